@@ -1,0 +1,34 @@
+"""Checks of scalar arguments, shared by the entry points."""
+
+import math
+import numbers
+import operator
+from typing import Any
+
+import numpy as np
+
+
+def whole_number(value: Any, what: str, minimum: int) -> int:
+    """Return `value` as a Python int. Floats such as 1e6 pass if they are whole."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{what} must be a whole number, got {value!r}") from None
+    if number < minimum:
+        raise ValueError(f"{what} must be at least {minimum}, got {number}")
+    return number
+
+
+def tolerance(value: Any, what: str) -> float:
+    """Return `value` as a finite float that is not negative."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{what} must be a real number, got {value!r}")
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"{what} must be finite and not negative, got {value!r}")
+    return float(value)

@@ -1,0 +1,1 @@
+"""Cross interpolation of one train. Knows no patches."""

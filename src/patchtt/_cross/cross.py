@@ -1,0 +1,168 @@
+"""Cross interpolation of one region: sweep, search for errors, and repeat until none is left."""
+
+import enum
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._train.cores import max_bond, to_dense, zeros
+from .lu import Threshold, row_basis
+from .sampler import Sampler, Samples, joined
+from .search import Errors, search
+from .spread import Spread
+from .sweep import Limits, Sweep, sweep
+
+# The pivot threshold as a share of the tolerance: errors add up over bonds and grow between pivots.
+_THRESHOLD = 0.3
+_SMALL_BOND_SHARE = 0.1
+_RAMP = 50
+# A search finds most of the true worst error but not all of it, so it must stay below this share.
+_MARGIN = 0.6
+
+_FIRST_SEEDS = 2
+_NEW_SEEDS = 16
+_PATIENCE = 6  # Sweeps without growth of the train.
+_LARGEST_DENSE = 2**22
+
+
+class Status(enum.Enum):
+    CONVERGED = enum.auto()
+    #: A bond needs more than the cap, or a block more entries than allowed.
+    REACHED_CAP = enum.auto()
+    #: Sweeps no longer lower the error.
+    STALLED = enum.auto()
+    #: The tolerance is below the rounding error of the samples.
+    IMPRECISE = enum.auto()
+
+
+class Tolerance(NamedTuple):
+    rtol: float
+    atol: float
+
+    def at(self, scale: float) -> float:
+        """The error allowed when the largest modulus is `scale`."""
+        return max(self.atol, self.rtol * scale)
+
+
+@dataclass(frozen=True)
+class Cross:
+    """The result of one interpolation."""
+
+    status: Status
+    #: The train if converged, unless it is zero.
+    cores: list[NDArray[Any]] | None
+    #: The largest error found.
+    error: float
+    #: Points that a later attempt on this region should be checked against.
+    seen: Samples
+    #: The entries of the train, or a rough lower bound on them.
+    params: int
+
+
+def cross(
+    sampler: Sampler,
+    known: Samples,
+    tolerance: Tolerance,
+    limits: Limits,
+    dense_size: int,
+    rng: np.random.Generator,
+) -> Cross:
+    """Interpolate the sampler's region, and check the result on the `known` points among others.
+
+    A region is sampled and checked in full if it has at most `dense_size` points, or once the
+    sweeps have taken half as many samples as it has points.
+    """
+    chain = sampler.chain
+    spent_before = sampler.function.evaluations
+    goal = _Goal(sampler, tolerance, min(limits.bond, _RAMP))
+    spread = Spread(chain, rng)
+    seeds = known.codes
+    if len(known.values):
+        seeds = Errors(known, abs(known.values)).worst(_FIRST_SEEDS).samples.codes
+    path, earlier = range(len(chain.dims)), {}
+    dense: NDArray[Any] | None = None
+    largest = idle = 0
+    while True:
+        spent = sampler.function.evaluations - spent_before
+        if dense is None and chain.size <= max(dense_size, min(2 * spent, _LARGEST_DENSE)):
+            dense = _sample_all(sampler)
+        if dense is None:
+            indices = chain.indices(seeds)
+            found = sweep(sampler, path, earlier, indices, spread, goal.threshold, limits)
+        else:
+            found = _decompose(dense, chain.dims, goal.threshold(), limits.bond)
+        seen = joined([known, *found.seen])
+        if found.cores is None:
+            return Cross(Status.REACHED_CAP, None, math.inf, seen, found.params)
+
+        if dense is None:
+            errors = search(sampler, found.cores, seen, _MARGIN * goal.allowed, rng)
+            error, margin = float(errors.sizes.max()), _MARGIN
+        else:
+            error, margin = float(abs(to_dense(found.cores) - dense).max()), 0.95
+        if error <= margin * goal.allowed:
+            cores = found.cores if found.params else None
+            return Cross(Status.CONVERGED, cores, error, seen, found.params)
+
+        grew = found.params > 1.02 * largest
+        if not grew and goal.allowed < 4 * sampler.noise and error < 100 * sampler.noise:
+            return Cross(Status.IMPRECISE, None, error, seen, found.params)
+        idle, largest = (0, found.params) if grew else (idle + 1, largest)
+        if idle == _PATIENCE:
+            return Cross(Status.STALLED, None, error, seen, found.params)
+        # A slight excess after a two-site sweep is no missed feature, but a threshold too loose.
+        if not grew or dense is not None or (earlier and error < 4 * goal.allowed):
+            goal.share /= 2
+        if dense is None:
+            worst = errors.worst(max(_NEW_SEEDS, max_bond(found.cores)))
+            failed = worst.samples.take(worst.sizes > margin * goal.allowed / 2)
+            known = joined([known, failed])
+            seeds = np.unique(np.concatenate([seeds, failed.codes], axis=1), axis=1)
+            earlier = found.pivots
+            path = path[::-1] if earlier else range(len(chain.dims))
+
+
+@dataclass
+class _Goal:
+    """The accuracy to aim for. It follows the sampler, whose scale may grow with any sample."""
+
+    sampler: Sampler
+    tolerance: Tolerance
+    ramp: int
+    share: float = _THRESHOLD
+
+    @property
+    def allowed(self) -> float:
+        return self.tolerance.at(self.sampler.scale)
+
+    def threshold(self) -> Threshold:
+        high = self.share * self.allowed
+        return Threshold(max(_SMALL_BOND_SHARE * high, self.sampler.noise), high, self.ramp)
+
+
+def _sample_all(sampler: Sampler) -> NDArray[Any]:
+    """All values of the region, flat, with the last site running fastest."""
+    sites = range(len(sampler.chain.dims))
+    rows, columns = sites[: len(sites) // 2], sites[len(sites) // 2 :]
+    return sampler.block(sampler.chain.every(rows), sampler.chain.every(columns)).reshape(-1)
+
+
+def _decompose(dense: NDArray[Any], dims: tuple[int, ...], threshold: Threshold, cap: int) -> Sweep:
+    """A sweep in which every column is known."""
+    cores: list[NDArray[Any]] = []
+    rest, params = dense.reshape(1, -1), 0
+    for dim in dims[:-1]:
+        block = rest.reshape(len(rest) * dim, -1)
+        basis = row_basis(block, threshold, cap)
+        if basis is None:
+            return Sweep(None, {}, [], params + len(block) * len(rest))
+        if not len(basis.rows):
+            return Sweep(zeros(dims), {}, [], 0)
+        cores.append(basis.weights.reshape(len(rest), dim, -1))
+        rest, params = block[basis.rows], params + basis.weights.size
+    if abs(rest).max() <= threshold.low:
+        return Sweep(zeros(dims), {}, [], 0)
+    return Sweep([*cores, rest[:, :, None].copy()], {}, [], params + rest.size)

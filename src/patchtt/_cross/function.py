@@ -1,0 +1,136 @@
+"""The user's function, made to return one float64 or complex128 value per point."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+# What code written for one point raises when it is handed arrays.
+_SCALAR_CODE_ERRORS = (TypeError, ValueError, IndexError, AttributeError)
+_SCALAR_CODE_HINTS = ("scalar", "truth value", "unhashable", "numpy.ndarray")
+
+
+class Function:
+    """Calls `f` on arrays if it takes them, and point by point if not."""
+
+    def __init__(self, f: Callable[..., Any]) -> None:
+        if not callable(f):
+            raise TypeError(f"f must be a function, got {type(f).__name__}")
+        self._f = f
+        self._takes_arrays: bool | None = None  # Settled by the first call.
+        self._constant: Any = None
+        self._warned = False
+        #: The number of points that `f` has received.
+        self.evaluations = 0
+        self.is_complex = False
+        #: The coarsest floating-point type that `f` has returned.
+        self.precision: np.finfo[Any] = np.finfo(np.float64)
+
+    def __call__(self, arguments: Callable[[], Sequence[NDArray[Any]]]) -> NDArray[Any]:
+        """The values at some points. `arguments` makes their arrays anew, as `f` may alter them."""
+        if self._takes_arrays is False:
+            return self._pointwise(arguments())
+        arrays = arguments()
+        count = len(arrays[0])
+        self.evaluations += count
+        try:
+            result = self._f(*arrays)
+        except _SCALAR_CODE_ERRORS as error:
+            if self._takes_arrays or not self._takes_scalars(arguments(), error):
+                raise
+            reason = f"{type(error).__name__}: {error}"
+        else:
+            self._takes_arrays = True
+            values = self._numbers(result)
+            if values.ndim == 0 and count > 1:
+                return self._one_by_one(arguments(), values)
+            return _flat(values, count)
+        self._takes_arrays = False
+        values = self._pointwise(arguments())
+        self._warn(f"f does not take arrays ({reason})")
+        return values
+
+    def _takes_scalars(self, arrays: Sequence[NDArray[Any]], error: Exception) -> bool:
+        """Whether `error` came from handing arrays to a function written for scalars."""
+        if any(hint in str(error) for hint in _SCALAR_CODE_HINTS):
+            return True
+        self.evaluations += 1
+        try:
+            self._f(*(array[:1].tolist()[0] for array in arrays))
+        except Exception:
+            return False
+        return True
+
+    def _pointwise(self, arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
+        return self._call_each(zip(*(array.tolist() for array in arrays), strict=True))
+
+    def _one_by_one(self, arrays: Sequence[NDArray[Any]], single: NDArray[Any]) -> NDArray[Any]:
+        """Handle one number for many points: a constant, or a reduction such as norm([x, y])."""
+        values = self._call_each(zip(*(array[:, None] for array in arrays), strict=True))
+        if (values != single).any():
+            self._warn("f returns one number for a whole array of points")
+        return values
+
+    def _call_each(self, points: Any) -> NDArray[Any]:
+        results = [self._f(*point) for point in points]
+        self.evaluations += len(results)
+        if any(np.ndim(result) for result in results if not isinstance(result, int | float)):
+            return np.concatenate([_flat(self._numbers(result), 1) for result in results])
+        return self._numbers(results)
+
+    def _numbers(self, result: Any) -> NDArray[Any]:
+        if np.ma.is_masked(result):
+            result = np.ma.filled(result * 1.0, np.nan)
+        try:
+            values = np.asarray(result)
+        except ValueError:
+            raise ValueError("f must return one value per point, got a ragged shape") from None
+        if values.dtype.kind == "O":
+            values = _from_objects(values)
+        kind = values.dtype.kind
+        if kind not in "biufc":
+            raise TypeError(f"f must return numbers, got dtype {values.dtype}")
+        if kind in "fc" and values.dtype != np.float64:
+            self.precision = max(self.precision, np.finfo(values.dtype), key=lambda i: i.eps)
+        self.is_complex |= kind == "c"
+        return values.astype(np.complex128 if kind == "c" else np.float64, copy=False)
+
+    def _warn(self, cause: str) -> None:
+        if not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"{cause}, so it is called point by point, which is slow. "
+                "Write it with element-wise numpy functions, and numpy.where in place of `if`.",
+                stacklevel=_depth_of_caller(),
+            )
+
+
+def _flat(values: NDArray[Any], count: int) -> NDArray[Any]:
+    if values.size != count or count not in (1, *values.shape):
+        raise ValueError(
+            f"f must return one value per point, but returned shape {values.shape} "
+            f"for {count} point{'s' * (count != 1)}"
+        )
+    return values.reshape(count)
+
+
+def _from_objects(values: NDArray[Any]) -> NDArray[Any]:
+    """Convert Python integers, fractions, mpmath numbers and the like."""
+    try:
+        numbers = np.array([complex(value) for value in values.flat]).reshape(values.shape)
+    except (TypeError, ValueError):
+        raise TypeError(f"f must return numbers, got {values.flat[0]!r}") from None
+    return numbers if numbers.imag.any() else numbers.real
+
+
+def _depth_of_caller() -> int:
+    """The `stacklevel` that points a warning at the first frame outside this package."""
+    package = str(Path(__file__).parents[1])
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    return depth

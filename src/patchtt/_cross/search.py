@@ -1,0 +1,110 @@
+"""The search for a train's worst error, on points that did not build it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._grid.chain import Indices
+from .._train.cores import Cores, num_params
+from .._train.evaluate import advance, evaluate
+from .lu import TIE
+from .sampler import Sampler, Samples, joined
+from .spread import Spread, uniform
+
+# Fresh points per search. Small trains get the most: they are cheap to evaluate, and a train
+# that has missed a feature is small.
+_FEWEST_FRESH = 256
+_MOST_FRESH = 2048
+_FRESH_TIMES_PARAMS = 2**21
+
+_CLIMBERS = 16
+_WINDOW = 16  # A climber tries all indices of neighbouring sites, up to this many, in one step.
+_STEP_POINTS = 2**14  # Bounds climbers times window, for large sites.
+_MAX_PASSES = 4
+
+
+class Errors(NamedTuple):
+    """Samples, and the modulus of a train's error at each."""
+
+    samples: Samples
+    sizes: NDArray[np.float64]
+
+    def worst(self, count: int) -> "Errors":
+        """The `count` largest. Near ties keep their order, so that rounding cannot reorder them."""
+        with np.errstate(divide="ignore"):
+            levels = np.rint(np.log(self.sizes / (self.sizes.max() or 1.0)) / np.log(TIE))
+        which = np.argsort(levels, kind="stable")[:count]
+        return Errors(self.samples.take(which), self.sizes[which])
+
+
+def search(
+    sampler: Sampler, cores: Cores, known: Samples, allowed: float, rng: np.random.Generator
+) -> Errors:
+    """Compare on the known points and on fresh ones, then climb from the worst of them.
+
+    The search ends early once it has an error above `allowed`.
+    """
+    chain = sampler.chain
+    count = min(max(_FRESH_TIMES_PARAMS // num_params(cores), _FEWEST_FRESH), _MOST_FRESH)
+    near_faces = Spread(chain, rng).take(0, count * 3 // 4, range(len(cores)))
+    fresh = np.concatenate([near_faces, uniform(chain, count // 4, rng)], axis=1)
+    samples = joined([known, sampler.points(fresh)])
+    errors = Errors(samples, abs(evaluate(cores, chain.indices(samples.codes)) - samples.values))
+    if errors.sizes.max() > allowed:
+        return errors
+    return climb(sampler, cores, errors, allowed)
+
+
+def climb(sampler: Sampler, cores: Cores, start: Errors, allowed: float) -> Errors:
+    """Move the worst points uphill in error, for as long as they might come to exceed `allowed`."""
+    chain = sampler.chain
+    climbers = start.worst(max(1, min(_CLIMBERS, _STEP_POINTS // max(chain.dims))))
+    flipped = [np.ascontiguousarray(core.transpose(2, 1, 0)) for core in cores]
+    for number in range(_MAX_PASSES):
+        before = float(climbers.sizes.max())
+        indices = chain.indices(climbers.samples.codes)
+        climbers = _climb_once(sampler, cores, flipped, indices, _windows(chain.dims, number % 2))
+        after = float(climbers.sizes.max())
+        far_below = after < allowed / 3 and after <= 2 * before
+        if after > allowed or far_below or (number and after <= 1.02 * before):
+            break
+    return climbers
+
+
+def _windows(dims: tuple[int, ...], shifted: int) -> list[range]:
+    """Cut the chain into runs of sites. A shorter first run makes the cuts fall elsewhere."""
+    windows, start, size = [], 0, _WINDOW**0.5 if shifted else 1
+    for site, dim in enumerate(dims):
+        if site > start and size * dim > _WINDOW:
+            windows.append(range(start, site))
+            start, size = site, 1
+        size *= dim
+    return [*windows, range(start, len(dims))]
+
+
+def _climb_once(
+    sampler: Sampler, cores: Cores, flipped: Cores, indices: Indices, windows: list[range]
+) -> Errors:
+    """From coarse to fine, give each point the indices in each window that are worst for it."""
+    chain = sampler.chain
+    count = indices.shape[1]
+    each = np.arange(count)
+    left: NDArray[Any] = np.ones((count, 1), cores[0].dtype)
+    rights = {len(cores): left}
+    for site in range(len(cores) - 1, windows[0].stop - 1, -1):
+        rights[site] = advance(rights[site + 1], flipped[site], indices[site])
+
+    codes = chain.codes(indices)
+    for window in windows:
+        for site in window:
+            codes -= chain.tables[site].take(indices[site], axis=1)
+            left = left.reshape(-1, len(cores[site])) @ cores[site].reshape(len(cores[site]), -1)
+        moves = chain.every(window)
+        left = left.reshape(count, moves.shape[1], -1)  # (point, move, bond)
+        values = sampler.block(codes, moves)
+        sizes = abs(values - (left @ rights[window.stop][:, :, None])[:, :, 0])
+        best = (sizes >= TIE * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
+        codes += moves.take(best, axis=1)
+        left = left[each, best]
+    return Errors(Samples(codes, values[each, best]), sizes[each, best])

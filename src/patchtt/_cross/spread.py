@@ -1,0 +1,58 @@
+"""Points spread over a region, to sample where nothing is known yet."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._grid.chain import Chain
+from .._grid.codes import Codes
+
+# Widens the unit cube before clipping, which puts some points exactly on each face.
+_OVERHANG = 1.15
+_CORNERS = 8
+
+
+class Spread:
+    """An endless, randomly shifted sequence of points, the first of which are corners.
+
+    The rest follow a low-discrepancy sequence, mapped to the density of Chebyshev nodes. That is
+    where interpolation needs its samples, and where the tails of a neighbour's features enter.
+    """
+
+    def __init__(self, chain: Chain, rng: np.random.Generator) -> None:
+        self._chain = chain
+        count = len(chain.grid.names)
+        self._shift = rng.random((count, 1))
+        if 2**count <= _CORNERS:
+            self._corners = np.arange(2**count) >> np.arange(count)[:, None] & 1
+        else:
+            self._corners = rng.integers(2, size=(count, _CORNERS))
+            self._corners[:, :2] = (0, 1)
+        self._fractions = self._corners.astype(float)
+
+    def take(self, first: int, last: int, sites: range) -> Codes:
+        """The points `first:last`, on a run of neighbouring sites in either direction."""
+        if last > self._fractions.shape[1]:
+            steps = _steps(len(self._shift)) * np.arange(max(2 * last, 256))
+            cube = np.clip(((self._shift + steps) % 1 - 0.5) * _OVERHANG, -0.5, 0.5)
+            self._fractions = np.hstack([self._corners, (1 + np.sin(np.pi * cube)) / 2])
+        start, end = sorted((sites[0], sites[-1]))
+        return self._chain.at_fractions(self._fractions[:, first:last], start, end + 1)
+
+
+def uniform(chain: Chain, count: int, rng: np.random.Generator) -> Codes:
+    """Independent points, each as likely as any other."""
+    fractions = rng.random((len(chain.grid.names), count))
+    return chain.at_fractions(fractions, 0, len(chain.dims))
+
+
+@lru_cache(maxsize=16)
+def _steps(count: int) -> NDArray[np.float64]:
+    """The steps of a Kronecker sequence in `count` dimensions, as a column."""
+    if count > 4:  # The steps below crowd together in many dimensions; arbitrary ones do not.
+        return np.random.default_rng(count).random((count, 1))
+    root = 2.0  # Converges to the generalised golden ratio, the root of x**(count + 1) = x + 1.
+    for _ in range(64):
+        root = (1 + root) ** (1 / (count + 1))
+    return root ** -np.arange(1.0, count + 1)[:, None]

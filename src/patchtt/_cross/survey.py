@@ -1,0 +1,33 @@
+"""A first look at the whole grid: where the function is not small, and how large it gets."""
+
+import math
+
+import numpy as np
+
+from .._grid.codes import Codes
+from .._train.cores import zeros
+from .sampler import Sampler, Samples, joined
+from .search import Errors, climb
+from .spread import Spread, uniform
+
+_UNIFORM_POINTS = 2**14
+_SPREAD_POINTS = 2**10
+_REPEATED_POINTS = 8
+
+
+def survey(sampler: Sampler, pivots: Codes, rng: np.random.Generator) -> Samples:
+    """Sample the pivots and random points, and climb from the largest values to the maximum."""
+    chain = sampler.chain
+    near_faces = Spread(chain, rng).take(0, _SPREAD_POINTS, range(len(chain.dims)))
+    codes = np.concatenate([pivots, near_faces, uniform(chain, _UNIFORM_POINTS, rng)], axis=1)
+    samples = sampler.points(codes)
+    # The modulus is the error of the zero train, and no error is large enough to stop at.
+    summits = climb(sampler, zeros(chain.dims), Errors(samples, abs(samples.values)), math.inf)
+    return joined([summits.samples, samples])
+
+
+def irreproducibility(sampler: Sampler, samples: Samples) -> float:
+    """How much the largest samples change when they are taken again, in another batch."""
+    largest = Errors(samples, abs(samples.values)).worst(len(samples.values)).samples
+    some = largest.take(np.linspace(0, len(largest.values) - 1, _REPEATED_POINTS)[:-1].astype(int))
+    return float(abs(sampler.points(some.codes).values - some.values).max())

@@ -1,0 +1,150 @@
+"""One sweep of cross interpolation along a chain.
+
+At each bond the rows are the pivots so far times the next site, and pivoted LU picks the new
+pivots among them. The columns are the two-site ones, the following site times the pivots of the
+sweep before, together with the seeds and with as many spread points as the rank calls for.
+The first sweep has no earlier pivots and relies on the spread points, which is often enough.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._grid.chain import Indices
+from .._grid.codes import Codes, all_pairs
+from .._train.cores import zeros
+from .lu import TIE, RowBasis, Threshold, row_basis
+from .sampler import Sampler, Samples
+from .spread import Spread
+
+# A rank r is trusted once the block has _OVERSAMPLING * r + _SPARE columns.
+_OVERSAMPLING = 2.0
+_SPARE = 20
+_MIN_SPREAD = 8
+# Beyond this site dimension, two-site columns give way to the bond's own earlier pivots.
+_TWO_SITE_DIM = 16
+
+
+class Limits(NamedTuple):
+    """A sweep stops at once if a bond needs more than `bond`, or a block more than `entries`."""
+
+    bond: int
+    entries: int
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """What a sweep found."""
+
+    #: The train; None if a limit was reached.
+    cores: list[NDArray[Any]] | None
+    #: By site, the pivots over the sites swept up to and including it.
+    pivots: dict[int, Codes]
+    #: The pivot entries of every block; of one that was over the cap, each row's largest.
+    seen: list[Samples]
+    #: The entries of the cores, or a rough lower bound on them if a limit was reached.
+    params: int
+
+
+def sweep(
+    sampler: Sampler,
+    path: range,
+    earlier: dict[int, Codes],
+    seeds: Indices,
+    spread: Spread,
+    threshold: Callable[[], Threshold],
+    limits: Limits,
+) -> Sweep:
+    """Visit the sites in `path`. `earlier` are the pivots of a sweep the other way, if any.
+
+    The train reproduces the function at each seed, to within the sum of the thresholds.
+    """
+    chain = sampler.chain
+    kept = chain.coding.origin({})
+    seed_tails = chain.codes(seeds)
+    cores: list[NDArray[Any]] = []
+    pivots: dict[int, Codes] = {}
+    seen: list[Samples] = []
+    ranks = [1, 1]
+    params = 0
+    for step, site in enumerate(path[:-1]):
+        ahead = path[step + 1 :]
+        rows = all_pairs(kept, chain.tables[site])
+        seed_tails = seed_tails - chain.tables[site][:, seeds[site]]
+        known = np.concatenate([seed_tails, _two_site(sampler, ahead, earlier, kept)], axis=1)
+        guess = ranks[-1] * (ranks[-1] / ranks[-2]) ** 0.5 if step else rows.shape[1]
+        basis, entries = _bond(sampler, rows, ahead, known, guess, spread, threshold, limits)
+        seen.append(entries)
+        if basis is None:
+            return Sweep(None, pivots, seen, params + rows.shape[1] * kept.shape[1])
+        if not len(basis.rows):
+            return Sweep(zeros(chain.dims), {}, seen, 0)
+        cores.append(basis.weights.reshape(kept.shape[1], chain.dims[site], -1))
+        kept = pivots[site] = rows[:, basis.rows]
+        ranks.append(kept.shape[1])
+        params += basis.weights.size
+
+    cores.append(sampler.block(kept, chain.tables[path[-1]])[:, :, None])
+    if path.step < 0:
+        cores = [core.transpose(2, 1, 0) for core in reversed(cores)]
+    dtype = np.result_type(*cores)
+    cores = [np.ascontiguousarray(core, dtype) for core in cores]
+    return Sweep(cores, pivots, seen, params + cores[path[-1]].size)
+
+
+def _two_site(sampler: Sampler, ahead: range, earlier: dict[int, Codes], like: Codes) -> Codes:
+    """The columns that the sweep before contributes to the bond in front of `ahead`."""
+    if not earlier or len(ahead) < 2:
+        return like[:, :0]
+    if sampler.chain.dims[ahead[0]] > _TWO_SITE_DIM:
+        return earlier[ahead[0]]
+    return all_pairs(sampler.chain.tables[ahead[0]], earlier[ahead[1]])
+
+
+def _bond(
+    sampler: Sampler,
+    rows: Codes,
+    ahead: range,
+    known: Codes,
+    guess: float,
+    spread: Spread,
+    threshold: Callable[[], Threshold],
+    limits: Limits,
+) -> tuple[RowBasis | None, Samples]:
+    """Add columns until they outnumber the rank well. Returns the basis and its pivot entries."""
+    chain = sampler.chain
+    height = rows.shape[1]
+    space = math.prod(chain.dims[site] for site in ahead)
+    # To show that the rank is full, or over the cap, takes few more columns than that rank.
+    ceiling = min(height, limits.bond + 1)
+    wanted = ceiling * 1.2 + _MIN_SPREAD if guess >= ceiling else _OVERSAMPLING * guess + _SPARE
+    columns, block, used = rows[:, :0], np.empty((height, 0)), 0
+    while True:
+        count = max(int(wanted) - columns.shape[1] - known.shape[1], _MIN_SPREAD)
+        width = columns.shape[1] + known.shape[1] + count
+        complete = space <= 1.5 * width
+        if height * (space if complete else width) > limits.entries:
+            return None, Samples(rows[:, :0], np.empty(0))
+        if complete:
+            columns = chain.every(ahead)
+            block = sampler.block(rows, columns)
+        else:
+            new = np.concatenate([known, spread.take(used, used + count, ahead)], axis=1)
+            columns = np.concatenate([columns, new], axis=1)
+            block = np.concatenate([block, sampler.block(rows, new)], axis=1)
+            known, used = known[:, :0], used + count
+
+        basis = row_basis(block, threshold(), limits.bond)
+        if basis is None:
+            moduli = abs(block)
+            j = (moduli >= TIE * moduli.max(axis=1, keepdims=True)).argmax(axis=1)
+            return None, Samples(rows + columns[:, j], block[np.arange(height), j])
+        rank = len(basis.rows)
+        wanted = _OVERSAMPLING * rank + _SPARE
+        if complete or rank == height or wanted <= 1.1 * width:
+            i, j = basis.rows, basis.columns
+            return basis, Samples(rows[:, i] + columns[:, j], block[i, j])

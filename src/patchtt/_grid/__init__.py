@@ -1,0 +1,1 @@
+"""Variables, layouts and projectors. Knows no tensors."""

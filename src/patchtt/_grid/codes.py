@@ -1,0 +1,115 @@
+"""Points as integer codes.
+
+A set of n points is an int64 array (words, n), with the words of each variable in turn. Points
+that set different digits combine by addition, with no carries. So the block of all pairs of a
+row and a column is one broadcast sum, and no array of digits is ever formed for it.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .grid import Grid
+from .layout import Digit, checked_name
+
+Codes: TypeAlias = NDArray[np.int64]
+
+
+class Place(NamedTuple):
+    """Where a digit sits: its value is ``codes[word] // weight % radix``."""
+
+    word: int
+    weight: int
+    radix: int
+
+
+class Coding:
+    """The translation between codes, digits and coordinates on one grid."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._variables = tuple(grid._variables.values())
+        self._spans: list[slice] = []
+        self.places: dict[Digit, Place] = {}
+        self.num_words = 0
+        for variable in self._variables:
+            first, number = self.num_words, 0
+            for radices in variable.words:
+                for k, radix in enumerate(radices):
+                    weight = math.prod(radices[k + 1 :])
+                    self.places[variable.name, number + k] = Place(self.num_words, weight, radix)
+                number += len(radices)
+                self.num_words += 1
+            self._spans.append(slice(first, self.num_words))
+
+    def coordinates(self, words: Any) -> list[NDArray[Any]]:
+        """One new array per variable, from one array per word."""
+        pairs = zip(self._variables, self._spans, strict=True)
+        return [variable.coordinates(words[span]) for variable, span in pairs]
+
+    def nearest(self, coordinates: Sequence[NDArray[Any]]) -> Codes:
+        """The grid points nearest to one flat array of coordinates per variable."""
+        pairs = zip(self._variables, coordinates, strict=True)
+        return np.array([word for variable, values in pairs for word in variable.nearest(values)])
+
+    def at(self, positions: Sequence[NDArray[Any]]) -> Codes:
+        """The grid points at one flat array of positions per variable."""
+        pairs = zip(self._variables, positions, strict=True)
+        return np.array([word for variable, values in pairs for word in variable.at(values)])
+
+    def describe(self, code: Codes) -> str:
+        """The coordinates of one point, for messages."""
+        pairs = zip(self._variables, self.coordinates(code.reshape(-1, 1)), strict=True)
+        return ", ".join(f"{variable.name}={values.tolist()[0]!r}" for variable, values in pairs)
+
+    def origin(self, fixed: Mapping[Digit, int]) -> Codes:
+        """The point, of shape (words, 1), that has the given digits and zeros elsewhere."""
+        code = [0] * self.num_words
+        for digit, value in fixed.items():
+            word, weight, _ = self.places[digit]
+            code[word] += value * weight
+        return np.array(code, dtype=np.int64)[:, None]
+
+    def values(self, codes: Codes, digit: Digit, points: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The value of one digit at some of the points."""
+        word, weight, radix = self.places[digit]
+        high = codes[word].take(points) // weight
+        return high - high // radix * radix  # numpy vectorises // by a scalar, but not %.
+
+
+@lru_cache(maxsize=64)
+def coding_of(grid: Grid) -> Coding:
+    return Coding(grid)
+
+
+def all_pairs(first: Codes, second: Codes) -> Codes:
+    """Every sum of a point of `first` and a point of `second`; the latter runs fastest."""
+    return (first[:, :, None] + second[:, None, :]).reshape(len(first), -1)
+
+
+def flat_points(
+    grid: Grid, positional: Sequence[Any], named: Mapping[str, Any]
+) -> tuple[tuple[int, ...], list[NDArray[Any]]]:
+    """Broadcast one argument per variable. Returns their shape, and flat arrays in grid order."""
+    given = dict(zip(grid.names, positional, strict=False))
+    for name, values in named.items():
+        if checked_name(name, grid.names, "the call") in given:
+            raise TypeError(f"the variable {name!r} is given twice")
+        given[name] = values
+    if len(positional) + len(named) != len(grid.names):
+        count = len(positional) + len(named)
+        raise TypeError(f"expected one argument for each of {grid.names}, got {count}")
+    arrays = [exact_array(given[name]) for name in grid.names]
+    shape = np.broadcast_shapes(*{array.shape for array in arrays})
+    return shape, [np.broadcast_to(array, shape).reshape(-1) for array in arrays]
+
+
+def exact_array(values: Any) -> NDArray[Any]:
+    """Like `numpy.asarray`, but large Python integers never turn into floats."""
+    array = np.asarray(values)
+    if array.dtype.kind == "f" and isinstance(values, list | tuple) and (abs(array) > 2**53).any():
+        return np.array(values, dtype=object)
+    return array

@@ -1,0 +1,107 @@
+"""Projectors, and the decision tree that indexes many of them."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import TypeAlias
+
+from .grid import Grid
+from .layout import Digit
+
+
+class Projector(Mapping[Digit, int]):
+    """The values of the fixed digits: an immutable mapping from (name, digit number) to value."""
+
+    __slots__ = ("_values",)
+
+    def __init__(self, values: Mapping[Digit, int] | Iterable[tuple[Digit, int]] = ()) -> None:
+        self._values = dict(values)
+
+    def __getitem__(self, digit: Digit) -> int:
+        return self._values[digit]
+
+    def __contains__(self, digit: object) -> bool:
+        return digit in self._values
+
+    def __iter__(self) -> Iterator[Digit]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._values.items()))
+
+    def __repr__(self) -> str:
+        return f"Projector({self._values})"
+
+
+def narrowed(projector: Projector, more: Mapping[Digit, int]) -> Projector:
+    """The projector that also fixes `more`."""
+    return Projector({**projector, **more})
+
+
+def common(projectors: Sequence[Projector]) -> Projector:
+    """The smallest region that holds all the given ones."""
+    first, *rest = projectors
+    return Projector((d, v) for d, v in first.items() if all(p.get(d) == v for p in rest))
+
+
+def split(grid: Grid, projector: Projector, digits: Sequence[Digit]) -> list[Projector]:
+    """One projector for each combination of values of the free `digits`."""
+    values = product(*(range(grid._radix(digit)) for digit in digits))
+    return [narrowed(projector, dict(zip(digits, value, strict=True))) for value in values]
+
+
+def share(grid: Grid, projector: Projector) -> float:
+    """The fraction of the grid that lies in the projector's region."""
+    fraction = 1.0
+    for digit in projector:
+        fraction /= grid._radix(digit)
+    return fraction
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A node that tests one digit. Values that lead to no projector have no child."""
+
+    digit: Digit
+    children: dict[int, "Tree"]
+
+
+Tree: TypeAlias = Branch | tuple[int, ...]
+"""A leaf lists projectors by number. A lone one may fix further digits; several all cover the
+leaf's whole region, and so overlap."""
+
+
+def build_tree(grid: Grid, projectors: Sequence[Projector]) -> Tree:
+    """Index the projectors. One that leaves a branch's digit free stands in all its children."""
+
+    def build(members: Sequence[int], tested: frozenset[Digit]) -> Tree:
+        if len(members) < 2:
+            return tuple(members)
+        votes = Counter(d for m in members for d in projectors[m] if d not in tested)
+        if not votes:
+            return tuple(members)
+        digit = max(votes, key=votes.__getitem__)
+        groups: dict[int, list[int]] = {}
+        for member in members:
+            value = projectors[member].get(digit)
+            for v in range(grid._radix(digit)) if value is None else (value,):
+                groups.setdefault(v, []).append(member)
+        return Branch(digit, {v: build(groups[v], tested | {digit}) for v in sorted(groups)})
+
+    return build(range(len(projectors)), frozenset())
+
+
+def regions(
+    tree: Tree, path: Projector | None = None
+) -> Iterator[tuple[Projector, tuple[int, ...]]]:
+    """The region and the members of each leaf."""
+    path = path or Projector()
+    if isinstance(tree, Branch):
+        for value, child in tree.children.items():
+            yield from regions(child, narrowed(path, {tree.digit: value}))
+    else:
+        yield path, tree

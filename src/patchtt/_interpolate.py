@@ -1,0 +1,244 @@
+"""`interpolate`: from a function to a collection."""
+
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from ._checks import tolerance, whole_number
+from ._collection import PatchCollection
+from ._cross.cross import Status, Tolerance
+from ._cross.function import Function
+from ._cross.sampler import Sampler, Samples, joined
+from ._cross.survey import irreproducibility, survey
+from ._errors import ConvergenceError
+from ._grid.codes import Codes, coding_of, exact_array, flat_points
+from ._grid.grid import Grid, checked_grid
+from ._grid.projector import Projector
+from ._patching.order import parse_order
+from ._patching.patch import Patch
+from ._patching.pqtci import Attempt, Finding, Heritage
+from ._patching.refine import SizeLimits, Task, TooLarge, refine
+from ._report import Report
+
+_AUTO_MAX_BOND = 96
+# Patches made for a tolerance this many times too tight are not worth keeping.
+_RESTART_FACTOR = 4
+# A site's table of codes has one entry per index and word.
+_MAX_SITE_TABLE = 2**26
+
+
+def interpolate(
+    f: Callable[..., Any],
+    grid: Grid,
+    *,
+    rtol: float = 1e-8,
+    atol: float = 0,
+    max_bond: int | Literal["auto"] | None = "auto",
+    order: str | Sequence[Any] = "auto",
+    pivots: Any = None,
+    seed: int = 0,
+    max_params: int = 10**8,
+    max_patches: int = 10**5,
+    progbar: bool = False,
+) -> PatchCollection:
+    """Approximate a function by patched cross interpolation.
+
+    The aim is ``max |F - f| <= max(atol, rtol * max |f|)`` over the whole grid. Each patch is
+    checked on points that did not build it, and small grids are checked in full.
+
+    Parameters
+    ----------
+    f : callable
+        Takes one 1-D array per variable, in the grid's order, and returns one value per point.
+    grid : Grid
+        The points.
+    rtol, atol : float
+        The tolerance, relative to the largest modulus on the whole grid, and absolute.
+    max_bond : int, None or "auto"
+        The cap on the bonds of a patch. Reaching it splits the patch and costs no accuracy.
+        None gives one train. ``"auto"`` leaves the choice to the library.
+    order : str or sequence
+        What to split on first: ``"sequential"`` (site by site), ``"auto"``, or a list of site
+        numbers, variable names and ``(name, digit number)`` pairs. The other sites follow it.
+    pivots : array_like, optional
+        Points on features too narrow to be found by chance, in the grid's coordinates:
+        one row per point, or a mapping from names to arrays.
+    seed : int
+        Seeds the random points. The same seed gives the same result.
+    max_params, max_patches : int
+        The size of result at which to give up.
+    progbar : bool
+        Show the share of the domain that is finished.
+
+    Raises
+    ------
+    ConvergenceError
+        If the tolerance cannot be met within the limits or within the precision of `f`.
+
+    Examples
+    --------
+    >>> F = interpolate(np.sin, Grid({"x": (0, np.pi)}, bits=40))
+    >>> F.max_bond(), round(float(F.integrate()), 9)
+    (2, 2.0)
+    """
+    start = time.perf_counter()
+    function = Function(f)
+    _check_sites(checked_grid(grid))
+    goal = _tolerance(rtol, atol)
+    limits = SizeLimits(
+        whole_number(max_params, "max_params", 1), whole_number(max_patches, "max_patches", 1)
+    )
+    attempt = Attempt(
+        function=function,
+        grid=grid,
+        tolerance=goal,
+        max_bond=_cap(max_bond),
+        max_entries=max(limits.max_params, 2**20),
+        order=parse_order(order, grid),
+        seed=whole_number(seed, "seed", 0),
+    )
+    run = _run(attempt, _pivot_codes(pivots, grid), limits, progbar)
+
+    report = Report(
+        converged=run.failure is None,
+        error=math.inf if run.failure else run.error / (run.scale or 1.0),
+        evaluations=function.evaluations,
+        seconds=time.perf_counter() - start,
+    )
+    result = PatchCollection._from_patches(
+        grid,
+        sorted(run.patches, key=lambda patch: tuple(patch.projector.values())),
+        rtol=goal.at(run.scale) / run.scale if run.scale else goal.rtol,
+        report=report,
+        dtype=complex if function.is_complex else float,
+    )
+    if run.failure:
+        raise ConvergenceError(f"interpolation did not converge: {run.failure}", result)
+    return result
+
+
+@dataclass
+class _Run:
+    """The state of one refinement."""
+
+    scale: float
+    patches: list[Patch] = field(default_factory=list)
+    error: float = 0.0
+    failure: str | None = None
+    #: A value so large that the refinement should start again.
+    peak: Codes | None = None
+
+
+def _run(attempt: Attempt, pivots: Codes, limits: SizeLimits, progbar: bool) -> _Run:
+    """Survey the grid and refine; start again whenever the largest value was badly underrated."""
+    sampler = Sampler(attempt.function, attempt.grid, {})
+    rng = np.random.default_rng(attempt.seed)
+    surveys: list[Samples] = []
+    while True:
+        surveys.append(survey(sampler, pivots, rng))
+        change = irreproducibility(sampler, surveys[-1])
+        if change > max(attempt.tolerance.at(sampler.scale), 100 * sampler.noise):
+            return _Run(sampler.scale, failure=_IRREPRODUCIBLE.format(change=change))
+        run = _refine(attempt, Heritage(joined(surveys), sampler.scale), limits, progbar)
+        if run.peak is None:
+            return run
+        pivots = run.peak
+
+
+def _refine(attempt: Attempt, heritage: Heritage, limits: SizeLimits, progbar: bool) -> _Run:
+    run = _Run(heritage.scale)
+    assumed = None
+    outcomes = refine(attempt.grid, Task(Projector(), heritage), attempt, limits, progbar=progbar)
+    try:
+        for outcome in outcomes:
+            finding = outcome.note
+            run.scale = max(run.scale, finding.scale)
+            if assumed is None:  # All regions inherit the scale of the root.
+                assumed = attempt.tolerance.at(finding.scale)
+            if attempt.tolerance.at(finding.scale) > _RESTART_FACTOR * assumed:
+                run.peak = finding.peak
+                break
+            if finding.status is Status.CONVERGED:
+                run.error = max(run.error, finding.error)
+                run.patches += [outcome.patch] if outcome.patch else []
+            elif not outcome.children:
+                run.failure = _explain(finding, attempt)
+                break
+    except TooLarge as limit:
+        run.failure = _TOO_LARGE.format(limit=limit)
+    finally:
+        outcomes.close()
+    return run
+
+
+_TOO_LARGE = (
+    "{limit}. If f has noise or no structure at this accuracy, loosen rtol or atol, or use fewer "
+    "bits. Otherwise try another layout or a larger max_bond, or raise that limit."
+)
+_IRREPRODUCIBLE = (
+    "two calls of f differ by {change:.2g} at the same point, which is more than the tolerance. "
+    "If f has random noise, set atol above it. If f mixes the points of a batch, as x / x.max() "
+    "or numpy.cumsum do, make it element-wise."
+)
+
+
+def _explain(finding: Finding, attempt: Attempt) -> str:
+    """Why a region that cannot be split was not accepted."""
+    if finding.status is Status.REACHED_CAP:
+        limit = f"one train needs blocks of more than max_params={attempt.max_entries:,} entries"
+        return _TOO_LARGE.format(limit=limit)
+    reached = f"the relative error stays at {finding.error / finding.scale:.1e}"
+    if finding.status is Status.IMPRECISE:
+        precision = attempt.function.precision
+        return (
+            f"{reached}, the limit of {precision.dtype} precision. Loosen rtol or atol"
+            f"{', or compute f in float64' if precision.bits < 64 else ''}."
+        )
+    return f"{reached}. Loosen rtol or atol, or give max_bond a number so that regions can split."
+
+
+def _tolerance(rtol: Any, atol: Any) -> Tolerance:
+    goal = Tolerance(tolerance(rtol, "rtol"), tolerance(atol, "atol"))
+    if not any(goal):
+        raise ValueError("rtol must be positive unless atol is: no interpolation is exact")
+    return goal
+
+
+def _cap(max_bond: Any) -> int | None:
+    if isinstance(max_bond, str):
+        if max_bond != "auto":
+            raise ValueError(f"max_bond must be a number, None or 'auto', got {max_bond!r}")
+        return _AUTO_MAX_BOND
+    return None if max_bond is None else whole_number(max_bond, "max_bond", 1)
+
+
+def _check_sites(grid: Grid) -> None:
+    largest = max(grid.site_dims)
+    if largest * coding_of(grid).num_words > _MAX_SITE_TABLE:
+        raise ValueError(
+            f"a site of dimension {largest} is too large to interpolate: use layout='interleaved' "
+            "or 'serial' for many variables, and ranges whose lengths have small prime factors"
+        )
+
+
+def _pivot_codes(pivots: Any, grid: Grid) -> Codes:
+    """The grid points nearest to the user's pivots."""
+    count = len(grid.names)
+    if isinstance(pivots, Mapping):
+        return coding_of(grid).nearest(flat_points(grid, (), pivots)[1])
+    # As objects, so that an integer coordinate is not rounded to a float beside another.
+    table = np.array([] if pivots is None else pivots, dtype=object)
+    if table.size == 0 or (table.ndim < 2 and (count == 1 or table.size == count)):
+        table = table.reshape(-1, count)
+    if table.ndim != 2 or table.shape[1] != count:
+        raise ValueError(
+            f"pivots must be points with the coordinates {grid.names}, got shape {table.shape}"
+        )
+    try:
+        return coding_of(grid).nearest([exact_array(column.tolist()) for column in table.T])
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"in pivots, {error}") from None

@@ -1,0 +1,20 @@
+"""The one way kernels are compiled: on first use, cached on disk, without the GIL."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+# These let sums vectorise. They assume finite input, which the entry points guarantee.
+_FAST_MATH = {"nnan", "ninf", "nsz", "reassoc", "contract"}
+
+
+def kernel(function: _F) -> _F:
+    """Compile `function` with numba."""
+    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # No writable cache folder, as on some clusters.
+        return numba.njit(**options)(function)

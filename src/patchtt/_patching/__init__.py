@@ -1,0 +1,1 @@
+"""Patches, the refinement loop, the order of splitting, and merging."""
