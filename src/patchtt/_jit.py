@@ -12,8 +12,17 @@ _FAST_MATH = {"nnan", "ninf", "nsz", "reassoc", "contract"}
 
 
 def kernel(function: _F) -> _F:
-    """Compile `function` with numba."""
-    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    """Compile `function` with numba, which may reorder its floating-point operations."""
+    return _compile(function, _FAST_MATH)
+
+
+def exact_kernel(function: _F) -> _F:
+    """Compile `function` so that it rounds exactly as numpy would."""
+    return _compile(function, set())
+
+
+def _compile(function: _F, fastmath: set[str]) -> _F:
+    options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No writable cache folder, as on some clusters.

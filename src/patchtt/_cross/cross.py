@@ -16,11 +16,16 @@ from .spread import Spread
 from .sweep import Limits, Sweep, sweep
 
 # The pivot threshold as a share of the tolerance: errors add up over bonds and grow between pivots.
-_THRESHOLD = 0.3
+_THRESHOLD = 0.36
 _SMALL_BOND_SHARE = 0.1
 _RAMP = 50
 # A search finds most of the true worst error but not all of it, so it must stay below this share.
 _MARGIN = 0.6
+
+# An error this many times the tolerance is a missed feature, and where one was there may be more:
+# each one makes the later searches of the region larger.
+_GROSS = 100
+_MAX_EFFORT = 64
 
 _FIRST_SEEDS = 2
 _NEW_SEEDS = 16
@@ -77,14 +82,14 @@ def cross(
     """
     chain = sampler.chain
     spent_before = sampler.function.evaluations
-    goal = _Goal(sampler, tolerance, min(limits.bond, _RAMP))
+    goal = _Goal(sampler, tolerance, min(limits.bond, _RAMP), _THRESHOLD)
     spread = Spread(chain, rng)
     seeds = known.codes
     if len(known.values):
         seeds = Errors(known, abs(known.values)).worst(_FIRST_SEEDS).samples.codes
     path, earlier = range(len(chain.dims)), {}
     dense: NDArray[Any] | None = None
-    largest = idle = 0
+    largest, idle, effort = 0, 0, 1
     while True:
         spent = sampler.function.evaluations - spent_before
         if dense is None and chain.size <= max(dense_size, min(2 * spent, _LARGEST_DENSE)):
@@ -99,7 +104,7 @@ def cross(
             return Cross(Status.REACHED_CAP, None, math.inf, seen, found.params)
 
         if dense is None:
-            errors = search(sampler, found.cores, seen, _MARGIN * goal.allowed, rng)
+            errors = search(sampler, found.cores, seen, _MARGIN * goal.allowed, effort, rng)
             error, margin = float(errors.sizes.max()), _MARGIN
         else:
             error, margin = float(abs(to_dense(found.cores) - dense).max()), 0.95
@@ -116,6 +121,8 @@ def cross(
         # A slight excess after a two-site sweep is no missed feature, but a threshold too loose.
         if not grew or dense is not None or (earlier and error < 4 * goal.allowed):
             goal.share /= 2
+        if error > _GROSS * goal.allowed:
+            effort = min(4 * effort, _MAX_EFFORT)
         if dense is None:
             worst = errors.worst(max(_NEW_SEEDS, max_bond(found.cores)))
             failed = worst.samples.take(worst.sizes > margin * goal.allowed / 2)
@@ -132,7 +139,7 @@ class _Goal:
     sampler: Sampler
     tolerance: Tolerance
     ramp: int
-    share: float = _THRESHOLD
+    share: float
 
     @property
     def allowed(self) -> float:
@@ -140,7 +147,8 @@ class _Goal:
 
     def threshold(self) -> Threshold:
         high = self.share * self.allowed
-        return Threshold(max(_SMALL_BOND_SHARE * high, self.sampler.noise), high, self.ramp)
+        low = max(_SMALL_BOND_SHARE * high, self.sampler.noise)
+        return Threshold(low, high, self.ramp, self.sampler.scale)
 
 
 def _sample_all(sampler: Sampler) -> NDArray[Any]:
@@ -161,8 +169,8 @@ def _decompose(dense: NDArray[Any], dims: tuple[int, ...], threshold: Threshold,
             return Sweep(None, {}, [], params + len(block) * len(rest))
         if not len(basis.rows):
             return Sweep(zeros(dims), {}, [], 0)
-        cores.append(basis.weights.reshape(len(rest), dim, -1))
-        rest, params = block[basis.rows], params + basis.weights.size
+        cores.append(basis.weights().reshape(len(rest), dim, -1))
+        rest, params = block[basis.rows], params + basis.lower.size
     if abs(rest).max() <= threshold.low:
         return Sweep(zeros(dims), {}, [], 0)
     return Sweep([*cores, rest[:, :, None].copy()], {}, [], params + rest.size)

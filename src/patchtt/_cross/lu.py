@@ -11,6 +11,7 @@ from .._jit import kernel
 # Candidates this close to the best count as equal, and the first is taken. Otherwise rounding
 # would break the ties of a symmetric function, and a mere change of scale would change ranks.
 TIE = 1 - 2.0**-10
+_PADDING = 16  # Rows padded to a multiple of this many floats leave no scalar loop remainder.
 
 
 class Threshold(NamedTuple):
@@ -23,136 +24,141 @@ class Threshold(NamedTuple):
     low: float
     high: float
     ramp: int
+    #: A bound on the entries, which is used to keep their squares in range.
+    scale: float
 
 
 class RowBasis(NamedTuple):
-    """``block ~ weights @ block[rows]``, with pivots at ``(rows[k], columns[k])``."""
+    """The pivots of a block, at ``(rows[k], columns[k])``, and its lower triangular factor."""
 
     rows: NDArray[np.int64]
     columns: NDArray[np.int64]
-    weights: NDArray[Any]
+    lower: NDArray[Any]
+
+    def weights(self) -> NDArray[Any]:
+        """The matrix with ``block ~ weights @ block[rows]``."""
+        rank = len(self.rows)
+        if rank == len(self.lower):
+            return np.eye(rank, dtype=self.lower.dtype)[np.argsort(self.rows)]
+        return self.lower @ _invert_unit_lower(self.lower[self.rows])
 
 
 def row_basis(block: NDArray[Any], threshold: Threshold, max_rank: int) -> RowBasis | None:
     """Eliminate until no entry exceeds the threshold; None as soon as that needs over `max_rank`.
 
-    `block` is a finite, C-contiguous float64 or complex128 matrix. It is not changed.
+    `block` is a finite float64 or complex128 matrix. It is not changed.
     """
     height, width = block.shape
     room = min(height, width, max_rank)
+    parts = block.itemsize // 8
     rows, columns = np.empty(room, np.int64), np.empty(room, np.int64)
     lower = np.zeros((height, room), block.dtype)
-    # Squares of the entries must neither overflow nor vanish. A power of two changes no digit.
-    flat = block.view(np.float64)
-    unit = math.ldexp(1.0, -max(math.frexp(max(flat.max(), -flat.min()))[1], -1000))
-    rest = block * unit
-    low, high = (min(value * unit, 2.0) for value in threshold[:2])
-    rank = _eliminate(rest, lower, rows, columns, low, high, threshold.ramp)
-    if rank < 0:
+    rest = np.zeros((height, width + -width % (_PADDING // parts)), block.dtype)
+    unit = math.ldexp(1.0, -max(math.frexp(threshold.scale)[1], -1000))  # Changes no digit.
+    np.multiply(block, unit, out=rest[:, :width])
+    low, high = min(threshold.low * unit, 2.0), min(threshold.high * unit, 1e100)
+    rank = _eliminate(
+        rest.view(float), lower.view(float), parts, rows, columns, low, high, threshold.ramp
+    )
+    if rank > room and room == max_rank < min(height, width):
         return None
-    rows, columns = rows[:rank], columns[:rank]
-    if rank == height:
-        return RowBasis(np.arange(rank), columns[np.argsort(rows)], np.eye(rank, dtype=block.dtype))
-    weights = lower[:, :rank].copy()
-    if LS and 0 < rank < width:
-        weights += _refit(rest, rows)
-    _divide_by_pivot_rows(weights, rows)
-    return RowBasis(rows, columns, weights)
-
-LS = True
-
-def _refit(rest: NDArray[Any], rows: NDArray[np.int64]) -> NDArray[Any]:
-    """The change of L that fits all columns by least squares, and not just the pivot columns."""
-    upper = rest[rows]
-    adjoint = upper.conj().T
-    gram = upper @ adjoint
-    sizes = 1 / np.sqrt(gram.diagonal().real)
-    # With rows of unit length, U is well conditioned; the small shift covers the exceptions.
-    gram *= np.outer(sizes, sizes)
-    gram.flat[:: len(gram) + 1] += 1e-10
-    change = (rest @ adjoint) @ (np.linalg.inv(gram) * np.outer(sizes, sizes))
-    change[rows] = 0
-    return change
+    rank = min(rank, room)
+    return RowBasis(rows[:rank], columns[:rank], lower[:, :rank])
 
 
 @kernel
 def _eliminate(
-    rest: NDArray[Any],
-    lower: NDArray[Any],
+    rest: NDArray[np.float64],
+    lower: NDArray[np.float64],
+    parts: int,
     rows: NDArray[np.int64],
     columns: NDArray[np.int64],
     low: float,
     high: float,
     ramp: int,
 ) -> int:
-    """Gaussian elimination in place. Returns the rank, or -1 if `rows` has no room for it.
+    """Gaussian elimination in place. Returns the rank, or one more than `rows` has room for.
 
-    The pivot is the largest entry of the longest row. Unlike the largest entry overall, that comes
-    from sums which vectorise together with the update, in one pass over the block.
-    Pivot rows of `rest` end as the rows of U, and the others as the residual.
+    The matrices are viewed as floats, with `parts` = 2 for each complex entry; compilers
+    vectorise that form but not complex arithmetic. The update of a row also sums its squares,
+    so that each pivot takes one pass over the block.
     """
     height, width = rest.shape
-    lengths = np.empty(height)  # Squared; -1 marks a pivot row.
-    upper = np.empty(width, rest.dtype)
+    lengths = np.empty(height)  # Squared; 0 for a row that is done.
+    upper, turned = np.empty(width), np.empty(width)  # The pivot row, and i times it.
     for i in range(height):
         length = 0.0
         for j in range(width):
-            length += rest[i, j].real ** 2 + rest[i, j].imag ** 2
+            length += rest[i, j] ** 2
         lengths[i] = length
 
-    for rank in range(min(height, width)):
-        limit = max(low, high * min(1.0, rank / ramp)) ** 2
-        row = column = -1
-        longest = 0.0
-        for i in range(height):
-            longest = max(longest, lengths[i])
-        # If the longest row has no entry above the limit, a shorter one still may.
-        for needed in (max(longest * TIE, limit), limit):
-            for i in range(height):
-                if row < 0 and lengths[i] > needed:
-                    largest = 0.0
-                    for j in range(width):
-                        largest = max(largest, rest[i, j].real ** 2 + rest[i, j].imag ** 2)
-                    if largest > limit:
-                        row, column = i, 0
-                        while (
-                            rest[i, column].real ** 2 + rest[i, column].imag ** 2 < largest * TIE
-                        ):
-                            column += 1
+    for rank in range(len(rows) + 1):
+        row, column = _choose_pivot(rest, lengths, parts, max(low, high * min(1.0, rank / ramp)))
         if row < 0:
             return rank
         if rank == len(rows):
-            return -1
-
-        rows[rank], columns[rank] = row, column
-        lengths[row] = -1.0
-        lower[row, rank] = 1.0
+            break
+        rows[rank], columns[rank] = row, column // parts
+        lengths[row] = 0.0
+        lower[row, rank * parts] = 1.0
         for j in range(width):
             upper[j] = rest[row, j]
-        inverse = 1.0 / upper[column]
-        for i in range(height):
-            if lengths[i] > 0:
-                factor = rest[i, column] * inverse
-                lower[i, rank] = factor
-                length = 0.0
-                for j in range(width):
-                    value = rest[i, j] - factor * upper[j]
-                    rest[i, j] = value
-                    length += value.real**2 + value.imag**2
-                lengths[i] = length
-    return min(height, width)
+        if parts == 1:
+            inverse = 1.0 / upper[column]
+            for i in range(height):
+                if lengths[i] > 0:
+                    real = lower[i, rank] = rest[i, column] * inverse
+                    length = 0.0
+                    for j in range(width):
+                        rest[i, j] = value = rest[i, j] - real * upper[j]
+                        length += value * value
+                    lengths[i] = length
+        else:
+            for j in range(0, width, 2):
+                turned[j], turned[j + 1] = -upper[j + 1], upper[j]
+            reciprocal = 1.0 / complex(upper[column], upper[column + 1])
+            for i in range(height):
+                if lengths[i] > 0:
+                    factor = complex(rest[i, column], rest[i, column + 1]) * reciprocal
+                    real = lower[i, 2 * rank] = factor.real
+                    imag = lower[i, 2 * rank + 1] = factor.imag
+                    length = 0.0
+                    for j in range(width):
+                        rest[i, j] = value = rest[i, j] - real * upper[j] - imag * turned[j]
+                        length += value * value
+                    lengths[i] = length
+    return len(rows) + 1
 
 
 @kernel
-def _divide_by_pivot_rows(lower: NDArray[Any], rows: NDArray[np.int64]) -> None:
-    """Multiply `lower` in place by the inverse of its unit triangular part ``lower[rows]``."""
-    rank = len(rows)
-    triangle = np.empty((rank, rank), lower.dtype)
-    for k in range(rank):
-        for j in range(rank):
-            triangle[k, j] = lower[rows[k], j]
-    for i in range(len(lower)):
-        for k in range(rank - 1, 0, -1):
-            factor = lower[i, k]
-            for j in range(k):
-                lower[i, j] -= factor * triangle[k, j]
+def _choose_pivot(
+    rest: NDArray[np.float64], lengths: NDArray[np.float64], parts: int, limit: float
+) -> tuple[int, int]:
+    """The largest entry of the longest row that has one above `limit`; row -1 if none has."""
+    longest = 0.0
+    for i in range(len(lengths)):
+        longest = max(longest, lengths[i])
+    floor = limit * limit
+    for needed in (max(longest * TIE, floor), floor):
+        for i in range(len(lengths)):
+            if lengths[i] > needed:
+                column, bar = -1, floor
+                for j in range(0, rest.shape[1], parts):
+                    square = rest[i, j] ** 2 + (rest[i, j + 1] ** 2 if parts == 2 else 0.0)
+                    if square > bar:
+                        column, bar = j, square / TIE
+                if column >= 0:
+                    return i, column
+    return -1, -1
+
+
+@kernel
+def _invert_unit_lower(triangle: NDArray[Any]) -> NDArray[Any]:
+    inverse = np.zeros(triangle.shape, triangle.dtype)
+    for i in range(len(triangle)):
+        inverse[i, i] = 1.0
+        for k in range(i):
+            factor = triangle[i, k]
+            for j in range(k + 1):
+                inverse[i, j] -= factor * inverse[k, j]
+    return inverse

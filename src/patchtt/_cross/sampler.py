@@ -1,6 +1,7 @@
 """Samples of a function on one region of a grid, taken in batches of bounded size."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,30 +58,27 @@ class Sampler:
         """The matrix of values at each sum of a row and a column."""
         height, width = rows.shape[1], columns.shape[1]
         result = np.empty((height, width), complex if self.function.is_complex else float)
-        # Words are exact as floats, and one conversion here saves one for each point.
-        row_words, column_words = (rows + self.origin).astype(float), columns.astype(float)
-        step = max(1, BATCH // max(1, width))
+        rows = rows + self.origin
+        step = max(1, BATCH // width)
         for i in range(0, height, step):
             for j in range(0, width, BATCH):
-                top, side = row_words[:, i : i + step], column_words[:, j : j + BATCH]
-                values = self._batch((top[:, :, None] + side[:, None, :]).reshape(len(top), -1))
+                top, side = rows[:, i : i + step], columns[:, j : j + BATCH]
+                values = self.function(partial(self.chain.coding.coordinates, top, side))
                 if values.dtype.kind == "c" and result.dtype.kind != "c":
                     result = result.astype(complex)
                 result[i : i + step, j : j + BATCH] = values.reshape(top.shape[1], -1)
+        self._note_largest(result, rows, columns)
         return result
 
-    def _batch(self, words: NDArray[np.float64]) -> NDArray[Any]:
-        coding = self.chain.coding
-        values = self.function(lambda: coding.coordinates(words))
-        moduli = np.abs(values)
-        largest = moduli.argmax()  # The first NaN, if there is one.
-        if not moduli[largest] <= self.scale:
-            point = words[:, largest, None].astype(np.int64)
-            if not np.isfinite(moduli[largest]):
-                what = "NaN" if np.isnan(moduli[largest]) else "an infinite value (inf)"
+    def _note_largest(self, block: NDArray[Any], rows: Codes, columns: Codes) -> None:
+        moduli = np.abs(block)
+        i, j = divmod(int(moduli.argmax()), block.shape[1])  # The first NaN, if there is one.
+        if not moduli[i, j] <= self.scale:
+            point = rows[:, i, None] + columns[:, j, None]
+            if not np.isfinite(moduli[i, j]):
+                what = "NaN" if np.isnan(moduli[i, j]) else "an infinite value (inf)"
                 raise ValueError(
-                    f"f returned {what} at {coding.describe(point)}. It must be finite at every "
-                    "grid point: give it a value there, or shift the grid off the singularity."
+                    f"f returned {what} at {self.chain.coding.describe(point)}. It must be finite "
+                    "at every grid point: give it a value there, or shift the grid off that point."
                 )
-            self.scale, self.peak = float(moduli[largest]), point
-        return values
+            self.scale, self.peak = float(moduli[i, j]), point

@@ -5,19 +5,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._grid.chain import Indices
-from .._train.cores import Cores, num_params
+from .._grid.chain import Chain, Indices
+from .._grid.codes import Codes
+from .._train.cores import Cores, mirrored, num_params
 from .._train.evaluate import advance, evaluate
+from .._train.walk import walk
 from .lu import TIE
 from .sampler import Sampler, Samples, joined
 from .spread import Spread, uniform
 
 # Fresh points per search. Small trains get the most: they are cheap to evaluate, and a train
 # that has missed a feature is small.
-_FEWEST_FRESH = 256
+_FEWEST_FRESH = 384
 _MOST_FRESH = 2048
 _FRESH_TIMES_PARAMS = 2**21
 
+_EXTRA_ROUNDS = 2
+_NEAR = 0.5
 _CLIMBERS = 16
 _WINDOW = 16  # A climber tries all indices of neighbouring sites, up to this many, in one step.
 _STEP_POINTS = 2**14  # Bounds climbers times window, for large sites.
@@ -32,35 +36,71 @@ class Errors(NamedTuple):
 
     def worst(self, count: int) -> "Errors":
         """The `count` largest. Near ties keep their order, so that rounding cannot reorder them."""
+        cutoff = np.partition(self.sizes, -count)[-count] if count < len(self.sizes) else 0.0
+        which = np.flatnonzero(self.sizes >= cutoff * TIE**2)
         with np.errstate(divide="ignore"):
-            levels = np.rint(np.log(self.sizes / (self.sizes.max() or 1.0)) / np.log(TIE))
-        which = np.argsort(levels, kind="stable")[:count]
+            levels = np.log(self.sizes[which] / (self.sizes.max() or 1.0)) / np.log(TIE)
+        which = which[np.argsort(np.rint(levels), kind="stable")[:count]]
         return Errors(self.samples.take(which), self.sizes[which])
 
 
 def search(
-    sampler: Sampler, cores: Cores, known: Samples, allowed: float, rng: np.random.Generator
+    sampler: Sampler,
+    cores: Cores,
+    known: Samples,
+    allowed: float,
+    effort: int,
+    rng: np.random.Generator,
 ) -> Errors:
     """Compare on the known points and on fresh ones, then climb from the worst of them.
 
-    The search ends early once it has an error above `allowed`.
+    `effort` multiplies the number of points. The search ends early at an error above `allowed`.
     """
     chain = sampler.chain
     count = min(max(_FRESH_TIMES_PARAMS // num_params(cores), _FEWEST_FRESH), _MOST_FRESH)
-    near_faces = Spread(chain, rng).take(0, count * 3 // 4, range(len(cores)))
-    fresh = np.concatenate([near_faces, uniform(chain, count // 4, rng)], axis=1)
-    samples = joined([known, sampler.points(fresh)])
-    errors = Errors(samples, abs(evaluate(cores, chain.indices(samples.codes)) - samples.values))
-    if errors.sizes.max() > allowed:
-        return errors
-    return climb(sampler, cores, errors, allowed)
+    best = None
+    for number in range(effort + _EXTRA_ROUNDS):
+        if best is not None and number >= effort and best.sizes.max() < _NEAR * allowed:
+            break
+        samples = sampler.points(_fresh_points(chain, cores, count, rng))
+        samples = samples if number else joined([known, samples])
+        errors = Errors(samples, abs(evaluate(cores, chain.indices(samples.codes)) - samples.values))
+        if errors.sizes.max() <= allowed:
+            errors = climb(sampler, cores, errors, allowed)
+        if best is None or errors.sizes.max() > best.sizes.max():
+            best = errors
+        if best.sizes.max() > allowed:
+            break
+    return best
+
+
+def _fresh_points(chain: Chain, cores: Cores, count: int, rng: np.random.Generator) -> Codes:
+    """Points of several kinds, each made of the two sides of a random bond.
+
+    A side is spread, since errors peak on the faces of a bond's cells, or follows the train's
+    structure by a walk. Some points have no bond, and are spread over the region or uniform.
+    """
+    length = len(cores)
+    sizes = np.cumsum([0] + [len(core) for core in cores[1:]])
+    bonds = np.searchsorted(sizes, rng.random(count) * sizes[-1])
+    kinds = np.arange(count) % 8
+    bonds[kinds == 0] = 0
+    spread = Spread(chain, rng)
+    lefts = rng.permutation(spread.take(0, count, 0, length), axis=1)
+    indices = chain.indices(spread.take(0, count, bonds, length))
+    indices = np.where(np.arange(length)[:, None] < bonds, chain.indices(lefts), indices)
+    starts = rng.random(count)
+    walk(cores, indices, np.where(kinds >= 5, bonds, length), starts, rng)
+    on_left = (kinds >= 2) & (kinds < 7)
+    walk(mirrored(cores), indices[::-1], np.where(on_left, length - bonds, length), starts, rng)
+    return np.concatenate([chain.codes(indices), uniform(chain, count // 8, rng)], axis=1)
 
 
 def climb(sampler: Sampler, cores: Cores, start: Errors, allowed: float) -> Errors:
     """Move the worst points uphill in error, for as long as they might come to exceed `allowed`."""
     chain = sampler.chain
     climbers = start.worst(max(1, min(_CLIMBERS, _STEP_POINTS // max(chain.dims))))
-    flipped = [np.ascontiguousarray(core.transpose(2, 1, 0)) for core in cores]
+    flipped = mirrored(cores)[::-1]
     for number in range(_MAX_PASSES):
         before = float(climbers.sizes.max())
         indices = chain.indices(climbers.samples.codes)

@@ -1,6 +1,7 @@
 """Points spread over a region, to sample where nothing is known yet."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,14 +32,14 @@ class Spread:
             self._corners[:, :2] = (0, 1)
         self._fractions = self._corners.astype(float)
 
-    def take(self, first: int, last: int, sites: range) -> Codes:
-        """The points `first:last`, on a run of neighbouring sites in either direction."""
+    def take(self, first: int, last: int, start: Any, stop: Any) -> Codes:
+        """The points `first:last`, on the sites `start:stop`, which may differ between points."""
         if last > self._fractions.shape[1]:
-            steps = _steps(len(self._shift)) * np.arange(max(2 * last, 256))
-            cube = np.clip(((self._shift + steps) % 1 - 0.5) * _OVERHANG, -0.5, 0.5)
+            steps = _steps(len(self._shift)) * np.arange(max(last, 2 * first, 256))
+            cube = self._shift + steps
+            cube = np.clip((cube - np.floor(cube) - 0.5) * _OVERHANG, -0.5, 0.5)
             self._fractions = np.hstack([self._corners, (1 + np.sin(np.pi * cube)) / 2])
-        start, end = sorted((sites[0], sites[-1]))
-        return self._chain.at_fractions(self._fractions[:, first:last], start, end + 1)
+        return self._chain.at_fractions(self._fractions[:, first:last], start, stop)
 
 
 def uniform(chain: Chain, count: int, rng: np.random.Generator) -> Codes:

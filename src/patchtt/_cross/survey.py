@@ -18,7 +18,7 @@ _REPEATED_POINTS = 8
 def survey(sampler: Sampler, pivots: Codes, rng: np.random.Generator) -> Samples:
     """Sample the pivots and random points, and climb from the largest values to the maximum."""
     chain = sampler.chain
-    near_faces = Spread(chain, rng).take(0, _SPREAD_POINTS, range(len(chain.dims)))
+    near_faces = Spread(chain, rng).take(0, _SPREAD_POINTS, 0, len(chain.dims))
     codes = np.concatenate([pivots, near_faces, uniform(chain, _UNIFORM_POINTS, rng)], axis=1)
     samples = sampler.points(codes)
     # The modulus is the error of the zero train, and no error is large enough to stop at.

@@ -16,13 +16,14 @@ from numpy.typing import NDArray
 
 from .._grid.chain import Indices
 from .._grid.codes import Codes, all_pairs
-from .._train.cores import zeros
+from .._train.cores import mirrored, zeros
 from .lu import TIE, RowBasis, Threshold, row_basis
 from .sampler import Sampler, Samples
 from .spread import Spread
 
-# A rank r is trusted once the block has _OVERSAMPLING * r + _SPARE columns.
+# Columns per pivot. Where ranks still rise, features are finer than the columns can resolve.
 _OVERSAMPLING = 2.0
+_RISING_OVERSAMPLING = 3.0
 _SPARE = 20
 _MIN_SPREAD = 8
 # Beyond this site dimension, two-site columns give way to the bond's own earlier pivots.
@@ -66,7 +67,7 @@ def sweep(
     chain = sampler.chain
     kept = chain.coding.origin({})
     seed_tails = chain.codes(seeds)
-    cores: list[NDArray[Any]] = []
+    bases: list[RowBasis] = []
     pivots: dict[int, Codes] = {}
     seen: list[Samples] = []
     ranks = [1, 1]
@@ -83,17 +84,20 @@ def sweep(
             return Sweep(None, pivots, seen, params + rows.shape[1] * kept.shape[1])
         if not len(basis.rows):
             return Sweep(zeros(chain.dims), {}, seen, 0)
-        cores.append(basis.weights.reshape(kept.shape[1], chain.dims[site], -1))
+        bases.append(basis)
         kept = pivots[site] = rows[:, basis.rows]
         ranks.append(kept.shape[1])
-        params += basis.weights.size
+        params += basis.lower.size
 
+    cores = [
+        basis.weights().reshape(-1, chain.dims[site], len(basis.rows))
+        for basis, site in zip(bases, path, strict=False)
+    ]
     cores.append(sampler.block(kept, chain.tables[path[-1]])[:, :, None])
-    if path.step < 0:
-        cores = [core.transpose(2, 1, 0) for core in reversed(cores)]
     dtype = np.result_type(*cores)
     cores = [np.ascontiguousarray(core, dtype) for core in cores]
-    return Sweep(cores, pivots, seen, params + cores[path[-1]].size)
+    params += cores[-1].size
+    return Sweep(cores if path.step > 0 else mirrored(cores), pivots, seen, params)
 
 
 def _two_site(sampler: Sampler, ahead: range, earlier: dict[int, Codes], like: Codes) -> Codes:
@@ -118,10 +122,12 @@ def _bond(
     """Add columns until they outnumber the rank well. Returns the basis and its pivot entries."""
     chain = sampler.chain
     height = rows.shape[1]
+    start, stop = min(ahead), max(ahead) + 1
     space = math.prod(chain.dims[site] for site in ahead)
     # To show that the rank is full, or over the cap, takes few more columns than that rank.
+    before = height // chain.dims[ahead[0] - ahead.step]
     ceiling = min(height, limits.bond + 1)
-    wanted = ceiling * 1.2 + _MIN_SPREAD if guess >= ceiling else _OVERSAMPLING * guess + _SPARE
+    wanted = ceiling * 1.2 + _MIN_SPREAD if guess >= ceiling else _width(guess, before)
     columns, block, used = rows[:, :0], np.empty((height, 0)), 0
     while True:
         count = max(int(wanted) - columns.shape[1] - known.shape[1], _MIN_SPREAD)
@@ -133,9 +139,10 @@ def _bond(
             columns = chain.every(ahead)
             block = sampler.block(rows, columns)
         else:
-            new = np.concatenate([known, spread.take(used, used + count, ahead)], axis=1)
+            new = np.concatenate([known, spread.take(used, used + count, start, stop)], axis=1)
             columns = np.concatenate([columns, new], axis=1)
-            block = np.concatenate([block, sampler.block(rows, new)], axis=1)
+            more = sampler.block(rows, new)
+            block = np.concatenate([block, more], axis=1) if used else more
             known, used = known[:, :0], used + count
 
         basis = row_basis(block, threshold(), limits.bond)
@@ -144,7 +151,13 @@ def _bond(
             j = (moduli >= TIE * moduli.max(axis=1, keepdims=True)).argmax(axis=1)
             return None, Samples(rows + columns[:, j], block[np.arange(height), j])
         rank = len(basis.rows)
-        wanted = _OVERSAMPLING * rank + _SPARE
+        wanted = _width(rank, before)
         if complete or rank == height or wanted <= 1.1 * width:
             i, j = basis.rows, basis.columns
             return basis, Samples(rows[:, i] + columns[:, j], block[i, j])
+
+
+def _width(rank: float, before: int) -> float:
+    """The columns needed to trust a rank, given the rank of the bond before."""
+    rise = min(max(3 * (rank / before - 1), 0), 1)
+    return (_OVERSAMPLING + (_RISING_OVERSAMPLING - _OVERSAMPLING) * rise) * rank + _SPARE

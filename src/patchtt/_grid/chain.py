@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Iterable
 from functools import cached_property, lru_cache, reduce
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -75,13 +75,16 @@ class Chain:
         _move_digits(np.ascontiguousarray(indices), result, self._free_digits, _SITE, _WORD)
         return result
 
-    def at_fractions(self, fractions: NDArray[np.float64], start: int, stop: int) -> Codes:
+    def at_fractions(self, fractions: NDArray[np.float64], start: Any, stop: Any) -> Codes:
         """Points on the sites `start:stop`, from numbers in [0, 1] with axes (variable, point).
 
+        `start` and `stop` are numbers, or arrays with one for each point.
         A variable's digits on those sites are read as one number: 0 makes it least, 1 greatest.
         """
         result = np.zeros((self.coding.num_words, fractions.shape[1]), dtype=np.int64)
-        _expand_fractions(fractions.copy(), result, self._free_digits, start, stop)
+        spans = np.empty((2, fractions.shape[1]), dtype=np.int64)
+        spans[0], spans[1] = start, stop
+        _expand_fractions(fractions.copy(), result, self._free_digits, spans)
         return result
 
 
@@ -111,15 +114,18 @@ def _move_digits(
 
 @kernel
 def _expand_fractions(
-    fractions: NDArray[np.float64], codes: Codes, digits: NDArray[np.int64], start: int, stop: int
+    fractions: NDArray[np.float64],
+    codes: Codes,
+    digits: NDArray[np.int64],
+    spans: NDArray[np.int64],
 ) -> None:
     for k in range(len(digits)):
-        if start <= digits[k, _SITE] < stop:
-            radix, weight = float(digits[k, _RADIX]), float(digits[k, _WEIGHT])
-            rest, word = fractions[digits[k, _VARIABLE]], codes[digits[k, _WORD]]
-            for p in range(len(rest)):
+        site, radix, weight = digits[k, _SITE], float(digits[k, _RADIX]), digits[k, _WEIGHT]
+        rest, word = fractions[digits[k, _VARIABLE]], codes[digits[k, _WORD]]
+        for p in range(len(rest)):
+            if spans[0, p] <= site < spans[1, p]:
                 value = min(np.floor(rest[p] * radix), radix - 1)
                 left = rest[p] * radix - value
                 # Refill the low bits, or digits past the 53rd would be zero. 0 and 1 stay put.
                 rest[p] = left + 1e-6 * left * (1 - left)
-                word[p] += int(value * weight)
+                word[p] += int(value) * weight

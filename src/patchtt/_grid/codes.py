@@ -45,10 +45,11 @@ class Coding:
                 self.num_words += 1
             self._spans.append(slice(first, self.num_words))
 
-    def coordinates(self, words: Any) -> list[NDArray[Any]]:
-        """One new array per variable, from one array per word."""
+    def coordinates(self, rows: Codes, columns: Codes) -> list[NDArray[Any]]:
+        """A new flat array per variable, over all sums of a row and a column."""
+        rows, columns = np.ascontiguousarray(rows), np.ascontiguousarray(columns)
         pairs = zip(self._variables, self._spans, strict=True)
-        return [variable.coordinates(words[span]) for variable, span in pairs]
+        return [variable.coordinates(rows[span], columns[span]) for variable, span in pairs]
 
     def nearest(self, coordinates: Sequence[NDArray[Any]]) -> Codes:
         """The grid points nearest to one flat array of coordinates per variable."""
@@ -62,7 +63,7 @@ class Coding:
 
     def describe(self, code: Codes) -> str:
         """The coordinates of one point, for messages."""
-        pairs = zip(self._variables, self.coordinates(code.reshape(-1, 1)), strict=True)
+        pairs = zip(self._variables, self.coordinates(code, code * 0), strict=True)
         return ", ".join(f"{variable.name}={values.tolist()[0]!r}" for variable, values in pairs)
 
     def origin(self, fixed: Mapping[Digit, int]) -> Codes:

@@ -6,13 +6,14 @@ and stays below 2**52, so it is exact as an int64 and as a float64, however long
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .._jit import exact_kernel
 
 _WORD_LIMIT = 2**52
 _TRIAL_DIVISION_LIMIT = 2**16
@@ -64,8 +65,8 @@ class Variable(ABC):
         """The number of points times their spacing."""
 
     @abstractmethod
-    def coordinates(self, words: Sequence[NDArray[Any]]) -> NDArray[Any]:
-        """A new array of the coordinates of positions given as words."""
+    def coordinates(self, rows: NDArray[np.int64], columns: NDArray[np.int64]) -> NDArray[Any]:
+        """The coordinate of each sum of a row and a column, both (word, point), as a flat array."""
 
     @abstractmethod
     def nearest(self, coordinates: NDArray[Any]) -> list[NDArray[np.int64]]:
@@ -121,18 +122,16 @@ class Interval(Variable):
         return self.upper - self.lower
 
     @cached_property
-    def _steps(self) -> tuple[float, ...]:
+    def _steps(self) -> NDArray[np.float64]:
         """What one unit of each word adds to the coordinate."""
         steps = [self.upper - self.lower]
         for size in self.word_sizes:
             steps.append(steps[-1] / size)
-        return tuple(steps[1:])
+        return np.array(steps[1:])
 
-    def coordinates(self, words: Sequence[NDArray[Any]]) -> NDArray[Any]:
-        result = words[0] * self._steps[0]
-        result += self.lower
-        for word, step in zip(words[1:], self._steps[1:], strict=True):
-            result += word * step
+    def coordinates(self, rows: NDArray[np.int64], columns: NDArray[np.int64]) -> NDArray[Any]:
+        result = np.empty(rows.shape[1] * columns.shape[1])
+        _fill_coordinates(result, rows, columns, self.lower, self._steps)
         return result
 
     def nearest(self, coordinates: NDArray[Any]) -> list[NDArray[np.int64]]:
@@ -178,14 +177,15 @@ class Integers(Variable):
     def _stop(self) -> int:
         return self.start + self.length * self.step
 
-    def coordinates(self, words: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    def coordinates(self, rows: NDArray[np.int64], columns: NDArray[np.int64]) -> NDArray[Any]:
+        words = (rows[:, :, None] + columns[:, None, :]).reshape(len(rows), -1)
         ends = (self.start, self._stop - self.step, self.step)
         fits = all(-(2**63) <= end < 2**63 for end in ends)
         dtype = np.int64 if fits else object
         # In an int64 the steps may wrap around, but the result, which fits, is exact.
-        positions = words[0].astype(np.int64).astype(dtype, copy=False)
+        positions = words[0].astype(dtype, copy=False)
         for word, size in zip(words[1:], self.word_sizes[1:], strict=True):
-            positions = positions * size + word.astype(np.int64).astype(dtype, copy=False)
+            positions = positions * size + word.astype(dtype, copy=False)
         return positions * self.step + self.start
 
     def nearest(self, coordinates: NDArray[Any]) -> list[NDArray[np.int64]]:
@@ -208,3 +208,24 @@ def _round_to_integers(values: NDArray[Any], *, wide: bool) -> NDArray[Any]:
         if not len(values) or max(-int(rounded.min()), int(rounded.max())) < _INT64_SAFE:
             return rounded.astype(np.int64)
     return np.array([int(round(value)) for value in values.tolist()], dtype=object)  # noqa: RUF046
+
+
+@exact_kernel
+def _fill_coordinates(
+    result: NDArray[np.float64],
+    rows: NDArray[np.int64],
+    columns: NDArray[np.int64],
+    lower: float,
+    steps: NDArray[np.float64],
+) -> None:
+    """Words are added before they are scaled, so a point's coordinate never depends on the cut."""
+    width = columns.shape[1]
+    side = np.empty(width)
+    for word in range(len(steps)):
+        step = steps[word]
+        for j in range(width):
+            side[j] = columns[word, j]
+        for i in range(rows.shape[1]):
+            top, line = float(rows[word, i]), result[i * width : (i + 1) * width]
+            for j in range(width):
+                line[j] = (line[j] if word else lower) + (top + side[j]) * step

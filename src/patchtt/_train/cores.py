@@ -21,6 +21,11 @@ def zeros(dims: Sequence[int], dtype: Any = np.float64) -> list[Array]:
     return [np.zeros((1, dim, 1), dtype) for dim in dims]
 
 
+def mirrored(cores: Cores) -> list[Array]:
+    """The same train, read from its other end."""
+    return [np.ascontiguousarray(core.transpose(2, 1, 0)) for core in reversed(cores)]
+
+
 def fuse(cores: Cores) -> Array:
     """Contract neighbouring cores into one, whose site index is theirs in row-major order."""
     result = cores[0]
