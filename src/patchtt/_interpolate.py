@@ -3,30 +3,24 @@
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
 from ._checks import tolerance, whole_number
 from ._collection import PatchCollection
-from ._cross.cross import Status, Tolerance
+from ._cross.cross import Tolerance
 from ._cross.function import Function
-from ._cross.sampler import Sampler, Samples, joined
-from ._cross.survey import irreproducibility, survey
 from ._errors import ConvergenceError
 from ._grid.codes import Codes, coding_of, exact_array, flat_points
 from ._grid.grid import Grid, checked_grid
-from ._grid.projector import Projector
+from ._patching.interpolation import run_interpolation
 from ._patching.order import parse_order
-from ._patching.patch import Patch
-from ._patching.pqtci import Attempt, Finding, Heritage
-from ._patching.refine import SizeLimits, Task, TooLarge, refine
+from ._patching.pqtci import Attempt
+from ._patching.refine import SizeLimits
 from ._report import Report
 
 _AUTO_MAX_BOND = 96
-# Patches made for a tolerance this many times too tight are not worth keeping.
-_RESTART_FACTOR = 4
 # A site's table of codes has one entry per index and word.
 _MAX_SITE_TABLE = 2**26
 
@@ -101,7 +95,7 @@ def interpolate(
         order=parse_order(order, grid),
         seed=whole_number(seed, "seed", 0),
     )
-    run = _run(attempt, _pivot_codes(pivots, grid), limits, progbar)
+    run = run_interpolation(attempt, _pivot_codes(pivots, grid), limits, progbar)
 
     report = Report(
         converged=run.failure is None,
@@ -119,86 +113,6 @@ def interpolate(
     if run.failure:
         raise ConvergenceError(f"interpolation did not converge: {run.failure}", result)
     return result
-
-
-@dataclass
-class _Run:
-    """The state of one refinement."""
-
-    scale: float
-    patches: list[Patch] = field(default_factory=list)
-    error: float = 0.0
-    failure: str | None = None
-    #: A value so large that the refinement should start again.
-    peak: Codes | None = None
-
-
-def _run(attempt: Attempt, pivots: Codes, limits: SizeLimits, progbar: bool) -> _Run:
-    """Survey the grid and refine; start again whenever the largest value was badly underrated."""
-    sampler = Sampler(attempt.function, attempt.grid, {})
-    rng = np.random.default_rng(attempt.seed)
-    surveys: list[Samples] = []
-    while True:
-        surveys.append(survey(sampler, pivots, rng))
-        change = irreproducibility(sampler, surveys[-1])
-        if change > max(attempt.tolerance.at(sampler.scale), 100 * sampler.noise):
-            return _Run(sampler.scale, failure=_IRREPRODUCIBLE.format(change=change))
-        run = _refine(attempt, Heritage(joined(surveys), sampler.scale), limits, progbar)
-        if run.peak is None:
-            return run
-        pivots = run.peak
-
-
-def _refine(attempt: Attempt, heritage: Heritage, limits: SizeLimits, progbar: bool) -> _Run:
-    run = _Run(heritage.scale)
-    assumed = None
-    outcomes = refine(attempt.grid, Task(Projector(), heritage), attempt, limits, progbar=progbar)
-    try:
-        for outcome in outcomes:
-            finding = outcome.note
-            run.scale = max(run.scale, finding.scale)
-            if assumed is None:  # All regions inherit the scale of the root.
-                assumed = attempt.tolerance.at(finding.scale)
-            if attempt.tolerance.at(finding.scale) > _RESTART_FACTOR * assumed:
-                run.peak = finding.peak
-                break
-            if finding.status is Status.CONVERGED:
-                run.error = max(run.error, finding.error)
-                run.patches += [outcome.patch] if outcome.patch else []
-            elif not outcome.children:
-                run.failure = _explain(finding, attempt)
-                break
-    except TooLarge as limit:
-        run.failure = _TOO_LARGE.format(limit=limit)
-    finally:
-        outcomes.close()
-    return run
-
-
-_TOO_LARGE = (
-    "{limit}. If f has noise or no structure at this accuracy, loosen rtol or atol, or use fewer "
-    "bits. Otherwise try another layout or a larger max_bond, or raise that limit."
-)
-_IRREPRODUCIBLE = (
-    "two calls of f differ by {change:.2g} at the same point, which is more than the tolerance. "
-    "If f has random noise, set atol above it. If f mixes the points of a batch, as x / x.max() "
-    "or numpy.cumsum do, make it element-wise."
-)
-
-
-def _explain(finding: Finding, attempt: Attempt) -> str:
-    """Why a region that cannot be split was not accepted."""
-    if finding.status is Status.REACHED_CAP:
-        limit = f"one train needs blocks of more than max_params={attempt.max_entries:,} entries"
-        return _TOO_LARGE.format(limit=limit)
-    reached = f"the relative error stays at {finding.error / finding.scale:.1e}"
-    if finding.status is Status.IMPRECISE:
-        precision = attempt.function.precision
-        return (
-            f"{reached}, the limit of {precision.dtype} precision. Loosen rtol or atol"
-            f"{', or compute f in float64' if precision.bits < 64 else ''}."
-        )
-    return f"{reached}. Loosen rtol or atol, or give max_bond a number so that regions can split."
 
 
 def _tolerance(rtol: Any, atol: Any) -> Tolerance:

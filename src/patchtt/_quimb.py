@@ -107,7 +107,9 @@ def _site_arrays(tn: Any, ids: tuple[str, ...]) -> list[Array]:
     if tn.num_tensors != len(sites) or not all(isinstance(t, qtn.Tensor) for t in tensors):
         raise ValueError("each site must hold exactly one tensor: contract or compress them first")
     if len(sites) != tn.L:
-        raise ValueError(f"only {len(sites)} of the {tn.L} sites are present: fill the others first")
+        raise ValueError(
+            f"only {len(sites)} of the {tn.L} sites are present: fill the others first"
+        )
     bonds = [[], *([i for i in a.inds if i in b.inds] for a, b in itertools.pairwise(tensors)), []]
     arrays = []
     for site, tensor in enumerate(tensors):
@@ -128,7 +130,9 @@ def _site_arrays(tn: Any, ids: tuple[str, ...]) -> list[Array]:
     dtype = np.result_type(*arrays)
     dtype = np.dtype(float) if dtype.kind not in "fc" else np.promote_types(dtype, np.float32)
     factor = 10.0 ** (float(tn.exponent) / len(arrays))  # Shared out, so that none overflows.
-    return [np.array(array * factor if tn.exponent else array, dtype, order="C") for array in arrays]
+    return [
+        np.array(array * factor if tn.exponent else array, dtype, order="C") for array in arrays
+    ]
 
 
 def _grid_for(shapes: Sequence[tuple[int, ...]], ids: tuple[str, ...]) -> Grid:

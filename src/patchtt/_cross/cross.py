@@ -8,28 +8,31 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._grid.codes import Codes
 from .._train.cores import max_bond, to_dense, zeros
 from .lu import Threshold, row_basis
 from .sampler import Sampler, Samples, joined
-from .search import Errors, search
+from .search import Errors, has_jumps, search
 from .spread import Spread
 from .sweep import Limits, Sweep, sweep
 
 # The pivot threshold as a share of the tolerance: errors add up over bonds and grow between pivots.
-_THRESHOLD = 0.36
+_THRESHOLD = 0.4
 _SMALL_BOND_SHARE = 0.1
 _RAMP = 50
 # A search finds most of the true worst error but not all of it, so it must stay below this share.
-_MARGIN = 0.6
+_MARGIN = 0.5
 
 # An error this many times the tolerance is a missed feature, and where one was there may be more:
 # each one makes the later searches of the region larger.
 _GROSS = 100
-_MAX_EFFORT = 64
+_MAX_EFFORT = 256
+_PARAMS_PER_EFFORT = 500
 
 _FIRST_SEEDS = 2
 _NEW_SEEDS = 16
 _PATIENCE = 6  # Sweeps without growth of the train.
+_DENSE_PER_SAMPLE = 2
 _LARGEST_DENSE = 2**22
 
 
@@ -87,13 +90,11 @@ def cross(
     seeds = known.codes
     if len(known.values):
         seeds = Errors(known, abs(known.values)).worst(_FIRST_SEEDS).samples.codes
-    path, earlier = range(len(chain.dims)), {}
-    dense: NDArray[Any] | None = None
+    path = range(len(chain.dims))
+    earlier: dict[int, Codes] = {}
+    dense = _sample_all(sampler) if chain.size <= dense_size else None
     largest, idle, effort = 0, 0, 1
     while True:
-        spent = sampler.function.evaluations - spent_before
-        if dense is None and chain.size <= max(dense_size, min(2 * spent, _LARGEST_DENSE)):
-            dense = _sample_all(sampler)
         if dense is None:
             indices = chain.indices(seeds)
             found = sweep(sampler, path, earlier, indices, spread, goal.threshold, limits)
@@ -103,9 +104,14 @@ def cross(
         if found.cores is None:
             return Cross(Status.REACHED_CAP, None, math.inf, seen, found.params)
 
+        spent = sampler.function.evaluations - spent_before
+        if dense is None and chain.size <= min(_DENSE_PER_SAMPLE * spent, _LARGEST_DENSE):
+            dense = _sample_all(sampler)
         if dense is None:
+            if not largest and has_jumps(found.cores, _GROSS * goal.allowed):
+                effort = min(1 + found.params // _PARAMS_PER_EFFORT, _MAX_EFFORT)
             errors = search(sampler, found.cores, seen, _MARGIN * goal.allowed, effort, rng)
-            error, margin = float(errors.sizes.max()), _MARGIN
+            error, margin = errors.largest, _MARGIN
         else:
             error, margin = float(abs(to_dense(found.cores) - dense).max()), 0.95
         if error <= margin * goal.allowed:

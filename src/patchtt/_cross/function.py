@@ -22,7 +22,6 @@ class Function:
             raise TypeError(f"f must be a function, got {type(f).__name__}")
         self._f = f
         self._takes_arrays: bool | None = None  # Settled by the first call.
-        self._constant: Any = None
         self._warned = False
         #: The number of points that `f` has received.
         self.evaluations = 0
@@ -63,7 +62,12 @@ class Function:
             self._f(*(array[:1].tolist()[0] for array in arrays))
         except Exception:
             return False
-        return True
+        self.evaluations += len(arrays[0])
+        try:
+            self._f(*arrays)
+        except _SCALAR_CODE_ERRORS:
+            return True
+        return False  # The error did not recur, so arrays were not its cause.
 
     def _pointwise(self, arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
         return self._call_each(zip(*(array.tolist() for array in arrays), strict=True))

@@ -1,5 +1,6 @@
 """The search for a train's worst error, on points that did not build it."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._grid.chain import Chain, Indices
 from .._grid.codes import Codes
-from .._train.cores import Cores, mirrored, num_params
+from .._train.cores import Cores, fuse, mirrored, num_params
 from .._train.evaluate import advance, evaluate
 from .._train.walk import walk
 from .lu import TIE
@@ -20,12 +21,14 @@ _FEWEST_FRESH = 384
 _MOST_FRESH = 2048
 _FRESH_TIMES_PARAMS = 2**21
 
+# Rounds added when the worst error found is above this share of what is allowed.
 _EXTRA_ROUNDS = 2
-_NEAR = 0.5
+_NEAR = 0.4
 _CLIMBERS = 16
 _WINDOW = 16  # A climber tries all indices of neighbouring sites, up to this many, in one step.
 _STEP_POINTS = 2**14  # Bounds climbers times window, for large sites.
 _MAX_PASSES = 4
+_JUMP = 100  # Times the typical step.
 
 
 class Errors(NamedTuple):
@@ -34,12 +37,16 @@ class Errors(NamedTuple):
     samples: Samples
     sizes: NDArray[np.float64]
 
+    @property
+    def largest(self) -> float:
+        return float(self.sizes.max())
+
     def worst(self, count: int) -> "Errors":
         """The `count` largest. Near ties keep their order, so that rounding cannot reorder them."""
         cutoff = np.partition(self.sizes, -count)[-count] if count < len(self.sizes) else 0.0
         which = np.flatnonzero(self.sizes >= cutoff * TIE**2)
         with np.errstate(divide="ignore"):
-            levels = np.log(self.sizes[which] / (self.sizes.max() or 1.0)) / np.log(TIE)
+            levels = np.log(self.sizes[which] / (self.largest or 1.0)) / np.log(TIE)
         which = which[np.argsort(np.rint(levels), kind="stable")[:count]]
         return Errors(self.samples.take(which), self.sizes[which])
 
@@ -58,20 +65,19 @@ def search(
     """
     chain = sampler.chain
     count = min(max(_FRESH_TIMES_PARAMS // num_params(cores), _FEWEST_FRESH), _MOST_FRESH)
-    best = None
-    for number in range(effort + _EXTRA_ROUNDS):
-        if best is not None and number >= effort and best.sizes.max() < _NEAR * allowed:
+
+    def one_round(earlier: list[Samples]) -> Errors:
+        samples = joined([*earlier, sampler.points(_fresh_points(chain, cores, count, rng))])
+        values = evaluate(cores, chain.indices(samples.codes))
+        errors = Errors(samples, abs(values - samples.values))
+        return errors if errors.largest > allowed else climb(sampler, cores, errors, allowed)
+
+    worst = one_round([known])
+    for done in range(1, effort + _EXTRA_ROUNDS):
+        if worst.largest > allowed or (done >= effort and worst.largest < _NEAR * allowed):
             break
-        samples = sampler.points(_fresh_points(chain, cores, count, rng))
-        samples = samples if number else joined([known, samples])
-        errors = Errors(samples, abs(evaluate(cores, chain.indices(samples.codes)) - samples.values))
-        if errors.sizes.max() <= allowed:
-            errors = climb(sampler, cores, errors, allowed)
-        if best is None or errors.sizes.max() > best.sizes.max():
-            best = errors
-        if best.sizes.max() > allowed:
-            break
-    return best
+        worst = max(worst, one_round([]), key=lambda errors: errors.largest)
+    return worst
 
 
 def _fresh_points(chain: Chain, cores: Cores, count: int, rng: np.random.Generator) -> Codes:
@@ -102,10 +108,10 @@ def climb(sampler: Sampler, cores: Cores, start: Errors, allowed: float) -> Erro
     climbers = start.worst(max(1, min(_CLIMBERS, _STEP_POINTS // max(chain.dims))))
     flipped = mirrored(cores)[::-1]
     for number in range(_MAX_PASSES):
-        before = float(climbers.sizes.max())
+        before = climbers.largest
         indices = chain.indices(climbers.samples.codes)
         climbers = _climb_once(sampler, cores, flipped, indices, _windows(chain.dims, number % 2))
-        after = float(climbers.sizes.max())
+        after = climbers.largest
         far_below = after < allowed / 3 and after <= 2 * before
         if after > allowed or far_below or (number and after <= 1.02 * before):
             break
@@ -148,3 +154,28 @@ def _climb_once(
         codes += moves.take(best, axis=1)
         left = left[each, best]
     return Errors(Samples(codes, values[each, best]), sizes[each, best])
+
+
+def has_jumps(cores: Cores, height: float) -> bool:
+    """Whether a train from a rightward sweep has isolated steps of `height` on its finest scale.
+
+    Errors along a jump are single points that no slope leads to; only more samples find them.
+    """
+    fine, coarse = _last_sites(cores, 4), _last_sites(cores, 128)
+    cell, block = (math.prod(core.shape[1] for core in run) for run in (fine, coarse))
+    if len(coarse) == len(cores) or block > _STEP_POINTS:
+        return False
+    # The values around each pivot of a late bond, in cells of neighbouring points.
+    cells = fuse(coarse).reshape(len(coarse[0]), -1, cell)
+    steps = abs(cells - cells[:, :, :1]).max(axis=2)
+    typical = np.sort(steps)[:, steps.shape[1] // 2]
+    height = max(height, abs(cells).max() / _JUMP)
+    return bool((steps.max(axis=1) > height + _JUMP * typical).any())
+
+
+def _last_sites(cores: Cores, points: int) -> Cores:
+    """The fewest cores at the end that span so many points."""
+    for start in range(len(cores) - 1, 0, -1):
+        if math.prod(core.shape[1] for core in cores[start:]) >= points:
+            return cores[start:]
+    return cores

@@ -10,7 +10,7 @@ from .._grid.chain import Chain
 from .._grid.codes import Codes
 
 # Widens the unit cube before clipping, which puts some points exactly on each face.
-_OVERHANG = 1.15
+_OVERHANG = 1.08
 _CORNERS = 8
 
 

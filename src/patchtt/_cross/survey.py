@@ -27,7 +27,7 @@ def survey(sampler: Sampler, pivots: Codes, rng: np.random.Generator) -> Samples
 
 
 def irreproducibility(sampler: Sampler, samples: Samples) -> float:
-    """How much the largest samples change when they are taken again, in another batch."""
-    largest = Errors(samples, abs(samples.values)).worst(len(samples.values)).samples
-    some = largest.take(np.linspace(0, len(largest.values) - 1, _REPEATED_POINTS)[:-1].astype(int))
-    return float(abs(sampler.points(some.codes).values - some.values).max())
+    """How much a few samples change when each is taken again on its own."""
+    picks = np.linspace(0, len(samples.values) - 1, _REPEATED_POINTS).astype(int)
+    again = joined([sampler.points(samples.codes[:, [k]]) for k in picks])
+    return float(abs(again.values - samples.values[picks]).max())

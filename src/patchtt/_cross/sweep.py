@@ -22,9 +22,9 @@ from .sampler import Sampler, Samples
 from .spread import Spread
 
 # Columns per pivot. Where ranks still rise, features are finer than the columns can resolve.
-_OVERSAMPLING = 2.0
-_RISING_OVERSAMPLING = 3.0
-_SPARE = 20
+_OVERSAMPLING = 2.6
+_RISING_OVERSAMPLING = 4.0
+_SPARE = 12
 _MIN_SPREAD = 8
 # Beyond this site dimension, two-site columns give way to the bond's own earlier pivots.
 _TWO_SITE_DIM = 16

@@ -16,7 +16,7 @@ class Projector(Mapping[Digit, int]):
     __slots__ = ("_values",)
 
     def __init__(self, values: Mapping[Digit, int] | Iterable[tuple[Digit, int]] = ()) -> None:
-        self._values = dict(values)
+        self._values: dict[Digit, int] = dict(values)
 
     def __getitem__(self, digit: Digit) -> int:
         return self._values[digit]

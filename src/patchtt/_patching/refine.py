@@ -5,7 +5,7 @@ so the result does not depend on the order in which tasks run.
 """
 
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
@@ -55,11 +55,12 @@ def refine(
     grid: Grid,
     root: Task[Hint],
     attempt: Callable[[Task[Hint]], Outcome[Hint, Note]],
+    collect: Callable[[Outcome[Hint, Note]], None],
     limits: SizeLimits,
     *,
     progbar: bool,
-) -> Generator[Outcome[Hint, Note], None, None]:
-    """Yield the outcome of every attempt until no region is open.
+) -> None:
+    """Pass the outcome of every attempt to `collect`, until no region is open or it raises.
 
     The order is breadth first: input with no structure then reaches a limit while its regions
     are still open, before memory has gone into patches.
@@ -71,7 +72,7 @@ def refine(
         while tasks:
             task, expected = tasks.popleft()
             outcome = attempt(task)
-            yield outcome
+            collect(outcome)
             tasks.extend((c, outcome.params / len(outcome.children)) for c in outcome.children)
             params += outcome.params - expected
             patches += len(outcome.children) - 1

@@ -18,7 +18,7 @@ class Rounded(NamedTuple):
 
 def norm(cores: Cores) -> float:
     """The Frobenius norm. QR keeps it accurate where the train is a difference of near equals."""
-    carry = np.ones((1, 1), cores[0].dtype)
+    carry: Array = np.ones((1, 1), cores[0].dtype)
     for core in cores:
         product = carry @ core.reshape(core.shape[0], -1)
         carry = np.linalg.qr(product.reshape(-1, core.shape[2]), mode="r")

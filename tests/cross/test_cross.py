@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+from helpers import ZONE, green, in_chain_order, max_error, sample
+
+import patchtt as ptt
+from patchtt._cross.cross import Status, Tolerance, cross
+from patchtt._cross.function import Function
+from patchtt._cross.lu import Threshold
+from patchtt._cross.sampler import BATCH, Sampler
+from patchtt._cross.search import search
+from patchtt._cross.spread import Spread
+from patchtt._cross.sweep import Limits, sweep
+from patchtt._train.cores import max_bond, to_dense, zeros
+
+
+def run(f, grid, cap):
+    sampler = Sampler(Function(f), grid, {})
+    known = sampler.points(sampler.origin)
+    rng = np.random.default_rng(0)
+    return cross(sampler, known, Tolerance(1e-8, 0), Limits(cap, 10**8), 0, rng)
+
+
+def three_waves(x):
+    return np.sin(7 * x) + np.sin(300 * x) + np.sin(5000 * x)
+
+
+def test_status_tells_converged_from_reached_the_cap():
+    grid = ptt.Grid({"x": (0, 1)}, bits=18)
+    at_the_cap = run(three_waves, grid, 6)
+    assert at_the_cap.status is Status.CONVERGED and max_bond(at_the_cap.cores) == 6
+    assert max_error(to_dense(at_the_cap.cores), sample(three_waves, {"x": (0, 1)}, 18)) < 1e-8
+    below = run(three_waves, grid, 5)
+    assert below.status is Status.REACHED_CAP and below.cores is None
+
+
+@pytest.mark.parametrize("layout", ["fused", "interleaved"])
+def test_two_site_sweeps_in_both_directions(layout):
+    grid = ptt.Grid(ZONE, bits=8, layout=layout)
+    exact = in_chain_order(sample(green(0.5), ZONE, 8), grid)
+    sampler = Sampler(Function(green(0.5)), grid, {})
+    spread = Spread(sampler.chain, np.random.default_rng(0))
+    seeds = sampler.chain.indices(sampler.origin)
+    path, earlier = range(len(grid.site_dims)), {}
+    for _ in range(3):
+        threshold = Threshold(1e-9, 1e-9, 1, 2.0)
+        found = sweep(
+            sampler, path, earlier, seeds, spread, lambda t=threshold: t, Limits(999, 10**8)
+        )
+        assert abs(to_dense(found.cores) - exact).max() < 1e-8
+        path, earlier = path[::-1], found.pivots
+
+
+def test_blocks_reach_the_function_in_bounded_batches():
+    sizes = []
+
+    def f(i):
+        sizes.append(len(i))
+        return i
+
+    sampler = Sampler(Function(f), ptt.Grid({"i": range(2**17)}), {("i", 0): 1})
+    for cut in (0, 1, 9, 16):
+        block = sampler.block(sampler.chain.every(range(cut)), sampler.chain.every(range(cut, 16)))
+        np.testing.assert_array_equal(block.ravel(), np.arange(2**16, 2**17))
+    assert max(sizes) <= BATCH
+    assert sampler.scale == 2**17 - 1
+
+
+def test_the_search_climbs_from_a_far_tail_to_the_peak():
+    grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=20)
+    sampler = Sampler(
+        Function(lambda x, y: np.exp(-((x - 0.3) ** 2 + (y - 0.6) ** 2) / 4e-6)), grid, {}
+    )
+    known = sampler.points(sampler.origin)
+    errors = search(sampler, zeros(grid.site_dims), known, 0.01, 1, np.random.default_rng(0))
+    assert errors.largest > 0.01

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from helpers import dtypes, random_array, rngs
+from hypothesis import given
+from hypothesis import strategies as st
+
+from patchtt._cross import lu
+from patchtt._cross.lu import Threshold, row_basis
+
+
+def flat(level, block):
+    scale = abs(block).max()
+    return Threshold(level * scale, level * scale, 1, scale)
+
+
+@given(rngs, dtypes, st.integers(1, 40), st.sampled_from([1e-200, 1.0, 1e200]))
+def test_finds_the_rank(rng, dtype, rank, scale):
+    block = random_array(rng, (70, rank), dtype) @ random_array(rng, (rank, 53), dtype) * scale
+    before = block.copy()
+    basis = row_basis(block, flat(1e-11, block), 100)
+    assert len(basis.rows) == rank
+    assert abs(basis.weights() @ block[basis.rows] - block).max() < 1e-11 * abs(block).max()
+    np.testing.assert_array_equal(block, before)
+
+
+@pytest.mark.parametrize("level", [1e-2, 1e-5, 1e-9])
+@pytest.mark.parametrize("pole", [0.05, 0.05j])
+def test_the_residual_is_below_the_threshold(level, pole):
+    block = 1 / (np.linspace(0, 1, 90)[:, None] + np.linspace(0, 1, 80) + pole)
+    rows, columns, *_ = row_basis(block, flat(level, block), 100)
+    skeleton = block[:, columns] @ np.linalg.solve(block[np.ix_(rows, columns)], block[rows])
+    assert abs(skeleton - block).max() <= 1.01 * level * abs(block).max()
+
+
+def test_a_spike_in_a_short_row_is_not_missed():
+    block = np.zeros((2, 400))
+    block[0], block[1, 7] = 0.5, 2.0
+    assert row_basis(block, Threshold(1.0, 1.0, 1, 2.0), 2).rows.tolist() == [1]
+
+
+@pytest.mark.parametrize("shape", [(5, 5), (5, 9), (9, 5)])
+def test_the_cap_may_be_met_but_not_passed(shape):
+    block = np.random.default_rng(0).normal(size=shape)
+    basis = row_basis(block, flat(1e-12, block), 5)
+    np.testing.assert_allclose(basis.weights() @ block[basis.rows], block, atol=1e-12)
+    assert row_basis(block, flat(1e-12, block), 4) is None
+
+
+def test_zero_has_rank_zero():
+    assert len(row_basis(np.zeros((3, 4)), Threshold(0.0, 0.0, 1, 0.0), 5).rows) == 0
+
+
+def test_the_kernel_is_cached_and_releases_the_gil():
+    assert lu._eliminate.targetoptions["nogil"]
+    assert lu._eliminate.stats.cache_path

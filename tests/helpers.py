@@ -1,0 +1,127 @@
+"""Dense references and random inputs. The references share no code with the library."""
+
+import math
+
+import numpy as np
+from hypothesis import strategies as st
+
+import patchtt as ptt
+from patchtt._grid.chain import chain_of
+from patchtt._grid.projector import Projector, split
+from patchtt._patching.patch import Patch
+from patchtt._report import Report
+
+LAYOUTS = ["fused", "interleaved", "serial"]
+
+
+def points(axis, bits=None):
+    if isinstance(axis, range):
+        return np.array(axis)
+    a, b = axis
+    return a + np.arange(2**bits) * (b - a) / 2**bits
+
+
+def sample(f, axes, bits=None):
+    """The function on every grid point."""
+    vectors = [points(a, bits[n] if isinstance(bits, dict) else bits) for n, a in axes.items()]
+    mesh = np.meshgrid(*vectors, indexing="ij")
+    return np.asarray(f(*(m.ravel() for m in mesh))).reshape(mesh[0].shape)
+
+
+def max_error(values, exact):
+    return abs(values - exact).max() / abs(exact).max()
+
+
+def frobenius_error(values, exact):
+    scale = abs(exact).max() or 1.0
+    return np.linalg.norm((values - exact) / scale) / (np.linalg.norm(exact / scale) or 1.0)
+
+
+def green(delta):
+    return lambda kx, ky: 1 / (0.1 + 2 * np.cos(kx) + 2 * np.cos(ky) + 1j * delta)
+
+
+ZONE = {"kx": (-np.pi, np.pi), "ky": (-np.pi, np.pi)}
+
+
+def in_chain_order(array, grid):
+    """A dense array as the flat vector that an MPS on the grid's sites holds."""
+    digits = [(n, k) for n, v in grid._variables.items() for k in range(len(v.radices))]
+    tensor = array.reshape([grid._radix(digit) for digit in digits])
+    return tensor.transpose([digits.index(d) for site in grid._sites for d in site]).ravel()
+
+
+def random_array(rng, shape, dtype):
+    array = rng.normal(size=shape)
+    if np.dtype(dtype).kind == "c":
+        array = array + 1j * rng.normal(size=shape)
+    return array.astype(dtype)
+
+
+def random_collection(grid, rng, dtype=float, scale=1.0, rtol=0.0, bond=3, splits=4, holes=True):
+    """Random patches on random digits. Their spectra decay, so that truncation has work to do."""
+    digits = [digit for site in grid._sites for digit in site]
+    projectors = [Projector()]
+    for _ in range(rng.integers(splits + 1)):
+        parent = projectors.pop(rng.integers(len(projectors)))
+        free = [digit for digit in digits if digit not in parent]
+        projectors += split(grid, parent, [free[rng.integers(len(free))]] if free else [])
+    patches = []
+    for projector in projectors:
+        if holes and len(projectors) > 1 and rng.random() < 0.15:
+            continue
+        dims = chain_of(grid, projector).dims
+        bonds = [1, *rng.integers(1, bond + 1, size=len(dims) - 1), 1]
+        cores = [
+            random_array(rng, (left, dim, right), dtype) * (0.2 ** np.arange(right))
+            for left, dim, right in zip(bonds, dims, bonds[1:], strict=False)
+        ]
+        cores[0] = cores[0] * scale
+        patches.append(Patch(projector, tuple(cores)))
+    return ptt.PatchCollection._from_patches(grid, patches, rtol=rtol, report=Report(), dtype=dtype)
+
+
+@st.composite
+def layouts(draw, axes):
+    """A named layout, or a random table of the digits."""
+    if draw(st.booleans()):
+        return draw(st.sampled_from(LAYOUTS))
+    counts = ptt.Grid(axes)._counts
+    table = [[]]
+    for digit in draw(st.permutations([(n, k) for n in axes for k in range(counts[n])])):
+        table[-1].append(digit)
+        if draw(st.booleans()):
+            table.append([])
+    return [site for site in table if site]
+
+
+LENGTHS = st.sampled_from([1, 2, 3, 4, 6, 7, 8, 12, 16])
+
+
+@st.composite
+def grids(draw, min_variables=1):
+    lengths = draw(st.lists(LENGTHS, min_size=min_variables, max_size=3))
+    axes = {name: range(length) for name, length in zip("xyz", lengths, strict=False)}
+    return ptt.Grid(axes, layout=draw(layouts(axes)))
+
+
+rngs = st.integers(0, 2**32).map(np.random.default_rng)
+dtypes = st.sampled_from([float, complex])
+scales = st.sampled_from([1.0, 1e-40, 1e40])
+
+
+@st.composite
+def collections(draw, grid=None, rtol=0.0):
+    grid = draw(grids()) if grid is None else grid
+    return random_collection(grid, draw(rngs), draw(dtypes), draw(scales), rtol)
+
+
+def assert_disjoint(collection):
+    projectors = collection.projectors
+    for k, a in enumerate(projectors):
+        for b in projectors[:k]:
+            assert any(digit in b and b[digit] != value for digit, value in a.items())
+
+
+def size(grid):
+    return math.prod(grid.shape)

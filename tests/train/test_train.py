@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+import quimb.tensor as qtn
+from helpers import dtypes, frobenius_error, random_array, rngs, scales
+from hypothesis import given
+from hypothesis import strategies as st
+
+from patchtt._train.cores import add, max_bond, to_dense
+from patchtt._train.evaluate import evaluate
+from patchtt._train.rounding import norm, svd, truncate
+from patchtt._train.walk import walk
+
+
+def random_train(rng, dims, bond, dtype=float, decay=1.0):
+    bonds = [1, *[bond] * (len(dims) - 1), 1]
+    shapes = zip(bonds, dims, bonds[1:], strict=False)
+    return [random_array(rng, shape, dtype) * decay ** np.arange(shape[2]) for shape in shapes]
+
+
+def dense(cores):
+    result = cores[0]
+    for core in cores[1:]:
+        result = np.tensordot(result, core, 1)
+    return result[0, ..., 0]
+
+
+dims = st.lists(st.integers(1, 4), min_size=1, max_size=6)
+
+
+@given(rngs, dims, st.sampled_from([1, 5, 30]), dtypes, st.sampled_from([0, 1, 50, 6000]))
+def test_evaluate(rng, dims, bond, dtype, count):
+    cores = random_train(rng, dims, bond, dtype)
+    indices = np.array([rng.integers(dim, size=count) for dim in dims])
+    exact = dense(cores)
+    error = abs(evaluate(cores, indices) - exact[tuple(indices)])
+    assert (error <= 1e-11 * abs(exact).max()).all()
+
+
+@given(rngs, dims, dtypes, scales, st.sampled_from([0.3, 1e-2, 1e-6]))
+def test_truncation_reports_its_error_and_keeps_the_budget(rng, dims, dtype, scale, rtol):
+    cores = random_train(rng, dims, 6, dtype, decay=0.1)
+    cores[0] *= scale
+    exact = dense(cores).ravel()
+    assert norm(cores) == pytest.approx(np.linalg.norm(exact), rel=1e-12, abs=0)
+    rounded = truncate(cores, rtol * norm(cores), 0.0)
+    error = frobenius_error(to_dense(rounded.cores), exact)
+    assert error <= rtol
+    assert rounded.error / norm(cores) == pytest.approx(error, abs=1e-13)
+
+
+def test_the_budget_is_spent_once_over_all_bonds():
+    vector = np.zeros(8)
+    vector[[0b000, 0b110, 0b011]] = 1, 0.009**0.5, 0.009**0.5
+    mps = qtn.MatrixProductState.from_dense(vector, cutoff=0.0)
+    mps.permute_arrays("lpr")
+    cores = [mps[0].data[None], mps[1].data, mps[2].data[..., None]]
+    assert frobenius_error(to_dense(truncate(cores, 0.1 * norm(cores), 0).cores), vector) <= 0.1
+
+
+def test_a_doubled_train_keeps_its_bond():
+    cores = random_train(np.random.default_rng(0), [3] * 8, 10, complex)
+    rounded = truncate(add([cores, cores]), 0.0, 1e-14 * norm(cores))
+    assert max_bond(rounded.cores) == 10
+    assert frobenius_error(to_dense(rounded.cores), 2 * dense(cores).ravel()) < 1e-13
+
+
+def test_svd_falls_back_to_the_slower_driver(monkeypatch):
+    def fail(*args, **kwargs):
+        raise np.linalg.LinAlgError("SVD did not converge")
+
+    monkeypatch.setattr(np.linalg, "svd", fail)
+    matrix = np.random.default_rng(0).normal(size=(5, 3))
+    u, s, vh = svd(matrix)
+    np.testing.assert_allclose(u * s @ vh, matrix)
+
+
+def test_walkers_find_isolated_points():
+    rng = np.random.default_rng(0)
+    spikes = rng.integers(2, size=(3, 40))
+    cores = add([[np.eye(2)[bit].reshape(1, 2, 1) for bit in spike] for spike in spikes])
+    indices = np.zeros((40, 100), dtype=np.int64)
+    walk(cores, indices, np.zeros(100, dtype=np.int64), rng.random(100), rng)
+    assert set(map(tuple, indices.T)) == set(map(tuple, spikes))
