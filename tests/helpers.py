@@ -6,10 +6,10 @@ import numpy as np
 from hypothesis import strategies as st
 
 import patchtt as ptt
+from patchtt._algebra.contents import Contents
 from patchtt._grid.chain import chain_of
 from patchtt._grid.projector import Projector, split
 from patchtt._patching.patch import Patch
-from patchtt._report import Report
 
 LAYOUTS = ["fused", "interleaved", "serial"]
 
@@ -78,7 +78,7 @@ def random_collection(grid, rng, dtype=float, scale=1.0, rtol=0.0, bond=3, split
         ]
         cores[0] = cores[0] * scale
         patches.append(Patch(projector, tuple(cores)))
-    return ptt.PatchCollection._from_patches(grid, patches, rtol=rtol, report=Report(), dtype=dtype)
+    return ptt.PatchCollection._wrap(Contents(grid, patches, np.dtype(dtype), rtol=rtol))
 
 
 @st.composite
@@ -125,3 +125,40 @@ def assert_disjoint(collection):
 
 def size(grid):
     return math.prod(grid.shape)
+
+
+@st.composite
+def operand_pairs(draw, rtol=0.0, same_variables=False):
+    """Two collections on overlapping sets of variables, each in its own layout."""
+    axes = {name: range(draw(LENGTHS)) for name in "xyz"}
+    subsets = st.lists(st.sampled_from("xyz"), min_size=1, unique=True)
+    first = draw(subsets)
+    second = draw(st.permutations(first) if same_variables else subsets)
+    result = []
+    for names in (first, second):
+        own = {name: axes[name] for name in names}
+        result.append(draw(collections(ptt.Grid(own, layout=draw(layouts(own))), rtol)))
+    return result
+
+
+def dense_on(collection, names):
+    """The values with one axis for each of `names`; of length 1 where the collection lacks it."""
+    own = collection.grid.names
+    dense = np.asarray(collection.to_dense()).transpose([own.index(n) for n in names if n in own])
+    return np.expand_dims(dense, [k for k, name in enumerate(names) if name not in own])
+
+
+def assert_contract(result, exact, rtol, max_bond="auto", floor=2e-12):
+    """The error is within rtol, the report tells the truth, and the patches are well formed."""
+    error = frobenius_error(result.to_dense(), np.broadcast_to(exact, result.grid.shape))
+    assert error <= result.report.error + floor
+    assert result.report.error <= rtol + floor
+    assert_disjoint(result)
+    if max_bond is None:
+        assert len(result) <= 1
+    elif max_bond != "auto":
+        assert result.max_bond() <= max_bond
+
+
+rtols = st.sampled_from([0.0, 1e-8, 1e-3, 0.03, 0.3])
+caps = st.sampled_from(["auto", None, 1, 2, 5])

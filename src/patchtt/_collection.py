@@ -1,23 +1,23 @@
-"""`PatchCollection`, the face of a patched function."""
+"""`PatchCollection`, the face of a patched function. The work is done in `_algebra`."""
 
-import math
+import copy
 import operator
-import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal, Self
 
 import numpy as np
 
-from . import _quimb
-from ._checks import tolerance
+from . import _options, _quimb
+from ._algebra import contents, handover, linear, pointwise, products
+from ._algebra.align import only
+from ._algebra.contents import Contents
+from ._errors import ConvergenceError
 from ._grid.codes import coding_of, flat_points
 from ._grid.grid import Grid, checked_grid
-from ._grid.layout import Digit, checked_name
-from ._grid.projector import Projector, Tree, build_tree, regions
-from ._patching.merge import add_overlapping, merge_all, total_norm
-from ._patching.patch import Patch, widen
-from ._patching.values import sum_over, to_dense, values_at
+from ._grid.layout import Digit, build_sites, checked_names
+from ._patching import values
+from ._patching.budget import Target
 from ._report import Report
 from ._train import cores as train
 
@@ -28,6 +28,11 @@ class PatchCollection:
     A collection is immutable. Iterating over it yields each patch as a quimb MPS or MPO of full
     length that is zero outside its region, with a tag such as ``"PATCH:x[0]=1"`` per fixed digit.
 
+    ``+``, ``-``, ``*``, ``/`` and ``**`` work point by point, with numbers, with collections and
+    with a quimb object on the right. Variables are matched by name, and one that only one operand
+    has broadcasts. ``@`` sums over all shared variables. The error of each is at most the looser
+    `rtol` of the operands, times the Frobenius norm of the result.
+
     Parameters
     ----------
     patches : iterable of MatrixProductState or MatrixProductOperator
@@ -37,94 +42,62 @@ class PatchCollection:
         The grid of the patches.
     """
 
+    # Makes numpy scalars hand their operators over, instead of iterating over the patches.
+    __array_ufunc__ = None
+
     def __init__(self, patches: Iterable[Any], grid: Grid) -> None:
-        checked_grid(grid)
-        if _quimb.is_train(patches):
-            patches = [patches]
-        read = [_quimb.read_tagged(tn, grid) for tn in patches]
-        forms = [form for _, form in read] or [_quimb.Form()]
-        if any(form.rows != forms[0].rows for form in forms):
-            raise ValueError("the patches must be all MPS, or all MPO with the same dimensions")
-        self._fill(grid, [patch for patch, _ in read], 0.0, Report(), forms[0], None)
-        for _, members in regions(self._tree):
-            if len(members) > 1:
-                a, b = (f"{k} on {dict(self._patches[k].projector)}" for k in members[:2])
-                raise ValueError(f"the patches {a} and {b} overlap")
+        patches = [patches] if _quimb.is_train(patches) else patches
+        self._contents = handover.from_tagged(patches, checked_grid(grid))
 
     @classmethod
-    def _from_patches(
-        cls,
-        grid: Grid,
-        patches: Sequence[Patch],
-        *,
-        rtol: float,
-        report: Report,
-        form: _quimb.Form | None = None,
-        dtype: Any = None,
-    ) -> Self:
-        """Wrap patches that are known to be disjoint, without a copy."""
+    def _wrap(cls, result: Any) -> Any:
+        """A collection for some contents; a scalar as it is. A partial result is raised."""
+        if not isinstance(result, Contents):
+            return result
         collection = cls.__new__(cls)
-        collection._fill(grid, patches, rtol, report, form or _quimb.Form(), dtype)
+        collection._contents = replace(result, failure=None) if result.failure else result
+        if result.failure:
+            raise ConvergenceError(f"did not converge: {result.failure}", collection)
         return collection
 
-    def _fill(
-        self,
-        grid: Grid,
-        patches: Sequence[Patch],
-        rtol: float,
-        report: Report,
-        form: _quimb.Form,
-        dtype: Any,
-    ) -> None:
-        if dtype is None:
-            dtype = np.result_type(*({patch.cores[0].dtype for patch in patches} or {float}))
-        self._grid, self._rtol, self._report, self._form = grid, rtol, report, form
-        self._dtype = np.dtype(dtype)
-        self._patches = tuple(
-            Patch(projector, tuple(np.ascontiguousarray(core, dtype) for core in cores))
-            for projector, cores in patches
-        )
-
-    @cached_property
-    def _tree(self) -> Tree:
-        return build_tree(self._grid, [patch.projector for patch in self._patches])
+    # What it holds
 
     @property
     def grid(self) -> Grid:
         """The grid."""
-        return self._grid
+        return self._contents.grid
 
     @property
     def projectors(self) -> tuple[Mapping[Digit, int], ...]:
         """For each patch, a read-only mapping from (name, digit number) to the fixed value."""
-        return tuple(patch.projector for patch in self._patches)
+        return tuple(patch.projector for patch in self._contents.patches)
 
     @property
     def report(self) -> Report:
         """How the collection was made."""
-        return self._report
+        return self._contents.report
 
     @property
     def num_params(self) -> int:
         """The number of stored entries. Fixed sites store none."""
-        return sum(train.num_params(patch.cores) for patch in self._patches)
+        return sum(train.num_params(patch.cores) for patch in self._contents.patches)
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        """The type of the entries."""
-        return self._dtype
+        """The type of the entries, as numpy names it on any backend."""
+        return self._contents.dtype
 
     @property
     def backend(self) -> str:
         """The autoray name of the library that holds the cores."""
-        return "numpy"
+        return self._contents.backend
 
     def max_bond(self) -> int:
         """The largest bond of any patch; 0 if there is no patch."""
-        return max((train.max_bond(patch.cores) for patch in self._patches), default=0)
+        return max((train.max_bond(patch.cores) for patch in self._contents.patches), default=0)
 
     def __len__(self) -> int:
-        return len(self._patches)
+        return len(self._contents.patches)
 
     def __iter__(self) -> Iterator[Any]:
         return (self[k] for k in range(len(self)))
@@ -134,95 +107,265 @@ class PatchCollection:
             return [self[k] for k in range(len(self))[index]]
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"patch {index} is out of range for {len(self)} patches")
-        return _quimb.write(self._grid, self._patches[index], self._form)
+        return _quimb.write(self.grid, self._contents.patches[index], self._contents.form)
 
     def __repr__(self) -> str:
         return (
             f"PatchCollection(patches={len(self)}, max_bond={self.max_bond()}, "
-            f"num_params={self.num_params}, dtype={self._dtype}, "
-            f"{'' if self._report.converged else 'converged=False, '}grid={self._grid})"
+            f"num_params={self.num_params}, dtype={self.dtype}, "
+            f"{'' if self.report.converged else 'converged=False, '}grid={self.grid})"
         )
+
+    # Values
 
     def __call__(self, /, *coordinates: Any, **named: Any) -> Any:
         """The values at the grid points nearest to the coordinates, which broadcast.
 
         Coordinates come in the grid's order or by name. The upper end of an interval is accepted.
         """
-        shape, arrays = flat_points(self._grid, coordinates, named)
-        return self._values(coding_of(self._grid).nearest(arrays), shape)
+        shape, flat = flat_points(self.grid, coordinates, named)
+        return contents.values_at(self._contents, coding_of(self.grid).nearest(flat), shape)
 
     def at(self, /, *positions: Any, **named: Any) -> Any:
         """The values at positions counted from 0, which broadcast. Any Python integer works."""
-        shape, arrays = flat_points(self._grid, positions, named)
-        return self._values(coding_of(self._grid).at(arrays), shape)
+        shape, flat = flat_points(self.grid, positions, named)
+        return contents.values_at(self._contents, coding_of(self.grid).at(flat), shape)
 
-    def _values(self, codes: Any, shape: tuple[int, ...]) -> Any:
-        values = values_at(self._grid, self._patches, self._tree, codes, self._dtype)
-        return values.reshape(shape)[()]
+    def sel(self, /, **coordinates: Any) -> Any:
+        """The slice at the grid points nearest to some variables' coordinates."""
+        return self._wrap(contents.select(self._contents, coordinates, by_position=False))
+
+    def isel(self, /, **positions: Any) -> Any:
+        """The slice at some variables' positions, counted from 0."""
+        return self._wrap(contents.select(self._contents, positions, by_position=True))
 
     def to_dense(self) -> Any:
         """An array of shape ``grid.shape``. Raises `MemoryError` at once if it cannot fit."""
-        return to_dense(self._grid, self._patches, self._dtype)
+        return values.to_dense(self.grid, self._contents.patches, self._contents.array([0]))
+
+    def sum(self, *names: str) -> Any:
+        """The sum over the named variables, as a collection; over all or none, as a number."""
+        over = checked_names(names or self.grid.names, self.grid.names, "sum")
+        return self._wrap(linear.total(self._contents, over, self._target(), integrate=False))
+
+    def integrate(self, *names: str) -> Any:
+        """Like `sum`, times the spacing of each variable: the rectangle rule on the grid."""
+        over = checked_names(names or self.grid.names, self.grid.names, "integrate")
+        return self._wrap(linear.total(self._contents, over, self._target(), integrate=True))
+
+    def norm(self) -> Any:
+        """The Frobenius norm: the root of the sum of squared moduli over all grid points."""
+        return contents.norm(self._contents)
+
+    def overlap(self, other: Any) -> Any:
+        """The sum of ``self * other.conj()`` over all points, which is quimb's convention."""
+        theirs = self._required(other)
+        if set(theirs.grid.names) != set(self.grid.names):
+            raise ValueError(
+                f"overlap needs the same variables, got {self.grid.names} and {theirs.grid.names}"
+            )
+        return self @ self._wrap(theirs).conj()
+
+    # Back to quimb
 
     def to_mps(self, *, rtol: float | None = None) -> Any:
         """The patches summed into one quimb MPS, with the site dimensions ``grid.site_dims``.
 
-        The error is at most `rtol` times the Frobenius norm; None means the tolerance that the
-        collection was made with. With None, a collection of one patch is handed over as it is.
+        The error is at most `rtol` times the Frobenius norm; None means the collection's own
+        tolerance. With None, a collection of one patch is handed over as it is.
         """
-        patch: Patch | None
-        if rtol is None and len(self) == 1:
-            patch = self._patches[0]
+        form = self._contents.form.as_state()
+        return handover.to_train(self._contents, self.grid, form, self._one_train(rtol))
+
+    def to_mpo(
+        self, rows: str | Sequence[str], cols: str | Sequence[str], *, rtol: float | None = None
+    ) -> Any:
+        """Like `to_mps`, as an MPO with the named variables on its upper and its lower indices.
+
+        Unless the layout is fused, the k-th site of the rows is joined to that of the columns.
+        """
+        upper, lower = ([names] if isinstance(names, str) else names for names in (rows, cols))
+        grid = handover.operator_grid(self.grid, upper, lower)
+        form = self._contents.form.as_operator(upper)
+        return handover.to_train(self._contents, grid, form, self._one_train(rtol))
+
+    def _one_train(self, rtol: float | None) -> Target | None:
+        if rtol is None and len(self) < 2:
+            return None
+        return _options.target(self._contents.rtol if rtol is None else rtol, None)
+
+    # The same function in another form
+
+    def compress(
+        self,
+        *,
+        rtol: float | None = None,
+        max_bond: int | Literal["auto"] | None = "auto",
+        order: str | Sequence[Any] = "auto",
+        progbar: bool = False,
+    ) -> Self:
+        """Truncate to within `rtol` of the Frobenius norm, and patch anew.
+
+        `rtol` defaults to the collection's own, and becomes the result's. `max_bond` and `order`
+        are as for `interpolate`. With ``order="auto"`` the present patches are split or merged;
+        any other order starts again from the whole grid.
+        """
+        rtol = self._contents.rtol if rtol is None else rtol
+        target = _options.compression_target(self.grid, rtol, max_bond, order, progbar)
+        return self._wrap(linear.compress(self._contents, target))
+
+    def merge(self) -> Self:
+        """Join sibling patches wherever that saves entries, within the collection's tolerance."""
+        return self._wrap(linear.merge_where_smaller(self._contents))
+
+    def relayout(self, layout: str | Sequence[Any]) -> Self:
+        """The same function in another layout, given as for `Grid`."""
+        sites = build_sites(layout, self.grid._counts)
+        grid = Grid._from_parts(list(self.grid._variables.values()), sites)
+        return self._wrap(linear.relayout(self._contents, grid, self._target()))
+
+    def rename(self, /, **names: str) -> Self:
+        """Give variables new names, all at once, as in ``F.rename(x="y", y="x")``."""
+        return self._wrap(contents.rename(self._contents, names))
+
+    def to(self, backend: str) -> Self:
+        """The collection on an autoray backend, such as "torch", "jax" or "numpy"."""
+        return self._wrap(contents.on_backend(self._contents, backend))
+
+    def astype(self, dtype: Any) -> Self:
+        """The collection in single or double precision. Use `real` to drop imaginary parts."""
+        return self._wrap(contents.astype(self._contents, dtype))
+
+    # What quimb.tensor.pack and unpack call
+
+    def copy(self) -> Self:
+        """A collection that shares this one's cores."""
+        return copy.copy(self)
+
+    def get_params(self) -> list[list[Any]]:
+        """The cores of each patch, with axes (left, site, right)."""
+        return contents.params(self._contents)
+
+    def set_params(self, params: Sequence[Sequence[Any]]) -> None:
+        """Replace the cores by others of the same shapes. No other call changes a collection."""
+        self._contents = contents.with_params(self._contents, params)
+
+    # Arithmetic
+
+    def conj(self) -> Self:
+        """The complex conjugate."""
+        return self._wrap(contents.map_cores(self._contents, lambda core: core.conj()))
+
+    @property
+    def real(self) -> Self:
+        """The real part."""
+        return self._wrap(linear.real(self._contents, self._target()))
+
+    @property
+    def imag(self) -> Self:
+        """The imaginary part."""
+        return (self * -1j).real if self.dtype.kind == "c" else self * 0
+
+    def apply(self, other: Any) -> Self:
+        """This operator on a state or on another operator, as quimb's ``apply``.
+
+        The rows are those of the MPO it came from, or else the first half of the variables. The
+        columns are matched with the variables or the rows of `other`, by position, and the
+        result takes their names.
+        """
+        if _quimb.is_train(other):
+            columns = only(self.grid, products.rows_and_columns(self._contents)[1])
+            theirs = handover.as_operand(other, self._contents, [columns, self.grid])
         else:
-            budget = (self._rtol if rtol is None else tolerance(rtol, "rtol")) * self.norm()
-            patch = merge_all(self._grid, self._patches, self._tree, budget)
-        if patch is None:
-            patch = Patch(Projector(), tuple(train.zeros(self._grid.site_dims, self._dtype)))
-        cores = tuple(core.copy() for core in widen(self._grid, patch, Projector()).cores)
-        form = self._form if self._form.rows is None else _quimb.Form()
-        return _quimb.write(self._grid, Patch(Projector(), cores), form, shared=False)
+            theirs = self._required(other)
+        return self._wrap(products.apply(self._contents, theirs, self._product_target(theirs)))
 
-    def sum(self, *names: str) -> Any:
-        """The sum over the named variables, as a collection; over all or none, as a number."""
-        return self._reduce(names, integrate=False)
+    def __pos__(self) -> Self:
+        return self
 
-    def integrate(self, *names: str) -> Any:
-        """Like `sum`, times the spacing of each variable: the rectangle rule on the grid."""
-        return self._reduce(names, integrate=True)
+    def __neg__(self) -> Self:
+        return self * -1
 
-    def _reduce(self, names: Sequence[str], *, integrate: bool) -> Any:
-        start = time.perf_counter()
-        grid = self._grid
-        names = [checked_name(name, grid.names, "the call") for name in names] or grid.names
-        if len(set(names)) < len(names):
-            raise ValueError(f"a variable is named twice in {names}")
-        # An integral is a mean times a volume, which stays in range where a sum would overflow.
-        factor = math.prod(grid._variables[name].extent for name in names) if integrate else 1
-        parts = [sum_over(grid, patch, names, mean=integrate) for patch in self._patches]
-        parts = [Patch(projector, (cores[0] * factor, *cores[1:])) for projector, cores in parts]
-        if len(names) == len(grid.names):
-            return np.array([part.cores[0].item() for part in parts], self._dtype).sum()
-        rest = grid._without(names)
-        patches, error = add_overlapping(rest, parts, self._rtol)
-        seconds = time.perf_counter() - start
-        report = Report(converged=self._report.converged, error=error, seconds=seconds)
-        return self._from_patches(rest, patches, rtol=self._rtol, report=report, dtype=self._dtype)
+    def __add__(self, other: Any) -> Self:
+        theirs = self._operand(other)
+        if theirs is None:
+            number = contents.as_scalar(other, self.backend)
+            if number is None:
+                return NotImplemented
+            theirs = contents.times(contents.ones_like(self._contents), number)
+        return self._wrap(linear.add(self._contents, theirs, self._target(theirs)))
 
-    def norm(self) -> float:
-        """The Frobenius norm: the root of the sum of squared moduli over all grid points."""
-        return total_norm(self._patches)
+    __radd__ = __add__
 
+    def __sub__(self, other: Any) -> Self:
+        negated = (-self).__add__(other)
+        return NotImplemented if negated is NotImplemented else -negated
 
-def from_quimb(tn: Any, grid: Grid | None = None) -> PatchCollection:
-    """An exact copy of a quimb MPS or MPO, as a collection of one patch.
+    def __rsub__(self, other: Any) -> Self:
+        return (-self).__add__(other)
 
-    Parameters
-    ----------
-    tn : MatrixProductState or MatrixProductOperator
-        An open chain. Its tags are ignored; its index ids are kept for handing patches back.
-    grid : Grid, optional
-        A grid with the same site dimensions. On a site of an MPO the row digits come first.
-        By default there is one integer variable per index id: ``k``, and ``b`` for the columns.
-    """
-    grid, patch, form = _quimb.read(tn, None if grid is None else checked_grid(grid))
-    return PatchCollection._from_patches(grid, [patch], rtol=0.0, report=Report(), form=form)
+    def __mul__(self, other: Any) -> Self:
+        if (theirs := self._operand(other)) is not None:
+            target = self._product_target(theirs)
+            return self._wrap(products.contract(self._contents, theirs, (), target))
+        number = contents.as_scalar(other, self.backend)
+        return (
+            NotImplemented if number is None else self._wrap(contents.times(self._contents, number))
+        )
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> Self:
+        if (theirs := self._operand(other)) is not None:
+            return self._pointwise(operator.truediv, theirs)
+        number = contents.as_scalar(other, self.backend)
+        return NotImplemented if number is None else self * (1 / number)
+
+    def __rtruediv__(self, other: Any) -> Self:
+        number = contents.as_scalar(other, self.backend)
+        return NotImplemented if number is None else self**-1 * number
+
+    def __pow__(self, exponent: float) -> Self:
+        power = contents.as_scalar(exponent, "numpy")
+        if power is None:
+            return NotImplemented
+        if power in (0, 1):
+            return self if power else self._wrap(contents.ones_like(self._contents))
+        if power == 2:
+            return self * self
+        power = int(power) if isinstance(power, float) and power.is_integer() else power
+        return self._pointwise(lambda values: values**power)
+
+    def __matmul__(self, other: Any) -> Any:
+        theirs = self._operand(other)
+        if theirs is None:
+            return NotImplemented
+        shared = [name for name in self.grid.names if name in theirs.grid.names]
+        target = self._product_target(theirs)
+        return self._wrap(products.contract(self._contents, theirs, shared, target))
+
+    def _pointwise(self, fn: Callable[..., Any], *others: Contents) -> Self:
+        target = self._product_target(*others)
+        return self._wrap(pointwise.elementwise(fn, [self._contents, *others], target))
+
+    def _operand(self, other: Any) -> Contents | None:
+        """The contents of a collection or of a quimb object; None for anything else."""
+        if isinstance(other, PatchCollection):
+            return other._contents
+        if _quimb.is_train(other):
+            return handover.as_operand(other, self._contents, [self.grid])
+        return None
+
+    def _required(self, other: Any) -> Contents:
+        theirs = self._operand(other)
+        if theirs is None:
+            raise TypeError(
+                f"expected a PatchCollection or a quimb MPS or MPO, got {type(other).__name__}"
+            )
+        return theirs
+
+    def _target(self, *others: Contents) -> Target:
+        return _options.target(max(operand.rtol for operand in (self._contents, *others)))
+
+    def _product_target(self, *others: Contents) -> Target:
+        return self._target(*others)._replace(limits=_options.size_limits())

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from ._collection import PatchCollection
-
 
 class ConvergenceError(RuntimeError):
     """The tolerance could not be met. The message says what to try.
@@ -14,7 +12,7 @@ class ConvergenceError(RuntimeError):
         The patches that were finished. The other regions read as zero.
     """
 
-    def __init__(self, message: str, partial: PatchCollection) -> None:
+    def __init__(self, message: str, partial: Any) -> None:
         super().__init__(message)
         self.partial = partial
 

@@ -7,17 +7,17 @@ from typing import Any, Literal
 
 import numpy as np
 
+from . import _options
+from ._algebra.contents import Contents
 from ._checks import tolerance, whole_number
 from ._collection import PatchCollection
 from ._cross.cross import Tolerance
 from ._cross.function import Function
-from ._errors import ConvergenceError
 from ._grid.codes import Codes, coding_of, exact_array, flat_points
 from ._grid.grid import Grid, checked_grid
 from ._patching.interpolation import run_interpolation
 from ._patching.order import parse_order
 from ._patching.pqtci import Attempt
-from ._patching.refine import SizeLimits
 from ._report import Report
 
 _AUTO_MAX_BOND = 96
@@ -35,8 +35,8 @@ def interpolate(
     order: str | Sequence[Any] = "auto",
     pivots: Any = None,
     seed: int = 0,
-    max_params: int = 10**8,
-    max_patches: int = 10**5,
+    max_params: int = _options.MAX_PARAMS,
+    max_patches: int = _options.MAX_PATCHES,
     progbar: bool = False,
 ) -> PatchCollection:
     """Approximate a function by patched cross interpolation.
@@ -83,14 +83,13 @@ def interpolate(
     function = Function(f)
     _check_sites(checked_grid(grid))
     goal = _tolerance(rtol, atol)
-    limits = SizeLimits(
-        whole_number(max_params, "max_params", 1), whole_number(max_patches, "max_patches", 1)
-    )
+    limits = _options.size_limits(max_params, max_patches)
+    cap = _options.cap(max_bond)
     attempt = Attempt(
         function=function,
         grid=grid,
         tolerance=goal,
-        max_bond=_cap(max_bond),
+        max_bond=_AUTO_MAX_BOND if cap == "auto" else cap,
         max_entries=max(limits.max_params, 2**20),
         order=parse_order(order, grid),
         seed=whole_number(seed, "seed", 0),
@@ -103,16 +102,15 @@ def interpolate(
         evaluations=function.evaluations,
         seconds=time.perf_counter() - start,
     )
-    result = PatchCollection._from_patches(
+    contents = Contents(
         grid,
         sorted(run.patches, key=lambda patch: tuple(patch.projector.values())),
+        np.dtype(complex if function.is_complex else float),
         rtol=goal.at(run.scale) / run.scale if run.scale else goal.rtol,
         report=report,
-        dtype=complex if function.is_complex else float,
+        failure=run.failure,
     )
-    if run.failure:
-        raise ConvergenceError(f"interpolation did not converge: {run.failure}", result)
-    return result
+    return PatchCollection._wrap(contents)
 
 
 def _tolerance(rtol: Any, atol: Any) -> Tolerance:
@@ -120,14 +118,6 @@ def _tolerance(rtol: Any, atol: Any) -> Tolerance:
     if not any(goal):
         raise ValueError("rtol must be positive unless atol is: no interpolation is exact")
     return goal
-
-
-def _cap(max_bond: Any) -> int | None:
-    if isinstance(max_bond, str):
-        if max_bond != "auto":
-            raise ValueError(f"max_bond must be a number, None or 'auto', got {max_bond!r}")
-        return _AUTO_MAX_BOND
-    return None if max_bond is None else whole_number(max_bond, "max_bond", 1)
 
 
 def _check_sites(grid: Grid) -> None:

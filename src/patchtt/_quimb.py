@@ -1,21 +1,26 @@
 """Patches as quimb objects, and back. Every workaround for quimb's conventions is here."""
 
+import inspect
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import quimb.tensor as qtn
+from quimb.tensor.tn1d import compress as compress_1d
 
 from ._grid.grid import Grid
 from ._grid.layout import Digit, checked_digit
 from ._grid.projector import Projector
 from ._grid.variable import Integers, prime_factors
 from ._patching.patch import Patch, restrict, widen
-from ._train.cores import Array, Cores, add
+from ._train.backend import Array, backend_of, cast, constant, dtype_of, eps_of, inexact, transpose
+from ._train.cores import Cores, add
+from ._train.pair import Pair
+from ._train.reorder import permute_within
 from ._train.rounding import norm
 
 _TAG_PREFIX = "PATCH:"
@@ -34,6 +39,13 @@ class Form:
     #: The variables on an operator's upper indices.
     rows: frozenset[str] | None = None
 
+    def as_state(self) -> "Form":
+        return Form(self.index_ids[:1], self.site_tag_id)
+
+    def as_operator(self, rows: Collection[str]) -> "Form":
+        ids = ("k{}", "b{}") if self.rows is None else self.index_ids
+        return Form(ids, self.site_tag_id, frozenset(rows))
+
 
 def is_train(value: Any) -> bool:
     return isinstance(value, qtn.MatrixProductState | qtn.MatrixProductOperator)
@@ -42,13 +54,18 @@ def is_train(value: Any) -> bool:
 def write(grid: Grid, patch: Patch, form: Form, *, shared: bool = True) -> Any:
     """A full-length MPS or MPO that is zero outside the patch and tagged with its projector.
 
-    If the cores are `shared` with a collection, quimb gets read-only views of them.
+    quimb gets read-only views of the cores if they are to be `shared`, and copies if not.
     """
     arrays = []
     for core, digits in zip(widen(grid, patch, Projector()).cores, grid._sites, strict=True):
-        array = core.view() if form.rows is None else _rows_and_columns(grid, core, digits, form)
-        array.flags.writeable = not shared
-        arrays.append(np.moveaxis(array, -1, 1))  # quimb's order is (left, right, physical).
+        array = core if form.rows is None else _rows_and_columns(grid, core, digits, form)
+        array = transpose(array, (0, array.ndim - 1, *range(1, array.ndim - 1)))  # quimb's order.
+        if isinstance(array, np.ndarray):
+            array = array if shared else array.copy()
+            array.flags.writeable = not shared
+        elif backend_of(array) == "torch":
+            array = array.clone()  # A tensor cannot be made read-only.
+        arrays.append(array)
     # An end keeps no axis for its missing bond; quimb would take the chain to be cyclic.
     arrays[-1] = arrays[-1][:, 0]
     arrays[0] = arrays[0][0]
@@ -73,7 +90,7 @@ def _rows_and_columns(grid: Grid, core: Array, digits: Sequence[Digit], form: Fo
     radices = [grid._radix(digit) for digit in digits]
     order = sorted(range(len(digits)), key=lambda k: not is_row[k])
     left, _, right = core.shape
-    core = core.reshape(left, *radices, right).transpose(0, *(k + 1 for k in order), -1)
+    core = permute_within(core, radices, order)
     return core.reshape(left, math.prod(itertools.compress(radices, is_row)), -1, right)
 
 
@@ -121,18 +138,16 @@ def _site_arrays(tn: Any, ids: tuple[str, ...]) -> list[Array]:
                 if site == 0 and len(sites) > 2 and set(tensor.inds) & set(tensors[-1].inds)
                 else f"site {site} has the indices {tensor.inds}, but an open chain needs {inds}"
             )
-        if not isinstance(tensor.data, np.ndarray):
-            raise TypeError(f"site {site} holds a {type(tensor.data).__name__}, not a numpy array")
-        if not np.isfinite(tensor.data).all():
+        if backend_of(tensor.data) == "numpy" and not np.isfinite(tensor.data).all():
             raise ValueError(f"site {site} holds NaN or infinite entries")
         shape = [math.prod(map(tensor.ind_size, group)) for group in groups]
-        arrays.append(np.asarray(tensor.transpose(*inds).data).reshape(shape))
-    dtype = np.result_type(*arrays)
-    dtype = np.dtype(float) if dtype.kind not in "fc" else np.promote_types(dtype, np.float32)
-    factor = 10.0 ** (float(tn.exponent) / len(arrays))  # Shared out, so that none overflows.
-    return [
-        np.array(array * factor if tn.exponent else array, dtype, order="C") for array in arrays
-    ]
+        arrays.append(tensor.transpose(*inds).data.reshape(shape))
+    if len({backend_of(array) for array in arrays}) > 1:
+        raise ValueError("the tensors are on different backends")
+    dtype = inexact(np.result_type(*map(dtype_of, arrays)))
+    # The exponent is shared out, so that no core overflows. The product is also the copy.
+    factor = 10.0 ** (float(tn.exponent) / len(arrays))
+    return [cast(array, dtype) * factor for array in arrays]
 
 
 def _grid_for(shapes: Sequence[tuple[int, ...]], ids: tuple[str, ...]) -> Grid:
@@ -204,8 +219,66 @@ def _leaks(whole: Cores, inside: Cores, grid: Grid, projector: Projector) -> boo
     for core, digits in zip(whole, grid._sites, strict=True):
         where = (slice(None), *(projector.get(digit, slice(None)) for digit in digits))
         part = core.reshape(len(core), *map(grid._radix, digits), -1)[where]
-        exact_zeros &= bool(np.count_nonzero(part) == np.count_nonzero(core))
+        exact_zeros &= bool((part != 0).sum() == (core != 0).sum())
     if exact_zeros:
         return False
     outside = norm(add([whole, [-inside[0], *inside[1:]]]))
-    return outside > _LEAK_IN_EPS * float(np.finfo(whole[0].dtype).eps) * norm(whole)
+    return outside > _LEAK_IN_EPS * eps_of(whole[0]) * norm(whole)
+
+
+def compression_methods() -> tuple[str, ...]:
+    return tuple(compress_1d._TN1D_COMPRESS_METHODS)
+
+
+def compress_pair(pair: Pair, method: str, max_bond: int, rtol: float) -> list[Array]:
+    """The product of two trains by one of quimb's methods, with a relative error per bond."""
+    tensors, bonds, sizes = [], ["a", "b"], [1, 1]
+    last = len(pair.sites) - 1
+    for site, slots in enumerate(pair.sites):
+        for k, (first, second) in enumerate([*slots, *(pair.tail if site == last else ())]):
+            e, p, q, s, copy = (f"{letter}{site}_{k}" for letter in "epqsc")
+            if first is not None and second is not None and first.shape[1] > 1:
+                # No method takes an index on three tensors, so the first factor copies it.
+                diagonal = constant(np.eye(first.shape[1])[:, :, None, None, None], first)
+                first, layers = first[:, :, None] * diagonal, [(e, copy, p, s), (copy, s, q)]
+            else:
+                layers = [(e, p, s), (e, s, q)]
+            for layer, core in enumerate((first, second)):
+                own = layers[layer]
+                if core is None:
+                    core, own = constant(np.eye(sizes[layer]), pair.unit), ()
+                inds = (bonds[layer], *own, f"{'ab'[layer]}{site}_{k}")
+                bonds[layer], sizes[layer] = inds[-1], core.shape[-1]
+                # Bonds of size 1 stay, because quimb finds a site's neighbours through them.
+                keep = [
+                    n for n, size in enumerate(core.shape) if size > 1 or n in (0, len(inds) - 1)
+                ]
+                data = core.reshape([core.shape[n] for n in keep])
+                tensors.append(qtn.Tensor(data, [inds[n] for n in keep], tags=f"I{site}"))
+    tn = qtn.TensorNetwork(tensors).isel(dict.fromkeys(("a", "b", *bonds), 0))
+    tags = [f"I{site}" for site in range(last + 1)]
+    options = _compression_options(method, rtol)
+    options["optimize"] = "optimal" if max(map(len, (*pair.sites, pair.tail))) <= 2 else "greedy"
+    tn = qtn.tensor_network_1d_compress(
+        tn, max_bond=max_bond, method=method, site_tags=tags, permute_arrays=False, **options
+    )
+    tensors = [tn[tag] for tag in tags]
+    links = [[], *([i for i in a.inds if i in b.inds] for a, b in itertools.pairwise(tensors)), []]
+    cores = []
+    for site, tensor in enumerate(tensors):
+        own = tuple(sorted(set(tensor.inds) - {*links[site], *links[site + 1]}))  # e, p, q
+        data = tensor.transpose(*links[site], *own, *links[site + 1]).data
+        left, right = (math.prod(map(tensor.ind_size, links[n])) for n in (site, site + 1))
+        cores.append(data.reshape(left, -1, right))
+    return [cores[0] * 10.0 ** float(tn.exponent), *cores[1:]]
+
+
+def _compression_options(method: str, rtol: float) -> dict[str, Any]:
+    """Settings for an unsquared relative error. Defaults differ between methods and versions."""
+    accepted = inspect.signature(compress_1d._TN1D_COMPRESS_METHODS[method]).parameters
+    options: dict[str, Any] = {"seed": 0} if "seed" in accepted else {}
+    if method in ("src", "srcmps", "sdcr") or "cutoff_mode" not in accepted:
+        return {**options, "cutoff": 0.0}  # These go by max_bond alone.
+    if method == "dm":  # It truncates eigenvalues, which are already squares.
+        return {**options, "cutoff": rtol**2, "cutoff_mode": "rsum1"}
+    return {**options, "cutoff": rtol**2, "cutoff_mode": "rsum2"}

@@ -66,8 +66,8 @@ class Cross:
     error: float
     #: Points that a later attempt on this region should be checked against.
     seen: Samples
-    #: The entries of the train, or a rough lower bound on them.
-    params: int
+    #: The last sweep.
+    sweep: Sweep
 
 
 def cross(
@@ -102,7 +102,7 @@ def cross(
             found = _decompose(dense, chain.dims, goal.threshold(), limits.bond)
         seen = joined([known, *found.seen])
         if found.cores is None:
-            return Cross(Status.REACHED_CAP, None, math.inf, seen, found.params)
+            return Cross(Status.REACHED_CAP, None, math.inf, seen, found)
 
         spent = sampler.function.evaluations - spent_before
         if dense is None and chain.size <= min(_DENSE_PER_SAMPLE * spent, _LARGEST_DENSE):
@@ -116,14 +116,14 @@ def cross(
             error, margin = float(abs(to_dense(found.cores) - dense).max()), 0.95
         if error <= margin * goal.allowed:
             cores = found.cores if found.params else None
-            return Cross(Status.CONVERGED, cores, error, seen, found.params)
+            return Cross(Status.CONVERGED, cores, error, seen, found)
 
         grew = found.params > 1.02 * largest
         if not grew and goal.allowed < 4 * sampler.noise and error < 100 * sampler.noise:
-            return Cross(Status.IMPRECISE, None, error, seen, found.params)
+            return Cross(Status.IMPRECISE, None, error, seen, found)
         idle, largest = (0, found.params) if grew else (idle + 1, largest)
         if idle == _PATIENCE:
-            return Cross(Status.STALLED, None, error, seen, found.params)
+            return Cross(Status.STALLED, None, error, seen, found)
         # A slight excess after a two-site sweep is no missed feature, but a threshold too loose.
         if not grew or dense is not None or (earlier and error < 4 * goal.allowed):
             goal.share /= 2

@@ -56,6 +56,11 @@ class Sampler:
 
     def block(self, rows: Codes, columns: Codes) -> NDArray[Any]:
         """The matrix of values at each sum of a row and a column."""
+        result = self._values(rows, columns)
+        self._note_largest(result, rows + self.origin, columns)
+        return result
+
+    def _values(self, rows: Codes, columns: Codes) -> NDArray[Any]:
         height, width = rows.shape[1], columns.shape[1]
         result = np.empty((height, width), complex if self.function.is_complex else float)
         rows = rows + self.origin
@@ -67,7 +72,6 @@ class Sampler:
                 if values.dtype.kind == "c" and result.dtype.kind != "c":
                     result = result.astype(complex)
                 result[i : i + step, j : j + BATCH] = values.reshape(top.shape[1], -1)
-        self._note_largest(result, rows, columns)
         return result
 
     def _note_largest(self, block: NDArray[Any], rows: Codes, columns: Codes) -> None:

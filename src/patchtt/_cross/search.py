@@ -67,7 +67,7 @@ def search(
     count = min(max(_FRESH_TIMES_PARAMS // num_params(cores), _FEWEST_FRESH), _MOST_FRESH)
 
     def one_round(earlier: list[Samples]) -> Errors:
-        samples = joined([*earlier, sampler.points(_fresh_points(chain, cores, count, rng))])
+        samples = joined([*earlier, sampler.points(fresh_points(chain, cores, count, rng))])
         values = evaluate(cores, chain.indices(samples.codes))
         errors = Errors(samples, abs(values - samples.values))
         return errors if errors.largest > allowed else climb(sampler, cores, errors, allowed)
@@ -80,7 +80,7 @@ def search(
     return worst
 
 
-def _fresh_points(chain: Chain, cores: Cores, count: int, rng: np.random.Generator) -> Codes:
+def fresh_points(chain: Chain, cores: Cores, count: int, rng: np.random.Generator) -> Codes:
     """Points of several kinds, each made of the two sides of a random bond.
 
     A side is spread, since errors peak on the faces of a bond's cells, or follows the train's

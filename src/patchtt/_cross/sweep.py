@@ -8,7 +8,7 @@ The first sweep has no earlier pivots and relies on the spread points, which is 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +49,8 @@ class Sweep:
     seen: list[Samples]
     #: The entries of the cores, or a rough lower bound on them if a limit was reached.
     params: int
+    #: By site, the columns that its pivots were chosen on.
+    columns: dict[int, Codes] = field(default_factory=dict)
 
 
 def sweep(
@@ -70,6 +72,7 @@ def sweep(
     bases: list[RowBasis] = []
     pivots: dict[int, Codes] = {}
     seen: list[Samples] = []
+    columns: dict[int, Codes] = {}
     ranks = [1, 1]
     params = 0
     for step, site in enumerate(path[:-1]):
@@ -78,7 +81,9 @@ def sweep(
         seed_tails = seed_tails - chain.tables[site][:, seeds[site]]
         known = np.concatenate([seed_tails, _two_site(sampler, ahead, earlier, kept)], axis=1)
         guess = ranks[-1] * (ranks[-1] / ranks[-2]) ** 0.5 if step else rows.shape[1]
-        basis, entries = _bond(sampler, rows, ahead, known, guess, spread, threshold, limits)
+        basis, entries, columns[site] = _bond(
+            sampler, rows, ahead, known, guess, spread, threshold, limits
+        )
         seen.append(entries)
         if basis is None:
             return Sweep(None, pivots, seen, params + rows.shape[1] * kept.shape[1])
@@ -97,7 +102,7 @@ def sweep(
     dtype = np.result_type(*cores)
     cores = [np.ascontiguousarray(core, dtype) for core in cores]
     params += cores[-1].size
-    return Sweep(cores if path.step > 0 else mirrored(cores), pivots, seen, params)
+    return Sweep(cores if path.step > 0 else mirrored(cores), pivots, seen, params, columns)
 
 
 def _two_site(sampler: Sampler, ahead: range, earlier: dict[int, Codes], like: Codes) -> Codes:
@@ -118,8 +123,8 @@ def _bond(
     spread: Spread,
     threshold: Callable[[], Threshold],
     limits: Limits,
-) -> tuple[RowBasis | None, Samples]:
-    """Add columns until they outnumber the rank well. Returns the basis and its pivot entries."""
+) -> tuple[RowBasis | None, Samples, Codes]:
+    """Add columns until they outnumber the rank well. Returns the basis, its pivots and them."""
     chain = sampler.chain
     height = rows.shape[1]
     start, stop = min(ahead), max(ahead) + 1
@@ -134,7 +139,7 @@ def _bond(
         width = columns.shape[1] + known.shape[1] + count
         complete = space <= 1.5 * width
         if height * (space if complete else width) > limits.entries:
-            return None, Samples(rows[:, :0], np.empty(0))
+            return None, Samples(rows[:, :0], np.empty(0)), columns
         if complete:
             columns = chain.every(ahead)
             block = sampler.block(rows, columns)
@@ -149,12 +154,12 @@ def _bond(
         if basis is None:
             moduli = abs(block)
             j = (moduli >= TIE * moduli.max(axis=1, keepdims=True)).argmax(axis=1)
-            return None, Samples(rows + columns[:, j], block[np.arange(height), j])
+            return None, Samples(rows + columns[:, j], block[np.arange(height), j]), columns
         rank = len(basis.rows)
         wanted = _width(rank, before)
         if complete or rank == height or wanted <= 1.1 * width:
             i, j = basis.rows, basis.columns
-            return basis, Samples(rows[:, i] + columns[:, j], block[i, j])
+            return basis, Samples(rows[:, i] + columns[:, j], block[i, j]), columns
 
 
 def _width(rank: float, before: int) -> float:

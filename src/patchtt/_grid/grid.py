@@ -121,7 +121,7 @@ def checked_grid(grid: Any) -> Grid:
 
 def _describe(variable: Variable) -> str:
     if isinstance(variable, Interval):
-        return f"{variable} in {len(variable.radices)} bits"
+        return f"({variable.lower:g}, {variable.upper:g}) in {len(variable.radices)} bits"
     return str(variable)
 
 

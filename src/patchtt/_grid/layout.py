@@ -59,6 +59,14 @@ def checked_name(name: Any, names: Iterable[str], where: str) -> str:
     return str(name)
 
 
+def checked_names(names: Iterable[Any], known: Iterable[str], where: str) -> list[str]:
+    """Return the names of distinct variables that exist."""
+    result = [checked_name(name, known, where) for name in names]
+    if len(set(result)) < len(result):
+        raise ValueError(f"{where} names a variable twice: {result}")
+    return result
+
+
 def _sites_of(entry: Any, counts: Mapping[str, int]) -> Sites:
     """The sites that one entry of a layout stands for."""
     if isinstance(entry, str) or is_digit(entry):

@@ -1,10 +1,10 @@
 """Projectors, and the decision tree that indexes many of them."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, ItemsView, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from .grid import Grid
 from .layout import Digit
@@ -24,6 +24,12 @@ class Projector(Mapping[Digit, int]):
     def __contains__(self, digit: object) -> bool:
         return digit in self._values
 
+    def get(self, digit: Digit, default: Any = None) -> Any:
+        return self._values.get(digit, default)
+
+    def items(self) -> ItemsView[Digit, int]:
+        return self._values.items()
+
     def __iter__(self) -> Iterator[Digit]:
         return iter(self._values)
 
@@ -40,6 +46,16 @@ class Projector(Mapping[Digit, int]):
 def narrowed(projector: Projector, more: Mapping[Digit, int]) -> Projector:
     """The projector that also fixes `more`."""
     return Projector({**projector, **more})
+
+
+def compatible(first: Mapping[Digit, int], second: Mapping[Digit, int]) -> bool:
+    """Whether two regions meet."""
+    return all(second.get(digit, value) == value for digit, value in first.items())
+
+
+def without(projector: Projector, names: Collection[str]) -> Projector:
+    """The projector on the other variables."""
+    return Projector((digit, value) for digit, value in projector.items() if digit[0] not in names)
 
 
 def common(projectors: Sequence[Projector]) -> Projector:
@@ -105,3 +121,18 @@ def regions(
             yield from regions(child, narrowed(path, {tree.digit: value}))
     else:
         yield path, tree
+
+
+def candidates(tree: Tree, projector: Projector) -> set[int]:
+    """The members of the leaves that a region meets."""
+    if not isinstance(tree, Branch):
+        return set(tree)
+    value = projector.get(tree.digit)
+    children = tree.children.values() if value is None else [tree.children.get(value, ())]
+    return set().union(*(candidates(child, projector) for child in children))
+
+
+def overlay(grid: Grid, projectors: Sequence[Projector]) -> list[tuple[Projector, tuple[int, ...]]]:
+    """Disjoint regions that together are the given ones, each with those that cover it."""
+    found = regions(build_tree(grid, projectors))
+    return [(narrowed(path, projectors[members[0]]), members) for path, members in found if members]

@@ -115,7 +115,7 @@ class Interval(Variable):
     upper: float
 
     def __str__(self) -> str:
-        return f"({self.lower:g}, {self.upper:g})"
+        return f"({self.lower:.16g}, {self.upper:.16g})"
 
     @property
     def extent(self) -> float:

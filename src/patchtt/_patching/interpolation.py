@@ -67,7 +67,7 @@ def run_interpolation(attempt: Attempt, pivots: Codes, limits: SizeLimits, progb
             return run
         root = Task(Projector(), Heritage(joined(surveys), sampler.scale))
         try:
-            refine(attempt.grid, root, attempt, run.collect, limits, progbar=progbar)
+            refine(attempt.grid, [root], attempt, run.collect, limits, progbar=progbar)
         except TooLarge as limit:
             run.failure = _TOO_LARGE.format(limit=limit)
         except _Stop:

@@ -1,25 +1,40 @@
-"""Sums of patches: disjoint ones into one train, and overlapping ones into disjoint ones."""
+"""Merging patches up their tree, within one Frobenius budget."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from .._grid.grid import Grid
-from .._grid.projector import Branch, Projector, Tree, build_tree, common, narrowed, regions
-from .._train.cores import add
-from .._train.rounding import norm, truncate
+from .._grid.projector import Branch, Projector, Tree, build_tree, common, narrowed
+from .._train.backend import detached, eps_of
+from .._train.cores import add, max_bond, num_params
+from .._train.rounding import gram_norm, norm, truncate
 from .patch import Patch, restrict, widen
 
-# The share of a merge's budget that its children may spend. What they leave comes back.
-_CHILDREN_SHARE = 0.6
-_NOISE_IN_EPS = 4
+#: Singular values this many times the rounding unit of the operands' norm are noise.
+NOISE_IN_EPS = 4
+# When all is to become one train, its last truncation keeps at least the rest of the budget.
+_INNER_SHARE = 0.6
+_SMALL_BOND = 16
+_NEAR_MISS = 1.15
 
 
-class _Sum(NamedTuple):
-    patch: Patch | None
+class Merged(NamedTuple):
+    patches: list[Patch]
     error: float
+
+
+@dataclass(frozen=True)
+class MergeRule:
+    """Which siblings to merge. By default, all."""
+
+    #: The largest bond of a merged patch.
+    cap: float = math.inf
+    #: Whether a merged patch must have no more entries than its parts.
+    smaller: bool = False
+    #: The largest bond of parts that are worth a try.
+    largest_part: float = math.inf
 
 
 def total_norm(patches: Sequence[Patch]) -> float:
@@ -27,54 +42,84 @@ def total_norm(patches: Sequence[Patch]) -> float:
     return math.hypot(*(norm(patch.cores) for patch in patches))
 
 
-def merge_all(grid: Grid, patches: Sequence[Patch], tree: Tree, budget: float) -> Patch | None:
-    """Sum disjoint patches up their tree, to within `budget` in the Frobenius norm.
+def merge(grid: Grid, patches: Sequence[Patch], allowed: float, rule: MergeRule) -> Merged:
+    """Disjoint patches with the same sum to within `allowed`. Overlapping terms are added.
 
-    A merge stays inside its node's region, so the errors of siblings add as squares.
+    A merge stays inside its node's region, so the errors of siblings add as squares, while those
+    of a node and its children simply add.
     """
-
-    def merge(node: Tree, path: Projector, budget: float) -> _Sum:
-        if not isinstance(node, Branch):
-            parts = [restrict(grid, patches[member], path) for member in node]
-            # A merge further up truncates the leaf, if there is one.
-            return _Sum(parts[0], 0.0) if path else _add(grid, parts, budget)
-        each = _CHILDREN_SHARE * budget / math.sqrt(len(node.children))
-        sums = [merge(c, narrowed(path, {node.digit: v}), each) for v, c in node.children.items()]
-        spent = math.hypot(*(part.error for part in sums))
-        parts = [part.patch for part in sums if part.patch is not None]
-        merged = _add(grid, parts, budget - spent)
-        return _Sum(merged.patch, spent + merged.error)
-
-    return merge(tree, Projector(), budget).patch
-
-
-def add_overlapping(grid: Grid, patches: Sequence[Patch], rtol: float) -> tuple[list[Patch], float]:
-    """Disjoint patches with the same sum to within `rtol`, and their relative Frobenius error."""
     tree = build_tree(grid, [patch.projector for patch in patches])
-    # The terms may cancel, so the budget is only known once they are added to full precision.
-    sums = (
-        _add(grid, [restrict(grid, patches[member], path) for member in members], 0.0).patch
-        for path, members in regions(tree)
-    )
-    exact = [patch for patch in sums if patch is not None]
-    if not exact:
-        return [], 0.0
-    total = total_norm(exact)
-    rounded = [_add(grid, [patch], rtol * total / math.sqrt(len(exact))) for patch in exact]
-    error = math.hypot(*(part.error for part in rounded)) / total
-    return [part.patch for part in rounded if part.patch is not None], error
+    leaves = _count_leaves(tree)
+    inner = allowed * (1.0 if rule.smaller else _INNER_SHARE)
+
+    def visit(node: Tree, path: Projector) -> _Subtree:
+        if not isinstance(node, Branch):
+            terms = [restrict(grid, patches[member], path) for member in node]
+            leaf = _add(grid, terms, 0.0) if len(terms) > 1 else Merged(terms, 0.0)
+            return _Subtree(leaf, leaf, 0, 1)
+        below = [visit(c, narrowed(path, {node.digit: v})) for v, c in node.children.items()]
+        height, count = 1 + max(b.height for b in below), sum(b.leaves for b in below)
+        best = _side_by_side([subtree.best for subtree in below])
+        wholes = [subtree.whole for subtree in below if subtree.whole is not None]
+        parts = _side_by_side(wholes)
+        if len(wholes) < len(below) or _bond(parts) > min(rule.largest_part, rule.cap):
+            return _Subtree(best, None, height, count)
+        # What a subtree may have spent grows towards the root, so that each level gets a share.
+        limit = allowed if count == leaves else inner * height / (height + 1)
+        added = _add(grid, parts.patches, max(limit * math.sqrt(count / leaves) - parts.error, 0.0))
+        whole = Merged(added.patches, parts.error + added.error)
+        if _bond(whole) > rule.cap:
+            return _Subtree(best, None, height, count)
+        if not rule.smaller or _size(whole) <= _size(best):
+            return _Subtree(whole, whole, height, count)
+        # A merge that does not pay may still lead to one that does.
+        promising = _bond(whole) <= _SMALL_BOND or _size(whole) <= _NEAR_MISS * _size(best)
+        return _Subtree(best, whole if promising else None, height, count)
+
+    return visit(tree, Projector()).best
 
 
-def _add(grid: Grid, patches: Sequence[Patch], budget: float) -> _Sum:
+class _Subtree(NamedTuple):
+    best: Merged
+    #: The subtree as at most one patch, unless that is ruled out.
+    whole: Merged | None
+    height: int
+    leaves: int
+
+
+def _count_leaves(node: Tree) -> int:
+    return sum(map(_count_leaves, node.children.values())) if isinstance(node, Branch) else 1
+
+
+def _side_by_side(parts: Sequence[Merged]) -> Merged:
+    patches = [patch for part in parts for patch in part.patches]
+    return Merged(patches, math.hypot(*(part.error for part in parts)))
+
+
+def _bond(merged: Merged) -> int:
+    return max((max_bond(patch.cores) for patch in merged.patches), default=0)
+
+
+def _size(merged: Merged) -> int:
+    return sum(num_params(patch.cores) for patch in merged.patches)
+
+
+def _add(grid: Grid, patches: Sequence[Patch], allowed: float) -> Merged:
     """The sum on the smallest region that holds all terms."""
-    if len(patches) > 2:  # By halves, so that bonds never add up over more than two terms.
+    spent = 0.0
+    if len(patches) > 4:  # By halves, so that bonds never add up over many terms.
         middle = len(patches) // 2
-        halves = (_add(grid, half, 0.0).patch for half in (patches[:middle], patches[middle:]))
-        patches = [patch for patch in halves if patch is not None]
+        halves = [_add(grid, half, 0.0) for half in (patches[:middle], patches[middle:])]
+        patches, spent = halves[0].patches + halves[1].patches, halves[0].error + halves[1].error
     if not patches:
-        return _Sum(None, 0.0)
+        return Merged([], spent)
     projector = common([patch.projector for patch in patches])
     cores = add([widen(grid, patch, projector).cores for patch in patches])
-    noise = _NOISE_IN_EPS * float(np.finfo(cores[0].dtype).eps) * total_norm(patches)
-    rounded = truncate(cores, budget, noise)
-    return _Sum(Patch(projector, tuple(rounded.cores)) if rounded.cores else None, rounded.error)
+    noise = NOISE_IN_EPS * eps_of(cores[0]) * gross_norm(patches)
+    rounded = truncate(cores, max(allowed - spent, 0.0), noise)
+    return Merged([Patch(projector, rounded.cores)] if rounded.cores else [], spent + rounded.error)
+
+
+def gross_norm(patches: Sequence[Patch]) -> float:
+    """The size of some terms before any cancellation between them, which sets their noise."""
+    return math.hypot(*(float(gram_norm([detached(c) for c in p.cores])) for p in patches))

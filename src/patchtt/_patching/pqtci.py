@@ -76,7 +76,7 @@ class Attempt:
         if result.status in (Status.CONVERGED, Status.IMPRECISE) or not (self.max_bond and digits):
             return Outcome(finding)
         children = self._children(task.projector, digits, Heritage(result.seen, sampler.scale))
-        return Outcome(finding, children=children, params=result.params)
+        return Outcome(finding, children=children, params=result.sweep.params)
 
     def _generator(self, projector: Projector) -> np.random.Generator:
         """Random numbers that depend on the seed and the region, and on nothing that ran before."""

@@ -53,7 +53,7 @@ class TooLarge(Exception):
 
 def refine(
     grid: Grid,
-    root: Task[Hint],
+    roots: Sequence[Task[Hint]],
     attempt: Callable[[Task[Hint]], Outcome[Hint, Note]],
     collect: Callable[[Outcome[Hint, Note]], None],
     limits: SizeLimits,
@@ -65,10 +65,11 @@ def refine(
     The order is breadth first: input with no structure then reaches a limit while its regions
     are still open, before memory has gone into patches.
     """
-    tasks = deque([(root, 0.0)])
-    params, patches = 0.0, 1
+    tasks = deque((root, 0.0) for root in roots)
+    params, patches = 0.0, len(roots)
     bar_format = "{percentage:3.0f}% of the domain|{bar}| {elapsed}{postfix}"
-    with tqdm(total=1.0, disable=not progbar, bar_format=bar_format) as bar:
+    empty = max(1 - sum(share(grid, root.projector) for root in roots), 0.0)
+    with tqdm(total=1.0, initial=empty, disable=not progbar, bar_format=bar_format) as bar:
         while tasks:
             task, expected = tasks.popleft()
             outcome = attempt(task)
@@ -84,6 +85,7 @@ def refine(
             if patches > limits.max_patches:
                 raise TooLarge(f"the result needs more than max_patches={limits.max_patches:,}")
             if progbar:
-                done = 0.0 if outcome.children else share(grid, task.projector)
+                done = share(grid, task.projector)
+                done -= sum(share(grid, child.projector) for child in outcome.children)
                 bar.set_postfix(patches=patches - len(tasks), open=len(tasks), refresh=False)
-                bar.update(min(done, 1.0 - bar.n))
+                bar.update(min(max(done, 0.0), 1.0 - bar.n))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import psutil
@@ -12,18 +11,17 @@ from .._grid.chain import chain_of
 from .._grid.codes import Codes, coding_of
 from .._grid.grid import Grid
 from .._grid.layout import Digit
-from .._grid.projector import Branch, Projector, Tree
-from .._train.cores import Array, halves
+from .._grid.projector import Branch, Tree, without
+from .._train.backend import Array, concatenate, dtype_of, transpose
+from .._train.cores import halves
 from .._train.evaluate import evaluate
 from .patch import Patch, remove_digits
 
 _CHUNK = 2**16
 
 
-def values_at(
-    grid: Grid, patches: Sequence[Patch], tree: Tree, codes: Codes, dtype: Any
-) -> NDArray[Any]:
-    """The value at each point: that of the patch it lies in, or zero."""
+def values_at(grid: Grid, patches: Sequence[Patch], tree: Tree, codes: Codes, zero: Array) -> Array:
+    """The value at each point: that of the patch it lies in, or else `zero`, of shape (1,)."""
     coding = coding_of(grid)
 
     def locate(
@@ -41,27 +39,32 @@ def values_at(
                 points = points[coding.values(codes, digit, points) == patch.projector[digit]]
             yield patch, points
 
-    result = np.zeros(codes.shape[1], dtype)
-    for patch, points in locate(tree, np.arange(len(result)), frozenset()):
+    # Gathering, unlike assigning, works on every backend and keeps gradients.
+    parts, sources, count = [zero], np.zeros(codes.shape[1], dtype=np.int64), 1
+    for patch, points in locate(tree, np.arange(len(sources)), frozenset()):
         chain = chain_of(grid, patch.projector)
         for start in range(0, len(points), _CHUNK):
             chunk = points[start : start + _CHUNK]
-            result[chunk] = evaluate(patch.cores, chain.indices(codes.take(chunk, axis=1)))
-    return result
+            parts.append(evaluate(patch.cores, chain.indices(codes.take(chunk, axis=1))))
+            sources[chunk] = np.arange(count, count + len(chunk))
+            count += len(chunk)
+    return concatenate(parts, 0)[sources]
 
 
-def to_dense(grid: Grid, patches: Sequence[Patch], dtype: Any) -> NDArray[Any]:
-    """All values, as an array of the grid's shape."""
-    size = math.prod(grid.shape)
+def to_dense(grid: Grid, patches: Sequence[Patch], zero: Array) -> Array:
+    """All values, as an array of the grid's shape. `zero` has the shape (1,)."""
+    size, dtype = math.prod(grid.shape), dtype_of(zero)
+    in_place = isinstance(zero, np.ndarray)
     available = psutil.virtual_memory().available
-    if size * np.dtype(dtype).itemsize > available:
+    if size * (dtype.itemsize if in_place else 3 * dtype.itemsize + 8) > available:
         raise MemoryError(
             f"a dense array of 2**{math.log2(size):.4g} points does not fit in the "
             f"{available / 2**30:.1f} GiB of free memory; evaluate at the points you need instead"
         )
     # A grid this small has one word per variable, which is its position.
     strides = np.array([math.prod(grid.shape[k + 1 :]) for k in range(len(grid.shape))])
-    result = np.zeros(size, dtype)
+    # Other backends cannot assign, and gather their values by the numbers written here.
+    result, parts, count = np.zeros(size, dtype if in_place else np.int64), [zero], 1
     for patch in patches:
         chain = chain_of(grid, patch.projector)
         cut, left, right = halves(patch.cores)
@@ -70,8 +73,27 @@ def to_dense(grid: Grid, patches: Sequence[Patch], dtype: Any) -> NDArray[Any]:
         step = max(1, _CHUNK // len(columns))
         for start in range(0, len(rows), step):
             part = slice(start, start + step)
-            result[rows[part, None] + columns] = left[part] @ right
-    return result.reshape(grid.shape)
+            values = (left[part] @ right).reshape(-1)
+            if not in_place:
+                parts.append(values)
+                values, count = np.arange(count, count + len(values)), count + len(values)
+            result[(rows[part, None] + columns).reshape(-1)] = values
+    return (result if in_place else concatenate(parts, 0)[result]).reshape(grid.shape)
+
+
+def reorder_digits(grid: Grid, values: Array, old: Sequence[Digit], new: Sequence[Digit]) -> Array:
+    """Row-major values over the digits `old`, as a flat array over the same digits in `new`."""
+    place = {digit: k for k, digit in enumerate(d for d in new if grid._radix(d) > 1)}
+    # Digits that stay neighbours share an axis, since transposing many axes is slow.
+    runs: list[list[Digit]] = []
+    for digit in (digit for digit in old if digit in place):
+        if runs and place[runs[-1][-1]] + 1 == place[digit]:
+            runs[-1].append(digit)
+        else:
+            runs.append([digit])
+    shape = [math.prod(map(grid._radix, run)) for run in runs]
+    order = sorted(range(len(runs)), key=lambda k: place[runs[k][0]])
+    return transpose(values.reshape(shape or [1]), order or [0]).reshape(-1)
 
 
 def sum_over(grid: Grid, patch: Patch, names: Collection[str], *, mean: bool) -> Patch:
@@ -84,5 +106,4 @@ def sum_over(grid: Grid, patch: Patch, names: Collection[str], *, mean: bool) ->
     first, *rest = remove_digits(chain_of(grid, patch.projector), patch.cores, digits, reduce)
     if mean:  # The patch covers one value of each fixed digit.
         first = first * math.prod(1 / grid._radix(d) for d in patch.projector if d in digits)
-    projector = Projector((d, value) for d, value in patch.projector.items() if d not in digits)
-    return Patch(projector, (first, *rest))
+    return Patch(without(patch.projector, names), (first, *rest))

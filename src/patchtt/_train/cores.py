@@ -1,16 +1,18 @@
 """Exact operations on the cores of a train."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-Array: TypeAlias = Any
+from .backend import Array, cast, concatenate, constant, dtype_of, transpose
+
 Cores: TypeAlias = Sequence[Array]
 
 
 def num_params(cores: Cores) -> int:
-    return sum(core.size for core in cores)
+    return sum(math.prod(core.shape) for core in cores)
 
 
 def max_bond(cores: Cores) -> int:
@@ -21,9 +23,13 @@ def zeros(dims: Sequence[int], dtype: Any = np.float64) -> list[Array]:
     return [np.zeros((1, dim, 1), dtype) for dim in dims]
 
 
+def scaled(cores: Cores, factor: Any) -> tuple[Array, ...]:
+    return (cores[0] * factor, *cores[1:])
+
+
 def mirrored(cores: Cores) -> list[Array]:
     """The same train, read from its other end."""
-    return [np.ascontiguousarray(core.transpose(2, 1, 0)) for core in reversed(cores)]
+    return [cast(transpose(core, (2, 1, 0)), dtype_of(core)) for core in reversed(cores)]
 
 
 def fuse(cores: Cores) -> Array:
@@ -41,7 +47,7 @@ def halves(cores: Cores) -> tuple[int, Array, Array]:
     sizes = np.cumsum([np.log(core.shape[1]) for core in cores])
     cut = int(np.argmin(abs(sizes - sizes[-1] / 2))) + 1
     left = fuse(cores[:cut])[0]
-    right = fuse(cores[cut:])[:, :, 0] if cut < len(cores) else np.ones((1, 1), left.dtype)
+    right = fuse(cores[cut:])[:, :, 0] if cut < len(cores) else constant(np.ones((1, 1)), left)
     return cut, left, right
 
 
@@ -53,20 +59,22 @@ def to_dense(cores: Cores) -> Array:
 
 def add(trains: Sequence[Cores]) -> list[Array]:
     """The sum of trains on the same sites, with their bonds side by side."""
-    cores = [_block_diagonal(group) for group in zip(*trains, strict=True)]
-    cores[0] = cores[0].sum(axis=0, keepdims=True)
-    cores[-1] = cores[-1].sum(axis=2, keepdims=True)
-    return cores
+    if len(trains) == 1:
+        return list(trains[0])
+    first, *rest = zip(*trains, strict=True)
+    if not rest:
+        return [sum(first[1:], first[0])]
+    return [concatenate(first, 2), *map(_block_diagonal, rest[:-1]), concatenate(rest[-1], 0)]
 
 
 def _block_diagonal(cores: Cores) -> Array:
-    shape = (sum(c.shape[0] for c in cores), cores[0].shape[1], sum(c.shape[2] for c in cores))
-    result = np.zeros(shape, np.result_type(*cores))
-    left = right = 0
+    width, before, rows = sum(core.shape[2] for core in cores), 0, []
     for core in cores:
-        result[left : left + core.shape[0], :, right : right + core.shape[2]] = core
-        left, right = left + core.shape[0], right + core.shape[2]
-    return result
+        left, dim, right = core.shape
+        gaps = (constant(np.zeros((left, dim, n)), core) for n in (before, width - before - right))
+        rows.append(concatenate([next(gaps), core, next(gaps)], 2))
+        before += right
+    return concatenate(rows, 0)
 
 
 def absorb(cores: Cores, keep: Sequence[bool]) -> list[Array]:
@@ -83,4 +91,14 @@ def absorb(cores: Cores, keep: Sequence[bool]) -> list[Array]:
             waiting = []
     if waiting:
         result[-1:] = [fuse(result[-1:] + waiting)]
+    return result
+
+
+def real_part(cores: Cores) -> list[Array]:
+    """A real train for the real part, with each entry a + ib written as [[a, b], [-b, a]]."""
+    result = []
+    for site, core in enumerate(cores):
+        rows = [[core.real, core.imag], [-core.imag, core.real]][: 2 if site else 1]
+        columns = 2 if site < len(cores) - 1 else 1
+        result.append(concatenate([concatenate(row[:columns], 2) for row in rows], 0))
     return result

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._jit import kernel
+from .backend import Array, concatenate, transpose
 from .cores import Cores, fuse
 
 _CHUNK_ENTRIES = 2**17  # Of the partial products in flight, so that they stay in cache.
@@ -14,24 +15,53 @@ _BLAS_MATRIX_ENTRIES = 600
 _BLAS_POINTS_PER_INDEX = 16
 
 
-def evaluate(cores: Cores, indices: NDArray[np.int64]) -> NDArray[Any]:
+def evaluate(cores: Cores, indices: NDArray[np.int64]) -> Array:
     """The values at points given as indices with axes (site, point)."""
-    count = indices.shape[1]
     cores, rows = _tabulate_ends(cores, indices)
-    result = np.empty(count, np.result_type(*cores))
     chunk = max(256, _CHUNK_ENTRIES // max(core.shape[2] for core in cores))
-    for start in range(0, count, chunk):
-        part = slice(start, start + chunk)
-        vectors = cores[0][0].take(rows[0][part], axis=0)
-        for core, row in zip(cores[1:], rows[1:], strict=True):
-            vectors = advance(vectors, core, row[part])
-        result[part] = vectors[:, 0]
-    return result
+    parts = [
+        _products(cores, [row[start : start + chunk] for row in rows])[:, 0]
+        for start in range(0, max(indices.shape[1], 1), chunk)
+    ]
+    return parts[0] if len(parts) == 1 else concatenate(parts, 0)
 
 
-def advance(vectors: NDArray[Any], core: NDArray[Any], index: NDArray[np.int64]) -> NDArray[Any]:
-    """``vectors[p] @ core[:, index[p], :]`` for each point p. All arrays are C-contiguous."""
+def evaluate_block(
+    cores: Cores, turned: Cores, rows: NDArray[np.int64], columns: NDArray[np.int64]
+) -> Array:
+    """The values at each sum of a row and a column of indices. `turned` is the mirrored train.
+
+    If rows and columns lie on the two sides of a bond, that is one matrix product.
+    """
+    row_sites, column_sites = (np.flatnonzero(side.any(axis=1)) for side in (rows, columns))
+    if len(row_sites) and len(column_sites):
+        if row_sites[0] > column_sites[-1]:
+            return evaluate_block(cores, turned, columns, rows).T
+        if row_sites[-1] < column_sites[0]:
+            cut = int(column_sites[0])
+            right = _products(turned[: len(cores) - cut], list(columns[cut:][::-1]))
+            return _products(cores[:cut], list(rows[:cut])) @ right.T
+    indices = (rows[:, :, None] + columns[:, None, :]).reshape(len(cores), -1)
+    return evaluate(cores, indices).reshape(rows.shape[1], -1)
+
+
+def _products(cores: Cores, rows: list[NDArray[np.int64]]) -> Array:
+    """For each point, the product of its matrices from the first core on."""
+    vectors = cores[0][0][rows[0]]
+    for core, row in zip(cores[1:], rows[1:], strict=True):
+        vectors = advance(vectors, core, row)
+    return vectors
+
+
+def advance(vectors: Array, core: Array, index: NDArray[np.int64]) -> Array:
+    """``vectors[p] @ core[:, index[p], :]`` for each point p. Numpy arrays are C-contiguous."""
     left, dim, right = core.shape
+    if not isinstance(core, np.ndarray):
+        if dim > left:
+            return (vectors[:, None, :] @ transpose(core, (1, 0, 2))[index])[:, 0]
+        return (vectors @ core.reshape(left, -1)).reshape(-1, dim, right)[
+            np.arange(len(index)), index
+        ]
     result = np.zeros((len(index), right), core.dtype)
     if left * right < _BLAS_MATRIX_ENTRIES or len(index) < _BLAS_POINTS_PER_INDEX * dim:
         _advance_each(vectors, core, index, result)

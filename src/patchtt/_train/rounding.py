@@ -1,12 +1,15 @@
-"""Norms and SVD truncation of a train."""
+"""Norms, and SVD truncation with a known Frobenius error."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import autoray as ar
 import numpy as np
-import scipy.linalg
+from numpy.typing import NDArray
 
-from .cores import Array, Cores
+from .backend import Array, constant, detached, magnitude, qr, svd, to_numpy, triangle
+from .cores import Cores
 
 
 class Rounded(NamedTuple):
@@ -16,54 +19,114 @@ class Rounded(NamedTuple):
     error: float
 
 
-def norm(cores: Cores) -> float:
-    """The Frobenius norm. QR keeps it accurate where the train is a difference of near equals."""
-    carry: Array = np.ones((1, 1), cores[0].dtype)
-    for core in cores:
-        product = carry @ core.reshape(core.shape[0], -1)
-        carry = np.linalg.qr(product.reshape(-1, core.shape[2]), mode="r")
-    return float(abs(carry[0, 0]))
-
-
-def truncate(cores: Cores, budget: float, noise: float) -> Rounded:
-    """Lower the bonds while discarding at most `budget` in the Frobenius norm, over all bonds.
+class Budget:
+    """A Frobenius error to spend over the bonds of one train. Their errors add as squares.
 
     Singular values up to `noise` are rounding errors, and go whatever the budget.
     """
-    cores = _left_orthogonal(cores)
-    total = norm([cores[-1].reshape(1, -1, 1)])
-    if total <= max(budget, noise):
-        return Rounded(None, total)
-    # Relative to the norm, so that squares stay in range. A bond's share of what is left follows
-    # its size, since each rank saved on it is worth that much more.
-    allowed, spent = (budget / total) ** 2, 0.0
-    sizes = np.cumsum([0] + [core.shape[0] for core in cores[1:]])
-    for site in range(len(cores) - 1, 0, -1):
-        left, dim, right = cores[site].shape
-        u, s, vh = svd(cores[site].reshape(left, -1))
-        tails = np.append(np.cumsum((s[::-1].astype(float) / total) ** 2)[::-1], 0.0)
-        own = max(allowed - spent, 0.0) * left / sizes[site]
-        rank = max(1, min(int((tails > own).sum()), int((s > noise).sum())))
-        spent += tails[rank]
-        cores[site] = np.ascontiguousarray(vh[:rank]).reshape(rank, dim, right)
-        cores[site - 1] = cores[site - 1] @ (u[:, :rank] * s[:rank])
-    return Rounded(cores, total * math.sqrt(spent))
+
+    def __init__(self, allowed: float, noise: float) -> None:
+        self.allowed, self.noise = allowed, noise
+        self.spent = 0.0
+
+    def rank(self, values: Array, share: float, weights: NDArray[np.float64] | float = 1.0) -> int:
+        """How many singular values to keep, for at most `share` of what is left, and charge it.
+
+        `weights` multiplies the error of each rank from 0 to the number of values.
+        """
+        s = to_numpy(values).astype(float)
+        unit = max(s[0], self.allowed) or 1.0  # Keeps the squares in range.
+        tails = np.zeros(len(s) + 1)
+        tails[:-1] = np.cumsum((s[::-1] / unit) ** 2)[::-1]
+        tails *= weights**2
+        left = max((self.allowed / unit) ** 2 - (self.spent / unit) ** 2, 0.0)
+        within = int(np.argmax(tails <= left * share))
+        rank = max(1, min(within, int(np.count_nonzero(s > self.noise))))
+        self.spent = math.hypot(self.spent, unit * math.sqrt(tails[rank]))
+        return rank
 
 
-def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin SVD, by the slower LAPACK driver if the fast one fails to converge."""
-    try:
-        return np.linalg.svd(matrix, full_matrices=False)
-    except np.linalg.LinAlgError:
-        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+def norm(cores: Cores) -> float:
+    """The Frobenius norm."""
+    return float(stable_norm(cores))
 
 
-def _left_orthogonal(cores: Cores) -> list[Array]:
+def stable_norm(cores: Cores) -> Array:
+    """The norm, with no gradient. QR keeps it accurate for a difference of near equals."""
+    carry = constant(np.ones((1, 1)), cores[0])
+    for core in map(detached, cores):
+        product = carry @ core.reshape(core.shape[0], -1)
+        carry = triangle(product.reshape(-1, core.shape[2]))
+    return abs(carry[0, 0])
+
+
+def gram_norm(cores: Cores) -> Array:
+    """The norm by matrix products alone: quick and differentiable, but blind to cancellation."""
+    gram, logarithm = constant(np.ones((1, 1)), cores[0]), 0.0
+    for core in cores:
+        size = _size_of(core)
+        left, _, right = core.shape
+        core = core / size
+        gram = core.reshape(-1, right).conj().T @ (gram @ core.reshape(left, -1)).reshape(-1, right)
+        growth = _size_of(gram)
+        gram = gram / growth
+        logarithm = logarithm + ar.do("log", size) + ar.do("log", growth) / 2
+    return abs(gram[0, 0]) ** 0.5 * ar.do("exp", logarithm)
+
+
+def _size_of(array: Array) -> Array:
+    largest = abs(detached(array)).max()
+    return largest + (largest == 0)
+
+
+def left_orthogonal(cores: Cores) -> list[Array]:
+    """The same train with all its weight in the last core."""
     result = list(cores)
     for site in range(len(result) - 1):
         left, dim, right = result[site].shape
-        q, r = np.linalg.qr(result[site].reshape(-1, right))
+        q, r = qr(result[site].reshape(-1, right))
         result[site] = q.reshape(left, dim, -1)
         following = result[site + 1]
         result[site + 1] = (r @ following.reshape(right, -1)).reshape(len(r), *following.shape[1:])
     return result
+
+
+def truncate(cores: Cores, allowed: float, noise: float) -> Rounded:
+    """Lower the bonds while discarding at most `allowed` in all."""
+    return truncate_orthogonal(left_orthogonal(cores), allowed, noise)
+
+
+def truncate_orthogonal(cores: Cores, allowed: float, noise: float) -> Rounded:
+    """`truncate` for a left-orthogonal train. The result has all its weight in the first core."""
+    cores = list(cores)
+    total = magnitude(cores[-1])
+    if total <= max(allowed, noise * (1 + len(cores) / 4)):  # Rounding errors grow with length.
+        return Rounded(None, total)
+    budget = Budget(allowed, noise)
+    # A bond's share follows its size, since each rank saved on it is worth that much more.
+    sizes = np.cumsum([0] + [core.shape[0] for core in cores[1:]])
+    for site in range(len(cores) - 1, 0, -1):
+        left, dim, right = cores[site].shape
+        u, s, vh = svd(cores[site].reshape(left, -1))
+        rank = budget.rank(s, left / sizes[site])
+        cores[site] = vh[:rank].reshape(rank, dim, right)
+        before = cores[site - 1]
+        product = before.reshape(-1, left) @ (u[:, :rank] * s[:rank])
+        cores[site - 1] = product.reshape(*before.shape[:2], rank)
+    return Rounded(cores, budget.spent)
+
+
+def decompose(values: Array, dims: Sequence[int], budget: Budget, cap: float) -> list[Array] | None:
+    """A left-orthogonal train from all its values; None as soon as a bond passes the cap."""
+    cores = []
+    rest = values.reshape(1, -1)
+    for site, dim in enumerate(dims[:-1]):
+        block = rest.reshape(len(rest) * dim, -1)
+        wide = block.shape[1] > 2 * block.shape[0]  # Then its long singular vectors are not needed.
+        u, s, _ = svd(triangle(block.T).T if wide else block)
+        rank = budget.rank(s, 1 / (len(dims) - 1 - site))
+        if rank > cap:
+            return None
+        cores.append(u[:, :rank].reshape(len(rest), dim, rank))
+        rest = u[:, :rank].conj().T @ block
+    return [*cores, rest[:, :, None] * 1]  # Never a view of the caller's array.

@@ -1,0 +1,1 @@
+"""Operations on whole collections, as plain functions of their contents."""

@@ -1,0 +1,85 @@
+"""Whole collections to and from quimb."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _quimb
+from .._grid.grid import Grid
+from .._grid.layout import checked_name
+from .._grid.projector import Projector, regions
+from .._patching.budget import Target
+from .._patching.patch import Patch, widen
+from .._train.backend import backend_of, dtype_of
+from .._train.cores import zeros
+from .align import move_all, only
+from .contents import Contents, on_backend
+from .linear import relayout
+
+
+def from_train(tn: Any, grid: Grid | None) -> Contents:
+    grid, patch, form = _quimb.read(tn, grid)
+    return Contents(grid, [patch], dtype_of(patch.cores[0]), backend_of(patch.cores[0]), form=form)
+
+
+def from_tagged(trains: Iterable[Any], grid: Grid) -> Contents:
+    """Contents from tagged patches, which must be disjoint."""
+    read = [_quimb.read_tagged(tn, grid) for tn in trains]
+    if not read:
+        return Contents(grid, [], np.dtype(float))
+    patches, forms = zip(*read, strict=True)
+    if len({form.rows for form in forms}) > 1:
+        raise ValueError("the patches must be all MPS, or all MPO with the same dimensions")
+    backends = {backend_of(patch.cores[0]) for patch in patches}
+    if len(backends) > 1:
+        raise ValueError(f"the patches are on the backends {sorted(backends)}")
+    dtype = np.result_type(*{dtype_of(patch.cores[0]) for patch in patches})
+    contents = Contents(grid, patches, dtype, backends.pop(), form=forms[0])
+    for _, members in regions(contents.tree):
+        if len(members) > 1:
+            a, b = (f"{k} on {dict(patches[k].projector)}" for k in members[:2])
+            raise ValueError(f"the patches {a} and {b} overlap")
+    return contents
+
+
+def as_operand(tn: Any, partner: Contents, grids: Sequence[Grid]) -> Contents:
+    """A quimb object on the first of the grids that fits its sites.
+
+    If none does, it keeps its own grid only if the partner shares a name with that: otherwise
+    it would broadcast against the partner instead of lining up with it.
+    """
+    own = from_train(tn, None)
+    fitting = (grid for grid in grids if grid.site_dims == own.grid.site_dims)
+    related = set(own.grid.names) & set(partner.grid.names)
+    grid = next(fitting, None if related else grids[0])
+    contents = own if grid is None else from_train(tn, grid)
+    return on_backend(contents, partner.backend)
+
+
+def to_train(source: Contents, grid: Grid, form: _quimb.Form, target: Target | None) -> Any:
+    """The sum of the patches as one quimb object with the sites of `grid`.
+
+    With no target there must be at most one patch, which is not truncated.
+    """
+    if target is None:
+        patches: Sequence[Patch] = move_all(source.grid, source.patches, grid)
+    else:
+        patches = relayout(source, grid, target).patches
+    empty = Patch(Projector(), [source.array(core) for core in zeros(grid.site_dims)])
+    whole = widen(grid, patches[0], Projector()) if patches else empty
+    return _quimb.write(grid, whole, form, shared=False)
+
+
+def operator_grid(grid: Grid, rows: Sequence[str], columns: Sequence[str]) -> Grid:
+    """The grid with the digits of a row and of a column on each site."""
+    names = [checked_name(name, grid.names, "to_mpo") for name in (*rows, *columns)]
+    if sorted(names) != sorted(grid.names) or not rows or not columns:
+        raise ValueError(f"rows and cols must together name each of {grid.names} once")
+    sites = grid._sites
+    if not any(len({name in rows for name, _ in site}) == 2 for site in sites):
+        sides = itertools.zip_longest(only(grid, rows)._sites, only(grid, columns)._sites)
+        sites = tuple((upper or ()) + (lower or ()) for upper, lower in sides)
+    sites = tuple(tuple(sorted(site, key=lambda d: names.index(d[0]))) for site in sites)
+    return Grid._from_parts(list(grid._variables.values()), sites)

@@ -1,0 +1,216 @@
+"""The kernels for the products of one output region, and the choice between them."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from .. import _quimb
+from .._grid.chain import chain_of
+from .._grid.projector import Projector
+from .._patching.merge import NOISE_IN_EPS, gross_norm
+from .._patching.patch import Patch
+from .._patching.work import KernelFailure, Values, Work
+from .._train.backend import eps_of
+from .._train.cores import Cores, add, max_bond
+from .._train.pair import Pair, as_pair, bonds, multiply_out
+from .._train.rounding import Budget, Rounded, left_orthogonal, truncate
+from .._train.sketch import Probe, compress, planned_columns, sketch_work
+from .plan import Factors, Plan
+from .pointwise import Pointwise, for_pivots
+
+Allowance = Callable[[float], float]
+
+OWN_METHODS = ("auto", "cross", "dense", "sketch")
+
+# Sketches and probes estimate errors; the estimates are multiplied by this before use.
+_SAFETY = 2.5
+_MAX_ENTRIES = 2**28
+_MAX_DENSE_ENTRIES = 2**26
+# The first guess of the result's ranks, relative to the larger factor's.
+_GROWTH, _GROWTH_IF_SUMMED = 1.5, 0.6
+# Multiplying out is no worse than a sketch as long as it stays near the larger factor's bond.
+_EXACT_FACTOR, _EXACT_SPARE = 2, 24
+# A typical point's error is this many times smaller than the worst one's.
+_WORST_TO_TYPICAL = 8
+_RETRIES = 4
+
+# Costs are counted in multiplications at the speed of a large matrix product.
+_CALL = 10**5  # One small array operation.
+_MOVE = 100  # Moving one entry in a transposition of many axes.
+_SVD = 25  # Per entry and rank.
+_CROSS = 60  # Per entry of the result and rank.
+_WORTH_A_TRIAL_SPLIT = 2 * 10**9
+_SPLIT_SAVING = 0.7
+
+
+@dataclass(frozen=True)
+class Products(Work):
+    """The sum of the products of some pairs of patches that all cover the region."""
+
+    plan: Plan
+    projector: Projector
+    factors: Sequence[Factors]
+    method: str
+
+    @cached_property
+    def _pairs(self) -> list[Pair]:
+        return [self.plan.pair(factors, self.projector) for factors in self.factors]
+
+    @cached_property
+    def _dims(self) -> tuple[int, ...]:
+        return chain_of(self.plan.result, self.projector).dims
+
+    @cached_property
+    def _probe(self) -> Probe:
+        return Probe(self._pairs, self._dims)
+
+    @cached_property
+    def _columns(self) -> list[int]:
+        growth = _GROWTH_IF_SUMMED if self.plan.summed else _GROWTH
+        return planned_columns(self._pairs, self._dims, growth)
+
+    @cached_property
+    def _norms(self) -> list[tuple[float, float]]:
+        return [(gross_norm([first]), gross_norm([second])) for first, second in self.factors]
+
+    def estimate_norm(self) -> float:
+        return self._probe.norm
+
+    def noise(self) -> float:
+        # The effect of errors that are spread evenly over one factor.
+        sizes = (
+            a / self.plan.root_of_shared_points(factors) * b
+            for (a, b), factors in zip(self._norms, self.factors, strict=True)
+        )
+        return NOISE_IN_EPS * eps_of(self.factors[0].first.cores[0]) * math.hypot(*sizes)
+
+    def restricted(self, projector: Projector) -> Self:
+        factors = [self.plan.restrict(pair, projector) for pair in self.factors]
+        return replace(self, projector=projector, factors=factors)
+
+    def approximate(self, allowed: Allowance, cap: float) -> Rounded | None:
+        method = self.method
+        if method == "auto":
+            method = min(self._costs, key=self._costs.__getitem__)
+        if method in ("cross", "dense", "exact", "sketch"):
+            return getattr(self, "_by_" + method)(allowed, cap)
+        return self._by_quimb(allowed, cap) if len(self._dims) > 1 else self._by_exact(allowed, cap)
+
+    @cached_property
+    def _costs(self) -> dict[str, float]:
+        """The estimated cost of each kernel that applies."""
+        pairs, dims, columns = self._pairs, self._dims, self._columns
+        sizes = np.array([bonds(pair) for pair in pairs], float)  # (pair, site, factor)
+        per_rank = np.array(dims, float) * columns * columns * columns
+        calls = _CALL * len(dims) * len(pairs)
+        costs = {"sketch": sketch_work(pairs, dims, columns) + _SVD * per_rank.sum() + 12 * calls}
+        multiplied = sizes.prod(axis=2).sum(axis=0)
+        if multiplied.max() <= _EXACT_FACTOR * sizes.max() + _EXACT_SPARE:
+            costs["exact"] = _SVD * (multiplied**3 * dims).sum() / 2 + 8 * calls
+        entries, work = self.plan.dense_size(self.factors, self.projector)
+        if entries <= _MAX_DENSE_ENTRIES:
+            decomposition = _SVD / 2 * math.prod(dims) * max(columns)
+            costs["dense"] = work + _MOVE * entries * len(pairs) + decomposition + 6 * calls
+        if not self.plan.summed:
+            costs["cross"] = _CROSS * per_rank.sum() + (100 + 4 * len(dims)) * calls
+        return costs
+
+    def cheaper_parts(
+        self, projectors: Sequence[Projector], allowed: Allowance
+    ) -> tuple[list[Self], float] | None:
+        # Splitting pays through lower ranks of the factors, which only truncation reveals. For
+        # the chi^3 kernel that truncation alone would cost more than the product.
+        cost = min(self._costs.values())
+        if self.method != "auto" or not self.plan.summed or cost < _WORTH_A_TRIAL_SPLIT:
+            return None
+        each = allowed(self.estimate_norm()) / _SAFETY / math.sqrt(len(projectors))
+        parts, errors = zip(*(self.restricted(p)._trimmed(each) for p in projectors), strict=True)
+        parts = tuple(part for part in parts if part.factors)
+        if sum(min(part._costs.values()) for part in parts) > _SPLIT_SAVING * cost:
+            return None
+        return list(parts), math.hypot(*errors)
+
+    def _trimmed(self, allowed: float) -> tuple[Self, float]:
+        """The work with truncated factors, and a bound on the error: |dA B| <= |dA| |B|."""
+        each, error, kept = allowed / (2 * len(self.factors)), 0.0, []
+        for factors, norms in zip(self.factors, self._norms, strict=True):
+            trimmed = []
+            for patch, own, other in zip(factors, norms, norms[::-1], strict=True):
+                noise = NOISE_IN_EPS * eps_of(patch.cores[0]) * own
+                cores, lost = truncate(patch.cores, each / other if other else math.inf, noise)
+                trimmed += [Patch(patch.projector, cores)] if cores else []
+                error += lost * other
+            kept += [Factors(*trimmed)] if len(trimmed) == 2 else []
+        return replace(self, factors=kept), error
+
+    def _by_exact(self, allowed: Allowance, cap: float) -> Rounded:
+        return Rounded(left_orthogonal(add([multiply_out(pair) for pair in self._pairs])), 0.0)
+
+    def _by_dense(self, allowed: Allowance, cap: float) -> Rounded | None:
+        if self.plan.dense_size(self.factors, self.projector)[0] > _MAX_DENSE_ENTRIES:
+            raise ValueError("the patches are too large for method='dense': use 'auto'")
+        values = self.plan.dense_product(self.factors, self.projector)
+        whole = Values(self.plan.result, self.projector, values, self.noise())
+        return whole.approximate(allowed, cap)
+
+    def _by_sketch(self, allowed: Allowance, cap: float) -> Rounded | None:
+        def budget_for(norm: float) -> Budget:
+            noise = NOISE_IN_EPS * eps_of(self._pairs[0].unit) * norm
+            return Budget(allowed(norm) / _SAFETY, max(noise, self.noise()))
+
+        result = compress(self._pairs, self._dims, self._columns, budget_for, cap, _MAX_ENTRIES)
+        return result and Rounded(result.cores, _SAFETY * result.error)
+
+    def _by_cross(self, allowed: Allowance, cap: float) -> Rounded | None:
+        """Cross interpolation, checked by the probe. What it cannot do is left to the sketch."""
+        trains = self.plan.broadcast(self.factors[0], self.projector)
+        function = for_pivots(operator.mul, trains[0][0])
+        work = Pointwise(self.plan.result, self.projector, trains, operator.mul, function)
+        goal = allowed(self._probe.norm)
+        root = math.exp(math.log(math.prod(self._dims)) / 2)
+        atol = _WORST_TO_TYPICAL * goal / root
+        for _ in range(2):
+            result = work.interpolate(atol, min(cap, 3 * max(self._columns)))
+            if result is None:
+                return None if cap < 3 * max(self._columns) else self._by_sketch(allowed, cap)
+            error = self._error_of(result.cores)
+            if error <= max(goal, self._floor()):
+                return Rounded(result.cores, error)
+            atol *= max(goal / error / 2, 1e-3)
+        return self._by_sketch(allowed, cap)
+
+    def _by_quimb(self, allowed: Allowance, cap: float) -> Rounded | None:
+        """One of quimb's methods, with tighter settings until the probe is satisfied."""
+        goal = allowed(self._probe.norm)
+        cutoff = goal / (self._probe.norm or 1.0) / _SAFETY / math.sqrt(len(self._dims))
+        bond, error = max(self._columns), math.inf
+        for _ in range(_RETRIES * 2):
+            limit = int(min(bond, cap))
+            trains = [_quimb.compress_pair(p, self.method, limit, cutoff) for p in self._pairs]
+            cores = left_orthogonal(add(trains))
+            error = self._error_of(cores)
+            if error <= max(goal, self._floor()):
+                return Rounded(cores, error)
+            if max(map(max_bond, trains)) < limit:
+                cutoff *= min(goal / error, 0.1)
+            elif limit < cap - 1:
+                bond *= 2
+            else:
+                return None
+        raise KernelFailure(
+            f"method={self.method!r} leaves a relative error of {error / self._probe.norm:.1e}. "
+            "Loosen rtol, or use method='auto'."
+        )
+
+    def _error_of(self, cores: Cores | None) -> float:
+        return _SAFETY * (self._probe.distance(as_pair(cores)) if cores else self._probe.norm)
+
+    def _floor(self) -> float:
+        """The error that rounding alone may show in the probe."""
+        own = NOISE_IN_EPS * eps_of(self._pairs[0].unit) * self._probe.norm
+        return _SAFETY * len(self._dims) * max(own, self.noise())

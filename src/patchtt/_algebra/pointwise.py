@@ -1,0 +1,233 @@
+"""Pointwise functions of trains by cross interpolation, at a cost of chi^3.
+
+A block of samples of an operand is the product of its partial products at the rows and at the
+columns, as in alternating cross interpolation (arXiv:2604.00037). So the sampler that serves a
+user's function serves here too, started from points that follow the operands' own structure.
+"""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import autoray as ar
+import numpy as np
+from numpy.typing import NDArray
+
+from .._cross.cross import Cross, Status, Tolerance, cross
+from .._cross.function import Function
+from .._cross.sampler import Sampler, Samples, joined
+from .._cross.search import Errors, climb, fresh_points
+from .._cross.sweep import Limits, Sweep
+from .._grid.chain import Chain, chain_of
+from .._grid.codes import Codes, all_pairs
+from .._grid.grid import Grid
+from .._grid.projector import Projector, overlay
+from .._patching.budget import Target, approximate
+from .._patching.patch import Patch, restrict
+from .._patching.work import KernelFailure, Values, Work
+from .._train.backend import Array, cast, constant, dtype_of, qr, to_numpy
+from .._train.cores import Cores, max_bond, mirrored, to_dense, zeros
+from .._train.evaluate import evaluate_block
+from .._train.rounding import Rounded, gram_norm, left_orthogonal
+from .contents import Contents, finished
+from .linear import on_joint_grid
+
+_DENSE_SIZE = 2**14
+_SEED_POINTS = 256
+_ROUGH_RTOL = 1e-2
+# Values of a train carry the rounding errors of a product of many matrices.
+_NOISE_IN_EPS = {np.dtype(np.float64): 256, np.dtype(np.float32): 16}
+_MAX_BLOCK_ENTRIES = 2**26
+# A region is split once its bond passes this multiple of the operands', or of a small bond.
+_BOND_GROWTH, _SMALL_BOND = 3, 48
+
+
+class _TrainSampler(Sampler):
+    """Samples a function of trains, from double-precision numpy copies of them."""
+
+    def __init__(self, work: "Pointwise") -> None:
+        super().__init__(work.function, work.grid, work.projector)
+        self.trains = [
+            [cast(to_numpy(core), np.result_type(dtype_of(core), float)) for core in cores]
+            for cores in work.trains
+        ]
+        self._turned = [mirrored(cores) for cores in self.trains]
+
+    def _values(self, rows: Codes, columns: Codes) -> NDArray[Any]:
+        blocks = _blocks(self.chain, self.trains, self._turned, rows, columns)
+        return self.function(lambda: [block.flatten() for block in blocks]).reshape(blocks[0].shape)
+
+
+def _blocks(
+    chain: Chain, trains: Sequence[Cores], turned: Sequence[Cores], rows: Codes, columns: Codes
+) -> list[Array]:
+    sides = chain.indices(rows), chain.indices(columns)
+    return [evaluate_block(*both, *sides) for both in zip(trains, turned, strict=True)]
+
+
+@dataclass(frozen=True)
+class Pointwise(Work):
+    """A function of some trains on one region."""
+
+    grid: Grid
+    projector: Projector
+    trains: Sequence[Cores]
+    #: The function on the trains' backend, and as the pivot search calls it.
+    fn: Callable[..., Array]
+    function: Function
+
+    def estimate_norm(self) -> float:
+        if self._sampler.chain.size <= _DENSE_SIZE:
+            return self._dense().estimate_norm()
+        return self._rough[0]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return result_type(dtype_of(self.trains[0][0]), self.function)
+
+    def noise(self) -> float:
+        return 0.0
+
+    def restricted(self, projector: Projector) -> Self:
+        patches = (Patch(self.projector, cores) for cores in self.trains)
+        trains = [restrict(self.grid, patch, projector).cores for patch in patches]
+        return replace(self, projector=projector, trains=trains)
+
+    def approximate(self, allowed: Callable[[float], float], cap: float) -> Rounded | None:
+        chain = chain_of(self.grid, self.projector)
+        if chain.size <= _DENSE_SIZE:
+            return self._dense().approximate(allowed, cap)
+        # An error this large at every point would just use up the allowance.
+        norm, peak = self._rough
+        root = math.exp(math.log(chain.size) / 2)
+        limit = min(cap, _BOND_GROWTH * max(_SMALL_BOND, *map(max_bond, self.trains)))
+        result = self.interpolate(2 * allowed(norm) / root, limit)
+        if result is None:
+            return None
+        # If rounding kept the error above that, it sits where the function does.
+        error = result.error * root
+        if error > allowed(norm):
+            error = max(allowed(norm), result.error * norm / (peak or 1.0))
+        return Rounded(result.cores, error)
+
+    def interpolate(self, atol: float, cap: float) -> Rounded | None:
+        """A left-orthogonal train within `atol` at each point, and the largest error found."""
+        found = self._cross(atol, 0.0, cap)
+        if found.status is not Status.CONVERGED:
+            return None
+        if found.cores is None:
+            return Rounded(None, found.error)
+        if isinstance(self.trains[0][0], np.ndarray):
+            cores = [cast(core, self.dtype) for core in found.cores]
+        elif found.sweep.columns:
+            cores = self._on_backend(found.sweep)
+        else:  # The region was small enough to be sampled in full.
+            return self._dense().approximate(lambda _: atol / 2, cap)
+        return Rounded(left_orthogonal(cores), found.error)
+
+    @cached_property
+    def _rough(self) -> tuple[float, float]:
+        """Lower estimates of the norm and of the largest modulus, from a coarse interpolation."""
+        found = self._cross(0.0, _ROUGH_RTOL, 2 * max(_SMALL_BOND, *map(max_bond, self.trains)))
+        sampler, known = self._sampler, self._known
+        if found.cores is None:
+            spread = float(np.median(abs(known.values))) * math.exp(
+                math.log(sampler.chain.size) / 2
+            )
+            return max(sampler.scale, spread), sampler.scale
+        return float(gram_norm(found.cores)), sampler.scale
+
+    @cached_property
+    def _sampler(self) -> _TrainSampler:
+        return _TrainSampler(self)
+
+    @cached_property
+    def _known(self) -> Samples:
+        """Samples where the operands have structure, and where the result is largest."""
+        sampler, rng = self._sampler, np.random.default_rng(0)
+        points = [fresh_points(sampler.chain, cores, _SEED_POINTS, rng) for cores in sampler.trains]
+        samples = sampler.points(np.concatenate(points, axis=1))
+        moduli = Errors(samples, abs(samples.values))
+        summits = climb(sampler, zeros(sampler.chain.dims), moduli, math.inf)
+        return joined([summits.samples, samples])
+
+    def _cross(self, atol: float, rtol: float, cap: float) -> Cross:
+        sampler, known = self._sampler, self._known
+        precision = np.finfo(dtype_of(self.trains[0][0]))
+        floor = _NOISE_IN_EPS[precision.dtype] * float(precision.eps)
+        limits = Limits(int(min(cap, _MAX_BLOCK_ENTRIES)), _MAX_BLOCK_ENTRIES)
+        tolerance = Tolerance(max(rtol, floor), atol)
+        found = cross(sampler, known, tolerance, limits, 0, np.random.default_rng(1))
+        if found.status is Status.IMPRECISE:
+            raise KernelFailure(
+                f"fn returns {self.function.precision.dtype} values, whose precision is too low "
+                "for this rtol. Loosen it."
+            )
+        return found
+
+    def _dense(self) -> Values:
+        """Every value. The sampler goes first on any backend, to name the point of a NaN."""
+        chain = self._sampler.chain
+        sites = range(len(chain.dims))
+        halves = sites[: len(sites) // 2], sites[len(sites) // 2 :]
+        values = self._sampler.block(*map(chain.every, halves)).reshape(-1)
+        if not isinstance(self.trains[0][0], np.ndarray):
+            return Values(self.grid, self.projector, self.fn(*map(to_dense, self.trains)))
+        return Values(self.grid, self.projector, cast(values, self.dtype))
+
+    def _on_backend(self, sweep: Sweep) -> list[Array]:
+        """The train through the pivots of a sweep, computed on the operands' backend."""
+        chain = chain_of(self.grid, self.projector)
+        turned = [mirrored(cores) for cores in self.trains]
+
+        def block(rows: Codes, columns: Codes) -> Array:
+            blocks = _blocks(chain, self.trains, turned, rows, columns)
+            return self.fn(*(b.reshape(-1) for b in blocks)).reshape(blocks[0].shape)
+
+        cores, kept = [], chain.coding.origin({})
+        for site, pivots in sweep.pivots.items():
+            columns = sweep.columns[site]
+            q, r = qr(block(pivots, columns).T)
+            values = block(all_pairs(kept, chain.tables[site]), columns)
+            weights = ar.do("linalg.solve", r, q.conj().T @ values.T).T
+            cores.append(weights.reshape(kept.shape[1], chain.dims[site], -1))
+            kept = pivots
+        rightwards = 0 in sweep.pivots
+        cores.append(block(kept, chain.tables[-1 if rightwards else 0])[:, :, None])
+        return cores if rightwards else mirrored(cores)
+
+
+def for_pivots(fn: Callable[..., Any], like: Array) -> Function:
+    """`fn` as the pivot search calls it: on numpy samples, which it gets as arrays like `like`."""
+    if isinstance(like, np.ndarray):
+        return Function(fn)
+    return Function(lambda *values: to_numpy(fn(*(constant(v, like) for v in values))))
+
+
+def result_type(operands: np.dtype[Any], function: Function) -> np.dtype[Any]:
+    """The operands' precision, and complex if the function has returned complex values."""
+    real = np.finfo(operands).dtype
+    return np.result_type(real, 1j) if function.is_complex else real
+
+
+def elementwise(fn: Callable[..., Any], operands: Sequence[Contents], target: Target) -> Contents:
+    start = time.perf_counter()
+    operands = on_joint_grid(operands)
+    lead, grid = operands[0], operands[0].grid
+    function = for_pivots(fn, lead.array([0]))
+    owned = [(k, patch) for k, operand in enumerate(operands) for patch in operand.patches]
+    works = []
+    # The last projector covers the grid, since fn need not be zero where its operands are.
+    for region, members in overlay(grid, [*(patch.projector for _, patch in owned), Projector()]):
+        trains: list[Cores] = [[lead.array(core) for core in zeros(chain_of(grid, region).dims)]]
+        trains *= len(operands)
+        for k, patch in (owned[member] for member in members[:-1]):
+            trains[k] = restrict(grid, patch, region).cores
+        works.append(Pointwise(grid, region, trains, fn, function))
+    result = approximate(grid, works, target)
+    dtype = result_type(lead.dtype, function)
+    contents = finished(lead, result, operands, start, rtol=target.rtol, dtype=dtype)
+    return replace(contents, report=replace(contents.report, evaluations=function.evaluations))

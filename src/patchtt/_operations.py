@@ -1,0 +1,130 @@
+"""Products and pointwise functions, with their options spelled out."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Literal
+
+from . import _options
+from ._algebra import pointwise, products
+from ._algebra.contents import Contents
+from ._collection import PatchCollection
+from ._create import from_quimb
+from ._grid.layout import checked_names
+
+
+def multiply(
+    F: Any,
+    G: Any,
+    *,
+    rtol: float | None = None,
+    max_bond: int | Literal["auto"] | None = "auto",
+    method: str = "auto",
+    max_params: int = _options.MAX_PARAMS,
+    max_patches: int = _options.MAX_PATCHES,
+    progbar: bool = False,
+) -> PatchCollection:
+    """The element-wise product: `contract` with nothing summed.
+
+    A variable that only one factor has broadcasts.
+    """
+    return contract(
+        F,
+        G,
+        over=(),
+        rtol=rtol,
+        max_bond=max_bond,
+        method=method,
+        max_params=max_params,
+        max_patches=max_patches,
+        progbar=progbar,
+    )
+
+
+def contract(
+    A: Any,
+    B: Any,
+    *,
+    over: str | Iterable[str],
+    rtol: float | None = None,
+    max_bond: int | Literal["auto"] | None = "auto",
+    method: str = "auto",
+    max_params: int = _options.MAX_PARAMS,
+    max_patches: int = _options.MAX_PATCHES,
+    progbar: bool = False,
+) -> Any:
+    """The product of two collections, summed over some of the variables they share.
+
+    Other shared variables are element-wise. The result has the remaining variables of `A` and
+    then the new ones of `B`, and is a number if none is left.
+
+    Parameters
+    ----------
+    A, B : PatchCollection, MatrixProductState or MatrixProductOperator
+        Their layouts and patches may differ.
+    over : str or iterable of str
+        The variables to sum.
+    rtol : float, optional
+        The error, relative to the Frobenius norm of the result. By default, the looser
+        tolerance of the operands.
+    max_bond : int, None or "auto"
+        The cap on the bonds of a patch, which costs no accuracy; None for one train.
+        ``"auto"`` splits where that saves time.
+    method : str
+        The kernel: ``"auto"``, ``"sketch"``, ``"cross"`` (element-wise only), ``"dense"``, or
+        a method of quimb's ``tensor_network_1d_compress``. All keep the tolerance.
+    max_params, max_patches : int
+        The size of result at which to give up with a `ConvergenceError`.
+    progbar : bool
+        Show the share of the domain that is finished.
+
+    Examples
+    --------
+    >>> from patchtt import Grid, interpolate
+    >>> A = interpolate(lambda x, s: x * s, Grid({"x": range(4), "s": range(4)}))
+    >>> round(float(contract(A, A.rename(x="y"), over="s")(2, 3)), 6)
+    84.0
+    """
+    first, second = _operands([A, B])
+    names = checked_names([over] if isinstance(over, str) else over, first.grid.names, "over")
+    checked_names(names, second.grid.names, "over, for the second operand,")
+    rtol = max(first.rtol, second.rtol) if rtol is None else rtol
+    target = _options.target(rtol, max_bond, _options.size_limits(max_params, max_patches), progbar)
+    return PatchCollection._wrap(products.contract(first, second, names, target, method))
+
+
+def elementwise(
+    fn: Callable[..., Any],
+    *operands: Any,
+    rtol: float | None = None,
+    max_bond: int | Literal["auto"] | None = "auto",
+    max_params: int = _options.MAX_PARAMS,
+    max_patches: int = _options.MAX_PATCHES,
+    progbar: bool = False,
+) -> PatchCollection:
+    """Any pointwise function of collections, by cross interpolation.
+
+    `fn` gets one 1-D array of values per operand, on their backend. The options are as for
+    `contract`. The error is estimated from samples, as for `interpolate`.
+
+    Examples
+    --------
+    >>> from patchtt import Grid, interpolate
+    >>> G = interpolate(lambda w: 1 / (w + 0.5j), Grid({"w": (-4, 4)}, bits=30))
+    >>> dressed = elementwise(lambda g: 1 / (1 / g - 1), G)
+    >>> round(complex(dressed(1.0)).imag, 5)
+    -2.0
+    """
+    if not callable(fn) or isinstance(fn, PatchCollection):
+        raise TypeError(f"fn must be a function, got {type(fn).__name__}")
+    if not operands:
+        raise TypeError("elementwise needs at least one collection")
+    contents = _operands(operands)
+    rtol = max(operand.rtol for operand in contents) if rtol is None else rtol
+    target = _options.target(rtol, max_bond, _options.size_limits(max_params, max_patches), progbar)
+    return PatchCollection._wrap(pointwise.elementwise(fn, contents, target))
+
+
+def _operands(values: Any) -> list[Contents]:
+    """The contents of each operand. quimb objects take the grid of the first collection."""
+    lead = next((value for value in values if isinstance(value, PatchCollection)), None)
+    lead = from_quimb(values[0]) if lead is None else lead
+    return [lead._required(value) for value in values]

@@ -1,0 +1,128 @@
+"""The few array operations that differ between numpy, torch and jax, through autoray."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import autoray as ar
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+Array: TypeAlias = Any
+
+
+def backend_of(array: Array) -> str:
+    return "numpy" if isinstance(array, np.ndarray) else ar.infer_backend(array)
+
+
+def dtype_of(array: Array) -> np.dtype[Any]:
+    return array.dtype if isinstance(array, np.ndarray) else np.dtype(ar.get_dtype_name(array))
+
+
+def eps_of(array: Array) -> float:
+    return float(np.finfo(dtype_of(array)).eps)
+
+
+def inexact(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The type in which entries of `dtype` are stored: single or double, real or complex."""
+    if dtype.kind not in "biufc":
+        raise TypeError(f"the entries must be numbers, got dtype {dtype}")
+    single = dtype.kind in "fc" and np.finfo(dtype).bits <= 32
+    real = np.dtype(np.float32 if single else np.float64)
+    return np.result_type(real, 1j) if dtype.kind == "c" else real
+
+
+def cast(array: Array, dtype: Any) -> Array:
+    """The array in another type, contiguous if it is numpy's; the same array if it already is."""
+    if isinstance(array, np.ndarray):
+        return np.require(array, dtype, ["C", "W"])
+    if dtype_of(array) == dtype:
+        return array
+    _check_available(backend_of(array), np.dtype(dtype))
+    return ar.astype(array, np.dtype(dtype).name)
+
+
+def to_backend(array: Array, backend: str) -> Array:
+    """The same values and type on another backend."""
+    if backend_of(array) == backend:
+        return array
+    values = np.array(to_numpy(array))
+    _check_available(backend, values.dtype)
+    return ar.do("asarray", values, like=backend)
+
+
+def _check_available(backend: str, dtype: np.dtype[Any]) -> None:
+    if backend != "jax" or np.finfo(dtype).bits < 64:
+        return
+    if dtype_of(ar.do("asarray", np.zeros(1), like=backend)) != np.float64:
+        raise ValueError(
+            f"jax would round {dtype} to single precision: call "
+            "jax.config.update('jax_enable_x64', True) first, or use astype to accept that"
+        )
+
+
+def constant(values: NDArray[Any], like: Array) -> Array:
+    """Numpy values with the backend, device and type of `like`."""
+    values = values.astype(dtype_of(like), copy=False)
+    if isinstance(like, np.ndarray):
+        return values
+    return ar.do("asarray", np.array(values), like=like)
+
+
+def read_only(array: Array) -> Array:
+    """A view that cannot be written to, where the backend has such."""
+    if isinstance(array, np.ndarray):
+        array = array.view()
+        array.flags.writeable = False
+    return array
+
+
+def detached(array: Array) -> Array:
+    return array if isinstance(array, np.ndarray | np.generic) else ar.do("stop_gradient", array)
+
+
+def to_numpy(array: Array) -> NDArray[Any]:
+    """For decisions only, such as a rank or a pivot. Results never come from here."""
+    if isinstance(array, np.ndarray):
+        return array
+    array = detached(array)
+    return ar.to_numpy(array.resolve_conj() if backend_of(array) == "torch" else array)
+
+
+def transpose(array: Array, axes: Sequence[int]) -> Array:
+    if isinstance(array, np.ndarray):
+        return array.transpose(axes)
+    return ar.do("transpose", array, tuple(axes))
+
+
+def concatenate(arrays: Sequence[Array], axis: int) -> Array:
+    return ar.do("concatenate", list(arrays), axis=axis, like=arrays[0])
+
+
+def magnitude(array: Array) -> float:
+    """The Frobenius norm as a float, free of overflow in the squares."""
+    moduli = abs(detached(array))
+    largest = float(moduli.max())
+    return largest * float(((moduli / largest) ** 2).sum()) ** 0.5 if largest else 0.0
+
+
+def qr(matrix: Array) -> tuple[Array, Array]:
+    return ar.do("linalg.qr", matrix)
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD. With numpy, the slower LAPACK driver steps in if the fast one fails."""
+    if not isinstance(matrix, np.ndarray):
+        return ar.do("linalg.svd", matrix, full_matrices=False)
+    if matrix.shape[0] < matrix.shape[1]:  # LAPACK is faster on tall matrices.
+        u, s, vh = svd(matrix.T)
+        return vh.T, s, u.T
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def triangle(matrix: Array) -> Array:
+    """The R of a QR decomposition."""
+    return np.linalg.qr(matrix, mode="r") if isinstance(matrix, np.ndarray) else qr(matrix)[1]

@@ -1,0 +1,115 @@
+"""The product of two trains, as an implicit train that is never formed at large bonds.
+
+Both factors lie along one row of slots. A slot has up to four indices: e, which both factors
+and the product have; p and q, which only the first or the second factor passes on; and s, which
+is summed. The product's site index is (e, p, q).
+
+An *environment* holds k vectors on the product's bond, with axes (k, first bond, second bond).
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .backend import Array, constant, transpose
+from .cores import Cores
+
+
+class Slot(NamedTuple):
+    """The cores on one slot. None stands for a factor whose bond just passes through."""
+
+    #: (left, e, p, s, right)
+    first: Array | None
+    #: (left, e, s, q, right)
+    second: Array | None
+
+
+class Pair(NamedTuple):
+    """The slots of a product, by the site they belong to.
+
+    The last slot of a site has its index. Those before it, and those of `tail`, are only summed.
+    """
+
+    sites: Sequence[Sequence[Slot]]
+    tail: Sequence[Slot]
+    #: The environment of either end.
+    unit: Array
+
+
+def as_pair(cores: Cores) -> Pair:
+    """A train as its product with 1."""
+    sites = [[Slot(core[:, None, :, None, :], None)] for core in cores]
+    return Pair(sites, [], constant(np.ones((1, 1, 1)), cores[0]))
+
+
+def extend(environment: Array, slots: Iterable[Slot], *, rightwards: bool) -> Array:
+    """Carry an environment across slots. Their indices e, p, q become the slow part of its k."""
+    for first, second in slots:
+        count, a, b = environment.shape
+        if second is None:
+            partial = environment.reshape(1, 1, 1, count, a, b)
+        else:
+            # (e, q, near, s, far)
+            core = transpose(second, (1, 3, 0, 2, 4) if rightwards else (1, 3, 4, 2, 0))
+            e, q, _, _, far = core.shape
+            partial = environment.reshape(count * a, b) @ core.reshape(e, q, b, -1)
+            partial, b = partial.reshape(e, 1, q, count, -1, far), far
+        if first is not None:
+            # (e, p, far, near, s)
+            core = transpose(first, (1, 2, 4, 0, 3) if rightwards else (1, 2, 0, 4, 3))
+            e, p, a = core.shape[:3]
+            partial = core.reshape(e, p, 1, 1, a, -1) @ partial
+        environment = partial.reshape(-1, a, b)
+    return environment
+
+
+def combine(matrix: Array, environment: Array) -> Array:
+    """Replace the vectors of an environment by the combinations in the rows of `matrix`."""
+    count, a, b = environment.shape
+    return (matrix @ environment.reshape(count, -1)).reshape(-1, a, b)
+
+
+def right_end(pair: Pair) -> Array:
+    return extend(pair.unit, reversed(pair.tail), rightwards=False)
+
+
+def bonds(pair: Pair) -> list[tuple[int, int]]:
+    """The two factors' bonds to the right of each site."""
+    result, a, b = [], 1, 1
+    for slots in pair.sites:
+        for first, second in slots:
+            a = a if first is None else first.shape[-1]
+            b = b if second is None else second.shape[-1]
+        result.append((a, b))
+    return result
+
+
+def work_per_vector(pair: Pair) -> list[int]:
+    """For each site, the multiplications that carry one vector of an environment across it."""
+    result, a, b = [], 1, 1
+    for slots in (*pair.sites, pair.tail):
+        work = 0
+        for first, second in slots:
+            q = 1
+            if second is not None:
+                work += a * math.prod(second.shape)
+                q, b = second.shape[3:]
+            if first is not None:
+                work += q * b * math.prod(first.shape)
+                a = first.shape[-1]
+        result.append(work)
+    return [*result[:-2], result[-2] + result[-1]]
+
+
+def multiply_out(pair: Pair) -> list[Array]:
+    """The exact product, whose bonds are the products of the factors'."""
+    cores, a, b = [], 1, 1
+    for slots in pair.sites:
+        identity = constant(np.eye(a * b).reshape(-1, a, b), pair.unit)
+        block = extend(identity, slots, rightwards=True)
+        left, (_, a, b) = a * b, block.shape
+        cores.append(transpose(block.reshape(-1, left, a * b), (1, 0, 2)))
+    cores[-1] = cores[-1] @ right_end(pair).reshape(-1, 1)
+    return cores

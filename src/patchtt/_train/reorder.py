@@ -1,0 +1,75 @@
+"""Changing the order of a train's indices, by swapping neighbours."""
+
+from collections.abc import Sequence
+
+from .backend import Array, eps_of, magnitude, svd, transpose
+from .cores import Cores, fuse, mirrored
+from .rounding import Budget, Rounded, left_orthogonal
+
+_NOISE_IN_EPS = 4
+
+
+def permute_within(core: Array, dims: Sequence[int], order: Sequence[int]) -> Array:
+    """Reorder the indices, of sizes `dims`, that make up one core's site index."""
+    if list(order) == sorted(order):
+        return core
+    left, _, right = core.shape
+    moved = transpose(core.reshape(left, *dims, right), (0, *(k + 1 for k in order), len(dims) + 1))
+    return moved.reshape(left, -1, right)
+
+
+def reorder(
+    cores: Cores, dims: Sequence[Sequence[int]], keys: Sequence[int], allowed: float
+) -> Rounded:
+    """A train with one core per index, sorted by `keys`, to within `allowed`.
+
+    `dims` lists the sizes of the indices that make up each site.
+    """
+    cores = left_orthogonal(cores)
+    noise = _NOISE_IN_EPS * eps_of(cores[0]) * magnitude(cores[-1])
+    # Sweeps run rightwards from the core that holds the weight, and the train turns after each.
+    keys = [-key for key in reversed(keys)]
+    cores, error = _separate(cores, dims, noise)
+    cores = mirrored(left_orthogonal(cores))
+    swaps = sum(a > b for k, a in enumerate(keys) for b in keys[k + 1 :])
+    turned, spent = True, 0.0
+    while swaps:
+        # The truncations of one sweep are not orthogonal to those of another, so errors just add.
+        for site in range(len(cores) - 1):
+            dim, next_dim = cores[site].shape[1], cores[site + 1].shape[1]
+            if keys[site] > keys[site + 1]:
+                keys[site : site + 2] = keys[site + 1], keys[site]
+                pair = permute_within(fuse(cores[site : site + 2]), (dim, next_dim), (1, 0))
+                budget = Budget(max(allowed - spent, 0.0) / swaps, noise)
+                cores[site : site + 2] = _split(pair, next_dim, budget)
+                spent, swaps = spent + budget.spent, swaps - 1
+            else:
+                cores[site : site + 2] = left_orthogonal(cores[site : site + 2])
+        cores, keys, turned = mirrored(cores), [-key for key in reversed(keys)], not turned
+    return Rounded(mirrored(cores) if turned else cores, error + spent)
+
+
+def _separate(cores: Cores, dims: Sequence[Sequence[int]], noise: float) -> tuple[Cores, float]:
+    """One core per index, from a left-orthogonal train, without keeping rounding errors."""
+    cores = mirrored(cores)
+    budget = Budget(0.0, noise)
+    result: list[Array] = []
+    for site, sizes in enumerate(reversed(dims)):
+        core = permute_within(cores[site], sizes, range(len(sizes))[::-1])
+        for size in sizes[:0:-1]:
+            first, core = _split(core, size, budget)
+            result.append(first)
+        if site + 1 < len(cores):
+            core, cores[site + 1] = left_orthogonal([core, cores[site + 1]])
+        result.append(core)
+    return mirrored(result), budget.spent
+
+
+def _split(core: Array, dim: int, budget: Budget) -> tuple[Array, Array]:
+    """Two cores from one, the first orthogonal and with a site index of size `dim`."""
+    left, _, right = core.shape
+    u, s, vh = svd(core.reshape(left * dim, -1))
+    rank = budget.rank(s, 1.0)
+    return u[:, :rank].reshape(left, dim, rank), (s[:rank, None] * vh[:rank]).reshape(
+        rank, -1, right
+    )

@@ -1,0 +1,140 @@
+"""torch and jax. Each is skipped if it is not installed."""
+
+import autoray as ar
+import numpy as np
+import pytest
+import quimb.tensor as qtn
+from helpers import frobenius_error, random_collection
+
+import patchtt as ptt
+
+GRID = ptt.Grid({"x": range(4), "y": range(4)})
+
+
+@pytest.fixture(params=["torch", "jax"])
+def backend(request):
+    library = pytest.importorskip(request.param)
+    if request.param == "jax":
+        library.config.update("jax_enable_x64", True)
+    return request.param
+
+
+def operands(dtype):
+    return [
+        random_collection(GRID, np.random.default_rng(seed), dtype, rtol=1e-4, splits=2)
+        for seed in (4, 7)
+    ]
+
+
+def values(result):
+    result = result.to_dense() if hasattr(result, "grid") or hasattr(result, "L") else result
+    return ar.to_numpy(result.resolve_conj() if hasattr(result, "resolve_conj") else result)
+
+
+OPERATIONS = {
+    "at": lambda F, G: F.at([0, 3, 2], [[1], [3]]),
+    "sum": lambda F, G: F.sum() + F.overlap(G) + F.integrate(),
+    "partial sum": lambda F, G: F.sum("x"),
+    "linear": lambda F, G: 2 * F - G.conj() / 3 + 1,
+    "compress": lambda F, G: F.compress(max_bond=1, order=["y"]).merge(),
+    "from_dense": lambda F, G: ptt.from_dense(F.to_dense(), GRID, max_bond=2, rtol=1e-5),
+    "relayout": lambda F, G: F.relayout("serial").isel(x=1),
+    "to_mpo": lambda F, G: F.to_mpo("x", "y"),
+    "round trip": lambda F, G: ptt.PatchCollection(F, GRID) + G.to_mps(),
+    "product": lambda F, G: F * G,
+    "sketch": lambda F, G: ptt.contract(F, G.rename(x="z"), over="y", method="sketch"),
+    "dense": lambda F, G: ptt.contract(F, G.rename(x="z"), over="y", method="dense"),
+    "zipup": lambda F, G: ptt.multiply(F, G, method="zipup"),
+    "elementwise": lambda F, G: ptt.elementwise(lambda a, b: ar.do("exp", a) * b, F, G),
+}
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_operations_stay_on_the_backend(backend, dtype, name):
+    F, G = operands(dtype)
+    result = OPERATIONS[name](F.to(backend), G.to(backend))
+    if isinstance(result, ptt.PatchCollection):
+        assert (result.backend, result.dtype) == (backend, dtype)
+        arrays = [core for cores in result.get_params() for core in cores]
+    else:
+        arrays = getattr(result, "arrays", [result])
+    kinds = {(ar.infer_backend(array), ar.get_dtype_name(array)) for array in arrays}
+    assert kinds == {(backend, np.dtype(dtype).name)}
+    assert frobenius_error(values(result), values(OPERATIONS[name](F, G))) < 3e-4
+
+
+def test_complex_parts_and_types(backend):
+    F = operands(complex)[0]
+    moved = F.to(backend)
+    assert frobenius_error(values(moved.imag), F.to_dense().imag) < 1e-4
+    assert ar.get_dtype_name(moved.astype("complex64").norm()) == "float32"
+    assert float((moved / moved.norm()).norm()) == pytest.approx(1)
+    np.testing.assert_array_equal(moved.conj().to("numpy").to_dense(), F.conj().to_dense())
+    with pytest.raises(ValueError, match="backends"):
+        moved + F
+
+
+def test_cross_interpolation_builds_its_cores_on_the_backend(backend):
+    F = ptt.interpolate(lambda x: 2 + np.sin(9 * x), ptt.Grid({"x": range(3**11)}, layout="serial"))
+    kinds = set()
+
+    def fn(v):
+        kinds.add(ar.infer_backend(v))
+        return v * v
+
+    result = ptt.elementwise(fn, F.to(backend))
+    assert kinds == {result.backend} == {backend}
+    assert frobenius_error(values(result), F.to_dense() ** 2) <= 1e-8
+
+
+def gradient(function, params, backend):
+    if backend == "jax":
+        return pytest.importorskip("jax").grad(function)(params)
+    params = ar.tree_map(lambda core: core.clone().requires_grad_(), params)
+    function(params).backward()
+    return ar.tree_map(lambda core: core * 0 if core.grad is None else core.grad, params)
+
+
+SCALARS = {
+    "sum": lambda F, G: F.sum(),
+    "norm": lambda F, G: F.norm(),
+    "overlap": lambda F, G: F.overlap(G),
+    "values": lambda F, G: (F([0, 3, 2], [1, 3, 0]) ** 2).sum(),
+}
+
+
+@pytest.mark.parametrize("name", SCALARS)
+def test_gradients_match_finite_differences(backend, name):
+    F, G = operands(float)
+    params, skeleton = qtn.pack(F.to(backend))
+    other = G.to(backend)
+    slopes = gradient(lambda p: SCALARS[name](qtn.unpack(p, skeleton), other), params, backend)
+
+    rng = np.random.default_rng(0)
+    flat, tree = ar.tree_flatten(F.get_params(), get_ref=True)
+    direction = [rng.normal(size=core.shape) for core in flat]
+
+    def along(t):
+        moved = [core + t * step for core, step in zip(flat, direction, strict=True)]
+        return SCALARS[name](qtn.unpack(ar.tree_unflatten(moved, tree), skeleton), G)
+
+    pairs = zip(ar.tree_flatten(slopes), direction, strict=True)
+    slope = sum((values(gradient) * step).sum() for gradient, step in pairs)
+    assert slope == pytest.approx((along(1e-6) - along(-1e-6)) / 2e-6, rel=1e-6)
+
+
+def test_pack_and_unpack_with_numpy():
+    F = operands(complex)[0]
+    params, skeleton = qtn.pack(F)
+    G = qtn.unpack([[2 * cores[0], *cores[1:]] for cores in params], skeleton)
+    np.testing.assert_allclose(G.to_dense(), 2 * F.to_dense())
+    with pytest.raises(ValueError, match="shapes"):
+        qtn.unpack(params[1:], skeleton)
+
+
+def test_jax_does_not_drop_precision_silently():
+    jax = pytest.importorskip("jax")
+    jax.config.update("jax_enable_x64", False)
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        operands(float)[0].to("jax")
