@@ -10,17 +10,16 @@ from typing import Self
 import numpy as np
 
 from .. import _quimb
-from .._grid.chain import chain_of
+from .._grid.chain import chain_of, root
 from .._grid.projector import Projector
-from .._patching.merge import NOISE_IN_EPS, gross_norm
-from .._patching.patch import Patch
+from .._patching.merge import NOISE_IN_EPS
 from .._patching.work import KernelFailure, Values, Work
 from .._train.backend import eps_of
 from .._train.cores import Cores, add, max_bond
 from .._train.pair import Pair, as_pair, bonds, multiply_out
-from .._train.rounding import Budget, Rounded, left_orthogonal, truncate
+from .._train.rounding import Budget, Rounded, left_orthogonal
 from .._train.sketch import Probe, compress, planned_columns, sketch_work
-from .plan import Factors, Plan
+from .plan import Factors, Plan, trimmed
 from .pointwise import Pointwise, for_pivots
 
 Allowance = Callable[[float], float]
@@ -32,20 +31,22 @@ _SAFETY = 2.5
 _MAX_ENTRIES = 2**28
 _MAX_DENSE_ENTRIES = 2**26
 # The first guess of the result's ranks, relative to the larger factor's.
-_GROWTH, _GROWTH_IF_SUMMED = 1.5, 0.6
+_GROWTH, _GROWTH_IF_SUMMED = 1.5, 1.15
 # Multiplying out is no worse than a sketch as long as it stays near the larger factor's bond.
 _EXACT_FACTOR, _EXACT_SPARE = 2, 24
 # A typical point's error is this many times smaller than the worst one's.
-_WORST_TO_TYPICAL = 8
-_RETRIES = 4
+_WORST_TO_TYPICAL = 16
+_NEGLIGIBLE_SHARE = 0.2
+_SWEEPS = 3
+_QUIMB_TRIES = 8
 
 # Costs are counted in multiplications at the speed of a large matrix product.
 _CALL = 10**5  # One small array operation.
 _MOVE = 100  # Moving one entry in a transposition of many axes.
 _SVD = 25  # Per entry and rank.
 _CROSS = 60  # Per entry of the result and rank.
-_WORTH_A_TRIAL_SPLIT = 2 * 10**9
-_SPLIT_SAVING = 0.7
+_WORTH_A_TRIAL = 2 * 10**9
+_SAVING = 0.75
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,8 @@ class Products(Work):
     projector: Projector
     factors: Sequence[Factors]
     method: str
+    #: Whether the factors are far more accurate than the result has to be.
+    has_slack: bool
 
     @cached_property
     def _pairs(self) -> list[Pair]:
@@ -74,19 +77,19 @@ class Products(Work):
         growth = _GROWTH_IF_SUMMED if self.plan.summed else _GROWTH
         return planned_columns(self._pairs, self._dims, growth)
 
-    @cached_property
-    def _norms(self) -> list[tuple[float, float]]:
-        return [(gross_norm([first]), gross_norm([second])) for first, second in self.factors]
-
     def estimate_norm(self) -> float:
         return self._probe.norm
 
+    def rough_size(self) -> float:
+        return sum(pair.size for pair in self.factors)
+
     def noise(self) -> float:
+        return self._noise
+
+    @cached_property
+    def _noise(self) -> float:
         # The effect of errors that are spread evenly over one factor.
-        sizes = (
-            a / self.plan.root_of_shared_points(factors) * b
-            for (a, b), factors in zip(self._norms, self.factors, strict=True)
-        )
+        sizes = (pair.size / self.plan.root_of_shared_points(pair) for pair in self.factors)
         return NOISE_IN_EPS * eps_of(self.factors[0].first.cores[0]) * math.hypot(*sizes)
 
     def restricted(self, projector: Projector) -> Self:
@@ -94,6 +97,18 @@ class Products(Work):
         return replace(self, projector=projector, factors=factors)
 
     def approximate(self, allowed: Allowance, cap: float) -> Rounded | None:
+        # Pairs too small to matter are left out. The allowance is no less than that for norm 0.
+        each = _NEGLIGIBLE_SHARE * allowed(0.0) / len(self.factors)
+        kept = [pair for pair in self.factors if math.prod(pair.norms) > each]
+        if len(kept) == len(self.factors):
+            return self._by_method(allowed, cap)
+        lost = sum(math.prod(pair.norms) for pair in self.factors if math.prod(pair.norms) <= each)
+        if not kept:
+            return Rounded(None, lost)
+        result = replace(self, factors=kept)._by_method(lambda norm: allowed(norm) - lost, cap)
+        return result and Rounded(result.cores, lost + result.error)
+
+    def _by_method(self, allowed: Allowance, cap: float) -> Rounded | None:
         method = self.method
         if method == "auto":
             method = min(self._costs, key=self._costs.__getitem__)
@@ -123,30 +138,19 @@ class Products(Work):
     def cheaper_parts(
         self, projectors: Sequence[Projector], allowed: Allowance
     ) -> tuple[list[Self], float] | None:
-        # Splitting pays through lower ranks of the factors, which only truncation reveals. For
-        # the chi^3 kernel that truncation alone would cost more than the product.
+        # For the chi^3 kernel, truncating the factors alone would cost more than the product.
         cost = min(self._costs.values())
-        if self.method != "auto" or not self.plan.summed or cost < _WORTH_A_TRIAL_SPLIT:
+        if self.method != "auto" or not self.plan.summed or cost < _WORTH_A_TRIAL:
             return None
-        each = allowed(self.estimate_norm()) / _SAFETY / math.sqrt(len(projectors))
-        parts, errors = zip(*(self.restricted(p)._trimmed(each) for p in projectors), strict=True)
-        parts = tuple(part for part in parts if part.factors)
-        if sum(min(part._costs.values()) for part in parts) > _SPLIT_SAVING * cost:
+        parts, errors = [self.restricted(projector) for projector in projectors], []
+        if self.has_slack:
+            each = allowed(self.estimate_norm()) / _SAFETY / math.sqrt(len(parts))
+            lean = [trimmed(part.factors, each) for part in parts]
+            errors = [error for _, error in lean]
+            parts = [replace(p, factors=f) for p, (f, _) in zip(parts, lean, strict=True) if f]
+        if sum(min(part._costs.values()) for part in parts) > _SAVING * cost:
             return None
-        return list(parts), math.hypot(*errors)
-
-    def _trimmed(self, allowed: float) -> tuple[Self, float]:
-        """The work with truncated factors, and a bound on the error: |dA B| <= |dA| |B|."""
-        each, error, kept = allowed / (2 * len(self.factors)), 0.0, []
-        for factors, norms in zip(self.factors, self._norms, strict=True):
-            trimmed = []
-            for patch, own, other in zip(factors, norms, norms[::-1], strict=True):
-                noise = NOISE_IN_EPS * eps_of(patch.cores[0]) * own
-                cores, lost = truncate(patch.cores, each / other if other else math.inf, noise)
-                trimmed += [Patch(patch.projector, cores)] if cores else []
-                error += lost * other
-            kept += [Factors(*trimmed)] if len(trimmed) == 2 else []
-        return replace(self, factors=kept), error
+        return parts, math.hypot(*errors)
 
     def _by_exact(self, allowed: Allowance, cap: float) -> Rounded:
         return Rounded(left_orthogonal(add([multiply_out(pair) for pair in self._pairs])), 0.0)
@@ -172,16 +176,17 @@ class Products(Work):
         function = for_pivots(operator.mul, trains[0][0])
         work = Pointwise(self.plan.result, self.projector, trains, operator.mul, function)
         goal = allowed(self._probe.norm)
-        root = math.exp(math.log(math.prod(self._dims)) / 2)
-        atol = _WORST_TO_TYPICAL * goal / root
-        for _ in range(2):
-            result = work.interpolate(atol, min(cap, 3 * max(self._columns)))
-            if result is None:
-                return None if cap < 3 * max(self._columns) else self._by_sketch(allowed, cap)
-            error = self._error_of(result.cores)
+        atol = _WORST_TO_TYPICAL * goal / root(math.prod(self._dims))
+        limit = min(cap, 3 * max(self._columns))
+        for number in range(_SWEEPS):
+            sweep = work.draft(0.0, atol, limit, number)
+            if sweep.cores is None:
+                return None if limit == cap else self._by_sketch(allowed, cap)
+            cores = work.cores_of(sweep)
+            error = self._error_of(cores)
             if error <= max(goal, self._floor()):
-                return Rounded(result.cores, error)
-            atol *= max(goal / error / 2, 1e-3)
+                return Rounded(cores, error)
+            atol *= max(goal / error / 2, 0.25)
         return self._by_sketch(allowed, cap)
 
     def _by_quimb(self, allowed: Allowance, cap: float) -> Rounded | None:
@@ -189,7 +194,7 @@ class Products(Work):
         goal = allowed(self._probe.norm)
         cutoff = goal / (self._probe.norm or 1.0) / _SAFETY / math.sqrt(len(self._dims))
         bond, error = max(self._columns), math.inf
-        for _ in range(_RETRIES * 2):
+        for _ in range(_QUIMB_TRIES):
             limit = int(min(bond, cap))
             trains = [_quimb.compress_pair(p, self.method, limit, cutoff) for p in self._pairs]
             cores = left_orthogonal(add(trains))

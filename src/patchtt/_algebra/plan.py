@@ -6,15 +6,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._grid.chain import chain_of
+from .._grid.chain import chain_of, root
 from .._grid.grid import Grid
 from .._grid.layout import Digit
-from .._grid.projector import Projector, build_tree, candidates, compatible, narrowed, without
+from .._grid.projector import (
+    Projector,
+    build_tree,
+    candidates,
+    compatible,
+    narrowed,
+    share,
+    without,
+)
+from .._patching.merge import NOISE_IN_EPS, gross_norm
 from .._patching.patch import Patch, restrict, widen
 from .._patching.values import reorder_digits
-from .._train.backend import Array, constant
+from .._train.backend import Array, constant, eps_of
 from .._train.cores import Cores, max_bond, to_dense
 from .._train.pair import Pair, Slot
+from .._train.rounding import truncate
 from .align import joint_grid, only
 
 # The roles of a variable, in the order that their digits take on a site.
@@ -26,6 +36,10 @@ class Factors(NamedTuple):
 
     first: Patch
     second: Patch
+    #: The norms of the two, or of the patches that they are parts of.
+    norms: tuple[float, float]
+    #: The product of the norms if each were spread evenly over that larger patch.
+    size: float
 
 
 class Plan:
@@ -47,20 +61,31 @@ class Plan:
         self.first, self.second = only(self._joint, first.names), only(self._joint, second.names)
         self.result = self._joint._without(summed)
 
-    def meetings(self, firsts: Sequence[Patch], seconds: Sequence[Patch]) -> Iterator[Factors]:
+    def meetings(
+        self, firsts: Sequence[Patch], seconds: Sequence[Patch], *, with_norms: bool
+    ) -> Iterator[Factors]:
         """The pairs of patches that agree on the shared digits, found through an index."""
         own = {name for name, role in self._roles.items() if role == _SECOND}
         tree = build_tree(self.second, [without(patch.projector, own) for patch in seconds])
+        norms = [gross_norm([patch]) for patch in seconds] if with_norms else [0.0] * len(seconds)
         for first in firsts:
+            norm = gross_norm([first]) if with_norms else 0.0
             for number in sorted(candidates(tree, first.projector)):
                 second = seconds[number]
                 if compatible(first.projector, second.projector):
                     both = narrowed(first.projector, second.projector)
-                    yield self.restrict(Factors(first, second), both)
+                    yield self.restrict(
+                        Factors(first, second, (norm, norms[number]), norm * norms[number]), both
+                    )
 
     def restrict(self, factors: Factors, projector: Projector) -> Factors:
         first = restrict(self.first, factors.first, projector)
-        return Factors(first, restrict(self.second, factors.second, projector))
+        second = restrict(self.second, factors.second, projector)
+        shrink = share(self.first, first.projector) / share(self.first, factors.first.projector)
+        shrink *= share(self.second, second.projector) / share(
+            self.second, factors.second.projector
+        )
+        return Factors(first, second, factors.norms, factors.size * math.sqrt(shrink))
 
     def region(self, factors: Factors) -> Projector:
         """Where the product of two patches lies."""
@@ -93,7 +118,9 @@ class Plan:
     def broadcast(self, factors: Factors, region: Projector) -> list[Cores]:
         """The factors of an element-wise product as trains on the result's sites."""
         grids = self.first, self.second
-        return [widen(self.result, f, region, g).cores for f, g in zip(factors, grids, strict=True)]
+        return [
+            widen(self.result, f, region, g).cores for f, g in zip(factors[:2], grids, strict=True)
+        ]
 
     def _free(self, factors: Factors) -> list[list[Digit]]:
         """The free digits in each role."""
@@ -106,7 +133,7 @@ class Plan:
 
     def root_of_shared_points(self, factors: Factors) -> float:
         e, _, s, _ = self._sizes(factors)
-        return math.exp(math.log(e * s) / 2)
+        return root(e * s)
 
     def dense_size(self, factors: Sequence[Factors], region: Projector) -> tuple[int, int]:
         """The entries that `dense_product` holds at once, and its multiplications."""
@@ -139,3 +166,18 @@ def _shaped(core: Array, *dims: int) -> Array:
 def _dense(grid: Grid, patch: Patch, order: Sequence[Digit]) -> Array:
     held = [digit for digits in chain_of(grid, patch.projector).digits for digit in digits]
     return reorder_digits(grid, to_dense(patch.cores), held, order)
+
+
+def trimmed(pairs: Sequence[Factors], allowed: float) -> tuple[list[Factors], float]:
+    """The pairs with truncated factors, and a bound on the error from |A B| <= |A| |B|."""
+    result, error = [], 0.0
+    for pair in pairs:
+        norms, kept = (gross_norm([pair.first]), gross_norm([pair.second])), []
+        for patch, own, other in zip(pair[:2], norms, norms[::-1], strict=True):
+            each = allowed / (2 * len(pairs) * other) if other else math.inf
+            cores, lost = truncate(patch.cores, each, NOISE_IN_EPS * eps_of(patch.cores[0]) * own)
+            kept += [Patch(patch.projector, cores)] if cores else []
+            error += lost * other
+        if len(kept) == 2:
+            result.append(Factors(kept[0], kept[1], norms, math.prod(norms)))
+    return result, error

@@ -9,19 +9,19 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import autoray as ar
 import numpy as np
 from numpy.typing import NDArray
 
-from .._cross.cross import Cross, Status, Tolerance, cross
+from .._cross.cross import Status, Tolerance, cross, draft
 from .._cross.function import Function
-from .._cross.sampler import Sampler, Samples, joined
+from .._cross.sampler import BATCH, Sampler, Samples, joined
 from .._cross.search import Errors, climb, fresh_points
 from .._cross.sweep import Limits, Sweep
-from .._grid.chain import Chain, chain_of
+from .._grid.chain import Chain, chain_of, root
 from .._grid.codes import Codes, all_pairs
 from .._grid.grid import Grid
 from .._grid.projector import Projector, overlay
@@ -36,8 +36,12 @@ from .contents import Contents, finished
 from .linear import on_joint_grid
 
 _DENSE_SIZE = 2**14
-_SEED_POINTS = 256
-_ROUGH_RTOL = 1e-2
+_SEED_POINTS = 768
+_ROUGH_RTOL = 1e-3
+_DRAFT_CARE = 0.5
+_SPARSE = 1e-3
+# Single points of a train are costly, and single wrong points weigh little in the norm.
+_MAX_EFFORT = 4
 # Values of a train carry the rounding errors of a product of many matrices.
 _NOISE_IN_EPS = {np.dtype(np.float64): 256, np.dtype(np.float32): 16}
 _MAX_BLOCK_ENTRIES = 2**26
@@ -58,7 +62,18 @@ class _TrainSampler(Sampler):
 
     def _values(self, rows: Codes, columns: Codes) -> NDArray[Any]:
         blocks = _blocks(self.chain, self.trains, self._turned, rows, columns)
-        return self.function(lambda: [block.flatten() for block in blocks]).reshape(blocks[0].shape)
+        flat = [block.reshape(-1) for block in blocks]
+        result = flat[0]  # Each batch of the function's values replaces its arguments.
+        for start in range(0, len(result), BATCH):
+            part = slice(start, start + BATCH)
+            values = self.function(partial(_copies, flat, part))
+            result = result.astype(np.result_type(result, values), copy=False)
+            result[part] = values
+        return (result if self.function.is_complex else result.real).reshape(blocks[0].shape)
+
+
+def _copies(arrays: Sequence[NDArray[Any]], part: slice) -> list[NDArray[Any]]:
+    return [array[part].copy() for array in arrays]
 
 
 def _blocks(
@@ -82,7 +97,7 @@ class Pointwise(Work):
     def estimate_norm(self) -> float:
         if self._sampler.chain.size <= _DENSE_SIZE:
             return self._dense().estimate_norm()
-        return self._rough[0]
+        return self._rough_norm
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -101,44 +116,62 @@ class Pointwise(Work):
         if chain.size <= _DENSE_SIZE:
             return self._dense().approximate(allowed, cap)
         # An error this large at every point would just use up the allowance.
-        norm, peak = self._rough
-        root = math.exp(math.log(chain.size) / 2)
-        limit = min(cap, _BOND_GROWTH * max(_SMALL_BOND, *map(max_bond, self.trains)))
-        result = self.interpolate(2 * allowed(norm) / root, limit)
+        norm, points = self._rough_norm, root(chain.size)
+        result = self.interpolate(2 * allowed(norm) / points, min(cap, self._bond_limit))
         if result is None:
             return None
         # If rounding kept the error above that, it sits where the function does.
-        error = result.error * root
+        error = result.error * points
         if error > allowed(norm):
-            error = max(allowed(norm), result.error * norm / (peak or 1.0))
+            error = max(allowed(norm), result.error * norm / (self._sampler.scale or 1.0))
         return Rounded(result.cores, error)
 
     def interpolate(self, atol: float, cap: float) -> Rounded | None:
         """A left-orthogonal train within `atol` at each point, and the largest error found."""
-        found = self._cross(atol, 0.0, cap)
+        rng = np.random.default_rng(1)
+        found = cross(self._sampler, self._known, self._tolerance(0.0, atol), _limits(cap), 0, rng)
+        if found.status is Status.IMPRECISE:
+            raise KernelFailure(
+                f"fn returns {self.function.precision.dtype} values, whose precision is too low "
+                "for this rtol. Loosen it."
+            )
         if found.status is not Status.CONVERGED:
             return None
-        if found.cores is None:
-            return Rounded(None, found.error)
+        if found.cores is None or found.sweep.columns:
+            return Rounded(self.cores_of(found.sweep), found.error)
+        return self._dense().approximate(lambda _: atol / 2, cap)  # It was sampled in full.
+
+    def draft(self, rtol: float, atol: float, cap: float, retry: int = 0) -> Sweep:
+        """One quick sweep, whose error is not known. Each `retry` takes more samples."""
+        # A result that is negligible at most points has features that few columns would miss.
+        sparse = np.mean(abs(self._known.values) > _SPARSE * self._sampler.scale) < 0.5
+        limits = _limits(cap)._replace(care=_DRAFT_CARE * 2 ** (retry + sparse))
+        tolerance, rng = self._tolerance(rtol, atol), np.random.default_rng(retry)
+        return draft(self._sampler, self._known, tolerance, limits, rng)
+
+    def _tolerance(self, rtol: float, atol: float) -> Tolerance:
+        precision = np.finfo(dtype_of(self.trains[0][0]))
+        return Tolerance(max(rtol, _NOISE_IN_EPS[precision.dtype] * float(precision.eps)), atol)
+
+    def cores_of(self, sweep: Sweep) -> list[Array] | None:
+        """A sweep's train, left-orthogonal and like the operands' cores; None if it is zero."""
+        if not sweep.cores or not sweep.params:
+            return None
         if isinstance(self.trains[0][0], np.ndarray):
-            cores = [cast(core, self.dtype) for core in found.cores]
-        elif found.sweep.columns:
-            cores = self._on_backend(found.sweep)
-        else:  # The region was small enough to be sampled in full.
-            return self._dense().approximate(lambda _: atol / 2, cap)
-        return Rounded(left_orthogonal(cores), found.error)
+            return left_orthogonal([cast(core, self.dtype) for core in sweep.cores])
+        return left_orthogonal(self._on_backend(sweep))
 
     @cached_property
-    def _rough(self) -> tuple[float, float]:
-        """Lower estimates of the norm and of the largest modulus, from a coarse interpolation."""
-        found = self._cross(0.0, _ROUGH_RTOL, 2 * max(_SMALL_BOND, *map(max_bond, self.trains)))
-        sampler, known = self._sampler, self._known
-        if found.cores is None:
-            spread = float(np.median(abs(known.values))) * math.exp(
-                math.log(sampler.chain.size) / 2
-            )
-            return max(sampler.scale, spread), sampler.scale
-        return float(gram_norm(found.cores)), sampler.scale
+    def _rough_norm(self) -> float:
+        rough = self.draft(_ROUGH_RTOL, 0.0, self._bond_limit)
+        if rough.cores and rough.params:
+            return float(gram_norm(rough.cores))
+        typical = float(np.median(abs(self._known.values))) * root(self._sampler.chain.size)
+        return max(self._sampler.scale, typical)
+
+    @property
+    def _bond_limit(self) -> int:
+        return _BOND_GROWTH * max(_SMALL_BOND, *map(max_bond, self.trains))
 
     @cached_property
     def _sampler(self) -> _TrainSampler:
@@ -153,20 +186,6 @@ class Pointwise(Work):
         moduli = Errors(samples, abs(samples.values))
         summits = climb(sampler, zeros(sampler.chain.dims), moduli, math.inf)
         return joined([summits.samples, samples])
-
-    def _cross(self, atol: float, rtol: float, cap: float) -> Cross:
-        sampler, known = self._sampler, self._known
-        precision = np.finfo(dtype_of(self.trains[0][0]))
-        floor = _NOISE_IN_EPS[precision.dtype] * float(precision.eps)
-        limits = Limits(int(min(cap, _MAX_BLOCK_ENTRIES)), _MAX_BLOCK_ENTRIES)
-        tolerance = Tolerance(max(rtol, floor), atol)
-        found = cross(sampler, known, tolerance, limits, 0, np.random.default_rng(1))
-        if found.status is Status.IMPRECISE:
-            raise KernelFailure(
-                f"fn returns {self.function.precision.dtype} values, whose precision is too low "
-                "for this rtol. Loosen it."
-            )
-        return found
 
     def _dense(self) -> Values:
         """Every value. The sampler goes first on any backend, to name the point of a NaN."""
@@ -195,9 +214,13 @@ class Pointwise(Work):
             weights = ar.do("linalg.solve", r, q.conj().T @ values.T).T
             cores.append(weights.reshape(kept.shape[1], chain.dims[site], -1))
             kept = pivots
-        rightwards = 0 in sweep.pivots
+        rightwards = 0 in sweep.pivots or not sweep.pivots
         cores.append(block(kept, chain.tables[-1 if rightwards else 0])[:, :, None])
         return cores if rightwards else mirrored(cores)
+
+
+def _limits(cap: float) -> Limits:
+    return Limits(int(min(cap, _MAX_BLOCK_ENTRIES)), _MAX_BLOCK_ENTRIES, effort=_MAX_EFFORT)
 
 
 def for_pivots(fn: Callable[..., Any], like: Array) -> Function:

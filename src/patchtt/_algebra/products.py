@@ -14,6 +14,9 @@ from .contents import Contents, finished, promoted, rename
 from .kernels import OWN_METHODS, Products
 from .plan import Plan
 
+# Operands carry errors near their own tolerance, which no truncation below it can tell from signal.
+_SLACK = 100
+
 
 def contract(
     first: Contents, second: Contents, over: Collection[str], target: Target, method: Any = "auto"
@@ -25,13 +28,14 @@ def contract(
     plan = Plan(first.grid, second.grid, over)
     firsts = move_all(first.grid, first.patches, plan.first)
     seconds = move_all(second.grid, second.patches, plan.second)
-    meetings = list(plan.meetings(firsts, seconds))
+    meetings = list(plan.meetings(firsts, seconds, with_norms=bool(plan.result.names)))
     if not plan.result.names:
         terms = (right_end(plan.pair(factors, Projector()))[0, 0, 0] for factors in meetings)
         return sum(terms, first.array(0)[()])
 
+    slack = target.rtol > _SLACK * max(first.rtol, second.rtol)
     works = [
-        Products(plan, region, [plan.restrict(meetings[k], region) for k in members], method)
+        Products(plan, region, [plan.restrict(meetings[k], region) for k in members], method, slack)
         for region, members in overlay(plan.result, [plan.region(pair) for pair in meetings])
     ]
     result = approximate(plan.result, works, target)

@@ -26,7 +26,6 @@ _MARGIN = 0.5
 # An error this many times the tolerance is a missed feature, and where one was there may be more:
 # each one makes the later searches of the region larger.
 _GROSS = 100
-_MAX_EFFORT = 256
 _PARAMS_PER_EFFORT = 500
 
 _FIRST_SEEDS = 2
@@ -87,9 +86,7 @@ def cross(
     spent_before = sampler.function.evaluations
     goal = _Goal(sampler, tolerance, min(limits.bond, _RAMP), _THRESHOLD)
     spread = Spread(chain, rng)
-    seeds = known.codes
-    if len(known.values):
-        seeds = Errors(known, abs(known.values)).worst(_FIRST_SEEDS).samples.codes
+    seeds = _first_seeds(known)
     path = range(len(chain.dims))
     earlier: dict[int, Codes] = {}
     dense = _sample_all(sampler) if chain.size <= dense_size else None
@@ -109,7 +106,7 @@ def cross(
             dense = _sample_all(sampler)
         if dense is None:
             if not largest and has_jumps(found.cores, _GROSS * goal.allowed):
-                effort = min(1 + found.params // _PARAMS_PER_EFFORT, _MAX_EFFORT)
+                effort = min(1 + found.params // _PARAMS_PER_EFFORT, limits.effort)
             errors = search(sampler, found.cores, seen, _MARGIN * goal.allowed, effort, rng)
             error, margin = errors.largest, _MARGIN
         else:
@@ -128,7 +125,7 @@ def cross(
         if not grew or dense is not None or (earlier and error < 4 * goal.allowed):
             goal.share /= 2
         if error > _GROSS * goal.allowed:
-            effort = min(4 * effort, _MAX_EFFORT)
+            effort = min(4 * effort, limits.effort)
         if dense is None:
             worst = errors.worst(max(_NEW_SEEDS, max_bond(found.cores)))
             failed = worst.samples.take(worst.sizes > margin * goal.allowed / 2)
@@ -136,6 +133,23 @@ def cross(
             seeds = np.unique(np.concatenate([seeds, failed.codes], axis=1), axis=1)
             earlier = found.pivots
             path = path[::-1] if earlier else range(len(chain.dims))
+
+
+def draft(
+    sampler: Sampler, known: Samples, tolerance: Tolerance, limits: Limits, rng: np.random.Generator
+) -> Sweep:
+    """One sweep, guided by the `known` points, for a caller that has its own check or needs none."""
+    goal = _Goal(sampler, tolerance, min(limits.bond, _RAMP), _THRESHOLD)
+    chain = sampler.chain
+    guides = rng.permutation(known.codes[:, abs(known.values) > goal.threshold().high], axis=1)
+    seeds, spread = chain.indices(_first_seeds(known)), Spread(chain, rng, guides)
+    return sweep(sampler, range(len(chain.dims)), {}, seeds, spread, goal.threshold, limits)
+
+
+def _first_seeds(known: Samples) -> Codes:
+    if not len(known.values):
+        return known.codes
+    return Errors(known, abs(known.values)).worst(_FIRST_SEEDS).samples.codes
 
 
 @dataclass

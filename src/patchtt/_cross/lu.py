@@ -12,6 +12,9 @@ from .._jit import kernel
 # would break the ties of a symmetric function, and a mere change of scale would change ranks.
 TIE = 1 - 2.0**-10
 _REFIT_RANK = 24  # Smaller bonds have a low threshold, and errors to spare.
+# Larger blocks take this many pivots at a time, from a sketch of this many columns.
+_CACHE_BYTES = 2**21
+_PANEL, _SKETCH = 48, 64
 _PADDING = 16  # Rows padded to a multiple of this many floats leave no scalar loop remainder.
 
 
@@ -69,20 +72,71 @@ def row_basis(block: NDArray[Any], threshold: Threshold, max_rank: int) -> RowBa
     """
     height, width = block.shape
     room = min(height, width, max_rank)
-    parts = block.itemsize // 8
-    rows, columns = np.empty(room, np.int64), np.empty(room, np.int64)
-    lower = np.zeros((height, room), block.dtype)
-    rest = np.zeros((height, width + -width % (_PADDING // parts)), block.dtype)
+    rest = np.zeros((height, width + -width % (_PADDING * 8 // block.itemsize)), block.dtype)
     unit = math.ldexp(1.0, -max(math.frexp(threshold.scale)[1], -1000))  # Changes no digit.
     np.multiply(block, unit, out=rest[:, :width])
     low, high = min(threshold.low * unit, 2.0), min(threshold.high * unit, 1e100)
-    rank = _eliminate(
-        rest.view(float), lower.view(float), parts, rows, columns, low, high, threshold.ramp
-    )
-    if rank > room and room == max_rank < min(height, width):
-        return None
-    rank = min(rank, room)
-    return RowBasis(rows[:rank], columns[:rank], lower[:, :rank], rest)
+    scaled = Threshold(low, high, threshold.ramp, 1.0)
+    by_panels = rest.nbytes > _CACHE_BYTES and room > _PANEL
+    basis, complete = (_by_panels if by_panels else _in_place)(rest, scaled, room)
+    return basis if complete or room == min(height, width) else None
+
+
+def _in_place(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[RowBasis, bool]:
+    """Up to `room` pivots, and whether they left no entry above the threshold."""
+    rows, columns = np.empty(room, np.int64), np.empty(room, np.int64)
+    lower = np.zeros((len(rest), room), rest.dtype)
+    parts = rest.itemsize // 8
+    needed = _eliminate(rest.view(float), lower.view(float), parts, rows, columns, *threshold[:3])
+    rank = min(needed, room)
+    return RowBasis(rows[:rank], columns[:rank], lower[:, :rank], rest), needed <= room
+
+
+def _by_panels(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[RowBasis, bool]:
+    """`_in_place` for a block too large for the cache, with one matrix product per panel.
+
+    A panel's rows are the pivots of a narrow random sketch of the block.
+    """
+    height, width = rest.shape
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, width))
+    parts: list[RowBasis] = []
+    rank = 0
+    while rank + _PANEL < room:
+        sketch = np.zeros((height, _SKETCH), rest.dtype)
+        _fold(rest, np.roll(signs[len(parts) % 2], len(parts)), sketch)
+        rows = _in_place(sketch, Threshold(0.0, 0.0, 1, 1.0), _PANEL)[0].rows
+        panel, _ = _in_place(rest[rows], threshold, len(rows))
+        if not len(panel.rows):
+            break
+        rows, upper = rows[panel.rows], panel.rest[panel.rows]
+        pivots = upper[np.arange(len(rows)), panel.columns]
+        inverse = _invert_unit_lower((upper[:, panel.columns] / pivots[:, None]).T.copy()).T
+        lower = rest[:, panel.columns] @ (inverse / pivots)
+        step = max(1, _CACHE_BYTES // (4 * rest[0].nbytes))
+        for start in range(0, height, step):
+            rest[start : start + step] -= lower[start : start + step] @ upper
+        rest[rows], lower[rows] = 0, panel.lower[panel.rows]
+        parts.append(RowBasis(rows, panel.columns, lower, upper))
+        rank += len(rows)
+        level = max(threshold.low, threshold.high * min(1.0, rank / threshold.ramp))
+        threshold = threshold._replace(low=level)
+        if len(rows) < _PANEL // 4:
+            break
+    last, complete = _in_place(rest, threshold, room - rank)
+    for part in parts:
+        rest[part.rows] = part.rest
+    rows, columns, lower = (np.hstack([part[k] for part in (*parts, last)]) for k in range(3))
+    return RowBasis(rows, columns, lower, rest), complete
+
+
+@kernel
+def _fold(rest: NDArray[Any], signs: NDArray[np.float64], sketch: NDArray[Any]) -> None:
+    """Add the columns, with signs, onto those of the sketch in turn."""
+    for i in range(len(rest)):
+        for start in range(0, rest.shape[1], _SKETCH):
+            row, own = rest[i, start : start + _SKETCH], signs[start : start + _SKETCH]
+            for j in range(len(row)):
+                sketch[i, j] += own[j] * row[j]
 
 
 @kernel

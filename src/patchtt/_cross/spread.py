@@ -21,8 +21,10 @@ class Spread:
     where interpolation needs its samples, and where the tails of a neighbour's features enter.
     """
 
-    def __init__(self, chain: Chain, rng: np.random.Generator) -> None:
+    def __init__(self, chain: Chain, rng: np.random.Generator, guides: Codes | None = None) -> None:
+        """Every other point is taken from the `guides`, if there are any, until they run out."""
         self._chain = chain
+        self._guides = None if guides is None else chain.indices(guides)
         count = len(chain.grid.names)
         self._shift = rng.random((count, 1))
         if 2**count <= _CORNERS:
@@ -39,7 +41,13 @@ class Spread:
             cube = self._shift + steps
             cube = np.clip((cube - np.floor(cube) - 0.5) * _OVERHANG, -0.5, 0.5)
             self._fractions = np.hstack([self._corners, (1 + np.sin(np.pi * cube)) / 2])
-        return self._chain.at_fractions(self._fractions[:, first:last], start, stop)
+        if self._guides is None:
+            return self._chain.at_fractions(self._fractions[:, first:last], start, stop)
+        a, b = (min(end // 2, self._guides.shape[1]) for end in (first, last))
+        guides = np.zeros_like(self._guides[:, a:b])
+        guides[start:stop] = self._guides[start:stop, a:b]
+        spread = self._chain.at_fractions(self._fractions[:, first - a : last - b], start, stop)
+        return np.concatenate([spread, self._chain.codes(guides)], axis=1)
 
 
 def uniform(chain: Chain, count: int, rng: np.random.Generator) -> Codes:

@@ -35,6 +35,10 @@ class Limits(NamedTuple):
 
     bond: int
     entries: int
+    #: Scales the number of columns. Below 1, rare points may be far off, though not typical ones.
+    care: float = 1.0
+    #: The most rounds of one search for errors.
+    effort: int = 256
 
 
 @dataclass(frozen=True)
@@ -132,7 +136,7 @@ def _bond(
     # To show that the rank is full, or over the cap, takes few more columns than that rank.
     before = height // chain.dims[ahead[0] - ahead.step]
     ceiling = min(height, limits.bond + 1)
-    wanted = ceiling * 1.2 + _MIN_SPREAD if guess >= ceiling else _width(guess, before)
+    wanted = ceiling * 1.2 + _MIN_SPREAD if guess >= ceiling else _width(guess, before, limits.care)
     columns, block, used = rows[:, :0], np.empty((height, 0)), 0
     while True:
         count = max(int(wanted) - columns.shape[1] - known.shape[1], _MIN_SPREAD)
@@ -156,13 +160,13 @@ def _bond(
             j = (moduli >= TIE * moduli.max(axis=1, keepdims=True)).argmax(axis=1)
             return None, Samples(rows + columns[:, j], block[np.arange(height), j]), columns
         rank = len(basis.rows)
-        wanted = _width(rank, before)
+        wanted = _width(rank, before, limits.care)
         if complete or rank == height or wanted <= 1.1 * width:
             i, j = basis.rows, basis.columns
             return basis, Samples(rows[:, i] + columns[:, j], block[i, j]), columns
 
 
-def _width(rank: float, before: int) -> float:
+def _width(rank: float, before: int, care: float) -> float:
     """The columns needed to trust a rank, given the rank of the bond before."""
     rise = min(max(3 * (rank / before - 1), 0), 1)
-    return (_OVERSAMPLING + (_RISING_OVERSAMPLING - _OVERSAMPLING) * rise) * rank + _SPARE
+    return care * (_OVERSAMPLING + (_RISING_OVERSAMPLING - _OVERSAMPLING) * rise) * rank + _SPARE

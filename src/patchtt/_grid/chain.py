@@ -88,6 +88,11 @@ class Chain:
         return result
 
 
+def root(count: int) -> float:
+    """The square root of a number of points, which may itself be too large for a float."""
+    return math.exp(math.log(count) / 2)
+
+
 def chain_of(grid: Grid, fixed: Iterable[Digit] = ()) -> Chain:
     """The chain left free by some fixed digits. Regions of one shape share it."""
     return _cached_chain(grid, frozenset(fixed))

@@ -25,9 +25,10 @@ from .work import KernelFailure, Terms, Work
 
 Cap: TypeAlias = int | Literal["auto"] | None
 
-_KERNEL_SHARE = 0.25
+_KERNEL_SHARE = 0.35
 # Estimates of a norm are divided by this, since one that is too high would spend too much.
 _NORM_SAFETY = 2
+_REGIONS_PER_ESTIMATE = 16
 # Kept back, so that rounding in the bookkeeping cannot tip the total over rtol.
 _RESERVE = 0.01
 # What the patches may spend if there are several; the rest goes to merging them.
@@ -85,11 +86,18 @@ class _Account(NamedTuple):
 
 def approximate(grid: Grid, works: Sequence[Work], target: Target) -> Result:
     """Patches for the work on some disjoint regions."""
-    total = math.hypot(*(work.estimate_norm() for work in works)) if len(works) > 1 else None
-    result, norm = _run(grid, works, target, total and total / _NORM_SAFETY)
+    result, norm = _run(grid, works, target, _low_norm(works) if len(works) > 1 else None)
     if result.error > target.rtol and not result.failure and norm is not None:
         result, _ = _run(grid, works, target, norm)
     return result
+
+
+def _low_norm(works: Sequence[Work]) -> float:
+    """A norm that the result very likely exceeds. The largest regions suffice for that."""
+    if works[0].rough_size() is not None:
+        ranked = sorted(works, key=lambda work: work.rough_size() or 0.0, reverse=True)
+        works = ranked[: 1 + len(works) // _REGIONS_PER_ESTIMATE]
+    return math.hypot(*(work.estimate_norm() for work in works)) / _NORM_SAFETY
 
 
 def _run(

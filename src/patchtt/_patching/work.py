@@ -30,6 +30,10 @@ class Work(ABC):
     def estimate_norm(self) -> float:
         """The Frobenius norm of the exact result, to within a small factor."""
 
+    def rough_size(self) -> float | None:
+        """A number that ranks regions by their norm, if one is far cheaper than `estimate_norm`."""
+        return None
+
     @abstractmethod
     def noise(self) -> float:
         """The operands' rounding error in the result."""

@@ -10,6 +10,7 @@ from .backend import Array, concatenate, transpose
 from .cores import Cores, fuse
 
 _CHUNK_ENTRIES = 2**17  # Of the partial products in flight, so that they stay in cache.
+_TABLE_ENTRIES = 2**23
 # Sorting points into one matrix product per index pays above these sizes.
 _BLAS_MATRIX_ENTRIES = 600
 _BLAS_POINTS_PER_INDEX = 16
@@ -81,7 +82,7 @@ def _tabulate_ends(
         while len(cores) > 1:
             first, second = cores[end], cores[end + 1]
             size = first.shape[1] * second.shape[1]
-            if size > indices.shape[1] or size * first.shape[0] * second.shape[2] > _CHUNK_ENTRIES:
+            if size > indices.shape[1] or size * first.shape[0] * second.shape[2] > _TABLE_ENTRIES:
                 break
             pair = slice(end, end + 2 or None)
             cores[pair] = [fuse([first, second])]

@@ -23,7 +23,7 @@ _SPARE_COLUMNS = 8
 _SPARE_SHARE = 0.2
 # A probe only has to tell a small error from a large one, so it is thinner on costly sites.
 _MIN_PROBE_COLUMNS = 8
-_PROBE_WORK = 10**8
+_PROBE_WORK = 3 * 10**7
 _CACHED_ENTRIES = 2**15
 
 
