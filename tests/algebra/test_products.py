@@ -71,7 +71,7 @@ def test_every_method_of_quimb(method):
 
 def test_a_method_that_cannot_reach_the_tolerance_says_so():
     F = ptt.interpolate(lambda x: 1 / (x + 0.01), ptt.Grid({"x": (0, 1)}, bits=12), rtol=1e-13)
-    with pytest.raises(ptt.ConvergenceError, match="method='dm'.*Loosen rtol"):
+    with pytest.raises(ptt.ConvergenceError, match=r"method='dm'.*Loosen rtol"):
         ptt.multiply(F, F, rtol=1e-12, method="dm")
 
 

@@ -138,7 +138,7 @@ def cross(
 def draft(
     sampler: Sampler, known: Samples, tolerance: Tolerance, limits: Limits, rng: np.random.Generator
 ) -> Sweep:
-    """One sweep, guided by the `known` points, for a caller that has its own check or needs none."""
+    """One sweep, guided by the `known` points, without a search for errors."""
     goal = _Goal(sampler, tolerance, min(limits.bond, _RAMP), _THRESHOLD)
     chain = sampler.chain
     guides = rng.permutation(known.codes[:, abs(known.values) > goal.threshold().high], axis=1)

@@ -1,0 +1,190 @@
+"""Products against the fastest of quimb's unpatched methods that meets the tolerance."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+import quimb.tensor as qtn
+from functions import bubble_factors, four_cusps, four_gaussians, green, square, zone
+from measure import Run, Table, measure
+
+import patchtt as ptt
+
+# Tried in this order, each until it is slower than the best so far.
+METHODS = ["src", "src-oversample", "srcmps", "zipup-oversample", "zipup", "fit", "dm", "direct"]
+# quimb has no tolerance for a whole product. It is told the bond that ours needed, times these.
+BOND_FACTORS = [1.1, 1.3, 1.6, 2.2, 3.0]
+
+
+def best_of_quimb(network, bond, error_of, rtol, timeout, methods=METHODS, repeats=1):
+    """The fastest run within rtol. If none ends in time, the limit is a lower bound."""
+    best = Run(timeout, False, value="none")
+    for method in methods:
+        for factor in BOND_FACTORS:
+            job = functools.partial(
+                qtn.tensor_network_1d_compress,
+                network,
+                max_bond=math.ceil(factor * bond),
+                cutoff=0.0,
+                method=method,
+            )
+            # Small runs are repeated, which also keeps the search for contraction orders out.
+            limit = best.seconds + (1.0 if repeats > 1 else 0.0)
+            run = measure(job, error_of, repeats=repeats, timeout=limit)
+            if not run.finished or run.seconds > best.seconds:
+                break
+            if run.value <= rtol:
+                best = run._replace(value=f"{method}, error {run.value / rtol:.2f}")
+                break
+    return best
+
+
+def hadamard_network(F, G):
+    """The element-wise product as quimb takes it: one factor as a diagonal MPO on the other."""
+    mps = F.to_mps()
+    mps.permute_arrays("lrp")
+    arrays = [mps[k].data[..., None] * np.eye(dim) for k, dim in enumerate(F.grid.site_dims)]
+    return qtn.MatrixProductOperator(arrays).apply(G.to_mps(), contract=False)
+
+
+def elementwise_case(table, name, F, G, rtol, *, timeout=None, methods=METHODS, repeats=1):
+    """Time both, and measure the Frobenius errors: in full if that fits, or on random points."""
+    if math.prod(F.grid.shape) <= 2**24:
+        values = ptt.PatchCollection.to_dense
+    else:
+        positions = np.random.default_rng(0).integers(F.grid.shape, size=(20000, 2)).T
+
+        def values(H):
+            return H.at(*positions)
+
+    exact = values(F) * values(G)
+
+    def error(H):
+        return np.linalg.norm(values(H) - exact) / np.linalg.norm(exact)
+
+    job = functools.partial(ptt.multiply, F, G, rtol=rtol)
+    mine = measure(job, lambda H: (H.max_bond(), error(H)), repeats=repeats)
+    bond, own_error = mine.value
+    theirs = best_of_quimb(
+        hadamard_network(F, G),
+        bond,
+        lambda mps: error(ptt.from_quimb(mps, F.grid)),
+        rtol,
+        timeout or 12 * mine.seconds,
+        methods,
+        repeats,
+    )
+    sizes = f"{F.max_bond()}, {G.max_bond()}", bond
+    figures = mine, f"{mine.peak_gb:.2f} GB", f"{own_error / rtol:.2f}"
+    table.row(name, *sizes, *figures, theirs, theirs.value, ratio(theirs, mine))
+    return math.sqrt(F.max_bond() * G.max_bond()), mine.seconds
+
+
+def ratio(theirs, mine):
+    return f"{'' if theirs.finished else '> '}{theirs.seconds / mine.seconds:.1f}"
+
+
+def green_pair(delta, rtol):
+    """Two Green's functions, each as one train with no more than the bonds it needs."""
+    pair = (ptt.interpolate(green(delta, omega), zone(), rtol=rtol) for omega in (0.1, 0.3))
+    return [F.compress(max_bond=None) for F in pair]
+
+
+COLUMNS = (
+    "input bonds",
+    "output bond",
+    "time",
+    "peak memory",
+    "error / rtol",
+    "quimb",
+    "its method",
+    "ratio",
+)
+
+
+def small():
+    table = Table("Element-wise products at small bonds", "Re G", *COLUMNS)
+    for delta, rtol in ((8.0, 1e-2), (3.0, 1e-3), (1.5, 1e-3)):
+        pair = green_pair(delta, rtol)
+        elementwise_case(table, f"delta {delta}, rtol {rtol:g}", *pair, rtol, timeout=2, repeats=9)
+
+
+def elementwise():
+    table = Table("Element-wise products of single trains", "factors", *COLUMNS)
+    # Beyond a bond of 100 the others are far slower than these, or form the bond chi^2.
+    fast = METHODS[:1] + METHODS[4:5]
+    points = [
+        elementwise_case(table, f"Re G, delta {delta}", *green_pair(delta, 1e-6), 1e-6, **options)
+        for delta, options in (
+            (0.15, {}),
+            (0.018, {"methods": fast}),
+            (0.0058, {"methods": fast[:1], "timeout": 40}),
+        )
+    ]
+    grid = ptt.Grid({"x": range(64), "y": range(64), "t": range(2048)}, layout="interleaved")
+    factors = [ptt.from_dense(a, grid, rtol=1e-3, max_bond=None) for a in bubble_factors()]
+    elementwise_case(table, "real-time bubble, rtol 1e-3", *factors, 1e-3, methods=fast)
+    print(f"\nFitted exponent of the time in the bond: {np.polyfit(*np.log(points).T, 1)[0]:.2f}")
+
+
+def matrix():
+    rtol, bits = 1e-11, 17
+    patterns = {
+        "default": ("auto", "auto", "auto"),
+        "one train each": (None, "auto", "auto"),
+        "worst: rows by columns": (80, ["x"], ["y"]),
+        "best: summed variable only": (80, ["s"], ["s"]),
+        "general": (80, "sequential", "sequential"),
+    }
+    columns = "patches", "pairs", "output patches", "time", "error / rtol", "quimb / ours"
+    table, theirs = Table(f"The paper's matrix product, rtol {rtol:g}", "pattern", *columns), None
+    for name, (cap, *orders) in patterns.items():
+        A, B = (
+            ptt.interpolate(
+                f, square(names, (-2, 2), bits, "interleaved"), rtol=rtol, max_bond=cap, order=order
+            )
+            for f, names, order in zip(
+                (four_gaussians, four_cusps), ("xs", "sy"), orders, strict=True
+            )
+        )
+        error = matrix_error(A, B, bits)
+        mine = measure(lambda A=A, B=B: A @ B, lambda C, error=error: (len(C), error(C)))
+        theirs = theirs or quimb_matrix_product(A, B, bits, rtol)
+        pairs = sum(
+            all(b.get(digit, value) == value for digit, value in a.items())
+            for a, b in itertools.product(A.projectors, B.projectors)
+        )
+        count, own = mine.value
+        table.row(
+            name,
+            f"{len(A)}, {len(B)}",
+            pairs,
+            count,
+            mine,
+            f"{own / rtol:.2f}",
+            ratio(theirs, mine),
+        )
+    print(f"\nquimb: {theirs} ({theirs.value}).")
+
+
+def matrix_error(A, B, bits):
+    """A function that estimates the Frobenius error on 24 rows by 24 columns, by direct sums."""
+    rng = np.random.default_rng(0)
+    # One of each in every stretch of equal length, so that no peak of the result is left out.
+    rows, columns = ((np.arange(24) + rng.random((2, 24))) * 2**bits / 24).astype(int)
+    left = np.array([A.isel(x=row).to_dense() for row in rows])
+    exact = left @ np.array([B.isel(y=column).to_dense() for column in columns]).T
+    return lambda C: np.linalg.norm(C.at(rows[:, None], columns) - exact) / np.linalg.norm(exact)
+
+
+def quimb_matrix_product(A, B, bits, rtol):
+    first, second = A.to_mpo("x", "s"), B.to_mpo("s", "y")
+    grids = (square(names, (-2, 2), bits) for names in ("xs", "sy", "xy"))
+    A, B = ptt.from_quimb(first, next(grids)), ptt.from_quimb(second, next(grids))
+    error, grid = matrix_error(A, B, bits), next(grids)
+    bond = ptt.contract(A, B, over="s", rtol=rtol, max_bond=None).max_bond()
+    network = first.apply(second, contract=False)
+    best = best_of_quimb(network, bond, lambda mpo: error(ptt.from_quimb(mpo, grid)), rtol, 20)
+    bonds = f"bonds {first.max_bond()} and {second.max_bond()}, output {bond}"
+    return best._replace(value=f"{best.value}; {bonds}")

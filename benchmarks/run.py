@@ -1,0 +1,49 @@
+"""Run the benchmarks on one thread, one after another, and print their tables.
+
+Usage: python benchmarks/run.py [name ...]
+"""
+
+import argparse
+import warnings
+
+import interpolation
+import products
+from functions import green, zone
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import patchtt as ptt
+
+BENCHMARKS = {
+    "accuracy": interpolation.accuracy,
+    "speed": interpolation.speed,
+    "evaluation": interpolation.evaluation,
+    "every-point": interpolation.every_point,
+    "small": products.small,
+    "elementwise": products.elementwise,
+    "matrix": products.matrix,
+}
+
+
+def compile_kernels():
+    """Compilation is excluded from all times."""
+    for factor in (1j, 1):
+        F = ptt.interpolate(lambda *k, c=factor: c * green(0.1)(*k), zone(12), max_bond=None)
+    F(0.0, 0.0)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="name", help=", ".join(BENCHMARKS))
+    names = parser.parse_args().names or BENCHMARKS
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"unknown benchmarks {sorted(unknown)}")
+    warnings.filterwarnings("ignore", message=".*kahypar.*")
+    with threadpool_limits(1):
+        compile_kernels()
+        print("BLAS threads:", sorted({pool["num_threads"] for pool in threadpool_info()}))
+        for name in names:
+            BENCHMARKS[name]()
+
+
+if __name__ == "__main__":
+    main()
