@@ -128,63 +128,60 @@ def elementwise():
     print(f"\nFitted exponent of the time in the bond: {np.polyfit(*np.log(points).T, 1)[0]:.2f}")
 
 
+RTOL, BITS = 1e-11, 17
+PATTERNS = {
+    "default": ("auto", "auto", "auto"),
+    "one train each": (None, "auto", "auto"),
+    "worst: rows, columns": (80, ["x"], ["y"]),
+    "best: summed variable": (80, ["s"], ["s"]),
+    "general": (80, "sequential", "sequential"),
+}
+
+
 def matrix():
-    rtol, bits = 1e-11, 17
-    patterns = {
-        "default": ("auto", "auto", "auto"),
-        "one train each": (None, "auto", "auto"),
-        "worst: rows by columns": (80, ["x"], ["y"]),
-        "best: summed variable only": (80, ["s"], ["s"]),
-        "general": (80, "sequential", "sequential"),
-    }
     columns = "patches", "pairs", "output patches", "time", "error / rtol", "quimb / ours"
-    table, theirs = Table(f"The paper's matrix product, rtol {rtol:g}", "pattern", *columns), None
-    for name, (cap, *orders) in patterns.items():
-        A, B = (
-            ptt.interpolate(
-                f, square(names, (-2, 2), bits, "interleaved"), rtol=rtol, max_bond=cap, order=order
-            )
-            for f, names, order in zip(
-                (four_gaussians, four_cusps), ("xs", "sy"), orders, strict=True
-            )
-        )
-        error = matrix_error(A, B, bits)
+    table = Table(f"The paper's matrix product, rtol {RTOL:g}", "pattern", *columns)
+    theirs = quimb_matrix_product(*factors(None, "auto", "auto"))
+    for name, pattern in PATTERNS.items():
+        A, B = factors(*pattern)
+        error = matrix_error(A, B)
         mine = measure(lambda A=A, B=B: A @ B, lambda C, error=error: (len(C), error(C)))
-        theirs = theirs or quimb_matrix_product(A, B, bits, rtol)
         pairs = sum(
             all(b.get(digit, value) == value for digit, value in a.items())
             for a, b in itertools.product(A.projectors, B.projectors)
         )
         count, own = mine.value
-        table.row(
-            name,
-            f"{len(A)}, {len(B)}",
-            pairs,
-            count,
-            mine,
-            f"{own / rtol:.2f}",
-            ratio(theirs, mine),
-        )
+        sizes = f"{len(A)}, {len(B)}", pairs, count
+        table.row(name, *sizes, mine, f"{own / RTOL:.2f}", ratio(theirs, mine))
     print(f"\nquimb: {theirs} ({theirs.value}).")
 
 
-def matrix_error(A, B, bits):
-    """A function that estimates the Frobenius error on 24 rows by 24 columns, by direct sums."""
-    rng = np.random.default_rng(0)
-    # One of each in every stretch of equal length, so that no peak of the result is left out.
-    rows, columns = ((np.arange(24) + rng.random((2, 24))) * 2**bits / 24).astype(int)
+def factors(cap, first_order, second_order):
+    grids = [square(names, (-2, 2), BITS, "interleaved") for names in ("xs", "sy")]
+    build = functools.partial(ptt.interpolate, rtol=RTOL, max_bond=cap)
+    return build(four_gaussians, grids[0], order=first_order), build(
+        four_cusps, grids[1], order=second_order
+    )
+
+
+def matrix_error(A, B):
+    """The Frobenius distance from a tighter product, which is itself checked by direct sums."""
+    reference = ptt.contract(A, B, over="s", rtol=RTOL / 100)
+    rows, columns = np.random.default_rng(0).integers(2**BITS, size=(2, 8))
     left = np.array([A.isel(x=row).to_dense() for row in rows])
-    exact = left @ np.array([B.isel(y=column).to_dense() for column in columns]).T
-    return lambda C: np.linalg.norm(C.at(rows[:, None], columns) - exact) / np.linalg.norm(exact)
+    sums = left @ np.array([B.isel(y=column).to_dense() for column in columns]).T
+    typical = reference.norm() / 2**BITS
+    assert abs(reference.at(rows[:, None], columns) - sums).mean() < RTOL / 10 * typical
+    return lambda C: (C.compress(rtol=0) - reference).norm() / reference.norm()
 
 
-def quimb_matrix_product(A, B, bits, rtol):
-    first, second = A.to_mpo("x", "s"), B.to_mpo("s", "y")
-    grids = (square(names, (-2, 2), bits) for names in ("xs", "sy", "xy"))
-    A, B = ptt.from_quimb(first, next(grids)), ptt.from_quimb(second, next(grids))
-    error, grid = matrix_error(A, B, bits), next(grids)
-    bond = ptt.contract(A, B, over="s", rtol=rtol, max_bond=None).max_bond()
+def quimb_matrix_product(A, B):
+    first, second = A.to_mpo("x", "s", rtol=RTOL), B.to_mpo("s", "y", rtol=RTOL)
+    grids = [square(names, (-2, 2), BITS) for names in ("xs", "sy", "xy")]
+    A, B = ptt.from_quimb(first, grids[0]), ptt.from_quimb(second, grids[1])
+    error = matrix_error(A, B)
+    bond = ptt.contract(A, B, over="s", rtol=RTOL, max_bond=None).max_bond()
     network = first.apply(second, contract=False)
-    best = best_of_quimb(network, bond, lambda mpo: error(ptt.from_quimb(mpo, grid)), rtol, 20)
+    best = best_of_quimb(network, bond, lambda mpo: error(ptt.from_quimb(mpo, grids[2])), RTOL, 20)
     bonds = f"bonds {first.max_bond()} and {second.max_bond()}, output {bond}"
     return best._replace(value=f"{best.value}; {bonds}")

@@ -223,3 +223,13 @@ def test_bad_grids():
         ptt.interpolate(np.sin, UNIT)
     with pytest.raises(ValueError, match="layout='interleaved'"):
         ptt.interpolate(np.sin, ptt.Grid({f"s{k}": range(2) for k in range(40)}))
+
+
+def test_auto_raises_the_cap_where_splitting_would_not_help():
+    frequencies = np.random.default_rng(0).uniform(0, 2**28, 130)
+
+    def waves(x):
+        return np.exp(1j * np.outer(x, frequencies) / 2**8).sum(axis=1)
+
+    F = ptt.interpolate(waves, ptt.Grid(UNIT, bits=21), rtol=1e-4)
+    assert len(F) == 1 and F.max_bond() > 120

@@ -20,7 +20,6 @@ from ._patching.order import parse_order
 from ._patching.pqtci import Attempt
 from ._report import Report
 
-_AUTO_MAX_BOND = 96
 # A site's table of codes has one entry per index and word.
 _MAX_SITE_TABLE = 2**26
 
@@ -84,12 +83,11 @@ def interpolate(
     _check_sites(checked_grid(grid))
     goal = _tolerance(rtol, atol)
     limits = _options.size_limits(max_params, max_patches)
-    cap = _options.cap(max_bond)
     attempt = Attempt(
         function=function,
         grid=grid,
         tolerance=goal,
-        max_bond=_AUTO_MAX_BOND if cap == "auto" else cap,
+        max_bond=_options.cap(max_bond),
         max_entries=max(limits.max_params, 2**20),
         order=parse_order(order, grid),
         seed=whole_number(seed, "seed", 0),

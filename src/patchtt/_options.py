@@ -4,7 +4,8 @@ from typing import Any
 
 from ._checks import tolerance, whole_number
 from ._grid.grid import Grid
-from ._patching.budget import Cap, Target
+from ._patching.budget import Target
+from ._patching.cap import Cap
 from ._patching.order import parse_order
 from ._patching.refine import SizeLimits
 

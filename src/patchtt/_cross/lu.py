@@ -11,7 +11,7 @@ from .._jit import kernel
 # Candidates this close to the best count as equal, and the first is taken. Otherwise rounding
 # would break the ties of a symmetric function, and a mere change of scale would change ranks.
 TIE = 1 - 2.0**-10
-_REFIT_RANK = 24  # Smaller bonds have a low threshold, and errors to spare.
+_REFIT_RANK = 12  # Smaller bonds have a low threshold, and errors to spare.
 # Larger blocks take this many pivots at a time, from a sketch of this many columns.
 _CACHE_BYTES = 2**21
 _PANEL, _SKETCH = 48, 64

@@ -10,20 +10,19 @@ first term keeps the total within bounds, the second spares small regions needle
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from .._grid.grid import Grid
 from .._grid.projector import Projector, split
 from .._train.backend import eps_of, magnitude
 from .._train.cores import Cores, max_bond, num_params
 from .._train.rounding import truncate_orthogonal
+from .cap import Cap
 from .merge import NOISE_IN_EPS, MergeRule, merge
 from .order import Order, next_digits
 from .patch import Patch
 from .refine import Outcome, SizeLimits, Task, TooLarge, refine
 from .work import KernelFailure, Terms, Work
-
-Cap: TypeAlias = int | Literal["auto"] | None
 
 _KERNEL_SHARE = 0.35
 # Estimates of a norm are divided by this, since one that is too high would spend too much.

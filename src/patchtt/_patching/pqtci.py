@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cross.cross import Status, Tolerance, cross
+from .._cross.cross import Cross, Status, Tolerance, cross
 from .._cross.function import Function
 from .._cross.sampler import Sampler, Samples
 from .._cross.sweep import Limits
@@ -16,6 +16,7 @@ from .._grid.codes import Codes, coding_of
 from .._grid.grid import Grid
 from .._grid.layout import Digit
 from .._grid.projector import Projector, split
+from .cap import FIRST_CAP, LAST_CAP, SHRINK, Cap, stays_over
 from .order import Order, next_digits
 from .patch import Patch
 from .refine import Outcome, Task
@@ -54,20 +55,23 @@ class Attempt:
     grid: Grid
     tolerance: Tolerance
     #: None forbids splitting.
-    max_bond: int | None
+    max_bond: Cap
     max_entries: int
     order: Order
     seed: int
 
     def __call__(self, task: Task[Heritage]) -> Outcome[Heritage, Finding]:
         sampler = Sampler(self.function, self.grid, task.projector, task.hint.scale)
-        limits = Limits(self.max_bond or self.max_entries, self.max_entries)
-        dense_size = DENSE_SIZE
-        if math.prod(self.grid.shape) > DENSE_SIZE:
-            by_cap = _DENSE_SIZE_PER_SQUARED_CAP * limits.bond**2
-            dense_size = min(DENSE_SIZE, max(_MIN_DENSE_SIZE, by_cap))
         rng = self._generator(task.projector)
-        result = cross(sampler, task.hint.known, self.tolerance, limits, dense_size, rng)
+        cap = FIRST_CAP if self.max_bond == "auto" else self.max_bond or self.max_entries
+        result, stuck = self._cross(sampler, task.hint.known, cap, rng), False
+        while self.max_bond == "auto" and result.status is Status.REACHED_CAP:
+            allowed = self.tolerance.at(sampler.scale)
+            stuck = stays_over(cap, sampler, task.projector, self.order, result.seen, allowed, rng)
+            if not stuck or cap == LAST_CAP:
+                break
+            cap *= 2
+            result = self._cross(sampler, result.seen, cap, rng)
 
         finding = Finding(result.status, result.error, sampler.scale, sampler.peak)
         if result.cores is not None:
@@ -76,7 +80,15 @@ class Attempt:
         if result.status in (Status.CONVERGED, Status.IMPRECISE) or not (self.max_bond and digits):
             return Outcome(finding)
         children = self._children(task.projector, digits, Heritage(result.seen, sampler.scale))
-        return Outcome(finding, children=children, params=result.sweep.params)
+        params = result.sweep.params * (SHRINK if stuck else 1)
+        return Outcome(finding, children=children, params=params)
+
+    def _cross(self, sampler: Sampler, known: Samples, cap: int, rng: np.random.Generator) -> Cross:
+        dense_size = DENSE_SIZE
+        if math.prod(self.grid.shape) > DENSE_SIZE:
+            dense_size = min(DENSE_SIZE, max(_MIN_DENSE_SIZE, _DENSE_SIZE_PER_SQUARED_CAP * cap**2))
+        limits = Limits(cap, self.max_entries)
+        return cross(sampler, known, self.tolerance, limits, dense_size, rng)
 
     def _generator(self, projector: Projector) -> np.random.Generator:
         """Random numbers that depend on the seed and the region, and on nothing that ran before."""
