@@ -72,8 +72,8 @@ class Box(BlackBox):
         return self.func(*(-np.pi + (bits @ weights) * (2 * np.pi / 2**BITS) for bits in (x, y)))
 
 
-def seemps(f, layout, cutoff, half_sweeps):
-    strategy = CrossStrategyDMRG(
+def tuned(cutoff, half_sweeps):
+    return CrossStrategyDMRG(
         tol=np.inf,
         num_samples=1,  # Its own error estimate is not charged to it.
         range_iters=(half_sweeps, half_sweeps + 1),
@@ -82,6 +82,8 @@ def seemps(f, layout, cutoff, half_sweeps):
         strategy=DEFAULT_CROSS_DMRG_STRATEGY.replace(tolerance=cutoff),
     )
 
+
+def seemps(f, layout, strategy):
     def inspect(result):
         arrays = [array.transpose(0, 2, 1) for array in result.mps]
         arrays[0], arrays[-1] = arrays[0][0], arrays[-1][:, 0]
@@ -96,10 +98,12 @@ def speed():
     table = Table("Re G, delta = 0.01, against seemps", "run", *COLUMNS, "time / ours")
     mine = ours(f, zone(), (-np.pi, np.pi), BITS, repeats=7)
     table.row("patchtt, fused", *cells(mine), 1)
-    runs = []
+    # As it comes, with its own rule for stopping at the same absolute tolerance.
+    runs = [seemps(f, "fused", CrossStrategyDMRG(tol=50 * RTOL, rng=np.random.default_rng(0)))]
+    table.row("seemps, fused, defaults", *cells(runs[0]), f"{runs[0].seconds / mine.seconds:.1f}")
     for layout, settings in SEEMPS_SETTINGS.items():
         for cutoff, half_sweeps in settings:
-            runs.append(run := seemps(f, layout, cutoff, half_sweeps))
+            runs.append(run := seemps(f, layout, tuned(cutoff, half_sweeps)))
             name = f"seemps, {layout}, cutoff {cutoff:g}, {half_sweeps} half sweeps"
             table.row(name, *cells(run), f"{run.seconds / mine.seconds:.1f}")
     for name, error in (("our measured error", mine.value[-1]), ("rtol", RTOL)):

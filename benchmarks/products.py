@@ -19,7 +19,7 @@ BOND_FACTORS = [1.1, 1.3, 1.6, 2.2, 3.0]
 
 def best_of_quimb(network, bond, error_of, rtol, timeout, methods=METHODS, repeats=1):
     """The fastest run within rtol. If none ends in time, the limit is a lower bound."""
-    best = Run(timeout, False, value="none")
+    best = Run(timeout, False, value="none in time")
     for method in methods:
         for factor in BOND_FACTORS:
             job = functools.partial(
@@ -71,13 +71,14 @@ def elementwise_case(table, name, F, G, rtol, *, timeout=None, methods=METHODS, 
         bond,
         lambda mps: error(ptt.from_quimb(mps, F.grid)),
         rtol,
-        timeout or 12 * mine.seconds,
+        timeout or 25 * mine.seconds,
         methods,
         repeats,
     )
     sizes = f"{F.max_bond()}, {G.max_bond()}", bond
     figures = mine, f"{mine.peak_gb:.2f} GB", f"{own_error / rtol:.2f}"
-    table.row(name, *sizes, *figures, theirs, theirs.value, ratio(theirs, mine))
+    peer = (theirs, theirs.value, ratio(theirs, mine)) if methods else ("not run", "", "")
+    table.row(name, *sizes, *figures, *peer)
     return math.sqrt(F.max_bond() * G.max_bond()), mine.seconds
 
 
@@ -112,14 +113,14 @@ def small():
 
 def elementwise():
     table = Table("Element-wise products of single trains", "factors", *COLUMNS)
-    # Beyond a bond of 100 the others are far slower than these, or form the bond chi^2.
-    fast = METHODS[:1] + METHODS[4:5]
+    # These two win at a bond of 100, and the gap to the others widens with the bond.
+    fast = ["src", "srcmps"]
     points = [
         elementwise_case(table, f"Re G, delta {delta}", *green_pair(delta, 1e-6), 1e-6, **options)
         for delta, options in (
             (0.15, {}),
-            (0.018, {"methods": fast}),
-            (0.0058, {"methods": fast[:1], "timeout": 40}),
+            (0.018, {"methods": fast[:1]}),
+            (0.0058, {"methods": []}),
         )
     ]
     grid = ptt.Grid({"x": range(64), "y": range(64), "t": range(2048)}, layout="interleaved")

@@ -71,6 +71,10 @@ def test_complex_parts_and_types(backend):
     assert ar.get_dtype_name(moved.astype("complex64").norm()) == "float32"
     assert float((moved / moved.norm()).norm()) == pytest.approx(1)
     np.testing.assert_array_equal(moved.conj().to("numpy").to_dense(), F.conj().to_dense())
+    third = moved / ar.do("asarray", np.array(3), like=backend)
+    assert frobenius_error(values(third), F.to_dense() / 3) < 1e-15
+    mask = ptt.elementwise(lambda v: v.real > 0.1, moved, rtol=1e-9)
+    assert frobenius_error(values(mask), F.to_dense().real > 0.1) < 1e-9
     with pytest.raises(ValueError, match="backends"):
         moved + F
 
@@ -129,6 +133,10 @@ def test_pack_and_unpack_with_numpy():
     params, skeleton = qtn.pack(F)
     G = qtn.unpack([[2 * cores[0], *cores[1:]] for cores in params], skeleton)
     np.testing.assert_allclose(G.to_dense(), 2 * F.to_dense())
+    own = [[core.copy() for core in cores] for cores in params]
+    H = qtn.unpack(own, skeleton)
+    own[0][0] *= 2
+    np.testing.assert_array_equal(H.to_dense(), F.to_dense())
     with pytest.raises(ValueError, match="shapes"):
         qtn.unpack(params[1:], skeleton)
 

@@ -108,5 +108,6 @@ def test_a_kink_is_resolved_to_the_last_digit(kink, seed):
     assert abs(F.at(positions) - kink(positions / 2**45 - 1 / 3)).max() <= 1e-8
 
 
-def test_a_jump_along_a_curve(seed):
-    check(lambda x, y: x * x + 2 * y * y < 0.8, dict.fromkeys("xy", (-1, 1)), 11, seed=seed)
+@pytest.mark.parametrize(("bits", "squeeze"), [(10, 1), (11, 2)])
+def test_a_jump_along_a_curve(bits, squeeze, seed):
+    check(lambda x, y: x * x + squeeze * y * y < 0.5, dict.fromkeys("xy", (-1, 1)), bits, seed=seed)

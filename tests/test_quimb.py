@@ -172,3 +172,12 @@ def test_what_cannot_be_read():
     mps[1].data[0] = np.nan
     with pytest.raises(ValueError, match="site 1 holds NaN"):
         ptt.from_quimb(mps)
+
+
+@pytest.mark.parametrize("names", ["kb", "xy", "bk"])
+def test_operators_whose_sites_list_the_column_first(names):
+    U, V = (qtn.MPO_rand(4, 3, dtype=complex, seed=seed) for seed in (1, 2))
+    plain = ptt.from_quimb(U).rename(k=names[0], b=names[1])
+    for A in (plain, plain.relayout([[(names[1], k), (names[0], k)] for k in range(4)])):
+        np.testing.assert_allclose((A + V).to_dense(), (U + V).to_dense(), atol=1e-12)
+        np.testing.assert_allclose(ptt.PatchCollection(A, A.grid).to_dense(), U.to_dense())

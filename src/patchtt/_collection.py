@@ -107,7 +107,8 @@ class PatchCollection:
             return [self[k] for k in range(len(self))[index]]
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"patch {index} is out of range for {len(self)} patches")
-        return _quimb.write(self.grid, self._contents.patches[index], self._contents.form)
+        form = self._contents.form.readable_on(self.grid)
+        return _quimb.write(self.grid, self._contents.patches[index], form)
 
     def __repr__(self) -> str:
         return (
@@ -243,11 +244,14 @@ class PatchCollection:
         return copy.copy(self)
 
     def get_params(self) -> list[list[Any]]:
-        """The cores of each patch, with axes (left, site, right)."""
+        """The cores of each patch, with axes (left, site, right). torch's are not copies."""
         return contents.params(self._contents)
 
     def set_params(self, params: Sequence[Sequence[Any]]) -> None:
-        """Replace the cores by others of the same shapes. No other call changes a collection."""
+        """Replace the cores by others of the same shapes. No other call changes a collection.
+
+        numpy arrays are copied. Others are kept as they are, so that gradients reach them.
+        """
         self._contents = contents.with_params(self._contents, params)
 
     # Arithmetic
@@ -289,7 +293,7 @@ class PatchCollection:
     def __add__(self, other: Any) -> Self:
         theirs = self._operand(other)
         if theirs is None:
-            number = contents.as_scalar(other, self.backend)
+            number = contents.as_scalar(other, self._contents)
             if number is None:
                 return NotImplemented
             theirs = contents.times(contents.ones_like(self._contents), number)
@@ -308,7 +312,7 @@ class PatchCollection:
         if (theirs := self._operand(other)) is not None:
             target = self._product_target(theirs)
             return self._wrap(products.contract(self._contents, theirs, (), target))
-        number = contents.as_scalar(other, self.backend)
+        number = contents.as_scalar(other, self._contents)
         return (
             NotImplemented if number is None else self._wrap(contents.times(self._contents, number))
         )
@@ -318,15 +322,15 @@ class PatchCollection:
     def __truediv__(self, other: Any) -> Self:
         if (theirs := self._operand(other)) is not None:
             return self._pointwise(operator.truediv, theirs)
-        number = contents.as_scalar(other, self.backend)
+        number = contents.as_scalar(other, self._contents)
         return NotImplemented if number is None else self * (1 / number)
 
     def __rtruediv__(self, other: Any) -> Self:
-        number = contents.as_scalar(other, self.backend)
+        number = contents.as_scalar(other, self._contents)
         return NotImplemented if number is None else self**-1 * number
 
     def __pow__(self, exponent: float) -> Self:
-        power = contents.as_scalar(exponent, "numpy")
+        power = contents.as_scalar(exponent, None)
         if power is None:
             return NotImplemented
         if power in (0, 1):

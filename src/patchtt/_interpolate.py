@@ -104,7 +104,7 @@ def interpolate(
         grid,
         sorted(run.patches, key=lambda patch: tuple(patch.projector.values())),
         np.dtype(complex if function.is_complex else float),
-        rtol=goal.at(run.scale) / run.scale if run.scale else goal.rtol,
+        rtol=goal.rtol,
         report=report,
         failure=run.failure,
     )

@@ -1,6 +1,5 @@
-"""Patches as quimb objects, and back. Every workaround for quimb's conventions is here."""
+"""Patches as quimb objects, and back. The workarounds for quimb's conventions are here."""
 
-import inspect
 import itertools
 import math
 import re
@@ -10,16 +9,14 @@ from typing import Any
 
 import numpy as np
 import quimb.tensor as qtn
-from quimb.tensor.tn1d import compress as compress_1d
 
 from ._grid.grid import Grid
 from ._grid.layout import Digit, checked_digit
 from ._grid.projector import Projector
 from ._grid.variable import Integers, prime_factors
 from ._patching.patch import Patch, restrict, widen
-from ._train.backend import Array, backend_of, cast, constant, dtype_of, eps_of, inexact, transpose
+from ._train.backend import Array, backend_of, cast, dtype_of, eps_of, inexact, transpose
 from ._train.cores import Cores, add
-from ._train.pair import Pair
 from ._train.reorder import permute_within
 from ._train.rounding import norm
 
@@ -41,6 +38,17 @@ class Form:
 
     def as_state(self) -> "Form":
         return Form(self.index_ids[:1], self.site_tag_id)
+
+    def readable_on(self, grid: Grid) -> "Form":
+        """This form if `read` would find its rows again on the grid; otherwise that of a state."""
+        if self.rows is None:
+            return self
+        names = _names_for(self.index_ids)
+        if set(names) == set(grid.names):
+            readable = self.rows == set(names[:1])
+        else:
+            readable = all(_rows_first(s, self.rows) == list(range(len(s))) for s in grid._sites)
+        return self if readable else self.as_state()
 
     def as_operator(self, rows: Collection[str]) -> "Form":
         ids = ("k{}", "b{}") if self.rows is None else self.index_ids
@@ -84,18 +92,27 @@ def write(grid: Grid, patch: Patch, form: Form, *, shared: bool = True) -> Any:
     return tn
 
 
+def _rows_first(digits: Sequence[Digit], rows: Collection[str]) -> list[int]:
+    """The order that a site's digits have in an MPO."""
+    return sorted(range(len(digits)), key=lambda k: digits[k][0] not in rows)
+
+
 def _rows_and_columns(grid: Grid, core: Array, digits: Sequence[Digit], form: Form) -> Array:
     """Split a core's site index: the axes become (left, row, column, right)."""
-    is_row = [form.rows is not None and digit[0] in form.rows for digit in digits]
-    radices = [grid._radix(digit) for digit in digits]
-    order = sorted(range(len(digits)), key=lambda k: not is_row[k])
-    left, _, right = core.shape
-    core = permute_within(core, radices, order)
-    return core.reshape(left, math.prod(itertools.compress(radices, is_row)), -1, right)
+    rows = form.rows or ()
+    core = permute_within(core, list(map(grid._radix, digits)), _rows_first(digits, rows))
+    upper = math.prod(grid._radix(digit) for digit in digits if digit[0] in rows)
+    return core.reshape(core.shape[0], upper, -1, core.shape[2])
 
 
-def read(tn: Any, grid: Grid | None) -> tuple[Grid, Patch, Form]:
-    """A copy of an MPS or MPO as one patch over the whole grid, whatever its tags."""
+def read(
+    tn: Any, grid: Grid | None, rows: Collection[str] | None = None
+) -> tuple[Grid, Patch, Form]:
+    """A copy of an MPS or MPO as one patch over the whole grid, whatever its tags.
+
+    An MPO's upper indices hold the variables `rows`, or those named as its index ids are, or
+    else the leading digits of each site.
+    """
     if not is_train(tn):
         raise TypeError(
             f"expected a quimb MatrixProductState or MatrixProductOperator, got {type(tn).__name__}"
@@ -103,7 +120,7 @@ def read(tn: Any, grid: Grid | None) -> tuple[Grid, Patch, Form]:
     is_state = isinstance(tn, qtn.MatrixProductState)
     ids = (tn.site_ind_id,) if is_state else (tn.upper_ind_id, tn.lower_ind_id)
     arrays = _site_arrays(tn, ids)
-    shapes = [array.shape[1:-1] for array in arrays]
+    shapes = [tuple(array.shape[1:-1]) for array in arrays]
     if grid is None:
         grid = _grid_for(shapes, ids)
     dims = tuple(map(math.prod, shapes))
@@ -112,9 +129,25 @@ def read(tn: Any, grid: Grid | None) -> tuple[Grid, Patch, Form]:
             f"the {type(tn).__name__} has the site dimensions {dims}, "
             f"but the grid has {grid.site_dims}"
         )
-    form = Form(ids, tn.site_tag_id, None if is_state else _row_variables(grid, shapes))
     cores = [array.reshape(len(array), -1, array.shape[-1]) for array in arrays]
-    return grid, Patch(Projector(), tuple(cores)), form
+    if is_state:
+        return grid, Patch(Projector(), cores), Form(ids, tn.site_tag_id)
+
+    if rows is None and set(_names_for(ids)) == set(grid.names):
+        rows = _names_for(ids)[:1]
+    orders = [_rows_first(digits, rows or ()) for digits in grid._sites]
+    sites = [[digits[k] for k in order] for digits, order in zip(grid._sites, orders, strict=True)]
+    form = Form(ids, tn.site_tag_id, _row_variables(grid, sites, shapes))
+    cores = [
+        permute_within(core, list(map(grid._radix, digits)), np.argsort(order).tolist())
+        for core, digits, order in zip(cores, sites, orders, strict=True)
+    ]
+    return grid, Patch(Projector(), cores), form
+
+
+def _names_for(ids: tuple[str, ...]) -> list[str]:
+    names = [id_.replace("{}", "") for id_ in ids]
+    return names if all(names) and len(set(names)) == len(names) else ["k", "b"][: len(ids)]
 
 
 def _site_arrays(tn: Any, ids: tuple[str, ...]) -> list[Array]:
@@ -152,9 +185,7 @@ def _site_arrays(tn: Any, ids: tuple[str, ...]) -> list[Array]:
 
 def _grid_for(shapes: Sequence[tuple[int, ...]], ids: tuple[str, ...]) -> Grid:
     """One integer variable per index id, with the prime factors of each site as its digits."""
-    names = [id_.replace("{}", "") for id_ in ids]
-    if not all(names) or len(set(names)) < len(names):
-        names = ["k", "b"][: len(ids)]
+    names = _names_for(ids)
     radices: dict[str, list[int]] = {name: [] for name in names}
     sites = []
     for shape in shapes:
@@ -167,10 +198,12 @@ def _grid_for(shapes: Sequence[tuple[int, ...]], ids: tuple[str, ...]) -> Grid:
     return Grid._from_parts([Integers(name, tuple(radices[name])) for name in names], tuple(sites))
 
 
-def _row_variables(grid: Grid, shapes: Sequence[tuple[int, ...]]) -> frozenset[str]:
+def _row_variables(
+    grid: Grid, sites: Sequence[Sequence[Digit]], shapes: Sequence[tuple[int, ...]]
+) -> frozenset[str]:
     """The variables on an MPO's upper indices, which take the leading digits of each site."""
     rows, columns = set(), set()
-    for site, (digits, (upper, lower)) in enumerate(zip(grid._sites, shapes, strict=True)):
+    for site, (digits, (upper, lower)) in enumerate(zip(sites, shapes, strict=True)):
         size = 1
         for digit in (digit for digit in digits if grid._radix(digit) > 1):
             if size < upper:
@@ -224,61 +257,3 @@ def _leaks(whole: Cores, inside: Cores, grid: Grid, projector: Projector) -> boo
         return False
     outside = norm(add([whole, [-inside[0], *inside[1:]]]))
     return outside > _LEAK_IN_EPS * eps_of(whole[0]) * norm(whole)
-
-
-def compression_methods() -> tuple[str, ...]:
-    return tuple(compress_1d._TN1D_COMPRESS_METHODS)
-
-
-def compress_pair(pair: Pair, method: str, max_bond: int, rtol: float) -> list[Array]:
-    """The product of two trains by one of quimb's methods, with a relative error per bond."""
-    tensors, bonds, sizes = [], ["a", "b"], [1, 1]
-    last = len(pair.sites) - 1
-    for site, slots in enumerate(pair.sites):
-        for k, (first, second) in enumerate([*slots, *(pair.tail if site == last else ())]):
-            e, p, q, s, copy = (f"{letter}{site}_{k}" for letter in "epqsc")
-            if first is not None and second is not None and first.shape[1] > 1:
-                # No method takes an index on three tensors, so the first factor copies it.
-                diagonal = constant(np.eye(first.shape[1])[:, :, None, None, None], first)
-                first, layers = first[:, :, None] * diagonal, [(e, copy, p, s), (copy, s, q)]
-            else:
-                layers = [(e, p, s), (e, s, q)]
-            for layer, core in enumerate((first, second)):
-                own = layers[layer]
-                if core is None:
-                    core, own = constant(np.eye(sizes[layer]), pair.unit), ()
-                inds = (bonds[layer], *own, f"{'ab'[layer]}{site}_{k}")
-                bonds[layer], sizes[layer] = inds[-1], core.shape[-1]
-                # Bonds of size 1 stay, because quimb finds a site's neighbours through them.
-                keep = [
-                    n for n, size in enumerate(core.shape) if size > 1 or n in (0, len(inds) - 1)
-                ]
-                data = core.reshape([core.shape[n] for n in keep])
-                tensors.append(qtn.Tensor(data, [inds[n] for n in keep], tags=f"I{site}"))
-    tn = qtn.TensorNetwork(tensors).isel(dict.fromkeys(("a", "b", *bonds), 0))
-    tags = [f"I{site}" for site in range(last + 1)]
-    options = _compression_options(method, rtol)
-    options["optimize"] = "optimal" if max(map(len, (*pair.sites, pair.tail))) <= 2 else "greedy"
-    tn = qtn.tensor_network_1d_compress(
-        tn, max_bond=max_bond, method=method, site_tags=tags, permute_arrays=False, **options
-    )
-    tensors = [tn[tag] for tag in tags]
-    links = [[], *([i for i in a.inds if i in b.inds] for a, b in itertools.pairwise(tensors)), []]
-    cores = []
-    for site, tensor in enumerate(tensors):
-        own = tuple(sorted(set(tensor.inds) - {*links[site], *links[site + 1]}))  # e, p, q
-        data = tensor.transpose(*links[site], *own, *links[site + 1]).data
-        left, right = (math.prod(map(tensor.ind_size, links[n])) for n in (site, site + 1))
-        cores.append(data.reshape(left, -1, right))
-    return [cores[0] * 10.0 ** float(tn.exponent), *cores[1:]]
-
-
-def _compression_options(method: str, rtol: float) -> dict[str, Any]:
-    """Settings for an unsquared relative error. Defaults differ between methods and versions."""
-    accepted = inspect.signature(compress_1d._TN1D_COMPRESS_METHODS[method]).parameters
-    options: dict[str, Any] = {"seed": 0} if "seed" in accepted else {}
-    if method in ("src", "srcmps", "sdcr") or "cutoff_mode" not in accepted:
-        return {**options, "cutoff": 0.0}  # These go by max_bond alone.
-    if method == "dm":  # It truncates eigenvalues, which are already squares.
-        return {**options, "cutoff": rtol**2, "cutoff_mode": "rsum1"}
-    return {**options, "cutoff": rtol**2, "cutoff_mode": "rsum2"}

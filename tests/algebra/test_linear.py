@@ -268,3 +268,8 @@ def test_sel_and_rename(G):
 def test_bad_calls(G, call, error, message):
     with np.errstate(over="ignore"), pytest.raises(error, match=message):
         call(G)
+
+
+def test_an_absolute_tolerance_does_not_loosen_operators(G):
+    faint = ptt.interpolate(lambda kx, ky: 1e-6 * np.cos(kx), G.grid, atol=1e-3)
+    assert_contract(G + faint, G.to_dense() + faint.to_dense(), 1e-6)

@@ -83,3 +83,30 @@ def test_bad_calls(F):
         ptt.elementwise(np.exp)
     with pytest.raises(ptt.ConvergenceError, match="max_params"):
         ptt.elementwise(lambda v: np.sin(1e12 * v), F, max_params=10**4)
+
+
+def test_every_stored_peak_survives():
+    centres = np.random.default_rng(8).random(8)
+
+    def peaks(x):
+        return 2 + np.sin(5 * x) + np.exp(-(((x[:, None] - centres) / 1e-6) ** 2)).sum(axis=1)
+
+    F = ptt.interpolate(peaks, ptt.Grid({"x": (0, 1)}, bits=30), pivots=centres)
+    for operand in (F, F.compress(rtol=1e-12, max_bond=None)):
+        np.testing.assert_allclose((1 / operand)(centres), 1 / operand(centres), rtol=1e-5)
+
+
+@pytest.mark.parametrize("height", [1, 1e-4])
+def test_every_stored_spike_survives(height):
+    values = 2 + np.sin(np.arange(2**20) / 1e5)
+    values[[123457, 500001, 876543]] += height
+    F = ptt.from_dense(values, rtol=1e-11, max_bond=None)
+    assert_contract(F**3, F.to_dense() ** 3, 1e-11)
+
+
+@pytest.mark.parametrize(
+    "fn", [lambda a: np.exp(-((a - 0.3) ** 2) / 1e-6), lambda a: abs(a - 0.3) < 1e-3]
+)
+def test_features_that_the_function_makes(fn):
+    F = ptt.interpolate(lambda x: np.sin(200 * x) + 0.3 * x, ptt.Grid({"x": (0, 1)}, bits=20))
+    assert_contract(ptt.elementwise(fn, F, rtol=1e-6), fn(F.to_dense()) * 1.0, 1e-6)

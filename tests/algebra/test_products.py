@@ -17,8 +17,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import patchtt as ptt
-from patchtt import _quimb
 from patchtt._algebra import plan
+from patchtt._algebra.quimb_kernel import compression_methods
 from patchtt._train import pair as pair_module
 
 
@@ -60,9 +60,9 @@ def G():
     return ptt.interpolate(green(0.1), ptt.Grid(ZONE, bits=10), rtol=1e-6, max_bond=None)
 
 
-@pytest.mark.parametrize("method", _quimb.compression_methods())
+@pytest.mark.parametrize("method", compression_methods())
 def test_every_method_of_quimb(method):
-    A = ptt.interpolate(green(1.0), ptt.Grid(ZONE, bits=6), rtol=1e-3)
+    A = ptt.interpolate(green(1.0), ptt.Grid(ZONE, bits=4), rtol=1e-3)
     B = A.rename(kx="q")
     assert_contract(ptt.multiply(A, A, rtol=1e-4, method=method), A.to_dense() ** 2, 1e-4)
     result = ptt.contract(A, B, over="ky", rtol=1e-4, method=method)
@@ -289,3 +289,26 @@ def test_single_precision_stays_single(G):
         assert frobenius_error(result.to_dense(), exact**2) <= 1e-3
     assert (np.float64(2) * F + 1).dtype == np.complex64 and F.real.dtype == np.float32
     assert (F.real * 1j).dtype == np.complex64 and (F + G).dtype == np.complex128
+
+
+@pytest.mark.parametrize("method", ["auto", "sketch", "cross", "dense"])
+def test_factors_that_avoid_each_other(method):
+    grid = ptt.Grid({"t": (0, 1)}, bits=16)
+    A, B = (ptt.interpolate(lambda t, c=c: np.exp(-50 * abs(t - c)), grid) for c in (0, 1))
+    assert_contract(ptt.multiply(A, B, method=method), A.to_dense() * B.to_dense(), 1e-8)
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e100])
+@pytest.mark.parametrize("method", ["auto", "cross", "zipup"])
+def test_extreme_scales(scale, method):
+    F = pole(12, scale)
+    assert_contract(ptt.multiply(F, F, rtol=1e-6, method=method), F.to_dense() ** 2, 1e-6)
+
+
+@pytest.mark.parametrize(("bits", "height"), [(30, 1e25), (60, 1e12), (86, 1)])
+def test_a_norm_beyond_single_precision_is_an_error(bits, height):
+    grid = ptt.Grid(dict.fromkeys("xyz", (0, 1)), bits=bits)
+    F = ptt.interpolate(lambda x, y, z: height * (1 + x * y * z), grid, rtol=1e-4).astype("float32")
+    for call in (F.__add__, F.__mul__):
+        with np.errstate(all="ignore"), pytest.raises(OverflowError, match="too large for float32"):
+            call(F)

@@ -106,10 +106,13 @@ def promoted(operands: Sequence[Contents]) -> list[Contents]:
     return [op if op.dtype == dtype else replace(op, dtype=dtype) for op in operands]
 
 
-def as_scalar(value: Any, backend: str) -> Any:
-    """A Python number, or an array of no dimensions on `backend`; None for anything else."""
+def as_scalar(value: Any, like: Contents | None) -> Any:
+    """A Python number, or an array of no dimensions like the cores; None for anything else."""
     if getattr(value, "ndim", None) == 0 and not isinstance(value, np.ndarray | np.generic):
-        return value if backend_of(value) == backend else _number(value)
+        if like is None or backend_of(value) != like.backend:
+            return _number(value)
+        real = np.finfo(like.dtype).dtype
+        return cast(value, np.result_type(real, 1j) if dtype_of(value).kind == "c" else real)
     if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, numbers.Complex):
@@ -214,6 +217,8 @@ def with_params(source: Contents, new: Sequence[Sequence[Array]]) -> Contents:
         skeleton = copy.copy(source)
         object.__setattr__(skeleton, "patches", tuple(patches))
         return skeleton
+    if backend_of(new[0][0]) == "numpy":
+        patches = [Patch(p, [np.array(core) for core in cores]) for p, cores in patches]
     dtype = inexact(np.result_type(*{dtype_of(core) for cores in new for core in cores}))
     return exact(source, patches, dtype=dtype, backend=backend_of(new[0][0]))
 

@@ -1,7 +1,7 @@
 """Whole collections to and from quimb."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,8 @@ from .contents import Contents, on_backend
 from .linear import relayout
 
 
-def from_train(tn: Any, grid: Grid | None) -> Contents:
-    grid, patch, form = _quimb.read(tn, grid)
+def from_train(tn: Any, grid: Grid | None, rows: Collection[str] | None = None) -> Contents:
+    grid, patch, form = _quimb.read(tn, grid, rows)
     return Contents(grid, [patch], dtype_of(patch.cores[0]), backend_of(patch.cores[0]), form=form)
 
 
@@ -54,7 +54,7 @@ def as_operand(tn: Any, partner: Contents, grids: Sequence[Grid]) -> Contents:
     fitting = (grid for grid in grids if grid.site_dims == own.grid.site_dims)
     related = set(own.grid.names) & set(partner.grid.names)
     grid = next(fitting, None if related else grids[0])
-    contents = own if grid is None else from_train(tn, grid)
+    contents = own if grid is None else from_train(tn, grid, partner.form.rows)
     return on_backend(contents, partner.backend)
 
 

@@ -9,18 +9,18 @@ from typing import Self
 
 import numpy as np
 
-from .. import _quimb
 from .._grid.chain import chain_of, root
 from .._grid.projector import Projector
 from .._patching.merge import NOISE_IN_EPS
 from .._patching.work import KernelFailure, Values, Work
-from .._train.backend import eps_of
+from .._train.backend import eps_of, magnitude
 from .._train.cores import Cores, add, max_bond
-from .._train.pair import Pair, as_pair, bonds, multiply_out
+from .._train.pair import Pair, as_pair, bonds, moduli, multiply_out
 from .._train.rounding import Budget, Rounded, left_orthogonal
 from .._train.sketch import Probe, compress, planned_columns, sketch_work
 from .plan import Factors, Plan, trimmed
 from .pointwise import Pointwise, for_pivots
+from .quimb_kernel import compress_pair
 
 Allowance = Callable[[float], float]
 
@@ -37,6 +37,7 @@ _EXACT_FACTOR, _EXACT_SPARE = 2, 24
 # A typical point's error is this many times smaller than the worst one's.
 _WORST_TO_TYPICAL = 16
 _NEGLIGIBLE_SHARE = 0.2
+_SUSPICIOUS = 1000
 _SWEEPS = 3
 _QUIMB_TRIES = 8
 
@@ -83,14 +84,27 @@ class Products(Work):
     def rough_size(self) -> float:
         return sum(pair.size for pair in self.factors)
 
-    def noise(self) -> float:
-        return self._noise
+    def noise(self, norm: float) -> float:
+        unit = NOISE_IN_EPS * eps_of(self._pairs[0].unit)
+        size = self._evenly_spread
+        if size > _SUSPICIOUS * norm:  # The factors may avoid each other, and nothing cancel.
+            size = min(size, self._without_signs)
+        return unit * max(size, norm)
 
     @cached_property
-    def _noise(self) -> float:
-        # The effect of errors that are spread evenly over one factor.
+    def _evenly_spread(self) -> float:
+        """The norm of the result if one factor were replaced by noise of the same norm."""
         sizes = (pair.size / self.plan.root_of_shared_points(pair) for pair in self.factors)
-        return NOISE_IN_EPS * eps_of(self.factors[0].first.cores[0]) * math.hypot(*sizes)
+        return math.hypot(*sizes)
+
+    @cached_property
+    def _without_signs(self) -> float:
+        """The norm of the result if no term cancelled, which bounds its rounding errors."""
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return Probe([moduli(pair) for pair in self._pairs], self._dims).norm
+        except OverflowError:
+            return math.inf
 
     def restricted(self, projector: Projector) -> Self:
         factors = [self.plan.restrict(pair, projector) for pair in self.factors]
@@ -112,9 +126,15 @@ class Products(Work):
         method = self.method
         if method == "auto":
             method = min(self._costs, key=self._costs.__getitem__)
-        if method in ("cross", "dense", "exact", "sketch"):
-            return getattr(self, "_by_" + method)(allowed, cap)
-        return self._by_quimb(allowed, cap) if len(self._dims) > 1 else self._by_exact(allowed, cap)
+        kernels = {
+            "cross": self._by_cross,
+            "dense": self._by_dense,
+            "exact": self._by_exact,
+            "sketch": self._by_sketch,
+        }
+        # quimb's methods need a bond, and an index on every site.
+        other = self._by_quimb if min(len(self._dims), *self._dims) > 1 else self._by_sketch
+        return kernels.get(method, other)(allowed, cap)
 
     @cached_property
     def _costs(self) -> dict[str, float]:
@@ -159,13 +179,12 @@ class Products(Work):
         if self.plan.dense_size(self.factors, self.projector)[0] > _MAX_DENSE_ENTRIES:
             raise ValueError("the patches are too large for method='dense': use 'auto'")
         values = self.plan.dense_product(self.factors, self.projector)
-        whole = Values(self.plan.result, self.projector, values, self.noise())
+        whole = Values(self.plan.result, self.projector, values, self.noise(magnitude(values)))
         return whole.approximate(allowed, cap)
 
     def _by_sketch(self, allowed: Allowance, cap: float) -> Rounded | None:
         def budget_for(norm: float) -> Budget:
-            noise = NOISE_IN_EPS * eps_of(self._pairs[0].unit) * norm
-            return Budget(allowed(norm) / _SAFETY, max(noise, self.noise()))
+            return Budget(allowed(norm) / _SAFETY, self.noise(norm))
 
         result = compress(self._pairs, self._dims, self._columns, budget_for, cap, _MAX_ENTRIES)
         return result and Rounded(result.cores, _SAFETY * result.error)
@@ -196,7 +215,7 @@ class Products(Work):
         bond, error = max(self._columns), math.inf
         for _ in range(_QUIMB_TRIES):
             limit = int(min(bond, cap))
-            trains = [_quimb.compress_pair(p, self.method, limit, cutoff) for p in self._pairs]
+            trains = [compress_pair(p, self.method, limit, cutoff) for p in self._pairs]
             cores = left_orthogonal(add(trains))
             error = self._error_of(cores)
             if error <= max(goal, self._floor()):
@@ -217,5 +236,4 @@ class Products(Work):
 
     def _floor(self) -> float:
         """The error that rounding alone may show in the probe."""
-        own = NOISE_IN_EPS * eps_of(self._pairs[0].unit) * self._probe.norm
-        return _SAFETY * len(self._dims) * max(own, self.noise())
+        return _SAFETY * len(self._dims) * self.noise(self._probe.norm)

@@ -20,16 +20,18 @@ from .._cross.cross import Status, Tolerance, cross, draft
 from .._cross.function import Function
 from .._cross.sampler import BATCH, Sampler, Samples, joined
 from .._cross.search import Errors, climb, fresh_points
-from .._cross.sweep import Limits, Sweep
+from .._cross.skeleton import skeleton
+from .._cross.spread import uniform
+from .._cross.sweep import MAX_EFFORT, Limits, Sweep
 from .._grid.chain import Chain, chain_of, root
 from .._grid.codes import Codes, all_pairs
 from .._grid.grid import Grid
-from .._grid.projector import Projector, overlay
+from .._grid.projector import Projector, overlay, share
 from .._patching.budget import Target, approximate
 from .._patching.patch import Patch, restrict
 from .._patching.work import KernelFailure, Values, Work
 from .._train.backend import Array, cast, constant, dtype_of, qr, to_numpy
-from .._train.cores import Cores, max_bond, mirrored, to_dense, zeros
+from .._train.cores import Cores, max_bond, mirrored, num_params, to_dense, zeros
 from .._train.evaluate import evaluate_block
 from .._train.rounding import Rounded, gram_norm, left_orthogonal
 from .contents import Contents, finished
@@ -40,8 +42,8 @@ _SEED_POINTS = 768
 _ROUGH_RTOL = 1e-3
 _DRAFT_CARE = 0.5
 _SPARSE = 1e-3
-# Single points of a train are costly, and single wrong points weigh little in the norm.
-_MAX_EFFORT = 4
+_MIN_EFFORT, _EFFORT_TIMES_PARAMS = 4, 2**22
+_SURVEY_POINTS_PER_EFFORT = 64
 # Values of a train carry the rounding errors of a product of many matrices.
 _NOISE_IN_EPS = {np.dtype(np.float64): 256, np.dtype(np.float32): 16}
 _MAX_BLOCK_ENTRIES = 2**26
@@ -103,7 +105,7 @@ class Pointwise(Work):
     def dtype(self) -> np.dtype[Any]:
         return result_type(dtype_of(self.trains[0][0]), self.function)
 
-    def noise(self) -> float:
+    def noise(self, norm: float) -> float:
         return 0.0
 
     def restricted(self, projector: Projector) -> Self:
@@ -129,7 +131,9 @@ class Pointwise(Work):
     def interpolate(self, atol: float, cap: float) -> Rounded | None:
         """A left-orthogonal train within `atol` at each point, and the largest error found."""
         rng = np.random.default_rng(1)
-        found = cross(self._sampler, self._known, self._tolerance(0.0, atol), _limits(cap), 0, rng)
+        found = cross(
+            self._sampler, self._known, self._tolerance(0.0, atol), self._limits(cap), 0, rng
+        )
         if found.status is Status.IMPRECISE:
             raise KernelFailure(
                 f"fn returns {self.function.precision.dtype} values, whose precision is too low "
@@ -145,7 +149,7 @@ class Pointwise(Work):
         """One quick sweep, whose error is not known. Each `retry` takes more samples."""
         # A result that is negligible at most points has features that few columns would miss.
         sparse = np.mean(abs(self._known.values) > _SPARSE * self._sampler.scale) < 0.5
-        limits = _limits(cap)._replace(care=_DRAFT_CARE * 2 ** (retry + sparse))
+        limits = self._limits(cap)._replace(care=_DRAFT_CARE * 2 ** (retry + sparse))
         tolerance, rng = self._tolerance(rtol, atol), np.random.default_rng(retry)
         return draft(self._sampler, self._known, tolerance, limits, rng)
 
@@ -179,13 +183,26 @@ class Pointwise(Work):
 
     @cached_property
     def _known(self) -> Samples:
-        """Samples where the operands have structure, and where the result is largest."""
+        """Samples at the operands' pivots and along their structure, and the largest values."""
         sampler, rng = self._sampler, np.random.default_rng(0)
-        points = [fresh_points(sampler.chain, cores, _SEED_POINTS, rng) for cores in sampler.trains]
-        samples = sampler.points(np.concatenate(points, axis=1))
+        chain = sampler.chain
+        points = [chain.codes(skeleton(cores)) for cores in sampler.trains]
+        points += [fresh_points(chain, cores, _SEED_POINTS, rng) for cores in sampler.trains]
+        # The function may have features of its own, so the region gets its share of a survey.
+        count = int(share(self.grid, self.projector) * _SURVEY_POINTS_PER_EFFORT * self._effort)
+        samples = sampler.points(np.hstack([*points, uniform(chain, count, rng)]))
         moduli = Errors(samples, abs(samples.values))
-        summits = climb(sampler, zeros(sampler.chain.dims), moduli, math.inf)
+        summits = climb(sampler, zeros(chain.dims), moduli, math.inf)
         return joined([summits.samples, samples])
+
+    @property
+    def _effort(self) -> int:
+        """The most rounds of a search. Single points of a large train are costly."""
+        affordable = _EFFORT_TIMES_PARAMS // sum(map(num_params, self.trains))
+        return min(max(affordable, _MIN_EFFORT), MAX_EFFORT)
+
+    def _limits(self, cap: float) -> Limits:
+        return Limits(int(min(cap, _MAX_BLOCK_ENTRIES)), _MAX_BLOCK_ENTRIES, effort=self._effort)
 
     def _dense(self) -> Values:
         """Every value. The sampler goes first on any backend, to name the point of a NaN."""
@@ -194,7 +211,7 @@ class Pointwise(Work):
         halves = sites[: len(sites) // 2], sites[len(sites) // 2 :]
         values = self._sampler.block(*map(chain.every, halves)).reshape(-1)
         if not isinstance(self.trains[0][0], np.ndarray):
-            return Values(self.grid, self.projector, self.fn(*map(to_dense, self.trains)))
+            values = self.fn(*map(to_dense, self.trains))
         return Values(self.grid, self.projector, cast(values, self.dtype))
 
     def _on_backend(self, sweep: Sweep) -> list[Array]:
@@ -204,7 +221,8 @@ class Pointwise(Work):
 
         def block(rows: Codes, columns: Codes) -> Array:
             blocks = _blocks(chain, self.trains, turned, rows, columns)
-            return self.fn(*(b.reshape(-1) for b in blocks)).reshape(blocks[0].shape)
+            values = self.fn(*(block.reshape(-1) for block in blocks))
+            return cast(values, self.dtype).reshape(blocks[0].shape)
 
         cores, kept = [], chain.coding.origin({})
         for site, pivots in sweep.pivots.items():
@@ -217,10 +235,6 @@ class Pointwise(Work):
         rightwards = 0 in sweep.pivots or not sweep.pivots
         cores.append(block(kept, chain.tables[-1 if rightwards else 0])[:, :, None])
         return cores if rightwards else mirrored(cores)
-
-
-def _limits(cap: float) -> Limits:
-    return Limits(int(min(cap, _MAX_BLOCK_ENTRIES)), _MAX_BLOCK_ENTRIES, effort=_MAX_EFFORT)
 
 
 def for_pivots(fn: Callable[..., Any], like: Array) -> Function:

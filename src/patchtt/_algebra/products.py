@@ -13,6 +13,7 @@ from .align import move_all
 from .contents import Contents, finished, promoted, rename
 from .kernels import OWN_METHODS, Products
 from .plan import Plan
+from .quimb_kernel import compression_methods
 
 # Operands carry errors near their own tolerance, which no truncation below it can tell from signal.
 _SLACK = 100
@@ -46,10 +47,10 @@ def contract(
 
 
 def _check_method(method: Any, over: Collection[str]) -> None:
-    if method not in OWN_METHODS and method not in _quimb.compression_methods():
+    if method not in OWN_METHODS and method not in compression_methods():
         raise ValueError(
             f"unknown method {method!r}: use one of {OWN_METHODS}, "
-            f"or of quimb's {_quimb.compression_methods()}"
+            f"or of quimb's {compression_methods()}"
         )
     if method == "cross" and over:
         raise ValueError("method='cross' is for element-wise products, and cannot sum")

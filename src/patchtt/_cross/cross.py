@@ -22,11 +22,13 @@ _SMALL_BOND_SHARE = 0.1
 _RAMP = 50
 # A search finds most of the true worst error but not all of it, so it must stay below this share.
 _MARGIN = 0.5
+_DENSE_MARGIN = 0.95
 
 # An error this many times the tolerance is a missed feature, and where one was there may be more:
 # each one makes the later searches of the region larger.
 _GROSS = 100
 _PARAMS_PER_EFFORT = 500
+_SAMPLES_PER_EFFORT = 20_000  # A round of a search costs as much as this many samples in a block.
 
 _FIRST_SEEDS = 2
 _NEW_SEEDS = 16
@@ -80,7 +82,7 @@ def cross(
     """Interpolate the sampler's region, and check the result on the `known` points among others.
 
     A region is sampled and checked in full if it has at most `dense_size` points, or once the
-    sweeps have taken half as many samples as it has points.
+    sweeps and searches cost half as much as that would.
     """
     chain = sampler.chain
     spent_before = sampler.function.evaluations
@@ -101,16 +103,16 @@ def cross(
         if found.cores is None:
             return Cross(Status.REACHED_CAP, None, math.inf, seen, found)
 
-        spent = sampler.function.evaluations - spent_before
+        if dense is None and not largest and has_jumps(found.cores, _GROSS * goal.allowed):
+            effort = min(1 + found.params // _PARAMS_PER_EFFORT, limits.effort)
+        spent = sampler.function.evaluations - spent_before + (effort - 1) * _SAMPLES_PER_EFFORT
         if dense is None and chain.size <= min(_DENSE_PER_SAMPLE * spent, _LARGEST_DENSE):
             dense = _sample_all(sampler)
         if dense is None:
-            if not largest and has_jumps(found.cores, _GROSS * goal.allowed):
-                effort = min(1 + found.params // _PARAMS_PER_EFFORT, limits.effort)
             errors = search(sampler, found.cores, seen, _MARGIN * goal.allowed, effort, rng)
             error, margin = errors.largest, _MARGIN
         else:
-            error, margin = float(abs(to_dense(found.cores) - dense).max()), 0.95
+            error, margin = float(abs(to_dense(found.cores) - dense).max()), _DENSE_MARGIN
         if error <= margin * goal.allowed:
             cores = found.cores if found.params else None
             return Cross(Status.CONVERGED, cores, error, seen, found)

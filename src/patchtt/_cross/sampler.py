@@ -82,7 +82,7 @@ class Sampler:
             if not np.isfinite(moduli[i, j]):
                 what = "NaN" if np.isnan(moduli[i, j]) else "an infinite value (inf)"
                 raise ValueError(
-                    f"f returned {what} at {self.chain.coding.describe(point)}. It must be finite "
-                    "at every grid point: give it a value there, or shift the grid off that point."
+                    f"the function returned {what} at {self.chain.coding.describe(point)}. "
+                    "It must be finite at every grid point."
                 )
             self.scale, self.peak = float(moduli[i, j]), point

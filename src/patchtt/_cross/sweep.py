@@ -28,6 +28,7 @@ _SPARE = 12
 _MIN_SPREAD = 8
 # Beyond this site dimension, two-site columns give way to the bond's own earlier pivots.
 _TWO_SITE_DIM = 16
+MAX_EFFORT = 256
 
 
 class Limits(NamedTuple):
@@ -38,7 +39,7 @@ class Limits(NamedTuple):
     #: Scales the number of columns. Below 1, rare points may be far off, though not typical ones.
     care: float = 1.0
     #: The most rounds of one search for errors.
-    effort: int = 256
+    effort: int = MAX_EFFORT
 
 
 @dataclass(frozen=True)

@@ -140,7 +140,8 @@ def _run(
         patches, more = merge(grid, patches, left, rule)
         error += more
     assumed = math.hypot(*ambients) if total is None else total
-    relative = error / max(norm, error) if patches and error else 0.0
+    # With nothing left, the result cancelled, unless rtol allowed all of it to go.
+    relative = error / max(norm, error) if error and (patches or target.rtol >= 1) else 0.0
     return Result(patches, relative), norm if assumed > norm and patches else None
 
 
@@ -180,13 +181,16 @@ class _Attempt:
         fine_cap = _FINE_CAP_FACTOR * cap + _FINE_CAP_SPARE
         fine = work.approximate(for_kernel, fine_cap)
         if fine is None:
+            if not regions:
+                raise KernelFailure("the operands' bonds are too large. Compress them first.")
             parts = [part for region in regions if (part := work.restricted(region))]
             norm = work.estimate_norm() / _NORM_SAFETY
             return self._split(task, parts, 0.0, norm, int(min(cap, _LARGE_BOND)) ** 2)
-        if fine.cores and fine.error > 3 * for_kernel(norm := magnitude(fine.cores[-1])) + (
-            len(fine.cores) * self._noise(work, fine.cores)
-        ):  # The kernel took the norm to be far higher than it is.
-            fine = work.approximate(lambda _: for_kernel(norm), math.inf) or fine
+        if fine.cores:
+            own = for_kernel(magnitude(fine.cores[-1]))
+            if fine.error > 2 * own + len(fine.cores) * self._noise(work, fine.cores):
+                # The kernel took the norm to be far higher than it is.
+                fine = work.approximate(lambda _: own, math.inf) or fine
         if fine.cores is None:
             return Outcome(_Account(projector, fine.error))
 
@@ -213,7 +217,8 @@ class _Attempt:
 
     @staticmethod
     def _noise(work: Work, cores: Cores) -> float:
-        return max(work.noise(), NOISE_IN_EPS * eps_of(cores[-1]) * magnitude(cores[-1]))
+        norm = magnitude(cores[-1])
+        return max(work.noise(norm), NOISE_IN_EPS * eps_of(cores[-1]) * norm)
 
     def _split(
         self, task: Task[_Share], parts: Sequence[Work], error: float, norm: float, params: int

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .._grid.grid import Grid
 from .._grid.projector import Branch, Projector, Tree, build_tree, common, narrowed
-from .._train.backend import detached, eps_of
+from .._train.backend import detached, eps_of, finite
 from .._train.cores import add, max_bond, num_params
 from .._train.rounding import gram_norm, norm, truncate
 from .patch import Patch, restrict, widen
@@ -122,4 +122,5 @@ def _add(grid: Grid, patches: Sequence[Patch], allowed: float) -> Merged:
 
 def gross_norm(patches: Sequence[Patch]) -> float:
     """The size of some terms before any cancellation between them, which sets their noise."""
-    return math.hypot(*(float(gram_norm([detached(c) for c in p.cores])) for p in patches))
+    norms = (gram_norm([detached(core) for core in patch.cores]) for patch in patches)
+    return math.hypot(*(finite(float(norm), norm) for norm in norms))

@@ -35,8 +35,8 @@ class Work(ABC):
         return None
 
     @abstractmethod
-    def noise(self) -> float:
-        """The operands' rounding error in the result."""
+    def noise(self, norm: float) -> float:
+        """The operands' rounding error in a result of about this norm."""
 
     @abstractmethod
     def approximate(self, allowed: Callable[[float], float], cap: float) -> Rounded | None:
@@ -74,7 +74,7 @@ class Terms(Work):
     def _covering(self) -> bool:
         return all(len(patch.projector) == len(self.projector) for patch in self.patches)
 
-    def noise(self) -> float:
+    def noise(self, norm: float) -> float:
         gross = gross_norm(self.patches) if len(self.patches) > 1 else 0.0
         return max(self.least_noise, NOISE_IN_EPS * eps_of(self.patches[0].cores[0]) * gross)
 
@@ -107,7 +107,7 @@ class Values(Work):
     def estimate_norm(self) -> float:
         return magnitude(self.values)
 
-    def noise(self) -> float:
+    def noise(self, norm: float) -> float:
         return self.least_noise
 
     def approximate(self, allowed: Callable[[float], float], cap: float) -> Rounded | None:

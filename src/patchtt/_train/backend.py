@@ -1,5 +1,6 @@
 """The few array operations that differ between numpy, torch and jax, through autoray."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -16,7 +17,11 @@ def backend_of(array: Array) -> str:
 
 
 def dtype_of(array: Array) -> np.dtype[Any]:
-    return array.dtype if isinstance(array, np.ndarray) else np.dtype(ar.get_dtype_name(array))
+    return (
+        array.dtype
+        if isinstance(array, np.ndarray | np.generic)
+        else np.dtype(ar.get_dtype_name(array))
+    )
 
 
 def eps_of(array: Array) -> float:
@@ -99,10 +104,20 @@ def concatenate(arrays: Sequence[Array], axis: int) -> Array:
     return ar.do("concatenate", list(arrays), axis=axis, like=arrays[0])
 
 
+def finite(size: float, array: Array) -> float:
+    """Pass on a norm computed from `array`, unless it overflowed."""
+    if not math.isfinite(size):
+        raise OverflowError(
+            f"the norm over all grid points is too large for {dtype_of(array)}: "
+            "scale the operands down, or use double precision"
+        )
+    return size
+
+
 def magnitude(array: Array) -> float:
     """The Frobenius norm as a float, free of overflow in the squares."""
     moduli = abs(detached(array))
-    largest = float(moduli.max())
+    largest = finite(float(moduli.max()), array)
     return largest * float(((moduli / largest) ** 2).sum()) ** 0.5 if largest else 0.0
 
 
@@ -120,6 +135,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     try:
         return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
+        magnitude(matrix)  # Names an overflow, if that was the cause.
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 

@@ -8,12 +8,12 @@ An *environment* holds k vectors on the product's bond, with axes (k, first bond
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .backend import Array, constant, transpose
+from .backend import Array, cast, constant, dtype_of, transpose
 from .cores import Cores
 
 
@@ -42,6 +42,18 @@ def as_pair(cores: Cores) -> Pair:
     """A train as its product with 1."""
     sites = [[Slot(core[:, None, :, None, :], None)] for core in cores]
     return Pair(sites, [], constant(np.ones((1, 1, 1)), cores[0]))
+
+
+def map_cores(pair: Pair, function: Callable[[Array], Array]) -> Pair:
+    def mapped(slots: Sequence[Slot]) -> list[Slot]:
+        return [Slot(*(None if core is None else function(core) for core in s)) for s in slots]
+
+    return Pair(list(map(mapped, pair.sites)), mapped(pair.tail), pair.unit)
+
+
+def moduli(pair: Pair) -> Pair:
+    """The pair with each entry replaced by its modulus."""
+    return map_cores(pair, lambda core: cast(abs(core), dtype_of(core)))
 
 
 def extend(environment: Array, slots: Iterable[Slot], *, rightwards: bool) -> Array:

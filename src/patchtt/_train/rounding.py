@@ -8,7 +8,7 @@ import autoray as ar
 import numpy as np
 from numpy.typing import NDArray
 
-from .backend import Array, constant, detached, magnitude, qr, svd, to_numpy, triangle
+from .backend import Array, constant, detached, finite, magnitude, qr, svd, to_numpy, triangle
 from .cores import Cores
 
 
@@ -35,6 +35,7 @@ class Budget:
         `weights` multiplies the error of each rank from 0 to the number of values.
         """
         s = to_numpy(values).astype(float)
+        finite(s[0] + self.allowed + self.noise, values)
         unit = max(s[0], self.allowed) or 1.0  # Keeps the squares in range.
         tails = np.zeros(len(s) + 1)
         tails[:-1] = np.cumsum((s[::-1] / unit) ** 2)[::-1]
@@ -48,7 +49,7 @@ class Budget:
 
 def norm(cores: Cores) -> float:
     """The Frobenius norm."""
-    return float(stable_norm(cores))
+    return finite(float(stable_norm(cores)), cores[0])
 
 
 def stable_norm(cores: Cores) -> Array:

@@ -2,8 +2,8 @@
 
 A random train applied from the right reduces each unfolding of the sum to a few columns that
 have nearly its singular values and vectors. One sweep from the left then truncates it bond by
-bond. This is the randomise-then-orthogonalise rounding of Al Daas et al. (SIAM J. Sci. Comput.
-45, A74), with ranks that adapt. The cost is k chi^3 for k columns.
+bond. This is randomise-then-orthogonalise rounding, with ranks that adapt. The cost is k chi^3
+for k columns.
 """
 
 import math

@@ -1,0 +1,41 @@
+"""The code in the README, the docs and the docstrings runs as it stands."""
+
+import doctest
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import patchtt as ptt
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"```python\n(.*?)```", re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+)
+def test_python_blocks(page):
+    exec("\n".join(BLOCK.findall(page.read_text())), {})
+
+
+@pytest.mark.parametrize("name", [n for n in ptt.__all__ if ">>>" in getattr(ptt, n).__doc__])
+def test_docstrings(name):
+    public = getattr(ptt, name)
+    (test,) = doctest.DocTestFinder(recurse=False).find(
+        public, globs=vars(inspect.getmodule(public))
+    )
+    assert doctest.DocTestRunner().run(test).failed == 0
+
+
+def test_imports_point_one_way():
+    layers = ["_grid", "_train", "_cross", "_patching", "_quimb", "_algebra", "_collection"]
+    for path in Path(ptt.__file__).parent.rglob("*.py"):
+        own = path.parent.name if path.parent.name in layers else path.stem
+        if own in layers:
+            imported = set(
+                re.findall(r"^from \.+(?: import )?(\w+)", path.read_text(), re.MULTILINE)
+            )
+            assert not imported & set(layers[layers.index(own) + 1 :]), path
