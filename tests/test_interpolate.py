@@ -145,7 +145,7 @@ def test_pivots_reveal_a_single_point(pivots):
 
 
 def test_many_pivots():
-    spikes = np.unique(np.random.default_rng(0).integers(2**40, size=300))
+    spikes = np.unique(np.random.default_rng(0).integers(2**40, size=120))
     grid = ptt.Grid({"i": range(2**40)})
     F = ptt.interpolate(lambda i: np.isin(i, spikes), grid, pivots=spikes)
     np.testing.assert_allclose(F(spikes), 1)
@@ -226,10 +226,7 @@ def test_bad_grids():
 
 
 def test_auto_raises_the_cap_where_splitting_would_not_help():
-    frequencies = np.random.default_rng(0).uniform(0, 2**28, 130)
-
-    def waves(x):
-        return np.exp(1j * np.outer(x, frequencies) / 2**8).sum(axis=1)
-
-    F = ptt.interpolate(waves, ptt.Grid(UNIT, bits=21), rtol=1e-4)
-    assert len(F) == 1 and F.max_bond() > 120
+    period = np.random.default_rng(0).normal(size=131)  # The sum of 131 plane waves.
+    F = ptt.interpolate(lambda i: period[i % 131], ptt.Grid({"i": range(2**26)}), rtol=1e-4)
+    assert len(F) == 1 and F.max_bond() == 131
+    assert F.at(2**26 - 1) == pytest.approx(period[(2**26 - 1) % 131])

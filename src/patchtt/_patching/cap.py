@@ -5,10 +5,10 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from .._cross.cross import Cross
 from .._cross.lu import Threshold, row_basis
-from .._cross.sampler import Sampler, Samples
+from .._cross.sampler import Sampler
 from .._cross.search import Errors
-from .._cross.spread import Spread
 from .._grid.projector import Projector, narrowed, share
 from .order import Order, next_digits
 
@@ -19,6 +19,7 @@ FIRST_CAP, LAST_CAP = 96, 384
 #: How many times smaller the part of a region is that `stays_over` looks at.
 SHRINK = 16
 _ROWS_PER_RANK = 2.5
+_NEARLY_FULL = 0.9
 
 
 def stays_over(
@@ -26,7 +27,7 @@ def stays_over(
     sampler: Sampler,
     projector: Projector,
     order: Order,
-    seen: Samples,
+    failed: Cross,
     allowed: float,
     rng: np.random.Generator,
 ) -> bool:
@@ -36,7 +37,12 @@ def stays_over(
     One block is sampled, at the first bond of the part that has rows to spare.
     """
     grid, coding = sampler.chain.grid, sampler.chain.coding
+    seen, pivots = failed.seen, failed.sweep.pivots
     if not len(seen.values):  # The region was sampled in full, and is small anyway.
+        return False
+    # A rank that falls short of its rows on the way to the cap comes from local features.
+    reached = max((codes.shape[1] for codes in pivots.values()), default=1)
+    if reached < _NEARLY_FULL * min(math.prod(sampler.chain.dims[site] for site in pivots), 2**30):
         return False
     point = Errors(seen, abs(seen.values)).worst(1).samples.codes
     part = projector
@@ -51,7 +57,11 @@ def stays_over(
     bond = next((k for k in range(len(dims)) if math.prod(dims[:k]) >= count), len(dims))
     if math.prod(dims[bond:]) <= cap:
         return False
-    spread = Spread(inner.chain, rng)
-    block = inner.block(spread.take(0, count, 0, bond), spread.take(0, count // 2, bond, len(dims)))
+    sides = []
+    for start, stop in ((0, bond), (bond, len(dims))):
+        fractions = rng.random((len(grid.names), 4 * count))
+        points = np.unique(inner.chain.at_fractions(fractions, start, stop), axis=1)
+        sides.append(rng.permutation(points, axis=1)[:, :count])
+    block = inner.block(*sides)
     level = max(allowed, inner.noise)
     return row_basis(block, Threshold(level, level, 1, inner.scale), cap) is None

@@ -67,7 +67,7 @@ class Attempt:
         result, stuck = self._cross(sampler, task.hint.known, cap, rng), False
         while self.max_bond == "auto" and result.status is Status.REACHED_CAP:
             allowed = self.tolerance.at(sampler.scale)
-            stuck = stays_over(cap, sampler, task.projector, self.order, result.seen, allowed, rng)
+            stuck = stays_over(cap, sampler, task.projector, self.order, result, allowed, rng)
             if not stuck or cap == LAST_CAP:
                 break
             cap *= 2
