@@ -15,9 +15,16 @@ import patchtt as ptt
 
 RTOL, BITS = 1e-7, 15
 # seemps has no tolerance that bounds the error, so it gets several tries: its SVD cutoff, and
-# its number of half sweeps. Fewer sweeps than these leave errors far above the tolerance.
+# its number of half sweeps. The first is its default cutoff. Fewer sweeps than these leave
+# errors far above the tolerance.
 SEEMPS_SETTINGS = {
-    "fused": [(1e-21, 5), (1e-23, 5), (1e-18, 6), (1e-19, 6)],
+    "fused": [
+        (DEFAULT_CROSS_DMRG_STRATEGY.get_tolerance(), 5),
+        (1e-21, 5),
+        (1e-23, 5),
+        (1e-18, 6),
+        (1e-19, 6),
+    ],
     "interleaved": [(1e-19, 10), (1e-20, 11)],
 }
 
@@ -98,13 +105,11 @@ def speed():
     table = Table("Re G, delta = 0.01, against seemps", "run", *COLUMNS, "time / ours")
     mine = ours(f, zone(), (-np.pi, np.pi), BITS, repeats=7)
     table.row("patchtt, fused", *cells(mine), 1)
-    # As it comes, with its own rule for stopping at the same absolute tolerance.
-    runs = [seemps(f, "fused", CrossStrategyDMRG(tol=50 * RTOL, rng=np.random.default_rng(0)))]
-    table.row("seemps, fused, defaults", *cells(runs[0]), f"{runs[0].seconds / mine.seconds:.1f}")
+    runs = []
     for layout, settings in SEEMPS_SETTINGS.items():
         for cutoff, half_sweeps in settings:
             runs.append(run := seemps(f, layout, tuned(cutoff, half_sweeps)))
-            name = f"seemps, {layout}, cutoff {cutoff:g}, {half_sweeps} half sweeps"
+            name = f"seemps, {layout}, cutoff {cutoff:.0e}, {half_sweeps} half sweeps"
             table.row(name, *cells(run), f"{run.seconds / mine.seconds:.1f}")
     for name, error in (("our measured error", mine.value[-1]), ("rtol", RTOL)):
         best = min((run.seconds for run in runs if run.value[-1] <= error), default=np.nan)

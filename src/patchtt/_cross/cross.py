@@ -17,11 +17,11 @@ from .spread import Spread
 from .sweep import Limits, Sweep, sweep
 
 # The pivot threshold as a share of the tolerance: errors add up over bonds and grow between pivots.
-_THRESHOLD = 0.4
+_THRESHOLD = 0.35
 _SMALL_BOND_SHARE = 0.1
 _RAMP = 50
 # A search finds most of the true worst error but not all of it, so it must stay below this share.
-_MARGIN = 0.5
+_MARGIN = 0.4
 _DENSE_MARGIN = 0.95
 
 # An error this many times the tolerance is a missed feature, and where one was there may be more:

@@ -23,7 +23,8 @@ _FRESH_TIMES_PARAMS = 2**21
 
 # Rounds added when the worst error found is above this share of what is allowed.
 _EXTRA_ROUNDS = 2
-_NEAR = 0.4
+_NEAR = 0.6
+_FACES_PER_WALK = 4
 _CLIMBERS = 16
 _WINDOW = 16  # A climber tries all indices of neighbouring sites, up to this many, in one step.
 _STEP_POINTS = 2**14  # Bounds climbers times window, for large sites.
@@ -99,7 +100,10 @@ def fresh_points(chain: Chain, cores: Cores, count: int, rng: np.random.Generato
     walk(cores, indices, np.where(kinds >= 5, bonds, length), starts, rng)
     on_left = (kinds >= 2) & (kinds < 7)
     walk(mirrored(cores), indices[::-1], np.where(on_left, length - bonds, length), starts, rng)
-    return np.concatenate([chain.codes(indices), uniform(chain, count // 8, rng)], axis=1)
+    codes = chain.codes(indices)
+    # A feature that only grazes a cell shows in the train on the other side of the face.
+    grazing = chain.onto_faces(np.tile(codes[:, on_left & (kinds >= 5)], _FACES_PER_WALK), rng)
+    return np.hstack([codes, grazing, uniform(chain, count // 8, rng)])
 
 
 def climb(sampler: Sampler, cores: Cores, start: Errors, allowed: float) -> Errors:

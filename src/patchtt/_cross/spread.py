@@ -12,6 +12,8 @@ from .._grid.codes import Codes
 # Widens the unit cube before clipping, which puts some points exactly on each face.
 _OVERHANG = 1.08
 _CORNERS = 8
+# The sequence leaves a gap beside each corner, where a feature that clips the cell could hide.
+_CORNER_STEP, _BEFORE_NEAR_CORNERS = 1 / 28, 32
 
 
 class Spread:
@@ -40,7 +42,8 @@ class Spread:
             steps = _steps(len(self._shift)) * np.arange(max(last, 2 * first, 256))
             cube = self._shift + steps
             cube = np.clip((cube - np.floor(cube) - 0.5) * _OVERHANG, -0.5, 0.5)
-            self._fractions = np.hstack([self._corners, (1 + np.sin(np.pi * cube)) / 2])
+            early, late = np.hsplit((1 + np.sin(np.pi * cube)) / 2, [_BEFORE_NEAR_CORNERS])
+            self._fractions = np.hstack([self._corners, early, self._near_corners(), late])
         if self._guides is None:
             return self._chain.at_fractions(self._fractions[:, first:last], start, stop)
         a, b = (min(end // 2, self._guides.shape[1]) for end in (first, last))
@@ -48,6 +51,12 @@ class Spread:
         guides[start:stop] = self._guides[start:stop, a:b]
         spread = self._chain.at_fractions(self._fractions[:, first - a : last - b], start, stop)
         return np.concatenate([spread, self._chain.codes(guides)], axis=1)
+
+    def _near_corners(self) -> NDArray[np.float64]:
+        """Points a small step from each corner: along each of the first edges, and inwards."""
+        count = len(self._corners)
+        steps = np.vstack([np.eye(count)[:3], np.ones(count)]) * _CORNER_STEP
+        return np.hstack([abs(self._corners - step[:, None]) for step in steps])
 
 
 def uniform(chain: Chain, count: int, rng: np.random.Generator) -> Codes:

@@ -75,6 +75,18 @@ class Chain:
         _move_digits(np.ascontiguousarray(indices), result, self._free_digits, _SITE, _WORD)
         return result
 
+    def onto_faces(self, codes: Codes, rng: np.random.Generator) -> Codes:
+        """Move each point to either side of the nearest face of the cells of a random digit."""
+        count = codes.shape[1]
+        if not len(self._free_digits):
+            return codes
+        digits = self._free_digits[rng.integers(len(self._free_digits), size=count)]
+        where, weights = (digits[:, _WORD], np.arange(count)), digits[:, _WEIGHT]
+        moved = codes.copy()
+        faces = (codes[where] + weights // 2) // weights * weights
+        moved[where] = np.maximum(faces - rng.integers(2, size=count), 0)
+        return self.codes(self.indices(moved))  # Drops carries into digits that are not free.
+
     def at_fractions(self, fractions: NDArray[np.float64], start: Any, stop: Any) -> Codes:
         """Points on the sites `start:stop`, from numbers in [0, 1] with axes (variable, point).
 
