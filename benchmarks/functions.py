@@ -26,18 +26,6 @@ def oscillating_gaussians(x, y):
     )
 
 
-def cosine_then_exponential(x):
-    return np.where(x < 0, np.cos(x), np.exp(-abs(x)))
-
-
-def many_scales(x, y):
-    """The paper's example of a function that patching cannot help."""
-    smooth = np.exp(-0.4 * (x * x + y * y)) + np.exp(-x * x) * np.sin(x * y)
-    smooth += 1 + np.exp(-y * y) * np.cos(3 * x * y) + np.cos(x + y)
-    waves = 0.05 * np.cos(100 * (2 * x - 4 * y)) + 5e-4 * np.cos(1e3 * (7 * y - 2 * x))
-    return smooth + waves + 1e-5 * np.cos(2e8 * x)
-
-
 _ANGLES = np.pi / 4 * np.array([1, 3, 5, 7])
 _WIDTHS = 2.0 ** -np.arange(2, 6)
 

@@ -36,7 +36,9 @@ _GROWTH, _GROWTH_IF_SUMMED = 1.5, 1.15
 _EXACT_FACTOR, _EXACT_SPARE = 2, 24
 # A typical point's error is this many times smaller than the worst one's.
 _WORST_TO_TYPICAL = 16
+# What leaving out tiny pairs may spend of the allowance.
 _NEGLIGIBLE_SHARE = 0.2
+# Noise this many times above that of the result alone is estimated more carefully.
 _SUSPICIOUS = 1000
 _SWEEPS = 3
 _QUIMB_TRIES = 8
@@ -46,6 +48,7 @@ _CALL = 10**5  # One small array operation.
 _MOVE = 100  # Moving one entry in a transposition of many axes.
 _SVD = 25  # Per entry and rank.
 _CROSS = 60  # Per entry of the result and rank.
+# A split is tried above this cost, and taken if it leaves at most this share of it.
 _WORTH_A_TRIAL = 2 * 10**9
 _SAVING = 0.75
 

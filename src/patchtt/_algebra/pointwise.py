@@ -40,8 +40,8 @@ from .linear import on_joint_grid
 _DENSE_SIZE = 2**14
 _SEED_POINTS = 768
 _ROUGH_RTOL = 1e-3
-_DRAFT_CARE = 0.5
-_SPARSE = 1e-3
+_DRAFT_CARE = 0.5  # A draft answers for the typical point only, and needs fewer columns.
+_SPARSE = 1e-3  # Of the largest modulus.
 _MIN_EFFORT, _EFFORT_TIMES_PARAMS = 4, 2**22
 _SURVEY_POINTS_PER_EFFORT = 64
 # Values of a train carry the rounding errors of a product of many matrices.

@@ -25,6 +25,7 @@ _FRESH_TIMES_PARAMS = 2**21
 _EXTRA_ROUNDS = 2
 _NEAR = 0.6
 _FACES_PER_WALK = 4
+
 _CLIMBERS = 16
 _WINDOW = 16  # A climber tries all indices of neighbouring sites, up to this many, in one step.
 _STEP_POINTS = 2**14  # Bounds climbers times window, for large sites.
