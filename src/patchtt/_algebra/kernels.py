@@ -35,11 +35,13 @@ _GROWTH, _GROWTH_IF_SUMMED = 1.5, 1.15
 # Multiplying out is no worse than a sketch as long as it stays near the larger factor's bond.
 _EXACT_FACTOR, _EXACT_SPARE = 2, 24
 # A typical point's error is this many times smaller than the worst one's.
-_WORST_TO_TYPICAL = 16
+_WORST_TO_TYPICAL = 14
 # What leaving out tiny pairs may spend of the allowance.
 _NEGLIGIBLE_SHARE = 0.2
 # Noise this many times above that of the result alone is estimated more carefully.
 _SUSPICIOUS = 1000
+# Another sweep costs more than leaving the SVD a smaller part of the allowance.
+_OVERDRAFT = 1.7
 _SWEEPS = 3
 _QUIMB_TRIES = 8
 
@@ -206,7 +208,7 @@ class Products(Work):
                 return None if limit == cap else self._by_sketch(allowed, cap)
             cores = work.cores_of(sweep)
             error = self._error_of(cores)
-            if error <= max(goal, self._floor()):
+            if error <= max(_OVERDRAFT * goal, self._floor()):
                 return Rounded(cores, error)
             atol *= max(goal / error / 2, 0.25)
         return self._by_sketch(allowed, cap)
