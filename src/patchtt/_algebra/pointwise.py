@@ -206,10 +206,7 @@ class Pointwise(Work):
 
     def _dense(self) -> Values:
         """Every value. The sampler goes first on any backend, to name the point of a NaN."""
-        chain = self._sampler.chain
-        sites = range(len(chain.dims))
-        halves = sites[: len(sites) // 2], sites[len(sites) // 2 :]
-        values = self._sampler.block(*map(chain.every, halves)).reshape(-1)
+        values = self._sampler.every()
         if not isinstance(self.trains[0][0], np.ndarray):
             values = self.fn(*map(to_dense, self.trains))
         return Values(self.grid, self.projector, cast(values, self.dtype))

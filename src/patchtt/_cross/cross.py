@@ -91,7 +91,7 @@ def cross(
     seeds = _first_seeds(known)
     path = range(len(chain.dims))
     earlier: dict[int, Codes] = {}
-    dense = _sample_all(sampler) if chain.size <= dense_size else None
+    dense = sampler.every() if chain.size <= dense_size else None
     largest, idle, effort = 0, 0, 1
     while True:
         if dense is None:
@@ -107,7 +107,7 @@ def cross(
             effort = min(1 + found.params // _PARAMS_PER_EFFORT, limits.effort)
         spent = sampler.function.evaluations - spent_before + (effort - 1) * _SAMPLES_PER_EFFORT
         if dense is None and chain.size <= min(_DENSE_PER_SAMPLE * spent, _LARGEST_DENSE):
-            dense = _sample_all(sampler)
+            dense = sampler.every()
         if dense is None:
             errors = search(sampler, found.cores, seen, _MARGIN * goal.allowed, effort, rng)
             error, margin = errors.largest, _MARGIN
@@ -171,13 +171,6 @@ class _Goal:
         high = self.share * self.allowed
         low = max(_SMALL_BOND_SHARE * high, self.sampler.noise)
         return Threshold(low, high, self.ramp, self.sampler.scale)
-
-
-def _sample_all(sampler: Sampler) -> NDArray[Any]:
-    """All values of the region, flat, with the last site running fastest."""
-    sites = range(len(sampler.chain.dims))
-    rows, columns = sites[: len(sites) // 2], sites[len(sites) // 2 :]
-    return sampler.block(sampler.chain.every(rows), sampler.chain.every(columns)).reshape(-1)
 
 
 def _decompose(dense: NDArray[Any], dims: tuple[int, ...], threshold: Threshold, cap: int) -> Sweep:

@@ -54,6 +54,12 @@ class Sampler:
         """The values at some points."""
         return Samples(codes, self.block(np.zeros_like(self.origin), codes)[0])
 
+    def every(self) -> NDArray[Any]:
+        """All values of the region, flat, with the last site running fastest."""
+        sites = range(len(self.chain.dims))
+        rows, columns = sites[: len(sites) // 2], sites[len(sites) // 2 :]
+        return self.block(self.chain.every(rows), self.chain.every(columns)).reshape(-1)
+
     def block(self, rows: Codes, columns: Codes) -> NDArray[Any]:
         """The matrix of values at each sum of a row and a column."""
         result = self._values(rows, columns)
