@@ -129,24 +129,25 @@ def elementwise():
     print(f"\nFitted exponent of the time in the bond: {np.polyfit(*np.log(points).T, 1)[0]:.2f}")
 
 
-RTOL, BITS = 1e-11, 17
+RTOL, BITS = 1e-12, 17
 PATTERNS = {
     "default": ("auto", "auto", "auto"),
     "one train each": (None, "auto", "auto"),
-    "worst: rows, columns": (80, ["x"], ["y"]),
-    "best: summed variable": (80, ["s"], ["s"]),
-    "general": (80, "sequential", "sequential"),
+    "worst: rows, columns": (90, ["x"], ["y"]),
+    "best: summed variable": (90, ["s"], ["s"]),
+    "general": (90, "sequential", "sequential"),
 }
 
 
 def matrix():
     columns = "patches", "pairs", "output patches", "time", "error / rtol", "quimb / ours"
     table = Table(f"The paper's matrix product, rtol {RTOL:g}", "pattern", *columns)
-    theirs = quimb_matrix_product(*factors(None, "auto", "auto"))
-    for name, pattern in PATTERNS.items():
-        A, B = factors(*pattern)
+    theirs, same = quimb_matrix_product(*factors(None, "auto", "auto"))
+    for name, pattern in {**PATTERNS, "quimb's own inputs": None}.items():
+        A, B = factors(*pattern) if pattern else same
         error = matrix_error(A, B)
-        mine = measure(lambda A=A, B=B: A @ B, lambda C, error=error: (len(C), error(C)))
+        job = functools.partial(ptt.contract, A, B, over="s", rtol=RTOL)
+        mine = measure(job, lambda C, e=error: (len(C), e(C)), repeats=3)
         pairs = sum(
             all(b.get(digit, value) == value for digit, value in a.items())
             for a, b in itertools.product(A.projectors, B.projectors)
@@ -167,7 +168,7 @@ def factors(cap, first_order, second_order):
 
 def matrix_error(A, B):
     """The Frobenius distance from a tighter product, which is itself checked by direct sums."""
-    reference = ptt.contract(A, B, over="s", rtol=RTOL / 100)
+    reference = ptt.contract(A, B, over="s", rtol=RTOL / 30, method="sketch")
     rows, columns = np.random.default_rng(0).integers(2**BITS, size=(2, 8))
     left = np.array([A.isel(x=row).to_dense() for row in rows])
     sums = left @ np.array([B.isel(y=column).to_dense() for column in columns]).T
@@ -185,4 +186,4 @@ def quimb_matrix_product(A, B):
     network = first.apply(second, contract=False)
     best = best_of_quimb(network, bond, lambda mpo: error(ptt.from_quimb(mpo, grids[2])), RTOL, 20)
     bonds = f"bonds {first.max_bond()} and {second.max_bond()}, output {bond}"
-    return best._replace(value=f"{best.value}; {bonds}")
+    return best._replace(value=f"{best.value}; {bonds}"), (A, B)

@@ -1,11 +1,13 @@
 """Dense references and random inputs. The references share no code with the library."""
 
 import math
+from unittest import mock
 
 import numpy as np
 from hypothesis import strategies as st
 
 import patchtt as ptt
+from patchtt._algebra import kernels
 from patchtt._algebra.contents import Contents
 from patchtt._grid.chain import chain_of
 from patchtt._grid.projector import Projector, split
@@ -158,6 +160,11 @@ def assert_contract(result, exact, rtol, max_bond="auto", floor=2e-12):
         assert len(result) <= 1
     elif max_bond != "auto":
         assert result.max_bond() <= max_bond
+
+
+def ladder_first():
+    """Make "auto" try the ladder kernel on products too small for it to pay."""
+    return mock.patch.object(kernels, "_LADDER", new=-1e30)
 
 
 rtols = st.sampled_from([0.0, 1e-8, 1e-3, 0.03, 0.3])

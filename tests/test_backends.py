@@ -4,7 +4,7 @@ import autoray as ar
 import numpy as np
 import pytest
 import quimb.tensor as qtn
-from helpers import frobenius_error, random_collection
+from helpers import frobenius_error, ladder_first, random_collection
 
 import patchtt as ptt
 
@@ -44,6 +44,7 @@ OPERATIONS = {
     "product": lambda F, G: F * G,
     "sketch": lambda F, G: ptt.contract(F, G.rename(x="z"), over="y", method="sketch"),
     "dense": lambda F, G: ptt.contract(F, G.rename(x="z"), over="y", method="dense"),
+    "ladder": ladder_first()(lambda F, G: F @ G.rename(x="z")),
     "zipup": lambda F, G: ptt.multiply(F, G, method="zipup"),
     "elementwise": lambda F, G: ptt.elementwise(lambda a, b: ar.do("exp", a) * b, F, G),
 }

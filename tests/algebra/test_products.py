@@ -9,6 +9,7 @@ from helpers import (
     dense_on,
     frobenius_error,
     green,
+    ladder_first,
     operand_pairs,
     random_collection,
     rtols,
@@ -17,7 +18,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import patchtt as ptt
-from patchtt._algebra import plan
+from patchtt._algebra import kernels, plan
 from patchtt._algebra.quimb_kernel import compression_methods
 from patchtt._train import pair as pair_module
 
@@ -53,6 +54,35 @@ def test_contract(method, pair, rtol, max_bond, data):
 @given(operand_pairs(), st.sampled_from([1e-8, 0.03]), st.sampled_from(["auto", 3]), st.data())
 def test_contract_through_quimb(pair, rtol, max_bond, data):
     check_product(*pair, data, rtol, max_bond, "zipup")
+
+
+@given(operand_pairs(), rtols, caps, st.data())
+def test_contract_by_ladder(pair, rtol, max_bond, data):
+    with ladder_first():
+        check_product(*pair, data, rtol, max_bond, "auto")
+
+
+@pytest.mark.parametrize("layout", ["fused", "interleaved"])
+@pytest.mark.parametrize("max_bond", [None, 30])
+def test_smooth_matrices_need_no_other_kernel(layout, max_bond, monkeypatch):
+    def kernel(x, s):
+        return np.exp(-4 * np.hypot(x - 0.3, s + 0.1) + 5j * x * s)
+
+    grid = ptt.Grid({"x": (-1, 1), "s": (-1, 1)}, bits=10, layout=layout)
+    A = ptt.interpolate(kernel, grid, rtol=1e-7, max_bond=max_bond)
+    for name in ("_by_sketch", "_by_dense", "_by_exact"):
+        monkeypatch.setattr(kernels.Products, name, None)
+    with ladder_first():
+        result = A @ A.rename(x="s", s="y")
+    assert_contract(result, A.to_dense() @ A.to_dense(), 1e-7)
+
+
+def test_a_ladder_gives_way_where_its_bases_explode():
+    grid = ptt.Grid({"x": range(2**40), "s": range(2**40)})
+    identity = ptt.from_quimb(qtn.MPO_identity(40), grid)
+    with ladder_first():
+        result = identity @ identity.rename(x="s", s="y")
+    assert result.max_bond() == 1 and result.sum() == pytest.approx(2**40)
 
 
 @pytest.fixture(scope="module")

@@ -15,6 +15,7 @@ from .._patching.merge import NOISE_IN_EPS
 from .._patching.work import KernelFailure, Values, Work
 from .._train.backend import eps_of, magnitude
 from .._train.cores import Cores, add, max_bond
+from .._train.ladder import Threshold, build_ladder, zip_ladder
 from .._train.pair import Pair, as_pair, bonds, moduli, multiply_out
 from .._train.rounding import Budget, Rounded, left_orthogonal
 from .._train.sketch import Probe, compress, planned_columns, sketch_work
@@ -44,12 +45,15 @@ _SUSPICIOUS = 1000
 _OVERDRAFT = 1.7
 _SWEEPS = 3
 _QUIMB_TRIES = 8
+# The first threshold of a ladder's truncations, and the share of the allowance for zipping it.
+_LADDER_THRESHOLD, _ZIP_SHARE = 0.15, 0.4
 
 # Costs are counted in multiplications at the speed of a large matrix product.
 _CALL = 10**5  # One small array operation.
 _MOVE = 100  # Moving one entry in a transposition of many axes.
 _SVD = 25  # Per entry and rank.
-_CROSS = 60  # Per entry of the result and rank.
+_LADDER = 100  # Per entry of the factors and rank.
+_CROSS = 30  # Per entry of the result and rank.
 # A split is tried above this cost, and taken if it leaves at most this share of it.
 _WORTH_A_TRIAL = 2 * 10**9
 _SAVING = 0.75
@@ -128,13 +132,17 @@ class Products(Work):
         return result and Rounded(result.cores, lost + result.error)
 
     def _by_method(self, allowed: Allowance, cap: float) -> Rounded | None:
-        method = self.method
-        if method == "auto":
-            method = min(self._costs, key=self._costs.__getitem__)
+        return self._by(self._cheapest() if self.method == "auto" else self.method, allowed, cap)
+
+    def _cheapest(self, *excluded: str) -> str:
+        return min((m for m in self._costs if m not in excluded), key=self._costs.__getitem__)
+
+    def _by(self, method: str, allowed: Allowance, cap: float) -> Rounded | None:
         kernels = {
             "cross": self._by_cross,
             "dense": self._by_dense,
             "exact": self._by_exact,
+            "ladder": self._by_ladder,
             "sketch": self._by_sketch,
         }
         # quimb's methods need a bond, and an index on every site.
@@ -158,6 +166,9 @@ class Products(Work):
             costs["dense"] = work + _MOVE * entries * len(pairs) + decomposition + 6 * calls
         if not self.plan.summed:
             costs["cross"] = _CROSS * per_rank.sum() + (100 + 4 * len(dims)) * calls
+        elif not self.plan.has_elementwise(self.factors[0]):
+            # The size of its bases is not known beforehand, so it is tried with a wide margin.
+            costs["ladder"] = _LADDER * ((sizes**3).sum(axis=(0, 2)) * dims).sum() + 40 * calls
         return costs
 
     def cheaper_parts(
@@ -198,7 +209,9 @@ class Products(Work):
         """Cross interpolation, checked by the probe. What it cannot do is left to the sketch."""
         trains = self.plan.broadcast(self.factors[0], self.projector)
         function = for_pivots(operator.mul, trains[0][0])
-        work = Pointwise(self.plan.result, self.projector, trains, operator.mul, function)
+        work = Pointwise(
+            self.plan.result, self.projector, trains, operator.mul, function, is_product=True
+        )
         goal = allowed(self._probe.norm)
         atol = _WORST_TO_TYPICAL * goal / root(math.prod(self._dims))
         limit = min(cap, 3 * max(self._columns))
@@ -212,6 +225,25 @@ class Products(Work):
                 return Rounded(cores, error)
             atol *= max(goal / error / 2, 0.25)
         return self._by_sketch(allowed, cap)
+
+    def _by_ladder(self, allowed: Allowance, cap: float) -> Rounded | None:
+        """Small bases for each variable, checked by the probe. Large ones go to another kernel."""
+        other, norm = self._cheapest("ladder"), self._probe.norm
+        goal, floor = allowed(norm), self._floor()
+        rtol = _LADDER_THRESHOLD * goal / (norm or 1.0)
+        noise = eps_of(self._pairs[0].unit)
+        for _ in range(_SWEEPS):
+            ladder = build_ladder(self._pairs, Threshold(rtol, norm, noise), self._costs[other])
+            if ladder is None:
+                break
+            error = _SAFETY * self._probe.distance(ladder)
+            if error <= max((_OVERDRAFT - _ZIP_SHARE) * goal, floor):
+                result = zip_ladder(ladder, Budget(_ZIP_SHARE * goal, noise * norm), cap)
+                return result and Rounded(result.cores, error + result.error)
+            if rtol <= noise:
+                break
+            rtol *= goal / error / 2
+        return self._by(other, allowed, cap)
 
     def _by_quimb(self, allowed: Allowance, cap: float) -> Rounded | None:
         """One of quimb's methods, with tighter settings until the probe is satisfied."""

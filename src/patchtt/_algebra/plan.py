@@ -131,6 +131,10 @@ class Plan:
     def _sizes(self, factors: Factors) -> list[int]:
         return [math.prod(map(self._joint._radix, digits)) for digits in self._free(factors)]
 
+    def has_elementwise(self, factors: Factors) -> bool:
+        """Whether a free digit belongs to both factors and to their product."""
+        return self._sizes(factors)[_BOTH] > 1
+
     def root_of_shared_points(self, factors: Factors) -> float:
         e, _, s, _ = self._sizes(factors)
         return root(e * s)

@@ -95,6 +95,7 @@ class Pointwise(Work):
     #: The function on the trains' backend, and as the pivot search calls it.
     fn: Callable[..., Array]
     function: Function
+    is_product: bool = False
 
     def estimate_norm(self) -> float:
         if self._sampler.chain.size <= _DENSE_SIZE:
@@ -186,7 +187,9 @@ class Pointwise(Work):
         """Samples at the operands' pivots and along their structure, and the largest values."""
         sampler, rng = self._sampler, np.random.default_rng(0)
         chain = sampler.chain
-        points = [chain.codes(skeleton(cores)) for cores in sampler.trains]
+        # A product is large only where each factor is, so one factor's pivots reach all of it.
+        leading = [min(sampler.trains, key=num_params)] if self.is_product else sampler.trains
+        points = [chain.codes(skeleton(cores)) for cores in leading]
         points += [fresh_points(chain, cores, _SEED_POINTS, rng) for cores in sampler.trains]
         # The function may have features of its own, so the region gets its share of a survey.
         count = int(share(self.grid, self.projector) * _SURVEY_POINTS_PER_EFFORT * self._effort)

@@ -142,3 +142,9 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 def triangle(matrix: Array) -> Array:
     """The R of a QR decomposition."""
     return np.linalg.qr(matrix, mode="r") if isinstance(matrix, np.ndarray) else qr(matrix)[1]
+
+
+def left_singular(matrix: Array) -> tuple[Array, Array]:
+    """The left singular vectors and the values, without the long vectors of a wide matrix."""
+    wide = matrix.shape[1] > 1.5 * matrix.shape[0]
+    return svd(triangle(matrix.T).T if wide else matrix)[:2]

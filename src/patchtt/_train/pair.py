@@ -15,6 +15,7 @@ import numpy as np
 
 from .backend import Array, cast, constant, dtype_of, transpose
 from .cores import Cores
+from .rounding import left_orthogonal
 
 
 class Slot(NamedTuple):
@@ -49,6 +50,24 @@ def map_cores(pair: Pair, function: Callable[[Array], Array]) -> Pair:
         return [Slot(*(None if core is None else function(core) for core in s)) for s in slots]
 
     return Pair(list(map(mapped, pair.sites)), mapped(pair.tail), pair.unit)
+
+
+def left_orthogonal_pair(pair: Pair) -> Pair:
+    """The same product, with all the weight of each factor in its last core."""
+    slots = [slot for group in (*pair.sites, pair.tail) for slot in group]
+    trains = []
+    for side in range(2):
+        cores = [core for slot in slots if (core := slot[side]) is not None]
+        flat = left_orthogonal([core.reshape(core.shape[0], -1, core.shape[-1]) for core in cores])
+        shaped = zip(flat, cores, strict=True)
+        trains.append(iter([new.reshape(len(new), *old.shape[1:-1], -1) for new, old in shaped]))
+
+    def replaced(group: Sequence[Slot]) -> list[Slot]:
+        return [
+            Slot(*(c if c is None else next(trains[k]) for k, c in enumerate(s))) for s in group
+        ]
+
+    return Pair(list(map(replaced, pair.sites)), replaced(pair.tail), pair.unit)
 
 
 def moduli(pair: Pair) -> Pair:

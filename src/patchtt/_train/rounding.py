@@ -8,7 +8,18 @@ import autoray as ar
 import numpy as np
 from numpy.typing import NDArray
 
-from .backend import Array, constant, detached, finite, magnitude, qr, svd, to_numpy, triangle
+from .backend import (
+    Array,
+    constant,
+    detached,
+    finite,
+    left_singular,
+    magnitude,
+    qr,
+    svd,
+    to_numpy,
+    triangle,
+)
 from .cores import Cores
 
 
@@ -123,8 +134,7 @@ def decompose(values: Array, dims: Sequence[int], budget: Budget, cap: float) ->
     rest = values.reshape(1, -1)
     for site, dim in enumerate(dims[:-1]):
         block = rest.reshape(len(rest) * dim, -1)
-        wide = block.shape[1] > 2 * block.shape[0]  # Then its long singular vectors are not needed.
-        u, s, _ = svd(triangle(block.T).T if wide else block)
+        u, s = left_singular(block)
         rank = budget.rank(s, 1 / (len(dims) - 1 - site))
         if rank > cap:
             return None
