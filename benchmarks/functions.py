@@ -1,5 +1,6 @@
 """The functions that the benchmarks compress. Most are from Grosso et al."""
 
+import numba
 import numpy as np
 
 import patchtt as ptt
@@ -24,6 +25,42 @@ def oscillating_gaussians(x, y):
         np.exp(-(first**2) / 0.02) * np.sin(1e3 * first)
         + np.exp(-(second**2) / 0.005) * np.sin(500 * second) / 2
     )
+
+
+def cosine_then_exponential(x):
+    """The paper's first example of overpatching."""
+    return np.where(x < 0, np.cos(x), np.exp(-abs(x)))
+
+
+def waves_everywhere(x, y):
+    """The example of overpatching in the paper's appendix."""
+    smooth = 1 + np.exp(-0.4 * (x * x + y * y)) + np.cos(x + y)
+    smooth += np.exp(-x * x) * np.sin(x * y) + np.exp(-y * y) * np.cos(3 * x * y)
+    waves = 0.05 * np.cos(100 * (2 * x - 4 * y)) + 5e-4 * np.cos(1e3 * (7 * y - 2 * x))
+    return smooth + waves + 1e-5 * np.cos(2e8 * x)
+
+
+PEAK_WIDTH = 0.002
+PEAKS = np.random.default_rng(7).random((200, 3))  # The centre, and the height less 1/2.
+
+
+@numba.njit(fastmath=True)
+def random_peaks(x, y):
+    result = np.zeros(len(x))
+    for p in range(len(x)):
+        for k in range(len(PEAKS)):
+            exponent = ((x[p] - PEAKS[k, 0]) ** 2 + (y[p] - PEAKS[k, 1]) ** 2) / (2 * PEAK_WIDTH**2)
+            if exponent < 700:
+                result[p] += (0.5 + PEAKS[k, 2]) * np.exp(-exponent)
+    return result
+
+
+def cubic_green(x, y, z):
+    return (1 / (0.1 + 2 * (np.cos(x) + np.cos(y) + np.cos(z)) + 0.6j)).real
+
+
+def chirp(x):
+    return np.sin(1e6 * x * x)
 
 
 _ANGLES = np.pi / 4 * np.array([1, 3, 5, 7])

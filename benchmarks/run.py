@@ -8,7 +8,8 @@ import warnings
 
 import interpolation
 import products
-from functions import green, zone
+import tuning
+from functions import green, random_peaks, zone
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import patchtt as ptt
@@ -18,6 +19,10 @@ BENCHMARKS = {
     "speed": interpolation.speed,
     "evaluation": interpolation.evaluation,
     "every-point": interpolation.every_point,
+    "auto": tuning.auto,
+    "order": tuning.order,
+    "seeds": tuning.seeds,
+    "expensive": tuning.expensive,
     "small": products.small,
     "elementwise": products.elementwise,
     "matrix": products.matrix,
@@ -29,6 +34,7 @@ def compile_kernels():
     for factor in (1j, 1):
         F = ptt.interpolate(lambda *k, c=factor: c * green(0.1)(*k), zone(12), max_bond=None)
     F(0.0, 0.0)
+    ptt.interpolate(random_peaks, zone(4), expensive=True)
 
 
 def main():

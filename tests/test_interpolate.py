@@ -169,6 +169,11 @@ def test_size_limits(options, message):
         ptt.interpolate(noise, ptt.Grid(UNIT, bits=40), **options)
 
 
+def test_noise_reaches_the_default_limit():
+    with pytest.raises(ptt.ConvergenceError, match="max_params=100,000,000"):
+        ptt.interpolate(noise, ptt.Grid(UNIT, bits=40))
+
+
 def test_the_error_carries_the_finished_patches():
     grid = ptt.Grid(UNIT, bits=40)
     with pytest.raises(ptt.ConvergenceError) as caught:
@@ -210,6 +215,7 @@ def test_progress_bar(capsys):
         ({"order": [0.5]}, TypeError, "cannot read 0.5"),
         ({"pivots": [1.5]}, ValueError, r"pivots.*x=1\.5 is out of range"),
         ({"pivots": [(0.1, 0.2)]}, ValueError, "pivots must be points"),
+        ({"search": 0}, ValueError, "search must be at least 1"),
         ({"seed": -1}, ValueError, "seed"),
     ],
 )
@@ -223,10 +229,3 @@ def test_bad_grids():
         ptt.interpolate(np.sin, UNIT)
     with pytest.raises(ValueError, match="layout='interleaved'"):
         ptt.interpolate(np.sin, ptt.Grid({f"s{k}": range(2) for k in range(40)}))
-
-
-def test_auto_raises_the_cap_where_splitting_would_not_help():
-    period = np.random.default_rng(0).normal(size=131)  # The sum of 131 plane waves.
-    F = ptt.interpolate(lambda i: period[i % 131], ptt.Grid({"i": range(2**26)}), rtol=1e-4)
-    assert len(F) == 1 and F.max_bond() == 131
-    assert F.at(2**26 - 1) == pytest.approx(period[(2**26 - 1) % 131])

@@ -13,6 +13,7 @@ from ._checks import tolerance, whole_number
 from ._collection import PatchCollection
 from ._cross.cross import Tolerance
 from ._cross.function import Function
+from ._cross.memory import Memory
 from ._grid.codes import Codes, coding_of, exact_array, flat_points
 from ._grid.grid import Grid, checked_grid
 from ._patching.interpolation import run_interpolation
@@ -34,6 +35,8 @@ def interpolate(
     order: str | Sequence[Any] = "auto",
     pivots: Any = None,
     seed: int = 0,
+    search: int = 1,
+    expensive: bool = False,
     max_params: int = _options.MAX_PARAMS,
     max_patches: int = _options.MAX_PATCHES,
     progbar: bool = False,
@@ -53,15 +56,22 @@ def interpolate(
         The tolerance, relative to the largest modulus on the whole grid, and absolute.
     max_bond : int, None or "auto"
         The cap on the bonds of a patch. Reaching it splits the patch and costs no accuracy.
-        None gives one train. ``"auto"`` leaves the choice to the library.
+        None gives one train. ``"auto"`` splits only where that should save entries.
     order : str or sequence
-        What to split on first: ``"sequential"`` (site by site), ``"auto"``, or a list of site
-        numbers, variable names and ``(name, digit number)`` pairs. The other sites follow it.
+        What to split on first: ``"sequential"`` (site by site), ``"greedy"`` (what lowers each
+        region's rank most), ``"auto"``, or a list of site numbers, variable names and
+        ``(name, digit number)`` pairs. The other sites follow such a list.
     pivots : array_like, optional
         Points on features too narrow to be found by chance, in the grid's coordinates:
         one row per point, or a mapping from names to arrays.
     seed : int
         Seeds the random points. The same seed gives the same result.
+    search : int
+        Multiplies the random points that look for missed features. With ``search=100``, an
+        isolated feature can be 100 times smaller in volume and still be found.
+    expensive : bool
+        Halve the calls of `f`, by rook pivoting and by remembering up to 256 MB of samples.
+        That pays if `f` takes more than a few microseconds per point.
     max_params, max_patches : int
         The size of result at which to give up.
     progbar : bool
@@ -79,8 +89,10 @@ def interpolate(
     (2, 2.0)
     """
     start = time.perf_counter()
-    function = Function(f)
     _check_sites(checked_grid(grid))
+    seed = whole_number(seed, "seed", 0)
+    memory = Memory(coding_of(grid).num_words, math.prod(grid.shape), seed) if expensive else None
+    function = Function(f, memory)
     goal = _tolerance(rtol, atol)
     limits = _options.size_limits(max_params, max_patches)
     attempt = Attempt(
@@ -90,7 +102,8 @@ def interpolate(
         max_bond=_options.cap(max_bond),
         max_entries=max(limits.max_params, 2**20),
         order=parse_order(order, grid),
-        seed=whole_number(seed, "seed", 0),
+        seed=seed,
+        search=whole_number(search, "search", 1),
     )
     run = run_interpolation(attempt, _pivot_codes(pivots, grid), limits, progbar)
 

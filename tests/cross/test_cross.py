@@ -71,5 +71,6 @@ def test_the_search_climbs_from_a_far_tail_to_the_peak():
         Function(lambda x, y: np.exp(-((x - 0.3) ** 2 + (y - 0.6) ** 2) / 4e-6)), grid, {}
     )
     known = sampler.points(sampler.origin)
-    errors = search(sampler, zeros(grid.site_dims), known, 0.01, 1, np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    errors = search(sampler, zeros(grid.site_dims), known, known.codes[:, :0], 0.01, 1, rng)
     assert errors.largest > 0.01

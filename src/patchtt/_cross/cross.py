@@ -8,8 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._grid.codes import Codes
+from .._grid.chain import Chain
+from .._grid.codes import Codes, all_pairs
 from .._train.cores import max_bond, to_dense, zeros
+from .bond import Block
+from .faces import lone_pivots, past_faces
 from .lu import Threshold, row_basis
 from .sampler import Sampler, Samples, joined
 from .search import Errors, has_jumps, search
@@ -69,6 +72,8 @@ class Cross:
     seen: Samples
     #: The last sweep.
     sweep: Sweep
+    #: If converged, points of the whole grid on which the neighbouring regions should be checked.
+    across: Codes | None = None
 
 
 def cross(
@@ -86,36 +91,41 @@ def cross(
     """
     chain = sampler.chain
     spent_before = sampler.function.evaluations
-    goal = _Goal(sampler, tolerance, min(limits.bond, _RAMP), _THRESHOLD)
-    spread = Spread(chain, rng)
+    goal = Goal(sampler, tolerance, limits.bond)
+    memory = sampler.function.memory  # With one, all regions share columns, and so samples.
+    spread = Spread(chain, np.random.default_rng(memory.seed) if memory else rng)
     seeds = _first_seeds(known)
     path = range(len(chain.dims))
     earlier: dict[int, Codes] = {}
     dense = sampler.every() if chain.size <= dense_size else None
-    largest, idle, effort = 0, 0, 1
+    largest, idle, effort, repeat = 0, 0, 1, memory is not None
     while True:
         if dense is None:
             indices = chain.indices(seeds)
             found = sweep(sampler, path, earlier, indices, spread, goal.threshold, limits)
         else:
-            found = _decompose(dense, chain.dims, goal.threshold(), limits.bond)
-        seen = joined([known, *found.seen])
+            found = _decompose(dense, chain, goal.threshold(), limits)
+        seen = joined([known, *found.seen.values()])
         if found.cores is None:
             return Cross(Status.REACHED_CAP, None, math.inf, seen, found)
 
         if dense is None and not largest and has_jumps(found.cores, _GROSS * goal.allowed):
             effort = min(1 + found.params // _PARAMS_PER_EFFORT, limits.effort)
-        spent = sampler.function.evaluations - spent_before + (effort - 1) * _SAMPLES_PER_EFFORT
+        rounds = max(effort, limits.least_effort)
+        spent = sampler.function.evaluations - spent_before + (rounds - 1) * _SAMPLES_PER_EFFORT
         if dense is None and chain.size <= min(_DENSE_PER_SAMPLE * spent, _LARGEST_DENSE):
             dense = sampler.every()
+        beside, across = past_faces(chain, sampler.origin, found.seen)
         if dense is None:
-            errors = search(sampler, found.cores, seen, _MARGIN * goal.allowed, effort, rng)
+            checks = joined([seen, sampler.points(beside)]) if beside.size else seen
+            anchors, bar = np.hstack([seeds, *lone_pivots(found.seen)]), _MARGIN * goal.allowed
+            errors = search(sampler, found.cores, checks, anchors, bar, rounds, rng)
             error, margin = errors.largest, _MARGIN
         else:
             error, margin = float(abs(to_dense(found.cores) - dense).max()), _DENSE_MARGIN
         if error <= margin * goal.allowed:
             cores = found.cores if found.params else None
-            return Cross(Status.CONVERGED, cores, error, seen, found)
+            return Cross(Status.CONVERGED, cores, error, seen, found, across)
 
         grew = found.params > 1.02 * largest
         if not grew and goal.allowed < 4 * sampler.noise and error < 100 * sampler.noise:
@@ -133,7 +143,8 @@ def cross(
             failed = worst.samples.take(worst.sizes > margin * goal.allowed / 2)
             known = joined([known, failed])
             seeds = np.unique(np.concatenate([seeds, failed.codes], axis=1), axis=1)
-            earlier = found.pivots
+            # With a memory, the first sweep is tried once more, since most of it is then free.
+            earlier, repeat = {} if repeat else found.pivots, False
             path = path[::-1] if earlier else range(len(chain.dims))
 
 
@@ -141,7 +152,7 @@ def draft(
     sampler: Sampler, known: Samples, tolerance: Tolerance, limits: Limits, rng: np.random.Generator
 ) -> Sweep:
     """One sweep, guided by the `known` points, without a search for errors."""
-    goal = _Goal(sampler, tolerance, min(limits.bond, _RAMP), _THRESHOLD)
+    goal = Goal(sampler, tolerance, limits.bond)
     chain = sampler.chain
     guides = rng.permutation(known.codes[:, abs(known.values) > goal.threshold().high], axis=1)
     seeds, spread = chain.indices(_first_seeds(known)), Spread(chain, rng, guides)
@@ -155,13 +166,13 @@ def _first_seeds(known: Samples) -> Codes:
 
 
 @dataclass
-class _Goal:
+class Goal:
     """The accuracy to aim for. It follows the sampler, whose scale may grow with any sample."""
 
     sampler: Sampler
     tolerance: Tolerance
-    ramp: int
-    share: float
+    cap: int
+    share: float = _THRESHOLD
 
     @property
     def allowed(self) -> float:
@@ -170,22 +181,27 @@ class _Goal:
     def threshold(self) -> Threshold:
         high = self.share * self.allowed
         low = max(_SMALL_BOND_SHARE * high, self.sampler.noise)
-        return Threshold(low, high, self.ramp, self.sampler.scale)
+        return Threshold(low, high, min(self.cap, _RAMP), self.sampler.scale)
 
 
-def _decompose(dense: NDArray[Any], dims: tuple[int, ...], threshold: Threshold, cap: int) -> Sweep:
+def _decompose(dense: NDArray[Any], chain: Chain, threshold: Threshold, limits: Limits) -> Sweep:
     """A sweep in which every column is known."""
     cores: list[NDArray[Any]] = []
+    seen: dict[int, Samples] = {}
+    dims, kept = chain.dims, chain.coding.origin({})
     rest, params = dense.reshape(1, -1), 0
-    for dim in dims[:-1]:
-        block = rest.reshape(len(rest) * dim, -1)
-        basis = row_basis(block, threshold, cap)
+    for site, dim in enumerate(dims[:-1]):
+        block, rows = rest.reshape(len(rest) * dim, -1), all_pairs(kept, chain.tables[site])
+        basis = row_basis(block, threshold, limits.cap([1, *(c.shape[2] for c in cores)], False))
+        ahead = range(site + 1, len(dims))
+        found = Block(rows, ahead, chain.every(ahead), block, basis)
         if basis is None:
-            return Sweep(None, {}, [], params + len(block) * len(rest))
+            return Sweep(None, {}, seen, params + len(block) * len(rest), {}, found)
+        seen[site + 1] = found.landmarks()
         if not len(basis.rows):
-            return Sweep(zeros(dims), {}, [], 0)
+            return Sweep(zeros(dims), {}, {}, 0)
         cores.append(basis.weights().reshape(len(rest), dim, -1))
-        rest, params = block[basis.rows], params + basis.lower.size
+        kept, rest, params = rows[:, basis.rows], block[basis.rows], params + basis.lower.size
     if abs(rest).max() <= threshold.low:
-        return Sweep(zeros(dims), {}, [], 0)
-    return Sweep([*cores, rest[:, :, None].copy()], {}, [], params + rest.size)
+        return Sweep(zeros(dims), {}, {}, 0)
+    return Sweep([*cores, rest[:, :, None].copy()], {}, seen, params + rest.size)

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .memory import Memory
+
 # What code written for one point raises when it is handed arrays.
 _SCALAR_CODE_ERRORS = (TypeError, ValueError, IndexError, AttributeError)
 _SCALAR_CODE_HINTS = ("scalar", "truth value", "unhashable", "numpy.ndarray")
@@ -17,10 +19,12 @@ _SCALAR_CODE_HINTS = ("scalar", "truth value", "unhashable", "numpy.ndarray")
 class Function:
     """Calls `f` on arrays if it takes them, and point by point if not."""
 
-    def __init__(self, f: Callable[..., Any]) -> None:
+    def __init__(self, f: Callable[..., Any], memory: Memory | None = None) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function, got {type(f).__name__}")
         self._f = f
+        #: Holds samples for reuse, if `f` is so costly that saving calls is worth more arithmetic.
+        self.memory = memory
         self._takes_arrays: bool | None = None  # Settled by the first call.
         self._warned = False
         #: The number of points that `f` has received.

@@ -31,6 +31,9 @@ class Threshold(NamedTuple):
     #: A bound on the entries, which is used to keep their squares in range.
     scale: float
 
+    def at(self, rank: int) -> float:
+        return max(self.low, self.high * min(1.0, rank / self.ramp))
+
 
 class RowBasis(NamedTuple):
     """The pivots of a block, at ``(rows[k], columns[k])``, and its factors."""
@@ -82,6 +85,13 @@ def row_basis(block: NDArray[Any], threshold: Threshold, max_rank: int) -> RowBa
     return basis if complete or room == min(height, width) else None
 
 
+def full_basis(block: NDArray[Any], threshold: Threshold) -> RowBasis:
+    """`row_basis` with no limit on the rank."""
+    basis = row_basis(block, threshold, min(block.shape))
+    assert basis is not None  # No rank exceeds the smaller side.
+    return basis
+
+
 def _in_place(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[RowBasis, bool]:
     """Up to `room` pivots, and whether they left no entry above the threshold."""
     rows, columns = np.empty(room, np.int64), np.empty(room, np.int64)
@@ -118,8 +128,7 @@ def _by_panels(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[Row
         rest[rows], lower[rows] = 0, panel.lower[panel.rows]
         parts.append(RowBasis(rows, panel.columns, lower, upper))
         rank += len(rows)
-        level = max(threshold.low, threshold.high * min(1.0, rank / threshold.ramp))
-        threshold = threshold._replace(low=level)
+        threshold = threshold._replace(low=threshold.at(rank))
         if len(rows) < _PANEL // 4:
             break
     last, complete = _in_place(rest, threshold, room - rank)

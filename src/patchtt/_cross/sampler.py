@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import chain_of
-from .._grid.codes import Codes
+from .._grid.codes import Codes, all_pairs
 from .._grid.grid import Grid
 from .._grid.layout import Digit
 from .function import Function
@@ -74,11 +74,22 @@ class Sampler:
         for i in range(0, height, step):
             for j in range(0, width, BATCH):
                 top, side = rows[:, i : i + step], columns[:, j : j + BATCH]
-                values = self.function(partial(self.chain.coding.coordinates, top, side))
+                values = self._batch(top, side)
                 if values.dtype.kind == "c" and result.dtype.kind != "c":
                     result = result.astype(complex)
                 result[i : i + step, j : j + BATCH] = values.reshape(top.shape[1], -1)
         return result
+
+    def _batch(self, rows: Codes, columns: Codes) -> NDArray[Any]:
+        memory = self.function.memory
+        if memory is None:
+            return self.function(partial(self.chain.coding.coordinates, rows, columns))
+        values = memory.recall(all_pairs(rows, columns), self.anew)
+        return values if self.function.is_complex else values.real
+
+    def anew(self, codes: Codes) -> NDArray[Any]:
+        """One call of the function, on points of the whole grid, whatever the memory holds."""
+        return self.function(partial(self.chain.coding.coordinates, 0 * self.origin, codes))
 
     def _note_largest(self, block: NDArray[Any], rows: Codes, columns: Codes) -> None:
         moduli = np.abs(block)

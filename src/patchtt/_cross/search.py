@@ -57,19 +57,22 @@ def search(
     sampler: Sampler,
     cores: Cores,
     known: Samples,
+    anchors: Codes,
     allowed: float,
     effort: int,
     rng: np.random.Generator,
 ) -> Errors:
     """Compare on the known points and on fresh ones, then climb from the worst of them.
 
+    Some fresh points lie around the `anchors`, which the train may fit without their neighbours.
     `effort` multiplies the number of points. The search ends early at an error above `allowed`.
     """
     chain = sampler.chain
     count = min(max(_FRESH_TIMES_PARAMS // num_params(cores), _FEWEST_FRESH), _MOST_FRESH)
 
     def one_round(earlier: list[Samples]) -> Errors:
-        samples = joined([*earlier, sampler.points(fresh_points(chain, cores, count, rng))])
+        fresh = fresh_points(chain, cores, count, rng), _around(chain, anchors, count // 2, rng)
+        samples = joined([*earlier, sampler.points(np.hstack(fresh))])
         values = evaluate(cores, chain.indices(samples.codes))
         errors = Errors(samples, abs(values - samples.values))
         return errors if errors.largest > allowed else climb(sampler, cores, errors, allowed)
@@ -105,6 +108,16 @@ def fresh_points(chain: Chain, cores: Cores, count: int, rng: np.random.Generato
     # A feature that only grazes a cell shows in the train on the other side of the face.
     grazing = chain.onto_faces(np.tile(codes[:, on_left & (kinds >= 5)], _FACES_PER_WALK), rng)
     return np.hstack([codes, grazing, uniform(chain, count // 8, rng)])
+
+
+def _around(chain: Chain, anchors: Codes, count: int, rng: np.random.Generator) -> Codes:
+    """Points that share their digits before a random bond with a random anchor."""
+    if not anchors.shape[1]:
+        return anchors
+    length = len(chain.dims)
+    coarse = np.arange(length)[:, None] < rng.integers(length, size=count)
+    own = chain.indices(anchors[:, rng.integers(anchors.shape[1], size=count)])
+    return chain.codes(np.where(coarse, own, chain.indices(uniform(chain, count, rng))))
 
 
 def climb(sampler: Sampler, cores: Cores, start: Errors, allowed: float) -> Errors:

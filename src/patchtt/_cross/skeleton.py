@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from .._grid.chain import Indices
 from .._train.cores import Cores, mirrored
-from .lu import RowBasis, Threshold, row_basis
+from .lu import RowBasis, Threshold, full_basis
 
 _NOISE = 2.0**-48
 
@@ -40,6 +40,4 @@ def _nested_pivots(cores: Cores) -> list[tuple[Indices, NDArray[Any]]]:
 
 def _pivots(block: NDArray[Any]) -> RowBasis:
     scale = float(abs(block).max(initial=0.0))
-    basis = row_basis(block, Threshold(_NOISE * scale, 0.0, 1, scale), min(block.shape))
-    assert basis is not None  # No rank exceeds the smaller side.
-    return basis
+    return full_basis(block, Threshold(_NOISE * scale, 0.0, 1, scale))

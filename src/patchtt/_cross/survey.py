@@ -15,11 +15,11 @@ _SPREAD_POINTS = 2**10
 _REPEATED_POINTS = 8
 
 
-def survey(sampler: Sampler, pivots: Codes, rng: np.random.Generator) -> Samples:
+def survey(sampler: Sampler, pivots: Codes, effort: int, rng: np.random.Generator) -> Samples:
     """Sample the pivots and random points, and climb from the largest values to the maximum."""
     chain = sampler.chain
     near_faces = Spread(chain, rng).take(0, _SPREAD_POINTS, 0, len(chain.dims))
-    codes = np.concatenate([pivots, near_faces, uniform(chain, _UNIFORM_POINTS, rng)], axis=1)
+    codes = np.hstack([pivots, near_faces, uniform(chain, effort * _UNIFORM_POINTS, rng)])
     samples = sampler.points(codes)
     # The modulus is the error of the zero train, and no error is large enough to stop at.
     summits = climb(sampler, zeros(chain.dims), Errors(samples, abs(samples.values)), math.inf)
@@ -29,5 +29,5 @@ def survey(sampler: Sampler, pivots: Codes, rng: np.random.Generator) -> Samples
 def irreproducibility(sampler: Sampler, samples: Samples) -> float:
     """How much a few samples change when each is taken again on its own."""
     picks = np.linspace(0, len(samples.values) - 1, _REPEATED_POINTS).astype(int)
-    again = joined([sampler.points(samples.codes[:, [k]]) for k in picks])
-    return float(abs(again.values - samples.values[picks]).max())
+    again = np.array([sampler.anew(samples.codes[:, [k]])[0] for k in picks])
+    return float(abs(again - samples.values[picks]).max())

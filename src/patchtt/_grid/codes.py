@@ -80,6 +80,16 @@ class Coding:
         high = codes[word].take(points) // weight
         return high - high // radix * radix  # numpy vectorises // by a scalar, but not %.
 
+    def sort_by(self, codes: Codes, digits: Sequence[Digit]) -> tuple[NDArray[np.int64], Codes]:
+        """Each point's values of some digits, read as one number, and its code without them."""
+        points = np.arange(codes.shape[1])
+        numbers = np.zeros_like(points)
+        for digit in digits:
+            value = self.values(codes, digit, points)
+            numbers = numbers * self.places[digit].radix + value
+            codes = codes - self.origin({digit: 1}) * value
+        return numbers, codes
+
 
 @lru_cache(maxsize=64)
 def coding_of(grid: Grid) -> Coding:

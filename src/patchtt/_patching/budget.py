@@ -12,12 +12,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from .._grid.chain import chain_of
 from .._grid.grid import Grid
 from .._grid.projector import Projector, split
 from .._train.backend import eps_of, magnitude
 from .._train.cores import Cores, max_bond, num_params
 from .._train.rounding import truncate_orthogonal
 from .cap import Cap
+from .greedy import by_singular_values
 from .merge import NOISE_IN_EPS, MergeRule, merge
 from .order import Order, next_digits
 from .patch import Patch
@@ -170,7 +172,8 @@ class _Attempt:
         share, projector = task.hint, task.projector
         work, auto = share.work, self.target.max_bond == "auto"
         cap = self.target.max_bond if isinstance(self.target.max_bond, int) else math.inf
-        digits = next_digits(self.target.order or self.grid._sites, self.grid, projector)
+        order = self.target.order or Order(self.grid._sites)
+        digits = next_digits(order, self.grid, projector)
         regions = split(self.grid, projector, digits) if digits else []
 
         def for_kernel(norm: float) -> float:
@@ -178,7 +181,8 @@ class _Attempt:
 
         if auto and regions and (cheaper := work.cheaper_parts(regions, for_kernel)):
             return self._split(task, *cheaper, work.estimate_norm() / _NORM_SAFETY, 0)
-        fine_cap = _FINE_CAP_FACTOR * cap + _FINE_CAP_SPARE
+        # The greedy choice is made on the whole train, however large.
+        fine_cap = math.inf if order.greedy else _FINE_CAP_FACTOR * cap + _FINE_CAP_SPARE
         fine = work.approximate(for_kernel, fine_cap)
         if fine is None:
             if not regions:
@@ -202,6 +206,10 @@ class _Attempt:
             return Outcome(account)
         bond = max_bond(rounded.cores)
         if bond > cap or (auto and self.target.compact and bond > _SMALL_BOND):
+            if order.greedy:
+                chain, each = chain_of(self.grid, projector), allowed / math.sqrt(len(fine.cores))
+                digits = by_singular_values(chain, rounded.cores, max(each, noise))
+                regions = split(self.grid, projector, digits)
             # The children start from the fine train, so that no product is computed twice.
             whole = Terms(self.grid, projector, [Patch(projector, fine.cores)], noise)
             parts = [part for region in regions if (part := whole.restricted(region))]

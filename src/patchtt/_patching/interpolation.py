@@ -1,24 +1,45 @@
-"""One run of patched interpolation: survey, refine, and keep the tolerance global."""
+"""One run of patched interpolation: survey, refine, undo bad splits, and check across faces."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from .._cross.cross import Status
 from .._cross.sampler import Sampler, Samples, joined
 from .._cross.survey import irreproducibility, survey
+from .._grid.chain import chain_of
 from .._grid.codes import Codes
-from .._grid.projector import Projector
+from .._grid.projector import Projector, build_tree
+from .._train.cores import num_params
+from .._train.evaluate import evaluate
+from .cap import mostly_repeat
 from .patch import Patch
 from .pqtci import Attempt, Finding, Heritage
 from .refine import Outcome, SizeLimits, Task, TooLarge, refine
+from .values import locate
 
 # Patches made for a tolerance this many times too tight are not worth keeping.
 _RESTART_FACTOR = 4
+# A patch that was checked in full may come this near to the tolerance.
+_AUDIT_MARGIN = 0.96
 
 
 class _Stop(Exception):
     """Ends a refinement early; the run says why."""
+
+
+class _Leaf(NamedTuple):
+    """An accepted region."""
+
+    finding: Finding
+    #: None if it is zero.
+    patch: Patch | None
+
+    @property
+    def params(self) -> int:
+        return num_params(self.patch.cores) if self.patch else 0
 
 
 @dataclass
@@ -26,31 +47,105 @@ class Run:
     """What a refinement has found so far."""
 
     attempt: Attempt
-    #: The largest modulus seen, and the largest error of an accepted region.
+    limits: SizeLimits
+    #: The largest modulus seen.
     scale: float
-    error: float = 0.0
-    patches: list[Patch] = field(default_factory=list)
     failure: str | None = None
     #: A value so large that the refinement should start again.
     peak: Codes | None = None
     #: The tolerance at the root, which all regions inherit.
-    assumed: float | None = None
+    _assumed: float | None = None
+    _leaves: dict[Projector, _Leaf] = field(default_factory=dict)
+    #: The children of each region that was split, parents before children.
+    _families: dict[Projector, list[Projector]] = field(default_factory=dict)
 
-    def collect(self, outcome: Outcome[Heritage, Finding]) -> None:
+    @property
+    def patches(self) -> list[Patch]:
+        return [leaf.patch for leaf in self._leaves.values() if leaf.patch]
+
+    @property
+    def error(self) -> float:
+        """The largest error found in an accepted region."""
+        return max(leaf.finding.error for leaf in self._leaves.values())
+
+    def refine(self, roots: Sequence[Task[Heritage]], progbar: bool = False) -> None:
+        """Interpolate some regions that have no leaf."""
+        taken = SizeLimits(sum(leaf.params for leaf in self._leaves.values()), len(self.patches))
+        grid, attempt = self.attempt.grid, self.attempt
+        refine(grid, roots, attempt, self._collect, self.limits, progbar=progbar, taken=taken)
+
+    def _collect(self, outcome: Outcome[Heritage, Finding]) -> None:
         finding = outcome.note
-        self.scale = max(self.scale, finding.scale)
-        allowed = self.attempt.tolerance.at(finding.scale)
-        if self.assumed is None:
-            self.assumed = allowed
-        if allowed > _RESTART_FACTOR * self.assumed:
-            self.peak = finding.peak
-            raise _Stop
+        self._note_scale(finding.scale, finding.peak)
         if finding.status is Status.CONVERGED:
-            self.error = max(self.error, finding.error)
-            self.patches += [outcome.patch] if outcome.patch else []
-        elif not outcome.children:
+            self._leaves[finding.projector] = _Leaf(finding, outcome.patch)
+        elif outcome.children:
+            self._families[finding.projector] = [child.projector for child in outcome.children]
+        else:
             self.failure = _explain(finding, self.attempt)
             raise _Stop
+
+    def _note_scale(self, scale: float, peak: Codes | None) -> None:
+        self.scale = max(self.scale, scale)
+        allowed = self.attempt.tolerance.at(scale)
+        if self._assumed is None:
+            self._assumed = allowed
+        if allowed > _RESTART_FACTOR * self._assumed and peak is not None:
+            self.peak = peak
+            raise _Stop
+
+    def rejoin(self) -> None:
+        """Try again as one patch each family that looks larger than its parent would have been."""
+        for parent, children in reversed(self._families.items()):
+            if not all(child in self._leaves for child in children):
+                continue
+            leaves = [self._leaves[child] for child in children]
+            if not mostly_repeat(
+                self.attempt.grid, [one.patch.cores for one in leaves if one.patch]
+            ):
+                continue
+            known = joined([leaf.finding.seen for leaf in leaves])
+            rival = sum(leaf.params for leaf in leaves)
+            outcome = self.attempt(Task(parent, Heritage(known, self.scale, rival)))
+            if outcome.patch and num_params(outcome.patch.cores) < rival:
+                self._collect(outcome)
+                for child in children:
+                    del self._leaves[child]
+
+    def audit(self) -> None:
+        """Check each region where a neighbour has structure, and redo those that fail."""
+        sampler = Sampler(self.attempt.function, self.attempt.grid, {}, self.scale)
+        settled: set[Projector] = set()
+        while True:
+            new = [leaf.finding.across for p, leaf in self._leaves.items() if p not in settled]
+            codes = np.hstack(new)
+            if not codes.shape[1]:
+                return
+            samples = sampler.points(codes)
+            self._note_scale(sampler.scale, sampler.peak)
+            failed = self._failing(samples)
+            if not failed:
+                return
+            for task in failed:
+                del self._leaves[task.projector]
+            settled = set(self._leaves)
+            self.refine(failed)
+
+    def _failing(self, samples: Samples) -> list[Task[Heritage]]:
+        """A new task for each leaf that is wrong at one of the samples. The others note them."""
+        grid, regions, tasks = self.attempt.grid, list(self._leaves), []
+        for number, points in locate(grid, regions, build_tree(grid, regions), samples.codes):
+            region, own = regions[number], samples.take(points)
+            finding, patch = self._leaves[region]
+            indices = chain_of(grid, region).indices(own.codes)
+            error = float(abs(own.values - (evaluate(patch.cores, indices) if patch else 0)).max())
+            finding = finding._replace(
+                seen=joined([finding.seen, own]), error=max(finding.error, error)
+            )
+            self._leaves[region] = _Leaf(finding, patch)
+            if error > _AUDIT_MARGIN * self.attempt.tolerance.at(self.scale):
+                tasks.append(Task(region, Heritage(finding.seen, self.scale)))
+        return tasks
 
 
 def run_interpolation(attempt: Attempt, pivots: Codes, limits: SizeLimits, progbar: bool) -> Run:
@@ -59,15 +154,17 @@ def run_interpolation(attempt: Attempt, pivots: Codes, limits: SizeLimits, progb
     rng = np.random.default_rng(attempt.seed)
     surveys: list[Samples] = []
     while True:
-        surveys.append(survey(sampler, pivots, rng))
-        run = Run(attempt, sampler.scale)
+        surveys.append(survey(sampler, pivots, attempt.search, rng))
+        run = Run(attempt, limits, sampler.scale)
         change = irreproducibility(sampler, surveys[-1])
         if change > max(attempt.tolerance.at(sampler.scale), 100 * sampler.noise):
             run.failure = _IRREPRODUCIBLE.format(change=change)
             return run
-        root = Task(Projector(), Heritage(joined(surveys), sampler.scale))
         try:
-            refine(attempt.grid, [root], attempt, run.collect, limits, progbar=progbar)
+            run.refine([Task(Projector(), Heritage(joined(surveys), sampler.scale))], progbar)
+            if attempt.max_bond == "auto":
+                run.rejoin()
+            run.audit()
         except TooLarge as limit:
             run.failure = _TOO_LARGE.format(limit=limit)
         except _Stop:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cross.cross import Cross, Status, Tolerance, cross
+from .._cross.cross import Cross, Goal, Status, Tolerance, cross
 from .._cross.function import Function
 from .._cross.sampler import Sampler, Samples
 from .._cross.sweep import Limits
@@ -16,7 +16,8 @@ from .._grid.codes import Codes, coding_of
 from .._grid.grid import Grid
 from .._grid.layout import Digit
 from .._grid.projector import Projector, split
-from .cap import FIRST_CAP, LAST_CAP, SHRINK, Cap, stays_over
+from .cap import LAST_CAP, SHRINK, AutoCap, Cap, fine_bond, within_entries
+from .greedy import by_pivots
 from .order import Order, next_digits
 from .patch import Patch
 from .refine import Outcome, Task
@@ -29,22 +30,29 @@ _MIN_DENSE_SIZE = 2**12
 
 
 class Heritage(NamedTuple):
-    """What a region takes over from its parent."""
+    """What a region takes over from earlier attempts."""
 
-    #: Samples in the region, as codes of its free digits.
+    #: Samples in the region, as codes of the whole grid.
     known: Samples
-    #: The largest modulus seen by its ancestors.
+    #: The largest modulus that they saw.
     scale: float
+    #: For a region that was split before: the entries of its children, which it has to undercut.
+    rival: int | None = None
 
 
 class Finding(NamedTuple):
-    """What the run as a whole must know of one attempt."""
+    """What the run as a whole must know of one attempt. Codes are of the whole grid."""
 
+    projector: Projector
     status: Status
     error: float
     scale: float
     #: The point of modulus `scale`, if the attempt found a new largest value.
     peak: Codes | None
+    #: Samples that another attempt on the region should be checked against.
+    seen: Samples
+    #: Points that the neighbours should be checked on.
+    across: Codes
 
 
 @dataclass(frozen=True)
@@ -59,56 +67,65 @@ class Attempt:
     max_entries: int
     order: Order
     seed: int
+    #: Multiplies the points that look for missed features.
+    search: int = 1
 
     def __call__(self, task: Task[Heritage]) -> Outcome[Heritage, Finding]:
-        sampler = Sampler(self.function, self.grid, task.projector, task.hint.scale)
-        rng = self._generator(task.projector)
-        cap = FIRST_CAP if self.max_bond == "auto" else self.max_bond or self.max_entries
-        result, stuck = self._cross(sampler, task.hint.known, cap, rng), False
-        while self.max_bond == "auto" and result.status is Status.REACHED_CAP:
-            allowed = self.tolerance.at(sampler.scale)
-            stuck = stays_over(cap, sampler, task.projector, self.order, result, allowed, rng)
-            if not stuck or cap == LAST_CAP:
-                break
-            cap *= 2
-            result = self._cross(sampler, result.seen, cap, rng)
+        region, (known, scale, rival) = task.projector, task.hint
+        sampler, rng = Sampler(self.function, self.grid, region, scale), self._generator(region)
+        limits = self._limits(sampler, task, rng)
+        known = known._replace(codes=known.codes - sampler.origin)
+        result = cross(sampler, known, self.tolerance, limits, self._dense_size(limits.bond), rng)
 
-        finding = Finding(result.status, result.error, sampler.scale, sampler.peak)
+        seen = result.seen._replace(codes=result.seen.codes + sampler.origin)
+        across = seen.codes[:, :0] if result.across is None else result.across
+        finding = Finding(
+            region, result.status, result.error, sampler.scale, sampler.peak, seen, across
+        )
         if result.cores is not None:
-            return Outcome(finding, patch=Patch(task.projector, tuple(result.cores)))
-        digits = next_digits(self.order, self.grid, task.projector)
-        if result.status in (Status.CONVERGED, Status.IMPRECISE) or not (self.max_bond and digits):
+            return Outcome(finding, patch=Patch(region, tuple(result.cores)))
+        if result.status in (Status.CONVERGED, Status.IMPRECISE) or rival or not self.max_bond:
             return Outcome(finding)
-        children = self._children(task.projector, digits, Heritage(result.seen, sampler.scale))
-        params = result.sweep.params * (SHRINK if stuck else 1)
-        return Outcome(finding, children=children, params=params)
+        children = self._children(region, self._digits(sampler, region, result), finding)
+        stuck = isinstance(limits.steer, AutoCap) and limits.steer.shared
+        return Outcome(finding, children=children, params=result.sweep.params * SHRINK**stuck)
 
-    def _cross(self, sampler: Sampler, known: Samples, cap: int, rng: np.random.Generator) -> Cross:
-        dense_size = DENSE_SIZE
-        if math.prod(self.grid.shape) > DENSE_SIZE:
-            dense_size = min(DENSE_SIZE, max(_MIN_DENSE_SIZE, _DENSE_SIZE_PER_SQUARED_CAP * cap**2))
-        limits = Limits(cap, self.max_entries)
-        return cross(sampler, known, self.tolerance, limits, dense_size, rng)
+    def _limits(self, sampler: Sampler, task: Task[Heritage], rng: np.random.Generator) -> Limits:
+        limits = Limits(self.max_entries, self.max_entries, least_effort=self.search)
+        if self.max_bond != "auto":
+            return limits._replace(bond=self.max_bond or self.max_entries)
+        if task.hint.rival:
+            steer = within_entries(sampler.chain.dims, task.hint.rival)
+            return limits._replace(bond=LAST_CAP, steer=steer)
+        rtol = self.tolerance.at(sampler.scale) / (sampler.scale or 1.0)
+        fine = fine_bond(self.grid, rtol)
+        threshold = Goal(sampler, self.tolerance, LAST_CAP).threshold
+        auto = AutoCap(sampler, task.projector, self.order, threshold, fine, rng)
+        return limits._replace(bond=LAST_CAP, steer=auto)
+
+    def _dense_size(self, cap: int) -> int:
+        if math.prod(self.grid.shape) <= DENSE_SIZE:
+            return DENSE_SIZE
+        return min(DENSE_SIZE, max(_MIN_DENSE_SIZE, _DENSE_SIZE_PER_SQUARED_CAP * cap**2))
 
     def _generator(self, projector: Projector) -> np.random.Generator:
         """Random numbers that depend on the seed and the region, and on nothing that ran before."""
         key = repr((self.seed, sorted(projector.items()))).encode()
         return np.random.default_rng(int.from_bytes(hashlib.blake2b(key, digest_size=16).digest()))
 
+    def _digits(self, sampler: Sampler, region: Projector, failed: Cross) -> list[Digit]:
+        overflow = failed.sweep.overflow
+        if not self.order.greedy or overflow is None:
+            return next_digits(self.order, self.grid, region)
+        cap = self.max_bond if isinstance(self.max_bond, int) else LAST_CAP
+        return by_pivots(sampler, overflow, Goal(sampler, self.tolerance, cap).threshold())
+
     def _children(
-        self, projector: Projector, digits: Sequence[Digit], heritage: Heritage
+        self, projector: Projector, digits: Sequence[Digit], finding: Finding
     ) -> list[Task[Heritage]]:
         """Split a region, and hand each child the samples that lie in it."""
-        coding = coding_of(self.grid)
-        codes, values = heritage.known
-        points = np.arange(len(values))
-        numbers = np.zeros_like(points)
-        for digit in digits:
-            value = coding.values(codes, digit, points)
-            numbers = numbers * self.grid._radix(digit) + value
-            codes = codes - coding.origin({digit: 1}) * value
-        known = Samples(codes, values)
+        numbers, _ = coding_of(self.grid).sort_by(finding.seen.codes, digits)
         return [
-            Task(child, Heritage(known.take(numbers == number), heritage.scale))
-            for number, child in enumerate(split(self.grid, projector, digits))
+            Task(child, Heritage(finding.seen.take(numbers == number), finding.scale))
+            for number, child in enumerate(split(self.grid, projector, digits) if digits else [])
         ]

@@ -59,14 +59,17 @@ def refine(
     limits: SizeLimits,
     *,
     progbar: bool,
+    taken: SizeLimits | None = None,
 ) -> None:
     """Pass the outcome of every attempt to `collect`, until no region is open or it raises.
 
     The order is breadth first: input with no structure then reaches a limit while its regions
-    are still open, before memory has gone into patches.
+    are still open, before memory has gone into patches. `taken` is what other regions already
+    use of the limits.
     """
     tasks = deque((root, 0.0) for root in roots)
-    params, patches = 0.0, len(roots)
+    params, patches = (float(taken.max_params), taken.max_patches) if taken else (0.0, 0)
+    patches += len(roots)
     bar_format = "{percentage:3.0f}% of the domain|{bar}| {elapsed}{postfix}"
     empty = max(1 - sum(share(grid, root.projector) for root in roots), 0.0)
     with tqdm(total=1.0, initial=empty, disable=not progbar, bar_format=bar_format) as bar:

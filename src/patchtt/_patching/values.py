@@ -11,7 +11,7 @@ from .._grid.chain import chain_of
 from .._grid.codes import Codes, coding_of
 from .._grid.grid import Grid
 from .._grid.layout import Digit
-from .._grid.projector import Branch, Tree, without
+from .._grid.projector import Branch, Projector, Tree, without
 from .._train.backend import Array, concatenate, dtype_of, transpose
 from .._train.cores import halves
 from .._train.evaluate import evaluate
@@ -20,28 +20,37 @@ from .patch import Patch, remove_digits
 _CHUNK = 2**16
 
 
-def values_at(grid: Grid, patches: Sequence[Patch], tree: Tree, codes: Codes, zero: Array) -> Array:
-    """The value at each point: that of the patch it lies in, or else `zero`, of shape (1,)."""
+def locate(
+    grid: Grid, projectors: Sequence[Projector], tree: Tree, codes: Codes
+) -> Iterator[tuple[int, NDArray[np.int64]]]:
+    """The number of each region of the tree that points lie in, and the numbers of those points."""
     coding = coding_of(grid)
 
-    def locate(
+    def visit(
         node: Tree, points: NDArray[np.int64], tested: frozenset[Digit]
-    ) -> Iterator[tuple[Patch, NDArray[np.int64]]]:
+    ) -> Iterator[tuple[int, NDArray[np.int64]]]:
         if isinstance(node, Branch):
             values = coding.values(codes, node.digit, points)
             for value, child in node.children.items():
                 selected = points.compress(values == value)
                 if len(selected):
-                    yield from locate(child, selected, tested | {node.digit})
+                    yield from visit(child, selected, tested | {node.digit})
         elif node:
-            patch = patches[node[0]]
-            for digit in patch.projector.keys() - tested:
-                points = points[coding.values(codes, digit, points) == patch.projector[digit]]
-            yield patch, points
+            projector = projectors[node[0]]
+            for digit in projector.keys() - tested:
+                points = points[coding.values(codes, digit, points) == projector[digit]]
+            if len(points):
+                yield node[0], points
 
+    return visit(tree, np.arange(codes.shape[1]), frozenset())
+
+
+def values_at(grid: Grid, patches: Sequence[Patch], tree: Tree, codes: Codes, zero: Array) -> Array:
+    """The value at each point: that of the patch it lies in, or else `zero`, of shape (1,)."""
     # Gathering, unlike assigning, works on every backend and keeps gradients.
     parts, sources, count = [zero], np.zeros(codes.shape[1], dtype=np.int64), 1
-    for patch, points in locate(tree, np.arange(len(sources)), frozenset()):
+    for number, points in locate(grid, [patch.projector for patch in patches], tree, codes):
+        patch = patches[number]
         chain = chain_of(grid, patch.projector)
         for start in range(0, len(points), _CHUNK):
             chunk = points[start : start + _CHUNK]
