@@ -45,6 +45,7 @@ OPERATIONS = {
     "sketch": lambda F, G: ptt.contract(F, G.rename(x="z"), over="y", method="sketch"),
     "dense": lambda F, G: ptt.contract(F, G.rename(x="z"), over="y", method="dense"),
     "ladder": ladder_first()(lambda F, G: F @ G.rename(x="z")),
+    "shifts": lambda F, G: F.roll(x=1).reflect("y").modulate(x=2),
     "zipup": lambda F, G: ptt.multiply(F, G, method="zipup"),
     "elementwise": lambda F, G: ptt.elementwise(lambda a, b: ar.do("exp", a) * b, F, G),
 }
@@ -78,6 +79,13 @@ def test_complex_parts_and_types(backend):
     assert frobenius_error(values(mask), F.to_dense().real > 0.1) < 1e-9
     with pytest.raises(ValueError, match="backends"):
         moved + F
+
+
+def test_transforms_stay_on_the_backend(backend):
+    F = operands(np.float32)[0]
+    result = ptt.fft(F.to(backend).modulate(x=1), "x")
+    assert (result.backend, result.dtype) == (backend, np.complex64)
+    assert frobenius_error(values(result), np.roll(np.fft.fft(F.to_dense(), axis=0), 1, 0)) < 2e-4
 
 
 def test_cross_interpolation_builds_its_cores_on_the_backend(backend):

@@ -6,6 +6,7 @@ from ._errors import ConvergenceError
 from ._grid.grid import Grid
 from ._interpolate import interpolate
 from ._operations import contract, elementwise, multiply
+from ._transforms import fft, ifft
 
 __all__ = [
     "ConvergenceError",
@@ -13,8 +14,10 @@ __all__ = [
     "PatchCollection",
     "contract",
     "elementwise",
+    "fft",
     "from_dense",
     "from_quimb",
+    "ifft",
     "interpolate",
     "multiply",
 ]

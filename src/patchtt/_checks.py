@@ -3,12 +3,13 @@
 import math
 import numbers
 import operator
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 
-def whole_number(value: Any, what: str, minimum: int) -> int:
+def whole_number(value: Any, what: str, minimum: float = -math.inf) -> int:
     """Return `value` as a Python int. Floats such as 1e6 pass if they are whole."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
@@ -32,3 +33,14 @@ def tolerance(value: Any, what: str) -> float:
     if not 0 <= float(value) < math.inf:
         raise ValueError(f"{what} must be finite and not negative, got {value!r}")
     return float(value)
+
+
+def fraction(value: Any, what: str) -> Fraction:
+    """Return a finite real number as the fraction that it is exactly."""
+    if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Rational | float):
+        raise TypeError(f"{what} must be a real number or a Fraction, got {value!r}")
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError(f"{what} must be finite, got {value!r}")
+    return Fraction(value)

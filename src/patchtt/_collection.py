@@ -9,9 +9,10 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from . import _options, _quimb
-from ._algebra import contents, handover, linear, pointwise, products
+from ._algebra import contents, handover, linear, pointwise, products, shifting
 from ._algebra.align import only
 from ._algebra.contents import Contents
+from ._checks import fraction, whole_number
 from ._errors import ConvergenceError
 from ._grid.codes import coding_of, flat_points
 from ._grid.grid import Grid, checked_grid
@@ -221,13 +222,16 @@ class PatchCollection:
 
     def relayout(self, layout: str | Sequence[Any]) -> Self:
         """The same function in another layout, given as for `Grid`."""
-        sites = build_sites(layout, self.grid._counts)
-        grid = Grid._from_parts(list(self.grid._variables.values()), sites)
+        grid = self.grid._with_sites(build_sites(layout, self.grid._counts))
         return self._wrap(linear.relayout(self._contents, grid, self._target()))
 
     def rename(self, /, **names: str) -> Self:
         """Give variables new names, all at once, as in ``F.rename(x="y", y="x")``."""
         return self._wrap(contents.rename(self._contents, names))
+
+    def relabel(self, /, **axes: Any) -> Self:
+        """Give variables new axes of the same lengths. Each value stays at its position."""
+        return self._wrap(contents.relabel(self._contents, axes))
 
     def to(self, backend: str) -> Self:
         """The collection on an autoray backend, such as "torch", "jax" or "numpy"."""
@@ -236,6 +240,35 @@ class PatchCollection:
     def astype(self, dtype: Any) -> Self:
         """The collection in single or double precision. Use `real` to drop imaginary parts."""
         return self._wrap(contents.astype(self._contents, dtype))
+
+    # Shifts, which are exact at every point
+
+    def roll(self, /, **shifts: int) -> Self:
+        """Move the values along some variables by whole positions, as `numpy.roll` does.
+
+        Nothing is truncated, so bonds can double for each variable; `compress` lowers them.
+        """
+        checked_names(shifts, self.grid.names, "roll")
+        steps = {name: whole_number(n, f"the shift of {name!r}") for name, n in shifts.items()}
+        return self._wrap(shifting.roll(self._contents, steps))
+
+    def reflect(self, *names: str) -> Self:
+        """Move position m to -m, modulo the length, along the named variables or along all.
+
+        Position 0 stays. Bonds grow as in `roll`.
+        """
+        along = checked_names(names or self.grid.names, self.grid.names, "reflect")
+        return self._wrap(shifting.reflect(self._contents, along))
+
+    def modulate(self, /, **cycles: Any) -> Self:
+        """Multiply by ``exp(2j * pi * cycles * m / length)`` at position m of some variables.
+
+        That shifts the Fourier transform by `cycles`, which may be 1/2 or any other real number.
+        Pass a `fractions.Fraction` where a float would round it. No bond changes.
+        """
+        checked_names(cycles, self.grid.names, "modulate")
+        counts = {name: fraction(n, f"the cycles of {name!r}") for name, n in cycles.items()}
+        return self._wrap(shifting.modulate(self._contents, counts))
 
     # What quimb.tensor.pack and unpack call
 

@@ -83,7 +83,7 @@ def contract(
     >>> round(float(contract(A, A.rename(x="y"), over="s")(2, 3)), 6)
     84.0
     """
-    first, second = _operands([A, B])
+    first, second = operand_contents([A, B])
     names = checked_names([over] if isinstance(over, str) else over, first.grid.names, "over")
     checked_names(names, second.grid.names, "over, for the second operand,")
     rtol = max(first.rtol, second.rtol) if rtol is None else rtol
@@ -117,13 +117,13 @@ def elementwise(
         raise TypeError(f"fn must be a function, got {type(fn).__name__}")
     if not operands:
         raise TypeError("elementwise needs at least one collection")
-    contents = _operands(operands)
+    contents = operand_contents(operands)
     rtol = max(operand.rtol for operand in contents) if rtol is None else rtol
     target = _options.target(rtol, max_bond, _options.size_limits(max_params, max_patches), progbar)
     return PatchCollection._wrap(pointwise.elementwise(fn, contents, target))
 
 
-def _operands(values: Any) -> list[Contents]:
+def operand_contents(values: Any) -> list[Contents]:
     """The contents of each operand. quimb objects take the grid of the first collection."""
     lead = next((value for value in values if isinstance(value, PatchCollection)), None)
     lead = from_quimb(values[0]) if lead is None else lead

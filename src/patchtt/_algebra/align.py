@@ -1,5 +1,6 @@
 """Bringing operands onto one chain: matching variables by name, and moving digits between sites."""
 
+import itertools
 from collections.abc import Collection, Sequence
 
 from .._grid.chain import chain_of
@@ -7,7 +8,7 @@ from .._grid.grid import Grid
 from .._grid.layout import Digit
 from .._grid.variable import Variable
 from .._patching.patch import Patch
-from .._train.cores import Cores, fuse
+from .._train.cores import Cores, fuse, mirrored
 from .._train.reorder import permute_within, reorder
 
 
@@ -63,6 +64,24 @@ def only(grid: Grid, names: Collection[str]) -> Grid:
     return grid._without(set(grid.names) - set(names))
 
 
+def direction(grid: Grid, name: str) -> int:
+    """1 if a variable's digits follow the chain from the coarsest, -1 if from the finest, or 0."""
+    places = {digit: k for k, site in enumerate(grid._sites) for digit in site}
+    sites = [places[name, k] for k in range(grid._counts[name])]
+    return 1 if sites == sorted(sites) else -1 if sites[::-1] == sorted(sites) else 0
+
+
+def in_order(grid: Grid, names: Collection[str]) -> Grid:
+    """The layout in which the digits of some variables are sorted, if they have no direction."""
+    numbers = {name: itertools.count() for name in names if not direction(grid, name)}
+    return grid._with_sites(
+        tuple(
+            tuple((name, next(numbers[name]) if name in numbers else k) for name, k in site)
+            for site in grid._sites
+        )
+    )
+
+
 def move_all(source: Grid, patches: Sequence[Patch], target: Grid) -> list[Patch]:
     """The same patches in another layout, to rounding."""
     if source._sites == target._sites:
@@ -78,7 +97,9 @@ def move(source: Grid, patch: Patch, target: Grid, allowed: float) -> tuple[Patc
     cores: Cores = patch.cores
     error = 0.0
     site_of = {digit: k for k, digits in enumerate(wanted) for digit in digits}
-    places = [site_of[digit] for digits in held for digit in digits]
+    places, turned = ([site_of[d] for digits in way for d in digits] for way in (held, held[::-1]))
+    if _swaps(turned) < _swaps(places):  # Reading the train from its other end is free.
+        cores, held, places = mirrored(cores), held[::-1], turned
     if places != sorted(places) or any(len({site_of[d] for d in digits}) > 1 for digits in held):
         dims = [list(map(source._radix, digits)) for digits in held]
         moved, error = reorder(cores, dims, places, allowed)
@@ -93,3 +114,7 @@ def move(source: Grid, patch: Patch, target: Grid, allowed: float) -> tuple[Patc
         sizes = list(map(source._radix, present))
         result.append(permute_within(fuse([cores[j] for j in run]), sizes, order))
     return Patch(patch.projector, result), error
+
+
+def _swaps(places: Sequence[int]) -> int:
+    return sum(a > b for a, b in itertools.combinations(places, 2))

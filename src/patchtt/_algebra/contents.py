@@ -223,6 +223,10 @@ def with_params(source: Contents, new: Sequence[Sequence[Array]]) -> Contents:
     return exact(source, patches, dtype=dtype, backend=backend_of(new[0][0]))
 
 
+def relabel(source: Contents, axes: Mapping[str, Any]) -> Contents:
+    return exact(source, source.patches, grid=source.grid._with_axes(axes))
+
+
 def rename(source: Contents, names: Mapping[str, str]) -> Contents:
     """Give variables new names, all at once."""
 

@@ -82,4 +82,4 @@ def operator_grid(grid: Grid, rows: Sequence[str], columns: Sequence[str]) -> Gr
         sides = itertools.zip_longest(only(grid, rows)._sites, only(grid, columns)._sites)
         sites = tuple((upper or ()) + (lower or ()) for upper, lower in sides)
     sites = tuple(tuple(sorted(site, key=lambda d: names.index(d[0]))) for site in sites)
-    return Grid._from_parts(list(grid._variables.values()), sites)
+    return grid._with_sites(sites)

@@ -57,7 +57,7 @@ class Plan:
         self.final = joint._without(summed)
         # The result lists the first operand's variables, then the second's.
         sites = tuple(tuple(sorted(site, key=lambda d: self._roles[d[0]])) for site in joint._sites)
-        self._joint = Grid._from_parts(list(joint._variables.values()), sites)
+        self._joint = joint._with_sites(sites)
         self.first, self.second = only(self._joint, first.names), only(self._joint, second.names)
         self.result = self._joint._without(summed)
 

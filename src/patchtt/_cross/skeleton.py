@@ -1,15 +1,17 @@
-"""The pivots of a given train: points that together touch every feature it stores."""
+"""The pivots of a given train, which together touch every feature it stores."""
 
 from typing import Any
 
+import autoray as ar
 import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import Indices
+from .._train.backend import Array, constant, eps_of, left_singular, to_numpy
 from .._train.cores import Cores, mirrored
 from .lu import RowBasis, Threshold, full_basis
 
-_NOISE = 2.0**-48
+_NOISE_IN_EPS, _PRUNED_IN_EPS = 16, 8
 
 
 def skeleton(cores: Cores) -> Indices:
@@ -29,15 +31,44 @@ def _nested_pivots(cores: Cores) -> list[tuple[Indices, NDArray[Any]]]:
     for core in cores[:-1]:
         left, dim, right = core.shape
         block = (products @ core.reshape(left, -1)).reshape(-1, right)
-        sizes = abs(block).max(axis=0, initial=0.0)
-        # A direction counts the same however small its weight in this gauge.
-        rows = _pivots(block / np.where(sizes > 0, sizes, 1.0)).rows
+        rows = _pivots(_balanced(block)).rows
         prefixes = np.vstack([prefixes[:, rows // dim], rows % dim])
-        products = block[rows] / (sizes.max() or 1.0)
+        products = block[rows] / (abs(block).max(initial=0.0) or 1.0)
         result.append((prefixes, products))
     return result
 
 
+def pruned(cores: Cores) -> list[Array] | None:
+    """The train without the bonds that hold only rounding errors; None if it is zero.
+
+    Unlike a truncation in the Frobenius norm, this keeps a single point among any number.
+    """
+    for weighed in (False, True):  # The first sweep leaves functions whose largest value is 1.
+        result, rest = [], cores[0]
+        for core in cores[1:]:
+            block = rest.reshape(-1, len(core))
+            u, s = left_singular(block if weighed else _balanced(block))
+            u = u[:, : int((s > _PRUNED_IN_EPS * eps_of(core) * s[0]).sum())]
+            if not u.shape[1]:
+                return None
+            # Rows stand for single points, so that no weight builds up from site to site.
+            values = to_numpy(u)
+            pivots = u[_pivots(values.astype(np.result_type(values, float))).rows]
+            weights = ar.do("linalg.solve", pivots.T, u.T).T
+            kept = pivots @ (u.conj().T @ block)
+            result.append(weights.reshape(*rest.shape[:2], -1))
+            rest = (kept @ core.reshape(len(core), -1)).reshape(len(kept), *core.shape[1:])
+        cores = mirrored([*result, rest])
+    return list(cores) if to_numpy(rest).any() else None
+
+
+def _balanced(block: Array) -> Array:
+    """A direction counts the same however small its weight in this gauge."""
+    sizes = abs(to_numpy(block)).max(axis=0, initial=0.0)
+    tiny = np.finfo(sizes.dtype).tiny / eps_of(block)  # Dividing by less could overflow.
+    return block / constant(np.where(sizes > tiny, sizes, 1.0), block)
+
+
 def _pivots(block: NDArray[Any]) -> RowBasis:
     scale = float(abs(block).max(initial=0.0))
-    return full_basis(block, Threshold(_NOISE * scale, 0.0, 1, scale))
+    return full_basis(block, Threshold(_NOISE_IN_EPS * eps_of(block) * scale, 0.0, 1, scale))

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -68,6 +69,11 @@ class Grid:
         return tuple(self._variables)
 
     @property
+    def axes(self) -> dict[str, Any]:
+        """The axis of each variable: a pair of bounds or a ``range``."""
+        return {name: variable.axis for name, variable in self._variables.items()}
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The number of points of each variable."""
         return tuple(variable.length for variable in self._variables.values())
@@ -83,6 +89,23 @@ class Grid:
 
     def _radix(self, digit: Digit) -> int:
         return self._variables[digit[0]].radices[digit[1]]
+
+    def _with_sites(self, sites: Sites) -> Self:
+        return self._from_parts(list(self._variables.values()), sites)
+
+    def _with_axes(self, axes: Mapping[str, Any]) -> Self:
+        """The same digits, with other coordinates for some variables."""
+        variables = dict(self._variables)
+        for name, axis in axes.items():
+            old = variables[checked_name(name, self.names, "relabel")]
+            new = _variable(name, axis, max(old.length.bit_length() - 1, 1))
+            if new.length != old.length:
+                raise ValueError(
+                    f"{name!r} has {old.length} points, so its axis cannot be {axis!r}: "
+                    "a range needs that length, and an interval a power of two"
+                )
+            variables[name] = replace(new, radices=old.radices)
+        return self._from_parts(list(variables.values()), self._sites)
 
     def _without(self, names: Collection[str]) -> Self:
         """The grid of the other variables, on the sites that keep a digit."""

@@ -61,6 +61,11 @@ class Variable(ABC):
 
     @property
     @abstractmethod
+    def axis(self) -> Any:
+        """The axis as a user writes it."""
+
+    @property
+    @abstractmethod
     def extent(self) -> float:
         """The number of points times their spacing."""
 
@@ -118,6 +123,10 @@ class Interval(Variable):
         return f"({self.lower:.16g}, {self.upper:.16g})"
 
     @property
+    def axis(self) -> tuple[float, float]:
+        return self.lower, self.upper
+
+    @property
     def extent(self) -> float:
         return self.upper - self.lower
 
@@ -167,7 +176,11 @@ class Integers(Variable):
     step: int = 1
 
     def __str__(self) -> str:
-        return str(range(self.start, self._stop, self.step))
+        return str(self.axis)
+
+    @property
+    def axis(self) -> range:
+        return range(self.start, self._stop, self.step)
 
     @property
     def extent(self) -> float:

@@ -1,0 +1,119 @@
+"""Fourier transforms, one variable at a time, as products with the Fourier operator.
+
+The operator reads a variable's digits from the most significant and writes them from the least.
+No digit is moved to undo that: the result's grid says where each one is.
+"""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._grid.grid import Grid
+from .._grid.layout import Digit
+from .._grid.projector import Projector, overlay, without
+from .._patching.budget import Result, Target, approximate
+from .._patching.patch import Patch, restrict
+from .._patching.work import Terms
+from .._train.backend import eps_of
+from .._train.cores import fuse, mirrored
+from .._train.fourier import fourier_cores
+from .align import direction, in_order, move_all, only
+from .contents import Contents, exact, finished, rename
+from .linear import compress
+from .products import contract
+
+# What the operator's own error may take of a step's tolerance.
+_OPERATOR_SHARE = 0.1
+_INPUT = "\0input"  # A name that nothing else can have.
+
+
+def transform(source: Contents, names: Sequence[str], target: Target, *, inverse: bool) -> Contents:
+    """Each step is unitary up to a factor, so the relative errors of the steps add."""
+    start = time.perf_counter()
+    for name in names:
+        _check_binary(source.grid, name)
+    names = [name for name in names if source.grid._variables[name].length > 1]
+    grid = in_order(source.grid, names)
+    patches = move_all(source.grid, source.patches, grid)
+    result = exact(source, patches, grid=grid, dtype=np.result_type(source.dtype, 1j))
+    if not names:
+        return compress(result, target)
+    error, inner = 0.0, target._replace(max_bond="auto")
+    while names and not result.failure:
+        left = max(target.rtol - error, 0.0) / (1 + error)
+        if any(name in names for patch in result.patches for name, _ in patch.projector):
+            result = _join_along(result, names, inner._replace(rtol=left / (len(names) + 1)))
+        else:
+            own = (inner if len(names) > 1 else target)._replace(rtol=left / len(names))
+            result = _transform_one(result, names.pop(), own, inverse)
+        error += (1 + error) * result.report.error
+    result = _coarse_first(result)
+    outcome = Result(list(result.patches), error, result.failure)
+    return finished(result, outcome, [source], start, rtol=target.rtol, form=source.form)
+
+
+def _check_binary(grid: Grid, name: str) -> None:
+    length = grid._variables[name].length
+    if length & (length - 1):
+        raise ValueError(
+            f"the Fourier transform needs a power of two, but {name!r} has {length} points: "
+            "name only the variables to transform, or use another range"
+        )
+
+
+def _join_along(source: Contents, names: Sequence[str], target: Target) -> Contents:
+    """Patches that fix no digit of some variables. Transforming each on its own would cost more."""
+    start, grid, patches = time.perf_counter(), source.grid, source.patches
+    works = [
+        Terms(grid, region, [restrict(grid, patches[member], region) for member in members])
+        for region, members in overlay(grid, [without(patch.projector, names) for patch in patches])
+    ]
+    return finished(source, approximate(grid, works, target), [], start)
+
+
+def _transform_one(source: Contents, name: str, target: Target, inverse: bool) -> Contents:
+    grid = source.grid
+    bits = [(name, k) for k, radix in enumerate(grid._variables[name].radices) if radix > 1]
+    outputs = dict(zip(bits, reversed(bits), strict=True))
+    operator, error = _operator(source, name, outputs, _OPERATOR_SHARE * target.rtol, inverse)
+    target = target._replace(rtol=max(target.rtol - error, 0.0) / (1 + error))
+    product = contract(rename(source, {name: _INPUT}), operator, [_INPUT], target)
+    sites = tuple(tuple(outputs.get(digit, digit) for digit in site) for site in grid._sites)
+    grid = grid._with_sites(sites)
+    report = replace(product.report, error=error + (1 + error) * product.report.error)
+    return exact(product, move_all(product.grid, product.patches, grid), grid=grid, report=report)
+
+
+def _operator(
+    source: Contents, name: str, outputs: dict[Digit, Digit], rtol: float, inverse: bool
+) -> tuple[Contents, float]:
+    """The Fourier operator on the sites that hold a variable, and its relative error."""
+    own = only(source.grid, [name])
+    arrays, error = fourier_cores(len(outputs), max(rtol, eps_of(np.ones(1, source.dtype))))
+    pending, step = iter(arrays), direction(own, name)
+    sites, cores, bond = [], [], 1
+    for digits in map(sorted, own._sites[::step]):
+        run = []
+        for digit in digits:
+            core = next(pending) if digit in outputs else np.eye(bond)
+            core = core.conj() / 2 if inverse and digit in outputs else core
+            run.append(core.reshape(bond, -1, bond := core.shape[-1]))
+        cores.append(source.array(fuse(run)))
+        sites.append(tuple(d for old in digits for d in ((_INPUT, old[1]), outputs.get(old, old))))
+    variable = own._variables[name]
+    grid = Grid._from_parts([replace(variable, name=_INPUT), variable], tuple(sites[::step]))
+    patch = Patch(Projector(), cores if step > 0 else mirrored(cores))
+    return Contents(grid, [patch], source.dtype, source.backend, rtol), error
+
+
+def _coarse_first(source: Contents) -> Contents:
+    """Read the chain from its other end if that puts every variable's coarse digits first."""
+    grid = source.grid
+    turned = grid._with_sites(grid._sites[::-1])
+    if any(direction(grid, name) < 0 for name in grid.names) and all(
+        direction(turned, name) > 0 for name in grid.names
+    ):
+        return exact(source, move_all(grid, source.patches, turned), grid=turned)
+    return source

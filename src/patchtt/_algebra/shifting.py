@@ -1,0 +1,153 @@
+"""Rolls, reflections and phases. All are exact at every point, whatever the tolerance.
+
+The point that wraps around in a roll weighs next to nothing in the Frobenius norm of a large grid,
+so a truncation in that norm would drop it.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from .._cross.skeleton import pruned
+from .._grid.chain import chain_of
+from .._grid.grid import Grid
+from .._grid.layout import Digit
+from .._grid.projector import Projector, narrowed, overlay, without
+from .._patching.patch import Patch, restrict, widen
+from .._train.backend import Array, concatenate, constant
+from .._train.cores import Cores, add
+from .align import direction, in_order, move_all
+from .contents import Contents, exact
+
+# Each run of fixed digits doubles the regions that a patch can land in. Later runs are set free.
+_MOST_RUNS = 3
+
+
+class _Map(NamedTuple):
+    """The new value at position m is the old one at ``sign * m - shift``, modulo the length."""
+
+    name: str
+    radices: Sequence[int]
+    sign: int
+    #: Digit by digit.
+    shift: Sequence[int]
+
+
+def roll(source: Contents, shifts: Mapping[str, int]) -> Contents:
+    for name, shift in shifts.items():
+        if shift % source.grid._variables[name].length:
+            source = _permute(source, name, 1, shift)
+    return source
+
+
+def reflect(source: Contents, names: Sequence[str]) -> Contents:
+    for name in names:
+        source = _permute(source, name, -1, 0)
+    return source
+
+
+def _permute(source: Contents, name: str, sign: int, shift: int) -> Contents:
+    grid, radices = in_order(source.grid, [name]), source.grid._variables[name].radices
+    digits = [shift // math.prod(radices[k + 1 :]) % radix for k, radix in enumerate(radices)]
+    mapping, terms = _Map(name, radices, sign, digits), []
+    for patch in move_all(source.grid, source.patches, grid):
+        wide = widen(grid, patch, without(patch.projector, [name]))
+        moved = Patch(wide.projector, _moved_cores(grid, wide, mapping))
+        terms += [restrict(grid, moved, region) for region in _landings(patch.projector, mapping)]
+    patches = []
+    for region, members in overlay(grid, [term.projector for term in terms]):
+        cores = _exact_sum([restrict(grid, terms[member], region).cores for member in members])
+        patches += [Patch(region, cores)] if cores else []
+    return exact(source, move_all(grid, patches, source.grid))
+
+
+def _exact_sum(trains: Sequence[Cores]) -> Cores | None:
+    """By halves, so that bonds never add up over many terms."""
+    if len(trains) > 2:
+        halves = trains[: len(trains) // 2], trains[len(trains) // 2 :]
+        trains = [cores for half in halves if (cores := _exact_sum(half))]
+    return pruned(add(trains)) if trains else None
+
+
+def _moved_cores(grid: Grid, patch: Patch, mapping: _Map) -> list[Array]:
+    """The cores after the map. The bonds between the variable's digits also carry the borrow."""
+    result, last = [], len(mapping.radices) - 1
+    step, between = direction(grid, mapping.name), False
+    for core, held in zip(patch.cores, chain_of(grid, patch.projector).digits, strict=True):
+        own = sorted((k for name, k in held if name == mapping.name), reverse=True)
+        if not own and not between:
+            result.append(core)
+            continue
+        radices = list(map(grid._radix, held))
+        # Blocks by the borrow that comes from the finer digits, then by the one that goes on.
+        blocks = []
+        for incoming in (0,) if last in own else (0, 1):
+            values = list(np.unravel_index(np.arange(core.shape[1]), radices))
+            borrow = np.full(core.shape[1], incoming)
+            for k in own:
+                axis = held.index((mapping.name, k))
+                difference = mapping.sign * values[axis] - mapping.shift[k] - borrow
+                values[axis], borrow = difference % radices[axis], (difference < 0).astype(int)
+            moved = core[:, np.ravel_multi_index(values, radices)]
+            masks = [borrow >= 0] if 0 in own else [borrow == 0, borrow == 1]
+            parts = [moved * constant(mask[:, None], core) for mask in masks]
+            blocks.append(concatenate(parts, 0 if step > 0 else 2))
+        result.append(concatenate(blocks, 2 if step > 0 else 0))
+        between = (last if step > 0 else 0) not in own
+    return result
+
+
+def _landings(projector: Projector, mapping: _Map) -> list[Projector]:
+    """Disjoint values of the fixed digits that together hold all the points of a moved region."""
+    name, radices, sign, shift = mapping
+    kept, runs = set[Digit](), 0
+    for k in range(len(radices)):
+        runs += (name, k) in projector and (name, k - 1) not in projector
+        if (name, k) in projector and runs <= _MOST_RUNS:
+            kept.add((name, k))
+    # The new digits so far, from the finest, and the borrow that they pass on.
+    states = {(Projector(), 0): None}
+    for k in reversed(range(len(radices))):
+        later = {}
+        for region, borrow in states:
+            options = [0, radices[k] - 1]
+            if (name, k) in projector:
+                options = [sign * (projector[name, k] + shift[k] + borrow) % radices[k]]
+            for value in options:
+                new = narrowed(region, {(name, k): value}) if (name, k) in kept else region
+                later[new, int(sign * value - shift[k] - borrow < 0)] = None
+        states = later
+    return list(dict.fromkeys(region for region, _ in states))
+
+
+def modulate(source: Contents, cycles: Mapping[str, Fraction]) -> Contents:
+    """The product with a plane wave, which is one phase for each digit."""
+    grid, phases = source.grid, {}
+    for name, count in cycles.items():
+        for k, radix in enumerate(grid._variables[name].radices):
+            count /= radix  # Angles are reduced as fractions, so no digit's phase loses accuracy.
+            phases[name, k] = np.array([_turn(count * value) for value in range(radix)])
+    is_real = not any(phase.imag.any() for phase in phases.values())
+    source = exact(
+        source, source.patches, dtype=source.dtype if is_real else np.result_type(source.dtype, 1j)
+    )
+    patches = []
+    for projector, cores in source.patches:
+        fixed, new = math.prod(phases[d][v] for d, v in projector.items() if d in phases), []
+        for core, held in zip(cores, chain_of(grid, projector).digits, strict=True):
+            factor = np.full(1, 1 if new else fixed, complex)
+            for digit in held:
+                factor = np.outer(factor, phases.get(digit, np.ones(grid._radix(digit)))).ravel()
+            new.append(core * constant((factor.real if is_real else factor)[:, None], core))
+        patches.append(Patch(projector, new))
+    return exact(source, patches)
+
+
+def _turn(fraction: Fraction) -> complex:
+    """exp(2 pi i fraction), exactly so at quarter turns."""
+    quarters = round(4 * fraction)
+    angle = 2 * math.pi * float(fraction - Fraction(quarters, 4))
+    return complex(math.cos(angle), math.sin(angle)) * (1, 1j, -1, -1j)[quarters % 4]
