@@ -111,7 +111,7 @@ def _landings(projector: Projector, mapping: _Map) -> list[Projector]:
     # The new digits so far, from the finest, and the borrow that they pass on.
     states = {(Projector(), 0): None}
     for k in reversed(range(len(radices))):
-        later = {}
+        later: dict[tuple[Projector, int], None] = {}
         for region, borrow in states:
             options = [0, radices[k] - 1]
             if (name, k) in projector:
@@ -136,7 +136,8 @@ def modulate(source: Contents, cycles: Mapping[str, Fraction]) -> Contents:
     )
     patches = []
     for projector, cores in source.patches:
-        fixed, new = math.prod(phases[d][v] for d, v in projector.items() if d in phases), []
+        fixed = math.prod(phases[d][v] for d, v in projector.items() if d in phases)
+        new: list[Array] = []
         for core, held in zip(cores, chain_of(grid, projector).digits, strict=True):
             factor = np.full(1, 1 if new else fixed, complex)
             for digit in held:
