@@ -27,7 +27,8 @@ def measure(job, inspect=lambda result: None, *, repeats=1, timeout=600.0):
     """
 
     def child(pipe):
-        resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
+        if not 0 <= resource.getrlimit(resource.RLIMIT_AS)[0] <= MEMORY_CAP:
+            resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
         times = []
         for _ in range(repeats):
             start = time.perf_counter()
