@@ -74,6 +74,14 @@ def constant(values: NDArray[Any], like: Array) -> Array:
     return ar.do("asarray", np.array(values), like=like)
 
 
+def real_times(matrix: NDArray[np.float64], array: Array) -> Array:
+    """``matrix @ array`` on the array's backend. numpy's complex arrays take half the work."""
+    if not isinstance(array, np.ndarray) or array.dtype.kind != "c":
+        return constant(matrix, array) @ array
+    parts = np.ascontiguousarray(array).view(array.real.dtype)
+    return (constant(matrix, parts) @ parts).view(array.dtype)
+
+
 def read_only(array: Array) -> Array:
     """A view that cannot be written to, where the backend has such."""
     if isinstance(array, np.ndarray):

@@ -17,6 +17,8 @@ from .backend import Array, cast, constant, dtype_of, transpose
 from .cores import Cores
 from .rounding import left_orthogonal
 
+_THIN = 32
+
 
 class Slot(NamedTuple):
     """The cores on one slot. None stands for a factor whose bond just passes through."""
@@ -77,23 +79,43 @@ def moduli(pair: Pair) -> Pair:
 
 def extend(environment: Array, slots: Iterable[Slot], *, rightwards: bool) -> Array:
     """Carry an environment across slots. Their indices e, p, q become the slow part of its k."""
-    for first, second in slots:
+    for slot in slots:
+        first, second = slot
         count, a, b = environment.shape
-        if second is None:
-            partial = environment.reshape(1, 1, 1, count, a, b)
-        else:
-            # (e, q, near, s, far)
-            core = transpose(second, (1, 3, 0, 2, 4) if rightwards else (1, 3, 4, 2, 0))
-            e, q, _, _, far = core.shape
-            partial = environment.reshape(count * a, b) @ core.reshape(e, q, b, -1)
-            partial, b = partial.reshape(e, 1, q, count, -1, far), far
-        if first is not None:
-            # (e, p, far, near, s)
-            core = transpose(first, (1, 2, 4, 0, 3) if rightwards else (1, 2, 0, 4, 3))
-            e, p, a = core.shape[:3]
-            partial = core.reshape(e, p, 1, 1, a, -1) @ partial
-        environment = partial.reshape(-1, a, b)
+        if first is None or not _is_thin(a, b):
+            environment = _across(environment, slot, rightwards)
+            continue
+        e, p, q = *first.shape[1:3], 1 if second is None else second.shape[3]
+        exchanged = Slot(*(c if c is None else transpose(c, (0, 1, 3, 2, 4)) for c in slot[::-1]))
+        turned = _across(transpose(environment, (0, 2, 1)), exchanged, rightwards)
+        _, b, a = turned.shape
+        turned = transpose(turned.reshape(e, q, p, count, b, a), (0, 2, 1, 3, 5, 4))
+        environment = turned.reshape(-1, a, b)
     return environment
+
+
+def _is_thin(a: int, b: int) -> bool:
+    """Whether the factors should change places: the first meets each a by b vector on its own."""
+    return b <= _THIN and a > _THIN + 2 * b
+
+
+def _across(environment: Array, slot: Slot, rightwards: bool) -> Array:
+    """Apply the second factor's core, in one matrix product, and then the first's."""
+    (first, second), (count, a, b) = slot, environment.shape
+    if second is None:
+        partial = environment.reshape(1, 1, 1, count, a, b)
+    else:
+        # (e, q, near, s, far)
+        core = transpose(second, (1, 3, 0, 2, 4) if rightwards else (1, 3, 4, 2, 0))
+        e, q, _, _, far = core.shape
+        partial = environment.reshape(count * a, b) @ core.reshape(e, q, b, -1)
+        partial, b = partial.reshape(e, 1, q, count, -1, far), far
+    if first is not None:
+        # (e, p, far, near, s)
+        core = transpose(first, (1, 2, 4, 0, 3) if rightwards else (1, 2, 0, 4, 3))
+        e, p, a = core.shape[:3]
+        partial = core.reshape(e, p, 1, 1, a, -1) @ partial
+    return partial.reshape(-1, a, b)
 
 
 def combine(matrix: Array, environment: Array) -> Array:
@@ -123,13 +145,14 @@ def work_per_vector(pair: Pair) -> list[int]:
     for slots in (*pair.sites, pair.tail):
         work = 0
         for first, second in slots:
-            q = 1
-            if second is not None:
-                work += a * math.prod(second.shape)
-                q, b = second.shape[3:]
-            if first is not None:
-                work += q * b * math.prod(first.shape)
-                a = first.shape[-1]
+            sizes = [0 if core is None else math.prod(core.shape) for core in (first, second)]
+            p, next_a = (1, a) if first is None else first.shape[2::2]
+            q, next_b = (1, b) if second is None else second.shape[3:]
+            if _is_thin(a, b):
+                work += b * sizes[0] + p * next_a * sizes[1]
+            else:
+                work += a * sizes[1] + q * next_b * sizes[0]
+            a, b = next_a, next_b
         result.append(work)
     return [*result[:-2], result[-2] + result[-1]]
 

@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from .backend import Array, constant, magnitude, svd, transpose
+from .backend import Array, magnitude, real_times, svd, transpose
 from .pair import Pair, bonds, combine, extend, right_end, work_per_vector
 from .rounding import Budget, Rounded
 
@@ -21,6 +21,7 @@ from .rounding import Budget, Rounded
 _MIN_COLUMNS = 24
 _SPARE_COLUMNS = 8
 _SPARE_SHARE = 0.2
+_MORE, _HIDDEN = 1.6, 1.15
 # A probe only has to tell a small error from a large one, so it is thinner on costly sites.
 _MIN_PROBE_COLUMNS = 8
 _PROBE_WORK = 3 * 10**7
@@ -86,14 +87,20 @@ def compress(
         if sketch_entries(pairs, dims, columns) > max_entries:
             return None
         result = _sweep(pairs, dims, columns, budget_for, cap)
-        if not isinstance(result, int):
+        if not isinstance(result, list):
             return result
-        # The sweep starts again: too few columns at one bond can hide rank at earlier ones.
-        needed = 2 * columns[result]
-        columns = [
-            max(count, min(2 * count, needed) if site >= result else 0)
-            for site, count in enumerate(columns)
-        ]
+        columns = _more_columns(columns, result)
+
+
+def _more_columns(columns: Sequence[int], ranks: Sequence[int]) -> list[int]:
+    """For a new sweep, after one that found these ranks and had too few columns for the last.
+
+    Too few columns at one bond can hide rank at earlier ones, which therefore get some spare.
+    """
+    *before, _ = ranks
+    earlier = [max(c, _columns_for(_HIDDEN * r)) for c, r in zip(columns, before, strict=False)]
+    later = columns[len(before) :]
+    return earlier + [max(count, math.ceil(_MORE * min(count, 2 * later[0]))) for count in later]
 
 
 def _sweep(
@@ -102,8 +109,8 @@ def _sweep(
     columns: Sequence[int],
     budget_for: Callable[[float], Budget],
     cap: float,
-) -> Rounded | int | None:
-    """Like `compress`, but returns the site whose bond had too few columns, if one had."""
+) -> Rounded | list[int] | None:
+    """Like `compress`, but returns the ranks so far as soon as a bond has too few columns."""
     rights = [_right_environments(pair, dims, columns, stream=0) for pair in pairs]
     lefts = [pair.unit for pair in pairs]
     cores: list[Array] = []
@@ -131,7 +138,7 @@ def _sweep(
                 return None
             spare = count - rank * (1 + _SPARE_SHARE / 2) >= _SPARE_COLUMNS
             if not (complete or spare or rank == len(sketch)):
-                return site
+                return [*(core.shape[2] for core in cores), rank]
             basis = u[:, :rank]
             lefts = [combine(basis.conj().T, left) for left in lefts]
         cores.append(transpose(basis.reshape(dim, len(basis) // dim, -1), (1, 0, 2)))
@@ -167,7 +174,8 @@ def _right_environments(
         shape = columns[site - 1], len(environment)
         if shape[0] < shape[1]:
             make = _cached_projection if math.prod(shape) <= _CACHED_ENTRIES else _projection
-            environment = combine(constant(make(*shape, site, stream), environment), environment)
+            mixed = real_times(make(*shape, site, stream), environment.reshape(shape[1], -1))
+            environment = mixed.reshape(-1, *environment.shape[1:])
         result.append(extend(environment, reversed(summed), rightwards=False))
     return result
 
