@@ -53,3 +53,13 @@ def test_zero_has_rank_zero():
 def test_the_kernel_is_cached_and_releases_the_gil():
     assert lu._eliminate.targetoptions["nogil"]
     assert lu._eliminate.stats.cache_path
+
+
+def test_multipliers_stay_small_where_the_sketch_of_a_panel_hides_large_rows():
+    rng = np.random.default_rng(0)
+    block = 1e-10 * rng.normal(size=(1500, 400))
+    block[:100] = 0
+    block[:100, ::64] = rng.normal(size=(100, 7))  # These columns fall on one of the sketch's.
+    block[100:, ::64] *= 30
+    basis = row_basis(block, Threshold(1e-16, 0.0, 1, 5.0), 400)
+    assert abs(basis.lower).max() < 100

@@ -122,11 +122,16 @@ def _by_panels(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[Row
         pivots = upper[np.arange(len(rows)), panel.columns]
         inverse = _invert_unit_lower((upper[:, panel.columns] / pivots[:, None]).T.copy()).T
         lower = rest[:, panel.columns] @ (inverse / pivots)
+        # The sketch can hide a row far longer than a pivot's. The panel then ends before that one.
+        count = int(np.argmax(np.append(abs(lower).max(axis=0) > 2 * math.sqrt(width), True)))
+        if not count:
+            break
+        rows, upper, lower = rows[:count], upper[:count], lower[:, :count]
         step = max(1, _CACHE_BYTES // (4 * rest[0].nbytes))
         for start in range(0, height, step):
             rest[start : start + step] -= lower[start : start + step] @ upper
-        rest[rows], lower[rows] = 0, panel.lower[panel.rows]
-        parts.append(RowBasis(rows, panel.columns, lower, upper))
+        rest[rows], lower[rows] = 0, panel.lower[panel.rows[:count], :count]
+        parts.append(RowBasis(rows, panel.columns[:count], lower, upper))
         rank += len(rows)
         threshold = threshold._replace(low=threshold.at(rank))
         if len(rows) < _PANEL // 4:
