@@ -1,5 +1,6 @@
 """The code in the README, the docs and the docstrings runs as it stands."""
 
+import ast
 import doctest
 import inspect
 import re
@@ -39,3 +40,13 @@ def test_imports_point_one_way():
                 re.findall(r"^from \.+(?: import )?(\w+)", path.read_text(), re.MULTILINE)
             )
             assert not imported & set(layers[layers.index(own) + 1 :]), path
+
+
+def test_physics_uses_only_public_names():
+    for path in Path(ptt.physics.__file__).parent.glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == 2:
+                assert node.module is None
+                assert {alias.name for alias in node.names} <= set(ptt.__all__)
+            if isinstance(node, ast.Attribute) and node.attr.startswith("_"):
+                assert ast.unparse(node.value) == "self", path

@@ -5,13 +5,17 @@ from ._create import from_dense, from_quimb
 from ._errors import ConvergenceError
 from ._grid.grid import Grid
 from ._interpolate import interpolate
-from ._operations import contract, elementwise, multiply
+from ._operations import add, contract, elementwise, multiply
 from ._transforms import fft, ifft
+
+# isort: split
+from . import physics  # Is written against the names above.
 
 __all__ = [
     "ConvergenceError",
     "Grid",
     "PatchCollection",
+    "add",
     "contract",
     "elementwise",
     "fft",
@@ -20,5 +24,6 @@ __all__ = [
     "ifft",
     "interpolate",
     "multiply",
+    "physics",
 ]
 __version__ = "0.1.0"

@@ -79,6 +79,11 @@ class PatchCollection:
         return self._contents.report
 
     @property
+    def rtol(self) -> float:
+        """The tolerance that operators and other calls use unless they are given one."""
+        return self._contents.rtol
+
+    @property
     def num_params(self) -> int:
         """The number of stored entries. Fixed sites store none."""
         return sum(train.num_params(patch.cores) for patch in self._contents.patches)

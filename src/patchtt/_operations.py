@@ -1,14 +1,29 @@
-"""Products and pointwise functions, with their options spelled out."""
+"""Sums, products and pointwise functions, with their options spelled out."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
 from . import _options
-from ._algebra import pointwise, products
+from ._algebra import linear, pointwise, products
 from ._algebra.contents import Contents
 from ._collection import PatchCollection
 from ._create import from_quimb
 from ._grid.layout import checked_names
+
+
+def add(
+    F: Any,
+    G: Any,
+    *,
+    rtol: float | None = None,
+    max_bond: int | Literal["auto"] | None = "auto",
+    progbar: bool = False,
+) -> PatchCollection:
+    """``F + G`` with options, which are as for `contract`."""
+    first, second = operand_contents([F, G])
+    rtol = max(first.rtol, second.rtol) if rtol is None else rtol
+    target = _options.target(rtol, max_bond, progbar=progbar)
+    return PatchCollection._wrap(linear.add(first, second, target))
 
 
 def multiply(

@@ -43,9 +43,16 @@ def test_sums(pair, op):
     result = op(F, G)
     names = result.grid.names
     assert names == (*F.grid.names, *(n for n in G.grid.names if n not in F.grid.names))
-    assert_contract(result, op(dense_on(F, names), dense_on(G, names)), F._contents.rtol)
+    assert_contract(result, op(dense_on(F, names), dense_on(G, names)), F.rtol)
     np.testing.assert_array_equal(F.to_dense(), before[0])
     np.testing.assert_array_equal(G.to_dense(), before[1])
+
+
+@given(operand_pairs(rtol=0.3), rtols, caps)
+def test_a_sum_with_options(pair, rtol, cap):
+    result = ptt.add(*pair, rtol=rtol, max_bond=cap)
+    assert_contract(result, sum(dense_on(F, result.grid.names) for F in pair), rtol, cap)
+    assert result.rtol == rtol
 
 
 @given(collections(rtol=1e-3), st.sampled_from([3, -0.5, 2j, np.float32(2), np.array(4.0), True]))
@@ -208,7 +215,7 @@ def test_relayout(F, data):
     layout = data.draw(layouts(axes))
     moved = F.relayout(layout)
     assert moved.grid == ptt.Grid(axes, layout=layout)
-    assert_contract(moved, F.to_dense(), F._contents.rtol)
+    assert_contract(moved, F.to_dense(), F.rtol)
 
 
 def test_relayout_finds_the_new_ranks():

@@ -37,6 +37,10 @@ _GROWTH, _GROWTH_IF_SUMMED = 1.5, 1.15
 _EXACT_FACTOR, _EXACT_SPARE = 2, 24
 # A typical point's error is this many times smaller than the worst one's.
 _WORST_TO_TYPICAL = 14
+# A product is concentrated if its largest modulus is this many times the root mean square.
+_CONCENTRATED, _LOOSEST = 200, 4
+# Its error falls more slowly than the threshold, since it spreads over more points.
+_SPREADING = 1.3
 # What leaving out tiny pairs may spend of the allowance.
 _NEGLIGIBLE_SHARE = 0.2
 # Noise this many times above that of the result alone is estimated more carefully.
@@ -213,9 +217,14 @@ class Products(Work):
             self.plan.result, self.projector, trains, operator.mul, function, is_product=True
         )
         goal = allowed(self._probe.norm)
-        atol = _WORST_TO_TYPICAL * goal / root(math.prod(self._dims))
-        limit = min(cap, 3 * max(self._columns))
-        for number in range(_SWEEPS):
+        points = root(math.prod(self._dims))
+        even = _WORST_TO_TYPICAL * goal / points
+        # A concentrated product has its errors on few points, so each may be larger. Sweeps with
+        # too loose a threshold are cheap, and show how the error falls with it.
+        peak = work.largest * points / (self._probe.norm or 1.0)
+        atol = even * (peak / _LOOSEST if peak > _CONCENTRATED else 1.0)
+        limit, number = min(cap, 3 * max(self._columns)), 0
+        while number < _SWEEPS:
             sweep = work.draft(0.0, atol, limit, number)
             if sweep.cores is None:
                 return None if limit == cap else self._by_sketch(allowed, cap)
@@ -223,7 +232,10 @@ class Products(Work):
             error = self._error_of(cores)
             if error <= max(_OVERDRAFT * goal, self._floor()):
                 return Rounded(cores, error)
-            atol *= max(goal / error / 2, 0.25)
+            if atol > even:
+                atol = max(even, atol * min(goal / error, 0.5) ** _SPREADING)
+            else:
+                atol, number = atol * max(goal / error / 2, 0.25), number + 1
         return self._by_sketch(allowed, cap)
 
     def _by_ladder(self, allowed: Allowance, cap: float) -> Rounded | None:

@@ -106,6 +106,11 @@ class Pointwise(Work):
     def dtype(self) -> np.dtype[Any]:
         return result_type(dtype_of(self.trains[0][0]), self.function)
 
+    @property
+    def largest(self) -> float:
+        """The largest modulus that a first look finds."""
+        return float(abs(self._known.values).max())
+
     def noise(self, norm: float) -> float:
         return 0.0
 

@@ -85,7 +85,8 @@ def extend(environment: Array, slots: Iterable[Slot], *, rightwards: bool) -> Ar
         if first is None or not _is_thin(a, b):
             environment = _across(environment, slot, rightwards)
             continue
-        e, p, q = *first.shape[1:3], 1 if second is None else second.shape[3]
+        e, p = first.shape[1:3]
+        q = 1 if second is None else second.shape[3]
         exchanged = Slot(*(c if c is None else transpose(c, (0, 1, 3, 2, 4)) for c in slot[::-1]))
         turned = _across(transpose(environment, (0, 2, 1)), exchanged, rightwards)
         _, b, a = turned.shape

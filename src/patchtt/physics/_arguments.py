@@ -1,0 +1,31 @@
+"""Checks of the arguments that the applications share."""
+
+import math
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from .. import PatchCollection, from_dense
+
+Cap: TypeAlias = int | Literal["auto"] | None
+
+
+def real_number(value: Any, name: str, *, positive: bool = False) -> float:
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number, got {value!r}")
+    if not math.isfinite(value) or (positive and value <= 0):
+        raise ValueError(f"{name} must be finite{' and positive' * positive}, got {value!r}")
+    return float(value)
+
+
+def checked_rtol(rtol: float | None, max_bond: Cap, **operands: Any) -> float:
+    """The tolerance of a call, by default the operands' loosest. Bad options fail at once."""
+    for name, operand in operands.items():
+        if not isinstance(operand, PatchCollection):
+            raise TypeError(
+                f"{name} must be a PatchCollection, got {type(operand).__name__}: "
+                "make one with interpolate, from_dense or from_quimb"
+            )
+    if rtol is None:
+        rtol = max(operand.rtol for operand in operands.values())
+    return from_dense([1.0, 1.0], rtol=rtol, max_bond=max_bond).rtol

@@ -1,0 +1,125 @@
+"""The vertices of the Hubbard atom at half filling.
+
+The closed forms are those of Thunström, Gunnarsson, Ciuchi and Rohringer, Phys. Rev. B 98, 235107
+(2018). Below, a and b are the frequencies of n and n + m, and c and d those of n2 and n2 + m.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit
+
+from .. import Grid, PatchCollection, interpolate
+from ._arguments import Cap, real_number
+
+Array = NDArray[Any]
+
+_SIGNS = {"density": 1, "magnetic": -1}
+_MOST_BITS = 50  # Frequencies must stay exact in float64.
+_SEEDS = 2000
+
+
+def hubbard_atom(
+    *,
+    U: float,
+    beta: float,
+    bits: int,
+    channel: Literal["density", "magnetic"] = "density",
+    rtol: float = 1e-8,
+    max_bond: Cap = "auto",
+    progbar: bool = False,
+) -> tuple[PatchCollection, PatchCollection, PatchCollection]:
+    """The irreducible vertex, the bare bubble and the full vertex, as `bethe_salpeter` takes them.
+
+    Each is a function of ``n``, ``n2`` and ``m``, which run from ``-2**(bits - 1)`` to
+    ``2**(bits - 1) - 1``. The fermionic frequencies are ``(2 n + 1) pi / beta`` and the bosonic
+    ones ``2 m pi / beta``. The bubble is ``-beta G(n) G(n + m)`` where n = n2, and 0 elsewhere.
+    `rtol`, `max_bond` and `progbar` are as for `interpolate`.
+
+    In the density channel the irreducible vertex diverges, first at ``beta U = 3.628`` and 5.137.
+    Within a distance d of ``beta U = 3.962``, where two of its poles cancel, its closed form has
+    a relative error of about ``2e-16 / d**2``.
+    """
+    if channel not in _SIGNS:
+        raise ValueError(f"channel must be 'density' or 'magnetic', got {channel!r}")
+    if real_number(bits, "bits") not in range(1, _MOST_BITS + 1):
+        raise ValueError(f"bits must be a whole number from 1 to {_MOST_BITS}, got {bits!r}")
+    atom = Atom(real_number(U, "U"), real_number(beta, "beta", positive=True), _SIGNS[channel])
+    half = 2 ** (int(bits) - 1)
+    grid, pivots = Grid(dict.fromkeys(("n", "n2", "m"), range(-half, half))), _on_planes(half)
+    gamma, chi0, full = (
+        interpolate(f, grid, rtol=rtol, max_bond=max_bond, pivots=pivots, progbar=progbar)
+        for f in (atom.gamma, atom.chi0, atom.full)
+    )
+    return gamma, chi0, full
+
+
+def _on_planes(half: int) -> Array:
+    """Points with n = n2, n + n2 + m = -1 or m = 0, at all distances from where a or b is small."""
+    rng = np.random.default_rng(0)
+    scales = half ** np.minimum(rng.uniform(0, 1.5, (2, _SEEDS)), 1)
+    i, j = np.floor(scales * rng.uniform(-1, 1, scales.shape)).astype(int)
+    planes = [(i, i, j), (i, i, j - i), (i, -1 - i - j, j), (i, -1 - j, j - i), (i, j, 0 * i)]
+    points = np.hstack(planes).T
+    return np.unique(points[((-half <= points) & (points < half)).all(axis=1)], axis=0)
+
+
+@dataclass(frozen=True)
+class Atom:
+    U: float
+    beta: float
+    #: 1 in the density channel, -1 in the magnetic one.
+    sign: int
+
+    def chi0(self, n: Array, n2: Array, m: Array) -> Array:
+        (a, b), u = self._frequencies(n, n + m), self.U**2 / 4
+        return (n == n2) * self.beta * a * b / ((a * a + u) * (b * b + u))
+
+    def full(self, n: Array, n2: Array, m: Array) -> Array:
+        U, beta, u = self.U, self.beta, self.U**2 / 4
+        a, b, c, d = self._frequencies(n, n + m, n2, n2 + m)
+        wa, wb, wd = (1 + u / (y * y) for y in (a, b, d))
+        diagonal, crossed, static = 1.0 * (n == n2), 1.0 * (n + n2 + m == -1), 1.0 * (m == 0)
+        p, q = expit(-beta * U / 2), expit(beta * U / 2)
+        parallel = beta * u * wa * wd * (diagonal - static)
+        smooth = U - U * u * (a * a + b * b + c * c + d * d + 6 * u) / (2 * a * b * c * d)
+        planes = q * wa * (2 * diagonal + static) - p * wb * (2 * crossed + static)
+        return parallel + self.sign * (smooth + beta * u * wd * planes)
+
+    def gamma(self, n: Array, n2: Array, m: Array) -> Array:
+        U, beta, sign, u = self.U, self.beta, self.sign, self.U**2 / 4
+        a, b, c, d = self._frequencies(n, n + m, n2, n2 + m)
+        A2, B2, x = (1 + 2 * sign) * u, u * (4 * expit(sign * beta * U / 2) - 1), a * b
+        diagonal, crossed = 1.0 * (n == n2), 1.0 * (n + n2 + m == -1)
+        planes = (diagonal - crossed) * A2 / (x - A2) + (diagonal + crossed) * B2 / (x - B2)
+        smooth = sign * U - U * self._q_over_t(m, B2) / ((x - B2) * (c * d - B2))
+        return smooth + beta * (a * a + u) * (b * b + u) / (2 * x) * planes
+
+    def _frequencies(self, *indices: Array) -> list[Array]:
+        return [(2 * n + 1) * (np.pi / self.beta) for n in indices]
+
+    def _q_over_t(self, m: Array, B2: float) -> Array:
+        U, beta, u = self.U, self.beta, self.U**2 / 4
+        omega = np.maximum(abs(m), 1) * (2 * np.pi / beta)
+        s = np.emath.sqrt(4 * B2 + omega**2)
+        tangent = np.tan(beta * B2 / (s + omega))
+        T = self.sign + U * np.where(s == 0, beta / 4, (tangent / np.where(s == 0, 1, s)).real)
+        return np.where(m == 0, self._static_q_over_t(B2), ((B2 + u) ** 2 + u * omega**2) / T)
+
+    def _static_q_over_t(self, B2: float) -> float:
+        """At m = 0. In the channel that has a free moment, both vanish as exp(-beta |U|)."""
+        U, beta, y = self.U, self.beta, -self.sign * self.beta * self.U / 2
+        p = float(expit(-y))
+        if y < 3:
+            s = np.emath.sqrt(4 * B2)
+            slope = (np.tan(beta * s / 4) / s).real if s else beta / 4
+            return (U * U * p) ** 2 / (self.sign + U * slope)
+        if y > 45:  # What follows, without the terms that are below rounding.
+            return self.sign * U**4 / (4 * y - 2)
+        root = math.sqrt(1 - 4 * p)
+        gap, decay = 4 * p / (1 + root), math.exp(-y * root)
+        excess = math.expm1(-y * gap - math.log1p(math.exp(-y)) - 2 * math.log1p(-gap / 2))
+        return -self.sign * (U * U * p) ** 2 * root * (1 + decay) / ((1 + root) * decay * excess)

@@ -1,0 +1,153 @@
+"""The particle-hole bubble, as a product in space and time."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from .. import Grid, PatchCollection, fft, ifft, interpolate, multiply
+from ._arguments import Cap, checked_rtol, real_number
+from ._stages import Stages
+
+# Of the tolerance, for the transform back; of the rest, for the factors and for their product.
+_BACK, _SHARES = 0.2, (0.75, 0.25)
+_FERMI_RTOL = 1e-13
+
+
+def matsubara_bubble(
+    G: PatchCollection,
+    *,
+    beta: float,
+    rtol: float | None = None,
+    max_bond: Cap = "auto",
+    progbar: bool = False,
+) -> PatchCollection:
+    """The bubble ``chi(q, m) = sum over k, n of G(k, n) G(k + q, n + m) / (V beta)``.
+
+    V is the number of momenta. Both sums wrap around, with no change of sign. For M frequencies,
+    that leaves chi above the Lindhard function by about ``beta / (pi**2 M)``.
+
+    Parameters
+    ----------
+    G : PatchCollection
+        The Green's function of any number of momenta, each over one period, and of the fermionic
+        frequencies ``(2 n + 1) pi / beta``, which come last. Every length is a power of two.
+    beta : float
+        The inverse temperature.
+    rtol : float, optional
+        The error of the result in the Frobenius norm, for `G` as stored. By default, `G`'s own.
+    max_bond : int, None or "auto"
+        The cap on the patches of the factors in space and time, their product and the result.
+    progbar : bool
+        Show the stages.
+
+    Returns
+    -------
+    PatchCollection
+        With the names of `G`. Momenta start at 0, and the last axis is ``range(-M // 2, M // 2)``.
+    """
+    beta, rtol = real_number(beta, "beta", positive=True), checked_rtol(rtol, max_bond, G=G)
+    cells, count = _sizes(G)
+
+    def product(factors: float, own: float) -> tuple[PatchCollection, list[float]]:
+        with stage("transform"):
+            g = fft(G, rtol=0.7 * factors, max_bond=None)
+        with stage("reflect"):
+            h = g
+            for name in G.grid.names:
+                h = h.reflect(name).compress(rtol=0.4 * factors / len(G.grid.names), max_bond=None)
+        result = _patched_product(g, h, 0.1 * factors, own, max_bond, stage)
+        return result, [2 * _typical(g) * float(g.norm()), float(result.norm())]
+
+    with Stages(5, progbar) as stage:
+        P = stage.within((1 - _BACK) * rtol / (1 + rtol), _SHARES, product)
+        chi = _transform_back(P, _BACK * rtol, max_bond, stage) / (cells * beta)
+    return chi.relabel(**{G.grid.names[-1]: range(-count // 2, count // 2)})
+
+
+def retarded_bubble(
+    GR: PatchCollection,
+    *,
+    beta: float,
+    rtol: float | None = None,
+    max_bond: Cap = "auto",
+    progbar: bool = False,
+) -> PatchCollection:
+    """The retarded bubble in equilibrium, on real frequencies with the step S.
+
+    With ``A = -GR.imag / pi``, the Fermi function f and V momenta, ``chi(q, w)`` is S / V times
+    the sum over k and v of ``f(v) A(k, v) (GR(k + q, v + w) + conj(GR(k - q, v - w)))``.
+    All sums wrap around.
+
+    The arguments are as for `matsubara_bubble`, but the last axis of `GR`, and of the result, is
+    an interval ``(-W, W)``. Frequencies count from the chemical potential. W should exceed the
+    band edge by the largest frequency of interest and a margin, and S should be below a quarter
+    of both the broadening and ``pi / beta``.
+    """
+    beta, rtol = real_number(beta, "beta", positive=True), checked_rtol(rtol, max_bond, GR=GR)
+    (cells, count), (name, window) = _sizes(GR), list(GR.grid.axes.items())[-1]
+    if isinstance(window, range) or not math.isclose(window[0], -window[1], rel_tol=1e-14):
+        raise ValueError(f"the last axis, {name!r}, must be an interval (-W, W), got {window}")
+    line = Grid({name: window}, bits=count.bit_length() - 1)
+    fermi = interpolate(lambda v: expit(-beta * v), line, rtol=_FERMI_RTOL, max_bond=None)
+    fermi = fermi.astype(np.finfo(GR.dtype).dtype).to(GR.backend)
+
+    def product(retarded: float, lesser: float, own: float) -> tuple[PatchCollection, list[float]]:
+        with stage("transform"):
+            g = fft(GR, rtol=0.9 * retarded, max_bond=None)
+        with stage("occupy"):
+            weighed = multiply(GR, fermi, rtol=0.2 * lesser)
+            occupied = weighed.imag
+        with stage("transform lesser"):
+            h = fft(occupied, rtol=0.5 * lesser, max_bond=None).conj()
+        result = _patched_product(g, h, 0.1 * min(retarded, lesser), own / 2, max_bond, stage)
+        # The transform multiplies every norm by the root of the number of points.
+        size = 0.2 * float(weighed.norm()) * math.sqrt(cells * count) + 0.8 * float(h.norm())
+        gains = [_typical(h) * float(g.norm()), _typical(g) * size, float(result.norm())]
+        return result.real, gains
+
+    with Stages(6, progbar) as stage:
+        shares = _SHARES[0] / 2, _SHARES[0] / 2, _SHARES[1]
+        P = stage.within((1 - _BACK) * rtol / (1 + rtol), shares, product)
+        chi = _transform_back(P, _BACK * rtol, max_bond, stage)
+    step = (window[1] - window[0]) / count
+    return chi * (-2 * step / (np.pi * cells))
+
+
+def _sizes(G: PatchCollection) -> tuple[int, int]:
+    """The numbers of momenta and of frequencies."""
+    *momenta, count = G.grid.shape
+    if count < 2:
+        raise ValueError(f"the last variable, {G.grid.names[-1]!r}, needs at least 2 frequencies")
+    return math.prod(momenta), count
+
+
+def _patched_product(
+    g: PatchCollection, h: PatchCollection, factors: float, own: float, cap: Cap, stage: Stages
+) -> PatchCollection:
+    with stage("patch"):
+        if cap not in ("auto", None):
+            g, h = (factor.compress(rtol=factors, max_bond=cap) for factor in (g, h))
+    with stage("multiply"):
+        return multiply(g, h, rtol=own, max_bond=cap)
+
+
+def _typical(g: PatchCollection) -> float:
+    """The modulus of `g` where its weight lies, by which it scales the other factor's error."""
+    norm = float(g.norm())
+    return float(multiply(g / norm, g, rtol=0.2).norm()) if norm else 0.0
+
+
+def _transform_back(P: PatchCollection, rtol: float, cap: Cap, stage: Stages) -> PatchCollection:
+    """To momentum transfers from 0, and to frequencies with 0 in the middle."""
+    *momenta, (name, _) = P.grid.axes.items()
+    with stage("transform back"):
+        chi = ifft(P.modulate(**{name: P.grid.shape[-1] // 2}), rtol=rtol, max_bond=cap)
+    return chi.relabel(**{name: _from_zero(axis) for name, axis in momenta})
+
+
+def _from_zero(axis: Any) -> Any:
+    if isinstance(axis, range):
+        return range(0, axis.stop - axis.start, axis.step)
+    return 0.0, axis[1] - axis[0]
