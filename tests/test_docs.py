@@ -48,5 +48,5 @@ def test_physics_uses_only_public_names():
             if isinstance(node, ast.ImportFrom) and node.level == 2:
                 assert node.module is None
                 assert {alias.name for alias in node.names} <= set(ptt.__all__)
-            if isinstance(node, ast.Attribute) and node.attr.startswith("_"):
+            if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr):
                 assert ast.unparse(node.value) == "self", path
