@@ -6,6 +6,7 @@ Usage: python benchmarks/run.py [name ...]
 import argparse
 import warnings
 
+import applications
 import interpolation
 import products
 import tuning
@@ -26,6 +27,11 @@ BENCHMARKS = {
     "small": products.small,
     "elementwise": products.elementwise,
     "matrix": products.matrix,
+    "matsubara": applications.matsubara,
+    "retarded": applications.retarded,
+    "vertices": applications.vertices,
+    "vertices-quimb": applications.vertices_by_quimb,
+    "patched": applications.patched,
 }
 
 
