@@ -104,7 +104,7 @@ def matsubara_case(bits, mu, rtol=1e-5):
 
 def matsubara():
     table = Table("Matsubara bubble", "bits", "mu", *RUN_COLUMNS, "error / rtol", "dense")
-    for bits, mu in ((6, 1), (9, 1), (13, 1), (13, 0)):
+    for bits, mu in ((8, 1), (13, 1), (13, 0)):
         table.row(bits, mu, *matsubara_case(bits, mu))
 
 

@@ -88,6 +88,14 @@ def test_transforms_stay_on_the_backend(backend):
     assert frobenius_error(values(result), np.roll(np.fft.fft(F.to_dense(), axis=0), 1, 0)) < 2e-4
 
 
+@pytest.mark.parametrize("bubble", [ptt.physics.matsubara_bubble, ptt.physics.retarded_bubble])
+def test_bubbles_stay_on_the_backend(backend, bubble):
+    G = ptt.from_dense(np.exp(1j * np.arange(4.0)), ptt.Grid({"w": (-1, 1)}, bits=2), rtol=1e-3)
+    result = bubble(G.astype(np.complex64).to(backend), beta=2)
+    assert (result.backend, result.dtype) == (backend, np.complex64)
+    assert frobenius_error(values(result), values(bubble(G, beta=2))) < 2e-3
+
+
 def test_cross_interpolation_builds_its_cores_on_the_backend(backend):
     F = ptt.interpolate(lambda x: 2 + np.sin(9 * x), ptt.Grid({"x": range(3**11)}, layout="serial"))
     kinds = set()

@@ -342,3 +342,26 @@ def test_a_norm_beyond_single_precision_is_an_error(bits, height):
     for call in (F.__add__, F.__mul__):
         with np.errstate(all="ignore"), pytest.raises(OverflowError, match="too large for float32"):
             call(F)
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-6])
+def test_a_concentrated_product_starts_from_a_loose_threshold(rtol, monkeypatch):
+    r = np.hypot(*np.meshgrid(np.arange(1024) - 300, np.arange(1024) - 511))
+    arrays = np.cos(r) * np.exp(-r / 50) / (1 + r), np.cos(0.3 * r) / (1 + r) ** 1.5
+    grid = ptt.Grid({"x": range(1024), "y": range(1024)})
+    F, G = (ptt.from_dense(array, grid, rtol=1e-4, max_bond=None) for array in arrays)
+    monkeypatch.delattr(kernels.Products, "_by_sketch")
+    monkeypatch.setattr(kernels.Products, "_by", lambda self, _, *rest: self._by_cross(*rest))
+    assert_contract(ptt.multiply(F, G, rtol=rtol), F.to_dense() * G.to_dense(), rtol)
+
+
+@pytest.mark.parametrize("layout", ["fused", "interleaved"])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_sketch_of_a_large_factor_and_a_thin_one(layout, dtype):
+    rng = np.random.default_rng(3)
+    large = ptt.Grid(dict.fromkeys("xse", range(32)), layout=layout)
+    A = ptt.from_dense(rng.normal(size=large.shape).astype(dtype), large, max_bond=None)
+    thin = ptt.Grid(dict.fromkeys("sey", range(32)), layout=layout)
+    B = random_collection(thin, rng, dtype, splits=0)
+    result = ptt.contract(A, B, over="s", rtol=1e-3, method="sketch")
+    assert_contract(result, np.einsum("xse,sey->xey", A.to_dense(), B.to_dense()), 1e-3)
