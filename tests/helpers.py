@@ -169,3 +169,11 @@ def ladder_first():
 
 rtols = st.sampled_from([0.0, 1e-8, 1e-3, 0.03, 0.3])
 caps = st.sampled_from(["auto", None, 1, 2, 5])
+
+
+def assert_identical(F, G):
+    """The same grid, patches and entries, bit for bit."""
+    assert (F.grid, F.dtype, F.projectors) == (G.grid, G.dtype, G.projectors)
+    for own, other in zip(F.get_params(), G.get_params(), strict=True):
+        for a, b in zip(own, other, strict=True):
+            np.testing.assert_array_equal(a, b, strict=True)

@@ -18,7 +18,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
 )
-def test_python_blocks(page):
+def test_python_blocks(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     exec("\n".join(BLOCK.findall(page.read_text())), {})
 
 
@@ -32,7 +33,16 @@ def test_docstrings(name):
 
 
 def test_imports_point_one_way():
-    layers = ["_grid", "_train", "_cross", "_patching", "_quimb", "_algebra", "_collection"]
+    layers = [
+        "_grid",
+        "_train",
+        "_cross",
+        "_patching",
+        "_quimb",
+        "_algebra",
+        "_files",
+        "_collection",
+    ]
     for path in Path(ptt.__file__).parent.rglob("*.py"):
         own = path.parent.name if path.parent.name in layers else path.stem
         if own in layers:

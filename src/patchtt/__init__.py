@@ -5,6 +5,7 @@ from ._create import from_dense, from_quimb
 from ._errors import ConvergenceError
 from ._grid.grid import Grid
 from ._interpolate import interpolate
+from ._load import load, load_itensors, save_itensors
 from ._operations import add, contract, elementwise, multiply
 from ._transforms import fft, ifft
 
@@ -23,7 +24,10 @@ __all__ = [
     "from_quimb",
     "ifft",
     "interpolate",
+    "load",
+    "load_itensors",
     "multiply",
     "physics",
+    "save_itensors",
 ]
 __version__ = "0.1.0"

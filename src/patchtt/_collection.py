@@ -12,8 +12,10 @@ from . import _options, _quimb
 from ._algebra import contents, handover, linear, pointwise, products, shifting
 from ._algebra.align import only
 from ._algebra.contents import Contents
+from ._atomic import PathLike, as_path
 from ._checks import fraction, whole_number
 from ._errors import ConvergenceError
+from ._files import collection as files
 from ._grid.codes import coding_of, flat_points
 from ._grid.grid import Grid, checked_grid
 from ._grid.layout import Digit, build_sites, checked_names
@@ -172,6 +174,10 @@ class PatchCollection:
                 f"overlap needs the same variables, got {self.grid.names} and {theirs.grid.names}"
             )
         return self @ self._wrap(theirs).conj()
+
+    def save(self, path: PathLike) -> None:
+        """Write an HDF5 file for `load`. A save that fails leaves an earlier file as it was."""
+        files.write(self._contents, as_path(path))
 
     # Back to quimb
 

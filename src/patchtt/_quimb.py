@@ -67,29 +67,33 @@ def write(grid: Grid, patch: Patch, form: Form, *, shared: bool = True) -> Any:
     arrays = []
     for core, digits in zip(widen(grid, patch, Projector()).cores, grid._sites, strict=True):
         array = core if form.rows is None else _rows_and_columns(grid, core, digits, form)
-        array = transpose(array, (0, array.ndim - 1, *range(1, array.ndim - 1)))  # quimb's order.
         if isinstance(array, np.ndarray):
-            array = array if shared else array.copy()
+            array = array.view() if shared else array.copy()
             array.flags.writeable = not shared
         elif backend_of(array) == "torch":
             array = array.clone()  # A tensor cannot be made read-only.
         arrays.append(array)
-    # An end keeps no axis for its missing bond; quimb would take the chain to be cyclic.
-    arrays[-1] = arrays[-1][:, 0]
-    arrays[0] = arrays[0][0]
-    if form.rows is None:
-        tn = qtn.MatrixProductState(
-            arrays, site_ind_id=form.index_ids[0], site_tag_id=form.site_tag_id
-        )
-    else:
-        upper, lower = form.index_ids
-        tn = qtn.MatrixProductOperator(
-            arrays, upper_ind_id=upper, lower_ind_id=lower, site_tag_id=form.site_tag_id
-        )
+    tn = from_arrays(arrays, form.index_ids, form.site_tag_id)
     for site, digits in enumerate(grid._sites):
         for name, number in (digit for digit in digits if digit in patch.projector):
             tn[site].add_tag(f"{_TAG_PREFIX}{name}[{number}]={patch.projector[name, number]}")
     return tn
+
+
+def from_arrays(
+    arrays: Sequence[Array], ids: Sequence[str] = ("k{}", "b{}"), site_tag_id: str = "I{}"
+) -> Any:
+    """An MPS or MPO from arrays with the axes (left, *physical, right)."""
+    is_state = arrays[0].ndim == 3
+    own = [transpose(array, (0, 2, 1) if is_state else (0, 3, 1, 2)) for array in arrays]
+    # An end keeps no axis for its missing bond; quimb would take the chain to be cyclic.
+    own[-1] = own[-1][:, 0]
+    own[0] = own[0][0]
+    if is_state:
+        return qtn.MatrixProductState(own, site_ind_id=ids[0], site_tag_id=site_tag_id)
+    return qtn.MatrixProductOperator(
+        own, upper_ind_id=ids[0], lower_ind_id=ids[1], site_tag_id=site_tag_id
+    )
 
 
 def _rows_first(digits: Sequence[Digit], rows: Collection[str]) -> list[int]:
@@ -113,13 +117,7 @@ def read(
     An MPO's upper indices hold the variables `rows`, or those named as its index ids are, or
     else the leading digits of each site.
     """
-    if not is_train(tn):
-        raise TypeError(
-            f"expected a quimb MatrixProductState or MatrixProductOperator, got {type(tn).__name__}"
-        )
-    is_state = isinstance(tn, qtn.MatrixProductState)
-    ids = (tn.site_ind_id,) if is_state else (tn.upper_ind_id, tn.lower_ind_id)
-    arrays = _site_arrays(tn, ids)
+    ids, arrays = _index_ids(tn), site_arrays(tn)
     shapes = [tuple(array.shape[1:-1]) for array in arrays]
     if grid is None:
         grid = _grid_for(shapes, ids)
@@ -130,7 +128,7 @@ def read(
             f"but the grid has {grid.site_dims}"
         )
     cores = [array.reshape(len(array), -1, array.shape[-1]) for array in arrays]
-    if is_state:
+    if len(ids) == 1:
         return grid, Patch(Projector(), cores), Form(ids, tn.site_tag_id)
 
     if rows is None and set(_names_for(ids)) == set(grid.names):
@@ -150,9 +148,18 @@ def _names_for(ids: tuple[str, ...]) -> list[str]:
     return names if all(names) and len(set(names)) == len(names) else ["k", "b"][: len(ids)]
 
 
-def _site_arrays(tn: Any, ids: tuple[str, ...]) -> list[Array]:
+def _index_ids(tn: Any) -> tuple[str, ...]:
+    if not is_train(tn):
+        raise TypeError(
+            f"expected a quimb MatrixProductState or MatrixProductOperator, got {type(tn).__name__}"
+        )
+    is_state = isinstance(tn, qtn.MatrixProductState)
+    return (tn.site_ind_id,) if is_state else (tn.upper_ind_id, tn.lower_ind_id)
+
+
+def site_arrays(tn: Any) -> list[Array]:
     """Copies with axes (left, *physical, right), found by index name, with the exponent in them."""
-    sites = list(tn.gen_sites_present())
+    ids, sites = _index_ids(tn), list(tn.gen_sites_present())
     tensors = [tn[tn.site_tag(site)] for site in sites]
     if tn.num_tensors != len(sites) or not all(isinstance(t, qtn.Tensor) for t in tensors):
         raise ValueError("each site must hold exactly one tensor: contract or compress them first")

@@ -15,7 +15,7 @@ import numpy as np
 from .._grid.codes import Codes, coding_of, flat_points
 from .._grid.grid import Grid
 from .._grid.layout import Digit, checked_names
-from .._grid.projector import Projector, Tree, build_tree, compatible, without
+from .._grid.projector import Projector, Tree, build_tree, compatible, regions, without
 from .._patching import values
 from .._patching.budget import Result
 from .._patching.merge import total_norm
@@ -73,6 +73,13 @@ class Contents:
         if self.patches:
             return constant(entries, self.patches[0].cores[0])
         return to_backend(entries, self.backend)
+
+
+def check_disjoint(source: Contents) -> None:
+    for _, members in regions(source.tree):
+        if len(members) > 1:
+            a, b = (f"{k} on {dict(source.patches[k].projector)}" for k in members[:2])
+            raise ValueError(f"the patches {a} and {b} overlap")
 
 
 def exact(source: Contents, patches: Sequence[Patch], **changes: Any) -> Contents:

@@ -9,13 +9,13 @@ import numpy as np
 from .. import _quimb
 from .._grid.grid import Grid
 from .._grid.layout import checked_name
-from .._grid.projector import Projector, regions
+from .._grid.projector import Projector
 from .._patching.budget import Target
 from .._patching.patch import Patch, widen
 from .._train.backend import backend_of, dtype_of
 from .._train.cores import zeros
 from .align import move_all, only
-from .contents import Contents, on_backend
+from .contents import Contents, check_disjoint, on_backend
 from .linear import relayout
 
 
@@ -37,10 +37,7 @@ def from_tagged(trains: Iterable[Any], grid: Grid) -> Contents:
         raise ValueError(f"the patches are on the backends {sorted(backends)}")
     dtype = np.result_type(*{dtype_of(patch.cores[0]) for patch in patches})
     contents = Contents(grid, patches, dtype, backends.pop(), form=forms[0])
-    for _, members in regions(contents.tree):
-        if len(members) > 1:
-            a, b = (f"{k} on {dict(patches[k].projector)}" for k in members[:2])
-            raise ValueError(f"the patches {a} and {b} overlap")
+    check_disjoint(contents)
     return contents
 
 

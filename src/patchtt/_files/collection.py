@@ -1,0 +1,96 @@
+"""A collection as an HDF5 file. docs/files.md has the layout."""
+
+import json
+import math
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from .._algebra.contents import Contents, check_disjoint
+from .._atomic import replacing
+from .._checks import tolerance, whole_number
+from .._grid.description import describe, grid_from
+from .._patching.packing import NAMES, pack, unpack
+from .._quimb import Form
+from .._report import Report
+from . import hdf5
+
+FORMAT, VERSION = "patchtt", 1
+# From this version on, HDF5 has checksums on its own structure.
+_LIBRARY = ("v110", "v110")
+
+
+def write(source: Contents, path: Path) -> None:
+    header = np.frombuffer(json.dumps(_header(source), allow_nan=False).encode(), np.uint8)
+    arrays = {"header": header, **pack(source.grid, source.patches, source.dtype)}
+    with replacing(path) as temporary, h5py.File(temporary, "w", libver=_LIBRARY) as file:
+        file.attrs.update(format=np.bytes_(FORMAT), version=VERSION)
+        for name, values in arrays.items():
+            values = values.astype(values.dtype.newbyteorder("<"), copy=False)
+            file.create_dataset(name, data=values).attrs["crc32"] = _checksum(values)
+
+
+def _header(source: Contents) -> dict[str, Any]:
+    form, error = source.form, source.report.error
+    return {
+        "grid": describe(source.grid),
+        "dtype": source.dtype.name,
+        "rtol": source.rtol,
+        "report": {**asdict(source.report), "error": float(error) if error < math.inf else None},
+        "quimb": {**asdict(form), "rows": None if form.rows is None else sorted(form.rows)},
+    }
+
+
+def read(path: Path) -> Contents:
+    with hdf5.reading(path) as file:
+        _check_format(file)
+        header = json.loads(_checked(file, "header").tobytes())
+        grid, arrays = grid_from(header["grid"]), {name: _checked(file, name) for name in NAMES}
+        types = [arrays[name].dtype.name for name in NAMES]
+        if types != ["int64"] * 3 + [header["dtype"]] or arrays["cores"].dtype.char not in "fdFD":
+            raise ValueError(f"the arrays {NAMES} cannot have the types {types}")
+        contents = Contents(
+            grid,
+            unpack(grid, arrays),
+            np.dtype(header["dtype"]),
+            rtol=tolerance(header["rtol"], "rtol"),
+            form=_form(header["quimb"]),
+            report=_report(header["report"]),
+        )
+        check_disjoint(contents)
+        return contents
+
+
+def _check_format(file: Any) -> None:
+    if "format" not in file.attrs or hdf5.text(file.attrs["format"]) != FORMAT:
+        raise ValueError("it was not saved by patchtt; load_itensors reads the files of ITensors")
+    version = whole_number(file.attrs["version"], "the format version", 1)
+    if version > VERSION:
+        raise ValueError(
+            f"its format version {version} is newer than this release's, {VERSION}: upgrade patchtt"
+        )
+
+
+def _checked(file: Any, name: str) -> NDArray[Any]:
+    values = hdf5.array(file, name)
+    if _checksum(values) != file[name].attrs["crc32"]:
+        raise ValueError(f"it is corrupted: the checksum of {name!r} does not match")
+    return values
+
+
+def _checksum(values: NDArray[Any]) -> int:
+    return zlib.crc32(values.ravel().view(np.uint8).data)
+
+
+def _form(entry: Any) -> Form:
+    rows = None if entry["rows"] is None else frozenset(entry["rows"])
+    return Form(tuple(entry["index_ids"]), entry["site_tag_id"], rows)
+
+
+def _report(entry: Any) -> Report:
+    return Report(**{**entry, "error": math.inf if entry["error"] is None else entry["error"]})

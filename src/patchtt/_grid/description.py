@@ -1,0 +1,49 @@
+"""A grid as plain data, for files."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from .._checks import whole_number
+from .grid import Grid
+from .layout import build_sites
+from .variable import Integers, Variable
+
+
+def describe(grid: Grid) -> dict[str, Any]:
+    """Lists, strings and numbers, which JSON keeps exactly."""
+    sites = [[list(digit) for digit in site] for site in grid._sites]
+    return {
+        "variables": [_entry(variable) for variable in grid._variables.values()],
+        "sites": sites,
+    }
+
+
+def _entry(variable: Variable) -> dict[str, Any]:
+    axis, entry = variable.axis, {"name": variable.name, "radices": list(variable.radices)}
+    if isinstance(axis, range):
+        return {**entry, "start": axis.start, "step": axis.step}
+    return {**entry, "lower": axis[0], "upper": axis[1]}
+
+
+def grid_from(description: Any) -> Grid:
+    """The inverse of `describe`. What is not a grid raises an error."""
+    variables = [_variable(entry) for entry in description["variables"]]
+    counts = {variable.name: len(variable.radices) for variable in variables}
+    if not counts or len(counts) < len(variables):
+        raise ValueError("the grid's variables are missing or repeated")
+    return Grid._from_parts(variables, build_sites(description["sites"], counts))
+
+
+def _variable(entry: Any) -> Variable:
+    name, radices = entry["name"], tuple(whole_number(r, "a radix", 1) for r in entry["radices"])
+    if not isinstance(name, str) or not radices:
+        raise ValueError(f"the variable {name!r} needs a name and a digit")
+    if "start" in entry:
+        axis = range(entry["start"], 0, entry["step"])  # Checks both.
+        return Integers(name, radices, axis.start, axis.step)
+    bits = max(math.prod(radices).bit_length() - 1, 1)
+    checked = Grid({name: (entry["lower"], entry["upper"])}, bits=bits)._variables[name]
+    if checked.length != math.prod(radices):
+        raise ValueError(f"the length of the interval {name!r} is not a power of two")
+    return replace(checked, radices=radices)

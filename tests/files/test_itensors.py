@@ -1,0 +1,123 @@
+import h5py
+import numpy as np
+import pytest
+import quimb.tensor as qtn
+from helpers import random_array
+
+import patchtt as ptt
+
+
+def tensor_group(parent, name, indices, values, storage="storage", type_=None):
+    """A tensor as ITensors writes it, but with strings of variable length."""
+    group = parent.create_group(name)
+    group["inds/length"] = len(indices)
+    for k, ((id_, plev, tags), dim) in enumerate(zip(indices, values.shape, strict=True), 1):
+        fields = {"id": np.uint64(2**63 + id_), "dim": dim, "plev": plev, "tags/tags": tags}
+        group.create_group(f"inds/index_{k}").update(fields)
+    group[f"{storage}/data"] = values.T.ravel()
+    own = "Dense{ComplexF64}" if values.dtype.kind == "c" else "Dense{Float64}"
+    group[storage].attrs["type"] = type_ or own
+
+
+def chain_file(path, kind, tensors, **options):
+    with h5py.File(path, "w") as file:
+        group = file.create_group("data/it")
+        group.attrs["type"], group["length"] = kind, len(tensors)
+        for k, (indices, values) in enumerate(tensors, 1):
+            tensor_group(group, f"{kind}[{k}]", indices, values, **options)
+    return path
+
+
+@pytest.mark.parametrize("storage", ["storage", "store"])
+def test_a_state_with_its_axes_in_any_order(tmp_path, storage):
+    rng = np.random.default_rng(0)
+    a, b = random_array(rng, (4, 2, 1), float), random_array(rng, (5, 3, 4), complex)
+    c, d = random_array(rng, (2, 5), float), random_array(rng, (3,), float)
+    tensors = [
+        ([(9, 0, "Link"), (1, 0, "Site"), (8, 0, "Link,l=0")], a),
+        ([(9, 1, "Link"), (2, 0, "Site"), (9, 0, "Link")], b),
+        ([(3, 0, ""), (9, 1, "Link")], c),
+        ([(4, 0, "Site")], d),
+    ]
+    mps = ptt.load_itensors(chain_file(tmp_path / "f.h5", "MPS", tensors, storage=storage))
+    exact = np.einsum("aiz,bja,kb,l->ijkl", a, b, c, d)
+    np.testing.assert_allclose(mps.to_dense().ravel(), exact.ravel())
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns"),
+    [
+        ([(1, 1, "s"), (2, 1, "s")], [(1, 0, "s"), (2, 0, "s")]),
+        ([(5, 0, "x=9"), (4, 0, "x=10")], [(1, 0, "y=9"), (6, 0, "y=10")]),
+    ],
+)
+def test_the_rows_of_an_operator(tmp_path, rows, columns):
+    a, b = np.random.default_rng(0).normal(size=(2, 2, 2, 2))
+    link = (9, 0, "Link")
+    tensors = [([columns[0], link, rows[0]], a), ([rows[1], columns[1], link], b)]
+    mpo = ptt.load_itensors(chain_file(tmp_path / "f.h5", "MPO", tensors), "data/it")
+    np.testing.assert_allclose(mpo.to_dense(), np.einsum("jai,kla->ikjl", a, b).reshape(4, 4))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, float, complex])
+def test_round_trips_that_share_a_file(tmp_path, dtype):
+    rng, path = np.random.default_rng(0), tmp_path / "f.h5"
+    oblong = [random_array(rng, (4, 2, 3), dtype) for _ in range(2)]
+    chains = {
+        "psi": qtn.MPS_rand_state(4, 3, phys_dim=3, dtype=np.dtype(dtype).name),
+        "H": qtn.MPO_rand(3, 4, dtype=np.dtype(dtype).name),
+        "oblong": qtn.MatrixProductOperator(oblong),
+        "one": ptt.from_dense(random_array(rng, 5, dtype)).to_mps(),
+    }
+    ptt.save_itensors(chains["H"], path)
+    for name, chain in chains.items():
+        ptt.save_itensors(chain, path, name)
+    for name, chain in chains.items():
+        back = ptt.load_itensors(path, name)
+        assert type(back) is type(chain)
+        np.testing.assert_allclose(back.to_dense(), chain.to_dense(), atol=1e-5)
+    with pytest.raises(ValueError, match="pass the name of one"):
+        ptt.load_itensors(path)
+    with pytest.raises(ValueError, match="named 'phi', only"):
+        ptt.load_itensors(path, "phi")
+
+
+def test_the_file_has_what_itensors_reads(tmp_path):
+    mpo = qtn.MPO_rand(3, 4, dtype="complex128")
+    ptt.save_itensors(mpo, tmp_path / "f.h5", "H")
+    with h5py.File(tmp_path / "f.h5") as file:
+        assert [file[f"H/{name}"][()] for name in ("length", "llim", "rlim")] == [3, 0, 4]
+        tensor = file["H/MPO[2]"]
+        names = "/H", ".", "inds", "inds/index_1", "inds/index_1/tags", "storage"
+        types = b"MPO", b"ITensor", b"IndexSet", b"Index", b"TagSet", b"Dense{ComplexF64}"
+        assert [(tensor[n].attrs["type"], tensor[n].attrs["version"]) for n in names] == [
+            (type_, 1) for type_ in types
+        ]
+        row, column = tensor["inds/index_2"], tensor["inds/index_3"]
+        assert (row["id"][()], row["id"].dtype) == (column["id"][()], np.uint64)
+        assert (row["plev"][()], column["plev"][()], row["dir"][()]) == (1, 0, 0)
+        order = mpo.bond(0, 1), "k1", "b1", mpo.bond(1, 2)
+        np.testing.assert_array_equal(
+            tensor["storage/data"], mpo[1].transpose(*order).data.T.ravel()
+        )
+
+
+def test_what_cannot_be_read_or_written(tmp_path):
+    path, pair = tmp_path / "f.h5", [([(1, 0, "s"), (2, 0, "s")], np.eye(2))]
+    with pytest.raises(ValueError, match=r"the storage BlockSparse\{Float64\}"):
+        ptt.load_itensors(chain_file(path, "MPO", pair, type_="BlockSparse{Float64}"))
+    for kind in ("MPS", "MPO"):
+        with pytest.raises(ValueError, match="site indices"):
+            ptt.load_itensors(chain_file(path, kind, pair))
+    with h5py.File(path, "r+") as file:
+        file["data/it/MPO[1]/inds/index_1/dim"][()] = 2**50
+    with pytest.raises(ValueError, match="declares the shape"):
+        ptt.load_itensors(path)
+    with pytest.raises(ValueError, match="would be lost"):
+        ptt.save_itensors(qtn.MPS_rand_state(3, 2), path, "data")
+    with pytest.raises(TypeError, match="expected a quimb"):
+        ptt.save_itensors(np.ones(4), path)
+    path.write_text("notes")
+    with pytest.raises(ValueError, match="not an HDF5 file"):
+        ptt.save_itensors(qtn.MPS_rand_state(3, 2), path)
+    assert path.read_text() == "notes"
