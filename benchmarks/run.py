@@ -8,6 +8,7 @@ import warnings
 
 import applications
 import interpolation
+import parallel
 import products
 import tuning
 from functions import green, random_peaks, zone
@@ -32,6 +33,7 @@ BENCHMARKS = {
     "vertices": applications.vertices,
     "vertices-quimb": applications.vertices_by_quimb,
     "patched": applications.patched,
+    "parallel": parallel.parallel,
 }
 
 

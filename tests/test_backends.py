@@ -96,6 +96,15 @@ def test_bubbles_stay_on_the_backend(backend, bubble):
     assert frobenius_error(values(result), values(bubble(G, beta=2))) < 2e-3
 
 
+def test_other_processes_and_checkpoints_are_refused_and_files_hold_numpy(backend, tmp_path):
+    F = operands(float)[0].to(backend)
+    for options in ({"executor": 2}, {"checkpoint": tmp_path}):
+        with pytest.raises(ValueError, match=f"{backend} arrays"):
+            ptt.multiply(F, F, **options)
+    F.save(tmp_path / "F.h5")
+    np.testing.assert_array_equal(ptt.load(tmp_path / "F.h5").to_dense(), F.to("numpy").to_dense())
+
+
 def test_cross_interpolation_builds_its_cores_on_the_backend(backend):
     F = ptt.interpolate(lambda x: 2 + np.sin(9 * x), ptt.Grid({"x": range(3**11)}, layout="serial"))
     kinds = set()

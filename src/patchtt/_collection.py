@@ -216,15 +216,17 @@ class PatchCollection:
         max_bond: int | Literal["auto"] | None = "auto",
         order: str | Sequence[Any] = "auto",
         progbar: bool = False,
+        executor: Any = None,
     ) -> Self:
         """Truncate to within `rtol` of the Frobenius norm, and patch anew.
 
-        `rtol` defaults to the collection's own, and becomes the result's. `max_bond` and `order`
+        `rtol` defaults to the collection's own, and becomes the result's. The other options
         are as for `interpolate`. With ``order="auto"`` the present patches are split or merged;
         any other order starts again from the whole grid.
         """
         rtol = self._contents.rtol if rtol is None else rtol
-        target = _options.compression_target(self.grid, rtol, max_bond, order, progbar)
+        how = _options.execution(self.backend, progbar, executor)
+        target = _options.compression_target(self.grid, rtol, max_bond, order, how)
         return self._wrap(linear.compress(self._contents, target))
 
     def merge(self) -> Self:

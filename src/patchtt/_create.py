@@ -39,6 +39,7 @@ def from_dense(
     max_bond: int | Literal["auto"] | None = "auto",
     order: str | Sequence[Any] = "auto",
     progbar: bool = False,
+    executor: Any = None,
 ) -> PatchCollection:
     """Patch an array by SVD, to within `rtol` of its Frobenius norm.
 
@@ -49,7 +50,7 @@ def from_dense(
     grid : Grid, optional
         A grid of the array's shape. By default the axes are the integer variables ``x0``,
         ``x1``, ... in the fused layout, or in the interleaved one if sites would be very large.
-    rtol, max_bond, order, progbar
+    rtol, max_bond, order, progbar, executor
         As for `interpolate`.
 
     Examples
@@ -70,7 +71,8 @@ def from_dense(
     grid = _grid_for(tuple(array.shape)) if grid is None else checked_grid(grid)
     if tuple(array.shape) != grid.shape:
         raise ValueError(f"the array has the shape {tuple(array.shape)}, but the grid {grid.shape}")
-    target = _options.compression_target(grid, rtol, max_bond, order, progbar)
+    how = _options.execution(backend_of(array), progbar, executor)
+    target = _options.compression_target(grid, rtol, max_bond, order, how)
     empty = Contents(grid, [], dtype_of(array), backend_of(array), target.rtol)
     return PatchCollection._wrap(linear.from_values(empty, array, target))
 

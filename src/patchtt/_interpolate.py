@@ -9,13 +9,16 @@ import numpy as np
 
 from . import _options
 from ._algebra.contents import Contents
+from ._atomic import PathLike
 from ._checks import tolerance, whole_number
 from ._collection import PatchCollection
 from ._cross.cross import Tolerance
 from ._cross.function import Function
 from ._cross.memory import Memory
 from ._grid.codes import Codes, coding_of, exact_array, flat_points
+from ._grid.description import describe
 from ._grid.grid import Grid, checked_grid
+from ._patching.checkpoint import digest
 from ._patching.interpolation import run_interpolation
 from ._patching.order import parse_order
 from ._patching.pqtci import Attempt
@@ -40,6 +43,8 @@ def interpolate(
     max_params: int = _options.MAX_PARAMS,
     max_patches: int = _options.MAX_PATCHES,
     progbar: bool = False,
+    executor: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> PatchCollection:
     """Approximate a function by patched cross interpolation.
 
@@ -76,6 +81,10 @@ def interpolate(
         The size of result at which to give up.
     progbar : bool
         Show the share of the domain that is finished.
+    executor : int, concurrent.futures.Executor or distributed.Client, optional
+        Where to compute the patches: a number of local workers, or any executor.
+    checkpoint : str or Path, optional
+        A folder that keeps each finished patch. The same call resumes from it.
 
     Raises
     ------
@@ -105,7 +114,21 @@ def interpolate(
         seed=seed,
         search=whole_number(search, "search", 1),
     )
-    run = run_interpolation(attempt, _pivot_codes(pivots, grid), limits, progbar)
+    codes = _pivot_codes(pivots, grid)
+    how = _options.execution("numpy", progbar, executor, checkpoint)
+    if how.checkpoint:
+        how.checkpoint.open(
+            operation="interpolate",
+            grid=describe(grid),
+            **goal._asdict(),
+            max_bond=attempt.max_bond,
+            order=attempt.order,
+            pivots=digest([codes]),
+            seed=seed,
+            search=attempt.search,
+            expensive=bool(expensive),
+        )
+    run = run_interpolation(attempt, codes, limits, how)
 
     report = Report(
         converged=run.failure is None,

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from . import _options
 from ._algebra import linear, pointwise, products
 from ._algebra.contents import Contents
+from ._atomic import PathLike
 from ._collection import PatchCollection
 from ._create import from_quimb
 from ._grid.layout import checked_names
@@ -18,11 +19,14 @@ def add(
     rtol: float | None = None,
     max_bond: int | Literal["auto"] | None = "auto",
     progbar: bool = False,
+    executor: Any = None,
 ) -> PatchCollection:
     """``F + G`` with options, which are as for `contract`."""
     first, second = operand_contents([F, G])
     rtol = max(first.rtol, second.rtol) if rtol is None else rtol
-    target = _options.target(rtol, max_bond, progbar=progbar)
+    target = _options.target(
+        rtol, max_bond, how=_options.execution(first.backend, progbar, executor)
+    )
     return PatchCollection._wrap(linear.add(first, second, target))
 
 
@@ -36,6 +40,8 @@ def multiply(
     max_params: int = _options.MAX_PARAMS,
     max_patches: int = _options.MAX_PATCHES,
     progbar: bool = False,
+    executor: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> PatchCollection:
     """The element-wise product: `contract` with nothing summed.
 
@@ -51,6 +57,8 @@ def multiply(
         max_params=max_params,
         max_patches=max_patches,
         progbar=progbar,
+        executor=executor,
+        checkpoint=checkpoint,
     )
 
 
@@ -65,6 +73,8 @@ def contract(
     max_params: int = _options.MAX_PARAMS,
     max_patches: int = _options.MAX_PATCHES,
     progbar: bool = False,
+    executor: Any = None,
+    checkpoint: PathLike | None = None,
 ) -> Any:
     """The product of two collections, summed over some of the variables they share.
 
@@ -90,6 +100,10 @@ def contract(
         The size of result at which to give up with a `ConvergenceError`.
     progbar : bool
         Show the share of the domain that is finished.
+    executor : int, concurrent.futures.Executor or distributed.Client, optional
+        Where to compute the patches: a number of local workers, or any executor.
+    checkpoint : str or Path, optional
+        A folder that keeps each finished patch. The same call resumes from it.
 
     Examples
     --------
@@ -102,7 +116,8 @@ def contract(
     names = checked_names([over] if isinstance(over, str) else over, first.grid.names, "over")
     checked_names(names, second.grid.names, "over, for the second operand,")
     rtol = max(first.rtol, second.rtol) if rtol is None else rtol
-    target = _options.target(rtol, max_bond, _options.size_limits(max_params, max_patches), progbar)
+    how = _options.execution(first.backend, progbar, executor, checkpoint)
+    target = _options.target(rtol, max_bond, _options.size_limits(max_params, max_patches), how)
     return PatchCollection._wrap(products.contract(first, second, names, target, method))
 
 
@@ -114,6 +129,7 @@ def elementwise(
     max_params: int = _options.MAX_PARAMS,
     max_patches: int = _options.MAX_PATCHES,
     progbar: bool = False,
+    executor: Any = None,
 ) -> PatchCollection:
     """Any pointwise function of collections, by cross interpolation.
 
@@ -134,7 +150,8 @@ def elementwise(
         raise TypeError("elementwise needs at least one collection")
     contents = operand_contents(operands)
     rtol = max(operand.rtol for operand in contents) if rtol is None else rtol
-    target = _options.target(rtol, max_bond, _options.size_limits(max_params, max_patches), progbar)
+    how = _options.execution(contents[0].backend, progbar, executor)
+    target = _options.target(rtol, max_bond, _options.size_limits(max_params, max_patches), how)
     return PatchCollection._wrap(pointwise.elementwise(fn, contents, target))
 
 

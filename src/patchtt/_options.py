@@ -2,17 +2,20 @@
 
 from typing import Any
 
+from ._atomic import PathLike, as_path
 from ._checks import tolerance, whole_number
 from ._grid.grid import Grid
 from ._patching.budget import Target
 from ._patching.cap import Cap
+from ._patching.checkpoint import Checkpoint
 from ._patching.order import parse_order
-from ._patching.refine import SizeLimits
+from ._patching.refine import NO_LIMITS, SizeLimits
+from ._patching.schedule import Execution
+from ._workers import as_executor
 
 MAX_PARAMS = 10**8
 MAX_PATCHES = 10**5
-# For operations whose result cannot outgrow their input by much.
-_NO_LIMITS = SizeLimits(2**62, 2**62)
+_HERE = Execution()
 
 
 def cap(max_bond: Any) -> Cap:
@@ -28,13 +31,23 @@ def size_limits(max_params: Any = MAX_PARAMS, max_patches: Any = MAX_PATCHES) ->
     return SizeLimits(params, whole_number(max_patches, "max_patches", 1))
 
 
+def execution(
+    backend: str, progbar: Any, executor: Any, checkpoint: PathLike | None = None
+) -> Execution:
+    if checkpoint is not None and backend != "numpy":
+        raise ValueError(f"a checkpoint cannot keep {backend} arrays: call .to('numpy') first")
+    records = None if checkpoint is None else Checkpoint(as_path(checkpoint, "checkpoint"))
+    return Execution(bool(progbar), as_executor(executor, backend), records)
+
+
 def target(
-    rtol: Any, max_bond: Any = "auto", limits: SizeLimits = _NO_LIMITS, progbar: bool = False
+    rtol: Any, max_bond: Any = "auto", limits: SizeLimits = NO_LIMITS, how: Execution = _HERE
 ) -> Target:
-    return Target(tolerance(rtol, "rtol"), cap(max_bond), limits, progbar=bool(progbar))
+    """The default limits suit operations whose result cannot outgrow their input by much."""
+    return Target(tolerance(rtol, "rtol"), cap(max_bond), limits, execution=how)
 
 
-def compression_target(grid: Grid, rtol: Any, max_bond: Any, order: Any, progbar: bool) -> Target:
+def compression_target(grid: Grid, rtol: Any, max_bond: Any, order: Any, how: Execution) -> Target:
     """The target of a call whose purpose is a small result."""
     steps = None if isinstance(order, str) and order == "auto" else parse_order(order, grid)
-    return target(rtol, max_bond, progbar=progbar)._replace(order=steps, compact=True)
+    return target(rtol, max_bond, how=how)._replace(order=steps, compact=True)

@@ -15,6 +15,7 @@ def fft(
     rtol: float | None = None,
     max_bond: int | Literal["auto"] | None = "auto",
     progbar: bool = False,
+    executor: Any = None,
 ) -> PatchCollection:
     """The discrete Fourier transform over the named variables, or over all, as `numpy.fft.fftn`.
 
@@ -27,7 +28,7 @@ def fft(
         Each variable to transform must have a power of two as its length.
     *names : str
         The variables to transform.
-    rtol, max_bond, progbar
+    rtol, max_bond, progbar, executor
         As for `contract`.
 
     Examples
@@ -38,7 +39,7 @@ def fft(
     >>> round(abs(complex(fft(F).at(3))) / 2**30, 6)
     0.5
     """
-    return _transform(F, names, rtol, max_bond, progbar, inverse=False)
+    return _transform(F, names, rtol, max_bond, progbar, executor, inverse=False)
 
 
 def ifft(
@@ -47,17 +48,26 @@ def ifft(
     rtol: float | None = None,
     max_bond: int | Literal["auto"] | None = "auto",
     progbar: bool = False,
+    executor: Any = None,
 ) -> PatchCollection:
     """The inverse of `fft`, with the same arguments, as `numpy.fft.ifftn`."""
-    return _transform(F, names, rtol, max_bond, progbar, inverse=True)
+    return _transform(F, names, rtol, max_bond, progbar, executor, inverse=True)
 
 
 def _transform(
-    F: Any, names: tuple[str, ...], rtol: Any, max_bond: Any, progbar: bool, *, inverse: bool
+    F: Any,
+    names: tuple[str, ...],
+    rtol: Any,
+    max_bond: Any,
+    progbar: bool,
+    executor: Any,
+    *,
+    inverse: bool,
 ) -> PatchCollection:
     (source,) = operand_contents([F])
     known = source.grid.names
     over = checked_names(names or known, known, "ifft" if inverse else "fft")
     rtol = source.rtol if rtol is None else rtol
-    target = _options.target(rtol, max_bond, _options.size_limits(), progbar)
+    how = _options.execution(source.backend, progbar, executor)
+    target = _options.target(rtol, max_bond, _options.size_limits(), how)
     return PatchCollection._wrap(fourier.transform(source, over, target, inverse=inverse))

@@ -3,7 +3,9 @@ import pytest
 import patchtt as ptt
 from patchtt._grid.projector import Projector, share, split
 from patchtt._patching.order import next_digits, parse_order
-from patchtt._patching.refine import Outcome, SizeLimits, Task, TooLarge, refine
+from patchtt._patching.refine import SizeLimits, TooLarge, refine
+from patchtt._patching.schedule import Execution
+from patchtt._patching.task import Outcome, Task
 
 GRID = ptt.Grid({"x": range(8), "y": range(9)})
 
@@ -41,7 +43,7 @@ def split_the_corner(task):
 def test_the_finished_regions_cover_the_grid():
     root, limits = Task(Projector(), None), SizeLimits(10**6, 10**6)
     notes = []
-    refine(GRID, [root], split_the_corner, lambda o: notes.append(o.note), limits, progbar=False)
+    refine(GRID, [root], split_the_corner, lambda o: notes.append(o.note), limits, Execution())
     assert len(notes) == 1 + 6 + 6 + 2
     assert sum(notes) == pytest.approx(1)
 
@@ -50,4 +52,4 @@ def test_the_finished_regions_cover_the_grid():
 def test_open_regions_count_towards_the_limits(limits, name):
     root = Task(Projector(), None)
     with pytest.raises(TooLarge, match=name):
-        refine(GRID, [root], split_the_corner, lambda o: None, SizeLimits(*limits), progbar=False)
+        refine(GRID, [root], split_the_corner, lambda o: None, SizeLimits(*limits), Execution())

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._cross.cross import Status, Tolerance, cross, draft
-from .._cross.function import Function
+from .._cross.function import Function, Usage
 from .._cross.sampler import BATCH, Sampler, Samples, joined
 from .._cross.search import Errors, climb, fresh_points
 from .._cross.skeleton import skeleton
@@ -111,13 +111,16 @@ class Pointwise(Work):
         """The largest modulus that a first look finds."""
         return float(abs(self._known.values).max())
 
+    def usage(self) -> Usage:
+        return self.function.usage
+
     def noise(self, norm: float) -> float:
         return 0.0
 
     def restricted(self, projector: Projector) -> Self:
         patches = (Patch(self.projector, cores) for cores in self.trains)
         trains = [restrict(self.grid, patch, projector).cores for patch in patches]
-        return replace(self, projector=projector, trains=trains)
+        return replace(self, projector=projector, trains=trains, function=self.function.fork())
 
     def approximate(self, allowed: Callable[[float], float], cap: float) -> Rounded | None:
         chain = chain_of(self.grid, self.projector)
@@ -261,15 +264,20 @@ def elementwise(fn: Callable[..., Any], operands: Sequence[Contents], target: Ta
     lead, grid = operands[0], operands[0].grid
     function = for_pivots(fn, lead.array([0]))
     owned = [(k, patch) for k, operand in enumerate(operands) for patch in operand.patches]
-    works = []
+    works: list[Pointwise] = []
     # The last projector covers the grid, since fn need not be zero where its operands are.
     for region, members in overlay(grid, [*(patch.projector for _, patch in owned), Projector()]):
         trains: list[Cores] = [[lead.array(core) for core in zeros(chain_of(grid, region).dims)]]
         trains *= len(operands)
         for k, patch in (owned[member] for member in members[:-1]):
             trains[k] = restrict(grid, patch, region).cores
-        works.append(Pointwise(grid, region, trains, fn, function))
+        works.append(Pointwise(grid, region, trains, fn, function.fork()))
+        if len(works) == 1:  # The first calls settle how fn takes its arguments, for all.
+            works[0].estimate_norm()
+            function = works[0].function.fork()
     result = approximate(grid, works, target)
+    for usage in result.usages:
+        function.absorb(usage)
     dtype = result_type(lead.dtype, function)
     contents = finished(lead, result, operands, start, rtol=target.rtol, dtype=dtype)
     return replace(contents, report=replace(contents.report, evaluations=function.evaluations))

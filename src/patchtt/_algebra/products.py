@@ -6,8 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 from .. import _quimb
+from .._grid.description import describe
 from .._grid.projector import Projector, overlay
 from .._patching.budget import Target, approximate
+from .._patching.checkpoint import digest
+from .._patching.packing import pack_projectors
 from .._train.pair import right_end
 from .align import move_all
 from .contents import Contents, finished, promoted, rename
@@ -26,6 +29,15 @@ def contract(
     start = time.perf_counter()
     _check_method(method, over)
     first, second = promoted([first, second])
+    if checkpoint := target.execution.checkpoint:
+        options = {"rtol": target.rtol, "max_bond": target.max_bond, "method": method}
+        checkpoint.open(
+            operation="contract",
+            grids=[describe(first.grid), describe(second.grid)],
+            over=sorted(over),
+            **options,
+            operands=[_fingerprint(first), _fingerprint(second)],
+        )
     plan = Plan(first.grid, second.grid, over)
     firsts = move_all(first.grid, first.patches, plan.first)
     seconds = move_all(second.grid, second.patches, plan.second)
@@ -44,6 +56,12 @@ def contract(
     form = _form_of(first, second, plan.final.names)
     changes = {"grid": plan.final, "rtol": target.rtol, "form": form}
     return finished(first, result, [first, second], start, **changes)
+
+
+def _fingerprint(operand: Contents) -> tuple[str, float]:
+    fixed = pack_projectors(operand.grid, [patch.projector for patch in operand.patches])
+    cores = (core for patch in operand.patches for core in patch.cores)
+    return digest([fixed, *cores]), operand.rtol
 
 
 def _check_method(method: Any, over: Collection[str]) -> None:

@@ -37,6 +37,7 @@ _FIRST_SEEDS = 2
 _NEW_SEEDS = 16
 _PATIENCE = 6  # Sweeps without growth of the train.
 _DENSE_PER_SAMPLE = 2
+_UNKNOWN_SHARE = 0.5
 _LARGEST_DENSE = 2**22
 
 
@@ -90,7 +91,7 @@ def cross(
     sweeps and searches cost half as much as that would.
     """
     chain = sampler.chain
-    spent_before = sampler.function.evaluations
+    before = sampler.function.requests
     goal = Goal(sampler, tolerance, limits.bond)
     memory = sampler.function.memory  # With one, all regions share columns, and so samples.
     spread = Spread(chain, np.random.default_rng(memory.seed) if memory else rng)
@@ -112,7 +113,9 @@ def cross(
         if dense is None and not largest and has_jumps(found.cores, _GROSS * goal.allowed):
             effort = min(1 + found.params // _PARAMS_PER_EFFORT, limits.effort)
         rounds = max(effort, limits.least_effort)
-        spent = sampler.function.evaluations - spent_before + (rounds - 1) * _SAMPLES_PER_EFFORT
+        # What a memory really knew depends on which tasks ran before, so it must not decide here.
+        spent = (sampler.function.requests - before) * (_UNKNOWN_SHARE if memory else 1)
+        spent += (rounds - 1) * _SAMPLES_PER_EFFORT
         if dense is None and chain.size <= min(_DENSE_PER_SAMPLE * spent, _LARGEST_DENSE):
             dense = sampler.every()
         beside, across = past_faces(chain, sampler.origin, found.seen)

@@ -1,10 +1,11 @@
 """The user's function, made to return one float64 or complex128 value per point."""
 
+import copy
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,15 @@ from .memory import Memory
 # What code written for one point raises when it is handed arrays.
 _SCALAR_CODE_ERRORS = (TypeError, ValueError, IndexError, AttributeError)
 _SCALAR_CODE_HINTS = ("scalar", "truth value", "unhashable", "numpy.ndarray")
+
+
+class Usage(NamedTuple):
+    """What some calls of a function have cost and shown."""
+
+    evaluations: int = 0
+    is_complex: bool = False
+    #: The name of the coarsest floating-point type that it returned.
+    precision: str = "float64"
 
 
 class Function:
@@ -29,9 +39,34 @@ class Function:
         self._warned = False
         #: The number of points that `f` has received.
         self.evaluations = 0
+        #: The number of points that were asked for, which a memory may have known.
+        self.requests = 0
         self.is_complex = False
-        #: The coarsest floating-point type that `f` has returned.
-        self.precision: np.finfo[Any] = np.finfo(np.float64)
+        self._coarsest: np.dtype[Any] = np.dtype(np.float64)
+
+    def fork(self) -> Self:
+        """A copy for one task, whose calls then change nothing for any other."""
+        twin = copy.copy(self)
+        twin.evaluations = 0
+        return twin
+
+    @property
+    def precision(self) -> "np.finfo[Any]":
+        """Of the coarsest floating-point type that `f` has returned."""
+        return np.finfo(self._coarsest)
+
+    @property
+    def usage(self) -> Usage:
+        return Usage(self.evaluations, self.is_complex, self.precision.dtype.name)
+
+    def absorb(self, usage: Usage) -> None:
+        """Count the calls of a fork as its own."""
+        self.evaluations += usage.evaluations
+        self.is_complex |= usage.is_complex
+        self._note_precision(np.dtype(usage.precision))
+
+    def _note_precision(self, dtype: np.dtype[Any]) -> None:
+        self._coarsest = max(self._coarsest, dtype, key=lambda own: np.finfo(own).eps)
 
     def __call__(self, arguments: Callable[[], Sequence[NDArray[Any]]]) -> NDArray[Any]:
         """The values at some points. `arguments` makes their arrays anew, as `f` may alter them."""
@@ -103,7 +138,7 @@ class Function:
         if kind not in "biufc":
             raise TypeError(f"f must return numbers, got dtype {values.dtype}")
         if kind in "fc" and values.dtype != np.float64:
-            self.precision = max(self.precision, np.finfo(values.dtype), key=lambda i: i.eps)
+            self._note_precision(values.dtype)
         self.is_complex |= kind == "c"
         return values.astype(np.complex128 if kind == "c" else np.float64, copy=False)
 

@@ -1,5 +1,6 @@
 """A table of recent samples, of bounded size, so that a costly function sees no point twice."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -14,17 +15,21 @@ MAX_BYTES = 2**28
 _WAYS = 4
 
 
-class Memory:
-    """Values by the code of their point."""
+class Memory(threading.local):
+    """Values by the code of their point. Each thread, and each copy in a worker, has its own."""
 
     def __init__(self, words: int, points: int, seed: int) -> None:
         """`points` is the number of different codes, which may be far more than fit."""
         #: Seeds the points that are meant to recur.
         self.seed = seed
+        self._size = words, points
         buckets = max(min(MAX_BYTES // (_WAYS * (8 * words + 16)), points), 1)
         # Keys are stored plus 1, so that untouched pages of zeros stand for empty slots.
         self._keys = np.zeros((buckets, _WAYS, words), np.int64)
         self._values = np.zeros((buckets, _WAYS), complex)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memory, (*self._size, self.seed)
 
     def recall(self, codes: Codes, compute: Callable[[Codes], NDArray[Any]]) -> NDArray[Any]:
         """The values at some points, as complex numbers. `compute` gets each unknown one once."""

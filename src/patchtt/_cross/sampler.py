@@ -82,9 +82,11 @@ class Sampler:
 
     def _batch(self, rows: Codes, columns: Codes) -> NDArray[Any]:
         memory = self.function.memory
+        self.function.requests += rows.shape[1] * columns.shape[1]
         if memory is None:
             return self.function(partial(self.chain.coding.coordinates, rows, columns))
         values = memory.recall(all_pairs(rows, columns), self.anew)
+        self.function.is_complex |= bool(values.imag.any())  # Another task may have stored them.
         return values if self.function.is_complex else values.real
 
     def anew(self, codes: Codes) -> NDArray[Any]:

@@ -26,8 +26,16 @@ def survey(sampler: Sampler, pivots: Codes, effort: int, rng: np.random.Generato
     return joined([summits.samples, samples])
 
 
+def a_few(samples: Samples) -> Samples:
+    """The largest sample, and some from all over the list."""
+    if len(samples.values) <= _REPEATED_POINTS:
+        return samples
+    picks = np.linspace(0, len(samples.values) - 1, _REPEATED_POINTS - 1).astype(int)
+    return samples.take(np.append(picks, abs(samples.values).argmax()))
+
+
 def irreproducibility(sampler: Sampler, samples: Samples) -> float:
     """How much a few samples change when each is taken again on its own."""
-    picks = np.linspace(0, len(samples.values) - 1, _REPEATED_POINTS).astype(int)
-    again = np.array([sampler.anew(samples.codes[:, [k]])[0] for k in picks])
-    return float(abs(again - samples.values[picks]).max())
+    codes, values = a_few(samples)
+    again = np.array([sampler.anew(point[:, None])[0] for point in codes.T])
+    return float(abs(again - values).max())

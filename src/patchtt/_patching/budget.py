@@ -10,20 +10,25 @@ first term keeps the total within bounds, the second spares small regions needle
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from .._cross.function import Usage
 from .._grid.chain import chain_of
 from .._grid.grid import Grid
 from .._grid.projector import Projector, split
-from .._train.backend import eps_of, magnitude
+from .._train.backend import contiguous, eps_of, magnitude
 from .._train.cores import Cores, max_bond, num_params
 from .._train.rounding import truncate_orthogonal
 from .cap import Cap
+from .checkpoint import Record
 from .greedy import by_singular_values
 from .merge import NOISE_IN_EPS, MergeRule, merge
 from .order import Order, next_digits
+from .packing import pack, unpack
 from .patch import Patch
-from .refine import Outcome, SizeLimits, Task, TooLarge, refine
+from .refine import SizeLimits, TooLarge, refine
+from .schedule import Execution
+from .task import Outcome, Task
 from .work import KernelFailure, Terms, Work
 
 _KERNEL_SHARE = 0.35
@@ -53,7 +58,7 @@ class Target(NamedTuple):
     order: Order | None = None
     #: Whether "auto" spends time on trial splits to save entries.
     compact: bool = False
-    progbar: bool = False
+    execution: Execution = Execution()
 
 
 class Result(NamedTuple):
@@ -61,6 +66,8 @@ class Result(NamedTuple):
     #: Relative to the norm of the result.
     error: float
     failure: str | None = None
+    #: Of each attempt.
+    usages: Sequence[Usage] = ()
 
 
 class _Share(NamedTuple):
@@ -79,10 +86,15 @@ class _Account(NamedTuple):
     projector: Projector
     #: The error of the fine train, or of the children's work.
     error: float
-    #: The norm of the fine train of a region that was not split, and what the SVD discarded.
+    #: The norm of the fine train, or an estimate, and what the SVD discarded.
     norm: float = 0.0
     rounding: float = 0.0
     children: Sequence[Projector] = ()
+    #: The train that the children are parts of, if they are.
+    fine: Patch | None = None
+    #: Whether the region was split by its estimated cost, before any kernel ran.
+    planned: bool = False
+    usage: Usage = Usage()
 
 
 def approximate(grid: Grid, works: Sequence[Work], target: Target) -> Result:
@@ -106,7 +118,7 @@ def _run(
 ) -> tuple[Result, float | None]:
     """The result, and its true norm if the budget rested on a higher estimate of it."""
     target = target._replace(rtol=target.rtol * (1 - _RESERVE))
-    attempt = _Attempt(grid, target)
+    attempt = _Attempt(grid, target._replace(execution=Execution()))
     ambient = None if total is None else total / math.sqrt(len(works))
     fraction = 1.0 if len(works) == 1 else attempt.patch_share
     roots = [Task(work.projector, _Share(work, ambient, fraction)) for work in works]
@@ -115,17 +127,21 @@ def _run(
     ambients: list[float] = []
 
     def collect(outcome: Outcome[_Share, _Account]) -> None:
-        accounts[outcome.note.projector] = outcome.note
+        accounts[outcome.note.projector] = outcome.note._replace(fine=None)
         patches.extend([outcome.patch] if outcome.patch else [])
         if not ambients:
             ambients.extend(task.hint.ambient or 0.0 for task in outcome.children)
 
+    failure = None
     try:
-        refine(grid, roots, attempt, collect, target.limits, progbar=target.progbar)
+        refine(grid, roots, attempt, collect, target.limits, target.execution)
     except TooLarge as limit:
-        return Result(patches, math.inf, f"{limit}. Loosen rtol, or raise that limit."), None
-    except KernelFailure as failure:
-        return Result(patches, math.inf, str(failure)), None
+        failure = f"{limit}. Loosen rtol, or raise that limit."
+    except KernelFailure as cause:
+        failure = str(cause)
+    usages = [account.usage for account in accounts.values()]
+    if failure:
+        return Result(patches, math.inf, failure, usages), None
 
     def spent(projectors: Sequence[Projector], *, rounding: bool) -> float:
         own = (accounts[projector] for projector in projectors)
@@ -135,7 +151,8 @@ def _run(
 
     regions = [work.projector for work in works]
     error = spent(regions, rounding=True)
-    norm = math.hypot(*(a.norm for a in accounts.values())) - spent(regions, rounding=False)
+    norm = math.hypot(*(a.norm for a in accounts.values() if not a.children))
+    norm -= spent(regions, rounding=False)
     rule = _merge_rule(target)
     if len(patches) > 1 and rule is not None:
         left = max(target.rtol * norm - error, 0.0)
@@ -144,7 +161,7 @@ def _run(
     assumed = math.hypot(*ambients) if total is None else total
     # With nothing left, the result cancelled, unless rtol allowed all of it to go.
     relative = error / max(norm, error) if error and (patches or target.rtol >= 1) else 0.0
-    return Result(patches, relative), norm if assumed > norm and patches else None
+    return Result(patches, relative, None, usages), norm if assumed > norm and patches else None
 
 
 def _merge_rule(target: Target) -> MergeRule | None:
@@ -169,6 +186,31 @@ class _Attempt:
         return _PATCH_SHARE_OF_ONE_TRAIN if self.target.max_bond is None else _PATCH_SHARE
 
     def __call__(self, task: Task[_Share]) -> Outcome[_Share, _Account]:
+        return _noting(self._try(task), usage=task.hint.work.usage())
+
+    def record(self, outcome: Outcome[_Share, _Account]) -> Record | None:
+        account = outcome.note
+        if account.planned:
+            return None
+        facts = {
+            "error": account.error,
+            "norm": account.norm,
+            "rounding": account.rounding,
+            "children": [list(child.items()) for child in account.children],
+            "params": outcome.params,
+        }
+        patch = outcome.patch or account.fine
+        return Record(facts, pack(self.grid, [patch] if patch else []))
+
+    def replay(self, task: Task[_Share], record: Record) -> Outcome[_Share, _Account]:
+        facts, patch = record.facts, next(iter(unpack(self.grid, record.arrays)), None)
+        error, norm = facts["error"], facts["norm"]
+        regions = [Projector((tuple(d), v) for d, v in child) for child in facts["children"]]
+        if not regions:
+            return Outcome(_Account(task.projector, error, norm, facts["rounding"]), patch)
+        return self._split(task, self._parts(task, regions, patch), error, norm, facts["params"])
+
+    def _try(self, task: Task[_Share]) -> Outcome[_Share, _Account]:
         share, projector = task.hint, task.projector
         work, auto = share.work, self.target.max_bond == "auto"
         cap = self.target.max_bond if isinstance(self.target.max_bond, int) else math.inf
@@ -180,15 +222,15 @@ class _Attempt:
             return _KERNEL_SHARE * self._allowance(share, norm)
 
         if auto and regions and (cheaper := work.cheaper_parts(regions, for_kernel)):
-            return self._split(task, *cheaper, work.estimate_norm() / _NORM_SAFETY, 0)
+            outcome = self._split(task, *cheaper, work.estimate_norm() / _NORM_SAFETY, 0)
+            return _noting(outcome, planned=True)
         # The greedy choice is made on the whole train, however large.
         fine_cap = math.inf if order.greedy else _FINE_CAP_FACTOR * cap + _FINE_CAP_SPARE
         fine = work.approximate(for_kernel, fine_cap)
         if fine is None:
             if not regions:
                 raise KernelFailure("the operands' bonds are too large. Compress them first.")
-            parts = [part for region in regions if (part := work.restricted(region))]
-            norm = work.estimate_norm() / _NORM_SAFETY
+            parts, norm = self._parts(task, regions, None), work.estimate_norm() / _NORM_SAFETY
             return self._split(task, parts, 0.0, norm, int(min(cap, _LARGE_BOND)) ** 2)
         if fine.cores:
             own = for_kernel(magnitude(fine.cores[-1]))
@@ -211,12 +253,21 @@ class _Attempt:
                 digits = by_singular_values(chain, rounded.cores, max(each, noise))
                 regions = split(self.grid, projector, digits)
             # The children start from the fine train, so that no product is computed twice.
-            whole = Terms(self.grid, projector, [Patch(projector, fine.cores)], noise)
-            parts = [part for region in regions if (part := whole.restricted(region))]
+            whole = Patch(projector, [contiguous(core) for core in fine.cores])
+            parts = self._parts(task, regions, whole)
             outcome = self._split(task, parts, fine.error, norm, num_params(rounded.cores) // 4)
             if bond > cap or self._size(outcome) < _SPLIT_SAVING * num_params(rounded.cores):
-                return outcome
+                return _noting(outcome, fine=whole)
         return Outcome(account, patch=Patch(projector, rounded.cores))
+
+    def _parts(
+        self, task: Task[_Share], regions: Sequence[Projector], fine: Patch | None
+    ) -> list[Work]:
+        """The work of the children: parts of the task's, or of its fine train."""
+        work = task.hint.work
+        if fine:
+            work = Terms(self.grid, task.projector, [fine], self._noise(work, fine.cores))
+        return [part for region in regions if (part := work.restricted(region))]
 
     def _allowance(self, share: _Share, norm: float) -> float:
         if share.ambient is not None:
@@ -239,7 +290,8 @@ class _Attempt:
         if share.ambient is None:
             fraction *= self.patch_share
         children = [Task(part.projector, _Share(part, ambient, fraction)) for part in parts]
-        account = _Account(task.projector, error, children=[part.projector for part in parts])
+        regions = [part.projector for part in parts]
+        account = _Account(task.projector, error, norm if parts else 0.0, children=regions)
         return Outcome(account, children=children, params=params if children else 0)
 
     def _size(self, outcome: Outcome[_Share, _Account]) -> int:
@@ -247,3 +299,7 @@ class _Attempt:
         plain = replace(self, target=self.target._replace(max_bond="auto", compact=False))
         patches = (plain(child).patch for child in outcome.children)
         return sum(num_params(patch.cores) for patch in patches if patch)
+
+
+def _noting(outcome: Outcome[_Share, _Account], **changes: Any) -> Outcome[_Share, _Account]:
+    return replace(outcome, note=outcome.note._replace(**changes))

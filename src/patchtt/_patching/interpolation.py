@@ -1,7 +1,7 @@
 """One run of patched interpolation: survey, refine, undo bad splits, and check across faces."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,17 +17,16 @@ from .._train.evaluate import evaluate
 from .cap import mostly_repeat
 from .patch import Patch
 from .pqtci import Attempt, Finding, Heritage
-from .refine import Outcome, SizeLimits, Task, TooLarge, refine
+from .refine import NO_LIMITS, SizeLimits, Stop, TooLarge, refine
+from .resume import check_function
+from .schedule import Execution
+from .task import Outcome, Task
 from .values import locate
 
 # Patches made for a tolerance this many times too tight are not worth keeping.
 _RESTART_FACTOR = 4
 # A patch that was checked in full may come this near to the tolerance.
 _AUDIT_MARGIN = 0.96
-
-
-class _Stop(Exception):
-    """Ends a refinement early; the run says why."""
 
 
 class _Leaf(NamedTuple):
@@ -48,6 +47,7 @@ class Run:
 
     attempt: Attempt
     limits: SizeLimits
+    execution: Execution
     #: The largest modulus seen.
     scale: float
     failure: str | None = None
@@ -71,8 +71,32 @@ class Run:
     def refine(self, roots: Sequence[Task[Heritage]], progbar: bool = False) -> None:
         """Interpolate some regions that have no leaf."""
         taken = SizeLimits(sum(leaf.params for leaf in self._leaves.values()), len(self.patches))
-        grid, attempt = self.attempt.grid, self.attempt
-        refine(grid, roots, attempt, self._collect, self.limits, progbar=progbar, taken=taken)
+        self._round(roots, self._collect, self.limits, progbar=progbar, taken=taken)
+
+    def _round(
+        self,
+        roots: Sequence[Task[Heritage]],
+        collect: Callable[[Outcome[Heritage, Finding]], None],
+        limits: SizeLimits,
+        *,
+        progbar: bool = False,
+        taken: SizeLimits | None = None,
+    ) -> None:
+        """Every attempt starts from the function as it is now, whenever it runs."""
+        function = self.attempt.function
+
+        def counted(outcome: Outcome[Heritage, Finding]) -> None:
+            function.absorb(outcome.note.usage)
+            collect(outcome)
+
+        def discard(outcome: Outcome[Heritage, Finding]) -> None:
+            function.evaluations += outcome.note.usage.evaluations
+
+        attempt = replace(self.attempt, function=function.fork())
+        execution = self.execution._replace(progbar=progbar)
+        refine(
+            attempt.grid, roots, attempt, counted, limits, execution, taken=taken, discard=discard
+        )
 
     def _collect(self, outcome: Outcome[Heritage, Finding]) -> None:
         finding = outcome.note
@@ -83,7 +107,7 @@ class Run:
             self._families[finding.projector] = [child.projector for child in outcome.children]
         else:
             self.failure = _explain(finding, self.attempt)
-            raise _Stop
+            raise Stop
 
     def _note_scale(self, scale: float, peak: Codes | None) -> None:
         self.scale = max(self.scale, scale)
@@ -92,25 +116,29 @@ class Run:
             self._assumed = allowed
         if allowed > _RESTART_FACTOR * self._assumed and peak is not None:
             self.peak = peak
-            raise _Stop
+            raise Stop
 
     def rejoin(self) -> None:
         """Try again as one patch each family that looks larger than its parent would have been."""
-        for parent, children in reversed(self._families.items()):
-            if not all(child in self._leaves for child in children):
-                continue
-            leaves = [self._leaves[child] for child in children]
-            if not mostly_repeat(
-                self.attempt.grid, [one.patch.cores for one in leaves if one.patch]
-            ):
-                continue
-            known = joined([leaf.finding.seen for leaf in leaves])
-            rival = sum(leaf.params for leaf in leaves)
-            outcome = self.attempt(Task(parent, Heritage(known, self.scale, rival)))
-            if outcome.patch and num_params(outcome.patch.cores) < rival:
-                self._collect(outcome)
-                for child in children:
-                    del self._leaves[child]
+        untried = dict(self._families)
+        while ready := [p for p, own in untried.items() if all(c in self._leaves for c in own)]:
+            tasks = [self._as_one(parent, untried.pop(parent)) for parent in ready]
+            self._round([task for task in tasks if task], self._keep_if_smaller, NO_LIMITS)
+
+    def _as_one(self, parent: Projector, children: Sequence[Projector]) -> Task[Heritage] | None:
+        leaves = [self._leaves[child] for child in children]
+        if not mostly_repeat(self.attempt.grid, [one.patch.cores for one in leaves if one.patch]):
+            return None
+        known = joined([leaf.finding.seen for leaf in leaves])
+        return Task(parent, Heritage(known, self.scale, sum(leaf.params for leaf in leaves)))
+
+    def _keep_if_smaller(self, outcome: Outcome[Heritage, Finding]) -> None:
+        children = self._families[outcome.note.projector]
+        rival = sum(self._leaves[child].params for child in children)
+        if outcome.patch and num_params(outcome.patch.cores) < rival:
+            self._collect(outcome)
+            for child in children:
+                del self._leaves[child]
 
     def audit(self) -> None:
         """Check each region where a neighbour has structure, and redo those that fail."""
@@ -148,26 +176,31 @@ class Run:
         return tasks
 
 
-def run_interpolation(attempt: Attempt, pivots: Codes, limits: SizeLimits, progbar: bool) -> Run:
+def run_interpolation(
+    attempt: Attempt, pivots: Codes, limits: SizeLimits, execution: Execution
+) -> Run:
     """Survey the grid and refine; start again whenever the largest value was badly underrated."""
     sampler = Sampler(attempt.function, attempt.grid, {})
     rng = np.random.default_rng(attempt.seed)
     surveys: list[Samples] = []
     while True:
         surveys.append(survey(sampler, pivots, attempt.search, rng))
-        run = Run(attempt, limits, sampler.scale)
+        run = Run(attempt, limits, execution, sampler.scale)
         change = irreproducibility(sampler, surveys[-1])
         if change > max(attempt.tolerance.at(sampler.scale), 100 * sampler.noise):
             run.failure = _IRREPRODUCIBLE.format(change=change)
             return run
+        if execution.checkpoint and len(surveys) == 1:
+            check_function(execution.checkpoint, sampler, surveys[0], attempt.tolerance)
         try:
-            run.refine([Task(Projector(), Heritage(joined(surveys), sampler.scale))], progbar)
+            root = Task(Projector(), Heritage(joined(surveys), sampler.scale))
+            run.refine([root], execution.progbar)
             if attempt.max_bond == "auto":
                 run.rejoin()
             run.audit()
         except TooLarge as limit:
             run.failure = _TOO_LARGE.format(limit=limit)
-        except _Stop:
+        except Stop:
             pass
         if run.peak is None:
             return run

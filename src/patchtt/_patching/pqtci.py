@@ -9,24 +9,29 @@ from typing import NamedTuple
 import numpy as np
 
 from .._cross.cross import Cross, Goal, Status, Tolerance, cross
-from .._cross.function import Function
+from .._cross.function import Function, Usage
 from .._cross.sampler import Sampler, Samples
+from .._cross.survey import a_few
 from .._cross.sweep import Limits
 from .._grid.codes import Codes, coding_of
 from .._grid.grid import Grid
 from .._grid.layout import Digit
 from .._grid.projector import Projector, split
 from .cap import LAST_CAP, SHRINK, AutoCap, Cap, fine_bond, within_entries
+from .checkpoint import Record
 from .greedy import by_pivots
 from .order import Order, next_digits
+from .packing import pack, unpack
 from .patch import Patch
-from .refine import Outcome, Task
+from .task import Outcome, Task
 
 #: A grid of at most this many points is sampled and checked in full.
 DENSE_SIZE = 2**16
 # So is a region that small, unless the cap is so low that sweeps would cost far less.
 _DENSE_SIZE_PER_SQUARED_CAP = 256
 _MIN_DENSE_SIZE = 2**12
+# No noise that the survey let pass changes a sample by this many times the tolerance.
+_ANOTHER_FUNCTION = 10
 
 
 class Heritage(NamedTuple):
@@ -53,6 +58,7 @@ class Finding(NamedTuple):
     seen: Samples
     #: Points that the neighbours should be checked on.
     across: Codes
+    usage: Usage
 
 
 @dataclass(frozen=True)
@@ -72,23 +78,72 @@ class Attempt:
 
     def __call__(self, task: Task[Heritage]) -> Outcome[Heritage, Finding]:
         region, (known, scale, rival) = task.projector, task.hint
-        sampler, rng = Sampler(self.function, self.grid, region, scale), self._generator(region)
+        function, rng = self.function.fork(), self._generator(region)
+        sampler = Sampler(function, self.grid, region, scale)
+        self._check_unchanged(sampler, a_few(known))
         limits = self._limits(sampler, task, rng)
         known = known._replace(codes=known.codes - sampler.origin)
         result = cross(sampler, known, self.tolerance, limits, self._dense_size(limits.bond), rng)
 
         seen = result.seen._replace(codes=result.seen.codes + sampler.origin)
         across = seen.codes[:, :0] if result.across is None else result.across
-        finding = Finding(
-            region, result.status, result.error, sampler.scale, sampler.peak, seen, across
-        )
+        final = result.status in (Status.CONVERGED, Status.IMPRECISE) or rival or not self.max_bond
+        digits = [] if final else self._digits(sampler, region, result)
+        found = result.status, result.error, sampler.scale, sampler.peak, seen, across
+        finding = Finding(region, *found, function.usage)
         if result.cores is not None:
             return Outcome(finding, patch=Patch(region, tuple(result.cores)))
-        if result.status in (Status.CONVERGED, Status.IMPRECISE) or rival or not self.max_bond:
-            return Outcome(finding)
-        children = self._children(region, self._digits(sampler, region, result), finding)
         stuck = isinstance(limits.steer, AutoCap) and limits.steer.shared
-        return Outcome(finding, children=children, params=result.sweep.params * SHRINK**stuck)
+        params = result.sweep.params * SHRINK**stuck if digits else 0
+        return Outcome(finding, children=self._children(region, digits, finding), params=params)
+
+    def record(self, outcome: Outcome[Heritage, Finding]) -> Record | None:
+        finding = outcome.note
+        if self.max_bond is None and finding.status is not Status.CONVERGED:
+            return None  # A larger max_params may help.
+        first = outcome.children[0].projector if outcome.children else {}
+        facts = {
+            "status": finding.status.name,
+            "error": finding.error,
+            "scale": finding.scale,
+            "is_complex": finding.usage.is_complex,
+            "precision": finding.usage.precision,
+            "split": [digit for digit in first if digit not in finding.projector],
+            "params": int(outcome.params),
+        }
+        arrays = pack(self.grid, [outcome.patch] if outcome.patch else [])
+        arrays["seen_codes"], arrays["seen_values"] = finding.seen
+        arrays["spot_codes"], arrays["spot_values"] = a_few(finding.seen)
+        arrays["across"] = finding.across
+        return Record(facts, arrays if finding.peak is None else {**arrays, "peak": finding.peak})
+
+    def replay(self, task: Task[Heritage], record: Record) -> Outcome[Heritage, Finding]:
+        facts, arrays = record
+        finding = Finding(
+            task.projector,
+            Status[facts["status"]],
+            facts["error"],
+            facts["scale"],
+            arrays.get("peak"),
+            Samples(arrays["seen_codes"], arrays["seen_values"]),
+            arrays["across"],
+            Usage(0, facts["is_complex"], facts["precision"]),
+        )
+        children = self._children(task.projector, list(map(tuple, facts["split"])), finding)
+        patch = next(iter(unpack(self.grid, arrays)), None)
+        return Outcome(finding, patch, children, facts["params"])
+
+    def _check_unchanged(self, sampler: Sampler, earlier: Samples) -> None:
+        """A worker imports the modules of f anew, without the changes made to them since."""
+        if not len(earlier.values):
+            return
+        change = abs(sampler.anew(earlier.codes) - earlier.values).max()
+        if change > _ANOTHER_FUNCTION * max(self.tolerance.at(sampler.scale), 100 * sampler.noise):
+            raise ValueError(
+                f"f now differs by {change:.2g} from its earlier value at the same point. With an "
+                "executor, workers do not see changes to the variables of an imported module: "
+                "pass such values to f by a closure or functools.partial"
+            )
 
     def _limits(self, sampler: Sampler, task: Task[Heritage], rng: np.random.Generator) -> Limits:
         limits = Limits(self.max_entries, self.max_entries, least_effort=self.search)

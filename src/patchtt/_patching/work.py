@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+from .._cross.function import Usage
 from .._grid.chain import chain_of
 from .._grid.grid import Grid
 from .._grid.projector import Projector, compatible
@@ -29,6 +30,10 @@ class Work(ABC):
     @abstractmethod
     def estimate_norm(self) -> float:
         """The Frobenius norm of the exact result, to within a small factor."""
+
+    def usage(self) -> Usage:
+        """The calls so far of the user's function, if the work has one."""
+        return Usage()
 
     def rough_size(self) -> float | None:
         """A number that ranks regions by their norm, if one is far cheaper than `estimate_norm`."""

@@ -47,6 +47,11 @@ def cast(array: Array, dtype: Any) -> Array:
     return ar.astype(array, np.dtype(dtype).name)
 
 
+def contiguous(array: Array) -> Array:
+    """The array as it would come back from a file, so that it rounds the same in later steps."""
+    return cast(array, dtype_of(array))
+
+
 def to_backend(array: Array, backend: str) -> Array:
     """The same values and type on another backend."""
     if backend_of(array) == backend:

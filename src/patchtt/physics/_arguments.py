@@ -18,7 +18,7 @@ def real_number(value: Any, name: str, *, positive: bool = False) -> float:
     return float(value)
 
 
-def checked_rtol(rtol: float | None, max_bond: Cap, **operands: Any) -> float:
+def checked_rtol(rtol: float | None, max_bond: Cap, executor: Any, **operands: Any) -> float:
     """The tolerance of a call, by default the operands' loosest. Bad options fail at once."""
     for name, operand in operands.items():
         if not isinstance(operand, PatchCollection):
@@ -28,4 +28,4 @@ def checked_rtol(rtol: float | None, max_bond: Cap, **operands: Any) -> float:
             )
     if rtol is None:
         rtol = max(operand.rtol for operand in operands.values())
-    return from_dense([1.0, 1.0], rtol=rtol, max_bond=max_bond).rtol
+    return from_dense([1.0, 1.0], rtol=rtol, max_bond=max_bond, executor=executor).rtol

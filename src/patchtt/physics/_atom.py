@@ -31,13 +31,14 @@ def hubbard_atom(
     rtol: float = 1e-8,
     max_bond: Cap = "auto",
     progbar: bool = False,
+    executor: Any = None,
 ) -> tuple[PatchCollection, PatchCollection, PatchCollection]:
     """The irreducible vertex, the bare bubble and the full vertex, as `bethe_salpeter` takes them.
 
     Each is a function of ``n``, ``n2`` and ``m``, which run from ``-2**(bits - 1)`` to
     ``2**(bits - 1) - 1``. The fermionic frequencies are ``(2 n + 1) pi / beta`` and the bosonic
     ones ``2 m pi / beta``. The bubble is ``-beta G(n) G(n + m)`` where n = n2, and 0 elsewhere.
-    `rtol`, `max_bond` and `progbar` are as for `interpolate`.
+    The other options are as for `interpolate`.
 
     In the density channel the irreducible vertex diverges, first at ``beta U = 3.628`` and 5.137.
     Within a distance d of ``beta U = 3.962``, where two of its poles cancel, its closed form has
@@ -51,7 +52,9 @@ def hubbard_atom(
     half = 2 ** (int(bits) - 1)
     grid, pivots = Grid(dict.fromkeys(("n", "n2", "m"), range(-half, half))), _on_planes(half)
     gamma, chi0, full = (
-        interpolate(f, grid, rtol=rtol, max_bond=max_bond, pivots=pivots, progbar=progbar)
+        interpolate(
+            f, grid, rtol=rtol, max_bond=max_bond, pivots=pivots, progbar=progbar, executor=executor
+        )
         for f in (atom.gamma, atom.chi0, atom.full)
     )
     return gamma, chi0, full

@@ -1,5 +1,7 @@
 """The Bethe-Salpeter equation in the particle-hole channel."""
 
+from typing import Any
+
 from .. import PatchCollection, add, contract
 from ._arguments import Cap, checked_rtol, real_number
 from ._stages import Stages
@@ -14,6 +16,7 @@ def bethe_salpeter(
     rtol: float | None = None,
     max_bond: Cap = "auto",
     progbar: bool = False,
+    executor: Any = None,
 ) -> PatchCollection:
     """The right-hand side ``gamma - gamma chi0 full / beta**2`` of the equation for `full`.
 
@@ -30,11 +33,12 @@ def bethe_salpeter(
         The inverse temperature.
     rtol : float, optional
         The error of the result in the Frobenius norm. By default, the operands' loosest.
-    max_bond, progbar
+    max_bond, progbar, executor
         As for `contract`.
     """
     operands = {"gamma": gamma, "chi0": chi0, "full": full}
-    beta, rtol = real_number(beta, "beta", positive=True), checked_rtol(rtol, max_bond, **operands)
+    beta = real_number(beta, "beta", positive=True)
+    rtol = checked_rtol(rtol, max_bond, executor, **operands)
     for name, operand in operands.items():
         axes = list(operand.grid.axes.values())
         if len(axes) != 3 or axes[0] != axes[1] or axes != list(gamma.grid.axes.values()):
@@ -47,15 +51,16 @@ def bethe_salpeter(
         for operand, names in zip(operands.values(), ("aim", "ijm", "jbm"), strict=True)
     )
     size = float(gamma.norm())
+    options: dict[str, Any] = {"max_bond": max_bond, "executor": executor}
 
     def side(inner: float, outer: float, last: float) -> tuple[PatchCollection, list[float]]:
         with stage("chi0 times full"):
-            dressed = contract(middle, right, over="j", rtol=inner, max_bond=max_bond) / beta**2
+            dressed = contract(middle, right, over="j", rtol=inner, **options) / beta**2
         with stage("gamma times that"):
-            ladder = contract(left, dressed, over="i", rtol=outer, max_bond=max_bond)
+            ladder = contract(left, dressed, over="i", rtol=outer, **options)
         ladder = ladder.rename(**dict(zip("abm", gamma.grid.names, strict=True)))
         with stage("subtract"):
-            result = add(gamma, -ladder, rtol=last, max_bond=max_bond)
+            result = add(gamma, -ladder, rtol=last, **options)
         return result, [size * float(dressed.norm()), float(ladder.norm()), float(result.norm())]
 
     with Stages(3, progbar) as stage:

@@ -22,6 +22,7 @@ def matsubara_bubble(
     rtol: float | None = None,
     max_bond: Cap = "auto",
     progbar: bool = False,
+    executor: Any = None,
 ) -> PatchCollection:
     """The bubble ``chi(q, m) = sum over k, n of G(k, n) G(k + q, n + m) / (V beta)``.
 
@@ -41,14 +42,18 @@ def matsubara_bubble(
         The cap on the patches of the factors in space and time, their product and the result.
     progbar : bool
         Show the stages.
+    executor : optional
+        As for `contract`. Only patched factors gain from it.
 
     Returns
     -------
     PatchCollection
         With the names of `G`. Momenta start at 0, and the last axis is ``range(-M // 2, M // 2)``.
     """
-    beta, rtol = real_number(beta, "beta", positive=True), checked_rtol(rtol, max_bond, G=G)
+    beta = real_number(beta, "beta", positive=True)
+    rtol = checked_rtol(rtol, max_bond, executor, G=G)
     cells, count = _sizes(G)
+    patched = {"max_bond": max_bond, "executor": executor}
 
     def product(factors: float, own: float) -> tuple[PatchCollection, list[float]]:
         with stage("transform"):
@@ -57,12 +62,12 @@ def matsubara_bubble(
             h = g
             for name in G.grid.names:
                 h = h.reflect(name).compress(rtol=0.4 * factors / len(G.grid.names), max_bond=None)
-        result = _patched_product(g, h, 0.1 * factors, own, max_bond, stage)
+        result = _patched_product(g, h, 0.1 * factors, own, patched, stage)
         return result, [2 * _typical(g) * float(g.norm()), float(result.norm())]
 
     with Stages(5, progbar) as stage:
         P = stage.within((1 - _BACK) * rtol / (1 + rtol), _SHARES, product)
-        chi = _transform_back(P, _BACK * rtol, max_bond, stage) / (cells * beta)
+        chi = _transform_back(P, _BACK * rtol, patched, stage) / (cells * beta)
     return chi.relabel(**{G.grid.names[-1]: range(-count // 2, count // 2)})
 
 
@@ -73,6 +78,7 @@ def retarded_bubble(
     rtol: float | None = None,
     max_bond: Cap = "auto",
     progbar: bool = False,
+    executor: Any = None,
 ) -> PatchCollection:
     """The retarded bubble in equilibrium, on real frequencies with the step S.
 
@@ -85,13 +91,15 @@ def retarded_bubble(
     band edge by the largest frequency of interest and a margin, and S should be below a quarter
     of both the broadening and ``pi / beta``.
     """
-    beta, rtol = real_number(beta, "beta", positive=True), checked_rtol(rtol, max_bond, GR=GR)
+    beta = real_number(beta, "beta", positive=True)
+    rtol = checked_rtol(rtol, max_bond, executor, GR=GR)
     (cells, count), (name, window) = _sizes(GR), list(GR.grid.axes.items())[-1]
     if isinstance(window, range) or not math.isclose(window[0], -window[1], rel_tol=1e-14):
         raise ValueError(f"the last axis, {name!r}, must be an interval (-W, W), got {window}")
     line = Grid({name: window}, bits=count.bit_length() - 1)
     fermi = interpolate(lambda v: expit(-beta * v), line, rtol=_FERMI_RTOL, max_bond=None)
     fermi = fermi.astype(np.finfo(GR.dtype).dtype).to(GR.backend)
+    patched = {"max_bond": max_bond, "executor": executor}
 
     def product(retarded: float, lesser: float, own: float) -> tuple[PatchCollection, list[float]]:
         with stage("transform"):
@@ -101,7 +109,7 @@ def retarded_bubble(
             occupied = weighed.imag
         with stage("transform lesser"):
             h = fft(occupied, rtol=0.5 * lesser, max_bond=None).conj()
-        result = _patched_product(g, h, 0.1 * min(retarded, lesser), own / 2, max_bond, stage)
+        result = _patched_product(g, h, 0.1 * min(retarded, lesser), own / 2, patched, stage)
         # The transform multiplies every norm by the root of the number of points.
         size = 0.2 * float(weighed.norm()) * math.sqrt(cells * count) + 0.8 * float(h.norm())
         gains = [_typical(h) * float(g.norm()), _typical(g) * size, float(result.norm())]
@@ -110,7 +118,7 @@ def retarded_bubble(
     with Stages(6, progbar) as stage:
         shares = _SHARES[0] / 2, _SHARES[0] / 2, _SHARES[1]
         P = stage.within((1 - _BACK) * rtol / (1 + rtol), shares, product)
-        chi = _transform_back(P, _BACK * rtol, max_bond, stage)
+        chi = _transform_back(P, _BACK * rtol, patched, stage)
     step = (window[1] - window[0]) / count
     return chi * (-2 * step / (np.pi * cells))
 
@@ -124,13 +132,13 @@ def _sizes(G: PatchCollection) -> tuple[int, int]:
 
 
 def _patched_product(
-    g: PatchCollection, h: PatchCollection, factors: float, own: float, cap: Cap, stage: Stages
+    g: PatchCollection, h: PatchCollection, factors: float, own: float, options: Any, stage: Stages
 ) -> PatchCollection:
     with stage("patch"):
-        if cap not in ("auto", None):
-            g, h = (factor.compress(rtol=factors, max_bond=cap) for factor in (g, h))
+        if options["max_bond"] not in ("auto", None):
+            g, h = (factor.compress(rtol=factors, **options) for factor in (g, h))
     with stage("multiply"):
-        return multiply(g, h, rtol=own, max_bond=cap)
+        return multiply(g, h, rtol=own, **options)
 
 
 def _typical(g: PatchCollection) -> float:
@@ -139,11 +147,13 @@ def _typical(g: PatchCollection) -> float:
     return float(multiply(g / norm, g, rtol=0.2).norm()) if norm else 0.0
 
 
-def _transform_back(P: PatchCollection, rtol: float, cap: Cap, stage: Stages) -> PatchCollection:
+def _transform_back(
+    P: PatchCollection, rtol: float, options: Any, stage: Stages
+) -> PatchCollection:
     """To momentum transfers from 0, and to frequencies with 0 in the middle."""
     *momenta, (name, _) = P.grid.axes.items()
     with stage("transform back"):
-        chi = ifft(P.modulate(**{name: P.grid.shape[-1] // 2}), rtol=rtol, max_bond=cap)
+        chi = ifft(P.modulate(**{name: P.grid.shape[-1] // 2}), rtol=rtol, **options)
     return chi.relabel(**{name: _from_zero(axis) for name, axis in momenta})
 
 
