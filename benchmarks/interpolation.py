@@ -17,15 +17,16 @@ RTOL, BITS = 1e-7, 15
 # seemps has no tolerance that bounds the error, so it gets several tries: its SVD cutoff, and
 # its number of half sweeps. The first is its default cutoff. Fewer sweeps than these leave
 # errors far above the tolerance.
+DEFAULT_CUTOFF = DEFAULT_CROSS_DMRG_STRATEGY.get_tolerance()
 SEEMPS_SETTINGS = {
-    "fused": [
-        (DEFAULT_CROSS_DMRG_STRATEGY.get_tolerance(), 5),
-        (1e-21, 5),
-        (1e-23, 5),
-        (1e-18, 6),
-        (1e-19, 6),
-    ],
-    "interleaved": [(1e-19, 10), (1e-20, 11)],
+    1e-1: {
+        "fused": [(DEFAULT_CUTOFF, 5), (1e-17, 5), (1e-18, 5), (1e-19, 5)],
+        "interleaved": [(1e-20, 8), (1e-19, 9), (1e-20, 9)],
+    },
+    1e-2: {
+        "fused": [(DEFAULT_CUTOFF, 5), (1e-21, 5), (1e-23, 5), (1e-18, 6), (1e-19, 6)],
+        "interleaved": [(1e-19, 10), (1e-20, 11)],
+    },
 }
 
 
@@ -101,12 +102,17 @@ def seemps(f, layout, strategy):
 
 
 def speed():
-    f = green(1e-2)
-    table = Table("Re G, delta = 0.01, against seemps", "run", *COLUMNS, "time / ours")
+    for delta in SEEMPS_SETTINGS:
+        speed_at(delta)
+
+
+def speed_at(delta):
+    f = green(delta)
+    table = Table(f"Re G, delta = {delta}, against seemps", "run", *COLUMNS, "time / ours")
     mine = ours(f, zone(), (-np.pi, np.pi), BITS, repeats=7)
     table.row("patchtt, fused", *cells(mine), 1)
     runs = []
-    for layout, settings in SEEMPS_SETTINGS.items():
+    for layout, settings in SEEMPS_SETTINGS[delta].items():
         for cutoff, half_sweeps in settings:
             runs.append(run := seemps(f, layout, tuned(cutoff, half_sweeps)))
             name = f"seemps, {layout}, cutoff {cutoff:.0e}, {half_sweeps} half sweeps"

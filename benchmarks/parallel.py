@@ -42,7 +42,7 @@ def recorded(job):
     logger.addHandler(records)
     outside, rounds, last = timed(job), [], ()
     logger.removeHandler(records)
-    for region, parent, seconds in (record.args for record in records.buffer):
+    for region, parent, seconds in (r.args for r in records.buffer if r.levelno == logging.DEBUG):
         if parent is None and last is not None:
             rounds.append(defaultdict(list))
         rounds[-1][parent].append((region, seconds))

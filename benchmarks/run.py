@@ -7,6 +7,7 @@ import argparse
 import warnings
 
 import applications
+import growth
 import interpolation
 import parallel
 import products
@@ -34,6 +35,8 @@ BENCHMARKS = {
     "vertices-quimb": applications.vertices_by_quimb,
     "patched": applications.patched,
     "parallel": parallel.parallel,
+    "growth": growth.growth,
+    "start": growth.start,
 }
 
 

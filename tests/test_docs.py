@@ -4,6 +4,7 @@ import ast
 import doctest
 import inspect
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -41,6 +42,7 @@ def test_imports_point_one_way():
         "_quimb",
         "_algebra",
         "_files",
+        "_plots",
         "_collection",
     ]
     for path in Path(ptt.__file__).parent.rglob("*.py"):
@@ -60,3 +62,18 @@ def test_physics_uses_only_public_names():
                 assert {alias.name for alias in node.names} <= set(ptt.__all__)
             if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr):
                 assert ast.unparse(node.value) == "self", path
+
+
+def test_the_api_reference_is_current():
+    maker = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
+    assert maker["PAGE"].read_text(encoding="utf-8") == maker["page"]()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]

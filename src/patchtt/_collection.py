@@ -14,6 +14,7 @@ from ._algebra.align import only
 from ._algebra.contents import Contents
 from ._atomic import PathLike, as_path
 from ._checks import fraction, whole_number
+from ._display import table
 from ._errors import ConvergenceError
 from ._files import collection as files
 from ._grid.codes import coding_of, flat_points
@@ -21,6 +22,7 @@ from ._grid.grid import Grid, checked_grid
 from ._grid.layout import Digit, build_sites, checked_names
 from ._patching import values
 from ._patching.budget import Target
+from ._plots import draw
 from ._report import Report
 from ._train import cores as train
 
@@ -124,6 +126,71 @@ class PatchCollection:
             f"num_params={self.num_params}, dtype={self.dtype}, "
             f"{'' if self.report.converged else 'converged=False, '}grid={self.grid})"
         )
+
+    def _repr_html_(self) -> str:
+        rows = [
+            ("patches", f"{len(self):,}"),
+            ("largest bond", self.max_bond()),
+            ("parameters", f"{self.num_params:,}"),
+            ("type", f"{self.dtype}, {self.backend}"),
+            ("rtol", f"{self.rtol:.2g}"),
+        ]
+        return table("PatchCollection", rows) + self.grid._repr_html_() + self.report._repr_html_()
+
+    # Pictures, which return their matplotlib axes
+
+    def plot(
+        self,
+        *names: str,
+        at: Mapping[str, Any] | None = None,
+        window: Mapping[str, Any] | None = None,
+        part: Literal["real", "imag", "abs", "angle"] | None = None,
+        outlines: bool = False,
+        ax: Any = None,
+    ) -> Any:
+        """A line over one variable or a map over two, from one grid point for each pixel.
+
+        A feature narrower than a pixel may not show; a `window` brings it out.
+
+        Parameters
+        ----------
+        *names : str
+            The variables to show. By default, the first two that `at` leaves.
+        at : mapping, optional
+            The coordinates of the others. By default, the middle of each axis.
+        window : mapping, optional
+            A pair of coordinates for a variable that is shown, to zoom in.
+        part : str, optional
+            Of complex values. By default a map shows the real part, and a line both parts.
+        outlines : bool
+            Draw the edges of the patches.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+        """
+        return draw.values(self._contents, names, at, window, part, outlines, ax)
+
+    def plot_patches(
+        self,
+        *names: str,
+        at: Mapping[str, Any] | None = None,
+        window: Mapping[str, Any] | None = None,
+        tree: bool = False,
+        ax: Any = None,
+    ) -> Any:
+        """The tiling, or the `tree` of splits, coloured by the largest bond of each patch.
+
+        The other options are as for `plot`. Regions that are zero stay blank. Patches that differ
+        only in digits finer than a pixel appear as a mixture of their colours.
+        """
+        if not tree:
+            return draw.tiling(self._contents, names, at, window, ax)
+        if names or at or window:
+            raise ValueError("the tree shows all patches, and takes no names, at or window")
+        return draw.tree(self._contents, ax)
+
+    def plot_bonds(self, *, ax: Any = None) -> Any:
+        """The bonds along the chain, with one line for each patch."""
+        return draw.bonds(self._contents, ax)
 
     # Values
 

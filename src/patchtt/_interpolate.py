@@ -1,5 +1,6 @@
 """`interpolate`: from a function to a collection."""
 
+import logging
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -136,6 +137,7 @@ def interpolate(
         evaluations=function.evaluations,
         seconds=time.perf_counter() - start,
     )
+    logging.getLogger("patchtt").info("interpolated in %d patches: %s", len(run.patches), report)
     contents = Contents(
         grid,
         sorted(run.patches, key=lambda patch: tuple(patch.projector.values())),

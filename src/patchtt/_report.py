@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from ._display import table
+
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
@@ -30,3 +32,8 @@ class Report:
             f"Report(converged={self.converged}, error={self.error:.2g}, "
             f"evaluations={self.evaluations}, seconds={self.seconds:.3g})"
         )
+
+    def _repr_html_(self) -> str:
+        rows = [("converged", self.converged), ("error", f"{self.error:.2g}")]
+        rows += [("evaluations", f"{self.evaluations:,}")] * bool(self.evaluations)
+        return table("Report", [*rows, ("seconds", f"{self.seconds:.3g}")])

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from .._checks import whole_number
+from .._display import table
 from .layout import Digit, Sites, build_sites, checked_name
 from .variable import Integers, Interval, Variable, prime_factors
 
@@ -126,14 +127,22 @@ class Grid:
         return hash((self.names, self.shape, len(self._sites)))
 
     def __repr__(self) -> str:
-        axes = [f"{name}={_describe(variable)}" for name, variable in self._variables.items()]
+        names = (name if name.isprintable() else repr(name) for name in self.names)
+        axes = [f"{n}={_describe(v)}" for n, v in zip(names, self._variables.values(), strict=True)]
         if len(axes) > 6:
             axes = [*axes[:3], f"... {len(axes) - 4} more", axes[-1]]
-        named = (n for n in ("fused", "interleaved", "serial") if self._has_layout(n))
-        return f"Grid({', '.join(axes)}, layout={next(named, 'custom')}, sites={len(self._sites)})"
+        return f"Grid({', '.join(axes)}, layout={self._layout_name}, sites={len(self._sites)})"
 
-    def _has_layout(self, layout: str) -> bool:
-        return build_sites(layout, self._counts) == self._sites
+    def _repr_html_(self) -> str:
+        rows = [(name, _describe(variable)) for name, variable in self._variables.items()]
+        points = math.log2(math.prod(self.shape))
+        layout = f"{self._layout_name}, {len(self._sites)} sites"
+        return table("Grid", [*rows, ("points", f"2^{points:.4g}"), ("layout", layout)])
+
+    @property
+    def _layout_name(self) -> str:
+        names = ("fused", "interleaved", "serial")
+        return next((n for n in names if build_sites(n, self._counts) == self._sites), "custom")
 
 
 def checked_grid(grid: Any) -> Grid:

@@ -1,5 +1,6 @@
 """One run of patched interpolation: survey, refine, undo bad splits, and check across faces."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -22,6 +23,8 @@ from .resume import check_function
 from .schedule import Execution
 from .task import Outcome, Task
 from .values import locate
+
+_log = logging.getLogger("patchtt")
 
 # Patches made for a tolerance this many times too tight are not worth keeping.
 _RESTART_FACTOR = 4
@@ -154,6 +157,7 @@ class Run:
             failed = self._failing(samples)
             if not failed:
                 return
+            _log.info("%d regions fail beside a neighbour, and are made again", len(failed))
             for task in failed:
                 del self._leaves[task.projector]
             settled = set(self._leaves)
@@ -204,6 +208,7 @@ def run_interpolation(
             pass
         if run.peak is None:
             return run
+        _log.info("starting again, since f reaches %.3g and not %.3g", run.scale, sampler.scale)
         pivots = run.peak
 
 

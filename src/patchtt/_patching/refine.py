@@ -8,8 +8,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from tqdm.auto import tqdm
-
+from .._display import progress_bar
 from .._grid.grid import Grid
 from .._grid.projector import share
 from .._train.cores import num_params
@@ -64,7 +63,7 @@ def refine(
     empty = max(1 - sum(share(grid, root.projector) for root in roots), 0.0)
     with (
         Schedule(attempt, execution, limits.max_params, 2 * limits.max_patches) as schedule,
-        tqdm(total=1.0, initial=empty, disable=not execution.progbar, bar_format=bar_format) as bar,
+        progress_bar(execution.progbar, 1.0, bar_format, empty) as bar,
     ):
         tickets = deque((schedule.add(root), 0.0) for root in roots)
         while tickets:

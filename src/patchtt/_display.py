@@ -1,0 +1,33 @@
+"""What a notebook or a terminal shows: small tables, and progress bars."""
+
+import html
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import tqdm
+
+_MOST_ROWS = 12
+
+
+def table(title: str, rows: Sequence[tuple[str, Any]]) -> str:
+    """HTML with everything escaped. The middle of a long table is left out."""
+    if len(rows) > _MOST_ROWS:
+        rows = [*rows[:6], ("...", f"{len(rows) - 11} more"), *rows[-5:]]
+    cell = '<{0} style="text-align:left;padding:1px 8px">{1}</{0}>'.format
+    body = "".join(
+        f"<tr>{cell('th', html.escape(name))}{cell('td', html.escape(str(value)))}</tr>"
+        for name, value in rows
+    )
+    style = "display:inline-table;vertical-align:top;margin-right:1.5em"
+    return f'<table style="{style}"><caption>{html.escape(title)}</caption>{body}</table>'
+
+
+def progress_bar(shown: bool, total: float, bar_format: str, initial: float = 0) -> Any:
+    """A widget in Jupyter if ipywidgets is installed, and otherwise a line of text."""
+    make = tqdm.tqdm
+    if shown:
+        with warnings.catch_warnings():  # The import warns in a notebook that lacks the widgets.
+            warnings.simplefilter("ignore", tqdm.TqdmWarning)
+            from tqdm.auto import tqdm as make  # type: ignore[no-redef]  # noqa: PLC0415
+    return make(total=total, initial=initial, disable=not shown, bar_format=bar_format)
