@@ -182,11 +182,12 @@ def product_error(A, B, over):
 
 
 def vertices_by_quimb(bits=7, rtol=1e-7):
-    """Our whole equation against quimb on the larger of its two products."""
+    """The larger of the equation's two products, and our whole equation, against quimb's product."""
     A, B = vertex_factors(bits, rtol, None)
     operands = physics.hubbard_atom(U=ref.ATOM.U, beta=ref.ATOM.beta, bits=bits, rtol=rtol)
     mine = measure(lambda: physics.bethe_salpeter(*operands, beta=ref.ATOM.beta), repeats=5)
     product, error = ptt.contract(A, B, over="i", max_bond=None), product_error(A, B, "i")
+    same = measure(lambda: ptt.contract(A, B, over="i"), error, repeats=5)
     network = qtn.TensorNetwork()
     for k, (a, b) in enumerate(zip(*A.get_params(), *B.get_params(), strict=True)):
         # The first factor is an operator on the index (i, j, m), which changes only i.
@@ -206,8 +207,9 @@ def vertices_by_quimb(bits=7, rtol=1e-7):
         ["src", "srcmps", "zipup"],
     )
     bonds = f"{A.max_bond()} and {B.max_bond()}, output {product.max_bond()}"
-    print(f"\nBethe-Salpeter, {bits} bits, bonds {bonds}: ours {mine}, ", end="")
-    print(f"quimb {theirs} ({theirs.value}), ratio {ratio(theirs, mine)}")
+    print(f"\nBethe-Salpeter, {bits} bits, bonds {bonds}: quimb {theirs} ({theirs.value})")
+    print(f"Our product: {same}, error {same.value / rtol:.2f}, ratio {ratio(theirs, same)}")
+    print(f"Our whole equation: {mine}, ratio {ratio(theirs, mine)}")
 
 
 def from_arrays(arrays, layout, rtol, cap):

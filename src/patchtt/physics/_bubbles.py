@@ -12,6 +12,8 @@ from ._stages import Stages
 
 # Of the tolerance, for the transform back; of the rest, for the factors and for their product.
 _BACK, _SHARES = 0.2, (0.75, 0.25)
+# In real time, the long tails that late stages would drop add up at small momentum transfers.
+_REAL_BACK, _REAL_SHARES = 0.04, (0.45, 0.45, 0.1)
 _FERMI_RTOL = 1e-13
 
 
@@ -116,9 +118,8 @@ def retarded_bubble(
         return result.real, gains
 
     with Stages(6, progbar) as stage:
-        shares = _SHARES[0] / 2, _SHARES[0] / 2, _SHARES[1]
-        P = stage.within((1 - _BACK) * rtol / (1 + rtol), shares, product)
-        chi = _transform_back(P, _BACK * rtol, patched, stage)
+        P = stage.within((1 - _REAL_BACK) * rtol / (1 + rtol), _REAL_SHARES, product)
+        chi = _transform_back(P, _REAL_BACK * rtol, patched, stage)
     step = (window[1] - window[0]) / count
     return chi * (-2 * step / (np.pi * cells))
 
