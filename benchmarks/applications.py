@@ -182,7 +182,7 @@ def product_error(A, B, over):
 
 
 def vertices_by_quimb(bits=7, rtol=1e-7):
-    """The larger of the equation's two products, and our whole equation, against quimb's product."""
+    """Our larger product, and our whole equation, against quimb on that product."""
     A, B = vertex_factors(bits, rtol, None)
     operands = physics.hubbard_atom(U=ref.ATOM.U, beta=ref.ATOM.beta, bits=bits, rtol=rtol)
     mine = measure(lambda: physics.bethe_salpeter(*operands, beta=ref.ATOM.beta), repeats=5)
