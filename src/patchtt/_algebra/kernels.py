@@ -33,6 +33,8 @@ _MAX_ENTRIES = 2**28
 _MAX_DENSE_ENTRIES = 2**26
 # The first guess of the result's ranks, relative to the larger factor's.
 _GROWTH, _GROWTH_IF_SUMMED = 1.5, 1.15
+# Small bonds grow more, and spare columns cost them less than a second sweep.
+_SMALL_BOND, _GROWTH_IF_SMALL = 40, 3
 # Multiplying out is no worse than a sketch as long as it stays near the larger factor's bond.
 _EXACT_FACTOR, _EXACT_SPARE = 2, 24
 # A typical point's error is this many times smaller than the worst one's.
@@ -88,7 +90,9 @@ class Products(Work):
 
     @cached_property
     def _columns(self) -> list[int]:
-        growth = _GROWTH_IF_SUMMED if self.plan.summed else _GROWTH
+        bond = max(max_bond(patch.cores) for pair in self.factors for patch in pair[:2])
+        growth = _GROWTH_IF_SMALL if bond <= _SMALL_BOND else _GROWTH
+        growth = _GROWTH_IF_SUMMED if self.plan.summed else growth
         return planned_columns(self._pairs, self._dims, growth)
 
     def estimate_norm(self) -> float:
