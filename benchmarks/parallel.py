@@ -14,7 +14,7 @@ from measure import Table, measure
 
 import patchtt as ptt
 
-ROUNDS = 5
+ROUNDS = 3
 WORKERS = 16, 128, 1024
 
 
@@ -30,8 +30,8 @@ def with_checkpoint(job):
 
 
 def on_workers(job, count):
-    """The workers have started and loaded their kernels before the clock does."""
-    ptt.interpolate(green(0.1), zone(10), rtol=1e-5, max_bond=20, executor=count)
+    """An earlier run starts the workers and loads their kernels."""
+    job(executor=count)
     return timed(job, executor=count)
 
 
