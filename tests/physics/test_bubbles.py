@@ -113,6 +113,16 @@ def test_the_tolerance_holds_for_an_empty_band_where_the_bubble_nearly_cancels(r
     assert frobenius_error(retarded_bubble(GR, beta=5, rtol=rtol).to_dense(), exact) <= rtol
 
 
+@pytest.mark.parametrize("beta", [1e4, 1e9])
+def test_a_low_temperature_on_many_frequencies(beta):
+    grid = ptt.Grid({"w": (-7.3, 7.3)}, bits=20)
+    GR = ptt.interpolate(lambda w: 1 / (w + 0.01j), grid, rtol=1e-9)
+    w, step = np.linspace(-7.3, 7.3, 2**20, endpoint=False, retstep=True)
+    values = GR.to_dense()
+    exact = -2 * step / np.pi * (expit(-beta * w) * values.imag * values.real).sum()
+    assert retarded_bubble(GR, beta=beta)(0) == pytest.approx(exact, rel=1e-7)
+
+
 def test_the_axes_of_the_result_are_transfers():
     grid = ptt.Grid({"x": (-np.pi, np.pi), "y": range(-4, 4, 2), "n": range(8)}, bits=2)
     chi = matsubara_bubble(ptt.interpolate(lambda x, y, n: x + y * n, grid), beta=1)

@@ -98,8 +98,8 @@ def retarded_bubble(
     (cells, count), (name, window) = _sizes(GR), list(GR.grid.axes.items())[-1]
     if isinstance(window, range) or not math.isclose(window[0], -window[1], rel_tol=1e-14):
         raise ValueError(f"the last axis, {name!r}, must be an interval (-W, W), got {window}")
-    line = Grid({name: window}, bits=count.bit_length() - 1)
-    fermi = interpolate(lambda v: expit(-beta * v), line, rtol=_FERMI_RTOL, max_bond=None)
+    step = (window[1] - window[0]) / count
+    fermi = _fermi(name, count, beta * step).relabel(**{name: window})
     fermi = fermi.astype(np.finfo(GR.dtype).dtype).to(GR.backend)
     patched = {"max_bond": max_bond, "executor": executor}
 
@@ -120,7 +120,6 @@ def retarded_bubble(
     with Stages(6, progbar) as stage:
         P = stage.within((1 - _REAL_BACK) * rtol / (1 + rtol), _REAL_SHARES, product)
         chi = _transform_back(P, _REAL_BACK * rtol, patched, stage)
-    step = (window[1] - window[0]) / count
     return chi * (-2 * step / (np.pi * cells))
 
 
@@ -130,6 +129,14 @@ def _sizes(G: PatchCollection) -> tuple[int, int]:
     if count < 2:
         raise ValueError(f"the last variable, {G.grid.names[-1]!r}, needs at least 2 frequencies")
     return math.prod(momenta), count
+
+
+def _fermi(name: str, count: int, slope: float) -> PatchCollection:
+    """On whole numbers, since a low temperature would magnify the rounding of frequencies."""
+    grid = Grid({name: range(-count // 2, count // 2)})
+    return interpolate(
+        lambda j: expit(-slope * j), grid, rtol=_FERMI_RTOL, max_bond=None, pivots=[-1, 0]
+    )
 
 
 def _patched_product(
