@@ -1,4 +1,8 @@
+import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
+
+import patchtt  # noqa: F401  # Loads each BLAS that is to be limited.
 
 settings.register_profile(
     "seeded",
@@ -9,3 +13,10 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_blas_thread():
+    """More are slow on a busy machine, and round differently from the workers of an executor."""
+    with threadpool_limits(1, "blas"):
+        yield

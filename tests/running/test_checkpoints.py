@@ -11,7 +11,6 @@ import numpy as np
 import psutil
 import pytest
 from helpers import ZONE, assert_identical, green
-from threadpoolctl import threadpool_limits
 
 import patchtt as ptt
 from patchtt._patching.checkpoint import Checkpoint
@@ -30,7 +29,7 @@ def attempts(caplog):
         caplog.clear()
         return result
 
-    with caplog.at_level(logging.DEBUG, "patchtt"), threadpool_limits(1):
+    with caplog.at_level(logging.DEBUG, "patchtt"):
         yield count
 
 

@@ -21,12 +21,6 @@ GRID = ptt.Grid(ZONE, bits=10)
 OPTIONS = {"rtol": 1e-5, "max_bond": 30}
 
 
-@pytest.fixture(autouse=True)
-def one_thread():
-    with threadpool_limits(1):
-        yield
-
-
 class Shuffling(ThreadPoolExecutor):
     """Its tasks end in a random order."""
 
