@@ -1,5 +1,6 @@
 """How costs grow with the patches and the bits, and how long a new user waits."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -88,6 +89,7 @@ def start():
     table = Table(
         "The first result", "cache", "import quimb", "import patchtt", "interpolate", "all"
     )
+    compileall.compile_dir(Path(ptt.__file__).parent, quiet=1)  # As pip does when it installs.
     with tempfile.TemporaryDirectory() as cache:
         environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "OPENBLAS_NUM_THREADS": "1"}
         command = [sys.executable, "-c", FIRST_RESULT]
