@@ -1,10 +1,10 @@
 import json
 import pickle
-import signal
 import subprocess
 import sys
 import zlib
 from pathlib import Path
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -144,7 +144,7 @@ def test_a_failed_save_leaves_the_earlier_file(path, monkeypatch):
         F.save(path.parent / "no" / "F.h5")
     with pytest.raises(IsADirectoryError):
         F.save(path.parent)
-    monkeypatch.setattr(h5py.Group, "create_dataset", lambda *_, **__: signal.raise_signal(2))
+    monkeypatch.setattr(h5py.Group, "create_dataset", Mock(side_effect=KeyboardInterrupt))
     with pytest.raises(KeyboardInterrupt):
         F.save(path)
     assert list(path.parent.iterdir()) == [path]

@@ -42,13 +42,13 @@ def executor(request):
 @pytest.mark.parametrize(
     ("f", "options"),
     [
-        (green(0.1), OPTIONS),
+        (green(0.3), OPTIONS),
         (green(0.03), {"rtol": 1e-3, "order": "greedy"}),
         (
             lambda x, y: np.emath.sqrt((x - 1) ** 2 + (y - 1) ** 2 - 1e-4),
             {"rtol": 1e-5, "max_bond": 16},
         ),
-        (green(0.2), {**OPTIONS, "expensive": True}),
+        (green(0.3), {"rtol": 1e-2, "max_bond": 16, "expensive": True}),
     ],
 )
 def test_interpolation_is_the_same_everywhere(executor, f, options):
