@@ -30,12 +30,13 @@ def contract(
     _check_method(method, over)
     first, second = promoted([first, second])
     if checkpoint := target.execution.checkpoint:
-        options = {"rtol": target.rtol, "max_bond": target.max_bond, "method": method}
         checkpoint.open(
             operation="contract",
             grids=[describe(first.grid), describe(second.grid)],
             over=sorted(over),
-            **options,
+            rtol=target.rtol,
+            max_bond=target.max_bond,
+            method=method,
             operands=[_fingerprint(first), _fingerprint(second)],
         )
     plan = Plan(first.grid, second.grid, over)

@@ -1,7 +1,7 @@
 """One run of patched interpolation: survey, refine, undo bad splits, and check across faces."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -73,7 +73,7 @@ class Run:
 
     def refine(self, roots: Sequence[Task[Heritage]], progbar: bool = False) -> None:
         """Interpolate some regions that have no leaf."""
-        taken = SizeLimits(sum(leaf.params for leaf in self._leaves.values()), len(self.patches))
+        taken = SizeLimits(self._params_of(self._leaves), len(self.patches))
         self._round(roots, self._collect, self.limits, progbar=progbar, taken=taken)
 
     def _round(
@@ -133,12 +133,14 @@ class Run:
         if not mostly_repeat(self.attempt.grid, [one.patch.cores for one in leaves if one.patch]):
             return None
         known = joined([leaf.finding.seen for leaf in leaves])
-        return Task(parent, Heritage(known, self.scale, sum(leaf.params for leaf in leaves)))
+        return Task(parent, Heritage(known, self.scale, self._params_of(children)))
+
+    def _params_of(self, regions: Iterable[Projector]) -> int:
+        return sum(self._leaves[region].params for region in regions)
 
     def _keep_if_smaller(self, outcome: Outcome[Heritage, Finding]) -> None:
         children = self._families[outcome.note.projector]
-        rival = sum(self._leaves[child].params for child in children)
-        if outcome.patch and num_params(outcome.patch.cores) < rival:
+        if outcome.patch and num_params(outcome.patch.cores) < self._params_of(children):
             self._collect(outcome)
             for child in children:
                 del self._leaves[child]

@@ -24,7 +24,7 @@ def pack_projectors(grid: Grid, projectors: Sequence[Projector]) -> NDArray[np.i
     return np.array(rows, np.int64).reshape(-1, 3)
 
 
-def unpack_projector(grid: Grid, rows: NDArray[np.int64]) -> Projector:
+def _unpack_projector(grid: Grid, rows: NDArray[np.int64]) -> Projector:
     names, values = grid.names, {}
     for number, k, value in rows.tolist():
         known = 0 <= number < len(names) and 0 <= k < grid._counts[names[number]]
@@ -56,7 +56,7 @@ def unpack(grid: Grid, arrays: Arrays) -> list[Patch]:
         raise ValueError("the counts of fixed digits or the bonds are impossible")
     patches, rights, used = [], iter(bonds.tolist()), 0
     for rows in np.split(fixed, np.cumsum(counts))[:-1]:
-        projector, cores, left = unpack_projector(grid, rows), [], 1
+        projector, cores, left = _unpack_projector(grid, rows), [], 1
         for dim in chain_of(grid, projector).dims:
             right = next(rights, 0)
             size = left * dim * right

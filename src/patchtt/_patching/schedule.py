@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, NamedTuple, Self
 
@@ -40,7 +40,7 @@ class Ticket(Generic[Hint, Note]):
     started: bool = False
     error: Exception | None = None
     outcome: Outcome[Hint, Note] | None = None
-    children: Sequence["Ticket[Hint, Note]"] = field(default=())
+    children: Sequence["Ticket[Hint, Note]"] = ()
 
 
 class Schedule(Generic[Hint, Note]):
