@@ -1,3 +1,5 @@
+import logging
+
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
@@ -20,3 +22,16 @@ def one_blas_thread():
     """More are slow on a busy machine, and round differently from the workers of an executor."""
     with threadpool_limits(1, "blas"):
         yield
+
+
+@pytest.fixture
+def attempts(caplog):
+    """Counts the attempts that ran since it was last called."""
+
+    def count():
+        result = sum("took" in message for message in caplog.messages)
+        caplog.clear()
+        return result
+
+    with caplog.at_level(logging.DEBUG, "patchtt"):
+        yield count

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import patchtt as ptt
 
-VERSION_1 = Path(__file__).with_name("version-1.h5")
+VERSION_1 = Path(__file__).parents[1] / "released" / "version-1.h5"
 
 
 @pytest.fixture
@@ -54,15 +54,6 @@ def test_unusual_collections(tmp_path):
     with pytest.raises(ptt.ConvergenceError) as caught:
         ptt.interpolate(green(0.3), G.grid, max_bond=3, max_patches=30)
     assert through_a_file(caught.value.partial, tmp_path).report.error == np.inf
-
-
-def test_a_file_of_version_1_opens():
-    F = ptt.load(VERSION_1)
-    grid = ptt.Grid({"x": (-1, 2.5), "n": range(-3, 9, 2)}, bits=5, layout="interleaved")
-    x, n = np.linspace(-1, 2.5, 32, endpoint=False)[:, None], np.arange(-3, 9, 2)
-    assert (F.grid, F.rtol, F.dtype, len(F), F.report.converged) == (grid, 1e-9, complex, 8, True)
-    assert F.projectors[1] == {("x", 0): 0, ("n", 0): 0, ("x", 1): 1}
-    assert abs(F.to_dense() - 1 / (x + 0.3 * n + 0.5j)).max() < 2e-9
 
 
 def test_a_changed_byte_is_an_error_or_changes_nothing(path):

@@ -1,6 +1,5 @@
 import contextlib
 import json
-import logging
 import os
 import subprocess
 import sys
@@ -18,19 +17,6 @@ from patchtt._patching.checkpoint import Checkpoint
 GRID = ptt.Grid(ZONE, bits=10)
 OPTIONS = {"rtol": 1e-4, "max_bond": 30}
 F = green(0.1)
-
-
-@pytest.fixture(autouse=True)
-def attempts(caplog):
-    """Counts the attempts that ran since it was last called."""
-
-    def count():
-        result = sum("took" in message for message in caplog.messages)
-        caplog.clear()
-        return result
-
-    with caplog.at_level(logging.DEBUG, "patchtt"):
-        yield count
 
 
 def failing(after, error):
