@@ -19,7 +19,7 @@ def signature(name, function):
         if isinstance(node, ast.arg):
             node.annotation = None
     text = re.sub(r"^self(, /)?(, )?", "", ast.unparse(arguments))
-    for default in re.findall(r"_options\.\w+", text):
+    for default in re.findall(r"options\.\w+", text):
         text = text.replace(default, f"{eval(default, function.__globals__):_}")
     return f"{name}({text})"
 
@@ -46,7 +46,9 @@ def entries(name, value, level):
     written = inspect.isfunction(called) and called.__code__.co_filename.endswith(".py")
     call = f"```\n{signature(name, called)}\n```\n\n" if written else ""
     yield f"{'#' * level} {name}\n\n{call}{markdown(inspect.getdoc(value))}\n"
-    for own, member in vars(value).items() if inspect.isclass(value) else ():
+    bases = [base for base in getattr(value, "__mro__", ()) if "patchtt" in base.__module__]
+    # A collection's properties are in the last of its bases, and are listed first.
+    for own, member in (item for base in bases[-1:] + bases[:-1] for item in vars(base).items()):
         method = inspect.isfunction(member) or isinstance(member, property)
         if method and (own == "__call__" or not own.startswith("_")):
             yield from entries(f"{name}.{own}", member, level + 1)

@@ -7,11 +7,12 @@ import numpy as np
 from hypothesis import strategies as st
 
 import patchtt as ptt
-from patchtt._algebra import kernels
-from patchtt._algebra.contents import Contents
 from patchtt._grid.chain import chain_of
+from patchtt._grid.grid import checked_grid
 from patchtt._grid.projector import Projector, split
-from patchtt._patching.patch import Patch
+from patchtt._patches.contents import Contents
+from patchtt._patches.patch import Patch
+from patchtt._products.kernels import ladder
 
 LAYOUTS = ["fused", "interleaved", "serial"]
 
@@ -48,9 +49,10 @@ ZONE = {"kx": (-np.pi, np.pi), "ky": (-np.pi, np.pi)}
 
 def in_chain_order(array, grid):
     """A dense array as the flat vector that an MPS on the grid's sites holds."""
-    digits = [(n, k) for n, v in grid._variables.items() for k in range(len(v.radices))]
-    tensor = array.reshape([grid._radix(digit) for digit in digits])
-    return tensor.transpose([digits.index(d) for site in grid._sites for d in site]).ravel()
+    grid = checked_grid(grid)
+    digits = [(n, k) for n, v in grid.variables.items() for k in range(len(v.radices))]
+    tensor = array.reshape([grid.radix(digit) for digit in digits])
+    return tensor.transpose([digits.index(d) for site in grid.sites for d in site]).ravel()
 
 
 def random_array(rng, shape, dtype):
@@ -62,7 +64,8 @@ def random_array(rng, shape, dtype):
 
 def random_collection(grid, rng, dtype=float, scale=1.0, rtol=0.0, bond=3, splits=4, holes=True):
     """Random patches on random digits. Their spectra decay, so that truncation has work to do."""
-    digits = [digit for site in grid._sites for digit in site]
+    grid = checked_grid(grid)
+    digits = [digit for site in grid.sites for digit in site]
     projectors = [Projector()]
     for _ in range(rng.integers(splits + 1)):
         parent = projectors.pop(rng.integers(len(projectors)))
@@ -88,7 +91,7 @@ def layouts(draw, axes):
     """A named layout, or a random table of the digits."""
     if draw(st.booleans()):
         return draw(st.sampled_from(LAYOUTS))
-    counts = ptt.Grid(axes)._counts
+    counts = checked_grid(ptt.Grid(axes)).counts
     table = [[]]
     for digit in draw(st.permutations([(n, k) for n in axes for k in range(counts[n])])):
         table[-1].append(digit)
@@ -164,7 +167,7 @@ def assert_contract(result, exact, rtol, max_bond="auto", floor=2e-12):
 
 def ladder_first():
     """Make "auto" try the ladder kernel on products too small for it to pay."""
-    return mock.patch.object(kernels, "_LADDER", new=-1e30)
+    return mock.patch.object(ladder, "_COST", new=-1e30)
 
 
 rtols = st.sampled_from([0.0, 1e-8, 1e-3, 0.03, 0.3])
@@ -177,3 +180,8 @@ def assert_identical(F, G):
     for own, other in zip(F.get_params(), G.get_params(), strict=True):
         for a, b in zip(own, other, strict=True):
             np.testing.assert_array_equal(a, b, strict=True)
+
+
+def digit_grid(*arguments, **options):
+    """A grid as the inner layers take it."""
+    return checked_grid(ptt.Grid(*arguments, **options))

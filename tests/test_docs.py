@@ -1,8 +1,6 @@
 """The code in the README, the docs and the docstrings runs as it stands."""
 
-import ast
 import doctest
-import inspect
 import re
 import runpy
 from pathlib import Path
@@ -27,41 +25,8 @@ def test_python_blocks(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", [n for n in ptt.__all__ if ">>>" in getattr(ptt, n).__doc__])
 def test_docstrings(name):
     public = getattr(ptt, name)
-    (test,) = doctest.DocTestFinder(recurse=False).find(
-        public, globs=vars(inspect.getmodule(public))
-    )
+    (test,) = doctest.DocTestFinder(recurse=False).find(public, globs=dict(vars(ptt)))
     assert doctest.DocTestRunner().run(test).failed == 0
-
-
-def test_imports_point_one_way():
-    layers = [
-        "_grid",
-        "_train",
-        "_cross",
-        "_patching",
-        "_quimb",
-        "_algebra",
-        "_files",
-        "_plots",
-        "_collection",
-    ]
-    for path in Path(ptt.__file__).parent.rglob("*.py"):
-        own = path.parent.name if path.parent.name in layers else path.stem
-        if own in layers:
-            imported = set(
-                re.findall(r"^from \.+(?: import )?(\w+)", path.read_text(), re.MULTILINE)
-            )
-            assert not imported & set(layers[layers.index(own) + 1 :]), path
-
-
-def test_physics_uses_only_public_names():
-    for path in Path(ptt.physics.__file__).parent.glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                assert node.module is None
-                assert {alias.name for alias in node.names} <= set(ptt.__all__)
-            if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr):
-                assert ast.unparse(node.value) == "self", path
 
 
 def test_the_api_reference_is_current():

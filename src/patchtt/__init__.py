@@ -1,13 +1,13 @@
 """Adaptive patching for tensor trains, as a plugin for quimb."""
 
-from ._collection import PatchCollection
-from ._create import from_dense, from_quimb
+from ._api.collection import PatchCollection
+from ._api.create import from_dense, from_quimb
+from ._api.interpolate import interpolate
+from ._api.load import load, load_itensors, save_itensors
+from ._api.operations import add, contract, elementwise, multiply
+from ._api.transforms import fft, ifft
 from ._errors import ConvergenceError
 from ._grid.grid import Grid
-from ._interpolate import interpolate
-from ._load import load, load_itensors, save_itensors
-from ._operations import add, contract, elementwise, multiply
-from ._transforms import fft, ifft
 
 # isort: split
 from . import physics  # Is written against the names above.

@@ -1,6 +1,9 @@
 """The error that carries a partial result."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._api.collection import PatchCollection
 
 
 class ConvergenceError(RuntimeError):
@@ -12,7 +15,7 @@ class ConvergenceError(RuntimeError):
         The patches that were finished. The other regions read as zero.
     """
 
-    def __init__(self, message: str, partial: Any) -> None:
+    def __init__(self, message: str, partial: "PatchCollection") -> None:
         super().__init__(message)
         self.partial = partial
 

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
-from helpers import ZONE, green, in_chain_order, max_error, sample
+from helpers import ZONE, digit_grid, green, in_chain_order, max_error, sample
 
-import patchtt as ptt
 from patchtt._cross.cross import Status, Tolerance, cross
 from patchtt._cross.function import Function
 from patchtt._cross.lu import Threshold
@@ -25,7 +24,7 @@ def three_waves(x):
 
 
 def test_status_tells_converged_from_reached_the_cap():
-    grid = ptt.Grid({"x": (0, 1)}, bits=18)
+    grid = digit_grid({"x": (0, 1)}, bits=18)
     at_the_cap = run(three_waves, grid, 6)
     assert at_the_cap.status is Status.CONVERGED and max_bond(at_the_cap.cores) == 6
     assert max_error(to_dense(at_the_cap.cores), sample(three_waves, {"x": (0, 1)}, 18)) < 1e-8
@@ -35,7 +34,7 @@ def test_status_tells_converged_from_reached_the_cap():
 
 @pytest.mark.parametrize("layout", ["fused", "interleaved"])
 def test_two_site_sweeps_in_both_directions(layout):
-    grid = ptt.Grid(ZONE, bits=8, layout=layout)
+    grid = digit_grid(ZONE, bits=8, layout=layout)
     exact = in_chain_order(sample(green(0.5), ZONE, 8), grid)
     sampler = Sampler(Function(green(0.5)), grid, {})
     spread = Spread(sampler.chain, np.random.default_rng(0))
@@ -57,7 +56,7 @@ def test_blocks_reach_the_function_in_bounded_batches():
         sizes.append(len(i))
         return i
 
-    sampler = Sampler(Function(f), ptt.Grid({"i": range(2**17)}), {("i", 0): 1})
+    sampler = Sampler(Function(f), digit_grid({"i": range(2**17)}), {("i", 0): 1})
     for cut in (0, 1, 9, 16):
         block = sampler.block(sampler.chain.every(range(cut)), sampler.chain.every(range(cut, 16)))
         np.testing.assert_array_equal(block.ravel(), np.arange(2**16, 2**17))
@@ -66,7 +65,7 @@ def test_blocks_reach_the_function_in_bounded_batches():
 
 
 def test_the_search_climbs_from_a_far_tail_to_the_peak():
-    grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=20)
+    grid = digit_grid({"x": (0, 1), "y": (0, 1)}, bits=20)
     sampler = Sampler(
         Function(lambda x, y: np.exp(-((x - 0.3) ** 2 + (y - 0.6) ** 2) / 4e-6)), grid, {}
     )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import patchtt as ptt
+from patchtt._grid.grid import checked_grid
 
 XY = {"x": (0, 1), "y": (-1, 1)}
 BITS = {"x": 3, "y": 2}
@@ -22,7 +23,9 @@ BITS = {"x": 3, "y": 2}
 )
 def test_layouts(layout, sites):
     grid = ptt.Grid(XY, bits=BITS, layout=layout)
-    assert " ".join("".join(f"{n}{k}" for n, k in site) for site in grid._sites) == sites
+    assert (
+        " ".join("".join(f"{n}{k}" for n, k in site) for site in checked_grid(grid).sites) == sites
+    )
     assert grid.site_dims == tuple(2 ** (len(site) // 2) for site in sites.split())
     assert (grid.names, grid.shape) == (("x", "y"), (8, 4))
 

@@ -10,18 +10,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._grid.grid import Grid
+from .._budget.target import Result, Target
+from .._budget.total import approximate
+from .._budget.work import Terms
+from .._grid.align import direction, in_order, only
+from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .._grid.projector import Projector, overlay, without
-from .._patching.budget import Result, Target, approximate
-from .._patching.patch import Patch, restrict
-from .._patching.work import Terms
+from .._patches.contents import Contents, exact
+from .._patches.move import move_all
+from .._patches.patch import Patch, restrict
 from .._train.backend import eps_of
 from .._train.cores import fuse, mirrored
 from .._train.fourier import fourier_cores
-from .align import direction, in_order, move_all, only
-from .contents import Contents, exact, finished, rename
+from .exact import rename
 from .linear import compress
+from .operands import finished
 from .products import contract
 
 # What the operator's own error may take of a step's tolerance.
@@ -34,7 +38,7 @@ def transform(source: Contents, names: Sequence[str], target: Target, *, inverse
     start = time.perf_counter()
     for name in names:
         _check_binary(source.grid, name)
-    names = [name for name in names if source.grid._variables[name].length > 1]
+    names = [name for name in names if source.grid.variables[name].length > 1]
     grid = in_order(source.grid, names)
     patches = move_all(source.grid, source.patches, grid)
     result = exact(source, patches, grid=grid, dtype=np.result_type(source.dtype, 1j))
@@ -54,8 +58,8 @@ def transform(source: Contents, names: Sequence[str], target: Target, *, inverse
     return finished(result, outcome, [source], start, rtol=target.rtol, form=source.form)
 
 
-def _check_binary(grid: Grid, name: str) -> None:
-    length = grid._variables[name].length
+def _check_binary(grid: DigitGrid, name: str) -> None:
+    length = grid.variables[name].length
     if length & (length - 1):
         raise ValueError(
             f"the Fourier transform needs a power of two, but {name!r} has {length} points: "
@@ -75,13 +79,13 @@ def _join_along(source: Contents, names: Sequence[str], target: Target) -> Conte
 
 def _transform_one(source: Contents, name: str, target: Target, inverse: bool) -> Contents:
     grid = source.grid
-    bits = [(name, k) for k, radix in enumerate(grid._variables[name].radices) if radix > 1]
+    bits = [(name, k) for k, radix in enumerate(grid.variables[name].radices) if radix > 1]
     outputs = dict(zip(bits, reversed(bits), strict=True))
     operator, error = _operator(source, name, outputs, _OPERATOR_SHARE * target.rtol, inverse)
     target = target._replace(rtol=max(target.rtol - error, 0.0) / (1 + error))
     product = contract(rename(source, {name: _INPUT}), operator, [_INPUT], target)
-    sites = tuple(tuple(outputs.get(digit, digit) for digit in site) for site in grid._sites)
-    grid = grid._with_sites(sites)
+    sites = tuple(tuple(outputs.get(digit, digit) for digit in site) for site in grid.sites)
+    grid = grid.with_sites(sites)
     report = replace(product.report, error=error + (1 + error) * product.report.error)
     return exact(product, move_all(product.grid, product.patches, grid), grid=grid, report=report)
 
@@ -94,7 +98,7 @@ def _operator(
     arrays, error = fourier_cores(len(outputs), max(rtol, eps_of(np.ones(1, source.dtype))))
     pending, step = iter(arrays), direction(own, name)
     sites, cores, bond = [], [], 1
-    for digits in map(sorted, own._sites[::step]):
+    for digits in map(sorted, own.sites[::step]):
         run = []
         for digit in digits:
             core = next(pending) if digit in outputs else np.eye(bond)
@@ -102,8 +106,8 @@ def _operator(
             run.append(core.reshape(bond, -1, bond := core.shape[-1]))
         cores.append(source.array(fuse(run)))
         sites.append(tuple(d for old in digits for d in ((_INPUT, old[1]), outputs.get(old, old))))
-    variable = own._variables[name]
-    grid = Grid._from_parts([replace(variable, name=_INPUT), variable], tuple(sites[::step]))
+    variable = own.variables[name]
+    grid = DigitGrid([replace(variable, name=_INPUT), variable], tuple(sites[::step]))
     patch = Patch(Projector(), cores if step > 0 else mirrored(cores))
     return Contents(grid, [patch], source.dtype, source.backend, rtol), error
 
@@ -111,7 +115,7 @@ def _operator(
 def _coarse_first(source: Contents) -> Contents:
     """Read the chain from its other end if that puts every variable's coarse digits first."""
     grid = source.grid
-    turned = grid._with_sites(grid._sites[::-1])
+    turned = grid.with_sites(grid.sites[::-1])
     if any(direction(grid, name) < 0 for name in grid.names) and all(
         direction(turned, name) > 0 for name in grid.names
     ):

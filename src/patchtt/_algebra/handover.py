@@ -6,27 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from .. import _quimb
-from .._grid.grid import Grid
+from .._budget.target import Target
+from .._grid.align import only
+from .._grid.digits import DigitGrid
 from .._grid.layout import checked_name
 from .._grid.projector import Projector
-from .._patching.budget import Target
-from .._patching.patch import Patch, widen
+from .._patches.contents import Contents, check_disjoint
+from .._patches.form import Form
+from .._patches.move import move_all
+from .._patches.patch import Patch, widen
+from .._quimb import convert
 from .._train.backend import backend_of, dtype_of
 from .._train.cores import zeros
-from .align import move_all, only
-from .contents import Contents, check_disjoint, on_backend
 from .linear import relayout
+from .storage import on_backend
 
 
-def from_train(tn: Any, grid: Grid | None, rows: Collection[str] | None = None) -> Contents:
-    grid, patch, form = _quimb.read(tn, grid, rows)
+def from_train(tn: Any, grid: DigitGrid | None, rows: Collection[str] | None = None) -> Contents:
+    grid, patch, form = convert.read(tn, grid, rows)
     return Contents(grid, [patch], dtype_of(patch.cores[0]), backend_of(patch.cores[0]), form=form)
 
 
-def from_tagged(trains: Iterable[Any], grid: Grid) -> Contents:
+def from_tagged(trains: Iterable[Any], grid: DigitGrid) -> Contents:
     """Contents from tagged patches, which must be disjoint."""
-    read = [_quimb.read_tagged(tn, grid) for tn in trains]
+    read = [convert.read_tagged(tn, grid) for tn in trains]
     if not read:
         return Contents(grid, [], np.dtype(float))
     patches, forms = zip(*read, strict=True)
@@ -41,7 +44,7 @@ def from_tagged(trains: Iterable[Any], grid: Grid) -> Contents:
     return contents
 
 
-def as_operand(tn: Any, partner: Contents, grids: Sequence[Grid]) -> Contents:
+def as_operand(tn: Any, partner: Contents, grids: Sequence[DigitGrid]) -> Contents:
     """A quimb object on the first of the grids that fits its sites.
 
     If none does, it keeps its own grid only if the partner shares a name with that: otherwise
@@ -55,7 +58,7 @@ def as_operand(tn: Any, partner: Contents, grids: Sequence[Grid]) -> Contents:
     return on_backend(contents, partner.backend)
 
 
-def to_train(source: Contents, grid: Grid, form: _quimb.Form, target: Target | None) -> Any:
+def to_train(source: Contents, grid: DigitGrid, form: Form, target: Target | None) -> Any:
     """The sum of the patches as one quimb object with the sites of `grid`.
 
     With no target there must be at most one patch, which is not truncated.
@@ -66,17 +69,17 @@ def to_train(source: Contents, grid: Grid, form: _quimb.Form, target: Target | N
         patches = relayout(source, grid, target).patches
     empty = Patch(Projector(), [source.array(core) for core in zeros(grid.site_dims)])
     whole = widen(grid, patches[0], Projector()) if patches else empty
-    return _quimb.write(grid, whole, form, shared=False)
+    return convert.write(grid, whole, form, shared=False)
 
 
-def operator_grid(grid: Grid, rows: Sequence[str], columns: Sequence[str]) -> Grid:
+def operator_grid(grid: DigitGrid, rows: Sequence[str], columns: Sequence[str]) -> DigitGrid:
     """The grid with the digits of a row and of a column on each site."""
     names = [checked_name(name, grid.names, "to_mpo") for name in (*rows, *columns)]
     if sorted(names) != sorted(grid.names) or not rows or not columns:
         raise ValueError(f"rows and cols must together name each of {grid.names} once")
-    sites = grid._sites
+    sites = grid.sites
     if not any(len({name in rows for name, _ in site}) == 2 for site in sites):
-        sides = itertools.zip_longest(only(grid, rows)._sites, only(grid, columns)._sites)
+        sides = itertools.zip_longest(only(grid, rows).sites, only(grid, columns).sites)
         sites = tuple((upper or ()) + (lower or ()) for upper, lower in sides)
     sites = tuple(tuple(sorted(site, key=lambda d: names.index(d[0]))) for site in sites)
-    return grid._with_sites(sites)
+    return grid.with_sites(sites)

@@ -7,36 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from .._grid.grid import Grid
+from .._budget.merge import MergeRule, merge
+from .._budget.svd import BySvd
+from .._budget.target import Result, Target
+from .._budget.total import approximate
+from .._budget.work import Terms, Values
+from .._grid.digits import DigitGrid
 from .._grid.projector import Projector, overlay
-from .._patching.budget import Result, Target, approximate
-from .._patching.merge import NOISE_IN_EPS, MergeRule, gross_norm, merge, total_norm
-from .._patching.patch import Patch, restrict, widen
-from .._patching.values import reorder_digits, sum_over
-from .._patching.work import Terms, Values
+from .._patches.contents import Contents, exact
+from .._patches.move import move
+from .._patches.norms import gross_norm, total_norm
+from .._patches.patch import Patch, restrict
+from .._patches.values import reorder_digits, sum_over
 from .._train.backend import Array, eps_of
 from .._train.cores import real_part, scaled
-from .align import joint_grid, move, move_all, only
-from .contents import Contents, exact, finished, promoted
+from .._train.rounding import NOISE_IN_EPS
+from .operands import finished, on_joint_grid
 
 # What swapping digits may spend of the budget; the truncation afterwards gets the rest.
 _SWAP_SHARE = 0.4
-
-
-def on_joint_grid(operands: Sequence[Contents]) -> list[Contents]:
-    """The operands in one type and on one grid, each constant along the variables it lacks."""
-    operands = promoted(operands)
-    grid = operands[0].grid
-    for operand in operands[1:]:
-        grid = joint_grid(grid, operand.grid)
-    form = next((op.form for op in operands if set(op.grid.names) == set(grid.names)), None)
-    result = []
-    for operand in operands:
-        own = only(grid, operand.grid.names)
-        moved = move_all(operand.grid, operand.patches, own)
-        patches = [widen(grid, patch, patch.projector, own) for patch in moved]
-        result.append(exact(operand, patches, grid=grid, form=form or operand.form.as_state()))
-    return result
 
 
 def add(first: Contents, second: Contents, target: Target) -> Contents:
@@ -46,7 +35,7 @@ def add(first: Contents, second: Contents, target: Target) -> Contents:
     return finished(first, result, [first, second], start, rtol=target.rtol)
 
 
-def _add_up(grid: Grid, terms: Sequence[Patch], target: Target) -> Result:
+def _add_up(grid: DigitGrid, terms: Sequence[Patch], target: Target) -> Result:
     """Disjoint patches for a sum of terms that may overlap."""
     works = [
         Terms(grid, region, [restrict(grid, terms[member], region) for member in members])
@@ -60,11 +49,11 @@ def total(source: Contents, names: Collection[str], target: Target, *, integrate
     start, grid = time.perf_counter(), source.grid
     terms = [sum_over(grid, patch, names, mean=integrate) for patch in source.patches]
     if integrate:  # A mean times a volume stays in range where a sum would overflow.
-        volume = math.prod(grid._variables[name].extent for name in names)
+        volume = math.prod(grid.variables[name].extent for name in names)
         terms = [Patch(projector, scaled(cores, volume)) for projector, cores in terms]
     if len(names) == len(grid.names):
         return sum((term.cores[0][0, 0, 0] for term in terms), source.array(0)[()])
-    rest = grid._without(names)
+    rest = grid.without(names)
     result = _add_up(rest, terms, target)
     return finished(source, result, [source], start, grid=rest, form=source.form.as_state())
 
@@ -82,15 +71,15 @@ def compress(source: Contents, target: Target) -> Contents:
 def merge_where_smaller(source: Contents) -> Contents:
     start, norm = time.perf_counter(), total_norm(source.patches)
     rule = MergeRule(smaller=True)
-    patches, error = merge(source.grid, source.patches, source.rtol * norm, rule)
+    patches, error = merge(source.grid, source.patches, source.rtol * norm, rule, BySvd())
     return finished(source, Result(patches, error / (norm or 1.0)), [source], start)
 
 
 def from_values(like: Contents, array: Array, target: Target) -> Contents:
     """Patches for an array of the grid's shape."""
     start, grid = time.perf_counter(), like.grid
-    digits = [(name, k) for name, count in grid._counts.items() for k in range(count)]
-    chain = [digit for site in grid._sites for digit in site]
+    digits = [(name, k) for name, count in grid.counts.items() for k in range(count)]
+    chain = [digit for site in grid.sites for digit in site]
     works = [Values(grid, Projector(), reorder_digits(grid, array, digits, chain))]
     return finished(like, approximate(grid, works, target), [], start)
 
@@ -109,7 +98,7 @@ def real(source: Contents, target: Target) -> Contents:
     return finished(source, result, [source], start, dtype=np.finfo(source.dtype).dtype)
 
 
-def relayout(source: Contents, grid: Grid, target: Target) -> Contents:
+def relayout(source: Contents, grid: DigitGrid, target: Target) -> Contents:
     """The same function on a grid that differs only in its layout."""
     start, norm = time.perf_counter(), total_norm(source.patches)
     each = _SWAP_SHARE * target.rtol * norm / math.sqrt(len(source.patches) or 1)

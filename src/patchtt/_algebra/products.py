@@ -5,21 +5,25 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-from .. import _quimb
+from .._budget.target import Target
+from .._budget.total import approximate
 from .._grid.description import describe
 from .._grid.projector import Projector, overlay
-from .._patching.budget import Target, approximate
-from .._patching.checkpoint import digest
-from .._patching.packing import pack_projectors
+from .._patches.contents import Contents
+from .._patches.form import Form
+from .._patches.move import move_all
+from .._patches.packing import pack_projectors
+from .._products.plan import Plan
+from .._products.work import Products
+from .._quimb.compress import compression_methods
+from .._running.checkpoint import digest
 from .._train.pair import right_end
-from .align import move_all
-from .contents import Contents, finished, promoted, rename
-from .kernels import OWN_METHODS, Products
-from .plan import Plan
-from .quimb_kernel import compression_methods
+from .exact import rename
+from .operands import finished, promoted
 
 # Operands carry errors near their own tolerance, which no truncation below it can tell from signal.
 _SLACK = 100
+_OWN_METHODS = ("auto", "cross", "dense", "sketch")
 
 
 def contract(
@@ -66,16 +70,16 @@ def _fingerprint(operand: Contents) -> tuple[str, float]:
 
 
 def _check_method(method: Any, over: Collection[str]) -> None:
-    if method not in OWN_METHODS and method not in compression_methods():
+    if method not in _OWN_METHODS and method not in compression_methods():
         raise ValueError(
-            f"unknown method {method!r}: use one of {OWN_METHODS}, "
+            f"unknown method {method!r}: use one of {_OWN_METHODS}, "
             f"or of quimb's {compression_methods()}"
         )
     if method == "cross" and over:
         raise ValueError("method='cross' is for element-wise products, and cannot sum")
 
 
-def _form_of(first: Contents, second: Contents, names: Collection[str]) -> _quimb.Form:
+def _form_of(first: Contents, second: Contents, names: Collection[str]) -> Form:
     """An operand's form if the result has its variables; an operator from two operators."""
     for operand in (first, second):
         if set(operand.grid.names) == set(names):

@@ -12,15 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._cross.skeleton import pruned
+from .._grid.align import direction, in_order
 from .._grid.chain import chain_of
-from .._grid.grid import Grid
+from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .._grid.projector import Projector, narrowed, overlay, without
-from .._patching.patch import Patch, restrict, widen
+from .._patches.contents import Contents, exact
+from .._patches.move import move_all
+from .._patches.patch import Patch, restrict, widen
 from .._train.backend import Array, concatenate, constant
 from .._train.cores import Cores, add
-from .align import direction, in_order, move_all
-from .contents import Contents, exact
 
 # Each run of fixed digits doubles the regions that a patch can land in. Later runs are set free.
 _MOST_RUNS = 3
@@ -38,7 +39,7 @@ class _Map(NamedTuple):
 
 def roll(source: Contents, shifts: Mapping[str, int]) -> Contents:
     for name, shift in shifts.items():
-        if shift % source.grid._variables[name].length:
+        if shift % source.grid.variables[name].length:
             source = _permute(source, name, 1, shift)
     return source
 
@@ -50,7 +51,7 @@ def reflect(source: Contents, names: Sequence[str]) -> Contents:
 
 
 def _permute(source: Contents, name: str, sign: int, shift: int) -> Contents:
-    grid, radices = in_order(source.grid, [name]), source.grid._variables[name].radices
+    grid, radices = in_order(source.grid, [name]), source.grid.variables[name].radices
     digits = [shift // math.prod(radices[k + 1 :]) % radix for k, radix in enumerate(radices)]
     mapping, terms = _Map(name, radices, sign, digits), []
     for patch in move_all(source.grid, source.patches, grid):
@@ -72,7 +73,7 @@ def _exact_sum(trains: Sequence[Cores]) -> Cores | None:
     return pruned(add(trains)) if trains else None
 
 
-def _moved_cores(grid: Grid, patch: Patch, mapping: _Map) -> list[Array]:
+def _moved_cores(grid: DigitGrid, patch: Patch, mapping: _Map) -> list[Array]:
     """The cores after the map. The bonds between the variable's digits also carry the borrow."""
     result, last = [], len(mapping.radices) - 1
     step, between = direction(grid, mapping.name), False
@@ -81,7 +82,7 @@ def _moved_cores(grid: Grid, patch: Patch, mapping: _Map) -> list[Array]:
         if not own and not between:
             result.append(core)
             continue
-        radices = list(map(grid._radix, held))
+        radices = list(map(grid.radix, held))
         # Blocks by the borrow that comes from the finer digits, then by the one that goes on.
         blocks = []
         for incoming in (0,) if last in own else (0, 1):
@@ -127,7 +128,7 @@ def modulate(source: Contents, cycles: Mapping[str, Fraction]) -> Contents:
     """The product with a plane wave, which is one phase for each digit."""
     grid, phases = source.grid, {}
     for name, count in cycles.items():
-        for k, radix in enumerate(grid._variables[name].radices):
+        for k, radix in enumerate(grid.variables[name].radices):
             count /= radix  # Angles are reduced as fractions, so no digit's phase loses accuracy.
             phases[name, k] = np.array([_turn(count * value) for value in range(radix)])
     is_real = not any(phase.imag.any() for phase in phases.values())
@@ -141,7 +142,7 @@ def modulate(source: Contents, cycles: Mapping[str, Fraction]) -> Contents:
         for core, held in zip(cores, chain_of(grid, projector).digits, strict=True):
             factor = np.full(1, 1 if new else fixed, complex)
             for digit in held:
-                factor = np.outer(factor, phases.get(digit, np.ones(grid._radix(digit)))).ravel()
+                factor = np.outer(factor, phases.get(digit, np.ones(grid.radix(digit)))).ravel()
             new.append(core * constant((factor.real if is_real else factor)[:, None], core))
         patches.append(Patch(projector, new))
     return exact(source, patches)

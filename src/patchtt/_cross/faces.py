@@ -40,7 +40,7 @@ def past_faces(chain: Chain, origin: Codes, pivots: Mapping[int, Samples]) -> tu
     # With very many pivots and variables, they take turns.
     step = 1 + len(cuts) * len(chain.grid.names) // _MOST_POINTS
     moved = []
-    for number, (name, variable) in enumerate(chain.grid._variables.items()):
+    for number, (name, variable) in enumerate(chain.grid.variables.items()):
         own = slice(number % step, None, step)
         first, sizes = chain.coding.places[name, 0].word, variable.word_sizes
         points = codes[:, own].copy()
@@ -56,7 +56,7 @@ def past_faces(chain: Chain, origin: Codes, pivots: Mapping[int, Samples]) -> tu
 @lru_cache(maxsize=1024)
 def _cells(chain: Chain, name: str) -> NDArray[np.int64]:
     """For each cut, the word of a variable and the weight of its finest digit that is not ahead."""
-    places, count = chain.coding.places, chain.grid._counts[name]
+    places, count = chain.coding.places, chain.grid.counts[name]
     ahead = {digit for digits in chain.digits for digit in digits}
     result = []
     for digits in chain.digits:

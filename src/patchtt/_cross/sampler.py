@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._grid.chain import chain_of
 from .._grid.codes import Codes, all_pairs
-from .._grid.grid import Grid
+from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .function import Function
 
@@ -36,7 +36,7 @@ class Sampler:
     """Evaluates a function at codes of the region's free digits, and notes the largest value."""
 
     def __init__(
-        self, function: Function, grid: Grid, fixed: Mapping[Digit, int], scale: float = 0.0
+        self, function: Function, grid: DigitGrid, fixed: Mapping[Digit, int], scale: float = 0.0
     ) -> None:
         self.function = function
         self.chain = chain_of(grid, fixed)

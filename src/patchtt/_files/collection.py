@@ -11,13 +11,13 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from .._algebra.contents import Contents, check_disjoint
 from .._atomic import replacing
 from .._checks import tolerance, whole_number
 from .._grid.description import describe, grid_from
-from .._patching.packing import NAMES, pack, unpack
-from .._quimb import Form
-from .._report import Report
+from .._patches.contents import Contents, check_disjoint
+from .._patches.form import Form
+from .._patches.packing import NAMES, pack, unpack
+from .._patches.report import Report
 from . import hdf5
 
 FORMAT, VERSION = "patchtt", 1

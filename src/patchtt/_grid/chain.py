@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._jit import kernel
 from .codes import Codes, all_pairs, coding_of
-from .grid import Grid
+from .digits import DigitGrid
 from .layout import Digit
 
 Indices: TypeAlias = NDArray[np.int64]
@@ -26,14 +26,14 @@ class Chain:
     With no free digit it has one site of dimension 1, so that a train always has a core.
     """
 
-    def __init__(self, grid: Grid, fixed: Collection[Digit]) -> None:
+    def __init__(self, grid: DigitGrid, fixed: Collection[Digit]) -> None:
         self.grid = grid
         self.coding = coding_of(grid)
-        free = [tuple(digit for digit in site if digit not in fixed) for site in grid._sites]
+        free = [tuple(digit for digit in site if digit not in fixed) for site in grid.sites]
         #: The grid's number of each site.
         self.sites = tuple(k for k, digits in enumerate(free) if digits) or (0,)
         self.digits = tuple(free[k] for k in self.sites)
-        self.dims = tuple(math.prod(map(grid._radix, digits)) for digits in self.digits)
+        self.dims = tuple(math.prod(map(grid.radix, digits)) for digits in self.digits)
         self.size = math.prod(self.dims)
 
     @cached_property
@@ -44,7 +44,7 @@ class Chain:
             table = self.coding.origin({})
             for digit in digits:
                 unit = self.coding.origin({digit: 1})
-                table = all_pairs(table, unit * np.arange(self.grid._radix(digit)))
+                table = all_pairs(table, unit * np.arange(self.grid.radix(digit)))
             tables.append(table)
         return tuple(tables)
 
@@ -105,7 +105,7 @@ def root(count: int) -> float:
     return math.exp(math.log(count) / 2)
 
 
-def chain_of(grid: Grid, fixed: Iterable[Digit] = ()) -> Chain:
+def chain_of(grid: DigitGrid, fixed: Iterable[Digit] = ()) -> Chain:
     """The chain left free by some fixed digits. Regions of one shape share it."""
     return _cached_chain(grid, frozenset(fixed))
 

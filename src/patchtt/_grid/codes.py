@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .grid import Grid
+from .digits import DigitGrid
 from .layout import Digit, checked_name
 
 Codes: TypeAlias = NDArray[np.int64]
@@ -30,8 +30,8 @@ class Place(NamedTuple):
 class Coding:
     """The translation between codes, digits and coordinates on one grid."""
 
-    def __init__(self, grid: Grid) -> None:
-        self._variables = tuple(grid._variables.values())
+    def __init__(self, grid: DigitGrid) -> None:
+        self._variables = tuple(grid.variables.values())
         self._spans: list[slice] = []
         self.places: dict[Digit, Place] = {}
         self.num_words = 0
@@ -92,7 +92,7 @@ class Coding:
 
 
 @lru_cache(maxsize=64)
-def coding_of(grid: Grid) -> Coding:
+def coding_of(grid: DigitGrid) -> Coding:
     return Coding(grid)
 
 
@@ -102,7 +102,7 @@ def all_pairs(first: Codes, second: Codes) -> Codes:
 
 
 def flat_points(
-    grid: Grid, positional: Sequence[Any], named: Mapping[str, Any]
+    grid: DigitGrid, positional: Sequence[Any], named: Mapping[str, Any]
 ) -> tuple[tuple[int, ...], list[NDArray[Any]]]:
     """Broadcast one argument per variable. Returns their shape, and flat arrays in grid order."""
     given = dict(zip(grid.names, positional, strict=False))

@@ -5,16 +5,17 @@ from dataclasses import replace
 from typing import Any
 
 from .._checks import whole_number
-from .grid import Grid
+from .axes import variable_for
+from .digits import DigitGrid
 from .layout import build_sites
 from .variable import Integers, Variable
 
 
-def describe(grid: Grid) -> dict[str, Any]:
+def describe(grid: DigitGrid) -> dict[str, Any]:
     """Lists, strings and numbers, which JSON keeps exactly."""
-    sites = [[list(digit) for digit in site] for site in grid._sites]
+    sites = [[list(digit) for digit in site] for site in grid.sites]
     return {
-        "variables": [_entry(variable) for variable in grid._variables.values()],
+        "variables": [_entry(variable) for variable in grid.variables.values()],
         "sites": sites,
     }
 
@@ -26,13 +27,13 @@ def _entry(variable: Variable) -> dict[str, Any]:
     return {**entry, "lower": axis[0], "upper": axis[1]}
 
 
-def grid_from(description: Any) -> Grid:
+def grid_from(description: Any) -> DigitGrid:
     """The inverse of `describe`. What is not a grid raises an error."""
     variables = [_variable(entry) for entry in description["variables"]]
     counts = {variable.name: len(variable.radices) for variable in variables}
     if not counts or len(counts) < len(variables):
         raise ValueError("the grid's variables are missing or repeated")
-    return Grid._from_parts(variables, build_sites(description["sites"], counts))
+    return DigitGrid(variables, build_sites(description["sites"], counts))
 
 
 def _variable(entry: Any) -> Variable:
@@ -43,7 +44,7 @@ def _variable(entry: Any) -> Variable:
         axis = range(entry["start"], 0, entry["step"])  # Checks both.
         return Integers(name, radices, axis.start, axis.step)
     bits = max(math.prod(radices).bit_length() - 1, 1)
-    checked = Grid({name: (entry["lower"], entry["upper"])}, bits=bits)._variables[name]
+    checked = variable_for(name, (entry["lower"], entry["upper"]), bits)
     if checked.length != math.prod(radices):
         raise ValueError(f"the length of the interval {name!r} is not a power of two")
     return replace(checked, radices=radices)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any, TypeAlias
 
-from .grid import Grid
+from .digits import DigitGrid
 from .layout import Digit
 
 
@@ -64,17 +64,17 @@ def common(projectors: Sequence[Projector]) -> Projector:
     return Projector((d, v) for d, v in first.items() if all(p.get(d) == v for p in rest))
 
 
-def split(grid: Grid, projector: Projector, digits: Sequence[Digit]) -> list[Projector]:
+def split(grid: DigitGrid, projector: Projector, digits: Sequence[Digit]) -> list[Projector]:
     """One projector for each combination of values of the free `digits`."""
-    values = product(*(range(grid._radix(digit)) for digit in digits))
+    values = product(*(range(grid.radix(digit)) for digit in digits))
     return [narrowed(projector, dict(zip(digits, value, strict=True))) for value in values]
 
 
-def share(grid: Grid, projector: Projector) -> float:
+def share(grid: DigitGrid, projector: Projector) -> float:
     """The fraction of the grid that lies in the projector's region."""
     fraction = 1.0
     for digit in projector:
-        fraction /= grid._radix(digit)
+        fraction /= grid.radix(digit)
     return fraction
 
 
@@ -91,7 +91,7 @@ Tree: TypeAlias = Branch | tuple[int, ...]
 leaf's whole region, and so overlap."""
 
 
-def build_tree(grid: Grid, projectors: Sequence[Projector]) -> Tree:
+def build_tree(grid: DigitGrid, projectors: Sequence[Projector]) -> Tree:
     """Index the projectors. One that leaves a branch's digit free stands in all its children."""
 
     def build(members: Sequence[int], tested: frozenset[Digit]) -> Tree:
@@ -104,7 +104,7 @@ def build_tree(grid: Grid, projectors: Sequence[Projector]) -> Tree:
         groups: dict[int, list[int]] = {}
         for member in members:
             value = projectors[member].get(digit)
-            for v in range(grid._radix(digit)) if value is None else (value,):
+            for v in range(grid.radix(digit)) if value is None else (value,):
                 groups.setdefault(v, []).append(member)
         return Branch(digit, {v: build(groups[v], tested | {digit}) for v in sorted(groups)})
 
@@ -132,7 +132,9 @@ def candidates(tree: Tree, projector: Projector) -> set[int]:
     return set().union(*(candidates(child, projector) for child in children))
 
 
-def overlay(grid: Grid, projectors: Sequence[Projector]) -> list[tuple[Projector, tuple[int, ...]]]:
+def overlay(
+    grid: DigitGrid, projectors: Sequence[Projector]
+) -> list[tuple[Projector, tuple[int, ...]]]:
     """Disjoint regions that together are the given ones, each with those that cover it."""
     found = regions(build_tree(grid, projectors))
     return [(narrowed(path, projectors[members[0]]), members) for path, members in found if members]

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._algebra.contents import Contents, values_at
 from .._grid.chain import chain_of
 from .._grid.projector import Branch, Tree
-from .._patching.values import locate
+from .._patches.contents import Contents, values_at
+from .._patches.values import locate
 from .._train.backend import to_numpy
 from .._train.cores import max_bond
 from .view import View, view_of
@@ -136,7 +136,7 @@ def tree(source: Contents, ax: Any) -> Any:
 
 def bonds(source: Contents, ax: Any) -> Any:
     """A bond passes through the sites that a patch fixes, as in the patch's quimb object."""
-    ax, sites = _axes(ax), np.arange(len(source.grid._sites) + 1)
+    ax, sites = _axes(ax), np.arange(len(source.grid.sites) + 1)
     lines = np.empty((len(sites), len(source.patches)), int)
     for number, (projector, cores) in enumerate(source.patches):
         sizes = np.array([1, *(core.shape[2] for core in cores)])

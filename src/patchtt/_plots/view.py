@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.codes import Codes, coding_of, exact_array, flat_points
-from .._grid.grid import Grid
+from .._grid.digits import DigitGrid
 from .._grid.layout import checked_name, checked_names
 from .._grid.projector import Projector
 from .._grid.variable import Variable
@@ -68,7 +68,7 @@ class Span(NamedTuple):
 class View:
     """One or two variables to show, and the position of each of the others."""
 
-    grid: Grid
+    grid: DigitGrid
     spans: Sequence[Span]
     others: Mapping[str, int]
 
@@ -86,7 +86,7 @@ class View:
         return [edge for span in self.spans for edge in span.edges(span.start, span.stop)]
 
     def title(self) -> str:
-        spans = {name: Span(self.grid._variables[name], 0, 1, 1) for name in self.others}
+        spans = {name: Span(self.grid.variables[name], 0, 1, 1) for name in self.others}
         return ", ".join(f"{n} = {spans[n].coordinate(k):.6g}" for n, k in self.others.items())
 
     def meets(self, projector: Projector) -> bool:
@@ -94,12 +94,12 @@ class View:
         return all(
             self.others[name] // math.prod(radices[k + 1 :]) % radices[k] == value
             for (name, k), value in projector.items()
-            if name in self.others and (radices := self.grid._variables[name].radices)
+            if name in self.others and (radices := self.grid.variables[name].radices)
         )
 
 
 def view_of(
-    grid: Grid, names: Sequence[str], at: Any, window: Any, pixels: Sequence[float]
+    grid: DigitGrid, names: Sequence[str], at: Any, window: Any, pixels: Sequence[float]
 ) -> View:
     """Read the arguments of a plot."""
     at, window = _by_name(at, grid, "at"), _by_name(window, grid, "window")
@@ -113,7 +113,7 @@ def view_of(
         )
     spans = []
     for name, count in zip(shown, pixels, strict=False):
-        variable = grid._variables[name]
+        variable = grid.variables[name]
         if name in window and np.shape(window[name]) != (2,):
             raise ValueError(f"the window of {name!r} must be a pair of coordinates")
         ends = [_position(variable, end) for end in window.get(name, ())] or [
@@ -123,13 +123,13 @@ def view_of(
         spans.append(Span(variable, min(ends), max(ends) + 1, max(math.ceil(count), 1)))
     others = {
         name: _position(variable, at[name]) if name in at else variable.length // 2
-        for name, variable in grid._variables.items()
+        for name, variable in grid.variables.items()
         if name not in shown
     }
     return View(grid, spans, others)
 
 
-def _by_name(value: Any, grid: Grid, what: str) -> dict[str, Any]:
+def _by_name(value: Any, grid: DigitGrid, what: str) -> dict[str, Any]:
     if not isinstance(value, Mapping | None):
         raise TypeError(f"{what} must map names of variables to coordinates, got {value!r}")
     return {checked_name(name, grid.names, what): own for name, own in (value or {}).items()}

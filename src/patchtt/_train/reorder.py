@@ -4,9 +4,7 @@ from collections.abc import Sequence
 
 from .backend import Array, eps_of, magnitude, svd, transpose
 from .cores import Cores, fuse, mirrored
-from .rounding import Budget, Rounded, left_orthogonal
-
-_NOISE_IN_EPS = 4
+from .rounding import NOISE_IN_EPS, Budget, Rounded, left_orthogonal
 
 
 def permute_within(core: Array, dims: Sequence[int], order: Sequence[int]) -> Array:
@@ -26,7 +24,7 @@ def reorder(
     `dims` lists the sizes of the indices that make up each site.
     """
     cores = left_orthogonal(cores)
-    noise = _NOISE_IN_EPS * eps_of(cores[0]) * magnitude(cores[-1])
+    noise = NOISE_IN_EPS * eps_of(cores[0]) * magnitude(cores[-1])
     # Sweeps run rightwards from the core that holds the weight, and the train turns after each.
     keys = [-key for key in reversed(keys)]
     cores, error = _separate(cores, dims, noise)

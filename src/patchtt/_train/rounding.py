@@ -22,6 +22,9 @@ from .backend import (
 )
 from .cores import Cores
 
+#: Singular values this many times the rounding unit of the operands' norm are noise.
+NOISE_IN_EPS = 4
+
 
 class Rounded(NamedTuple):
     #: None if nothing is left of the train.

@@ -1,0 +1,41 @@
+"""Any function of collections, applied point by point."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from .._budget.target import Target
+from .._budget.total import approximate
+from .._grid.chain import chain_of
+from .._grid.projector import Projector, overlay
+from .._patches.contents import Contents
+from .._patches.patch import restrict
+from .._products.mapped import Mapped, for_pivots, result_type
+from .._train.cores import Cores, zeros
+from .operands import finished, on_joint_grid
+
+
+def elementwise(fn: Callable[..., Any], operands: Sequence[Contents], target: Target) -> Contents:
+    start = time.perf_counter()
+    operands = on_joint_grid(operands)
+    lead, grid = operands[0], operands[0].grid
+    function = for_pivots(fn, lead.array([0]))
+    owned = [(k, patch) for k, operand in enumerate(operands) for patch in operand.patches]
+    works: list[Mapped] = []
+    # The last projector covers the grid, since fn need not be zero where its operands are.
+    for region, members in overlay(grid, [*(patch.projector for _, patch in owned), Projector()]):
+        trains: list[Cores] = [[lead.array(core) for core in zeros(chain_of(grid, region).dims)]]
+        trains *= len(operands)
+        for k, patch in (owned[member] for member in members[:-1]):
+            trains[k] = restrict(grid, patch, region).cores
+        works.append(Mapped(grid, region, trains, fn, function.fork()))
+        if len(works) == 1:  # The first calls settle how fn takes its arguments, for all.
+            works[0].estimate_norm()
+            function = works[0].function.fork()
+    result = approximate(grid, works, target)
+    for usage in result.usages:
+        function.absorb(usage)
+    dtype = result_type(lead.dtype, function)
+    contents = finished(lead, result, operands, start, rtol=target.rtol, dtype=dtype)
+    return replace(contents, report=replace(contents.report, evaluations=function.evaluations))

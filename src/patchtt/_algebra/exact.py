@@ -1,0 +1,88 @@
+"""Operations that change no bond: scalar factors, slices and new names."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._grid.align import only
+from .._grid.codes import coding_of, flat_points
+from .._grid.digits import DigitGrid
+from .._grid.layout import Digit, checked_names
+from .._grid.projector import Projector, compatible, without
+from .._patches.contents import Contents, exact, values_at
+from .._patches.patch import Patch, restrict
+from .._train.backend import (
+    Array,
+    dtype_of,
+)
+from .._train.cores import scaled
+
+
+def map_cores(source: Contents, function: Callable[[Array], Array], **changes: Any) -> Contents:
+    patches = [Patch(p, [function(core) for core in cores]) for p, cores in source.patches]
+    return exact(source, patches, **changes)
+
+
+def times(source: Contents, factor: Any) -> Contents:
+    """The product with a scalar from `as_scalar`. Only a complex one changes the type."""
+    is_number = isinstance(factor, complex | float | int)
+    is_complex = isinstance(factor, complex) if is_number else dtype_of(factor).kind == "c"
+    dtype = np.result_type(source.dtype, 1j) if is_complex else source.dtype
+    patches = [] if is_number and factor == 0 else source.patches
+    return exact(source, [Patch(p, scaled(cores, factor)) for p, cores in patches], dtype=dtype)
+
+
+def ones_like(source: Contents) -> Contents:
+    cores = [source.array(np.ones((1, dim, 1))) for dim in source.grid.site_dims]
+    return exact(source, [Patch(Projector(), cores)])
+
+
+def select(source: Contents, chosen: Mapping[str, Any], *, by_position: bool) -> Any:
+    """The slice at one point of each of some variables; a scalar if no other is left."""
+    grid = source.grid
+    if not checked_names(chosen, grid.names, "the call"):
+        return source
+    for name, value in chosen.items():
+        if np.ndim(value) or isinstance(value, slice):
+            raise TypeError(f"a slice takes one value of {name!r}, got {value!r}")
+    part = only(grid, chosen)
+    coding, (_, flat) = coding_of(part), flat_points(part, (), chosen)
+    codes = coding.at(flat) if by_position else coding.nearest(flat)
+    if len(chosen) == len(grid.names):
+        return values_at(source, codes, ())
+    fixed = {digit: int(coding.values(codes, digit, np.arange(1))[0]) for digit in coding.places}
+    inside = (patch for patch in source.patches if compatible(patch.projector, fixed))
+    parts = (restrict(grid, patch, fixed) for patch in inside)
+    patches = [Patch(without(projector, chosen), cores) for projector, cores in parts]
+    return exact(source, patches, grid=grid.without(chosen), form=source.form.as_state())
+
+
+def relabel(source: Contents, axes: Mapping[str, Any]) -> Contents:
+    return exact(source, source.patches, grid=source.grid.with_axes(axes))
+
+
+def rename(source: Contents, names: Mapping[str, str]) -> Contents:
+    """Give variables new names, all at once."""
+
+    checked_names(names, source.grid.names, "rename")
+    if not all(isinstance(name, str) and name for name in names.values()):
+        raise TypeError(f"the new names must be non-empty strings, got {list(names.values())}")
+
+    def digit(old: Digit) -> Digit:
+        return names.get(old[0], old[0]), old[1]
+
+    variables = [replace(v, name=names.get(n, n)) for n, v in source.grid.variables.items()]
+    new = [variable.name for variable in variables]
+    if len(set(new)) < len(new):
+        raise ValueError(f"renaming would give two variables the same name: {new}")
+    sites = tuple(tuple(map(digit, site)) for site in source.grid.sites)
+    patches = [
+        Patch(Projector((digit(d), value) for d, value in projector.items()), cores)
+        for projector, cores in source.patches
+    ]
+    form = source.form
+    if form.rows is not None:
+        form = replace(form, rows=frozenset(names.get(name, name) for name in form.rows))
+    return exact(source, patches, grid=DigitGrid(variables, sites), form=form)

@@ -1,0 +1,57 @@
+"""The same function in other arrays: another backend or type, and the cores as parameters."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import autoray as ar
+import numpy as np
+
+from .._patches.contents import Contents, exact
+from .._patches.patch import Patch
+from .._train.backend import Array, backend_of, dtype_of, inexact, read_only, to_backend
+from .exact import map_cores
+
+_DTYPES = ("float32", "float64", "complex64", "complex128")
+
+
+def on_backend(source: Contents, backend: str) -> Contents:
+    if not isinstance(backend, str):
+        raise TypeError(f"the backend must be a name such as 'torch', got {backend!r}")
+    to_backend(np.zeros(1, source.dtype), backend)  # Fails alike with and without patches.
+    return map_cores(source, lambda core: to_backend(core, backend), backend=backend)
+
+
+def astype(source: Contents, dtype: Any) -> Contents:
+    """The collection in another type. Its tolerance cannot stay below that type's precision."""
+    name = str(dtype).removeprefix("torch.")
+    dtype = np.dtype(name if name in _DTYPES else dtype)
+    if dtype.name not in _DTYPES:
+        raise ValueError(f"dtype must be one of {_DTYPES}, got {dtype}")
+    if source.dtype.kind == "c" and dtype.kind != "c":
+        raise ValueError(f"{dtype} would drop the imaginary part: use .real for that")
+    result = replace(source, dtype=dtype)
+    if not all(ar.do("isfinite", c).all() for patch in result.patches for c in patch.cores):
+        raise ValueError(f"the entries overflow {dtype}")
+    return result
+
+
+def params(source: Contents) -> list[list[Array]]:
+    return [[read_only(core) for core in patch.cores] for patch in source.patches]
+
+
+def with_params(source: Contents, new: Sequence[Sequence[Array]]) -> Contents:
+    """The same patches with other cores, which may also be quimb's placeholders for cores."""
+    shapes = [[tuple(core.shape) for core in patch.cores] for patch in source.patches]
+    if [[tuple(core.shape) for core in cores] for cores in new] != shapes:
+        raise ValueError("the params must have the structure and the shapes of get_params()")
+    patches = [Patch(p.projector, tuple(c)) for p, c in zip(source.patches, new, strict=True)]
+    if not patches or backend_of(new[0][0]) == "quimb":
+        skeleton = copy.copy(source)
+        object.__setattr__(skeleton, "patches", tuple(patches))
+        return skeleton
+    if backend_of(new[0][0]) == "numpy":
+        patches = [Patch(p, [np.array(core) for core in cores]) for p, cores in patches]
+    dtype = inexact(np.result_type(*{dtype_of(core) for cores in new for core in cores}))
+    return exact(source, patches, dtype=dtype, backend=backend_of(new[0][0]))

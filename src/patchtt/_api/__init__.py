@@ -1,0 +1,1 @@
+"""The public functions and `PatchCollection`. They check arguments, and call the layers below."""

@@ -1,0 +1,38 @@
+"""`PatchCollection`, the face of a patched function. Its methods are in `methods`."""
+
+from collections.abc import Iterable
+
+from .._algebra import handover
+from .._grid.grid import Grid, checked_grid
+from .._quimb import convert
+from .methods.arithmetic import Arithmetic
+from .methods.export import Export
+from .methods.pictures import Pictures
+from .methods.reading import Reading
+from .methods.rearranging import Rearranging
+from .types import Train
+
+
+class PatchCollection(Reading, Arithmetic, Rearranging, Export, Pictures):
+    """A function on a grid, stored as disjoint patches and zero where no patch lies.
+
+    A collection is immutable. Iterating over it yields each patch as a quimb MPS or MPO of full
+    length that is zero outside its region, with a tag such as ``"PATCH:x[0]=1"`` per fixed digit.
+
+    ``+``, ``-``, ``*``, ``/`` and ``**`` work point by point, with numbers, with collections and
+    with a quimb object on the right. Variables are matched by name, and one that only one operand
+    has broadcasts. ``@`` sums over all shared variables. The error of each is at most the looser
+    `rtol` of the operands, times the Frobenius norm of the result.
+
+    Parameters
+    ----------
+    patches : iterable of MatrixProductState or MatrixProductOperator
+        Tagged patches, such as iteration yields. They are copied. They must not overlap, and
+        each must be zero outside the region that its tags describe.
+    grid : Grid
+        The grid of the patches.
+    """
+
+    def __init__(self, patches: Iterable[Train], grid: Grid) -> None:
+        patches = [patches] if convert.is_train(patches) else patches
+        self._contents = handover.from_tagged(patches, checked_grid(grid))

@@ -1,0 +1,90 @@
+"""Collections from arrays and from quimb objects."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import autoray as ar
+import numpy as np
+
+from .._algebra import handover, linear
+from .._grid.grid import Grid, checked_grid
+from .._grid.order import Cap
+from .._patches.contents import Contents
+from .._train.backend import backend_of, cast, dtype_of, inexact
+from . import options
+from .collection import PatchCollection
+from .types import Train, Workers
+
+
+def from_quimb(tn: Train, grid: Grid | None = None) -> PatchCollection:
+    """An exact copy of a quimb MPS or MPO, as a collection of one patch.
+
+    Its tolerance is 0, so operators on it truncate rounding errors only, until
+    `PatchCollection.compress` gives it another.
+
+    Parameters
+    ----------
+    tn : MatrixProductState or MatrixProductOperator
+        An open chain. Its tags are ignored; its index ids are kept for handing patches back.
+    grid : Grid, optional
+        A grid with the same site dimensions. On a site of an MPO the row digits come first.
+        By default there is one integer variable per index id: ``k``, and ``b`` for the columns.
+    """
+    digits = None if grid is None else checked_grid(grid)
+    return PatchCollection._wrap(handover.from_train(tn, digits))
+
+
+def from_dense(
+    array: Any,
+    grid: Grid | None = None,
+    *,
+    rtol: float = 1e-8,
+    max_bond: Cap = "auto",
+    order: str | Sequence[Any] = "auto",
+    progbar: bool = False,
+    executor: Workers = None,
+) -> PatchCollection:
+    """Patch an array by SVD, to within `rtol` of its Frobenius norm.
+
+    Parameters
+    ----------
+    array : array_like
+        Of any shape, on any backend.
+    grid : Grid, optional
+        A grid of the array's shape. By default the axes are the integer variables ``x0``,
+        ``x1``, ... in the fused layout, or in the interleaved one if sites would be very large.
+    rtol, max_bond, order, progbar, executor
+        As for `interpolate`.
+
+    Examples
+    --------
+    >>> F = from_dense(np.add.outer(np.arange(30), np.arange(12)))
+    >>> F.grid.names, F.max_bond()
+    (('x0', 'x1'), 2)
+    """
+    if backend_of(array) not in ("torch", "jax", "cupy"):
+        if np.ma.is_masked(array):
+            raise ValueError("the array has masked entries: fill them first")
+        array = np.asarray(array)
+    if array.ndim == 0 or 0 in array.shape:
+        raise ValueError(f"the array needs an axis and an entry, got shape {tuple(array.shape)}")
+    array = cast(array, inexact(dtype_of(array)))
+    if not ar.do("isfinite", array).all():
+        raise ValueError("the array holds NaN or infinite entries")
+    grid = _grid_for(tuple(array.shape)) if grid is None else grid
+    digits = checked_grid(grid)
+    if tuple(array.shape) != grid.shape:
+        raise ValueError(f"the array has the shape {tuple(array.shape)}, but the grid {grid.shape}")
+    how = options.execution(backend_of(array), progbar, executor)
+    target = options.compression_target(digits, rtol, max_bond, order, how)
+    empty = Contents(digits, [], dtype_of(array), backend_of(array), target.rtol)
+    return PatchCollection._wrap(linear.from_values(empty, array, target))
+
+
+def _grid_for(shape: tuple[int, ...]) -> Grid:
+    axes = {f"x{k}": range(length) for k, length in enumerate(shape)}
+    fused = Grid(axes)
+    return fused if max(fused.site_dims) <= _LARGEST_SITE else Grid(axes, layout="interleaved")
+
+
+_LARGEST_SITE = 16

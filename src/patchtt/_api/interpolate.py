@@ -1,0 +1,187 @@
+"""`interpolate`: from a function to a collection."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._atomic import PathLike
+from .._checks import tolerance, whole_number
+from .._cross.cross import Tolerance
+from .._cross.function import Function
+from .._cross.memory import Memory
+from .._grid.codes import Codes, coding_of, exact_array, flat_points
+from .._grid.description import describe
+from .._grid.digits import DigitGrid
+from .._grid.grid import Grid, checked_grid
+from .._grid.order import Cap, parse_order
+from .._patches.contents import Contents
+from .._patches.report import Report
+from .._pqtci.attempt import Attempt
+from .._pqtci.run import run_interpolation
+from .._running.checkpoint import digest
+from . import options
+from .collection import PatchCollection
+from .types import Workers
+
+# A site's table of codes has one entry per index and word.
+_MAX_SITE_TABLE = 2**26
+
+
+def interpolate(
+    f: Callable[..., Any],
+    grid: Grid,
+    *,
+    rtol: float = 1e-8,
+    atol: float = 0,
+    max_bond: Cap = "auto",
+    order: str | Sequence[Any] = "auto",
+    pivots: Any = None,
+    seed: int = 0,
+    search: int = 1,
+    expensive: bool = False,
+    max_params: int = options.MAX_PARAMS,
+    max_patches: int = options.MAX_PATCHES,
+    progbar: bool = False,
+    executor: Workers = None,
+    checkpoint: PathLike | None = None,
+) -> PatchCollection:
+    """Approximate a function by patched cross interpolation.
+
+    The aim is ``max |F - f| <= max(atol, rtol * max |f|)`` over the whole grid. Each patch is
+    checked on points that did not build it, and small grids are checked in full.
+
+    Parameters
+    ----------
+    f : callable
+        Takes one 1-D array per variable, in the grid's order, and returns one value per point.
+    grid : Grid
+        The points.
+    rtol, atol : float
+        The tolerance, relative to the largest modulus on the whole grid, and absolute.
+    max_bond : int, None or "auto"
+        The cap on the bonds of a patch. Reaching it splits the patch and costs no accuracy.
+        None gives one train. ``"auto"`` splits only where that should save entries.
+    order : str or sequence
+        What to split on first: ``"sequential"`` (site by site), ``"greedy"`` (what lowers each
+        region's rank most), ``"auto"``, or a list of site numbers, variable names and
+        ``(name, digit number)`` pairs. The other sites follow such a list.
+    pivots : array_like, optional
+        Points on features too narrow to be found by chance, in the grid's coordinates:
+        one row per point, or a mapping from names to arrays.
+    seed : int
+        Seeds the random points. The same seed gives the same result.
+    search : int
+        Multiplies the random points that look for missed features. With ``search=100``, an
+        isolated feature can be 100 times smaller in volume and still be found.
+    expensive : bool
+        Halve the calls of `f`, by rook pivoting and by remembering up to 256 MB of samples.
+        That pays if `f` takes more than a few microseconds per point.
+    max_params, max_patches : int
+        The size of result at which to give up.
+    progbar : bool
+        Show the share of the domain that is finished.
+    executor : int, concurrent.futures.Executor or distributed.Client, optional
+        Where to compute the patches: a number of local workers, or any executor.
+    checkpoint : str or Path, optional
+        A folder that keeps each finished patch. The same call resumes from it.
+
+    Raises
+    ------
+    ConvergenceError
+        If the tolerance cannot be met within the limits or within the precision of `f`.
+
+    Examples
+    --------
+    >>> F = interpolate(np.sin, Grid({"x": (0, np.pi)}, bits=40))
+    >>> F.max_bond(), round(float(F.integrate()), 9)
+    (2, 2.0)
+    """
+    start = time.perf_counter()
+    digits = checked_grid(grid)
+    _check_sites(digits)
+    seed = whole_number(seed, "seed", 0)
+    memory = Memory(coding_of(digits).num_words, math.prod(grid.shape), seed) if expensive else None
+    function = Function(f, memory)
+    goal = _tolerance(rtol, atol)
+    limits = options.size_limits(max_params, max_patches)
+    attempt = Attempt(
+        function=function,
+        grid=digits,
+        tolerance=goal,
+        max_bond=options.cap(max_bond),
+        max_entries=max(limits.max_params, 2**20),
+        order=parse_order(order, digits),
+        seed=seed,
+        search=whole_number(search, "search", 1),
+    )
+    codes = _pivot_codes(pivots, digits)
+    how = options.execution("numpy", progbar, executor, checkpoint)
+    if how.checkpoint:
+        how.checkpoint.open(
+            operation="interpolate",
+            grid=describe(digits),
+            **goal._asdict(),
+            max_bond=attempt.max_bond,
+            order=attempt.order,
+            pivots=digest([codes]),
+            seed=seed,
+            search=attempt.search,
+            expensive=bool(expensive),
+        )
+    run = run_interpolation(attempt, codes, limits, how)
+
+    report = Report(
+        converged=run.failure is None,
+        error=math.inf if run.failure else run.error / (run.scale or 1.0),
+        evaluations=function.evaluations,
+        seconds=time.perf_counter() - start,
+    )
+    logging.getLogger("patchtt").info("interpolated in %d patches: %s", len(run.patches), report)
+    contents = Contents(
+        digits,
+        sorted(run.patches, key=lambda patch: tuple(patch.projector.values())),
+        np.dtype(complex if function.is_complex else float),
+        rtol=goal.rtol,
+        report=report,
+        failure=run.failure,
+    )
+    return PatchCollection._wrap(contents)
+
+
+def _tolerance(rtol: Any, atol: Any) -> Tolerance:
+    goal = Tolerance(tolerance(rtol, "rtol"), tolerance(atol, "atol"))
+    if not any(goal):
+        raise ValueError("rtol must be positive unless atol is: no interpolation is exact")
+    return goal
+
+
+def _check_sites(grid: DigitGrid) -> None:
+    largest = max(grid.site_dims)
+    if largest * coding_of(grid).num_words > _MAX_SITE_TABLE:
+        raise ValueError(
+            f"a site of dimension {largest} is too large to interpolate: use layout='interleaved' "
+            "or 'serial' for many variables, and ranges whose lengths have small prime factors"
+        )
+
+
+def _pivot_codes(pivots: Any, grid: DigitGrid) -> Codes:
+    """The grid points nearest to the user's pivots."""
+    count = len(grid.names)
+    if isinstance(pivots, Mapping):
+        return coding_of(grid).nearest(flat_points(grid, (), pivots)[1])
+    # As objects, so that an integer coordinate is not rounded to a float beside another.
+    table = np.array([] if pivots is None else pivots, dtype=object)
+    if table.size == 0 or (table.ndim < 2 and (count == 1 or table.size == count)):
+        table = table.reshape(-1, count)
+    if table.ndim != 2 or table.shape[1] != count:
+        raise ValueError(
+            f"pivots must be points with the coordinates {grid.names}, got shape {table.shape}"
+        )
+    try:
+        return coding_of(grid).nearest([exact_array(column.tolist()) for column in table.T])
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"in pivots, {error}") from None

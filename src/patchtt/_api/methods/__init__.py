@@ -1,0 +1,1 @@
+"""The methods of `PatchCollection`, one topic to a file."""

@@ -1,0 +1,122 @@
+"""Operators, and the methods that stand for one."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, Self
+
+from ..._algebra import exact, handover, linear, products
+from ..._algebra.elementwise import elementwise
+from ..._algebra.operands import as_scalar
+from ..._grid.align import only
+from ..._patches.contents import Contents
+from ..._quimb import convert
+from ..types import Scalar
+from .base import Base
+
+
+class Arithmetic(Base):
+    # Makes numpy scalars hand their operators over, instead of iterating over the patches.
+    __array_ufunc__ = None
+
+    def conj(self) -> Self:
+        """The complex conjugate."""
+        return self._wrap(exact.map_cores(self._contents, lambda core: core.conj()))
+
+    @property
+    def real(self) -> Self:
+        """The real part."""
+        return self._wrap(linear.real(self._contents, self._target()))
+
+    @property
+    def imag(self) -> Self:
+        """The imaginary part."""
+        return (self * -1j).real if self.dtype.kind == "c" else self * 0
+
+    def overlap(self, other: Any) -> Scalar:
+        """The sum of ``self * other.conj()`` over all points, which is quimb's convention."""
+        theirs = self._required(other)
+        if set(theirs.grid.names) != set(self._grid.names):
+            raise ValueError(
+                f"overlap needs the same variables, got {self._grid.names} and {theirs.grid.names}"
+            )
+        return self @ self._wrap(theirs).conj()
+
+    def apply(self, other: Any) -> Self:
+        """This operator on a state or on another operator, as quimb's ``apply``.
+
+        The rows are those of the MPO it came from, or else the first half of the variables. The
+        columns are matched with the variables or the rows of `other`, by position, and the
+        result takes their names.
+        """
+        if convert.is_train(other):
+            columns = only(self._grid, products.rows_and_columns(self._contents)[1])
+            theirs = handover.as_operand(other, self._contents, [columns, self._grid])
+        else:
+            theirs = self._required(other)
+        return self._wrap(products.apply(self._contents, theirs, self._product_target(theirs)))
+
+    def __pos__(self) -> Self:
+        return self
+
+    def __neg__(self) -> Self:
+        return self * -1
+
+    def __add__(self, other: Any) -> Self:
+        theirs = self._operand(other)
+        if theirs is None:
+            number = as_scalar(other, self._contents)
+            if number is None:
+                return NotImplemented
+            theirs = exact.times(exact.ones_like(self._contents), number)
+        return self._wrap(linear.add(self._contents, theirs, self._target(theirs)))
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Self:
+        negated = (-self).__add__(other)
+        return NotImplemented if negated is NotImplemented else -negated
+
+    def __rsub__(self, other: Any) -> Self:
+        return (-self).__add__(other)
+
+    def __mul__(self, other: Any) -> Self:
+        if (theirs := self._operand(other)) is not None:
+            target = self._product_target(theirs)
+            return self._wrap(products.contract(self._contents, theirs, (), target))
+        number = as_scalar(other, self._contents)
+        return NotImplemented if number is None else self._wrap(exact.times(self._contents, number))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> Self:
+        if (theirs := self._operand(other)) is not None:
+            return self._mapped(operator.truediv, theirs)
+        number = as_scalar(other, self._contents)
+        return NotImplemented if number is None else self * (1 / number)
+
+    def __rtruediv__(self, other: Any) -> Self:
+        number = as_scalar(other, self._contents)
+        return NotImplemented if number is None else self**-1 * number
+
+    def __pow__(self, exponent: float) -> Self:
+        power = as_scalar(exponent, None)
+        if power is None:
+            return NotImplemented
+        if power in (0, 1):
+            return self if power else self._wrap(exact.ones_like(self._contents))
+        if power == 2:
+            return self * self
+        power = int(power) if isinstance(power, float) and power.is_integer() else power
+        return self._mapped(lambda values: values**power)
+
+    def __matmul__(self, other: Any) -> Self | Any:
+        theirs = self._operand(other)
+        if theirs is None:
+            return NotImplemented
+        shared = [name for name in self._grid.names if name in theirs.grid.names]
+        target = self._product_target(theirs)
+        return self._wrap(products.contract(self._contents, theirs, shared, target))
+
+    def _mapped(self, fn: Callable[..., Any], *others: Contents) -> Self:
+        target = self._product_target(*others)
+        return self._wrap(elementwise(fn, [self._contents, *others], target))

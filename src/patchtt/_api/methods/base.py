@@ -1,0 +1,102 @@
+"""What a collection holds, and what the methods of every topic share."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._algebra import handover
+from ..._budget.target import Target
+from ..._errors import ConvergenceError
+from ..._grid.digits import DigitGrid
+from ..._grid.grid import Grid, public_grid
+from ..._grid.layout import Digit
+from ..._patches.contents import Contents
+from ..._patches.report import Report
+from ..._quimb import convert
+from ..._train import cores as train
+from .. import options
+
+
+class Base:
+    _contents: Contents
+
+    @classmethod
+    def _wrap(cls, result: Any) -> Any:
+        """A collection for some contents; a scalar as it is. A partial result is raised."""
+        if not isinstance(result, Contents):
+            return result
+        collection: Any = cls.__new__(cls)
+        collection._contents = replace(result, failure=None) if result.failure else result
+        if result.failure:
+            raise ConvergenceError(f"did not converge: {result.failure}", collection)
+        return collection
+
+    @property
+    def _grid(self) -> DigitGrid:
+        return self._contents.grid
+
+    @property
+    def grid(self) -> Grid:
+        """The grid."""
+        return public_grid(self._grid)
+
+    @property
+    def projectors(self) -> tuple[Mapping[Digit, int], ...]:
+        """For each patch, a read-only mapping from (name, digit number) to the fixed value."""
+        return tuple(patch.projector for patch in self._contents.patches)
+
+    @property
+    def report(self) -> Report:
+        """How the collection was made."""
+        return self._contents.report
+
+    @property
+    def rtol(self) -> float:
+        """The tolerance that operators and other calls use unless they are given one."""
+        return self._contents.rtol
+
+    @property
+    def num_params(self) -> int:
+        """The number of stored entries. Fixed sites store none."""
+        return sum(train.num_params(patch.cores) for patch in self._contents.patches)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the entries, as numpy names it on any backend."""
+        return self._contents.dtype
+
+    @property
+    def backend(self) -> str:
+        """The autoray name of the library that holds the cores."""
+        return self._contents.backend
+
+    def max_bond(self) -> int:
+        """The largest bond of any patch; 0 if there is no patch."""
+        return max((train.max_bond(patch.cores) for patch in self._contents.patches), default=0)
+
+    def __len__(self) -> int:
+        return len(self._contents.patches)
+
+    def _operand(self, other: Any) -> Contents | None:
+        """The contents of a collection or of a quimb object; None for anything else."""
+        if isinstance(other, Base):
+            return other._contents
+        if convert.is_train(other):
+            return handover.as_operand(other, self._contents, [self._grid])
+        return None
+
+    def _required(self, other: Any) -> Contents:
+        theirs = self._operand(other)
+        if theirs is None:
+            raise TypeError(
+                f"expected a PatchCollection or a quimb MPS or MPO, got {type(other).__name__}"
+            )
+        return theirs
+
+    def _target(self, *others: Contents) -> Target:
+        return options.target(max(operand.rtol for operand in (self._contents, *others)))
+
+    def _product_target(self, *others: Contents) -> Target:
+        return self._target(*others)._replace(limits=options.size_limits())

@@ -1,0 +1,91 @@
+"""The way out: to quimb, to files, and to other arrays."""
+
+import copy
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any, Self, overload
+
+import quimb.tensor as qtn
+
+from ..._algebra import handover, storage
+from ..._atomic import PathLike, as_path
+from ..._budget.target import Target
+from ..._files import collection as files
+from ..._quimb import convert
+from .. import options
+from ..types import Train
+from .base import Base
+
+
+class Export(Base):
+    def __iter__(self) -> Iterator[Train]:
+        return (self[k] for k in range(len(self)))
+
+    @overload
+    def __getitem__(self, index: int) -> Train: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Train]: ...
+
+    def __getitem__(self, index: int | slice) -> Train | list[Train]:
+        if isinstance(index, slice):
+            return [self[k] for k in range(len(self))[index]]
+        if not -len(self) <= operator.index(index) < len(self):
+            raise IndexError(f"patch {index} is out of range for {len(self)} patches")
+        form = self._contents.form.readable_on(self._grid)
+        return convert.write(self._grid, self._contents.patches[index], form)
+
+    def to_mps(self, *, rtol: float | None = None) -> qtn.MatrixProductState:
+        """The patches summed into one quimb MPS, with the site dimensions ``grid.site_dims``.
+
+        The error is at most `rtol` times the Frobenius norm; None means the collection's own
+        tolerance. With None, a collection of one patch is handed over as it is.
+        """
+        form = self._contents.form.as_state()
+        return handover.to_train(self._contents, self._grid, form, self._one_train(rtol))
+
+    def to_mpo(
+        self, rows: str | Sequence[str], cols: str | Sequence[str], *, rtol: float | None = None
+    ) -> qtn.MatrixProductOperator:
+        """Like `to_mps`, as an MPO with the named variables on its upper and its lower indices.
+
+        Unless the layout is fused, the k-th site of the rows is joined to that of the columns.
+        """
+        upper, lower = ([names] if isinstance(names, str) else names for names in (rows, cols))
+        grid = handover.operator_grid(self._grid, upper, lower)
+        form = self._contents.form.as_operator(upper)
+        return handover.to_train(self._contents, grid, form, self._one_train(rtol))
+
+    def _one_train(self, rtol: float | None) -> Target | None:
+        if rtol is None and len(self) < 2:
+            return None
+        return options.target(self._contents.rtol if rtol is None else rtol, None)
+
+    def save(self, path: PathLike) -> None:
+        """Write an HDF5 file for `load`. A save that fails leaves an earlier file as it was."""
+        files.write(self._contents, as_path(path))
+
+    def to(self, backend: str) -> Self:
+        """The collection on an autoray backend, such as "torch", "jax" or "numpy"."""
+        return self._wrap(storage.on_backend(self._contents, backend))
+
+    def astype(self, dtype: Any) -> Self:
+        """The collection in single or double precision. Use `real` to drop imaginary parts."""
+        return self._wrap(storage.astype(self._contents, dtype))
+
+    # What quimb.tensor.pack and unpack call
+
+    def copy(self) -> Self:
+        """A collection that shares this one's cores."""
+        return copy.copy(self)
+
+    def get_params(self) -> list[list[Any]]:
+        """The cores of each patch, with axes (left, site, right). torch's are not copies."""
+        return storage.params(self._contents)
+
+    def set_params(self, params: Sequence[Sequence[Any]]) -> None:
+        """Replace the cores by others of the same shapes. No other call changes a collection.
+
+        numpy arrays are copied. Others are kept as they are, so that gradients reach them.
+        """
+        self._contents = storage.with_params(self._contents, params)

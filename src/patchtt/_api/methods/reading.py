@@ -1,0 +1,64 @@
+"""Values, slices, sums and norms."""
+
+from typing import Any, Self, overload
+
+from ..._algebra import exact, linear, scalars
+from ..._grid.codes import coding_of, flat_points
+from ..._grid.layout import checked_names
+from ..._patches import values
+from ..._patches.contents import values_at
+from ..types import Entries, Scalar
+from .base import Base
+
+
+class Reading(Base):
+    def __call__(self, /, *coordinates: Any, **named: Any) -> Entries:
+        """The values at the grid points nearest to the coordinates, which broadcast.
+
+        Coordinates come in the grid's order or by name. The upper end of an interval is accepted.
+        """
+        shape, flat = flat_points(self._grid, coordinates, named)
+        return values_at(self._contents, coding_of(self._grid).nearest(flat), shape)
+
+    def at(self, /, *positions: Any, **named: Any) -> Entries:
+        """The values at positions counted from 0, which broadcast. Any Python integer works."""
+        shape, flat = flat_points(self._grid, positions, named)
+        return values_at(self._contents, coding_of(self._grid).at(flat), shape)
+
+    def sel(self, /, **coordinates: Any) -> Self | Any:
+        """The slice at the grid points nearest to some variables' coordinates."""
+        return self._wrap(exact.select(self._contents, coordinates, by_position=False))
+
+    def isel(self, /, **positions: Any) -> Self | Any:
+        """The slice at some variables' positions, counted from 0."""
+        return self._wrap(exact.select(self._contents, positions, by_position=True))
+
+    def to_dense(self) -> Entries:
+        """An array of shape ``grid.shape``. Raises `MemoryError` at once if it cannot fit."""
+        return values.to_dense(self._grid, self._contents.patches, self._contents.array([0]))
+
+    @overload
+    def sum(self) -> Scalar: ...
+
+    @overload
+    def sum(self, name: str, /, *names: str) -> Self | Any: ...
+
+    def sum(self, *names: str) -> Any:
+        """The sum over the named variables, as a collection; over all or none, as a number."""
+        over = checked_names(names or self._grid.names, self._grid.names, "sum")
+        return self._wrap(linear.total(self._contents, over, self._target(), integrate=False))
+
+    @overload
+    def integrate(self) -> Scalar: ...
+
+    @overload
+    def integrate(self, name: str, /, *names: str) -> Self | Any: ...
+
+    def integrate(self, *names: str) -> Any:
+        """Like `sum`, times the spacing of each variable: the rectangle rule on the grid."""
+        over = checked_names(names or self._grid.names, self._grid.names, "integrate")
+        return self._wrap(linear.total(self._contents, over, self._target(), integrate=True))
+
+    def norm(self) -> Scalar:
+        """The Frobenius norm: the root of the sum of squared moduli over all grid points."""
+        return scalars.norm(self._contents)

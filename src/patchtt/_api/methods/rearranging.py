@@ -1,0 +1,83 @@
+"""The same values in other patches, under other names or at other positions."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+from ..._algebra import exact, linear, shifting
+from ..._checks import fraction, whole_number
+from ..._grid.layout import build_sites, checked_names
+from ..._grid.order import Cap
+from .. import options
+from ..types import Workers
+from .base import Base
+
+
+class Rearranging(Base):
+    def compress(
+        self,
+        *,
+        rtol: float | None = None,
+        max_bond: Cap = "auto",
+        order: str | Sequence[Any] = "auto",
+        method: str = "auto",
+        progbar: bool = False,
+        executor: Workers = None,
+    ) -> Self:
+        """Truncate to within `rtol` of the Frobenius norm, and patch anew.
+
+        `rtol` defaults to the collection's own, and becomes the result's. The other options
+        are as for `interpolate`. With ``order="auto"`` the present patches are split or merged;
+        any other order starts again from the whole grid. `method` may name any method of quimb's
+        ``tensor_network_1d_compress``, which then truncates each patch within the tolerance.
+        """
+        rtol = self._contents.rtol if rtol is None else rtol
+        how = options.execution(self.backend, progbar, executor)
+        target = options.compression_target(self._grid, rtol, max_bond, order, how)
+        target = target._replace(truncation=options.truncation(method))
+        return self._wrap(linear.compress(self._contents, target))
+
+    def merge(self) -> Self:
+        """Join sibling patches wherever that saves entries, within the collection's tolerance."""
+        return self._wrap(linear.merge_where_smaller(self._contents))
+
+    def relayout(self, layout: str | Sequence[Any]) -> Self:
+        """The same function in another layout, given as for `Grid`."""
+        grid = self._grid.with_sites(build_sites(layout, self._grid.counts))
+        return self._wrap(linear.relayout(self._contents, grid, self._target()))
+
+    def rename(self, /, **names: str) -> Self:
+        """Give variables new names, all at once, as in ``F.rename(x="y", y="x")``."""
+        return self._wrap(exact.rename(self._contents, names))
+
+    def relabel(self, /, **axes: Any) -> Self:
+        """Give variables new axes of the same lengths. Each value stays at its position."""
+        return self._wrap(exact.relabel(self._contents, axes))
+
+    # Shifts, which are exact at every point
+
+    def roll(self, /, **shifts: int) -> Self:
+        """Move the values along some variables by whole positions, as `numpy.roll` does.
+
+        Nothing is truncated, so bonds can double for each variable; `compress` lowers them.
+        """
+        checked_names(shifts, self._grid.names, "roll")
+        steps = {name: whole_number(n, f"the shift of {name!r}") for name, n in shifts.items()}
+        return self._wrap(shifting.roll(self._contents, steps))
+
+    def reflect(self, *names: str) -> Self:
+        """Move position m to -m, modulo the length, along the named variables or along all.
+
+        Position 0 stays. Bonds grow as in `roll`.
+        """
+        along = checked_names(names or self._grid.names, self._grid.names, "reflect")
+        return self._wrap(shifting.reflect(self._contents, along))
+
+    def modulate(self, /, **cycles: Any) -> Self:
+        """Multiply by ``exp(2j * pi * cycles * m / length)`` at position m of some variables.
+
+        That shifts the Fourier transform by `cycles`, which may be 1/2 or any other real number.
+        Pass a `fractions.Fraction` where a float would round it. No bond changes.
+        """
+        checked_names(cycles, self._grid.names, "modulate")
+        counts = {name: fraction(n, f"the cycles of {name!r}") for name, n in cycles.items()}
+        return self._wrap(shifting.modulate(self._contents, counts))

@@ -1,0 +1,163 @@
+"""Sums, products and pointwise functions, with their options spelled out."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from .._algebra import linear, products
+from .._algebra.elementwise import elementwise as mapped
+from .._atomic import PathLike
+from .._grid.layout import checked_names
+from .._grid.order import Cap
+from .._patches.contents import Contents
+from . import options
+from .collection import PatchCollection
+from .create import from_quimb
+from .types import Train, Workers
+
+
+def add(
+    F: PatchCollection | Train,
+    G: PatchCollection | Train,
+    *,
+    rtol: float | None = None,
+    max_bond: Cap = "auto",
+    progbar: bool = False,
+    executor: Workers = None,
+) -> PatchCollection:
+    """``F + G`` with options, which are as for `contract`."""
+    first, second = operand_contents([F, G])
+    rtol = max(first.rtol, second.rtol) if rtol is None else rtol
+    target = options.target(rtol, max_bond, how=options.execution(first.backend, progbar, executor))
+    return PatchCollection._wrap(linear.add(first, second, target))
+
+
+def multiply(
+    F: PatchCollection | Train,
+    G: PatchCollection | Train,
+    *,
+    rtol: float | None = None,
+    max_bond: Cap = "auto",
+    method: str = "auto",
+    max_params: int = options.MAX_PARAMS,
+    max_patches: int = options.MAX_PATCHES,
+    progbar: bool = False,
+    executor: Workers = None,
+    checkpoint: PathLike | None = None,
+) -> PatchCollection:
+    """The element-wise product: `contract` with nothing summed.
+
+    A variable that only one factor has broadcasts.
+    """
+    return contract(
+        F,
+        G,
+        over=(),
+        rtol=rtol,
+        max_bond=max_bond,
+        method=method,
+        max_params=max_params,
+        max_patches=max_patches,
+        progbar=progbar,
+        executor=executor,
+        checkpoint=checkpoint,
+    )
+
+
+def contract(
+    A: PatchCollection | Train,
+    B: PatchCollection | Train,
+    *,
+    over: str | Iterable[str],
+    rtol: float | None = None,
+    max_bond: Cap = "auto",
+    method: str = "auto",
+    max_params: int = options.MAX_PARAMS,
+    max_patches: int = options.MAX_PATCHES,
+    progbar: bool = False,
+    executor: Workers = None,
+    checkpoint: PathLike | None = None,
+) -> PatchCollection | Any:
+    """The product of two collections, summed over some of the variables they share.
+
+    Other shared variables are element-wise. The result has the remaining variables of `A` and
+    then the new ones of `B`, and is a number if none is left.
+
+    Parameters
+    ----------
+    A, B : PatchCollection, MatrixProductState or MatrixProductOperator
+        Their layouts and patches may differ.
+    over : str or iterable of str
+        The variables to sum.
+    rtol : float, optional
+        The error, relative to the Frobenius norm of the result. By default, the looser
+        tolerance of the operands.
+    max_bond : int, None or "auto"
+        The cap on the bonds of a patch, which costs no accuracy; None for one train.
+        ``"auto"`` splits where that saves time.
+    method : str
+        The kernel: ``"auto"``, ``"sketch"``, ``"cross"`` (element-wise only), ``"dense"``, or
+        a method of quimb's ``tensor_network_1d_compress``. All keep the tolerance.
+    max_params, max_patches : int
+        The size of result at which to give up with a `ConvergenceError`.
+    progbar : bool
+        Show the share of the domain that is finished.
+    executor : int, concurrent.futures.Executor or distributed.Client, optional
+        Where to compute the patches: a number of local workers, or any executor.
+    checkpoint : str or Path, optional
+        A folder that keeps each finished patch. The same call resumes from it.
+
+    Examples
+    --------
+    >>> from patchtt import Grid, interpolate
+    >>> A = interpolate(lambda x, s: x * s, Grid({"x": range(4), "s": range(4)}))
+    >>> round(float(contract(A, A.rename(x="y"), over="s")(2, 3)), 6)
+    84.0
+    """
+    first, second = operand_contents([A, B])
+    names = checked_names([over] if isinstance(over, str) else over, first.grid.names, "over")
+    checked_names(names, second.grid.names, "over, for the second operand,")
+    rtol = max(first.rtol, second.rtol) if rtol is None else rtol
+    how = options.execution(first.backend, progbar, executor, checkpoint)
+    target = options.target(rtol, max_bond, options.size_limits(max_params, max_patches), how)
+    return PatchCollection._wrap(products.contract(first, second, names, target, method))
+
+
+def elementwise(
+    fn: Callable[..., Any],
+    *operands: PatchCollection | Train,
+    rtol: float | None = None,
+    max_bond: Cap = "auto",
+    max_params: int = options.MAX_PARAMS,
+    max_patches: int = options.MAX_PATCHES,
+    progbar: bool = False,
+    executor: Workers = None,
+) -> PatchCollection:
+    """Any pointwise function of collections, by cross interpolation.
+
+    `fn` gets one 1-D array of values per operand, on their backend. The options are as for
+    `contract`. The error is estimated from samples, as for `interpolate`.
+
+    Examples
+    --------
+    >>> from patchtt import Grid, interpolate
+    >>> G = interpolate(lambda w: 1 / (w + 0.5j), Grid({"w": (-4, 4)}, bits=30))
+    >>> dressed = elementwise(lambda g: 1 / (1 / g - 1), G)
+    >>> round(complex(dressed(1.0)).imag, 5)
+    -2.0
+    """
+    if not callable(fn) or isinstance(fn, PatchCollection):
+        raise TypeError(f"fn must be a function, got {type(fn).__name__}")
+    if not operands:
+        raise TypeError("elementwise needs at least one collection")
+    contents = operand_contents(operands)
+    rtol = max(operand.rtol for operand in contents) if rtol is None else rtol
+    how = options.execution(contents[0].backend, progbar, executor)
+    target = options.target(rtol, max_bond, options.size_limits(max_params, max_patches), how)
+    return PatchCollection._wrap(mapped(fn, contents, target))
+
+
+def operand_contents(values: Any) -> list[Contents]:
+    """The contents of each operand. quimb objects take the grid of the first collection."""
+    lead = next((value for value in values if isinstance(value, PatchCollection)), None)
+    lead = from_quimb(values[0]) if lead is None else lead
+    return [lead._required(value) for value in values]

@@ -1,0 +1,75 @@
+"""`fft` and `ifft`."""
+
+from typing import Any
+
+from .._algebra import fourier
+from .._grid.layout import checked_names
+from .._grid.order import Cap
+from . import options
+from .collection import PatchCollection
+from .operations import operand_contents
+from .types import Train, Workers
+
+
+def fft(
+    F: PatchCollection | Train,
+    *names: str,
+    rtol: float | None = None,
+    max_bond: Cap = "auto",
+    progbar: bool = False,
+    executor: Workers = None,
+) -> PatchCollection:
+    """The discrete Fourier transform over the named variables, or over all, as `numpy.fft.fftn`.
+
+    Each variable keeps its name and its axis, and position k holds frequency k. The order of the
+    digits on the chain changes, which the result's grid records.
+
+    Parameters
+    ----------
+    F : PatchCollection, MatrixProductState or MatrixProductOperator
+        Each variable to transform must have a power of two as its length.
+    *names : str
+        The variables to transform.
+    rtol, max_bond, progbar, executor
+        As for `contract`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from patchtt import Grid, interpolate
+    >>> F = interpolate(lambda x: np.cos(6 * np.pi * x), Grid({"x": (0, 1)}, bits=30))
+    >>> round(abs(complex(fft(F).at(3))) / 2**30, 6)
+    0.5
+    """
+    return _transform(F, names, rtol, max_bond, progbar, executor, inverse=False)
+
+
+def ifft(
+    F: PatchCollection | Train,
+    *names: str,
+    rtol: float | None = None,
+    max_bond: Cap = "auto",
+    progbar: bool = False,
+    executor: Workers = None,
+) -> PatchCollection:
+    """The inverse of `fft`, with the same arguments, as `numpy.fft.ifftn`."""
+    return _transform(F, names, rtol, max_bond, progbar, executor, inverse=True)
+
+
+def _transform(
+    F: PatchCollection | Train,
+    names: tuple[str, ...],
+    rtol: Any,
+    max_bond: Any,
+    progbar: bool,
+    executor: Workers,
+    *,
+    inverse: bool,
+) -> PatchCollection:
+    (source,) = operand_contents([F])
+    known = source.grid.names
+    over = checked_names(names or known, known, "ifft" if inverse else "fft")
+    rtol = source.rtol if rtol is None else rtol
+    how = options.execution(source.backend, progbar, executor)
+    target = options.target(rtol, max_bond, options.size_limits(), how)
+    return PatchCollection._wrap(fourier.transform(source, over, target, inverse=inverse))

@@ -1,0 +1,1 @@
+"""The error budget of an operation, and the truncations that spend it."""

@@ -1,0 +1,34 @@
+"""What a caller asks of an operation, and what it gets."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .._cross.function import Usage
+from .._grid.order import Cap, Order
+from .._patches.patch import Patch
+from .._running.refine import SizeLimits
+from .._running.schedule import Execution
+from .svd import BySvd
+from .truncation import Truncation
+
+
+class Target(NamedTuple):
+    """What the caller asks of the result."""
+
+    rtol: float
+    max_bond: Cap
+    limits: SizeLimits
+    order: Order | None = None
+    #: Whether "auto" spends time on trial splits to save entries.
+    compact: bool = False
+    execution: Execution = Execution()
+    truncation: Truncation = BySvd()
+
+
+class Result(NamedTuple):
+    patches: list[Patch]
+    #: Relative to the norm of the result.
+    error: float
+    failure: str | None = None
+    #: Of each attempt.
+    usages: Sequence[Usage] = ()

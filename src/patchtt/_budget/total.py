@@ -1,0 +1,104 @@
+"""Adaptive patching within one error budget, for every operation but `interpolate`.
+
+An operation is described as `Work` on disjoint regions. Each region gets an allowance, half from
+its own size and half from its *ambient* share of the total. The first half keeps the total within
+bounds, and the second spares small regions needless accuracy. What is left goes to merging.
+"""
+
+import math
+from collections.abc import Sequence
+
+from .._grid.digits import DigitGrid
+from .._grid.projector import Projector
+from .._patches.patch import Patch
+from .._running.refine import TooLarge, refine
+from .._running.schedule import Execution
+from .._running.task import Outcome, Task
+from .attempt import SMALL_BOND, Account, Attempt, Share, low_size
+from .merge import MergeRule, merge
+from .target import Result, Target
+from .truncation import Size, Truncation
+from .work import KernelFailure, Work
+
+# Estimates of the total come from one region in this many.
+_REGIONS_PER_ESTIMATE = 16
+# Kept back, so that rounding in the bookkeeping cannot tip the total over rtol.
+_RESERVE = 0.01
+
+
+def approximate(grid: DigitGrid, works: Sequence[Work], target: Target) -> Result:
+    """Patches for the work on some disjoint regions."""
+    total = _low_size(works, target.truncation) if len(works) > 1 else None
+    result, size = _run(grid, works, target, total)
+    if result.error > target.rtol and not result.failure and size is not None:
+        result, _ = _run(grid, works, target, size)
+    return result
+
+
+def _low_size(works: Sequence[Work], truncation: Truncation) -> Size:
+    """A size that the result very likely exceeds. The largest regions suffice for that."""
+    if works[0].rough_size() is not None:
+        ranked = sorted(works, key=lambda work: work.rough_size() or 0.0, reverse=True)
+        works = ranked[: 1 + len(works) // _REGIONS_PER_ESTIMATE]
+    return truncation.together(low_size(work, truncation) for work in works)
+
+
+def _run(
+    grid: DigitGrid, works: Sequence[Work], target: Target, total: Size | None
+) -> tuple[Result, Size | None]:
+    """The result, and its true size if the budget rested on a higher estimate of it."""
+    target, truncation = target._replace(rtol=target.rtol * (1 - _RESERVE)), target.truncation
+    attempt = Attempt(grid, target._replace(execution=Execution()))
+    ambient = None if total is None else total / truncation.growth(len(works))
+    fraction = 1.0 if len(works) == 1 else attempt.patch_share
+    roots = [Task(work.projector, Share(work, ambient, fraction)) for work in works]
+    patches: list[Patch] = []
+    accounts: dict[Projector, Account] = {}
+    ambients: list[Size] = []
+
+    def collect(outcome: Outcome[Share, Account]) -> None:
+        accounts[outcome.note.projector] = outcome.note._replace(fine=None)
+        patches.extend([outcome.patch] if outcome.patch else [])
+        if total is None and not ambients:
+            ambients.extend(task.hint.ambient for task in outcome.children)
+
+    failure = None
+    try:
+        refine(grid, roots, attempt, collect, target.limits, target.execution)
+    except TooLarge as limit:
+        failure = f"{limit}. Loosen rtol, or raise that limit."
+    except KernelFailure as cause:
+        failure = str(cause)
+    usages = [account.usage for account in accounts.values()]
+    if failure:
+        return Result(patches, math.inf, failure, usages), None
+
+    def spent(projectors: Sequence[Projector], *, rounding: bool) -> Size:
+        own = (accounts[projector] for projector in projectors)
+        return truncation.together(
+            a.error + rounding * a.rounding + spent(a.children, rounding=rounding) for a in own
+        )
+
+    regions = [work.projector for work in works]
+    error = spent(regions, rounding=True)
+    norm = truncation.together(a.size for a in accounts.values() if not a.children)
+    norm -= spent(regions, rounding=False)
+    rule = _merge_rule(target)
+    if len(patches) > 1 and rule is not None:
+        left = max(target.rtol * norm - error, 0.0)
+        patches, more = merge(grid, patches, left, rule, truncation)
+        error += more
+    assumed = truncation.together(ambients) if total is None else total
+    # With nothing left, the result cancelled, unless rtol allowed all of it to go.
+    relative = error / max(norm, error) if error and (patches or target.rtol >= 1) else 0.0
+    return Result(patches, relative, None, usages), norm if assumed > norm and patches else None
+
+
+def _merge_rule(target: Target) -> MergeRule | None:
+    if target.max_bond is None:
+        return MergeRule()
+    if target.order is not None:  # Every split was needed, or paid.
+        return None
+    if target.max_bond == "auto":
+        return MergeRule(smaller=True, largest_part=math.inf if target.compact else SMALL_BOND)
+    return MergeRule(cap=target.max_bond)

@@ -1,0 +1,1 @@
+"""The data: a patch, the contents of a collection, and their values."""

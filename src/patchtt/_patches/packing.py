@@ -1,0 +1,72 @@
+"""Any number of patches as a few flat arrays, for files."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._grid.chain import chain_of
+from .._grid.digits import DigitGrid
+from .._grid.projector import Projector
+from .._train.backend import to_numpy
+from .patch import Patch
+
+Arrays: TypeAlias = Mapping[str, NDArray[Any]]
+
+NAMES = ("counts", "fixed", "bonds", "cores")
+
+
+def pack_projectors(grid: DigitGrid, projectors: Sequence[Projector]) -> NDArray[np.int64]:
+    """A row of (variable number, digit number, value) for each fixed digit in turn."""
+    numbers = {name: k for k, name in enumerate(grid.names)}
+    rows = [(numbers[name], k, value) for p in projectors for (name, k), value in p.items()]
+    return np.array(rows, np.int64).reshape(-1, 3)
+
+
+def _unpack_projector(grid: DigitGrid, rows: NDArray[np.int64]) -> Projector:
+    names, values = grid.names, {}
+    for number, k, value in rows.tolist():
+        known = 0 <= number < len(names) and 0 <= k < grid.counts[names[number]]
+        if not known or not 0 <= value < grid.radix((names[number], k)):
+            raise ValueError(f"the grid has no variable, digit and value {number, k, value}")
+        values[names[number], k] = value
+    if len(values) < len(rows):
+        raise ValueError("a patch fixes a digit twice")
+    return Projector(values)
+
+
+def pack(grid: DigitGrid, patches: Sequence[Patch], dtype: Any = bool) -> dict[str, NDArray[Any]]:
+    """The cores get their common type, or `dtype` if that is wider."""
+    cores = [to_numpy(core) for patch in patches for core in patch.cores]
+    return {
+        "counts": np.array([len(patch.projector) for patch in patches], np.int64),
+        "fixed": pack_projectors(grid, [patch.projector for patch in patches]),
+        "bonds": np.array([core.shape[2] for core in cores], np.int64),
+        "cores": np.concatenate([np.empty(0, dtype), *(core.ravel() for core in cores)]),
+    }
+
+
+def unpack(grid: DigitGrid, arrays: Arrays) -> list[Patch]:
+    """The inverse of `pack`, with views of its cores. Sizes that disagree raise `ValueError`."""
+    counts, fixed, bonds, entries = (arrays[name] for name in NAMES)
+    if [counts.ndim, fixed.shape[1:], bonds.ndim, entries.ndim] != [1, (3,), 1, 1]:
+        raise ValueError("an array has the wrong number of axes")
+    if (counts < 0).any() or sum(counts.tolist()) != len(fixed) or (bonds < 1).any():
+        raise ValueError("the counts of fixed digits or the bonds are impossible")
+    patches, rights, used = [], iter(bonds.tolist()), 0
+    for rows in np.split(fixed, np.cumsum(counts))[:-1]:
+        projector, cores, left = _unpack_projector(grid, rows), [], 1
+        for dim in chain_of(grid, projector).dims:
+            right = next(rights, 0)
+            size = left * dim * right
+            if not 0 < size <= len(entries) - used:
+                raise ValueError("the bonds declare more entries than there are")
+            cores.append(entries[used : used + size].reshape(left, dim, right))
+            left, used = right, used + size
+        if left != 1:
+            raise ValueError("the last bond of a patch is not 1")
+        patches.append(Patch(projector, tuple(cores)))
+    if used < len(entries) or next(rights, 0):
+        raise ValueError("there are more entries or bonds than the patches have")
+    return patches

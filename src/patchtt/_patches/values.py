@@ -1,0 +1,122 @@
+"""Values of disjoint patches: at points, as a dense array, and summed over variables."""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
+import psutil
+from numpy.typing import NDArray
+
+from .._grid.chain import chain_of
+from .._grid.codes import Codes, coding_of
+from .._grid.digits import DigitGrid
+from .._grid.layout import Digit
+from .._grid.projector import Branch, Projector, Tree, without
+from .._train.backend import Array, concatenate, dtype_of, transpose
+from .._train.cores import halves
+from .._train.evaluate import evaluate
+from .patch import Patch, remove_digits
+
+_CHUNK = 2**16
+
+
+def locate(
+    grid: DigitGrid, projectors: Sequence[Projector], tree: Tree, codes: Codes
+) -> Iterator[tuple[int, NDArray[np.int64]]]:
+    """The number of each region of the tree that points lie in, and the numbers of those points."""
+    coding = coding_of(grid)
+
+    def visit(
+        node: Tree, points: NDArray[np.int64], tested: frozenset[Digit]
+    ) -> Iterator[tuple[int, NDArray[np.int64]]]:
+        if isinstance(node, Branch):
+            values = coding.values(codes, node.digit, points)
+            for value, child in node.children.items():
+                selected = points.compress(values == value)
+                if len(selected):
+                    yield from visit(child, selected, tested | {node.digit})
+        elif node:
+            projector = projectors[node[0]]
+            for digit in projector.keys() - tested:
+                points = points[coding.values(codes, digit, points) == projector[digit]]
+            if len(points):
+                yield node[0], points
+
+    return visit(tree, np.arange(codes.shape[1]), frozenset())
+
+
+def values_at(
+    grid: DigitGrid, patches: Sequence[Patch], tree: Tree, codes: Codes, zero: Array
+) -> Array:
+    """The value at each point: that of the patch it lies in, or else `zero`, of shape (1,)."""
+    # Gathering, unlike assigning, works on every backend and keeps gradients.
+    parts, sources, count = [zero], np.zeros(codes.shape[1], dtype=np.int64), 1
+    for number, points in locate(grid, [patch.projector for patch in patches], tree, codes):
+        patch = patches[number]
+        chain = chain_of(grid, patch.projector)
+        for start in range(0, len(points), _CHUNK):
+            chunk = points[start : start + _CHUNK]
+            parts.append(evaluate(patch.cores, chain.indices(codes.take(chunk, axis=1))))
+            sources[chunk] = np.arange(count, count + len(chunk))
+            count += len(chunk)
+    return concatenate(parts, 0)[sources]
+
+
+def to_dense(grid: DigitGrid, patches: Sequence[Patch], zero: Array) -> Array:
+    """All values, as an array of the grid's shape. `zero` has the shape (1,)."""
+    size, dtype = math.prod(grid.shape), dtype_of(zero)
+    in_place = isinstance(zero, np.ndarray)
+    available = psutil.virtual_memory().available
+    if size * (dtype.itemsize if in_place else 3 * dtype.itemsize + 8) > available:
+        raise MemoryError(
+            f"a dense array of 2**{math.log2(size):.4g} points does not fit in the "
+            f"{available / 2**30:.1f} GiB of free memory; evaluate at the points you need instead"
+        )
+    # A grid this small has one word per variable, which is its position.
+    strides = np.array([math.prod(grid.shape[k + 1 :]) for k in range(len(grid.shape))])
+    # Other backends cannot assign, and gather their values by the numbers written here.
+    result, parts, count = np.zeros(size, dtype if in_place else np.int64), [zero], 1
+    for patch in patches:
+        chain = chain_of(grid, patch.projector)
+        cut, left, right = halves(patch.cores)
+        rows = strides @ (chain.every(range(cut)) + chain.coding.origin(patch.projector))
+        columns = strides @ chain.every(range(cut, len(patch.cores)))
+        step = max(1, _CHUNK // len(columns))
+        for start in range(0, len(rows), step):
+            part = slice(start, start + step)
+            values = (left[part] @ right).reshape(-1)
+            if not in_place:
+                parts.append(values)
+                values, count = np.arange(count, count + len(values)), count + len(values)
+            result[(rows[part, None] + columns).reshape(-1)] = values
+    return (result if in_place else concatenate(parts, 0)[result]).reshape(grid.shape)
+
+
+def reorder_digits(
+    grid: DigitGrid, values: Array, old: Sequence[Digit], new: Sequence[Digit]
+) -> Array:
+    """Row-major values over the digits `old`, as a flat array over the same digits in `new`."""
+    place = {digit: k for k, digit in enumerate(d for d in new if grid.radix(d) > 1)}
+    # Digits that stay neighbours share an axis, since transposing many axes is slow.
+    runs: list[list[Digit]] = []
+    for digit in (digit for digit in old if digit in place):
+        if runs and place[runs[-1][-1]] + 1 == place[digit]:
+            runs[-1].append(digit)
+        else:
+            runs.append([digit])
+    shape = [math.prod(map(grid.radix, run)) for run in runs]
+    order = sorted(range(len(runs)), key=lambda k: place[runs[k][0]])
+    return transpose(values.reshape(shape or [1]), order or [0]).reshape(-1)
+
+
+def sum_over(grid: DigitGrid, patch: Patch, names: Collection[str], *, mean: bool) -> Patch:
+    """A patch summed or averaged over some variables, as a patch on the grid without them."""
+
+    def reduce(core: Array, axis: int, digit: Digit) -> Array:
+        return core.mean(axis) if mean else core.sum(axis)
+
+    digits = {digit for site in grid.sites for digit in site if digit[0] in names}
+    first, *rest = remove_digits(chain_of(grid, patch.projector), patch.cores, digits, reduce)
+    if mean:  # The patch covers one value of each fixed digit.
+        first = first * math.prod(1 / grid.radix(d) for d in patch.projector if d in digits)
+    return Patch(without(patch.projector, names), (first, *rest))

@@ -1,1 +1,0 @@
-"""Patches, the refinement loop, the order of splitting, and merging."""

@@ -1,0 +1,1 @@
+"""Patched cross interpolation of a function (pQTCI in Grosso et al.)."""

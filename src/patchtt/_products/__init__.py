@@ -1,0 +1,1 @@
+"""The work of products and of element-wise functions on one region."""

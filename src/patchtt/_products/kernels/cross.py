@@ -1,0 +1,57 @@
+"""Cross interpolation of an element-wise product, checked by the probe."""
+
+import math
+import operator
+
+from ..._budget.truncation import Fine, Request
+from ..._grid.chain import root
+from ..mapped import Mapped, for_pivots
+from ..product import Product
+from .protocol import OVERDRAFT, SWEEPS, GivesWay, calls, eliminations
+
+_COST = 30  # Per entry of the result and rank.
+# A typical point's error is this many times smaller than the worst one's.
+_WORST_TO_TYPICAL = 14
+# A product is concentrated if its largest modulus is this many times the root mean square.
+_CONCENTRATED, _LOOSEST = 200, 4
+# Its error falls more slowly than the threshold, since it spreads over more points.
+_SPREADING = 1.3
+
+
+class Cross:
+    def applies(self, product: Product) -> bool:
+        return not product.plan.summed
+
+    def cost(self, product: Product) -> float:
+        return _COST * eliminations(product) + (100 + 4 * len(product.dims)) * calls(product)
+
+    def run(self, product: Product, request: Request, rival: float) -> Fine | None:
+        _, allowed, cap = request
+        trains = product.plan.broadcast(product.factors[0], product.projector)
+        function = for_pivots(operator.mul, trains[0][0])
+        work = Mapped(
+            product.plan.result, product.projector, trains, operator.mul, function, is_product=True
+        )
+        goal = allowed(product.probe.norm)
+        points = root(math.prod(product.dims))
+        even = _WORST_TO_TYPICAL * goal / points
+        # A concentrated product has its errors on few points, so each may be larger. Sweeps with
+        # too loose a threshold are cheap, and show how the error falls with it.
+        peak = work.largest * points / (product.probe.norm or 1.0)
+        atol = even * (peak / _LOOSEST if peak > _CONCENTRATED else 1.0)
+        limit, number = min(cap, 3 * max(product.columns)), 0
+        while number < SWEEPS:
+            sweep = work.draft(0.0, atol, limit, number)
+            if sweep.cores is None:
+                if limit == cap:
+                    return None
+                break
+            cores = work.cores_of(sweep)
+            error = product.error_of(cores)
+            if error <= max(OVERDRAFT * goal, product.floor()):
+                return Fine(cores, error)
+            if atol > even:
+                atol = max(even, atol * min(goal / error, 0.5) ** _SPREADING)
+            else:
+                atol, number = atol * max(goal / error / 2, 0.25), number + 1
+        raise GivesWay("sketch")

@@ -1,0 +1,29 @@
+"""Matrix products on all values of a small region."""
+
+import math
+
+from ..._budget.truncation import Fine, Request
+from ..._budget.work import Values
+from ..._train.backend import magnitude
+from ..product import Product
+from .protocol import SVD, calls
+
+_MAX_ENTRIES = 2**26
+_MOVE = 100  # The cost of moving one entry in a transposition of many axes.
+
+
+class Dense:
+    def applies(self, product: Product) -> bool:
+        return product.plan.dense_size(product.factors, product.projector)[0] <= _MAX_ENTRIES
+
+    def cost(self, product: Product) -> float:
+        entries, work = product.plan.dense_size(product.factors, product.projector)
+        decomposition = SVD / 2 * math.prod(product.dims) * max(product.columns)
+        return work + _MOVE * entries * len(product.pairs) + decomposition + 6 * calls(product)
+
+    def run(self, product: Product, request: Request, rival: float) -> Fine | None:
+        if not self.applies(product):
+            raise ValueError("the patches are too large for method='dense': use 'auto'")
+        values = product.plan.dense_product(product.factors, product.projector)
+        noise = product.noise(magnitude(values))
+        return Values(product.plan.result, product.projector, values, noise).approximate(request)

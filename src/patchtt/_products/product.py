@@ -1,0 +1,89 @@
+"""The products on one output region, and what every kernel may want to know of them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._grid.chain import chain_of
+from .._grid.projector import Projector
+from .._train.backend import eps_of
+from .._train.cores import Cores, max_bond
+from .._train.pair import Pair, as_pair, bonds, moduli
+from .._train.rounding import NOISE_IN_EPS
+from .._train.sketch import Probe, planned_columns
+from .plan import Factors, Plan
+
+#: Sketches and probes estimate errors; the estimates are multiplied by this before use.
+SAFETY = 2.5
+# The first guess of the result's ranks, relative to the larger factor's.
+_GROWTH, _GROWTH_IF_SUMMED = 1.5, 1.15
+# Small bonds grow more, and spare columns cost them less than a second sweep.
+_SMALL_BOND, _GROWTH_IF_SMALL = 40, 3
+# Noise this many times above that of the result alone is estimated more carefully.
+_SUSPICIOUS = 1000
+
+
+@dataclass(frozen=True)
+class Product:
+    """The sum of the products of some pairs of patches that all cover the region."""
+
+    plan: Plan
+    projector: Projector
+    factors: Sequence[Factors]
+
+    @cached_property
+    def bonds(self) -> NDArray[np.float64]:
+        """The bond to the right of each site, with axes (pair, site, factor)."""
+        return np.array([bonds(pair) for pair in self.pairs], float)
+
+    @cached_property
+    def pairs(self) -> list[Pair]:
+        return [self.plan.pair(factors, self.projector) for factors in self.factors]
+
+    @cached_property
+    def dims(self) -> tuple[int, ...]:
+        return chain_of(self.plan.result, self.projector).dims
+
+    @cached_property
+    def probe(self) -> Probe:
+        return Probe(self.pairs, self.dims)
+
+    @cached_property
+    def columns(self) -> list[int]:
+        bond = max(max_bond(patch.cores) for pair in self.factors for patch in pair[:2])
+        growth = _GROWTH_IF_SMALL if bond <= _SMALL_BOND else _GROWTH
+        growth = _GROWTH_IF_SUMMED if self.plan.summed else growth
+        return planned_columns(self.pairs, self.dims, growth)
+
+    def noise(self, norm: float) -> float:
+        unit = NOISE_IN_EPS * eps_of(self.pairs[0].unit)
+        size = self._evenly_spread
+        if size > _SUSPICIOUS * norm:  # The factors may avoid each other, and nothing cancel.
+            size = min(size, self._without_signs)
+        return unit * max(size, norm)
+
+    @cached_property
+    def _evenly_spread(self) -> float:
+        """The norm of the result if one factor were replaced by noise of the same norm."""
+        sizes = (pair.size / self.plan.root_of_shared_points(pair) for pair in self.factors)
+        return math.hypot(*sizes)
+
+    @cached_property
+    def _without_signs(self) -> float:
+        """The norm of the result if no term cancelled, which bounds its rounding errors."""
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return Probe([moduli(pair) for pair in self.pairs], self.dims).norm
+        except OverflowError:
+            return math.inf
+
+    def error_of(self, cores: Cores | None) -> float:
+        return SAFETY * (self.probe.distance(as_pair(cores)) if cores else self.probe.norm)
+
+    def floor(self) -> float:
+        """The error that rounding alone may show in the probe."""
+        return SAFETY * len(self.dims) * self.noise(self.probe.norm)

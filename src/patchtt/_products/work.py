@@ -1,0 +1,86 @@
+"""A region's products as work for the budget: which kernel runs, and whether a split is cheaper."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+from .._budget.truncation import Allowance, Fine, Request
+from .._budget.work import Work
+from .._grid.projector import Projector
+from .kernels import KERNELS
+from .kernels.protocol import GivesWay
+from .kernels.quimb import QuimbMethod
+from .plan import trimmed
+from .product import SAFETY, Product
+
+# What leaving out tiny pairs may spend of the allowance.
+_NEGLIGIBLE_SHARE = 0.2
+# A split is tried above this cost, and taken if it leaves at most this share of it.
+_WORTH_A_TRIAL = 2 * 10**9
+_SAVING = 0.75
+
+
+@dataclass(frozen=True)
+class Products(Product, Work):
+    #: "auto", or the name of a kernel or of a method of quimb's.
+    method: str
+    #: Whether the factors are far more accurate than the result has to be.
+    has_slack: bool
+
+    def estimate_norm(self) -> float:
+        return self.probe.norm
+
+    def rough_size(self) -> float:
+        return sum(pair.size for pair in self.factors)
+
+    def restricted(self, projector: Projector) -> Self:
+        factors = [self.plan.restrict(pair, projector) for pair in self.factors]
+        return replace(self, projector=projector, factors=factors)
+
+    def approximate(self, request: Request) -> Fine | None:
+        # Pairs too small to matter are left out. The allowance is no less than that for norm 0.
+        each = _NEGLIGIBLE_SHARE * request.allowed(0.0) / len(self.factors)
+        kept = [pair for pair in self.factors if math.prod(pair.norms) > each]
+        if len(kept) == len(self.factors):
+            return self._by_method(request)
+        lost = sum(math.prod(pair.norms) for pair in self.factors if math.prod(pair.norms) <= each)
+        if not kept:
+            return Fine(None, lost)
+        rest = request._replace(allowed=lambda norm: request.allowed(norm) - lost)
+        result = replace(self, factors=kept)._by_method(rest)
+        return result and Fine(result.cores, lost + result.error)
+
+    def _by_method(self, request: Request) -> Fine | None:
+        costs, name = dict(self._costs), None if self.method == "auto" else self.method
+        while True:
+            name = name or min(costs, key=costs.__getitem__)
+            costs.pop(name, None)
+            kernel = KERNELS.get(name) or QuimbMethod(name)
+            try:
+                return kernel.run(self, request, min(costs.values(), default=math.inf))
+            except GivesWay as handover:
+                name = handover.successor
+
+    @cached_property
+    def _costs(self) -> dict[str, float]:
+        """The estimated cost of each kernel that applies."""
+        return {name: kernel.cost(self) for name, kernel in KERNELS.items() if kernel.applies(self)}
+
+    def cheaper_parts(
+        self, projectors: Sequence[Projector], allowed: Allowance
+    ) -> tuple[list[Self], float] | None:
+        # For the chi^3 kernel, truncating the factors alone would cost more than the product.
+        cost = min(self._costs.values())
+        if self.method != "auto" or not self.plan.summed or cost < _WORTH_A_TRIAL:
+            return None
+        parts, errors = [self.restricted(projector) for projector in projectors], []
+        if self.has_slack:
+            each = allowed(self.estimate_norm()) / SAFETY / math.sqrt(len(parts))
+            lean = [trimmed(part.factors, each) for part in parts]
+            errors = [error for _, error in lean]
+            parts = [replace(p, factors=f) for p, (f, _) in zip(parts, lean, strict=True) if f]
+        if sum(min(part._costs.values()) for part in parts) > _SAVING * cost:
+            return None
+        return parts, math.hypot(*errors)

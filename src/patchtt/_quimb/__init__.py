@@ -1,0 +1,1 @@
+"""Everything that calls quimb, with the workarounds for its conventions."""

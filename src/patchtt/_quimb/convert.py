@@ -1,0 +1,227 @@
+"""Patches as quimb objects, and back."""
+
+import itertools
+import math
+import re
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import quimb.tensor as qtn
+
+from .._grid.digits import DigitGrid
+from .._grid.layout import Digit, checked_digit
+from .._grid.projector import Projector
+from .._grid.variable import Integers, prime_factors
+from .._patches.form import Form, names_for, rows_first
+from .._patches.patch import Patch, restrict, widen
+from .._train.backend import Array, backend_of, cast, dtype_of, eps_of, inexact, transpose
+from .._train.cores import Cores, add
+from .._train.reorder import permute_within
+from .._train.rounding import norm
+
+_TAG_PREFIX = "PATCH:"
+_TAG = re.compile(_TAG_PREFIX + r"(.+)\[(\d+)\]=(\d+)", re.DOTALL)
+# quimb's compression leaves rounding errors outside a patch's region, where it had exact zeros.
+_LEAK_IN_EPS = 1000
+
+
+def is_train(value: Any) -> bool:
+    return isinstance(value, qtn.MatrixProductState | qtn.MatrixProductOperator)
+
+
+def write(grid: DigitGrid, patch: Patch, form: Form, *, shared: bool = True) -> Any:
+    """A full-length MPS or MPO that is zero outside the patch and tagged with its projector.
+
+    quimb gets read-only views of the cores if they are to be `shared`, and copies if not.
+    """
+    arrays = []
+    for core, digits in zip(widen(grid, patch, Projector()).cores, grid.sites, strict=True):
+        array = core if form.rows is None else _rows_and_columns(grid, core, digits, form)
+        if isinstance(array, np.ndarray):
+            array = array.view() if shared else array.copy()
+            array.flags.writeable = not shared
+        elif backend_of(array) == "torch":
+            array = array.clone()  # A tensor cannot be made read-only.
+        arrays.append(array)
+    tn = from_arrays(arrays, form.index_ids, form.site_tag_id)
+    for site, digits in enumerate(grid.sites):
+        for name, number in (digit for digit in digits if digit in patch.projector):
+            tn[site].add_tag(f"{_TAG_PREFIX}{name}[{number}]={patch.projector[name, number]}")
+    return tn
+
+
+def from_arrays(
+    arrays: Sequence[Array], ids: Sequence[str] = ("k{}", "b{}"), site_tag_id: str = "I{}"
+) -> Any:
+    """An MPS or MPO from arrays with the axes (left, *physical, right)."""
+    is_state = arrays[0].ndim == 3
+    own = [transpose(array, (0, 2, 1) if is_state else (0, 3, 1, 2)) for array in arrays]
+    # An end keeps no axis for its missing bond; quimb would take the chain to be cyclic.
+    own[-1] = own[-1][:, 0]
+    own[0] = own[0][0]
+    if is_state:
+        return qtn.MatrixProductState(own, site_ind_id=ids[0], site_tag_id=site_tag_id)
+    return qtn.MatrixProductOperator(
+        own, upper_ind_id=ids[0], lower_ind_id=ids[1], site_tag_id=site_tag_id
+    )
+
+
+def _rows_and_columns(grid: DigitGrid, core: Array, digits: Sequence[Digit], form: Form) -> Array:
+    """Split a core's site index: the axes become (left, row, column, right)."""
+    rows = form.rows or ()
+    core = permute_within(core, list(map(grid.radix, digits)), rows_first(digits, rows))
+    upper = math.prod(grid.radix(digit) for digit in digits if digit[0] in rows)
+    return core.reshape(core.shape[0], upper, -1, core.shape[2])
+
+
+def read(
+    tn: Any, grid: DigitGrid | None, rows: Collection[str] | None = None
+) -> tuple[DigitGrid, Patch, Form]:
+    """A copy of an MPS or MPO as one patch over the whole grid, whatever its tags.
+
+    An MPO's upper indices hold the variables `rows`, or those named as its index ids are, or
+    else the leading digits of each site.
+    """
+    ids, arrays = _index_ids(tn), site_arrays(tn)
+    shapes = [tuple(array.shape[1:-1]) for array in arrays]
+    if grid is None:
+        grid = _grid_for(shapes, ids)
+    dims = tuple(map(math.prod, shapes))
+    if dims != grid.site_dims:
+        raise ValueError(
+            f"the {type(tn).__name__} has the site dimensions {dims}, "
+            f"but the grid has {grid.site_dims}"
+        )
+    cores = [array.reshape(len(array), -1, array.shape[-1]) for array in arrays]
+    if len(ids) == 1:
+        return grid, Patch(Projector(), cores), Form(ids, tn.site_tag_id)
+
+    if rows is None and set(names_for(ids)) == set(grid.names):
+        rows = names_for(ids)[:1]
+    orders = [rows_first(digits, rows or ()) for digits in grid.sites]
+    sites = [[digits[k] for k in order] for digits, order in zip(grid.sites, orders, strict=True)]
+    form = Form(ids, tn.site_tag_id, _row_variables(grid, sites, shapes))
+    cores = [
+        permute_within(core, list(map(grid.radix, digits)), np.argsort(order).tolist())
+        for core, digits, order in zip(cores, sites, orders, strict=True)
+    ]
+    return grid, Patch(Projector(), cores), form
+
+
+def _index_ids(tn: Any) -> tuple[str, ...]:
+    if not is_train(tn):
+        raise TypeError(
+            f"expected a quimb MatrixProductState or MatrixProductOperator, got {type(tn).__name__}"
+        )
+    is_state = isinstance(tn, qtn.MatrixProductState)
+    return (tn.site_ind_id,) if is_state else (tn.upper_ind_id, tn.lower_ind_id)
+
+
+def site_arrays(tn: Any) -> list[Array]:
+    """Copies with axes (left, *physical, right), found by index name, with the exponent in them."""
+    ids, sites = _index_ids(tn), list(tn.gen_sites_present())
+    tensors = [tn[tn.site_tag(site)] for site in sites]
+    if tn.num_tensors != len(sites) or not all(isinstance(t, qtn.Tensor) for t in tensors):
+        raise ValueError("each site must hold exactly one tensor: contract or compress them first")
+    if len(sites) != tn.L:
+        raise ValueError(
+            f"only {len(sites)} of the {tn.L} sites are present: fill the others first"
+        )
+    bonds = [[], *([i for i in a.inds if i in b.inds] for a, b in itertools.pairwise(tensors)), []]
+    arrays = []
+    for site, tensor in enumerate(tensors):
+        groups = [bonds[site], *([id_.format(site)] for id_ in ids), bonds[site + 1]]
+        inds = [ind for group in groups for ind in group]
+        if sorted(inds) != sorted(tensor.inds):
+            raise ValueError(
+                "cyclic chains are not supported: the first and last sites share a bond"
+                if site == 0 and len(sites) > 2 and set(tensor.inds) & set(tensors[-1].inds)
+                else f"site {site} has the indices {tensor.inds}, but an open chain needs {inds}"
+            )
+        if backend_of(tensor.data) == "numpy" and not np.isfinite(tensor.data).all():
+            raise ValueError(f"site {site} holds NaN or infinite entries")
+        shape = [math.prod(map(tensor.ind_size, group)) for group in groups]
+        arrays.append(tensor.transpose(*inds).data.reshape(shape))
+    if len({backend_of(array) for array in arrays}) > 1:
+        raise ValueError("the tensors are on different backends")
+    dtype = inexact(np.result_type(*map(dtype_of, arrays)))
+    # The exponent is shared out, so that no core overflows. The product is also the copy.
+    factor = 10.0 ** (float(tn.exponent) / len(arrays))
+    return [cast(array, dtype) * factor for array in arrays]
+
+
+def _grid_for(shapes: Sequence[tuple[int, ...]], ids: tuple[str, ...]) -> DigitGrid:
+    """One integer variable per index id, with the prime factors of each site as its digits."""
+    names = names_for(ids)
+    radices: dict[str, list[int]] = {name: [] for name in names}
+    sites = []
+    for shape in shapes:
+        site = []
+        for name, dim in zip(names, shape, strict=True):
+            for factor in prime_factors(dim):
+                site.append((name, len(radices[name])))
+                radices[name].append(factor)
+        sites.append(tuple(site))
+    return DigitGrid([Integers(name, tuple(radices[name])) for name in names], tuple(sites))
+
+
+def _row_variables(
+    grid: DigitGrid, sites: Sequence[Sequence[Digit]], shapes: Sequence[tuple[int, ...]]
+) -> frozenset[str]:
+    """The variables on an MPO's upper indices, which take the leading digits of each site."""
+    rows, columns = set(), set()
+    for site, (digits, (upper, lower)) in enumerate(zip(sites, shapes, strict=True)):
+        size = 1
+        for digit in (digit for digit in digits if grid.radix(digit) > 1):
+            if size < upper:
+                rows.add(digit[0])
+                size *= grid.radix(digit)
+            else:
+                columns.add(digit[0])
+        if size != upper or rows & columns:
+            raise ValueError(
+                f"site {site} of the MPO is {upper} x {lower}, which does not divide the digits "
+                f"{digits} into those of row variables followed by those of column variables"
+            )
+    return frozenset(rows)
+
+
+def read_tagged(tn: Any, grid: DigitGrid) -> tuple[Patch, Form]:
+    """A copy of a tagged MPS or MPO as the patch that its tags describe."""
+    _, whole, form = read(tn, grid)
+    patch = restrict(grid, whole, _tagged_digits(tn, grid))
+    if _leaks(whole.cores, widen(grid, patch, Projector()).cores, grid, patch.projector):
+        raise ValueError(
+            f"the tags say {dict(patch.projector)}, but the tensors are not zero outside that "
+            "region. quimb's arithmetic keeps stale tags; from_quimb ignores them"
+        )
+    return patch, form
+
+
+def _tagged_digits(tn: Any, grid: DigitGrid) -> dict[Digit, int]:
+    fixed: dict[Digit, int] = {}
+    for tag in (tag for tag in tn.tags if str(tag).startswith(_TAG_PREFIX)):
+        match = _TAG.fullmatch(tag)
+        if match is None:
+            raise ValueError(f"cannot read the tag {tag!r}: the form is '{_TAG_PREFIX}x[0]=1'")
+        digit = checked_digit((match[1], match[2]), grid.counts, f"the tag {tag!r}")
+        value = int(match[3])
+        if value >= grid.radix(digit):
+            raise ValueError(f"the tag {tag!r} is out of range 0..{grid.radix(digit) - 1}")
+        if fixed.setdefault(digit, value) != value:
+            raise ValueError(f"the tags give the digit {digit} two values")
+    return fixed
+
+
+def _leaks(whole: Cores, inside: Cores, grid: DigitGrid, projector: Projector) -> bool:
+    """Whether a train differs from its part inside the projector by more than rounding."""
+    exact_zeros = True
+    for core, digits in zip(whole, grid.sites, strict=True):
+        where = (slice(None), *(projector.get(digit, slice(None)) for digit in digits))
+        part = core.reshape(len(core), *map(grid.radix, digits), -1)[where]
+        exact_zeros &= bool((part != 0).sum() == (core != 0).sum())
+    if exact_zeros:
+        return False
+    outside = norm(add([whole, [-inside[0], *inside[1:]]]))
+    return outside > _LEAK_IN_EPS * eps_of(whole[0]) * norm(whole)

@@ -1,0 +1,1 @@
+"""Running tasks: the one refinement loop, its schedule, workers and checkpoints."""

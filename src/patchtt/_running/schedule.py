@@ -1,0 +1,139 @@
+"""Where the outcome of a task comes from: a checkpoint, this process, or an executor.
+
+With an executor, a task goes out as soon as its parent has returned. The refinement loop still
+takes the outcomes in its own order, so nothing that it decides depends on which came first.
+"""
+
+import logging
+import queue
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, Future
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, NamedTuple, Self
+
+from .._grid.projector import Projector
+from .._train.cores import num_params
+from .checkpoint import Checkpoint
+from .task import Attempting, Hint, Note, Outcome, Task
+from .workers import Remote, one_blas_thread
+
+_log = logging.getLogger("patchtt")
+
+
+class Execution(NamedTuple):
+    """How a call runs. None of this changes its result."""
+
+    progbar: bool = False
+    executor: Executor | None = None
+    checkpoint: Checkpoint | None = None
+
+
+@dataclass(eq=False)
+class Ticket(Generic[Hint, Note]):
+    """A task on its way."""
+
+    task: Task[Hint]
+    parent: Projector | None = None
+    started: bool = False
+    error: Exception | None = None
+    outcome: Outcome[Hint, Note] | None = None
+    children: Sequence["Ticket[Hint, Note]"] = ()
+
+
+class Schedule(Generic[Hint, Note]):
+    """One round of tasks. Past `params` entries or `tasks` tasks, none starts before its turn."""
+
+    def __init__(
+        self, attempt: Attempting[Hint, Note], execution: Execution, params: int, tasks: int
+    ) -> None:
+        self._attempt, self._checkpoint = attempt, execution.checkpoint
+        self._remote = execution.executor and Remote(execution.executor, partial(_timed, attempt))
+        self._params, self._tasks = params, tasks
+        self._running: dict[Future[Any], Ticket[Hint, Note]] = {}
+        self._returned: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+        self._untaken: set[Ticket[Hint, Note]] = set()
+        self._exits = ExitStack()
+
+    def __enter__(self) -> Self:
+        if self._checkpoint:
+            self._checkpoint.next_round()
+        if self._remote:
+            self._exits.enter_context(one_blas_thread())
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cancel()
+        self._exits.close()
+
+    def add(self, task: Task[Hint], parent: Projector | None = None) -> Ticket[Hint, Note]:
+        ticket: Ticket[Hint, Note] = Ticket(task, parent)
+        self._tasks -= 1
+        if self._remote and min(self._params, self._tasks) >= 0:
+            self._start(ticket)
+        return ticket
+
+    def take(self, ticket: Ticket[Hint, Note]) -> Outcome[Hint, Note]:
+        """Wait for an outcome. Other tasks go on meanwhile, and this one's error is raised."""
+        if not ticket.started:
+            self._start(ticket)
+        while ticket.outcome is None:
+            if ticket.error:
+                raise ticket.error
+            self._receive()
+        self._untaken.remove(ticket)
+        return ticket.outcome
+
+    def _cancel(self) -> None:
+        """Withdraw the tasks that no worker has begun."""
+        self._tasks = -1
+        self._running = {f: ticket for f, ticket in self._running.items() if not f.cancel()}
+
+    def rest(self) -> Iterator[Outcome[Hint, Note]]:
+        """Start no more tasks, wait for the running ones, and give the outcomes not yet taken."""
+        self._cancel()
+        while self._running:
+            self._receive()
+        return (ticket.outcome for ticket in self._untaken if ticket.outcome)
+
+    def _start(self, ticket: Ticket[Hint, Note]) -> None:
+        ticket.started = True
+        if record := self._checkpoint and self._checkpoint.load(ticket.task.projector):
+            self._finish(ticket, self._attempt.replay(ticket.task, record), None)
+        elif self._remote:
+            future = self._remote.submit(ticket.task)
+            self._running[future] = ticket
+            future.add_done_callback(self._returned.put)
+        else:
+            self._finish(ticket, *_timed(self._attempt, ticket.task))
+
+    def _receive(self) -> None:
+        future = self._returned.get()
+        if self._remote and (ticket := self._running.pop(future, None)):
+            try:
+                outcome, seconds = self._remote.result(future)
+            except Exception as error:
+                ticket.error = error
+            else:
+                self._finish(ticket, outcome, seconds)
+
+    def _finish(
+        self, ticket: Ticket[Hint, Note], outcome: Outcome[Hint, Note], seconds: float | None
+    ) -> None:
+        """`seconds` is None for an outcome from the checkpoint."""
+        region = ticket.task.projector
+        if seconds is not None:
+            _log.debug("%s, a part of %s, took %.3g s", region, ticket.parent, seconds)
+            if self._checkpoint and (record := self._attempt.record(outcome)):
+                self._checkpoint.store(region, record)
+        self._params -= num_params(outcome.patch.cores) if outcome.patch else 0
+        self._untaken.add(ticket)
+        ticket.outcome = outcome
+        ticket.children = [self.add(child, region) for child in outcome.children]
+
+
+def _timed(attempt: Attempting[Hint, Note], task: Task[Hint]) -> tuple[Outcome[Hint, Note], float]:
+    start = time.perf_counter()
+    return attempt(task), time.perf_counter() - start
