@@ -5,6 +5,7 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import patchtt as ptt
@@ -25,7 +26,7 @@ def test_python_blocks(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", [n for n in ptt.__all__ if ">>>" in getattr(ptt, n).__doc__])
 def test_docstrings(name):
     public = getattr(ptt, name)
-    (test,) = doctest.DocTestFinder(recurse=False).find(public, globs=dict(vars(ptt)))
+    (test,) = doctest.DocTestFinder(recurse=False).find(public, globs={**vars(ptt), "np": np})
     assert doctest.DocTestRunner().run(test).failed == 0
 
 

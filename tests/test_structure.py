@@ -26,7 +26,7 @@ def imported_layers(layer):
 def test_imports_point_one_way():
     assert set(LAYERS) == {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
     for number, layer in enumerate(LAYERS):
-        assert imported_layers(layer) <= set(LAYERS[:number]), layer
+        assert imported_layers(layer) <= set(LAYERS[: number + 1]), layer
 
 
 def test_files_and_plots_need_only_the_data():

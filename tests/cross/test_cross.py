@@ -9,6 +9,7 @@ from patchtt._cross.sampler import BATCH, Sampler
 from patchtt._cross.search import search
 from patchtt._cross.spread import Spread
 from patchtt._cross.sweep import Limits, sweep
+from patchtt._grid.grid import public_grid
 from patchtt._train.cores import max_bond, to_dense, zeros
 
 
@@ -35,7 +36,7 @@ def test_status_tells_converged_from_reached_the_cap():
 @pytest.mark.parametrize("layout", ["fused", "interleaved"])
 def test_two_site_sweeps_in_both_directions(layout):
     grid = digit_grid(ZONE, bits=8, layout=layout)
-    exact = in_chain_order(sample(green(0.5), ZONE, 8), grid)
+    exact = in_chain_order(sample(green(0.5), ZONE, 8), public_grid(grid))
     sampler = Sampler(Function(green(0.5)), grid, {})
     spread = Spread(sampler.chain, np.random.default_rng(0))
     seeds = sampler.chain.indices(sampler.origin)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from patchtt._grid.chain import chain_of
 from patchtt._grid.codes import coding_of, exact_array
+from patchtt._grid.grid import checked_grid
 
 
 def coordinates(grid, codes):
@@ -23,7 +24,7 @@ def test_coordinates_follow_the_formula_to_the_last_bit():
         np.testing.assert_array_equal(x, points((-np.pi, 0.7), 12))
 
 
-@given(grids())
+@given(grids().map(checked_grid))
 def test_site_indices_and_codes_agree(grid):
     chain = chain_of(grid)
     codes = chain.every(range(len(chain.dims)))

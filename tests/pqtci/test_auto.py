@@ -16,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import patchtt as ptt
-from patchtt._api.options import cap
+from patchtt._pqtci import cap
 from patchtt._pqtci.run import Run
 
 SQUARE = dict.fromkeys("xy", (0, 1))

@@ -31,10 +31,9 @@ _KERNEL_SHARE = 0.35
 _PATCH_SHARE = 0.7
 _PATCH_SHARE_OF_ONE_TRAIN = 0.3
 # A fine train has higher ranks than the rounded one, so a kernel stops only well above the cap.
-_FINE_CAP_FACTOR, _FINE_CAP_SPARE = 1.5, 8
+_FINE_CAP_FACTOR = 1.5
 # Under "auto", patches this small are merged if that saves entries, and are never split.
 SMALL_BOND = 32
-_SPLIT_SAVING = 0.97
 # A region too large for its kernel counts towards the size limit as one bond of this size.
 _LARGE_BOND = 1000
 
@@ -117,7 +116,7 @@ class Attempt:
             outcome = self._split(task, *cheaper, low_size(work, truncation), 0)
             return _noting(outcome, planned=True)
         # The greedy choice is made on the whole train, however large.
-        fine_cap = math.inf if order.greedy else _FINE_CAP_FACTOR * cap + _FINE_CAP_SPARE
+        fine_cap = math.inf if order.greedy else _FINE_CAP_FACTOR * cap
         fine = work.approximate(Request(truncation, for_kernel, fine_cap))
         if fine is None:
             if not regions:
@@ -149,7 +148,7 @@ class Attempt:
             whole = Patch(projector, [contiguous(core) for core in fine.cores])
             parts = self._parts(task, regions, whole)
             outcome = self._split(task, parts, fine.error, norm, num_params(rounded.cores) // 4)
-            if bond > cap or self._size(outcome) < _SPLIT_SAVING * num_params(rounded.cores):
+            if bond > cap or self._size(outcome) < num_params(rounded.cores):
                 return _noting(outcome, fine=whole)
         return Outcome(account, patch=Patch(projector, rounded.cores))
 

@@ -16,8 +16,8 @@ from .truncation import Size, Truncation
 
 # When all is to become one train, its last truncation keeps at least the rest of the budget.
 _INNER_SHARE = 0.6
+# A merge that does not pay may still lead to one that does, as long as its bond is this small.
 _SMALL_BOND = 16
-_NEAR_MISS = 1.15
 
 
 class Merged(NamedTuple):
@@ -74,9 +74,7 @@ def merge(
             return _Subtree(best, None, height, count)
         if not rule.smaller or _size(whole) <= _size(best):
             return _Subtree(whole, whole, height, count)
-        # A merge that does not pay may still lead to one that does.
-        promising = _bond(whole) <= _SMALL_BOND or _size(whole) <= _NEAR_MISS * _size(best)
-        return _Subtree(best, whole if promising else None, height, count)
+        return _Subtree(best, whole if _bond(whole) <= _SMALL_BOND else None, height, count)
 
     return visit(tree, Projector()).best
 

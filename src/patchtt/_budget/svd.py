@@ -18,6 +18,7 @@ from .._train.rounding import (
     decompose,
     left_orthogonal,
     norm,
+    truncate,
     truncate_orthogonal,
 )
 from .truncation import Allowance, Fine, Truncated, Truncation
@@ -80,7 +81,9 @@ class ByQuimb(BySvd):
             result = compress_pair(as_pair(cores), self.method, bond, cutoff)
             error = norm(add([cores, scaled(result, -1)]))
             if error <= allowed:
-                return Rounded(result, error)
+                # Some methods give every bond the largest size, whatever it holds.
+                trimmed = truncate(result, allowed - error, noise)
+                return Rounded(trimmed.cores, error + trimmed.error)
             if max_bond(result) < bond:
                 cutoff *= allowed / error / 2
             else:

@@ -37,7 +37,6 @@ _FIRST_SEEDS = 2
 _NEW_SEEDS = 16
 _PATIENCE = 6  # Sweeps without growth of the train.
 _DENSE_PER_SAMPLE = 2
-_UNKNOWN_SHARE = 0.5
 _LARGEST_DENSE = 2**22
 
 
@@ -114,7 +113,7 @@ def cross(
             effort = min(1 + found.params // _PARAMS_PER_EFFORT, limits.effort)
         rounds = max(effort, limits.least_effort)
         # What a memory really knew depends on which tasks ran before, so it must not decide here.
-        spent = (sampler.function.requests - before) * (_UNKNOWN_SHARE if memory else 1)
+        spent = sampler.function.requests - before
         spent += (rounds - 1) * _SAMPLES_PER_EFFORT
         if dense is None and chain.size <= min(_DENSE_PER_SAMPLE * spent, _LARGEST_DENSE):
             dense = sampler.every()

@@ -7,10 +7,10 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._grid.layout import Digit, Sites, checked_digit, checked_name, is_digit
-from .._grid.projector import Projector
 from .chain import Chain
 from .digits import DigitGrid
+from .layout import Digit, Sites, checked_digit, checked_name, is_digit
+from .projector import Projector
 
 Cap: TypeAlias = int | Literal["auto"] | None
 """The bond above which a region is split."""

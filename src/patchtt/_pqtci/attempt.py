@@ -1,7 +1,6 @@
 """Patched cross interpolation (pQTCI in Grosso et al.), as attempts for the refinement loop."""
 
 import hashlib
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -25,11 +24,8 @@ from .._running.task import Outcome, Task
 from .cap import LAST_CAP, SHRINK, AutoCap, fine_bond, within_entries
 from .greedy import by_pivots
 
-#: A grid of at most this many points is sampled and checked in full.
+#: A region of at most this many points is sampled and checked in full.
 DENSE_SIZE = 2**16
-# So is a region that small, unless the cap is so low that sweeps would cost far less.
-_DENSE_SIZE_PER_SQUARED_CAP = 256
-_MIN_DENSE_SIZE = 2**12
 # No noise that the survey let pass changes a sample by this many times the tolerance.
 _ANOTHER_FUNCTION = 10
 
@@ -83,7 +79,7 @@ class Attempt:
         self._check_unchanged(sampler, a_few(known))
         limits = self._limits(sampler, task, rng)
         known = known._replace(codes=known.codes - sampler.origin)
-        result = cross(sampler, known, self.tolerance, limits, self._dense_size(limits.bond), rng)
+        result = cross(sampler, known, self.tolerance, limits, DENSE_SIZE, rng)
 
         seen = result.seen._replace(codes=result.seen.codes + sampler.origin)
         across = seen.codes[:, :0] if result.across is None else result.across
@@ -157,11 +153,6 @@ class Attempt:
         threshold = Goal(sampler, self.tolerance, LAST_CAP).threshold
         auto = AutoCap(sampler, task.projector, self.order, threshold, fine, rng)
         return limits._replace(bond=LAST_CAP, steer=auto)
-
-    def _dense_size(self, cap: int) -> int:
-        if math.prod(self.grid.shape) <= DENSE_SIZE:
-            return DENSE_SIZE
-        return min(DENSE_SIZE, max(_MIN_DENSE_SIZE, _DENSE_SIZE_PER_SQUARED_CAP * cap**2))
 
     def _generator(self, projector: Projector) -> np.random.Generator:
         """Random numbers that depend on the seed and the region, and on nothing that ran before."""

@@ -7,9 +7,8 @@ from ..._budget.truncation import Fine, Request
 from ..._grid.chain import root
 from ..mapped import Mapped, for_pivots
 from ..product import Product
-from .protocol import OVERDRAFT, SWEEPS, GivesWay, calls, eliminations
+from .protocol import OVERDRAFT, SVD, SWEEPS, GivesWay, calls, eliminations
 
-_COST = 30  # Per entry of the result and rank.
 # A typical point's error is this many times smaller than the worst one's.
 _WORST_TO_TYPICAL = 14
 # A product is concentrated if its largest modulus is this many times the root mean square.
@@ -23,7 +22,7 @@ class Cross:
         return not product.plan.summed
 
     def cost(self, product: Product) -> float:
-        return _COST * eliminations(product) + (100 + 4 * len(product.dims)) * calls(product)
+        return SVD * eliminations(product) + (100 + 4 * len(product.dims)) * calls(product)
 
     def run(self, product: Product, request: Request, rival: float) -> Fine | None:
         _, allowed, cap = request
