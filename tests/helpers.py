@@ -5,6 +5,7 @@ from unittest import mock
 
 import numpy as np
 from hypothesis import strategies as st
+from narrow import errors
 
 import patchtt as ptt
 from patchtt._grid.chain import chain_of
@@ -155,8 +156,10 @@ def dense_on(collection, names):
 
 def assert_contract(result, exact, rtol, max_bond="auto", floor=2e-12):
     """The error is within rtol, the report tells the truth, and the patches are well formed."""
-    error = frobenius_error(result.to_dense(), np.broadcast_to(exact, result.grid.shape))
-    assert error <= result.report.error + floor
+    values, exact = result.to_dense(), np.broadcast_to(exact, result.grid.shape)
+    error = errors(values, exact).max() if result.pointwise else frobenius_error(values, exact)
+    # A search finds only most of the largest error.
+    assert error <= min(rtol, result.report.error * (1 + result.pointwise / 2)) + floor
     assert result.report.error <= rtol + floor
     assert_disjoint(result)
     if max_bond is None:

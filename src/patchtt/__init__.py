@@ -6,13 +6,14 @@ from ._api.interpolate import interpolate
 from ._api.load import load, load_itensors, save_itensors
 from ._api.operations import add, contract, elementwise, multiply
 from ._api.transforms import fft, ifft
-from ._errors import ConvergenceError
+from ._errors import AccuracyWarning, ConvergenceError
 from ._grid.grid import Grid
 
 # isort: split
 from . import physics  # Is written against the names above.
 
 __all__ = [
+    "AccuracyWarning",
     "ConvergenceError",
     "Grid",
     "PatchCollection",

@@ -1,5 +1,8 @@
-"""The error that carries a partial result."""
+"""The error that carries a partial result, and the warning about a doubtful one."""
 
+import inspect
+import warnings
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -21,3 +24,20 @@ class ConvergenceError(RuntimeError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (str(self), self.partial)
+
+
+class AccuracyWarning(UserWarning):
+    """A result, or its gradient, is less accurate than was asked. The message says why."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    warnings.warn(message, category, stacklevel=_depth_of_caller())
+
+
+def _depth_of_caller() -> int:
+    """The `stacklevel` that points a warning at the first frame outside this package."""
+    package = str(Path(__file__).parent)
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    return depth

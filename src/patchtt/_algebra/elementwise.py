@@ -18,7 +18,7 @@ from .operands import finished, on_joint_grid
 
 def elementwise(fn: Callable[..., Any], operands: Sequence[Contents], target: Target) -> Contents:
     start = time.perf_counter()
-    operands = on_joint_grid(operands)
+    operands = on_joint_grid(operands, target)
     lead, grid = operands[0], operands[0].grid
     function = for_pivots(fn, lead.array([0]))
     owned = [(k, patch) for k, operand in enumerate(operands) for patch in operand.patches]
@@ -31,11 +31,12 @@ def elementwise(fn: Callable[..., Any], operands: Sequence[Contents], target: Ta
             trains[k] = restrict(grid, patch, region).cores
         works.append(Mapped(grid, region, trains, fn, function.fork()))
         if len(works) == 1:  # The first calls settle how fn takes its arguments, for all.
-            works[0].estimate_norm()
+            target = target._replace(tracked=target.tracked or works[0].has_parameters())
+            works[0].settle()
             function = works[0].function.fork()
     result = approximate(grid, works, target)
-    for usage in result.usages:
+    for usage in result.usages or (work.usage() for work in works):
         function.absorb(usage)
     dtype = result_type(lead.dtype, function)
-    contents = finished(lead, result, operands, start, rtol=target.rtol, dtype=dtype)
+    contents = finished(lead, result, operands, target, start, rtol=target.rtol, dtype=dtype)
     return replace(contents, report=replace(contents.report, evaluations=function.evaluations))

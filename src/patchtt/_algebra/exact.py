@@ -1,5 +1,6 @@
 """Operations that change no bond: scalar factors, slices and new names."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,8 +17,10 @@ from .._patches.patch import Patch, restrict
 from .._train.backend import (
     Array,
     dtype_of,
+    known_values,
 )
-from .._train.cores import scaled
+from .._train.cores import Cores, scaled
+from .._train.scale import reach_of, times_power
 
 
 def map_cores(source: Contents, function: Callable[[Array], Array], **changes: Any) -> Contents:
@@ -31,7 +34,19 @@ def times(source: Contents, factor: Any) -> Contents:
     is_complex = isinstance(factor, complex) if is_number else dtype_of(factor).kind == "c"
     dtype = np.result_type(source.dtype, 1j) if is_complex else source.dtype
     patches = [] if is_number and factor == 0 else source.patches
-    return exact(source, [Patch(p, scaled(cores, factor)) for p, cores in patches], dtype=dtype)
+    return exact(source, [Patch(p, _scaled(cores, factor)) for p, cores in patches], dtype=dtype)
+
+
+def _scaled(cores: Cores, factor: Any) -> Cores:
+    """The first core takes the factor, or all share it if that one would leave its range."""
+    first = known_values(cores[0])
+    size: Any = factor if isinstance(factor, complex | float | int) else known_values(factor)
+    if first is not None and size is not None:
+        own, power = (math.frexp(float(np.max(abs(part))))[1] for part in (first, size))
+        if max(abs(own + power), abs(power)) > reach_of(cores[0]) // 2 and power != 1:
+            half = 2.0 ** (-power // 2)
+            return times_power(scaled(cores, factor * half * half), -2 * (-power // 2))
+    return scaled(cores, factor)
 
 
 def ones_like(source: Contents) -> Contents:
@@ -53,7 +68,7 @@ def select(source: Contents, chosen: Mapping[str, Any], *, by_position: bool) ->
     if len(chosen) == len(grid.names):
         return values_at(source, codes, ())
     fixed = {digit: int(coding.values(codes, digit, np.arange(1))[0]) for digit in coding.places}
-    inside = (patch for patch in source.patches if compatible(patch.projector, fixed))
+    inside = (patch for patch in source.readable if compatible(patch.projector, fixed))
     parts = (restrict(grid, patch, fixed) for patch in inside)
     patches = [Patch(without(projector, chosen), cores) for projector, cores in parts]
     return exact(source, patches, grid=grid.without(chosen), form=source.form.as_state())

@@ -20,42 +20,69 @@ from .._grid.projector import Projector, overlay, without
 from .._patches.contents import Contents, exact
 from .._patches.move import move_all
 from .._patches.patch import Patch, restrict
+from .._patches.scale import normalised
 from .._train.backend import eps_of
 from .._train.cores import fuse, mirrored
 from .._train.fourier import fourier_cores
 from .exact import rename
+from .fourier_check import error_of_transform
 from .linear import compress
-from .operands import finished
+from .operands import at_scale, finished
 from .products import contract
 
 # What the operator's own error may take of a step's tolerance.
 _OPERATOR_SHARE = 0.1
+_TRIES = 4
 _INPUT = "\0input"  # A name that nothing else can have.
 
 
 def transform(source: Contents, names: Sequence[str], target: Target, *, inverse: bool) -> Contents:
-    """Each step is unitary up to a factor, so the relative errors of the steps add."""
     start = time.perf_counter()
     for name in names:
         _check_binary(source.grid, name)
     names = [name for name in names if source.grid.variables[name].length > 1]
     grid = in_order(source.grid, names)
-    patches = move_all(source.grid, source.patches, grid)
-    result = exact(source, patches, grid=grid, dtype=np.result_type(source.dtype, 1j))
+    patches = move_all(source.grid, source.readable, grid, pointwise=target.pointwise)
+    ready = exact(source, patches, grid=grid, dtype=np.result_type(source.dtype, 1j))
     if not names:
-        return compress(result, target)
+        return compress(ready, target)
+    care = 1.0
+    for _ in range(_TRIES):
+        result, error = _in_steps(ready, list(names), target, care, inverse)
+        if result.failure or target.tracked or not target.pointwise:
+            break
+        # Only the Frobenius norm carries over from step to step. The other two are measured.
+        found = error_of_transform(ready, result, names, inverse)
+        error = max(error, found)
+        if found <= target.rtol or care * target.rtol < np.finfo(ready.dtype).eps:
+            break
+        care *= min(target.rtol / found / 4, 0.1)
+    outcome = Result(result.patches, error, result.failure)
+    return finished(result, outcome, [source], target, start, rtol=target.rtol, form=source.form)
+
+
+def _in_steps(
+    result: Contents, names: list[str], target: Target, care: float, inverse: bool
+) -> tuple[Contents, float]:
+    """Each step is unitary up to a factor, so the relative errors of the steps add.
+
+    All but the last truncation, and the operators, take only `care` times their share.
+    """
     error, inner = 0.0, target._replace(max_bond="auto")
     while names and not result.failure:
         left = max(target.rtol - error, 0.0) / (1 + error)
         if any(name in names for patch in result.patches for name, _ in patch.projector):
-            result = _join_along(result, names, inner._replace(rtol=left / (len(names) + 1)))
+            result = _join_along(result, names, inner._replace(rtol=care * left / (len(names) + 1)))
         else:
-            own = (inner if len(names) > 1 else target)._replace(rtol=left / len(names))
-            result = _transform_one(result, names.pop(), own, inverse)
+            share = left / len(names)
+            own = (
+                inner._replace(rtol=care * share) if len(names) > 1 else target._replace(rtol=share)
+            )
+            result = _transform_one(
+                result, names.pop(), own, care * _OPERATOR_SHARE * share, inverse
+            )
         error += (1 + error) * result.report.error
-    result = _coarse_first(result)
-    outcome = Result(list(result.patches), error, result.failure)
-    return finished(result, outcome, [source], start, rtol=target.rtol, form=source.form)
+    return _coarse_first(result), error
 
 
 def _check_binary(grid: DigitGrid, name: str) -> None:
@@ -69,25 +96,30 @@ def _check_binary(grid: DigitGrid, name: str) -> None:
 
 def _join_along(source: Contents, names: Sequence[str], target: Target) -> Contents:
     """Patches that fix no digit of some variables. Transforming each on its own would cost more."""
-    start, grid, patches = time.perf_counter(), source.grid, source.patches
+    start, grid = time.perf_counter(), source.grid
+    patches, exponent = normalised(grid, source.patches)
     works = [
         Terms(grid, region, [restrict(grid, patches[member], region) for member in members])
         for region, members in overlay(grid, [without(patch.projector, names) for patch in patches])
     ]
-    return finished(source, approximate(grid, works, target), [], start)
+    result = at_scale(approximate(grid, works, target), exponent, source.dtype)
+    return finished(source, result, [], target, start)
 
 
-def _transform_one(source: Contents, name: str, target: Target, inverse: bool) -> Contents:
+def _transform_one(
+    source: Contents, name: str, target: Target, operator_rtol: float, inverse: bool
+) -> Contents:
     grid = source.grid
     bits = [(name, k) for k, radix in enumerate(grid.variables[name].radices) if radix > 1]
     outputs = dict(zip(bits, reversed(bits), strict=True))
-    operator, error = _operator(source, name, outputs, _OPERATOR_SHARE * target.rtol, inverse)
+    operator, error = _operator(source, name, outputs, operator_rtol, inverse)
     target = target._replace(rtol=max(target.rtol - error, 0.0) / (1 + error))
     product = contract(rename(source, {name: _INPUT}), operator, [_INPUT], target)
     sites = tuple(tuple(outputs.get(digit, digit) for digit in site) for site in grid.sites)
     grid = grid.with_sites(sites)
     report = replace(product.report, error=error + (1 + error) * product.report.error)
-    return exact(product, move_all(product.grid, product.patches, grid), grid=grid, report=report)
+    patches = move_all(product.grid, product.patches, grid, pointwise=target.pointwise)
+    return exact(product, patches, grid=grid, report=report)
 
 
 def _operator(
@@ -119,5 +151,7 @@ def _coarse_first(source: Contents) -> Contents:
     if any(direction(grid, name) < 0 for name in grid.names) and all(
         direction(turned, name) > 0 for name in grid.names
     ):
-        return exact(source, move_all(grid, source.patches, turned), grid=turned)
+        return exact(
+            source, move_all(grid, source.patches, turned, pointwise=source.pointwise), grid=turned
+        )
     return source

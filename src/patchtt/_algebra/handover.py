@@ -64,7 +64,9 @@ def to_train(source: Contents, grid: DigitGrid, form: Form, target: Target | Non
     With no target there must be at most one patch, which is not truncated.
     """
     if target is None:
-        patches: Sequence[Patch] = move_all(source.grid, source.patches, grid)
+        patches: Sequence[Patch] = move_all(
+            source.grid, source.readable, grid, pointwise=source.pointwise
+        )
     else:
         patches = relayout(source, grid, target).patches
     empty = Patch(Projector(), [source.array(core) for core in zeros(grid.site_dims)])

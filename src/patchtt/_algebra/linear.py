@@ -2,27 +2,30 @@
 
 import math
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._budget.merge import MergeRule, merge
-from .._budget.svd import BySvd
+from .._budget.pivots import weight_of
 from .._budget.target import Result, Target
 from .._budget.total import approximate
 from .._budget.work import Terms, Values
 from .._grid.digits import DigitGrid
-from .._grid.projector import Projector, overlay
+from .._grid.projector import Projector, overlay, share
 from .._patches.contents import Contents, exact
-from .._patches.move import move
-from .._patches.norms import gross_norm, total_norm
+from .._patches.move import move, move_all
+from .._patches.norms import gross_norm
 from .._patches.patch import Patch, restrict
-from .._patches.values import reorder_digits, sum_over
-from .._train.backend import Array, eps_of
-from .._train.cores import real_part, scaled
+from .._patches.scale import normalised, rescaled
+from .._patches.values import reorder_digits
+from .._train.backend import Array, detached, eps_of
+from .._train.cores import Cores, real_part, scaled
 from .._train.rounding import NOISE_IN_EPS
-from .operands import finished, on_joint_grid
+from .._train.scale import reach_of
+from .operands import at_scale, finished, on_joint_grid
 
 # What swapping digits may spend of the budget; the truncation afterwards gets the rest.
 _SWAP_SHARE = 0.4
@@ -30,49 +33,77 @@ _SWAP_SHARE = 0.4
 
 def add(first: Contents, second: Contents, target: Target) -> Contents:
     start = time.perf_counter()
-    first, second = on_joint_grid([first, second])
-    result = _add_up(first.grid, [*first.patches, *second.patches], target)
-    return finished(first, result, [first, second], start, rtol=target.rtol)
+    first, second = on_joint_grid([first, second], target)
+    terms = [*first.patches, *second.patches]
+    if not target.tracked:
+        others = {patch.projector: patch for patch in second.patches}
+        gone = {
+            p for p, cores in first.patches if p in others and _opposite(cores, others[p].cores)
+        }
+        terms = [term for term in terms if term.projector not in gone]
+    result = add_up(first.grid, terms, target, first.dtype)
+    return finished(first, result, [first, second], target, start, rtol=target.rtol)
 
 
-def _add_up(grid: DigitGrid, terms: Sequence[Patch], target: Target) -> Result:
-    """Disjoint patches for a sum of terms that may overlap."""
-    works = [
-        Terms(grid, region, [restrict(grid, terms[member], region) for member in members])
-        for region, members in overlay(grid, [term.projector for term in terms])
+def _opposite(first: Cores, second: Cores) -> bool:
+    """Whether two trains cancel exactly, as in ``F - F``."""
+    pairs = zip(scaled(first, -1), second, strict=True)
+    return all(a is b or (a.shape == b.shape and bool((a == b).all())) for a, b in pairs)
+
+
+def add_up(
+    grid: DigitGrid,
+    terms: Sequence[Patch],
+    target: Target,
+    dtype: np.dtype[Any],
+    noises: Sequence[float] | None = None,
+) -> Result:
+    """Disjoint patches for a sum of terms that may overlap. `noises` are relative to each term."""
+    terms, exponent = normalised(grid, terms)
+    sizes = [
+        own and own * gross_norm([t])
+        for own, t in zip(noises or [0.0] * len(terms), terms, strict=True)
     ]
-    return approximate(grid, works, target)
+    works = []
+    for region, members in overlay(grid, [term.projector for term in terms]):
+        parts = (
+            share(grid, region) / share(grid, terms[k].projector) if sizes[k] else 0
+            for k in members
+        )
+        noise = math.hypot(*(sizes[k] * part**0.5 for k, part in zip(members, parts, strict=True)))
+        works.append(
+            Terms(grid, region, [restrict(grid, terms[k], region) for k in members], noise)
+        )
+    return at_scale(approximate(grid, works, target), exponent, dtype)
 
 
-def total(source: Contents, names: Collection[str], target: Target, *, integrate: bool) -> Any:
-    """The sum or the integral over some variables: contents, or a scalar if none is left."""
-    start, grid = time.perf_counter(), source.grid
-    terms = [sum_over(grid, patch, names, mean=integrate) for patch in source.patches]
-    if integrate:  # A mean times a volume stays in range where a sum would overflow.
-        volume = math.prod(grid.variables[name].extent for name in names)
-        terms = [Patch(projector, scaled(cores, volume)) for projector, cores in terms]
-    if len(names) == len(grid.names):
-        return sum((term.cores[0][0, 0, 0] for term in terms), source.array(0)[()])
-    rest = grid.without(names)
-    result = _add_up(rest, terms, target)
-    return finished(source, result, [source], start, grid=rest, form=source.form.as_state())
+def zero_is_plain(result: Contents) -> Contents:
+    """A symmetry often makes a partial sum or an imaginary part vanish, which needs no warning."""
+    return result if result.patches else replace(result, doubt=None)
 
 
 def compress(source: Contents, target: Target) -> Contents:
     """Truncate, and patch anew: from the whole grid in a given order, or else from the patches."""
     start, grid = time.perf_counter(), source.grid
-    if source.patches and (target.order is not None or target.max_bond is None):
-        works = [Terms(grid, Projector(), source.patches)]
+    patches, exponent = normalised(grid, source.patches)
+    if patches and (target.order is not None or target.max_bond is None):
+        works = [Terms(grid, Projector(), patches)]
     else:
-        works = [Terms(grid, patch.projector, [patch]) for patch in source.patches]
-    return finished(source, approximate(grid, works, target), [source], start, rtol=target.rtol)
+        works = [Terms(grid, patch.projector, [patch]) for patch in patches]
+    result = at_scale(approximate(grid, works, target), exponent, source.dtype)
+    return finished(source, result, [source], target, start, rtol=target.rtol)
 
 
-def merge_where_smaller(source: Contents) -> Contents:
-    start, norm = time.perf_counter(), total_norm(source.patches)
-    rule = MergeRule(smaller=True)
-    patches, error = merge(source.grid, source.patches, source.rtol * norm, rule, BySvd())
-    return finished(source, Result(patches, error / (norm or 1.0)), [source], start)
+def merge_where_smaller(source: Contents, target: Target) -> Contents:
+    if target.tracked:  # A merge would truncate.
+        return exact(source, source.patches, pointwise=target.pointwise)
+    start, grid, truncation = time.perf_counter(), source.grid, target.truncation
+    patches, exponent = normalised(grid, source.patches)
+    size = truncation.together(truncation.size_of(grid, patch) for patch in patches)
+    allowed = target.rtol * truncation.slack * size
+    patches, error = merge(grid, patches, allowed, MergeRule(smaller=True), truncation)
+    result = at_scale(Result(patches, truncation.relative(error, size)), exponent, source.dtype)
+    return finished(source, result, [source], target, start)
 
 
 def from_values(like: Contents, array: Array, target: Target) -> Contents:
@@ -80,33 +111,57 @@ def from_values(like: Contents, array: Array, target: Target) -> Contents:
     start, grid = time.perf_counter(), like.grid
     digits = [(name, k) for name, count in grid.counts.items() for k in range(count)]
     chain = [digit for site in grid.sites for digit in site]
+    exponent = math.frexp(float(abs(detached(array)).max()))[1]
+    exponent = exponent // 2 * 2 if abs(exponent) > reach_of(array) // 2 else 0
+    if exponent:  # In two steps, since the factor itself may be out of range.
+        array = array * 2.0 ** (-exponent // 2) * 2.0 ** (-exponent // 2)
     works = [Values(grid, Projector(), reorder_digits(grid, array, digits, chain))]
-    return finished(like, approximate(grid, works, target), [], start)
+    result = at_scale(approximate(grid, works, target), exponent, like.dtype)
+    return finished(like, result, [], target, start)
 
 
 def real(source: Contents, target: Target) -> Contents:
     """The real part, in a real type."""
     if source.dtype.kind != "c":
         return source
-    start, grid = time.perf_counter(), source.grid
-    works = []
-    for patch in source.patches:
-        noise = NOISE_IN_EPS * eps_of(patch.cores[0]) * gross_norm([patch])
+    start, grid, dtype = time.perf_counter(), source.grid, np.finfo(source.dtype).dtype
+    (patches, exponent), works = normalised(grid, source.patches), []
+    for patch in patches:
+        is_seen = target.pointwise or target.tracked
+        noise = 0.0 if is_seen else NOISE_IN_EPS * eps_of(patch.cores[0]) * gross_norm([patch])
         part = Patch(patch.projector, real_part(patch.cores))
         works.append(Terms(grid, patch.projector, [part], noise))
-    result = approximate(grid, works, target)
-    return finished(source, result, [source], start, dtype=np.finfo(source.dtype).dtype)
+    result = at_scale(approximate(grid, works, target), exponent, dtype)
+    return zero_is_plain(finished(source, result, [source], target, start, dtype=dtype))
 
 
 def relayout(source: Contents, grid: DigitGrid, target: Target) -> Contents:
     """The same function on a grid that differs only in its layout."""
-    start, norm = time.perf_counter(), total_norm(source.patches)
-    each = _SWAP_SHARE * target.rtol * norm / math.sqrt(len(source.patches) or 1)
-    moved = [move(source.grid, patch, grid, each) for patch in source.patches]
-    spent = math.hypot(*(error for _, error in moved)) / (norm or 1.0)
-    result = compress(
-        exact(source, [patch for patch, _ in moved], grid=grid),
-        target._replace(rtol=max(target.rtol - spent, 0.0) / (1 + spent)),
-    )
+    start, truncation, spent = time.perf_counter(), target.truncation, 0.0
+    patches, exponent = normalised(grid, source.patches)
+    if target.tracked or grid.sites == source.grid.sites:
+        patches = move_all(source.grid, patches, grid, pointwise=target.pointwise)
+    else:
+        size = truncation.together(truncation.size_of(source.grid, patch) for patch in patches)
+        each = (
+            _SWAP_SHARE
+            * target.rtol
+            * truncation.slack
+            * size
+            / truncation.growth(len(patches) or 1)
+        )
+        weights = [
+            weight_of(grid, patch.projector) if target.pointwise else 1.0 for patch in patches
+        ]
+        moved = [
+            move(source.grid, p, grid, each / w) for p, w in zip(patches, weights, strict=True)
+        ]
+        errors = (weight * error for (_, error), weight in zip(moved, weights, strict=True))
+        patches, spent = (
+            [patch for patch, _ in moved],
+            truncation.relative(truncation.together(errors), size),
+        )
+    rest = target._replace(rtol=max(target.rtol - spent, 0.0) / (1 + spent))
+    result = compress(exact(source, rescaled(patches, exponent, source.dtype), grid=grid), rest)
     error = spent + (1 + spent) * result.report.error
-    return finished(source, Result(list(result.patches), error), [source], start, grid=grid)
+    return finished(source, Result(result.patches, error), [source], target, start, grid=grid)

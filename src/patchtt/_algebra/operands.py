@@ -1,6 +1,7 @@
 """Bringing the operands of an operation together, and its result back into contents."""
 
 import cmath
+import math
 import numbers
 import time
 from collections.abc import Sequence
@@ -9,22 +10,30 @@ from typing import Any
 
 import numpy as np
 
-from .._budget.target import Result
+from .._budget.target import Result, Target
 from .._grid.align import joint_grid, only
 from .._patches.contents import Contents, exact
 from .._patches.move import move_all
 from .._patches.patch import widen
 from .._patches.report import Report
+from .._patches.scale import rescaled
 from .._train.backend import backend_of, cast, dtype_of
+
+# An error is far from the tolerance at this factor. So many rounding units, in double and in single
+# precision, are what any operation may lose, and count as far only at that factor's fourth power.
+_FAR = 10
+_ORDINARY_IN_EPS = (10_000, 300)
+_NO_DIGIT = 0.1
 
 
 def promoted(operands: Sequence[Contents]) -> list[Contents]:
-    """The operands in one type. They must share a backend."""
+    """The operands in one type, and readable. They must share a backend."""
     backends = sorted({operand.backend for operand in operands})
     if len(backends) > 1:
         raise ValueError(f"the operands are on the backends {backends}: move them with .to(...)")
     dtype = np.result_type(*(operand.dtype for operand in operands))
-    return [op if op.dtype == dtype else replace(op, dtype=dtype) for op in operands]
+    operands = [op if op.dtype == dtype else replace(op, dtype=dtype) for op in operands]
+    return [op if (own := op.readable) is op.patches else exact(op, own) for op in operands]
 
 
 def as_scalar(value: Any, like: Contents | None) -> Any:
@@ -49,7 +58,7 @@ def _number(value: Any) -> complex | float:
     return complex(value) if is_complex else float(value)
 
 
-def on_joint_grid(operands: Sequence[Contents]) -> list[Contents]:
+def on_joint_grid(operands: Sequence[Contents], target: Target) -> list[Contents]:
     """The operands in one type and on one grid, each constant along the variables it lacks."""
     operands = promoted(operands)
     grid = operands[0].grid
@@ -59,19 +68,53 @@ def on_joint_grid(operands: Sequence[Contents]) -> list[Contents]:
     result = []
     for operand in operands:
         own = only(grid, operand.grid.names)
-        moved = move_all(operand.grid, operand.patches, own)
+        moved = move_all(operand.grid, operand.patches, own, pointwise=target.pointwise)
         patches = [widen(grid, patch, patch.projector, own) for patch in moved]
         result.append(exact(operand, patches, grid=grid, form=form or operand.form.as_state()))
     return result
 
 
 def finished(
-    like: Contents, result: Result, sources: Sequence[Contents], start: float, **changes: Any
+    like: Contents,
+    result: Result,
+    sources: Sequence[Contents],
+    target: Target,
+    start: float,
+    **changes: Any,
 ) -> Contents:
     """The result of an approximate operation on `sources` that began at the time `start`."""
+    eps, error = float(np.finfo(changes.get("dtype", like.dtype)).eps), result.error
+    if result.patches:  # Storing the cores rounds them, whatever precision they were made in.
+        error = max(
+            error, eps * math.sqrt(len(result.patches[0].cores)) * (1 + 3 * target.pointwise)
+        )
     report = Report(
         converged=result.failure is None and all(source.report.converged for source in sources),
-        error=result.error,
+        error=error,
         seconds=time.perf_counter() - start,
     )
-    return replace(like, patches=result.patches, report=report, failure=result.failure, **changes)
+    facts = {"pointwise": target.pointwise, "doubt": _doubt(error, target.rtol, eps), **changes}
+    return replace(like, patches=result.patches, report=report, failure=result.failure, **facts)
+
+
+def _doubt(error: float, rtol: float, eps: float) -> str | None:
+    """What to tell a user whose result misses its tolerance by far."""
+    ordinary = _ORDINARY_IN_EPS[eps > 1e-10] * eps
+    if error <= max(_FAR * rtol, min(ordinary, _FAR**4 * rtol) if rtol else ordinary):
+        return None
+    if error > _NO_DIGIT:
+        return (
+            "no digit of the result is left: it is as small as the rounding errors of its "
+            "operands. If their terms should cancel, it is zero to that accuracy; otherwise "
+            "use a form that subtracts less, such as differences over a wider step."
+        )
+    wider = ", use double precision" * (eps > 1e-10)
+    return (
+        f"the result's relative error may be {error:.1g}, far above rtol={rtol:.2g}, because of "
+        f"the rounding errors of its operands. Loosen rtol{wider} "
+        "or use a form that subtracts less."
+    )
+
+
+def at_scale(result: Result, exponent: int, dtype: np.dtype[Any]) -> Result:
+    return result._replace(patches=rescaled(result.patches, exponent, dtype))

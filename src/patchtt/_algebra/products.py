@@ -1,25 +1,32 @@
 """Products of collections: match variables by name, sum some, keep the rest."""
 
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from .._budget.target import Target
 from .._budget.total import approximate
+from .._errors import warn
 from .._grid.description import describe
 from .._grid.projector import Projector, overlay
 from .._patches.contents import Contents
-from .._patches.form import Form
+from .._patches.form import Form, names_for
 from .._patches.move import move_all
 from .._patches.packing import pack_projectors
+from .._patches.patch import Patch
+from .._patches.scale import normalised
 from .._products.plan import Plan
 from .._products.work import Products
 from .._quimb.compress import compression_methods
 from .._running.checkpoint import digest
+from .._train.backend import cast, dtype_of, known_values
 from .._train.pair import right_end
 from .exact import rename
-from .operands import finished, promoted
+from .operands import at_scale, finished, promoted
+from .scalars import sum_of_numbers
 
 # Operands carry errors near their own tolerance, which no truncation below it can tell from signal.
 _SLACK = 100
@@ -35,6 +42,7 @@ def contract(
     first, second = promoted([first, second])
     if checkpoint := target.execution.checkpoint:
         checkpoint.open(
+            pointwise=target.pointwise,
             operation="contract",
             grids=[describe(first.grid), describe(second.grid)],
             over=sorted(over),
@@ -43,24 +51,48 @@ def contract(
             method=method,
             operands=[_fingerprint(first), _fingerprint(second)],
         )
-    plan = Plan(first.grid, second.grid, over)
-    firsts = move_all(first.grid, first.patches, plan.first)
-    seconds = move_all(second.grid, second.patches, plan.second)
-    meetings = list(plan.meetings(firsts, seconds, with_norms=bool(plan.result.names)))
+    plan, pointwise = Plan(first.grid, second.grid, over), target.pointwise
+    (firsts, exponent), (seconds, more) = (
+        normalised(own.grid, own.patches) for own in (first, second)
+    )
+    firsts = move_all(first.grid, firsts, plan.first, pointwise=pointwise)
+    seconds = move_all(second.grid, seconds, plan.second, pointwise=pointwise)
+    firsts, seconds = _in_one_type(firsts, seconds)
+    has_values = all(known_values(own[0].cores[0]) is not None for own in (firsts, seconds) if own)
+    meetings = list(
+        plan.meetings(firsts, seconds, with_norms=bool(plan.result.names) and has_values)
+    )
     if not plan.result.names:
-        terms = (right_end(plan.pair(factors, Projector()))[0, 0, 0] for factors in meetings)
-        return sum(terms, first.array(0)[()])
+        terms = [right_end(plan.pair(factors, Projector()))[0, 0, 0] for factors in meetings]
+        return sum_of_numbers([(term, exponent + more) for term in terms], first, "the result")
 
-    slack = target.rtol > _SLACK * max(first.rtol, second.rtol)
+    slack = not pointwise and target.rtol > _SLACK * max(first.rtol, second.rtol)
     works = [
-        Products(plan, region, [plan.restrict(meetings[k], region) for k in members], method, slack)
+        Products(
+            plan,
+            region,
+            [plan.restrict(meetings[k], region) for k in members],
+            pointwise,
+            method,
+            slack,
+        )
         for region, members in overlay(plan.result, [plan.region(pair) for pair in meetings])
     ]
     result = approximate(plan.result, works, target)
-    result = result._replace(patches=move_all(plan.result, result.patches, plan.final))
+    patches = move_all(plan.result, result.patches, plan.final, pointwise=pointwise)
+    result = at_scale(result._replace(patches=patches), exponent + more, first.dtype)
     form = _form_of(first, second, plan.final.names)
     changes = {"grid": plan.final, "rtol": target.rtol, "form": form}
-    return finished(first, result, [first, second], start, **changes)
+    return finished(first, result, [first, second], target, start, **changes)
+
+
+def _in_one_type(*sides: Sequence[Patch]) -> list[Sequence[Patch]]:
+    """Only one factor may have needed double precision."""
+    types = {dtype_of(patches[0].cores[0]) for patches in sides if patches}
+    if len(types) < 2:
+        return list(sides)
+    wide = np.result_type(*types)
+    return [[Patch(p, [cast(core, wide) for core in cores]) for p, cores in own] for own in sides]
 
 
 def _fingerprint(operand: Contents) -> tuple[str, float]:
@@ -122,3 +154,18 @@ def apply(operator: Contents, operand: Contents, target: Target) -> Contents:
     names = dict(zip((*rows, *waiting.values()), (*new_rows, *outer), strict=True))
     form = operand.form if operand.form.rows is None else operand.form.as_operator(new_rows)
     return replace(rename(result, names), form=form)
+
+
+def check_matmul(first: Contents, second: Contents, shared: Collection[str]) -> None:
+    """Warn where ``@``, which matches names, does not do what it does for dense matrices."""
+    if first.form.rows and set(shared) == first.form.rows:
+        warn(
+            f"@ sums over the shared {list(shared)}, which are this operator's rows, so its "
+            "transpose acts. Use A.apply(x), or contract(A, x, over=...) if the transpose is meant."
+        )
+    is_state = list(second.grid.names) == names_for(second.form.index_ids[:1])
+    if not shared and is_state and first.grid.site_dims == second.grid.site_dims:
+        warn(
+            f"{first.grid.names} and {second.grid.names} share no variable, so @ gives an outer "
+            "product. Use A.expectation(psi) for an expectation value, or * if that is meant."
+        )

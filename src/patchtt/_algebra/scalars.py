@@ -1,23 +1,69 @@
-"""Operations whose result is one number."""
+"""Results that are one number, at any scale."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
-from .._patches.contents import Contents
+import autoray as ar
+import numpy as np
+
+from .._patches.contents import Contents, exact
 from .._patches.norms import total_norm
-from .._train.backend import concatenate, detached
+from .._patches.patch import Patch
+from .._patches.scale import as_number, normalised
+from .._train.backend import Array, cast, concatenate, detached, known_values
+from .._train.cores import scaled
 from .._train.rounding import gram_norm, stable_norm
+from .._train.scale import times_power
 
 
 def norm(source: Contents) -> Any:
     """A float with numpy; otherwise an array that carries gradients."""
+    value, exponent = _norm_and_exponent(source)
     if source.backend == "numpy":
-        return total_norm(source.patches)
-    if not source.patches:
-        return source.array(0).real
-    norms = concatenate([gram_norm(patch.cores).reshape(1) for patch in source.patches], 0)
+        return float(as_number(np.float64(value), exponent, np.dtype(float), "the norm"))
+    return as_number(value, exponent, np.finfo(source.dtype).dtype, "the norm")
+
+
+def log_norm(source: Contents) -> Any:
+    value, exponent = _norm_and_exponent(source)
+    if source.backend == "numpy":
+        return math.log(value) + exponent * math.log(2) if value else -math.inf
+    return cast(ar.do("log", value) + exponent * math.log(2), np.finfo(source.dtype).dtype)
+
+
+def normalize(source: Contents) -> Contents:
+    value = _norm_and_exponent(source)[0]
+    known = value if source.backend == "numpy" else known_values(value)
+    if known is not None and not known:
+        raise ZeroDivisionError("a collection of zeros cannot be normalized")
+    patches = normalised(source.grid, source.patches)[0]
+    patches = [Patch(projector, scaled(cores, 1 / value)) for projector, cores in patches]
+    return exact(source, [Patch(p, times_power(cores, 0)) for p, cores in patches])
+
+
+def _norm_and_exponent(source: Contents) -> tuple[Any, int]:
+    patches, exponent = normalised(source.grid, source.patches)
+    if source.backend == "numpy":
+        return total_norm(patches), exponent
+    if not patches:
+        return source.array(0).real, 0
+    norms = concatenate([gram_norm(patch.cores).reshape(1) for patch in patches], 0)
     largest = detached(norms).max()
     largest = largest + (largest == 0)
-    rough = ((norms / largest) ** 2).sum() ** 0.5 * largest
+    square = ((norms / largest) ** 2).sum()
+    rough = (square + (detached(square) == 0)) ** 0.5 * largest
     # The gradient is that of the quick formula, and the value that of the stable one.
-    stable = concatenate([stable_norm(patch.cores).reshape(1) for patch in source.patches], 0)
-    return rough - detached(rough) + ((stable / largest) ** 2).sum() ** 0.5 * largest
+    stable = concatenate([stable_norm(patch.cores).reshape(1) for patch in patches], 0)
+    return rough - detached(rough) + ((stable / largest) ** 2).sum() ** 0.5 * largest, exponent
+
+
+def sum_of_numbers(terms: Sequence[tuple[Array, int]], like: Contents, what: str) -> Any:
+    """Each term comes with the exponent of a power of two that it has to be multiplied by."""
+    top = max((exponent for _, exponent in terms), default=0)
+    parts = [
+        value * 2.0 ** (exponent - top) if exponent < top else value for value, exponent in terms
+    ]
+    return (
+        as_number(sum(parts[1:], parts[0]), top, like.dtype, what) if parts else like.array(0)[()]
+    )

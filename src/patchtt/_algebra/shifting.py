@@ -5,7 +5,7 @@ so a truncation in that norm would drop it.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -19,7 +19,9 @@ from .._grid.layout import Digit
 from .._grid.projector import Projector, narrowed, overlay, without
 from .._patches.contents import Contents, exact
 from .._patches.move import move_all
-from .._patches.patch import Patch, restrict, widen
+from .._patches.patch import Patch, any_tracked, restrict, widen
+from .._pointwise.reorder import without_idle_bonds
+from .._pointwise.source import in_double, like_operands, noise_of
 from .._train.backend import Array, concatenate, constant
 from .._train.cores import Cores, add
 
@@ -54,23 +56,34 @@ def _permute(source: Contents, name: str, sign: int, shift: int) -> Contents:
     grid, radices = in_order(source.grid, [name]), source.grid.variables[name].radices
     digits = [shift // math.prod(radices[k + 1 :]) % radix for k, radix in enumerate(radices)]
     mapping, terms = _Map(name, radices, sign, digits), []
-    for patch in move_all(source.grid, source.patches, grid):
+    for patch in move_all(source.grid, source.readable, grid, pointwise=source.pointwise):
         wide = widen(grid, patch, without(patch.projector, [name]))
         moved = Patch(wide.projector, _moved_cores(grid, wide, mapping))
         terms += [restrict(grid, moved, region) for region in _landings(patch.projector, mapping)]
-    patches = []
+    patches, tracked, prune = (
+        [],
+        any_tracked(terms),
+        _pruned_at_points if source.pointwise else pruned,
+    )
     for region, members in overlay(grid, [term.projector for term in terms]):
-        cores = _exact_sum([restrict(grid, terms[member], region).cores for member in members])
+        trains = [restrict(grid, terms[member], region).cores for member in members]
+        cores = add(trains) if tracked else _exact_sum(trains, prune)
         patches += [Patch(region, cores)] if cores else []
-    return exact(source, move_all(grid, patches, source.grid))
+    return exact(source, move_all(grid, patches, source.grid, pointwise=source.pointwise))
 
 
-def _exact_sum(trains: Sequence[Cores]) -> Cores | None:
+def _exact_sum(trains: Sequence[Cores], prune: Callable[[Cores], Cores | None]) -> Cores | None:
     """By halves, so that bonds never add up over many terms."""
     if len(trains) > 2:
         halves = trains[: len(trains) // 2], trains[len(trains) // 2 :]
-        trains = [cores for half in halves if (cores := _exact_sum(half))]
-    return pruned(add(trains)) if trains else None
+        trains = [cores for half in halves if (cores := _exact_sum(half, prune))]
+    return prune(add(trains)) if trains else None
+
+
+def _pruned_at_points(cores: Cores) -> Cores | None:
+    """Unlike `pruned`, this also keeps a background that is below the rounding of a peak."""
+    result = without_idle_bonds(in_double(cores), noise_of(cores[0]))
+    return result and like_operands(result, cores[0])
 
 
 def _moved_cores(grid: DigitGrid, patch: Patch, mapping: _Map) -> list[Array]:

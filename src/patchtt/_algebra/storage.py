@@ -1,16 +1,18 @@
 """The same function in other arrays: another backend or type, and the cores as parameters."""
 
 import copy
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import autoray as ar
 import numpy as np
 
+from .._grid.chain import chain_of
 from .._patches.contents import Contents, exact
 from .._patches.patch import Patch
 from .._train.backend import Array, backend_of, dtype_of, inexact, read_only, to_backend
+from .._train.scale import evened, looks_even, scale_of
 from .exact import map_cores
 
 _DTYPES = ("float32", "float64", "complex64", "complex128")
@@ -24,17 +26,24 @@ def on_backend(source: Contents, backend: str) -> Contents:
 
 
 def astype(source: Contents, dtype: Any) -> Contents:
-    """The collection in another type. Its tolerance cannot stay below that type's precision."""
+    """The collection in another type."""
     name = str(dtype).removeprefix("torch.")
     dtype = np.dtype(name if name in _DTYPES else dtype)
     if dtype.name not in _DTYPES:
         raise ValueError(f"dtype must be one of {_DTYPES}, got {dtype}")
     if source.dtype.kind == "c" and dtype.kind != "c":
         raise ValueError(f"{dtype} would drop the imaginary part: use .real for that")
-    result = replace(source, dtype=dtype)
-    if not all(ar.do("isfinite", c).all() for patch in result.patches for c in patch.cores):
-        raise ValueError(f"the entries overflow {dtype}")
-    return result
+    info, patches = np.finfo(dtype), list(source.patches)
+    for number, (projector, cores) in enumerate(patches):
+        narrows = info.bits < np.finfo(source.dtype).bits and not looks_even(
+            cores, info.maxexp // 2
+        )
+        if narrows and (scale := scale_of(cores)) and not scale.is_even(info.maxexp // 2):
+            typical = scale.total - math.log2(chain_of(source.grid, projector).size) / 2
+            if typical >= info.maxexp:
+                raise ValueError(f"the values overflow {dtype}")
+            patches[number] = Patch(projector, evened(cores, scale))
+    return replace(source, patches=patches, dtype=dtype)
 
 
 def params(source: Contents) -> list[list[Array]]:

@@ -1,10 +1,12 @@
 """`PatchCollection`, the face of a patched function. Its methods are in `methods`."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from .._algebra import handover
 from .._grid.grid import Grid, checked_grid
 from .._quimb import convert
+from . import options
 from .methods.arithmetic import Arithmetic
 from .methods.export import Export
 from .methods.pictures import Pictures
@@ -21,8 +23,8 @@ class PatchCollection(Reading, Arithmetic, Rearranging, Export, Pictures):
 
     ``+``, ``-``, ``*``, ``/`` and ``**`` work point by point, with numbers, with collections and
     with a quimb object on the right. Variables are matched by name, and one that only one operand
-    has broadcasts. ``@`` sums over all shared variables. The error of each is at most the looser
-    `rtol` of the operands, times the Frobenius norm of the result.
+    has broadcasts. ``@`` sums over all shared variables. Each keeps the looser `rtol` of the
+    operands: at every point if either is `pointwise`, and otherwise in the Frobenius norm.
 
     Parameters
     ----------
@@ -31,8 +33,11 @@ class PatchCollection(Reading, Arithmetic, Rearranging, Export, Pictures):
         each must be zero outside the region that its tags describe.
     grid : Grid
         The grid of the patches.
+    pointwise : bool
+        Whether operations are to keep narrow features, as those of an interpolated function.
     """
 
-    def __init__(self, patches: Iterable[Train], grid: Grid) -> None:
+    def __init__(self, patches: Iterable[Train], grid: Grid, *, pointwise: bool = False) -> None:
         patches = [patches] if convert.is_train(patches) else patches
-        self._contents = handover.from_tagged(patches, checked_grid(grid))
+        contents = handover.from_tagged(patches, checked_grid(grid))
+        self._contents = replace(contents, pointwise=options.flag(pointwise))

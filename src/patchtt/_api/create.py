@@ -1,22 +1,24 @@
 """Collections from arrays and from quimb objects."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import autoray as ar
 import numpy as np
 
 from .._algebra import handover, linear
+from .._checks import tolerance
 from .._grid.grid import Grid, checked_grid
 from .._grid.order import Cap
 from .._patches.contents import Contents
-from .._train.backend import backend_of, cast, dtype_of, inexact
+from .._train.backend import backend_of, cast, dtype_of, inexact, is_tracked
 from . import options
 from .collection import PatchCollection
 from .types import Train, Workers
 
 
-def from_quimb(tn: Train, grid: Grid | None = None) -> PatchCollection:
+def from_quimb(tn: Train, grid: Grid | None = None, *, pointwise: bool = False) -> PatchCollection:
     """An exact copy of a quimb MPS or MPO, as a collection of one patch.
 
     Its tolerance is 0, so operators on it truncate rounding errors only, until
@@ -29,9 +31,12 @@ def from_quimb(tn: Train, grid: Grid | None = None) -> PatchCollection:
     grid : Grid, optional
         A grid with the same site dimensions. On a site of an MPO the row digits come first.
         By default there is one integer variable per index id: ``k``, and ``b`` for the columns.
+    pointwise : bool
+        Whether operations are to keep narrow features, as those of an interpolated function.
     """
     digits = None if grid is None else checked_grid(grid)
-    return PatchCollection._wrap(handover.from_train(tn, digits))
+    contents = handover.from_train(tn, digits)
+    return PatchCollection._wrap(replace(contents, pointwise=options.flag(pointwise)))
 
 
 def from_dense(
@@ -39,12 +44,13 @@ def from_dense(
     grid: Grid | None = None,
     *,
     rtol: float = 1e-8,
+    pointwise: bool = False,
     max_bond: Cap = "auto",
     order: str | Sequence[Any] = "auto",
     progbar: bool = False,
     executor: Workers = None,
 ) -> PatchCollection:
-    """Patch an array by SVD, to within `rtol` of its Frobenius norm.
+    """Patch an array, to within `rtol` of its Frobenius norm.
 
     Parameters
     ----------
@@ -53,6 +59,8 @@ def from_dense(
     grid : Grid, optional
         A grid of the array's shape. By default the axes are the integer variables ``x0``,
         ``x1``, ... in the fused layout, or in the interleaved one if sites would be very large.
+    pointwise : bool
+        Bound the largest and the mean error too, here and in operations on the result.
     rtol, max_bond, order, progbar, executor
         As for `interpolate`.
 
@@ -76,8 +84,9 @@ def from_dense(
     if tuple(array.shape) != grid.shape:
         raise ValueError(f"the array has the shape {tuple(array.shape)}, but the grid {grid.shape}")
     how = options.execution(backend_of(array), progbar, executor)
-    target = options.compression_target(digits, rtol, max_bond, order, how)
-    empty = Contents(digits, [], dtype_of(array), backend_of(array), target.rtol)
+    empty = Contents(digits, [], dtype_of(array), backend_of(array), tolerance(rtol, "rtol"))
+    target = options.target([empty], rtol, pointwise, max_bond, how=how)
+    target = options.for_compression(target, digits, order)._replace(tracked=is_tracked(array))
     return PatchCollection._wrap(linear.from_values(empty, array, target))
 
 

@@ -147,6 +147,7 @@ def interpolate(
         np.dtype(complex if function.is_complex else float),
         rtol=goal.rtol,
         report=report,
+        pointwise=True,
         failure=run.failure,
     )
     return PatchCollection._wrap(contents)

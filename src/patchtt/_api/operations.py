@@ -1,4 +1,4 @@
-"""Sums, products and pointwise functions, with their options spelled out."""
+"""Sums, products and element-wise functions, with their options spelled out."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -20,14 +20,15 @@ def add(
     G: PatchCollection | Train,
     *,
     rtol: float | None = None,
+    pointwise: bool | None = None,
     max_bond: Cap = "auto",
     progbar: bool = False,
     executor: Workers = None,
 ) -> PatchCollection:
     """``F + G`` with options, which are as for `contract`."""
     first, second = operand_contents([F, G])
-    rtol = max(first.rtol, second.rtol) if rtol is None else rtol
-    target = options.target(rtol, max_bond, how=options.execution(first.backend, progbar, executor))
+    how = options.execution(first.backend, progbar, executor)
+    target = options.target([first, second], rtol, pointwise, max_bond, how=how)
     return PatchCollection._wrap(linear.add(first, second, target))
 
 
@@ -36,6 +37,7 @@ def multiply(
     G: PatchCollection | Train,
     *,
     rtol: float | None = None,
+    pointwise: bool | None = None,
     max_bond: Cap = "auto",
     method: str = "auto",
     max_params: int = options.MAX_PARAMS,
@@ -53,6 +55,7 @@ def multiply(
         G,
         over=(),
         rtol=rtol,
+        pointwise=pointwise,
         max_bond=max_bond,
         method=method,
         max_params=max_params,
@@ -69,6 +72,7 @@ def contract(
     *,
     over: str | Iterable[str],
     rtol: float | None = None,
+    pointwise: bool | None = None,
     max_bond: Cap = "auto",
     method: str = "auto",
     max_params: int = options.MAX_PARAMS,
@@ -89,8 +93,10 @@ def contract(
     over : str or iterable of str
         The variables to sum.
     rtol : float, optional
-        The error, relative to the Frobenius norm of the result. By default, the looser
-        tolerance of the operands.
+        The error, relative to the result. By default, the looser tolerance of the operands.
+    pointwise : bool, optional
+        True bounds the largest error, the mean error and the Frobenius norm, and False the last
+        alone, which is quicker. By default, true if either operand is pointwise.
     max_bond : int, None or "auto"
         The cap on the bonds of a patch, which costs no accuracy; None for one train.
         ``"auto"`` splits where that saves time.
@@ -116,9 +122,9 @@ def contract(
     first, second = operand_contents([A, B])
     names = checked_names([over] if isinstance(over, str) else over, first.grid.names, "over")
     checked_names(names, second.grid.names, "over, for the second operand,")
-    rtol = max(first.rtol, second.rtol) if rtol is None else rtol
     how = options.execution(first.backend, progbar, executor, checkpoint)
-    target = options.target(rtol, max_bond, options.size_limits(max_params, max_patches), how)
+    limits = options.size_limits(max_params, max_patches)
+    target = options.target([first, second], rtol, pointwise, max_bond, limits, how)
     return PatchCollection._wrap(products.contract(first, second, names, target, method))
 
 
@@ -126,13 +132,14 @@ def elementwise(
     fn: Callable[..., Any],
     *operands: PatchCollection | Train,
     rtol: float | None = None,
+    pointwise: bool | None = None,
     max_bond: Cap = "auto",
     max_params: int = options.MAX_PARAMS,
     max_patches: int = options.MAX_PATCHES,
     progbar: bool = False,
     executor: Workers = None,
 ) -> PatchCollection:
-    """Any pointwise function of collections, by cross interpolation.
+    """Any element-wise function of collections, by cross interpolation.
 
     `fn` gets one 1-D array of values per operand, on their backend. The options are as for
     `contract`. The error is estimated from samples, as for `interpolate`.
@@ -150,9 +157,9 @@ def elementwise(
     if not operands:
         raise TypeError("elementwise needs at least one collection")
     contents = operand_contents(operands)
-    rtol = max(operand.rtol for operand in contents) if rtol is None else rtol
     how = options.execution(contents[0].backend, progbar, executor)
-    target = options.target(rtol, max_bond, options.size_limits(max_params, max_patches), how)
+    limits = options.size_limits(max_params, max_patches)
+    target = options.target(contents, rtol, pointwise, max_bond, limits, how)
     return PatchCollection._wrap(mapped(fn, contents, target))
 
 

@@ -1,14 +1,20 @@
 """Checks of the options that the entry points share."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from .._atomic import PathLike, as_path
-from .._budget.svd import ByQuimb, BySvd
+from .._budget.pivots import ByPivots
+from .._budget.quimb_methods import by_quimb
+from .._budget.svd import BySvd
 from .._budget.target import Target
-from .._budget.truncation import Truncation
 from .._checks import tolerance, whole_number
 from .._grid.digits import DigitGrid
 from .._grid.order import Cap, parse_order
+from .._patches.contents import Contents
+from .._patches.patch import any_tracked
 from .._quimb.compress import compression_methods
 from .._running.checkpoint import Checkpoint
 from .._running.refine import NO_LIMITS, SizeLimits
@@ -42,26 +48,43 @@ def execution(
     return Execution(bool(progbar), as_executor(executor, backend), records)
 
 
+def flag(pointwise: Any) -> bool:
+    if pointwise is not None and not isinstance(pointwise, bool | np.bool_):
+        raise TypeError(f"pointwise must be True, False or None, got {pointwise!r}")
+    return bool(pointwise)
+
+
 def target(
-    rtol: Any, max_bond: Any = "auto", limits: SizeLimits = NO_LIMITS, how: Execution = _HERE
+    operands: Sequence[Contents],
+    rtol: Any = None,
+    pointwise: Any = None,
+    max_bond: Any = "auto",
+    limits: SizeLimits = NO_LIMITS,
+    how: Execution = _HERE,
 ) -> Target:
-    """The default limits suit operations whose result cannot outgrow their input by much."""
-    return Target(tolerance(rtol, "rtol"), cap(max_bond), limits, execution=how)
+    """With None, the tolerance is the operands' loosest, and the result is pointwise if any is.
+
+    The default limits suit operations whose result cannot outgrow their input by much.
+    """
+    rtol = max(operand.rtol for operand in operands) if rtol is None else rtol
+    pointwise = any(operand.pointwise for operand in operands) if pointwise is None else pointwise
+    return Target(
+        tolerance(rtol, "rtol"),
+        cap(max_bond),
+        limits,
+        execution=how,
+        truncation=ByPivots() if flag(pointwise) else BySvd(),
+        tracked=any(own.backend != "numpy" and any_tracked(own.patches) for own in operands),
+    )
 
 
-def compression_target(
-    grid: DigitGrid, rtol: Any, max_bond: Any, order: Any, how: Execution
-) -> Target:
+def for_compression(plain: Target, grid: DigitGrid, order: Any, method: Any = "auto") -> Target:
     """The target of a call whose purpose is a small result."""
     steps = None if isinstance(order, str) and order == "auto" else parse_order(order, grid)
-    return target(rtol, max_bond, how=how)._replace(order=steps, compact=True)
-
-
-def truncation(method: Any) -> Truncation:
-    if method == "auto":
-        return BySvd()
-    if method not in compression_methods():
-        raise ValueError(
-            f"unknown method {method!r}: use 'auto', or one of quimb's {compression_methods()}"
-        )
-    return ByQuimb(method)
+    if method != "auto":
+        if method not in compression_methods():
+            raise ValueError(
+                f"unknown method {method!r}: use 'auto', or one of quimb's {compression_methods()}"
+            )
+        plain = plain._replace(truncation=by_quimb(method, pointwise=plain.pointwise))
+    return plain._replace(order=steps, compact=True)

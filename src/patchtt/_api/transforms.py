@@ -15,6 +15,7 @@ def fft(
     F: PatchCollection | Train,
     *names: str,
     rtol: float | None = None,
+    pointwise: bool | None = None,
     max_bond: Cap = "auto",
     progbar: bool = False,
     executor: Workers = None,
@@ -30,7 +31,7 @@ def fft(
         Each variable to transform must have a power of two as its length.
     *names : str
         The variables to transform.
-    rtol, max_bond, progbar, executor
+    rtol, pointwise, max_bond, progbar, executor
         As for `contract`.
 
     Examples
@@ -41,25 +42,27 @@ def fft(
     >>> round(abs(complex(fft(F).at(3))) / 2**30, 6)
     0.5
     """
-    return _transform(F, names, rtol, max_bond, progbar, executor, inverse=False)
+    return _transform(F, names, rtol, pointwise, max_bond, progbar, executor, inverse=False)
 
 
 def ifft(
     F: PatchCollection | Train,
     *names: str,
     rtol: float | None = None,
+    pointwise: bool | None = None,
     max_bond: Cap = "auto",
     progbar: bool = False,
     executor: Workers = None,
 ) -> PatchCollection:
     """The inverse of `fft`, with the same arguments, as `numpy.fft.ifftn`."""
-    return _transform(F, names, rtol, max_bond, progbar, executor, inverse=True)
+    return _transform(F, names, rtol, pointwise, max_bond, progbar, executor, inverse=True)
 
 
 def _transform(
     F: PatchCollection | Train,
     names: tuple[str, ...],
     rtol: Any,
+    pointwise: Any,
     max_bond: Any,
     progbar: bool,
     executor: Workers,
@@ -69,7 +72,6 @@ def _transform(
     (source,) = operand_contents([F])
     known = source.grid.names
     over = checked_names(names or known, known, "ifft" if inverse else "fft")
-    rtol = source.rtol if rtol is None else rtol
     how = options.execution(source.backend, progbar, executor)
-    target = options.target(rtol, max_bond, options.size_limits(), how)
+    target = options.target([source], rtol, pointwise, max_bond, options.size_limits(), how)
     return PatchCollection._wrap(fourier.transform(source, over, target, inverse=inverse))

@@ -7,24 +7,31 @@ truncation spends the rest.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._cross.function import Usage
-from .._grid.chain import chain_of
+from .._grid.chain import chain_of, root
 from .._grid.digits import DigitGrid
 from .._grid.order import Order, next_digits
 from .._grid.projector import Projector, split
 from .._patches.packing import pack, unpack
 from .._patches.patch import Patch
+from .._pointwise.volume import RMS
 from .._running.checkpoint import Record
 from .._running.task import Outcome, Task
-from .._train.backend import contiguous, eps_of, magnitude
-from .._train.cores import Cores, max_bond, num_params
-from .._train.rounding import NOISE_IN_EPS
+from .._train.backend import contiguous
+from .._train.cores import max_bond, num_params
+from .._train.rounding import norm
 from .greedy import by_singular_values
+from .pivots import weight_of
 from .target import Target
-from .truncation import Request, Size, Truncation
+from .truncation import Fine, Request, Size, Truncated, Truncation
 from .work import KernelFailure, Terms, Work
+
+_SIZES = ("error", "norm", "rounding", "floor")  # As a record names them.
 
 _KERNEL_SHARE = 0.35
 # What the patches may spend if there are several; the rest goes to merging them.
@@ -45,7 +52,7 @@ class Share(NamedTuple):
     #: None while one region is the whole result.
     ambient: Size | None
     #: The part of the region's allowance that is still unspent.
-    fraction: float
+    fraction: Size
 
 
 class Account(NamedTuple):
@@ -57,9 +64,12 @@ class Account(NamedTuple):
     #: The size of the fine train, or an estimate, and what the truncation discarded.
     size: Size = 0.0
     rounding: Size = 0.0
+    #: The size of the rounding errors.
+    floor: Size = 0.0
     children: Sequence[Projector] = ()
-    #: The train that the children are parts of, if they are.
+    #: The train that the children are parts of, if they are, and its noise.
     fine: Patch | None = None
+    noise: float = 0.0
     #: Whether the region was split by its estimated cost, before any kernel ran.
     planned: bool = False
     usage: Usage = Usage()
@@ -80,26 +90,55 @@ class Attempt:
         return _noting(self._try(task), usage=task.hint.work.usage())
 
     def record(self, outcome: Outcome[Share, Account]) -> Record | None:
-        account = outcome.note
+        account, zero = outcome.note, self.target.truncation.zero
         if account.planned:
             return None
+        sizes = account.error, account.size, account.rounding, account.floor
         facts = {
-            "error": account.error,
-            "norm": account.size,
-            "rounding": account.rounding,
+            **{name: np.add(zero, size).tolist() for name, size in zip(_SIZES, sizes, strict=True)},
             "children": [list(child.items()) for child in account.children],
             "params": outcome.params,
+            "noise": account.noise,
         }
         patch = outcome.patch or account.fine
         return Record(facts, pack(self.grid, [patch] if patch else []))
 
-    def replay(self, task: Task[Share], record: Record) -> Outcome[Share, Account]:
+    def replay(self, task: Task[Share], record: Record) -> Outcome[Share, Account] | None:
         facts, patch = record.facts, next(iter(unpack(self.grid, record.arrays)), None)
-        error, norm = facts["error"], facts["norm"]
+        sizes: list[Size] = [np.array(facts.get(name, 0.0))[()] for name in _SIZES]
+        error, size, rounding, floor = sizes
         regions = [Projector((tuple(d), v) for d, v in child) for child in facts["children"]]
+        if np.ndim(error) != self.target.truncation.pointwise:
+            return (
+                None
+                if np.ndim(error)
+                else self._adopt(task, patch, regions, error + rounding, size)
+            )
         if not regions:
-            return Outcome(Account(task.projector, error, norm, facts["rounding"]), patch)
-        return self._split(task, self._parts(task, regions, patch), error, norm, facts["params"])
+            return Outcome(Account(task.projector, error, size, rounding, floor), patch)
+        parts = self._parts(task, regions, patch, facts.get("noise", 0.0))
+        return _noting(self._split(task, parts, error, size, facts["params"]), floor=floor)
+
+    def _adopt(
+        self,
+        task: Task[Share],
+        patch: Patch | None,
+        regions: Sequence[Projector],
+        error: float,
+        norm: float,
+    ) -> Outcome[Share, Account] | None:
+        """Take a record in the Frobenius norm into a pointwise result, unless it lost a feature."""
+        share, truncation = task.hint, self.target.truncation
+        if regions:
+            parts = self._parts(task, regions)
+            return self._split(task, parts, truncation.zero, low_size(share.work, truncation), 0)
+        points, size = root(math.prod(self.grid.shape)), share.work.estimate(truncation)
+        size[RMS], rms = norm / points, error / points
+        mean = rms * weight_of(self.grid, task.projector)[RMS]
+        errors = np.array([share.work.largest_error(patch and patch.cores), mean, rms])
+        if (errors > self._allowance(share._replace(fraction=1.0), size))[:RMS].any():
+            return None
+        return Outcome(Account(task.projector, truncation.zero, size, errors), patch)
 
     def _try(self, task: Task[Share]) -> Outcome[Share, Account]:
         share, projector, truncation = task.hint, task.projector, self.target.truncation
@@ -108,9 +147,9 @@ class Attempt:
         order = self.target.order or Order(self.grid.sites)
         digits = next_digits(order, self.grid, projector)
         regions = split(self.grid, projector, digits) if digits else []
-
-        def for_kernel(norm: float) -> float:
-            return _KERNEL_SHARE * self._allowance(share, norm)
+        for_kernel = partial(
+            self._allowance, share._replace(fraction=_KERNEL_SHARE * share.fraction)
+        )
 
         if auto and regions and (cheaper := work.cheaper_parts(regions, for_kernel)):
             outcome = self._split(task, *cheaper, low_size(work, truncation), 0)
@@ -121,71 +160,79 @@ class Attempt:
         if fine is None:
             if not regions:
                 raise KernelFailure("the operands' bonds are too large. Compress them first.")
-            parts, norm = self._parts(task, regions, None), low_size(work, truncation)
-            return self._split(task, parts, 0.0, norm, int(min(cap, _LARGE_BOND)) ** 2)
-        if fine.cores:
-            own = for_kernel(magnitude(fine.cores[-1]))
-            if fine.error > 2 * own + len(fine.cores) * self._noise(work, fine.cores):
-                # The kernel took the norm to be far higher than it is.
-                fine = work.approximate(Request(truncation, lambda _: own, math.inf)) or fine
-        if fine.cores is None:
-            return Outcome(Account(projector, fine.error))
-
-        norm, noise = magnitude(fine.cores[-1]), self._noise(work, fine.cores)
-        allowed = max(self._allowance(share, norm - fine.error) - fine.error, 0.0)
-        whole = Patch(projector, fine.cores)
-        rounded = truncation.truncate(self.grid, whole, lambda _: allowed, lambda _: noise)
-        account = Account(projector, fine.error, norm, rounded.error)
-        if rounded.cores is None:
+            parts, size = self._parts(task, regions), low_size(work, truncation)
+            return self._split(task, parts, 0.0, size, int(min(cap, _LARGE_BOND)) ** 2)
+        rounded = self._truncate(task, fine)
+        own = for_kernel(rounded.size)
+        if fine.cores and np.any(fine.error > 2 * own + len(fine.cores) * rounded.floor):
+            # The kernel took the result to be far larger than it is.
+            fine = work.approximate(Request(truncation, lambda _: own, math.inf)) or fine
+            rounded = self._truncate(task, fine)
+        account = Account(projector, fine.error, rounded.size, rounded.error, rounded.floor)
+        if fine.cores is None or rounded.cores is None:
             return Outcome(account)
-        bond = max_bond(rounded.cores)
+
+        bond, params = max_bond(rounded.cores), num_params(rounded.cores)
         if bond > cap or (auto and self.target.compact and bond > SMALL_BOND):
             if order.greedy:
-                chain, each = chain_of(self.grid, projector), allowed / math.sqrt(len(fine.cores))
-                digits = by_singular_values(chain, rounded.cores, max(each, noise))
+                error = np.min(np.maximum(rounded.error, rounded.floor) / rounded.size)
+                each = error * norm(rounded.cores) / math.sqrt(len(fine.cores))
+                digits = by_singular_values(chain_of(self.grid, projector), rounded.cores, each)
                 regions = split(self.grid, projector, digits)
             # The children start from the fine train, so that no product is computed twice.
             whole = Patch(projector, [contiguous(core) for core in fine.cores])
-            parts = self._parts(task, regions, whole)
-            outcome = self._split(task, parts, fine.error, norm, num_params(rounded.cores) // 4)
-            if bond > cap or self._size(outcome) < num_params(rounded.cores):
-                return _noting(outcome, fine=whole)
+            noise = 0.0 if truncation.pointwise else rounded.floor / math.sqrt(len(fine.cores))
+            parts = self._parts(task, regions, whole, noise)
+            outcome = self._split(task, parts, fine.error, rounded.size, params // 4)
+            if bond > cap or self._size(outcome) < params:
+                return _noting(outcome, fine=whole, noise=noise, floor=rounded.floor)
         return Outcome(account, patch=Patch(projector, rounded.cores))
 
+    def _truncate(self, task: Task[Share], fine: Fine) -> Truncated:
+        """Spend what the kernel left of the allowance."""
+        if fine.cores is None:
+            return Truncated(None, 0.0, 0.0, fine.floor)
+
+        def left(size: Size) -> Size:
+            return np.maximum(self._allowance(task.hint, size - fine.error) - fine.error, 0.0)
+
+        patch = Patch(task.projector, fine.cores)
+        result = self.target.truncation.truncate(self.grid, patch, left, fine.noise)
+        return result._replace(floor=np.maximum(result.floor, fine.floor))
+
     def _parts(
-        self, task: Task[Share], regions: Sequence[Projector], fine: Patch | None
+        self,
+        task: Task[Share],
+        regions: Sequence[Projector],
+        fine: Patch | None = None,
+        noise: float = 0.0,
     ) -> list[Work]:
         """The work of the children: parts of the task's, or of its fine train."""
-        work = task.hint.work
-        if fine:
-            work = Terms(self.grid, task.projector, [fine], self._noise(work, fine.cores))
+        work = Terms(self.grid, task.projector, [fine], noise) if fine else task.hint.work
         return [part for region in regions if (part := work.restricted(region))]
 
-    def _allowance(self, share: Share, norm: float) -> float:
+    def _allowance(self, share: Share, size: Size) -> Size:
+        truncation, size = self.target.truncation, np.maximum(size, 0.0)
         if share.ambient is not None:
-            truncation = self.target.truncation
-            norm = truncation.together([norm, share.ambient]) / truncation.growth(2)
-        return share.fraction * self.target.rtol * max(norm, 0.0)
-
-    @staticmethod
-    def _noise(work: Work, cores: Cores) -> float:
-        norm = magnitude(cores[-1])
-        return max(work.noise(norm), NOISE_IN_EPS * eps_of(cores[-1]) * norm)
+            size = truncation.together([size, share.ambient]) / truncation.growth(2)
+        return share.fraction * self.target.rtol * truncation.slack * size
 
     def _split(
-        self, task: Task[Share], parts: Sequence[Work], error: float, norm: float, params: int
+        self, task: Task[Share], parts: Sequence[Work], error: Size, size: Size, params: int
     ) -> Outcome[Share, Account]:
         """Hand the parts what is left of the allowance after `error`."""
         share = task.hint
-        ambient = norm if share.ambient is None else share.ambient
+        ambient = size if share.ambient is None else share.ambient
         ambient = ambient / self.target.truncation.growth(len(parts) or 1)
-        allowance = self._allowance(share, norm)
-        fraction = share.fraction * max(1 - error / allowance if allowance else 1.0, 0.1)
+        allowance = self._allowance(share, size)
+        fraction = share.fraction * np.maximum(
+            1 - error / np.where(allowance > 0, allowance, math.inf), 0.1
+        )
         if share.ambient is None:
-            fraction *= self.patch_share
+            fraction = fraction * self.patch_share
         children = [Task(part.projector, Share(part, ambient, fraction)) for part in parts]
         regions = [part.projector for part in parts]
-        account = Account(task.projector, error, norm if parts else 0.0, children=regions)
+        account = Account(task.projector, error, size if parts else 0.0, children=regions)
         return Outcome(account, children=children, params=params if children else 0)
 
     def _size(self, outcome: Outcome[Share, Account]) -> int:
@@ -200,5 +247,5 @@ def _noting(outcome: Outcome[Share, Account], **changes: Any) -> Outcome[Share, 
 
 
 def low_size(work: Work, truncation: Truncation) -> Size:
-    """Half an estimate, since one that is too high would spend too much."""
-    return work.estimate_norm() / 2
+    """Half of what is only estimated, since a size that is too high would spend too much."""
+    return work.estimate(truncation) / ((1, 2, 2) if truncation.pointwise else 2)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from .._grid.digits import DigitGrid
 from .._grid.projector import Branch, Projector, Tree, build_tree, common, narrowed
 from .._patches.norms import gross_norm
@@ -67,7 +69,7 @@ def merge(
             return _Subtree(best, None, height, count)
         # What a subtree may have spent grows towards the root, so that each level gets a share.
         limit = allowed if count == leaves else inner * height / (height + 1)
-        left = max(limit * truncation.growth(count / leaves) - parts.error, 0.0)
+        left = np.maximum(limit * truncation.growth(count / leaves) - parts.error, 0.0)
         added = _add(grid, parts.patches, left, truncation)
         whole = Merged(added.patches, parts.error + added.error)
         if _bond(whole) > rule.cap:
@@ -119,7 +121,14 @@ def _add(
         return Merged([], spent)
     projector = common([patch.projector for patch in patches])
     cores = add([widen(grid, patch, projector).cores for patch in patches])
-    noise = NOISE_IN_EPS * eps_of(cores[0]) * gross_norm(patches)
-    whole, left = Patch(projector, truncation.gauged(cores)), max(allowed - spent, 0.0)
-    rounded = truncation.truncate(grid, whole, lambda _: left, lambda _: noise)
+    noise = noise_of_sum(patches, truncation)
+    whole, left = Patch(projector, truncation.gauged(cores)), np.maximum(allowed - spent, 0.0)
+    rounded = truncation.truncate(grid, whole, lambda _: left, noise)
     return Merged([Patch(projector, rounded.cores)] if rounded.cores else [], spent + rounded.error)
+
+
+def noise_of_sum(terms: Sequence[Patch], truncation: Truncation) -> float:
+    """The rounding error that terms bring into their sum. Pivoting sees that for itself."""
+    if truncation.pointwise or len(terms) < 2:
+        return 0.0
+    return NOISE_IN_EPS * eps_of(terms[0].cores[0]) * gross_norm(terms)

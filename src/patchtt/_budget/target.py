@@ -23,11 +23,17 @@ class Target(NamedTuple):
     compact: bool = False
     execution: Execution = Execution()
     truncation: Truncation = BySvd()
+    #: Whether a gradient may be taken through the operation.
+    tracked: bool = False
+
+    @property
+    def pointwise(self) -> bool:
+        return self.truncation.pointwise
 
 
 class Result(NamedTuple):
-    patches: list[Patch]
-    #: Relative to the norm of the result.
+    patches: Sequence[Patch]
+    #: The worst of the bounds that apply, as an rtol.
     error: float
     failure: str | None = None
     #: Of each attempt.

@@ -6,7 +6,10 @@ bounds, and the second spares small regions needless accuracy. What is left goes
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
 
 from .._grid.digits import DigitGrid
 from .._grid.projector import Projector
@@ -15,6 +18,7 @@ from .._running.refine import TooLarge, refine
 from .._running.schedule import Execution
 from .._running.task import Outcome, Task
 from .attempt import SMALL_BOND, Account, Attempt, Share, low_size
+from .gradient import with_gradient
 from .merge import MergeRule, merge
 from .target import Result, Target
 from .truncation import Size, Truncation
@@ -28,6 +32,12 @@ _RESERVE = 0.01
 
 def approximate(grid: DigitGrid, works: Sequence[Work], target: Target) -> Result:
     """Patches for the work on some disjoint regions."""
+    if target.tracked:
+        return with_gradient(grid, works, target, partial(_within_budget, grid, works))
+    return _within_budget(grid, works, target)
+
+
+def _within_budget(grid: DigitGrid, works: Sequence[Work], target: Target) -> Result:
     total = _low_size(works, target.truncation) if len(works) > 1 else None
     result, size = _run(grid, works, target, total)
     if result.error > target.rtol and not result.failure and size is not None:
@@ -73,28 +83,30 @@ def _run(
     if failure:
         return Result(patches, math.inf, failure, usages), None
 
-    def spent(projectors: Sequence[Projector], *, rounding: bool) -> Size:
-        own = (accounts[projector] for projector in projectors)
-        return truncation.together(
-            a.error + rounding * a.rounding + spent(a.children, rounding=rounding) for a in own
-        )
+    def summed(part: Callable[[Account], Size], regions: Sequence[Projector]) -> Size:
+        own = (accounts[region] for region in regions)
+        return truncation.together(part(a) + summed(part, a.children) for a in own)
 
     regions = [work.projector for work in works]
-    error = spent(regions, rounding=True)
-    norm = truncation.together(a.size for a in accounts.values() if not a.children)
-    norm -= spent(regions, rounding=False)
+    error = summed(lambda a: a.error + a.rounding, regions)
+    size = truncation.together(a.size for a in accounts.values() if not a.children)
+    size = np.maximum(size - summed(lambda a: a.error, regions), 0.0)
     rule = _merge_rule(target)
     if len(patches) > 1 and rule is not None:
-        left = max(target.rtol * norm - error, 0.0)
+        left = np.maximum(target.rtol * truncation.slack * size - error, 0.0)
         patches, more = merge(grid, patches, left, rule, truncation)
-        error += more
+        error = error + more
+    if not patches:  # It is zero, or has sunk below its rounding errors, or rtol let all of it go.
+        return Result([], float(np.any(error)), None, usages), None
+    floor = truncation.together(account.floor for account in accounts.values())
     assumed = truncation.together(ambients) if total is None else total
-    # With nothing left, the result cancelled, unless rtol allowed all of it to go.
-    relative = error / max(norm, error) if error and (patches or target.rtol >= 1) else 0.0
-    return Result(patches, relative, None, usages), norm if assumed > norm and patches else None
+    result = Result(patches, truncation.relative(np.maximum(error, floor), size), None, usages)
+    return result, size if np.any(assumed > size) else None
 
 
 def _merge_rule(target: Target) -> MergeRule | None:
+    if target.tracked:  # Each patch has to stay within the region of one piece of work.
+        return None
     if target.max_bond is None:
         return MergeRule()
     if target.order is not None:  # Every split was needed, or paid.

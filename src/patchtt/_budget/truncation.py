@@ -4,8 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeAlias
 
-from .._grid.chain import Chain
+import numpy as np
+
 from .._grid.digits import DigitGrid
+from .._grid.projector import Projector
 from .._patches.patch import Patch
 from .._train.backend import Array
 from .._train.cores import Cores
@@ -23,21 +25,30 @@ class Fine(NamedTuple):
     #: In the gauge that the truncation starts from. None if the work is zero.
     cores: list[Array] | None
     error: Size
+    #: The Frobenius norm of rounding errors that came from terms larger than the result.
+    noise: float = 0.0
+    #: The size of the kernel's own rounding errors, if it knows that.
+    floor: Size = 0.0
 
 
 class Truncated(NamedTuple):
     #: None if nothing is left of the train.
     cores: list[Array] | None
     error: Size
-    #: The size of the train before.
+    #: The size of the train before, and that of its rounding errors.
     size: Size
+    floor: Size
 
 
 class Truncation(ABC):
     """One replaceable piece of every operation: the norms of its error, and how it is spent."""
 
+    #: Whether it bounds the error at every point.
+    pointwise: bool
     #: The size of nothing.
     zero: Size
+    #: The relative error in each norm that counts as an rtol of 1.
+    slack: Size
 
     @abstractmethod
     def together(self, sizes: Iterable[Size]) -> Size:
@@ -48,20 +59,29 @@ class Truncation(ABC):
         """How many times larger so many disjoint regions of one size are than each."""
 
     @abstractmethod
+    def size_of(self, grid: DigitGrid, patch: Patch) -> Size: ...
+
+    @abstractmethod
     def gauged(self, cores: Cores) -> list[Array]:
         """The same train in the form that `truncate` takes."""
 
     @abstractmethod
     def truncate(
-        self, grid: DigitGrid, patch: Patch, allowed: Allowance, noise: Callable[[Size], Size]
+        self, grid: DigitGrid, patch: Patch, allowed: Allowance, noise: float
     ) -> Truncated:
-        """Lower the bonds of a gauged patch. `noise` gives its rounding error from its size."""
+        """Lower the bonds of a gauged patch, whose `noise` is as that of a `Fine`."""
 
     @abstractmethod
     def decompose(
-        self, chain: Chain, values: Array, allowed: Allowance, noise: Size, cap: float
+        self, grid: DigitGrid, region: Projector, values: Array, request: "Request", noise: float
     ) -> Fine | None:
         """A gauged train from all its values; None as soon as a bond passes the cap."""
+
+    def relative(self, error: Size, size: Size) -> float:
+        """The worst of the errors, as an rtol. It is 1 if no digit is left."""
+        errors = np.atleast_1d(error)
+        larger = np.maximum(self.slack * size, errors)
+        return float((errors / np.where(larger > 0, larger, 1)).max())
 
 
 class Request(NamedTuple):

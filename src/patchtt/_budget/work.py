@@ -1,9 +1,10 @@
 """What an operation has to compute on one region, and the simplest cases: sums and arrays."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 from .._cross.function import Usage
 from .._grid.chain import chain_of
@@ -11,17 +12,32 @@ from .._grid.digits import DigitGrid
 from .._grid.projector import Projector, compatible
 from .._patches.norms import gross_norm
 from .._patches.patch import Patch, restrict, widen
-from .._train.backend import Array, eps_of, magnitude
-from .._train.cores import add
-from .._train.rounding import NOISE_IN_EPS, norm
-from .merge import MergeRule, merge
-from .truncation import Fine, Request
+from .._pointwise.sampled import rough_sizes
+from .._pointwise.source import Train, in_double
+from .._pointwise.volume import sizes_of
+from .._train.backend import Array, magnitude
+from .._train.cores import Cores, add, verbatim
+from .._train.pair import Pair, as_pair
+from .._train.rounding import norm
+from .merge import MergeRule, merge, noise_of_sum
+from .pivots import weight_of
+from .svd import BySvd
+from .truncation import Allowance, Fine, Request, Size, Truncation
 
 _FEW_TERMS = 4  # Are added with their bonds side by side.
+#: A train that nothing has truncated may have so many entries, unless it is a sum.
+MOST_UNTRUNCATED = 2**24
 
 
 class KernelFailure(Exception):
     """A kernel cannot meet its allowance; the message says what to try."""
+
+
+class Formula(NamedTuple):
+    """A result at each point, as a function of the values of some implicit trains."""
+
+    pairs: Sequence[Pair]
+    function: Callable[..., Array] = lambda *terms: sum(terms)
 
 
 class Work(ABC):
@@ -30,20 +46,16 @@ class Work(ABC):
     projector: Projector
 
     @abstractmethod
-    def estimate_norm(self) -> float:
-        """The Frobenius norm of the exact result, to within a small factor."""
+    def estimate(self, truncation: Truncation) -> Size:
+        """The size of the exact result, to within a small factor."""
 
     def usage(self) -> Usage:
         """The calls so far of the user's function, if the work has one."""
         return Usage()
 
     def rough_size(self) -> float | None:
-        """A number that ranks regions by their norm, if one is far cheaper than `estimate_norm`."""
+        """A number that ranks regions by their norm, if one is far cheaper than `estimate`."""
         return None
-
-    @abstractmethod
-    def noise(self, norm: float) -> float:
-        """The operands' rounding error in a result of about this norm."""
 
     @abstractmethod
     def approximate(self, request: Request) -> Fine | None:
@@ -53,14 +65,25 @@ class Work(ABC):
         """
 
     @abstractmethod
+    def untruncated(self) -> Cores | None:
+        """The exact result, by steps that a gradient can pass; None if it is too large."""
+
+    @abstractmethod
+    def formula(self) -> Formula: ...
+
+    @abstractmethod
     def restricted(self, projector: Projector) -> Self | None:
         """The work on a part of the region; None if it is zero."""
 
     def cheaper_parts(
-        self, projectors: Sequence[Projector], allowed: Callable[[float], float]
+        self, projectors: Sequence[Projector], allowed: Allowance
     ) -> tuple[list[Self], float] | None:
         """The work on each part, and its error, if together they cost less than the whole."""
         return None
+
+    def largest_error(self, cores: Cores | None) -> float:
+        """Of a train for the region that was made in the Frobenius norm, if the work can tell."""
+        return math.inf
 
 
 @dataclass(frozen=True)
@@ -70,31 +93,45 @@ class Terms(Work):
     grid: DigitGrid
     projector: Projector
     patches: Sequence[Patch]
-    #: The noise, if the terms come from larger operands.
-    least_noise: float = 0.0
+    #: As that of a `Fine`.
+    noise: float = 0.0
 
-    def estimate_norm(self) -> float:
-        if 1 < len(self.patches) <= _FEW_TERMS and self._covering():
-            return norm(add([patch.cores for patch in self.patches]))
-        return gross_norm(self.patches)
+    def estimate(self, truncation: Truncation) -> Size:
+        few = len(self.patches) <= _FEW_TERMS and self._covering()
+        if not truncation.pointwise:
+            return (
+                norm(self.untruncated())
+                if few and len(self.patches) > 1
+                else gross_norm(self.patches)
+            )
+        return truncation.together(
+            weight_of(self.grid, region) * rough_sizes(Train(in_double(cores)))
+            for region, cores in (
+                [Patch(self.projector, self.untruncated())] if few else self.patches
+            )
+        )
 
     def _covering(self) -> bool:
         return all(len(patch.projector) == len(self.projector) for patch in self.patches)
 
-    def noise(self, norm: float) -> float:
-        gross = gross_norm(self.patches) if len(self.patches) > 1 else 0.0
-        return max(self.least_noise, NOISE_IN_EPS * eps_of(self.patches[0].cores[0]) * gross)
-
     def approximate(self, request: Request) -> Fine | None:
-        (truncation, allowed, cap), patches, error = request, self.patches, 0.0
+        (truncation, allowed, cap), patches, error = request, self.patches, request.truncation.zero
+        noise = max(self.noise, noise_of_sum(patches, truncation))
         if len(patches) > _FEW_TERMS or not self._covering():
             # Terms that overlap may cancel, and then no budget is known before they are added.
-            budget = 0.0 if self._covering() else allowed(self.estimate_norm())
+            budget = 0.0 if self._covering() else allowed(self.estimate(truncation))
             patches, error = merge(self.grid, patches, budget, MergeRule(cap=cap), truncation)
             if len(patches) != 1:
                 return None if patches else Fine(None, error)
-        trains = [widen(self.grid, patch, self.projector).cores for patch in patches]
-        return Fine(truncation.gauged(add(trains)), error)
+            if truncation.pointwise and self._covering():  # What cancelled no longer shows.
+                noise = max(noise, noise_of_sum(self.patches, BySvd()))
+        return Fine(truncation.gauged(replace(self, patches=patches).untruncated()), error, noise)
+
+    def untruncated(self) -> Cores:
+        return add([widen(self.grid, patch, self.projector).cores for patch in self.patches])
+
+    def formula(self) -> Formula:
+        return Formula([as_pair(widen(self.grid, p, self.projector).cores) for p in self.patches])
 
     def restricted(self, projector: Projector) -> Self | None:
         inside = (patch for patch in self.patches if compatible(patch.projector, projector))
@@ -109,17 +146,24 @@ class Values(Work):
     grid: DigitGrid
     projector: Projector
     values: Array
-    least_noise: float = 0.0
+    #: As that of a `Fine`.
+    noise: float = 0.0
 
-    def estimate_norm(self) -> float:
-        return magnitude(self.values)
-
-    def noise(self, norm: float) -> float:
-        return self.least_noise
+    def estimate(self, truncation: Truncation) -> Size:
+        if not truncation.pointwise:
+            return magnitude(self.values)
+        return weight_of(self.grid, self.projector) * sizes_of(in_double([self.values])[0])
 
     def approximate(self, request: Request) -> Fine | None:
-        chain, (truncation, allowed, cap) = chain_of(self.grid, self.projector), request
-        return truncation.decompose(chain, self.values, allowed, self.least_noise, cap)
+        return request.truncation.decompose(
+            self.grid, self.projector, self.values, request, self.noise
+        )
+
+    def untruncated(self) -> Cores:
+        return verbatim(self.values, chain_of(self.grid, self.projector).dims)
+
+    def formula(self) -> Formula:
+        return Formula([as_pair(self.untruncated())])
 
     def restricted(self, projector: Projector) -> Self:
         values, before = self.values, 1

@@ -1,15 +1,13 @@
 """The user's function, made to return one float64 or complex128 value per point."""
 
 import copy
-import inspect
-import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._errors import warn
 from .memory import Memory
 
 # What code written for one point raises when it is handed arrays.
@@ -145,10 +143,10 @@ class Function:
     def _warn(self, cause: str) -> None:
         if not self._warned:
             self._warned = True
-            warnings.warn(
+            warn(
                 f"{cause}, so it is called point by point, which is slow. "
                 "Write it with element-wise numpy functions, and numpy.where in place of `if`.",
-                stacklevel=_depth_of_caller(),
+                UserWarning,
             )
 
 
@@ -168,12 +166,3 @@ def _from_objects(values: NDArray[Any]) -> NDArray[Any]:
     except (TypeError, ValueError):
         raise TypeError(f"f must return numbers, got {values.flat[0]!r}") from None
     return numbers if numbers.imag.any() else numbers.real
-
-
-def _depth_of_caller() -> int:
-    """The `stacklevel` that points a warning at the first frame outside this package."""
-    package = str(Path(__file__).parents[1])
-    frame, depth = inspect.currentframe(), 0
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
-    return depth

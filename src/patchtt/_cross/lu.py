@@ -50,7 +50,7 @@ class RowBasis(NamedTuple):
         if rank == len(self.lower):
             return np.eye(rank, dtype=self.lower.dtype)[np.argsort(self.rows)]
         lower = self.lower + self._refit() if rank >= _REFIT_RANK else self.lower
-        return lower @ _invert_unit_lower(self.lower[self.rows])
+        return lower @ invert_unit_lower(self.lower[self.rows])
 
     def _refit(self) -> NDArray[Any]:
         """The change of `lower` that fits all columns by least squares, not only the pivots'.
@@ -73,16 +73,33 @@ def row_basis(block: NDArray[Any], threshold: Threshold, max_rank: int) -> RowBa
 
     `block` is a finite float64 or complex128 matrix. It is not changed.
     """
+    basis, complete = _pivoted(block, threshold, max_rank)
+    return basis if complete or max_rank >= min(block.shape) else None
+
+
+def _pivoted(block: NDArray[Any], threshold: Threshold, max_rank: int) -> tuple[RowBasis, bool]:
+    """The `rest` of the result is padded, and multiplied by ``unit_for(threshold.scale)``."""
     height, width = block.shape
     room = min(height, width, max_rank)
     rest = np.zeros((height, width + -width % (_PADDING * 8 // block.itemsize)), block.dtype)
-    unit = math.ldexp(1.0, -max(math.frexp(threshold.scale)[1], -1000))  # Changes no digit.
+    unit = unit_for(threshold.scale)
     np.multiply(block, unit, out=rest[:, :width])
     low, high = min(threshold.low * unit, 2.0), min(threshold.high * unit, 1e100)
     scaled = Threshold(low, high, threshold.ramp, 1.0)
     by_panels = rest.nbytes > _CACHE_BYTES and room > _PANEL
-    basis, complete = (_by_panels if by_panels else _in_place)(rest, scaled, room)
-    return basis if complete or room == min(height, width) else None
+    return (_by_panels if by_panels else _in_place)(rest, scaled, room)
+
+
+def unit_for(scale: float) -> float:
+    """A factor that brings entries of this size near 1, and changes no digit."""
+    return math.ldexp(1.0, -max(math.frexp(scale)[1], -1000))
+
+
+def leading_basis(block: NDArray[Any], rtol: float, count: int, atol: float = 0.0) -> RowBasis:
+    """The first `count` pivots, or those above the tolerance if they are fewer."""
+    scale = float(abs(block).max())
+    level = max(rtol * scale, atol)
+    return _pivoted(block, Threshold(level, level, 1, scale), count)[0]
 
 
 def full_basis(block: NDArray[Any], threshold: Threshold) -> RowBasis:
@@ -120,7 +137,7 @@ def _by_panels(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[Row
             break
         rows, upper = rows[panel.rows], panel.rest[panel.rows]
         pivots = upper[np.arange(len(rows)), panel.columns]
-        inverse = _invert_unit_lower((upper[:, panel.columns] / pivots[:, None]).T.copy()).T
+        inverse = invert_unit_lower((upper[:, panel.columns] / pivots[:, None]).T.copy()).T
         lower = rest[:, panel.columns] @ (inverse / pivots)
         # The sketch can hide a row far longer than a pivot's. The panel then ends before that one.
         count = int(np.argmax(np.append(abs(lower).max(axis=0) > 2 * math.sqrt(width), True)))
@@ -240,7 +257,7 @@ def _choose_pivot(
 
 
 @kernel
-def _invert_unit_lower(triangle: NDArray[Any]) -> NDArray[Any]:
+def invert_unit_lower(triangle: NDArray[Any]) -> NDArray[Any]:
     inverse = np.zeros(triangle.shape, triangle.dtype)
     for i in range(len(triangle)):
         inverse[i, i] = 1.0

@@ -14,13 +14,15 @@ from numpy.typing import NDArray
 from .._atomic import replacing
 from .._checks import tolerance, whole_number
 from .._grid.description import describe, grid_from
+from .._grid.digits import DigitGrid
+from .._grid.variable import Interval
 from .._patches.contents import Contents, check_disjoint
 from .._patches.form import Form
 from .._patches.packing import NAMES, pack, unpack
 from .._patches.report import Report
 from . import hdf5
 
-FORMAT, VERSION = "patchtt", 1
+FORMAT, VERSION = "patchtt", 2
 # From this version on, HDF5 has checksums on its own structure.
 _LIBRARY = ("v110", "v110")
 
@@ -41,6 +43,7 @@ def _header(source: Contents) -> dict[str, Any]:
         "grid": describe(source.grid),
         "dtype": source.dtype.name,
         "rtol": source.rtol,
+        "pointwise": source.pointwise,
         "report": {**asdict(source.report), "error": float(error) if error < math.inf else None},
         "quimb": {**asdict(form), "rows": None if form.rows is None else sorted(form.rows)},
     }
@@ -48,7 +51,7 @@ def _header(source: Contents) -> dict[str, Any]:
 
 def read(path: Path) -> Contents:
     with hdf5.reading(path) as file:
-        _check_format(file)
+        version = _checked_version(file)
         header = json.loads(_checked(file, "header").tobytes())
         grid, arrays = grid_from(header["grid"]), {name: _checked(file, name) for name in NAMES}
         types = [arrays[name].dtype.name for name in NAMES]
@@ -61,12 +64,13 @@ def read(path: Path) -> Contents:
             rtol=tolerance(header["rtol"], "rtol"),
             form=_form(header["quimb"]),
             report=_report(header["report"]),
+            pointwise=_pointwise(header, grid, version),
         )
         check_disjoint(contents)
         return contents
 
 
-def _check_format(file: Any) -> None:
+def _checked_version(file: Any) -> int:
     if "format" not in file.attrs or hdf5.text(file.attrs["format"]) != FORMAT:
         raise ValueError("it was not saved by patchtt; load_itensors reads the files of ITensors")
     version = whole_number(file.attrs["version"], "the format version", 1)
@@ -74,6 +78,16 @@ def _check_format(file: Any) -> None:
         raise ValueError(
             f"its format version {version} is newer than this release's, {VERSION}: upgrade patchtt"
         )
+    return version
+
+
+def _pointwise(header: Any, grid: DigitGrid, version: int) -> bool:
+    if version == 1:  # It has no flag, but functions show by their intervals or their samples.
+        intervals = (isinstance(variable, Interval) for variable in grid.variables.values())
+        return any(intervals) or header["report"]["evaluations"] > 0
+    if not isinstance(header["pointwise"], bool):
+        raise ValueError(f"pointwise cannot be {header['pointwise']!r}")
+    return header["pointwise"]
 
 
 def _checked(file: Any, name: str) -> NDArray[Any]:

@@ -40,6 +40,9 @@ def _variable(entry: Any) -> Variable:
     name, radices = entry["name"], tuple(whole_number(r, "a radix", 1) for r in entry["radices"])
     if not isinstance(name, str) or not radices:
         raise ValueError(f"the variable {name!r} needs a name and a digit")
+    if unknown := sorted(set(entry) - {"name", "radices", "start", "step", "lower", "upper"}):
+        # Another kind of axis is told by keys of its own, so that it is never read as one of these.
+        raise ValueError(f"{name!r} has a newer kind of axis, with {unknown}: upgrade patchtt")
     if "start" in entry:
         axis = range(entry["start"], 0, entry["step"])  # Checks both.
         return Integers(name, radices, axis.start, axis.step)

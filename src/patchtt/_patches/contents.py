@@ -10,11 +10,12 @@ import numpy as np
 from .._grid.codes import Codes
 from .._grid.digits import DigitGrid
 from .._grid.projector import Tree, build_tree, regions
-from .._train.backend import Array, cast, constant, to_backend
+from .._train.backend import Array, cast, constant, known_values, to_backend
 from . import values
 from .form import Form
 from .patch import Patch
 from .report import Report
+from .scale import balanced
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +30,12 @@ class Contents:
     rtol: float = 0.0
     form: Form = field(default_factory=Form)
     report: Report = field(default_factory=Report)
+    #: Whether operations bound the error at every point, and not only in the Frobenius norm.
+    pointwise: bool = False
     #: Why the patches are only a partial result, if they are.
     failure: str | None = None
+    #: Why the operation that made them was far less accurate than asked, until the user is told.
+    doubt: str | None = None
 
     def __post_init__(self) -> None:
         patches = tuple(
@@ -42,6 +47,15 @@ class Contents:
     @cached_property
     def tree(self) -> Tree:
         return build_tree(self.grid, [patch.projector for patch in self.patches])
+
+    @cached_property
+    def _even(self) -> bool:
+        return all(a is b for a, b in zip(balanced(self.patches), self.patches, strict=True))
+
+    @property
+    def readable(self) -> Sequence[Patch]:
+        """The patches in a form whose values can be multiplied out from either end."""
+        return self.patches if self._even else balanced(self.patches)
 
     def array(self, entries: Any) -> Array:
         """Numpy values as an array like the cores."""
@@ -64,5 +78,20 @@ def exact(source: Contents, patches: Sequence[Patch], **changes: Any) -> Content
 
 
 def values_at(source: Contents, codes: Codes, shape: tuple[int, ...]) -> Array:
-    flat = values.values_at(source.grid, source.patches, source.tree, codes, source.array([0]))
-    return flat.reshape(shape)[()]
+    with np.errstate(over="ignore", invalid="ignore"):
+        flat = values.values_at(source.grid, source.readable, source.tree, codes, source.array([0]))
+    return _in_range(flat).reshape(shape)[()]
+
+
+def dense_values(source: Contents) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return _in_range(values.to_dense(source.grid, source.readable, source.array([0])))
+
+
+def _in_range(array: Array) -> Array:
+    known = known_values(array)
+    if known is not None and not np.isfinite(known).all():
+        raise OverflowError(
+            f"the values are too large for {known.dtype}: normalize() works at any scale"
+        )
+    return array

@@ -1,6 +1,6 @@
 """A patch, and the exact ways to shrink or widen its region."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from .._grid.chain import Chain, chain_of
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .._grid.projector import Projector, narrowed
-from .._train.backend import Array, constant
+from .._train.backend import Array, constant, is_tracked
 from .._train.cores import Cores, absorb
 
 
@@ -29,13 +29,13 @@ def restrict(grid: DigitGrid, patch: Patch, more: Mapping[Digit, int]) -> Patch:
     new = {d: v for d, v in more.items() if d not in patch.projector and d[0] in grid.variables}
     if not new:
         return patch
-    cores = remove_digits(
+    cores, kept = remove_digits(
         chain_of(grid, patch.projector),
         patch.cores,
         new,
         lambda core, axis, digit: core[(slice(None),) * axis + (new[digit],)],
     )
-    return Patch(narrowed(patch.projector, new), cores)
+    return Patch(narrowed(patch.projector, new), absorb(cores, kept))
 
 
 def remove_digits(
@@ -43,8 +43,8 @@ def remove_digits(
     cores: Cores,
     digits: Collection[Digit],
     remove: Callable[[Array, int, Digit], Array],
-) -> Cores:
-    """Drop the axes of some digits with ``remove(core, axis, digit)``, and sites left empty."""
+) -> tuple[list[Array], list[bool]]:
+    """Drop some digits with ``remove(core, axis, digit)``, and say which sites keep one."""
     reduced = []
     for core, held in zip(cores, chain.digits, strict=True):
         if any(digit in digits for digit in held):
@@ -55,7 +55,7 @@ def remove_digits(
                     core = remove(core, axis, held[axis - 1])
             core = core.reshape(left, -1, right)
         reduced.append(core)
-    return absorb(reduced, [any(digit not in digits for digit in held) for held in chain.digits])
+    return reduced, [any(digit not in digits for digit in held) for held in chain.digits]
 
 
 def widen(
@@ -97,3 +97,8 @@ def _insert_digits(
     left, _, right = core.shape
     shape = (grid.radix(digit) if digit in held else 1 for digit in digits)
     return (core.reshape(left, *shape, right) * mask).reshape(left, -1, right)
+
+
+def any_tracked(patches: Iterable[Patch]) -> bool:
+    """Whether a gradient may be taken through some core."""
+    return any(is_tracked(core) for patch in patches for core in patch.cores)

@@ -13,8 +13,9 @@ from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .._grid.projector import Branch, Projector, Tree, without
 from .._train.backend import Array, concatenate, dtype_of, transpose
-from .._train.cores import halves
+from .._train.cores import absorb, halves
 from .._train.evaluate import evaluate
+from .._train.scale import evened, looks_even, reach_of, scale_of
 from .patch import Patch, remove_digits
 
 _CHUNK = 2**16
@@ -109,14 +110,25 @@ def reorder_digits(
     return transpose(values.reshape(shape or [1]), order or [0]).reshape(-1)
 
 
-def sum_over(grid: DigitGrid, patch: Patch, names: Collection[str], *, mean: bool) -> Patch:
-    """A patch summed or averaged over some variables, as a patch on the grid without them."""
+def sum_over(
+    grid: DigitGrid, patch: Patch, names: Collection[str], *, mean: bool
+) -> tuple[Patch, int]:
+    """A patch summed or averaged over some variables, as a patch on the grid without them.
+
+    It has yet to be multiplied by 2 to the exponent that comes with it.
+    """
 
     def reduce(core: Array, axis: int, digit: Digit) -> Array:
         return core.mean(axis) if mean else core.sum(axis)
 
     digits = {digit for site in grid.sites for digit in site if digit[0] in names}
-    first, *rest = remove_digits(chain_of(grid, patch.projector), patch.cores, digits, reduce)
+    cores, kept = remove_digits(chain_of(grid, patch.projector), patch.cores, digits, reduce)
+    exponent = 0
     if mean:  # The patch covers one value of each fixed digit.
-        first = first * math.prod(1 / grid.radix(d) for d in patch.projector if d in digits)
-    return Patch(without(patch.projector, names), (first, *rest))
+        count = math.prod(grid.radix(d) for d in patch.projector if d in digits)
+        exponent = 1 - count.bit_length()
+        cores[0] = cores[0] * (2**-exponent / count)
+    if not looks_even(cores, reach_of(cores[0]) // 2) and (scale := scale_of(cores)):
+        shift = 0 if scale.is_zero else scale.total
+        cores, exponent = evened(cores, scale, -shift), exponent + shift
+    return Patch(without(patch.projector, names), absorb(cores, kept)), exponent

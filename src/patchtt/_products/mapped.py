@@ -8,34 +8,52 @@ user's function serves here too, started from points that follow the operands' o
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
-import autoray as ar
 import numpy as np
-from numpy.typing import NDArray
 
-from .._budget.svd import BySvd
-from .._budget.truncation import Fine, Request
-from .._budget.work import KernelFailure, Values, Work
-from .._cross.cross import Status, Tolerance, cross, draft
+from .._budget.pivots import as_fine, on_region, weight_of
+from .._budget.truncation import Fine, Request, Size, Truncation
+from .._budget.work import MOST_UNTRUNCATED, Formula, KernelFailure, Values, Work
+from .._cross.cross import Cross, Status, Tolerance, cross, draft
 from .._cross.function import Function, Usage
-from .._cross.sampler import BATCH, Sampler, Samples, joined
-from .._cross.search import Errors, climb, fresh_points
+from .._cross.sampler import Samples, joined
+from .._cross.search import Errors, climb, fresh_points, search
 from .._cross.skeleton import skeleton
 from .._cross.spread import uniform
 from .._cross.sweep import MAX_EFFORT, Limits, Sweep
-from .._grid.chain import Chain, chain_of, root
-from .._grid.codes import Codes, all_pairs
+from .._grid.chain import chain_of, root
 from .._grid.digits import DigitGrid
 from .._grid.projector import Projector, share
 from .._patches.patch import Patch, restrict
-from .._train.backend import Array, cast, constant, dtype_of, qr, to_numpy
-from .._train.cores import Cores, max_bond, mirrored, num_params, to_dense, zeros
-from .._train.evaluate import evaluate_block
+from .._pointwise.fit import Fitted
+from .._pointwise.function import OfTrains
+from .._pointwise.sampled import Check, fit_sampled, rough_sizes
+from .._pointwise.source import like_operands
+from .._pointwise.sweep import Swept
+from .._pointwise.volume import LARGEST, RMS, Sizes, sizes_of
+from .._train.backend import (
+    Array,
+    cast,
+    constant,
+    detached,
+    dtype_of,
+    is_tracked,
+    known_values,
+    to_numpy,
+)
+from .._train.cores import Cores, max_bond, num_params, to_dense, zeros
+from .._train.evaluate import evaluate
+from .._train.pair import as_pair
 from .._train.rounding import gram_norm, left_orthogonal
+from .sampler import TrainSampler
 
 _DENSE_SIZE = 2**14
+# The largest modulus of a concentrated result is this many times its root mean square.
+_CONCENTRATED = 1000
+# A search finds most of the worst error, and so many of its points go into the next sweep.
+_MARGIN, _SEEDS = 1.5, 16
 _SEED_POINTS = 768
 _ROUGH_RTOL = 1e-3
 _DRAFT_CARE = 0.5  # A draft answers for the typical point only, and needs fewer columns.
@@ -47,40 +65,6 @@ _NOISE_IN_EPS = {np.dtype(np.float64): 256, np.dtype(np.float32): 16}
 _MAX_BLOCK_ENTRIES = 2**26
 # A region is split once its bond passes this multiple of the operands', or of a small bond.
 _BOND_GROWTH, _SMALL_BOND = 3, 48
-
-
-class _TrainSampler(Sampler):
-    """Samples a function of trains, from double-precision numpy copies of them."""
-
-    def __init__(self, work: "Mapped") -> None:
-        super().__init__(work.function, work.grid, work.projector)
-        self.trains = [
-            [cast(to_numpy(core), np.result_type(dtype_of(core), float)) for core in cores]
-            for cores in work.trains
-        ]
-        self._turned = [mirrored(cores) for cores in self.trains]
-
-    def _values(self, rows: Codes, columns: Codes) -> NDArray[Any]:
-        blocks = _blocks(self.chain, self.trains, self._turned, rows, columns)
-        flat = [block.reshape(-1) for block in blocks]
-        result = flat[0]  # Each batch of the function's values replaces its arguments.
-        for start in range(0, len(result), BATCH):
-            part = slice(start, start + BATCH)
-            values = self.function(partial(_copies, flat, part))
-            result = result.astype(np.result_type(result, values), copy=False)
-            result[part] = values
-        return (result if self.function.is_complex else result.real).reshape(blocks[0].shape)
-
-
-def _copies(arrays: Sequence[NDArray[Any]], part: slice) -> list[NDArray[Any]]:
-    return [array[part].copy() for array in arrays]
-
-
-def _blocks(
-    chain: Chain, trains: Sequence[Cores], turned: Sequence[Cores], rows: Codes, columns: Codes
-) -> list[Array]:
-    sides = chain.indices(rows), chain.indices(columns)
-    return [evaluate_block(*both, *sides) for both in zip(trains, turned, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -95,10 +79,34 @@ class Mapped(Work):
     function: Function
     is_product: bool = False
 
-    def estimate_norm(self) -> float:
-        if self._sampler.chain.size <= _DENSE_SIZE:
-            return self._dense().estimate_norm()
-        return self._rough_norm
+    def estimate(self, truncation: Truncation) -> Size:
+        chain = self._sampler.chain
+        if chain.size <= _DENSE_SIZE:
+            return self._dense().estimate(truncation)
+        if truncation.pointwise:
+            return weight_of(self.grid, self.projector) * self._rough_sizes
+        return (
+            self._rough_sizes[RMS] * root(chain.size) if self._is_concentrated else self._rough_norm
+        )
+
+    def settle(self) -> None:
+        """Let the first calls show how `fn` takes its arguments, and what it returns."""
+        if known_values(self.trains[0][0]) is not None:
+            self._sampler.points(uniform(self._sampler.chain, _SEEDS, np.random.default_rng(0)))
+
+    def has_parameters(self) -> bool:
+        """Whether `fn` brings in arrays of its own that a gradient may be taken for."""
+        if isinstance(self.trains[0][0], np.ndarray):
+            return False
+        first = np.zeros((len(self.trains[0]), 2), np.int64)
+        return is_tracked(self.fn(*(evaluate(cores, first) for cores in self.trains)))
+
+    def untruncated(self) -> Cores | None:
+        size = chain_of(self.grid, self.projector).size
+        return self._dense().untruncated() if 8 * size <= MOST_UNTRUNCATED else None
+
+    def formula(self) -> Formula:
+        return Formula([as_pair(cores) for cores in self.trains], self.fn)
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -112,46 +120,90 @@ class Mapped(Work):
     def usage(self) -> Usage:
         return self.function.usage
 
-    def noise(self, norm: float) -> float:
-        return 0.0
-
     def restricted(self, projector: Projector) -> Self:
         patches = (Patch(self.projector, cores) for cores in self.trains)
         trains = [restrict(self.grid, patch, projector).cores for patch in patches]
         return replace(self, projector=projector, trains=trains, function=self.function.fork())
 
     def approximate(self, request: Request) -> Fine | None:
-        chain, (_, allowed, cap) = chain_of(self.grid, self.projector), request
+        chain, (truncation, allowed, cap) = self._sampler.chain, request
         if chain.size <= _DENSE_SIZE:
             return self._dense().approximate(request)
+        cap, points = min(cap, self._bond_limit), root(chain.size)
+        if truncation.pointwise:
+            weight = weight_of(self.grid, self.projector)
+            fitted = self._by_volumes(on_region(allowed, weight), cap) or self._evenly(
+                on_region(allowed, weight), cap
+            )
+            return fitted and as_fine(fitted, weight, self._like)
+
+        def in_norm(sizes: Sizes) -> Sizes:
+            return allowed(sizes[RMS] * points) / np.array([1, 1, points])
+
+        if self._is_concentrated and (fitted := self._by_volumes(in_norm, cap)):
+            cores, error, _, floor = as_fine(fitted, np.ones(3), self._like)
+            return Fine(
+                cores and left_orthogonal(cores), error[RMS] * points, 0.0, floor[RMS] * points
+            )
         # An error this large at every point would just use up the allowance.
-        norm, points = self._rough_norm, root(chain.size)
-        result = self.interpolate(2 * allowed(norm) / points, min(cap, self._bond_limit))
-        if result is None:
+        norm = self._rough_norm
+        found = self._cross(2 * allowed(norm) / points, cap)
+        if found is None:
             return None
         # If rounding kept the error above that, it sits where the function does.
-        error = result.error * points
+        error = found.error * points
         if error > allowed(norm):
-            error = max(allowed(norm), result.error * norm / (self._sampler.scale or 1.0))
-        return Fine(result.cores, error)
+            if (
+                self._is_concentrated
+                and self._rough_sizes[LARGEST] * self._floor > allowed(norm) / points
+            ):
+                return None  # Or on a background below that rounding, which only parts can see.
+            error = max(allowed(norm), found.error * norm / (self._sampler.scale or 1.0))
+        return Fine(self.cores_of(found.sweep), error)
 
-    def interpolate(self, atol: float, cap: float) -> Fine | None:
-        """A left-orthogonal train within `atol` at each point, and the largest error found."""
-        rng = np.random.default_rng(1)
-        found = cross(
-            self._sampler, self._known, self._tolerance(0.0, atol), self._limits(cap), 0, rng
+    def _by_volumes(self, allowed: Callable[[Sizes], Sizes], cap: float) -> Fitted | None:
+        """Pivoting on the operands' own features, with a threshold for each pivot's volume."""
+        sampler, chain, rng = self._sampler, self._sampler.chain, np.random.default_rng(1)
+
+        def check(swept: Swept) -> Check:
+            cores, bar = swept.cores or zeros(chain.dims), allowed(swept.sizes)[LARGEST] / _MARGIN
+            bar = max(bar, len(cores) * swept.floor[LARGEST])
+            errors = search(sampler, cores, self._known, self._known.codes[:, :0], bar, 1, rng)
+            worst = errors.worst(_SEEDS)
+            anywhere = sampler.points(uniform(chain, _SEED_POINTS, rng))
+            typical = sizes_of(anywhere.values - evaluate(cores, chain.indices(anywhere.codes)))
+            sizes = np.maximum(_MARGIN * typical, 2 * swept.error * (0, 1, 1))
+            sizes[LARGEST] = _MARGIN * errors.largest
+            return Check(sizes, chain.indices(worst.samples.codes[:, worst.sizes > bar / 2]))
+
+        bonds = np.array([[core.shape[2] for core in cores] for cores in self.trains]).max(axis=0)
+        counts, most = (2 * bonds + _SEEDS).tolist(), 2 * self._bond_limit
+        return fit_sampled(self._source, counts, allowed, cap, check, lambda own: max(own) <= most)
+
+    def _evenly(self, allowed: Callable[[Sizes], Sizes], cap: float) -> Fitted | None:
+        """With one threshold for all points, which also follows features that `fn` itself makes."""
+        sizes = np.maximum(self._rough_sizes / 2, (self.largest, 0, 0))
+        limits, floor = allowed(sizes), self._floor * self.largest
+        if limits.min() < floor < limits[LARGEST]:
+            return None  # Only its parts can tell the background from the rounding of a peak.
+        found = self._cross(limits.min(), cap)
+        if found is None:
+            return None
+        error = np.minimum(
+            _MARGIN * found.error, np.maximum(limits, floor * sizes / (sizes[LARGEST] or 1.0))
         )
+        return Fitted(found.cores, sizes, error, np.zeros(3), True)
+
+    def _cross(self, atol: float, cap: float) -> Cross | None:
+        """A train within `atol` at each point; None if it needs a split."""
+        rng, tolerance = np.random.default_rng(1), self._tolerance(0.0, atol)
+        found = cross(self._sampler, self._known, tolerance, self._limits(cap), 0, rng)
         if found.status is Status.IMPRECISE:
             raise KernelFailure(
                 f"fn returns {self.function.precision.dtype} values, whose precision is too low "
                 "for this rtol. Loosen it."
             )
-        if found.status is not Status.CONVERGED:
-            return None
-        if found.cores is None or found.sweep.columns:
-            return Fine(self.cores_of(found.sweep), found.error)
-        # It was sampled in full.
-        return self._dense().approximate(Request(BySvd(), lambda _: atol / 2, cap))
+        return found if found.status is Status.CONVERGED else None
 
     def draft(self, rtol: float, atol: float, cap: float, retry: int = 0) -> Sweep:
         """One quick sweep, whose error is not known. Each `retry` takes more samples."""
@@ -162,16 +214,37 @@ class Mapped(Work):
         return draft(self._sampler, self._known, tolerance, limits, rng)
 
     def _tolerance(self, rtol: float, atol: float) -> Tolerance:
+        return Tolerance(max(rtol, self._floor), atol)
+
+    @property
+    def _floor(self) -> float:
+        """The rounding error of a sample, relative to the largest."""
         precision = np.finfo(dtype_of(self.trains[0][0]))
-        return Tolerance(max(rtol, _NOISE_IN_EPS[precision.dtype] * float(precision.eps)), atol)
+        return _NOISE_IN_EPS[precision.dtype] * float(precision.eps)
+
+    @property
+    def _like(self) -> Array:
+        """An array of the result's backend, device and type."""
+        return cast(abs(detached(self.trains[0][0][:1, :1, :1])), self.dtype)
+
+    @cached_property
+    def _source(self) -> OfTrains:
+        return OfTrains(self._sampler.chain, self.trains, self._sampler.of_blocks)
+
+    @cached_property
+    def _rough_sizes(self) -> Sizes:
+        return rough_sizes(self._source)
+
+    @property
+    def _is_concentrated(self) -> bool:
+        """Whether one threshold for all points would ask far too much of the largest values."""
+        return bool(self._rough_sizes[LARGEST] > _CONCENTRATED * self._rough_sizes[RMS])
 
     def cores_of(self, sweep: Sweep) -> list[Array] | None:
         """A sweep's train, left-orthogonal and like the operands' cores; None if it is zero."""
         if not sweep.cores or not sweep.params:
             return None
-        if isinstance(self.trains[0][0], np.ndarray):
-            return left_orthogonal([cast(core, self.dtype) for core in sweep.cores])
-        return left_orthogonal(self._on_backend(sweep))
+        return left_orthogonal(like_operands(sweep.cores, self._like))
 
     @cached_property
     def _rough_norm(self) -> float:
@@ -186,8 +259,8 @@ class Mapped(Work):
         return _BOND_GROWTH * max(_SMALL_BOND, *map(max_bond, self.trains))
 
     @cached_property
-    def _sampler(self) -> _TrainSampler:
-        return _TrainSampler(self)
+    def _sampler(self) -> TrainSampler:
+        return TrainSampler(self.function, self.grid, self.projector, self.trains)
 
     @cached_property
     def _known(self) -> Samples:
@@ -216,32 +289,12 @@ class Mapped(Work):
 
     def _dense(self) -> Values:
         """Every value. The sampler goes first on any backend, to name the point of a NaN."""
-        values = self._sampler.every()
+        if known_values(self.trains[0][0]) is not None:
+            values = self._sampler.every()
         if not isinstance(self.trains[0][0], np.ndarray):
             values = self.fn(*map(to_dense, self.trains))
+            self.function.is_complex |= dtype_of(values).kind == "c"
         return Values(self.grid, self.projector, cast(values, self.dtype))
-
-    def _on_backend(self, sweep: Sweep) -> list[Array]:
-        """The train through the pivots of a sweep, computed on the operands' backend."""
-        chain = chain_of(self.grid, self.projector)
-        turned = [mirrored(cores) for cores in self.trains]
-
-        def block(rows: Codes, columns: Codes) -> Array:
-            blocks = _blocks(chain, self.trains, turned, rows, columns)
-            values = self.fn(*(block.reshape(-1) for block in blocks))
-            return cast(values, self.dtype).reshape(blocks[0].shape)
-
-        cores, kept = [], chain.coding.origin({})
-        for site, pivots in sweep.pivots.items():
-            columns = sweep.columns[site]
-            q, r = qr(block(pivots, columns).T)
-            values = block(all_pairs(kept, chain.tables[site]), columns)
-            weights = ar.do("linalg.solve", r, q.conj().T @ values.T).T
-            cores.append(weights.reshape(kept.shape[1], chain.dims[site], -1))
-            kept = pivots
-        rightwards = 0 in sweep.pivots or not sweep.pivots
-        cores.append(block(kept, chain.tables[-1 if rightwards else 0])[:, :, None])
-        return cores if rightwards else mirrored(cores)
 
 
 def for_pivots(fn: Callable[..., Any], like: Array) -> Function:

@@ -3,16 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import chain_of
 from .._grid.projector import Projector
+from .._pointwise.contraction import Contraction
+from .._pointwise.function import Hadamard
+from .._pointwise.source import Source
 from .._train.backend import eps_of
-from .._train.cores import Cores, max_bond
-from .._train.pair import Pair, as_pair, bonds, moduli
+from .._train.cores import Cores, max_bond, perturbed
+from .._train.pair import Pair, as_pair, bonds, map_cores
 from .._train.rounding import NOISE_IN_EPS
 from .._train.sketch import Probe, planned_columns
 from .plan import Factors, Plan
@@ -34,6 +37,8 @@ class Product:
     plan: Plan
     projector: Projector
     factors: Sequence[Factors]
+    #: Whether the result is bounded at every point, which only some kernels do.
+    pointwise: bool
 
     @cached_property
     def bonds(self) -> NDArray[np.float64]:
@@ -61,25 +66,41 @@ class Product:
 
     def noise(self, norm: float) -> float:
         unit = NOISE_IN_EPS * eps_of(self.pairs[0].unit)
-        size = self._evenly_spread
+        size = self.evenly_spread
         if size > _SUSPICIOUS * norm:  # The factors may avoid each other, and nothing cancel.
-            size = min(size, self._without_signs)
+            size = min(size, self._sensitivity)
         return unit * max(size, norm)
 
     @cached_property
-    def _evenly_spread(self) -> float:
+    def evenly_spread(self) -> float:
         """The norm of the result if one factor were replaced by noise of the same norm."""
         sizes = (pair.size / self.plan.root_of_shared_points(pair) for pair in self.factors)
         return math.hypot(*sizes)
 
     @cached_property
-    def _without_signs(self) -> float:
-        """The norm of the result if no term cancelled, which bounds its rounding errors."""
-        try:
-            with np.errstate(over="ignore", invalid="ignore"):
-                return Probe([moduli(pair) for pair in self.pairs], self.dims).norm
-        except OverflowError:
-            return math.inf
+    def _sensitivity(self) -> float:
+        """The change of the result for each unit of relative error in the factors' entries."""
+        step, rng = math.sqrt(eps_of(self.pairs[0].unit)), np.random.default_rng(0)
+        return (
+            self.probe.distance(
+                *(map_cores(p, partial(perturbed, size=step, rng=rng)) for p in self.pairs)
+            )
+            / step
+        )
+
+    @cached_property
+    def trains(self) -> list[Cores]:
+        """The factors of an element-wise product, on the result's sites."""
+        return self.plan.broadcast(self.factors[0], self.projector)
+
+    def source(self) -> Source:
+        if not self.plan.summed:
+            return Hadamard(chain_of(self.plan.result, self.projector), self.trains)
+        return Contraction(self.pairs, self.dims)
+
+    def hidden_noise(self) -> float:
+        """The noise, as far as the truncation cannot see it in the cores."""
+        return self.noise(self.probe.norm) if self.plan.summed or not self.pointwise else 0.0
 
     def error_of(self, cores: Cores | None) -> float:
         return SAFETY * (self.probe.distance(as_pair(cores)) if cores else self.probe.norm)

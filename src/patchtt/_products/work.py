@@ -6,9 +6,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-from .._budget.truncation import Allowance, Fine, Request
-from .._budget.work import Work
+import numpy as np
+
+from .._budget.pivots import weight_of
+from .._budget.truncation import Allowance, Fine, Request, Size, Truncation
+from .._budget.work import MOST_UNTRUNCATED, Formula, Work
 from .._grid.projector import Projector
+from .._pointwise.sampled import largest_error, rough_sizes
+from .._pointwise.source import in_double
+from .._train.cores import Cores, add, verbatim
+from .._train.pair import multiply_out
 from .kernels import KERNELS
 from .kernels.protocol import GivesWay
 from .kernels.quimb import QuimbMethod
@@ -29,8 +36,26 @@ class Products(Product, Work):
     #: Whether the factors are far more accurate than the result has to be.
     has_slack: bool
 
-    def estimate_norm(self) -> float:
-        return self.probe.norm
+    def estimate(self, truncation: Truncation) -> Size:
+        if not self.pointwise:
+            return self.probe.norm
+        return weight_of(self.plan.result, self.projector) * rough_sizes(self.source())
+
+    def untruncated(self) -> Cores | None:
+        bonds = self.bonds.prod(axis=2).sum(axis=0)
+        multiplied = (np.append(1, bonds[:-1]) * bonds * self.dims).sum()
+        dense = 2 * self.plan.dense_size(self.factors, self.projector)[0]
+        if min(multiplied, dense) > MOST_UNTRUNCATED:
+            return None
+        if dense < multiplied:
+            return verbatim(self.plan.dense_product(self.factors, self.projector), self.dims)
+        return add([multiply_out(pair) for pair in self.pairs])
+
+    def formula(self) -> Formula:
+        return Formula(self.pairs)
+
+    def largest_error(self, cores: Cores | None) -> float:
+        return largest_error(self.source(), cores and in_double(cores), self.columns)
 
     def rough_size(self) -> float:
         return sum(pair.size for pair in self.factors)
@@ -40,6 +65,8 @@ class Products(Product, Work):
         return replace(self, projector=projector, factors=factors)
 
     def approximate(self, request: Request) -> Fine | None:
+        if self.pointwise:
+            return self._by_method(request)
         # Pairs too small to matter are left out. The allowance is no less than that for norm 0.
         each = _NEGLIGIBLE_SHARE * request.allowed(0.0) / len(self.factors)
         kept = [pair for pair in self.factors if math.prod(pair.norms) > each]
@@ -50,7 +77,7 @@ class Products(Product, Work):
             return Fine(None, lost)
         rest = request._replace(allowed=lambda norm: request.allowed(norm) - lost)
         result = replace(self, factors=kept)._by_method(rest)
-        return result and Fine(result.cores, lost + result.error)
+        return result and result._replace(error=lost + result.error)
 
     def _by_method(self, request: Request) -> Fine | None:
         costs, name = dict(self._costs), None if self.method == "auto" else self.method
@@ -59,9 +86,11 @@ class Products(Product, Work):
             costs.pop(name, None)
             kernel = KERNELS.get(name) or QuimbMethod(name)
             try:
-                return kernel.run(self, request, min(costs.values(), default=math.inf))
+                fine = kernel.run(self, request, min(costs.values(), default=math.inf))
             except GivesWay as handover:
                 name = handover.successor
+            else:
+                return fine and fine._replace(noise=max(fine.noise, self.hidden_noise()))
 
     @cached_property
     def _costs(self) -> dict[str, float]:
@@ -77,7 +106,7 @@ class Products(Product, Work):
             return None
         parts, errors = [self.restricted(projector) for projector in projectors], []
         if self.has_slack:
-            each = allowed(self.estimate_norm()) / SAFETY / math.sqrt(len(parts))
+            each = allowed(self.probe.norm) / SAFETY / math.sqrt(len(parts))
             lean = [trimmed(part.factors, each) for part in parts]
             errors = [error for _, error in lean]
             parts = [replace(p, factors=f) for p, (f, _) in zip(parts, lean, strict=True) if f]

@@ -20,7 +20,8 @@ from .._patches.packing import Arrays
 
 _log = logging.getLogger("patchtt")
 
-VERSION = 1
+# Version 2 adds the records of pointwise results. Other calls still write version 1.
+_VERSIONS = {False: 1, True: 2}
 _CALL = "call.json"
 
 
@@ -36,9 +37,9 @@ class Checkpoint:
     def __init__(self, folder: Path) -> None:
         self._folder, self._round = folder.resolve(), 0
 
-    def open(self, **call: Any) -> None:
+    def open(self, *, pointwise: bool = False, **call: Any) -> None:
         """Start the folder for a call with these arguments, or check that it is that call's."""
-        call = json.loads(json.dumps({"version": VERSION, **call}))
+        call = json.loads(json.dumps({**call, "version": _VERSIONS[pointwise]}))
         if self._folder.is_file():
             raise self.refusal("it is a file, but a checkpoint is a folder")
         self._folder.mkdir(parents=True, exist_ok=True)
@@ -49,6 +50,10 @@ class Checkpoint:
             earlier = dict(json.loads((self._folder / _CALL).read_text()))
         except (FileNotFoundError, TypeError, ValueError):
             raise self.refusal(f"it holds other files, and no readable {_CALL}") from None
+        if earlier.get("version") not in (1, call["version"]):
+            hint = " (or in its pointwise)" * (earlier.get("version") in _VERSIONS.values())
+            raise self.refusal(f"it differs in its version{hint}")
+        del call["version"]
         for name, value in call.items():
             if earlier.get(name) != value:
                 values = f" ({earlier.get(name)}, now {value})"

@@ -100,8 +100,9 @@ class Schedule(Generic[Hint, Note]):
 
     def _start(self, ticket: Ticket[Hint, Note]) -> None:
         ticket.started = True
-        if record := self._checkpoint and self._checkpoint.load(ticket.task.projector):
-            self._finish(ticket, self._attempt.replay(ticket.task, record), None)
+        record = self._checkpoint and self._checkpoint.load(ticket.task.projector)
+        if outcome := record and self._attempt.replay(ticket.task, record):
+            self._finish(ticket, outcome, None)
         elif self._remote:
             future = self._remote.submit(ticket.task)
             self._running[future] = ticket

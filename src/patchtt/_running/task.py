@@ -40,5 +40,5 @@ class Attempting(Protocol[Hint, Note]):
     def record(self, outcome: Outcome[Hint, Note]) -> Record | None:
         """What a checkpoint keeps; None if the attempt is to run again."""
 
-    def replay(self, task: Task[Hint], record: Record) -> Outcome[Hint, Note]:
-        """The inverse of `record`."""
+    def replay(self, task: Task[Hint], record: Record) -> Outcome[Hint, Note] | None:
+        """The inverse of `record`; None if the attempt has to run again."""

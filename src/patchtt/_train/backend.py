@@ -1,6 +1,7 @@
 """The few array operations that differ between numpy, torch and jax, through autoray."""
 
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -100,11 +101,13 @@ def detached(array: Array) -> Array:
 
 
 def to_numpy(array: Array) -> NDArray[Any]:
-    """For decisions only, such as a rank or a pivot. Results never come from here."""
+    """The values without their gradient, for decisions such as a rank, and for pivoting."""
     if isinstance(array, np.ndarray):
         return array
     array = detached(array)
-    return ar.to_numpy(array.resolve_conj() if backend_of(array) == "torch" else array)
+    return ar.to_numpy(
+        array.resolve_conj().resolve_neg() if backend_of(array) == "torch" else array
+    )
 
 
 def transpose(array: Array, axes: Sequence[int]) -> Array:
@@ -161,3 +164,21 @@ def left_singular(matrix: Array) -> tuple[Array, Array]:
     """The left singular vectors and the values, without the long vectors of a wide matrix."""
     wide = matrix.shape[1] > 1.5 * matrix.shape[0]
     return svd(triangle(matrix.T).T if wide else matrix)[:2]
+
+
+def is_tracked(array: Array) -> bool:
+    """Whether torch or jax follows what is computed from the array, as for a gradient."""
+    if isinstance(array, np.ndarray | np.generic):
+        return False
+    if backend_of(array) == "jax":
+        return isinstance(array, sys.modules["jax"].core.Tracer)
+    return getattr(array, "requires_grad", False) and sys.modules["torch"].is_grad_enabled()
+
+
+def known_values(array: Array) -> NDArray[Any] | None:
+    """`to_numpy`, or None for an array that has no values yet, as under ``jax.jit``."""
+    if not isinstance(array, np.ndarray):
+        array = detached(array)
+        if is_tracked(array) or getattr(array, "is_meta", False):
+            return None
+    return to_numpy(array)

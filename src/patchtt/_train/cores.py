@@ -102,3 +102,24 @@ def real_part(cores: Cores) -> list[Array]:
         columns = 2 if site < len(cores) - 1 else 1
         result.append(concatenate([concatenate(row[:columns], 2) for row in rows], 0))
     return result
+
+
+def verbatim(values: Array, dims: Sequence[int]) -> list[Array]:
+    """An exact train of all values: the middle core holds them, and the others are identities."""
+    total, before, cores = math.prod(dims), 1, []
+    middle = next(k for k in range(len(dims)) if math.prod(dims[: k + 1]) ** 2 >= total)
+    for site, dim in enumerate(dims):
+        after = total // (before * dim)
+        left, right = (
+            before if site <= middle else dim * after,
+            before * dim if site < middle else after,
+        )
+        core = values if site == middle else constant(np.eye(max(left, right)), values)
+        cores.append(core.reshape(left, dim, right))
+        before *= dim
+    return cores
+
+
+def perturbed(core: Array, size: float, rng: np.random.Generator) -> Array:
+    """Each entry off by about this share of itself, as rounding leaves it."""
+    return core * constant(1 + size * rng.normal(size=core.shape), core)

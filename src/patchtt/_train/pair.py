@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .backend import Array, cast, constant, dtype_of, transpose
+from .backend import Array, constant, transpose
 from .cores import Cores
 from .rounding import left_orthogonal
 
@@ -70,11 +70,6 @@ def left_orthogonal_pair(pair: Pair) -> Pair:
         ]
 
     return Pair(list(map(replaced, pair.sites)), replaced(pair.tail), pair.unit)
-
-
-def moduli(pair: Pair) -> Pair:
-    """The pair with each entry replaced by its modulus."""
-    return map_cores(pair, lambda core: cast(abs(core), dtype_of(core)))
 
 
 def extend(environment: Array, slots: Iterable[Slot], *, rightwards: bool) -> Array:

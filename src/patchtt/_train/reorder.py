@@ -2,9 +2,13 @@
 
 from collections.abc import Sequence
 
-from .backend import Array, eps_of, magnitude, svd, transpose
+import numpy as np
+
+from .backend import Array, constant, detached, eps_of, magnitude, svd, transpose
 from .cores import Cores, fuse, mirrored
 from .rounding import NOISE_IN_EPS, Budget, Rounded, left_orthogonal
+
+_LARGEST_IDENTITY = 1024
 
 
 def permute_within(core: Array, dims: Sequence[int], order: Sequence[int]) -> Array:
@@ -71,3 +75,48 @@ def _split(core: Array, dim: int, budget: Budget) -> tuple[Array, Array]:
     return u[:, :rank].reshape(left, dim, rank), (s[:rank, None] * vh[:rank]).reshape(
         rank, -1, right
     )
+
+
+def separated(core: Array, dims: Sequence[int]) -> list[Array]:
+    """One core for each of the indices that make up a site. All but the last are identities."""
+    result = []
+    for dim in dims[:-1]:
+        left, _, right = core.shape
+        result.append(constant(np.eye(left * dim), core).reshape(left, dim, -1))
+        core = core.reshape(left * dim, -1, right)
+    return [*result, core]
+
+
+def reorder_tracked(
+    cores: Cores, dims: Sequence[Sequence[int]], keys: Sequence[int]
+) -> tuple[list[Array], bool]:
+    """Like `reorder`, with no decomposition that a gradient could not pass. Says if that is exact.
+
+    A swap puts an identity on its smaller side. Where that grows too large, it projects on
+    singular vectors, which count as constants.
+    """
+    cores = [
+        part for core, sizes in zip(cores, dims, strict=True) for part in separated(core, sizes)
+    ]
+    keys, is_exact = list(keys), True
+    while keys != sorted(keys):
+        for site in range(len(cores) - 1):
+            if keys[site] > keys[site + 1]:
+                keys[site : site + 2] = keys[site + 1], keys[site]
+                dim, next_dim = cores[site].shape[1], cores[site + 1].shape[1]
+                pair = permute_within(fuse(cores[site : site + 2]), (dim, next_dim), (1, 0))
+                left, matrix = len(pair), pair.reshape(len(pair) * next_dim, -1)
+                if min(matrix.shape) > _LARGEST_IDENTITY:
+                    noise = NOISE_IN_EPS * eps_of(pair) * magnitude(pair)
+                    first = _split(detached(pair), next_dim, Budget(0.0, noise))[0].reshape(
+                        len(matrix), -1
+                    )
+                    second, is_exact = first.conj().T @ matrix, False
+                else:
+                    identity = constant(np.eye(min(matrix.shape)), pair)
+                    first, second = (
+                        (identity, matrix) if len(identity) == len(matrix) else (matrix, identity)
+                    )
+                cores[site] = first.reshape(left, next_dim, -1)
+                cores[site + 1] = second.reshape(len(second), dim, -1)
+    return cores, is_exact

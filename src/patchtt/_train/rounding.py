@@ -86,7 +86,9 @@ def gram_norm(cores: Cores) -> Array:
         growth = _size_of(gram)
         gram = gram / growth
         logarithm = logarithm + ar.do("log", size) + ar.do("log", growth) / 2
-    return abs(gram[0, 0]) ** 0.5 * ar.do("exp", logarithm)
+    square = abs(gram[0, 0])
+    empty = detached(square) == 0  # The root has no slope there.
+    return (square + empty) ** 0.5 * ~empty * ar.do("exp", logarithm)
 
 
 def _size_of(array: Array) -> Array:

@@ -155,8 +155,9 @@ class Probe:
         self._values = sum(map(self._project, pairs))
         self.norm = magnitude(self._values)
 
-    def distance(self, other: Pair) -> float:
-        return magnitude(self._values - self._project(other))
+    def distance(self, *others: Pair) -> float:
+        """From the sum of some other products."""
+        return magnitude(self._values - sum(map(self._project, others)))
 
     def _project(self, pair: Pair) -> Array:
         last = _right_environments(pair, self._dims, self._columns, stream=1)[-1]

@@ -2,9 +2,10 @@
 
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
-from ..._algebra import exact, handover, linear, products
+from ..._algebra import exact, handover, linear, products, scalars
 from ..._algebra.elementwise import elementwise
 from ..._algebra.operands import as_scalar
 from ..._grid.align import only
@@ -32,6 +33,10 @@ class Arithmetic(Base):
         """The imaginary part."""
         return (self * -1j).real if self.dtype.kind == "c" else self * 0
 
+    def normalize(self) -> Self:
+        """The collection divided by its norm, even where that norm is beyond floating point."""
+        return self._wrap(scalars.normalize(self._contents))
+
     def overlap(self, other: Any) -> Scalar:
         """The sum of ``self * other.conj()`` over all points, which is quimb's convention."""
         theirs = self._required(other)
@@ -41,19 +46,30 @@ class Arithmetic(Base):
             )
         return self @ self._wrap(theirs).conj()
 
-    def apply(self, other: Any) -> Self:
+    def apply(self, other: Any, *, pointwise: bool | None = None) -> Self:
         """This operator on a state or on another operator, as quimb's ``apply``.
 
         The rows are those of the MPO it came from, or else the first half of the variables. The
         columns are matched with the variables or the rows of `other`, by position, and the
-        result takes their names.
+        result takes their names. `pointwise` is as for `contract`.
         """
-        if convert.is_train(other):
-            columns = only(self._grid, products.rows_and_columns(self._contents)[1])
-            theirs = handover.as_operand(other, self._contents, [columns, self._grid])
-        else:
-            theirs = self._required(other)
-        return self._wrap(products.apply(self._contents, theirs, self._product_target(theirs)))
+        theirs = self._acted_on(other)
+        target = self._product_target(theirs, pointwise=pointwise)
+        return self._wrap(products.apply(self._contents, theirs, target))
+
+    def expectation(self, psi: Any) -> Scalar:
+        """The overlap of ``self.apply(psi)`` with `psi`, dropping only rounding errors."""
+        theirs = self._acted_on(psi)
+        result = products.apply(
+            self._contents, theirs, self._product_target(theirs)._replace(rtol=0.0)
+        )
+        return self._wrap(replace(result, doubt=None)).overlap(self._wrap(theirs))
+
+    def _acted_on(self, other: Any) -> Contents:
+        if not convert.is_train(other):
+            return self._required(other)
+        columns = only(self._grid, products.rows_and_columns(self._contents)[1])
+        return handover.as_operand(other, self._contents, [columns, self._grid])
 
     def __pos__(self) -> Self:
         return self
@@ -114,6 +130,7 @@ class Arithmetic(Base):
         if theirs is None:
             return NotImplemented
         shared = [name for name in self._grid.names if name in theirs.grid.names]
+        products.check_matmul(self._contents, theirs, shared)
         target = self._product_target(theirs)
         return self._wrap(products.contract(self._contents, theirs, shared, target))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._algebra import handover
 from ..._budget.target import Target
-from ..._errors import ConvergenceError
+from ..._errors import ConvergenceError, warn
 from ..._grid.digits import DigitGrid
 from ..._grid.grid import Grid, public_grid
 from ..._grid.layout import Digit
@@ -28,9 +28,12 @@ class Base:
         if not isinstance(result, Contents):
             return result
         collection: Any = cls.__new__(cls)
-        collection._contents = replace(result, failure=None) if result.failure else result
+        is_plain = not (result.failure or result.doubt)
+        collection._contents = result if is_plain else replace(result, failure=None, doubt=None)
         if result.failure:
             raise ConvergenceError(f"did not converge: {result.failure}", collection)
+        if result.doubt:
+            warn(result.doubt)
         return collection
 
     @property
@@ -56,6 +59,14 @@ class Base:
     def rtol(self) -> float:
         """The tolerance that operators and other calls use unless they are given one."""
         return self._contents.rtol
+
+    @property
+    def pointwise(self) -> bool:
+        """Whether operations bound their error at every point, and not only in the Frobenius norm.
+
+        It is true from `interpolate`, and of any result that has a pointwise operand.
+        """
+        return self._contents.pointwise
 
     @property
     def num_params(self) -> int:
@@ -95,8 +106,8 @@ class Base:
             )
         return theirs
 
-    def _target(self, *others: Contents) -> Target:
-        return options.target(max(operand.rtol for operand in (self._contents, *others)))
+    def _target(self, *others: Contents, pointwise: bool | None = None) -> Target:
+        return options.target([self._contents, *others], pointwise=pointwise)
 
-    def _product_target(self, *others: Contents) -> Target:
-        return self._target(*others)._replace(limits=options.size_limits())
+    def _product_target(self, *others: Contents, pointwise: bool | None = None) -> Target:
+        return self._target(*others, pointwise=pointwise)._replace(limits=options.size_limits())

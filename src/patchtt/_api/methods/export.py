@@ -35,17 +35,24 @@ class Export(Base):
         form = self._contents.form.readable_on(self._grid)
         return convert.write(self._grid, self._contents.patches[index], form)
 
-    def to_mps(self, *, rtol: float | None = None) -> qtn.MatrixProductState:
+    def to_mps(
+        self, *, rtol: float | None = None, pointwise: bool | None = None
+    ) -> qtn.MatrixProductState:
         """The patches summed into one quimb MPS, with the site dimensions ``grid.site_dims``.
 
-        The error is at most `rtol` times the Frobenius norm; None means the collection's own
-        tolerance. With None, a collection of one patch is handed over as it is.
+        `rtol` and `pointwise` default to the collection's own. With no `rtol`, a collection of one
+        patch is handed over as it is.
         """
         form = self._contents.form.as_state()
-        return handover.to_train(self._contents, self._grid, form, self._one_train(rtol))
+        return handover.to_train(self._contents, self._grid, form, self._one_train(rtol, pointwise))
 
     def to_mpo(
-        self, rows: str | Sequence[str], cols: str | Sequence[str], *, rtol: float | None = None
+        self,
+        rows: str | Sequence[str],
+        cols: str | Sequence[str],
+        *,
+        rtol: float | None = None,
+        pointwise: bool | None = None,
     ) -> qtn.MatrixProductOperator:
         """Like `to_mps`, as an MPO with the named variables on its upper and its lower indices.
 
@@ -54,12 +61,11 @@ class Export(Base):
         upper, lower = ([names] if isinstance(names, str) else names for names in (rows, cols))
         grid = handover.operator_grid(self._grid, upper, lower)
         form = self._contents.form.as_operator(upper)
-        return handover.to_train(self._contents, grid, form, self._one_train(rtol))
+        return handover.to_train(self._contents, grid, form, self._one_train(rtol, pointwise))
 
-    def _one_train(self, rtol: float | None) -> Target | None:
-        if rtol is None and len(self) < 2:
-            return None
-        return options.target(self._contents.rtol if rtol is None else rtol, None)
+    def _one_train(self, rtol: float | None, pointwise: bool | None) -> Target | None:
+        target = options.target([self._contents], rtol, pointwise, None)
+        return None if rtol is None and len(self) < 2 else target
 
     def save(self, path: PathLike) -> None:
         """Write an HDF5 file for `load`. A save that fails leaves an earlier file as it was."""

@@ -25,7 +25,7 @@ class Pictures(Base):
             ("largest bond", self.max_bond()),
             ("parameters", f"{self.num_params:,}"),
             ("type", f"{self.dtype}, {self.backend}"),
-            ("rtol", f"{self.rtol:.2g}"),
+            ("rtol", f"{self.rtol:.2g}, {'pointwise' if self.pointwise else 'Frobenius'}"),
         ]
         return table("PatchCollection", rows) + self.grid._repr_html_() + self.report._repr_html_()
 

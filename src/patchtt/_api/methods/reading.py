@@ -2,11 +2,11 @@
 
 from typing import Any, Self, overload
 
-from ..._algebra import exact, linear, scalars
+from ..._algebra import exact, scalars
+from ..._algebra.sums import total
 from ..._grid.codes import coding_of, flat_points
 from ..._grid.layout import checked_names
-from ..._patches import values
-from ..._patches.contents import values_at
+from ..._patches.contents import dense_values, values_at
 from ..types import Entries, Scalar
 from .base import Base
 
@@ -35,30 +35,38 @@ class Reading(Base):
 
     def to_dense(self) -> Entries:
         """An array of shape ``grid.shape``. Raises `MemoryError` at once if it cannot fit."""
-        return values.to_dense(self._grid, self._contents.patches, self._contents.array([0]))
+        return dense_values(self._contents)
 
     @overload
     def sum(self) -> Scalar: ...
 
     @overload
-    def sum(self, name: str, /, *names: str) -> Self | Any: ...
+    def sum(self, name: str, /, *names: str, pointwise: bool | None = None) -> Self | Any: ...
 
-    def sum(self, *names: str) -> Any:
+    def sum(self, *names: str, pointwise: bool | None = None) -> Any:
         """The sum over the named variables, as a collection; over all or none, as a number."""
         over = checked_names(names or self._grid.names, self._grid.names, "sum")
-        return self._wrap(linear.total(self._contents, over, self._target(), integrate=False))
+        return self._wrap(
+            total(self._contents, over, self._target(pointwise=pointwise), integrate=False)
+        )
 
     @overload
     def integrate(self) -> Scalar: ...
 
     @overload
-    def integrate(self, name: str, /, *names: str) -> Self | Any: ...
+    def integrate(self, name: str, /, *names: str, pointwise: bool | None = None) -> Self | Any: ...
 
-    def integrate(self, *names: str) -> Any:
+    def integrate(self, *names: str, pointwise: bool | None = None) -> Any:
         """Like `sum`, times the spacing of each variable: the rectangle rule on the grid."""
         over = checked_names(names or self._grid.names, self._grid.names, "integrate")
-        return self._wrap(linear.total(self._contents, over, self._target(), integrate=True))
+        return self._wrap(
+            total(self._contents, over, self._target(pointwise=pointwise), integrate=True)
+        )
 
     def norm(self) -> Scalar:
         """The Frobenius norm: the root of the sum of squared moduli over all grid points."""
         return scalars.norm(self._contents)
+
+    def log_norm(self) -> Scalar:
+        """The natural logarithm of `norm`, even where that is beyond floating point."""
+        return scalars.log_norm(self._contents)

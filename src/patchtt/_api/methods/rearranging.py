@@ -17,33 +17,36 @@ class Rearranging(Base):
         self,
         *,
         rtol: float | None = None,
+        pointwise: bool | None = None,
         max_bond: Cap = "auto",
         order: str | Sequence[Any] = "auto",
         method: str = "auto",
         progbar: bool = False,
         executor: Workers = None,
     ) -> Self:
-        """Truncate to within `rtol` of the Frobenius norm, and patch anew.
+        """Truncate to within `rtol`, and patch anew.
 
-        `rtol` defaults to the collection's own, and becomes the result's. The other options
-        are as for `interpolate`. With ``order="auto"`` the present patches are split or merged;
-        any other order starts again from the whole grid. `method` may name any method of quimb's
-        ``tensor_network_1d_compress``, which then truncates each patch within the tolerance.
+        `rtol` and `pointwise` default to the collection's own, and become the result's. `method`
+        may name any method of quimb's ``tensor_network_1d_compress``, which then truncates each
+        patch within the tolerance. The other options are as for `interpolate`. With
+        ``order="auto"`` the present patches are split or merged; any other order starts again
+        from the whole grid.
         """
-        rtol = self._contents.rtol if rtol is None else rtol
         how = options.execution(self.backend, progbar, executor)
-        target = options.compression_target(self._grid, rtol, max_bond, order, how)
-        target = target._replace(truncation=options.truncation(method))
+        target = options.target([self._contents], rtol, pointwise, max_bond, how=how)
+        target = options.for_compression(target, self._grid, order, method)
         return self._wrap(linear.compress(self._contents, target))
 
-    def merge(self) -> Self:
+    def merge(self, *, pointwise: bool | None = None) -> Self:
         """Join sibling patches wherever that saves entries, within the collection's tolerance."""
-        return self._wrap(linear.merge_where_smaller(self._contents))
+        return self._wrap(
+            linear.merge_where_smaller(self._contents, self._target(pointwise=pointwise))
+        )
 
-    def relayout(self, layout: str | Sequence[Any]) -> Self:
+    def relayout(self, layout: str | Sequence[Any], *, pointwise: bool | None = None) -> Self:
         """The same function in another layout, given as for `Grid`."""
         grid = self._grid.with_sites(build_sites(layout, self._grid.counts))
-        return self._wrap(linear.relayout(self._contents, grid, self._target()))
+        return self._wrap(linear.relayout(self._contents, grid, self._target(pointwise=pointwise)))
 
     def rename(self, /, **names: str) -> Self:
         """Give variables new names, all at once, as in ``F.rename(x="y", y="x")``."""

@@ -4,6 +4,7 @@ from .cross import Cross
 from .dense import Dense
 from .exact import Exact
 from .ladder import Ladder
+from .pivoted import Pivoted
 from .protocol import Kernel
 from .sketch import Sketch
 
@@ -14,4 +15,5 @@ KERNELS: dict[str, Kernel] = {
     "dense": Dense(),
     "cross": Cross(),
     "ladder": Ladder(),
+    "pivoted": Pivoted(),
 }

@@ -19,14 +19,15 @@ _SPREADING = 1.3
 
 class Cross:
     def applies(self, product: Product) -> bool:
-        return not product.plan.summed
+        return not product.plan.summed and not product.pointwise
 
     def cost(self, product: Product) -> float:
         return SVD * eliminations(product) + (100 + 4 * len(product.dims)) * calls(product)
 
     def run(self, product: Product, request: Request, rival: float) -> Fine | None:
-        _, allowed, cap = request
-        trains = product.plan.broadcast(product.factors[0], product.projector)
+        if product.pointwise:
+            raise GivesWay("pivoted")
+        (_, allowed, cap), trains = request, product.trains
         function = for_pivots(operator.mul, trains[0][0])
         work = Mapped(
             product.plan.result, product.projector, trains, operator.mul, function, is_product=True

@@ -4,7 +4,6 @@ import math
 
 from ..._budget.truncation import Fine, Request
 from ..._budget.work import Values
-from ..._train.backend import magnitude
 from ..product import Product
 from .protocol import SVD, calls
 
@@ -25,5 +24,5 @@ class Dense:
         if not self.applies(product):
             raise ValueError("the patches are too large for method='dense': use 'auto'")
         values = product.plan.dense_product(product.factors, product.projector)
-        noise = product.noise(magnitude(values))
+        noise = product.hidden_noise()
         return Values(product.plan.result, product.projector, values, noise).approximate(request)

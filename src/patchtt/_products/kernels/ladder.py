@@ -16,7 +16,10 @@ _THRESHOLD, _ZIP_SHARE = 0.15, 0.4
 
 class Ladder:
     def applies(self, product: Product) -> bool:
-        return bool(product.plan.summed) and not product.plan.has_elementwise(product.factors[0])
+        is_matrix = bool(product.plan.summed) and not product.plan.has_elementwise(
+            product.factors[0]
+        )
+        return is_matrix and not product.pointwise
 
     def cost(self, product: Product) -> float:
         cubes = (product.bonds**3).sum(axis=(0, 2))

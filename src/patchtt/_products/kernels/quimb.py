@@ -1,17 +1,25 @@
 """One of quimb's methods, with tighter settings until the probe is satisfied."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from ..._budget.quimb_methods import distance
+from ..._budget.svd import BySvd
 from ..._budget.truncation import Fine, Request
 from ..._budget.work import KernelFailure
+from ..._patches.patch import Patch
 from ..._quimb.compress import can_compress, compress_pair
 from ..._train.cores import add, max_bond
 from ..._train.rounding import left_orthogonal
 from ..product import SAFETY, Product
+from .pivoted import Pivoted
 from .protocol import GivesWay
 
 _TRIES = 8
+# Relative to its norm, the error of an SVD is some ten times larger at its worst point.
+_TIGHTER = 0.05
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,8 @@ class QuimbMethod:
     def run(self, product: Product, request: Request, rival: float) -> Fine | None:
         if not can_compress(product.dims):
             raise GivesWay("sketch")
+        if product.pointwise:
+            return self._checked(product, request)
         _, allowed, cap = request
         goal = allowed(product.probe.norm)
         cutoff = goal / (product.probe.norm or 1.0) / SAFETY / math.sqrt(len(product.dims))
@@ -48,3 +58,21 @@ class QuimbMethod:
             f"method={self.method!r} leaves a relative error of {error / product.probe.norm:.1e}. "
             "Loosen rtol, or use method='auto'."
         )
+
+    def _checked(self, product: Product, request: Request) -> Fine | None:
+        """The method's result if it is as good at every point as the pivoted one, or else that."""
+        (truncation, allowed, cap), grid = request, product.plan.result
+        fine = Pivoted().run(product, request._replace(allowed=lambda s: allowed(s) / 4), math.inf)
+        if not fine or not fine.cores:
+            return fine
+        reference = Patch(product.projector, fine.cores)
+        size = truncation.size_of(grid, reference)
+        limit = allowed(size)
+        rtol = _TIGHTER * float(np.min(limit / size))
+        own = self.run(
+            replace(product, pointwise=False), Request(BySvd(), lambda norm: rtol * norm, cap), 0
+        )
+        if not own or not own.cores:
+            return fine
+        error = fine.error + distance(truncation, grid, reference, own.cores)
+        return fine._replace(cores=own.cores, error=error) if np.all(error <= limit) else fine

@@ -1,23 +1,25 @@
-"""Randomised truncation of all pairs at once, which suits any product."""
+"""Randomised truncation of all pairs at once, which suits any product in the Frobenius norm."""
 
 from ..._budget.truncation import Fine, Request
 from ..._train.rounding import Budget
 from ..._train.sketch import compress, sketch_work
 from ..product import SAFETY, Product
-from .protocol import SVD, calls, eliminations
+from .protocol import SVD, GivesWay, calls, eliminations
 
 _MAX_ENTRIES = 2**28
 
 
 class Sketch:
     def applies(self, product: Product) -> bool:
-        return True
+        return not product.pointwise
 
     def cost(self, product: Product) -> float:
         work = sketch_work(product.pairs, product.dims, product.columns)
         return work + SVD * eliminations(product) + 12 * calls(product)
 
     def run(self, product: Product, request: Request, rival: float) -> Fine | None:
+        if product.pointwise:
+            raise GivesWay("pivoted")
         _, allowed, cap = request
 
         def budget_for(norm: float) -> Budget:

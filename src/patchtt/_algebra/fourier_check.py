@@ -1,0 +1,134 @@
+"""The error of a transform at single frequencies, from the exact sums that define it.
+
+One such sum costs as much as evaluating every patch at one point, since a plane wave has bond 1.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._budget.pivots import ByPivots, weight_of
+from .._cross.search import fresh_points
+from .._cross.skeleton import skeleton
+from .._cross.spread import uniform
+from .._grid.chain import chain_of
+from .._grid.codes import Codes, coding_of
+from .._grid.digits import DigitGrid
+from .._grid.layout import Digit
+from .._patches.contents import Contents
+from .._patches.patch import Patch
+from .._patches.scale import normalised
+from .._patches.values import values_at
+from .._pointwise.columns import MEAN_SLACK
+from .._pointwise.sampled import rough_sizes
+from .._pointwise.source import Train, in_double
+from .._train.evaluate import evaluate
+
+_POINTS = 512
+# The points find most of the worst error, and their mean is only an estimate.
+_MARGINS = 1.5, 2.0
+
+
+def error_of_transform(
+    source: Contents, result: Contents, names: Sequence[str], inverse: bool
+) -> float:
+    """The larger of the largest and the mean error, as an rtol, above their rounding errors."""
+    if not source.patches:
+        return 0.0
+    rng, grid = np.random.default_rng(0), result.grid
+    spread, density = _at_all_scales(grid, names, rng)
+    (patches, exponent), (own, power) = (normalised(c.grid, c.patches) for c in (source, result))
+    own = [Patch(projector, in_double(cores)) for projector, cores in own]
+    codes = np.hstack(
+        [spread, *(_on_features(grid, patch, _POINTS // len(own) + 1, rng) for patch in own)]
+    )
+    count = math.prod(grid.variables[name].length for name in names)
+    exact = _exact(source.grid, patches, names, codes, inverse)
+    exact *= 2.0 ** (exponent - power + (0 if inverse else count.bit_length() - 1))
+    errors = abs(values_at(grid, own, result.tree, codes, np.zeros(1, complex)) - exact)
+
+    sizes = (weight_of(grid, p) * rough_sizes(Train(cores)) for p, cores in own)
+    largest, mean, _ = ByPivots().together(sizes)
+    largest = max(largest, abs(exact).max())
+    mean = max(mean, np.mean(abs(exact[:_POINTS]) / density))
+    found = (
+        errors.max() / (largest or 1.0),
+        np.mean(errors[:_POINTS] / density) / (MEAN_SLACK * mean or 1.0),
+    )
+    return float(np.multiply(_MARGINS, found).max())
+
+
+def _at_all_scales(
+    grid: DigitGrid, names: Sequence[str], rng: np.random.Generator
+) -> tuple[Codes, NDArray[Any]]:
+    """Frequencies that are as often in one octave as in another, and their density against uniform.
+
+    The transform of a narrow feature is low and wide, and may yet hold most of the mean.
+    """
+    coding, density = coding_of(grid), np.ones(_POINTS)
+    codes = uniform(chain_of(grid), _POINTS, rng)
+    together = rng.random(_POINTS)
+    for name in names:
+        bits = [(name, k) for k, radix in enumerate(grid.variables[name].radices) if radix > 1]
+        # So many leading bits all have the sign's value, and the next one has the other.
+        fractions = np.where(np.arange(_POINTS) % 2, rng.random(_POINTS), together)
+        run, sign = 1 + (fractions * len(bits)).astype(int), rng.integers(2, size=_POINTS)
+        for k, digit in enumerate(bits):
+            now = coding.values(codes, digit, np.arange(_POINTS))
+            new = np.where(k < run, sign, np.where(k == run, 1 - sign, now))
+            codes += coding.origin({digit: 1}) * (new - now)
+        density *= 2.0 ** np.minimum(run, len(bits) - 1) / len(bits)
+    return codes, density
+
+
+def _on_features(grid: DigitGrid, patch: Patch, count: int, rng: np.random.Generator) -> Codes:
+    chain = chain_of(grid, patch.projector)
+    pivots = chain.codes(skeleton(patch.cores))
+    values = abs(evaluate(patch.cores, chain.indices(pivots))) if pivots.size else np.zeros(0)
+    highest = pivots[:, np.argsort(-values)[: count // 4 + 1]]
+    points = np.hstack([highest, fresh_points(chain, patch.cores, count // 2 + 1, rng)])
+    return points + chain.coding.origin(patch.projector)
+
+
+def _exact(
+    grid: DigitGrid, patches: Sequence[Patch], names: Sequence[str], codes: Codes, inverse: bool
+) -> NDArray[Any]:
+    """The transform at some points, as a mean over the variables `names` and not a sum."""
+    coding, points = coding_of(grid), np.arange(codes.shape[1])
+    # For each digit, the factor of each point and value: a phase, or whether it is the point's own.
+    factors: dict[Digit, NDArray[Any]] = {}
+    for name, variable in grid.variables.items():
+        digits = [(name, k) for k in range(len(variable.radices))]
+        values = [coding.values(codes, digit, points) for digit in digits]
+        for digit, own in zip(digits, values, strict=True):
+            factors[digit] = own[:, None] == np.arange(grid.radix(digit))
+        if name in names:
+            bits = [k for k, radix in enumerate(variable.radices) if radix > 1]
+            turns: NDArray[Any] = np.zeros(len(points))
+            for k, mirror in zip(bits, reversed(bits), strict=True):
+                # The turns stay within a half of 0, so that a small angle keeps its digits.
+                turns = turns / 2 + (values[mirror] + (turns < 0)) % 2 * np.where(
+                    turns < 0, 0.5, -0.5
+                )
+                phase = np.exp((2j if inverse else -2j) * np.pi * turns)
+                factors[name, k] = np.column_stack([np.ones(len(points)), phase]) / 2
+    total = np.zeros(len(points), complex)
+    for projector, cores in patches:
+        weights = math.prod(
+            (factors[d][:, v] for d, v in projector.items()), start=np.ones(len(points))
+        )
+        inside = np.flatnonzero(weights)
+        vectors = weights[inside, None]
+        for core, held in zip(in_double(cores), chain_of(grid, projector).digits, strict=True):
+            site = np.ones((len(inside), 1))
+            for digit in held:
+                site = (site[:, :, None] * factors[digit][inside, None]).reshape(
+                    len(inside), site.shape[1] * grid.radix(digit)
+                )
+            parts = (vectors @ core.reshape(len(core), -1)).reshape(len(inside), *core.shape[1:])
+            vectors = (site[:, None] @ parts)[:, 0]
+        total[inside] += vectors[:, 0]
+    return total

@@ -1,0 +1,90 @@
+"""Truncation that bounds the largest error, the mean error and the Frobenius norm.
+
+A size is the largest modulus, the mean modulus and the root mean square of a function that is zero
+outside its region, over the whole grid.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from .._grid.chain import chain_of, root
+from .._grid.digits import DigitGrid
+from .._grid.projector import Projector, share
+from .._patches.patch import Patch
+from .._pointwise.columns import MEAN_SLACK
+from .._pointwise.fit import Fitted, Table, fit_table, fit_train, sizes_of_train
+from .._pointwise.source import Source, Train, in_double, like_operands, noise_of
+from .._pointwise.volume import Sizes
+from .._train.backend import Array, eps_of, magnitude
+from .._train.cores import Cores
+from .._train.rounding import NOISE_IN_EPS, norm
+from .truncation import Allowance, Fine, Request, Truncated, Truncation
+
+_POWERS = np.array([0, 1, 0.5])
+# Rounding errors this many times those of the result alone come from a cancellation.
+_CANCELLED = 1000
+
+
+class ByPivots(Truncation):
+    """Pivoted LU in an interpolative gauge, checked by a search for the worst point."""
+
+    pointwise, zero, slack = True, np.zeros(3), np.array([1, MEAN_SLACK, 1])
+
+    def together(self, sizes: Iterable[Sizes]) -> Sizes:
+        largest, mean, rms = np.transpose([self.zero, *(self.zero + size for size in sizes)])
+        return np.array([largest.max(), mean.sum(), math.hypot(*rms)])
+
+    def growth(self, count: float) -> Sizes:
+        return count**_POWERS
+
+    def size_of(self, grid: DigitGrid, patch: Patch) -> Sizes:
+        return weight_of(grid, patch.projector) * sizes_of_train(in_double(patch.cores))
+
+    def gauged(self, cores: Cores) -> list[Array]:
+        return list(cores)
+
+    def truncate(
+        self, grid: DigitGrid, patch: Patch, allowed: Allowance, noise: float
+    ) -> Truncated:
+        weight, like = weight_of(grid, patch.projector), patch.cores[0]
+        source = Train(in_double(patch.cores), noise_of(like))
+        if noise:
+            allow_for(source, noise, norm(patch.cores), eps_of(like))
+        fitted = fit_train(source, on_region(allowed, weight))
+        cores, error, _, floor = as_fine(fitted, weight, like)
+        return Truncated(cores, error, weight * fitted.sizes, floor)
+
+    def decompose(
+        self, grid: DigitGrid, region: Projector, values: Array, request: Request, noise: float
+    ) -> Fine | None:
+        weight, source = (
+            weight_of(grid, region),
+            Table(in_double([values])[0], chain_of(grid, region).dims),
+        )
+        source.noise = noise_of(values)
+        allow_for(source, noise, magnitude(values), eps_of(values))
+        fitted = fit_table(source, on_region(request.allowed, weight), request.cap)
+        return fitted and as_fine(fitted, weight, values)
+
+
+def weight_of(grid: DigitGrid, region: Projector) -> Sizes:
+    """What turns sizes on a region into sizes on the grid."""
+    return max(share(grid, region), 1e-300) ** _POWERS
+
+
+def on_region(allowed: Allowance, weight: Sizes) -> Callable[[Sizes], Sizes]:
+    return lambda sizes: np.minimum(allowed(weight * sizes), 1e300 * weight) / weight
+
+
+def as_fine(fitted: Fitted, weight: Sizes, like: Array) -> Fine:
+    cores = fitted.cores and like_operands(fitted.cores, like)
+    return Fine(cores, weight * fitted.error, floor=weight * fitted.floor / 2)
+
+
+def allow_for(source: Source, noise: float, norm: float, eps: float) -> None:
+    """Tell a source of rounding errors that its own terms do not show, by their Frobenius norm."""
+    if noise > _CANCELLED * NOISE_IN_EPS * eps * norm:
+        source.noise = noise / max(norm, noise)
+        source.least_noise = noise / root(math.prod(source.dims))

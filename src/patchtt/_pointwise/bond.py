@@ -1,0 +1,78 @@
+"""The values at one bond, and the choice of the rows that give all the others."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .elimination import Side, eliminate, weights_of
+from .volume import LARGEST, RMS, Sizes, Volume, rms_at, rough_from
+
+# A smaller bond gains too little from fitting its weights to all columns.
+_REFIT_RANK = 8
+# The largest entry of a residual is about this many times its root mean square.
+_SPIKINESS = 10
+_LEAST_GAIN = np.array([0.15, 0.2, 0.03])
+
+
+class Cut(NamedTuple):
+    rows: NDArray[np.int64]
+    #: What gives each row from those.
+    weights: NDArray[Any]
+    #: The moduli of what that leaves, and its sizes.
+    residual: NDArray[Any]
+    error: Sizes
+    #: Those over the sizes that the elimination saw.
+    gain: Sizes
+
+
+class Block:
+    """The values at the (index, pivot) rows and the columns, with their rounding errors."""
+
+    def __init__(
+        self, values: NDArray[Any], noise: NDArray[Any], left: Volume, right: Volume
+    ) -> None:
+        self.values, self.noise, self.left, self.right = values, noise, left, right
+        self._rows = Side(noise.max(axis=1), left.across(len(values) // len(left.means)))
+        self._columns = Side(noise.max(axis=0), right.across(1))
+
+    def roughly(self, moduli: NDArray[Any]) -> Sizes:
+        return rough_from(moduli, self._rows.volumes, self._columns.volumes)
+
+    def sizes(self) -> Sizes:
+        """Of the function, if nothing on the left has been discarded."""
+        largest, mean, _ = self.roughly(abs(self.values))
+        rms = rms_at(self.values, largest, self.left, self.right)
+        return np.array([largest, min(mean, rms), rms])
+
+    def cut(self, allowed: Sizes, gain: Sizes, cap: float) -> Cut | None:
+        """Aim at `allowed`, if the `gain` is as given. None if that passes the cap."""
+        basis = eliminate(self.values, self._rows, self._columns, allowed / gain, cap)
+        if basis is None:
+            return None
+        rows, lower, rest = basis.rows, basis.lower, basis.rest
+        upper = rest[rows]
+        rest[rows] = 0
+        moduli = abs(rest)
+        error = seen = self.roughly(moduli)
+        if (error > allowed / 30).any():  # Otherwise the bond is as good as exact.
+            if len(rows) >= _REFIT_RANK and allowed.all():
+                change = self._refit(upper, rest, allowed)
+                refitted = rest - change @ upper
+                better = self.roughly(new := abs(refitted))
+                if (better / allowed).max() < (error / allowed).max():
+                    lower, rest, moduli, error = lower + change, refitted, new, better
+            error = np.array([*error[:RMS], rms_at(rest, error[LARGEST], self.left, self.right)])
+            gain = np.clip(error / np.maximum(seen, 1e-300), _LEAST_GAIN, 3)
+        return Cut(rows, weights_of(rows, lower), moduli, error, gain)
+
+    def _refit(self, upper: NDArray[Any], rest: NDArray[Any], allowed: Sizes) -> NDArray[Any]:
+        """The multiples of the pivot rows that take most from the rest, by least squares."""
+        sizes = abs(upper).max(axis=1)
+        unit = (upper / sizes[:, None]).T
+        # Each column counts by its volume, and as a single point.
+        points = min(_SPIKINESS * allowed[RMS] / allowed[LARGEST], 1e3) ** 2 / len(unit)
+        adjoint = (self.right.times(unit) + points * unit).conj()
+        gram = unit.T @ adjoint
+        gram.flat[:: len(gram) + 1] *= 1 + 1e-10
+        return rest @ (adjoint @ (np.linalg.inv(gram) / sizes))

@@ -1,0 +1,166 @@
+"""The sweep from the right, which picks for each bond the suffixes that span the function there."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._cross.lu import leading_basis, unit_for
+from .._grid.chain import Indices
+from .._train.cores import Cores, mirrored
+from .elimination import Side, eliminate, weights_of
+from .source import NOISE, Environment, Source, Train
+from .volume import WHOLE, Volume
+
+#: The mean error may be this many times larger, relatively, than the other two.
+MEAN_SLACK = 100
+# Of a limited number of suffixes, this share is picked by size alone, and the rest by volume too.
+_BY_SIZE = 0.6
+# Products get at least this many suffixes for each one that the operands' own features took.
+_MORE_THAN_OWN = 0.15
+
+
+class Columns(NamedTuple):
+    """The suffixes after one site."""
+
+    environment: Environment
+    volume: Volume
+    #: Whether they are known to span the function.
+    complete: bool = True
+    #: Their numbers among the (index, next suffix), and what gives each of those from them.
+    rows: NDArray[np.int64] = np.zeros(1, np.int64)
+    weights: NDArray[Any] = np.ones((1, 1))
+
+
+def spanning(source: Source, noise: float = 4 * NOISE) -> list[Columns]:
+    """For a source that is linear in its environments, suffixes that lose only rounding errors."""
+    result = [Columns(source.end(left=False), WHOLE)]
+    for site in range(len(source.dims) - 1, 0, -1):
+        candidates = source.extend(result[-1].environment, site, left=False)
+        # A direction counts the same however small its weight in this gauge.
+        moduli = abs(candidates)
+        sizes = moduli.max(axis=0)
+        sizes[sizes < 1e-290] = 1.0
+        height, width = candidates.shape
+        rows = Side(noise * (moduli / sizes).max(axis=1), np.zeros((2, height)))
+        columns = Side(np.ones(width), np.zeros((2, width)))
+        basis = eliminate(candidates / sizes, rows, columns, np.zeros(3), math.inf)
+        assert basis is not None  # No rank is too large.
+        result.append(_kept(candidates, result[-1].volume, *selection(basis.rows, basis.lower)))
+    return result[::-1]
+
+
+def leading(
+    source: Source, counts: Sequence[int], seeds: Indices, rng: np.random.Generator
+) -> list[Columns]:
+    """For each bond, about so many suffixes, by pivoting on the source's features.
+
+    The suffixes of the `seeds` are among them.
+    """
+    source.prepare(counts, rng)
+    result, places = [Columns(source.end(left=False), WHOLE)], np.zeros(seeds.shape[1], int)
+    for site in range(len(source.dims) - 1, 0, -1):
+        last, count = result[-1], counts[site - 1]
+        candidates = source.extend(last.environment, site, left=False)
+        places = seeds[site] * len(last.environment) + places
+        if len(candidates) <= count:
+            rows, weights = np.arange(len(candidates)), np.eye(len(candidates))
+        else:
+            features = source.features(candidates, site, count, rng)
+            volumes = last.volume.across(source.dims[site])
+            rows, weights = _spanned(*features, volumes, count, source.resolution)
+        # Where the features ran out first, other suffixes may still show something new.
+        others = rng.permutation(np.setdiff1d(np.arange(len(candidates)), rows))
+        added = np.union1d(others[: max(count - len(rows), 0)], np.setdiff1d(places, rows))
+        rows, weights = np.append(rows, added), np.pad(weights, ((0, 0), (0, len(added))))
+        weights[rows] = np.eye(len(rows))
+        complete = last.complete and len(rows) == len(candidates)
+        result.append(_kept(candidates, last.volume, rows, weights)._replace(complete=complete))
+        places = (places[:, None] == rows).argmax(axis=1)
+    return result[::-1]
+
+
+def _spanned(
+    own: NDArray[Any],
+    products: NDArray[Any],
+    volumes: NDArray[np.float64],
+    count: int,
+    resolution: float,
+) -> tuple[NDArray[np.int64], NDArray[Any]]:
+    """Rows that resolve all the operands' `own` features, and then the largest `products`."""
+    first = leading_basis(own, resolution, len(own)) if own.size and resolution < 1 else None
+    if first is None or not len(first.rows):
+        return selection(*_by_priority(products, volumes, count))
+    weights = weights_of(first.rows, first.lower)
+    count = max(count - len(first.rows), math.ceil(_MORE_THAN_OWN * len(first.rows)))
+    rows, lower = _by_priority(products - weights @ products[first.rows], volumes, count, products)
+    more = weights_of(rows, lower)
+    return np.append(first.rows, rows), np.hstack([weights - more @ weights[rows], more])
+
+
+def _by_priority(
+    features: NDArray[Any],
+    volumes: NDArray[np.float64],
+    count: int,
+    whole: NDArray[Any] | None = None,
+) -> tuple[NDArray[np.int64], NDArray[Any]]:
+    """Up to `count` pivots, and their lower factor: first by the largest features, then by bulk.
+
+    The features may be what earlier pivots left of the `whole` ones.
+    """
+    sizes = abs(features if whole is None else whole).max(axis=1)
+    first = leading_basis(features, 0.0, math.ceil(_BY_SIZE * count), 16 * NOISE * sizes.max())
+    rest = first.rest[:, : features.shape[1]] / unit_for(float(abs(features).max()))
+    rest[first.rows] = 0
+    scale = importance(sizes, volumes)
+    floor = 16 * NOISE * (sizes * scale).max()
+    second = leading_basis(rest * scale[:, None], 0.0, count - len(first.rows), floor)
+    lower = second.lower * (scale[second.rows] / scale[:, None])
+    # A row of little volume is well enough served by the first pivots.
+    light = abs(lower).max(axis=1, initial=0.0) > 4
+    light[second.rows] = False
+    lower[light] = 0
+    return np.append(first.rows, second.rows), np.hstack([first.lower, lower])
+
+
+def importance(moduli: NDArray[np.float64], volumes: NDArray[np.float64]) -> NDArray[np.float64]:
+    """For each pivot of a function with these moduli, 1 or more: how much an error there counts."""
+    moduli = moduli / (moduli.max() or 1.0)
+    means, squares = volumes
+    mean, rms = MEAN_SLACK * (means @ moduli), math.sqrt(squares @ moduli**2)
+    return np.maximum(np.maximum(means / (mean or 1.0), np.sqrt(squares) / (rms or 1.0)), 1.0)
+
+
+def selection(
+    rows: NDArray[np.int64], lower: NDArray[Any]
+) -> tuple[NDArray[np.int64], NDArray[Any]]:
+    if len(rows):
+        return rows, weights_of(rows, lower)
+    return np.zeros(1, np.int64), np.eye(len(lower), 1)  # The function is zero.
+
+
+def _kept(
+    candidates: Environment, before: Volume, rows: NDArray[np.int64], weights: NDArray[Any]
+) -> Columns:
+    return Columns(candidates[rows], before.after(weights), True, rows, weights)
+
+
+def left_pivots(cores: Cores) -> list[NDArray[Any]]:
+    """For each core, the environments of the prefixes that span the train before it.
+
+    Each is scaled by its importance. Times an environment on the right they give values, of which
+    a small one is a small part of the function in each norm.
+    """
+    train = Train(cores)
+    result, right = [], train.end(left=False)
+    for site, side in zip(range(len(cores))[::-1], spanning(Train(mirrored(cores))), strict=True):
+        # A few suffixes tell how large each pivot's values are.
+        right = train.extend(right, site, left=False)
+        moduli = abs(side.environment @ right.T)
+        right = right[np.unique(moduli.argmax(axis=1))]
+        result.append(
+            side.environment * importance(moduli.max(axis=1), side.volume.across(1))[:, None]
+        )
+    return result[::-1]

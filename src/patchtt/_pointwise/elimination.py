@@ -1,0 +1,181 @@
+"""Pivoted LU that goes on until the residual is small in three norms.
+
+No multiplier exceeds 1, and an entry is noise only beside the entries of its own row and column.
+So a background keeps its digits beside a peak of any height.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._cross.lu import TIE, RowBasis, Threshold, invert_unit_lower, row_basis, unit_for
+from .._jit import kernel
+from .volume import LARGEST, MEAN, Sizes
+
+# Larger blocks get their first pivots by panels.
+_CACHE_BYTES = 2**21
+
+
+class Side(NamedTuple):
+    """What is known of each row of a block, or of each column."""
+
+    #: An entry is noise if it is below the floors of both its row and its column.
+    floors: NDArray[np.float64]
+    #: The means and the mean squares of the cardinal functions, as two rows.
+    volumes: NDArray[np.float64]
+
+
+def eliminate(
+    block: NDArray[Any], rows: Side, columns: Side, allowed: Sizes, max_rank: float
+) -> RowBasis | None:
+    """Some rows that give the others to within `allowed`; None if that takes over `max_rank`.
+
+    The `rest` of the result has the shape of the block, and its units.
+    """
+    height, width = block.shape
+    room, scale = int(min(height, width, max_rank)), float(abs(block).max())
+    unit = unit_for(scale)
+    pivots, lower = np.empty((2, height), np.int64), np.zeros((height, room), block.dtype)
+    rank = 0
+    if block.nbytes > _CACHE_BYTES:
+        level = max(allowed[LARGEST], rows.floors.max())
+        first = row_basis(block, Threshold(level, level, 1, scale), room)
+        if first is None:
+            return None
+        rank, rest = len(first.rows), np.ascontiguousarray(first.rest[:, :width])
+        pivots[:, :rank], lower[:, :rank] = (first.rows, first.columns), first.lower
+    else:
+        rest = np.multiply(block, unit, order="C")
+    parts = block.itemsize // 8
+    down = np.concatenate([rows.floors[None] * unit, rows.volumes])
+    along = np.concatenate([columns.floors[None] * unit, columns.volumes]).repeat(parts, axis=1)
+    limits = np.minimum(allowed, 1e100 * scale) * unit
+    rank = _eliminate(rest.view(float), lower.view(float), pivots, rank, down, along, limits, parts)
+    if rank < 0 and room < min(height, width):
+        return None
+    rank = room if rank < 0 else rank
+    rest /= unit
+    return RowBasis(pivots[0, :rank], pivots[1, :rank], lower[:, :rank], rest)
+
+
+@kernel
+def _eliminate(
+    rest: NDArray[np.float64],
+    lower: NDArray[np.float64],
+    pivots: NDArray[np.int64],
+    rank: int,
+    down: NDArray[np.float64],
+    along: NDArray[np.float64],
+    allowed: NDArray[np.float64],
+    parts: int,
+) -> int:
+    """Go on from `rank` pivots, in place. Returns the rank, or -1 if `lower` has no room for it.
+
+    Complex entries are two floats each. `down` and `along` hold the floors, the means and the mean
+    squares of the rows and of the columns.
+    """
+    height, width = rest.shape
+    # By norm and row: the sum of squares, and the row's shares of the mean and of the mean square.
+    sums = np.zeros((3, height))
+    is_open = np.ones(height, np.bool_)
+    for k in range(rank):
+        is_open[pivots[0, k]] = False
+    upper, turned = np.zeros(width), np.zeros(width)  # The pivot row, and i times it.
+    means, squares = along[1], along[2]
+    row, column, norm, pivot = -1, 0, 0, 1.0 + 0j
+    while True:
+        for i in range(height):
+            if not is_open[i]:
+                continue
+            factor = 0j
+            if row >= 0:
+                factor = _entry(rest, i, column, parts) / pivot
+                if factor == 0 or abs(factor) * TIE * TIE > 1:  # That row needs no more digits.
+                    continue
+                lower[i, (rank - 1) * parts] = factor.real
+                if parts == 2:
+                    lower[i, 2 * rank - 1] = factor.imag
+            real, imag, line = factor.real, factor.imag, rest[i]
+            length = mean = square = 0.0
+            for j in range(width):
+                line[j] = value = line[j] - real * upper[j] - imag * turned[j]
+                length += value * value
+                mean += means[j] * abs(value)
+                square += squares[j] * (value * value)
+            sums[0, i], sums[1, i], sums[2, i] = length, down[1, i] * mean, down[2, i] * square
+
+        # The norm that last needed a pivot goes first, since ruling one out takes a pass.
+        for _ in range(3):
+            row, column = _choose(rest, sums, is_open, down, along, allowed, norm, parts)
+            if row >= 0:
+                break
+            norm = (norm + 2) % 3
+        if row < 0:
+            return rank
+        if rank * parts == lower.shape[1]:
+            return -1
+        pivots[0, rank], pivots[1, rank] = row, column // parts
+        lower[row, rank * parts], is_open[row] = 1.0, False
+        pivot, rank = _entry(rest, row, column, parts), rank + 1
+        sums[0, row] = sums[1, row] = sums[2, row] = 0.0
+        for j in range(width):
+            upper[j] = rest[row, j]
+        for j in range(0, width * (parts - 1), 2):
+            turned[j], turned[j + 1] = -upper[j + 1], upper[j]
+
+
+@kernel
+def _choose(
+    rest: NDArray[np.float64],
+    sums: NDArray[np.float64],
+    is_open: NDArray[np.bool_],
+    down: NDArray[np.float64],
+    along: NDArray[np.float64],
+    allowed: NDArray[np.float64],
+    norm: int,
+    parts: int,
+) -> tuple[int, int]:
+    """A pivot that lowers one norm of the residual; row -1 if that is small enough, or noise."""
+    height, width = rest.shape
+    own, limit = sums[norm], allowed[norm] if norm == MEAN else allowed[norm] ** 2
+    least = limit if norm == LARGEST else 0.0
+    while True:
+        total, most, row = 0.0, least, -1
+        for i in range(height):
+            total += own[i]
+            if own[i] > most:
+                most, row = own[i] / TIE, i
+        if row < 0 or total <= limit:
+            return -1, -1
+        most, column = least, -1
+        for j in range(0, width, parts):
+            square = rest[row, j] ** 2 + (rest[row, j + 1] ** 2 if parts == 2 else 0.0)
+            weight = 1.0 if norm == LARGEST else along[1, j] ** 2 if norm == MEAN else along[2, j]
+            if weight * square > most and square > min(down[0, row], along[0, j]) ** 2:
+                most, column = weight * square / TIE, j
+        if column >= 0:
+            break
+        own[row] = 0.0  # Until the row changes, it has nothing to offer.
+
+    # The largest entry of that column is the pivot, among the rows that still matter.
+    most = abs(_entry(rest, row, column, parts)) ** 2 / TIE
+    for i in range(height):
+        square = rest[i, column] ** 2 + (rest[i, column + 1] ** 2 if parts == 2 else 0.0)
+        if is_open[i] and square > most and square > min(down[0, i], along[0, column]) ** 2:
+            matters = 4 * height * own[i] > limit
+            if norm == LARGEST or matters or square > allowed[LARGEST] ** 2:
+                most, row = square / TIE, i
+    return row, column
+
+
+@kernel
+def _entry(rest: NDArray[np.float64], row: int, column: int, parts: int) -> complex:
+    return complex(rest[row, column], rest[row, column + 1] if parts == 2 else 0.0)
+
+
+def weights_of(rows: NDArray[np.int64], lower: NDArray[Any]) -> NDArray[Any]:
+    """The matrix that gives every row from the pivot rows."""
+    weights = lower @ invert_unit_lower(lower[rows])
+    weights[rows] = np.eye(len(rows))
+    return weights

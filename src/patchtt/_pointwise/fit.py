@@ -1,0 +1,143 @@
+"""A train for a source: sweep, check, and sweep again more tightly until the check passes."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._grid.chain import Indices
+from .._train.cores import Cores, to_dense
+from .columns import Columns, spanning
+from .search import worst_point
+from .source import Environment, Source, Train
+from .sweep import Swept, sweep
+from .volume import LARGEST, MEAN, RMS, Sizes, Volume, sizes_of
+
+#: A region of at most so many points is checked on all of them.
+EVERY_POINT = 2**12
+#: A search finds most of the worst error, and volumes give the other two errors roughly.
+MARGINS = np.array([1.3, 4.0, 1.1])
+# The largest error is some times those at the pivots, since the cardinal functions overshoot.
+_FIRST_AIM = np.array([0.5, 0.2, 0.8])
+# Errors at the pivots this many times below the allowance need no search.
+_FAR_BELOW = 100
+_TRIES = 5
+
+
+class Fitted(NamedTuple):
+    #: None if nothing is left.
+    cores: list[NDArray[Any]] | None
+    sizes: Sizes
+    error: Sizes
+    #: The sizes of the rounding errors.
+    floor: Sizes
+    #: Whether the error is within the allowance, or near the rounding errors.
+    passed: bool
+
+
+def fit_train(source: Train, allowed: Callable[[Sizes], Sizes]) -> Fitted:
+    columns = spanning(source)
+    fitted = fit(
+        source, columns, allowed, math.inf, lambda s: errors_of(source, columns, allowed, s)[0]
+    )
+    assert fitted is not None  # No bond passes that cap.
+    return fitted
+
+
+def fit(
+    source: Source,
+    columns: Sequence[Columns],
+    allowed: Callable[[Sizes], Sizes],
+    cap: float,
+    measure: Callable[[Swept], Sizes],
+    tries: int = _TRIES,
+) -> Fitted | None:
+    """None as soon as a bond passes the cap."""
+    aim, known = _FIRST_AIM, np.full(3, math.inf)
+    while True:
+        swept = sweep(source, columns, partial(_aimed, allowed, aim, known), cap)
+        if swept is None:
+            return None
+        error = measure(swept)
+        known = np.array([math.inf, *swept.sizes[1:]])
+        goal = np.maximum(allowed(swept.sizes), _accumulated(swept))
+        tries -= 1
+        passed = bool((error <= goal).all())
+        # An error far above what was discarded comes from the columns, and no threshold helps.
+        if passed or not tries or not (error <= np.maximum(goal, 100 * swept.error)).all():
+            return Fitted(swept.cores, swept.sizes, error, swept.floor, passed)
+        aim = aim / np.where(
+            error > goal, np.minimum(1.4 * error / np.maximum(goal, 1e-300), 30), 1
+        )
+
+
+def _accumulated(swept: Swept) -> Sizes:
+    """The errors that leaving out the noise of every bond may cause."""
+    return 2 * MARGINS * math.sqrt(1 + len(swept.suspects)) * swept.floor
+
+
+def _aimed(allowed: Callable[[Sizes], Sizes], aim: Sizes, known: Sizes, sizes: Sizes) -> Sizes:
+    largest, mean, rms = allowed(np.minimum(sizes, known))
+    # No mean exceeds the root mean square, so it often needs no pivots of its own.
+    return aim * (largest, mean if mean < rms else 1e6 * mean, rms)
+
+
+def errors_of(
+    source: Source, columns: Sequence[Columns], allowed: Callable[[Sizes], Sizes], swept: Swept
+) -> tuple[Sizes, Indices | None]:
+    """The errors of a sweep on columns that span its source, and the worst point if known."""
+    if math.prod(source.dims) <= EVERY_POINT:
+        return sizes_of(source.every() - (to_dense(swept.cores) if swept.cores else 0)), None
+    error, worst = swept.error.copy(), None
+    enough = max(allowed(swept.sizes)[LARGEST], _accumulated(swept)[LARGEST])
+    if _FAR_BELOW * error[LARGEST] > enough or not columns[0].complete:
+        found, worst = worst_point(source, columns, swept, enough / MARGINS[LARGEST])
+        error[LARGEST] = found
+    else:
+        error[LARGEST] *= _FAR_BELOW / 10
+    error *= MARGINS
+    error[MEAN] = min(error[MEAN], error[RMS])
+    return error, worst
+
+
+class Table(Source):
+    """All values. A prefix's environment holds its values at every suffix."""
+
+    def __init__(self, values: NDArray[Any], dims: Sequence[int]) -> None:
+        self._values, self.dims = values, dims
+
+    def end(self, *, left: bool) -> Environment:
+        return self._values[None]
+
+    def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
+        blocks = environment.reshape(len(environment), self.dims[site], -1)
+        return blocks.swapaxes(0, 1).reshape(-1, blocks.shape[2])
+
+    def values(self, left: Environment, right: Environment) -> NDArray[Any]:
+        return left
+
+    def every(self) -> NDArray[Any]:
+        return self._values
+
+
+def fit_table(source: Table, allowed: Callable[[Sizes], Sizes], cap: float) -> Fitted | None:
+    values, columns = source.every(), []
+    for site in range(len(source.dims)):
+        count = math.prod(source.dims[site + 1 :])
+        columns.append(Columns(values[:0], Volume(np.broadcast_to(1 / count, count), None)))
+
+    def measure(swept: Swept) -> Sizes:
+        return sizes_of(values - (to_dense(swept.cores) if swept.cores else 0))
+
+    return fit(source, columns, allowed, cap, measure)
+
+
+def sizes_of_train(cores: Cores) -> Sizes:
+    """Also of a small difference of large terms, down to their rounding errors."""
+    source = Train(cores)
+    swept = sweep(source, spanning(source), lambda sizes: sizes / 30, math.inf)
+    assert swept is not None  # No bond passes that cap.
+    return np.maximum(swept.sizes, swept.floor)

@@ -1,0 +1,121 @@
+"""An element-wise function of some trains as a source, at a cost of chi^3."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._cross.lu import leading_basis
+from .._grid.chain import Chain, Indices
+from .._grid.codes import Codes, all_pairs
+from .._train.cores import Cores
+from .columns import left_pivots
+from .source import NOISE, Environment, Source, Train, in_double, noise_of
+
+# A function may magnify the rounding errors of its arguments.
+_MAGNIFIED = 16
+
+
+class OfTrains(Source):
+    """An environment holds those of the trains side by side, the point's code, and its bond."""
+
+    def __init__(
+        self,
+        chain: Chain,
+        trains: Sequence[Cores],
+        function: Callable[[list[NDArray[Any]], Codes, Codes], NDArray[Any]],
+    ) -> None:
+        """`function` gets a block of each train's values, and the codes of its rows and columns."""
+        self.dims, self._chain, self._function = chain.dims, chain, function
+        self.noise = max(_MAGNIFIED * NOISE, noise_of(trains[0][0]))
+        self._cores = [in_double(cores) for cores in trains]
+        self._trains = [Train(cores) for cores in self._cores]
+        bonds = np.array([[*map(len, cores), 1] for cores in trains])
+        self._ends = np.vstack([0 * bonds[0], bonds.cumsum(axis=0)]).T.tolist()
+
+    def end(self, *, left: bool) -> Environment:
+        place = [0] * self._chain.coding.num_words + [0 if left else len(self.dims)]
+        return np.hstack([*(train.end(left=left) for train in self._trains), [place]])
+
+    def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
+        parts = zip(self._trains, self._parts(environment), strict=True)
+        # A word of a code is below 2**52, so a float holds it exactly.
+        codes = all_pairs(self._chain.tables[site], self._codes(environment)).T
+        bond = np.full((len(codes), 1), site + left)
+        return np.hstack(
+            [*(train.extend(part, site, left=left) for train, part in parts), codes, bond]
+        )
+
+    def values(self, left: Environment, right: Environment) -> NDArray[Any]:
+        return self._function(self._blocks(left, right), self._codes(left), self._codes(right))
+
+    def prepare(self, counts: Sequence[int], rng: np.random.Generator) -> None:
+        """The features are values at the prefixes that span the trains and their products."""
+        self._prefixes = [self.end(left=True)]
+        for site, count in enumerate(counts[:-1]):
+            candidates = self.extend(self._prefixes[-1], site, left=True)
+            rows = rng.permutation(len(candidates))
+            if len(rows) > count:
+                own = np.hstack(self._parts(candidates))
+                own = own / np.maximum(abs(own).max(axis=0), 1e-290)
+                first, second = (own @ rng.normal(size=(own.shape[1], count)) for _ in range(2))
+                pivots = leading_basis(first * (1 + second), 16 * NOISE, count).rows
+                rows = np.append(pivots, rows[~np.isin(rows, pivots)])[:count]
+            self._prefixes.append(candidates[rows])
+
+    def features(
+        self, right: Environment, site: int, count: int, rng: np.random.Generator
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        return np.hstack(self._own(right, site)), self.values(self._prefixes[site], right).T
+
+    def _own(self, right: Environment, site: int) -> list[NDArray[Any]]:
+        parts = self._parts(right)
+        if self.resolution < 1:
+            parts = [part @ own[site].T for part, own in zip(parts, self._pivots, strict=True)]
+        return [part / (abs(part).max() or 1.0) for part in parts]
+
+    def point(self, left: Environment, right: Environment) -> Indices:
+        return self._chain.indices(self._codes(left[None]) + self._codes(right[None]))
+
+    def _blocks(self, left: Environment, right: Environment) -> list[NDArray[Any]]:
+        return [a @ b.T for a, b in zip(self._parts(left), self._parts(right), strict=True)]
+
+    def _parts(self, environment: Environment) -> list[NDArray[Any]]:
+        ends = self._ends[int(environment[0, -1].real)]
+        return [environment[:, start:stop] for start, stop in itertools.pairwise(ends)]
+
+    def _codes(self, environment: Environment) -> Codes:
+        return environment[:, -1 - self._chain.coding.num_words : -1].real.T.astype(np.int64)
+
+    @cached_property
+    def _pivots(self) -> list[list[NDArray[Any]]]:
+        return [left_pivots(cores) for cores in self._cores]
+
+
+class Hadamard(OfTrains):
+    """The element-wise product of two trains."""
+
+    def __init__(self, chain: Chain, trains: Sequence[Cores]) -> None:
+        super().__init__(chain, trains, _product)
+        self.noise = noise_of(trains[0][0])
+
+    def gross(self, left: Environment, right: Environment, values: NDArray[Any]) -> NDArray[Any]:
+        (first, second), gross = self._blocks(left, right), self._blocks(abs(left), abs(right))
+        return abs(first) * gross[1] + gross[0] * abs(second)
+
+    def prepare(self, counts: Sequence[int], rng: np.random.Generator) -> None:
+        """Products of random mixtures need no prefixes."""
+
+    def features(
+        self, right: Environment, site: int, count: int, rng: np.random.Generator
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        parts = self._own(right, site)
+        first, second = (part @ rng.normal(size=(part.shape[1], count)) for part in parts)
+        return np.hstack(parts), first * second
+
+
+def _product(blocks: list[NDArray[Any]], rows: Codes, columns: Codes) -> NDArray[Any]:
+    return blocks[0] * blocks[1]

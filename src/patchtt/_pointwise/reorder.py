@@ -1,0 +1,93 @@
+"""Swapping a train's indices, and dropping its idle bonds, without losing a single point."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._train.cores import Cores, fuse, mirrored
+from .._train.reorder import permute_within, separated
+from .columns import selection, spanning
+from .elimination import Side, eliminate
+from .source import NOISE, Train
+from .volume import WHOLE, Sizes, Volume, rough_from
+
+# Rounding errors that have been through many swaps are this many times those of one step.
+_WORN = 16
+# The largest error of a swap is about this many times its largest residual.
+_OVERSHOOT = 4
+
+
+def without_idle_bonds(cores: Cores, noise: float) -> list[NDArray[Any]] | None:
+    """The same train without the bonds that hold only rounding errors; None if it is zero."""
+    for _ in range(2):
+        cores = mirrored(_with_values_first(cores, noise)[0])
+    return list(cores) if cores[0].any() else None
+
+
+def _with_values_first(
+    cores: Cores, noise: float = NOISE
+) -> tuple[list[NDArray[Any]], list[Volume]]:
+    """The same train with weights in all cores but the first, and the volume after each site."""
+    columns = spanning(Train(cores), 4 * noise)
+    later = [
+        own.weights.T.reshape(len(own.environment), core.shape[1], -1)
+        for own, core in zip(columns, cores[1:], strict=False)
+    ]
+    first = cores[0] @ columns[0].environment.T
+    return [first, *(core.astype(first.dtype) for core in later)], [own.volume for own in columns]
+
+
+def reorder_pointwise(
+    cores: Cores, dims: Sequence[Sequence[int]], keys: Sequence[int], allowed: Sizes
+) -> tuple[list[NDArray[Any]], Sizes]:
+    """A train with one core per index, sorted by `keys`, and its error.
+
+    `dims` lists the sizes of the indices that make up each site.
+    """
+    apart = [
+        part for core, sizes in zip(cores, dims, strict=True) for part in separated(core, sizes)
+    ]
+    cores, rights = _with_values_first(apart)
+    keys, turned = list(keys), False
+    swaps = sum(a > b for k, a in enumerate(keys) for b in keys[k + 1 :])
+    # The errors of different swaps add as squares, but their means simply add.
+    each = allowed / (_OVERSHOOT * np.array([swaps**0.5, swaps, swaps**0.5]).clip(min=1))
+    errors = [np.zeros(3)]
+    while True:
+        lefts = [WHOLE]
+        for site in range(len(cores) - 1):
+            dim, next_dim = cores[site].shape[1], cores[site + 1].shape[1]
+            pair, own = fuse(cores[site : site + 2]), np.zeros(3)
+            if keys[site] > keys[site + 1]:
+                keys[site : site + 2] = keys[site + 1], keys[site]
+                pair, own, swaps = permute_within(pair, (dim, next_dim), (1, 0)), each, swaps - 1
+                dim = next_dim
+            weights, kept, error = _split(pair, dim, lefts[-1], rights[site + 1], own)
+            cores[site] = weights.reshape(dim, len(pair), -1).swapaxes(0, 1)
+            cores[site + 1] = kept.reshape(len(kept), -1, pair.shape[2])
+            lefts.append(lefts[-1].after(weights))
+            errors.append(error)
+        cores, keys, turned = mirrored(cores), [-key for key in reversed(keys)], not turned
+        rights = lefts[::-1]
+        if not swaps:
+            largest, mean, rms = np.transpose(errors)
+            total = np.array([math.hypot(*largest), mean.sum(), math.hypot(*rms)])
+            return mirrored(cores) if turned else cores, _OVERSHOOT * total
+
+
+def _split(
+    pair: NDArray[Any], dim: int, left: Volume, right: Volume, allowed: Sizes
+) -> tuple[NDArray[Any], NDArray[Any], Sizes]:
+    """Two fused cores of values as weights on (index, pivot) times the values of some rows."""
+    values = pair.reshape(len(pair), dim, -1).swapaxes(0, 1).reshape(dim * len(pair), -1)
+    noise, down = _WORN * NOISE * abs(values), left.across(dim)
+    along = right.across(pair.shape[1] // dim)
+    sides = Side(noise.max(axis=1), down), Side(noise.max(axis=0), along)
+    basis = eliminate(values, *sides, allowed, math.inf)
+    assert basis is not None  # No rank is too large.
+    rows, weights = selection(basis.rows, basis.lower)
+    basis.rest[basis.rows] = 0
+    return weights.astype(values.dtype), values[rows], rough_from(abs(basis.rest), down, along)

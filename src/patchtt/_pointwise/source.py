@@ -1,0 +1,113 @@
+"""A function whose values can be had in blocks: some prefixes of the chain times some suffixes.
+
+A set of prefixes, or of suffixes, is held as an *environment*: a matrix with one row for each.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._grid.chain import Indices
+from .._train.backend import Array, cast, constant, dtype_of, eps_of, to_numpy
+from .._train.cores import Cores
+from .._train.scale import looks_even, reach_of, times_power
+
+Environment: TypeAlias = NDArray[Any]
+
+#: The rounding error of a value in double precision, relative to the terms that it is a sum of.
+NOISE = 4 * 2.0**-52
+
+
+class Source(ABC):
+    dims: Sequence[int]
+    #: The relative rounding error of its values, and an absolute one.
+    noise: float = NOISE
+    least_noise: float = 0.0
+    #: Features below this share of the largest cannot matter. At 1, only a rough look is wanted.
+    resolution: float = 4 * NOISE
+
+    @abstractmethod
+    def end(self, *, left: bool) -> Environment:
+        """The empty prefix, or the empty suffix."""
+
+    @abstractmethod
+    def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
+        """Each prefix, or suffix, with each index of the next site. The index runs slowest."""
+
+    @abstractmethod
+    def values(self, left: Environment, right: Environment) -> NDArray[Any]: ...
+
+    def gross(self, left: Environment, right: Environment, values: NDArray[Any]) -> NDArray[Any]:
+        """The moduli that the values would have if their terms did not cancel."""
+        return abs(values)
+
+    def prepare(self, counts: Sequence[int], rng: np.random.Generator) -> None:
+        """Get ready to give so many features after each site."""
+        return
+
+    def features(
+        self, right: Environment, site: int, count: int, rng: np.random.Generator
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Functions of the suffixes from a site on, which span the values there.
+
+        First come those of each operand alone, which must all be resolved, and then about `count`
+        of the result's. The largest entries of either matter most.
+        """
+        return right[:, :0], right
+
+    def point(self, left: Environment, right: Environment) -> Indices | None:
+        """The point that one prefix and one suffix make, if the source keeps track of that."""
+        return None
+
+    def every(self) -> NDArray[Any]:
+        """All values, flat, with the last site running fastest."""
+        cut = len(self.dims) // 2
+        left, right = self.end(left=True), self.end(left=False)
+        for site, dim in enumerate(self.dims[:cut]):
+            left = self.extend(left, site, left=True)
+            left = left.reshape(dim, -1, left.shape[1]).swapaxes(0, 1).reshape(left.shape)
+        for site in reversed(range(cut, len(self.dims))):
+            right = self.extend(right, site, left=False)
+        return self.values(left, right).reshape(-1)
+
+
+class Train(Source):
+    """A train in any gauge. An environment holds the products of its matrices."""
+
+    def __init__(self, cores: Cores, noise: float = NOISE) -> None:
+        self.dims, self.noise = [core.shape[1] for core in cores], noise
+        #: With axes (site, left, right).
+        self.matrices = [np.ascontiguousarray(core.swapaxes(0, 1)) for core in cores]
+
+    def end(self, *, left: bool) -> Environment:
+        return np.ones((1, 1), self.matrices[0].dtype)
+
+    def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
+        product = environment @ (self.matrices[site] if left else self.matrices[site].mT)
+        return product.reshape(-1, product.shape[2])
+
+    def values(self, left: Environment, right: Environment) -> NDArray[Any]:
+        return left @ right.T
+
+    def gross(self, left: Environment, right: Environment, values: NDArray[Any]) -> NDArray[Any]:
+        return abs(left) @ abs(right).T
+
+
+def in_double(cores: Cores) -> list[NDArray[Any]]:
+    """Numpy copies or views of cores on any backend."""
+    return [cast(to_numpy(core), np.result_type(dtype_of(core), float)) for core in cores]
+
+
+def noise_of(like: Array) -> float:
+    """Sums of single-precision cores are formed in double, so only their own rounding counts."""
+    return max(NOISE, eps_of(like) / 4)
+
+
+def like_operands(cores: Cores, like: Array) -> list[Array]:
+    """The inverse of `in_double`: on the backend and the device of `like`, and in its type."""
+    if dtype_of(like) != cores[0].dtype and not looks_even(cores[-1:], reach_of(like) // 2):
+        cores = times_power(cores, 0)
+    return [constant(core, like) for core in cores]

@@ -1,0 +1,123 @@
+"""The sweep from the left, which truncates each bond on the values at its columns."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._train.backend import finite
+from .bond import Block, Cut
+from .columns import Columns
+from .source import Environment, Source
+from .volume import LARGEST, MEAN, RMS, WHOLE, Sizes
+
+# The errors of the bonds add as these powers: peaks of the error seldom meet, and means do add.
+_POWERS = np.array([2, 1, 2])
+# A bond may take this many times its share, which is cheaper than cutting it again.
+_OVERSHOOT = 1.25
+_SUSPECTS = 6
+
+
+class Suspects(NamedTuple):
+    """Where one bond has its largest residuals."""
+
+    #: The prefixes, in the source and in the new train.
+    exact: Environment
+    new: Environment
+    #: The numbers of the columns.
+    columns: NDArray[np.int64]
+
+
+class Swept(NamedTuple):
+    #: None if nothing is left.
+    cores: list[NDArray[Any]] | None
+    #: The function's sizes, and the sum of what the bonds discarded, as their pivots show them.
+    sizes: Sizes
+    error: Sizes
+    #: The sizes of its rounding errors.
+    floor: Sizes
+    suspects: Sequence[Suspects]
+
+
+def sweep(
+    source: Source, columns: Sequence[Columns], allowed: Callable[[Sizes], Sizes], cap: float
+) -> Swept | None:
+    """A train within ``allowed(sizes)`` on the columns. None as soon as a bond passes the cap."""
+    kept, volume, shares = source.end(left=True), WHOLE, _shares(source.dims, columns)
+    cores: list[NDArray[Any]] = []
+    suspects: list[Suspects] = []
+    sizes, error, floor, gain = np.zeros(3), np.zeros(3), np.zeros(3), np.ones(3)
+    for site, (dim, right) in enumerate(zip(source.dims, columns, strict=True)):
+        rows = source.extend(kept, site, left=True)
+        values = source.values(rows, right.environment)
+        noise = source.noise * source.gross(rows, right.environment, values) + source.least_noise
+        finite(float(noise.max()), values)
+        block = Block(values, noise, volume, right.volume)
+        sizes, floor = _noted(sizes, floor, block, first=not site)
+        total = allowed(sizes)
+        if site == len(columns) - 1:
+            if (abs(values) <= noise).all() or (not site and (sizes <= total).all()):
+                return Swept(None, sizes, np.maximum(error, sizes), floor, suspects)
+            cores.append(values.reshape(dim, -1, 1).swapaxes(0, 1))
+            break
+        # What earlier bonds left over goes to the later ones, but not all to the last few.
+        share = np.minimum(
+            _combined(total, error, -1) * (shares[site] / shares[site:].sum()) ** (1 / _POWERS),
+            total * (2 * shares[site]) ** (1 / _POWERS),
+        )
+        cut = _cut(
+            block, np.maximum(share, total * (shares[site] / 2) ** (1 / _POWERS)), gain, floor, cap
+        )
+        if cut is None:
+            return None
+        error, gain = _combined(error, cut.error, 1), cut.gain
+        if not len(cut.rows):
+            return Swept(None, sizes, np.maximum(error, sizes), floor, [])
+        worst = np.argsort(-cut.residual.max(axis=1))[:_SUSPECTS]
+        suspects.append(
+            Suspects(rows[worst], cut.weights[worst], cut.residual[worst].argmax(axis=1))
+        )
+        cores.append(cut.weights.reshape(dim, -1, len(cut.rows)).swapaxes(0, 1))
+        kept, volume = rows[cut.rows], volume.after(cut.weights)
+    dtype = np.result_type(*{core.dtype for core in cores})
+    cores = [np.ascontiguousarray(core, dtype) for core in cores]
+    return Swept(cores, sizes, error, floor, suspects)
+
+
+def _shares(dims: Sequence[int], columns: Sequence[Columns]) -> NDArray[np.float64]:
+    """Of each bond. It follows the entries, since each rank saved is worth that much more."""
+    claims, height = [], 1
+    for dim, own in zip(dims[:-1], columns, strict=False):
+        height = min(height * dim, 2**30)
+        width = len(own.volume.means)
+        claims.append(width**2 if width < height else height**2 / 8)  # It may keep all its rows.
+    return np.array(claims, float) / (sum(claims) or 1)
+
+
+def _cut(block: Block, share: Sizes, gain: Sizes, floor: Sizes, cap: float) -> Cut | None:
+    """The gain of the bond before is a good guess, and otherwise the bond's own is."""
+    for _ in range(3):
+        cut = block.cut(share, gain, cap)
+        if cut is None or (cut.error <= np.maximum(_OVERSHOOT * share, floor)).all():
+            break
+        gain = np.maximum(gain, 1.2 * cut.gain)
+    return cut
+
+
+def _combined(first: Sizes, second: Sizes, sign: int) -> Sizes:
+    unit = np.maximum(np.maximum(first, second), 1e-300)  # Keeps the squares in range.
+    total = (first / unit) ** _POWERS + sign * (second / unit) ** _POWERS
+    return unit * np.maximum(total, 0) ** (1 / _POWERS)
+
+
+def _noted(sizes: Sizes, floor: Sizes, block: Block, *, first: bool) -> tuple[Sizes, Sizes]:
+    """The sizes of the function and of its noise, with what one more bond shows of them."""
+    own, noise = block.roughly(abs(block.values)), block.roughly(block.noise)
+    if first:
+        return block.sizes(), noise
+    # Estimates of volumes err on the high side, and a mean that is too high would spend too much.
+    mean = min(sizes[MEAN], own[MEAN]) if own[MEAN] else sizes[MEAN]
+    sizes = np.array([max(sizes[LARGEST], own[LARGEST]), mean, sizes[RMS]])
+    scaled = noise * (np.minimum(sizes, own) / np.maximum(own, 1e-300))
+    return sizes, np.maximum(floor, scaled)

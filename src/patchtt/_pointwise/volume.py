@@ -1,0 +1,75 @@
+"""How much of a region each pivot stands for, and the sizes of a function that follow from it."""
+
+import math
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Sizes: TypeAlias = NDArray[np.float64]
+"""The largest modulus of a function on a region, its mean modulus and its root mean square."""
+
+LARGEST, MEAN, RMS = range(3)
+
+
+class Volume(NamedTuple):
+    """Of the cardinal functions on one side of a bond, on average over that side's points."""
+
+    #: The mean modulus of each, as an estimate.
+    means: NDArray[np.float64]
+    #: The mean of conj(u) v for each two of them. None if each is a single point.
+    gram: NDArray[Any] | None
+
+    @property
+    def squares(self) -> NDArray[np.float64]:
+        return self.means if self.gram is None else abs(self.gram.diagonal())
+
+    def times(self, matrix: NDArray[Any]) -> NDArray[Any]:
+        """The Gram matrix applied to each block of a matrix whose rows are (index, pivot)."""
+        blocks = matrix.reshape(-1, len(self.means), matrix.shape[1])
+        product = self.means[:, None] * blocks if self.gram is None else self.gram @ blocks
+        return product.reshape(matrix.shape)
+
+    def across(self, dim: int) -> NDArray[np.float64]:
+        """The means and the mean squares, as two rows, of each (index, pivot) of a site."""
+        own = np.array([self.means, self.squares]) / dim
+        return np.concatenate([own] * dim, axis=1)
+
+    def after(self, weights: NDArray[Any]) -> "Volume":
+        """The volume one site on. `weights` writes each (index, pivot) through the new pivots."""
+        dim = len(weights) // len(self.means)
+        gram = weights.conj().T @ self.times(weights) / dim
+        # Moduli alone would grow from site to site, so no pivot hands on more than it has.
+        moduli = abs(weights)
+        means = (self.across(dim)[0] / np.maximum(moduli.sum(axis=1), 1)) @ moduli
+        return Volume(np.minimum(means, np.sqrt(abs(gram.diagonal()))), gram)
+
+
+WHOLE = Volume(np.ones(1), np.ones((1, 1)))
+"""At an end of the chain."""
+
+
+def rms_at(block: NDArray[Any], largest: float, left: Volume, right: Volume) -> float:
+    """Of the function that has the values `block` at the (index, pivot) rows and the columns."""
+    unit, dim = block / (largest or 1.0), len(block) // len(left.means)
+    return largest * math.sqrt(abs(np.vdot(unit, right.times(left.times(unit).T).T)) / dim)
+
+
+def sizes_of(values: NDArray[Any]) -> Sizes:
+    """From all values of a region."""
+    moduli = abs(values).ravel()
+    largest = float(moduli.max())
+    moduli = moduli / (largest or 1.0)
+    return largest * np.array([1, moduli.mean(), math.sqrt(moduli @ moduli / len(moduli))])
+
+
+def rough_from(
+    moduli: NDArray[Any], down: NDArray[np.float64], along: NDArray[np.float64]
+) -> Sizes:
+    """The sizes of a function with these moduli, if its terms neither add up nor cancel.
+
+    `down` and `along` are the volumes of the rows and the columns, from `Volume.across`.
+    """
+    largest = moduli.max()
+    rms = largest * math.sqrt(down[1] @ (moduli / (largest or 1.0)) ** 2 @ along[1])
+    return np.array([largest, down[0] @ moduli @ along[0], rms])

@@ -1,0 +1,53 @@
+"""Samples of a function of some trains, for the cross interpolation of its result."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._cross.function import Function
+from .._cross.sampler import BATCH, Sampler
+from .._grid.codes import Codes
+from .._grid.digits import DigitGrid
+from .._grid.projector import Projector
+from .._pointwise.source import in_double
+from .._train.cores import Cores, mirrored
+from .._train.evaluate import evaluate_block
+
+
+class TrainSampler(Sampler):
+    """It works on double-precision numpy copies of the trains."""
+
+    def __init__(
+        self, function: Function, grid: DigitGrid, region: Projector, trains: Sequence[Cores]
+    ) -> None:
+        super().__init__(function, grid, region)
+        self.trains = [in_double(cores) for cores in trains]
+        self._turned = [mirrored(cores) for cores in self.trains]
+
+    def _values(self, rows: Codes, columns: Codes) -> NDArray[Any]:
+        sides = self.chain.indices(rows), self.chain.indices(columns)
+        trains = zip(self.trains, self._turned, strict=True)
+        return self._applied([evaluate_block(*both, *sides) for both in trains])
+
+    def of_blocks(self, blocks: list[NDArray[Any]], rows: Codes, columns: Codes) -> NDArray[Any]:
+        """Like `block`, from the trains' values there."""
+        result = self._applied(blocks)
+        self._note_largest(result, rows + self.origin, columns)
+        return result
+
+    def _applied(self, blocks: Sequence[NDArray[Any]]) -> NDArray[Any]:
+        flat = [block.reshape(-1) for block in blocks]
+        result = flat[0]  # Each batch of the function's values replaces its arguments.
+        for start in range(0, len(result), BATCH):
+            part = slice(start, start + BATCH)
+            values = self.function(partial(_copies, flat, part))
+            result = result.astype(np.result_type(result, values), copy=False)
+            result[part] = values
+        return (result if self.function.is_complex else result.real).reshape(blocks[0].shape)
+
+
+def _copies(arrays: Sequence[NDArray[Any]], part: slice) -> list[NDArray[Any]]:
+    return [array[part].copy() for array in arrays]

@@ -1,0 +1,108 @@
+"""Functions with narrow features on huge grids, and the three errors measured near them."""
+
+import operator
+from typing import NamedTuple
+
+import numpy as np
+
+import patchtt as ptt
+
+SHAPES = {
+    "peak": lambda squares, steps: 1 / (1 + squares),
+    "bump": lambda squares, steps: np.exp(-squares),
+    "edge": lambda squares, steps: np.tanh(steps[0]),
+    "spike": lambda squares, steps: 1.0 * (squares == 0),
+}
+
+
+class Feature(NamedTuple):
+    shape: str
+    #: In positions.
+    centre: tuple
+    width: float
+    height: complex
+
+
+class Scene(NamedTuple):
+    """A smooth background plus features, on integer variables of so many bits each."""
+
+    names: str
+    bits: int
+    waves: np.ndarray
+    features: list
+
+    def __call__(self, *positions):
+        angles = self.waves @ np.array(positions, float) / 2.0**self.bits
+        total = 2 + np.cos(angles + 1).mean(axis=0)
+        for shape, centre, width, height in self.features:
+            steps = [(p - c) / width for p, c in zip(positions, centre, strict=True)]
+            total = total + height * SHAPES[shape](sum(step**2 for step in steps), steps)
+        return total
+
+    def interpolated(self, rtol, layout="fused", **options):
+        grid = ptt.Grid(dict.fromkeys(self.names, range(2**self.bits)), layout=layout)
+        pivots = [feature.centre for feature in self.features]
+        return ptt.interpolate(self, grid, rtol=rtol, pivots=pivots, **options)
+
+
+def random_scene(rng, names, bits, count=2, dtype=float):
+    features = []
+    for _ in range(count):
+        centre = tuple(int(c) for c in rng.integers(2**bits, size=len(names)))
+        width = max(2**bits * 10 ** -rng.uniform(2, 12), 1)
+        height = rng.uniform(0.3, 1) * (np.exp(7j * rng.random()) if dtype is complex else 1)
+        features.append(Feature(rng.choice(list(SHAPES)), centre, width, height))
+    return Scene(names, bits, rng.uniform(-4, 4, (2, len(names))), features)
+
+
+def points_near(centres, bits, rng, count=3000):
+    """Positions in cubes of every size around the centres, and the weight of each in a mean."""
+    centres, halves = np.array(centres).T, 2 ** np.arange(bits + 1) // 2
+    own = centres[:, rng.integers(centres.shape[1], size=count)]
+    half = rng.choice(halves, count)
+    points = (own + rng.integers(-half, np.maximum(half, 1), own.shape)) % 2**bits
+    steps = (points[:, :, None] - centres[:, None] + 2 ** (bits - 1)) % 2**bits - 2 ** (bits - 1)
+    density = sum(
+        ((-h <= steps) & (steps < max(h, 1))).all(axis=0).mean(axis=1)
+        * (2.0**bits / max(2 * h, 1)) ** len(points)
+        for h in halves
+    )
+    return points, len(halves) / density / count
+
+
+def errors(values, exact, weights=None):
+    """The largest, the mean and the Frobenius error, each as the rtol that would allow it."""
+    scale = abs(exact).max() or 1.0
+    wrong, right = abs(values - exact).ravel() / scale, abs(exact).ravel() / scale
+    weights = np.ones(len(right)) if weights is None else weights
+    mean = weights @ wrong / (100 * weights @ right or 1.0)
+    return np.array([wrong.max(), mean, np.sqrt(weights @ wrong**2 / (weights @ right**2 or 1.0))])
+
+
+def _same(f):
+    return f, f
+
+
+def _keeping(f):
+    return f, lambda a, b: a
+
+
+#: Each as it acts on two collections, and on their values.
+OPERATIONS = {
+    "add": _same(operator.add),
+    "add a number": _same(lambda a, b: a + 1),
+    "subtract": _same(lambda a, b: 3 * a - b),
+    "multiply": _same(operator.mul),
+    "square": _same(lambda a, b: a * a.conj()),
+    "imag": _same(lambda a, b: ((1 + 2j) * a).imag),
+    "tanh": (lambda a, b: ptt.elementwise(np.tanh, a / 9), lambda a, b: np.tanh(a / 9)),
+    "two operands": (
+        lambda a, b: ptt.elementwise(lambda u, v: u / (1 + abs(v) ** 2), a, b),
+        lambda u, v: u / (1 + abs(v) ** 2),
+    ),
+    "compress": _keeping(lambda a, b: a.compress()),
+    "cap": _keeping(lambda a, b: a.compress(max_bond=max(a.max_bond() * 3 // 4, 12))),
+    "one train": _keeping(lambda a, b: a.compress(max_bond=None)),
+    "merge": _keeping(lambda a, b: a.merge()),
+    "relayout": _keeping(lambda a, b: a.relayout("interleaved")),
+}
