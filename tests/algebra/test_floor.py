@@ -8,15 +8,17 @@ from helpers import frobenius_error
 import patchtt as ptt
 
 
-def sine(bits, pointwise):
-    F = ptt.interpolate(lambda x: np.sin(2 * np.pi * x), ptt.Grid({"x": (0, 1)}, bits=bits))
-    return F.compress(pointwise=pointwise)
+def sine(bits, pointwise, rtol=1e-8):
+    grid = ptt.Grid({"x": (0, 1)}, bits=bits)
+    return ptt.interpolate(lambda x: np.sin(2 * np.pi * x), grid, rtol=rtol).compress(
+        pointwise=pointwise
+    )
 
 
 @pytest.mark.parametrize("pointwise", [False, True])
-@pytest.mark.parametrize("bits", [26, 40])
-def test_a_difference_with_no_digit_left(bits, pointwise):
-    F = sine(bits, pointwise)
+@pytest.mark.parametrize(("bits", "rtol"), [(26, 1e-8), (32, 1e-13)])
+def test_a_difference_with_no_digit_left(bits, rtol, pointwise):
+    F = sine(bits, pointwise, rtol)
     with pytest.warns(ptt.AccuracyWarning, match="no digit") as caught:
         result = F.roll(x=1) + F.roll(x=-1) - 2 * F
     assert result.report.error > 0.1 and [w.filename for w in caught] == [__file__]
@@ -25,10 +27,10 @@ def test_a_difference_with_no_digit_left(bits, pointwise):
 
 @pytest.mark.parametrize("pointwise", [False, True])
 def test_a_difference_with_a_few_digits_left(pointwise):
-    F, x = sine(40, pointwise), np.arange(64) / 64
+    F, x = sine(32, pointwise, 1e-13), np.arange(64) / 64
     with pytest.warns(ptt.AccuracyWarning, match="far above rtol"):
         result = F.roll(x=-1) - F
-    error = frobenius_error(result(x), 2 * np.pi / 2**40 * np.cos(2 * np.pi * x))
+    error = frobenius_error(result(x), 2 * np.pi / 2**32 * np.cos(2 * np.pi * x))
     assert error <= result.report.error < 0.01
 
 
@@ -44,7 +46,7 @@ def test_exact_cancellation_needs_no_warning(pointwise):
 def test_a_partial_sum_that_cancels(pointwise):
     grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=20)
     wave = ptt.interpolate(lambda x, y: np.sin(2 * np.pi * x) * np.exp(y), grid, rtol=1e-14)
-    assert wave.integrate("x", pointwise=pointwise).report.error > 0.1
+    assert wave.integrate("x", pointwise=pointwise).norm() < 1e-12
     with pytest.warns(ptt.AccuracyWarning, match="far above rtol"):
         result = (wave + 1e-11).integrate("x", pointwise=pointwise)
     assert 1e-6 < result.report.error < 0.1

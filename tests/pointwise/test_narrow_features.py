@@ -94,7 +94,7 @@ def test_the_frobenius_norm_alone_drops_it(F):
 
 
 def test_executors_and_checkpoints_give_the_same(F, tmp_path):
-    G = F.compress(rtol=1e-2, max_bond=14)
+    G = F.compress(rtol=1e-2, max_bond=8)
     whole = ptt.multiply(G, G)
     assert len(G) > 1 and errors(whole.at(*NEAR), G.at(*NEAR) ** 2, WEIGHTS).max() <= 1e-2
     with ThreadPoolExecutor(2) as pool:

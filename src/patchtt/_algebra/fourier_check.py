@@ -4,13 +4,13 @@ One such sum costs as much as evaluating every patch at one point, since a plane
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._budget.pivots import ByPivots, weight_of
+from .._budget.pivots import ByPivots
 from .._cross.search import fresh_points
 from .._cross.skeleton import skeleton
 from .._cross.spread import uniform
@@ -23,11 +23,10 @@ from .._patches.patch import Patch
 from .._patches.scale import normalised
 from .._patches.values import values_at
 from .._pointwise.columns import MEAN_SLACK
-from .._pointwise.sampled import rough_sizes
-from .._pointwise.source import Train, in_double
+from .._pointwise.source import in_double
 from .._train.evaluate import evaluate
 
-_POINTS = 512
+_POINTS, _CLIMBERS = 512, 8
 # The points find most of the worst error, and their mean is only an estimate.
 _MARGINS = 1.5, 2.0
 
@@ -35,8 +34,8 @@ _MARGINS = 1.5, 2.0
 def error_of_transform(
     source: Contents, result: Contents, names: Sequence[str], inverse: bool
 ) -> float:
-    """The larger of the largest and the mean error, as an rtol, above their rounding errors."""
-    if not source.patches:
+    """The larger of the largest and the mean error, as an rtol."""
+    if not source.patches or not result.patches:
         return 0.0
     rng, grid = np.random.default_rng(0), result.grid
     spread, density = _at_all_scales(grid, names, rng)
@@ -46,41 +45,58 @@ def error_of_transform(
         [spread, *(_on_features(grid, patch, _POINTS // len(own) + 1, rng) for patch in own)]
     )
     count = math.prod(grid.variables[name].length for name in names)
-    exact = _exact(source.grid, patches, names, codes, inverse)
-    exact *= 2.0 ** (exponent - power + (0 if inverse else count.bit_length() - 1))
-    errors = abs(values_at(grid, own, result.tree, codes, np.zeros(1, complex)) - exact)
+    factor = 2.0 ** (exponent - power + (0 if inverse else count.bit_length() - 1))
 
-    sizes = (weight_of(grid, p) * rough_sizes(Train(cores)) for p, cores in own)
-    largest, mean, _ = ByPivots().together(sizes)
-    largest = max(largest, abs(exact).max())
-    mean = max(mean, np.mean(abs(exact[:_POINTS]) / density))
+    def errors_at(points: Codes) -> NDArray[Any]:
+        exact = factor * _exact(source.grid, patches, names, points, inverse)
+        return abs(values_at(grid, own, result.tree, points, np.zeros(1, complex)) - exact)
+
+    errors = errors_at(codes)
+    worst = _climbed(grid, codes[:, np.argsort(-errors)[:_CLIMBERS]], errors_at)
+    truncation = ByPivots()
+    largest, mean, _ = truncation.together(truncation.size_of(grid, patch) for patch in own)
     found = (
-        errors.max() / (largest or 1.0),
+        worst / (largest or 1.0),
         np.mean(errors[:_POINTS] / density) / (MEAN_SLACK * mean or 1.0),
     )
     return float(np.multiply(_MARGINS, found).max())
 
 
+def _climbed(grid: DigitGrid, codes: Codes, errors_at: Callable[[Codes], NDArray[Any]]) -> float:
+    """The largest error after each point took its worst index on each site, there and back."""
+    chain, largest = chain_of(grid), 0.0
+    for site in [*range(len(chain.dims)), *reversed(range(len(chain.dims) - 1))]:
+        table, own = chain.tables[site], chain.indices(codes)[site]
+        # Of a large site, only some indices around a point's own are tried.
+        tried = (own[:, None] + np.arange(min(chain.dims[site], _CLIMBERS))) % chain.dims[site]
+        moves = (codes - table[:, own])[:, :, None] + table[:, tried]
+        errors = errors_at(moves.reshape(len(codes), -1)).reshape(tried.shape)
+        codes, largest = moves[:, np.arange(len(own)), errors.argmax(axis=1)], errors.max()
+    return float(largest)
+
+
 def _at_all_scales(
     grid: DigitGrid, names: Sequence[str], rng: np.random.Generator
 ) -> tuple[Codes, NDArray[Any]]:
-    """Frequencies that are as often in one octave as in another, and their density against uniform.
+    """Frequencies that are in every octave, and their density against uniform.
 
     The transform of a narrow feature is low and wide, and may yet hold most of the mean.
     """
-    coding, density = coding_of(grid), np.ones(_POINTS)
+    coding = coding_of(grid)
+    density: NDArray[Any] = np.ones(_POINTS)
     codes = uniform(chain_of(grid), _POINTS, rng)
-    together = rng.random(_POINTS)
     for name in names:
         bits = [(name, k) for k, radix in enumerate(grid.variables[name].radices) if radix > 1]
         # So many leading bits all have the sign's value, and the next one has the other.
-        fractions = np.where(np.arange(_POINTS) % 2, rng.random(_POINTS), together)
-        run, sign = 1 + (fractions * len(bits)).astype(int), rng.integers(2, size=_POINTS)
+        chances = np.full(len(bits), 0.7 / len(bits))
+        chances[[0, -1]] += 0.15 * (1 + (len(bits) == 1))  # The bulk, and the lowest frequencies.
+        run, sign = 1 + rng.choice(len(bits), _POINTS, p=chances), rng.integers(2, size=_POINTS)
         for k, digit in enumerate(bits):
             now = coding.values(codes, digit, np.arange(_POINTS))
-            new = np.where(k < run, sign, np.where(k == run, 1 - sign, now))
+            new = np.where(k < run, sign, np.where(k == run, 1 - sign, now)).astype(np.int64)
             codes += coding.origin({digit: 1}) * (new - now)
-        density *= 2.0 ** np.minimum(run, len(bits) - 1) / len(bits)
+        octaves = np.minimum(run, len(bits) - 1)
+        density = density * 2.0**octaves * chances[run - 1]
     return codes, density
 
 

@@ -156,7 +156,9 @@ class Attempt:
             return _noting(outcome, planned=True)
         # The greedy choice is made on the whole train, however large.
         fine_cap = math.inf if order.greedy else _FINE_CAP_FACTOR * cap
-        fine = work.approximate(Request(truncation, for_kernel, fine_cap))
+        may_split = math.isfinite(cap) or self.target.compact  # Its parts would need some of it.
+        everything = None if may_split else partial(self._allowance, share)
+        fine = work.approximate(Request(truncation, for_kernel, fine_cap, everything))
         if fine is None:
             if not regions:
                 raise KernelFailure("the operands' bonds are too large. Compress them first.")
@@ -164,7 +166,8 @@ class Attempt:
             return self._split(task, parts, 0.0, size, int(min(cap, _LARGE_BOND)) ** 2)
         rounded = self._truncate(task, fine)
         own = for_kernel(rounded.size)
-        if fine.cores and np.any(fine.error > 2 * own + len(fine.cores) * rounded.floor):
+        is_rough = fine.cores is not None and fine.size is None
+        if is_rough and np.any(fine.error > 2 * own + len(self.grid.sites) * rounded.floor):
             # The kernel took the result to be far larger than it is.
             fine = work.approximate(Request(truncation, lambda _: own, math.inf)) or fine
             rounded = self._truncate(task, fine)
@@ -190,8 +193,8 @@ class Attempt:
 
     def _truncate(self, task: Task[Share], fine: Fine) -> Truncated:
         """Spend what the kernel left of the allowance."""
-        if fine.cores is None:
-            return Truncated(None, 0.0, 0.0, fine.floor)
+        if fine.cores is None or fine.size is not None:
+            return Truncated(fine.cores, 0.0, fine.size if fine.cores else 0.0, fine.floor)
 
         def left(size: Size) -> Size:
             return np.maximum(self._allowance(task.hint, size - fine.error) - fine.error, 0.0)
@@ -247,5 +250,9 @@ def _noting(outcome: Outcome[Share, Account], **changes: Any) -> Outcome[Share, 
 
 
 def low_size(work: Work, truncation: Truncation) -> Size:
+    return lowered(work.estimate(truncation))
+
+
+def lowered(size: Size) -> Size:
     """Half of what is only estimated, since a size that is too high would spend too much."""
-    return work.estimate(truncation) / ((1, 2, 2) if truncation.pointwise else 2)
+    return size / ((1, 2, 2) if np.ndim(size) else 2)

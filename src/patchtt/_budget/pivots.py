@@ -53,8 +53,8 @@ class ByPivots(Truncation):
         if noise:
             allow_for(source, noise, norm(patch.cores), eps_of(like))
         fitted = fit_train(source, on_region(allowed, weight))
-        cores, error, _, floor = as_fine(fitted, weight, like)
-        return Truncated(cores, error, weight * fitted.sizes, floor)
+        fine = as_fine(fitted, weight, like, is_final=True)
+        return Truncated(fine.cores, fine.error, fine.size, fine.floor)
 
     def decompose(
         self, grid: DigitGrid, region: Projector, values: Array, request: Request, noise: float
@@ -65,8 +65,8 @@ class ByPivots(Truncation):
         )
         source.noise = noise_of(values)
         allow_for(source, noise, magnitude(values), eps_of(values))
-        fitted = fit_table(source, on_region(request.allowed, weight), request.cap)
-        return fitted and as_fine(fitted, weight, values)
+        fitted = fit_table(source, on_region(request.whole or request.allowed, weight), request.cap)
+        return fitted and as_fine(fitted, weight, values, is_final=bool(request.whole))
 
 
 def weight_of(grid: DigitGrid, region: Projector) -> Sizes:
@@ -78,13 +78,13 @@ def on_region(allowed: Allowance, weight: Sizes) -> Callable[[Sizes], Sizes]:
     return lambda sizes: np.minimum(allowed(weight * sizes), 1e300 * weight) / weight
 
 
-def as_fine(fitted: Fitted, weight: Sizes, like: Array) -> Fine:
+def as_fine(fitted: Fitted, weight: Sizes, like: Array, *, is_final: bool) -> Fine:
     cores = fitted.cores and like_operands(fitted.cores, like)
-    return Fine(cores, weight * fitted.error, floor=weight * fitted.floor / 2)
+    size = weight * fitted.sizes if is_final else None
+    return Fine(cores, weight * fitted.error, 0.0, weight * fitted.floor / 2, size)
 
 
 def allow_for(source: Source, noise: float, norm: float, eps: float) -> None:
     """Tell a source of rounding errors that its own terms do not show, by their Frobenius norm."""
     if noise > _CANCELLED * NOISE_IN_EPS * eps * norm:
-        source.noise = noise / max(norm, noise)
-        source.least_noise = noise / root(math.prod(source.dims))
+        source.hidden_noise = noise / max(norm, noise), noise / root(math.prod(source.dims))

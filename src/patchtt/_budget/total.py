@@ -14,10 +14,11 @@ import numpy as np
 from .._grid.digits import DigitGrid
 from .._grid.projector import Projector
 from .._patches.patch import Patch
+from .._pointwise.volume import LARGEST
 from .._running.refine import TooLarge, refine
 from .._running.schedule import Execution
 from .._running.task import Outcome, Task
-from .attempt import SMALL_BOND, Account, Attempt, Share, low_size
+from .attempt import SMALL_BOND, Account, Attempt, Share, low_size, lowered
 from .gradient import with_gradient
 from .merge import MergeRule, merge
 from .target import Result, Target
@@ -47,6 +48,13 @@ def _within_budget(grid: DigitGrid, works: Sequence[Work], target: Target) -> Re
 
 def _low_size(works: Sequence[Work], truncation: Truncation) -> Size:
     """A size that the result very likely exceeds. The largest regions suffice for that."""
+    if truncation.pointwise and len(works) > 2 and works[0].glance() is not None:
+        sizes: list[Size] = [work.glance() for work in works]
+        for k in np.argsort([-size[LARGEST] for size in sizes])[
+            : 1 + len(works) // _REGIONS_PER_ESTIMATE
+        ]:
+            sizes[k] = np.maximum(sizes[k], works[k].estimate(truncation))
+        return lowered(truncation.together(sizes))
     if works[0].rough_size() is not None:
         ranked = sorted(works, key=lambda work: work.rough_size() or 0.0, reverse=True)
         works = ranked[: 1 + len(works) // _REGIONS_PER_ESTIMATE]

@@ -29,6 +29,8 @@ class Fine(NamedTuple):
     noise: float = 0.0
     #: The size of the kernel's own rounding errors, if it knows that.
     floor: Size = 0.0
+    #: The size of the result, if the kernel has spent the `whole` allowance on it.
+    size: Size | None = None
 
 
 class Truncated(NamedTuple):
@@ -91,3 +93,5 @@ class Request(NamedTuple):
     allowed: Allowance
     #: The bond at which to give up, so that the region is split.
     cap: float
+    #: The region's whole allowance, for a kernel whose result no truncation would improve.
+    whole: Allowance | None = None

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from .._cross.function import Usage
 from .._grid.chain import chain_of
 from .._grid.digits import DigitGrid
@@ -14,17 +16,19 @@ from .._patches.norms import gross_norm
 from .._patches.patch import Patch, restrict, widen
 from .._pointwise.sampled import rough_sizes
 from .._pointwise.source import Train, in_double
-from .._pointwise.volume import sizes_of
+from .._pointwise.volume import Sizes, sizes_of
 from .._train.backend import Array, magnitude
 from .._train.cores import Cores, add, verbatim
+from .._train.evaluate import evaluate
 from .._train.pair import Pair, as_pair
 from .._train.rounding import norm
 from .merge import MergeRule, merge, noise_of_sum
-from .pivots import weight_of
+from .pivots import ByPivots, weight_of
 from .svd import BySvd
 from .truncation import Allowance, Fine, Request, Size, Truncation
 
 _FEW_TERMS = 4  # Are added with their bonds side by side.
+_GLANCE_POINTS = 64
 #: A train that nothing has truncated may have so many entries, unless it is a sum.
 MOST_UNTRUNCATED = 2**24
 
@@ -48,6 +52,10 @@ class Work(ABC):
     @abstractmethod
     def estimate(self, truncation: Truncation) -> Size:
         """The size of the exact result, to within a small factor."""
+
+    def glance(self) -> Sizes | None:
+        """The three sizes on a few random points, if that is far cheaper than `estimate`."""
+        return None
 
     def usage(self) -> Usage:
         """The calls so far of the user's function, if the work has one."""
@@ -111,11 +119,20 @@ class Terms(Work):
             )
         )
 
+    def glance(self) -> Sizes:
+        if not self._covering():
+            return self.estimate(ByPivots())
+        return at_a_glance(self.grid, self.projector, [patch.cores for patch in self.patches], sum)
+
     def _covering(self) -> bool:
         return all(len(patch.projector) == len(self.projector) for patch in self.patches)
 
     def approximate(self, request: Request) -> Fine | None:
-        (truncation, allowed, cap), patches, error = request, self.patches, request.truncation.zero
+        (truncation, allowed, cap, _), patches, error = (
+            request,
+            self.patches,
+            request.truncation.zero,
+        )
         noise = max(self.noise, noise_of_sum(patches, truncation))
         if len(patches) > _FEW_TERMS or not self._covering():
             # Terms that overlap may cancel, and then no budget is known before they are added.
@@ -174,3 +191,13 @@ class Values(Work):
             else:
                 before *= radix
         return replace(self, projector=projector, values=values.reshape(-1))
+
+
+def at_a_glance(
+    grid: DigitGrid, region: Projector, trains: Sequence[Cores], combine: Callable[..., Array]
+) -> Sizes:
+    """The sizes of a combination of some trains' values, on random points."""
+    dims = np.array(chain_of(grid, region).dims)[:, None]
+    indices = np.random.default_rng(0).integers(dims, size=(len(dims), _GLANCE_POINTS))
+    values = combine(evaluate(in_double(cores), indices) for cores in trains)
+    return weight_of(grid, region) * sizes_of(values)

@@ -20,6 +20,7 @@ MEAN_SLACK = 100
 _BY_SIZE = 0.6
 # Products get at least this many suffixes for each one that the operands' own features took.
 _MORE_THAN_OWN = 0.15
+_SPARE = 4  # Random features beyond the pivots that are taken from them.
 
 
 class Columns(NamedTuple):
@@ -68,9 +69,7 @@ def leading(
         if len(candidates) <= count:
             rows, weights = np.arange(len(candidates)), np.eye(len(candidates))
         else:
-            features = source.features(candidates, site, count, rng)
-            volumes = last.volume.across(source.dims[site])
-            rows, weights = _spanned(*features, volumes, count, source.resolution)
+            rows, weights = _spanned(source, candidates, site, last.volume, count, rng)
         # Where the features ran out first, other suffixes may still show something new.
         others = rng.permutation(np.setdiff1d(np.arange(len(candidates)), rows))
         added = np.union1d(others[: max(count - len(rows), 0)], np.setdiff1d(places, rows))
@@ -83,19 +82,25 @@ def leading(
 
 
 def _spanned(
-    own: NDArray[Any],
-    products: NDArray[Any],
-    volumes: NDArray[np.float64],
+    source: Source,
+    candidates: Environment,
+    site: int,
+    before: Volume,
     count: int,
-    resolution: float,
+    rng: np.random.Generator,
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
-    """Rows that resolve all the operands' `own` features, and then the largest `products`."""
-    first = leading_basis(own, resolution, len(own)) if own.size and resolution < 1 else None
+    """Rows that resolve all features of the operands, and then the largest of the result."""
+    volumes, first = before.across(source.dims[site]), None
+    if source.resolution < 1 and (own := source.own_features(candidates, site, rng)).size:
+        first = leading_basis(own, source.resolution, len(own))
     if first is None or not len(first.rows):
-        return selection(*_by_priority(products, volumes, count))
+        return selection(
+            *_by_priority(source.features(candidates, site, count + _SPARE, rng), volumes, count)
+        )
     weights = weights_of(first.rows, first.lower)
     count = max(count - len(first.rows), math.ceil(_MORE_THAN_OWN * len(first.rows)))
-    rows, lower = _by_priority(products - weights @ products[first.rows], volumes, count, products)
+    whole = source.features(candidates, site, count + _SPARE, rng)
+    rows, lower = _by_priority(whole - weights @ whole[first.rows], volumes, count, whole)
     more = weights_of(rows, lower)
     return np.append(first.rows, rows), np.hstack([weights - more @ weights[rows], more])
 

@@ -39,18 +39,29 @@ class Contraction(Source):
     def values(self, left: Environment, right: Environment) -> NDArray[Any]:
         return left @ right.T
 
+    def own_features(self, right: Environment, site: int, rng: np.random.Generator) -> NDArray[Any]:
+        """Each pivot of one factor, with a random mixture of the other's."""
+        own = []
+        for part, pivots in zip(self._parts(right, site), self._pivots, strict=True):
+            (first, second), mixed = (
+                pivots[site],
+                [rng.normal(size=len(p)) @ p for p in pivots[site]],
+            )
+            own += [(part @ mixed[1]) @ first.T, (mixed[0] @ part) @ second.T]
+        return np.hstack(own)
+
     def features(
         self, right: Environment, site: int, count: int, rng: np.random.Generator
-    ) -> tuple[NDArray[Any], NDArray[Any]]:
-        own: list[NDArray[Any]] = []
-        products: Any = 0
-        gauges = self._pivots if self.resolution < 1 else [None] * len(self._pairs)
-        for part, pivots in zip(self._parts(right, site), gauges, strict=True):
-            first, second = map(np.eye, part.shape[1:]) if pivots is None else pivots[site]
-            mixed = [side.T @ rng.normal(size=(len(side), count)) for side in (first, second)]
-            own += [(part @ mixed[1][:, 0]) @ first.T, (mixed[0][:, 0] @ part) @ second.T]
-            products = products + _on_products(part, *mixed)
-        return np.hstack(own), products
+    ) -> NDArray[Any]:
+        total: Any = 0
+        for number, part in enumerate(self._parts(right, site)):
+            sides = (
+                self._pivots[number][site] if self.resolution < 1 else map(np.eye, part.shape[1:])
+            )
+            total = total + _on_products(
+                part, *(p.T @ rng.normal(size=(len(p), count)) for p in sides)
+            )
+        return total
 
     def _parts(self, environment: Environment, bond: int) -> list[NDArray[Any]]:
         shapes = [own[bond] for own in self._bonds]

@@ -12,7 +12,6 @@ from .._cross.lu import leading_basis
 from .._grid.chain import Chain, Indices
 from .._grid.codes import Codes, all_pairs
 from .._train.cores import Cores
-from .columns import left_pivots
 from .source import NOISE, Environment, Source, Train, in_double, noise_of
 
 # A function may magnify the rounding errors of its arguments.
@@ -31,8 +30,7 @@ class OfTrains(Source):
         """`function` gets a block of each train's values, and the codes of its rows and columns."""
         self.dims, self._chain, self._function = chain.dims, chain, function
         self.noise = max(_MAGNIFIED * NOISE, noise_of(trains[0][0]))
-        self._cores = [in_double(cores) for cores in trains]
-        self._trains = [Train(cores) for cores in self._cores]
+        self._trains = [Train(in_double(cores)) for cores in trains]
         bonds = np.array([[*map(len, cores), 1] for cores in trains])
         self._ends = np.vstack([0 * bonds[0], bonds.cumsum(axis=0)]).T.tolist()
 
@@ -59,23 +57,24 @@ class OfTrains(Source):
             candidates = self.extend(self._prefixes[-1], site, left=True)
             rows = rng.permutation(len(candidates))
             if len(rows) > count:
-                own = np.hstack(self._parts(candidates))
-                own = own / np.maximum(abs(own).max(axis=0), 1e-290)
+                own = self._balanced(candidates)
                 first, second = (own @ rng.normal(size=(own.shape[1], count)) for _ in range(2))
                 pivots = leading_basis(first * (1 + second), 16 * NOISE, count).rows
                 rows = np.append(pivots, rows[~np.isin(rows, pivots)])[:count]
             self._prefixes.append(candidates[rows])
 
+    def own_features(self, right: Environment, site: int, rng: np.random.Generator) -> NDArray[Any]:
+        return self._balanced(right)
+
     def features(
         self, right: Environment, site: int, count: int, rng: np.random.Generator
-    ) -> tuple[NDArray[Any], NDArray[Any]]:
-        return np.hstack(self._own(right, site)), self.values(self._prefixes[site], right).T
+    ) -> NDArray[Any]:
+        return self.values(self._prefixes[site], right).T
 
-    def _own(self, right: Environment, site: int) -> list[NDArray[Any]]:
-        parts = self._parts(right)
-        if self.resolution < 1:
-            parts = [part @ own[site].T for part, own in zip(parts, self._pivots, strict=True)]
-        return [part / (abs(part).max() or 1.0) for part in parts]
+    def _balanced(self, environment: Environment) -> NDArray[Any]:
+        """The trains' part of it. A direction counts the same however small it is in this gauge."""
+        own = environment[:, : -1 - self._chain.coding.num_words]
+        return own / np.maximum(abs(own).max(axis=0), 1e-290)
 
     def point(self, left: Environment, right: Environment) -> Indices:
         return self._chain.indices(self._codes(left[None]) + self._codes(right[None]))
@@ -89,10 +88,6 @@ class OfTrains(Source):
 
     def _codes(self, environment: Environment) -> Codes:
         return environment[:, -1 - self._chain.coding.num_words : -1].real.T.astype(np.int64)
-
-    @cached_property
-    def _pivots(self) -> list[list[NDArray[Any]]]:
-        return [left_pivots(cores) for cores in self._cores]
 
 
 class Hadamard(OfTrains):
@@ -111,10 +106,26 @@ class Hadamard(OfTrains):
 
     def features(
         self, right: Environment, site: int, count: int, rng: np.random.Generator
-    ) -> tuple[NDArray[Any], NDArray[Any]]:
-        parts = self._own(right, site)
-        first, second = (part @ rng.normal(size=(part.shape[1], count)) for part in parts)
-        return np.hstack(parts), first * second
+    ) -> NDArray[Any]:
+        first, second = (
+            part @ (heights[site][:, None] * rng.normal(size=(part.shape[1], count)))
+            for part, heights in zip(self._parts(right), self._heights, strict=True)
+        )
+        return first * second
+
+    @cached_property
+    def _heights(self) -> list[list[NDArray[Any]]]:
+        """For each train and site, about the largest modulus of each function on its left."""
+        result = []
+        for train in self._trains:
+            left, heights = train.end(left=True), [np.ones(1)]
+            for site in range(len(self.dims) - 1):
+                left = train.extend(left, site, left=True)
+                moduli = abs(left)
+                heights.append(moduli.max(axis=0))
+                left = left[np.unique(moduli.argmax(axis=0))]
+            result.append(heights)
+        return result
 
 
 def _product(blocks: list[NDArray[Any]], rows: Codes, columns: Codes) -> NDArray[Any]:

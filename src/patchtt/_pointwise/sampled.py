@@ -15,7 +15,7 @@ from .bond import Block
 from .columns import Columns, leading
 from .fit import EVERY_POINT, MARGINS, Fitted, errors_of, fit
 from .search import worst_point
-from .source import Source
+from .source import Source, Train
 from .sweep import Suspects, Swept
 from .volume import LARGEST, MEAN, RMS, WHOLE, Sizes, sizes_of
 
@@ -23,6 +23,9 @@ from .volume import LARGEST, MEAN, RMS, WHOLE, Sizes, sizes_of
 _COLUMNS_PER_RANK, _SPARE = 1.25, 4
 _ROUGH_COLUMNS = 12
 _ROUNDS = 6
+_RANDOM_POINTS = 24
+# Errors are this many times larger than on the columns that were fitted.
+_OVERFITTED = np.array([1, 1.4, 1.4])
 
 
 class Check(NamedTuple):
@@ -111,7 +114,7 @@ def _measure(
         return np.full(3, math.inf)
     error, worst = errors_of(source, columns, allowed, swept)
     found += [] if worst is None else [worst]
-    if is_small:
+    if is_small or len(source.dims) == 1:
         return error
     other = check(swept)
     found += [] if other.seeds is None else [other.seeds]
@@ -135,3 +138,30 @@ def largest_error(source: Source, cores: Cores | None, counts: Sequence[int]) ->
     ]
     swept = Swept(list(cores) if cores else None, nothing, nothing, nothing, suspects)
     return MARGINS[LARGEST] * worst_point(source, columns, swept, None).error
+
+
+def typical_errors(source: Source, swept: Swept, rng: np.random.Generator) -> Sizes:
+    """Errors from points that did not build a train, and no less than its sweep suggests.
+
+    Each bond has some random prefixes and suffixes, whose blocks show much for their cost.
+    """
+    train, last = Train(swept.cores or zeros(source.dims)), len(source.dims) - 1
+    sides = []
+    for left in (True, False):
+        own = [(source.end(left=left), train.end(left=left))]
+        for site in range(last) if left else range(last, 0, -1):
+            exact, new = (
+                source.extend(own[-1][0], site, left=left),
+                train.extend(own[-1][1], site, left=left),
+            )
+            # Every point goes on with one index, so that no two come to share their beginning.
+            count, dim = len(own[-1][0]), source.dims[site]
+            points = np.arange(_RANDOM_POINTS) % count
+            rows = rng.integers(dim, size=_RANDOM_POINTS) * count + points
+            own.append((exact[rows], new[rows]))
+        sides.append(own[1:])
+    blocks = [
+        source.values(rows[0], columns[0]) - rows[1] @ columns[1].T
+        for rows, columns in zip(sides[0], sides[1][::-1], strict=True)
+    ]
+    return np.maximum(MARGINS[LARGEST] * sizes_of(np.array(blocks)), _OVERFITTED * swept.error)

@@ -23,9 +23,10 @@ NOISE = 4 * 2.0**-52
 
 class Source(ABC):
     dims: Sequence[int]
-    #: The relative rounding error of its values, and an absolute one.
+    #: The rounding error of a value, relative to its terms.
     noise: float = NOISE
-    least_noise: float = 0.0
+    #: More of it, from terms that the source does not show: relative to a value, and absolute.
+    hidden_noise: tuple[float, float] = (0.0, 0.0)
     #: Features below this share of the largest cannot matter. At 1, only a rough look is wanted.
     resolution: float = 4 * NOISE
 
@@ -48,15 +49,15 @@ class Source(ABC):
         """Get ready to give so many features after each site."""
         return
 
+    def own_features(self, right: Environment, site: int, rng: np.random.Generator) -> NDArray[Any]:
+        """Functions of the suffixes from a site on that span each operand there."""
+        return right[:, :0]
+
     def features(
         self, right: Environment, site: int, count: int, rng: np.random.Generator
-    ) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Functions of the suffixes from a site on, which span the values there.
-
-        First come those of each operand alone, which must all be resolved, and then about `count`
-        of the result's. The largest entries of either matter most.
-        """
-        return right[:, :0], right
+    ) -> NDArray[Any]:
+        """About `count` such functions that span the result. The largest entries matter most."""
+        return right
 
     def point(self, left: Environment, right: Environment) -> Indices | None:
         """The point that one prefix and one suffix make, if the source keeps track of that."""

@@ -47,14 +47,21 @@ def sweep(
     kept, volume, shares = source.end(left=True), WHOLE, _shares(source.dims, columns)
     cores: list[NDArray[Any]] = []
     suspects: list[Suspects] = []
+    floors: list[Sizes] = []
     sizes, error, floor, gain = np.zeros(3), np.zeros(3), np.zeros(3), np.ones(3)
     for site, (dim, right) in enumerate(zip(source.dims, columns, strict=True)):
         rows = source.extend(kept, site, left=True)
         values = source.values(rows, right.environment)
-        noise = source.noise * source.gross(rows, right.environment, values) + source.least_noise
+        noise = source.noise * source.gross(rows, right.environment, values)
+        if any(source.hidden_noise):
+            noise += source.hidden_noise[0] * abs(values) + source.hidden_noise[1]
         finite(float(noise.max()), values)
         block = Block(values, noise, volume, right.volume)
-        sizes, floor = _noted(sizes, floor, block, first=not site)
+        sizes, own = _noted(sizes, block, first=not site)
+        floors.append(own)
+        floor = np.maximum(floor, own)
+        # A tall peak times a volume that is too high would make any one bond's mean too high.
+        floor[MEAN] = sorted(own[MEAN] for own in floors)[len(floors) // 2]
         total = allowed(sizes)
         if site == len(columns) - 1:
             if (abs(values) <= noise).all() or (not site and (sizes <= total).all()):
@@ -111,13 +118,12 @@ def _combined(first: Sizes, second: Sizes, sign: int) -> Sizes:
     return unit * np.maximum(total, 0) ** (1 / _POWERS)
 
 
-def _noted(sizes: Sizes, floor: Sizes, block: Block, *, first: bool) -> tuple[Sizes, Sizes]:
-    """The sizes of the function and of its noise, with what one more bond shows of them."""
+def _noted(sizes: Sizes, block: Block, *, first: bool) -> tuple[Sizes, Sizes]:
+    """The function's sizes, with what one more bond shows, and those of that bond's noise."""
     own, noise = block.roughly(abs(block.values)), block.roughly(block.noise)
     if first:
         return block.sizes(), noise
     # Estimates of volumes err on the high side, and a mean that is too high would spend too much.
     mean = min(sizes[MEAN], own[MEAN]) if own[MEAN] else sizes[MEAN]
     sizes = np.array([max(sizes[LARGEST], own[LARGEST]), mean, sizes[RMS]])
-    scaled = noise * (np.minimum(sizes, own) / np.maximum(own, 1e-300))
-    return sizes, np.maximum(floor, scaled)
+    return sizes, noise * (np.minimum(sizes, own) / np.maximum(own, 1e-300))

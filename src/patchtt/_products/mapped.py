@@ -29,10 +29,10 @@ from .._grid.projector import Projector, share
 from .._patches.patch import Patch, restrict
 from .._pointwise.fit import Fitted
 from .._pointwise.function import OfTrains
-from .._pointwise.sampled import Check, fit_sampled, rough_sizes
+from .._pointwise.sampled import Check, fit_sampled, rough_sizes, typical_errors
 from .._pointwise.source import like_operands
 from .._pointwise.sweep import Swept
-from .._pointwise.volume import LARGEST, RMS, Sizes, sizes_of
+from .._pointwise.volume import LARGEST, RMS, Sizes
 from .._train.backend import (
     Array,
     cast,
@@ -126,25 +126,25 @@ class Mapped(Work):
         return replace(self, projector=projector, trains=trains, function=self.function.fork())
 
     def approximate(self, request: Request) -> Fine | None:
-        chain, (truncation, allowed, cap) = self._sampler.chain, request
+        chain, (truncation, allowed, cap, _) = self._sampler.chain, request
         if chain.size <= _DENSE_SIZE:
             return self._dense().approximate(request)
         cap, points = min(cap, self._bond_limit), root(chain.size)
         if truncation.pointwise:
             weight = weight_of(self.grid, self.projector)
-            fitted = self._by_volumes(on_region(allowed, weight), cap) or self._evenly(
-                on_region(allowed, weight), cap
-            )
-            return fitted and as_fine(fitted, weight, self._like)
+            if fitted := self._by_volumes(on_region(request.whole or allowed, weight), cap):
+                return as_fine(fitted, weight, self._like, is_final=bool(request.whole))
+            fitted = self._evenly(on_region(allowed, weight), cap)
+            return fitted and as_fine(fitted, weight, self._like, is_final=False)
 
         def in_norm(sizes: Sizes) -> Sizes:
             return allowed(sizes[RMS] * points) / np.array([1, 1, points])
 
         if self._is_concentrated and (fitted := self._by_volumes(in_norm, cap)):
-            cores, error, _, floor = as_fine(fitted, np.ones(3), self._like)
-            return Fine(
-                cores and left_orthogonal(cores), error[RMS] * points, 0.0, floor[RMS] * points
+            cores, error, _, floor, _ = as_fine(
+                fitted, np.full(3, points), self._like, is_final=False
             )
+            return Fine(cores and left_orthogonal(cores), error[RMS], 0.0, floor[RMS])
         # An error this large at every point would just use up the allowance.
         norm = self._rough_norm
         found = self._cross(2 * allowed(norm) / points, cap)
@@ -170,9 +170,7 @@ class Mapped(Work):
             bar = max(bar, len(cores) * swept.floor[LARGEST])
             errors = search(sampler, cores, self._known, self._known.codes[:, :0], bar, 1, rng)
             worst = errors.worst(_SEEDS)
-            anywhere = sampler.points(uniform(chain, _SEED_POINTS, rng))
-            typical = sizes_of(anywhere.values - evaluate(cores, chain.indices(anywhere.codes)))
-            sizes = np.maximum(_MARGIN * typical, 2 * swept.error * (0, 1, 1))
+            sizes = typical_errors(self._source, swept, rng)
             sizes[LARGEST] = _MARGIN * errors.largest
             return Check(sizes, chain.indices(worst.samples.codes[:, worst.sizes > bar / 2]))
 

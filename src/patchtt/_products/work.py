@@ -10,10 +10,11 @@ import numpy as np
 
 from .._budget.pivots import weight_of
 from .._budget.truncation import Allowance, Fine, Request, Size, Truncation
-from .._budget.work import MOST_UNTRUNCATED, Formula, Work
+from .._budget.work import MOST_UNTRUNCATED, Formula, Work, at_a_glance
 from .._grid.projector import Projector
 from .._pointwise.sampled import largest_error, rough_sizes
 from .._pointwise.source import in_double
+from .._pointwise.volume import Sizes
 from .._train.cores import Cores, add, verbatim
 from .._train.pair import multiply_out
 from .kernels import KERNELS
@@ -40,6 +41,11 @@ class Products(Product, Work):
         if not self.pointwise:
             return self.probe.norm
         return weight_of(self.plan.result, self.projector) * rough_sizes(self.source())
+
+    def glance(self) -> Sizes | None:
+        if self.plan.summed:
+            return None
+        return at_a_glance(self.plan.result, self.projector, self.trains, math.prod)
 
     def untruncated(self) -> Cores | None:
         bonds = self.bonds.prod(axis=2).sum(axis=0)

@@ -27,7 +27,7 @@ class Cross:
     def run(self, product: Product, request: Request, rival: float) -> Fine | None:
         if product.pointwise:
             raise GivesWay("pivoted")
-        (_, allowed, cap), trains = request, product.trains
+        (_, allowed, cap, _), trains = request, product.trains
         function = for_pivots(operator.mul, trains[0][0])
         work = Mapped(
             product.plan.result, product.projector, trains, operator.mul, function, is_product=True

@@ -26,7 +26,7 @@ class Ladder:
         return _COST * (cubes * product.dims).sum() + 40 * calls(product)
 
     def run(self, product: Product, request: Request, rival: float) -> Fine | None:
-        _, allowed, cap = request
+        _, allowed, cap, _ = request
         norm = product.probe.norm
         goal, floor = allowed(norm), product.floor()
         rtol = _THRESHOLD * goal / (norm or 1.0)

@@ -37,7 +37,7 @@ class QuimbMethod:
             raise GivesWay("sketch")
         if product.pointwise:
             return self._checked(product, request)
-        _, allowed, cap = request
+        _, allowed, cap, _ = request
         goal = allowed(product.probe.norm)
         cutoff = goal / (product.probe.norm or 1.0) / SAFETY / math.sqrt(len(product.dims))
         bond, error = max(product.columns), math.inf
@@ -61,8 +61,8 @@ class QuimbMethod:
 
     def _checked(self, product: Product, request: Request) -> Fine | None:
         """The method's result if it is as good at every point as the pivoted one, or else that."""
-        (truncation, allowed, cap), grid = request, product.plan.result
-        fine = Pivoted().run(product, request._replace(allowed=lambda s: allowed(s) / 4), math.inf)
+        (truncation, allowed, cap, _), grid = request, product.plan.result
+        fine = Pivoted().run(product, Request(truncation, lambda s: allowed(s) / 4, cap), math.inf)
         if not fine or not fine.cores:
             return fine
         reference = Patch(product.projector, fine.cores)

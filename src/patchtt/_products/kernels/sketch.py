@@ -20,7 +20,7 @@ class Sketch:
     def run(self, product: Product, request: Request, rival: float) -> Fine | None:
         if product.pointwise:
             raise GivesWay("pivoted")
-        _, allowed, cap = request
+        _, allowed, cap, _ = request
 
         def budget_for(norm: float) -> Budget:
             return Budget(allowed(norm) / SAFETY, product.noise(norm))
