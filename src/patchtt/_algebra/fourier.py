@@ -4,12 +4,14 @@ The operator reads a variable's digits from the most significant and writes them
 No digit is moved to undo that: the result's grid says where each one is.
 """
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from .._budget.svd import BySvd
 from .._budget.target import Result, Target
 from .._budget.total import approximate
 from .._budget.work import Terms
@@ -25,7 +27,7 @@ from .._train.backend import eps_of
 from .._train.cores import fuse, mirrored
 from .._train.fourier import fourier_cores
 from .exact import rename
-from .fourier_check import error_of_transform
+from .fourier_check import ExactTransform
 from .linear import compress
 from .operands import at_scale, finished
 from .products import contract
@@ -33,6 +35,10 @@ from .products import contract
 # What the operator's own error may take of a step's tolerance.
 _OPERATOR_SHARE = 0.1
 _TRIES = 4
+# The SVDs together discard over this many times the norm of any one thing that they drop.
+_ONE_OF_MANY = 6
+# Below this share of the tolerance, pivoting is the cheaper way to keep it at every point.
+_TIGHTEST_SVD = 0.02
 _INPUT = "\0input"  # A name that nothing else can have.
 
 
@@ -46,19 +52,40 @@ def transform(source: Contents, names: Sequence[str], target: Target, *, inverse
     ready = exact(source, patches, grid=grid, dtype=np.result_type(source.dtype, 1j))
     if not names:
         return compress(ready, target)
-    care = 1.0
-    for _ in range(_TRIES):
-        result, error = _in_steps(ready, list(names), target, care, inverse)
-        if result.failure or target.tracked or not target.pointwise:
-            break
-        # Only the Frobenius norm carries over from step to step. The other two are measured.
-        found = error_of_transform(ready, result, names, inverse)
-        error = max(error, found)
-        if found <= target.rtol or care * target.rtol < np.finfo(ready.dtype).eps:
-            break
-        care *= min(target.rtol / found / 4, 0.1)
+    if target.pointwise and not target.tracked:
+        result, error = _checked(ready, names, target, inverse)
+    else:
+        result, error = _in_steps(ready, list(names), target, 1.0, inverse)
     outcome = Result(result.patches, error, result.failure)
     return finished(result, outcome, [source], target, start, rtol=target.rtol, form=source.form)
+
+
+def _checked(
+    source: Contents, names: list[str], target: Target, inverse: bool
+) -> tuple[Contents, float]:
+    """Only the Frobenius norm carries over from step to step, so the other two are measured.
+
+    If a few frequencies hold most of that norm, it bounds the largest error too. The SVD then goes
+    first, since it leaves far fewer entries.
+    """
+    exact = ExactTransform(source, names, inverse)
+    rtol = target.rtol * min(_ONE_OF_MANY / exact.spread(), 1.0)
+    for _ in range(2):
+        if rtol < _TIGHTEST_SVD * target.rtol:
+            break
+        in_norm = target._replace(rtol=rtol, truncation=BySvd())
+        result, error = _in_steps(source, list(names), in_norm, 1.0, inverse)
+        if result.failure or (found := exact.error_of(result)) <= target.rtol:
+            return result, math.inf if result.failure else max(error, found)
+        rtol *= target.rtol / found / 2
+    care = 1.0
+    for _ in range(_TRIES):
+        result, error = _in_steps(source, list(names), target, care, inverse)
+        found = 0.0 if result.failure else exact.error_of(result)
+        if found <= target.rtol or care * target.rtol < np.finfo(source.dtype).eps:
+            break
+        care *= min(target.rtol / found / 4, 0.1)
+    return result, max(error, found)
 
 
 def _in_steps(

@@ -14,11 +14,12 @@ from .._budget.pivots import ByPivots
 from .._cross.search import fresh_points
 from .._cross.skeleton import skeleton
 from .._cross.spread import uniform
-from .._grid.chain import chain_of
+from .._grid.chain import chain_of, root
 from .._grid.codes import Codes, coding_of
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .._patches.contents import Contents
+from .._patches.norms import gross_norm
 from .._patches.patch import Patch
 from .._patches.scale import normalised
 from .._patches.values import values_at
@@ -29,50 +30,71 @@ from .._train.evaluate import evaluate
 _POINTS, _CLIMBERS = 512, 8
 # The points find most of the worst error, and their mean is only an estimate.
 _MARGINS = 1.5, 2.0
+# Random points would miss a narrow feature in the other variables, if these had more points.
+_MOST_OTHER_POINTS = 64
 
 
-def error_of_transform(
-    source: Contents, result: Contents, names: Sequence[str], inverse: bool
-) -> float:
-    """The larger of the largest and the mean error, as an rtol."""
-    if not source.patches or not result.patches:
-        return 0.0
-    rng, grid = np.random.default_rng(0), result.grid
-    spread, density = _at_all_scales(grid, names, rng)
-    (patches, exponent), (own, power) = (normalised(c.grid, c.patches) for c in (source, result))
-    own = [Patch(projector, in_double(cores)) for projector, cores in own]
-    codes = np.hstack(
-        [spread, *(_on_features(grid, patch, _POINTS // len(own) + 1, rng) for patch in own)]
-    )
-    count = math.prod(grid.variables[name].length for name in names)
-    factor = 2.0 ** (exponent - power + (0 if inverse else count.bit_length() - 1))
+class ExactTransform:
+    """The transform of some contents over some variables, at any points."""
 
-    def errors_at(points: Codes) -> NDArray[Any]:
-        exact = factor * _exact(source.grid, patches, names, points, inverse)
-        return abs(values_at(grid, own, result.tree, points, np.zeros(1, complex)) - exact)
+    def __init__(self, source: Contents, names: Sequence[str], inverse: bool) -> None:
+        self._grid, self._names, self._inverse = source.grid, names, inverse
+        patches, self._exponent = normalised(source.grid, source.patches)
+        self._patches = [Patch(projector, in_double(cores)) for projector, cores in patches]
+        self._count = math.prod(source.grid.variables[name].length for name in names)
 
-    errors = errors_at(codes)
-    worst = _climbed(grid, codes[:, np.argsort(-errors)[:_CLIMBERS]], errors_at)
-    truncation = ByPivots()
-    largest, mean, _ = truncation.together(truncation.size_of(grid, patch) for patch in own)
-    found = (
-        worst / (largest or 1.0),
-        np.mean(errors[:_POINTS] / density) / (MEAN_SLACK * mean or 1.0),
-    )
-    return float(np.multiply(_MARGINS, found).max())
+    def spread(self) -> float:
+        """The transform's norm over its largest modulus, or more. Infinite if that may be huge."""
+        others = math.prod(self._grid.shape) // self._count
+        if others > _MOST_OTHER_POINTS or not self._patches:
+            return math.inf
+        codes = _at_all_scales(self._grid, self._names, np.random.default_rng(0))[0]
+        largest = _climbed(self._grid, codes, lambda points: abs(self._means(points)))[0]
+        return gross_norm(self._patches) / root(self._count) / largest if largest else math.inf
+
+    def error_of(self, result: Contents) -> float:
+        """The larger of the largest and the mean error, as an rtol."""
+        if not self._patches or not result.patches:
+            return 0.0
+        rng, grid, truncation = np.random.default_rng(0), result.grid, ByPivots()
+        spread, density = _at_all_scales(grid, self._names, rng)
+        own, power = normalised(grid, result.patches)
+        own = [Patch(projector, in_double(cores)) for projector, cores in own]
+        features = (_on_features(grid, patch, _POINTS // len(own) + 1, rng) for patch in own)
+        factor = 2.0 ** (
+            self._exponent - power + (0 if self._inverse else self._count.bit_length() - 1)
+        )
+
+        def errors_at(points: Codes) -> NDArray[Any]:
+            values = values_at(grid, own, result.tree, points, np.zeros(1, complex))
+            return abs(values - factor * self._means(points))
+
+        worst, errors = _climbed(grid, np.hstack([spread, *features]), errors_at)
+        largest, mean, _ = truncation.together(truncation.size_of(grid, patch) for patch in own)
+        found = (
+            worst / (largest or 1.0),
+            np.mean(errors[:_POINTS] / density) / (MEAN_SLACK * mean or 1.0),
+        )
+        return float(np.multiply(_MARGINS, found).max())
+
+    def _means(self, codes: Codes) -> NDArray[Any]:
+        return _exact(self._grid, self._patches, self._names, codes, self._inverse)
 
 
-def _climbed(grid: DigitGrid, codes: Codes, errors_at: Callable[[Codes], NDArray[Any]]) -> float:
-    """The largest error after each point took its worst index on each site, there and back."""
-    chain, largest = chain_of(grid), 0.0
+def _climbed(
+    grid: DigitGrid, codes: Codes, sizes_at: Callable[[Codes], NDArray[Any]]
+) -> tuple[float, NDArray[Any]]:
+    """The largest size that a climb from the highest points finds, and the sizes at all points."""
+    chain, first = chain_of(grid), sizes_at(codes)
+    codes = codes[:, np.argsort(-first)[:_CLIMBERS]]
     for site in [*range(len(chain.dims)), *reversed(range(len(chain.dims) - 1))]:
         table, own = chain.tables[site], chain.indices(codes)[site]
         # Of a large site, only some indices around a point's own are tried.
         tried = (own[:, None] + np.arange(min(chain.dims[site], _CLIMBERS))) % chain.dims[site]
         moves = (codes - table[:, own])[:, :, None] + table[:, tried]
-        errors = errors_at(moves.reshape(len(codes), -1)).reshape(tried.shape)
-        codes, largest = moves[:, np.arange(len(own)), errors.argmax(axis=1)], errors.max()
-    return float(largest)
+        sizes = sizes_at(moves.reshape(len(codes), -1)).reshape(tried.shape)
+        codes = moves[:, np.arange(len(own)), sizes.argmax(axis=1)]
+    return float(sizes.max()), first
 
 
 def _at_all_scales(

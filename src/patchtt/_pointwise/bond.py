@@ -1,17 +1,19 @@
 """The values at one bond, and the choice of the rows that give all the others."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .elimination import Side, eliminate, weights_of
-from .volume import LARGEST, RMS, Sizes, Volume, rms_at, rough_from
+from .volume import LARGEST, MEAN, RMS, Sizes, Volume, rms_at, rough_from
 
 # A smaller bond gains too little from fitting its weights to all columns.
 _REFIT_RANK = 8
 # The largest entry of a residual is about this many times its root mean square.
 _SPIKINESS = 10
+_MOST_OVERSHOOT = 5.0
 _LEAST_GAIN = np.array([0.15, 0.2, 0.03])
 
 
@@ -62,9 +64,18 @@ class Block:
                 better = self.roughly(new := abs(refitted))
                 if (better / allowed).max() < (error / allowed).max():
                     lower, rest, moduli, error = lower + change, refitted, new, better
-            error = np.array([*error[:RMS], rms_at(rest, error[LARGEST], self.left, self.right)])
-            gain = np.clip(error / np.maximum(seen, 1e-300), _LEAST_GAIN, 3)
+            error = self._calibrated(rest, moduli, error)
+            gain = np.clip(error / np.maximum(seen, 1e-300), _LEAST_GAIN, 5)
         return Cut(rows, weights_of(rows, lower), moduli, error, gain)
+
+    def _calibrated(self, rest: NDArray[Any], moduli: NDArray[Any], rough: Sizes) -> Sizes:
+        """A residual overshoots between its pivots. Its exact root mean square shows how much."""
+        largest, down, along = rough[LARGEST], self._rows.volumes[0], self._columns.volumes[0]
+        rms = rms_at(rest, largest, self.left, self.right)
+        plain = largest * math.sqrt(down @ (moduli / (largest or 1.0)) ** 2 @ along)
+        return np.array(
+            [largest, rough[MEAN] * min(max(rms / (plain or 1.0), 1.0), _MOST_OVERSHOOT), rms]
+        )
 
     def _refit(self, upper: NDArray[Any], rest: NDArray[Any], allowed: Sizes) -> NDArray[Any]:
         """The multiples of the pivot rows that take most from the rest, by least squares."""

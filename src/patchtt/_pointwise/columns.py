@@ -20,7 +20,9 @@ MEAN_SLACK = 100
 _BY_SIZE = 0.6
 # Products get at least this many suffixes for each one that the operands' own features took.
 _MORE_THAN_OWN = 0.15
-_SPARE = 4  # Random features beyond the pivots that are taken from them.
+#: A rank is trusted if a sample has this many columns for it.
+COLUMNS_PER_RANK = 1.25
+_SPARE = 4  # Columns beyond those, and random features beyond the pivots taken from them.
 
 
 class Columns(NamedTuple):
@@ -28,11 +30,14 @@ class Columns(NamedTuple):
 
     environment: Environment
     volume: Volume
-    #: Whether they are known to span the function.
-    complete: bool = True
+    #: Whether they are only a sample of the (index, next suffix), which may not span the function.
+    is_sample: bool = False
     #: Their numbers among the (index, next suffix), and what gives each of those from them.
     rows: NDArray[np.int64] = np.zeros(1, np.int64)
     weights: NDArray[Any] = np.ones((1, 1))
+
+    def is_short_of(self, rank: int) -> bool:
+        return self.is_sample and len(self.environment) < COLUMNS_PER_RANK * rank + _SPARE
 
 
 def spanning(source: Source, noise: float = 4 * NOISE) -> list[Columns]:
@@ -75,8 +80,8 @@ def leading(
         added = np.union1d(others[: max(count - len(rows), 0)], np.setdiff1d(places, rows))
         rows, weights = np.append(rows, added), np.pad(weights, ((0, 0), (0, len(added))))
         weights[rows] = np.eye(len(rows))
-        complete = last.complete and len(rows) == len(candidates)
-        result.append(_kept(candidates, last.volume, rows, weights)._replace(complete=complete))
+        is_sample = len(rows) < len(candidates)
+        result.append(_kept(candidates, last.volume, rows, weights)._replace(is_sample=is_sample))
         places = (places[:, None] == rows).argmax(axis=1)
     return result[::-1]
 
@@ -149,7 +154,7 @@ def selection(
 def _kept(
     candidates: Environment, before: Volume, rows: NDArray[np.int64], weights: NDArray[Any]
 ) -> Columns:
-    return Columns(candidates[rows], before.after(weights), True, rows, weights)
+    return Columns(candidates[rows], before.after(weights), False, rows, weights)
 
 
 def left_pivots(cores: Cores) -> list[NDArray[Any]]:

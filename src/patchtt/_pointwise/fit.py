@@ -19,9 +19,9 @@ from .volume import LARGEST, MEAN, RMS, Sizes, Volume, sizes_of
 #: A region of at most so many points is checked on all of them.
 EVERY_POINT = 2**12
 #: A search finds most of the worst error, and volumes give the other two errors roughly.
-MARGINS = np.array([1.3, 4.0, 1.1])
+MARGINS = np.array([1.3, 1.2, 1.1])
 # The largest error is some times those at the pivots, since the cardinal functions overshoot.
-_FIRST_AIM = np.array([0.5, 0.2, 0.8])
+_FIRST_AIM = np.array([0.5, 0.65, 0.8])
 # Errors at the pivots this many times below the allowance need no search.
 _FAR_BELOW = 100
 _TRIES = 5
@@ -93,7 +93,7 @@ def errors_of(
         return sizes_of(source.every() - (to_dense(swept.cores) if swept.cores else 0)), None
     error, worst = swept.error.copy(), None
     enough = max(allowed(swept.sizes)[LARGEST], _accumulated(swept)[LARGEST])
-    if _FAR_BELOW * error[LARGEST] > enough or not columns[0].complete:
+    if _FAR_BELOW * error[LARGEST] > enough or any(own.is_sample for own in columns):
         found, worst = worst_point(source, columns, swept, enough / MARGINS[LARGEST])
         error[LARGEST] = found
     else:

@@ -12,17 +12,17 @@ from .._grid.chain import Indices
 from .._train.backend import finite
 from .._train.cores import Cores, to_dense, zeros
 from .bond import Block
-from .columns import Columns, leading
+from .columns import COLUMNS_PER_RANK, Columns, leading
 from .fit import EVERY_POINT, MARGINS, Fitted, errors_of, fit
 from .search import worst_point
 from .source import Source, Train
-from .sweep import Suspects, Swept
+from .sweep import Suspects, Swept, TooFewColumns
 from .volume import LARGEST, MEAN, RMS, WHOLE, Sizes, sizes_of
 
-# A rank is trusted if there are this many columns for it.
-_COLUMNS_PER_RANK, _SPARE = 1.25, 4
 _ROUGH_COLUMNS = 12
-_ROUNDS = 6
+# A sweep that has too few columns, or fails its check, gets this many times more.
+_MORE = 1.6
+_ROUNDS, _FAILURES = 12, 4
 _RANDOM_POINTS = 24
 # Errors are this many times larger than on the columns that were fitted.
 _OVERFITTED = np.array([1, 1.4, 1.4])
@@ -57,47 +57,41 @@ def fit_sampled(
     cap: float,
     check: Callable[[Swept], Check],
     fits: Callable[[Sequence[int]], bool],
-    seeds: Indices | None = None,
 ) -> Fitted | None:
     """Start from so many columns. None if a bond passes the cap, or more no longer `fits`."""
-    seeds = np.zeros((len(source.dims), 0), np.int64) if seeds is None else seeds
-    most = int(min(2 * _COLUMNS_PER_RANK * cap + _SPARE, 2**30))
+    seeds, failures = [np.zeros((len(source.dims), 0), np.int64)], 0
+    most = int(min(2 * COLUMNS_PER_RANK * cap + _ROUGH_COLUMNS, 2**30))
     for number in range(_ROUNDS):
         counts = [min(count, most) for count in counts]
-        if not fits(counts):
+        if failures == _FAILURES or not fits(counts):
             break
-        columns = leading(source, counts, seeds, np.random.default_rng(number))
-        found: list[Indices] = []
-        fitted = fit(
-            source,
-            columns,
-            allowed,
-            cap,
-            partial(_measure, source, columns, allowed, check, found),
-            2,
+        columns = leading(
+            source, counts, np.unique(np.hstack(seeds), axis=1), np.random.default_rng(number)
         )
+        measure = partial(_measure, source, columns, allowed, check, seeds)
+        counts = [
+            max(count, len(own.environment)) for count, own in zip(counts, columns, strict=True)
+        ]
+        try:
+            fitted = fit(source, columns, allowed, cap, measure, 2)
+        except TooFewColumns as short:
+            counts = _more_columns(counts, short.ranks)
+            continue
         if fitted is None or fitted.passed:
             return fitted
-        seeds = np.unique(np.hstack([seeds, *found]), axis=1)
-        ranks = _ranks(fitted.cores, len(columns))
-        counts = [
-            2 * len(own.environment)
-            if _is_short(own, rank)
-            else max(math.ceil(1.3 * count), 2 * rank)
-            for own, rank, count in zip(columns, ranks, counts, strict=True)
-        ]
-        # Too few columns at one bond hide rank at its neighbours.
-        counts = [max(counts[max(site - 1, 0) : site + 2]) for site in range(len(counts))]
+        counts, failures = [math.ceil(_MORE * count) for count in counts], failures + 1
     return None
 
 
-def _ranks(cores: Cores | None, length: int) -> list[int]:
-    return [core.shape[2] for core in cores] if cores else [0] * length
-
-
-def _is_short(columns: Columns, rank: int) -> bool:
-    has_all = len(columns.environment) == len(columns.weights)
-    return not has_all and len(columns.environment) < _COLUMNS_PER_RANK * rank + _SPARE
+def _more_columns(counts: Sequence[int], ranks: Sequence[int]) -> list[int]:
+    """Ranks that are too high for one bond's columns are likely to be so for the next ones too."""
+    site = len(ranks) - 1
+    earlier = [
+        max(count, math.ceil(_MORE * rank))
+        for count, rank in zip(counts[:site], ranks, strict=False)
+    ]
+    wanted = math.ceil(_MORE * counts[site])
+    return earlier + [max(count, min(wanted, 2 * count)) for count in counts[site:]]
 
 
 def _measure(
@@ -108,10 +102,8 @@ def _measure(
     found: list[Indices],
     swept: Swept,
 ) -> Sizes:
-    """The errors, which are infinite if the columns were too few. Adds to the seeds `found`."""
+    """The errors of a sweep. Points at which it is wrong are added to those `found`."""
     is_small = math.prod(source.dims) <= EVERY_POINT
-    if not is_small and any(map(_is_short, columns, _ranks(swept.cores, len(columns)))):
-        return np.full(3, math.inf)
     error, worst = errors_of(source, columns, allowed, swept)
     found += [] if worst is None else [worst]
     if is_small or len(source.dims) == 1:

@@ -19,6 +19,13 @@ _OVERSHOOT = 1.25
 _SUSPECTS = 6
 
 
+class TooFewColumns(Exception):
+    """The last of the ranks so far may be higher than its columns can show."""
+
+    def __init__(self, ranks: Sequence[int]) -> None:
+        self.ranks = ranks
+
+
 class Suspects(NamedTuple):
     """Where one bond has its largest residuals."""
 
@@ -79,6 +86,8 @@ def sweep(
         if cut is None:
             return None
         error, gain = _combined(error, cut.error, 1), cut.gain
+        if right.is_short_of(len(cut.rows)):
+            raise TooFewColumns([*(core.shape[2] for core in cores), len(cut.rows)])
         if not len(cut.rows):
             return Swept(None, sizes, np.maximum(error, sizes), floor, [])
         worst = np.argsort(-cut.residual.max(axis=1))[:_SUSPECTS]

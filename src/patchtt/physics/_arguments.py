@@ -18,8 +18,10 @@ def real_number(value: Any, name: str, *, positive: bool = False) -> float:
     return float(value)
 
 
-def checked_rtol(rtol: float | None, max_bond: Cap, executor: Any, **operands: Any) -> float:
-    """The tolerance of a call, by default the operands' loosest. Bad options fail at once."""
+def checked_accuracy(
+    rtol: float | None, pointwise: bool | None, max_bond: Cap, executor: Any, **operands: Any
+) -> tuple[float, bool]:
+    """The tolerance of a call and its kind, by default the operands'. Bad options fail at once."""
     for name, operand in operands.items():
         if not isinstance(operand, PatchCollection):
             raise TypeError(
@@ -28,4 +30,9 @@ def checked_rtol(rtol: float | None, max_bond: Cap, executor: Any, **operands: A
             )
     if rtol is None:
         rtol = max(operand.rtol for operand in operands.values())
-    return from_dense([1.0, 1.0], rtol=rtol, max_bond=max_bond, executor=executor).rtol
+    if pointwise is None:
+        pointwise = any(operand.pointwise for operand in operands.values())
+    trial = from_dense(
+        [1.0, 1.0], rtol=rtol, pointwise=pointwise, max_bond=max_bond, executor=executor
+    )
+    return trial.rtol, trial.pointwise

@@ -1,10 +1,15 @@
 """The Bethe-Salpeter equation in the particle-hole channel."""
 
+from functools import partial
 from typing import Any
 
 from .. import PatchCollection, add, contract
-from ._arguments import Cap, checked_rtol, real_number
-from ._stages import Stages
+from ._arguments import Cap, checked_accuracy, real_number
+from ._largest import largest
+from ._stages import Gains, Stages
+
+# A vertex is large on n = n2 and on n + n2 + m = -1, which each cross a row once.
+_PLANES = 2
 
 
 def bethe_salpeter(
@@ -14,6 +19,7 @@ def bethe_salpeter(
     *,
     beta: float,
     rtol: float | None = None,
+    pointwise: bool | None = None,
     max_bond: Cap = "auto",
     progbar: bool = False,
     executor: Any = None,
@@ -32,13 +38,13 @@ def bethe_salpeter(
     beta : float
         The inverse temperature.
     rtol : float, optional
-        The error of the result in the Frobenius norm. By default, the operands' loosest.
-    max_bond, progbar, executor
+        The error of the result. By default, the operands' loosest.
+    pointwise, max_bond, progbar, executor
         As for `contract`.
     """
     operands = {"gamma": gamma, "chi0": chi0, "full": full}
     beta = real_number(beta, "beta", positive=True)
-    rtol = checked_rtol(rtol, max_bond, executor, **operands)
+    rtol, pointwise = checked_accuracy(rtol, pointwise, max_bond, executor, **operands)
     for name, operand in operands.items():
         axes = list(operand.grid.axes.values())
         if len(axes) != 3 or axes[0] != axes[1] or axes != list(gamma.grid.axes.values()):
@@ -50,10 +56,19 @@ def bethe_salpeter(
         _named(operand, *names)
         for operand, names in zip(operands.values(), ("aim", "ijm", "jbm"), strict=True)
     )
-    size = float(gamma.norm())
-    options: dict[str, Any] = {"max_bond": max_bond, "executor": executor}
+    size, steps = float(gamma.norm()), gamma.grid.shape[-1]
+    # The sum of the moduli along a row of gamma: of its bulk, and of a few large entries.
+    peak = largest(gamma) if pointwise else 0.0
+    row = size / steps**0.5 + _PLANES * peak
 
-    def side(inner: float, outer: float, last: float) -> tuple[PatchCollection, list[float]]:
+    def side(
+        inner: float, outer: float, last: float, *, at_points: bool = pointwise
+    ) -> tuple[PatchCollection, list[Gains]]:
+        options: dict[str, Any] = {
+            "pointwise": at_points,
+            "max_bond": max_bond,
+            "executor": executor,
+        }
         with stage("chi0 times full"):
             dressed = contract(middle, right, over="j", rtol=inner, **options) / beta**2
         with stage("gamma times that"):
@@ -61,10 +76,19 @@ def bethe_salpeter(
         ladder = ladder.rename(**dict(zip("abm", gamma.grid.names, strict=True)))
         with stage("subtract"):
             result = add(gamma, -ladder, rtol=last, **options)
-        return result, [size * float(dressed.norm()), float(ladder.norm()), float(result.norm())]
+        norms = [float(F.norm()) for F in (dressed, ladder, result)]
+        gains = [Gains(norms[2], [size * norms[0], *norms[1:]])]
+        if pointwise:
+            peaks = [largest(F) for F in (dressed, ladder, result)]
+            if not at_points:  # A pilot loses the peaks, which the operands' then stand in for.
+                guess = largest(chi0) * largest(full) / beta**2, peak, peak / 3
+                peaks = list(map(max, peaks, guess))
+            gains.append(Gains(peaks[2], [row * peaks[0], *peaks[1:]]))
+        return result, gains
 
     with Stages(3, progbar) as stage:
-        return stage.within(rtol, (0.4, 0.3, 0.3), side)
+        pilot = partial(side, at_points=False) if pointwise else None
+        return stage.within(rtol, (0.4, 0.3, 0.3), side, pilot=pilot)[0]
 
 
 def _named(operand: PatchCollection, *names: str) -> PatchCollection:

@@ -1,19 +1,23 @@
 """The particle-hole bubble, as a product in space and time."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
 from .. import Grid, PatchCollection, fft, ifft, interpolate, multiply
-from ._arguments import Cap, checked_rtol, real_number
-from ._stages import Stages
+from ._arguments import Cap, checked_accuracy, real_number
+from ._stages import Gains, Stages
 
 # Of the tolerance, for the transform back; of the rest, for the factors and for their product.
 _BACK, _SHARES = 0.2, (0.75, 0.25)
 # In real time, the long tails that late stages would drop add up at small momentum transfers.
 _REAL_BACK, _REAL_SHARES = 0.04, (0.45, 0.45, 0.1)
+# Relative to its norm, a bubble's error is some times larger at its worst point.
+_AT_POINTS = 0.4
+_FOR_TAILS = 0.01  # Makes up for the looser bound on the mean.
 _FERMI_RTOL = 1e-13
 
 
@@ -22,6 +26,7 @@ def matsubara_bubble(
     *,
     beta: float,
     rtol: float | None = None,
+    pointwise: bool | None = None,
     max_bond: Cap = "auto",
     progbar: bool = False,
     executor: Any = None,
@@ -39,7 +44,9 @@ def matsubara_bubble(
     beta : float
         The inverse temperature.
     rtol : float, optional
-        The error of the result in the Frobenius norm, for `G` as stored. By default, `G`'s own.
+        The error of the result, for `G` as stored. By default, `G`'s own.
+    pointwise : bool, optional
+        As for `contract`.
     max_bond : int, None or "auto"
         The cap on the patches of the factors in space and time, their product and the result.
     progbar : bool
@@ -53,23 +60,25 @@ def matsubara_bubble(
         With the names of `G`. Momenta start at 0, and the last axis is ``range(-M // 2, M // 2)``.
     """
     beta = real_number(beta, "beta", positive=True)
-    rtol = checked_rtol(rtol, max_bond, executor, G=G)
+    rtol, pointwise = checked_accuracy(rtol, pointwise, max_bond, executor, G=G)
     cells, count = _sizes(G)
     patched = {"max_bond": max_bond, "executor": executor}
 
-    def product(factors: float, own: float) -> tuple[PatchCollection, list[float]]:
+    def product(
+        factors: float, own: float, at_points: bool = False
+    ) -> tuple[PatchCollection, list[Gains]]:
         with stage("transform"):
-            g = fft(G, rtol=0.7 * factors, max_bond=None)
+            g = fft(G, rtol=0.7 * factors, pointwise=False, max_bond=None)
         with stage("reflect"):
             h = g
             for name in G.grid.names:
                 h = h.reflect(name).compress(rtol=0.4 * factors / len(G.grid.names), max_bond=None)
-        result = _patched_product(g, h, 0.1 * factors, own, patched, stage)
-        return result, [2 * _typical(g) * float(g.norm()), float(result.norm())]
+        result = _patched_product(g, h, 0.1 * factors, own, (pointwise, at_points), patched, stage)
+        norm = float(result.norm())
+        return result, [Gains(norm, [2 * _typical(g) * float(g.norm()), norm])]
 
     with Stages(5, progbar) as stage:
-        P = stage.within((1 - _BACK) * rtol / (1 + rtol), _SHARES, product)
-        chi = _transform_back(P, _BACK * rtol, patched, stage) / (cells * beta)
+        chi = _bubble(product, rtol, _BACK, _SHARES, pointwise, patched, stage) / (cells * beta)
     return chi.relabel(**{G.grid.names[-1]: range(-count // 2, count // 2)})
 
 
@@ -78,6 +87,7 @@ def retarded_bubble(
     *,
     beta: float,
     rtol: float | None = None,
+    pointwise: bool | None = None,
     max_bond: Cap = "auto",
     progbar: bool = False,
     executor: Any = None,
@@ -94,7 +104,7 @@ def retarded_bubble(
     of both the broadening and ``pi / beta``.
     """
     beta = real_number(beta, "beta", positive=True)
-    rtol = checked_rtol(rtol, max_bond, executor, GR=GR)
+    rtol, pointwise = checked_accuracy(rtol, pointwise, max_bond, executor, GR=GR)
     (cells, count), (name, window) = _sizes(GR), list(GR.grid.axes.items())[-1]
     if isinstance(window, range) or not math.isclose(window[0], -window[1], rel_tol=1e-14):
         raise ValueError(f"the last axis, {name!r}, must be an interval (-W, W), got {window}")
@@ -103,24 +113,59 @@ def retarded_bubble(
     fermi = fermi.astype(np.finfo(GR.dtype).dtype).to(GR.backend)
     patched = {"max_bond": max_bond, "executor": executor}
 
-    def product(retarded: float, lesser: float, own: float) -> tuple[PatchCollection, list[float]]:
+    def product(
+        retarded: float, lesser: float, own: float, at_points: bool = False
+    ) -> tuple[PatchCollection, list[Gains]]:
         with stage("transform"):
-            g = fft(GR, rtol=0.9 * retarded, max_bond=None)
+            g = fft(GR, rtol=0.9 * retarded, pointwise=False, max_bond=None)
         with stage("occupy"):
-            weighed = multiply(GR, fermi, rtol=0.2 * lesser)
+            weighed = multiply(GR, fermi, rtol=0.2 * lesser, pointwise=False)
             occupied = weighed.imag
         with stage("transform lesser"):
             h = fft(occupied, rtol=0.5 * lesser, max_bond=None).conj()
-        result = _patched_product(g, h, 0.1 * min(retarded, lesser), own / 2, patched, stage)
+        result = _patched_product(
+            g, h, 0.1 * min(retarded, lesser), own / 2, pointwise, patched, stage
+        )
         # The transform multiplies every norm by the root of the number of points.
         size = 0.2 * float(weighed.norm()) * math.sqrt(cells * count) + 0.8 * float(h.norm())
         gains = [_typical(h) * float(g.norm()), _typical(g) * size, float(result.norm())]
-        return result.real, gains
+        return (real := result.real), [Gains(float(real.norm()), gains)]
 
     with Stages(6, progbar) as stage:
-        P = stage.within((1 - _REAL_BACK) * rtol / (1 + rtol), _REAL_SHARES, product)
-        chi = _transform_back(P, _REAL_BACK * rtol, patched, stage)
+        chi = _bubble(product, rtol, _REAL_BACK, _REAL_SHARES, pointwise, patched, stage)
     return chi * (-2 * step / (np.pi * cells))
+
+
+def _bubble(
+    product: Callable[..., tuple[PatchCollection, list[Gains]]],
+    rtol: float,
+    back: float,
+    shares: Sequence[float],
+    pointwise: bool,
+    options: Any,
+    stage: Stages,
+) -> PatchCollection:
+    """The transform of a product in space and time, which takes the share `back` of `rtol`.
+
+    The factors need only the Frobenius norm, even for a pointwise result: each value of a bubble
+    is an inner product of the two.
+    """
+
+    def finished(P: PatchCollection, factor: float) -> PatchCollection:
+        if not pointwise:
+            return _transform_back(P, back * rtol, options, stage)
+        own = factor * back * rtol
+        chi = _transform_back(P, 0.7 * own, options, stage)
+        return chi if chi.pointwise else chi.compress(rtol=0.3 * own, pointwise=True, **options)
+
+    def again(factor: float, at_points: bool) -> PatchCollection:
+        return finished(
+            product(*(factor * own for own in tolerances), at_points=at_points)[0], factor
+        )
+
+    early = (1 - back) * rtol / (1 + rtol) * (_AT_POINTS if pointwise else 1)
+    P, tolerances = stage.within(early, shares, product)
+    return stage.confirmed(rtol, finished(P, 1), again) if pointwise else finished(P, 1)
 
 
 def _sizes(G: PatchCollection) -> tuple[int, int]:
@@ -140,13 +185,26 @@ def _fermi(name: str, count: int, slope: float) -> PatchCollection:
 
 
 def _patched_product(
-    g: PatchCollection, h: PatchCollection, factors: float, own: float, options: Any, stage: Stages
+    g: PatchCollection,
+    h: PatchCollection,
+    factors: float,
+    own: float,
+    pointwise: tuple[bool, bool],
+    options: Any,
+    stage: Stages,
 ) -> PatchCollection:
+    """`pointwise` says whether the bubble is, and whether this product is known to need it."""
     with stage("patch"):
         if options["max_bond"] not in ("auto", None):
             g, h = (factor.compress(rtol=factors, **options) for factor in (g, h))
     with stage("multiply"):
-        return multiply(g, h, rtol=own, **options)
+        if not pointwise[1]:
+            P = multiply(g, h, rtol=own, **options)
+            # A long tail of little norm is a narrow peak of the bubble, most often at the origin,
+            # where the bubble is this plain sum.
+            if not pointwise[0] or abs(g.overlap(h.conj()) - P.sum()) <= own * g.norm() * h.norm():
+                return P
+        return multiply(g, h, rtol=own * _FOR_TAILS, pointwise=True, **options)
 
 
 def _typical(g: PatchCollection) -> float:
