@@ -95,7 +95,7 @@ def matsubara_case(bits, mu, rtol=1e-5):
 
     cells, own_error, _ = staged(
         lambda: [ptt.interpolate(ref.matsubara_green(mu), grid, rtol=rtol / 100)],
-        functools.partial(physics.matsubara_bubble, beta=ref.BETA, rtol=rtol),
+        functools.partial(physics.matsubara_bubble, beta=ref.BETA, rtol=rtol, pointwise=False),
         error,
     )
     theirs = dense(ref.dense_matsubara, functools.partial(matsubara_array, bits, mu))
@@ -125,7 +125,7 @@ def retarded_case(k_bits, w_bits, delta, rtol=1e-3):
 
     cells, own_error, _ = staged(
         lambda: [ptt.interpolate(ref.retarded_green(delta), grid, rtol=rtol / 100, max_bond=None)],
-        functools.partial(physics.retarded_bubble, beta=ref.BETA, rtol=rtol),
+        functools.partial(physics.retarded_bubble, beta=ref.BETA, rtol=rtol, pointwise=False),
         error,
     )
     return *cells, f"{own_error:.2f}", dense(ref.dense_retarded, array)
@@ -151,7 +151,7 @@ def vertex_case(bits, rtol):
 
     cells, found, own = staged(
         lambda: physics.hubbard_atom(U=ref.ATOM.U, beta=ref.ATOM.beta, bits=bits, rtol=rtol),
-        functools.partial(physics.bethe_salpeter, beta=ref.ATOM.beta),
+        functools.partial(physics.bethe_salpeter, beta=ref.ATOM.beta, pointwise=False),
         errors,
     )
     theirs = dense(ref.dense_bethe_salpeter, functools.partial(ref.dense_vertices, bits))
@@ -185,7 +185,9 @@ def vertices_by_quimb(bits=7, rtol=1e-7):
     """Our larger product, and our whole equation, against quimb on that product."""
     A, B = vertex_factors(bits, rtol, None)
     operands = physics.hubbard_atom(U=ref.ATOM.U, beta=ref.ATOM.beta, bits=bits, rtol=rtol)
-    mine = measure(lambda: physics.bethe_salpeter(*operands, beta=ref.ATOM.beta), repeats=5)
+    mine = measure(
+        lambda: physics.bethe_salpeter(*operands, beta=ref.ATOM.beta, pointwise=False), repeats=5
+    )
     product, error = ptt.contract(A, B, over="i", max_bond=None), product_error(A, B, "i")
     same = measure(lambda: ptt.contract(A, B, over="i"), error, repeats=5)
     network = qtn.TensorNetwork()

@@ -57,7 +57,7 @@ def by_bits():
     jobs = {
         "interpolate": lambda F: ptt.interpolate(green(0.03), F.grid, rtol=1e-6),
         "10^5 points": lambda F: F(*points),
-        "F * F": lambda F: F * F,
+        "F * F, pointwise=False": lambda F: ptt.multiply(F, F, pointwise=False),
     }
     for name, job in jobs.items():
         row(table, name, [seconds(lambda F=F, job=job: job(F)) for F in results])

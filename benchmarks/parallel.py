@@ -86,7 +86,7 @@ def parallel():
     factors = [ptt.interpolate(green(1e-3, omega), zone(), rtol=1e-7) for omega in (0.1, 0.11)]
     jobs = {
         "Re G, delta 0.001": functools.partial(ptt.interpolate, green(1e-3), zone(), rtol=1e-7),
-        "the product of two": functools.partial(ptt.multiply, *factors),
+        "the product of two": functools.partial(ptt.multiply, *factors, pointwise=False),
     }
     for name, job in jobs.items():
         table.row(name, *measure(functools.partial(figures, job), lambda cells: cells).value)

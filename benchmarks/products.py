@@ -87,9 +87,9 @@ def ratio(theirs, mine):
 
 
 def green_pair(delta, rtol):
-    """Two Green's functions, each as one train with no more than the bonds it needs."""
+    """Two Green's functions, each as one train in the Frobenius norm, which is quimb's."""
     pair = (ptt.interpolate(green(delta, omega), zone(), rtol=rtol) for omega in (0.1, 0.3))
-    return [F.compress(max_bond=None) for F in pair]
+    return [F.compress(max_bond=None, pointwise=False) for F in pair]
 
 
 COLUMNS = (
@@ -146,7 +146,7 @@ def matrix():
     for name, pattern in {**PATTERNS, "quimb's own inputs": None}.items():
         A, B = factors(*pattern) if pattern else same
         error = matrix_error(A, B)
-        job = functools.partial(ptt.contract, A, B, over="s", rtol=RTOL)
+        job = functools.partial(ptt.contract, A, B, over="s", rtol=RTOL, pointwise=False)
         mine = measure(job, lambda C, e=error: (len(C), e(C)), repeats=3)
         pairs = sum(
             all(b.get(digit, value) == value for digit, value in a.items())
@@ -168,7 +168,7 @@ def factors(cap, first_order, second_order):
 
 def matrix_error(A, B):
     """The Frobenius distance from a tighter product, which is itself checked by direct sums."""
-    reference = ptt.contract(A, B, over="s", rtol=RTOL / 30, method="sketch")
+    reference = ptt.contract(A, B, over="s", rtol=RTOL / 30, pointwise=False, method="sketch")
     rows, columns = np.random.default_rng(0).integers(2**BITS, size=(2, 8))
     left = np.array([A.isel(x=row).to_dense() for row in rows])
     sums = left @ np.array([B.isel(y=column).to_dense() for column in columns]).T

@@ -10,6 +10,7 @@ import applications
 import growth
 import interpolation
 import parallel
+import pointwise
 import products
 import tuning
 from functions import green, random_peaks, zone
@@ -26,6 +27,9 @@ BENCHMARKS = {
     "order": tuning.order,
     "seeds": tuning.seeds,
     "expensive": tuning.expensive,
+    "narrow": pointwise.narrow,
+    "contract": pointwise.contract,
+    "vertex-pointwise": pointwise.vertex,
     "small": products.small,
     "elementwise": products.elementwise,
     "matrix": products.matrix,
@@ -46,6 +50,8 @@ def compile_kernels():
         F = ptt.interpolate(lambda *k, c=factor: c * green(0.1)(*k), zone(12), max_bond=None)
     F(0.0, 0.0)
     ptt.interpolate(random_peaks, zone(4), expensive=True)
+    for small in (F.compress(rtol=1e-2), 1j * F.compress(rtol=1e-2)):
+        small * small + small
 
 
 def main():

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from scipy.special import expit
@@ -11,12 +12,15 @@ from .. import Grid, PatchCollection, fft, ifft, interpolate, multiply
 from ._arguments import Cap, checked_accuracy, real_number
 from ._stages import Gains, Stages
 
+#: How a product is truncated: in the Frobenius norm, so unless that loses a tail, or at each point.
+_Kind: TypeAlias = Literal["norm", "checked", "pointwise"]
+
 # Of the tolerance, for the transform back; of the rest, for the factors and for their product.
 _BACK, _SHARES = 0.2, (0.75, 0.25)
 # In real time, the long tails that late stages would drop add up at small momentum transfers.
 _REAL_BACK, _REAL_SHARES = 0.04, (0.45, 0.45, 0.1)
 # Relative to its norm, a bubble's error is some times larger at its worst point.
-_AT_POINTS = 0.4
+_AT_POINTS = 0.25
 _FOR_TAILS = 0.01  # Makes up for the looser bound on the mean.
 _FERMI_RTOL = 1e-13
 
@@ -64,16 +68,14 @@ def matsubara_bubble(
     cells, count = _sizes(G)
     patched = {"max_bond": max_bond, "executor": executor}
 
-    def product(
-        factors: float, own: float, at_points: bool = False
-    ) -> tuple[PatchCollection, list[Gains]]:
+    def product(factors: float, own: float, kind: _Kind) -> tuple[PatchCollection, list[Gains]]:
         with stage("transform"):
             g = fft(G, rtol=0.7 * factors, pointwise=False, max_bond=None)
         with stage("reflect"):
             h = g
             for name in G.grid.names:
                 h = h.reflect(name).compress(rtol=0.4 * factors / len(G.grid.names), max_bond=None)
-        result = _patched_product(g, h, 0.1 * factors, own, (pointwise, at_points), patched, stage)
+        result = _product(*_patched(g, h, 0.1 * factors, patched, stage), own, kind, patched, stage)
         norm = float(result.norm())
         return result, [Gains(norm, [2 * _typical(g) * float(g.norm()), norm])]
 
@@ -114,7 +116,7 @@ def retarded_bubble(
     patched = {"max_bond": max_bond, "executor": executor}
 
     def product(
-        retarded: float, lesser: float, own: float, at_points: bool = False
+        retarded: float, lesser: float, own: float, kind: _Kind
     ) -> tuple[PatchCollection, list[Gains]]:
         with stage("transform"):
             g = fft(GR, rtol=0.9 * retarded, pointwise=False, max_bond=None)
@@ -123,9 +125,8 @@ def retarded_bubble(
             occupied = weighed.imag
         with stage("transform lesser"):
             h = fft(occupied, rtol=0.5 * lesser, max_bond=None).conj()
-        result = _patched_product(
-            g, h, 0.1 * min(retarded, lesser), own / 2, pointwise, patched, stage
-        )
+        factors = _patched(g, h, 0.1 * min(retarded, lesser), patched, stage)
+        result = _product(*factors, own / 2, kind, patched, stage)
         # The transform multiplies every norm by the root of the number of points.
         size = 0.2 * float(weighed.norm()) * math.sqrt(cells * count) + 0.8 * float(h.norm())
         gains = [_typical(h) * float(g.norm()), _typical(g) * size, float(result.norm())]
@@ -159,12 +160,13 @@ def _bubble(
         return chi if chi.pointwise else chi.compress(rtol=0.3 * own, pointwise=True, **options)
 
     def again(factor: float, at_points: bool) -> PatchCollection:
-        return finished(
-            product(*(factor * own for own in tolerances), at_points=at_points)[0], factor
-        )
+        own = (factor * tolerance for tolerance in tolerances)
+        return finished(product(*own, kind="pointwise" if at_points else "checked")[0], factor)
 
     early = (1 - back) * rtol / (1 + rtol) * (_AT_POINTS if pointwise else 1)
-    P, tolerances = stage.within(early, shares, product)
+    P, tolerances = stage.within(
+        early, shares, partial(product, kind="checked" if pointwise else "norm")
+    )
     return stage.confirmed(rtol, finished(P, 1), again) if pointwise else finished(P, 1)
 
 
@@ -184,27 +186,26 @@ def _fermi(name: str, count: int, slope: float) -> PatchCollection:
     )
 
 
-def _patched_product(
-    g: PatchCollection,
-    h: PatchCollection,
-    factors: float,
-    own: float,
-    pointwise: tuple[bool, bool],
-    options: Any,
-    stage: Stages,
-) -> PatchCollection:
-    """`pointwise` says whether the bubble is, and whether this product is known to need it."""
+def _patched(
+    g: PatchCollection, h: PatchCollection, rtol: float, options: Any, stage: Stages
+) -> tuple[PatchCollection, PatchCollection]:
     with stage("patch"):
         if options["max_bond"] not in ("auto", None):
-            g, h = (factor.compress(rtol=factors, **options) for factor in (g, h))
+            g, h = (factor.compress(rtol=rtol, **options) for factor in (g, h))
+    return g, h
+
+
+def _product(
+    g: PatchCollection, h: PatchCollection, rtol: float, kind: _Kind, options: Any, stage: Stages
+) -> PatchCollection:
     with stage("multiply"):
-        if not pointwise[1]:
-            P = multiply(g, h, rtol=own, **options)
+        if kind != "pointwise":
+            P = multiply(g, h, rtol=rtol, **options)
             # A long tail of little norm is a narrow peak of the bubble, most often at the origin,
             # where the bubble is this plain sum.
-            if not pointwise[0] or abs(g.overlap(h.conj()) - P.sum()) <= own * g.norm() * h.norm():
+            if kind == "norm" or abs(g.overlap(h.conj()) - P.sum()) <= rtol * g.norm() * h.norm():
                 return P
-        return multiply(g, h, rtol=own * _FOR_TAILS, pointwise=True, **options)
+        return multiply(g, h, rtol=rtol * _FOR_TAILS, pointwise=True, **options)
 
 
 def _typical(g: PatchCollection) -> float:

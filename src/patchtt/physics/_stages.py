@@ -19,7 +19,7 @@ _PILOT_RTOL = 0.03
 # Room for the gains to come out larger than in the pilot.
 _ROOM = 0.8
 # A result is confirmed against one that is this many times looser, with this margin.
-_LOOSER, _MARGIN = 4.0, 2.0
+_LOOSER, _MARGIN = 4.0, 1.6
 _CONFIRMATIONS, _NARROW = 3, 30
 _FLOOR_IN_EPS = 1000
 

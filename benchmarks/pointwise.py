@@ -1,0 +1,115 @@
+"""The pointwise contract: its errors near narrow features, and what it costs."""
+
+import functools
+import sys
+from pathlib import Path
+
+import numpy as np
+from functions import zone
+from measure import Table, measure
+from references import ATOM, dense_bethe_salpeter
+
+import patchtt as ptt
+from patchtt import physics
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from narrow import OPERATIONS, errors, points_near, random_scene
+
+GRIDS = [("x", 40), ("x", 60), ("xy", 20), ("xy", 30), ("xy", 50)]
+SEEDS, POINTS = 15, 20_000
+
+
+def cases(seed):
+    """For each operation on one random pair of operands: a call, and its three errors."""
+    rng = np.random.default_rng(seed)
+    (names, bits), rtol = GRIDS[seed % len(GRIDS)], 10.0 ** -rng.integers(3, 9)
+    scenes = [random_scene(rng, names, bits, dtype=(float, complex)[seed % 2]) for _ in range(2)]
+    F, G = (scene.interpolated(rtol) for scene in scenes)
+    centres = [feature.centre for scene in scenes for feature in scene.features]
+    points, weights = points_near(centres, bits, rng, POINTS)
+    values = F.at(*points), G.at(*points)
+    found = {
+        name: errors(operation(F, G).at(*points), on_values(*values), weights)
+        for name, (operation, on_values) in OPERATIONS.items()
+    }
+    state = ptt.from_quimb(F.to_mps(rtol=rtol), F.grid)
+    found["to_mps"] = errors(state.at(*points), values[0], weights)
+    if len(names) == 2:
+        x = points[0, :40]
+        sums = np.array([F.isel(x=own).sum() for own in x])
+        found["partial sum"] = errors(F.sum("y").at(x), sums) * (1, 0, 0)
+    if len(names) == 2 and bits <= 30:
+        H = G.rename(x="z")
+        products = np.array([F.isel(x=a) @ H.isel(z=b) for a, b in zip(x, x[::-1], strict=True)])
+        found["matrix product"] = errors((F @ H).at(x, x[::-1]), products) * (1, 0, 0)
+    return {name: own / rtol for name, own in found.items()}
+
+
+def narrow():
+    runs = [
+        measure(functools.partial(cases, seed), lambda found: found).value for seed in range(SEEDS)
+    ]
+    table = Table("The worst error / rtol", "operation", "largest", "mean", "Frobenius")
+    for name in dict.fromkeys(name for run in runs for name in run):
+        worst = np.max([run[name] for run in runs if name in run], axis=0)
+        table.row(name, *(f"{error:.2f}" for error in worst))
+
+
+def contract():
+    """With an earlier patchtt first on the path, this gives the figures to compare with."""
+
+    def green(mu):
+        return lambda kx, ky: 1 / (mu + 2 * np.cos(kx) + 2 * np.cos(ky) + 0.01j)
+
+    F, G = (ptt.interpolate(green(mu), zone(), rtol=1e-5) for mu in (0.1, 0.5))
+    points = np.random.default_rng(0).integers(2**15, size=(2, 10**6))
+    first, second = F.at(*points), G.at(*points)
+    kinds = {"default": {}}
+    if hasattr(F, "pointwise"):
+        kinds["pointwise=False"] = {"pointwise": False}
+        small = ptt.interpolate(green(9), zone(9))
+        small * small + small  # Compiles the kernels.
+    columns = "call", "options", "time", "entries", "largest error / rtol"
+    table = Table("The README's Green's function, and one at another energy", *columns)
+    for call, exact in ((ptt.add, first + second), (ptt.multiply, first * second)):
+        for name, options in kinds.items():
+            run = measure(
+                functools.partial(call, F, G, **options),
+                lambda R, exact=exact: (R.num_params, errors(R.at(*points), exact)[0]),
+                repeats=3,
+            )
+            entries, error = run.value
+            table.row(call.__name__, name, run, f"{entries / 1e6:.2f}M", f"{error / 1e-5:.2f}")
+
+
+def vertex(bits=9, rtol=1e-7):
+    """Against the direct sums over the operands as stored, on whole planes of low frequencies."""
+    half, low = 2 ** (bits - 1), np.arange(-16, 16)
+    gamma, chi0, full = physics.hubbard_atom(U=ATOM.U, beta=ATOM.beta, bits=bits, rtol=rtol)
+    steps = [0, 1, -1, 2, 5, 17, -half]
+    planes = ([F.sel(m=m).to_dense() for F in (gamma, chi0, full)] for m in steps)
+    exact = np.array([dense_bethe_salpeter(*plane) for plane in planes])
+
+    def error(side):
+        wrong = abs(np.array([side.sel(m=m).to_dense() for m in steps]) - exact) / abs(exact).max()
+        return (
+            side.num_params,
+            wrong[:, low + half][:, :, low + half].max() / rtol,
+            wrong.max() / rtol,
+        )
+
+    columns = "pointwise", "time", "peak memory", "entries", "error / rtol at low n", "at any n"
+    table = Table(f"The Bethe-Salpeter equation on {bits} bits", *columns)
+    for flag in (True, False):
+        job = functools.partial(
+            physics.bethe_salpeter, gamma, chi0, full, beta=ATOM.beta, pointwise=flag
+        )
+        run = measure(job, error, timeout=1800)
+        entries, *found = run.value
+        table.row(
+            flag,
+            run,
+            f"{run.peak_gb:.1f} GB",
+            f"{entries / 1e6:.1f}M",
+            *(f"{e:.2f}" for e in found),
+        )
