@@ -90,3 +90,12 @@ def test_matmul_warns_where_it_is_not_the_matrix_product():
         assert A.expectation(operand) == pytest.approx(vector.conj() @ H.to_dense() @ vector)
     with pytest.warns(ptt.AccuracyWarning, match="expectation"):
         psi.conj() @ A @ psi
+
+
+@pytest.mark.parametrize("pointwise", [False, True])
+def test_a_stencil_with_no_digit_left(pointwise):
+    identity = ptt.from_quimb(qtn.MPO_identity(40), ptt.Grid(dict.fromkeys("yx", (0, 1)), bits=40))
+    stencil = identity.roll(x=1) + identity.roll(x=-1) - 2 * identity
+    wave = (identity.sum("y", pointwise=pointwise).modulate(x=1)).real
+    with pytest.warns(ptt.AccuracyWarning, match="no digit"):
+        assert ptt.contract(stencil, wave, over="x").report.error > 0.1

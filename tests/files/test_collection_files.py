@@ -82,8 +82,8 @@ def test_a_truncated_file(path, length):
 
 def test_foreign_newer_and_missing_files(path, tmp_path):
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 2
-    with pytest.raises(ValueError, match="version 2 is newer"):
+        file.attrs["version"] = 3
+    with pytest.raises(ValueError, match="version 3 is newer"):
         ptt.load(path)
     ptt.save_itensors(qtn.MPS_rand_state(3, 2), tmp_path / "other.h5")
     with pytest.raises(ValueError, match="not saved by patchtt"):

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import quimb.tensor as qtn
 from helpers import assert_identical, rngs
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -203,3 +204,29 @@ def test_a_transform_keeps_a_faint_background():
         rtol=1e-8,
     )
     assert ptt.fft(F, rtol=1e-4).at(0, 0) == pytest.approx(F.sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize("power", [0.9, 1, 1.5])
+def test_a_power_law_over_60_octaves(power):
+    """Each octave is a patch with its own accuracy, and the far ones hold much of the mean."""
+    grid, patches = ptt.Grid({"k": range(2**60)}), []
+    for octave in range(1, 60):
+        own = ptt.interpolate(
+            lambda k, n=octave: (2.0**n + k) ** -power, ptt.Grid({"k": range(2**octave)})
+        )
+        coarse = [np.eye(2)[digit][None, :, None] for digit in [0] * (59 - octave) + [1]]
+        arrays = [core.transpose(0, 2, 1) for core in (*coarse, *own.get_params()[0])]
+        patches.append(qtn.MatrixProductState([arrays[0][0], *arrays[1:-1], arrays[-1][:, 0]]))
+        for site in range(60 - octave):
+            patches[-1].add_tag(f"PATCH:k[{site}]={int(site == 59 - octave)}")
+    F = ptt.PatchCollection(patches, grid, pointwise=True)
+    points, weights = points_near([(0,)], 60, np.random.default_rng(0))
+    whole = F.compress(rtol=1e-6, max_bond=None)
+    assert errors(whole.at(*points), F.at(*points), weights).max() <= 1e-6
+    assert whole.sum() == pytest.approx(F.sum(), rel=1e-4)
+    values = whole.at(*points)
+    for result, exact in [
+        (whole + whole, 2 * values),
+        (ptt.elementwise(np.sin, whole), np.sin(values)),
+    ]:
+        assert errors(result.at(*points), exact, weights).max() <= 1e-6

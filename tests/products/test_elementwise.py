@@ -22,11 +22,14 @@ def test_any_function_of_any_operands(pair, rtol, max_bond):
 
 @pytest.mark.parametrize("layout", ["fused", "interleaved"])
 @pytest.mark.parametrize("max_bond", ["auto", 40])
-def test_a_dyson_step(layout, max_bond):
+@pytest.mark.parametrize("pointwise", [False, True])
+def test_a_dyson_step(layout, max_bond, pointwise):
     grid = ptt.Grid(ZONE, bits=10, layout=layout)
     G = ptt.interpolate(green(0.3), grid, rtol=1e-7, max_bond=60)
     sigma = ptt.interpolate(lambda kx, ky: 0.4 * np.cos(kx) - 0.1j + 0 * ky, grid)
-    result = ptt.elementwise(lambda g, s: 1 / (1 / g - s), G, sigma, rtol=1e-5, max_bond=max_bond)
+    result = ptt.elementwise(
+        lambda g, s: 1 / (1 / g - s), G, sigma, rtol=1e-5, max_bond=max_bond, pointwise=pointwise
+    )
     assert_contract(result, 1 / (1 / G.to_dense() - sigma.to_dense()), 1e-5, max_bond)
     assert result.report.evaluations > 0
 
@@ -107,6 +110,9 @@ def test_every_stored_spike_survives(height):
 @pytest.mark.parametrize(
     "fn", [lambda a: np.exp(-((a - 0.3) ** 2) / 1e-6), lambda a: abs(a - 0.3) < 1e-3]
 )
-def test_features_that_the_function_makes(fn):
+@pytest.mark.parametrize("pointwise", [False, True])
+def test_features_that_the_function_makes(fn, pointwise):
     F = ptt.interpolate(lambda x: np.sin(200 * x) + 0.3 * x, ptt.Grid({"x": (0, 1)}, bits=20))
-    assert_contract(ptt.elementwise(fn, F, rtol=1e-6), fn(F.to_dense()) * 1.0, 1e-6)
+    assert_contract(
+        ptt.elementwise(fn, F, rtol=1e-6, pointwise=pointwise), fn(F.to_dense()) * 1.0, 1e-6
+    )

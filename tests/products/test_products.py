@@ -74,7 +74,7 @@ def test_smooth_matrices_need_no_other_kernel(layout, max_bond, monkeypatch):
     for name in ("sketch", "dense", "exact"):
         monkeypatch.setattr(KERNELS[name], "run", None)
     with ladder_first():
-        result = A @ A.rename(x="s", s="y")
+        result = ptt.contract(A, A.rename(x="s", s="y"), over="s", pointwise=False)
     assert_contract(result, A.to_dense() @ A.to_dense(), 1e-7)
 
 
@@ -107,9 +107,9 @@ def test_a_method_that_cannot_reach_the_tolerance_says_so():
 
 
 @pytest.mark.parametrize("method", ["auto", "cross", "sketch"])
-@pytest.mark.parametrize("max_bond", ["auto", 40])
-def test_large_elementwise_products(G, method, max_bond):
-    F = G.compress(rtol=1e-3, max_bond=None)
+@pytest.mark.parametrize(("max_bond", "pointwise"), [("auto", False), (40, False), ("auto", True)])
+def test_large_elementwise_products(G, method, max_bond, pointwise):
+    F = G.compress(rtol=1e-3, max_bond=None, pointwise=pointwise)
     result = ptt.multiply(F, F.conj(), rtol=1e-4, method=method, max_bond=max_bond)
     assert_contract(result, abs(F.to_dense()) ** 2, 1e-4, max_bond)
     assert result.report.error > 2e-5  # The budget is used.
@@ -117,13 +117,14 @@ def test_large_elementwise_products(G, method, max_bond):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("method", ["auto", "sketch"])
-def test_large_matrix_products(layout, method):
+@pytest.mark.parametrize("pointwise", [False, True])
+def test_large_matrix_products(layout, method, pointwise):
     def kernel(x, s):
         return np.exp(-4 * np.hypot(x - 0.3, s + 0.1)) + np.exp(-30 * (x + s) ** 2)
 
     grid = ptt.Grid({"x": (-1, 1), "s": (-1, 1)}, bits=10, layout=layout)
     A = ptt.interpolate(kernel, grid, rtol=1e-6, max_bond=40)
-    result = ptt.contract(A, A.rename(x="s", s="y"), over="s", method=method)
+    result = ptt.contract(A, A.rename(x="s", s="y"), over="s", method=method, pointwise=pointwise)
     assert result.grid == A.rename(s="y").grid
     assert_contract(result, A.to_dense() @ A.to_dense(), 1e-6)
 
@@ -137,7 +138,8 @@ def test_auto_never_multiplies_large_bonds_out(G, monkeypatch):
         return qr(matrix, **options)
 
     monkeypatch.setattr(np.linalg, "qr", spy)
-    assert G.max_bond() > 100 and (G * G).max_bond() <= largest[0] < 4 * G.max_bond()
+    square = ptt.multiply(G, G, pointwise=False)
+    assert G.max_bond() > 100 and square.max_bond() <= largest[0] < 4 * G.max_bond()
 
 
 def test_three_variables_in_one_call():
@@ -214,7 +216,7 @@ def test_pairs_are_found_without_trying_all(monkeypatch):
 
 
 def test_a_product_that_reaches_the_cap_stops_early(G, monkeypatch):
-    F = G.compress(rtol=1e-2, max_bond=None)
+    F = G.compress(rtol=1e-2, max_bond=None, pointwise=False)
     sizes, extend = [], pair_module.extend
 
     def spy(environment, slots, **options):
@@ -227,9 +229,11 @@ def test_a_product_that_reaches_the_cap_stops_early(G, monkeypatch):
     assert max(sizes) <= 48 < ptt.multiply(F, F, rtol=1e-3, max_bond=None).max_bond()
 
 
-def pole(bits, scale=1.0):
+def pole(bits, scale=1.0, pointwise=True):
     grid = ptt.Grid({"x": (0, 1)}, bits=bits)
-    return ptt.interpolate(lambda x: scale / (x - 0.3 + 0.001j), grid, rtol=1e-10)
+    return ptt.interpolate(lambda x: scale / (x - 0.3 + 0.001j), grid, rtol=1e-10).merge(
+        pointwise=pointwise
+    )
 
 
 @pytest.mark.parametrize("method", ["auto", "cross"])
@@ -243,7 +247,8 @@ def test_the_square_of_a_pole(method):
 
 
 @pytest.mark.parametrize("method", ["auto", "cross", "sketch", "dense"])
-def test_peaks_that_barely_overlap(method):
+@pytest.mark.parametrize("pointwise", [False, True])
+def test_peaks_that_barely_overlap(method, pointwise):
     grid = ptt.Grid({"x": (0, 1)}, bits=18)
     F, G = (
         ptt.interpolate(lambda x, c=c: np.exp(-(((x - c) / 0.01) ** 2)), grid, rtol=1e-13)
@@ -251,7 +256,7 @@ def test_peaks_that_barely_overlap(method):
     )
     exact = F.to_dense() * G.to_dense()
     assert exact.max() < 1e-5
-    assert_contract(ptt.multiply(F, G, rtol=1e-6, method=method), exact, 1e-6)
+    assert_contract(ptt.multiply(F, G, rtol=1e-6, method=method, pointwise=pointwise), exact, 1e-6)
 
 
 def test_a_product_that_cancels_is_zero():
@@ -323,26 +328,33 @@ def test_single_precision_stays_single(G):
 
 
 @pytest.mark.parametrize("method", ["auto", "sketch", "cross", "dense"])
-def test_factors_that_avoid_each_other(method):
+@pytest.mark.parametrize("pointwise", [False, True])
+def test_factors_that_avoid_each_other(method, pointwise):
     grid = ptt.Grid({"t": (0, 1)}, bits=16)
     A, B = (ptt.interpolate(lambda t, c=c: np.exp(-50 * abs(t - c)), grid) for c in (0, 1))
-    assert_contract(ptt.multiply(A, B, method=method), A.to_dense() * B.to_dense(), 1e-8)
+    assert_contract(
+        ptt.multiply(A, B, method=method, pointwise=pointwise), A.to_dense() * B.to_dense(), 1e-8
+    )
 
 
 @pytest.mark.parametrize("scale", [1e-100, 1e100])
 @pytest.mark.parametrize("method", ["auto", "cross", "zipup"])
-def test_extreme_scales(scale, method):
-    F = pole(12, scale)
+@pytest.mark.parametrize("pointwise", [False, True])
+def test_extreme_scales(scale, method, pointwise):
+    F = pole(12, scale, pointwise)
     assert_contract(ptt.multiply(F, F, rtol=1e-6, method=method), F.to_dense() ** 2, 1e-6)
 
 
 @pytest.mark.parametrize(("bits", "height"), [(30, 1e25), (60, 1e12), (86, 1)])
-def test_a_norm_beyond_single_precision_is_an_error(bits, height):
+@pytest.mark.parametrize("pointwise", [False, True])
+def test_a_norm_beyond_single_precision(bits, height, pointwise):
     grid = ptt.Grid(dict.fromkeys("xyz", (0, 1)), bits=bits)
     F = ptt.interpolate(lambda x, y, z: height * (1 + x * y * z), grid, rtol=1e-4).astype("float32")
-    for call in (F.__add__, F.__mul__):
-        with np.errstate(all="ignore"), pytest.raises(OverflowError, match="too large for float32"):
-            call(F)
+    total, square = (call(F, F, pointwise=pointwise) for call in (ptt.add, ptt.multiply))
+    assert total.integrate() == pytest.approx(2.25 * height, rel=1e-3)
+    assert (square / height).integrate() == pytest.approx(height * (1.25 + 1 / 27), rel=1e-3)
+    with pytest.raises(OverflowError, match="too large for float32"):
+        square.sum()
 
 
 @pytest.mark.parametrize("rtol", [1e-2, 1e-6])

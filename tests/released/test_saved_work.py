@@ -3,10 +3,11 @@
 import shutil
 from functools import partial
 
+import h5py
 import numpy as np
 import pytest
 import quimb.tensor as qtn
-from helpers import frobenius_error, max_error, sample
+from helpers import assert_contract, frobenius_error, max_error, sample
 from released_calls import FOLDER, hamiltonian, interpolation, product, wave
 
 import patchtt as ptt
@@ -56,4 +57,24 @@ def test_an_interrupted_interpolation(tmp_path, attempts):
 @pytest.mark.parametrize("name", ["function", "data"])
 def test_an_interrupted_product(tmp_path, attempts, name):
     F = resumed(partial(product, name), f"{name}-product", tmp_path, attempts)
-    assert frobenius_error(F.to_dense(), ptt.load(FOLDER / f"{name}.h5").to_dense() ** 2) <= 1e-4
+    assert F.pointwise == (name == "function")
+    assert_contract(F, ptt.load(FOLDER / f"{name}.h5").to_dense() ** 2, 1e-4, 7)
+
+
+def test_a_finished_region_that_lost_a_peak_is_made_again(tmp_path):
+    grid = ptt.Grid({"x": (0, 1)}, bits=50)
+    F = ptt.interpolate(lambda x: 1 + x + np.exp(-x / 1e-13), grid, rtol=1e-5)
+    # Such a call writes version 1, as the release did.
+    assert ptt.multiply(F, F, pointwise=False, checkpoint=tmp_path)(0) < 2
+    assert ptt.multiply(F, F, checkpoint=tmp_path)(0) == pytest.approx(4, rel=3e-5)
+
+
+def test_version_1_is_pointwise_if_it_holds_a_function(tmp_path):
+    flags = {
+        name: ptt.load(FOLDER / f"{name}.h5").pointwise for name in ("function", "data", "operator")
+    }
+    assert flags == {"function": True, "data": False, "operator": False}
+    ptt.interpolate(np.cos, ptt.Grid({"n": range(8)})).save(tmp_path / "F.h5")
+    with h5py.File(tmp_path / "F.h5", "r+") as file:
+        file.attrs["version"] = 1
+    assert ptt.load(tmp_path / "F.h5").pointwise

@@ -11,9 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._budget.pivots import ByPivots
 from .._budget.svd import BySvd
 from .._budget.target import Result, Target
 from .._budget.total import approximate
+from .._budget.truncation import Size
 from .._budget.work import Terms
 from .._grid.align import direction, in_order, only
 from .._grid.digits import DigitGrid
@@ -23,11 +25,12 @@ from .._patches.contents import Contents, exact
 from .._patches.move import move_all
 from .._patches.patch import Patch, restrict
 from .._patches.scale import normalised
+from .._pointwise.volume import LARGEST, MEAN
 from .._train.backend import eps_of
 from .._train.cores import fuse, mirrored
 from .._train.fourier import fourier_cores
 from .exact import rename
-from .fourier_check import ExactTransform
+from .fourier_check import ExactTransform, Found
 from .linear import compress
 from .operands import at_scale, finished
 from .products import contract
@@ -75,17 +78,33 @@ def _checked(
             break
         in_norm = target._replace(rtol=rtol, truncation=BySvd())
         result, error = _in_steps(source, list(names), in_norm, 1.0, inverse)
-        if result.failure or (found := exact.error_of(result)) <= target.rtol:
-            return result, math.inf if result.failure else max(error, found)
-        rtol *= target.rtol / found / 2
-    care = 1.0
+        if result.failure or (found := exact.error_of(result)).error <= target.rtol:
+            return result, math.inf if result.failure else max(error, found.error)
+        rtol = rtol * target.rtol / found.error / 2 if target.rtol else -1.0
+    care, target = 1.0, target._replace(truncation=_ForSums())
+    best: tuple[Found, Contents, float] | None = None
     for _ in range(_TRIES):
         result, error = _in_steps(source, list(names), target, care, inverse)
-        found = 0.0 if result.failure else exact.error_of(result)
-        if found <= target.rtol or care * target.rtol < np.finfo(source.dtype).eps:
+        if result.failure:
+            return result, math.inf
+        found = exact.error_of(result)
+        if found.error <= target.rtol:
+            return result, max(error, found.error)
+        stalls = best is not None and found.error > best[0].error / 2
+        best = best if best and best[0].error < found.error else (found, result, error)
+        if stalls or care * target.rtol < np.finfo(source.dtype).eps:
             break
-        care *= min(target.rtol / found / 4, 0.1)
-    return result, max(error, found)
+        care *= min(target.rtol / found.error / 4, 0.1)
+    assert best is not None
+    return best[1], max(best[2], best[0].above_rounding)
+
+
+class _ForSums(ByPivots):
+    """Each value of a transform is a sum, with a rounding error that follows the largest one."""
+
+    def relative(self, error: Size, size: Size) -> float:
+        counts = error[MEAN] > np.finfo(float).eps * size[LARGEST]
+        return super().relative(error * (1, counts, 1), size)
 
 
 def _in_steps(

@@ -5,7 +5,7 @@ One such sum costs as much as evaluating every patch at one point, since a plane
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,14 @@ _MARGINS = 1.5, 2.0
 _MOST_OTHER_POINTS = 64
 
 
+class Found(NamedTuple):
+    """The larger of the largest and the mean error, as an rtol."""
+
+    error: float
+    #: Without what the rounding of the largest value explains.
+    above_rounding: float
+
+
 class ExactTransform:
     """The transform of some contents over some variables, at any points."""
 
@@ -52,10 +60,9 @@ class ExactTransform:
         largest = _climbed(self._grid, codes, lambda points: abs(self._means(points)))[0]
         return gross_norm(self._patches) / root(self._count) / largest if largest else math.inf
 
-    def error_of(self, result: Contents) -> float:
-        """The larger of the largest and the mean error, as an rtol."""
+    def error_of(self, result: Contents) -> Found:
         if not self._patches or not result.patches:
-            return 0.0
+            return Found(0.0, 0.0)
         rng, grid, truncation = np.random.default_rng(0), result.grid, ByPivots()
         spread, density = _at_all_scales(grid, self._names, rng)
         own, power = normalised(grid, result.patches)
@@ -71,11 +78,11 @@ class ExactTransform:
 
         worst, errors = _climbed(grid, np.hstack([spread, *features]), errors_at)
         largest, mean, _ = truncation.together(truncation.size_of(grid, patch) for patch in own)
-        found = (
-            worst / (largest or 1.0),
-            np.mean(errors[:_POINTS] / density) / (MEAN_SLACK * mean or 1.0),
-        )
-        return float(np.multiply(_MARGINS, found).max())
+        typical, peak = np.mean(errors[:_POINTS] / density), _MARGINS[0] * worst / (largest or 1.0)
+        # As in any FFT, each value carries a rounding error that follows the largest.
+        above = max(typical - np.finfo(result.dtype).eps * largest, 0.0)
+        unit = MEAN_SLACK * mean / _MARGINS[1] or 1.0
+        return Found(float(max(peak, typical / unit)), float(max(peak, above / unit)))
 
     def _means(self, codes: Codes) -> NDArray[Any]:
         return _exact(self._grid, self._patches, self._names, codes, self._inverse)

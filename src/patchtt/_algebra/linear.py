@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ from .._train.backend import Array, detached, eps_of
 from .._train.cores import Cores, real_part, scaled
 from .._train.rounding import NOISE_IN_EPS
 from .._train.scale import reach_of
-from .operands import at_scale, finished, on_joint_grid
+from .operands import at_scale, finished, on_joint_grid, zero_is_plain
 
 # What swapping digits may spend of the budget; the truncation afterwards gets the rest.
 _SWAP_SHARE = 0.4
@@ -75,11 +74,6 @@ def add_up(
             Terms(grid, region, [restrict(grid, terms[k], region) for k in members], noise)
         )
     return at_scale(approximate(grid, works, target), exponent, dtype)
-
-
-def zero_is_plain(result: Contents) -> Contents:
-    """A symmetry often makes a partial sum or an imaginary part vanish, which needs no warning."""
-    return result if result.patches else replace(result, doubt=None)
 
 
 def compress(source: Contents, target: Target) -> Contents:

@@ -23,7 +23,8 @@ from .._train.backend import backend_of, cast, dtype_of
 # precision, are what any operation may lose, and count as far only at that factor's fourth power.
 _FAR = 10
 _ORDINARY_IN_EPS = (10_000, 300)
-_NO_DIGIT = 0.1
+# An rtol of 0 allows any rounding error that leaves a few digits.
+_FEW_DIGITS, _NO_DIGIT = 1e-3, 0.1
 
 
 def promoted(operands: Sequence[Contents]) -> list[Contents]:
@@ -100,7 +101,7 @@ def finished(
 def _doubt(error: float, rtol: float, eps: float) -> str | None:
     """What to tell a user whose result misses its tolerance by far."""
     ordinary = _ORDINARY_IN_EPS[eps > 1e-10] * eps
-    if error <= max(_FAR * rtol, min(ordinary, _FAR**4 * rtol) if rtol else ordinary):
+    if error <= max(_FAR * rtol, min(ordinary, _FAR**4 * rtol) if rtol else _FEW_DIGITS):
         return None
     if error > _NO_DIGIT:
         return (
@@ -118,3 +119,8 @@ def _doubt(error: float, rtol: float, eps: float) -> str | None:
 
 def at_scale(result: Result, exponent: int, dtype: np.dtype[Any]) -> Result:
     return result._replace(patches=rescaled(result.patches, exponent, dtype))
+
+
+def zero_is_plain(result: Contents) -> Contents:
+    """A symmetry often makes a long sum or an imaginary part vanish, which needs no warning."""
+    return result if result.patches else replace(result, doubt=None)

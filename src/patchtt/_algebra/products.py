@@ -18,6 +18,9 @@ from .._patches.move import move_all
 from .._patches.packing import pack_projectors
 from .._patches.patch import Patch
 from .._patches.scale import normalised
+from .._pointwise.sampled import rough_sizes
+from .._pointwise.source import Train, in_double
+from .._pointwise.volume import LARGEST, RMS
 from .._products.plan import Plan
 from .._products.work import Products
 from .._quimb.compress import compression_methods
@@ -25,11 +28,12 @@ from .._running.checkpoint import digest
 from .._train.backend import cast, dtype_of, known_values
 from .._train.pair import right_end
 from .exact import rename
-from .operands import at_scale, finished, promoted
+from .operands import at_scale, finished, promoted, zero_is_plain
 from .scalars import sum_of_numbers
 
 # Operands carry errors near their own tolerance, which no truncation below it can tell from signal.
 _SLACK = 100
+_SPARSE = 30
 _OWN_METHODS = ("auto", "cross", "dense", "sketch")
 
 
@@ -83,7 +87,16 @@ def contract(
     result = at_scale(result._replace(patches=patches), exponent + more, first.dtype)
     form = _form_of(first, second, plan.final.names)
     changes = {"grid": plan.final, "rtol": target.rtol, "form": form}
-    return finished(first, result, [first, second], target, start, **changes)
+    contents = finished(first, result, [first, second], target, start, **changes)
+    if contents.patches or not contents.doubt or any(map(_is_sparse, (firsts, seconds))):
+        return contents
+    return zero_is_plain(contents)
+
+
+def _is_sparse(factor: Sequence[Patch]) -> bool:
+    """Whether few of its entries count, so that what cancels in a product is a difference."""
+    sizes = (rough_sizes(Train(in_double(patch.cores))) for patch in factor)
+    return any(own[LARGEST] > _SPARSE * own[RMS] for own in sizes)
 
 
 def _in_one_type(*sides: Sequence[Patch]) -> list[Sequence[Patch]]:

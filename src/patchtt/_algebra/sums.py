@@ -16,8 +16,8 @@ from .._train.backend import eps_of
 from .._train.cores import add, perturbed, scaled
 from .._train.rounding import NOISE_IN_EPS, norm
 from .._train.scale import reach_of, times_power
-from .linear import add_up, zero_is_plain
-from .operands import finished
+from .linear import add_up
+from .operands import finished, zero_is_plain
 from .scalars import sum_of_numbers
 
 # A partial sum has cancelled if its rounding errors are this many times those of its own size.

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._grid.chain import Chain
 from .._grid.codes import Codes, all_pairs
-from .._train.cores import max_bond, to_dense, zeros
+from .._train.cores import Cores, max_bond, num_params, to_dense, zeros
 from .bond import Block
 from .faces import lone_pivots, past_faces
 from .lu import Threshold, row_basis
@@ -109,8 +109,8 @@ def cross(
         if found.cores is None:
             return Cross(Status.REACHED_CAP, None, math.inf, seen, found)
 
-        if dense is None and not largest and has_jumps(found.cores, _GROSS * goal.allowed):
-            effort = min(1 + found.params // _PARAMS_PER_EFFORT, limits.effort)
+        if dense is None and not largest and found.params:
+            effort = max(effort, first_effort(found.cores, goal.allowed, limits.effort))
         rounds = max(effort, limits.least_effort)
         # What a memory really knew depends on which tasks ran before, so it must not decide here.
         spent = sampler.function.requests - before
@@ -138,8 +138,7 @@ def cross(
         # A slight excess after a two-site sweep is no missed feature, but a threshold too loose.
         if not grew or dense is not None or (earlier and error < 4 * goal.allowed):
             goal.share /= 2
-        if error > _GROSS * goal.allowed:
-            effort = min(4 * effort, limits.effort)
+        effort = next_effort(effort, error, goal.allowed, limits.effort)
         if dense is None:
             worst = errors.worst(max(_NEW_SEEDS, max_bond(found.cores)))
             failed = worst.samples.take(worst.sizes > margin * goal.allowed / 2)
@@ -148,6 +147,16 @@ def cross(
             # With a memory, the first sweep is tried once more, since most of it is then free.
             earlier, repeat = {} if repeat else found.pivots, False
             path = path[::-1] if earlier else range(len(chain.dims))
+
+
+def first_effort(cores: Cores, allowed: float, most: int) -> int:
+    """The rounds of a search for errors, which are more for a train with jumps."""
+    jumps = has_jumps(cores, _GROSS * allowed)
+    return min(1 + num_params(cores) // _PARAMS_PER_EFFORT, most) if jumps else 1
+
+
+def next_effort(effort: int, error: float, allowed: float, most: int) -> int:
+    return min(4 * effort, most) if error > _GROSS * allowed else effort
 
 
 def draft(

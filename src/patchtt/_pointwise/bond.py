@@ -84,6 +84,7 @@ class Block:
         # Each column counts by its volume, and as a single point.
         points = min(_SPIKINESS * allowed[RMS] / allowed[LARGEST], 1e3) ** 2 / len(unit)
         adjoint = (self.right.times(unit) + points * unit).conj()
+        adjoint = adjoint if np.iscomplexobj(unit) else adjoint.real  # Columns may be complex.
         gram = unit.T @ adjoint
         gram.flat[:: len(gram) + 1] *= 1 + 1e-10
         return rest @ (adjoint @ (np.linalg.inv(gram) / sizes))

@@ -40,7 +40,7 @@ class Columns(NamedTuple):
         return self.is_sample and len(self.environment) < COLUMNS_PER_RANK * rank + _SPARE
 
 
-def spanning(source: Source, noise: float = 4 * NOISE) -> list[Columns]:
+def spanning(source: Source) -> list[Columns]:
     """For a source that is linear in its environments, suffixes that lose only rounding errors."""
     result = [Columns(source.end(left=False), WHOLE)]
     for site in range(len(source.dims) - 1, 0, -1):
@@ -49,8 +49,8 @@ def spanning(source: Source, noise: float = 4 * NOISE) -> list[Columns]:
         moduli = abs(candidates)
         sizes = moduli.max(axis=0)
         sizes[sizes < 1e-290] = 1.0
-        height, width = candidates.shape
-        rows = Side(noise * (moduli / sizes).max(axis=1), np.zeros((2, height)))
+        width, volumes = candidates.shape[1], result[-1].volume.across(source.dims[site])
+        rows = Side(4 * NOISE * (moduli / sizes).max(axis=1), volumes)
         columns = Side(np.ones(width), np.zeros((2, width)))
         basis = eliminate(candidates / sizes, rows, columns, np.zeros(3), math.inf)
         assert basis is not None  # No rank is too large.

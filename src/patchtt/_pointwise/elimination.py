@@ -1,6 +1,6 @@
 """Pivoted LU that goes on until the residual is small in three norms.
 
-No multiplier exceeds 1, and an entry is noise only beside the entries of its own row and column.
+Multipliers stay small, and an entry is noise only beside the entries of its own row and column.
 So a background keeps its digits beside a peak of any height.
 """
 
@@ -15,6 +15,8 @@ from .volume import LARGEST, MEAN, Sizes
 
 # Larger blocks get their first pivots by panels.
 _CACHE_BYTES = 2**21
+# A pivot may be this many times below the largest, if its volume is that many times larger.
+_GROWTH, _HEAVIER = 4.0, 30.0
 
 
 class Side(NamedTuple):
@@ -91,7 +93,7 @@ def _eliminate(
             factor = 0j
             if row >= 0:
                 factor = _entry(rest, i, column, parts) / pivot
-                if factor == 0 or abs(factor) * TIE * TIE > 1:  # That row needs no more digits.
+                if factor == 0 or abs(factor) > 1.01 * _GROWTH:  # That row needs no more digits.
                     continue
                 lower[i, (rank - 1) * parts] = factor.real
                 if parts == 2:
@@ -166,6 +168,14 @@ def _choose(
             matters = 4 * height * own[i] > limit
             if norm == LARGEST or matters or square > allowed[LARGEST] ** 2:
                 most, row = square / TIE, i
+    # A function that is wide gets a pivot of large volume, even if that is somewhat smaller. The
+    # cardinal functions of a peak's pivots then vanish there, and stay narrow.
+    least, heaviest = most / _GROWTH**2, _HEAVIER * down[1, row]
+    for i in range(height):
+        square = rest[i, column] ** 2 + (rest[i, column + 1] ** 2 if parts == 2 else 0.0)
+        is_signal = square > min(down[0, i], along[0, column]) ** 2
+        if is_open[i] and square > least and down[1, i] > heaviest and is_signal:
+            heaviest, row = down[1, i] / TIE, i
     return row, column
 
 

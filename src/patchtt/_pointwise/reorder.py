@@ -12,9 +12,10 @@ from .._train.reorder import permute_within, separated
 from .columns import selection, spanning
 from .elimination import Side, eliminate
 from .source import NOISE, Train
+from .sweep import sweep
 from .volume import WHOLE, Sizes, Volume, rough_from
 
-# Rounding errors that have been through many swaps are this many times those of one step.
+# Rounding errors that have been through many swaps or shifts are this many times those of one step.
 _WORN = 16
 # The largest error of a swap is about this many times its largest residual.
 _OVERSHOOT = 4
@@ -22,16 +23,15 @@ _OVERSHOOT = 4
 
 def without_idle_bonds(cores: Cores, noise: float) -> list[NDArray[Any]] | None:
     """The same train without the bonds that hold only rounding errors; None if it is zero."""
-    for _ in range(2):
-        cores = mirrored(_with_values_first(cores, noise)[0])
-    return list(cores) if cores[0].any() else None
+    source = Train(cores, max(noise, _WORN * NOISE))
+    swept = sweep(source, spanning(source), np.zeros_like, math.inf)
+    assert swept is not None  # No bond passes that cap.
+    return swept.cores
 
 
-def _with_values_first(
-    cores: Cores, noise: float = NOISE
-) -> tuple[list[NDArray[Any]], list[Volume]]:
+def _with_values_first(cores: Cores) -> tuple[list[NDArray[Any]], list[Volume]]:
     """The same train with weights in all cores but the first, and the volume after each site."""
-    columns = spanning(Train(cores), 4 * noise)
+    columns = spanning(Train(cores))
     later = [
         own.weights.T.reshape(len(own.environment), core.shape[1], -1)
         for own, core in zip(columns, cores[1:], strict=False)

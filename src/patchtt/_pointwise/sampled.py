@@ -14,6 +14,7 @@ from .._train.cores import Cores, to_dense, zeros
 from .bond import Block
 from .columns import COLUMNS_PER_RANK, Columns, leading
 from .fit import EVERY_POINT, MARGINS, Fitted, errors_of, fit
+from .mean import with_sampled_mean
 from .search import worst_point
 from .source import Source, Train
 from .sweep import Suspects, Swept, TooFewColumns
@@ -43,11 +44,12 @@ def rough_sizes(source: Source) -> Sizes:
     glance = copy.copy(source)
     glance.resolution = 1.0
     counts, seeds = [_ROUGH_COLUMNS] * len(source.dims), np.zeros((len(source.dims), 0), np.int64)
-    first = leading(glance, counts, seeds, np.random.default_rng(0))[0]
+    columns = leading(glance, counts, seeds, np.random.default_rng(0))
     rows = source.extend(source.end(left=True), 0, left=True)
-    values = source.values(rows, first.environment)
+    values = source.values(rows, columns[0].environment)
     finite(float(abs(values).max()), values)
-    return Block(values, abs(values), WHOLE, first.volume).sizes()
+    sizes = Block(values, abs(values), WHOLE, columns[0].volume).sizes()
+    return with_sampled_mean(source, columns, sizes)
 
 
 def fit_sampled(

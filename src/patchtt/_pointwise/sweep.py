@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from .._train.backend import finite
 from .bond import Block, Cut
 from .columns import Columns
+from .mean import with_sampled_mean
 from .source import Environment, Source
 from .volume import LARGEST, MEAN, RMS, WHOLE, Sizes
 
@@ -65,6 +66,8 @@ def sweep(
         finite(float(noise.max()), values)
         block = Block(values, noise, volume, right.volume)
         sizes, own = _noted(sizes, block, first=not site)
+        if not site:
+            sizes = with_sampled_mean(source, columns, sizes)
         floors.append(own)
         floor = np.maximum(floor, own)
         # A tall peak times a volume that is too high would make any one bond's mean too high.

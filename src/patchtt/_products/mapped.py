@@ -12,11 +12,12 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._budget.pivots import as_fine, on_region, weight_of
 from .._budget.truncation import Fine, Request, Size, Truncation
 from .._budget.work import MOST_UNTRUNCATED, Formula, KernelFailure, Values, Work
-from .._cross.cross import Cross, Status, Tolerance, cross, draft
+from .._cross.cross import Cross, Status, Tolerance, cross, draft, first_effort, next_effort
 from .._cross.function import Function, Usage
 from .._cross.sampler import Samples, joined
 from .._cross.search import Errors, climb, fresh_points, search
@@ -32,7 +33,7 @@ from .._pointwise.function import OfTrains
 from .._pointwise.sampled import Check, fit_sampled, rough_sizes, typical_errors
 from .._pointwise.source import like_operands
 from .._pointwise.sweep import Swept
-from .._pointwise.volume import LARGEST, RMS, Sizes
+from .._pointwise.volume import LARGEST, RMS, Sizes, sizes_of
 from .._train.backend import (
     Array,
     cast,
@@ -49,7 +50,8 @@ from .._train.pair import as_pair
 from .._train.rounding import gram_norm, left_orthogonal
 from .sampler import TrainSampler
 
-_DENSE_SIZE = 2**14
+# A region is computed from all its values up to the first size, and checked on them to the second.
+_DENSE_SIZE, _EVERY_POINT = 2**14, 2**20
 # The largest modulus of a concentrated result is this many times its root mean square.
 _CONCENTRATED = 1000
 # A search finds most of the worst error, and so many of its points go into the next sweep.
@@ -134,6 +136,8 @@ class Mapped(Work):
             weight = weight_of(self.grid, self.projector)
             if fitted := self._by_volumes(on_region(request.whole or allowed, weight), cap):
                 return as_fine(fitted, weight, self._like, is_final=bool(request.whole))
+            if chain.size <= _EVERY_POINT:
+                return self._dense().approximate(request)
             fitted = self._evenly(on_region(allowed, weight), cap)
             return fitted and as_fine(fitted, weight, self._like, is_final=False)
 
@@ -165,14 +169,23 @@ class Mapped(Work):
         """Pivoting on the operands' own features, with a threshold for each pivot's volume."""
         sampler, chain, rng = self._sampler, self._sampler.chain, np.random.default_rng(1)
 
+        effort = 1
+
         def check(swept: Swept) -> Check:
+            nonlocal effort
+            if chain.size <= _EVERY_POINT:
+                wrong = self._every - (to_dense(swept.cores) if swept.cores else 0)
+                worst = np.argpartition(-abs(wrong), _SEEDS)[:_SEEDS]
+                return Check(sizes_of(wrong), np.array(np.unravel_index(worst, chain.dims)))
             cores, bar = swept.cores or zeros(chain.dims), allowed(swept.sizes)[LARGEST] / _MARGIN
             bar = max(bar, len(cores) * swept.floor[LARGEST])
-            errors = search(sampler, cores, self._known, self._known.codes[:, :0], bar, 1, rng)
-            worst = errors.worst(_SEEDS)
+            effort = max(effort, first_effort(cores, bar, self._effort))
+            errors = search(sampler, cores, self._known, self._known.codes[:, :0], bar, effort, rng)
+            effort = next_effort(effort, errors.largest, bar, self._effort)
+            found = errors.worst(_SEEDS)
             sizes = typical_errors(self._source, swept, rng)
             sizes[LARGEST] = _MARGIN * errors.largest
-            return Check(sizes, chain.indices(worst.samples.codes[:, worst.sizes > bar / 2]))
+            return Check(sizes, chain.indices(found.samples.codes[:, found.sizes > bar / 2]))
 
         bonds = np.array([[core.shape[2] for core in cores] for cores in self.trains]).max(axis=0)
         counts, most = (2 * bonds + _SEEDS).tolist(), 2 * self._bond_limit
@@ -285,10 +298,14 @@ class Mapped(Work):
     def _limits(self, cap: float) -> Limits:
         return Limits(int(min(cap, _MAX_BLOCK_ENTRIES)), _MAX_BLOCK_ENTRIES, effort=self._effort)
 
+    @cached_property
+    def _every(self) -> NDArray[Any]:
+        return self._sampler.every()
+
     def _dense(self) -> Values:
         """Every value. The sampler goes first on any backend, to name the point of a NaN."""
         if known_values(self.trains[0][0]) is not None:
-            values = self._sampler.every()
+            values = self._every
         if not isinstance(self.trains[0][0], np.ndarray):
             values = self.fn(*map(to_dense, self.trains))
             self.function.is_complex |= dtype_of(values).kind == "c"
