@@ -121,3 +121,22 @@ def test_jax_can_compile_a_loss():
         return (F * G + 2 * F).sum("x").sum() + F.norm()
 
     assert jax.jit(loss)(params) == pytest.approx(F.overlap(G) + 2 * F.sum() + F.norm())
+
+
+def test_a_tracked_exponent():
+    torch = pytest.importorskip("torch")
+    G, power = (
+        operands("torch", 4)[0] + 2,
+        torch.tensor(2.0, dtype=torch.float64, requires_grad=True),
+    )
+    (G**power).sum().backward()
+    assert power.grad.item() == pytest.approx((G.to_dense() ** 2 * G.to_dense().log()).sum().item())
+
+
+def test_a_distance_near_convergence():
+    pytest.importorskip("torch")
+    F, G = operands("torch", 5)
+    target = ptt.add(F, 1e-9 * G, rtol=1e-14)
+    exact = slopes(lambda F: (F.to_dense() - target.to_dense()).norm(), F)
+    found = slopes(lambda F: (F - target).norm(), F)
+    assert np.linalg.norm(found - exact) <= 1e-4 * np.linalg.norm(exact)

@@ -141,7 +141,8 @@ def test_stages_are_shown_and_logged(capsys, caplog):
     with caplog.at_level(logging.INFO, "patchtt"):
         matsubara_bubble(matsubara_green(4, bits=1), beta=5, progbar=True)
     assert "5/5 stages" in capsys.readouterr().err
-    assert caplog.messages[-1].startswith("transform back: ")
+    assert caplog.messages[-2].startswith("transform back: ")
+    assert caplog.messages[-1].startswith("to confirm it")
 
 
 @pytest.mark.parametrize("bubble", [matsubara_bubble, retarded_bubble])
@@ -170,3 +171,19 @@ def test_bad_operands():
     for axis in (range(-2, 2), (0, 1)):
         with pytest.raises(ValueError, match=r"an interval \(-W, W\)"):
             retarded_bubble(ptt.from_dense(np.ones(4)).rename(x0="w").relabel(w=axis), beta=1)
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+def test_a_bubble_keeps_the_peak_that_a_narrow_feature_makes(rtol):
+    grid, width = ptt.Grid({"k": range(2**40), "n": range(2)}, layout="serial"), 2.0**8
+    bump = ptt.interpolate(
+        lambda k, n: np.exp(-(((k - 2**39 - 2**20) / width) ** 2)),
+        grid,
+        rtol=1e-10,
+        pivots=[(2**39 + 2**20, 0)],
+    )
+    G, q = 1 + 1e4 * bump, np.array([0, 100, 300, 2**30])
+    area = 1e4 * width * np.pi**0.5 / 2**40
+    exact = 2 * (1 + 2 * area + 1e4 * area / 2**0.5 * np.exp(-((q / width) ** 2) / 2))
+    chi = matsubara_bubble(G, beta=1, rtol=rtol)
+    assert chi.pointwise and abs(chi(q, 0) - exact).max() <= rtol * exact.max()

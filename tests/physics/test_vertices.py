@@ -5,6 +5,7 @@ import pytest
 from helpers import caps, dtypes, frobenius_error, layouts, random_collection, rngs
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from narrow import errors
 
 import patchtt as ptt
 from patchtt.physics import bethe_salpeter, hubbard_atom
@@ -115,7 +116,7 @@ def test_the_atom_against_the_direct_sum(cap):
     operands = hubbard_atom(U=2, beta=1.5, bits=6, rtol=1e-5, max_bond=cap)
     exact = direct(*(operand.to_dense() for operand in operands), 1.5)
     side = bethe_salpeter(*operands, beta=1.5, max_bond=cap)
-    assert frobenius_error(side.to_dense(), exact) <= 1e-5
+    assert errors(side.to_dense(), exact).max() <= 1e-5
 
 
 def test_the_tolerance_holds_where_the_two_terms_nearly_cancel():

@@ -2,6 +2,7 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -230,3 +231,30 @@ def test_a_power_law_over_60_octaves(power):
         (ptt.elementwise(np.sin, whole), np.sin(values)),
     ]:
         assert errors(result.at(*points), exact, weights).max() <= 1e-6
+
+
+@pytest.mark.parametrize(("bits", "rtol"), [(10, 1e-3), (20, 1e-4)])
+def test_a_bragg_peak_on_the_flat_spectrum_of_a_spike(bits, rtol):
+    size, k = 2**bits, (123, 777)
+    grid = ptt.Grid(dict.fromkeys("xy", range(size)))
+    spike = ptt.interpolate(lambda x, y: (x == 345) & (y == 99), grid, pivots=[(345, 99)])
+    F = spike + (spike**0).modulate(x=k[0], y=k[1]) * (0.05 / size**2)
+    exact = np.exp(-2j * np.pi * (345 * k[0] + 99 * k[1]) / size) + 0.05
+    assert ptt.fft(F, rtol=rtol)(*k) == pytest.approx(exact, abs=rtol)
+
+
+def test_swapping_digits_keeps_a_peak_and_piles_up_no_noise():
+    def f(x, y):
+        return np.cos(x + y) + peak(x, y, 1e-3)
+
+    F = ptt.interpolate(f, ptt.Grid(SQUARE.axes, bits=14), rtol=1e-5, pivots=[(0.25, -0.125)])
+    points, weights = points_near([(5 * 2**11, 7 * 2**10)], 14, np.random.default_rng(0))
+    with mock.patch.object(np.linalg, "svd", wraps=np.linalg.svd) as svd:
+        serial = F.relayout("serial")
+    assert max(min(call.args[0].shape) for call in svd.call_args_list) < 6 * F.max_bond()
+    assert errors(serial.at(*points), F.at(*points), weights).max() <= 1e-5
+
+
+def test_swapping_digits_keeps_the_background_of_a_tall_peak():
+    F = tall(2.0**-40, 1e12) * ptt.interpolate(np.cos, ptt.Grid({"y": (0, 1)}, bits=3))
+    assert F.relayout("fused").integrate() == pytest.approx(F.integrate(), rel=1e-6)

@@ -116,3 +116,13 @@ def test_features_that_the_function_makes(fn, pointwise):
     assert_contract(
         ptt.elementwise(fn, F, rtol=1e-6, pointwise=pointwise), fn(F.to_dense()) * 1.0, 1e-6
     )
+
+
+@pytest.mark.parametrize(
+    "fn", [np.abs, lambda e: 1.0 * (e < -0.3), lambda e: 1.0 * (abs(e - 1.1) < 1e-3)]
+)
+def test_kinks_and_jumps_that_the_function_makes_on_a_curve(fn):
+    band = (
+        ptt.interpolate(lambda x, y: -2 * np.cos(x) - 2 * np.cos(y), ptt.Grid(ZONE, bits=9)) + 0.01
+    )
+    assert_contract(ptt.elementwise(fn, band, rtol=1e-6), fn(band.to_dense()), 1e-6)

@@ -38,7 +38,7 @@ from .products import contract
 # What the operator's own error may take of a step's tolerance.
 _OPERATOR_SHARE = 0.1
 _TRIES = 4
-# The SVDs together discard over this many times the norm of any one thing that they drop.
+# The steps together discard over this many times the norm of any one thing that they drop.
 _ONE_OF_MANY = 6
 # Below this share of the tolerance, pivoting is the cheaper way to keep it at every point.
 _TIGHTEST_SVD = 0.02
@@ -72,16 +72,19 @@ def _checked(
     first, since it leaves far fewer entries.
     """
     exact = ExactTransform(source, names, inverse)
-    rtol = target.rtol * min(_ONE_OF_MANY / exact.spread(), 1.0)
+    outlook = exact.outlook()
+    rtol = target.rtol * min(_ONE_OF_MANY * outlook.in_norm, 1.0)
     for _ in range(2):
-        if rtol < _TIGHTEST_SVD * target.rtol:
+        if rtol < _TIGHTEST_SVD * target.rtol or not outlook.sees_all:
             break
         in_norm = target._replace(rtol=rtol, truncation=BySvd())
         result, error = _in_steps(source, list(names), in_norm, 1.0, inverse)
         if result.failure or (found := exact.error_of(result)).error <= target.rtol:
             return result, math.inf if result.failure else max(error, found.error)
         rtol = rtol * target.rtol / found.error / 2 if target.rtol else -1.0
-    care, target = 1.0, target._replace(truncation=_ForSums())
+    # A faint wave that an early step dropped would be a peak that no sample finds.
+    care = min(_ONE_OF_MANY * max(outlook.in_norm, outlook.at_points / 2), 1.0)
+    target = target._replace(truncation=_ForSums())
     best: tuple[Found, Contents, float] | None = None
     for _ in range(_TRIES):
         result, error = _in_steps(source, list(names), target, care, inverse)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._budget.pivots import ByPivots
+from .._budget.pivots import ByPivots, weight_of
 from .._cross.search import fresh_points
 from .._cross.skeleton import skeleton
 from .._cross.spread import uniform
@@ -24,7 +24,9 @@ from .._patches.patch import Patch
 from .._patches.scale import normalised
 from .._patches.values import values_at
 from .._pointwise.columns import MEAN_SLACK
-from .._pointwise.source import in_double
+from .._pointwise.sampled import rough_sizes
+from .._pointwise.source import Train, in_double
+from .._pointwise.volume import LARGEST
 from .._train.evaluate import evaluate
 
 _POINTS, _CLIMBERS = 512, 8
@@ -42,6 +44,16 @@ class Found(NamedTuple):
     above_rounding: float
 
 
+class Outlook(NamedTuple):
+    """How little of the tolerance an error may take before the transform could lift it above."""
+
+    #: The transform's largest modulus over its norm, and over the most that the source could give.
+    in_norm: float
+    at_points: float
+    #: Whether random points see all of the variables that are not transformed.
+    sees_all: bool
+
+
 class ExactTransform:
     """The transform of some contents over some variables, at any points."""
 
@@ -51,14 +63,20 @@ class ExactTransform:
         self._patches = [Patch(projector, in_double(cores)) for projector, cores in patches]
         self._count = math.prod(source.grid.variables[name].length for name in names)
 
-    def spread(self) -> float:
-        """The transform's norm over its largest modulus, or more. Infinite if that may be huge."""
-        others = math.prod(self._grid.shape) // self._count
-        if others > _MOST_OTHER_POINTS or not self._patches:
-            return math.inf
+    def outlook(self) -> Outlook:
+        if not self._patches:
+            return Outlook(1.0, 1.0, False)
         codes = _at_all_scales(self._grid, self._names, np.random.default_rng(0))[0]
-        largest = _climbed(self._grid, codes, lambda points: abs(self._means(points)))[0]
-        return gross_norm(self._patches) / root(self._count) / largest if largest else math.inf
+        points, truncation = math.prod(self._grid.shape), ByPivots()
+        norm = gross_norm(self._patches) / root(self._count)
+        largest = _climbed(self._grid, codes, lambda own: abs(self._means(own)))[0]
+        largest = max(largest, norm / root(points))
+        height = truncation.together(
+            weight_of(self._grid, region) * rough_sizes(Train(cores))
+            for region, cores in self._patches
+        )[LARGEST]
+        few = points // self._count <= _MOST_OTHER_POINTS
+        return Outlook(largest / (norm or 1.0), largest / (height or 1.0), few)
 
     def error_of(self, result: Contents) -> Found:
         if not self._patches or not result.patches:

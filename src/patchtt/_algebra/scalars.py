@@ -9,11 +9,11 @@ import numpy as np
 
 from .._patches.contents import Contents, exact
 from .._patches.norms import total_norm
-from .._patches.patch import Patch
+from .._patches.patch import Patch, any_tracked
 from .._patches.scale import as_number, normalised
 from .._train.backend import Array, cast, concatenate, detached, known_values
 from .._train.cores import scaled
-from .._train.rounding import gram_norm, stable_norm
+from .._train.rounding import squared_norm, stable_norm
 from .._train.scale import times_power
 
 
@@ -48,14 +48,18 @@ def _norm_and_exponent(source: Contents) -> tuple[Any, int]:
         return total_norm(patches), exponent
     if not patches:
         return source.array(0).real, 0
-    norms = concatenate([gram_norm(patch.cores).reshape(1) for patch in patches], 0)
-    largest = detached(norms).max()
-    largest = largest + (largest == 0)
-    square = ((norms / largest) ** 2).sum()
-    rough = (square + (detached(square) == 0)) ** 0.5 * largest
-    # The gradient is that of the quick formula, and the value that of the stable one.
-    stable = concatenate([stable_norm(patch.cores).reshape(1) for patch in patches], 0)
-    return rough - detached(rough) + ((stable / largest) ** 2).sum() ** 0.5 * largest, exponent
+    norms = concatenate([stable_norm(patch.cores).reshape(1) for patch in patches], 0)
+    largest = norms.max() + (norms.max() == 0)
+    value = ((norms / largest) ** 2).sum() ** 0.5 * largest
+    if not any_tracked(patches):
+        return value, exponent
+    # The square has a good gradient even where terms cancel, though its own value is then noise.
+    unit, slope = value + (value == 0), 0
+    for square, logarithm in (squared_norm(patch.cores) for patch in patches):
+        slope = slope + (square - detached(square)) * ar.do(
+            "exp", 2 * logarithm - ar.do("log", unit)
+        )
+    return value + slope * (value > 0) / 2, exponent
 
 
 def sum_of_numbers(terms: Sequence[tuple[Array, int]], like: Contents, what: str) -> Any:

@@ -1,5 +1,6 @@
 """Swapping a train's indices, and dropping its idle bonds, without losing a single point."""
 
+import bisect
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._train.backend import svd
 from .._train.cores import Cores, fuse, mirrored
 from .._train.reorder import permute_within, separated
-from .columns import selection, spanning
-from .elimination import Side, eliminate
+from .columns import importance, spanning
+from .elimination import Side, eliminate, weights_of
 from .source import NOISE, Train
 from .sweep import sweep
 from .volume import WHOLE, Sizes, Volume, rough_from
@@ -81,13 +83,29 @@ def reorder_pointwise(
 def _split(
     pair: NDArray[Any], dim: int, left: Volume, right: Volume, allowed: Sizes
 ) -> tuple[NDArray[Any], NDArray[Any], Sizes]:
-    """Two fused cores of values as weights on (index, pivot) times the values of some rows."""
+    """Two fused cores of values as weights on (index, pivot) times the values of some rows.
+
+    The values are projected on singular vectors. What an elimination leaves would be noise of high
+    rank for the swaps that follow.
+    """
     values = pair.reshape(len(pair), dim, -1).swapaxes(0, 1).reshape(dim * len(pair), -1)
-    noise, down = _WORN * NOISE * abs(values), left.across(dim)
-    along = right.across(pair.shape[1] // dim)
-    sides = Side(noise.max(axis=1), down), Side(noise.max(axis=0), along)
-    basis = eliminate(values, *sides, allowed, math.inf)
+    moduli, down, along = abs(values), left.across(dim), right.across(pair.shape[1] // dim)
+    by_row, by_column = (
+        importance(moduli.max(axis=1), down)[:, None],
+        importance(moduli.max(axis=0), along),
+    )
+    u, s, vh = svd(by_row * values * by_column)
+    u, vh = u / by_row, s[:, None] * vh / by_column
+
+    def error(rank: int) -> Sizes:
+        return rough_from(abs(u[:, rank:] @ vh[rank:]), down, along)
+
+    rank = max(int((s > _WORN * NOISE * s[0]).sum()), 1)
+    if allowed.all():
+        rank = bisect.bisect_left(
+            range(rank), True, 1, key=lambda k: bool((error(k) <= allowed).all())
+        )
+    sides = Side(np.zeros(len(u)), down), Side(np.zeros(rank), np.zeros((2, rank)))
+    basis = eliminate(u[:, :rank], *sides, np.zeros(3), math.inf)
     assert basis is not None  # No rank is too large.
-    rows, weights = selection(basis.rows, basis.lower)
-    basis.rest[basis.rows] = 0
-    return weights.astype(values.dtype), values[rows], rough_from(abs(basis.rest), down, along)
+    return weights_of(basis.rows, basis.lower), u[basis.rows, :rank] @ vh[:rank], error(rank)

@@ -51,7 +51,7 @@ from .._train.rounding import gram_norm, left_orthogonal
 from .sampler import TrainSampler
 
 # A region is computed from all its values up to the first size, and checked on them to the second.
-_DENSE_SIZE, _EVERY_POINT = 2**14, 2**20
+_DENSE_SIZE, _EVERY_POINT = 2**14, 2**22
 # The largest modulus of a concentrated result is this many times its root mean square.
 _CONCENTRATED = 1000
 # A search finds most of the worst error, and so many of its points go into the next sweep.

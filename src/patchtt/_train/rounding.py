@@ -76,7 +76,13 @@ def stable_norm(cores: Cores) -> Array:
 
 
 def gram_norm(cores: Cores) -> Array:
-    """The norm by matrix products alone: quick and differentiable, but blind to cancellation."""
+    """The norm by matrix products alone: quick, but blind to cancellation."""
+    square, logarithm = squared_norm(cores)
+    return abs(square) ** 0.5 * ar.do("exp", logarithm)
+
+
+def squared_norm(cores: Cores) -> tuple[Array, Array]:
+    """The squared norm as ``square * exp(2 * logarithm)``, with the gradient in the square."""
     gram, logarithm = constant(np.ones((1, 1)), cores[0]), 0.0
     for core in cores:
         size = _size_of(core)
@@ -86,9 +92,7 @@ def gram_norm(cores: Cores) -> Array:
         growth = _size_of(gram)
         gram = gram / growth
         logarithm = logarithm + ar.do("log", size) + ar.do("log", growth) / 2
-    square = abs(gram[0, 0])
-    empty = detached(square) == 0  # The root has no slope there.
-    return (square + empty) ** 0.5 * ~empty * ar.do("exp", logarithm)
+    return gram[0, 0].real, logarithm
 
 
 def _size_of(array: Array) -> Array:

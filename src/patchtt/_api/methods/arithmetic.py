@@ -11,6 +11,7 @@ from ..._algebra.operands import as_scalar
 from ..._grid.align import only
 from ..._patches.contents import Contents
 from ..._quimb import convert
+from ..._train.backend import is_tracked
 from ..types import Scalar
 from .base import Base
 
@@ -115,6 +116,9 @@ class Arithmetic(Base):
         return NotImplemented if number is None else self**-1 * number
 
     def __pow__(self, exponent: float) -> Self:
+        if getattr(exponent, "ndim", None) == 0 and is_tracked(exponent):
+            own = as_scalar(exponent, self._contents)
+            return self._mapped(lambda values: values**own)
         power = as_scalar(exponent, None)
         if power is None:
             return NotImplemented
