@@ -61,9 +61,12 @@ def interpolation(**options):
 
 
 def product(name, **options):
-    """The square of a stored factor. One is on intervals, and the other on integers."""
-    factor = ptt.load(FOLDER / f"{name}.h5")
-    return ptt.multiply(factor, factor, rtol=1e-4, max_bond=7, **options)
+    """The square of a factor: a function on intervals, or data on integers at a huge scale."""
+    return ptt.multiply(factor(name), factor(name), rtol=1e-4, max_bond=7, **options)
+
+
+def factor(name):
+    return ptt.load(FOLDER / f"{name}.h5")
 
 
 def hamiltonian():
@@ -100,9 +103,9 @@ def main():
     lines = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in surface.items())
     (FOLDER / "surface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     ptt.from_quimb(hamiltonian()).compress(max_bond=3).save(FOLDER / "operator.h5")
-    factor = ptt.interpolate(wave, ptt.Grid({"x": (0, 1), "y": (-1, 1)}, bits=6), rtol=1e-3)
-    factor.save(FOLDER / "function.h5")
-    ptt.from_dense(factor.to_dense(), rtol=1e-3).save(FOLDER / "data.h5")
+    F = ptt.interpolate(wave, ptt.Grid({"x": (0, 1), "y": (-1, 1)}, bits=6), rtol=1e-3)
+    F.save(FOLDER / "function.h5")
+    ptt.from_dense(1e90 * F.to_dense(), rtol=1e-3).save(FOLDER / "data.h5")
     interrupt(interpolation, "interpolation", 9)
     for name in ("function", "data"):
         interrupt(lambda n=name, **options: product(n, **options), f"{name}-product", 12)

@@ -10,11 +10,12 @@ import h5py
 import numpy as np
 import pytest
 import quimb.tensor as qtn
-from helpers import ZONE, assert_identical, collections, green
+from helpers import ZONE, assert_identical, collections, digit_grid, green
 from hypothesis import given
 from hypothesis import strategies as st
 
 import patchtt as ptt
+from patchtt._grid.description import describe, grid_from
 
 VERSION_1 = Path(__file__).parents[1] / "released" / "version-1.h5"
 
@@ -29,7 +30,7 @@ def through_a_file(F, folder):
     F.save(folder / "F.h5")
     result = ptt.load(str(folder / "F.h5"))
     assert_identical(result, F)
-    assert (result.report, result.rtol) == (F.report, F.rtol)
+    assert (result.report, result.rtol, result.pointwise) == (F.report, F.rtol, F.pointwise)
     return result
 
 
@@ -162,3 +163,11 @@ def test_saving_keeps_a_link_and_the_permissions(path):
     ptt.from_dense([1.0, 2.0]).save(link)
     assert link.is_symlink()
     assert (ptt.load(path).grid.shape, path.stat().st_mode & 0o777) == ((2,), 0o640)
+
+
+def test_a_newer_kind_of_axis_is_refused_and_never_misread():
+    described = describe(digit_grid({"x": (0, 1)}, bits=3))
+    assert grid_from(described).shape == (8,)
+    described["variables"][0]["points"] = "middle"
+    with pytest.raises(ValueError, match=r"newer kind of axis.*upgrade"):
+        grid_from(described)

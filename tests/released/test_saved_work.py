@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import quimb.tensor as qtn
 from helpers import assert_contract, frobenius_error, max_error, sample
-from released_calls import FOLDER, hamiltonian, interpolation, product, wave
+from released_calls import FOLDER, factor, hamiltonian, interpolation, product, wave
 
 import patchtt as ptt
 
@@ -58,7 +58,7 @@ def test_an_interrupted_interpolation(tmp_path, attempts):
 def test_an_interrupted_product(tmp_path, attempts, name):
     F = resumed(partial(product, name), f"{name}-product", tmp_path, attempts)
     assert F.pointwise == (name == "function")
-    assert_contract(F, ptt.load(FOLDER / f"{name}.h5").to_dense() ** 2, 1e-4, 7)
+    assert_contract(F, factor(name).to_dense() ** 2, 1e-4, 7)
 
 
 def test_a_finished_region_that_lost_a_peak_is_made_again(tmp_path):

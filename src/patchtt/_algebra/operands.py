@@ -28,13 +28,12 @@ _FEW_DIGITS, _NO_DIGIT = 1e-3, 0.1
 
 
 def promoted(operands: Sequence[Contents]) -> list[Contents]:
-    """The operands in one type, and readable. They must share a backend."""
+    """The operands in one type. They must share a backend."""
     backends = sorted({operand.backend for operand in operands})
     if len(backends) > 1:
         raise ValueError(f"the operands are on the backends {backends}: move them with .to(...)")
     dtype = np.result_type(*(operand.dtype for operand in operands))
-    operands = [op if op.dtype == dtype else replace(op, dtype=dtype) for op in operands]
-    return [op if (own := op.readable) is op.patches else exact(op, own) for op in operands]
+    return [op if op.dtype == dtype else replace(op, dtype=dtype) for op in operands]
 
 
 def as_scalar(value: Any, like: Contents | None) -> Any:
@@ -69,7 +68,7 @@ def on_joint_grid(operands: Sequence[Contents], target: Target) -> list[Contents
     result = []
     for operand in operands:
         own = only(grid, operand.grid.names)
-        moved = move_all(operand.grid, operand.patches, own, pointwise=target.pointwise)
+        moved = move_all(operand.grid, operand.readable, own, pointwise=target.pointwise)
         patches = [widen(grid, patch, patch.projector, own) for patch in moved]
         result.append(exact(operand, patches, grid=grid, form=form or operand.form.as_state()))
     return result

@@ -82,7 +82,7 @@ def contract(
         )
         for region, members in overlay(plan.result, [plan.region(pair) for pair in meetings])
     ]
-    result = approximate(plan.result, works, target)
+    result = approximate(plan.result, works, target._replace(exponent=exponent + more))
     patches = move_all(plan.result, result.patches, plan.final, pointwise=pointwise)
     result = at_scale(result._replace(patches=patches), exponent + more, first.dtype)
     form = _form_of(first, second, plan.final.names)

@@ -25,6 +25,7 @@ from .._running.task import Outcome, Task
 from .._train.backend import contiguous
 from .._train.cores import max_bond, num_params
 from .._train.rounding import norm
+from .._train.scale import times_power
 from .greedy import by_singular_values
 from .pivots import weight_of
 from .target import Target
@@ -99,14 +100,18 @@ class Attempt:
             "children": [list(child.items()) for child in account.children],
             "params": outcome.params,
             "noise": account.noise,
+            "exponent": self.target.exponent,
         }
         patch = outcome.patch or account.fine
         return Record(facts, pack(self.grid, [patch] if patch else []))
 
     def replay(self, task: Task[Share], record: Record) -> Outcome[Share, Account] | None:
         facts, patch = record.facts, next(iter(unpack(self.grid, record.arrays)), None)
-        sizes: list[Size] = [np.array(facts.get(name, 0.0))[()] for name in _SIZES]
-        error, size, rounding, floor = sizes
+        shift = facts.get("exponent", 0) - self.target.exponent
+        sizes: list[Size] = [np.ldexp(facts.get(name, 0.0), shift) for name in (*_SIZES, "noise")]
+        error, size, rounding, floor, noise = sizes
+        if patch and shift:
+            patch = Patch(patch.projector, times_power(patch.cores, shift))
         regions = [Projector((tuple(d), v) for d, v in child) for child in facts["children"]]
         if np.ndim(error) != self.target.truncation.pointwise:
             return (
@@ -116,7 +121,7 @@ class Attempt:
             )
         if not regions:
             return Outcome(Account(task.projector, error, size, rounding, floor), patch)
-        parts = self._parts(task, regions, patch, facts.get("noise", 0.0))
+        parts = self._parts(task, regions, patch, noise)
         return _noting(self._split(task, parts, error, size, facts["params"]), floor=floor)
 
     def _adopt(

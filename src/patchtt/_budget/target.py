@@ -25,6 +25,8 @@ class Target(NamedTuple):
     truncation: Truncation = BySvd()
     #: Whether a gradient may be taken through the operation.
     tracked: bool = False
+    #: The result will be multiplied by 2 to this power.
+    exponent: int = 0
 
     @property
     def pointwise(self) -> bool:

@@ -4,8 +4,9 @@ import math
 import operator
 
 from ..._budget.truncation import Fine, Request
+from ..._cross.function import Function
 from ..._grid.chain import root
-from ..mapped import Mapped, for_pivots
+from ..evenly import Evenly, orthogonal_cores
 from ..product import Product
 from .protocol import OVERDRAFT, SVD, SWEEPS, GivesWay, calls, eliminations
 
@@ -28,10 +29,8 @@ class Cross:
         if product.pointwise:
             raise GivesWay("pivoted")
         (_, allowed, cap, _), trains = request, product.trains
-        function = for_pivots(operator.mul, trains[0][0])
-        work = Mapped(
-            product.plan.result, product.projector, trains, operator.mul, function, is_product=True
-        )
+        like, grid = trains[0][0], product.plan.result
+        work = Evenly(Function(operator.mul), grid, product.projector, trains, is_product=True)
         goal = allowed(product.probe.norm)
         points = root(math.prod(product.dims))
         even = _WORST_TO_TYPICAL * goal / points
@@ -46,7 +45,7 @@ class Cross:
                 if limit == cap:
                     return None
                 break
-            cores = work.cores_of(sweep)
+            cores = orthogonal_cores(sweep, like)
             error = product.error_of(cores)
             if error <= max(OVERDRAFT * goal, product.floor()):
                 return Fine(cores, error)

@@ -1,0 +1,70 @@
+"""A function of trains, pivoted on their own features with a threshold for each pivot's volume.
+
+The function may make features of its own, so the result is checked as an interpolation is.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._cross.cross import first_effort, next_effort
+from .._cross.sampler import Sampler
+from .._cross.search import search
+from .._pointwise.fit import MARGINS, Fitted
+from .._pointwise.function import OfTrains
+from .._pointwise.sampled import Check, fit_sampled, typical_errors
+from .._pointwise.sweep import Swept
+from .._pointwise.volume import LARGEST, Sizes, sizes_of
+from .._train.cores import to_dense, zeros
+from .evenly import Evenly
+
+# A grid of so many points is checked on all of them.
+_EVERY_POINT = 2**22
+# So is a region of that size, if it has at most this many points for each one sampled anyway.
+_POINTS_PER_SAMPLE = 4
+# So many of the worst points go into the next sweep.
+_SEEDS = 16
+
+
+def by_volumes(
+    source: OfTrains, evenly: Evenly, allowed: Callable[[Sizes], Sizes], cap: float
+) -> Fitted | None:
+    bonds = np.max([[core.shape[2] for core in cores] for cores in evenly.sampler.trains], axis=0)
+    counts, most = (2 * bonds + _SEEDS).tolist(), 2 * evenly.bond_limit
+    check = _Checker(source, evenly, allowed)
+    return fit_sampled(source, counts, allowed, cap, check, lambda own: max(own) <= most)
+
+
+def can_sample_all(sampler: Sampler) -> bool:
+    affordable = min(_POINTS_PER_SAMPLE * sampler.function.evaluations, _EVERY_POINT)
+    return math.prod(sampler.chain.grid.shape) <= _EVERY_POINT or sampler.chain.size <= affordable
+
+
+class _Checker:
+    def __init__(self, source: OfTrains, evenly: Evenly, allowed: Callable[[Sizes], Sizes]) -> None:
+        self._source, self._evenly, self._allowed = source, evenly, allowed
+        self._effort, self._rng = 1, np.random.default_rng(1)
+
+    def __call__(self, swept: Swept) -> Check:
+        evenly, sampler, chain = self._evenly, self._evenly.sampler, self._evenly.sampler.chain
+        cores = swept.cores or zeros(chain.dims)
+        if can_sample_all(sampler):
+            wrong = self._every - to_dense(cores)
+            places = np.argpartition(-abs(wrong), _SEEDS)[:_SEEDS]
+            return Check(sizes_of(wrong), np.array(np.unravel_index(places, chain.dims)))
+        bar = self._allowed(swept.sizes)[LARGEST] / MARGINS[LARGEST]
+        bar = max(bar, len(cores) * swept.floor[LARGEST])
+        effort, known = max(self._effort, first_effort(cores, bar, evenly.effort)), evenly.known
+        errors = search(sampler, cores, known, known.codes[:, :0], bar, effort, self._rng)
+        self._effort = next_effort(effort, errors.largest, bar, evenly.effort)
+        worst, sizes = errors.worst(_SEEDS), typical_errors(self._source, swept, self._rng)
+        sizes[LARGEST] = MARGINS[LARGEST] * errors.largest
+        return Check(sizes, chain.indices(worst.samples.codes[:, worst.sizes > bar / 2]))
+
+    @cached_property
+    def _every(self) -> NDArray[Any]:
+        return self._evenly.sampler.every()
