@@ -25,6 +25,7 @@ def binary_collections(draw):
     return draw(collections(ptt.Grid(axes, layout=draw(layouts(axes)))))
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(binary_collections(), st.data(), rtols, caps, st.booleans())
 def test_against_numpy(F, data, rtol, max_bond, inverse):
@@ -57,6 +58,7 @@ def test_one_bit():
     assert ptt.fft(ptt.from_dense([5, 3])).to_dense() == pytest.approx([8, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [30, 60])
 def test_an_exponential_on_a_large_grid(bits):
     F = ptt.interpolate(lambda x: np.exp(-3 * x), ptt.Grid({"x": (0, 1)}, bits=bits), rtol=1e-10)
@@ -65,18 +67,20 @@ def test_an_exponential_on_a_large_grid(bits):
     assert abs(ptt.fft(F).at(k % 2**bits) - exact).max() <= 1e-10 * np.linalg.norm(exact) * 1.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["fused", "interleaved", "serial"])
 @pytest.mark.parametrize("names", [(), ("x",)])
 def test_round_trip_and_parseval_on_many_patches(layout, names):
     grid = ptt.Grid(dict.fromkeys("xy", (-1, 1)), bits=16, layout=layout)
     F = ptt.interpolate(lambda x, y: 1 / (1.5 + x * y + x / 3), grid, rtol=1e-5, max_bond=9)
-    spectrum = ptt.fft(F, *names)
+    spectrum = ptt.fft(F, *names, pointwise=layout == "serial" or bool(names))
     back = ptt.ifft(spectrum, *names)
     assert len(F) > 1 and back.grid == grid
     assert spectrum.norm() == pytest.approx(F.norm() * 2 ** (8 if names else 16), rel=1e-5)
     assert (back - F).norm() <= 2e-5 * F.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["fused", "interleaved", [("x", "y"), "z"]])
 @pytest.mark.parametrize("names", [(), ("y",), ("z", "x")])
 def test_results_combine_with_other_collections(layout, names):
@@ -84,6 +88,7 @@ def test_results_combine_with_other_collections(layout, names):
     F = ptt.interpolate(lambda x, y, z: np.cos(x * y) / (5 + z), grid, rtol=1e-10, max_bond=6)
     dense = F.to_dense()
     exact = np.fft.fftn(dense, axes=["xyz".index(name) for name in names] or None)
+    F = F.compress(rtol=1e-10, max_bond=6, pointwise=layout == "fused")
     spectrum = ptt.fft(F, *names)
     assert frobenius_error((spectrum * F + F).to_dense(), exact * dense + dense) <= 1e-9
     assert frobenius_error((F - spectrum).to_dense(), dense - exact) <= 1e-9

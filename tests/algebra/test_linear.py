@@ -188,6 +188,7 @@ def test_compress_patches_a_quimb_operator(G):
     assert frobenius_error(sum(patch.to_dense() for patch in A), mpo.to_dense()) <= 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1e-40, 1e40])
 def test_scale_changes_neither_patches_nor_ranks(G, factor):
     def shapes(F):

@@ -37,6 +37,7 @@ def test_single_precision_on_150_bits(pointwise):
     assert_normalised((A / A.norm()).compress(pointwise=pointwise), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [0.1, 10])
 def test_a_norm_beyond_floating_point(factor):
     A = product_state(factor, 400)
@@ -101,6 +102,7 @@ def test_factors_that_leave_the_range_on_the_way():
     assert tiny.log_norm() == pytest.approx(F.log_norm() - 60 * math.log(10))
 
 
+@pytest.mark.slow
 def test_an_integral_over_4000_bits():
     grid = ptt.Grid({f"x{k}": (0, 2) for k in range(200)}, bits=20, layout="serial")
     ones = ptt.from_quimb(qtn.MPS_product_state([np.ones(2)] * 4000), grid)

@@ -40,6 +40,7 @@ def test_reflect_against_numpy(F, data):
     assert_contract(F.reflect(*names), np.roll(np.flip(F.to_dense(), axes), 1, axes), 0)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(rngs, st.integers(-600, 600))
 def test_roll_of_patches_on_scattered_digits(rng, shift):
@@ -131,6 +132,7 @@ def test_bad_input(call, error, message):
         call(ptt.from_dense(np.ones((8, 6))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["fused", "serial"])
 @pytest.mark.parametrize("max_bond", [20, None])
 @pytest.mark.parametrize("f", [green(0.05), lambda x, y: x * x + y * y < 4])

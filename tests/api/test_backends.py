@@ -172,3 +172,16 @@ def test_jax_does_not_drop_precision_silently():
     jax.config.update("jax_enable_x64", False)
     with pytest.raises(ValueError, match="jax_enable_x64"):
         operands(float)[0].to("jax")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_peak_survives_on_the_backend(backend, dtype):
+    grid = ptt.Grid({"x": (0, 1)}, bits=40)
+    F = (
+        ptt.interpolate(lambda x: 1 + x + np.exp(-x / 1e-11), grid, rtol=1e-3)
+        .astype(dtype)
+        .to(backend)
+    )
+    for result, peak in [(F + F, 4), (F * F, 4), (F**3, 8)]:
+        assert (result.backend, result.dtype) == (backend, dtype)
+        assert float(result(0)) == pytest.approx(peak, rel=5e-3)

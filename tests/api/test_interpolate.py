@@ -23,6 +23,7 @@ import patchtt as ptt
 UNIT = {"x": (0, 1)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("max_bond", [20, "auto", None])
 def test_green_function_on_every_point(layout, max_bond):
@@ -86,6 +87,7 @@ def test_projectors_follow_the_order(order):
     assert_disjoint(F)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_bond", [24, "auto"])
 @pytest.mark.parametrize("factor", [1e-40, 1e40, 1e-250])
 def test_scale_changes_neither_patches_nor_ranks(factor, max_bond):
@@ -115,6 +117,7 @@ def test_the_tolerance_is_global():
     assert F(0.9) == 0
 
 
+@pytest.mark.slow
 def test_a_maximum_found_late_loosens_every_patch():
     def f(x):  # The cusp leads the pivots to the peak, which no random point hits.
         d = x - 1e-7 - 0.75
@@ -144,6 +147,7 @@ def test_pivots_reveal_a_single_point(pivots):
     assert F.sum() == pytest.approx(2**40 + 5, abs=0.01)
 
 
+@pytest.mark.slow
 def test_many_pivots():
     spikes = np.unique(np.random.default_rng(0).integers(2**40, size=120))
     grid = ptt.Grid({"i": range(2**40)})
@@ -169,6 +173,7 @@ def test_size_limits(options, message):
         ptt.interpolate(noise, ptt.Grid(UNIT, bits=40), **options)
 
 
+@pytest.mark.slow
 def test_noise_reaches_the_default_limit():
     with pytest.raises(ptt.ConvergenceError, match="max_params=100,000,000"):
         ptt.interpolate(noise, ptt.Grid(UNIT, bits=40))
@@ -189,6 +194,7 @@ def test_a_tolerance_below_double_precision():
     assert ptt.interpolate(np.exp, ptt.Grid(UNIT, bits=30), rtol=1e-14).max_bond() == 1
 
 
+@pytest.mark.slow
 def test_progress_bar(capsys):
     grid = ptt.Grid(ZONE, bits=8)
     ptt.interpolate(green(0.5), grid, max_bond=10)

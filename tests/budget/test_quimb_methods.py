@@ -18,6 +18,7 @@ def G():
     return ptt.from_dense(sample(green(0.7), ZONE, 6), rtol=1e-10, max_bond=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", compression_methods())
 @pytest.mark.parametrize("max_bond", [None, 12])
 def test_every_method_keeps_the_tolerance(G, method, max_bond):
@@ -30,6 +31,7 @@ def test_every_method_keeps_the_tolerance(G, method, max_bond):
     assert result.num_params < 2 * G.compress(rtol=1e-3, max_bond=max_bond).num_params
 
 
+@pytest.mark.slow
 @given(collections(), rtols, caps, st.sampled_from(["zipup", "direct"]))
 def test_any_collection(F, rtol, max_bond, method):
     result = F.compress(rtol=rtol, max_bond=max_bond, method=method)

@@ -21,6 +21,7 @@ class Recorded:
         return np.hstack(self.calls)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("max_bond", ["auto", 24])
 def test_every_point_is_within_the_tolerance(layout, max_bond):
@@ -40,6 +41,7 @@ def test_fewer_calls_and_none_twice():
     np.testing.assert_array_equal(F.at(np.arange(2**15), 77), again.at(np.arange(2**15), 77))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"order": "greedy"}, {"search": 3}, {"expensive": True}])
 def test_the_report_counts_every_point(options):
     f = Recorded(green(0.5))

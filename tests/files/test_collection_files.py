@@ -57,6 +57,7 @@ def test_unusual_collections(tmp_path):
     assert through_a_file(caught.value.partial, tmp_path).report.error == np.inf
 
 
+@pytest.mark.slow
 def test_a_changed_byte_is_an_error_or_changes_nothing(path):
     original, F, errors = path.read_bytes(), ptt.load(path), 0
     positions = range(0, len(original), 13)

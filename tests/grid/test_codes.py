@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from patchtt._grid.chain import chain_of
 from patchtt._grid.codes import coding_of, exact_array
-from patchtt._grid.grid import checked_grid
+from patchtt._grid.grid import checked_grid, public_grid
 
 
 def coordinates(grid, codes):
@@ -29,7 +29,7 @@ def test_site_indices_and_codes_agree(grid):
     chain = chain_of(grid)
     codes = chain.every(range(len(chain.dims)))
     flat = np.ravel_multi_index(coordinates(grid, codes), grid.shape)
-    expected = in_chain_order(np.arange(size(grid)).reshape(grid.shape), grid)
+    expected = in_chain_order(np.arange(size(grid)).reshape(grid.shape), public_grid(grid))
     np.testing.assert_array_equal(flat, expected)
     indices = chain.indices(codes)
     np.testing.assert_array_equal(np.ravel_multi_index(indices, chain.dims), np.arange(size(grid)))

@@ -71,6 +71,7 @@ def test_matsubara_against_the_direct_sum(G, rtol, cap):
     assert len(chi) <= 1 if cap is None else cap == "auto" or chi.max_bond() <= cap
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(random_greens(), TOLERANCES, caps)
 def test_retarded_against_the_direct_sum(G, rtol, cap):
@@ -173,6 +174,7 @@ def test_bad_operands():
             retarded_bubble(ptt.from_dense(np.ones(4)).rename(x0="w").relabel(w=axis), beta=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6])
 def test_a_bubble_keeps_the_peak_that_a_narrow_feature_makes(rtol):
     grid, width = ptt.Grid({"k": range(2**40), "n": range(2)}, layout="serial"), 2.0**8

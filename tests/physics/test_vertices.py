@@ -77,6 +77,7 @@ def test_the_static_vertex_keeps_its_digits_at_low_temperature(beta):
     assert Atom(3, beta, -1)._static_q_over_t(B2) == pytest.approx(exact, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "rtol"), [(7, 1e-5), (13, 1e-2)])
 @pytest.mark.parametrize("channel", ["density", "magnetic"])
 def test_no_plane_is_missed(bits, rtol, channel):
@@ -111,6 +112,7 @@ def test_any_operands_against_the_direct_sum(data, rng, dtype, rtol, cap):
     assert len(side) <= 1 if cap is None else cap == "auto" or side.max_bond() <= cap
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cap", ["auto", 40])
 def test_the_atom_against_the_direct_sum(cap):
     operands = hubbard_atom(U=2, beta=1.5, bits=6, rtol=1e-5, max_bond=cap)

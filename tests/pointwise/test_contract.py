@@ -54,6 +54,7 @@ def test_other_forms(F, cap, data):
         assert_contract(F.sum("x", pointwise=True), dense.sum(axis=0), F.rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["fused", "serial"])
 def test_a_greens_function_on_every_point(layout):
     G = ptt.interpolate(green(0.2), ptt.Grid(ZONE, bits=8, layout=layout), rtol=1e-4, max_bond=40)

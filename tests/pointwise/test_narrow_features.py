@@ -178,6 +178,7 @@ def test_integrals_beside_a_tall_peak(width, height):
     assert (F * F).integrate() == pytest.approx(squares, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_transform_keeps_the_low_wide_spectrum_of_a_spike():
     size, spike = 2**24, (5_000_001, 77)
     grid = ptt.Grid({"x": range(size), "y": range(size)})
@@ -194,6 +195,7 @@ def test_a_transform_keeps_the_low_wide_spectrum_of_a_spike():
     assert ptt.ifft(spectrum)(*spike) == pytest.approx(F(*spike), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_transform_keeps_a_faint_background():
     def f(x, y):
         return np.exp(-((x - 0.5) ** 2 + (y - 0.5) ** 2) / 1e-6)
@@ -207,6 +209,7 @@ def test_a_transform_keeps_a_faint_background():
     assert ptt.fft(F, rtol=1e-4).at(0, 0) == pytest.approx(F.sum(), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [0.9, 1, 1.5])
 def test_a_power_law_over_60_octaves(power):
     """Each octave is a patch with its own accuracy, and the far ones hold much of the mean."""

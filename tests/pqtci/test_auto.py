@@ -35,6 +35,7 @@ def test_shared_bonds_rise_without_a_split():
     assert F.at(2**26 - 1) == pytest.approx(f(2**26 - 1))
 
 
+@pytest.mark.slow
 def test_a_split_that_did_not_pay_is_undone(monkeypatch):
     def f(i):  # Bonds that peak at a coarse scale, and then stay at 29 for long.
         return periodic(131)(i >> 26) + periodic(29)(i)

@@ -60,6 +60,7 @@ def test_a_ridge_that_clips_corners(layout, seed):
     check(f, dict.fromkeys("xyz", (0, 1)), 6, layout=layout, rtol=1e-4, max_bond=16, seed=seed)
 
 
+@pytest.mark.slow
 def test_regions_that_underflow(seed):
     def f(x, y):
         peaks = [(1.3, 2.8, 0.4, 0.1), (0.9, 5.4, 3.8, -0.8), (0.9, 0.7, -5.5, -2.1)]
@@ -83,6 +84,7 @@ def test_sparse_random_entries(seed):
         assert all(b <= 4 ** min(k, 10 - k) for k, b in enumerate(patch.bond_sizes(), 1))
 
 
+@pytest.mark.slow
 def test_first_and_last_of_130_digits(seed):
     F = ptt.interpolate(
         lambda i: (i >> 129) + 2 * (i & 1), ptt.Grid({"i": range(2**130)}), seed=seed

@@ -29,6 +29,7 @@ def error_near_a_peak(bits, offsets, width, **options):
     return abs(F.at(*near) - f(*near)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_bond", [30, None])
 @pytest.mark.parametrize(
     ("bits", "offsets"), [(24, (70, 5000)), (24, (3333, 140)), (60, (-110, 777777))]
@@ -75,6 +76,7 @@ def test_more_search_finds_smaller_features(seed):
     assert F.integrate() == pytest.approx(1 + 2.5e-6 * np.sqrt(np.pi), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_many_narrow_peaks(seed):
     centres = np.random.default_rng(7).random((2, 25, 1))

@@ -20,6 +20,7 @@ def test_any_function_of_any_operands(pair, rtol, max_bond):
     assert_contract(result, fn(dense_on(F, names), dense_on(G, names)), rtol, max_bond)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["fused", "interleaved"])
 @pytest.mark.parametrize("max_bond", ["auto", 40])
 @pytest.mark.parametrize("pointwise", [False, True])
@@ -107,6 +108,7 @@ def test_every_stored_spike_survives(height):
     assert_contract(F**3, F.to_dense() ** 3, 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fn", [lambda a: np.exp(-((a - 0.3) ** 2) / 1e-6), lambda a: abs(a - 0.3) < 1e-3]
 )

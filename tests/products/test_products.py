@@ -51,6 +51,7 @@ def test_contract(method, pair, rtol, max_bond, data):
     check_product(*pair, data, rtol, max_bond, method)
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(operand_pairs(), st.sampled_from([1e-8, 0.03]), st.sampled_from(["auto", 3]), st.data())
 def test_contract_through_quimb(pair, rtol, max_bond, data):
@@ -63,6 +64,7 @@ def test_contract_by_ladder(pair, rtol, max_bond, data):
         check_product(*pair, data, rtol, max_bond, "auto")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["fused", "interleaved"])
 @pytest.mark.parametrize("max_bond", [None, 30])
 def test_smooth_matrices_need_no_other_kernel(layout, max_bond, monkeypatch):
@@ -91,6 +93,7 @@ def G():
     return ptt.interpolate(green(0.1), ptt.Grid(ZONE, bits=10), rtol=1e-6, max_bond=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", compression_methods())
 def test_every_method_of_quimb(method):
     A = ptt.interpolate(green(1.0), ptt.Grid(ZONE, bits=4), rtol=1e-3)
@@ -100,12 +103,14 @@ def test_every_method_of_quimb(method):
     assert_contract(result, dense_product(A, B, ["ky"]), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_method_that_cannot_reach_the_tolerance_says_so():
     F = ptt.interpolate(lambda x: 1 / (x + 0.01), ptt.Grid({"x": (0, 1)}, bits=12), rtol=1e-13)
     with pytest.raises(ptt.ConvergenceError, match=r"method='dm'.*Loosen rtol"):
         ptt.multiply(F, F, rtol=1e-12, method="dm")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "cross", "sketch"])
 @pytest.mark.parametrize(("max_bond", "pointwise"), [("auto", False), (40, False), ("auto", True)])
 def test_large_elementwise_products(G, method, max_bond, pointwise):
@@ -115,6 +120,7 @@ def test_large_elementwise_products(G, method, max_bond, pointwise):
     assert result.report.error > 2e-5  # The budget is used.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("method", ["auto", "sketch"])
 @pytest.mark.parametrize("pointwise", [False, True])
@@ -215,6 +221,7 @@ def test_pairs_are_found_without_trying_all(monkeypatch):
     assert len(tried) == len(F) == 256
 
 
+@pytest.mark.slow
 def test_a_product_that_reaches_the_cap_stops_early(G, monkeypatch):
     F = G.compress(rtol=1e-2, max_bond=None, pointwise=False)
     sizes, extend = [], pair_module.extend
@@ -316,6 +323,7 @@ def test_bad_calls(G, call, error, message):
         call(G)
 
 
+@pytest.mark.slow
 def test_single_precision_stays_single(G):
     F = G.compress(rtol=1e-2).astype(np.complex64)
     exact = F.to_dense().astype(complex)

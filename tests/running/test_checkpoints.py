@@ -50,6 +50,7 @@ def test_interpolation_resumes_and_repeats_no_attempt(tmp_path, attempts, error,
     assert_identical(again, whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("executor", [None, 2])
 def test_a_run_resumes_after_kill_9(tmp_path, attempts, executor):
     script = f"""if True:
@@ -77,12 +78,14 @@ def test_a_run_resumes_after_kill_9(tmp_path, attempts, executor):
                 time.sleep(0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("over", [(), "ky"])
 @pytest.mark.parametrize("method", ["auto", "sketch"])
 def test_a_product_resumes_and_repeats_no_attempt(tmp_path, attempts, monkeypatch, over, method):
     A = ptt.interpolate(green(0.5), ptt.Grid(ZONE, bits=7), rtol=1e-4, max_bond=30)
     B = A.rename(kx="z") if over else A.conj()
     options = {"over": over, "method": method, "max_bond": 5 if over else 12, "rtol": 1e-5}
+    options["pointwise"] = method == "auto" and not over
     attempts()
     whole, needed = ptt.contract(A, B, **options), attempts()
     store, left = Checkpoint.store, [needed // 2]

@@ -39,6 +39,7 @@ def executor(request):
         yield pool
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "options"),
     [
@@ -74,6 +75,7 @@ OPERATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_operations_are_the_same_everywhere(executor, name):
     F = ptt.interpolate(green(0.5), ptt.Grid(ZONE, bits=7), rtol=1e-3, max_bond=16)
@@ -169,6 +171,7 @@ def test_bad_executors_and_functions():
         ptt.interpolate(lambda x, y: x + lock.locked(), GRID, executor=np.int64(2))
 
 
+@pytest.mark.slow
 def test_dask_survives_the_death_of_a_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     home, plain, calls = os.getpid(), green(0.1), []

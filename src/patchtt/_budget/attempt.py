@@ -183,7 +183,10 @@ class Attempt:
         bond, params = max_bond(rounded.cores), num_params(rounded.cores)
         if bond > cap or (auto and self.target.compact and bond > SMALL_BOND):
             if order.greedy:
-                error = np.min(np.maximum(rounded.error, rounded.floor) / rounded.size)
+                allowed = np.maximum(
+                    self._allowance(share, rounded.size) - fine.error, rounded.floor
+                )
+                error = np.min(allowed / np.maximum(rounded.size, 1e-300))
                 each = error * norm(rounded.cores) / math.sqrt(len(fine.cores))
                 digits = by_singular_values(chain_of(self.grid, projector), rounded.cores, each)
                 regions = split(self.grid, projector, digits)
