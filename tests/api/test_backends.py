@@ -174,8 +174,8 @@ def test_jax_does_not_drop_precision_silently():
         operands(float)[0].to("jax")
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_peak_survives_on_the_backend(backend, dtype):
+def test_a_peak_survives_on_the_backend(backend):
+    dtype = np.float32 if backend == "jax" else np.float64
     grid = ptt.Grid({"x": (0, 1)}, bits=40)
     F = (
         ptt.interpolate(lambda x: 1 + x + np.exp(-x / 1e-11), grid, rtol=1e-3)

@@ -28,15 +28,24 @@ _EVERY_POINT = 2**22
 _POINTS_PER_SAMPLE = 4
 # So many of the worst points go into the next sweep.
 _SEEDS = 16
+_SMALL_BOND = 48
 
 
 def by_volumes(
-    source: OfTrains, evenly: Evenly, allowed: Callable[[Sizes], Sizes], cap: float
+    source: OfTrains,
+    evenly: Evenly,
+    allowed: Callable[[Sizes], Sizes],
+    cap: float,
+    *,
+    pointwise: bool,
 ) -> Fitted | None:
-    bonds = np.max([[core.shape[2] for core in cores] for cores in evenly.sampler.trains], axis=0)
-    counts, most = (2 * bonds + _SEEDS).tolist(), 2 * evenly.bond_limit
-    check = _Checker(source, evenly, allowed)
-    return fit_sampled(source, counts, allowed, cap, check, lambda own: max(own) <= most)
+    bonds = np.array([[core.shape[2] for core in cores] for cores in evenly.sampler.trains], float)
+    # Small bonds may well multiply, and spare columns cost them less than another sweep.
+    counts = np.maximum(2 * bonds.max(axis=0), np.minimum(bonds.prod(axis=0), _SMALL_BOND)) + _SEEDS
+    check, most = _Checker(source, evenly, allowed, pointwise), 2 * evenly.bond_limit
+    return fit_sampled(
+        source, counts.astype(int).tolist(), allowed, cap, check, lambda own: max(own) <= most
+    )
 
 
 def can_sample_all(sampler: Sampler) -> bool:
@@ -45,8 +54,11 @@ def can_sample_all(sampler: Sampler) -> bool:
 
 
 class _Checker:
-    def __init__(self, source: OfTrains, evenly: Evenly, allowed: Callable[[Sizes], Sizes]) -> None:
+    def __init__(
+        self, source: OfTrains, evenly: Evenly, allowed: Callable[[Sizes], Sizes], pointwise: bool
+    ) -> None:
         self._source, self._evenly, self._allowed = source, evenly, allowed
+        self._pointwise = pointwise
         self._effort, self._rng = 1, np.random.default_rng(1)
 
     def __call__(self, swept: Swept) -> Check:
@@ -56,12 +68,15 @@ class _Checker:
             wrong = self._every - to_dense(cores)
             places = np.argpartition(-abs(wrong), _SEEDS)[:_SEEDS]
             return Check(sizes_of(wrong), np.array(np.unravel_index(places, chain.dims)))
+        sizes = typical_errors(self._source, swept, self._rng)
+        if not self._pointwise:  # Single points of a concentrated result hardly count in its norm.
+            return Check(sizes)
         bar = self._allowed(swept.sizes)[LARGEST] / MARGINS[LARGEST]
         bar = max(bar, len(cores) * swept.floor[LARGEST])
         effort, known = max(self._effort, first_effort(cores, bar, evenly.effort)), evenly.known
         errors = search(sampler, cores, known, known.codes[:, :0], bar, effort, self._rng)
         self._effort = next_effort(effort, errors.largest, bar, evenly.effort)
-        worst, sizes = errors.worst(_SEEDS), typical_errors(self._source, swept, self._rng)
+        worst = errors.worst(_SEEDS)
         sizes[LARGEST] = MARGINS[LARGEST] * errors.largest
         return Check(sizes, chain.indices(worst.samples.codes[:, worst.sizes > bar / 2]))
 

@@ -110,7 +110,7 @@ class Mapped(Work):
     def _at_points(self, request: Request, cap: float) -> Fine | None:
         evenly, weight = self._evenly, weight_of(self.grid, self.projector)
         allowed = on_region(request.whole or request.allowed, weight)
-        if fitted := by_volumes(self._source, evenly, allowed, cap):
+        if fitted := by_volumes(self._source, evenly, allowed, cap, pointwise=True):
             return as_fine(fitted, weight, self._like, is_final=bool(request.whole))
         if can_sample_all(evenly.sampler):
             return self._dense().approximate(request)
@@ -134,7 +134,9 @@ class Mapped(Work):
         def as_sizes(sizes: Sizes) -> Sizes:
             return allowed(sizes[RMS] * points) / np.array([1, 1, points])
 
-        if self._is_concentrated and (fitted := by_volumes(self._source, evenly, as_sizes, cap)):
+        if self._is_concentrated and (
+            fitted := by_volumes(self._source, evenly, as_sizes, cap, pointwise=False)
+        ):
             cores, error, _, floor, _ = as_fine(
                 fitted, np.full(3, points), self._like, is_final=False
             )
