@@ -103,3 +103,19 @@ def test_the_flag_follows_the_operands(tmp_path):
     assert (data + function).pointwise and (data * function).pointwise
     with pytest.raises(TypeError, match="pointwise must be True, False or None, got 'yes'"):
         data.compress(pointwise="yes")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_matrix_product_of_faint_lines_and_peaks(seed):
+    """What one factor's feature makes of the other's lies in neither factor's own span."""
+    rng, shape = np.random.default_rng(seed), (81, 125, 16)
+    index, factors = np.indices(shape), []
+    for names, layout in (("xyz", "fused"), ("xwz", "interleaved")):
+        array = np.cos(np.tensordot(3 * rng.normal(size=3) / shape, index, 1))
+        squares = sum((own - rng.integers(n)) ** 2 for own, n in zip(index, shape, strict=True))
+        for feature in (index[0] == index[1] + 2, squares == 0, (1 + squares) ** -2.0):
+            array += 10 ** rng.uniform(-4, 3) * feature
+        grid = ptt.Grid(dict(zip(names, map(range, shape), strict=True)), layout=layout)
+        factors.append(ptt.from_dense(array, grid, rtol=1e-6, pointwise=True, max_bond=None))
+    exact = np.einsum("xyz,xwz->yzw", *(factor.to_dense() for factor in factors))
+    assert_contract(ptt.contract(*factors, over="x", method="sketch"), exact, 1e-6)

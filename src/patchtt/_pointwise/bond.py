@@ -38,6 +38,14 @@ class Block:
         self._rows = Side(noise.max(axis=1), left.across(len(values) // len(left.means)))
         self._columns = Side(noise.max(axis=0), right.across(1))
 
+    def with_points(self, values: NDArray[Any], noise: NDArray[Any]) -> "Block":
+        """With more columns, which count as single points."""
+        (means, gram), more = self.right, (0, values.shape[1])
+        right = Volume(np.pad(means, more), None if gram is None else np.pad(gram, more))
+        return Block(
+            np.hstack([self.values, values]), np.hstack([self.noise, noise]), self.left, right
+        )
+
     def roughly(self, moduli: NDArray[Any]) -> Sizes:
         return rough_from(moduli, self._rows.volumes, self._columns.volumes)
 

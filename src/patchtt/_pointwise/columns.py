@@ -22,6 +22,8 @@ _BY_SIZE = 0.6
 _MORE_THAN_OWN = 0.15
 #: A rank is trusted if a sample has this many columns for it.
 COLUMNS_PER_RANK = 1.25
+# Up to so many entries, a sample is checked on all other suffixes, and beyond on the worst fitted.
+_ALL_OTHERS = 2**17
 _SPARE = 4  # Columns beyond those, and random features beyond the pivots taken from them.
 
 
@@ -30,14 +32,14 @@ class Columns(NamedTuple):
 
     environment: Environment
     volume: Volume
-    #: Whether they are only a sample of the (index, next suffix), which may not span the function.
-    is_sample: bool = False
+    #: If they are only a sample of the (index, next suffix): others, to see if it spans them.
+    others: Environment | None = None
     #: Their numbers among the (index, next suffix), and what gives each of those from them.
     rows: NDArray[np.int64] = np.zeros(1, np.int64)
     weights: NDArray[Any] = np.ones((1, 1))
 
     def is_short_of(self, rank: int) -> bool:
-        return self.is_sample and len(self.environment) < COLUMNS_PER_RANK * rank + _SPARE
+        return self.others is not None and len(self.environment) < COLUMNS_PER_RANK * rank + _SPARE
 
 
 def spanning(source: Source) -> list[Columns]:
@@ -80,8 +82,13 @@ def leading(
         added = np.union1d(others[: max(count - len(rows), 0)], np.setdiff1d(places, rows))
         rows, weights = np.append(rows, added), np.pad(weights, ((0, 0), (0, len(added))))
         weights[rows] = np.eye(len(rows))
-        is_sample = len(rows) < len(candidates)
-        result.append(_kept(candidates, last.volume, rows, weights)._replace(is_sample=is_sample))
+        rest = np.setdiff1d(others, rows)
+        if source.resolution < 1 and len(rest) > len(rows) and candidates.size > _ALL_OTHERS:
+            fresh = source.features(candidates, site, _SPARE, rng)
+            unresolved = abs(fresh[rest] - weights[rest] @ fresh[rows]).max(axis=1)
+            rest = rest[np.argsort(-unresolved)[: len(rows)]]
+        held = candidates[rest] if len(rest) else None
+        result.append(_kept(candidates, last.volume, rows, weights)._replace(others=held))
         places = (places[:, None] == rows).argmax(axis=1)
     return result[::-1]
 
@@ -95,32 +102,38 @@ def _spanned(
     rng: np.random.Generator,
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
     """Rows that resolve all features of the operands, and then the largest of the result."""
-    volumes, first = before.across(source.dims[site]), None
+    volumes = before.across(source.dims[site])
+    rows, weights = np.zeros(0, np.int64), np.zeros((len(candidates), 0))
     if source.resolution < 1 and (own := source.own_features(candidates, site, rng)).size:
         first = leading_basis(own, source.resolution, len(own))
-    if first is None or not len(first.rows):
-        return selection(
-            *_by_priority(source.features(candidates, site, count + _SPARE, rng), volumes, count)
-        )
-    weights = weights_of(first.rows, first.lower)
-    count = max(count - len(first.rows), math.ceil(_MORE_THAN_OWN * len(first.rows)))
-    whole = source.features(candidates, site, count + _SPARE, rng)
-    rows, lower = _by_priority(whole - weights @ whole[first.rows], volumes, count, whole)
-    more = weights_of(rows, lower)
-    return np.append(first.rows, rows), np.hstack([weights - more @ weights[rows], more])
+        rows, weights = first.rows, weights_of(first.rows, first.lower)
+    count = max(count - len(rows), math.ceil(_MORE_THAN_OWN * len(rows)))
+    most = max(source.cheap_columns, len(rows) + count)
+    while True:
+        whole = source.features(candidates, site, count + _SPARE, rng)
+        rest = whole - weights @ whole[rows]
+        new, lower = _by_priority(rest, volumes, count, whole)
+        more = weights_of(new, lower)
+        rows, weights = np.append(rows, new), np.hstack([weights - more @ weights[new], more])
+        # What is left unresolved could hide a faint feature of the result from every check.
+        covered = abs(rest - more @ rest[new]).max() <= source.coverage * abs(whole).max()
+        if covered or len(new) < count or len(rows) >= most:
+            break
+        count = min(max(count, len(rows) // 3), most - len(rows))
+    return (rows, weights) if len(rows) else selection(rows, weights)
 
 
 def _by_priority(
     features: NDArray[Any],
     volumes: NDArray[np.float64],
     count: int,
-    whole: NDArray[Any] | None = None,
+    whole: NDArray[Any],
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
     """Up to `count` pivots, and their lower factor: first by the largest features, then by bulk.
 
-    The features may be what earlier pivots left of the `whole` ones.
+    The features are what earlier pivots left of the `whole` ones.
     """
-    sizes = abs(features if whole is None else whole).max(axis=1)
+    sizes = abs(whole).max(axis=1)
     first = leading_basis(features, 0.0, math.ceil(_BY_SIZE * count), 16 * NOISE * sizes.max())
     rest = first.rest[:, : features.shape[1]] / unit_for(float(abs(features).max()))
     rest[first.rows] = 0
@@ -154,7 +167,7 @@ def selection(
 def _kept(
     candidates: Environment, before: Volume, rows: NDArray[np.int64], weights: NDArray[Any]
 ) -> Columns:
-    return Columns(candidates[rows], before.after(weights), False, rows, weights)
+    return Columns(candidates[rows], before.after(weights), None, rows, weights)
 
 
 def left_pivots(cores: Cores) -> list[NDArray[Any]]:

@@ -93,9 +93,10 @@ def errors_of(
         return sizes_of(source.every() - (to_dense(swept.cores) if swept.cores else 0)), None
     error, worst = swept.error.copy(), None
     enough = max(allowed(swept.sizes)[LARGEST], _accumulated(swept)[LARGEST])
-    if _FAR_BELOW * error[LARGEST] > enough or any(own.is_sample for own in columns):
+    is_sample = any(own.others is not None for own in columns)
+    if _FAR_BELOW * error[LARGEST] > enough or is_sample:
         found, worst = worst_point(source, columns, swept, enough / MARGINS[LARGEST])
-        error[LARGEST] = found
+        error[LARGEST] = max(found, is_sample * error[LARGEST])  # It cannot reach the others.
     else:
         error[LARGEST] *= _FAR_BELOW / 10
     error *= MARGINS

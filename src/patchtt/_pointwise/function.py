@@ -93,6 +93,9 @@ class OfTrains(Source):
 class Hadamard(OfTrains):
     """The element-wise product of two trains."""
 
+    # With no sum to mix them, the factors' own features already span more of it.
+    cheap_columns = 96
+
     def __init__(self, chain: Chain, trains: Sequence[Cores]) -> None:
         super().__init__(chain, trains, _product)
         self.noise = noise_of(trains[0][0])

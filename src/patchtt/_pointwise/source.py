@@ -3,6 +3,7 @@
 A set of prefixes, or of suffixes, is held as an *environment*: a matrix with one row for each.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -29,6 +30,9 @@ class Source(ABC):
     hidden_noise: tuple[float, float] = (0.0, 0.0)
     #: Features below this share of the largest cannot matter. At 1, only a rough look is wanted.
     resolution: float = 4 * NOISE
+    #: The same for the result's features, which are many more, up to so many suffixes.
+    coverage: float = math.inf
+    cheap_columns: int = 320
 
     @abstractmethod
     def end(self, *, left: bool) -> Environment:

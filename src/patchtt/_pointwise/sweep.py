@@ -1,6 +1,8 @@
 """The sweep from the left, which truncates each bond on the values at its columns."""
 
+import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,8 @@ _POWERS = np.array([2, 1, 2])
 # A bond may take this many times its share, which is cheaper than cutting it again.
 _OVERSHOOT = 1.25
 _SUSPECTS = 6
+# A cut that fails on other suffixes takes in so many of them, and twice as many each further time.
+_MORE_COLUMNS, _MENDINGS = 32, 3
 
 
 class TooFewColumns(Exception):
@@ -60,10 +64,7 @@ def sweep(
     for site, (dim, right) in enumerate(zip(source.dims, columns, strict=True)):
         rows = source.extend(kept, site, left=True)
         values = source.values(rows, right.environment)
-        noise = source.noise * source.gross(rows, right.environment, values)
-        if any(source.hidden_noise):
-            noise += source.hidden_noise[0] * abs(values) + source.hidden_noise[1]
-        finite(float(noise.max()), values)
+        noise = _noise(source, rows, right.environment, values)
         block = Block(values, noise, volume, right.volume)
         sizes, own = _noted(sizes, block, first=not site)
         if not site:
@@ -83,9 +84,13 @@ def sweep(
             _combined(total, error, -1) * (shares[site] / shares[site:].sum()) ** (1 / _POWERS),
             total * (2 * shares[site]) ** (1 / _POWERS),
         )
-        cut = _cut(
-            block, np.maximum(share, total * (shares[site] / 2) ** (1 / _POWERS)), gain, floor, cap
-        )
+        share = np.maximum(share, total * (shares[site] / 2) ** (1 / _POWERS))
+        cutter = partial(_cut, share=share, gain=gain, floor=floor, cap=cap)
+        if right.others is None:
+            cut = cutter(block)
+        else:
+            limit = max(_OVERSHOOT * share[LARGEST], floor[LARGEST])
+            cut = _cut_for_all(source, rows, right.others, block, cutter, limit)
         if cut is None:
             return None
         error, gain = _combined(error, cut.error, 1), cut.gain
@@ -93,10 +98,9 @@ def sweep(
             raise TooFewColumns([*(core.shape[2] for core in cores), len(cut.rows)])
         if not len(cut.rows):
             return Swept(None, sizes, np.maximum(error, sizes), floor, [])
-        worst = np.argsort(-cut.residual.max(axis=1))[:_SUSPECTS]
-        suspects.append(
-            Suspects(rows[worst], cut.weights[worst], cut.residual[worst].argmax(axis=1))
-        )
+        residual = cut.residual[:, : len(right.volume.means)]
+        worst = np.argsort(-residual.max(axis=1))[:_SUSPECTS]
+        suspects.append(Suspects(rows[worst], cut.weights[worst], residual[worst].argmax(axis=1)))
         cores.append(cut.weights.reshape(dim, -1, len(cut.rows)).swapaxes(0, 1))
         kept, volume = rows[cut.rows], volume.after(cut.weights)
     dtype = np.result_type(*{core.dtype for core in cores})
@@ -122,6 +126,39 @@ def _cut(block: Block, share: Sizes, gain: Sizes, floor: Sizes, cap: float) -> C
             break
         gain = np.maximum(gain, 1.2 * cut.gain)
     return cut
+
+
+def _cut_for_all(
+    source: Source,
+    rows: Environment,
+    others: Environment,
+    block: Block,
+    cutter: Callable[[Block], Cut | None],
+    limit: float,
+) -> Cut | None:
+    """A cut that also holds on the other suffixes. Those that pass the `limit` join the block."""
+    values = source.values(rows, others)
+    for number in itertools.count():
+        if (cut := cutter(block)) is None:
+            break
+        errors = abs(values - cut.weights @ values[cut.rows]).max(axis=0)
+        worst = np.argsort(-errors)[: min(int((errors > limit).sum()), _MORE_COLUMNS << number)]
+        if not len(worst) or number == _MENDINGS:
+            return cut._replace(error=np.maximum(cut.error, (errors.max(), 0, 0)))
+        block = block.with_points(
+            values[:, worst], _noise(source, rows, others[worst], values[:, worst])
+        )
+    return None
+
+
+def _noise(
+    source: Source, rows: Environment, columns: Environment, values: NDArray[Any]
+) -> NDArray[Any]:
+    noise = source.noise * source.gross(rows, columns, values)
+    if any(source.hidden_noise):
+        noise += source.hidden_noise[0] * abs(values) + source.hidden_noise[1]
+    finite(float(noise.max()), values)
+    return noise
 
 
 def _combined(first: Sizes, second: Sizes, sign: int) -> Sizes:

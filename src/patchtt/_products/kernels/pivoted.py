@@ -21,8 +21,8 @@ from .protocol import calls, eliminations
 _MAX_ENTRIES = 2**28
 # The costs of an element-wise product per entry and rank, and of a sum relative to a sketch.
 _ELEMENTWISE, _SUMMED = 100, 3
-# What cannot matter of an operand, relative to the tolerance.
-_RESOLUTION = 1e-3
+# What cannot matter of an operand, and of the result, relative to the tolerance.
+_RESOLUTION, _COVERAGE = 1e-3, 0.1
 # The probe is a second opinion here, and needs less of a margin than on its own.
 _SAFETY = 1.4
 # Random points do for a check if the largest modulus is within this of the root mean square.
@@ -46,13 +46,14 @@ class Pivoted:
             root(math.prod(product.dims)),
         )
         allowed = on_region(request.whole or request.allowed, weight)
+        # Relative to the factors, since those that avoid each other, or cancel, need more digits.
+        size = product.evenly_spread / points or 1.0
+        typical = min(product.probe.norm / points, size) if product.plan.summed else size
+        rtol = min(allowed(np.full(3, typical))[RMS] / size, 1.0)
+        source.coverage = _COVERAGE * rtol
         if product.plan.summed:
-            norm = product.probe.norm
-            allow_for(source, product.hidden_noise(), norm, eps_of(like))
-            rtol = min(allowed(np.full(3, norm / points))[RMS] * points / (norm or 1.0), 1.0)
-            # Factors that avoid each other, or cancel, need more of their digits.
-            kept = min(norm / (product.evenly_spread or 1.0), 1.0)
-            source.resolution = max(source.resolution, _RESOLUTION * rtol * kept)
+            allow_for(source, product.hidden_noise(), product.probe.norm, eps_of(like))
+            source.resolution = max(source.resolution, _RESOLUTION * rtol)
 
         def check(swept: Swept) -> Check:
             if not product.plan.summed and swept.sizes[LARGEST] < _SPREAD_OUT * swept.sizes[RMS]:
@@ -73,4 +74,4 @@ def _fits(product: Product, counts: Sequence[int]) -> bool:
     bonds = product.bonds
     widths = bonds.prod(axis=2) if product.plan.summed else bonds.sum(axis=2)
     entries = np.maximum(counts, bonds.sum(axis=(0, 2))) * (widths.sum(axis=0) + counts)
-    return entries.sum() + 3 * (entries * product.dims).max() <= _MAX_ENTRIES
+    return 2 * entries.sum() + 3 * (entries * product.dims).max() <= _MAX_ENTRIES
