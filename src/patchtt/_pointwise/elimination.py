@@ -7,9 +7,10 @@ So a background keeps its digits beside a peak of any height.
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 
-from .._cross.lu import TIE, RowBasis, Threshold, invert_unit_lower, row_basis, unit_for
+from .._cross.lu import TIE, RowBasis, Threshold, row_basis, unit_for
 from .._jit import kernel
 from .volume import LARGEST, MEAN, Sizes
 
@@ -85,26 +86,33 @@ def _eliminate(
         is_open[pivots[0, k]] = False
     upper, turned = np.zeros(width), np.zeros(width)  # The pivot row, and i times it.
     means, squares = along[1], along[2]
-    row, column, norm, pivot = -1, 0, 0, 1.0 + 0j
+    has_volume = squares.any()
+    row, column, norm, inverse = -1, 0, 0, 1.0 + 0j
     while True:
         for i in range(height):
             if not is_open[i]:
                 continue
             factor = 0j
             if row >= 0:
-                factor = _entry(rest, i, column, parts) / pivot
-                if factor == 0 or abs(factor) > 1.01 * _GROWTH:  # That row needs no more digits.
+                factor = _entry(rest, i, column, parts) * inverse
+                size = factor.real**2 + factor.imag**2
+                if factor == 0 or size > 1.02 * _GROWTH**2:  # That row needs no more digits.
                     continue
                 lower[i, (rank - 1) * parts] = factor.real
                 if parts == 2:
                     lower[i, 2 * rank - 1] = factor.imag
             real, imag, line = factor.real, factor.imag, rest[i]
             length = mean = square = 0.0
-            for j in range(width):
-                line[j] = value = line[j] - real * upper[j] - imag * turned[j]
-                length += value * value
-                mean += means[j] * abs(value)
-                square += squares[j] * (value * value)
+            if has_volume:
+                for j in range(width):
+                    line[j] = value = line[j] - real * upper[j] - imag * turned[j]
+                    length += value * value
+                    mean += means[j] * abs(value)
+                    square += squares[j] * (value * value)
+            else:
+                for j in range(width):
+                    line[j] = value = line[j] - real * upper[j] - imag * turned[j]
+                    length += value * value
             sums[0, i], sums[1, i], sums[2, i] = length, down[1, i] * mean, down[2, i] * square
 
         # The norm that last needed a pivot goes first, since ruling one out takes a pass.
@@ -119,7 +127,7 @@ def _eliminate(
             return -1
         pivots[0, rank], pivots[1, rank] = row, column // parts
         lower[row, rank * parts], is_open[row] = 1.0, False
-        pivot, rank = _entry(rest, row, column, parts), rank + 1
+        inverse, rank = 1 / _entry(rest, row, column, parts), rank + 1
         sums[0, row] = sums[1, row] = sums[2, row] = 0.0
         for j in range(width):
             upper[j] = rest[row, j]
@@ -172,10 +180,10 @@ def _choose(
     # cardinal functions of a peak's pivots then vanish there, and stay narrow.
     least, heaviest = most / _GROWTH**2, _HEAVIER * down[1, row]
     for i in range(height):
-        square = rest[i, column] ** 2 + (rest[i, column + 1] ** 2 if parts == 2 else 0.0)
-        is_signal = square > min(down[0, i], along[0, column]) ** 2
-        if is_open[i] and square > least and down[1, i] > heaviest and is_signal:
-            heaviest, row = down[1, i] / TIE, i
+        if down[1, i] > heaviest and is_open[i]:
+            square = rest[i, column] ** 2 + (rest[i, column + 1] ** 2 if parts == 2 else 0.0)
+            if square > max(least, min(down[0, i], along[0, column]) ** 2):
+                heaviest, row = down[1, i] / TIE, i
     return row, column
 
 
@@ -186,6 +194,9 @@ def _entry(rest: NDArray[np.float64], row: int, column: int, parts: int) -> comp
 
 def weights_of(rows: NDArray[np.int64], lower: NDArray[Any]) -> NDArray[Any]:
     """The matrix that gives every row from the pivot rows."""
-    weights = lower @ invert_unit_lower(lower[rows])
+    if not len(rows):
+        return lower
+    (solve,) = scipy.linalg.get_blas_funcs(("trsm",), (lower,))
+    weights = solve(1.0, lower[rows].T, lower.T, diag=True).T
     weights[rows] = np.eye(len(rows))
     return weights

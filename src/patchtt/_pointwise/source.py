@@ -84,15 +84,18 @@ class Train(Source):
 
     def __init__(self, cores: Cores, noise: float = NOISE) -> None:
         self.dims, self.noise = [core.shape[1] for core in cores], noise
-        #: With axes (site, left, right).
-        self.matrices = [np.ascontiguousarray(core.swapaxes(0, 1)) for core in cores]
+        self._cores = cores
 
     def end(self, *, left: bool) -> Environment:
-        return np.ones((1, 1), self.matrices[0].dtype)
+        return np.ones((1, 1), self._cores[0].dtype)
 
     def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
-        product = environment @ (self.matrices[site] if left else self.matrices[site].mT)
-        return product.reshape(-1, product.shape[2])
+        core = self._cores[site]
+        if left:
+            product = (environment @ core.reshape(len(core), -1)).reshape(-1, *core.shape[1:])
+            return product.swapaxes(0, 1).reshape(-1, core.shape[2])
+        product = (environment @ core.reshape(-1, core.shape[2]).T).reshape(-1, *core.shape[:2])
+        return product.transpose(2, 0, 1).reshape(-1, len(core))
 
     def values(self, left: Environment, right: Environment) -> NDArray[Any]:
         return left @ right.T
