@@ -116,7 +116,8 @@ def _spanned(
         more = weights_of(new, lower)
         rows, weights = np.append(rows, new), np.hstack([weights - more @ weights[new], more])
         # What is left unresolved could hide a faint feature of the result from every check.
-        covered = abs(rest - more @ rest[new]).max() <= source.coverage * abs(whole).max()
+        unresolved = abs(rest - more @ rest[new]).max()
+        covered = unresolved == 0 or unresolved <= source.coverage * abs(whole).max()
         if covered or len(new) < count or len(rows) >= most:
             break
         count = min(max(count, len(rows) // 3), most - len(rows))
