@@ -85,12 +85,16 @@ def _aimed(allowed: Callable[[Sizes], Sizes], aim: Sizes, known: Sizes, sizes: S
     return aim * (largest, mean if mean < rms else 1e6 * mean, rms)
 
 
+def every_error(source: Source, cores: Cores | None) -> NDArray[Any]:
+    return source.every() - (to_dense(cores) if cores else 0)
+
+
 def errors_of(
     source: Source, columns: Sequence[Columns], allowed: Callable[[Sizes], Sizes], swept: Swept
 ) -> tuple[Sizes, Indices | None]:
     """The errors of a sweep on columns that span its source, and the worst point if known."""
     if math.prod(source.dims) <= EVERY_POINT:
-        return sizes_of(source.every() - (to_dense(swept.cores) if swept.cores else 0)), None
+        return sizes_of(every_error(source, swept.cores)), None
     error, worst = swept.error.copy(), None
     enough = max(allowed(swept.sizes)[LARGEST], _accumulated(swept)[LARGEST])
     is_sample = any(own.others is not None for own in columns)
@@ -131,7 +135,7 @@ def fit_table(source: Table, allowed: Callable[[Sizes], Sizes], cap: float) -> F
         columns.append(Columns(values[:0], Volume(np.broadcast_to(1 / count, count), None)))
 
     def measure(swept: Swept) -> Sizes:
-        return sizes_of(values - (to_dense(swept.cores) if swept.cores else 0))
+        return sizes_of(every_error(source, swept.cores))
 
     return fit(source, columns, allowed, cap, measure)
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from .._grid.chain import Indices
 from .._train.backend import finite
-from .._train.cores import Cores, to_dense, zeros
+from .._train.cores import Cores, zeros
 from .bond import Block
 from .columns import COLUMNS_PER_RANK, Columns, leading
-from .fit import EVERY_POINT, MARGINS, Fitted, errors_of, fit
+from .fit import EVERY_POINT, MARGINS, Fitted, errors_of, every_error, fit
 from .mean import with_sampled_mean
 from .search import worst_point
 from .source import Source, Train
@@ -122,7 +122,7 @@ def _measure(
 def largest_error(source: Source, cores: Cores | None, counts: Sequence[int]) -> float:
     """Of a train that was made in some other way, by a search from all the source's features."""
     if math.prod(source.dims) <= EVERY_POINT:
-        return float(abs(source.every() - (to_dense(cores) if cores else 0)).max())
+        return float(abs(every_error(source, cores)).max())
     seeds = np.zeros((len(source.dims), 0), np.int64)
     columns, nothing = leading(source, counts, seeds, np.random.default_rng(0)), np.zeros(3)
     bonds = [core.shape[2] for core in cores or zeros(source.dims)]
