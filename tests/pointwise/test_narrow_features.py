@@ -178,21 +178,29 @@ def test_integrals_beside_a_tall_peak(width, height):
     assert (F * F).integrate() == pytest.approx(squares, rel=1e-6)
 
 
-@pytest.mark.slow
-def test_a_transform_keeps_the_low_wide_spectrum_of_a_spike():
-    size, spike = 2**24, (5_000_001, 77)
+def wave_and_spike(size, spike):
     grid = ptt.Grid({"x": range(size), "y": range(size)})
-    F = ptt.interpolate(
+    return ptt.interpolate(
         lambda x, y: np.cos(2 * np.pi * (x + 2 * y) / size) + ((x == spike[0]) & (y == spike[1])),
         grid,
         rtol=1e-6,
         pivots=[spike],
     )
-    spectrum, k = ptt.fft(F), np.random.default_rng(0).integers(size, size=(2, 200))
+
+
+@pytest.mark.slow
+def test_a_transform_keeps_the_low_wide_spectrum_of_a_spike():
+    size, spike = 2**24, (5_000_001, 77)
+    spectrum = ptt.fft(wave_and_spike(size, spike))
+    k = np.random.default_rng(0).integers(size, size=(2, 200))
     assert spectrum(1, 2) == pytest.approx(size**2 / 2, rel=1e-6)
     exact = np.exp(-2j * np.pi * (np.dot(spike, k) % size) / size)
     assert abs(spectrum(*k) - exact).mean() <= 100 * 1e-6 * 2
-    assert ptt.ifft(spectrum)(*spike) == pytest.approx(F(*spike), abs=1e-3)
+
+
+def test_a_spike_comes_back_from_its_spectrum():
+    F = wave_and_spike(2**14, (5001, 77))
+    assert ptt.ifft(ptt.fft(F))(5001, 77) == pytest.approx(F(5001, 77), abs=1e-4)
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._budget.pivots import ByPivots, weight_of
+from .._budget.pivots import ByPivots
 from .._cross.search import fresh_points
 from .._cross.skeleton import skeleton
 from .._cross.spread import uniform
@@ -24,8 +24,7 @@ from .._patches.patch import Patch
 from .._patches.scale import normalised
 from .._patches.values import values_at
 from .._pointwise.columns import MEAN_SLACK
-from .._pointwise.sampled import rough_sizes
-from .._pointwise.source import Train, in_double
+from .._pointwise.source import in_double
 from .._pointwise.volume import LARGEST
 from .._train.evaluate import evaluate
 
@@ -71,10 +70,7 @@ class ExactTransform:
         norm = gross_norm(self._patches) / root(self._count)
         largest = _climbed(self._grid, codes, lambda own: abs(self._means(own)))[0]
         largest = max(largest, norm / root(points))
-        height = truncation.together(
-            weight_of(self._grid, region) * rough_sizes(Train(cores))
-            for region, cores in self._patches
-        )[LARGEST]
+        height = max(truncation.size_of(self._grid, patch)[LARGEST] for patch in self._patches)
         few = points // self._count <= _MOST_OTHER_POINTS
         return Outlook(largest / (norm or 1.0), largest / (height or 1.0), few)
 

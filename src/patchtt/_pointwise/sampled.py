@@ -24,6 +24,9 @@ _ROUGH_COLUMNS = 12
 # A sweep that has too few columns, or fails its check, gets this many times more.
 _MORE = 1.6
 _ROUNDS, _FAILURES = 12, 4
+# A sweep that fails within this factor of the rounding floor fits noise, and so would its parts.
+# Each further one aims so many times higher, and the best is kept.
+_NEAR_ROUNDING, _HIGHER = 1e4, 8
 _RANDOM_POINTS = 24
 # Errors are this many times larger than on the columns that were fitted.
 _OVERFITTED = np.array([1, 1.4, 1.4])
@@ -62,6 +65,11 @@ def fit_sampled(
 ) -> Fitted | None:
     """Start from so many columns. None if a bond passes the cap, or more no longer `fits`."""
     seeds, failures = [np.zeros((len(source.dims), 0), np.int64)], 0
+    noisy: list[Fitted] = []
+
+    def aim(sizes: Sizes) -> Sizes:
+        return allowed(sizes) * _HIGHER ** max(len(noisy) - 1, 0)
+
     most = int(min(2 * COLUMNS_PER_RANK * cap + _ROUGH_COLUMNS, 2**30))
     for number in range(_ROUNDS):
         counts = [min(count, most) for count in counts]
@@ -70,19 +78,30 @@ def fit_sampled(
         columns = leading(
             source, counts, np.unique(np.hstack(seeds), axis=1), np.random.default_rng(number)
         )
-        measure = partial(_measure, source, columns, allowed, check, seeds)
+        measure = partial(_measure, source, columns, aim, check, seeds)
         counts = [
             max(count, len(own.environment)) for count, own in zip(counts, columns, strict=True)
         ]
         try:
-            fitted = fit(source, columns, allowed, cap, measure, 2)
+            fitted = fit(source, columns, aim, cap, measure, 2)
         except TooFewColumns as short:
             counts = _more_columns(counts, short.ranks)
             continue
-        if fitted is None or fitted.passed:
+        if fitted is None or (fitted.passed and not noisy):
             return fitted
-        counts, failures = [math.ceil(_MORE * count) for count in counts], failures + 1
-    return None
+        if noisy or _fits_noise(fitted, allowed(fitted.sizes)):
+            noisy.append(fitted)
+        if fitted.passed:
+            break
+        growth = 1 if len(noisy) > 1 else _MORE
+        counts, failures = [math.ceil(growth * count) for count in counts], failures + 1
+    return min(noisy, key=lambda own: own.error[LARGEST], default=None)
+
+
+def _fits_noise(fitted: Fitted, allowed: Sizes) -> bool:
+    """The mean does not count: only a split can tell a background from the rounding of a peak."""
+    fails = (fitted.error > allowed) & (allowed <= _NEAR_ROUNDING * fitted.floor)
+    return bool(fails[LARGEST] or fails[RMS])
 
 
 def _more_columns(counts: Sequence[int], ranks: Sequence[int]) -> list[int]:
