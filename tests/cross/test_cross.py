@@ -8,7 +8,7 @@ from patchtt._cross.lu import Threshold
 from patchtt._cross.sampler import BATCH, Sampler
 from patchtt._cross.search import search
 from patchtt._cross.spread import Spread
-from patchtt._cross.sweep import Limits, sweep
+from patchtt._cross.sweep import Guides, Limits, sweep
 from patchtt._grid.grid import public_grid
 from patchtt._train.cores import max_bond, to_dense, zeros
 
@@ -44,7 +44,12 @@ def test_two_site_sweeps_in_both_directions(layout):
     for _ in range(3):
         threshold = Threshold(1e-9, 1e-9, 1, 2.0)
         found = sweep(
-            sampler, path, earlier, seeds, spread, lambda t=threshold: t, Limits(999, 10**8)
+            sampler,
+            path,
+            Guides(earlier, seeds, seeds[:, :0]),
+            spread,
+            lambda t=threshold: t,
+            Limits(999, 10**8),
         )
         assert abs(to_dense(found.cores) - exact).max() < 1e-8
         path, earlier = path[::-1], found.pivots

@@ -21,7 +21,7 @@ from .._grid.order import Cap, parse_order
 from .._patches.contents import Contents
 from .._patches.report import Report
 from .._pqtci.attempt import Attempt
-from .._pqtci.run import run_interpolation
+from .._pqtci.interpolation import run_interpolation
 from .._running.checkpoint import digest
 from . import options
 from .collection import PatchCollection
@@ -117,6 +117,7 @@ def interpolate(
         order=parse_order(order, digits),
         seed=seed,
         search=whole_number(search, "search", 1),
+        max_params=limits.max_params,
     )
     codes = _pivot_codes(pivots, digits)
     how = options.execution("numpy", progbar, executor, checkpoint)
@@ -136,7 +137,7 @@ def interpolate(
 
     report = Report(
         converged=run.failure is None,
-        error=math.inf if run.failure else run.error / (run.scale or 1.0),
+        error=run.error,
         evaluations=function.evaluations,
         seconds=time.perf_counter() - start,
     )
@@ -149,6 +150,7 @@ def interpolate(
         report=report,
         pointwise=True,
         failure=run.failure,
+        doubt=run.doubt,
     )
     return PatchCollection._wrap(contents)
 

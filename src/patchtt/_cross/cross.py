@@ -8,36 +8,30 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._grid.chain import Chain
-from .._grid.codes import Codes, all_pairs
-from .._train.cores import Cores, max_bond, num_params, to_dense, zeros
-from .bond import Block
+from .._grid.codes import Codes, distinct
+from .._train.cores import Cores, max_bond, to_dense
+from .check import GROSS, MARGIN, Checker
 from .faces import lone_pivots, past_faces
-from .lu import Threshold, row_basis
+from .lu import Threshold
 from .sampler import Sampler, Samples, joined
-from .search import Errors, has_jumps, search
+from .search import Errors
 from .spread import Spread
-from .sweep import Limits, Sweep, sweep
+from .sweep import Guides, Limits, Sweep, decompose, sweep
 
 # The pivot threshold as a share of the tolerance: errors add up over bonds and grow between pivots.
 _THRESHOLD = 0.35
 _SMALL_BOND_SHARE = 0.1
 _RAMP = 50
-# A search finds most of the true worst error but not all of it, so it must stay below this share.
-_MARGIN = 0.4
 _DENSE_MARGIN = 0.95
-
-# An error this many times the tolerance is a missed feature, and where one was there may be more:
-# each one makes the later searches of the region larger.
-_GROSS = 100
-_PARAMS_PER_EFFORT = 500
 _SAMPLES_PER_EFFORT = 20_000  # A round of a search costs as much as this many samples in a block.
 
 _FIRST_SEEDS = 2
 _NEW_SEEDS = 16
+_MARKS = 2**12
 _PATIENCE = 6  # Sweeps without growth of the train.
 _DENSE_PER_SAMPLE = 2
-_LARGEST_DENSE = 2**22
+#: The most points that are checked one by one.
+LARGEST_DENSE = 2**22
 
 
 class Status(enum.Enum):
@@ -48,6 +42,8 @@ class Status(enum.Enum):
     STALLED = enum.auto()
     #: The tolerance is below the rounding error of the samples.
     IMPRECISE = enum.auto()
+    #: The function has noise above the tolerance, on more points than could be stored.
+    NOISY = enum.auto()
 
 
 class Tolerance(NamedTuple):
@@ -92,41 +88,48 @@ def cross(
     chain = sampler.chain
     before = sampler.function.requests
     goal = Goal(sampler, tolerance, limits.bond)
+    checker = Checker(sampler, rng, limits.least_effort, limits.effort)
     memory = sampler.function.memory  # With one, all regions share columns, and so samples.
     spread = Spread(chain, np.random.default_rng(memory.seed) if memory else rng)
     seeds = _first_seeds(known)
-    path = range(len(chain.dims))
+    path, marks = range(len(chain.dims)), seeds[:, :0]
     earlier: dict[int, Codes] = {}
     dense = sampler.every() if chain.size <= dense_size else None
-    largest, idle, effort, repeat = 0, 0, 1, memory is not None
+    largest, idle, repeat = 0, 0, memory is not None
     while True:
         if dense is None:
-            indices = chain.indices(seeds)
-            found = sweep(sampler, path, earlier, indices, spread, goal.threshold, limits)
+            guides = Guides(earlier, chain.indices(seeds), chain.indices(marks))
+            found = sweep(sampler, path, guides, spread, goal.threshold, limits)
         else:
-            found = _decompose(dense, chain, goal.threshold(), limits)
+            found = decompose(dense, chain, goal.threshold(), limits)
         seen = joined([known, *found.seen.values()])
         if found.cores is None:
             return Cross(Status.REACHED_CAP, None, math.inf, seen, found)
 
-        if dense is None and not largest and found.params:
-            effort = max(effort, first_effort(found.cores, goal.allowed, limits.effort))
-        rounds = max(effort, limits.least_effort)
+        if found.params:
+            pivots = {cut: own.codes for cut, own in found.seen.items()}
+            checker.glance(found.cores, pivots, goal.allowed)
         # What a memory really knew depends on which tasks ran before, so it must not decide here.
-        spent = sampler.function.requests - before
-        spent += (rounds - 1) * _SAMPLES_PER_EFFORT
-        if dense is None and chain.size <= min(_DENSE_PER_SAMPLE * spent, _LARGEST_DENSE):
+        spent = sampler.function.requests - before + (checker.rounds - 1) * _SAMPLES_PER_EFFORT
+        if dense is None and chain.size <= min(_DENSE_PER_SAMPLE * spent, LARGEST_DENSE):
             dense = sampler.every()
         beside, across = past_faces(chain, sampler.origin, found.seen)
         if dense is None:
             checks = joined([seen, sampler.points(beside)]) if beside.size else seen
-            anchors, bar = np.hstack([seeds, *lone_pivots(found.seen)]), _MARGIN * goal.allowed
-            errors = search(sampler, found.cores, checks, anchors, bar, rounds, rng)
-            error, margin = errors.largest, _MARGIN
-        else:
-            error, margin = float(abs(to_dense(found.cores) - dense).max()), _DENSE_MARGIN
-        if error <= margin * goal.allowed:
-            cores = found.cores if found.params else None
+            anchors = np.hstack([seeds, *lone_pivots(found.seen)])
+            errors, passed = checker(found.cores, checks, anchors, goal.allowed)
+            error = errors.largest
+            dense = sampler.every() if passed and limits.every_point else None
+        if dense is not None:
+            error = float(abs(to_dense(found.cores) - dense).max())
+            passed = error <= _DENSE_MARGIN * goal.allowed
+            if passed and found.params and not limits.every_point:
+                checker.look_across(found.cores)
+        if passed:
+            cores, across = (
+                found.cores if found.params else None,
+                np.hstack([across, checker.across]),
+            )
             return Cross(Status.CONVERGED, cores, error, seen, found, across)
 
         grew = found.params > 1.02 * largest
@@ -136,27 +139,41 @@ def cross(
         if idle == _PATIENCE:
             return Cross(Status.STALLED, None, error, seen, found)
         # A slight excess after a two-site sweep is no missed feature, but a threshold too loose.
-        if not grew or dense is not None or (earlier and error < 4 * goal.allowed):
+        is_lost = checker.sharp and error > GROSS * goal.allowed
+        if not is_lost and (
+            not grew or dense is not None or (earlier and error < 4 * goal.allowed)
+        ):
             goal.share /= 2
-        effort = next_effort(effort, error, goal.allowed, limits.effort)
         if dense is None:
-            worst = errors.worst(max(_NEW_SEEDS, max_bond(found.cores)))
-            failed = worst.samples.take(worst.sizes > margin * goal.allowed / 2)
-            known = joined([known, failed])
-            seeds = np.unique(np.concatenate([seeds, failed.codes], axis=1), axis=1)
+            failed = errors.above(MARGIN * goal.allowed / 2)
+            worst = failed.worst(max(_NEW_SEEDS, max_bond(found.cores))).samples
+            seeds = np.unique(np.concatenate([seeds, worst.codes], axis=1), axis=1)
+            if checker.sharp:
+                worst = joined([worst, errors.above(goal.allowed).samples])
+                marks = np.hstack([rng.permutation(worst.codes, axis=1), marks])[:, :_MARKS]
+            known = joined([known, worst])
+            known = known.take(distinct(known.codes))
             # With a memory, the first sweep is tried once more, since most of it is then free.
             earlier, repeat = {} if repeat else found.pivots, False
             path = path[::-1] if earlier else range(len(chain.dims))
 
 
-def first_effort(cores: Cores, allowed: float, most: int) -> int:
-    """The rounds of a search for errors, which are more for a train with jumps."""
-    jumps = has_jumps(cores, _GROSS * allowed)
-    return min(1 + num_params(cores) // _PARAMS_PER_EFFORT, most) if jumps else 1
-
-
-def next_effort(effort: int, error: float, allowed: float, most: int) -> int:
-    return min(4 * effort, most) if error > _GROSS * allowed else effort
+def recheck(
+    sampler: Sampler,
+    cores: Cores,
+    known: Samples,
+    allowed: float,
+    limits: Limits,
+    rng: np.random.Generator,
+) -> tuple[float, Codes]:
+    """The error of a given train, and the points to check its neighbours on."""
+    checker = Checker(sampler, rng, 1, limits.effort)
+    if limits.every_point:
+        return float(abs(to_dense(cores) - sampler.every()).max()), checker.across
+    checker.glance(cores, None, allowed)
+    return checker(
+        cores, known, known.codes[:, :0], allowed / MARGIN
+    ).errors.largest, checker.across
 
 
 def draft(
@@ -167,7 +184,8 @@ def draft(
     chain = sampler.chain
     guides = rng.permutation(known.codes[:, abs(known.values) > goal.threshold().high], axis=1)
     seeds, spread = chain.indices(_first_seeds(known)), Spread(chain, rng, guides)
-    return sweep(sampler, range(len(chain.dims)), {}, seeds, spread, goal.threshold, limits)
+    path, alone = range(len(chain.dims)), Guides({}, seeds, seeds[:, :0])
+    return sweep(sampler, path, alone, spread, goal.threshold, limits)
 
 
 def _first_seeds(known: Samples) -> Codes:
@@ -193,26 +211,3 @@ class Goal:
         high = self.share * self.allowed
         low = max(_SMALL_BOND_SHARE * high, self.sampler.noise)
         return Threshold(low, high, min(self.cap, _RAMP), self.sampler.scale)
-
-
-def _decompose(dense: NDArray[Any], chain: Chain, threshold: Threshold, limits: Limits) -> Sweep:
-    """A sweep in which every column is known."""
-    cores: list[NDArray[Any]] = []
-    seen: dict[int, Samples] = {}
-    dims, kept = chain.dims, chain.coding.origin({})
-    rest, params = dense.reshape(1, -1), 0
-    for site, dim in enumerate(dims[:-1]):
-        block, rows = rest.reshape(len(rest) * dim, -1), all_pairs(kept, chain.tables[site])
-        basis = row_basis(block, threshold, limits.cap([1, *(c.shape[2] for c in cores)], False))
-        ahead = range(site + 1, len(dims))
-        found = Block(rows, ahead, chain.every(ahead), block, basis)
-        if basis is None:
-            return Sweep(None, {}, seen, params + len(block) * len(rest), {}, found)
-        seen[site + 1] = found.landmarks()
-        if not len(basis.rows):
-            return Sweep(zeros(dims), {}, {}, 0)
-        cores.append(basis.weights().reshape(len(rest), dim, -1))
-        kept, rest, params = rows[:, basis.rows], block[basis.rows], params + basis.lower.size
-    if abs(rest).max() <= threshold.low:
-        return Sweep(zeros(dims), {}, {}, 0)
-    return Sweep([*cores, rest[:, :, None].copy()], {}, seen, params + rest.size)

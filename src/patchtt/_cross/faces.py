@@ -44,7 +44,7 @@ def past_faces(chain: Chain, origin: Codes, pivots: Mapping[int, Samples]) -> tu
         own = slice(number % step, None, step)
         first, sizes = chain.coding.places[name, 0].word, variable.word_sizes
         points = codes[:, own].copy()
-        cells = _cells(chain, name)[cuts[own]]
+        cells = cell_sizes(chain, name)[cuts[own]]
         inside = _move(points[first : first + len(sizes)], sizes, cells, far[own])
         moved.append(points[:, inside])
     points = np.hstack(moved)
@@ -54,7 +54,7 @@ def past_faces(chain: Chain, origin: Codes, pivots: Mapping[int, Samples]) -> tu
 
 
 @lru_cache(maxsize=1024)
-def _cells(chain: Chain, name: str) -> NDArray[np.int64]:
+def cell_sizes(chain: Chain, name: str) -> NDArray[np.int64]:
     """For each cut, the word of a variable and the weight of its finest digit that is not ahead."""
     places, count = chain.coding.places, chain.grid.counts[name]
     ahead = {digit for digits in chain.digits for digit in digits}

@@ -1,6 +1,8 @@
 """The user's function, made to return one float64 or complex128 value per point."""
 
 import copy
+import math
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -39,6 +41,8 @@ class Function:
         self.evaluations = 0
         #: The number of points that were asked for, which a memory may have known.
         self.requests = 0
+        #: The least time that a call has taken for each of its points.
+        self.seconds_per_point = math.inf
         self.is_complex = False
         self._coarsest: np.dtype[Any] = np.dtype(np.float64)
 
@@ -68,6 +72,13 @@ class Function:
 
     def __call__(self, arguments: Callable[[], Sequence[NDArray[Any]]]) -> NDArray[Any]:
         """The values at some points. `arguments` makes their arrays anew, as `f` may alter them."""
+        start = time.perf_counter()
+        values = self._values(arguments)
+        seconds = (time.perf_counter() - start) / max(len(values), 1)
+        self.seconds_per_point = min(self.seconds_per_point, seconds)
+        return values
+
+    def _values(self, arguments: Callable[[], Sequence[NDArray[Any]]]) -> NDArray[Any]:
         if self._takes_arrays is False:
             return self._pointwise(arguments())
         arrays = arguments()

@@ -54,6 +54,10 @@ class Sampler:
         """The values at some points."""
         return Samples(codes, self.block(np.zeros_like(self.origin), codes)[0])
 
+    def own(self, samples: Samples) -> Samples:
+        """Samples in the region, from codes of the whole grid to its own."""
+        return samples._replace(codes=samples.codes - self.origin)
+
     def every(self) -> NDArray[Any]:
         """All values of the region, flat, with the last site running fastest."""
         sites = range(len(self.chain.dims))

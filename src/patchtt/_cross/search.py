@@ -43,6 +43,9 @@ class Errors(NamedTuple):
     def largest(self) -> float:
         return float(self.sizes.max())
 
+    def above(self, bar: float) -> "Errors":
+        return Errors(self.samples.take(self.sizes > bar), self.sizes[self.sizes > bar])
+
     def worst(self, count: int) -> "Errors":
         """The `count` largest. Near ties keep their order, so that rounding cannot reorder them."""
         cutoff = np.partition(self.sizes, -count)[-count] if count < len(self.sizes) else 0.0
@@ -51,6 +54,15 @@ class Errors(NamedTuple):
             levels = np.log(self.sizes[which] / (self.largest or 1.0)) / np.log(TIE)
         which = which[np.argsort(np.rint(levels), kind="stable")[:count]]
         return Errors(self.samples.take(which), self.sizes[which])
+
+
+def measured(chain: Chain, cores: Cores, samples: Samples) -> Errors:
+    return Errors(samples, abs(evaluate(cores, chain.indices(samples.codes)) - samples.values))
+
+
+def merged(parts: list[Errors]) -> Errors:
+    samples, sizes = zip(*parts, strict=True)
+    return Errors(joined(list(samples)), np.concatenate(sizes))
 
 
 def search(
@@ -72,9 +84,7 @@ def search(
 
     def one_round(earlier: list[Samples]) -> Errors:
         fresh = fresh_points(chain, cores, count, rng), _around(chain, anchors, count // 2, rng)
-        samples = joined([*earlier, sampler.points(np.hstack(fresh))])
-        values = evaluate(cores, chain.indices(samples.codes))
-        errors = Errors(samples, abs(values - samples.values))
+        errors = measured(chain, cores, joined([*earlier, sampler.points(np.hstack(fresh))]))
         return errors if errors.largest > allowed else climb(sampler, cores, errors, allowed)
 
     worst = one_round([known])

@@ -15,13 +15,18 @@ _NOISE_IN_EPS, _PRUNED_IN_EPS = 16, 8
 
 
 def skeleton(cores: Cores) -> Indices:
+    """The `pivot_points` of all bonds."""
+    return np.hstack([np.zeros((len(cores), 0), dtype=np.int64), *pivot_points(cores)])
+
+
+def pivot_points(cores: Cores) -> list[Indices]:
     """For each bond, the points of a non-singular cross matrix. The cores are numpy doubles."""
     lefts, rights = _nested_pivots(cores), _nested_pivots(mirrored(cores))[::-1]
-    points = [np.zeros((len(cores), 0), dtype=np.int64)]
+    points = []
     for (prefixes, left), (suffixes, right) in zip(lefts, rights, strict=True):
         basis = _pivots(left @ right.T)
         points.append(np.vstack([prefixes[:, basis.rows], suffixes[::-1, basis.columns]]))
-    return np.hstack(points)
+    return points
 
 
 def _nested_pivots(cores: Cores) -> list[tuple[Indices, NDArray[Any]]]:

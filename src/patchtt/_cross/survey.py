@@ -26,6 +26,11 @@ def survey(sampler: Sampler, pivots: Codes, effort: int, rng: np.random.Generato
     return joined([summits.samples, samples])
 
 
+def even_part(samples: Samples, effort: int) -> Samples:
+    """The uniform points of a survey."""
+    return samples.take(np.arange(-effort * _UNIFORM_POINTS, 0))
+
+
 def a_few(samples: Samples) -> Samples:
     """The largest sample, and some from all over the list."""
     if len(samples.values) <= _REPEATED_POINTS:

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._grid.chain import Indices
+from .._grid.chain import Chain, Indices
 from .._grid.codes import Codes, all_pairs
 from .._train.cores import mirrored, zeros
 from .bond import Block, Bond, full_search
-from .lu import RowBasis, Threshold
+from .lu import RowBasis, Threshold, row_basis
 from .rook import rook_search
 from .sampler import Sampler, Samples
 from .spread import Spread
@@ -38,11 +38,24 @@ class Limits(NamedTuple):
     #: The fewest and the most rounds of one search for errors.
     least_effort: int = 1
     effort: int = MAX_EFFORT
+    #: Whether a train that passes its search is then compared on every point.
+    every_point: bool = False
     #: Lowers the cap on each bond, given those before it and whether the sweep is a later one.
     steer: Callable[[Sequence[int], bool], int] | None = None
 
     def cap(self, bonds: Sequence[int], mending: bool) -> int:
         return min(self.bond, self.steer(bonds, mending)) if self.steer else self.bond
+
+
+class Guides(NamedTuple):
+    """What a sweep takes over from those before it."""
+
+    #: The pivots of a sweep the other way, if any.
+    earlier: dict[int, Codes]
+    #: The train reproduces the function at each of these, to within the sum of the thresholds.
+    seeds: Indices
+    #: Points on thin features. Each row gets a column through the first one that lies in its cell.
+    marks: Indices
 
 
 @dataclass(frozen=True)
@@ -66,20 +79,18 @@ class Sweep:
 def sweep(
     sampler: Sampler,
     path: range,
-    earlier: dict[int, Codes],
-    seeds: Indices,
+    guides: Guides,
     spread: Spread,
     threshold: Callable[[], Threshold],
     limits: Limits,
 ) -> Sweep:
-    """Visit the sites in `path`. `earlier` are the pivots of a sweep the other way, if any.
-
-    The train reproduces the function at each seed, to within the sum of the thresholds.
-    """
-    chain = sampler.chain
+    """Visit the sites in `path`."""
+    chain, (earlier, seeds, marks) = sampler.chain, guides
     kept = chain.coding.origin({})
-    seed_tails = chain.codes(seeds)
+    seed_tails, mark_tails = chain.codes(seeds), chain.codes(marks)
+    homes = np.zeros(marks.shape[1], np.int64)  # The row that is most like the cell of each mark.
     bases: list[RowBasis] = []
+    weights: dict[int, NDArray[Any]] = {}  # Others wait, since the sweep may yet reach a limit.
     pivots: dict[int, Codes] = {}
     seen: dict[int, Samples] = {}
     columns: dict[int, Codes] = {}
@@ -89,11 +100,13 @@ def sweep(
         ahead = path[step + 1 :]
         rows = all_pairs(kept, chain.tables[site])
         seed_tails = seed_tails - chain.tables[site][:, seeds[site]]
+        mark_tails = mark_tails - chain.tables[site][:, marks[site]]
+        homes = homes * chain.dims[site] + marks[site]
         bond = Bond(
             sampler,
             rows,
             ahead,
-            seed_tails,
+            np.hstack([seed_tails, mark_tails[:, np.unique(homes, return_index=True)[1]]]),
             _two_site(sampler, ahead, earlier, kept),
             spread,
             threshold,
@@ -111,12 +124,17 @@ def sweep(
         if not len(basis.rows):
             return Sweep(zeros(chain.dims), {}, seen, 0)
         bases.append(basis)
+        if len(homes):
+            weights[site] = basis.weights()
+            homes = abs(weights[site]).argmax(axis=1)[homes]
         kept = pivots[site] = rows[:, basis.rows]
         ranks.append(kept.shape[1])
         params += basis.lower.size
 
     cores = [
-        basis.weights().reshape(-1, chain.dims[site], len(basis.rows))
+        (weights[site] if weights else basis.weights()).reshape(
+            -1, chain.dims[site], len(basis.rows)
+        )
         for basis, site in zip(bases, path, strict=False)
     ]
     cores.append(sampler.block(kept, chain.tables[path[-1]])[:, :, None])
@@ -133,3 +151,26 @@ def _two_site(sampler: Sampler, ahead: range, earlier: dict[int, Codes], like: C
     if sampler.chain.dims[ahead[0]] > _TWO_SITE_DIM:
         return earlier[ahead[0]]
     return all_pairs(sampler.chain.tables[ahead[0]], earlier[ahead[1]])
+
+
+def decompose(dense: NDArray[Any], chain: Chain, threshold: Threshold, limits: Limits) -> Sweep:
+    """A sweep in which every column is known."""
+    cores: list[NDArray[Any]] = []
+    seen: dict[int, Samples] = {}
+    dims, kept = chain.dims, chain.coding.origin({})
+    rest, params = dense.reshape(1, -1), 0
+    for site, dim in enumerate(dims[:-1]):
+        block, rows = rest.reshape(len(rest) * dim, -1), all_pairs(kept, chain.tables[site])
+        basis = row_basis(block, threshold, limits.cap([1, *(c.shape[2] for c in cores)], False))
+        ahead = range(site + 1, len(dims))
+        found = Block(rows, ahead, chain.every(ahead), block, basis)
+        if basis is None:
+            return Sweep(None, {}, seen, params + len(block) * len(rest), {}, found)
+        seen[site + 1] = found.landmarks()
+        if not len(basis.rows):
+            return Sweep(zeros(dims), {}, {}, 0)
+        cores.append(basis.weights().reshape(len(rest), dim, -1))
+        kept, rest, params = rows[:, basis.rows], block[basis.rows], params + basis.lower.size
+    if abs(rest).max() <= threshold.low:
+        return Sweep(zeros(dims), {}, {}, 0)
+    return Sweep([*cores, rest[:, :, None].copy()], {}, seen, params + rest.size)

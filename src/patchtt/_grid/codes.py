@@ -61,6 +61,17 @@ class Coding:
         pairs = zip(self._variables, positions, strict=True)
         return np.array([word for variable, values in pairs for word in variable.at(values)])
 
+    def carried(self, sums: Codes) -> Codes:
+        """Sums and differences of codes as codes, without those that fall outside the grid."""
+        codes, inside = sums.copy(), np.ones(sums.shape[1], bool)
+        for variable, span in zip(self._variables, self._spans, strict=True):
+            words, sizes = codes[span], variable.word_sizes
+            for k in range(len(sizes) - 1, 0, -1):
+                carry, words[k] = np.divmod(words[k], sizes[k])
+                words[k - 1] += carry
+            inside &= (words[0] >= 0) & (words[0] < sizes[0])
+        return codes[:, inside]
+
     def describe(self, code: Codes) -> str:
         """The coordinates of one point, for messages."""
         pairs = zip(self._variables, self.coordinates(code, code * 0), strict=True)
@@ -99,6 +110,12 @@ def coding_of(grid: DigitGrid) -> Coding:
 def all_pairs(first: Codes, second: Codes) -> Codes:
     """Every sum of a point of `first` and a point of `second`; the latter runs fastest."""
     return (first[:, :, None] + second[:, None, :]).reshape(len(first), -1)
+
+
+def distinct(codes: Codes) -> NDArray[np.int64]:
+    """The number of the first of each different point, in order."""
+    order = np.lexsort(codes)
+    return np.sort(order[np.diff(codes[:, order], prepend=-1).any(axis=0)])
 
 
 def flat_points(

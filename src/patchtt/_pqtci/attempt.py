@@ -1,14 +1,17 @@
 """Patched cross interpolation (pQTCI in Grosso et al.), as attempts for the refinement loop."""
 
 import hashlib
+import itertools
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._cross.cross import Cross, Goal, Status, Tolerance, cross
+from .._cross.cross import Cross, Goal, Status, Tolerance, cross, recheck
 from .._cross.function import Function, Usage
+from .._cross.noise import ABOVE_NOISE, is_noisy, noise_at, suspects_among
 from .._cross.sampler import Sampler, Samples
 from .._cross.survey import a_few
 from .._cross.sweep import Limits
@@ -18,16 +21,22 @@ from .._grid.layout import Digit
 from .._grid.order import Cap, Order, next_digits
 from .._grid.projector import Projector, split
 from .._patches.packing import pack, unpack
-from .._patches.patch import Patch
+from .._patches.patch import Patch, restrict
 from .._running.checkpoint import Record
 from .._running.task import Outcome, Task
+from .._train.cores import zeros
 from .cap import LAST_CAP, SHRINK, AutoCap, fine_bond, within_entries
 from .greedy import by_pivots
+from .quota import ABOVE_ROUNDING, Quota, outlook
 
 #: A region of at most this many points is sampled and checked in full.
 DENSE_SIZE = 2**16
 # No noise that the survey let pass changes a sample by this many times the tolerance.
 _ANOTHER_FUNCTION = 10
+# Noise above this share of the tolerance is fitted like structure.
+_FITTED_NOISE = 0.2
+# The mean bound is not worth storing noise on more points than this.
+_NOISE_FOR_MEAN = 2**20
 
 
 class Heritage(NamedTuple):
@@ -39,6 +48,8 @@ class Heritage(NamedTuple):
     scale: float
     #: For a region that was split before: the entries of its children, which it has to undercut.
     rival: int | None = None
+    #: For a region that is made again for the mean bound.
+    quota: Quota | None = None
 
 
 class Finding(NamedTuple):
@@ -55,6 +66,11 @@ class Finding(NamedTuple):
     #: Points that the neighbours should be checked on.
     across: Codes
     usage: Usage
+    #: For a region that was made for the mean bound: its quota, the tolerance that it got, and
+    #: whether noise kept that above the quota's.
+    quota: Quota | None = None
+    allowed: float = math.inf
+    is_at_noise: bool = False
 
 
 @dataclass(frozen=True)
@@ -71,31 +87,93 @@ class Attempt:
     seed: int
     #: Multiplies the points that look for missed features.
     search: int = 1
+    #: Noise on more points than this cannot be stored.
+    max_params: int = 2**62
+    #: Whether each patch is compared with the function on every point.
+    every_point: bool = False
 
     def __call__(self, task: Task[Heritage]) -> Outcome[Heritage, Finding]:
-        region, (known, scale, rival) = task.projector, task.hint
-        function, rng = self.function.fork(), self._generator(region)
-        sampler = Sampler(function, self.grid, region, scale)
+        region, (known, scale, _, quota) = task.projector, task.hint
+        rng = self.generator(region)
+        sampler = Sampler(self.function.fork(), self.grid, region, scale)
         self._check_unchanged(sampler, a_few(known))
-        limits = self._limits(sampler, task, rng)
-        known = known._replace(codes=known.codes - sampler.origin)
-        result = cross(sampler, known, self.tolerance, limits, DENSE_SIZE, rng)
+        if quota:
+            return self._within_quota(task, sampler, quota, rng)
+        return self._within(task, sampler, sampler.own(known), self.tolerance, rng)
 
-        seen = result.seen._replace(codes=result.seen.codes + sampler.origin)
-        across = seen.codes[:, :0] if result.across is None else result.across
-        final = result.status in (Status.CONVERGED, Status.IMPRECISE) or rival or not self.max_bond
-        digits = [] if final else self._digits(sampler, region, result)
-        found = result.status, result.error, sampler.scale, sampler.peak, seen, across
-        finding = Finding(region, *found, function.usage)
-        if result.cores is not None:
-            return Outcome(finding, patch=Patch(region, tuple(result.cores)))
+    def _within(
+        self,
+        task: Task[Heritage],
+        sampler: Sampler,
+        known: Samples,
+        tolerance: Tolerance,
+        rng: np.random.Generator,
+    ) -> Outcome[Heritage, Finding]:
+        region, limits = task.projector, self._limits(sampler, task, tolerance, rng)
+        result = cross(sampler, known, tolerance, limits, DENSE_SIZE, rng)
+        finding = _finding(task, sampler, result.status, result.error, result.seen, result.across)
+        if result.status is Status.CONVERGED:
+            return Outcome(finding, Patch(region, tuple(result.cores)) if result.cores else None)
+        if task.hint.rival:
+            return Outcome(finding)
+        if result.status is not Status.IMPRECISE:
+            extent = min(self.max_params, _NOISE_FOR_MEAN) if task.hint.quota else self.max_params
+            finding = self._with_noise(finding, sampler, tolerance.at(sampler.scale), extent, rng)
+        if finding.status in (Status.IMPRECISE, Status.NOISY) or not self.max_bond:
+            return Outcome(finding)
+        digits = self._digits(sampler, region, result, tolerance)
         stuck = isinstance(limits.steer, AutoCap) and limits.steer.shared
         params = result.sweep.params * SHRINK**stuck if digits else 0
-        return Outcome(finding, children=self._children(region, digits, finding), params=params)
+        finding = finding._replace(usage=sampler.function.usage)
+        return Outcome(finding, children=self._children(task, digits, finding), params=params)
+
+    def _with_noise(
+        self,
+        finding: Finding,
+        sampler: Sampler,
+        allowed: float,
+        extent: int,
+        rng: np.random.Generator,
+    ) -> Finding:
+        """A failure as one of noise, with its level as the error, if that is what it is."""
+        whole = Sampler(sampler.function, self.grid, {}, sampler.scale)
+        suspects = suspects_among(finding.seen, sampler, rng)
+        if is_noisy(whole, suspects, _FITTED_NOISE * allowed, extent, rng):
+            finding = finding._replace(status=Status.NOISY, error=noise_at(whole, suspects, rng))
+        return finding._replace(usage=sampler.function.usage)
+
+    def _within_quota(
+        self, task: Task[Heritage], sampler: Sampler, quota: Quota, rng: np.random.Generator
+    ) -> Outcome[Heritage, Finding]:
+        """Split towards a peak, or else keep the region's own tolerance as far as noise lets it."""
+        guide = quota.guide and restrict(self.grid, quota.guide, task.projector)
+        sampler.scale = 0.0  # Rounding errors follow the region's own values.
+        known, rtol = sampler.own(task.hint.known), self.tolerance.rtol
+        view = outlook(sampler, known, quota._replace(guide=guide), rtol, rng)
+        digits = view.towards if self.max_bond else []
+        if self.max_bond and quota.insist and view.is_beyond_precision and not digits:
+            digits = next_digits(self.order, self.grid, task.projector)
+        finding = _finding(task, sampler, Status.REACHED_CAP, math.inf, view.known, None)
+        if digits and (view.is_steep or view.is_beyond_precision):
+            return Outcome(finding, children=self._children(task, digits, finding))
+
+        allowed = min(max(view.allowed, ABOVE_ROUNDING * sampler.noise), quota.ceiling)
+        for tries in itertools.count():
+            outcome = self._within(task, sampler, view.known, Tolerance(0.0, allowed), rng)
+            finding = outcome.note._replace(allowed=allowed, is_at_noise=tries > 0)
+            if finding.status not in (Status.IMPRECISE, Status.NOISY):
+                break
+            if digits:  # The noise may be that of the peak alone.
+                return Outcome(finding, children=self._children(task, digits, finding))
+            if allowed == quota.ceiling:
+                break
+            allowed = min(max(4 * allowed, ABOVE_NOISE * finding.error), quota.ceiling)
+        return replace(outcome, note=finding)
 
     def record(self, outcome: Outcome[Heritage, Finding]) -> Record | None:
         finding = outcome.note
-        if self.max_bond is None and finding.status is not Status.CONVERGED:
+        is_limited = self.max_bond is None or finding.status is Status.NOISY
+        if is_limited and finding.status is not Status.CONVERGED and not outcome.children:
             return None  # A larger max_params may help.
         first = outcome.children[0].projector if outcome.children else {}
         facts = {
@@ -106,6 +184,10 @@ class Attempt:
             "precision": finding.usage.precision,
             "split": [digit for digit in first if digit not in finding.projector],
             "params": int(outcome.params),
+            "followed": True,
+            "quota": _numbers(finding.quota),
+            "allowed": finding.allowed,
+            "is_at_noise": finding.is_at_noise,
         }
         arrays = pack(self.grid, [outcome.patch] if outcome.patch else [])
         arrays["seen_codes"], arrays["seen_values"] = finding.seen
@@ -113,8 +195,11 @@ class Attempt:
         arrays["across"] = finding.across
         return Record(facts, arrays if finding.peak is None else {**arrays, "peak": finding.peak})
 
-    def replay(self, task: Task[Heritage], record: Record) -> Outcome[Heritage, Finding]:
+    def replay(self, task: Task[Heritage], record: Record) -> Outcome[Heritage, Finding] | None:
         facts, arrays = record
+        then, now = facts.get("quota", []), _numbers(task.hint.quota)
+        if len(then) != len(now) or not np.allclose(then, now, 0.01, 0):
+            return None
         finding = Finding(
             task.projector,
             Status[facts["status"]],
@@ -124,10 +209,34 @@ class Attempt:
             Samples(arrays["seen_codes"], arrays["seen_values"]),
             arrays["across"],
             Usage(0, facts["is_complex"], facts["precision"]),
+            task.hint.quota and task.hint.quota._replace(guide=None),
+            facts.get("allowed", math.inf),
+            facts.get("is_at_noise", False),
         )
-        children = self._children(task.projector, list(map(tuple, facts["split"])), finding)
+        children = self._children(task, list(map(tuple, facts["split"])), finding)
         patch = next(iter(unpack(self.grid, arrays)), None)
+        if finding.status is Status.CONVERGED and not facts.get("followed"):
+            checked = self._rechecked(finding, patch)
+            return checked and Outcome(checked, patch)
         return Outcome(finding, patch, children, facts["params"])
+
+    def _rechecked(self, finding: Finding, patch: Patch | None) -> Finding | None:
+        """A region of an earlier release, which followed no features; None if it lost one."""
+        region, allowed = finding.projector, self.tolerance.at(finding.scale)
+        sampler = Sampler(self.function.fork(), self.grid, region, finding.scale)
+        cores, known = (
+            patch.cores if patch else zeros(sampler.chain.dims),
+            sampler.own(finding.seen),
+        )
+        limits = Limits(LAST_CAP, self.max_entries, every_point=self.every_point)
+        error, across = recheck(sampler, cores, known, allowed, limits, self.generator(region))
+        if error > allowed:
+            return None
+        return finding._replace(
+            error=max(finding.error, error),
+            across=np.hstack([finding.across, across]),
+            usage=finding.usage._replace(evaluations=sampler.function.evaluations),
+        )
 
     def _check_unchanged(self, sampler: Sampler, earlier: Samples) -> None:
         """A worker imports the modules of f anew, without the changes made to them since."""
@@ -141,37 +250,73 @@ class Attempt:
                 "pass such values to f by a closure or functools.partial"
             )
 
-    def _limits(self, sampler: Sampler, task: Task[Heritage], rng: np.random.Generator) -> Limits:
-        limits = Limits(self.max_entries, self.max_entries, least_effort=self.search)
+    def _limits(
+        self, sampler: Sampler, task: Task[Heritage], tolerance: Tolerance, rng: np.random.Generator
+    ) -> Limits:
+        limits = Limits(
+            self.max_entries,
+            self.max_entries,
+            least_effort=self.search,
+            every_point=self.every_point,
+        )
         if self.max_bond != "auto":
             return limits._replace(bond=self.max_bond or self.max_entries)
         if task.hint.rival:
             steer = within_entries(sampler.chain.dims, task.hint.rival)
             return limits._replace(bond=LAST_CAP, steer=steer)
-        rtol = self.tolerance.at(sampler.scale) / (sampler.scale or 1.0)
+        rtol = tolerance.at(sampler.scale) / (sampler.scale or 1.0)
         fine = fine_bond(self.grid, rtol)
-        threshold = Goal(sampler, self.tolerance, LAST_CAP).threshold
+        threshold = Goal(sampler, tolerance, LAST_CAP).threshold
         auto = AutoCap(sampler, task.projector, self.order, threshold, fine, rng)
         return limits._replace(bond=LAST_CAP, steer=auto)
 
-    def _generator(self, projector: Projector) -> np.random.Generator:
+    def generator(self, projector: Projector) -> np.random.Generator:
         """Random numbers that depend on the seed and the region, and on nothing that ran before."""
         key = repr((self.seed, sorted(projector.items()))).encode()
         return np.random.default_rng(int.from_bytes(hashlib.blake2b(key, digest_size=16).digest()))
 
-    def _digits(self, sampler: Sampler, region: Projector, failed: Cross) -> list[Digit]:
+    def _digits(
+        self, sampler: Sampler, region: Projector, failed: Cross, tolerance: Tolerance
+    ) -> list[Digit]:
         overflow = failed.sweep.overflow
         if not self.order.greedy or overflow is None:
             return next_digits(self.order, self.grid, region)
         cap = self.max_bond if isinstance(self.max_bond, int) else LAST_CAP
-        return by_pivots(sampler, overflow, Goal(sampler, self.tolerance, cap).threshold())
+        return by_pivots(sampler, overflow, Goal(sampler, tolerance, cap).threshold())
 
     def _children(
-        self, projector: Projector, digits: Sequence[Digit], finding: Finding
+        self, task: Task[Heritage], digits: Sequence[Digit], finding: Finding
     ) -> list[Task[Heritage]]:
         """Split a region, and hand each child the samples that lie in it."""
         numbers, _ = coding_of(self.grid).sort_by(finding.seen.codes, digits)
+        regions, quota = split(self.grid, task.projector, digits) if digits else [], task.hint.quota
         return [
-            Task(child, Heritage(finding.seen.take(numbers == number), finding.scale))
-            for number, child in enumerate(split(self.grid, projector, digits) if digits else [])
+            Task(child, Heritage(finding.seen.take(numbers == number), finding.scale, None, quota))
+            for number, child in enumerate(regions)
         ]
+
+
+def _finding(
+    task: Task[Heritage],
+    sampler: Sampler,
+    status: Status,
+    error: float,
+    seen: Samples,
+    across: Codes | None,
+) -> Finding:
+    seen, quota = seen._replace(codes=seen.codes + sampler.origin), task.hint.quota
+    return Finding(
+        task.projector,
+        status,
+        error,
+        max(sampler.scale, task.hint.scale),
+        sampler.peak if sampler.scale > task.hint.scale else None,
+        seen,
+        seen.codes[:, :0] if across is None else across,
+        sampler.function.usage,
+        quota and quota._replace(guide=None),
+    )
+
+
+def _numbers(quota: Quota | None) -> list[float]:
+    return [float(quota.ceiling), float(quota.mean), float(quota.insist)] if quota else []

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._cross.cross import first_effort, next_effort
+from .._cross.check import MARGIN, Checker
 from .._cross.sampler import Sampler
-from .._cross.search import search
 from .._pointwise.fit import MARGINS, Fitted
 from .._pointwise.function import OfTrains
 from .._pointwise.sampled import Check, fit_sampled, typical_errors
@@ -59,7 +58,8 @@ class _Checker:
     ) -> None:
         self._source, self._evenly, self._allowed = source, evenly, allowed
         self._pointwise = pointwise
-        self._effort, self._rng = 1, np.random.default_rng(1)
+        self._rng = np.random.default_rng(1)
+        self._checker = Checker(evenly.sampler, self._rng, 1, evenly.effort)
 
     def __call__(self, swept: Swept) -> Check:
         evenly, sampler, chain = self._evenly, self._evenly.sampler, self._evenly.sampler.chain
@@ -73,9 +73,8 @@ class _Checker:
             return Check(sizes)
         bar = self._allowed(swept.sizes)[LARGEST] / MARGINS[LARGEST]
         bar = max(bar, len(cores) * swept.floor[LARGEST])
-        effort, known = max(self._effort, first_effort(cores, bar, evenly.effort)), evenly.known
-        errors = search(sampler, cores, known, known.codes[:, :0], bar, effort, self._rng)
-        self._effort = next_effort(effort, errors.largest, bar, evenly.effort)
+        self._checker.glance(cores, None, bar / MARGIN)
+        errors, _ = self._checker(cores, evenly.known, evenly.known.codes[:, :0], bar / MARGIN)
         worst = errors.worst(_SEEDS)
         sizes[LARGEST] = MARGINS[LARGEST] * errors.largest
         return Check(sizes, chain.indices(worst.samples.codes[:, worst.sizes > bar / 2]))

@@ -46,6 +46,11 @@ def evaluate_block(
     return evaluate(cores, indices).reshape(rows.shape[1], -1)
 
 
+def left_products(cores: Cores, indices: NDArray[np.int64]) -> Array:
+    """For each point, the product of its matrices in the first cores of a train."""
+    return _products(*_tabulate_ends(cores, indices))
+
+
 def _products(cores: Cores, rows: list[NDArray[np.int64]]) -> Array:
     """For each point, the product of its matrices from the first core on."""
     vectors = cores[0][0][rows[0]]

@@ -1,0 +1,96 @@
+"""Whether a train fits its function: follow its thin features, and then search all over."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .._grid.codes import Codes
+from .._train.cores import Cores, num_params
+from .follow import can_follow, flood, follow
+from .sampler import Sampler, Samples
+from .search import Errors, has_jumps, measured, merged, search
+from .sharp import is_sharp
+from .skeleton import pivot_points
+
+#: A search finds most of the true worst error but not all of it, so it must stay below this share.
+MARGIN = 0.4
+_FOLLOWED_MARGIN = 0.7
+#: An error this many times the tolerance is a missed feature, and no threshold that was too loose.
+GROSS = 100
+_PARAMS_PER_EFFORT = 500
+_SUSPECTS = 8
+# So many wrong points give a sweep enough to mend, without a look for more.
+_PLENTY = 256
+
+
+class Verdict(NamedTuple):
+    errors: Errors
+    passed: bool
+
+
+@dataclass
+class Checker:
+    """Checks the successive trains of one region, with more care once they have shown the need."""
+
+    sampler: Sampler
+    rng: np.random.Generator
+    #: The fewest and the most rounds of one search.
+    least: int
+    most: int
+    #: Whether the function is known to have a feature that cannot be seen from a distance.
+    sharp: bool = field(default=False, init=False)
+    #: Points of the whole grid at which the last train's features enter other regions.
+    across: Codes = field(init=False)
+    _effort: int = field(default=1, init=False)
+
+    def __post_init__(self) -> None:
+        self.across = self.sampler.origin[:, :0]
+
+    @property
+    def rounds(self) -> int:
+        return max(self._effort, self.least)
+
+    def glance(self, cores: Cores, pivots: Mapping[int, Codes] | None, allowed: float) -> None:
+        """Note what kind of features a train has. `pivots` are by the sites before their bond."""
+        if self.sharp:
+            return
+        if can_follow(chain := self.sampler.chain):
+            pivots = pivots or dict(enumerate(map(chain.codes, pivot_points(cores)), 1))
+            self.sharp = is_sharp(self.sampler, pivots, allowed)
+        elif has_jumps(cores, GROSS * allowed):
+            enough = min(1 + num_params(cores) // _PARAMS_PER_EFFORT, self.most)
+            self._effort = max(self._effort, enough)
+
+    def look_across(self, cores: Cores) -> None:
+        """For a train that was checked on every point."""
+        if self.sharp:
+            self.across = follow(self.sampler, cores, self.rng, check=False).across
+
+    def __call__(self, cores: Cores, known: Samples, anchors: Codes, allowed: float) -> Verdict:
+        parts = []
+        if self.sharp:
+            parts.append(measured(self.sampler.chain, cores, known))
+            if (parts[0].sizes > GROSS * allowed).sum() > _PLENTY:
+                return Verdict(parts[0], False)
+            followed, self.across = follow(self.sampler, cores, self.rng, check=True)
+            parts += [followed] if followed else []
+            if followed and followed.largest > _FOLLOWED_MARGIN * allowed:
+                return Verdict(self._flooded(cores, merged(parts), allowed), False)
+            known = parts[0].worst(_PLENTY).samples
+        bar = MARGIN * allowed
+        errors = search(self.sampler, cores, known, anchors, bar, self.rounds, self.rng)
+        if errors.largest <= bar:
+            return Verdict(merged([errors, *parts]), True)
+        if errors.largest > GROSS * allowed:
+            # Where one feature was missed, there may be more.
+            self._effort = min(4 * self._effort, self.most)
+            if can_follow(self.sampler.chain):
+                self.glance(cores, {len(cores): errors.worst(_SUSPECTS).samples.codes}, allowed)
+        return Verdict(self._flooded(cores, errors, allowed), False)
+
+    def _flooded(self, cores: Cores, errors: Errors, allowed: float) -> Errors:
+        if not self.sharp or errors.largest < 4 * allowed:
+            return errors
+        return flood(self.sampler, cores, errors, 2 * allowed, self.rng)

@@ -1,0 +1,164 @@
+"""The cells in which a train has thin features, found from its cores alone.
+
+Take a bond, and the matrix whose rows are the cells before it. The *leverage* of a cell is the
+squared length of its row in an orthonormal basis of that matrix. Cells like many others have
+little, so the few that a line or a surface passes through stand out, however faint it is.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._grid.chain import Chain, Indices
+from .._train.cores import Cores
+from .lu import leading_basis
+
+_ABOVE_AVERAGE, _OF_A_SURFACE = 1.5, 0.05
+# Of the cells that may be traced, one in so many need not stand out.
+_SPARE = 8
+_MOST_VARIABLES = 4
+
+
+class Cells(NamedTuple):
+    #: On the sites before some bond.
+    indices: Indices
+    #: For each variable and cell, -1 or 1 if a feature leaves through that face, or else 0.
+    exits: NDArray[np.int64]
+
+
+def orthonormal(cores: Cores) -> list[NDArray[Any]]:
+    """Left-orthogonal cores that span what these do."""
+    result, rest = [], np.ones((1, 1))
+    for core in cores:
+        q, rest = np.linalg.qr((rest @ core.reshape(len(core), -1)).reshape(-1, core.shape[2]))
+        result.append(q.reshape(-1, core.shape[1], q.shape[1]))
+        rest = rest / (abs(rest).max() or 1.0)
+    return result
+
+
+def along(chain: Chain, cores: Cores, count: int, rng: np.random.Generator) -> tuple[Indices, bool]:
+    """Up to `count` cells drawn by leverage, and whether all that stand out are among them."""
+    vectors, cells, complete = np.ones((1, 1)), 1.0, True
+    steps: list[tuple[NDArray[np.int64], ...]] = []
+    for number, core in enumerate(cores):
+        vectors = _children(vectors, core).reshape(-1, core.shape[2])
+        leverage, cells = _squares(vectors), min(cells * core.shape[1], 1e300)
+        stands_out = leverage > _bar(chain, core.shape[2], cells)
+        keys = leverage / rng.exponential(size=len(leverage))
+        # At a coarse scale, a faint feature may not stand out yet.
+        spare = count // (_SPARE if number < len(cores) - 1 else _SPARE**2)
+        kept = np.union1d(_largest(keys * stands_out, count), _largest(keys, spare))
+        vectors, complete = vectors[kept], complete and stands_out.sum() <= count
+        steps.append(np.divmod(kept, core.shape[1]))
+    indices, own = np.zeros((len(cores), len(vectors)), np.int64), np.arange(len(vectors))
+    for site, (parents, digits) in reversed(list(enumerate(steps))):
+        indices[site], own = digits[own], parents[own]
+    return indices, bool(complete)
+
+
+def _bar(chain: Chain, bond: int, cells: float) -> float:
+    """Above the average, and not far below what each cell of a surface across the region has."""
+    surface = cells ** (1 - 1 / len(chain.grid.names))
+    return max(_ABOVE_AVERAGE * bond / cells, _OF_A_SURFACE / surface)
+
+
+def to_faces(chain: Chain, cores: Cores, count: int, rng: np.random.Generator) -> Cells:
+    """From each kind of cell at each scale, follow its features down to where they leave it.
+
+    The kinds are the children of each bond's pivots. A train that is right in them is so in all.
+    """
+    kinds, parts = _kinds(cores), []
+    names = chain.grid.names
+    numbers = rng.permutation(len(names))[:_MOST_VARIABLES]
+    # A descent that heads for no face looks inside the cell.
+    for number, side in [(0, 0), *((number, side) for number in numbers for side in (-1, 1))]:
+        ways = [_on_face(chain, site, names[number], side) for site in range(len(cores))]
+        indices = _descend(cores, kinds, ways, count // (2 * len(numbers) + 1), rng)
+        exits = np.zeros((len(names), indices.shape[1]), np.int64)
+        exits[number] = side
+        parts.append((indices, exits))
+    return Cells(*map(np.hstack, zip(*parts, strict=True)))
+
+
+def _kinds(cores: Cores) -> list[tuple[Indices, NDArray[Any]]]:
+    """After each core, the children of the pivots before it, and their rows."""
+    result, prefixes, vectors = [], np.zeros((0, 1), np.int64), np.ones((1, 1))
+    for core in cores:
+        _, dim, bond = core.shape
+        vectors = _children(vectors, core).reshape(-1, bond)
+        every = np.arange(len(vectors))
+        prefixes = np.vstack([prefixes[:, every // dim], every % dim])
+        result.append((prefixes, vectors))
+        lengths = np.maximum(np.sqrt(_squares(vectors)), 1e-300)[:, None]
+        # Rows that are mere rounding errors must not count as much as the others.
+        pivots = leading_basis(vectors / np.sqrt(lengths), 1e-15, bond).rows
+        prefixes, vectors = prefixes[:, pivots], vectors[pivots]
+    return result
+
+
+def _descend(
+    cores: Cores,
+    kinds: Sequence[tuple[Indices, NDArray[Any]]],
+    ways: Sequence[NDArray[np.int64]],
+    count: int,
+    rng: np.random.Generator,
+) -> Indices:
+    """From about `count` of the kinds, go on by the indices `ways` to where most leverage lies."""
+    grams, total = _leverage_ahead(cores, ways), sum(len(rows) for _, rows in kinds)
+    indices, vectors, cells = np.zeros((0, 0), np.int64), np.zeros((0, 1)), 1.0
+    for core, way, gram, (prefixes, rows) in zip(cores, ways, grams, kinds, strict=True):
+        children = _children(vectors, core[:, way])
+        scores = _weighed(children.reshape(-1, len(gram)), gram).reshape(children.shape[:2])
+        best = (scores / rng.exponential(size=scores.shape) ** 0.5).argmax(axis=1)
+        scores, cells = _weighed(rows, gram), min(cells * core.shape[1], 1e300)
+        if len(rows) < cells:
+            scores *= scores * cells > _ABOVE_AVERAGE * gram.trace().real
+        new = _largest(scores * rng.random(len(rows)), math.ceil(count * len(rows) / total))
+        indices = np.hstack([np.vstack([indices, way[best]]), prefixes[:, new]])
+        vectors = np.vstack([children[np.arange(len(best)), best], rows[new]])
+        vectors /= np.maximum(abs(vectors).max(axis=1, keepdims=True), 1e-300)
+    return indices
+
+
+def _leverage_ahead(cores: Cores, ways: Sequence[NDArray[np.int64]]) -> list[NDArray[Any]]:
+    """After each core, the quadratic form that sums the leverage of a cell's parts on the way.
+
+    Finer parts have less each, so they count more, until every scale of a line weighs the same.
+    """
+    grams, unit = [np.eye(cores[-1].shape[2])], 1.0
+    for core, way in zip(cores[:0:-1], ways[:0:-1], strict=True):
+        part = core[:, way]
+        ahead = (part @ grams[-1]).reshape(len(core), -1) @ part.reshape(len(core), -1).conj().T
+        gram = min(len(way), 2) * ahead + unit * np.eye(len(core))
+        size = abs(gram).max() or 1.0
+        grams.append(gram / size)
+        unit /= size
+    return grams[::-1]
+
+
+def _on_face(chain: Chain, site: int, name: str, side: int) -> NDArray[np.int64]:
+    """The indices of a site at which a variable is least, or greatest; all for the side 0."""
+    digits = [digit for digit in chain.digits[site] if side and digit[0] == name]
+    values = chain.coding.sort_by(chain.tables[site], digits)[0]
+    return np.flatnonzero(values == (values.max() if side > 0 else 0))
+
+
+def _children(vectors: NDArray[Any], core: NDArray[Any]) -> NDArray[Any]:
+    return (vectors @ core.reshape(len(core), -1)).reshape(len(vectors), *core.shape[1:])
+
+
+def _squares(vectors: NDArray[Any]) -> NDArray[np.float64]:
+    return np.vecdot(vectors, vectors).real
+
+
+def _weighed(vectors: NDArray[Any], gram: NDArray[Any]) -> NDArray[np.float64]:
+    return abs(np.vecdot(vectors, vectors @ gram))
+
+
+def _largest(keys: NDArray[np.float64], count: int) -> NDArray[np.int64]:
+    """The numbers of up to `count` of the largest positive keys, in order."""
+    least = np.partition(keys, -count - 1)[-count - 1] if len(keys) > count else 0.0
+    return np.flatnonzero(keys > least)

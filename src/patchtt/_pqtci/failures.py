@@ -1,0 +1,111 @@
+"""What to tell a user whose interpolation falls short, and what to try."""
+
+import math
+
+import numpy as np
+
+from .._cross.cross import Status
+from .._cross.noise import ABOVE_NOISE, noise_at
+from .._cross.sampler import Sampler, Samples
+from .._cross.search import Errors
+from .._pointwise.columns import MEAN_SLACK
+from .._running.refine import TooLarge
+from .attempt import Finding
+from .run import Run
+
+_TOO_LARGE = (
+    "{limit}. If f has noise or no structure at this accuracy, loosen rtol or atol, or use fewer "
+    "bits. Otherwise try another layout or a larger max_bond, or raise that limit."
+)
+# Noise is measured at so many of the largest samples, and so many others.
+_LARGEST, _OTHERS = 16, 48
+# Noise that needs a tolerance above this is not worth the name.
+_NO_STRUCTURE = 0.1
+
+
+def irreproducible(change: float) -> str:
+    return (
+        f"two calls of f differ by {change:.2g} at the same point, which is more than the "
+        "tolerance. If f has random noise, set atol above it. If f mixes the points of a batch, as "
+        "x / x.max() or numpy.cumsum do, make it element-wise."
+    )
+
+
+def all_zero(every_point: bool) -> str:
+    if every_point:
+        return "every sample of f was zero, and so is the result. Each point of the grid was tried."
+    return (
+        "every sample of f was zero, and so is the result. If f has a narrow peak, pass a point on "
+        "it in pivots, or raise search."
+    )
+
+
+def explain(run: Run, survey: Samples) -> str | None:
+    """Why a run stopped, if it did."""
+    attempt, failure = run.attempt, run.failure
+    if failure is None:
+        return None
+    noise = _noise(run, survey)
+    if isinstance(failure, Finding) and failure.status is Status.NOISY:
+        limit = f"Storing the noise needs more than max_params={attempt.max_params:,}."
+        return f"{_about_noise(max(noise, failure.error), run.scale)} {limit}"
+    advice = f" {_about_noise(noise, run.scale)}" * (
+        ABOVE_NOISE * noise > attempt.tolerance.at(run.scale)
+    )
+    if isinstance(failure, TooLarge):
+        return _TOO_LARGE.format(limit=failure) + advice
+    if failure.status is Status.REACHED_CAP:
+        return _TOO_LARGE.format(limit=_one_train(run)) + advice
+    reached = f"the relative error stays at {failure.error / failure.scale:.1e}"
+    if failure.status is Status.IMPRECISE:
+        precision = attempt.function.precision
+        return (
+            f"{reached}, the limit of {precision.dtype} precision. Loosen rtol or atol"
+            f"{', or compute f in float64' if precision.bits < 64 else ''}.{advice}"
+        )
+    return (
+        f"{reached}. Loosen rtol or atol, or give max_bond a number so that regions can split."
+        f"{advice}"
+    )
+
+
+def about_the_mean(run: Run, error: float, cause: Finding | TooLarge | None) -> str:
+    """For a result that misses the mean bound. The error is as an rtol."""
+    if isinstance(cause, TooLarge):
+        why = f"to resolve the background of its peak, {cause}"
+    elif isinstance(cause, Finding) and cause.status is Status.REACHED_CAP:
+        why = f"to resolve the background of its peak, {_one_train(run)}"
+    elif any(leaf.finding.is_at_noise for leaf in run.leaves.values()) or run.attempt.max_bond:
+        why = "the noise of f hides the background of its peak"
+    else:
+        why = "one train cannot resolve the background of so tall a peak, but max_bond='auto' can"
+    return (
+        f"the largest error is within the tolerance, but the mean error is about "
+        f"{MEAN_SLACK * error:.1g} of the mean of abs(f), and an integral may be off by as much: "
+        f"{why}. This would be within the bound of rtol={_rounded_up(2 * error):.0e}."
+    )
+
+
+def _one_train(run: Run) -> str:
+    return f"one train needs blocks of more than max_params={run.attempt.max_entries:,} entries"
+
+
+def _noise(run: Run, survey: Samples) -> float:
+    sampler = Sampler(run.attempt.function, run.attempt.grid, {}, run.scale)
+    largest = Errors(survey, abs(survey.values)).worst(_LARGEST).samples
+    points = np.hstack([largest.codes, survey.codes[:, -_OTHERS:]])
+    return max(noise_at(sampler, points, np.random.default_rng(0)), sampler.noise)
+
+
+def _about_noise(noise: float, scale: float) -> str:
+    rtol = _rounded_up(ABOVE_NOISE * noise / scale)
+    level = f"f has noise of about {noise:.1g}, which is {noise / scale:.1g} of its largest value"
+    if rtol > _NO_STRUCTURE:
+        return f"{level}: it has no structure on this grid."
+    return f"{level}. Use rtol={rtol:.0e} or more, or compute f more accurately."
+
+
+def _rounded_up(value: float) -> float:
+    """To one digit."""
+    unit = 10.0 ** math.floor(math.log10(value))
+    return math.ceil(value / unit) * unit

@@ -1,0 +1,96 @@
+"""A region's own tolerance, from its share of the integral, as in adaptive quadrature."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._cross.means import means
+from .._cross.sampler import Sampler, Samples, joined
+from .._cross.skeleton import skeleton
+from .._grid.codes import distinct
+from .._grid.layout import Digit
+from .._patches.patch import Patch
+
+# An estimate of a mean that is too high would spend too much.
+SAFETY = 0.7
+#: A tolerance must be this many times the rounding error of the largest value.
+ABOVE_ROUNDING = 64
+# Splitting towards a peak is cheaper than a train with this much more accuracy than rtol.
+_MUCH_TIGHTER = 100
+# A peak is confined in a variable if this share of its points lie in so few of so many slices.
+_MOST, _FEW, _SLICES = 0.4, 8, 1024
+
+
+class Quota(NamedTuple):
+    """Half of the mean error goes to all regions evenly, and half by their own means."""
+
+    #: The tolerance for the largest error, and the floor under both.
+    ceiling: float
+    atol: float
+    #: The mean modulus on the whole grid, and the error allowed for each unit of a mean.
+    mean: float
+    rate: float
+    #: Whether to split at the limit of precision even along a ridge, which takes many patches.
+    insist: bool = False
+    #: The train so far, on the region or a larger one. It knows the features.
+    guide: Patch | None = None
+
+    def at(self, mean: float) -> float:
+        """The tolerance of a region with this mean modulus."""
+        return min(max(self.atol, self.rate * (self.mean + mean) / 2), self.ceiling)
+
+
+class Outlook(NamedTuple):
+    """What a region looks like before it is interpolated again."""
+
+    known: Samples
+    allowed: float
+    #: The digit that leads towards a peak, if there is one.
+    towards: list[Digit]
+    #: Whether the region had better be split at once, or else must be if it is to keep its quota.
+    is_steep: bool
+    is_beyond_precision: bool
+
+
+def outlook(
+    sampler: Sampler, known: Samples, quota: Quota, rtol: float, rng: np.random.Generator
+) -> Outlook:
+    """The quota's guide is on the sampler's region. The sampler gets the region's own scale."""
+    chain, cores = sampler.chain, quota.guide and quota.guide.cores
+    if cores and (pivots := chain.codes(skeleton(cores))).size:
+        known = joined([known, sampler.points(pivots)])
+    found = means(sampler, cores, known, known.take(np.arange(0)), rng)
+    known = joined([known, found.on_features])
+    known = known.take(distinct(known.codes))
+    sampler.scale = max(sampler.scale, float(abs(known.values).max()))
+    allowed = quota.at(SAFETY * found.modulus)
+    values = abs(found.on_features.values)
+    tall = found.on_features.take(values > math.sqrt(sampler.scale) * math.sqrt(found.modulus))
+    return Outlook(
+        known,
+        allowed,
+        _towards(sampler, tall) if sampler.scale > _MUCH_TIGHTER * found.modulus else [],
+        _MUCH_TIGHTER * allowed < rtol * sampler.scale,
+        allowed < ABOVE_ROUNDING * sampler.noise,
+    )
+
+
+def _towards(sampler: Sampler, tall: Samples) -> list[Digit]:
+    """The coarsest free digit of the variables that confine the tall points."""
+    chain, choices = sampler.chain, []
+    free = sorted(
+        digit for digits in chain.digits for digit in digits if chain.grid.radix(digit) > 1
+    )
+    for name in chain.grid.names:
+        own = [digit for digit in free if digit[0] == name]
+        slices = np.cumprod(
+            [float(chain.grid.radix(digit)) for digit in own[: _SLICES.bit_length()]]
+        )
+        if not own or slices[-1] < _FEW**2:
+            continue
+        numbers = chain.coding.sort_by(tall.codes, own[: 1 + int((slices < _SLICES).sum())])[0]
+        counts = np.sort(np.unique(numbers, return_counts=True)[1])
+        if counts[-_FEW:].sum() >= _MOST * len(numbers):
+            choices.append(own[0])
+    return sorted(choices, key=lambda digit: digit[1])[:1]
