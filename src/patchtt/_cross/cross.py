@@ -14,7 +14,7 @@ from .check import GROSS, MARGIN, Checker
 from .faces import lone_pivots, past_faces
 from .lu import Threshold
 from .sampler import Sampler, Samples, joined
-from .search import Errors
+from .search import moduli
 from .spread import Spread
 from .sweep import Guides, Limits, Sweep, decompose, sweep
 
@@ -191,7 +191,7 @@ def draft(
 def _first_seeds(known: Samples) -> Codes:
     if not len(known.values):
         return known.codes
-    return Errors(known, abs(known.values)).worst(_FIRST_SEEDS).samples.codes
+    return moduli(known).worst(_FIRST_SEEDS).samples.codes
 
 
 @dataclass

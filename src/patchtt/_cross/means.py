@@ -1,10 +1,11 @@
-"""The mean modulus of a function and of a train's error, however concentrated either is.
+"""Weighted points for the mean of a function or of a train's error, however concentrated it is.
 
 The points are of three kinds: uniform ones, those in cells of each size that are drawn by the
 train's leverage, and those in cells of each size around some anchors. Each is weighted by the
 density of all kinds together, which is the balance heuristic of Veach and Guibas.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,55 +15,55 @@ from .._grid.chain import Chain, Indices
 from .._train.cores import Cores, zeros
 from .._train.evaluate import advance
 from .sampler import Sampler, Samples, joined
-from .search import Errors, measured
+from .search import Errors
 from .spread import uniform
 from .trace import orthonormal
 
-_UNIFORM, _BY_LEVERAGE, _BY_ANCHORS = 512, 1024, 512
+_UNIFORM, _BY_LEVERAGE, _BY_ANCHORS = 256, 512, 256
 _ANCHORS = 8
+# The golden ratio spreads the depths of any number of points evenly.
+_STRIDE = (5**0.5 - 1) / 2
 
 
-class Means(NamedTuple):
-    """Over one region."""
-
-    modulus: float
-    error: float
-    #: The points that were drawn by leverage.
+class Weighted(NamedTuple):
+    samples: Samples
+    weights: NDArray[np.float64]
+    #: Those of them that were drawn by leverage.
     on_features: Samples
 
+    def mean(self, sizes: NDArray[np.float64]) -> float:
+        """Over the region, of what has these sizes at the samples."""
+        return float(self.weights @ sizes)
 
-def means(
-    sampler: Sampler, cores: Cores | None, known: Samples, even: Samples, rng: np.random.Generator
-) -> Means:
-    """The anchors are the largest and the worst of the `known`. The `even` ones are uniform."""
-    chain = sampler.chain
-    cores = cores or zeros(chain.dims)
-    anchors = _anchors(chain, measured(chain, cores, known))
-    basis, length = orthonormal(cores), len(cores)
-    codes = uniform(chain, _BY_LEVERAGE + _BY_ANCHORS * bool(anchors.size) + _UNIFORM, rng)
-    indices = chain.indices(codes)
-    depths = 1 + rng.permutation(indices.shape[1]) % length
-    _draw(basis, indices[:, :_BY_LEVERAGE], depths[:_BY_LEVERAGE], rng)
-    if anchors.size:
-        part = slice(_BY_LEVERAGE, _BY_LEVERAGE + _BY_ANCHORS)
-        own = anchors[:, rng.integers(anchors.shape[1], size=_BY_ANCHORS)]
-        indices[:, part] = np.where(
-            np.arange(length)[:, None] < depths[part], own, indices[:, part]
-        )
-    samples = joined([sampler.points(chain.codes(indices)), even])
-    weights = 1 / (
-        _UNIFORM + len(even.values) + _density(basis, anchors, chain.indices(samples.codes))
+
+def weighted(
+    sampler: Sampler,
+    cores: Cores | None,
+    known: Sequence[Errors],
+    even: Samples,
+    rng: np.random.Generator,
+) -> Weighted:
+    """Points for the means of some sizes, each `known` at some points. The `even` are uniform."""
+    chain, known = sampler.chain, [own for own in known if len(own.sizes)]
+    plain = joined([sampler.points(uniform(chain, _UNIFORM, rng)), even])
+    if not known and not cores:
+        return Weighted(plain, np.full(len(plain.values), 1 / len(plain.values)), plain)
+    basis, length = orthonormal(cores or zeros(chain.dims)), len(chain.dims)
+    indices = chain.indices(uniform(chain, _BY_LEVERAGE + _BY_ANCHORS * bool(known), rng))
+    depths = (
+        1
+        + (rng.integers(length) + _STRIDE * length * np.arange(indices.shape[1])).astype(int)
+        % length
     )
-    errors = measured(chain, cores, samples).sizes
-    drawn = samples.take(np.arange(_BY_LEVERAGE))
-    return Means(float(weights @ abs(samples.values)), float(weights @ errors), drawn)
-
-
-def _anchors(chain: Chain, known: Errors) -> Indices:
-    if not len(known.sizes):
-        return chain.indices(known.samples.codes)
-    largest = Errors(known.samples, abs(known.samples.values))
-    return np.hstack([_apart(chain, own) for own in (largest, known)])
+    _draw(basis, indices[:, :_BY_LEVERAGE], depths[:_BY_LEVERAGE], rng)
+    anchors = np.hstack([indices[:, :0], *(_apart(chain, own) for own in known)])
+    if known:
+        own = anchors[:, rng.integers(anchors.shape[1], size=_BY_ANCHORS)]
+        coarse = np.arange(length)[:, None] < depths[_BY_LEVERAGE:]
+        indices[:, _BY_LEVERAGE:] = np.where(coarse, own, indices[:, _BY_LEVERAGE:])
+    samples = joined([sampler.points(chain.codes(indices)), plain])
+    density = len(plain.values) + _density(basis, anchors, chain.indices(samples.codes))
+    return Weighted(samples, 1 / density, samples.take(np.arange(_BY_LEVERAGE)))
 
 
 def _apart(chain: Chain, errors: Errors) -> Indices:

@@ -56,6 +56,11 @@ class Errors(NamedTuple):
         return Errors(self.samples.take(which), self.sizes[which])
 
 
+def moduli(samples: Samples) -> Errors:
+    """The errors of the zero train."""
+    return Errors(samples, abs(samples.values))
+
+
 def measured(chain: Chain, cores: Cores, samples: Samples) -> Errors:
     return Errors(samples, abs(evaluate(cores, chain.indices(samples.codes)) - samples.values))
 

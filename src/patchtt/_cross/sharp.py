@@ -7,27 +7,19 @@ ridge the function is smooth, so only a check that follows the feature finds the
 import math
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._grid.chain import Chain
-from .._grid.codes import Codes, all_pairs
+from .._grid.codes import Codes
 from .sampler import Sampler
 
 _POINTS_PER_CUT, _CUTS_PER_SCALE = 16, 8
-# On a cut, differences of this order fall by this factor from the feature to a quiet stretch.
-_ORDER, _FALL, _STRETCH = 4, 300, 3
-
-
-class _Scale(NamedTuple):
-    """Some successive digits of one variable."""
-
-    #: The site of the finest.
-    site: int
-    word: int
-    weight: int
-    points: int
+# On a cut, differences fall by this factor from the feature to a quiet stretch.
+_FALL, _STRETCH = 300, 3
+_ORDER, _FINEST_ORDER = 4, 6
 
 
 def is_sharp(sampler: Sampler, points: Mapping[int, Codes], allowed: float) -> bool:
@@ -35,34 +27,48 @@ def is_sharp(sampler: Sampler, points: Mapping[int, Codes], allowed: float) -> b
 
     Those of a key k are so only as far as the first k sites tell.
     """
-    keys = sorted(key for key, own in points.items() if own.size)
-    if not keys or not (scales := _scales(sampler.chain)):
+    keys, scales = sorted(key for key, own in points.items() if own.size), _scales(sampler.chain)
+    if not keys or not scales.size:
         return False
-    pool, starts = (
-        np.hstack([points[key] for key in keys]),
-        np.cumsum([0, *(points[key].shape[1] for key in keys)]),
-    )
-    cuts = []
-    for site, word, weight, count in scales:
-        first = starts[min(int(np.searchsorted(keys, site)), len(keys) - 1)]
-        own = pool[:, np.linspace(first, starts[-1] - 1, _CUTS_PER_SCALE).astype(int)]
-        places = own[word] // weight % count
-        own[word] += (
-            np.clip(places - _POINTS_PER_CUT // 2, 0, count - _POINTS_PER_CUT) - places
-        ) * weight
-        steps = np.zeros((len(pool), _POINTS_PER_CUT), np.int64)
-        steps[word] = weight * np.arange(_POINTS_PER_CUT)
-        cuts.append(all_pairs(own, steps))
-    values = sampler.points(np.hstack(cuts)).values.reshape(-1, _POINTS_PER_CUT)
-    sizes = abs(np.diff(values / 2**_ORDER, _ORDER))
-    stretches = np.lib.stride_tricks.sliding_window_view(sizes, _STRETCH, axis=1)
-    loud, quiet = sizes.max(axis=1), stretches.max(axis=2).min(axis=1)
-    level = allowed / 2**_ORDER
+    pool, counts = np.hstack([points[k] for k in keys]), [points[k].shape[1] for k in keys]
+    site, word, weight, count = np.repeat(scales, _CUTS_PER_SCALE, axis=1)
+    each = np.arange(len(site))
+    first = np.cumsum([0, *counts])[np.minimum(np.searchsorted(keys, site), len(keys) - 1)]
+    spread = each % _CUTS_PER_SCALE * (pool.shape[1] - 1 - first) // (_CUTS_PER_SCALE - 1)
+    cuts = np.repeat(pool[:, first + spread, None], _POINTS_PER_CUT, axis=2)
+    places = cuts[word, each, 0] // weight % count
+    starts = np.clip(places - _POINTS_PER_CUT // 2, 0, count - _POINTS_PER_CUT)
+    cuts[word, each] += ((starts - places)[:, None] + np.arange(_POINTS_PER_CUT)) * weight[:, None]
+    values = sampler.points(cuts.reshape(len(pool), -1)).values.reshape(-1, _POINTS_PER_CUT)
+    finest = weight == 1
+    return _falls_silent(values, allowed) or _breaks(values[finest], allowed)
+
+
+def _falls_silent(values: NDArray[Any], allowed: float) -> bool:
+    """Whether some cut has a feature, and near it nothing above the tolerance."""
+    stretches, level = _stretches(values, _ORDER), allowed / 2**_ORDER
+    loud, quiet = stretches.max(axis=1), stretches.min(axis=1)
     return bool(((loud > level) & (quiet < np.minimum(loud / _FALL, level))).any())
 
 
+def _breaks(values: NDArray[Any], allowed: float) -> bool:
+    """Whether a feature ends within a few points, even on a background that is never quiet."""
+    stretches = _stretches(values, _FINEST_ORDER)
+    pairs = np.array([stretches[:, :-_STRETCH], stretches[:, _STRETCH:]])
+    loud, quiet = pairs.max(axis=0), pairs.min(axis=0)
+    return bool(((loud > allowed / 2**_FINEST_ORDER) & (quiet < loud / _FALL)).any())
+
+
+def _stretches(values: NDArray[Any], order: int) -> NDArray[np.float64]:
+    """The largest difference of an order in each stretch of each cut, over 2 to that order."""
+    sizes = abs(np.diff(values / 2**order, order))
+    count = sizes.shape[1] - _STRETCH + 1
+    return np.maximum.reduce([sizes[:, k : k + count] for k in range(_STRETCH)])
+
+
 @lru_cache(maxsize=256)
-def _scales(chain: Chain) -> list[_Scale]:
+def _scales(chain: Chain) -> NDArray[np.int64]:
+    """For some runs of a variable's digits: site, word and weight of the finest, and their size."""
     sites = {digit: site for site, digits in enumerate(chain.digits) for digit in digits}
     places, scales = chain.coding.places, []
     for name, count in chain.grid.counts.items():
@@ -76,6 +82,6 @@ def _scales(chain: Chain) -> list[_Scale]:
                 if (points := math.prod(place.radix for place in run)) >= 2 * _POINTS_PER_CUT:
                     break
             if run and points >= _POINTS_PER_CUT:
-                scales.append(_Scale(sites[name, last], run[0].word, run[0].weight, points))
+                scales.append((sites[name, last], run[0].word, run[0].weight, points))
             last -= max(len(run) // 2, 1)
-    return scales
+    return np.array(scales, np.int64).T

@@ -12,7 +12,8 @@ import numpy as np
 from .._cross.cross import Cross, Goal, Status, Tolerance, cross, recheck
 from .._cross.function import Function, Usage
 from .._cross.noise import ABOVE_NOISE, is_noisy, noise_at, suspects_among
-from .._cross.sampler import Sampler, Samples
+from .._cross.sampler import Sampler, Samples, joined
+from .._cross.skeleton import skeleton
 from .._cross.survey import a_few
 from .._cross.sweep import Limits
 from .._grid.codes import Codes, coding_of
@@ -27,7 +28,7 @@ from .._running.task import Outcome, Task
 from .._train.cores import zeros
 from .cap import LAST_CAP, SHRINK, AutoCap, fine_bond, within_entries
 from .greedy import by_pivots
-from .quota import ABOVE_ROUNDING, Quota, outlook
+from .quota import ABOVE_ROUNDING, Grant, Quota, outlook
 
 #: A region of at most this many points is sampled and checked in full.
 DENSE_SIZE = 2**16
@@ -66,11 +67,9 @@ class Finding(NamedTuple):
     #: Points that the neighbours should be checked on.
     across: Codes
     usage: Usage
-    #: For a region that was made for the mean bound: its quota, the tolerance that it got, and
-    #: whether noise kept that above the quota's.
+    #: For a region that was made for the mean bound.
     quota: Quota | None = None
-    allowed: float = math.inf
-    is_at_noise: bool = False
+    grant: Grant | None = None
 
 
 @dataclass(frozen=True)
@@ -116,8 +115,8 @@ class Attempt:
             return Outcome(finding, Patch(region, tuple(result.cores)) if result.cores else None)
         if task.hint.rival:
             return Outcome(finding)
-        if result.status is not Status.IMPRECISE:
-            extent = min(self.max_params, _NOISE_FOR_MEAN) if task.hint.quota else self.max_params
+        extent = min(self.max_params, _NOISE_FOR_MEAN) if task.hint.quota else self.max_params
+        if result.status is not Status.IMPRECISE and sampler.chain.size > extent:
             finding = self._with_noise(finding, sampler, tolerance.at(sampler.scale), extent, rng)
         if finding.status in (Status.IMPRECISE, Status.NOISY) or not self.max_bond:
             return Outcome(finding)
@@ -157,10 +156,13 @@ class Attempt:
         if digits and (view.is_steep or view.is_beyond_precision):
             return Outcome(finding, children=self._children(task, digits, finding))
 
+        known = view.known
+        if guide and (pivots := sampler.chain.codes(skeleton(guide.cores))).size:
+            known = joined([known, sampler.points(pivots)])
         allowed = min(max(view.allowed, ABOVE_ROUNDING * sampler.noise), quota.ceiling)
         for tries in itertools.count():
-            outcome = self._within(task, sampler, view.known, Tolerance(0.0, allowed), rng)
-            finding = outcome.note._replace(allowed=allowed, is_at_noise=tries > 0)
+            outcome = self._within(task, sampler, known, Tolerance(0.0, allowed), rng)
+            finding = outcome.note._replace(grant=Grant(view.mean, allowed, tries > 0))
             if finding.status not in (Status.IMPRECISE, Status.NOISY):
                 break
             if digits:  # The noise may be that of the peak alone.
@@ -186,8 +188,7 @@ class Attempt:
             "params": int(outcome.params),
             "followed": True,
             "quota": _numbers(finding.quota),
-            "allowed": finding.allowed,
-            "is_at_noise": finding.is_at_noise,
+            "grant": finding.grant,
         }
         arrays = pack(self.grid, [outcome.patch] if outcome.patch else [])
         arrays["seen_codes"], arrays["seen_values"] = finding.seen
@@ -210,8 +211,7 @@ class Attempt:
             arrays["across"],
             Usage(0, facts["is_complex"], facts["precision"]),
             task.hint.quota and task.hint.quota._replace(guide=None),
-            facts.get("allowed", math.inf),
-            facts.get("is_at_noise", False),
+            Grant(*facts["grant"]) if facts.get("grant") else None,
         )
         children = self._children(task, list(map(tuple, facts["split"])), finding)
         patch = next(iter(unpack(self.grid, arrays)), None)

@@ -7,7 +7,7 @@ import numpy as np
 from .._cross.cross import Status
 from .._cross.noise import ABOVE_NOISE, noise_at
 from .._cross.sampler import Sampler, Samples
-from .._cross.search import Errors
+from .._cross.search import moduli
 from .._pointwise.columns import MEAN_SLACK
 from .._running.refine import TooLarge
 from .attempt import Finding
@@ -71,11 +71,12 @@ def explain(run: Run, survey: Samples) -> str | None:
 
 def about_the_mean(run: Run, error: float, cause: Finding | TooLarge | None) -> str:
     """For a result that misses the mean bound. The error is as an rtol."""
+    grants = (leaf.finding.grant for leaf in run.leaves.values())
     if isinstance(cause, TooLarge):
         why = f"to resolve the background of its peak, {cause}"
     elif isinstance(cause, Finding) and cause.status is Status.REACHED_CAP:
         why = f"to resolve the background of its peak, {_one_train(run)}"
-    elif any(leaf.finding.is_at_noise for leaf in run.leaves.values()) or run.attempt.max_bond:
+    elif run.attempt.max_bond or any(g and g.is_at_noise for g in grants):
         why = "the noise of f hides the background of its peak"
     else:
         why = "one train cannot resolve the background of so tall a peak, but max_bond='auto' can"
@@ -92,7 +93,7 @@ def _one_train(run: Run) -> str:
 
 def _noise(run: Run, survey: Samples) -> float:
     sampler = Sampler(run.attempt.function, run.attempt.grid, {}, run.scale)
-    largest = Errors(survey, abs(survey.values)).worst(_LARGEST).samples
+    largest = moduli(survey).worst(_LARGEST).samples
     points = np.hstack([largest.codes, survey.codes[:, -_OTHERS:]])
     return max(noise_at(sampler, points, np.random.default_rng(0)), sampler.noise)
 

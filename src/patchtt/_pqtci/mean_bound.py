@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cross.means import Means, means
+from .._cross.means import weighted
 from .._cross.sampler import Sampler, Samples
+from .._cross.search import Errors, measured, moduli
 from .._grid.projector import Projector, share
 from .._pointwise.columns import MEAN_SLACK
 from .._running.refine import TooLarge
@@ -34,6 +35,13 @@ class MeanError(NamedTuple):
     doubt: str | None = None
 
 
+class _Means(NamedTuple):
+    """Over one region."""
+
+    modulus: float
+    error: float
+
+
 def hold_mean(run: Run, even: Samples) -> MeanError:
     """`even` are uniform samples of the whole grid."""
     rtol, atol = run.attempt.tolerance
@@ -48,7 +56,7 @@ def hold_mean(run: Run, even: Samples) -> MeanError:
     if error <= _MARGIN * max(atol, MEAN_SLACK * rtol * mean):
         return MeanError(_relative(errors.mean(), mean, atol))
 
-    found: dict[Projector, Means] = {}
+    found: dict[Projector, _Means] = {}
     limits = run.limits._replace(
         max_patches=min(run.limits.max_patches, _MORE_PATCHES + _TIMES_PATCHES * len(run.patches))
     )
@@ -79,28 +87,37 @@ def _relative(error: float, mean: float, atol: float) -> float:
     return float(error / (MEAN_SLACK * mean)) if error > atol and mean else 0.0
 
 
-def _measured(run: Run, even: Samples, known: dict[Projector, Means]) -> dict[Projector, Means]:
-    """The means of every leaf."""
-    attempt, found = run.attempt, {}
-    parts = {region: own.samples for region, own in run.compare(even)}
-    for region, (finding, patch) in run.leaves.items():
-        if region in known:
-            found[region] = known[region]
-            continue
-        sampler = Sampler(attempt.function, attempt.grid, region, run.scale)
-        seen, own = finding.seen, parts.get(region, even.take(np.arange(0)))
-        local = sampler.own(seen), sampler.own(own)
-        found[region] = means(sampler, patch and patch.cores, *local, attempt.generator(region))
-        run.note_scale(sampler.scale, sampler.peak)
-    return found
+def _measured(run: Run, even: Samples, known: dict[Projector, _Means]) -> dict[Projector, _Means]:
+    """The means of every leaf, of which some are known."""
+    parts, none = {p: own.samples for p, own in run.compare(even)}, even.take(np.arange(0))
+    return {
+        p: known.get(p) or _means(run, leaf, parts.get(p, none)) for p, leaf in run.leaves.items()
+    }
 
 
-def _again(leaf: Leaf, found: Means, quota: Quota, scale: float) -> Task[Heritage] | None:
-    finding, allowed = leaf.finding, quota.at(SAFETY * found.modulus)
-    if found.error <= _MARGIN / 2 * allowed or finding.is_at_noise:
+def _means(run: Run, leaf: Leaf, even: Samples) -> _Means:
+    (finding, patch), attempt = leaf, run.attempt
+    grant, quota = finding.grant, finding.quota
+    if grant and quota and finding.error <= _MARGIN * quota.at(SAFETY * grant.mean):
+        return _Means(grant.mean, finding.error)  # No mean exceeds the largest error.
+    sampler = Sampler(attempt.function, attempt.grid, finding.projector, run.scale)
+    seen, cores = sampler.own(finding.seen), patch and patch.cores
+
+    def errors(samples: Samples) -> Errors:
+        return measured(sampler.chain, cores, samples) if cores else moduli(samples)
+
+    rng = attempt.generator(finding.projector)
+    found = weighted(sampler, cores, [moduli(seen), errors(seen)], sampler.own(even), rng)
+    run.note_scale(sampler.scale, sampler.peak)
+    return _Means(found.mean(abs(found.samples.values)), found.mean(errors(found.samples).sizes))
+
+
+def _again(leaf: Leaf, found: _Means, quota: Quota, scale: float) -> Task[Heritage] | None:
+    finding, grant, allowed = leaf.finding, leaf.finding.grant, quota.at(SAFETY * found.modulus)
+    if found.error <= _MARGIN / 2 * allowed or (grant and grant.is_at_noise):
         return None
-    if finding.quota and finding.allowed <= 2 * allowed:  # It has tried that.
-        quota = quota._replace(ceiling=max(finding.allowed / 4, quota.atol))
+    if grant and grant.allowed <= 2 * allowed:  # It has tried that.
+        quota = quota._replace(ceiling=max(grant.allowed / 4, quota.atol))
     return Task(
         finding.projector, Heritage(finding.seen, scale, None, quota._replace(guide=leaf.patch))
     )

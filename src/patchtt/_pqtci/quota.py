@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cross.means import means
+from .._cross.means import weighted
 from .._cross.sampler import Sampler, Samples, joined
-from .._cross.skeleton import skeleton
+from .._cross.search import moduli
 from .._grid.codes import distinct
 from .._grid.layout import Digit
 from .._patches.patch import Patch
@@ -41,10 +41,22 @@ class Quota(NamedTuple):
         return min(max(self.atol, self.rate * (self.mean + mean) / 2), self.ceiling)
 
 
+class Grant(NamedTuple):
+    """What a region made of its quota."""
+
+    #: Its mean modulus, and its tolerance.
+    mean: float
+    allowed: float
+    #: Whether noise kept that above the quota's.
+    is_at_noise: bool
+
+
 class Outlook(NamedTuple):
     """What a region looks like before it is interpolated again."""
 
     known: Samples
+    #: Its mean modulus, and the tolerance that its quota gives it.
+    mean: float
     allowed: float
     #: The digit that leads towards a peak, if there is one.
     towards: list[Digit]
@@ -57,20 +69,18 @@ def outlook(
     sampler: Sampler, known: Samples, quota: Quota, rtol: float, rng: np.random.Generator
 ) -> Outlook:
     """The quota's guide is on the sampler's region. The sampler gets the region's own scale."""
-    chain, cores = sampler.chain, quota.guide and quota.guide.cores
-    if cores and (pivots := chain.codes(skeleton(cores))).size:
-        known = joined([known, sampler.points(pivots)])
-    found = means(sampler, cores, known, known.take(np.arange(0)), rng)
-    known = joined([known, found.on_features])
-    known = known.take(distinct(known.codes))
+    cores = quota.guide and quota.guide.cores
+    found = weighted(sampler, cores, [moduli(known)], known.take(np.arange(0)), rng)
+    mean, drawn = found.mean(abs(found.samples.values)), found.on_features
+    known = joined([known, drawn])
     sampler.scale = max(sampler.scale, float(abs(known.values).max()))
-    allowed = quota.at(SAFETY * found.modulus)
-    values = abs(found.on_features.values)
-    tall = found.on_features.take(values > math.sqrt(sampler.scale) * math.sqrt(found.modulus))
+    tall = drawn.take(abs(drawn.values) > math.sqrt(sampler.scale) * math.sqrt(mean))
+    allowed = quota.at(SAFETY * mean)
     return Outlook(
-        known,
+        known.take(distinct(known.codes)),
+        mean,
         allowed,
-        _towards(sampler, tall) if sampler.scale > _MUCH_TIGHTER * found.modulus else [],
+        _towards(sampler, tall) if sampler.scale > _MUCH_TIGHTER * mean else [],
         _MUCH_TIGHTER * allowed < rtol * sampler.scale,
         allowed < ABOVE_ROUNDING * sampler.noise,
     )

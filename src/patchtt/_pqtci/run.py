@@ -9,7 +9,7 @@ import numpy as np
 
 from .._cross.cross import Status
 from .._cross.sampler import Sampler, Samples, joined
-from .._cross.search import Errors, measured
+from .._cross.search import Errors, measured, moduli
 from .._grid.chain import chain_of
 from .._grid.codes import Codes
 from .._grid.projector import Projector, build_tree
@@ -196,7 +196,7 @@ class Run:
             if patch:
                 yield region, measured(chain_of(grid, region), patch.cores, own)
             else:
-                yield region, Errors(own, abs(own.values))
+                yield region, moduli(own)
 
     def _failing(self, samples: Samples) -> list[Task[Heritage]]:
         """A new task for each leaf that is wrong at one of the samples. The others note them."""
@@ -208,7 +208,8 @@ class Run:
                 error=max(finding.error, errors.largest),
             )
             self.leaves[region] = Leaf(finding, patch)
-            allowed = min(self.attempt.tolerance.at(self.scale), finding.allowed)
+            grant = finding.grant
+            allowed = grant.allowed if grant else self.attempt.tolerance.at(self.scale)
             if errors.largest > _AUDIT_MARGIN * allowed:
                 quota = finding.quota and finding.quota._replace(guide=patch)
                 tasks.append(Task(region, Heritage(finding.seen, self.scale, None, quota)))

@@ -15,7 +15,7 @@ from .._budget.work import KernelFailure
 from .._cross.cross import Cross, Status, Tolerance, cross, draft
 from .._cross.function import Function
 from .._cross.sampler import Samples, joined
-from .._cross.search import Errors, climb, fresh_points
+from .._cross.search import climb, fresh_points, moduli
 from .._cross.skeleton import skeleton
 from .._cross.spread import uniform
 from .._cross.sweep import MAX_EFFORT, Limits, Sweep
@@ -71,8 +71,7 @@ class Evenly:
         # The function may have features of its own, so the region gets its share of a survey.
         count = int(self._share * _SURVEY_POINTS_PER_EFFORT * self.effort)
         samples = sampler.points(np.hstack([*points, uniform(chain, count, rng)]))
-        moduli = Errors(samples, abs(samples.values))
-        summits = climb(sampler, zeros(chain.dims), moduli, math.inf)
+        summits = climb(sampler, zeros(chain.dims), moduli(samples), math.inf)
         return joined([summits.samples, samples])
 
     @property
