@@ -23,6 +23,8 @@ _PARAMS_PER_EFFORT = 500
 _SUSPECTS = 8
 # So many wrong points give a sweep enough to mend, without a look for more.
 _PLENTY = 256
+# A line repeats itself and a curve does not, so each flood may go further, up to so many tiles.
+_LONGEST_FLOOD = 2**14
 
 
 class Verdict(NamedTuple):
@@ -44,6 +46,7 @@ class Checker:
     #: Points of the whole grid at which the last train's features enter other regions.
     across: Codes = field(init=False)
     _effort: int = field(default=1, init=False)
+    _reach: int = field(default=_PLENTY, init=False)
 
     def __post_init__(self) -> None:
         self.across = self.sampler.origin[:, :0]
@@ -75,8 +78,8 @@ class Checker:
             if (parts[0].sizes > GROSS * allowed).sum() > _PLENTY:
                 return Verdict(parts[0], False)
             followed, self.across = follow(self.sampler, cores, self.rng, check=True)
-            parts += [followed] if followed else []
-            if followed and followed.largest > _FOLLOWED_MARGIN * allowed:
+            parts += followed
+            if any(own.largest > _FOLLOWED_MARGIN * allowed for own in followed):
                 return Verdict(self._flooded(cores, merged(parts), allowed), False)
             known = parts[0].worst(_PLENTY).samples
         bar = MARGIN * allowed
@@ -93,4 +96,5 @@ class Checker:
     def _flooded(self, cores: Cores, errors: Errors, allowed: float) -> Errors:
         if not self.sharp or errors.largest < 4 * allowed:
             return errors
-        return flood(self.sampler, cores, errors, 2 * allowed, self.rng)
+        self._reach = min(4 * self._reach, _LONGEST_FLOOD)
+        return flood(self.sampler, cores, errors, 2 * allowed, self._reach, self.rng)

@@ -14,6 +14,7 @@ from .._grid.codes import Codes, all_pairs, distinct
 from .._train.cores import Cores, num_params
 from .sampler import Sampler
 from .search import Errors, merged
+from .splice import spliced
 from .tiles import Tiles, first_site
 from .trace import along, orthonormal, to_faces
 
@@ -21,13 +22,17 @@ from .trace import along, orthonormal, to_faces
 _POINTS_PER_PARAM, _FEWEST_POINTS, _MOST_POINTS = 4, 2**16, 2**19
 _MOST_LEAVING_POINTS = 2**13
 _LARGEST_TILE = 2**13
-# A flood ends after so many steps or tiles, and goes on from so many in each step.
-_FLOOD_STEPS, _FLOOD_TILES, _FRONT = 256, 2**14, 64
+# The points of a spliced block, and the most for two sites where the trace was only a sample.
+_SPLICED, _MOST_SPLICED = 2**15, 2**20
+# An expensive function gets so many times fewer points.
+_THRIFT = 4
+# A flood ends after so many steps, and goes on from so many tiles in each.
+_FLOOD_STEPS, _FRONT = 256, 32
 _LEAPS = 4
 
 
 class Followed(NamedTuple):
-    errors: Errors | None
+    errors: list[Errors]
     #: Points of the whole grid where features enter other regions.
     across: Codes
 
@@ -43,9 +48,9 @@ def follow(sampler: Sampler, cores: Cores, rng: np.random.Generator, *, check: b
     """Compare on the tiles along the train's features, and on their neighbours."""
     tiles = Tiles(sampler, cores, len(cores), 0 * sampler.origin)
     size, basis = tiles.points.shape[1], orthonormal(cores[: tiles.cut])
-    count = (
-        int(np.clip(_POINTS_PER_PARAM * num_params(cores), _FEWEST_POINTS, _MOST_POINTS)) // size
-    )
+    thrift = _THRIFT if sampler.function.memory else 1
+    points = np.clip(_POINTS_PER_PARAM * num_params(cores), _FEWEST_POINTS, _MOST_POINTS)
+    count = int(points) // (size * thrift) + 1
     traced, complete = along(sampler.chain, basis, count, rng)
     ends, exits = traced[:, :0], np.zeros((len(sampler.chain.grid.names), 0), np.int64)
     if not complete:
@@ -58,14 +63,18 @@ def follow(sampler: Sampler, cores: Cores, rng: np.random.Generator, *, check: b
     leaving = np.hstack([rng.permutation(own, axis=1) for own in (leaving, nearly)])
     leaving = leaving[:, distinct(leaving)[: _MOST_LEAVING_POINTS // size + 1]]
     own = np.hstack([traced, near, ends, past])
-    errors = tiles.worst(own[:, distinct(own)]) if check and own.size else None
-    return Followed(errors, all_pairs(leaving, tiles.points))
+    across = all_pairs(leaving, tiles.points)
+    if not check:
+        return Followed([], across)
+    parts = [tiles.worst(own[:, distinct(own)])] if own.size else []
+    joints = spliced(sampler, cores, _SPLICED // thrift, _MOST_SPLICED * (not complete) // thrift)
+    return Followed([*parts, joints] if joints else parts, across)
 
 
 def flood(
-    sampler: Sampler, cores: Cores, start: Errors, bar: float, rng: np.random.Generator
+    sampler: Sampler, cores: Cores, start: Errors, bar: float, most: int, rng: np.random.Generator
 ) -> Errors:
-    """From errors above the bar, more of them along the feature that the train lacks."""
+    """From errors above the bar, up to `most` tiles along the feature that the train lacks."""
     if (tiles := _as_wide(sampler, cores, start.worst(1).samples.codes, bar)) is None:
         return start
     found, seen = [start], set[bytes]()
@@ -75,7 +84,7 @@ def flood(
         if (new := _unseen(new, seen)).size:
             found.append(tiles.worst(new).above(bar))
             wrong, waiting = (np.hstack([own, found[-1].samples.codes]) for own in (wrong, waiting))
-        if not waiting.size or wrong.shape[1] > _FLOOD_TILES:
+        if not waiting.size or wrong.shape[1] > most:
             break
         front, waiting = waiting[:, -_FRONT:], waiting[:, :-_FRONT]
         leaps = _leaps(front, wrong, rng)

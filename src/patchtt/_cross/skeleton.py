@@ -1,6 +1,6 @@
 """The pivots of a given train, which together touch every feature it stores."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import autoray as ar
 import numpy as np
@@ -14,6 +14,13 @@ from .lu import RowBasis, Threshold, full_basis
 _NOISE_IN_EPS, _PRUNED_IN_EPS = 16, 8
 
 
+class Prefixes(NamedTuple):
+    indices: Indices
+    #: The partial products are these times the factor.
+    products: NDArray[Any]
+    factor: float
+
+
 def skeleton(cores: Cores) -> Indices:
     """The `pivot_points` of all bonds."""
     return np.hstack([np.zeros((len(cores), 0), dtype=np.int64), *pivot_points(cores)])
@@ -21,26 +28,24 @@ def skeleton(cores: Cores) -> Indices:
 
 def pivot_points(cores: Cores) -> list[Indices]:
     """For each bond, the points of a non-singular cross matrix. The cores are numpy doubles."""
-    lefts, rights = _nested_pivots(cores), _nested_pivots(mirrored(cores))[::-1]
+    lefts, rights = nested_pivots(cores), nested_pivots(mirrored(cores))[::-1]
     points = []
-    for (prefixes, left), (suffixes, right) in zip(lefts, rights, strict=True):
+    for (prefixes, left, _), (suffixes, right, _) in zip(lefts, rights, strict=True):
         basis = _pivots(left @ right.T)
         points.append(np.vstack([prefixes[:, basis.rows], suffixes[::-1, basis.columns]]))
     return points
 
 
-def _nested_pivots(cores: Cores) -> list[tuple[Indices, NDArray[Any]]]:
-    """For each bond, prefixes whose partial products span it, and those products up to a factor."""
-    result = []
-    prefixes, products = np.zeros((0, 1), dtype=np.int64), np.ones((1, 1))
+def nested_pivots(cores: Cores) -> list[Prefixes]:
+    """For each bond, prefixes whose partial products span it."""
+    result = [Prefixes(np.zeros((0, 1), dtype=np.int64), np.ones((1, 1)), 1.0)]
     for core in cores[:-1]:
-        left, dim, right = core.shape
+        (left, dim, right), (prefixes, products, factor) = core.shape, result[-1]
         block = (products @ core.reshape(left, -1)).reshape(-1, right)
-        rows = _pivots(_balanced(block)).rows
+        rows, size = _pivots(_balanced(block)).rows, float(abs(block).max(initial=0.0)) or 1.0
         prefixes = np.vstack([prefixes[:, rows // dim], rows % dim])
-        products = block[rows] / (abs(block).max(initial=0.0) or 1.0)
-        result.append((prefixes, products))
-    return result
+        result.append(Prefixes(prefixes, block[rows] / size, factor * size))
+    return result[1:]
 
 
 def pruned(cores: Cores) -> list[Array] | None:
