@@ -12,6 +12,7 @@ import interpolation
 import parallel
 import pointwise
 import products
+import reliability
 import tuning
 from functions import green, random_peaks, zone
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -23,6 +24,9 @@ BENCHMARKS = {
     "speed": interpolation.speed,
     "evaluation": interpolation.evaluation,
     "every-point": interpolation.every_point,
+    "functions": reliability.functions,
+    "lines": reliability.lines,
+    "chern": reliability.chern,
     "auto": tuning.auto,
     "order": tuning.order,
     "seeds": tuning.seeds,

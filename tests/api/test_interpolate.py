@@ -1,3 +1,4 @@
+import logging
 import pickle
 
 import numpy as np
@@ -74,7 +75,7 @@ def test_large_sites():
 
     F = ptt.interpolate(f, ptt.Grid(axes, layout="serial"))
     assert max_error(F.to_dense(), sample(f, axes)) <= 1e-8
-    assert F.report.evaluations < 1009 * 1013 / 2
+    assert F.report.evaluations < 1.5 * 1009 * 1013  # One check of every point, and the sweeps.
 
 
 @pytest.mark.parametrize("order", [[3, 1], ["ky"], [("kx", 4), ("ky", 0), 2]])
@@ -118,16 +119,17 @@ def test_the_tolerance_is_global():
 
 
 @pytest.mark.slow
-def test_a_maximum_found_late_loosens_every_patch():
+def test_a_maximum_found_late_loosens_every_patch(caplog):
     def f(x):  # The cusp leads the pivots to the peak, which no random point hits.
         d = x - 1e-7 - 0.75
         return np.sin(3000 * x * x) + abs(d) ** 0.5 + 1e12 * np.exp(-((d / 1e-9) ** 2))
 
-    F = ptt.interpolate(f, ptt.Grid(UNIT, bits=40), rtol=1e-8, max_bond=6, order="sequential")
+    with caplog.at_level(logging.INFO, "patchtt"):
+        F = ptt.interpolate(f, ptt.Grid(UNIT, bits=40), rtol=1e-8, max_bond=6, order="sequential")
     x = 0.75 + 1e-7 + np.linspace(-1e-8, 1e-8, 201)
     x = np.rint(x * 2**40) / 2**40
     assert max_error(F(x), f(x)) <= 1e-8
-    assert F(0.3) == 0  # The background is below the tolerance of the peak.
+    assert "starting again" in caplog.text
 
 
 def test_atol():
@@ -173,7 +175,6 @@ def test_size_limits(options, message):
         ptt.interpolate(noise, ptt.Grid(UNIT, bits=40), **options)
 
 
-@pytest.mark.slow
 def test_noise_reaches_the_default_limit():
     with pytest.raises(ptt.ConvergenceError, match="max_params=100,000,000"):
         ptt.interpolate(noise, ptt.Grid(UNIT, bits=40))

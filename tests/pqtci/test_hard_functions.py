@@ -27,7 +27,8 @@ def test_zero_at_the_first_point(scale, bits, seed):
 @pytest.mark.parametrize("bits", [1, 6, 40])
 def test_constants(bits, seed):
     grid = ptt.Grid(UNIT, bits=bits)
-    assert len(ptt.interpolate(lambda x: 0 * x, grid, seed=seed)) == 0
+    with pytest.warns(ptt.AccuracyWarning, match="every sample of f was zero"):
+        assert len(ptt.interpolate(lambda x: 0 * x, grid, seed=seed)) == 0
     three = ptt.interpolate(lambda x: 3 + 0 * x, grid, seed=seed)
     assert (three(0.3), three.sum(), three.max_bond()) == (3, 3 * 2**bits, 1)
 

@@ -45,6 +45,7 @@ class Checker:
     sharp: bool = field(default=False, init=False)
     #: Points of the whole grid at which the last train's features enter other regions.
     across: Codes = field(init=False)
+    _has_glanced: bool = field(default=False, init=False)
     _effort: int = field(default=1, init=False)
     _reach: int = field(default=_PLENTY, init=False)
 
@@ -57,12 +58,13 @@ class Checker:
 
     def glance(self, cores: Cores, pivots: Mapping[int, Codes] | None, allowed: float) -> None:
         """Note what kind of features a train has. `pivots` are by the sites before their bond."""
+        is_first, self._has_glanced = not self._has_glanced, True
         if self.sharp:
             return
         if can_follow(chain := self.sampler.chain):
             pivots = pivots or dict(enumerate(map(chain.codes, pivot_points(cores)), 1))
             self.sharp = is_sharp(self.sampler, pivots, allowed)
-        elif has_jumps(cores, GROSS * allowed):
+        elif is_first and has_jumps(cores, GROSS * allowed):
             enough = min(1 + num_params(cores) // _PARAMS_PER_EFFORT, self.most)
             self._effort = max(self._effort, enough)
 

@@ -15,11 +15,13 @@ from .._train.cores import Cores, num_params
 from .sampler import Sampler
 from .search import Errors, merged
 from .splice import spliced
-from .tiles import Tiles, first_site
+from .tiles import Tiles, directions_in, first_site
 from .trace import along, orthonormal, to_faces
 
 # The points of the traced tiles follow the train's entries: a longer curve needs more of both.
 _POINTS_PER_PARAM, _FEWEST_POINTS, _MOST_POINTS = 4, 2**16, 2**19
+# Descents to faces, for each tile whose neighbours are all checked.
+_ENDS = 8
 _MOST_LEAVING_POINTS = 2**13
 _LARGEST_TILE = 2**13
 # The points of a spliced block, and the most for two sites where the trace was only a sample.
@@ -46,20 +48,20 @@ def can_follow(chain: Chain) -> bool:
 
 def follow(sampler: Sampler, cores: Cores, rng: np.random.Generator, *, check: bool) -> Followed:
     """Compare on the tiles along the train's features, and on their neighbours."""
-    tiles = Tiles(sampler, cores, len(cores), 0 * sampler.origin)
+    chain, tiles = sampler.chain, Tiles(sampler, cores, len(cores), 0 * sampler.origin)
     size, basis = tiles.points.shape[1], orthonormal(cores[: tiles.cut])
     thrift = _THRIFT if sampler.function.memory else 1
     points = np.clip(_POINTS_PER_PARAM * num_params(cores), _FEWEST_POINTS, _MOST_POINTS)
     count = int(points) // (size * thrift) + 1
-    traced, complete = along(sampler.chain, basis, count, rng)
-    ends, exits = traced[:, :0], np.zeros((len(sampler.chain.grid.names), 0), np.int64)
-    if not complete:
-        ends, exits = to_faces(sampler.chain, basis, count, rng)
-    traced, ends = tiles.named(traced), tiles.named(ends)
-    (past, leaving), (near, nearly) = (
-        tiles.beside(ends, exits, rng),
-        tiles.beside(traced, None, rng),
-    )
+    traced, complete = along(chain, basis, count, rng)
+    traced = around = tiles.named(traced)
+    past = leaving = ends = traced[:, :0]
+    if not complete:  # Then the neighbours that matter are those where features leave a cell.
+        few = count // directions_in(len(chain.grid.names)) + 1
+        prefixes, exits = to_faces(chain, basis, _ENDS * few, rng)
+        ends, around = tiles.named(prefixes), rng.permutation(traced, axis=1)[:, :few]
+        past, leaving = tiles.beside(ends, exits, rng)
+    near, nearly = tiles.beside(around, None, rng)
     leaving = np.hstack([rng.permutation(own, axis=1) for own in (leaving, nearly)])
     leaving = leaving[:, distinct(leaving)[: _MOST_LEAVING_POINTS // size + 1]]
     own = np.hstack([traced, near, ends, past])

@@ -53,7 +53,8 @@ class Tiles:
         return self._compare(tiles)[1]
 
     def worst(self, tiles: Codes) -> Errors:
-        """The worst point of each tile."""
+        """The worst point of each tile, in the order of their indices."""
+        tiles = tiles[:, np.lexsort(self._chain.indices(tiles)[self.cut - 1 :: -1])]
         step, parts = max(_BLOCK_ENTRIES // self.points.shape[1], 1), []
         for start in range(0, tiles.shape[1], step):
             values, sizes = self._compare(tiles[:, start : start + step])
@@ -98,6 +99,11 @@ class Tiles:
             word, weight = cell_sizes(self._chain, name)[self.cut]
             steps[coding.places[name, 0].word + word, number] = weight
         return steps
+
+
+def directions_in(count: int) -> int:
+    """The neighbours that a tile has in so many variables."""
+    return min(3**count - 1, _MOST_DIRECTIONS)
 
 
 def _directions(count: int, rng: np.random.Generator) -> NDArray[np.int64]:

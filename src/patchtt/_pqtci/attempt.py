@@ -20,7 +20,7 @@ from .._grid.codes import Codes, coding_of
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .._grid.order import Cap, Order, next_digits
-from .._grid.projector import Projector, split
+from .._grid.projector import Projector, share, split
 from .._patches.packing import pack, unpack
 from .._patches.patch import Patch, restrict
 from .._running.checkpoint import Record
@@ -38,6 +38,7 @@ _ANOTHER_FUNCTION = 10
 _FITTED_NOISE = 0.2
 # The mean bound is not worth storing noise on more points than this.
 _NOISE_FOR_MEAN = 2**20
+_EARLY, _HUGE = 1 / 4, 2**12
 
 
 class Heritage(NamedTuple):
@@ -115,9 +116,8 @@ class Attempt:
             return Outcome(finding, Patch(region, tuple(result.cores)) if result.cores else None)
         if task.hint.rival:
             return Outcome(finding)
-        extent = min(self.max_params, _NOISE_FOR_MEAN) if task.hint.quota else self.max_params
-        if result.status is not Status.IMPRECISE and sampler.chain.size > extent:
-            finding = self._with_noise(finding, sampler, tolerance.at(sampler.scale), extent, rng)
+        if result.status is not Status.IMPRECISE:
+            finding = self._with_noise(finding, sampler, tolerance.at(sampler.scale), rng)
         if finding.status in (Status.IMPRECISE, Status.NOISY) or not self.max_bond:
             return Outcome(finding)
         digits = self._digits(sampler, region, result, tolerance)
@@ -127,14 +127,14 @@ class Attempt:
         return Outcome(finding, children=self._children(task, digits, finding), params=params)
 
     def _with_noise(
-        self,
-        finding: Finding,
-        sampler: Sampler,
-        allowed: float,
-        extent: int,
-        rng: np.random.Generator,
+        self, finding: Finding, sampler: Sampler, allowed: float, rng: np.random.Generator
     ) -> Finding:
         """A failure as one of noise, with its level as the error, if that is what it is."""
+        extent = min(self.max_params, _NOISE_FOR_MEAN) if finding.quota else self.max_params
+        # The first splits of a huge grid go ahead, so that a part without noise gets finished.
+        is_early = share(self.grid, finding.projector) > _EARLY and self.max_bond
+        if sampler.chain.size <= extent or (is_early and sampler.chain.size > _HUGE * extent):
+            return finding
         whole = Sampler(sampler.function, self.grid, {}, sampler.scale)
         suspects = suspects_among(finding.seen, sampler, rng)
         if is_noisy(whole, suspects, _FITTED_NOISE * allowed, extent, rng):

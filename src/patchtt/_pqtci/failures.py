@@ -47,8 +47,10 @@ def explain(run: Run, survey: Samples) -> str | None:
         return None
     noise = _noise(run, survey)
     if isinstance(failure, Finding) and failure.status is Status.NOISY:
-        limit = f"Storing the noise needs more than max_params={attempt.max_params:,}."
-        return f"{_about_noise(max(noise, failure.error), run.scale)} {limit}"
+        room = f"max_params={run.limits.max_params:,} and "
+        room += f"max_patches={run.limits.max_patches:,}" if attempt.max_bond else "one train"
+        advice = _about_noise(max(noise, failure.error), run.scale)
+        return f"noise above the tolerance does not fit in {room}. {advice}"
     advice = f" {_about_noise(noise, run.scale)}" * (
         ABOVE_NOISE * noise > attempt.tolerance.at(run.scale)
     )
@@ -102,8 +104,8 @@ def _about_noise(noise: float, scale: float) -> str:
     rtol = _rounded_up(ABOVE_NOISE * noise / scale)
     level = f"f has noise of about {noise:.1g}, which is {noise / scale:.1g} of its largest value"
     if rtol > _NO_STRUCTURE:
-        return f"{level}: it has no structure on this grid."
-    return f"{level}. Use rtol={rtol:.0e} or more, or compute f more accurately."
+        return f"{level}. It has no structure to keep on this grid, however far you loosen rtol."
+    return f"{level}. Compute it more accurately, or loosen rtol: use rtol={rtol:.0e} or more."
 
 
 def _rounded_up(value: float) -> float:

@@ -46,9 +46,16 @@ def evaluate_block(
     return evaluate(cores, indices).reshape(rows.shape[1], -1)
 
 
-def left_products(cores: Cores, indices: NDArray[np.int64]) -> Array:
-    """For each point, the product of its matrices in the first cores of a train."""
-    return _products(*_tabulate_ends(cores, indices))
+def left_products(cores: Cores, indices: NDArray[np.int64]) -> NDArray[Any]:
+    """For each point, the product of its matrices in the first cores of a numpy train.
+
+    A point shares the work on its first sites with the one before it, as far as they agree.
+    """
+    is_new = np.logical_or.accumulate(np.diff(indices, prepend=-1) != 0)
+    vectors, owners = np.ones((1, 1), cores[0].dtype), np.zeros(indices.shape[1], np.int64)
+    for core, index, new in zip(cores, indices, is_new, strict=True):
+        vectors, owners = advance(vectors[owners[new]], core, index[new]), np.cumsum(new) - 1
+    return vectors[owners]
 
 
 def _products(cores: Cores, rows: list[NDArray[np.int64]]) -> Array:

@@ -51,12 +51,11 @@ def hubbard_atom(
     atom = Atom(real_number(U, "U"), real_number(beta, "beta", positive=True), _SIGNS[channel])
     half = 2 ** (int(bits) - 1)
     grid, pivots = Grid(dict.fromkeys(("n", "n2", "m"), range(-half, half))), _on_planes(half)
-    gamma, chi0, full = (
-        interpolate(
-            f, grid, rtol=rtol, max_bond=max_bond, pivots=pivots, progbar=progbar, executor=executor
-        )
-        for f in (atom.gamma, atom.chi0, atom.full)
-    )
+    options: Any = {"rtol": rtol, "max_bond": max_bond, "progbar": progbar, "executor": executor}
+    chi0 = interpolate(atom.chi0, grid, pivots=pivots, **options)
+    if not U:  # The vertices vanish, which needs no warning that every sample was zero.
+        return 0 * chi0, chi0, 0 * chi0
+    gamma, full = (interpolate(f, grid, pivots=pivots, **options) for f in (atom.gamma, atom.full))
     return gamma, chi0, full
 
 
