@@ -188,3 +188,14 @@ def assert_identical(F, G):
 def digit_grid(*arguments, **options):
     """A grid as the inner layers take it."""
     return checked_grid(ptt.Grid(*arguments, **options))
+
+
+def hashed(*arrays):
+    """Noise between -1 and 1 that is the same whenever a point is asked for again."""
+    state = np.uint64(1)
+    for values in arrays:
+        state = state ^ np.ascontiguousarray(values, float).view(np.uint64)
+        for odd in (0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93):
+            state = state * np.uint64(odd)
+            state ^= state >> np.uint64(31)
+    return (state >> np.uint64(11)) / 2.0**52 - 1

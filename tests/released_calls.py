@@ -60,6 +60,12 @@ def interpolation(**options):
     return ptt.interpolate(wave, grid, rtol=1e-4, max_bond=10, **options)
 
 
+def shifted_diagonal(**options):
+    """The release lost an eighth of it."""
+    grid = ptt.Grid(dict.fromkeys("ij", range(2**16)))
+    return ptt.interpolate(lambda i, j: 1.0 * (i == j + 2), grid, **options)
+
+
 def product(name, **options):
     """The square of a factor: a function on intervals, or data on integers at a huge scale."""
     return ptt.multiply(factor(name), factor(name), rtol=1e-4, max_bond=7, **options)
@@ -107,6 +113,9 @@ def main():
     F.save(FOLDER / "function.h5")
     ptt.from_dense(1e90 * F.to_dense(), rtol=1e-3).save(FOLDER / "data.h5")
     interrupt(interpolation, "interpolation", 9)
+    with tempfile.TemporaryDirectory() as folder:
+        assert shifted_diagonal(checkpoint=folder).sum() < 60_000
+        shutil.make_archive(FOLDER / "lost-line", "xztar", folder)
     for name in ("function", "data"):
         interrupt(lambda n=name, **options: product(n, **options), f"{name}-product", 12)
 

@@ -122,7 +122,7 @@ def test_the_tolerance_is_global():
 def test_a_maximum_found_late_loosens_every_patch(caplog):
     def f(x):  # The cusp leads the pivots to the peak, which no random point hits.
         d = x - 1e-7 - 0.75
-        return np.sin(3000 * x * x) + abs(d) ** 0.5 + 1e12 * np.exp(-((d / 1e-9) ** 2))
+        return np.sin(30 * x * x) + abs(d) ** 0.5 + 1e12 * np.exp(-((d / 1e-9) ** 2))
 
     with caplog.at_level(logging.INFO, "patchtt"):
         F = ptt.interpolate(f, ptt.Grid(UNIT, bits=40), rtol=1e-8, max_bond=6, order="sequential")

@@ -51,8 +51,10 @@ def interpolate(
 ) -> PatchCollection:
     """Approximate a function by patched cross interpolation.
 
-    The aim is ``max |F - f| <= max(atol, rtol * max |f|)`` over the whole grid. Each patch is
-    checked on points that did not build it, and small grids are checked in full.
+    The aim is ``max |F - f| <= max(atol, rtol * max |f|)`` over the whole grid, and
+    ``mean |F - f| <= max(atol, 100 * rtol * mean |f|)``, which keeps integrals right beside a tall
+    peak. Each patch is checked on points that did not build it and along its kinks, jumps and
+    ridges. Small grids are checked in full.
 
     Parameters
     ----------
@@ -61,7 +63,7 @@ def interpolate(
     grid : Grid
         The points.
     rtol, atol : float
-        The tolerance, relative to the largest modulus on the whole grid, and absolute.
+        The tolerance, relative to the whole grid and absolute.
     max_bond : int, None or "auto"
         The cap on the bonds of a patch. Reaching it splits the patch and costs no accuracy.
         None gives one train. ``"auto"`` splits only where that should save entries.
@@ -92,7 +94,13 @@ def interpolate(
     Raises
     ------
     ConvergenceError
-        If the tolerance cannot be met within the limits or within the precision of `f`.
+        If the largest error cannot be met within the limits, or for the noise of `f`. The message
+        then has its level, and an `rtol` above it.
+
+    Warns
+    -----
+    AccuracyWarning
+        If only the mean bound cannot be met, or if every sample was zero.
 
     Examples
     --------

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._grid.codes import Codes
 from .._train.cores import Cores, num_params
-from .follow import can_follow, flood, follow
+from .flood import flood
+from .follow import can_follow, follow
 from .sampler import Sampler, Samples
 from .search import Errors, has_jumps, measured, merged, search
 from .sharp import is_sharp

@@ -1,4 +1,4 @@
-"""The check that follows a thin feature: through the train, and on past where the train ends it.
+"""The check that follows a thin feature through a train, and a step past where the train ends it.
 
 Along a line, a rare kind of cell may never be sampled. The train is then wrong in it and exactly
 right elsewhere. But a line is connected, so the wrong part holds or touches one that the train has.
@@ -13,9 +13,9 @@ from .._grid.chain import Chain
 from .._grid.codes import Codes, all_pairs, distinct
 from .._train.cores import Cores, num_params
 from .sampler import Sampler
-from .search import Errors, merged
+from .search import Errors
 from .splice import spliced
-from .tiles import Tiles, directions_in, first_site
+from .tiles import LARGEST_TILE, Tiles, directions_in, first_site
 from .trace import along, orthonormal, to_faces
 
 # The points of the traced tiles follow the train's entries: a longer curve needs more of both.
@@ -23,14 +23,10 @@ _POINTS_PER_PARAM, _FEWEST_POINTS, _MOST_POINTS = 4, 2**16, 2**19
 # Descents to faces, for each tile whose neighbours are all checked.
 _ENDS = 8
 _MOST_LEAVING_POINTS = 2**13
-_LARGEST_TILE = 2**13
 # The points of a spliced block, and the most for two sites where the trace was only a sample.
 _SPLICED, _MOST_SPLICED = 2**15, 2**20
 # An expensive function gets so many times fewer points.
 _THRIFT = 4
-# A flood ends after so many steps, and goes on from so many tiles in each.
-_FLOOD_STEPS, _FRONT = 256, 32
-_LEAPS = 4
 
 
 class Followed(NamedTuple):
@@ -43,7 +39,7 @@ def can_follow(chain: Chain) -> bool:
     """In one variable a feature is a point, which leads nowhere."""
     cut = first_site(chain.dims, len(chain.dims))
     several = sum(length > 1 for length in chain.grid.shape) > 1
-    return several and cut > 0 and math.prod(chain.dims[cut:]) <= _LARGEST_TILE
+    return several and cut > 0 and math.prod(chain.dims[cut:]) <= LARGEST_TILE
 
 
 def follow(sampler: Sampler, cores: Cores, rng: np.random.Generator, *, check: bool) -> Followed:
@@ -71,51 +67,3 @@ def follow(sampler: Sampler, cores: Cores, rng: np.random.Generator, *, check: b
     parts = [tiles.worst(own[:, distinct(own)])] if own.size else []
     joints = spliced(sampler, cores, _SPLICED // thrift, _MOST_SPLICED * (not complete) // thrift)
     return Followed([*parts, joints] if joints else parts, across)
-
-
-def flood(
-    sampler: Sampler, cores: Cores, start: Errors, bar: float, most: int, rng: np.random.Generator
-) -> Errors:
-    """From errors above the bar, up to `most` tiles along the feature that the train lacks."""
-    if (tiles := _as_wide(sampler, cores, start.worst(1).samples.codes, bar)) is None:
-        return start
-    found, seen = [start], set[bytes]()
-    new = tiles.of(start.samples.codes[:, start.sizes > bar])
-    wrong = waiting = new[:, :0]
-    for _ in range(_FLOOD_STEPS):
-        if (new := _unseen(new, seen)).size:
-            found.append(tiles.worst(new).above(bar))
-            wrong, waiting = (np.hstack([own, found[-1].samples.codes]) for own in (wrong, waiting))
-        if not waiting.size or wrong.shape[1] > most:
-            break
-        front, waiting = waiting[:, -_FRONT:], waiting[:, :-_FRONT]
-        leaps = _leaps(front, wrong, rng)
-        new = np.hstack([tiles.beside(tiles.of(front), None, rng)[0], tiles.place(leaps)[0]])
-    return merged(found)
-
-
-def _leaps(front: Codes, wrong: Codes, rng: np.random.Generator) -> Codes:
-    """Mirror earlier points, of all ages, in the newest. On a straight line the strides double."""
-    count = wrong.shape[1]
-    ages = (count ** rng.random(_LEAPS * front.shape[1])).astype(int)
-    return 2 * np.tile(front, _LEAPS) - wrong[:, count - ages]
-
-
-def _as_wide(sampler: Sampler, cores: Cores, point: Codes, bar: float) -> Tiles | None:
-    """The finest tiles that the error at a point does not fill."""
-    stop = len(cores)
-    while first_site(sampler.chain.dims, stop):
-        tiles = Tiles(sampler, cores, stop, point)
-        if tiles.points.shape[1] > _LARGEST_TILE:
-            break
-        if (tiles.errors(tiles.of(point)) > bar).mean() < 0.5:
-            return tiles
-        stop = (stop + tiles.cut) // 2
-    return None
-
-
-def _unseen(tiles: Codes, seen: set[bytes]) -> Codes:
-    keys = {row.tobytes(): number for number, row in enumerate(np.ascontiguousarray(tiles.T))}
-    new = [number for key, number in keys.items() if key not in seen]
-    seen.update(keys)
-    return tiles[:, new]

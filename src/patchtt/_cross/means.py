@@ -2,7 +2,7 @@
 
 The points are of three kinds: uniform ones, those in cells of each size that are drawn by the
 train's leverage, and those in cells of each size around some anchors. Each is weighted by the
-density of all kinds together, which is the balance heuristic of Veach and Guibas.
+density of all kinds together, as in multiple importance sampling.
 """
 
 from collections.abc import Sequence

@@ -17,6 +17,8 @@ from .sampler import Sampler, Samples
 from .search import Errors
 
 _LEAST_POINTS = 20
+#: Larger tiles come from sites so wide that their digits have no scales to follow.
+LARGEST_TILE = 2**13
 _MOST_DIRECTIONS = 26
 _BLOCK_ENTRIES = 2**18
 

@@ -15,7 +15,8 @@ class Report:
         False only for the partial result that a `ConvergenceError` carries.
     error : float
         The estimated relative error of the step that made the collection. After `interpolate`
-        it is the largest error found, divided by the largest modulus found.
+        it is the largest error found over the largest modulus found, or the mean error as an
+        rtol if that is worse.
     evaluations : int
         The number of points that the function received.
     seconds : float

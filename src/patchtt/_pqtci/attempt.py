@@ -3,32 +3,30 @@
 import hashlib
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from .._cross.cross import Cross, Goal, Status, Tolerance, cross, recheck
-from .._cross.function import Function, Usage
+from .._cross.function import Function
 from .._cross.noise import ABOVE_NOISE, is_noisy, noise_at, suspects_among
 from .._cross.sampler import Sampler, Samples, joined
 from .._cross.skeleton import skeleton
 from .._cross.survey import a_few
 from .._cross.sweep import Limits
-from .._grid.codes import Codes, coding_of
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .._grid.order import Cap, Order, next_digits
-from .._grid.projector import Projector, share, split
-from .._patches.packing import pack, unpack
+from .._grid.projector import Projector, share
 from .._patches.patch import Patch, restrict
 from .._running.checkpoint import Record
 from .._running.task import Outcome, Task
 from .._train.cores import zeros
 from .cap import LAST_CAP, SHRINK, AutoCap, fine_bond, within_entries
+from .finding import Finding, Heritage, children, finding_of
 from .greedy import by_pivots
 from .quota import ABOVE_ROUNDING, Grant, Quota, outlook
+from .records import as_record, from_record
 
 #: A region of at most this many points is sampled and checked in full.
 DENSE_SIZE = 2**16
@@ -39,38 +37,6 @@ _FITTED_NOISE = 0.2
 # The mean bound is not worth storing noise on more points than this.
 _NOISE_FOR_MEAN = 2**20
 _EARLY, _HUGE = 1 / 4, 2**12
-
-
-class Heritage(NamedTuple):
-    """What a region takes over from earlier attempts."""
-
-    #: Samples in the region, as codes of the whole grid.
-    known: Samples
-    #: The largest modulus that they saw.
-    scale: float
-    #: For a region that was split before: the entries of its children, which it has to undercut.
-    rival: int | None = None
-    #: For a region that is made again for the mean bound.
-    quota: Quota | None = None
-
-
-class Finding(NamedTuple):
-    """What the run as a whole must know of one attempt. Codes are of the whole grid."""
-
-    projector: Projector
-    status: Status
-    error: float
-    scale: float
-    #: The point of modulus `scale`, if the attempt found a new largest value.
-    peak: Codes | None
-    #: Samples that another attempt on the region should be checked against.
-    seen: Samples
-    #: Points that the neighbours should be checked on.
-    across: Codes
-    usage: Usage
-    #: For a region that was made for the mean bound.
-    quota: Quota | None = None
-    grant: Grant | None = None
 
 
 @dataclass(frozen=True)
@@ -111,7 +77,7 @@ class Attempt:
     ) -> Outcome[Heritage, Finding]:
         region, limits = task.projector, self._limits(sampler, task, tolerance, rng)
         result = cross(sampler, known, tolerance, limits, DENSE_SIZE, rng)
-        finding = _finding(task, sampler, result.status, result.error, result.seen, result.across)
+        finding = finding_of(task, sampler, result.status, result.error, result.seen, result.across)
         if result.status is Status.CONVERGED:
             return Outcome(finding, Patch(region, tuple(result.cores)) if result.cores else None)
         if task.hint.rival:
@@ -124,7 +90,7 @@ class Attempt:
         stuck = isinstance(limits.steer, AutoCap) and limits.steer.shared
         params = result.sweep.params * SHRINK**stuck if digits else 0
         finding = finding._replace(usage=sampler.function.usage)
-        return Outcome(finding, children=self._children(task, digits, finding), params=params)
+        return Outcome(finding, children=children(self.grid, task, digits, finding), params=params)
 
     def _with_noise(
         self, finding: Finding, sampler: Sampler, allowed: float, rng: np.random.Generator
@@ -152,9 +118,9 @@ class Attempt:
         digits = view.towards if self.max_bond else []
         if self.max_bond and quota.insist and view.is_beyond_precision and not digits:
             digits = next_digits(self.order, self.grid, task.projector)
-        finding = _finding(task, sampler, Status.REACHED_CAP, math.inf, view.known, None)
+        finding = finding_of(task, sampler, Status.REACHED_CAP, math.inf, view.known, None)
         if digits and (view.is_steep or view.is_beyond_precision):
-            return Outcome(finding, children=self._children(task, digits, finding))
+            return Outcome(finding, children=children(self.grid, task, digits, finding))
 
         known = view.known
         if guide and (pivots := sampler.chain.codes(skeleton(guide.cores))).size:
@@ -166,59 +132,25 @@ class Attempt:
             if finding.status not in (Status.IMPRECISE, Status.NOISY):
                 break
             if digits:  # The noise may be that of the peak alone.
-                return Outcome(finding, children=self._children(task, digits, finding))
+                return Outcome(finding, children=children(self.grid, task, digits, finding))
             if allowed == quota.ceiling:
                 break
             allowed = min(max(4 * allowed, ABOVE_NOISE * finding.error), quota.ceiling)
         return replace(outcome, note=finding)
 
     def record(self, outcome: Outcome[Heritage, Finding]) -> Record | None:
-        finding = outcome.note
-        is_limited = self.max_bond is None or finding.status is Status.NOISY
-        if is_limited and finding.status is not Status.CONVERGED and not outcome.children:
+        status = outcome.note.status
+        is_limited = self.max_bond is None or status is Status.NOISY
+        if is_limited and status is not Status.CONVERGED and not outcome.children:
             return None  # A larger max_params may help.
-        first = outcome.children[0].projector if outcome.children else {}
-        facts = {
-            "status": finding.status.name,
-            "error": finding.error,
-            "scale": finding.scale,
-            "is_complex": finding.usage.is_complex,
-            "precision": finding.usage.precision,
-            "split": [digit for digit in first if digit not in finding.projector],
-            "params": int(outcome.params),
-            "followed": True,
-            "quota": _numbers(finding.quota),
-            "grant": finding.grant,
-        }
-        arrays = pack(self.grid, [outcome.patch] if outcome.patch else [])
-        arrays["seen_codes"], arrays["seen_values"] = finding.seen
-        arrays["spot_codes"], arrays["spot_values"] = a_few(finding.seen)
-        arrays["across"] = finding.across
-        return Record(facts, arrays if finding.peak is None else {**arrays, "peak": finding.peak})
+        return as_record(self.grid, outcome)
 
     def replay(self, task: Task[Heritage], record: Record) -> Outcome[Heritage, Finding] | None:
-        facts, arrays = record
-        then, now = facts.get("quota", []), _numbers(task.hint.quota)
-        if len(then) != len(now) or not np.allclose(then, now, 0.01, 0):
-            return None
-        finding = Finding(
-            task.projector,
-            Status[facts["status"]],
-            facts["error"],
-            facts["scale"],
-            arrays.get("peak"),
-            Samples(arrays["seen_codes"], arrays["seen_values"]),
-            arrays["across"],
-            Usage(0, facts["is_complex"], facts["precision"]),
-            task.hint.quota and task.hint.quota._replace(guide=None),
-            Grant(*facts["grant"]) if facts.get("grant") else None,
-        )
-        children = self._children(task, list(map(tuple, facts["split"])), finding)
-        patch = next(iter(unpack(self.grid, arrays)), None)
-        if finding.status is Status.CONVERGED and not facts.get("followed"):
-            checked = self._rechecked(finding, patch)
-            return checked and Outcome(checked, patch)
-        return Outcome(finding, patch, children, facts["params"])
+        outcome = from_record(self.grid, task, record)
+        if outcome and outcome.note.status is Status.CONVERGED and "followed" not in record.facts:
+            finding = self._rechecked(outcome.note, outcome.patch)
+            return finding and Outcome(finding, outcome.patch)
+        return outcome
 
     def _rechecked(self, finding: Finding, patch: Patch | None) -> Finding | None:
         """A region of an earlier release, which followed no features; None if it lost one."""
@@ -283,40 +215,3 @@ class Attempt:
             return next_digits(self.order, self.grid, region)
         cap = self.max_bond if isinstance(self.max_bond, int) else LAST_CAP
         return by_pivots(sampler, overflow, Goal(sampler, tolerance, cap).threshold())
-
-    def _children(
-        self, task: Task[Heritage], digits: Sequence[Digit], finding: Finding
-    ) -> list[Task[Heritage]]:
-        """Split a region, and hand each child the samples that lie in it."""
-        numbers, _ = coding_of(self.grid).sort_by(finding.seen.codes, digits)
-        regions, quota = split(self.grid, task.projector, digits) if digits else [], task.hint.quota
-        return [
-            Task(child, Heritage(finding.seen.take(numbers == number), finding.scale, None, quota))
-            for number, child in enumerate(regions)
-        ]
-
-
-def _finding(
-    task: Task[Heritage],
-    sampler: Sampler,
-    status: Status,
-    error: float,
-    seen: Samples,
-    across: Codes | None,
-) -> Finding:
-    seen, quota = seen._replace(codes=seen.codes + sampler.origin), task.hint.quota
-    return Finding(
-        task.projector,
-        status,
-        error,
-        max(sampler.scale, task.hint.scale),
-        sampler.peak if sampler.scale > task.hint.scale else None,
-        seen,
-        seen.codes[:, :0] if across is None else across,
-        sampler.function.usage,
-        quota and quota._replace(guide=None),
-    )
-
-
-def _numbers(quota: Quota | None) -> list[float]:
-    return [float(quota.ceiling), float(quota.mean), float(quota.insist)] if quota else []

@@ -10,7 +10,7 @@ from .._cross.sampler import Sampler, Samples
 from .._cross.search import moduli
 from .._pointwise.columns import MEAN_SLACK
 from .._running.refine import TooLarge
-from .attempt import Finding
+from .finding import Finding
 from .run import Run
 
 _TOO_LARGE = (

@@ -17,7 +17,8 @@ from .._running.refine import SizeLimits, Stop, TooLarge
 from .._running.schedule import Execution
 from .._running.task import Task
 from . import failures
-from .attempt import DENSE_SIZE, Attempt, Heritage
+from .attempt import DENSE_SIZE, Attempt
+from .finding import Heritage
 from .mean_bound import MeanError, hold_mean
 from .resume import check_function
 from .run import Run

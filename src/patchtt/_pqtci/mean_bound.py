@@ -12,8 +12,8 @@ from .._grid.projector import Projector, share
 from .._pointwise.columns import MEAN_SLACK
 from .._running.refine import TooLarge
 from .._running.task import Task
-from .attempt import Finding, Heritage
 from .failures import about_the_mean
+from .finding import Finding, Heritage
 from .quota import SAFETY, Quota
 from .run import Leaf, Run
 

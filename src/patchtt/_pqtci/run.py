@@ -19,8 +19,9 @@ from .._running.refine import NO_LIMITS, SizeLimits, Stop, TooLarge, refine
 from .._running.schedule import Execution
 from .._running.task import Outcome, Task
 from .._train.cores import num_params
-from .attempt import Attempt, Finding, Heritage
+from .attempt import Attempt
 from .cap import mostly_repeat
+from .finding import Finding, Heritage
 
 _log = logging.getLogger("patchtt")
 

@@ -1,0 +1,137 @@
+"""Kinks, jumps and ridges along lines, curves and planes, checked where they are."""
+
+import shutil
+
+import numpy as np
+import pytest
+from families import random_case
+from lines import random_line
+from released_calls import FOLDER, shifted_diagonal
+
+import patchtt as ptt
+from patchtt._pqtci import interpolation
+
+
+def square(length, count=2, **options):
+    return ptt.Grid(dict.fromkeys("ijkl"[:count], range(length)), **options)
+
+
+@pytest.fixture
+def by_samples(monkeypatch):
+    """No grid counts as small, so that a dense reference can test the other checks."""
+    monkeypatch.setattr(interpolation, "LARGEST_DENSE", 0)
+
+
+def kink(x, y):
+    return abs(y - 0.57 * x - 0.11)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_kink_on_every_point(by_samples, seed):
+    F = ptt.interpolate(kink, ptt.Grid(dict.fromkeys("xy", (0, 1)), bits=11), rtol=1e-6, seed=seed)
+    exact = kink(*np.indices(F.grid.shape) / 2**11)
+    assert abs(F.to_dense() - exact).max() <= 1e-6 * exact.max()
+
+
+@pytest.mark.parametrize(
+    ("length", "shift", "options"),
+    [
+        (2**16, 2, {}),
+        (2**20, 6, {}),
+        (2**20, 9, {}),
+        (2**20, 10, {}),
+        (2**20, 5, {"pivots": [(1005, 1000)]}),
+        (2**20, 6, {"pivots": [(6, 0)], "expensive": True}),
+        (10**6, 7, {"pivots": [(7, 0)]}),
+        (3**12, 4, {"pivots": [(4, 0)], "max_bond": None}),
+    ],
+)
+def test_a_shifted_diagonal_keeps_its_long_carries(length, shift, options):
+    F = ptt.interpolate(lambda i, j: 1.0 * (i == j + shift), square(length), **options)
+    assert F.sum() == pytest.approx(length - shift, abs=1e-3)
+    assert F(length // 2, length // 2 - shift) == pytest.approx(1)
+
+
+def test_a_diagonal_on_more_than_64_bits():
+    F = ptt.interpolate(lambda i, j: i == j + 6, square(2**66), pivots=[(6, 0)])
+    for bits in (3, 14, 52, 53, 65):
+        assert F(2**bits + 2, 2**bits - 4) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("slope", [3, 17])
+def test_a_line_whose_points_do_not_touch(slope):
+    pivots = [(slope * 999 + 5, 999)]
+    F = ptt.interpolate(lambda i, j: i == slope * j + 5, square(2**20), pivots=pivots)
+    assert F.sum() == pytest.approx((2**20 - 6) // slope + 1, abs=1e-3)
+
+
+def test_a_faint_line_beside_a_strong_one():
+    F = ptt.interpolate(lambda i, j: (i == j) + 1e-6 * (i == j + 2), square(2**20))
+    assert F.sum() - 2**20 == pytest.approx(1e-6 * (2**20 - 2), rel=1e-6)
+
+
+def test_a_line_in_three_variables_and_a_plane_in_four():
+    n = 2**14
+    line = ptt.interpolate(
+        lambda i, j, k: (i == j + 2) & (j == k + 5), square(n, 3), pivots=[(7, 5, 0)]
+    )
+    assert line.sum() == pytest.approx(n - 7, abs=1e-3)
+    plane = ptt.interpolate(
+        lambda i, j, k, m: (i + j - k - m) % n == 3, square(n, 4), pivots=[(3, 0, 0, 0)]
+    )
+    assert plane.sum() == pytest.approx(n**3, abs=0.1)
+
+
+def test_a_curve_one_point_wide_is_followed_through_all_patches():
+    n = 2**12
+    F = ptt.interpolate(lambda i, j: j == i * i // n, square(n), pivots=[(0, 0)], max_bond=40)
+    i = np.arange(n)
+    assert len(F) > 4 and F.sum() == pytest.approx(n, abs=1e-3)
+    np.testing.assert_allclose(F(i, i * i // n), 1)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3, 6, 7, 17, 20, 21])
+def test_random_lines(seed):
+    line = random_line(seed)
+    assert line.error(ptt.interpolate(line.f, line.grid, **line.options)) <= 1
+
+
+@pytest.mark.parametrize("seed", range(14))
+def test_random_functions_on_every_point(by_samples, seed):
+    case = random_case(seed, total_bits=[19, 20])
+    assert max(case.errors(ptt.interpolate(case.f, case.grid, rtol=case.rtol))) <= 1
+
+
+def test_a_kink_on_a_background_that_the_grid_barely_resolves(by_samples):
+    case = random_case(102, total_bits=[20, 22, 23, 24])
+    assert (case.kind, case.grid.shape) == ("kink on a plane", (64, 128, 128))
+    assert max(case.errors(ptt.interpolate(case.f, case.grid, rtol=case.rtol))) <= 1
+
+
+def lone_point(i, j):
+    return 1.0 + ((i == 777) & (j == 1234))
+
+
+def test_a_small_grid_is_checked_on_every_point():
+    assert ptt.interpolate(lone_point, square(2**11))(777, 1234) == pytest.approx(2)
+
+
+def test_but_not_for_a_slow_function(monkeypatch):
+    assert ptt.interpolate(lone_point, square(2**11), expensive=True).report.evaluations < 2**17
+    monkeypatch.setattr(interpolation, "_CHEAP_SECONDS", 0.0)
+    assert ptt.interpolate(lone_point, square(2**11)).report.evaluations < 2**17
+
+
+def test_a_jump_that_elementwise_makes():
+    n = 2**20
+    distance = ptt.interpolate(lambda i, j: (3 * i - 5 * j + 7.5) / n, square(n), rtol=1e-12)
+    F = ptt.elementwise(lambda u: 1.0 * (u > 0), distance, rtol=1e-6)
+    i = np.arange(n)[:, None]
+    i = i[(3 * i + 7) // 5 % 2**10 < 4][:, None]
+    j = (3 * i + 7) // 5 + np.arange(2)
+    assert abs(F(i, j) - (3 * i - 5 * j + 7.5 > 0)).max() <= 1e-6
+
+
+def test_a_released_checkpoint_that_lost_part_of_a_line_is_made_again(tmp_path):
+    shutil.unpack_archive(FOLDER / "lost-line.tar.xz", tmp_path)
+    assert shifted_diagonal(checkpoint=tmp_path).sum() == pytest.approx(2**16 - 2, abs=1e-3)

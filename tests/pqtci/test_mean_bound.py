@@ -1,0 +1,102 @@
+"""Integrals beside tall peaks and singularities, against closed forms."""
+
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import assert_identical, hashed
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import patchtt as ptt
+
+sys.path.append(str(Path(__file__).parents[2] / "examples"))
+from chern_number import TRANSITION, curvature
+
+LINE = ptt.Grid({"x": (0, 1)}, bits=40)
+
+
+def power_law(x):
+    return (x + 2.0**-41) ** -0.9
+
+
+# The Hurwitz zeta function gives its sum: (zeta(0.9, 1/2) - zeta(0.9, 2^40 + 1/2)) / 16.
+POWER_LAW_INTEGRAL = 9.489556190
+
+
+def lorentzian(centre, width):
+    """With its integral over (0, 1), which is near 1."""
+    integral = (np.arctan((1 - centre) / width) + np.arctan(centre / width)) / np.pi
+    return lambda x: width / np.pi / ((x - centre) ** 2 + width**2), integral
+
+
+def test_an_integrable_singularity():
+    F = ptt.interpolate(power_law, LINE)
+    assert F(0.3) == pytest.approx(0.3**-0.9, rel=1e-5)
+    assert F.integrate() == pytest.approx(POWER_LAW_INTEGRAL, rel=1e-6)
+    assert F.report.error <= 1e-8
+
+
+@settings(max_examples=4)
+@given(st.floats(0.1, 0.9), st.integers(6, 9), st.sampled_from([1e-40, 1, -1j, 1e40]))
+def test_a_peak_of_any_height_keeps_its_background(centre, digits, factor):
+    peak, integral = lorentzian(centre, 10.0**-digits)
+    F = ptt.interpolate(lambda x: factor * (peak(x) + x * x), LINE, rtol=1e-6, pivots=[centre])
+    assert F.integrate() / factor == pytest.approx(integral + 1 / 3, rel=1e-4)
+
+
+def test_a_second_peak_below_the_tolerance_of_the_first():
+    def f(x):
+        return np.exp(-(((x - 0.25) / 1e-10) ** 2)) + 1e-5 * np.exp(-(((x - 0.7) / 1e-6) ** 2))
+
+    F = ptt.interpolate(f, LINE, rtol=1e-4, pivots=[0.25, 0.7])
+    assert F.integrate() == pytest.approx(np.sqrt(np.pi) * 1.1e-10, rel=1e-2)
+
+
+def test_a_singular_diagonal_stays_one_train():
+    grid, gap = ptt.Grid(dict.fromkeys("xy", (0, 1)), bits=36), 1e-8
+    F = ptt.interpolate(lambda x, y: 1 / (abs(x - y) + gap), grid, rtol=1e-7)
+    assert len(F) == 1
+    assert F.integrate() == pytest.approx(2 * ((1 + gap) * np.log(1 + 1 / gap) - 1), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_chern_number():
+    zone = ptt.Grid(dict.fromkeys("ab", (0, 2 * np.pi)), bits=30)
+    assert ptt.interpolate(curvature(TRANSITION - 1e-5), zone).integrate() == pytest.approx(1, 1e-5)
+
+
+def test_atol_is_a_floor_under_the_mean_bound():
+    F = ptt.interpolate(power_law, LINE, atol=1e3)
+    assert len(F) == 1 and F(0.3) != pytest.approx(0.3**-0.9, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"max_patches": 5}, "max_patches=5"), ({"max_bond": None, "rtol": 1e-10}, "one train")],
+)
+def test_a_limit_leaves_a_result_with_a_warning(options, cause):
+    with pytest.warns(ptt.AccuracyWarning, match=f"mean error.*{cause}"):
+        F = ptt.interpolate(power_law, LINE, **options)
+    assert abs(F.integrate() / POWER_LAW_INTEGRAL - 1) <= 200 * F.report.error
+    assert F(0) == pytest.approx(power_law(0), rel=1e-8) and F.report.converged
+
+
+def test_noise_on_the_background_leaves_a_result_with_a_warning():
+    peak, _ = lorentzian(0.5, 1e-8)
+    with pytest.warns(ptt.AccuracyWarning, match="noise of f"):
+        F = ptt.interpolate(lambda x: peak(x) + 1e-2 * hashed(x), LINE, rtol=1e-6, pivots=[0.5])
+    assert F(0.5) == pytest.approx(peak(0.5), rel=1e-6) and F.report.error > 1e-6
+
+
+def test_it_resumes_and_is_the_same_on_workers(tmp_path, attempts):
+    peak, _ = lorentzian(0.3, 1e-7)
+    call = {"f": peak, "grid": ptt.Grid({"x": (0, 1)}, bits=28), "rtol": 1e-5}
+    whole = ptt.interpolate(**call, checkpoint=tmp_path)
+    assert attempts() > 5
+    assert_identical(ptt.interpolate(**call, checkpoint=tmp_path), whole)
+    assert attempts() == 0
+    with ThreadPoolExecutor(2) as pool:
+        assert_identical(ptt.interpolate(**call, executor=pool), whole)
