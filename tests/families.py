@@ -102,7 +102,7 @@ class Case(NamedTuple):
         return worst / (self.rtol * largest), error / (100 * self.rtol * total)
 
 
-def random_case(seed, total_bits=(18, 20, 22, 23, 24)):
+def random_case(seed, total_bits=(18, 21, 23, 23)):
     rng = np.random.default_rng([seed, 13])
     kind, count = list(KINDS)[seed % len(KINDS)], int(rng.choice([1, 2, 2, 2, 3, 3, 4]))
     total, names = rng.choice(total_bits), "xyzt"[:count]

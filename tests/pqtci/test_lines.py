@@ -1,6 +1,7 @@
 """Kinks, jumps and ridges along lines, curves and planes, checked where they are."""
 
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -106,6 +107,21 @@ def test_a_kink_on_a_background_that_the_grid_barely_resolves(by_samples):
     case = random_case(102, total_bits=[20, 22, 23, 24])
     assert (case.kind, case.grid.shape) == ("kink on a plane", (64, 128, 128))
     assert max(case.errors(ptt.interpolate(case.f, case.grid, rtol=case.rtol))) <= 1
+
+
+@pytest.mark.parametrize("seed", [0, 4])
+def test_kinks_in_one_variable(seed):
+    knots = np.array([0.032, 0.05, 0.329, 0.766, 0.852, 0.876, 0.885, 0.951])
+    f = partial(np.interp, xp=knots, fp=[0.53, 0.79, 0.33, 0.82, 0.82, 0.07, 0.96, 0.34])
+    F = ptt.interpolate(f, ptt.Grid({"x": (0, 1)}, bits=24), seed=seed)
+    near = ((knots * 2**24).astype(int)[:, None] + np.arange(-200, 200)).ravel()
+    assert abs(F.at(near) - f(near / 2**24)).max() <= 1e-8
+
+
+def test_steps_in_one_variable():
+    F = ptt.interpolate(lambda x: np.floor(200 * x), ptt.Grid({"x": (0, 1)}, bits=40), rtol=1e-4)
+    near = ((np.arange(1, 200) * 2**40 // 200)[:, None] + np.arange(-2, 3)).ravel()
+    assert abs(F.at(near) - np.floor(200 * (near / 2**40))).max() <= 0.02
 
 
 def lone_point(i, j):

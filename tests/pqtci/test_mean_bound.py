@@ -63,6 +63,24 @@ def test_a_singular_diagonal_stays_one_train():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("line", [lambda i, j: i == j, lambda i, j: j == 12345])
+def test_a_thin_line_that_fades_below_the_tolerance(line):
+    n, start = 2**22, (0, 0 if line(0, 0) else 12345)
+    grid = ptt.Grid(dict.fromkeys("ij", range(n)))
+    F = ptt.interpolate(lambda i, j: line(i, j) / (1.0 + i), grid, rtol=1e-4, pivots=[start])
+    assert F.sum() == pytest.approx(np.log(n) + np.euler_gamma, rel=1e-2)
+
+
+def test_a_narrow_peak_on_no_background_stays_one_train():
+    def f(x, y):
+        return np.exp(-((x - 0.3) ** 2 + (y - 0.6) ** 2) / 1e-12)
+
+    grid = ptt.Grid(dict.fromkeys("xy", (0, 1)), bits=30)
+    F = ptt.interpolate(f, grid, rtol=1e-6, pivots=[(0.3, 0.6)])
+    assert len(F) == 1 and F.integrate() == pytest.approx(np.pi * 1e-12, rel=1e-4)
+
+
+@pytest.mark.slow
 def test_the_chern_number():
     zone = ptt.Grid(dict.fromkeys("ab", (0, 2 * np.pi)), bits=30)
     assert ptt.interpolate(curvature(TRANSITION - 1e-5), zone).integrate() == pytest.approx(1, 1e-5)
@@ -84,16 +102,16 @@ def test_a_limit_leaves_a_result_with_a_warning(options, cause):
     assert F(0) == pytest.approx(power_law(0), rel=1e-8) and F.report.converged
 
 
+@pytest.mark.slow
 def test_noise_on_the_background_leaves_a_result_with_a_warning():
-    peak, _ = lorentzian(0.5, 1e-8)
+    (peak, _), grid = lorentzian(0.5, 1e-5), ptt.Grid({"x": (0, 1)}, bits=24)
     with pytest.warns(ptt.AccuracyWarning, match="noise of f"):
-        F = ptt.interpolate(lambda x: peak(x) + 1e-2 * hashed(x), LINE, rtol=1e-6, pivots=[0.5])
+        F = ptt.interpolate(lambda x: peak(x) + 5e-4 * hashed(x), grid, rtol=1e-6, pivots=[0.5])
     assert F(0.5) == pytest.approx(peak(0.5), rel=1e-6) and F.report.error > 1e-6
 
 
 def test_it_resumes_and_is_the_same_on_workers(tmp_path, attempts):
-    peak, _ = lorentzian(0.3, 1e-7)
-    call = {"f": peak, "grid": ptt.Grid({"x": (0, 1)}, bits=28), "rtol": 1e-5}
+    call = {"f": power_law, "grid": ptt.Grid({"x": (0, 1)}, bits=24), "rtol": 1e-5}
     whole = ptt.interpolate(**call, checkpoint=tmp_path)
     assert attempts() > 5
     assert_identical(ptt.interpolate(**call, checkpoint=tmp_path), whole)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._grid.codes import Codes
-from .._train.cores import Cores, num_params
+from .._train.cores import Cores
 from .flood import flood
-from .follow import can_follow, follow
+from .follow import can_follow, follow, has_lines
 from .sampler import Sampler, Samples
-from .search import Errors, has_jumps, measured, merged, search
+from .search import Errors, measured, merged, search
 from .sharp import is_sharp
 from .skeleton import pivot_points
 
@@ -20,7 +20,6 @@ MARGIN = 0.4
 _FOLLOWED_MARGIN = 0.7
 #: An error this many times the tolerance is a missed feature, and no threshold that was too loose.
 GROSS = 100
-_PARAMS_PER_EFFORT = 500
 _SUSPECTS = 8
 # So many wrong points give a sweep enough to mend, without a look for more.
 _PLENTY = 256
@@ -46,7 +45,6 @@ class Checker:
     sharp: bool = field(default=False, init=False)
     #: Points of the whole grid at which the last train's features enter other regions.
     across: Codes = field(init=False)
-    _has_glanced: bool = field(default=False, init=False)
     _effort: int = field(default=1, init=False)
     _reach: int = field(default=_PLENTY, init=False)
 
@@ -58,16 +56,10 @@ class Checker:
         return max(self._effort, self.least)
 
     def glance(self, cores: Cores, pivots: Mapping[int, Codes] | None, allowed: float) -> None:
-        """Note what kind of features a train has. `pivots` are by the sites before their bond."""
-        is_first, self._has_glanced = not self._has_glanced, True
-        if self.sharp:
-            return
-        if can_follow(chain := self.sampler.chain):
+        """Note whether a train has sharp features. `pivots` are by the sites before their bond."""
+        if not self.sharp and can_follow(chain := self.sampler.chain):
             pivots = pivots or dict(enumerate(map(chain.codes, pivot_points(cores)), 1))
             self.sharp = is_sharp(self.sampler, pivots, allowed)
-        elif is_first and has_jumps(cores, GROSS * allowed):
-            enough = min(1 + num_params(cores) // _PARAMS_PER_EFFORT, self.most)
-            self._effort = max(self._effort, enough)
 
     def look_across(self, cores: Cores) -> None:
         """For a train that was checked on every point."""
@@ -92,12 +84,11 @@ class Checker:
         if errors.largest > GROSS * allowed:
             # Where one feature was missed, there may be more.
             self._effort = min(4 * self._effort, self.most)
-            if can_follow(self.sampler.chain):
-                self.glance(cores, {len(cores): errors.worst(_SUSPECTS).samples.codes}, allowed)
+            self.glance(cores, {len(cores): errors.worst(_SUSPECTS).samples.codes}, allowed)
         return Verdict(self._flooded(cores, errors, allowed), False)
 
     def _flooded(self, cores: Cores, errors: Errors, allowed: float) -> Errors:
-        if not self.sharp or errors.largest < 4 * allowed:
+        if not self.sharp or errors.largest < 4 * allowed or not has_lines(self.sampler.chain):
             return errors
         self._reach = min(4 * self._reach, _LONGEST_FLOOD)
         return flood(self.sampler, cores, errors, 2 * allowed, self._reach, self.rng)

@@ -44,6 +44,8 @@ class Status(enum.Enum):
     IMPRECISE = enum.auto()
     #: The function has noise above the tolerance, on more points than could be stored.
     NOISY = enum.auto()
+    #: Two calls of the function differ.
+    RANDOM = enum.auto()
 
 
 class Tolerance(NamedTuple):

@@ -5,20 +5,25 @@ import numpy as np
 from .._grid.codes import Codes
 from .._train.cores import Cores
 from .sampler import Sampler
-from .search import Errors, merged
+from .search import Errors, measured, merged
 from .tiles import LARGEST_TILE, Tiles, first_site
 
 # A flood ends after so many steps, and goes on from so many tiles in each.
 _FLOOD_STEPS, _FRONT = 256, 32
 _LEAPS = 4
+# Errors run far if, from one of so many starts, they pass so many tiles before they fade by this.
+_STARTS, _FAR, _FADING = 6, 16, 1000
 
 
 def flood(
     sampler: Sampler, cores: Cores, start: Errors, bar: float, most: int, rng: np.random.Generator
 ) -> Errors:
     """From errors above the bar, up to `most` tiles along the feature that the train lacks."""
-    if (tiles := _as_wide(sampler, cores, start.worst(1).samples.codes, bar)) is None:
-        return start
+    tiles = _as_wide(sampler, cores, start.worst(1).samples.codes, bar)
+    return _flood(tiles, start, bar, most, rng) if tiles else start
+
+
+def _flood(tiles: Tiles, start: Errors, bar: float, most: int, rng: np.random.Generator) -> Errors:
     found, seen = [start], set[bytes]()
     new = tiles.of(start.samples.codes[:, start.sizes > bar])
     wrong = waiting = new[:, :0]
@@ -59,3 +64,16 @@ def _unseen(tiles: Codes, seen: set[bytes]) -> Codes:
     new = [number for key, number in keys.items() if key not in seen]
     seen.update(keys)
     return tiles[:, new]
+
+
+def runs_far(sampler: Sampler, cores: Cores, errors: Errors, rng: np.random.Generator) -> bool:
+    """Whether the errors at some points go on for many times their width, as along a line."""
+    chain = sampler.chain
+    for start in errors.apart(chain, _STARTS).T[:, :, None]:
+        here = measured(chain, cores, sampler.points(chain.codes(start)))
+        bar = here.largest / _FADING
+        if tiles := _as_wide(sampler, cores, here.samples.codes, bar):
+            found = _flood(tiles, here, bar, _FAR**2, rng).samples.codes
+            if tiles.distances(found, here.samples.codes).max() > _FAR:
+                return True
+    return False

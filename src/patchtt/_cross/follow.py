@@ -36,10 +36,13 @@ class Followed(NamedTuple):
 
 
 def can_follow(chain: Chain) -> bool:
-    """In one variable a feature is a point, which leads nowhere."""
     cut = first_site(chain.dims, len(chain.dims))
-    several = sum(length > 1 for length in chain.grid.shape) > 1
-    return several and cut > 0 and math.prod(chain.dims[cut:]) <= LARGEST_TILE
+    return cut > 0 and math.prod(chain.dims[cut:]) <= LARGEST_TILE
+
+
+def has_lines(chain: Chain) -> bool:
+    """In one variable a feature is a point, which leads nowhere."""
+    return sum(length > 1 for length in chain.grid.shape) > 1
 
 
 def follow(sampler: Sampler, cores: Cores, rng: np.random.Generator, *, check: bool) -> Followed:
@@ -52,7 +55,10 @@ def follow(sampler: Sampler, cores: Cores, rng: np.random.Generator, *, check: b
     traced, complete = along(chain, basis, count, rng)
     traced = around = tiles.named(traced)
     past = leaving = ends = traced[:, :0]
-    if not complete:  # Then the neighbours that matter are those where features leave a cell.
+    # Then the neighbours that matter are those where features leave a cell. So they are if a
+    # feature fades before the finest scale, which no curve does all along.
+    complete = complete and has_lines(chain)
+    if not complete:
         few = count // directions_in(len(chain.grid.names)) + 1
         prefixes, exits = to_faces(chain, basis, _ENDS * few, rng)
         ends, around = tiles.named(prefixes), rng.permutation(traced, axis=1)[:, :few]

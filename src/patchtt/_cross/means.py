@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._grid.chain import Chain, Indices
+from .._grid.chain import Indices
 from .._train.cores import Cores, zeros
 from .._train.evaluate import advance
 from .sampler import Sampler, Samples, joined
@@ -56,7 +56,9 @@ def weighted(
         % length
     )
     _draw(basis, indices[:, :_BY_LEVERAGE], depths[:_BY_LEVERAGE], rng)
-    anchors = np.hstack([indices[:, :0], *(_apart(chain, own) for own in known)])
+    anchors = np.hstack(
+        [indices[:, :0], *(own.worst(_ANCHORS**3).apart(chain, _ANCHORS) for own in known)]
+    )
     if known:
         own = anchors[:, rng.integers(anchors.shape[1], size=_BY_ANCHORS)]
         coarse = np.arange(length)[:, None] < depths[_BY_LEVERAGE:]
@@ -64,17 +66,6 @@ def weighted(
     samples = joined([sampler.points(chain.codes(indices)), plain])
     density = len(plain.values) + _density(basis, anchors, chain.indices(samples.codes))
     return Weighted(samples, 1 / density, samples.take(np.arange(_BY_LEVERAGE)))
-
-
-def _apart(chain: Chain, errors: Errors) -> Indices:
-    """The worst point, and then each time the worst of those that part from the others earliest."""
-    indices = chain.indices(errors.worst(_ANCHORS**3).samples.codes)
-    chosen, shared = [0], np.zeros(indices.shape[1], int)
-    for _ in range(_ANCHORS - 1):
-        same = np.logical_and.accumulate(indices == indices[:, chosen[-1:]])
-        shared = np.maximum(shared, same.sum(axis=0))
-        chosen.append(int(shared.argmin()))
-    return indices[:, chosen]
 
 
 def _draw(

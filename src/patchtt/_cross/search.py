@@ -1,6 +1,5 @@
 """The search for a train's worst error, on points that did not build it."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ from numpy.typing import NDArray
 
 from .._grid.chain import Chain, Indices
 from .._grid.codes import Codes
-from .._train.cores import Cores, fuse, mirrored, num_params
+from .._train.cores import Cores, mirrored, num_params
 from .._train.evaluate import advance, evaluate
 from .._train.walk import walk
 from .lu import TIE
@@ -30,7 +29,6 @@ _CLIMBERS = 16
 _WINDOW = 16  # A climber tries all indices of neighbouring sites, up to this many, in one step.
 _STEP_POINTS = 2**14  # Bounds climbers times window, for large sites.
 _MAX_PASSES = 4
-_JUMP = 100  # Times the typical step.
 
 
 class Errors(NamedTuple):
@@ -45,6 +43,16 @@ class Errors(NamedTuple):
 
     def above(self, bar: float) -> "Errors":
         return Errors(self.samples.take(self.sizes > bar), self.sizes[self.sizes > bar])
+
+    def apart(self, chain: Chain, count: int) -> Indices:
+        """The worst point, then each time the worst of those that part from the others first."""
+        indices = chain.indices(self.samples.codes[:, np.argsort(-self.sizes, kind="stable")])
+        chosen, shared = [0], np.zeros(indices.shape[1], int)
+        for _ in range(count - 1):
+            same = np.logical_and.accumulate(indices == indices[:, chosen[-1:]])
+            shared = np.maximum(shared, same.sum(axis=0))
+            chosen.append(int(shared.argmin()))
+        return indices[:, np.unique(chosen)]
 
     def worst(self, count: int) -> "Errors":
         """The `count` largest. Near ties keep their order, so that rounding cannot reorder them."""
@@ -187,28 +195,3 @@ def _climb_once(
         codes += moves.take(best, axis=1)
         left = left[each, best]
     return Errors(Samples(codes, values[each, best]), sizes[each, best])
-
-
-def has_jumps(cores: Cores, height: float) -> bool:
-    """Whether a train from a rightward sweep has isolated steps of `height` on its finest scale.
-
-    Errors along a jump are single points that no slope leads to; only more samples find them.
-    """
-    fine, coarse = _last_sites(cores, 4), _last_sites(cores, 128)
-    cell, block = (math.prod(core.shape[1] for core in run) for run in (fine, coarse))
-    if len(coarse) == len(cores) or block > _STEP_POINTS:
-        return False
-    # The values around each pivot of a late bond, in cells of neighbouring points.
-    cells = fuse(coarse).reshape(len(coarse[0]), -1, cell)
-    steps = abs(cells - cells[:, :, :1]).max(axis=2)
-    typical = np.sort(steps)[:, steps.shape[1] // 2]
-    height = max(height, abs(cells).max() / _JUMP)
-    return bool((steps.max(axis=1) > height + _JUMP * typical).any())
-
-
-def _last_sites(cores: Cores, points: int) -> Cores:
-    """The fewest cores at the end that span so many points."""
-    for start in range(len(cores) - 1, 0, -1):
-        if math.prod(core.shape[1] for core in cores[start:]) >= points:
-            return cores[start:]
-    return cores

@@ -92,6 +92,17 @@ class Tiles:
         own, stays = self.named(indices[: self.cut]), (fixed == origin).all(axis=0)
         return own[:, stays], (own + fixed)[:, ~stays]
 
+    def distances(self, points: Codes, start: Codes) -> NDArray[np.float64]:
+        """In tiles, along the variable in which it is largest."""
+        coding, result = self._chain.coding, np.zeros(points.shape[1])
+        for number, (name, variable) in enumerate(self._chain.grid.variables.items()):
+            first, sizes = coding.places[name, 0].word, variable.word_sizes
+            units = np.cumprod([1.0, *sizes[:0:-1]])[::-1]
+            own = slice(first, first + len(sizes))
+            step = units @ self._steps[own, number]
+            result = np.maximum(result, abs(units @ (points - start)[own]) / step)
+        return result
+
     @cached_property
     def _steps(self) -> Codes:
         """From a tile to the next along each variable."""

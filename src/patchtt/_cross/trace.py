@@ -61,7 +61,7 @@ def along(chain: Chain, cores: Cores, count: int, rng: np.random.Generator) -> t
 
 def _bar(chain: Chain, bond: int, cells: float) -> float:
     """Above the average, and not far below what each cell of a surface across the region has."""
-    surface = cells ** (1 - 1 / len(chain.grid.names))
+    surface = cells ** (1 - 1 / max(len(chain.grid.names), 2))
     return max(_ABOVE_AVERAGE * bond / cells, _OF_A_SURFACE / surface)
 
 

@@ -62,7 +62,10 @@ class Attempt:
         region, (known, scale, _, quota) = task.projector, task.hint
         rng = self.generator(region)
         sampler = Sampler(self.function.fork(), self.grid, region, scale)
-        self._check_unchanged(sampler, a_few(known))
+        if change := self._random_change(sampler, a_few(known)):
+            return Outcome(
+                finding_of(task, sampler, Status.RANDOM, change, sampler.own(known), None)
+            )
         if quota:
             return self._within_quota(task, sampler, quota, rng)
         return self._within(task, sampler, sampler.own(known), self.tolerance, rng)
@@ -104,7 +107,9 @@ class Attempt:
         whole = Sampler(sampler.function, self.grid, {}, sampler.scale)
         suspects = suspects_among(finding.seen, sampler, rng)
         if is_noisy(whole, suspects, _FITTED_NOISE * allowed, extent, rng):
-            finding = finding._replace(status=Status.NOISY, error=noise_at(whole, suspects, rng))
+            finding = finding._replace(
+                status=Status.NOISY, error=noise_at(whole, suspects, _FITTED_NOISE * allowed, rng)
+            )
         return finding._replace(usage=sampler.function.usage)
 
     def _within_quota(
@@ -140,7 +145,7 @@ class Attempt:
 
     def record(self, outcome: Outcome[Heritage, Finding]) -> Record | None:
         status = outcome.note.status
-        is_limited = self.max_bond is None or status is Status.NOISY
+        is_limited = self.max_bond is None or status in (Status.NOISY, Status.RANDOM)
         if is_limited and status is not Status.CONVERGED and not outcome.children:
             return None  # A larger max_params may help.
         return as_record(self.grid, outcome)
@@ -170,17 +175,22 @@ class Attempt:
             usage=finding.usage._replace(evaluations=sampler.function.evaluations),
         )
 
-    def _check_unchanged(self, sampler: Sampler, earlier: Samples) -> None:
-        """A worker imports the modules of f anew, without the changes made to them since."""
+    def _random_change(self, sampler: Sampler, earlier: Samples) -> float:
+        """How much f differs from call to call, if that is far above the tolerance; else 0."""
         if not len(earlier.values):
-            return
-        change = abs(sampler.anew(earlier.codes) - earlier.values).max()
-        if change > _ANOTHER_FUNCTION * max(self.tolerance.at(sampler.scale), 100 * sampler.noise):
-            raise ValueError(
-                f"f now differs by {change:.2g} from its earlier value at the same point. With an "
-                "executor, workers do not see changes to the variables of an imported module: "
-                "pass such values to f by a closure or functools.partial"
-            )
+            return 0.0
+        bar = _ANOTHER_FUNCTION * max(self.tolerance.at(sampler.scale), 100 * sampler.noise)
+        now = sampler.anew(earlier.codes)
+        if (change := float(abs(now - earlier.values).max())) <= bar:
+            return 0.0
+        if abs(sampler.anew(earlier.codes) - now).max() > bar / _ANOTHER_FUNCTION**2:
+            return change
+        # A worker imports the modules of f anew, without the changes made to them since.
+        raise ValueError(
+            f"f now differs by {change:.2g} from its earlier value at the same point. With an "
+            "executor, workers do not see changes to the variables of an imported module: "
+            "pass such values to f by a closure or functools.partial"
+        )
 
     def _limits(
         self, sampler: Sampler, task: Task[Heritage], tolerance: Tolerance, rng: np.random.Generator

@@ -8,6 +8,7 @@ from .._cross.cross import Status
 from .._cross.noise import ABOVE_NOISE, noise_at
 from .._cross.sampler import Sampler, Samples
 from .._cross.search import moduli
+from .._cross.spread import uniform
 from .._pointwise.columns import MEAN_SLACK
 from .._running.refine import TooLarge
 from .finding import Finding
@@ -17,8 +18,8 @@ _TOO_LARGE = (
     "{limit}. If f has noise or no structure at this accuracy, loosen rtol or atol, or use fewer "
     "bits. Otherwise try another layout or a larger max_bond, or raise that limit."
 )
-# Noise is measured at so many of the largest samples, and so many others.
-_LARGEST, _OTHERS = 16, 48
+# Noise is measured at so many of the largest samples and in the last region split, and elsewhere.
+_LARGEST, _OTHERS = 8, 32
 # Noise that needs a tolerance above this is not worth the name.
 _NO_STRUCTURE = 0.1
 
@@ -45,6 +46,8 @@ def explain(run: Run, survey: Samples) -> str | None:
     attempt, failure = run.attempt, run.failure
     if failure is None:
         return None
+    if isinstance(failure, Finding) and failure.status is Status.RANDOM:
+        return irreproducible(failure.error)
     noise = _noise(run, survey)
     if isinstance(failure, Finding) and failure.status is Status.NOISY:
         room = f"max_params={run.limits.max_params:,} and "
@@ -96,8 +99,14 @@ def _one_train(run: Run) -> str:
 def _noise(run: Run, survey: Samples) -> float:
     sampler = Sampler(run.attempt.function, run.attempt.grid, {}, run.scale)
     largest = moduli(survey).worst(_LARGEST).samples
-    points = np.hstack([largest.codes, survey.codes[:, -_OTHERS:]])
-    return max(noise_at(sampler, points, np.random.default_rng(0)), sampler.noise)
+    rng, last = (
+        np.random.default_rng(0),
+        Sampler(sampler.function, run.attempt.grid, run.last_split),
+    )
+    stuck = uniform(last.chain, _LARGEST, rng) + last.origin
+    points = np.hstack([largest.codes, survey.codes[:, -_OTHERS:], stuck])
+    level = run.attempt.tolerance.at(run.scale) / ABOVE_NOISE
+    return max(noise_at(sampler, points, level, rng), sampler.noise)
 
 
 def _about_noise(noise: float, scale: float) -> str:

@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._cross.flood import runs_far
+from .._cross.follow import can_follow, follow, has_lines
 from .._cross.means import weighted
 from .._cross.sampler import Sampler, Samples
-from .._cross.search import Errors, measured, moduli
+from .._cross.search import Errors, measured, merged, moduli
 from .._grid.projector import Projector, share
 from .._pointwise.columns import MEAN_SLACK
 from .._running.refine import TooLarge
 from .._running.task import Task
+from .._train.cores import zeros
 from .failures import about_the_mean
 from .finding import Finding, Heritage
 from .quota import SAFETY, Quota
@@ -24,6 +27,8 @@ _ROUNDS = 4
 _MARGIN = 0.5
 # Uniform points may all miss a part of the grid that should hold so many of them.
 _UNSEEN = 8
+# A line that they miss matters only if it is so many times the mean error that is allowed.
+_THIN = 1000
 # A ridge that is tall enough would take any number of patches. It gets so many more than it had.
 _MORE_PATCHES, _TIMES_PATCHES = 2000, 8
 
@@ -65,15 +70,18 @@ def hold_mean(run: Run, even: Samples) -> MeanError:
         found = _measured(run, even, found)
         shares = np.array([share(run.attempt.grid, region) for region in found])
         mean, error = shares @ [(own.modulus, own.error) for own in found.values()]
-        if error <= _MARGIN * max(atol, MEAN_SLACK * rtol * mean) or number == _ROUNDS:
-            break
         _log.info("the mean error is %.3g beside a mean of %.3g", error, mean)
         ceiling = run.attempt.tolerance.at(run.scale)
         quota = Quota(ceiling, atol, SAFETY * mean, MEAN_SLACK * rtol, insist=number > 0)
+        is_met = error <= _MARGIN * max(atol, MEAN_SLACK * rtol * mean)
         tasks = [
-            task
-            for region, own in found.items()
-            if (task := _again(run.leaves[region], own, quota, run.scale))
+            _again(leaf, found[region], quota, run.scale)
+            for region, leaf in run.leaves.items()
+            if number < _ROUNDS
+            and (
+                (not is_met and _takes_too_much(leaf, found[region], quota))
+                or (not number and _may_lack_a_line(run, leaf, quota))
+            )
         ]
         before = {region: leaf.patch for region, leaf in run.leaves.items()}
         if not tasks or (cause := run.replace(tasks, limits)):
@@ -112,10 +120,26 @@ def _means(run: Run, leaf: Leaf, even: Samples) -> _Means:
     return _Means(found.mean(abs(found.samples.values)), found.mean(errors(found.samples).sizes))
 
 
-def _again(leaf: Leaf, found: _Means, quota: Quota, scale: float) -> Task[Heritage] | None:
+def _takes_too_much(leaf: Leaf, found: _Means, quota: Quota) -> bool:
+    is_at_noise = leaf.finding.grant and leaf.finding.grant.is_at_noise
+    return found.error > _MARGIN / 2 * quota.at(SAFETY * found.modulus) and not is_at_noise
+
+
+def _may_lack_a_line(run: Run, leaf: Leaf, quota: Quota) -> bool:
+    """No weighted points can measure a thin line that is below the tolerance of the peak."""
+    (finding, patch), attempt = leaf, run.attempt
+    sampler = Sampler(attempt.function, attempt.grid, finding.projector, run.scale)
+    chain, bar = sampler.chain, _THIN * quota.at(0.0)
+    if finding.error <= bar or not (has_lines(chain) and can_follow(chain)):
+        return False
+    cores, rng = patch.cores if patch else zeros(chain.dims), attempt.generator(finding.projector)
+    parts = follow(sampler, cores, rng, check=True).errors if patch else []
+    errors = merged([*parts, measured(chain, cores, sampler.own(finding.seen))]).above(bar)
+    return bool(len(errors.sizes)) and runs_far(sampler, cores, errors, rng)
+
+
+def _again(leaf: Leaf, found: _Means, quota: Quota, scale: float) -> Task[Heritage]:
     finding, grant, allowed = leaf.finding, leaf.finding.grant, quota.at(SAFETY * found.modulus)
-    if found.error <= _MARGIN / 2 * allowed or (grant and grant.is_at_noise):
-        return None
     if grant and grant.allowed <= 2 * allowed:  # It has tried that.
         quota = quota._replace(ceiling=max(grant.allowed / 4, quota.atol))
     return Task(

@@ -18,6 +18,7 @@ SAFETY = 0.7
 ABOVE_ROUNDING = 64
 # Splitting towards a peak is cheaper than a train with this much more accuracy than rtol.
 _MUCH_TIGHTER = 100
+_RESOLVED = 10
 # A peak is confined in a variable if this share of its points lie in so few of so many slices.
 _MOST, _FEW, _SLICES = 0.4, 8, 1024
 
@@ -76,11 +77,13 @@ def outlook(
     sampler.scale = max(sampler.scale, float(abs(known.values).max()))
     tall = drawn.take(abs(drawn.values) > math.sqrt(sampler.scale) * math.sqrt(mean))
     allowed = quota.at(SAFETY * mean)
+    # Where the guide is mostly error, its leverage says nothing of the function's shape.
+    has_peak = sampler.scale > max(_MUCH_TIGHTER * mean, _RESOLVED * quota.ceiling)
     return Outlook(
         known.take(distinct(known.codes)),
         mean,
         allowed,
-        _towards(sampler, tall) if sampler.scale > _MUCH_TIGHTER * mean else [],
+        _towards(sampler, tall) if has_peak else [],
         _MUCH_TIGHTER * allowed < rtol * sampler.scale,
         allowed < ABOVE_ROUNDING * sampler.noise,
     )
@@ -101,6 +104,7 @@ def _towards(sampler: Sampler, tall: Samples) -> list[Digit]:
             continue
         numbers = chain.coding.sort_by(tall.codes, own[: 1 + int((slices < _SLICES).sum())])[0]
         counts = np.sort(np.unique(numbers, return_counts=True)[1])
-        if counts[-_FEW:].sum() >= _MOST * len(numbers):
+        # The first point in a slice shows nothing, since a ridge has some in every slice.
+        if (counts[-_FEW:] - 1).sum() >= max(_MOST * len(numbers), _FEW):
             choices.append(own[0])
     return sorted(choices, key=lambda digit: digit[1])[:1]

@@ -59,6 +59,8 @@ class Run:
     peak: Codes | None = None
     #: The tolerance at the root, which all regions inherit.
     _assumed: float | None = None
+    #: The region that was split last.
+    last_split: Projector = field(default_factory=Projector)
     #: The children of each region that was split, parents before children.
     _families: dict[Projector, list[Projector]] = field(default_factory=dict)
 
@@ -107,6 +109,7 @@ class Run:
         if finding.status is Status.CONVERGED:
             self.leaves[finding.projector] = Leaf(finding, outcome.patch)
         elif outcome.children:
+            self.last_split = finding.projector
             self._families[finding.projector] = [child.projector for child in outcome.children]
         else:
             self.failure = finding
