@@ -11,7 +11,7 @@ from .._train.cores import Cores
 from .flood import flood
 from .follow import can_follow, follow, has_lines
 from .sampler import Sampler, Samples
-from .search import Errors, measured, merged, search
+from .search import Errors, climb, measured, merged, search
 from .sharp import is_sharp
 from .skeleton import pivot_points
 
@@ -73,8 +73,11 @@ class Checker:
             if (parts[0].sizes > GROSS * allowed).sum() > _PLENTY:
                 return Verdict(parts[0], False)
             followed, self.across = follow(self.sampler, cores, self.rng, check=True)
+            bar = _FOLLOWED_MARGIN * allowed
+            if followed and merged(followed).largest <= bar:
+                followed.append(climb(self.sampler, cores, merged(followed), bar))
             parts += followed
-            if any(own.largest > _FOLLOWED_MARGIN * allowed for own in followed):
+            if any(own.largest > bar for own in followed):
                 return Verdict(self._flooded(cores, merged(parts), allowed), False)
             known = parts[0].worst(_PLENTY).samples
         bar = MARGIN * allowed

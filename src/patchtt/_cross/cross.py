@@ -148,8 +148,11 @@ def cross(
             goal.share /= 2
         if dense is None:
             failed = errors.above(MARGIN * goal.allowed / 2)
-            worst = failed.worst(max(_NEW_SEEDS, max_bond(found.cores))).samples
-            seeds = np.unique(np.concatenate([seeds, worst.codes], axis=1), axis=1)
+            count = max(_NEW_SEEDS, max_bond(found.cores))
+            worst = failed.worst(count).samples
+            # The worst points along a feature tend to share one cause.
+            new = chain.codes(failed.apart(chain, count)) if checker.sharp else worst.codes
+            seeds = np.unique(np.concatenate([seeds, new], axis=1), axis=1)
             if checker.sharp:
                 worst = joined([worst, errors.above(goal.allowed).samples])
                 marks = np.hstack([rng.permutation(worst.codes, axis=1), marks])[:, :_MARKS]
