@@ -71,6 +71,14 @@ def test_a_thin_line_that_fades_below_the_tolerance(line):
     assert F.sum() == pytest.approx(np.log(n) + np.euler_gamma, rel=1e-2)
 
 
+def test_a_limit_that_leaves_such_a_line_out_gets_a_warning():
+    grid = ptt.Grid(dict.fromkeys("ij", range(2**26)))
+    with pytest.warns(ptt.AccuracyWarning, match="thin feature.*max_patches=2"):
+        ptt.interpolate(
+            lambda i, j: (i == j) / (1.0 + i), grid, rtol=1e-5, pivots=[(0, 0)], max_patches=2
+        )
+
+
 def test_a_narrow_peak_on_no_background_stays_one_train():
     def f(x, y):
         return np.exp(-((x - 0.3) ** 2 + (y - 0.6) ** 2) / 1e-12)

@@ -147,7 +147,9 @@ def cross(
         ):
             goal.share /= 2
         if dense is None:
-            failed = errors.above(MARGIN * goal.allowed / 2)
+            failed = errors.above(
+                min(MARGIN * goal.allowed, error) / 2
+            )  # The scale may have risen.
             count = max(_NEW_SEEDS, max_bond(found.cores))
             worst = failed.worst(count).samples
             # The worst points along a feature tend to share one cause.

@@ -55,10 +55,9 @@ def follow(sampler: Sampler, cores: Cores, rng: np.random.Generator, *, check: b
     traced, complete = along(chain, basis, count, rng)
     traced = around = tiles.named(traced)
     past = leaving = ends = traced[:, :0]
-    # Then the neighbours that matter are those where features leave a cell. So they are if a
-    # feature fades before the finest scale, which no curve does all along.
+    # In one variable, a kink drops off the trace at the scale where it fades below the tolerance.
     complete = complete and has_lines(chain)
-    if not complete:
+    if not complete:  # The neighbours that matter most are those where features leave a cell.
         few = count // directions_in(len(chain.grid.names)) + 1
         prefixes, exits = to_faces(chain, basis, _ENDS * few, rng)
         ends, around = tiles.named(prefixes), rng.permutation(traced, axis=1)[:, :few]

@@ -36,6 +36,8 @@ _ANOTHER_FUNCTION = 10
 _FITTED_NOISE = 0.2
 # The mean bound is not worth storing noise on more points than this.
 _NOISE_FOR_MEAN = 2**20
+# Above this share of the grid, a region so many times too large to store is split before any test
+# for noise. A part without noise then gets finished.
 _EARLY, _HUGE = 1 / 4, 2**12
 
 
@@ -100,7 +102,6 @@ class Attempt:
     ) -> Finding:
         """A failure as one of noise, with its level as the error, if that is what it is."""
         extent = min(self.max_params, _NOISE_FOR_MEAN) if finding.quota else self.max_params
-        # The first splits of a huge grid go ahead, so that a part without noise gets finished.
         is_early = share(self.grid, finding.projector) > _EARLY and self.max_bond
         if sampler.chain.size <= extent or (is_early and sampler.chain.size > _HUGE * extent):
             return finding

@@ -76,20 +76,30 @@ def explain(run: Run, survey: Samples) -> str | None:
 
 def about_the_mean(run: Run, error: float, cause: Finding | TooLarge | None) -> str:
     """For a result that misses the mean bound. The error is as an rtol."""
-    grants = (leaf.finding.grant for leaf in run.leaves.values())
-    if isinstance(cause, TooLarge):
-        why = f"to resolve the background of its peak, {cause}"
-    elif isinstance(cause, Finding) and cause.status is Status.REACHED_CAP:
-        why = f"to resolve the background of its peak, {_one_train(run)}"
-    elif run.attempt.max_bond or any(g and g.is_at_noise for g in grants):
-        why = "the noise of f hides the background of its peak"
-    else:
-        why = "one train cannot resolve the background of so tall a peak, but max_bond='auto' can"
     return (
         f"the largest error is within the tolerance, but the mean error is about "
         f"{MEAN_SLACK * error:.1g} of the mean of abs(f), and an integral may be off by as much: "
-        f"{why}. This would be within the bound of rtol={_rounded_up(2 * error):.0e}."
+        f"{_obstacle(run, cause)}. This would be within the bound of "
+        f"rtol={_rounded_up(2 * error):.0e}."
     )
+
+
+def about_a_line(run: Run, cause: Finding | TooLarge) -> str:
+    return (
+        "the largest error is within the tolerance, but the mean error and an integral may not be, "
+        f"since f has a thin feature below that tolerance: {_obstacle(run, cause)}."
+    )
+
+
+def _obstacle(run: Run, cause: Finding | TooLarge | None) -> str:
+    grants = (leaf.finding.grant for leaf in run.leaves.values())
+    if isinstance(cause, TooLarge):
+        return f"to resolve the background of its peak, {cause}"
+    if isinstance(cause, Finding) and cause.status is Status.REACHED_CAP:
+        return f"to resolve the background of its peak, {_one_train(run)}"
+    if run.attempt.max_bond or any(grant and grant.is_at_noise for grant in grants):
+        return "the noise of f hides the background of its peak"
+    return "one train cannot resolve the background of so tall a peak, but max_bond='auto' can"
 
 
 def _one_train(run: Run) -> str:

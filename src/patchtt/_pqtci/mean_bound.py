@@ -15,7 +15,7 @@ from .._pointwise.columns import MEAN_SLACK
 from .._running.refine import TooLarge
 from .._running.task import Task
 from .._train.cores import zeros
-from .failures import about_the_mean
+from .failures import about_a_line, about_the_mean
 from .finding import Finding, Heritage
 from .quota import SAFETY, Quota
 from .run import Leaf, Run
@@ -60,33 +60,40 @@ def hold_mean(run: Run, even: Samples) -> MeanError:
     error = errors.mean() + _UNSEEN / len(errors) * run.error
     if error <= _MARGIN * max(atol, MEAN_SLACK * rtol * mean):
         return MeanError(_relative(errors.mean(), mean, atol))
+    return _in_rounds(run, even)
 
+
+def _in_rounds(run: Run, even: Samples) -> MeanError:
+    rtol, atol = run.attempt.tolerance
+    most = min(run.limits.max_patches, _MORE_PATCHES + _TIMES_PATCHES * len(run.patches))
     found: dict[Projector, _Means] = {}
-    limits = run.limits._replace(
-        max_patches=min(run.limits.max_patches, _MORE_PATCHES + _TIMES_PATCHES * len(run.patches))
-    )
     cause: Finding | TooLarge | None = None
     for number in range(_ROUNDS + 1):
-        found = _measured(run, even, found)
+        found, leaves = _measured(run, even, found), dict(run.leaves)
         shares = np.array([share(run.attempt.grid, region) for region in found])
         mean, error = shares @ [(own.modulus, own.error) for own in found.values()]
         _log.info("the mean error is %.3g beside a mean of %.3g", error, mean)
         ceiling = run.attempt.tolerance.at(run.scale)
         quota = Quota(ceiling, atol, SAFETY * mean, MEAN_SLACK * rtol, insist=number > 0)
         is_met = error <= _MARGIN * max(atol, MEAN_SLACK * rtol * mean)
-        tasks = [
-            _again(leaf, found[region], quota, run.scale)
-            for region, leaf in run.leaves.items()
-            if number < _ROUNDS
-            and (
-                (not is_met and _takes_too_much(leaf, found[region], quota))
-                or (not number and _may_lack_a_line(run, leaf, quota))
-            )
+        regions = [
+            region
+            for region, leaf in leaves.items()
+            if (not is_met and _takes_too_much(leaf, found[region], quota))
+            or (not number and _may_lack_a_line(run, leaf, quota))
         ]
-        before = {region: leaf.patch for region, leaf in run.leaves.items()}
-        if not tasks or (cause := run.replace(tasks, limits)):
+        if not regions or number == _ROUNDS:
             break
-        found = {p: found[p] for p, new in run.leaves.items() if before.get(p, new) is new.patch}
+        tasks = [_again(leaves[region], found[region], quota, run.scale) for region in regions]
+        if cause := run.replace(tasks, run.limits._replace(max_patches=most)):
+            if is_met:
+                return MeanError(_relative(error, mean, atol), about_a_line(run, cause))
+            break
+        found = {
+            region: found[region]
+            for region, new in run.leaves.items()
+            if region in leaves and leaves[region].patch is new.patch
+        }
     relative = _relative(error, mean, atol)
     return MeanError(relative, about_the_mean(run, relative, cause) if relative > rtol else None)
 
