@@ -9,6 +9,8 @@ import pytest
 from helpers import assert_identical, hashed
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import quad
+from scipy.stats import gamma
 
 import patchtt as ptt
 
@@ -32,8 +34,9 @@ def lorentzian(centre, width):
     return lambda x: width / np.pi / ((x - centre) ** 2 + width**2), integral
 
 
-def test_an_integrable_singularity():
-    F = ptt.interpolate(power_law, LINE)
+@pytest.mark.parametrize("max_bond", ["auto", None])
+def test_an_integrable_singularity(max_bond):
+    F = ptt.interpolate(power_law, LINE, max_bond=max_bond)
     assert F(0.3) == pytest.approx(0.3**-0.9, rel=1e-5)
     assert F.integrate() == pytest.approx(POWER_LAW_INTEGRAL, rel=1e-6)
     assert F.report.error <= 1e-8
@@ -52,7 +55,7 @@ def test_a_second_peak_below_the_tolerance_of_the_first():
         return np.exp(-(((x - 0.25) / 1e-10) ** 2)) + 1e-5 * np.exp(-(((x - 0.7) / 1e-6) ** 2))
 
     F = ptt.interpolate(f, LINE, rtol=1e-4, pivots=[0.25, 0.7])
-    assert F.integrate() == pytest.approx(np.sqrt(np.pi) * 1.1e-10, rel=1e-2)
+    assert F.integrate() == pytest.approx(np.sqrt(np.pi) * 1.1e-10, rel=1e-2, abs=0)
 
 
 def test_a_singular_diagonal_stays_one_train():
@@ -85,7 +88,7 @@ def test_a_narrow_peak_on_no_background_stays_one_train():
 
     grid = ptt.Grid(dict.fromkeys("xy", (0, 1)), bits=30)
     F = ptt.interpolate(f, grid, rtol=1e-6, pivots=[(0.3, 0.6)])
-    assert len(F) == 1 and F.integrate() == pytest.approx(np.pi * 1e-12, rel=1e-4)
+    assert len(F) == 1 and F.integrate() == pytest.approx(np.pi * 1e-12, rel=1e-4, abs=0)
 
 
 @pytest.mark.slow
@@ -94,18 +97,31 @@ def test_the_chern_number():
     assert ptt.interpolate(curvature(TRANSITION - 1e-5), zone).integrate() == pytest.approx(1, 1e-5)
 
 
+@pytest.mark.slow
+def test_genzs_corner_peak_on_gauss_nodes():
+    count, slope = 20, 0.25
+    nodes, weights = np.polynomial.legendre.leggauss(7)
+    nodes, weights = slope * (nodes + 1) / 2, weights / 2
+
+    def f(*indices):
+        return np.prod(weights[[*indices]], 0) / (1 + nodes[[*indices]].sum(0)) ** (count + 1)
+
+    def laplace(t):  # Its integral is the sum of f.
+        return gamma.pdf(t, count + 1) * (weights @ np.exp(-t * nodes)) ** count
+
+    grid = ptt.Grid({f"x{k}": range(7) for k in range(count)}, layout="serial")
+    exact = quad(laplace, 0, 100, epsabs=0)[0]
+    assert ptt.interpolate(f, grid, rtol=1e-5).sum() == pytest.approx(exact, rel=1e-3, abs=0)
+
+
 def test_atol_is_a_floor_under_the_mean_bound():
     F = ptt.interpolate(power_law, LINE, atol=1e3)
     assert len(F) == 1 and F(0.3) != pytest.approx(0.3**-0.9, rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("options", "cause"),
-    [({"max_patches": 5}, "max_patches=5"), ({"max_bond": None, "rtol": 1e-10}, "one train")],
-)
-def test_a_limit_leaves_a_result_with_a_warning(options, cause):
-    with pytest.warns(ptt.AccuracyWarning, match=f"mean error.*{cause}"):
-        F = ptt.interpolate(power_law, LINE, **options)
+def test_a_limit_leaves_a_result_with_a_warning():
+    with pytest.warns(ptt.AccuracyWarning, match="mean error.*max_patches=5"):
+        F = ptt.interpolate(power_law, LINE, max_patches=5)
     assert abs(F.integrate() / POWER_LAW_INTEGRAL - 1) <= 200 * F.report.error
     assert F(0) == pytest.approx(power_law(0), rel=1e-8) and F.report.converged
 

@@ -133,7 +133,8 @@ def interpolate(
         how.checkpoint.open(
             operation="interpolate",
             grid=describe(digits),
-            **goal._asdict(),
+            rtol=goal.rtol,
+            atol=goal.atol,
             max_bond=attempt.max_bond,
             order=attempt.order,
             pivots=digest([codes]),
@@ -165,7 +166,7 @@ def interpolate(
 
 def _tolerance(rtol: Any, atol: Any) -> Tolerance:
     goal = Tolerance(tolerance(rtol, "rtol"), tolerance(atol, "atol"))
-    if not any(goal):
+    if not goal.rtol and not goal.atol:
         raise ValueError("rtol must be positive unless atol is: no interpolation is exact")
     return goal
 

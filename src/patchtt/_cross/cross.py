@@ -51,6 +51,9 @@ class Status(enum.Enum):
 class Tolerance(NamedTuple):
     rtol: float
     atol: float
+    #: What the sweeps aim at, if that is lower. It may lie below the rounding of the largest value,
+    #: which no check could confirm there, since the error of a pivot follows the size of its row.
+    aim: float = math.inf
 
     def at(self, scale: float) -> float:
         """The error allowed when the largest modulus is `scale`."""
@@ -215,6 +218,7 @@ class Goal:
         return self.tolerance.at(self.sampler.scale)
 
     def threshold(self) -> Threshold:
-        high = self.share * self.allowed
-        low = max(_SMALL_BOND_SHARE * high, self.sampler.noise)
+        aim = self.tolerance.aim
+        high = self.share * min(self.allowed, aim)
+        low = max(_SMALL_BOND_SHARE * high, self.sampler.noise * (aim >= self.allowed))
         return Threshold(low, high, min(self.cap, _RAMP), self.sampler.scale)

@@ -1,7 +1,6 @@
 """Patched cross interpolation (pQTCI in Grosso et al.), as attempts for the refinement loop."""
 
 import hashlib
-import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -21,7 +20,7 @@ from .._grid.projector import Projector, share
 from .._patches.patch import Patch, restrict
 from .._running.checkpoint import Record
 from .._running.task import Outcome, Task
-from .._train.cores import zeros
+from .._train.cores import max_bond, zeros
 from .cap import LAST_CAP, SHRINK, AutoCap, fine_bond, within_entries
 from .finding import Finding, Heritage, children, finding_of
 from .greedy import by_pivots
@@ -39,6 +38,7 @@ _NOISE_FOR_MEAN = 2**20
 # Above this share of the grid, a region so many times too large to store is split before any test
 # for noise. A part without noise then gets finished.
 _EARLY, _HUGE = 1 / 4, 2**12
+_WARY_GROWTH, _SMALL_BOND = 4, 24
 
 
 @dataclass(frozen=True)
@@ -131,18 +131,31 @@ class Attempt:
         known = view.known
         if guide and (pivots := sampler.chain.codes(skeleton(guide.cores))).size:
             known = joined([known, sampler.points(pivots)])
-        allowed = min(max(view.allowed, ABOVE_ROUNDING * sampler.noise), quota.ceiling)
-        for tries in itertools.count():
-            outcome = self._within(task, sampler, known, Tolerance(0.0, allowed), rng)
-            finding = outcome.note._replace(grant=Grant(view.mean, allowed, tries > 0))
-            if finding.status not in (Status.IMPRECISE, Status.NOISY):
+        allowed = first = min(max(view.allowed, ABOVE_ROUNDING * sampler.noise), quota.ceiling)
+        # At the limit of precision, a bond that leaps is rounding noise, which no split would help.
+        wary = self._wary(guide) if view.is_beyond_precision else self
+        aim = view.allowed
+        while True:
+            attempt = wary if allowed < quota.ceiling else self
+            outcome = attempt._within(task, sampler, known, Tolerance(0.0, allowed, aim), rng)
+            finding = outcome.note._replace(grant=Grant(view.mean, allowed, allowed > first))
+            is_noise = finding.status in (Status.IMPRECISE, Status.NOISY)
+            if finding.status is Status.CONVERGED or (attempt is self and not is_noise):
                 break
             if digits:  # The noise may be that of the peak alone.
                 return Outcome(finding, children=children(self.grid, task, digits, finding))
-            if allowed == quota.ceiling:
-                break
-            allowed = min(max(4 * allowed, ABOVE_NOISE * finding.error), quota.ceiling)
+            if aim >= allowed:
+                if allowed == quota.ceiling:
+                    break
+                noise = finding.error if is_noise else allowed
+                allowed = min(max(4 * allowed, ABOVE_NOISE * noise), quota.ceiling)
+            aim = math.inf
         return replace(outcome, note=finding)
+
+    def _wary(self, guide: Patch | None) -> "Attempt":
+        """With a cap that a few more digits than the guide's should not reach."""
+        cap = _WARY_GROWTH * max(max_bond(guide.cores) if guide else 0, _SMALL_BOND)
+        return replace(self, max_bond=cap) if self.max_bond in ("auto", None) else self
 
     def record(self, outcome: Outcome[Heritage, Finding]) -> Record | None:
         status = outcome.note.status

@@ -30,7 +30,8 @@ _UNSEEN = 8
 # A line that they miss matters only if it is so many times the mean error that is allowed.
 _THIN = 1000
 # A ridge that is tall enough would take any number of patches. It gets so many more than it had.
-_MORE_PATCHES, _TIMES_PATCHES = 2000, 8
+# Splits that lead towards no peak seldom pay, and get fewer.
+_MORE_PATCHES, _TIMES_PATCHES, _INSISTING = 2000, 8, 128
 
 
 class MeanError(NamedTuple):
@@ -49,7 +50,7 @@ class _Means(NamedTuple):
 
 def hold_mean(run: Run, even: Samples) -> MeanError:
     """`even` are uniform samples of the whole grid."""
-    rtol, atol = run.attempt.tolerance
+    rtol, atol, _ = run.attempt.tolerance
     if not rtol or not run.scale:
         return MeanError(0.0)
     # One lucky point on a peak would raise the mean by any factor.
@@ -64,8 +65,7 @@ def hold_mean(run: Run, even: Samples) -> MeanError:
 
 
 def _in_rounds(run: Run, even: Samples) -> MeanError:
-    rtol, atol = run.attempt.tolerance
-    most = min(run.limits.max_patches, _MORE_PATCHES + _TIMES_PATCHES * len(run.patches))
+    rtol, atol, _ = run.attempt.tolerance
     found: dict[Projector, _Means] = {}
     cause: Finding | TooLarge | None = None
     for number in range(_ROUNDS + 1):
@@ -85,7 +85,10 @@ def _in_rounds(run: Run, even: Samples) -> MeanError:
         if not regions or number == _ROUNDS:
             break
         tasks = [_again(leaves[region], found[region], quota, run.scale) for region in regions]
-        if cause := run.replace(tasks, run.limits._replace(max_patches=most)):
+        count = len(run.patches)
+        most = 2 * count + _INSISTING if number else _TIMES_PATCHES * count + _MORE_PATCHES
+        limits = run.limits._replace(max_patches=min(most, run.limits.max_patches))
+        if cause := run.replace(tasks, limits):
             if is_met:
                 return MeanError(_relative(error, mean, atol), about_a_line(run, cause))
             break
