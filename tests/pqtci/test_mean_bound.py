@@ -34,7 +34,7 @@ def lorentzian(centre, width):
     return lambda x: width / np.pi / ((x - centre) ** 2 + width**2), integral
 
 
-@pytest.mark.parametrize("max_bond", ["auto", None])
+@pytest.mark.parametrize("max_bond", ["auto", None, 8])
 def test_an_integrable_singularity(max_bond):
     F = ptt.interpolate(power_law, LINE, max_bond=max_bond)
     assert F(0.3) == pytest.approx(0.3**-0.9, rel=1e-5)
@@ -58,6 +58,16 @@ def test_a_second_peak_below_the_tolerance_of_the_first():
     assert F.integrate() == pytest.approx(np.sqrt(np.pi) * 1.1e-10, rel=1e-2, abs=0)
 
 
+def test_a_tall_ridge_along_one_variable_stays_one_train():
+    def f(s, b):
+        return (1 + 1 / (1 + 0.1 * s**2.0 + 0.2 * b**2.0)) / (1 + s**4.0)
+
+    n = 2**26
+    F = ptt.interpolate(f, ptt.Grid(dict.fromkeys("sb", range(-n, n))), rtol=1e-6)
+    ridge = (1 / (1 + np.arange(-1e4, 1e4) ** 4)).sum()
+    assert len(F) == 1 and F.sum() == pytest.approx(2 * n * ridge, rel=1e-4)
+
+
 def test_a_singular_diagonal_stays_one_train():
     grid, gap = ptt.Grid(dict.fromkeys("xy", (0, 1)), bits=36), 1e-8
     F = ptt.interpolate(lambda x, y: 1 / (abs(x - y) + gap), grid, rtol=1e-7)
@@ -76,9 +86,9 @@ def test_a_thin_line_that_fades_below_the_tolerance(line):
 
 def test_a_limit_that_leaves_such_a_line_out_gets_a_warning():
     grid = ptt.Grid(dict.fromkeys("ij", range(2**26)))
-    with pytest.warns(ptt.AccuracyWarning, match="thin feature.*max_patches=2"):
+    with pytest.warns(ptt.AccuracyWarning, match="thin feature.*max_params=5,000"):
         ptt.interpolate(
-            lambda i, j: (i == j) / (1.0 + i), grid, rtol=1e-5, pivots=[(0, 0)], max_patches=2
+            lambda i, j: (i == j) / (1.0 + i), grid, rtol=1e-5, pivots=[(0, 0)], max_params=5000
         )
 
 
@@ -120,8 +130,8 @@ def test_atol_is_a_floor_under_the_mean_bound():
 
 
 def test_a_limit_leaves_a_result_with_a_warning():
-    with pytest.warns(ptt.AccuracyWarning, match="mean error.*max_patches=5"):
-        F = ptt.interpolate(power_law, LINE, max_patches=5)
+    with pytest.warns(ptt.AccuracyWarning, match="mean error.*max_params=3,000"):
+        F = ptt.interpolate(power_law, LINE, max_params=3000)
     assert abs(F.integrate() / POWER_LAW_INTEGRAL - 1) <= 200 * F.report.error
     assert F(0) == pytest.approx(power_law(0), rel=1e-8) and F.report.converged
 
@@ -135,7 +145,7 @@ def test_noise_on_the_background_leaves_a_result_with_a_warning():
 
 
 def test_it_resumes_and_is_the_same_on_workers(tmp_path, attempts):
-    call = {"f": power_law, "grid": ptt.Grid({"x": (0, 1)}, bits=24), "rtol": 1e-5}
+    call = {"f": power_law, "grid": ptt.Grid({"x": (0, 1)}, bits=30), "rtol": 1e-7, "max_bond": 5}
     whole = ptt.interpolate(**call, checkpoint=tmp_path)
     assert attempts() > 5
     assert_identical(ptt.interpolate(**call, checkpoint=tmp_path), whole)

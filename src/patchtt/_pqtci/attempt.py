@@ -33,12 +33,12 @@ DENSE_SIZE = 2**16
 _ANOTHER_FUNCTION = 10
 # Noise above this share of the tolerance is fitted like structure.
 _FITTED_NOISE = 0.2
-# The mean bound is not worth storing noise on more points than this.
-_NOISE_FOR_MEAN = 2**20
+# The mean bound is not worth storing noise for, so it gives way to less of it.
+_NOISE_FOR_MEAN = 0.05
 # Above this share of the grid, a region so many times too large to store is split before any test
 # for noise. A part without noise then gets finished.
 _EARLY, _HUGE = 1 / 4, 2**12
-_WARY_GROWTH, _SMALL_BOND = 4, 24
+_WARY_GROWTH, _SMALL_BOND = 2, 32
 
 
 @dataclass(frozen=True)
@@ -101,16 +101,16 @@ class Attempt:
         self, finding: Finding, sampler: Sampler, allowed: float, rng: np.random.Generator
     ) -> Finding:
         """A failure as one of noise, with its level as the error, if that is what it is."""
-        extent = min(self.max_params, _NOISE_FOR_MEAN) if finding.quota else self.max_params
+        extent = min(self.max_params, DENSE_SIZE) if finding.quota else self.max_params
+        level = allowed * (_NOISE_FOR_MEAN if finding.quota else _FITTED_NOISE)
         is_early = share(self.grid, finding.projector) > _EARLY and self.max_bond
         if sampler.chain.size <= extent or (is_early and sampler.chain.size > _HUGE * extent):
             return finding
         whole = Sampler(sampler.function, self.grid, {}, sampler.scale)
         suspects = suspects_among(finding.seen, sampler, rng)
-        if is_noisy(whole, suspects, _FITTED_NOISE * allowed, extent, rng):
-            finding = finding._replace(
-                status=Status.NOISY, error=noise_at(whole, suspects, _FITTED_NOISE * allowed, rng)
-            )
+        if is_noisy(whole, suspects, level, extent, rng):
+            noise = noise_at(whole, suspects, level, rng)
+            finding = finding._replace(status=Status.NOISY, error=noise)
         return finding._replace(usage=sampler.function.usage)
 
     def _within_quota(
@@ -125,20 +125,22 @@ class Attempt:
         if self.max_bond and quota.insist and view.is_beyond_precision and not digits:
             digits = next_digits(self.order, self.grid, task.projector)
         finding = finding_of(task, sampler, Status.REACHED_CAP, math.inf, view.known, None)
-        if digits and (view.is_steep or view.is_beyond_precision):
+        is_steep = view.is_beyond_precision or bool(digits and view.is_steep)
+        # One train of low rank is best for later operations, so each leaf first gets that chance.
+        is_leaf = quota.guide is not None and quota.guide.projector == task.projector
+        if digits and is_steep and (quota.insist or not is_leaf):
             return Outcome(finding, children=children(self.grid, task, digits, finding))
 
         known = view.known
         if guide and (pivots := sampler.chain.codes(skeleton(guide.cores))).size:
             known = joined([known, sampler.points(pivots)])
         allowed = first = min(max(view.allowed, ABOVE_ROUNDING * sampler.noise), quota.ceiling)
-        # At the limit of precision, a bond that leaps is rounding noise, which no split would help.
-        wary = self._wary(guide) if view.is_beyond_precision else self
+        wary = self._wary(guide) if is_steep else self
         aim = view.allowed
         while True:
             attempt = wary if allowed < quota.ceiling else self
             outcome = attempt._within(task, sampler, known, Tolerance(0.0, allowed, aim), rng)
-            finding = outcome.note._replace(grant=Grant(view.mean, allowed, allowed > first))
+            finding = outcome.note._replace(grant=Grant(view.mean, allowed, bool(allowed > first)))
             is_noise = finding.status in (Status.IMPRECISE, Status.NOISY)
             if finding.status is Status.CONVERGED or (attempt is self and not is_noise):
                 break
@@ -153,7 +155,7 @@ class Attempt:
         return replace(outcome, note=finding)
 
     def _wary(self, guide: Patch | None) -> "Attempt":
-        """With a cap that a few more digits than the guide's should not reach."""
+        """With a cap near the guide's bond. A leap beyond it is noise, or calls for a split."""
         cap = _WARY_GROWTH * max(max_bond(guide.cores) if guide else 0, _SMALL_BOND)
         return replace(self, max_bond=cap) if self.max_bond in ("auto", None) else self
 

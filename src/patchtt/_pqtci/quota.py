@@ -8,6 +8,7 @@ import numpy as np
 from .._cross.means import weighted
 from .._cross.sampler import Sampler, Samples, joined
 from .._cross.search import moduli
+from .._cross.spread import uniform
 from .._grid.codes import distinct
 from .._grid.layout import Digit
 from .._patches.patch import Patch
@@ -83,13 +84,13 @@ def outlook(
         known.take(distinct(known.codes)),
         mean,
         allowed,
-        _towards(sampler, tall) if has_peak else [],
+        _towards(sampler, tall, rng) if has_peak else [],
         _MUCH_TIGHTER * allowed < rtol * sampler.scale,
         allowed < ABOVE_ROUNDING * sampler.noise,
     )
 
 
-def _towards(sampler: Sampler, tall: Samples) -> list[Digit]:
+def _towards(sampler: Sampler, tall: Samples, rng: np.random.Generator) -> list[Digit]:
     """The coarsest free digit of the variables that confine the tall points."""
     chain, choices = sampler.chain, []
     free = sorted(
@@ -105,6 +106,17 @@ def _towards(sampler: Sampler, tall: Samples) -> list[Digit]:
         numbers = chain.coding.sort_by(tall.codes, own[: 1 + int((slices < _SLICES).sum())])[0]
         counts = np.sort(np.unique(numbers, return_counts=True)[1])
         # The first point in a slice shows nothing, since a ridge has some in every slice.
-        if (counts[-_FEW:] - 1).sum() >= max(_MOST * len(numbers), _FEW):
+        is_crowded = (counts[-_FEW:] - 1).sum() >= max(_MOST * len(numbers), _FEW)
+        if is_crowded and _falls_along(sampler, tall, own, rng):
             choices.append(own[0])
     return sorted(choices, key=lambda digit: digit[1])[:1]
+
+
+def _falls_along(
+    sampler: Sampler, tall: Samples, digits: list[Digit], rng: np.random.Generator
+) -> bool:
+    """Whether tall points fall when moved along a variable. On a ridge along it, they do not."""
+    coding, anywhere = sampler.chain.coding, uniform(sampler.chain, len(tall.values), rng)
+    own, other = (coding.sort_by(codes, digits)[1] for codes in (tall.codes, anywhere))
+    moved = sampler.points(own + anywhere - other)
+    return bool(np.mean(_RESOLVED * abs(moved.values) < abs(tall.values)) > _MOST)
