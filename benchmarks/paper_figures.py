@@ -37,7 +37,7 @@ FULL = Size(
     1e-9,
     (35, 45, 55),
 )
-QUICK = Size(10, 1e-3, (0.3, 0.1, 0.03), (20, 35, 60), (8, 14, 30), 1e-3, (12, 16))
+QUICK = Size(8, 1e-3, (0.3, 0.1), (16, 32), (10, 30), 1e-3, (16, 24))
 
 
 def green(size, delta, layout="fused", **options):

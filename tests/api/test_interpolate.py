@@ -100,6 +100,7 @@ def test_scale_changes_neither_patches_nor_ranks(factor, max_bond):
     assert shapes(factor) == shapes(1.0)
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_result():
     def values(seed):
         F = ptt.interpolate(green(0.2), ptt.Grid(ZONE, bits=12), rtol=1e-4, max_bond=20, seed=seed)

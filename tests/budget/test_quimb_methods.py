@@ -38,6 +38,7 @@ def test_any_collection(F, rtol, max_bond, method):
     assert_contract(result, F.to_dense(), rtol, max_bond)
 
 
+@pytest.mark.slow
 def test_a_tolerance_beyond_the_method_still_holds():
     F = ptt.from_dense(1 / (np.arange(4096) + 1.0), rtol=1e-14)
     assert_contract(F.compress(rtol=1e-11, method="dm"), F.to_dense(), 1e-11)

@@ -58,6 +58,7 @@ def test_a_second_peak_below_the_tolerance_of_the_first():
     assert F.integrate() == pytest.approx(np.sqrt(np.pi) * 1.1e-10, rel=1e-2, abs=0)
 
 
+@pytest.mark.slow
 def test_a_tall_ridge_along_one_variable_stays_one_train():
     def f(s, b):
         return (1 + 1 / (1 + 0.1 * s**2.0 + 0.2 * b**2.0)) / (1 + s**4.0)
@@ -144,6 +145,7 @@ def test_noise_on_the_background_leaves_a_result_with_a_warning():
     assert F(0.5) == pytest.approx(peak(0.5), rel=1e-6) and F.report.error > 1e-6
 
 
+@pytest.mark.slow
 def test_it_resumes_and_is_the_same_on_workers(tmp_path, attempts):
     call = {"f": power_law, "grid": ptt.Grid({"x": (0, 1)}, bits=30), "rtol": 1e-7, "max_bond": 5}
     whole = ptt.interpolate(**call, checkpoint=tmp_path)

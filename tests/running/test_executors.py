@@ -84,6 +84,7 @@ def test_operations_are_the_same_everywhere(executor, name):
     assert there.report.evaluations == here.report.evaluations
 
 
+@pytest.mark.slow
 def test_a_run_that_starts_again_is_the_same_and_counts_every_call():
     counts = []
     spike = -np.pi + 2 * np.pi / 1024 * np.array([300, 700])
@@ -101,6 +102,7 @@ def test_a_run_that_starts_again_is_the_same_and_counts_every_call():
     assert there.report.evaluations == sum(counts) >= here.report.evaluations
 
 
+@pytest.mark.slow
 def test_a_limit_leaves_the_same_partial_result(executor):
     partials = []
     for how in (None, executor):
