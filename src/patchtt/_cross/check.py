@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._grid.codes import Codes
-from .._train.cores import Cores
+from .._train.cores import Cores, num_params
 from .flood import flood
 from .follow import can_follow, follow, has_lines
 from .sampler import Sampler, Samples
@@ -21,6 +21,7 @@ _FOLLOWED_MARGIN = 0.7
 #: An error this many times the tolerance is a missed feature, and no threshold that was too loose.
 GROSS = 100
 _SUSPECTS = 8
+_PARAMS_PER_EFFORT, _MANY_FEATURES = 500, 32
 # So many wrong points give a sweep enough to mend, without a look for more.
 _PLENTY = 256
 # A line repeats itself and a curve does not, so each flood may go further, up to so many tiles.
@@ -60,6 +61,10 @@ class Checker:
         if not self.sharp and can_follow(chain := self.sampler.chain):
             pivots = pivots or dict(enumerate(map(chain.codes, pivot_points(cores)), 1))
             self.sharp = is_sharp(self.sampler, pivots, allowed)
+            if self.sharp and not has_lines(chain):
+                # Nothing leads from one such feature to the next, and a large train has many.
+                enough = min(num_params(cores) // _PARAMS_PER_EFFORT, _MANY_FEATURES, self.most)
+                self._effort = max(self._effort, enough)
 
     def look_across(self, cores: Cores) -> None:
         """For a train that was checked on every point."""

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from .._budget.work import KernelFailure
-from .._cross.cross import Cross, Status, Tolerance, cross, draft
+from .._cross.cross import LARGEST_DENSE, Cross, Status, Tolerance, cross, draft
 from .._cross.function import Function
 from .._cross.sampler import Samples, joined
 from .._cross.search import climb, fresh_points, moduli
@@ -109,7 +109,9 @@ class Evenly:
     def within(self, atol: float, cap: float) -> Cross | None:
         """A train within `atol` at each point; None if it needs a split."""
         rng, tolerance = np.random.default_rng(1), self._tolerance(0.0, atol)
-        found = cross(self.sampler, self.known, tolerance, self._limits(cap), 0, rng)
+        is_small = math.prod(self.sampler.chain.grid.shape) <= LARGEST_DENSE
+        limits = self._limits(cap)._replace(every_point=is_small and not self._is_product)
+        found = cross(self.sampler, self.known, tolerance, limits, 0, rng)
         if found.status is Status.IMPRECISE:
             raise KernelFailure(
                 f"fn returns {self.sampler.function.precision.dtype} values, whose precision is "
