@@ -45,9 +45,9 @@ def past_faces(chain: Chain, origin: Codes, pivots: Mapping[int, Samples]) -> tu
         first, sizes = chain.coding.places[name, 0].word, variable.word_sizes
         points = codes[:, own].copy()
         cells = cell_sizes(chain, name)[cuts[own]]
-        inside = _move(points[first : first + len(sizes)], sizes, cells, far[own])
-        moved.append(points[:, inside])
-    points = np.hstack(moved)
+        _move(points[first : first + len(sizes)], sizes, cells, far[own])
+        moved.append(points)
+    points = chain.coding.carried(np.hstack(moved))
     free = chain.codes(chain.indices(points))
     stays = (points - free == origin).all(axis=0)
     return free[:, stays], points[:, ~stays]
@@ -70,8 +70,8 @@ def cell_sizes(chain: Chain, name: str) -> NDArray[np.int64]:
 
 def _move(
     words: Codes, sizes: tuple[int, ...], cells: NDArray[np.int64], far: NDArray[np.bool_]
-) -> NDArray[np.bool_]:
-    """Change the words of one variable in place. Returns which points are still on the grid."""
+) -> None:
+    """Change the words of one variable in place, without their carries."""
     word, weight = cells.T
     for k in range(len(sizes)):
         own = np.flatnonzero(word == k)
@@ -81,7 +81,3 @@ def _move(
         words[k, own] += upper * weight[own] - offsets
         words[k + 1 :, own] = 0
         words[-1, own] -= ~upper
-    for k in range(len(sizes) - 1, 0, -1):
-        carry, words[k] = np.divmod(words[k], sizes[k])
-        words[k - 1] += carry
-    return (words[0] >= 0) & (words[0] < sizes[0])

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._cross.check import MARGIN, Checker
+from .._cross.cross import LARGEST_DENSE
 from .._cross.sampler import Sampler
 from .._pointwise.fit import MARGINS, Fitted
 from .._pointwise.function import OfTrains
@@ -21,9 +22,7 @@ from .._pointwise.volume import LARGEST, Sizes, sizes_of
 from .._train.cores import to_dense, zeros
 from .evenly import Evenly
 
-# A grid of so many points is checked on all of them.
-_EVERY_POINT = 2**22
-# So is a region of that size, if it has at most this many points for each one sampled anyway.
+# A small region of a large grid is checked in full if it has at most so many points per sample.
 _POINTS_PER_SAMPLE = 4
 # So many of the worst points go into the next sweep.
 _SEEDS = 16
@@ -48,8 +47,8 @@ def by_volumes(
 
 
 def can_sample_all(sampler: Sampler) -> bool:
-    affordable = min(_POINTS_PER_SAMPLE * sampler.function.evaluations, _EVERY_POINT)
-    return math.prod(sampler.chain.grid.shape) <= _EVERY_POINT or sampler.chain.size <= affordable
+    affordable = min(_POINTS_PER_SAMPLE * sampler.function.evaluations, LARGEST_DENSE)
+    return math.prod(sampler.chain.grid.shape) <= LARGEST_DENSE or sampler.chain.size <= affordable
 
 
 class _Checker:
