@@ -41,20 +41,27 @@ def contract(
     first: Contents, second: Contents, over: Collection[str], target: Target, method: Any = "auto"
 ) -> Any:
     """The product, summed over some shared variables: contents, or a scalar if none is left."""
-    start = time.perf_counter()
     _check_method(method, over)
     first, second = promoted([first, second])
-    if checkpoint := target.execution.checkpoint:
-        checkpoint.open(
-            pointwise=target.pointwise,
-            operation="contract",
-            grids=[describe(first.grid), describe(second.grid)],
-            over=sorted(over),
-            rtol=target.rtol,
-            max_bond=target.max_bond,
-            method=method,
-            operands=[_fingerprint(first), _fingerprint(second)],
-        )
+    with target.execution.holding_checkpoint(
+        lambda: {
+            "pointwise": target.pointwise,
+            "operation": "contract",
+            "grids": [describe(first.grid), describe(second.grid)],
+            "over": sorted(over),
+            "rtol": target.rtol,
+            "max_bond": target.max_bond,
+            "method": method,
+            "operands": [_fingerprint(first), _fingerprint(second)],
+        }
+    ):
+        return _contract(first, second, over, target, method)
+
+
+def _contract(
+    first: Contents, second: Contents, over: Collection[str], target: Target, method: str
+) -> Any:
+    start = time.perf_counter()
     plan, pointwise = Plan(first.grid, second.grid, over), target.pointwise
     (firsts, exponent), (seconds, more) = (
         normalised(own.grid, own.patches) for own in (first, second)

@@ -129,20 +129,21 @@ def interpolate(
     )
     codes = _pivot_codes(pivots, digits)
     how = options.execution("numpy", progbar, executor, checkpoint)
-    if how.checkpoint:
-        how.checkpoint.open(
-            operation="interpolate",
-            grid=describe(digits),
-            rtol=goal.rtol,
-            atol=goal.atol,
-            max_bond=attempt.max_bond,
-            order=attempt.order,
-            pivots=digest([codes]),
-            seed=seed,
-            search=attempt.search,
-            expensive=bool(expensive),
-        )
-    run = run_interpolation(attempt, codes, limits, how)
+    with how.holding_checkpoint(
+        lambda: {
+            "operation": "interpolate",
+            "grid": describe(digits),
+            "rtol": goal.rtol,
+            "atol": goal.atol,
+            "max_bond": attempt.max_bond,
+            "order": attempt.order,
+            "pivots": digest([codes]),
+            "seed": seed,
+            "search": attempt.search,
+            "expensive": bool(expensive),
+        }
+    ):
+        run = run_interpolation(attempt, codes, limits, how)
 
     report = Report(
         converged=run.failure is None,

@@ -3,7 +3,9 @@
 from typing import Any
 
 from .._atomic import PathLike, as_path
-from .._files import collection, itensors
+from .._files import collection
+from .._files.itensors.read import read
+from .._files.itensors.write import write
 from .._quimb import convert
 from .._train.backend import to_numpy
 from .collection import PatchCollection
@@ -17,27 +19,30 @@ def load(path: PathLike) -> PatchCollection:
     ------
     ValueError
         If the file is truncated, corrupted, foreign, or of a newer format.
+    BlockingIOError
+        If another program has it open for writing.
     """
     return PatchCollection._wrap(collection.read(as_path(path)))
 
 
 def load_itensors(path: PathLike, name: str | None = None) -> Train:
-    """A dense MPS or MPO from an HDF5 file of ITensors, as a quimb object.
+    """An MPS or MPO from an HDF5 file of ITensors, as a quimb object with dense arrays.
 
     `name` is its group, and may be left out if the file holds only one. An MPO's primed indices
     become the upper ones. `from_quimb` puts the result on a grid.
     """
     group = None if name is None else _group_name(name)
-    return convert.from_arrays(itensors.read(as_path(path), group))
+    return convert.from_arrays(read(as_path(path), group))
 
 
 def save_itensors(tn: Train, path: PathLike, name: str = "psi") -> None:
     """Write a quimb MPS or MPO, such as `PatchCollection.to_mps` gives, for ITensors to read.
 
-    It becomes the group `name`, in double precision. The file's other objects are kept.
+    It becomes the group `name`, in double precision. The file's other objects are kept. Calls
+    for one file take turns, and one that another program has open for writing is refused.
     """
     arrays = [to_numpy(array) for array in convert.site_arrays(tn)]
-    itensors.write(arrays, as_path(path), _group_name(name))
+    write(arrays, as_path(path), _group_name(name))
 
 
 def _group_name(name: Any) -> str:

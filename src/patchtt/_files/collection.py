@@ -7,7 +7,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,9 +17,11 @@ from .._grid.digits import DigitGrid
 from .._grid.variable import Interval
 from .._patches.contents import Contents, check_disjoint
 from .._patches.form import Form
-from .._patches.packing import NAMES, pack, unpack
+from .._patches.packing import NAMES, entry_runs, pack_shapes, unpack
 from .._patches.report import Report
+from .._train.cores import num_params
 from . import hdf5
+from .writing import PIECE, writing
 
 FORMAT, VERSION = "patchtt", 2
 # From this version on, HDF5 has checksums on its own structure.
@@ -29,12 +30,20 @@ _LIBRARY = ("v110", "v110")
 
 def write(source: Contents, path: Path) -> None:
     header = np.frombuffer(json.dumps(_header(source), allow_nan=False).encode(), np.uint8)
-    arrays = {"header": header, **pack(source.grid, source.patches, source.dtype)}
-    with replacing(path) as temporary, h5py.File(temporary, "w", libver=_LIBRARY) as file:
-        file.attrs.update(format=np.bytes_(FORMAT), version=VERSION)
+    arrays = {"header": header, **pack_shapes(source.grid, source.patches)}
+    count = sum(num_params(patch.cores) for patch in source.patches)
+    with replacing(path) as temporary, writing(temporary, libver=_LIBRARY) as writer:
+        writer.file.attrs.update(format=np.bytes_(FORMAT), version=VERSION)
         for name, values in arrays.items():
             values = values.astype(values.dtype.newbyteorder("<"), copy=False)
-            file.create_dataset(name, data=values).attrs["crc32"] = _checksum(values)
+            writer.file.create_dataset(name, data=values).attrs["crc32"] = _checksum(values)
+        dtype, start, checksum = source.dtype.newbyteorder("<"), 0, 0
+        cores = writer.file.create_dataset("cores", shape=(count,), dtype=dtype)
+        for values in entry_runs(source.patches, PIECE):
+            values = values.astype(dtype, copy=False)
+            writer.fill(cores, start, values)
+            start, checksum = start + len(values), _checksum(values, checksum)
+        cores.attrs["crc32"] = checksum
 
 
 def _header(source: Contents) -> dict[str, Any]:
@@ -97,8 +106,8 @@ def _checked(file: Any, name: str) -> NDArray[Any]:
     return values
 
 
-def _checksum(values: NDArray[Any]) -> int:
-    return zlib.crc32(values.ravel().view(np.uint8).data)
+def _checksum(values: NDArray[Any], before: int = 0) -> int:
+    return zlib.crc32(values.ravel().view(np.uint8).data, before)
 
 
 def _form(entry: Any) -> Form:

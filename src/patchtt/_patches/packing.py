@@ -1,6 +1,6 @@
 """Any number of patches as a few flat arrays, for files."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -36,15 +36,33 @@ def _unpack_projector(grid: DigitGrid, rows: NDArray[np.int64]) -> Projector:
     return Projector(values)
 
 
-def pack(grid: DigitGrid, patches: Sequence[Patch], dtype: Any = bool) -> dict[str, NDArray[Any]]:
-    """The cores get their common type, or `dtype` if that is wider."""
-    cores = [to_numpy(core) for patch in patches for core in patch.cores]
+def pack(grid: DigitGrid, patches: Sequence[Patch]) -> dict[str, NDArray[Any]]:
+    """The cores get their common type."""
+    entries = (to_numpy(core).ravel() for patch in patches for core in patch.cores)
+    return {**pack_shapes(grid, patches), "cores": np.concatenate([np.empty(0, bool), *entries])}
+
+
+def pack_shapes(grid: DigitGrid, patches: Sequence[Patch]) -> dict[str, NDArray[Any]]:
+    """All arrays but that of the cores."""
     return {
         "counts": np.array([len(patch.projector) for patch in patches], np.int64),
         "fixed": pack_projectors(grid, [patch.projector for patch in patches]),
-        "bonds": np.array([core.shape[2] for core in cores], np.int64),
-        "cores": np.concatenate([np.empty(0, dtype), *(core.ravel() for core in cores)]),
+        "bonds": np.fromiter((core.shape[2] for p in patches for core in p.cores), np.int64),
     }
+
+
+def entry_runs(patches: Sequence[Patch], size: int) -> Iterator[NDArray[Any]]:
+    """The array of the cores in parts, with no copy of much more than `size` entries."""
+    waiting: list[NDArray[Any]] = []
+    count = 0
+    for core in (to_numpy(core).ravel() for patch in patches for core in patch.cores):
+        if waiting and count + len(core) > size:
+            yield np.concatenate(waiting) if len(waiting) > 1 else waiting[0]
+            waiting, count = [], 0
+        waiting.append(core)
+        count += len(core)
+    if waiting:
+        yield np.concatenate(waiting) if len(waiting) > 1 else waiting[0]
 
 
 def unpack(grid: DigitGrid, arrays: Arrays) -> list[Patch]:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
-import psutil
 from numpy.typing import NDArray
 
 from .._grid.chain import chain_of
@@ -12,6 +11,7 @@ from .._grid.codes import Codes, coding_of
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .._grid.projector import Branch, Projector, Tree, without
+from .._memory import require
 from .._train.backend import Array, concatenate, dtype_of, transpose
 from .._train.cores import absorb, halves
 from .._train.evaluate import evaluate
@@ -67,12 +67,11 @@ def to_dense(grid: DigitGrid, patches: Sequence[Patch], zero: Array) -> Array:
     """All values, as an array of the grid's shape. `zero` has the shape (1,)."""
     size, dtype = math.prod(grid.shape), dtype_of(zero)
     in_place = isinstance(zero, np.ndarray)
-    available = psutil.virtual_memory().available
-    if size * (dtype.itemsize if in_place else 3 * dtype.itemsize + 8) > available:
-        raise MemoryError(
-            f"a dense array of 2**{math.log2(size):.4g} points does not fit in the "
-            f"{available / 2**30:.1f} GiB of free memory; evaluate at the points you need instead"
-        )
+    require(
+        size * (dtype.itemsize if in_place else 3 * dtype.itemsize + 8),
+        f"a dense array of 2**{math.log2(size):.4g} points",
+        "evaluate at the points you need instead",
+    )
     # A grid this small has one word per variable, which is its position.
     strides = np.array([math.prod(grid.shape[k + 1 :]) for k in range(len(grid.shape))])
     # Other backends cannot assign, and gather their values by the numbers written here.

@@ -3,26 +3,29 @@
 Each file appears by a rename, so a run that is killed at any moment leaves only whole ones.
 """
 
+import errno
 import hashlib
 import json
 import logging
 import zipfile
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._atomic import SUFFIX, replacing
+from .._atomic import SUFFIX, replacing, sync_folder
 from .._grid.projector import Projector
+from .._locks import exclusive
 from .._patches.packing import Arrays
 
 _log = logging.getLogger("patchtt")
 
 # Version 2 adds the records of pointwise results. Other calls still write version 1.
 _VERSIONS = {False: 1, True: 2}
-_CALL = "call.json"
+_CALL, _LOCK = "call.json", f".lock{SUFFIX}"
 
 
 class Record(NamedTuple):
@@ -37,12 +40,30 @@ class Checkpoint:
     def __init__(self, folder: Path) -> None:
         self._folder, self._round = folder.resolve(), 0
 
-    def open(self, *, pointwise: bool = False, **call: Any) -> None:
-        """Start the folder for a call with these arguments, or check that it is that call's."""
-        call = json.loads(json.dumps({**call, "version": _VERSIONS[pointwise]}))
-        if self._folder.is_file():
+    @contextmanager
+    def open(self, *, pointwise: bool = False, **call: Any) -> Iterator[None]:
+        """Hold the folder for a call with these arguments. It must be new, or that call's."""
+        if self._folder.exists() and not self._folder.is_dir():
             raise self.refusal("it is a file, but a checkpoint is a folder")
+        new = [path for path in (self._folder, *self._folder.parents) if not path.exists()]
         self._folder.mkdir(parents=True, exist_ok=True)
+        for path in new:
+            sync_folder(path.parent)
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(exclusive(self._folder / _LOCK, wait=False))
+            except BlockingIOError:
+                raise ValueError(
+                    f"the checkpoint {self._folder} is in use by another run: wait for that to "
+                    "end, or pass another path"
+                ) from None
+            except OSError as error:  # A finished run can be read where nobody can write.
+                if error.errno not in (errno.EACCES, errno.EROFS):
+                    raise
+            self._start_or_check(json.loads(json.dumps({**call, "version": _VERSIONS[pointwise]})))
+            yield
+
+    def _start_or_check(self, call: dict[str, Any]) -> None:
         if all(path.name.endswith(SUFFIX) for path in self._folder.iterdir()):
             with replacing(self._folder / _CALL) as temporary:
                 temporary.write_text(json.dumps(call))

@@ -7,9 +7,9 @@ takes the outcomes in its own order, so nothing that it decides depends on which
 import logging
 import queue
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, NamedTuple, Self
@@ -29,6 +29,12 @@ class Execution(NamedTuple):
     progbar: bool = False
     executor: Executor | None = None
     checkpoint: Checkpoint | None = None
+
+    def holding_checkpoint(
+        self, call: Callable[[], Mapping[str, Any]]
+    ) -> AbstractContextManager[None]:
+        """The checkpoint, if there is one, is held for the call with these arguments."""
+        return self.checkpoint.open(**call()) if self.checkpoint else nullcontext()
 
 
 @dataclass(eq=False)

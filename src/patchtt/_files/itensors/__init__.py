@@ -1,0 +1,1 @@
+"""An MPS or MPO in the HDF5 layout of ITensors.jl."""
