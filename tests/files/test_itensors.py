@@ -104,8 +104,8 @@ def test_the_file_has_what_itensors_reads(tmp_path):
 
 def test_what_cannot_be_read_or_written(tmp_path):
     path, pair = tmp_path / "f.h5", [([(1, 0, "s"), (2, 0, "s")], np.eye(2))]
-    with pytest.raises(ValueError, match=r"the storage BlockSparse\{Float64\}"):
-        ptt.load_itensors(chain_file(path, "MPO", pair, type_="BlockSparse{Float64}"))
+    with pytest.raises(ValueError, match="the storage Combiner"):
+        ptt.load_itensors(chain_file(path, "MPO", pair, type_="Combiner"))
     for kind in ("MPS", "MPO"):
         with pytest.raises(ValueError, match="site indices"):
             ptt.load_itensors(chain_file(path, kind, pair))
@@ -121,3 +121,97 @@ def test_what_cannot_be_read_or_written(tmp_path):
     with pytest.raises(ValueError, match="not an HDF5 file"):
         ptt.save_itensors(qtn.MPS_rand_state(3, 2), path)
     assert path.read_text() == "notes"
+
+
+def as_blocks(group, values, sizes, type_, rng):
+    """Rewrite a tensor with some of its blocks, in any order. Gives the values that are left."""
+    edges, kept, data, offsets = [np.cumsum([0, *own]) for own in sizes], 0 * values, [], []
+    blocks = list(np.ndindex(*map(len, sizes)))
+    for block in rng.permutation(blocks)[: 2 * len(blocks) // 3 + 1]:
+        where = tuple(slice(own[k], own[k + 1]) for own, k in zip(edges, block, strict=True))
+        offsets += [*(block + 1), len(data)]
+        data += list(values[where].T.ravel())
+        kept[where] = values[where]
+    del group["storage/data"]
+    group["storage"].update({"data": np.array(data), "offsets": offsets, "ndims": values.ndim})
+    group["storage"].attrs["type"] = type_
+    for k, own in enumerate(sizes, 1):
+        group[f"inds/index_{k}/space/dims"] = own
+    return kept
+
+
+def sparse_state(path, dtype, type_):
+    rng, link = np.random.default_rng(0), (9, 0, "Link")
+    a, b = random_array(rng, (3, 6), dtype), random_array(rng, (6, 1, 4), dtype)
+    tensors = [([(1, 0, "Site"), link], a), ([link, (8, 0, "Link"), (2, 0, "Site")], b)]
+    with h5py.File(chain_file(path, "MPS", tensors), "r+") as file:
+        a = as_blocks(file["data/it/MPS[1]"], a, [[2, 1], [1, 3, 2]], type_, rng)
+        b = as_blocks(file["data/it/MPS[2]"], b, [[1, 3, 2], [1], [2, 2]], type_, rng)
+    return (a @ b[:, 0]).ravel()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "type_"),
+    [
+        (float, "BlockSparse{Float64}"),
+        (complex, "NDTensors.BlockSparse{Complex{Float64}}"),
+        (np.float32, "BlockSparse{Float32}"),
+        (np.complex64, "BlockSparse{ComplexF32}"),
+    ],
+)
+def test_blocks_of_quantum_numbers(tmp_path, dtype, type_):
+    exact = sparse_state(tmp_path / "f.h5", dtype, type_)
+    mps = ptt.load_itensors(tmp_path / "f.h5")
+    assert mps.dtype == np.dtype(dtype).name
+    np.testing.assert_allclose(mps.to_dense().ravel(), exact, atol=10 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(
+    ("name", "place", "value", "cause"),
+    [
+        ("storage/offsets", 0, 0, "which its indices lack"),
+        ("storage/offsets", 2, 999, "outside its data"),
+        ("storage/offsets", 5, 0, "overlap"),
+        ("storage/ndims", (), 3, "do not have 2 axes"),
+        ("inds/index_1/space/dims", 0, 1, "has the dimension 3"),
+    ],
+)
+def test_blocks_that_do_not_add_up(tmp_path, name, place, value, cause):
+    sparse_state(tmp_path / "f.h5", float, "BlockSparse{Float64}")
+    with h5py.File(tmp_path / "f.h5", "r+") as file:
+        file[f"data/it/MPS[1]/{name}"][place] = value
+    with pytest.raises(ValueError, match=cause):
+        ptt.load_itensors(tmp_path / "f.h5")
+
+
+@pytest.mark.parametrize(
+    ("type_", "data", "diagonal"),
+    [
+        ("Diag{Float64,Vector{Float64}}", [2.0, 3.0], [2, 3]),
+        ("Diag{ComplexF64,ComplexF64}", 2j, [2j, 2j]),
+        ("Dense{Float32}", np.float32([2, 0, 0, 0, 3, 0]), [2, 3]),
+        ("Dense{Int64}", [2, 0, 0, 0, 3, 0], [2, 3]),
+        ("EmptyStorage{NDTensors.EmptyNumber, Dense{Float64, Vector{Float64}}}", None, [0, 0]),
+    ],
+)
+def test_other_storages(tmp_path, type_, data, diagonal):
+    tensors = [([(1, 1, "s"), (2, 0, "s")], np.ones((3, 2)))]
+    with h5py.File(chain_file(tmp_path / "f.h5", "MPO", tensors, type_=type_), "r+") as file:
+        del file["data/it/MPO[1]/storage/data"]
+        if data is not None:
+            file["data/it/MPO[1]/storage/data"] = data
+    np.testing.assert_array_equal(
+        ptt.load_itensors(tmp_path / "f.h5").to_dense(), np.eye(3, 2) * diagonal
+    )
+
+
+def test_a_chain_at_any_depth_beside_links(tmp_path):
+    psi, path, name = qtn.MPS_rand_state(3, 2), tmp_path / "f.h5", "runs/1/instances/1/a/b/psi"
+    ptt.save_itensors(psi, path, name)
+    with h5py.File(path, "r+") as file:
+        file["runs/1/loop"], file["last"] = file["runs"], h5py.SoftLink(f"/{name}")
+        file["away"] = h5py.ExternalLink("other.h5", "/")
+    for own in (None, name, "/last"):
+        np.testing.assert_allclose(ptt.load_itensors(path, own).to_dense(), psi.to_dense())
+    with pytest.raises(ValueError, match="another file"):
+        ptt.save_itensors(psi, path, "away/psi")

@@ -162,3 +162,19 @@ def test_paths_that_are_not_checkpoints_are_left_alone(tmp_path):
     (tmp_path / "call.json").write_text(json.dumps({"version": 2}))
     with pytest.raises(ValueError, match="its version"):
         ptt.interpolate(F, GRID, checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("second", [{}, {"rtol": 0.1}])
+def test_a_second_run_in_the_folder_is_refused(tmp_path, second):
+    refusals = []
+
+    def f(x, y):
+        if not refusals:
+            with pytest.raises(ValueError, match="in use by another run") as caught:
+                ptt.interpolate(F, GRID, **{**OPTIONS, **second}, checkpoint=tmp_path)
+            refusals.append(caught)
+        return F(x, y)
+
+    first = ptt.interpolate(f, GRID, **OPTIONS, checkpoint=tmp_path)
+    assert refusals
+    assert_identical(ptt.interpolate(F, GRID, **OPTIONS, checkpoint=tmp_path), first)

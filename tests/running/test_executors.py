@@ -158,12 +158,6 @@ def test_a_child_does_not_wait_for_the_siblings_of_its_parent(caplog):
     assert any(caplog.records[1].args[0].values())
 
 
-def test_a_function_that_differs_in_the_workers_is_an_error():
-    home = os.getpid()
-    with pytest.raises(ValueError, match="workers do not see changes"):
-        ptt.interpolate(lambda x, y: x + (os.getpid() == home), GRID, executor=2)
-
-
 def test_bad_executors_and_functions():
     for executor, error in [(0, ValueError), ("two", TypeError), (True, TypeError)]:
         with pytest.raises(error, match="executor"):

@@ -3,7 +3,8 @@ from helpers import digit_grid
 
 from patchtt._grid.order import next_digits, parse_order
 from patchtt._grid.projector import Projector, share, split
-from patchtt._running.refine import SizeLimits, TooLarge, refine
+from patchtt._running.limits import SizeLimits, TooLarge
+from patchtt._running.refine import refine
 from patchtt._running.schedule import Execution
 from patchtt._running.task import Outcome, Task
 

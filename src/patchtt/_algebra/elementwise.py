@@ -5,13 +5,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from .._budget.target import Target
-from .._budget.total import approximate
+from .._budget.total import approximate_overlay
 from .._grid.chain import chain_of
-from .._grid.projector import Projector, overlay
-from .._patches.contents import Contents
+from .._grid.codes import coding_of
+from .._grid.projector import Projector
+from .._patches.contents import Contents, values_at
 from .._patches.patch import restrict
 from .._products.mapped import Mapped, for_pivots, result_type
+from .._train.backend import is_tracked
 from .._train.cores import Cores, zeros
 from .operands import finished, on_joint_grid
 
@@ -23,20 +27,33 @@ def elementwise(fn: Callable[..., Any], operands: Sequence[Contents], target: Ta
     function = for_pivots(fn, lead.array([0]))
     owned = [(k, patch) for k, operand in enumerate(operands) for patch in operand.patches]
     works: list[Mapped] = []
-    # The last projector covers the grid, since fn need not be zero where its operands are.
-    for region, members in overlay(grid, [*(patch.projector for _, patch in owned), Projector()]):
+
+    def work_on(region: Projector, members: Sequence[int]) -> Mapped:
+        nonlocal function
         trains: list[Cores] = [[lead.array(core) for core in zeros(chain_of(grid, region).dims)]]
         trains *= len(operands)
         for k, patch in (owned[member] for member in members[:-1]):
             trains[k] = restrict(grid, patch, region).cores
         works.append(Mapped(grid, region, trains, fn, function.fork()))
         if len(works) == 1:  # The first calls settle how fn takes its arguments, for all.
-            target = target._replace(tracked=target.tracked or works[0].has_parameters())
             works[0].settle()
             function = works[0].function.fork()
-    result = approximate(grid, works, target)
+        return works[-1]
+
+    target = target._replace(tracked=target.tracked or _has_parameters(fn, operands))
+    # The last projector covers the grid, since fn need not be zero where its operands are.
+    regions = [*(patch.projector for _, patch in owned), Projector()]
+    result = approximate_overlay(grid, regions, work_on, target)
     for usage in result.usages or (work.usage() for work in works):
         function.absorb(usage)
     dtype = result_type(lead.dtype, function)
     contents = finished(lead, result, operands, target, start, rtol=target.rtol, dtype=dtype)
     return replace(contents, report=replace(contents.report, evaluations=function.evaluations))
+
+
+def _has_parameters(fn: Callable[..., Any], operands: Sequence[Contents]) -> bool:
+    """Whether `fn` brings in arrays of its own that a gradient may be taken for."""
+    if operands[0].backend == "numpy":
+        return False
+    origin = np.zeros((coding_of(operands[0].grid).num_words, 2), np.int64)
+    return is_tracked(fn(*(values_at(operand, origin, (2,)) for operand in operands)))

@@ -14,13 +14,13 @@ import numpy as np
 from .._budget.pivots import ByPivots
 from .._budget.svd import BySvd
 from .._budget.target import Result, Target
-from .._budget.total import approximate
+from .._budget.total import approximate_overlay
 from .._budget.truncation import Size
 from .._budget.work import Terms
 from .._grid.align import direction, in_order, only
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
-from .._grid.projector import Projector, overlay, without
+from .._grid.projector import Projector, without
 from .._patches.contents import Contents, exact
 from .._patches.move import move_all
 from .._patches.patch import Patch, restrict
@@ -147,11 +147,12 @@ def _join_along(source: Contents, names: Sequence[str], target: Target) -> Conte
     """Patches that fix no digit of some variables. Transforming each on its own would cost more."""
     start, grid = time.perf_counter(), source.grid
     patches, exponent = normalised(grid, source.patches)
-    works = [
-        Terms(grid, region, [restrict(grid, patches[member], region) for member in members])
-        for region, members in overlay(grid, [without(patch.projector, names) for patch in patches])
-    ]
-    result = at_scale(approximate(grid, works, target), exponent, source.dtype)
+
+    def work_on(region: Projector, members: Sequence[int]) -> Terms:
+        return Terms(grid, region, [restrict(grid, patches[member], region) for member in members])
+
+    regions = (without(patch.projector, names) for patch in patches)
+    result = at_scale(approximate_overlay(grid, regions, work_on, target), exponent, source.dtype)
     return finished(source, result, [], target, start)
 
 

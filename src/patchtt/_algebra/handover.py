@@ -16,7 +16,7 @@ from .._patches.form import Form
 from .._patches.move import move_all
 from .._patches.patch import Patch, widen
 from .._quimb import convert
-from .._train.backend import backend_of, dtype_of
+from .._train.backend import backend_of, check_together, dtype_of
 from .._train.cores import zeros
 from .linear import relayout
 from .storage import on_backend
@@ -35,11 +35,9 @@ def from_tagged(trains: Iterable[Any], grid: DigitGrid) -> Contents:
     patches, forms = zip(*read, strict=True)
     if len({form.rows for form in forms}) > 1:
         raise ValueError("the patches must be all MPS, or all MPO with the same dimensions")
-    backends = {backend_of(patch.cores[0]) for patch in patches}
-    if len(backends) > 1:
-        raise ValueError(f"the patches are on the backends {sorted(backends)}")
+    check_together([patch.cores[0] for patch in patches], "the patches")
     dtype = np.result_type(*{dtype_of(patch.cores[0]) for patch in patches})
-    contents = Contents(grid, patches, dtype, backends.pop(), form=forms[0])
+    contents = Contents(grid, patches, dtype, backend_of(patches[0].cores[0]), form=forms[0])
     check_disjoint(contents)
     return contents
 
@@ -55,7 +53,7 @@ def as_operand(tn: Any, partner: Contents, grids: Sequence[DigitGrid]) -> Conten
     related = set(own.grid.names) & set(partner.grid.names)
     grid = next(fitting, None if related else grids[0])
     contents = own if grid is None else from_train(tn, grid, partner.form.rows)
-    return on_backend(contents, partner.backend)
+    return on_backend(contents, partner.backend, partner.device)
 
 
 def to_train(source: Contents, grid: DigitGrid, form: Form, target: Target | None) -> Any:
@@ -68,7 +66,10 @@ def to_train(source: Contents, grid: DigitGrid, form: Form, target: Target | Non
             source.grid, source.readable, grid, pointwise=source.pointwise
         )
     else:
-        patches = relayout(source, grid, target).patches
+        joined = relayout(source, grid, target)
+        if joined.failure:  # It has no limit but the memory.
+            raise MemoryError(f"cannot join the patches into one train: {joined.failure}")
+        patches = joined.patches
     empty = Patch(Projector(), [source.array(core) for core in zeros(grid.site_dims)])
     whole = widen(grid, patches[0], Projector()) if patches else empty
     return convert.write(grid, whole, form, shared=False)

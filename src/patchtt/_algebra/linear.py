@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from .._budget.capped import capped
 from .._budget.merge import MergeRule, merge
 from .._budget.pivots import weight_of
 from .._budget.target import Result, Target
-from .._budget.total import approximate
+from .._budget.total import approximate, approximate_overlay
 from .._budget.work import Terms, Values
 from .._grid.digits import DigitGrid
-from .._grid.projector import Projector, overlay, share
+from .._grid.order import Order
+from .._grid.projector import Projector, share
 from .._patches.contents import Contents, exact
 from .._patches.move import move, move_all
 from .._patches.norms import gross_norm
@@ -63,17 +65,17 @@ def add_up(
         own and own * gross_norm([t])
         for own, t in zip(noises or [0.0] * len(terms), terms, strict=True)
     ]
-    works = []
-    for region, members in overlay(grid, [term.projector for term in terms]):
+
+    def work_on(region: Projector, members: Sequence[int]) -> Terms:
         parts = (
             share(grid, region) / share(grid, terms[k].projector) if sizes[k] else 0
             for k in members
         )
         noise = math.hypot(*(sizes[k] * part**0.5 for k, part in zip(members, parts, strict=True)))
-        works.append(
-            Terms(grid, region, [restrict(grid, terms[k], region) for k in members], noise)
-        )
-    return at_scale(approximate(grid, works, target), exponent, dtype)
+        return Terms(grid, region, [restrict(grid, terms[k], region) for k in members], noise)
+
+    result = approximate_overlay(grid, (term.projector for term in terms), work_on, target)
+    return at_scale(result, exponent, dtype)
 
 
 def compress(source: Contents, target: Target) -> Contents:
@@ -86,6 +88,17 @@ def compress(source: Contents, target: Target) -> Contents:
         works = [Terms(grid, patch.projector, [patch]) for patch in patches]
     result = at_scale(approximate(grid, works, target), exponent, source.dtype)
     return finished(source, result, [source], target, start, rtol=target.rtol)
+
+
+def truncate(source: Contents, bond: int, target: Target) -> Contents:
+    """Cut the bonds of each patch. Its error was asked for, so it is no cause for doubt."""
+    start, grid = time.perf_counter(), source.grid
+    patches, exponent = normalised(grid, source.patches)
+    cutting = capped(bond, pointwise=target.pointwise)
+    target = target._replace(max_bond=bond, order=Order(grid.sites), truncation=cutting)
+    result = approximate(grid, [Terms(grid, patch.projector, [patch]) for patch in patches], target)
+    result = at_scale(result, exponent, source.dtype)
+    return finished(source, result, [source], target, start, doubt=None)
 
 
 def merge_where_smaller(source: Contents, target: Target) -> Contents:
@@ -158,4 +171,5 @@ def relayout(source: Contents, grid: DigitGrid, target: Target) -> Contents:
     rest = target._replace(rtol=max(target.rtol - spent, 0.0) / (1 + spent))
     result = compress(exact(source, rescaled(patches, exponent, source.dtype), grid=grid), rest)
     error = spent + (1 + spent) * result.report.error
-    return finished(source, Result(result.patches, error), [source], target, start, grid=grid)
+    outcome = Result(result.patches, error, result.failure)
+    return finished(source, outcome, [source], target, start, grid=grid)

@@ -17,7 +17,7 @@ from .._patches.move import move_all
 from .._patches.patch import widen
 from .._patches.report import Report
 from .._patches.scale import rescaled
-from .._train.backend import backend_of, cast, dtype_of
+from .._train.backend import backend_of, cast, check_devices, dtype_of
 
 # An error is far from the tolerance at this factor. So many rounding units, in double and in single
 # precision, are what any operation may lose, and count as far only at that factor's fourth power.
@@ -28,12 +28,19 @@ _FEW_DIGITS, _NO_DIGIT = 1e-3, 0.1
 
 
 def promoted(operands: Sequence[Contents]) -> list[Contents]:
-    """The operands in one type. They must share a backend."""
+    """The operands in one type. They must share a backend, and a device unless they are zero."""
     backends = sorted({operand.backend for operand in operands})
     if len(backends) > 1:
         raise ValueError(f"the operands are on the backends {backends}: move them with .to(...)")
     dtype = np.result_type(*(operand.dtype for operand in operands))
-    return [op if op.dtype == dtype else replace(op, dtype=dtype) for op in operands]
+    devices = [operand.device for operand in operands if operand.patches] or [operands[0].device]
+    check_devices(devices, "the operands")
+    return [
+        op
+        if (op.dtype, op.device) == (dtype, devices[0])
+        else replace(op, dtype=dtype, device=devices[0])
+        for op in operands
+    ]
 
 
 def as_scalar(value: Any, like: Contents | None) -> Any:

@@ -1,17 +1,18 @@
 """Products of collections: match variables by name, sum some, keep the rest."""
 
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from .._budget.target import Target
-from .._budget.total import approximate
+from .._budget.total import approximate_overlay
 from .._errors import warn
 from .._grid.description import describe
-from .._grid.projector import Projector, overlay
+from .._grid.projector import Projector
 from .._patches.contents import Contents
 from .._patches.form import Form, names_for
 from .._patches.move import move_all
@@ -21,7 +22,7 @@ from .._patches.scale import normalised
 from .._pointwise.sampled import rough_sizes
 from .._pointwise.source import Train, in_double
 from .._pointwise.volume import LARGEST, RMS
-from .._products.plan import Plan
+from .._products.plan import Factors, Plan
 from .._products.work import Products
 from .._quimb.compress import compression_methods
 from .._running.checkpoint import digest
@@ -70,26 +71,26 @@ def _contract(
     seconds = move_all(second.grid, seconds, plan.second, pointwise=pointwise)
     firsts, seconds = _in_one_type(firsts, seconds)
     has_values = all(known_values(own[0].cores[0]) is not None for own in (firsts, seconds) if own)
-    meetings = list(
-        plan.meetings(firsts, seconds, with_norms=bool(plan.result.names) and has_values)
-    )
+    meetings = plan.meetings(firsts, seconds, with_norms=bool(plan.result.names) and has_values)
     if not plan.result.names:
-        terms = [right_end(plan.pair(factors, Projector()))[0, 0, 0] for factors in meetings]
+        terms = [right_end(plan.pair(plan.met(own), Projector()))[0, 0, 0] for own in meetings]
         return sum_of_numbers([(term, exponent + more) for term in terms], first, "the result")
 
     slack = not pointwise and target.rtol > _SLACK * max(first.rtol, second.rtol)
-    works = [
-        Products(
-            plan,
-            region,
-            [plan.restrict(meetings[k], region) for k in members],
-            pointwise,
-            method,
-            slack,
-        )
-        for region, members in overlay(plan.result, [plan.region(pair) for pair in meetings])
-    ]
-    result = approximate(plan.result, works, target._replace(exponent=exponent + more))
+    pairs: list[Factors] = []
+    met = cache(lambda number: plan.met(pairs[number]))
+
+    def regions() -> Iterator[Projector]:
+        for pair in meetings:
+            pairs.append(pair)
+            yield plan.region(pair)
+
+    def work_on(region: Projector, members: Sequence[int]) -> Products:
+        factors = [plan.restrict(met(number), region) for number in members]
+        return Products(plan, region, factors, pointwise, method, slack)
+
+    scaled = target._replace(exponent=exponent + more)
+    result = approximate_overlay(plan.result, regions(), work_on, scaled)
     patches = move_all(plan.result, result.patches, plan.final, pointwise=pointwise)
     result = at_scale(result._replace(patches=patches), exponent + more, first.dtype)
     form = _form_of(first, second, plan.final.names)

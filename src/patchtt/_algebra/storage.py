@@ -1,5 +1,6 @@
 """The same function in other arrays: another backend or type, and the cores as parameters."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Sequence
@@ -11,26 +12,42 @@ import numpy as np
 from .._grid.chain import chain_of
 from .._patches.contents import Contents, exact
 from .._patches.patch import Patch
-from .._train.backend import Array, backend_of, dtype_of, inexact, read_only, to_backend
+from .._train.backend import (
+    Array,
+    backend_of,
+    checked_backend,
+    device_of,
+    dtype_of,
+    inexact,
+    read_only,
+    to_backend,
+)
 from .._train.scale import evened, looks_even, scale_of
 from .exact import map_cores
 
 _DTYPES = ("float32", "float64", "complex64", "complex128")
 
 
-def on_backend(source: Contents, backend: str) -> Contents:
+def on_backend(source: Contents, backend: str, device: Any = None) -> Contents:
     if not isinstance(backend, str):
         raise TypeError(f"the backend must be a name such as 'torch', got {backend!r}")
-    to_backend(np.zeros(1, source.dtype), backend)  # Fails alike with and without patches.
-    return map_cores(source, lambda core: to_backend(core, backend), backend=backend)
+    if checked_backend(backend) == source.backend and device is None:
+        return source
+    # This fails alike with and without patches.
+    device = device_of(to_backend(np.zeros(1, source.dtype), backend, device))
+    return map_cores(
+        source, lambda c: to_backend(c, backend, device), backend=backend, device=device
+    )
 
 
 def astype(source: Contents, dtype: Any) -> Contents:
     """The collection in another type."""
     name = str(dtype).removeprefix("torch.")
-    dtype = np.dtype(name if name in _DTYPES else dtype)
-    if dtype.name not in _DTYPES:
-        raise ValueError(f"dtype must be one of {_DTYPES}, got {dtype}")
+    with contextlib.suppress(TypeError):  # numpy does not know bfloat16.
+        name = np.dtype(name if name in _DTYPES else dtype).name
+    if name not in _DTYPES:
+        raise ValueError(f"dtype must be one of {_DTYPES}, got {name}")
+    dtype = np.dtype(name)
     if source.dtype.kind == "c" and dtype.kind != "c":
         raise ValueError(f"{dtype} would drop the imaginary part: use .real for that")
     info, patches = np.finfo(dtype), list(source.patches)
@@ -62,5 +79,6 @@ def with_params(source: Contents, new: Sequence[Sequence[Array]]) -> Contents:
         return skeleton
     if backend_of(new[0][0]) == "numpy":
         patches = [Patch(p, [np.array(core) for core in cores]) for p, cores in patches]
+    checked_backend(backend_of(new[0][0]))
     dtype = inexact(np.result_type(*{dtype_of(core) for cores in new for core in cores}))
     return exact(source, patches, dtype=dtype, backend=backend_of(new[0][0]))

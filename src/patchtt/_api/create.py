@@ -1,5 +1,6 @@
 """Collections from arrays and from quimb objects."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,14 @@ from .._checks import tolerance
 from .._grid.grid import Grid, checked_grid
 from .._grid.order import Cap
 from .._patches.contents import Contents
-from .._train.backend import backend_of, cast, dtype_of, inexact, is_tracked
+from .._train.backend import (
+    backend_of,
+    cast,
+    device_of,
+    dtype_of,
+    inexact,
+    is_tracked,
+)
 from . import options
 from .collection import PatchCollection
 from .types import Train, Workers
@@ -47,6 +55,8 @@ def from_dense(
     pointwise: bool = False,
     max_bond: Cap = "auto",
     order: str | Sequence[Any] = "auto",
+    max_params: int | None = None,
+    max_patches: int | None = None,
     progbar: bool = False,
     executor: Workers = None,
 ) -> PatchCollection:
@@ -61,7 +71,7 @@ def from_dense(
         ``x1``, ... in the fused layout, or in the interleaved one if sites would be very large.
     pointwise : bool
         Bound the largest and the mean error too, here and in operations on the result.
-    rtol, max_bond, order, progbar, executor
+    rtol, max_bond, order, max_params, max_patches, progbar, executor
         As for `interpolate`.
 
     Examples
@@ -84,8 +94,12 @@ def from_dense(
     if tuple(array.shape) != grid.shape:
         raise ValueError(f"the array has the shape {tuple(array.shape)}, but the grid {grid.shape}")
     how = options.execution(backend_of(array), progbar, executor)
-    empty = Contents(digits, [], dtype_of(array), backend_of(array), tolerance(rtol, "rtol"))
-    target = options.target([empty], rtol, pointwise, max_bond, how=how)
+    rtol = tolerance(rtol, "rtol")
+    empty = Contents(digits, [], dtype_of(array), backend_of(array), rtol, device=device_of(array))
+    if max_params is None:
+        max_params = max(options.MAX_PARAMS, options.GROWTH * math.prod(array.shape))
+    limits = options.size_limits(max_params, max_patches)
+    target = options.target([empty], rtol, pointwise, max_bond, limits, how)
     target = options.for_compression(target, digits, order)._replace(tracked=is_tracked(array))
     return PatchCollection._wrap(linear.from_values(empty, array, target))
 

@@ -22,13 +22,16 @@ def add(
     rtol: float | None = None,
     pointwise: bool | None = None,
     max_bond: Cap = "auto",
+    max_params: int | None = None,
+    max_patches: int | None = None,
     progbar: bool = False,
     executor: Workers = None,
 ) -> PatchCollection:
     """``F + G`` with options, which are as for `contract`."""
     first, second = operand_contents([F, G])
     how = options.execution(first.backend, progbar, executor)
-    target = options.target([first, second], rtol, pointwise, max_bond, how=how)
+    limits = options.size_limits(max_params, max_patches, [first, second])
+    target = options.target([first, second], rtol, pointwise, max_bond, limits, how)
     return PatchCollection._wrap(linear.add(first, second, target))
 
 
@@ -40,8 +43,8 @@ def multiply(
     pointwise: bool | None = None,
     max_bond: Cap = "auto",
     method: str = "auto",
-    max_params: int = options.MAX_PARAMS,
-    max_patches: int = options.MAX_PATCHES,
+    max_params: int | None = options.MAX_PARAMS,
+    max_patches: int | None = options.MAX_PATCHES,
     progbar: bool = False,
     executor: Workers = None,
     checkpoint: PathLike | None = None,
@@ -75,8 +78,8 @@ def contract(
     pointwise: bool | None = None,
     max_bond: Cap = "auto",
     method: str = "auto",
-    max_params: int = options.MAX_PARAMS,
-    max_patches: int = options.MAX_PATCHES,
+    max_params: int | None = options.MAX_PARAMS,
+    max_patches: int | None = options.MAX_PATCHES,
     progbar: bool = False,
     executor: Workers = None,
     checkpoint: PathLike | None = None,
@@ -103,8 +106,9 @@ def contract(
     method : str
         The kernel: ``"auto"``, ``"sketch"``, ``"cross"`` (element-wise only), ``"dense"``, or
         a method of quimb's ``tensor_network_1d_compress``. All keep the tolerance.
-    max_params, max_patches : int
-        The size of result at which to give up with a `ConvergenceError`.
+    max_params, max_patches : int or None
+        The size of result at which to give up with a `ConvergenceError`. None is the default here,
+        or four times the operands' size if that is more.
     progbar : bool
         Show the share of the domain that is finished.
     executor : int, concurrent.futures.Executor or distributed.Client, optional
@@ -123,7 +127,7 @@ def contract(
     names = checked_names([over] if isinstance(over, str) else over, first.grid.names, "over")
     checked_names(names, second.grid.names, "over, for the second operand,")
     how = options.execution(first.backend, progbar, executor, checkpoint)
-    limits = options.size_limits(max_params, max_patches)
+    limits = options.size_limits(max_params, max_patches, [first, second])
     target = options.target([first, second], rtol, pointwise, max_bond, limits, how)
     return PatchCollection._wrap(products.contract(first, second, names, target, method))
 
@@ -134,8 +138,8 @@ def elementwise(
     rtol: float | None = None,
     pointwise: bool | None = None,
     max_bond: Cap = "auto",
-    max_params: int = options.MAX_PARAMS,
-    max_patches: int = options.MAX_PATCHES,
+    max_params: int | None = options.MAX_PARAMS,
+    max_patches: int | None = options.MAX_PATCHES,
     progbar: bool = False,
     executor: Workers = None,
 ) -> PatchCollection:
@@ -158,7 +162,7 @@ def elementwise(
         raise TypeError("elementwise needs at least one collection")
     contents = operand_contents(operands)
     how = options.execution(contents[0].backend, progbar, executor)
-    limits = options.size_limits(max_params, max_patches)
+    limits = options.size_limits(max_params, max_patches, contents)
     target = options.target(contents, rtol, pointwise, max_bond, limits, how)
     return PatchCollection._wrap(mapped(fn, contents, target))
 

@@ -17,12 +17,14 @@ from .._patches.contents import Contents
 from .._patches.patch import any_tracked
 from .._quimb.compress import compression_methods
 from .._running.checkpoint import Checkpoint
-from .._running.refine import NO_LIMITS, SizeLimits
+from .._running.limits import NO_LIMITS, SizeLimits
 from .._running.schedule import Execution
 from .._running.workers import as_executor
+from .._train.cores import num_params
 
 MAX_PARAMS = 10**8
 MAX_PATCHES = 10**5
+GROWTH = 4
 _HERE = Execution()
 
 
@@ -34,7 +36,15 @@ def cap(max_bond: Any) -> Cap:
     return None if max_bond is None else whole_number(max_bond, "max_bond", 1)
 
 
-def size_limits(max_params: Any = MAX_PARAMS, max_patches: Any = MAX_PATCHES) -> SizeLimits:
+def size_limits(
+    max_params: Any = None, max_patches: Any = None, operands: Sequence[Contents] = ()
+) -> SizeLimits:
+    """None is the usual limit, or more where the operands are themselves near that."""
+    if max_params is None:
+        entries = sum(num_params(patch.cores) for own in operands for patch in own.patches)
+        max_params = max(MAX_PARAMS, GROWTH * entries)
+    if max_patches is None:
+        max_patches = max(MAX_PATCHES, GROWTH * sum(len(own.patches) for own in operands))
     params = whole_number(max_params, "max_params", 1)
     return SizeLimits(params, whole_number(max_patches, "max_patches", 1))
 
@@ -64,7 +74,7 @@ def target(
 ) -> Target:
     """With None, the tolerance is the operands' loosest, and the result is pointwise if any is.
 
-    The default limits suit operations whose result cannot outgrow their input by much.
+    Operations that cannot split need no limits.
     """
     rtol = max(operand.rtol for operand in operands) if rtol is None else rtol
     pointwise = any(operand.pointwise for operand in operands) if pointwise is None else pointwise

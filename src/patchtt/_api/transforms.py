@@ -17,6 +17,8 @@ def fft(
     rtol: float | None = None,
     pointwise: bool | None = None,
     max_bond: Cap = "auto",
+    max_params: int | None = None,
+    max_patches: int | None = None,
     progbar: bool = False,
     executor: Workers = None,
 ) -> PatchCollection:
@@ -31,7 +33,7 @@ def fft(
         Each variable to transform must have a power of two as its length.
     *names : str
         The variables to transform.
-    rtol, pointwise, max_bond, progbar, executor
+    rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
         As for `contract`.
 
     Examples
@@ -42,7 +44,17 @@ def fft(
     >>> round(abs(complex(fft(F).at(3))) / 2**30, 6)
     0.5
     """
-    return _transform(F, names, rtol, pointwise, max_bond, progbar, executor, inverse=False)
+    return _transform(
+        F,
+        names,
+        rtol,
+        pointwise,
+        max_bond,
+        (max_params, max_patches),
+        progbar,
+        executor,
+        inverse=False,
+    )
 
 
 def ifft(
@@ -51,11 +63,23 @@ def ifft(
     rtol: float | None = None,
     pointwise: bool | None = None,
     max_bond: Cap = "auto",
+    max_params: int | None = None,
+    max_patches: int | None = None,
     progbar: bool = False,
     executor: Workers = None,
 ) -> PatchCollection:
     """The inverse of `fft`, with the same arguments, as `numpy.fft.ifftn`."""
-    return _transform(F, names, rtol, pointwise, max_bond, progbar, executor, inverse=True)
+    return _transform(
+        F,
+        names,
+        rtol,
+        pointwise,
+        max_bond,
+        (max_params, max_patches),
+        progbar,
+        executor,
+        inverse=True,
+    )
 
 
 def _transform(
@@ -64,6 +88,7 @@ def _transform(
     rtol: Any,
     pointwise: Any,
     max_bond: Any,
+    sizes: tuple[Any, Any],
     progbar: bool,
     executor: Workers,
     *,
@@ -73,5 +98,7 @@ def _transform(
     known = source.grid.names
     over = checked_names(names or known, known, "ifft" if inverse else "fft")
     how = options.execution(source.backend, progbar, executor)
-    target = options.target([source], rtol, pointwise, max_bond, options.size_limits(), how)
+    target = options.target(
+        [source], rtol, pointwise, max_bond, options.size_limits(*sizes, operands=[source]), how
+    )
     return PatchCollection._wrap(fourier.transform(source, over, target, inverse=inverse))

@@ -5,14 +5,20 @@ torch or jax, or the number that is left of a collection once its last variable 
 """
 
 from concurrent.futures import Executor
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-import quimb.tensor as qtn
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from quimb.tensor import MatrixProductOperator, MatrixProductState
+else:  # quimb is imported only when it is needed.
+    MatrixProductOperator = MatrixProductState = Any
+
+__all__ = ["Entries", "MatrixProductOperator", "MatrixProductState", "Scalar", "Train", "Workers"]
 
 Scalar: TypeAlias = np.inexact[Any] | Any
 Entries: TypeAlias = NDArray[np.inexact[Any]] | Any
-Train: TypeAlias = qtn.MatrixProductState | qtn.MatrixProductOperator
+Train: TypeAlias = MatrixProductState | MatrixProductOperator
 #: A number of local workers, an executor, or a Dask client.
 Workers: TypeAlias = int | Executor | Any | None

@@ -27,6 +27,7 @@ from .._train.cores import max_bond, num_params
 from .._train.rounding import norm
 from .._train.scale import times_power
 from .greedy import by_singular_values
+from .outgrowth import check_growth
 from .pivots import weight_of
 from .target import Target
 from .truncation import Fine, Request, Size, Truncated, Truncation
@@ -44,6 +45,7 @@ _FINE_CAP_FACTOR = 1.5
 SMALL_BOND = 32
 # A region too large for its kernel counts towards the size limit as one bond of this size.
 _LARGE_BOND = 1000
+_NO_BOND = 10**4  # No kernel gets this far.
 
 
 class Share(NamedTuple):
@@ -89,6 +91,11 @@ class Attempt:
 
     def __call__(self, task: Task[Share]) -> Outcome[Share, Account]:
         return _noting(self._try(task), usage=task.hint.work.usage())
+
+    def confirmed(
+        self, task: Task[Share], outcome: Outcome[Share, Account]
+    ) -> Outcome[Share, Account]:
+        return _noting(outcome, usage=task.hint.work.confirm(outcome.note.usage, self.target.rtol))
 
     def record(self, outcome: Outcome[Share, Account]) -> Record | None:
         account, zero = outcome.note, self.target.truncation.zero
@@ -156,19 +163,24 @@ class Attempt:
             self._allowance, share._replace(fraction=_KERNEL_SHARE * share.fraction)
         )
 
+        entries, whole_allowance = self.target.limits.max_params, partial(self._allowance, share)
+        check_growth(self.grid, work, self.target, whole_allowance)
         if auto and regions and (cheaper := work.cheaper_parts(regions, for_kernel)):
             outcome = self._split(task, *cheaper, low_size(work, truncation), 0)
             return _noting(outcome, planned=True)
         # The greedy choice is made on the whole train, however large.
         fine_cap = math.inf if order.greedy else _FINE_CAP_FACTOR * cap
+        # A train with a larger bond has more entries than the whole result may.
+        roomy = max(_FINE_CAP_FACTOR * math.isqrt(entries), SMALL_BOND)
+        fine_cap = roomy if regions and roomy < min(fine_cap, _NO_BOND) else fine_cap
         may_split = math.isfinite(cap) or self.target.compact  # Its parts would need some of it.
-        everything = None if may_split else partial(self._allowance, share)
+        everything = None if may_split else whole_allowance
         fine = work.approximate(Request(truncation, for_kernel, fine_cap, everything))
         if fine is None:
             if not regions:
                 raise KernelFailure("the operands' bonds are too large. Compress them first.")
             parts, size = self._parts(task, regions), low_size(work, truncation)
-            return self._split(task, parts, 0.0, size, int(min(cap, _LARGE_BOND)) ** 2)
+            return self._split(task, parts, 0.0, size, int(min(cap, _LARGE_BOND, roomy / 8)) ** 2)
         rounded = self._truncate(task, fine)
         own = for_kernel(rounded.size)
         is_rough = fine.cores is not None and fine.size is None

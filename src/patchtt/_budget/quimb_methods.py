@@ -25,6 +25,7 @@ class _ThroughQuimb(Truncation):
     """
 
     def __init__(self, method: str) -> None:
+        super().__init__()
         self._method = method
 
     def truncate(

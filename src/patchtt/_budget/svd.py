@@ -25,6 +25,10 @@ class BySvd(Truncation):
 
     pointwise, zero, slack = False, 0.0, 1.0
 
+    def __init__(self, bond: float = math.inf) -> None:
+        """`truncate` cuts to this bond, whatever is allowed."""
+        self._bond = bond
+
     def together(self, sizes: Iterable[float]) -> float:
         return math.hypot(*sizes)
 
@@ -42,7 +46,7 @@ class BySvd(Truncation):
     ) -> Truncated:
         size = magnitude(patch.cores[-1])
         noise = max(noise, NOISE_IN_EPS * eps_of(patch.cores[-1]) * size)
-        cores, error = truncate_orthogonal(patch.cores, allowed(size), noise)
+        cores, error = truncate_orthogonal(patch.cores, allowed(size), noise, self._bond)
         return Truncated(cores, error, size, noise * math.sqrt(len(patch.cores)))
 
     def decompose(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from .._cross.function import Usage
 from .._grid.order import Cap, Order
 from .._patches.patch import Patch
-from .._running.refine import SizeLimits
+from .._running.limits import SizeLimits
 from .._running.schedule import Execution
 from .svd import BySvd
 from .truncation import Truncation

@@ -6,18 +6,20 @@ bounds, and the second spares small regions needless accuracy. What is left goes
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 import numpy as np
 
 from .._grid.digits import DigitGrid
-from .._grid.projector import Projector
+from .._grid.projector import Projector, TooManyRegions, overlay
 from .._patches.patch import Patch
 from .._pointwise.volume import LARGEST
-from .._running.refine import TooLarge, refine
+from .._running.limits import TooLarge
+from .._running.refine import refine
 from .._running.schedule import Execution
 from .._running.task import Outcome, Task
+from .._train.cores import num_params
 from .attempt import SMALL_BOND, Account, Attempt, Share, low_size, lowered
 from .gradient import with_gradient
 from .merge import MergeRule, merge
@@ -29,6 +31,12 @@ from .work import KernelFailure, Work
 _REGIONS_PER_ESTIMATE = 16
 # Kept back, so that rounding in the bookkeeping cannot tip the total over rtol.
 _RESERVE = 0.01
+# So many different regions may make one piece, as two halves and their whole make two.
+_OVERLAP = 2
+_TOO_MANY = (
+    "the operands' patches cut each other into more than max_patches={:,} regions. Patch them "
+    "along the same digits or into fewer patches with compress, or raise that limit."
+)
 
 
 def approximate(grid: DigitGrid, works: Sequence[Work], target: Target) -> Result:
@@ -36,6 +44,29 @@ def approximate(grid: DigitGrid, works: Sequence[Work], target: Target) -> Resul
     if target.tracked:
         return with_gradient(grid, works, target, partial(_within_budget, grid, works))
     return _within_budget(grid, works, target)
+
+
+def approximate_overlay(
+    grid: DigitGrid,
+    projectors: Iterable[Projector],
+    work_on: Callable[[Projector, Sequence[int]], Work],
+    target: Target,
+) -> Result:
+    """Patches for regions that overlap. Each piece's work gets the numbers of those that cover it.
+
+    The pieces are counted first: a thousand rows and a thousand columns make a million.
+    """
+    most, listed, different = target.limits.max_patches, [], set()
+    try:
+        for projector in projectors:
+            listed.append(projector)
+            different.add(projector)
+            if len(different) > _OVERLAP * most:
+                raise TooManyRegions
+        pieces = overlay(grid, listed, most)
+    except TooManyRegions:
+        return Result([], math.inf, _TOO_MANY.format(most))
+    return approximate(grid, [work_on(*piece) for piece in pieces], target)
 
 
 def _within_budget(grid: DigitGrid, works: Sequence[Work], target: Target) -> Result:
@@ -84,7 +115,7 @@ def _run(
     try:
         refine(grid, roots, attempt, collect, target.limits, target.execution)
     except TooLarge as limit:
-        failure = f"{limit}. Loosen rtol, or raise that limit."
+        failure = _too_large(limit, target)
     except KernelFailure as cause:
         failure = str(cause)
     usages = [account.usage for account in accounts.values()]
@@ -104,12 +135,24 @@ def _run(
         left = np.maximum(target.rtol * truncation.slack * size - error, 0.0)
         patches, more = merge(grid, patches, left, rule, truncation)
         error = error + more
+        try:
+            target.limits.check(sum(num_params(patch.cores) for patch in patches), len(patches))
+        except TooLarge as limit:
+            return Result(patches, math.inf, _too_large(limit, target), usages), None
     if not patches:  # It is zero, or has sunk below its rounding errors, or rtol let all of it go.
         return Result([], float(np.any(error)), None, usages), None
     floor = truncation.together(account.floor for account in accounts.values())
     assumed = truncation.together(ambients) if total is None else total
     result = Result(patches, truncation.relative(np.maximum(error, floor), size), None, usages)
     return result, size if np.any(assumed > size) else None
+
+
+def _too_large(limit: TooLarge, target: Target) -> str:
+    larger = ", allow a larger max_bond" * isinstance(target.max_bond, int)
+    return (
+        f"{limit}. Loosen rtol{larger}, or raise that limit. To cut bonds whatever the error, as "
+        "quimb does, use truncate(max_bond)."
+    )
 
 
 def _merge_rule(target: Target) -> MergeRule | None:

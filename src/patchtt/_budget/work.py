@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._cross.function import Usage
 from .._grid.chain import chain_of
@@ -15,7 +16,7 @@ from .._grid.projector import Projector, compatible
 from .._patches.norms import gross_norm
 from .._patches.patch import Patch, restrict, widen
 from .._pointwise.sampled import rough_sizes
-from .._pointwise.source import Train, in_double
+from .._pointwise.source import Source, Train, in_double
 from .._pointwise.volume import Sizes, sizes_of
 from .._train.backend import Array, magnitude
 from .._train.cores import Cores, add, verbatim
@@ -61,6 +62,10 @@ class Work(ABC):
         """The calls so far of the user's function, if the work has one."""
         return Usage()
 
+    def confirm(self, usage: Usage, rtol: float) -> Usage:
+        """As `Function.confirm`, if the work has a user's function."""
+        return usage
+
     def rough_size(self) -> float | None:
         """A number that ranks regions by their norm, if one is far cheaper than `estimate`."""
         return None
@@ -88,6 +93,14 @@ class Work(ABC):
     ) -> tuple[list[Self], float] | None:
         """The work on each part, and its error, if together they cost less than the whole."""
         return None
+
+    def most_bonds(self) -> NDArray[np.float64] | None:
+        """The bonds of `untruncated`, if `source` is cheap."""
+        return None
+
+    def source(self) -> Source:
+        """The exact result, for blocks of its values."""
+        return Train(in_double(self.untruncated() or []))
 
     def largest_error(self, cores: Cores | None) -> float:
         """Of a train for the region that was made in the Frobenius norm, if the work can tell."""
@@ -123,6 +136,11 @@ class Terms(Work):
         if not self._covering():
             return self.estimate(ByPivots())
         return at_a_glance(self.grid, self.projector, [patch.cores for patch in self.patches], sum)
+
+    def most_bonds(self) -> NDArray[np.float64] | None:
+        if len(self.patches) > _FEW_TERMS or not self._covering():
+            return None
+        return np.sum([[core.shape[2] for core in p.cores] for p in self.patches], 0, float)
 
     def _covering(self) -> bool:
         return all(len(patch.projector) == len(self.projector) for patch in self.patches)

@@ -2,6 +2,8 @@
 
 import copy
 import math
+import os
+import secrets
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
@@ -10,11 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import warn
+from .._train.backend import backend_of, to_numpy
 from .memory import Memory
+from .witness import Calls, Witness, another_function, change_of
 
 # What code written for one point raises when it is handed arrays.
 _SCALAR_CODE_ERRORS = (TypeError, ValueError, IndexError, AttributeError)
 _SCALAR_CODE_HINTS = ("scalar", "truth value", "unhashable", "numpy.ndarray")
+# With the process id, which a fork changes, this tells processes apart across machines.
+_SESSION = secrets.token_hex(8)
 
 
 class Usage(NamedTuple):
@@ -24,6 +30,8 @@ class Usage(NamedTuple):
     is_complex: bool = False
     #: The name of the coarsest floating-point type that it returned.
     precision: str = "float64"
+    #: Some of them, if they were made in another process than the caller's.
+    witnessed: Calls | None = None
 
 
 class Function:
@@ -45,11 +53,13 @@ class Function:
         self.seconds_per_point = math.inf
         self.is_complex = False
         self._coarsest: np.dtype[Any] = np.dtype(np.float64)
+        self._home = _SESSION, os.getpid()
+        self._witness: Witness | None = None
 
     def fork(self) -> Self:
         """A copy for one task, whose calls then change nothing for any other."""
         twin = copy.copy(self)
-        twin.evaluations = 0
+        twin.evaluations, twin._witness = 0, None
         return twin
 
     @property
@@ -59,7 +69,21 @@ class Function:
 
     @property
     def usage(self) -> Usage:
-        return Usage(self.evaluations, self.is_complex, self.precision.dtype.name)
+        witnessed = self._witness.calls() if self._witness else None
+        return Usage(self.evaluations, self.is_complex, self.precision.dtype.name, witnessed)
+
+    def confirm(self, usage: Usage, rtol: float, atol: float = 0.0, scale: float = 0.0) -> Usage:
+        """Raise unless a worker's copy gave this function's values. These calls are not counted."""
+        if (calls := usage.witnessed) is not None:
+            twin, scale = self.fork(), max(scale, float(abs(calls.values).max()))
+            eps = float(np.finfo(usage.precision).eps)
+
+            def values(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
+                return twin(lambda: [array.copy() for array in arrays])
+
+            if change := change_of(values, calls, rtol, atol, scale, eps):
+                raise another_function(change)
+        return usage._replace(witnessed=None)
 
     def absorb(self, usage: Usage) -> None:
         """Count the calls of a fork as its own."""
@@ -76,6 +100,9 @@ class Function:
         values = self._values(arguments)
         seconds = (time.perf_counter() - start) / max(len(values), 1)
         self.seconds_per_point = min(self.seconds_per_point, seconds)
+        if len(values) and self._home != (_SESSION, os.getpid()):
+            self._witness = self._witness or Witness()
+            self._witness.note(Calls(arguments(), values))
         return values
 
     def _values(self, arguments: Callable[[], Sequence[NDArray[Any]]]) -> NDArray[Any]:
@@ -138,7 +165,7 @@ class Function:
         if np.ma.is_masked(result):
             result = np.ma.filled(result * 1.0, np.nan)
         try:
-            values = np.asarray(result)
+            values = to_numpy(result) if backend_of(result) == "torch" else np.asarray(result)
         except ValueError:
             raise ValueError("f must return one value per point, got a ragged shape") from None
         if values.dtype.kind == "O":

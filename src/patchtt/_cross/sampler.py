@@ -11,10 +11,12 @@ from .._grid.chain import chain_of
 from .._grid.codes import Codes, all_pairs
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
+from .._memory import require
 from .function import Function
 
 #: The most points in one call of the function. Its temporary arrays then stay in cache.
 BATCH = 2**13
+_BYTES_PER_SAMPLE = 32  # With the copies that its decomposition makes.
 
 
 class Samples(NamedTuple):
@@ -72,6 +74,7 @@ class Sampler:
 
     def _values(self, rows: Codes, columns: Codes) -> NDArray[Any]:
         height, width = rows.shape[1], columns.shape[1]
+        require(_BYTES_PER_SAMPLE * height * width, "a block of samples")
         result = np.empty((height, width), complex if self.function.is_complex else float)
         rows = rows + self.origin
         step = max(1, BATCH // width)

@@ -1,9 +1,10 @@
 """Projectors, and the decision tree that indexes many of them."""
 
+import math
 from collections import Counter
 from collections.abc import Collection, ItemsView, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import chain, product
 from typing import Any, TypeAlias
 
 from .digits import DigitGrid
@@ -45,7 +46,7 @@ class Projector(Mapping[Digit, int]):
 
 def narrowed(projector: Projector, more: Mapping[Digit, int]) -> Projector:
     """The projector that also fixes `more`."""
-    return Projector({**projector, **more})
+    return Projector(chain(projector.items(), more.items()))
 
 
 def compatible(first: Mapping[Digit, int], second: Mapping[Digit, int]) -> bool:
@@ -91,10 +92,16 @@ Tree: TypeAlias = Branch | tuple[int, ...]
 leaf's whole region, and so overlap."""
 
 
-def build_tree(grid: DigitGrid, projectors: Sequence[Projector]) -> Tree:
+class TooManyRegions(Exception):
+    """A tree would have more leaves than its caller allows."""
+
+
+def build_tree(grid: DigitGrid, projectors: Sequence[Projector], most: float = math.inf) -> Tree:
     """Index the projectors. One that leaves a branch's digit free stands in all its children."""
+    leaves = 1
 
     def build(members: Sequence[int], tested: frozenset[Digit]) -> Tree:
+        nonlocal leaves
         if len(members) < 2:
             return tuple(members)
         votes = Counter(d for m in members for d in projectors[m] if d not in tested)
@@ -106,6 +113,8 @@ def build_tree(grid: DigitGrid, projectors: Sequence[Projector]) -> Tree:
             value = projectors[member].get(digit)
             for v in range(grid.radix(digit)) if value is None else (value,):
                 groups.setdefault(v, []).append(member)
+        if (leaves := leaves + len(groups) - 1) > most:
+            raise TooManyRegions
         return Branch(digit, {v: build(groups[v], tested | {digit}) for v in sorted(groups)})
 
     return build(range(len(projectors)), frozenset())
@@ -133,8 +142,8 @@ def candidates(tree: Tree, projector: Projector) -> set[int]:
 
 
 def overlay(
-    grid: DigitGrid, projectors: Sequence[Projector]
+    grid: DigitGrid, projectors: Sequence[Projector], most: float = math.inf
 ) -> list[tuple[Projector, tuple[int, ...]]]:
     """Disjoint regions that together are the given ones, each with those that cover it."""
-    found = regions(build_tree(grid, projectors))
+    found = regions(build_tree(grid, projectors, most))
     return [(narrowed(path, projectors[members[0]]), members) for path, members in found if members]

@@ -10,7 +10,7 @@ import numpy as np
 from .._grid.codes import Codes
 from .._grid.digits import DigitGrid
 from .._grid.projector import Tree, build_tree, regions
-from .._train.backend import Array, cast, constant, known_values, to_backend
+from .._train.backend import Array, cast, constant, device_of, known_values, to_backend
 from . import values
 from .form import Form
 from .patch import Patch
@@ -36,6 +36,8 @@ class Contents:
     failure: str | None = None
     #: Why the operation that made them was far less accurate than asked, until the user is told.
     doubt: str | None = None
+    #: That of the cores. It outlasts them in a collection that has become zero.
+    device: Any = None
 
     def __post_init__(self) -> None:
         patches = tuple(
@@ -43,6 +45,8 @@ class Contents:
             for projector, cores in self.patches
         )
         object.__setattr__(self, "patches", patches)
+        if patches:
+            object.__setattr__(self, "device", device_of(patches[0].cores[0]))
 
     @cached_property
     def tree(self) -> Tree:
@@ -62,7 +66,7 @@ class Contents:
         entries = np.asarray(entries, self.dtype)
         if self.patches:
             return constant(entries, self.patches[0].cores[0])
-        return to_backend(entries, self.backend)
+        return to_backend(entries, self.backend, self.device)
 
 
 def check_disjoint(source: Contents) -> None:

@@ -13,6 +13,7 @@ from .._cross.sampler import Sampler, Samples, joined
 from .._cross.skeleton import skeleton
 from .._cross.survey import a_few
 from .._cross.sweep import Limits
+from .._cross.witness import another_function
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .._grid.order import Cap, Order, next_digits
@@ -159,6 +160,13 @@ class Attempt:
         cap = _WARY_GROWTH * max(max_bond(guide.cores) if guide else 0, _SMALL_BOND)
         return replace(self, max_bond=cap) if self.max_bond in ("auto", None) else self
 
+    def confirmed(
+        self, task: Task[Heritage], outcome: Outcome[Heritage, Finding]
+    ) -> Outcome[Heritage, Finding]:
+        rtol, atol = self.tolerance.rtol, self.tolerance.atol
+        usage = self.function.confirm(outcome.note.usage, rtol, atol, task.hint.scale)
+        return replace(outcome, note=outcome.note._replace(usage=usage))
+
     def record(self, outcome: Outcome[Heritage, Finding]) -> Record | None:
         status = outcome.note.status
         is_limited = self.max_bond is None or status in (Status.NOISY, Status.RANDOM)
@@ -201,12 +209,7 @@ class Attempt:
             return 0.0
         if abs(sampler.anew(earlier.codes) - now).max() > bar / _ANOTHER_FUNCTION**2:
             return change
-        # A worker imports the modules of f anew, without the changes made to them since.
-        raise ValueError(
-            f"f now differs by {change:.2g} from its earlier value at the same point. With an "
-            "executor, workers do not see changes to the variables of an imported module: "
-            "pass such values to f by a closure or functools.partial"
-        )
+        raise another_function(change)
 
     def _limits(
         self, sampler: Sampler, task: Task[Heritage], tolerance: Tolerance, rng: np.random.Generator

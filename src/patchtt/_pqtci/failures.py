@@ -10,7 +10,7 @@ from .._cross.sampler import Sampler, Samples
 from .._cross.search import moduli
 from .._cross.spread import uniform
 from .._pointwise.columns import MEAN_SLACK
-from .._running.refine import TooLarge
+from .._running.limits import TooLarge
 from .finding import Finding
 from .run import Run
 

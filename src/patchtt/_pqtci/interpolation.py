@@ -13,7 +13,7 @@ from .._cross.survey import even_part, irreproducibility, survey
 from .._grid.codes import Codes
 from .._grid.projector import Projector
 from .._patches.patch import Patch
-from .._running.refine import SizeLimits, Stop, TooLarge
+from .._running.limits import SizeLimits, Stop, TooLarge
 from .._running.schedule import Execution
 from .._running.task import Task
 from . import failures

@@ -12,7 +12,7 @@ from .._cross.sampler import Sampler, Samples
 from .._cross.search import Errors, measured, merged, moduli
 from .._grid.projector import Projector, share
 from .._pointwise.columns import MEAN_SLACK
-from .._running.refine import TooLarge
+from .._running.limits import TooLarge
 from .._running.task import Task
 from .._train.cores import zeros
 from .failures import about_a_line, about_the_mean

@@ -15,7 +15,8 @@ from .._grid.codes import Codes
 from .._grid.projector import Projector, build_tree
 from .._patches.patch import Patch
 from .._patches.values import locate
-from .._running.refine import NO_LIMITS, SizeLimits, Stop, TooLarge, refine
+from .._running.limits import NO_LIMITS, SizeLimits, Stop, TooLarge
+from .._running.refine import refine
 from .._running.schedule import Execution
 from .._running.task import Outcome, Task
 from .._train.cores import num_params

@@ -27,12 +27,10 @@ from .._train.backend import (
     constant,
     detached,
     dtype_of,
-    is_tracked,
     known_values,
     to_numpy,
 )
 from .._train.cores import Cores, to_dense
-from .._train.evaluate import evaluate
 from .._train.pair import as_pair
 from .._train.rounding import left_orthogonal
 from .by_volumes import by_volumes, can_sample_all
@@ -75,13 +73,6 @@ class Mapped(Work):
                 uniform(self._evenly.sampler.chain, _FIRST_POINTS, np.random.default_rng(0))
             )
 
-    def has_parameters(self) -> bool:
-        """Whether `fn` brings in arrays of its own that a gradient may be taken for."""
-        if isinstance(self.trains[0][0], np.ndarray):
-            return False
-        first = np.zeros((len(self.trains[0]), 2), np.int64)
-        return is_tracked(self.fn(*(evaluate(cores, first) for cores in self.trains)))
-
     def untruncated(self) -> Cores | None:
         size = chain_of(self.grid, self.projector).size
         return self._dense().untruncated() if 8 * size <= MOST_UNTRUNCATED else None
@@ -95,6 +86,9 @@ class Mapped(Work):
 
     def usage(self) -> Usage:
         return self.function.usage
+
+    def confirm(self, usage: Usage, rtol: float) -> Usage:
+        return self.function.confirm(usage, rtol)
 
     def restricted(self, projector: Projector) -> Self:
         patches = (Patch(self.projector, cores) for cores in self.trains)

@@ -64,7 +64,10 @@ class Plan:
     def meetings(
         self, firsts: Sequence[Patch], seconds: Sequence[Patch], *, with_norms: bool
     ) -> Iterator[Factors]:
-        """The pairs of patches that agree on the shared digits, found through an index."""
+        """The pairs of patches that agree on the shared digits, found through an index.
+
+        They have yet to be restricted to where they meet.
+        """
         own = {name for name, role in self._roles.items() if role == _SECOND}
         tree = build_tree(self.second, [without(patch.projector, own) for patch in seconds])
         norms = [gross_norm([patch]) for patch in seconds] if with_norms else [0.0] * len(seconds)
@@ -73,10 +76,10 @@ class Plan:
             for number in sorted(candidates(tree, first.projector)):
                 second = seconds[number]
                 if compatible(first.projector, second.projector):
-                    both = narrowed(first.projector, second.projector)
-                    yield self.restrict(
-                        Factors(first, second, (norm, norms[number]), norm * norms[number]), both
-                    )
+                    yield Factors(first, second, (norm, norms[number]), norm * norms[number])
+
+    def met(self, factors: Factors) -> Factors:
+        return self.restrict(factors, narrowed(factors.first.projector, factors.second.projector))
 
     def restrict(self, factors: Factors, projector: Projector) -> Factors:
         first = restrict(self.first, factors.first, projector)
@@ -89,7 +92,8 @@ class Plan:
 
     def region(self, factors: Factors) -> Projector:
         """Where the product of two patches lies."""
-        return without(narrowed(factors.first.projector, factors.second.projector), self.summed)
+        both = narrowed(factors.first.projector, factors.second.projector)
+        return without(both, self.summed) if self.summed else both
 
     def pair(self, factors: Factors, region: Projector) -> Pair:
         """The cores of two patches that cover a region, slot by slot."""

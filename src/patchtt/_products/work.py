@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._budget.pivots import weight_of
 from .._budget.truncation import Allowance, Fine, Request, Size, Truncation
@@ -47,8 +48,11 @@ class Products(Product, Work):
             return None
         return at_a_glance(self.plan.result, self.projector, self.trains, math.prod)
 
+    def most_bonds(self) -> NDArray[np.float64]:
+        return self.bonds.prod(axis=2).sum(axis=0)
+
     def untruncated(self) -> Cores | None:
-        bonds = self.bonds.prod(axis=2).sum(axis=0)
+        bonds = self.most_bonds()
         multiplied = (np.append(1, bonds[:-1]) * bonds * self.dims).sum()
         dense = 2 * self.plan.dense_size(self.factors, self.projector)[0]
         if min(multiplied, dense) > MOST_UNTRUNCATED:

@@ -7,15 +7,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import quimb.tensor as qtn
-from quimb.tensor.tn1d import compress as compress_1d
 
 from .._train.backend import Array, constant, magnitude
 from .._train.pair import Pair, map_cores
+from .loading import quimb
+
+
+def _methods() -> dict[str, Any]:
+    return quimb("tensor.tn1d.compress")._TN1D_COMPRESS_METHODS
 
 
 def compression_methods() -> tuple[str, ...]:
-    return tuple(compress_1d._TN1D_COMPRESS_METHODS)
+    return tuple(_methods())
 
 
 def compress_pair(pair: Pair, method: str, max_bond: int, rtol: float) -> list[Array]:
@@ -27,7 +30,7 @@ def compress_pair(pair: Pair, method: str, max_bond: int, rtol: float) -> list[A
         scales.append(magnitude(core) / math.sqrt(core.shape[-1]) or 1.0)
         return core / scales[-1]
 
-    pair = map_cores(pair, normalised)
+    pair, qtn = map_cores(pair, normalised), quimb()
     tensors, bonds, sizes = [], ["a", "b"], [1, 1]
     last = len(pair.sites) - 1
     for site, slots in enumerate(pair.sites):
@@ -72,7 +75,7 @@ def compress_pair(pair: Pair, method: str, max_bond: int, rtol: float) -> list[A
 
 def _compression_options(method: str, rtol: float) -> dict[str, Any]:
     """Settings for an unsquared relative error. Defaults differ between methods and versions."""
-    accepted = inspect.signature(compress_1d._TN1D_COMPRESS_METHODS[method]).parameters
+    accepted = inspect.signature(_methods()[method]).parameters
     options: dict[str, Any] = {"seed": 0} if "seed" in accepted else {}
     if method in ("src", "srcmps", "sdcr") or "cutoff_mode" not in accepted:
         return {**options, "cutoff": 0.0}  # These go by max_bond alone.

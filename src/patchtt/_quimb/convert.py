@@ -3,11 +3,11 @@
 import itertools
 import math
 import re
+import sys
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
-import quimb.tensor as qtn
 
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit, checked_digit
@@ -15,10 +15,20 @@ from .._grid.projector import Projector
 from .._grid.variable import Integers, prime_factors
 from .._patches.form import Form, names_for, rows_first
 from .._patches.patch import Patch, restrict, widen
-from .._train.backend import Array, backend_of, cast, dtype_of, eps_of, inexact, transpose
+from .._train.backend import (
+    Array,
+    backend_of,
+    cast,
+    check_together,
+    dtype_of,
+    eps_of,
+    inexact,
+    transpose,
+)
 from .._train.cores import Cores, add
 from .._train.reorder import permute_within
 from .._train.rounding import norm
+from .loading import quimb
 
 _TAG_PREFIX = "PATCH:"
 _TAG = re.compile(_TAG_PREFIX + r"(.+)\[(\d+)\]=(\d+)", re.DOTALL)
@@ -27,7 +37,8 @@ _LEAK_IN_EPS = 1000
 
 
 def is_train(value: Any) -> bool:
-    return isinstance(value, qtn.MatrixProductState | qtn.MatrixProductOperator)
+    qtn = sys.modules.get("quimb.tensor")  # Whoever holds one has imported it.
+    return qtn is not None and isinstance(value, qtn.MatrixProductState | qtn.MatrixProductOperator)
 
 
 def write(grid: DigitGrid, patch: Patch, form: Form, *, shared: bool = True) -> Any:
@@ -61,8 +72,8 @@ def from_arrays(
     own[-1] = own[-1][:, 0]
     own[0] = own[0][0]
     if is_state:
-        return qtn.MatrixProductState(own, site_ind_id=ids[0], site_tag_id=site_tag_id)
-    return qtn.MatrixProductOperator(
+        return quimb().MatrixProductState(own, site_ind_id=ids[0], site_tag_id=site_tag_id)
+    return quimb().MatrixProductOperator(
         own, upper_ind_id=ids[0], lower_ind_id=ids[1], site_tag_id=site_tag_id
     )
 
@@ -114,7 +125,7 @@ def _index_ids(tn: Any) -> tuple[str, ...]:
         raise TypeError(
             f"expected a quimb MatrixProductState or MatrixProductOperator, got {type(tn).__name__}"
         )
-    is_state = isinstance(tn, qtn.MatrixProductState)
+    is_state = isinstance(tn, quimb().MatrixProductState)
     return (tn.site_ind_id,) if is_state else (tn.upper_ind_id, tn.lower_ind_id)
 
 
@@ -122,12 +133,13 @@ def site_arrays(tn: Any) -> list[Array]:
     """Copies with axes (left, *physical, right), found by index name, with the exponent in them."""
     ids, sites = _index_ids(tn), list(tn.gen_sites_present())
     tensors = [tn[tn.site_tag(site)] for site in sites]
-    if tn.num_tensors != len(sites) or not all(isinstance(t, qtn.Tensor) for t in tensors):
+    if tn.num_tensors != len(sites) or not all(isinstance(t, quimb().Tensor) for t in tensors):
         raise ValueError("each site must hold exactly one tensor: contract or compress them first")
     if len(sites) != tn.L:
         raise ValueError(
             f"only {len(sites)} of the {tn.L} sites are present: fill the others first"
         )
+    check_together([tensor.data for tensor in tensors], "the tensors")
     bonds = [[], *([i for i in a.inds if i in b.inds] for a, b in itertools.pairwise(tensors)), []]
     arrays = []
     for site, tensor in enumerate(tensors):
@@ -143,8 +155,6 @@ def site_arrays(tn: Any) -> list[Array]:
             raise ValueError(f"site {site} holds NaN or infinite entries")
         shape = [math.prod(map(tensor.ind_size, group)) for group in groups]
         arrays.append(tensor.transpose(*inds).data.reshape(shape))
-    if len({backend_of(array) for array in arrays}) > 1:
-        raise ValueError("the tensors are on different backends")
     dtype = inexact(np.result_type(*map(dtype_of, arrays)))
     # The exponent is shared out, so that no core overflows. The product is also the copy.
     factor = 10.0 ** (float(tn.exponent) / len(arrays))

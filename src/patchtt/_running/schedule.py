@@ -5,10 +5,12 @@ takes the outcomes in its own order, so nothing that it decides depends on which
 """
 
 import logging
+import math
 import queue
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, Future
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +19,7 @@ from typing import Any, Generic, NamedTuple, Self
 from .._grid.projector import Projector
 from .._train.cores import num_params
 from .checkpoint import Checkpoint
+from .local import LocalWorkers
 from .task import Attempting, Hint, Note, Outcome, Task
 from .workers import Remote, one_blas_thread
 
@@ -27,7 +30,7 @@ class Execution(NamedTuple):
     """How a call runs. None of this changes its result."""
 
     progbar: bool = False
-    executor: Executor | None = None
+    executor: Executor | LocalWorkers | None = None
     checkpoint: Checkpoint | None = None
 
     def holding_checkpoint(
@@ -55,56 +58,75 @@ class Schedule(Generic[Hint, Note]):
     def __init__(
         self, attempt: Attempting[Hint, Note], execution: Execution, params: int, tasks: int
     ) -> None:
-        self._attempt, self._checkpoint = attempt, execution.checkpoint
-        self._remote = execution.executor and Remote(execution.executor, partial(_timed, attempt))
+        self._attempt, (_, self._executor, self._checkpoint) = attempt, execution
+        self._remote: Remote | None = None
         self._params, self._tasks = params, tasks
+        self._waiting: deque[Ticket[Hint, Note]] = deque()
         self._running: dict[Future[Any], Ticket[Hint, Note]] = {}
         self._returned: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         self._untaken: set[Ticket[Hint, Note]] = set()
         self._exits = ExitStack()
+        # Our own workers get only enough to keep busy, so no task ever has to be withdrawn.
+        own = self._executor
+        self._most_running = 2 * own.number + 1 if isinstance(own, LocalWorkers) else math.inf
 
     def __enter__(self) -> Self:
         if self._checkpoint:
             self._checkpoint.next_round()
-        if self._remote:
-            self._exits.enter_context(one_blas_thread())
+        if executor := self._executor:
+            if isinstance(executor, LocalWorkers):
+                executor = self._exits.enter_context(executor.lease())
+            if isinstance(executor, ThreadPoolExecutor):
+                self._exits.enter_context(one_blas_thread())
+            self._remote = Remote(executor, partial(_timed, self._attempt))
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, *failure: Any) -> None:
         self._cancel()
-        self._exits.close()
+        self._exits.__exit__(*failure)
 
     def add(self, task: Task[Hint], parent: Projector | None = None) -> Ticket[Hint, Note]:
         ticket: Ticket[Hint, Note] = Ticket(task, parent)
         self._tasks -= 1
-        if self._remote and min(self._params, self._tasks) >= 0:
-            self._start(ticket)
+        if self._remote and self._tasks >= 0:
+            self._waiting.append(ticket)
         return ticket
 
-    def take(self, ticket: Ticket[Hint, Note]) -> Outcome[Hint, Note]:
-        """Wait for an outcome. Other tasks go on meanwhile, and this one's error is raised."""
-        if not ticket.started:
-            self._start(ticket)
+    def peek(self, ticket: Ticket[Hint, Note], *, alone: bool = False) -> Outcome[Hint, Note]:
+        """Wait for an outcome, and raise its error. Other tasks start meanwhile, unless `alone`."""
+        self._start(ticket)
         while ticket.outcome is None:
             if ticket.error:
                 raise ticket.error
+            while self._waiting and len(self._running) < self._most_running and not alone:
+                if self._params < 0:
+                    self._waiting.clear()
+                else:
+                    self._start(self._waiting.popleft())
             self._receive()
-        self._untaken.remove(ticket)
         return ticket.outcome
+
+    def take(self, ticket: Ticket[Hint, Note]) -> Outcome[Hint, Note]:
+        """`peek`, for the last time."""
+        outcome = self.peek(ticket)
+        self._untaken.remove(ticket)
+        return outcome
 
     def _cancel(self) -> None:
         """Withdraw the tasks that no worker has begun."""
-        self._tasks = -1
-        self._running = {f: ticket for f, ticket in self._running.items() if not f.cancel()}
+        if not isinstance(self._executor, LocalWorkers):
+            self._running = {f: ticket for f, ticket in self._running.items() if not f.cancel()}
 
-    def rest(self) -> Iterator[Outcome[Hint, Note]]:
+    def rest(self) -> list[Outcome[Hint, Note]]:
         """Start no more tasks, wait for the running ones, and give the outcomes not yet taken."""
         self._cancel()
         while self._running:
             self._receive()
-        return (ticket.outcome for ticket in self._untaken if ticket.outcome)
+        return [ticket.outcome for ticket in self._untaken if ticket.outcome]
 
     def _start(self, ticket: Ticket[Hint, Note]) -> None:
+        if ticket.started:
+            return
         ticket.started = True
         record = self._checkpoint and self._checkpoint.load(ticket.task.projector)
         if outcome := record and self._attempt.replay(ticket.task, record):
@@ -121,6 +143,7 @@ class Schedule(Generic[Hint, Note]):
         if self._remote and (ticket := self._running.pop(future, None)):
             try:
                 outcome, seconds = self._remote.result(future)
+                outcome = self._attempt.confirmed(ticket.task, outcome)
             except Exception as error:
                 ticket.error = error
             else:

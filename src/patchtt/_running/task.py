@@ -37,6 +37,9 @@ class Attempting(Protocol[Hint, Note]):
 
     def __call__(self, task: Task[Hint]) -> Outcome[Hint, Note]: ...
 
+    def confirmed(self, task: Task[Hint], outcome: Outcome[Hint, Note]) -> Outcome[Hint, Note]:
+        """An executor's outcome. Raises if it came from another copy of the user's function."""
+
     def record(self, outcome: Outcome[Hint, Note]) -> Record | None:
         """What a checkpoint keeps; None if the attempt is to run again."""
 

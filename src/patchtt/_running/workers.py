@@ -1,11 +1,9 @@
 """Running a function on the user's executor. Scheduling and transport are the executor's."""
 
-import os
 import pickle
 import secrets
 import sys
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -13,16 +11,13 @@ from functools import cache
 from typing import Any
 
 import cloudpickle
-import psutil
 from threadpoolctl import ThreadpoolController
 
 from .._checks import whole_number
-
-# Local workers wait this long for the next call, which saves it their seconds of imports.
-_IDLE_SECONDS = 300
+from .local import LocalWorkers
 
 
-def as_executor(executor: Any, backend: str) -> Executor | None:
+def as_executor(executor: Any, backend: str) -> Executor | LocalWorkers | None:
     """The user's `executor` argument, for work on the arrays of a backend."""
     if executor is None or isinstance(executor, ThreadPoolExecutor):
         return executor
@@ -43,21 +38,7 @@ def as_executor(executor: Any, backend: str) -> Executor | None:
             "executor must be a number of workers, a concurrent.futures.Executor or a Dask Client, "
             f"got {executor!r}"
         ) from None
-    import loky  # noqa: PLC0415  # It sets up multiprocessing, which other runs need not pay for.
-
-    return loky.get_reusable_executor(count, timeout=_IDLE_SECONDS, initializer=_end_with_parent)
-
-
-def _end_with_parent() -> None:
-    """Otherwise a local worker would outlive a run that was killed."""
-    parent = os.getppid()
-
-    def watch() -> None:
-        while os.getppid() == parent and psutil.pid_exists(parent):
-            time.sleep(0.5)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
+    return LocalWorkers(count)
 
 
 class Remote:

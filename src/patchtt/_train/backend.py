@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import autoray as ar
@@ -10,7 +10,13 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
+from .._memory import SMALL, require
+
 Array: TypeAlias = Any
+
+_BACKENDS = ("numpy", "torch", "jax", "cupy", "autograd")
+# Arrays of its size that a decomposition holds at once, LAPACK's workspace included.
+_QR_COPIES, _SVD_COPIES = 3, 7
 
 
 def backend_of(array: Array) -> str:
@@ -18,11 +24,41 @@ def backend_of(array: Array) -> str:
 
 
 def dtype_of(array: Array) -> np.dtype[Any]:
-    return (
-        array.dtype
-        if isinstance(array, np.ndarray | np.generic)
-        else np.dtype(ar.get_dtype_name(array))
-    )
+    """Narrow types that numpy lacks, such as bfloat16, count as float16."""
+    if isinstance(array, np.ndarray | np.generic):
+        return array.dtype
+    name = ar.get_dtype_name(array)
+    if name == "complex32":
+        raise TypeError("complex32 entries are not supported: convert them to complex64")
+    return np.dtype("float16" if name.startswith(("bfloat", "float8", "float4")) else name)
+
+
+def device_of(array: Array) -> Any:
+    """None where there is no choice, or it is not ours: for numpy and for jax's tracers."""
+    return None if isinstance(array, np.ndarray) else getattr(array, "device", None)
+
+
+def checked_backend(name: Any) -> str:
+    if name not in _BACKENDS:
+        raise ValueError(
+            f"cores cannot be {name!r} arrays: use one of {_BACKENDS[:-1]}. To compute on a Dask "
+            "cluster, pass its client as the executor"
+        )
+    return name
+
+
+def check_together(arrays: Sequence[Array], what: str) -> None:
+    """Arrays that are to meet must share a backend that we support, and a device."""
+    backends = sorted({checked_backend(backend_of(array)) for array in arrays})
+    if len(backends) > 1:
+        raise ValueError(f"{what} are on different backends, {backends}")
+    check_devices(map(device_of, arrays), what)
+
+
+def check_devices(devices: Iterable[Any], what: str) -> None:
+    names = sorted({str(device) for device in devices if device is not None})
+    if len(names) > 1:
+        raise ValueError(f"{what} are on different devices, {names}: move them to one")
 
 
 def eps_of(array: Array) -> float:
@@ -53,13 +89,24 @@ def contiguous(array: Array) -> Array:
     return cast(array, dtype_of(array))
 
 
-def to_backend(array: Array, backend: str) -> Array:
-    """The same values and type on another backend."""
-    if backend_of(array) == backend:
+def to_backend(array: Array, backend: str, device: Any = None) -> Array:
+    """The same values and type on another backend, and on a device if one is given."""
+    if backend_of(array) != backend:
+        values = np.array(to_numpy(array))
+        _check_available(backend, values.dtype)
+        array = ar.do("asarray", values, like=backend)
+    return _on_device(array, device)
+
+
+def _on_device(array: Array, device: Any) -> Array:
+    if device is None or device_of(array) in (None, device):
         return array
-    values = np.array(to_numpy(array))
-    _check_available(backend, values.dtype)
-    return ar.do("asarray", values, like=backend)
+    if backend_of(array) == "torch":
+        return array.to(device)
+    if backend_of(array) == "jax":
+        return sys.modules["jax"].device_put(array, device)
+    with device:  # cupy copies to the current device.
+        return array.copy()
 
 
 def _check_available(backend: str, dtype: np.dtype[Any]) -> None:
@@ -77,7 +124,7 @@ def constant(values: NDArray[Any], like: Array) -> Array:
     values = values.astype(dtype_of(like), copy=False)
     if isinstance(like, np.ndarray):
         return values
-    return ar.do("asarray", np.array(values), like=like)
+    return _on_device(ar.do("asarray", np.array(values), like=like), device_of(like))
 
 
 def real_times(matrix: NDArray[np.float64], array: Array) -> Array:
@@ -105,6 +152,8 @@ def to_numpy(array: Array) -> NDArray[Any]:
     if isinstance(array, np.ndarray):
         return array
     array = detached(array)
+    if dtype_of(array) == np.float16 and ar.get_dtype_name(array) != "float16":
+        array = ar.astype(array, "float32")
     return ar.to_numpy(
         array.resolve_conj().resolve_neg() if backend_of(array) == "torch" else array
     )
@@ -137,7 +186,13 @@ def magnitude(array: Array) -> float:
     return largest * float(((moduli / largest) ** 2).sum()) ** 0.5 if largest else 0.0
 
 
+def _require_copies(matrix: Array, count: int) -> None:
+    if isinstance(matrix, np.ndarray) and count * matrix.nbytes >= SMALL:
+        require(count * matrix.nbytes, f"decomposing a matrix of shape {matrix.shape}")
+
+
 def qr(matrix: Array) -> tuple[Array, Array]:
+    _require_copies(matrix, _QR_COPIES)
     return ar.do("linalg.qr", matrix)
 
 
@@ -148,6 +203,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     if matrix.shape[0] < matrix.shape[1]:  # LAPACK is faster on tall matrices.
         u, s, vh = svd(matrix.T)
         return vh.T, s, u.T
+    _require_copies(matrix, _SVD_COPIES if len(matrix) < 2 * matrix.shape[1] else _QR_COPIES + 1)
     try:
         return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
@@ -157,6 +213,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 def triangle(matrix: Array) -> Array:
     """The R of a QR decomposition."""
+    _require_copies(matrix, _QR_COPIES - 1)
     return np.linalg.qr(matrix, mode="r") if isinstance(matrix, np.ndarray) else qr(matrix)[1]
 
 
@@ -172,6 +229,8 @@ def is_tracked(array: Array) -> bool:
         return False
     if backend_of(array) == "jax":
         return isinstance(array, sys.modules["jax"].core.Tracer)
+    if getattr(array, "is_meta", False):  # With no values to go by, it too is never truncated.
+        return True
     return getattr(array, "requires_grad", False) and sys.modules["torch"].is_grad_enabled()
 
 
@@ -179,6 +238,6 @@ def known_values(array: Array) -> NDArray[Any] | None:
     """`to_numpy`, or None for an array that has no values yet, as under ``jax.jit``."""
     if not isinstance(array, np.ndarray):
         array = detached(array)
-        if is_tracked(array) or getattr(array, "is_meta", False):
+        if is_tracked(array):
             return None
     return to_numpy(array)

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._memory import require
 from .backend import Array, cast, concatenate, constant, dtype_of, transpose
 
 Cores: TypeAlias = Sequence[Array]
@@ -64,6 +65,8 @@ def add(trains: Sequence[Cores]) -> list[Array]:
     first, *rest = zip(*trains, strict=True)
     if not rest:
         return [sum(first[1:], first[0])]
+    entries = len(trains) * sum(map(num_params, trains))  # If their bonds are alike.
+    require(entries * dtype_of(first[0]).itemsize, f"the sum of {len(trains)} trains")
     return [concatenate(first, 2), *map(_block_diagonal, rest[:-1]), concatenate(rest[-1], 0)]
 
 

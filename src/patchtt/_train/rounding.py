@@ -36,11 +36,12 @@ class Rounded(NamedTuple):
 class Budget:
     """A Frobenius error to spend over the bonds of one train. Their errors add as squares.
 
-    Singular values up to `noise` are rounding errors, and go whatever the budget.
+    Singular values up to `noise` are rounding errors, and go whatever the budget. So do those
+    beyond the first `most`.
     """
 
-    def __init__(self, allowed: float, noise: float) -> None:
-        self.allowed, self.noise = allowed, noise
+    def __init__(self, allowed: float, noise: float, most: float = math.inf) -> None:
+        self.allowed, self.noise, self._most = allowed, noise, most
         self.spent = 0.0
 
     def rank(self, values: Array, share: float, weights: NDArray[np.float64] | float = 1.0) -> int:
@@ -56,7 +57,7 @@ class Budget:
         tails *= weights**2
         left = max((self.allowed / unit) ** 2 - (self.spent / unit) ** 2, 0.0)
         within = int(np.argmax(tails <= left * share))
-        rank = max(1, min(within, int(np.count_nonzero(s > self.noise))))
+        rank = max(1, int(min(within, int(np.count_nonzero(s > self.noise)), self._most)))
         self.spent = math.hypot(self.spent, unit * math.sqrt(tails[rank]))
         return rank
 
@@ -117,13 +118,15 @@ def truncate(cores: Cores, allowed: float, noise: float) -> Rounded:
     return truncate_orthogonal(left_orthogonal(cores), allowed, noise)
 
 
-def truncate_orthogonal(cores: Cores, allowed: float, noise: float) -> Rounded:
+def truncate_orthogonal(
+    cores: Cores, allowed: float, noise: float, bond: float = math.inf
+) -> Rounded:
     """`truncate` for a left-orthogonal train. The result has all its weight in the first core."""
     cores = list(cores)
     total = magnitude(cores[-1])
     if total <= max(allowed, noise * (1 + len(cores) / 4)):  # Rounding errors grow with length.
         return Rounded(None, total)
-    budget = Budget(allowed, noise)
+    budget = Budget(allowed, noise, bond)
     # A bond's share follows its size, since each rank saved on it is worth that much more.
     sizes = np.cumsum([0] + [core.shape[0] for core in cores[1:]])
     for site in range(len(cores) - 1, 0, -1):

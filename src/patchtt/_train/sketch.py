@@ -74,17 +74,17 @@ def compress(
     columns: Sequence[int],
     budget_for: Callable[[float], Budget],
     cap: float,
-    max_entries: float,
+    fits: Callable[[float], bool],
 ) -> Rounded | None:
     """A left-orthogonal train for the sum, with its estimated error.
 
     `budget_for` turns an estimate of the norm into the budget. Columns are added until they
-    suffice. The result is None as soon as a bond passes `cap` or the memory `max_entries`.
+    suffice. The result is None as soon as a bond passes `cap` or its entries no longer fit.
     """
     most = _columns_for(cap) if math.isfinite(cap) else math.inf
     while True:
         columns = _attainable([int(min(count, most)) for count in columns], dims)
-        if sketch_entries(pairs, dims, columns) > max_entries:
+        if not fits(sketch_entries(pairs, dims, columns)):
             return None
         result = _sweep(pairs, dims, columns, budget_for, cap)
         if not isinstance(result, list):

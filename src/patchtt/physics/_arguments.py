@@ -18,8 +18,16 @@ def real_number(value: Any, name: str, *, positive: bool = False) -> float:
     return float(value)
 
 
+def patching(
+    max_bond: Cap, max_params: int | None, max_patches: int | None, executor: Any
+) -> dict[str, Any]:
+    """The options that each stage is given."""
+    limits = {"max_params": max_params, "max_patches": max_patches}
+    return {**limits, "max_bond": max_bond, "executor": executor}
+
+
 def checked_accuracy(
-    rtol: float | None, pointwise: bool | None, max_bond: Cap, executor: Any, **operands: Any
+    rtol: float | None, pointwise: bool | None, options: dict[str, Any], **operands: Any
 ) -> tuple[float, bool]:
     """The tolerance of a call and its kind, by default the operands'. Bad options fail at once."""
     for name, operand in operands.items():
@@ -32,7 +40,5 @@ def checked_accuracy(
         rtol = max(operand.rtol for operand in operands.values())
     if pointwise is None:
         pointwise = any(operand.pointwise for operand in operands.values())
-    trial = from_dense(
-        [1.0, 1.0], rtol=rtol, pointwise=pointwise, max_bond=max_bond, executor=executor
-    )
+    trial = from_dense([1.0], rtol=rtol, pointwise=pointwise, **options)
     return trial.rtol, trial.pointwise

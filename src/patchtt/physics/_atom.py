@@ -30,6 +30,8 @@ def hubbard_atom(
     channel: Literal["density", "magnetic"] = "density",
     rtol: float = 1e-8,
     max_bond: Cap = "auto",
+    max_params: int | None = None,
+    max_patches: int | None = None,
     progbar: bool = False,
     executor: Any = None,
 ) -> tuple[PatchCollection, PatchCollection, PatchCollection]:
@@ -52,6 +54,7 @@ def hubbard_atom(
     half = 2 ** (int(bits) - 1)
     grid, pivots = Grid(dict.fromkeys(("n", "n2", "m"), range(-half, half))), _on_planes(half)
     options: Any = {"rtol": rtol, "max_bond": max_bond, "progbar": progbar, "executor": executor}
+    options |= {"max_params": max_params, "max_patches": max_patches}
     chi0 = interpolate(atom.chi0, grid, pivots=pivots, **options)
     if not U:  # The vertices vanish, which needs no warning that every sample was zero.
         return 0 * chi0, chi0, 0 * chi0

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from .. import PatchCollection, add, contract
-from ._arguments import Cap, checked_accuracy, real_number
+from ._arguments import Cap, checked_accuracy, patching, real_number
 from ._largest import largest
 from ._stages import Gains, Stages
 
@@ -21,6 +21,8 @@ def bethe_salpeter(
     rtol: float | None = None,
     pointwise: bool | None = None,
     max_bond: Cap = "auto",
+    max_params: int | None = None,
+    max_patches: int | None = None,
     progbar: bool = False,
     executor: Any = None,
 ) -> PatchCollection:
@@ -39,12 +41,13 @@ def bethe_salpeter(
         The inverse temperature.
     rtol : float, optional
         The error of the result. By default, the operands' loosest.
-    pointwise, max_bond, progbar, executor
+    pointwise, max_bond, max_params, max_patches, progbar, executor
         As for `contract`.
     """
     operands = {"gamma": gamma, "chi0": chi0, "full": full}
     beta = real_number(beta, "beta", positive=True)
-    rtol, pointwise = checked_accuracy(rtol, pointwise, max_bond, executor, **operands)
+    patched = patching(max_bond, max_params, max_patches, executor)
+    rtol, pointwise = checked_accuracy(rtol, pointwise, patched, **operands)
     for name, operand in operands.items():
         axes = list(operand.grid.axes.values())
         if len(axes) != 3 or axes[0] != axes[1] or axes != list(gamma.grid.axes.values()):
@@ -64,11 +67,7 @@ def bethe_salpeter(
     def side(
         inner: float, outer: float, last: float, *, at_points: bool = pointwise
     ) -> tuple[PatchCollection, list[Gains]]:
-        options: dict[str, Any] = {
-            "pointwise": at_points,
-            "max_bond": max_bond,
-            "executor": executor,
-        }
+        options = {**patched, "pointwise": at_points}
         with stage("chi0 times full"):
             dressed = contract(middle, right, over="j", rtol=inner, **options) / beta**2
         with stage("gamma times that"):

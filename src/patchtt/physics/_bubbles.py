@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 from .. import Grid, PatchCollection, fft, ifft, interpolate, multiply
-from ._arguments import Cap, checked_accuracy, real_number
+from ._arguments import Cap, checked_accuracy, patching, real_number
 from ._stages import Gains, Stages
 
 #: How a product is truncated: in the Frobenius norm, so unless that loses a tail, or at each point.
@@ -32,6 +32,8 @@ def matsubara_bubble(
     rtol: float | None = None,
     pointwise: bool | None = None,
     max_bond: Cap = "auto",
+    max_params: int | None = None,
+    max_patches: int | None = None,
     progbar: bool = False,
     executor: Any = None,
 ) -> PatchCollection:
@@ -53,6 +55,8 @@ def matsubara_bubble(
         As for `contract`.
     max_bond : int, None or "auto"
         The cap on the patches of the factors in space and time, their product and the result.
+    max_params, max_patches : int, optional
+        As for `contract`, for each stage.
     progbar : bool
         Show the stages.
     executor : optional
@@ -64,17 +68,18 @@ def matsubara_bubble(
         With the names of `G`. Momenta start at 0, and the last axis is ``range(-M // 2, M // 2)``.
     """
     beta = real_number(beta, "beta", positive=True)
-    rtol, pointwise = checked_accuracy(rtol, pointwise, max_bond, executor, G=G)
+    patched = patching(max_bond, max_params, max_patches, executor)
+    whole = {**patched, "max_bond": None, "executor": None}
+    rtol, pointwise = checked_accuracy(rtol, pointwise, patched, G=G)
     cells, count = _sizes(G)
-    patched = {"max_bond": max_bond, "executor": executor}
 
     def product(factors: float, own: float, kind: _Kind) -> tuple[PatchCollection, list[Gains]]:
         with stage("transform"):
-            g = fft(G, rtol=0.7 * factors, pointwise=False, max_bond=None)
+            g = fft(G, rtol=0.7 * factors, pointwise=False, **whole)
         with stage("reflect"):
             h = g
             for name in G.grid.names:
-                h = h.reflect(name).compress(rtol=0.4 * factors / len(G.grid.names), max_bond=None)
+                h = h.reflect(name).compress(rtol=0.4 * factors / len(G.grid.names), **whole)
         result = _product(*_patched(g, h, 0.1 * factors, patched, stage), own, kind, patched, stage)
         norm = float(result.norm())
         return result, [Gains(norm, [2 * _typical(g) * float(g.norm()), norm])]
@@ -91,6 +96,8 @@ def retarded_bubble(
     rtol: float | None = None,
     pointwise: bool | None = None,
     max_bond: Cap = "auto",
+    max_params: int | None = None,
+    max_patches: int | None = None,
     progbar: bool = False,
     executor: Any = None,
 ) -> PatchCollection:
@@ -106,25 +113,26 @@ def retarded_bubble(
     of both the broadening and ``pi / beta``.
     """
     beta = real_number(beta, "beta", positive=True)
-    rtol, pointwise = checked_accuracy(rtol, pointwise, max_bond, executor, GR=GR)
+    patched = patching(max_bond, max_params, max_patches, executor)
+    whole = {**patched, "max_bond": None, "executor": None}
+    rtol, pointwise = checked_accuracy(rtol, pointwise, patched, GR=GR)
     (cells, count), (name, window) = _sizes(GR), list(GR.grid.axes.items())[-1]
     if isinstance(window, range) or not math.isclose(window[0], -window[1], rel_tol=1e-14):
         raise ValueError(f"the last axis, {name!r}, must be an interval (-W, W), got {window}")
     step = (window[1] - window[0]) / count
     fermi = _fermi(name, count, beta * step).relabel(**{name: window})
     fermi = fermi.astype(np.finfo(GR.dtype).dtype).to(GR.backend)
-    patched = {"max_bond": max_bond, "executor": executor}
 
     def product(
         retarded: float, lesser: float, own: float, kind: _Kind
     ) -> tuple[PatchCollection, list[Gains]]:
         with stage("transform"):
-            g = fft(GR, rtol=0.9 * retarded, pointwise=False, max_bond=None)
+            g = fft(GR, rtol=0.9 * retarded, pointwise=False, **whole)
         with stage("occupy"):
             weighed = multiply(GR, fermi, rtol=0.2 * lesser, pointwise=False)
             occupied = weighed.imag
         with stage("transform lesser"):
-            h = fft(occupied, rtol=0.5 * lesser, max_bond=None).conj()
+            h = fft(occupied, rtol=0.5 * lesser, **whole).conj()
         factors = _patched(g, h, 0.1 * min(retarded, lesser), patched, stage)
         result = _product(*factors, own / 2, kind, patched, stage)
         # The transform multiplies every norm by the root of the number of points.

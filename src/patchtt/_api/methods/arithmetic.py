@@ -47,22 +47,31 @@ class Arithmetic(Base):
             )
         return self @ self._wrap(theirs).conj()
 
-    def apply(self, other: Any, *, pointwise: bool | None = None) -> Self:
+    def apply(
+        self,
+        other: Any,
+        *,
+        pointwise: bool | None = None,
+        max_params: int | None = None,
+        max_patches: int | None = None,
+    ) -> Self:
         """This operator on a state or on another operator, as quimb's ``apply``.
 
         The rows are those of the MPO it came from, or else the first half of the variables. The
         columns are matched with the variables or the rows of `other`, by position, and the
-        result takes their names. `pointwise` is as for `contract`.
+        result takes their names. The options are as for `contract`.
         """
         theirs = self._acted_on(other)
-        target = self._product_target(theirs, pointwise=pointwise)
+        target = self._splitting_target(
+            theirs, pointwise=pointwise, max_params=max_params, max_patches=max_patches
+        )
         return self._wrap(products.apply(self._contents, theirs, target))
 
     def expectation(self, psi: Any) -> Scalar:
         """The overlap of ``self.apply(psi)`` with `psi`, dropping only rounding errors."""
         theirs = self._acted_on(psi)
         result = products.apply(
-            self._contents, theirs, self._product_target(theirs)._replace(rtol=0.0)
+            self._contents, theirs, self._splitting_target(theirs)._replace(rtol=0.0)
         )
         return self._wrap(replace(result, doubt=None)).overlap(self._wrap(theirs))
 
@@ -85,7 +94,7 @@ class Arithmetic(Base):
             if number is None:
                 return NotImplemented
             theirs = exact.times(exact.ones_like(self._contents), number)
-        return self._wrap(linear.add(self._contents, theirs, self._target(theirs)))
+        return self._wrap(linear.add(self._contents, theirs, self._splitting_target(theirs)))
 
     __radd__ = __add__
 
@@ -98,7 +107,7 @@ class Arithmetic(Base):
 
     def __mul__(self, other: Any) -> Self:
         if (theirs := self._operand(other)) is not None:
-            target = self._product_target(theirs)
+            target = self._splitting_target(theirs)
             return self._wrap(products.contract(self._contents, theirs, (), target))
         number = as_scalar(other, self._contents)
         return NotImplemented if number is None else self._wrap(exact.times(self._contents, number))
@@ -135,9 +144,9 @@ class Arithmetic(Base):
             return NotImplemented
         shared = [name for name in self._grid.names if name in theirs.grid.names]
         products.check_matmul(self._contents, theirs, shared)
-        target = self._product_target(theirs)
+        target = self._splitting_target(theirs)
         return self._wrap(products.contract(self._contents, theirs, shared, target))
 
     def _mapped(self, fn: Callable[..., Any], *others: Contents) -> Self:
-        target = self._product_target(*others)
+        target = self._splitting_target(*others)
         return self._wrap(elementwise(fn, [self._contents, *others], target))

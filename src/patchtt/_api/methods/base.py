@@ -109,5 +109,12 @@ class Base:
     def _target(self, *others: Contents, pointwise: bool | None = None) -> Target:
         return options.target([self._contents, *others], pointwise=pointwise)
 
-    def _product_target(self, *others: Contents, pointwise: bool | None = None) -> Target:
-        return self._target(*others, pointwise=pointwise)._replace(limits=options.size_limits())
+    def _splitting_target(
+        self,
+        *others: Contents,
+        pointwise: bool | None = None,
+        max_params: int | None = None,
+        max_patches: int | None = None,
+    ) -> Target:
+        limits = options.size_limits(max_params, max_patches, [self._contents, *others])
+        return self._target(*others, pointwise=pointwise)._replace(limits=limits)

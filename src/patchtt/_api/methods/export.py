@@ -5,15 +5,13 @@ import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, Self, overload
 
-import quimb.tensor as qtn
-
 from ..._algebra import handover, storage
 from ..._atomic import PathLike, as_path
 from ..._budget.target import Target
 from ..._files import collection as files
 from ..._quimb import convert
 from .. import options
-from ..types import Train
+from ..types import MatrixProductOperator, MatrixProductState, Train
 from .base import Base
 
 
@@ -37,7 +35,7 @@ class Export(Base):
 
     def to_mps(
         self, *, rtol: float | None = None, pointwise: bool | None = None
-    ) -> qtn.MatrixProductState:
+    ) -> MatrixProductState:
         """The patches summed into one quimb MPS, with the site dimensions ``grid.site_dims``.
 
         `rtol` and `pointwise` default to the collection's own. With no `rtol`, a collection of one
@@ -53,7 +51,7 @@ class Export(Base):
         *,
         rtol: float | None = None,
         pointwise: bool | None = None,
-    ) -> qtn.MatrixProductOperator:
+    ) -> MatrixProductOperator:
         """Like `to_mps`, as an MPO with the named variables on its upper and its lower indices.
 
         Unless the layout is fused, the k-th site of the rows is joined to that of the columns.

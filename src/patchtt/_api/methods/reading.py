@@ -41,27 +41,60 @@ class Reading(Base):
     def sum(self) -> Scalar: ...
 
     @overload
-    def sum(self, name: str, /, *names: str, pointwise: bool | None = None) -> Self | Any: ...
+    def sum(
+        self,
+        name: str,
+        /,
+        *names: str,
+        pointwise: bool | None = None,
+        max_params: int | None = None,
+        max_patches: int | None = None,
+    ) -> Self | Any: ...
 
-    def sum(self, *names: str, pointwise: bool | None = None) -> Any:
-        """The sum over the named variables, as a collection; over all or none, as a number."""
+    def sum(
+        self,
+        *names: str,
+        pointwise: bool | None = None,
+        max_params: int | None = None,
+        max_patches: int | None = None,
+    ) -> Any:
+        """The sum over the named variables, as a collection; over all or none, as a number.
+
+        The options are as for `contract`.
+        """
         over = checked_names(names or self._grid.names, self._grid.names, "sum")
-        return self._wrap(
-            total(self._contents, over, self._target(pointwise=pointwise), integrate=False)
+        target = self._splitting_target(
+            pointwise=pointwise, max_params=max_params, max_patches=max_patches
         )
+        return self._wrap(total(self._contents, over, target, integrate=False))
 
     @overload
     def integrate(self) -> Scalar: ...
 
     @overload
-    def integrate(self, name: str, /, *names: str, pointwise: bool | None = None) -> Self | Any: ...
+    def integrate(
+        self,
+        name: str,
+        /,
+        *names: str,
+        pointwise: bool | None = None,
+        max_params: int | None = None,
+        max_patches: int | None = None,
+    ) -> Self | Any: ...
 
-    def integrate(self, *names: str, pointwise: bool | None = None) -> Any:
+    def integrate(
+        self,
+        *names: str,
+        pointwise: bool | None = None,
+        max_params: int | None = None,
+        max_patches: int | None = None,
+    ) -> Any:
         """Like `sum`, times the spacing of each variable: the rectangle rule on the grid."""
         over = checked_names(names or self._grid.names, self._grid.names, "integrate")
-        return self._wrap(
-            total(self._contents, over, self._target(pointwise=pointwise), integrate=True)
+        target = self._splitting_target(
+            pointwise=pointwise, max_params=max_params, max_patches=max_patches
         )
+        return self._wrap(total(self._contents, over, target, integrate=True))
 
     def norm(self) -> Scalar:
         """The Frobenius norm: the root of the sum of squared moduli over all grid points."""

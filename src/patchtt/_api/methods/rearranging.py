@@ -1,6 +1,7 @@
 """The same values in other patches, under other names or at other positions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 from ..._algebra import exact, linear, shifting
@@ -21,6 +22,8 @@ class Rearranging(Base):
         max_bond: Cap = "auto",
         order: str | Sequence[Any] = "auto",
         method: str = "auto",
+        max_params: int | None = None,
+        max_patches: int | None = None,
         progbar: bool = False,
         executor: Workers = None,
     ) -> Self:
@@ -30,12 +33,32 @@ class Rearranging(Base):
         may name any method of quimb's ``tensor_network_1d_compress``, which then truncates each
         patch within the tolerance. The other options are as for `interpolate`. With
         ``order="auto"`` the present patches are split or merged; any other order starts again
-        from the whole grid.
+        from the whole grid. `max_bond` costs no accuracy here, unlike that of `truncate`.
         """
         how = options.execution(self.backend, progbar, executor)
-        target = options.target([self._contents], rtol, pointwise, max_bond, how=how)
+        limits = options.size_limits(max_params, max_patches, [self._contents])
+        target = options.target([self._contents], rtol, pointwise, max_bond, limits, how)
         target = options.for_compression(target, self._grid, order, method)
         return self._wrap(linear.compress(self._contents, target))
+
+    def truncate(
+        self,
+        max_bond: int,
+        *,
+        rtol: float | None = None,
+        pointwise: bool | None = None,
+        progbar: bool = False,
+        executor: Workers = None,
+    ) -> Self:
+        """Cut each patch's bonds to `max_bond` whatever the error, as quimb's ``compress`` does.
+
+        `report.error` has the error, in the norms that `pointwise` selects. No patch is split. With
+        an `rtol`, which becomes the result's, bonds are also cut as far as that allows.
+        """
+        how = options.execution(self.backend, progbar, executor)
+        target = options.target([self._contents], 0 if rtol is None else rtol, pointwise, how=how)
+        result = linear.truncate(self._contents, whole_number(max_bond, "max_bond", 1), target)
+        return self._wrap(result if rtol is None else replace(result, rtol=target.rtol))
 
     def merge(self, *, pointwise: bool | None = None) -> Self:
         """Join sibling patches wherever that saves entries, within the collection's tolerance."""

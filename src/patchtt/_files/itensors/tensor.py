@@ -103,9 +103,8 @@ def _fill_blocks(
     for *numbers, start in rows:
         if not all(0 < n < len(own) for n, own in zip(numbers, edges, strict=True)):
             raise ValueError(f"{storage.name} has the block {numbers}, which its indices lack")
-        block = values[
-            (*(slice(own[n - 1], own[n]) for n, own in zip(numbers, edges, strict=True)), ...)
-        ]
+        where = [slice(own[n - 1], own[n]) for n, own in zip(numbers, edges, strict=True)]
+        block = values[tuple(where)]
         if not 0 <= start <= data.size - block.size:
             raise ValueError(f"the block {numbers} of {storage.name} lies outside its data")
         block[...] = data[start : start + block.size].reshape(block.shape, order="F")

@@ -5,15 +5,16 @@ import math
 from ..._budget.truncation import Fine, Request
 from ..._budget.work import Values
 from ..product import Product
-from .protocol import SVD, calls
+from .protocol import SVD, calls, fits
 
-_MAX_ENTRIES = 2**26
+_MAX_ENTRIES, _COPIES = 2**26, 2
 _MOVE = 100  # The cost of moving one entry in a transposition of many axes.
 
 
 class Dense:
     def applies(self, product: Product) -> bool:
-        return product.plan.dense_size(product.factors, product.projector)[0] <= _MAX_ENTRIES
+        entries = product.plan.dense_size(product.factors, product.projector)[0]
+        return fits(_COPIES * entries, _COPIES * _MAX_ENTRIES)
 
     def cost(self, product: Product) -> float:
         entries, work = product.plan.dense_size(product.factors, product.projector)

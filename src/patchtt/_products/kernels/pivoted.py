@@ -16,7 +16,7 @@ from ..._pointwise.volume import LARGEST, RMS
 from ..._train.backend import eps_of
 from ..._train.sketch import sketch_work
 from ..product import SAFETY, Product
-from .protocol import calls, eliminations
+from .protocol import calls, eliminations, fits
 
 _MAX_ENTRIES = 2**28
 # The costs of an element-wise product per entry and rank, and of a sum relative to a sketch.
@@ -74,4 +74,4 @@ def _fits(product: Product, counts: Sequence[int]) -> bool:
     bonds = product.bonds
     widths = bonds.prod(axis=2) if product.plan.summed else bonds.sum(axis=2)
     entries = np.maximum(counts, bonds.sum(axis=(0, 2))) * (widths.sum(axis=0) + counts)
-    return 2 * entries.sum() + 3 * (entries * product.dims).max() <= _MAX_ENTRIES
+    return fits(2 * entries.sum() + 3 * (entries * product.dims).max(), _MAX_ENTRIES)

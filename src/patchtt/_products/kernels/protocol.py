@@ -5,11 +5,13 @@ from typing import Protocol
 import numpy as np
 
 from ..._budget.truncation import Fine, Request
+from ..._memory import shortage
 from ..product import Product
 
 #: The cost of an SVD, per entry and rank.
 SVD = 25
 _CALL = 10**5  # One small array operation.
+_BYTES_PER_ENTRY = 16
 
 #: A kernel that checks itself stops after so many sweeps.
 SWEEPS = 3
@@ -32,6 +34,11 @@ class Kernel(Protocol):
 
     def run(self, product: Product, request: Request, rival: float) -> Fine | None:
         """As `Work.approximate`, or raise `GivesWay`. `rival` is the cheapest other's cost."""
+
+
+def fits(entries: float, most: float) -> bool:
+    """Whether a kernel may hold so many entries. If not, smaller regions will do."""
+    return entries <= most and not shortage(_BYTES_PER_ENTRY * entries)
 
 
 def calls(product: Product) -> float:

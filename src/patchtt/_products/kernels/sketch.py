@@ -1,10 +1,12 @@
 """Randomised truncation of all pairs at once, which suits any product in the Frobenius norm."""
 
+from functools import partial
+
 from ..._budget.truncation import Fine, Request
 from ..._train.rounding import Budget
 from ..._train.sketch import compress, sketch_work
 from ..product import SAFETY, Product
-from .protocol import SVD, GivesWay, calls, eliminations
+from .protocol import SVD, GivesWay, calls, eliminations, fits
 
 _MAX_ENTRIES = 2**28
 
@@ -26,6 +28,11 @@ class Sketch:
             return Budget(allowed(norm) / SAFETY, product.noise(norm))
 
         result = compress(
-            product.pairs, product.dims, product.columns, budget_for, cap, _MAX_ENTRIES
+            product.pairs,
+            product.dims,
+            product.columns,
+            budget_for,
+            cap,
+            partial(fits, most=_MAX_ENTRIES),
         )
         return result and Fine(result.cores, SAFETY * result.error)
