@@ -20,7 +20,7 @@ def signature(name, function):
             node.annotation = None
     text = re.sub(r"^self(, /)?(, )?", "", ast.unparse(arguments))
     for default in re.findall(r"options\.\w+", text):
-        text = text.replace(default, f"{eval(default, function.__globals__):_}")
+        text = text.replace(default, f"{eval(default, inspect.unwrap(function).__globals__):_}")
     return f"{name}({text})"
 
 

@@ -1,5 +1,8 @@
 """Adaptive patching for tensor trains, as a plugin for quimb."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from ._api.collection import PatchCollection
 from ._api.create import from_dense, from_quimb
 from ._api.interpolate import interpolate
@@ -9,8 +12,8 @@ from ._api.transforms import fft, ifft
 from ._errors import AccuracyWarning, ConvergenceError
 from ._grid.grid import Grid
 
-# isort: split
-from . import physics  # Is written against the names above.
+if TYPE_CHECKING:
+    from . import physics
 
 __all__ = [
     "AccuracyWarning",
@@ -32,3 +35,15 @@ __all__ = [
     "save_itensors",
 ]
 __version__ = "0.1.0"
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        """`physics` is written against the names above, and is imported on first use."""
+        if name == "physics":
+            return importlib.import_module(".physics", __name__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,11 +1,10 @@
 """What a notebook or a terminal shows: small tables, and progress bars."""
 
+import contextlib
 import html
 import warnings
 from collections.abc import Sequence
 from typing import Any
-
-import tqdm
 
 _MOST_ROWS = 12
 
@@ -25,9 +24,11 @@ def table(title: str, rows: Sequence[tuple[str, Any]]) -> str:
 
 def progress_bar(shown: bool, total: float, bar_format: str, initial: float = 0) -> Any:
     """A widget in Jupyter if ipywidgets is installed, and otherwise a line of text."""
-    make = tqdm.tqdm
-    if shown:
-        with warnings.catch_warnings():  # The import warns in a notebook that lacks the widgets.
-            warnings.simplefilter("ignore", tqdm.TqdmWarning)
-            from tqdm.auto import tqdm as make  # type: ignore[no-redef]  # noqa: PLC0415
-    return make(total=total, initial=initial, disable=not shown, bar_format=bar_format)
+    if not shown:
+        return contextlib.nullcontext()
+    import tqdm  # noqa: PLC0415
+
+    with warnings.catch_warnings():  # The import warns in a notebook that lacks the widgets.
+        warnings.simplefilter("ignore", tqdm.TqdmWarning)
+        from tqdm.auto import tqdm as make  # noqa: PLC0415
+    return make(total=total, initial=initial, bar_format=bar_format)

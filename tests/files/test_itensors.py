@@ -215,3 +215,12 @@ def test_a_chain_at_any_depth_beside_links(tmp_path):
         np.testing.assert_allclose(ptt.load_itensors(path, own).to_dense(), psi.to_dense())
     with pytest.raises(ValueError, match="another file"):
         ptt.save_itensors(psi, path, "away/psi")
+
+
+def test_what_lies_inside_a_chain_is_not_lost_with_it(tmp_path):
+    psi, path = qtn.MPS_rand_state(3, 2), tmp_path / "f.h5"
+    for name in ("psi", "./psi", "psi/t1"):
+        ptt.save_itensors(psi, path, name)
+    with pytest.raises(ValueError, match=r"also holds \['t1'\]"):
+        ptt.save_itensors(psi, path, "psi")
+    assert ptt.load_itensors(path, "psi/t1").L == 3

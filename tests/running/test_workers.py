@@ -20,9 +20,13 @@ import patchtt as ptt
 GRID = ptt.Grid({"x": (0, 1)}, bits=30)
 MODEL = """
 import numpy as np
-U, CEILING, FLOOR = 1.0, 9.0, 1e-9
+U, CEILING, FLOOR, CUT = 1.0, 9.0, 1e-9, 0.5
 def dress(v):
     return 1 / (1 + U * np.minimum(v, CEILING))
+def stairs(v):
+    return U * np.floor(v)
+def step(x):
+    return np.where(x < CUT, 1.0, 2.0) + x
 def peak(x):
     return np.exp(-x / 1e-3) + FLOOR * (1 + x)
 """
@@ -66,6 +70,21 @@ def test_interpolate_notices_a_change_of_the_background_and_keeps_none_of_it(mod
         ptt.interpolate(model.peak, GRID, rtol=1e-6, executor=pool, checkpoint=tmp_path)
     F = ptt.interpolate(model.peak, GRID, rtol=1e-6, checkpoint=tmp_path)
     assert_identical(F, ptt.interpolate(model.peak, GRID, rtol=1e-6))
+
+
+def test_steps_hide_no_change(model, pool):
+    model.U = 1.01
+    with pytest.raises(ValueError, match="workers do not see changes"):
+        ptt.elementwise(model.stairs, ptt.from_dense(np.arange(64)), executor=pool)
+
+
+@pytest.mark.parametrize("cut", [0.4999, 0.5001])
+def test_a_jump_that_has_moved_a_little(model, pool, cut):
+    model.CUT, x = cut, ptt.interpolate(lambda x: x, GRID)
+    with pytest.raises(ValueError, match="workers do not see changes"):
+        ptt.interpolate(model.step, GRID, executor=pool)
+    with pytest.raises(ValueError, match="workers do not see changes"):
+        ptt.elementwise(model.step, x, executor=pool)
 
 
 def test_rounding_and_noise_are_no_change(pool, narrow):

@@ -12,17 +12,25 @@ from .._budget.total import approximate_overlay
 from .._grid.chain import chain_of
 from .._grid.codes import coding_of
 from .._grid.projector import Projector
-from .._patches.contents import Contents, values_at
+from .._patches.contents import Contents, off_host, values_at
 from .._patches.patch import restrict
 from .._products.mapped import Mapped, for_pivots, result_type
-from .._train.backend import is_tracked
+from .._train.backend import concrete_where_possible, is_tracked
 from .._train.cores import Cores, zeros
 from .operands import finished, on_joint_grid
 
 
-def elementwise(fn: Callable[..., Any], operands: Sequence[Contents], target: Target) -> Contents:
+def elementwise(
+    fn: Callable[..., Any], operands: Sequence[Contents], target: Target, *, is_ours: bool = False
+) -> Contents:
+    """A function that `is_ours` takes the arrays of any backend, in any thread."""
     start = time.perf_counter()
     operands = on_joint_grid(operands, target)
+    host = None if is_ours else operands[0].host
+    if (host or operands[0].backend != "numpy") and _has_parameters(fn, operands):
+        operands, target = list(map(off_host, operands)), target._replace(tracked=True)
+    elif host:
+        fn = host.calling(fn, operands[0].dtype)
     lead, grid = operands[0], operands[0].grid
     function = for_pivots(fn, lead.array([0]))
     owned = [(k, patch) for k, operand in enumerate(operands) for patch in operand.patches]
@@ -34,13 +42,12 @@ def elementwise(fn: Callable[..., Any], operands: Sequence[Contents], target: Ta
         trains *= len(operands)
         for k, patch in (owned[member] for member in members[:-1]):
             trains[k] = restrict(grid, patch, region).cores
-        works.append(Mapped(grid, region, trains, fn, function.fork()))
+        works.append(Mapped(grid, region, trains, fn, function.fork(), is_ours))
         if len(works) == 1:  # The first calls settle how fn takes its arguments, for all.
             works[0].settle()
             function = works[0].function.fork()
         return works[-1]
 
-    target = target._replace(tracked=target.tracked or _has_parameters(fn, operands))
     # The last projector covers the grid, since fn need not be zero where its operands are.
     regions = [*(patch.projector for _, patch in owned), Projector()]
     result = approximate_overlay(grid, regions, work_on, target)
@@ -53,7 +60,7 @@ def elementwise(fn: Callable[..., Any], operands: Sequence[Contents], target: Ta
 
 def _has_parameters(fn: Callable[..., Any], operands: Sequence[Contents]) -> bool:
     """Whether `fn` brings in arrays of its own that a gradient may be taken for."""
-    if operands[0].backend == "numpy":
-        return False
     origin = np.zeros((coding_of(operands[0].grid).num_words, 2), np.int64)
-    return is_tracked(fn(*(values_at(operand, origin, (2,)) for operand in operands)))
+    values = [values_at(operand, origin, (2,)) for operand in operands]
+    with concrete_where_possible(operands[0].shown_backend):
+        return is_tracked(fn(*values))

@@ -11,7 +11,7 @@ from .._grid.align import only
 from .._grid.digits import DigitGrid
 from .._grid.layout import checked_name
 from .._grid.projector import Projector
-from .._patches.contents import Contents, check_disjoint
+from .._patches.contents import Contents, check_disjoint, on_host
 from .._patches.form import Form
 from .._patches.move import move_all
 from .._patches.patch import Patch, widen
@@ -53,7 +53,8 @@ def as_operand(tn: Any, partner: Contents, grids: Sequence[DigitGrid]) -> Conten
     related = set(own.grid.names) & set(partner.grid.names)
     grid = next(fitting, None if related else grids[0])
     contents = own if grid is None else from_train(tn, grid, partner.form.rows)
-    return on_backend(contents, partner.backend, partner.device)
+    device = partner.host.device if partner.host else partner.device
+    return on_host(on_backend(contents, partner.shown_backend, device))
 
 
 def to_train(source: Contents, grid: DigitGrid, form: Form, target: Target | None) -> Any:
@@ -72,7 +73,7 @@ def to_train(source: Contents, grid: DigitGrid, form: Form, target: Target | Non
         patches = joined.patches
     empty = Patch(Projector(), [source.array(core) for core in zeros(grid.site_dims)])
     whole = widen(grid, patches[0], Projector()) if patches else empty
-    return convert.write(grid, whole, form, shared=False)
+    return convert.write(grid, whole, form, source.shown, shared=False)
 
 
 def operator_grid(grid: DigitGrid, rows: Sequence[str], columns: Sequence[str]) -> DigitGrid:

@@ -17,11 +17,11 @@ from .._grid.digits import DigitGrid
 from .._grid.order import Order
 from .._grid.projector import Projector, share
 from .._patches.contents import Contents, exact
+from .._patches.dense import reorder_digits
 from .._patches.move import move, move_all
 from .._patches.norms import gross_norm
 from .._patches.patch import Patch, restrict
 from .._patches.scale import normalised, rescaled
-from .._patches.values import reorder_digits
 from .._train.backend import Array, detached, eps_of
 from .._train.cores import Cores, real_part, scaled
 from .._train.rounding import NOISE_IN_EPS

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._budget.target import Result, Target
 from .._grid.align import joint_grid, only
-from .._patches.contents import Contents, exact
+from .._patches.contents import Contents, exact, off_host
 from .._patches.move import move_all
 from .._patches.patch import widen
 from .._patches.report import Report
@@ -29,17 +29,20 @@ _FEW_DIGITS, _NO_DIGIT = 1e-3, 0.1
 
 def promoted(operands: Sequence[Contents]) -> list[Contents]:
     """The operands in one type. They must share a backend, and a device unless they are zero."""
-    backends = sorted({operand.backend for operand in operands})
+    backends = sorted({operand.shown_backend for operand in operands})
     if len(backends) > 1:
         raise ValueError(f"the operands are on the backends {backends}: move them with .to(...)")
+    if any(operand.backend == "jax" for operand in operands):
+        operands = list(map(off_host, operands))
+    places = [(own.device, own.host) for own in operands if own.patches]
+    check_devices((host.device if host else device for device, host in places), "the operands")
+    device, host = places[0] if places else (operands[0].device, operands[0].host)
     dtype = np.result_type(*(operand.dtype for operand in operands))
-    devices = [operand.device for operand in operands if operand.patches] or [operands[0].device]
-    check_devices(devices, "the operands")
     return [
-        op
-        if (op.dtype, op.device) == (dtype, devices[0])
-        else replace(op, dtype=dtype, device=devices[0])
-        for op in operands
+        own
+        if (own.dtype, own.device, own.host) == (dtype, device, host)
+        else replace(own, dtype=dtype, device=device, host=host)
+        for own in operands
     ]
 
 
@@ -101,7 +104,8 @@ def finished(
         seconds=time.perf_counter() - start,
     )
     facts = {"pointwise": target.pointwise, "doubt": _doubt(error, target.rtol, eps), **changes}
-    return replace(like, patches=result.patches, report=report, failure=result.failure, **facts)
+    facts |= {"report": report, "failure": result.failure, "is_shifted": False}
+    return replace(like, patches=result.patches, **facts)
 
 
 def _doubt(error: float, rtol: float, eps: float) -> str | None:

@@ -20,15 +20,17 @@ from .._train.scale import times_power
 def norm(source: Contents) -> Any:
     """A float with numpy; otherwise an array that carries gradients."""
     value, exponent = _norm_and_exponent(source)
-    if source.backend == "numpy":
-        return float(as_number(np.float64(value), exponent, np.dtype(float), "the norm"))
-    return as_number(value, exponent, np.finfo(source.dtype).dtype, "the norm")
+    value = np.float64(value) if source.backend == "numpy" else value
+    if source.shown_backend == "numpy":
+        return float(as_number(value, exponent, np.dtype(float), "the norm"))
+    return source.shown(as_number(value, exponent, np.finfo(source.dtype).dtype, "the norm"))
 
 
 def log_norm(source: Contents) -> Any:
     value, exponent = _norm_and_exponent(source)
     if source.backend == "numpy":
-        return math.log(value) + exponent * math.log(2) if value else -math.inf
+        own = math.log(value) + exponent * math.log(2) if value else -math.inf
+        return source.shown(np.finfo(source.dtype).dtype.type(own)) if source.host else own
     return cast(ar.do("log", value) + exponent * math.log(2), np.finfo(source.dtype).dtype)
 
 
@@ -68,6 +70,6 @@ def sum_of_numbers(terms: Sequence[tuple[Array, int]], like: Contents, what: str
     parts = [
         value * 2.0 ** (exponent - top) if exponent < top else value for value, exponent in terms
     ]
-    return (
+    return like.shown(
         as_number(sum(parts[1:], parts[0]), top, like.dtype, what) if parts else like.array(0)[()]
     )

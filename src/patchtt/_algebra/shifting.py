@@ -20,13 +20,16 @@ from .._grid.projector import Projector, narrowed, overlay, without
 from .._patches.contents import Contents, exact
 from .._patches.move import move_all
 from .._patches.patch import Patch, any_tracked, restrict, widen
+from .._pointwise.blocks import without_idle_blocks
 from .._pointwise.reorder import without_idle_bonds
 from .._pointwise.source import in_double, like_operands, noise_of
+from .._threads import each
 from .._train.backend import Array, concatenate, constant
-from .._train.cores import Cores, add
+from .._train.cores import Cores, add, max_bond
 
 # Each run of fixed digits doubles the regions that a patch can land in. Later runs are set free.
 _MOST_RUNS = 3
+_SMALL_BOND = 64
 
 
 class _Map(NamedTuple):
@@ -40,19 +43,22 @@ class _Map(NamedTuple):
 
 
 def roll(source: Contents, shifts: Mapping[str, int]) -> Contents:
+    result = source
     for name, shift in shifts.items():
         if shift % source.grid.variables[name].length:
-            source = _permute(source, name, 1, shift)
-    return source
+            result = _permute(result, name, 1, shift, source.is_shifted)
+    return result
 
 
 def reflect(source: Contents, names: Sequence[str]) -> Contents:
+    result = source
     for name in names:
-        source = _permute(source, name, -1, 0)
-    return source
+        result = _permute(result, name, -1, 0, source.is_shifted)
+    return result
 
 
-def _permute(source: Contents, name: str, sign: int, shift: int) -> Contents:
+def _permute(source: Contents, name: str, sign: int, shift: int, is_again: bool) -> Contents:
+    """Large bonds are searched for dependent indices only if a shift `is_again` doubling them."""
     grid, radices = in_order(source.grid, [name]), source.grid.variables[name].radices
     digits = [shift // math.prod(radices[k + 1 :]) % radix for k, radix in enumerate(radices)]
     mapping, terms = _Map(name, radices, sign, digits), []
@@ -60,16 +66,25 @@ def _permute(source: Contents, name: str, sign: int, shift: int) -> Contents:
         wide = widen(grid, patch, without(patch.projector, [name]))
         moved = Patch(wide.projector, _moved_cores(grid, wide, mapping))
         terms += [restrict(grid, moved, region) for region in _landings(patch.projector, mapping)]
-    patches, tracked, prune = (
-        [],
-        any_tracked(terms),
-        _pruned_at_points if source.pointwise else pruned,
-    )
-    for region, members in overlay(grid, [term.projector for term in terms]):
-        trains = [restrict(grid, terms[member], region).cores for member in members]
+    tracked, thoroughly = any_tracked(terms), _pruned_at_points if source.pointwise else pruned
+
+    def prune(cores: Cores) -> Cores | None:
+        if max_bond(cores) <= _SMALL_BOND:
+            return thoroughly(cores)
+        lean = without_idle_blocks(in_double(cores))
+        lean = lean and like_operands(lean, cores[0])
+        return thoroughly(lean) if lean and (is_again or max_bond(lean) <= _SMALL_BOND) else lean
+
+    def summed(piece: tuple[Projector, Sequence[int]]) -> Patch | None:
+        trains = [restrict(grid, terms[member], piece[0]).cores for member in piece[1]]
         cores = add(trains) if tracked else _exact_sum(trains, prune)
-        patches += [Patch(region, cores)] if cores else []
-    return exact(source, move_all(grid, patches, source.grid, pointwise=source.pointwise))
+        return Patch(piece[0], cores) if cores else None
+
+    is_heavy = source.backend == "numpy" and any(max_bond(t.cores) > _SMALL_BOND for t in terms)
+    pieces = overlay(grid, [term.projector for term in terms])
+    patches = [patch for patch in each(summed, pieces, worthwhile=is_heavy) if patch]
+    patches = move_all(grid, patches, source.grid, pointwise=source.pointwise)
+    return exact(source, patches, is_shifted=True)
 
 
 def _exact_sum(trains: Sequence[Cores], prune: Callable[[Cores], Cores | None]) -> Cores | None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._grid.chain import chain_of
-from .._patches.contents import Contents, exact
+from .._patches.contents import Contents, exact, on_host
 from .._patches.patch import Patch
 from .._train.backend import (
     Array,
@@ -22,6 +22,7 @@ from .._train.backend import (
     read_only,
     to_backend,
 )
+from .._train.jax_host import host_for
 from .._train.scale import evened, looks_even, scale_of
 from .exact import map_cores
 
@@ -31,10 +32,13 @@ _DTYPES = ("float32", "float64", "complex64", "complex128")
 def on_backend(source: Contents, backend: str, device: Any = None) -> Contents:
     if not isinstance(backend, str):
         raise TypeError(f"the backend must be a name such as 'torch', got {backend!r}")
-    if checked_backend(backend) == source.backend and device is None:
+    if checked_backend(backend) == source.shown_backend and device is None:
         return source
     # This fails alike with and without patches.
     device = device_of(to_backend(np.zeros(1, source.dtype), backend, device))
+    if backend == "jax" and source.backend == "numpy" and (host := host_for(device)):
+        return replace(source, host=host)
+    source = replace(source, host=None)
     return map_cores(
         source, lambda c: to_backend(c, backend, device), backend=backend, device=device
     )
@@ -64,7 +68,7 @@ def astype(source: Contents, dtype: Any) -> Contents:
 
 
 def params(source: Contents) -> list[list[Array]]:
-    return [[read_only(core) for core in patch.cores] for patch in source.patches]
+    return [[source.shown(read_only(core)) for core in patch.cores] for patch in source.patches]
 
 
 def with_params(source: Contents, new: Sequence[Sequence[Array]]) -> Contents:
@@ -81,4 +85,4 @@ def with_params(source: Contents, new: Sequence[Sequence[Array]]) -> Contents:
         patches = [Patch(p, [np.array(core) for core in cores]) for p, cores in patches]
     checked_backend(backend_of(new[0][0]))
     dtype = inexact(np.result_type(*{dtype_of(core) for cores in new for core in cores}))
-    return exact(source, patches, dtype=dtype, backend=backend_of(new[0][0]))
+    return on_host(exact(source, patches, dtype=dtype, host=None, backend=backend_of(new[0][0])))

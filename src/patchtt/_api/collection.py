@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from .._algebra import handover
 from .._grid.grid import Grid, checked_grid
+from .._patches.contents import on_host
 from .._quimb import convert
 from . import options
 from .methods.arithmetic import Arithmetic
@@ -40,4 +41,4 @@ class PatchCollection(Reading, Arithmetic, Rearranging, Export, Pictures):
     def __init__(self, patches: Iterable[Train], grid: Grid, *, pointwise: bool = False) -> None:
         patches = [patches] if convert.is_train(patches) else patches
         contents = handover.from_tagged(patches, checked_grid(grid))
-        self._contents = replace(contents, pointwise=options.flag(pointwise))
+        self._contents = replace(on_host(contents), pointwise=options.flag(pointwise))

@@ -13,6 +13,7 @@ from .._checks import tolerance
 from .._grid.grid import Grid, checked_grid
 from .._grid.order import Cap
 from .._patches.contents import Contents
+from .._threads import one_call
 from .._train.backend import (
     backend_of,
     cast,
@@ -20,7 +21,9 @@ from .._train.backend import (
     dtype_of,
     inexact,
     is_tracked,
+    to_numpy,
 )
+from .._train.jax_host import host_of
 from . import options
 from .collection import PatchCollection
 from .types import Train, Workers
@@ -47,6 +50,7 @@ def from_quimb(tn: Train, grid: Grid | None = None, *, pointwise: bool = False) 
     return PatchCollection._wrap(replace(contents, pointwise=options.flag(pointwise)))
 
 
+@one_call
 def from_dense(
     array: Any,
     grid: Grid | None = None,
@@ -80,10 +84,12 @@ def from_dense(
     >>> F.grid.names, F.max_bond()
     (('x0', 'x1'), 2)
     """
-    if backend_of(array) not in ("torch", "jax", "cupy"):
+    how = options.execution(backend := _backend_for(array), progbar, executor)
+    host = host_of(array)
+    if host or backend == "numpy":
         if np.ma.is_masked(array):
             raise ValueError("the array has masked entries: fill them first")
-        array = np.asarray(array)
+        array = to_numpy(array) if host else np.asarray(array)
     if array.ndim == 0 or 0 in array.shape:
         raise ValueError(f"the array needs an axis and an entry, got shape {tuple(array.shape)}")
     array = cast(array, inexact(dtype_of(array)))
@@ -93,15 +99,20 @@ def from_dense(
     digits = checked_grid(grid)
     if tuple(array.shape) != grid.shape:
         raise ValueError(f"the array has the shape {tuple(array.shape)}, but the grid {grid.shape}")
-    how = options.execution(backend_of(array), progbar, executor)
     rtol = tolerance(rtol, "rtol")
-    empty = Contents(digits, [], dtype_of(array), backend_of(array), rtol, device=device_of(array))
+    empty = Contents(
+        digits, [], dtype_of(array), backend_of(array), rtol, device=device_of(array), host=host
+    )
     if max_params is None:
         max_params = max(options.MAX_PARAMS, options.GROWTH * math.prod(array.shape))
     limits = options.size_limits(max_params, max_patches)
     target = options.target([empty], rtol, pointwise, max_bond, limits, how)
     target = options.for_compression(target, digits, order)._replace(tracked=is_tracked(array))
     return PatchCollection._wrap(linear.from_values(empty, array, target))
+
+
+def _backend_for(array: Any) -> str:
+    return backend_of(array) if backend_of(array) in ("torch", "jax", "cupy") else "numpy"
 
 
 def _grid_for(shape: tuple[int, ...]) -> Grid:

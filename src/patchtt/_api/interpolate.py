@@ -23,6 +23,7 @@ from .._patches.report import Report
 from .._pqtci.attempt import Attempt
 from .._pqtci.interpolation import run_interpolation
 from .._running.checkpoint import digest
+from .._threads import one_call
 from . import options
 from .collection import PatchCollection
 from .types import Workers
@@ -31,6 +32,7 @@ from .types import Workers
 _MAX_SITE_TABLE = 2**26
 
 
+@one_call
 def interpolate(
     f: Callable[..., Any],
     grid: Grid,

@@ -1,5 +1,6 @@
 """Reading files, and writing those of ITensors."""
 
+import posixpath
 from typing import Any
 
 from .._atomic import PathLike, as_path
@@ -48,4 +49,4 @@ def save_itensors(tn: Train, path: PathLike, name: str = "psi") -> None:
 def _group_name(name: Any) -> str:
     if not isinstance(name, str) or not name.strip("/"):
         raise TypeError(f"name must be a non-empty string, got {name!r}")
-    return name
+    return posixpath.normpath(name)

@@ -9,12 +9,14 @@ from .._atomic import PathLike
 from .._grid.layout import checked_names
 from .._grid.order import Cap
 from .._patches.contents import Contents
+from .._threads import one_call
 from . import options
 from .collection import PatchCollection
 from .create import from_quimb
 from .types import Train, Workers
 
 
+@one_call
 def add(
     F: PatchCollection | Train,
     G: PatchCollection | Train,
@@ -29,7 +31,7 @@ def add(
 ) -> PatchCollection:
     """``F + G`` with options, which are as for `contract`."""
     first, second = operand_contents([F, G])
-    how = options.execution(first.backend, progbar, executor)
+    how = options.execution(first.shown_backend, progbar, executor)
     limits = options.size_limits(max_params, max_patches, [first, second])
     target = options.target([first, second], rtol, pointwise, max_bond, limits, how)
     return PatchCollection._wrap(linear.add(first, second, target))
@@ -69,6 +71,7 @@ def multiply(
     )
 
 
+@one_call
 def contract(
     A: PatchCollection | Train,
     B: PatchCollection | Train,
@@ -126,12 +129,13 @@ def contract(
     first, second = operand_contents([A, B])
     names = checked_names([over] if isinstance(over, str) else over, first.grid.names, "over")
     checked_names(names, second.grid.names, "over, for the second operand,")
-    how = options.execution(first.backend, progbar, executor, checkpoint)
+    how = options.execution(first.shown_backend, progbar, executor, checkpoint)
     limits = options.size_limits(max_params, max_patches, [first, second])
     target = options.target([first, second], rtol, pointwise, max_bond, limits, how)
     return PatchCollection._wrap(products.contract(first, second, names, target, method))
 
 
+@one_call
 def elementwise(
     fn: Callable[..., Any],
     *operands: PatchCollection | Train,
@@ -161,7 +165,7 @@ def elementwise(
     if not operands:
         raise TypeError("elementwise needs at least one collection")
     contents = operand_contents(operands)
-    how = options.execution(contents[0].backend, progbar, executor)
+    how = options.execution(contents[0].shown_backend, progbar, executor)
     limits = options.size_limits(max_params, max_patches, contents)
     target = options.target(contents, rtol, pointwise, max_bond, limits, how)
     return PatchCollection._wrap(mapped(fn, contents, target))

@@ -2,15 +2,17 @@
 
 from typing import Any
 
-from .._algebra import fourier
+from .._algebra.fourier.transform import transform
 from .._grid.layout import checked_names
 from .._grid.order import Cap
+from .._threads import one_call
 from . import options
 from .collection import PatchCollection
 from .operations import operand_contents
 from .types import Train, Workers
 
 
+@one_call
 def fft(
     F: PatchCollection | Train,
     *names: str,
@@ -57,6 +59,7 @@ def fft(
     )
 
 
+@one_call
 def ifft(
     F: PatchCollection | Train,
     *names: str,
@@ -97,8 +100,8 @@ def _transform(
     (source,) = operand_contents([F])
     known = source.grid.names
     over = checked_names(names or known, known, "ifft" if inverse else "fft")
-    how = options.execution(source.backend, progbar, executor)
+    how = options.execution(source.shown_backend, progbar, executor)
     target = options.target(
         [source], rtol, pointwise, max_bond, options.size_limits(*sizes, operands=[source]), how
     )
-    return PatchCollection._wrap(fourier.transform(source, over, target, inverse=inverse))
+    return PatchCollection._wrap(transform(source, over, target, inverse=inverse))

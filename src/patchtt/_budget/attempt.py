@@ -173,7 +173,8 @@ class Attempt:
         # A train with a larger bond has more entries than the whole result may.
         roomy = max(_FINE_CAP_FACTOR * math.isqrt(entries), SMALL_BOND)
         fine_cap = roomy if regions and roomy < min(fine_cap, _NO_BOND) else fine_cap
-        may_split = math.isfinite(cap) or self.target.compact  # Its parts would need some of it.
+        # The parts of a region would need some of its allowance.
+        may_split = math.isfinite(cap) or (auto and self.target.compact)
         everything = None if may_split else whole_allowance
         fine = work.approximate(Request(truncation, for_kernel, fine_cap, everything))
         if fine is None:

@@ -12,7 +12,7 @@ from .._train.rounding import left_orthogonal, truncate_orthogonal
 from .pivots import ByPivots
 from .quimb_methods import distance
 from .svd import BySvd
-from .truncation import Allowance, Truncated, Truncation
+from .truncation import Allowance, Size, Truncated, Truncation
 
 _BISECTIONS = 7
 
@@ -46,6 +46,10 @@ class _AtPoints(ByPivots):
             else:
                 break
         return best
+
+    def relative(self, error: Size, size: Size) -> float:
+        """A cut can be wrong by more than the largest value."""
+        return float((error / np.where(size > 0, self.slack * size, np.inf)).max())
 
     def _worst(self, result: Truncated) -> float:
         return self.relative(result.error, result.size)

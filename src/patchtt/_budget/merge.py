@@ -20,6 +20,9 @@ from .truncation import Size, Truncation
 _INNER_SHARE = 0.6
 # A merge that does not pay may still lead to one that does, as long as its bond is this small.
 _SMALL_BOND = 16
+_MOST_JOINED = 20_000  # The bonds of all patches side by side.
+# After so many merges in a row that did not pay, only one family in this many is tried.
+_MISSES = 24
 
 
 class Merged(NamedTuple):
@@ -39,6 +42,12 @@ class MergeRule:
     largest_part: float = math.inf
 
 
+def is_large_join(patches: Sequence[Patch]) -> bool:
+    """Whether one sweep over all patches beats a tree of merges, each of which is soon small."""
+    bonds = [max_bond(patch.cores) for patch in patches]
+    return len(bonds) > 2 and max(bonds, default=0) > _SMALL_BOND and sum(bonds) <= _MOST_JOINED
+
+
 def merge(
     grid: DigitGrid,
     patches: Sequence[Patch],
@@ -51,11 +60,16 @@ def merge(
     A merge stays inside its node's region, so the errors of siblings are disjoint, while those
     of a node and its children add.
     """
+    if rule == MergeRule() and is_large_join(patches):
+        region = common([patch.projector for patch in patches])
+        if whole := truncation.joined(grid, region, patches, lambda _: allowed):
+            return Merged([Patch(region, whole.cores)] if whole.cores else [], whole.error)
     tree = build_tree(grid, [patch.projector for patch in patches])
-    leaves = _count_leaves(tree)
+    leaves, misses = _count_leaves(tree), 0
     inner = allowed * (1.0 if rule.smaller else _INNER_SHARE)
 
     def visit(node: Tree, path: Projector) -> _Subtree:
+        nonlocal misses
         if not isinstance(node, Branch):
             terms = [restrict(grid, patches[member], path) for member in node]
             leaf = _add(grid, terms, 0.0, truncation) if len(terms) > 1 else Merged(terms, 0.0)
@@ -67,6 +81,9 @@ def merge(
         parts = _side_by_side(wholes, truncation)
         if len(wholes) < len(below) or _bond(parts) > min(rule.largest_part, rule.cap):
             return _Subtree(best, None, height, count)
+        misses += rule.smaller
+        if misses > _MISSES and misses % _MISSES:
+            return _Subtree(best, None, height, count)
         # What a subtree may have spent grows towards the root, so that each level gets a share.
         limit = allowed if count == leaves else inner * height / (height + 1)
         left = np.maximum(limit * truncation.growth(count / leaves) - parts.error, 0.0)
@@ -75,6 +92,7 @@ def merge(
         if _bond(whole) > rule.cap:
             return _Subtree(best, None, height, count)
         if not rule.smaller or _size(whole) <= _size(best):
+            misses = 0
             return _Subtree(whole, whole, height, count)
         return _Subtree(best, whole if _bond(whole) <= _SMALL_BOND else None, height, count)
 

@@ -55,13 +55,13 @@ def check_growth(grid: DigitGrid, work: Work, target: Target, allowed: Allowance
         count = _count(cap)
         is_late = before > _SURPLUS * patches * _CHOICE * count * max(dims)
         if _needs(grid, work, target, allowed, np.flatnonzero((most > cap) & is_late), cap):
-            raise TooLarge(f"the result needs more than max_patches={patches:,}, {HOPELESS}")
+            raise TooLarge(f"the work needs more than max_patches={patches:,}, {HOPELESS}")
     if _entries(most, dims) > entries:
         ranks = np.geomspace(_SMALL_RANK, _MOST_RANK, 50).astype(int).tolist()
         rank = next((n for n in ranks if _entries(np.minimum(most, n), dims) > entries), math.inf)
         sites = np.flatnonzero(most > _OVERSAMPLING * rank)
         if len(sites) >= _FEWEST_BONDS and _needs(grid, work, target, allowed, sites, int(rank)):
-            raise TooLarge(f"the result needs more than max_params={entries:,}, {HOPELESS}")
+            raise TooLarge(f"the work needs more than max_params={entries:,}, {HOPELESS}")
 
 
 def _entries(bonds: NDArray[Any], dims: Sequence[int]) -> float:

@@ -5,20 +5,23 @@ outside its region, over the whole grid.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from .._grid.chain import chain_of, root
 from .._grid.digits import DigitGrid
 from .._grid.projector import Projector, share
-from .._patches.patch import Patch
+from .._patches.patch import Patch, widen
+from .._patches.prefixes import prefixes_of
 from .._pointwise.columns import MEAN_SLACK
-from .._pointwise.fit import Fitted, Table, fit_table, fit_train, sizes_of_train
+from .._pointwise.fit import Fitted, fit_spanned, fit_train, sizes_of_train
 from .._pointwise.source import Source, Train, in_double, like_operands, noise_of
+from .._pointwise.table import Table, fit_table
+from .._pointwise.union import Union
 from .._pointwise.volume import Sizes
 from .._train.backend import Array, eps_of, magnitude
-from .._train.cores import Cores
+from .._train.cores import Cores, mirrored
 from .._train.rounding import NOISE_IN_EPS, norm
 from .truncation import Allowance, Fine, Request, Truncated, Truncation
 
@@ -65,8 +68,24 @@ class ByPivots(Truncation):
         )
         source.noise = noise_of(values)
         allow_for(source, noise, magnitude(values), eps_of(values))
-        fitted = fit_table(source, on_region(request.whole or request.allowed, weight), request.cap)
+        allowed = on_region(request.whole or request.allowed, weight)
+        fitted = fit_table(source, allowed, request.cap)
         return fitted and as_fine(fitted, weight, values, is_final=bool(request.whole))
+
+    def joined(
+        self, grid: DigitGrid, region: Projector, patches: Sequence[Patch], allowed: Allowance
+    ) -> Truncated | None:
+        if not (prefixes := prefixes_of(grid, region, [patch.projector for patch in patches])):
+            return None
+        # This sweep runs from the left, and so needs the fixed digits on the right.
+        turned, like = list if prefixes.is_mirrored else mirrored, patches[0].cores[0]
+        trains = [turned(in_double(widen(grid, patch, region).cores)) for patch in patches]
+        source, weight = Union(trains, noise_of(like)), weight_of(grid, region)
+        fitted = fit_spanned(
+            source, source.columns(prefixes.labels[::-1]), on_region(allowed, weight)
+        )
+        fine = as_fine(fitted, weight, like, is_final=True)
+        return Truncated(fine.cores and turned(fine.cores), fine.error, fine.size, fine.floor)
 
 
 def weight_of(grid: DigitGrid, region: Projector) -> Sizes:

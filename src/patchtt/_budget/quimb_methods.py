@@ -1,6 +1,7 @@
 """Truncation by one of quimb's 1D compression methods, in the norms of either contract."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,9 @@ class _ThroughQuimb(Truncation):
     def __init__(self, method: str) -> None:
         super().__init__()
         self._method = method
+
+    def joined(self, *_: Any) -> None:
+        """The method is to have the last word."""
 
     def truncate(
         self, grid: DigitGrid, patch: Patch, allowed: Allowance, noise: float

@@ -6,11 +6,15 @@ bounds, and the second spares small regions needless accuracy. What is left goes
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
+from .. import _threads as threads
 from .._grid.digits import DigitGrid
 from .._grid.projector import Projector, TooManyRegions, overlay
 from .._patches.patch import Patch
@@ -31,6 +35,8 @@ from .work import KernelFailure, Work
 _REGIONS_PER_ESTIMATE = 16
 # Kept back, so that rounding in the bookkeeping cannot tip the total over rtol.
 _RESERVE = 0.01
+# With smaller cores, threads would mostly wait for the interpreter.
+_HEAVY = 2**13
 # So many different regions may make one piece, as two halves and their whole make two.
 _OVERLAP = 2
 _TOO_MANY = (
@@ -113,7 +119,8 @@ def _run(
 
     failure = None
     try:
-        refine(grid, roots, attempt, collect, target.limits, target.execution)
+        with _on_idle_cores(works, target) as execution:
+            refine(grid, roots, attempt, collect, target.limits, execution)
     except TooLarge as limit:
         failure = _too_large(limit, target)
     except KernelFailure as cause:
@@ -145,6 +152,20 @@ def _run(
     assumed = truncation.together(ambients) if total is None else total
     result = Result(patches, truncation.relative(np.maximum(error, floor), size), None, usages)
     return result, size if np.any(assumed > size) else None
+
+
+@contextmanager
+def _on_idle_cores(works: Sequence[Work], target: Target) -> Iterator[Execution]:
+    """Threads for several heavy regions. One region finds its own use for them."""
+    count, heavy = threads.available(), (work for work in works if work.heft() >= _HEAVY)
+    if target.execution.executor or count < 2 or len(list(islice(heavy, 2))) < 2:
+        yield target.execution
+        return
+    pool = ThreadPoolExecutor(count, "patchtt")
+    try:
+        yield target.execution._replace(executor=pool)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _too_large(limit: TooLarge, target: Target) -> str:

@@ -1,7 +1,7 @@
 """What the budget needs to know of a way to truncate: its norms, and how it lowers bonds."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -78,6 +78,12 @@ class Truncation(ABC):
         self, grid: DigitGrid, region: Projector, values: Array, request: "Request", noise: float
     ) -> Fine | None:
         """A gauged train from all its values; None as soon as a bond passes the cap."""
+
+    def joined(
+        self, grid: DigitGrid, region: Projector, patches: Sequence[Patch], allowed: Allowance
+    ) -> Truncated | None:
+        """Disjoint patches as one train on a region, if one sweep can do that."""
+        return None
 
     def relative(self, error: Size, size: Size) -> float:
         """The worst of the errors, as an rtol. It is 1 if no digit is left."""

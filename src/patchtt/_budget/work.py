@@ -23,7 +23,7 @@ from .._train.cores import Cores, add, verbatim
 from .._train.evaluate import evaluate
 from .._train.pair import Pair, as_pair
 from .._train.rounding import norm
-from .merge import MergeRule, merge, noise_of_sum
+from .merge import MergeRule, is_large_join, merge, noise_of_sum
 from .pivots import ByPivots, weight_of
 from .svd import BySvd
 from .truncation import Allowance, Fine, Request, Size, Truncation
@@ -94,6 +94,10 @@ class Work(ABC):
         """The work on each part, and its error, if together they cost less than the whole."""
         return None
 
+    def heft(self) -> int:
+        """The entries of its largest array, if that is numpy's and no user's function is called."""
+        return 0
+
     def most_bonds(self) -> NDArray[np.float64] | None:
         """The bonds of `untruncated`, if `source` is cheap."""
         return None
@@ -142,6 +146,9 @@ class Terms(Work):
             return None
         return np.sum([[core.shape[2] for core in p.cores] for p in self.patches], 0, float)
 
+    def heft(self) -> int:
+        return sum(heft_of(patch.cores) for patch in self.patches)
+
     def _covering(self) -> bool:
         return all(len(patch.projector) == len(self.projector) for patch in self.patches)
 
@@ -151,6 +158,10 @@ class Terms(Work):
             self.patches,
             request.truncation.zero,
         )
+        if request.whole and not self.noise and is_large_join(patches):
+            joined = truncation.joined(self.grid, self.projector, patches, request.whole)
+            if joined:
+                return Fine(joined.cores, joined.error, floor=joined.floor, size=joined.size)
         noise = max(self.noise, noise_of_sum(patches, truncation))
         if len(patches) > _FEW_TERMS or not self._covering():
             # Terms that overlap may cancel, and then no budget is known before they are added.
@@ -194,6 +205,9 @@ class Values(Work):
             self.grid, self.projector, self.values, request, self.noise
         )
 
+    def heft(self) -> int:
+        return heft_of([self.values])
+
     def untruncated(self) -> Cores:
         return verbatim(self.values, chain_of(self.grid, self.projector).dims)
 
@@ -209,6 +223,10 @@ class Values(Work):
             else:
                 before *= radix
         return replace(self, projector=projector, values=values.reshape(-1))
+
+
+def heft_of(cores: Cores) -> int:
+    return max(core.size for core in cores) if isinstance(cores[0], np.ndarray) else 0
 
 
 def at_a_glance(

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import warn
+from .._threads import users_own
 from .._train.backend import backend_of, to_numpy
 from .memory import Memory
 from .witness import Calls, Witness, another_function, change_of
@@ -97,7 +98,8 @@ class Function:
     def __call__(self, arguments: Callable[[], Sequence[NDArray[Any]]]) -> NDArray[Any]:
         """The values at some points. `arguments` makes their arrays anew, as `f` may alter them."""
         start = time.perf_counter()
-        values = self._values(arguments)
+        with users_own():
+            values = self._values(arguments)
         seconds = (time.perf_counter() - start) / max(len(values), 1)
         self.seconds_per_point = min(self.seconds_per_point, seconds)
         if len(values) and self._home != (_SESSION, os.getpid()):

@@ -4,7 +4,8 @@ A worker imports modules anew, and so misses changes to their variables. It ther
 its calls, which the caller repeats before it accepts the worker's result.
 """
 
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 # One call in so many is kept, within these bounds.
 _ONE_IN, _FEWEST, _MOST = 256, 64, 1024
+_LATEST, _MOST_ARGUMENTS, _PAIRS = 2**14, 4, 8
 # The share of the tolerance by which values may differ, as they do between machines.
 _SAME = 0.1
 # The same for the mean bound, in units of rtol, and the share of the points that may pass it.
@@ -35,16 +37,23 @@ def _joined(parts: Sequence[Calls]) -> Calls:
 
 
 class Witness:
-    """A random sample of calls, and the extremes, since a change may show on a peak alone."""
+    """A random sample of calls. A change may show only on a peak, or where a jump has moved, so
+    the extremes are kept too, and the steepest neighbours among the latest calls.
+    """
 
     def __init__(self) -> None:
         self._rng, self._rate, self._seen, self._kept = np.random.default_rng(0), 1.0, 0, 0
         self._sample: list[Calls] = []
+        self._latest, self._latest_count = deque[Calls](), 0
         self._extremes: dict[tuple[int, int, int], tuple[float, Calls]] = {}
 
     def note(self, calls: Calls) -> None:
         count = len(calls.values)
         self._seen += count
+        self._latest.append(calls._replace(values=calls.values.copy()))
+        self._latest_count += count
+        while self._latest_count - len(self._latest[0].values) >= _LATEST:
+            self._latest_count -= len(self._latest.popleft().values)
         picks = self._rng.integers(count, size=self._rng.binomial(count, self._rate))
         self._sample.append(calls.take(picks if self._rate < 1 else np.arange(count)))
         self._kept += len(self._sample[-1].values)
@@ -60,7 +69,19 @@ class Witness:
                         self._extremes[key] = size, calls.take([k])
 
     def calls(self) -> Calls:
-        return _joined([*self._sample, *(calls for _, calls in self._extremes.values())])
+        extremes = (calls for _, calls in self._extremes.values())
+        return _joined([*self._sample, *extremes, *_steepest(_joined(self._latest))])
+
+
+def _steepest(calls: Calls) -> Iterator[Calls]:
+    """Along each argument, the neighbours between which the function changes fastest."""
+    arguments = [np.real(own).astype(float) for own in calls.arguments[:_MOST_ARGUMENTS]]
+    for number, along in enumerate(arguments):
+        order = np.lexsort([along, *arguments[:number], *arguments[number + 1 :]])
+        distances = sum(abs(np.diff(own[order])) / (np.ptp(own) or 1.0) for own in arguments)
+        slopes = abs(np.diff(calls.values[order])) / np.where(distances > 0, distances, np.inf)
+        steepest = np.argsort(slopes)[-_PAIRS:]
+        yield calls.take(order[np.append(steepest, steepest + 1)])
 
 
 def change_of(
@@ -94,7 +115,10 @@ def change_of(
         random = max(
             np.nanmax(abs(function(calls.take(k).arguments) - now[k]), initial=0) for k in parts
         )
-        own = np.nan_to_num(abs(function(list(map(_nudged, calls.arguments))) - now))
+        nudged = function(list(map(_nudged, calls.arguments)))
+        changes = np.fmin(changes, abs(nudged - calls.values))
+        # More than the tolerance is a jump, and no rounding error.
+        own = np.fmin(abs(nudged - now), (rtol * scale + atol) / _ABOVE_NOISE)
         noise = random + np.maximum(own, np.quantile(own, 0.9))
         return float(changes.max(initial=0.0, where=is_wrong(noise)))
 

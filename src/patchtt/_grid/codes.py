@@ -118,10 +118,10 @@ def distinct(codes: Codes) -> NDArray[np.int64]:
     return np.sort(order[np.diff(codes[:, order], prepend=-1).any(axis=0)])
 
 
-def flat_points(
+def in_grid_order(
     grid: DigitGrid, positional: Sequence[Any], named: Mapping[str, Any]
-) -> tuple[tuple[int, ...], list[NDArray[Any]]]:
-    """Broadcast one argument per variable. Returns their shape, and flat arrays in grid order."""
+) -> list[Any]:
+    """One argument for each variable."""
     given = dict(zip(grid.names, positional, strict=False))
     for name, values in named.items():
         if checked_name(name, grid.names, "the call") in given:
@@ -130,7 +130,14 @@ def flat_points(
     if len(positional) + len(named) != len(grid.names):
         count = len(positional) + len(named)
         raise TypeError(f"expected one argument for each of {grid.names}, got {count}")
-    arrays = [exact_array(given[name]) for name in grid.names]
+    return [given[name] for name in grid.names]
+
+
+def flat_points(
+    grid: DigitGrid, positional: Sequence[Any], named: Mapping[str, Any]
+) -> tuple[tuple[int, ...], list[NDArray[Any]]]:
+    """Broadcast one argument per variable. Returns their shape, and flat arrays in grid order."""
+    arrays = list(map(exact_array, in_grid_order(grid, positional, named)))
     shape = np.broadcast_shapes(*{array.shape for array in arrays})
     return shape, [np.broadcast_to(array, shape).reshape(-1) for array in arrays]
 

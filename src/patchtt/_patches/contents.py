@@ -10,8 +10,18 @@ import numpy as np
 from .._grid.codes import Codes
 from .._grid.digits import DigitGrid
 from .._grid.projector import Tree, build_tree, regions
-from .._train.backend import Array, cast, constant, device_of, known_values, to_backend
+from .._train.backend import (
+    Array,
+    cast,
+    check_available,
+    constant,
+    device_of,
+    known_values,
+    to_backend,
+)
+from .._train.jax_host import JaxHost, host_for, host_of
 from . import values
+from .dense import to_dense
 from .form import Form
 from .patch import Patch
 from .report import Report
@@ -36,17 +46,32 @@ class Contents:
     failure: str | None = None
     #: Why the operation that made them was far less accurate than asked, until the user is told.
     doubt: str | None = None
+    #: Whether a shift has multiplied the bonds since they were last truncated.
+    is_shifted: bool = False
     #: That of the cores. It outlasts them in a collection that has become zero.
     device: Any = None
+    #: Set if the cores are numpy's, but the user holds the collection as one of jax.
+    host: JaxHost | None = None
 
     def __post_init__(self) -> None:
-        patches = tuple(
-            Patch(projector, tuple(cast(core, self.dtype) for core in cores))
-            for projector, cores in self.patches
-        )
+        patches = tuple(_stored(patch, self.dtype) for patch in self.patches)
         object.__setattr__(self, "patches", patches)
         if patches:
             object.__setattr__(self, "device", device_of(patches[0].cores[0]))
+        if self.host:
+            check_available("jax", self.dtype)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """jax cannot pickle a device."""
+        return {**vars(self), "device": None if self.backend == "jax" else self.device}
+
+    @property
+    def shown_backend(self) -> str:
+        return "jax" if self.host else self.backend
+
+    def shown(self, array: Array) -> Array:
+        """An array or a number like the cores, as the user gets it."""
+        return self.host.shown(array) if self.host else array
 
     @cached_property
     def tree(self) -> Tree:
@@ -69,6 +94,33 @@ class Contents:
         return to_backend(entries, self.backend, self.device)
 
 
+def _stored(patch: Patch, dtype: np.dtype[Any]) -> Patch:
+    if type(patch.cores) is tuple and all(
+        type(core) is np.ndarray and core.dtype == dtype and core.flags.carray
+        for core in patch.cores
+    ):
+        return patch
+    return Patch(patch.projector, tuple(cast(core, dtype) for core in patch.cores))
+
+
+def on_host(source: Contents) -> Contents:
+    """With numpy's cores in place of jax's, if all of them have values and are on the CPU."""
+    cores = (core for patch in source.patches for core in patch.cores)
+    host = host_for(source.device) if source.backend == "jax" else None
+    if not host or any(host_of(core) != host for core in cores):
+        return source
+    patches = [Patch(p, [np.array(core) for core in cores]) for p, cores in source.patches]
+    return replace(source, patches=patches, backend="numpy", device=None, host=host)
+
+
+def off_host(source: Contents) -> Contents:
+    """The inverse of `on_host`, for work with arrays that jax traces."""
+    if not (host := source.host):
+        return source
+    patches = [Patch(p, list(map(host.shown, cores))) for p, cores in source.patches]
+    return replace(source, patches=patches, backend="jax", device=host.device, host=None)
+
+
 def check_disjoint(source: Contents) -> None:
     for _, members in regions(source.tree):
         if len(members) > 1:
@@ -84,12 +136,13 @@ def exact(source: Contents, patches: Sequence[Patch], **changes: Any) -> Content
 def values_at(source: Contents, codes: Codes, shape: tuple[int, ...]) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         flat = values.values_at(source.grid, source.readable, source.tree, codes, source.array([0]))
-    return _in_range(flat).reshape(shape)[()]
+    return source.shown(_in_range(flat).reshape(shape)[()])
 
 
 def dense_values(source: Contents) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
-        return _in_range(values.to_dense(source.grid, source.readable, source.array([0])))
+        dense = to_dense(source.grid, source.readable, source.array([0]))
+    return source.shown(_in_range(dense))
 
 
 def _in_range(array: Array) -> Array:

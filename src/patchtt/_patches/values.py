@@ -11,9 +11,8 @@ from .._grid.codes import Codes, coding_of
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .._grid.projector import Branch, Projector, Tree, without
-from .._memory import require
-from .._train.backend import Array, concatenate, dtype_of, transpose
-from .._train.cores import absorb, halves
+from .._train.backend import Array, concatenate
+from .._train.cores import absorb
 from .._train.evaluate import evaluate
 from .._train.scale import evened, looks_even, reach_of, scale_of
 from .patch import Patch, remove_digits
@@ -61,52 +60,6 @@ def values_at(
             sources[chunk] = np.arange(count, count + len(chunk))
             count += len(chunk)
     return concatenate(parts, 0)[sources]
-
-
-def to_dense(grid: DigitGrid, patches: Sequence[Patch], zero: Array) -> Array:
-    """All values, as an array of the grid's shape. `zero` has the shape (1,)."""
-    size, dtype = math.prod(grid.shape), dtype_of(zero)
-    in_place = isinstance(zero, np.ndarray)
-    require(
-        size * (dtype.itemsize if in_place else 3 * dtype.itemsize + 8),
-        f"a dense array of 2**{math.log2(size):.4g} points",
-        "evaluate at the points you need instead",
-    )
-    # A grid this small has one word per variable, which is its position.
-    strides = np.array([math.prod(grid.shape[k + 1 :]) for k in range(len(grid.shape))])
-    # Other backends cannot assign, and gather their values by the numbers written here.
-    result, parts, count = np.zeros(size, dtype if in_place else np.int64), [zero], 1
-    for patch in patches:
-        chain = chain_of(grid, patch.projector)
-        cut, left, right = halves(patch.cores)
-        rows = strides @ (chain.every(range(cut)) + chain.coding.origin(patch.projector))
-        columns = strides @ chain.every(range(cut, len(patch.cores)))
-        step = max(1, _CHUNK // len(columns))
-        for start in range(0, len(rows), step):
-            part = slice(start, start + step)
-            values = (left[part] @ right).reshape(-1)
-            if not in_place:
-                parts.append(values)
-                values, count = np.arange(count, count + len(values)), count + len(values)
-            result[(rows[part, None] + columns).reshape(-1)] = values
-    return (result if in_place else concatenate(parts, 0)[result]).reshape(grid.shape)
-
-
-def reorder_digits(
-    grid: DigitGrid, values: Array, old: Sequence[Digit], new: Sequence[Digit]
-) -> Array:
-    """Row-major values over the digits `old`, as a flat array over the same digits in `new`."""
-    place = {digit: k for k, digit in enumerate(d for d in new if grid.radix(d) > 1)}
-    # Digits that stay neighbours share an axis, since transposing many axes is slow.
-    runs: list[list[Digit]] = []
-    for digit in (digit for digit in old if digit in place):
-        if runs and place[runs[-1][-1]] + 1 == place[digit]:
-            runs[-1].append(digit)
-        else:
-            runs.append([digit])
-    shape = [math.prod(map(grid.radix, run)) for run in runs]
-    order = sorted(range(len(runs)), key=lambda k: place[runs[k][0]])
-    return transpose(values.reshape(shape or [1]), order or [0]).reshape(-1)
 
 
 def sum_over(

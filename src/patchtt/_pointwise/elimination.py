@@ -7,11 +7,11 @@ So a background keeps its digits beside a peak of any height.
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 
 from .._cross.lu import TIE, RowBasis, Threshold, row_basis, unit_for
 from .._jit import kernel
+from .._lazy import scipy_linalg
 from .volume import LARGEST, MEAN, Sizes
 
 # Larger blocks get their first pivots by panels.
@@ -196,7 +196,7 @@ def weights_of(rows: NDArray[np.int64], lower: NDArray[Any]) -> NDArray[Any]:
     """The matrix that gives every row from the pivot rows."""
     if not len(rows):
         return lower
-    (solve,) = scipy.linalg.get_blas_funcs(("trsm",), (lower,))
+    (solve,) = scipy_linalg.get_blas_funcs(("trsm",), (lower,))
     weights = solve(1.0, lower[rows].T, lower.T, diag=True).T
     weights[rows] = np.eye(len(rows))
     return weights

@@ -12,9 +12,9 @@ from .._grid.chain import Indices
 from .._train.cores import Cores, to_dense
 from .columns import Columns, spanning
 from .search import worst_point
-from .source import Environment, Source, Train
+from .source import Source, Train
 from .sweep import Swept, sweep
-from .volume import LARGEST, MEAN, RMS, Sizes, Volume, sizes_of
+from .volume import LARGEST, MEAN, RMS, Sizes, sizes_of
 
 #: A region of at most so many points is checked on all of them.
 EVERY_POINT = 2**12
@@ -39,7 +39,13 @@ class Fitted(NamedTuple):
 
 
 def fit_train(source: Train, allowed: Callable[[Sizes], Sizes]) -> Fitted:
-    columns = spanning(source)
+    return fit_spanned(source, spanning(source), allowed)
+
+
+def fit_spanned(
+    source: Source, columns: Sequence[Columns], allowed: Callable[[Sizes], Sizes]
+) -> Fitted:
+    """For columns that span the source."""
     fitted = fit(
         source, columns, allowed, math.inf, lambda s: errors_of(source, columns, allowed, s)[0]
     )
@@ -106,38 +112,6 @@ def errors_of(
     error *= MARGINS
     error[MEAN] = min(error[MEAN], error[RMS])
     return error, worst
-
-
-class Table(Source):
-    """All values. A prefix's environment holds its values at every suffix."""
-
-    def __init__(self, values: NDArray[Any], dims: Sequence[int]) -> None:
-        self._values, self.dims = values, dims
-
-    def end(self, *, left: bool) -> Environment:
-        return self._values[None]
-
-    def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
-        blocks = environment.reshape(len(environment), self.dims[site], -1)
-        return blocks.swapaxes(0, 1).reshape(-1, blocks.shape[2])
-
-    def values(self, left: Environment, right: Environment) -> NDArray[Any]:
-        return left
-
-    def every(self) -> NDArray[Any]:
-        return self._values
-
-
-def fit_table(source: Table, allowed: Callable[[Sizes], Sizes], cap: float) -> Fitted | None:
-    values, columns = source.every(), []
-    for site in range(len(source.dims)):
-        count = math.prod(source.dims[site + 1 :])
-        columns.append(Columns(values[:0], Volume(np.broadcast_to(1 / count, count), None)))
-
-    def measure(swept: Swept) -> Sizes:
-        return sizes_of(every_error(source, swept.cores))
-
-    return fit(source, columns, allowed, cap, measure)
 
 
 def sizes_of_train(cores: Cores) -> Sizes:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._budget.pivots import as_fine, on_region, weight_of
 from .._budget.truncation import Fine, Request, Size, Truncation
-from .._budget.work import MOST_UNTRUNCATED, Formula, Values, Work
+from .._budget.work import MOST_UNTRUNCATED, Formula, Values, Work, heft_of
 from .._cross.function import Function, Usage
 from .._cross.spread import uniform
 from .._grid.chain import chain_of, root
@@ -53,6 +53,8 @@ class Mapped(Work):
     #: The function on the trains' backend, and as the pivot search calls it.
     fn: Callable[..., Array]
     function: Function
+    #: Whether several threads may call it.
+    is_ours: bool = False
 
     def estimate(self, truncation: Truncation) -> Size:
         chain = self._evenly.sampler.chain
@@ -83,6 +85,9 @@ class Mapped(Work):
     @property
     def dtype(self) -> np.dtype[Any]:
         return result_type(dtype_of(self.trains[0][0]), self.function)
+
+    def heft(self) -> int:
+        return self.is_ours * sum(map(heft_of, self.trains))
 
     def usage(self) -> Usage:
         return self.function.usage

@@ -19,9 +19,9 @@ from .._grid.projector import (
     share,
     without,
 )
+from .._patches.dense import reorder_digits
 from .._patches.norms import gross_norm
 from .._patches.patch import Patch, restrict, widen
-from .._patches.values import reorder_digits
 from .._train.backend import Array, constant, eps_of
 from .._train.cores import Cores, max_bond, to_dense
 from .._train.pair import Pair, Slot

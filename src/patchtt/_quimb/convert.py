@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,10 +41,18 @@ def is_train(value: Any) -> bool:
     return qtn is not None and isinstance(value, qtn.MatrixProductState | qtn.MatrixProductOperator)
 
 
-def write(grid: DigitGrid, patch: Patch, form: Form, *, shared: bool = True) -> Any:
+def write(
+    grid: DigitGrid,
+    patch: Patch,
+    form: Form,
+    shown: Callable[[Array], Array],
+    *,
+    shared: bool = True,
+) -> Any:
     """A full-length MPS or MPO that is zero outside the patch and tagged with its projector.
 
     quimb gets read-only views of the cores if they are to be `shared`, and copies if not.
+    `shown` gives each array its final backend.
     """
     arrays = []
     for core, digits in zip(widen(grid, patch, Projector()).cores, grid.sites, strict=True):
@@ -56,6 +64,7 @@ def write(grid: DigitGrid, patch: Patch, form: Form, *, shared: bool = True) -> 
             array = array.clone()  # A tensor cannot be made read-only.
         arrays.append(array)
     tn = from_arrays(arrays, form.index_ids, form.site_tag_id)
+    tn.apply_to_arrays(shown)
     for site, digits in enumerate(grid.sites):
         for name, number in (digit for digit in digits if digit in patch.projector):
             tn[site].add_tag(f"{_TAG_PREFIX}{name}[{number}]={patch.projector[name, number]}")

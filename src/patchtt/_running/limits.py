@@ -35,9 +35,9 @@ class SizeLimits(NamedTuple):
 
     def check(self, params: float, patches: float) -> None:
         if params > self.max_params:
-            raise TooLarge(f"the result needs more than max_params={self.max_params:,}")
+            raise TooLarge(f"the work needs more than max_params={self.max_params:,}")
         if patches > self.max_patches:
-            raise TooLarge(f"the result needs more than max_patches={self.max_patches:,}")
+            raise TooLarge(f"the work needs more than max_patches={self.max_patches:,}")
 
 
 NO_LIMITS = SizeLimits(2**62, 2**62)

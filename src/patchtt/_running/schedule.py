@@ -10,7 +10,7 @@ import queue
 import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -21,7 +21,7 @@ from .._train.cores import num_params
 from .checkpoint import Checkpoint
 from .local import LocalWorkers
 from .task import Attempting, Hint, Note, Outcome, Task
-from .workers import Remote, one_blas_thread
+from .workers import Remote
 
 _log = logging.getLogger("patchtt")
 
@@ -76,8 +76,6 @@ class Schedule(Generic[Hint, Note]):
         if executor := self._executor:
             if isinstance(executor, LocalWorkers):
                 executor = self._exits.enter_context(executor.lease())
-            if isinstance(executor, ThreadPoolExecutor):
-                self._exits.enter_context(one_blas_thread())
             self._remote = Remote(executor, partial(_timed, self._attempt))
         return self
 

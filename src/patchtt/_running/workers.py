@@ -6,14 +6,11 @@ import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
-from functools import cache
 from typing import Any
 
-import cloudpickle
-from threadpoolctl import ThreadpoolController
-
 from .._checks import whole_number
+from .._lazy import cloudpickle
+from .._threads import managed
 from .local import LocalWorkers
 
 
@@ -98,14 +95,8 @@ class _Parcel:
 
 _unpacking = threading.Lock()
 _unpacked: dict[str, Any] = {}
-_thread_pools = cache(ThreadpoolController)
-
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """Some BLAS take a limit for one thread and some for the process, so both ends set it."""
-    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def _call(function: _Parcel, argument: _Parcel) -> _Parcel:
-    with one_blas_thread():
+    with managed(is_worker=True):
         return _Parcel(function.open()(argument.open()))

@@ -1,22 +1,27 @@
 """The few array operations that differ between numpy, torch and jax, through autoray."""
 
+import itertools
 import math
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import autoray as ar
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 
+from .._lazy import scipy_linalg
 from .._memory import SMALL, require
+from .._threads import each
 
 Array: TypeAlias = Any
 
 _BACKENDS = ("numpy", "torch", "jax", "cupy", "autograd")
 # Arrays of its size that a decomposition holds at once, LAPACK's workspace included.
 _QR_COPIES, _SVD_COPIES = 3, 7
+# A slice of a product has at least so many multiplications, and about so many rows or columns.
+_SLICE_WORK, _SHORTEST_SLICE = 2**24, 512
 
 
 def backend_of(array: Array) -> str:
@@ -77,10 +82,11 @@ def inexact(dtype: np.dtype[Any]) -> np.dtype[Any]:
 def cast(array: Array, dtype: Any) -> Array:
     """The array in another type, contiguous if it is numpy's; the same array if it already is."""
     if isinstance(array, np.ndarray):
-        return np.require(array, dtype, ["C", "W"])
+        is_fine = array.dtype == dtype and array.flags.carray
+        return array if is_fine else np.require(array, dtype, ["C", "W"])
     if dtype_of(array) == dtype:
         return array
-    _check_available(backend_of(array), np.dtype(dtype))
+    check_available(backend_of(array), np.dtype(dtype))
     return ar.astype(array, np.dtype(dtype).name)
 
 
@@ -93,7 +99,7 @@ def to_backend(array: Array, backend: str, device: Any = None) -> Array:
     """The same values and type on another backend, and on a device if one is given."""
     if backend_of(array) != backend:
         values = np.array(to_numpy(array))
-        _check_available(backend, values.dtype)
+        check_available(backend, values.dtype)
         array = ar.do("asarray", values, like=backend)
     return _on_device(array, device)
 
@@ -109,7 +115,7 @@ def _on_device(array: Array, device: Any) -> Array:
         return array.copy()
 
 
-def _check_available(backend: str, dtype: np.dtype[Any]) -> None:
+def check_available(backend: str, dtype: np.dtype[Any]) -> None:
     if backend != "jax" or np.finfo(dtype).bits < 64:
         return
     if dtype_of(ar.do("asarray", np.zeros(1), like=backend)) != np.float64:
@@ -127,12 +133,32 @@ def constant(values: NDArray[Any], like: Array) -> Array:
     return _on_device(ar.do("asarray", np.array(values), like=like), device_of(like))
 
 
+def times(first: Array, second: Array) -> Array:
+    """``first @ second``. Large matrices of numpy go in slices, which idle threads help with."""
+    (height, inner), width = first.shape, second.shape[1]
+    if not isinstance(first, np.ndarray) or height * inner * width < 2 * _SLICE_WORK:
+        return first @ second
+    result = np.empty((height, width), np.result_type(first, second))
+    length = max(height, width)
+    count = min(height * inner * width // _SLICE_WORK, -(-length // _SHORTEST_SLICE))
+    edges = np.linspace(0, length, count + count % 2 + 1).astype(int)
+
+    def multiply(part: slice) -> None:
+        if height >= width:
+            np.matmul(first[part], second, out=result[part])
+        else:
+            np.matmul(first, second[:, part], out=result[:, part])
+
+    each(multiply, itertools.starmap(slice, itertools.pairwise(edges)))
+    return result
+
+
 def real_times(matrix: NDArray[np.float64], array: Array) -> Array:
     """``matrix @ array`` on the array's backend. numpy's complex arrays take half the work."""
     if not isinstance(array, np.ndarray) or array.dtype.kind != "c":
-        return constant(matrix, array) @ array
+        return times(constant(matrix, array), array)
     parts = np.ascontiguousarray(array).view(array.real.dtype)
-    return (constant(matrix, parts) @ parts).view(array.dtype)
+    return times(constant(matrix, parts), parts).view(array.dtype)
 
 
 def read_only(array: Array) -> Array:
@@ -166,6 +192,8 @@ def transpose(array: Array, axes: Sequence[int]) -> Array:
 
 
 def concatenate(arrays: Sequence[Array], axis: int) -> Array:
+    if isinstance(arrays[0], np.ndarray):
+        return np.concatenate(arrays, axis)
     return ar.do("concatenate", list(arrays), axis=axis, like=arrays[0])
 
 
@@ -181,6 +209,10 @@ def finite(size: float, array: Array) -> float:
 
 def magnitude(array: Array) -> float:
     """The Frobenius norm as a float, free of overflow in the squares."""
+    if isinstance(array, np.ndarray) and array.dtype.char in "dD":
+        flat = array.ravel("K")
+        if 1e-200 < (square := np.vdot(flat, flat).real) < 1e200:
+            return math.sqrt(square)
     moduli = abs(detached(array))
     largest = finite(float(moduli.max()), array)
     return largest * float(((moduli / largest) ** 2).sum()) ** 0.5 if largest else 0.0
@@ -193,7 +225,7 @@ def _require_copies(matrix: Array, count: int) -> None:
 
 def qr(matrix: Array) -> tuple[Array, Array]:
     _require_copies(matrix, _QR_COPIES)
-    return ar.do("linalg.qr", matrix)
+    return np.linalg.qr(matrix) if isinstance(matrix, np.ndarray) else ar.do("linalg.qr", matrix)
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -208,7 +240,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
         return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
         magnitude(matrix)  # Names an overflow, if that was the cause.
-        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+        return scipy_linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
 def triangle(matrix: Array) -> Array:
@@ -241,3 +273,8 @@ def known_values(array: Array) -> NDArray[Any] | None:
         if is_tracked(array):
             return None
     return to_numpy(array)
+
+
+def concrete_where_possible(backend: str) -> AbstractContextManager[Any]:
+    """Under ``jax.jit``, even operations on arrays that have values are otherwise only traced."""
+    return sys.modules["jax"].ensure_compile_time_eval() if backend == "jax" else nullcontext()

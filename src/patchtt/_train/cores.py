@@ -11,6 +11,8 @@ from .backend import Array, cast, concatenate, constant, dtype_of, transpose
 
 Cores: TypeAlias = Sequence[Array]
 
+_WRITE = 100
+
 
 def num_params(cores: Cores) -> int:
     return sum(math.prod(core.shape) for core in cores)
@@ -44,11 +46,18 @@ def fuse(cores: Cores) -> Array:
 
 
 def halves(cores: Cores) -> tuple[int, Array, Array]:
-    """A cut near the middle, and the two matrices whose product is the train unfolded there."""
-    sizes = np.cumsum([np.log(core.shape[1]) for core in cores])
-    cut = int(np.argmin(abs(sizes - sizes[-1] / 2))) + 1
+    """The cheapest cut, and the two matrices whose product is the train unfolded there."""
+    lefts, dims, rights = np.array([core.shape for core in cores], float).T
+    before = np.cumprod(dims)
+    after = before[-1] / before
+    # Each entry that is written costs as much as some multiplications.
+    rightwards = np.cumsum(before * rights * (lefts + _WRITE))
+    leftwards = np.cumsum((after * dims * lefts * (rights + _WRITE))[::-1])[::-1]
+    cut = int(np.argmin(rightwards + np.append(leftwards[1:], 0) + before[-1] * rights)) + 1
     left = fuse(cores[:cut])[0]
-    right = fuse(cores[cut:])[:, :, 0] if cut < len(cores) else constant(np.ones((1, 1)), left)
+    right = constant(np.ones((1, 1)), left)
+    for core in reversed(cores[cut:]):
+        right = (core.reshape(-1, len(right)) @ right).reshape(len(core), -1)
     return cut, left, right
 
 
@@ -71,6 +80,14 @@ def add(trains: Sequence[Cores]) -> list[Array]:
 
 
 def _block_diagonal(cores: Cores) -> Array:
+    if isinstance(cores[0], np.ndarray):
+        shapes, a, b = [core.shape for core in cores], 0, 0
+        shape = sum(own[0] for own in shapes), shapes[0][1], sum(own[2] for own in shapes)
+        result = np.zeros(shape, np.result_type(*cores))
+        for core, (left, _, right) in zip(cores, shapes, strict=True):
+            result[a : a + left, :, b : b + right] = core
+            a, b = a + left, b + right
+        return result
     width, before, rows = sum(core.shape[2] for core in cores), 0, []
     for core in cores:
         left, dim, right = core.shape

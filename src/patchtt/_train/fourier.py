@@ -34,6 +34,20 @@ def fourier_cores(bits: int, rtol: float) -> tuple[list[NDArray[Any]], float]:
     return cores, (bits - 1) * _error(count) if count < _MOST_NODES else 0.0
 
 
+def high_pass(cores: list[NDArray[Any]], bits: int) -> list[NDArray[Any]]:
+    """The operator without the outputs whose digits from the `bits`-th on are all the same."""
+    # By (state, digit, next state). The states are: all 0, all 1, and mixed.
+    first, step = np.eye(2, 3)[None], np.zeros((3, 2, 3))
+    for state, digit in np.ndindex(3, 2):
+        step[state, digit, state if state == digit else 2] = 1
+    masks = [first, *[step] * (len(cores) - bits)]
+    masks[-1] = masks[-1][:, :, 2:]
+    masked = (
+        np.einsum("aiob,sot->asiobt", c, m) for c, m in zip(cores[bits - 1 :], masks, strict=True)
+    )
+    return cores[: bits - 1] + [c.reshape(-1, 2, 2, c.shape[4] * c.shape[5]) for c in masked]
+
+
 def _wave(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
     return np.exp(-2j * np.pi * np.outer(first, second))
 

@@ -1,7 +1,6 @@
 """Norms, and SVD truncation with a known Frobenius error."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import autoray as ar
@@ -13,7 +12,6 @@ from .backend import (
     constant,
     detached,
     finite,
-    left_singular,
     magnitude,
     qr,
     svd,
@@ -43,6 +41,11 @@ class Budget:
     def __init__(self, allowed: float, noise: float, most: float = math.inf) -> None:
         self.allowed, self.noise, self._most = allowed, noise, most
         self.spent = 0.0
+
+    def part(self, share: float) -> float:
+        """The error that is this share of what is left."""
+        used = self.spent / (self.allowed or 1.0)
+        return self.allowed * math.sqrt(share * max(1 - used**2, 0.0))
 
     def rank(self, values: Array, share: float, weights: NDArray[np.float64] | float = 1.0) -> int:
         """How many singular values to keep, for at most `share` of what is left, and charge it.
@@ -138,18 +141,3 @@ def truncate_orthogonal(
         product = before.reshape(-1, left) @ (u[:, :rank] * s[:rank])
         cores[site - 1] = product.reshape(*before.shape[:2], rank)
     return Rounded(cores, budget.spent)
-
-
-def decompose(values: Array, dims: Sequence[int], budget: Budget, cap: float) -> list[Array] | None:
-    """A left-orthogonal train from all its values; None as soon as a bond passes the cap."""
-    cores = []
-    rest = values.reshape(1, -1)
-    for site, dim in enumerate(dims[:-1]):
-        block = rest.reshape(len(rest) * dim, -1)
-        u, s = left_singular(block)
-        rank = budget.rank(s, 1 / (len(dims) - 1 - site))
-        if rank > cap:
-            return None
-        cores.append(u[:, :rank].reshape(len(rest), dim, rank))
-        rest = u[:, :rank].conj().T @ block
-    return [*cores, rest[:, :, None] * 1]  # Never a view of the caller's array.

@@ -13,6 +13,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from .._threads import each
 from .backend import Array, magnitude, real_times, svd, transpose
 from .pair import Pair, bonds, combine, extend, right_end, work_per_vector
 from .rounding import Budget, Rounded
@@ -26,6 +27,7 @@ _MORE, _HIDDEN = 1.6, 1.15
 _MIN_PROBE_COLUMNS = 8
 _PROBE_WORK = 3 * 10**7
 _CACHED_ENTRIES = 2**15
+_HEAVY = 10**5  # The work for one vector on one site that is worth a thread.
 
 
 def planned_columns(pairs: Sequence[Pair], dims: Sequence[int], growth: float) -> list[int]:
@@ -148,11 +150,13 @@ def _sweep(
 class Probe:
     """A few random projections of a sum of products, which estimate distances from it."""
 
-    def __init__(self, pairs: Sequence[Pair], dims: Sequence[int]) -> None:
+    def __init__(
+        self, pairs: Sequence[Pair], dims: Sequence[int], least: int = _MIN_PROBE_COLUMNS
+    ) -> None:
         works = np.array([work_per_vector(pair) for pair in pairs], float).sum(axis=0)
-        columns = np.clip(_PROBE_WORK / (1 + works), _MIN_PROBE_COLUMNS, 2 * _MIN_COLUMNS)
+        columns = np.clip(_PROBE_WORK / (1 + works), least, 2 * _MIN_COLUMNS)
         self._dims, self._columns = dims, _attainable(columns.astype(int).tolist(), dims)
-        self._values = sum(map(self._project, pairs))
+        self._values = sum(each(self._project, pairs, worthwhile=works.max() > _HEAVY * len(pairs)))
         self.norm = magnitude(self._values)
 
     def distance(self, *others: Pair) -> float:

@@ -9,13 +9,15 @@ from ..._algebra import exact, handover, linear, products, scalars
 from ..._algebra.elementwise import elementwise
 from ..._algebra.operands import as_scalar
 from ..._grid.align import only
-from ..._patches.contents import Contents
+from ..._patches.contents import Contents, off_host
 from ..._quimb import convert
+from ..._threads import one_call_each
 from ..._train.backend import is_tracked
 from ..types import Scalar
 from .base import Base
 
 
+@one_call_each
 class Arithmetic(Base):
     # Makes numpy scalars hand their operators over, instead of iterating over the patches.
     __array_ufunc__ = None
@@ -90,10 +92,10 @@ class Arithmetic(Base):
     def __add__(self, other: Any) -> Self:
         theirs = self._operand(other)
         if theirs is None:
-            number = as_scalar(other, self._contents)
+            own, number = self._with_scalar(other)
             if number is None:
                 return NotImplemented
-            theirs = exact.times(exact.ones_like(self._contents), number)
+            theirs = exact.times(exact.ones_like(own), number)
         return self._wrap(linear.add(self._contents, theirs, self._splitting_target(theirs)))
 
     __radd__ = __add__
@@ -109,25 +111,25 @@ class Arithmetic(Base):
         if (theirs := self._operand(other)) is not None:
             target = self._splitting_target(theirs)
             return self._wrap(products.contract(self._contents, theirs, (), target))
-        number = as_scalar(other, self._contents)
-        return NotImplemented if number is None else self._wrap(exact.times(self._contents, number))
+        own, number = self._with_scalar(other)
+        return NotImplemented if number is None else self._wrap(exact.times(own, number))
 
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> Self:
         if (theirs := self._operand(other)) is not None:
             return self._mapped(operator.truediv, theirs)
-        number = as_scalar(other, self._contents)
+        number = self._with_scalar(other)[1]
         return NotImplemented if number is None else self * (1 / number)
 
     def __rtruediv__(self, other: Any) -> Self:
-        number = as_scalar(other, self._contents)
+        number = self._with_scalar(other)[1]
         return NotImplemented if number is None else self**-1 * number
 
     def __pow__(self, exponent: float) -> Self:
         if getattr(exponent, "ndim", None) == 0 and is_tracked(exponent):
-            own = as_scalar(exponent, self._contents)
-            return self._mapped(lambda values: values**own)
+            own, number = self._with_scalar(exponent)
+            return self._wrap(elementwise(lambda v: v**number, [own], self._splitting_target()))
         power = as_scalar(exponent, None)
         if power is None:
             return NotImplemented
@@ -149,4 +151,10 @@ class Arithmetic(Base):
 
     def _mapped(self, fn: Callable[..., Any], *others: Contents) -> Self:
         target = self._splitting_target(*others)
-        return self._wrap(elementwise(fn, [self._contents, *others], target))
+        return self._wrap(elementwise(fn, [self._contents, *others], target, is_ours=True))
+
+    def _with_scalar(self, value: Any) -> tuple[Contents, Any]:
+        """These contents, and `as_scalar` of a value, in a form in which they can meet."""
+        is_traced = getattr(value, "ndim", None) == 0 and is_tracked(value)
+        own = off_host(self._contents) if is_traced else self._contents
+        return own, as_scalar(value, own)

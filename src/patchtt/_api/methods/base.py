@@ -12,7 +12,7 @@ from ..._errors import ConvergenceError, warn
 from ..._grid.digits import DigitGrid
 from ..._grid.grid import Grid, public_grid
 from ..._grid.layout import Digit
-from ..._patches.contents import Contents
+from ..._patches.contents import Contents, on_host
 from ..._patches.report import Report
 from ..._quimb import convert
 from ..._train import cores as train
@@ -28,6 +28,7 @@ class Base:
         if not isinstance(result, Contents):
             return result
         collection: Any = cls.__new__(cls)
+        result = on_host(result)
         is_plain = not (result.failure or result.doubt)
         collection._contents = result if is_plain else replace(result, failure=None, doubt=None)
         if result.failure:
@@ -81,7 +82,7 @@ class Base:
     @property
     def backend(self) -> str:
         """The autoray name of the library that holds the cores."""
-        return self._contents.backend
+        return self._contents.shown_backend
 
     def max_bond(self) -> int:
         """The largest bond of any patch; 0 if there is no patch."""

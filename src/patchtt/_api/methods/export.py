@@ -10,11 +10,13 @@ from ..._atomic import PathLike, as_path
 from ..._budget.target import Target
 from ..._files import collection as files
 from ..._quimb import convert
+from ..._threads import one_call_each
 from .. import options
 from ..types import MatrixProductOperator, MatrixProductState, Train
 from .base import Base
 
 
+@one_call_each
 class Export(Base):
     def __iter__(self) -> Iterator[Train]:
         return (self[k] for k in range(len(self)))
@@ -31,7 +33,7 @@ class Export(Base):
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"patch {index} is out of range for {len(self)} patches")
         form = self._contents.form.readable_on(self._grid)
-        return convert.write(self._grid, self._contents.patches[index], form)
+        return convert.write(self._grid, self._contents.patches[index], form, self._contents.shown)
 
     def to_mps(
         self, *, rtol: float | None = None, pointwise: bool | None = None

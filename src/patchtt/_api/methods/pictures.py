@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from ..._display import table
 from ..._plots import draw
+from ..._threads import one_call_each
 from .base import Base
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@one_call_each
 class Pictures(Base):
     def __repr__(self) -> str:
         return (

@@ -1,29 +1,38 @@
 """Values, slices, sums and norms."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, Self, overload
 
 from ..._algebra import exact, scalars
 from ..._algebra.sums import total
-from ..._grid.codes import coding_of, flat_points
+from ..._grid.codes import Codes, coding_of, flat_points, in_grid_order
 from ..._grid.layout import checked_names
 from ..._patches.contents import dense_values, values_at
+from ..._patches.traced import is_traced, traced_values
+from ..._threads import one_call_each
 from ..types import Entries, Scalar
 from .base import Base
 
 
+@one_call_each
 class Reading(Base):
     def __call__(self, /, *coordinates: Any, **named: Any) -> Entries:
         """The values at the grid points nearest to the coordinates, which broadcast.
 
         Coordinates come in the grid's order or by name. The upper end of an interval is accepted.
         """
-        shape, flat = flat_points(self._grid, coordinates, named)
-        return values_at(self._contents, coding_of(self._grid).nearest(flat), shape)
+        points = in_grid_order(self._grid, coordinates, named)
+        return self._values(points, coding_of(self._grid).nearest)
 
     def at(self, /, *positions: Any, **named: Any) -> Entries:
         """The values at positions counted from 0, which broadcast. Any Python integer works."""
-        shape, flat = flat_points(self._grid, positions, named)
-        return values_at(self._contents, coding_of(self._grid).at(flat), shape)
+        return self._values(in_grid_order(self._grid, positions, named), coding_of(self._grid).at)
+
+    def _values(self, points: Sequence[Any], codes_of: Callable[[Any], Codes]) -> Entries:
+        if any(map(is_traced, points)):
+            return traced_values(self._contents, points, codes_of)
+        shape, flat = flat_points(self._grid, points, {})
+        return values_at(self._contents, codes_of(flat), shape)
 
     def sel(self, /, **coordinates: Any) -> Self | Any:
         """The slice at the grid points nearest to some variables' coordinates."""

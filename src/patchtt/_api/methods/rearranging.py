@@ -8,11 +8,13 @@ from ..._algebra import exact, linear, shifting
 from ..._checks import fraction, whole_number
 from ..._grid.layout import build_sites, checked_names
 from ..._grid.order import Cap
+from ..._threads import one_call_each
 from .. import options
 from ..types import Workers
 from .base import Base
 
 
+@one_call_each
 class Rearranging(Base):
     def compress(
         self,

@@ -8,11 +8,11 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._atomic import replacing, writable
+from ..._lazy import h5py
 from ..._locks import against_writers, exclusive
 from .. import hdf5
 from ..writing import Writer, writing
@@ -54,6 +54,9 @@ def _check_name(path: Path, name: str) -> None:
             raise ValueError(f"{name!r} lies in another file, to which this one only links")
         if name in file and type_of(file[name]) not in KINDS:
             raise ValueError(f"{name!r} is neither an MPS nor an MPO, and would be lost")
+        own = ("length", "llim", "rlim", *(f"{kind}[" for kind in KINDS))
+        if others := [key for key in file.get(name, ()) if not key.startswith(own)]:
+            raise ValueError(f"{name!r} also holds {others}, which would be lost")
 
 
 def _write_chain(writer: Writer, name: str, arrays: Sequence[NDArray[Any]]) -> None:

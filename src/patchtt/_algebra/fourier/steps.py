@@ -11,29 +11,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._budget.pivots import ByPivots
-from .._budget.svd import BySvd
-from .._budget.target import Result, Target
-from .._budget.total import approximate_overlay
-from .._budget.truncation import Size
-from .._budget.work import Terms
-from .._grid.align import direction, in_order, only
-from .._grid.digits import DigitGrid
-from .._grid.layout import Digit
-from .._grid.projector import Projector, without
-from .._patches.contents import Contents, exact
-from .._patches.move import move_all
-from .._patches.patch import Patch, restrict
-from .._patches.scale import normalised
-from .._pointwise.volume import LARGEST, MEAN
-from .._train.backend import eps_of
-from .._train.cores import fuse, mirrored
-from .._train.fourier import fourier_cores
-from .exact import rename
-from .fourier_check import ExactTransform, Found
-from .linear import compress
-from .operands import at_scale, finished
-from .products import contract
+from ..._budget.pivots import ByPivots
+from ..._budget.svd import BySvd
+from ..._budget.target import Target
+from ..._budget.total import approximate_overlay
+from ..._budget.truncation import Size
+from ..._budget.work import Terms
+from ..._grid.projector import Projector, without
+from ..._patches.contents import Contents, exact
+from ..._patches.move import move_all
+from ..._patches.patch import restrict
+from ..._patches.scale import normalised
+from ..._pointwise.volume import LARGEST, MEAN
+from ..exact import rename
+from ..operands import at_scale, finished
+from ..products import contract
+from .check import ExactTransform, Found
+from .operator import INPUT, coarse_first, operator_for, output_grid
 
 # What the operator's own error may take of a step's tolerance.
 _OPERATOR_SHARE = 0.1
@@ -42,25 +36,15 @@ _TRIES = 4
 _ONE_OF_MANY = 6
 # Below this share of the tolerance, pivoting is the cheaper way to keep it at every point.
 _TIGHTEST_SVD = 0.02
-_INPUT = "\0input"  # A name that nothing else can have.
 
 
-def transform(source: Contents, names: Sequence[str], target: Target, *, inverse: bool) -> Contents:
-    start = time.perf_counter()
-    for name in names:
-        _check_binary(source.grid, name)
-    names = [name for name in names if source.grid.variables[name].length > 1]
-    grid = in_order(source.grid, names)
-    patches = move_all(source.grid, source.readable, grid, pointwise=target.pointwise)
-    ready = exact(source, patches, grid=grid, dtype=np.result_type(source.dtype, 1j))
-    if not names:
-        return compress(ready, target)
+def in_steps(
+    source: Contents, names: Sequence[str], target: Target, inverse: bool
+) -> tuple[Contents, float]:
+    """The transform, and its error."""
     if target.pointwise and not target.tracked:
-        result, error = _checked(ready, names, target, inverse)
-    else:
-        result, error = _in_steps(ready, list(names), target, 1.0, inverse)
-    outcome = Result(result.patches, error, result.failure)
-    return finished(result, outcome, [source], target, start, rtol=target.rtol, form=source.form)
+        return _checked(source, list(names), target, inverse)
+    return _in_steps(source, list(names), target, 1.0, inverse)
 
 
 def _checked(
@@ -131,16 +115,9 @@ def _in_steps(
                 result, names.pop(), own, care * _OPERATOR_SHARE * share, inverse
             )
         error += (1 + error) * result.report.error
-    return _coarse_first(result), error
-
-
-def _check_binary(grid: DigitGrid, name: str) -> None:
-    length = grid.variables[name].length
-    if length & (length - 1):
-        raise ValueError(
-            f"the Fourier transform needs a power of two, but {name!r} has {length} points: "
-            "name only the variables to transform, or use another range"
-        )
+    grid = coarse_first(result.grid)
+    patches = move_all(result.grid, result.patches, grid, pointwise=result.pointwise)
+    return exact(result, patches, grid=grid), error
 
 
 def _join_along(source: Contents, names: Sequence[str], target: Target) -> Contents:
@@ -159,49 +136,10 @@ def _join_along(source: Contents, names: Sequence[str], target: Target) -> Conte
 def _transform_one(
     source: Contents, name: str, target: Target, operator_rtol: float, inverse: bool
 ) -> Contents:
-    grid = source.grid
-    bits = [(name, k) for k, radix in enumerate(grid.variables[name].radices) if radix > 1]
-    outputs = dict(zip(bits, reversed(bits), strict=True))
-    operator, error = _operator(source, name, outputs, operator_rtol, inverse)
+    operator, error = operator_for(source, name, operator_rtol, inverse)
     target = target._replace(rtol=max(target.rtol - error, 0.0) / (1 + error))
-    product = contract(rename(source, {name: _INPUT}), operator, [_INPUT], target)
-    sites = tuple(tuple(outputs.get(digit, digit) for digit in site) for site in grid.sites)
-    grid = grid.with_sites(sites)
+    product = contract(rename(source, {name: INPUT}), operator, [INPUT], target)
+    grid = output_grid(source.grid, [name])
     report = replace(product.report, error=error + (1 + error) * product.report.error)
     patches = move_all(product.grid, product.patches, grid, pointwise=target.pointwise)
     return exact(product, patches, grid=grid, report=report)
-
-
-def _operator(
-    source: Contents, name: str, outputs: dict[Digit, Digit], rtol: float, inverse: bool
-) -> tuple[Contents, float]:
-    """The Fourier operator on the sites that hold a variable, and its relative error."""
-    own = only(source.grid, [name])
-    arrays, error = fourier_cores(len(outputs), max(rtol, eps_of(np.ones(1, source.dtype))))
-    pending, step = iter(arrays), direction(own, name)
-    sites, cores, bond = [], [], 1
-    for digits in map(sorted, own.sites[::step]):
-        run = []
-        for digit in digits:
-            core = next(pending) if digit in outputs else np.eye(bond)
-            core = core.conj() / 2 if inverse and digit in outputs else core
-            run.append(core.reshape(bond, -1, bond := core.shape[-1]))
-        cores.append(source.array(fuse(run)))
-        sites.append(tuple(d for old in digits for d in ((_INPUT, old[1]), outputs.get(old, old))))
-    variable = own.variables[name]
-    grid = DigitGrid([replace(variable, name=_INPUT), variable], tuple(sites[::step]))
-    patch = Patch(Projector(), cores if step > 0 else mirrored(cores))
-    return Contents(grid, [patch], source.dtype, source.backend, rtol), error
-
-
-def _coarse_first(source: Contents) -> Contents:
-    """Read the chain from its other end if that puts every variable's coarse digits first."""
-    grid = source.grid
-    turned = grid.with_sites(grid.sites[::-1])
-    if any(direction(grid, name) < 0 for name in grid.names) and all(
-        direction(turned, name) > 0 for name in grid.names
-    ):
-        return exact(
-            source, move_all(grid, source.patches, turned, pointwise=source.pointwise), grid=turned
-        )
-    return source

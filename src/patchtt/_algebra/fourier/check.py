@@ -10,23 +10,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._budget.pivots import ByPivots
-from .._cross.search import fresh_points
-from .._cross.skeleton import skeleton
-from .._cross.spread import uniform
-from .._grid.chain import chain_of, root
-from .._grid.codes import Codes, coding_of
-from .._grid.digits import DigitGrid
-from .._grid.layout import Digit
-from .._patches.contents import Contents
-from .._patches.norms import gross_norm
-from .._patches.patch import Patch
-from .._patches.scale import normalised
-from .._patches.values import values_at
-from .._pointwise.columns import MEAN_SLACK
-from .._pointwise.source import in_double
-from .._pointwise.volume import LARGEST
-from .._train.evaluate import evaluate
+from ..._budget.pivots import ByPivots
+from ..._cross.search import fresh_points
+from ..._cross.skeleton import skeleton
+from ..._cross.spread import uniform
+from ..._grid.chain import chain_of, root
+from ..._grid.codes import Codes, coding_of
+from ..._grid.digits import DigitGrid
+from ..._grid.layout import Digit
+from ..._patches.contents import Contents
+from ..._patches.norms import gross_norm
+from ..._patches.patch import Patch
+from ..._patches.scale import normalised
+from ..._patches.values import values_at
+from ..._pointwise.columns import MEAN_SLACK
+from ..._pointwise.source import in_double
+from ..._pointwise.volume import LARGEST
+from ..._train.backend import magnitude
+from ..._train.evaluate import evaluate
 
 _POINTS, _CLIMBERS = 512, 8
 # The points find most of the worst error, and their mean is only an estimate.
@@ -41,6 +42,8 @@ class Found(NamedTuple):
     error: float
     #: Without what the rounding of the largest value explains.
     above_rounding: float
+    #: A lower estimate of the error in the Frobenius norm, which sees what is spread widely.
+    in_norm: float = 0.0
 
 
 class Outlook(NamedTuple):
@@ -62,6 +65,15 @@ class ExactTransform:
         self._patches = [Patch(projector, in_double(cores)) for projector, cores in patches]
         self._count = math.prod(source.grid.variables[name].length for name in names)
 
+    def concentration(self) -> float:
+        """At most the transform's largest modulus over its norm, by a quick look."""
+        codes = _at_all_scales(self._grid, self._names, np.random.default_rng(0))[0]
+        lowest = np.hstack([0 * codes[:, :1], codes[:, : _POINTS // 4]])
+        norm = gross_norm(self._patches) / root(self._count)
+        return max(
+            abs(self._means(lowest)).max() / (norm or 1.0), 1 / root(math.prod(self._grid.shape))
+        )
+
     def outlook(self) -> Outlook:
         if not self._patches:
             return Outlook(1.0, 1.0, False)
@@ -74,7 +86,8 @@ class ExactTransform:
         few = points // self._count <= _MOST_OTHER_POINTS
         return Outlook(largest / (norm or 1.0), largest / (height or 1.0), few)
 
-    def error_of(self, result: Contents) -> Found:
+    def error_of(self, result: Contents, *, thorough: bool = True) -> Found:
+        """Unless it is `thorough`, this finds only errors that are spread over many frequencies."""
         if not self._patches or not result.patches:
             return Found(0.0, 0.0)
         rng, grid, truncation = np.random.default_rng(0), result.grid, ByPivots()
@@ -90,13 +103,17 @@ class ExactTransform:
             values = values_at(grid, own, result.tree, points, np.zeros(1, complex))
             return abs(values - factor * self._means(points))
 
-        worst, errors = _climbed(grid, np.hstack([spread, *features]), errors_at)
-        largest, mean, _ = truncation.together(truncation.size_of(grid, patch) for patch in own)
+        if thorough:
+            worst, errors = _climbed(grid, np.hstack([spread, *features]), errors_at)
+        else:
+            worst = float((errors := errors_at(spread)).max())
+        largest, mean, rms = truncation.together(truncation.size_of(grid, patch) for patch in own)
         typical, peak = np.mean(errors[:_POINTS] / density), _MARGINS[0] * worst / (largest or 1.0)
         # As in any FFT, each value carries a rounding error that follows the largest.
         above = max(typical - np.finfo(result.dtype).eps * largest, 0.0)
         unit = MEAN_SLACK * mean / _MARGINS[1] or 1.0
-        return Found(float(max(peak, typical / unit)), float(max(peak, above / unit)))
+        spread_out = magnitude(errors[:_POINTS] / np.sqrt(density * _POINTS)) / (rms or 1.0)
+        return Found(float(max(peak, typical / unit)), float(max(peak, above / unit)), spread_out)
 
     def _means(self, codes: Codes) -> NDArray[Any]:
         return _exact(self._grid, self._patches, self._names, codes, self._inverse)

@@ -1,0 +1,1 @@
+"""Fourier transforms, by a dense array or by trains."""

@@ -1,0 +1,103 @@
+"""The sum of disjoint trains as a source. Its columns are those of all trains together."""
+
+from collections.abc import Hashable, Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._threads import each
+from .._train.cores import Cores, max_bond
+from .columns import Columns, spanning
+from .source import Environment, Source, Train
+from .volume import Volume
+
+_HEAVY_BOND = 48
+
+
+class _Blocks:
+    """A matrix of zeros and some blocks, with what a sweep asks of an array."""
+
+    def __init__(
+        self, blocks: Sequence[tuple[int, int, NDArray[Any]]], shape: tuple[int, int]
+    ) -> None:
+        """Each block comes with its first row and its first column."""
+        self._blocks = [(slice(i, i + len(b)), slice(j, j + b.shape[1]), b) for i, j, b in blocks]
+        self.shape, self.dtype = shape, np.result_type(*{block.dtype for _, _, block in blocks})
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __abs__(self) -> "_Blocks":
+        return _Blocks([(i.start, j.start, abs(b)) for i, j, b in self._blocks], self.shape)
+
+    def __getitem__(self, rows: NDArray[np.int64]) -> NDArray[Any]:
+        result = np.zeros((len(rows), self.shape[1]), self.dtype)
+        for i, j, block in self._blocks:
+            inside = (i.start <= rows) & (rows < i.stop)
+            result[inside, j] = block[rows[inside] - i.start]
+        return result
+
+    def __matmul__(self, other: NDArray[Any]) -> NDArray[Any]:
+        shape = *other.shape[:-2], len(self), other.shape[-1]
+        result = np.zeros(shape, np.result_type(self.dtype, other))
+        for i, j, block in self._blocks:
+            result[..., i, :] += block @ other[..., j, :]
+        return result
+
+    def diagonal(self) -> NDArray[Any]:
+        return np.concatenate([block.diagonal() for _, _, block in self._blocks])
+
+
+class Union(Source):
+    """An environment holds those of the trains side by side."""
+
+    def __init__(self, trains: Sequence[Cores], noise: float) -> None:
+        self._trains, self.noise = [Train(cores) for cores in trains], noise
+        self.dims, self._is_heavy = self._trains[0].dims, max(map(max_bond, trains)) > _HEAVY_BOND
+        bonds = np.array([[*map(len, cores), 1] for cores in trains])
+        self._starts = np.vstack([0 * bonds[0], bonds.cumsum(axis=0)]).T.tolist()
+
+    def end(self, *, left: bool) -> Environment:
+        return np.hstack([train.end(left=left) for train in self._trains])
+
+    def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
+        parts = np.split(environment, self._starts[site + (not left)][1:-1], axis=1)
+        own = zip(self._trains, parts, strict=True)
+        return np.hstack([train.extend(part, site, left=left) for train, part in own])
+
+    def values(self, left: Environment, right: Environment) -> NDArray[Any]:
+        return np.ascontiguousarray((right @ left.T).T)
+
+    def gross(self, left: Environment, right: Environment, values: NDArray[Any]) -> NDArray[Any]:
+        return self.values(abs(left), abs(right))
+
+    def columns(self, labels: Sequence[Sequence[Hashable]]) -> list[Columns]:
+        """At each bond, trains with the same label have the same single suffix, and others none."""
+        sides = each(spanning, self._trains, worthwhile=self._is_heavy)
+        result, later = [Columns(self.end(left=False), sides[0][-1].volume)], [0] * len(sides)
+        for site in reversed(range(len(labels))):
+            owners = {label: k for k, label in reversed(list(enumerate(labels[site])))}
+            distinct = sorted(owners.values())
+            own = [sides[k][site] for k in distinct]
+            *edges, count = accumulate((len(c.environment) for c in own), initial=0)
+            place = dict(zip(distinct, edges, strict=True))
+            places, starts = (
+                [place[owners[label]] for label in labels[site]],
+                self._starts[site + 1],
+            )
+            blocks = zip(places, starts, (side[site].environment for side in sides), strict=False)
+            grams: Any = [(k, k, c.volume.gram) for k, c in zip(edges, own, strict=True)]
+            matrices: Any = (
+                _Blocks(list(blocks), (count, starts[-1])),
+                _Blocks(grams, (count, count)),
+            )
+            rows = []
+            for k in distinct:
+                index, after = np.divmod(sides[k][site].rows, len(sides[k][site + 1].environment))
+                rows.append(index * len(result[-1].environment) + later[k] + after)
+            volume = Volume(np.concatenate([c.volume.means for c in own]), matrices[1])
+            result.append(Columns(matrices[0], volume, None, np.concatenate(rows)))
+            later = places
+        return result[::-1]

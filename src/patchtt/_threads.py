@@ -1,0 +1,154 @@
+"""The threads of one call: BLAS gets one, and the other cores take whole pieces of work.
+
+BLAS threads wait for each other at every small matrix, which makes a run many times slower as soon
+as another program wants a core. Pieces that idle threads take for themselves do not. How work is
+cut never depends on the number of threads, and so no result does.
+"""
+
+import inspect
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import copy_context
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from ._lazy import scipy_linalg
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+_P = ParamSpec("_P")
+
+# The interpreter's lock leaves little for more.
+_MOST_THREADS = 8
+
+
+class _Blas:
+    """BLAS has one setting for the process, and the user's threads may be in several calls."""
+
+    def __init__(self) -> None:
+        self.lock, self.calls = threading.RLock(), 0
+        #: The user's setting for each library.
+        self.theirs: list[int] = []
+
+    def set(self, *, theirs: bool) -> None:
+        for library, count in zip(_libraries(), self.theirs, strict=True):
+            if count != 1:
+                library.set_num_threads(count if theirs else 1)
+
+
+class _Role(threading.local):
+    #: How many threads this one may use. It is 0 outside of our calls.
+    threads = 0
+    is_worker = False
+
+
+_blas, _role = _Blas(), _Role()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: setattr(_blas, "lock", threading.RLock()))
+
+
+@cache
+def _libraries() -> list[Any]:
+    _ = scipy_linalg.blas  # It has a library of its own.
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+@contextmanager
+def managed(*, is_worker: bool = False) -> Iterator[None]:
+    """A call uses as many threads as the user allows BLAS, and a worker's task only its own."""
+    before = _role.threads, _role.is_worker
+    with _blas.lock:
+        if not _blas.calls:
+            _blas.theirs = [library.get_num_threads() or 1 for library in _libraries()]
+        _blas.calls += 1
+    try:
+        _blas.set(theirs=False)  # Some libraries keep a setting for each thread as well.
+        _role.is_worker |= is_worker
+        _role.threads = 1 if _role.is_worker else min(_blas.theirs or [_cores()])
+        yield
+    finally:
+        _role.threads, _role.is_worker = before
+        with _blas.lock:
+            _blas.calls -= 1
+            if not _blas.calls:
+                _blas.set(theirs=True)
+
+
+def one_call(function: Callable[_P, _Result]) -> Callable[_P, _Result]:
+    """A public function that runs `managed`."""
+
+    @wraps(function)
+    def call(*arguments: _P.args, **options: _P.kwargs) -> _Result:
+        with managed():
+            return function(*arguments, **options)
+
+    return call
+
+
+def one_call_each(cls: type[_Item]) -> type[_Item]:
+    """A class whose public methods, operators and properties are each `one_call`."""
+    for name, member in list(vars(cls).items()):
+        if isinstance(member, property) and member.fget:
+            setattr(cls, name, property(one_call(member.fget)))
+        elif inspect.isfunction(member) and (name.endswith("_") or not name.startswith("_")):
+            setattr(cls, name, one_call(member))
+    return cls
+
+
+@contextmanager
+def users_own() -> Iterator[None]:
+    """The user's function gets the user's BLAS threads, unless it runs beside other work."""
+    is_alone = _blas.calls == 1 and _role.threads > 1
+    try:
+        if is_alone:
+            _blas.set(theirs=True)
+        yield
+    finally:
+        if is_alone:
+            _blas.set(theirs=False)
+
+
+def available() -> int:
+    """The threads that the work in hand may use."""
+    return 1 if _role.threads < 2 else min(_role.threads, _cores(), _MOST_THREADS)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def each(
+    function: Callable[[_Item], _Result], items: Iterable[_Item], *, worthwhile: bool = True
+) -> list[_Result]:
+    """``list(map(function, items))``. This thread and the idle ones each take the next item."""
+    pending = list(enumerate(items))[::-1]
+    if not worthwhile or (count := min(available(), len(pending))) < 2:
+        return [function(item) for _, item in reversed(pending)]
+    results: list[Any] = [None] * len(pending)
+
+    def work() -> None:
+        with managed(is_worker=True):
+            try:
+                while True:
+                    try:
+                        number, item = pending.pop()
+                    except IndexError:
+                        return
+                    results[number] = function(item)
+            finally:
+                pending.clear()
+
+    with ThreadPoolExecutor(count - 1, "patchtt") as pool:
+        helpers = []
+        with suppress(RuntimeError):  # No more threads can be started.
+            for _ in range(count - 1):
+                helpers.append(pool.submit(copy_context().run, work))
+        work()
+    for helper in helpers:
+        helper.result()
+    return results
