@@ -30,6 +30,7 @@ from .greedy import by_singular_values
 from .outgrowth import check_growth
 from .pivots import weight_of
 from .target import Target
+from .together import Solved
 from .truncation import Fine, Request, Size, Truncated, Truncation
 from .work import KernelFailure, Terms, Work
 
@@ -89,7 +90,18 @@ class Attempt:
     def patch_share(self) -> float:
         return _PATCH_SHARE_OF_ONE_TRAIN if self.target.max_bond is None else _PATCH_SHARE
 
+    @property
+    def largest_unsplit(self) -> float:
+        """The bond up to which a patch is accepted at once."""
+        cap = self.target.max_bond
+        if cap == "auto" and self.target.compact:
+            return SMALL_BOND
+        return cap if isinstance(cap, int) else math.inf
+
     def __call__(self, task: Task[Share]) -> Outcome[Share, Account]:
+        if isinstance(work := task.hint.work, Solved) and (fine := work.fine).cores:
+            account = Account(task.projector, fine.error, fine.size, 0.0, fine.floor)
+            return Outcome(account, Patch(task.projector, tuple(fine.cores)))
         return _noting(self._try(task), usage=task.hint.work.usage())
 
     def confirmed(
@@ -194,7 +206,7 @@ class Attempt:
             return Outcome(account)
 
         bond, params = max_bond(rounded.cores), num_params(rounded.cores)
-        if bond > cap or (auto and self.target.compact and bond > SMALL_BOND):
+        if bond > self.largest_unsplit:
             if order.greedy:
                 allowed = np.maximum(
                     self._allowance(share, rounded.size) - fine.error, rounded.floor
@@ -235,11 +247,15 @@ class Attempt:
         work = Terms(self.grid, task.projector, [fine], noise) if fine else task.hint.work
         return [part for region in regions if (part := work.restricted(region))]
 
-    def _allowance(self, share: Share, size: Size) -> Size:
+    def allowance(self, ambient: Size | None, fraction: Size, size: Size) -> Size:
+        """For a region of some size, with the other parts of its `Share`."""
         truncation, size = self.target.truncation, np.maximum(size, 0.0)
-        if share.ambient is not None:
-            size = truncation.together([size, share.ambient]) / truncation.growth(2)
-        return share.fraction * self.target.rtol * truncation.slack * size
+        if ambient is not None:
+            size = truncation.together([size, ambient]) / truncation.growth(2)
+        return fraction * self.target.rtol * truncation.slack * size
+
+    def _allowance(self, share: Share, size: Size) -> Size:
+        return self.allowance(share.ambient, share.fraction, size)
 
     def _split(
         self, task: Task[Share], parts: Sequence[Work], error: Size, size: Size, params: int

@@ -29,7 +29,7 @@ class BySvd(Truncation):
 
     def __init__(self, bond: float = math.inf) -> None:
         """`truncate` cuts to this bond, whatever is allowed."""
-        self._bond = bond
+        self._bond, self.is_plain_svd = bond, type(self) is BySvd and bond == math.inf
 
     def together(self, sizes: Iterable[float]) -> float:
         return math.hypot(*sizes)

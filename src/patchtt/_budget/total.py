@@ -23,11 +23,13 @@ from .._running.limits import TooLarge
 from .._running.refine import refine
 from .._running.schedule import Execution
 from .._running.task import Outcome, Task
+from .._train.backend import magnitude
 from .._train.cores import num_params
 from .attempt import SMALL_BOND, Account, Attempt, Share, low_size, lowered
 from .gradient import with_gradient
 from .merge import MergeRule, merge
 from .target import Result, Target
+from .together import Batch, batches, solved
 from .truncation import Size, Truncation
 from .work import KernelFailure, Work
 
@@ -76,10 +78,16 @@ def approximate_overlay(
 
 
 def _within_budget(grid: DigitGrid, works: Sequence[Work], target: Target) -> Result:
-    total = _low_size(works, target.truncation) if len(works) > 1 else None
-    result, size = _run(grid, works, target, total)
+    small, total = batches(works, target), None
+    if len(works) > 1:
+        done = {number for batch in small for number in batch.numbers}
+        rest = [work for number, work in enumerate(works) if number not in done]
+        sizes = [magnitude(batch.norms) for batch in small]
+        sizes += [_low_size(rest, target.truncation)] if rest else []
+        total = target.truncation.together(sizes)
+    result, size = _run(grid, works, small, target, total)
     if result.error > target.rtol and not result.failure and size is not None:
-        result, _ = _run(grid, works, target, size)
+        result, _ = _run(grid, works, small, target, size)
     return result
 
 
@@ -99,13 +107,19 @@ def _low_size(works: Sequence[Work], truncation: Truncation) -> Size:
 
 
 def _run(
-    grid: DigitGrid, works: Sequence[Work], target: Target, total: Size | None
+    grid: DigitGrid,
+    works: Sequence[Work],
+    small: Sequence[Batch],
+    target: Target,
+    total: Size | None,
 ) -> tuple[Result, Size | None]:
     """The result, and its true size if the budget rested on a higher estimate of it."""
     target, truncation = target._replace(rtol=target.rtol * (1 - _RESERVE)), target.truncation
     attempt = Attempt(grid, target._replace(execution=Execution()))
     ambient = None if total is None else total / truncation.growth(len(works))
     fraction = 1.0 if len(works) == 1 else attempt.patch_share
+    allowed = partial(attempt.allowance, ambient, fraction)
+    works = solved(works, small, allowed, attempt.largest_unsplit)
     roots = [Task(work.projector, Share(work, ambient, fraction)) for work in works]
     patches: list[Patch] = []
     accounts: dict[Projector, Account] = {}
@@ -130,6 +144,8 @@ def _run(
         return Result(patches, math.inf, failure, usages), None
 
     def summed(part: Callable[[Account], Size], regions: Sequence[Projector]) -> Size:
+        if not regions:
+            return truncation.zero
         own = (accounts[region] for region in regions)
         return truncation.together(part(a) + summed(part, a.children) for a in own)
 

@@ -47,6 +47,8 @@ class Truncation(ABC):
 
     #: Whether it bounds the error at every point.
     pointwise: bool
+    #: Whether it is the SVD and nothing else, which can be done for many trains at once.
+    is_plain_svd = False
     #: The size of nothing.
     zero: Size
     #: The relative error in each norm that counts as an rtol of 1.

@@ -45,6 +45,13 @@ class Formula(NamedTuple):
     function: Callable[..., Array] = lambda *terms: sum(terms)
 
 
+class Parts(NamedTuple):
+    """Trains on a region's sites whose sum is a result, or two whose element-wise product is."""
+
+    trains: Sequence[Cores]
+    is_product: bool = False
+
+
 class Work(ABC):
     """What is to be computed on one region."""
 
@@ -92,6 +99,10 @@ class Work(ABC):
         self, projectors: Sequence[Projector], allowed: Allowance
     ) -> tuple[list[Self], float] | None:
         """The work on each part, and its error, if together they cost less than the whole."""
+        return None
+
+    def exact_parts(self) -> Parts | None:
+        """If the work is no more than that."""
         return None
 
     def heft(self) -> int:
@@ -148,6 +159,10 @@ class Terms(Work):
 
     def heft(self) -> int:
         return sum(heft_of(patch.cores) for patch in self.patches)
+
+    def exact_parts(self) -> Parts | None:
+        is_plain = len(self.patches) <= _FEW_TERMS and self._covering() and not self.noise
+        return Parts([patch.cores for patch in self.patches]) if is_plain else None
 
     def _covering(self) -> bool:
         return all(len(patch.projector) == len(self.projector) for patch in self.patches)

@@ -14,10 +14,11 @@ from .layout import Digit
 class Projector(Mapping[Digit, int]):
     """The values of the fixed digits: an immutable mapping from (name, digit number) to value."""
 
-    __slots__ = ("_values",)
+    __slots__ = ("_hash", "_values")
 
     def __init__(self, values: Mapping[Digit, int] | Iterable[tuple[Digit, int]] = ()) -> None:
         self._values: dict[Digit, int] = dict(values)
+        self._hash: int | None = None
 
     def __getitem__(self, digit: Digit) -> int:
         return self._values[digit]
@@ -37,8 +38,19 @@ class Projector(Mapping[Digit, int]):
     def __len__(self) -> int:
         return len(self._values)
 
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, Projector):
+            return self._values == other._values
+        return super().__eq__(other)
+
     def __hash__(self) -> int:
-        return hash(frozenset(self._values.items()))
+        if self._hash is None:
+            self._hash = hash(frozenset(self._values.items()))
+        return self._hash
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The hash of a name differs between processes."""
+        return Projector, (self._values,)
 
     def __repr__(self) -> str:
         return f"Projector({self._values})"
@@ -104,7 +116,9 @@ def build_tree(grid: DigitGrid, projectors: Sequence[Projector], most: float = m
         nonlocal leaves
         if len(members) < 2:
             return tuple(members)
-        votes = Counter(d for m in members for d in projectors[m] if d not in tested)
+        votes = Counter(chain.from_iterable([projectors[m] for m in members]))
+        for digit in tested:
+            del votes[digit]
         if not votes:
             return tuple(members)
         digit = max(votes, key=votes.__getitem__)

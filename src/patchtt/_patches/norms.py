@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from .._train import stacks
 from .._train.backend import detached, finite
 from .._train.rounding import gram_norm, norm
 from .patch import Patch
@@ -17,3 +18,12 @@ def gross_norm(patches: Sequence[Patch]) -> float:
     """The size of some terms before any cancellation between them, which sets their noise."""
     norms = (gram_norm([detached(core) for core in patch.cores]) for patch in patches)
     return math.hypot(*(finite(float(norm), norm) for norm in norms))
+
+
+def gross_norms(patches: Sequence[Patch]) -> list[float]:
+    """`gross_norm` of each. They have been `normalised`."""
+    known: dict[int, float] = {}
+    for numbers in stacks.groups([patch.cores] for patch in patches):
+        own = stacks.norms(stacks.stacked([patches[number].cores for number in numbers]))
+        known.update(zip(numbers, own.tolist(), strict=True))
+    return [known.get(number) or gross_norm([patch]) for number, patch in enumerate(patches)]

@@ -66,6 +66,8 @@ def widen(
     The patch may come from a `source` grid that is `grid` without some variables. It is then
     constant along those.
     """
+    if len(projector) == len(patch.projector) and (source is None or source.sites == grid.sites):
+        return Patch(projector, patch.cores)
     old, new = chain_of(source or grid, patch.projector), chain_of(grid, projector)
     if old.digits == new.digits:
         return Patch(projector, patch.cores)

@@ -14,7 +14,7 @@ import numpy as np
 from .._errors import warn
 from .._grid.digits import DigitGrid
 from .._train.backend import Array, cast, dtype_of, finite, known_values
-from .._train.scale import evened, looks_even, reach_of, scale_of, times_power
+from .._train.scale import all_look_even, evened, looks_even, reach_of, scale_of, times_power
 from .patch import Patch
 
 # By the bits of a real number: how far the exponent of a norm may be from the one that suits, and
@@ -31,6 +31,8 @@ def bits_of(grid: DigitGrid) -> float:
 
 def balanced(patches: Sequence[Patch]) -> Sequence[Patch]:
     """The same patches, such that no partial product of cores leaves the range by itself."""
+    if not patches or all_look_even([patch.cores for patch in patches], _EVEN[_bits(patches[0])]):
+        return patches
     result = []
     for patch in patches:
         limit = _EVEN[_bits(patch)]
@@ -55,7 +57,7 @@ def normalised(grid: DigitGrid, patches: Sequence[Patch]) -> tuple[Sequence[Patc
             patches = [Patch(p, [cast(core, wide) for core in cores]) for p, cores in patches]
     bits = _bits(patches[0])
     suitable = min(int(bits_of(grid)) // 4, _MOST_SUITABLE[bits])
-    if all(looks_even(patch.cores, _NEAR[bits] - suitable) for patch in patches):
+    if all_look_even([patch.cores for patch in patches], _NEAR[bits] - suitable):
         return patches, 0
     scales = [scale for patch in patches if (scale := scale_of(patch.cores))]
     if len(scales) < len(patches) or all(scale.is_zero for scale in scales):

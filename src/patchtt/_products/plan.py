@@ -20,7 +20,7 @@ from .._grid.projector import (
     without,
 )
 from .._patches.dense import reorder_digits
-from .._patches.norms import gross_norm
+from .._patches.norms import gross_norm, gross_norms
 from .._patches.patch import Patch, restrict, widen
 from .._train.backend import Array, constant, eps_of
 from .._train.cores import Cores, max_bond, to_dense
@@ -70,9 +70,9 @@ class Plan:
         """
         own = {name for name, role in self._roles.items() if role == _SECOND}
         tree = build_tree(self.second, [without(patch.projector, own) for patch in seconds])
-        norms = [gross_norm([patch]) for patch in seconds] if with_norms else [0.0] * len(seconds)
-        for first in firsts:
-            norm = gross_norm([first]) if with_norms else 0.0
+        sides = (gross_norms(own) if with_norms else [0.0] * len(own) for own in (seconds, firsts))
+        norms = next(sides)
+        for first, norm in zip(firsts, next(sides), strict=True):
             for number in sorted(candidates(tree, first.projector)):
                 second = seconds[number]
                 if compatible(first.projector, second.projector):
@@ -84,6 +84,8 @@ class Plan:
     def restrict(self, factors: Factors, projector: Projector) -> Factors:
         first = restrict(self.first, factors.first, projector)
         second = restrict(self.second, factors.second, projector)
+        if first is factors.first and second is factors.second:
+            return factors
         shrink = share(self.first, first.projector) / share(self.first, factors.first.projector)
         shrink *= share(self.second, second.projector) / share(
             self.second, factors.second.projector

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._budget.pivots import weight_of
 from .._budget.truncation import Allowance, Fine, Request, Size, Truncation
-from .._budget.work import MOST_UNTRUNCATED, Formula, Work, at_a_glance, heft_of
+from .._budget.work import MOST_UNTRUNCATED, Formula, Parts, Work, at_a_glance, heft_of
 from .._grid.projector import Projector
 from .._pointwise.sampled import largest_error, rough_sizes
 from .._pointwise.source import in_double
@@ -51,6 +51,9 @@ class Products(Product, Work):
     def heft(self) -> int:
         is_ours = self.method == "auto" or self.method in KERNELS  # quimb has threads of its own.
         return is_ours * sum(heft_of(patch.cores) for pair in self.factors for patch in pair[:2])
+
+    def exact_parts(self) -> Parts | None:
+        return None if self.plan.summed or self.method != "auto" else Parts(self.trains, True)
 
     def most_bonds(self) -> NDArray[np.float64]:
         return self.bonds.prod(axis=2).sum(axis=0)

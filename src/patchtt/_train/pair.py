@@ -9,15 +9,19 @@ An *environment* holds k vectors on the product's bond, with axes (k, first bond
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .backend import Array, constant, transpose
+from .._threads import each
+from .backend import Array, constant, times, transpose
 from .cores import Cores
 from .rounding import left_orthogonal
 
 _THIN = 32
+# A large environment goes in slices of so many entries, which stay in cache and suit threads.
+_SLICE = 2**17
 
 
 class Slot(NamedTuple):
@@ -75,19 +79,32 @@ def left_orthogonal_pair(pair: Pair) -> Pair:
 def extend(environment: Array, slots: Iterable[Slot], *, rightwards: bool) -> Array:
     """Carry an environment across slots. Their indices e, p, q become the slow part of its k."""
     for slot in slots:
-        first, second = slot
         count, a, b = environment.shape
-        if first is None or not _is_thin(a, b):
-            environment = _across(environment, slot, rightwards)
-            continue
-        e, p = first.shape[1:3]
-        q = 1 if second is None else second.shape[3]
-        exchanged = Slot(*(c if c is None else transpose(c, (0, 1, 3, 2, 4)) for c in slot[::-1]))
-        turned = _across(transpose(environment, (0, 2, 1)), exchanged, rightwards)
-        _, b, a = turned.shape
-        turned = transpose(turned.reshape(e, q, p, count, b, a), (0, 2, 1, 3, 5, 4))
-        environment = turned.reshape(-1, a, b)
+        if isinstance(environment, np.ndarray) and count * a * b >= 2 * _SLICE and count > 1:
+            parts = np.array_split(environment, min(count * a * b // _SLICE, count))
+            done = each(partial(_extend, slot=slot, rightwards=rightwards), parts)
+            own = zip(parts, done, strict=True)
+            joined = np.concatenate(
+                [new.reshape(-1, len(old), *new.shape[1:]) for old, new in own], 1
+            )
+            environment = joined.reshape(-1, *joined.shape[2:])
+        else:
+            environment = _extend(environment, slot, rightwards)
     return environment
+
+
+def _extend(environment: Array, slot: Slot, rightwards: bool) -> Array:
+    first, second = slot
+    count, a, b = environment.shape
+    if first is None or not _is_thin(a, b):
+        return _across(environment, slot, rightwards)
+    e, p = first.shape[1:3]
+    q = 1 if second is None else second.shape[3]
+    exchanged = Slot(*(c if c is None else transpose(c, (0, 1, 3, 2, 4)) for c in slot[::-1]))
+    turned = _across(transpose(environment, (0, 2, 1)), exchanged, rightwards)
+    _, b, a = turned.shape
+    turned = transpose(turned.reshape(e, q, p, count, b, a), (0, 2, 1, 3, 5, 4))
+    return turned.reshape(-1, a, b)
 
 
 def _is_thin(a: int, b: int) -> bool:
@@ -99,25 +116,25 @@ def _across(environment: Array, slot: Slot, rightwards: bool) -> Array:
     """Apply the second factor's core, in one matrix product, and then the first's."""
     (first, second), (count, a, b) = slot, environment.shape
     if second is None:
-        partial = environment.reshape(1, 1, 1, count, a, b)
+        carried = environment.reshape(1, 1, 1, count, a, b)
     else:
         # (e, q, near, s, far)
         core = transpose(second, (1, 3, 0, 2, 4) if rightwards else (1, 3, 4, 2, 0))
         e, q, _, _, far = core.shape
-        partial = environment.reshape(count * a, b) @ core.reshape(e, q, b, -1)
-        partial, b = partial.reshape(e, 1, q, count, -1, far), far
+        carried = environment.reshape(count * a, b) @ core.reshape(e, q, b, -1)
+        carried, b = carried.reshape(e, 1, q, count, -1, far), far
     if first is not None:
         # (e, p, far, near, s)
         core = transpose(first, (1, 2, 4, 0, 3) if rightwards else (1, 2, 0, 4, 3))
         e, p, a = core.shape[:3]
-        partial = core.reshape(e, p, 1, 1, a, -1) @ partial
-    return partial.reshape(-1, a, b)
+        carried = core.reshape(e, p, 1, 1, a, -1) @ carried
+    return carried.reshape(-1, a, b)
 
 
 def combine(matrix: Array, environment: Array) -> Array:
     """Replace the vectors of an environment by the combinations in the rows of `matrix`."""
     count, a, b = environment.shape
-    return (matrix @ environment.reshape(count, -1)).reshape(-1, a, b)
+    return times(matrix, environment.reshape(count, -1)).reshape(-1, a, b)
 
 
 def right_end(pair: Pair) -> Array:

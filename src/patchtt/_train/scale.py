@@ -1,11 +1,13 @@
 """Keeping a train's scale where floating point can hold it. Powers of two change no digit."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from . import stacks
 from .backend import Array, constant, dtype_of, finite, known_values
 from .cores import Cores, scaled
 
@@ -61,6 +63,22 @@ def looks_even(cores: Cores, limit: int) -> bool:
         largest = float(abs(core).max())
         reach += abs(math.log2(largest or 1.0)) + math.log2(len(core) * core.shape[1] ** 0.5)
     return reach <= limit
+
+
+def all_look_even(trains: Sequence[Cores], limit: int) -> bool:
+    """`looks_even` for each. Small ones of numpy are looked at together."""
+    waiting = set(range(len(trains)))
+    for numbers in stacks.groups([cores] for cores in trains):
+        reach: Any = 0.0
+        for core in stacks.stacked([trains[number] for number in numbers]):
+            largest = abs(core).max(axis=(1, 2, 3))
+            reach += abs(np.log2(largest + (largest == 0))) + math.log2(
+                core.shape[1] * core.shape[2] ** 0.5
+            )
+        if not (reach <= limit).all():
+            return False
+        waiting.difference_update(numbers)
+    return all(looks_even(trains[number], limit) for number in waiting)
 
 
 def evened(cores: Cores, scale: Scale, shift: int = 0) -> list[Array]:

@@ -8,13 +8,13 @@ for k columns.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._threads import each
-from .backend import Array, magnitude, real_times, svd, transpose
+from .backend import Array, magnitude, real_times, svd, times, transpose
 from .pair import Pair, bonds, combine, extend, right_end, work_per_vector
 from .rounding import Budget, Rounded
 
@@ -26,7 +26,7 @@ _MORE, _HIDDEN = 1.6, 1.15
 # A probe only has to tell a small error from a large one, so it is thinner on costly sites.
 _MIN_PROBE_COLUMNS = 8
 _PROBE_WORK = 3 * 10**7
-_CACHED_ENTRIES = 2**15
+_CACHED_ENTRIES, _LARGE_PROJECTION = 2**15, 128
 _HEAVY = 10**5  # The work for one vector on one site that is worth a thread.
 
 
@@ -113,7 +113,10 @@ def _sweep(
     cap: float,
 ) -> Rounded | list[int] | None:
     """Like `compress`, but returns the ranks so far as soon as a bond has too few columns."""
-    rights = [_right_environments(pair, dims, columns, stream=0) for pair in pairs]
+    sketched = partial(_right_environments, dims=dims, columns=columns, stream=0)
+    rights = each(sketched, pairs, worthwhile=max(columns) >= _LARGE_PROJECTION)
+    # Large bonds get most of the budget. They gain most from it, and their estimates are closest.
+    claims = np.minimum(columns[:-1], np.exp(np.cumsum(np.log(dims[:-1])).clip(max=99))) ** 2.0
     lefts = [pair.unit for pair in pairs]
     cores: list[Array] = []
     for site, dim in enumerate(dims):
@@ -122,7 +125,7 @@ def _sweep(
             for left, pair in zip(lefts, pairs, strict=True)
         ]
         sketch: Array = sum(
-            left.reshape(len(left), -1) @ right.pop().reshape(columns[site], -1).T
+            times(left.reshape(len(left), -1), right.pop().reshape(columns[site], -1).T)
             for left, right in zip(lefts, rights, strict=True)
         )
         if site == 0:
@@ -135,7 +138,7 @@ def _sweep(
             complete = count == math.prod(dims[site + 1 :])
             # The nearer the rank is to the number of columns, the more a sketch flatters it.
             weights = 1.0 if complete else count / np.maximum(count - np.arange(len(s) + 1), 1)
-            rank = budget.rank(s, 1 / (len(dims) - 1 - site), weights)
+            rank = budget.rank(s, claims[site] / claims[site:].sum(), weights)
             if rank > cap:
                 return None
             spare = count - rank * (1 + _SPARE_SHARE / 2) >= _SPARE_COLUMNS
@@ -188,6 +191,8 @@ def _right_environments(
 def _projection(rows: int, columns: int, site: int, stream: int) -> NDArray[np.float64]:
     """Random orthogonal rows, scaled to keep squared lengths on average."""
     rng = np.random.default_rng([site, stream])
+    if _LARGE_PROJECTION <= rows <= columns / 2:  # These are nearly orthogonal as they are.
+        return rng.choice([-1.0, 1.0], (rows, columns)) / math.sqrt(rows)
     return np.linalg.qr(rng.normal(size=(columns, rows)))[0].T * math.sqrt(columns / rows)
 
 

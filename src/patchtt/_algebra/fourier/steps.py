@@ -6,8 +6,10 @@ No digit is moved to undo that: the result's grid says where each one is.
 
 import math
 import time
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from ..._budget.target import Target
 from ..._budget.total import approximate_overlay
 from ..._budget.truncation import Size
 from ..._budget.work import Terms
+from ..._grid.digits import DigitGrid
 from ..._grid.projector import Projector, without
 from ..._patches.contents import Contents, exact
 from ..._patches.move import move_all
@@ -28,9 +31,11 @@ from ..operands import at_scale, finished
 from ..products import contract
 from .check import ExactTransform, Found
 from .operator import INPUT, coarse_first, operator_for, output_grid
+from .section import on_own_sites, span_of
 
 # What the operator's own error may take of a step's tolerance.
-_OPERATOR_SHARE = 0.1
+_OPERATOR_SHARE = 0.05
+_JOIN_SHARE = 0.4
 _TRIES = 4
 # The steps together discard over this many times the norm of any one thing that they drop.
 _ONE_OF_MANY = 6
@@ -99,25 +104,37 @@ def _in_steps(
 ) -> tuple[Contents, float]:
     """Each step is unitary up to a factor, so the relative errors of the steps add.
 
-    All but the last truncation, and the operators, take only `care` times their share.
+    All but the last truncation, and the operators, take only `care` times their share. Variables
+    that no patch fixes go first, while the patches are still apart.
     """
     error, inner = 0.0, target._replace(max_bond="auto")
     while names and not result.failure:
         left = max(target.rtol - error, 0.0) / (1 + error)
-        if any(name in names for patch in result.patches for name, _ in patch.projector):
-            result = _join_along(result, names, inner._replace(rtol=care * left / (len(names) + 1)))
+        fixed = Counter(name for patch in result.patches for name, _ in patch.projector)
+        names.sort(key=lambda name: -fixed[name])
+        group = _on_the_same_sites(result.grid, names[-1], names)
+        # A join is cheap beside a transform, and needs less of the tolerance.
+        share = left / (len(names) + _JOIN_SHARE * any(fixed[name] for name in names))
+        if any(fixed[name] for name in group):
+            result = _join_along(result, group, inner._replace(rtol=care * _JOIN_SHARE * share))
         else:
-            share = left / len(names)
             own = (
                 inner._replace(rtol=care * share) if len(names) > 1 else target._replace(rtol=share)
             )
-            result = _transform_one(
-                result, names.pop(), own, care * _OPERATOR_SHARE * share, inverse
-            )
+            name, operator_rtol = names.pop(), care * _OPERATOR_SHARE * share
+            step = partial(_transform_one, name=name, operator_rtol=operator_rtol, inverse=inverse)
+            result = on_own_sites(result, name, own, step)
         error += (1 + error) * result.report.error
     grid = coarse_first(result.grid)
     patches = move_all(result.grid, result.patches, grid, pointwise=result.pointwise)
     return exact(result, patches, grid=grid), error
+
+
+def _on_the_same_sites(grid: DigitGrid, name: str, names: Sequence[str]) -> list[str]:
+    """The variables that have a digit between the first and the last of one of them."""
+    first, last = span_of(grid, name)
+    between = {other for site in grid.sites[first : last + 1] for other, _ in site}
+    return [other for other in names if other in between]
 
 
 def _join_along(source: Contents, names: Sequence[str], target: Target) -> Contents:
@@ -134,7 +151,7 @@ def _join_along(source: Contents, names: Sequence[str], target: Target) -> Conte
 
 
 def _transform_one(
-    source: Contents, name: str, target: Target, operator_rtol: float, inverse: bool
+    source: Contents, target: Target, name: str, operator_rtol: float, inverse: bool
 ) -> Contents:
     operator, error = operator_for(source, name, operator_rtol, inverse)
     target = target._replace(rtol=max(target.rtol - error, 0.0) / (1 + error))

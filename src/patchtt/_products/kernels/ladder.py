@@ -10,6 +10,8 @@ from .protocol import OVERDRAFT, SWEEPS, GivesWay, calls
 # Per entry of the factors and rank. The size of the bases is not known beforehand, so the kernel
 # is tried with a wide margin, and gives way if they grow.
 _COST = 100
+# With a factor of such a bond, a sketch has the same cost in the other, and no such risk.
+_THIN_BOND = 16
 # The first threshold of its truncations, and the share of the allowance for zipping it.
 _THRESHOLD, _ZIP_SHARE = 0.15, 0.4
 
@@ -19,7 +21,8 @@ class Ladder:
         is_matrix = bool(product.plan.summed) and not product.plan.has_elementwise(
             product.factors[0]
         )
-        return is_matrix and not product.pointwise
+        is_thin = product.bonds.max(axis=(0, 1)).min() <= _THIN_BOND
+        return is_matrix and not product.pointwise and not is_thin
 
     def cost(self, product: Product) -> float:
         cubes = (product.bonds**3).sum(axis=(0, 2))
