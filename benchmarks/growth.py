@@ -72,9 +72,7 @@ def growth():
 FIRST_RESULT = """
 import time
 marks = [time.perf_counter()]
-import numpy as np, quimb.tensor
-marks.append(time.perf_counter())
-import patchtt as ptt
+import numpy as np, patchtt as ptt
 marks.append(time.perf_counter())
 grid = ptt.Grid({"kx": (-np.pi, np.pi), "ky": (-np.pi, np.pi)}, bits=15)
 f = lambda kx, ky: 1 / (0.1 + 2 * np.cos(kx) + 2 * np.cos(ky) + 0.01j)
@@ -86,9 +84,7 @@ print(*np.diff(marks))
 
 def start():
     """The README's first result in a new process, with an empty cache of kernels and a full one."""
-    table = Table(
-        "The first result", "cache", "import quimb", "import patchtt", "interpolate", "all"
-    )
+    table = Table("The first result", "cache", "import", "interpolate", "all")
     compileall.compile_dir(Path(ptt.__file__).parent, quiet=1)  # As pip does when it installs.
     with tempfile.TemporaryDirectory() as cache:
         environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "OPENBLAS_NUM_THREADS": "1"}

@@ -9,6 +9,7 @@ import warnings
 import applications
 import growth
 import interpolation
+import operations
 import parallel
 import pointwise
 import products
@@ -42,6 +43,8 @@ BENCHMARKS = {
     "vertices": applications.vertices,
     "vertices-quimb": applications.vertices_by_quimb,
     "patched": applications.patched,
+    "operations": operations.operations,
+    "threads": operations.threads,
     "parallel": parallel.parallel,
     "growth": growth.growth,
     "start": growth.start,

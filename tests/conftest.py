@@ -1,10 +1,11 @@
+import contextlib
 import logging
 
 import pytest
+import scipy.linalg  # noqa: F401  # Loads each BLAS that is to be limited.
+from helpers import trains_only
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
-
-import patchtt  # noqa: F401  # Loads each BLAS that is to be limited.
 
 settings.register_profile(
     "seeded",
@@ -22,6 +23,13 @@ def one_blas_thread():
     """More are slow on a busy machine, and round differently from the workers of an executor."""
     with threadpool_limits(1, "blas"):
         yield
+
+
+@pytest.fixture(params=["arrays", "trains"], scope="module")
+def route(request):
+    """Transforms and applications on small grids take the dense route unless that is closed."""
+    with contextlib.nullcontext() if request.param == "arrays" else trains_only():
+        yield request.param
 
 
 @pytest.fixture

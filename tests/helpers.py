@@ -1,5 +1,6 @@
 """Dense references and random inputs. The references share no code with the library."""
 
+import contextlib
 import math
 from unittest import mock
 
@@ -171,6 +172,16 @@ def assert_contract(result, exact, rtol, max_bond="auto", floor=2e-12):
 def ladder_first():
     """Make "auto" try the ladder kernel on products too small for it to pay."""
     return mock.patch.object(ladder, "_COST", new=-1e30)
+
+
+@contextlib.contextmanager
+def trains_only():
+    """Close the dense routes of transforms and applications."""
+    with (
+        mock.patch("patchtt._algebra.fourier.transform.by_array", return_value=None),
+        mock.patch("patchtt.physics._dense.attempt", return_value=None),
+    ):
+        yield
 
 
 rtols = st.sampled_from([0.0, 1e-8, 1e-3, 0.03, 0.3])

@@ -17,6 +17,8 @@ from hypothesis import strategies as st
 import patchtt as ptt
 from patchtt._train.fourier import fourier_cores
 
+pytestmark = pytest.mark.usefixtures("route")
+
 
 @st.composite
 def binary_collections(draw):

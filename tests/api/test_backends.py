@@ -1,5 +1,7 @@
 """torch and jax. Each is skipped if it is not installed."""
 
+import pickle
+
 import autoray as ar
 import numpy as np
 import pytest
@@ -185,3 +187,46 @@ def test_a_peak_survives_on_the_backend(backend):
     for result, peak in [(F + F, 4), (F * F, 4), (F**3, 8)]:
         assert (result.backend, result.dtype) == (backend, dtype)
         assert float(result(0)) == pytest.approx(peak, rel=5e-3)
+
+
+@pytest.fixture
+def jax():
+    library = pytest.importorskip("jax")
+    library.config.update("jax_enable_x64", True)
+    return library
+
+
+def test_jax_compiles_nothing_for_arrays_with_values(jax, caplog):
+    F, G = (own.to("jax") for own in operands(float))
+    with jax.log_compiles():
+        result = pickle.loads(pickle.dumps((F * G + 1).roll(x=1) / (G**3 + 9)))
+        assert isinstance(result(1, 2), jax.Array)
+        assert isinstance(result.sum(), jax.Array)
+    assert not [message for message in caplog.messages if "ompil" in message]
+
+
+def test_values_under_jit_and_vmap(jax):
+    grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=4)
+    F = ptt.interpolate(lambda x, y: (x < 0.5) / (1 + x + y * y), grid, max_bond=2, rtol=1e-2)
+    x, y = np.random.default_rng(0).random((2, 5))
+    own = F.to("jax")
+    np.testing.assert_allclose(jax.jit(own)(x, y[:, None]), F(x, y[:, None]))
+    np.testing.assert_allclose(jax.vmap(lambda x: own(y=y, x=x))(x), F(x[:, None], y))
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(own.at))(np.arange(9), np.arange(9)), F.at(range(9), range(9))
+    )
+    assert jax.jit(lambda c: (c * own).sum() + own(0.1, 0.2))(2.0) == pytest.approx(
+        2 * F.sum() + F(0.1, 0.2)
+    )
+
+    params, skeleton = qtn.pack(own)
+    loss = jax.value_and_grad(lambda p, x, y: qtn.unpack(p, skeleton)(x, y).sum())
+    value, slopes = jax.jit(loss)(params, x, y)
+    # The values are linear in the first core of each patch.
+    linear = sum((own[0] * slope[0]).sum() for own, slope in zip(params, slopes, strict=True))
+    assert (value, linear) == pytest.approx((F(x, y).sum(),) * 2)
+
+
+def test_a_huge_grid_under_jit(jax):
+    F = ptt.interpolate(np.sin, ptt.Grid({"x": (0, 1)}, bits=80)).to("jax")
+    assert jax.jit(F)(0.3) == pytest.approx(np.sin(0.3))

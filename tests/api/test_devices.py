@@ -94,7 +94,8 @@ def test_an_install_with_no_folder_for_compiled_kernels():
     script = """
         import sys, patchtt as ptt
         F = ptt.from_dense([1, 2, 3, 4])
-        print("quimb" in sys.modules, round(F(2)), round(F[0].amplitude([1, 1])))
+        loaded = bool({"quimb", "h5py", "tqdm"} & set(sys.modules))
+        print(loaded, round(F(2)), round(F[0].amplitude([1, 1])))
     """
     env = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator", "NUMBA_CACHE_DIR": ""}
     assert output_of(script, env=env) == ["False 3 4"]

@@ -2,13 +2,24 @@ import logging
 
 import numpy as np
 import pytest
-from helpers import caps, dtypes, frobenius_error, layouts, random_collection, rngs, scales
+from helpers import (
+    caps,
+    dtypes,
+    frobenius_error,
+    layouts,
+    random_collection,
+    rngs,
+    scales,
+    trains_only,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
 import patchtt as ptt
 from patchtt.physics import matsubara_bubble, retarded_bubble
+
+pytestmark = pytest.mark.usefixtures("route")
 
 ZONE = (0, 2 * np.pi)
 TOLERANCES = st.sampled_from([0.0, 1e-8, 1e-3, 0.1])
@@ -138,6 +149,7 @@ def test_zero_and_single_precision():
     assert frobenius_error(chi.to_dense(), matsubara_sum(G.to_dense(), 5)) < 1e-4
 
 
+@trains_only()
 def test_stages_are_shown_and_logged(capsys, caplog):
     with caplog.at_level(logging.INFO, "patchtt"):
         matsubara_bubble(matsubara_green(4, bits=1), beta=5, progbar=True)

@@ -97,6 +97,7 @@ def test_no_interaction():
     assert chi0(0, 0, 0) == pytest.approx(8 / np.pi**2)
 
 
+@pytest.mark.usefixtures("route")
 @settings(max_examples=30)
 @given(st.data(), rngs, dtypes, st.sampled_from([0.0, 1e-8, 1e-3, 0.1]), caps)
 def test_any_operands_against_the_direct_sum(data, rng, dtype, rtol, cap):
@@ -112,6 +113,7 @@ def test_any_operands_against_the_direct_sum(data, rng, dtype, rtol, cap):
     assert len(side) <= 1 if cap is None else cap == "auto" or side.max_bond() <= cap
 
 
+@pytest.mark.usefixtures("route")
 @pytest.mark.slow
 @pytest.mark.parametrize("cap", ["auto", 40])
 def test_the_atom_against_the_direct_sum(cap):
@@ -121,6 +123,7 @@ def test_the_atom_against_the_direct_sum(cap):
     assert errors(side.to_dense(), exact).max() <= 1e-5
 
 
+@pytest.mark.usefixtures("route")
 def test_the_tolerance_holds_where_the_two_terms_nearly_cancel():
     rng = np.random.default_rng(0)
     gamma, unit = rng.normal(size=(16, 16, 4)), np.eye(16)[:, :, None] * np.ones(4)

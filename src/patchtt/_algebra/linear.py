@@ -122,6 +122,8 @@ def from_values(like: Contents, array: Array, target: Target) -> Contents:
     exponent = exponent // 2 * 2 if abs(exponent) > reach_of(array) // 2 else 0
     if exponent:  # In two steps, since the factor itself may be out of range.
         array = array * 2.0 ** (-exponent // 2) * 2.0 ** (-exponent // 2)
+    if target.max_bond == "auto":  # Each split will have paid, so no merge is worth a try.
+        target = target._replace(order=target.order or Order(grid.sites))
     works = [Values(grid, Projector(), reorder_digits(grid, array, digits, chain))]
     result = at_scale(approximate(grid, works, target), exponent, like.dtype)
     return finished(like, result, [], target, start)

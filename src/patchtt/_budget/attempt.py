@@ -187,7 +187,7 @@ class Attempt:
         fine_cap = roomy if regions and roomy < min(fine_cap, _NO_BOND) else fine_cap
         # The parts of a region would need some of its allowance.
         may_split = math.isfinite(cap) or (auto and self.target.compact)
-        everything = None if may_split else whole_allowance
+        everything = None if may_split and not work.has_quick_parts else whole_allowance
         fine = work.approximate(Request(truncation, for_kernel, fine_cap, everything))
         if fine is None:
             if not regions:
@@ -215,11 +215,12 @@ class Attempt:
                 each = error * norm(rounded.cores) / math.sqrt(len(fine.cores))
                 digits = by_singular_values(chain_of(self.grid, projector), rounded.cores, each)
                 regions = split(self.grid, projector, digits)
-            # The children start from the fine train, so that no product is computed twice.
-            whole = Patch(projector, [contiguous(core) for core in fine.cores])
-            noise = 0.0 if truncation.pointwise else rounded.floor / math.sqrt(len(fine.cores))
+            whole, noise, spent = None, 0.0, 0.0
+            if not work.has_quick_parts:  # The children start from the fine train.
+                whole, spent = Patch(projector, list(map(contiguous, fine.cores))), fine.error
+                noise = 0.0 if truncation.pointwise else rounded.floor / math.sqrt(len(fine.cores))
             parts = self._parts(task, regions, whole, noise)
-            outcome = self._split(task, parts, fine.error, rounded.size, params // 4)
+            outcome = self._split(task, parts, spent, rounded.size, params // 4)
             if bond > cap or self._size(outcome) < params:
                 return _noting(outcome, fine=whole, noise=noise, floor=rounded.floor)
         return Outcome(account, patch=Patch(projector, rounded.cores))

@@ -32,6 +32,7 @@ class Tile(Work):
     box: NDArray[Any]
     #: The rounding error of a value.
     noise: float
+    has_quick_parts = True
 
     def estimate(self, truncation: Truncation) -> Size:
         if truncation.pointwise:

@@ -56,6 +56,8 @@ class Work(ABC):
     """What is to be computed on one region."""
 
     projector: Projector
+    #: Whether its parts are quicker to compute anew than from a train for the whole.
+    has_quick_parts = False
 
     @abstractmethod
     def estimate(self, truncation: Truncation) -> Size:
@@ -209,6 +211,7 @@ class Values(Work):
     values: Array
     #: As that of a `Fine`.
     noise: float = 0.0
+    has_quick_parts = True
 
     def estimate(self, truncation: Truncation) -> Size:
         if not truncation.pointwise:
@@ -237,7 +240,8 @@ class Values(Work):
                 values = values.reshape(before, radix, -1)[:, projector[digit]]
             else:
                 before *= radix
-        return replace(self, projector=projector, values=values.reshape(-1))
+        noise = self.noise * math.sqrt(math.prod(values.shape) / len(self.values))
+        return replace(self, projector=projector, values=values.reshape(-1), noise=noise)
 
 
 def heft_of(cores: Cores) -> int:

@@ -38,7 +38,7 @@ def traced_values(
             given = iter(map(np.asarray, traced))
             own = np.broadcast_arrays(*(next(given) if is_traced(p) else p for p in points))
             result = function(codes_of([array.ravel() for array in own]))
-            return result.reshape(*own[0].shape, *more).astype(dtype)
+            return result.reshape((*own[0].shape, *more)).astype(dtype)
 
         traced = (jax.numpy.broadcast_to(own, shape) for own in points if is_traced(own))
         kind = jax.ShapeDtypeStruct((*shape, *more), dtype)

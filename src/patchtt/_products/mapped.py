@@ -30,14 +30,15 @@ from .._train.backend import (
     known_values,
     to_numpy,
 )
-from .._train.cores import Cores, to_dense
+from .._train.cores import Cores, max_bond, num_params, to_dense
 from .._train.pair import as_pair
 from .._train.rounding import left_orthogonal
 from .by_volumes import by_volumes, can_sample_all
 from .evenly import Evenly, orthogonal_cores
 
-# A region of so many points is computed from all its values.
-_DENSE_SIZE = 2**14
+# A region of so many points is computed from all its values. So is a larger one with fewer points
+# than its operands' entries times their bond, which is what pivoting costs.
+_DENSE_SIZE, _MOST_DENSE = 2**14, 2**24
 # The largest modulus of a concentrated result is this many times its root mean square.
 _CONCENTRATED = 1000
 _FIRST_POINTS = 16
@@ -101,7 +102,8 @@ class Mapped(Work):
         return replace(self, projector=projector, trains=trains, function=self.function.fork())
 
     def approximate(self, request: Request) -> Fine | None:
-        if self._evenly.sampler.chain.size <= _DENSE_SIZE:
+        worth = sum(num_params(cores) * max_bond(cores) for cores in self.trains)
+        if self._evenly.sampler.chain.size <= min(max(worth, _DENSE_SIZE), _MOST_DENSE):
             return self._dense().approximate(request)
         within = self._at_points if request.truncation.pointwise else self._in_norm
         return within(request, min(request.cap, self._evenly.bond_limit))

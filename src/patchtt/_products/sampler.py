@@ -13,7 +13,7 @@ from .._grid.codes import Codes
 from .._grid.digits import DigitGrid
 from .._grid.projector import Projector
 from .._pointwise.source import in_double
-from .._train.cores import Cores, mirrored
+from .._train.cores import Cores, mirrored, to_dense
 from .._train.evaluate import evaluate_block
 
 
@@ -31,6 +31,13 @@ class TrainSampler(Sampler):
         sides = self.chain.indices(rows), self.chain.indices(columns)
         trains = zip(self.trains, self._turned, strict=True)
         return self._applied([evaluate_block(*both, *sides) for both in trains])
+
+    def every(self) -> NDArray[Any]:
+        values = self._applied([to_dense(cores) for cores in self.trains])
+        moduli = abs(values)
+        point = np.array(np.unravel_index([moduli.argmax()], self.chain.dims))
+        self._note_largest(moduli.max(keepdims=True)[None], self.origin, self.chain.codes(point))
+        return values
 
     def of_blocks(self, blocks: list[NDArray[Any]], rows: Codes, columns: Codes) -> NDArray[Any]:
         """Like `block`, from the trains' values there."""

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 from .. import PatchCollection, add, contract
+from . import _dense
 from ._arguments import Cap, checked_accuracy, patching, real_number
 from ._largest import largest
 from ._stages import Gains, Stages
@@ -55,6 +56,10 @@ def bethe_salpeter(
                 f"{name} has the axes {operand.grid.axes}, but each operand needs the same three: "
                 "two equal fermionic ones, and then the bosonic one"
             )
+    equation = partial(_dense.bethe_salpeter, beta=beta)
+    accuracy = {"rtol": rtol, "pointwise": pointwise, "progbar": progbar, **patched}
+    if (result := _dense.attempt(equation, *operands.values(), power=1, **accuracy)) is not None:
+        return result
     left, middle, right = (
         _named(operand, *names)
         for operand, names in zip(operands.values(), ("aim", "ijm", "jbm"), strict=True)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 from .. import Grid, PatchCollection, fft, ifft, interpolate, multiply
+from . import _dense
 from ._arguments import Cap, checked_accuracy, patching, real_number
 from ._stages import Gains, Stages
 
@@ -84,9 +85,13 @@ def matsubara_bubble(
         norm = float(result.norm())
         return result, [Gains(norm, [2 * _typical(g) * float(g.norm()), norm])]
 
-    with Stages(5, progbar) as stage:
-        chi = _bubble(product, rtol, _BACK, _SHARES, pointwise, patched, stage) / (cells * beta)
-    return chi.relabel(**{G.grid.names[-1]: range(-count // 2, count // 2)})
+    chi = _dense.attempt(_dense.matsubara, G, power=2, rtol=rtol, pointwise=pointwise, **patched)
+    if chi is None:
+        with Stages(5, progbar) as stage:
+            chi = _bubble(product, rtol, _BACK, _SHARES, pointwise, patched, stage)
+    return _from_zero(chi / (cells * beta)).relabel(
+        **{G.grid.names[-1]: range(-count // 2, count // 2)}
+    )
 
 
 def retarded_bubble(
@@ -140,9 +145,14 @@ def retarded_bubble(
         gains = [_typical(h) * float(g.norm()), _typical(g) * size, float(result.norm())]
         return (real := result.real), [Gains(float(real.norm()), gains)]
 
-    with Stages(6, progbar) as stage:
-        chi = _bubble(product, rtol, _REAL_BACK, _REAL_SHARES, pointwise, patched, stage)
-    return chi * (-2 * step / (np.pi * cells))
+    def on_arrays(own: PatchCollection) -> Any:
+        return _dense.retarded(own, expit(-beta * step * np.arange(-count // 2, count // 2)))
+
+    chi = _dense.attempt(on_arrays, GR, power=2, rtol=rtol, pointwise=pointwise, **patched)
+    if chi is None:
+        with Stages(6, progbar) as stage:
+            chi = _bubble(product, rtol, _REAL_BACK, _REAL_SHARES, pointwise, patched, stage)
+    return _from_zero(chi * (-2 * step / (np.pi * cells)))
 
 
 def _bubble(
@@ -183,6 +193,9 @@ def _sizes(G: PatchCollection) -> tuple[int, int]:
     *momenta, count = G.grid.shape
     if count < 2:
         raise ValueError(f"the last variable, {G.grid.names[-1]!r}, needs at least 2 frequencies")
+    for name, length in zip(G.grid.names, G.grid.shape, strict=True):
+        if length & (length - 1):
+            raise ValueError(f"a bubble needs a power of two, but {name!r} has {length} points")
     return math.prod(momenta), count
 
 
@@ -225,14 +238,19 @@ def _typical(g: PatchCollection) -> float:
 def _transform_back(
     P: PatchCollection, rtol: float, options: Any, stage: Stages
 ) -> PatchCollection:
-    """To momentum transfers from 0, and to frequencies with 0 in the middle."""
-    *momenta, (name, _) = P.grid.axes.items()
+    """To frequencies with 0 in the middle."""
     with stage("transform back"):
-        chi = ifft(P.modulate(**{name: P.grid.shape[-1] // 2}), rtol=rtol, **options)
-    return chi.relabel(**{name: _from_zero(axis) for name, axis in momenta})
+        return ifft(P.modulate(**{P.grid.names[-1]: P.grid.shape[-1] // 2}), rtol=rtol, **options)
 
 
-def _from_zero(axis: Any) -> Any:
-    if isinstance(axis, range):
-        return range(0, axis.stop - axis.start, axis.step)
-    return 0.0, axis[1] - axis[0]
+def _from_zero(chi: PatchCollection) -> PatchCollection:
+    """With momentum transfers that start at 0."""
+    *momenta, _ = chi.grid.axes.items()
+    return chi.relabel(
+        **{
+            name: range(0, axis.stop - axis.start, axis.step)
+            if isinstance(axis, range)
+            else (0.0, axis[1] - axis[0])
+            for name, axis in momenta
+        }
+    )

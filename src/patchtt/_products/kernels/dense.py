@@ -5,9 +5,10 @@ import math
 from ..._budget.truncation import Fine, Request
 from ..._budget.work import Values
 from ..product import Product
-from .protocol import SVD, calls, fits
+from .protocol import SVD, calls, eliminations, fits
 
 _MAX_ENTRIES, _COPIES = 2**26, 2
+_PASSES = 3
 _MOVE = 100  # The cost of moving one entry in a transposition of many axes.
 
 
@@ -18,7 +19,11 @@ class Dense:
 
     def cost(self, product: Product) -> float:
         entries, work = product.plan.dense_size(product.factors, product.projector)
-        decomposition = SVD / 2 * math.prod(product.dims) * max(product.columns)
+        size, rank = math.prod(product.dims), max(product.columns)
+        # A large array is first cut down to its rank by matrix products.
+        decomposition = min(
+            SVD / 2 * size * rank, _PASSES * size * rank + SVD * eliminations(product)
+        )
         return work + _MOVE * entries * len(product.pairs) + decomposition + 6 * calls(product)
 
     def run(self, product: Product, request: Request, rival: float) -> Fine | None:

@@ -1,0 +1,173 @@
+"""Operations against commit 8aedfa4, and on idle and busy cores. Each run is a new process.
+
+The operands are made once, by that commit, so both sides start from the same files.
+"""
+
+import contextlib
+import io
+import json
+import os
+import resource
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from measure import MEMORY_CAP, Table
+
+import patchtt as ptt
+
+RELEASE = "8aedfa4"
+SIGMA = 0.3 - 0.01j
+
+
+def green(kx, ky):
+    return 1 / (0.1 + 2 * np.cos(kx) + 2 * np.cos(ky) + 0.01j)
+
+
+def dyson(g):
+    return 1 / (1 / g - SIGMA)
+
+
+def zone(bits):
+    return ptt.Grid(dict.fromkeys(("kx", "ky"), (-np.pi, np.pi)), bits=bits)
+
+
+def matsubara_green():
+    from applications import ZONE, momenta_last  # noqa: PLC0415  # It imports quimb.
+    from references import matsubara_green  # noqa: PLC0415
+
+    axes = {"kx": ZONE, "ky": ZONE, "n": range(-4096, 4096)}
+    grid = ptt.Grid(axes, bits=13, layout=momenta_last("n", range(13), 13))
+    return ptt.interpolate(matsubara_green(1), grid, rtol=1e-7)
+
+
+def waves():
+    from growth import blocks  # noqa: PLC0415
+
+    return blocks(10_000)
+
+
+OPERANDS = {
+    "G": lambda: ptt.interpolate(green, zone(15), rtol=1e-5),
+    "G on 8 bits": lambda: ptt.interpolate(green, zone(8), rtol=1e-5),
+    "Matsubara G": matsubara_green,
+    "10,000 patches": waves,
+}
+
+
+def by_trains(F):
+    with contextlib.suppress(ImportError):  # The release has no other route.
+        from patchtt._algebra.fourier import transform  # noqa: PLC0415
+
+        transform.by_array = lambda *_: None
+    return ptt.fft(F)
+
+
+CALLS = {
+    "fft": ptt.fft,
+    "fft by trains": by_trains,
+    "reflect": lambda F: F.reflect(),
+    "roll": lambda F: F.roll(kx=12345),
+    "Dyson step": lambda F: ptt.elementwise(dyson, F),
+    "interpolating it": lambda F: ptt.interpolate(lambda *k: dyson(green(*k)), F.grid, rtol=1e-5),
+    "one train": lambda F: F.compress(max_bond=None),
+    "one train, in the norm": lambda F: F.compress(max_bond=None, pointwise=False),
+    "F + F": lambda F: F + F,
+    "F + conj F": lambda F: F + F.conj(),
+    "F * F": lambda F: F * F,
+    "F * conj F, and a value": lambda F: (F * F.conj())(0.3, -1.2),
+}
+
+
+def child(path, name, backend="numpy"):
+    """Time one call, after the same on a small function has loaded its kernels."""
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
+    if name in OPERANDS:
+        OPERANDS[name]().save(path)
+        return
+    F, small = ptt.load(path), ptt.interpolate(lambda *k: 1 / (3 + np.cos(sum(k))) + 1j, zone(10))
+    ptt.fft(small * small + small).to_dense()
+    if backend == "jax":
+        import jax  # noqa: PLC0415
+
+        jax.config.update("jax_enable_x64", True)
+        F = F.to("jax")
+    start = time.perf_counter()
+    result = CALLS[name](F)
+    seconds, peak = time.perf_counter() - start, resource.getrusage(0).ru_maxrss / 2**20
+    print(json.dumps([seconds, peak, getattr(result, "num_params", 0)]))
+
+
+class Runner:
+    def __init__(self, folder):
+        self.folder = Path(folder)
+        archive = subprocess.check_output(
+            ["git", "archive", RELEASE, "src"], cwd=Path(__file__).parents[1]
+        )
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+
+    def __call__(self, operand, *call, release=False, threads=1):
+        """The seconds, the peak memory in GB and the entries of the result."""
+        path = self.folder / f"{operand}.h5"
+        if not path.exists():
+            self._run(path, operand, release=True, threads=1)
+        return json.loads(self._run(path, *call, release=release, threads=threads))
+
+    def _run(self, *arguments, release, threads):
+        environment = {
+            **os.environ,
+            **dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), str(threads)),
+        }
+        environment |= {"PYTHONPATH": str(self.folder / "src")} if release else {}
+        return subprocess.check_output([sys.executable, __file__, *arguments], env=environment)
+
+
+def operations():
+    cases = [("G", name) for name in ("fft", "fft by trains", "reflect", "roll", "Dyson step")]
+    cases += [("Matsubara G", "one train"), ("Matsubara G", "one train, in the norm")]
+    cases += [("10,000 patches", "F + F"), ("10,000 patches", "F * F")]
+    columns = "time", "peak memory", "entries", RELEASE, "its entries", "ratio"
+    table = Table("Operations", "operand", "call", *columns)
+    with tempfile.TemporaryDirectory() as folder:
+        run, before = Runner(folder), {}
+        for operand, name in cases:
+            same = operand, name.removesuffix(" by trains").removesuffix(", in the norm")
+            before[same] = theirs = before.get(same) or run(*same, release=True)
+            seconds, peak, entries = run(operand, name)
+            ours = f"{seconds:.3g} s", f"{peak:.1f} GB", f"{entries / 1e6:.2f}M"
+            then = f"{theirs[0]:.3g} s", f"{theirs[2] / 1e6:.2f}M", f"{theirs[0] / seconds:.1f}"
+            table.row(operand, name, *ours, *then)
+        print(f"\nInterpolating the Dyson step's result: {run('G', 'interpolating it')[0]:.3g} s")
+        times = (run("G on 8 bits", "F * conj F, and a value", own)[0] for own in ("numpy", "jax"))
+        print("A product and a value on 8 bits: numpy {:.3g} s, jax {:.3g} s".format(*times))
+
+
+@contextlib.contextmanager
+def busy_core():
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
+        try:
+            yield
+        finally:
+            other.kill()
+
+
+def threads():
+    columns = "one thread", "two", "speed-up", "busy: one thread", "two", "slowdown"
+    table = Table("Threads, on idle cores and beside a busy one", "call on G", *columns)
+    with tempfile.TemporaryDirectory() as folder:
+        run = Runner(folder)
+        for name in ("interpolating it", "F + conj F", "F * F", "reflect", "fft", "one train"):
+            one, two = (run("G", name, threads=count)[0] for count in (1, 2))
+            with busy_core():
+                three, four = (run("G", name, threads=count)[0] for count in (1, 2))
+            cells = one, two, one / two, three, four, four / three
+            table.row(name, *(f"{cell:.3g}" for cell in cells))
+
+
+if __name__ == "__main__":
+    child(*sys.argv[1:])
