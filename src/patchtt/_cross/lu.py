@@ -1,12 +1,14 @@
 """Pivoted LU, used to express all rows of a block through a few of them."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._jit import kernel
+from .._threads import each
 
 # Candidates this close to the best count as equal, and the first is taken. Otherwise rounding
 # would break the ties of a symmetric function, and a mere change of scale would change ranks.
@@ -145,8 +147,7 @@ def _by_panels(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[Row
             break
         rows, upper, lower = rows[:count], upper[:count], lower[:, :count]
         step = max(1, _CACHE_BYTES // (4 * rest[0].nbytes))
-        for start in range(0, height, step):
-            rest[start : start + step] -= lower[start : start + step] @ upper
+        each(partial(_update, rest, lower, upper, step), range(0, height, step))
         rest[rows], lower[rows] = 0, panel.lower[panel.rows[:count], :count]
         parts.append(RowBasis(rows, panel.columns[:count], lower, upper))
         rank += len(rows)
@@ -158,6 +159,12 @@ def _by_panels(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[Row
         rest[part.rows] = part.rest
     rows, columns, lower = (np.hstack([part[k] for part in (*parts, last)]) for k in range(3))
     return RowBasis(rows, columns, lower, rest), complete
+
+
+def _update(
+    rest: NDArray[Any], lower: NDArray[Any], upper: NDArray[Any], step: int, start: int
+) -> None:
+    rest[start : start + step] -= lower[start : start + step] @ upper
 
 
 @kernel

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._train.backend import times
 from .elimination import Side, eliminate, weights_of
 from .volume import LARGEST, MEAN, RMS, Sizes, Volume, rms_at, rough_from
 
@@ -68,7 +69,7 @@ class Block:
         if (error > allowed / 30).any():  # Otherwise the bond is as good as exact.
             if len(rows) >= _REFIT_RANK and allowed.all():
                 change = self._refit(upper, rest, allowed)
-                refitted = rest - change @ upper
+                refitted = rest - times(change, upper)
                 better = self.roughly(new := abs(refitted))
                 if (better / allowed).max() < (error / allowed).max():
                     lower, rest, moduli, error = lower + change, refitted, new, better
@@ -93,6 +94,6 @@ class Block:
         points = min(_SPIKINESS * allowed[RMS] / allowed[LARGEST], 1e3) ** 2 / len(unit)
         adjoint = (self.right.times(unit) + points * unit).conj()
         adjoint = adjoint if np.iscomplexobj(unit) else adjoint.real  # Columns may be complex.
-        gram = unit.T @ adjoint
+        gram = times(unit.T, adjoint)
         gram.flat[:: len(gram) + 1] *= 1 + 1e-10
-        return rest @ (adjoint @ (np.linalg.inv(gram) / sizes))
+        return times(rest, times(adjoint, np.linalg.inv(gram) / sizes))

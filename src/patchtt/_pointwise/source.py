@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import Indices
-from .._train.backend import Array, cast, constant, dtype_of, eps_of, to_numpy
+from .._train.backend import Array, cast, constant, dtype_of, eps_of, times, to_numpy
 from .._train.cores import Cores
 from .._train.scale import looks_even, reach_of, times_power
 
@@ -92,13 +92,13 @@ class Train(Source):
     def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
         core = self._cores[site]
         if left:
-            product = (environment @ core.reshape(len(core), -1)).reshape(-1, *core.shape[1:])
+            product = times(environment, core.reshape(len(core), -1)).reshape(-1, *core.shape[1:])
             return product.swapaxes(0, 1).reshape(-1, core.shape[2])
-        product = (environment @ core.reshape(-1, core.shape[2]).T).reshape(-1, *core.shape[:2])
+        product = times(environment, core.reshape(-1, core.shape[2]).T).reshape(-1, *core.shape[:2])
         return product.transpose(2, 0, 1).reshape(-1, len(core))
 
     def values(self, left: Environment, right: Environment) -> NDArray[Any]:
-        return left @ right.T
+        return times(left, right.T)
 
     def gross(self, left: Environment, right: Environment, values: NDArray[Any]) -> NDArray[Any]:
         return abs(left) @ abs(right).T

@@ -6,10 +6,15 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from .._threads import each
+from .._train.backend import times
+
 Sizes: TypeAlias = NDArray[np.float64]
 """The largest modulus of a function on a region, its mean modulus and its root mean square."""
 
 LARGEST, MEAN, RMS = range(3)
+
+_LARGE = 192  # So many pivots are worth a thread.
 
 
 class Volume(NamedTuple):
@@ -27,8 +32,11 @@ class Volume(NamedTuple):
     def times(self, matrix: NDArray[Any]) -> NDArray[Any]:
         """The Gram matrix applied to each block of a matrix whose rows are (index, pivot)."""
         blocks = matrix.reshape(-1, len(self.means), matrix.shape[1])
-        product = self.means[:, None] * blocks if self.gram is None else self.gram @ blocks
-        return product.reshape(matrix.shape)
+        if self.gram is None:
+            return (self.means[:, None] * blocks).reshape(matrix.shape)
+        if len(self.means) < _LARGE or not isinstance(self.gram, np.ndarray):
+            return (self.gram @ blocks).reshape(matrix.shape)
+        return np.concatenate(each(self.gram.__matmul__, blocks))
 
     def across(self, dim: int) -> NDArray[np.float64]:
         """The means and the mean squares, as two rows, of each (index, pivot) of a site."""
@@ -38,7 +46,7 @@ class Volume(NamedTuple):
     def after(self, weights: NDArray[Any]) -> "Volume":
         """The volume one site on. `weights` writes each (index, pivot) through the new pivots."""
         dim = len(weights) // len(self.means)
-        gram = weights.conj().T @ self.times(weights) / dim
+        gram = times(weights.conj().T, self.times(weights)) / dim
         # Moduli alone would grow from site to site, so no pivot hands on more than it has.
         moduli = abs(weights)
         means = (self.across(dim)[0] / np.maximum(moduli.sum(axis=1), 1)) @ moduli

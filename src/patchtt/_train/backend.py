@@ -135,9 +135,9 @@ def constant(values: NDArray[Any], like: Array) -> Array:
 
 def times(first: Array, second: Array) -> Array:
     """``first @ second``. Large matrices of numpy go in slices, which idle threads help with."""
-    (height, inner), width = first.shape, second.shape[1]
-    if not isinstance(first, np.ndarray) or height * inner * width < 2 * _SLICE_WORK:
+    if not isinstance(first, np.ndarray) or first.size * second.shape[1] < 2 * _SLICE_WORK:
         return first @ second
+    (height, inner), width = first.shape, second.shape[1]
     result = np.empty((height, width), np.result_type(first, second))
     length = max(height, width)
     count = min(height * inner * width // _SLICE_WORK, -(-length // _SHORTEST_SLICE))
