@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._threads import each
-from .backend import Array, magnitude, real_times, svd, times, transpose
+from .backend import Array, concatenate, magnitude, real_times, svd, times, transpose
 from .pair import Pair, bonds, combine, extend, right_end, work_per_vector
 from .rounding import Budget, Rounded
 
@@ -22,11 +22,11 @@ from .rounding import Budget, Rounded
 _MIN_COLUMNS = 24
 _SPARE_COLUMNS = 8
 _SPARE_SHARE = 0.2
-_MORE, _HIDDEN = 1.6, 1.15
+_MORE, _FEW_MORE, _WIDEST = 1.5, 1.2, 128
 # A probe only has to tell a small error from a large one, so it is thinner on costly sites.
 _MIN_PROBE_COLUMNS = 8
 _PROBE_WORK = 3 * 10**7
-_CACHED_ENTRIES, _LARGE_PROJECTION = 2**15, 128
+_CACHED_ENTRIES = 2**16
 _HEAVY = 10**5  # The work for one vector on one site that is worth a thread.
 
 
@@ -80,74 +80,109 @@ def compress(
 ) -> Rounded | None:
     """A left-orthogonal train for the sum, with its estimated error.
 
-    `budget_for` turns an estimate of the norm into the budget. Columns are added until they
-    suffice. The result is None as soon as a bond passes `cap` or its entries no longer fit.
+    `budget_for` turns an estimate of the norm into the budget. `columns` are a first guess. The
+    result is None as soon as a bond passes `cap`, or its entries no longer fit.
     """
     most = _columns_for(cap) if math.isfinite(cap) else math.inf
-    while True:
-        columns = _attainable([int(min(count, most)) for count in columns], dims)
-        if not fits(sketch_entries(pairs, dims, columns)):
-            return None
-        result = _sweep(pairs, dims, columns, budget_for, cap)
-        if not isinstance(result, list):
-            return result
-        columns = _more_columns(columns, result)
-
-
-def _more_columns(columns: Sequence[int], ranks: Sequence[int]) -> list[int]:
-    """For a new sweep, after one that found these ranks and had too few columns for the last.
-
-    Too few columns at one bond can hide rank at earlier ones, which therefore get some spare.
-    """
-    *before, _ = ranks
-    earlier = [max(c, _columns_for(_HIDDEN * r)) for c, r in zip(columns, before, strict=False)]
-    later = columns[len(before) :]
-    return earlier + [max(count, math.ceil(_MORE * min(count, 2 * later[0]))) for count in later]
-
-
-def _sweep(
-    pairs: Sequence[Pair],
-    dims: Sequence[int],
-    columns: Sequence[int],
-    budget_for: Callable[[float], Budget],
-    cap: float,
-) -> Rounded | list[int] | None:
-    """Like `compress`, but returns the ranks so far as soon as a bond has too few columns."""
-    sketched = partial(_right_environments, dims=dims, columns=columns, stream=0)
-    rights = each(sketched, pairs, worthwhile=max(columns) >= _LARGE_PROJECTION)
+    columns = _attainable([int(min(count, most)) for count in columns], dims)
+    if not fits(sketch_entries(pairs, dims, columns)):
+        return None
+    sketches, lefts = _Sketches(pairs, dims, columns, fits), [pair.unit for pair in pairs]
     # Large bonds get most of the budget. They gain most from it, and their estimates are closest.
     claims = np.minimum(columns[:-1], np.exp(np.cumsum(np.log(dims[:-1])).clip(max=99))) ** 2.0
-    lefts = [pair.unit for pair in pairs]
     cores: list[Array] = []
+    trend = 1.0
     for site, dim in enumerate(dims):
         lefts = [
             extend(left, pair.sites[site], rightwards=True)
             for left, pair in zip(lefts, pairs, strict=True)
         ]
-        sketch: Array = sum(
-            times(left.reshape(len(left), -1), right.pop().reshape(columns[site], -1).T)
-            for left, right in zip(lefts, rights, strict=True)
-        )
-        if site == 0:
-            budget = budget_for(magnitude(sketch))
-        if site == len(dims) - 1:
-            basis = sketch
-        else:
-            u, s, _ = svd(sketch)
-            count = columns[site]
-            complete = count == math.prod(dims[site + 1 :])
+        wanted = min(trend * columns[site], _columns_for(len(lefts[0])))
+        while True:
+            if (sketch := sketches.at(site, lefts, wanted)) is None:
+                return None
+            if site == 0:
+                budget = budget_for(magnitude(sketch))
+            if site == len(dims) - 1:
+                basis = sketch
+                break
+            (u, s, _), count, spent = svd(sketch), sketch.shape[1], budget.spent
+            complete = sketches.is_complete(site)
             # The nearer the rank is to the number of columns, the more a sketch flatters it.
             weights = 1.0 if complete else count / np.maximum(count - np.arange(len(s) + 1), 1)
             rank = budget.rank(s, claims[site] / claims[site:].sum(), weights)
+            is_spare = count - rank * (1 + _SPARE_SHARE / 2) >= _SPARE_COLUMNS
             if rank > cap:
                 return None
-            spare = count - rank * (1 + _SPARE_SHARE / 2) >= _SPARE_COLUMNS
-            if not (complete or spare or rank == len(sketch)):
-                return [*(core.shape[2] for core in cores), rank]
-            basis = u[:, :rank]
-            lefts = [combine(basis.conj().T, left) for left in lefts]
+            if complete or is_spare or rank == len(sketch):
+                basis = u[:, :rank]
+                lefts = [combine(basis.conj().T, left) for left in lefts]
+                trend = 1.0 if rank == len(sketch) else _columns_for(rank) / columns[site]
+                break
+            budget.spent, wanted = spent, count * (_MORE if rank >= count - 1 else _FEW_MORE)
         cores.append(transpose(basis.reshape(dim, len(basis) // dim, -1), (1, 0, 2)))
     return Rounded(cores, budget.spent)
+
+
+class _Sketches:
+    """Independent random trains side by side, which are added as a bond needs more columns.
+
+    No sweep is then repeated, and mixing the columns of a narrow train costs little.
+    """
+
+    def __init__(
+        self,
+        pairs: Sequence[Pair],
+        dims: Sequence[int],
+        planned: Sequence[int],
+        fits: Callable[[float], bool],
+    ) -> None:
+        self._pairs, self._dims, self._planned, self._fits = pairs, dims, planned, fits
+        #: For each train and pair, the environments from the last site to the present one.
+        self._rights: list[list[list[Array]]] = []
+        self._columns = np.zeros(len(dims), int)
+        #: The sum on the first few trains, at the present site.
+        self._blocks: list[Array] = []
+        self._site = 0
+        self._add(_WIDEST)
+
+    def is_complete(self, site: int) -> bool:
+        """Whether the first train has a column for every point after a site."""
+        return self._blocks[0].shape[1] == math.prod(self._dims[site + 1 :])
+
+    def at(self, site: int, lefts: Sequence[Array], wanted: float) -> Array | None:
+        """At least so many columns of the sum's unfolding; None if they do not fit."""
+        if site > self._site:
+            self._site, self._blocks = site, []
+            self._rights = [[own[:-1] for own in train] for train in self._rights]
+        while not self._blocks or not (self.is_complete(site) or self._count >= wanted):
+            if len(self._blocks) == len(self._rights):
+                if not self._fits(sketch_entries(self._pairs, self._dims, self._columns.tolist())):
+                    return None
+                self._add(min(max(math.ceil(wanted) - self._count, _MIN_COLUMNS), _WIDEST))
+            rights = (own[-1] for own in self._rights[len(self._blocks)])
+            self._blocks.append(
+                sum(
+                    times(left.reshape(len(left), -1), right.reshape(len(right), -1).T)
+                    for left, right in zip(lefts, rights, strict=True)
+                )
+            )
+        return concatenate([b * math.sqrt(b.shape[1] / self._count) for b in self._blocks], 1)
+
+    @property
+    def _count(self) -> int:
+        return sum(block.shape[1] for block in self._blocks)
+
+    def _add(self, width: int) -> None:
+        counts = [min(width, max(count, _MIN_COLUMNS)) for count in self._planned]
+        if self._rights:
+            counts[self._site] = width
+        columns, stream = _attainable(counts, self._dims), 2 + len(self._rights)
+        own = partial(
+            _right_environments, dims=self._dims, columns=columns, stream=stream, first=self._site
+        )
+        self._rights.append(each(own, self._pairs, worthwhile=max(columns) >= _WIDEST))
+        self._columns[self._site :] += columns[self._site :]
 
 
 class Probe:
@@ -172,11 +207,11 @@ class Probe:
 
 
 def _right_environments(
-    pair: Pair, dims: Sequence[int], columns: Sequence[int], stream: int
+    pair: Pair, dims: Sequence[int], columns: Sequence[int], stream: int, first: int = 0
 ) -> list[Array]:
-    """The sketched environment of each site's right bond, last site first."""
+    """The sketched environment of each site's right bond, from the last site to the `first`."""
     result = [right_end(pair)]
-    for site in range(len(dims) - 1, 0, -1):
+    for site in range(len(dims) - 1, first, -1):
         *summed, own = pair.sites[site]
         environment = extend(result[-1], [own], rightwards=False)
         shape = columns[site - 1], len(environment)
@@ -191,8 +226,6 @@ def _right_environments(
 def _projection(rows: int, columns: int, site: int, stream: int) -> NDArray[np.float64]:
     """Random orthogonal rows, scaled to keep squared lengths on average."""
     rng = np.random.default_rng([site, stream])
-    if _LARGE_PROJECTION <= rows <= columns / 2:  # These are nearly orthogonal as they are.
-        return rng.choice([-1.0, 1.0], (rows, columns)) / math.sqrt(rows)
     return np.linalg.qr(rng.normal(size=(columns, rows)))[0].T * math.sqrt(columns / rows)
 
 

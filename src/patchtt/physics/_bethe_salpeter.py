@@ -1,9 +1,13 @@
 """The Bethe-Salpeter equation in the particle-hole channel."""
 
+import math
+import warnings
 from functools import partial
 from typing import Any
 
-from .. import PatchCollection, add, contract
+import numpy as np
+
+from .. import AccuracyWarning, Grid, PatchCollection, add, contract, interpolate, multiply
 from . import _dense
 from ._arguments import Cap, checked_accuracy, patching, real_number
 from ._largest import largest
@@ -64,6 +68,7 @@ def bethe_salpeter(
         _named(operand, *names)
         for operand, names in zip(operands.values(), ("aim", "ijm", "jbm"), strict=True)
     )
+    diagonal = _diagonal(middle)
     size, steps = float(gamma.norm()), gamma.grid.shape[-1]
     # The sum of the moduli along a row of gamma: of its bulk, and of a few large entries.
     peak = largest(gamma) if pointwise else 0.0
@@ -74,7 +79,10 @@ def bethe_salpeter(
     ) -> tuple[PatchCollection, list[Gains]]:
         options = {**patched, "pointwise": at_points}
         with stage("chi0 times full"):
-            dressed = contract(middle, right, over="j", rtol=inner, **options) / beta**2
+            if diagonal is None:
+                dressed = contract(middle, right, over="j", rtol=inner, **options) / beta**2
+            else:
+                dressed = multiply(right.rename(j="i"), diagonal, rtol=inner, **options) / beta**2
         with stage("gamma times that"):
             ladder = contract(left, dressed, over="i", rtol=outer, **options)
         ladder = ladder.rename(**dict(zip("abm", gamma.grid.names, strict=True)))
@@ -93,6 +101,23 @@ def bethe_salpeter(
     with Stages(3, progbar) as stage:
         pilot = partial(side, at_points=False) if pointwise else None
         return stage.within(rtol, (0.4, 0.3, 0.3), side, pilot=pilot)[0]
+
+
+def _diagonal(matrix: PatchCollection) -> PatchCollection | None:
+    """A function of i and m, if the matrix holds only rounding errors where i and j differ."""
+    axis = matrix.grid.axes["i"]
+    if matrix.backend != "numpy" or not isinstance(axis, range):
+        return None
+    grid = Grid({"i": axis, "j": axis})
+    if matrix.isel(m=0).grid != grid:  # In another layout, the identity may have any rank.
+        return None
+    identity = interpolate(lambda i, j: np.ones(len(i)), grid, max_bond=None)
+    eyes = (np.eye(math.isqrt(dim), dtype=np.finfo(matrix.dtype).dtype) for dim in grid.site_dims)
+    identity.set_params([[eye.reshape(1, -1, 1) for eye in eyes]])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)  # That no digit is left is the answer.
+        kept = multiply(matrix, identity, rtol=0, pointwise=True)
+        return None if len(add(matrix, -kept, rtol=0.5, pointwise=True)) else kept.sum("j")
 
 
 def _named(operand: PatchCollection, *names: str) -> PatchCollection:
