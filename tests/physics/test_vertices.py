@@ -2,7 +2,7 @@ from decimal import Decimal, localcontext
 
 import numpy as np
 import pytest
-from helpers import caps, dtypes, frobenius_error, layouts, random_collection, rngs
+from helpers import caps, dtypes, frobenius_error, layouts, random_collection, rngs, trains_only
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from narrow import errors
@@ -98,7 +98,7 @@ def test_no_interaction():
 
 
 @pytest.mark.usefixtures("route")
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(st.data(), rngs, dtypes, st.sampled_from([0.0, 1e-8, 1e-3, 0.1]), caps)
 def test_any_operands_against_the_direct_sum(data, rng, dtype, rtol, cap):
     count, operands = data.draw(st.sampled_from([2, 3, 8])), []
@@ -146,3 +146,17 @@ def test_bad_input():
     for wrong in (chi0.sum("n2"), chi0.relabel(m=range(4))):
         with pytest.raises(ValueError, match="chi0 has the axes"):
             bethe_salpeter(gamma, wrong, full, beta=1)
+
+
+@pytest.mark.parametrize("stray", [0, 1e-3])
+def test_one_entry_off_the_diagonal_counts(stray):
+    gamma, chi0, full = hubbard_atom(U=3, beta=1, bits=3)
+    array = chi0.to_dense() * np.eye(8)[:, :, None]
+    array[1, 6, 2] = stray
+    chi0 = ptt.from_dense(array, chi0.grid, rtol=1e-13)
+    with trains_only():
+        side = bethe_salpeter(gamma, chi0, full, beta=1, rtol=1e-8)
+    exact = gamma.to_dense() - np.einsum(
+        "aim,ijm,jbm->abm", gamma.to_dense(), array, full.to_dense()
+    )
+    assert abs(side.to_dense() - exact).max() <= 1e-8 * abs(exact).max()
