@@ -78,6 +78,26 @@ def test_what_lies_between_the_samples_is_not_lost(name, pointwise):
         assert_contract(ptt.fft(F, rtol=1e-5), np.fft.fft2(F.to_dense()), 1e-5, "auto")
 
 
+def test_a_faint_wave_on_one_line_of_a_partial_transform():
+    x = np.arange(1024) / 1024
+    array = np.exp(2j * np.pi * x)[:, None] * np.ones(512)
+    array[:, 77] += 1.3e-6 * np.exp(2j * np.pi * 301 * x)
+    F = ptt.from_dense(array, rtol=1e-10, pointwise=True)
+    with cheap_arrays():
+        assert_contract(ptt.fft(F, "x0", rtol=1e-6), np.fft.fft(F.to_dense(), axis=0), 1e-6)
+
+
+@pytest.mark.parametrize("rtol", [0.3, 0.01])
+def test_a_large_sketch_reports_within_its_tolerance(rtol):
+    rng = np.random.default_rng(0)
+    F, H = (ptt.from_quimb(qtn.MPS_rand_state(16, 90)) for _ in range(2))
+    for own in (F, H):
+        shapes = [core.shape for core in own.get_params()[0]]
+        own.set_params([[rng.normal(size=n) * 0.8 ** np.arange(n[2]) for n in shapes]])
+    result = ptt.multiply(F, H, rtol=rtol, method="sketch")
+    assert_contract(result, F.to_dense() * H.to_dense(), rtol)
+
+
 @pytest.mark.parametrize("pointwise", [True, False])
 def test_a_transform_by_large_sketches(G, pointwise):
     with trains_only():

@@ -14,6 +14,7 @@ from .._grid.layout import Digit, checked_names
 from .._grid.projector import Projector, compatible, without
 from .._patches.contents import Contents, exact, values_at
 from .._patches.patch import Patch, restrict
+from .._patches.traced import is_traced
 from .._train.backend import (
     Array,
     dtype_of,
@@ -60,6 +61,8 @@ def select(source: Contents, chosen: Mapping[str, Any], *, by_position: bool) ->
     if not checked_names(chosen, grid.names, "the call"):
         return source
     for name, value in chosen.items():
+        if is_traced(value):
+            raise TypeError("a slice cannot be traced: F(x, y) and F.at(i, j) take traced points")
         if np.ndim(value) or isinstance(value, slice):
             raise TypeError(f"a slice takes one value of {name!r}, got {value!r}")
     part = only(grid, chosen)

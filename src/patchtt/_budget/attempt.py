@@ -100,7 +100,7 @@ class Attempt:
 
     def __call__(self, task: Task[Share]) -> Outcome[Share, Account]:
         if isinstance(work := task.hint.work, Solved) and (fine := work.fine).cores:
-            account = Account(task.projector, fine.error, fine.size, 0.0, fine.floor)
+            account = Account(task.projector, 0.0, fine.size, fine.error, fine.floor)
             return Outcome(account, Patch(task.projector, tuple(fine.cores)))
         return _noting(self._try(task), usage=task.hint.work.usage())
 
@@ -202,6 +202,8 @@ class Attempt:
             fine = work.approximate(Request(truncation, lambda _: own, math.inf)) or fine
             rounded = self._truncate(task, fine)
         account = Account(projector, fine.error, rounded.size, rounded.error, rounded.floor)
+        if fine.size is not None:  # It is the size before any loss, and owes nothing to the error.
+            account = account._replace(error=truncation.zero, rounding=fine.error)
         if fine.cores is None or rounded.cores is None:
             return Outcome(account)
 

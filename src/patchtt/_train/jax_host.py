@@ -1,5 +1,6 @@
 """jax arrays on the CPU as numpy's, since jax compiles every operation anew for each shape."""
 
+import importlib
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,8 +21,7 @@ class JaxHost(NamedTuple):
 
     @property
     def device(self) -> Any:
-        import jax  # noqa: PLC0415  # A pickle may bring this where jax is not yet imported.
-
+        jax = importlib.import_module("jax")  # A pickle may bring this where it is not imported.
         return next(device for device in jax.devices("cpu") if device.id == self.number)
 
     def shown(self, values: Any) -> Array:

@@ -79,7 +79,9 @@ def _errors(
     return Band(bits, math.sqrt(squares.sum()), math.sqrt(squares.max() / 2))
 
 
-def confirmed(source: Contents, name: str, band: Band, norm: float, rtol: float) -> Band:
+def confirmed(
+    source: Contents, name: str, band: Band, norm: float, rtol: float, *, is_partial: bool
+) -> Band:
     """With the errors that the whole function has, if they are larger than those on the lines."""
     if band.bits == len(bits_of(source.grid, name)):
         return band
@@ -92,9 +94,10 @@ def confirmed(source: Contents, name: str, band: Band, norm: float, rtol: float)
     pairs = [plan.pair(own, Projector()) for own in factors]
     outside = Probe(pairs, plan.result.site_dims, _PROBE_COLUMNS).norm
     error = _MARGIN * math.sqrt(2) * outside / (norm * root(source.grid.variables[name].length))
-    # What all lines missed fills a small share of the grid, and so is spread over many frequencies.
+    # What all lines missed is narrow in another variable. If that is transformed too, it is spread
+    # over many frequencies.
     missed = math.sqrt(max(error**2 - band.in_norm**2, 0.0) / 2)
-    share = min(5 / _count(band.bits), 1.0)
+    share = 1.0 if is_partial else min(5 / _count(band.bits), 1.0)
     return Band(band.bits, max(error, band.in_norm), max(band.at_one, missed * math.sqrt(share)))
 
 

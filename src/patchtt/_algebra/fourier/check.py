@@ -5,6 +5,7 @@ One such sum costs as much as evaluating every patch at one point, since a plane
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +66,7 @@ class ExactTransform:
         self._patches = [Patch(projector, in_double(cores)) for projector, cores in patches]
         self._count = math.prod(source.grid.variables[name].length for name in names)
 
+    @cached_property
     def concentration(self) -> float:
         """At most the transform's largest modulus over its norm, by a quick look."""
         codes = _at_all_scales(self._grid, self._names, np.random.default_rng(0))[0]

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,10 @@ def by_array(
     )
     spent = math.hypot(*(band.in_norm for band in bands.values()))
     # The band's errors have nothing to do with those of the truncation, so they add as squares.
-    rest = target._replace(rtol=math.sqrt(target.rtol**2 - spent**2) if fine else target.rtol)
+    rtol, at_one = math.sqrt(target.rtol**2 - spent**2) if fine else target.rtol, 0.0
+    if fine and check and target.pointwise:
+        at_one = max(band.at_one for band in bands.values()) / check.concentration
+    rest = target._replace(rtol=min(rtol, target.rtol - at_one))
     grid = coarse_first(output_grid(grid, names))
     noise = NOISE_IN_EPS * 2.0**-52 * magnitude(spectrum) / root(spectrum.size)
     works: list[Tile] = []
@@ -94,7 +98,8 @@ def by_array(
         return result, outcome.error
     result = modulate(result, {n: (1 if inverse else -1) * _position(grid, n, fine) for n in names})
     found = check.error_of(result, thorough=False)
-    error = max(math.hypot(spent, outcome.error), found.in_norm, found.error * target.pointwise)
+    error = max(math.hypot(spent, outcome.error), found.in_norm)
+    error = max(error, at_one + outcome.error, found.error) if target.pointwise else error
     return (result, error) if error <= target.rtol else None
 
 
@@ -122,7 +127,7 @@ def _bands(
     if room < len(names) or not norm:
         return None
     allowed = _BAND_SHARE * target.rtol
-    at_one = allowed * check.concentration() if target.pointwise else math.inf
+    at_one = allowed * check.concentration if target.pointwise else math.inf
     for number, name in enumerate(names, 1):
         guess = max((band.bits for band in bands.values()), default=0)
         limits = Band(room - (len(names) - number), allowed / math.sqrt(len(names)), at_one)
@@ -131,7 +136,8 @@ def _bands(
             break
         bands[name], room = band, room - band.bits
     else:
-        bands = {n: confirmed(source, n, band, norm, target.rtol) for n, band in bands.items()}
+        confirm = partial(confirmed, norm=norm, rtol=target.rtol, is_partial=others > 1)
+        bands = {name: confirm(source, name, band) for name, band in bands.items()}
         if math.hypot(*(band.in_norm for band in bands.values())) <= 1.3 * allowed and all(
             band.at_one <= at_one for band in bands.values()
         ):
