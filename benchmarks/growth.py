@@ -1,9 +1,5 @@
-"""How costs grow with the patches and the bits, and how long a new user waits."""
+"""How costs grow with the patches and the bits."""
 
-import compileall
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -67,29 +63,3 @@ def growth():
     with tempfile.TemporaryDirectory() as folder:
         by_patches(Path(folder))
     by_bits()
-
-
-FIRST_RESULT = """
-import time
-marks = [time.perf_counter()]
-import numpy as np, patchtt as ptt
-marks.append(time.perf_counter())
-grid = ptt.Grid({"kx": (-np.pi, np.pi), "ky": (-np.pi, np.pi)}, bits=15)
-f = lambda kx, ky: 1 / (0.1 + 2 * np.cos(kx) + 2 * np.cos(ky) + 0.01j)
-ptt.interpolate(f, grid, rtol=1e-5)(0.3, -1.2)
-marks.append(time.perf_counter())
-print(*np.diff(marks))
-"""
-
-
-def start():
-    """The README's first result in a new process, with an empty cache of kernels and a full one."""
-    table = Table("The first result", "cache", "import", "interpolate", "all")
-    compileall.compile_dir(Path(ptt.__file__).parent, quiet=1)  # As pip does when it installs.
-    with tempfile.TemporaryDirectory() as cache:
-        environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "OPENBLAS_NUM_THREADS": "1"}
-        command = [sys.executable, "-c", FIRST_RESULT]
-        outputs = [subprocess.check_output(command, env=environment).split() for _ in range(6)]
-    cold, *warm = np.array(outputs, float)
-    for name, times in (("cold", cold), ("warm", np.median(warm, axis=0))):
-        table.row(name, *(f"{t:.2f} s" for t in (*times, times.sum())))

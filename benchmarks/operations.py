@@ -3,6 +3,7 @@
 The operands are made once, by that commit, so both sides start from the same files.
 """
 
+import compileall
 import contextlib
 import io
 import json
@@ -22,6 +23,15 @@ import patchtt as ptt
 
 RELEASE = "8aedfa4"
 SIGMA = 0.3 - 0.01j
+FIRST_RESULT = """
+import time
+start = time.perf_counter()
+import numpy as np, patchtt as ptt
+grid = ptt.Grid({"kx": (-np.pi, np.pi), "ky": (-np.pi, np.pi)}, bits=15)
+f = lambda kx, ky: 1 / (0.1 + 2 * np.cos(kx) + 2 * np.cos(ky) + 0.01j)
+ptt.interpolate(f, grid, rtol=1e-5)(0.3, -1.2)
+print(time.perf_counter() - start)
+"""
 
 
 def green(kx, ky):
@@ -115,16 +125,16 @@ class Runner:
         """The seconds, the peak memory in GB and the entries of the result."""
         path = self.folder / f"{operand}.h5"
         if not path.exists():
-            self._run(path, operand, release=True, threads=1)
-        return json.loads(self._run(path, *call, release=release, threads=threads))
+            self.python(__file__, path, operand, release=True, threads=1)
+        return json.loads(self.python(__file__, path, *call, release=release, threads=threads))
 
-    def _run(self, *arguments, release, threads):
+    def python(self, *arguments, release, threads, **more):
         environment = {
             **os.environ,
             **dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), str(threads)),
         }
         environment |= {"PYTHONPATH": str(self.folder / "src")} if release else {}
-        return subprocess.check_output([sys.executable, __file__, *arguments], env=environment)
+        return subprocess.check_output([sys.executable, *arguments], env=environment | more)
 
 
 def operations():
@@ -145,6 +155,23 @@ def operations():
         print(f"\nInterpolating the Dyson step's result: {run('G', 'interpolating it')[0]:.3g} s")
         times = (run("G on 8 bits", "F * conj F, and a value", own)[0] for own in ("numpy", "jax"))
         print("A product and a value on 8 bits: numpy {:.3g} s, jax {:.3g} s".format(*times))
+
+
+def start():
+    """The README's first result in a new process, with an empty cache of kernels and a full one."""
+    table = Table("The first result", "cache", "time", RELEASE, "ratio")
+    with tempfile.TemporaryDirectory() as folder:
+        run = Runner(folder)
+        for source in (Path(ptt.__file__).parent, run.folder):
+            compileall.compile_dir(source, quiet=1)  # As pip does when it installs.
+
+        def seconds(release):
+            cache = {"NUMBA_CACHE_DIR": f"{folder}/{release}"}
+            return float(run.python("-c", FIRST_RESULT, release=release, threads=1, **cache))
+
+        cold, *warm = ([seconds(False), seconds(True)] for _ in range(6))
+    for name, (ours, theirs) in (("empty", cold), ("filled", np.median(warm, axis=0))):
+        table.row(name, f"{ours:.3g} s", f"{theirs:.3g} s", f"{theirs / ours:.2f}")
 
 
 @contextlib.contextmanager

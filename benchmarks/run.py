@@ -47,7 +47,7 @@ BENCHMARKS = {
     "threads": operations.threads,
     "parallel": parallel.parallel,
     "growth": growth.growth,
-    "start": growth.start,
+    "start": operations.start,
 }
 
 

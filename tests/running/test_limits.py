@@ -28,7 +28,7 @@ CALLS = {
     "sum": lambda F, **limits: F.sum("z", **limits),
     "integrate": lambda F, **limits: F.integrate("z", **limits),
     "fft": lambda F, **limits: ptt.fft(F, max_bond=8, **limits),
-    "ifft": lambda F, **limits: ptt.ifft(F, "x", **limits),
+    "ifft": lambda F, **limits: ptt.ifft(F, "x", max_bond=8, **limits),
     "bubble": lambda F, **limits: physics.matsubara_bubble(F, beta=1, max_bond=8, **limits),
     "equation": lambda F, **limits: physics.bethe_salpeter(F, F, F, beta=1, **limits),
     "atom": lambda F, **limits: physics.hubbard_atom(U=1, beta=1, bits=6, max_bond=8, **limits),
@@ -140,6 +140,6 @@ def test_memory_is_judged_by_the_cgroup(cgroup, tmp_path):
         with pytest.raises(MemoryError, match=r"0\.016 GiB of free memory"):
             call()
     with pytest.raises(ptt.ConvergenceError, match="out of memory"):
-        ptt.from_dense(np.ones(2**22))
+        ptt.from_dense(np.random.default_rng(0).normal(size=2**22), ptt.Grid({"x": range(2**22)}))
     cgroup(2**24, cached=2**27)
     assert F.to_dense().size == 2**23

@@ -5,9 +5,9 @@ from helpers import dtypes, frobenius_error, random_array, rngs, scales
 from hypothesis import given
 from hypothesis import strategies as st
 
-from patchtt._train.backend import svd
 from patchtt._train.cores import add, max_bond, to_dense
 from patchtt._train.evaluate import evaluate
+from patchtt._train.linalg import svd
 from patchtt._train.rounding import norm, truncate
 from patchtt._train.walk import walk
 

@@ -207,25 +207,35 @@ class Attempt:
         if fine.cores is None or rounded.cores is None:
             return Outcome(account)
 
-        bond, params = max_bond(rounded.cores), num_params(rounded.cores)
-        if bond > self.largest_unsplit:
+        if max_bond(rounded.cores) > self.largest_unsplit:
             if order.greedy:
-                allowed = np.maximum(
-                    self._allowance(share, rounded.size) - fine.error, rounded.floor
-                )
-                error = np.min(allowed / np.maximum(rounded.size, 1e-300))
-                each = error * norm(rounded.cores) / math.sqrt(len(fine.cores))
-                digits = by_singular_values(chain_of(self.grid, projector), rounded.cores, each)
-                regions = split(self.grid, projector, digits)
-            whole, noise, spent = None, 0.0, 0.0
-            if not work.has_quick_parts:  # The children start from the fine train.
-                whole, spent = Patch(projector, list(map(contiguous, fine.cores))), fine.error
-                noise = 0.0 if truncation.pointwise else rounded.floor / math.sqrt(len(fine.cores))
-            parts = self._parts(task, regions, whole, noise)
-            outcome = self._split(task, parts, spent, rounded.size, params // 4)
-            if bond > cap or self._size(outcome) < params:
-                return _noting(outcome, fine=whole, noise=noise, floor=rounded.floor)
+                regions = self._greedy_regions(task, fine, rounded)
+            outcome = self._split_known(task, regions, fine, rounded)
+            if max_bond(rounded.cores) > cap or self._size(outcome) < num_params(rounded.cores):
+                return outcome
         return Outcome(account, patch=Patch(projector, rounded.cores))
+
+    def _greedy_regions(self, task: Task[Share], fine: Fine, rounded: Truncated) -> list[Projector]:
+        cores, spent = rounded.cores or [], fine.error if fine.size is None else 0.0
+        allowed = np.maximum(self._allowance(task.hint, rounded.size) - spent, rounded.floor)
+        error = np.min(allowed / np.maximum(rounded.size, 1e-300))
+        each = error * norm(cores) / math.sqrt(len(cores))
+        digits = by_singular_values(chain_of(self.grid, task.projector), cores, each)
+        return split(self.grid, task.projector, digits)
+
+    def _split_known(
+        self, task: Task[Share], regions: Sequence[Projector], fine: Fine, rounded: Truncated
+    ) -> Outcome[Share, Account]:
+        """Split a region that has been computed. The children start from its fine train."""
+        whole, noise, spent = None, 0.0, 0.0
+        if fine.cores and not task.hint.work.has_quick_parts:
+            whole, spent = Patch(task.projector, list(map(contiguous, fine.cores))), fine.error
+            noise = 0.0 if self.target.pointwise else rounded.floor / math.sqrt(len(fine.cores))
+        parts = self._parts(task, regions, whole, noise)
+        outcome = self._split(
+            task, parts, spent, rounded.size, num_params(rounded.cores or []) // 4
+        )
+        return _noting(outcome, fine=whole, noise=noise, floor=rounded.floor)
 
     def _truncate(self, task: Task[Share], fine: Fine) -> Truncated:
         """Spend what the kernel left of the allowance."""

@@ -7,8 +7,9 @@ import numpy as np
 from .._grid.chain import Chain
 from .._grid.layout import Digit
 from .._grid.order import best_split
-from .._train.backend import Array, left_singular, triangle
+from .._train.backend import Array
 from .._train.cores import Cores, mirrored
+from .._train.linalg import left_singular, triangle
 from .._train.rounding import Budget, left_orthogonal
 
 

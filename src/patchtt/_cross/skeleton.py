@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import Indices
-from .._train.backend import Array, constant, eps_of, left_singular, to_numpy
+from .._train.backend import Array, constant, eps_of, to_numpy
 from .._train.cores import Cores, mirrored
+from .._train.linalg import left_singular
 from .lu import RowBasis, Threshold, full_basis
 
 _NOISE_IN_EPS, _PRUNED_IN_EPS = 16, 8

@@ -99,6 +99,7 @@ def reorder_digits(
     order = sorted(range(len(runs)), key=lambda k: place[runs[k][0]])
     if not isinstance(values, np.ndarray) or values.size < _LARGE or len(runs) < _MANY_AXES:
         return transpose(values.reshape(shape or [1]), order or [0]).reshape(-1)
+    require(values.nbytes, "a copy of the array in the order of its sites")
     sides = [np.zeros(1, np.int64), np.zeros(1, np.int64)]
     for k in order:
         side = int(len(sides[0]) ** 2 >= values.size)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._train.backend import times
+from .._train.linalg import times
 from .elimination import Side, eliminate, weights_of
 from .volume import LARGEST, MEAN, RMS, Sizes, Volume, rms_at, rough_from
 

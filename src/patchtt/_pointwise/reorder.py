@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._train.backend import svd
 from .._train.cores import Cores, fuse, mirrored
+from .._train.linalg import svd
 from .._train.reorder import permute_within, separated
 from .columns import importance, spanning
 from .elimination import Side, eliminate, weights_of

@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import Indices
-from .._train.backend import Array, cast, constant, dtype_of, eps_of, times, to_numpy
+from .._train.backend import Array, cast, constant, dtype_of, eps_of, to_numpy
 from .._train.cores import Cores
+from .._train.linalg import times
 from .._train.scale import looks_even, reach_of, times_power
 
 Environment: TypeAlias = NDArray[Any]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._threads import each
-from .._train.backend import times
+from .._train.linalg import times
 
 Sizes: TypeAlias = NDArray[np.float64]
 """The largest modulus of a function on a region, its mean modulus and its root mean square."""

@@ -5,6 +5,7 @@ Each file appears by a rename, so a run that is killed at any moment leaves only
 
 import errno
 import hashlib
+import io
 import json
 import logging
 import zipfile
@@ -95,12 +96,11 @@ class Checkpoint:
 
     def store(self, region: Projector, record: Record) -> None:
         facts = np.frombuffer(json.dumps(record.facts).encode(), np.uint8)
+        data = io.BytesIO()  # Some versions of numpy complain later of a write that failed.
+        np.savez(data, **{"facts": facts, **record.arrays})  # type: ignore[arg-type]
         # A record that a crash of the machine damages fails its checksum, and is made again.
-        with (
-            replacing(self._path(region), durable=False) as temporary,
-            temporary.open("wb") as file,
-        ):
-            np.savez(file, **{"facts": facts, **record.arrays})  # type: ignore[arg-type]
+        with replacing(self._path(region), durable=False) as temporary:
+            temporary.write_bytes(data.getbuffer())
 
     def scan(self, names: Collection[str]) -> Iterator[Arrays]:
         """Some arrays of every record that has them."""

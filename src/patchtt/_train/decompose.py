@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .backend import Array, left_singular, magnitude, qr, real_times, times
+from .backend import Array, magnitude
+from .linalg import left_singular, qr, real_times, times
 from .rounding import Budget
 
 # Larger arrays are first cut down to their rank in the middle of the chain.

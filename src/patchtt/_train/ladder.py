@@ -13,17 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .backend import (
-    Array,
-    concatenate,
-    constant,
-    left_singular,
-    magnitude,
-    qr,
-    svd,
-    to_numpy,
-    transpose,
-)
+from .backend import Array, concatenate, constant, magnitude, to_numpy, transpose
+from .linalg import left_singular, qr, svd
 from .pair import Pair, Slot, extend, left_orthogonal_pair
 from .rounding import Budget, Rounded
 

@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._threads import each
-from .backend import Array, constant, times, transpose
+from .backend import Array, constant, transpose
 from .cores import Cores
+from .linalg import times
 from .rounding import left_orthogonal
 
 _THIN = 32

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .backend import Array, constant, detached, eps_of, magnitude, svd, transpose
+from .backend import Array, constant, detached, eps_of, magnitude, transpose
 from .cores import Cores, fuse, mirrored
+from .linalg import svd
 from .rounding import NOISE_IN_EPS, Budget, Rounded, left_orthogonal
 
 _LARGEST_IDENTITY = 1024

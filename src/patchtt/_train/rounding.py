@@ -7,18 +7,9 @@ import autoray as ar
 import numpy as np
 from numpy.typing import NDArray
 
-from .backend import (
-    Array,
-    constant,
-    detached,
-    finite,
-    magnitude,
-    qr,
-    svd,
-    to_numpy,
-    triangle,
-)
+from .backend import Array, constant, detached, finite, magnitude, to_numpy
 from .cores import Cores
+from .linalg import qr, svd, triangle
 
 #: Singular values this many times the rounding unit of the operands' norm are noise.
 NOISE_IN_EPS = 4

@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._threads import each
-from .backend import Array, concatenate, magnitude, real_times, svd, times, transpose
+from .backend import Array, concatenate, magnitude, transpose
+from .linalg import real_times, svd, times
 from .pair import Pair, bonds, combine, extend, right_end, work_per_vector
 from .rounding import Budget, Rounded
 

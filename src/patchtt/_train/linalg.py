@@ -1,0 +1,82 @@
+"""Matrix products and decompositions on any backend, within the memory and the threads at hand."""
+
+import itertools
+
+import autoray as ar
+import numpy as np
+from numpy.typing import NDArray
+
+from .._lazy import scipy_linalg
+from .._memory import SMALL, require
+from .._threads import each
+from .backend import Array, constant, magnitude
+
+# Arrays of its size that a decomposition holds at once, LAPACK's workspace included.
+_QR_COPIES, _SVD_COPIES = 3, 7
+# A slice of a product has at least so many multiplications, and about so many rows or columns.
+_SLICE_WORK, _SHORTEST_SLICE = 2**24, 512
+
+
+def times(first: Array, second: Array) -> Array:
+    """``first @ second``. Large matrices of numpy go in slices, which idle threads help with."""
+    if not isinstance(first, np.ndarray) or first.size * second.shape[1] < 2 * _SLICE_WORK:
+        return first @ second
+    (height, inner), width = first.shape, second.shape[1]
+    result = np.empty((height, width), np.result_type(first, second))
+    length = max(height, width)
+    count = min(height * inner * width // _SLICE_WORK, -(-length // _SHORTEST_SLICE))
+    edges = np.linspace(0, length, count + count % 2 + 1).astype(int)
+
+    def multiply(part: slice) -> None:
+        if height >= width:
+            np.matmul(first[part], second, out=result[part])
+        else:
+            np.matmul(first, second[:, part], out=result[:, part])
+
+    each(multiply, itertools.starmap(slice, itertools.pairwise(edges)))
+    return result
+
+
+def real_times(matrix: NDArray[np.float64], array: Array) -> Array:
+    """``matrix @ array`` on the array's backend. numpy's complex arrays take half the work."""
+    if not isinstance(array, np.ndarray) or array.dtype.kind != "c":
+        return times(constant(matrix, array), array)
+    parts = np.ascontiguousarray(array).view(array.real.dtype)
+    return times(constant(matrix, parts), parts).view(array.dtype)
+
+
+def _require_copies(matrix: Array, count: int) -> None:
+    if isinstance(matrix, np.ndarray) and count * matrix.nbytes >= SMALL:
+        require(count * matrix.nbytes, f"decomposing a matrix of shape {matrix.shape}")
+
+
+def qr(matrix: Array) -> tuple[Array, Array]:
+    _require_copies(matrix, _QR_COPIES)
+    return np.linalg.qr(matrix) if isinstance(matrix, np.ndarray) else ar.do("linalg.qr", matrix)
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD. With numpy, the slower LAPACK driver steps in if the fast one fails."""
+    if not isinstance(matrix, np.ndarray):
+        return ar.do("linalg.svd", matrix, full_matrices=False)
+    if matrix.shape[0] < matrix.shape[1]:  # LAPACK is faster on tall matrices.
+        u, s, vh = svd(matrix.T)
+        return vh.T, s, u.T
+    _require_copies(matrix, _SVD_COPIES if len(matrix) < 2 * matrix.shape[1] else _QR_COPIES + 1)
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        magnitude(matrix)  # Names an overflow, if that was the cause.
+        return scipy_linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def triangle(matrix: Array) -> Array:
+    """The R of a QR decomposition."""
+    _require_copies(matrix, _QR_COPIES - 1)
+    return np.linalg.qr(matrix, mode="r") if isinstance(matrix, np.ndarray) else qr(matrix)[1]
+
+
+def left_singular(matrix: Array) -> tuple[Array, Array]:
+    """The left singular vectors and the values, without the long vectors of a wide matrix."""
+    wide = matrix.shape[1] > 1.5 * matrix.shape[0]
+    return svd(triangle(matrix.T).T if wide else matrix)[:2]
