@@ -68,6 +68,7 @@ HIDDEN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pointwise", [True, False])
 @pytest.mark.parametrize("name", HIDDEN)
 def test_what_lies_between_the_samples_is_not_lost(name, pointwise):
@@ -78,6 +79,7 @@ def test_what_lies_between_the_samples_is_not_lost(name, pointwise):
         assert_contract(ptt.fft(F, rtol=1e-5), np.fft.fft2(F.to_dense()), 1e-5, "auto")
 
 
+@pytest.mark.slow
 def test_a_faint_wave_on_one_line_of_a_partial_transform():
     x = np.arange(1024) / 1024
     array = np.exp(2j * np.pi * x)[:, None] * np.ones(512)
@@ -125,6 +127,7 @@ def test_joining_in_one_sweep(G, pointwise, backwards):
     assert_contract(result, F.to_dense(), 1e-5, None)
 
 
+@pytest.mark.slow
 def test_a_join_keeps_a_narrow_peak_and_its_background():
     def f(x, y):
         return np.cos(30 * x * y) + 1e3 / (1 + (np.hypot(x - 0.25, y - 0.75) / 1e-9) ** 2)
@@ -169,6 +172,7 @@ def blas_threads():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [

@@ -102,6 +102,7 @@ HOPELESS = """
 """
 
 
+@pytest.mark.slow
 def test_hopeless_inputs_end_after_a_few_attempts_within_2_gb():
     lines = output_of(HOPELESS)
     causes = ["truncate"] * 8 + ["cut each other"] * 3 + ["does not lower", "free memory"]

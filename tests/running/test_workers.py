@@ -103,6 +103,7 @@ def test_rounding_and_noise_are_no_change(pool, narrow):
     )
 
 
+@pytest.mark.slow
 def test_our_workers_start_anew_after_a_module_was_edited(model, folder):
     F = ptt.from_dense([1.0, 2.0])
     assert ptt.elementwise(model.dress, F, executor=1)(0) == pytest.approx(1 / 2)
@@ -153,7 +154,8 @@ def endless_run():
                 os.killpg(child.pid, signal.SIGKILL)
 
 
-@pytest.mark.parametrize("send", [pytest.param(os.kill, marks=pytest.mark.slow), os.killpg])
+@pytest.mark.slow
+@pytest.mark.parametrize("send", [os.kill, os.killpg])
 def test_ctrl_c_ends_the_workers_and_the_next_call_runs(send):
     with endless_run() as child:
         workers = [psutil.Process(int(child.stdout.readline())) for _ in range(2)]
@@ -163,6 +165,7 @@ def test_ctrl_c_ends_the_workers_and_the_next_call_runs(send):
         assert child.wait() == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("when", ["starting", "working"])
 def test_no_worker_outlives_its_parent(when):
     with endless_run() as child:
