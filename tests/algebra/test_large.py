@@ -13,6 +13,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import patchtt as ptt
 from patchtt._algebra.fourier import transform
 
+pytestmark = pytest.mark.slow
+
 
 def green(delta, bits, layout="fused", **options):
     def f(x, y):
@@ -68,7 +70,6 @@ HIDDEN = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("pointwise", [True, False])
 @pytest.mark.parametrize("name", HIDDEN)
 def test_what_lies_between_the_samples_is_not_lost(name, pointwise):
@@ -79,7 +80,6 @@ def test_what_lies_between_the_samples_is_not_lost(name, pointwise):
         assert_contract(ptt.fft(F, rtol=1e-5), np.fft.fft2(F.to_dense()), 1e-5, "auto")
 
 
-@pytest.mark.slow
 def test_a_faint_wave_on_one_line_of_a_partial_transform():
     x = np.arange(1024) / 1024
     array = np.exp(2j * np.pi * x)[:, None] * np.ones(512)
@@ -127,7 +127,6 @@ def test_joining_in_one_sweep(G, pointwise, backwards):
     assert_contract(result, F.to_dense(), 1e-5, None)
 
 
-@pytest.mark.slow
 def test_a_join_keeps_a_narrow_peak_and_its_background():
     def f(x, y):
         return np.cos(30 * x * y) + 1e3 / (1 + (np.hypot(x - 0.25, y - 0.75) / 1e-9) ** 2)
@@ -172,7 +171,6 @@ def blas_threads():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [

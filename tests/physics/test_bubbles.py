@@ -104,6 +104,7 @@ def test_retarded_reference_values():
     assert chi(np.pi, np.pi, 6) == pytest.approx(0.0118618848936 - 0.123828747377j, abs=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [12, 20])
 def test_lindhard_limit(bits):
     chi = matsubara_bubble(matsubara_green(2**bits), beta=5, rtol=1e-9)

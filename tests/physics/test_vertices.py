@@ -97,6 +97,7 @@ def test_no_interaction():
     assert chi0(0, 0, 0) == pytest.approx(8 / np.pi**2)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("route")
 @settings(max_examples=20)
 @given(st.data(), rngs, dtypes, st.sampled_from([0.0, 1e-8, 1e-3, 0.1]), caps)
