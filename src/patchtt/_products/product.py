@@ -64,6 +64,10 @@ class Product:
         growth = _GROWTH_IF_SUMMED if self.plan.summed else growth
         return planned_columns(self.pairs, self.dims, growth)
 
+    def most_bonds(self) -> NDArray[np.float64]:
+        """The bonds of the product multiplied out."""
+        return self.bonds.prod(axis=2).sum(axis=0)
+
     def noise(self, norm: float) -> float:
         unit = NOISE_IN_EPS * eps_of(self.pairs[0].unit)
         size = self.evenly_spread

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._budget.pivots import weight_of
 from .._budget.truncation import Allowance, Fine, Request, Size, Truncation
@@ -54,9 +53,6 @@ class Products(Product, Work):
 
     def exact_parts(self) -> Parts | None:
         return None if self.plan.summed or self.method != "auto" else Parts(self.trains, True)
-
-    def most_bonds(self) -> NDArray[np.float64]:
-        return self.bonds.prod(axis=2).sum(axis=0)
 
     def untruncated(self) -> Cores | None:
         bonds = self.most_bonds()

@@ -29,6 +29,7 @@ from ..._pointwise.source import in_double
 from ..._pointwise.volume import LARGEST
 from ..._train.backend import magnitude
 from ..._train.evaluate import evaluate
+from .operator import bits_of
 
 _POINTS, _CLIMBERS = 512, 8
 # The points find most of the worst error, and their mean is only an estimate.
@@ -148,7 +149,7 @@ def _at_all_scales(
     density: NDArray[Any] = np.ones(_POINTS)
     codes = uniform(chain_of(grid), _POINTS, rng)
     for name in names:
-        bits = [(name, k) for k, radix in enumerate(grid.variables[name].radices) if radix > 1]
+        bits = bits_of(grid, name)
         # So many leading bits all have the sign's value, and the next one has the other.
         chances = np.full(len(bits), 0.7 / len(bits))
         chances[[0, -1]] += 0.15 * (1 + (len(bits) == 1))  # The bulk, and the lowest frequencies.
@@ -184,7 +185,7 @@ def _exact(
         for digit, own in zip(digits, values, strict=True):
             factors[digit] = own[:, None] == np.arange(grid.radix(digit))
         if name in names:
-            bits = [k for k, radix in enumerate(variable.radices) if radix > 1]
+            bits = [k for _, k in bits_of(grid, name)]
             turns: NDArray[Any] = np.zeros(len(points))
             for k, mirror in zip(bits, reversed(bits), strict=True):
                 # The turns stay within a half of 0, so that a small angle keeps its digits.

@@ -12,11 +12,11 @@ _FACTOR, _SPARE = 2, 24
 
 class Exact:
     def applies(self, product: Product) -> bool:
-        multiplied = product.bonds.prod(axis=2).sum(axis=0)
+        multiplied = product.most_bonds()
         return multiplied.max() <= _FACTOR * product.bonds.max() + _SPARE
 
     def cost(self, product: Product) -> float:
-        multiplied = product.bonds.prod(axis=2).sum(axis=0)
+        multiplied = product.most_bonds()
         return SVD * (multiplied**3 * product.dims).sum() / 2 + 8 * calls(product)
 
     def run(self, product: Product, request: Request, rival: float) -> Fine | None:
