@@ -179,7 +179,8 @@ def trains_only():
     """Close the dense routes of transforms and applications."""
     with (
         mock.patch("patchtt._algebra.fourier.transform.by_array", return_value=None),
-        mock.patch("patchtt.physics._dense.attempt", return_value=None),
+        mock.patch("patchtt._calculus.convolution.choice.by_arrays", return_value=None),
+        mock.patch("patchtt.physics._dense.worth", return_value=0),
     ):
         yield
 

@@ -4,13 +4,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._api.collection import PatchCollection
-from ._api.create import from_dense, from_quimb
+from ._api.create import coordinate, from_dense, from_quimb
 from ._api.interpolate import interpolate
 from ._api.load import load, load_itensors, save_itensors
 from ._api.operations import add, contract, elementwise, multiply
-from ._api.transforms import fft, ifft
+from ._api.transforms import convolve, fft, ifft
 from ._errors import AccuracyWarning, ConvergenceError
 from ._grid.grid import Grid
+from ._grid.kinds import Interval, Nodes
+from ._grid.symmetry import Symmetry
 
 if TYPE_CHECKING:
     from . import physics
@@ -19,9 +21,14 @@ __all__ = [
     "AccuracyWarning",
     "ConvergenceError",
     "Grid",
+    "Interval",
+    "Nodes",
     "PatchCollection",
+    "Symmetry",
     "add",
     "contract",
+    "convolve",
+    "coordinate",
     "elementwise",
     "fft",
     "from_dense",

@@ -15,4 +15,4 @@ class _Lazy:
 
 
 cloudpickle, h5py, psutil = map(_Lazy, ("cloudpickle", "h5py", "psutil"))
-scipy_fft, scipy_linalg = _Lazy("scipy.fft"), _Lazy("scipy.linalg")
+scipy_fft, scipy_linalg, scipy_ndimage = (_Lazy(f"scipy.{n}") for n in ("fft", "linalg", "ndimage"))

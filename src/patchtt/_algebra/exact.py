@@ -1,14 +1,16 @@
 """Operations that change no bond: scalar factors, slices and new names."""
 
 import math
-from collections.abc import Callable, Mapping
+import numbers
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._grid.align import only
-from .._grid.codes import coding_of, flat_points
+from .._grid.codes import coding_of, exact_array, flat_points
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit, checked_names
 from .._grid.projector import Projector, compatible, without
@@ -64,9 +66,14 @@ def select(source: Contents, chosen: Mapping[str, Any], *, by_position: bool) ->
         if is_traced(value):
             raise TypeError("a slice cannot be traced: F(x, y) and F.at(i, j) take traced points")
         if np.ndim(value) or isinstance(value, slice):
-            raise TypeError(f"a slice takes one value of {name!r}, got {value!r}")
+            raise TypeError(
+                f"a slice takes one value of {name!r}, or in isel a slice of its positions; "
+                f"got {value!r}"
+            )
     part = only(grid, chosen)
     coding, (_, flat) = coding_of(part), flat_points(part, (), chosen)
+    if by_position:
+        flat = [_from_the_end(own, n) for own, n in zip(flat, part.shape, strict=True)]
     codes = coding.at(flat) if by_position else coding.nearest(flat)
     if len(chosen) == len(grid.names):
         return values_at(source, codes, ())
@@ -75,6 +82,17 @@ def select(source: Contents, chosen: Mapping[str, Any], *, by_position: bool) ->
     parts = (restrict(grid, patch, fixed) for patch in inside)
     patches = [Patch(without(projector, chosen), cores) for projector, cores in parts]
     return exact(source, patches, grid=grid.without(chosen), form=source.form.as_state())
+
+
+def _from_the_end(position: NDArray[Any], length: int) -> NDArray[Any]:
+    (value,) = position.tolist()
+    is_negative = isinstance(value, numbers.Real) and -length <= float(value) < 0
+    return exact_array([value + length]) if is_negative else position
+
+
+def transpose(source: Contents, names: Sequence[str]) -> Contents:
+    grid = DigitGrid([source.grid.variables[name] for name in names], source.grid.sites)
+    return exact(source, source.patches, grid=grid)
 
 
 def relabel(source: Contents, axes: Mapping[str, Any]) -> Contents:

@@ -1,35 +1,31 @@
-"""Rolls, reflections and phases. All are exact at every point, whatever the tolerance.
+"""Shifts, reflections and phases. All are exact at every point, whatever the tolerance.
 
 The point that wraps around in a roll weighs next to nothing in the Frobenius norm of a large grid,
 so a truncation in that norm would drop it.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
-from .._cross.skeleton import pruned
 from .._grid.align import direction, in_order
 from .._grid.chain import chain_of
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
-from .._grid.projector import Projector, narrowed, overlay, without
+from .._grid.projector import Projector, narrowed, without
+from .._grid.symmetry import mirror
 from .._patches.contents import Contents, exact
+from .._patches.motion import image
 from .._patches.move import move_all
-from .._patches.patch import Patch, any_tracked, restrict, widen
-from .._pointwise.blocks import without_idle_blocks
-from .._pointwise.reorder import without_idle_bonds
-from .._pointwise.source import in_double, like_operands, noise_of
-from .._threads import each
+from .._patches.patch import Patch, restrict, widen
 from .._train.backend import Array, concatenate, constant
-from .._train.cores import Cores, add, max_bond
+from .pruning import exact_sum
 
 # Each run of fixed digits doubles the regions that a patch can land in. Later runs are set free.
 _MOST_RUNS = 3
-_SMALL_BOND = 64
 
 
 class _Map(NamedTuple):
@@ -40,65 +36,49 @@ class _Map(NamedTuple):
     sign: int
     #: Digit by digit.
     shift: Sequence[int]
+    #: The borrows from beyond the first digit that count. In a roll, both do.
+    borrows: Sequence[int]
 
 
-def roll(source: Contents, shifts: Mapping[str, int]) -> Contents:
+def roll(source: Contents, shifts: Mapping[str, int], *, wraps: bool = True) -> Contents:
     result = source
     for name, shift in shifts.items():
-        if shift % source.grid.variables[name].length:
-            result = _permute(result, name, 1, shift, source.is_shifted)
+        length = source.grid.variables[name].length
+        if not wraps and abs(shift) >= length:
+            return exact(source, [])
+        if shift % length:
+            borrows = (0, 1) if wraps else (int(shift < 0),)
+            result = _permute(result, _map(source.grid, name, 1, shift, borrows), source.is_shifted)
     return result
+
+
+def flip(source: Contents, names: Sequence[str]) -> Contents:
+    motion = mirror(source.grid, *names)
+    return exact(source, [image(source.grid, patch, motion) for patch in source.patches])
+
+
+def _map(grid: DigitGrid, name: str, sign: int, shift: int, borrows: Sequence[int]) -> _Map:
+    digits = [shift // grid.weight(digit) % grid.radix(digit) for digit in grid.digits_of(name)]
+    return _Map(name, grid.variables[name].radices, sign, digits, borrows)
 
 
 def reflect(source: Contents, names: Sequence[str]) -> Contents:
     result = source
     for name in names:
-        result = _permute(result, name, -1, 0, source.is_shifted)
+        result = _permute(result, _map(source.grid, name, -1, 0, (0, 1)), source.is_shifted)
     return result
 
 
-def _permute(source: Contents, name: str, sign: int, shift: int, is_again: bool) -> Contents:
-    """Large bonds are searched for dependent indices only if a shift `is_again` doubling them."""
-    grid, radices = in_order(source.grid, [name]), source.grid.variables[name].radices
-    digits = [shift // math.prod(radices[k + 1 :]) % radix for k, radix in enumerate(radices)]
-    mapping, terms = _Map(name, radices, sign, digits), []
+def _permute(source: Contents, mapping: _Map, is_again: bool) -> Contents:
+    name, terms = mapping.name, []
+    grid = in_order(source.grid, [name])
     for patch in move_all(source.grid, source.readable, grid, pointwise=source.pointwise):
         wide = widen(grid, patch, without(patch.projector, [name]))
         moved = Patch(wide.projector, _moved_cores(grid, wide, mapping))
         terms += [restrict(grid, moved, region) for region in _landings(patch.projector, mapping)]
-    tracked, thoroughly = any_tracked(terms), _pruned_at_points if source.pointwise else pruned
-
-    def prune(cores: Cores) -> Cores | None:
-        if max_bond(cores) <= _SMALL_BOND:
-            return thoroughly(cores)
-        lean = without_idle_blocks(in_double(cores))
-        lean = lean and like_operands(lean, cores[0])
-        return thoroughly(lean) if lean and (is_again or max_bond(lean) <= _SMALL_BOND) else lean
-
-    def summed(piece: tuple[Projector, Sequence[int]]) -> Patch | None:
-        trains = [restrict(grid, terms[member], piece[0]).cores for member in piece[1]]
-        cores = add(trains) if tracked else _exact_sum(trains, prune)
-        return Patch(piece[0], cores) if cores else None
-
-    is_heavy = source.backend == "numpy" and any(max_bond(t.cores) > _SMALL_BOND for t in terms)
-    pieces = overlay(grid, [term.projector for term in terms])
-    patches = [patch for patch in each(summed, pieces, worthwhile=is_heavy) if patch]
+    patches = exact_sum(grid, terms, pointwise=source.pointwise, is_again=is_again)
     patches = move_all(grid, patches, source.grid, pointwise=source.pointwise)
     return exact(source, patches, is_shifted=True)
-
-
-def _exact_sum(trains: Sequence[Cores], prune: Callable[[Cores], Cores | None]) -> Cores | None:
-    """By halves, so that bonds never add up over many terms."""
-    if len(trains) > 2:
-        halves = trains[: len(trains) // 2], trains[len(trains) // 2 :]
-        trains = [cores for half in halves if (cores := _exact_sum(half, prune))]
-    return prune(add(trains)) if trains else None
-
-
-def _pruned_at_points(cores: Cores) -> Cores | None:
-    """Unlike `pruned`, this also keeps a background that is below the rounding of a peak."""
-    result = without_idle_bonds(in_double(cores), noise_of(cores[0]))
-    return result and like_operands(result, cores[0])
 
 
 def _moved_cores(grid: DigitGrid, patch: Patch, mapping: _Map) -> list[Array]:
@@ -121,7 +101,7 @@ def _moved_cores(grid: DigitGrid, patch: Patch, mapping: _Map) -> list[Array]:
                 difference = mapping.sign * values[axis] - mapping.shift[k] - borrow
                 values[axis], borrow = difference % radices[axis], (difference < 0).astype(int)
             moved = core[:, np.ravel_multi_index(values, radices)]
-            masks = [borrow >= 0] if 0 in own else [borrow == 0, borrow == 1]
+            masks = [np.isin(borrow, mapping.borrows)] if 0 in own else [borrow == 0, borrow == 1]
             parts = [moved * constant(mask[:, None], core) for mask in masks]
             blocks.append(concatenate(parts, 0 if step > 0 else 2))
         result.append(concatenate(blocks, 2 if step > 0 else 0))
@@ -131,7 +111,7 @@ def _moved_cores(grid: DigitGrid, patch: Patch, mapping: _Map) -> list[Array]:
 
 def _landings(projector: Projector, mapping: _Map) -> list[Projector]:
     """Disjoint values of the fixed digits that together hold all the points of a moved region."""
-    name, radices, sign, shift = mapping
+    name, radices, sign, shift, borrows = mapping
     kept, runs = set[Digit](), 0
     for k in range(len(radices)):
         runs += (name, k) in projector and (name, k - 1) not in projector
@@ -149,7 +129,7 @@ def _landings(projector: Projector, mapping: _Map) -> list[Projector]:
                 new = narrowed(region, {(name, k): value}) if (name, k) in kept else region
                 later[new, int(sign * value - shift[k] - borrow < 0)] = None
         states = later
-    return list(dict.fromkeys(region for region, _ in states))
+    return list(dict.fromkeys(region for region, borrow in states if borrow in borrows))
 
 
 def modulate(source: Contents, cycles: Mapping[str, Fraction]) -> Contents:

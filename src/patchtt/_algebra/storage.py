@@ -12,6 +12,7 @@ import numpy as np
 from .._grid.chain import chain_of
 from .._patches.contents import Contents, exact, on_host
 from .._patches.patch import Patch
+from .._pointwise.source import in_double
 from .._train.backend import (
     Array,
     backend_of,
@@ -86,3 +87,17 @@ def with_params(source: Contents, new: Sequence[Sequence[Array]]) -> Contents:
     checked_backend(backend_of(new[0][0]))
     dtype = inexact(np.result_type(*{dtype_of(core) for cores in new for core in cores}))
     return on_host(exact(source, patches, dtype=dtype, host=None, backend=backend_of(new[0][0])))
+
+
+def in_numpy(source: Contents) -> Contents:
+    """In double precision and without gradients, for decisions and searches."""
+    patches = [Patch(projector, in_double(cores)) for projector, cores in source.patches]
+    dtype = np.result_type(source.dtype, float)
+    return exact(source, patches, dtype=dtype, backend="numpy", device=None, host=None)
+
+
+def like(result: Contents, source: Contents) -> Contents:
+    """The inverse of `in_numpy`, for a result that may have become complex."""
+    real = np.finfo(source.dtype).dtype
+    narrow = astype(result, np.result_type(real, 1j) if result.dtype.kind == "c" else real)
+    return replace(on_backend(narrow, source.backend, source.device), host=source.host)

@@ -2,13 +2,15 @@
 
 import math
 import time
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
 from .._budget.target import Target
-from .._patches.contents import Contents
+from .._grid.align import only
+from .._grid.projector import Projector
+from .._patches.contents import Contents, exact
 from .._patches.norms import gross_norm
 from .._patches.patch import Patch
 from .._patches.values import sum_over
@@ -16,25 +18,53 @@ from .._train.backend import eps_of
 from .._train.cores import add, perturbed, scaled
 from .._train.rounding import NOISE_IN_EPS, norm
 from .._train.scale import reach_of, times_power
+from . import profiles
 from .linear import add_up
 from .operands import finished, zero_is_plain
+from .products import contract
 from .scalars import sum_of_numbers
 
 # A partial sum has cancelled if its rounding errors are this many times those of its own size.
 _CANCELLED = 100
+_MOST_WEIGHT_BOND = 100
 
 
-def total(source: Contents, names: Collection[str], target: Target, *, integrate: bool) -> Any:
-    """The sum or the integral over some variables: contents, or a scalar if none is left."""
+def integral(source: Contents, names: Sequence[str], target: Target) -> Any:
+    """Unequal weights are a train. Those of too many interleaved variables take turns."""
+    if all(source.grid.variables[name].has_equal_weights for name in names):
+        return total(source, names, target, "integral")
+    grid, taken = only(source.grid, names), list[str]()
+    cores = [np.ones((1, dim, 1)) for dim in grid.site_dims]
+    for name in names:
+        own = profiles.spread(grid, name, profiles.weights(grid, name))
+        pairs = list(zip(cores, own, strict=True))
+        if taken and max(len(a) * len(b) for a, b in pairs) > _MOST_WEIGHT_BOND:
+            first = integral(source, taken, target._replace(rtol=0.0))
+            return first if first.failure else integral(first, names[len(taken) :], target)
+        products = (np.einsum("aib,cid->acibd", a, b) for a, b in pairs)
+        cores = [c.reshape(-1, c.shape[2], c.shape[3] * c.shape[4]) for c in products]
+        taken.append(name)
+    patch = Patch(Projector(), list(map(source.array, cores)))
+    result = contract(source, exact(source, [patch], grid=grid), names, target)
+    return zero_is_plain(result) if isinstance(result, Contents) else result
+
+
+def total(
+    source: Contents,
+    names: Collection[str],
+    target: Target,
+    kind: Literal["sum", "mean", "integral"],
+) -> Any:
+    """Over some variables of equal weights: contents, or a scalar if none is left."""
     start, grid, rest = time.perf_counter(), source.grid, source.grid.without(names)
     # A mean times a volume stays in range where a sum would overflow.
     volume, power = 1.0, 0
-    for name in names if integrate else ():
+    for name in names if kind == "integral" else ():
         volume, more = math.frexp(volume * grid.variables[name].extent)
         power += more
 
     def summed(patch: Patch) -> tuple[Patch, int]:
-        (projector, cores), exponent = sum_over(grid, patch, names, mean=integrate)
+        (projector, cores), exponent = sum_over(grid, patch, names, mean=kind != "sum")
         return Patch(projector, scaled(cores, volume)), exponent + power
 
     sums = [summed(patch) for patch in source.readable]

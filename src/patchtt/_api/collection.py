@@ -9,14 +9,19 @@ from .._patches.contents import on_host
 from .._quimb import convert
 from . import options
 from .methods.arithmetic import Arithmetic
+from .methods.calculus import Calculus
 from .methods.export import Export
+from .methods.numpy_calls import NumpyCalls
 from .methods.pictures import Pictures
 from .methods.reading import Reading
 from .methods.rearranging import Rearranging
+from .methods.searching import Searching
 from .types import Train
 
 
-class PatchCollection(Reading, Arithmetic, Rearranging, Export, Pictures):
+class PatchCollection(
+    Reading, Searching, Arithmetic, Rearranging, Calculus, Export, Pictures, NumpyCalls
+):
     """A function on a grid, stored as disjoint patches and zero where no patch lies.
 
     A collection is immutable. Iterating over it yields each patch as a quimb MPS or MPO of full
@@ -26,6 +31,10 @@ class PatchCollection(Reading, Arithmetic, Rearranging, Export, Pictures):
     with a quimb object on the right. Variables are matched by name, and one that only one operand
     has broadcasts. ``@`` sums over all shared variables. Each keeps the looser `rtol` of the
     operands: at every point if either is `pointwise`, and otherwise in the Frobenius norm.
+
+    numpy's ufuncs, `abs` and ``2**F`` give collections too. `numpy.sum`, `numpy.max`, `numpy.roll`
+    and their like call the methods. Any other function of numpy gets the dense array, if that has
+    at most 2**27 points.
 
     Parameters
     ----------

@@ -8,11 +8,15 @@ from typing import Any
 import autoray as ar
 import numpy as np
 
-from .._algebra import handover, linear
+from .._algebra import handover, linear, profiles
+from .._algebra.boxes import from_boxes
 from .._checks import tolerance
 from .._grid.grid import Grid, checked_grid
+from .._grid.layout import checked_name
 from .._grid.order import Cap
+from .._grid.projector import Projector
 from .._patches.contents import Contents
+from .._patches.patch import Patch
 from .._threads import one_call
 from .._train.backend import (
     backend_of,
@@ -69,7 +73,8 @@ def from_dense(
     Parameters
     ----------
     array : array_like
-        Of any shape, on any backend.
+        Of any shape, on any backend. Beyond 2**26 points, one that is read by slices, such as an
+        HDF5 dataset or a memory map, is patched box by box. `order` says how to cut those.
     grid : Grid, optional
         A grid of the array's shape. By default the axes are the integer variables ``x0``,
         ``x1``, ... in the fused layout, or in the interleaved one if sites would be very large.
@@ -85,30 +90,66 @@ def from_dense(
     (('x0', 'x1'), 2)
     """
     how = options.execution(backend := _backend_for(array), progbar, executor)
-    host = host_of(array)
-    if host or backend == "numpy":
-        if np.ma.is_masked(array):
-            raise ValueError("the array has masked entries: fill them first")
-        array = to_numpy(array) if host else np.asarray(array)
-    if array.ndim == 0 or 0 in array.shape:
-        raise ValueError(f"the array needs an axis and an entry, got shape {tuple(array.shape)}")
-    array = cast(array, inexact(dtype_of(array)))
-    if not ar.do("isfinite", array).all():
-        raise ValueError("the array holds NaN or infinite entries")
+    host, is_lazy = host_of(array), backend == "numpy" and _is_lazy(array)
+    array = array if is_lazy else _checked(array, backend)
+    dtype = inexact(np.dtype(array.dtype) if is_lazy else dtype_of(array))
     grid = _grid_for(tuple(array.shape)) if grid is None else grid
     digits = checked_grid(grid)
     if tuple(array.shape) != grid.shape:
         raise ValueError(f"the array has the shape {tuple(array.shape)}, but the grid {grid.shape}")
     rtol = tolerance(rtol, "rtol")
-    empty = Contents(
-        digits, [], dtype_of(array), backend_of(array), rtol, device=device_of(array), host=host
-    )
+    where = ("numpy", None) if is_lazy else (backend_of(array), device_of(array))
+    empty = Contents(digits, [], dtype, where[0], rtol, device=where[1], host=host)
     if max_params is None:
         max_params = max(options.MAX_PARAMS, options.GROWTH * math.prod(array.shape))
     limits = options.size_limits(max_params, max_patches)
     target = options.target([empty], rtol, pointwise, max_bond, limits, how)
-    target = options.for_compression(target, digits, order)._replace(tracked=is_tracked(array))
+    target = options.for_compression(target, digits, order)
+    if is_lazy:
+        return PatchCollection._wrap(
+            from_boxes(empty, lambda box: _checked(array[box], backend), target)
+        )
+    target = target._replace(tracked=is_tracked(array))
     return PatchCollection._wrap(linear.from_values(empty, array, target))
+
+
+def _is_lazy(array: Any) -> bool:
+    is_array = all(hasattr(array, name) for name in ("shape", "dtype", "__getitem__"))
+    is_held = isinstance(array, np.ndarray) and not isinstance(array, np.memmap)
+    return (
+        is_array
+        and not is_held
+        and not isinstance(array, PatchCollection)
+        and math.prod(array.shape) > _LAZY_POINTS
+    )
+
+
+def _checked(array: Any, backend: str) -> Any:
+    if host_of(array) or backend == "numpy":
+        if np.ma.is_masked(array):
+            raise ValueError("the array has masked entries: fill them first")
+        array = to_numpy(array) if host_of(array) else np.asarray(array)
+    if array.ndim == 0 or 0 in array.shape:
+        raise ValueError(f"the array needs an axis and an entry, got shape {tuple(array.shape)}")
+    array = cast(array, inexact(dtype_of(array)))
+    if not ar.do("isfinite", array).all():
+        raise ValueError("the array holds NaN or infinite entries")
+    return array
+
+
+def coordinate(grid: Grid, name: str) -> PatchCollection:
+    """A variable as a pointwise collection on the whole grid. It is exact, and its `rtol` is 0.
+
+    Examples
+    --------
+    >>> x = coordinate(Grid({"x": Interval(0, 1, points="middle")}, bits=40), "x")
+    >>> round(float((x * x).integrate()), 12)
+    0.333333333333
+    """
+    digits = checked_grid(grid)
+    own = profiles.coordinate(digits, checked_name(name, digits.names, "coordinate"))
+    patch = Patch(Projector(), profiles.spread(digits, name, own))
+    return PatchCollection._wrap(Contents(digits, [patch], np.dtype(float), pointwise=True))
 
 
 def _backend_for(array: Any) -> str:
@@ -121,4 +162,4 @@ def _grid_for(shape: tuple[int, ...]) -> Grid:
     return fused if max(fused.site_dims) <= _LARGEST_SITE else Grid(axes, layout="interleaved")
 
 
-_LARGEST_SITE = 16
+_LARGEST_SITE, _LAZY_POINTS = 16, 2**26

@@ -13,15 +13,20 @@ from .._checks import tolerance, whole_number
 from .._cross.cross import Tolerance
 from .._cross.function import Function
 from .._cross.memory import Memory
-from .._grid.codes import Codes, coding_of, exact_array, flat_points
+from .._cross.outputs import ArrayValued
+from .._errors import warn
+from .._grid.codes import Codes, coding_of, exact_array, flat_points, with_each_index
 from .._grid.description import describe
-from .._grid.digits import DigitGrid
+from .._grid.digits import DigitGrid, with_outputs
 from .._grid.grid import Grid, checked_grid
+from .._grid.layout import build_sites
 from .._grid.order import Cap, parse_order
+from .._grid.symmetry import Symmetry, motions_of
 from .._patches.contents import Contents
 from .._patches.report import Report
 from .._pqtci.attempt import Attempt
 from .._pqtci.interpolation import run_interpolation
+from .._pqtci.orbits import Orbits
 from .._running.checkpoint import digest
 from .._threads import one_call
 from . import options
@@ -30,6 +35,8 @@ from .types import Workers
 
 # A site's table of codes has one entry per index and word.
 _MAX_SITE_TABLE = 2**26
+# From this dimension on, a fused site costs far more than its variables need.
+_WIDE_SITE = 512
 
 
 @one_call
@@ -41,6 +48,8 @@ def interpolate(
     atol: float = 0,
     max_bond: Cap = "auto",
     order: str | Sequence[Any] = "auto",
+    outputs: str | Sequence[str] = (),
+    symmetries: Sequence[Callable[..., Any] | Symmetry] = (),
     pivots: Any = None,
     seed: int = 0,
     search: int = 1,
@@ -73,6 +82,14 @@ def interpolate(
         What to split on first: ``"sequential"`` (site by site), ``"greedy"`` (what lowers each
         region's rank most), ``"auto"``, or a list of site numbers, variable names and
         ``(name, digit number)`` pairs. The other sites follow such a list.
+    outputs : sequence of str
+        Names for the further axes of an `f` that returns the shape (points, 2, 3), say. They become
+        integer variables after the grid's. One call of `f` serves all components at a point, and
+        the tolerance is relative to the largest of all.
+    symmetries : sequence of callables or Symmetry
+        Maps that leave `f` unchanged and swap or mirror variables on the grid, such as
+        ``lambda x, y: (-x, y)``. They are checked on samples. One patch of each orbit is then
+        interpolated, and the others are derived from it, unless `max_bond` is None.
     pivots : array_like, optional
         Points on features too narrow to be found by chance, in the grid's coordinates:
         one row per point, or a mapping from names to arrays.
@@ -111,25 +128,30 @@ def interpolate(
     (2, 2.0)
     """
     start = time.perf_counter()
-    digits = checked_grid(grid)
-    _check_sites(digits)
+    given = checked_grid(grid)
+    _check_sites(given)
     seed = whole_number(seed, "seed", 0)
-    memory = Memory(coding_of(digits).num_words, math.prod(grid.shape), seed) if expensive else None
-    function = Function(f, memory)
-    goal = _tolerance(rtol, atol)
-    limits = options.size_limits(max_params, max_patches)
+    goal, limits = _tolerance(rtol, atol), options.size_limits(max_params, max_patches)
+    steps, codes = parse_order(order, given), _pivot_codes(pivots, given)
+    function, digits = _function_on(f, given, outputs)
+    if function.shape:
+        steps = steps._replace(steps=(*steps.steps, *digits.sites))
+        codes = with_each_index(codes, function.shape)
+    if expensive:
+        function.memory = Memory(coding_of(digits).num_words, math.prod(digits.shape), seed)
+    motions = motions_of(symmetries, given, digits)
     attempt = Attempt(
         function=function,
         grid=digits,
         tolerance=goal,
         max_bond=options.cap(max_bond),
         max_entries=max(limits.max_params, 2**20),
-        order=parse_order(order, digits),
+        order=steps,
         seed=seed,
+        orbits=Orbits(digits, motions),
         search=whole_number(search, "search", 1),
         max_params=limits.max_params,
     )
-    codes = _pivot_codes(pivots, digits)
     how = options.execution("numpy", progbar, executor, checkpoint)
     with how.holding_checkpoint(
         lambda: {
@@ -143,6 +165,7 @@ def interpolate(
             "seed": seed,
             "search": attempt.search,
             "expensive": bool(expensive),
+            **({"symmetries": motions} if motions else {}),
         }
     ):
         run = run_interpolation(attempt, codes, limits, how)
@@ -178,9 +201,35 @@ def _check_sites(grid: DigitGrid) -> None:
     largest = max(grid.site_dims)
     if largest * coding_of(grid).num_words > _MAX_SITE_TABLE:
         raise ValueError(
-            f"a site of dimension {largest} is too large to interpolate: use layout='interleaved' "
-            "or 'serial' for many variables, and ranges whose lengths have small prime factors"
+            f'a site of dimension {largest} is too large to interpolate: use layout="auto" '
+            "for many variables, and ranges whose lengths have small prime factors"
         )
+    if largest >= _WIDE_SITE and grid.has_layout("fused"):
+        better = max(grid.with_sites(build_sites("auto", grid.variables.values())).site_dims)
+        if better < largest:
+            primes = ", and lengths with small prime factors" * (better >= _WIDE_SITE)
+            warn(
+                f"the fused layout has a site of dimension {largest:,}, which is slow and stores "
+                f'many entries: use Grid(..., layout="auto"){primes}',
+                UserWarning,
+            )
+
+
+def _function_on(
+    f: Callable[..., Any], grid: DigitGrid, outputs: Any
+) -> tuple[Function, DigitGrid]:
+    """The function, and the grid with its outputs."""
+    names = [outputs] if isinstance(outputs, str) else () if outputs is None else outputs
+    if not isinstance(names, Sequence) or not all(isinstance(own, str) and own for own in names):
+        raise TypeError(f"outputs must be names, as in ('a', 'b'); got {outputs!r}")
+    if len({*names, *grid.names}) < len(names) + len(grid.names):
+        raise ValueError(
+            f"outputs {tuple(names)} must differ from each other and from {grid.names}"
+        )
+    if not names:
+        return Function(f), grid
+    function = ArrayValued(f, grid, names)
+    return function, with_outputs(grid, names, function.shape)
 
 
 def _pivot_codes(pivots: Any, grid: DigitGrid) -> Codes:

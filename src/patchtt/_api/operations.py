@@ -31,9 +31,9 @@ def add(
 ) -> PatchCollection:
     """``F + G`` with options, which are as for `contract`."""
     first, second = operand_contents([F, G])
-    how = options.execution(first.shown_backend, progbar, executor)
-    limits = options.size_limits(max_params, max_patches, [first, second])
-    target = options.target([first, second], rtol, pointwise, max_bond, limits, how)
+    target = options.parsed(
+        [first, second], rtol, pointwise, max_bond, (max_params, max_patches), progbar, executor
+    )
     return PatchCollection._wrap(linear.add(first, second, target))
 
 
@@ -129,9 +129,10 @@ def contract(
     first, second = operand_contents([A, B])
     names = checked_names([over] if isinstance(over, str) else over, first.grid.names, "over")
     checked_names(names, second.grid.names, "over, for the second operand,")
-    how = options.execution(first.shown_backend, progbar, executor, checkpoint)
-    limits = options.size_limits(max_params, max_patches, [first, second])
-    target = options.target([first, second], rtol, pointwise, max_bond, limits, how)
+    sizes = max_params, max_patches
+    target = options.parsed(
+        [first, second], rtol, pointwise, max_bond, sizes, progbar, executor, checkpoint
+    )
     return PatchCollection._wrap(products.contract(first, second, names, target, method))
 
 
@@ -165,9 +166,9 @@ def elementwise(
     if not operands:
         raise TypeError("elementwise needs at least one collection")
     contents = operand_contents(operands)
-    how = options.execution(contents[0].shown_backend, progbar, executor)
-    limits = options.size_limits(max_params, max_patches, contents)
-    target = options.target(contents, rtol, pointwise, max_bond, limits, how)
+    target = options.parsed(
+        contents, rtol, pointwise, max_bond, (max_params, max_patches), progbar, executor
+    )
     return PatchCollection._wrap(mapped(fn, contents, target))
 
 

@@ -1,6 +1,6 @@
 """Checks of the options that the entry points share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from .._budget.svd import BySvd
 from .._budget.target import Target
 from .._checks import tolerance, whole_number
 from .._grid.digits import DigitGrid
+from .._grid.layout import checked_names
 from .._grid.order import Cap, parse_order
 from .._patches.contents import Contents
 from .._patches.patch import any_tracked
@@ -26,6 +27,7 @@ MAX_PARAMS = 10**8
 MAX_PATCHES = 10**5
 GROWTH = 4
 _HERE = Execution()
+_BEYOND = {"zero": 0, "wrap": 1, "antiperiodic": -1}
 
 
 def cap(max_bond: Any) -> Cap:
@@ -58,10 +60,22 @@ def execution(
     return Execution(bool(progbar), as_executor(executor, backend), records)
 
 
-def flag(pointwise: Any) -> bool:
-    if pointwise is not None and not isinstance(pointwise, bool | np.bool_):
-        raise TypeError(f"pointwise must be True, False or None, got {pointwise!r}")
-    return bool(pointwise)
+def flag(value: Any, what: str = "pointwise") -> bool:
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{what} must be True, False or None, got {value!r}")
+    return bool(value)
+
+
+def boundaries(boundary: Any, names: Sequence[str], default: str) -> dict[str, int]:
+    """For each name, what one length beyond the end multiplies a value by."""
+    given = boundary if isinstance(boundary, Mapping) else dict.fromkeys(names, boundary)
+    checked_names(given, names, "boundary")
+    for kind in given.values():
+        if not isinstance(kind, str) or kind not in _BEYOND:
+            raise ValueError(
+                f"boundary must be one of {list(_BEYOND)}, or a dict of them; got {kind!r}"
+            )
+    return {name: _BEYOND[given.get(name, default)] for name in names}
 
 
 def target(
@@ -86,6 +100,21 @@ def target(
         truncation=ByPivots() if flag(pointwise) else BySvd(),
         tracked=any(own.backend != "numpy" and any_tracked(own.patches) for own in operands),
     )
+
+
+def parsed(
+    operands: Sequence[Contents],
+    rtol: Any,
+    pointwise: Any,
+    max_bond: Any,
+    sizes: tuple[Any, Any],
+    progbar: Any,
+    executor: Any,
+    checkpoint: PathLike | None = None,
+) -> Target:
+    """The options of `contract`. `sizes` are the limits on entries and on patches."""
+    how = execution(operands[0].shown_backend, progbar, executor, checkpoint)
+    return target(operands, rtol, pointwise, max_bond, size_limits(*sizes, operands), how)
 
 
 def for_compression(plain: Target, grid: DigitGrid, order: Any, method: Any = "auto") -> Target:

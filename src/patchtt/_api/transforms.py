@@ -1,8 +1,10 @@
-"""`fft` and `ifft`."""
+"""`fft`, `ifft` and `convolve`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from .._algebra.fourier.transform import transform
+from .._calculus.convolution import choice
 from .._grid.layout import checked_names
 from .._grid.order import Cap
 from .._threads import one_call
@@ -85,6 +87,55 @@ def ifft(
     )
 
 
+@one_call
+def convolve(
+    F: PatchCollection | Train,
+    G: PatchCollection | Train,
+    *names: str,
+    boundary: str | Mapping[str, str] = "wrap",
+    rtol: float | None = None,
+    pointwise: bool | None = None,
+    max_bond: Cap = "auto",
+    max_params: int | None = None,
+    max_patches: int | None = None,
+    progbar: bool = False,
+    executor: Workers = None,
+) -> PatchCollection:
+    """``R(x)``, the sum over the points s of ``F(s) G(x - s)``, in coordinates and on `F`'s grid.
+
+    Multiply by the spacing for an integral. Other variables are as in `multiply`.
+
+    Parameters
+    ----------
+    F, G : PatchCollection, MatrixProductState or MatrixProductOperator
+        The kernel `G` may have other bounds and another length. Each difference of two points of
+        `F` must fall on its grid, or on the continuation of that.
+    *names : str
+        The variables to convolve over; by default, all that the two share.
+    boundary : str or mapping
+        How `G` goes on beyond its ends: ``"wrap"``, ``"zero"`` or ``"antiperiodic"``, or one of
+        these for each name.
+    rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
+        As for `contract`.
+
+    Examples
+    --------
+    >>> F = from_dense([0, 1, 0, 2])
+    >>> convolve(F, from_dense([1, 10]), boundary="zero").to_dense().round(6) + 0
+    array([ 0.,  1., 10.,  2.])
+    """
+    first, kernel = operand_contents([F, G])
+    shared = [name for name in first.grid.names if name in kernel.grid.names]
+    over = checked_names(names or shared, first.grid.names, "convolve")
+    if not checked_names(over, kernel.grid.names, "convolve, for the kernel,"):
+        raise ValueError(
+            f"{first.grid.names} and {kernel.grid.names} share no variable: use rename"
+        )
+    beyond, sizes = options.boundaries(boundary, over, "wrap"), (max_params, max_patches)
+    target = options.parsed([first, kernel], rtol, pointwise, max_bond, sizes, progbar, executor)
+    return PatchCollection._wrap(choice.convolve(first, kernel, beyond, target))
+
+
 def _transform(
     F: PatchCollection | Train,
     names: tuple[str, ...],
@@ -100,8 +151,7 @@ def _transform(
     (source,) = operand_contents([F])
     known = source.grid.names
     over = checked_names(names or known, known, "ifft" if inverse else "fft")
-    how = options.execution(source.shown_backend, progbar, executor)
-    target = options.target(
-        [source], rtol, pointwise, max_bond, options.size_limits(*sizes, operands=[source]), how
-    )
+    for name in over:
+        source.grid.variables[name].lattice("the Fourier transform")
+    target = options.parsed([source], rtol, pointwise, max_bond, sizes, progbar, executor)
     return PatchCollection._wrap(transform(source, over, target, inverse=inverse))

@@ -18,7 +18,7 @@ from .memory import Memory
 from .witness import Calls, Witness, another_function, change_of
 
 # What code written for one point raises when it is handed arrays.
-_SCALAR_CODE_ERRORS = (TypeError, ValueError, IndexError, AttributeError)
+SCALAR_CODE_ERRORS = (TypeError, ValueError, IndexError, AttributeError)
 _SCALAR_CODE_HINTS = ("scalar", "truth value", "unhashable", "numpy.ndarray")
 # With the process id, which a fork changes, this tells processes apart across machines.
 _SESSION = secrets.token_hex(8)
@@ -37,6 +37,9 @@ class Usage(NamedTuple):
 
 class Function:
     """Calls `f` on arrays if it takes them, and point by point if not."""
+
+    #: Of the array at each point, whose indices are the grid's last variables.
+    shape: tuple[int, ...] = ()
 
     def __init__(self, f: Callable[..., Any], memory: Memory | None = None) -> None:
         if not callable(f):
@@ -115,7 +118,7 @@ class Function:
         self.evaluations += count
         try:
             result = self._f(*arrays)
-        except _SCALAR_CODE_ERRORS as error:
+        except SCALAR_CODE_ERRORS as error:
             if self._takes_arrays or not self._takes_scalars(arguments(), error):
                 raise
             reason = f"{type(error).__name__}: {error}"
@@ -142,7 +145,7 @@ class Function:
         self.evaluations += len(arrays[0])
         try:
             self._f(*arrays)
-        except _SCALAR_CODE_ERRORS:
+        except SCALAR_CODE_ERRORS:
             return True
         return False  # The error did not recur, so arrays were not its cause.
 
@@ -192,9 +195,12 @@ class Function:
 
 def _flat(values: NDArray[Any], count: int) -> NDArray[Any]:
     if values.size != count or count not in (1, *values.shape):
+        is_array = values.size > count and not values.size % count
         raise ValueError(
             f"f must return one value per point, but returned shape {values.shape} "
             f"for {count} point{'s' * (count != 1)}"
+            + ". To interpolate an array at each point, name its axes in outputs"
+            * is_array
         )
     return values.reshape(count)
 

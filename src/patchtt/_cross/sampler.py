@@ -1,5 +1,6 @@
 """Samples of a function on one region of a grid, taken in batches of bounded size."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import chain_of
-from .._grid.codes import Codes, all_pairs
+from .._grid.codes import Codes, all_pairs, with_each_index
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
+from .._grid.spaced import Spaced
 from .._memory import require
 from .function import Function
 
@@ -73,18 +75,28 @@ class Sampler:
         return result
 
     def _values(self, rows: Codes, columns: Codes) -> NDArray[Any]:
+        if not (shape := self.function.shape):
+            return self._in_batches(rows + self.origin, columns, BATCH)
+        # All indices of each different point, side by side, so that one call of f serves them.
+        sides, count = (rows + self.origin, columns), len(shape)
+        (top, i), (side, j) = (_different(own[:-count]) for own in sides)
+        top, size = np.pad(top, ((0, count), (0, 0))), math.prod(shape)
+        table = self._in_batches(top, with_each_index(side, shape), BATCH * size)
+        first, second = (np.ravel_multi_index(tuple(own[-count:]), shape) for own in sides)
+        return table[i[:, None], j * size + second + first[:, None]]
+
+    def _in_batches(self, rows: Codes, columns: Codes, batch: int) -> NDArray[Any]:
         height, width = rows.shape[1], columns.shape[1]
         require(_BYTES_PER_SAMPLE * height * width, "a block of samples")
         result = np.empty((height, width), complex if self.function.is_complex else float)
-        rows = rows + self.origin
-        step = max(1, BATCH // width)
+        step = max(1, batch // width)
         for i in range(0, height, step):
-            for j in range(0, width, BATCH):
-                top, side = rows[:, i : i + step], columns[:, j : j + BATCH]
+            for j in range(0, width, batch):
+                top, side = rows[:, i : i + step], columns[:, j : j + batch]
                 values = self._batch(top, side)
                 if values.dtype.kind == "c" and result.dtype.kind != "c":
                     result = result.astype(complex)
-                result[i : i + step, j : j + BATCH] = values.reshape(top.shape[1], -1)
+                result[i : i + step, j : j + batch] = values.reshape(top.shape[1], -1)
         return result
 
     def _batch(self, rows: Codes, columns: Codes) -> NDArray[Any]:
@@ -109,6 +121,20 @@ class Sampler:
                 what = "NaN" if np.isnan(moduli[i, j]) else "an infinite value (inf)"
                 raise ValueError(
                     f"the function returned {what} at {self.chain.coding.describe(point)}. "
-                    "It must be finite at every grid point."
+                    f"It must be finite at every grid point.{self._remedy()}"
                 )
             self.scale, self.peak = float(moduli[i, j]), point
+
+    def _remedy(self) -> str:
+        """Bounds, and round numbers between them, are where formulas tend to fail."""
+        variables = self.chain.grid.variables.values()
+        advice = ' The axis ptt.Interval(a, b, points="middle") avoids its bounds and its centre.'
+        return advice * any(isinstance(own, Spaced) and own.points != "middle" for own in variables)
+
+
+def _different(codes: Codes) -> tuple[Codes, NDArray[np.int64]]:
+    """Each point once, and the number of each among those."""
+    order = np.lexsort(codes)
+    is_new, numbers = np.diff(codes[:, order], prepend=-1).any(axis=0), np.empty_like(order)
+    numbers[order] = np.cumsum(is_new) - 1
+    return codes[:, order[is_new]], numbers

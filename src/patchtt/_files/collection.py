@@ -14,7 +14,7 @@ from .._atomic import replacing
 from .._checks import tolerance, whole_number
 from .._grid.description import describe, grid_from
 from .._grid.digits import DigitGrid
-from .._grid.variable import Interval
+from .._grid.spaced import Spaced
 from .._patches.contents import Contents, check_disjoint
 from .._patches.form import Form
 from .._patches.packing import NAMES, entry_runs, pack_shapes, unpack
@@ -92,7 +92,7 @@ def _checked_version(file: Any) -> int:
 
 def _pointwise(header: Any, grid: DigitGrid, version: int) -> bool:
     if version == 1:  # It has no flag, but functions show by their intervals or their samples.
-        intervals = (isinstance(variable, Interval) for variable in grid.variables.values())
+        intervals = (isinstance(variable, Spaced) for variable in grid.variables.values())
         return any(intervals) or header["report"]["evaluations"] > 0
     if not isinstance(header["pointwise"], bool):
         raise ValueError(f"pointwise cannot be {header['pointwise']!r}")

@@ -52,6 +52,7 @@ def _check_same(first: Variable, second: Variable) -> None:
         difference = f"the digits {first.radices} in one operand and {second.radices} in the other"
     else:
         difference = f"the axis {first} in one operand and {second} in the other"
+        difference += ", which differ in their details" * (str(first) == str(second))
     raise ValueError(f"the grids do not match: the variable {first.name!r} has {difference}")
 
 

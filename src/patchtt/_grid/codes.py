@@ -61,6 +61,11 @@ class Coding:
         pairs = zip(self._variables, positions, strict=True)
         return np.array([word for variable, values in pairs for word in variable.at(values)])
 
+    def positions(self, codes: Codes) -> list[NDArray[Any]]:
+        """The inverse of `at`."""
+        pairs = zip(self._variables, self._spans, strict=True)
+        return [variable.positions_of(codes[span]) for variable, span in pairs]
+
     def carried(self, sums: Codes) -> Codes:
         """Sums and differences of codes as codes, without those that fall outside the grid."""
         codes, inside = sums.copy(), np.ones(sums.shape[1], bool)
@@ -110,6 +115,12 @@ def coding_of(grid: DigitGrid) -> Coding:
 def all_pairs(first: Codes, second: Codes) -> Codes:
     """Every sum of a point of `first` and a point of `second`; the latter runs fastest."""
     return (first[:, :, None] + second[:, None, :]).reshape(len(first), -1)
+
+
+def with_each_index(codes: Codes, shape: Sequence[int]) -> Codes:
+    """Each point with each position of some further short variables, which run fastest."""
+    indices = np.indices(shape).reshape(len(shape), -1)
+    return np.vstack([codes.repeat(indices.shape[1], axis=1), np.tile(indices, codes.shape[1])])
 
 
 def distinct(codes: Codes) -> NDArray[np.int64]:

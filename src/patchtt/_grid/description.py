@@ -1,14 +1,28 @@
 """A grid as plain data, for files."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 from .._checks import whole_number
-from .axes import variable_for
 from .digits import DigitGrid
+from .kinds import Interval, Nodes
 from .layout import build_sites
+from .listed import Listed
+from .spaced import Spaced
 from .variable import Integers, Variable
+
+_KEYS = {
+    "name",
+    "radices",
+    "start",
+    "step",
+    "lower",
+    "upper",
+    "points",
+    "width",
+    "nodes",
+    "weights",
+}
 
 
 def describe(grid: DigitGrid) -> dict[str, Any]:
@@ -21,10 +35,15 @@ def describe(grid: DigitGrid) -> dict[str, Any]:
 
 
 def _entry(variable: Variable) -> dict[str, Any]:
-    axis, entry = variable.axis, {"name": variable.name, "radices": list(variable.radices)}
-    if isinstance(axis, range):
-        return {**entry, "start": axis.start, "step": axis.step}
-    return {**entry, "lower": axis[0], "upper": axis[1]}
+    entry: dict[str, Any] = {"name": variable.name, "radices": list(variable.radices)}
+    axis = variable.axis
+    if isinstance(variable, Spaced):
+        entry |= {"lower": variable.lower, "upper": variable.upper}
+        entry |= {} if variable.points == "left" else {"points": variable.points}
+        return entry | ({"width": variable.width} if variable.width else {})
+    if isinstance(axis, Nodes):
+        return {**entry, "nodes": axis.points.tolist(), "weights": axis.weights.tolist()}
+    return {**entry, "start": axis.start, "step": axis.step}
 
 
 def grid_from(description: Any) -> DigitGrid:
@@ -33,21 +52,27 @@ def grid_from(description: Any) -> DigitGrid:
     counts = {variable.name: len(variable.radices) for variable in variables}
     if not counts or len(counts) < len(variables):
         raise ValueError("the grid's variables are missing or repeated")
-    return DigitGrid(variables, build_sites(description["sites"], counts))
+    return DigitGrid(variables, build_sites(description["sites"], variables))
 
 
 def _variable(entry: Any) -> Variable:
     name, radices = entry["name"], tuple(whole_number(r, "a radix", 1) for r in entry["radices"])
     if not isinstance(name, str) or not radices:
         raise ValueError(f"the variable {name!r} needs a name and a digit")
-    if unknown := sorted(set(entry) - {"name", "radices", "start", "step", "lower", "upper"}):
+    if unknown := sorted(set(entry) - _KEYS):
         # Another kind of axis is told by keys of its own, so that it is never read as one of these.
         raise ValueError(f"{name!r} has a newer kind of axis, with {unknown}: upgrade patchtt")
     if "start" in entry:
         axis = range(entry["start"], 0, entry["step"])  # Checks both.
         return Integers(name, radices, axis.start, axis.step)
-    bits = max(math.prod(radices).bit_length() - 1, 1)
-    checked = variable_for(name, (entry["lower"], entry["upper"]), bits)
-    if checked.length != math.prod(radices):
-        raise ValueError(f"the length of the interval {name!r} is not a power of two")
-    return replace(checked, radices=radices)
+    if "nodes" in entry:
+        nodes = Nodes(entry["nodes"], entry["weights"])
+        if len(nodes.points) != math.prod(radices):
+            raise ValueError(f"the digits of {name!r} do not count its nodes")
+        return Listed(name, radices, nodes)
+    lower, upper, width = entry["lower"], entry["upper"], entry.get("width")
+    bounds = (lower, upper) if width is None else (0, width)
+    checked = Interval(*bounds, entry.get("points", "left"))
+    if not math.isfinite(upper - lower) or (checked.points, math.prod(radices)) == ("ends", 1):
+        raise ValueError(f"the interval {name!r} has no spacing")
+    return Spaced(name, radices, float(lower), float(upper), checked.points, width)

@@ -1,14 +1,16 @@
 """A grid as the library works with it: variables, and their digits site by site."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from .axes import variable_for
-from .layout import Digit, Sites, checked_name
+from .layout import Digit, Sites, build_sites, checked_name
 from .variable import Variable
+
+_ONE_SITE = 64
 
 
 class DigitGrid:
@@ -38,8 +40,35 @@ class DigitGrid:
     def radix(self, digit: Digit) -> int:
         return self.variables[digit[0]].radices[digit[1]]
 
+    def digits_of(self, name: str) -> list[Digit]:
+        return [(name, k) for k in range(self.counts[name])]
+
+    def weight(self, digit: Digit) -> int:
+        """What one unit of a digit adds to its variable's position."""
+        return math.prod(self.variables[digit[0]].radices[digit[1] + 1 :])
+
+    def has_layout(self, name: str) -> bool:
+        return self.sites == build_sites(name, self.variables.values())
+
     def with_sites(self, sites: Sites) -> "DigitGrid":
         return DigitGrid(self.variables.values(), sites)
+
+    def with_variables(self, variables: Collection[Variable]) -> "DigitGrid":
+        """In a layout like this one, for variables of the same names but other digits."""
+        for name in ("fused", "interleaved", "serial", "auto"):
+            if self.has_layout(name):
+                return DigitGrid(variables, build_sites(name, variables))
+        counts, sites = {own.name: len(own.radices) for own in variables}, list[tuple[Digit, ...]]()
+        places = {digit: k for k, site in enumerate(self.sites) for digit in site}
+        for site in self.sites:
+            run = [tuple(digit for digit in site if digit[1] < counts[digit[0]])]
+            for name, last in (digit for digit in site if digit[1] == self.counts[digit[0]] - 1):
+                more: list[tuple[Digit, ...]] = [
+                    ((name, k),) for k in range(last + 1, counts[name])
+                ]
+                run = more[::-1] + run if places[name, 0] > places[name, last] else run + more
+            sites += filter(None, run)
+        return DigitGrid(variables, tuple(sites))
 
     def with_axes(self, axes: Mapping[str, Any]) -> "DigitGrid":
         """The same digits, with other coordinates for some variables."""
@@ -50,7 +79,7 @@ class DigitGrid:
             if new.length != old.length:
                 raise ValueError(
                     f"{name!r} has {old.length} points, so its axis cannot be {axis!r}: "
-                    "a range needs that length, and an interval a power of two"
+                    "a range or Nodes needs that length, and an interval a power of two"
                 )
             variables[name] = replace(new, radices=old.radices)
         return DigitGrid(variables.values(), self.sites)
@@ -72,3 +101,11 @@ class DigitGrid:
 
     def __hash__(self) -> int:
         return hash((self.names, self.shape, len(self.sites)))
+
+
+def with_outputs(grid: DigitGrid, names: Sequence[str], shape: Sequence[int]) -> DigitGrid:
+    """With more integer variables. Their sites come first, so that the components share the rest."""
+    more = [variable_for(name, range(n), None) for name, n in zip(names, shape, strict=True)]
+    sites = tuple(tuple((own.name, k) for k in range(len(own.radices))) for own in more)
+    sites = (sum(sites, ()),) if math.prod(shape) <= _ONE_SITE else sites
+    return DigitGrid([*grid.variables.values(), *more], sites + grid.sites)

@@ -4,12 +4,16 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from numpy.typing import NDArray
+
 from .._checks import whole_number
 from .._display import table
+from .._memory import require
 from .axes import variable_for
 from .digits import DigitGrid
 from .layout import build_sites, checked_name
-from .variable import Interval, Variable
+from .spaced import Spaced
+from .variable import Variable
 
 
 class Grid:
@@ -20,11 +24,13 @@ class Grid:
     axes : mapping
         An axis for each name. A pair ``(a, b)`` has the points ``a + m (b - a) / 2**bits``.
         A ``range`` is an integer variable of any length, whose prime factors become its digits.
+        An `Interval` has cell centres or both ends, and `Nodes` any points.
     bits : int or mapping, optional
         Binary digits of the intervals: one number, or one for each name.
     layout : str or sequence
         ``"fused"`` (one site per scale), ``"interleaved"`` (one site per digit, scale by scale),
-        ``"serial"`` (one variable after another), a list of groups that are each interleaved,
+        ``"serial"`` (one variable after another), ``"auto"`` (fused where sites stay small, and else
+        much like serial), a list of groups that are each interleaved,
         such as ``[("kx", "ky"), "nu"]``, or a table of the digits on each site, such as
         ``[[("x", 0), ("y", 0)], [("x", 1)]]``. Digit 0 is the most significant.
 
@@ -52,8 +58,7 @@ class Grid:
         elif bits is not None:
             bits = whole_number(bits, "bits", 1)
         variables = [variable_for(name, axis, bits) for name, axis in axes.items()]
-        counts = {variable.name: len(variable.radices) for variable in variables}
-        self._digits = DigitGrid(variables, build_sites(layout, counts))
+        self._digits = DigitGrid(variables, build_sites(layout, variables))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -62,7 +67,7 @@ class Grid:
 
     @property
     def axes(self) -> dict[str, Any]:
-        """The axis of each variable: a pair of bounds or a ``range``."""
+        """The axis of each variable: a pair of bounds, a ``range``, an `Interval` or `Nodes`."""
         return {name: variable.axis for name, variable in self._digits.variables.items()}
 
     @property
@@ -74,6 +79,13 @@ class Grid:
     def site_dims(self) -> tuple[int, ...]:
         """The dimension of each site."""
         return self._digits.site_dims
+
+    def coords(self, name: str) -> NDArray[Any]:
+        """The points of a variable, as functions receive them."""
+        variable = self._digits.variables[checked_name(name, self.names, "coords")]
+        remedy = "ptt.coordinate(grid, name) holds any number of them"
+        require(40 * variable.length, f"an array of the points of {name!r}", remedy)
+        return variable.every_coordinate()
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Grid):
@@ -99,8 +111,8 @@ class Grid:
 
     @property
     def _layout_name(self) -> str:
-        names, own = ("fused", "interleaved", "serial"), self._digits
-        return next((n for n in names if build_sites(n, own.counts) == own.sites), "custom")
+        names, own = ("fused", "interleaved", "serial", "auto"), self._digits
+        return next((name for name in names if own.has_layout(name)), "custom")
 
 
 def checked_grid(grid: Any) -> DigitGrid:
@@ -117,6 +129,9 @@ def public_grid(digits: DigitGrid) -> Grid:
 
 
 def _describe(variable: Variable) -> str:
-    if isinstance(variable, Interval):
-        return f"({variable.lower:g}, {variable.upper:g}) in {len(variable.radices)} bits"
-    return str(variable)
+    if not isinstance(variable, Spaced):
+        return str(variable)
+    is_binary = set(variable.radices) == {2}
+    size = f"{len(variable.radices)} bits" if is_binary else f"{variable.length} points"
+    kind = f", {variable.points}" * (variable.points != "left")
+    return f"({variable.lower:g}, {variable.upper:g}{kind}) in {size}"

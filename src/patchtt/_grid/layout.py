@@ -1,24 +1,34 @@
 """Layouts: which digits sit on which site of the chain."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any, TypeAlias
 
 import numpy as np
+
+from .variable import Variable
 
 Digit: TypeAlias = tuple[str, int]
 """A variable's name and the number of one of its digits, from 0 for the most significant."""
 
 Sites: TypeAlias = tuple[tuple[Digit, ...], ...]
 
+# For "auto": the widest fused site, and the most points of a variable that gets a single site.
+_WIDEST_FUSED, _SHORT, _SMALL_RADIX = 16, 32, 5
+
 _FORMS = (
-    "'fused', 'interleaved', 'serial', a list of groups of names such as [('x', 'y'), 't'], "
+    "'fused', 'interleaved', 'serial', 'auto', a list of groups such as [('x', 'y'), 't'], "
     "or a table of digits per site such as [[('x', 0), ('y', 0)], [('x', 1)]]"
 )
 
 
-def build_sites(layout: Any, counts: Mapping[str, int]) -> Sites:
-    """The digits of each site, given the number of digits of each variable."""
+def build_sites(layout: Any, variables: Collection[Variable]) -> Sites:
+    """The digits of each site."""
+    counts = {variable.name: len(variable.radices) for variable in variables}
     if isinstance(layout, str):
+        if layout == "auto":
+            return _automatic(variables, counts)
         if layout == "fused":
             return _by_scale(list(counts), counts)
         if layout not in ("interleaved", "serial"):
@@ -29,6 +39,24 @@ def build_sites(layout: Any, counts: Mapping[str, int]) -> Sites:
     sites = tuple(site for entry in layout for site in _sites_of(entry, counts))
     _check_complete(sites, counts)
     return sites
+
+
+def _automatic(variables: Collection[Variable], counts: Mapping[str, int]) -> Sites:
+    """Fused if that keeps sites small. Otherwise only a few long variables are, after the others."""
+
+    def fuse(group: Collection[Variable]) -> bool:
+        scales = zip_longest(*(variable.radices for variable in group), fillvalue=1)
+        return max(map(math.prod, scales), default=1) <= _WIDEST_FUSED
+
+    if fuse(variables):
+        return _by_scale(list(counts), counts)
+    long = [own for own in variables if own.length > _SHORT and max(own.radices) <= _SMALL_RADIX]
+    together = [variable.name for variable in long] if fuse(long) else []
+    sites: list[tuple[Digit, ...]] = []
+    for variable in (variable for variable in variables if variable.name not in together):
+        digits = tuple((variable.name, k) for k in range(len(variable.radices)))
+        sites += [digits] if variable.length <= _SHORT else [(digit,) for digit in digits]
+    return (*sites, *(_by_scale(together, counts) if together else ()))
 
 
 def is_digit(entry: Any) -> bool:

@@ -7,13 +7,12 @@ and stays below 2**52, so it is exact as an int64 and as a float64, however long
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-
-from .._jit import exact_kernel
 
 _WORD_LIMIT = 2**52
 _TRIAL_DIVISION_LIMIT = 2**16
@@ -32,6 +31,28 @@ def prime_factors(number: int) -> tuple[int, ...]:
             factors.append(divisor)
             number //= divisor
     return (*factors, number)
+
+
+def length_of(axis: range) -> int:
+    """len() overflows beyond 63 bits."""
+    return (axis[-1] - axis[0]) // axis.step + 1 if axis else 0
+
+
+def radices_for(name: str, length: int) -> tuple[int, ...]:
+    radices = prime_factors(length)
+    if radices[-1] > _WORD_LIMIT:
+        raise ValueError(
+            f"the length of {name!r} has the factor {radices[-1]}, too large for one digit: "
+            "extend the range to a length with small factors, such as a power of two"
+        )
+    return radices
+
+
+class Lattice(NamedTuple):
+    """Evenly spaced points, exactly."""
+
+    first: Fraction
+    step: Fraction
 
 
 @dataclass(frozen=True)
@@ -64,10 +85,42 @@ class Variable(ABC):
     def axis(self) -> Any:
         """The axis as a user writes it."""
 
-    @property
     @abstractmethod
+    def lattice(self, purpose: str) -> Lattice:
+        """Raises an error that names the `purpose` if the points are not evenly spaced."""
+
+    @abstractmethod
+    def sliced(self, positions: range) -> "Variable":
+        """The variable of some of its points."""
+
+    @property
+    def has_equal_weights(self) -> bool:
+        """Whether an integral is the sum times the spacing."""
+        return True
+
+    @property
     def extent(self) -> float:
         """The number of points times their spacing."""
+        return float(self.length * abs(self.lattice("an extent").step))
+
+    def coordinate_at(self, position: Any) -> float:
+        """Also between the points, and a little beyond them."""
+        first, step = self.lattice("a coordinate")
+        return float(first + step * Fraction(position))
+
+    def every_coordinate(self) -> NDArray[Any]:
+        return self.coordinates_of(np.arange(self.length))
+
+    def coordinates_of(self, positions: NDArray[Any]) -> NDArray[Any]:
+        words = np.array(self.at(positions))
+        return self.coordinates(np.zeros((len(words), 1), np.int64), words)
+
+    def positions_of(self, words: Any) -> NDArray[Any]:
+        """The inverse of `at`. They are Python integers if they may not fit in an int64."""
+        positions = words[0].astype(np.int64 if self.length < _INT64_SAFE else object)
+        for word, size in zip(words[1:], self.word_sizes[1:], strict=True):
+            positions = positions * size + word.astype(positions.dtype)
+        return positions
 
     @abstractmethod
     def coordinates(self, rows: NDArray[np.int64], columns: NDArray[np.int64]) -> NDArray[Any]:
@@ -113,62 +166,6 @@ class Variable(ABC):
 
 
 @dataclass(frozen=True)
-class Interval(Variable):
-    """The points lower + m (upper - lower) / length."""
-
-    lower: float
-    upper: float
-
-    def __str__(self) -> str:
-        return f"({self.lower:.16g}, {self.upper:.16g})"
-
-    @property
-    def axis(self) -> tuple[float, float]:
-        return self.lower, self.upper
-
-    @property
-    def extent(self) -> float:
-        return self.upper - self.lower
-
-    @cached_property
-    def _steps(self) -> NDArray[np.float64]:
-        """What one unit of each word adds to the coordinate."""
-        steps = [self.upper - self.lower]
-        for size in self.word_sizes:
-            steps.append(steps[-1] / size)
-        return np.array(steps[1:])
-
-    def coordinates(self, rows: NDArray[np.int64], columns: NDArray[np.int64]) -> NDArray[Any]:
-        result = np.empty(rows.shape[1] * columns.shape[1])
-        _fill_coordinates(result, rows, columns, self.lower, self._steps)
-        return result
-
-    def nearest(self, coordinates: NDArray[Any]) -> list[NDArray[np.int64]]:
-        coordinates = self._real(coordinates, "coordinate")
-        # An end of the interval, rounded to the caller's precision, still counts as inside.
-        single = coordinates.dtype == np.float32
-        slack = (2.0**-23 if single else 2.0**-51) * max(abs(self.lower), abs(self.upper))
-        x = coordinates.astype(np.float64)
-        outside = (x < self.lower - slack) | (x > self.upper + slack)
-        self._reject(x, outside, "coordinate", f"is out of range [{self.lower}, {self.upper}]")
-        x = np.clip(x, self.lower, self.upper)
-
-        # Each word takes what the earlier ones left, with its sign; carries then settle the signs.
-        words, reached = [], np.full_like(x, self.lower)
-        for step, size in zip(self._steps, self.word_sizes, strict=True):
-            word = np.rint(np.clip(x - reached, -step * size, step * size) / step)
-            reached += word * step
-            words.append(word.astype(np.int64))
-        for k in range(len(words) - 1, 0, -1):
-            carry, words[k] = np.divmod(words[k], self.word_sizes[k])
-            words[k - 1] += carry
-        past_the_end = words[0] >= self.word_sizes[0]
-        for word, size in zip(words, self.word_sizes, strict=True):
-            word[past_the_end] = size - 1
-        return words
-
-
-@dataclass(frozen=True)
 class Integers(Variable):
     """The integers start + m step."""
 
@@ -182,9 +179,12 @@ class Integers(Variable):
     def axis(self) -> range:
         return range(self.start, self._stop, self.step)
 
-    @property
-    def extent(self) -> float:
-        return float(self.length * abs(self.step))
+    def lattice(self, purpose: str) -> Lattice:
+        return Lattice(Fraction(self.start), Fraction(self.step))
+
+    def sliced(self, positions: range) -> "Integers":
+        start, step = self.axis[positions.start], self.step * positions.step
+        return Integers(self.name, radices_for(self.name, length_of(positions)), start, step)
 
     @property
     def _stop(self) -> int:
@@ -221,24 +221,3 @@ def _round_to_integers(values: NDArray[Any], *, wide: bool) -> NDArray[Any]:
         if not len(values) or max(-int(rounded.min()), int(rounded.max())) < _INT64_SAFE:
             return rounded.astype(np.int64)
     return np.array([int(round(value)) for value in values.tolist()], dtype=object)  # noqa: RUF046
-
-
-@exact_kernel
-def _fill_coordinates(
-    result: NDArray[np.float64],
-    rows: NDArray[np.int64],
-    columns: NDArray[np.int64],
-    lower: float,
-    steps: NDArray[np.float64],
-) -> None:
-    """Words are added before they are scaled, so a point's coordinate never depends on the cut."""
-    width = columns.shape[1]
-    side = np.empty(width)
-    for word in range(len(steps)):
-        step = steps[word]
-        for j in range(width):
-            side[j] = columns[word, j]
-        for i in range(rows.shape[1]):
-            top, line = float(rows[word, i]), result[i * width : (i + 1) * width]
-            for j in range(width):
-                line[j] = (line[j] if word else lower) + (top + side[j]) * step

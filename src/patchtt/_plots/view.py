@@ -5,19 +5,21 @@ import math
 import random
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._grid.codes import Codes, coding_of, exact_array, flat_points
+from .._grid.codes import Codes, exact_array
 from .._grid.digits import DigitGrid
-from .._grid.layout import checked_name, checked_names
+from .._grid.layout import Digit, checked_name, checked_names
 from .._grid.projector import Projector
 from .._grid.variable import Variable
 
 # A fixed digit is not outlined if it cuts a patch into pieces under this many pixels, or too many.
 _FEWEST_PIXELS, _MOST_PIECES = 4, 32
+_HALF = Fraction(1, 2)
 
 
 class Span(NamedTuple):
@@ -28,23 +30,29 @@ class Span(NamedTuple):
     stop: int
     pixels: int
 
-    def samples(self, scattered: bool = False) -> list[int]:
-        """The middle of each pixel, or `scattered` positions, whose fine digits take all values."""
+    def borders(self) -> list[int]:
+        """The first position of each pixel, and the one after the last."""
         length = self.stop - self.start
         count = min(length, self.pixels)
-        cells = itertools.pairwise(self.start + k * length // count for k in range(count + 1))
-        rng = random.Random(0)
-        return [rng.randrange(a, b) if scattered else (a + b) // 2 for a, b in cells]
+        return [self.start + k * length // count for k in range(count + 1)]
 
-    def coordinate(self, position: float) -> float:
-        axis = self.variable.axis
-        if isinstance(axis, range):
-            return float(axis.start + axis.step * position)
-        return axis[0] + (axis[1] - axis[0]) * (position / self.variable.length)
+    def samples(self, rng: random.Random | None = None) -> list[int]:
+        """The middle of each pixel, or a random position in it."""
+        cells = itertools.pairwise(self.borders())
+        return [rng.randrange(a, b) if rng else (a + b) // 2 for a, b in cells]
+
+    def pixels_of(self, positions: NDArray[Any]) -> NDArray[np.int64]:
+        return np.searchsorted(np.array(self.borders(), positions.dtype), positions, "right") - 1
+
+    def array(self, positions: Any) -> NDArray[Any]:
+        return np.array(positions, object if self.variable.length >= 2**61 else np.int64)
+
+    def coordinate(self, position: Any) -> float:
+        return self.variable.coordinate_at(position)
 
     def edges(self, start: int, stop: int) -> tuple[float, float]:
         """Of some positions, each of which fills the cell around it."""
-        return self.coordinate(start - 0.5), self.coordinate(stop - 0.5)
+        return self.coordinate(start - _HALF), self.coordinate(stop - _HALF)
 
     def pieces(self, projector: Projector) -> list[tuple[int, int]]:
         """The runs of positions that a region holds, down to the size of a few pixels."""
@@ -72,15 +80,27 @@ class View:
     spans: Sequence[Span]
     others: Mapping[str, int]
 
-    def codes(self, scattered: bool = False) -> tuple[tuple[int, ...], Codes]:
-        """The shape of the picture, with the first variable last, and its points."""
-        positions: dict[str, Any] = dict(self.others)
-        for axis, span in enumerate(self.spans):
-            positions[span.variable.name] = exact_array(span.samples(scattered)).reshape(
-                -1, *[1] * axis
-            )
-        shape, flat = flat_points(self.grid, (), positions)
-        return shape, coding_of(self.grid).at(flat)
+    def codes(self, positions: Sequence[NDArray[Any]]) -> Codes:
+        """From an array of positions for each span, which broadcast. Words come first."""
+        given = dict(zip((span.variable.name for span in self.spans), positions, strict=True))
+        shape, words = np.broadcast_shapes(*(own.shape for own in positions)), []
+        for name, variable in self.grid.variables.items():
+            own = given[name] if name in given else exact_array([self.others[name]])[0, ...]
+            words += [
+                np.broadcast_to(w.reshape(own.shape), shape) for w in variable.at(own.ravel())
+            ]
+        return np.array(words)
+
+    def mesh(self, rng: random.Random | None = None) -> list[NDArray[Any]]:
+        """A position in each pixel, on a picture with the first variable last."""
+        return [
+            span.array(span.samples(rng)).reshape(-1, *[1] * k) for k, span in enumerate(self.spans)
+        ]
+
+    def fixed(self) -> dict[Digit, int]:
+        """The digits of the slice that is shown."""
+        digits = (digit for name in self.others for digit in self.grid.digits_of(name))
+        return {d: self.others[d[0]] // self.grid.weight(d) % self.grid.radix(d) for d in digits}
 
     def extent(self) -> list[float]:
         return [edge for span in self.spans for edge in span.edges(span.start, span.stop)]
@@ -88,14 +108,6 @@ class View:
     def title(self) -> str:
         spans = {name: Span(self.grid.variables[name], 0, 1, 1) for name in self.others}
         return ", ".join(f"{n} = {spans[n].coordinate(k):.6g}" for n, k in self.others.items())
-
-    def meets(self, projector: Projector) -> bool:
-        """Whether a region reaches the slice that is shown."""
-        return all(
-            self.others[name] // math.prod(radices[k + 1 :]) % radices[k] == value
-            for (name, k), value in projector.items()
-            if name in self.others and (radices := self.grid.variables[name].radices)
-        )
 
 
 def view_of(
@@ -138,8 +150,4 @@ def _by_name(value: Any, grid: DigitGrid, what: str) -> dict[str, Any]:
 def _position(variable: Variable, coordinate: Any) -> int:
     if np.ndim(coordinate):
         raise ValueError(f"{variable.name!r} needs a single coordinate, got {coordinate!r}")
-    position = 0
-    words: list[NDArray[np.int64]] = variable.nearest(exact_array([coordinate]))
-    for word, size in zip(words, variable.word_sizes, strict=True):
-        position = position * size + int(word[0])
-    return position
+    return int(variable.positions_of(variable.nearest(exact_array([coordinate])))[0])

@@ -25,6 +25,7 @@ from .._train.cores import max_bond, zeros
 from .cap import LAST_CAP, SHRINK, AutoCap, fine_bond, within_entries
 from .finding import Finding, Heritage, children, finding_of
 from .greedy import by_pivots
+from .orbits import Orbits
 from .quota import ABOVE_ROUNDING, Grant, Quota, outlook
 from .records import as_record, from_record
 
@@ -54,6 +55,7 @@ class Attempt:
     max_entries: int
     order: Order
     seed: int
+    orbits: Orbits
     #: Multiplies the points that look for missed features.
     search: int = 1
     #: Noise on more points than this cannot be stored.
@@ -62,6 +64,18 @@ class Attempt:
     every_point: bool = False
 
     def __call__(self, task: Task[Heritage]) -> Outcome[Heritage, Finding]:
+        return self._one_of_each_orbit(task, self._try(task))
+
+    def _one_of_each_orbit(
+        self, task: Task[Heritage], outcome: Outcome[Heritage, Finding]
+    ) -> Outcome[Heritage, Finding]:
+        if not self.orbits or not outcome.children:
+            return outcome
+        digits = (digit for digit in outcome.children[0].projector if digit not in task.projector)
+        parts = children(self.grid, task, self.orbits.closed(digits), outcome.note)
+        return replace(outcome, children=self.orbits.firsts(parts))
+
+    def _try(self, task: Task[Heritage]) -> Outcome[Heritage, Finding]:
         region, (known, scale, _, quota) = task.projector, task.hint
         rng = self.generator(region)
         sampler = Sampler(self.function.fork(), self.grid, region, scale)
@@ -179,7 +193,7 @@ class Attempt:
         if outcome and outcome.note.status is Status.CONVERGED and "followed" not in record.facts:
             finding = self._rechecked(outcome.note, outcome.patch)
             return finding and Outcome(finding, outcome.patch)
-        return outcome
+        return outcome and self._one_of_each_orbit(task, outcome)
 
     def _rechecked(self, finding: Finding, patch: Patch | None) -> Finding | None:
         """A region of an earlier release, which followed no features; None if it lost one."""

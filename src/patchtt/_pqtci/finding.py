@@ -71,10 +71,16 @@ def finding_of(
 def children(
     grid: DigitGrid, task: Task[Heritage], digits: Sequence[Digit], finding: Finding
 ) -> list[Task[Heritage]]:
-    """Split a region, and hand each child the samples that lie in it."""
-    numbers, _ = coding_of(grid).sort_by(finding.seen.codes, digits)
-    regions, quota = split(grid, task.projector, digits) if digits else [], task.hint.quota
+    """The parts of a region after an attempt; none without digits."""
+    heritage = Heritage(finding.seen, finding.scale, None, task.hint.quota)
+    return divided(grid, Task(task.projector, heritage), digits) if digits else []
+
+
+def divided(grid: DigitGrid, task: Task[Heritage], digits: Sequence[Digit]) -> list[Task[Heritage]]:
+    """Split a region, and hand each part the samples that lie in it."""
+    known = task.hint.known
+    numbers, _ = coding_of(grid).sort_by(known.codes, digits)
     return [
-        Task(child, Heritage(finding.seen.take(numbers == number), finding.scale, None, quota))
-        for number, child in enumerate(regions)
+        Task(region, task.hint._replace(known=known.take(numbers == number)))
+        for number, region in enumerate(split(grid, task.projector, digits))
     ]

@@ -18,8 +18,9 @@ from .._running.schedule import Execution
 from .._running.task import Task
 from . import failures
 from .attempt import DENSE_SIZE, Attempt
-from .finding import Heritage
+from .finding import Heritage, divided
 from .mean_bound import MeanError, hold_mean
+from .orbits import Orbits
 from .resume import check_function
 from .run import Run
 
@@ -43,7 +44,9 @@ def run_interpolation(
     """Survey the grid and refine; start again whenever the largest value was badly underrated."""
     function = attempt.function
     sampler, rng = Sampler(function, attempt.grid, {}), np.random.default_rng(attempt.seed)
-    surveys: list[Samples] = []
+    surveys, claimed = list[Samples](), attempt.orbits
+    if not attempt.max_bond or not claimed.can_split(attempt.order.steps):
+        attempt = replace(attempt, orbits=Orbits(attempt.grid))
     while True:
         surveys.append(survey(sampler, pivots, attempt.search, rng))
         is_cheap = not function.memory and function.seconds_per_point < _CHEAP_SECONDS
@@ -51,6 +54,8 @@ def run_interpolation(
         change = irreproducibility(sampler, surveys[-1])
         if change > max(attempt.tolerance.at(sampler.scale), 100 * sampler.noise):
             return Interpolated([], failure=failures.irreproducible(change))
+        even = len(even_part(surveys[-1], attempt.search).values)
+        claimed.confirm(sampler, surveys[-1], attempt.tolerance, even)
         if execution.checkpoint and len(surveys) == 1:
             check_function(execution.checkpoint, sampler, surveys[0], attempt.tolerance)
         run = Run(attempt, limits, execution, sampler.scale)
@@ -70,8 +75,9 @@ def run_interpolation(
 def _refined(run: Run, surveys: list[Samples]) -> MeanError:
     """The run notes why it stopped, if it did."""
     try:
-        root = Task(Projector(), Heritage(joined(surveys), run.scale))
-        run.refine([root], run.execution.progbar)
+        heritage, digits = Heritage(joined(surveys), run.scale), run.attempt.orbits.first_split()
+        roots = divided(run.attempt.grid, Task(Projector(), heritage), digits)
+        run.refine(roots, run.execution.progbar)
         if run.attempt.max_bond == "auto":
             run.rejoin()
         run.audit()

@@ -79,6 +79,7 @@ def _in_rounds(run: Run, even: Samples) -> MeanError:
         regions = [
             region
             for region, leaf in leaves.items()
+            if run.attempt.orbits.first(region)[0] == region
             if (not is_met and _takes_too_much(leaf, found[region], quota))
             or (not number and _may_lack_a_line(run, leaf, quota))
         ]
@@ -108,9 +109,12 @@ def _relative(error: float, mean: float, atol: float) -> float:
 def _measured(run: Run, even: Samples, known: dict[Projector, _Means]) -> dict[Projector, _Means]:
     """The means of every leaf, of which some are known."""
     parts, none = {p: own.samples for p, own in run.compare(even)}, even.take(np.arange(0))
-    return {
-        p: known.get(p) or _means(run, leaf, parts.get(p, none)) for p, leaf in run.leaves.items()
-    }
+    found: dict[Projector, _Means] = {}
+    for region, leaf in run.leaves.items():
+        if region not in found:
+            means = known.get(region) or _means(run, leaf, parts.get(region, none))
+            found |= dict.fromkeys(run.attempt.orbits.of(region), means)
+    return found
 
 
 def _means(run: Run, leaf: Leaf, even: Samples) -> _Means:

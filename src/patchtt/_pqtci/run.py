@@ -10,9 +10,11 @@ import numpy as np
 from .._cross.cross import Status
 from .._cross.sampler import Sampler, Samples, joined
 from .._cross.search import Errors, measured, moduli
+from .._cross.survey import a_few
 from .._grid.chain import chain_of
 from .._grid.codes import Codes
-from .._grid.projector import Projector, build_tree
+from .._grid.projector import Projector, build_tree, split
+from .._patches.motion import image
 from .._patches.patch import Patch
 from .._patches.values import locate
 from .._running.limits import NO_LIMITS, SizeLimits, Stop, TooLarge
@@ -77,7 +79,32 @@ class Run:
     def refine(self, roots: Sequence[Task[Heritage]], progbar: bool = False) -> None:
         """Interpolate some regions that have no leaf."""
         taken = SizeLimits(self._params_of(self.leaves), len(self.patches))
-        self._round(roots, self._collect, self.limits, progbar=progbar, taken=taken)
+        orbits, before = self.attempt.orbits, set(self.leaves)
+        self._round(orbits.firsts(roots), self._collect, self.limits, progbar=progbar, taken=taken)
+        if orbits:
+            self.limits.check(self._params_of(self.leaves), len(self.patches))
+            new = (leaf.finding.seen for p, leaf in self.leaves.items() if p not in before)
+            self._confirm_symmetries(joined(list(map(a_few, new))))
+
+    def _confirm_symmetries(self, samples: Samples) -> None:
+        sampler = Sampler(self.attempt.function, self.attempt.grid, {}, self.scale)
+        self.attempt.orbits.confirm(sampler, samples, self.attempt.tolerance)
+
+    def _accept(self, finding: Finding, patch: Patch | None) -> None:
+        """A region and its images, whose neighbours are checked with those of the region."""
+        grid, orbits = self.attempt.grid, self.attempt.orbits
+        self.leaves[finding.projector] = Leaf(finding, patch)
+        for region, motion in list(orbits.of(finding.projector).items())[1:]:
+            seen = orbits.moved(finding.seen, motion)
+            own = finding._replace(projector=region, seen=seen, across=seen.codes[:, :0])
+            self.leaves[region] = Leaf(
+                own, patch and Patch(region, image(grid, patch, motion).cores)
+            )
+
+    def _forget(self, regions: Iterable[Projector]) -> None:
+        for region in regions:
+            for own in self.attempt.orbits.of(region):
+                self.leaves.pop(own, None)
 
     def _round(
         self,
@@ -108,10 +135,12 @@ class Run:
         finding = outcome.note
         self.note_scale(finding.scale, finding.peak)
         if finding.status is Status.CONVERGED:
-            self.leaves[finding.projector] = Leaf(finding, outcome.patch)
+            self._accept(finding, outcome.patch)
         elif outcome.children:
             self.last_split = finding.projector
-            self._families[finding.projector] = [child.projector for child in outcome.children]
+            parent, child = finding.projector, outcome.children[0].projector
+            digits = [digit for digit in child if digit not in parent]
+            self._families[parent] = split(self.attempt.grid, parent, digits)
         else:
             self.failure = finding
             raise Stop
@@ -146,16 +175,14 @@ class Run:
         children = self._families[outcome.note.projector]
         if outcome.patch and num_params(outcome.patch.cores) < self._params_of(children):
             self._collect(outcome)
-            for child in children:
-                del self.leaves[child]
+            self._forget(children)
 
     def replace(
         self, tasks: Sequence[Task[Heritage]], limits: SizeLimits
     ) -> Finding | TooLarge | None:
         """Make some leaves again. If that fails, all stays as it was, and the cause is returned."""
         leaves, usual = dict(self.leaves), self.limits
-        for task in tasks:
-            del self.leaves[task.projector]
+        self._forget(task.projector for task in tasks)
         settled, self.limits = set(self.leaves), limits
         try:
             self.refine(tasks, self.execution.progbar)
@@ -187,8 +214,8 @@ class Run:
             if not failed:
                 return
             _log.info("%d regions fail beside a neighbour, and are made again", len(failed))
-            for task in failed:
-                del self.leaves[task.projector]
+            self._confirm_symmetries(samples)
+            self._forget(task.projector for task in failed)
             settled = set(self.leaves)
             self.refine(failed)
 

@@ -32,6 +32,9 @@ class TrainSampler(Sampler):
         trains = zip(self.trains, self._turned, strict=True)
         return self._applied([evaluate_block(*both, *sides) for both in trains])
 
+    def _remedy(self) -> str:
+        return ""
+
     def every(self) -> NDArray[Any]:
         values = self._applied([to_dense(cores) for cores in self.trains])
         moduli = abs(values)

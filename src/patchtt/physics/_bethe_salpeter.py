@@ -15,6 +15,10 @@ from ._stages import Gains, Stages
 
 # A vertex is large on n = n2 and on n + n2 + m = -1, which each cross a row once.
 _PLANES = 2
+# On a small grid a second dense product is quicker than the search for a diagonal.
+_SMALL = 2**24
+# The stages on trains take this many times longer at every point.
+_AT_POINTS = 4
 
 
 def bethe_salpeter(
@@ -60,15 +64,18 @@ def bethe_salpeter(
                 f"{name} has the axes {operand.grid.axes}, but each operand needs the same three: "
                 "two equal fermionic ones, and then the bosonic one"
             )
-    equation = partial(_dense.bethe_salpeter, beta=beta)
-    accuracy = {"rtol": rtol, "pointwise": pointwise, "progbar": progbar, **patched}
-    if (result := _dense.attempt(equation, *operands.values(), power=1, **accuracy)) is not None:
-        return result
     left, middle, right = (
         _named(operand, *names)
         for operand, names in zip(operands.values(), ("aim", "ijm", "jbm"), strict=True)
     )
-    diagonal = _diagonal(middle)
+    points = math.prod(gamma.shape)
+    diagonal = _diagonal(middle) if points > _SMALL else None
+    if points <= _dense.worth([left, middle, right], rtol) * (_AT_POINTS if pointwise else 1):
+        accuracy = {"rtol": rtol, "pointwise": pointwise, "progbar": progbar, **patched}
+        bubble = middle if diagonal is None else diagonal
+        if (result := _dense.bethe_salpeter(left, bubble, right, beta, **accuracy)) is not None:
+            return _named(result, *gamma.grid.names)
+    diagonal = diagonal if points > _SMALL else _diagonal(middle)
     size, steps = float(gamma.norm()), gamma.grid.shape[-1]
     # The sum of the moduli along a row of gamma: of its bulk, and of a few large entries.
     peak = largest(gamma) if pointwise else 0.0
@@ -100,7 +107,7 @@ def bethe_salpeter(
 
     with Stages(3, progbar) as stage:
         pilot = partial(side, at_points=False) if pointwise else None
-        return stage.within(rtol, (0.4, 0.3, 0.3), side, pilot=pilot)[0]
+        return stage.within(rtol, (0.4, 0.3, 0.3), side, pilot=pilot)
 
 
 def _diagonal(matrix: PatchCollection) -> PatchCollection | None:

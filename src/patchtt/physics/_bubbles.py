@@ -1,28 +1,20 @@
-"""The particle-hole bubble, as a product in space and time."""
+"""The particle-hole bubble, as a convolution over momenta and frequencies."""
 
 import math
-from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
-from .. import Grid, PatchCollection, fft, ifft, interpolate, multiply
+from .. import Grid, Interval, Nodes, PatchCollection, add, convolve, interpolate, multiply
 from . import _dense
 from ._arguments import Cap, checked_accuracy, patching, real_number
+from ._largest import largest
 from ._stages import Gains, Stages
 
-#: How a product is truncated: in the Frobenius norm, so unless that loses a tail, or at each point.
-_Kind: TypeAlias = Literal["norm", "checked", "pointwise"]
-
-# Of the tolerance, for the transform back; of the rest, for the factors and for their product.
-_BACK, _SHARES = 0.2, (0.75, 0.25)
-# In real time, the long tails that late stages would drop add up at small momentum transfers.
-_REAL_BACK, _REAL_SHARES = 0.04, (0.45, 0.45, 0.1)
-# Relative to its norm, a bubble's error is some times larger at its worst point.
-_AT_POINTS = 0.25
-_FOR_TAILS = 0.01  # Makes up for the looser bound on the mean.
+# Of the tolerance: for the occupied states, their correlation, its mirror image, and the sum.
+_SHARES = (0.3, 0.4, 0.15, 0.15)
 _FERMI_RTOL = 1e-13
 
 
@@ -55,13 +47,13 @@ def matsubara_bubble(
     pointwise : bool, optional
         As for `contract`.
     max_bond : int, None or "auto"
-        The cap on the patches of the factors in space and time, their product and the result.
+        The cap on the result's patches, and on those of any factors in space and time.
     max_params, max_patches : int, optional
-        As for `contract`, for each stage.
+        As for `contract`.
     progbar : bool
-        Show the stages.
+        Show the progress.
     executor : optional
-        As for `contract`. Only patched factors gain from it.
+        As for `contract`.
 
     Returns
     -------
@@ -70,28 +62,10 @@ def matsubara_bubble(
     """
     beta = real_number(beta, "beta", positive=True)
     patched = patching(max_bond, max_params, max_patches, executor)
-    whole = {**patched, "max_bond": None, "executor": None}
     rtol, pointwise = checked_accuracy(rtol, pointwise, patched, G=G)
     cells, count = _sizes(G)
-
-    def product(factors: float, own: float, kind: _Kind) -> tuple[PatchCollection, list[Gains]]:
-        with stage("transform"):
-            g = fft(G, rtol=0.7 * factors, pointwise=False, **whole)
-        with stage("reflect"):
-            h = g
-            for name in G.grid.names:
-                h = h.reflect(name).compress(rtol=0.4 * factors / len(G.grid.names), **whole)
-        result = _product(*_patched(g, h, 0.1 * factors, patched, stage), own, kind, patched, stage)
-        norm = float(result.norm())
-        return result, [Gains(norm, [2 * _typical(g) * float(g.norm()), norm])]
-
-    chi = _dense.attempt(_dense.matsubara, G, power=2, rtol=rtol, pointwise=pointwise, **patched)
-    if chi is None:
-        with Stages(5, progbar) as stage:
-            chi = _bubble(product, rtol, _BACK, _SHARES, pointwise, patched, stage)
-    return _from_zero(chi / (cells * beta)).relabel(
-        **{G.grid.names[-1]: range(-count // 2, count // 2)}
-    )
+    chi = _correlation(G, G, rtol=rtol, pointwise=pointwise, progbar=progbar, **patched)
+    return _as_transfers(chi / (cells * beta), G.grid, range(-count // 2, count // 2))
 
 
 def retarded_bubble(
@@ -119,73 +93,75 @@ def retarded_bubble(
     """
     beta = real_number(beta, "beta", positive=True)
     patched = patching(max_bond, max_params, max_patches, executor)
-    whole = {**patched, "max_bond": None, "executor": None}
     rtol, pointwise = checked_accuracy(rtol, pointwise, patched, GR=GR)
     (cells, count), (name, window) = _sizes(GR), list(GR.grid.axes.items())[-1]
-    if isinstance(window, range) or not math.isclose(window[0], -window[1], rel_tol=1e-14):
+    if not isinstance(window, tuple) or not math.isclose(window[0], -window[1], rel_tol=1e-14):
         raise ValueError(f"the last axis, {name!r}, must be an interval (-W, W), got {window}")
     step = (window[1] - window[0]) / count
-    fermi = _fermi(name, count, beta * step).relabel(**{name: window})
-    fermi = fermi.astype(np.finfo(GR.dtype).dtype).to(GR.backend)
-
-    def product(
-        retarded: float, lesser: float, own: float, kind: _Kind
-    ) -> tuple[PatchCollection, list[Gains]]:
-        with stage("transform"):
-            g = fft(GR, rtol=0.9 * retarded, pointwise=False, **whole)
-        with stage("occupy"):
-            weighed = multiply(GR, fermi, rtol=0.2 * lesser, pointwise=False)
-            occupied = weighed.imag
-        with stage("transform lesser"):
-            h = fft(occupied, rtol=0.5 * lesser, **whole).conj()
-        factors = _patched(g, h, 0.1 * min(retarded, lesser), patched, stage)
-        result = _product(*factors, own / 2, kind, patched, stage)
-        # The transform multiplies every norm by the root of the number of points.
-        size = 0.2 * float(weighed.norm()) * math.sqrt(cells * count) + 0.8 * float(h.norm())
-        gains = [_typical(h) * float(g.norm()), _typical(g) * size, float(result.norm())]
-        return (real := result.real), [Gains(float(real.norm()), gains)]
 
     def on_arrays(own: PatchCollection) -> Any:
         return _dense.retarded(own, expit(-beta * step * np.arange(-count // 2, count // 2)))
 
-    chi = _dense.attempt(on_arrays, GR, power=2, rtol=rtol, pointwise=pointwise, **patched)
+    chi = _dense.attempt(on_arrays, GR, rtol=rtol, pointwise=pointwise, **patched)
     if chi is None:
-        with Stages(6, progbar) as stage:
-            chi = _bubble(product, rtol, _REAL_BACK, _REAL_SHARES, pointwise, patched, stage)
-    return _from_zero(chi * (-2 * step / (np.pi * cells)))
+        fermi = _fermi(name, count, beta * step).relabel(**{name: window})
+        fermi = fermi.astype(np.finfo(GR.dtype).dtype).to(GR.backend)
+        with Stages(4, progbar) as stage:
+            run = partial(_both_terms, GR, fermi, stage, patched)
+            pilot = partial(run, pointwise=False) if pointwise else None
+            chi = stage.within(rtol, _SHARES, partial(run, pointwise=pointwise), pilot=pilot)
+    return _as_transfers(chi * (-step / (np.pi * cells)), GR.grid, window)
 
 
-def _bubble(
-    product: Callable[..., tuple[PatchCollection, list[Gains]]],
-    rtol: float,
-    back: float,
-    shares: Sequence[float],
-    pointwise: bool,
-    options: Any,
+def _both_terms(
+    GR: PatchCollection,
+    fermi: PatchCollection,
     stage: Stages,
-) -> PatchCollection:
-    """The transform of a product in space and time, which takes the share `back` of `rtol`.
+    patched: dict[str, Any],
+    *tolerances: float,
+    pointwise: bool,
+) -> tuple[PatchCollection, list[Gains]]:
+    """The correlation of ``fermi * GR.imag`` with GR, plus its mirrored conjugate."""
+    (occupying, first, second, last), options = tolerances, {**patched, "pointwise": pointwise}
+    # The Frobenius norm suffices here, since each value of the result is an inner product.
+    with stage("occupy"):
+        weighed = multiply(GR, fermi, rtol=occupying / 3, pointwise=False)
+        occupied = weighed.imag
+    with stage("correlate"):
+        term = _correlation(occupied, GR, rtol=first, **options)
+    with stage("mirror"):
+        other = term.substitute(lambda *p: [-x for x in p], boundary="wrap", rtol=second, **options)
+    with stage("add"):
+        chi = add(term, other.conj(), rtol=last, **options)
+    worst = 2 * float(GR.norm()) * float(weighed.norm() + 2 * occupied.norm()) / 3
+    one, both = float(term.norm()), float(chi.norm())
+    gains = [Gains(both, [worst * math.sqrt(math.prod(GR.shape)), 2 * one, one, both])]
+    if pointwise:
+        one, both = largest(term), largest(chi)
+        gains.append(Gains(both, [worst, 2 * one, one, both]))
+    return chi, gains
 
-    The factors need only the Frobenius norm, even for a pointwise result: each value of a bubble
-    is an inner product of the two.
-    """
 
-    def finished(P: PatchCollection, factor: float) -> PatchCollection:
-        if not pointwise:
-            return _transform_back(P, back * rtol, options, stage)
-        own = factor * back * rtol
-        chi = _transform_back(P, 0.7 * own, options, stage)
-        return chi if chi.pointwise else chi.compress(rtol=0.3 * own, pointwise=True, **options)
+def _correlation(A: PatchCollection, B: PatchCollection, **options: Any) -> PatchCollection:
+    """The sum over k of A(k) B(k + q), on whole numbers q. Those of the last variable are centred."""
+    starts = [0] * (A.ndim - 1) + [-A.shape[-1] // 2]
+    axes = zip(A.grid.names, starts, A.shape, strict=True)
+    kernel = A.flip().relabel(**{name: range(1 - n - start, 1 - start) for name, start, n in axes})
+    axes = zip(A.grid.names, starts, A.shape, strict=True)
+    first = B.relabel(**{name: range(start, start + n) for name, start, n in axes})
+    return convolve(first, kernel, **options)
 
-    def again(factor: float, at_points: bool) -> PatchCollection:
-        own = (factor * tolerance for tolerance in tolerances)
-        return finished(product(*own, kind="pointwise" if at_points else "checked")[0], factor)
 
-    early = (1 - back) * rtol / (1 + rtol) * (_AT_POINTS if pointwise else 1)
-    P, tolerances = stage.within(
-        early, shares, partial(product, kind="checked" if pointwise else "norm")
-    )
-    return stage.confirmed(rtol, finished(P, 1), again) if pointwise else finished(P, 1)
+def _as_transfers(chi: PatchCollection, grid: Grid, last: Any) -> PatchCollection:
+    """With momenta that start at 0, and an axis for the frequency."""
+    axes = {}
+    for name, axis in grid.axes.items():
+        if isinstance(axis, range):
+            axes[name] = range(0, axis.stop - axis.start, axis.step)
+        else:
+            lower, upper = (axis.a, axis.b) if isinstance(axis, Interval) else axis
+            axes[name] = 0.0, upper - lower
+    return chi.relabel(**{**axes, grid.names[-1]: last})
 
 
 def _sizes(G: PatchCollection) -> tuple[int, int]:
@@ -196,6 +172,11 @@ def _sizes(G: PatchCollection) -> tuple[int, int]:
     for name, length in zip(G.grid.names, G.grid.shape, strict=True):
         if length & (length - 1):
             raise ValueError(f"a bubble needs a power of two, but {name!r} has {length} points")
+        axis = G.grid.axes[name]
+        if isinstance(axis, Nodes) or (isinstance(axis, Interval) and axis.points == "ends"):
+            raise ValueError(
+                f"a bubble needs evenly spaced points over one period, but {name!r} is {axis}"
+            )
     return math.prod(momenta), count
 
 
@@ -204,53 +185,4 @@ def _fermi(name: str, count: int, slope: float) -> PatchCollection:
     grid = Grid({name: range(-count // 2, count // 2)})
     return interpolate(
         lambda j: expit(-slope * j), grid, rtol=_FERMI_RTOL, max_bond=None, pivots=[-1, 0]
-    )
-
-
-def _patched(
-    g: PatchCollection, h: PatchCollection, rtol: float, options: Any, stage: Stages
-) -> tuple[PatchCollection, PatchCollection]:
-    with stage("patch"):
-        if options["max_bond"] not in ("auto", None):
-            g, h = (factor.compress(rtol=rtol, **options) for factor in (g, h))
-    return g, h
-
-
-def _product(
-    g: PatchCollection, h: PatchCollection, rtol: float, kind: _Kind, options: Any, stage: Stages
-) -> PatchCollection:
-    with stage("multiply"):
-        if kind != "pointwise":
-            P = multiply(g, h, rtol=rtol, **options)
-            # A long tail of little norm is a narrow peak of the bubble, most often at the origin,
-            # where the bubble is this plain sum.
-            if kind == "norm" or abs(g.overlap(h.conj()) - P.sum()) <= rtol * g.norm() * h.norm():
-                return P
-        return multiply(g, h, rtol=rtol * _FOR_TAILS, pointwise=True, **options)
-
-
-def _typical(g: PatchCollection) -> float:
-    """The modulus of `g` where its weight lies, by which it scales the other factor's error."""
-    norm = float(g.norm())
-    return float(multiply(g / norm, g, rtol=0.2).norm()) if norm else 0.0
-
-
-def _transform_back(
-    P: PatchCollection, rtol: float, options: Any, stage: Stages
-) -> PatchCollection:
-    """To frequencies with 0 in the middle."""
-    with stage("transform back"):
-        return ifft(P.modulate(**{P.grid.names[-1]: P.grid.shape[-1] // 2}), rtol=rtol, **options)
-
-
-def _from_zero(chi: PatchCollection) -> PatchCollection:
-    """With momentum transfers that start at 0."""
-    *momenta, _ = chi.grid.axes.items()
-    return chi.relabel(
-        **{
-            name: range(0, axis.stop - axis.start, axis.step)
-            if isinstance(axis, range)
-            else (0.0, axis[1] - axis[0])
-            for name, axis in momenta
-        }
     )

@@ -1,7 +1,9 @@
 """The applications on dense arrays, which is quickest for a small grid of high rank."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,80 +17,104 @@ _MOST_BYTES = 2**31
 _FIXED_COST = 2**20
 # At a tighter tolerance, the rounding errors of the arrays would be taken for structure.
 _TIGHTEST_IN_EPS, _ABOVE_ROUNDING = 10_000, 1000
-_CHUNK = 2**20
+_CHUNK, _WHOLE = 2**20, 2**26
+
+
+class _Cancelled(Exception):
+    """An array is near its own rounding errors, or the limits of its type."""
+
+
+# Trains need less memory, work at any scale, and measure what a cancellation leaves.
+_FOR_TRAINS = MemoryError, FloatingPointError, OverflowError, _Cancelled
 
 
 def attempt(
-    compute: Callable[..., NDArray[Any]], *operands: PatchCollection, power: int, **options: Any
+    compute: Callable[[PatchCollection], NDArray[Any]], G: PatchCollection, **options: Any
 ) -> PatchCollection | None:
-    """``compute(*operands)`` on the first one's grid; None where trains are the better way.
+    """``compute(G)``, a quadratic function on G's grid; None where trains are the better way."""
+    most = _MOST_BYTES // (np.finfo(G.dtype).bits // 4)  # As complex numbers.
+    if math.prod(G.shape) > min(worth([G], options["rtol"]), most):
+        return None
+    with suppress(*_FOR_TRAINS):
+        return from_dense(
+            _checked(partial(compute, G), G.norm() ** 2, options["rtol"]), G.grid, **options
+        )
+    return None
 
-    Its rounding errors follow that operand's norm to this `power`.
-    """
-    grid, info = operands[0].grid, np.finfo(np.result_type(*(F.dtype for F in operands)))
-    worth = _FIXED_COST + sum(F.num_params * F.max_bond() for F in operands)
-    most = _MOST_BYTES // (info.bits // 4)  # As complex numbers.
-    if any(F.backend != "numpy" for F in operands) or math.prod(grid.shape) > min(worth, most):
-        return None
-    if options["rtol"] < _TIGHTEST_IN_EPS * info.eps:
-        return None
-    try:
-        with np.errstate(over="raise", invalid="raise"):
-            array = compute(*operands)
-            norm, gross = float(np.linalg.norm(array)), operands[0].norm() ** power
-    except (MemoryError, FloatingPointError, OverflowError):  # Trains need less, at any scale.
-        return None
-    # They also measure what a cancellation leaves.
+
+def worth(operands: Sequence[PatchCollection], rtol: float) -> int:
+    """The points of an array that would cost as much as the stages on trains."""
+    eps = np.finfo(np.result_type(*(F.dtype for F in operands))).eps
+    if any(F.backend != "numpy" for F in operands) or rtol < _TIGHTEST_IN_EPS * eps:
+        return 0
+    return _FIXED_COST + sum(F.num_params * F.max_bond() for F in operands)
+
+
+def _checked(compute: Callable[[], NDArray[Any]], gross: float, rtol: float) -> NDArray[Any]:
+    """`gross` is the norm that its rounding errors follow."""
+    with np.errstate(over="raise", invalid="raise"):
+        array = compute()
+        norm, info = float(np.linalg.norm(array)), np.finfo(array.dtype)
     if (
-        not max(info.tiny**0.25, _ABOVE_ROUNDING * info.eps * gross / options["rtol"])
-        < norm
-        < math.inf
+        gross
+        and not max(info.tiny**0.25, _ABOVE_ROUNDING * info.eps * gross / rtol) < norm < math.inf
     ):
-        return None
-    return from_dense(array, grid, **options)
-
-
-def matsubara(G: PatchCollection) -> NDArray[Any]:
-    """The sum over k of G(k) G(k + q), with the last variable's 0 in the middle."""
-    g = scipy.fft.fftn(G.to_dense(), overwrite_x=True)
-    mirrors, others = np.arange(0, -len(g), -1) % len(g), tuple(range(g.ndim - 1))
-    for own in range(len(g) // 2 + 1):  # Slice by slice, so that no second array is needed.
-        g[own] *= _reflected(g[mirrors[own]], others)
-        g[mirrors[own]] = _reflected(g[own], others)
-    return _back(g)
+        raise _Cancelled
+    return array
 
 
 def retarded(GR: PatchCollection, fermi: NDArray[Any]) -> NDArray[Any]:
-    """The transform back of the real part of g conj(h), for those of GR and of fermi Im GR."""
+    """The transform back of twice the real part of g conj(h), for those of GR and of fermi Im GR."""
     g = GR.to_dense()
     h = scipy.fft.rfftn(g.imag * fermi.astype(g.real.dtype))
     g, count = scipy.fft.fftn(g, overwrite_x=True), h.shape[-1]
     g[..., count:] *= _reflected(h[..., count - 2 : 0 : -1], tuple(range(g.ndim - 1)))
     g[..., :count] *= np.conjugate(h, out=h)
     g.imag = 0
-    return _back(g)
+    g[..., 1::2] *= -1
+    g *= 2
+    return scipy.fft.ifftn(g, overwrite_x=True)
 
 
 def _reflected(array: Any, axes: tuple[int, ...]) -> NDArray[Any]:
     return np.roll(np.flip(array, axes), 1, axes) if axes else array
 
 
-def _back(product: NDArray[Any]) -> NDArray[Any]:
-    product[..., 1::2] *= -1
-    return scipy.fft.ifftn(product, overwrite_x=True)
-
-
 def bethe_salpeter(
-    gamma: PatchCollection, chi0: PatchCollection, full: PatchCollection, *, beta: float
-) -> NDArray[Any]:
-    dtype = np.result_type(gamma.dtype, chi0.dtype, full.dtype)
-    result = full.to_dense().astype(dtype, copy=False)
-    step = max(_CHUNK // len(result) ** 2, 8)
-    for factor, is_last in ((chi0, False), (gamma, True)):
-        array = factor.to_dense()
-        for part in (slice(m, m + step) for m in range(0, result.shape[2], step)):
-            left, right = (np.moveaxis(own[:, :, part], 2, 0).copy() for own in (array, result))
-            product = left @ right / beta
-            result[:, :, part] = np.moveaxis(left - product if is_last else product, 0, 2)
-        del array
-    return result
+    gamma: PatchCollection,
+    chi0: PatchCollection,
+    full: PatchCollection,
+    beta: float,
+    **options: Any,
+) -> PatchCollection | None:
+    """The last variable of each is m. A `chi0` of two variables is a diagonal."""
+    operands = [F.transpose("m", *F.grid.names[:-1]) for F in (gamma, chi0, full)]
+    with suppress(*_FOR_TRAINS):
+        side, grid = _Side(operands, beta, options["rtol"]), operands[0].grid
+        large = math.prod(grid.shape) > _WHOLE
+        array, order = (side, ["m"]) if large else (side[(slice(None),)], "auto")
+        return from_dense(array, grid, order=order, **options).transpose(*gamma.grid.names)
+    return None
+
+
+class _Side:
+    """The right-hand side as an array that is computed when it is read, with m first."""
+
+    def __init__(self, operands: Sequence[PatchCollection], beta: float, rtol: float) -> None:
+        self._operands, self._beta, self._rtol = operands, beta, rtol
+        self.shape, self.dtype = operands[0].shape, np.result_type(*(F.dtype for F in operands))
+
+    def __getitem__(self, box: tuple[slice, ...]) -> NDArray[Any]:
+        gamma, chi0, full = (F.isel(m=box[0]) for F in self._operands)
+        return _checked(partial(self._whole, gamma, chi0, full), gamma.norm(), self._rtol)[
+            :, *box[1:]
+        ]
+
+    def _whole(self, *operands: PatchCollection) -> NDArray[Any]:
+        gamma, chi0, result = (F.to_dense().astype(self.dtype, copy=False) for F in operands)
+        step = max(_CHUNK // gamma[0].size, 1)
+        for part in (slice(m, m + step) for m in range(0, len(gamma), step)):
+            own = chi0[part] / self._beta / self._beta
+            dressed = own[:, :, None] * result[part] if own.ndim == 2 else own @ result[part]
+            np.subtract(gamma[part], gamma[part] @ dressed, out=result[part])
+        return result

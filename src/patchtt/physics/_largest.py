@@ -12,14 +12,10 @@ from .. import PatchCollection
 _POINTS, _CLIMBERS, _STEPS = 3000, 8, 12
 
 
-def largest(F: PatchCollection, minus: PatchCollection | None = None) -> float:
-    """A modulus that `F`, or its difference from another collection, does take."""
-    first, second = F.to("numpy"), None if minus is None else minus.to("numpy")
-
-    def moduli(positions: NDArray[Any]) -> NDArray[Any]:
-        return abs(first.at(*positions) - (0 if second is None else second.at(*positions)))
-
-    return _climb(moduli, F.grid.shape)
+def largest(F: PatchCollection) -> float:
+    """A modulus that `F` does take."""
+    own = F.to("numpy")
+    return _climb(lambda positions: abs(own.at(*positions)), F.grid.shape)
 
 
 def _climb(moduli: Callable[[NDArray[Any]], NDArray[Any]], shape: Sequence[int]) -> float:

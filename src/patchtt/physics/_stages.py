@@ -2,7 +2,6 @@
 
 import logging
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -10,18 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from .. import AccuracyWarning, PatchCollection
-from ._largest import largest
+from .. import PatchCollection
 
 _log = logging.getLogger("patchtt.physics")
 
 _PILOT_RTOL = 0.03
 # Room for the gains to come out larger than in the pilot.
 _ROOM = 0.8
-# A result is confirmed against one that is this many times looser, with this margin.
-_LOOSER, _MARGIN = 4.0, 1.6
-_CONFIRMATIONS, _NARROW = 3, 30
-_FLOOR_IN_EPS = 1000
 
 
 class Gains(NamedTuple):
@@ -37,7 +31,6 @@ class Stages:
     def __init__(self, count: int, progbar: bool) -> None:
         bar_format = "{desc:<24} {n}/{total} stages|{bar}| {elapsed}"
         self._bar = tqdm(total=count, disable=not progbar, bar_format=bar_format)
-        self._level = logging.INFO
 
     def __enter__(self) -> "Stages":
         return self
@@ -50,7 +43,7 @@ class Stages:
         self._bar.set_description_str(name)
         start = time.perf_counter()
         yield
-        _log.log(self._level, "%s: %.3g s", name, time.perf_counter() - start)
+        _log.info("%s: %.3g s", name, time.perf_counter() - start)
         self._bar.update()
 
     def within(
@@ -60,8 +53,8 @@ class Stages:
         compute: Callable[..., tuple[PatchCollection, Sequence[Gains]]],
         *,
         pilot: Callable[..., tuple[PatchCollection, Sequence[Gains]]] | None = None,
-    ) -> tuple[PatchCollection, list[float]]:
-        """The result of ``compute(*tolerances)``, and the tolerances that keep it within `rtol`.
+    ) -> PatchCollection:
+        """The result of ``compute(*tolerances)``, with tolerances that keep it within `rtol`.
 
         Cancellation makes gains large, so they are first taken from a rough run: of `compute`, or
         of a cheaper `pilot`, whose result is never the answer.
@@ -79,50 +72,9 @@ class Stages:
                     own = np.maximum(own / 2, _PILOT_RTOL**2)
                 factors = np.minimum(factors, own)
             if suffices:
-                return result, tolerances.tolist()
-            tolerances, run = np.maximum(tolerances * np.minimum(factors, _ROOM), floor), compute
-            self._again(tolerances.tolist())
-
-    def confirmed(
-        self,
-        rtol: float,
-        result: PatchCollection,
-        compute: Callable[[float, bool], PatchCollection],
-    ) -> PatchCollection:
-        """`result`, or a tighter one, whose largest error is within `rtol`.
-
-        That error is taken to fall with the tolerances, and follows from the difference to a looser
-        result. `compute` gets a factor on them, and whether its stages have to be pointwise.
-        """
-        factor, step = 1.0, _LOOSER
-        if rtol <= _FLOOR_IN_EPS * float(np.finfo(result.dtype).eps):
-            return result
-        self._again([_LOOSER], "to confirm it, with the tolerances times")
-        self._level = logging.DEBUG
-        loose = compute(_LOOSER, False)
-        self._level = logging.INFO
-        error = _error(result, loose, step)
-        is_narrow = error > _NARROW * rtol  # The Frobenius norm does not see that feature.
-        if is_narrow:
-            self._again([1.0], "again, at every point, with the tolerances times")
-            result, error = compute(1.0, True), 1.5 * rtol
-        for number in range(_CONFIRMATIONS):
-            if error <= rtol:
                 return result
-            step = min(max(2 * error / rtol, 3.0), 100.0)
-            factor /= step
-            self._again([factor], "again, with the tolerances times")
-            loose, result = result, compute(factor, is_narrow or number > 0)
-            error = _error(result, loose, step)
-        if error > rtol:
-            message = f"the largest error stays near {error:.1g}, above rtol={rtol:.2g}: loosen it"
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
-        return result
-
-    def _again(self, numbers: Sequence[float], why: str = "again, with the tolerances") -> None:
-        _log.info("%s", f"{why} {' '.join(f'{number:.1e}' for number in numbers)}")
-        self._bar.update(-self._bar.n)
-
-
-def _error(result: PatchCollection, loose: PatchCollection, step: float) -> float:
-    return _MARGIN * largest(result, loose) / step / (largest(result) or 1.0)
+            tolerances, run = np.maximum(tolerances * np.minimum(factors, _ROOM), floor), compute
+            _log.info(
+                "%s", "again, with the tolerances " + " ".join(f"{t:.1e}" for t in tolerances)
+            )
+            self._bar.update(-self._bar.n)

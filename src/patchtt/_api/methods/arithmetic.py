@@ -8,6 +8,7 @@ from typing import Any, Self
 from ..._algebra import exact, handover, linear, products, scalars
 from ..._algebra.elementwise import elementwise
 from ..._algebra.operands import as_scalar
+from ..._calculus import matrices
 from ..._grid.align import only
 from ..._patches.contents import Contents, off_host
 from ..._quimb import convert
@@ -19,9 +20,6 @@ from .base import Base
 
 @one_call_each
 class Arithmetic(Base):
-    # Makes numpy scalars hand their operators over, instead of iterating over the patches.
-    __array_ufunc__ = None
-
     def conj(self) -> Self:
         """The complex conjugate."""
         return self._wrap(exact.map_cores(self._contents, lambda core: core.conj()))
@@ -77,6 +75,18 @@ class Arithmetic(Base):
         )
         return self._wrap(replace(result, doubt=None)).overlap(self._wrap(theirs))
 
+    @property
+    def H(self) -> Self:
+        """The conjugate transpose of an operator, whose rows are as for `apply`.
+
+        It keeps the names: ``A.H(x, y)`` is the conjugate of ``A(y, x)``.
+        """
+        return self._wrap(matrices.adjoint(self._contents))
+
+    def trace(self) -> Scalar:
+        """The sum of an operator's diagonal."""
+        return self._wrap(matrices.trace(self._contents, self._splitting_target()))
+
     def _acted_on(self, other: Any) -> Contents:
         if not convert.is_train(other):
             return self._required(other)
@@ -126,7 +136,9 @@ class Arithmetic(Base):
         number = self._with_scalar(other)[1]
         return NotImplemented if number is None else self**-1 * number
 
-    def __pow__(self, exponent: float) -> Self:
+    def __pow__(self, exponent: Any) -> Self:
+        if isinstance(exponent, Base):
+            return self._mapped(operator.pow, exponent._contents)
         if getattr(exponent, "ndim", None) == 0 and is_tracked(exponent):
             own, number = self._with_scalar(exponent)
             return self._wrap(elementwise(lambda v: v**number, [own], self._splitting_target()))

@@ -47,6 +47,16 @@ class Base:
         return public_grid(self._grid)
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the dense array. `len` counts patches."""
+        return self._grid.shape
+
+    @property
+    def ndim(self) -> int:
+        """The number of variables."""
+        return len(self._grid.names)
+
+    @property
     def projectors(self) -> tuple[Mapping[Digit, int], ...]:
         """For each patch, a read-only mapping from (name, digit number) to the fixed value."""
         return tuple(patch.projector for patch in self._contents.patches)

@@ -1,10 +1,14 @@
 """Text, tables and pictures. Each picture returns its matplotlib axes."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
+from ..._algebra.extremes import features_within
+from ..._algebra.spectrum import centred
 from ..._display import table
 from ..._plots import draw
+from ..._plots.view import view_of
 from ..._threads import one_call_each
 from .base import Base
 
@@ -38,11 +42,13 @@ class Pictures(Base):
         window: Mapping[str, Any] | None = None,
         part: Literal["real", "imag", "abs", "angle"] | None = None,
         outlines: bool = False,
+        spectrum: bool = False,
         ax: "Axes | None" = None,
+        **style: Any,
     ) -> "Axes":
-        """A line over one variable or a map over two, from one grid point for each pixel.
+        """A line over one variable or a map over two.
 
-        A feature narrower than a pixel may not show; a `window` brings it out.
+        A peak narrower than a pixel shows at its height, and a finer oscillation as its envelope.
 
         Parameters
         ----------
@@ -56,10 +62,21 @@ class Pictures(Base):
             Of complex values. By default a map shows the real part, and a line both parts.
         outlines : bool
             Draw the edges of the patches.
+        spectrum : bool
+            For a result of `fft`: show whole frequencies with 0 in the middle, zoomed in on those
+            that matter. A `window` is then in those frequencies.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, in a new figure.
+        **style
+            For matplotlib, such as `color` and `label` of a line, or `cmap` and `norm` of a map.
         """
-        return draw.values(self._contents, names, at, window, part, outlines, ax)
+        source = self._contents
+        if spectrum:
+            spans = view_of(self._grid, names, at, None, (1, 1)).spans
+            source, windows = centred(source, [span.variable.name for span in spans])
+            window = {**windows, **(window or {})}
+        pivots = partial(features_within, source)
+        return draw.values(source, pivots, names, at, window, part, outlines, ax, style)
 
     def plot_patches(
         self,
@@ -68,6 +85,7 @@ class Pictures(Base):
         window: Mapping[str, Any] | None = None,
         tree: bool = False,
         ax: "Axes | None" = None,
+        **style: Any,
     ) -> "Axes":
         """The tiling, or the `tree` of splits, coloured by the largest bond of each patch.
 
@@ -75,11 +93,11 @@ class Pictures(Base):
         only in digits finer than a pixel appear as a mixture of their colours.
         """
         if not tree:
-            return draw.tiling(self._contents, names, at, window, ax)
+            return draw.tiling(self._contents, names, at, window, ax, style)
         if names or at or window:
             raise ValueError("the tree shows all patches, and takes no names, at or window")
-        return draw.tree(self._contents, ax)
+        return draw.tree(self._contents, ax, style)
 
-    def plot_bonds(self, *, ax: "Axes | None" = None) -> "Axes":
-        """The bonds along the chain, with one line for each patch."""
-        return draw.bonds(self._contents, ax)
+    def plot_bonds(self, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """The bonds along the chain, with one line for each patch, in a `style` of matplotlib's."""
+        return draw.bonds(self._contents, ax, style)

@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self, overload
 
 from ..._algebra import exact, scalars
-from ..._algebra.sums import total
+from ..._algebra.sums import integral, total
+from ..._calculus.substitution import sliced
 from ..._grid.codes import Codes, coding_of, flat_points, in_grid_order
 from ..._grid.layout import checked_names
 from ..._patches.contents import dense_values, values_at
@@ -39,8 +40,16 @@ class Reading(Base):
         return self._wrap(exact.select(self._contents, coordinates, by_position=False))
 
     def isel(self, /, **positions: Any) -> Self | Any:
-        """The slice at some variables' positions, counted from 0."""
-        return self._wrap(exact.select(self._contents, positions, by_position=True))
+        """The slice at some variables' positions, counted from 0 or back from -1.
+
+        A variable that is given a `slice` stays, with the coordinates of those points. Its length
+        should have small prime factors.
+        """
+        checked_names(positions, self._grid.names, "isel")
+        parts = {name: own for name, own in positions.items() if isinstance(own, slice)}
+        single = {name: own for name, own in positions.items() if name not in parts}
+        result = exact.select(self._contents, single, by_position=True)
+        return self._wrap(sliced(result, parts, self._splitting_target()) if parts else result)
 
     def to_dense(self) -> Entries:
         """An array of shape ``grid.shape``. Raises `MemoryError` at once if it cannot fit."""
@@ -75,7 +84,7 @@ class Reading(Base):
         target = self._splitting_target(
             pointwise=pointwise, max_params=max_params, max_patches=max_patches
         )
-        return self._wrap(total(self._contents, over, target, integrate=False))
+        return self._wrap(total(self._contents, over, target, "sum"))
 
     @overload
     def integrate(self) -> Scalar: ...
@@ -98,12 +107,29 @@ class Reading(Base):
         max_params: int | None = None,
         max_patches: int | None = None,
     ) -> Any:
-        """Like `sum`, times the spacing of each variable: the rectangle rule on the grid."""
+        """Like `sum`, with the weights of each variable.
+
+        They are the spacing; the trapezoid rule's for ``points="ends"``; and those of `Nodes`.
+        """
         over = checked_names(names or self._grid.names, self._grid.names, "integrate")
         target = self._splitting_target(
             pointwise=pointwise, max_params=max_params, max_patches=max_patches
         )
-        return self._wrap(total(self._contents, over, target, integrate=True))
+        return self._wrap(integral(self._contents, over, target))
+
+    def mean(
+        self,
+        *names: str,
+        pointwise: bool | None = None,
+        max_params: int | None = None,
+        max_patches: int | None = None,
+    ) -> Self | Any:
+        """Like `sum`, divided by the number of points. No axis has weights here."""
+        over = checked_names(names or self._grid.names, self._grid.names, "mean")
+        target = self._splitting_target(
+            pointwise=pointwise, max_params=max_params, max_patches=max_patches
+        )
+        return self._wrap(total(self._contents, over, target, "mean"))
 
     def norm(self) -> Scalar:
         """The Frobenius norm: the root of the sum of squared moduli over all grid points."""

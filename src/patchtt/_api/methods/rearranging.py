@@ -70,7 +70,7 @@ class Rearranging(Base):
 
     def relayout(self, layout: str | Sequence[Any], *, pointwise: bool | None = None) -> Self:
         """The same function in another layout, given as for `Grid`."""
-        grid = self._grid.with_sites(build_sites(layout, self._grid.counts))
+        grid = self._grid.with_sites(build_sites(layout, self._grid.variables.values()))
         return self._wrap(linear.relayout(self._contents, grid, self._target(pointwise=pointwise)))
 
     def rename(self, /, **names: str) -> Self:
@@ -81,6 +81,13 @@ class Rearranging(Base):
         """Give variables new axes of the same lengths. Each value stays at its position."""
         return self._wrap(exact.relabel(self._contents, axes))
 
+    def transpose(self, *names: str) -> Self:
+        """The variables in another order, by default the reverse. No digit moves on the chain."""
+        order = checked_names(names or self._grid.names[::-1], self._grid.names, "transpose")
+        if len(order) < self.ndim:
+            raise ValueError(f"transpose needs each of {self._grid.names} once, got {order}")
+        return self._wrap(exact.transpose(self._contents, order))
+
     # Shifts, which are exact at every point
 
     def roll(self, /, **shifts: int) -> Self:
@@ -88,9 +95,23 @@ class Rearranging(Base):
 
         Nothing is truncated, so bonds can double for each variable; `compress` lowers them.
         """
-        checked_names(shifts, self._grid.names, "roll")
-        steps = {name: whole_number(n, f"the shift of {name!r}") for name, n in shifts.items()}
-        return self._wrap(shifting.roll(self._contents, steps))
+        return self._wrap(shifting.roll(self._contents, self._steps(shifts, "roll")))
+
+    def shift(self, /, **shifts: int) -> Self:
+        """Like `roll`, but zeros move in, and values that leave the grid are lost."""
+        return self._wrap(shifting.roll(self._contents, self._steps(shifts, "shift"), wraps=False))
+
+    def _steps(self, shifts: dict[str, int], where: str) -> dict[str, int]:
+        checked_names(shifts, self._grid.names, where)
+        return {name: whole_number(n, f"the shift of {name!r}") for name, n in shifts.items()}
+
+    def flip(self, *names: str) -> Self:
+        """Reverse the positions along the named variables or along all, as `numpy.flip` does.
+
+        No bond changes.
+        """
+        along = checked_names(names or self._grid.names, self._grid.names, "flip")
+        return self._wrap(shifting.flip(self._contents, along))
 
     def reflect(self, *names: str) -> Self:
         """Move position m to -m, modulo the length, along the named variables or along all.

@@ -1,0 +1,83 @@
+"""An array that is too large to hold, patched one box after another."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._budget.target import Result, Target
+from .._budget.tile import Tile
+from .._budget.total import approximate
+from .._display import progress_bar
+from .._grid.digits import DigitGrid
+from .._grid.order import Order
+from .._grid.projector import Projector, split
+from .._grid.rows import span_in
+from .._patches.contents import Contents
+from .._patches.patch import Patch
+from .._running.limits import TooLarge
+from .._train.backend import Array
+from .._train.cores import num_params
+from .linear import compress
+from .operands import finished
+
+_BOX_POINTS = 2**25
+
+
+def from_boxes(
+    like: Contents, read: Callable[[tuple[slice, ...]], Array], target: Target
+) -> Contents:
+    """Each box is held to its own size, and to its share of those that have been read."""
+    start, grid, truncation = time.perf_counter(), like.grid, target.truncation
+    regions = list(_regions(grid, target.order or Order(grid.sites), Projector()))
+    rtol = target.rtol / (2 if target.max_bond is None else 1)
+    quiet = target._replace(compact=False, execution=target.execution._replace(progbar=False))
+    patches: list[Patch] = []
+    size = error = truncation.zero
+    failure = None
+    with progress_bar(
+        target.execution.progbar, len(regions), "{n}/{total} boxes|{bar}| {elapsed}", 0
+    ) as bar:
+        for region in regions:
+            spans = (span_in(grid, name, region) for name in grid.names)
+            tile = Tile(grid, region, read(tuple(slice(a, b + 1) for a, b in spans)), 0.0)
+            own = tile.estimate(truncation)
+            ambient = size / truncation.growth(len(regions))
+            allowed = rtol * truncation.together([own, ambient]) / truncation.growth(2)
+            if np.any(own):
+                result = approximate(
+                    grid, [tile], quiet._replace(rtol=float(np.min(allowed / own)))
+                )
+                patches, failure = [*patches, *result.patches], result.failure
+                size, error = map(
+                    truncation.together,
+                    ([size, own], [error, result.error * truncation.slack * own]),
+                )
+            del tile
+            try:
+                target.limits.check(sum(num_params(patch.cores) for patch in patches), len(patches))
+            except TooLarge as limit:
+                failure = f"{limit}. Loosen rtol, or raise that limit."
+            if failure:
+                return finished(like, Result(patches, math.inf, failure), [], target, start)
+            bar.update()
+    whole = finished(like, Result(patches, truncation.relative(error, size)), [], target, start)
+    if target.max_bond is not None:
+        return whole
+    joined = compress(whole, target._replace(rtol=rtol / (1 + rtol)))
+    report = replace(joined.report, error=whole.report.error + joined.report.error)
+    return replace(joined, rtol=target.rtol, report=report)
+
+
+def _regions(grid: DigitGrid, order: Order, region: Projector) -> Iterator[Projector]:
+    """Boxes fix only leading digits, as far as possible in the given order."""
+    spans = (span_in(grid, name, region) for name in grid.names)
+    if math.prod(b + 1 - a for a, b in spans) <= _BOX_POINTS:
+        yield region
+        return
+    free = (digit for step in order.steps for digit in step if digit not in region)
+    digit = next((name, k) for name, k in free if not k or (name, k - 1) in region)
+    for part in split(grid, region, [digit]):
+        yield from _regions(grid, order, part)

@@ -1,0 +1,90 @@
+"""Where a collection is highest, and where its features are."""
+
+import math
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from .._cross.skeleton import skeleton
+from .._grid.chain import chain_of
+from .._grid.codes import Codes, coding_of, distinct
+from .._grid.digits import DigitGrid
+from .._grid.layout import Digit
+from .._grid.projector import Projector, compatible, split
+from .._patches.contents import Contents, dense_values, exact
+from .._patches.patch import Patch, restrict
+from .._patches.scale import normalised
+from .._pointwise.highest import highest
+from .._threads import each
+from .._train.cores import scaled
+from .storage import in_numpy
+
+_EVERY_POINT = 2**22
+_QUICK_WIDTH, _WIDEST = 16, 1024
+# The multiplications for one pass of the wide searches together.
+_WORK = 10**10
+# A quick search may fall short of a patch's highest value by this share of its range.
+_DOUBT = 0.25
+
+
+def highest_point(source: Contents, sign: int) -> Codes:
+    """Of the collection times a sign. Quick searches rule out the patches that need no wide one."""
+    if source.dtype.kind == "c":
+        raise TypeError("complex values have no order: use abs(F), F.real or F.imag")
+    grid, plain = source.grid, in_numpy(source)
+    patches = [Patch(p, scaled(cores, sign)) for p, cores in normalised(grid, plain.patches)[0]]
+    if math.prod(grid.shape) <= _EVERY_POINT:
+        place = dense_values(Contents(grid, patches, plain.dtype)).argmax()
+        return coding_of(grid).at(np.unravel_index([place], grid.shape))
+    found = each(lambda patch: highest(patch.cores, _QUICK_WIDTH), patches)
+    gap = _gap(grid, [patch.projector for patch in patches])
+    best = max([own.value for own in found] + [0.0] * (gap is not None))
+    rivals = [k for k, (value, _, low) in enumerate(found) if value + _DOUBT * (value - low) > best]
+    cost = sum(core.shape[1] * (core.shape[2] + 20) for k in rivals for core in patches[k].cores)
+    width = min(max(math.isqrt(_WORK // (4 * cost + 1)), 2 * _QUICK_WIDTH), _WIDEST)
+    for k, wide in zip(
+        rivals, each(lambda k: highest(patches[k].cores, width), rivals), strict=True
+    ):
+        found[k] = max(found[k], wide, key=lambda own: own.value)
+    k = max(range(len(found)), key=lambda k: found[k].value, default=0)
+    if gap is not None and (not found or found[k].value < 0):
+        return coding_of(grid).origin(gap)
+    chain = chain_of(grid, patches[k].projector)
+    return chain.codes(found[k].indices) + chain.coding.origin(patches[k].projector)
+
+
+def _gap(grid: DigitGrid, projectors: Sequence[Projector]) -> Projector | None:
+    """A region that no patch meets, if there is one."""
+
+    def is_covered(region: Projector, inside: Sequence[Projector]) -> bool:
+        counts = (math.prod(grid.radix(d) for d in own if d not in region) for own in inside)
+        return sum(Fraction(1, count) for count in counts) == 1
+
+    region = Projector()
+    if is_covered(region, projectors):
+        return None
+    while projectors:
+        digit = next(digit for digit in projectors[0] if digit not in region)
+        parts = split(grid, region, [digit])
+        both = ((part, [own for own in projectors if compatible(own, part)]) for part in parts)
+        region, projectors = next(pair for pair in both if not is_covered(*pair))
+    return region
+
+
+def feature_points(source: Contents) -> Codes:
+    """The pivots of each patch, and its first and last point."""
+    coding = coding_of(source.grid)
+    parts = [coding.origin({})]
+    for projector, cores in normalised(source.grid, in_numpy(source).patches)[0]:
+        chain = chain_of(source.grid, projector)
+        corners = (np.array(chain.dims)[:, None] - 1) * np.arange(2)
+        parts.append(chain.codes(np.hstack([skeleton(cores), corners])) + coding.origin(projector))
+    codes = np.hstack(parts)
+    return codes[:, distinct(codes)]
+
+
+def features_within(source: Contents, fixed: Mapping[Digit, int]) -> Codes:
+    """The `feature_points` of a slice."""
+    inside = (patch for patch in source.readable if compatible(patch.projector, fixed))
+    return feature_points(exact(source, [restrict(source.grid, patch, fixed) for patch in inside]))

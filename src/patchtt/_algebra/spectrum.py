@@ -1,0 +1,29 @@
+"""A transform as it is drawn: on signed frequencies, and as far as they matter."""
+
+from collections.abc import Sequence
+
+from .._grid.codes import coding_of
+from .._patches.contents import Contents, values_at
+from .exact import relabel
+from .extremes import feature_points
+from .shifting import roll
+from .storage import in_numpy
+
+# A window holds the values above this share of the largest, with a margin, and so many at least.
+_VISIBLE, _MARGIN, _FEWEST = 1e-2, 2, 8
+
+
+def centred(source: Contents, names: Sequence[str]) -> tuple[Contents, dict[str, tuple[int, int]]]:
+    """With frequency 0 in the middle, and a window for each variable."""
+    lengths = {name: source.grid.variables[name].length for name in names}
+    plain = roll(in_numpy(source), {name: length // 2 for name, length in lengths.items()})
+    axes = {name: range(-(n // 2), n - n // 2) for name, n in lengths.items()}
+    codes = feature_points(plain)
+    moduli = abs(values_at(plain, codes, codes.shape[1:]))
+    positions = coding_of(plain.grid).positions(codes[:, moduli >= _VISIBLE * moduli.max()])
+    windows = {}
+    for name, axis in axes.items():
+        own = positions[plain.grid.names.index(name)]
+        reach = max(_MARGIN * int(abs(own + axis.start).max()), _FEWEST)
+        windows[name] = max(-reach, axis[0]), min(reach, axis[-1])
+    return relabel(plain, axes), windows

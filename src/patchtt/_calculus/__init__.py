@@ -1,0 +1,1 @@
+"""Operators of small bond on whole collections: substitutions, derivatives, running sums."""

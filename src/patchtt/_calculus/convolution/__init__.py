@@ -1,0 +1,1 @@
+"""Convolutions, with one route to a file."""

@@ -1,0 +1,88 @@
+"""A convolution by the FFT of dense arrays."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ... import _threads as threads
+from ..._algebra.storage import in_numpy
+from ..._budget.target import Result, Target
+from ..._budget.tile import tiles
+from ..._budget.total import approximate
+from ..._grid.projector import Projector
+from ..._lazy import scipy_fft
+from ..._memory import shortage
+from ..._patches.contents import Contents, dense_values
+from ..._pointwise.volume import sizes_of
+from ..._train.backend import magnitude
+from ..._train.rounding import NOISE_IN_EPS
+from .problem import Problem, Reading, goal
+
+_MOST_POINTS, _BYTES_PER_POINT = 2**27, 48
+# Nearer to the rounding errors of the arrays, those would be taken for structure.
+_ABOVE_ROUNDING = 100
+
+
+def by_arrays(problem: Problem, target: Target) -> Result | None:
+    (first, kernel, readings), grid = problem, problem.grid
+    lengths = {name: grid.variables[name].length for name in readings}
+    periods = {name: n if problem.is_circular(name) else 2 * n for name, n in lengths.items()}
+    points = math.prod(grid.shape) * math.prod(periods.values()) // math.prod(lengths.values())
+    points = max(points, math.prod(kernel.grid.shape))
+    if first.backend != "numpy" or points > min(problem.worth, _MOST_POINTS):
+        return None
+    if shortage(_BYTES_PER_POINT * points):
+        return None
+    f, g = (_on_axes(own, grid.names) for own in (first, kernel))
+    axes = [grid.names.index(name) for name in readings]
+    for axis, name in zip(axes, readings, strict=True):
+        g = _by_difference(g, axis, readings[name], lengths[name], periods[name])
+    noise = NOISE_IN_EPS * 2.0**-52 * math.prod(_largest_slice(own, axes) for own in (f, g))
+    is_real, options = (
+        first.dtype.kind != "c",
+        (list(periods.values()), axes, None, True, threads.available()),
+    )
+    forward, back = (
+        (scipy_fft.rfftn, scipy_fft.irfftn) if is_real else (scipy_fft.fftn, scipy_fft.ifftn)
+    )
+    f = forward(f, *options)
+    g = forward(g, *options)
+    f = np.multiply(f, g, out=f if f.size >= np.broadcast(f, g).size else None)
+    del g
+    values = back(f, *options)[tuple(map(slice, grid.shape))]
+    if min(goal(sizes_of(values), target)) < _ABOVE_ROUNDING * noise:
+        return None
+    return approximate(
+        grid, tiles(grid, Projector(), values, noise, whole=target.max_bond is None), target
+    )
+
+
+def _on_axes(source: Contents, names: tuple[str, ...]) -> NDArray[Any]:
+    own = source.grid.names
+    values = dense_values(in_numpy(source)).transpose([own.index(n) for n in names if n in own])
+    return np.expand_dims(values, [k for k, name in enumerate(names) if name not in own])
+
+
+def _by_difference(
+    kernel: NDArray[Any], axis: int, reading: Reading, length: int, period: int
+) -> NDArray[Any]:
+    """Position d holds the value for the difference d, modulo the period."""
+    differences = np.arange(period, dtype=object if max(map(abs, reading)) > 2**30 else np.int64)
+    differences[length:] -= period
+    count = kernel.shape[axis]
+    places = differences * reading.slope + reading.offset
+    turns, places = places // count, (places % count).astype(np.int64)
+    signs = np.where(turns == 0, 1, np.where(turns % 2, reading.beyond, abs(reading.beyond)))
+    signs[length : length + 1] = 0  # No two points are that far apart.
+    result = kernel if np.array_equal(places, np.arange(count)) else kernel.take(places, axis)
+    result *= np.expand_dims(signs, tuple(range(1, kernel.ndim - axis)))
+    return result
+
+
+def _largest_slice(values: NDArray[Any], axes: list[int]) -> float:
+    """The largest norm over some axes."""
+    if len(axes) == values.ndim:
+        return magnitude(values)
+    return float(np.linalg.vector_norm(values, axis=tuple(axes)).max())

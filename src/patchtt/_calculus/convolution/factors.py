@@ -1,0 +1,188 @@
+"""A collection as a few functions of its leading variable times dense arrays of the others."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ... import _threads as threads
+from ..._grid.align import only
+from ..._grid.chain import chain_of, root
+from ..._grid.codes import Codes, coding_of
+from ..._grid.digits import DigitGrid
+from ..._grid.layout import Digit
+from ..._grid.projector import Projector, compatible, share, without
+from ..._grid.variable import Integers, Variable
+from ..._lazy import scipy_fft, scipy_linalg
+from ..._patches.contents import Contents
+from ..._patches.dense import to_dense
+from ..._patches.patch import Patch, restrict
+from ..._train.cores import fuse, mirrored
+from ..._train.linalg import left_singular, svd, triangle
+
+_COMPONENT = "\0component"  # A name that nothing else can have.
+
+
+class _Part(NamedTuple):
+    """A patch as a matrix on some positions of the leading variable, times a train of the others."""
+
+    positions: NDArray[np.int64]
+    matrix: NDArray[Any]
+    #: Its first bond is that of the matrix.
+    rest: Patch
+
+
+class Factors:
+    """Without a leading variable, that has a single position."""
+
+    def __init__(self, source: Contents, name: str | None, floor: float) -> None:
+        """What is below the `floor`, relative to each patch, is left out at once."""
+        grid = source.grid
+        self.grid, self.length = (
+            grid.without([name or ""]),
+            grid.variables[name].length if name else 1,
+        )
+        self._parts, weighted = [], []
+        for patch in source.patches:
+            positions, matrix, rest = _split(grid, patch, name)
+            # Through the triangle of the rest, the matrix has the patch's own singular values.
+            scale = root(math.prod(self.grid.shape))
+            u, s, _ = svd(matrix @ _triangle(rest.cores) / scale)
+            kept = u[:, : max(int((s > floor * s[0]).sum()), 1)]
+            first = fuse([(kept.conj().T @ matrix)[:, None], rest.cores[0]])
+            self._parts.append(
+                _Part(positions, kept, Patch(rest.projector, [first, *rest.cores[1:]]))
+            )
+            weighted.append(np.zeros((self.length, kept.shape[1]), complex))
+            weighted[-1][positions] = kept * s[: kept.shape[1]]
+        #: Of the leading variable, with the root mean square over the others of each one's part.
+        self.vectors, self.values = left_singular(np.hstack(weighted))
+
+    @property
+    def norm(self) -> float:
+        return float(np.linalg.norm(self.values))
+
+    def basis(self, rtol: float) -> NDArray[Any]:
+        tails = np.sqrt(np.cumsum(self.values[::-1] ** 2)[::-1])
+        return self.vectors[:, : max(int((tails > rtol * self.norm).sum()), 1)]
+
+    def spectra(
+        self, rows: NDArray[Any], shape: Sequence[int], offsets: Sequence[int]
+    ) -> NDArray[Any]:
+        """The mean transform over the other variables of some combinations of the leading one.
+
+        It is estimated on a coarse grid of some shape, whose first point has the given positions.
+        """
+        fine, variables = dict[Digit, int](), []
+        for (name, own), count, offset in zip(
+            self.grid.variables.items(), shape, offsets, strict=True
+        ):
+            digits = [
+                d for d in self.grid.digits_of(name) if self.grid.weight(d) < own.length // count
+            ]
+            fine |= {d: offset // self.grid.weight(d) % self.grid.radix(d) for d in digits}
+            variables.append(
+                replace(
+                    own,
+                    radices=(*own.radices[: len(own.radices) - len(digits)], *[1] * len(digits)),
+                )
+            )
+        total = np.zeros((len(rows), math.prod(shape)), complex)
+        groups: dict[bytes, list[_Part]] = {}
+        for part in self._parts:
+            if compatible(part.rest.projector, fine):
+                groups.setdefault(part.positions.tobytes(), []).append(part)
+        for group in groups.values():
+            mixes = [rows[:, part.positions] @ part.matrix for part in group]
+            is_late = len(group) == 1 and mixes[0].shape[1] < len(rows)  # Then fewer are written.
+            firsts = [np.eye(mixes[0].shape[1])] if is_late else mixes
+            values = self._dense(variables, fine, firsts, [part.rest for part in group])
+            if is_late:
+                scipy_linalg.blas.zgemm(1, values.T, mixes[0].T, 1, total.T, overwrite_c=True)
+            else:
+                total += values
+            del values
+        axes = range(1, len(shape) + 1)
+        total = scipy_fft.fftn(
+            total.reshape(-1, *shape), None, axes, "forward", True, threads.available()
+        )
+        total *= phases(
+            shape, [-offset / n for offset, n in zip(offsets, self.grid.shape, strict=True)]
+        )
+        return total.reshape(len(rows), -1)
+
+    def _dense(
+        self,
+        variables: list[Variable],
+        fine: Mapping[Digit, int],
+        firsts: list[NDArray[Any]],
+        parts: list[Patch],
+    ) -> NDArray[Any]:
+        count = len(firsts[0])
+        grid = DigitGrid(
+            [Integers(_COMPONENT, (count,)), *variables], (((_COMPONENT, 0),), *self.grid.sites)
+        )
+        patches = []
+        for first, patch in zip(firsts, parts, strict=True):
+            region, cores = restrict(self.grid, patch, fine)
+            head = first[None].astype(complex)
+            cores = (
+                [head, *cores] if chain_of(self.grid, region).digits[0] else [fuse([head, *cores])]
+            )
+            patches.append(Patch(Projector({**region, **dict.fromkeys(fine, 0)}), cores))
+        return to_dense(grid, patches, np.zeros(1, complex)).reshape(count, -1)
+
+    def exactly(self, rows: NDArray[Any], frequencies: NDArray[np.int64]) -> NDArray[Any]:
+        """Like `spectra` at a few frequencies, with axes (variable, frequency), from every point."""
+        total = np.zeros((len(rows), frequencies.shape[1]), complex)
+        coding, lengths = coding_of(self.grid), np.array(self.grid.shape, float)[:, None]
+
+        def waves(codes: Codes) -> NDArray[Any]:
+            shares = np.array(coding.positions(codes), float) / lengths
+            return np.exp(-2j * np.pi * shares.T @ frequencies)
+
+        for positions, matrix, (region, cores) in self._parts:
+            chain = chain_of(self.grid, region)
+            vectors = waves(chain.coding.origin(region)) * share(self.grid, region)
+            for core, table in zip(cores[::-1], chain.tables[::-1], strict=True):
+                vectors = (
+                    core.reshape(len(core), -1)
+                    @ (waves(table)[:, None] * vectors).reshape(-1, vectors.shape[1])
+                    / core.shape[1]
+                )
+            total += rows[:, positions] @ matrix @ vectors
+        return total
+
+
+def frequencies_of(count: int) -> NDArray[np.int64]:
+    return scipy_fft.ifftshift(np.arange(count) - count // 2)
+
+
+def phases(shape: Sequence[int], shifts: Sequence[float]) -> NDArray[Any]:
+    """What moves a function back by these shares of its periods, on a spectrum of some shape."""
+    waves = (np.exp(2j * np.pi * frequencies_of(n) * s) for n, s in zip(shape, shifts, strict=True))
+    return reduce(np.multiply.outer, waves)
+
+
+def _split(grid: DigitGrid, patch: Patch, name: str | None) -> _Part:
+    if name is None:
+        return _Part(np.zeros(1, np.int64), np.ones((1, 1)), patch)
+    own = only(grid, [name])
+    chain, region = chain_of(own, patch.projector), without(patch.projector, [name])
+    count = sum(map(bool, chain.digits))
+    fixed = {digit: value for digit, value in patch.projector.items() if digit[0] == name}
+    positions = (chain.every(range(count)) + chain.coding.origin(fixed))[0]
+    matrix = fuse(patch.cores[:count])[0] if count else np.ones((1, 1))
+    return _Part(positions, matrix, Patch(region, patch.cores[count:] or [np.ones((1, 1, 1))]))
+
+
+def _triangle(cores: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """The matrix that gives the functions at a train's first bond from orthonormal ones."""
+    carry = np.ones((1, 1))
+    for core in mirrored(cores):
+        carry = triangle((carry @ core.reshape(len(core), -1)).reshape(-1, core.shape[2]))
+    return carry.T

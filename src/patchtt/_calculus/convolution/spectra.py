@@ -1,0 +1,117 @@
+"""Dense spectra in a basis of the leading variable, and the same for their convolution."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._budget.target import Target
+from ..._lazy import scipy_fft, scipy_linalg
+from ..._pointwise.volume import Sizes
+from ..._train.linalg import left_singular
+from .problem import as_rtol
+
+_CHUNK = 2**12
+_COLUMNS, _PROBES, _MARGIN, _TRIES = 256, 2, 1.5, 5
+_SAMPLED_POINTS = 32
+
+
+class Spectra(NamedTuple):
+    #: Orthonormal columns.
+    basis: NDArray[Any]
+    #: For each, the mean transform over the other variables, flat.
+    arrays: NDArray[Any]
+
+    def norms(self) -> NDArray[np.float64]:
+        """Over the leading variable, at each frequency."""
+        return np.sqrt(sum(abs(row) ** 2 for row in self.arrays))
+
+    def transformed(self) -> NDArray[Any]:
+        return scipy_fft.fft(self.basis, axis=0)
+
+    def peaks(self) -> NDArray[np.float64]:
+        """At each frequency, a bound on the transform over the leading variable."""
+        tops = abs(self.transformed()).max(axis=0)
+        return reduce(np.add, (top * abs(row) for top, row in zip(tops, self.arrays, strict=True)))
+
+    def _values(self, shape: Sequence[int]) -> Iterator[NDArray[Any]]:
+        return (scipy_fft.ifftn(row.reshape(shape), norm="forward").ravel() for row in self.arrays)
+
+    def largest_norm(self, shape: Sequence[int]) -> float:
+        """Over the leading variable, at any point of the coarse grid."""
+        return math.sqrt(np.max(sum(abs(row) ** 2 for row in self._values(shape))))
+
+    def sizes(self, shape: Sequence[int]) -> Sizes:
+        """The first two are from a few lines, and err on the low side."""
+        rms = float(np.linalg.norm(self.norms())) / math.sqrt(len(self.basis))
+        squares: Any = sum(abs(row) ** 2 for row in self._values(shape))
+        if len(self.basis) == 1:
+            return np.array([math.sqrt(squares.max()), np.sqrt(squares).mean(), rms])
+        anywhere = np.random.default_rng(0).integers(len(squares), size=_SAMPLED_POINTS)
+        points = np.append(squares.argmax(), anywhere)
+        lines = abs(self.basis @ np.array([row[points] for row in self._values(shape)]))
+        largest = max(float(lines.max()), rms)
+        mean = min(np.median(lines[:, 1:].mean(axis=0)), rms)
+        return np.array([largest, max(mean, rms * rms / (largest or 1.0)), rms])
+
+
+def gaussian(rng: np.random.Generator, *shape: int) -> NDArray[Any]:
+    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / math.sqrt(2)
+
+
+def norms_of(probes: NDArray[Any]) -> NDArray[np.float64]:
+    """Of the vectors that these are random combinations of."""
+    return np.sqrt((abs(probes) ** 2).mean(axis=0))
+
+
+def product_of(
+    f: Spectra, g: Spectra, offset: int, shape: Sequence[int], target: Target
+) -> tuple[Spectra, float]:
+    """The convolution over the leading variable at each frequency, and its error as an rtol.
+
+    Some frequencies give a basis for it. The others need only its values at as many nodes.
+    """
+    count, rng = len(f.basis), np.random.default_rng(0)
+    if count == 1:
+        return Spectra(f.basis * g.basis, f.arrays * g.arrays), 0.0
+    wave = np.exp(2j * np.pi * (np.arange(count) * (offset % count) % count) / count)
+    left, right = f.transformed() * wave[:, None] / math.sqrt(count), g.transformed()
+    weights = f.norms() * g.norms()
+    scores = (_shares(weights) + _shares(weights**2) + _leverage(f) + _leverage(g)) / 4
+    chances = np.minimum(_COLUMNS * scores, 1.0)
+    picks = np.flatnonzero(rng.random(len(chances)) < chances)
+    columns = (left @ f.arrays[:, picks]) * (right @ g.arrays[:, picks]) / np.sqrt(chances[picks])
+    vectors, values = left_singular(columns)
+    tails, level = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1]), target.rtol / 20
+    for _ in range(_TRIES):
+        basis = vectors[:, : max(int((tails > level * tails[0]).sum()), 1)]
+        nodes = scipy_linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
+        solver, probes = np.linalg.inv(basis[nodes]), gaussian(rng, _PROBES, count)
+        probes[:, nodes] -= probes @ basis @ solver  # They now see what the nodes miss.
+        forms = [(left.T * probe) @ right for probe in probes]
+        arrays, missed = (np.empty((n, len(weights)), complex) for n in (len(nodes), _PROBES))
+        for start in range(0, len(weights), _CHUNK):
+            part = np.s_[:, start : start + _CHUNK]
+            a, b = f.arrays[part], g.arrays[part]
+            arrays[part] = solver @ ((left[nodes] @ a) * (right[nodes] @ b))
+            missed[part] = [((form @ b) * a).sum(axis=0) for form in forms]
+        result = Spectra(scipy_fft.ifft(basis, axis=0, norm="ortho"), arrays)
+        lost = Spectra(basis, _MARGIN * missed / math.sqrt(_PROBES))
+        rms = float(np.linalg.norm(lost.norms())) / math.sqrt(count)
+        error = as_rtol(lost.largest_norm(shape), rms, result.sizes(shape), target)
+        if error <= target.rtol or len(nodes) == len(values):
+            break
+        level *= target.rtol / error / 3
+    return result, error
+
+
+def _shares(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    return values / (values.sum() or 1.0)
+
+
+def _leverage(spectra: Spectra) -> NDArray[np.float64]:
+    """How much of some vector of the basis each frequency has to itself."""
+    return _shares(reduce(np.add, (_shares(abs(row) ** 2) for row in spectra.arrays)))

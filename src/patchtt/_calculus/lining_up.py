@@ -1,0 +1,117 @@
+"""A chain on which the digits of an affine map's two sides meet, so that its carries are few."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+from .._grid.digits import DigitGrid
+from .._grid.layout import Digit, Sites
+from .._grid.rows import Row
+from .._train.cores import max_bond
+from .applying import Operator, input_name
+from .carries import carry_cores
+
+#: An operator with so many states is as good as any.
+FEW_STATES = 32
+_WIDEST_SITE = 16
+
+
+def operator_for(source: DigitGrid, target: DigitGrid, rows: Mapping[str, Row]) -> Operator | None:
+    """With the target's layout, and if possible the source's too. None if carries are too many."""
+    kept = {name: own for name in rows if (own := _kept_as(source, target, rows, name))}
+    moved = {name: row for name, row in rows.items() if name not in kept}
+    inputs = [replace(source.variables[name], name=input_name(name)) for name in moved]
+    best = None
+    for sites in _chains(source, target, rows, kept):
+        joint = DigitGrid([*target.variables.values(), *inputs], sites)
+        if (cores := carry_cores(joint.without(kept.values()), moved)) is None:
+            continue
+        if best is None or max_bond(cores) < max_bond(best.cores):
+            best = Operator(target, joint, cores, rows, kept)
+        if not cores or max_bond(cores) <= FEW_STATES:
+            break
+    return best
+
+
+def _kept_as(
+    source: DigitGrid, target: DigitGrid, rows: Mapping[str, Row], name: str
+) -> str | None:
+    row = rows[name]
+    if list(row.slopes.values()) != [1] or row.offset:
+        return None
+    (own,) = row.slopes
+    is_alone = sum(own in other.slopes for other in rows.values()) == 1
+    is_same = target.variables[own].radices == source.variables[name].radices
+    return own if is_alone and is_same else None
+
+
+def _chains(
+    source: DigitGrid, target: DigitGrid, rows: Mapping[str, Row], kept: Mapping[str, str]
+) -> Iterator[Sites]:
+    """With the source's sites as they are, from either end, and then with its digits sorted."""
+    anchors = {d: _anchor(source, target, rows[d[0]], d) for site in source.sites for d in site}
+    places = [anchor[0] for anchor in anchors.values() if anchor]
+    rises = sum((a < b) - (a > b) for a, b in itertools.combinations(places, 2))
+    sites = source.sites[:: 1 if rises >= 0 else -1]
+    apart = sorted(
+        ((d,) for site in sites for d in site), key=lambda u: (anchors[u[0]] or (-1,))[0]
+    )
+    for units in (sites, apart):
+        groups: list[list[tuple[tuple[Digit, ...], bool]]] = [[] for _ in target.sites]
+        slot = 0
+        for unit in units:
+            own = [anchor for digit in unit if (anchor := anchors[digit])]
+            fixed = [anchor for digit in unit if digit[0] in kept and (anchor := anchors[digit])]
+            slot = max([slot, *(place for place, _ in fixed or own)])
+            inputs = tuple((input_name(name), k) for name, k in unit if name not in kept)
+            groups[slot].append((inputs, any(anchor == (slot, True) for anchor in own)))
+        yield tuple(s for pair in zip(target.sites, groups, strict=True) for s in _around(*pair))
+
+
+def _anchor(
+    source: DigitGrid, target: DigitGrid, row: Row, digit: Digit
+) -> tuple[int, bool] | None:
+    """The site of the target's digit that is next in weight, and whether that weight is close."""
+    length, weight = source.variables[digit[0]].length, source.weight(digit)
+    digits = ((slot, own) for slot, site in enumerate(target.sites) for own in site)
+    steps = [(step, slot) for slot, own in digits if (step := abs(row.step(target, own, length)))]
+    if not steps:
+        return None
+    step, slot = max((own for own in steps if own[0] <= weight), default=min(steps))
+    return slot, step <= weight < 2 * step
+
+
+def _around(site: tuple[Digit, ...], units: Sequence[tuple[tuple[Digit, ...], bool]]) -> Sites:
+    """A site of the target with the close units on it, and the others before and after."""
+    close = [k for k, (_, is_close) in enumerate(units) if is_close]
+    start, stop = (close[0], close[-1] + 1) if close else (0, 0)
+    digits = [unit for unit, _ in units]
+    return tuple(filter(None, (*digits[:start], sum(digits[start:stop], site), *digits[stop:])))
+
+
+def by_weight(target: DigitGrid, rows: Mapping[str, Row]) -> DigitGrid:
+    """The layout in which digits that a row adds to each other are neighbours."""
+    levels: dict[Digit, int] = {}
+    for start in target.names:
+        if (start, 0) in levels:
+            continue
+        scales, waiting = {start: 0.0}, [start]
+        for name in waiting:
+            for slopes in (row.slopes for row in rows.values() if name in row.slopes):
+                for other in (other for other in slopes if other not in scales):
+                    ratio = math.log2(abs(slopes[other])) - math.log2(abs(slopes[name]))
+                    scales[other] = scales[name] + ratio
+                    waiting.append(other)
+        own = {
+            d: math.log2(target.weight(d)) + scales[d[0]]
+            for n in scales
+            for d in target.digits_of(n)
+        }
+        levels |= {digit: round(max(own.values()) - level) for digit, level in own.items()}
+    sites: list[tuple[Digit, ...]] = []
+    for _, group in itertools.groupby(sorted(levels, key=levels.__getitem__), levels.__getitem__):
+        site = tuple(group)
+        is_small = math.prod(map(target.radix, site)) <= _WIDEST_SITE
+        sites += [site] if is_small else [(digit,) for digit in site]
+    return target.with_sites(tuple(sites))

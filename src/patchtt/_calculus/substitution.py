@@ -1,0 +1,139 @@
+"""A collection at the positions that an affine map gives, by the route that suits the map."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._algebra.linear import compress, relayout
+from .._budget.target import Target
+from .._grid.codes import coding_of
+from .._grid.digits import DigitGrid
+from .._grid.rows import Row
+from .._patches.contents import Contents, exact, values_at
+from .._train.cores import max_bond
+from .applying import Application, Operator
+from .lining_up import FEW_STATES, by_weight, operator_for
+from .sampling import MOST_DENSE, at_points, feature_positions
+
+# Patches are joined first if each would make more regions than this.
+_MORE_REGIONS = 32
+# An exact result is multiplied out up to this bond.
+_MOST_MULTIPLIED = 1500
+
+
+def substitute(
+    source: Contents,
+    grid: DigitGrid,
+    rows: Mapping[str, Row],
+    target: Target,
+    *,
+    plain: bool = False,
+) -> Contents:
+    """If the call is `plain`, a map that only moves digits truncates nothing."""
+    operator = operator_for(source.grid, grid, rows)
+    if _states(operator) > FEW_STATES and math.prod(grid.shape) <= MOST_DENSE:
+        operator = None
+    elif _states(operator) > FEW_STATES:
+        other = operator_for(source.grid, by_weight(grid, rows), rows)
+        if other and _states(other) < _states(operator):
+            first = _applied(other, source, target._replace(rtol=target.rtol / 2), plain)
+            return _then_relayout(first, grid, target)
+    if operator is None:
+        values, pivots = partial(_values, grid, rows), partial(_pivots, source, grid, rows)
+        return at_points(source, grid, values, pivots, target)
+    return _applied(operator, source, target, plain)
+
+
+def _states(operator: Operator | None) -> float:
+    return math.inf if operator is None else max_bond(operator.cores) if operator.cores else 1
+
+
+def _applied(operator: Operator, source: Contents, target: Target, plain: bool) -> Contents:
+    product = Application(operator, source, pointwise=target.pointwise)
+    if not target.tracked and product.count_exceeds(_MORE_REGIONS * (len(source.patches) + 8)):
+        # As in G(k + q), where a small patch is a long thin band of the target.
+        joined = compress(source, target._replace(rtol=0.0, max_bond=None))
+        if joined.failure:
+            return product.result([], failure=joined.failure)
+        product = Application(operator, exact(source, joined.patches), pointwise=target.pointwise)
+    is_small = plain and not target.rtol and product.largest_product() <= _MOST_MULTIPLIED
+    return (
+        product.exactly()
+        if is_small or (plain and product.only_moves_digits)
+        else product.truncated(target)
+    )
+
+
+def _then_relayout(first: Contents, grid: DigitGrid, target: Target) -> Contents:
+    """With what a first step has left of the tolerance."""
+    if first.failure or first.grid == grid:
+        return replace(first, rtol=target.rtol)
+    spent = min(first.report.error, target.rtol / 2)
+    result = relayout(first, grid, target._replace(rtol=(target.rtol - spent) / (1 + spent)))
+    report = replace(result.report, error=spent + (1 + spent) * result.report.error)
+    return replace(result, rtol=target.rtol, report=report)
+
+
+def exactly(source: Contents, grid: DigitGrid, rows: Mapping[str, Row], target: Target) -> Contents:
+    """To rounding, and with the source's tolerance for later operations."""
+    result = substitute(source, grid, rows, target._replace(rtol=0.0), plain=True)
+    error = max(source.report.error, result.report.error)
+    return replace(result, rtol=source.rtol, report=replace(source.report, error=error))
+
+
+def sliced(source: Contents, slices: Mapping[str, slice], target: Target) -> Contents:
+    variables, rows = dict(source.grid.variables), {n: Row({n: 1}) for n in source.grid.names}
+    for name, part in slices.items():
+        if not (positions := range(variables[name].length)[part]):
+            raise ValueError(
+                f"{part} of {name!r}, which has {variables[name].length} points, is empty"
+            )
+        if positions != range(variables[name].length):
+            variables[name] = variables[name].sliced(positions)
+            rows[name] = Row({name: positions.step}, positions.start)
+    grid = source.grid.with_variables(variables.values())
+    return source if grid == source.grid else exactly(source, grid, rows, target)
+
+
+def _values(
+    grid: DigitGrid, rows: Mapping[str, Row], source: Contents, positions: Sequence[NDArray[Any]]
+) -> Any:
+    """At flat arrays of the target's positions."""
+    own, factors, places = dict(zip(grid.names, positions, strict=True)), np.ones(1), []
+    for name, variable in source.grid.variables.items():
+        row = rows[name]
+        is_wide = max(variable.length, *map(abs, row.reach(grid, {}))) >= 2**60
+        place = np.full(len(positions[0]), row.offset, object if is_wide else np.int64)
+        for other, slope in row.slopes.items():
+            place = place + slope * own[other].astype(place.dtype)
+        turns = place // variable.length
+        factors = factors * np.where(
+            turns == 0, 1, np.where(turns % 2, row.beyond, abs(row.beyond))
+        )
+        places.append(place % variable.length)
+    codes = coding_of(source.grid).at(places)
+    return values_at(source, codes, codes.shape[1:]) * source.array(factors)
+
+
+def _pivots(source: Contents, grid: DigitGrid, rows: Mapping[str, Row]) -> list[NDArray[Any]]:
+    """Where each variable only moves by itself, the source's features can guide interpolation."""
+    used = [name for row in rows.values() for name in row.slopes]
+    if len(set(used)) < len(used) or any(len(row.slopes) > 1 for row in rows.values()):
+        raise ValueError(
+            "the map has too many carries from digit to digit. Use small coefficients, and lengths "
+            "with the same prime factors, such as powers of two"
+        )
+    features = dict(zip(source.grid.names, feature_positions(source), strict=True))
+    pivots = {name: 0 * features[source.grid.names[0]] for name in grid.names}
+    for name, row in rows.items():
+        for other, slope in row.slopes.items():
+            distance = features[name].astype(object) - row.offset
+            if row.beyond:
+                distance %= source.grid.variables[name].length * (1 if slope > 0 else -1)
+            pivots[other] = distance // slope
+    return list(pivots.values())
