@@ -152,11 +152,23 @@ def test_zero_and_single_precision():
 
 @trains_only()
 def test_stages_are_shown_and_logged(capsys, caplog):
+    GR = ptt.from_dense([1j, 2, 3j, 4], ptt.Grid({"w": (-1, 1)}, bits=2))
     with caplog.at_level(logging.INFO, "patchtt"):
-        matsubara_bubble(matsubara_green(4, bits=1), beta=5, progbar=True)
-    assert "5/5 stages" in capsys.readouterr().err
-    assert caplog.messages[-2].startswith("transform back: ")
-    assert caplog.messages[-1].startswith("to confirm it")
+        retarded_bubble(GR, beta=5, progbar=True)
+    assert "4/4 stages" in capsys.readouterr().err
+    assert caplog.messages[-1].startswith("add: ")
+
+
+def test_a_fine_lattice_is_summed_on_a_coarse_one(caplog):
+    with caplog.at_level(logging.INFO, "patchtt"):
+        chi = matsubara_bubble(matsubara_green(64, beta=2, bits=20, rtol=1e-7), beta=2, rtol=1e-4)
+    assert any(message.startswith("a convolution on") for message in caplog.messages)
+    k, z = np.arange(96) * np.pi / 48, 1j * np.pi * (np.arange(-32, 32)[:, None, None] + 0.5)
+    G = 1 / (z - band(k[:, None], k, 1))
+    for x, y, m in ((0, 0, 0), (123457, 400001, 0), (2**19 + 1, 99999, -3)):
+        qx, qy = np.pi * x / 2**19, np.pi * y / 2**19
+        moved = np.roll(1 / (z - band(k[:, None] + qx, k + qy, 1)), -m, axis=0)
+        assert chi.at(x, y, m + 32) == pytest.approx((G * moved).sum() / 96**2 / 2, abs=1e-5)
 
 
 @pytest.mark.parametrize("bubble", [matsubara_bubble, retarded_bubble])

@@ -1,4 +1,5 @@
 from decimal import Decimal, localcontext
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from hypothesis import strategies as st
 from narrow import errors
 
 import patchtt as ptt
-from patchtt.physics import bethe_salpeter, hubbard_atom
+from patchtt.physics import _bethe_salpeter, _dense, bethe_salpeter, hubbard_atom
 from patchtt.physics._atom import Atom
 
 # At U = 3, beta = 1: the full and the irreducible vertex, density and then magnetic.
@@ -161,3 +162,16 @@ def test_one_entry_off_the_diagonal_counts(stray):
         "aim,ijm,jbm->abm", gamma.to_dense(), array, full.to_dense()
     )
     assert abs(side.to_dense() - exact).max() <= 1e-8 * abs(exact).max()
+
+
+def test_the_equation_in_blocks_of_bosonic_frequencies():
+    operands = hubbard_atom(U=3, beta=1, bits=4, max_bond=20)
+    with (
+        mock.patch.multiple(_dense, _WHOLE=0),
+        mock.patch.multiple(_bethe_salpeter, _SMALL=0),
+        mock.patch("patchtt._api.create._LAZY_POINTS", 0),
+        mock.patch("patchtt._algebra.boxes._BOX_POINTS", 2**10),
+    ):
+        side = bethe_salpeter(*operands, beta=1, rtol=1e-5)
+    assert (side.grid, len(side)) == (operands[0].grid, 4)
+    assert errors(side.to_dense(), direct(*(F.to_dense() for F in operands), 1)).max() <= 1e-5

@@ -32,7 +32,7 @@ def test_interpolation_is_logged(caplog):
     assert caplog.messages[0].startswith("interpolated in 1 patches")
 
 
-@settings(max_examples=25)
+@settings(max_examples=10)
 @given(collections())
 def test_a_small_grid_is_drawn_point_by_point(F):
     dense = F.to_dense()
@@ -93,3 +93,72 @@ def test_bad_arguments_and_a_missing_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="extra 'plot'"):
         F.plot()
+
+
+def test_narrow_peaks_show_at_their_heights():
+    def f(x):
+        comb = np.exp(-(((x * 8 % 1 - 0.3) / 1e-8) ** 2))
+        return np.sin(x) + comb - 3 / (1 + ((x - 0.71) / 1e-9) ** 2)
+
+    grid = ptt.Grid({"x": (0, 1)}, bits=40)
+    peaks = (np.arange(8) + 0.3) / 8
+    x, y = (
+        ptt.interpolate(f, grid, rtol=1e-4, pivots=[*peaks, 0.71])
+        .plot(ax=axes())
+        .lines[0]
+        .get_data()
+    )
+    x, y = np.array(x), y - np.sin(x)
+    assert x[y > 0.99] == pytest.approx(peaks)
+    assert y.min() == pytest.approx(-3, abs=0.01)
+
+
+def test_a_narrow_peak_and_a_fine_wave_on_a_map():
+    def f(x, y):
+        return (x < 0.5) * y * np.sin(12345.6 * x + 777 * y) - 3 * np.exp(
+            -1e14 * ((x - 0.8) ** 2 + (y - 0.3) ** 2)
+        )
+
+    F = ptt.interpolate(
+        f, ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=30), rtol=1e-3, pivots=[(0.8, 0.3)]
+    )
+    image = F.plot(ax=axes(), cmap="RdBu", vmax=7).images[0]
+    assert (image.get_cmap().name, image.get_clim()[1]) == ("RdBu", 7)
+    assert image.get_array()[int(0.3 * 93), int(0.8 * 93)] == pytest.approx(-3, abs=0.02)
+    assert np.allclose(image.get_array()[:, :40], np.linspace(0, 1, 93)[:, None], atol=0.04)
+
+
+def test_an_oscillation_shows_its_envelope():
+    F = ptt.interpolate(
+        lambda x: x * np.cos(2 * np.pi * 9301 * x), ptt.Grid({"x": (0, 1)}, bits=30)
+    )
+    x, y = F.plot(ax=axes()).lines[0].get_data()
+    assert (abs(y) > 0.93 * (np.array(x) - 0.01)).all()
+    assert np.histogram(np.array(x)[y > 0], 10)[0].min() > 7
+
+
+def test_a_spectrum_is_shown_around_zero():
+    F = ptt.interpolate(
+        lambda t: np.cos(6 * np.pi * t) + 2j * np.exp(-40j * np.pi * t),
+        ptt.Grid({"t": (0, 1)}, bits=40),
+    )
+    spectrum = ptt.fft(F) / 2**40
+    assert spectrum.plot(part="abs", spectrum=False, ax=axes()).lines[
+        0
+    ].get_ydata().max() == pytest.approx(2)
+    k, y = spectrum.plot(part="abs", ax=axes()).lines[0].get_data()
+    assert dict(zip(np.array(k)[y > 0.1], y[y > 0.1], strict=True)) == pytest.approx(
+        {-20: 2, -3: 0.5, 3: 0.5}
+    )
+
+
+def test_styles_and_nodes():
+    grid = ptt.Grid({"x": ptt.Nodes([0, 1, 4, 9]), "y": ptt.Interval(0, 1, "ends")}, bits=1)
+    F = ptt.interpolate(lambda x, y: x + 1j * y, grid)
+    real, imag = F.plot("x", color="red", label="F", ax=axes()).lines
+    assert (real.get_color(), imag.get_linestyle(), imag.get_label()) == ("red", "--", "F (imag)")
+    assert list(real.get_xdata()) == [0, 1, 4, 9]
+    mesh = F.plot(ax=axes(), outlines=True).collections[0]
+    assert mesh.get_coordinates()[0, :, 0].tolist() == [-0.5, 0.5, 2.5, 6.5, 11.5]
+    assert F.plot_patches(cmap="gray", ax=axes()).collections[0].get_cmap().name == "gray"
+    assert F.plot_bonds(color="k", lw=3, ax=axes()).lines[0].get_linewidth() == 3

@@ -62,7 +62,8 @@ def from_boxes(
                 failure = f"{limit}. Loosen rtol, or raise that limit."
             if failure:
                 return finished(like, Result(patches, math.inf, failure), [], target, start)
-            bar.update()
+            if bar is not None:
+                bar.update()
     whole = finished(like, Result(patches, truncation.relative(error, size)), [], target, start)
     if target.max_bond is not None:
         return whole

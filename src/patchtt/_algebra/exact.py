@@ -96,7 +96,12 @@ def transpose(source: Contents, names: Sequence[str]) -> Contents:
 
 
 def relabel(source: Contents, axes: Mapping[str, Any]) -> Contents:
-    return exact(source, source.patches, grid=source.grid.with_axes(axes))
+    return exact(
+        source,
+        source.patches,
+        grid=source.grid.with_axes(axes),
+        spectral=source.spectral - axes.keys(),
+    )
 
 
 def rename(source: Contents, names: Mapping[str, str]) -> Contents:
@@ -118,7 +123,7 @@ def rename(source: Contents, names: Mapping[str, str]) -> Contents:
         Patch(Projector((digit(d), value) for d, value in projector.items()), cores)
         for projector, cores in source.patches
     ]
-    form = source.form
+    form, spectral = source.form, frozenset(names.get(name, name) for name in source.spectral)
     if form.rows is not None:
         form = replace(form, rows=frozenset(names.get(name, name) for name in form.rows))
-    return exact(source, patches, grid=DigitGrid(variables, sites), form=form)
+    return exact(source, patches, grid=DigitGrid(variables, sites), form=form, spectral=spectral)

@@ -21,9 +21,9 @@ from .._train.cores import scaled
 from .storage import in_numpy
 
 _EVERY_POINT = 2**22
-_QUICK_WIDTH, _WIDEST = 16, 1024
-# The multiplications for one pass of the wide searches together.
-_WORK = 10**10
+_NARROWEST, _WIDEST = 2**6, 2**15
+# The multiplications of the wide searches together.
+_WORK = 5 * 10**9
 # A quick search may fall short of a patch's highest value by this share of its range.
 _DOUBT = 0.25
 
@@ -37,12 +37,14 @@ def highest_point(source: Contents, sign: int) -> Codes:
     if math.prod(grid.shape) <= _EVERY_POINT:
         place = dense_values(Contents(grid, patches, plain.dtype)).argmax()
         return coding_of(grid).at(np.unravel_index([place], grid.shape))
-    found = each(lambda patch: highest(patch.cores, _QUICK_WIDTH), patches)
+    found = each(lambda patch: highest(patch.cores), patches)
     gap = _gap(grid, [patch.projector for patch in patches])
     best = max([own.value for own in found] + [0.0] * (gap is not None))
     rivals = [k for k, (value, _, low) in enumerate(found) if value + _DOUBT * (value - low) > best]
-    cost = sum(core.shape[1] * (core.shape[2] + 20) for k in rivals for core in patches[k].cores)
-    width = min(max(math.isqrt(_WORK // (4 * cost + 1)), 2 * _QUICK_WIDTH), _WIDEST)
+    cost = sum(
+        core.shape[1] * (core.shape[2] + 20) ** 2 for k in rivals for core in patches[k].cores
+    )
+    width = min(max(_WORK // (cost + 1), _NARROWEST), _WIDEST)
     for k, wide in zip(
         rivals, each(lambda k: highest(patches[k].cores, width), rivals), strict=True
     ):

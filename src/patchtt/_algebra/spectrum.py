@@ -1,6 +1,6 @@
 """A transform as it is drawn: on signed frequencies, and as far as they matter."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from .._grid.codes import coding_of
 from .._patches.contents import Contents, values_at
@@ -11,6 +11,7 @@ from .storage import in_numpy
 
 # A window holds the values above this share of the largest, with a margin, and so many at least.
 _VISIBLE, _MARGIN, _FEWEST = 1e-2, 2, 8
+_CROWDED = 16
 
 
 def centred(source: Contents, names: Sequence[str]) -> tuple[Contents, dict[str, tuple[int, int]]]:
@@ -27,3 +28,10 @@ def centred(source: Contents, names: Sequence[str]) -> tuple[Contents, dict[str,
         reach = max(_MARGIN * int(abs(own + axis.start).max()), _FEWEST)
         windows[name] = max(-reach, axis[0]), min(reach, axis[-1])
     return relabel(plain, axes), windows
+
+
+def is_crowded(source: Contents, windows: Mapping[str, tuple[int, int]]) -> bool:
+    """Whether the windows are a small part of their axes."""
+    return all(
+        _CROWDED * (b - a) < source.grid.variables[name].length for name, (a, b) in windows.items()
+    )

@@ -165,7 +165,7 @@ def interpolate(
             "seed": seed,
             "search": attempt.search,
             "expensive": bool(expensive),
-            **({"symmetries": motions} if motions else {}),
+            "symmetries": motions or None,
         }
     ):
         run = run_interpolation(attempt, codes, limits, how)

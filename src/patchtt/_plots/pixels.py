@@ -21,9 +21,12 @@ from .view import Span, View
 
 # The points for random samples, and again for repeats of pivots: of a line, and of a map.
 _POINTS = (2**16, 2**20)
+# Large bonds get fewer, for so many multiplications.
+_WORK = 2**32
 _MOST_SAMPLES, _CLIMBERS, _STEPS = 64, 48, 10
-# A pixel whose values differ by this share of the picture's range has finer structure.
-_VISIBLE = 0.05
+# A pixel whose values differ by this share of the picture's range, and by more than the
+# means around it, has finer structure.
+_VISIBLE = 0.004
 
 
 class Pixels:
@@ -39,7 +42,8 @@ class Pixels:
             ranges = (span.array(range(span.start, span.stop)) for span in view.spans)
             self._add(np.ix_(*ranges) if points > count else [own[:0] for own in ranges])
         else:
-            rng = random.Random(0)
+            costs = (sum(len(core) ** 2 for core in patch.cores) for patch in source.patches)
+            rng, budget = random.Random(0), min(budget, _WORK // max(costs, default=1))
             for _ in range(min(max(budget // count, 2), _MOST_SAMPLES)):
                 self._add(view.mesh(rng))
             self._follow(pivots, budget)
@@ -119,17 +123,24 @@ class Pixels:
 
     def image(self, values: NDArray[Any]) -> NDArray[Any]:
         """The middle of each pixel. Where that does not tell all, its most remarkable value."""
-        count = math.prod(self.shape)
-        middle, low, high = (values[:count].copy() for _ in range(3))
+        middle, low, high = (values[: math.prod(self.shape)].copy() for _ in range(3))
         np.minimum.at(low, self.numbers, values)
         np.maximum.at(high, self.numbers, values)
-        middle, low, high = (own.reshape(self.shape) for own in (middle, low, high))
-        is_fine = high - low > _VISIBLE * (high.max() - low.min())
+        mean = np.bincount(self.numbers, values) / np.bincount(self.numbers)
+        middle, low, high, mean = (own.reshape(self.shape) for own in (middle, low, high, mean))
+        slope = ndimage.maximum_filter(mean, 3) - ndimage.minimum_filter(mean, 3)
+        is_fine = high - low > np.maximum(slope, _VISIBLE * (high.max() - low.min()))
         # A pixel's neighbours fill the gaps of an envelope, and make a peak wide enough to see.
-        usual = ndimage.uniform_filter(middle, 5)
+        usual, is_near = ndimage.uniform_filter(mean, 5), ndimage.maximum_filter(is_fine, 3)
         top, bottom = ndimage.maximum_filter(high, 3), ndimage.minimum_filter(low, 3)
-        extreme = np.where(usual - bottom > 2 * (top - usual), bottom, top)
-        return np.where(ndimage.maximum_filter(is_fine, 3), extreme, middle)
+        cases = [
+            is_near & (usual - bottom > 3 * (top - usual)),
+            is_near & (top - usual > 3 * (usual - bottom)),
+            ndimage.uniform_filter(1.0 * is_near, 7) > 0.9,
+            is_fine & (high - usual > usual - low),
+            is_fine,
+        ]
+        return np.select(cases, [bottom, top, top, high, low], middle)
 
 
 def _cell(span: Span) -> int:

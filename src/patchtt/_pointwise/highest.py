@@ -14,7 +14,11 @@ from .._cross.skeleton import nested_pivots
 from .._grid.chain import Indices
 from .._train.cores import Cores, mirrored, to_dense
 
-_PASSES = 6
+_PASSES, _NARROW = 4, 16
+# The prefixes of a wide pass are scored on so many suffixes, beside the pivots.
+_SUFFIXES = 48
+# A prefix may hold a value above its score by this share of the spread of its samples.
+_DOUBT = 0.5
 
 
 class Highest(NamedTuple):
@@ -46,49 +50,60 @@ class _Side(NamedTuple):
 _END = _Side(np.zeros((0, 1), np.int64), np.ones((1, 1)))
 
 
-def highest(cores: Cores, width: int) -> Highest:
-    """`width` prefixes go on at each site. A train of up to its square in points is read in full."""
+def highest(cores: Cores, width: int = _NARROW) -> Highest:
+    """Narrow passes from both ends, and then one in which up to `width` prefixes go on."""
     dims = [core.shape[1] for core in cores]
-    if len(dims) == 1 or math.prod(dims) <= 4 * width**2:
+    if len(dims) == 1 or math.prod(dims) <= 256 * width:
         values = to_dense(cores)
         point = np.array(np.unravel_index([values.argmax()], dims))
         return Highest(float(values.max()), point, float(values.min()))
     ways, rng = (list(cores), mirrored(cores)), np.random.default_rng(0)
     pivots = [[_Side(p.indices, p.products * p.factor) for p in nested_pivots(way)] for way in ways]
-    others, side = [], _END
+    random, side = [], _END
     for core, own in zip(ways[1], pivots[1], strict=False):
         side = side.extended(core)
-        side = side.take(rng.permutation(len(side.products))[:width])
-        others.append(side.beside(own))
-    best = Highest(-math.inf, np.zeros((len(dims), 1), np.int64), math.inf)
+        side = side.take(rng.permutation(len(side.products))[:_SUFFIXES])
+        random.append(side.beside(own))
+    best, others = Highest(-math.inf, np.zeros((len(dims), 1), np.int64), math.inf), random
     for number in range(_PASSES):
-        found, others = _one_pass(ways[number % 2], pivots[number % 2], others, width, rng)
+        found, others = _one_pass(ways[number % 2], pivots[number % 2], others, _NARROW, best)
         found = found._replace(indices=found.indices[:: -1 if number % 2 else 1])
-        rose, lowest = found.value > best.value, min(best.lowest, found.lowest)
-        best = (found if rose else best)._replace(lowest=lowest)
+        rose, best = found.value > best.value, _better(best, found)
         if number and not rose:
             break
-    return best
+    return (
+        best
+        if width <= _NARROW
+        else _better(best, _one_pass(ways[0], pivots[0], random, width, best)[0])
+    )
+
+
+def _better(first: Highest, second: Highest) -> Highest:
+    return (second if second.value > first.value else first)._replace(
+        lowest=min(first.lowest, second.lowest)
+    )
 
 
 def _one_pass(
-    cores: Cores, pivots: list[_Side], others: list[_Side], width: int, rng: np.random.Generator
+    cores: Cores, pivots: list[_Side], others: list[_Side], width: int, known: Highest
 ) -> tuple[Highest, list[_Side]]:
     """`others` are the suffixes, from the shortest. Returns the prefixes in the same form."""
     kept, best, lowest = [_END], (-math.inf, _END.indices), math.inf
     for site, (core, far) in enumerate(zip(cores, [*others[::-1], _END], strict=True)):
         near = kept[-1].extended(core)
-        values = near.products @ far.products.T
-        scores, lowest = values.max(axis=1), min(lowest, float(values.min()))
-        order = np.argsort(-scores, kind="stable")
+        values = far.products @ near.products.T
+        scores, lows = values.max(axis=0), values.min(axis=0)
+        order, lowest = np.argsort(-scores), min(lowest, float(lows.min()))
         if scores[top := order[0]] > best[0]:
-            suffix = far.indices[::-1, [values[top].argmax()]]
+            suffix = far.indices[::-1, [values[:, top].argmax()]]
             best = float(scores[top]), np.vstack([near.indices[:, [top]], suffix])
         if site < len(pivots):
+            hopes = (scores + _DOUBT * (scores - lows))[order] > max(best[0], known.value)
             # The best prefix for each suffix keeps rivals alive that only a later site can rank.
-            winners = np.unique(values.argmax(axis=0))
-            winners = winners[np.argsort(-scores[winners])[:width]]
-            rows = np.concatenate([order[:width], winners, rng.permutation(order)[: width // 4]])
-            side = near.take(np.unique(rows)).beside(pivots[site])
-            kept.append(side.take(np.unique(side.products, axis=0, return_index=True)[1]))
+            winners = np.unique(values.argmax(axis=1))
+            winners = winners[np.argsort(-scores[winners])[:_NARROW]]
+            rows = np.concatenate([order[:_NARROW], order[hopes][:width], winners])
+            kept.append(near.take(np.unique(rows)).beside(pivots[site]))
+            # Only a narrow pass is read again.
+            kept[:-1] = kept[:-1] if width <= _NARROW else []
     return Highest(*best, lowest), kept[1:]

@@ -15,7 +15,7 @@ from ._stages import Gains, Stages
 
 # Of the tolerance: for the occupied states, their correlation, its mirror image, and the sum.
 _SHARES = (0.3, 0.4, 0.15, 0.15)
-_FERMI_RTOL = 1e-13
+_FERMI_RTOL, _ROUGH = 1e-13, 0.01
 
 
 def matsubara_bubble(
@@ -107,9 +107,14 @@ def retarded_bubble(
         fermi = _fermi(name, count, beta * step).relabel(**{name: window})
         fermi = fermi.astype(np.finfo(GR.dtype).dtype).to(GR.backend)
         with Stages(4, progbar) as stage:
-            run = partial(_both_terms, GR, fermi, stage, patched)
-            pilot = partial(run, pointwise=False) if pointwise else None
-            chi = stage.within(rtol, _SHARES, partial(run, pointwise=pointwise), pilot=pilot)
+            rough = GR.compress(rtol=_ROUGH, pointwise=False, max_bond=None)
+            run, pilot = (
+                partial(
+                    _both_terms, own, fermi, stage, pointwise, {**patched, "pointwise": at_points}
+                )
+                for own, at_points in ((GR, pointwise), (rough, False))
+            )
+            chi = stage.within(rtol, _SHARES, run, pilot=pilot, care=(_ROUGH, 1, 1, 1))
     return _as_transfers(chi * (-step / (np.pi * cells)), GR.grid, window)
 
 
@@ -117,12 +122,15 @@ def _both_terms(
     GR: PatchCollection,
     fermi: PatchCollection,
     stage: Stages,
-    patched: dict[str, Any],
-    *tolerances: float,
     pointwise: bool,
+    options: dict[str, Any],
+    *tolerances: float,
 ) -> tuple[PatchCollection, list[Gains]]:
-    """The correlation of ``fermi * GR.imag`` with GR, plus its mirrored conjugate."""
-    (occupying, first, second, last), options = tolerances, {**patched, "pointwise": pointwise}
+    """The correlation of ``fermi * GR.imag`` with GR, plus its mirrored conjugate.
+
+    If the bubble is to be `pointwise`, it comes with the gains of its largest error too.
+    """
+    occupying, first, second, last = tolerances
     # The Frobenius norm suffices here, since each value of the result is an inner product.
     with stage("occupy"):
         weighed = multiply(GR, fermi, rtol=occupying / 3, pointwise=False)

@@ -53,13 +53,14 @@ class Stages:
         compute: Callable[..., tuple[PatchCollection, Sequence[Gains]]],
         *,
         pilot: Callable[..., tuple[PatchCollection, Sequence[Gains]]] | None = None,
+        care: Sequence[float] | float = 1.0,
     ) -> PatchCollection:
         """The result of ``compute(*tolerances)``, with tolerances that keep it within `rtol`.
 
         Cancellation makes gains large, so they are first taken from a rough run: of `compute`, or
-        of a cheaper `pilot`, whose result is never the answer.
+        of a cheaper `pilot`, whose result is never the answer. `care` multiplies its tolerances.
         """
-        tolerances, run = np.full(len(shares), max(_PILOT_RTOL, rtol)), pilot or compute
+        tolerances, run = np.full(len(shares), max(_PILOT_RTOL, rtol)) * care, pilot or compute
         while True:
             result, norms = run(*tolerances.tolist())
             floor = float(np.finfo(result.dtype).eps)

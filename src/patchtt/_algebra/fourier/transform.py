@@ -30,7 +30,8 @@ def transform(source: Contents, names: Sequence[str], target: Target, *, inverse
         ready, names, target, inverse
     )
     outcome = Result(result.patches, error, result.failure)
-    return finished(result, outcome, [source], target, start, rtol=target.rtol, form=source.form)
+    changes = {"rtol": target.rtol, "form": source.form, "spectral": source.spectral ^ set(names)}
+    return finished(result, outcome, [source], target, start, **changes)
 
 
 def _check_binary(grid: DigitGrid, name: str) -> None:

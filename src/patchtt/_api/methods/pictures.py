@@ -5,7 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from ..._algebra.extremes import features_within
-from ..._algebra.spectrum import centred
+from ..._algebra.spectrum import centred, is_crowded
 from ..._display import table
 from ..._plots import draw
 from ..._plots.view import view_of
@@ -42,7 +42,7 @@ class Pictures(Base):
         window: Mapping[str, Any] | None = None,
         part: Literal["real", "imag", "abs", "angle"] | None = None,
         outlines: bool = False,
-        spectrum: bool = False,
+        spectrum: bool | None = None,
         ax: "Axes | None" = None,
         **style: Any,
     ) -> "Axes":
@@ -62,19 +62,23 @@ class Pictures(Base):
             Of complex values. By default a map shows the real part, and a line both parts.
         outlines : bool
             Draw the edges of the patches.
-        spectrum : bool
-            For a result of `fft`: show whole frequencies with 0 in the middle, zoomed in on those
-            that matter. A `window` is then in those frequencies.
+        spectrum : bool, optional
+            Show whole frequencies with 0 in the middle, zoomed in on those that matter. A `window`
+            is then in those. By default this is done for a result of `fft` that would otherwise be
+            squeezed into the ends of its axes.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, in a new figure.
         **style
             For matplotlib, such as `color` and `label` of a line, or `cmap` and `norm` of a map.
         """
-        source = self._contents
-        if spectrum:
-            spans = view_of(self._grid, names, at, None, (1, 1)).spans
-            source, windows = centred(source, [span.variable.name for span in spans])
-            window = {**windows, **(window or {})}
+        source, shown = self._contents, view_of(self._grid, names, at, None, (1, 1)).spans
+        signed = [span.variable.name for span in shown]
+        if spectrum is None:
+            signed = [name for name in signed if name in source.spectral and not window]
+        if signed and (spectrum is None or spectrum):
+            zoomed, windows = centred(source, signed)
+            if spectrum or is_crowded(source, windows):
+                source, window = zoomed, {**windows, **(window or {})}
         pivots = partial(features_within, source)
         return draw.values(source, pivots, names, at, window, part, outlines, ax, style)
 

@@ -34,9 +34,9 @@ from .upsampling import cut_for, train_of
 _log = logging.getLogger("patchtt")
 
 _LONGEST_LEAD, _FIRST_POINTS, _MOST_ENTRIES = 2**15, 2**12, 2**26
-_TIGHTEST = 1e-11
+_TIGHTEST, _HOPE = 1e-11, 0.01
 # Of the tolerance: for the bases of the factors, the coarse grid, the product's basis, and the train.
-_BASES, _COARSE, _PRODUCT, _TRAIN = 0.12, 0.15, 0.08, 0.2
+_BASES, _COARSE, _PRODUCT, _TRAIN = 0.12, 0.3, 0.1, 0.2
 _PROBES, _MARGIN, _EXACT = 2, 1.5, 12
 # The second sampling moves by such shares of the coarse step, so that no alias keeps its phase.
 _MOVES = (0.38, 0.27, 0.6, 0.45, 0.7)
@@ -71,11 +71,12 @@ def by_band(problem: Problem, target: Target) -> Result | None:
         readings[name].offset % own.length / own.length for name, own in rest.variables.items()
     ]
     side, rtol = 2 ** (int(math.log2(_FIRST_POINTS)) // len(rest.names)), _BASES * target.rtol
+    most = min(problem.worth, _MOST_ENTRIES)
     while True:
         shape = [_coarse_length(rest, name, side) for name in rest.names]
         entries = math.prod(shape) * max(own.basis(rtol).shape[1] for own in both)
         cut = cut_for(rest, shape)
-        if entries > min(problem.worth, _MOST_ENTRIES) or shortage(64 * entries) or rtol < 1e-15:
+        if entries > most or shortage(64 * entries) or rtol < 1e-15:
             return None
         f, g = (_sample(own, shape, rtol, number) for number, own in enumerate(both))
         g.spectra.arrays[:] *= phases(shape, shifts).ravel()
@@ -85,15 +86,23 @@ def by_band(problem: Problem, target: Target) -> Result | None:
         sizes = product.sizes(shape)
         bases, coarse = (as_rtol(*own, sizes, target) for own in _errors(f, g, shape))
         del f, g
-        _log.info("a convolution on %s points has the errors %.1e, %.1e", shape, bases, coarse)
-        if bases <= _BASES * target.rtol and coarse <= _COARSE * target.rtol and cut is not None:
+        _log.info(
+            "a convolution on %s points has the errors %.1e, %.1e",
+            (len(product.arrays), *shape),
+            bases,
+            coarse,
+        )
+        if bases + coarse <= (_BASES + _COARSE) * target.rtol and cut is not None:
             break
+        del product
         if bases > _BASES * target.rtol:
             rtol *= min(_BASES * target.rtol / bases, 1 / 1.5) / 1.5
         if coarse > _COARSE * target.rtol or cut is None:
             if tuple(shape) == rest.shape:
                 return None
-            side *= 2
+            # Doubling at best squares the error, so a size that is sure to fail is passed over.
+            leaps = _HOPE * coarse**2 > target.rtol and entries * 4 ** len(shape) <= most
+            side *= 4 if leaps else 2
     spent = bases + coarse + own_error
     if own_error > 2 * _PRODUCT * target.rtol:
         return None
@@ -131,7 +140,7 @@ def _sample(factors: Factors, shape: Sequence[int], rtol: float, number: int) ->
     missed = _MARGIN * float(norms_of(exact_ - again[:, picks]).max())
     again[count:] -= inside @ spectra.arrays
     errors = _MARGIN * np.array([norms_of(again[:count]), norms_of(again[count:])])
-    held = float(np.sum(factors.values[: basis.shape[1]] ** 2))
+    held = factors.norm**2 - float(errors[0] @ errors[0]) / _MARGIN**2
     is_whole = max(steps) == 1
     return _Side(
         spectra,

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ... import _threads as threads
+from ..._cross.spread import uniform
 from ..._grid.align import only
 from ..._grid.chain import chain_of, root
 from ..._grid.codes import Codes, coding_of
@@ -17,14 +18,17 @@ from ..._grid.digits import DigitGrid
 from ..._grid.layout import Digit
 from ..._grid.projector import Projector, compatible, share, without
 from ..._grid.variable import Integers, Variable
-from ..._lazy import scipy_fft, scipy_linalg
+from ..._lazy import scipy_fft
 from ..._patches.contents import Contents
 from ..._patches.dense import to_dense
 from ..._patches.patch import Patch, restrict
+from ..._train.backend import magnitude
 from ..._train.cores import fuse, mirrored
-from ..._train.linalg import left_singular, svd, triangle
+from ..._train.evaluate import left_products
+from ..._train.linalg import left_singular, qr, svd, triangle
 
 _COMPONENT = "\0component"  # A name that nothing else can have.
+_LINES, _AT_ONCE, _CHUNK = 1024, 16, 2**12
 
 
 class _Part(NamedTuple):
@@ -46,29 +50,39 @@ class Factors:
             grid.without([name or ""]),
             grid.variables[name].length if name else 1,
         )
-        self._parts, weighted = [], []
+        self._parts, norms, scale = list[_Part](), list[float](), root(math.prod(self.grid.shape))
         for patch in source.patches:
-            positions, matrix, rest = _split(grid, patch, name)
+            positions, matrix, (region, cores) = _split(grid, patch, name)
             # Through the triangle of the rest, the matrix has the patch's own singular values.
-            scale = root(math.prod(self.grid.shape))
-            u, s, _ = svd(matrix @ _triangle(rest.cores) / scale)
+            u, s, _ = svd(matrix @ _triangle(cores) / scale)
             kept = u[:, : max(int((s > floor * s[0]).sum()), 1)]
-            first = fuse([(kept.conj().T @ matrix)[:, None], rest.cores[0]])
-            self._parts.append(
-                _Part(positions, kept, Patch(rest.projector, [first, *rest.cores[1:]]))
-            )
-            weighted.append(np.zeros((self.length, kept.shape[1]), complex))
-            weighted[-1][positions] = kept * s[: kept.shape[1]]
-        #: Of the leading variable, with the root mean square over the others of each one's part.
-        self.vectors, self.values = left_singular(np.hstack(weighted))
+            first = fuse([(kept.conj().T @ matrix)[:, None], cores[0]])
+            self._parts.append(_Part(positions, kept, Patch(region, [first, *cores[1:]])))
+            norms.append(magnitude(s))
+        #: Over the leading variable, and as a root mean square over the others.
+        self.norm = math.hypot(*norms)
+        self._vectors, self._values = self._sampled()
 
-    @property
-    def norm(self) -> float:
-        return float(np.linalg.norm(self.values))
+    def _sampled(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The singular vectors and values of some random lines along the leading variable."""
+        codes = uniform(chain_of(self.grid), _LINES, np.random.default_rng(0))
+        matrices, lines, points = [], [], np.arange(_LINES)
+        for positions, matrix, (region, cores) in self._parts:
+            chain = chain_of(self.grid, region)
+            agree = (chain.coding.values(codes, d, points) == value for d, value in region.items())
+            inside = math.prod(agree, start=np.ones(_LINES, bool))
+            lines.append(np.zeros((matrix.shape[1], _LINES), complex))
+            indices = chain.indices(codes[:, inside])[::-1]
+            lines[-1][:, inside] = left_products(mirrored(cores), indices).T
+            matrices.append(np.zeros((self.length, matrix.shape[1]), complex))
+            matrices[-1][positions] = matrix
+        q, r = qr(np.hstack(matrices))
+        vectors, values = left_singular(r @ np.vstack(lines))
+        return q @ vectors, values
 
     def basis(self, rtol: float) -> NDArray[Any]:
-        tails = np.sqrt(np.cumsum(self.values[::-1] ** 2)[::-1])
-        return self.vectors[:, : max(int((tails > rtol * self.norm).sum()), 1)]
+        tails = np.sqrt(np.cumsum(self._values[::-1] ** 2)[::-1])
+        return self._vectors[:, : max(int((tails > rtol * tails[0]).sum()), 1)]
 
     def spectra(
         self, rows: NDArray[Any], shape: Sequence[int], offsets: Sequence[int]
@@ -96,16 +110,23 @@ class Factors:
         for part in self._parts:
             if compatible(part.rest.projector, fine):
                 groups.setdefault(part.positions.tobytes(), []).append(part)
-        for group in groups.values():
-            mixes = [rows[:, part.positions] @ part.matrix for part in group]
-            is_late = len(group) == 1 and mixes[0].shape[1] < len(rows)  # Then fewer are written.
-            firsts = [np.eye(mixes[0].shape[1])] if is_late else mixes
-            values = self._dense(variables, fine, firsts, [part.rest for part in group])
-            if is_late:
-                scipy_linalg.blas.zgemm(1, values.T, mixes[0].T, 1, total.T, overwrite_c=True)
-            else:
-                total += values
-            del values
+        waiting: list[tuple[NDArray[Any], NDArray[Any]]] = []
+        for number, group in enumerate(groups.values(), 1):
+            # As few functions as possible are written out, and many are then mixed in one pass.
+            mix, firsts = rows[:, group[0].positions], [part.matrix for part in group]
+            if len(group) == 1:
+                mix, firsts = mix @ firsts[0], [np.eye(firsts[0].shape[1])]
+            if len(rows) < mix.shape[1]:
+                mix, firsts = np.eye(len(rows)), [mix @ first for first in firsts]
+            waiting.append(
+                (mix, self._dense(variables, fine, firsts, [part.rest for part in group]))
+            )
+            if number == len(groups) or sum(len(own) for _, own in waiting) >= _AT_ONCE:
+                mix = np.hstack([own for own, _ in waiting])
+                for start in range(0, total.shape[1], _CHUNK):
+                    chunk = np.s_[:, start : start + _CHUNK]
+                    total[chunk] += mix @ np.vstack([own[chunk] for _, own in waiting])
+                waiting = []
         axes = range(1, len(shape) + 1)
         total = scipy_fft.fftn(
             total.reshape(-1, *shape), None, axes, "forward", True, threads.available()

@@ -1,7 +1,7 @@
 """Dense spectra in a basis of the leading variable, and the same for their convolution."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 from ..._budget.target import Target
 from ..._lazy import scipy_fft, scipy_linalg
 from ..._pointwise.volume import Sizes
+from ..._train.backend import magnitude
 from ..._train.linalg import left_singular
+from .factors import phases
 from .problem import as_rtol
 
 _CHUNK = 2**12
 _COLUMNS, _PROBES, _MARGIN, _TRIES = 256, 2, 1.5, 5
-_SAMPLED_POINTS = 32
+_SAMPLED_POINTS, _LEADING, _SPIKINESS = 7, 6, 10
 
 
 class Spectra(NamedTuple):
@@ -27,7 +29,8 @@ class Spectra(NamedTuple):
 
     def norms(self) -> NDArray[np.float64]:
         """Over the leading variable, at each frequency."""
-        return np.sqrt(sum(abs(row) ** 2 for row in self.arrays))
+        parts = self.arrays.view(float)
+        return np.sqrt(np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1))
 
     def transformed(self) -> NDArray[Any]:
         return scipy_fft.fft(self.basis, axis=0)
@@ -37,22 +40,29 @@ class Spectra(NamedTuple):
         tops = abs(self.transformed()).max(axis=0)
         return reduce(np.add, (top * abs(row) for top, row in zip(tops, self.arrays, strict=True)))
 
-    def _values(self, shape: Sequence[int]) -> Iterator[NDArray[Any]]:
-        return (scipy_fft.ifftn(row.reshape(shape), norm="forward").ravel() for row in self.arrays)
+    def _squares(self, shape: Sequence[int]) -> NDArray[np.float64]:
+        """The squared norm over the leading variable, at each point of the coarse grid.
+
+        The first vectors of the basis hold nearly all of it.
+        """
+        rows = (
+            scipy_fft.ifftn(row.reshape(shape), norm="forward") for row in self.arrays[:_LEADING]
+        )
+        return reduce(np.add, (abs(row.ravel()) ** 2 for row in rows))
 
     def largest_norm(self, shape: Sequence[int]) -> float:
-        """Over the leading variable, at any point of the coarse grid."""
-        return math.sqrt(np.max(sum(abs(row) ** 2 for row in self._values(shape))))
+        rest = float(np.linalg.norm(self.arrays[_LEADING:]))
+        return math.sqrt(self._squares(shape).max()) + _SPIKINESS * rest
 
     def sizes(self, shape: Sequence[int]) -> Sizes:
         """The first two are from a few lines, and err on the low side."""
-        rms = float(np.linalg.norm(self.norms())) / math.sqrt(len(self.basis))
-        squares: Any = sum(abs(row) ** 2 for row in self._values(shape))
+        rms, squares = magnitude(self.arrays) / math.sqrt(len(self.basis)), self._squares(shape)
         if len(self.basis) == 1:
             return np.array([math.sqrt(squares.max()), np.sqrt(squares).mean(), rms])
         anywhere = np.random.default_rng(0).integers(len(squares), size=_SAMPLED_POINTS)
-        points = np.append(squares.argmax(), anywhere)
-        lines = abs(self.basis @ np.array([row[points] for row in self._values(shape)]))
+        points = np.transpose(np.unravel_index(np.append(squares.argmax(), anywhere), shape))
+        values = [self.arrays @ phases(shape, point / shape).ravel() for point in points]
+        lines = abs(self.basis @ np.transpose(values))
         largest = max(float(lines.max()), rms)
         mean = min(np.median(lines[:, 1:].mean(axis=0)), rms)
         return np.array([largest, max(mean, rms * rms / (largest or 1.0)), rms])
@@ -85,8 +95,10 @@ def product_of(
     picks = np.flatnonzero(rng.random(len(chances)) < chances)
     columns = (left @ f.arrays[:, picks]) * (right @ g.arrays[:, picks]) / np.sqrt(chances[picks])
     vectors, values = left_singular(columns)
-    tails, level = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1]), target.rtol / 20
-    for _ in range(_TRIES):
+    tails, level = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1]), target.rtol / 3
+    tries = _TRIES
+    while True:
+        tries -= 1
         basis = vectors[:, : max(int((tails > level * tails[0]).sum()), 1)]
         nodes = scipy_linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
         solver, probes = np.linalg.inv(basis[nodes]), gaussian(rng, _PROBES, count)
@@ -102,10 +114,10 @@ def product_of(
         lost = Spectra(basis, _MARGIN * missed / math.sqrt(_PROBES))
         rms = float(np.linalg.norm(lost.norms())) / math.sqrt(count)
         error = as_rtol(lost.largest_norm(shape), rms, result.sizes(shape), target)
-        if error <= target.rtol or len(nodes) == len(values):
-            break
-        level *= target.rtol / error / 3
-    return result, error
+        if error <= target.rtol or len(nodes) == len(values) or not tries:
+            return result, error
+        level *= target.rtol / error / 2
+        del arrays, result
 
 
 def _shares(values: NDArray[np.float64]) -> NDArray[np.float64]:
