@@ -1,71 +1,26 @@
-"""The three applications of Grosso et al., at their sizes and against dense arrays."""
+"""The three applications of Grosso et al., at their sizes and against their peers."""
 
 import functools
-import logging
-import logging.handlers
-import time
+import tempfile
 
 import numpy as np
 import quimb.tensor as qtn
 import references as ref
+import scipy.fft
+import sparse_ir
 from functions import bubble_factors
 from measure import Table, measure
+from operations import RELEASE, Runner
 from products import best_of_quimb, ratio
 
 import patchtt as ptt
 from patchtt import physics
 
-ZONE = (0, 2 * np.pi)
 POINTS = 24
-RUN_COLUMNS = "time", "peak memory", "parameters", "stages"
-
-
-def staged(make_operands, application, error_of, timeout=1500):
-    """The cells of RUN_COLUMNS, the error of the result, and the time without the operands'."""
-    records = logging.handlers.BufferingHandler(10**6)
-
-    def job():
-        logger = logging.getLogger("patchtt.physics")
-        logger.setLevel(logging.INFO)
-        logger.addHandler(records)
-        start = time.perf_counter()
-        operands = make_operands()
-        middle = time.perf_counter()
-        return application(*operands), middle - start, time.perf_counter() - middle
-
-    def inspect(outcome):
-        result, before, own = outcome
-        last = {r.args[0]: r.args[1] for r in records.buffer if len(r.args) == 2}
-        stages = {"interpolate": before, "pilot and gains": own - sum(last.values()), **last}
-        times = ", ".join(f"{name} {t:.3g}" for name, t in stages.items() if t > 0.005)
-        return f"{result.num_params / 1e6:.2f}M", times, error_of(result), own
-
-    run = measure(job, inspect, timeout=timeout)
-    if not run.finished:
-        raise SystemExit(f"{run.value} after {run}")
-    params, times, error, own = run.value
-    return (run, f"{run.peak_gb:.1f} GB", params, times), error, own
-
-
-def dense(application, *operands):
-    """The time without that of making the operands, and the peak memory."""
-
-    def job():
-        arrays = [array for make in operands for array in make()]
-        start = time.perf_counter()
-        application(*arrays)
-        return time.perf_counter() - start
-
-    run = measure(job, lambda seconds: seconds)
-    return f"{run.value:.3g} s, {run.peak_gb:.1f} GB" if run.finished else run.value
 
 
 def largest_error(values, exact):
     return abs(values - np.asarray(exact)).max() / abs(np.asarray(exact)).max()
-
-
-def momenta_last(frequency, digits, bits):
-    return [[(frequency, k)] for k in digits] + [[("kx", k), ("ky", k)] for k in range(bits)]
 
 
 def sample_positions(k_bits, largest_m):
@@ -77,92 +32,83 @@ def sample_positions(k_bits, largest_m):
     return x, y, m
 
 
-def matsubara_array(bits, mu):
-    k, n = np.linspace(*ZONE, 2**bits, endpoint=False), np.arange(2**bits) - 2 ** (bits - 1)
-    return [ref.sampled(ref.matsubara_green(mu), k, k, n)]
+def matsubara_error(chi):
+    x, y, m = sample_positions(13, 4095)
+    points = zip(x * np.pi / 4096, y * np.pi / 4096, m, strict=True)
+    return largest_error(chi.at(x, y, m + 4096), [ref.matsubara_sum(13, 1, *at) for at in points])
 
 
-def matsubara_case(bits, mu, rtol=1e-5):
-    half = 2 ** (bits - 1)
-    axes = {"kx": ZONE, "ky": ZONE, "n": range(-half, half)}
-    grid = ptt.Grid(axes, bits=bits, layout=momenta_last("n", range(bits), bits))
+def retarded_error(chi):
+    x, y, m = sample_positions(8, 1024)
+    exact = [ref.retarded_sum(8, 12, 0.3, *at) for at in zip(x, y, m, strict=True)]
+    return largest_error(chi.at(x, y, m + 2048), exact)
 
-    def error(chi):
-        x, y, m = sample_positions(bits, half - 1)
-        points = list(zip(x * np.pi / half, y * np.pi / half, m, strict=True))
-        exact = [ref.matsubara_sum(bits, mu, *point) for point in points]
-        return largest_error(chi.at(x, y, m + half), exact) / rtol
 
-    cells, own_error, _ = staged(
-        lambda: [ptt.interpolate(ref.matsubara_green(mu), grid, rtol=rtol / 100)],
-        functools.partial(physics.matsubara_bubble, beta=ref.BETA, rtol=rtol, pointwise=False),
-        error,
+def vertex_error(side):
+    """On points that favour low frequencies."""
+    rng = np.random.default_rng(0)
+    points = (rng.integers(-512, 512, size=(3, 4000)) * 512 ** -rng.random(4000)).astype(int)
+    return largest_error(side(*points), ref.vertex_sum(10, *points))
+
+
+def paper():
+    """From operands in files, with default options."""
+    cases = [
+        ("Matsubara G", "Matsubara bubble", 1e-5, matsubara_error),
+        ("retarded G", "real-frequency bubble", 1e-3, retarded_error),
+        ("atom", "Bethe-Salpeter equation", 1e-7, vertex_error),
+    ]
+    columns = "time", "peak memory", "entries", "error / rtol", RELEASE, "ratio"
+    table = Table("The applications at the paper's sizes", "application", *columns)
+    with tempfile.TemporaryDirectory() as folder:
+        run = Runner(folder)
+        for operand, name, rtol, error in cases:
+            theirs = run(operand, name, release=True)[0]
+            seconds, peak, entries = run(operand, name, "numpy", path := f"{folder}/result.h5")
+            ours = f"{seconds:.3g} s", f"{peak:.1f} GB", f"{entries / 1e6:.1f}M"
+            found = f"{error(ptt.load(path)) / rtol:.2f}"
+            table.row(name, *ours, found, f"{theirs:.3g} s", f"{theirs / seconds:.1f}")
+
+
+def by_sparse_ir(beta, count, rtol):
+    """The static bubble on count^2 momenta. Its coefficients give any other frequency too."""
+    bases = sparse_ir.FiniteTempBasisSet(beta, 10.0, rtol / 10)
+    k = 2 * np.pi * np.arange(count) / count
+    frequencies = 1j * np.pi / beta * bases.smpl_wn_f.sampling_points[:, None]
+    G = 1 / (frequencies - ref.band(k[:, None], k, 1).ravel())
+    g = bases.smpl_tau_f.evaluate(bases.smpl_wn_f.fit(G, axis=0).real.copy(), axis=0)
+    g = scipy.fft.rfft2(g.reshape(-1, count, count), norm="forward").real
+    # The times are symmetric about beta / 2, and the lattice about the origin.
+    chi = scipy.fft.irfft2(-g * g[::-1], norm="forward").reshape(len(g), -1)
+    return (bases.basis_b.uhat(0).real @ bases.smpl_tau_b.fit(chi, axis=0)).reshape(count, count)
+
+
+def against_sparse_ir(rtol=1e-5):
+    """On the fewest momenta that meet the tolerance, against Lindhard's sum on twice as many."""
+    table = Table(
+        "The Matsubara bubble by sparse-ir",
+        "beta",
+        "momenta",
+        "time",
+        "peak memory",
+        "error / rtol",
     )
-    theirs = dense(ref.dense_matsubara, functools.partial(matsubara_array, bits, mu))
-    return *cells, f"{own_error:.2f}", theirs
+    for beta, counts in ((100.0, (256, 512, 1024)), (400.0, (2048, 4096)), (800.0, (4096,))):
+        for count in counts:
+            x, y, _ = sample_positions(count.bit_length() - 1, 1)
 
+            def error(chi, x=x, y=y, beta=beta, count=count):
+                exact = [
+                    ref.static_lindhard(beta, 2 * count, 2 * a, 2 * b)
+                    for a, b in zip(x, y, strict=True)
+                ]
+                return largest_error(chi[x, y], exact) / rtol
 
-def matsubara():
-    table = Table("Matsubara bubble", "bits", "mu", *RUN_COLUMNS, "error / rtol", "dense")
-    for bits, mu in ((8, 1), (13, 1), (13, 0)):
-        table.row(bits, mu, *matsubara_case(bits, mu))
-
-
-def retarded_case(k_bits, w_bits, delta, rtol=1e-3):
-    axes = {"kx": ZONE, "ky": ZONE, "w": (-ref.WINDOW, ref.WINDOW)}
-    layout = momenta_last("w", reversed(range(w_bits)), k_bits)
-    grid = ptt.Grid(axes, bits={"kx": k_bits, "ky": k_bits, "w": w_bits}, layout=layout)
-
-    def error(chi):
-        x, y, m = sample_positions(k_bits, 2 ** (w_bits - 2))
-        exact = [ref.retarded_sum(k_bits, w_bits, delta, *at) for at in zip(x, y, m, strict=True)]
-        return largest_error(chi.at(x, y, m + 2 ** (w_bits - 1)), exact) / rtol
-
-    def array():
-        spans = zip(axes.values(), grid.shape, strict=True)
-        vectors = (np.linspace(*axis, count, endpoint=False) for axis, count in spans)
-        return [ref.sampled(ref.retarded_green(delta), *vectors)]
-
-    cells, own_error, _ = staged(
-        lambda: [ptt.interpolate(ref.retarded_green(delta), grid, rtol=rtol / 100, max_bond=None)],
-        functools.partial(physics.retarded_bubble, beta=ref.BETA, rtol=rtol, pointwise=False),
-        error,
-    )
-    return *cells, f"{own_error:.2f}", dense(ref.dense_retarded, array)
-
-
-def retarded():
-    table = Table("Real-frequency bubble", "delta", *RUN_COLUMNS, "error / rtol", "dense")
-    for delta in (0.3, 0.2):
-        table.row(delta, *retarded_case(8, 12, delta))
-
-
-def vertex_case(bits, rtol):
-    half, rng = 2 ** (bits - 1), np.random.default_rng(0)
-
-    def errors(side):
-        anywhere = rng.integers(-half, half, size=(3, 4000))
-        central = (anywhere * half ** -rng.random(4000)).astype(int)
-        exact = ref.vertex_sum(bits, *anywhere)
-        frobenius = np.linalg.norm(side(*anywhere) - exact) / np.linalg.norm(exact)
-        return frobenius / rtol, largest_error(
-            side(*central), ref.vertex_sum(bits, *central)
-        ) / rtol
-
-    cells, found, own = staged(
-        lambda: physics.hubbard_atom(U=ref.ATOM.U, beta=ref.ATOM.beta, bits=bits, rtol=rtol),
-        functools.partial(physics.bethe_salpeter, beta=ref.ATOM.beta, pointwise=False),
-        errors,
-    )
-    theirs = dense(ref.dense_bethe_salpeter, functools.partial(ref.dense_vertices, bits))
-    return *cells, f"{own:.3g} s", *(f"{error:.2f}" for error in found), theirs
-
-
-def vertices():
-    columns = "equation alone", "Frobenius error / rtol", "largest error / rtol", "dense"
-    table = Table("Bethe-Salpeter equation", "bits", "rtol", *RUN_COLUMNS, *columns)
-    for bits, rtol in (*((bits, 1e-7) for bits in range(5, 11)), (8, 1e-10)):
-        table.row(bits, rtol, *vertex_case(bits, rtol))
+            run = measure(functools.partial(by_sparse_ir, beta, count, rtol), error)
+            found = f"{run.value:.2g}" if run.finished else run.value
+            table.row(beta, f"{count}^2", run, f"{run.peak_gb:.1f} GB", found)
+            if not run.finished or run.value <= 1:
+                break
 
 
 def vertex_factors(bits, rtol, cap):
@@ -221,7 +167,10 @@ def from_arrays(arrays, layout, rtol, cap):
 
 def patched():
     """The product stage alone, from factors that are one train each or patched under a cap."""
-    imaginary = ref.dense_matsubara_factors(*matsubara_array(7, 1))
+    k = np.arange(128) * np.pi / 64
+    imaginary = ref.dense_matsubara_factors(
+        ref.sampled(ref.matsubara_green(1), k, k, np.arange(-64, 64))
+    )
     cases = {
         "Matsubara, 21 bits": (functools.partial(from_arrays, imaginary, [("x", "y"), "t"]), 1e-5),
         "real time, 23 bits": (

@@ -17,6 +17,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import references as ref
 from measure import MEMORY_CAP, Table
 
 import patchtt as ptt
@@ -46,13 +47,12 @@ def zone(bits):
     return ptt.Grid(dict.fromkeys(("kx", "ky"), (-np.pi, np.pi)), bits=bits)
 
 
-def matsubara_green():
-    from applications import ZONE, momenta_last  # noqa: PLC0415  # It imports quimb.
-    from references import matsubara_green  # noqa: PLC0415
-
-    axes = {"kx": ZONE, "ky": ZONE, "n": range(-4096, 4096)}
-    grid = ptt.Grid(axes, bits=13, layout=momenta_last("n", range(13), 13))
-    return ptt.interpolate(matsubara_green(1), grid, rtol=1e-7)
+def lattice_green(name, axis, digits, bits, f, **options):
+    """With the frequency on its own sites, ahead of the fused momenta."""
+    layout = [[(name, k)] for k in digits] + [[("kx", k), ("ky", k)] for k in range(bits)]
+    axes = {"kx": (0, 2 * np.pi), "ky": (0, 2 * np.pi), name: axis}
+    grid = ptt.Grid(axes, bits={"kx": bits, "ky": bits, name: len(digits)}, layout=layout)
+    return ptt.interpolate(f, grid, **options)
 
 
 def waves():
@@ -64,7 +64,13 @@ def waves():
 OPERANDS = {
     "G": lambda: ptt.interpolate(green, zone(15), rtol=1e-5),
     "G on 8 bits": lambda: ptt.interpolate(green, zone(8), rtol=1e-5),
-    "Matsubara G": matsubara_green,
+    "Matsubara G": lambda: lattice_green(
+        "n", range(-4096, 4096), range(13), 13, ref.matsubara_green(1), rtol=1e-7
+    ),
+    "retarded G": lambda: lattice_green(
+        "w", (-16, 16), range(12)[::-1], 8, ref.retarded_green(0.3), rtol=1e-5, max_bond=None
+    ),
+    "atom": lambda: ptt.physics.hubbard_atom(U=3, beta=1, bits=10, rtol=1e-7),
     "10,000 patches": waves,
 }
 
@@ -86,6 +92,9 @@ CALLS = {
     "interpolating it": lambda F: ptt.interpolate(lambda *k: dyson(green(*k)), F.grid, rtol=1e-5),
     "one train": lambda F: F.compress(max_bond=None),
     "one train, in the norm": lambda F: F.compress(max_bond=None, pointwise=False),
+    "Matsubara bubble": lambda G: ptt.physics.matsubara_bubble(G, beta=ref.BETA, rtol=1e-5),
+    "real-frequency bubble": lambda G: ptt.physics.retarded_bubble(G, beta=ref.BETA, rtol=1e-3),
+    "Bethe-Salpeter equation": lambda *own: ptt.physics.bethe_salpeter(*own, beta=1),
     "F + F": lambda F: F + F,
     "F + conj F": lambda F: F + F.conj(),
     "F * F": lambda F: F * F,
@@ -93,13 +102,17 @@ CALLS = {
 }
 
 
-def child(path, name, backend="numpy"):
+def child(path, name, backend="numpy", kept=None):
     """Time one call, after the same on a small function has loaded its kernels."""
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
     if name in OPERANDS:
-        OPERANDS[name]().save(path)
+        made = OPERANDS[name]()
+        Path(path).mkdir()
+        for number, F in enumerate(made if isinstance(made, tuple) else [made]):
+            F.save(Path(path) / f"{number}.h5")
         return
-    F, small = ptt.load(path), ptt.interpolate(lambda *k: 1 / (3 + np.cos(sum(k))) + 1j, zone(10))
+    F, *others = map(ptt.load, sorted(Path(path).iterdir()))
+    small = ptt.interpolate(lambda *k: 1 / (3 + np.cos(sum(k))) + 1j, zone(10))
     ptt.fft(small * small + small).to_dense()
     if backend == "jax":
         import jax  # noqa: PLC0415
@@ -107,8 +120,10 @@ def child(path, name, backend="numpy"):
         jax.config.update("jax_enable_x64", True)
         F = F.to("jax")
     start = time.perf_counter()
-    result = CALLS[name](F)
+    result = CALLS[name](F, *others)
     seconds, peak = time.perf_counter() - start, resource.getrusage(0).ru_maxrss / 2**20
+    if kept:
+        result.save(kept)
     print(json.dumps([seconds, peak, getattr(result, "num_params", 0)]))
 
 
@@ -123,7 +138,7 @@ class Runner:
 
     def __call__(self, operand, *call, release=False, threads=1):
         """The seconds, the peak memory in GB and the entries of the result."""
-        path = self.folder / f"{operand}.h5"
+        path = self.folder / operand
         if not path.exists():
             self.python(__file__, path, operand, release=True, threads=1)
         return json.loads(self.python(__file__, path, *call, release=release, threads=threads))

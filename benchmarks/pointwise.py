@@ -7,10 +7,8 @@ from pathlib import Path
 import numpy as np
 from functions import zone
 from measure import Table, measure
-from references import ATOM, dense_bethe_salpeter
 
 import patchtt as ptt
-from patchtt import physics
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from narrow import OPERATIONS, errors, points_near, random_scene
@@ -80,36 +78,3 @@ def contract():
             )
             entries, error = run.value
             table.row(call.__name__, name, run, f"{entries / 1e6:.2f}M", f"{error / 1e-5:.2f}")
-
-
-def vertex(bits=9, rtol=1e-7):
-    """Against the direct sums over the operands as stored, on whole planes of low frequencies."""
-    half, low = 2 ** (bits - 1), np.arange(-16, 16)
-    gamma, chi0, full = physics.hubbard_atom(U=ATOM.U, beta=ATOM.beta, bits=bits, rtol=rtol)
-    steps = [0, 1, -1, 2, 5, 17, -half]
-    planes = ([F.sel(m=m).to_dense() for F in (gamma, chi0, full)] for m in steps)
-    exact = np.array([dense_bethe_salpeter(*plane) for plane in planes])
-
-    def error(side):
-        wrong = abs(np.array([side.sel(m=m).to_dense() for m in steps]) - exact) / abs(exact).max()
-        return (
-            side.num_params,
-            wrong[:, low + half][:, :, low + half].max() / rtol,
-            wrong.max() / rtol,
-        )
-
-    columns = "pointwise", "time", "peak memory", "entries", "error / rtol at low n", "at any n"
-    table = Table(f"The Bethe-Salpeter equation on {bits} bits", *columns)
-    for flag in (True, False):
-        job = functools.partial(
-            physics.bethe_salpeter, gamma, chi0, full, beta=ATOM.beta, pointwise=flag
-        )
-        run = measure(job, error, timeout=1800)
-        entries, *found = run.value
-        table.row(
-            flag,
-            run,
-            f"{run.peak_gb:.1f} GB",
-            f"{entries / 1e6:.1f}M",
-            *(f"{e:.2f}" for e in found),
-        )

@@ -44,6 +44,16 @@ def matsubara_sum(bits, mu, qx, qy, m):
     return total / BETA
 
 
+def static_lindhard(beta, count, x, y):
+    """Over all frequencies, at the momentum of the positions x and y among count^2."""
+    k = 2 * np.pi * np.arange(count) / count
+    first = band(k[:, None], k, 1.0)
+    own, gap = expit(-beta * first), first - np.roll(first, (-x, -y), (0, 1))
+    is_level = abs(gap) < 1e-9
+    terms = (own - np.roll(own, (-x, -y), (0, 1))) / np.where(is_level, 1, gap)
+    return np.where(is_level, -beta * own * (1 - own), terms).mean()
+
+
 def retarded_sum(k_bits, w_bits, delta, x, y, m):
     """At the momentum of the positions x and y, and m steps above zero frequency."""
     k = 2 * np.pi * np.arange(2**k_bits) / 2**k_bits
@@ -91,31 +101,8 @@ def dense_matsubara_factors(G):
     return g, np.roll(np.flip(g), 1, (0, 1, 2))
 
 
-def dense_matsubara(G):
-    g, h = dense_matsubara_factors(G)
-    g *= h
-    g[..., 1::2] *= -1
-    return scipy.fft.ifftn(g, overwrite_x=True) / (BETA * G[..., 0].size)
-
-
-def dense_retarded(GR):
-    """GR is overwritten."""
-    w, step = np.linspace(-WINDOW, WINDOW, GR.shape[-1], endpoint=False, retstep=True)
-    h = np.zeros_like(GR)
-    np.multiply(GR.imag, expit(-BETA * w), out=h.real)
-    g, h = (scipy.fft.fftn(array, overwrite_x=True) for array in (GR, h))
-    g *= np.conj(h, out=h)
-    g.imag = 0
-    g *= (-1.0) ** np.arange(len(w)) * (-2 * step / (np.pi * GR[..., 0].size))
-    return scipy.fft.ifftn(g, overwrite_x=True)
-
-
 def dense_vertices(bits):
     """With the bosonic frequency first, as matrix products need."""
     i = np.arange(2**bits) - 2 ** (bits - 1)
     functions = ATOM.gamma, ATOM.chi0, ATOM.full
     return [sampled(lambda m, n, n2, f=f: f(n, n2, m), i, i, i) for f in functions]
-
-
-def dense_bethe_salpeter(gamma, chi0, full):
-    return gamma - gamma @ (chi0 @ full) / ATOM.beta**2

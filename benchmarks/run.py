@@ -7,7 +7,9 @@ import argparse
 import warnings
 
 import applications
+import calculus
 import growth
+import habits
 import interpolation
 import operations
 import parallel
@@ -32,15 +34,19 @@ BENCHMARKS = {
     "order": tuning.order,
     "seeds": tuning.seeds,
     "expensive": tuning.expensive,
+    "symmetries": habits.symmetries,
+    "outputs": habits.outputs,
+    "genz": habits.genz,
+    "substitutions": calculus.substitutions,
+    "channels": calculus.channels,
+    "derivatives": calculus.derivatives,
     "narrow": pointwise.narrow,
     "contract": pointwise.contract,
-    "vertex-pointwise": pointwise.vertex,
     "small": products.small,
     "elementwise": products.elementwise,
     "matrix": products.matrix,
-    "matsubara": applications.matsubara,
-    "retarded": applications.retarded,
-    "vertices": applications.vertices,
+    "paper": applications.paper,
+    "sparse-ir": applications.against_sparse_ir,
     "vertices-quimb": applications.vertices_by_quimb,
     "patched": applications.patched,
     "operations": operations.operations,

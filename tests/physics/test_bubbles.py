@@ -97,6 +97,7 @@ def test_matsubara_reference_values():
     assert chi(kx, ky, [0, 0, 0, 1]) == pytest.approx(expected, abs=1e-11)
 
 
+@pytest.mark.slow
 def test_retarded_reference_values():
     chi = retarded_bubble(retarded_green(), beta=5)
     expected = [-0.129642125514, -0.174758810026, -0.140433841178 - 0.0596424828032j]
@@ -159,6 +160,7 @@ def test_stages_are_shown_and_logged(capsys, caplog):
     assert caplog.messages[-1].startswith("add: ")
 
 
+@pytest.mark.slow
 def test_a_fine_lattice_is_summed_on_a_coarse_one(caplog):
     with caplog.at_level(logging.INFO, "patchtt"):
         chi = matsubara_bubble(matsubara_green(64, beta=2, bits=20, rtol=1e-7), beta=2, rtol=1e-4)

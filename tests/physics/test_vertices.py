@@ -167,7 +167,7 @@ def test_one_entry_off_the_diagonal_counts(stray):
 def test_the_equation_in_blocks_of_bosonic_frequencies():
     operands = hubbard_atom(U=3, beta=1, bits=4, max_bond=20)
     with (
-        mock.patch.multiple(_dense, _WHOLE=0),
+        mock.patch.multiple(_dense, _WHOLE=0, worth=lambda *_: 2**30),
         mock.patch.multiple(_bethe_salpeter, _SMALL=0),
         mock.patch("patchtt._api.create._LAZY_POINTS", 0),
         mock.patch("patchtt._algebra.boxes._BOX_POINTS", 2**10),

@@ -19,10 +19,10 @@ def from_nodes(count: int, points: ArrayLike) -> NDArray[np.float64]:
     return np.linalg.solve(own.T, theirs.T)
 
 
-def refinement(count: int, radix: int) -> NDArray[np.float64]:
-    """A core from the nodes of a cell to those of each of its parts."""
-    points = (np.arange(radix)[:, None] + nodes(count)) / radix
-    return from_nodes(count, points.ravel()).reshape(count, radix, count)
+def refinement(count: int, radix: int, fewer: int | None = None) -> NDArray[np.float64]:
+    """A core from the nodes of a cell to those of each of its parts, which may be `fewer`."""
+    points = (np.arange(radix)[:, None] + nodes(fewer or count)) / radix
+    return from_nodes(count, points.ravel()).reshape(count, radix, -1)
 
 
 def stencil(count: int, degree: int, points: ArrayLike, order: int = 0) -> NDArray[Any]:

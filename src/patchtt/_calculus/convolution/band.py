@@ -24,11 +24,11 @@ from ..._memory import shortage
 from ..._patches.contents import exact
 from ..._patches.patch import Patch
 from ..._pointwise.volume import Sizes
-from ..._train.cores import real_part, scaled
+from ..._train.cores import add, real_part, scaled
 from ..._train.scale import times_power
 from .factors import Factors, frequencies_of, phases
 from .problem import Problem, as_rtol
-from .spectra import Spectra, gaussian, norms_of, product_of
+from .spectra import Spectra, gaussian, norms_of, product_of, sharp_and_smooth
 from .upsampling import cut_for, train_of
 
 _log = logging.getLogger("patchtt")
@@ -37,6 +37,7 @@ _LONGEST_LEAD, _FIRST_POINTS, _MOST_ENTRIES = 2**15, 2**12, 2**26
 _TIGHTEST, _HOPE = 1e-11, 0.01
 # Of the tolerance: for the bases of the factors, the coarse grid, the product's basis, and the train.
 _BASES, _COARSE, _PRODUCT, _TRAIN = 0.12, 0.3, 0.1, 0.2
+_SPLIT, _FEW = 0.04, 8
 _PROBES, _MARGIN, _EXACT = 2, 1.5, 12
 # The second sampling moves by such shares of the coarse step, so that no alias keeps its phase.
 _MOVES = (0.38, 0.27, 0.6, 0.45, 0.7)
@@ -70,7 +71,7 @@ def by_band(problem: Problem, target: Target) -> Result | None:
     shifts = [
         readings[name].offset % own.length / own.length for name, own in rest.variables.items()
     ]
-    side, rtol = 2 ** (int(math.log2(_FIRST_POINTS)) // len(rest.names)), _BASES * target.rtol
+    side, rtol = _first_side(rest), _BASES * target.rtol
     most = min(problem.worth, _MOST_ENTRIES)
     while True:
         shape = [_coarse_length(rest, name, side) for name in rest.names]
@@ -104,9 +105,13 @@ def by_band(problem: Problem, target: Target) -> Result | None:
             leaps = _HOPE * coarse**2 > target.rtol and entries * 4 ** len(shape) <= most
             side *= 4 if leaps else 2
     spent = bases + coarse + own_error
-    if own_error > 2 * _PRODUCT * target.rtol:
+    if own_error > _PRODUCT * target.rtol:
         return None
     return _as_result(problem, target, product, shape, sizes, spent)
+
+
+def _first_side(grid: DigitGrid) -> int:
+    return 2 ** (int(math.log2(_FIRST_POINTS)) // len(grid.names))
 
 
 def _coarse_length(grid: DigitGrid, name: str, side: int) -> int:
@@ -175,10 +180,28 @@ def _as_result(
     spent: float,
 ) -> Result | None:
     grid, lead = problem.first.grid, leading_variable(problem.first.grid)
-    built = train_of(grid, lead, product, shape, sizes, target._replace(rtol=_TRAIN * target.rtol))
-    if built is None:
-        return None
-    cores, spent = built[0], spent + built[1]
+    rest, parts, trains = grid.without([lead or ""]), [(product, shape)], []
+    small = [_coarse_length(rest, name, _first_side(rest)) for name in rest.names]
+    # The noise of the operands fills most of a large basis, but only at the lowest frequencies.
+    if (
+        len(product.arrays) > _FEW
+        and _FEW * math.prod(small) < math.prod(shape)
+        and cut_for(rest, small) is not None
+    ):
+        own = target._replace(rtol=_SPLIT * target.rtol)
+        sharp, smooth, error = sharp_and_smooth(product, shape, small, sizes, own)
+        parts, spent = (
+            [(sharp, shape), (smooth, small)][: 1 + bool(len(smooth.arrays))],
+            spent + error,
+        )
+    for (part, own_shape), share in zip(parts, (_TRAIN, _TRAIN / 5), strict=False):
+        built = train_of(
+            grid, lead, part, own_shape, sizes, target._replace(rtol=share * target.rtol)
+        )
+        if built is None:
+            return None
+        trains, spent = [*trains, built[0]], spent + built[1]
+    cores = add(trains)
     cores = real_part(cores) if problem.first.dtype.kind != "c" else cores
     count = math.prod(grid.without([lead or ""]).shape)  # The spectra were means.
     power = count.bit_length() - 1

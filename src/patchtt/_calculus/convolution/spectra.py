@@ -13,8 +13,8 @@ from ..._lazy import scipy_fft, scipy_linalg
 from ..._pointwise.volume import Sizes
 from ..._train.backend import magnitude
 from ..._train.linalg import left_singular
-from .factors import phases
-from .problem import as_rtol
+from .factors import frequencies_of, phases
+from .problem import as_rtol, goal
 
 _CHUNK = 2**12
 _COLUMNS, _PROBES, _MARGIN, _TRIES = 256, 2, 1.5, 5
@@ -111,13 +111,41 @@ def product_of(
             arrays[part] = solver @ ((left[nodes] @ a) * (right[nodes] @ b))
             missed[part] = [((form @ b) * a).sum(axis=0) for form in forms]
         result = Spectra(scipy_fft.ifft(basis, axis=0, norm="ortho"), arrays)
-        lost = Spectra(basis, _MARGIN * missed / math.sqrt(_PROBES))
-        rms = float(np.linalg.norm(lost.norms())) / math.sqrt(count)
-        error = as_rtol(lost.largest_norm(shape), rms, result.sizes(shape), target)
+        error = _probed(Spectra(basis, missed), shape, result.sizes(shape), target)
         if error <= target.rtol or len(nodes) == len(values) or not tries:
             return result, error
         level *= target.rtol / error / 2
         del arrays, result
+
+
+def _probed(probes: Spectra, shape: Sequence[int], sizes: Sizes, target: Target) -> float:
+    """An error as an rtol, from random combinations of it."""
+    factor, rms = (
+        _MARGIN / math.sqrt(_PROBES),
+        magnitude(probes.arrays) / math.sqrt(len(probes.basis)),
+    )
+    return as_rtol(factor * probes.largest_norm(shape), factor * rms, sizes, target)
+
+
+def sharp_and_smooth(
+    spectra: Spectra, shape: Sequence[int], small: Sequence[int], sizes: Sizes, target: Target
+) -> tuple[Spectra, Spectra, float]:
+    """In a basis of which the last vectors need only a small shape, and the error as an rtol."""
+    low = np.ravel_multi_index(np.ix_(*map(frequencies_of, small)), shape, "wrap").ravel()
+    high, centre, rng = spectra.arrays, spectra.arrays[:, low], np.random.default_rng(0)
+    high[:, low] = 0
+    chunks = (high[:, start : start + _CHUNK] for start in range(0, high.shape[1], _CHUNK))
+    squares, turn = np.linalg.eigh(sum(chunk @ chunk.conj().T for chunk in chunks))
+    turn, tails = turn[:, ::-1].conj().T, np.sqrt(np.cumsum(abs(squares)))[::-1]
+    count = max(int((tails / math.sqrt(len(spectra.basis)) > goal(sizes, target)[1] / 2).sum()), 1)
+    while True:
+        lost = gaussian(rng, _PROBES, len(turn) - count) @ turn[count:] @ high
+        if (error := _probed(spectra._replace(arrays=lost), shape, sizes, target)) <= target.rtol:
+            break
+        count += 1
+    high[:, low], basis = centre, spectra.basis @ turn.conj().T
+    sharp, smooth = turn[:count] @ high, turn[count:] @ centre
+    return Spectra(basis[:, :count], sharp), Spectra(basis[:, count:], smooth), error
 
 
 def _shares(values: NDArray[np.float64]) -> NDArray[np.float64]:

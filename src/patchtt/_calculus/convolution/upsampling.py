@@ -6,7 +6,7 @@ each cell are one dense table, which gives the coarse sites. The fine ones evalu
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -25,9 +25,8 @@ from ..._pointwise.table import Table, fit_table
 from ..._pointwise.volume import LARGEST, RMS, Sizes
 from ..._train import polynomials
 from ..._train.backend import magnitude
-from ..._train.cores import fuse
-from ..._train.decompose import decompose
-from ..._train.linalg import left_singular
+from ..._train.cores import fuse, zeros
+from ..._train.decompose import decompose, leading_rows
 from ..._train.reorder import permute_within
 from ..._train.rounding import Budget
 from .factors import frequencies_of
@@ -38,9 +37,11 @@ from .spectra import Spectra
 _CELL = {1: 32, 2: 32, 3: 8}
 _MOST_ENTRIES, _MOST_NODES = 2**27, 2**13
 # Of the tolerance: for the polynomials, and for each step that is meant to be exact.
-_POLYNOMIALS, _EXACT = 0.2, 1e-3
+_POLYNOMIALS, _EXACT = 0.2, 1e-2
 # An error between the nodes is seldom more times those at the nodes.
 _BETWEEN = 1.5
+# An SVD errs at the kinks, by about this many times its root mean square error.
+_SPIKINESS = 60
 
 
 def cut_for(grid: DigitGrid, shape: Sequence[int]) -> int | None:
@@ -77,30 +78,38 @@ def train_of(
         math.sqrt(spectra.basis.shape[1] / len(spectra.basis)),
     )
     allowed = _POLYNOMIALS * min(largest, rms * math.sqrt(len(spectra.basis))) / len(shape)
-    norms, cells, counts = spectra.norms().reshape(shape), _cells(grid, cut), []
-    for axis, (count, length) in enumerate(zip(cells, grid.shape, strict=True)):
-        weights = np.moveaxis(norms, axis, 0).reshape(shape[axis], -1).sum(axis=1)
-        counts.append(1 if count == length else _nodes_for(weights, count, allowed))
+    norms, cells = spectra.norms().reshape(shape), _cells(grid, cut)
+    weights = [
+        np.moveaxis(norms, axis, 0).reshape(n, -1).sum(axis=1) for axis, n in enumerate(shape)
+    ]
+    axes = zip(weights, cells, grid.shape, strict=True)
+    counts = [
+        1 if count == length else _nodes_for(own, count, allowed) for own, count, length in axes
+    ]
     entries = len(spectra.arrays) * math.prod(cells) * math.prod(counts)
     if entries > _MOST_ENTRIES or math.prod(counts) > _MOST_NODES or shortage(64 * entries):
         return None
     table = np.array([_at_nodes(grid, cut, row.reshape(shape), counts) for row in spectra.arrays])
     margin = _BETWEEN if max(counts) > 1 else 1.0
-    limits = (
-        (1 - _POLYNOMIALS)
-        / margin
-        * np.array([min(largest / gains[0], 1e300), *[rms / gains[1]] * 2])
-    )
+    largest, rms = (1 - _POLYNOMIALS) / margin * np.array([min(largest, 1e300), rms]) / gains
+    limits = np.array([largest, rms, min(rms, largest / _SPIKINESS)])
     dims = [len(table), *grid.site_dims[:cut], math.prod(counts)]
     fitted = fit_table(Table(table.ravel(), dims), lambda _: limits, math.inf)
     del table
-    if not fitted or not fitted.cores:
-        return None
+    assert fitted is not None  # No bond passes that cap.
+    if not fitted.cores:
+        return zeros(whole.site_dims, complex), as_rtol(
+            *margin * fitted.error[[LARGEST, RMS]] * gains, sizes, target
+        )
     errors = margin * fitted.error[[LARGEST, RMS]] * gains
     first, *coarse, last = fitted.cores
-    cores = coarse + _fine_cores(
-        grid, cut, last[:, :, 0], counts, _EXACT * limits.min() / fitted.sizes[LARGEST]
-    )
+
+    def enough(digit: Digit) -> int:
+        axis = grid.names.index(digit[0])
+        return _nodes_for(weights[axis], grid.shape[axis] // grid.weight(digit), _EXACT * allowed)
+
+    rtol = _EXACT * min(largest, rms) / fitted.sizes[LARGEST]
+    cores = coarse + _fine_cores(grid, cut, last.reshape(-1, *counts), enough, rtol)
     error = as_rtol(*errors, sizes, target) + _POLYNOMIALS * target.rtol * (max(counts) > 1)
     return _joined(whole, lead, spectra.basis @ first[0], cores), error
 
@@ -138,29 +147,36 @@ def _at_nodes(
 
 
 def _fine_cores(
-    grid: DigitGrid, cut: int, rest: NDArray[Any], counts: Sequence[int], rtol: float
+    grid: DigitGrid, cut: int, values: NDArray[Any], enough: Callable[[Digit], int], rtol: float
 ) -> list[NDArray[Any]]:
-    """`rest` has the values at the nodes for each index of the bond. The last core has no site."""
+    """From the values at the nodes for each index of the bond. The last core has no site.
+
+    `enough` gives the nodes that the cells of a digit need.
+    """
     cores = []
     for site in grid.sites[cut:]:
-        values = rest.reshape(len(rest), *counts)
         # A variable's digits run from the coarsest, but need not do so within a site.
-        for digit in sorted(site):
+        bond, digits = len(values), sorted(site)
+        for digit in digits:
             axis = grid.names.index(digit[0]) + 1
-            parts = np.tensordot(
-                values, polynomials.refinement(counts[axis - 1], grid.radix(digit)), (axis, 0)
-            )
-            values = np.moveaxis(parts, (-2, -1), (1, axis + 1)).reshape(-1, *counts)
-        order = [sorted(site).index(digit) for digit in site]
-        block = permute_within(
-            values.reshape(len(rest), -1, rest.shape[1]), list(map(grid.radix, sorted(site))), order
+            count = values.shape[axis]
+            core = polynomials.refinement(count, grid.radix(digit), min(count, enough(digit)))
+            parts = np.moveaxis(np.tensordot(values, core, (axis, 0)), (-2, -1), (1, axis + 1))
+            values = parts.reshape(-1, *parts.shape[2:])
+        counts, order = values.shape[1:], list(map(digits.index, site))
+        block = values.reshape(bond, -1, math.prod(counts))
+        matrix = permute_within(block, list(map(grid.radix, digits)), order).reshape(
+            len(values), -1
         )
-        u, s = left_singular(matrix := block.reshape(-1, rest.shape[1]))
-        u = u[:, : max(int((s > max(rtol, 2.0**-50) * s[0]).sum()), 1)]
-        cores.append(u.reshape(len(rest), -1, u.shape[1]))
-        rest = u.conj().T @ matrix
-    corner = reduce(np.kron, (polynomials.from_nodes(count, [0.0]) for count in counts))
-    return [*cores, (rest @ corner)[:, :, None]]
+        kept, rows = leading_rows(
+            matrix, Budget(rtol * magnitude(matrix), 2.0**-50 * magnitude(matrix)), 1.0
+        )
+        sizes = np.linalg.norm(kept, axis=0)
+        sizes[sizes == 0] = 1
+        cores.append((kept / sizes).reshape(bond, -1, len(rows)))
+        values = (sizes[:, None] * rows).reshape(-1, *counts)
+    corner = reduce(np.kron, (polynomials.from_nodes(count, [0.0]) for count in values.shape[1:]))
+    return [*cores, (values.reshape(len(values), -1) @ corner)[:, :, None]]
 
 
 def _joined(
