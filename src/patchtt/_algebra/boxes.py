@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._budget.target import Result, Target
-from .._budget.tile import Tile
+from .._budget.tile import tiles
 from .._budget.total import approximate
 from .._display import progress_bar
 from .._grid.digits import DigitGrid
@@ -23,7 +23,7 @@ from .._train.cores import num_params
 from .linear import compress
 from .operands import finished
 
-_BOX_POINTS = 2**25
+_BOX_POINTS, _TILE_POINTS = 2**25, 2**21
 
 
 def from_boxes(
@@ -42,20 +42,24 @@ def from_boxes(
     ) as bar:
         for region in regions:
             spans = (span_in(grid, name, region) for name in grid.names)
-            tile = Tile(grid, region, read(tuple(slice(a, b + 1) for a, b in spans)), 0.0)
-            own = tile.estimate(truncation)
+            works = tiles(
+                grid,
+                region,
+                read(tuple(slice(a, b + 1) for a, b in spans)),
+                0.0,
+                points=_TILE_POINTS,
+            )
+            own = truncation.together(tile.estimate(truncation) for tile in works)
             ambient = size / truncation.growth(len(regions))
             allowed = rtol * truncation.together([own, ambient]) / truncation.growth(2)
             if np.any(own):
-                result = approximate(
-                    grid, [tile], quiet._replace(rtol=float(np.min(allowed / own)))
-                )
+                result = approximate(grid, works, quiet._replace(rtol=float(np.min(allowed / own))))
                 patches, failure = [*patches, *result.patches], result.failure
                 size, error = map(
                     truncation.together,
                     ([size, own], [error, result.error * truncation.slack * own]),
                 )
-            del tile
+            del works
             try:
                 target.limits.check(sum(num_params(patch.cores) for patch in patches), len(patches))
             except TooLarge as limit:

@@ -7,10 +7,15 @@ from typing import Any
 import autoray as ar
 import numpy as np
 
+from .._budget.pivots import ByPivots, weight_of
+from .._grid.chain import root
 from .._patches.contents import Contents, exact
 from .._patches.norms import total_norm
 from .._patches.patch import Patch, any_tracked
 from .._patches.scale import as_number, normalised
+from .._pointwise.sampled import rough_sizes
+from .._pointwise.source import Train, in_double
+from .._pointwise.volume import LARGEST, MEAN, Sizes
 from .._train.backend import Array, cast, concatenate, detached, known_values
 from .._train.cores import scaled
 from .._train.rounding import squared_norm, stable_norm
@@ -73,3 +78,13 @@ def sum_of_numbers(terms: Sequence[tuple[Array, int]], like: Contents, what: str
     return like.shown(
         as_number(sum(parts[1:], parts[0]), top, like.dtype, what) if parts else like.array(0)[()]
     )
+
+
+def sizes_on_grid(source: Contents) -> Sizes:
+    """The largest modulus that a quick search finds, a rough mean, and the root mean square."""
+    rms = total_norm(source.patches) / root(math.prod(source.grid.shape))
+    sizes = ByPivots().together(
+        weight_of(source.grid, projector) * rough_sizes(Train(in_double(cores)))
+        for projector, cores in source.patches
+    )
+    return np.array([max(sizes[LARGEST], rms), min(sizes[MEAN], rms), rms])

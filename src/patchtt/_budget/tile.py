@@ -20,7 +20,7 @@ from .truncation import Fine, Request, Size, Truncation
 from .work import Formula, Values, Work
 
 # The time for a point grows with the rank of its box, and the entries of the result fall.
-_POINTS = 2**20
+POINTS = 2**20
 
 
 @dataclass(frozen=True)
@@ -61,13 +61,13 @@ class Tile(Work):
 
 
 def tiles(
-    grid: DigitGrid, region: Projector, box: NDArray[Any], noise: float, *, whole: bool = False
+    grid: DigitGrid, region: Projector, box: NDArray[Any], noise: float, *, points: float = POINTS
 ) -> list[Tile]:
     """For the values of a region that fixes only leading digits.
 
     Cuts follow the chain where that starts with a leading digit, and else the longest axis.
     """
-    if whole or box.size <= _POINTS:
+    if box.size <= points:
         return [Tile(grid, region, box, noise)]
     free = [digit for digit in _free(grid, region) if grid.radix(digit) > 1]
     leading = dict(reversed(free))
@@ -77,7 +77,9 @@ def tiles(
     parts = np.split(box, grid.radix(digit), grid.names.index(name))
     regions = (narrowed(region, {digit: value}) for value in range(len(parts)))
     return [
-        t for own, part in zip(regions, parts, strict=True) for t in tiles(grid, own, part, noise)
+        t
+        for own, part in zip(regions, parts, strict=True)
+        for t in tiles(grid, own, part, noise, points=points)
     ]
 
 

@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._algebra.linear import compress, relayout
+from .._algebra.scalars import sizes_on_grid
 from .._budget.target import Target
 from .._grid.codes import coding_of
 from .._grid.digits import DigitGrid
 from .._grid.rows import Row
 from .._patches.contents import Contents, exact, values_at
+from .._pointwise.volume import RMS
 from .._train.cores import max_bond
 from .applying import Application, Operator
 from .lining_up import FEW_STATES, by_weight, operator_for
@@ -24,6 +26,7 @@ from .sampling import MOST_DENSE, at_points, feature_positions
 _MORE_REGIONS = 32
 # An exact result is multiplied out up to this bond.
 _MOST_MULTIPLIED = 1500
+_LARGE_BOND, _ROOM = 32, 0.9
 
 
 def substitute(
@@ -35,6 +38,8 @@ def substitute(
     plain: bool = False,
 ) -> Contents:
     """If the call is `plain`, a map that only moves digits truncates nothing."""
+    if grid == source.grid and (result := _in_turn(source, rows, target)):
+        return result
     operator = operator_for(source.grid, grid, rows)
     if _states(operator) > FEW_STATES and math.prod(grid.shape) <= MOST_DENSE:
         operator = None
@@ -47,6 +52,45 @@ def substitute(
         values, pivots = partial(_values, grid, rows), partial(_pivots, source, grid, rows)
         return at_points(source, grid, values, pivots, target)
     return _applied(operator, source, target, plain)
+
+
+def _in_turn(source: Contents, rows: Mapping[str, Row], target: Target) -> Contents | None:
+    """Shifts and mirrors of one variable after another, since their carries would multiply."""
+    grid, bond = source.grid, max((max_bond(patch.cores) for patch in source.patches), default=0)
+    is_plain = all(row.slopes in ({name: 1}, {name: -1}) for name, row in rows.items())
+    if not is_plain or bond < _LARGE_BOND or not target.rtol or target.tracked:
+        return None
+    same, lengths = (
+        {name: Row({name: 1}) for name in rows},
+        dict(zip(grid.names, grid.shape, strict=True)),
+    )
+    moved = [name for name, row in rows.items() if row.reach(grid, {}) != (0, lengths[name] - 1)]
+    if len(moved) < 2:
+        return None
+    first = substitute(
+        source,
+        grid,
+        {**rows, moved[0]: same[moved[0]]},
+        target._replace(rtol=target.rtol * (1 - 1 / len(moved)) * _ROOM, max_bond="auto"),
+    )
+    if first.failure:
+        return first
+    spent = first.report.error
+    last = substitute(
+        first,
+        grid,
+        {**same, moved[0]: rows[moved[0]]},
+        target._replace(rtol=target.rtol / len(moved)),
+    )
+    if last.failure or not last.patches:
+        return None
+    if not rows[moved[0]].beyond:  # The errors were relative to values that may have left the grid.
+        ratios = sizes_on_grid(first) / sizes_on_grid(last)
+        spent *= max(ratios.max() if target.pointwise else ratios[RMS], 1.0)
+    if (error := spent + (1 + spent) * last.report.error) > target.rtol:
+        return None
+    report = replace(last.report, error=error, seconds=first.report.seconds + last.report.seconds)
+    return replace(last, rtol=target.rtol, report=report)
 
 
 def _states(operator: Operator | None) -> float:
@@ -87,17 +131,17 @@ def exactly(source: Contents, grid: DigitGrid, rows: Mapping[str, Row], target: 
 
 
 def sliced(source: Contents, slices: Mapping[str, slice], target: Target) -> Contents:
-    variables, rows = dict(source.grid.variables), {n: Row({n: 1}) for n in source.grid.names}
+    grid, rows = source.grid, {name: Row({name: 1}) for name in source.grid.names}
     for name, part in slices.items():
-        if not (positions := range(variables[name].length)[part]):
-            raise ValueError(
-                f"{part} of {name!r}, which has {variables[name].length} points, is empty"
+        every = range(grid.variables[name].length)
+        if not (positions := every[part]):
+            raise ValueError(f"{part} of {name!r}, which has {every.stop} points, is empty")
+        if positions != every:
+            grid, rows[name] = (
+                grid.sliced(name, positions),
+                Row({name: positions.step}, positions.start),
             )
-        if positions != range(variables[name].length):
-            variables[name] = variables[name].sliced(positions)
-            rows[name] = Row({name: positions.step}, positions.start)
-    grid = source.grid.with_variables(variables.values())
-    return source if grid == source.grid else exactly(source, grid, rows, target)
+    return source if grid is source.grid else exactly(source, grid, rows, target)
 
 
 def _values(

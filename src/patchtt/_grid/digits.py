@@ -70,6 +70,18 @@ class DigitGrid:
             sites += filter(None, run)
         return DigitGrid(variables, tuple(sites))
 
+    def sliced(self, name: str, positions: range) -> "DigitGrid":
+        """With some points of a variable. Its new digits take the sites of those of like weight."""
+        new = DigitGrid(
+            {**self.variables, name: self.variables[name].sliced(positions)}.values(), ()
+        )
+        heirs: dict[Digit, list[Digit]] = {digit: [] for digit in self.digits_of(name)}
+        for digit in new.digits_of(name):
+            step = new.weight(digit) * abs(positions.step)
+            heirs[next(old for old in heirs if self.weight(old) <= step)].append(digit)
+        sites = (tuple(own for d in site for own in heirs.get(d, [d])) for site in self.sites)
+        return new.with_sites(tuple(filter(None, sites)))
+
     def with_axes(self, axes: Mapping[str, Any]) -> "DigitGrid":
         """The same digits, with other coordinates for some variables."""
         variables = dict(self.variables)

@@ -15,6 +15,7 @@ Sizes: TypeAlias = NDArray[np.float64]
 LARGEST, MEAN, RMS = range(3)
 
 _LARGE = 192  # So many pivots are worth a thread.
+_IN_CACHE = 2**16
 
 
 class Volume(NamedTuple):
@@ -65,6 +66,15 @@ def rms_at(block: NDArray[Any], largest: float, left: Volume, right: Volume) -> 
 
 def sizes_of(values: NDArray[Any]) -> Sizes:
     """From all values of a region."""
+    if values.size > _IN_CACHE and len(values) > 1:
+        parts = np.array_split(values, min(len(values), -(-values.size // _IN_CACHE)))
+        (tops, means, roots), shares = (
+            np.transpose(list(map(sizes_of, parts))),
+            [len(p) / len(values) for p in parts],
+        )
+        return np.array([tops.max(), means @ shares, math.hypot(*roots * np.sqrt(shares))])
+    if values.size > _IN_CACHE:
+        return sizes_of(values[0])
     moduli = abs(values).ravel()
     largest = float(moduli.max())
     moduli = moduli / (largest or 1.0)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from ... import _threads as threads
 from ..._budget.target import Target
-from ..._budget.tile import Tile, tiles
+from ..._budget.tile import POINTS, Tile, tiles
 from ..._budget.total import approximate
 from ..._grid.chain import chain_of, root
 from ..._grid.digits import DigitGrid
@@ -91,7 +91,7 @@ def by_array(
     noise = NOISE_IN_EPS * 2.0**-52 * magnitude(spectrum) / root(spectrum.size)
     works: list[Tile] = []
     for region, corner in _corners(grid, spectrum, bands):
-        works += tiles(grid, region, corner, noise, whole=target.max_bond is None)
+        works += tiles(grid, region, corner, noise, points=POINTS if target.max_bond else math.inf)
     outcome = at_scale(approximate(grid, works, rest), exponent, source.dtype)
     result = exact(source, outcome.patches, grid=grid, failure=outcome.failure)
     if not fine or not check or outcome.failure:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ... import _threads as threads
 from ..._algebra.storage import in_numpy
 from ..._budget.target import Result, Target
-from ..._budget.tile import tiles
+from ..._budget.tile import POINTS, tiles
 from ..._budget.total import approximate
 from ..._grid.projector import Projector
 from ..._lazy import scipy_fft
@@ -55,7 +55,9 @@ def by_arrays(problem: Problem, target: Target) -> Result | None:
     if min(goal(sizes_of(values), target)) < _ABOVE_ROUNDING * noise:
         return None
     return approximate(
-        grid, tiles(grid, Projector(), values, noise, whole=target.max_bond is None), target
+        grid,
+        tiles(grid, Projector(), values, noise, points=POINTS if target.max_bond else math.inf),
+        target,
     )
 
 

@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 from ..._algebra.fourier.transform import transform
 from ..._algebra.linear import real
 from ..._algebra.products import contract
+from ..._algebra.scalars import sizes_on_grid
 from ..._algebra.shifting import modulate
-from ..._budget.pivots import ByPivots, weight_of
+from ..._budget.pivots import ByPivots
 from ..._budget.svd import BySvd
 from ..._budget.target import Result, Target
 from ..._grid.align import direction
@@ -32,7 +33,7 @@ from ..._patches.norms import total_norm
 from ..._patches.patch import Patch, restrict
 from ..._pointwise.sampled import rough_sizes
 from ..._pointwise.source import Train, in_double
-from ..._pointwise.volume import LARGEST, MEAN, RMS, Sizes
+from ..._pointwise.volume import LARGEST, RMS, Sizes
 from .problem import Problem, as_rtol, goal
 
 _PILOT_RTOL, _PASSES = 0.02, 5
@@ -114,8 +115,8 @@ def _one_pass(
 
     count = math.prod(periods.values())
     norms = [total_norm(own.patches) / root(count) for own in (f, g, P)]
-    sizes = _sizes(result)
-    own = sizes if result.grid.shape == whole.grid.shape else _sizes(whole)
+    sizes = sizes_on_grid(result)
+    own = sizes if result.grid.shape == whole.grid.shape else sizes_on_grid(whole)
     spill = root(count) / root(math.prod(result.grid.shape))
     peaks = [
         max((rough_sizes(Train(in_double(p.cores)))[LARGEST] for p in own.patches), default=0)
@@ -137,15 +138,6 @@ class _ForMean(ByPivots):
 
     def __init__(self, slack: float) -> None:
         self.slack = np.array([max(slack, 100.0), slack, 1.0])
-
-
-def _sizes(source: Contents) -> Sizes:
-    rms = total_norm(source.patches) / root(math.prod(source.grid.shape))
-    sizes = ByPivots().together(
-        weight_of(source.grid, projector) * rough_sizes(Train(in_double(cores)))
-        for projector, cores in source.patches
-    )
-    return np.array([max(sizes[LARGEST], rms), min(sizes[MEAN], rms), rms])
 
 
 def _padded(source: Contents, periods: Mapping[str, int]) -> Contents:
