@@ -31,7 +31,7 @@ class _Sum(NamedTuple):
     beyond: int
 
     def reduced(self, total: int, place: int) -> tuple[int, int] | None:
-        """A partial sum as a state and a sign; None if the digits from `place` on cannot cancel it."""
+        """A partial sum as a state and a sign; None if no digits from `place` on cancel it."""
         low, high, unit = self.ahead[place]
         if not self.beyond:
             return (total, 1) if low <= -total <= high and not total % (unit or 1) else None

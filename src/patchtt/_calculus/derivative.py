@@ -81,4 +81,5 @@ def _doubt(name: str, step: Step, asked: float) -> str:
         if rtol >= _TIGHTEST
         else "No rtol suffices in double precision: interpolate the derivative from a formula."
     )
-    return f"{what} may have {size}, since the function is known only to {step.tolerance:.1g}. {advice}"
+    cause = f"the function is known only to {step.tolerance:.1g}"
+    return f"{what} may have {size}, since {cause}. {advice}"

@@ -30,7 +30,7 @@ def resample(source: Contents, bits: Mapping[str, int], target: Target) -> Conte
         own = variables[name]
         if not isinstance(own, Spaced) or set(own.radices) != {2}:
             raise ValueError(
-                f"resample needs an interval with evenly spaced points in binary digits, but {name!r} "
+                f"resample needs an interval of 2**bits evenly spaced points, but {name!r} "
                 f"is {own} with {own.length} points: take a slice with isel, or relabel it"
             )
         variables[name] = replace(own, radices=(2,) * count)

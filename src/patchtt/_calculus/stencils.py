@@ -75,7 +75,7 @@ class Stencil:
 
     @property
     def bias(self) -> NDArray[np.float64]:
-        """The error for each unit of the first difference that it does not fit: inside, at an end."""
+        """The error for each unit of the first difference beyond its fit: inside, at an end."""
         power, offsets = self.degree + 1, np.arange(self.width, dtype=float)
         sided = (self._sided * (offsets[:, None] - offsets) ** power).sum(axis=0)
         # Inside, that of a feature too narrow for the step is the larger.
@@ -96,7 +96,7 @@ def differences(order: int) -> Rows:
 def strided(
     grid: DigitGrid, name: str, depth: int, rows: Rows, width: int, periodic: bool
 ) -> Operator:
-    """A banded matrix on the first digits of a variable, which leaves the later ones as they are."""
+    """A banded matrix on the first digits of a variable, which leaves the later ones alone."""
     radices = grid.variables[name].radices
     cores = banded(radices[:depth], rows, width, periodic=periodic)
     cores += map(identity, radices[depth:])

@@ -1,7 +1,7 @@
 """The step of a derivative: as long as the function's finest feature allows, to tame its noise.
 
 At each step, a difference of high order shows what a stencil would not fit. It stays at the noise
-until the step nears the width of a feature, and then rises steeply. Steps are tried from the finest,
+until the step nears the width of a feature, and then rises steeply. All steps are tried,
 since a long one can miss a ripple.
 """
 

@@ -116,7 +116,7 @@ class DigitGrid:
 
 
 def with_outputs(grid: DigitGrid, names: Sequence[str], shape: Sequence[int]) -> DigitGrid:
-    """With more integer variables. Their sites come first, so that the components share the rest."""
+    """With more integer variables. Their sites come first, so that components share the rest."""
     more = [variable_for(name, range(n), None) for name, n in zip(names, shape, strict=True)]
     sites = tuple(tuple((own.name, k) for k in range(len(own.radices))) for own in more)
     sites = (sum(sites, ()),) if math.prod(shape) <= _ONE_SITE else sites

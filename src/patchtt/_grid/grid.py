@@ -29,8 +29,8 @@ class Grid:
         Binary digits of the intervals: one number, or one for each name.
     layout : str or sequence
         ``"fused"`` (one site per scale), ``"interleaved"`` (one site per digit, scale by scale),
-        ``"serial"`` (one variable after another), ``"auto"`` (fused where sites stay small, and else
-        much like serial), a list of groups that are each interleaved,
+        ``"serial"`` (one variable after another), ``"auto"`` (fused where sites stay small, and
+        else much like serial), a list of groups that are each interleaved,
         such as ``[("kx", "ky"), "nu"]``, or a table of the digits on each site, such as
         ``[[("x", 0), ("y", 0)], [("x", 1)]]``. Digit 0 is the most significant.
 

@@ -42,7 +42,7 @@ def build_sites(layout: Any, variables: Collection[Variable]) -> Sites:
 
 
 def _automatic(variables: Collection[Variable], counts: Mapping[str, int]) -> Sites:
-    """Fused if that keeps sites small. Otherwise only a few long variables are, after the others."""
+    """Fused if that keeps sites small. Otherwise only a few long variables are, at the end."""
 
     def fuse(group: Collection[Variable]) -> bool:
         scales = zip_longest(*(variable.radices for variable in group), fillvalue=1)

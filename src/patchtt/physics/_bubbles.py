@@ -151,7 +151,7 @@ def _both_terms(
 
 
 def _correlation(A: PatchCollection, B: PatchCollection, **options: Any) -> PatchCollection:
-    """The sum over k of A(k) B(k + q), on whole numbers q. Those of the last variable are centred."""
+    """The sum over k of A(k) B(k + q), on whole numbers q, of which the last is centred."""
     starts = [0] * (A.ndim - 1) + [-A.shape[-1] // 2]
     axes = zip(A.grid.names, starts, A.shape, strict=True)
     kernel = A.flip().relabel(**{name: range(1 - n - start, 1 - start) for name, start, n in axes})

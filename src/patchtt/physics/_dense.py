@@ -64,7 +64,7 @@ def _checked(compute: Callable[[], NDArray[Any]], gross: float, rtol: float) -> 
 
 
 def retarded(GR: PatchCollection, fermi: NDArray[Any]) -> NDArray[Any]:
-    """The transform back of twice the real part of g conj(h), for those of GR and of fermi Im GR."""
+    """The transform back of 2 Re g conj(h), for those of GR and of fermi Im GR."""
     g = GR.to_dense()
     h = scipy.fft.rfftn(g.imag * fermi.astype(g.real.dtype))
     g, count = scipy.fft.fftn(g, overwrite_x=True), h.shape[-1]

@@ -82,7 +82,7 @@ class Calculus(Base):
         progbar: bool = False,
         executor: Workers = None,
     ) -> Self:
-        """The sum up to and including each point of a variable. The options are as for `contract`."""
+        """The sum up to and including each point of a variable. Options are as for `contract`."""
         along = checked_name(name, self._grid.names, "cumsum")
         target = options.parsed(
             [self._contents],
@@ -107,7 +107,7 @@ class Calculus(Base):
         progbar: bool = False,
         executor: Workers = None,
     ) -> Self:
-        """The integral from the first point to each, by trapezoids. The options are as for `contract`."""
+        """The integral from the first point on, by trapezoids. Options are as for `contract`."""
         along = checked_name(name, self._grid.names, "cumulative_integrate")
         target = options.parsed(
             [self._contents],
@@ -136,7 +136,7 @@ class Calculus(Base):
     ) -> Self:
         """The derivative of the function that the collection samples.
 
-        A stencil of high order is applied with the step that suits the function's finest feature and
+        A stencil of high order gets the step that suits the function's finest feature and
         its tolerance, whatever the grid's spacing. `report.error` estimates the error that this
         tolerance leaves, relative to the derivative's largest value.
 

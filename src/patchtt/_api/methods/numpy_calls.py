@@ -52,7 +52,7 @@ class NumpyCalls(Base):
         operands = [own if n is None else n for own, n in zip(inputs, numbers, strict=True)]
         if not all(isinstance(own, Base | complex | float) for own in operands):
             raise TypeError(
-                f"{name} cannot combine a collection with an array: make that one a collection with "
+                f"{name} cannot combine a collection with an array: make that a collection with "
                 "ptt.from_dense(array, F.grid), or the collection an array with np.asarray(F)"
             )
         if ufunc in _OPERATORS:
@@ -101,8 +101,8 @@ def _densely(
             return value
         if (size := math.prod(value.shape)) > _MOST_IMPLICIT:
             raise TypeError(
-                f"{name} with these arguments would need the dense array of 2**{math.log2(size):.4g} "
-                "points. Use a method of the collection or ptt.elementwise, take a slice with isel, "
+                f"{name} would need the dense array of 2**{math.log2(size):.4g} "
+                "points. Use a method or ptt.elementwise, take a slice with isel, "
                 "or ask for that array with np.asarray(F)"
             )
         # A function that writes into it would change only a copy.

@@ -35,8 +35,9 @@ _log = logging.getLogger("patchtt")
 
 _LONGEST_LEAD, _FIRST_POINTS, _MOST_ENTRIES = 2**15, 2**12, 2**26
 _TIGHTEST, _HOPE = 1e-11, 0.01
-# Of the tolerance: for the bases of the factors, the coarse grid, the product's basis, and the train.
+# Of the tolerance: for the factors' bases, the coarse grid, the product's basis, and the train.
 _BASES, _COARSE, _PRODUCT, _TRAIN = 0.12, 0.3, 0.1, 0.2
+# For dropping the high frequencies of the last vectors of a basis, if it has more than a few.
 _SPLIT, _FEW = 0.04, 8
 _PROBES, _MARGIN, _EXACT = 2, 1.5, 12
 # The second sampling moves by such shares of the coarse step, so that no alias keeps its phase.

@@ -17,7 +17,7 @@ from .problem import Problem, reading_of
 from .toeplitz import by_toeplitz
 from .transforms import by_transforms
 
-# The Toeplitz operator is cheaper than three transforms up to this product of its bond and the other.
+# The Toeplitz operator beats three transforms up to this product of its bond and the other.
 _MOST_TOEPLITZ = 1000
 _SMALL = 2**20
 

@@ -32,7 +32,7 @@ _LINES, _AT_ONCE, _CHUNK = 1024, 16, 2**12
 
 
 class _Part(NamedTuple):
-    """A patch as a matrix on some positions of the leading variable, times a train of the others."""
+    """A patch as a matrix on positions of the leading variable, times a train of the others."""
 
     positions: NDArray[np.int64]
     matrix: NDArray[Any]
@@ -158,7 +158,7 @@ class Factors:
         return to_dense(grid, patches, np.zeros(1, complex)).reshape(count, -1)
 
     def exactly(self, rows: NDArray[Any], frequencies: NDArray[np.int64]) -> NDArray[Any]:
-        """Like `spectra` at a few frequencies, with axes (variable, frequency), from every point."""
+        """Like `spectra`, from every point, at frequencies with axes (variable, number)."""
         total = np.zeros((len(rows), frequencies.shape[1]), complex)
         coding, lengths = coding_of(self.grid), np.array(self.grid.shape, float)[:, None]
 

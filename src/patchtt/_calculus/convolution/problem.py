@@ -68,7 +68,7 @@ def reading_of(own: Variable, kernel: Variable, beyond: int) -> Reading:
         )
     except OffGrid:
         raise ValueError(
-            f"the differences of the points of {own.name!r} on {own} fall between the kernel's points "
+            f"differences of {own.name!r} on {own} fall between the kernel's points "
             f'on {kernel}: give it the same spacing and a point at 0, as with points="left"'
         ) from None
     return Reading(row.slopes.get("x", 1), row.offset, beyond)
