@@ -33,6 +33,11 @@ def values(result):
     return ar.to_numpy(result.resolve_conj() if hasattr(result, "resolve_conj") else result)
 
 
+def line_like(F):
+    line = ptt.interpolate(lambda t: np.exp(3 * t), ptt.Grid({"t": (0, 1)}, bits=5), rtol=1e-6)
+    return line.astype(F.dtype).to(F.backend)
+
+
 OPERATIONS = {
     "at": lambda F, G: F.at([0, 3, 2], [[1], [3]]),
     "sum": lambda F, G: F.sum() + F.overlap(G) + F.integrate(),
@@ -48,6 +53,13 @@ OPERATIONS = {
     "dense": lambda F, G: ptt.contract(F, G.rename(x="z"), over="y", method="dense"),
     "ladder": ladder_first()(lambda F, G: F @ G.rename(x="z")),
     "shifts": lambda F, G: F.roll(x=1).reflect("y").modulate(x=2),
+    "ufuncs": lambda F, G: np.maximum(abs(F) + 2**G.real, 0.5).astype(F.dtype),
+    "weights": lambda F, G: F.relabel(x=ptt.Nodes([0, 1, 3, 4])).integrate("x") * G.trace(),
+    "substitute": lambda F, G: F.H.substitute(lambda x, y: (x - y, x), boundary="antiperiodic"),
+    "slices": lambda F, G: F.flip("x").shift(y=1).isel(x=slice(1, None)),
+    "running sums": lambda F, G: F.cumsum("x").cumulative_integrate("y") + F.real.max(),
+    "convolve": lambda F, G: ptt.convolve(F, G, boundary="zero"),
+    "derivative": lambda F, G: line_like(F).resample(t=7).differentiate("t"),
     "zipup": lambda F, G: ptt.multiply(F, G, method="zipup"),
     "elementwise": lambda F, G: ptt.elementwise(lambda a, b: ar.do("exp", a) * b, F, G),
 }

@@ -54,6 +54,13 @@ EQUAL_LOSSES = {
         lambda F, G: ptt.elementwise(lambda u: u * u, F).sum(),
         lambda F, G: F.norm() ** 2,
     ),
+    "substitute": (
+        lambda F, G: F.substitute(lambda x, y: (y - x, y), boundary="wrap").sum(),
+        total,
+    ),
+    "cumsum": (lambda F, G: F.flip().cumsum("x").isel(x=-1).sum(), total),
+    "convolve": (lambda F, G: ptt.convolve(F, G).sum(), lambda F, G: F.sum() * G.sum()),
+    "ufunc": (lambda F, G: np.absolute(F + 2).sum(), total),
     "fft": (lambda F, G: ptt.fft(F).at(0, 0).real, total),
     "normalize": (lambda F, G: F.normalize().sum(), lambda F, G: F.sum() / F.norm()),
     "log_norm": (lambda F, G: F.log_norm(), lambda F, G: ar.do("log", F.norm())),

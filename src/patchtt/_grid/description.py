@@ -71,8 +71,8 @@ def _variable(entry: Any) -> Variable:
             raise ValueError(f"the digits of {name!r} do not count its nodes")
         return Listed(name, radices, nodes)
     lower, upper, width = entry["lower"], entry["upper"], entry.get("width")
-    bounds = (lower, upper) if width is None else (0, width)
-    checked = Interval(*bounds, entry.get("points", "left"))
+    a, b = (lower, upper) if width is None else (0, width)
+    checked = Interval(a, b, entry.get("points", "left"))
     if not math.isfinite(upper - lower) or (checked.points, math.prod(radices)) == ("ends", 1):
         raise ValueError(f"the interval {name!r} has no spacing")
     return Spaced(name, radices, float(lower), float(upper), checked.points, width)

@@ -162,7 +162,7 @@ def _correlation(A: PatchCollection, B: PatchCollection, **options: Any) -> Patc
 
 def _as_transfers(chi: PatchCollection, grid: Grid, last: Any) -> PatchCollection:
     """With momenta that start at 0, and an axis for the frequency."""
-    axes = {}
+    axes: dict[str, Any] = {}
     for name, axis in grid.axes.items():
         if isinstance(axis, range):
             axes[name] = range(0, axis.stop - axis.start, axis.step)

@@ -106,7 +106,7 @@ class _Side:
 
     def __getitem__(self, box: tuple[slice, ...]) -> NDArray[Any]:
         gamma, chi0, full = (F.isel(m=box[0]) for F in self._operands)
-        return _checked(partial(self._whole, gamma, chi0, full), gamma.norm(), self._rtol)[
+        return _checked(partial(self._whole, gamma, chi0, full), float(gamma.norm()), self._rtol)[
             :, *box[1:]
         ]
 

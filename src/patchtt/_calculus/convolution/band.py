@@ -24,7 +24,7 @@ from ..._memory import shortage
 from ..._patches.contents import exact
 from ..._patches.patch import Patch
 from ..._pointwise.volume import Sizes
-from ..._train.cores import add, real_part, scaled
+from ..._train.cores import Cores, add, real_part, scaled
 from ..._train.scale import times_power
 from .factors import Factors, frequencies_of, phases
 from .problem import Problem, as_rtol
@@ -86,7 +86,7 @@ def by_band(problem: Problem, target: Target) -> Result | None:
             f.spectra, g.spectra, offset, shape, target._replace(rtol=_PRODUCT * target.rtol)
         )
         sizes = product.sizes(shape)
-        bases, coarse = (as_rtol(*own, sizes, target) for own in _errors(f, g, shape))
+        bases, coarse = (as_rtol(own, sizes, target) for own in _errors(f, g, shape))
         del f, g
         _log.info(
             "a convolution on %s points has the errors %.1e, %.1e",
@@ -181,7 +181,7 @@ def _as_result(
     spent: float,
 ) -> Result | None:
     grid, lead = problem.first.grid, leading_variable(problem.first.grid)
-    rest, parts, trains = grid.without([lead or ""]), [(product, shape)], []
+    rest, parts, trains = grid.without([lead or ""]), [(product, shape)], list[Cores]()
     small = [_coarse_length(rest, name, _first_side(rest)) for name in rest.names]
     # The noise of the operands fills most of a large basis, but only at the lowest frequencies.
     if (

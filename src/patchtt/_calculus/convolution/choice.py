@@ -29,12 +29,13 @@ def convolve(
     start, (first, kernel) = time.perf_counter(), promoted([first, kernel])
     sides = [own.grid.variables for own in (first, kernel)]
     readings = {name: reading_of(sides[0][name], sides[1][name], beyond[name]) for name in beyond}
-    (first_, exponent), (kernel_, more) = map(_normalised, (first, kernel))
-    problem = Problem(*promoted([first_, kernel_]), readings)
+    operands, exponents = zip(*map(_normalised, (first, kernel)), strict=True)
+    f, g = promoted(operands)
+    problem = Problem(f, g, readings)
     grid = problem.grid
     result = _by_cheapest(problem, target) if first.patches and kernel.patches else Result([], 0.0)
     form = first.form if grid == first.grid else first.form.as_state()
-    result = at_scale(result, exponent + more, first.dtype)
+    result = at_scale(result, sum(exponents), first.dtype)
     contents = finished(
         first, result, [first, kernel], target, start, grid=grid, rtol=target.rtol, form=form
     )

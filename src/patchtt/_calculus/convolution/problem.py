@@ -1,7 +1,7 @@
 """A convolution in positions, and what its routes share."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
@@ -80,7 +80,8 @@ def goal(sizes: Sizes, target: Target) -> tuple[float, float]:
     return (largest, min(rms, MEAN_SLACK * mean)) if target.pointwise else (math.inf, rms)
 
 
-def as_rtol(largest: float, rms: float, sizes: Sizes, target: Target) -> float:
+def as_rtol(errors: Iterable[float], sizes: Sizes, target: Target) -> float:
+    """From the largest error and the root mean square one."""
     allowed = goal(sizes, target._replace(rtol=1.0))
-    pairs = zip((largest, rms), allowed, strict=True)
+    pairs = zip(errors, allowed, strict=True)
     return max(float(error / own) if error < own else float(error > 0) for error, own in pairs)

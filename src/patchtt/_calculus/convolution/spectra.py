@@ -124,7 +124,7 @@ def _probed(probes: Spectra, shape: Sequence[int], sizes: Sizes, target: Target)
         _MARGIN / math.sqrt(_PROBES),
         magnitude(probes.arrays) / math.sqrt(len(probes.basis)),
     )
-    return as_rtol(factor * probes.largest_norm(shape), factor * rms, sizes, target)
+    return as_rtol((factor * probes.largest_norm(shape), factor * rms), sizes, target)
 
 
 def sharp_and_smooth(

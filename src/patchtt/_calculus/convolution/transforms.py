@@ -65,7 +65,7 @@ def by_transforms(problem: Problem, target: Target) -> Result | None:
         result, sizes, gains, errors = _one_pass(problem, periods, rtols, inner)
         if result.failure:
             return Result([], math.inf, result.failure)
-        error = as_rtol(*(bounds := (gains * errors).sum(axis=1)), sizes, own)
+        error = as_rtol(bounds := (gains * errors).sum(axis=1), sizes, own)
         if number and (error <= own.rtol or (rtols <= floor).all()):
             break
         allowed = _ROOM * np.array(goal(sizes, own))[:, None] * _SHARES / np.maximum(gains, 1e-300)

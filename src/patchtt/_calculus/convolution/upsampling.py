@@ -97,11 +97,9 @@ def train_of(
     fitted = fit_table(Table(table.ravel(), dims), lambda _: limits, math.inf)
     del table
     assert fitted is not None  # No bond passes that cap.
+    error = as_rtol(margin * fitted.error[[LARGEST, RMS]] * gains, sizes, target)
     if not fitted.cores:
-        return zeros(whole.site_dims, complex), as_rtol(
-            *margin * fitted.error[[LARGEST, RMS]] * gains, sizes, target
-        )
-    errors = margin * fitted.error[[LARGEST, RMS]] * gains
+        return zeros(whole.site_dims, complex), error
     first, *coarse, last = fitted.cores
 
     def enough(digit: Digit) -> int:
@@ -110,7 +108,7 @@ def train_of(
 
     rtol = _EXACT * min(largest, rms) / fitted.sizes[LARGEST]
     cores = coarse + _fine_cores(grid, cut, last.reshape(-1, *counts), enough, rtol)
-    error = as_rtol(*errors, sizes, target) + _POLYNOMIALS * target.rtol * (max(counts) > 1)
+    error += _POLYNOMIALS * target.rtol * (max(counts) > 1)
     return _joined(whole, lead, spectra.basis @ first[0], cores), error
 
 
@@ -175,8 +173,8 @@ def _fine_cores(
         sizes[sizes == 0] = 1
         cores.append((kept / sizes).reshape(bond, -1, len(rows)))
         values = (sizes[:, None] * rows).reshape(-1, *counts)
-    corner = reduce(np.kron, (polynomials.from_nodes(count, [0.0]) for count in values.shape[1:]))
-    return [*cores, (values.reshape(len(values), -1) @ corner)[:, :, None]]
+    ends: list[Any] = [polynomials.from_nodes(count, [0.0]) for count in values.shape[1:]]
+    return [*cores, (values.reshape(len(values), -1) @ reduce(np.kron, ends))[:, :, None]]
 
 
 def _joined(
