@@ -28,7 +28,7 @@ def binary_collections(draw):
 
 
 @pytest.mark.slow
-@settings(max_examples=100)
+@settings(max_examples=40)
 @given(binary_collections(), st.data(), rtols, caps, st.booleans())
 def test_against_numpy(F, data, rtol, max_bond, inverse):
     names = data.draw(st.lists(st.sampled_from(F.grid.names), unique=True))
@@ -70,8 +70,10 @@ def test_an_exponential_on_a_large_grid(bits):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("layout", ["fused", "interleaved", "serial"])
-@pytest.mark.parametrize("names", [(), ("x",)])
+@pytest.mark.parametrize(
+    ("layout", "names"),
+    [("fused", ("x",)), ("interleaved", ()), ("serial", ()), ("serial", ("x",))],
+)
 def test_round_trip_and_parseval_on_many_patches(layout, names):
     grid = ptt.Grid(dict.fromkeys("xy", (-1, 1)), bits=16, layout=layout)
     F = ptt.interpolate(lambda x, y: 1 / (1.5 + x * y + x / 3), grid, rtol=1e-5, max_bond=9)

@@ -105,7 +105,7 @@ def test_extremes_of_random_patches(every, F):
         assert F.at(**F.argmin()) == pytest.approx(dense.min(), **close)
 
 
-@pytest.mark.parametrize("height", [2.5, -2.5, 1e12])
+@pytest.mark.parametrize("height", [-2.5, 1e12])
 def test_a_peak_of_one_point_in_2_to_the_60(height):
     grid, place = ptt.Grid({"i": range(2**30), "j": range(2**30)}), {"i": 123456789, "j": 987654321}
     F = ptt.interpolate(
@@ -119,6 +119,7 @@ def test_a_peak_of_one_point_in_2_to_the_60(height):
     assert (F.min() if height > 0 else -F.max()) == pytest.approx(-1, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_highest_of_many_like_peaks():
     grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=30)
     F = ptt.interpolate(

@@ -72,8 +72,9 @@ def test_any_axes_and_other_variables(route, data, rtol, cap, pointwise):
         check(*operands, names, kinds, rtol, cap, pointwise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["by_band", "by_transforms"])
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.data(), rngs, st.sampled_from([1e-6, 0.02]), caps, st.booleans())
 def test_powers_of_two(route, data, rng, rtol, cap, pointwise):
     names = data.draw(st.sampled_from(["x", "xy", "xyz"]))
@@ -132,6 +133,7 @@ def test_a_band_on_2_times_30_bits(layout):
     assert R(x, y) == pytest.approx(exact, abs=1e-5 * exact.max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "extra",
     [

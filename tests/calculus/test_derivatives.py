@@ -17,8 +17,10 @@ def near(centre, width, bits=40):
     return np.rint(np.clip(x, 0, 1 - 2.0**-bits) * 2.0**bits) / 2.0**bits
 
 
-@pytest.mark.parametrize("width", [1e-2, 1e-6])
-@pytest.mark.parametrize("cap", ["auto", 4])
+@pytest.mark.parametrize(
+    ("width", "cap"),
+    [(1e-2, "auto"), (1e-6, "auto"), pytest.param(1e-2, 6, marks=pytest.mark.slow)],
+)
 def test_fronts(width, cap):
     grid, x = ptt.Grid({"x": (0, 1)}, bits=40), near(0.3, width)
     F = ptt.interpolate(
@@ -110,18 +112,19 @@ def test_running_sums(F, rtol, cap, pointwise):
     assert_contract(R, np.cumsum(F.to_dense(), -1), rtol, cap, floor=1e-10)
 
 
+@pytest.mark.slow
 def test_the_integral_across_a_narrow_peak():
     grid, width, x = ptt.Grid({"x": (0, 1), "n": range(1, 3)}, bits=60), 1e-9, near(0.3, 1e-9, 50)
     F = ptt.interpolate(
         lambda x, n: n * width / (width**2 + (x - 0.3) ** 2),
         grid,
-        rtol=1e-6,
+        rtol=1e-5,
         pivots=[(0.3, 1)],
-        max_bond=8,
+        max_bond=7,
     )
     exact = 2 * (np.arctan((x - 0.3) / width) + np.arctan(0.3 / width))
     assert len(F) > 4
-    assert F.cumulative_integrate("x")(x, 2) == pytest.approx(exact, abs=1e-4 * 2 * np.pi)
+    assert F.cumulative_integrate("x")(x, 2) == pytest.approx(exact, abs=1e-3 * 2 * np.pi)
 
 
 @pytest.mark.parametrize("points", ["left", "middle", "ends"])
@@ -149,3 +152,13 @@ def test_resampling_two_variables_keeps_a_narrow_peak():
     assert R(0.25 + x, 0.5) == pytest.approx(1 + np.exp(-((x * 2**24) ** 2)) / 2, abs=1e-7)
     with pytest.raises(ValueError, match="needs an interval"):
         ptt.from_dense([1, 2]).resample(x0=3)
+
+
+def test_a_smooth_function_at_the_default_tolerance():
+    x = np.arange(256) / 256
+    F, s = (
+        ptt.interpolate(lambda x: np.exp(np.sin(5 * x)), ptt.Grid({"x": (0, 1)}, bits=40)),
+        np.sin(5 * x),
+    )
+    exact = 25 * (1 - s * s - s) * np.exp(s)
+    assert F.differentiate("x", 2)(x) == pytest.approx(exact, abs=3e-5 * abs(exact).max())

@@ -103,6 +103,7 @@ def test_a_narrow_peak_is_moved(narrow, forward, centre):
     assert R(*centre) == pytest.approx(peak(0.25, -0.125), abs=4e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["fused", "interleaved", "serial"])
 def test_a_new_variable_on_70_bits_and_unequal_ones(layout):
     F = ptt.interpolate(lambda x: np.exp(np.sin(2 * np.pi * x)), ptt.Grid({"x": (0, 1)}, bits=70))
@@ -112,6 +113,7 @@ def test_a_new_variable_on_70_bits_and_unequal_ones(layout):
     assert R(k, q) == pytest.approx(np.exp(np.sin(2 * np.pi * (k + q))), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_deep_patches_as_a_band_of_two_variables():
     grid = ptt.Grid({"x": (0, 1)}, bits=30)
     F = ptt.interpolate(lambda x: 1 / (1 + (1e5 * (x - 0.3)) ** 2), grid, rtol=1e-4, max_bond=3)
@@ -120,6 +122,7 @@ def test_deep_patches_as_a_band_of_two_variables():
     assert R(x + 0.375, 0.375) == pytest.approx(F(x), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_slice_whose_digits_do_not_line_up():
     grid = ptt.Grid({"n": range(2**40)})
     F = ptt.interpolate(lambda n: 1 + 1 / (1 + (n - 7e8) ** 2 / 100), grid, pivots=[7 * 10**8])
@@ -127,6 +130,7 @@ def test_a_slice_whose_digits_do_not_line_up():
     assert part(n) == pytest.approx(F(n), abs=3e-8)
 
 
+@pytest.mark.slow
 def test_patches_with_an_executor_and_a_diagonal():
     G = ptt.interpolate(green(0.3), ptt.Grid(ZONE, bits=9), rtol=1e-4, max_bond=20)
     dense, step = G.to_dense(), 2 * np.pi / 512

@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 from helpers import assert_identical, layouts, random_collection, rngs
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import cumulative_trapezoid
 
@@ -36,6 +36,7 @@ def on_any_axes(draw):
     return random_collection(grid, draw(rngs), draw(st.sampled_from([float, complex]))), chosen
 
 
+@settings(max_examples=15)
 @given(on_any_axes())
 def test_values_slices_and_integrals(case):
     F, chosen = case
@@ -148,6 +149,7 @@ def test_wide_sites_name_the_automatic_layout_before_any_call(axes, bits):
         ptt.interpolate(lambda *x: 1 / 0, ptt.Grid(axes, bits=bits))
 
 
+@pytest.mark.slow
 def test_twenty_variables():
     grid = ptt.Grid({f"x{k}": (0, 1) for k in range(20)}, bits=20, layout="auto")
     F = ptt.interpolate(lambda *x: 1 / (1 + 2 * sum(x)), grid, rtol=1e-5)

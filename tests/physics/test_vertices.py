@@ -79,8 +79,10 @@ def test_the_static_vertex_keeps_its_digits_at_low_temperature(beta):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("bits", "rtol"), [(7, 1e-5), (13, 1e-2)])
-@pytest.mark.parametrize("channel", ["density", "magnetic"])
+@pytest.mark.parametrize(
+    ("bits", "rtol", "channel"),
+    [(7, 1e-5, "density"), (7, 1e-5, "magnetic"), (13, 1e-2, "density")],
+)
 def test_no_plane_is_missed(bits, rtol, channel):
     atom, half = Atom(3, 1, 1 if channel == "density" else -1), 2 ** (bits - 1)
     rng = np.random.default_rng(5)

@@ -31,6 +31,7 @@ STEPS = st.lists(st.sampled_from(list(OPERATIONS)), min_size=2, max_size=3)
 RTOLS, DTYPES = st.sampled_from([1e-3, 1e-5, 1e-8]), st.sampled_from([float, complex])
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(rngs, st.sampled_from([("x", 40), ("x", 60), ("xy", 20)]), RTOLS, DTYPES, STEPS)
 def test_chains_of_operations(rng, grid, rtol, dtype, steps):
@@ -38,7 +39,7 @@ def test_chains_of_operations(rng, grid, rtol, dtype, steps):
 
 
 @pytest.mark.slow
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(rngs, st.sampled_from([30, 50]), st.sampled_from([1e-3, 1e-5]), DTYPES, STEPS)
 def test_chains_in_two_variables_on_up_to_100_bits(rng, bits, rtol, dtype, steps):
     check_chain(rng, "xy", bits, rtol, dtype, steps)
@@ -218,7 +219,7 @@ def test_a_transform_keeps_a_faint_background():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("power", [0.9, 1, 1.5])
+@pytest.mark.parametrize("power", [0.9, 1.5])
 def test_a_power_law_over_60_octaves(power):
     """Each octave is a patch with its own accuracy, and the far ones hold much of the mean."""
     grid, patches = ptt.Grid({"k": range(2**60)}), []

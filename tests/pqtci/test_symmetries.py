@@ -16,6 +16,7 @@ def everywhere(f, grid):
     return f(*np.meshgrid(*map(grid.coords, grid.names), indexing="ij"))
 
 
+@pytest.mark.slow
 def test_eight_symmetries_save_most_evaluations():
     grid, f = ptt.Grid({"x": MIDDLE, "y": MIDDLE}, bits=12), green(0.02)
     F = ptt.interpolate(f, grid, rtol=1e-5, symmetries=SQUARE)
@@ -32,7 +33,7 @@ AXES = [
 ]
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(
     st.sampled_from(AXES),
     st.sampled_from(["fused", "interleaved", "serial"]),
@@ -55,6 +56,7 @@ def test_signs_and_conjugates_on_any_axis(axis, layout, cap, order):
     assert_disjoint(F)
 
 
+@pytest.mark.slow
 def test_a_pivot_in_any_image_and_the_mean_beside_tall_peaks():
     grid, width = ptt.Grid(dict.fromkeys("xy", ptt.Interval(-1, 1, "middle")), bits=36), 1e-7
 

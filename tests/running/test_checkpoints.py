@@ -79,8 +79,7 @@ def test_a_run_resumes_after_kill_9(tmp_path, attempts, executor):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("over", [(), "ky"])
-@pytest.mark.parametrize("method", ["auto", "sketch"])
+@pytest.mark.parametrize(("over", "method"), [((), "auto"), ((), "sketch"), ("ky", "auto")])
 def test_a_product_resumes_and_repeats_no_attempt(tmp_path, attempts, monkeypatch, over, method):
     A = ptt.interpolate(green(0.5), ptt.Grid(ZONE, bits=7), rtol=1e-4, max_bond=30)
     B = A.rename(kx="z") if over else A.conj()

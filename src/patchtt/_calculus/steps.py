@@ -28,7 +28,10 @@ _MORE_NOISE = {True: 100, False: 10_000}
 _LEVELS, _KINK_GROWTH = 3, 4
 #: A relative error that leaves no digit.
 NO_DIGIT = 0.1
-_LOOSE = 1e-5
+# Above this error, lower degrees are tried.
+_LOOSE = 1e-3
+# The step suits the usual noise, which is this share of the worst that the tolerance allows.
+_USUAL = 0.03
 # Beside a kink, the noise that the step leaves everywhere else.
 _NOISE_AT_A_KINK = 1e-4
 
@@ -119,8 +122,10 @@ class _Profile(NamedTuple):
         bias = stencil.bias * (stencil.length > 3)
         unresolved = np.maximum.accumulate(bias[0] * (rough * is_signal)[:, 0] * units)
         errors = (stencil.gain * noise + smooth @ bias) * units + unresolved
-        level = int(errors[: first + 2].argmin())
-        slopes = np.maximum(sizes * units, 1e-300)
+        likely = errors - (1 - _USUAL) * stencil.gain * noise * units
+        slopes, level = np.maximum(sizes * units, 1e-300), int(likely[: first + 2].argmin())
+        if errors[level] > NO_DIGIT * slopes[level]:
+            level = int(errors[: first + 2].argmin())
         quiet = stencil.central_gain * noise * units / slopes
         error, later = errors[level] / slopes[level], rough[first + _LEVELS :: _LEVELS, 0]
         is_kink = error > NO_DIGIT and len(later) > 1 and later[1] > _KINK_GROWTH * later[0]

@@ -17,8 +17,8 @@ from ._stages import Gains, Stages
 _PLANES = 2
 # On a small grid a second dense product is quicker than the search for a diagonal.
 _SMALL = 2**24
-# The stages on trains take this many times longer at every point.
-_AT_POINTS = 4
+# A factor on what the stages on trains cost, by whether they are pointwise.
+_WORTH = {True: 4.0, False: 0.5}
 
 
 def bethe_salpeter(
@@ -70,7 +70,7 @@ def bethe_salpeter(
     )
     points = math.prod(gamma.shape)
     diagonal = _diagonal(middle) if points > _SMALL else None
-    if points <= _dense.worth([left, middle, right], rtol) * (_AT_POINTS if pointwise else 1):
+    if points <= _dense.worth([left, middle, right], rtol) * _WORTH[pointwise]:
         accuracy = {"rtol": rtol, "pointwise": pointwise, "progbar": progbar, **patched}
         bubble = middle if diagonal is None else diagonal
         if (result := _dense.bethe_salpeter(left, bubble, right, beta, **accuracy)) is not None:

@@ -145,7 +145,7 @@ class Calculus(Base):
         name : str
             An evenly spaced variable.
         order : int
-            Of the derivative. Asking for 2 is more accurate than asking twice for 1.
+            Of the derivative.
         periodic : bool
             Whether the last point is followed by the first. Otherwise stencils there are one-sided.
         rtol : float, optional
