@@ -194,3 +194,9 @@ def test_an_array_that_is_read_in_boxes(tmp_path, pointwise, cap):
             file.create_dataset("a", data=array), rtol=1e-4, pointwise=pointwise, max_bond=cap
         )
     assert_contract(F, array, 1e-4, cap)
+
+
+def test_a_partial_mean_takes_the_options_of_a_product(F):
+    mean = F.mean("n", rtol=1e-3, max_bond=2, pointwise=False)
+    assert (mean.rtol, mean.pointwise) == (1e-3, False)
+    assert_contract(mean, F.to_dense().mean(axis=2), 1e-3, 2)

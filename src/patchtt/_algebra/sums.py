@@ -78,7 +78,14 @@ def total(
     )
     result = add_up(rest, terms, target, source.dtype, noises)
     contents = finished(
-        source, result, [source], target, start, grid=rest, form=source.form.as_state()
+        source,
+        result,
+        [source],
+        target,
+        start,
+        grid=rest,
+        rtol=target.rtol,
+        form=source.form.as_state(),
     )
     return zero_is_plain(contents)
 

@@ -61,7 +61,14 @@ def choose_step(source: Contents, name: str, widest: Stencil) -> Step:
     strides = [math.prod(radices[depth:]) for depth in depths]
     lines, ends, scale = _sampled(source, name, strides, widest)
     sizes = abs(np.diff(lines, widest.order)).max(axis=(1, 2))
-    if (sizes <= 2**widest.order * _LEAST_NOISE).all():
+
+    def everywhere(power: int, depth: int) -> float:
+        """The largest difference, by a search over all points."""
+        operator = strided(source.grid, name, depth, differences(power), power + 1, widest.periodic)
+        return Application(operator, source, pointwise=True).largest() / scale
+
+    rounding = 2**widest.order * _LEAST_NOISE
+    if (sizes <= rounding).all() and everywhere(widest.order, depths[-1]) <= 10 * rounding:
         return Step(widest, depths[-1], 1.0, 1.0, noise, is_zero=True)
 
     def profile_of(stencil: Stencil) -> _Profile:
@@ -72,11 +79,6 @@ def choose_step(source: Contents, name: str, widest: Stencil) -> Step:
             stencil, depths, np.array(strides, float), both, sizes, _MORE_NOISE[source.pointwise]
         )
 
-    def everywhere(depth: int) -> float:
-        rows, width = differences(step.stencil.power), step.stencil.power + 1
-        operator = strided(source.grid, name, depth, rows, width, widest.periodic)
-        return Application(operator, source, pointwise=True).largest() / scale
-
     profile = profile_of(widest)
     step = profile.best(noise)
     # A function with few digits is better served by a lower degree, which magnifies noise less.
@@ -85,12 +87,12 @@ def choose_step(source: Contents, name: str, widest: Stencil) -> Step:
             other = profile_of(replace(widest, reach=reach))
             if (own := other.best(noise)).error < step.error and not own.is_rough:
                 profile, step = other, own
-    # Samples can miss a kink between cells that are no pivots. A search over all points does not.
+    # Samples can miss a kink between cells that are no pivots.
     level = depths.index(step.depth)
     expected = max(2 * profile.rough[level, 0], 2.0 ** (step.stencil.power - 2) * step.tolerance)
-    if everywhere(step.depth) <= expected:
+    if everywhere(step.stencil.power, step.depth) <= expected:
         return step
-    found = list(map(everywhere, depths[: level + 1]))
+    found = [everywhere(step.stencil.power, depth) for depth in depths[: level + 1]]
     profile.rough[: level + 1, 0] = np.maximum(profile.rough[: level + 1, 0], found)
     return profile.best(noise)
 

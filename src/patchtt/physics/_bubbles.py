@@ -105,9 +105,9 @@ def retarded_bubble(
     chi = _dense.attempt(on_arrays, GR, rtol=rtol, pointwise=pointwise, **patched)
     if chi is None:
         fermi = _fermi(name, count, beta * step).relabel(**{name: window})
-        fermi = fermi.astype(np.finfo(GR.dtype).dtype).to(GR.backend)
+        fermi = fermi.astype(np.finfo(GR.dtype).dtype)
         with Stages(4, progbar) as stage:
-            rough = GR.compress(rtol=_ROUGH, pointwise=False, max_bond=None)
+            rough = GR.to("numpy").compress(rtol=_ROUGH, pointwise=False, max_bond=None)
             run, pilot = (
                 partial(
                     _both_terms, own, fermi, stage, pointwise, {**patched, "pointwise": at_points}
@@ -133,7 +133,7 @@ def _both_terms(
     occupying, first, second, last = tolerances
     # The Frobenius norm suffices here, since each value of the result is an inner product.
     with stage("occupy"):
-        weighed = multiply(GR, fermi, rtol=occupying / 3, pointwise=False)
+        weighed = multiply(GR, fermi.to(GR.backend), rtol=occupying / 3, pointwise=False)
         occupied = weighed.imag
     with stage("correlate"):
         term = _correlation(occupied, GR, rtol=first, **options)

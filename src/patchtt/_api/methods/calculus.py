@@ -58,14 +58,9 @@ class Calculus(Base):
             name: row_of(forms[name], variable, new, "substitute")._replace(beyond=beyond[name])
             for name, variable in self._grid.variables.items()
         }
+        sizes = max_params, max_patches
         target = options.parsed(
-            [self._contents],
-            rtol,
-            pointwise,
-            max_bond,
-            (max_params, max_patches),
-            progbar,
-            executor,
+            [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
         plain = rtol is None and max_bond == "auto"
         return self._wrap(substitute(self._contents, new, rows, target, plain=plain))
@@ -84,14 +79,9 @@ class Calculus(Base):
     ) -> Self:
         """The sum up to and including each point of a variable. Options are as for `contract`."""
         along = checked_name(name, self._grid.names, "cumsum")
+        sizes = max_params, max_patches
         target = options.parsed(
-            [self._contents],
-            rtol,
-            pointwise,
-            max_bond,
-            (max_params, max_patches),
-            progbar,
-            executor,
+            [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
         return self._wrap(cumulative(self._contents, along, target, integrate=False))
 
@@ -109,14 +99,9 @@ class Calculus(Base):
     ) -> Self:
         """The integral from the first point on, by trapezoids. Options are as for `contract`."""
         along = checked_name(name, self._grid.names, "cumulative_integrate")
+        sizes = max_params, max_patches
         target = options.parsed(
-            [self._contents],
-            rtol,
-            pointwise,
-            max_bond,
-            (max_params, max_patches),
-            progbar,
-            executor,
+            [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
         return self._wrap(cumulative(self._contents, along, target, integrate=True))
 
@@ -162,14 +147,9 @@ class Calculus(Base):
         if options.flag(periodic, "periodic") and getattr(variable, "points", None) == "ends":
             raise ValueError(f'{name!r} has both ends, so it is not periodic: use points="left"')
         stencil = Stencil(whole_number(order, "order", 1), variable.length, bool(periodic))
+        sizes = max_params, max_patches
         target = options.parsed(
-            [self._contents],
-            rtol,
-            pointwise,
-            max_bond,
-            (max_params, max_patches),
-            progbar,
-            executor,
+            [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
         return self._wrap(
             differentiate(self._contents, name, stencil, target, is_asked=rtol is not None)
@@ -195,13 +175,8 @@ class Calculus(Base):
         """
         checked_names(bits, self._grid.names, "resample")
         counts = {name: whole_number(n, f"the bits of {name!r}", 1) for name, n in bits.items()}
+        sizes = max_params, max_patches
         target = options.parsed(
-            [self._contents],
-            rtol,
-            pointwise,
-            max_bond,
-            (max_params, max_patches),
-            progbar,
-            executor,
+            [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
         return self._wrap(resample(self._contents, counts, target))

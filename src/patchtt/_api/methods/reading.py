@@ -8,10 +8,12 @@ from ..._algebra.sums import integral, total
 from ..._calculus.substitution import sliced
 from ..._grid.codes import Codes, coding_of, flat_points, in_grid_order
 from ..._grid.layout import checked_names
+from ..._grid.order import Cap
 from ..._patches.contents import dense_values, values_at
 from ..._patches.traced import is_traced, traced_values
 from ..._threads import one_call_each
-from ..types import Entries, Scalar
+from .. import options
+from ..types import Entries, Scalar, Workers
 from .base import Base
 
 
@@ -64,25 +66,34 @@ class Reading(Base):
         name: str,
         /,
         *names: str,
+        rtol: float | None = None,
         pointwise: bool | None = None,
+        max_bond: Cap = "auto",
         max_params: int | None = None,
         max_patches: int | None = None,
+        progbar: bool = False,
+        executor: Workers = None,
     ) -> Self | Any: ...
 
     def sum(
         self,
         *names: str,
+        rtol: float | None = None,
         pointwise: bool | None = None,
+        max_bond: Cap = "auto",
         max_params: int | None = None,
         max_patches: int | None = None,
+        progbar: bool = False,
+        executor: Workers = None,
     ) -> Any:
         """The sum over the named variables, as a collection; over all or none, as a number.
 
         The options are as for `contract`.
         """
         over = checked_names(names or self._grid.names, self._grid.names, "sum")
-        target = self._splitting_target(
-            pointwise=pointwise, max_params=max_params, max_patches=max_patches
+        sizes = max_params, max_patches
+        target = options.parsed(
+            [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
         return self._wrap(total(self._contents, over, target, "sum"))
 
@@ -95,39 +106,53 @@ class Reading(Base):
         name: str,
         /,
         *names: str,
+        rtol: float | None = None,
         pointwise: bool | None = None,
+        max_bond: Cap = "auto",
         max_params: int | None = None,
         max_patches: int | None = None,
+        progbar: bool = False,
+        executor: Workers = None,
     ) -> Self | Any: ...
 
     def integrate(
         self,
         *names: str,
+        rtol: float | None = None,
         pointwise: bool | None = None,
+        max_bond: Cap = "auto",
         max_params: int | None = None,
         max_patches: int | None = None,
+        progbar: bool = False,
+        executor: Workers = None,
     ) -> Any:
         """Like `sum`, with the weights of each variable.
 
         They are the spacing; the trapezoid rule's for ``points="ends"``; and those of `Nodes`.
         """
         over = checked_names(names or self._grid.names, self._grid.names, "integrate")
-        target = self._splitting_target(
-            pointwise=pointwise, max_params=max_params, max_patches=max_patches
+        sizes = max_params, max_patches
+        target = options.parsed(
+            [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
         return self._wrap(integral(self._contents, over, target))
 
     def mean(
         self,
         *names: str,
+        rtol: float | None = None,
         pointwise: bool | None = None,
+        max_bond: Cap = "auto",
         max_params: int | None = None,
         max_patches: int | None = None,
+        progbar: bool = False,
+        executor: Workers = None,
     ) -> Self | Any:
         """Like `sum`, divided by the number of points. No axis has weights here."""
         over = checked_names(names or self._grid.names, self._grid.names, "mean")
-        target = self._splitting_target(
-            pointwise=pointwise, max_params=max_params, max_patches=max_patches
+        sizes = max_params, max_patches
+        target = options.parsed(
+            [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
         return self._wrap(total(self._contents, over, target, "mean"))
 
