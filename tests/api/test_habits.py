@@ -200,3 +200,27 @@ def test_a_partial_mean_takes_the_options_of_a_product(F):
     mean = F.mean("n", rtol=1e-3, max_bond=2, pointwise=False)
     assert (mean.rtol, mean.pointwise) == (1e-3, False)
     assert_contract(mean, F.to_dense().mean(axis=2), 1e-3, 2)
+
+
+def test_steps_and_roots_of_exact_coordinates():
+    n, k = ptt.coordinate(ptt.Grid({"n": range(-50, 50)}), "n"), np.arange(-50, 50)
+    for call in (
+        lambda a: np.mod(a + 1, 3),
+        lambda a: np.floor_divide(a + 1, 2),
+        lambda a: np.sign(a - 5),
+        lambda a: np.greater_equal(a - 5, 0),
+        lambda a: np.sqrt(abs(a)),
+        lambda a: np.arccos(a / 50),
+    ):
+        assert np.asarray(call(n)) == pytest.approx(1.0 * call(k), abs=1e-6)
+
+
+def test_a_peak_from_exact_coordinates_does_not_store_their_rounding():
+    X, x = ptt.coordinate(ptt.Grid({"x": (0, 1)}, bits=40), "x"), np.arange(280, 340) / 1024
+    for call in (
+        lambda a: np.exp(-(((a - 0.3) / 0.01) ** 2)),
+        lambda a: 1e-4 / ((a - 0.3) ** 2 + 1e-4),
+    ):
+        R = call(X)
+        assert R(x) == pytest.approx(call(x), abs=1e-9)
+        assert R.num_params < 20_000

@@ -149,7 +149,8 @@ def rows_and_columns(operator: Contents) -> tuple[list[str], list[str]]:
     if rows is None:
         if len(names) % 2:
             raise ValueError(
-                f"cannot tell the rows from the columns among {names}: use contract(..., over=...)"
+                f"cannot tell the rows from the columns among {names}: name them, with "
+                "contract(..., over=...), rename or substitute"
             )
         rows = frozenset(names[: len(names) // 2])
     return [name for name in names if name in rows], [name for name in names if name not in rows]

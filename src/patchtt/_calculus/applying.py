@@ -4,6 +4,7 @@ The operator is cut into one piece for each region of the target and each patch 
 reads. Its product with the collection is then an ordinary patched contraction.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -17,6 +18,7 @@ from .._algebra.operands import zero_is_plain
 from .._algebra.products import contract
 from .._algebra.pruning import exact_sum
 from .._budget.target import Target
+from .._grid.chain import chain_of
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .._grid.projector import Projector, compatible, narrowed, overlay, split
@@ -30,7 +32,7 @@ from .._train.cores import max_bond
 from .._train.pair import multiply_out
 
 # A region is split only if the bonds of the patches that it reads add up to more than this.
-_SMALL_BONDS = 32
+_SMALL_BONDS = 64
 
 
 def input_name(name: str) -> str:
@@ -84,8 +86,19 @@ class Application:
             live[site] = live[site] & cores[site][:, :, live[site + 1]].any(axis=(1, 2))
         if not live[0].any():
             return None
-        lean = (core[a][:, :, b] for core, a, b in zip(cores, live, live[1:], strict=False))
-        return Patch(projector, list(map(self._source.array, lean)))
+        lean = [core[a][:, :, b] for core, a, b in zip(cores, live, live[1:], strict=False)]
+        projector, cores = self._narrowed(Patch(projector, lean))
+        return Patch(projector, list(map(self._source.array, cores)))
+
+    def _narrowed(self, piece: Patch) -> Patch:
+        """With the input digits fixed that have only one value, as along the face of a patch."""
+        joint, fixed = self._operator.joint, {}
+        for core, held in zip(piece.cores, chain_of(joint, piece.projector).digits, strict=True):
+            used = np.argwhere(core.any(axis=(0, 2)).reshape(list(map(joint.radix, held))))
+            for digit, values in zip(held, used.T, strict=True):
+                if digit[0] in self._inputs and (values == values[0]).all():
+                    fixed[digit] = int(values[0])
+        return restrict(joint, piece, fixed)
 
     @cached_property
     def pieces(self) -> list[tuple[Patch, int]]:
@@ -114,10 +127,14 @@ class Application:
             candidates = [k for k in candidates if _overlap(low, high, *spans[k], period)]
         digits: list[Digit] = []
         if sum(max_bond(patches[k].cores) for k in candidates) > _SMALL_BONDS:
-            fixed = {item for k in candidates for item in patches[k].projector.items()}
-            values: dict[Digit, int] = {}
-            differing = {digit for digit, v in fixed if values.setdefault(digit, v) != v}
-            wanted = {own for digit in differing for own in self._feeds[digit]} - region.keys()
+            votes = Counter(item for k in candidates for item in patches[k].projector.items())
+            kinds = Counter(digit for digit, _ in votes)
+            telling = [digit for digit, count in kinds.items() if count > 1]
+            # Digits that all share go too, since the regions beside them are then empty.
+            telling += [
+                d for (d, _), count in votes.items() if telling and count == len(candidates)
+            ]
+            wanted = {own for digit in telling for own in self._feeds[digit]} - region.keys()
             steps = ([digit for digit in site if digit in wanted] for site in target.sites)
             digits = next(filter(None, steps), [])
         if digits:

@@ -60,11 +60,10 @@ def _in_turn(source: Contents, rows: Mapping[str, Row], target: Target) -> Conte
     is_plain = all(row.slopes in ({name: 1}, {name: -1}) for name, row in rows.items())
     if not is_plain or bond < _LARGE_BOND or not target.rtol or target.tracked:
         return None
-    same, lengths = (
-        {name: Row({name: 1}) for name in rows},
-        dict(zip(grid.names, grid.shape, strict=True)),
-    )
-    moved = [name for name, row in rows.items() if row.reach(grid, {}) != (0, lengths[name] - 1)]
+    same = {name: Row({name: 1}) for name in rows}
+    # A step of one point, as in the mirror of a left grid, carries only along the faces.
+    steps = {name: row.offset + (row.slopes[name] < 0) for name, row in rows.items()}
+    moved = [name for name, step in steps.items() if (step + 1) % grid.variables[name].length > 2]
     if len(moved) < 2:
         return None
     first = substitute(

@@ -96,7 +96,9 @@ def retarded_bubble(
     rtol, pointwise = checked_accuracy(rtol, pointwise, patched, GR=GR)
     (cells, count), (name, window) = _sizes(GR), list(GR.grid.axes.items())[-1]
     if not isinstance(window, tuple) or not math.isclose(window[0], -window[1], rel_tol=1e-14):
-        raise ValueError(f"the last axis, {name!r}, must be an interval (-W, W), got {window}")
+        raise ValueError(
+            f"the last axis, {name!r}, must be an interval (-W, W) with points='left', got {window}"
+        )
     step = (window[1] - window[0]) / count
 
     def on_arrays(own: PatchCollection) -> Any:

@@ -61,7 +61,9 @@ class NumpyCalls(Base):
 
     def _by_ufunc(self, ufunc: np.ufunc, *operands: Any) -> Self:
         contents = [own._contents for own in operands if isinstance(own, Base)]
-        function = Ufunc(ufunc, [None if isinstance(own, Base) else own for own in operands])
+        function = Ufunc.on(
+            ufunc, [own._contents if isinstance(own, Base) else own for own in operands]
+        )
         target = self._splitting_target(*contents)
         return self._wrap(elementwise(function, contents, target, is_ours=True))
 
