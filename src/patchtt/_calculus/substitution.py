@@ -26,7 +26,7 @@ from .sampling import MOST_DENSE, at_points, feature_positions
 _MORE_REGIONS = 32
 # An exact result is multiplied out up to this bond.
 _MOST_MULTIPLIED = 1500
-_LARGE_BOND, _ROOM = 32, 0.9
+_LARGE_BOND, _EARLY_SHARE = 32, 0.2
 
 
 def substitute(
@@ -66,24 +66,16 @@ def _in_turn(source: Contents, rows: Mapping[str, Row], target: Target) -> Conte
     moved = [name for name, step in steps.items() if (step + 1) % grid.variables[name].length > 2]
     if len(moved) < 2:
         return None
-    first = substitute(
-        source,
-        grid,
-        {**rows, moved[0]: same[moved[0]]},
-        target._replace(rtol=target.rtol * (1 - 1 / len(moved)) * _ROOM, max_bond="auto"),
-    )
+    # The last step would store the noise of earlier ones that were not well below its tolerance.
+    name, early = moved[0], target._replace(rtol=_EARLY_SHARE * target.rtol, max_bond="auto")
+    first = substitute(source, grid, {**rows, name: same[name]}, early)
     if first.failure:
         return first
-    spent = first.report.error
-    last = substitute(
-        first,
-        grid,
-        {**same, moved[0]: rows[moved[0]]},
-        target._replace(rtol=target.rtol / len(moved)),
-    )
+    spent, late = first.report.error, (1 - _EARLY_SHARE) * target.rtol / (1 + target.rtol)
+    last = substitute(first, grid, {**same, name: rows[name]}, target._replace(rtol=late))
     if last.failure or not last.patches:
         return None
-    if not rows[moved[0]].beyond:  # The errors were relative to values that may have left the grid.
+    if not rows[name].beyond:  # The errors were relative to values that may have left the grid.
         ratios = sizes_on_grid(first) / sizes_on_grid(last)
         spent *= max(ratios.max() if target.pointwise else ratios[RMS], 1.0)
     if (error := spent + (1 + spent) * last.report.error) > target.rtol:
