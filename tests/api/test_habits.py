@@ -208,6 +208,7 @@ def test_steps_and_roots_of_exact_coordinates():
         lambda a: np.mod(a + 1, 3),
         lambda a: np.floor_divide(a + 1, 2),
         lambda a: np.sign(a - 5),
+        lambda a: (-1.0) ** (a + 1),
         lambda a: np.greater_equal(a - 5, 0),
         lambda a: np.sqrt(abs(a)),
         lambda a: np.arccos(a / 50),
@@ -219,8 +220,23 @@ def test_a_peak_from_exact_coordinates_does_not_store_their_rounding():
     X, x = ptt.coordinate(ptt.Grid({"x": (0, 1)}, bits=40), "x"), np.arange(280, 340) / 1024
     for call in (
         lambda a: np.exp(-(((a - 0.3) / 0.01) ** 2)),
+        lambda a: 1e-3 / (a - 0.3 + 1e-3j),
         lambda a: 1e-4 / ((a - 0.3) ** 2 + 1e-4),
     ):
         R = call(X)
         assert R(x) == pytest.approx(call(x), abs=1e-9)
         assert R.num_params < 20_000
+
+
+@pytest.mark.parametrize("beta", [20, 30])
+def test_a_formula_that_loses_its_digits_between_two_steps_warns(beta):
+    x = ptt.interpolate(lambda x: x, ptt.Grid({"x": (-1, 1)}, bits=10))
+    with pytest.warns(ptt.AccuracyWarning, match="whole formula"):
+        1 / (np.exp(beta * x) + 1)
+    assert (1 / (np.exp(5 * x) + 1))(-0.5) == pytest.approx(scipy.special.expit(2.5), abs=1e-5)
+
+
+def test_a_peak_that_no_sample_of_a_ufunc_touches_warns():
+    X = ptt.coordinate(ptt.Grid({"x": (-1, 1)}, bits=40), "x")
+    with pytest.warns(ptt.AccuracyWarning, match="every sample"):
+        np.exp(-(((X - 0.3137) / 1e-7) ** 2))

@@ -192,3 +192,15 @@ def test_what_needs_even_spacing_says_so():
         F(1.5)
     with pytest.raises(ValueError, match="do not match"):
         F + F.relabel(x=ptt.Nodes(gauss(8).points))
+
+
+def test_weights_that_lie_where_the_function_is_small():
+    laguerre, hermite = np.polynomial.laguerre.laggauss, np.polynomial.hermite.hermgauss
+    F = ptt.interpolate(lambda x: x**6, ptt.Grid({"x": ptt.Nodes(*laguerre(32))}))
+    assert F.integrate() == pytest.approx(720, rel=1e-6)
+    G = ptt.interpolate(lambda x: np.exp(3 * x), ptt.Grid({"x": ptt.Nodes(*hermite(32))}))
+    assert G.integrate() == pytest.approx(np.sqrt(np.pi) * np.exp(2.25), rel=1e-6)
+    with pytest.warns(ptt.AccuracyWarning, match="weights of the nodes"):
+        F.compress(rtol=1e-6).integrate()
+    with pytest.warns(ptt.AccuracyWarning, match="weights of the nodes"):
+        ptt.interpolate(lambda x: x**12, ptt.Grid({"x": ptt.Nodes(*laguerre(64))}))

@@ -1,6 +1,5 @@
 """Any function of collections, applied point by point."""
 
-import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,7 +9,6 @@ import numpy as np
 
 from .._budget.target import Target
 from .._budget.total import approximate_overlay
-from .._cross.spread import uniform
 from .._grid.chain import chain_of
 from .._grid.codes import coding_of
 from .._grid.projector import Projector
@@ -19,13 +17,8 @@ from .._patches.patch import restrict
 from .._products.mapped import Mapped, for_pivots, result_type
 from .._train.backend import concrete_where_possible, is_tracked
 from .._train.cores import Cores, zeros
-from .extremes import feature_points
 from .operands import finished, on_joint_grid
-from .storage import in_numpy
-
-# Beyond so many points, a function of exact operands gets a tolerance above its own noise, which it
-# would otherwise store. A larger change than `_JUMP` is no noise.
-_SMALL, _ABOVE_NOISE, _JUMP = 2**14, 30, 1e-5
+from .sensitivity import above_noise, magnified
 
 
 def elementwise(
@@ -40,9 +33,11 @@ def elementwise(
     elif host:
         fn = host.calling(fn, operands[0].dtype)
     lead, grid = operands[0], operands[0].grid
-    is_exact = is_ours and target.pointwise and not target.rtol and not target.tracked
-    if is_exact and math.prod(grid.shape) > _SMALL:
-        target = target._replace(rtol=_ABOVE_NOISE * _noise_of(fn, operands))
+    is_probed, doubt = is_ours and target.pointwise and not target.tracked, None
+    if is_probed and not target.rtol:
+        target = target._replace(rtol=above_noise(fn, operands))
+    if is_probed and not getattr(fn, "jumps", False):
+        doubt = magnified(fn, operands)
     function = for_pivots(fn, lead.array([0]))
     owned = [(k, patch) for k, operand in enumerate(operands) for patch in operand.patches]
     works: list[Mapped] = []
@@ -66,19 +61,8 @@ def elementwise(
         function.absorb(usage)
     dtype = result_type(lead.dtype, function)
     contents = finished(lead, result, operands, target, start, rtol=target.rtol, dtype=dtype)
-    return replace(contents, report=replace(contents.report, evaluations=function.evaluations))
-
-
-def _noise_of(fn: Callable[..., Any], operands: Sequence[Contents]) -> float:
-    """What `fn` makes of its operands' rounding errors, relative to its largest value."""
-    plain, eps = list(map(in_numpy, operands)), float(np.finfo(operands[0].dtype).eps)
-    anywhere = uniform(chain_of(plain[0].grid), _SMALL, np.random.default_rng(0))
-    codes = np.hstack([anywhere, *map(feature_points, plain)])
-    values = [values_at(own, codes, codes.shape[1:]) for own in plain]
-    with np.errstate(all="ignore"):
-        here, moved = fn(*values), fn(*(own + 4 * eps * abs(own).max() for own in values))
-        changes = abs(1.0 * moved - here) / abs(1.0 * here).max()
-    return max(float(changes.max(initial=0.0, where=changes < _JUMP)), 4 * eps)
+    report = replace(contents.report, evaluations=function.evaluations)
+    return replace(contents, report=report, doubt=contents.doubt or doubt)
 
 
 def _has_parameters(fn: Callable[..., Any], operands: Sequence[Contents]) -> bool:

@@ -8,12 +8,15 @@ from typing import Any, Literal
 import numpy as np
 
 from .._budget.target import Target
+from .._errors import warn
 from .._grid.align import only
 from .._grid.projector import Projector
-from .._patches.contents import Contents, exact
+from .._patches.contents import Contents, exact, values_at
 from .._patches.norms import gross_norm
-from .._patches.patch import Patch
+from .._patches.patch import Patch, any_tracked
+from .._patches.scale import normalised
 from .._patches.values import sum_over
+from .._patches.weighted import plain_and_weighted
 from .._train.backend import eps_of
 from .._train.cores import add, perturbed, scaled
 from .._train.rounding import NOISE_IN_EPS, norm
@@ -23,16 +26,18 @@ from .linear import add_up
 from .operands import finished, zero_is_plain
 from .products import contract
 from .scalars import sum_of_numbers
+from .storage import in_numpy
 
 # A partial sum has cancelled if its rounding errors are this many times those of its own size.
 _CANCELLED = 100
-_MOST_WEIGHT_BOND = 100
+_MOST_WEIGHT_BOND, _UNEVEN = 100, 1000
 
 
 def integral(source: Contents, names: Sequence[str], target: Target) -> Any:
     """Unequal weights are a train. Those of too many interleaved variables take turns."""
     if all(source.grid.variables[name].has_equal_weights for name in names):
         return total(source, names, target, "integral")
+    _check_weights(source)
     grid, taken = only(source.grid, names), list[str]()
     cores = [np.ones((1, dim, 1)) for dim in grid.site_dims]
     for name in names:
@@ -47,6 +52,20 @@ def integral(source: Contents, names: Sequence[str], target: Target) -> Any:
     patch = Patch(Projector(), list(map(source.array, cores)))
     result = contract(source, exact(source, [patch], grid=grid), names, target)
     return zero_is_plain(result) if isinstance(result, Contents) else result
+
+
+def _check_weights(source: Contents) -> None:
+    """Warn if they lie where the values are lost in the error that the collection reports."""
+    if any_tracked(source.patches) or not (points := plain_and_weighted(source.grid)):
+        return
+    own = in_numpy(source)
+    own = exact(own, normalised(own.grid, own.patches)[0])
+    plain, weighted = (abs(values_at(own, codes, codes.shape[1:])).mean() for codes in points)
+    if plain > _UNEVEN * weighted and source.report.error * plain > weighted / _UNEVEN:
+        warn(
+            "the integral may have few digits or none: the weights of the nodes lie where values "
+            "are far below their largest. Tighten rtol, or move the weight function into them."
+        )
 
 
 def total(

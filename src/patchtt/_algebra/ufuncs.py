@@ -39,6 +39,7 @@ _STEPS = {
     np.fmod,
     np.floor_divide,
 }
+_STEPS |= {np.rint, np.signbit, np.copysign}
 _STEPS |= {np.greater, np.greater_equal, np.less, np.less_equal, np.equal, np.not_equal, np.arctan2}
 _DOMAINS = {np.sqrt: (0, np.inf), np.arcsin: (-1, 1), np.arccos: (-1, 1), np.arccosh: (1, np.inf)}
 _ROUNDING_IN_EPS, _MOST_ROUNDING, _EXACT = 64, 1e-6, 1e-11
@@ -58,6 +59,10 @@ class Ufunc:
         operands = [own for own in arguments if isinstance(own, Contents)]
         numbers = [None if isinstance(own, Contents) else own for own in arguments]
         return cls(ufunc, numbers, [_slack(ufunc, own) for own in operands])
+
+    @property
+    def jumps(self) -> bool:
+        return self.ufunc in _STEPS
 
     def _settled(self, values: NDArray[Any], slack: float) -> NDArray[Any]:
         if not slack or values.dtype.kind == "c":
@@ -96,7 +101,7 @@ class Ufunc:
 
 
 def _slack(ufunc: np.ufunc, operand: Contents) -> float:
-    is_step = ufunc in _STEPS and operand.rtol < _EXACT
+    is_step = (ufunc in _STEPS or ufunc is np.power) and operand.rtol < _EXACT
     if not (is_step or ufunc in _DOMAINS) or any_tracked(operand.patches):
         return 0.0
     largest = float(sizes_on_grid(in_numpy(operand))[LARGEST])

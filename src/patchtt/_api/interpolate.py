@@ -25,8 +25,8 @@ from .._grid.symmetry import Symmetry, motions_of
 from .._patches.contents import Contents
 from .._patches.report import Report
 from .._pqtci.attempt import Attempt
-from .._pqtci.interpolation import run_interpolation
 from .._pqtci.orbits import Orbits
+from .._pqtci.weights import with_weights
 from .._running.checkpoint import digest
 from .._threads import one_call
 from . import options
@@ -168,7 +168,7 @@ def interpolate(
             "symmetries": motions or None,
         }
     ):
-        run = run_interpolation(attempt, codes, limits, how)
+        run, kept = with_weights(attempt, codes, limits, how)
 
     report = Report(
         converged=run.failure is None,
@@ -181,7 +181,7 @@ def interpolate(
         digits,
         sorted(run.patches, key=lambda patch: tuple(patch.projector.values())),
         np.dtype(complex if function.is_complex else float),
-        rtol=goal.rtol,
+        rtol=kept,
         report=report,
         pointwise=True,
         failure=run.failure,

@@ -4,6 +4,7 @@ import inspect
 import math
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,12 @@ from .base import Base
 
 # Up to so many points, a function that has no method gets the dense array without being asked.
 _MOST_IMPLICIT = 2**27
+
+_NEVER_ZERO = np.exp, np.exp2, np.power
+_UNDERFLOW = (
+    "every sample of the result was zero. If it has a narrow peak, give the whole formula to "
+    "interpolate, with a point on that in pivots."
+)
 
 _OPERATORS: dict[np.ufunc, Callable[..., Any]] = {
     np.add: operator.add,
@@ -65,7 +72,10 @@ class NumpyCalls(Base):
             ufunc, [own._contents if isinstance(own, Base) else own for own in operands]
         )
         target = self._splitting_target(*contents)
-        return self._wrap(elementwise(function, contents, target, is_ours=True))
+        result = elementwise(function, contents, target, is_ours=True)
+        if ufunc in _NEVER_ZERO and not result.patches:
+            result = replace(result, doubt=_UNDERFLOW)
+        return self._wrap(result)
 
     def __abs__(self) -> Self:
         return self._by_ufunc(np.absolute, self)
