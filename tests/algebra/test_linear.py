@@ -260,7 +260,7 @@ def test_sel_and_rename(G):
         (lambda G: G.rename(q="p"), ValueError, "unknown variable 'q'"),
         (lambda G: G.rename(kx=3), TypeError, "strings"),
         (lambda G: G.sel(kx=4), ValueError, "out of range"),
-        (lambda G: G.isel(kx=slice(3)), TypeError, "one value"),
+        (lambda G: G.sel(kx=slice(3)), TypeError, "one value"),
         (lambda G: G.relayout(["kx"]), ValueError, "omits"),
         (lambda G: G.to_mpo("kx", "kx"), ValueError, "once"),
         (lambda G: G.compress(max_bond=0), ValueError, "max_bond"),

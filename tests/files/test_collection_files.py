@@ -169,6 +169,6 @@ def test_saving_keeps_a_link_and_the_permissions(path):
 def test_a_newer_kind_of_axis_is_refused_and_never_misread():
     described = describe(digit_grid({"x": (0, 1)}, bits=3))
     assert grid_from(described).shape == (8,)
-    described["variables"][0]["points"] = "middle"
+    described["variables"][0]["stretch"] = "logarithmic"
     with pytest.raises(ValueError, match=r"newer kind of axis.*upgrade"):
         grid_from(described)
