@@ -15,6 +15,7 @@ def sine(bits, pointwise, rtol=1e-8):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pointwise", [False, True])
 @pytest.mark.parametrize(("bits", "rtol"), [(26, 1e-8), (32, 1e-13)])
 def test_a_difference_with_no_digit_left(bits, rtol, pointwise):

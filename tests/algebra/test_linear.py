@@ -175,6 +175,7 @@ def test_compress(F, rtol, max_bond, data):
     )
 
 
+@pytest.mark.slow
 def test_compress_patches_anew(G):
     by_rows = G.compress(max_bond=25, order=["ky"])
     assert len(by_rows) > 1 and {name for p in by_rows.projectors for name, _ in p} == {"ky"}
@@ -205,6 +206,7 @@ def test_merge(F):
     assert merged.num_params <= F.num_params
 
 
+@pytest.mark.slow
 def test_merge_undoes_overpatching():
     F = ptt.interpolate(lambda x: np.cos(40 * x), ptt.Grid({"x": (0, 1)}, bits=9), max_bond=1)
     assert len(F) > 100 and len(F.merge()) == len(F.compress()) == 1

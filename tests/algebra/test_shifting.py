@@ -71,6 +71,7 @@ def test_repeated_rolls_do_not_pile_up_bonds():
     assert frobenius_error(rolled.to_dense(), np.roll(F.to_dense(), 30 * 7001)) <= 1e-12
 
 
+@pytest.mark.slow
 def test_a_rolled_collection_stays_patched():
     F = ptt.interpolate(green(0.1), ptt.Grid(ZONE, bits=12), rtol=1e-3, max_bond=20)
     rolled, (i, j) = F.roll(kx=777), np.random.default_rng(0).integers(2**12, size=(2, 1000))

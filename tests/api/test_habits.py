@@ -105,6 +105,7 @@ def test_extremes_of_random_patches(every, F):
         assert F.at(**F.argmin()) == pytest.approx(dense.min(), **close)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("height", [-2.5, 1e12])
 def test_a_peak_of_one_point_in_2_to_the_60(height):
     grid, place = ptt.Grid({"i": range(2**30), "j": range(2**30)}), {"i": 123456789, "j": 987654321}

@@ -116,6 +116,7 @@ def poisson_kernel(r, x):
     return (1 - r**2) / (1 - 2 * r * np.cos(x) + r**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["fused", "interleaved"])
 def test_a_band_on_2_times_30_bits(layout):
     grid = ptt.Grid(dict.fromkeys("xy", (-np.pi, np.pi)), bits=30, layout=layout)

@@ -86,6 +86,7 @@ def test_no_digits_warn_with_an_rtol_that_works():
         ptt.interpolate(np.exp, grid, rtol=1e-6).differentiate("x", rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centre", [0.3, 0.375])
 def test_a_kink_warns_and_is_right_away_from_it(centre):
     F = ptt.interpolate(lambda x: abs(x - centre), ptt.Grid({"x": (0, 1)}, bits=40), rtol=1e-10)
@@ -127,6 +128,7 @@ def test_the_integral_across_a_narrow_peak():
     assert F.cumulative_integrate("x")(x, 2) == pytest.approx(exact, abs=1e-3 * 2 * np.pi)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", ["left", "middle", "ends"])
 @pytest.mark.parametrize(("old", "new"), [(8, 11), (8, 40), (11, 10), (40, 7)])
 def test_resampling(points, old, new):

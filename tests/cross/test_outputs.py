@@ -13,6 +13,7 @@ def matrix(x, y):
     return entries / (z * z - mass**2 - abs(hop) ** 2)[:, None, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"max_bond": 30}, {"expensive": True}, {"order": ["ky"]}])
 def test_a_matrix_at_each_point(options):
     grid, calls = ptt.Grid(ZONE, bits=14), []

@@ -73,6 +73,7 @@ AT_EVERY_SIZE = """
 """
 
 
+@pytest.mark.slow
 def test_a_write_that_fails_at_any_size_is_an_error_and_loses_nothing(tmp_path):
     assert output_of(AT_EVERY_SIZE, tmp_path) == ["None True"] * 4 + ["resumed"]
 

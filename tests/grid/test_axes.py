@@ -194,6 +194,7 @@ def test_what_needs_even_spacing_says_so():
         F + F.relabel(x=ptt.Nodes(gauss(8).points))
 
 
+@pytest.mark.slow
 def test_weights_that_lie_where_the_function_is_small():
     laguerre, hermite = np.polynomial.laguerre.laggauss, np.polynomial.hermite.hermgauss
     F = ptt.interpolate(lambda x: x**6, ptt.Grid({"x": ptt.Nodes(*laguerre(32))}))

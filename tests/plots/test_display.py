@@ -113,6 +113,7 @@ def test_narrow_peaks_show_at_their_heights():
     assert y.min() == pytest.approx(-3, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_narrow_peak_and_a_fine_wave_on_a_map():
     def f(x, y):
         return (x < 0.5) * y * np.sin(12345.6 * x + 777 * y) - 3 * np.exp(
@@ -137,6 +138,7 @@ def test_an_oscillation_shows_its_envelope():
     assert np.histogram(np.array(x)[y > 0], 10)[0].min() > 7
 
 
+@pytest.mark.slow
 def test_a_spectrum_is_shown_around_zero():
     F = ptt.interpolate(
         lambda t: np.cos(6 * np.pi * t) + 2j * np.exp(-40j * np.pi * t),

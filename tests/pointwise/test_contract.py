@@ -21,6 +21,7 @@ from hypothesis import strategies as st
 import patchtt as ptt
 
 
+@pytest.mark.slow
 @given(operand_pairs(), rtols, caps)
 def test_sums(pair, rtol, cap):
     result = ptt.add(*pair, rtol=rtol, max_bond=cap, pointwise=True)
@@ -28,6 +29,7 @@ def test_sums(pair, rtol, cap):
     assert_contract(result, sum(dense_on(F, result.grid.names) for F in pair), rtol, cap)
 
 
+@pytest.mark.slow
 @given(operand_pairs(), rtols, caps, st.sampled_from(["auto", "sketch", "dense"]), st.data())
 def test_products(pair, rtol, cap, method, data):
     A, B = pair

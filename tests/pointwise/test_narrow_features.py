@@ -84,6 +84,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_a_peak_survives(F, name):
     call, on_values = CALLS[name]
@@ -96,6 +97,7 @@ def test_the_frobenius_norm_alone_drops_it(F):
     assert result(0.25, -0.125) == pytest.approx(2 * np.cos(0.125), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_executors_and_checkpoints_give_the_same(F, tmp_path):
     G = F.compress(rtol=1e-2, max_bond=8)
     whole = ptt.multiply(G, G)
@@ -117,6 +119,7 @@ def integers(*names, bits=30):
     return ptt.Grid(dict.fromkeys(names, range(-(2 ** (bits - 1)), 2 ** (bits - 1))))
 
 
+@pytest.mark.slow
 def test_a_matrix_product_with_structure_at_low_indices():
     options = {"rtol": 1e-6, "pivots": [(0, 0)]}
     A = ptt.interpolate(

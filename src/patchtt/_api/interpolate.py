@@ -201,8 +201,8 @@ def _check_sites(grid: DigitGrid) -> None:
     largest = max(grid.site_dims)
     if largest * coding_of(grid).num_words > _MAX_SITE_TABLE:
         raise ValueError(
-            f'a site of dimension {largest} is too large to interpolate: use layout="auto" '
-            "for many variables, and ranges whose lengths have small prime factors"
+            f'a site of dimension {largest} is too large to interpolate: use layout="auto" for '
+            "many variables, or else layout='interleaved', and lengths with small prime factors"
         )
     if largest >= _WIDE_SITE and grid.has_layout("fused"):
         better = max(grid.with_sites(build_sites("auto", grid.variables.values())).site_dims)
