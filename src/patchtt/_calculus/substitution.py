@@ -14,7 +14,7 @@ from .._algebra.scalars import sizes_on_grid
 from .._budget.target import Target
 from .._grid.codes import coding_of
 from .._grid.digits import DigitGrid
-from .._grid.rows import Row
+from .._grid.rows import Row, signs_after
 from .._patches.contents import Contents, exact, values_at
 from .._pointwise.volume import RMS
 from .._train.cores import max_bond
@@ -146,10 +146,7 @@ def _values(
         place = np.full(len(positions[0]), row.offset, object if is_wide else np.int64)
         for other, slope in row.slopes.items():
             place = place + slope * own[other].astype(place.dtype)
-        turns = place // variable.length
-        factors = factors * np.where(
-            turns == 0, 1, np.where(turns % 2, row.beyond, abs(row.beyond))
-        )
+        factors = factors * signs_after(place // variable.length, row.beyond)
         places.append(place % variable.length)
     codes = coding_of(source.grid).at(places)
     return values_at(source, codes, codes.shape[1:]) * source.array(factors)

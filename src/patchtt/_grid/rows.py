@@ -3,9 +3,10 @@
 import math
 from collections.abc import Mapping
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .digits import DigitGrid
 from .forms import Form
@@ -15,6 +16,11 @@ from .variable import Integers, Variable
 
 # The relative rounding error of a bound or a constant that a user has computed.
 _ROUNDING = Fraction(1, 2**50)
+
+
+def signs_after(turns: NDArray[Any], beyond: int) -> NDArray[Any]:
+    """The factors on values so many lengths outside an axis, if one length gives `beyond`."""
+    return np.where(turns == 0, 1, np.where(turns % 2, beyond, abs(beyond)))
 
 
 class Row(NamedTuple):

@@ -75,7 +75,5 @@ class Stages:
             if suffices:
                 return result
             tolerances, run = np.maximum(tolerances * np.minimum(factors, _ROOM), floor), compute
-            _log.info(
-                "%s", "again, with the tolerances " + " ".join(f"{t:.1e}" for t in tolerances)
-            )
+            _log.info("again, with the tolerances %s", " ".join(f"{t:.1e}" for t in tolerances))
             self._bar.update(-self._bar.n)

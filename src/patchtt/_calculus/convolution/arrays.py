@@ -12,6 +12,7 @@ from ..._budget.target import Result, Target
 from ..._budget.tile import POINTS, tiles
 from ..._budget.total import approximate
 from ..._grid.projector import Projector
+from ..._grid.rows import signs_after
 from ..._lazy import scipy_fft
 from ..._memory import shortage
 from ..._patches.contents import Contents, dense_values
@@ -76,7 +77,7 @@ def _by_difference(
     count = kernel.shape[axis]
     places = differences * reading.slope + reading.offset
     turns, places = places // count, (places % count).astype(np.int64)
-    signs = np.where(turns == 0, 1, np.where(turns % 2, reading.beyond, abs(reading.beyond)))
+    signs = signs_after(turns, reading.beyond)
     signs[length : length + 1] = 0  # No two points are that far apart.
     result = kernel if np.array_equal(places, np.arange(count)) else kernel.take(places, axis)
     result *= np.expand_dims(signs, tuple(range(1, kernel.ndim - axis)))

@@ -204,7 +204,7 @@ def _as_result(
         trains, spent = [*trains, built[0]], spent + built[1]
     cores = add(trains)
     cores = real_part(cores) if problem.first.dtype.kind != "c" else cores
-    count = math.prod(grid.without([lead or ""]).shape)  # The spectra were means.
+    count = math.prod(rest.shape)  # The spectra were means.
     power = count.bit_length() - 1
     cores = times_power(scaled(cores, count / 2**power), power)
     whole = exact(in_numpy(problem.first), [Patch(Projector(), cores)])

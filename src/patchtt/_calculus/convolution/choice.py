@@ -3,9 +3,8 @@
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import replace
 
-from ..._algebra.operands import at_scale, finished, promoted
+from ..._algebra.operands import at_scale, finished, promoted, zero_is_plain
 from ..._budget.target import Result, Target
 from ..._patches.contents import Contents, exact
 from ..._patches.scale import normalised
@@ -39,8 +38,7 @@ def convolve(
     contents = finished(
         first, result, [first, kernel], target, start, grid=grid, rtol=target.rtol, form=form
     )
-    # As in any long sum, a symmetry often makes all of it vanish.
-    return contents if contents.patches else replace(contents, doubt=None)
+    return zero_is_plain(contents)
 
 
 def _normalised(source: Contents) -> tuple[Contents, int]:
