@@ -9,6 +9,7 @@ from pathlib import Path
 import patchtt as ptt
 
 PAGE = Path(__file__).with_name("api.md")
+MODULES = ("operators", "physics")
 HEAD = "# API reference\n\nMade from the docstrings by `python docs/make_api.py`.\n"
 
 
@@ -55,9 +56,11 @@ def entries(name, value, level):
 
 
 def page():
-    public = {name: getattr(ptt, name) for name in ptt.__all__ if name != "physics"}
+    public = {name: getattr(ptt, name) for name in ptt.__all__ if name not in MODULES}
     public["Report"] = type(ptt.from_dense([1]).report)
-    public |= {f"physics.{name}": getattr(ptt.physics, name) for name in ptt.physics.__all__}
+    for name in MODULES:
+        module = getattr(ptt, name)
+        public |= {f"{name}.{own}": getattr(module, own) for own in module.__all__}
     return "\n".join([HEAD, *(part for item in public.items() for part in entries(*item, 2))])
 
 

@@ -3,11 +3,13 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from . import operators
 from ._api.collection import PatchCollection
 from ._api.create import coordinate, from_dense, from_quimb
 from ._api.interpolate import interpolate
 from ._api.load import load, load_itensors, save_itensors
 from ._api.operations import add, contract, elementwise, multiply
+from ._api.solve import solve
 from ._api.transforms import convolve, fft, ifft
 from ._errors import AccuracyWarning, ConvergenceError
 from ._grid.grid import Grid
@@ -38,8 +40,10 @@ __all__ = [
     "load",
     "load_itensors",
     "multiply",
+    "operators",
     "physics",
     "save_itensors",
+    "solve",
 ]
 __version__ = "0.1.0"
 

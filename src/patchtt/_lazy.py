@@ -14,5 +14,6 @@ class _Lazy:
         return getattr(importlib.import_module(self._name), member)
 
 
-cloudpickle, h5py, psutil = map(_Lazy, ("cloudpickle", "h5py", "psutil"))
+cloudpickle, cotengra, h5py, psutil = map(_Lazy, ("cloudpickle", "cotengra", "h5py", "psutil"))
 scipy_fft, scipy_linalg, scipy_ndimage = (_Lazy(f"scipy.{n}") for n in ("fft", "linalg", "ndimage"))
+scipy_sparse_linalg = _Lazy("scipy.sparse.linalg")

@@ -52,7 +52,11 @@ def as_operand(tn: Any, partner: Contents, grids: Sequence[DigitGrid]) -> Conten
     fitting = (grid for grid in grids if grid.site_dims == own.grid.site_dims)
     related = set(own.grid.names) & set(partner.grid.names)
     grid = next(fitting, None if related else grids[0])
-    contents = own if grid is None else from_train(tn, grid, partner.form.rows)
+    return beside(own if grid is None else from_train(tn, grid, partner.form.rows), partner)
+
+
+def beside(contents: Contents, partner: Contents) -> Contents:
+    """On the backend and the device of another operand."""
     device = partner.host.device if partner.host else partner.device
     return on_host(on_backend(contents, partner.shown_backend, device))
 

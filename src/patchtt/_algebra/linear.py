@@ -9,7 +9,7 @@ import numpy as np
 
 from .._budget.capped import capped
 from .._budget.merge import MergeRule, merge
-from .._budget.pivots import weight_of
+from .._budget.pivots import ByPivots, weight_of
 from .._budget.target import Result, Target
 from .._budget.total import approximate, approximate_overlay
 from .._budget.work import Terms, Values
@@ -20,7 +20,7 @@ from .._patches.contents import Contents, exact
 from .._patches.dense import reorder_digits
 from .._patches.move import move, move_all
 from .._patches.norms import gross_norm
-from .._patches.patch import Patch, restrict
+from .._patches.patch import Patch, restrict, widen
 from .._patches.scale import normalised, rescaled
 from .._train.backend import Array, detached, eps_of
 from .._train.cores import Cores, real_part, scaled
@@ -34,7 +34,7 @@ _SWAP_SHARE = 0.4
 
 def add(first: Contents, second: Contents, target: Target) -> Contents:
     start = time.perf_counter()
-    first, second = on_joint_grid([first, second], target)
+    (first, second), target = kept_whole(on_joint_grid([first, second], target), target)
     terms = [*first.patches, *second.patches]
     if not target.tracked:
         others = {patch.projector: patch for patch in second.patches}
@@ -44,6 +44,23 @@ def add(first: Contents, second: Contents, target: Target) -> Contents:
         terms = [term for term in terms if term.projector not in gone]
     result = add_up(first.grid, terms, target, first.dtype)
     return finished(first, result, [first, second], target, start, rtol=target.rtol)
+
+
+def kept_whole(operands: Sequence[Contents], target: Target) -> tuple[Sequence[Contents], Target]:
+    """With a stiff operator, each operand as one train, and a target that rounds nothing."""
+    if (
+        not any(own.is_stiff for own in operands)
+        or target.tracked
+        or isinstance(target.max_bond, int)
+    ):
+        return operands, target
+    exactly, trains = Target(0.0, None, target.limits, truncation=ByPivots()), []
+    for own in operands:
+        joined = compress(own, exactly) if len(own.patches) > 1 else own
+        if joined.failure:
+            raise MemoryError(f"cannot join an operand's patches into one train: {joined.failure}")
+        trains.append(exact(own, [widen(own.grid, patch, Projector()) for patch in joined.patches]))
+    return trains, target._replace(is_stiff=True)
 
 
 def _opposite(first: Cores, second: Cores) -> bool:

@@ -105,13 +105,18 @@ def finished(
     )
     facts = {"pointwise": target.pointwise, "doubt": _doubt(error, target.rtol, eps), **changes}
     facts |= {"report": report, "failure": result.failure, "is_shifted": False}
+    facts["is_stiff"] = target.is_stiff and not result.error
     return replace(like, patches=result.patches, **facts)
+
+
+def rounding_level(rtol: float, eps: float) -> float:
+    """The relative error that a result may have from rounding alone, whatever its tolerance."""
+    return min(_ORDINARY_IN_EPS[eps > 1e-10] * eps, _FAR**4 * rtol) if rtol else _FEW_DIGITS
 
 
 def _doubt(error: float, rtol: float, eps: float) -> str | None:
     """What to tell a user whose result misses its tolerance by far."""
-    ordinary = _ORDINARY_IN_EPS[eps > 1e-10] * eps
-    if error <= max(_FAR * rtol, min(ordinary, _FAR**4 * rtol) if rtol else _FEW_DIGITS):
+    if error <= max(_FAR * rtol, rounding_level(rtol, eps)):
         return None
     if error > _NO_DIGIT:
         return (

@@ -29,6 +29,7 @@ from .._running.checkpoint import digest
 from .._train.backend import cast, dtype_of, known_values
 from .._train.pair import right_end
 from .exact import rename
+from .linear import kept_whole
 from .operands import at_scale, finished, promoted, zero_is_plain
 from .scalars import sum_of_numbers
 
@@ -44,6 +45,8 @@ def contract(
     """The product, summed over some shared variables: contents, or a scalar if none is left."""
     _check_method(method, over)
     first, second = promoted([first, second])
+    if method == "auto" and (not over or (first.form.rows and second.form.rows)):
+        (first, second), target = kept_whole([first, second], target)
     with target.execution.holding_checkpoint(
         lambda: {
             "pointwise": target.pointwise,
@@ -53,7 +56,7 @@ def contract(
             "rtol": target.rtol,
             "max_bond": target.max_bond,
             "method": method,
-            "operands": [_fingerprint(first), _fingerprint(second)],
+            "operands": [fingerprint(first), fingerprint(second)],
         }
     ):
         return _contract(first, second, over, target, method)
@@ -116,7 +119,7 @@ def _in_one_type(*sides: Sequence[Patch]) -> list[Sequence[Patch]]:
     return [[Patch(p, [cast(core, wide) for core in cores]) for p, cores in own] for own in sides]
 
 
-def _fingerprint(operand: Contents) -> tuple[str, float]:
+def fingerprint(operand: Contents) -> tuple[str, float]:
     fixed = pack_projectors(operand.grid, [patch.projector for patch in operand.patches])
     cores = (core for patch in operand.patches for core in patch.cores)
     return digest([fixed, *cores]), operand.rtol

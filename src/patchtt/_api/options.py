@@ -1,6 +1,6 @@
 """Checks of the options that the entry points share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,16 +66,23 @@ def flag(value: Any, what: str = "pointwise") -> bool:
     return bool(value)
 
 
-def boundaries(boundary: Any, names: Sequence[str], default: str) -> dict[str, int]:
-    """For each name, what one length beyond the end multiplies a value by."""
+def boundary_kinds(
+    boundary: Any, names: Sequence[str], default: str, known: Collection[str]
+) -> dict[str, str]:
     given = boundary if isinstance(boundary, Mapping) else dict.fromkeys(names, boundary)
     checked_names(given, names, "boundary")
     for kind in given.values():
-        if not isinstance(kind, str) or kind not in _BEYOND:
+        if not isinstance(kind, str) or kind not in known:
             raise ValueError(
-                f"boundary must be one of {list(_BEYOND)}, or a dict of them; got {kind!r}"
+                f"boundary must be one of {list(known)}, or a dict of them; got {kind!r}"
             )
-    return {name: _BEYOND[given.get(name, default)] for name in names}
+    return {name: given.get(name, default) for name in names}
+
+
+def boundaries(boundary: Any, names: Sequence[str], default: str) -> dict[str, int]:
+    """For each name, what one length beyond the end multiplies a value by."""
+    kinds = boundary_kinds(boundary, names, default, _BEYOND)
+    return {name: _BEYOND[kind] for name, kind in kinds.items()}
 
 
 def target(

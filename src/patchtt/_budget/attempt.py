@@ -31,7 +31,7 @@ from .outgrowth import check_growth
 from .pivots import weight_of
 from .target import Target
 from .together import Solved
-from .truncation import Fine, Request, Size, Truncated, Truncation
+from .truncation import Fine, Request, Size, Trouble, Truncated, Truncation
 from .work import KernelFailure, Terms, Work
 
 _SIZES = ("error", "norm", "rounding", "floor")  # As a record names them.
@@ -77,6 +77,7 @@ class Account(NamedTuple):
     #: Whether the region was split by its estimated cost, before any kernel ran.
     planned: bool = False
     usage: Usage = Usage()
+    trouble: Trouble | None = None
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ class Attempt:
 
     def record(self, outcome: Outcome[Share, Account]) -> Record | None:
         account, zero = outcome.note, self.target.truncation.zero
-        if account.planned:
+        if account.planned or account.trouble:
             return None
         sizes = account.error, account.size, account.rounding, account.floor
         facts = {
@@ -196,12 +197,14 @@ class Attempt:
             return self._split(task, parts, 0.0, size, int(min(cap, _LARGE_BOND, roomy / 8)) ** 2)
         rounded = self._truncate(task, fine)
         own = for_kernel(rounded.size)
-        is_rough = fine.cores is not None and fine.size is None
+        is_rough = fine.cores is not None and fine.size is None and not work.knows_its_size
         if is_rough and np.any(fine.error > 2 * own + len(self.grid.sites) * rounded.floor):
             # The kernel took the result to be far larger than it is.
             fine = work.approximate(Request(truncation, lambda _: own, math.inf)) or fine
             rounded = self._truncate(task, fine)
-        account = Account(projector, fine.error, rounded.size, rounded.error, rounded.floor)
+        account = Account(
+            projector, fine.error, rounded.size, rounded.error, rounded.floor, trouble=fine.trouble
+        )
         if fine.size is not None:  # It is the size before any loss, and owes nothing to the error.
             account = account._replace(error=truncation.zero, rounding=fine.error)
         if fine.cores is None or rounded.cores is None:
@@ -212,7 +215,7 @@ class Attempt:
                 regions = self._greedy_regions(task, fine, rounded)
             outcome = self._split_known(task, regions, fine, rounded)
             if max_bond(rounded.cores) > cap or self._size(outcome) < num_params(rounded.cores):
-                return outcome
+                return _noting(outcome, trouble=fine.trouble)
         return Outcome(account, patch=Patch(projector, rounded.cores))
 
     def _greedy_regions(self, task: Task[Share], fine: Fine, rounded: Truncated) -> list[Projector]:

@@ -32,7 +32,7 @@ _APPROXIMATE = (
 def with_gradient(
     grid: DigitGrid, works: Sequence[Work], target: Target, truncated: Callable[[Target], Result]
 ) -> Result:
-    patches = None if target.compact else _untruncated(works, target.max_bond)
+    patches = None if target.compact else untruncated(works, target.max_bond)
     if patches is not None:
         result = Result(patches, 0.0)
     else:
@@ -49,7 +49,7 @@ def with_gradient(
     return result
 
 
-def _untruncated(works: Sequence[Work], cap: Cap) -> list[Patch] | None:
+def untruncated(works: Sequence[Work], cap: Cap) -> list[Patch] | None:
     patches, entries = [], 0
     for work in works:
         cores = work.untruncated()

@@ -9,7 +9,7 @@ from .._patches.patch import Patch
 from .._running.limits import SizeLimits
 from .._running.schedule import Execution
 from .svd import BySvd
-from .truncation import Truncation
+from .truncation import Trouble, Truncation
 
 
 class Target(NamedTuple):
@@ -25,6 +25,8 @@ class Target(NamedTuple):
     truncation: Truncation = BySvd()
     #: Whether a gradient may be taken through the operation.
     tracked: bool = False
+    #: Whether it is an operator whose terms cancel, so that it is not truncated if it fits.
+    is_stiff: bool = False
     #: The result will be multiplied by 2 to this power.
     exponent: int = 0
 
@@ -40,3 +42,4 @@ class Result(NamedTuple):
     failure: str | None = None
     #: Of each attempt.
     usages: Sequence[Usage] = ()
+    troubles: Sequence[Trouble] = ()

@@ -26,7 +26,7 @@ from .._running.task import Outcome, Task
 from .._train.backend import magnitude
 from .._train.cores import num_params
 from .attempt import SMALL_BOND, Account, Attempt, Share, low_size, lowered
-from .gradient import with_gradient
+from .gradient import untruncated, with_gradient
 from .merge import MergeRule, merge
 from .target import Result, Target
 from .together import Batch, batches, solved
@@ -51,7 +51,8 @@ def approximate(grid: DigitGrid, works: Sequence[Work], target: Target) -> Resul
     """Patches for the work on some disjoint regions."""
     if target.tracked:
         return with_gradient(grid, works, target, partial(_within_budget, grid, works))
-    return _within_budget(grid, works, target)
+    whole = untruncated(works, target.max_bond) if target.is_stiff else None
+    return _within_budget(grid, works, target) if whole is None else Result(whole, 0.0)
 
 
 def approximate_overlay(
@@ -162,11 +163,13 @@ def _run(
             target.limits.check(sum(num_params(patch.cores) for patch in patches), len(patches))
         except TooLarge as limit:
             return Result(patches, math.inf, _too_large(limit, target), usages), None
+    troubles = [account.trouble for account in accounts.values() if account.trouble]
     if not patches:  # It is zero, or has sunk below its rounding errors, or rtol let all of it go.
-        return Result([], float(np.any(error)), None, usages), None
+        return Result([], float(np.any(error)), None, usages, troubles), None
     floor = truncation.together(account.floor for account in accounts.values())
     assumed = truncation.together(ambients) if total is None else total
-    result = Result(patches, truncation.relative(np.maximum(error, floor), size), None, usages)
+    error = truncation.relative(np.maximum(error, floor), size)
+    result = Result(patches, error, None, usages, troubles)
     return result, size if np.any(assumed > size) else None
 
 

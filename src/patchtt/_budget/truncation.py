@@ -19,6 +19,14 @@ Allowance: TypeAlias = Callable[[Size], Size]
 """The error that a result of some size may have."""
 
 
+class Trouble(NamedTuple):
+    """What the user has to be told of a region whose work still gave a train."""
+
+    message: str
+    #: Whether that is only the best that could be had.
+    is_failure: bool
+
+
 class Fine(NamedTuple):
     """A train for a region's work that is well within its allowance."""
 
@@ -31,6 +39,7 @@ class Fine(NamedTuple):
     floor: Size = 0.0
     #: The size of the result, if the kernel has spent the `whole` allowance on it.
     size: Size | None = None
+    trouble: Trouble | None = None
 
 
 class Truncated(NamedTuple):

@@ -58,6 +58,8 @@ class Work(ABC):
     projector: Projector
     #: Whether its parts are quicker to compute anew than from a train for the whole.
     has_quick_parts = False
+    #: Whether it takes its allowance from its own result, so that a second try is no better.
+    knows_its_size = False
 
     @abstractmethod
     def estimate(self, truncation: Truncation) -> Size:

@@ -58,6 +58,16 @@ def banded(radices: Sequence[int], rows: Rows, width: int, *, periodic: bool) ->
     return [np.tensordot(states, cores[0], 1)[None], *cores[1:]]
 
 
+def second_difference(radices: Sequence[int], boundary: str) -> DigitCores:
+    """In whole numbers, which no rounding touches."""
+    wraps, reflects = boundary == "wrap", boundary == "reflect"
+    count = 5 if reflects else 3
+    cores = [_comparing(radix)[:count, :, :, :count] for radix in radices]
+    cores[0] = np.tensordot([1, wraps, wraps, 1, 1][:count], cores[0], 1)[None]
+    cores[-1] = (cores[-1] @ [-2, 1, 1, 1, 1][:count])[..., None]
+    return cores
+
+
 def _comparing(radix: int) -> NDArray[Any]:
     core = np.zeros((5, radix, radix, 5))
     for state, step in ((_SAME, 0), (_NEXT, 1), (_PREVIOUS, -1)):

@@ -47,7 +47,7 @@ def substitute(
         other = operator_for(source.grid, by_weight(grid, rows), rows)
         if other and _states(other) < _states(operator):
             first = _applied(other, source, target._replace(rtol=target.rtol / 2), plain)
-            return _then_relayout(first, grid, target)
+            return then_relayout(first, grid, target)
     if operator is None:
         values, pivots = partial(_values, grid, rows), partial(_pivots, source, grid, rows)
         return at_points(source, grid, values, pivots, target)
@@ -104,7 +104,7 @@ def _applied(operator: Operator, source: Contents, target: Target, plain: bool) 
     )
 
 
-def _then_relayout(first: Contents, grid: DigitGrid, target: Target) -> Contents:
+def then_relayout(first: Contents, grid: DigitGrid, target: Target) -> Contents:
     """With what a first step has left of the tolerance."""
     if first.failure or first.grid == grid:
         return replace(first, rtol=target.rtol)

@@ -53,6 +53,7 @@ def _header(source: Contents) -> dict[str, Any]:
         "dtype": source.dtype.name,
         "rtol": source.rtol,
         "pointwise": source.pointwise,
+        **({"stiff": True} if source.is_stiff else {}),
         "report": {**asdict(source.report), "error": float(error) if error < math.inf else None},
         "quimb": {**asdict(form), "rows": None if form.rows is None else sorted(form.rows)},
     }
@@ -74,6 +75,7 @@ def read(path: Path) -> Contents:
             form=_form(header["quimb"]),
             report=_report(header["report"]),
             pointwise=_pointwise(header, grid, version),
+            is_stiff=header.get("stiff") is True,
         )
         check_disjoint(contents)
         return contents

@@ -48,6 +48,8 @@ class Contents:
     doubt: str | None = None
     #: Whether a shift has multiplied the bonds since they were last truncated.
     is_shifted: bool = False
+    #: Whether it is an operator whose large entries cancel, so that nothing may round its cores.
+    is_stiff: bool = False
     #: The variables whose positions are frequencies, for plots. Files do not keep it.
     spectral: frozenset[str] = frozenset()
     #: That of the cores. It outlasts them in a collection that has become zero.

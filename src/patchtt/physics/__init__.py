@@ -1,7 +1,13 @@
 """The applications of Grosso et al., written against the public interface alone."""
 
 from ._atom import hubbard_atom
-from ._bethe_salpeter import bethe_salpeter
+from ._bethe_salpeter import bethe_salpeter, solve_bethe_salpeter
 from ._bubbles import matsubara_bubble, retarded_bubble
 
-__all__ = ["bethe_salpeter", "hubbard_atom", "matsubara_bubble", "retarded_bubble"]
+__all__ = [
+    "bethe_salpeter",
+    "hubbard_atom",
+    "matsubara_bubble",
+    "retarded_bubble",
+    "solve_bethe_salpeter",
+]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import AccuracyWarning, Grid, PatchCollection, add, contract, interpolate, multiply
+from .. import AccuracyWarning, Grid, PatchCollection, add, contract, multiply, operators, solve
 from . import _dense
 from ._arguments import Cap, checked_accuracy, patching, real_number
 from ._largest import largest
@@ -18,7 +18,8 @@ _PLANES = 2
 # On a small grid a second dense product is quicker than the search for a diagonal.
 _SMALL = 2**24
 # A factor on what the stages on trains cost, by whether they are pointwise.
-_WORTH = {True: 4.0, False: 0.5}
+_WORTH, _WORTH_TO_SOLVE = {True: 4.0, False: 0.5}, 100
+_RTOL_OF_EXACT = 1e-8
 
 
 def bethe_salpeter(
@@ -57,13 +58,7 @@ def bethe_salpeter(
     beta = real_number(beta, "beta", positive=True)
     patched = patching(max_bond, max_params, max_patches, executor)
     rtol, pointwise = checked_accuracy(rtol, pointwise, patched, **operands)
-    for name, operand in operands.items():
-        axes = list(operand.grid.axes.values())
-        if len(axes) != 3 or axes[0] != axes[1] or axes != list(gamma.grid.axes.values()):
-            raise ValueError(
-                f"{name} has the axes {operand.grid.axes}, but each operand needs the same three: "
-                "two equal fermionic ones, and then the bosonic one"
-            )
+    _check_axes(operands)
     left, middle, right = (
         _named(operand, *names)
         for operand, names in zip(operands.values(), ("aim", "ijm", "jbm"), strict=True)
@@ -110,6 +105,62 @@ def bethe_salpeter(
         return stage.within(rtol, (0.4, 0.3, 0.3), side, pilot=pilot)
 
 
+def solve_bethe_salpeter(
+    gamma: PatchCollection,
+    chi0: PatchCollection,
+    *,
+    beta: float,
+    rtol: float | None = None,
+    pointwise: bool | None = None,
+    max_bond: Cap = "auto",
+    max_params: int | None = None,
+    max_patches: int | None = None,
+    progbar: bool = False,
+    executor: Any = None,
+) -> PatchCollection:
+    """The full vertex that solves ``full = gamma - gamma chi0 full / beta**2`` on the grid.
+
+    Each bosonic frequency is one linear system. The arguments are as for `bethe_salpeter`, and
+    `rtol` is 1e-8 by default if the operands are exact. At an instability, where a system is
+    singular, it raises a `ConvergenceError`.
+    """
+    operands = {"gamma": gamma, "chi0": chi0}
+    beta = real_number(beta, "beta", positive=True)
+    patched, is_default = patching(max_bond, max_params, max_patches, executor), rtol is None
+    rtol, pointwise = checked_accuracy(rtol, pointwise, patched, **operands)
+    rtol = rtol or _RTOL_OF_EXACT * is_default
+    _check_axes(operands)
+    options = {"rtol": rtol, "pointwise": pointwise, "progbar": progbar, **patched}
+    left, middle, points = _named(gamma, *"aim"), _named(chi0, *"ijm"), math.prod(gamma.shape)
+    if points <= _dense.worth([left, middle], rtol) * _WORTH_TO_SOLVE:
+        diagonal = _diagonal(middle) if points > _SMALL else None
+        bubble = middle if diagonal is None else diagonal
+        if (result := _dense.bethe_salpeter(left, bubble, None, beta, **options)) is not None:
+            return _named(result, *gamma.grid.names)
+    # The solve would magnify any error of its operator, so that is only rounded.
+    exactly: Any = {"rtol": 0, "pointwise": True, "executor": executor}
+    kernel = contract(left, middle, over="i", **exactly) / beta**2
+    matrix = add(kernel, _identity(kernel, "a", "j"), **exactly)
+    full = solve(matrix, _named(gamma, *"abm"), rows="a", cols="j", **options)
+    return _named(full, *gamma.grid.names)
+
+
+def _check_axes(operands: dict[str, PatchCollection]) -> None:
+    for name, operand in operands.items():
+        axes, wanted = (list(F.grid.axes.values()) for F in (operand, operands["gamma"]))
+        if len(axes) != 3 or axes[0] != axes[1] or axes != wanted:
+            raise ValueError(
+                f"{name} has the axes {operand.grid.axes}, but each operand needs the same three: "
+                "two equal fermionic ones, and then the bosonic one"
+            )
+
+
+def _identity(like: PatchCollection, row: str, column: str) -> PatchCollection:
+    grid = like.isel(**{name: 0 for name in like.grid.names if name != row}).grid
+    real = operators.identity(grid).astype(np.finfo(like.dtype).dtype)
+    return _named(real, row, column).to(like.backend)
+
+
 def _diagonal(matrix: PatchCollection) -> PatchCollection | None:
     """A function of i and m, if the matrix holds only rounding errors where i and j differ."""
     axis = matrix.grid.axes["i"]
@@ -118,12 +169,9 @@ def _diagonal(matrix: PatchCollection) -> PatchCollection | None:
     grid = Grid({"i": axis, "j": axis})
     if matrix.isel(m=0).grid != grid:  # In another layout, the identity may have any rank.
         return None
-    identity = interpolate(lambda i, j: np.ones(len(i)), grid, max_bond=None)
-    eyes = (np.eye(math.isqrt(dim), dtype=np.finfo(matrix.dtype).dtype) for dim in grid.site_dims)
-    identity.set_params([[eye.reshape(1, -1, 1) for eye in eyes]])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)  # That no digit is left is the answer.
-        kept = multiply(matrix, identity, rtol=0, pointwise=True)
+        kept = multiply(matrix, _identity(matrix, "i", "j"), rtol=0, pointwise=True)
         return None if len(add(matrix, -kept, rtol=0.5, pointwise=True)) else kept.sum("j")
 
 

@@ -18,6 +18,7 @@ _FIXED_COST = 2**20
 # At a tighter tolerance, the rounding errors of the arrays would be taken for structure.
 _TIGHTEST_IN_EPS, _ABOVE_ROUNDING = 10_000, 1000
 _CHUNK, _WHOLE = 2**20, 2**26
+_PROBES, _NEGLIGIBLE = 2, 0.01
 
 
 class _Cancelled(Exception):
@@ -25,7 +26,7 @@ class _Cancelled(Exception):
 
 
 # Trains need less memory, work at any scale, and measure what a cancellation leaves.
-_FOR_TRAINS = MemoryError, FloatingPointError, OverflowError, _Cancelled
+_FOR_TRAINS = MemoryError, FloatingPointError, OverflowError, np.linalg.LinAlgError, _Cancelled
 
 
 def attempt(
@@ -83,12 +84,16 @@ def _reflected(array: Any, axes: tuple[int, ...]) -> NDArray[Any]:
 def bethe_salpeter(
     gamma: PatchCollection,
     chi0: PatchCollection,
-    full: PatchCollection,
+    full: PatchCollection | None,
     beta: float,
     **options: Any,
 ) -> PatchCollection | None:
-    """The last variable of each is m. A `chi0` of two variables is a diagonal."""
-    operands = [F.transpose("m", *F.grid.names[:-1]) for F in (gamma, chi0, full)]
+    """The right-hand side for `full`, or with None the solution.
+
+    The last variable of each operand is m. A `chi0` of two variables is a diagonal.
+    """
+    given = [gamma, chi0] if full is None else [gamma, chi0, full]
+    operands = [F.transpose("m", *F.grid.names[:-1]) for F in given]
     with suppress(*_FOR_TRAINS):
         side, grid = _Side(operands, beta, options["rtol"]), operands[0].grid
         large = math.prod(grid.shape) > _WHOLE
@@ -98,23 +103,36 @@ def bethe_salpeter(
 
 
 class _Side:
-    """The right-hand side as an array that is computed when it is read, with m first."""
+    """The result as an array that is computed when it is read, with m first."""
 
     def __init__(self, operands: Sequence[PatchCollection], beta: float, rtol: float) -> None:
         self._operands, self._beta, self._rtol = operands, beta, rtol
         self.shape, self.dtype = operands[0].shape, np.result_type(*(F.dtype for F in operands))
 
     def __getitem__(self, box: tuple[slice, ...]) -> NDArray[Any]:
-        gamma, chi0, full = (F.isel(m=box[0]) for F in self._operands)
-        return _checked(partial(self._whole, gamma, chi0, full), float(gamma.norm()), self._rtol)[
-            :, *box[1:]
-        ]
+        own = [F.isel(m=box[0]) for F in self._operands]
+        return _checked(partial(self._whole, *own), float(own[0].norm()), self._rtol)[:, *box[1:]]
 
     def _whole(self, *operands: PatchCollection) -> NDArray[Any]:
-        gamma, chi0, result = (F.to_dense().astype(self.dtype, copy=False) for F in operands)
-        step = max(_CHUNK // gamma[0].size, 1)
+        gamma, chi0, *full = (F.to_dense().astype(self.dtype, copy=False) for F in operands)
+        step, result = max(_CHUNK // gamma[0].size, 1), full[0] if full else gamma
         for part in (slice(m, m + step) for m in range(0, len(gamma), step)):
             own = chi0[part] / self._beta / self._beta
-            dressed = own[:, :, None] * result[part] if own.ndim == 2 else own @ result[part]
-            np.subtract(gamma[part], gamma[part] @ dressed, out=result[part])
+            if full:
+                dressed = own[:, :, None] * result[part] if own.ndim == 2 else own @ result[part]
+                np.subtract(gamma[part], gamma[part] @ dressed, out=result[part])
+            else:
+                result[part] = _solved(gamma[part], own, self._rtol)
         return result
+
+
+def _solved(gamma: NDArray[Any], bubble: NDArray[Any], rtol: float) -> NDArray[Any]:
+    """Random right-hand sides go along. They show a system that needs the care of `solve`."""
+    kernel = gamma * bubble[:, None] if bubble.ndim == 2 else gamma @ bubble
+    probes = np.random.default_rng(0).normal(size=(*gamma.shape[:2], _PROBES)).astype(gamma.dtype)
+    gross, eye = 1 + abs(kernel).max(axis=(1, 2)), np.eye(gamma.shape[1], dtype=gamma.dtype)
+    both = np.linalg.solve(kernel + eye, np.concatenate([gamma, probes], axis=2))
+    condition = gross * np.linalg.norm(both[..., -_PROBES:], axis=(1, 2))
+    if not condition.max() * np.finfo(gamma.dtype).eps < _NEGLIGIBLE * rtol:
+        raise _Cancelled
+    return both[..., :-_PROBES]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
+from ..._algebra.linear import compress
 from ..._calculus.cumulative import cumulative
 from ..._calculus.derivative import differentiate
 from ..._calculus.resampling import resample
@@ -179,4 +180,8 @@ class Calculus(Base):
         target = options.parsed(
             [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
-        return self._wrap(resample(self._contents, counts, target))
+        result = resample(self._contents, counts, target)
+        is_asked = rtol is not None or max_bond != "auto"
+        return self._wrap(
+            compress(result, target) if is_asked and result.grid == self._grid else result
+        )

@@ -1,0 +1,137 @@
+"""`solve`, and the checks of its arguments."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._algebra import handover
+from .._algebra.products import rows_and_columns
+from .._atomic import PathLike
+from .._calculus.operators import primed, square_grid
+from .._grid.align import joint_grid, only
+from .._grid.order import Cap
+from .._patches.contents import Contents
+from .._quimb import convert
+from .._solving import solve as solving
+from .._solving.equation import matched
+from .._threads import one_call
+from . import options
+from .collection import PatchCollection
+from .create import from_quimb
+from .types import Train, Workers
+
+_RTOL_OF_EXACT = 1e-8
+
+
+@one_call
+def solve(
+    A: PatchCollection | Train,
+    b: PatchCollection | Train,
+    *,
+    rows: str | Sequence[str] | None = None,
+    cols: str | Sequence[str] | None = None,
+    x0: PatchCollection | Train | None = None,
+    rtol: float | None = None,
+    pointwise: bool | None = None,
+    max_bond: Cap = "auto",
+    max_params: int | None = None,
+    max_patches: int | None = None,
+    progbar: bool = False,
+    executor: Workers = None,
+    checkpoint: PathLike | None = None,
+) -> PatchCollection:
+    """The x with ``A.apply(x) == b``, on the grid of `b`.
+
+    The operator may be real or complex, and need not be symmetric or definite. Ranks adapt.
+
+    Parameters
+    ----------
+    A : PatchCollection or MatrixProductOperator
+        A square operator. Unless they are named, its rows and columns are as for `apply`.
+    b : PatchCollection, MatrixProductState or MatrixProductOperator
+        The right-hand side.
+    rows, cols : str or sequence of str, optional
+        The variables of `A` that make its matrix. Its others label independent systems. `b` has
+        the rows, and its variables that `A` lacks label further right-hand sides.
+    x0 : PatchCollection or MatrixProductState, optional
+        A guess, which saves sweeps if it is good.
+    rtol : float, optional
+        The error of x, and not only of the residual. By default, the looser tolerance of `A` and
+        `b`, or 1e-8 if both are exact.
+    pointwise, max_bond, max_params, max_patches, progbar, executor, checkpoint
+        As for `contract`. Each region of independent systems is one task.
+
+    Raises
+    ------
+    ConvergenceError
+        If the system is singular, its conditioning leaves too few digits, or the sweeps stall.
+        It names the cause, and its `partial` is the best x that was found.
+
+    Examples
+    --------
+    >>> from patchtt import Grid, interpolate, operators
+    >>> grid = Grid({"x": (0, 1)}, bits=20)
+    >>> u = solve(-operators.laplacian(grid), interpolate(lambda x: 8 + 0 * x, grid))
+    >>> round(float(u(0.5)), 5)
+    1.0
+    """
+    named = [None if own is None else _names(own) for own in (rows, cols)]
+    operator, side = _operands(A, b, named[0])
+    matrix, solved = matched(operator._contents, side._contents, *named)
+    guess = None if x0 is None else _guess(side._required(x0), side._contents, matrix)
+    operands = [matrix, side._contents]
+    if rtol is None:
+        rtol = max(own.rtol for own in operands) or _RTOL_OF_EXACT
+    sizes = max_params, max_patches
+    target = options.parsed(
+        operands, rtol, pointwise, max_bond, sizes, progbar, executor, checkpoint
+    )
+    if target.tracked:
+        raise TypeError("no gradient passes through solve: detach the cores of A and b first")
+    return PatchCollection._wrap(solving.solve(matrix, side._contents, guess, solved, target))
+
+
+def _names(names: Any) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _operands(
+    A: Any, b: Any, rows: Sequence[str] | None
+) -> tuple[PatchCollection, PatchCollection]:
+    """A quimb object takes its grid from the other operand."""
+    for name, own in (("A", A), ("b", b)):
+        if not isinstance(own, PatchCollection) and not convert.is_train(own):
+            raise TypeError(
+                f"{name} must be a PatchCollection or a quimb MPS or MPO, got "
+                f"{type(own).__name__}: make one with interpolate or from_dense"
+            )
+    if not isinstance(A, PatchCollection):
+        b = b if isinstance(b, PatchCollection) else from_quimb(b)
+        return PatchCollection._wrap(_operator_for(A, b._contents)), b
+    if isinstance(b, PatchCollection):
+        return A, b
+    known = [name for name in rows or rows_and_columns(A._contents)[0] if name in A._grid.names]
+    return A, A._wrap(handover.as_operand(b, A._contents, [only(A._grid, known), A._grid]))
+
+
+def _operator_for(tn: Any, rhs: Contents) -> Contents:
+    own = handover.from_train(tn, None)
+    if own.form.rows is None:
+        raise TypeError("A must be an operator, got a MatrixProductState")
+    rows = only(rhs.grid, rhs.form.rows or rhs.grid.names)
+    square = square_grid(rows, lambda name: primed(f"\0{name}"))
+    if square.site_dims != own.grid.site_dims:
+        raise ValueError(
+            f"A acts on sites of the dimensions {only(own.grid, own.form.rows).site_dims}, "
+            f"but b has {rows.site_dims}"
+        )
+    contents = handover.from_train(tn, square, rows.names)
+    return handover.beside(contents, rhs)
+
+
+def _guess(guess: Contents, rhs: Contents, matrix: Contents) -> Contents:
+    known = {*rhs.grid.names, *matrix.grid.names}
+    if not set(guess.grid.names) <= known:
+        raise ValueError(f"x0 has the variables {guess.grid.names}, but b has {rhs.grid.names}")
+    for own in (rhs, matrix):
+        joint_grid(own.grid, guess.grid)
+    return guess

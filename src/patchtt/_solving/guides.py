@@ -1,0 +1,45 @@
+"""Functions that the first sweep's bases hold, so that it has something to choose from."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from .._grid.chain import Chain
+from .._train.cores import Cores
+from .._train.rounding import norm, truncate
+
+_ROUGH = 1e-3
+# Each boundary layer is this many times thinner than the last.
+_THINNER = 4
+_FEWEST_POINTS = 2**7
+
+
+def guides(chain: Chain, rhs: Cores, solved: Collection[str]) -> list[Cores]:
+    """The right-hand side, a constant, and boundary layers of all widths.
+
+    Between two variables a sweep improves the scales that it has, and finds only the next one.
+    """
+    rough, long = truncate(rhs, _ROUGH * norm(rhs), 0.0).cores, _long(chain, solved)
+    count = math.ceil(math.log(max(long.values()), _THINNER)) if len(long) > 1 else 0
+    layers = [_layer(chain, long, _THINNER**k, is_upper=k % 2 > 0) for k in range(count)]
+    return [*([rough] if rough else []), _layer(chain, {}, 0, is_upper=False), *layers]
+
+
+def _long(chain: Chain, names: Collection[str]) -> dict[str, int]:
+    lengths = {name: chain.grid.variables[name].length for name in names}
+    return {name: length for name, length in lengths.items() if length >= _FEWEST_POINTS}
+
+
+def _layer(chain: Chain, lengths: dict[str, int], rate: float, *, is_upper: bool) -> Cores:
+    """exp(-rate * the distance from a corner), in units of the lengths."""
+    cores, grid = [], chain.grid
+    for digits in chain.digits:
+        exponent = np.zeros(1)
+        for digit in digits:
+            step = rate * grid.weight(digit) / lengths.get(digit[0], math.inf)
+            own = step * np.arange(grid.radix(digit))[:: -1 if is_upper else 1]
+            exponent = np.add.outer(exponent, own).ravel()
+        values = np.exp(-exponent) * (exponent < 40)
+        cores.append((values / np.linalg.norm(values)).reshape(1, -1, 1))
+    return cores

@@ -1,0 +1,163 @@
+"""A region's patches as one system on its chain, and the solution of that by sweeps."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._budget.pivots import ByPivots, on_region, weight_of
+from .._budget.target import Target
+from .._budget.total import approximate
+from .._budget.truncation import Request, Size
+from .._budget.work import KernelFailure, Terms
+from .._calculus.operators import on_diagonal, square_grid
+from .._grid.align import only
+from .._grid.chain import chain_of, root
+from .._grid.digits import DigitGrid
+from .._grid.order import Order, next_digits
+from .._grid.projector import Projector, split, without
+from .._patches.move import move_all
+from .._patches.patch import Patch, restrict, widen
+from .._pointwise.columns import MEAN_SLACK
+from .._pointwise.sampled import rough_sizes
+from .._pointwise.source import Train
+from .._pointwise.volume import LARGEST, MEAN, RMS
+from .._running.limits import NO_LIMITS, SizeLimits
+from .._train.cores import Cores, max_bond, num_params
+from .._train.rounding import truncate
+from .convergence import Cause, Task
+from .equation import Equation, column
+from .frames import Norms
+from .guides import guides
+from .precise import Dense
+from .refinement import refined
+from .system import System
+
+# A labelling digit of more values is split before any sweep.
+_WIDE_DIGIT = 16
+# From this bond on, a region is split if the cubes of its parts' bonds add up to less.
+_WORTH_A_TRIAL = 40
+
+
+class Accuracy(NamedTuple):
+    rtol: float
+    #: The rounding unit of the matrix's cores.
+    eps: float
+    #: The relative error that passes as rounding, whatever the rtol.
+    rounding: float
+    #: The relative error of the step that made the matrix.
+    matrix_error: float
+    limits: SizeLimits
+
+
+class SplitPays(Exception):
+    """The parts of a region are cheaper to solve than the whole."""
+
+
+def order_of(equation: Equation) -> Order:
+    """Wide digits that label, then those of systems and of right-hand sides, site by site."""
+    grid, steps = equation.grid, []
+    for names in (equation.systems, equation.sides):
+        steps += [tuple(digit for digit in site if digit[0] in names) for site in grid.sites]
+    wide = [(digit,) for step in steps for digit in step if grid.radix(digit) > _WIDE_DIGIT]
+    return Order((*wide, *steps, *grid.sites))
+
+
+def on_trains(
+    equation: Equation,
+    region: Projector,
+    patches: tuple[Sequence[Patch], ...],
+    request: Request,
+    accuracy: Accuracy,
+) -> tuple[list[Dense] | None, Size, Size, float, Cause | None]:
+    """From the patches of the matrix, of the right-hand side and of a guess.
+
+    Returns the solution, its error and size, the condition number, and why the error is too large.
+    """
+    grid, chain, pointwise = (
+        equation.grid,
+        chain_of(equation.grid, region),
+        request.truncation.pointwise,
+    )
+    digits = [
+        d for d in next_digits(order_of(equation), grid, region) if d[0] not in equation.solved
+    ]
+    if any(grid.radix(digit) > _WIDE_DIGIT for digit in digits):
+        raise SplitPays
+    matrix = _matrix(equation, region, patches[0], accuracy.limits)
+    rhs, guess = (_joined(grid, region, own, accuracy.limits) for own in patches[1:])
+    zero, weight, points = request.truncation.zero, weight_of(grid, region), root(chain.size)
+    if matrix is None or rhs is None:
+        return None, zero, zero, math.inf if rhs else 1.0, Cause.SINGULAR
+
+    def goal_for(cores: Cores, norms: Norms) -> Norms:
+        if not pointwise:
+            return Norms(request.allowed(norms.frobenius), math.inf)
+        allowed = on_region(request.allowed, weight)(_sizes(cores, norms, points))
+        return Norms(min(allowed[MEAN], allowed[RMS]) * points, allowed[LARGEST])
+
+    def watch(cores: Cores, goal: Norms) -> None:
+        if num_params(cores) > accuracy.limits.max_params:
+            raise KernelFailure(
+                f"x needs more than max_params={accuracy.limits.max_params:,} entries. Loosen "
+                "rtol, try another layout, or raise that limit."
+            )
+        if digits and max_bond(cores) >= _WORTH_A_TRIAL:
+            rank = partial(_rank, grid, Patch(region, cores), goal.frobenius)
+            if sum(rank(part) ** 3 for part in split(grid, region, digits)) < rank(region) ** 3:
+                raise SplitPays
+
+    start = guides(chain, rhs, equation.solved)
+    task = Task(System(matrix, rhs), start, guess, goal_for, watch, pointwise, accuracy.eps)
+    cores, norms, (frobenius, largest), condition, _, cause = refined(task)
+    size, error = norms.frobenius, frobenius
+    if pointwise:
+        size = weight * _sizes(cores, norms, points)
+        error = weight * (largest, frobenius / points, frobenius / points)
+    # An estimate beyond the size only says that no digit is left.
+    error = np.minimum(error, request.truncation.slack * size)
+    return cores, error, size, condition if cause is not Cause.SINGULAR else math.inf, cause
+
+
+def _sizes(cores: Cores, norms: Norms, points: float) -> Size:
+    """The mean is measured only where a bound on it could make its tolerance the tightest."""
+    rms = norms.frobenius / points
+    mean = rms * min(rms / (norms.largest or 1.0), 1.0)
+    if mean * MEAN_SLACK < rms:
+        mean = max(mean, rough_sizes(Train(cores))[MEAN])
+    return np.array([norms.largest, mean, rms])
+
+
+def _rank(grid: DigitGrid, patch: Patch, allowed: float, region: Projector) -> int:
+    cores = truncate(restrict(grid, patch, region).cores, allowed, 0.0).cores
+    return max_bond(cores) if cores else 0
+
+
+def _joined(
+    grid: DigitGrid, region: Projector, patches: Sequence[Patch], limits: SizeLimits
+) -> Cores | None:
+    """One train on a region, with only rounding errors lost at each point."""
+    if len(patches) > 1:
+        exactly = Target(0.0, None, NO_LIMITS, truncation=ByPivots())
+        patches, _, failure, *_ = approximate(grid, [Terms(grid, region, patches)], exactly)
+        if failure:
+            raise KernelFailure(failure)
+    return widen(grid, patches[0], region).cores if patches else None
+
+
+def _matrix(
+    equation: Equation, region: Projector, patches: Sequence[Patch], limits: SizeLimits
+) -> list[Dense] | None:
+    """Cores on the region's chain, diagonal in the variables that are not solved for."""
+    square, inside = square_grid(equation.grid, column), without(region, equation.sides)
+    own = only(square, equation.matrix_grid.names)
+    patches = move_all(equation.matrix_grid, patches, own, pointwise=True)
+    if (cores := _joined(own, inside, patches, limits)) is None:
+        return None
+    whole = only(square, [*own.names, *equation.sides])
+    patch = widen(whole, Patch(inside, cores), region, own)
+    patch = on_diagonal(square, patch, whole, [*equation.systems, *equation.sides], column)
+    dims = chain_of(equation.grid, region).dims
+    return [core.reshape(len(core), n, n, -1) for core, n in zip(patch.cores, dims, strict=True)]

@@ -1,0 +1,108 @@
+"""Solving for whole collections: independent regions are tasks of the refinement loop."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._algebra.operands import at_scale, finished, promoted, rounding_level
+from .._algebra.products import fingerprint
+from .._algebra.storage import in_numpy, like
+from .._budget.target import Result, Target
+from .._budget.total import approximate_overlay
+from .._calculus.substitution import then_relayout
+from .._grid.align import joint_grid, only
+from .._grid.description import describe
+from .._grid.digits import DigitGrid
+from .._grid.projector import Projector, without
+from .._patches.contents import Contents
+from .._patches.move import move_all
+from .._patches.patch import Patch, widen
+from .._patches.scale import normalised, rescaled
+from .equation import Equation, column
+from .on_trains import Accuracy, order_of
+from .precise import UNITS
+from .work import Systems
+
+
+def solve(
+    matrix: Contents, rhs: Contents, guess: Contents | None, solved: Sequence[str], target: Target
+) -> Contents:
+    """The matrix is as `matched` leaves it. Its layout leads, since moving it would round it."""
+    start, shown = time.perf_counter(), promoted([matrix, rhs])[1]
+    if guess and guess.dtype.kind == "c" and shown.dtype.kind != "c":
+        raise TypeError("x0 is complex, but A and b are real: pass x0.real")
+    operands = list(map(in_numpy, promoted([matrix, rhs, *([guess] if guess else [])])))
+    rows = matrix.grid.without(list(map(column, solved)))
+    final = joint_grid(rhs.grid, rows)
+    equation = Equation(final.with_sites(joint_grid(rows, rhs.grid).sites), matrix.grid, solved)
+    eps, stored = (float(np.finfo(own.dtype).eps) for own in (matrix, shown))
+    rtol = max(target.rtol, stored if stored > UNITS[0] * 2 else 0.0)
+    is_truncated = not matrix.report.evaluations and matrix.report.error > rounding_level(1.0, eps)
+    truncated = matrix.report.error if is_truncated else 0.0
+    accuracy = Accuracy(rtol, eps, rounding_level(target.rtol, eps), truncated, target.limits)
+    with target.execution.holding_checkpoint(
+        lambda: {
+            "pointwise": target.pointwise,
+            "operation": "solve",
+            "grids": [describe(matrix.grid), describe(rhs.grid)],
+            "rtol": target.rtol,
+            "max_bond": target.max_bond,
+            "operands": list(map(fingerprint, operands[:2])),
+        }
+    ):
+        first = target._replace(rtol=rtol / (1 + (equation.grid != final)))
+        x, doubts = _on_grid(equation, operands, accuracy, first)
+    rest = target._replace(rtol=rtol, execution=target.execution._replace(checkpoint=None))
+    moved = like(then_relayout(replace(x, failure=None), final, rest), shown)
+    result = Result(moved.patches, moved.report.error, x.failure or moved.failure)
+    form = rhs.form if final.names == rhs.grid.names else rhs.form.as_state()
+    doubt = {"doubt": doubts[0]} if doubts else {}
+    return finished(
+        moved, result, [matrix, rhs], target, start, rtol=target.rtol, form=form, **doubt
+    )
+
+
+def _on_grid(
+    equation: Equation, operands: Sequence[Contents], accuracy: Accuracy, target: Target
+) -> tuple[Contents, list[str]]:
+    """The solution in the equation's layout, and the warnings that go with it."""
+    start, grid, (matrix, rhs, *guess) = time.perf_counter(), equation.grid, operands
+    (terms, down), (sides, up) = (normalised(own.grid, own.patches) for own in (matrix, rhs))
+    sides = _spread(rhs.grid, sides, grid, target)
+    guesses = [patch for own in guess for patch in _spread(own.grid, own.readable, grid, target)]
+    groups = terms, sides, rescaled(guesses, down - up, rhs.dtype)
+    labels = [*equation.solved, *map(column, equation.solved)]
+    members = [(kind, patch) for kind, own in enumerate(groups[:2]) for patch in own]
+    order = order_of(equation)
+
+    def work_on(region: Projector, numbers: Sequence[int]) -> Systems:
+        own = ([members[k][1] for k in numbers if members[k][0] == kind] for kind in (0, 1))
+        return Systems(equation, region, next(own), next(own), groups[2], accuracy).restricted(
+            region
+        )
+
+    has_labels = len(grid.names) > len(equation.solved)
+    scaled = target._replace(exponent=up - down, order=order if has_labels else None)
+    regions = (without(patch.projector, labels) for _, patch in members)
+    result = approximate_overlay(grid, regions, work_on, scaled)
+    failures, doubts = (
+        [t.message for t in result.troubles if t.is_failure == own] for own in (True, False)
+    )
+    if failures:
+        where = f" in {len(failures)} of the regions" * (has_labels and len(result.usages) > 1)
+        message = f"{failures[0]} The error of x is about {min(result.error or 1, 1):.1g}{where}."
+        result = result._replace(failure=message, error=result.error or math.inf)
+    result = at_scale(result, up - down, rhs.dtype)
+    return finished(rhs, result, [], target, start, grid=grid), doubts
+
+
+def _spread(
+    source: DigitGrid, patches: Sequence[Patch], grid: DigitGrid, target: Target
+) -> list[Patch]:
+    """In a grid's layout, and constant along the variables that they lack."""
+    own = only(grid, source.names)
+    moved = move_all(source, patches, own, pointwise=target.pointwise)
+    return [widen(grid, patch, patch.projector, own) for patch in moved]

@@ -1,0 +1,47 @@
+"""Operators for `PatchCollection.apply`, `solve` and `PatchCollection.to_mpo`.
+
+The rows have a grid's names, and the columns the same names with a prime: ``x'``, ``y'``.
+"""
+
+from collections.abc import Mapping
+
+from ._api.collection import PatchCollection
+from ._api.operations import operand_contents
+from ._api.options import boundary_kinds
+from ._api.types import Train
+from ._calculus import operators
+from ._grid.grid import Grid, checked_grid
+
+__all__ = ["diagonal", "identity", "laplacian"]
+
+
+def identity(grid: Grid) -> PatchCollection:
+    """The identity on a grid. It has bond 1, and its `rtol` is 0."""
+    return PatchCollection._wrap(operators.identity(checked_grid(grid)))
+
+
+def diagonal(F: PatchCollection | Train) -> PatchCollection:
+    """The operator that multiplies by `F`, with the patches and bonds of `F`.
+
+    Its `rtol` is 0, so that no part of `F` is lost in a sum with a larger operator.
+    """
+    return PatchCollection._wrap(operators.diagonal(operand_contents([F])[0]))
+
+
+def laplacian(grid: Grid, *, boundary: str | Mapping[str, str] = "zero") -> PatchCollection:
+    """The sum over all variables of ``(u[m - 1] - 2 u[m] + u[m + 1]) / spacing**2``.
+
+    Its entries are huge and cancel, so a truncation would lose whatever is added to it. Sums with
+    it, and products that are again operators, are therefore exact: their bonds add or multiply.
+
+    Parameters
+    ----------
+    grid : Grid
+        Of evenly spaced variables.
+    boundary : str or mapping
+        The value one step outside: ``"zero"``, that of the last point (``"reflect"``, as in
+        `scipy.ndimage`), or that of the other end (``"wrap"``). A mapping has one for each name.
+    """
+    digits = checked_grid(grid)
+    kinds = boundary_kinds(boundary, digits.names, "zero", ("zero", "reflect", "wrap"))
+    return PatchCollection._wrap(operators.laplacian(digits, kinds))
