@@ -17,3 +17,4 @@ def calls(F: Collection, G: Collection) -> None:
     assert_type(ptt.contract(F, G, over="x").sel(y=0), Collection | Any)
     assert_type(F.sum(), np.inexact[Any] | Any)
     assert_type(F.integrate(), np.inexact[Any] | Any)
+    assert_type(ptt.solve(ptt.operators.laplacian(F.grid), G), Collection)

@@ -242,3 +242,11 @@ def test_values_under_jit_and_vmap(jax):
 def test_a_huge_grid_under_jit(jax):
     F = ptt.interpolate(np.sin, ptt.Grid({"x": (0, 1)}, bits=80)).to("jax")
     assert jax.jit(F)(0.3) == pytest.approx(np.sin(0.3))
+
+
+def test_solves_stay_on_the_backend(backend):
+    grid = ptt.Grid({"x": (1, 2)}, bits=4)
+    x = ptt.coordinate(grid, "x").to(backend)
+    ones = ptt.solve(ptt.operators.diagonal(x), x)
+    assert ones.backend == backend
+    np.testing.assert_allclose(ar.to_numpy(ones.to_dense()), 1)

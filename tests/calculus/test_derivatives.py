@@ -164,3 +164,10 @@ def test_a_smooth_function_at_the_default_tolerance():
     )
     exact = 25 * (1 - s * s - s) * np.exp(s)
     assert F.differentiate("x", 2)(x) == pytest.approx(exact, abs=3e-5 * abs(exact).max())
+
+
+def test_resampling_to_the_same_bits_keeps_its_options():
+    F = ptt.interpolate(lambda x: np.exp(np.sin(9 * x)), ptt.Grid({"x": (0, 1)}, bits=8))
+    capped = F.resample(x=8, max_bond=4, rtol=1e-3)
+    assert capped.max_bond() <= 4 < F.resample(x=8).max_bond()
+    assert abs(capped.to_dense() - F.to_dense()).max() < 1e-3 * np.e

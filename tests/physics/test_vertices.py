@@ -9,7 +9,13 @@ from hypothesis import strategies as st
 from narrow import errors
 
 import patchtt as ptt
-from patchtt.physics import _bethe_salpeter, _dense, bethe_salpeter, hubbard_atom
+from patchtt.physics import (
+    _bethe_salpeter,
+    _dense,
+    bethe_salpeter,
+    hubbard_atom,
+    solve_bethe_salpeter,
+)
 from patchtt.physics._atom import Atom
 
 # At U = 3, beta = 1: the full and the irreducible vertex, density and then magnetic.
@@ -177,3 +183,19 @@ def test_the_equation_in_blocks_of_bosonic_frequencies():
         side = bethe_salpeter(*operands, beta=1, rtol=1e-5)
     assert (side.grid, len(side)) == (operands[0].grid, 4)
     assert errors(side.to_dense(), direct(*(F.to_dense() for F in operands), 1)).max() <= 1e-5
+
+
+def test_the_solution_against_numpy(route):
+    gamma, chi0, _ = hubbard_atom(U=3, beta=2, bits=3, channel="magnetic")
+    g, c = (F.to_dense().transpose(2, 0, 1) for F in (gamma, chi0))
+    exact = np.linalg.solve(np.eye(8) + g @ c / 4, g).transpose(1, 2, 0)
+    full = solve_bethe_salpeter(gamma.rename(n="a"), chi0, beta=2, rtol=1e-6)
+    assert full.grid.names == ("a", "n2", "m")
+    assert errors(full.to_dense(), exact).max() < 1e-6
+
+
+def test_an_instability_is_named():
+    gamma = ptt.from_dense(np.full((4, 4, 2), -0.25))
+    chi0 = ptt.from_dense(np.eye(4)[:, :, None] * [0.5, 1])
+    with pytest.raises(ptt.ConvergenceError, match="singular"):
+        solve_bethe_salpeter(gamma, chi0, beta=1)

@@ -138,7 +138,7 @@ class Mapped(Work):
         if self._is_concentrated and (
             fitted := by_volumes(self._source, evenly, as_sizes, cap, pointwise=False)
         ):
-            cores, error, _, floor, _, _ = as_fine(
+            cores, error, _, floor, *_ = as_fine(
                 fitted, np.full(3, points), self._like, is_final=False
             )
             return Fine(cores and left_orthogonal(cores), error[RMS], 0.0, floor[RMS])

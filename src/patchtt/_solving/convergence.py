@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._train.cores import Cores, add, max_bond, scaled
-from .frames import Norms
+from .frames import Norms, Seen
 from .precise import UNITS, Dense
-from .sweep import MOST_CONDITION, Aim, Seen, Sweeps
+from .sweep import MOST_CONDITION, Aim, Sweeps
 from .system import UNLUCKY, WORST_IN_EPS, System
 
 _log = logging.getLogger("patchtt")

@@ -44,8 +44,9 @@ def densely(
     a, rng = written(matrix), np.random.default_rng(0)
     probes = rng.normal(size=(*b.shape[:2], _PROBES))
     x, images, is_lost = _solve(a, b, probes)
-    # Noise of one size in every entry acts as a random right-hand side.
-    gains = abs(images).max(axis=2, keepdims=True) * abs(a).max(axis=(1, 2), keepdims=True)
+    # Noise of one size in every entry of every system acts as a random right-hand side.
+    tops = abs(a).max(axis=(1, 2))
+    gains = abs(images).max(axis=2, keepdims=True) * tops.max()
     errors = WORST_IN_EPS * eps * gains * np.linalg.norm(x, axis=1, keepdims=True)
     if errors.max() > 0.01 * rtol * abs(x).mean() or eps * gains.max() > _NO_DIGIT**2:
         other = [Patch(p, [disturbed(c, _DISTURBANCE * eps, eps) for c in cs]) for p, cs in matrix]
@@ -55,8 +56,9 @@ def densely(
         # A free direction need not show in x, but a probe's solution has it.
         is_lost |= _norms(shaken) > _NO_DIGIT * _norms(images)
         errors = np.where((_norms(trial) < _norms(errors))[:, None, None], abs(trial), errors)
-    if is_lost.any():
-        x[is_lost] = np.linalg.pinv(a[is_lost], 100 * eps) @ b[is_lost]
+    if (is_lost := is_lost | (_norms(errors) > _norms(x))).any():
+        least = 100 * eps * tops.max() / np.where(tops > 0, tops, math.inf)
+        x[is_lost] = np.linalg.pinv(a[is_lost], least[is_lost]) @ b[is_lost]
         errors[is_lost] = abs(x[is_lost])
     condition = math.inf if is_lost.any() else float(_norms(gains).max())
     return Solved(_flat(grid, x, axes), _flat(grid, errors, axes), condition)

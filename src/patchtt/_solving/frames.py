@@ -1,6 +1,7 @@
-"""All that a sweep knows of one side of a bond, and the sizes that it can read from two."""
+"""All that a sweep knows of one side of a bond, and the sizes that it reads from two."""
 
 import math
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,29 @@ class Norms(NamedTuple):
     frobenius: float
     #: It is 0 for an error, and infinite for an allowance, if no points are watched.
     largest: float
+
+
+@dataclass
+class Seen:
+    """What one sweep has found."""
+
+    #: The `Norms` of how far it has moved the solution.
+    change: Dense = field(default_factory=lambda: np.zeros(2))
+    #: Those of the residual, from below.
+    residual: Dense = field(default_factory=lambda: np.zeros(2))
+    #: The norm of the largest residual that a local solve has left.
+    unsolved: float = 0.0
+    #: Of the matrix, from below: the norm of its inverse, and the size of its terms.
+    inverse: float = 0.0
+    gross: float = 0.0
+    #: The largest value that a function of norm 1 has in the bases.
+    leverage: float = 0.0
+    #: Those of the solution.
+    size: Norms = field(default_factory=lambda: Norms(0.0, 0.0))
+
+    @property
+    def condition(self) -> float:
+        return self.inverse * self.gross if self.gross else math.inf
 
 
 class Frame(NamedTuple):

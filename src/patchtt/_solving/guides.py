@@ -9,7 +9,7 @@ from .._grid.chain import Chain
 from .._train.cores import Cores
 from .._train.rounding import norm, truncate
 
-_ROUGH = 1e-3
+_ROUGH = 1e-2
 # Each boundary layer is this many times thinner than the last.
 _THINNER = 4
 _FEWEST_POINTS = 2**7

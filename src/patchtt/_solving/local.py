@@ -10,11 +10,11 @@ import numpy as np
 from .._lazy import cotengra, scipy_linalg, scipy_sparse_linalg
 from .precise import UNITS, Dense, Wide, product
 
-_ALWAYS_DIRECT, _MOST_DIRECT, _MOST_WIDE = 400, 6000, 2500
+_SMALL, _MOST_DIRECT, _MOST_WIDE = 150, 6000, 2500
 # A factorisation in doubles gains enough digits up to this condition number.
 _CONDITION = 1e13
-# What an iteration costs beside its products, in multiplications.
-_OVERHEAD = 1.5e6
+# In multiplications: what an iteration costs beside its products, and writing out an entry.
+_OVERHEAD, _WRITING = 1.5e6, 30
 _MOST_ITERATIONS, _RESTART = 3000, 60
 
 
@@ -35,7 +35,10 @@ class Local:
     def __init__(self, left: Wide, core: Dense, right: Wide, *, is_hermitian: bool) -> None:
         self._left, self._core, self._right, self._is_hermitian = left, core, right, is_hermitian
         self._shape = len(left.high), core.shape[1], len(right.high)
-        self.size = math.prod(self._shape)
+        self.size, dim = math.prod(self._shape), core.shape[1]
+        # On a site that only labels systems, each index has a system of its own.
+        is_diagonal = not core[:, ~np.eye(dim, dtype=bool)].any()
+        self._blocks = dim if is_diagonal and self.size > _SMALL else 1
 
     def mirrored(self) -> "Local":
         core = self._core.swapaxes(0, 3)
@@ -62,18 +65,36 @@ class Local:
 
     def iterations_worth(self) -> int:
         """How many iterations to try before a direct solve."""
-        if self.size > _MOST_DIRECT:
+        if not self.fits:
             return _MOST_ITERATIONS
         (left, dim, right), states = self._shape, max(self._core.shape[::3])
         each = _OVERHEAD + self.size * ((states + dim + 4) * (left + right) + states**2 * dim)
-        direct = self.size**2 * (self.size / (6 if self._is_hermitian else 3) + states + 30)
-        return int(direct / each) if self.size > _ALWAYS_DIRECT else 0
+        block = self.size / self._blocks
+        direct = self.size * block * (block / (6 if self._is_hermitian else 3) + states + _WRITING)
+        direct *= 3 if self._core.dtype.kind == "c" else 1
+        return int(direct / each)
 
     @property
     def fits(self) -> bool:
-        return self.size <= _MOST_DIRECT
+        return self.size <= _MOST_DIRECT * self._blocks
 
     def direct(self, residual: Dense, slices: int, rng: np.random.Generator) -> Step:
+        if self._blocks > 1:
+            steps = [
+                Local(
+                    self._left,
+                    self._core[:, [k]][:, :, [k]],
+                    self._right,
+                    is_hermitian=self._is_hermitian,
+                ).direct(residual[:, [k]], slices, rng)
+                for k in range(self._blocks)
+            ]
+            change = np.concatenate([step.change for step in steps], axis=1)
+            return Step(
+                change,
+                max(step.inverse for step in steps),
+                is_definite=all(step.is_definite for step in steps),
+            )
         left = np.ascontiguousarray(self._with_site().high.swapaxes(1, 2))
         right = np.ascontiguousarray(self._right.high)
 

@@ -38,7 +38,7 @@ from .system import System
 # A labelling digit of more values is split before any sweep.
 _WIDE_DIGIT = 16
 # From this bond on, a region is split if the cubes of its parts' bonds add up to less.
-_WORTH_A_TRIAL = 40
+_WORTH_A_TRIAL = 100
 
 
 class Accuracy(NamedTuple):

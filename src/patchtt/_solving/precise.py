@@ -14,6 +14,7 @@ Dense: TypeAlias = NDArray[Any]
 
 #: The rounding unit of a product, by the number of slices that are multiplied exactly.
 UNITS = (2.0**-53, 2.0**-73, 2.0**-94)
+_TINY = 2.0**-600
 
 
 class Wide(NamedTuple):
@@ -31,7 +32,7 @@ def product(first: Wide, second: Wide, slices: int) -> Wide:
     if not slices:
         return Wide(first.high @ second.high)
     # A term may be a tiny entry times a huge one.
-    powers = np.ldexp(1.0, np.frexp(abs(first.high).max(axis=0))[1].clip(-900, 900))
+    powers = np.ldexp(1.0, np.frexp(abs(first.high).max(axis=0) + _TINY)[1])
     first, second = first.each(lambda a: a / powers), second.each(lambda b: b * powers[:, None])
     bits = (51 - len(powers).bit_length()) // 2
     (a, *more_a), a_rests = _sliced(first, 1, bits, slices)

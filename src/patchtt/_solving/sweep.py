@@ -1,29 +1,28 @@
 """Alternating sweeps with enrichment, after the AMEn method of Dolgov and Savostyanov.
 
-Each core in turn is solved for, between orthogonal bases. Its bond then keeps what matters and a
-few spare directions, which later solves turn towards the error, and gains some of the residual's.
+Each core in turn is solved for, between orthogonal bases, and its bond then gets a new basis.
 """
 
 import math
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from .._train.cores import Cores, mirrored
-from .._train.linalg import svd
 from .._train.rounding import left_orthogonal
-from .frames import Frame, Norms, end_frame, leverage, norms_of, peaks_of
+from .enrichment import NOISE, enriched, sketch
+from .frames import Frame, Norms, Seen, end_frame, leverage, norms_of
 from .local import Local, Step
-from .points import NO_ROWS, worst_rows
-from .precise import UNITS, Dense
+from .points import NO_ROWS
+from .precise import Dense
 from .system import System
 
-_SPARE, _NEW, _SPIKES = 2, 2, 2
-# A bond with nothing to spare grows by this share, and every bond may have this size.
-_GROWTH, _FREE_RANK = 0.25, 8
+# What the iterations of the first sweep may leave, relative to the core.
 _FIRST = 1e-4
-_NOISE = 4 * UNITS[0]
+# What an iteration leaves is rough. It is smaller than its residual allows by about the root of the
+# condition number, of which this part is relied on.
+_ROUGHNESS = 1 / 30
+_FEWEST_ITERATIONS = 10
 #: The condition number at which each number of slices leaves too few digits.
 MOST_CONDITION = (1e12, 1e13, 1e26)
 
@@ -34,29 +33,6 @@ class Aim(NamedTuple):
     #: The norm of the error that an iterative solve is sure to stay below, and likely to.
     sure: float
     likely: Norms
-
-
-@dataclass
-class Seen:
-    """What one sweep has found."""
-
-    #: The `Norms` of how far it has moved the solution.
-    change: Dense = field(default_factory=lambda: np.zeros(2))
-    #: Those of the residual, from below.
-    residual: Dense = field(default_factory=lambda: np.zeros(2))
-    #: The norm of the largest residual that a local solve has left.
-    unsolved: float = 0.0
-    #: Of the matrix, from below: the norm of its inverse, and the size of its terms.
-    inverse: float = 0.0
-    gross: float = 0.0
-    #: The largest value that a function of norm 1 has in the bases.
-    leverage: float = 0.0
-    #: Those of the solution.
-    size: Norms = field(default_factory=lambda: Norms(0.0, 0.0))
-
-    @property
-    def condition(self) -> float:
-        return self.inverse * self.gross if self.gross else math.inf
 
 
 class Sweeps:
@@ -75,7 +51,7 @@ class Sweeps:
         cores = left_orthogonal(mirrored(start))
         for matrix, rhs, core in zip(*self._systems[1].sites, cores[:-1], strict=False):
             frame, weights = self._frames[-1], self._rng.normal(size=core.shape[2])
-            tests = self._tests(np.zeros((len(frame.sketch.rhs) * core.shape[1], 0)), _NEW)
+            tests = sketch(np.zeros((len(frame.sketch.rhs) * core.shape[1], 0)), 2, self._rng)
             self._frames.append(frame.advanced(matrix, rhs, core, tests, weights, NO_ROWS, slices))
         self._cores = mirrored(cores)
 
@@ -92,7 +68,9 @@ class Sweeps:
             if seen.condition > MOST_CONDITION[self.slices] or site >= sites:
                 return seen
             if site + 1 < len(cores):
-                frames.append(self._move_on(site, own, sides, aim.cut, seen))
+                new = enriched(cores[site], own, sides, aim.cut, seen, self._rng)
+                cores[site : site + 2] = new.core, np.tensordot(new.carry, cores[site + 1], 1)
+                frames.append(sides[0].advanced(*own, new.core, *new[2:], self.slices))
         self._cores, self._frames, self._inverse = mirrored(cores), frames, seen.inverse
         self._is_mirrored ^= True
         return seen
@@ -105,12 +83,11 @@ class Sweeps:
         residual = left.own.opened(*own, core, self.slices).residual(right.own, self.slices)
         local = Local(left.own.matrix, own[0], right.own.matrix, is_hermitian=self.is_definite)
         seen.gross, inverse = max(seen.gross, local.gross), max(self._inverse, seen.inverse)
-        # What an iteration leaves is rough, and so far smaller than its residual allows.
-        slack = max(math.sqrt(inverse * seen.gross) / 30, 1.0)
+        slack = max(_ROUGHNESS * math.sqrt(inverse * seen.gross), 1.0)
         seen.leverage = max(seen.leverage, reach := leverage(*sides))
         likely = min(aim.likely.frobenius, aim.likely.largest / reach if reach else math.inf)
         size = float(np.linalg.norm(core))
-        allowed = max(min(aim.sure, slack * (likely or _FIRST * size)), _NOISE * size)
+        allowed = max(min(aim.sure, slack * (likely or _FIRST * size)), NOISE * size)
         step = self._step(
             site,
             local,
@@ -125,12 +102,13 @@ class Sweeps:
             seen.change = np.hypot(seen.change, norms_of(step.change, *sides))
             self._cores[site] = core + step.change
             norm, largest = norms_of(self._cores[site], *sides)
+            # Earlier sites count for less, since the solution has moved since.
             seen.size = Norms(norm, max(largest, seen.size.largest * (1 - 1 / len(self._cores))))
 
     def _step(self, site: int, local: Local, residual: Dense, aim: float, condition: float) -> Step:
         """Iterations get as long as a direct solve would take, unless they have failed here."""
         number = len(self._cores) - 1 - site if self._is_mirrored else site
-        most, expected = local.iterations_worth(), max(condition**0.25, 10)
+        most, expected = local.iterations_worth(), max(condition**0.25, _FEWEST_ITERATIONS)
         if not local.fits or most > max(2 * self._direct_sites.get(number, 0), expected):
             # The preconditioner needs the coarse digits on its left.
             axes = (2, 1, 0) if self._is_mirrored else (0, 1, 2)
@@ -141,55 +119,3 @@ class Sweeps:
                 return step._replace(change=step.change.transpose(axes))
             self._direct_sites[number] = most
         return local.direct(residual, self.slices, self._rng)
-
-    def _move_on(
-        self,
-        site: int,
-        own: tuple[Dense, Dense],
-        sides: tuple[Frame, Frame],
-        cut: Norms,
-        seen: Seen,
-    ) -> Frame:
-        """Choose the next bond's basis, and hand the weight on to the next core."""
-        (left, right), shape = sides, self._cores[site].shape
-        basis, weights, rest, wanted = _truncated(self._cores[site], sides, cut)
-        core = (basis @ rest).reshape(shape)
-        new = left.own.opened(*own, core).residual(right.sketch)
-        new = svd(new - basis @ (basis.conj().T @ new))[0][:, :wanted]
-        tests, sizes, _ = svd(left.sketch.opened(*own, core).residual(right.sketch))
-        seen.residual[0], worst = max(seen.residual[0], np.linalg.norm(sizes)), NO_ROWS
-        if left.points and right.points:
-            residual = left.points.side.opened(*own, core).residual(right.points.side)
-            seen.residual[1] = max(seen.residual[1], abs(residual).max())
-            noise = 8 * _NOISE * seen.gross * norms_of(core, *sides).largest
-            worst = worst_rows(residual, _SPIKES, max(cut.largest / (seen.inverse or 1.0), noise))
-            new = np.hstack([left.points.spikes(worst, shape[1]), new])[
-                :, : max(wanted, _SPIKES + 1)
-            ]
-        basis = np.linalg.qr(np.hstack([basis, new]))[0]
-        carry, following = basis.conj().T @ core.reshape(len(basis), -1), self._cores[site + 1]
-        core = basis.reshape(*shape[:2], -1)
-        self._cores[site : site + 2] = core, np.tensordot(carry, following, 1)
-        weights = np.append(weights, np.zeros(basis.shape[1] - len(weights)))
-        return left.advanced(*own, core, self._tests(tests, wanted), weights, worst, self.slices)
-
-    def _tests(self, leading: Dense, wanted: int) -> Dense:
-        """The next sketch: some leading directions of the residual, and at least one at random."""
-        leading = leading[:, : wanted + 1]
-        random = self._rng.normal(size=(len(leading), wanted + 2 - leading.shape[1]))
-        return np.linalg.qr(np.hstack([leading, random]))[0]
-
-
-def _truncated(
-    core: Dense, sides: tuple[Frame, Frame], cut: Norms
-) -> tuple[Dense, Dense, Dense, int]:
-    """The kept basis, its singular values, the core in it, and how many directions to add."""
-    u, s, vh = svd(core.reshape(-1, core.shape[2]))
-    peaks = peaks_of(u.reshape(*core.shape[:2], -1), vh, *sides)
-    with np.errstate(over="ignore"):
-        scores = np.maximum(s / cut.frobenius, s * peaks / cut.largest)
-    scores[s <= _NOISE * s[0]] = 0
-    needed = int(np.count_nonzero(scores > 1))
-    kept = np.sort(np.argsort(-scores, kind="stable")[: needed + _SPARE])
-    wanted = _NEW + (needed + _SPARE > len(s)) * (1 + int(_GROWTH * needed))
-    return u[:, kept], s[kept], s[kept, None] * vh[kept], max(wanted, _FREE_RANK - len(kept))

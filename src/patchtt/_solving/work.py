@@ -152,7 +152,8 @@ class Systems(Work):
             _AT_A_PINCH * request.allowed(size), accuracy.rounding * truncation.slack * size
         )
         if np.any(error > most) or condition == math.inf:
-            return _failure(Cause.SINGULAR if condition == math.inf else cause)
+            is_noise = cause is Cause.CONDITION and np.any(error > size / 2)
+            return _failure(Cause.SINGULAR if is_noise or condition == math.inf else cause)
         if accuracy.matrix_error * condition > _MAGNIFIED:
             message = (
                 f"A was truncated to {accuracy.matrix_error:.1g} of its size, and this system "

@@ -130,7 +130,7 @@ def _solved(gamma: NDArray[Any], bubble: NDArray[Any], rtol: float) -> NDArray[A
     """Random right-hand sides go along. They show a system that needs the care of `solve`."""
     kernel = gamma * bubble[:, None] if bubble.ndim == 2 else gamma @ bubble
     probes = np.random.default_rng(0).normal(size=(*gamma.shape[:2], _PROBES)).astype(gamma.dtype)
-    gross, eye = 1 + abs(kernel).max(axis=(1, 2)), np.eye(gamma.shape[1], dtype=gamma.dtype)
+    gross, eye = 1 + abs(kernel).max(), np.eye(gamma.shape[1], dtype=gamma.dtype)
     both = np.linalg.solve(kernel + eye, np.concatenate([gamma, probes], axis=2))
     condition = gross * np.linalg.norm(both[..., -_PROBES:], axis=(1, 2))
     if not condition.max() * np.finfo(gamma.dtype).eps < _NEGLIGIBLE * rtol:

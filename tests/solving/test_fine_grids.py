@@ -1,0 +1,100 @@
+"""Solves on grids far too large to be dense, against closed forms, at their features."""
+
+import numpy as np
+import pytest
+import scipy.fft
+
+import patchtt as ptt
+from patchtt.operators import diagonal, identity, laplacian
+
+slow = pytest.mark.slow
+
+
+def constant(grid):
+    return ptt.interpolate(lambda x, *_: np.ones(len(x)), grid)
+
+
+def parabola_error(u):
+    length = float(u.shape[0])
+    m = np.floor(length * np.append(np.linspace(0, 0.999, 200), 0.5 ** np.arange(1, 40)))
+    return 8 * abs(u.at(m) - (m + 1) * (length - m) / (2 * length**2)).max()
+
+
+@pytest.mark.parametrize("bits", [15, pytest.param(32, marks=slow)])
+def test_poisson_keeps_its_digits(bits):
+    grid = ptt.Grid({"x": (0, 1)}, bits=bits)
+    assert parabola_error(ptt.solve(-laplacian(grid), constant(grid))) < 1e-8
+
+
+def test_a_rounded_laplacian_has_lost_them():
+    grid = ptt.Grid({"x": (0, 1)}, bits=21)
+    rounded = -laplacian(grid).compress()
+    with pytest.raises(ptt.ConvergenceError, match="conditioning") as failure:
+        ptt.solve(rounded, constant(grid))
+    best = failure.value.partial
+    assert 1e-8 < parabola_error(best) < 3 * best.report.error < 0.1
+
+
+@slow
+def test_fifty_bits_are_too_many():
+    grid = ptt.Grid({"x": (0, 1)}, bits=50)
+    with pytest.raises(ptt.ConvergenceError, match="ill-conditioned"):
+        ptt.solve(laplacian(grid), constant(grid))
+
+
+@pytest.mark.parametrize("layout", ["serial", pytest.param("fused", marks=slow)])
+def test_poisson_in_a_square(layout):
+    grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=8, layout=layout)
+    b = ptt.interpolate(lambda x, y: 1 + np.sin(5 * x * y), ptt.Grid(grid.axes, bits=8))
+    energies = (512 * np.sin(np.arange(1, 257) * np.pi / 514)) ** 2
+    exact = scipy.fft.idstn(scipy.fft.dstn(b.to_dense(), 1) / np.add.outer(energies, energies), 1)
+    u = ptt.solve(-laplacian(grid), b, rtol=1e-6)
+    assert u.grid == b.grid
+    assert abs(u.to_dense() - exact).max() < 1e-6 * exact.max()
+
+
+@pytest.mark.parametrize(
+    ("bits", "width", "height", "rtol", "is_in_matrix"),
+    [
+        (45, 1e-12, 0.01, 1e-4, False),
+        (45, 1e-12, 0.01, 1e-4, True),
+        pytest.param(50, 1e-12, 1e9, 1e-6, False, marks=slow),
+        pytest.param(60, 1e-14, 1, 1e-10, True, marks=slow),
+    ],
+)
+def test_a_narrow_peak_survives(bits, width, height, rtol, is_in_matrix):
+    grid = ptt.Grid({"x": (0, 1)}, bits=bits)
+    peak = ptt.interpolate(
+        lambda x: 2 + np.cos(3 * x) + height * np.exp(-(((x - 0.3) / width) ** 2)),
+        grid,
+        rtol=rtol / 10,
+        pivots=[0.3],
+    )
+    smooth = ptt.interpolate(lambda x: 2 + np.sin(4 * x), grid, rtol=rtol)
+    a, b = (peak, smooth) if is_in_matrix else (smooth, peak)
+    u = ptt.solve(diagonal(a), b, rtol=rtol)
+    near, far = 0.3 + np.outer([-1, 1], np.geomspace(width / 9, 0.2, 200)), np.linspace(0, 0.9, 99)
+    assert abs(u(near) - b(near) / a(near)).max() < rtol * (b(near) / a(near)).max()
+    assert abs(u(far) - b(far) / a(far)).mean() < 100 * rtol * (b(far) / a(far)).mean()
+
+
+def test_a_screened_point_source():
+    """The lattice Green's function, on a background that has 1e9 times its norm."""
+    grid, centre, decay = ptt.Grid({"n": range(2**44)}), 5 * 10**12, 0.05
+    b = ptt.interpolate(lambda n: 1 + 0.01 * (n == centre), grid, pivots=[centre])
+    mass = 2 * np.cosh(decay) - 2
+    u = ptt.solve(mass * identity(grid) - laplacian(grid, boundary="wrap"), b, rtol=1e-6)
+    steps = np.arange(-400, 400)
+    exact = 1 / mass + 0.01 * np.exp(-decay * abs(steps)) / (2 * np.sinh(decay))
+    assert abs(u(centre + steps) - exact).max() < 1e-6 * exact.max()
+
+
+@slow
+def test_a_resolvent_at_a_billion_frequencies():
+    grid, frequencies = ptt.Grid({"n": range(16)}), ptt.Grid({"w": (-5, 1)}, bits=30)
+    A = (ptt.coordinate(frequencies, "w") + 0.02j) * identity(grid) - laplacian(grid)
+    x = ptt.solve(A, constant(grid), rows="n", cols="n'", rtol=1e-6)
+    energies, vectors = np.linalg.eigh(laplacian(grid).to_dense())
+    w = -5 + np.floor(np.linspace(0, 2**30 - 1, 2000)) * 6 / 2**30
+    exact = vectors @ (vectors.sum(axis=0)[:, None] / (w + 0.02j - energies[:, None]))
+    assert abs(x(np.arange(16)[:, None], w) - exact).max() < 1e-6 * abs(exact).max()
