@@ -16,6 +16,7 @@ import parallel
 import pointwise
 import products
 import reliability
+import solving
 import tuning
 from functions import green, random_peaks, zone
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -40,6 +41,11 @@ BENCHMARKS = {
     "substitutions": calculus.substitutions,
     "channels": calculus.channels,
     "derivatives": calculus.derivatives,
+    "poisson": solving.poisson,
+    "solve-seemps": solving.against_seemps,
+    "solve-patches": solving.patches,
+    "solve-vertices": solving.bethe_salpeter,
+    "thermal": solving.thermal,
     "narrow": pointwise.narrow,
     "contract": pointwise.contract,
     "small": products.small,

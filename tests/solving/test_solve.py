@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import quimb.tensor as qtn
 from helpers import assert_contract, assert_identical, dtypes, layouts, random_collection, rngs
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import patchtt as ptt
@@ -24,7 +24,7 @@ def sweeps_only():
     return mock.patch.object(work.Systems, "_is_dense", new=False)
 
 
-@pytest.fixture(params=["dense", "sweeps"], scope="module")
+@pytest.fixture(params=["dense", "sweeps"])
 def either(request):
     with sweeps_only() if request.param == "sweeps" else contextlib.nullcontext():
         yield
@@ -69,7 +69,7 @@ def test_kinds_of_operator(name):
 
 
 @pytest.mark.usefixtures("either")
-@settings(max_examples=15)
+@settings(max_examples=15, suppress_health_check=list(HealthCheck))
 @given(st.data(), rngs, dtypes, st.booleans(), st.sampled_from(["auto", None, 3]))
 def test_systems_and_sides_in_any_layout(data, rng, dtype, pointwise, cap):
     n, s, t = (range(data.draw(st.sampled_from([1, 2, 6, 8]))) for _ in range(3))

@@ -4,6 +4,7 @@ On a fine grid a residual says little about the error. The estimate is therefore
 sweeps still make, in bases with directions to spare. Each rounds anew, so it covers that too.
 """
 
+import itertools
 import logging
 import math
 from collections.abc import Callable, Sequence
@@ -20,16 +21,21 @@ from .system import UNLUCKY, WORST_IN_EPS, System
 
 _log = logging.getLogger("patchtt")
 
-_MOST_SWEEPS, _PATIENCE, _TIGHTENINGS = 80, 4, 2
+_MOST_SWEEPS, _PATIENCE, _RESTARTS = 80, 4, 3
 # What one bond may discard, and one iterative solve leave, of the goal.
 _CUT, _UNSOLVED = 0.1, 0.5
 # No sweep is trusted to gain more than this, and none is taken to gain less than this.
-_FASTEST, _SLOWEST = 0.03, 0.85
-# An error this many times its goal is not expected to pass after the next sweep.
-_FAR = 300
+_FASTEST, _SLOWEST, _MARGIN = 0.03, 0.8, 1.5
+# The sweeps have stalled if the last few together have gained less than this.
+_GAIN = 2
+# In units of the goal: an error that the next sweep will not mend, and one that it should.
+_FAR, _NEAR = 300, 30
 _ROUNDING, _TINY = 50 * UNITS[0], 1e-250
 # Plain doubles serve if they would for so many times the condition number of the first sweep.
 _SAFETY = 100
+_NEAR_ROUNDING = 1e3 * _ROUNDING
+# A looser cut leaves bases so poor that the sweeps wander.
+_LOOSEST = 3e-3
 _MOST_NORMAL_BOND, _MOST_RESIDUAL_BOND = 40, 2500
 _NO_DIGIT, _SHIFT = 0.1, 1e-11
 _FIRST_AIM = Aim(Norms(_TINY, _TINY), math.inf, Norms(0.0, 0.0))
@@ -43,8 +49,8 @@ class Cause(Enum):
         "bits"
     )
     CONDITION = (
-        "the conditioning of the system has eaten the digits of x. Loosen rtol, use fewer bits, "
-        "or build the operator from ptt.operators, whose entries have no rounding errors"
+        "the system is nearly singular, and its conditioning has eaten the digits of x. Loosen "
+        "rtol, use fewer bits, or build the operator from ptt.operators, which are not rounded"
     )
     GRAINY = (
         "x has features so narrow that rounding errors hide their values. Loosen rtol, use fewer "
@@ -75,8 +81,8 @@ class Solution(NamedTuple):
 
 class Task(NamedTuple):
     system: System
-    #: Trains whose bases the first sweep starts from.
-    guides: Sequence[Cores]
+    #: Trains whose bases the first sweep starts from, by the number of stalls so far.
+    guides: Callable[[int], Sequence[Cores]]
     guess: Cores | None
     #: The errors that a solution of some size may have.
     goal_for: Callable[[Cores, Norms], Norms]
@@ -101,7 +107,7 @@ def by_sweeps(task: Task) -> Solution:
     best, is_definite = _converged(task)
     bond = max(core.shape[3] for core in task.system.matrix)
     # What rounding has stopped, they would only make worse.
-    is_close = best.relative < 1e3 * _ROUNDING or best.cause is Cause.CONDITION
+    is_close = best.relative < _NEAR_ROUNDING or best.cause is Cause.CONDITION
     if best.cause and not is_definite and not is_close and bond <= _MOST_NORMAL_BOND:
         task = task._replace(system=task.system.normal())
         other, _ = _converged(task)
@@ -116,7 +122,7 @@ def by_sweeps(task: Task) -> Solution:
 
 def _regularised(task: Task) -> Solution:
     """For a singular system. A slight shift finds a solution if there is one."""
-    start = add([scaled(guide, 0) for guide in task.guides])
+    start = _start(task, None, 0)
     first = Sweeps(task.system, start, 1, pointwise=False).sweep(_FIRST_AIM, 0)
     sweeps = Sweeps(task.system.shifted(_SHIFT * first.gross), start, 1, pointwise=task.pointwise)
     seen = sweeps.sweep(_FIRST_AIM)
@@ -130,21 +136,32 @@ def _regularised(task: Task) -> Solution:
 
 def _converged(task: Task) -> tuple[Solution, bool]:
     """The best solution, and whether the matrix appears to be definite."""
-    slices, guess, is_first = 1, task.guess, True
-    while True:
-        silent = [scaled(guide, 0) for guide in task.guides]
-        start = add([guess, *silent] if guess else silent)
+    slices, guess, stalls = 1, task.guess, []
+    for number in itertools.count():
+        start = _start(task, guess, len(stalls))
         sweeps = Sweeps(task.system, start, slices, pointwise=task.pointwise)
-        solution, needs_digits = _swept(task, sweeps, may_save_digits=is_first)
-        if not needs_digits or (slices := sweeps.slices + 1) == len(UNITS):
-            return _with_floor(task, solution, sweeps.slices), sweeps.is_definite
-        guess, is_first = solution.cores if solution.relative < _NO_DIGIT else guess, False
+        solution, needs_digits = _swept(task, sweeps, _CUT ** len(stalls), is_first=not number)
+        slices, has_digits = sweeps.slices + needs_digits, solution.relative < _NO_DIGIT
+        guess = solution.cores if has_digits else guess
+        if solution.cause is Cause.STALLED and not needs_digits:
+            stalls.append(solution)
+            if has_digits and len(stalls) <= _RESTARTS and solution.relative > _NEAR_ROUNDING:
+                continue
+            solution = min(stalls, key=lambda own: own.relative)
+        if not needs_digits or slices == len(UNITS):
+            break
+    return _with_floor(task, solution, sweeps.slices), sweeps.is_definite
 
 
-def _swept(task: Task, sweeps: Sweeps, *, may_save_digits: bool) -> tuple[Solution, bool]:
+def _start(task: Task, guess: Cores | None, stalls: int) -> Cores:
+    silent = [scaled(guide, 0) for guide in task.guides(stalls)]
+    return add([guess, *silent] if guess else silent)
+
+
+def _swept(task: Task, sweeps: Sweeps, tightness: float, *, is_first: bool) -> tuple[Solution, bool]:
     """The best solution, and whether the precision has stopped the sweeps."""
     best = Solution(sweeps.solution, Norms(0.0, 0.0), np.zeros(2), math.inf, math.inf)
-    aim, tightness, since = _FIRST_AIM, 1.0, 0
+    aim, since = _FIRST_AIM, 0
     changes: list[Dense] = []
     misses: list[float] = []
     for number in range(_MOST_SWEEPS):
@@ -159,7 +176,8 @@ def _swept(task: Task, sweeps: Sweeps, *, may_save_digits: bool) -> tuple[Soluti
         misses.append(float((error / goal).max()) if number else math.inf)
         _log.debug("sweep %d: bond %d, %.2g times the goal", number, max_bond(cores), misses[-1])
         if misses[-1] <= 1:
-            return present, False
+            # The estimate is no bound, so no later truncation may spend what it leaves.
+            return present._replace(error=np.where(np.isfinite(goal), goal, 0.0)), False
         if (
             number
             and error[0] <= goal[0]
@@ -173,15 +191,15 @@ def _swept(task: Task, sweeps: Sweeps, *, may_save_digits: bool) -> tuple[Soluti
         rtol = float(goal[0] / (size[0] or goal[0]))
         if _slices_for(seen.condition, rtol) > sweeps.slices:
             return best, True
-        if may_save_digits and not _slices_for(_SAFETY * seen.condition, rtol):
+        if is_first and not _slices_for(_SAFETY * seen.condition, rtol):
             sweeps.slices = 0
         task.watch(cores, Norms(*goal))
-        if number - since >= _PATIENCE and min(misses[-_PATIENCE:]) > min(misses[:-_PATIENCE]) / 2:
-            is_tightest = tightness <= _CUT**_TIGHTENINGS or tightness * rtol <= _ROUNDING / _CUT
-            if is_tightest or best.relative > _NO_DIGIT:
-                break
+        if not since and number > 1 and min(misses[:-2]) / 2 < min(misses[-2:]) < _NEAR:
+            # So near the goal, what still changes is mostly what the last sweep has cut.
             tightness, since = tightness * _CUT, number
-        aim = _aim(tightness * goal, seen.change)
+        if number - since >= _PATIENCE and min(misses[-_PATIENCE:]) > min(misses[:-_PATIENCE]) / _GAIN:
+            break
+        aim = _aim(tightness * goal * min(_LOOSEST / rtol, 1.0), seen.change)
     return best, False
 
 
@@ -211,7 +229,7 @@ def _error(changes: Sequence[Dense], seen: Seen) -> Dense:
     """What the sweeps to come would still change, and no less than the residual proves."""
     first, before, last = (changes[max(len(changes) - back, 0)] for back in (3, 2, 1))
     rate = np.sqrt(last / np.maximum(first, _TINY)).clip(_FASTEST, _SLOWEST)
-    error = np.maximum(last, rate * before) * np.maximum(rate / (1 - rate), 1)
+    error = _MARGIN * np.maximum(last, rate * before) * np.maximum(rate / (1 - rate), 1)
     return np.max([error, seen.residual / seen.gross, (seen.unsolved * seen.inverse, 0)], axis=0)
 
 
@@ -226,5 +244,6 @@ def _with_floor(task: Task, solution: Solution, slices: int) -> Solution:
     sweeps = Sweeps(other, solution.cores, slices, pointwise=False)
     seen = sweeps.sweep(_FIRST_AIM, _PROBED_SITES)
     moved = seen.change[0] / size[0] if seen.condition <= MOST_CONDITION[slices] else 1.0
-    error = solution.error + size * min(UNLUCKY * moved / _DISTURBANCE, worst, 1.0)
-    return solution._replace(error=error, cause=Cause.CONDITION if (error > goal).any() else None)
+    floor = size * min(UNLUCKY * moved / _DISTURBANCE, worst, 1.0)
+    cause = Cause.CONDITION if (floor > goal).any() else None
+    return solution._replace(error=solution.error + floor, cause=cause)

@@ -12,17 +12,22 @@ from .._train.rounding import norm, truncate
 _ROUGH = 1e-2
 # Each boundary layer is this many times thinner than the last.
 _THINNER = 4
-_FEWEST_POINTS = 2**7
+_FEWEST_POINTS, _GOLDEN = 2**7, 0.618
 
 
-def guides(chain: Chain, rhs: Cores, solved: Collection[str]) -> list[Cores]:
+def guides(chain: Chain, rhs: Cores, solved: Collection[str], stalls: int) -> list[Cores]:
     """The right-hand side, a constant, and boundary layers of all widths.
 
     Between two variables a sweep improves the scales that it has, and finds only the next one.
+    After a stall, the layers lie between the earlier ones, and at both ends.
     """
     rough, long = truncate(rhs, _ROUGH * norm(rhs), 0.0).cores, _long(chain, solved)
     count = math.ceil(math.log(max(long.values()), _THINNER)) if len(long) > 1 else 0
-    layers = [_layer(chain, long, _THINNER**k, is_upper=k % 2 > 0) for k in range(count)]
+    layers = [
+        _layer(chain, long, _THINNER ** (k + stalls * _GOLDEN % 1), is_upper=is_upper)
+        for k in range(count)
+        for is_upper in ((False, True) if stalls else (k % 2 > 0,))
+    ]
     return [*([rough] if rough else []), _layer(chain, {}, 0, is_upper=False), *layers]
 
 

@@ -109,7 +109,7 @@ def on_trains(
             if sum(rank(part) ** 3 for part in split(grid, region, digits)) < rank(region) ** 3:
                 raise SplitPays
 
-    start = guides(chain, rhs, equation.solved)
+    start = partial(guides, chain, rhs, equation.solved)
     task = Task(System(matrix, rhs), start, guess, goal_for, watch, pointwise, accuracy.eps)
     cores, norms, (frobenius, largest), condition, _, cause = refined(task)
     size, error = norms.frobenius, frobenius

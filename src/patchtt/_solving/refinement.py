@@ -46,14 +46,14 @@ def _corrected(task: Task, solution: Solution) -> Solution:
         correction = by_sweeps(
             task._replace(
                 system=system,
-                guides=[residual],
+                guides=lambda _: [residual],
                 guess=None,
                 goal_for=lambda *_: own,
                 watch=lambda *_: None,
             )
         )
         x, error, cause = add([x, correction.cores]), error + correction.error, correction.cause
-    cause = cause or (Cause.CONDITION if (error > goal).any() else None)
+    cause = cause or (Cause.CONDITION if (gain * lost > goal).any() else None)
     return solution._replace(cores=list(x), error=error, cause=cause)
 
 
