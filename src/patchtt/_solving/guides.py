@@ -31,6 +31,10 @@ def guides(chain: Chain, rhs: Cores, solved: Collection[str], stalls: int) -> li
     return [*([rough] if rough else []), _layer(chain, {}, 0, is_upper=False), *layers]
 
 
+def has_many_scales(chain: Chain, solved: Collection[str]) -> bool:
+    return len(_long(chain, solved)) > 1
+
+
 def _long(chain: Chain, names: Collection[str]) -> dict[str, int]:
     lengths = {name: chain.grid.variables[name].length for name in names}
     return {name: length for name, length in lengths.items() if length >= _FEWEST_POINTS}

@@ -27,11 +27,11 @@ from .._pointwise.volume import LARGEST, MEAN, RMS
 from .._running.limits import NO_LIMITS, SizeLimits
 from .._train.cores import Cores, max_bond, num_params
 from .._train.rounding import truncate
-from .convergence import Cause, Task
 from .equation import Equation, column
 from .frames import Norms
-from .guides import guides
+from .guides import guides, has_many_scales
 from .precise import Dense
+from .problem import Cause, Problem
 from .refinement import refined
 from .system import System
 
@@ -110,8 +110,17 @@ def on_trains(
                 raise SplitPays
 
     start = partial(guides, chain, rhs, equation.solved)
-    task = Task(System(matrix, rhs), start, guess, goal_for, watch, pointwise, accuracy.eps)
-    cores, norms, (frobenius, largest), condition, _, cause = refined(task)
+    problem = Problem(
+        System(matrix, rhs),
+        start,
+        guess,
+        goal_for,
+        watch,
+        pointwise,
+        accuracy.eps,
+        has_many_scales(chain, equation.solved),
+    )
+    cores, norms, (frobenius, largest), condition, _, cause = refined(problem)
     size, error = norms.frobenius, frobenius
     if pointwise:
         size = weight * _sizes(cores, norms, points)

@@ -13,9 +13,10 @@ from .._pointwise.fit import Fitted, fit_train
 from .._pointwise.source import Train
 from .._pointwise.volume import LARGEST, RMS
 from .._train.cores import Cores, add
-from .convergence import Cause, Solution, Task, by_sweeps
+from .fallbacks import by_sweeps
 from .frames import Norms
 from .precise import Dense
+from .problem import Cause, Problem, Solution
 from .system import System
 
 _ROUNDS = 3
@@ -23,28 +24,28 @@ _ROUNDS = 3
 _FOR_RESIDUAL, _FOR_CORRECTION, _AT_POINTS = 0.1, 0.6, 3
 
 
-def refined(task: Task) -> Solution:
-    solution = by_sweeps(task)
+def refined(problem: Problem) -> Solution:
+    solution = by_sweeps(problem)
     for _ in range(_ROUNDS):
         if solution.cause is not Cause.GRAINY:
             break
-        solution = _corrected(task, solution)
+        solution = _corrected(problem, solution)
     return solution
 
 
-def _corrected(task: Task, solution: Solution) -> Solution:
+def _corrected(problem: Problem, solution: Solution) -> Solution:
     goal, gain = (
-        task.goal(solution.cores, solution.size),
+        problem.goal(solution.cores, solution.size),
         solution.inverse * np.array([1, _AT_POINTS]),
     )
     # Without its grains, the solution has a far smaller bond.
     x = _fitted(solution.cores, np.maximum(solution.error, goal))[0] or solution.cores
-    residual, lost = _fitted(task.system.residual(x), _FOR_RESIDUAL * goal / gain)
+    residual, lost = _fitted(problem.system.residual(x), _FOR_RESIDUAL * goal / gain)
     error, cause = gain * lost, None
     if residual:
-        system, own = System(task.system.matrix, residual), Norms(*(_FOR_CORRECTION * goal))
+        system, own = System(problem.system.matrix, residual), Norms(*(_FOR_CORRECTION * goal))
         correction = by_sweeps(
-            task._replace(
+            problem._replace(
                 system=system,
                 guides=lambda _: [residual],
                 guess=None,

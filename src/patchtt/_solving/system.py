@@ -29,6 +29,10 @@ class System:
     def sites(self) -> tuple[Sequence[Dense], Cores]:
         return self.matrix, self.rhs
 
+    @property
+    def bond(self) -> int:
+        return max(core.shape[3] for core in self.matrix)
+
     def mirrored(self) -> "System":
         matrix = [np.ascontiguousarray(core.swapaxes(0, 3)) for core in reversed(self.matrix)]
         return System(matrix, mirrored(self.rhs))

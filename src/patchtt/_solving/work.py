@@ -16,10 +16,10 @@ from .._patches.patch import Patch, restrict
 from .._pointwise.volume import sizes_of
 from .._train.backend import magnitude
 from .._train.cores import max_bond
-from .convergence import Cause
 from .dense import densely
 from .equation import Equation
 from .on_trains import Accuracy, SplitPays, on_trains
+from .problem import Cause
 
 # The entries of the arrays that one dense task holds, the most for one system, and for all tasks.
 _TASK_ENTRIES, _MOST_ENTRIES, _ALL_ENTRIES = 2**22, 2**26, 2**34
