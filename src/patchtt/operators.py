@@ -1,6 +1,7 @@
 """Operators for `PatchCollection.apply`, `solve` and `PatchCollection.to_mpo`.
 
 The rows have a grid's names, and the columns the same names with a prime: ``x'``, ``y'``.
+Sums with these operators, and products that are again operators, lose only rounding errors.
 """
 
 from collections.abc import Mapping
@@ -16,15 +17,17 @@ __all__ = ["diagonal", "identity", "laplacian"]
 
 
 def identity(grid: Grid) -> PatchCollection:
-    """The identity on a grid. It has bond 1, and its `rtol` is 0."""
+    """The identity on a grid, whose columns are named ``x'``, ``y'``.
+
+    A sum with it, or a product that is again an operator, loses only rounding errors whatever the
+    `rtol`, and so do those with the result. In a sum, an operator that lacks some of the other's
+    rows and columns is the identity in those.
+    """
     return PatchCollection._wrap(operators.identity(checked_grid(grid)))
 
 
 def diagonal(F: PatchCollection | Train) -> PatchCollection:
-    """The operator that multiplies by `F`, with the patches and bonds of `F`.
-
-    Its `rtol` is 0, so that no part of `F` is lost in a sum with a larger operator.
-    """
+    """The operator that multiplies by `F`, with its patches and bonds. It adds as `identity`."""
     return PatchCollection._wrap(operators.diagonal(operand_contents([F])[0]))
 
 

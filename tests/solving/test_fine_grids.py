@@ -98,3 +98,24 @@ def test_a_resolvent_at_a_billion_frequencies():
     w = -5 + np.floor(np.linspace(0, 2**30 - 1, 2000)) * 6 / 2**30
     exact = vectors @ (vectors.sum(axis=0)[:, None] / (w + 0.02j - energies[:, None]))
     assert abs(x(np.arange(16)[:, None], w) - exact).max() < 1e-6 * abs(exact).max()
+
+
+@slow
+def test_sweeps_that_creep_are_not_taken_to_have_converged():
+    """A box on a torus. Its solution is a sum of products of heat kernels, by the FFT."""
+    length, rtol = 2**18, 6e-6
+    sides = [
+        ptt.interpolate(f, ptt.Grid({name: (0, 1)}, bits=18), max_bond=None)
+        for name, f in (("x", lambda x: 1.0 * (x > 0.27)), ("y", lambda y: 1.0 * (y < 0.041)))
+    ]
+    b = sides[0] * sides[1]
+    A = identity(b.grid) - laplacian(b.grid, boundary="wrap")
+    u = ptt.solve(A, b, rtol=rtol, pointwise=False)
+    times, places = np.exp(np.arange(-42, 4, 0.5)), np.arange(100, length, 400)
+    energies = (2 * length * np.sin(np.pi * np.arange(length // 2 + 1) / length)) ** 2
+    along_x, along_y = (
+        np.array([np.fft.irfft(own * np.exp(-np.minimum(t * energies, 80)))[places] for t in times])
+        for own in (np.fft.rfft(F.to_dense()) for F in sides)
+    )
+    exact = (along_x.T * times * np.exp(-times) / 2) @ along_y
+    assert np.linalg.norm(u.at(places[:, None], places) - exact) < rtol * np.linalg.norm(exact)

@@ -88,3 +88,35 @@ def test_bad_input():
         identity({"x": range(4)})
     with pytest.raises(TypeError, match="MatrixProductState"):
         diagonal(np.ones(4))
+
+
+def test_a_kernel_survives_beside_the_identity():
+    grid = ptt.Grid({"x": ptt.Interval(0, 1, points="middle")}, bits=30)
+    K = ptt.interpolate(lambda x, y: np.exp(-5 * (x - y) ** 2) / 2**30, identity(grid).grid, rtol=1e-4)
+    u = ptt.solve(identity(grid) - K, ptt.interpolate(lambda x: 1 + 0 * x, grid), rtol=1e-7)
+    x, image = np.linspace(0, 0.99, 50), ptt.contract(K, u.rename(x="x'"), over="x'", rtol=1e-10)
+    np.testing.assert_allclose(u(x) - image(x), 1, 4e-7)
+
+
+def test_a_difference_times_a_rough_velocity_still_cancels():
+    grid = ptt.Grid({"x": (0, 1)}, bits=16)
+    one, v = identity(grid), ptt.interpolate(lambda x: 1.5 + np.cos(6 * x), grid, rtol=1e-4)
+    A = one + v * ((one - one.roll(x=1)) * 2**16) - 0.01 * laplacian(grid, boundary="wrap")
+    u = ptt.solve(A, ptt.interpolate(lambda x: 1 + 0 * x, grid), rtol=1e-6)
+    np.testing.assert_allclose(u(np.linspace(0, 0.99, 50)), 1, 1e-6)
+
+
+def test_operators_on_some_of_the_variables():
+    grid = ptt.Grid({"x": range(4), "y": range(3)})
+    gx, gy = (ptt.Grid({name: grid.axes[name]}) for name in "xy")
+    b = ptt.from_dense(np.arange(12).reshape(4, 3) ** 2, grid)
+    exact = matrix(laplacian(grid)) + np.kron(np.diag(range(4)), np.eye(3))
+    V = diagonal(ptt.coordinate(gx, "x"))
+    for A in (
+        V + laplacian(grid),
+        laplacian(gx) + laplacian(gy) + V,
+        (laplacian(gx) + V) * identity(gy) + identity(gx) * laplacian(gy),
+    ):
+        np.testing.assert_allclose(
+            A.apply(b).to_dense().ravel(), exact @ b.to_dense().ravel(), 1e-7
+        )

@@ -224,3 +224,11 @@ def test_wide_products_against_whole_numbers(rng, slices, inner):
     whole = np.vectorize(int, otypes=[object])
     error = whole(high.imag) + whole(low.imag) - a.astype(object) @ b.astype(object)
     assert abs(error).max() <= 8 * UNITS[slices] * 2**104 * inner
+
+
+@pytest.mark.parametrize(("shift", "rtol"), [(2e-9, 1e-8), (2e-13, 1e-4), (3.3e-8, 1e-9)])
+def test_a_shift_that_is_rounded_alike_all_along_the_diagonal(shift, rtol):
+    grid = ptt.Grid({"n": range(100)})
+    A = shift * identity(grid) - laplacian(grid, boundary="wrap")
+    x = ptt.solve(A, ptt.from_dense(np.ones(100), grid, rtol=0), rtol=rtol)
+    np.testing.assert_allclose(x.to_dense(), 1 / shift, rtol)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._budget.capped import capped
 from .._budget.merge import MergeRule, merge
-from .._budget.pivots import ByPivots, weight_of
+from .._budget.pivots import weight_of
 from .._budget.target import Result, Target
 from .._budget.total import approximate, approximate_overlay
 from .._budget.work import Terms, Values
@@ -20,12 +20,13 @@ from .._patches.contents import Contents, exact
 from .._patches.dense import reorder_digits
 from .._patches.move import move, move_all
 from .._patches.norms import gross_norm
-from .._patches.patch import Patch, restrict, widen
+from .._patches.patch import Patch, restrict
 from .._patches.scale import normalised, rescaled
 from .._train.backend import Array, detached, eps_of
 from .._train.cores import Cores, real_part, scaled
 from .._train.rounding import NOISE_IN_EPS
 from .._train.scale import reach_of
+from .care import padded, with_care, with_rows
 from .operands import at_scale, finished, on_joint_grid, zero_is_plain
 
 # What swapping digits may spend of the budget; the truncation afterwards gets the rest.
@@ -34,7 +35,10 @@ _SWAP_SHARE = 0.4
 
 def add(first: Contents, second: Contents, target: Target) -> Contents:
     start = time.perf_counter()
-    (first, second), target = kept_whole(on_joint_grid([first, second], target), target)
+    both: Sequence[Contents] = on_joint_grid([first, second], target)
+    if first.care or second.care:
+        both = list(map(padded, both, (first, second)))
+    (first, second), target = with_care(both, target, compress)
     terms = [*first.patches, *second.patches]
     if not target.tracked:
         others = {patch.projector: patch for patch in second.patches}
@@ -43,24 +47,7 @@ def add(first: Contents, second: Contents, target: Target) -> Contents:
         }
         terms = [term for term in terms if term.projector not in gone]
     result = add_up(first.grid, terms, target, first.dtype)
-    return finished(first, result, [first, second], target, start, rtol=target.rtol)
-
-
-def kept_whole(operands: Sequence[Contents], target: Target) -> tuple[Sequence[Contents], Target]:
-    """With a stiff operator, each operand as one train, and a target that rounds nothing."""
-    if (
-        not any(own.is_stiff for own in operands)
-        or target.tracked
-        or isinstance(target.max_bond, int)
-    ):
-        return operands, target
-    exactly, trains = Target(0.0, None, target.limits, truncation=ByPivots()), []
-    for own in operands:
-        joined = compress(own, exactly) if len(own.patches) > 1 else own
-        if joined.failure:
-            raise MemoryError(f"cannot join an operand's patches into one train: {joined.failure}")
-        trains.append(exact(own, [widen(own.grid, patch, Projector()) for patch in joined.patches]))
-    return trains, target._replace(is_stiff=True)
+    return with_rows(finished(first, result, [first, second], target, start, rtol=target.rtol))
 
 
 def _opposite(first: Cores, second: Cores) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._budget.target import Result, Target
 from .._grid.align import joint_grid, only
-from .._patches.contents import Contents, exact, off_host
+from .._patches.contents import Care, Contents, exact, off_host
 from .._patches.move import move_all
 from .._patches.patch import widen
 from .._patches.report import Report
@@ -105,7 +105,7 @@ def finished(
     )
     facts = {"pointwise": target.pointwise, "doubt": _doubt(error, target.rtol, eps), **changes}
     facts |= {"report": report, "failure": result.failure, "is_shifted": False}
-    facts["is_stiff"] = target.is_stiff and not result.error
+    facts["care"] = min(target.care, Care.ROUNDED) if result.error else target.care
     return replace(like, patches=result.patches, **facts)
 
 

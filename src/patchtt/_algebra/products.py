@@ -28,8 +28,9 @@ from .._quimb.compress import compression_methods
 from .._running.checkpoint import digest
 from .._train.backend import cast, dtype_of, known_values
 from .._train.pair import right_end
+from .care import with_care, with_rows
 from .exact import rename
-from .linear import kept_whole
+from .linear import compress
 from .operands import at_scale, finished, promoted, zero_is_plain
 from .scalars import sum_of_numbers
 
@@ -46,7 +47,7 @@ def contract(
     _check_method(method, over)
     first, second = promoted([first, second])
     if method == "auto" and (not over or (first.form.rows and second.form.rows)):
-        (first, second), target = kept_whole([first, second], target)
+        (first, second), target = with_care([first, second], target, compress)
     with target.execution.holding_checkpoint(
         lambda: {
             "pointwise": target.pointwise,
@@ -98,7 +99,7 @@ def _contract(
     result = at_scale(result._replace(patches=patches), exponent + more, first.dtype)
     form = _form_of(first, second, plan.final.names)
     changes = {"grid": plan.final, "rtol": target.rtol, "form": form}
-    contents = finished(first, result, [first, second], target, start, **changes)
+    contents = with_rows(finished(first, result, [first, second], target, start, **changes))
     if contents.patches or not contents.doubt or any(map(_is_sparse, (firsts, seconds))):
         return contents
     return zero_is_plain(contents)

@@ -6,13 +6,13 @@ from typing import Any
 from .._algebra import handover
 from .._algebra.products import rows_and_columns
 from .._atomic import PathLike
-from .._calculus.operators import primed, square_grid
+from .._calculus.operators import square_grid
 from .._grid.align import joint_grid, only
 from .._grid.order import Cap
 from .._patches.contents import Contents
 from .._quimb import convert
 from .._solving import solve as solving
-from .._solving.equation import matched
+from .._solving.equation import column, matched
 from .._threads import one_call
 from . import options
 from .collection import PatchCollection
@@ -118,7 +118,7 @@ def _operator_for(tn: Any, rhs: Contents) -> Contents:
     if own.form.rows is None:
         raise TypeError("A must be an operator, got a MatrixProductState")
     rows = only(rhs.grid, rhs.form.rows or rhs.grid.names)
-    square = square_grid(rows, lambda name: primed(f"\0{name}"))
+    square = square_grid(rows, lambda name: column(column(name)))
     if square.site_dims != own.grid.site_dims:
         raise ValueError(
             f"A acts on sites of the dimensions {only(own.grid, own.form.rows).site_dims}, "

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from .._cross.function import Usage
 from .._grid.order import Cap, Order
+from .._patches.contents import Care
 from .._patches.patch import Patch
 from .._running.limits import SizeLimits
 from .._running.schedule import Execution
@@ -25,8 +26,8 @@ class Target(NamedTuple):
     truncation: Truncation = BySvd()
     #: Whether a gradient may be taken through the operation.
     tracked: bool = False
-    #: Whether it is an operator whose terms cancel, so that it is not truncated if it fits.
-    is_stiff: bool = False
+    #: That of the result, if it is an operator.
+    care: Care = Care.NONE
     #: The result will be multiplied by 2 to this power.
     exponent: int = 0
 

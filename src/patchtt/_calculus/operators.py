@@ -1,26 +1,20 @@
 """The identity, diagonals and the Laplacian, on a grid of rows and of primed columns."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from .._grid.align import in_order, only
-from .._grid.chain import chain_of
 from .._grid.digits import DigitGrid
-from .._grid.projector import Projector, narrowed
-from .._memory import require
-from .._patches.contents import Contents, exact
+from .._grid.projector import Projector
+from .._patches.contents import Care, Contents, exact
+from .._patches.diagonal import on_diagonal, primed
 from .._patches.form import Form
 from .._patches.move import move_all
-from .._patches.patch import Patch, widen
-from .._train.backend import constant
+from .._patches.patch import Patch
 from .._train.cores import Cores, add, scaled
 from .banded import on_sites, second_difference
-
-
-def primed(name: str) -> str:
-    return f"{name}'"
 
 
 def square_grid(grid: DigitGrid, column: Callable[[str], str] = primed) -> DigitGrid:
@@ -35,7 +29,9 @@ def square_grid(grid: DigitGrid, column: Callable[[str], str] = primed) -> Digit
 def diagonal(source: Contents) -> Contents:
     grid, names = square_grid(source.grid), source.grid.names
     patches = [on_diagonal(grid, patch, source.grid, names) for patch in source.readable]
-    return exact(source, patches, grid=grid, form=source.form.as_operator(names), rtol=0.0)
+    return exact(
+        source, patches, grid=grid, form=source.form.as_operator(names), rtol=0.0, care=Care.ROUNDED
+    )
 
 
 def identity(grid: DigitGrid) -> Contents:
@@ -48,7 +44,9 @@ def laplacian(grid: DigitGrid, boundaries: Mapping[str, str]) -> Contents:
     square = square_grid(grid)
     cores = add([_second_derivative(grid, name, boundaries[name]) for name in grid.names])
     form = Form().as_operator(grid.names)
-    return Contents(square, [Patch(Projector(), cores)], np.dtype(float), form=form, is_stiff=True)
+    return Contents(
+        square, [Patch(Projector(), cores)], np.dtype(float), form=form, care=Care.EXACT
+    )
 
 
 def _second_derivative(grid: DigitGrid, name: str, boundary: str) -> Cores:
@@ -59,23 +57,3 @@ def _second_derivative(grid: DigitGrid, name: str, boundary: str) -> Cores:
     patch = on_diagonal(ordered, Patch(Projector(), cores), own, others)
     (patch,) = move_all(ordered, [patch], square_grid(grid), pointwise=True)
     return scaled(patch.cores, float(1 / step**2))
-
-
-def on_diagonal(
-    grid: DigitGrid,
-    patch: Patch,
-    source: DigitGrid,
-    names: Collection[str],
-    column: Callable[[str], str] = primed,
-) -> Patch:
-    """A patch from a grid of fewer variables, times the identity in those that are named."""
-    columns = {(column(name), k): value for (name, k), value in patch.projector.items()}
-    region, cores = narrowed(patch.projector, columns), []
-    widest = max(chain_of(grid, region).dims)
-    require(40 * widest, f"an operator with {widest:,} entries on one site", "use smaller sites")
-    wide = widen(grid, patch, region, source)
-    for core, digits in zip(wide.cores, chain_of(grid, region).digits, strict=True):
-        values = dict(zip(digits, np.indices(list(map(grid.radix, digits))), strict=True))
-        equal = [values[n, k] == values[column(n), k] for n, k in digits if n in names]
-        cores.append(core * constant(np.all(equal, axis=0).reshape(-1, 1), core))
-    return Patch(region, cores)

@@ -15,7 +15,7 @@ from .._checks import tolerance, whole_number
 from .._grid.description import describe, grid_from
 from .._grid.digits import DigitGrid
 from .._grid.spaced import Spaced
-from .._patches.contents import Contents, check_disjoint
+from .._patches.contents import Care, Contents, check_disjoint
 from .._patches.form import Form
 from .._patches.packing import NAMES, entry_runs, pack_shapes, unpack
 from .._patches.report import Report
@@ -53,7 +53,7 @@ def _header(source: Contents) -> dict[str, Any]:
         "dtype": source.dtype.name,
         "rtol": source.rtol,
         "pointwise": source.pointwise,
-        **({"stiff": True} if source.is_stiff else {}),
+        **({"care": int(source.care)} if source.care else {}),
         "report": {**asdict(source.report), "error": float(error) if error < math.inf else None},
         "quimb": {**asdict(form), "rows": None if form.rows is None else sorted(form.rows)},
     }
@@ -75,7 +75,7 @@ def read(path: Path) -> Contents:
             form=_form(header["quimb"]),
             report=_report(header["report"]),
             pointwise=_pointwise(header, grid, version),
-            is_stiff=header.get("stiff") is True,
+            care=Care(header.get("care", 0)),
         )
         check_disjoint(contents)
         return contents

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +29,20 @@ from .report import Report
 from .scale import balanced
 
 
+class Care(IntEnum):
+    """What sums and products of operators may lose, whatever their tolerance.
+
+    An operator's small entries can matter as much as its large ones: there are far more of them, or
+    the large ones cancel.
+    """
+
+    NONE = 0
+    #: Only rounding errors, and nothing while the bonds are small.
+    ROUNDED = 1
+    #: Nothing, as long as the result fits.
+    EXACT = 2
+
+
 @dataclass(frozen=True, eq=False)
 class Contents:
     """Disjoint patches on a grid. Their cores are converted to `dtype`."""
@@ -48,8 +63,7 @@ class Contents:
     doubt: str | None = None
     #: Whether a shift has multiplied the bonds since they were last truncated.
     is_shifted: bool = False
-    #: Whether it is an operator whose large entries cancel, so that nothing may round its cores.
-    is_stiff: bool = False
+    care: Care = Care.NONE
     #: The variables whose positions are frequencies, for plots. Files do not keep it.
     spectral: frozenset[str] = frozenset()
     #: That of the cores. It outlasts them in a collection that has become zero.

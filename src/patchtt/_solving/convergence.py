@@ -7,11 +7,11 @@ import math
 import numpy as np
 
 from .._train.cores import max_bond
-from .frames import Norms
+from .frames import Aim, Norms
 from .precise import UNITS
 from .problem import NEAR_ROUNDING, NO_DIGIT, ROUNDING, Cause, Problem, Solution
 from .progress import FIRST_AIM, Progress, aim_for
-from .sweep import MOST_CONDITION, Aim, Sweeps
+from .sweep import MOST_CONDITION, Sweeps
 
 _log = logging.getLogger("patchtt")
 
@@ -37,6 +37,7 @@ def converged(problem: Problem) -> tuple[Solution, Sweeps]:
         if has_digits:
             goal = tightness * problem.goal(solution.cores, solution.size)
             guess, aim = solution.cores, aim_for(goal, solution.size, solution.error)
+            aim = aim._replace(minds_energy=bool(stalls) and problem.has_many_scales)
         if needs_digits and slices < len(UNITS):
             continue
         if solution.cause is not Cause.STALLED:
@@ -82,7 +83,9 @@ def _swept(
         if is_first and not _slices_for(_SAFETY * seen.condition, rtol):
             sweeps.slices = 0
         problem.watch(cores, Norms(*goal))
+        minds_energy = aim.minds_energy or progress.is_slow()
         aim = aim_for(tightness * progress.tightness() * goal, seen.size, seen.change)
+        aim = aim._replace(minds_energy=minds_energy)
         if is_locked or progress.has_stalled():
             break
     return best, False

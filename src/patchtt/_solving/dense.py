@@ -16,7 +16,7 @@ from .equation import Equation, column
 from .precise import UNITS, Dense
 from .system import UNLUCKY, WORST_IN_EPS, disturbed
 
-_DISTURBANCE, _PROBES = 1024, 2
+_DISTURBANCE, _PROBES = 1024, 4
 _NO_DIGIT, _HUGE = 0.03, 1e150
 
 
@@ -51,7 +51,9 @@ def densely(
     if errors.max() > 0.01 * rtol * abs(x).mean() or eps * gains.max() > _NO_DIGIT**2:
         other = [Patch(p, [disturbed(c, _DISTURBANCE * eps, eps) for c in cs]) for p, cs in matrix]
         stored, own = (written(other) - a) / _DISTURBANCE, UNITS[0] * a * rng.normal(size=a.shape)
-        residual = WORST_IN_EPS * (b - a @ x + own @ x) + UNLUCKY * stored @ x
+        # Writing the entries out rounds equal ones alike, as all along a diagonal.
+        alike = (disturbed(a, _DISTURBANCE * UNITS[0], 2 * UNITS[0]) - a) / _DISTURBANCE
+        residual = WORST_IN_EPS * (b - a @ x + own @ x) + UNLUCKY * (stored + alike) @ x
         trial, shaken, _ = _solve(a, residual, (stored + own) @ images)
         # A free direction need not show in x, but a probe's solution has it.
         is_lost |= _norms(shaken) > _NO_DIGIT * _norms(images)

@@ -17,6 +17,16 @@ class Norms(NamedTuple):
     largest: float
 
 
+class Aim(NamedTuple):
+    #: Directions below this are spare.
+    cut: Norms
+    #: The norm of the error that an iterative solve is sure to stay below, and likely to.
+    sure: float
+    likely: Norms
+    #: Whether directions of high energy count for more.
+    minds_energy: bool = False
+
+
 @dataclass
 class Seen:
     """What one sweep has found."""

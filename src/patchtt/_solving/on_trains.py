@@ -12,12 +12,13 @@ from .._budget.target import Target
 from .._budget.total import approximate
 from .._budget.truncation import Request, Size
 from .._budget.work import KernelFailure, Terms
-from .._calculus.operators import on_diagonal, square_grid
+from .._calculus.operators import square_grid
 from .._grid.align import only
 from .._grid.chain import chain_of, root
 from .._grid.digits import DigitGrid
 from .._grid.order import Order, next_digits
 from .._grid.projector import Projector, split, without
+from .._patches.diagonal import on_diagonal
 from .._patches.move import move_all
 from .._patches.patch import Patch, restrict, widen
 from .._pointwise.columns import MEAN_SLACK

@@ -25,7 +25,8 @@ class Cause(Enum):
     )
     CONDITION = (
         "the system is nearly singular, and its conditioning has eaten the digits of x. Loosen "
-        "rtol, use fewer bits, or build the operator from ptt.operators, which are not rounded"
+        "rtol, or use fewer bits. A stencil loses far fewer if it comes from ptt.operators and is "
+        "never compressed"
     )
     GRAINY = (
         "x has features so narrow that rounding errors hide their values. Loosen rtol, use fewer "

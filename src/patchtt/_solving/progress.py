@@ -8,10 +8,9 @@ import math
 
 import numpy as np
 
-from .frames import Norms, Seen
+from .frames import Aim, Norms, Seen
 from .precise import UNITS, Dense
 from .problem import TINY
-from .sweep import Aim
 
 #: What one bond may discard of the goal.
 CUT = 0.1
@@ -27,7 +26,7 @@ _FAR, _NEAR = 300, 30
 _PATIENCE, _GAIN = 4, 2
 # Continuity across faces can lock bases that lack a scale. Each sweep then makes only a small part
 # of the change that is due. That may happen from this condition number on, and shows at this rate.
-_STIFF, _LOCKED_RATE = 1e5, 0.35
+_STIFF, _LOCKED_RATE, _SLOW_RATE = 1e5, 0.35, 0.05
 _MARGIN_IF_FREE, _MARGIN_IF_LOCKED = 2.5, 15
 
 FIRST_AIM = Aim(Norms(TINY, TINY), math.inf, Norms(0.0, 0.0))
@@ -49,7 +48,7 @@ class Progress:
         self._changes: list[Dense] = []
         #: The error after each sweep, in units of the goal.
         self.misses: list[float] = []
-        self._tightened = 0
+        self._tightened, self._was_slow = 0, False
 
     def error(self, seen: Seen, floor: Dense, goal: Dense) -> Dense:
         """What the sweeps to come would still change, and no less than the residual proves."""
@@ -75,6 +74,12 @@ class Progress:
         grain = 10 * UNITS[0] * seen.size.frobenius * seen.leverage
         earlier = min((own[1] for own in self._changes[-3:-1]), default=math.inf)
         return bool(earlier / 4 < seen.change[1] <= grain)
+
+    def is_slow(self) -> bool:
+        """Whether the bases may be about to lock."""
+        recent = [own[0] for own in self._changes[1:][-2:]]
+        self._was_slow |= self._may_lock and len(recent) > 1 and recent[1] > _SLOW_RATE * recent[0]
+        return self._was_slow
 
     def is_locked(self) -> bool:
         return self._may_lock and len(self.misses) > 3 and bool(self._rate[0] > _LOCKED_RATE)

@@ -24,6 +24,7 @@ from .._patches.scale import normalised, rescaled
 from .equation import Equation, column
 from .on_trains import Accuracy, order_of
 from .precise import UNITS
+from .problem import Cause
 from .work import Systems
 
 
@@ -92,9 +93,10 @@ def _on_grid(
         [t.message for t in result.troubles if t.is_failure == own] for own in (True, False)
     )
     if failures:
-        where = f" in {len(failures)} of the regions" * (has_labels and len(result.usages) > 1)
-        message = f"{failures[0]} The error of x is about {min(result.error or 1, 1):.1g}{where}."
-        result = result._replace(failure=message, error=result.error or math.inf)
+        error, is_singular = result.error or math.inf, Cause.SINGULAR.value in failures[0]
+        message = failures[0] + f" The error of x is about {min(error, 1):.1g}." * (not is_singular)
+        message += " That holds for one of the labelled systems at least." * has_labels
+        result = result._replace(failure=message, error=math.inf if is_singular else error)
     result = at_scale(result, up - down, rhs.dtype)
     return finished(rhs, result, [], target, start, grid=grid), doubts
 

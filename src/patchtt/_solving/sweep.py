@@ -4,14 +4,13 @@ Each core in turn is solved for, between orthogonal bases, and its bond then get
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from .._train.cores import Cores, mirrored
 from .._train.rounding import left_orthogonal
 from .enrichment import NOISE, enriched, sketch
-from .frames import Frame, Norms, Seen, end_frame, leverage, norms_of
+from .frames import Aim, Frame, Norms, Seen, end_frame, leverage, norms_of
 from .local import Local, Step
 from .points import NO_ROWS
 from .precise import Dense
@@ -25,14 +24,6 @@ _ROUGHNESS = 1 / 30
 _FEWEST_ITERATIONS = 10
 #: The condition number at which each number of slices leaves too few digits.
 MOST_CONDITION = (1e12, 1e13, 1e26)
-
-
-class Aim(NamedTuple):
-    #: Directions below this are spare.
-    cut: Norms
-    #: The norm of the error that an iterative solve is sure to stay below, and likely to.
-    sure: float
-    likely: Norms
 
 
 class Sweeps:
@@ -68,7 +59,7 @@ class Sweeps:
             if seen.condition > MOST_CONDITION[self.slices] or site >= sites:
                 return seen
             if site + 1 < len(cores):
-                new = enriched(cores[site], own, sides, aim.cut, seen, self._rng)
+                new = enriched(cores[site], own, sides, aim, seen, self._rng)
                 cores[site : site + 2] = new.core, np.tensordot(new.carry, cores[site + 1], 1)
                 frames.append(sides[0].advanced(*own, new.core, *new[2:], self.slices))
         self._cores, self._frames, self._inverse = mirrored(cores), frames, seen.inverse

@@ -97,4 +97,5 @@ def disturbed(core: Dense, size: float, eps: float) -> Dense:
     for odd in (0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93):
         state = state * np.uint64(odd)
         state ^= state >> np.uint64(31)
-    return core * (1 + size * is_rounded * (state / 2.0**63 - 1))
+    noise = state / 2.0**64 - 0.5
+    return core * (1 + size * is_rounded * (noise + np.copysign(0.5, noise)))

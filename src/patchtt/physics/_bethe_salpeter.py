@@ -156,8 +156,9 @@ def _check_axes(operands: dict[str, PatchCollection]) -> None:
 
 
 def _identity(like: PatchCollection, row: str, column: str) -> PatchCollection:
+    """Compressed, so that its sums and products are truncated like any others."""
     grid = like.isel(**{name: 0 for name in like.grid.names if name != row}).grid
-    real = operators.identity(grid).astype(np.finfo(like.dtype).dtype)
+    real = operators.identity(grid).compress().astype(np.finfo(like.dtype).dtype)
     return _named(real, row, column).to(like.backend)
 
 
