@@ -92,7 +92,9 @@ def test_bad_input():
 
 def test_a_kernel_survives_beside_the_identity():
     grid = ptt.Grid({"x": ptt.Interval(0, 1, points="middle")}, bits=30)
-    K = ptt.interpolate(lambda x, y: np.exp(-5 * (x - y) ** 2) / 2**30, identity(grid).grid, rtol=1e-4)
+    K = ptt.interpolate(
+        lambda x, y: np.exp(-5 * (x - y) ** 2) / 2**30, identity(grid).grid, rtol=1e-4
+    )
     u = ptt.solve(identity(grid) - K, ptt.interpolate(lambda x: 1 + 0 * x, grid), rtol=1e-7)
     x, image = np.linspace(0, 0.99, 50), ptt.contract(K, u.rename(x="x'"), over="x'", rtol=1e-10)
     np.testing.assert_allclose(u(x) - image(x), 1, 4e-7)

@@ -31,13 +31,12 @@ def converged(problem: Problem) -> tuple[Solution, Sweeps]:
     for number in itertools.count():
         start = problem.start(guess, len(stalls))
         sweeps = Sweeps(problem.system, start, slices, pointwise=problem.pointwise)
-        tightness = _TIGHTER ** len(stalls)
-        solution, needs_digits = _swept(problem, sweeps, aim, tightness, is_first=not number)
+        solution, needs_digits = _swept(problem, sweeps, aim, len(stalls), is_first=not number)
         slices, has_digits = sweeps.slices + needs_digits, solution.relative < NO_DIGIT
         if has_digits:
-            goal = tightness * problem.goal(solution.cores, solution.size)
+            goal = problem.goal(solution.cores, solution.size)
             guess, aim = solution.cores, aim_for(goal, solution.size, solution.error)
-            aim = aim._replace(minds_energy=bool(stalls) and problem.has_many_scales)
+            aim = aim._replace(minds_energy=problem.has_many_scales)
         if needs_digits and slices < len(UNITS):
             continue
         if solution.cause is not Cause.STALLED:
@@ -55,11 +54,11 @@ def _miss(problem: Problem, solution: Solution) -> float:
 
 
 def _swept(
-    problem: Problem, sweeps: Sweeps, aim: Aim, tightness: float, *, is_first: bool
+    problem: Problem, sweeps: Sweeps, aim: Aim, stalls: int, *, is_first: bool
 ) -> tuple[Solution, bool]:
     """The best solution from one start, and whether the precision has stopped the sweeps."""
     best = Solution(sweeps.solution, Norms(0.0, 0.0), np.zeros(2), math.inf, math.inf)
-    progress = Progress(has_many_scales=problem.has_many_scales)
+    progress = Progress(has_many_scales=problem.has_many_scales, has_stalled=stalls > 0)
     for number in range(_MOST_SWEEPS):
         seen = sweeps.sweep(aim)
         if seen.condition > MOST_CONDITION[sweeps.slices]:
@@ -83,9 +82,8 @@ def _swept(
         if is_first and not _slices_for(_SAFETY * seen.condition, rtol):
             sweeps.slices = 0
         problem.watch(cores, Norms(*goal))
-        minds_energy = aim.minds_energy or progress.is_slow()
-        aim = aim_for(tightness * progress.tightness() * goal, seen.size, seen.change)
-        aim = aim._replace(minds_energy=minds_energy)
+        aim = aim_for(_TIGHTER**stalls * progress.tightness() * goal, seen.size, seen.change)
+        aim = aim._replace(minds_energy=progress.may_lock)
         if is_locked or progress.has_stalled():
             break
     return best, False

@@ -15,6 +15,8 @@ from .precise import UNITS, Dense
 _SPARE, _NEW = 2, 1
 # A bond with nothing to spare grows by this share, and every bond may have this size.
 _GROWTH, _FREE_RANK = 0.25, 8
+# A slope counts as much as its function at the power 1. The spare directions make up for the rest.
+_ENERGY_POWER = 2 / 3
 #: Relative to a core's norm, and to the terms of a residual.
 NOISE, _RESIDUAL_NOISE = 4 * UNITS[0], 32 * UNITS[0]
 
@@ -93,4 +95,5 @@ def _boost(
     opened = sides[0].own.opened(*site, functions).matrix.high
     left = np.einsum("pj,psj->sj", functions.reshape(len(opened), -1).conj(), opened)
     right = np.einsum("jc,csj->sj", rows.conj(), sides[1].own.matrix.high @ rows.T)
-    return np.maximum(abs((left * right).sum(axis=0)) / seen.gross * seen.condition**0.5, 1)
+    cells = abs((left * right).sum(axis=0)) / seen.gross * seen.condition**0.5
+    return np.maximum(cells, 1) ** _ENERGY_POWER

@@ -26,8 +26,8 @@ _FAR, _NEAR = 300, 30
 _PATIENCE, _GAIN = 4, 2
 # Continuity across faces can lock bases that lack a scale. Each sweep then makes only a small part
 # of the change that is due. That may happen from this condition number on, and shows at this rate.
-_STIFF, _LOCKED_RATE, _SLOW_RATE = 1e5, 0.35, 0.05
-_MARGIN_IF_FREE, _MARGIN_IF_LOCKED = 2.5, 15
+_STIFF, _LOCKED_RATE = 1e5, 0.35
+_MARGIN_IF_FREE, _MARGIN_IF_LOCKED, _FREE_SWEEPS = 2.5, 15, 3
 
 FIRST_AIM = Aim(Norms(TINY, TINY), math.inf, Norms(0.0, 0.0))
 
@@ -43,21 +43,24 @@ def aim_for(goal: Dense, size: Norms, change: Dense) -> Aim:
 class Progress:
     """Of the sweeps since one start."""
 
-    def __init__(self, *, has_many_scales: bool) -> None:
-        self._has_many_scales, self._may_lock = has_many_scales, False
+    def __init__(self, *, has_many_scales: bool, has_stalled: bool) -> None:
+        self._has_many_scales, self.may_lock = has_many_scales, False
+        # The rich bases after a stall hold every scale for the first few sweeps.
+        self._free_sweeps = _FREE_SWEEPS * has_stalled
         self._changes: list[Dense] = []
         #: The error after each sweep, in units of the goal.
         self.misses: list[float] = []
-        self._tightened, self._was_slow = 0, False
+        self._tightened = 0
 
     def error(self, seen: Seen, floor: Dense, goal: Dense) -> Dense:
         """What the sweeps to come would still change, and no less than the residual proves."""
         self._changes.append(seen.change)
-        self._may_lock = self._has_many_scales and seen.condition > _STIFF
+        self.may_lock = self._has_many_scales and seen.condition > _STIFF
         rate, before = self._rate, self._changes[-2:][0]
         margin = _MARGIN * np.maximum(rate / (1 - rate), 1)
-        if self._may_lock:
-            margin = np.where(rate > _LOCKED_RATE, _MARGIN_IF_LOCKED, _MARGIN_IF_FREE)
+        if self.may_lock:
+            is_locked = (rate > _LOCKED_RATE) & (len(self._changes) > self._free_sweeps)
+            margin = np.where(is_locked, _MARGIN_IF_LOCKED, _MARGIN_IF_FREE)
         proven = seen.residual / seen.gross, (seen.unsolved * seen.inverse, 0)
         error = floor + np.max([margin * np.maximum(seen.change, rate * before), *proven], axis=0)
         self.misses.append(float((error / goal).max()) if self.misses else math.inf)
@@ -75,14 +78,8 @@ class Progress:
         earlier = min((own[1] for own in self._changes[-3:-1]), default=math.inf)
         return bool(earlier / 4 < seen.change[1] <= grain)
 
-    def is_slow(self) -> bool:
-        """Whether the bases may be about to lock."""
-        recent = [own[0] for own in self._changes[1:][-2:]]
-        self._was_slow |= self._may_lock and len(recent) > 1 and recent[1] > _SLOW_RATE * recent[0]
-        return self._was_slow
-
     def is_locked(self) -> bool:
-        return self._may_lock and len(self.misses) > 3 and bool(self._rate[0] > _LOCKED_RATE)
+        return self.may_lock and len(self.misses) > 3 and bool(self._rate[0] > _LOCKED_RATE)
 
     def has_stalled(self) -> bool:
         if len(self.misses) - self._tightened <= _PATIENCE:
