@@ -183,7 +183,7 @@ def patches():
         "x + K x = b on 20 bits, at rtol=1e-6", "patches of K", "joined", "GMRES", "difference"
     )
     b = ptt.interpolate(lambda x: np.cos(9 * x), grid, rtol=1e-6)
-    for cap in (40, 24):
+    for cap in (24, 16):
         K = ptt.interpolate(lambda x, y: 1 / (0.02 + (x - y) ** 2 + x * y), one.grid, max_bond=cap)
         K = K / 2**20
         joined = measure(functools.partial(ptt.solve, one + K, b, rtol=1e-6), lambda x: x)

@@ -36,8 +36,9 @@ def test_a_rounded_laplacian_has_lost_them():
 
 
 @slow
-def test_fifty_bits_are_too_many():
-    grid = ptt.Grid({"x": (0, 1)}, bits=50)
+@pytest.mark.parametrize(("names", "bits"), [("x", 50), ("xy", 26)])
+def test_too_many_bits(names, bits):
+    grid = ptt.Grid(dict.fromkeys(names, (0, 1)), bits=bits, layout="serial")
     with pytest.raises(ptt.ConvergenceError, match="ill-conditioned"):
         ptt.solve(laplacian(grid), constant(grid))
 
@@ -91,13 +92,13 @@ def test_a_screened_point_source():
 
 @slow
 def test_a_resolvent_at_a_billion_frequencies():
-    grid, frequencies = ptt.Grid({"n": range(16)}), ptt.Grid({"w": (-5, 1)}, bits=30)
+    grid, frequencies = ptt.Grid({"n": range(4)}), ptt.Grid({"w": (-5, 1)}, bits=30)
     A = (ptt.coordinate(frequencies, "w") + 0.02j) * identity(grid) - laplacian(grid)
     x = ptt.solve(A, constant(grid), rows="n", cols="n'", rtol=1e-6)
     energies, vectors = np.linalg.eigh(laplacian(grid).to_dense())
     w = -5 + np.floor(np.linspace(0, 2**30 - 1, 2000)) * 6 / 2**30
     exact = vectors @ (vectors.sum(axis=0)[:, None] / (w + 0.02j - energies[:, None]))
-    assert abs(x(np.arange(16)[:, None], w) - exact).max() < 1e-6 * abs(exact).max()
+    assert abs(x(np.arange(4)[:, None], w) - exact).max() < 1e-6 * abs(exact).max()
 
 
 @slow

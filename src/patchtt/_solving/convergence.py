@@ -22,15 +22,18 @@ _TIGHTER, _IN_VAIN = 0.5, 2
 # Plain doubles serve if they would for so many times the condition number that has been seen.
 _SAFETY = 100
 _MOST_RESIDUAL_BOND = 2500
+# Beyond this condition number the bases of several variables lock too firmly to trust any estimate.
+_MOST_WITH_SCALES = 1e13
 
 
 def converged(problem: Problem) -> tuple[Solution, Sweeps]:
     """The best solution, and the last sweeps."""
     slices, guess, aim, in_vain = 1, problem.guess, FIRST_AIM, 0
     stalls: list[Solution] = []
+    most = _MOST_WITH_SCALES if problem.has_many_scales else math.inf
     for number in itertools.count():
         start = problem.start(guess, len(stalls))
-        sweeps = Sweeps(problem.system, start, slices, pointwise=problem.pointwise)
+        sweeps = Sweeps(problem.system, start, slices, pointwise=problem.pointwise, condition=most)
         solution, needs_digits = _swept(problem, sweeps, aim, len(stalls), is_first=not number)
         slices, has_digits = sweeps.slices + needs_digits, solution.relative < NO_DIGIT
         if has_digits:
@@ -61,7 +64,7 @@ def _swept(
     progress = Progress(has_many_scales=problem.has_many_scales, has_stalled=stalls > 0)
     for number in range(_MOST_SWEEPS):
         seen = sweeps.sweep(aim)
-        if seen.condition > MOST_CONDITION[sweeps.slices]:
+        if not sweeps.can_solve(seen):
             return best._replace(cause=Cause.SINGULAR), True
         cores, size = sweeps.solution, np.array(seen.size)
         goal, floor = problem.goal(cores, seen.size), UNITS[sweeps.slices] * seen.condition * size

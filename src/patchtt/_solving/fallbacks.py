@@ -7,7 +7,7 @@ import numpy as np
 from .convergence import converged
 from .problem import NEAR_ROUNDING, NO_DIGIT, Cause, Problem, Solution
 from .progress import CUT, FIRST_AIM, aim_for
-from .sweep import MOST_CONDITION, Sweeps
+from .sweep import Sweeps
 from .system import UNLUCKY, WORST_IN_EPS
 
 _MOST_NORMAL_BOND = 40
@@ -40,7 +40,7 @@ def _with_floor(problem: Problem) -> tuple[Solution, bool]:
     if matters and (other := problem.system.disturbed(_DISTURBANCE * problem.eps, problem.eps)):
         trial = Sweeps(other, solution.cores, sweeps.slices, pointwise=False)
         seen = trial.sweep(FIRST_AIM, _PROBED_SITES)
-        moved = seen.change[0] / size[0] if seen.condition <= MOST_CONDITION[trial.slices] else 1.0
+        moved = seen.change[0] / size[0] if trial.can_solve(seen) else 1.0
         floor = size * min(UNLUCKY * moved / _DISTURBANCE, worst, 1.0)
         cause = Cause.CONDITION if (floor > goal).any() else None
         solution = solution._replace(error=solution.error + floor, cause=cause)
@@ -54,7 +54,7 @@ def _regularised(problem: Problem) -> Solution:
     sweeps = Sweeps(problem.system.shifted(_SHIFT * gross), start, 1, pointwise=problem.pointwise)
     seen = sweeps.sweep(FIRST_AIM)
     for _ in range(2):
-        if seen.condition <= MOST_CONDITION[1] and seen.size.frobenius:
+        if sweeps.can_solve(seen) and seen.size.frobenius:
             goal = np.array([1, math.inf]) * math.sqrt(_SHIFT) * seen.size.frobenius
             seen = sweeps.sweep(aim_for(goal, seen.size, seen.change))
     size = seen.size

@@ -29,7 +29,17 @@ MOST_CONDITION = (1e12, 1e13, 1e26)
 class Sweeps:
     """A solution whose weight is in its first core. Each sweep ends by mirroring everything."""
 
-    def __init__(self, system: System, start: Cores, slices: int, *, pointwise: bool) -> None:
+    def __init__(
+        self,
+        system: System,
+        start: Cores,
+        slices: int,
+        *,
+        pointwise: bool,
+        condition: float = math.inf,
+    ) -> None:
+        """They stop at a local system beyond `condition`."""
+        self._condition = condition
         self._systems, self._rng = [system, system.mirrored()], np.random.default_rng(0)
         #: As for `product`. It may be lowered at any time.
         self.slices = slices
@@ -50,13 +60,16 @@ class Sweeps:
     def solution(self) -> list[Dense]:
         return mirrored(self._cores) if self._is_mirrored else list(self._cores)
 
+    def can_solve(self, seen: Seen) -> bool:
+        return seen.condition <= min(MOST_CONDITION[self.slices], self._condition)
+
     def sweep(self, aim: Aim, sites: float = math.inf) -> Seen:
         """It ends for good after so many sites, or where the precision does not suffice."""
         seen, frames, cores = Seen(), self._frames[:1], self._cores
         for site, own in enumerate(zip(*self._systems[self._is_mirrored].sites, strict=True)):
             sides = frames[-1], self._frames[-1 - site]
             self._solve(site, own, sides, aim, seen)
-            if seen.condition > MOST_CONDITION[self.slices] or site >= sites:
+            if not self.can_solve(seen) or site >= sites:
                 return seen
             if site + 1 < len(cores):
                 new = enriched(cores[site], own, sides, aim, seen, self._rng)
@@ -89,7 +102,7 @@ class Sweeps:
         self.is_definite &= step.is_definite
         seen.inverse = max(seen.inverse, step.inverse)
         seen.unsolved = max(seen.unsolved, step.unsolved)
-        if seen.condition <= MOST_CONDITION[self.slices]:
+        if self.can_solve(seen):
             seen.change = np.hypot(seen.change, norms_of(step.change, *sides))
             self._cores[site] = core + step.change
             norm, largest = norms_of(self._cores[site], *sides)
