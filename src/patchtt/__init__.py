@@ -45,7 +45,7 @@ __all__ = [
     "save_itensors",
     "solve",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 if not TYPE_CHECKING:

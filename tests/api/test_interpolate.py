@@ -176,6 +176,7 @@ def test_size_limits(options, message):
         ptt.interpolate(noise, ptt.Grid(UNIT, bits=40), **options)
 
 
+@pytest.mark.slow
 def test_noise_reaches_the_default_limit():
     with pytest.raises(ptt.ConvergenceError, match="max_params=100,000,000"):
         ptt.interpolate(noise, ptt.Grid(UNIT, bits=40))

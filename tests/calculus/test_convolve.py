@@ -97,6 +97,7 @@ def gaussian(centre, width, bits=40):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "route", ["by_toeplitz", pytest.param("by_transforms", marks=pytest.mark.slow)]
 )

@@ -30,6 +30,7 @@ def test_every_point_is_within_the_tolerance(layout, max_bond):
     assert max_error(F.to_dense(), sample(green(0.4), ZONE, 10)) <= 1e-5
 
 
+@pytest.mark.slow
 def test_fewer_calls_and_none_twice():
     grid, f = ptt.Grid(ZONE, bits=15), Recorded(green(0.3))
     plain = ptt.interpolate(green(0.3), grid, rtol=1e-6)

@@ -190,6 +190,7 @@ def test_a_file_that_this_process_writes(tmp_path, locking):
         assert list(file) == ["mine", "psi"]
 
 
+@pytest.mark.slow
 def test_writers_of_one_file_take_turns(tmp_path):
     script = """
         import sys, numpy as np

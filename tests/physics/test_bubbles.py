@@ -117,6 +117,7 @@ def test_lindhard_limit(bits):
     assert chi(k[1], k[2], 1) - terms.mean() == pytest.approx(tail, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rtol", [1e-2, 1e-4])
 def test_the_tolerance_holds_for_an_empty_band_where_the_bubble_nearly_cancels(rtol):
     G = matsubara_green(256, beta=20, mu=-5, bits=2)
@@ -127,6 +128,7 @@ def test_the_tolerance_holds_for_an_empty_band_where_the_bubble_nearly_cancels(r
     assert frobenius_error(retarded_bubble(GR, beta=5, rtol=rtol).to_dense(), exact) <= rtol
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", [1e4, 1e9])
 def test_a_low_temperature_on_many_frequencies(beta):
     grid = ptt.Grid({"w": (-7.3, 7.3)}, bits=20)

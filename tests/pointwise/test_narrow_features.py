@@ -170,6 +170,7 @@ def tall(width, height):
     return ptt.add(height * bump, ptt.interpolate(lambda x: 1 + x, grid), rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "height"), [(2.0**-10, 1e3), (2.0**-20, 1e6), (2.0**-40, 1e12)])
 def test_integrals_beside_a_tall_peak(width, height):
     F, area = tall(width, height), height * width * math.sqrt(math.pi)

@@ -50,6 +50,7 @@ def test_a_split_that_did_not_pay_is_undone(monkeypatch):
     assert F.num_params <= 1.05 * whole.num_params
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "axes", "bits", "rtol", "gain"),
     [

@@ -77,6 +77,7 @@ def test_a_child_without_pivots_is_not_zero(seed):
     np.testing.assert_allclose(F.at(np.arange(2048)), 1)
 
 
+@pytest.mark.slow
 def test_sparse_random_entries(seed):
     rng = np.random.default_rng(0)
     values = rng.normal(size=4**10) * (rng.random(4**10) < 0.03)
@@ -111,6 +112,7 @@ def test_a_kink_is_resolved_to_the_last_digit(kink, seed):
     assert abs(F.at(positions) - kink(positions / 2**45 - 1 / 3)).max() <= 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "squeeze"), [(10, 1), (11, 2)])
 def test_a_jump_along_a_curve(bits, squeeze, seed):
     check(lambda x, y: x * x + squeeze * y * y < 0.5, dict.fromkeys("xy", (-1, 1)), bits, seed=seed)

@@ -53,6 +53,7 @@ def test_a_shifted_diagonal_keeps_its_long_carries(length, shift, options):
     assert F(length // 2, length // 2 - shift) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_diagonal_on_more_than_64_bits():
     F = ptt.interpolate(lambda i, j: i == j + 6, square(2**66), pivots=[(6, 0)])
     for bits in (3, 14, 52, 53, 65):
@@ -91,6 +92,7 @@ def test_a_curve_one_point_wide_is_followed_through_all_patches():
     np.testing.assert_allclose(F(i, i * i // n), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 2, 3, 6, 7, 17, 20, 21])
 def test_random_lines(seed):
     line = random_line(seed)

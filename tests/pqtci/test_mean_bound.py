@@ -34,6 +34,7 @@ def lorentzian(centre, width):
     return lambda x: width / np.pi / ((x - centre) ** 2 + width**2), integral
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_bond", ["auto", None, 8])
 def test_an_integrable_singularity(max_bond):
     F = ptt.interpolate(power_law, LINE, max_bond=max_bond)

@@ -19,6 +19,7 @@ def two_scales(x):
     return np.cos(x / B) * np.cos(x / (4 * 5**0.5 * B)) * np.exp(-x * x) + 2 * np.exp(-x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "grid", "level"),
     [

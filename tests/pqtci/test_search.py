@@ -67,6 +67,7 @@ def test_points_past_faces(bits, data):
     assert set(found[1]) == faces - set(found[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_more_search_finds_smaller_features(seed):
     def f(x):  # Above the tolerance on 2e-5 of the grid.

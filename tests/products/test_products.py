@@ -183,6 +183,7 @@ def test_quimb_conventions():
         assert_contract(result, U.to_dense() @ V.to_dense(), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_apply_on_intervals(layout):
     grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=5, layout=layout)
@@ -243,6 +244,7 @@ def pole(bits, scale=1.0, pointwise=True):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "cross"])
 def test_the_square_of_a_pole(method):
     def square(F):
@@ -353,6 +355,7 @@ def test_extreme_scales(scale, method, pointwise):
     assert_contract(ptt.multiply(F, F, rtol=1e-6, method=method), F.to_dense() ** 2, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "height"), [(30, 1e25), (60, 1e12), (86, 1)])
 @pytest.mark.parametrize("pointwise", [False, True])
 def test_a_norm_beyond_single_precision(bits, height, pointwise):

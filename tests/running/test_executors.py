@@ -113,6 +113,7 @@ def test_a_limit_leaves_the_same_partial_result(executor):
     assert_identical(*partials)
 
 
+@pytest.mark.slow
 def test_an_exception_comes_back_from_a_worker(executor):
     home = os.getpid(), threading.get_ident()
 
@@ -125,6 +126,7 @@ def test_an_exception_comes_back_from_a_worker(executor):
         ptt.interpolate(f, GRID, executor=executor)
 
 
+@pytest.mark.slow
 def test_workers_have_one_blas_thread(executor):
     home = os.getpid(), threading.get_ident()
 

@@ -132,6 +132,7 @@ def cgroup(request, tmp_path, monkeypatch):
     return set_room
 
 
+@pytest.mark.slow
 def test_memory_is_judged_by_the_cgroup(cgroup, tmp_path):
     F = ptt.from_quimb(qtn.MPS_rand_state(23, 2))
     large = ptt.from_quimb(qtn.MPS_rand_state(40, 256, normalize=False))

@@ -57,6 +57,7 @@ def narrow():
     return ptt.interpolate(lambda x: x + 5 * np.exp(-abs(x - 0.5) / 1e-8), GRID, pivots=[0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "value"), [("U", 3.0), ("U", 1 + 1e-6), ("CEILING", 5.0)])
 def test_elementwise_notices_a_change_even_on_a_peak(model, pool, narrow, name, value):
     setattr(model, name, value)

@@ -53,6 +53,7 @@ def test_spacings_and_quimb():
     np.testing.assert_allclose(mpo.to_dense(), exact + np.kron(np.eye(24), 4 * parts[2]))
 
 
+@pytest.mark.slow
 def test_a_potential_survives_beside_entries_of_1e18(tmp_path):
     """sin(pi x) on these points is an eigenvector, so the solution is known."""
     grid, step = ptt.Grid({"x": (0, 1)}, bits=30), 2.0**-30

@@ -68,6 +68,7 @@ def test_kinds_of_operator(name):
     assert_contract(x, by_numpy(A, b), 1e-8, floor=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("either")
 @settings(max_examples=15, suppress_health_check=list(HealthCheck))
 @given(st.data(), rngs, dtypes, st.booleans(), st.sampled_from(["auto", None, 3]))
