@@ -131,11 +131,11 @@ def poisson():
             table.row(name, bits, "spsolve", run, f"{run.peak_gb:.2f} GB", "", f"{run.value:.0e}")
 
 
-def by_seemps(name, A, b, bond, rtol, sweeps):
+def by_seemps(name, A, b, bond, cutoff, rtol, sweeps):
     cores = [np.array(core) for core in A.get_params()[0]]
     matrix = MPO([core.reshape(len(core), 2, 2, -1) for core in cores])
     rhs = MPS([np.array(core) for core in b.get_params()[0]])
-    strategy = DEFAULT_STRATEGY.replace(tolerance=1e-28, max_bond_dimension=bond)
+    strategy = DEFAULT_STRATEGY.replace(tolerance=cutoff, max_bond_dimension=bond)
 
     def inspect(result):
         first, *middle, last = result[0]
@@ -149,15 +149,15 @@ def by_seemps(name, A, b, bond, rtol, sweeps):
 def against_seemps():
     """seemps has no setting for the error of x. Each of its runs that no other beats is matched."""
     ptt.solve(*equation("Schrödinger", 7, "fused"), rtol=1e-4)
-    columns = "seemps: bond, rtol, sweeps", "time", "error", "our rtol", "time", "error", "ratio"
+    columns = "seemps: bond, cutoff, rtol, sweeps", "time", "error", "our rtol", "time", "error", "ratio"
     table = Table("15 bits, serial", "problem", *columns)
     settings = [
-        (13, 1e-4, 7),
-        (16, 1e-4, 8),
-        (16, 1e-5, 10),
-        (20, 1e-6, 10),
-        (20, 1e-7, 12),
-        (24, 1e-8, 14),
+        (13, 1e-20, 1e-4, 7),
+        (16, 1e-20, 1e-4, 8),
+        (16, 1e-24, 1e-5, 9),
+        (16, 1e-28, 1e-5, 10),
+        (20, 1e-24, 1e-6, 10),
+        (20, 1e-28, 1e-7, 12),
     ]
     for name in list(PROBLEMS)[:2]:
         own = {10.0**-k: ours(name, 15, "serial", 10.0**-k, 3) for k in range(3, 9)}

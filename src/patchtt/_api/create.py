@@ -73,7 +73,7 @@ def from_dense(
     Parameters
     ----------
     array : array_like
-        Of any shape, on any backend. Beyond 2**26 points, one that is read by slices, such as an
+        Of any shape, on any backend. Beyond 2**22 points, one that is read by slices, such as an
         HDF5 dataset or a memory map, is patched box by box. `order` says how to cut those.
     grid : Grid, optional
         A grid of the array's shape. By default the axes are the integer variables ``x0``,
@@ -162,4 +162,4 @@ def _grid_for(shape: tuple[int, ...]) -> Grid:
     return fused if max(fused.site_dims) <= _LARGEST_SITE else Grid(axes, layout="interleaved")
 
 
-_LARGEST_SITE, _LAZY_POINTS = 16, 2**26
+_LARGEST_SITE, _LAZY_POINTS = 16, 2**22

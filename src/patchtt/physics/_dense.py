@@ -17,7 +17,7 @@ _MOST_BYTES = 2**31
 _FIXED_COST = 2**20
 # At a tighter tolerance, the rounding errors of the arrays would be taken for structure.
 _TIGHTEST_IN_EPS, _ABOVE_ROUNDING = 10_000, 1000
-_CHUNK, _WHOLE = 2**20, 2**26
+_CHUNK, _WHOLE = 2**20, 2**22
 _PROBES, _NEGLIGIBLE = 2, 0.01
 
 
