@@ -149,7 +149,15 @@ def by_seemps(name, A, b, bond, cutoff, rtol, sweeps):
 def against_seemps():
     """seemps has no setting for the error of x. Each of its runs that no other beats is matched."""
     ptt.solve(*equation("Schrödinger", 7, "fused"), rtol=1e-4)
-    columns = "seemps: bond, cutoff, rtol, sweeps", "time", "error", "our rtol", "time", "error", "ratio"
+    columns = (
+        "seemps: bond, cutoff, rtol, sweeps",
+        "time",
+        "error",
+        "our rtol",
+        "time",
+        "error",
+        "ratio",
+    )
     table = Table("15 bits, serial", "problem", *columns)
     settings = [
         (13, 1e-20, 1e-4, 7),

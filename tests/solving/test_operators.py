@@ -123,3 +123,41 @@ def test_operators_on_some_of_the_variables():
         np.testing.assert_allclose(
             A.apply(b).to_dense().ravel(), exact @ b.to_dense().ravel(), 1e-7
         )
+
+
+def test_coefficients_and_operators_in_the_second_variable():
+    grid = ptt.Grid({"x": range(4), "y": range(4)})
+    gx, gy = (ptt.Grid({name: range(4)}) for name in "xy")
+    values, line, eye = np.arange(16.0).reshape(4, 4) ** 2, second_difference(4, "zero"), np.eye(4)
+    b, W, w = ptt.from_dense(values, grid), 2 + ptt.coordinate(gy, "y"), np.diag(2.0 + np.arange(4))
+    plain = ptt.from_dense(w + 1, identity(gy).grid)
+    cases = [
+        (W * identity(grid), np.kron(eye, w)),
+        (W * laplacian(gx) + laplacian(gy), np.kron(line, w) + np.kron(eye, line)),
+        (identity(grid) - laplacian(gx) / W, np.eye(16) - np.kron(line, np.linalg.inv(w))),
+        (laplacian(gy), np.kron(eye, line)),
+        (plain, np.kron(eye, w + 1)),
+    ]
+    for A, exact in cases:
+        image = (exact @ values.ravel()).reshape(4, 4)
+        np.testing.assert_allclose(A.apply(b).to_dense(), image, atol=1e-5)
+        np.testing.assert_allclose(A.expectation(b), np.vdot(values, image), 1e-7)
+        np.testing.assert_allclose(ptt.solve(A, A.apply(b)).to_dense(), values, atol=1e-4)
+    np.testing.assert_allclose((W * identity(grid)).trace(), 4 * w.trace())
+    both = laplacian(gy).apply(laplacian(grid)).apply(b).to_dense()
+    np.testing.assert_allclose(both, (line @ values + values @ line) @ line, atol=1e-5)
+    with pytest.warns(UserWarning, match=r"diagonal\(F\)"):
+        W - laplacian(grid)
+    with pytest.warns(UserWarning, match="fewer variables"):
+        plain + ptt.from_dense(w, identity(gx).grid)
+
+
+def test_diffusion_with_a_coefficient_from_differences():
+    grid = ptt.Grid({"x": (0, 2 * np.pi)}, bits=24)
+    one, step = identity(grid), 2 * np.pi / 2**24
+    D = (one - one.roll(x=1)) / step
+    V = ptt.interpolate(lambda x: 2 + np.sin(x - step / 2), grid, rtol=1e-12)
+    b = ptt.interpolate(lambda x: 3 * np.sin(x) - np.cos(2 * x), grid, rtol=1e-12)
+    x = grid.axes["x"][1] * np.arange(64) / 64
+    u = ptt.solve(one + D.H.apply(V * D), b, rtol=1e-7)
+    np.testing.assert_allclose(u(x), np.sin(x), atol=1e-7)

@@ -5,10 +5,17 @@ from dataclasses import replace
 
 from .._budget.pivots import ByPivots
 from .._budget.target import Target
+from .._errors import warn
+from .._grid.digits import DigitGrid
 from .._grid.projector import Projector
 from .._patches.contents import Care, Contents, exact
 from .._patches.diagonal import on_diagonal, paired, primed
 from .._patches.patch import widen
+
+_ONES = (
+    "the sum repeats {} along the other term's rows and columns, off the diagonal too. If it is "
+    "to act as an operator, {}. If the repetition is meant, multiply it by ones on the whole grid."
+)
 
 
 def with_care(
@@ -29,18 +36,38 @@ def with_care(
     return operands, target._replace(care=care)
 
 
-def padded(spread: Contents, source: Contents) -> Contents:
-    """An operator that has been spread over more rows and columns is the identity in those."""
-    grid, own = spread.grid, source.grid.names
-    new = [name for name in paired(grid) if name not in own and primed(name) not in own]
-    if not new or not paired(source.grid):
+def padded(spread: Sequence[Contents], sources: Sequence[Contents]) -> Sequence[Contents]:
+    """The terms of a sum on their joint grid, each the identity in the columns that it lacked."""
+    grid, has_care = spread[0].grid, any(own.care for own in sources)
+    if not has_care:
+        twins = [set(paired(own.grid)) for own in sources]
+        if all(twins) and twins[0] != twins[1]:
+            warn(
+                _ONES.format(
+                    "an operator on fewer variables", "start the sum with one of ptt.operators"
+                ),
+                UserWarning,
+            )
         return spread
-    if any((primed(n), k) not in site for site in grid.sites for n, k in site if n in new):
+    result = []
+    for own, source in zip(spread, sources, strict=True):
+        new = [name for name in paired(grid) if name not in paired(source.grid)]
+        if new and not paired(source.grid):
+            warn(_ONES.format("a function", "use ptt.operators.diagonal(F)"), UserWarning)
+        elif new:
+            _check_room(grid, new, source.grid)
+            own = exact(own, [on_diagonal(grid, patch, grid, new) for patch in own.patches])
+        result.append(own)
+    return result
+
+
+def _check_room(grid: DigitGrid, new: Sequence[str], source: DigitGrid) -> None:
+    apart = any((primed(n), k) not in site for site in grid.sites for n, k in site if n in new)
+    if apart or any(primed(name) in source.names for name in new):
         raise ValueError(
-            f"one operator lacks {new}, whose rows and columns the other has on different sites: "
-            "multiply it by the identity in those variables"
+            f"one operator of the sum lacks the rows or the columns of {new}, and cannot be made "
+            "diagonal in them here: multiply it by the identity in those variables"
         )
-    return exact(spread, [on_diagonal(grid, patch, grid, new) for patch in spread.patches])
 
 
 def with_rows(result: Contents) -> Contents:

@@ -35,9 +35,7 @@ _SWAP_SHARE = 0.4
 
 def add(first: Contents, second: Contents, target: Target) -> Contents:
     start = time.perf_counter()
-    both: Sequence[Contents] = on_joint_grid([first, second], target)
-    if first.care or second.care:
-        both = list(map(padded, both, (first, second)))
+    both = padded(on_joint_grid([first, second], target), [first, second])
     (first, second), target = with_care(both, target, compress)
     terms = [*first.patches, *second.patches]
     if not target.tracked:

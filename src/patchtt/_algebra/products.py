@@ -29,7 +29,6 @@ from .._running.checkpoint import digest
 from .._train.backend import cast, dtype_of, known_values
 from .._train.pair import right_end
 from .care import with_care, with_rows
-from .exact import rename
 from .linear import compress
 from .operands import at_scale, finished, promoted, zero_is_plain
 from .scalars import sum_of_numbers
@@ -145,41 +144,6 @@ def _form_of(first: Contents, second: Contents, names: Collection[str]) -> Form:
     if first.form.rows and second.form.rows and 0 < len(rows) < len(names):
         return replace(first.form, rows=rows)
     return first.form.as_state()
-
-
-def rows_and_columns(operator: Contents) -> tuple[list[str], list[str]]:
-    """An operator's variables. Unless it came from an MPO, the first half are its rows."""
-    names, rows = operator.grid.names, operator.form.rows
-    if rows is None:
-        if len(names) % 2:
-            raise ValueError(
-                f"cannot tell the rows from the columns among {names}: name them, with "
-                "contract(..., over=...), rename or substitute"
-            )
-        rows = frozenset(names[: len(names) // 2])
-    return [name for name in names if name in rows], [name for name in names if name not in rows]
-
-
-def apply(operator: Contents, operand: Contents, target: Target) -> Contents:
-    """An operator on a state or another operator. Variables are matched by position."""
-    rows, columns = rows_and_columns(operator)
-    inner = list(operand.grid.names)
-    outer: list[str] = []
-    if operand.form.rows is not None or len(inner) != len(columns):
-        inner, outer = rows_and_columns(operand)
-    if len(inner) != len(columns):
-        raise ValueError(f"an operator with the columns {columns} cannot act on the rows {inner}")
-    # The operator's own names are matched by name, whatever their order.
-    inner = next((names for names in (columns, rows) if set(inner) == set(names)), inner)
-    # The operand's own columns wait under names that nothing else can have.
-    waiting = {name: f"\0{name}" for name in outer}
-    moved = rename(operand, {**dict(zip(inner, columns, strict=True)), **waiting})
-    result = contract(operator, moved, columns, target)
-    # The result takes the operand's names, as in quimb, so that the two can be combined.
-    new_rows = inner if len(inner) == len(rows) else rows
-    names = dict(zip((*rows, *waiting.values()), (*new_rows, *outer), strict=True))
-    form = operand.form if operand.form.rows is None else operand.form.as_operator(new_rows)
-    return replace(rename(result, names), form=form)
 
 
 def check_matmul(first: Contents, second: Contents, shared: Collection[str]) -> None:

@@ -17,11 +17,12 @@ from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .._grid.projector import Projector, narrowed, without
 from .._grid.symmetry import mirror
-from .._patches.contents import Contents, exact
+from .._patches.contents import EXACT_BOND, Contents, exact
 from .._patches.motion import image
 from .._patches.move import move_all
 from .._patches.patch import Patch, restrict, widen
 from .._train.backend import Array, concatenate, constant
+from .._train.cores import max_bond
 from .pruning import exact_sum
 
 # Each run of fixed digits doubles the regions that a patch can land in. Later runs are set free.
@@ -76,7 +77,10 @@ def _permute(source: Contents, mapping: _Map, is_again: bool) -> Contents:
         wide = widen(grid, patch, without(patch.projector, [name]))
         moved = Patch(wide.projector, _moved_cores(grid, wide, mapping))
         terms += [restrict(grid, moved, region) for region in _landings(patch.projector, mapping)]
-    patches = exact_sum(grid, terms, pointwise=source.pointwise, is_again=is_again)
+    patches: Sequence[Patch] = terms
+    # Dropping idle indices would round a stencil.
+    if not source.care or len(terms) != 1 or max_bond(terms[0].cores) > EXACT_BOND:
+        patches = exact_sum(grid, terms, pointwise=source.pointwise, is_again=is_again)
     patches = move_all(grid, patches, source.grid, pointwise=source.pointwise)
     return exact(source, patches, is_shifted=True)
 

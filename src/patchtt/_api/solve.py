@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._algebra import handover
-from .._algebra.products import rows_and_columns
+from .._algebra.applying import rows_and_columns
 from .._atomic import PathLike
 from .._calculus.operators import square_grid
 from .._grid.align import joint_grid, only

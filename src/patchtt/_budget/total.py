@@ -17,7 +17,7 @@ import numpy as np
 from .. import _threads as threads
 from .._grid.digits import DigitGrid
 from .._grid.projector import Projector, TooManyRegions, overlay
-from .._patches.contents import Care
+from .._patches.contents import EXACT_BOND, Care
 from .._patches.patch import Patch
 from .._pointwise.volume import LARGEST
 from .._running.limits import TooLarge
@@ -55,7 +55,7 @@ def approximate(grid: DigitGrid, works: Sequence[Work], target: Target) -> Resul
     if not target.care:
         return _within_budget(grid, works, target)
     bonds = works[0].most_bonds() if len(works) == 1 else None
-    is_small = bonds is not None and bonds.max() <= SMALL_BOND
+    is_small = bonds is not None and bonds.max() <= EXACT_BOND
     whole = untruncated(works, target.max_bond) if is_small or target.care is Care.EXACT else None
     return Result(whole, 0.0) if whole else _within_budget(grid, works, target._replace(rtol=0.0))
 

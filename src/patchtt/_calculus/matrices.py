@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+from .._algebra.applying import rows_and_columns
 from .._algebra.exact import map_cores, rename, transpose
-from .._algebra.products import rows_and_columns
 from .._algebra.sums import total
 from .._budget.target import Target
 from .._grid.align import only

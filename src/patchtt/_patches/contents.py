@@ -28,6 +28,9 @@ from .patch import Patch
 from .report import Report
 from .scale import balanced
 
+#: The largest bond of an operator that `Care.ROUNDED` keeps exact.
+EXACT_BOND = 128
+
 
 class Care(IntEnum):
     """What sums and products of operators may lose, whatever their tolerance.
@@ -37,7 +40,7 @@ class Care(IntEnum):
     """
 
     NONE = 0
-    #: Only rounding errors, and nothing while the bonds are small.
+    #: Only rounding errors, and nothing up to `EXACT_BOND`.
     ROUNDED = 1
     #: Nothing, as long as the result fits.
     EXACT = 2

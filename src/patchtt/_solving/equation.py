@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .._algebra.applying import acted_on, rows_and_columns
 from .._algebra.exact import rename
-from .._algebra.products import rows_and_columns
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit, checked_names
 from .._grid.projector import Projector
@@ -57,7 +57,7 @@ def matched(
                 "with rows=... and cols=..."
             )
         rows, cols = rows_and_columns(matrix)
-        solved = _as_in_apply(rhs, rows, cols)
+        solved = acted_on(rhs, rows, cols)
     else:
         checked_names([*rows, *cols], matrix.grid.names, "rows and cols together")
         solved = next((list(own) for own in (rows, cols) if set(own) <= set(rhs.grid.names)), [])
@@ -75,13 +75,3 @@ def matched(
             raise ValueError(f"the row {row!r} and the column {col!r} must have the same digits")
     names = dict(zip([*rows, *cols], [*solved, *map(column, solved)], strict=True))
     return rename(matrix, names), solved
-
-
-def _as_in_apply(rhs: Contents, rows: Sequence[str], cols: Sequence[str]) -> list[str]:
-    """By name where b has the operator's, and otherwise by position."""
-    own = list(rhs.grid.names)
-    if rhs.form.rows is not None or len(own) == 2 * len(rows):
-        own = rows_and_columns(rhs)[0]
-    fitting = (names for names in (cols, rows) if set(own) == set(names))
-    by_name = rhs.form.rows is None and set(rows) <= set(rhs.grid.names)
-    return list(next(fitting, rows if by_name else own))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
-from ..._algebra import exact, handover, linear, products, scalars
+from ..._algebra import applying, exact, handover, linear, products, scalars
 from ..._algebra.elementwise import elementwise
 from ..._algebra.operands import as_scalar
 from ..._calculus import matrices
@@ -59,18 +59,19 @@ class Arithmetic(Base):
 
         The rows are those of the MPO it came from, or else the first half of the variables. The
         columns are matched with the variables or the rows of `other`, by position, and the
-        result takes their names. The options are as for `contract`.
+        result takes their names. An operator whose columns are its rows with a prime acts on the
+        variables of those names, and leaves any others alone. The options are as for `contract`.
         """
         theirs = self._acted_on(other)
         target = self._splitting_target(
             theirs, pointwise=pointwise, max_params=max_params, max_patches=max_patches
         )
-        return self._wrap(products.apply(self._contents, theirs, target))
+        return self._wrap(applying.apply(self._contents, theirs, target))
 
     def expectation(self, psi: Any) -> Scalar:
         """The overlap of ``self.apply(psi)`` with `psi`, dropping only rounding errors."""
         theirs = self._acted_on(psi)
-        result = products.apply(
+        result = applying.apply(
             self._contents, theirs, self._splitting_target(theirs)._replace(rtol=0.0)
         )
         return self._wrap(replace(result, doubt=None)).overlap(self._wrap(theirs))
@@ -90,7 +91,7 @@ class Arithmetic(Base):
     def _acted_on(self, other: Any) -> Contents:
         if not convert.is_train(other):
             return self._required(other)
-        columns = only(self._grid, products.rows_and_columns(self._contents)[1])
+        columns = only(self._grid, applying.rows_and_columns(self._contents)[1])
         return handover.as_operand(other, self._contents, [columns, self._grid])
 
     def __pos__(self) -> Self:
@@ -128,6 +129,8 @@ class Arithmetic(Base):
 
     def __truediv__(self, other: Any) -> Self:
         if (theirs := self._operand(other)) is not None:
+            if self._contents.care and not theirs.care:  # A stencil has to stay one.
+                return self * self._wrap(theirs) ** -1
             return self._mapped(operator.truediv, theirs)
         number = self._with_scalar(other)[1]
         return NotImplemented if number is None else self * (1 / number)
