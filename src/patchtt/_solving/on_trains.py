@@ -1,4 +1,4 @@
-"""A region's patches as one system on its chain, and the solution of that by sweeps."""
+"""The sweeps on one region, in the budget's terms: sizes, allowances and splits."""
 
 import math
 from collections.abc import Sequence
@@ -7,30 +7,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._budget.pivots import ByPivots, on_region, weight_of
-from .._budget.target import Target
-from .._budget.total import approximate
+from .._budget.pivots import on_region, weight_of
 from .._budget.truncation import Request, Size
-from .._budget.work import KernelFailure, Terms
-from .._calculus.operators import square_grid
-from .._grid.align import only
+from .._budget.work import KernelFailure
 from .._grid.chain import chain_of, root
 from .._grid.digits import DigitGrid
 from .._grid.order import Order, next_digits
-from .._grid.projector import Projector, split, without
-from .._patches.diagonal import on_diagonal
-from .._patches.move import move_all
-from .._patches.patch import Patch, restrict, widen
+from .._grid.projector import Projector, split
+from .._patches.patch import Patch, restrict
 from .._pointwise.columns import MEAN_SLACK
 from .._pointwise.sampled import rough_sizes
 from .._pointwise.source import Train
 from .._pointwise.volume import LARGEST, MEAN, RMS
-from .._running.limits import NO_LIMITS, SizeLimits
+from .._running.limits import SizeLimits
 from .._train.cores import Cores, max_bond, num_params
 from .._train.rounding import truncate
-from .equation import Equation, column
+from .equation import Equation
 from .frames import Norms
 from .guides import guides, has_many_scales
+from .joining import joined, matrix_on
 from .precise import Dense
 from .problem import Cause, Problem
 from .refinement import refined
@@ -77,18 +72,15 @@ def on_trains(
 
     Returns the solution, its error and size, the condition number, and why the error is too large.
     """
-    grid, chain, pointwise = (
-        equation.grid,
-        chain_of(equation.grid, region),
-        request.truncation.pointwise,
-    )
+    grid, pointwise = equation.grid, request.truncation.pointwise
+    chain = chain_of(grid, region)
     digits = [
         d for d in next_digits(order_of(equation), grid, region) if d[0] not in equation.solved
     ]
     if any(grid.radix(digit) > _WIDE_DIGIT for digit in digits):
         raise SplitPays
-    matrix = _matrix(equation, region, patches[0], accuracy.limits)
-    rhs, guess = (_joined(grid, region, own, accuracy.limits) for own in patches[1:])
+    matrix = matrix_on(equation, region, patches[0])
+    rhs, guess = (joined(grid, region, own) for own in patches[1:])
     zero, weight, points = request.truncation.zero, weight_of(grid, region), root(chain.size)
     if matrix is None or rhs is None:
         return None, zero, zero, math.inf if rhs else 1.0, Cause.SINGULAR
@@ -143,31 +135,3 @@ def _sizes(cores: Cores, norms: Norms, points: float) -> Size:
 def _rank(grid: DigitGrid, patch: Patch, allowed: float, region: Projector) -> int:
     cores = truncate(restrict(grid, patch, region).cores, allowed, 0.0).cores
     return max_bond(cores) if cores else 0
-
-
-def _joined(
-    grid: DigitGrid, region: Projector, patches: Sequence[Patch], limits: SizeLimits
-) -> Cores | None:
-    """One train on a region, with only rounding errors lost at each point."""
-    if len(patches) > 1:
-        exactly = Target(0.0, None, NO_LIMITS, truncation=ByPivots())
-        patches, _, failure, *_ = approximate(grid, [Terms(grid, region, patches)], exactly)
-        if failure:
-            raise KernelFailure(failure)
-    return widen(grid, patches[0], region).cores if patches else None
-
-
-def _matrix(
-    equation: Equation, region: Projector, patches: Sequence[Patch], limits: SizeLimits
-) -> list[Dense] | None:
-    """Cores on the region's chain, diagonal in the variables that are not solved for."""
-    square, inside = square_grid(equation.grid, column), without(region, equation.sides)
-    own = only(square, equation.matrix_grid.names)
-    patches = move_all(equation.matrix_grid, patches, own, pointwise=True)
-    if (cores := _joined(own, inside, patches, limits)) is None:
-        return None
-    whole = only(square, [*own.names, *equation.sides])
-    patch = widen(whole, Patch(inside, cores), region, own)
-    patch = on_diagonal(square, patch, whole, [*equation.systems, *equation.sides], column)
-    dims = chain_of(equation.grid, region).dims
-    return [core.reshape(len(core), n, n, -1) for core, n in zip(patch.cores, dims, strict=True)]

@@ -23,7 +23,6 @@ from .._patches.patch import Patch, widen
 from .._patches.scale import normalised, rescaled
 from .equation import Equation, column
 from .on_trains import Accuracy, order_of
-from .precise import UNITS
 from .problem import Cause
 from .work import Systems
 
@@ -40,7 +39,7 @@ def solve(
     final = joint_grid(rhs.grid, rows)
     equation = Equation(final.with_sites(joint_grid(rows, rhs.grid).sites), matrix.grid, solved)
     eps, stored = (float(np.finfo(own.dtype).eps) for own in (matrix, shown))
-    rtol = max(target.rtol, stored if stored > UNITS[0] * 2 else 0.0)
+    rtol = max(target.rtol, stored)  # No more digits can be stored.
     is_truncated = not matrix.report.evaluations and matrix.report.error > rounding_level(1.0, eps)
     truncated = matrix.report.error if is_truncated else 0.0
     accuracy = Accuracy(rtol, eps, rounding_level(target.rtol, eps), truncated, target.limits)
