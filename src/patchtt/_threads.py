@@ -9,7 +9,7 @@ import inspect
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from functools import cache, wraps
@@ -45,11 +45,14 @@ class _Role(threading.local):
     #: How many threads this one may use. It is 0 outside of our calls.
     threads = 0
     is_worker = False
+    #: Its helpers, which last as long as its outermost call. Starting one takes a millisecond.
+    pool: ThreadPoolExecutor | None = None
 
 
 _blas, _role = _Blas(), _Role()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: setattr(_blas, "lock", threading.RLock()))
+    os.register_at_fork(after_in_child=lambda: setattr(_role, "pool", None))
 
 
 @cache
@@ -73,6 +76,9 @@ def managed(*, is_worker: bool = False) -> Iterator[None]:
         yield
     finally:
         _role.threads, _role.is_worker = before
+        if _role.pool and not _role.threads:
+            pool, _role.pool = _role.pool, None
+            pool.shutdown(wait=False)
         with _blas.lock:
             _blas.calls -= 1
             if not _blas.calls:
@@ -143,12 +149,20 @@ def each(
             finally:
                 pending.clear()
 
-    with ThreadPoolExecutor(count - 1, "patchtt") as pool:
-        helpers = []
-        with suppress(RuntimeError):  # No more threads can be started.
-            for _ in range(count - 1):
-                helpers.append(pool.submit(copy_context().run, work))
+    _role.pool, helpers = _role.pool or ThreadPoolExecutor(_MOST_THREADS - 1, "patchtt"), []
+    with suppress(RuntimeError):  # No more threads can be started.
+        for _ in range(count - 1):
+            helpers.append(_role.pool.submit(copy_context().run, work))
+    try:
         work()
-    for helper in helpers:
+    finally:
+        started = wait([helper for helper in helpers if not helper.cancel()]).done
+    for helper in started:
         helper.result()
     return results
+
+
+def slices(length: int, count: int) -> list[slice]:
+    """About `count` even parts of a range, in a number that two threads can share."""
+    count = min(count + count % 2, length) if count > 1 else 1
+    return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]

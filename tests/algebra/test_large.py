@@ -100,6 +100,23 @@ def test_a_large_sketch_reports_within_its_tolerance(rtol):
     assert_contract(result, F.to_dense() * H.to_dense(), rtol)
 
 
+@pytest.mark.parametrize(
+    ("rtol", "spread"), [(1e-3, 0), (1e-3, 25), (1e-3, 60), (2e-6, 0), (1e-9, 0)]
+)
+def test_sketches_in_single_precision_cost_no_accuracy(rtol, spread):
+    """Also in a gauge that leaves the range of single precision."""
+    rng = np.random.default_rng(1)
+    F, H = (ptt.from_quimb(qtn.MPS_rand_state(16, bond)) for bond in (90, 3))
+    shapes = [core.shape for core in F.get_params()[0]]
+    cores = [rng.normal(size=n) * 0.7 ** np.arange(n[2]) for n in shapes]
+    gauge = 10.0 ** rng.uniform(-spread, spread, 90)
+    cores[7], cores[8] = cores[7] * gauge, cores[8] / gauge[:, None, None]
+    F.set_params([cores])
+    result = ptt.multiply(F, H, rtol=rtol, method="sketch")
+    assert result.dtype == float
+    assert_contract(result, F.to_dense() * H.to_dense(), rtol)
+
+
 @pytest.mark.parametrize("pointwise", [True, False])
 def test_a_transform_by_large_sketches(G, pointwise):
     with trains_only():

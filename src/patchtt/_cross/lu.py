@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._jit import kernel
-from .._threads import each
+from .._threads import each, slices
 
 # Candidates this close to the best count as equal, and the first is taken. Otherwise rounding
 # would break the ties of a symmetric function, and a mere change of scale would change ranks.
@@ -129,10 +129,9 @@ def _by_panels(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[Row
     height, width = rest.shape
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, width))
     parts: list[RowBasis] = []
-    rank = 0
+    rank, sketch = 0, np.zeros((height, _SKETCH), rest.dtype)
+    _fold(rest, signs[0], sketch)
     while rank + _PANEL < room:
-        sketch = np.zeros((height, _SKETCH), rest.dtype)
-        _fold(rest, np.roll(signs[len(parts) % 2], len(parts)), sketch)
         rows = _in_place(sketch, Threshold(0.0, 0.0, 1, 1.0), _PANEL)[0].rows
         panel, _ = _in_place(rest[rows], threshold, len(rows))
         if not len(panel.rows):
@@ -140,15 +139,16 @@ def _by_panels(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[Row
         rows, upper = rows[panel.rows], panel.rest[panel.rows]
         pivots = upper[np.arange(len(rows)), panel.columns]
         inverse = _invert_unit_lower((upper[:, panel.columns] / pivots[:, None]).T.copy()).T
-        lower = rest[:, panel.columns] @ (inverse / pivots)
+        lower = rest.take(panel.columns, axis=1) @ (inverse / pivots)
         # The sketch can hide a row far longer than a pivot's. The panel then ends before that one.
         count = int(np.argmax(np.append(abs(lower).max(axis=0) > 2 * math.sqrt(width), True)))
         if not count:
             break
         rows, upper, lower = rows[:count], upper[:count], lower[:, :count]
-        step = max(1, _CACHE_BYTES // (4 * rest[0].nbytes))
-        each(partial(_update, rest, lower, upper, step), range(0, height, step))
-        rest[rows], lower[rows] = 0, panel.lower[panel.rows[:count], :count]
+        own = np.roll(signs[(len(parts) + 1) % 2], len(parts) + 1)
+        chunks = slices(height, 4 * rest.nbytes // _CACHE_BYTES)
+        sketch = np.vstack(each(partial(_updated, rest, lower, upper, own), chunks))
+        rest[rows], sketch[rows], lower[rows] = 0, 0, panel.lower[panel.rows[:count], :count]
         parts.append(RowBasis(rows, panel.columns[:count], lower, upper))
         rank += len(rows)
         threshold = threshold._replace(low=threshold.at(rank))
@@ -161,10 +161,14 @@ def _by_panels(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[Row
     return RowBasis(rows, columns, lower, rest), complete
 
 
-def _update(
-    rest: NDArray[Any], lower: NDArray[Any], upper: NDArray[Any], step: int, start: int
-) -> None:
-    rest[start : start + step] -= lower[start : start + step] @ upper
+def _updated(
+    rest: NDArray[Any], lower: NDArray[Any], upper: NDArray[Any], signs: NDArray[Any], part: slice
+) -> NDArray[Any]:
+    """Take a panel from some rows, and give their next sketch while they are in the cache."""
+    rest[part] -= lower[part] @ upper
+    sketch = np.zeros((len(rest[part]), _SKETCH), rest.dtype)
+    _fold(rest[part], signs, sketch)
+    return sketch
 
 
 @kernel

@@ -58,7 +58,7 @@ def eliminate(
     if rank < 0 and room < min(height, width):
         return None
     rank = room if rank < 0 else rank
-    rest /= unit
+    rest.view(float)[...] /= unit
     return RowBasis(pivots[0, :rank], pivots[1, :rank], lower[:, :rank], rest)
 
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._threads import each
+from .._threads import each, slices
 from .._train.cores import Cores, max_bond
 from .columns import Columns, spanning
 from .source import Environment, Source, Train
 from .volume import Volume
 
-_HEAVY_BOND = 48
+_HEAVY_BOND, _SLICE = 48, 2**17
 
 
 class _Blocks:
@@ -42,8 +42,12 @@ class _Blocks:
     def __matmul__(self, other: NDArray[Any]) -> NDArray[Any]:
         shape = *other.shape[:-2], len(self), other.shape[-1]
         result = np.zeros(shape, np.result_type(self.dtype, other))
-        for i, j, block in self._blocks:
-            result[..., i, :] += block @ other[..., j, :]
+
+        def multiply(part: slice) -> None:
+            for i, j, block in self._blocks:
+                result[..., i, part] += block @ other[..., j, part]
+
+        each(multiply, slices(shape[-1], min(result.size // _SLICE, shape[-1] // _HEAVY_BOND)))
         return result
 
     def diagonal(self) -> NDArray[Any]:
@@ -64,8 +68,12 @@ class Union(Source):
 
     def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
         parts = np.split(environment, self._starts[site + (not left)][1:-1], axis=1)
-        own = zip(self._trains, parts, strict=True)
-        return np.hstack([train.extend(part, site, left=left) for train, part in own])
+
+        def extended(number: int) -> Environment:
+            return self._trains[number].extend(parts[number], site, left=left)
+
+        is_heavy = self._is_heavy and environment.size > _SLICE
+        return np.hstack(each(extended, range(len(parts)), worthwhile=is_heavy))
 
     def values(self, left: Environment, right: Environment) -> NDArray[Any]:
         return np.ascontiguousarray((right @ left.T).T)

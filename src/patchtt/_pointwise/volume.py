@@ -14,7 +14,7 @@ Sizes: TypeAlias = NDArray[np.float64]
 
 LARGEST, MEAN, RMS = range(3)
 
-_LARGE = 192  # So many pivots are worth a thread.
+_LARGE = 128  # So many pivots are worth a thread.
 _IN_CACHE = 2**16
 
 
@@ -37,7 +37,9 @@ class Volume(NamedTuple):
             return (self.means[:, None] * blocks).reshape(matrix.shape)
         if len(self.means) < _LARGE or not isinstance(self.gram, np.ndarray):
             return (self.gram @ blocks).reshape(matrix.shape)
-        return np.concatenate(each(self.gram.__matmul__, blocks))
+        result, gram = np.empty(blocks.shape, np.result_type(self.gram, matrix)), self.gram
+        each(lambda k: np.matmul(gram, blocks[k], out=result[k]), range(len(blocks)))
+        return result.reshape(matrix.shape)
 
     def across(self, dim: int) -> NDArray[np.float64]:
         """The means and the mean squares, as two rows, of each (index, pivot) of a site."""

@@ -1,6 +1,6 @@
 """Matrix products and decompositions on any backend, within the memory and the threads at hand."""
 
-import itertools
+from collections.abc import Callable
 
 import autoray as ar
 import numpy as np
@@ -8,13 +8,15 @@ from numpy.typing import NDArray
 
 from .._lazy import scipy_linalg
 from .._memory import SMALL, require
-from .._threads import each
+from .._threads import each, slices
 from .backend import Array, constant, magnitude
 
 # Arrays of its size that a decomposition holds at once, LAPACK's workspace included.
 _QR_COPIES, _SVD_COPIES = 3, 7
 # A slice of a product has at least so many multiplications, and about so many rows or columns.
-_SLICE_WORK, _SHORTEST_SLICE = 2**24, 512
+_SLICE_WORK, _SHORTEST_SLICE = 2**22, 512
+# From so many columns on, a decomposition is worth keeping the interpreter's lock, as scipy does.
+_MANY_COLUMNS, _REFLECTOR_BLOCK = 256, 32
 
 
 def times(first: Array, second: Array) -> Array:
@@ -25,7 +27,6 @@ def times(first: Array, second: Array) -> Array:
     result = np.empty((height, width), np.result_type(first, second))
     length = max(height, width)
     count = min(height * inner * width // _SLICE_WORK, -(-length // _SHORTEST_SLICE))
-    edges = np.linspace(0, length, count + count % 2 + 1).astype(int)
 
     def multiply(part: slice) -> None:
         if height >= width:
@@ -33,7 +34,7 @@ def times(first: Array, second: Array) -> Array:
         else:
             np.matmul(first, second[:, part], out=result[:, part])
 
-    each(multiply, itertools.starmap(slice, itertools.pairwise(edges)))
+    each(multiply, slices(length, max(count, 2)))
     return result
 
 
@@ -80,3 +81,22 @@ def left_singular(matrix: Array) -> tuple[Array, Array]:
     """The left singular vectors and the values, without the long vectors of a wide matrix."""
     wide = matrix.shape[1] > 1.5 * matrix.shape[0]
     return svd(triangle(matrix.T).T if wide else matrix)[:2]
+
+
+def singular_values(matrix: Array) -> tuple[Array, Callable[[int], Array]]:
+    """Also what gives so many left singular vectors. A tall matrix is spared the others."""
+    height, width = matrix.shape
+    if not isinstance(matrix, np.ndarray) or width < _MANY_COLUMNS or height < 1.5 * width:
+        u, s, _ = svd(matrix)
+        return s, lambda count: u[:, :count]
+    _require_copies(matrix, _QR_COPIES + 1)
+    factor, multiply = scipy_linalg.get_lapack_funcs(("geqrt", "gemqrt"), (matrix,))
+    reflectors, blocks, _ = factor(_REFLECTOR_BLOCK, matrix)
+    u, s, _ = svd(np.triu(reflectors[:width]))
+
+    def vectors(count: int) -> Array:
+        padded = np.zeros((height, count), u.dtype, order="F")
+        padded[:width] = u[:, :count]
+        return multiply(reflectors, blocks, padded, overwrite_c=True)[0]
+
+    return s, vectors

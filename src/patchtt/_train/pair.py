@@ -9,12 +9,11 @@ An *environment* holds k vectors on the product's bond, with axes (k, first bond
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._threads import each
+from .._threads import each, slices
 from .backend import Array, constant, transpose
 from .cores import Cores
 from .linalg import times
@@ -80,32 +79,33 @@ def left_orthogonal_pair(pair: Pair) -> Pair:
 def extend(environment: Array, slots: Iterable[Slot], *, rightwards: bool) -> Array:
     """Carry an environment across slots. Their indices e, p, q become the slow part of its k."""
     for slot in slots:
-        count, a, b = environment.shape
-        if isinstance(environment, np.ndarray) and count * a * b >= 2 * _SLICE and count > 1:
-            parts = np.array_split(environment, min(count * a * b // _SLICE, count))
-            done = each(partial(_extend, slot=slot, rightwards=rightwards), parts)
-            own = zip(parts, done, strict=True)
-            joined = np.concatenate(
-                [new.reshape(-1, len(old), *new.shape[1:]) for old, new in own], 1
-            )
-            environment = joined.reshape(-1, *joined.shape[2:])
+        size = math.prod(environment.shape)
+        if isinstance(environment, np.ndarray) and size >= 2 * _SLICE and len(environment) > 1:
+            carried = _in_slices(environment, slot, rightwards)
         else:
-            environment = _extend(environment, slot, rightwards)
+            carried = _extend(environment, slot, rightwards)
+        environment = carried.reshape(-1, *carried.shape[-2:])
     return environment
 
 
+def _in_slices(environment: Array, slot: Slot, rightwards: bool) -> Array:
+    one = _extend(environment[:1], slot, rightwards)
+    result = np.empty((*one.shape[:3], len(environment), *one.shape[4:]), one.dtype)
+
+    def fill(part: slice) -> None:
+        result[:, :, :, part] = _extend(environment[part], slot, rightwards)
+
+    each(fill, slices(len(environment), environment.size // _SLICE))
+    return result
+
+
 def _extend(environment: Array, slot: Slot, rightwards: bool) -> Array:
-    first, second = slot
-    count, a, b = environment.shape
-    if first is None or not _is_thin(a, b):
+    """With the axes e, p and q before the environment's."""
+    if slot.first is None or not _is_thin(*environment.shape[1:]):
         return _across(environment, slot, rightwards)
-    e, p = first.shape[1:3]
-    q = 1 if second is None else second.shape[3]
     exchanged = Slot(*(c if c is None else transpose(c, (0, 1, 3, 2, 4)) for c in slot[::-1]))
     turned = _across(transpose(environment, (0, 2, 1)), exchanged, rightwards)
-    _, b, a = turned.shape
-    turned = transpose(turned.reshape(e, q, p, count, b, a), (0, 2, 1, 3, 5, 4))
-    return turned.reshape(-1, a, b)
+    return transpose(turned, (0, 2, 1, 3, 5, 4))
 
 
 def _is_thin(a: int, b: int) -> bool:
@@ -123,13 +123,13 @@ def _across(environment: Array, slot: Slot, rightwards: bool) -> Array:
         core = transpose(second, (1, 3, 0, 2, 4) if rightwards else (1, 3, 4, 2, 0))
         e, q, _, _, far = core.shape
         carried = environment.reshape(count * a, b) @ core.reshape(e, q, b, -1)
-        carried, b = carried.reshape(e, 1, q, count, -1, far), far
+        carried = carried.reshape(e, 1, q, count, -1, far)
     if first is not None:
         # (e, p, far, near, s)
         core = transpose(first, (1, 2, 4, 0, 3) if rightwards else (1, 2, 0, 4, 3))
         e, p, a = core.shape[:3]
         carried = core.reshape(e, p, 1, 1, a, -1) @ carried
-    return carried.reshape(-1, a, b)
+    return carried
 
 
 def combine(matrix: Array, environment: Array) -> Array:

@@ -6,16 +6,17 @@ bond. This is randomise-then-orthogonalise rounding, with ranks that adapt. The 
 for k columns.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._threads import each
-from .backend import Array, concatenate, magnitude, transpose
-from .linalg import real_times, svd, times
+from .backend import Array, cast, concatenate, dtype_of, magnitude, transpose
+from .linalg import real_times, singular_values, times
 from .pair import Pair, bonds, combine, extend, right_end, work_per_vector
 from .rounding import Budget, Rounded
 
@@ -24,6 +25,7 @@ _MIN_COLUMNS = 24
 _SPARE_COLUMNS = 8
 _SPARE_SHARE = 0.2
 _MORE, _FEW_MORE, _WIDEST = 1.5, 1.2, 128
+_MOST_TRIES = 3
 # A probe only has to tell a small error from a large one, so it is thinner on costly sites.
 _MIN_PROBE_COLUMNS = 8
 _PROBE_WORK = 3 * 10**7
@@ -78,17 +80,20 @@ def compress(
     budget_for: Callable[[float], Budget],
     cap: float,
     fits: Callable[[float], bool],
+    twins: Sequence[Pair] | None = None,
 ) -> Rounded | None:
     """A left-orthogonal train for the sum, with its estimated error.
 
     `budget_for` turns an estimate of the norm into the budget. `columns` are a first guess. The
-    result is None as soon as a bond passes `cap`, or its entries no longer fit.
+    result is None as soon as a bond passes `cap`, or its entries no longer fit. The bases are
+    chosen on `twins` of the pairs in a lower precision, if there are any. A rank that keeps rising
+    may then be their rounding, and is a FloatingPointError.
     """
     most = _columns_for(cap) if math.isfinite(cap) else math.inf
     columns = _attainable([int(min(count, most)) for count in columns], dims)
     if not fits(sketch_entries(pairs, dims, columns)):
         return None
-    sketches, lefts = _Sketches(pairs, dims, columns, fits), [pair.unit for pair in pairs]
+    sketches, lefts = _Sketches(twins or pairs, dims, columns, fits), [pair.unit for pair in pairs]
     # Large bonds get most of the budget. They gain most from it, and their estimates are closest.
     claims = np.minimum(columns[:-1], np.exp(np.cumsum(np.log(dims[:-1])).clip(max=99))) ** 2.0
     cores: list[Array] = []
@@ -98,16 +103,20 @@ def compress(
             extend(left, pair.sites[site], rightwards=True)
             for left, pair in zip(lefts, pairs, strict=True)
         ]
+        own = [cast(left, dtype_of(twins[0].unit)) for left in lefts] if twins else lefts
         wanted = min(trend * columns[site], _columns_for(len(lefts[0])))
-        while True:
-            if (sketch := sketches.at(site, lefts, wanted)) is None:
+        for tries in itertools.count():
+            if twins and tries == _MOST_TRIES:
+                raise FloatingPointError
+            if (sketch := sketches.at(site, own, wanted)) is None:
                 return None
+            sketch = cast(sketch, dtype_of(lefts[0]))
             if site == 0:
                 budget = budget_for(magnitude(sketch))
             if site == len(dims) - 1:
-                basis = sketch
+                basis = _values(lefts, map(right_end, pairs))
                 break
-            (u, s, _), count, spent = svd(sketch), sketch.shape[1], budget.spent
+            (s, vectors), count, spent = singular_values(sketch), sketch.shape[1], budget.spent
             complete = sketches.is_complete(site)
             # The nearer the rank is to the number of columns, the more a sketch flatters it.
             weights = 1.0 if complete else count / np.maximum(count - np.arange(len(s) + 1), 1)
@@ -116,13 +125,20 @@ def compress(
             if rank > cap:
                 return None
             if complete or is_spare or rank == len(sketch):
-                basis = u[:, :rank]
+                basis = vectors(rank)
                 lefts = [combine(basis.conj().T, left) for left in lefts]
                 trend = 1.0 if rank == len(sketch) else _columns_for(rank) / columns[site]
                 break
             budget.spent, wanted = spent, count * (_MORE if rank >= count - 1 else _FEW_MORE)
         cores.append(transpose(basis.reshape(dim, len(basis) // dim, -1), (1, 0, 2)))
     return Rounded(cores, budget.spent)
+
+
+def _values(lefts: Iterable[Array], rights: Iterable[Array]) -> Array:
+    return sum(
+        times(left.reshape(len(left), -1), right.reshape(len(right), -1).T)
+        for left, right in zip(lefts, rights, strict=True)
+    )
 
 
 class _Sketches:
@@ -162,12 +178,7 @@ class _Sketches:
                     return None
                 self._add(min(max(math.ceil(wanted) - self._count, _MIN_COLUMNS), _WIDEST))
             rights = (own[-1] for own in self._rights[len(self._blocks)])
-            self._blocks.append(
-                sum(
-                    times(left.reshape(len(left), -1), right.reshape(len(right), -1).T)
-                    for left, right in zip(lefts, rights, strict=True)
-                )
-            )
+            self._blocks.append(_values(lefts, rights))
         return concatenate([b * math.sqrt(b.shape[1] / self._count) for b in self._blocks], 1)
 
     @property

@@ -1,10 +1,15 @@
 """Randomised truncation of all pairs at once, which suits any product in the Frobenius norm."""
 
 import math
+from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 
+import numpy as np
+
 from ..._budget.truncation import Fine, Request
-from ..._train.backend import magnitude
+from ..._train.backend import cast, eps_of, magnitude
+from ..._train.pair import Pair, map_cores
 from ..._train.rounding import Budget, truncate_orthogonal
 from ..._train.sketch import compress, sketch_work
 from ..product import SAFETY, Product
@@ -39,7 +44,12 @@ class Sketch:
             )
 
         has_room = partial(fits, most=_MAX_ENTRIES)
-        result = compress(product.pairs, product.dims, product.columns, budget_for, cap, has_room)
+        arguments = product.pairs, product.dims, product.columns, budget_for, cap, has_room
+        try:
+            with np.errstate(over="raise", invalid="raise") if whole else nullcontext():
+                result = compress(*arguments, _in_single(product, budget_for) if whole else None)
+        except FloatingPointError:
+            result = compress(*arguments)
         if not result or not result.cores or not whole:
             return result and Fine(result.cores, safety * result.error)
         size = magnitude(result.cores[-1])
@@ -54,3 +64,17 @@ class Sketch:
         return Fine(
             cores, math.hypot(error, more), floor=noise * math.sqrt(len(product.dims)), size=size
         )
+
+
+def _in_single(product: Product, budget_for: Callable[[float], Budget]) -> list[Pair] | None:
+    """The pairs in single precision, if that moves the product by less than a sketch may.
+
+    Their sketches take half the time, and only choose the bases. All values stay in double.
+    """
+    unit, probe = product.pairs[0].unit, product.probe
+    allowed, eps = budget_for(probe.norm).allowed, float(np.finfo(np.float32).eps)
+    if not isinstance(unit, np.ndarray) or eps_of(unit) >= eps or allowed <= eps * probe.norm:
+        return None
+    lowered = partial(cast, dtype=np.complex64 if unit.dtype.kind == "c" else np.float32)
+    twins = [map_cores(pair, lowered)._replace(unit=lowered(unit)) for pair in product.pairs]
+    return twins if probe.distance(*twins) <= allowed else None
