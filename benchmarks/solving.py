@@ -168,7 +168,7 @@ def against_seemps():
         (20, 1e-28, 1e-7, 12),
     ]
     for name in list(PROBLEMS)[:2]:
-        own = {10.0**-k: ours(name, 15, "serial", 10.0**-k, 3) for k in range(3, 9)}
+        own = {rtol: ours(name, 15, "serial", rtol, 3) for rtol in np.logspace(-3, -8, 11)}
         operands, least = equation(name, 15, "serial"), np.inf
         runs = [(by_seemps(name, *operands, *setting), setting) for setting in settings]
         for run, setting in sorted(runs, key=lambda pair: pair[0].seconds):

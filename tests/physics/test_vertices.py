@@ -172,6 +172,18 @@ def test_one_entry_off_the_diagonal_counts(stray):
     assert abs(side.to_dense() - exact).max() <= 1e-8 * abs(exact).max()
 
 
+@pytest.mark.parametrize(("stray", "is_diagonal"), [(0, True), (1e-12, False)])
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_errors_do_not_hide_a_diagonal(stray, is_diagonal, seed):
+    grid, rng = ptt.Grid(dict.fromkeys("ijm", range(32))), np.random.default_rng(seed)
+    values = rng.normal(size=(32, 32))
+    array = values * np.eye(32)[:, :, None]
+    array[1, 6, 2] = stray
+    found = _bethe_salpeter._diagonal(ptt.from_dense(array, grid, rtol=0, max_bond=None))
+    assert (found is not None) == is_diagonal
+    assert found is None or abs(found.to_dense() - values).max() < 1e-13
+
+
 def test_the_equation_in_blocks_of_bosonic_frequencies():
     operands = hubbard_atom(U=3, beta=1, bits=4, max_bond=20)
     with (

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .._grid.projector import Projector, narrowed
 from .._patches.dense import reorder_digits
-from .._pointwise.volume import sizes_of
+from .._pointwise.volume import Sizes, sizes_of
 from .._train.backend import magnitude
 from .._train.cores import Cores
 from .pivots import weight_of
@@ -36,7 +37,7 @@ class Tile(Work):
 
     def estimate(self, truncation: Truncation) -> Size:
         if truncation.pointwise:
-            return weight_of(self.grid, self.projector) * sizes_of(self.box)
+            return weight_of(self.grid, self.projector) * self._sizes
         return magnitude(self.box)
 
     def heft(self) -> int:
@@ -53,6 +54,10 @@ class Tile(Work):
 
     def restricted(self, projector: Projector) -> Any:
         return self._values().restricted(projector)
+
+    @cached_property
+    def _sizes(self) -> Sizes:
+        return sizes_of(self.box)
 
     def _values(self) -> Values:
         chain = [digit for held in chain_of(self.grid, self.projector).digits for digit in held]

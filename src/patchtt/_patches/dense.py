@@ -18,7 +18,8 @@ from .._train.backend import Array, concatenate, dtype_of, transpose
 from .._train.cores import halves
 from .patch import Patch
 
-_CHUNK = 2**16
+# The entries of a block that is written while it is in the cache, and its most columns.
+_CHUNK, _WIDTH = 2**16, 2**10
 # Smaller arrays do not repay the loading of a compiled kernel, or a thread.
 _LARGE = 2**18
 _MANY_AXES = 5
@@ -63,11 +64,11 @@ def _write(grid: DigitGrid, result: NDArray[Any], patch: Patch) -> None:
         result[rows[:, None] + columns] = left @ right
         return
     order = np.argsort(columns)
-    columns, right, step = columns[order], right[:, order], max(16, _CHUNK // len(columns))
+    columns, right, step = columns[order], right[:, order], _CHUNK // min(len(columns), _WIDTH)
 
     def write_rows(part: slice) -> None:
-        for first in range(0, len(columns), _CHUNK):
-            own = slice(first, first + _CHUNK)
+        for first in range(0, len(columns), _WIDTH):
+            own = slice(first, first + _WIDTH)
             _scatter(left[part] @ right[:, own], rows[part], columns[own], result)
 
     each(write_rows, [slice(start, start + step) for start in range(0, len(rows), step)])

@@ -92,7 +92,9 @@ def _aimed(allowed: Callable[[Sizes], Sizes], aim: Sizes, known: Sizes, sizes: S
 
 
 def every_error(source: Source, cores: Cores | None) -> NDArray[Any]:
-    return source.every() - (to_dense(cores) if cores else 0)
+    exact, own = source.every(), to_dense(cores) if cores else np.zeros(())
+    is_spare = own.shape == exact.shape and own.dtype == exact.dtype
+    return np.subtract(exact, own, out=own if is_spare else None)
 
 
 def errors_of(

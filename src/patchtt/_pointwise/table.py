@@ -15,8 +15,9 @@ from .source import Environment, Source
 from .sweep import Swept
 from .volume import RMS, Sizes, Volume, sizes_of
 
-# An SVD's largest error is at first taken to be this many times its root mean square.
-_SPIKINESS = 15
+# An SVD's largest error gathers on edges and features. Over its root mean square, it is seldom more
+# than this times the fourth root of the number of points.
+_SPIKINESS = 1.25
 _SVD_TRIES = 2
 # It cannot hold a background within this factor of the rounding of a peak.
 _ABOVE_ROUNDING = 30
@@ -50,7 +51,7 @@ def fit_table(source: Table, allowed: Callable[[Sizes], Sizes], cap: float) -> F
         goal, floor = allowed(sizes), (source.noise + source.hidden_noise[0]) * sizes
         if (sizes <= goal).all():
             return Fitted(None, sizes, sizes, floor, True)
-        rms = (goal / (_SPIKINESS, 1, 1)).min()
+        rms = (goal / (_SPIKINESS * len(values) ** 0.25, 1, 1)).min()
         for _ in range(_SVD_TRIES):
             if rms < _ABOVE_ROUNDING * (floor[RMS] + source.hidden_noise[1]):
                 break

@@ -79,8 +79,10 @@ def sizes_of(values: NDArray[Any]) -> Sizes:
         return sizes_of(values[0])
     moduli = abs(values).ravel()
     largest = float(moduli.max())
-    moduli = moduli / (largest or 1.0)
-    return largest * np.array([1, moduli.mean(), math.sqrt(moduli @ moduli / len(moduli))])
+    unit = 1.0 if moduli.dtype == float and 1e-100 < largest < 1e100 else largest or 1.0
+    moduli = moduli if unit == 1 else moduli / unit
+    mean, rms = moduli.sum() / len(moduli), math.sqrt(moduli @ moduli / len(moduli))
+    return np.array([largest, unit * mean, unit * rms])
 
 
 def rough_from(

@@ -180,11 +180,20 @@ def _contraction(*shapes: tuple[int, ...]) -> Any:
 
 def _cholesky(matrix: Dense) -> Callable[[Dense], Dense] | None:
     """None unless it is definite, of either sign. The matrix is overwritten, as by `_lu`."""
-    factor, solve = scipy_linalg.get_lapack_funcs(("potrf", "potrs"), (matrix,))
+    (factor,) = scipy_linalg.get_lapack_funcs(("potrf",), (matrix,))
+    (halfway,) = scipy_linalg.get_blas_funcs(("trsv",), (matrix,))
     if (sign := np.sign(matrix[0, 0].real)) < 0:
         np.negative(matrix, out=matrix)
     triangle, info = factor(matrix.T, lower=True, overwrite_a=True, clean=False)
-    return None if info else lambda b: sign * solve(triangle, b.conj(), lower=True)[0].conj()
+
+    def solve(columns: Dense) -> Dense:
+        """One by one, since LAPACK's solve for a few columns takes three times as long."""
+        halves = (halfway(triangle, own, lower=True) for own in columns.T.conj())
+        return (
+            sign * np.transpose([halfway(triangle, b, lower=True, trans=2) for b in halves]).conj()
+        )
+
+    return None if info else solve
 
 
 def _lu(matrix: Dense) -> Callable[[Dense], Dense]:

@@ -19,7 +19,7 @@ _PLANES = 2
 _SMALL = 2**24
 # A factor on what the stages on trains cost, by whether they are pointwise.
 _WORTH, _WORTH_TO_SOLVE = {True: 4.0, False: 0.5}, 100
-_RTOL_OF_EXACT = 1e-8
+_RTOL_OF_EXACT, _NOISE_IN_EPS = 1e-8, 8
 
 
 def bethe_salpeter(
@@ -173,7 +173,11 @@ def _diagonal(matrix: PatchCollection) -> PatchCollection | None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)  # That no digit is left is the answer.
         kept = multiply(matrix, _identity(matrix, "i", "j"), rtol=0, pointwise=True)
-        return None if len(add(matrix, -kept, rtol=0.5, pointwise=True)) else kept.sum("j")
+        rest = add(matrix, -kept, rtol=0.5, pointwise=True)
+        noise = _NOISE_IN_EPS * np.finfo(matrix.dtype).eps
+        if len(rest) and (rest.report.error <= 0.5 or largest(rest) > noise * largest(matrix)):
+            return None
+        return kept.sum("j")
 
 
 def _named(operand: PatchCollection, *names: str) -> PatchCollection:

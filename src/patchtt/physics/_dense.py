@@ -120,7 +120,8 @@ class _Side:
             own = chi0[part] / self._beta / self._beta
             if full:
                 dressed = own[:, :, None] * result[part] if own.ndim == 2 else own @ result[part]
-                np.subtract(gamma[part], gamma[part] @ dressed, out=result[part])
+                np.matmul(gamma[part], dressed, out=result[part])
+                np.subtract(gamma[part], result[part], out=result[part])
             else:
                 result[part] = _solved(gamma[part], own, self._rtol)
         return result
