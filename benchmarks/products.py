@@ -174,7 +174,7 @@ def matrix_error(A, B):
     sums = left @ np.array([B.isel(y=column).to_dense() for column in columns]).T
     typical = reference.norm() / 2**BITS
     assert abs(reference.at(rows[:, None], columns) - sums).mean() < RTOL / 10 * typical
-    return lambda C: (C.compress(rtol=0) - reference).norm() / reference.norm()
+    return lambda C: ptt.add(C, -reference, rtol=0.01, pointwise=False).norm() / reference.norm()
 
 
 def quimb_matrix_product(A, B):
