@@ -76,13 +76,13 @@ def managed(*, is_worker: bool = False) -> Iterator[None]:
         yield
     finally:
         _role.threads, _role.is_worker = before
-        if _role.pool and not _role.threads:
-            pool, _role.pool = _role.pool, None
-            pool.shutdown(wait=False)
         with _blas.lock:
             _blas.calls -= 1
             if not _blas.calls:
                 _blas.set(theirs=True)
+        if _role.pool and not _role.threads:
+            pool, _role.pool = _role.pool, None
+            pool.shutdown()
 
 
 def one_call(function: Callable[_P, _Result]) -> Callable[_P, _Result]:

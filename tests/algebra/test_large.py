@@ -1,6 +1,7 @@
 """The routes that only large or many patches take, against dense numpy and closed forms."""
 
 import threading
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
@@ -60,6 +61,29 @@ def test_a_transform_on_fewer_bits_of_a_huge_grid():
     k, root = np.arange(-2000, 2000), np.sqrt(1.001**2 - 1)
     exact = 2.0**70 * (1.001 - root) ** abs(k) / root
     assert max_error(result.at([int(own) % 2**70 for own in k]), exact) < 1e-5
+
+
+def test_the_search_for_a_band_takes_little_memory():
+    """A large bond makes an array look cheap, and a random train has no band."""
+    rng, F = np.random.default_rng(0), ptt.from_quimb(qtn.MPS_rand_state(30, 110))
+    shapes = [core.shape for core in F.get_params()[0]]
+    F.set_params([[rng.normal(size=n) / np.arange(1, n[2] + 1) for n in shapes]])
+    F = ptt.from_quimb(F.to_mps(), ptt.Grid({"x": range(2**30)}))
+    tracemalloc.start()
+    try:
+        result = ptt.fft(F, rtol=0.01)
+        assert tracemalloc.get_traced_memory()[1] < 2**30
+    finally:
+        tracemalloc.stop()
+    assert (ptt.ifft(result) - F).norm() < 0.02 * F.norm()
+
+
+def test_trains_take_over_where_the_array_does_not_fit():
+    F = green(0.8, 6, rtol=1e-6)
+    with mock.patch("scipy.fft.fftn", side_effect=MemoryError) as failing:
+        result = ptt.fft(F)
+    assert failing.called
+    assert_contract(result, np.fft.fft2(F.to_dense()), 1e-6, "auto")
 
 
 HIDDEN = {
@@ -202,6 +226,14 @@ def test_threads_change_no_bit_and_are_restored(G, call):
     with threadpool_limits(2, "blas"):
         assert_identical(call(G), alone)
         assert blas_threads() == {2}
+
+
+def test_no_helper_outlives_its_call(G):
+    before = set(threading.enumerate())
+    with threadpool_limits(2, "blas"):
+        for _ in range(5):
+            G.to_dense()
+            assert set(threading.enumerate()) <= before
 
 
 def test_a_users_function_stays_in_its_thread_with_its_own_blas(G):

@@ -25,7 +25,8 @@ from ..exact import rename
 from .operator import INPUT, bits_of, operator_for
 
 _LINES, _FEWEST_LINES, _LINE_POINTS = 48, 4, 2**20
-_FEWEST_BITS, _STRIDE = 3, 3
+# The lines of a wider band would take more time and memory than the array that they are to spare.
+_FEWEST_BITS, _MOST_BITS, _STRIDE = 3, 20, 3
 _PROBE_COLUMNS = 24
 # A probe of so many columns is seldom too low by more than this factor.
 _MARGIN = 1.6
@@ -45,7 +46,7 @@ def band_on_lines(
 ) -> Band | None:
     """The fewest bits whose errors are allowed; None if that is more bits than are."""
     whole, rng = len(bits_of(source.grid, name)), np.random.default_rng(0)
-    most = min(allowed.bits, whole - 1)
+    most = min(allowed.bits, whole - 1, _MOST_BITS)
 
     def suffices(bits: int, count: int) -> Band | None:
         band = _errors(source, name, bits, count, rms, rng)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -26,9 +27,10 @@ def transform(source: Contents, names: Sequence[str], target: Target, *, inverse
     ready = exact(source, patches, grid=grid, dtype=np.result_type(source.dtype, 1j))
     if not names:
         return compress(ready, target)
-    result, error = by_array(ready, names, target, inverse) or in_steps(
-        ready, names, target, inverse
-    )
+    done = None
+    with suppress(MemoryError):  # Trains need far less.
+        done = by_array(ready, names, target, inverse)
+    result, error = done or in_steps(ready, names, target, inverse)
     outcome = Result(result.patches, error, result.failure)
     changes = {"rtol": target.rtol, "form": source.form, "spectral": source.spectral ^ set(names)}
     return finished(result, outcome, [source], target, start, **changes)
