@@ -64,12 +64,15 @@ irreducible = gamma.substitute(lambda *p: p, full.grid) + from_others(gamma) - 2
 # Phi = weight Gamma chi0 F, so F solves (1 - weight Gamma chi0) F = Gamma in each channel.
 weighted = (by_channel(-1, -1, -0.5, 0.5) * bubble).rename(n="n2", n2="j")
 one = ptt.operators.identity(ptt.Grid({"n": frequencies["n"]})).rename(**{"n'": "j"})
-gamma = irreducible
+gamma, value = irreducible, np.inf
 for step in range(1, 100):
     F = ptt.solve(-ptt.contract(gamma, weighted, over="n2") + one, gamma, rows="n", cols="j")
-    change = irreducible + from_others(F - gamma) - gamma
-    gamma, size = gamma + MIXING * change, change.norm() / gamma.norm()
-    print(f"step {step}: change {size:.1e}, F_d(0, 0, 0) = {F(r=0, n=0, n2=0, m=0):.8f}")
-    if size < 10 * RTOL:
+    new = irreducible + from_others(F - gamma)
+    size = ptt.add(new, -gamma, rtol=0.01).norm() / gamma.norm()
+    gamma = MIXING * new + (1 - MIXING) * gamma
+    before, value = value, F(r=0, n=0, n2=0, m=0)
+    print(f"step {step}: change {size:.1e}, F_d(0, 0, 0) = {value:.8f}")
+    # The norm follows the high frequencies, where the vertex is large, so the centre may lag.
+    if size < 10 * RTOL and abs(value - before) < 20 * RTOL:
         break
-assert abs(F(r=0, n=0, n2=0, m=0) - REFERENCE.get(BITS, full(r=0, n=0, n2=0, m=0))) < 1e-6
+assert abs(value - REFERENCE.get(BITS, full(r=0, n=0, n2=0, m=0))) < 1e-6
