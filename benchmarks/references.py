@@ -17,31 +17,31 @@ def band(kx, ky, mu):
     return -2 * np.cos(kx) - 2 * np.cos(ky) - mu
 
 
-def matsubara_green(mu, beta=BETA):
-    return lambda kx, ky, n: 1 / (1j * (2 * n + 1) * np.pi / beta - band(kx, ky, mu))
+def matsubara_green(mu):
+    return lambda kx, ky, n: 1 / (1j * (2 * n + 1) * np.pi / BETA - band(kx, ky, mu))
 
 
 def retarded_green(delta):
     return lambda kx, ky, w: 1 / (w - band(kx, ky, 1.0) + 1j * delta)
 
 
-def matsubara_sum(bits, mu, qx, qy, m, beta=BETA):
+def matsubara_sum(bits, mu, qx, qy, m):
     """At m >= 0. The sum over frequencies is split into partial fractions, which are digammas."""
-    half, count = 2 ** (bits - 1), min(2**bits, int(_MOMENTA * beta / BETA))
+    half, count = 2 ** (bits - 1), min(2**bits, _MOMENTA)
     k = 2 * np.pi * np.arange(count) / count
     first, second = band(k[:, None], k, mu), band(k[:, None] + qx, k + qy, mu)
     nudge = 1e-6 * (abs(first - second) < 1e-6)
     first, second = first - nudge, second + nudge
 
     def green_sum(energy, start, stop):
-        z = 0.5 + 1j * beta * energy / (2 * np.pi)
-        return beta / (2j * np.pi) * (psi(stop + z) - psi(start + z))
+        z = 0.5 + 1j * BETA * energy / (2 * np.pi)
+        return BETA / (2j * np.pi) * (psi(stop + z) - psi(start + z))
 
     total = 0
     for start, stop, shift in ((-half, half - m, m), (half - m, half, m - 2 * half)):
         terms = green_sum(first, start, stop) - green_sum(second, start + shift, stop + shift)
-        total += (terms / (2j * np.pi * shift / beta + first - second)).mean()
-    return total / beta
+        total += (terms / (2j * np.pi * shift / BETA + first - second)).mean()
+    return total / BETA
 
 
 def static_lindhard(beta, count, x, y):

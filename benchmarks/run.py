@@ -7,6 +7,7 @@ import argparse
 import warnings
 
 import applications
+import arrays
 import calculus
 import growth
 import habits
@@ -57,6 +58,7 @@ BENCHMARKS = {
     "patched": applications.patched,
     "operations": operations.operations,
     "threads": operations.threads,
+    "arrays": arrays.against_arrays,
     "parallel": parallel.parallel,
     "growth": growth.growth,
     "start": operations.start,
