@@ -203,15 +203,10 @@ def threads():
     table = Table("Threads, on idle cores and beside a busy one", "call on G", *columns)
     with tempfile.TemporaryDirectory() as folder:
         run = Runner(folder)
-
-        def medians(name):
-            times = [[run("G", name, threads=count)[0] for count in (1, 2)] for _ in range(3)]
-            return np.median(times, axis=0)
-
         for name in ("interpolating it", "F + conj F", "F * F", "reflect", "fft", "one train"):
-            one, two = medians(name)
+            one, two = (run("G", name, threads=count)[0] for count in (1, 2))
             with busy_core():
-                three, four = medians(name)
+                three, four = (run("G", name, threads=count)[0] for count in (1, 2))
             cells = one, two, one / two, three, four, four / three
             table.row(name, *(f"{cell:.3g}" for cell in cells))
 
