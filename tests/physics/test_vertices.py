@@ -184,6 +184,21 @@ def test_rounding_errors_do_not_hide_a_diagonal(stray, is_diagonal, seed):
     assert found is None or abs(found.to_dense() - values).max() < 1e-13
 
 
+@pytest.mark.slow
+def test_one_stray_entry_on_a_huge_grid_counts():
+    grid = ptt.Grid(dict.fromkeys("ijm", range(2**30)))
+    smooth = ptt.interpolate(lambda i, j, m: np.cos((i + m) / 2**29), grid)
+    diagonal = smooth * _bethe_salpeter._identity(smooth, "i", "j")
+    point = 123456789, 987654321, 555555555
+    stray = ptt.interpolate(
+        lambda i, j, m: 1e-6 * ((i == point[0]) & (j == point[1]) & (m == point[2])),
+        grid,
+        pivots=[point],
+    )
+    assert _bethe_salpeter._diagonal(diagonal) is not None
+    assert _bethe_salpeter._diagonal(ptt.add(diagonal, stray, rtol=0) * 1j) is None
+
+
 def test_the_equation_in_blocks_of_bosonic_frequencies():
     operands = hubbard_atom(U=3, beta=1, bits=4, max_bond=20)
     with (

@@ -19,7 +19,9 @@ _PLANES = 2
 _SMALL = 2**24
 # A factor on what the stages on trains cost, by whether they are pointwise.
 _WORTH, _WORTH_TO_SOLVE = {True: 4.0, False: 0.5}, 100
-_RTOL_OF_EXACT, _NOISE_IN_EPS = 1e-8, 8
+_RTOL_OF_EXACT = 1e-8
+# The rounding errors of a train grow with its length.
+_EPS_PER_BIT = 2
 
 
 def bethe_salpeter(
@@ -174,10 +176,16 @@ def _diagonal(matrix: PatchCollection) -> PatchCollection | None:
         warnings.simplefilter("ignore", AccuracyWarning)  # That no digit is left is the answer.
         kept = multiply(matrix, _identity(matrix, "i", "j"), rtol=0, pointwise=True)
         rest = add(matrix, -kept, rtol=0.5, pointwise=True)
-        noise = _NOISE_IN_EPS * np.finfo(matrix.dtype).eps
-        if len(rest) and (rest.report.error <= 0.5 or largest(rest) > noise * largest(matrix)):
+        noise = _EPS_PER_BIT * matrix.shape[0].bit_length() * np.finfo(matrix.dtype).eps
+        if len(rest) and (rest.report.error <= 0.5 or _height(rest) > noise * largest(matrix)):
             return None
         return kept.sum("j")
+
+
+def _height(F: PatchCollection) -> float:
+    """From its own pivots, which lie on a single stray entry where no sample would."""
+    parts = (F.real, F.imag) if F.dtype.kind == "c" else (F,)
+    return float(max(max(own.max(), -own.min()) for own in parts))
 
 
 def _named(operand: PatchCollection, *names: str) -> PatchCollection:
