@@ -18,8 +18,8 @@ def reflected(array):
 
 
 def matsubara(G):
-    g = scipy.fft.fftn(G)
-    return np.fft.fftshift(scipy.fft.ifftn(g * reflected(g)), 2) / (G[..., 0].size * ref.BETA)
+    chi = scipy.fft.ifftn(np.multiply(*ref.dense_matsubara_factors(G)))
+    return np.fft.fftshift(chi, 2) / (G[..., 0].size * ref.BETA)
 
 
 def retarded(G):
