@@ -9,6 +9,7 @@ from patchtt._train.cores import add, max_bond, to_dense
 from patchtt._train.evaluate import evaluate
 from patchtt._train.linalg import svd
 from patchtt._train.rounding import norm, truncate
+from patchtt._train.shared import evaluate_shared
 from patchtt._train.walk import walk
 
 
@@ -34,6 +35,16 @@ def test_evaluate(rng, dims, bond, dtype, count):
     indices = np.array([rng.integers(dim, size=count) for dim in dims])
     exact = dense(cores)
     error = abs(evaluate(cores, indices) - exact[tuple(indices)])
+    assert (error <= 1e-11 * abs(exact).max()).all()
+
+
+@given(rngs, dims.filter(lambda own: len(own) > 1), dtypes, st.sampled_from([1, 7, 400]))
+def test_points_that_share_beginnings_and_endings(rng, dims, dtype, count):
+    cores = random_train(rng, dims, 4, dtype)
+    indices = np.array([rng.integers(dim, size=count) for dim in dims])
+    indices[rng.random(len(dims)) < 0.3] = 0
+    exact = dense(cores)
+    error = abs(evaluate_shared(cores, indices) - exact[tuple(indices)])
     assert (error <= 1e-11 * abs(exact).max()).all()
 
 

@@ -8,16 +8,21 @@ from numpy.typing import NDArray
 from .._jit import kernel
 from .backend import Array, concatenate, transpose
 from .cores import Cores, fuse
+from .shared import evaluate_shared
 
 _CHUNK_ENTRIES = 2**17  # Of the partial products in flight, so that they stay in cache.
 _TABLE_ENTRIES = 2**23
 # Sorting points into one matrix product per index pays above these sizes.
 _BLAS_MATRIX_ENTRIES = 600
 _BLAS_POINTS_PER_INDEX = 16
+# Finding what points share pays from so many multiplications a site, up to these sizes.
+_SHARED_WORK, _SHARED_DIM, _SHARED_ENTRIES = 2**15, 16, 2**21
 
 
 def evaluate(cores: Cores, indices: NDArray[np.int64]) -> Array:
     """The values at points given as indices with axes (site, point)."""
+    if _pays_to_share(cores, indices.shape[1]):
+        return evaluate_shared(cores, indices)
     cores, rows = _tabulate_ends(cores, indices)
     chunk = max(256, _CHUNK_ENTRIES // max(core.shape[2] for core in cores))
     parts = [
@@ -25,6 +30,14 @@ def evaluate(cores: Cores, indices: NDArray[np.int64]) -> Array:
         for start in range(0, max(indices.shape[1], 1), chunk)
     ]
     return parts[0] if len(parts) == 1 else concatenate(parts, 0)
+
+
+def _pays_to_share(cores: Cores, count: int) -> bool:
+    if not isinstance(cores[0], np.ndarray) or len(cores) < 2:
+        return False
+    _, dims, bonds = zip(*(core.shape for core in cores), strict=True)
+    is_costly = count * sum(bond**2 for bond in bonds) > _SHARED_WORK * len(cores)
+    return is_costly and max(dims) <= _SHARED_DIM and count * max(bonds) <= _SHARED_ENTRIES
 
 
 def evaluate_block(
