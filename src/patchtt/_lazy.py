@@ -1,19 +1,32 @@
 """Packages that are imported on first use, since a first result needs few of them."""
 
 import importlib
+from types import ModuleType
 from typing import Any
+
+from ._threads import adopt_libraries
+
+
+def imported(name: str) -> ModuleType:
+    """A module, which may bring a BLAS of its own into a running call."""
+    module = importlib.import_module(name)
+    adopt_libraries()
+    return module
 
 
 class _Lazy:
     def __init__(self, name: str) -> None:
         self._name = name
+        self._module: ModuleType | None = None
 
     def __getattr__(self, member: str) -> Any:
         if member.startswith("__"):  # Asked by tools that look through a module's names.
             raise AttributeError(member)
-        return getattr(importlib.import_module(self._name), member)
+        self._module = self._module or imported(self._name)
+        return getattr(self._module, member)
 
 
+ar, llvm, numba = map(_Lazy, ("autoray", "llvmlite.binding", "numba"))
 cloudpickle, cotengra, h5py, psutil = map(_Lazy, ("cloudpickle", "cotengra", "h5py", "psutil"))
 scipy_fft, scipy_linalg, scipy_ndimage = (_Lazy(f"scipy.{n}") for n in ("fft", "linalg", "ndimage"))
 scipy_sparse_linalg = _Lazy("scipy.sparse.linalg")

@@ -7,6 +7,7 @@ cut never depends on the number of threads, and so no result does.
 
 import inspect
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -16,8 +17,6 @@ from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 from threadpoolctl import ThreadpoolController
-
-from ._lazy import scipy_linalg
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -33,10 +32,18 @@ class _Blas:
     def __init__(self) -> None:
         self.lock, self.calls = threading.RLock(), 0
         #: The user's setting for each library.
-        self.theirs: list[int] = []
+        self.theirs: list[tuple[Any, int]] = []
+
+    def note(self) -> bool:
+        """Add the libraries that are new since the outermost call began, if there are any."""
+        known = {library.filepath for library, _ in self.theirs}
+        found = _libraries(hasattr(sys.modules.get("scipy.linalg"), "blas"))
+        new = [(own, own.get_num_threads() or 1) for own in found if own.filepath not in known]
+        self.theirs = self.theirs + new
+        return bool(new)
 
     def set(self, *, theirs: bool) -> None:
-        for library, count in zip(_libraries(), self.theirs, strict=True):
+        for library, count in self.theirs:
             if count != 1:
                 library.set_num_threads(count if theirs else 1)
 
@@ -56,9 +63,16 @@ if hasattr(os, "register_at_fork"):
 
 
 @cache
-def _libraries() -> list[Any]:
-    _ = scipy_linalg.blas  # It has a library of its own.
+def _libraries(with_scipy: bool) -> list[Any]:
+    """scipy has one of its own, and takes long to import."""
     return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def adopt_libraries() -> None:
+    """Give one thread to a BLAS that was loaded during a call."""
+    with _blas.lock:
+        if _blas.calls and _blas.note():
+            _blas.set(theirs=False)
 
 
 @contextmanager
@@ -67,12 +81,14 @@ def managed(*, is_worker: bool = False) -> Iterator[None]:
     before = _role.threads, _role.is_worker
     with _blas.lock:
         if not _blas.calls:
-            _blas.theirs = [library.get_num_threads() or 1 for library in _libraries()]
+            _blas.theirs = []
+            _blas.note()
         _blas.calls += 1
     try:
         _blas.set(theirs=False)  # Some libraries keep a setting for each thread as well.
         _role.is_worker |= is_worker
-        _role.threads = 1 if _role.is_worker else min(_blas.theirs or [_cores()])
+        counts = [count for _, count in _blas.theirs] or [_cores()]
+        _role.threads = 1 if _role.is_worker else min(counts)
         yield
     finally:
         _role.threads, _role.is_worker = before

@@ -4,7 +4,6 @@ from helpers import dtypes, random_array, rngs
 from hypothesis import given
 from hypothesis import strategies as st
 
-from patchtt._cross import lu
 from patchtt._cross.lu import Threshold, row_basis
 
 
@@ -48,11 +47,6 @@ def test_the_cap_may_be_met_but_not_passed(shape):
 
 def test_zero_has_rank_zero():
     assert len(row_basis(np.zeros((3, 4)), Threshold(0.0, 0.0, 1, 0.0), 5).rows) == 0
-
-
-def test_the_kernel_is_cached_and_releases_the_gil():
-    assert lu._eliminate.targetoptions["nogil"]
-    assert lu._eliminate.stats.cache_path
 
 
 def test_multipliers_stay_small_where_the_sketch_of_a_panel_hides_large_rows():

@@ -116,7 +116,9 @@ def _in_place(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[RowB
     rows, columns = np.empty(room, np.int64), np.empty(room, np.int64)
     lower = np.zeros((len(rest), room), rest.dtype)
     parts = rest.itemsize // 8
-    needed = _eliminate(rest.view(float), lower.view(float), parts, rows, columns, *threshold[:3])
+    floats = rest.view(float)
+    scratch, limits = np.empty(len(rest) + 2 * floats.shape[1]), threshold[:3]
+    needed = _eliminate(floats, lower.view(float), parts, rows, columns, *limits, scratch)
     rank = min(needed, room)
     return RowBasis(rows[:rank], columns[:rank], lower[:, :rank], rest), needed <= room
 
@@ -191,6 +193,7 @@ def _eliminate(
     low: float,
     high: float,
     ramp: int,
+    scratch: NDArray[np.float64],
 ) -> int:
     """Gaussian elimination in place. Returns the rank, or one more than `rows` has room for.
 
@@ -199,8 +202,8 @@ def _eliminate(
     so that each pivot takes one pass over the block.
     """
     height, width = rest.shape
-    lengths = np.empty(height)  # Squared; 0 for a row that is done.
-    upper, turned = np.empty(width), np.empty(width)  # The pivot row, and i times it.
+    upper, turned = scratch[:width], scratch[width : 2 * width]  # The pivot row, and i times it.
+    lengths = scratch[2 * width :]  # Squared; 0 for a row that is done.
     for i in range(height):
         length = 0.0
         for j in range(width):
@@ -231,7 +234,7 @@ def _eliminate(
         else:
             for j in range(0, width, 2):
                 turned[j], turned[j + 1] = -upper[j + 1], upper[j]
-            reciprocal = 1.0 / complex(upper[column], upper[column + 1])
+            reciprocal = reciprocal_of(complex(upper[column], upper[column + 1]))
             for i in range(height):
                 if lengths[i] > 0:
                     factor = complex(rest[i, column], rest[i, column + 1]) * reciprocal
@@ -258,7 +261,7 @@ def _choose_pivot(
         for i in range(len(lengths)):
             if lengths[i] > needed:
                 column, bar = -1, floor
-                for j in range(0, rest.shape[1], parts):
+                for j in range(0, rest.shape[1], 2 if parts == 2 else 1):
                     square = rest[i, j] ** 2 + (rest[i, j + 1] ** 2 if parts == 2 else 0.0)
                     if square > bar:
                         column, bar = j, square / TIE
@@ -268,12 +271,25 @@ def _choose_pivot(
 
 
 @kernel
+def reciprocal_of(number: complex) -> complex:
+    """Dividing by a complex number could raise."""
+    unit = 1.0 / max(abs(number.real), abs(number.imag))
+    real, imag = number.real * unit, number.imag * unit
+    factor = unit / (real * real + imag * imag)
+    return complex(real * factor, -imag * factor)
+
+
 def _invert_unit_lower(triangle: NDArray[Any]) -> NDArray[Any]:
     inverse = np.zeros(triangle.shape, triangle.dtype)
+    _substitute(triangle, inverse)
+    return inverse
+
+
+@kernel
+def _substitute(triangle: NDArray[Any], inverse: NDArray[Any]) -> None:
     for i in range(len(triangle)):
         inverse[i, i] = 1.0
         for k in range(i):
             factor = triangle[i, k]
             for j in range(k + 1):
                 inverse[i, j] -= factor * inverse[k, j]
-    return inverse

@@ -77,7 +77,8 @@ class Spaced(Variable):
 
     def _unrounded(self, rows: NDArray[np.int64], columns: NDArray[np.int64]) -> NDArray[Any]:
         result, offset = np.empty(rows.shape[1] * columns.shape[1]), 0.5 * (self.points == "middle")
-        _fill_coordinates(result, rows, columns, self.lower, self._steps, offset)
+        side = np.empty(columns.shape[1])
+        _fill_coordinates(result, rows, columns, self.lower, self._steps, offset, side)
         return result
 
     @cached_property
@@ -120,10 +121,10 @@ def _fill_coordinates(
     lower: float,
     steps: NDArray[np.float64],
     offset: float,
+    side: NDArray[np.float64],
 ) -> None:
     """Words are added before they are scaled, so a point's coordinate never depends on the cut."""
     width = columns.shape[1]
-    side = np.empty(width)
     for word in range(len(steps)):
         step = steps[word]
         for j in range(width):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._cross.lu import TIE, RowBasis, Threshold, row_basis, unit_for
+from .._cross.lu import TIE, RowBasis, Threshold, reciprocal_of, row_basis, unit_for
 from .._jit import kernel
 from .._lazy import scipy_linalg
 from .volume import LARGEST, MEAN, Sizes
@@ -54,7 +54,9 @@ def eliminate(
     down = np.concatenate([rows.floors[None] * unit, rows.volumes])
     along = np.concatenate([columns.floors[None] * unit, columns.volumes]).repeat(parts, axis=1)
     limits = np.minimum(allowed, 1e100 * scale) * unit
-    rank = _eliminate(rest.view(float), lower.view(float), pivots, rank, down, along, limits, parts)
+    state = rest.view(float), lower.view(float), pivots, rank
+    sums, lines = np.zeros((3, height)), np.zeros((2, width * parts))
+    rank = _eliminate(*state, down, along, limits, parts, sums, np.ones(height, bool), lines)
     if rank < 0 and room < min(height, width):
         return None
     rank = room if rank < 0 else rank
@@ -72,21 +74,24 @@ def _eliminate(
     along: NDArray[np.float64],
     allowed: NDArray[np.float64],
     parts: int,
+    sums: NDArray[np.float64],
+    is_open: NDArray[np.bool_],
+    lines: NDArray[np.float64],
 ) -> int:
     """Go on from `rank` pivots, in place. Returns the rank, or -1 if `lower` has no room for it.
 
     Complex entries are two floats each. `down` and `along` hold the floors, the means and the mean
-    squares of the rows and of the columns.
+    squares of the rows and of the columns. `sums` gets for each row its sum of squares, and its
+    shares of the mean and of the mean square.
     """
     height, width = rest.shape
-    # By norm and row: the sum of squares, and the row's shares of the mean and of the mean square.
-    sums = np.zeros((3, height))
-    is_open = np.ones(height, np.bool_)
     for k in range(rank):
         is_open[pivots[0, k]] = False
-    upper, turned = np.zeros(width), np.zeros(width)  # The pivot row, and i times it.
+    upper, turned = lines[0], lines[1]  # The pivot row, and i times it.
     means, squares = along[1], along[2]
-    has_volume = squares.any()
+    has_volume = False
+    for j in range(width):
+        has_volume |= squares[j] != 0
     row, column, norm, inverse = -1, 0, 0, 1.0 + 0j
     while True:
         for i in range(height):
@@ -127,7 +132,7 @@ def _eliminate(
             return -1
         pivots[0, rank], pivots[1, rank] = row, column // parts
         lower[row, rank * parts], is_open[row] = 1.0, False
-        inverse, rank = 1 / _entry(rest, row, column, parts), rank + 1
+        inverse, rank = reciprocal_of(_entry(rest, row, column, parts)), rank + 1
         sums[0, row] = sums[1, row] = sums[2, row] = 0.0
         for j in range(width):
             upper[j] = rest[row, j]
@@ -159,7 +164,7 @@ def _choose(
         if row < 0 or total <= limit:
             return -1, -1
         most, column = least, -1
-        for j in range(0, width, parts):
+        for j in range(0, width, 2 if parts == 2 else 1):
             square = rest[row, j] ** 2 + (rest[row, j + 1] ** 2 if parts == 2 else 0.0)
             weight = 1.0 if norm == LARGEST else along[1, j] ** 2 if norm == MEAN else along[2, j]
             if weight * square > most and square > min(down[0, row], along[0, j]) ** 2:

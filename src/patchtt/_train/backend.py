@@ -6,9 +6,10 @@ from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
-import autoray as ar
 import numpy as np
 from numpy.typing import NDArray
+
+from .._lazy import ar
 
 Array: TypeAlias = Any
 
@@ -16,7 +17,9 @@ _BACKENDS = ("numpy", "torch", "jax", "cupy", "autograd")
 
 
 def backend_of(array: Array) -> str:
-    return "numpy" if isinstance(array, np.ndarray) else ar.infer_backend(array)
+    if isinstance(array, np.ndarray | np.generic):
+        return "numpy"
+    return "builtins" if type(array).__module__ == "builtins" else ar.infer_backend(array)
 
 
 def dtype_of(array: Array) -> np.dtype[Any]:

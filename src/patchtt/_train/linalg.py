@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 
-import autoray as ar
 import numpy as np
 from numpy.typing import NDArray
 
-from .._lazy import scipy_linalg
+from .._lazy import ar, scipy_linalg
 from .._memory import SMALL, require
 from .._threads import each, slices
 from .backend import Array, constant, magnitude

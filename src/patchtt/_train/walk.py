@@ -28,12 +28,16 @@ def walk(
     states = np.zeros(len(first_sites), dtype=np.int64)
     draws = rng.random(indices.shape)
     for site, core in enumerate(cores):
-        _cross_core(core, site, first_sites, starts, draws[site], states, indices[site])
+        entries = core.reshape(len(core), -1)
+        cumulative, walkers = np.empty(entries.shape), (first_sites, starts, draws[site], states)
+        _cross_core(entries, core.shape[2], cumulative, site, *walkers, indices[site])
 
 
 @kernel
 def _cross_core(
-    core: NDArray[Any],
+    entries: NDArray[Any],
+    right: int,
+    cumulative: NDArray[np.float64],
     site: int,
     first_sites: NDArray[np.int64],
     starts: NDArray[np.float64],
@@ -41,15 +45,13 @@ def _cross_core(
     states: NDArray[np.int64],
     index: NDArray[np.int64],
 ) -> None:
-    left, dim, right = core.shape
-    entries = core.reshape(left, dim * right)
-    cumulative = np.empty(entries.shape)
+    left, width = entries.shape
     for a in range(left):
         largest = 1e-300
-        for k in range(dim * right):
+        for k in range(width):
             largest = max(largest, abs(entries[a, k].real) + abs(entries[a, k].imag))
         total = 0.0
-        for k in range(dim * right):
+        for k in range(width):
             entry = entries[a, k] * (1 / largest)
             total += entry.real**2 + entry.imag**2
             cumulative[a, k] = total
@@ -57,7 +59,7 @@ def _cross_core(
         if first_sites[p] <= site:
             a = int(starts[p] * left) if first_sites[p] == site else states[p]
             target = draws[p] * cumulative[a, -1]
-            k, span = 0, dim * right
+            k, span = 0, width
             while span > 1:  # Bisection for the first sum above the target.
                 half = span // 2
                 k += half if cumulative[a, k + half - 1] <= target else 0

@@ -1,0 +1,29 @@
+"""The types of a kernel's arguments, which are arrays and numbers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Kind(NamedTuple):
+    dtype: str
+    #: None for a number.
+    ndim: int | None = None
+    is_strided: bool = False
+
+
+class Signature(NamedTuple):
+    kinds: tuple[Kind, ...]
+    #: A kernel that Python calls returns an integer, or nothing.
+    has_result: bool
+
+
+def kind_of(argument: Any) -> Kind | None:
+    """None for what only numba's own calls can pass."""
+    if isinstance(argument, np.ndarray):
+        dtype, flags = argument.dtype, argument.flags
+        is_plain = argument.ndim and flags.aligned and dtype.isnative and dtype.kind in "biufc"
+        return Kind(dtype.name, argument.ndim, not flags.c_contiguous) if is_plain else None
+    if isinstance(argument, int | np.signedinteger):
+        return Kind("int64")
+    return Kind("float64") if isinstance(argument, float) else None
