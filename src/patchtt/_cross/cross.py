@@ -2,6 +2,7 @@
 
 import enum
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -84,11 +85,12 @@ def cross(
     limits: Limits,
     dense_size: int,
     rng: np.random.Generator,
+    likely: Sequence[Codes] = (),
 ) -> Cross:
     """Interpolate the sampler's region, and check the result on the `known` points among others.
 
     A region is sampled and checked in full if it has at most `dense_size` points, or once the
-    sweeps and searches cost half as much as that would.
+    sweeps and searches cost half as much as that would. The first sweep takes the `likely` columns.
     """
     chain = sampler.chain
     before = sampler.function.requests
@@ -103,7 +105,8 @@ def cross(
     largest, idle, repeat = 0, 0, memory is not None
     while True:
         if dense is None:
-            guides = Guides(earlier, chain.indices(seeds), chain.indices(marks))
+            guides = Guides(earlier, chain.indices(seeds), chain.indices(marks), likely)
+            likely = ()
             found = sweep(sampler, path, guides, spread, goal.threshold, limits)
         else:
             found = decompose(dense, chain, goal.threshold(), limits)
@@ -141,7 +144,7 @@ def cross(
         if not grew and goal.allowed < 4 * sampler.noise and error < 100 * sampler.noise:
             return Cross(Status.IMPRECISE, None, error, seen, found)
         idle, largest = (0, found.params) if grew else (idle + 1, largest)
-        if idle == _PATIENCE:
+        if idle == _PATIENCE or error > limits.mendable * goal.allowed:
             return Cross(Status.STALLED, None, error, seen, found)
         # A slight excess after a two-site sweep is no missed feature, but a threshold too loose.
         is_lost = checker.sharp and error > GROSS * goal.allowed

@@ -61,12 +61,12 @@ class RowBasis(NamedTuple):
         """
         upper = self.rest[self.rows]
         pivots = upper[np.arange(len(upper)), self.columns]
-        upper /= pivots[:, None]  # Now well conditioned; the shift below covers the exceptions.
+        upper *= 1 / pivots[:, None]  # Now well conditioned; the shift below covers the exceptions.
         adjoint = upper.conj().T
         gram = upper @ adjoint
         gram.flat[:: len(gram) + 1] *= 1 + 1e-10
-        change = (self.rest @ adjoint) @ (np.linalg.inv(gram) / pivots)
-        change[self.rows] = 0
+        change, others = np.zeros_like(self.lower), np.delete(np.arange(len(self.lower)), self.rows)
+        change[others] = (self.rest[others] @ adjoint) @ (np.linalg.inv(gram) / pivots)
         return change
 
 

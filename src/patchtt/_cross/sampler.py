@@ -1,7 +1,7 @@
 """Samples of a function on one region of a grid, taken in batches of bounded size."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .._grid.spaced import Spaced
 from .._memory import require
+from .._train.cores import Cores
 from .function import Function
 
 #: The most points in one call of the function. Its temporary arrays then stay in cache.
@@ -38,6 +39,10 @@ def joined(parts: list[Samples]) -> Samples:
 
 class Sampler:
     """Evaluates a function at codes of the region's free digits, and notes the largest value."""
+
+    #: If the function is one of some trains' values: those, and the same mirrored.
+    trains: Sequence[Cores] = ()
+    turned: Sequence[Cores] = ()
 
     def __init__(
         self, function: Function, grid: DigitGrid, fixed: Mapping[Digit, int], scale: float = 0.0
@@ -73,6 +78,10 @@ class Sampler:
         result = self._values(rows, columns)
         self._note_largest(result, rows + self.origin, columns)
         return result
+
+    def of_blocks(self, blocks: list[NDArray[Any]], rows: Codes, columns: Codes) -> NDArray[Any]:
+        """Like `block`, given the values of its `trains` there."""
+        return self.block(rows, columns)
 
     def _values(self, rows: Codes, columns: Codes) -> NDArray[Any]:
         if not (shape := self.function.shape):

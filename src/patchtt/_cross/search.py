@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from .._grid.chain import Chain, Indices
 from .._grid.codes import Codes
 from .._train.cores import Cores, mirrored, num_params
-from .._train.evaluate import advance, evaluate
+from .._train.evaluate import evaluate
+from .._train.passing import Passing
 from .._train.walk import walk
 from .lu import TIE
 from .sampler import Sampler, Samples, joined
@@ -78,6 +79,15 @@ def merged(parts: list[Errors]) -> Errors:
     return Errors(joined(list(samples)), np.concatenate(sizes))
 
 
+def worst_columns(
+    rows: Codes, columns: Codes, values: NDArray[Any], sizes: NDArray[np.float64]
+) -> Errors:
+    """Of a block with errors of these `sizes`, the worst point in each of a few columns."""
+    j = np.argsort(-sizes.max(axis=0), kind="stable")[:_CLIMBERS]
+    i = sizes[:, j].argmax(axis=0)
+    return Errors(Samples(rows[:, i] + columns[:, j], values[i, j]), sizes[i, j])
+
+
 def search(
     sampler: Sampler,
     cores: Cores,
@@ -92,8 +102,7 @@ def search(
     Some fresh points lie around the `anchors`, which the train may fit without their neighbours.
     `effort` multiplies the number of points. The search ends early at an error above `allowed`.
     """
-    chain = sampler.chain
-    count = min(max(_FRESH_TIMES_PARAMS // num_params(cores), _FEWEST_FRESH), _MOST_FRESH)
+    chain, count = sampler.chain, fresh_count(cores)
 
     def one_round(earlier: list[Samples]) -> Errors:
         fresh = fresh_points(chain, cores, count, rng), _around(chain, anchors, count // 2, rng)
@@ -106,6 +115,10 @@ def search(
             break
         worst = max(worst, one_round([]), key=lambda errors: errors.largest)
     return worst
+
+
+def fresh_count(cores: Cores) -> int:
+    return min(max(_FRESH_TIMES_PARAMS // num_params(cores), _FEWEST_FRESH), _MOST_FRESH)
 
 
 def fresh_points(chain: Chain, cores: Cores, count: int, rng: np.random.Generator) -> Codes:
@@ -147,11 +160,11 @@ def climb(sampler: Sampler, cores: Cores, start: Errors, allowed: float) -> Erro
     """Move the worst points uphill in error, for as long as they might come to exceed `allowed`."""
     chain = sampler.chain
     climbers = start.worst(max(1, min(_CLIMBERS, _STEP_POINTS // max(chain.dims))))
-    flipped = mirrored(cores)[::-1]
+    trains = [(cores, mirrored(cores)), *zip(sampler.trains, sampler.turned, strict=True)]
     for number in range(_MAX_PASSES):
         before = climbers.largest
         indices = chain.indices(climbers.samples.codes)
-        climbers = _climb_once(sampler, cores, flipped, indices, _windows(chain.dims, number % 2))
+        climbers = _climb_once(sampler, trains, indices, _windows(chain.dims, number % 2))
         after = climbers.largest
         far_below = after < allowed / 3 and after <= 2 * before
         if after > allowed or far_below or (number and after <= 1.02 * before):
@@ -171,27 +184,23 @@ def _windows(dims: tuple[int, ...], shifted: int) -> list[range]:
 
 
 def _climb_once(
-    sampler: Sampler, cores: Cores, flipped: Cores, indices: Indices, windows: list[range]
+    sampler: Sampler, trains: list[tuple[Cores, Cores]], indices: Indices, windows: list[range]
 ) -> Errors:
-    """From coarse to fine, give each point the indices in each window that are worst for it."""
-    chain = sampler.chain
-    count = indices.shape[1]
-    each = np.arange(count)
-    left: NDArray[Any] = np.ones((count, 1), cores[0].dtype)
-    rights = {len(cores): left}
-    for site in range(len(cores) - 1, windows[0].stop - 1, -1):
-        rights[site] = advance(rights[site + 1], flipped[site], indices[site])
+    """From coarse to fine, give each point the indices in each window that are worst for it.
 
-    codes = chain.codes(indices)
+    `trains` are the one in question and then the sampler's, each also mirrored.
+    """
+    chain, each = sampler.chain, np.arange(indices.shape[1])
+    codes, passes = chain.codes(indices), [Passing(*both, indices, windows) for both in trains]
     for window in windows:
         for site in window:
             codes -= chain.tables[site].take(indices[site], axis=1)
-            left = left.reshape(-1, len(cores[site])) @ cores[site].reshape(len(cores[site]), -1)
         moves = chain.every(window)
-        left = left.reshape(count, moves.shape[1], -1)  # (point, move, bond)
-        values = sampler.block(codes, moves)
-        sizes = abs(values - (left @ rights[window.stop][:, :, None])[:, :, 0])
+        own, *blocks = (train.values() for train in passes)
+        values = sampler.of_blocks(blocks, codes, moves)
+        sizes = abs(values - own)
         best = (sizes >= TIE * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
         codes += moves.take(best, axis=1)
-        left = left[each, best]
+        for train in passes:
+            train.choose(best)
     return Errors(Samples(codes, values[each, best]), sizes[each, best])

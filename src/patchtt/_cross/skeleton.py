@@ -1,6 +1,7 @@
 """The pivots of a given train, which together touch every feature it stores."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,12 @@ class Prefixes(NamedTuple):
     #: The partial products are these times the factor.
     products: NDArray[Any]
     factor: float
+    #: Their numbers among the (earlier prefix, index).
+    rows: NDArray[np.int64] = np.zeros(1, np.int64)
+
+
+Sides: TypeAlias = tuple[Prefixes, Prefixes]
+"""Of one bond. Those on the right are prefixes of the mirrored train."""
 
 
 def skeleton(cores: Cores) -> Indices:
@@ -29,9 +36,16 @@ def skeleton(cores: Cores) -> Indices:
 
 def pivot_points(cores: Cores) -> list[Indices]:
     """For each bond, the points of a non-singular cross matrix. The cores are numpy doubles."""
-    lefts, rights = nested_pivots(cores), nested_pivots(mirrored(cores))[::-1]
+    return crossings(sides_of(cores))
+
+
+def sides_of(cores: Cores) -> list[Sides]:
+    return list(zip(nested_pivots(cores), nested_pivots(mirrored(cores))[::-1], strict=True))
+
+
+def crossings(sides: Sequence[Sides]) -> list[Indices]:
     points = []
-    for (prefixes, left, _), (suffixes, right, _) in zip(lefts, rights, strict=True):
+    for (prefixes, left, *_), (suffixes, right, *_) in sides:
         basis = _pivots(left @ right.T)
         points.append(np.vstack([prefixes[:, basis.rows], suffixes[::-1, basis.columns]]))
     return points
@@ -41,11 +55,11 @@ def nested_pivots(cores: Cores) -> list[Prefixes]:
     """For each bond, prefixes whose partial products span it."""
     result = [Prefixes(np.zeros((0, 1), dtype=np.int64), np.ones((1, 1)), 1.0)]
     for core in cores[:-1]:
-        (left, dim, right), (prefixes, products, factor) = core.shape, result[-1]
+        (left, dim, right), (prefixes, products, factor, _) = core.shape, result[-1]
         block = (products @ core.reshape(left, -1)).reshape(-1, right)
         rows, size = _pivots(_balanced(block)).rows, float(abs(block).max(initial=0.0)) or 1.0
         prefixes = np.vstack([prefixes[:, rows // dim], rows % dim])
-        result.append(Prefixes(prefixes, block[rows] / size, factor * size))
+        result.append(Prefixes(prefixes, block[rows] / size, factor * size, rows))
     return result[1:]
 
 
@@ -77,7 +91,7 @@ def _balanced(block: Array) -> Array:
     """A direction counts the same however small its weight in this gauge."""
     sizes = abs(to_numpy(block)).max(axis=0, initial=0.0)
     tiny = np.finfo(sizes.dtype).tiny / eps_of(block)  # Dividing by less could overflow.
-    return block / constant(np.where(sizes > tiny, sizes, 1.0), block)
+    return block * constant(1 / np.where(sizes > tiny, sizes, 1.0), block)
 
 
 def _pivots(block: NDArray[Any]) -> RowBasis:

@@ -12,11 +12,9 @@ import numpy as np
 from .._grid.chain import Indices
 from .._grid.codes import all_pairs
 from .._train.cores import Cores, fuse, mirrored
-from .sampler import Sampler, Samples
-from .search import Errors, merged
+from .sampler import Sampler
+from .search import Errors, merged, worst_columns
 from .skeleton import Prefixes, nested_pivots
-
-_WORST_COLUMNS = 16
 
 
 def spliced(sampler: Sampler, cores: Cores, usual: int, most: int) -> Errors | None:
@@ -43,9 +41,6 @@ def spliced(sampler: Sampler, cores: Cores, usual: int, most: int) -> Errors | N
             first = fuse([left.products[None] * left.factor, *cores[start:cut]])[0]
             second = fuse([*cores[cut:stop], right.products.T[:, :, None] * right.factor])[..., 0]
             values = sampler.block(rows, columns)
-            sizes = abs(values - first @ second)
-            j = np.argsort(-sizes.max(axis=0), kind="stable")[:_WORST_COLUMNS]
-            i = sizes[:, j].argmax(axis=0)
-            parts.append(Errors(Samples(rows[:, i] + columns[:, j], values[i, j]), sizes[i, j]))
+            parts.append(worst_columns(rows, columns, values, abs(values - first @ second)))
         stop = stop - max((stop - start) // 2, 1) if start else 0
     return merged(parts) if parts else None

@@ -6,6 +6,7 @@ sweep before, together with the seeds and with as many spread points as the rank
 The first sweep has no earlier pivots and relies on the spread points, which is often enough.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -24,7 +25,7 @@ from .spread import Spread
 
 # Beyond this site dimension, two-site columns give way to the bond's own earlier pivots.
 _TWO_SITE_DIM = 16
-_FIRST_GUESS = 32
+_FIRST_GUESS, _SURPRISE = 32, 1.15
 MAX_EFFORT = 256
 
 
@@ -40,6 +41,8 @@ class Limits(NamedTuple):
     effort: int = MAX_EFFORT
     #: Whether a train that passes its search is then compared on every point.
     every_point: bool = False
+    #: An error of this many times the tolerance is not mended.
+    mendable: float = math.inf
     #: Lowers the cap on each bond, given those before it and whether the sweep is a later one.
     steer: Callable[[Sequence[int], bool], int] | None = None
 
@@ -56,6 +59,8 @@ class Guides(NamedTuple):
     seeds: Indices
     #: Points on thin features. Each row gets a column through the first one that lies in its cell.
     marks: Indices
+    #: For a first sweep, by bond: columns that span a function like this one.
+    likely: Sequence[Codes] = ()
 
 
 @dataclass(frozen=True)
@@ -85,7 +90,7 @@ def sweep(
     limits: Limits,
 ) -> Sweep:
     """Visit the sites in `path`."""
-    chain, (earlier, seeds, marks) = sampler.chain, guides
+    chain, (earlier, seeds, marks, likely) = sampler.chain, guides
     kept = chain.coding.origin({})
     seed_tails, mark_tails = chain.codes(seeds), chain.codes(marks)
     homes = np.zeros(marks.shape[1], np.int64)  # The row that is most like the cell of each mark.
@@ -107,10 +112,10 @@ def sweep(
             rows,
             ahead,
             np.hstack([seed_tails, mark_tails[:, np.unique(homes, return_index=True)[1]]]),
-            _two_site(sampler, ahead, earlier, kept),
+            likely[step] if likely else _two_site(sampler, ahead, earlier, kept),
             spread,
             threshold,
-            guess=ranks[-1] * (ranks[-1] / ranks[-2]) ** 0.5 if step else _FIRST_GUESS,
+            guess=ranks[-1] * _trend(ranks, likely, step) if step else _FIRST_GUESS,
             cap=limits.cap(ranks[1:], bool(earlier)),
             entries=limits.entries,
             care=limits.care,
@@ -142,6 +147,13 @@ def sweep(
     cores = [np.ascontiguousarray(core, dtype) for core in cores]
     params += cores[-1].size
     return Sweep(cores if path.step > 0 else mirrored(cores), pivots, seen, params, columns)
+
+
+def _trend(ranks: Sequence[int], likely: Sequence[Codes], step: int) -> float:
+    """How the rank may change from the last bond to this one."""
+    if likely:
+        return _SURPRISE * (likely[step].shape[1] + 1) / (likely[step - 1].shape[1] + 1)
+    return (ranks[-1] / ranks[-2]) ** 0.5
 
 
 def _two_site(sampler: Sampler, ahead: range, earlier: dict[int, Codes], like: Codes) -> Codes:

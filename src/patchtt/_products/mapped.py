@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._budget.pivots import as_fine, on_region, weight_of
+from .._budget.pivots import ByPivots, as_fine, on_region, weight_of
 from .._budget.truncation import Fine, Request, Size, Truncation
 from .._budget.work import MOST_UNTRUNCATED, Formula, Values, Work, heft_of
 from .._cross.function import Function, Usage
@@ -20,7 +20,7 @@ from .._pointwise.fit import MARGINS
 from .._pointwise.function import OfTrains
 from .._pointwise.sampled import rough_sizes
 from .._pointwise.source import like_operands
-from .._pointwise.volume import LARGEST, RMS, Sizes
+from .._pointwise.volume import LARGEST, RMS, Sizes, sizes_of
 from .._train.backend import (
     Array,
     cast,
@@ -34,6 +34,7 @@ from .._train.cores import Cores, max_bond, num_params, to_dense
 from .._train.pair import as_pair
 from .._train.rounding import left_orthogonal
 from .by_volumes import by_volumes, can_sample_all
+from .directly import directly
 from .evenly import Evenly, orthogonal_cores
 
 # A region of so many points is computed from all its values. So is a larger one with fewer points
@@ -68,6 +69,13 @@ class Mapped(Work):
             if self._is_concentrated
             else self._evenly.rough_norm
         )
+
+    def glance(self) -> Sizes:
+        if self._evenly.sampler.chain.size <= _DENSE_SIZE:
+            return self.estimate(ByPivots())
+        sizes = sizes_of(self._evenly.typical.values)
+        sizes[LARGEST] = max(sizes[LARGEST], self._evenly.largest)
+        return weight_of(self.grid, self.projector) * sizes
 
     def settle(self) -> None:
         """Let the first calls show how `fn` takes its arguments, and what it returns."""
@@ -111,7 +119,8 @@ class Mapped(Work):
     def _at_points(self, request: Request, cap: float) -> Fine | None:
         evenly, weight = self._evenly, weight_of(self.grid, self.projector)
         allowed = on_region(request.whole or request.allowed, weight)
-        if fitted := by_volumes(self._source, evenly, allowed, cap, pointwise=True):
+        fitted = None if can_sample_all(evenly.sampler) else directly(evenly, allowed, cap)
+        if fitted := fitted or by_volumes(self._source, evenly, allowed, cap, pointwise=True):
             return as_fine(fitted, weight, self._like, is_final=bool(request.whole))
         if can_sample_all(evenly.sampler):
             return self._dense().approximate(request)

@@ -25,11 +25,11 @@ class TrainSampler(Sampler):
     ) -> None:
         super().__init__(function, grid, region)
         self.trains = [in_double(cores) for cores in trains]
-        self._turned = [mirrored(cores) for cores in self.trains]
+        self.turned = [mirrored(cores) for cores in self.trains]
 
     def _values(self, rows: Codes, columns: Codes) -> NDArray[Any]:
         sides = self.chain.indices(rows), self.chain.indices(columns)
-        trains = zip(self.trains, self._turned, strict=True)
+        trains = zip(self.trains, self.turned, strict=True)
         return self._applied([evaluate_block(*both, *sides) for both in trains])
 
     def _remedy(self) -> str:
@@ -43,7 +43,6 @@ class TrainSampler(Sampler):
         return values
 
     def of_blocks(self, blocks: list[NDArray[Any]], rows: Codes, columns: Codes) -> NDArray[Any]:
-        """Like `block`, from the trains' values there."""
         result = self._applied(blocks)
         self._note_largest(result, rows + self.origin, columns)
         return result

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from .._jit import kernel
 from .backend import Array, concatenate, transpose
 from .cores import Cores, fuse
-from .shared import evaluate_shared
+from .shared import evaluate_shared, products_shared
 
 _CHUNK_ENTRIES = 2**17  # Of the partial products in flight, so that they stay in cache.
 _TABLE_ENTRIES = 2**23
@@ -53,22 +53,17 @@ def evaluate_block(
             return evaluate_block(cores, turned, columns, rows).T
         if row_sites[-1] < column_sites[0]:
             cut = int(column_sites[0])
-            right = _products(turned[: len(cores) - cut], list(columns[cut:][::-1]))
-            return _products(cores[:cut], list(rows[:cut])) @ right.T
+            right = left_products(turned[: len(cores) - cut], columns[cut:][::-1])
+            return left_products(cores[:cut], rows[:cut]) @ right.T
     indices = (rows[:, :, None] + columns[:, None, :]).reshape(len(cores), -1)
     return evaluate(cores, indices).reshape(rows.shape[1], -1)
 
 
 def left_products(cores: Cores, indices: NDArray[np.int64]) -> NDArray[Any]:
-    """For each point, the product of its matrices in the first cores of a numpy train.
-
-    A point shares the work on its first sites with the one before it, as far as they agree.
-    """
-    is_new = np.logical_or.accumulate(np.diff(indices, prepend=-1) != 0)
-    vectors, owners = np.ones((1, 1), cores[0].dtype), np.zeros(indices.shape[1], np.int64)
-    for core, index, new in zip(cores, indices, is_new, strict=True):
-        vectors, owners = advance(vectors[owners[new]], core, index[new]), np.cumsum(new) - 1
-    return vectors[owners]
+    """For each point, the product of its matrices in the first cores of a numpy train."""
+    if _pays_to_share(cores, indices.shape[1]):
+        return products_shared(cores, indices)
+    return _products(cores, list(indices))
 
 
 def _products(cores: Cores, rows: list[NDArray[np.int64]]) -> Array:

@@ -33,6 +33,12 @@ def evaluate_shared(cores: Cores, indices: NDArray[np.int64]) -> NDArray[Any]:
     return result
 
 
+def products_shared(cores: Cores, indices: NDArray[np.int64]) -> NDArray[Any]:
+    """For each point, the product of its matrices in the first cores of a train."""
+    tree = _tree(indices, max(core.shape[1] for core in cores))
+    return _products([core.swapaxes(0, 1) for core in cores], tree).take(tree.owners[-1], axis=0)
+
+
 def _tree(indices: NDArray[np.int64], dim: int) -> _Tree:
     sites, count = indices.shape
     owners, parents = np.empty((2, sites, count), np.int64)
