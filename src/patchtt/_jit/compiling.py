@@ -19,25 +19,26 @@ _DATA, _NDIM, _SHAPE, _STRIDES = (object.__basicsize__ // 8 + k for k in range(4
 
 
 def jitted(function: Callable[..., Any], fastmath: set[str], is_inner: bool) -> Callable[..., Any]:
-    """An inner function serves only other compiled code, and has no runtime."""
-    options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
+    """An inner function becomes part of its caller, so that LLVM optimises it only once."""
     if is_inner:
-        bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-        return numba.njit(**options, **bare)(function)
+        return numba.njit(inline="always")(function)
+    options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No writable cache folder, as on some clusters.
         return numba.njit(**options)(function)
 
 
-def machine_code(inner: Callable[[], Callable[..., Any]], signature: Signature) -> bytes:
+def machine_code(
+    inner: Callable[[], Callable[..., Any]], signature: Signature, fastmath: set[str]
+) -> bytes:
     """An object file whose entry takes numpy's arrays as they are. `inner` gives the kernel.
 
     It is empty if this version of numba or numpy does not allow that.
     """
     try:
         _check_layout()
-        entry = _entry(inner(), signature)
+        entry = _entry(inner(), signature, fastmath)
         return _standing_alone(entry.inspect_llvm(), entry.native_name)
     except Exception as cause:  # If the kernel itself is at fault, numba will say so next.
         _log.info("a kernel is left to numba's own cache: %s", cause)
@@ -54,7 +55,7 @@ def _check_layout() -> None:
         raise TypeError("numpy's arrays have another layout")
 
 
-def _entry(inner: Callable[..., Any], signature: Signature) -> Any:
+def _entry(inner: Callable[..., Any], signature: Signature, fastmath: set[str]) -> Any:
     types = numba.types
     wanted = types.Tuple(tuple(map(_numba_type, signature.kinds)))
 
@@ -66,12 +67,14 @@ def _entry(inner: Callable[..., Any], signature: Signature) -> Any:
 
     opened = numba.extending.intrinsic(lambda _, given: (wanted(given), emit))
     names = "".join(f"a{k}," for k in range(len(wanted)))
+    scope = {"inner": inner, "opened": opened}
     # A C function needs each of its parameters by name.
-    entry = eval(f"lambda {names}: inner(*opened(({names})))", {"inner": inner, "opened": opened})
+    exec(f"def entry({names}):\n {names} = opened(({names}))\n return inner({names})", scope)
     words = types.CPointer(types.CPointer(types.intp))
     given = (words if isinstance(own, types.Array) else own for own in wanted)
     result = types.int64 if signature.has_result else types.void
-    return numba.cfunc(result(*given), _nrt=False)(entry)
+    options = {"fastmath": fastmath, "error_model": "numpy", "_nrt": False}
+    return numba.cfunc(result(*given), **options)(scope["entry"])
 
 
 def _numba_type(kind: Kind) -> Any:

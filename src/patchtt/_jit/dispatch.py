@@ -35,7 +35,7 @@ def kernel(function: _F) -> _F:
 
 
 def exact_kernel(function: _F) -> _F:
-    """A `kernel` that rounds exactly as numpy would."""
+    """A `kernel` that rounds exactly as numpy would, unless one of the other kind calls it."""
     return cast(_F, Kernel(cast(FunctionType, function), set()))
 
 
@@ -72,7 +72,7 @@ class Kernel:
         signature = Signature(kinds, self._function.__annotations__["return"] is not None)
         if signature not in self._linked:
             inner = partial(self._dispatcher, is_inner=True)
-            make = partial(compiling.machine_code, inner, signature)
+            make = partial(compiling.machine_code, inner, signature, self._fastmath)
             code = store.kept(self._function, signature, (self._meaning(), _method()), make)
             self._linked[signature] = linked(code, signature) if code else None
         return self._linked[signature]

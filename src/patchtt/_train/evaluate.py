@@ -83,6 +83,8 @@ def advance(vectors: Array, core: Array, index: NDArray[np.int64]) -> Array:
         return (vectors @ core.reshape(left, -1)).reshape(-1, dim, right)[
             np.arange(len(index)), index
         ]
+    if left == 1:
+        return vectors * core[0].take(index, axis=0)
     result = np.zeros((len(index), right), core.dtype)
     if left * right < _BLAS_MATRIX_ENTRIES or len(index) < _BLAS_POINTS_PER_INDEX * dim:
         _advance_each(vectors, core, index, result)
