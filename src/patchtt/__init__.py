@@ -15,6 +15,7 @@ from ._errors import AccuracyWarning, ConvergenceError
 from ._grid.grid import Grid
 from ._grid.kinds import Interval, Nodes
 from ._grid.symmetry import Symmetry
+from ._memory import keep_freed_pages as _keep_freed_pages
 
 if TYPE_CHECKING:
     from . import physics
@@ -46,6 +47,8 @@ __all__ = [
     "solve",
 ]
 __version__ = "0.2.0"
+
+_keep_freed_pages()
 
 
 if not TYPE_CHECKING:

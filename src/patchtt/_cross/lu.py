@@ -17,7 +17,8 @@ _REFIT_RANK = 12  # Smaller bonds have a low threshold, and errors to spare.
 # Larger blocks take this many pivots at a time, from a sketch of this many columns.
 _CACHE_BYTES = 2**21
 _PANEL, _SKETCH = 48, 64
-_PADDING = 16  # Rows padded to a multiple of this many floats leave no scalar loop remainder.
+_WORTH_ALIGNING = 256
+_PADDING = 32  # Rows padded to a multiple of this many floats leave no scalar loop remainder.
 
 
 class Threshold(NamedTuple):
@@ -83,13 +84,23 @@ def _pivoted(block: NDArray[Any], threshold: Threshold, max_rank: int) -> tuple[
     """The `rest` of the result is padded, and multiplied by ``unit_for(threshold.scale)``."""
     height, width = block.shape
     room = min(height, width, max_rank)
-    rest = np.zeros((height, width + -width % (_PADDING * 8 // block.itemsize)), block.dtype)
+    padded = width + -width % (_PADDING * 8 // block.itemsize)
+    rest = _aligned(height * padded * block.itemsize // 8).view(block.dtype).reshape(height, padded)
+    rest[:, width:] = 0
     unit = unit_for(threshold.scale)
     np.multiply(block, unit, out=rest[:, :width])
     low, high = min(threshold.low * unit, 2.0), min(threshold.high * unit, 1e100)
     scaled = Threshold(low, high, threshold.ramp, 1.0)
     by_panels = rest.nbytes > _CACHE_BYTES and room > _PANEL
     return (_by_panels if by_panels else _in_place)(rest, scaled, room)
+
+
+def _aligned(count: int) -> NDArray[np.float64]:
+    """Room for so many floats, from the start of a cache line. No vector then spans two lines."""
+    if count < _WORTH_ALIGNING:
+        return np.empty(count)
+    room = np.empty(count + 8)
+    return room[-room.ctypes.data % 64 // 8 :][:count]
 
 
 def unit_for(scale: float) -> float:
@@ -117,7 +128,7 @@ def _in_place(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[RowB
     lower = np.zeros((len(rest), room), rest.dtype)
     parts = rest.itemsize // 8
     floats = rest.view(float)
-    scratch, limits = np.empty(len(rest) + 2 * floats.shape[1]), threshold[:3]
+    scratch, limits = _aligned(len(rest) + 2 * floats.shape[1]), threshold[:3]
     needed = _eliminate(floats, lower.view(float), parts, rows, columns, *limits, scratch)
     rank = min(needed, room)
     return RowBasis(rows[:rank], columns[:rank], lower[:, :rank], rest), needed <= room
