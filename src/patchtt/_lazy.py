@@ -1,6 +1,8 @@
 """Packages that are imported on first use, since a first result needs few of them."""
 
 import importlib
+from collections.abc import Callable
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
@@ -11,6 +13,17 @@ def imported(name: str) -> ModuleType:
     """A module, which may bring a BLAS of its own into a running call."""
     module = importlib.import_module(name)
     adopt_libraries()
+    return module
+
+
+def modules_of(package: str) -> Callable[[str], ModuleType]:
+    """A `__getattr__` for a package, with which the public calls reach its modules."""
+
+    def module(name: str) -> ModuleType:
+        if name.startswith("_") or not find_spec(f"{package}.{name}"):
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        return importlib.import_module(f"{package}.{name}")
+
     return module
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from .._algebra import handover
+from .. import _algebra as algebra
 from .._grid.grid import Grid, checked_grid
 from .._patches.contents import on_host
 from .._quimb import convert
@@ -49,5 +49,5 @@ class PatchCollection(
 
     def __init__(self, patches: Iterable[Train], grid: Grid, *, pointwise: bool = False) -> None:
         patches = [patches] if convert.is_train(patches) else patches
-        contents = handover.from_tagged(patches, checked_grid(grid))
+        contents = algebra.handover.from_tagged(patches, checked_grid(grid))
         self._contents = replace(on_host(contents), pointwise=options.flag(pointwise))

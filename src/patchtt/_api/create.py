@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import handover, linear, profiles
-from .._algebra.boxes import from_boxes
+from .. import _algebra as algebra
 from .._checks import tolerance
 from .._grid.grid import Grid, checked_grid
 from .._grid.layout import checked_name
@@ -50,7 +49,7 @@ def from_quimb(tn: Train, grid: Grid | None = None, *, pointwise: bool = False) 
         Whether operations are to keep narrow features, as those of an interpolated function.
     """
     digits = None if grid is None else checked_grid(grid)
-    contents = handover.from_train(tn, digits)
+    contents = algebra.handover.from_train(tn, digits)
     return PatchCollection._wrap(replace(contents, pointwise=options.flag(pointwise)))
 
 
@@ -107,10 +106,10 @@ def from_dense(
     target = options.for_compression(target, digits, order)
     if is_lazy:
         return PatchCollection._wrap(
-            from_boxes(empty, lambda box: _checked(array[box], backend), target)
+            algebra.boxes.from_boxes(empty, lambda box: _checked(array[box], backend), target)
         )
     target = target._replace(tracked=is_tracked(array))
-    return PatchCollection._wrap(linear.from_values(empty, array, target))
+    return PatchCollection._wrap(algebra.linear.from_values(empty, array, target))
 
 
 def _is_lazy(array: Any) -> bool:
@@ -147,8 +146,8 @@ def coordinate(grid: Grid, name: str) -> PatchCollection:
     0.333333333333
     """
     digits = checked_grid(grid)
-    own = profiles.coordinate(digits, checked_name(name, digits.names, "coordinate"))
-    patch = Patch(Projector(), profiles.spread(digits, name, own))
+    own = algebra.profiles.coordinate(digits, checked_name(name, digits.names, "coordinate"))
+    patch = Patch(Projector(), algebra.profiles.spread(digits, name, own))
     return PatchCollection._wrap(Contents(digits, [patch], np.dtype(float), pointwise=True))
 
 

@@ -3,10 +3,8 @@
 import posixpath
 from typing import Any
 
+from .. import _files as files
 from .._atomic import PathLike, as_path
-from .._files import collection
-from .._files.itensors.read import read
-from .._files.itensors.write import write
 from .._quimb import convert
 from .._train.backend import to_numpy
 from .collection import PatchCollection
@@ -23,7 +21,7 @@ def load(path: PathLike) -> PatchCollection:
     BlockingIOError
         If another program has it open for writing.
     """
-    return PatchCollection._wrap(collection.read(as_path(path)))
+    return PatchCollection._wrap(files.collection.read(as_path(path)))
 
 
 def load_itensors(path: PathLike, name: str | None = None) -> Train:
@@ -33,7 +31,7 @@ def load_itensors(path: PathLike, name: str | None = None) -> Train:
     become the upper ones. `from_quimb` puts the result on a grid.
     """
     group = None if name is None else _group_name(name)
-    return convert.from_arrays(read(as_path(path), group))
+    return convert.from_arrays(files.itensors.read.read(as_path(path), group))
 
 
 def save_itensors(tn: Train, path: PathLike, name: str = "psi") -> None:
@@ -43,7 +41,7 @@ def save_itensors(tn: Train, path: PathLike, name: str = "psi") -> None:
     for one file take turns, and one that another program has open for writing is refused.
     """
     arrays = [to_numpy(array) for array in convert.site_arrays(tn)]
-    write(arrays, as_path(path), _group_name(name))
+    files.itensors.write.write(arrays, as_path(path), _group_name(name))
 
 
 def _group_name(name: Any) -> str:

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from .._algebra import linear, products
-from .._algebra.elementwise import elementwise as mapped
+from .. import _algebra as algebra
 from .._atomic import PathLike
 from .._grid.layout import checked_names
 from .._grid.order import Cap
@@ -34,7 +33,7 @@ def add(
     target = options.parsed(
         [first, second], rtol, pointwise, max_bond, (max_params, max_patches), progbar, executor
     )
-    return PatchCollection._wrap(linear.add(first, second, target))
+    return PatchCollection._wrap(algebra.linear.add(first, second, target))
 
 
 def multiply(
@@ -133,7 +132,7 @@ def contract(
     target = options.parsed(
         [first, second], rtol, pointwise, max_bond, sizes, progbar, executor, checkpoint
     )
-    return PatchCollection._wrap(products.contract(first, second, names, target, method))
+    return PatchCollection._wrap(algebra.products.contract(first, second, names, target, method))
 
 
 @one_call
@@ -169,7 +168,7 @@ def elementwise(
     target = options.parsed(
         contents, rtol, pointwise, max_bond, (max_params, max_patches), progbar, executor
     )
-    return PatchCollection._wrap(mapped(fn, contents, target))
+    return PatchCollection._wrap(algebra.elementwise.elementwise(fn, contents, target))
 
 
 def operand_contents(values: Any) -> list[Contents]:

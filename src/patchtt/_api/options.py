@@ -5,11 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .. import _budget as budget
 from .._atomic import PathLike, as_path
-from .._budget.pivots import ByPivots
-from .._budget.quimb_methods import by_quimb
-from .._budget.svd import BySvd
-from .._budget.target import Target
 from .._checks import tolerance, whole_number
 from .._grid.digits import DigitGrid
 from .._grid.layout import checked_names
@@ -92,19 +89,19 @@ def target(
     max_bond: Any = "auto",
     limits: SizeLimits = NO_LIMITS,
     how: Execution = _HERE,
-) -> Target:
+) -> "budget.target.Target":
     """With None, the tolerance is the operands' loosest, and the result is pointwise if any is.
 
     Operations that cannot split need no limits.
     """
     rtol = max(operand.rtol for operand in operands) if rtol is None else rtol
     pointwise = any(operand.pointwise for operand in operands) if pointwise is None else pointwise
-    return Target(
+    return budget.target.Target(
         tolerance(rtol, "rtol"),
         cap(max_bond),
         limits,
         execution=how,
-        truncation=ByPivots() if flag(pointwise) else BySvd(),
+        truncation=budget.pivots.ByPivots() if flag(pointwise) else budget.svd.BySvd(),
         tracked=any(own.backend != "numpy" and any_tracked(own.patches) for own in operands),
     )
 
@@ -118,13 +115,15 @@ def parsed(
     progbar: Any,
     executor: Any,
     checkpoint: PathLike | None = None,
-) -> Target:
+) -> "budget.target.Target":
     """The options of `contract`. `sizes` are the limits on entries and on patches."""
     how = execution(operands[0].shown_backend, progbar, executor, checkpoint)
     return target(operands, rtol, pointwise, max_bond, size_limits(*sizes, operands), how)
 
 
-def for_compression(plain: Target, grid: DigitGrid, order: Any, method: Any = "auto") -> Target:
+def for_compression(
+    plain: "budget.target.Target", grid: DigitGrid, order: Any, method: Any = "auto"
+) -> "budget.target.Target":
     """The target of a call whose purpose is a small result."""
     steps = None if isinstance(order, str) and order == "auto" else parse_order(order, grid)
     if method != "auto":
@@ -132,5 +131,7 @@ def for_compression(plain: Target, grid: DigitGrid, order: Any, method: Any = "a
             raise ValueError(
                 f"unknown method {method!r}: use 'auto', or one of quimb's {compression_methods()}"
             )
-        plain = plain._replace(truncation=by_quimb(method, pointwise=plain.pointwise))
+        plain = plain._replace(
+            truncation=budget.quimb_methods.by_quimb(method, pointwise=plain.pointwise)
+        )
     return plain._replace(order=steps, compact=True)

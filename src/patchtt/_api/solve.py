@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._algebra import handover
-from .._algebra.applying import rows_and_columns
+from .. import _algebra as algebra
+from .. import _calculus as calculus
+from .. import _solving as solving
 from .._atomic import PathLike
-from .._calculus.operators import square_grid
 from .._grid.align import joint_grid, only
 from .._grid.order import Cap
 from .._patches.contents import Contents
 from .._quimb import convert
-from .._solving import solve as solving
-from .._solving.equation import column, matched
 from .._threads import one_call
 from . import options
 from .collection import PatchCollection
@@ -76,7 +74,7 @@ def solve(
     """
     named = [None if own is None else _names(own) for own in (rows, cols)]
     operator, side = _operands(A, b, named[0])
-    matrix, solved = matched(operator._contents, side._contents, *named)
+    matrix, solved = solving.equation.matched(operator._contents, side._contents, *named)
     guess = None if x0 is None else _guess(side._required(x0), side._contents, matrix)
     operands = [matrix, side._contents]
     if rtol is None:
@@ -87,7 +85,7 @@ def solve(
     )
     if target.tracked:
         raise TypeError("no gradient passes through solve: detach the cores of A and b first")
-    return PatchCollection._wrap(solving.solve(matrix, side._contents, guess, solved, target))
+    return PatchCollection._wrap(solving.solve.solve(matrix, side._contents, guess, solved, target))
 
 
 def _names(names: Any) -> list[str]:
@@ -109,23 +107,29 @@ def _operands(
         return PatchCollection._wrap(_operator_for(A, b._contents)), b
     if isinstance(b, PatchCollection):
         return A, b
-    known = [name for name in rows or rows_and_columns(A._contents)[0] if name in A._grid.names]
-    return A, A._wrap(handover.as_operand(b, A._contents, [only(A._grid, known), A._grid]))
+    known = [
+        name
+        for name in rows or algebra.applying.rows_and_columns(A._contents)[0]
+        if name in A._grid.names
+    ]
+    return A, A._wrap(algebra.handover.as_operand(b, A._contents, [only(A._grid, known), A._grid]))
 
 
 def _operator_for(tn: Any, rhs: Contents) -> Contents:
-    own = handover.from_train(tn, None)
+    own = algebra.handover.from_train(tn, None)
     if own.form.rows is None:
         raise TypeError("A must be an operator, got a MatrixProductState")
     rows = only(rhs.grid, rhs.form.rows or rhs.grid.names)
-    square = square_grid(rows, lambda name: column(column(name)))
+    square = calculus.operators.square_grid(
+        rows, lambda name: solving.equation.column(solving.equation.column(name))
+    )
     if square.site_dims != own.grid.site_dims:
         raise ValueError(
             f"A acts on sites of the dimensions {only(own.grid, own.form.rows).site_dims}, "
             f"but b has {rows.site_dims}"
         )
-    contents = handover.from_train(tn, square, rows.names)
-    return handover.beside(contents, rhs)
+    contents = algebra.handover.from_train(tn, square, rows.names)
+    return algebra.handover.beside(contents, rhs)
 
 
 def _guess(guess: Contents, rhs: Contents, matrix: Contents) -> Contents:

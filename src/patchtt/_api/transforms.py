@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._algebra.fourier.transform import transform
-from .._calculus.convolution import choice
+from .. import _algebra as algebra
+from .. import _calculus as calculus
 from .._grid.layout import checked_names
 from .._grid.order import Cap
 from .._threads import one_call
@@ -133,7 +133,9 @@ def convolve(
         )
     beyond, sizes = options.boundaries(boundary, over, "wrap"), (max_params, max_patches)
     target = options.parsed([first, kernel], rtol, pointwise, max_bond, sizes, progbar, executor)
-    return PatchCollection._wrap(choice.convolve(first, kernel, beyond, target))
+    return PatchCollection._wrap(
+        calculus.convolution.choice.convolve(first, kernel, beyond, target)
+    )
 
 
 def _transform(
@@ -154,4 +156,6 @@ def _transform(
     for name in over:
         source.grid.variables[name].lattice("the Fourier transform")
     target = options.parsed([source], rtol, pointwise, max_bond, sizes, progbar, executor)
-    return PatchCollection._wrap(transform(source, over, target, inverse=inverse))
+    return PatchCollection._wrap(
+        algebra.fourier.transform.transform(source, over, target, inverse=inverse)
+    )

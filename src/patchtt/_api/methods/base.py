@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._algebra import handover
-from ..._budget.target import Target
+from ... import _algebra as algebra
+from ... import _budget as budget
 from ..._errors import ConvergenceError, warn
 from ..._grid.digits import DigitGrid
 from ..._grid.grid import Grid, public_grid
@@ -106,7 +106,7 @@ class Base:
         if isinstance(other, Base):
             return other._contents
         if convert.is_train(other):
-            return handover.as_operand(other, self._contents, [self._grid])
+            return algebra.handover.as_operand(other, self._contents, [self._grid])
         return None
 
     def _required(self, other: Any) -> Contents:
@@ -117,7 +117,7 @@ class Base:
             )
         return theirs
 
-    def _target(self, *others: Contents, pointwise: bool | None = None) -> Target:
+    def _target(self, *others: Contents, pointwise: bool | None = None) -> "budget.target.Target":
         return options.target([self._contents, *others], pointwise=pointwise)
 
     def _splitting_target(
@@ -126,6 +126,6 @@ class Base:
         pointwise: bool | None = None,
         max_params: int | None = None,
         max_patches: int | None = None,
-    ) -> Target:
+    ) -> "budget.target.Target":
         limits = options.size_limits(max_params, max_patches, [self._contents, *others])
         return self._target(*others, pointwise=pointwise)._replace(limits=limits)

@@ -3,12 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-from ..._algebra.linear import compress
-from ..._calculus.cumulative import cumulative
-from ..._calculus.derivative import differentiate
-from ..._calculus.resampling import resample
-from ..._calculus.stencils import Stencil
-from ..._calculus.substitution import substitute
+from ... import _algebra as algebra
+from ... import _calculus as calculus
 from ..._checks import whole_number
 from ..._grid.forms import read_forms
 from ..._grid.grid import Grid, checked_grid
@@ -64,7 +60,9 @@ class Calculus(Base):
             [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
         plain = rtol is None and max_bond == "auto"
-        return self._wrap(substitute(self._contents, new, rows, target, plain=plain))
+        return self._wrap(
+            calculus.substitution.substitute(self._contents, new, rows, target, plain=plain)
+        )
 
     def cumsum(
         self,
@@ -84,7 +82,9 @@ class Calculus(Base):
         target = options.parsed(
             [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
-        return self._wrap(cumulative(self._contents, along, target, integrate=False))
+        return self._wrap(
+            calculus.cumulative.cumulative(self._contents, along, target, integrate=False)
+        )
 
     def cumulative_integrate(
         self,
@@ -104,7 +104,9 @@ class Calculus(Base):
         target = options.parsed(
             [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
-        return self._wrap(cumulative(self._contents, along, target, integrate=True))
+        return self._wrap(
+            calculus.cumulative.cumulative(self._contents, along, target, integrate=True)
+        )
 
     def differentiate(
         self,
@@ -147,13 +149,17 @@ class Calculus(Base):
         variable = self._grid.variables[checked_name(name, self._grid.names, "differentiate")]
         if options.flag(periodic, "periodic") and getattr(variable, "points", None) == "ends":
             raise ValueError(f'{name!r} has both ends, so it is not periodic: use points="left"')
-        stencil = Stencil(whole_number(order, "order", 1), variable.length, bool(periodic))
+        stencil = calculus.stencils.Stencil(
+            whole_number(order, "order", 1), variable.length, bool(periodic)
+        )
         sizes = max_params, max_patches
         target = options.parsed(
             [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
         return self._wrap(
-            differentiate(self._contents, name, stencil, target, is_asked=rtol is not None)
+            calculus.derivative.differentiate(
+                self._contents, name, stencil, target, is_asked=rtol is not None
+            )
         )
 
     def resample(
@@ -180,8 +186,10 @@ class Calculus(Base):
         target = options.parsed(
             [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
-        result = resample(self._contents, counts, target)
+        result = calculus.resampling.resample(self._contents, counts, target)
         is_asked = rtol is not None or max_bond != "auto"
         return self._wrap(
-            compress(result, target) if is_asked and result.grid == self._grid else result
+            algebra.linear.compress(result, target)
+            if is_asked and result.grid == self._grid
+            else result
         )

@@ -5,10 +5,10 @@ import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, Self, overload
 
-from ..._algebra import handover, storage
+from ... import _algebra as algebra
+from ... import _budget as budget
+from ... import _files as files
 from ..._atomic import PathLike, as_path
-from ..._budget.target import Target
-from ..._files import collection as files
 from ..._quimb import convert
 from ..._threads import one_call_each
 from .. import options
@@ -44,7 +44,9 @@ class Export(Base):
         patch is handed over as it is.
         """
         form = self._contents.form.as_state()
-        return handover.to_train(self._contents, self._grid, form, self._one_train(rtol, pointwise))
+        return algebra.handover.to_train(
+            self._contents, self._grid, form, self._one_train(rtol, pointwise)
+        )
 
     def to_mpo(
         self,
@@ -59,25 +61,29 @@ class Export(Base):
         Unless the layout is fused, the k-th site of the rows is joined to that of the columns.
         """
         upper, lower = ([names] if isinstance(names, str) else names for names in (rows, cols))
-        grid = handover.operator_grid(self._grid, upper, lower)
+        grid = algebra.handover.operator_grid(self._grid, upper, lower)
         form = self._contents.form.as_operator(upper)
-        return handover.to_train(self._contents, grid, form, self._one_train(rtol, pointwise))
+        return algebra.handover.to_train(
+            self._contents, grid, form, self._one_train(rtol, pointwise)
+        )
 
-    def _one_train(self, rtol: float | None, pointwise: bool | None) -> Target | None:
+    def _one_train(
+        self, rtol: float | None, pointwise: bool | None
+    ) -> "budget.target.Target | None":
         target = options.target([self._contents], rtol, pointwise, None)
         return None if rtol is None and len(self) < 2 else target
 
     def save(self, path: PathLike) -> None:
         """Write an HDF5 file for `load`. A save that fails leaves an earlier file as it was."""
-        files.write(self._contents, as_path(path))
+        files.collection.write(self._contents, as_path(path))
 
     def to(self, backend: str) -> Self:
         """The collection on an autoray backend, such as "torch", "jax" or "numpy"."""
-        return self._wrap(storage.on_backend(self._contents, backend))
+        return self._wrap(algebra.storage.on_backend(self._contents, backend))
 
     def astype(self, dtype: Any) -> Self:
         """The collection in single or double precision. Use `real` to drop imaginary parts."""
-        return self._wrap(storage.astype(self._contents, dtype))
+        return self._wrap(algebra.storage.astype(self._contents, dtype))
 
     # What quimb.tensor.pack and unpack call
 
@@ -87,11 +93,11 @@ class Export(Base):
 
     def get_params(self) -> list[list[Any]]:
         """The cores of each patch, with axes (left, site, right). torch's are not copies."""
-        return storage.params(self._contents)
+        return algebra.storage.params(self._contents)
 
     def set_params(self, params: Sequence[Sequence[Any]]) -> None:
         """Replace the cores by others of the same shapes. No other call changes a collection.
 
         numpy arrays are copied. Others are kept as they are, so that gradients reach them.
         """
-        self._contents = storage.with_params(self._contents, params)
+        self._contents = algebra.storage.with_params(self._contents, params)

@@ -11,9 +11,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import NDArray
 
-from ..._algebra.elementwise import elementwise
-from ..._algebra.operands import as_scalar
-from ..._algebra.ufuncs import Ufunc
+from ... import _algebra as algebra
 from ..._threads import one_call_each
 from ..._train.backend import read_only, to_numpy
 from .base import Base
@@ -55,7 +53,10 @@ class NumpyCalls(Base):
             return _densely(name, getattr(ufunc, method), inputs, options)
         if options:
             raise TypeError(f"{name} of a collection takes no {list(options)}: use ptt.elementwise")
-        numbers = [None if isinstance(own, Base) else as_scalar(own, None) for own in inputs]
+        numbers = [
+            None if isinstance(own, Base) else algebra.operands.as_scalar(own, None)
+            for own in inputs
+        ]
         operands = [own if n is None else n for own, n in zip(inputs, numbers, strict=True)]
         if not all(isinstance(own, Base | complex | float) for own in operands):
             raise TypeError(
@@ -68,11 +69,11 @@ class NumpyCalls(Base):
 
     def _by_ufunc(self, ufunc: np.ufunc, *operands: Any) -> Self:
         contents = [own._contents for own in operands if isinstance(own, Base)]
-        function = Ufunc.on(
+        function = algebra.ufuncs.Ufunc.on(
             ufunc, [own._contents if isinstance(own, Base) else own for own in operands]
         )
         target = self._splitting_target(*contents)
-        result = elementwise(function, contents, target, is_ours=True)
+        result = algebra.elementwise.elementwise(function, contents, target, is_ours=True)
         if ufunc in _NEVER_ZERO and not result.patches:
             result = replace(result, doubt=_UNDERFLOW)
         return self._wrap(result)
@@ -81,7 +82,7 @@ class NumpyCalls(Base):
         return self._by_ufunc(np.absolute, self)
 
     def __rpow__(self, base: Any) -> Self:
-        number = as_scalar(base, None)
+        number = algebra.operands.as_scalar(base, None)
         return NotImplemented if number is None else self._by_ufunc(np.power, number, self)
 
     def __array_function__(

@@ -4,11 +4,9 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
-from ..._algebra.extremes import features_within
-from ..._algebra.spectrum import centred, is_crowded
+from ... import _algebra as algebra
+from ... import _plots as plots
 from ..._display import table
-from ..._plots import draw
-from ..._plots.view import view_of
 from ..._threads import one_call_each
 from .base import Base
 
@@ -71,16 +69,19 @@ class Pictures(Base):
         **style
             For matplotlib, such as `color` and `label` of a line, or `cmap` and `norm` of a map.
         """
-        source, shown = self._contents, view_of(self._grid, names, at, None, (1, 1)).spans
+        source, shown = (
+            self._contents,
+            plots.view.view_of(self._grid, names, at, None, (1, 1)).spans,
+        )
         signed = [span.variable.name for span in shown]
         if spectrum is None:
             signed = [name for name in signed if name in source.spectral and not window]
         if signed and (spectrum is None or spectrum):
-            zoomed, windows = centred(source, signed)
-            if spectrum or is_crowded(source, windows):
+            zoomed, windows = algebra.spectrum.centred(source, signed)
+            if spectrum or algebra.spectrum.is_crowded(source, windows):
                 source, window = zoomed, {**windows, **(window or {})}
-        pivots = partial(features_within, source)
-        return draw.values(source, pivots, names, at, window, part, outlines, ax, style)
+        pivots = partial(algebra.extremes.features_within, source)
+        return plots.draw.values(source, pivots, names, at, window, part, outlines, ax, style)
 
     def plot_patches(
         self,
@@ -97,11 +98,11 @@ class Pictures(Base):
         only in digits finer than a pixel appear as a mixture of their colours.
         """
         if not tree:
-            return draw.tiling(self._contents, names, at, window, ax, style)
+            return plots.draw.tiling(self._contents, names, at, window, ax, style)
         if names or at or window:
             raise ValueError("the tree shows all patches, and takes no names, at or window")
-        return draw.tree(self._contents, ax, style)
+        return plots.draw.tree(self._contents, ax, style)
 
     def plot_bonds(self, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """The bonds along the chain, with one line for each patch, in a `style` of matplotlib's."""
-        return draw.bonds(self._contents, ax, style)
+        return plots.draw.bonds(self._contents, ax, style)

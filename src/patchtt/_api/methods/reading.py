@@ -3,9 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Self, overload
 
-from ..._algebra import exact, scalars
-from ..._algebra.sums import integral, total
-from ..._calculus.substitution import sliced
+from ... import _algebra as algebra
+from ... import _calculus as calculus
 from ..._grid.codes import Codes, coding_of, flat_points, in_grid_order
 from ..._grid.layout import checked_names
 from ..._grid.order import Cap
@@ -39,7 +38,7 @@ class Reading(Base):
 
     def sel(self, /, **coordinates: Any) -> Self | Any:
         """The slice at the grid points nearest to some variables' coordinates."""
-        return self._wrap(exact.select(self._contents, coordinates, by_position=False))
+        return self._wrap(algebra.exact.select(self._contents, coordinates, by_position=False))
 
     def isel(self, /, **positions: Any) -> Self | Any:
         """The slice at some variables' positions, counted from 0 or back from -1.
@@ -50,8 +49,12 @@ class Reading(Base):
         checked_names(positions, self._grid.names, "isel")
         parts = {name: own for name, own in positions.items() if isinstance(own, slice)}
         single = {name: own for name, own in positions.items() if name not in parts}
-        result = exact.select(self._contents, single, by_position=True)
-        return self._wrap(sliced(result, parts, self._splitting_target()) if parts else result)
+        result = algebra.exact.select(self._contents, single, by_position=True)
+        return self._wrap(
+            calculus.substitution.sliced(result, parts, self._splitting_target())
+            if parts
+            else result
+        )
 
     def to_dense(self) -> Entries:
         """An array of shape ``grid.shape``. Raises `MemoryError` at once if it cannot fit."""
@@ -95,7 +98,7 @@ class Reading(Base):
         target = options.parsed(
             [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
-        return self._wrap(total(self._contents, over, target, "sum"))
+        return self._wrap(algebra.sums.total(self._contents, over, target, "sum"))
 
     @overload
     def integrate(self) -> Scalar: ...
@@ -135,7 +138,7 @@ class Reading(Base):
         target = options.parsed(
             [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
-        return self._wrap(integral(self._contents, over, target))
+        return self._wrap(algebra.sums.integral(self._contents, over, target))
 
     def mean(
         self,
@@ -154,12 +157,12 @@ class Reading(Base):
         target = options.parsed(
             [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
         )
-        return self._wrap(total(self._contents, over, target, "mean"))
+        return self._wrap(algebra.sums.total(self._contents, over, target, "mean"))
 
     def norm(self) -> Scalar:
         """The Frobenius norm: the root of the sum of squared moduli over all grid points."""
-        return scalars.norm(self._contents)
+        return algebra.scalars.norm(self._contents)
 
     def log_norm(self) -> Scalar:
         """The natural logarithm of `norm`, even where that is beyond floating point."""
-        return scalars.log_norm(self._contents)
+        return algebra.scalars.log_norm(self._contents)

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._algebra.drawing import draw
-from ..._algebra.extremes import highest_point
+from ... import _algebra as algebra
 from ..._checks import whole_number
 from ..._grid.codes import coding_of
 from ..._patches.contents import values_at
@@ -24,11 +23,11 @@ class Searching(Base):
         which touch every feature that it stores. Among very many peaks of nearly the same height,
         as in a random state, it may end on one that is not quite the highest.
         """
-        return values_at(self._contents, highest_point(self._contents, 1), ())
+        return values_at(self._contents, algebra.extremes.highest_point(self._contents, 1), ())
 
     def min(self) -> Scalar:
         """The smallest value, found as for `max`."""
-        return values_at(self._contents, highest_point(self._contents, -1), ())
+        return values_at(self._contents, algebra.extremes.highest_point(self._contents, -1), ())
 
     def argmax(self) -> dict[str, int]:
         """The position of `max` in each variable, as `at` and `isel` take it."""
@@ -39,7 +38,9 @@ class Searching(Base):
         return self._positions(-1)
 
     def _positions(self, sign: int) -> dict[str, int]:
-        positions = coding_of(self._grid).positions(highest_point(self._contents, sign))
+        positions = coding_of(self._grid).positions(
+            algebra.extremes.highest_point(self._contents, sign)
+        )
         return {name: int(own[0]) for name, own in zip(self._grid.names, positions, strict=True)}
 
     def sample(self, n: int, *, seed: int = 0) -> dict[str, NDArray[Any]]:
@@ -48,7 +49,7 @@ class Searching(Base):
         The draw is exact, and takes no weights of an axis into account.
         """
         rng = np.random.default_rng(whole_number(seed, "seed", 0))
-        codes = draw(self._contents, whole_number(n, "n", 0), rng)
+        codes = algebra.drawing.draw(self._contents, whole_number(n, "n", 0), rng)
         coding = coding_of(self._grid)
         return dict(
             zip(self._grid.names, coding.coordinates(coding.origin({}), codes), strict=True)
