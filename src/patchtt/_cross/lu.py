@@ -53,7 +53,7 @@ class RowBasis(NamedTuple):
         if rank == len(self.lower):
             return np.eye(rank, dtype=self.lower.dtype)[np.argsort(self.rows)]
         lower = self.lower + self._refit() if rank >= _REFIT_RANK else self.lower
-        return lower @ _invert_unit_lower(self.lower[self.rows])
+        return lower @ invert_unit_lower(self.lower[self.rows])
 
     def _refit(self) -> NDArray[Any]:
         """The change of `lower` that fits all columns by least squares, not only the pivots'.
@@ -151,7 +151,7 @@ def _by_panels(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[Row
             break
         rows, upper = rows[panel.rows], panel.rest[panel.rows]
         pivots = upper[np.arange(len(rows)), panel.columns]
-        inverse = _invert_unit_lower((upper[:, panel.columns] / pivots[:, None]).T.copy()).T
+        inverse = invert_unit_lower((upper[:, panel.columns] / pivots[:, None]).T.copy()).T
         lower = rest.take(panel.columns, axis=1) @ (inverse / pivots)
         # The sketch can hide a row far longer than a pivot's. The panel then ends before that one.
         count = int(np.argmax(np.append(abs(lower).max(axis=0) > 2 * math.sqrt(width), True)))
@@ -290,7 +290,7 @@ def reciprocal_of(number: complex) -> complex:
     return complex(real * factor, -imag * factor)
 
 
-def _invert_unit_lower(triangle: NDArray[Any]) -> NDArray[Any]:
+def invert_unit_lower(triangle: NDArray[Any]) -> NDArray[Any]:
     inverse = np.zeros(triangle.shape, triangle.dtype)
     _substitute(triangle, inverse)
     return inverse

@@ -9,15 +9,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._cross.lu import TIE, RowBasis, Threshold, reciprocal_of, row_basis, unit_for
+from .._cross.lu import (
+    TIE,
+    RowBasis,
+    Threshold,
+    invert_unit_lower,
+    reciprocal_of,
+    row_basis,
+    unit_for,
+)
 from .._jit import kernel
-from .._lazy import scipy_linalg
+from .._threads import each, slices
 from .volume import LARGEST, MEAN, Sizes
 
 # Larger blocks get their first pivots by panels.
 _CACHE_BYTES = 2**21
 # A pivot may be this many times below the largest, if its volume is that many times larger.
 _GROWTH, _HEAVIER = 4.0, 30.0
+# The columns that a triangular solve takes at once, and the multiplications worth a thread.
+_BLOCK, _SLICE_WORK = 32, 2**23
 
 
 class Side(NamedTuple):
@@ -199,9 +209,26 @@ def _entry(rest: NDArray[np.float64], row: int, column: int, parts: int) -> comp
 
 def weights_of(rows: NDArray[np.int64], lower: NDArray[Any]) -> NDArray[Any]:
     """The matrix that gives every row from the pivot rows."""
-    if not len(rows):
+    if not (rank := len(rows)):
         return lower
-    (solve,) = scipy_linalg.get_blas_funcs(("trsm",), (lower,))
-    weights = solve(1.0, lower[rows].T, lower.T, diag=True).T
-    weights[rows] = np.eye(len(rows))
+    triangle, weights = lower[rows], np.zeros(lower.shape, lower.dtype)
+    if rank <= _BLOCK:
+        np.matmul(lower, invert_unit_lower(triangle), out=weights)
+        weights[rows] = np.eye(rank)
+        return weights
+    # A solve by blocks is as fast as a product, and unlike scipy's it lets other threads run.
+    blocks = [slice(start, start + _BLOCK) for start in range(0, rank, _BLOCK)][::-1]
+    inverses = [invert_unit_lower(triangle[own, own].copy()) for own in blocks]
+    others = np.delete(np.arange(len(lower)), rows)
+
+    def solve(part: slice) -> None:
+        known = lower[others[part]]
+        for own, inverse in zip(blocks, inverses, strict=True):
+            known[:, own] = (
+                known[:, own] - known[:, own.stop :] @ triangle[own.stop :, own]
+            ) @ inverse
+        weights[others[part]] = known
+
+    each(solve, slices(len(others), len(others) * rank**2 // _SLICE_WORK))
+    weights[rows, np.arange(rank)] = 1
     return weights
