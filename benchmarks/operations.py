@@ -14,16 +14,18 @@ import sys
 import tarfile
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import references as ref
 from measure import MEMORY_CAP, Table
+from threadpoolctl import threadpool_limits
 
 import patchtt as ptt
 
 RELEASE = "8aedfa4"
-SIGMA = 0.3 - 0.01j
+SIGMA = complex(os.environ.get("SIGMA", 0.3 - 0.01j))
 FIRST_RESULT = """
 import time
 start = time.perf_counter()
@@ -83,6 +85,13 @@ def by_trains(F):
     return ptt.fft(F)
 
 
+def matrix_products(_):
+    """Independent ones, on plain threads."""
+    count, matrix = int(os.environ["OPENBLAS_NUM_THREADS"]), np.ones((400, 400), complex)
+    with threadpool_limits(1), ThreadPoolExecutor(count) as pool:
+        list(pool.map(lambda _: (matrix @ matrix)[0, 0], range(100)))
+
+
 CALLS = {
     "fft": ptt.fft,
     "fft by trains": by_trains,
@@ -95,6 +104,7 @@ CALLS = {
     "Matsubara bubble": lambda G: ptt.physics.matsubara_bubble(G, beta=ref.BETA, rtol=1e-5),
     "real-frequency bubble": lambda G: ptt.physics.retarded_bubble(G, beta=ref.BETA, rtol=1e-3),
     "Bethe-Salpeter equation": lambda *own: ptt.physics.bethe_salpeter(*own, beta=1),
+    "matrix products": matrix_products,
     "F + F": lambda F: F + F,
     "F + conj F": lambda F: F + F.conj(),
     "F * F": lambda F: F * F,
@@ -167,9 +177,29 @@ def operations():
             ours = f"{seconds:.3g} s", f"{peak:.1f} GB", f"{entries / 1e6:.2f}M"
             then = f"{theirs[0]:.3g} s", f"{theirs[2] / 1e6:.2f}M", f"{theirs[0] / seconds:.1f}"
             table.row(operand, name, *ours, *then)
-        print(f"\nInterpolating the Dyson step's result: {run('G', 'interpolating it')[0]:.3g} s")
         times = (run("G on 8 bits", "F * conj F, and a value", own)[0] for own in ("numpy", "jax"))
         print("A product and a value on 8 bits: numpy {:.3g} s, jax {:.3g} s".format(*times))
+
+
+def dyson_steps():
+    """`elementwise` and `interpolate` take turns, since the machine's speed drifts."""
+    columns = "elementwise", "its entries", "interpolate", "its entries", "ratio", "its range"
+    table = Table("A Dyson step", "self-energy", *columns)
+    with tempfile.TemporaryDirectory() as folder:
+        run = Runner(folder)
+        for sigma in (SIGMA, -1 - 0.01j, 0.4 - 0.03j):
+            os.environ["SIGMA"] = str(sigma)
+            names = "Dyson step", "interpolating it"
+            ours, direct = np.transpose([[run("G", n) for n in names] for _ in range(9)], (1, 2, 0))
+            cells = [
+                cell
+                for seconds, _, entries in (ours, direct)
+                for cell in (f"{np.median(seconds):.3g} s", f"{entries[0] / 1e6:.2f}M")
+            ]
+            ratios = ours[0] / direct[0]
+            spread = f"{ratios.min():.1f} to {ratios.max():.1f}"
+            table.row(str(sigma), *cells, f"{np.median(ratios):.2f}", spread)
+        del os.environ["SIGMA"]
 
 
 def start():
@@ -184,7 +214,7 @@ def start():
             cache = {"NUMBA_CACHE_DIR": f"{folder}/{release}"}
             return float(run.python("-c", FIRST_RESULT, release=release, threads=1, **cache))
 
-        cold, *warm = ([seconds(False), seconds(True)] for _ in range(6))
+        cold, *warm = ([seconds(False), seconds(True)] for _ in range(16))
     for name, (ours, theirs) in (("empty", cold), ("filled", np.median(warm, axis=0))):
         table.row(name, f"{ours:.3g} s", f"{theirs:.3g} s", f"{theirs / ours:.2f}")
 
@@ -199,16 +229,25 @@ def busy_core():
 
 
 def threads():
-    columns = "one thread", "two", "speed-up", "busy: one thread", "two", "slowdown"
-    table = Table("Threads, on idle cores and beside a busy one", "call on G", *columns)
+    """Runs with one thread and with two take turns. Matrix products show what the host grants."""
+    columns = "one thread", "speed-up with two", "its range", "beside a busy core"
+    table = Table("Threads", "call on G", *columns)
+    names = "interpolating it", "F + conj F", "F * F", "reflect", "fft", "one train"
     with tempfile.TemporaryDirectory() as folder:
         run = Runner(folder)
-        for name in ("interpolating it", "F + conj F", "F * F", "reflect", "fft", "one train"):
-            one, two = (run("G", name, threads=count)[0] for count in (1, 2))
+
+        def pairs(name, count):
+            return np.array(
+                [[run("G", name, threads=n)[0] for n in (1, 2)] for _ in range(count)]
+            ).T
+
+        for name in ("matrix products", *names):
+            one, two = pairs(name, 7)
             with busy_core():
-                three, four = (run("G", name, threads=count)[0] for count in (1, 2))
-            cells = one, two, one / two, three, four, four / three
-            table.row(name, *(f"{cell:.3g}" for cell in cells))
+                busy = np.median(np.divide(*pairs(name, 3)))
+            gains, seconds = one / two, f"{np.median(one):.3g} s"
+            spread = f"{gains.min():.2f} to {gains.max():.2f}"
+            table.row(name, seconds, f"{np.median(gains):.2f}", spread, f"{busy:.2f}")
 
 
 if __name__ == "__main__":

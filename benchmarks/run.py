@@ -61,6 +61,7 @@ BENCHMARKS = {
     "arrays": arrays.against_arrays,
     "parallel": parallel.parallel,
     "growth": growth.growth,
+    "dyson": operations.dyson_steps,
     "start": operations.start,
 }
 

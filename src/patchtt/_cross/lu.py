@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .._jit import kernel
 from .._threads import each, slices
+from .._train.linalg import times
 
 # Candidates this close to the best count as equal, and the first is taken. Otherwise rounding
 # would break the ties of a symmetric function, and a mere change of scale would change ranks.
@@ -152,9 +153,10 @@ def _by_panels(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[Row
         rows, upper = rows[panel.rows], panel.rest[panel.rows]
         pivots = upper[np.arange(len(rows)), panel.columns]
         inverse = invert_unit_lower((upper[:, panel.columns] / pivots[:, None]).T.copy()).T
-        lower = rest.take(panel.columns, axis=1) @ (inverse / pivots)
+        lower = times(rest.take(panel.columns, axis=1), inverse / pivots)
         # The sketch can hide a row far longer than a pivot's. The panel then ends before that one.
-        count = int(np.argmax(np.append(abs(lower).max(axis=0) > 2 * math.sqrt(width), True)))
+        largest = abs(lower.view(float)).max(axis=0).reshape(len(rows), -1).max(axis=1)
+        count = int(np.argmax(np.append(largest > 2 * math.sqrt(width), True)))
         if not count:
             break
         rows, upper, lower = rows[:count], upper[:count], lower[:, :count]

@@ -1,17 +1,21 @@
 """The values at one bond, and the choice of the rows that give all the others."""
 
 import math
+import operator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._train.linalg import times
+from .._threads import each, slices
+from .._train.linalg import moduli_of, times
 from .elimination import Side, eliminate, weights_of
 from .volume import LARGEST, MEAN, RMS, Sizes, Volume, rms_at, rough_from
 
 # A smaller bond gains too little from fitting its weights to all columns.
 _REFIT_RANK = 8
+_SHARED_RANK, _JOBS = 128, 6
 # The largest entry of a residual is about this many times its root mean square.
 _SPIKINESS = 10
 _MOST_OVERSHOOT = 5.0
@@ -64,13 +68,14 @@ class Block:
         rows, lower, rest = basis.rows, basis.lower, basis.rest
         upper = rest[rows]
         rest[rows] = 0
-        moduli = abs(rest)
+        moduli = moduli_of(rest)
         error = seen = self.roughly(moduli)
         if (error > allowed / 30).any():  # Otherwise the bond is as good as exact.
             if len(rows) >= _REFIT_RANK and allowed.all():
                 change = self._refit(upper, rest, allowed)
-                refitted = rest - times(change, upper)
-                better = self.roughly(new := abs(refitted))
+                refitted = times(-change, upper)
+                refitted += rest
+                better = self.roughly(new := moduli_of(refitted))
                 if (better / allowed).max() < (error / allowed).max():
                     lower, rest, moduli, error = lower + change, refitted, new, better
             error = self._calibrated(rest, moduli, error)
@@ -96,4 +101,9 @@ class Block:
         adjoint = adjoint if np.iscomplexobj(unit) else adjoint.real  # Columns may be complex.
         gram = times(unit.T, adjoint)
         gram.flat[:: len(gram) + 1] *= 1 + 1e-10
-        return times(rest, times(adjoint, np.linalg.inv(gram) / sizes))
+        if len(gram) < _SHARED_RANK:
+            return times(rest, times(adjoint, np.linalg.inv(gram) / sizes))
+        # Threads cannot share the inverse, so the others get a product that does not need it.
+        jobs = [partial(np.matmul, rest[part], adjoint) for part in slices(len(rest), _JOBS)]
+        inverse, *parts = each(operator.call, [partial(np.linalg.inv, gram), *jobs])
+        return times(np.vstack(parts), inverse / sizes)

@@ -13,7 +13,7 @@ from .columns import Columns, spanning
 from .source import Environment, Source, Train
 from .volume import Volume
 
-_HEAVY_BOND, _SLICE = 48, 2**17
+_HEAVY_BOND, _SLICE = 48, 2**15
 
 
 class _Blocks:
@@ -72,7 +72,7 @@ class Union(Source):
         def extended(number: int) -> Environment:
             return self._trains[number].extend(parts[number], site, left=left)
 
-        is_heavy = self._is_heavy and environment.size > _SLICE
+        is_heavy = self._is_heavy and environment.size > _SLICE // 2
         return np.hstack(each(extended, range(len(parts)), worthwhile=is_heavy))
 
     def values(self, left: Environment, right: Environment) -> NDArray[Any]:

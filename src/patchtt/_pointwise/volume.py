@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from .._cross.lu import unit_for
 from .._threads import each
-from .._train.linalg import times
+from .._train.linalg import moduli_of, times
 
 Sizes: TypeAlias = NDArray[np.float64]
 """The largest modulus of a function on a region, its mean modulus and its root mean square."""
@@ -51,7 +52,7 @@ class Volume(NamedTuple):
         dim = len(weights) // len(self.means)
         gram = times(weights.conj().T, self.times(weights)) / dim
         # Moduli alone would grow from site to site, so no pivot hands on more than it has.
-        moduli = abs(weights)
+        moduli = moduli_of(weights)
         means = (self.across(dim)[0] / np.maximum(moduli.sum(axis=1), 1)) @ moduli
         return Volume(np.minimum(means, np.sqrt(abs(gram.diagonal()))), gram)
 
@@ -62,8 +63,9 @@ WHOLE = Volume(np.ones(1), np.ones((1, 1)))
 
 def rms_at(block: NDArray[Any], largest: float, left: Volume, right: Volume) -> float:
     """Of the function that has the values `block` at the (index, pivot) rows and the columns."""
-    unit, dim = block / (largest or 1.0), len(block) // len(left.means)
-    return largest * math.sqrt(abs(np.vdot(unit, right.times(left.times(unit).T).T)) / dim)
+    unit, dim = block * unit_for(largest), len(block) // len(left.means)
+    square = np.vdot(unit, right.times(left.times(unit).T).T)
+    return math.sqrt(abs(square) / dim) / unit_for(largest)
 
 
 def sizes_of(values: NDArray[Any]) -> Sizes:

@@ -1,6 +1,7 @@
 """Matrix products and decompositions on any backend, within the memory and the threads at hand."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,20 +13,22 @@ from .backend import Array, constant, magnitude
 
 # Arrays of its size that a decomposition holds at once, LAPACK's workspace included.
 _QR_COPIES, _SVD_COPIES = 3, 7
-# A slice of a product has at least so many multiplications, and about so many rows or columns.
-_SLICE_WORK, _SHORTEST_SLICE = 2**22, 512
+# A slice of a product multiplies at least so many bytes, and has about so many rows or columns.
+_SLICE_WORK, _SHORTEST_SLICE = 2**25, 512
+_SLICE_ENTRIES = 2**16
 # From so many columns on, a decomposition is worth keeping the interpreter's lock, as scipy does.
 _MANY_COLUMNS, _REFLECTOR_BLOCK = 256, 32
 
 
 def times(first: Array, second: Array) -> Array:
     """``first @ second``. Large matrices of numpy go in slices, which idle threads help with."""
-    if not isinstance(first, np.ndarray) or first.size * second.shape[1] < 2 * _SLICE_WORK:
+    work = isinstance(first, np.ndarray) and first.size * first.itemsize * second.shape[1]
+    if work < 2 * _SLICE_WORK:
         return first @ second
-    (height, inner), width = first.shape, second.shape[1]
+    height, width = len(first), second.shape[1]
     result = np.empty((height, width), np.result_type(first, second))
     length = max(height, width)
-    count = min(height * inner * width // _SLICE_WORK, -(-length // _SHORTEST_SLICE))
+    count = min(work // _SLICE_WORK, -(-length // _SHORTEST_SLICE))
 
     def multiply(part: slice) -> None:
         if height >= width:
@@ -34,6 +37,16 @@ def times(first: Array, second: Array) -> Array:
             np.matmul(first, second[:, part], out=result[:, part])
 
     each(multiply, slices(length, max(count, 2)))
+    return result
+
+
+def moduli_of(matrix: NDArray[Any]) -> NDArray[np.float64]:
+    """``abs(matrix)``, which idle threads help with if it is large."""
+    if matrix.size < 2 * _SLICE_ENTRIES:
+        return abs(matrix)
+    result = np.empty(matrix.shape, matrix.real.dtype)
+    parts = slices(len(matrix), matrix.size // _SLICE_ENTRIES)
+    each(lambda part: np.abs(matrix[part], out=result[part]), parts)
     return result
 
 
