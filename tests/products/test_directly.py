@@ -7,9 +7,11 @@ from narrow import Feature, Scene, errors, points_near, random_scene
 
 import patchtt as ptt
 from patchtt._cross.function import Function
+from patchtt._cross.sampler import joined
+from patchtt._cross.search import measured
 from patchtt._grid.projector import Projector
 from patchtt._products import mapped
-from patchtt._products.directly import _between, _bounds, directly
+from patchtt._products.directly import _bounds, directly
 from patchtt._products.evenly import Evenly
 
 
@@ -75,7 +77,9 @@ def test_the_operands_pivots_show_a_spike_that_a_train_lacks():
     F = whole.interpolated(1e-9, max_bond=None)._contents
     (lacking,) = ptt.interpolate(lambda x: 3 * plain(x), grid, rtol=1e-9)._contents.patches
     evenly = Evenly(Function(lambda a: 3 * a), F.grid, Projector(), [F.patches[0].cores])
-    found = _between(evenly.sampler, lacking.cores, evenly.sides[0])
+    found = measured(
+        evenly.sampler.chain, lacking.cores, joined(evenly.sampler.suspects(lacking.cores))
+    )
     assert found.largest == pytest.approx(0.75)
 
 

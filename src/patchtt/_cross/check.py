@@ -10,7 +10,7 @@ from .._grid.codes import Codes
 from .._train.cores import Cores, num_params
 from .flood import flood
 from .follow import can_follow, follow, has_lines
-from .sampler import Sampler, Samples
+from .sampler import Sampler, Samples, joined
 from .search import Errors, climb, measured, merged, search
 from .sharp import is_sharp
 from .skeleton import pivot_points
@@ -72,7 +72,7 @@ class Checker:
             self.across = follow(self.sampler, cores, self.rng, check=False).across
 
     def __call__(self, cores: Cores, known: Samples, anchors: Codes, allowed: float) -> Verdict:
-        parts = []
+        parts, known = [], joined([known, *self.sampler.suspects(cores)])
         if self.sharp:
             parts.append(measured(self.sampler.chain, cores, known))
             if (parts[0].sizes > GROSS * allowed).sum() > _PLENTY:

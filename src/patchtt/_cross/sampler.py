@@ -83,6 +83,10 @@ class Sampler:
         """Like `block`, given the values of its `trains` there."""
         return self.block(rows, columns)
 
+    def suspects(self, cores: Cores) -> list[Samples]:
+        """Points at which a train is likely to be wrong, if the function's form tells of any."""
+        return []
+
     def _values(self, rows: Codes, columns: Codes) -> NDArray[Any]:
         if not (shape := self.function.shape):
             return self._in_batches(rows + self.origin, columns, BATCH)

@@ -1,7 +1,6 @@
 """The pivots of a given train, which together touch every feature it stores."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,12 +20,6 @@ class Prefixes(NamedTuple):
     #: The partial products are these times the factor.
     products: NDArray[Any]
     factor: float
-    #: Their numbers among the (earlier prefix, index).
-    rows: NDArray[np.int64] = np.zeros(1, np.int64)
-
-
-Sides: TypeAlias = tuple[Prefixes, Prefixes]
-"""Of one bond. Those on the right are prefixes of the mirrored train."""
 
 
 def skeleton(cores: Cores) -> Indices:
@@ -36,17 +29,10 @@ def skeleton(cores: Cores) -> Indices:
 
 def pivot_points(cores: Cores) -> list[Indices]:
     """For each bond, the points of a non-singular cross matrix. The cores are numpy doubles."""
-    return crossings(sides_of(cores))
-
-
-def sides_of(cores: Cores) -> list[Sides]:
-    return list(zip(nested_pivots(cores), nested_pivots(mirrored(cores))[::-1], strict=True))
-
-
-def crossings(sides: Sequence[Sides]) -> list[Indices]:
+    lefts, rights = nested_pivots(cores), nested_pivots(mirrored(cores))[::-1]
     points = []
-    for (prefixes, left, *_), (suffixes, right, *_) in sides:
-        basis = _pivots(left @ right.T)
+    for (prefixes, left, _), (suffixes, right, _) in zip(lefts, rights, strict=True):
+        basis = pivots_of(left @ right.T)
         points.append(np.vstack([prefixes[:, basis.rows], suffixes[::-1, basis.columns]]))
     return points
 
@@ -55,11 +41,11 @@ def nested_pivots(cores: Cores) -> list[Prefixes]:
     """For each bond, prefixes whose partial products span it."""
     result = [Prefixes(np.zeros((0, 1), dtype=np.int64), np.ones((1, 1)), 1.0)]
     for core in cores[:-1]:
-        (left, dim, right), (prefixes, products, factor, _) = core.shape, result[-1]
+        (left, dim, right), (prefixes, products, factor) = core.shape, result[-1]
         block = (products @ core.reshape(left, -1)).reshape(-1, right)
-        rows, size = _pivots(_balanced(block)).rows, float(abs(block).max(initial=0.0)) or 1.0
+        rows, size = pivots_of(balanced(block)).rows, float(abs(block).max(initial=0.0)) or 1.0
         prefixes = np.vstack([prefixes[:, rows // dim], rows % dim])
-        result.append(Prefixes(prefixes, block[rows] / size, factor * size, rows))
+        result.append(Prefixes(prefixes, block[rows] / size, factor * size))
     return result[1:]
 
 
@@ -72,13 +58,13 @@ def pruned(cores: Cores) -> list[Array] | None:
         result, rest = [], cores[0]
         for core in cores[1:]:
             block = rest.reshape(-1, len(core))
-            u, s = left_singular(block if weighed else _balanced(block))
+            u, s = left_singular(block if weighed else balanced(block))
             u = u[:, : int((s > _PRUNED_IN_EPS * eps_of(core) * s[0]).sum())]
             if not u.shape[1]:
                 return None
             # Rows stand for single points, so that no weight builds up from site to site.
             values = to_numpy(u)
-            pivots = u[_pivots(values.astype(np.result_type(values, float))).rows]
+            pivots = u[pivots_of(values.astype(np.result_type(values, float))).rows]
             weights = ar.do("linalg.solve", pivots.T, u.T).T
             kept = pivots @ (u.conj().T @ block)
             result.append(weights.reshape(*rest.shape[:2], -1))
@@ -87,13 +73,13 @@ def pruned(cores: Cores) -> list[Array] | None:
     return list(cores) if to_numpy(rest).any() else None
 
 
-def _balanced(block: Array) -> Array:
+def balanced(block: Array) -> Array:
     """A direction counts the same however small its weight in this gauge."""
     sizes = abs(to_numpy(block)).max(axis=0, initial=0.0)
     tiny = np.finfo(sizes.dtype).tiny / eps_of(block)  # Dividing by less could overflow.
     return block * constant(1 / np.where(sizes > tiny, sizes, 1.0), block)
 
 
-def _pivots(block: NDArray[Any]) -> RowBasis:
+def pivots_of(block: NDArray[Any]) -> RowBasis:
     scale = float(abs(block).max(initial=0.0))
     return full_basis(block, Threshold(_NOISE_IN_EPS * eps_of(block) * scale, 0.0, 1, scale))

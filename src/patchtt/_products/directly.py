@@ -1,30 +1,24 @@
 """A function of trains, interpolated as a user's function would be.
 
-That takes one sweep, on the operands' own columns and spread ones. It serves where one threshold
-suits all three bounds. The result is searched as any interpolation, and then compared at each index
-of each site between the operands' pivots, which touch every feature that they store.
+That takes one sweep, on the operands' own columns and spread ones, and no volumes. It serves where
+one threshold suits all three bounds.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._cross.check import MARGIN
-from .._cross.sampler import Sampler
-from .._cross.search import Errors, climb, measured, merged, worst_columns
-from .._cross.skeleton import Prefixes, Sides
+from .._cross.search import measured
 from .._grid.chain import root
-from .._grid.codes import Codes, all_pairs
 from .._pointwise.fit import MARGINS, Fitted
 from .._pointwise.volume import LARGEST, MEAN, Sizes, sizes_of
-from .._train.cores import Cores, mirrored
 from .._train.rounding import gram_norm
 from .evenly import Evenly
 
-# The worst error is taken to be this many times what a search from single points finds.
+# The worst error is taken to be this many times what the search finds.
 _HIDDEN = 2.0
 # A tolerance at each point leaves a root mean square error at least this many times lower.
 _ABOVE_TYPICAL = 16
@@ -32,6 +26,8 @@ _ABOVE_TYPICAL = 16
 _NEEDLESS = 4
 # Closer to the rounding errors, only volumes can tell them from features.
 _ABOVE_ROUNDING = 1e4
+# An error of over so many times the tolerance is a feature that the columns do not resolve.
+_MENDABLE = 2.0
 _DEVIATIONS = 3
 
 
@@ -43,50 +39,16 @@ def directly(evenly: Evenly, allowed: Callable[[Sizes], Sizes], cap: float) -> F
     atol = min(limits[LARGEST] / (_HIDDEN * MARGIN), _ABOVE_TYPICAL * limits[MEAN:].min())
     if atol <= max(limits[LARGEST] / _NEEDLESS, _ABOVE_ROUNDING * evenly.floor * sizes[LARGEST]):
         return None
-    found = evenly.within(atol, cap, is_trial=True)
+    found = evenly.within(atol, cap, _MENDABLE)
     if found is None or not found.cores:
         return None
     cores, largest = found.cores, sampler.scale
-    worst = merged([_between(sampler, cores, sides) for sides in evenly.sides])
-    if worst.largest > found.error:  # Otherwise the search has climbed from worse points.
-        worst = merged([worst, climb(sampler, cores, worst, limits[LARGEST] / _HIDDEN)])
-    most = max(_HIDDEN * found.error, MARGINS[LARGEST] * worst.largest)
-    error = _bounds(measured(sampler.chain, cores, evenly.typical).sizes, most)
+    error = _bounds(measured(sampler.chain, cores, evenly.typical).sizes, _HIDDEN * found.error)
     rms = min(float(gram_norm(cores)) / root(sampler.chain.size), largest)
     sizes = np.array([largest, np.clip(sizes[MEAN] / 2, rms / largest * rms, rms), rms])
     if not (error <= allowed(sizes)).all():
         return None
     return Fitted(cores, sizes, error, evenly.floor * sizes, True)
-
-
-def _between(sampler: Sampler, cores: Cores, sides: Sequence[Sides]) -> Errors:
-    """The worst errors at each index of each site, between an operand's pivots on either side."""
-    chain, trains, parts = sampler.chain, [cores, *sampler.trains], []
-    lefts = _nested(trains, chain.tables, [left for left, _ in sides])
-    turned, endings = [mirrored(cores), *sampler.turned], [right for _, right in sides[::-1]]
-    rights = list(_nested(turned, chain.tables[::-1], endings))[::-1]
-    for (rows, first), (columns, second), right in zip(lefts, rights, endings[::-1], strict=True):
-        if rows.size and right.rows.size:
-            columns = columns[:, right.rows]
-            own, *blocks = (a @ b[right.rows].T for a, b in zip(first, second, strict=True))
-            values = sampler.of_blocks(blocks, rows, columns)
-            parts.append(worst_columns(rows, columns, values, abs(values - own)))
-    return merged(parts or [measured(chain, cores, sampler.points(0 * sampler.origin))])
-
-
-def _nested(
-    trains: Sequence[Cores], tables: Sequence[Codes], pivots: Sequence[Prefixes]
-) -> Iterator[tuple[Codes, list[NDArray[Any]]]]:
-    """For each bond, the children of the pivots before it, and each train's products there."""
-    codes, products = 0 * tables[0][:, :1], [np.ones((1, 1))] * len(trains)
-    for table, own, *cores in zip(tables, pivots, *trains, strict=False):
-        codes = all_pairs(codes, table)
-        products = [
-            (before @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
-            for before, core in zip(products, cores, strict=True)
-        ]
-        yield codes, products
-        codes, products = codes[:, own.rows], [block[own.rows] for block in products]
 
 
 def _bounds(typical: NDArray[np.float64], most: float) -> Sizes:

@@ -16,11 +16,10 @@ from .._cross.cross import LARGEST_DENSE, Cross, Status, Tolerance, cross, draft
 from .._cross.function import Function
 from .._cross.sampler import Samples, joined
 from .._cross.search import climb, fresh_count, fresh_points, moduli
-from .._cross.skeleton import Sides, crossings, sides_of
+from .._cross.skeleton import skeleton
 from .._cross.spread import uniform
 from .._cross.sweep import MAX_EFFORT, Limits, Sweep
 from .._grid.chain import root
-from .._grid.codes import Codes, distinct
 from .._grid.digits import DigitGrid
 from .._grid.projector import Projector, share
 from .._pointwise.source import like_operands
@@ -32,8 +31,6 @@ from .sampler import TrainSampler
 _SEED_POINTS, _TYPICAL_POINTS = 768, 512
 _ROUGH_RTOL = 1e-3
 _DRAFT_CARE = 0.5  # A draft answers for the typical point only, and needs fewer columns.
-# In a trial, an error of over so many times the tolerance is a feature that no column saw.
-_MENDABLE = 2.0
 _SPARSE = 1e-3  # Of the largest modulus.
 _MIN_EFFORT, _EFFORT_TIMES_PARAMS = 4, 2**22
 _SURVEY_POINTS_PER_EFFORT = 64
@@ -63,13 +60,6 @@ class Evenly:
         return float(abs(self.known.values).max())
 
     @cached_property
-    def sides(self) -> list[list[Sides]]:
-        """For the operands that lead to the result's features, the pivots of each bond."""
-        trains = self.sampler.trains
-        # A product is large only where each factor is, so one factor's pivots reach all of it.
-        return list(map(sides_of, [min(trains, key=num_params)] if self._is_product else trains))
-
-    @cached_property
     def typical(self) -> Samples:
         """At independent points, which no sweep is told of."""
         rng = np.random.default_rng(2)
@@ -80,7 +70,10 @@ class Evenly:
         """Samples at the operands' pivots and along their structure, and the largest values."""
         sampler, rng = self.sampler, np.random.default_rng(0)
         chain = sampler.chain
-        points = [chain.codes(own) for sides in self.sides for own in crossings(sides)]
+        if self._is_product:  # It is large only where each factor is.
+            points = [chain.codes(skeleton(min(sampler.trains, key=num_params)))]
+        else:
+            points = list(sampler.joint.landmarks())
         points += [
             fresh_points(chain, cores, min(fresh_count(cores), _SEED_POINTS), rng)
             for cores in sampler.trains
@@ -123,17 +116,15 @@ class Evenly:
         tolerance, rng = self._tolerance(rtol, atol), np.random.default_rng(retry)
         return draft(self.sampler, self.known, tolerance, limits, rng)
 
-    def within(self, atol: float, cap: float, *, is_trial: bool = False) -> Cross | None:
+    def within(self, atol: float, cap: float, mendable: float = math.inf) -> Cross | None:
         """A train within `atol` at each point; None if it needs a split.
 
-        A trial relies on the operands' columns, and ends at an error that shows they do not serve.
+        Also None after an error of over `mendable` times that.
         """
         rng, tolerance = np.random.default_rng(1), self._tolerance(0.0, atol)
         is_small = math.prod(self.sampler.chain.grid.shape) <= LARGEST_DENSE
-        limits = self._limits(cap)._replace(every_point=is_small and not self._is_product)
-        if is_trial:
-            limits = limits._replace(mendable=_MENDABLE)
-        likely = self._columns() if is_trial else ()
+        limits = self._limits(cap)._replace(every_point=is_small, mendable=mendable)
+        likely = [side.codes for side in self.sampler.joint.rights]
         found = cross(self.sampler, self.known, tolerance, limits, 0, rng, likely)
         if found.status is Status.IMPRECISE:
             raise KernelFailure(
@@ -141,16 +132,6 @@ class Evenly:
                 "too low for this rtol. Loosen it."
             )
         return found if found.status is Status.CONVERGED else None
-
-    def _columns(self) -> list[Codes]:
-        """For each bond, the operands' pivots on its right."""
-        result = []
-        for cut, sides in enumerate(zip(*self.sides, strict=True), 1):
-            suffixes = np.hstack([right.indices[::-1] for _, right in sides])
-            indices = np.vstack([np.zeros((cut, suffixes.shape[1]), np.int64), suffixes])
-            codes = self.sampler.chain.codes(indices)
-            result.append(codes[:, distinct(codes)])
-        return result
 
     def _tolerance(self, rtol: float, atol: float) -> Tolerance:
         return Tolerance(max(rtol, self.floor), atol)

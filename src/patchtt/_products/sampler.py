@@ -1,20 +1,21 @@
 """Samples of a function of some trains, for the cross interpolation of its result."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._cross.function import Function
-from .._cross.sampler import BATCH, Sampler
+from .._cross.sampler import BATCH, Sampler, Samples
 from .._grid.codes import Codes
 from .._grid.digits import DigitGrid
 from .._grid.projector import Projector
 from .._pointwise.source import in_double
 from .._train.cores import Cores, mirrored, to_dense
 from .._train.evaluate import evaluate_block
+from .joint import Joint
 
 
 class TrainSampler(Sampler):
@@ -31,6 +32,13 @@ class TrainSampler(Sampler):
         sides = self.chain.indices(rows), self.chain.indices(columns)
         trains = zip(self.trains, self.turned, strict=True)
         return self._applied([evaluate_block(*both, *sides) for both in trains])
+
+    @cached_property
+    def joint(self) -> Joint:
+        return Joint(self)
+
+    def suspects(self, cores: Cores) -> list[Samples]:
+        return list(self.joint.suspects(cores))
 
     def _remedy(self) -> str:
         return ""

@@ -1,0 +1,148 @@
+"""Pivots that touch every feature of some trains, and the points where such features cross.
+
+A function of trains can differ from all its other values where two ridges meet. No train has a
+pivot there, since sums give its own value. Products of the trains' values do need one.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._cross.lu import leading_basis, unit_for
+from .._cross.sampler import Sampler, Samples
+from .._cross.search import worst_columns
+from .._cross.skeleton import balanced, pivots_of
+from .._grid.codes import Codes, all_pairs
+from .._train.cores import Cores, mirrored
+from .._train.evaluate import advance
+
+# At a small bond and at a large one: the products at first, and the share that they may leave.
+# The tallest crossings get their suffixes first.
+_SMALL, _LARGE, _SMALL_BOND = (16, 1e-4), (8, 3e-2), 48
+_MOST_CROSSINGS, _SPARE, _NEGLIGIBLE = 192, 2, 4e-10
+# Products weigh so much less than the trains' own directions, which thus get their pivots first.
+_LIGHT = 1e-5
+_MOST_FACTORS = 4
+
+Products = list[NDArray[Any]]
+"""For each train, the product of its matrices at some prefixes or suffixes."""
+
+
+class Side(NamedTuple):
+    codes: Codes
+    products: Products
+    #: Their numbers among the (earlier pivot, index).
+    rows: NDArray[np.int64]
+
+
+class Joint:
+    """For each bond of a sampler's trains, the pivots on its left and on its right."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler, self._rng = sampler, np.random.default_rng(0)
+        tables = sampler.chain.tables
+        own = _sides(sampler.trains, tables, _spanning)
+        self.rights = _sides(sampler.turned, tables[::-1], partial(self._crossing, own))[::-1]
+        self.lefts = _sides(sampler.trains, tables, partial(self._crossing, self.rights[::-1]))
+
+    def _crossing(self, others: Sequence[Side], step: int, near: Products) -> NDArray[np.int64]:
+        """The rows that span the trains, and more until their products leave little."""
+        own, far = _directions(near), others[-1 - step].products
+        is_small = own.shape[1] <= _SMALL_BOND
+        count, little = _SMALL if is_small else _LARGE
+        while True:
+            block = np.hstack([own, _LIGHT * self._products(near, far, count + _SPARE)])
+            scale = float(abs(block).max())
+            basis = leading_basis(block, 0.0, own.shape[1] + count, _NEGLIGIBLE * _LIGHT)
+            # The last pivot shows what more products would leave.
+            last = abs(basis.rest[basis.rows[-1:], basis.columns[-1:]]) / unit_for(scale)
+            is_open = own.shape[1] + count == len(basis.rows) < len(block)
+            if not is_open or last <= little * _LIGHT or count >= _MOST_CROSSINGS:
+                return basis.rows
+            count *= 2
+
+    def _products(self, near: Products, far: Products, count: int) -> NDArray[Any]:
+        """For each row, so many products of random sums of the trains' values."""
+        variables = len(self._sampler.chain.grid.names)
+        factors = min(max(len(near), variables, 2), _MOST_FACTORS)
+        sums = [
+            _unit(rows @ (other.T @ self._rng.normal(size=(len(other), factors * count))))
+            for rows, other in zip(near, far, strict=True)
+        ]
+        return _unit((1 + np.sum(sums, axis=0)).reshape(-1, factors, count).prod(axis=1))
+
+    def landmarks(self) -> Iterator[Codes]:
+        """For each bond, the point of the largest value, and points that touch all the trains."""
+        for left, right in zip(self.lefts, self.rights, strict=True):
+            blocks = [a @ b.T for a, b in zip(left.products, right.products, strict=True)]
+            total = np.sum([self._rng.uniform(1, 2) * _unit(own) for own in blocks], axis=0)
+            values, basis = (
+                self._sampler.of_blocks(blocks, left.codes, right.codes),
+                pivots_of(total),
+            )
+            i, j = divmod(int(abs(values).argmax()), values.shape[1])
+            yield left.codes[:, [i, *basis.rows]] + right.codes[:, [j, *basis.columns]]
+
+    def suspects(self, cores: Cores) -> Iterator[Samples]:
+        """Where a train differs most from the function: at each index of a site, between pivots."""
+        sampler, suffixes = self._sampler, [np.ones((1, 1), cores[0].dtype)]
+        for core, right in zip(mirrored(cores), self.rights[::-1], strict=False):
+            earlier, index = np.divmod(right.rows, core.shape[1])
+            suffixes.append(advance(suffixes[-1][earlier], core, index))
+        trains = [cores, *sampler.trains]
+        kept = _start(trains, sampler.chain.tables)
+        for site, (left, right) in enumerate(zip(self.lefts, self.rights, strict=True)):
+            rows, products = _children(
+                kept, [own[site] for own in trains], sampler.chain.tables[site]
+            )
+            pairs = zip(products, [suffixes[-1 - site], *right.products], strict=True)
+            own, *blocks = (a @ b.T for a, b in pairs)
+            values = sampler.of_blocks(blocks, rows, right.codes)
+            yield worst_columns(rows, right.codes, values, abs(values - own)).samples
+            kept = Side(left.codes, [block[left.rows] for block in products], left.rows)
+
+
+def _sides(
+    trains: Sequence[Cores],
+    tables: Sequence[Codes],
+    choose: Callable[[int, Products], NDArray[np.int64]],
+) -> list[Side]:
+    """Prefixes for each bond, which are chosen among the children of those before."""
+    sides = [_start(trains, tables)]
+    for site, table in enumerate(tables[:-1]):
+        codes, products = _children(sides[-1], [cores[site] for cores in trains], table)
+        rows = choose(site, products)
+        rows = rows if len(rows) else np.zeros(1, np.int64)
+        sides.append(Side(codes[:, rows], [block[rows] for block in products], rows))
+    return sides[1:]
+
+
+def _spanning(_: int, products: Products) -> NDArray[np.int64]:
+    """A train in an interpolative gauge shows its own pivots."""
+    if len(products) == 1:
+        rows = abs(products[0].real - 1).argmin(axis=0)
+        if abs(products[0][rows] - np.eye(len(rows))).max() < 1e-9:
+            return rows
+    return pivots_of(_directions(products)).rows
+
+
+def _directions(products: Products) -> NDArray[Any]:
+    return np.hstack(list(map(balanced, products)))
+
+
+def _start(trains: Sequence[Cores], tables: Sequence[Codes]) -> Side:
+    return Side(0 * tables[0][:, :1], [np.ones((1, 1))] * len(trains), np.zeros(1, np.int64))
+
+
+def _children(side: Side, cores: Sequence[NDArray[Any]], table: Codes) -> tuple[Codes, Products]:
+    return all_pairs(side.codes, table), [
+        (before @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
+        for before, core in zip(side.products, cores, strict=True)
+    ]
+
+
+def _unit(block: NDArray[Any]) -> NDArray[Any]:
+    return block * unit_for(float(abs(block).max()))

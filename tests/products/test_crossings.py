@@ -1,0 +1,91 @@
+"""A function of trains has features of its own where theirs cross."""
+
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import patchtt as ptt
+
+LENGTH = 2**20
+
+
+def ridges(grid, name, centres, heights, width):
+    def f(*positions):
+        steps = (positions[grid.names.index(name)][:, None] - np.array(centres)) / width
+        return 1 + np.exp(-(steps**2)) @ heights
+
+    return ptt.interpolate(f, grid, rtol=1e-5, pivots=[(c,) * len(grid.names) for c in centres])
+
+
+def assert_right_around(result, exact, centres, width, rng):
+    centres = np.repeat(np.transpose(list(itertools.product(*centres))), 100, axis=1)
+    steps = np.rint(rng.normal(size=centres.shape) * width).astype(int)
+    points = np.clip(centres + steps, 0, LENGTH - 1)
+    values = exact(*points)
+    assert abs(result.at(*points) - values).max() <= 1e-5 * max(abs(values).max(), 1)
+
+
+@settings(max_examples=6)
+@given(
+    st.integers(0, 2**32),
+    st.sampled_from(["fused", "interleaved", "serial"]),
+    st.sampled_from([np.divide, np.power, np.minimum, np.maximum]),
+    st.integers(1, 3),
+)
+def test_ridges_of_two_operands(seed, layout, fn, count):
+    rng, grid = (
+        np.random.default_rng(seed),
+        ptt.Grid(dict.fromkeys("xy", range(LENGTH)), layout=layout),
+    )
+    centres = rng.integers(LENGTH, size=(2, count))
+    heights = rng.uniform(0.2, 0.45, (2, count)) * rng.choice([-1, 1], (2, count))
+    F, G = (ridges(grid, *own, 2.0) for own in zip("xy", centres, heights, strict=True))
+    assert_right_around(fn(F, G), lambda *p: fn(F.at(*p), G.at(*p)), centres, 2.0, rng)
+
+
+def test_a_crossing_whose_neighbour_in_its_cell_shows_nothing():
+    rng, grid = np.random.default_rng(2), ptt.Grid(dict.fromkeys("xy", range(LENGTH)))
+    centres, heights = (
+        rng.integers(LENGTH, size=(2, 3)),
+        [[-0.22, 0.35, -0.38], [0.25, -0.21, -0.27]],
+    )
+    F, G = (ridges(grid, *own, 3.0) for own in zip("xy", centres, heights, strict=True))
+    assert_right_around(
+        np.maximum(F, G), lambda *p: np.maximum(F.at(*p), G.at(*p)), centres, 3.0, rng
+    )
+
+
+@pytest.mark.parametrize("layout", ["fused", "serial"])
+@pytest.mark.parametrize("background", [0, 1])
+def test_a_function_that_is_flat_but_where_three_planes_meet(layout, background):
+    grid = ptt.Grid(dict.fromkeys("xyz", range(LENGTH)), layout=layout)
+    centre = 123457, 987001, 500003
+    planes = [ridges(grid, name, [c], [0.3], 0.01) for name, c in zip("xyz", centre, strict=True)]
+    for fn, operands in (
+        (lambda *own: background + 1.0 * (sum(own) > 3.8), planes),
+        (lambda total: background + 1.0 * (total > 3.8), [sum(planes)]),
+    ):
+        result = ptt.elementwise(fn, *operands)
+        assert result.at(*centre) == pytest.approx(background + 1)
+        assert result.at(centre[0] + 1, *centre[1:]) == pytest.approx(background, abs=1e-5)
+
+
+def test_operands_on_different_variables():
+    a, b = (
+        ridges(ptt.Grid({name: range(LENGTH)}), name, [centre], [height], 3.0)
+        for name, centre, height in (("x", 314573, 0.4), ("y", 629146, 0.3))
+    )
+    assert np.minimum(a, b).at(314573, 629146) == pytest.approx(1.3)
+
+
+@pytest.mark.parametrize("pointwise", [True, False])
+def test_a_window_and_a_comb_in_one_variable(pointwise):
+    grid, both = ptt.Grid({"n": range(2**24)}), (1234 << 12) + 777
+    F, G = (
+        ptt.interpolate(f, grid, rtol=1e-6, pivots=[(both,)])
+        for f in (lambda n: 1 + 0.4 * (n >> 12 == 1234), lambda n: 1 + 0.3 * (n % 2**12 == 777))
+    )
+    assert ptt.elementwise(np.minimum, F, G, pointwise=pointwise).at(both) == pytest.approx(1.3)
