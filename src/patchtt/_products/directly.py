@@ -14,7 +14,7 @@ from .._cross.check import MARGIN
 from .._cross.search import measured
 from .._grid.chain import root
 from .._pointwise.fit import MARGINS, Fitted
-from .._pointwise.volume import LARGEST, MEAN, Sizes, sizes_of
+from .._pointwise.volume import LARGEST, MEAN, Sizes
 from .._train.rounding import gram_norm
 from .evenly import Evenly
 
@@ -33,8 +33,7 @@ _DEVIATIONS = 3
 
 def directly(evenly: Evenly, allowed: Callable[[Sizes], Sizes], cap: float) -> Fitted | None:
     """None if this way does not serve."""
-    sampler, sizes = evenly.sampler, sizes_of(evenly.typical.values)
-    sizes[LARGEST] = max(sizes[LARGEST], evenly.largest)
+    sampler, sizes = evenly.sampler, evenly.sizes
     limits = allowed(sizes)
     atol = min(limits[LARGEST] / (_HIDDEN * MARGIN), _ABOVE_TYPICAL * limits[MEAN:].min())
     if atol <= max(limits[LARGEST] / _NEEDLESS, _ABOVE_ROUNDING * evenly.floor * sizes[LARGEST]):

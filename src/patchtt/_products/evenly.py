@@ -23,6 +23,7 @@ from .._grid.chain import root
 from .._grid.digits import DigitGrid
 from .._grid.projector import Projector, share
 from .._pointwise.source import like_operands
+from .._pointwise.volume import Sizes, sizes_of
 from .._train.backend import Array, dtype_of
 from .._train.cores import Cores, max_bond, num_params, zeros
 from .._train.rounding import gram_norm, left_orthogonal
@@ -65,15 +66,19 @@ class Evenly:
         rng = np.random.default_rng(2)
         return self.sampler.points(uniform(self.sampler.chain, _TYPICAL_POINTS, rng))
 
+    @property
+    def sizes(self) -> Sizes:
+        """As far as a first look and the typical points tell."""
+        return np.maximum(sizes_of(self.typical.values), (self.largest, 0, 0))
+
     @cached_property
     def known(self) -> Samples:
         """Samples at the operands' pivots and along their structure, and the largest values."""
         sampler, rng = self.sampler, np.random.default_rng(0)
         chain = sampler.chain
-        if self._is_product:  # It is large only where each factor is.
-            points = [chain.codes(skeleton(min(sampler.trains, key=num_params)))]
-        else:
-            points = list(sampler.joint.landmarks())
+        # A product is large only where each factor is, so one factor's pivots reach all of it.
+        leading = [min(sampler.trains, key=num_params)] if self._is_product else []
+        points = [chain.codes(skeleton(cores)) for cores in leading]
         points += [
             fresh_points(chain, cores, min(fresh_count(cores), _SEED_POINTS), rng)
             for cores in sampler.trains
@@ -81,6 +86,8 @@ class Evenly:
         # The function may have features of its own, so the region gets its share of a survey.
         count = int(self._share * _SURVEY_POINTS_PER_EFFORT * self.effort)
         samples = sampler.points(np.hstack([*points, uniform(chain, count, rng)]))
+        if not self._is_product:
+            samples = joined([samples, *sampler.joint.summits()])
         summits = climb(sampler, zeros(chain.dims), moduli(samples), math.inf)
         return joined([summits.samples, samples])
 

@@ -50,18 +50,24 @@ class Joint:
 
     def _crossing(self, others: Sequence[Side], step: int, near: Products) -> NDArray[np.int64]:
         """The rows that span the trains, and more until their products leave little."""
-        own, far = _directions(near), others[-1 - step].products
-        is_small = own.shape[1] <= _SMALL_BOND
-        count, little = _SMALL if is_small else _LARGE
+        far, given = others[-1 - step].products, _given(near)
+        # Where the trains' own pivots are given, only what they leave of the products needs more.
+        own = near[0][:, :0] if len(given) else _directions(near)
+        count, little = _SMALL if own.shape[1] + len(given) <= _SMALL_BOND else _LARGE
         while True:
-            block = np.hstack([own, _LIGHT * self._products(near, far, count + _SPARE)])
-            scale = float(abs(block).max())
-            basis = leading_basis(block, 0.0, own.shape[1] + count, _NEGLIGIBLE * _LIGHT)
+            products = _LIGHT * self._products(near, far, count + _SPARE)
+            block = (
+                products - near[0] @ products[given] if len(given) else np.hstack([own, products])
+            )
+            room = own.shape[1] + count
+            basis = leading_basis(block, 0.0, room, _NEGLIGIBLE * _LIGHT)
+            rows = np.union1d(given, basis.rows)
+            if len(basis.rows) < room or len(rows) == len(block) or count >= _MOST_CROSSINGS:
+                return rows
             # The last pivot shows what more products would leave.
-            last = abs(basis.rest[basis.rows[-1:], basis.columns[-1:]]) / unit_for(scale)
-            is_open = own.shape[1] + count == len(basis.rows) < len(block)
-            if not is_open or last <= little * _LIGHT or count >= _MOST_CROSSINGS:
-                return basis.rows
+            last = basis.rest[basis.rows[-1], basis.columns[-1]] / unit_for(abs(block).max())
+            if abs(last) <= little * _LIGHT:
+                return rows
             count *= 2
 
     def _products(self, near: Products, far: Products, count: int) -> NDArray[Any]:
@@ -74,17 +80,12 @@ class Joint:
         ]
         return _unit((1 + np.sum(sums, axis=0)).reshape(-1, factors, count).prod(axis=1))
 
-    def landmarks(self) -> Iterator[Codes]:
-        """For each bond, the point of the largest value, and points that touch all the trains."""
+    def summits(self) -> Iterator[Samples]:
+        """For each bond, the largest values of the function between the pivots."""
         for left, right in zip(self.lefts, self.rights, strict=True):
             blocks = [a @ b.T for a, b in zip(left.products, right.products, strict=True)]
-            total = np.sum([self._rng.uniform(1, 2) * _unit(own) for own in blocks], axis=0)
-            values, basis = (
-                self._sampler.of_blocks(blocks, left.codes, right.codes),
-                pivots_of(total),
-            )
-            i, j = divmod(int(abs(values).argmax()), values.shape[1])
-            yield left.codes[:, [i, *basis.rows]] + right.codes[:, [j, *basis.columns]]
+            values = self._sampler.of_blocks(blocks, left.codes, right.codes)
+            yield worst_columns(left.codes, right.codes, values, abs(values)).samples
 
     def suspects(self, cores: Cores) -> Iterator[Samples]:
         """Where a train differs most from the function: at each index of a site, between pivots."""
@@ -121,12 +122,14 @@ def _sides(
 
 
 def _spanning(_: int, products: Products) -> NDArray[np.int64]:
-    """A train in an interpolative gauge shows its own pivots."""
-    if len(products) == 1:
-        rows = abs(products[0].real - 1).argmin(axis=0)
-        if abs(products[0][rows] - np.eye(len(rows))).max() < 1e-9:
-            return rows
-    return pivots_of(_directions(products)).rows
+    return given if len(given := _given(products)) else pivots_of(_directions(products)).rows
+
+
+def _given(products: Products) -> NDArray[np.int64]:
+    """The pivots that a single train in an interpolative gauge shows, or else none."""
+    rows = abs(products[0].real - 1).argmin(axis=0)
+    is_shown = len(products) == 1 and abs(products[0][rows] - np.eye(len(rows))).max() < 1e-12
+    return rows if is_shown else rows[:0]
 
 
 def _directions(products: Products) -> NDArray[Any]:

@@ -20,7 +20,7 @@ from .._pointwise.fit import MARGINS
 from .._pointwise.function import OfTrains
 from .._pointwise.sampled import rough_sizes
 from .._pointwise.source import like_operands
-from .._pointwise.volume import LARGEST, RMS, Sizes, sizes_of
+from .._pointwise.volume import LARGEST, RMS, Sizes
 from .._train.backend import (
     Array,
     cast,
@@ -42,6 +42,8 @@ from .evenly import Evenly, orthogonal_cores
 _DENSE_SIZE, _MOST_DENSE = 2**14, 2**24
 # The largest modulus of a concentrated result is this many times its root mean square.
 _CONCENTRATED = 1000
+# Up to this ratio, random points tell its sizes.
+_EVEN = 10
 _FIRST_POINTS = 16
 
 
@@ -63,6 +65,8 @@ class Mapped(Work):
         if chain.size <= _DENSE_SIZE:
             return self._dense().estimate(truncation)
         if truncation.pointwise:
+            if self._evenly.sizes[LARGEST] <= _EVEN * self._evenly.sizes[RMS]:
+                return self.glance()
             return weight_of(self.grid, self.projector) * self._rough_sizes
         return (
             self._rough_sizes[RMS] * root(chain.size)
@@ -73,9 +77,7 @@ class Mapped(Work):
     def glance(self) -> Sizes:
         if self._evenly.sampler.chain.size <= _DENSE_SIZE:
             return self.estimate(ByPivots())
-        sizes = sizes_of(self._evenly.typical.values)
-        sizes[LARGEST] = max(sizes[LARGEST], self._evenly.largest)
-        return weight_of(self.grid, self.projector) * sizes
+        return weight_of(self.grid, self.projector) * self._evenly.sizes
 
     def settle(self) -> None:
         """Let the first calls show how `fn` takes its arguments, and what it returns."""
