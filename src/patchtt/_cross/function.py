@@ -178,7 +178,7 @@ class Function:
         kind = values.dtype.kind
         if kind not in "biufc":
             raise TypeError(f"f must return numbers, got dtype {values.dtype}")
-        if kind in "fc" and values.dtype != np.float64:
+        if kind in "fc" and values.dtype.char not in "dD":
             self._note_precision(values.dtype)
         self.is_complex |= kind == "c"
         return values.astype(np.complex128 if kind == "c" else np.float64, copy=False)

@@ -19,7 +19,7 @@ from .._train.rounding import gram_norm
 from .evenly import Evenly
 
 # The worst error is taken to be this many times what the search finds.
-_HIDDEN = 2.0
+_HIDDEN = 1.6
 # A tolerance at each point leaves a root mean square error at least this many times lower.
 _ABOVE_TYPICAL = 16
 # The largest values may get this many times the accuracy that they need.
