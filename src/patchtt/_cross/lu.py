@@ -16,7 +16,7 @@ from .._train.linalg import times
 TIE = 1 - 2.0**-10
 _REFIT_RANK = 12  # Smaller bonds have a low threshold, and errors to spare.
 # Larger blocks take this many pivots at a time, from a sketch of this many columns.
-_CACHE_BYTES = 2**21
+_CACHE_BYTES, _CHUNK_BYTES = 2**22, 2**19
 _PANEL, _SKETCH = 48, 64
 _WORTH_ALIGNING = 256
 _PADDING = 32  # Rows padded to a multiple of this many floats leave no scalar loop remainder.
@@ -161,7 +161,7 @@ def _by_panels(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[Row
             break
         rows, upper, lower = rows[:count], upper[:count], lower[:, :count]
         own = np.roll(signs[(len(parts) + 1) % 2], len(parts) + 1)
-        chunks = slices(height, 4 * rest.nbytes // _CACHE_BYTES)
+        chunks = slices(height, rest.nbytes // _CHUNK_BYTES)
         sketch = np.vstack(each(partial(_updated, rest, lower, upper, own), chunks))
         rest[rows], sketch[rows], lower[rows] = 0, 0, panel.lower[panel.rows[:count], :count]
         parts.append(RowBasis(rows, panel.columns[:count], lower, upper))
