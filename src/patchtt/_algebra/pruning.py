@@ -35,11 +35,13 @@ def exact_sum(
         cores = add(trains) if tracked else _by_halves(trains, prune)
         return Patch(piece[0], cores) if cores else None
 
-    is_heavy = any(
-        isinstance(own[0], np.ndarray) and max_bond(own) > _SMALL_BOND for _, own in terms
-    )
     pieces = overlay(grid, [term.projector for term in terms])
-    return [patch for patch in each(summed, pieces, worthwhile=is_heavy) if patch]
+    return [patch for patch in each(summed, pieces, worthwhile=are_heavy(terms)) if patch]
+
+
+def are_heavy(patches: Sequence[Patch]) -> bool:
+    """Whether threads would gain on them."""
+    return any(isinstance(own[0], np.ndarray) and max_bond(own) > _SMALL_BOND for _, own in patches)
 
 
 def _by_halves(trains: Sequence[Cores], prune: Callable[[Cores], Cores | None]) -> Cores | None:

@@ -21,9 +21,10 @@ from .._patches.contents import EXACT_BOND, Contents, exact
 from .._patches.motion import image
 from .._patches.move import move_all
 from .._patches.patch import Patch, restrict, widen
+from .._threads import each
 from .._train.backend import Array, concatenate, constant
 from .._train.cores import max_bond
-from .pruning import exact_sum
+from .pruning import are_heavy, exact_sum
 
 # Each run of fixed digits doubles the regions that a patch can land in. Later runs are set free.
 _MOST_RUNS = 3
@@ -71,12 +72,15 @@ def reflect(source: Contents, names: Sequence[str]) -> Contents:
 
 
 def _permute(source: Contents, mapping: _Map, is_again: bool) -> Contents:
-    name, terms = mapping.name, []
-    grid = in_order(source.grid, [name])
-    for patch in move_all(source.grid, source.readable, grid, pointwise=source.pointwise):
+    name, grid = mapping.name, in_order(source.grid, [mapping.name])
+
+    def parts(patch: Patch) -> list[Patch]:
         wide = widen(grid, patch, without(patch.projector, [name]))
         moved = Patch(wide.projector, _moved_cores(grid, wide, mapping))
-        terms += [restrict(grid, moved, region) for region in _landings(patch.projector, mapping)]
+        return [restrict(grid, moved, region) for region in _landings(patch.projector, mapping)]
+
+    before = move_all(source.grid, source.readable, grid, pointwise=source.pointwise)
+    terms = [term for own in each(parts, before, worthwhile=are_heavy(before)) for term in own]
     patches: Sequence[Patch] = terms
     # Dropping idle indices would round a stencil.
     if not source.care or len(terms) != 1 or max_bond(terms[0].cores) > EXACT_BOND:
