@@ -18,13 +18,14 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import psutil
 import references as ref
 from measure import MEMORY_CAP, Table
 from threadpoolctl import threadpool_limits
 
 import patchtt as ptt
 
-RELEASE = "8aedfa4"
+RELEASE, TRIES = "8aedfa4", 4
 SIGMA = complex(os.environ.get("SIGMA", 0.3 - 0.01j))
 FIRST_RESULT = """
 import time
@@ -112,6 +113,11 @@ CALLS = {
 }
 
 
+def stolen():
+    """The seconds so far that the host of a virtual machine has kept its cores waiting."""
+    return getattr(psutil.cpu_times(), "steal", 0.0)
+
+
 def child(path, name, backend="numpy", kept=None):
     """Time one call, after the same on a small function has loaded its kernels."""
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
@@ -129,12 +135,12 @@ def child(path, name, backend="numpy", kept=None):
 
         jax.config.update("jax_enable_x64", True)
         F = F.to("jax")
-    start = time.perf_counter()
+    start, before = time.perf_counter(), stolen()
     result = CALLS[name](F, *others)
     seconds, peak = time.perf_counter() - start, resource.getrusage(0).ru_maxrss / 2**20
     if kept:
         result.save(kept)
-    print(json.dumps([seconds, peak, getattr(result, "num_params", 0)]))
+    print(json.dumps([seconds, peak, getattr(result, "num_params", 0), stolen() - before]))
 
 
 class Runner:
@@ -147,11 +153,21 @@ class Runner:
             files.extractall(folder, filter="data")
 
     def __call__(self, operand, *call, release=False, threads=1):
-        """The seconds, the peak memory in GB and the entries of the result."""
+        """The seconds, the peak memory in GB and the entries of the result.
+
+        A run is repeated if other virtual machines took a tenth of its time.
+        """
         path = self.folder / operand
         if not path.exists():
             self.python(__file__, path, operand, release=True, threads=1)
-        return json.loads(self.python(__file__, path, *call, release=release, threads=threads))
+        for _ in range(TRIES):
+            output = self.python(__file__, path, *call, release=release, threads=threads)
+            *figures, lost = json.loads(output)
+            if lost <= figures[0] / 10:
+                break
+        else:
+            print(f"The host withheld {lost:.2g} s of {figures[0]:.2g} s.", file=sys.stderr)
+        return figures
 
     def python(self, *arguments, release, threads, **more):
         environment = {

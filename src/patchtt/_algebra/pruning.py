@@ -2,12 +2,10 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from .._cross.skeleton import pruned
 from .._grid.digits import DigitGrid
 from .._grid.projector import Projector, overlay
-from .._patches.patch import Patch, any_tracked, restrict
+from .._patches.patch import Patch, any_tracked, are_heavy, restrict
 from .._pointwise.blocks import without_idle_blocks
 from .._pointwise.reorder import without_idle_bonds
 from .._pointwise.source import in_double, like_operands, noise_of
@@ -37,11 +35,6 @@ def exact_sum(
 
     pieces = overlay(grid, [term.projector for term in terms])
     return [patch for patch in each(summed, pieces, worthwhile=are_heavy(terms)) if patch]
-
-
-def are_heavy(patches: Sequence[Patch]) -> bool:
-    """Whether threads would gain on them."""
-    return any(isinstance(own[0], np.ndarray) and max_bond(own) > _SMALL_BOND for _, own in patches)
 
 
 def _by_halves(trains: Sequence[Cores], prune: Callable[[Cores], Cores | None]) -> Cores | None:

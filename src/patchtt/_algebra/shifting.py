@@ -20,11 +20,11 @@ from .._grid.symmetry import mirror
 from .._patches.contents import EXACT_BOND, Contents, exact
 from .._patches.motion import image
 from .._patches.move import move_all
-from .._patches.patch import Patch, restrict, widen
+from .._patches.patch import Patch, are_heavy, restrict, widen
 from .._threads import each
 from .._train.backend import Array, concatenate, constant
 from .._train.cores import max_bond
-from .pruning import are_heavy, exact_sum
+from .pruning import exact_sum
 
 # Each run of fixed digits doubles the regions that a patch can land in. Later runs are set free.
 _MOST_RUNS = 3

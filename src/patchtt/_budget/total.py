@@ -100,7 +100,9 @@ def _within_budget(grid: DigitGrid, works: Sequence[Work], target: Target) -> Re
 def _low_size(works: Sequence[Work], truncation: Truncation) -> Size:
     """A size that the result very likely exceeds. The largest regions suffice for that."""
     if truncation.pointwise and len(works) > 2 and works[0].glance() is not None:
-        sizes: list[Size] = [work.glance() for work in works]
+        sizes: list[Size] = threads.each(
+            lambda work: work.glance(), works, worthwhile=_call_for_threads(works)
+        )
         for k in np.argsort([-size[LARGEST] for size in sizes])[
             : 1 + len(works) // _REGIONS_PER_ESTIMATE
         ]:
@@ -181,15 +183,20 @@ def _run(
 @contextmanager
 def _on_idle_cores(works: Sequence[Work], target: Target) -> Iterator[Execution]:
     """Threads for several heavy regions. One region finds its own use for them."""
-    count, heavy = threads.available(), (work for work in works if work.heft() >= _HEAVY)
-    if target.execution.executor or count < 2 or len(list(islice(heavy, 2))) < 2:
+    if target.execution.executor or not _call_for_threads(works):
         yield target.execution
         return
-    pool = ThreadPoolExecutor(count, "patchtt")
+    pool = ThreadPoolExecutor(threads.available(), "patchtt")
     try:
         yield target.execution._replace(executor=pool)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _call_for_threads(works: Sequence[Work]) -> bool:
+    """Whether there are idle threads, and several regions that are worth one."""
+    heavy = (work for work in works if work.heft() >= _HEAVY)
+    return threads.available() > 1 and len(list(islice(heavy, 2))) == 2
 
 
 def _too_large(limit: TooLarge, target: Target) -> str:

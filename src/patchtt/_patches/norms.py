@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 
+from .._threads import each
 from .._train import stacks
 from .._train.backend import detached, finite
 from .._train.rounding import gram_norm, norm
-from .patch import Patch
+from .patch import Patch, are_heavy
 
 
 def total_norm(patches: Sequence[Patch]) -> float:
@@ -26,4 +27,8 @@ def gross_norms(patches: Sequence[Patch]) -> list[float]:
     for numbers in stacks.groups([patch.cores] for patch in patches):
         own = stacks.norms(stacks.stacked([patches[number].cores for number in numbers]))
         known.update(zip(numbers, own.tolist(), strict=True))
-    return [known.get(number) or gross_norm([patch]) for number, patch in enumerate(patches)]
+    return each(
+        lambda number: known.get(number) or gross_norm([patches[number]]),
+        range(len(patches)),
+        worthwhile=len(known) < len(patches) and are_heavy(patches),
+    )

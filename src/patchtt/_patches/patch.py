@@ -11,7 +11,9 @@ from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .._grid.projector import Projector, narrowed
 from .._train.backend import Array, constant, is_tracked
-from .._train.cores import Cores, absorb
+from .._train.cores import Cores, absorb, max_bond
+
+_HEAVY_BOND = 64
 
 
 class Patch(NamedTuple):
@@ -104,3 +106,8 @@ def _insert_digits(
 def any_tracked(patches: Iterable[Patch]) -> bool:
     """Whether a gradient may be taken through some core."""
     return any(is_tracked(core) for patch in patches for core in patch.cores)
+
+
+def are_heavy(patches: Sequence[Patch]) -> bool:
+    """Whether threads would gain on them."""
+    return any(isinstance(own[0], np.ndarray) and max_bond(own) > _HEAVY_BOND for _, own in patches)

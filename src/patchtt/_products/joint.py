@@ -25,7 +25,7 @@ _SMALL, _LARGE, _SMALL_BOND = (16, 1e-4), (8, 3e-2), 48
 _MOST_CROSSINGS, _SPARE, _NEGLIGIBLE = 192, 2, 4e-10
 # Products weigh so much less than the trains' own directions, which thus get their pivots first.
 _LIGHT = 1e-5
-_MOST_FACTORS = 4
+_MOST_FACTORS, _IDENTITY = 4, 1e-12
 
 Products = list[NDArray[Any]]
 """For each train, the product of its matrices at some prefixes or suffixes."""
@@ -59,14 +59,13 @@ class Joint:
             block = (
                 products - near[0] @ products[given] if len(given) else np.hstack([own, products])
             )
-            room = own.shape[1] + count
-            basis = leading_basis(block, 0.0, room, _NEGLIGIBLE * _LIGHT)
+            basis = leading_basis(block, 0.0, own.shape[1] + count, _NEGLIGIBLE * _LIGHT)
             rows = np.union1d(given, basis.rows)
-            if len(basis.rows) < room or len(rows) == len(block) or count >= _MOST_CROSSINGS:
+            pivots = abs(basis.rest[basis.rows, basis.columns])[basis.columns >= own.shape[1]]
+            if len(pivots) < count or len(rows) == len(block) or count >= _MOST_CROSSINGS:
                 return rows
-            # The last pivot shows what more products would leave.
-            last = basis.rest[basis.rows[-1], basis.columns[-1]] / unit_for(abs(block).max())
-            if abs(last) <= little * _LIGHT:
+            # The last pivot among the products shows what more of them would leave.
+            if pivots[count - 1] <= little * _LIGHT * unit_for(abs(block).max()):
                 return rows
             count *= 2
 
@@ -127,9 +126,11 @@ def _spanning(_: int, products: Products) -> NDArray[np.int64]:
 
 def _given(products: Products) -> NDArray[np.int64]:
     """The pivots that a single train in an interpolative gauge shows, or else none."""
-    rows = abs(products[0].real - 1).argmin(axis=0)
-    is_shown = len(products) == 1 and abs(products[0][rows] - np.eye(len(rows))).max() < 1e-12
-    return rows if is_shown else rows[:0]
+    block, none = products[0], np.zeros(0, np.int64)
+    if len(products) > 1 or abs(block[:, -1] - 1).min() > _IDENTITY:
+        return none
+    rows = abs(block.real - 1).argmin(axis=0)
+    return rows if abs(block[rows] - np.eye(len(rows))).max() <= _IDENTITY else none
 
 
 def _directions(products: Products) -> NDArray[Any]:
