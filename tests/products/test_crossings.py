@@ -89,3 +89,27 @@ def test_a_window_and_a_comb_in_one_variable(pointwise):
         for f in (lambda n: 1 + 0.4 * (n >> 12 == 1234), lambda n: 1 + 0.3 * (n % 2**12 == 777))
     )
     assert ptt.elementwise(np.minimum, F, G, pointwise=pointwise).at(both) == pytest.approx(1.3)
+
+
+@pytest.mark.parametrize("height", [1e-4, 1e-6])
+def test_faint_ridges_under_a_minimum(height):
+    grid, point = ptt.Grid(dict.fromkeys("xy", range(2**14))), (13295, 1403)
+    F, G = (
+        ptt.interpolate(
+            lambda *p, k=k: 1 + height * (p[k] == point[k]), grid, rtol=1e-8, pivots=[point]
+        )
+        for k in (0, 1)
+    )
+    assert np.minimum(F, G).at(*point) == pytest.approx(1 + height, abs=1e-8)
+
+
+def test_every_corner_of_six_planes():
+    grid, centres = (
+        ptt.Grid(dict.fromkeys("xyz", range(4096))),
+        [[3430, 1071], [447, 1222], [1694, 3335]],
+    )
+    planes = [ridges(grid, *own, [0.4, 0.4], 0.01) for own in zip("xyz", centres, strict=True)]
+    corners = np.transpose(list(itertools.product(*centres)))
+    least = ptt.elementwise(lambda *own: np.min(own, axis=0), *planes)
+    np.testing.assert_allclose(least.at(*corners), 1.4, rtol=1e-5)
+    np.testing.assert_allclose(np.maximum(sum(planes), 4).at(*corners), 4.2, rtol=1e-5)

@@ -19,9 +19,9 @@ from .._grid.codes import Codes, all_pairs
 from .._train.cores import Cores, mirrored
 from .._train.evaluate import advance
 
-# At a small bond and at a large one: the products at first, and the share that they may leave.
-# The tallest crossings get their suffixes first.
-_SMALL, _LARGE, _SMALL_BOND = (16, 1e-4), (8, 3e-2), 48
+# The products at first, and the share of them that pivots may leave: at a small bond, at a large
+# one, and for a function that may hide features. The tallest crossings get their pivots first.
+_SMALL, _LARGE, _HIDING, _SMALL_BOND = (16, 1e-4), (8, 3e-2), (48, 1e-6), 48
 _MOST_CROSSINGS, _SPARE, _NEGLIGIBLE = 192, 2, 4e-10
 # Products weigh so much less than the trains' own directions, which thus get their pivots first.
 _LIGHT = 1e-5
@@ -41,8 +41,14 @@ class Side(NamedTuple):
 class Joint:
     """For each bond of a sampler's trains, the pivots on its left and on its right."""
 
-    def __init__(self, sampler: Sampler) -> None:
-        self._sampler, self._rng = sampler, np.random.default_rng(0)
+    def __init__(self, sampler: Sampler, *, may_hide: bool) -> None:
+        """A function such as a minimum `may_hide` two ridges, so nothing leads to their crossing.
+
+        It can also make that as tall as the ridges, however faint they are.
+        """
+        self._sampler, self._rng, self._may_hide = sampler, np.random.default_rng(0), may_hide
+        variables = len(sampler.chain.grid.names)
+        self._factors = min(max(len(sampler.trains), variables, 2), _MOST_FACTORS)
         tables = sampler.chain.tables
         own = _sides(sampler.trains, tables, _spanning)
         self.rights = _sides(sampler.turned, tables[::-1], partial(self._crossing, own))[::-1]
@@ -53,9 +59,13 @@ class Joint:
         far, given = others[-1 - step].products, _given(near)
         # Where the trains' own pivots are given, only what they leave of the products needs more.
         own = near[0][:, :0] if len(given) else _directions(near)
-        count, little = _SMALL if own.shape[1] + len(given) <= _SMALL_BOND else _LARGE
+        bond = own.shape[1] + len(given)
+        count, little = _SMALL if bond <= _SMALL_BOND else _LARGE
+        if self._may_hide:
+            count, little = max(_HIDING[0], bond), _HIDING[1]
+        terms = list(map(self._terms, near, far))
         while True:
-            products = _LIGHT * self._products(near, far, count + _SPARE)
+            products = _LIGHT * self._products(terms, count + _SPARE)
             block = (
                 products - near[0] @ products[given] if len(given) else np.hstack([own, products])
             )
@@ -69,15 +79,25 @@ class Joint:
                 return rows
             count *= 2
 
-    def _products(self, near: Products, far: Products, count: int) -> NDArray[Any]:
-        """For each row, so many products of random sums of the trains' values."""
-        variables = len(self._sampler.chain.grid.names)
-        factors = min(max(len(near), variables, 2), _MOST_FACTORS)
+    def _terms(self, near: NDArray[Any], far: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Two factors of a train's values. Faint terms are raised if they may matter as much."""
+        if not self._may_hide:
+            return near, far.T
+        basis = pivots_of(near @ far.T)
+        sizes = abs(basis.rest[basis.rows, basis.columns])
+        return basis.lower, np.diag(sizes ** (1 / self._factors))
+
+    def _products(
+        self, terms: Sequence[tuple[NDArray[Any], NDArray[Any]]], count: int
+    ) -> NDArray[Any]:
+        """For each row, so many products of random sums of the trains' terms."""
         sums = [
-            _unit(rows @ (other.T @ self._rng.normal(size=(len(other), factors * count))))
-            for rows, other in zip(near, far, strict=True)
+            _unit(
+                first @ (second @ self._rng.normal(size=(second.shape[1], self._factors * count)))
+            )
+            for first, second in terms
         ]
-        return _unit((1 + np.sum(sums, axis=0)).reshape(-1, factors, count).prod(axis=1))
+        return _unit((1 + np.sum(sums, axis=0)).reshape(-1, self._factors, count).prod(axis=1))
 
     def summits(self) -> Iterator[Samples]:
         """For each bond, the largest values of the function between the pivots."""

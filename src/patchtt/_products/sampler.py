@@ -9,13 +9,16 @@ from numpy.typing import NDArray
 
 from .._cross.function import Function
 from .._cross.sampler import BATCH, Sampler, Samples
+from .._cross.spread import uniform
 from .._grid.codes import Codes
 from .._grid.digits import DigitGrid
 from .._grid.projector import Projector
 from .._pointwise.source import in_double
 from .._train.cores import Cores, mirrored, to_dense
-from .._train.evaluate import evaluate_block
+from .._train.evaluate import evaluate, evaluate_block
 from .joint import Joint
+
+_PROBES, _FLAT = 64, 1e-8
 
 
 class TrainSampler(Sampler):
@@ -35,7 +38,17 @@ class TrainSampler(Sampler):
 
     @cached_property
     def joint(self) -> Joint:
-        return Joint(self)
+        return Joint(self, may_hide=len(self.trains) > 1 or self._is_flat_somewhere())
+
+    def _is_flat_somewhere(self) -> bool:
+        """Whether the function of one train ignores a change from some of its values to others."""
+        indices = self.chain.indices(uniform(self.chain, _PROBES, np.random.default_rng(0)))
+        values = evaluate(self.trains[0], indices)
+        results = self._applied([values.copy()])
+        steps = abs(values[:, None] - values) / (abs(values).max() or 1.0)
+        changes = abs(results[:, None] - results) / (max(self.scale, abs(results).max()) or 1.0)
+        # A train that is itself flat shows nothing of the function.
+        return bool(steps.max() < _FLAT or (changes < _FLAT * steps).any())
 
     def suspects(self, cores: Cores) -> list[Samples]:
         return list(self.joint.suspects(cores))
