@@ -77,4 +77,4 @@ def keep_freed_pages() -> None:
 
     glibc hands such blocks back to the system, until a program has once freed a larger one.
     """
-    np.empty(2**24, np.uint8)
+    np.empty(2**25 - 2**16, np.uint8)  # Larger ones do not count.

@@ -100,13 +100,15 @@ def _within_budget(grid: DigitGrid, works: Sequence[Work], target: Target) -> Re
 def _low_size(works: Sequence[Work], truncation: Truncation) -> Size:
     """A size that the result very likely exceeds. The largest regions suffice for that."""
     if truncation.pointwise and len(works) > 2 and works[0].glance() is not None:
-        sizes: list[Size] = threads.each(
-            lambda work: work.glance(), works, worthwhile=_call_for_threads(works)
+        is_shared = _call_for_threads(works)
+        sizes: list[Size] = threads.each(lambda work: work.glance(), works, worthwhile=is_shared)
+        order = np.argsort([-size[LARGEST] for size in sizes])
+        tallest = order[: 1 + len(works) // _REGIONS_PER_ESTIMATE]
+        closer = threads.each(
+            lambda k: works[k].estimate(truncation), tallest, worthwhile=is_shared
         )
-        for k in np.argsort([-size[LARGEST] for size in sizes])[
-            : 1 + len(works) // _REGIONS_PER_ESTIMATE
-        ]:
-            sizes[k] = np.maximum(sizes[k], works[k].estimate(truncation))
+        for k, size in zip(tallest, closer, strict=True):
+            sizes[k] = np.maximum(sizes[k], size)
         return lowered(truncation.together(sizes))
     if works[0].rough_size() is not None:
         ranked = sorted(works, key=lambda work: work.rough_size() or 0.0, reverse=True)
