@@ -76,7 +76,12 @@ class Block:
                 refitted = times(-change, upper)
                 refitted += rest
                 better = self.roughly(new := moduli_of(refitted))
-                if (better / allowed).max() < (error / allowed).max():
+                before, after = (_excess(own, allowed) for own in (error, better))
+                # Rough sizes overlook cancellation, and may then rule out a far smaller residual.
+                if better[LARGEST] < error[LARGEST] and after >= before:
+                    before = _excess(self._calibrated(rest, moduli, error), allowed)
+                    after = _excess(self._calibrated(refitted, new, better), allowed)
+                if after < before:
                     lower, rest, moduli, error = lower + change, refitted, new, better
             error = self._calibrated(rest, moduli, error)
             gain = np.clip(error / np.maximum(seen, 1e-300), _LEAST_GAIN, 5)
@@ -107,3 +112,7 @@ class Block:
         jobs = [partial(np.matmul, rest[part], adjoint) for part in slices(len(rest), _JOBS)]
         inverse, *parts = each(operator.call, [partial(np.linalg.inv, gram), *jobs])
         return times(np.vstack(parts), inverse / sizes)
+
+
+def _excess(error: Sizes, allowed: Sizes) -> float:
+    return float((error / allowed).max())
