@@ -85,7 +85,10 @@ def sweep(
             total * (2 * shares[site]) ** (1 / _POWERS),
         )
         share = np.maximum(share, total * (shares[site] / 2) ** (1 / _POWERS))
-        cutter = partial(_cut, share=share, gain=gain, floor=floor, cap=cap)
+        # A cut that overshoots may stay, if all bonds so far are still within their shares.
+        unspent = _combined(total * shares[: site + 1].sum() ** (1 / _POWERS), error, -1)
+        most = np.maximum(np.maximum(_OVERSHOOT * share, unspent), floor)
+        cutter = partial(_cut, share=share, gain=gain, most=most, cap=cap)
         if right.others is None:
             cut = cutter(block)
         else:
@@ -118,11 +121,11 @@ def _shares(dims: Sequence[int], columns: Sequence[Columns]) -> NDArray[np.float
     return np.array(claims, float) / (sum(claims) or 1)
 
 
-def _cut(block: Block, share: Sizes, gain: Sizes, floor: Sizes, cap: float) -> Cut | None:
+def _cut(block: Block, share: Sizes, gain: Sizes, most: Sizes, cap: float) -> Cut | None:
     """The gain of the bond before is a good guess, and otherwise the bond's own is."""
     for _ in range(3):
         cut = block.cut(share, gain, cap)
-        if cut is None or (cut.error <= np.maximum(_OVERSHOOT * share, floor)).all():
+        if cut is None or (cut.error <= most).all():
             break
         gain = np.maximum(gain, 1.2 * cut.gain)
     return cut
