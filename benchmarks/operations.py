@@ -179,7 +179,7 @@ class Runner:
 
 
 def operations():
-    cases = [("G", name) for name in ("fft", "fft by trains", "reflect", "roll", "Dyson step")]
+    cases = [("G", name) for name in ("fft", "fft by trains", "reflect", "roll")]
     cases += [("Matsubara G", "one train"), ("Matsubara G", "one train, in the norm")]
     cases += [("10,000 patches", "F + F"), ("10,000 patches", "F * F")]
     columns = "time", "peak memory", "entries", RELEASE, "its entries", "ratio"
