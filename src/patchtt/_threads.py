@@ -178,6 +178,11 @@ def each(
     return results
 
 
+def beside(function: Callable[[], _Result], others: Iterable[Callable[[], Any]]) -> _Result:
+    """The result of a call that threads cannot share. Meanwhile the idle ones make the `others`."""
+    return each(lambda call: call(), [function, *others])[0]
+
+
 def slices(length: int, count: int) -> list[slice]:
     """About `count` even parts of a range, in a number that two threads can share."""
     count = min(count + count % 2, length) if count > 1 else 1

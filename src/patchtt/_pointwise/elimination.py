@@ -20,7 +20,8 @@ from .._cross.lu import (
 )
 from .._jit import kernel
 from .._threads import each, slices
-from .volume import LARGEST, MEAN, Sizes
+from .._train.linalg import by_rows
+from .volume import LARGEST, MEAN, Sizes, rough_from
 
 # Larger blocks get their first pivots by panels.
 _CACHE_BYTES = 2**21
@@ -47,30 +48,52 @@ def eliminate(
     The `rest` of the result has the shape of the block, and its units.
     """
     height, width = block.shape
-    room, scale = int(min(height, width, max_rank)), float(abs(block).max())
+    room = int(min(height, width, max_rank))
+    scale = float(max(by_rows(lambda part: abs(block[part]).max(), block)))
     unit = unit_for(scale)
-    pivots, lower = np.empty((2, height), np.int64), np.zeros((height, room), block.dtype)
-    rank = 0
+    limits = np.minimum(allowed, 1e100 * scale) * unit
+    basis: RowBasis | None
     if block.nbytes > _CACHE_BYTES:
         level = max(allowed[LARGEST], rows.floors.max())
-        first = row_basis(block, Threshold(level, level, 1, scale), room)
-        if first is None:
+        if (basis := row_basis(block, Threshold(level, level, 1, scale), room)) is None:
             return None
-        rank, rest = len(first.rows), np.ascontiguousarray(first.rest[:, :width])
-        pivots[:, :rank], lower[:, :rank] = (first.rows, first.columns), first.lower
+        basis = basis._replace(rest=basis.rest[:, :width])
     else:
-        rest = np.multiply(block, unit, order="C")
-    parts = block.itemsize // 8
-    down = np.concatenate([rows.floors[None] * unit, rows.volumes])
-    along = np.concatenate([columns.floors[None] * unit, columns.volumes]).repeat(parts, axis=1)
-    limits = np.minimum(allowed, 1e100 * scale) * unit
+        none = np.zeros(0, np.int64)
+        basis = RowBasis(none, none, block[:, :0], np.multiply(block, unit, order="C"))
+    if not len(basis.rows) or (_left_by(basis, rows, columns) > limits).any():
+        sides = (side._replace(floors=side.floors * unit) for side in (rows, columns))
+        if (basis := _continued(basis, *sides, limits=limits, room=room)) is None:
+            return None
+    floats = basis.rest.view(float)
+    by_rows(lambda part: np.divide(floats[part], unit, out=floats[part]), floats)
+    return basis
+
+
+def _left_by(basis: RowBasis, rows: Side, columns: Side) -> Sizes:
+    upper = basis.rest[basis.rows]
+    basis.rest[basis.rows] = 0
+    sizes = rough_from(basis.rest, rows.volumes, columns.volumes)
+    basis.rest[basis.rows] = upper
+    return sizes
+
+
+def _continued(
+    basis: RowBasis, rows: Side, columns: Side, *, limits: Sizes, room: int
+) -> RowBasis | None:
+    """With further pivots, one at a time. None if they need more `room`."""
+    rest, rank = np.ascontiguousarray(basis.rest), len(basis.rows)
+    (height, width), parts = rest.shape, rest.itemsize // 8
+    pivots, lower = np.empty((2, height), np.int64), np.zeros((height, room), rest.dtype)
+    pivots[0, :rank], pivots[1, :rank], lower[:, :rank] = basis[:3]
+    down = np.concatenate([rows.floors[None], rows.volumes])
+    along = np.concatenate([columns.floors[None], columns.volumes]).repeat(parts, axis=1)
     state = rest.view(float), lower.view(float), pivots, rank
     sums, lines = np.zeros((3, height)), np.zeros((2, width * parts))
     rank = _eliminate(*state, down, along, limits, parts, sums, np.ones(height, bool), lines)
     if rank < 0 and room < min(height, width):
         return None
     rank = room if rank < 0 else rank
-    rest.view(float)[...] /= unit
     return RowBasis(pivots[0, :rank], pivots[1, :rank], lower[:, :rank], rest)
 
 

@@ -98,7 +98,7 @@ def _split(
     u, vh = u / by_row, s[:, None] * vh / by_column
 
     def error(rank: int) -> Sizes:
-        return rough_from(abs(u[:, rank:] @ vh[rank:]), down, along)
+        return rough_from(u[:, rank:] @ vh[rank:], down, along)
 
     rank = max(int((s > _WORN * NOISE * s[0]).sum()), 1)
     if allowed.all():

@@ -172,7 +172,7 @@ def _combined(first: Sizes, second: Sizes, sign: int) -> Sizes:
 
 def _noted(sizes: Sizes, block: Block, *, first: bool) -> tuple[Sizes, Sizes]:
     """The function's sizes, with what one more bond shows, and those of that bond's noise."""
-    own, noise = block.roughly(abs(block.values)), block.roughly(block.noise)
+    own, noise = block.roughly(block.values), block.roughly(block.noise)
     if first:
         return block.sizes(), noise
     # Estimates of volumes err on the high side, and a mean that is too high would spend too much.

@@ -1,6 +1,7 @@
 """The sum of disjoint trains as a source. Its columns are those of all trains together."""
 
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -9,15 +10,18 @@ from numpy.typing import NDArray
 
 from .._threads import each, slices
 from .._train.cores import Cores, max_bond
+from .._train.linalg import moduli_of, side_by_side
 from .columns import Columns, spanning
 from .source import Environment, Source, Train
 from .volume import Volume
 
-_HEAVY_BOND, _SLICE = 48, 2**15
+_HEAVY_BOND, _SLICE, _FEWEST_ROWS = 48, 2**15, 96
 
 
 class _Blocks:
     """A matrix of zeros and some blocks, with what a sweep asks of an array."""
+
+    __array_ufunc__ = None  # An array times this comes to `__rmatmul__`.
 
     def __init__(
         self, blocks: Sequence[tuple[int, int, NDArray[Any]]], shape: tuple[int, int]
@@ -39,16 +43,20 @@ class _Blocks:
             result[inside, j] = block[rows[inside] - i.start]
         return result
 
-    def __matmul__(self, other: NDArray[Any]) -> NDArray[Any]:
-        shape = *other.shape[:-2], len(self), other.shape[-1]
-        result = np.zeros(shape, np.result_type(self.dtype, other))
+    def __rmatmul__(self, other: NDArray[Any]) -> NDArray[Any]:
+        result = np.empty((len(other), self.shape[1]), np.result_type(self.dtype, other))
 
         def multiply(part: slice) -> None:
+            result[part] = 0
             for i, j, block in self._blocks:
-                result[..., i, part] += block @ other[..., j, part]
+                result[part, j] += other[part, i] @ block
 
-        each(multiply, slices(shape[-1], min(result.size // _SLICE, shape[-1] // _HEAVY_BOND)))
+        each(multiply, slices(len(other), min(result.size // _SLICE, len(other) // _FEWEST_ROWS)))
         return result
+
+    @cached_property
+    def T(self) -> "_Blocks":
+        return _Blocks([(j.start, i.start, b.T) for i, j, b in self._blocks], self.shape[::-1])
 
     def diagonal(self) -> NDArray[Any]:
         return np.concatenate([block.diagonal() for _, _, block in self._blocks])
@@ -73,13 +81,13 @@ class Union(Source):
             return self._trains[number].extend(parts[number], site, left=left)
 
         is_heavy = self._is_heavy and environment.size > _SLICE // 2
-        return np.hstack(each(extended, range(len(parts)), worthwhile=is_heavy))
+        return side_by_side(each(extended, range(len(parts)), worthwhile=is_heavy))
 
     def values(self, left: Environment, right: Environment) -> NDArray[Any]:
-        return np.ascontiguousarray((right @ left.T).T)
+        return left @ right.T
 
     def gross(self, left: Environment, right: Environment, values: NDArray[Any]) -> NDArray[Any]:
-        return self.values(abs(left), abs(right))
+        return self.values(moduli_of(left), abs(right))
 
     def columns(self, labels: Sequence[Sequence[Hashable]]) -> list[Columns]:
         """At each bond, trains with the same label have the same single suffix, and others none."""

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._cross.lu import unit_for
-from .._threads import each
-from .._train.linalg import moduli_of, times
+from .._threads import each, slices
+from .._train.linalg import by_rows, moduli_of, times
 
 Sizes: TypeAlias = NDArray[np.float64]
 """The largest modulus of a function on a region, its mean modulus and its root mean square."""
@@ -36,11 +36,15 @@ class Volume(NamedTuple):
         blocks = matrix.reshape(-1, len(self.means), matrix.shape[1])
         if self.gram is None:
             return (self.means[:, None] * blocks).reshape(matrix.shape)
-        if len(self.means) < _LARGE or not isinstance(self.gram, np.ndarray):
+        if len(self.means) < _LARGE:
             return (self.gram @ blocks).reshape(matrix.shape)
         result, gram = np.empty(blocks.shape, np.result_type(self.gram, matrix)), self.gram
         each(lambda k: np.matmul(gram, blocks[k], out=result[k]), range(len(blocks)))
         return result.reshape(matrix.shape)
+
+    def along(self, matrix: NDArray[Any]) -> NDArray[Any]:
+        """The Gram matrix applied to each row of a matrix."""
+        return matrix * self.means if self.gram is None else matrix @ self.gram.T
 
     def across(self, dim: int) -> NDArray[np.float64]:
         """The means and the mean squares, as two rows, of each (index, pivot) of a site."""
@@ -63,9 +67,14 @@ WHOLE = Volume(np.ones(1), np.ones((1, 1)))
 
 def rms_at(block: NDArray[Any], largest: float, left: Volume, right: Volume) -> float:
     """Of the function that has the values `block` at the (index, pivot) rows and the columns."""
-    unit, dim = block * unit_for(largest), len(block) // len(left.means)
-    square = np.vdot(unit, right.times(left.times(unit).T).T)
-    return math.sqrt(abs(square) / dim) / unit_for(largest)
+    unit, blocks = unit_for(largest), block.reshape(-1, len(left.means), block.shape[1])
+
+    def square(indices: slice) -> complex:
+        own = blocks[indices].reshape(-1, block.shape[1]) * unit
+        return np.vdot(left.times(own), right.along(own))
+
+    squares = each(square, slices(len(blocks), block.size // _IN_CACHE))
+    return math.sqrt(abs(sum(squares)) / len(blocks)) / unit
 
 
 def sizes_of(values: NDArray[Any]) -> Sizes:
@@ -88,12 +97,19 @@ def sizes_of(values: NDArray[Any]) -> Sizes:
 
 
 def rough_from(
-    moduli: NDArray[Any], down: NDArray[np.float64], along: NDArray[np.float64]
+    values: NDArray[Any], down: NDArray[np.float64], along: NDArray[np.float64]
 ) -> Sizes:
-    """The sizes of a function with these moduli, if its terms neither add up nor cancel.
+    """The sizes of a function with these values, if its terms neither add up nor cancel.
 
     `down` and `along` are the volumes of the rows and the columns, from `Volume.across`.
     """
-    largest = moduli.max()
-    rms = largest * math.sqrt(down[1] @ (moduli / (largest or 1.0)) ** 2 @ along[1])
-    return np.array([largest, down[0] @ moduli @ along[0], rms])
+
+    def of_rows(part: slice) -> tuple[float, float, float]:
+        moduli = abs(values[part])
+        largest, mean = moduli.max(), down[0, part] @ moduli @ along[0]
+        moduli /= largest or 1.0
+        moduli *= moduli
+        return largest, mean, largest * math.sqrt(down[1, part] @ moduli @ along[1])
+
+    tops, means, roots = zip(*by_rows(of_rows, values), strict=True)
+    return np.array([max(tops), sum(means), math.hypot(*roots)])

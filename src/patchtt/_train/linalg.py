@@ -1,7 +1,7 @@
 """Matrix products and decompositions on any backend, within the memory and the threads at hand."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,8 @@ from .._lazy import ar, scipy_linalg
 from .._memory import SMALL, require
 from .._threads import each, slices
 from .backend import Array, constant, magnitude
+
+_Result = TypeVar("_Result")
 
 # Arrays of its size that a decomposition holds at once, LAPACK's workspace included.
 _QR_COPIES, _SVD_COPIES = 3, 7
@@ -40,13 +42,23 @@ def times(first: Array, second: Array) -> Array:
     return result
 
 
-def moduli_of(matrix: NDArray[Any]) -> NDArray[np.float64]:
-    """``abs(matrix)``, which idle threads help with if it is large."""
+def by_rows(function: Callable[[slice], _Result], matrix: NDArray[Any]) -> list[_Result]:
+    """A pass over a matrix, in slices that stay in the cache and that idle threads help with."""
     if matrix.size < 2 * _SLICE_ENTRIES:
-        return abs(matrix)
+        return [function(slice(None))]
+    return each(function, slices(len(matrix), matrix.size // _SLICE_ENTRIES))
+
+
+def moduli_of(matrix: NDArray[Any]) -> NDArray[np.float64]:
     result = np.empty(matrix.shape, matrix.real.dtype)
-    parts = slices(len(matrix), matrix.size // _SLICE_ENTRIES)
-    each(lambda part: np.abs(matrix[part], out=result[part]), parts)
+    by_rows(lambda part: np.abs(matrix[part], out=result[part]), matrix)
+    return result
+
+
+def side_by_side(blocks: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
+    result = np.empty(shape, np.result_type(*{block.dtype for block in blocks}))
+    by_rows(lambda part: np.concatenate([b[part] for b in blocks], 1, out=result[part]), result)
     return result
 
 
