@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._grid.codes import Codes
-from .._train.cores import Cores, num_params
+from .._train.cores import Cores, TwoWay, num_params
 from .flood import flood
 from .follow import can_follow, follow, has_lines
 from .sampler import Sampler, Samples, joined
@@ -72,6 +72,7 @@ class Checker:
             self.across = follow(self.sampler, cores, self.rng, check=False).across
 
     def __call__(self, cores: Cores, known: Samples, anchors: Codes, allowed: float) -> Verdict:
+        cores = TwoWay(cores)
         parts, known = [], joined([known, *self.sampler.suspects(cores)])
         if self.sharp:
             parts.append(measured(self.sampler.chain, cores, known))

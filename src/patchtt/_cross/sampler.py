@@ -14,7 +14,7 @@ from .._grid.digits import DigitGrid
 from .._grid.layout import Digit
 from .._grid.spaced import Spaced
 from .._memory import require
-from .._train.cores import Cores
+from .._train.cores import Cores, TwoWay
 from .function import Function
 
 #: The most points in one call of the function. Its temporary arrays then stay in cache.
@@ -28,7 +28,7 @@ class Samples(NamedTuple):
     codes: Codes
     values: NDArray[Any]
 
-    def take(self, which: NDArray[Any]) -> "Samples":
+    def take(self, which: NDArray[Any] | slice) -> "Samples":
         return Samples(self.codes[:, which], self.values[which])
 
 
@@ -40,9 +40,8 @@ def joined(parts: list[Samples]) -> Samples:
 class Sampler:
     """Evaluates a function at codes of the region's free digits, and notes the largest value."""
 
-    #: If the function is one of some trains' values: those, and the same mirrored.
-    trains: Sequence[Cores] = ()
-    turned: Sequence[Cores] = ()
+    #: If the function is one of some trains' values: those.
+    trains: Sequence[TwoWay] = ()
 
     def __init__(
         self, function: Function, grid: DigitGrid, fixed: Mapping[Digit, int], scale: float = 0.0

@@ -1,5 +1,6 @@
 """The search for a train's worst error, on points that did not build it."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -160,7 +161,7 @@ def climb(sampler: Sampler, cores: Cores, start: Errors, allowed: float) -> Erro
     """Move the worst points uphill in error, for as long as they might come to exceed `allowed`."""
     chain = sampler.chain
     climbers = start.worst(max(1, min(_CLIMBERS, _STEP_POINTS // max(chain.dims))))
-    trains = [(cores, mirrored(cores)), *zip(sampler.trains, sampler.turned, strict=True)]
+    trains = [(own, mirrored(own)) for own in (cores, *sampler.trains)]
     for number in range(_MAX_PASSES):
         before = climbers.largest
         indices = chain.indices(climbers.samples.codes)
@@ -184,7 +185,7 @@ def _windows(dims: tuple[int, ...], shifted: int) -> list[range]:
 
 
 def _climb_once(
-    sampler: Sampler, trains: list[tuple[Cores, Cores]], indices: Indices, windows: list[range]
+    sampler: Sampler, trains: Sequence[tuple[Cores, Cores]], indices: Indices, windows: list[range]
 ) -> Errors:
     """From coarse to fine, give each point the indices in each window that are worst for it.
 

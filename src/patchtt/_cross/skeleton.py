@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from .._grid.chain import Indices
 from .._lazy import ar
 from .._train.backend import Array, constant, eps_of, to_numpy
-from .._train.cores import Cores, mirrored
+from .._train.cores import Cores, children, mirrored
 from .._train.linalg import left_singular
 from .lu import RowBasis, Threshold, full_basis
 
@@ -41,8 +41,8 @@ def nested_pivots(cores: Cores) -> list[Prefixes]:
     """For each bond, prefixes whose partial products span it."""
     result = [Prefixes(np.zeros((0, 1), dtype=np.int64), np.ones((1, 1)), 1.0)]
     for core in cores[:-1]:
-        (left, dim, right), (prefixes, products, factor) = core.shape, result[-1]
-        block = (products @ core.reshape(left, -1)).reshape(-1, right)
+        dim, (prefixes, products, factor) = core.shape[1], result[-1]
+        block = children(products, core)
         rows, size = pivots_of(balanced(block)).rows, float(abs(block).max(initial=0.0)) or 1.0
         prefixes = np.vstack([prefixes[:, rows // dim], rows % dim])
         result.append(Prefixes(prefixes, block[rows] / size, factor * size))

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import Chain, Indices
-from .._train.cores import Cores
+from .._train.cores import Cores, children
 from .lu import leading_basis
 
 _ABOVE_AVERAGE, _OF_A_SURFACE = 1.5, 0.05
@@ -33,7 +33,7 @@ def orthonormal(cores: Cores) -> list[NDArray[Any]]:
     """Left-orthogonal cores that span what these do."""
     result, rest = [], np.ones((1, 1))
     for core in cores:
-        q, rest = np.linalg.qr((rest @ core.reshape(len(core), -1)).reshape(-1, core.shape[2]))
+        q, rest = np.linalg.qr(children(rest, core))
         result.append(q.reshape(-1, core.shape[1], q.shape[1]))
         rest = rest / (abs(rest).max() or 1.0)
     return result
@@ -44,7 +44,7 @@ def along(chain: Chain, cores: Cores, count: int, rng: np.random.Generator) -> t
     vectors, cells, complete = np.ones((1, 1)), 1.0, True
     steps: list[tuple[NDArray[np.int64], ...]] = []
     for number, core in enumerate(cores):
-        vectors = _children(vectors, core).reshape(-1, core.shape[2])
+        vectors = children(vectors, core)
         leverage, cells = _squares(vectors), min(cells * core.shape[1], 1e300)
         stands_out = leverage > _bar(chain, core.shape[2], cells)
         keys = leverage / rng.exponential(size=len(leverage))
@@ -88,7 +88,7 @@ def _kinds(cores: Cores) -> list[tuple[Indices, NDArray[Any]]]:
     result, prefixes, vectors = [], np.zeros((0, 1), np.int64), np.ones((1, 1))
     for core in cores:
         _, dim, bond = core.shape
-        vectors = _children(vectors, core).reshape(-1, bond)
+        vectors = children(vectors, core)
         every = np.arange(len(vectors))
         prefixes = np.vstack([prefixes[:, every // dim], every % dim])
         result.append((prefixes, vectors))
@@ -110,15 +110,15 @@ def _descend(
     grams, total = _leverage_ahead(cores, ways), sum(len(rows) for _, rows in kinds)
     indices, vectors, cells = np.zeros((0, 0), np.int64), np.zeros((0, 1)), 1.0
     for core, way, gram, (prefixes, rows) in zip(cores, ways, grams, kinds, strict=True):
-        children = _children(vectors, core[:, way])
-        scores = _weighed(children.reshape(-1, len(gram)), gram).reshape(children.shape[:2])
+        ahead = children(vectors, core[:, way])
+        scores = _weighed(ahead, gram).reshape(len(vectors), len(way))
         best = (scores / rng.exponential(size=scores.shape) ** 0.5).argmax(axis=1)
         scores, cells = _weighed(rows, gram), min(cells * core.shape[1], 1e300)
         if len(rows) < cells:
             scores *= scores * cells > _ABOVE_AVERAGE * gram.trace().real
         new = _largest(scores * rng.random(len(rows)), math.ceil(count * len(rows) / total))
         indices = np.hstack([np.vstack([indices, way[best]]), prefixes[:, new]])
-        vectors = np.vstack([children[np.arange(len(best)), best], rows[new]])
+        vectors = np.vstack([ahead[np.arange(len(best)) * len(way) + best], rows[new]])
         vectors /= np.maximum(abs(vectors).max(axis=1, keepdims=True), 1e-300)
     return indices
 
@@ -144,10 +144,6 @@ def _on_face(chain: Chain, site: int, name: str, side: int) -> NDArray[np.int64]
     digits = [digit for digit in chain.digits[site] if side and digit[0] == name]
     values = chain.coding.sort_by(chain.tables[site], digits)[0]
     return np.flatnonzero(values == (values.max() if side > 0 else 0))
-
-
-def _children(vectors: NDArray[Any], core: NDArray[Any]) -> NDArray[Any]:
-    return (vectors @ core.reshape(len(core), -1)).reshape(len(vectors), *core.shape[1:])
 
 
 def _squares(vectors: NDArray[Any]) -> NDArray[np.float64]:

@@ -60,36 +60,41 @@ class Evenly:
         """The largest modulus that a first look finds."""
         return float(abs(self.known.values).max())
 
-    @cached_property
+    @property
     def typical(self) -> Samples:
         """At independent points, which no sweep is told of."""
-        rng = np.random.default_rng(2)
-        return self.sampler.points(uniform(self.sampler.chain, _TYPICAL_POINTS, rng))
+        return self._first_look[1]
 
-    @property
+    @cached_property
     def sizes(self) -> Sizes:
         """As far as a first look and the typical points tell."""
         return np.maximum(sizes_of(self.typical.values), (self.largest, 0, 0))
 
-    @cached_property
+    @property
     def known(self) -> Samples:
         """Samples at the operands' pivots and along their structure, and the largest values."""
+        return self._first_look[0]
+
+    @cached_property
+    def _first_look(self) -> tuple[Samples, Samples]:
         sampler, rng = self.sampler, np.random.default_rng(0)
         chain = sampler.chain
         # A product is large only where each factor is, so one factor's pivots reach all of it.
         leading = [min(sampler.trains, key=num_params)] if self._is_product else []
         points = [chain.codes(skeleton(cores)) for cores in leading]
+        least = _SEED_POINTS if self._is_product else 0  # It has no joint pivots.
         points += [
-            fresh_points(chain, cores, min(fresh_count(cores), _SEED_POINTS), rng)
+            fresh_points(chain, cores, np.clip(fresh_count(cores), least, _SEED_POINTS), rng)
             for cores in sampler.trains
         ]
         # The function may have features of its own, so the region gets its share of a survey.
         count = int(self._share * _SURVEY_POINTS_PER_EFFORT * self.effort)
-        samples = sampler.points(np.hstack([*points, uniform(chain, count, rng)]))
+        samples = sampler.points(np.hstack([uniform(chain, _TYPICAL_POINTS + count, rng), *points]))
+        typical, samples = (samples.take(k) for k in np.s_[:_TYPICAL_POINTS, _TYPICAL_POINTS:])
         if not self._is_product:
             samples = joined([samples, *sampler.joint.summits()])
         summits = climb(sampler, zeros(chain.dims), moduli(samples), math.inf)
-        return joined([summits.samples, samples])
+        return joined([summits.samples, samples]), typical
 
     @property
     def effort(self) -> int:
@@ -131,7 +136,7 @@ class Evenly:
         rng, tolerance = np.random.default_rng(1), self._tolerance(0.0, atol)
         is_small = math.prod(self.sampler.chain.grid.shape) <= LARGEST_DENSE
         limits = self._limits(cap)._replace(every_point=is_small, mendable=mendable)
-        likely = [side.codes for side in self.sampler.joint.rights]
+        likely = [codes for codes, _ in self.sampler.joint.rights]
         found = cross(self.sampler, self.known, tolerance, limits, 0, rng, likely)
         if found.status is Status.IMPRECISE:
             raise KernelFailure(

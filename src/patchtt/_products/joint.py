@@ -5,7 +5,7 @@ pivot there, since sums give its own value. Products of the trains' values do ne
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +16,9 @@ from .._cross.sampler import Sampler, Samples
 from .._cross.search import worst_columns
 from .._cross.skeleton import balanced, pivots_of
 from .._grid.codes import Codes, all_pairs
-from .._train.cores import Cores, mirrored
+from .._train.cores import Cores, children, mirrored
 from .._train.evaluate import advance
+from .._train.recall import Products
 
 # The products at first, and the share of them that pivots may leave: at a small bond, at a large
 # one, and for a function that may hide features. The tallest crossings get their pivots first.
@@ -26,16 +27,28 @@ _MOST_CROSSINGS, _SPARE, _NEGLIGIBLE = 192, 2, 4e-10
 # Products weigh so much less than the trains' own directions, which thus get their pivots first.
 _LIGHT = 1e-5
 _MOST_FACTORS, _IDENTITY = 4, 1e-12
-
-Products = list[NDArray[Any]]
-"""For each train, the product of its matrices at some prefixes or suffixes."""
+_FEW_ROWS = 16  # So many are all kept.
 
 
-class Side(NamedTuple):
+class _Step(NamedTuple):
+    """The children of the pivots before a site, and the numbers of the new pivots among them."""
+
     codes: Codes
     products: Products
-    #: Their numbers among the (earlier pivot, index).
     rows: NDArray[np.int64]
+
+    def kept(self) -> Products:
+        return [block[self.rows] for block in self.products]
+
+
+class _Bond(NamedTuple):
+    #: The function at the children of the earlier pivots on the left, and the pivots on the right.
+    values: NDArray[Any]
+    rows: Codes
+    columns: Codes
+    #: The numbers of its own pivots among the children, on the left and on the right.
+    left: NDArray[np.int64]
+    right: NDArray[np.int64]
 
 
 class Joint:
@@ -46,17 +59,28 @@ class Joint:
 
         It can also make that as tall as the ridges, however faint they are.
         """
-        self._sampler, self._rng, self._may_hide = sampler, np.random.default_rng(0), may_hide
-        variables = len(sampler.chain.grid.names)
-        self._factors = min(max(len(sampler.trains), variables, 2), _MOST_FACTORS)
-        tables = sampler.chain.tables
-        own = _sides(sampler.trains, tables, _spanning)
-        self.rights = _sides(sampler.turned, tables[::-1], partial(self._crossing, own))[::-1]
-        self.lefts = _sides(sampler.trains, tables, partial(self._crossing, self.rights[::-1]))
+        self._rng, self._may_hide = np.random.default_rng(0), may_hide
+        trains, tables = sampler.trains, sampler.chain.tables
+        self._factors = min(max(len(trains), len(sampler.chain.grid.names), 2), _MOST_FACTORS)
+        choose = partial(self._crossing, _spanning_products(trains, tables)[::-1])
+        #: For each bond, the pivots on its right.
+        self.rights: list[tuple[Codes, Products]] = []
+        numbers: list[NDArray[np.int64]] = []
+        for step in _steps([cores.turned for cores in trains], tables[::-1], choose):
+            self.rights.insert(0, (step.codes[:, step.rows], step.kept()))
+            numbers.append(step.rows)
+        lefts = _steps(trains, tables, partial(self._crossing, [own for _, own in self.rights]))
+        self._bonds: list[_Bond] = []
+        for step, (columns, products) in zip(lefts, self.rights, strict=True):
+            blocks = [a @ b.T for a, b in zip(step.products, products, strict=True)]
+            values = sampler.of_blocks(blocks, step.codes, columns)
+            self._bonds.append(_Bond(values, step.codes, columns, step.rows, numbers.pop()))
 
-    def _crossing(self, others: Sequence[Side], step: int, near: Products) -> NDArray[np.int64]:
+    def _crossing(self, others: Sequence[Products], step: int, near: Products) -> NDArray[np.int64]:
         """The rows that span the trains, and more until their products leave little."""
-        far, given = others[-1 - step].products, _given(near)
+        if len(near[0]) <= _FEW_ROWS:
+            return np.arange(len(near[0]))
+        far, given = others[step], _given(near)
         # Where the trains' own pivots are given, only what they leave of the products needs more.
         own = near[0][:, :0] if len(given) else _directions(near)
         bond = own.shape[1] + len(given)
@@ -65,13 +89,14 @@ class Joint:
             count, little = max(_HIDING[0], bond), _HIDING[1]
         terms = list(map(self._terms, near, far))
         while True:
-            products = _LIGHT * self._products(terms, count + _SPARE)
+            products = self._products(terms, count + _SPARE)
             block = (
                 products - near[0] @ products[given] if len(given) else np.hstack([own, products])
             )
-            basis = leading_basis(block, 0.0, own.shape[1] + count, _NEGLIGIBLE * _LIGHT)
-            rows = np.union1d(given, basis.rows)
-            pivots = abs(basis.rest[basis.rows, basis.columns])[basis.columns >= own.shape[1]]
+            # An elimination is quickest on few and long rows.
+            basis = leading_basis(block.T, 0.0, own.shape[1] + count, _NEGLIGIBLE * _LIGHT)
+            rows = np.array(sorted({*given.tolist(), *basis.columns.tolist()}), np.int64)
+            pivots = abs(basis.rest[basis.rows, basis.columns])[basis.rows >= own.shape[1]]
             if len(pivots) < count or len(rows) == len(block) or count >= _MOST_CROSSINGS:
                 return rows
             # The last pivot among the products shows what more of them would leave.
@@ -91,53 +116,55 @@ class Joint:
         self, terms: Sequence[tuple[NDArray[Any], NDArray[Any]]], count: int
     ) -> NDArray[Any]:
         """For each row, so many products of random sums of the trains' terms."""
-        sums = [
-            _unit(
-                first @ (second @ self._rng.normal(size=(second.shape[1], self._factors * count)))
-            )
-            for first, second in terms
-        ]
-        return _unit((1 + np.sum(sums, axis=0)).reshape(-1, self._factors, count).prod(axis=1))
+        total: Any = 1.0
+        for first, second in terms:
+            mixture = second @ self._rng.normal(size=(second.shape[1], self._factors * count))
+            total = total + _scaled(first @ mixture, 1.0)
+        factors = total.reshape(-1, self._factors, count).swapaxes(0, 1)
+        return _scaled(reduce(np.multiply, factors), _LIGHT)
 
     def summits(self) -> Iterator[Samples]:
         """For each bond, the largest values of the function between the pivots."""
-        for left, right in zip(self.lefts, self.rights, strict=True):
-            blocks = [a @ b.T for a, b in zip(left.products, right.products, strict=True)]
-            values = self._sampler.of_blocks(blocks, left.codes, right.codes)
-            yield worst_columns(left.codes, right.codes, values, abs(values)).samples
+        for values, rows, columns, left, _ in self._bonds:
+            yield worst_columns(rows[:, left], columns, values[left], abs(values[left])).samples
 
     def suspects(self, cores: Cores) -> Iterator[Samples]:
         """Where a train differs most from the function: at each index of a site, between pivots."""
-        sampler, suffixes = self._sampler, [np.ones((1, 1), cores[0].dtype)]
-        for core, right in zip(mirrored(cores), self.rights[::-1], strict=False):
-            earlier, index = np.divmod(right.rows, core.shape[1])
+        prefixes = np.ones((1, 1), cores[0].dtype)
+        suffixes = [prefixes]
+        for core, bond in zip(mirrored(cores), self._bonds[::-1], strict=False):
+            earlier, index = np.divmod(bond.right, core.shape[1])
             suffixes.append(advance(suffixes[-1][earlier], core, index))
-        trains = [cores, *sampler.trains]
-        kept = _start(trains, sampler.chain.tables)
-        for site, (left, right) in enumerate(zip(self.lefts, self.rights, strict=True)):
-            rows, products = _children(
-                kept, [own[site] for own in trains], sampler.chain.tables[site]
-            )
-            pairs = zip(products, [suffixes[-1 - site], *right.products], strict=True)
-            own, *blocks = (a @ b.T for a, b in pairs)
-            values = sampler.of_blocks(blocks, rows, right.codes)
-            yield worst_columns(rows, right.codes, values, abs(values - own)).samples
-            kept = Side(left.codes, [block[left.rows] for block in products], left.rows)
+        for core, (values, rows, columns, left, _) in zip(cores, self._bonds, strict=False):
+            prefixes = children(prefixes, core)
+            errors = abs(values - prefixes @ suffixes.pop().T)
+            yield worst_columns(rows, columns, values, errors).samples
+            prefixes = prefixes[left]
 
 
-def _sides(
+def _steps(
     trains: Sequence[Cores],
     tables: Sequence[Codes],
     choose: Callable[[int, Products], NDArray[np.int64]],
-) -> list[Side]:
-    """Prefixes for each bond, which are chosen among the children of those before."""
-    sides = [_start(trains, tables)]
+) -> Iterator[_Step]:
+    """For each bond, prefixes that are chosen among the children of those before."""
+    codes, kept = 0 * tables[0][:, :1], [np.ones((1, 1))] * len(trains)
     for site, table in enumerate(tables[:-1]):
-        codes, products = _children(sides[-1], [cores[site] for cores in trains], table)
+        products = [children(own, cores[site]) for own, cores in zip(kept, trains, strict=True)]
         rows = choose(site, products)
-        rows = rows if len(rows) else np.zeros(1, np.int64)
-        sides.append(Side(codes[:, rows], [block[rows] for block in products], rows))
-    return sides[1:]
+        step = _Step(
+            all_pairs(codes, table), products, rows if len(rows) else np.zeros(1, np.int64)
+        )
+        yield step
+        codes, kept = step.codes[:, step.rows], step.kept()
+
+
+def _spanning_products(trains: Sequence[Cores], tables: Sequence[Codes]) -> list[Products]:
+    """At the prefixes that span the trains themselves, for each bond."""
+    sites = list(zip(*trains, strict=True))[:-1]
+    if all(len(_given([core.reshape(-1, core.shape[2]) for core in own])) for own in sites):
+        return [[np.eye(core.shape[2])] for (core,) in sites]
+    return [step.kept() for step in _steps(trains, tables, _spanning)]
 
 
 def _spanning(_: int, products: Products) -> NDArray[np.int64]:
@@ -157,16 +184,6 @@ def _directions(products: Products) -> NDArray[Any]:
     return np.hstack(list(map(balanced, products)))
 
 
-def _start(trains: Sequence[Cores], tables: Sequence[Codes]) -> Side:
-    return Side(0 * tables[0][:, :1], [np.ones((1, 1))] * len(trains), np.zeros(1, np.int64))
-
-
-def _children(side: Side, cores: Sequence[NDArray[Any]], table: Codes) -> tuple[Codes, Products]:
-    return all_pairs(side.codes, table), [
-        (before @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
-        for before, core in zip(side.products, cores, strict=True)
-    ]
-
-
-def _unit(block: NDArray[Any]) -> NDArray[Any]:
-    return block * unit_for(float(abs(block).max()))
+def _scaled(block: NDArray[Any], size: float) -> NDArray[Any]:
+    block *= size * unit_for(float(abs(block).max()))
+    return block

@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 from .._cross.function import Function
 from .._cross.sampler import BATCH, Sampler, Samples
 from .._cross.spread import uniform
-from .._grid.codes import Codes
+from .._grid.chain import Indices
+from .._grid.codes import Codes, all_pairs
 from .._grid.digits import DigitGrid
 from .._grid.projector import Projector
 from .._pointwise.source import in_double
-from .._train.cores import Cores, mirrored, to_dense
-from .._train.evaluate import evaluate, evaluate_block
+from .._train.cores import Cores, TwoWay, to_dense
+from .._train.evaluate import evaluate
+from .._train.recall import Known, products_at
 from .joint import Joint
 
 _PROBES, _FLAT = 64, 1e-8
@@ -28,17 +30,35 @@ class TrainSampler(Sampler):
         self, function: Function, grid: DigitGrid, region: Projector, trains: Sequence[Cores]
     ) -> None:
         super().__init__(function, grid, region)
-        self.trains = [in_double(cores) for cores in trains]
-        self.turned = [mirrored(cores) for cores in self.trains]
+        self.trains = [TwoWay(in_double(cores)) for cores in trains]
+        # A sweep's rows extend those of its last block, and many of its columns are joint pivots.
+        self._rows: Known | None = None
+        self._columns: dict[int, Known] = {}
 
     def _values(self, rows: Codes, columns: Codes) -> NDArray[Any]:
-        sides = self.chain.indices(rows), self.chain.indices(columns)
-        trains = zip(self.trains, self.turned, strict=True)
-        return self._applied([evaluate_block(*both, *sides) for both in trains])
+        return self._applied(self._blocks(self.chain.indices(rows), self.chain.indices(columns)))
+
+    def _blocks(self, rows: Indices, columns: Indices) -> list[NDArray[Any]]:
+        """Each train's values. With a bond between rows and columns, they take one product."""
+        row_sites, column_sites = (np.flatnonzero(side.any(axis=1)) for side in (rows, columns))
+        if len(row_sites) and len(column_sites):
+            if row_sites[0] > column_sites[-1]:
+                return [block.T for block in self._blocks(columns, rows)]
+            if row_sites[-1] < column_sites[0]:
+                cut = int(column_sites[0])
+                self._rows = products_at(self.trains, rows[:cut], self._rows)
+                turned = [cores.turned for cores in self.trains]
+                right = products_at(turned, columns[cut:][::-1], self._columns.get(cut))
+                return [a @ b.T for a, b in zip(self._rows.products, right.products, strict=True)]
+        indices = all_pairs(rows, columns)
+        return [evaluate(cores, indices).reshape(rows.shape[1], -1) for cores in self.trains]
 
     @cached_property
     def joint(self) -> Joint:
-        return Joint(self, may_hide=len(self.trains) > 1 or self._is_flat_somewhere())
+        joint = Joint(self, may_hide=len(self.trains) > 1 or self._is_flat_somewhere())
+        for cut, (codes, products) in enumerate(joint.rights, 1):
+            self._columns[cut] = Known(self.chain.indices(codes)[cut:][::-1], products)
+        return joint
 
     def _is_flat_somewhere(self) -> bool:
         """Whether the function of one train ignores a change from some of its values to others."""

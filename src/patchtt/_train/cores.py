@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -32,7 +33,23 @@ def scaled(cores: Cores, factor: Any) -> tuple[Array, ...]:
 
 def mirrored(cores: Cores) -> list[Array]:
     """The same train, read from its other end."""
+    if isinstance(cores, TwoWay):
+        return list(cores.turned)
     return [cast(transpose(core, (2, 1, 0)), dtype_of(core)) for core in reversed(cores)]
+
+
+class TwoWay(tuple[Array, ...]):
+    """Cores that are `mirrored` only once, however often that is asked for."""
+
+    @cached_property
+    def turned(self) -> list[Array]:
+        return mirrored(list(self))
+
+
+def children(vectors: Array, core: Array) -> Array:
+    """Each vector times the matrix of each index, which runs fastest among the rows."""
+    product = vectors.reshape(-1, len(core)) @ core.reshape(len(core), -1)
+    return product.reshape(-1, core.shape[2])
 
 
 def fuse(cores: Cores) -> Array:

@@ -40,25 +40,6 @@ def _pays_to_share(cores: Cores, count: int) -> bool:
     return is_costly and max(dims) <= _SHARED_DIM and count * max(bonds) <= _SHARED_ENTRIES
 
 
-def evaluate_block(
-    cores: Cores, turned: Cores, rows: NDArray[np.int64], columns: NDArray[np.int64]
-) -> Array:
-    """The values at each sum of a row and a column of indices. `turned` is the mirrored train.
-
-    If rows and columns lie on the two sides of a bond, that is one matrix product.
-    """
-    row_sites, column_sites = (np.flatnonzero(side.any(axis=1)) for side in (rows, columns))
-    if len(row_sites) and len(column_sites):
-        if row_sites[0] > column_sites[-1]:
-            return evaluate_block(cores, turned, columns, rows).T
-        if row_sites[-1] < column_sites[0]:
-            cut = int(column_sites[0])
-            right = left_products(turned[: len(cores) - cut], columns[cut:][::-1])
-            return left_products(cores[:cut], rows[:cut]) @ right.T
-    indices = (rows[:, :, None] + columns[:, None, :]).reshape(len(cores), -1)
-    return evaluate(cores, indices).reshape(rows.shape[1], -1)
-
-
 def left_products(cores: Cores, indices: NDArray[np.int64]) -> NDArray[Any]:
     """For each point, the product of its matrices in the first cores of a numpy train."""
     if _pays_to_share(cores, indices.shape[1]):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .cores import Cores
+from .cores import Cores, children
 from .evaluate import advance
 
 # From this bond on, it pays to enter a window from both sides.
@@ -27,7 +27,8 @@ class Passing:
             sites, beyond = window, right[:, None]
             bond, dim, _ = cores[window[-1]].shape
             if len(window) > 1 and dim > 1 and bond >= _LARGE_BOND:
-                sites, beyond = window[:-1], _children(beyond, turned[-window.stop])
+                sites = window[:-1]
+                beyond = children(right, turned[-window.stop]).reshape(len(right), dim, bond)
                 right = beyond[self._each, indices[window[-1]]]
             self._ahead.append((sites, beyond))
             for site in reversed(sites) if window.start else ():
@@ -36,9 +37,9 @@ class Passing:
     def values(self) -> NDArray[Any]:
         """For each point and all indices in the next window, of which the last runs fastest."""
         sites, beyond = self._ahead[-1]
-        self._left = self._left[:, None]
         for site in sites:
-            self._left = _children(self._left, self._cores[site])
+            self._left = children(self._left, self._cores[site])
+        self._left = self._left.reshape(len(beyond), -1, beyond.shape[2])
         return (self._left @ beyond.swapaxes(1, 2)).reshape(len(beyond), -1)
 
     def choose(self, moves: NDArray[np.int64]) -> None:
@@ -48,8 +49,3 @@ class Passing:
         self._left = self._left[self._each, first]
         if beyond.shape[1] > 1:
             self._left = advance(self._left, self._cores[sites.stop], last)
-
-
-def _children(vectors: NDArray[Any], core: NDArray[Any]) -> NDArray[Any]:
-    product = vectors.reshape(-1, len(core)) @ core.reshape(len(core), -1)
-    return product.reshape(len(vectors), -1, core.shape[2])

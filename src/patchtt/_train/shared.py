@@ -51,6 +51,9 @@ def _products(sites: list[NDArray[Any]], tree: _Tree) -> NDArray[Any]:
     """For each beginning. A site has a matrix for each index."""
     vectors = np.ones((1, 1), sites[0].dtype)
     for matrices, parents, starts in zip(sites, tree.parents, tree.starts.tolist(), strict=False):
+        if starts[-1] == len(matrices) * len(vectors):  # Each goes on with every index.
+            vectors = (vectors @ matrices).reshape(starts[-1], -1)
+            continue
         before = vectors.take(parents[: starts[-1]], axis=0)
         vectors = np.empty((len(before), matrices.shape[2]), np.result_type(before, matrices))
         for matrix, start, stop in zip(matrices, starts, starts[1:], strict=False):
