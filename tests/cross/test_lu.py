@@ -57,3 +57,14 @@ def test_multipliers_stay_small_where_the_sketch_of_a_panel_hides_large_rows():
     block[100:, ::64] *= 30
     basis = row_basis(block, Threshold(1e-16, 0.0, 1, 5.0), 400)
     assert abs(basis.lower).max() < 100
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_panels_find_the_rank_of_a_block_whose_columns_repeat(sign):
+    rng = np.random.default_rng(0)
+    half = (rng.normal(size=(1500, 150)) * np.logspace(0, -9, 150)) @ rng.normal(size=(150, 256))
+    block = np.hstack([half, sign * half])
+    basis = row_basis(block, flat(1e-13, block), 400)
+    assert len(basis.rows) == 150
+    assert abs(basis.lower).max() < 10
+    assert abs(basis.weights() @ block[basis.rows] - block).max() < 1e-12 * abs(block).max()

@@ -5,9 +5,10 @@ from helpers import dtypes, frobenius_error, random_array, rngs, scales
 from hypothesis import given
 from hypothesis import strategies as st
 
-from patchtt._train.cores import add, max_bond, to_dense
+from patchtt._train.cores import add, fuse, max_bond, to_dense
 from patchtt._train.evaluate import evaluate
 from patchtt._train.linalg import svd
+from patchtt._train.recall import products_at
 from patchtt._train.rounding import norm, truncate
 from patchtt._train.shared import evaluate_shared
 from patchtt._train.walk import walk
@@ -93,3 +94,15 @@ def test_walkers_find_isolated_points():
     indices = np.zeros((40, 100), dtype=np.int64)
     walk(cores, indices, np.zeros(100, dtype=np.int64), rng.random(100), rng)
     assert set(map(tuple, indices.T)) == set(map(tuple, spikes))
+
+
+@given(rngs, dtypes, st.integers(1, 6), st.integers(1, 6))
+def test_products_are_the_same_whatever_is_known(rng, dtype, before, cut):
+    trains = [random_train(rng, [3] * 7, bond, dtype) for bond in (30, 2)]
+    earlier, prefixes = rng.integers(3, size=(2, 6, 40))
+    prefixes[:, ::2] = earlier[:, 20:]
+    known = products_at(trains, earlier[:before], None)
+    for cores, found in zip(trains, products_at(trains, prefixes[:cut], known)[1], strict=True):
+        table = fuse(cores[:cut])[0]
+        exact = table[np.ravel_multi_index(prefixes[:cut], [3] * cut)]
+        np.testing.assert_allclose(found, exact, atol=1e-12 * abs(table).max())
