@@ -113,3 +113,39 @@ def test_every_corner_of_six_planes():
     least = ptt.elementwise(lambda *own: np.min(own, axis=0), *planes)
     np.testing.assert_allclose(least.at(*corners), 1.4, rtol=1e-5)
     np.testing.assert_allclose(np.maximum(sum(planes), 4).at(*corners), 4.2, rtol=1e-5)
+
+
+def test_a_threshold_that_only_the_very_top_of_a_crossing_passes():
+    grid = ptt.Grid(dict.fromkeys("xy", range(2**16)), layout="interleaved")
+    rng = np.random.default_rng(2)
+    (a, b), heights = rng.integers(100, 2**16 - 100, (2, 8)), rng.uniform(0.7, 1, 8)
+    waves = ptt.interpolate(
+        lambda x, y: np.cos((200 * x + 90 * y) / 2**16) + np.cos((70 * x - 310 * y) / 2**16), grid
+    )
+    total = ridges(grid, "x", a, heights, 1.5) + ridges(grid, "y", b, heights, 1.5) + waves / 20
+    tops = total.at(a[:, None], b)
+    result = np.maximum(total, tops.min() - 0.02)
+    np.testing.assert_allclose(result.at(a[:, None], b), tops, atol=1e-5 * tops.max())
+
+
+@pytest.mark.parametrize(
+    ("layout", "factor", "fn"),
+    [
+        ("fused", 1, lambda g, _: np.maximum(g, 0.9998)),
+        ("serial", 1, lambda g, _: np.maximum(g + 3, 2.0002)),
+        ("interleaved", 1, lambda g, f: np.maximum(g, 0.9998) + f / 100),
+        ("fused", np.exp(0.7j), lambda g, _: np.maximum(abs(g), 0.9998)),
+    ],
+)
+def test_a_threshold_just_below_many_equal_summits(layout, factor, fn):
+    grid, unit = ptt.Grid(dict.fromkeys("xy", range(4096)), layout=layout), np.pi / 2048
+    F = ptt.interpolate(lambda x, y: np.cos(unit * x) + np.cos(unit * y), grid, rtol=1e-6)
+    G = factor * ptt.interpolate(
+        lambda x, y: np.sin(unit * (5 * x + 2 * y) + 0.3) * np.cos(unit * (4 * y - x) + 1),
+        grid,
+        rtol=1e-6,
+    )
+    points = np.nonzero(abs(G.to_dense()) > 0.9997)
+    exact = fn(G.at(*points), F.at(*points))
+    error = abs(ptt.elementwise(fn, G, F).at(*points) - exact)
+    assert error.max() <= 1e-6 * abs(exact).max()

@@ -73,7 +73,7 @@ class Checker:
 
     def __call__(self, cores: Cores, known: Samples, anchors: Codes, allowed: float) -> Verdict:
         cores = TwoWay(cores)
-        parts, known = [], joined([known, *self.sampler.suspects(cores)])
+        parts, known = [], joined([known, *self.sampler.suspects(cores, sharp=self.sharp)])
         if self.sharp:
             parts.append(measured(self.sampler.chain, cores, known))
             if (parts[0].sizes > GROSS * allowed).sum() > _PLENTY:

@@ -82,8 +82,11 @@ class Sampler:
         """Like `block`, given the values of its `trains` there."""
         return self.block(rows, columns)
 
-    def suspects(self, cores: Cores) -> list[Samples]:
-        """Points at which a train is likely to be wrong, if the function's form tells of any."""
+    def suspects(self, cores: Cores, *, sharp: bool) -> list[Samples]:
+        """Points at which a train is likely to be wrong, if the function's form tells of any.
+
+        It is `sharp` if it is known to have a feature that cannot be seen from a distance.
+        """
         return []
 
     def _values(self, rows: Codes, columns: Codes) -> NDArray[Any]:

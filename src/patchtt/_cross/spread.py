@@ -65,6 +65,11 @@ def uniform(chain: Chain, count: int, rng: np.random.Generator) -> Codes:
     return chain.at_fractions(fractions, 0, len(chain.dims))
 
 
+def even_fractions(variables: int, count: int) -> NDArray[np.float64]:
+    """Points of the unit cube that leave no large gap."""
+    return (0.5 + _steps(variables) * np.arange(count)) % 1
+
+
 @lru_cache(maxsize=16)
 def _steps(count: int) -> NDArray[np.float64]:
     """The steps of a Kronecker sequence in `count` dimensions, as a column."""

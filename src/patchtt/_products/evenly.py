@@ -92,7 +92,7 @@ class Evenly:
         samples = sampler.points(np.hstack([uniform(chain, _TYPICAL_POINTS + count, rng), *points]))
         typical, samples = (samples.take(k) for k in np.s_[:_TYPICAL_POINTS, _TYPICAL_POINTS:])
         if not self._is_product:
-            samples = joined([samples, *sampler.joint.summits()])
+            samples = joined([samples, *sampler.joint.largest()])
         summits = climb(sampler, zeros(chain.dims), moduli(samples), math.inf)
         return joined([summits.samples, samples]), typical
 

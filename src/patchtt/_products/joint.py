@@ -76,6 +76,11 @@ class Joint:
             values = sampler.of_blocks(blocks, step.codes, columns)
             self._bonds.append(_Bond(values, step.codes, columns, step.rows, numbers.pop()))
 
+    @property
+    def lefts(self) -> list[NDArray[np.int64]]:
+        """For each bond, the numbers of its pivots among the children of those before."""
+        return [bond.left for bond in self._bonds]
+
     def _crossing(self, others: Sequence[Products], step: int, near: Products) -> NDArray[np.int64]:
         """The rows that span the trains, and more until their products leave little."""
         if len(near[0]) <= _FEW_ROWS:
@@ -123,7 +128,7 @@ class Joint:
         factors = total.reshape(-1, self._factors, count).swapaxes(0, 1)
         return _scaled(reduce(np.multiply, factors), _LIGHT)
 
-    def summits(self) -> Iterator[Samples]:
+    def largest(self) -> Iterator[Samples]:
         """For each bond, the largest values of the function between the pivots."""
         for values, rows, columns, left, _ in self._bonds:
             yield worst_columns(rows[:, left], columns, values[left], abs(values[left])).samples

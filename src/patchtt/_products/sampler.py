@@ -19,6 +19,7 @@ from .._train.cores import Cores, TwoWay, to_dense
 from .._train.evaluate import evaluate
 from .._train.recall import Known, products_at
 from .joint import Joint
+from .summits import summits
 
 _PROBES, _FLAT = 64, 1e-8
 
@@ -55,11 +56,12 @@ class TrainSampler(Sampler):
 
     @cached_property
     def joint(self) -> Joint:
-        joint = Joint(self, may_hide=len(self.trains) > 1 or self._is_flat_somewhere())
+        joint = Joint(self, may_hide=len(self.trains) > 1 or self._is_flat_somewhere)
         for cut, (codes, products) in enumerate(joint.rights, 1):
             self._columns[cut] = Known(self.chain.indices(codes)[cut:][::-1], products)
         return joint
 
+    @cached_property
     def _is_flat_somewhere(self) -> bool:
         """Whether the function of one train ignores a change from some of its values to others."""
         indices = self.chain.indices(uniform(self.chain, _PROBES, np.random.default_rng(0)))
@@ -70,8 +72,15 @@ class TrainSampler(Sampler):
         # A train that is itself flat shows nothing of the function.
         return bool(steps.max() < _FLAT or (changes < _FLAT * steps).any())
 
-    def suspects(self, cores: Cores) -> list[Samples]:
-        return list(self.joint.suspects(cores))
+    def suspects(self, cores: Cores, *, sharp: bool) -> list[Samples]:
+        # A threshold compares real numbers, so a function of complex ones has to show a sign of it.
+        is_complex = self.function.is_complex and all(np.iscomplexobj(c[0]) for c in self.trains)
+        may_cut = sharp or not is_complex or (len(self.trains) == 1 and self._is_flat_somewhere)
+        return [*self.joint.suspects(cores), *([self._summits] if may_cut else [])]
+
+    @cached_property
+    def _summits(self) -> Samples:
+        return self.points(summits(self.chain, self.trains, self.joint))
 
     def _remedy(self) -> str:
         return ""
