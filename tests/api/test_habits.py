@@ -240,4 +240,19 @@ def test_a_formula_that_loses_its_digits_between_two_steps_warns(beta):
 def test_a_peak_that_no_sample_of_a_ufunc_touches_warns():
     X = ptt.coordinate(ptt.Grid({"x": (-1, 1)}, bits=40), "x")
     with pytest.warns(ptt.AccuracyWarning, match="every sample"):
-        np.exp(-(((X - 0.3137) / 1e-7) ** 2))
+        np.exp(-(((X - 0.3137) / 1e-11) ** 2))
+
+
+def test_a_ufunc_finds_a_narrow_peak_on_its_operands_summit():
+    X = ptt.coordinate(ptt.Grid({"x": (-1, 1)}, bits=40), "x")
+    peak, x = np.exp(-(((X - 0.3137) / 1e-5) ** 2)), X(0.3137 + np.linspace(-3e-5, 3e-5, 99))
+    assert abs(peak(x) - np.exp(-(((x - 0.3137) / 1e-5) ** 2))).max() < 3e-5
+    assert 1e-6 < peak.report.error < 3e-5
+
+
+def test_a_peak_in_the_rounding_of_its_operand_warns():
+    X = ptt.coordinate(ptt.Grid({"x": (-1, 1)}, bits=26), "x")
+    with pytest.warns(ptt.AccuracyWarning, match="rounding errors of its operands"):
+        peak = np.exp(-(((X - 0.3137) / 1e-7) ** 2))
+    x = X(0.3137 + np.linspace(-3e-7, 3e-7, 21))
+    assert abs(peak(x) - np.exp(-(((x - 0.3137) / 1e-7) ** 2))).max() < 10 * peak.report.error

@@ -78,7 +78,9 @@ def test_the_operands_pivots_show_a_spike_that_a_train_lacks():
     (lacking,) = ptt.interpolate(lambda x: 3 * plain(x), grid, rtol=1e-9)._contents.patches
     evenly = Evenly(Function(lambda a: 3 * a), F.grid, Projector(), [F.patches[0].cores])
     found = measured(
-        evenly.sampler.chain, lacking.cores, joined(evenly.sampler.suspects(lacking.cores))
+        evenly.sampler.chain,
+        lacking.cores,
+        joined(list(evenly.sampler.joint.suspects(lacking.cores))),
     )
     assert found.largest == pytest.approx(0.75)
 

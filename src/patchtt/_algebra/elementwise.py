@@ -18,7 +18,7 @@ from .._products.mapped import Mapped, for_pivots, result_type
 from .._train.backend import concrete_where_possible, is_tracked
 from .._train.cores import Cores, zeros
 from .operands import finished, on_joint_grid
-from .sensitivity import above_noise, magnified
+from .sensitivity import above_noise, magnified, noise_at, peaks_of
 
 
 def elementwise(
@@ -33,11 +33,12 @@ def elementwise(
     elif host:
         fn = host.calling(fn, operands[0].dtype)
     lead, grid = operands[0], operands[0].grid
-    is_probed, doubt = is_ours and target.pointwise and not target.tracked, None
-    if is_probed and not target.rtol:
-        target = target._replace(rtol=above_noise(fn, operands))
-    if is_probed and not getattr(fn, "jumps", False):
-        doubt = magnified(fn, operands)
+    noise, doubt = 0.0, None
+    if is_ours and target.pointwise and not target.tracked:
+        peaks = peaks_of(operands, target.rtol)
+        target = target._replace(rtol=target.rtol or above_noise(fn, operands, peaks))
+        if not getattr(fn, "jumps", False):
+            noise, doubt = noise_at(fn, operands, peaks), magnified(fn, operands)
     function = for_pivots(fn, lead.array([0]))
     owned = [(k, patch) for k, operand in enumerate(operands) for patch in operand.patches]
     works: list[Mapped] = []
@@ -59,6 +60,7 @@ def elementwise(
     result = approximate_overlay(grid, regions, work_on, target)
     for usage in result.usages or (work.usage() for work in works):
         function.absorb(usage)
+    result = result._replace(error=max(result.error, noise))
     dtype = result_type(lead.dtype, function)
     contents = finished(lead, result, operands, target, start, rtol=target.rtol, dtype=dtype)
     report = replace(contents.report, evaluations=function.evaluations)

@@ -86,6 +86,17 @@ def feature_points(source: Contents) -> Codes:
     return codes[:, distinct(codes)]
 
 
+def extreme_points(source: Contents) -> Codes:
+    """Where quick searches find each patch highest and lowest. A complex one has no such points."""
+    coding = coding_of(source.grid)
+    parts = [coding.origin({})[:, :0]]
+    if source.dtype.kind != "c":
+        for projector, cores in normalised(source.grid, in_numpy(source).patches)[0]:
+            indices = np.hstack([highest(scaled(cores, sign)).indices for sign in (1, -1)])
+            parts.append(chain_of(source.grid, projector).codes(indices) + coding.origin(projector))
+    return np.hstack(parts)
+
+
 def features_within(source: Contents, fixed: Mapping[Digit, int]) -> Codes:
     """The `feature_points` of a slice."""
     inside = (patch for patch in source.readable if compatible(patch.projector, fixed))
