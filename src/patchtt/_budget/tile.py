@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._cached import cached_property
 from .._grid.chain import chain_of
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit

@@ -7,7 +7,6 @@ reads. Its product with the collection is then an ordinary patched contraction.
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from .._algebra.operands import zero_is_plain
 from .._algebra.products import contract
 from .._algebra.pruning import exact_sum
 from .._budget.target import Target
+from .._cached import cached_property
 from .._grid.chain import chain_of
 from .._grid.digits import DigitGrid
 from .._grid.layout import Digit

@@ -2,12 +2,12 @@
 
 import itertools
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._cached import cached_property
 from .._grid.codes import Codes
 from .._train.cores import Cores, fuse
 from .._train.evaluate import left_products

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Collection, Iterable
-from functools import cached_property, lru_cache, reduce
+from functools import lru_cache, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._cached import cached_property
 from .._jit import kernel
 from .codes import Codes, all_pairs, coding_of
 from .digits import DigitGrid

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
+from .._cached import cached_property
 from .axes import variable_for
 from .layout import Digit, Sites, build_sites, checked_name
 from .variable import Variable

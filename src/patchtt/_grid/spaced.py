@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._cached import cached_property
 from .._jit import exact_kernel
 from .kinds import Interval, Points
 from .variable import Lattice, Variable, length_of, radices_for

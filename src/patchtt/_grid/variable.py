@@ -8,11 +8,12 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .._cached import cached_property
 
 _WORD_LIMIT = 2**52
 _TRIAL_DIVISION_LIMIT = 2**16

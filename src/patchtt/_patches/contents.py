@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._cached import cached_property
 from .._grid.codes import Codes
 from .._grid.digits import DigitGrid
 from .._grid.projector import Tree, build_tree, regions

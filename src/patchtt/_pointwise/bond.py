@@ -1,11 +1,12 @@
 """The values at one bond, and the choice of the rows that give all the others."""
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._cached import cached_property
 from .._threads import beside, each, slices
 from .._train.linalg import by_rows, moduli_of, times
 from .elimination import Side, eliminate, weights_of

@@ -1,12 +1,12 @@
 """A sum of products of two trains as a source, with columns that are chosen by pivoting."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._cached import cached_property
 from .._train.pair import Pair, bonds, extend, map_cores, right_end
 from .columns import left_pivots
 from .source import Environment, Source, in_double, noise_of

@@ -2,12 +2,12 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._cached import cached_property
 from .._cross.lu import leading_basis
 from .._grid.chain import Chain, Indices
 from .._grid.codes import Codes, all_pairs

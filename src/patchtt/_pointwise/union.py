@@ -1,13 +1,13 @@
 """The sum of disjoint trains as a source. Its columns are those of all trains together."""
 
 from collections.abc import Hashable, Sequence
-from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._cached import cached_property
 from .._threads import each, slices
 from .._train.cores import Cores, max_bond
 from .._train.linalg import moduli_of, side_by_side

@@ -5,12 +5,12 @@ The function may make features of its own, so the result is checked as an interp
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._cached import cached_property
 from .._cross.check import MARGIN, Checker
 from .._cross.cross import LARGEST_DENSE
 from .._cross.sampler import Sampler

@@ -7,11 +7,11 @@ user's function serves here too, started from points that follow the operands' o
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from .._budget.work import KernelFailure
+from .._cached import cached_property
 from .._cross.cross import LARGEST_DENSE, Cross, Status, Tolerance, cross, draft
 from .._cross.function import Function
 from .._cross.sampler import Samples, joined

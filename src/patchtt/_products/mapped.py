@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from .._budget.pivots import ByPivots, as_fine, on_region, weight_of
 from .._budget.truncation import Fine, Request, Size, Truncation
 from .._budget.work import MOST_UNTRUNCATED, Formula, Values, Work, heft_of
+from .._cached import cached_property
 from .._cross.function import Function, Usage
 from .._cross.spread import uniform
 from .._grid.chain import chain_of, root

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._cached import cached_property
 from .._grid.chain import chain_of
 from .._grid.projector import Projector
 from .._pointwise.contraction import Contraction

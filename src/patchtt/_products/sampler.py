@@ -1,12 +1,13 @@
 """Samples of a function of some trains, for the cross interpolation of its result."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._cached import cached_property
 from .._cross.function import Function
 from .._cross.sampler import BATCH, Sampler, Samples
 from .._cross.spread import uniform

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from .._budget.pivots import weight_of
 from .._budget.truncation import Allowance, Fine, Request, Size, Truncation
 from .._budget.work import MOST_UNTRUNCATED, Formula, Parts, Work, at_a_glance, heft_of
+from .._cached import cached_property
 from .._grid.projector import Projector
 from .._pointwise.sampled import largest_error, rough_sizes
 from .._pointwise.source import in_double

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._cached import cached_property
 from .._lazy import cotengra, scipy_linalg, scipy_sparse_linalg
 from .precise import UNITS, Dense, Wide, product
 

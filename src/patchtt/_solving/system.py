@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from .._cached import cached_property
 from .._train.cores import Cores, add, mirrored, scaled
 from .._train.rounding import norm
 from .precise import Dense

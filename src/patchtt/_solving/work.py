@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NoReturn, Self
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from .._budget.pivots import weight_of
 from .._budget.truncation import Allowance, Fine, Request, Size, Trouble, Truncation
 from .._budget.work import Values, Work
+from .._cached import cached_property
 from .._grid.projector import Projector, compatible
 from .._patches.patch import Patch, restrict
 from .._pointwise.volume import sizes_of

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._cached import cached_property
 from .._memory import require
 from .backend import Array, cast, concatenate, constant, dtype_of, transpose
 

@@ -5,13 +5,13 @@ One such sum costs as much as evaluating every patch at one point, since a plane
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._budget.pivots import ByPivots
+from ..._cached import cached_property
 from ..._cross.search import fresh_points
 from ..._cross.skeleton import skeleton
 from ..._cross.spread import uniform
