@@ -78,11 +78,14 @@ def leading(
         else:
             rows, weights = _spanned(source, candidates, site, last.volume, count, rng)
         # Where the features ran out first, other suffixes may still show something new.
-        others = rng.permutation(np.setdiff1d(np.arange(len(candidates)), rows))
-        added = np.union1d(others[: max(count - len(rows), 0)], np.setdiff1d(places, rows))
-        rows, weights = np.append(rows, added), np.pad(weights, ((0, 0), (0, len(added))))
+        is_free, is_wanted = np.ones(len(candidates), bool), np.zeros(len(candidates), bool)
+        is_free[rows] = False
+        others = rng.permutation(np.flatnonzero(is_free))
+        is_wanted[others[: max(count - len(rows), 0)]] = is_wanted[places] = True
+        added, rest = np.flatnonzero(is_free & is_wanted), np.flatnonzero(is_free & ~is_wanted)
+        rows = np.concatenate([rows, added])
+        weights = np.concatenate([weights, np.zeros((len(weights), len(added)))], axis=1)
         weights[rows] = np.eye(len(rows))
-        rest = np.setdiff1d(others, rows)
         if source.resolution < 1 and len(rest) > len(rows) and candidates.size > _ALL_OTHERS:
             fresh = source.features(candidates, site, _SPARE, rng)
             unresolved = abs(fresh[rest] - weights[rest] @ fresh[rows]).max(axis=1)
