@@ -149,3 +149,23 @@ def test_a_threshold_just_below_many_equal_summits(layout, factor, fn):
     exact = fn(G.at(*points), F.at(*points))
     error = abs(ptt.elementwise(fn, G, F).at(*points) - exact)
     assert error.max() <= 1e-6 * abs(exact).max()
+
+
+def test_islands_count_in_the_frobenius_norm():
+    F = ptt.interpolate(lambda x: np.sin(10.6 * np.pi * x + 0.4), ptt.Grid({"x": (0, 1)}, bits=23))
+    exact = np.maximum(F.to_dense() - 0.99999, 0)
+    result = ptt.elementwise(lambda v: np.maximum(v - 0.99999, 0), F, pointwise=False)
+    assert np.linalg.norm(result.to_dense() - exact) <= 1e-8 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("seed", [2, 5])
+def test_two_flips_away_from_a_clipped_summit_of_many_spins(seed):
+    grid = ptt.Grid({f"s{k}": range(2) for k in range(30)}, layout="serial")
+    centres = np.random.default_rng(seed).integers(0, 2, (6, 30))
+
+    def bumps(*spins):
+        return np.exp(-(np.transpose(spins)[:, None] != centres).sum(axis=2) / 4).sum(axis=1)
+
+    F, one = ptt.interpolate(bumps, grid, pivots=centres), np.eye(30, dtype=int)
+    points = (centres[:, None, None] ^ one[:, None] ^ one).reshape(-1, 30).T
+    assert abs(np.minimum(F, 0.95).at(*points) - np.minimum(F.at(*points), 0.95)).max() < 1e-8

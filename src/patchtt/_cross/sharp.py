@@ -44,6 +44,11 @@ def is_sharp(sampler: Sampler, points: Mapping[int, Codes], allowed: float) -> b
     return _falls_silent(values, allowed) or _breaks(values[finest], allowed)
 
 
+def is_blind(chain: Chain) -> bool:
+    """Whether every variable is too short for `is_sharp` to look along it."""
+    return max(chain.grid.shape) < _POINTS_PER_CUT
+
+
 def _falls_silent(values: NDArray[Any], allowed: float) -> bool:
     """Whether some cut has a feature, and near it nothing above the tolerance."""
     stretches, level = _stretches(values, _ORDER), allowed / 2**_ORDER

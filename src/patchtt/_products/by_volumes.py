@@ -14,11 +14,12 @@ from .._cached import cached_property
 from .._cross.check import MARGIN, Checker
 from .._cross.cross import LARGEST_DENSE
 from .._cross.sampler import Sampler
+from .._cross.search import measured
 from .._pointwise.fit import MARGINS, Fitted
 from .._pointwise.function import OfTrains
 from .._pointwise.sampled import Check, fit_sampled, typical_errors
 from .._pointwise.sweep import Swept
-from .._pointwise.volume import LARGEST, Sizes, sizes_of
+from .._pointwise.volume import LARGEST, RMS, Sizes, sizes_of
 from .._train.cores import to_dense, zeros
 from .evenly import Evenly
 
@@ -41,9 +42,18 @@ def by_volumes(
     # Small bonds may well multiply, and spare columns cost them less than another sweep.
     counts = np.maximum(2 * bonds.max(axis=0), np.minimum(bonds.prod(axis=0), _SMALL_BOND)) + _SEEDS
     check, most = _Checker(source, evenly, allowed, pointwise), 2 * evenly.bond_limit
-    return fit_sampled(
+    fitted = fit_sampled(
         source, counts.astype(int).tolist(), allowed, cap, check, lambda own: max(own) <= most
     )
+    return None if fitted and not pointwise and _lacks_a_peak(evenly, fitted, allowed) else fitted
+
+
+def _lacks_a_peak(evenly: Evenly, fitted: Fitted, allowed: Callable[[Sizes], Sizes]) -> bool:
+    """A peak that is gone may have been too narrow to count in the norm, or never seen."""
+    chain, summits = evenly.sampler.chain, evenly.sampler.summits
+    errors = measured(chain, fitted.cores or zeros(chain.dims), summits).sizes
+    limit = allowed(fitted.sizes)[RMS] / (fitted.sizes[RMS] or 1.0) * fitted.sizes[LARGEST]
+    return bool((errors > np.maximum(abs(summits.values) / 2, limit)).any())
 
 
 def can_sample_all(sampler: Sampler) -> bool:

@@ -77,10 +77,10 @@ class TrainSampler(Sampler):
         # A threshold compares real numbers, so a function of complex ones has to show a sign of it.
         is_complex = self.function.is_complex and all(np.iscomplexobj(c[0]) for c in self.trains)
         may_cut = sharp or not is_complex or (len(self.trains) == 1 and self._is_flat_somewhere)
-        return [*self.joint.suspects(cores), *([self._summits] if may_cut else [])]
+        return [*self.joint.suspects(cores), *([self.summits] if may_cut else [])]
 
     @cached_property
-    def _summits(self) -> Samples:
+    def summits(self) -> Samples:
         return self.points(summits(self.chain, self.trains, self.joint))
 
     def _remedy(self) -> str:
