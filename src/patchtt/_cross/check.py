@@ -8,14 +8,13 @@ import numpy as np
 
 from .._grid.codes import Codes
 from .._train.cores import Cores, TwoWay, num_params
-from .flips import flipped
+from .flips import around_extremes, can_flip
 from .flood import flood
 from .follow import can_follow, follow, has_lines
 from .sampler import Sampler, Samples, joined
 from .search import Errors, climb, measured, merged, search
-from .sharp import is_blind, is_sharp
+from .sharp import is_sharp
 from .skeleton import pivot_points
-from .splice import spliced
 
 #: A search finds most of the true worst error but not all of it, so it must stay below this share.
 MARGIN = 0.4
@@ -28,7 +27,6 @@ _PARAMS_PER_EFFORT, _MANY_FEATURES = 500, 32
 _PLENTY = 256
 # A line repeats itself and a curve does not, so each flood may go further, up to so many tiles.
 _LONGEST_FLOOD = 2**14
-_SPLICED = 2**13  # The points of a block, where no feature can be followed.
 
 
 class Verdict(NamedTuple):
@@ -76,11 +74,8 @@ class Checker:
 
     def __call__(self, cores: Cores, known: Samples, anchors: Codes, allowed: float) -> Verdict:
         cores = TwoWay(cores)
-        parts, known = [], joined([known, *self.sampler.suspects(cores, sharp=self.sharp)])
-        if is_blind(chain := self.sampler.chain) and len(known.values) and len(chain.dims) > 1:
-            known = joined([known, self.sampler.points(flipped(chain, known, self.rng))])
-            if joints := spliced(self.sampler, cores, _SPLICED, 0):
-                known = joined([known, joints.samples])
+        everywhere = joined([known, *self.sampler.suspects(cores, sharp=self.sharp)])
+        parts, known = [], everywhere
         if self.sharp:
             parts.append(measured(self.sampler.chain, cores, known))
             if (parts[0].sizes > GROSS * allowed).sum() > _PLENTY:
@@ -95,6 +90,9 @@ class Checker:
             known = parts[0].worst(_PLENTY).samples
         bar = MARGIN * allowed
         errors = search(self.sampler, cores, known, anchors, bar, self.rounds, self.rng)
+        if errors.largest <= bar and can_flip(self.sampler.chain):
+            starts = joined([everywhere, errors.samples])
+            errors = merged([errors, around_extremes(self.sampler, cores, starts, bar)])
         if errors.largest <= bar:
             return Verdict(merged([errors, *parts]), True)
         if errors.largest > GROSS * allowed:

@@ -1,31 +1,99 @@
-"""Points that differ from some others on two sites, for grids whose variables are all short.
+"""The check for many short variables, such as spins, along which nothing can be followed.
 
-There no feature can be followed along a variable. A train that lacks a pivot beside a spike is
-right wherever one side of some bond is the spike's own, so changing a single site shows nothing.
+A threshold there changes the highest or lowest points alone, each in its own way. A train that
+lacks a pivot for one of them is wrong on it or beside it, and exactly right elsewhere. So the check
+spreads downhill from the summits and uphill from the hollows, by changing one site at a time.
 """
 
+import math
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from .._grid.chain import Chain
-from .._grid.codes import Codes, distinct
-from .sampler import Samples
+from .._grid.codes import Codes, all_pairs
+from .._train.cores import Cores, mirrored, num_params
+from .._train.passing import Passing
+from .follow import thrift_of
+from .sampler import Sampler, Samples, joined
+from .search import Errors, measured, merged
+from .sharp import POINTS_PER_CUT
+from .splice import spliced
 
-_CENTRES, _MOST_EACH = 12, 1024
+# Random points and climbs get through this many combinations of the short variables.
+_FEW = 2**10
+# More isolated points make a larger train, so the check grows with its entries.
+_POINTS_PER_PARAM, _FEWEST_POINTS, _MOST_POINTS = 8, 2**14, 2**20
+_STEPS, _KEPT = 8, 1024
+_SPLICED = 2**13
 
 
-def flipped(chain: Chain, known: Samples, rng: np.random.Generator) -> Codes:
-    """Around the known points whose values stand out most."""
-    known = known.take(distinct(known.codes))
-    far = abs(known.values - np.median(known.values.real))
-    centres = chain.indices(known.codes[:, np.argsort(-far, kind="stable")[:_CENTRES]])
-    dims = np.array(chain.dims)
-    # A change is a site and what is added to its index.
-    sites, shifts = np.nonzero(np.arange(1, dims.max()) < dims[:, None])
-    if len(sites) ** 2 <= 2 * _MOST_EACH:
-        pairs = np.array(np.triu_indices(len(sites), 1))
-    else:
-        pairs = rng.integers(len(sites), size=(2, _MOST_EACH))
-    changes = np.zeros((len(dims), 1, pairs.shape[1]), np.int64)
-    changes[sites[pairs], 0, np.arange(pairs.shape[1])] = shifts[pairs] + 1
-    points = (centres[:, :, None] + changes) % dims[:, None, None]
-    return chain.codes(points.reshape(len(dims), -1))
+def can_flip(chain: Chain) -> bool:
+    return len(_short_sites(chain)) > 1
+
+
+def around_extremes(sampler: Sampler, cores: Cores, known: Samples, bar: float) -> Errors:
+    """The errors beside the highest and lowest points. It ends early at one above the `bar`."""
+    chain, thrift = sampler.chain, thrift_of(sampler)
+    budget = int(np.clip(_POINTS_PER_PARAM * num_params(cores), _FEWEST_POINTS, _MOST_POINTS))
+    count = budget // (thrift * _STEPS * sum(chain.dims[k] - 1 for k in _short_sites(chain))) + 1
+    joints = spliced(sampler, cores, _SPLICED // thrift, 0)
+    parts = [joints] if joints else []
+    seen, new = np.unique(_keys(known.codes), return_index=True)
+    waiting = known.take(new)
+    for _ in range(_STEPS):
+        chosen = _extremes(waiting, count)
+        codes, own = _neighbours(chain, cores, waiting.codes[:, chosen])
+        before = len(seen)
+        seen, first = np.unique(np.concatenate([seen, _keys(codes)]), return_index=True)
+        new = first[first >= before] - before
+        if not new.size:
+            break
+        samples = sampler.points(codes[:, new])
+        errors = Errors(samples, abs(samples.values - own[new]))
+        parts.append(errors.worst(_KEPT))
+        if errors.largest > bar:
+            break
+        waiting = joined([waiting.take(~chosen), samples])
+    return merged(parts or [measured(chain, cores, known)])
+
+
+def _keys(codes: Codes) -> NDArray[np.int64]:
+    """A hash of each point, since sorting by many words is slow. A clash only skips a point."""
+    return np.random.default_rng(0).integers(2**63, size=len(codes)) @ codes
+
+
+def _extremes(samples: Samples, count: int) -> NDArray[np.bool_]:
+    """About `count` points from both ends of the range."""
+    values = samples.values
+    heights = [values.real, values.imag, abs(values)] if values.dtype.kind == "c" else [values]
+    chosen, each = np.zeros(len(values), bool), count // (2 * len(heights)) + 1
+    for height in heights:
+        for own in (height, -height):
+            chosen[np.argsort(own, kind="stable")[:each]] = True
+    return chosen
+
+
+def _neighbours(chain: Chain, cores: Cores, codes: Codes) -> tuple[Codes, NDArray[Any]]:
+    """The points that differ from some others on one short site, and the train's values there."""
+    indices, windows = chain.indices(codes), [range(k, k + 1) for k in range(len(cores))]
+    train, points, values = Passing(cores, mirrored(cores), indices, windows), [], []
+    for site, (table, index) in enumerate(zip(chain.tables, indices, strict=True)):
+        own, others = train.values(), index[:, None] != np.arange(table.shape[1])
+        if site in _short_sites(chain):
+            points.append(all_pairs(codes - table[:, index], table)[:, others.ravel()])
+            values.append(own[others])
+        train.choose(index)
+    return np.hstack(points), np.concatenate(values)
+
+
+@lru_cache(maxsize=256)
+def _short_sites(chain: Chain) -> frozenset[int]:
+    """Those that hold a short variable, unless such variables are few."""
+    grid = chain.grid
+    short = {name for name, own in grid.variables.items() if own.length < POINTS_PER_CUT}
+    held = [(k, digit) for k, own in enumerate(chain.digits) for digit in own if digit[0] in short]
+    is_many = math.prod(grid.radix(digit) for _, digit in held) > _FEW
+    return frozenset(site for site, _ in held if is_many)

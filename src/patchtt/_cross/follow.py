@@ -45,11 +45,15 @@ def has_lines(chain: Chain) -> bool:
     return sum(length > 1 for length in chain.grid.shape) > 1
 
 
+def thrift_of(sampler: Sampler) -> int:
+    return _THRIFT if sampler.function.memory else 1
+
+
 def follow(sampler: Sampler, cores: Cores, rng: np.random.Generator, *, check: bool) -> Followed:
     """Compare on the tiles along the train's features, and on their neighbours."""
     chain, tiles = sampler.chain, Tiles(sampler, cores, len(cores), 0 * sampler.origin)
     size, basis = tiles.points.shape[1], orthonormal(cores[: tiles.cut])
-    thrift = _THRIFT if sampler.function.memory else 1
+    thrift = thrift_of(sampler)
     points = np.clip(_POINTS_PER_PARAM * num_params(cores), _FEWEST_POINTS, _MOST_POINTS)
     count = int(points) // (size * thrift) + 1
     traced, complete = along(chain, basis, count, rng)

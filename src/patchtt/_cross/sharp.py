@@ -16,7 +16,7 @@ from .._grid.chain import Chain
 from .._grid.codes import Codes
 from .sampler import Sampler
 
-_POINTS_PER_CUT, _CUTS_PER_SCALE = 16, 8
+POINTS_PER_CUT, _CUTS_PER_SCALE = 16, 8
 # On a cut, differences fall by this factor from the feature to a quiet stretch.
 _FALL, _STRETCH = 300, 3
 _ORDER, _FINEST_ORDER = 4, 6
@@ -35,18 +35,13 @@ def is_sharp(sampler: Sampler, points: Mapping[int, Codes], allowed: float) -> b
     each = np.arange(len(site))
     first = np.cumsum([0, *counts])[np.minimum(np.searchsorted(keys, site), len(keys) - 1)]
     spread = each % _CUTS_PER_SCALE * (pool.shape[1] - 1 - first) // (_CUTS_PER_SCALE - 1)
-    cuts = np.repeat(pool[:, first + spread, None], _POINTS_PER_CUT, axis=2)
+    cuts = np.repeat(pool[:, first + spread, None], POINTS_PER_CUT, axis=2)
     places = cuts[word, each, 0] // weight % count
-    starts = np.clip(places - _POINTS_PER_CUT // 2, 0, count - _POINTS_PER_CUT)
-    cuts[word, each] += ((starts - places)[:, None] + np.arange(_POINTS_PER_CUT)) * weight[:, None]
-    values = sampler.points(cuts.reshape(len(pool), -1)).values.reshape(-1, _POINTS_PER_CUT)
+    starts = np.clip(places - POINTS_PER_CUT // 2, 0, count - POINTS_PER_CUT)
+    cuts[word, each] += ((starts - places)[:, None] + np.arange(POINTS_PER_CUT)) * weight[:, None]
+    values = sampler.points(cuts.reshape(len(pool), -1)).values.reshape(-1, POINTS_PER_CUT)
     finest = weight == 1
     return _falls_silent(values, allowed) or _breaks(values[finest], allowed)
-
-
-def is_blind(chain: Chain) -> bool:
-    """Whether every variable is too short for `is_sharp` to look along it."""
-    return max(chain.grid.shape) < _POINTS_PER_CUT
 
 
 def _falls_silent(values: NDArray[Any], allowed: float) -> bool:
@@ -84,9 +79,9 @@ def _scales(chain: Chain) -> NDArray[np.int64]:
                 if digit not in sites or places[digit].word != places[name, last].word:
                     break
                 run.append(places[digit])
-                if (points := math.prod(place.radix for place in run)) >= 2 * _POINTS_PER_CUT:
+                if (points := math.prod(place.radix for place in run)) >= 2 * POINTS_PER_CUT:
                     break
-            if run and points >= _POINTS_PER_CUT:
+            if run and points >= POINTS_PER_CUT:
                 scales.append((sites[name, last], run[0].word, run[0].weight, points))
             last -= max(len(run) // 2, 1)
     return np.array(scales, np.int64).T
