@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._budget.pivots import ByPivots
 from .._budget.target import Target
 from .._budget.total import approximate_overlay
 from .._grid.chain import chain_of
@@ -18,7 +19,7 @@ from .._products.mapped import Mapped, for_pivots, result_type
 from .._train.backend import concrete_where_possible, is_tracked
 from .._train.cores import Cores, zeros
 from .operands import finished, on_joint_grid
-from .sensitivity import above_noise, magnified, noise_at, peaks_of
+from .sensitivity import is_chosen, sensitivity
 
 
 def elementwise(
@@ -33,12 +34,12 @@ def elementwise(
     elif host:
         fn = host.calling(fn, operands[0].dtype)
     lead, grid = operands[0], operands[0].grid
-    noise, doubt = 0.0, None
+    aimed, noise, doubt, chosen = target, 0.0, None, {}
     if is_ours and target.pointwise and not target.tracked:
-        peaks = peaks_of(operands, target.rtol)
-        target = target._replace(rtol=target.rtol or above_noise(fn, operands, peaks))
-        if not getattr(fn, "jumps", False):
-            noise, doubt = noise_at(fn, operands, peaks), magnified(fn, operands)
+        rtol, aim, mean_slack, noise, doubt = sensitivity(fn, operands, target.rtol)
+        chosen = {"chosen_rtol": aim} if is_chosen(target.rtol, operands) else {}
+        target = target._replace(rtol=rtol)
+        aimed = target._replace(rtol=aim, truncation=ByPivots(mean_slack))
     function = for_pivots(fn, lead.array([0]))
     owned = [(k, patch) for k, operand in enumerate(operands) for patch in operand.patches]
     works: list[Mapped] = []
@@ -57,12 +58,14 @@ def elementwise(
 
     # The last projector covers the grid, since fn need not be zero where its operands are.
     regions = [*(patch.projector for _, patch in owned), Projector()]
-    result = approximate_overlay(grid, regions, work_on, target)
+    result = approximate_overlay(grid, regions, work_on, aimed)
     for usage in result.usages or (work.usage() for work in works):
         function.absorb(usage)
     result = result._replace(error=max(result.error, noise))
     dtype = result_type(lead.dtype, function)
-    contents = finished(lead, result, operands, target, start, rtol=target.rtol, dtype=dtype)
+    contents = finished(
+        lead, result, operands, target, start, rtol=aimed.rtol, dtype=dtype, **chosen
+    )
     report = replace(contents.report, evaluations=function.evaluations)
     return replace(contents, report=report, doubt=contents.doubt or doubt)
 

@@ -21,10 +21,12 @@ from .._train.backend import backend_of, cast, check_devices, dtype_of
 
 # An error is far from the tolerance at this factor. So many rounding units, in double and in single
 # precision, are what any operation may lose, and count as far only at that factor's fourth power.
-_FAR = 10
+FAR = 10
 _ORDINARY_IN_EPS = (10_000, 300)
 # An rtol of 0 allows any rounding error that leaves a few digits.
 _FEW_DIGITS, _NO_DIGIT = 1e-3, 0.1
+#: A tolerance below this comes from functions of exact operands, or asks for as much.
+NEARLY_EXACT = 1e-11
 
 
 def promoted(operands: Sequence[Contents]) -> list[Contents]:
@@ -103,7 +105,11 @@ def finished(
         error=error,
         seconds=time.perf_counter() - start,
     )
-    facts = {"pointwise": target.pointwise, "doubt": _doubt(error, target.rtol, eps), **changes}
+    facts: dict[str, Any] = {
+        "pointwise": target.pointwise,
+        "doubt": _doubt(error, target.rtol, eps),
+    }
+    facts |= {"chosen_rtol": max(own.chosen_rtol for own in (like, *sources)), **changes}
     facts |= {"report": report, "failure": result.failure, "is_shifted": False}
     facts["care"] = min(target.care, Care.ROUNDED) if result.error else target.care
     return replace(like, patches=result.patches, **facts)
@@ -111,12 +117,12 @@ def finished(
 
 def rounding_level(rtol: float, eps: float) -> float:
     """The relative error that a result may have from rounding alone, whatever its tolerance."""
-    return min(_ORDINARY_IN_EPS[eps > 1e-10] * eps, _FAR**4 * rtol) if rtol else _FEW_DIGITS
+    return min(_ORDINARY_IN_EPS[eps > 1e-10] * eps, FAR**4 * rtol) if rtol else _FEW_DIGITS
 
 
 def _doubt(error: float, rtol: float, eps: float) -> str | None:
     """What to tell a user whose result misses its tolerance by far."""
-    if error <= max(_FAR * rtol, rounding_level(rtol, eps)):
+    if error <= max(FAR * rtol, rounding_level(rtol, eps)):
         return None
     if error > _NO_DIGIT:
         return (

@@ -21,6 +21,7 @@ from .._train.backend import (
     to_backend,
     to_numpy,
 )
+from .operands import NEARLY_EXACT
 from .scalars import sizes_on_grid
 from .storage import in_numpy
 
@@ -42,7 +43,7 @@ _STEPS = {
 _STEPS |= {np.rint, np.signbit, np.copysign}
 _STEPS |= {np.greater, np.greater_equal, np.less, np.less_equal, np.equal, np.not_equal, np.arctan2}
 _DOMAINS = {np.sqrt: (0, np.inf), np.arcsin: (-1, 1), np.arccos: (-1, 1), np.arccosh: (1, np.inf)}
-_ROUNDING_IN_EPS, _MOST_ROUNDING, _EXACT = 64, 1e-6, 1e-11
+_ROUNDING_IN_EPS, _MOST_ROUNDING = 64, 1e-6
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ class Ufunc:
 
 
 def _slack(ufunc: np.ufunc, operand: Contents) -> float:
-    is_step = (ufunc in _STEPS or ufunc is np.power) and operand.rtol < _EXACT
+    is_step = (ufunc in _STEPS or ufunc is np.power) and operand.rtol < NEARLY_EXACT
     if not (is_step or ufunc in _DOMAINS) or any_tracked(operand.patches):
         return 0.0
     largest = float(sizes_on_grid(in_numpy(operand))[LARGEST])

@@ -35,6 +35,9 @@ class ByPivots(Truncation):
 
     pointwise, zero, slack = True, np.zeros(3), np.array([1, MEAN_SLACK, 1])
 
+    def __init__(self, mean_slack: float = MEAN_SLACK) -> None:
+        self.slack = np.array([1, mean_slack, 1])
+
     def together(self, sizes: Iterable[Sizes]) -> Sizes:
         largest, mean, rms = np.transpose([self.zero, *(self.zero + size for size in sizes)])
         return np.array([largest.max(), mean.sum(), math.hypot(*rms)])

@@ -66,6 +66,8 @@ class Contents:
     doubt: str | None = None
     #: Whether a shift has multiplied the bonds since they were last truncated.
     is_shifted: bool = False
+    #: A tolerance that ufuncs chose by their noise. Nobody asked for an `rtol` that equals it.
+    chosen_rtol: float = 0.0
     care: Care = Care.NONE
     #: The variables whose positions are frequencies, for plots. Files do not keep it.
     spectral: frozenset[str] = frozenset()
