@@ -1,6 +1,7 @@
 """Thresholds on many short variables, compared on every point near the summits."""
 
 import itertools
+import math
 
 import numpy as np
 import pytest
@@ -43,3 +44,57 @@ def test_clipping_interpolated_bumps(seed):
     f, centres, near = bumps(seed)
     F = ptt.interpolate(f, GRID, pivots=centres)
     assert abs(np.minimum(F, 0.95).at(*near) - np.minimum(F.at(*near), 0.95)).max() < 1e-8
+
+
+def bonds(*spins):
+    signs = 2.0 * np.array(spins) - 1
+    return -(signs[1:] * signs[:-1]).sum(axis=0)
+
+
+def moment(*spins):
+    return (2.0 * np.array(spins) - 1).sum(axis=0)
+
+
+def cold_and_balanced(energy, magnetisation):
+    """With up to two domain walls, the states are the rotations of half ups and half downs."""
+    return np.where((energy < 6 - COUNT) & (abs(magnetisation) < 1), np.exp(-energy / 30), 0)
+
+
+HALVES = np.arange(COUNT) // (COUNT // 2)
+PARTITION_SUM = 2 * np.exp((COUNT - 3) / 30) + (COUNT - 2) * np.exp((COUNT - 5) / 30)
+
+
+@pytest.mark.parametrize("pointwise", [True, False])
+def test_low_lying_states_of_one_sector(pointwise):
+    E, M = ptt.interpolate(bonds, GRID), ptt.interpolate(moment, GRID)
+    weights = ptt.elementwise(cold_and_balanced, E, M, pointwise=pointwise)
+    assert weights.sum() == pytest.approx(PARTITION_SUM)
+
+
+def test_exchanges_lead_from_a_ground_state_to_the_rest_of_its_sector():
+    weights = ptt.interpolate(
+        lambda *s: cold_and_balanced(bonds(*s), moment(*s)), GRID, pivots=[HALVES, 1 - HALVES]
+    )
+    assert weights.sum() == pytest.approx(PARTITION_SUM)
+
+
+def test_the_sign_of_a_magnetisation_is_zero_where_that_is():
+    signs = np.sign(ptt.interpolate(moment, GRID))
+    assert (signs * signs).sum() == pytest.approx(2**COUNT - math.comb(COUNT, COUNT // 2))
+
+
+def test_small_values_of_an_exponential_are_no_level():
+    grid = ptt.Grid({"n": range(8), "x": (0, 1)}, bits={"x": 10}, layout="serial")
+    F = ptt.from_dense(np.exp(-8.0 * np.arange(8))[:, None] * np.ones(1024), grid, pointwise=True)
+    np.testing.assert_allclose(
+        ptt.elementwise(np.log, F).at(np.arange(3), 5), [0, -8, -16], atol=1e-3
+    )
+
+
+def test_a_threshold_on_a_level_warns_and_one_between_two_counts_the_states():
+    grid = ptt.Grid({f"s{k}": range(2) for k in range(16)}, layout="serial")
+    E = ptt.interpolate(lambda *s: bonds(*s) / 3, grid)
+    with pytest.warns(ptt.AccuracyWarning, match="between two of the operand's values"):
+        ptt.elementwise(lambda e: 1.0 * (e <= -11 / 3), E)
+    count = ptt.elementwise(lambda e: 1.0 * (e <= -10 / 3), E).sum()
+    assert count == pytest.approx(2 * sum(math.comb(15, walls) for walls in range(3)))

@@ -20,6 +20,7 @@ from .._train.backend import concrete_where_possible, is_tracked
 from .._train.cores import Cores, zeros
 from .operands import finished, on_joint_grid
 from .sensitivity import is_chosen, sensitivity
+from .ties import tied
 
 
 def elementwise(
@@ -61,6 +62,8 @@ def elementwise(
     result = approximate_overlay(grid, regions, work_on, aimed)
     for usage in result.usages or (work.usage() for work in works):
         function.absorb(usage)
+    if not target.tracked and not result.failure:
+        doubt = doubt or tied(function, operands)
     result = result._replace(error=max(result.error, noise))
     dtype = result_type(lead.dtype, function)
     contents = finished(

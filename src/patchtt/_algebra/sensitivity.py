@@ -70,10 +70,10 @@ def sensitivity(fn: Callable[..., Any], operands: Sequence[Contents], rtol: floa
 
 def _peaks(operands: Sequence[Contents], rtol: float) -> Codes:
     """Where an exponential of an operand is largest, if the operand's rounding may matter there."""
-    codes = _anywhere(operands, _FEW)
+    codes = anywhere(operands, _FEW)
     peaks = [
         extreme_points(operand)
-        for operand, own in zip(operands, _values(operands, codes), strict=True)
+        for operand, own in zip(operands, values_of(operands, codes), strict=True)
         if _ABOVE_NOISE * _rounding(operand) * abs(own).max() > rtol
     ]
     return np.hstack([codes[:, :0], *peaks])
@@ -81,9 +81,9 @@ def _peaks(operands: Sequence[Contents], rtol: float) -> Codes:
 
 def _steepest(fn: Callable[..., Any], operands: Sequence[Contents]) -> Codes:
     """Points uphill in the function's slope, such as its poles and the zeros of a root."""
-    coding, codes = coding_of(operands[0].grid), _anywhere(operands, _POINTS)
+    coding, codes = coding_of(operands[0].grid), anywhere(operands, _POINTS)
     steps = np.hstack([coding.origin({digit: 1}) for digit in coding.places])
-    steps, values = np.hstack([0 * steps[:, :1], steps, -steps]), _values(operands, codes)
+    steps, values = np.hstack([0 * steps[:, :1], steps, -steps]), values_of(operands, codes)
     errors = [_SLOPE_STEP * _rounding(operands[0]) * abs(own).max() for own in values]
 
     def slopes(values: Sequence[NDArray[Any]]) -> NDArray[np.float64]:
@@ -93,7 +93,7 @@ def _steepest(fn: Callable[..., Any], operands: Sequence[Contents]) -> Codes:
     for _ in range(_MOST_STEPS):
         trials = [coding.carried(point[:, None] + steps) for point in points.T]
         ends = np.cumsum([own.shape[1] for own in trials[:-1]])
-        heights = np.split(slopes(_values(operands, np.hstack(trials))), ends)
+        heights = np.split(slopes(values_of(operands, np.hstack(trials))), ends)
         if not any(own.max() > _RISE * own[0] for own in heights):
             break
         points = np.transpose([a[:, b.argmax()] for a, b in zip(trials, heights, strict=True)])
@@ -110,15 +110,15 @@ def _around(grid: DigitGrid, points: Codes) -> Codes:
 
 def _above_noise(fn: Callable[..., Any], operands: Sequence[Contents], peaks: Codes) -> float:
     """A tolerance for a function of exact operands, which would otherwise store their rounding."""
-    codes = np.hstack([_anywhere(operands, _SMALL), peaks, *map(feature_points, operands)])
-    values, rounding = _values(operands, codes), _rounding(operands[0])
+    codes = np.hstack([anywhere(operands, _SMALL), peaks, *map(feature_points, operands)])
+    values, rounding = values_of(operands, codes), _rounding(operands[0])
     changes = _changes(fn, values, [rounding * abs(own).max() for own in values])
     return _ABOVE_NOISE * max(float(changes.max(initial=0.0, where=changes < _JUMP)), rounding)
 
 
 def _mean_noise(fn: Callable[..., Any], operands: Sequence[Contents]) -> float:
     """Relative to the mean modulus, on random points. It is infinite if they cannot tell."""
-    values = _values(operands, _anywhere(operands, _POINTS))
+    values = values_of(operands, anywhere(operands, _POINTS))
     changes = _changes(fn, values, [_rounding(operands[0]) * abs(own).max() for own in values])
     with np.errstate(all="ignore"):
         moduli = abs(1.0 * fn(*values))
@@ -135,14 +135,14 @@ def _noise_at(
     """
     if not peaks.size:
         return 0.0
-    codes, rng = np.hstack([poles, peaks, _anywhere(operands, _FEW)]), np.random.default_rng(0)
+    codes, rng = np.hstack([poles, peaks, anywhere(operands, _FEW)]), np.random.default_rng(0)
 
     def rounded(operand: Contents) -> Contents:
         size, own = _rounding(operand) / 4, in_numpy(operand)
         patches = [Patch(p, [perturbed(c, size, rng) for c in cores]) for p, cores in own.patches]
         return exact(own, patches)
 
-    values, others = _values(operands, codes), _values(list(map(rounded, operands)), codes)
+    values, others = values_of(operands, codes), values_of(list(map(rounded, operands)), codes)
     changes = _changes(fn, values, [b - a for a, b in zip(values, others, strict=True)])
     changes = changes[poles.shape[1] :]
     return min(float(changes.max(initial=0.0, where=~np.isnan(changes))), 1.0)
@@ -150,7 +150,7 @@ def _noise_at(
 
 def _magnified(fn: Callable[..., Any], operands: Sequence[Contents]) -> str | None:
     """What to tell a user if the errors that the operands report leave no digit of the result."""
-    values, errors = _values(operands, _anywhere(operands, _POINTS)), []
+    values, errors = values_of(operands, anywhere(operands, _POINTS)), []
     for operand, own in zip(operands, values, strict=True):
         size = min(abs(own).max(), MEAN_SLACK * abs(own).mean())
         errors.append(max(operand.report.error, _rounding(operand)) * size)
@@ -166,11 +166,11 @@ def _rounding(operand: Contents) -> float:
     return 4 * float(np.finfo(operand.dtype).eps)
 
 
-def _anywhere(operands: Sequence[Contents], count: int) -> Codes:
+def anywhere(operands: Sequence[Contents], count: int) -> Codes:
     return uniform(chain_of(operands[0].grid), count, np.random.default_rng(0))
 
 
-def _values(operands: Sequence[Contents], codes: Codes) -> list[NDArray[Any]]:
+def values_of(operands: Sequence[Contents], codes: Codes) -> list[NDArray[Any]]:
     return [values_at(in_numpy(operand), codes, codes.shape[1:]) for operand in operands]
 
 

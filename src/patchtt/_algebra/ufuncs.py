@@ -102,7 +102,8 @@ class Ufunc:
 
 
 def _slack(ufunc: np.ufunc, operand: Contents) -> float:
-    is_step = (ufunc in _STEPS or ufunc is np.power) and operand.rtol < NEARLY_EXACT
+    is_exact = min(operand.rtol, operand.report.error) < NEARLY_EXACT
+    is_step = (ufunc in _STEPS or ufunc is np.power) and is_exact
     if not (is_step or ufunc in _DOMAINS) or any_tracked(operand.patches):
         return 0.0
     largest = float(sizes_on_grid(in_numpy(operand))[LARGEST])

@@ -3,6 +3,7 @@
 A threshold there changes the highest or lowest points alone, each in its own way. A train that
 lacks a pivot for one of them is wrong on it or beside it, and exactly right elsewhere. So the check
 spreads downhill from the summits and uphill from the hollows, by changing one site at a time.
+The very highest and lowest also get two changes, since a conserved sum allows no single one.
 """
 
 import math
@@ -27,6 +28,10 @@ _FEW = 2**10
 # More isolated points make a larger train, so the check grows with its entries.
 _POINTS_PER_PARAM, _FEWEST_POINTS, _MOST_POINTS = 8, 2**14, 2**20
 _STEPS, _KEPT = 8, 1024
+# Pairs of changes take about one in so many more points, unless one point has too many pairs.
+_SPARING, _MOST_PAIRS = 4, 2**16
+# So many errors get two changes, in each of so many steps, until one step finds plenty.
+_FOLLOWED, _FOLLOWING, _PLENTY = 4, 32, 64
 _SPLICED = 2**13
 
 
@@ -35,29 +40,46 @@ def can_flip(chain: Chain) -> bool:
 
 
 def around_extremes(sampler: Sampler, cores: Cores, known: Samples, bar: float) -> Errors:
-    """The errors beside the highest and lowest points. It ends early at one above the `bar`."""
+    """The errors beside the highest and lowest points, and then beside those above the `bar`."""
     chain, thrift = sampler.chain, thrift_of(sampler)
     budget = int(np.clip(_POINTS_PER_PARAM * num_params(cores), _FEWEST_POINTS, _MOST_POINTS))
-    count = budget // (thrift * _STEPS * sum(chain.dims[k] - 1 for k in _short_sites(chain))) + 1
+    count = budget // (thrift * _STEPS * _moves(chain)) + 1
     joints = spliced(sampler, cores, _SPLICED // thrift, 0)
-    parts = [joints] if joints else []
-    seen, new = np.unique(_keys(known.codes), return_index=True)
-    waiting = known.take(new)
-    for _ in range(_STEPS):
-        chosen = _extremes(waiting, count)
-        codes, own = _neighbours(chain, cores, waiting.codes[:, chosen])
-        before = len(seen)
+    seen, first = np.unique(_keys(known.codes), return_index=True)
+    parts = [joints or measured(chain, cores, known)]
+
+    def beside(starts: Codes, leaders: Codes) -> Errors:
+        """At the new points with one change from the first, or up to two from the second."""
+        nonlocal seen
+        if leaders.size and _moves(chain) ** 2 < _MOST_PAIRS:
+            starts = np.hstack([starts, leaders, _neighbours(chain, cores, leaders)[0]])
+        (codes, own), before = _neighbours(chain, cores, starts), len(seen)
         seen, first = np.unique(np.concatenate([seen, _keys(codes)]), return_index=True)
-        new = first[first >= before] - before
-        if not new.size:
-            break
+        if not (new := first[first >= before] - before).size:
+            return Errors(known.take(new), np.zeros(0))
         samples = sampler.points(codes[:, new])
         errors = Errors(samples, abs(samples.values - own[new]))
         parts.append(errors.worst(_KEPT))
-        if errors.largest > bar:
+        return errors
+
+    waiting = unpaired = known.take(first)
+    for step in range(_STEPS):
+        chosen = _extremes(waiting, count)
+        leading = _extremes(unpaired, count // _moves(chain) // _SPARING) & (step * thrift < _STEPS)
+        errors = beside(waiting.codes[:, chosen], unpaired.codes[:, leading])
+        if not errors.sizes.size or errors.largest > bar:
             break
-        waiting = joined([waiting.take(~chosen), samples])
-    return merged(parts or [measured(chain, cores, known)])
+        waiting = joined([waiting.take(~chosen), errors.samples])
+        unpaired = joined([unpaired.take(~leading), errors.samples])
+    for _ in range(_FOLLOWING // thrift):
+        if not (errors := errors.above(bar)).sizes.size or len(errors.sizes) > _PLENTY:
+            break
+        errors = beside(errors.samples.codes, errors.worst(_FOLLOWED).samples.codes)
+    return merged(parts)
+
+
+def _moves(chain: Chain) -> int:
+    return sum(chain.dims[site] - 1 for site in _short_sites(chain))
 
 
 def _keys(codes: Codes) -> NDArray[np.int64]:

@@ -100,8 +100,9 @@ def fit_sampled(
 
 def _fits_noise(fitted: Fitted, allowed: Sizes) -> bool:
     """The mean does not count: only a split can tell a background from the rounding of a peak."""
-    fails = (fitted.error > allowed) & (allowed <= _NEAR_ROUNDING * fitted.floor)
-    return bool(fails[LARGEST] or fails[RMS])
+    fails = (fitted.error > allowed) & (allowed < _NEAR_ROUNDING * fitted.floor)
+    is_feature = fitted.error[LARGEST] > _NEAR_ROUNDING**2 * fitted.floor[LARGEST]
+    return bool((fails[LARGEST] or fails[RMS]) and not is_feature)
 
 
 def _more_columns(counts: Sequence[int], ranks: Sequence[int]) -> list[int]:

@@ -41,7 +41,7 @@ def by_volumes(
     bonds = np.array([[core.shape[2] for core in cores] for cores in evenly.sampler.trains], float)
     # Small bonds may well multiply, and spare columns cost them less than another sweep.
     counts = np.maximum(2 * bonds.max(axis=0), np.minimum(bonds.prod(axis=0), _SMALL_BOND)) + _SEEDS
-    check, most = _Checker(source, evenly, allowed, pointwise), 2 * evenly.bond_limit
+    check, most = _Checker(source, evenly, allowed), 2 * evenly.bond_limit
     fitted = fit_sampled(
         source, counts.astype(int).tolist(), allowed, cap, check, lambda own: max(own) <= most
     )
@@ -62,11 +62,8 @@ def can_sample_all(sampler: Sampler) -> bool:
 
 
 class _Checker:
-    def __init__(
-        self, source: OfTrains, evenly: Evenly, allowed: Callable[[Sizes], Sizes], pointwise: bool
-    ) -> None:
+    def __init__(self, source: OfTrains, evenly: Evenly, allowed: Callable[[Sizes], Sizes]) -> None:
         self._source, self._evenly, self._allowed = source, evenly, allowed
-        self._pointwise = pointwise
         self._rng = np.random.default_rng(1)
         self._checker = Checker(evenly.sampler, self._rng, 1, evenly.effort)
 
@@ -78,8 +75,6 @@ class _Checker:
             places = np.argpartition(-abs(wrong), _SEEDS)[:_SEEDS]
             return Check(sizes_of(wrong), np.array(np.unravel_index(places, chain.dims)))
         sizes = typical_errors(self._source, swept, self._rng)
-        if not self._pointwise:  # Single points of a concentrated result hardly count in its norm.
-            return Check(sizes)
         bar = self._allowed(swept.sizes)[LARGEST] / MARGINS[LARGEST]
         bar = max(bar, len(cores) * swept.floor[LARGEST])
         self._checker.glance(cores, None, bar / MARGIN)

@@ -13,6 +13,7 @@ from .._cached import cached_property
 from .._cross.function import Function, Usage
 from .._cross.spread import uniform
 from .._grid.chain import chain_of, root
+from .._grid.codes import Codes
 from .._grid.digits import DigitGrid
 from .._grid.projector import Projector
 from .._patches.patch import Patch, restrict
@@ -45,6 +46,7 @@ _CONCENTRATED = 1000
 # Up to this ratio, random points tell its sizes.
 _EVEN = 10
 _FIRST_POINTS = 16
+_FAR_OFF = 1e-2  # Of the largest modulus.
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,8 @@ class Mapped(Work):
     function: Function
     #: Whether several threads may call it.
     is_ours: bool = False
+    #: Points of the whole grid that the check of a larger region was led to.
+    leads: Codes | None = None
 
     def estimate(self, truncation: Truncation) -> Size:
         chain = self._evenly.sampler.chain
@@ -109,7 +113,9 @@ class Mapped(Work):
     def restricted(self, projector: Projector) -> Self:
         patches = (Patch(self.projector, cores) for cores in self.trains)
         trains = [restrict(self.grid, patch, projector).cores for patch in patches]
-        return replace(self, projector=projector, trains=trains, function=self.function.fork())
+        function = self.function.fork()
+        leads = self._evenly.sampler.leads if "_evenly" in vars(self) else self.leads
+        return replace(self, projector=projector, trains=trains, function=function, leads=leads)
 
     def approximate(self, request: Request) -> Fine | None:
         worth = sum(num_params(cores) * max_bond(cores) for cores in self.trains)
@@ -144,7 +150,13 @@ class Mapped(Work):
         )
 
         def as_sizes(sizes: Sizes) -> Sizes:
-            return allowed(sizes[RMS] * points) / np.array([1, 1, points])
+            limits = allowed(sizes[RMS] * points) / np.array([1, 1, points])
+            # A point that is far off may be one of very many, on a feature that was not seen.
+            limits[LARGEST] = min(
+                limits[LARGEST],
+                max(_FAR_OFF * sizes[LARGEST], limits[RMS] / (sizes[RMS] or 1.0) * sizes[LARGEST]),
+            )
+            return limits
 
         if self._is_concentrated and (
             fitted := by_volumes(self._source, evenly, as_sizes, cap, pointwise=False)
@@ -168,7 +180,10 @@ class Mapped(Work):
 
     @cached_property
     def _evenly(self) -> Evenly:
-        return Evenly(self.function, self.grid, self.projector, self.trains)
+        evenly = Evenly(self.function, self.grid, self.projector, self.trains)
+        if self.leads is not None:
+            evenly.sampler.leads = self.leads
+        return evenly
 
     @property
     def _like(self) -> Array:

@@ -12,7 +12,7 @@ from .._cross.function import Function
 from .._cross.sampler import BATCH, Sampler, Samples
 from .._cross.spread import uniform
 from .._grid.chain import Indices
-from .._grid.codes import Codes, all_pairs
+from .._grid.codes import Codes, all_pairs, distinct
 from .._grid.digits import DigitGrid
 from .._grid.projector import Projector
 from .._pointwise.source import in_double
@@ -20,7 +20,8 @@ from .._train.cores import Cores, TwoWay, to_dense
 from .._train.evaluate import evaluate
 from .._train.recall import Known, products_at
 from .joint import Joint
-from .summits import summits
+from .levels import levels
+from .summits import hills_of, summits
 
 _PROBES, _FLAT = 64, 1e-8
 
@@ -36,6 +37,8 @@ class TrainSampler(Sampler):
         # A sweep's rows extend those of its last block, and many of its columns are joint pivots.
         self._rows: Known | None = None
         self._columns: dict[int, Known] = {}
+        #: Points of the whole grid to be checked with the summits, which then join them.
+        self.leads = self.origin[:, :0]
 
     def _values(self, rows: Codes, columns: Codes) -> NDArray[Any]:
         return self._applied(self._blocks(self.chain.indices(rows), self.chain.indices(columns)))
@@ -81,7 +84,19 @@ class TrainSampler(Sampler):
 
     @cached_property
     def summits(self) -> Samples:
-        return self.points(summits(self.chain, self.trains, self.joint))
+        """And the points between them at which the function changes abruptly."""
+        chain, trains = self.chain, self.trains
+        hills = hills_of(chain, trains)
+        parts = (
+            summits(chain, trains, self.joint, hills),
+            levels(chain, trains, self.function, hills),
+        )
+        inherited = chain.codes(chain.indices(self.leads))
+        inherited = inherited[:, (self.leads - inherited == self.origin).all(axis=0)]
+        codes = np.hstack([*parts, inherited])
+        samples = self.points(codes[:, distinct(codes)])
+        self.leads = samples.codes + self.origin
+        return samples
 
     def _remedy(self) -> str:
         return ""

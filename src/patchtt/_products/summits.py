@@ -5,16 +5,18 @@ function shows nothing, so no search for errors leads there. The trains' own val
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
-from typing import Any
+from itertools import islice, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._cross.flips import can_flip
+from .._cross.skeleton import balanced, pivots_of
 from .._cross.spread import even_fractions
 from .._grid.chain import Chain
 from .._grid.codes import Codes, all_pairs, distinct
-from .._train.cores import Cores, children
+from .._train.cores import Cores, children, num_params
 from .._train.evaluate import evaluate
 from .joint import Joint
 
@@ -22,11 +24,28 @@ from .joint import Joint
 _POOL, _CLIMBERS, _HALVINGS = 4096, 256, 10
 # So many descents go on for each height and each pivot of the widest bond, within a block's size.
 _DESCENTS_PER_PIVOT, _MOST_ENTRIES = 2, 2**23
+# Among short variables, so many prefixes go on for each height. So many suffixes rank them.
+_STATES, _SUFFIXES = 2048, 24
 
 
-def summits(chain: Chain, trains: Sequence[Cores], joint: Joint) -> Codes:
-    codes = np.hstack([_broad(chain, trains), _narrow(chain, trains, joint)])
-    return codes[:, distinct(codes)]
+class Hills(NamedTuple):
+    """Broad summits and hollows."""
+
+    #: As fractions of the region, with axes (variable, point).
+    points: NDArray[np.float64]
+    #: The number of the height that each is a summit of. Its last bit turns a height upside down.
+    kinds: NDArray[np.int64]
+    #: Two that are closer than this are likely to be on the same hill.
+    spacing: float
+
+
+def summits(chain: Chain, trains: Sequence[Cores], joint: Joint, hills: Hills) -> Codes:
+    parts = [at_fractions(chain, hills.points), _narrow(chain, trains, joint)]
+    return np.hstack([*parts, *(_extreme_states(chain, trains, joint) if can_flip(chain) else ())])
+
+
+def at_fractions(chain: Chain, fractions: NDArray[np.float64]) -> Codes:
+    return chain.at_fractions(fractions.reshape(len(fractions), -1), 0, len(chain.dims))
 
 
 def _heights(values: Sequence[NDArray[Any]]) -> Iterator[NDArray[np.float64]]:
@@ -40,14 +59,11 @@ def _heights(values: Sequence[NDArray[Any]]) -> Iterator[NDArray[np.float64]]:
         yield from (height, -height)
 
 
-def _broad(chain: Chain, trains: Sequence[Cores]) -> Codes:
+def hills_of(chain: Chain, trains: Sequence[Cores]) -> Hills:
     """Summits that spread points lead to, by steps along the variables."""
 
-    def codes_at(fractions: NDArray[np.float64]) -> Codes:
-        return chain.at_fractions(fractions.reshape(len(fractions), -1), 0, len(chain.dims))
-
     def heights_at(fractions: NDArray[np.float64]) -> NDArray[np.float64]:
-        indices = chain.indices(codes_at(fractions))
+        indices = chain.indices(at_fractions(chain, fractions))
         heights = np.array(list(_heights([evaluate(cores, indices) for cores in trains])))
         return heights.reshape(-1, *fractions.shape[1:])
 
@@ -63,7 +79,7 @@ def _broad(chain: Chain, trains: Sequence[Cores]) -> Codes:
         points = np.clip(points + step * np.array([0, -1, 1])[choices], 0, 1)
         apart = distinct(np.vstack([kinds, (points / step).astype(np.int64)]))
         points, kinds, step = points[:, apart], kinds[apart], step / 2
-    return codes_at(points)
+    return Hills(points, kinds, _POOL ** (-1 / count))
 
 
 def _narrow(chain: Chain, trains: Sequence[Cores], joint: Joint) -> Codes:
@@ -93,3 +109,30 @@ def _narrow(chain: Chain, trains: Sequence[Cores], joint: Joint) -> Codes:
         codes, products = all_pairs(codes, table)[:, kept], [own[kept] for own in products]
         heading, pivots = goes_on[:, kept], np.searchsorted(kept, pivots)
     return codes
+
+
+def _extreme_states(chain: Chain, trains: Sequence[Cores], joint: Joint) -> Iterator[Codes]:
+    """For each height, about its highest points, such as the low-lying states of some spins.
+
+    A second condition can pick any few of those, with none beside them.
+    """
+    ends = 0 * chain.tables[0][:, :1], [np.ones((1, 1))] * len(trains)
+    width = min(_STATES, _MOST_ENTRIES // (max(chain.dims) * sum(map(num_params, trains))) + 64)
+    rights = []
+    for _, products in [*joint.rights, ends]:
+        rows = pivots_of(np.hstack(list(map(balanced, products)))).rows[:_SUFFIXES]
+        rights.append([own[rows if len(rows) else [0]] for own in products])
+    for kind, _ in enumerate(_heights([cores[0][0, 0, :1] for cores in trains])):
+        codes, products = ends
+        for site, (table, right) in enumerate(zip(chain.tables, rights, strict=True)):
+            products = [
+                children(own, cores[site]) for own, cores in zip(products, trains, strict=True)
+            ]
+            blocks = [far @ near.T for near, far in zip(products, right, strict=True)]
+            heights = next(islice(_heights(blocks), kind, None))
+            # Each suffix ranks the prefixes against its own best one.
+            scores = (heights - heights.max(axis=1, keepdims=True)).max(axis=0)
+            kept = np.argsort(-scores, kind="stable")[:width]
+            parents, indices = np.divmod(kept, table.shape[1])
+            codes, products = codes[:, parents] + table[:, indices], [own[kept] for own in products]
+        yield codes

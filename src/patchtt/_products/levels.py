@@ -1,0 +1,103 @@
+"""Points at which some trains take the values where a function of them has a narrow feature.
+
+A window on a band, such as a Fermi shell, is thin on the grid and shows nothing from outside. But
+each piece of it lies between a summit and a hollow of the band. So the function is tried on the
+values between those of a few points on such a path, which takes no work on the trains, and the
+stretches where it changes abruptly are divided further.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._cross.function import Function
+from .._grid.chain import Chain
+from .._grid.codes import Codes, distinct
+from .._train.cores import Cores
+from .._train.evaluate import evaluate
+from .summits import Hills, at_fractions
+
+_MOST_PATHS, _NEIGHBOURS = 256, 2
+_LINES, _PIECES = 16, 4
+_PARTS, _ROUNDS = 8, 5
+# The values tried in the first round, the fewest in a part, and their fall from round to round.
+_VALUES, _FEWEST, _FALL = 2**18, 32, 4
+# An abrupt change has a second difference this many times the median one, and above rounding.
+_ABRUPT, _ROUNDING = 8, 1e-11
+
+
+def levels(chain: Chain, trains: Sequence[Cores], function: Function, hills: Hills) -> Codes:
+    """On both sides of each abrupt change, at several distances."""
+    rng, found = np.random.default_rng(0), [chain.coding.origin({})[:, :0]]
+    if (variables := len(hills.points)) == 1:  # Its one line holds every other path.
+        starts, stops = _lines(1, 1, _MOST_PATHS, rng)
+    else:
+        lines = _lines(variables, _LINES, _PIECES, rng)
+        starts, stops = np.concatenate(
+            [lines, _slopes(hills, _MOST_PATHS - lines.shape[2], rng)], axis=2
+        )
+    count = _VALUES // (_PARTS * starts.shape[1])
+    for number in range(_ROUNDS):
+        if starts.shape[1] > _MOST_PATHS:
+            kept = rng.permutation(starts.shape[1])[:_MOST_PATHS]
+            starts, stops = starts[:, kept], stops[:, kept]
+        points = np.linspace(starts, stops, _PARTS + 1, axis=2)
+        codes = at_fractions(chain, points)
+        found += [codes] if number else []
+        if number == _ROUNDS - 1:
+            break
+        indices = chain.indices(codes)
+        values = [evaluate(cores, indices).reshape(points.shape[1:]) for cores in trains]
+        count = min(count, _VALUES // (_PARTS * starts.shape[1]))
+        path, part = np.nonzero(_is_abrupt(function, values, max(count, _FEWEST)))
+        if not len(path):
+            break
+        starts, stops, count = points[:, path, part], points[:, path, part + 1], count // _FALL
+    return np.hstack(found)
+
+
+def _lines(
+    variables: int, count: int, pieces: int, rng: np.random.Generator
+) -> NDArray[np.float64]:
+    """Along each variable in turn, for lower hills. The axes are (end, variable, path)."""
+    ends = np.tile(rng.random((variables, count)).repeat(pieces, axis=1), (2, 1, 1))
+    paths = np.arange(count * pieces)
+    ends[:, paths // pieces % variables, paths] = (paths % pieces + np.array([[0], [1]])) / pieces
+    return ends
+
+
+def _slopes(hills: Hills, most: int, rng: np.random.Generator) -> NDArray[np.float64]:
+    """Between summits and the nearest hollows, in the same form."""
+    apart = distinct(np.vstack([hills.kinds, (hills.points / hills.spacing).astype(np.int64)]))
+    points, kinds, pairs = hills.points[:, apart], hills.kinds[apart], []
+    for kind in np.unique(kinds):
+        own, others = np.flatnonzero(kinds == kind), np.flatnonzero(kinds == kind ^ 1)
+        distances = abs(points[:, own, None] - points[:, None, others]).sum(axis=0)
+        nearest = others[np.argsort(distances, kind="stable")[:, :_NEIGHBOURS]]
+        pairs.append([own.repeat(nearest.shape[1]), nearest.ravel()])
+    ends = np.sort(np.hstack(pairs), axis=0)
+    return points[:, ends[:, rng.permutation(distinct(ends))[:most]]].swapaxes(0, 1)
+
+
+def _is_abrupt(function: Function, values: Sequence[NDArray[Any]], count: int) -> NDArray[np.bool_]:
+    """For each part of each path, from so many values between those at its ends."""
+    twin, shape = function.fork(), (len(values[0]), _PARTS)
+
+    def arguments() -> list[NDArray[Any]]:
+        return [np.linspace(own[:, :-1], own[:, 1:], count, axis=2).ravel() for own in values]
+
+    with np.errstate(all="ignore"):
+        try:
+            results = twin(arguments).reshape(*shape, count)
+        except Exception:  # It need not take values that the trains do not have.
+            return np.zeros(shape, bool)
+        finally:
+            function.evaluations += twin.evaluations
+        bends = abs(np.diff(results, 2))
+        least = np.maximum(
+            _ABRUPT * np.median(bends[:, :, :: count // _FEWEST], axis=2),
+            _ROUNDING * abs(results).max(axis=2),
+        )
+        return bends.max(axis=2) > least
