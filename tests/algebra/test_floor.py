@@ -94,8 +94,10 @@ def test_matmul_warns_where_it_is_not_the_matrix_product():
 
 
 @pytest.mark.parametrize("pointwise", [False, True])
-def test_a_stencil_with_no_digit_left(pointwise):
-    identity = ptt.from_quimb(qtn.MPO_identity(40), ptt.Grid(dict.fromkeys("yx", (0, 1)), bits=40))
+@pytest.mark.parametrize("bits", [30, 40, 50])
+def test_a_stencil_with_no_digit_left(bits, pointwise):
+    grid = ptt.Grid(dict.fromkeys("yx", (0, 1)), bits=bits)
+    identity = ptt.from_quimb(qtn.MPO_identity(bits), grid)
     stencil = identity.roll(x=1) + identity.roll(x=-1) - 2 * identity
     wave = (identity.sum("y", pointwise=pointwise).modulate(x=1)).real
     with pytest.warns(ptt.AccuracyWarning, match="no digit"):

@@ -74,7 +74,9 @@ def fit(
         passed = bool((error <= goal).all())
         # An error far above what was discarded comes from the columns, and no threshold helps.
         if passed or not tries or not (error <= np.maximum(goal, 100 * swept.error)).all():
-            return Fitted(swept.cores, swept.sizes, error, swept.floor, passed)
+            # Each of the operands' cores was rounded, and where terms cancel all of that remains.
+            hidden = 2 * math.sqrt(len(source.dims)) * source.hidden_noise[1]
+            return Fitted(swept.cores, swept.sizes, error, np.maximum(swept.floor, hidden), passed)
         aim = aim / np.where(
             error > goal, np.minimum(1.4 * error / np.maximum(goal, 1e-300), 30), 1
         )
