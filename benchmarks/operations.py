@@ -151,6 +151,8 @@ class Runner:
         )
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
+        for source in (Path(ptt.__file__).parent, self.folder):
+            compileall.compile_dir(source, quiet=1)  # As pip does when it installs.
 
     def __call__(self, operand, *call, release=False, threads=1):
         """The seconds, the peak memory in GB and the entries of the result.
@@ -223,8 +225,6 @@ def start():
     table = Table("The first result", "cache", "time", RELEASE, "ratio")
     with tempfile.TemporaryDirectory() as folder:
         run = Runner(folder)
-        for source in (Path(ptt.__file__).parent, run.folder):
-            compileall.compile_dir(source, quiet=1)  # As pip does when it installs.
 
         def seconds(release):
             cache = {"NUMBA_CACHE_DIR": f"{folder}/{release}"}

@@ -94,8 +94,7 @@ def sweep(
     kept = chain.coding.origin({})
     seed_tails, mark_tails = chain.codes(seeds), chain.codes(marks)
     homes = np.zeros(marks.shape[1], np.int64)  # The row that is most like the cell of each mark.
-    bases: list[RowBasis] = []
-    weights: dict[int, NDArray[Any]] = {}  # Others wait, since the sweep may yet reach a limit.
+    steps: list[RowBasis | NDArray[Any]] = []
     pivots: dict[int, Codes] = {}
     seen: dict[int, Samples] = {}
     columns: dict[int, Codes] = {}
@@ -128,19 +127,20 @@ def sweep(
         basis, columns[site] = block.basis, block.columns
         if not len(basis.rows):
             return Sweep(zeros(chain.dims), {}, seen, 0)
-        bases.append(basis)
-        if len(homes):
-            weights[site] = basis.weights()
-            homes = abs(weights[site]).argmax(axis=1)[homes]
+        # The weights wait if the sweep may well reach a limit. Otherwise the block is in the cache.
+        if len(homes) or likely:
+            steps.append(own := basis.weights())
+            homes = abs(own[homes]).argmax(axis=1)
+        else:
+            steps.append(basis)
         kept = pivots[site] = rows[:, basis.rows]
         ranks.append(kept.shape[1])
         params += basis.lower.size
 
+    weights = (own.weights() if isinstance(own, RowBasis) else own for own in steps)
     cores = [
-        (weights[site] if weights else basis.weights()).reshape(
-            -1, chain.dims[site], len(basis.rows)
-        )
-        for basis, site in zip(bases, path, strict=False)
+        own.reshape(-1, chain.dims[site], own.shape[1])
+        for own, site in zip(weights, path, strict=False)
     ]
     cores.append(sampler.block(kept, chain.tables[path[-1]])[:, :, None])
     dtype = np.result_type(*cores)

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from .._cached import cached_property
 from .._threads import beside, each, slices
-from .._train.linalg import by_rows, moduli_of, times
+from .._train.linalg import by_rows, times
+from .._train.moduli import row_tops
 from .elimination import Side, eliminate, weights_of
 from .volume import LARGEST, RMS, Sizes, Volume, rms_at, rough_from
 
@@ -25,7 +26,7 @@ class Cut(NamedTuple):
     rows: NDArray[np.int64]
     #: What gives each row from those.
     weights: NDArray[Any]
-    #: The moduli of what that leaves, and its sizes.
+    #: What that leaves, and its sizes.
     residual: NDArray[Any]
     error: Sizes
     #: Those over the sizes that the elimination saw.
@@ -39,7 +40,7 @@ class Block:
         self, values: NDArray[Any], noise: NDArray[Any], left: Volume, right: Volume
     ) -> None:
         self.values, self.noise, self.left, self.right = values, noise, left, right
-        self.rows = Side(noise.max(axis=1), left.across(len(values) // len(left.means)))
+        self.rows = Side(row_tops(noise), left.across(len(values) // len(left.means)))
         self.columns = Side(noise.max(axis=0), right.across(1))
 
     def with_points(self, values: NDArray[Any], noise: NDArray[Any]) -> "Block":
@@ -76,7 +77,7 @@ class Block:
                     lower, rest = np.add(change, lower, out=change), refitted
             error = rest.sizes
             gain = np.clip(error / np.maximum(seen, 1e-300), _LEAST_GAIN, 5)
-        return Cut(rows, weights_of(rows, lower), rest.moduli, error, gain)
+        return Cut(rows, weights_of(rows, lower), rest.values, error, gain)
 
     def _refit(self, upper: NDArray[Any], rest: NDArray[Any], allowed: Sizes) -> NDArray[Any]:
         """The multiples of the pivot rows that take most from the rest, by least squares."""
@@ -85,7 +86,7 @@ class Block:
         sizes, (unit, adjoint) = np.empty(len(upper)), np.empty((2, *upper.shape), upper.dtype)
 
         def weigh(part: slice) -> None:
-            sizes[part] = abs(upper[part]).max(axis=1)
+            sizes[part] = row_tops(upper[part])
             own = np.divide(upper[part], sizes[part, None], out=unit[part])
             own = self.right.along(own) + points * own
             # Columns may be complex where the values are not.
@@ -108,8 +109,7 @@ class _Residual:
     """What a cut leaves of a block."""
 
     def __init__(self, block: Block, values: NDArray[Any]) -> None:
-        self._block, self.values, self.moduli = block, values, moduli_of(values)
-        self.rough = block.roughly(self.moduli)
+        self._block, self.values, self.rough = block, values, block.roughly(values)
 
     def without(self, spare: NDArray[Any]) -> "_Residual":
         """The difference is written over the `spare` values."""
@@ -121,8 +121,8 @@ class _Residual:
         """A residual overshoots between its pivots. Its exact root mean square shows how much."""
         block, (largest, mean, _) = self._block, self.rough
         rms = rms_at(self.values, largest, block.left, block.right)
-        means = (side.volumes[[0, 0]] for side in (block.rows, block.columns))
-        plain = rough_from(self.moduli, *means)[RMS]
+        means = (side.volumes[:1].repeat(2, axis=0) for side in (block.rows, block.columns))
+        plain = rough_from(self.values, *means)[RMS]
         return np.array([largest, mean * min(max(rms / (plain or 1.0), 1), _MOST_OVERSHOOT), rms])
 
     def is_below(self, other: "_Residual", allowed: Sizes) -> bool:

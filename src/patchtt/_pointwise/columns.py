@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from .._cross.lu import leading_basis, unit_for
 from .._grid.chain import Indices
 from .._train.cores import Cores, mirrored
-from .elimination import Side, eliminate, weights_of
+from .._train.moduli import row_tops, top_of
+from .elimination import Side, eliminate, weights_of, with_own_rows
 from .source import NOISE, Environment, Source, Train
 from .volume import WHOLE, Volume
 
@@ -85,10 +86,10 @@ def leading(
         added, rest = np.flatnonzero(is_free & is_wanted), np.flatnonzero(is_free & ~is_wanted)
         rows = np.concatenate([rows, added])
         weights = np.concatenate([weights, np.zeros((len(weights), len(added)))], axis=1)
-        weights[rows] = np.eye(len(rows))
+        with_own_rows(weights, rows)
         if source.resolution < 1 and len(rest) > len(rows) and candidates.size > _ALL_OTHERS:
             fresh = source.features(candidates, site, _SPARE, rng)
-            unresolved = abs(fresh[rest] - weights[rest] @ fresh[rows]).max(axis=1)
+            unresolved = row_tops(fresh[rest] - weights[rest] @ fresh[rows])
             rest = rest[np.argsort(-unresolved)[: len(rows)]]
         held = candidates[rest] if len(rest) else None
         result.append(_kept(candidates, last.volume, rows, weights)._replace(others=held))
@@ -114,13 +115,13 @@ def _spanned(
     most = max(source.cheap_columns, len(rows) + count)
     while True:
         whole = source.features(candidates, site, count + _SPARE, rng)
-        rest = whole - weights @ whole[rows]
-        new, lower = _by_priority(rest, volumes, count, whole)
+        rest, sizes = whole - weights @ whole[rows], row_tops(whole)
+        new, lower = _by_priority(rest, volumes, count, sizes)
         more = weights_of(new, lower)
         rows, weights = np.append(rows, new), np.hstack([weights - more @ weights[new], more])
         # What is left unresolved could hide a faint feature of the result from every check.
-        unresolved = abs(rest - more @ rest[new]).max()
-        covered = unresolved == 0 or unresolved <= source.coverage * abs(whole).max()
+        unresolved = top_of(rest - more @ rest[new])
+        covered = unresolved == 0 or unresolved <= source.coverage * sizes.max()
         if covered or len(new) < count or len(rows) >= most:
             break
         count = min(max(count, len(rows) // 3), most - len(rows))
@@ -131,22 +132,21 @@ def _by_priority(
     features: NDArray[Any],
     volumes: NDArray[np.float64],
     count: int,
-    whole: NDArray[Any],
+    sizes: NDArray[np.float64],
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
     """Up to `count` pivots, and their lower factor: first by the largest features, then by bulk.
 
-    The features are what earlier pivots left of the `whole` ones.
+    The features are what earlier pivots left of rows that had these `sizes`.
     """
-    sizes = abs(whole).max(axis=1)
     first = leading_basis(features, 0.0, math.ceil(_BY_SIZE * count), 16 * NOISE * sizes.max())
-    rest = first.rest[:, : features.shape[1]] / unit_for(float(abs(features).max()))
+    rest = first.rest[:, : features.shape[1]] / unit_for(top_of(features))
     rest[first.rows] = 0
     scale = importance(sizes, volumes)
     floor = 16 * NOISE * (sizes * scale).max()
     second = leading_basis(rest * scale[:, None], 0.0, count - len(first.rows), floor)
     lower = second.lower * (scale[second.rows] / scale[:, None])
     # A row of little volume is well enough served by the first pivots.
-    light = abs(lower).max(axis=1, initial=0.0) > 4
+    light = row_tops(lower) > 4
     light[second.rows] = False
     lower[light] = 0
     return np.append(first.rows, second.rows), np.hstack([first.lower, lower])

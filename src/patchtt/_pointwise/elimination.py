@@ -21,6 +21,7 @@ from .._cross.lu import (
 from .._jit import kernel
 from .._threads import each, slices
 from .._train.linalg import by_rows
+from .._train.moduli import top_of
 from .volume import LARGEST, MEAN, Sizes, rough_from
 
 # Larger blocks get their first pivots by panels.
@@ -29,6 +30,8 @@ _CACHE_BYTES = 2**21
 _GROWTH, _HEAVIER = 4.0, 30.0
 # The columns that a triangular solve takes at once, and the multiplications worth a thread.
 _BLOCK, _SLICE_WORK = 32, 2**23
+# Up to this rank, a product with the inverse costs less than a solve.
+_INVERTED = 96
 
 
 class Side(NamedTuple):
@@ -49,7 +52,7 @@ def eliminate(
     """
     height, width = block.shape
     room = int(min(height, width, max_rank))
-    scale = float(max(by_rows(lambda part: abs(block[part]).max(), block)))
+    scale = top_of(block)
     unit = unit_for(scale)
     limits = np.minimum(allowed, 1e100 * scale) * unit
     basis: RowBasis | None
@@ -234,11 +237,9 @@ def weights_of(rows: NDArray[np.int64], lower: NDArray[Any]) -> NDArray[Any]:
     """The matrix that gives every row from the pivot rows."""
     if not (rank := len(rows)):
         return lower
-    triangle, weights = lower[rows], np.zeros(lower.shape, lower.dtype)
-    if rank <= _BLOCK:
-        np.matmul(lower, invert_unit_lower(triangle), out=weights)
-        weights[rows] = np.eye(rank)
-        return weights
+    if rank <= _INVERTED:
+        return with_own_rows(lower @ invert_unit_lower(lower[rows]), rows)
+    triangle, weights = lower[rows], np.empty(lower.shape, lower.dtype)
     # A solve by blocks is as fast as a product, and unlike scipy's it lets other threads run.
     blocks = [slice(start, start + _BLOCK) for start in range(0, rank, _BLOCK)][::-1]
     inverses = [invert_unit_lower(triangle[own, own].copy()) for own in blocks]
@@ -253,5 +254,17 @@ def weights_of(rows: NDArray[np.int64], lower: NDArray[Any]) -> NDArray[Any]:
         weights[others[part]] = known
 
     each(solve, slices(len(others), len(others) * rank**2 // _SLICE_WORK))
-    weights[rows, np.arange(rank)] = 1
+    return with_own_rows(weights, rows)
+
+
+def with_own_rows(weights: NDArray[Any], rows: NDArray[np.int64]) -> NDArray[Any]:
+    """The same array, in which each pivot row now gives exactly itself."""
+    _set_unit_rows(weights, rows)
     return weights
+
+
+@kernel
+def _set_unit_rows(weights: NDArray[Any], rows: NDArray[np.int64]) -> None:
+    for k in range(len(rows)):
+        for j in range(weights.shape[1]):
+            weights[rows[k], j] = j == k

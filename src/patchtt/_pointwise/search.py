@@ -11,8 +11,9 @@ import numpy as np
 
 from .._grid.chain import Indices
 from .._train.cores import zeros
+from .._train.moduli import row_tops
 from .columns import Columns
-from .source import Environment, Source, Train
+from .source import Environment, Source, Train, distinct
 from .sweep import Suspects, Swept
 
 _WIDTH = 16
@@ -50,8 +51,8 @@ def _suffixes(train: Train, columns: Sequence[Columns], suspects: Sequence[Suspe
     chosen = [np.arange(min(len(columns[0].environment), _WIDTH))]
     for site, own in enumerate(columns[:-1]):
         if site < len(suspects):
-            chosen[-1] = np.union1d(chosen[-1], suspects[site].columns)
-        chosen.append(np.unique(own.rows[chosen[-1]] % len(columns[site + 1].environment)))
+            chosen[-1] = distinct(np.append(chosen[-1], suspects[site].columns))
+        chosen.append(distinct(own.rows[chosen[-1]] % len(columns[site + 1].environment)))
     result = [(columns[-1].environment, train.end(left=False))]
     for site in range(len(columns) - 1, 0, -1):
         own, new = columns[site - 1], train.extend(result[-1][1], site, left=False)
@@ -79,11 +80,11 @@ def _one_pass(
             )
         far = others[site][0]
         values = source.values(exact, far) if left else source.values(far, exact).T
-        errors = abs(values - new @ others[site][1].T)
-        sizes = errors.max(axis=1)
+        errors = values - new @ others[site][1].T
+        sizes = row_tops(errors)
         order = np.argsort(-sizes, kind="stable")
         if sizes[order[0]] > worst.error:
-            sides = exact[order[0]], far[errors[order[0]].argmax()]
+            sides = exact[order[0]], far[abs(errors[order[0]]).argmax()]
             worst = Worst(float(sizes[order[0]]), source.point(*sides[:: 1 if left else -1]))
         kept.append((exact[order[:_WIDTH]], new[order[:_WIDTH]]))
     return worst, kept[:-1] if left else kept[-2::-1]

@@ -21,6 +21,8 @@ Environment: TypeAlias = NDArray[Any]
 
 #: The rounding error of a value in double precision, relative to the terms that it is a sum of.
 NOISE = 4 * 2.0**-52
+# Up to so many multiplications, a product for each index costs less than one and a transposition.
+_SMALL_PRODUCT = 2**22
 
 
 class Source(ABC):
@@ -92,6 +94,9 @@ class Train(Source):
 
     def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
         core = self._cores[site]
+        if len(environment) * core.size < _SMALL_PRODUCT:
+            matrices = core.transpose((1, 0, 2) if left else (1, 2, 0))
+            return (environment @ matrices).reshape(-1, matrices.shape[2])
         if left:
             product = times(environment, core.reshape(len(core), -1)).reshape(-1, *core.shape[1:])
             return product.swapaxes(0, 1).reshape(-1, core.shape[2])
@@ -103,6 +108,11 @@ class Train(Source):
 
     def gross(self, left: Environment, right: Environment, values: NDArray[Any]) -> NDArray[Any]:
         return abs(left) @ abs(right).T
+
+
+def distinct(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+    """`np.unique` for a few rows of an environment. That takes ten times as long."""
+    return np.array(sorted(set(numbers.tolist())), np.int64)
 
 
 def in_double(cores: Cores) -> list[NDArray[Any]]:

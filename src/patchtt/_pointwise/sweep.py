@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._train.backend import finite
+from .._train.moduli import row_tops
 from .bond import Block, Cut
 from .columns import Columns
 from .mean import with_sampled_mean
@@ -102,8 +103,9 @@ def sweep(
         if not len(cut.rows):
             return Swept(None, sizes, np.maximum(error, sizes), floor, [])
         residual = cut.residual[:, : len(right.volume.means)]
-        worst = np.argsort(-residual.max(axis=1))[:_SUSPECTS]
-        suspects.append(Suspects(rows[worst], cut.weights[worst], residual[worst].argmax(axis=1)))
+        worst = np.argsort(-row_tops(residual))[:_SUSPECTS]
+        where = abs(residual[worst]).argmax(axis=1)
+        suspects.append(Suspects(rows[worst], cut.weights[worst], where))
         cores.append(cut.weights.reshape(dim, -1, len(cut.rows)).swapaxes(0, 1))
         kept, volume = rows[cut.rows], volume.after(cut.weights)
     dtype = np.result_type(*{core.dtype for core in cores})

@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._cross.lu import unit_for
+from .._jit import kernel
 from .._threads import each, slices
 from .._train.linalg import by_rows, moduli_of, times
+from .._train.moduli import floats_of, moduli_in
 
 Sizes: TypeAlias = NDArray[np.float64]
 """The largest modulus of a function on a region, its mean modulus and its root mean square."""
@@ -104,12 +106,48 @@ def rough_from(
     `down` and `along` are the volumes of the rows and the columns, from `Volume.across`.
     """
 
-    def of_rows(part: slice) -> tuple[float, float, float]:
-        moduli = abs(values[part])
-        largest, mean = moduli.max(), down[0, part] @ moduli @ along[0]
-        moduli /= largest or 1.0
-        moduli *= moduli
-        return largest, mean, largest * math.sqrt(down[1, part] @ moduli @ along[1])
+    def of_rows(part: slice) -> list[float]:
+        room = np.empty(3 + 2 * len(down[0, part]) + values.shape[1])
+        sides = np.ascontiguousarray(down[:, part]), np.ascontiguousarray(along)
+        _rough(*floats_of(values[part]), *sides, room, room.view(np.int64))
+        sizes: list[float] = room[:3].tolist()
+        return sizes
 
     tops, means, roots = zip(*by_rows(of_rows, values), strict=True)
     return np.array([max(tops), sum(means), math.hypot(*roots)])
+
+
+@kernel
+def _rough(
+    floats: NDArray[np.float64],
+    parts: int,
+    down: NDArray[np.float64],
+    along: NDArray[np.float64],
+    room: NDArray[np.float64],
+    bits: NDArray[np.int64],
+) -> None:
+    """`room` gets the sizes, each row's top and relative mean square, and one row's moduli."""
+    height = len(floats)
+    moduli, ordered = room[3 + 2 * height :], bits[3 + 2 * height :]
+    bits[0], room[1] = 0, 0.0
+    for i in range(height):
+        bits[3 + i] = moduli_in(floats[i], parts, moduli, ordered)
+        bits[0], unit, mean, square = (
+            max(bits[0], bits[3 + i]),
+            1 / max(room[3 + i], 1e-300),
+            0.0,
+            0.0,
+        )
+        for j in range(len(moduli)):
+            mean += along[0, j] * moduli[j]
+            moduli[j] *= unit
+        for j in range(len(moduli)):
+            square += along[1, j] * moduli[j] ** 2
+        room[1] += down[0, i] * mean
+        room[3 + height + i] = down[1, i] * square
+    largest, square = max(room[0], 1e-300), 0.0
+    for i in range(height):
+        room[3 + i] = max(room[3 + i], 1e-300) / largest
+    for i in range(height):
+        square += room[3 + i] ** 2 * room[3 + height + i]
+    room[2] = largest * math.sqrt(square)

@@ -74,7 +74,7 @@ def _slopes(hills: Hills, most: int, rng: np.random.Generator) -> NDArray[np.flo
     points, kinds, pairs = hills.points[:, apart], hills.kinds[apart], []
     for kind in np.unique(kinds):
         own, others = np.flatnonzero(kinds == kind), np.flatnonzero(kinds == kind ^ 1)
-        distances = abs(points[:, own, None] - points[:, None, others]).sum(axis=0)
+        distances = sum(abs(line[own, None] - line[others]) for line in points)
         nearest = others[np.argsort(distances, kind="stable")[:, :_NEIGHBOURS]]
         pairs.append([own.repeat(nearest.shape[1]), nearest.ravel()])
     ends = np.sort(np.hstack(pairs), axis=0)
@@ -86,7 +86,8 @@ def _is_abrupt(function: Function, values: Sequence[NDArray[Any]], count: int) -
     twin, shape = function.fork(), (len(values[0]), _PARTS)
 
     def arguments() -> list[NDArray[Any]]:
-        return [np.linspace(own[:, :-1], own[:, 1:], count, axis=2).ravel() for own in values]
+        steps = np.linspace(0, 1, count)
+        return [(own[:, :-1, None] + np.diff(own)[:, :, None] * steps).ravel() for own in values]
 
     with np.errstate(all="ignore"):
         try:

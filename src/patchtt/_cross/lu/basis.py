@@ -44,7 +44,7 @@ class RowBasis(NamedTuple):
 
 
 def invert_unit_lower(triangle: NDArray[Any]) -> NDArray[Any]:
-    inverse = np.zeros(triangle.shape, triangle.dtype)
+    inverse = np.empty(triangle.shape, triangle.dtype)
     _substitute(triangle, inverse)
     return inverse
 
@@ -52,7 +52,8 @@ def invert_unit_lower(triangle: NDArray[Any]) -> NDArray[Any]:
 @kernel
 def _substitute(triangle: NDArray[Any], inverse: NDArray[Any]) -> None:
     for i in range(len(triangle)):
-        inverse[i, i] = 1.0
+        for j in range(len(triangle)):
+            inverse[i, j] = i == j
         for k in range(i):
             factor = triangle[i, k]
             for j in range(k + 1):

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._train.linalg import by_rows
+from ..._train.moduli import top_of
 from .basis import RowBasis
 from .in_place import Threshold, aligned, in_place
 from .panels import PANEL, by_panels
@@ -50,7 +51,7 @@ def unit_for(scale: float) -> float:
 
 def leading_basis(block: NDArray[Any], rtol: float, count: int, atol: float = 0.0) -> RowBasis:
     """The first `count` pivots, or those above the tolerance if they are fewer."""
-    scale = float(abs(block).max())
+    scale = top_of(block)
     level = max(rtol * scale, atol)
     return _pivoted(block, Threshold(level, level, 1, scale), count)[0]
 

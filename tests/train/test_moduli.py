@@ -1,0 +1,51 @@
+"""The compiled passes over a matrix, against numpy at any scale."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from patchtt._pointwise.elimination import weights_of
+from patchtt._pointwise.volume import rough_from
+from patchtt._train.moduli import row_tops, top_of
+
+
+@given(
+    st.integers(1, 40),
+    st.integers(1, 70),
+    st.sampled_from([1, 1j]),
+    st.sampled_from([1e-280, 1e-160, 1e-60, 1, 1e60, 1e160, 1e280]),
+    st.sampled_from("CF"),
+)
+def test_sizes_at_any_scale(height, width, phase, scale, order):
+    rng = np.random.default_rng(height * width)
+    plain = rng.normal(size=(height, width)) + phase * rng.normal(size=(height, width))
+    plain *= 10.0 ** rng.integers(-12, 1, (height, 1)) * (rng.random((height, 1)) < 0.8)
+    matrix, moduli = np.array(scale * plain, order=order), abs(plain)
+    np.testing.assert_allclose(row_tops(matrix) / scale, moduli.max(axis=1), rtol=1e-14)
+    np.testing.assert_allclose(top_of(matrix) / scale, moduli.max(), rtol=1e-14)
+    down, along = rng.random((2, height)), rng.random((2, width))
+    exact = moduli.max(), down[0] @ moduli @ along[0], (down[1] @ moduli**2 @ along[1]) ** 0.5
+    np.testing.assert_allclose(rough_from(matrix, down, along) / scale, exact, rtol=1e-13)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, float, np.complex64, complex])
+def test_a_matrix_in_several_slices(dtype):
+    matrix = np.random.default_rng(0).normal(size=(701, 600)).astype(dtype)[:, ::2]
+    np.testing.assert_allclose(row_tops(matrix), abs(matrix).max(axis=1), rtol=1e-14)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_what_is_not_finite_shows(dtype):
+    tops = row_tops(np.array([[1, np.nan, 2], [1, -np.inf, 2], [1, -3, 2]], dtype))
+    np.testing.assert_array_equal(tops, [np.nan, np.inf, 3])
+
+
+@pytest.mark.parametrize("rank", [1, 32, 96, 97, 200])
+def test_weights_give_the_lower_factor_back(rank):
+    rng = np.random.default_rng(rank)
+    lower, rows = rng.normal(size=(300, rank)) * (0.1 + 0.1j), rng.permutation(300)[:rank]
+    lower[rows] = np.tril(lower[rows], -1) + np.eye(rank)
+    weights = weights_of(rows, lower)
+    np.testing.assert_array_equal(weights[rows], np.eye(rank))
+    np.testing.assert_allclose(weights @ lower[rows], lower, atol=1e-12)
