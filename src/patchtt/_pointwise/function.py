@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from .._cached import cached_property
 from .._cross.lu import leading_basis
 from .._grid.chain import Chain, Indices
-from .._grid.codes import Codes, all_pairs
+from .._grid.codes import Codes
+from .._train.backend import dtype_of
 from .._train.cores import Cores
 from .source import NOISE, Environment, Source, Train, distinct, in_double, noise_of
 
@@ -31,6 +32,7 @@ class OfTrains(Source):
         self.dims, self._chain, self._function = chain.dims, chain, function
         self.noise = max(_MAGNIFIED * NOISE, noise_of(trains[0][0]))
         self._trains = [Train(in_double(cores)) for cores in trains]
+        self._dtype = np.result_type(float, *{dtype_of(c) for cores in trains for c in cores})
         bonds = np.array([[*map(len, cores), 1] for cores in trains])
         self._ends = np.vstack([0 * bonds[0], bonds.cumsum(axis=0)]).T.tolist()
 
@@ -39,13 +41,16 @@ class OfTrains(Source):
         return np.hstack([*(train.end(left=left) for train in self._trains), [place]])
 
     def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
-        parts = zip(self._trains, self._parts(environment), strict=True)
+        ends, table = self._ends[site + left], self._chain.tables[site]
+        shape = self.dims[site], len(environment), ends[-1] + len(table) + 1
+        result = np.empty(shape, self._dtype)
+        parts = zip(self._trains, self._parts(environment), itertools.pairwise(ends), strict=True)
+        for train, part, (start, stop) in parts:
+            train.extend_into(result[:, :, start:stop], part, site, left=left)
         # A word of a code is below 2**52, so a float holds it exactly.
-        codes = all_pairs(self._chain.tables[site], self._codes(environment)).T
-        bond = np.full((len(codes), 1), site + left)
-        return np.hstack(
-            [*(train.extend(part, site, left=left) for train, part in parts), codes, bond]
-        )
+        result[:, :, ends[-1] : -1] = environment[:, -1 - len(table) : -1] + table.T[:, None]
+        result[:, :, -1] = site + left
+        return result.reshape(-1, shape[2])
 
     def values(self, left: Environment, right: Environment) -> NDArray[Any]:
         return self._function(self._blocks(left, right), self._codes(left), self._codes(right))

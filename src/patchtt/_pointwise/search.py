@@ -66,7 +66,7 @@ def _one_pass(
     source: Source, train: Train, others: Sequence[Both], suspects: Sequence[Suspects], number: int
 ) -> tuple[Worst, list[Both]]:
     """`others` are, by site, those beyond it. Returns the same for a pass the other way."""
-    left, worst = number % 2 == 0, Worst(0.0, None)
+    left, largest, found = number % 2 == 0, 0.0, None
     kept = [(source.end(left=left), train.end(left=left))]
     for site in range(len(others))[:: 1 if left else -1]:
         exact, new = (
@@ -82,9 +82,12 @@ def _one_pass(
         values = source.values(exact, far) if left else source.values(far, exact).T
         errors = values - new @ others[site][1].T
         sizes = row_tops(errors)
-        order = np.argsort(-sizes, kind="stable")
-        if sizes[order[0]] > worst.error:
-            sides = exact[order[0]], far[abs(errors[order[0]]).argmax()]
-            worst = Worst(float(sizes[order[0]]), source.point(*sides[:: 1 if left else -1]))
-        kept.append((exact[order[:_WIDTH]], new[order[:_WIDTH]]))
-    return worst, kept[:-1] if left else kept[-2::-1]
+        order = np.argsort(-sizes, kind="stable")[:_WIDTH]
+        if sizes[order[0]] > largest:
+            largest, found = float(sizes[order[0]]), (exact[order[0]], far, errors[order[0]])
+        kept.append((exact[order], new[order]))
+    point = None
+    if found:
+        sides = found[0], found[1][abs(found[2]).argmax()]
+        point = source.point(*sides[:: 1 if left else -1])
+    return Worst(largest, point), kept[:-1] if left else kept[-2::-1]

@@ -92,10 +92,22 @@ class Train(Source):
     def end(self, *, left: bool) -> Environment:
         return np.ones((1, 1), self._cores[0].dtype)
 
+    def extend_into(
+        self, result: NDArray[Any], environment: Environment, site: int, *, left: bool
+    ) -> None:
+        """The `result` has the axes (index, row, bond)."""
+        if len(environment) * self._cores[site].size < _SMALL_PRODUCT:
+            np.matmul(environment, self._matrices(site, left=left), out=result)
+        else:
+            result[:] = self.extend(environment, site, left=left).reshape(result.shape)
+
+    def _matrices(self, site: int, *, left: bool) -> NDArray[Any]:
+        return self._cores[site].transpose((1, 0, 2) if left else (1, 2, 0))
+
     def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
         core = self._cores[site]
         if len(environment) * core.size < _SMALL_PRODUCT:
-            matrices = core.transpose((1, 0, 2) if left else (1, 2, 0))
+            matrices = self._matrices(site, left=left)
             return (environment @ matrices).reshape(-1, matrices.shape[2])
         if left:
             product = times(environment, core.reshape(len(core), -1)).reshape(-1, *core.shape[1:])
