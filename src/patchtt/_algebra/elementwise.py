@@ -10,10 +10,11 @@ import numpy as np
 from .._budget.pivots import ByPivots
 from .._budget.target import Target
 from .._budget.total import approximate_overlay
+from .._cross.sampler import least_scale
 from .._grid.chain import chain_of
 from .._grid.codes import coding_of
 from .._grid.projector import Projector
-from .._patches.contents import Contents, off_host, values_at
+from .._patches.contents import Contents, exact, off_host, values_at
 from .._patches.patch import restrict
 from .._products.mapped import Mapped, for_pivots, result_type
 from .._train.backend import concrete_where_possible, is_tracked
@@ -21,6 +22,7 @@ from .._train.cores import Cores, zeros
 from .operands import finished, on_joint_grid
 from .sensitivity import is_chosen, sensitivity
 from .ties import tied
+from .underflow import LOST, flushed, is_faint, underflows
 
 
 def elementwise(
@@ -34,6 +36,11 @@ def elementwise(
         operands, target = list(map(off_host, operands)), target._replace(tracked=True)
     elif host:
         fn = host.calling(fn, operands[0].dtype)
+    least, is_lost = least_scale(target.rtol), False
+    if not target.tracked:
+        are_faint = [is_faint(operand, least) for operand in operands]
+        operands = [exact(o, []) if f else o for o, f in zip(operands, are_faint, strict=True)]
+        is_lost = any(are_faint)
     lead, grid = operands[0], operands[0].grid
     aimed, noise, doubt, chosen = target, 0.0, None, {}
     if is_ours and target.pointwise and not target.tracked:
@@ -42,6 +49,9 @@ def elementwise(
         target = target._replace(rtol=rtol)
         aimed = target._replace(rtol=aim, truncation=ByPivots(mean_slack))
     function = for_pivots(fn, lead.array([0]))
+    if is_flushed := not target.tracked and underflows(function, operands, least):
+        fn = flushed(fn, least)
+        function = for_pivots(fn, lead.array([0]))
     owned = [(k, patch) for k, operand in enumerate(operands) for patch in operand.patches]
     works: list[Mapped] = []
 
@@ -65,12 +75,13 @@ def elementwise(
     if not target.tracked and not result.failure:
         doubt = doubt or tied(function, operands)
     result = result._replace(error=max(result.error, noise))
+    is_lost |= is_flushed and not result.patches
     dtype = result_type(lead.dtype, function)
     contents = finished(
         lead, result, operands, target, start, rtol=aimed.rtol, dtype=dtype, **chosen
     )
     report = replace(contents.report, evaluations=function.evaluations)
-    return replace(contents, report=report, doubt=contents.doubt or doubt)
+    return replace(contents, report=report, doubt=LOST if is_lost else contents.doubt or doubt)
 
 
 def _has_parameters(fn: Callable[..., Any], operands: Sequence[Contents]) -> bool:

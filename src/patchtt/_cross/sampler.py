@@ -37,6 +37,11 @@ def joined(parts: list[Samples]) -> Samples:
     return Samples(np.concatenate(codes, axis=1), np.concatenate(values))
 
 
+def least_scale(rtol: float) -> float:
+    """For a function that stays below this, the steps between the smallest floats matter."""
+    return 100 * math.ulp(0.0) / min(max(rtol, 1e-14), 1e-2)
+
+
 class Sampler:
     """Evaluates a function at codes of the region's free digits, and notes the largest value."""
 

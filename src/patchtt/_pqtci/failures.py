@@ -32,6 +32,13 @@ def irreproducible(change: float) -> str:
     )
 
 
+def too_small(largest: float) -> str:
+    return (
+        f"the largest sample of f is {largest:.2g}, where double precision has too few digits. "
+        "Multiply f by a constant, or pass a point on its peak in pivots."
+    )
+
+
 def all_zero(every_point: bool) -> str:
     if every_point:
         return "every sample of f was zero, and so is the result. Each point of the grid was tried."

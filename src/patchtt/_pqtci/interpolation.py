@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._cross.cross import LARGEST_DENSE
-from .._cross.sampler import Sampler, Samples, joined
+from .._cross.sampler import Sampler, Samples, joined, least_scale
 from .._cross.survey import even_part, irreproducibility, survey
 from .._grid.codes import Codes
 from .._grid.projector import Projector
@@ -49,6 +49,9 @@ def run_interpolation(
         attempt = replace(attempt, orbits=Orbits(attempt.grid))
     while True:
         surveys.append(survey(sampler, pivots, attempt.search, rng))
+        rtol, atol, _ = attempt.tolerance
+        if atol < sampler.scale < least_scale(rtol) and sampler.chain.size > LARGEST_DENSE:
+            return Interpolated([], failure=failures.too_small(sampler.scale))
         is_cheap = not function.memory and function.seconds_per_point < _CHEAP_SECONDS
         attempt = replace(attempt, every_point=is_cheap and sampler.chain.size <= LARGEST_DENSE)
         change = irreproducibility(sampler, surveys[-1])

@@ -1,0 +1,45 @@
+"""Element-wise functions at the lower end of double precision."""
+
+import numpy as np
+import pytest
+
+import patchtt as ptt
+
+GRID = ptt.Grid({"x": (0, 1)}, bits=30)
+
+
+@pytest.fixture(scope="module")
+def wave():
+    return ptt.interpolate(lambda x: 1.5 + np.sin(5 * x), GRID)
+
+
+@pytest.mark.parametrize("scale", [1e-150, 1e-107])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda F: (F * F * F) / (F * F),
+        lambda F: F**3,
+        lambda F: np.sqrt(F * F * F),
+        lambda F: ptt.elementwise(lambda u: u * u * u, F),
+    ],
+)
+def test_values_that_are_lost_give_a_warning(wave, scale, call):
+    with pytest.warns(ptt.AccuracyWarning, match="too small for double precision"):
+        assert len(call(scale * wave)) == 0
+
+
+def test_values_with_enough_digits_are_kept(wave):
+    F = 1e-104 * wave
+    assert ((F * F * F) / (F * F))(0.0) == pytest.approx(1.5e-104, rel=1e-7, abs=0)
+    assert (F**3 / 1e-300)(0.0) == pytest.approx(3.375e-12, rel=1e-7, abs=0)
+
+
+def test_a_peak_whose_tails_underflow(wave):
+    peak = ptt.elementwise(lambda u: np.exp(-1e7 * (2.5 - u)), wave.compress(rtol=1e-12), rtol=1e-4)
+    assert peak(np.pi / 10) == pytest.approx(np.exp(-1e7 * (2.5 - wave(np.pi / 10))), rel=1e-3)
+
+
+def test_interpolating_values_with_few_digits():
+    with pytest.raises(ptt.ConvergenceError, match="too few digits"):
+        ptt.interpolate(lambda x: 1e-321 * (1.5 + np.sin(5 * x)), GRID)
+    assert len(ptt.interpolate(lambda x: 1e-321 * (1.5 + x), GRID, atol=1e-300)) == 0
