@@ -9,11 +9,12 @@ import inspect
 import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from contextvars import copy_context
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -176,6 +177,35 @@ def each(
     for helper in started:
         helper.result()
     return results
+
+
+class Helped(ThreadPoolExecutor):
+    """Threads whose caller takes jobs too, since its memory is mapped already and theirs is not."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(count - 1, "patchtt")
+        self._jobs: deque[tuple[Future[Any], Callable[[], Any]]] = deque()
+
+    def submit(
+        self, fn: Callable[_P, _Result], /, *args: _P.args, **kwargs: _P.kwargs
+    ) -> Future[_Result]:
+        future: Future[_Result] = Future()
+        self._jobs.append((future, partial(fn, *args, **kwargs)))
+        super().submit(self.help)
+        return future
+
+    def help(self) -> bool:
+        """Do the next job in this thread. False if there is none."""
+        try:
+            future, job = self._jobs.popleft()
+        except IndexError:
+            return False
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(job())
+            except Exception as error:
+                future.set_exception(error)
+        return True
 
 
 def beside(function: Callable[[], _Result], others: Iterable[Callable[[], Any]]) -> _Result:

@@ -16,6 +16,7 @@ from helpers import ZONE, assert_identical, green, max_error, sample
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import patchtt as ptt
+from patchtt._threads import Helped
 
 GRID = ptt.Grid(ZONE, bits=10)
 OPTIONS = {"rtol": 1e-5, "max_bond": 30}
@@ -158,6 +159,20 @@ def test_a_child_does_not_wait_for_the_siblings_of_its_parent(caplog):
     with Holding(2) as pool, caplog.at_level(logging.DEBUG, "patchtt"):
         ptt.interpolate(green(0.1), GRID, **OPTIONS, executor=pool)
     assert any(caplog.records[1].args[0].values())
+
+
+def test_the_caller_takes_the_jobs_that_no_thread_has():
+    begun, released = threading.Event(), threading.Event()
+    with Helped(2) as pool:
+        first = pool.submit(lambda: begun.set() or released.wait(60))
+        begun.wait(60)
+        own, failing = pool.submit(threading.get_ident), pool.submit(divmod, 1, 0)
+        withdrawn = pool.submit(pytest.fail)
+        withdrawn.cancel()
+        assert [pool.help() for _ in range(4)] == [True, True, True, False]
+        released.set()
+    assert first.result() and own.result() == threading.get_ident()
+    assert isinstance(failing.exception(), ZeroDivisionError)
 
 
 def test_bad_executors_and_functions():

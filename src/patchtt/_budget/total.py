@@ -40,6 +40,8 @@ _REGIONS_PER_ESTIMATE = 16
 _RESERVE = 0.01
 # With smaller cores, threads would mostly wait for the interpreter.
 _HEAVY = 2**13
+# With fewer regions, the calling thread has to stay free to hand out their parts.
+_REGIONS_PER_THREAD = 4
 # So many different regions may make one piece, as two halves and their whole make two.
 _OVERLAP = 2
 _TOO_MANY = (
@@ -188,7 +190,9 @@ def _on_idle_cores(works: Sequence[Work], target: Target) -> Iterator[Execution]
     if target.execution.executor or not _call_for_threads(works):
         yield target.execution
         return
-    pool = ThreadPoolExecutor(threads.available(), "patchtt")
+    count = threads.available()
+    is_long = len(works) >= _REGIONS_PER_THREAD * count
+    pool = threads.Helped(count) if is_long else ThreadPoolExecutor(count, "patchtt")
     try:
         yield target.execution._replace(executor=pool)
     finally:

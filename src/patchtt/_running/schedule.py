@@ -17,6 +17,7 @@ from functools import partial
 from typing import Any, Generic, NamedTuple, Self
 
 from .._grid.projector import Projector
+from .._threads import Helped
 from .._train.cores import num_params
 from .checkpoint import Checkpoint
 from .local import LocalWorkers
@@ -137,6 +138,8 @@ class Schedule(Generic[Hint, Note]):
             self._finish(ticket, *_timed(self._attempt, ticket.task))
 
     def _receive(self) -> None:
+        while isinstance(own := self._executor, Helped) and self._returned.empty() and own.help():
+            pass
         future = self._returned.get()
         if self._remote and (ticket := self._running.pop(future, None)):
             try:
