@@ -31,10 +31,11 @@ def is_faint(operand: Contents, least: float) -> bool:
     """Whether it is not zero, but stays below the `least` modulus. Singles are read as doubles."""
     if not operand.patches or np.finfo(operand.dtype).bits < 64:
         return False
-    patches, exponent = normalised(operand.grid, in_numpy(operand).patches)
+    plain = in_numpy(operand)
+    patches, exponent = normalised(plain.grid, plain.patches)
     if exponent >= 0:
         return False
-    own = [exact(in_numpy(operand), patches)]
+    own = [exact(plain, patches)]
     largest = max(abs(values_of(own, codes)[0]).max() for codes in _probes(own))
     return bool(largest and np.ldexp(largest, exponent) < least)
 

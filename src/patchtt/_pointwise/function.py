@@ -13,7 +13,7 @@ from .._grid.chain import Chain, Indices
 from .._grid.codes import Codes
 from .._train.backend import dtype_of
 from .._train.cores import Cores
-from .source import NOISE, Environment, Source, Train, distinct, in_double, noise_of
+from .source import NOISE, Environment, Source, Train, in_double, noise_of, unique
 
 # A function may magnify the rounding errors of its arguments.
 _MAGNIFIED = 16
@@ -131,7 +131,7 @@ class Hadamard(OfTrains):
                 left = train.extend(left, site, left=True)
                 moduli = abs(left)
                 heights.append(moduli.max(axis=0))
-                left = left[distinct(moduli.argmax(axis=0))]
+                left = left[unique(moduli.argmax(axis=0))]
             result.append(heights)
         return result
 

@@ -13,7 +13,7 @@ from .._grid.chain import Indices
 from .._train.cores import zeros
 from .._train.moduli import row_tops
 from .columns import Columns
-from .source import Environment, Source, Train, distinct
+from .source import Environment, Source, Train, unique
 from .sweep import Suspects, Swept
 
 _WIDTH = 16
@@ -51,8 +51,8 @@ def _suffixes(train: Train, columns: Sequence[Columns], suspects: Sequence[Suspe
     chosen = [np.arange(min(len(columns[0].environment), _WIDTH))]
     for site, own in enumerate(columns[:-1]):
         if site < len(suspects):
-            chosen[-1] = distinct(np.append(chosen[-1], suspects[site].columns))
-        chosen.append(distinct(own.rows[chosen[-1]] % len(columns[site + 1].environment)))
+            chosen[-1] = unique(np.append(chosen[-1], suspects[site].columns))
+        chosen.append(unique(own.rows[chosen[-1]] % len(columns[site + 1].environment)))
     result = [(columns[-1].environment, train.end(left=False))]
     for site in range(len(columns) - 1, 0, -1):
         own, new = columns[site - 1], train.extend(result[-1][1], site, left=False)

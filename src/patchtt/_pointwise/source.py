@@ -122,8 +122,8 @@ class Train(Source):
         return abs(left) @ abs(right).T
 
 
-def distinct(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
-    """`np.unique` for a few rows of an environment. That takes ten times as long."""
+def unique(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Like `np.unique` for a few numbers, but it keeps the interpreter's lock."""
     return np.array(sorted(set(numbers.tolist())), np.int64)
 
 

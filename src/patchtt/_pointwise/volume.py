@@ -132,12 +132,8 @@ def _rough(
     bits[0], room[1] = 0, 0.0
     for i in range(height):
         bits[3 + i] = moduli_in(floats[i], parts, moduli, ordered)
-        bits[0], unit, mean, square = (
-            max(bits[0], bits[3 + i]),
-            1 / max(room[3 + i], 1e-300),
-            0.0,
-            0.0,
-        )
+        bits[0] = max(bits[0], bits[3 + i])
+        unit, mean, square = 1 / max(room[3 + i], 1e-300), 0.0, 0.0
         for j in range(len(moduli)):
             mean += along[0, j] * moduli[j]
             moduli[j] *= unit
