@@ -41,6 +41,56 @@ def test_every_passage_of_a_wave_through_a_window(waves, fn, pointwise):
     assert np.linalg.norm(error) <= 1e-8 * np.linalg.norm(exact)
 
 
+def bowl(bits, layout):
+    grid = ptt.Grid(
+        dict.fromkeys("xy", (0, 1)), bits=dict(zip("xy", bits, strict=True)), layout=layout
+    )
+    return ptt.interpolate(lambda x, y: (x - 0.47) ** 2 + (y - 0.52) ** 2, grid, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("layout", "pointwise", "fn"),
+    [
+        ("serial", True, lambda r: 1.0 * (abs(r - 0.09) < 2e-5)),
+        ("serial", False, lambda r: 1.0 * (abs(r - 0.2) < 2e-5)),
+        ("fused", False, lambda r: 1 + r + np.exp(-(((r - 0.2) / 1e-5) ** 2))),
+    ],
+)
+def test_a_shell_of_scattered_points(layout, pointwise, fn):
+    R = bowl((12, 11), layout)
+    exact = fn(R.to_dense())
+    error = ptt.elementwise(fn, R, rtol=1e-6, pointwise=pointwise).to_dense() - exact
+    assert np.linalg.norm(error) <= 1e-6 * np.linalg.norm(exact)
+
+
+def test_a_shell_in_four_short_variables():
+    grid = ptt.Grid(dict.fromkeys("abcd", (0, 6)), bits={"a": 6, "b": 6, "c": 6, "d": 5})
+    B = ptt.interpolate(lambda *k: sum(np.cos(own + n) for n, own in enumerate(k)), grid)
+
+    def fn(v):
+        return 1.0 * (abs(v - 3.1) < 1e-4)
+
+    assert abs(ptt.elementwise(fn, B).to_dense() - fn(B.to_dense())).max() <= 1e-8
+
+
+def test_scattered_points_among_too_many_to_sample_warn():
+    with pytest.warns(UserWarning, match="scattered points"):
+        ptt.elementwise(lambda r: 1.0 * (abs(r - 0.01) < 2e-6), bowl((14, 13), "fused"))
+
+
+def test_a_window_that_no_sample_meets_warns():
+    with pytest.warns(UserWarning, match="every sample of fn was zero"):
+        ptt.elementwise(lambda r: 1.0 * (abs(r - 0.01) < 1e-13), bowl((30, 30), "fused"))
+
+
+def test_a_window_within_a_jump_of_the_operand_is_no_scattered_one():
+    F = ptt.interpolate(
+        lambda x, y: x + (y > 0.3) * 2, ptt.Grid(dict.fromkeys("xy", (0, 1)), bits=14)
+    )
+    result = ptt.elementwise(lambda v: v + (abs(v - 1.5) < 0.1), F)
+    np.testing.assert_allclose(result(0.5, [0.25, 0.5]), [0.5, 2.5])
+
+
 def test_a_function_need_not_take_the_values_between_those_of_its_operand():
     def lookup(v):
         if (abs(v - np.rint(v)) > 1e-6).any():

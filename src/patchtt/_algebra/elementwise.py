@@ -1,28 +1,44 @@
 """Any function of collections, applied point by point."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._budget.pivots import ByPivots
-from .._budget.target import Target
+from .._budget.target import Result, Target
 from .._budget.total import approximate_overlay
+from .._cross.cross import LARGEST_DENSE
+from .._cross.function import Function
 from .._cross.sampler import least_scale
 from .._grid.chain import chain_of
 from .._grid.codes import coding_of
 from .._grid.projector import Projector
 from .._patches.contents import Contents, exact, off_host, values_at
 from .._patches.patch import restrict
-from .._products.mapped import Mapped, for_pivots, result_type
+from .._products.levels import ThinWindow
+from .._products.mapped import Mapped, Thin, for_pivots, result_type
 from .._train.backend import concrete_where_possible, is_tracked
 from .._train.cores import Cores, zeros
 from .operands import finished, on_joint_grid
 from .sensitivity import is_chosen, sensitivity
 from .ties import tied
 from .underflow import LOST, flushed, is_faint, underflows
+
+# So many points take some seconds.
+_MOST_SAMPLED = 2**26
+_THIN = (
+    "fn has a window that is narrower than the change of its operands from one grid point to the "
+    "next. It picks scattered points, and the result may lack some. Widen it, or use more bits."
+)
+_ALL_ZERO = (
+    "every sample of fn was zero, and so is the result. If fn is a narrow window, it may have been "
+    "missed: widen it, or give the whole formula to interpolate, with a point on it in pivots."
+)
 
 
 def elementwise(
@@ -41,7 +57,7 @@ def elementwise(
         are_faint = [is_faint(operand, least) for operand in operands]
         operands = [exact(o, []) if f else o for o, f in zip(operands, are_faint, strict=True)]
         is_lost = any(are_faint)
-    lead, grid = operands[0], operands[0].grid
+    lead = operands[0]
     aimed, noise, doubt, chosen = target, 0.0, None, {}
     if is_ours and target.pointwise and not target.tracked:
         rtol, aim, mean_slack, noise, doubt = sensitivity(fn, operands, target.rtol)
@@ -52,26 +68,8 @@ def elementwise(
     if is_flushed := not target.tracked and underflows(function, operands, least):
         fn = flushed(fn, least)
         function = for_pivots(fn, lead.array([0]))
-    owned = [(k, patch) for k, operand in enumerate(operands) for patch in operand.patches]
-    works: list[Mapped] = []
-
-    def work_on(region: Projector, members: Sequence[int]) -> Mapped:
-        nonlocal function
-        trains: list[Cores] = [[lead.array(core) for core in zeros(chain_of(grid, region).dims)]]
-        trains *= len(operands)
-        for k, patch in (owned[member] for member in members[:-1]):
-            trains[k] = restrict(grid, patch, region).cores
-        works.append(Mapped(grid, region, trains, fn, function.fork(), is_ours))
-        if len(works) == 1:  # The first calls settle how fn takes its arguments, for all.
-            works[0].settle()
-            function = works[0].function.fork()
-        return works[-1]
-
-    # The last projector covers the grid, since fn need not be zero where its operands are.
-    regions = [*(patch.projector for _, patch in owned), Projector()]
-    result = approximate_overlay(grid, regions, work_on, aimed)
-    for usage in result.usages or (work.usage() for work in works):
-        function.absorb(usage)
+    result, function, lacks = _covered(fn, function, operands, aimed, is_ours)
+    doubt = doubt or lacks
     if not target.tracked and not result.failure:
         doubt = doubt or tied(function, operands)
     result = result._replace(error=max(result.error, noise))
@@ -82,6 +80,47 @@ def elementwise(
     )
     report = replace(contents.report, evaluations=function.evaluations)
     return replace(contents, report=report, doubt=LOST if is_lost else contents.doubt or doubt)
+
+
+def _covered(
+    fn: Callable[..., Any],
+    function: Function,
+    operands: Sequence[Contents],
+    target: Target,
+    is_ours: bool,
+) -> tuple[Result, Function, str | None]:
+    """The result, the function with what its calls showed, and a warning of what it may lack."""
+    lead, grid, doubt = operands[0], operands[0].grid, None
+    owned = [(k, patch) for k, operand in enumerate(operands) for patch in operand.patches]
+    works: list[Mapped] = []
+
+    def work_on(thin: Thin, region: Projector, members: Sequence[int]) -> Mapped:
+        nonlocal function
+        trains: list[Cores] = [[lead.array(core) for core in zeros(chain_of(grid, region).dims)]]
+        trains *= len(operands)
+        for k, patch in (owned[member] for member in members[:-1]):
+            trains[k] = restrict(grid, patch, region).cores
+        works.append(Mapped(grid, region, trains, fn, function.fork(), is_ours, thin))
+        if len(works) == 1:  # The first calls settle how fn takes its arguments, for all.
+            works[0].settle()
+            function = works[0].function.fork()
+        return works[-1]
+
+    # The last projector covers the grid, since fn need not be zero where its operands are.
+    regions = [*(patch.projector for _, patch in owned), Projector()]
+    points, thin = math.prod(grid.shape), Thin.SEARCHED if is_ours else Thin.RAISED
+    try:
+        result = approximate_overlay(grid, regions, partial(work_on, thin), target)
+    except ThinWindow:
+        thin, doubt = (
+            (Thin.ALL_SAMPLED, None) if points <= _MOST_SAMPLED else (Thin.SEARCHED, _THIN)
+        )
+        result = approximate_overlay(grid, regions, partial(work_on, thin), target)
+    for usage in result.usages or (work.usage() for work in works):
+        function.absorb(usage)
+    if thin is Thin.RAISED and owned and points > LARGEST_DENSE and not result.patches:
+        doubt = _ALL_ZERO
+    return result, function, doubt
 
 
 def _has_parameters(fn: Callable[..., Any], operands: Sequence[Contents]) -> bool:

@@ -38,6 +38,13 @@ class Chain:
         self.size = math.prod(self.dims)
 
     @cached_property
+    def lengths(self) -> NDArray[np.float64]:
+        """For each variable, how many of its values the free digits give."""
+        free = [digit for digits in self.digits for digit in digits]
+        own = ([self.grid.radix(d) for d in free if d[0] == name] for name in self.grid.names)
+        return np.array([min(math.prod(radices), 2**1000) for radices in own], float)
+
+    @cached_property
     def tables(self) -> tuple[Codes, ...]:
         """For each site, the code of each of its indices."""
         tables = []

@@ -6,6 +6,7 @@ values between those of a few points on such a path, which takes no work on the 
 stretches where it changes abruptly are divided further.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,10 +27,26 @@ _PARTS, _ROUNDS = 8, 5
 _VALUES, _FEWEST, _FALL = 2**18, 32, 4
 # An abrupt change has a second difference this many times the median one, and above rounding.
 _ABRUPT, _ROUNDING = 8, 1e-11
+# Around a thin window the function is straight, to this share of the window's height.
+_STRAIGHT = 1e-6
+# Along a shorter variable, the values of an operand may be no curve at all.
+_SHORTEST = 8
 
 
-def levels(chain: Chain, trains: Sequence[Cores], function: Function, hills: Hills) -> Codes:
-    """On both sides of each abrupt change, at several distances."""
+class ThinWindow(Exception):
+    """The function has a feature that fits between the values at two neighbouring points.
+
+    It leaves scattered points on the grid. Nothing leads from one of them to the next.
+    """
+
+
+def levels(
+    chain: Chain, trains: Sequence[Cores], function: Function, hills: Hills, least: float
+) -> Codes:
+    """On both sides of each abrupt change, at several distances.
+
+    Raises `ThinWindow` for one that is higher than the `least`.
+    """
     rng, found = np.random.default_rng(0), [chain.coding.origin({})[:, :0]]
     if (variables := len(hills.points)) == 1:  # Its one line holds every other path.
         starts, stops = _lines(1, 1, _MOST_PATHS, rng)
@@ -51,10 +68,17 @@ def levels(chain: Chain, trains: Sequence[Cores], function: Function, hills: Hil
         indices = chain.indices(codes)
         values = [evaluate(cores, indices).reshape(points.shape[1:]) for cores in trains]
         count = min(count, _VALUES // (_PARTS * starts.shape[1]))
-        path, part = np.nonzero(_is_abrupt(function, values, max(count, _FEWEST)))
+        path, part, places = _abrupt(function, values, max(count, _FEWEST))
         if not len(path):
             break
         starts, stops, count = points[:, path, part], points[:, path, part + 1], count // _FALL
+        if least < math.inf:
+            there = [
+                (1 - places) * own[path, part] + places * own[path, part + 1] for own in values
+            ]
+            steps = _steps(chain, trains, starts + places * (stops - starts), stops - starts)
+            if (_thin_heights(function, there, steps) > least).any():
+                raise ThinWindow
     return np.hstack(found)
 
 
@@ -81,24 +105,56 @@ def _slopes(hills: Hills, most: int, rng: np.random.Generator) -> NDArray[np.flo
     return points[:, ends[:, rng.permutation(distinct(ends))[:most]]].swapaxes(0, 1)
 
 
-def _is_abrupt(function: Function, values: Sequence[NDArray[Any]], count: int) -> NDArray[np.bool_]:
-    """For each part of each path, from so many values between those at its ends."""
-    twin, shape = function.fork(), (len(values[0]), _PARTS)
-
-    def arguments() -> list[NDArray[Any]]:
-        steps = np.linspace(0, 1, count)
-        return [(own[:, :-1, None] + np.diff(own)[:, :, None] * steps).ravel() for own in values]
-
+def _abrupt(
+    function: Function, values: Sequence[NDArray[Any]], count: int
+) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]:
+    """The paths, their parts and the places in those, from so many values between a part's ends."""
+    places = np.linspace(0, 1, count)
+    results = _tried(
+        function, [own[:, :-1, None] + np.diff(own)[:, :, None] * places for own in values]
+    )
     with np.errstate(all="ignore"):
-        try:
-            results = twin(arguments).reshape(*shape, count)
-        except Exception:  # It need not take values that the trains do not have.
-            return np.zeros(shape, bool)
-        finally:
-            function.evaluations += twin.evaluations
         bends = abs(np.diff(results, 2))
         least = np.maximum(
             _ABRUPT * np.median(bends[:, :, :: count // _FEWEST], axis=2),
             _ROUNDING * abs(results).max(axis=2),
         )
-        return bends.max(axis=2) > least
+        path, part = np.nonzero(bends.max(axis=2) > least)
+    return path, part, places[1 + bends[path, part].argmax(axis=1)]
+
+
+def _steps(
+    chain: Chain, trains: Sequence[Cores], points: NDArray[np.float64], towards: NDArray[np.float64]
+) -> list[NDArray[Any]]:
+    """How each train changes from a grid point to the next. Of two such steps, one is no jump."""
+    lengths = chain.lengths[:, None]
+    towards = towards * (lengths >= _SHORTEST)
+    step = towards / np.maximum(abs(towards * lengths).max(axis=0), 1e-300)
+    line = np.clip(points[:, None] + step[:, None] * np.arange(-1, 2)[:, None], 0, 1)
+    indices = chain.indices(at_fractions(chain, line))
+    changes = (np.diff(evaluate(cores, indices).reshape(3, -1), axis=0) for cores in trains)
+    return [np.where(abs(first) < abs(second), first, second) for first, second in changes]
+
+
+def _thin_heights(
+    function: Function, values: Sequence[NDArray[Any]], steps: Sequence[NDArray[Any]]
+) -> NDArray[np.float64]:
+    """How far the function stands out at some values, if nothing of that shows a step away."""
+    counts = np.arange(-2, 3)[:, None]
+    around = [own + counts * step for own, step in zip(values, steps, strict=True)]
+    before, left, middle, right, after = _tried(function, around)
+    with np.errstate(all="ignore"):
+        bend = abs(2 * before - 3 * left + right) + abs(2 * after - 3 * right + left)
+        height = abs(middle - (left + right) / 2)
+        return np.where(bend < _STRAIGHT * height, height, 0.0)
+
+
+def _tried(function: Function, values: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    twin = function.fork()
+    with np.errstate(all="ignore"):
+        try:
+            return twin(lambda: [own.flatten() for own in values]).reshape(values[0].shape)
+        except Exception:  # It need not take values that the trains do not have.
+            return np.full(values[0].shape, np.nan)
+        finally:
+            function.evaluations += twin.evaluations

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import Any, Self
 
 import numpy as np
 
 from .._budget.pivots import ByPivots, as_fine, on_region, weight_of
+from .._budget.tile import POINTS
 from .._budget.truncation import Fine, Request, Size, Truncation
 from .._budget.work import MOST_UNTRUNCATED, Formula, Values, Work, heft_of
 from .._cached import cached_property
@@ -49,6 +51,14 @@ _FIRST_POINTS = 16
 _FAR_OFF = 1e-2  # Of the largest modulus.
 
 
+class Thin(Enum):
+    """What becomes of the scattered points of a window that is thinner than a step of the grid."""
+
+    RAISED = auto()
+    ALL_SAMPLED = auto()
+    SEARCHED = auto()
+
+
 @dataclass(frozen=True)
 class Mapped(Work):
     """A function of some trains on one region."""
@@ -61,6 +71,7 @@ class Mapped(Work):
     function: Function
     #: Whether several threads may call it.
     is_ours: bool = False
+    thin: Thin = Thin.SEARCHED
     #: Points of the whole grid that the check of a larger region was led to.
     leads: Codes | None = None
 
@@ -118,6 +129,9 @@ class Mapped(Work):
         return replace(self, projector=projector, trains=trains, function=function, leads=leads)
 
     def approximate(self, request: Request) -> Fine | None:
+        if self.thin is Thin.ALL_SAMPLED:
+            is_small = self._evenly.sampler.chain.size <= POINTS
+            return self._dense().approximate(request) if is_small else None
         worth = sum(num_params(cores) * max_bond(cores) for cores in self.trains)
         if self._evenly.sampler.chain.size <= min(max(worth, _DENSE_SIZE), _MOST_DENSE):
             return self._dense().approximate(request)
@@ -181,6 +195,7 @@ class Mapped(Work):
     @cached_property
     def _evenly(self) -> Evenly:
         evenly = Evenly(self.function, self.grid, self.projector, self.trains)
+        evenly.sampler.minds_thin = self.thin is Thin.RAISED
         if self.leads is not None:
             evenly.sampler.leads = self.leads
         return evenly

@@ -1,5 +1,6 @@
 """Samples of a function of some trains, for the cross interpolation of its result."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -24,6 +25,7 @@ from .levels import levels
 from .summits import hills_of, summits
 
 _PROBES, _FLAT = 64, 1e-8
+_NOISE_IN_EPS = 1000
 
 
 class TrainSampler(Sampler):
@@ -39,6 +41,8 @@ class TrainSampler(Sampler):
         self._columns: dict[int, Known] = {}
         #: Points of the whole grid to be checked with the summits, which then join them.
         self.leads = self.origin[:, :0]
+        #: Whether a check raises `ThinWindow`.
+        self.minds_thin = False
 
     def _values(self, rows: Codes, columns: Codes) -> NDArray[Any]:
         return self._applied(self._blocks(self.chain.indices(rows), self.chain.indices(columns)))
@@ -87,9 +91,10 @@ class TrainSampler(Sampler):
         """And the points between them at which the function changes abruptly."""
         chain, trains = self.chain, self.trains
         hills = hills_of(chain, trains)
+        noise = _NOISE_IN_EPS * float(self.function.precision.eps) * self.scale
         parts = (
             summits(chain, trains, self.joint, hills),
-            levels(chain, trains, self.function, hills),
+            levels(chain, trains, self.function, hills, noise if self.minds_thin else math.inf),
         )
         inherited = chain.codes(chain.indices(self.leads))
         inherited = inherited[:, (self.leads - inherited == self.origin).all(axis=0)]
