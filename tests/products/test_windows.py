@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import patchtt as ptt
 
@@ -41,6 +42,20 @@ def test_every_passage_of_a_wave_through_a_window(waves, fn, pointwise):
     assert np.linalg.norm(error) <= 1e-8 * np.linalg.norm(exact)
 
 
+@pytest.mark.parametrize(("bits", "steps"), [(23, 10), (30, 1000)])
+def test_a_window_that_few_passages_show_is_found_on_all(bits, steps):
+    def wave(x):
+        return np.cos(6.6 * np.pi * x) + x / 2
+
+    F = ptt.interpolate(wave, ptt.Grid({"x": (0, 1)}, bits=bits), rtol=1e-13)
+    result = ptt.elementwise(lambda v: 1.0 * (abs(v - 0.3) < 10 * steps / 2**bits), F)
+    x = np.linspace(0, 1, 100)
+    crossings = np.flatnonzero(np.diff(wave(x) > 0.3))
+    roots = [brentq(lambda own: wave(own) - 0.3, x[k], x[k + 1]) for k in crossings]
+    assert len(roots) == 7
+    np.testing.assert_allclose(result(roots), 1)
+
+
 def bowl(bits, layout):
     grid = ptt.Grid(
         dict.fromkeys("xy", (0, 1)), bits=dict(zip("xy", bits, strict=True)), layout=layout
@@ -53,6 +68,7 @@ def bowl(bits, layout):
     [
         ("serial", True, lambda r: 1.0 * (abs(r - 0.09) < 2e-5)),
         ("serial", False, lambda r: 1.0 * (abs(r - 0.2) < 2e-5)),
+        ("serial", True, lambda r: np.tanh(9 * r) + np.exp(-(((r - 0.1) / 1e-5) ** 2))),
         ("fused", False, lambda r: 1 + r + np.exp(-(((r - 0.2) / 1e-5) ** 2))),
     ],
 )
@@ -76,6 +92,14 @@ def test_a_shell_in_four_short_variables():
 def test_scattered_points_among_too_many_to_sample_warn():
     with pytest.warns(UserWarning, match="scattered points"):
         ptt.elementwise(lambda r: 1.0 * (abs(r - 0.01) < 2e-6), bowl((14, 13), "fused"))
+
+
+def test_one_value_of_a_particle_number_needs_no_warning():
+    N = ptt.interpolate(
+        lambda *n: sum(n), ptt.Grid(dict.fromkeys("abcdefghij", range(8)), layout="serial")
+    )
+    count = np.polynomial.polynomial.polypow(np.ones(8), 10)[30]
+    assert ptt.elementwise(lambda n: 1.0 * (abs(n - 30) < 0.1), N).sum() == pytest.approx(count)
 
 
 def test_a_window_that_no_sample_meets_warns():

@@ -26,7 +26,7 @@ from .._train.backend import concrete_where_possible, is_tracked
 from .._train.cores import Cores, zeros
 from .operands import finished, on_joint_grid
 from .sensitivity import is_chosen, sensitivity
-from .ties import tied
+from .ties import have_levels, tied
 from .underflow import LOST, flushed, is_faint, underflows
 
 # So many points take some seconds.
@@ -112,9 +112,9 @@ def _covered(
     try:
         result = approximate_overlay(grid, regions, partial(work_on, thin), target)
     except ThinWindow:
-        thin, doubt = (
-            (Thin.ALL_SAMPLED, None) if points <= _MOST_SAMPLED else (Thin.SEARCHED, _THIN)
-        )
+        thin = Thin.ALL_SAMPLED if points <= _MOST_SAMPLED else Thin.SEARCHED
+        # One of a few levels, as of a particle number, holds many points that lie in a pattern.
+        doubt = _THIN if thin is Thin.SEARCHED and not all(have_levels(operands)) else None
         result = approximate_overlay(grid, regions, partial(work_on, thin), target)
     for usage in result.usages or (work.usage() for work in works):
         function.absorb(usage)

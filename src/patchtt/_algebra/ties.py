@@ -23,10 +23,7 @@ _GAP, _JUMP = 1e-4, 1e-3
 
 def tied(function: Function, operands: Sequence[Contents]) -> str | None:
     """What to tell a user whose function differs between points that are on the same levels."""
-    if operands[0].dtype.kind == "c":
-        return None
-    probes = values_of(operands, anywhere(operands, _PROBES))
-    if not any(map(_has_levels, probes)):
+    if not any(have_levels(operands)):
         return None
     # Rare levels lie between the extremes and the typical points.
     chain, rng = chain_of(operands[0].grid), np.random.default_rng(0)
@@ -44,6 +41,13 @@ def tied(function: Function, operands: Sequence[Contents]) -> str | None:
         "the function jumps at a value that an operand has at many points, so rounding decides "
         "on which side each of them falls. Put the threshold between two of the operand's values."
     )
+
+
+def have_levels(operands: Sequence[Contents]) -> list[bool]:
+    """For each operand, whether it takes only a few values."""
+    if operands[0].dtype.kind == "c":
+        return [False] * len(operands)
+    return list(map(_has_levels, values_of(operands, anywhere(operands, _PROBES))))
 
 
 def _has_levels(values: NDArray[Any]) -> bool:

@@ -28,7 +28,7 @@ _VALUES, _FEWEST, _FALL = 2**18, 32, 4
 # An abrupt change has a second difference this many times the median one, and above rounding.
 _ABRUPT, _ROUNDING = 8, 1e-11
 # Around a thin window the function is straight, to this share of the window's height.
-_STRAIGHT = 1e-6
+_STRAIGHT = 1e-3
 # Along a shorter variable, the values of an operand may be no curve at all.
 _SHORTEST = 8
 
@@ -55,7 +55,7 @@ def levels(
         starts, stops = np.concatenate(
             [lines, _slopes(hills, _MOST_PATHS - lines.shape[2], rng)], axis=2
         )
-    count = _VALUES // (_PARTS * starts.shape[1])
+    count, known = _VALUES // (_PARTS * starts.shape[1]), np.zeros(0)
     for number in range(_ROUNDS):
         if starts.shape[1] > _MOST_PATHS:
             kept = rng.permutation(starts.shape[1])[:_MOST_PATHS]
@@ -68,16 +68,21 @@ def levels(
         indices = chain.indices(codes)
         values = [evaluate(cores, indices).reshape(points.shape[1:]) for cores in trains]
         count = min(count, _VALUES // (_PARTS * starts.shape[1]))
-        path, part, places = _abrupt(function, values, max(count, _FEWEST))
+        places = _abrupt(function, values, max(count, _FEWEST))
+        if len(trains) == 1 and not np.iscomplexobj(values[0]):
+            places, known = _at_known_values(values[0], places, known)
+        path, part = np.nonzero(~np.isnan(places))
+        places = places[path, part]
         if not len(path):
             break
         starts, stops, count = points[:, path, part], points[:, path, part + 1], count // _FALL
-        if least < math.inf:
+        spots = starts + places * (stops - starts)
+        found.append(at_fractions(chain, spots))
+        if least < math.inf and chain.lengths.max() >= _SHORTEST:
             there = [
                 (1 - places) * own[path, part] + places * own[path, part + 1] for own in values
             ]
-            steps = _steps(chain, trains, starts + places * (stops - starts), stops - starts)
-            if (_thin_heights(function, there, steps) > least).any():
+            if (_thin_heights(function, there, _steps(chain, trains, spots)) > least).any():
                 raise ThinWindow
     return np.hstack(found)
 
@@ -105,10 +110,8 @@ def _slopes(hills: Hills, most: int, rng: np.random.Generator) -> NDArray[np.flo
     return points[:, ends[:, rng.permutation(distinct(ends))[:most]]].swapaxes(0, 1)
 
 
-def _abrupt(
-    function: Function, values: Sequence[NDArray[Any]], count: int
-) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]:
-    """The paths, their parts and the places in those, from so many values between a part's ends."""
+def _abrupt(function: Function, values: Sequence[NDArray[Any]], count: int) -> NDArray[np.float64]:
+    """For each part of each path, the place of an abrupt change or NaN, from so many values."""
     places = np.linspace(0, 1, count)
     results = _tried(
         function, [own[:, :-1, None] + np.diff(own)[:, :, None] * places for own in values]
@@ -119,20 +122,34 @@ def _abrupt(
             _ABRUPT * np.median(bends[:, :, :: count // _FEWEST], axis=2),
             _ROUNDING * abs(results).max(axis=2),
         )
-        path, part = np.nonzero(bends.max(axis=2) > least)
-    return path, part, places[1 + bends[path, part].argmax(axis=1)]
+        return np.where(bends.max(axis=2) > least, places[1 + bends.argmax(axis=2)], np.nan)
+
+
+def _at_known_values(
+    values: NDArray[Any], places: NDArray[np.float64], known: NDArray[np.float64]
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """With the places of the values where other parts had a change, and all of those values.
+
+    A narrow window is hit on few of the paths that pass through it.
+    """
+    first, last = values[:, :-1], values[:, 1:]
+    known = np.sort(np.append(known, (first + places * (last - first))[~np.isnan(places)]))
+    nearest = np.append(known, np.inf)[known.searchsorted(np.minimum(first, last))]
+    passes = np.isnan(places) & (nearest < np.maximum(first, last))
+    return np.divide(nearest - first, last - first, out=places.copy(), where=passes), known
 
 
 def _steps(
-    chain: Chain, trains: Sequence[Cores], points: NDArray[np.float64], towards: NDArray[np.float64]
+    chain: Chain, trains: Sequence[Cores], points: NDArray[np.float64]
 ) -> list[NDArray[Any]]:
-    """How each train changes from a grid point to the next. Of two such steps, one is no jump."""
-    lengths = chain.lengths[:, None]
-    towards = towards * (lengths >= _SHORTEST)
-    step = towards / np.maximum(abs(towards * lengths).max(axis=0), 1e-300)
-    line = np.clip(points[:, None] + step[:, None] * np.arange(-1, 2)[:, None], 0, 1)
-    indices = chain.indices(at_fractions(chain, line))
-    changes = (np.diff(evaluate(cores, indices).reshape(3, -1), axis=0) for cores in trains)
+    """How each train changes from a grid point to the next, with axes (variable, point).
+
+    Of the steps before and after a point, the smaller is no jump.
+    """
+    moves = np.diag((chain.lengths >= _SHORTEST) / chain.lengths)[:, None, :, None]
+    lines = np.clip(points[:, None, None] + moves * np.arange(-1, 2)[:, None, None], 0, 1)
+    indices = chain.indices(at_fractions(chain, lines))
+    changes = (np.diff(evaluate(own, indices).reshape(lines.shape[1:]), axis=0) for own in trains)
     return [np.where(abs(first) < abs(second), first, second) for first, second in changes]
 
 
@@ -140,7 +157,7 @@ def _thin_heights(
     function: Function, values: Sequence[NDArray[Any]], steps: Sequence[NDArray[Any]]
 ) -> NDArray[np.float64]:
     """How far the function stands out at some values, if nothing of that shows a step away."""
-    counts = np.arange(-2, 3)[:, None]
+    counts = np.arange(-2, 3)[:, None, None]
     around = [own + counts * step for own, step in zip(values, steps, strict=True)]
     before, left, middle, right, after = _tried(function, around)
     with np.errstate(all="ignore"):
