@@ -15,7 +15,7 @@ from ._errors import AccuracyWarning, ConvergenceError
 from ._grid.grid import Grid
 from ._grid.kinds import Interval, Nodes
 from ._grid.symmetry import Symmetry
-from ._memory import keep_freed_pages as _keep_freed_pages
+from ._heap import keep_freed_pages as _keep_freed_pages
 
 if TYPE_CHECKING:
     from . import physics

@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
 from ._lazy import psutil
 
 #: Asking the system takes a millisecond, so smaller amounts are taken on trust.
@@ -70,11 +68,3 @@ def _under_ulimits() -> Iterator[float]:
         for kind, own in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 yield limit - own
-
-
-def keep_freed_pages() -> None:
-    """Spare temporary arrays of some megabytes their page faults, which can take a tenth of a run.
-
-    glibc hands such blocks back to the system, until a program has once freed a larger one.
-    """
-    np.empty(2**25 - 2**16, np.uint8)  # Larger ones do not count.

@@ -19,6 +19,8 @@ from typing import Any, ParamSpec, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from ._heap import keep_freed_pages
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _P = ParamSpec("_P")
@@ -149,9 +151,10 @@ def each(
     function: Callable[[_Item], _Result], items: Iterable[_Item], *, worthwhile: bool = True
 ) -> list[_Result]:
     """``list(map(function, items))``. This thread and the idle ones each take the next item."""
+    items = list(items)
+    if not worthwhile or len(items) < 2 or (count := min(available(), len(items))) < 2:
+        return [function(item) for item in items]
     pending = list(enumerate(items))[::-1]
-    if not worthwhile or (count := min(available(), len(pending))) < 2:
-        return [function(item) for _, item in reversed(pending)]
     results: list[Any] = [None] * len(pending)
 
     def work() -> None:
@@ -166,7 +169,7 @@ def each(
             finally:
                 pending.clear()
 
-    _role.pool, helpers = _role.pool or ThreadPoolExecutor(_MOST_THREADS - 1, "patchtt"), []
+    _role.pool, helpers = _role.pool or Pool(_MOST_THREADS - 1), []
     with suppress(RuntimeError):  # No more threads can be started.
         for _ in range(count - 1):
             helpers.append(_role.pool.submit(copy_context().run, work))
@@ -179,11 +182,16 @@ def each(
     return results
 
 
-class Helped(ThreadPoolExecutor):
+class Pool(ThreadPoolExecutor):
+    def __init__(self, count: int) -> None:
+        super().__init__(count, "patchtt", keep_freed_pages)
+
+
+class Helped(Pool):
     """Threads whose caller takes jobs too, since its memory is mapped already and theirs is not."""
 
     def __init__(self, count: int) -> None:
-        super().__init__(count - 1, "patchtt")
+        super().__init__(count - 1)
         self._jobs: deque[tuple[Future[Any], Callable[[], Any]]] = deque()
 
     def submit(

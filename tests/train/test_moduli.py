@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from patchtt._pointwise.elimination import weights_of
 from patchtt._pointwise.volume import rough_from
-from patchtt._train.moduli import row_tops, top_of
+from patchtt._train.moduli import row_tops, top_of, tops
 
 
 @given(
@@ -37,8 +37,8 @@ def test_a_matrix_in_several_slices(dtype):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_what_is_not_finite_shows(dtype):
-    tops = row_tops(np.array([[1, np.nan, 2], [1, -np.inf, 2], [1, -3, 2]], dtype))
-    np.testing.assert_array_equal(tops, [np.nan, np.inf, 3])
+    found = row_tops(np.array([[1, np.nan, 2], [1, -np.inf, 2], [1, -3, 2]], dtype))
+    np.testing.assert_array_equal(found, [np.nan, np.inf, 3])
 
 
 @pytest.mark.parametrize("rank", [1, 32, 96, 97, 200])
@@ -49,3 +49,17 @@ def test_weights_give_the_lower_factor_back(rank):
     weights = weights_of(rows, lower)
     np.testing.assert_array_equal(weights[rows], np.eye(rank))
     np.testing.assert_allclose(weights @ lower[rows], lower, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(3, 5), (700, 400)])
+@pytest.mark.parametrize(("first", "second"), [(1, 1), (1, 1j), (1 + 1j, 1j)])
+def test_the_tops_of_a_difference_with_columns_far_apart(shape, first, second):
+    rng = np.random.default_rng(0)
+    scales = 10.0 ** rng.choice([0, -160, -250], shape[1])
+    matrix, spare = (own * scales * rng.normal(size=shape) for own in (first, second))
+    difference = matrix - spare
+    rows, columns, largest = tops(matrix, spare)
+    np.testing.assert_array_equal(spare, difference)
+    np.testing.assert_allclose(rows, abs(difference).max(axis=1), rtol=1e-14)
+    np.testing.assert_allclose(columns, abs(difference).max(axis=0), rtol=1e-14)
+    np.testing.assert_allclose(largest, abs(difference).max(), rtol=1e-14)

@@ -39,8 +39,9 @@ class ByPivots(Truncation):
         self.slack = np.array([1, mean_slack, 1])
 
     def together(self, sizes: Iterable[Sizes]) -> Sizes:
-        largest, mean, rms = np.transpose([self.zero, *(self.zero + size for size in sizes)])
-        return np.array([largest.max(), mean.sum(), math.hypot(*rms)])
+        rows = [(self.zero + size).tolist() for size in sizes]
+        largest, mean, rms = zip((0.0, 0.0, 0.0), *rows, strict=True)
+        return np.array([max(largest), sum(mean), math.hypot(*rms)])
 
     def growth(self, count: float) -> Sizes:
         return count**_POWERS

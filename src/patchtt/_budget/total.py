@@ -7,7 +7,6 @@ bounds, and the second spares small regions needless accuracy. What is left goes
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from itertools import islice
@@ -115,7 +114,8 @@ def _low_size(works: Sequence[Work], truncation: Truncation) -> Size:
     if works[0].rough_size() is not None:
         ranked = sorted(works, key=lambda work: work.rough_size() or 0.0, reverse=True)
         works = ranked[: 1 + len(works) // _REGIONS_PER_ESTIMATE]
-    return truncation.together(low_size(work, truncation) for work in works)
+    each = partial(low_size, truncation=truncation)
+    return truncation.together(threads.each(each, works, worthwhile=_call_for_threads(works)))
 
 
 def _run(
@@ -192,7 +192,7 @@ def _on_idle_cores(works: Sequence[Work], target: Target) -> Iterator[Execution]
         return
     count = threads.available()
     is_long = len(works) >= _REGIONS_PER_THREAD * count
-    pool = threads.Helped(count) if is_long else ThreadPoolExecutor(count, "patchtt")
+    pool = threads.Helped(count) if is_long else threads.Pool(count)
     try:
         yield target.execution._replace(executor=pool)
     finally:

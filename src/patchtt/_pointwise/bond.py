@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from .._cached import cached_property
 from .._threads import beside, each, slices
+from .._train.backend import finite
 from .._train.linalg import by_rows, times
-from .._train.moduli import row_tops
+from .._train.moduli import row_tops, tops
 from .elimination import Side, eliminate, weights_of
 from .volume import LARGEST, RMS, Sizes, Volume, rms_at, rough_from
 
@@ -40,13 +41,19 @@ class Block:
         self, values: NDArray[Any], noise: NDArray[Any], left: Volume, right: Volume
     ) -> None:
         self.values, self.noise, self.left, self.right = values, noise, left, right
-        self.rows = Side(row_tops(noise), left.across(len(values) // len(left.means)))
-        self.columns = Side(noise.max(axis=0), right.across(1))
+        down, along, largest = tops(noise)
+        finite(float(largest), values)
+        self.rows = Side(down, left.across(len(values) // len(left.means)))
+        self.columns = Side(along, right.across(1))
 
     def with_points(self, values: NDArray[Any], noise: NDArray[Any]) -> "Block":
         """With more columns, which count as single points."""
-        (means, gram), more = self.right, (0, values.shape[1])
-        right = Volume(np.pad(means, more), None if gram is None else np.pad(gram, more))
+        means, gram = self.right.means, self.right.gram
+        width = len(means) + values.shape[1]
+        if gram is not None:
+            gram, own = np.zeros((width, width), gram.dtype), gram
+            gram[: len(own), : len(own)] = own
+        right = Volume(np.concatenate([means, np.zeros(values.shape[1])]), gram)
         return Block(
             np.hstack([self.values, values]), np.hstack([self.noise, noise]), self.left, right
         )
@@ -76,7 +83,7 @@ class Block:
                 if refitted.is_below(rest, allowed):
                     lower, rest = np.add(change, lower, out=change), refitted
             error = rest.sizes
-            gain = np.clip(error / np.maximum(seen, 1e-300), _LEAST_GAIN, 5)
+            gain = np.minimum(np.maximum(error / np.maximum(seen, 1e-300), _LEAST_GAIN), 5)
         return Cut(rows, weights_of(rows, lower), rest.values, error, gain)
 
     def _refit(self, upper: NDArray[Any], rest: NDArray[Any], allowed: Sizes) -> NDArray[Any]:

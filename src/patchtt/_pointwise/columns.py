@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._cross.lu import leading_basis, unit_for
+from .._cross.lu import leading_basis, pivots_above, unit_for
 from .._grid.chain import Indices
 from .._train.cores import Cores, mirrored
-from .._train.moduli import row_tops, top_of
+from .._train.moduli import row_tops, top_of, tops
 from .elimination import Side, eliminate, weights_of, with_own_rows
 from .source import NOISE, Environment, Source, Train
 from .volume import WHOLE, Volume
@@ -49,13 +49,13 @@ def spanning(source: Source) -> list[Columns]:
     for site in range(len(source.dims) - 1, 0, -1):
         candidates = source.extend(result[-1].environment, site, left=False)
         # A direction counts the same however small its weight in this gauge.
-        moduli = abs(candidates)
-        sizes = moduli.max(axis=0)
+        sizes = tops(candidates)[1]
         sizes[sizes < 1e-290] = 1.0
+        balanced = candidates / sizes
         width, volumes = candidates.shape[1], result[-1].volume.across(source.dims[site])
-        rows = Side(4 * NOISE * (moduli / sizes).max(axis=1), volumes)
+        rows = Side(4 * NOISE * row_tops(balanced), volumes)
         columns = Side(np.ones(width), np.zeros((2, width)))
-        basis = eliminate(candidates / sizes, rows, columns, np.zeros(3), math.inf)
+        basis = eliminate(balanced, rows, columns, np.zeros(3), math.inf)
         assert basis is not None  # No rank is too large.
         result.append(_kept(candidates, result[-1].volume, *selection(basis.rows, basis.lower)))
     return result[::-1]
@@ -69,31 +69,37 @@ def leading(
     The suffixes of the `seeds` are among them.
     """
     source.prepare(counts, rng)
-    result, places = [Columns(source.end(left=False), WHOLE)], np.zeros(seeds.shape[1], int)
+    result, places = [Columns(source.end(left=False), WHOLE)], [0] * seeds.shape[1]
     for site in range(len(source.dims) - 1, 0, -1):
         last, count = result[-1], counts[site - 1]
         candidates = source.extend(last.environment, site, left=False)
-        places = seeds[site] * len(last.environment) + places
+        places = [
+            index * len(last.environment) + own
+            for index, own in zip(seeds[site].tolist(), places, strict=True)
+        ]
         if len(candidates) <= count:
-            rows, weights = np.arange(len(candidates)), np.eye(len(candidates))
-        else:
-            rows, weights = _spanned(source, candidates, site, last.volume, count, rng)
+            result.append(
+                _kept(candidates, last.volume, np.arange(len(candidates)), np.eye(len(candidates)))
+            )
+            continue
+        rows, weights = _spanned(source, candidates, site, last.volume, count, rng)
         # Where the features ran out first, other suffixes may still show something new.
-        is_free, is_wanted = np.ones(len(candidates), bool), np.zeros(len(candidates), bool)
-        is_free[rows] = False
-        others = rng.permutation(np.flatnonzero(is_free))
-        is_wanted[others[: max(count - len(rows), 0)]] = is_wanted[places] = True
-        added, rest = np.flatnonzero(is_free & is_wanted), np.flatnonzero(is_free & ~is_wanted)
-        rows = np.concatenate([rows, added])
-        weights = np.concatenate([weights, np.zeros((len(weights), len(added)))], axis=1)
+        free = set(range(len(candidates))).difference(rows.tolist())
+        added = free.intersection(places)
+        if len(rows) < count:
+            added.update(rng.permutation(sorted(free))[: count - len(rows)].tolist())
+        if added:
+            rows = np.concatenate([rows, sorted(added)])
+            weights = np.concatenate([weights, np.zeros((len(weights), len(added)))], axis=1)
         with_own_rows(weights, rows)
+        rest = np.array(sorted(free - added), np.int64)
         if source.resolution < 1 and len(rest) > len(rows) and candidates.size > _ALL_OTHERS:
             fresh = source.features(candidates, site, _SPARE, rng)
             unresolved = row_tops(fresh[rest] - weights[rest] @ fresh[rows])
             rest = rest[np.argsort(-unresolved)[: len(rows)]]
-        held = candidates[rest] if len(rest) else None
+        held = candidates.take(rest, axis=0) if len(rest) else None
         result.append(_kept(candidates, last.volume, rows, weights)._replace(others=held))
-        places = (places[:, None] == rows).argmax(axis=1)
+        places = list(map(rows.tolist().index, places))
     return result[::-1]
 
 
@@ -115,13 +121,14 @@ def _spanned(
     most = max(source.cheap_columns, len(rows) + count)
     while True:
         whole = source.features(candidates, site, count + _SPARE, rng)
-        rest, sizes = whole - weights @ whole[rows], row_tops(whole)
+        rest, (sizes, _, largest) = whole - weights @ whole.take(rows, axis=0), tops(whole)
         new, lower = _by_priority(rest, volumes, count, sizes)
         more = weights_of(new, lower)
-        rows, weights = np.append(rows, new), np.hstack([weights - more @ weights[new], more])
+        weights = np.concatenate([weights - more @ weights.take(new, axis=0), more], axis=1)
+        rows = np.concatenate([rows, new])
         # What is left unresolved could hide a faint feature of the result from every check.
-        unresolved = top_of(rest - more @ rest[new])
-        covered = unresolved == 0 or unresolved <= source.coverage * sizes.max()
+        unresolved = tops(rest, more @ rest.take(new, axis=0))[2]
+        covered = unresolved == 0 or unresolved <= source.coverage * largest
         if covered or len(new) < count or len(rows) >= most:
             break
         count = min(max(count, len(rows) // 3), most - len(rows))
@@ -138,18 +145,18 @@ def _by_priority(
 
     The features are what earlier pivots left of rows that had these `sizes`.
     """
-    first = leading_basis(features, 0.0, math.ceil(_BY_SIZE * count), 16 * NOISE * sizes.max())
-    rest = first.rest[:, : features.shape[1]] / unit_for(top_of(features))
-    rest[first.rows] = 0
-    scale = importance(sizes, volumes)
-    floor = 16 * NOISE * (sizes * scale).max()
-    second = leading_basis(rest * scale[:, None], 0.0, count - len(first.rows), floor)
+    largest, scale = top_of(features), importance(sizes, volumes)
+    first = pivots_above(features, largest, 16 * NOISE * sizes.max(), math.ceil(_BY_SIZE * count))
+    first.rest[first.rows] = 0  # That is in the unit of the elimination.
+    rest = first.rest[:, : features.shape[1]] * scale[:, None]
+    floor = 16 * NOISE * (sizes * scale).max() * unit_for(largest)
+    second = leading_basis(rest, 0.0, count - len(first.rows), floor)
     lower = second.lower * (scale[second.rows] / scale[:, None])
     # A row of little volume is well enough served by the first pivots.
     light = row_tops(lower) > 4
     light[second.rows] = False
     lower[light] = 0
-    return np.append(first.rows, second.rows), np.hstack([first.lower, lower])
+    return np.concatenate([first.rows, second.rows]), np.concatenate([first.lower, lower], axis=1)
 
 
 def importance(moduli: NDArray[np.float64], volumes: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -171,7 +178,7 @@ def selection(
 def _kept(
     candidates: Environment, before: Volume, rows: NDArray[np.int64], weights: NDArray[Any]
 ) -> Columns:
-    return Columns(candidates[rows], before.after(weights), None, rows, weights)
+    return Columns(candidates.take(rows, axis=0), before.after(weights), None, rows, weights)
 
 
 def left_pivots(cores: Cores) -> list[NDArray[Any]]:

@@ -13,6 +13,7 @@ from .._grid.chain import Chain, Indices
 from .._grid.codes import Codes
 from .._train.backend import dtype_of
 from .._train.cores import Cores
+from .._train.moduli import tops
 from .source import NOISE, Environment, Source, Train, in_double, noise_of, unique
 
 # A function may magnify the rounding errors of its arguments.
@@ -34,23 +35,35 @@ class OfTrains(Source):
         self._trains = [Train(in_double(cores)) for cores in trains]
         self._dtype = np.result_type(float, *{dtype_of(c) for cores in trains for c in cores})
         bonds = np.array([[*map(len, cores), 1] for cores in trains])
-        self._ends = np.vstack([0 * bonds[0], bonds.cumsum(axis=0)]).T.tolist()
+        ends = np.vstack([0 * bonds[0], bonds.cumsum(axis=0)]).T.tolist()
+        #: For each bond, the columns of each train.
+        self._spans = [list(itertools.starmap(slice, itertools.pairwise(own))) for own in ends]
 
     def end(self, *, left: bool) -> Environment:
         place = [0] * self._chain.coding.num_words + [0 if left else len(self.dims)]
         return np.hstack([*(train.end(left=left) for train in self._trains), [place]])
 
     def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
-        ends, table = self._ends[site + left], self._chain.tables[site]
-        shape = self.dims[site], len(environment), ends[-1] + len(table) + 1
-        result = np.empty(shape, self._dtype)
-        parts = zip(self._trains, self._parts(environment), itertools.pairwise(ends), strict=True)
-        for train, part, (start, stop) in parts:
-            train.extend_into(result[:, :, start:stop], part, site, left=left)
-        # A word of a code is below 2**52, so a float holds it exactly.
-        result[:, :, ends[-1] : -1] = environment[:, -1 - len(table) : -1] + table.T[:, None]
-        result[:, :, -1] = site + left
-        return result.reshape(-1, shape[2])
+        old, new = self._spans[site + 1 - left], self._spans[site + left]
+        move = self._moves[left][site]
+        dim, _, width = move.shape
+        result = np.empty((dim, len(environment), new[-1].stop + width), self._dtype)
+        for train, before, after in zip(self._trains, old, new, strict=True):
+            train.extend_into(result[:, :, after], environment[:, before], site, left=left)
+        np.add(environment[:, -width:], move, out=result[:, :, -width:])
+        return result.reshape(-1, result.shape[2])
+
+    @cached_property
+    def _moves(self) -> list[list[NDArray[Any]]]:
+        """For suffixes and for prefixes, what each index of each site adds to the code and bond.
+
+        A word of a code is below 2**52, so a float holds it exactly.
+        """
+        words = np.hstack(self._chain.tables).T
+        both = np.ones((2, len(words), 1, words.shape[1] + 1), self._dtype)
+        both[:, :, 0, :-1], both[0, :, 0, -1] = words, -1
+        ends = list(itertools.pairwise([0, *itertools.accumulate(self.dims)]))
+        return [[own[start:stop] for start, stop in ends] for own in both]
 
     def values(self, left: Environment, right: Environment) -> NDArray[Any]:
         return self._function(self._blocks(left, right), self._codes(left), self._codes(right))
@@ -79,17 +92,14 @@ class OfTrains(Source):
     def _balanced(self, environment: Environment) -> NDArray[Any]:
         """The trains' part of it. A direction counts the same however small it is in this gauge."""
         own = environment[:, : -1 - self._chain.coding.num_words]
-        return own / np.maximum(abs(own).max(axis=0), 1e-290)
+        return own / np.maximum(tops(environment)[1][: own.shape[1]], 1e-290)
 
     def point(self, left: Environment, right: Environment) -> Indices:
         return self._chain.indices(self._codes(left[None]) + self._codes(right[None]))
 
     def _blocks(self, left: Environment, right: Environment) -> list[NDArray[Any]]:
-        return [a @ b.T for a, b in zip(self._parts(left), self._parts(right), strict=True)]
-
-    def _parts(self, environment: Environment) -> list[NDArray[Any]]:
-        ends = self._ends[int(environment[0, -1].real)]
-        return [environment[:, start:stop] for start, stop in itertools.pairwise(ends)]
+        spans = self._spans[int(left.item(0, -1).real)]
+        return [left[:, own] @ right[:, own].T for own in spans]
 
     def _codes(self, environment: Environment) -> Codes:
         return environment[:, -1 - self._chain.coding.num_words : -1].real.T.astype(np.int64)
@@ -105,9 +115,16 @@ class Hadamard(OfTrains):
         super().__init__(chain, trains, _product)
         self.noise = noise_of(trains[0][0])
 
-    def gross(self, left: Environment, right: Environment, values: NDArray[Any]) -> NDArray[Any]:
+    def values(self, left: Environment, right: Environment) -> NDArray[Any]:
+        first, second = self._blocks(left, right)
+        first *= second
+        return first
+
+    def with_gross(
+        self, left: Environment, right: Environment
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
         (first, second), gross = self._blocks(left, right), self._blocks(abs(left), abs(right))
-        return abs(first) * gross[1] + gross[0] * abs(second)
+        return first * second, abs(first) * gross[1] + gross[0] * abs(second)
 
     def prepare(self, counts: Sequence[int], rng: np.random.Generator) -> None:
         """Products of random mixtures need no prefixes."""
@@ -116,22 +133,25 @@ class Hadamard(OfTrains):
         self, right: Environment, site: int, count: int, rng: np.random.Generator
     ) -> NDArray[Any]:
         first, second = (
-            part @ (heights[site][:, None] * rng.normal(size=(part.shape[1], count)))
-            for part, heights in zip(self._parts(right), self._heights, strict=True)
+            right[:, span] @ (own[site] * rng.standard_normal((len(own[site]), count)))
+            for span, own in zip(self._spans[site], self._heights, strict=True)
         )
-        return first * second
+        first *= second
+        return first
 
     @cached_property
     def _heights(self) -> list[list[NDArray[Any]]]:
         """For each train and site, about the largest modulus of each function on its left."""
         result = []
         for train in self._trains:
-            left, heights = train.end(left=True), [np.ones(1)]
+            left = train.end(left=True)
+            heights: list[NDArray[Any]] = [np.ones((1, 1))]
             for site in range(len(self.dims) - 1):
                 left = train.extend(left, site, left=True)
                 moduli = abs(left)
-                heights.append(moduli.max(axis=0))
-                left = left[unique(moduli.argmax(axis=0))]
+                tallest = moduli.argmax(axis=0)
+                heights.append(moduli[tallest, np.arange(len(tallest)), None])
+                left = left.take(unique(tallest), axis=0)
             result.append(heights)
         return result
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._grid.chain import Indices
-from .._train.backend import finite
 from .._train.cores import Cores, zeros
 from .bond import Block
 from .columns import COLUMNS_PER_RANK, Columns, leading
@@ -50,7 +49,6 @@ def rough_sizes(source: Source) -> Sizes:
     columns = leading(glance, counts, seeds, np.random.default_rng(0))
     rows = source.extend(source.end(left=True), 0, left=True)
     values = source.values(rows, columns[0].environment)
-    finite(float(abs(values).max()), values)
     sizes = Block(values, abs(values), WHOLE, columns[0].volume).sizes()
     return with_sampled_mean(source, columns, sizes)
 
@@ -75,9 +73,7 @@ def fit_sampled(
         counts = [min(count, most) for count in counts]
         if failures == _FAILURES or not fits(counts):
             break
-        columns = leading(
-            source, counts, np.unique(np.hstack(seeds), axis=1), np.random.default_rng(number)
-        )
+        columns = leading(source, counts, np.hstack(seeds), np.random.default_rng(number))
         measure = partial(_measure, source, columns, aim, check, seeds)
         counts = [
             max(count, len(own.environment)) for count, own in zip(counts, columns, strict=True)
@@ -163,16 +159,15 @@ def typical_errors(source: Source, swept: Swept, rng: np.random.Generator) -> Si
     sides = []
     for left in (True, False):
         own = [(source.end(left=left), train.end(left=left))]
-        for site in range(last) if left else range(last, 0, -1):
-            exact, new = (
-                source.extend(own[-1][0], site, left=left),
-                train.extend(own[-1][1], site, left=left),
-            )
-            # Every point goes on with one index, so that no two come to share their beginning.
-            count, dim = len(own[-1][0]), source.dims[site]
-            points = np.arange(_RANDOM_POINTS) % count
-            rows = rng.integers(dim, size=_RANDOM_POINTS) * count + points
-            own.append((exact[rows], new[rows]))
+        sites = range(last) if left else range(last, 0, -1)
+        dims = np.array([source.dims[site] for site in sites])[:, None]
+        # Every point goes on with one index, so that no two come to share their beginning.
+        indices = rng.integers(dims, size=(last, _RANDOM_POINTS))
+        indices[1:] = indices[1:] * _RANDOM_POINTS + np.arange(_RANDOM_POINTS)
+        for site, rows in zip(sites, indices, strict=True):
+            exact = source.extend(own[-1][0], site, left=left)
+            new = train.extend(own[-1][1], site, left=left)
+            own.append((exact.take(rows, axis=0), new.take(rows, axis=0)))
         sides.append(own[1:])
     blocks = [
         source.values(rows[0], columns[0]) - rows[1] @ columns[1].T

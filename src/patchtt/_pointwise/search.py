@@ -11,9 +11,9 @@ import numpy as np
 
 from .._grid.chain import Indices
 from .._train.cores import zeros
-from .._train.moduli import row_tops
+from .._train.moduli import tops
 from .columns import Columns
-from .source import Environment, Source, Train, unique
+from .source import Environment, Source, Train
 from .sweep import Suspects, Swept
 
 _WIDTH = 16
@@ -48,17 +48,21 @@ def worst_point(
 
 def _suffixes(train: Train, columns: Sequence[Columns], suspects: Sequence[Suspects]) -> list[Both]:
     """After each site, the suspect columns and those that earlier ones are made of."""
-    chosen = [np.arange(min(len(columns[0].environment), _WIDTH))]
+    # So few numbers are quicker as lists.
+    numbers, chosen, parts = set(range(min(len(columns[0].environment), _WIDTH))), [], []
     for site, own in enumerate(columns[:-1]):
-        if site < len(suspects):
-            chosen[-1] = unique(np.append(chosen[-1], suspects[site].columns))
-        chosen.append(unique(own.rows[chosen[-1]] % len(columns[site + 1].environment)))
-    result = [(columns[-1].environment, train.end(left=False))]
+        numbers.update(suspects[site].columns.tolist() if site < len(suspects) else ())
+        chosen.append(sorted(numbers))
+        width = len(columns[site + 1].environment)
+        parts.append([divmod(row, width) for row in own.rows.take(chosen[-1]).tolist()])
+        numbers = {later for _, later in parts[-1]}
+    result, places = [(columns[-1].environment, train.end(left=False))], {0: 0}
     for site in range(len(columns) - 1, 0, -1):
-        own, new = columns[site - 1], train.extend(result[-1][1], site, left=False)
-        index, later = np.divmod(own.rows[chosen[site - 1]], len(columns[site].environment))
-        rows = index * len(chosen[site]) + np.searchsorted(chosen[site], later)
-        result.append((own.environment[chosen[site - 1]], new[rows]))
+        new = train.extend(result[-1][1], site, left=False)
+        rows = [index * len(places) + places[later] for index, later in parts[site - 1]]
+        exact = columns[site - 1].environment[np.array(chosen[site - 1])]
+        result.append((exact, new.take(rows, axis=0)))
+        places = {number: place for place, number in enumerate(chosen[site - 1])}
     return result[::-1]
 
 
@@ -75,17 +79,17 @@ def _one_pass(
         )
         if site < len(suspects):
             exact, new = (
-                np.vstack([exact, suspects[site].exact]),
-                np.vstack([new, suspects[site].new]),
+                np.concatenate([exact, suspects[site].exact]),
+                np.concatenate([new, suspects[site].new]),
             )
         far = others[site][0]
         values = source.values(exact, far) if left else source.values(far, exact).T
-        errors = values - new @ others[site][1].T
-        sizes = row_tops(errors)
-        order = np.argsort(-sizes, kind="stable")[:_WIDTH]
-        if sizes[order[0]] > largest:
-            largest, found = float(sizes[order[0]]), (exact[order[0]], far, errors[order[0]])
-        kept.append((exact[order], new[order]))
+        errors = (new @ others[site][1].T).astype(np.result_type(new, values), copy=False)
+        sizes, _, top = tops(values, errors)
+        order = (-sizes).argsort(kind="stable")[:_WIDTH]
+        if top > largest:
+            largest, found = float(top), (exact[order[0]], far, errors[order[0]])
+        kept.append((exact.take(order, axis=0), new.take(order, axis=0)))
     point = None
     if found:
         sides = found[0], found[1][abs(found[2]).argmax()]

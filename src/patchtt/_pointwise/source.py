@@ -48,9 +48,12 @@ class Source(ABC):
     @abstractmethod
     def values(self, left: Environment, right: Environment) -> NDArray[Any]: ...
 
-    def gross(self, left: Environment, right: Environment, values: NDArray[Any]) -> NDArray[Any]:
-        """The moduli that the values would have if their terms did not cancel."""
-        return abs(values)
+    def with_gross(
+        self, left: Environment, right: Environment
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The values, and the moduli that they would have if their terms did not cancel."""
+        values = self.values(left, right)
+        return values, abs(values)
 
     def prepare(self, counts: Sequence[int], rng: np.random.Generator) -> None:
         """Get ready to give so many features after each site."""
@@ -96,19 +99,21 @@ class Train(Source):
         self, result: NDArray[Any], environment: Environment, site: int, *, left: bool
     ) -> None:
         """The `result` has the axes (index, row, bond)."""
-        if len(environment) * self._cores[site].size < _SMALL_PRODUCT:
-            np.matmul(environment, self._matrices(site, left=left), out=result)
-        else:
+        if (matrices := self._small(environment, site, left)) is None:
             result[:] = self.extend(environment, site, left=left).reshape(result.shape)
+        else:
+            np.matmul(environment, matrices, result)
 
-    def _matrices(self, site: int, *, left: bool) -> NDArray[Any]:
-        return self._cores[site].transpose((1, 0, 2) if left else (1, 2, 0))
+    def _small(self, environment: Environment, site: int, left: bool) -> NDArray[Any] | None:
+        """The matrix of each index, if a product for each is quickest."""
+        core = self._cores[site]
+        is_small = len(environment) * core.size < _SMALL_PRODUCT
+        return core.transpose((1, 0, 2) if left else (1, 2, 0)) if is_small else None
 
     def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
-        core = self._cores[site]
-        if len(environment) * core.size < _SMALL_PRODUCT:
-            matrices = self._matrices(site, left=left)
+        if (matrices := self._small(environment, site, left)) is not None:
             return (environment @ matrices).reshape(-1, matrices.shape[2])
+        core = self._cores[site]
         if left:
             product = times(environment, core.reshape(len(core), -1)).reshape(-1, *core.shape[1:])
             return product.swapaxes(0, 1).reshape(-1, core.shape[2])
@@ -118,8 +123,10 @@ class Train(Source):
     def values(self, left: Environment, right: Environment) -> NDArray[Any]:
         return times(left, right.T)
 
-    def gross(self, left: Environment, right: Environment, values: NDArray[Any]) -> NDArray[Any]:
-        return abs(left) @ abs(right).T
+    def with_gross(
+        self, left: Environment, right: Environment
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        return self.values(left, right), abs(left) @ abs(right).T
 
 
 def unique(numbers: NDArray[np.int64]) -> NDArray[np.int64]:

@@ -8,18 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._train.backend import finite
-from .._train.moduli import row_tops
+from .._train.moduli import row_tops, tops
 from .bond import Block, Cut
 from .columns import Columns
 from .mean import with_sampled_mean
+from .shares import OVERSHOOT, Shares
 from .source import Environment, Source
 from .volume import LARGEST, MEAN, RMS, WHOLE, Sizes
 
-# The errors of the bonds add as these powers: peaks of the error seldom meet, and means do add.
-_POWERS = np.array([2, 1, 2])
-# A bond may take this many times its share, which is cheaper than cutting it again.
-_OVERSHOOT = 1.25
 _SUSPECTS = 6
 # A cut that fails on other suffixes takes in so many of them, and twice as many each further time.
 _MORE_COLUMNS, _MENDINGS = 32, 3
@@ -57,70 +53,53 @@ def sweep(
     source: Source, columns: Sequence[Columns], allowed: Callable[[Sizes], Sizes], cap: float
 ) -> Swept | None:
     """A train within ``allowed(sizes)`` on the columns. None as soon as a bond passes the cap."""
-    kept, volume, shares = source.end(left=True), WHOLE, _shares(source.dims, columns)
+    kept, volume = source.end(left=True), WHOLE
+    shares = Shares(source.dims, [len(own.volume.means) for own in columns])
     cores: list[NDArray[Any]] = []
     suspects: list[Suspects] = []
-    floors: list[Sizes] = []
-    sizes, error, floor, gain = np.zeros(3), np.zeros(3), np.zeros(3), np.ones(3)
+    mean_floors: list[float] = []
+    sizes, floor, gain = np.zeros(3), np.zeros(3), np.ones(3)
     for site, (dim, right) in enumerate(zip(source.dims, columns, strict=True)):
         rows = source.extend(kept, site, left=True)
-        values = source.values(rows, right.environment)
-        noise = _noise(source, rows, right.environment, values)
+        values, noise = _with_noise(source, rows, right.environment)
         block = Block(values, noise, volume, right.volume)
         sizes, own = _noted(sizes, block, first=not site)
         if not site:
             sizes = with_sampled_mean(source, columns, sizes)
-        floors.append(own)
+        mean_floors.append(own.item(MEAN))
         floor = np.maximum(floor, own)
         # A tall peak times a volume that is too high would make any one bond's mean too high.
-        floor[MEAN] = sorted(own[MEAN] for own in floors)[len(floors) // 2]
+        floor[MEAN] = sorted(mean_floors)[len(mean_floors) // 2]
         total = allowed(sizes)
         if site == len(columns) - 1:
             if (abs(values) <= noise).all() or (not site and (sizes <= total).all()):
-                return Swept(None, sizes, np.maximum(error, sizes), floor, suspects)
+                return Swept(None, sizes, np.maximum(shares.spent, sizes), floor, suspects)
             cores.append(values.reshape(dim, -1, 1).swapaxes(0, 1))
             break
-        # What earlier bonds left over goes to the later ones, but not all to the last few.
-        share = np.minimum(
-            _combined(total, error, -1) * (shares[site] / shares[site:].sum()) ** (1 / _POWERS),
-            total * (2 * shares[site]) ** (1 / _POWERS),
-        )
-        share = np.maximum(share, total * (shares[site] / 2) ** (1 / _POWERS))
-        # A cut that overshoots may stay, if all bonds so far are still within their shares.
-        unspent = _combined(total * shares[: site + 1].sum() ** (1 / _POWERS), error, -1)
-        most = np.maximum(np.maximum(_OVERSHOOT * share, unspent), floor)
-        cutter = partial(_cut, share=share, gain=gain, most=most, cap=cap)
+        share, most = shares.at(site, total)
+        cutter = partial(_cut, share=share, gain=gain, most=np.maximum(most, floor), cap=cap)
         if right.others is None:
             cut = cutter(block)
         else:
-            limit = max(_OVERSHOOT * share[LARGEST], floor[LARGEST])
+            limit = max(OVERSHOOT * share[LARGEST], floor[LARGEST])
             cut = _cut_for_all(source, rows, right.others, block, cutter, limit)
         if cut is None:
             return None
-        error, gain = _combined(error, cut.error, 1), cut.gain
+        shares.spend(cut.error)
+        gain = cut.gain
         if right.is_short_of(len(cut.rows)):
             raise TooFewColumns([*(core.shape[2] for core in cores), len(cut.rows)])
         if not len(cut.rows):
-            return Swept(None, sizes, np.maximum(error, sizes), floor, [])
+            return Swept(None, sizes, np.maximum(shares.spent, sizes), floor, [])
         residual = cut.residual[:, : len(right.volume.means)]
-        worst = np.argsort(-row_tops(residual))[:_SUSPECTS]
-        where = abs(residual[worst]).argmax(axis=1)
-        suspects.append(Suspects(rows[worst], cut.weights[worst], where))
+        worst = (-row_tops(residual)).argsort()[:_SUSPECTS]
+        where = abs(residual.take(worst, axis=0)).argmax(axis=1)
+        suspects.append(Suspects(rows.take(worst, axis=0), cut.weights.take(worst, axis=0), where))
         cores.append(cut.weights.reshape(dim, -1, len(cut.rows)).swapaxes(0, 1))
         kept, volume = rows[cut.rows], volume.after(cut.weights)
     dtype = np.result_type(*{core.dtype for core in cores})
     cores = [np.ascontiguousarray(core, dtype) for core in cores]
-    return Swept(cores, sizes, error, floor, suspects)
-
-
-def _shares(dims: Sequence[int], columns: Sequence[Columns]) -> NDArray[np.float64]:
-    """Of each bond. It follows the entries, since each rank saved is worth that much more."""
-    claims, height = [], 1
-    for dim, own in zip(dims[:-1], columns, strict=False):
-        height = min(height * dim, 2**30)
-        width = len(own.volume.means)
-        claims.append(width**2 if width < height else height**2 / 8)  # It may keep all its rows.
-    return np.array(claims, float) / (sum(claims) or 1)
+    return Swept(cores, sizes, shares.spent, floor, suspects)
 
 
 def _cut(block: Block, share: Sizes, gain: Sizes, most: Sizes, cap: float) -> Cut | None:
@@ -146,30 +125,22 @@ def _cut_for_all(
     for number in itertools.count():
         if (cut := cutter(block)) is None:
             break
-        errors = abs(values - cut.weights @ values[cut.rows]).max(axis=0)
+        _, errors, largest = tops(values, cut.weights @ values.take(cut.rows, axis=0))
+        if not largest > limit or number == _MENDINGS:
+            return cut._replace(error=np.maximum(cut.error, (largest, 0, 0)))
         worst = np.argsort(-errors)[: min(int((errors > limit).sum()), _MORE_COLUMNS << number)]
-        if not len(worst) or number == _MENDINGS:
-            return cut._replace(error=np.maximum(cut.error, (errors.max(), 0, 0)))
-        block = block.with_points(
-            values[:, worst], _noise(source, rows, others[worst], values[:, worst])
-        )
+        block = block.with_points(*_with_noise(source, rows, others[worst]))
     return None
 
 
-def _noise(
-    source: Source, rows: Environment, columns: Environment, values: NDArray[Any]
-) -> NDArray[Any]:
-    noise = source.noise * source.gross(rows, columns, values)
+def _with_noise(
+    source: Source, rows: Environment, columns: Environment
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    values, noise = source.with_gross(rows, columns)
+    noise = source.noise * noise
     if any(source.hidden_noise):
         noise += source.hidden_noise[0] * abs(values) + source.hidden_noise[1]
-    finite(float(noise.max()), values)
-    return noise
-
-
-def _combined(first: Sizes, second: Sizes, sign: int) -> Sizes:
-    unit = np.maximum(np.maximum(first, second), 1e-300)  # Keeps the squares in range.
-    total = (first / unit) ** _POWERS + sign * (second / unit) ** _POWERS
-    return unit * np.maximum(total, 0) ** (1 / _POWERS)
+    return values, noise
 
 
 def _noted(sizes: Sizes, block: Block, *, first: bool) -> tuple[Sizes, Sizes]:

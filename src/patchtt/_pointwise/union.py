@@ -86,8 +86,10 @@ class Union(Source):
     def values(self, left: Environment, right: Environment) -> NDArray[Any]:
         return left @ right.T
 
-    def gross(self, left: Environment, right: Environment, values: NDArray[Any]) -> NDArray[Any]:
-        return self.values(moduli_of(left), abs(right))
+    def with_gross(
+        self, left: Environment, right: Environment
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
+        return self.values(left, right), self.values(moduli_of(left), abs(right))
 
     def columns(self, labels: Sequence[Sequence[Hashable]]) -> list[Columns]:
         """At each bond, trains with the same label have the same single suffix, and others none."""

@@ -1,15 +1,17 @@
 """How much of a region each pivot stands for, and the sizes of a function that follow from it."""
 
 import math
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._cached import cached_property
 from .._cross.lu import unit_for
 from .._jit import kernel
 from .._threads import each, slices
-from .._train.linalg import by_rows, moduli_of, times
+from .._train.linalg import SLICED, by_rows, moduli_of, times
 from .._train.moduli import floats_of, moduli_in
 
 Sizes: TypeAlias = NDArray[np.float64]
@@ -21,7 +23,8 @@ _LARGE = 128  # So many pivots are worth a thread.
 _IN_CACHE = 2**16
 
 
-class Volume(NamedTuple):
+@dataclass(frozen=True)
+class Volume:
     """Of the cardinal functions on one side of a bond, on average over that side's points."""
 
     #: The mean modulus of each, as an estimate.
@@ -29,9 +32,11 @@ class Volume(NamedTuple):
     #: The mean of conj(u) v for each two of them. None if each is a single point.
     gram: NDArray[Any] | None
 
-    @property
-    def squares(self) -> NDArray[np.float64]:
-        return self.means if self.gram is None else abs(self.gram.diagonal())
+    @cached_property
+    def _moments(self) -> NDArray[np.float64]:
+        return np.array(
+            [self.means, self.means if self.gram is None else abs(self.gram.diagonal())]
+        )
 
     def times(self, matrix: NDArray[Any]) -> NDArray[Any]:
         """The Gram matrix applied to each block of a matrix whose rows are (index, pivot)."""
@@ -50,8 +55,7 @@ class Volume(NamedTuple):
 
     def across(self, dim: int) -> NDArray[np.float64]:
         """The means and the mean squares, as two rows, of each (index, pivot) of a site."""
-        own = np.array([self.means, self.squares]) / dim
-        return np.concatenate([own] * dim, axis=1)
+        return self._moments if dim == 1 else np.concatenate([self._moments / dim] * dim, axis=1)
 
     def after(self, weights: NDArray[Any]) -> "Volume":
         """The volume one site on. `weights` writes each (index, pivot) through the new pivots."""
@@ -59,7 +63,8 @@ class Volume(NamedTuple):
         gram = times(weights.conj().T, self.times(weights)) / dim
         # Moduli alone would grow from site to site, so no pivot hands on more than it has.
         moduli = moduli_of(weights)
-        means = (self.across(dim)[0] / np.maximum(moduli.sum(axis=1), 1)) @ moduli
+        totals = np.maximum(moduli.sum(axis=1), 1).reshape(dim, -1)
+        means = (self.means / dim / totals).ravel() @ moduli
         return Volume(np.minimum(means, np.sqrt(abs(gram.diagonal()))), gram)
 
 
@@ -106,14 +111,16 @@ def rough_from(
     `down` and `along` are the volumes of the rows and the columns, from `Volume.across`.
     """
 
-    def of_rows(part: slice) -> list[float]:
-        room = np.empty(3 + 2 * len(down[0, part]) + values.shape[1])
-        sides = np.ascontiguousarray(down[:, part]), np.ascontiguousarray(along)
-        _rough(*floats_of(values[part]), *sides, room, room.view(np.int64))
-        sizes: list[float] = room[:3].tolist()
-        return sizes
+    def of_rows(own: NDArray[Any], volumes: NDArray[np.float64]) -> Sizes:
+        room = np.empty(3 + 2 * len(own) + own.shape[1])
+        sides = np.ascontiguousarray(volumes), np.ascontiguousarray(along)
+        _rough(*floats_of(own), *sides, room, room.view(np.int64))
+        return room[:3].copy()
 
-    tops, means, roots = zip(*by_rows(of_rows, values), strict=True)
+    if values.size < SLICED:
+        return of_rows(values, down)
+    parts = by_rows(lambda part: of_rows(values[part], down[:, part]), values)
+    tops, means, roots = zip(*parts, strict=True)
     return np.array([max(tops), sum(means), math.hypot(*roots)])
 
 

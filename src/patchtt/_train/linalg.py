@@ -18,6 +18,8 @@ _QR_COPIES, _SVD_COPIES = 3, 7
 # A slice of a product multiplies at least so many bytes, and has about so many rows or columns.
 _SLICE_WORK, _SHORTEST_SLICE = 2**25, 512
 _SLICE_ENTRIES = 2**16
+#: From so many entries on, `by_rows` takes slices.
+SLICED = 2 * _SLICE_ENTRIES
 # From so many columns on, a decomposition is worth keeping the interpreter's lock, as scipy does.
 _MANY_COLUMNS, _REFLECTOR_BLOCK = 256, 32
 
@@ -44,12 +46,14 @@ def times(first: Array, second: Array) -> Array:
 
 def by_rows(function: Callable[[slice], _Result], matrix: NDArray[Any]) -> list[_Result]:
     """A pass over a matrix, in slices that stay in the cache and that idle threads help with."""
-    if matrix.size < 2 * _SLICE_ENTRIES:
+    if matrix.size < SLICED:
         return [function(slice(None))]
     return each(function, slices(len(matrix), matrix.size // _SLICE_ENTRIES))
 
 
 def moduli_of(matrix: NDArray[Any]) -> NDArray[np.float64]:
+    if matrix.size < SLICED:
+        return abs(matrix)
     result = np.empty(matrix.shape, matrix.real.dtype)
     by_rows(lambda part: np.abs(matrix[part], out=result[part]), matrix)
     return result

@@ -5,14 +5,18 @@ getting it back often costs more than a pass over a small matrix.
 """
 
 import math
-from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._jit import exact_kernel
-from .linalg import by_rows
+from .linalg import SLICED, by_rows
+
+Tops: TypeAlias = tuple[NDArray[np.float64], NDArray[np.float64], np.float64]
+"""The largest modulus in each row of a matrix, in each column, and in all."""
+
+_NONE = np.zeros((0, 0))
 
 
 def floats_of(matrix: NDArray[Any]) -> tuple[NDArray[np.float64], int]:
@@ -23,30 +27,71 @@ def floats_of(matrix: NDArray[Any]) -> tuple[NDArray[np.float64], int]:
 
 def row_tops(matrix: NDArray[Any]) -> NDArray[np.float64]:
     """The largest modulus in each row of a matrix."""
-    first, *others = by_rows(partial(_tops_of, matrix), matrix)
-    return np.concatenate([first, *others]) if others else first
+    return tops(matrix)[0]
 
 
 def top_of(matrix: NDArray[Any]) -> float:
-    own = matrix.T if matrix.flags.f_contiguous else matrix
-    return float(row_tops(own).max())
+    return float(tops(matrix.T if matrix.flags.f_contiguous else matrix)[2])
 
 
-def _tops_of(matrix: NDArray[Any], rows: slice) -> NDArray[np.float64]:
-    floats, parts = floats_of(matrix[rows])
-    room = np.empty(len(floats) + matrix.shape[1])
-    _row_tops(floats, parts, room, room.view(np.int64))
-    return room[: len(floats)]
+def tops(matrix: NDArray[Any], spare: NDArray[Any] | None = None) -> Tops:
+    """Of a matrix, or of the matrix less a `spare` one, over which that difference is written."""
+    if spare is not None and not (spare.dtype == matrix.dtype and _is_plain(spare)):
+        matrix, spare = np.subtract(matrix, spare, out=spare), None
+    if matrix.size < SLICED:
+        return _tops_of(matrix, spare)
+    parts = by_rows(
+        lambda own: _tops_of(matrix[own], None if spare is None else spare[own]), matrix
+    )
+    rows, columns, largest = zip(*parts, strict=True)
+    return np.concatenate(rows), np.max(columns, axis=0), np.max(largest)
+
+
+def _is_plain(matrix: NDArray[Any]) -> bool:
+    return matrix.flags.c_contiguous and matrix.dtype.char in "dD"
+
+
+def _tops_of(matrix: NDArray[Any], spare: NDArray[Any] | None) -> Tops:
+    (floats, parts), (height, width) = floats_of(matrix), matrix.shape
+    room = np.empty(1 + height + 2 * width)
+    _tops(floats, _NONE if spare is None else spare.view(float), parts, room, room.view(np.int64))
+    return room[1 : 1 + height], room[1 + height : 1 + height + width], room[0]
 
 
 @exact_kernel
-def _row_tops(
-    floats: NDArray[np.float64], parts: int, room: NDArray[np.float64], bits: NDArray[np.int64]
+def _tops(
+    floats: NDArray[np.float64],
+    spare: NDArray[np.float64],
+    parts: int,
+    room: NDArray[np.float64],
+    bits: NDArray[np.int64],
 ) -> None:
-    """`room` gets the result, and then holds one row's moduli. `bits` is the same memory."""
-    moduli, ordered = room[len(floats) :], bits[len(floats) :]
+    """`room` gets the tops of all, of the rows and of the columns, and then one row's moduli.
+
+    `bits` is the same memory.
+    """
+    first, width = 1 + len(floats), floats.shape[1] // parts
+    columns, moduli, ordered = bits[first:], room[first + width :], bits[first + width :]
+    bits[0] = 0
+    for j in range(width):
+        columns[j] = 0
     for i in range(len(floats)):
-        bits[i] = moduli_in(floats[i], parts, moduli, ordered)
+        line = floats[i]
+        if len(spare):
+            given, line = line, spare[i]
+            for j in range(len(line)):
+                line[j] = given[j] - line[j]
+        bits[1 + i] = moduli_in(line, parts, moduli, ordered)
+        bits[0] = max(bits[0], bits[1 + i])
+        for j in range(width):
+            columns[j] = max(columns[j], ordered[j] & (2**63 - 1))
+    for j in range(width * (parts - 1)):
+        if columns[j] >> 52 < 1023 - 450:  # Beside larger ones, its squares may have underflowed.
+            columns[j] = 0
+            for i in range(len(floats)):
+                line = spare[i] if len(spare) else floats[i]
+                if line[2 * j] != 0 or line[2 * j + 1] != 0:
+                    room[first + j] = max(room[first + j], math.hypot(line[2 * j], line[2 * j + 1]))
 
 
 @exact_kernel

@@ -72,8 +72,26 @@ def stable_norm(cores: Cores) -> Array:
 
 def gram_norm(cores: Cores) -> Array:
     """The norm by matrix products alone: quick, but blind to cancellation."""
+    if isinstance(cores[0], np.ndarray) and (plain := _unscaled_norm(cores)):
+        return plain
     square, logarithm = squared_norm(cores)
     return abs(square) ** 0.5 * ar.do("exp", logarithm)
+
+
+def _unscaled_norm(cores: Cores) -> Array | None:
+    """None unless every Gram matrix is well within the range of its type."""
+    gram, least = np.ones((1, 1), cores[0].dtype), float(np.finfo(cores[0].dtype).tiny) ** 0.25
+    with np.errstate(all="ignore"):
+        for core in cores:
+            gram = _next_gram(gram, core)
+            if not least < abs(gram.trace()) < 1 / least:
+                return None
+    return abs(gram[0, 0].real) ** 0.5
+
+
+def _next_gram(gram: Array, core: Array) -> Array:
+    left, _, right = core.shape
+    return core.reshape(-1, right).conj().T @ (gram @ core.reshape(left, -1)).reshape(-1, right)
 
 
 def squared_norm(cores: Cores) -> tuple[Array, Array]:
@@ -81,9 +99,7 @@ def squared_norm(cores: Cores) -> tuple[Array, Array]:
     gram, logarithm = constant(np.ones((1, 1)), cores[0]), 0.0
     for core in cores:
         size = _size_of(core)
-        left, _, right = core.shape
-        core = core / size
-        gram = core.reshape(-1, right).conj().T @ (gram @ core.reshape(left, -1)).reshape(-1, right)
+        gram = _next_gram(gram, core / size)
         growth = _size_of(gram)
         gram = gram / growth
         logarithm = logarithm + ar.do("log", size) + ar.do("log", growth) / 2

@@ -6,6 +6,7 @@ and a probe of the whole function confirms it, since lines can miss a narrow fea
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ from ..._patches.contents import Contents
 from ..._patches.move import move_all
 from ..._patches.patch import Patch, widen
 from ..._products.plan import Factors, Plan
+from ..._threads import each
+from ..._train.linalg import by_rows
 from ..._train.sketch import Probe
 from ..exact import rename
 from .operator import INPUT, bits_of, operator_for
@@ -28,6 +31,7 @@ _LINES, _FEWEST_LINES, _LINE_POINTS = 48, 4, 2**20
 # The lines of a wider band would take more time and memory than the array that they are to spare.
 _FEWEST_BITS, _MOST_BITS, _STRIDE = 3, 20, 3
 _PROBE_COLUMNS = 24
+_SHARED_POINTS = 2**10  # In each patch, they are worth a thread.
 # A probe of so many columns is seldom too low by more than this factor.
 _MARGIN = 1.6
 _OPERATOR_SHARE = 0.03
@@ -111,11 +115,16 @@ def _spectra(
     fixed = {digit: np.tile(rng.integers(grid.radix(digit), size=count), 2) for digit in digits}
     fixed |= {digit: rng.integers(2, size=2 * count) for digit in own[bits:]}
     lines = np.zeros((2 * count, 2**bits), complex)
-    for patch in source.patches:
-        _write_lines(grid, patch, own[:bits], fixed, lines)
-    offsets = sum(fixed[digit] * 0.5 ** (k + 1) for k, digit in enumerate(own[bits:]))
-    phases = np.exp(-2j * np.pi * np.outer(offsets, np.fft.fftfreq(2**bits)))
-    return scipy_fft.fft(lines, norm="forward", overwrite_x=True) * phases
+    write = partial(_write_lines, grid, along=own[:bits], fixed=fixed, lines=lines)
+    each(write, source.patches, worthwhile=lines.size >= _SHARED_POINTS * len(source.patches))
+    offsets: Any = sum(fixed[digit] * 0.5 ** (k + 1) for k, digit in enumerate(own[bits:]))
+
+    def transform(part: slice) -> None:
+        phases = np.exp(-2j * np.pi * np.outer(offsets[part], np.fft.fftfreq(2**bits)))
+        lines[part] = scipy_fft.fft(lines[part], norm="forward", overwrite_x=True) * phases
+
+    by_rows(transform, lines)
+    return lines
 
 
 def _write_lines(

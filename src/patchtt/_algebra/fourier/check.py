@@ -5,6 +5,7 @@ One such sum costs as much as evaluating every patch at one point, since a plane
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,17 +22,19 @@ from ..._grid.digits import DigitGrid
 from ..._grid.layout import Digit
 from ..._patches.contents import Contents
 from ..._patches.norms import gross_norm
-from ..._patches.patch import Patch
+from ..._patches.patch import Patch, are_heavy
 from ..._patches.scale import normalised
 from ..._patches.values import values_at
 from ..._pointwise.columns import MEAN_SLACK
 from ..._pointwise.source import in_double
 from ..._pointwise.volume import LARGEST
+from ..._threads import each
 from ..._train.backend import magnitude
 from ..._train.evaluate import evaluate
 from .operator import bits_of
 
 _POINTS, _CLIMBERS = 512, 8
+_SHARED_POINTS = 64  # So many are worth threads.
 # The points find most of the worst error, and their mean is only an estimate.
 _MARGINS = 1.5, 2.0
 # Random points would miss a narrow feature in the other variables, if these had more points.
@@ -110,7 +113,8 @@ class ExactTransform:
             worst, errors = _climbed(grid, np.hstack([spread, *features]), errors_at)
         else:
             worst = float((errors := errors_at(spread)).max())
-        largest, mean, rms = truncation.together(truncation.size_of(grid, patch) for patch in own)
+        sizes = each(partial(truncation.size_of, grid), own, worthwhile=are_heavy(own))
+        largest, mean, rms = truncation.together(sizes)
         typical, peak = np.mean(errors[:_POINTS] / density), _MARGINS[0] * worst / (largest or 1.0)
         # As in any FFT, each value carries a rounding error that follows the largest.
         above = max(typical - np.finfo(result.dtype).eps * largest, 0.0)
@@ -194,8 +198,9 @@ def _exact(
                 )
                 phase = np.exp((2j if inverse else -2j) * np.pi * turns)
                 factors[name, k] = np.column_stack([np.ones(len(points)), phase]) / 2
-    total = np.zeros(len(points), complex)
-    for projector, cores in patches:
+
+    def part_of(patch: Patch) -> tuple[NDArray[np.int64], NDArray[Any]]:
+        projector, cores = patch
         weights = math.prod(
             (factors[d][:, v] for d, v in projector.items()), start=np.ones(len(points))
         )
@@ -209,5 +214,10 @@ def _exact(
                 )
             parts = (vectors @ core.reshape(len(core), -1)).reshape(len(inside), *core.shape[1:])
             vectors = (site[:, None] @ parts)[:, 0]
-        total[inside] += vectors[:, 0]
+        return inside, vectors[:, 0]
+
+    total = np.zeros(len(points), complex)
+    is_shared = len(points) >= _SHARED_POINTS and are_heavy(patches)
+    for inside, part in each(part_of, patches, worthwhile=is_shared):
+        total[inside] += part
     return total

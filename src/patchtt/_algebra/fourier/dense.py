@@ -31,6 +31,7 @@ from ..._patches.patch import Patch, restrict
 from ..._patches.scale import normalised
 from ..._pointwise.source import in_double
 from ..._train.backend import magnitude
+from ..._train.linalg import by_rows
 from ..._train.rounding import NOISE_IN_EPS
 from ..operands import at_scale
 from ..shifting import modulate
@@ -88,7 +89,9 @@ def by_array(
         at_one = max(band.at_one for band in bands.values()) / check.concentration
     rest = target._replace(rtol=min(rtol, target.rtol - at_one))
     grid = coarse_first(output_grid(grid, names))
-    noise = NOISE_IN_EPS * 2.0**-52 * magnitude(spectrum) / root(spectrum.size)
+    flat = spectrum.ravel()
+    norm = math.hypot(*by_rows(lambda part: magnitude(flat[part]), flat))
+    noise = NOISE_IN_EPS * 2.0**-52 * norm / root(spectrum.size)
     works: list[Tile] = []
     for region, corner in _corners(grid, spectrum, bands):
         works += tiles(grid, region, corner, noise, points=POINTS if target.max_bond else math.inf)

@@ -52,7 +52,11 @@ def unit_for(scale: float) -> float:
 def leading_basis(block: NDArray[Any], rtol: float, count: int, atol: float = 0.0) -> RowBasis:
     """The first `count` pivots, or those above the tolerance if they are fewer."""
     scale = top_of(block)
-    level = max(rtol * scale, atol)
+    return pivots_above(block, scale, max(rtol * scale, atol), count)
+
+
+def pivots_above(block: NDArray[Any], scale: float, level: float, count: int) -> RowBasis:
+    """`leading_basis` for a block whose largest modulus is known to be `scale`."""
     return _pivoted(block, Threshold(level, level, 1, scale), count)[0]
 
 

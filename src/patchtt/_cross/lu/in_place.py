@@ -1,5 +1,6 @@
 """Gaussian elimination with one pass over the block for each pivot."""
 
+from ctypes import addressof, c_char
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +37,8 @@ def aligned(count: int) -> NDArray[np.float64]:
     if count < _WORTH_ALIGNING:
         return np.empty(count)
     room = np.empty(count + 8)
-    return room[-room.ctypes.data % 64 // 8 :][:count]
+    start = -addressof(c_char.from_buffer(room.data)) % 64 // 8  # `room.ctypes` is slow.
+    return room[start : start + count]
 
 
 def in_place(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[RowBasis, bool]:
