@@ -41,6 +41,6 @@ def spliced(sampler: Sampler, cores: Cores, usual: int, most: int) -> Errors | N
             first = fuse([left.products[None] * left.factor, *cores[start:cut]])[0]
             second = fuse([*cores[cut:stop], right.products.T[:, :, None] * right.factor])[..., 0]
             values = sampler.block(rows, columns)
-            parts.append(worst_columns(rows, columns, values, abs(values - first @ second)))
+            parts.append(worst_columns(rows, columns, values, first @ second))
         stop = stop - max((stop - start) // 2, 1) if start else 0
     return merged(parts) if parts else None

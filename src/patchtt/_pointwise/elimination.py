@@ -238,7 +238,7 @@ def weights_of(rows: NDArray[np.int64], lower: NDArray[Any]) -> NDArray[Any]:
     if not (rank := len(rows)):
         return lower
     if rank <= _INVERTED:
-        return with_own_rows(lower @ invert_unit_lower(lower[rows]), rows)
+        return with_own_rows(lower @ invert_unit_lower(lower.take(rows, axis=0)), rows)
     triangle, weights = lower[rows], np.empty(lower.shape, lower.dtype)
     # A solve by blocks is as fast as a product, and unlike scipy's it lets other threads run.
     blocks = [slice(start, start + _BLOCK) for start in range(0, rank, _BLOCK)][::-1]

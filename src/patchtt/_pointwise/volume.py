@@ -1,17 +1,16 @@
 """How much of a region each pivot stands for, and the sizes of a function that follow from it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._cached import cached_property
 from .._cross.lu import unit_for
 from .._jit import kernel
 from .._threads import each, slices
-from .._train.linalg import SLICED, by_rows, moduli_of, times
+from .._train.linalg import SLICED, by_rows, times
 from .._train.moduli import floats_of, moduli_in
 
 Sizes: TypeAlias = NDArray[np.float64]
@@ -32,11 +31,8 @@ class Volume:
     #: The mean of conj(u) v for each two of them. None if each is a single point.
     gram: NDArray[Any] | None
 
-    @cached_property
-    def _moments(self) -> NDArray[np.float64]:
-        return np.array(
-            [self.means, self.means if self.gram is None else abs(self.gram.diagonal())]
-        )
+    #: The results of `across`.
+    _across: dict[int, NDArray[np.float64]] = field(default_factory=dict, init=False)
 
     def times(self, matrix: NDArray[Any]) -> NDArray[Any]:
         """The Gram matrix applied to each block of a matrix whose rows are (index, pivot)."""
@@ -55,17 +51,46 @@ class Volume:
 
     def across(self, dim: int) -> NDArray[np.float64]:
         """The means and the mean squares, as two rows, of each (index, pivot) of a site."""
-        return self._moments if dim == 1 else np.concatenate([self._moments / dim] * dim, axis=1)
+        if self.gram is None:  # These may be very many, and are not kept.
+            return np.tile(self.means / dim, (2, dim))
+        if dim not in self._across:
+            own = [self.means] * dim + [abs(self.gram.diagonal())] * dim
+            self._across[dim] = np.concatenate(own).reshape(2, -1) / dim
+        return self._across[dim]
 
     def after(self, weights: NDArray[Any]) -> "Volume":
         """The volume one site on. `weights` writes each (index, pivot) through the new pivots."""
-        dim = len(weights) // len(self.means)
-        gram = times(weights.conj().T, self.times(weights)) / dim
+        dim, width = len(weights) // len(self.means), weights.shape[1]
+        gram = times(weights.conj().T, self.times(weights))
+        gram /= dim
+        room, down = np.zeros(2 * width), self.across(dim)[0]
+        _handed_on(*floats_of(weights), down, gram, room, room.view(np.int64))
+        return Volume(room[:width], gram)
+
+
+@kernel
+def _handed_on(
+    weights: NDArray[np.float64],
+    parts: int,
+    before: NDArray[np.float64],
+    gram: NDArray[Any],
+    room: NDArray[np.float64],
+    bits: NDArray[np.int64],
+) -> None:
+    """`room` holds zeros. It gets the means of the new pivots, and then one row's moduli."""
+    width = len(gram)
+    moduli, ordered = room[width:], bits[width:]
+    for i in range(len(weights)):
+        moduli_in(weights[i], parts, moduli, ordered)
+        total = 0.0
+        for j in range(width):
+            total += moduli[j]
         # Moduli alone would grow from site to site, so no pivot hands on more than it has.
-        moduli = moduli_of(weights)
-        totals = np.maximum(moduli.sum(axis=1), 1).reshape(dim, -1)
-        means = (self.means / dim / totals).ravel() @ moduli
-        return Volume(np.minimum(means, np.sqrt(abs(gram.diagonal()))), gram)
+        share = before[i] / max(total, 1.0)
+        for j in range(width):
+            room[j] += share * moduli[j]
+    for j in range(width):
+        room[j] = min(room[j], math.sqrt(abs(gram[j, j].real)))
 
 
 WHOLE = Volume(np.ones(1), np.ones((1, 1)))
@@ -110,18 +135,18 @@ def rough_from(
 
     `down` and `along` are the volumes of the rows and the columns, from `Volume.across`.
     """
-
-    def of_rows(own: NDArray[Any], volumes: NDArray[np.float64]) -> Sizes:
-        room = np.empty(3 + 2 * len(own) + own.shape[1])
-        sides = np.ascontiguousarray(volumes), np.ascontiguousarray(along)
-        _rough(*floats_of(own), *sides, room, room.view(np.int64))
-        return room[:3].copy()
-
     if values.size < SLICED:
-        return of_rows(values, down)
-    parts = by_rows(lambda part: of_rows(values[part], down[:, part]), values)
+        return _rough_of(values, down, along)
+    parts = by_rows(lambda part: _rough_of(values[part], down[:, part], along), values)
     tops, means, roots = zip(*parts, strict=True)
     return np.array([max(tops), sum(means), math.hypot(*roots)])
+
+
+def _rough_of(values: NDArray[Any], down: NDArray[np.float64], along: NDArray[np.float64]) -> Sizes:
+    room = np.empty(3 + 2 * len(values) + values.shape[1])
+    sides = np.ascontiguousarray(down), np.ascontiguousarray(along)
+    _rough(*floats_of(values), *sides, room, room.view(np.int64))
+    return room[:3].copy()
 
 
 @kernel

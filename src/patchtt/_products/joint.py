@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._cross.lu import leading_basis, unit_for
+from .._cross.lu import pivots_above, unit_for
 from .._cross.sampler import Sampler, Samples
 from .._cross.search import worst_columns
 from .._cross.skeleton import balanced, pivots_of
 from .._grid.codes import Codes, all_pairs
 from .._train.cores import Cores, children, mirrored
 from .._train.evaluate import advance
+from .._train.linalg import real_times
+from .._train.moduli import top_of
 from .._train.recall import Products
 
 # The products at first, and the share of them that pivots may leave: at a small bond, at a large
@@ -99,20 +101,21 @@ class Joint:
                 products - near[0] @ products[given] if len(given) else np.hstack([own, products])
             )
             # An elimination is quickest on few and long rows.
-            basis = leading_basis(block.T, 0.0, own.shape[1] + count, _NEGLIGIBLE * _LIGHT)
+            largest = top_of(block)
+            basis = pivots_above(block.T, largest, _NEGLIGIBLE * _LIGHT, own.shape[1] + count)
             rows = np.array(sorted({*given.tolist(), *basis.columns.tolist()}), np.int64)
             pivots = abs(basis.rest[basis.rows, basis.columns])[basis.rows >= own.shape[1]]
             if len(pivots) < count or len(rows) == len(block) or count >= _MOST_CROSSINGS:
                 return rows
             # The last pivot among the products shows what more of them would leave.
-            if pivots[count - 1] <= little * _LIGHT * unit_for(abs(block).max()):
+            if pivots[count - 1] <= little * _LIGHT * unit_for(largest):
                 return rows
             count *= 2
 
     def _terms(self, near: NDArray[Any], far: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Two factors of a train's values. Faint terms are raised if they may matter as much."""
+        """A train's values are ``first @ second.T``. Faint terms are raised if they may matter."""
         if not self._may_hide:
-            return near, far.T
+            return near, far
         basis = pivots_of(near @ far.T)
         sizes = abs(basis.rest[basis.rows, basis.columns])
         return basis.lower, np.diag(sizes ** (1 / self._factors))
@@ -123,15 +126,15 @@ class Joint:
         """For each row, so many products of random sums of the trains' terms."""
         total: Any = 1.0
         for first, second in terms:
-            mixture = second @ self._rng.normal(size=(second.shape[1], self._factors * count))
-            total = total + _scaled(first @ mixture, 1.0)
+            weights = self._rng.standard_normal((self._factors * count, len(second)))
+            total = total + _scaled(first @ real_times(weights, second).T, 1.0)
         factors = total.reshape(-1, self._factors, count).swapaxes(0, 1)
         return _scaled(reduce(np.multiply, factors), _LIGHT)
 
     def largest(self) -> Iterator[Samples]:
         """For each bond, the largest values of the function between the pivots."""
         for values, rows, columns, left, _ in self._bonds:
-            yield worst_columns(rows[:, left], columns, values[left], abs(values[left])).samples
+            yield worst_columns(rows[:, left], columns, values.take(left, axis=0)).samples
 
     def suspects(self, cores: Cores) -> Iterator[Samples]:
         """Where a train differs most from the function: at each index of a site, between pivots."""
@@ -142,8 +145,7 @@ class Joint:
             suffixes.append(advance(suffixes[-1][earlier], core, index))
         for core, (values, rows, columns, left, _) in zip(cores, self._bonds, strict=False):
             prefixes = children(prefixes, core)
-            errors = abs(values - prefixes @ suffixes.pop().T)
-            yield worst_columns(rows, columns, values, errors).samples
+            yield worst_columns(rows, columns, values, prefixes @ suffixes.pop().T).samples
             prefixes = prefixes[left]
 
 
@@ -181,8 +183,11 @@ def _given(products: Products) -> NDArray[np.int64]:
     block, none = products[0], np.zeros(0, np.int64)
     if len(products) > 1 or abs(block[:, -1] - 1).min() > _IDENTITY:
         return none
-    rows = abs(block.real - 1).argmin(axis=0)
-    return rows if abs(block[rows] - np.eye(len(rows))).max() <= _IDENTITY else none
+    distances = np.subtract(block.real.T, 1, order="C")
+    rows = np.abs(distances, out=distances).argmin(axis=1)
+    square = block.take(rows, axis=0)
+    square.flat[:: len(rows) + 1] -= 1
+    return rows if top_of(square) <= _IDENTITY else none
 
 
 def _directions(products: Products) -> NDArray[Any]:
@@ -190,5 +195,5 @@ def _directions(products: Products) -> NDArray[Any]:
 
 
 def _scaled(block: NDArray[Any], size: float) -> NDArray[Any]:
-    block *= size * unit_for(float(abs(block).max()))
+    block *= size * unit_for(top_of(block))
     return block

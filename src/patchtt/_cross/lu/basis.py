@@ -25,7 +25,7 @@ class RowBasis(NamedTuple):
         if rank == len(self.lower):
             return np.eye(rank, dtype=self.lower.dtype)[np.argsort(self.rows)]
         lower = self.lower + self._refit() if rank >= _REFIT_RANK else self.lower
-        return lower @ invert_unit_lower(self.lower[self.rows])
+        return lower @ invert_unit_lower(self.lower.take(self.rows, axis=0))
 
     def _refit(self) -> NDArray[Any]:
         """The change of `lower` that fits all columns by least squares, not only the pivots'.
