@@ -13,7 +13,7 @@ from .flood import flood
 from .follow import can_follow, follow, has_lines
 from .sampler import Sampler, Samples, joined
 from .search import Errors, climb, measured, merged, search
-from .sharp import is_sharp
+from .sharp import Sharpness, sharpness
 from .skeleton import pivot_points
 
 #: A search finds most of the true worst error but not all of it, so it must stay below this share.
@@ -47,6 +47,7 @@ class Checker:
     sharp: bool = field(default=False, init=False)
     #: Points of the whole grid at which the last train's features enter other regions.
     across: Codes = field(init=False)
+    _is_inherited: bool = field(default=False, init=False)
     _effort: int = field(default=1, init=False)
     _reach: int = field(default=_PLENTY, init=False)
 
@@ -61,7 +62,11 @@ class Checker:
         """Note whether a train has sharp features. `pivots` are by the sites before their bond."""
         if not self.sharp and can_follow(chain := self.sampler.chain):
             pivots = pivots or dict(enumerate(map(chain.codes, pivot_points(cores)), 1))
-            self.sharp = is_sharp(self.sampler, pivots, allowed)
+            found = sharpness(self.sampler, pivots, allowed)
+            self.sharp, self._is_inherited = (
+                found is not Sharpness.NONE,
+                found is Sharpness.INHERITED,
+            )
             if self.sharp and not has_lines(chain):
                 # Nothing leads from one such feature to the next, and a large train has many.
                 enough = min(num_params(cores) // _PARAMS_PER_EFFORT, _MANY_FEATURES, self.most)
@@ -74,7 +79,9 @@ class Checker:
 
     def __call__(self, cores: Cores, known: Samples, anchors: Codes, allowed: float) -> Verdict:
         cores = TwoWay(cores)
-        everywhere = joined([known, *self.sampler.suspects(cores, sharp=self.sharp)])
+        # A second check means that the first failed, and the function is then not trusted.
+        is_own, self._is_inherited = self.sharp and not self._is_inherited, False
+        everywhere = joined([known, *self.sampler.suspects(cores, sharp=is_own)])
         parts, known = [], everywhere
         if self.sharp:
             parts.append(measured(self.sampler.chain, cores, known))

@@ -87,10 +87,17 @@ class Sampler:
         """Like `block`, given the values of its `trains` there."""
         return self.block(rows, columns)
 
+    def between(self, lines: Codes, places: NDArray[np.float64]) -> NDArray[Any] | None:
+        """The function if its `trains` went straight from each point of some lines to the next.
+
+        The axes are (line, step, place). None if it has no trains, or has no use for this.
+        """
+        return None
+
     def suspects(self, cores: Cores, *, sharp: bool) -> list[Samples]:
         """Points at which a train is likely to be wrong, if the function's form tells of any.
 
-        It is `sharp` if it is known to have a feature that cannot be seen from a distance.
+        It is `sharp` if it may itself make a feature that cannot be seen from a distance.
         """
         return []
 

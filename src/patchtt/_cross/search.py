@@ -160,11 +160,14 @@ def _around(chain: Chain, anchors: Codes, count: int, rng: np.random.Generator) 
     return chain.codes(np.where(coarse, own, chain.indices(uniform(chain, count, rng))))
 
 
-def climb(sampler: Sampler, cores: Cores, start: Errors, allowed: float) -> Errors:
-    """Move the worst points uphill in error, for as long as they might come to exceed `allowed`."""
+def climb(sampler: Sampler, cores: Cores | None, start: Errors, allowed: float) -> Errors:
+    """Move the worst points uphill in error, for as long as they might come to exceed `allowed`.
+
+    With no `cores` they climb the modulus of the function.
+    """
     chain = sampler.chain
     climbers = start.worst(max(1, min(_CLIMBERS, _STEP_POINTS // max(chain.dims))))
-    trains = [(own, mirrored(own)) for own in (cores, *sampler.trains)]
+    trains = [(own, mirrored(own)) for own in (*sampler.trains, cores) if own]
     for number in range(_MAX_PASSES):
         before = climbers.largest
         indices = chain.indices(climbers.samples.codes)
@@ -192,17 +195,17 @@ def _climb_once(
 ) -> Errors:
     """From coarse to fine, give each point the indices in each window that are worst for it.
 
-    `trains` are the one in question and then the sampler's, each also mirrored.
+    `trains` are the sampler's and then the one in question, if any, each also mirrored.
     """
-    chain, each = sampler.chain, np.arange(indices.shape[1])
+    chain, each, count = sampler.chain, np.arange(indices.shape[1]), len(sampler.trains)
     codes, passes = chain.codes(indices), [Passing(*both, indices, windows) for both in trains]
     for window in windows:
         for site in window:
             codes -= chain.tables[site].take(indices[site], axis=1)
         moves = chain.every(window)
-        own, *blocks = (train.values() for train in passes)
-        values = sampler.of_blocks(blocks, codes, moves)
-        sizes = abs(values - own)
+        blocks = [train.values() for train in passes]
+        values = sampler.of_blocks(blocks[:count], codes, moves)
+        sizes = abs(values - blocks[count] if len(blocks) > count else values)
         best = (sizes >= TIE * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
         codes += moves.take(best, axis=1)
         for train in passes:

@@ -6,6 +6,7 @@ ridge the function is smooth, so only a check that follows the feature finds the
 
 import math
 from collections.abc import Mapping
+from enum import Enum, auto
 from functools import lru_cache
 from typing import Any
 
@@ -20,16 +21,25 @@ POINTS_PER_CUT, _CUTS_PER_SCALE = 16, 8
 # On a cut, differences fall by this factor from the feature to a quiet stretch.
 _FALL, _STRETCH = 300, 3
 _ORDER, _FINEST_ORDER = 4, 6
+# They reach past both ends of a step, so that a feature in it has a quiet stretch on either side.
+_PLACES = np.linspace(-0.75, 1.75, 2 * POINTS_PER_CUT)
 
 
-def is_sharp(sampler: Sampler, points: Mapping[int, Codes], allowed: float) -> bool:
+class Sharpness(Enum):
+    NONE = auto()
+    #: A function of trains only passes on, or magnifies, the features and errors of those.
+    INHERITED = auto()
+    OWN = auto()
+
+
+def sharpness(sampler: Sampler, points: Mapping[int, Codes], allowed: float) -> Sharpness:
     """Look along each variable, at each scale, through points that may lie on features.
 
     Those of a key k are so only as far as the first k sites tell.
     """
     keys, scales = sorted(key for key, own in points.items() if own.size), _scales(sampler.chain)
     if not keys or not scales.size:
-        return False
+        return Sharpness.NONE
     pool, counts = np.hstack([points[k] for k in keys]), [points[k].shape[1] for k in keys]
     site, word, weight, count = np.repeat(scales, _CUTS_PER_SCALE, axis=1)
     each = np.arange(len(site))
@@ -39,9 +49,20 @@ def is_sharp(sampler: Sampler, points: Mapping[int, Codes], allowed: float) -> b
     places = cuts[word, each, 0] // weight % count
     starts = np.clip(places - POINTS_PER_CUT // 2, 0, count - POINTS_PER_CUT)
     cuts[word, each] += ((starts - places)[:, None] + np.arange(POINTS_PER_CUT)) * weight[:, None]
-    values = sampler.points(cuts.reshape(len(pool), -1)).values.reshape(-1, POINTS_PER_CUT)
-    finest = weight == 1
-    return _falls_silent(values, allowed) or _breaks(values[finest], allowed)
+    codes, finest = cuts.reshape(len(pool), -1), weight == 1
+    values = sampler.points(codes).values.reshape(-1, POINTS_PER_CUT)
+    if not (_falls_silent(values, allowed) or _breaks(values[finest], allowed)):
+        return Sharpness.NONE
+    between = sampler.between(cuts, _PLACES)
+    if between is None or not np.isfinite(between).all():
+        return Sharpness.OWN
+    lower = allowed / POINTS_PER_CUT  # A kink is so much slighter between closer values.
+    own = _falls_silent(_as_cuts(between), lower) or _breaks(_as_cuts(between[finest]), lower)
+    return Sharpness.OWN if own else Sharpness.INHERITED
+
+
+def _as_cuts(values: NDArray[Any]) -> NDArray[Any]:
+    return values.reshape(-1, values.shape[-1])
 
 
 def _falls_silent(values: NDArray[Any], allowed: float) -> bool:

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from .._grid.codes import Codes
-from .._train.cores import zeros
 from .sampler import Sampler, Samples, joined
 from .search import climb, moduli
 from .spread import Spread, uniform
@@ -22,7 +21,7 @@ def survey(sampler: Sampler, pivots: Codes, effort: int, rng: np.random.Generato
     codes = np.hstack([pivots, near_faces, uniform(chain, effort * _UNIFORM_POINTS, rng)])
     samples = sampler.points(codes)
     # The modulus is the error of the zero train, and no error is large enough to stop at.
-    summits = climb(sampler, zeros(chain.dims), moduli(samples), math.inf)
+    summits = climb(sampler, None, moduli(samples), math.inf)
     return joined([summits.samples, samples])
 
 

@@ -25,7 +25,7 @@ from .._grid.projector import Projector, share
 from .._pointwise.source import like_operands
 from .._pointwise.volume import Sizes, sizes_of
 from .._train.backend import Array, dtype_of
-from .._train.cores import Cores, max_bond, num_params, zeros
+from .._train.cores import Cores, max_bond, num_params
 from .._train.rounding import gram_norm, left_orthogonal
 from .sampler import TrainSampler
 
@@ -93,7 +93,7 @@ class Evenly:
         typical, samples = (samples.take(k) for k in np.s_[:_TYPICAL_POINTS, _TYPICAL_POINTS:])
         if not self._is_product:
             samples = joined([samples, *sampler.joint.largest()])
-        summits = climb(sampler, zeros(chain.dims), moduli(samples), math.inf)
+        summits = climb(sampler, None, moduli(samples), math.inf)
         return joined([summits.samples, samples]), typical
 
     @property

@@ -195,5 +195,5 @@ def _directions(products: Products) -> NDArray[Any]:
 
 
 def _scaled(block: NDArray[Any], size: float) -> NDArray[Any]:
-    block *= size * unit_for(top_of(block))
+    block *= size * unit_for(float(abs(block).max()))
     return block

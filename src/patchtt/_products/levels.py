@@ -113,9 +113,7 @@ def _slopes(hills: Hills, most: int, rng: np.random.Generator) -> NDArray[np.flo
 def _abrupt(function: Function, values: Sequence[NDArray[Any]], count: int) -> NDArray[np.float64]:
     """For each part of each path, the place of an abrupt change or NaN, from so many values."""
     places = np.linspace(0, 1, count)
-    results = _tried(
-        function, [own[:, :-1, None] + np.diff(own)[:, :, None] * places for own in values]
-    )
+    results = on_steps(function, values, places)
     with np.errstate(all="ignore"):
         bends = abs(np.diff(results, 2))
         least = np.maximum(
@@ -164,6 +162,15 @@ def _thin_heights(
         bend = abs(2 * before - 3 * left + right) + abs(2 * after - 3 * right + left)
         height = abs(middle - (left + right) / 2)
         return np.where(bend < _STRAIGHT * height, height, 0.0)
+
+
+def on_steps(
+    function: Function, values: Sequence[NDArray[Any]], places: NDArray[np.float64]
+) -> NDArray[Any]:
+    """The function at some places from each value in a row to the next. NaN if it raises."""
+    return _tried(
+        function, [own[:, :-1, None] + np.diff(own)[:, :, None] * places for own in values]
+    )
 
 
 def _tried(function: Function, values: Sequence[NDArray[Any]]) -> NDArray[Any]:

@@ -21,7 +21,7 @@ from .._train.cores import Cores, TwoWay, to_dense
 from .._train.evaluate import evaluate
 from .._train.recall import Known, products_at
 from .joint import Joint
-from .levels import levels
+from .levels import levels, on_steps
 from .summits import hills_of, summits
 
 _PROBES, _FLAT = 64, 1e-8
@@ -80,10 +80,21 @@ class TrainSampler(Sampler):
         # A train that is itself flat shows nothing of the function.
         return bool(steps.max() < _FLAT or (changes < _FLAT * steps).any())
 
-    def suspects(self, cores: Cores, *, sharp: bool) -> list[Samples]:
-        # A threshold compares real numbers, so a function of complex ones has to show a sign of it.
+    @property
+    def _shows_no_threshold(self) -> bool:
+        """A threshold compares real numbers, so a function of complex ones has to show a sign."""
         is_complex = self.function.is_complex and all(np.iscomplexobj(c[0]) for c in self.trains)
-        may_cut = sharp or not is_complex or (len(self.trains) == 1 and self._is_flat_somewhere)
+        return is_complex and not (len(self.trains) == 1 and self._is_flat_somewhere)
+
+    def between(self, lines: Codes, places: NDArray[np.float64]) -> NDArray[Any] | None:
+        if not self._shows_no_threshold:
+            return None
+        indices = self.chain.indices(lines.reshape(len(lines), -1))
+        values = [evaluate(cores, indices).reshape(lines.shape[1:]) for cores in self.trains]
+        return on_steps(self.function, values, places)
+
+    def suspects(self, cores: Cores, *, sharp: bool) -> list[Samples]:
+        may_cut = sharp or not self._shows_no_threshold
         return [*self.joint.suspects(cores), *([self.summits] if may_cut else [])]
 
     @cached_property
