@@ -129,7 +129,7 @@ def child(path, name, backend="numpy", kept=None):
         return
     F, *others = map(ptt.load, sorted(Path(path).iterdir()))
     small = ptt.interpolate(lambda *k: 1 / (3 + np.cos(sum(k))) + 1j, zone(10))
-    ptt.fft(small * small + small).to_dense()
+    ptt.fft(small * small + ptt.elementwise(dyson, small)).to_dense()
     if backend == "jax":
         import jax  # noqa: PLC0415
 
