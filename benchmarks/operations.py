@@ -258,7 +258,7 @@ def threads():
             ).T
 
         for name in ("matrix products", *names):
-            one, two = pairs(name, 7)
+            one, two = pairs(name, 11)
             with busy_core():
                 busy = np.median(np.divide(*pairs(name, 3)))
             gains, seconds = one / two, f"{np.median(one):.3g} s"

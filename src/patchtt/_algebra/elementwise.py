@@ -20,7 +20,7 @@ from .._grid.codes import coding_of
 from .._grid.projector import Projector
 from .._patches.contents import Contents, exact, off_host, values_at
 from .._patches.patch import restrict
-from .._products.levels import ThinWindow
+from .._products.between import ThinWindow
 from .._products.mapped import Mapped, Thin, for_pivots, result_type
 from .._train.backend import concrete_where_possible, is_tracked
 from .._train.cores import Cores, zeros

@@ -114,8 +114,8 @@ def _low_size(works: Sequence[Work], truncation: Truncation) -> Size:
     if works[0].rough_size() is not None:
         ranked = sorted(works, key=lambda work: work.rough_size() or 0.0, reverse=True)
         works = ranked[: 1 + len(works) // _REGIONS_PER_ESTIMATE]
-    each = partial(low_size, truncation=truncation)
-    return truncation.together(threads.each(each, works, worthwhile=_call_for_threads(works)))
+    size_of = partial(low_size, truncation=truncation)
+    return truncation.together(threads.each(size_of, works, worthwhile=_call_for_threads(works)))
 
 
 def _run(

@@ -78,9 +78,8 @@ def leading(
             for index, own in zip(seeds[site].tolist(), places, strict=True)
         ]
         if len(candidates) <= count:
-            result.append(
-                _kept(candidates, last.volume, np.arange(len(candidates)), np.eye(len(candidates)))
-            )
+            every = np.arange(len(candidates))
+            result.append(_kept(candidates, last.volume, every, np.eye(len(every))))
             continue
         rows, weights = _spanned(source, candidates, site, last.volume, count, rng)
         # Where the features ran out first, other suffixes may still show something new.
@@ -147,9 +146,9 @@ def _by_priority(
     """
     largest, scale = top_of(features), importance(sizes, volumes)
     first = pivots_above(features, largest, 16 * NOISE * sizes.max(), math.ceil(_BY_SIZE * count))
-    first.rest[first.rows] = 0  # That is in the unit of the elimination.
+    first.rest[first.rows] = 0
     rest = first.rest[:, : features.shape[1]] * scale[:, None]
-    floor = 16 * NOISE * (sizes * scale).max() * unit_for(largest)
+    floor = 16 * NOISE * (sizes * scale).max() * unit_for(largest)  # The unit of that rest.
     second = leading_basis(rest, 0.0, count - len(first.rows), floor)
     lower = second.lower * (scale[second.rows] / scale[:, None])
     # A row of little volume is well enough served by the first pivots.

@@ -116,6 +116,7 @@ class Hadamard(OfTrains):
         self.noise = noise_of(trains[0][0])
 
     def values(self, left: Environment, right: Environment) -> NDArray[Any]:
+        """The function needs no codes."""
         first, second = self._blocks(left, right)
         first *= second
         return first

@@ -18,6 +18,7 @@ from .._grid.chain import Chain
 from .._grid.codes import Codes, distinct
 from .._train.cores import Cores
 from .._train.evaluate import evaluate
+from .between import ThinWindow, on_steps, thin_heights
 from .summits import Hills, at_fractions
 
 _MOST_PATHS, _NEIGHBOURS = 256, 2
@@ -27,17 +28,6 @@ _PARTS, _ROUNDS = 8, 5
 _VALUES, _FEWEST, _FALL = 2**18, 32, 4
 # An abrupt change has a second difference this many times the median one, and above rounding.
 _ABRUPT, _ROUNDING = 8, 1e-11
-# Around a thin window the function is straight, to this share of the window's height.
-_STRAIGHT = 1e-3
-# Along a shorter variable, the values of an operand may be no curve at all.
-_SHORTEST = 8
-
-
-class ThinWindow(Exception):
-    """The function has a feature that fits between the values at two neighbouring points.
-
-    It leaves scattered points on the grid. Nothing leads from one of them to the next.
-    """
 
 
 def levels(
@@ -78,11 +68,11 @@ def levels(
         starts, stops, count = points[:, path, part], points[:, path, part + 1], count // _FALL
         spots = starts + places * (stops - starts)
         found.append(at_fractions(chain, spots))
-        if least < math.inf and chain.lengths.max() >= _SHORTEST:
+        if least < math.inf:
             there = [
                 (1 - places) * own[path, part] + places * own[path, part + 1] for own in values
             ]
-            if (_thin_heights(function, there, _steps(chain, trains, spots)) > least).any():
+            if (thin_heights(chain, trains, function, spots, there) > least).any():
                 raise ThinWindow
     return np.hstack(found)
 
@@ -135,50 +125,3 @@ def _at_known_values(
     nearest = np.append(known, np.inf)[known.searchsorted(np.minimum(first, last))]
     passes = np.isnan(places) & (nearest < np.maximum(first, last))
     return np.divide(nearest - first, last - first, out=places.copy(), where=passes), known
-
-
-def _steps(
-    chain: Chain, trains: Sequence[Cores], points: NDArray[np.float64]
-) -> list[NDArray[Any]]:
-    """How each train changes from a grid point to the next, with axes (variable, point).
-
-    Of the steps before and after a point, the smaller is no jump.
-    """
-    moves = np.diag((chain.lengths >= _SHORTEST) / chain.lengths)[:, None, :, None]
-    lines = np.clip(points[:, None, None] + moves * np.arange(-1, 2)[:, None, None], 0, 1)
-    indices = chain.indices(at_fractions(chain, lines))
-    changes = (np.diff(evaluate(own, indices).reshape(lines.shape[1:]), axis=0) for own in trains)
-    return [np.where(abs(first) < abs(second), first, second) for first, second in changes]
-
-
-def _thin_heights(
-    function: Function, values: Sequence[NDArray[Any]], steps: Sequence[NDArray[Any]]
-) -> NDArray[np.float64]:
-    """How far the function stands out at some values, if nothing of that shows a step away."""
-    counts = np.arange(-2, 3)[:, None, None]
-    around = [own + counts * step for own, step in zip(values, steps, strict=True)]
-    before, left, middle, right, after = _tried(function, around)
-    with np.errstate(all="ignore"):
-        bend = abs(2 * before - 3 * left + right) + abs(2 * after - 3 * right + left)
-        height = abs(middle - (left + right) / 2)
-        return np.where(bend < _STRAIGHT * height, height, 0.0)
-
-
-def on_steps(
-    function: Function, values: Sequence[NDArray[Any]], places: NDArray[np.float64]
-) -> NDArray[Any]:
-    """The function at some places from each value in a row to the next. NaN if it raises."""
-    return _tried(
-        function, [own[:, :-1, None] + np.diff(own)[:, :, None] * places for own in values]
-    )
-
-
-def _tried(function: Function, values: Sequence[NDArray[Any]]) -> NDArray[Any]:
-    twin = function.fork()
-    with np.errstate(all="ignore"):
-        try:
-            return twin(lambda: [own.flatten() for own in values]).reshape(values[0].shape)
-        except Exception:  # It need not take values that the trains do not have.
-            return np.full(values[0].shape, np.nan)
-        finally:
-            function.evaluations += twin.evaluations

@@ -20,8 +20,9 @@ from .._pointwise.source import in_double
 from .._train.cores import Cores, TwoWay, to_dense
 from .._train.evaluate import evaluate
 from .._train.recall import Known, products_at
+from .between import on_steps
 from .joint import Joint
-from .levels import levels, on_steps
+from .levels import levels
 from .summits import hills_of, summits
 
 _PROBES, _FLAT = 64, 1e-8
