@@ -20,7 +20,7 @@ def survey(sampler: Sampler, pivots: Codes, effort: int, rng: np.random.Generato
     near_faces = Spread(chain, rng).take(0, _SPREAD_POINTS, 0, len(chain.dims))
     codes = np.hstack([pivots, near_faces, uniform(chain, effort * _UNIFORM_POINTS, rng)])
     samples = sampler.points(codes)
-    # The modulus is the error of the zero train, and no error is large enough to stop at.
+    # No modulus is large enough to stop at.
     summits = climb(sampler, None, moduli(samples), math.inf)
     return joined([summits.samples, samples])
 

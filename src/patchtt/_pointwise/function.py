@@ -14,7 +14,7 @@ from .._grid.codes import Codes
 from .._train.backend import dtype_of
 from .._train.cores import Cores
 from .._train.moduli import tops
-from .source import NOISE, Environment, Source, Train, in_double, noise_of, unique
+from .source import NOISE, Environment, Source, Train, in_double, noise_of
 
 # A function may magnify the rounding errors of its arguments.
 _MAGNIFIED = 16
@@ -116,10 +116,7 @@ class Hadamard(OfTrains):
         self.noise = noise_of(trains[0][0])
 
     def values(self, left: Environment, right: Environment) -> NDArray[Any]:
-        """The function needs no codes."""
-        first, second = self._blocks(left, right)
-        first *= second
-        return first
+        return _product(self._blocks(left, right))
 
     def with_gross(
         self, left: Environment, right: Environment
@@ -150,12 +147,12 @@ class Hadamard(OfTrains):
             for site in range(len(self.dims) - 1):
                 left = train.extend(left, site, left=True)
                 moduli = abs(left)
-                tallest = moduli.argmax(axis=0)
-                heights.append(moduli[tallest, np.arange(len(tallest)), None])
-                left = left.take(unique(tallest), axis=0)
+                heights.append(moduli.max(axis=0)[:, None])
+                left = left.take(sorted(set(moduli.argmax(axis=0).tolist())), axis=0)
             result.append(heights)
         return result
 
 
-def _product(blocks: list[NDArray[Any]], rows: Codes, columns: Codes) -> NDArray[Any]:
-    return blocks[0] * blocks[1]
+def _product(blocks: list[NDArray[Any]], *_: Codes) -> NDArray[Any]:
+    """It needs no codes, and is written over the first block."""
+    return np.multiply(blocks[0], blocks[1], out=blocks[0])

@@ -129,11 +129,6 @@ class Train(Source):
         return self.values(left, right), abs(left) @ abs(right).T
 
 
-def unique(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
-    """Like `np.unique` for a few numbers, but it keeps the interpreter's lock."""
-    return np.array(sorted(set(numbers.tolist())), np.int64)
-
-
 def in_double(cores: Cores) -> list[NDArray[Any]]:
     """Numpy copies or views of cores on any backend."""
     return [cast(to_numpy(core), np.result_type(dtype_of(core), float)) for core in cores]

@@ -52,8 +52,6 @@ def by_rows(function: Callable[[slice], _Result], matrix: NDArray[Any]) -> list[
 
 
 def moduli_of(matrix: NDArray[Any]) -> NDArray[np.float64]:
-    if matrix.size < SLICED:
-        return abs(matrix)
     result = np.empty(matrix.shape, matrix.real.dtype)
     by_rows(lambda part: np.abs(matrix[part], out=result[part]), matrix)
     return result
