@@ -1,3 +1,4 @@
+import pickle
 import sys
 import threading
 import time
@@ -9,6 +10,7 @@ from children import output_of
 import patchtt as ptt
 from patchtt import _threads
 from patchtt._jit import exact_kernel, kernel
+from patchtt._jit.builtin import BRIEF
 from patchtt._jit.dispatch import Kernel, can_link
 
 linking = pytest.mark.skipif(not can_link(), reason="numba's own cache serves here")
@@ -54,6 +56,35 @@ def test_arrays_of_any_layout_and_numbers_of_any_type():
             np.testing.assert_array_equal(target, source * factor + 0.1)
 
 
+def test_each_kind_of_arguments_gets_its_own_code():
+    @exact_kernel
+    def second(array, more) -> float:
+        return array.flat[1] + more
+
+    whole = np.arange(12.0)
+    unpickled = pickle.loads(pickle.dumps(whole))
+    unaligned = np.frombuffer(b" " + whole.tobytes(), offset=1)
+    arrays = whole, whole[::3], whole.reshape(3, 4).T, whole.astype(np.int64), unpickled, unaligned
+    for array in 2 * arrays:
+        assert second(array, 2) == array.flat[1] + 2
+    assert [second(whole, own) for own in (0.5, True, np.uint8(200))] == [1.5, 2, 201]
+    with pytest.raises(Exception, match=">f8"):
+        second(whole.astype(">f8"), 2)
+
+
+@linking
+def test_a_call_leaves_the_counts_of_references_alone():
+    source, target = np.ones((2, 100, 100))
+    for own in (source, source[:2], source.T):  # Long, brief, and refused by the first code.
+        scaled(own, 2.0, target)
+        before = [sys.getrefcount(each) for each in (own, target, NotImplemented)]
+        for _ in range(100):
+            scaled(own, 2.0, target)
+        assert [sys.getrefcount(each) for each in (own, target, NotImplemented)] == before
+    with pytest.raises(OverflowError):
+        scaled(source, 2**70, target)
+
+
 def test_a_kernel_that_raises_is_left_to_numba():
     @kernel
     def checked(array) -> int:
@@ -80,7 +111,7 @@ def test_other_threads_run_meanwhile():
             time.sleep(0.001)
         answer[0] = 1
 
-    begun, answer = np.zeros((2, 1), np.int64)
+    begun, answer = np.zeros((2, BRIEF), np.int64)
     thread = threading.Thread(target=reply)
     thread.start()
     assert wait(begun, answer, 2**33)

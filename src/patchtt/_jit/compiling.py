@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._lazy import llvm, numba
-from .linking import ENTRY, target_machine
+from .builtin import DATA, ENTRY, IMPORTS, SHAPE, STRIDES, builtin_for, check_layout
+from .linking import target_machine
 from .signature import Kind, Signature
 
 _log = logging.getLogger("patchtt")
-
-# In numpy's C interface an array is an object's header, and then these fields of one word each.
-_DATA, _NDIM, _SHAPE, _STRIDES = (object.__basicsize__ // 8 + k for k in range(4))
 
 
 def jitted(function: Callable[..., Any], fastmath: set[str], is_inner: bool) -> Callable[..., Any]:
@@ -32,27 +30,17 @@ def jitted(function: Callable[..., Any], fastmath: set[str], is_inner: bool) -> 
 def machine_code(
     inner: Callable[[], Callable[..., Any]], signature: Signature, fastmath: set[str]
 ) -> bytes:
-    """An object file whose entry takes numpy's arrays as they are. `inner` gives the kernel.
+    """An object file whose entry Python can call. `inner` gives the kernel.
 
     It is empty if this version of numba or numpy does not allow that.
     """
     try:
-        _check_layout()
+        check_layout()
         entry = _entry(inner(), signature, fastmath)
-        return _standing_alone(entry.inspect_llvm(), entry.native_name)
+        return _standing_alone(entry.inspect_llvm(), builtin_for(entry.native_name, signature))
     except Exception as cause:  # If the kernel itself is at fault, numba will say so next.
         _log.info("a kernel is left to numba's own cache: %s", cause)
         return b""
-
-
-def _check_layout() -> None:
-    array = np.empty((3, 5))[:, ::2]
-    fields = (ctypes.c_ssize_t * (_STRIDES + 1)).from_address(id(array))
-    if fields[_DATA] != array.ctypes.data or any(
-        tuple((ctypes.c_ssize_t * 2).from_address(fields[field])) != expected
-        for field, expected in ((_SHAPE, array.shape), (_STRIDES, array.strides))
-    ):
-        raise TypeError("numpy's arrays have another layout")
 
 
 def _entry(inner: Callable[..., Any], signature: Signature, fastmath: set[str]) -> Any:
@@ -72,13 +60,13 @@ def _entry(inner: Callable[..., Any], signature: Signature, fastmath: set[str]) 
     exec(f"def entry({names}):\n {names} = opened(({names}))\n return inner({names})", scope)
     words = types.CPointer(types.CPointer(types.intp))
     given = (words if isinstance(own, types.Array) else own for own in wanted)
-    result = types.int64 if signature.has_result else types.void
+    result = {"int": types.int64, "float": types.float64, None: types.void}[signature.result]
     options = {"fastmath": fastmath, "error_model": "numpy", "_nrt": False}
     return numba.cfunc(result(*given), **options)(scope["entry"])
 
 
 def _numba_type(kind: Kind) -> Any:
-    entry = numba.from_dtype(np.dtype(kind.dtype))
+    entry = numba.from_dtype(np.dtype(kind.character))
     return numba.types.Array(entry, kind.ndim, "CA"[kind.is_strided]) if kind.ndim else entry
 
 
@@ -94,21 +82,22 @@ def _opened(context: Any, builder: Any, wanted: Any, given: Any) -> Any:
     array = context.make_array(wanted)(context, builder)
     context.populate_array(
         array,
-        data=builder.bitcast(word(given, _DATA), array.data.type),
-        shape=[word(word(given, _SHAPE), k) for k in range(wanted.ndim)],
-        strides=[word(word(given, _STRIDES), k) for k in range(wanted.ndim)],
+        data=builder.bitcast(word(given, DATA), array.data.type),
+        shape=[word(word(given, SHAPE), k) for k in range(wanted.ndim)],
+        strides=[word(word(given, STRIDES), k) for k in range(wanted.ndim)],
         itemsize=context.get_abi_sizeof(context.get_data_type(wanted.dtype)),
         meminfo=None,
     )
     return array._getvalue()
 
 
-def _standing_alone(text: str, name: str) -> bytes:
+def _standing_alone(text: str, builtin: str) -> bytes:
     module, machine = llvm.parse_assembly(text), target_machine()
+    wrapper = llvm.parse_assembly(builtin)
+    wrapper.triple, wrapper.data_layout = module.triple, module.data_layout
+    module.link_in(wrapper)
     for value in (*module.functions, *module.global_variables):
-        if value.name == name:
-            value.name = ENTRY
-        elif not value.is_declaration:
+        if value.name != ENTRY and not value.is_declaration:
             value.linkage = "internal"
     builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(0))
     passes = llvm.create_new_module_pass_manager()
@@ -120,7 +109,7 @@ def _standing_alone(text: str, name: str) -> bytes:
     library = ctypes.CDLL("libm.so.6")
     for value in (*module.functions, *module.global_variables):
         if value.is_declaration and not (
-            value.name.startswith("llvm.") or hasattr(library, value.name)
+            value.name.startswith("llvm.") or value.name in IMPORTS or hasattr(library, value.name)
         ):
             raise LookupError(f"it needs {value.name}")
     return machine.emit_object(module)

@@ -9,9 +9,8 @@ from functools import cache, partial
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
-from numpy import ndarray
-
 from . import compiling, store
+from .builtin import builtin_for
 from .linking import linked
 from .signature import Signature, kind_of
 
@@ -48,33 +47,34 @@ def can_link() -> bool:
 class Kernel:
     def __init__(self, function: FunctionType, fastmath: set[str]) -> None:
         self._function, self._fastmath = function, fastmath
-        self._by_key: dict[tuple[Any, ...], Callable[..., Any]] = {}
+        #: Each returns NotImplemented for other kinds of arguments than its own.
+        self._calls: list[Callable[..., Any]] = []
         self._linked: dict[Signature, Callable[..., Any] | None] = {}
         self._dispatchers: dict[bool, Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        key = tuple(
-            [
-                (own.dtype, own.ndim, own.flags.num) if isinstance(own, ndarray) else type(own)
-                for own in arguments
-            ]
-        )
-        if (call := self._by_key.get(key)) is None:
-            with _lock:
-                call = self._own_code(arguments) or self._dispatcher(is_inner=False)
-                self._by_key[key] = call
+        for call in self._calls:
+            if (result := call(*arguments)) is not NotImplemented:
+                return result
+        with _lock:
+            if not can_link():
+                self._calls = [self._dispatcher(is_inner=False)]
+            call = self._own_code(arguments) or self._dispatcher(is_inner=False)
         return call(*arguments)
 
     def _own_code(self, arguments: tuple[Any, ...]) -> Callable[..., Any] | None:
         kinds = tuple(kind for kind in map(kind_of, arguments) if kind)
         if len(kinds) < len(arguments) or not can_link():
             return None
-        signature = Signature(kinds, self._function.__annotations__["return"] is not None)
+        result = self._function.__annotations__["return"]
+        signature = Signature(kinds, result and result.__name__)
         if signature not in self._linked:
             inner = partial(self._dispatcher, is_inner=True)
             make = partial(compiling.machine_code, inner, signature, self._fastmath)
-            code = store.kept(self._function, signature, (self._meaning(), _method()), make)
-            self._linked[signature] = linked(code, signature) if code else None
+            origin = self._meaning(), _method(), builtin_for("", signature)
+            code = store.kept(self._function, signature, origin, make)
+            self._linked[signature] = linked(code) if code else None
+            self._calls = [call for call in self._linked.values() if call]
         return self._linked[signature]
 
     def _callees(self) -> dict[str, "Kernel"]:

@@ -5,12 +5,21 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from .._lazy import llvm
-from .signature import Signature
+from .builtin import ENTRY, IMPORTS
 
-ENTRY = "patchtt_entry"
+_FASTCALL = 0x80
 
-_NUMBERS: dict[str, Any] = {"int64": ctypes.c_int64, "float64": ctypes.c_double}
+
+class _Method(ctypes.Structure):
+    _fields_ = (
+        ("name", ctypes.c_char_p),
+        ("function", ctypes.c_void_p),
+        ("flags", ctypes.c_int),
+        ("doc", ctypes.c_char_p),
+    )
 
 
 @cache
@@ -27,13 +36,15 @@ def target_machine() -> Any:
     return target.create_target_machine(name, features, opt=3, reloc="static", jit=True)
 
 
-def linked(code: bytes, signature: Signature) -> Callable[..., Any]:
-    """ctypes releases the GIL during a call, and keeps the arrays alive."""
+def linked(code: bytes) -> Callable[..., Any]:
+    for name in IMPORTS:
+        llvm.add_symbol(name, ctypes.addressof(ctypes.c_char.in_dll(ctypes.pythonapi, name)))
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    arguments = [ctypes.py_object if k.ndim else _NUMBERS[k.dtype] for k in signature.kinds]
-    prototype = ctypes.CFUNCTYPE(ctypes.c_int64 if signature.has_result else None, *arguments)
-    address = engine.get_function_address(ENTRY)
+    method = _Method(b"kernel", engine.get_function_address(ENTRY), _FASTCALL)
     engine.detach()  # It owns the code, which a thread may still be running when Python exits.
-    return prototype(address)
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(method))  # The function refers to it for good.
+    pointer, own = ctypes.c_void_p, ctypes.py_object
+    new = ctypes.PYFUNCTYPE(own, pointer, own, pointer)(("PyCFunction_NewEx", ctypes.pythonapi))
+    return new(ctypes.addressof(method), np.ndarray, None)

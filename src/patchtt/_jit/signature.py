@@ -6,7 +6,8 @@ import numpy as np
 
 
 class Kind(NamedTuple):
-    dtype: str
+    #: numpy's for its type.
+    character: str
     #: None for a number.
     ndim: int | None = None
     is_strided: bool = False
@@ -14,8 +15,8 @@ class Kind(NamedTuple):
 
 class Signature(NamedTuple):
     kinds: tuple[Kind, ...]
-    #: A kernel that Python calls returns an integer, or nothing.
-    has_result: bool
+    #: A kernel that Python calls returns an "int", a "float" or nothing.
+    result: str | None
 
 
 def kind_of(argument: Any) -> Kind | None:
@@ -23,7 +24,7 @@ def kind_of(argument: Any) -> Kind | None:
     if isinstance(argument, np.ndarray):
         dtype, flags = argument.dtype, argument.flags
         is_plain = argument.ndim and flags.aligned and dtype.isnative and dtype.kind in "biufc"
-        return Kind(dtype.name, argument.ndim, not flags.c_contiguous) if is_plain else None
-    if isinstance(argument, int | np.signedinteger):
-        return Kind("int64")
-    return Kind("float64") if isinstance(argument, float) else None
+        return Kind(dtype.char, argument.ndim, not flags.c_contiguous) if is_plain else None
+    if isinstance(argument, int | np.integer):
+        return Kind("l")
+    return Kind("d") if isinstance(argument, float) else None
