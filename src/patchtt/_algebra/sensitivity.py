@@ -13,7 +13,7 @@ from .._grid.codes import Codes, all_pairs, coding_of
 from .._grid.digits import DigitGrid
 from .._patches.contents import Contents, exact, values_at
 from .._patches.patch import Patch
-from .._pointwise.columns import MEAN_SLACK
+from .._pointwise.volume import MEAN_SLACK
 from .._train.cores import perturbed
 from .extremes import extreme_points, feature_points
 from .operands import FAR, NEARLY_EXACT

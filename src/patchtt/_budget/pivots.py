@@ -14,12 +14,11 @@ from .._grid.digits import DigitGrid
 from .._grid.projector import Projector, share
 from .._patches.patch import Patch, widen
 from .._patches.prefixes import prefixes_of
-from .._pointwise.columns import MEAN_SLACK
 from .._pointwise.fit import Fitted, fit_spanned, fit_train, sizes_of_train
 from .._pointwise.source import Source, Train, in_double, like_operands, noise_of
 from .._pointwise.table import Table, fit_table
 from .._pointwise.union import Union
-from .._pointwise.volume import Sizes
+from .._pointwise.volume import MEAN_SLACK, Sizes
 from .._train.backend import Array, eps_of, magnitude
 from .._train.cores import Cores, mirrored
 from .._train.rounding import NOISE_IN_EPS, norm

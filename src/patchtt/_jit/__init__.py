@@ -5,5 +5,6 @@ tested, we keep the machine code ourselves and only link it. Elsewhere numba's o
 """
 
 from .dispatch import exact_kernel, kernel
+from .signature import Strided
 
-__all__ = ["exact_kernel", "kernel"]
+__all__ = ["Strided", "exact_kernel", "kernel"]

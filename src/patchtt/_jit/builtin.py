@@ -141,8 +141,10 @@ class _Code:
 
     def _array(self, own: str, kind: Kind, ndim: int) -> None:
         dtype, flags = self.load("ptr", own, 8 * _DTYPE), self.load("i32", own, 8 * _FLAGS)
-        layout = self.value(f"and i32 {flags}, {_ALIGNED | _CONTIGUOUS}")
-        self.require(f"icmp eq i32 {layout}, {_ALIGNED | _CONTIGUOUS * (not kind.is_strided)}")
+        layout = self.value(
+            f"and i32 {flags}, {_ALIGNED | _CONTIGUOUS * (kind.is_strided is not None)}"
+        )
+        self.require(f"icmp eq i32 {layout}, {_ALIGNED | _CONTIGUOUS * (kind.is_strided is False)}")
         self.require(f"icmp eq i32 {self.load('i32', own, 8 * NDIM)}, {ndim}")
         self.require(f"icmp eq i8 {self.load('i8', dtype, _CHARACTER)}, {ord(kind.character)}")
         self.require(f"icmp ne i8 {self.load('i8', dtype, _ORDER)}, {ord('>')}")

@@ -67,7 +67,9 @@ def _entry(inner: Callable[..., Any], signature: Signature, fastmath: set[str]) 
 
 def _numba_type(kind: Kind) -> Any:
     entry = numba.from_dtype(np.dtype(kind.character))
-    return numba.types.Array(entry, kind.ndim, "CA"[kind.is_strided]) if kind.ndim else entry
+    return (
+        numba.types.Array(entry, kind.ndim, "AC"[kind.is_strided is False]) if kind.ndim else entry
+    )
 
 
 def _opened(context: Any, builder: Any, wanted: Any, given: Any) -> Any:

@@ -63,10 +63,12 @@ class Kernel:
         return call(*arguments)
 
     def _own_code(self, arguments: tuple[Any, ...]) -> Callable[..., Any] | None:
-        kinds = tuple(kind for kind in map(kind_of, arguments) if kind)
+        names, annotations = self._function.__code__.co_varnames, self._function.__annotations__
+        given = map(kind_of, arguments, map(annotations.get, names))
+        kinds = tuple(kind for kind in given if kind)
         if len(kinds) < len(arguments) or not can_link():
             return None
-        result = self._function.__annotations__["return"]
+        result = annotations["return"]
         signature = Signature(kinds, result and result.__name__)
         if signature not in self._linked:
             inner = partial(self._dispatcher, is_inner=True)

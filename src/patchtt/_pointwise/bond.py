@@ -12,7 +12,7 @@ from .._train.backend import finite
 from .._train.linalg import by_rows, times
 from .._train.moduli import row_tops, tops
 from .elimination import Side, eliminate, weights_of
-from .volume import LARGEST, RMS, Sizes, Volume, rms_at, rough_from
+from .volume import LARGEST, RMS, Sizes, Volume, excess, rms_at, rough_from
 
 # A smaller bond gains too little from fitting its weights to all columns.
 _REFIT_RANK = 8
@@ -42,7 +42,7 @@ class Block:
     ) -> None:
         self.values, self.noise, self.left, self.right = values, noise, left, right
         down, along, largest = tops(noise)
-        finite(float(largest), values)
+        finite(largest, values)
         self.rows = Side(down, left.across(len(values) // len(left.means)))
         self.columns = Side(along, right.across(1))
 
@@ -76,8 +76,8 @@ class Block:
         basis.rest[rows] = 0
         rest = _Residual(self, basis.rest)
         error = seen = rest.rough
-        if (seen > allowed / 30).any():  # Otherwise the bond is as good as exact.
-            if len(rows) >= _REFIT_RANK and allowed.all():
+        if excess(seen, allowed) > 1 / 30:  # Otherwise the bond is as good as exact.
+            if len(rows) >= _REFIT_RANK and all(allowed.tolist()):
                 change = self._refit(upper, rest.values, allowed)
                 refitted = rest.without(times(change, upper))
                 if refitted.is_below(rest, allowed):
@@ -126,15 +126,15 @@ class _Residual:
     @cached_property
     def sizes(self) -> Sizes:
         """A residual overshoots between its pivots. Its exact root mean square shows how much."""
-        block, (largest, mean, _) = self._block, self.rough
+        block, (largest, mean, _) = self._block, self.rough.tolist()
         rms = rms_at(self.values, largest, block.left, block.right)
         means = (side.volumes[:1].repeat(2, axis=0) for side in (block.rows, block.columns))
         plain = rough_from(self.values, *means)[RMS]
         return np.array([largest, mean * min(max(rms / (plain or 1.0), 1), _MOST_OVERSHOOT), rms])
 
     def is_below(self, other: "_Residual", allowed: Sizes) -> bool:
-        if (self.rough / allowed).max() < (other.rough / allowed).max():
+        if excess(self.rough, allowed) < excess(other.rough, allowed):
             return True
         # Rough sizes overlook cancellation, and may then rule out a far smaller residual.
         is_lower = self.rough[LARGEST] < other.rough[LARGEST]
-        return bool(is_lower and (self.sizes / allowed).max() < (other.sizes / allowed).max())
+        return bool(is_lower and excess(self.sizes, allowed) < excess(other.sizes, allowed))

@@ -7,18 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._cross.lu import leading_basis, pivots_above, unit_for
+from .._cross.lu import leading_basis
 from .._grid.chain import Indices
 from .._train.cores import Cores, mirrored
-from .._train.moduli import row_tops, top_of, tops
+from .._train.moduli import row_tops, tops
 from .elimination import Side, eliminate, weights_of, with_own_rows
+from .priority import by_priority, importance
 from .source import NOISE, Environment, Source, Train
 from .volume import WHOLE, Volume
 
-#: The mean error may be this many times larger, relatively, than the other two.
-MEAN_SLACK = 100
-# Of a limited number of suffixes, this share is picked by size alone, and the rest by volume too.
-_BY_SIZE = 0.6
 # Products get at least this many suffixes for each one that the operands' own features took.
 _MORE_THAN_OWN = 0.15
 #: A rank is trusted if a sample has this many columns for it.
@@ -83,15 +80,17 @@ def leading(
             continue
         rows, weights = _spanned(source, candidates, site, last.volume, count, rng)
         # Where the features ran out first, other suffixes may still show something new.
-        free = set(range(len(candidates))).difference(rows.tolist())
-        added = free.intersection(places)
+        is_free = np.ones(len(candidates), bool)
+        is_free[rows] = False
+        added = {own for own in places if is_free[own]}
         if len(rows) < count:
-            added.update(rng.permutation(sorted(free))[: count - len(rows)].tolist())
+            added.update(rng.permutation(is_free.nonzero()[0])[: count - len(rows)].tolist())
         if added:
             rows = np.concatenate([rows, sorted(added)])
             weights = np.concatenate([weights, np.zeros((len(weights), len(added)))], axis=1)
+            is_free[rows] = False
         with_own_rows(weights, rows)
-        rest = np.array(sorted(free - added), np.int64)
+        rest = is_free.nonzero()[0]
         if source.resolution < 1 and len(rest) > len(rows) and candidates.size > _ALL_OTHERS:
             fresh = source.features(candidates, site, _SPARE, rng)
             unresolved = row_tops(fresh[rest] - weights[rest] @ fresh[rows])
@@ -121,7 +120,7 @@ def _spanned(
     while True:
         whole = source.features(candidates, site, count + _SPARE, rng)
         rest, (sizes, _, largest) = whole - weights @ whole.take(rows, axis=0), tops(whole)
-        new, lower = _by_priority(rest, volumes, count, sizes)
+        new, lower = by_priority(rest, volumes, count, sizes)
         more = weights_of(new, lower)
         weights = np.concatenate([weights - more @ weights.take(new, axis=0), more], axis=1)
         rows = np.concatenate([rows, new])
@@ -132,38 +131,6 @@ def _spanned(
             break
         count = min(max(count, len(rows) // 3), most - len(rows))
     return (rows, weights) if len(rows) else selection(rows, weights)
-
-
-def _by_priority(
-    features: NDArray[Any],
-    volumes: NDArray[np.float64],
-    count: int,
-    sizes: NDArray[np.float64],
-) -> tuple[NDArray[np.int64], NDArray[Any]]:
-    """Up to `count` pivots, and their lower factor: first by the largest features, then by bulk.
-
-    The features are what earlier pivots left of rows that had these `sizes`.
-    """
-    largest, scale = top_of(features), importance(sizes, volumes)
-    first = pivots_above(features, largest, 16 * NOISE * sizes.max(), math.ceil(_BY_SIZE * count))
-    first.rest[first.rows] = 0
-    rest = first.rest[:, : features.shape[1]] * scale[:, None]
-    floor = 16 * NOISE * (sizes * scale).max() * unit_for(largest)  # The unit of that rest.
-    second = leading_basis(rest, 0.0, count - len(first.rows), floor)
-    lower = second.lower * (scale[second.rows] / scale[:, None])
-    # A row of little volume is well enough served by the first pivots.
-    light = row_tops(lower) > 4
-    light[second.rows] = False
-    lower[light] = 0
-    return np.concatenate([first.rows, second.rows]), np.concatenate([first.lower, lower], axis=1)
-
-
-def importance(moduli: NDArray[np.float64], volumes: NDArray[np.float64]) -> NDArray[np.float64]:
-    """For each pivot of a function with these moduli, 1 or more: how much an error there counts."""
-    moduli = moduli / (moduli.max() or 1.0)
-    means, squares = volumes
-    mean, rms = MEAN_SLACK * (means @ moduli), math.sqrt(squares @ moduli**2)
-    return np.maximum(np.maximum(means / (mean or 1.0), np.sqrt(squares) / (rms or 1.0)), 1.0)
 
 
 def selection(

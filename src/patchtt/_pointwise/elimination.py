@@ -18,7 +18,7 @@ from .._cross.lu import (
     row_basis,
     unit_for,
 )
-from .._jit import kernel
+from .._jit import Strided, kernel
 from .._threads import each, slices
 from .._train.linalg import by_rows
 from .._train.moduli import top_of
@@ -42,6 +42,21 @@ class Side(NamedTuple):
     #: The means and the mean squares of the cardinal functions, as two rows.
     volumes: NDArray[np.float64]
 
+    def table(self, unit: float, repeats: int) -> NDArray[np.float64]:
+        """The floors times a `unit` above the volumes, with each column repeated."""
+        result = np.empty((3, len(self.floors) * repeats))
+        _tabulate(self.floors, unit, self.volumes, repeats, result)
+        return result
+
+
+@kernel
+def _tabulate(
+    floors: Strided, unit: float, volumes: Strided, repeats: int, table: NDArray[np.float64]
+) -> None:
+    for k in range(len(floors)):
+        for j in range(k * repeats, (k + 1) * repeats):
+            table[0, j], table[1, j], table[2, j] = floors[k] * unit, volumes[0, k], volumes[1, k]
+
 
 def eliminate(
     block: NDArray[Any], rows: Side, columns: Side, allowed: Sizes, max_rank: float
@@ -50,7 +65,7 @@ def eliminate(
 
     The `rest` of the result has the shape of the block, and its units.
     """
-    height, width = block.shape
+    (height, width), parts = block.shape, block.itemsize // 8
     room = int(min(height, width, max_rank))
     scale = top_of(block)
     unit = unit_for(scale)
@@ -65,8 +80,8 @@ def eliminate(
         none = np.zeros(0, np.int64)
         basis = RowBasis(none, none, block[:, :0], np.multiply(block, unit, order="C"))
     if not len(basis.rows) or (_left_by(basis, rows, columns) > limits).any():
-        sides = (side._replace(floors=side.floors * unit) for side in (rows, columns))
-        if (basis := _continued(basis, *sides, limits=limits, room=room)) is None:
+        basis = _continued(basis, rows.table(unit, 1), columns.table(unit, parts), limits, room)
+        if basis is None:
             return None
     floats = basis.rest.view(float)
     by_rows(lambda part: np.divide(floats[part], unit, out=floats[part]), floats)
@@ -82,18 +97,17 @@ def _left_by(basis: RowBasis, rows: Side, columns: Side) -> Sizes:
 
 
 def _continued(
-    basis: RowBasis, rows: Side, columns: Side, *, limits: Sizes, room: int
+    basis: RowBasis, down: NDArray[np.float64], along: NDArray[np.float64], limits: Sizes, room: int
 ) -> RowBasis | None:
     """With further pivots, one at a time. None if they need more `room`."""
     rest, rank = np.ascontiguousarray(basis.rest), len(basis.rows)
     (height, width), parts = rest.shape, rest.itemsize // 8
     pivots, lower = np.empty((2, height), np.int64), np.zeros((height, room), rest.dtype)
-    pivots[0, :rank], pivots[1, :rank], lower[:, :rank] = basis[:3]
-    down = np.concatenate([rows.floors[None], rows.volumes])
-    along = np.concatenate([columns.floors[None], columns.volumes]).repeat(parts, axis=1)
+    if rank:
+        pivots[0, :rank], pivots[1, :rank], lower[:, :rank] = basis[:3]
     state = rest.view(float), lower.view(float), pivots, rank
     sums, lines = np.zeros((3, height)), np.zeros((2, width * parts))
-    rank = _eliminate(*state, down, along, limits, parts, sums, np.ones(height, bool), lines)
+    rank = _eliminate(*state, down, along, limits, parts, sums, np.empty(height, bool), lines)
     if rank < 0 and room < min(height, width):
         return None
     rank = room if rank < 0 else rank
@@ -121,6 +135,8 @@ def _eliminate(
     shares of the mean and of the mean square.
     """
     height, width = rest.shape
+    for i in range(height):
+        is_open[i] = True
     for k in range(rank):
         is_open[pivots[0, k]] = False
     upper, turned = lines[0], lines[1]  # The pivot row, and i times it.
@@ -238,11 +254,11 @@ def weights_of(rows: NDArray[np.int64], lower: NDArray[Any]) -> NDArray[Any]:
     if not (rank := len(rows)):
         return lower
     if rank <= _INVERTED:
-        return with_own_rows(lower @ invert_unit_lower(lower.take(rows, axis=0)), rows)
+        return with_own_rows(lower @ invert_unit_lower(lower, rows), rows)
     triangle, weights = lower[rows], np.empty(lower.shape, lower.dtype)
     # A solve by blocks is as fast as a product, and unlike scipy's it lets other threads run.
     blocks = [slice(start, start + _BLOCK) for start in range(0, rank, _BLOCK)][::-1]
-    inverses = [invert_unit_lower(triangle[own, own].copy()) for own in blocks]
+    inverses = [invert_unit_lower(triangle[own, own]) for own in blocks]
     others = np.delete(np.arange(len(lower)), rows)
 
     def solve(part: slice) -> None:

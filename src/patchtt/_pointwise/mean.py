@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .columns import MEAN_SLACK, Columns
+from .columns import Columns
 from .source import Source
-from .volume import Sizes
+from .volume import MEAN_SLACK, Sizes
 
 _PREFIXES = 32
 # The sampled mean is lowered by this, since one that is too high would spend too much.

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from .._train.cores import Cores, fuse, mirrored
 from .._train.linalg import svd
 from .._train.reorder import permute_within, separated
-from .columns import importance, spanning
+from .columns import spanning
 from .elimination import Side, eliminate, weights_of
+from .priority import importance
 from .source import NOISE, Train
 from .sweep import sweep
 from .volume import WHOLE, Sizes, Volume, rough_from

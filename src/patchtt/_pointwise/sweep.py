@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._train.moduli import row_tops, tops
+from .._train.moduli import row_tops, tops, worst_rows
 from .bond import Block, Cut
 from .columns import Columns
 from .mean import with_sampled_mean
 from .shares import OVERSHOOT, Shares
 from .source import Environment, Source
-from .volume import LARGEST, MEAN, RMS, WHOLE, Sizes
+from .volume import LARGEST, MEAN, RMS, WHOLE, Sizes, excess
 
 _SUSPECTS = 6
 # A cut that fails on other suffixes takes in so many of them, and twice as many each further time.
@@ -63,14 +63,15 @@ def sweep(
         rows = source.extend(kept, site, left=True)
         values, noise = _with_noise(source, rows, right.environment)
         block = Block(values, noise, volume, right.volume)
-        sizes, own = _noted(sizes, block, first=not site)
+        before, (sizes, own) = sizes.tolist(), _noted(sizes, block, first=not site)
         if not site:
             sizes = with_sampled_mean(source, columns, sizes)
         mean_floors.append(own.item(MEAN))
         floor = np.maximum(floor, own)
         # A tall peak times a volume that is too high would make any one bond's mean too high.
         floor[MEAN] = sorted(mean_floors)[len(mean_floors) // 2]
-        total = allowed(sizes)
+        if not site or sizes.tolist() != before:
+            total = allowed(sizes)
         if site == len(columns) - 1:
             if (abs(values) <= noise).all() or (not site and (sizes <= total).all()):
                 return Swept(None, sizes, np.maximum(shares.spent, sizes), floor, suspects)
@@ -92,7 +93,7 @@ def sweep(
         if not len(cut.rows):
             return Swept(None, sizes, np.maximum(shares.spent, sizes), floor, [])
         residual = cut.residual[:, : len(right.volume.means)]
-        worst = (-row_tops(residual)).argsort()[:_SUSPECTS]
+        worst = worst_rows(row_tops(residual), _SUSPECTS)
         where = abs(residual.take(worst, axis=0)).argmax(axis=1)
         suspects.append(Suspects(rows.take(worst, axis=0), cut.weights.take(worst, axis=0), where))
         cores.append(cut.weights.reshape(dim, -1, len(cut.rows)).swapaxes(0, 1))
@@ -106,7 +107,7 @@ def _cut(block: Block, share: Sizes, gain: Sizes, most: Sizes, cap: float) -> Cu
     """The gain of the bond before is a good guess, and otherwise the bond's own is."""
     for _ in range(3):
         cut = block.cut(share, gain, cap)
-        if cut is None or (cut.error <= most).all():
+        if cut is None or excess(cut.error, most) <= 1:
             break
         gain = np.maximum(gain, 1.2 * cut.gain)
     return cut

@@ -1,14 +1,13 @@
 """How much of a region each pivot stands for, and the sizes of a function that follow from it."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._cross.lu import unit_for
-from .._jit import kernel
+from .._jit import Strided, exact_kernel, kernel
 from .._threads import each, slices
 from .._train.linalg import SLICED, by_rows, times
 from .._train.moduli import floats_of, moduli_in
@@ -17,22 +16,20 @@ Sizes: TypeAlias = NDArray[np.float64]
 """The largest modulus of a function on a region, its mean modulus and its root mean square."""
 
 LARGEST, MEAN, RMS = range(3)
+#: The mean error may be this many times larger, relatively, than the other two.
+MEAN_SLACK = 100
 
 _LARGE = 128  # So many pivots are worth a thread.
 _IN_CACHE = 2**16
 
 
-@dataclass(frozen=True)
-class Volume:
+class Volume(NamedTuple):
     """Of the cardinal functions on one side of a bond, on average over that side's points."""
 
     #: The mean modulus of each, as an estimate.
     means: NDArray[np.float64]
     #: The mean of conj(u) v for each two of them. None if each is a single point.
     gram: NDArray[Any] | None
-
-    #: The results of `across`.
-    _across: dict[int, NDArray[np.float64]] = field(default_factory=dict, init=False)
 
     def times(self, matrix: NDArray[Any]) -> NDArray[Any]:
         """The Gram matrix applied to each block of a matrix whose rows are (index, pivot)."""
@@ -51,34 +48,47 @@ class Volume:
 
     def across(self, dim: int) -> NDArray[np.float64]:
         """The means and the mean squares, as two rows, of each (index, pivot) of a site."""
-        if self.gram is None:  # These may be very many, and are not kept.
+        if self.gram is None:
             return np.tile(self.means / dim, (2, dim))
-        if dim not in self._across:
-            own = [self.means] * dim + [abs(self.gram.diagonal())] * dim
-            self._across[dim] = np.concatenate(own).reshape(2, -1) / dim
-        return self._across[dim]
+        result = np.empty((2, dim * len(self.means)))
+        _spread(self.means, self.gram.diagonal(), result)
+        return result
 
     def after(self, weights: NDArray[Any]) -> "Volume":
         """The volume one site on. `weights` writes each (index, pivot) through the new pivots."""
-        dim, width = len(weights) // len(self.means), weights.shape[1]
+        width = weights.shape[1]
         gram = times(weights.conj().T, self.times(weights))
-        gram /= dim
-        room, down = np.zeros(2 * width), self.across(dim)[0]
-        _handed_on(*floats_of(weights), down, gram, room, room.view(np.int64))
+        room = np.zeros(2 * width)
+        _handed_on(*floats_of(weights), self.means, gram, room, room.view(np.int64))
         return Volume(room[:width], gram)
+
+
+@kernel
+def _spread(means: Strided, squares: Strided, result: NDArray[np.float64]) -> None:
+    dim = result.shape[1] // len(means)
+    for index in range(dim):
+        for k in range(len(means)):
+            result[0, index * len(means) + k] = means[k] / dim
+            result[1, index * len(means) + k] = abs(squares[k].real) / dim
 
 
 @kernel
 def _handed_on(
     weights: NDArray[np.float64],
     parts: int,
-    before: NDArray[np.float64],
+    before: Strided,
     gram: NDArray[Any],
     room: NDArray[np.float64],
     bits: NDArray[np.int64],
 ) -> None:
-    """`room` holds zeros. It gets the means of the new pivots, and then one row's moduli."""
-    width = len(gram)
+    """`room` holds zeros. It gets the means of the new pivots, and then one row's moduli.
+
+    The `gram` matrix goes from a sum over the indices of the site to their mean.
+    """
+    width, part = len(gram), len(before) / len(weights)
+    for i in range(width):
+        for j in range(width):
+            gram[i, j] *= part
     moduli, ordered = room[width:], bits[width:]
     for i in range(len(weights)):
         moduli_in(weights[i], parts, moduli, ordered)
@@ -86,7 +96,7 @@ def _handed_on(
         for j in range(width):
             total += moduli[j]
         # Moduli alone would grow from site to site, so no pivot hands on more than it has.
-        share = before[i] / max(total, 1.0)
+        share = before[i % len(before)] * part / max(total, 1.0)
         for j in range(width):
             room[j] += share * moduli[j]
     for j in range(width):
@@ -95,6 +105,17 @@ def _handed_on(
 
 WHOLE = Volume(np.ones(1), np.ones((1, 1)))
 """At an end of the chain."""
+
+
+@exact_kernel
+def excess(sizes: Strided, allowed: Strided) -> float:
+    """The largest ratio of a size to its allowance, or NaN if there is one."""
+    largest = 0.0
+    for k in range(len(sizes)):
+        ratio = sizes[k] / allowed[k] if sizes[k] else 0.0
+        if math.isnan(ratio) or ratio > largest:
+            largest = ratio
+    return largest
 
 
 def rms_at(block: NDArray[Any], largest: float, left: Volume, right: Volume) -> float:
@@ -144,8 +165,7 @@ def rough_from(
 
 def _rough_of(values: NDArray[Any], down: NDArray[np.float64], along: NDArray[np.float64]) -> Sizes:
     room = np.empty(3 + 2 * len(values) + values.shape[1])
-    sides = np.ascontiguousarray(down), np.ascontiguousarray(along)
-    _rough(*floats_of(values), *sides, room, room.view(np.int64))
+    _rough(*floats_of(values), down, np.ascontiguousarray(along), room, room.view(np.int64))
     return room[:3].copy()
 
 
@@ -153,7 +173,7 @@ def _rough_of(values: NDArray[Any], down: NDArray[np.float64], along: NDArray[np
 def _rough(
     floats: NDArray[np.float64],
     parts: int,
-    down: NDArray[np.float64],
+    down: Strided,
     along: NDArray[np.float64],
     room: NDArray[np.float64],
     bits: NDArray[np.int64],

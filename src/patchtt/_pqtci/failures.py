@@ -9,7 +9,7 @@ from .._cross.noise import ABOVE_NOISE, noise_at
 from .._cross.sampler import Sampler, Samples
 from .._cross.search import moduli
 from .._cross.spread import uniform
-from .._pointwise.columns import MEAN_SLACK
+from .._pointwise.volume import MEAN_SLACK
 from .._running.limits import TooLarge
 from .finding import Finding
 from .run import Run

@@ -11,7 +11,7 @@ from .._cross.means import weighted
 from .._cross.sampler import Sampler, Samples
 from .._cross.search import Errors, measured, merged, moduli
 from .._grid.projector import Projector, share
-from .._pointwise.columns import MEAN_SLACK
+from .._pointwise.volume import MEAN_SLACK
 from .._running.limits import TooLarge
 from .._running.task import Task
 from .._train.cores import zeros

@@ -15,7 +15,7 @@ from .._grid.layout import Digit
 from .._grid.projector import Projector
 from .._grid.symmetry import Motion, mirror
 from .._patches.motion import image
-from .._pointwise.columns import MEAN_SLACK
+from .._pointwise.volume import MEAN_SLACK
 from .._running.task import Task
 from .finding import Heritage
 

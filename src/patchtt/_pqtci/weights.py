@@ -12,7 +12,7 @@ from .._grid.codes import Codes
 from .._grid.projector import build_tree
 from .._patches.values import values_at
 from .._patches.weighted import plain_and_weighted
-from .._pointwise.columns import MEAN_SLACK
+from .._pointwise.volume import MEAN_SLACK
 from .._running.limits import SizeLimits
 from .._running.schedule import Execution
 from .attempt import Attempt

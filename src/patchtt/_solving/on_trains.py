@@ -15,10 +15,9 @@ from .._grid.digits import DigitGrid
 from .._grid.order import Order, next_digits
 from .._grid.projector import Projector, split
 from .._patches.patch import Patch, restrict
-from .._pointwise.columns import MEAN_SLACK
 from .._pointwise.sampled import rough_sizes
 from .._pointwise.source import Train
-from .._pointwise.volume import LARGEST, MEAN, RMS
+from .._pointwise.volume import LARGEST, MEAN, MEAN_SLACK, RMS
 from .._running.limits import SizeLimits
 from .._train.cores import Cores, max_bond, num_params
 from .._train.rounding import truncate

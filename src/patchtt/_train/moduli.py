@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .._jit import exact_kernel
 from .linalg import SLICED, by_rows
 
-Tops: TypeAlias = tuple[NDArray[np.float64], NDArray[np.float64], np.float64]
+Tops: TypeAlias = tuple[NDArray[np.float64], NDArray[np.float64], float]
 """The largest modulus in each row of a matrix, in each column, and in all."""
 
 _NONE = np.zeros((0, 0))
@@ -31,7 +31,7 @@ def row_tops(matrix: NDArray[Any]) -> NDArray[np.float64]:
 
 
 def top_of(matrix: NDArray[Any]) -> float:
-    return float(tops(matrix.T if matrix.flags.f_contiguous else matrix)[2])
+    return tops(matrix.T if matrix.flags.f_contiguous else matrix)[2]
 
 
 def tops(matrix: NDArray[Any], spare: NDArray[Any] | None = None) -> Tops:
@@ -44,7 +44,26 @@ def tops(matrix: NDArray[Any], spare: NDArray[Any] | None = None) -> Tops:
         lambda own: _tops_of(matrix[own], None if spare is None else spare[own]), matrix
     )
     rows, columns, largest = zip(*parts, strict=True)
-    return np.concatenate(rows), np.max(columns, axis=0), np.max(largest)
+    return np.concatenate(rows), np.max(columns, axis=0), float(np.max(largest))
+
+
+def worst_rows(sizes: NDArray[np.float64], count: int) -> NDArray[np.int64]:
+    """The numbers of the few largest sizes, in falling order. Of equal ones the first leads."""
+    order = np.empty(min(count, len(sizes)), np.int64)
+    _rank(sizes, order)
+    return order
+
+
+@exact_kernel
+def _rank(sizes: NDArray[np.float64], order: NDArray[np.int64]) -> None:
+    for i in range(len(sizes)):
+        place = min(i, len(order))
+        while place and sizes[order[place - 1]] < sizes[i]:
+            if place < len(order):
+                order[place] = order[place - 1]
+            place -= 1
+        if place < len(order):
+            order[place] = i
 
 
 def _is_plain(matrix: NDArray[Any]) -> bool:
@@ -55,7 +74,7 @@ def _tops_of(matrix: NDArray[Any], spare: NDArray[Any] | None) -> Tops:
     (floats, parts), (height, width) = floats_of(matrix), matrix.shape
     room = np.empty(1 + height + 2 * width)
     _tops(floats, _NONE if spare is None else spare.view(float), parts, room, room.view(np.int64))
-    return room[1 : 1 + height], room[1 + height : 1 + height + width], room[0]
+    return room[1 : 1 + height], room[1 + height : 1 + height + width], room.item(0)
 
 
 @exact_kernel

@@ -25,9 +25,8 @@ from ..._patches.norms import gross_norm
 from ..._patches.patch import Patch, are_heavy
 from ..._patches.scale import normalised
 from ..._patches.values import values_at
-from ..._pointwise.columns import MEAN_SLACK
 from ..._pointwise.source import in_double
-from ..._pointwise.volume import LARGEST
+from ..._pointwise.volume import LARGEST, MEAN_SLACK
 from ..._threads import each
 from ..._train.backend import magnitude
 from ..._train.evaluate import evaluate

@@ -13,8 +13,7 @@ from ..._grid.forms import Form
 from ..._grid.rows import OffGrid, row_of
 from ..._grid.variable import Variable
 from ..._patches.contents import Contents
-from ..._pointwise.columns import MEAN_SLACK
-from ..._pointwise.volume import Sizes
+from ..._pointwise.volume import MEAN_SLACK, Sizes
 from ..._train.cores import max_bond, num_params
 
 # Trains cost at least as much as so many points of an array, and a point for each entry and rank.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._jit import kernel
+from ..._jit import Strided, kernel
 
 _REFIT_RANK = 12  # Smaller bonds have a low threshold, and errors to spare.
 
@@ -25,7 +25,7 @@ class RowBasis(NamedTuple):
         if rank == len(self.lower):
             return np.eye(rank, dtype=self.lower.dtype)[np.argsort(self.rows)]
         lower = self.lower + self._refit() if rank >= _REFIT_RANK else self.lower
-        return lower @ invert_unit_lower(self.lower.take(self.rows, axis=0))
+        return lower @ invert_unit_lower(self.lower, self.rows)
 
     def _refit(self) -> NDArray[Any]:
         """The change of `lower` that fits all columns by least squares, not only the pivots'.
@@ -43,18 +43,19 @@ class RowBasis(NamedTuple):
         return change
 
 
-def invert_unit_lower(triangle: NDArray[Any]) -> NDArray[Any]:
-    inverse = np.empty(triangle.shape, triangle.dtype)
-    _substitute(triangle, inverse)
+def invert_unit_lower(lower: NDArray[Any], rows: NDArray[np.int64] | None = None) -> NDArray[Any]:
+    """The inverse of a triangle with a unit diagonal, which may be some `rows` of the matrix."""
+    inverse = np.empty((lower.shape[1],) * 2, lower.dtype)
+    _substitute(lower, np.arange(len(inverse)) if rows is None else rows, inverse)
     return inverse
 
 
 @kernel
-def _substitute(triangle: NDArray[Any], inverse: NDArray[Any]) -> None:
-    for i in range(len(triangle)):
-        for j in range(len(triangle)):
+def _substitute(lower: Strided, rows: NDArray[np.int64], inverse: NDArray[Any]) -> None:
+    for i in range(len(rows)):
+        for j in range(len(rows)):
             inverse[i, j] = i == j
         for k in range(i):
-            factor = triangle[i, k]
+            factor = lower[rows[i], k]
             for j in range(k + 1):
                 inverse[i, j] -= factor * inverse[k, j]

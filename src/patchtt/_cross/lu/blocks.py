@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
+from ..._jit import kernel
 from ..._train.linalg import by_rows
 from ..._train.moduli import top_of
 from .basis import RowBasis
@@ -34,14 +34,19 @@ def _pivoted(block: NDArray[Any], threshold: Threshold, max_rank: int) -> tuple[
     unit = unit_for(threshold.scale)
     low, high = min(threshold.low * unit, 2.0), min(threshold.high * unit, 1e100)
     scaled = Threshold(low, high, threshold.ramp, 1.0)
-
-    def fill(part: slice) -> None:
-        np.multiply(block[part], unit, out=rest[part, :width])
-        rest[part, width:] = 0
-
-    by_rows(fill, rest)
+    by_rows(lambda part: _fill(block[part], unit, rest[part]), rest)
     is_large = rest.nbytes > _CACHE_BYTES and room > PANEL
     return (by_panels if is_large else in_place)(rest, scaled, room)
+
+
+@kernel
+def _fill(block: NDArray[Any], unit: float, rest: NDArray[Any]) -> None:
+    height, width = block.shape
+    for i in range(height):
+        for j in range(width):
+            rest[i, j] = block[i, j] * unit
+        for j in range(width, rest.shape[1]):
+            rest[i, j] = 0
 
 
 def unit_for(scale: float) -> float:

@@ -1,6 +1,5 @@
 """Gaussian elimination with one pass over the block for each pivot."""
 
-from ctypes import addressof, c_char
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,6 @@ from .basis import RowBasis
 # Candidates this close to the best count as equal, and the first is taken. Otherwise rounding
 # would break the ties of a symmetric function, and a mere change of scale would change ranks.
 TIE = 1 - 2.0**-10
-_WORTH_ALIGNING = 256
 
 
 class Threshold(NamedTuple):
@@ -34,11 +32,14 @@ class Threshold(NamedTuple):
 
 def aligned(count: int) -> NDArray[np.float64]:
     """Room for so many floats, from the start of a cache line. No vector then spans two lines."""
-    if count < _WORTH_ALIGNING:
-        return np.empty(count)
     room = np.empty(count + 8)
-    start = -addressof(c_char.from_buffer(room.data)) % 64 // 8  # `room.ctypes` is slow.
+    start = _to_next_line(room[:1])
     return room[start : start + count]
+
+
+@kernel
+def _to_next_line(floats: NDArray[np.float64]) -> int:
+    return (64 - floats.ctypes.data % 64) % 64 // 8
 
 
 def in_place(rest: NDArray[Any], threshold: Threshold, room: int) -> tuple[RowBasis, bool]:

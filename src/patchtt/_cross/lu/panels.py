@@ -52,7 +52,7 @@ def _panel(rest: NDArray[Any], rows: NDArray[np.int64], threshold: Threshold) ->
         return None
     rows, upper = rows[own.rows], own.rest[own.rows]
     pivots = upper[np.arange(len(rows)), own.columns]
-    inverse = invert_unit_lower((upper[:, own.columns] / pivots[:, None]).T.copy()).T / pivots
+    inverse = invert_unit_lower((upper[:, own.columns] / pivots[:, None]).T).T / pivots
     lower = np.empty((len(rest), len(rows)), rest.dtype)
 
     def solve(part: slice) -> NDArray[np.float64]:
