@@ -205,7 +205,7 @@ def dyson_steps():
     table = Table("A Dyson step", "self-energy", *columns)
     with tempfile.TemporaryDirectory() as folder:
         run = Runner(folder)
-        for sigma in (SIGMA, -1 - 0.01j, 0.4 - 0.03j):
+        for sigma in (0.3, SIGMA, -1 - 0.01j, 1, 0.4 - 0.03j):
             os.environ["SIGMA"] = str(sigma)
             names = "Dyson step", "interpolating it"
             ours, direct = np.transpose([[run("G", n) for n in names] for _ in range(9)], (1, 2, 0))
@@ -258,7 +258,7 @@ def threads():
             ).T
 
         for name in ("matrix products", *names):
-            one, two = pairs(name, 11)
+            one, two = pairs(name, 41 if name.startswith("F ") else 11)  # Short runs vary more.
             with busy_core():
                 busy = np.median(np.divide(*pairs(name, 3)))
             gains, seconds = one / two, f"{np.median(one):.3g} s"

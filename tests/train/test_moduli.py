@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from patchtt._pointwise.elimination import weights_of
-from patchtt._pointwise.volume import rough_from
-from patchtt._train.moduli import row_tops, top_of, tops
+from patchtt._pointwise.volume import excess, rough_from
+from patchtt._train.moduli import row_tops, top_of, tops, worst_rows
 
 
 @given(
@@ -63,3 +63,16 @@ def test_the_tops_of_a_difference_with_columns_far_apart(shape, first, second):
     np.testing.assert_allclose(rows, abs(difference).max(axis=1), rtol=1e-14)
     np.testing.assert_allclose(columns, abs(difference).max(axis=0), rtol=1e-14)
     np.testing.assert_allclose(largest, abs(difference).max(), rtol=1e-14)
+
+
+@given(st.lists(st.integers(0, 5), max_size=30), st.integers(1, 8))
+def test_worst_rows_are_those_of_a_stable_sort(sizes, count):
+    sizes = np.array(sizes, float)
+    assert worst_rows(sizes, count).tolist() == np.argsort(-sizes, kind="stable")[:count].tolist()
+
+
+def test_excess_over_an_allowance():
+    allowed = np.array([2, 0, np.inf])
+    assert excess(np.array([1.0, 0, 7]), allowed) == 0.5
+    assert excess(np.array([1.0, 1e-300, 7]), allowed) == np.inf
+    assert np.isnan(excess(np.array([np.nan, 1, 7]), allowed))

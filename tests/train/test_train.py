@@ -5,8 +5,9 @@ from helpers import dtypes, frobenius_error, random_array, rngs, scales
 from hypothesis import given
 from hypothesis import strategies as st
 
-from patchtt._train.cores import add, fuse, max_bond, to_dense
+from patchtt._train.cores import TwoWay, add, fuse, max_bond, to_dense
 from patchtt._train.evaluate import evaluate
+from patchtt._train.grouped import grouped
 from patchtt._train.linalg import svd
 from patchtt._train.recall import products_at
 from patchtt._train.rounding import norm, truncate
@@ -37,6 +38,34 @@ def test_evaluate(rng, dims, bond, dtype, count):
     exact = dense(cores)
     error = abs(evaluate(cores, indices) - exact[tuple(indices)])
     assert (error <= 1e-11 * abs(exact).max()).all()
+
+
+@pytest.mark.parametrize("dims", [[2] * 18, [4] * 4 + [2] * 10, [3, 5, 2, 7, 1, 2, 3, 4, 2, 17, 3]])
+@pytest.mark.parametrize("dtype", [np.float32, complex])
+def test_many_points_pass_through_groups_of_cores(dims, dtype):
+    rng = np.random.default_rng(0)
+    cores = TwoWay(core.astype(dtype) for core in random_train(rng, dims, 24, dtype))
+    exact = dense(cores)
+    for count in (300, 9000, 300):
+        indices = np.array([rng.integers(dim, size=count) for dim in dims])
+        given = indices.copy()
+        assert len(grouped(cores, indices)[0]) < len(dims)
+        values = evaluate(cores, indices)
+        assert values.dtype == dtype
+        error = abs(values - exact[tuple(given)]).max()
+        assert error <= 100 * np.finfo(dtype).eps * abs(exact).max()
+
+
+@pytest.mark.parametrize("factor", [1e-190, 1e190])
+@pytest.mark.parametrize("start", range(5, 9))
+def test_neighbours_whose_product_is_out_of_range_stay_apart(factor, start):
+    rng = np.random.default_rng(0)
+    cores = random_train(rng, [2] * 18, 24)
+    uneven = list(cores)
+    for site, power in enumerate([-1, 1, 1, -1], start):
+        uneven[site] = cores[site] * factor**power
+    exact, indices = dense(cores), rng.integers(2, size=(18, 5000))
+    assert abs(evaluate(uneven, indices) - exact[tuple(indices)]).max() < 1e-12 * abs(exact).max()
 
 
 @given(rngs, dims.filter(lambda own: len(own) > 1), dtypes, st.sampled_from([1, 7, 400]))

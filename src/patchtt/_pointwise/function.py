@@ -41,7 +41,7 @@ class OfTrains(Source):
 
     def end(self, *, left: bool) -> Environment:
         place = [0] * self._chain.coding.num_words + [0 if left else len(self.dims)]
-        return np.hstack([*(train.end(left=left) for train in self._trains), [place]])
+        return np.array([[1] * len(self._trains) + place], self._dtype)
 
     def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
         old, new = self._spans[site + 1 - left], self._spans[site + left]

@@ -14,7 +14,7 @@ from .columns import Columns
 from .mean import with_sampled_mean
 from .shares import OVERSHOOT, Shares
 from .source import Environment, Source
-from .volume import LARGEST, MEAN, RMS, WHOLE, Sizes, excess
+from .volume import LARGEST, MEAN, WHOLE, Sizes, excess
 
 _SUSPECTS = 6
 # A cut that fails on other suffixes takes in so many of them, and twice as many each further time.
@@ -149,7 +149,8 @@ def _noted(sizes: Sizes, block: Block, *, first: bool) -> tuple[Sizes, Sizes]:
     own, noise = block.roughly(block.values), block.roughly(block.noise)
     if first:
         return block.sizes(), noise
+    (largest, mean, rms), seen = sizes.tolist(), own.tolist()
     # Estimates of volumes err on the high side, and a mean that is too high would spend too much.
-    mean = min(sizes[MEAN], own[MEAN]) if own[MEAN] else sizes[MEAN]
-    sizes = np.array([max(sizes[LARGEST], own[LARGEST]), mean, sizes[RMS]])
-    return sizes, noise * (np.minimum(sizes, own) / np.maximum(own, 1e-300))
+    known = max(largest, seen[LARGEST]), min(mean, seen[MEAN] or mean), rms
+    shares = [min(a, b) / max(b, 1e-300) for a, b in zip(known, seen, strict=True)]
+    return np.array(known), noise * shares

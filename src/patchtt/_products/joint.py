@@ -16,6 +16,7 @@ from .._cross.sampler import Sampler, Samples
 from .._cross.search import worst_columns
 from .._cross.skeleton import balanced, pivots_of
 from .._grid.codes import Codes, all_pairs
+from .._jit import Strided, kernel
 from .._train.cores import Cores, children, mirrored
 from .._train.evaluate import advance
 from .._train.linalg import real_times
@@ -181,17 +182,35 @@ def _spanning(_: int, products: Products) -> NDArray[np.int64]:
 def _given(products: Products) -> NDArray[np.int64]:
     """The pivots that a single train in an interpolative gauge shows, or else none."""
     block, none = products[0], np.zeros(0, np.int64)
-    if len(products) > 1 or abs(block[:, -1] - 1).min() > _IDENTITY:
+    if len(products) > 1:
         return none
-    distances = np.subtract(block.real.T, 1, order="C")
-    rows = np.abs(distances, out=distances).argmin(axis=1)
-    square = block.take(rows, axis=0)
-    square.flat[:: len(rows) + 1] -= 1
-    return rows if top_of(square) <= _IDENTITY else none
+    rows = np.empty(block.shape[1], np.int64)
+    return rows if _find_identity(block, rows) else none
+
+
+@kernel
+def _find_identity(block: Strided, rows: NDArray[np.int64]) -> int:
+    """Whether some of the rows make an identity matrix. Their numbers then go to `rows`."""
+    height, width = block.shape
+    for j in range(width):
+        rows[j] = -1
+    found = 0
+    for i in range(height):
+        one = -1
+        for j in range(width):
+            entry = block[i, j]
+            if abs(entry.real) + abs(entry.imag) > _IDENTITY:
+                is_one = one < 0 and abs(entry.real - 1) + abs(entry.imag) <= _IDENTITY
+                one = j if is_one else -1
+                if not is_one:
+                    break
+        if one >= 0 and rows[one] < 0:
+            rows[one], found = i, found + 1
+    return found == width
 
 
 def _directions(products: Products) -> NDArray[Any]:
-    return np.hstack(list(map(balanced, products)))
+    return np.concatenate(list(map(balanced, products)), axis=1)
 
 
 def _scaled(block: NDArray[Any], size: float) -> NDArray[Any]:

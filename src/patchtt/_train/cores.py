@@ -45,6 +45,11 @@ class TwoWay(tuple[Array, ...]):
     def turned(self) -> list[Array]:
         return mirrored(list(self))
 
+    @cached_property
+    def groups(self) -> dict[range, Array]:
+        """The runs of its cores that were fused for an evaluation."""
+        return {}
+
 
 def children(vectors: Array, core: Array) -> Array:
     """Each vector times the matrix of each index, which runs fastest among the rows."""

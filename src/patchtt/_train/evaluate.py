@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from .._jit import kernel
 from .backend import Array, concatenate, transpose
 from .cores import Cores, fuse
+from .grouped import MOST_DIM, grouped
 from .shared import evaluate_shared, products_shared
 
 _CHUNK_ENTRIES = 2**17  # Of the partial products in flight, so that they stay in cache.
@@ -16,11 +17,13 @@ _TABLE_ENTRIES = 2**23
 _BLAS_MATRIX_ENTRIES = 600
 _BLAS_POINTS_PER_INDEX = 16
 # Finding what points share pays from so many multiplications a site, up to these sizes.
-_SHARED_WORK, _SHARED_DIM, _SHARED_ENTRIES = 2**15, 16, 2**21
+_SHARED_WORK, _SHARED_ENTRIES = 2**15, 2**21
 
 
 def evaluate(cores: Cores, indices: NDArray[np.int64]) -> Array:
     """The values at points given as indices with axes (site, point)."""
+    if isinstance(cores[0], np.ndarray):
+        cores, indices = grouped(cores, indices)
     if _pays_to_share(cores, indices.shape[1]):
         return evaluate_shared(cores, indices)
     cores, rows = _tabulate_ends(cores, indices)
@@ -37,7 +40,7 @@ def _pays_to_share(cores: Cores, count: int) -> bool:
         return False
     _, dims, bonds = zip(*(core.shape for core in cores), strict=True)
     is_costly = count * sum(bond**2 for bond in bonds) > _SHARED_WORK * len(cores)
-    return is_costly and max(dims) <= _SHARED_DIM and count * max(bonds) <= _SHARED_ENTRIES
+    return is_costly and max(dims) <= MOST_DIM and count * max(bonds) <= _SHARED_ENTRIES
 
 
 def left_products(cores: Cores, indices: NDArray[np.int64]) -> NDArray[Any]:

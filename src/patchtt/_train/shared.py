@@ -21,8 +21,8 @@ class _Tree(NamedTuple):
 
 def evaluate_shared(cores: Cores, indices: NDArray[np.int64]) -> NDArray[Any]:
     """Beginnings and endings meet at the bond that takes the fewest multiplications."""
-    dim = max(core.shape[1] for core in cores)
-    first, last = _tree(indices, dim), _tree(indices[::-1], dim)
+    dims = [core.shape[1] for core in cores]
+    first, last = _tree(indices, dims), _tree(indices[::-1], dims[::-1])
     sizes = np.array([len(core) * core.shape[2] for core in cores])
     dearer = (first.starts[:, -1] - last.starts[::-1, -1]) * sizes
     cut = int(np.cumsum(dearer[:-1]).argmin()) + 1
@@ -35,15 +35,16 @@ def evaluate_shared(cores: Cores, indices: NDArray[np.int64]) -> NDArray[Any]:
 
 def products_shared(cores: Cores, indices: NDArray[np.int64]) -> NDArray[Any]:
     """For each point, the product of its matrices in the first cores of a train."""
-    tree = _tree(indices, max(core.shape[1] for core in cores))
+    tree = _tree(indices, [core.shape[1] for core in cores])
     return _products([core.swapaxes(0, 1) for core in cores], tree).take(tree.owners[-1], axis=0)
 
 
-def _tree(indices: NDArray[np.int64], dim: int) -> _Tree:
-    sites, count = indices.shape
+def _tree(indices: NDArray[np.int64], dims: list[int]) -> _Tree:
+    (sites, count), dim = indices.shape, max(dims)
     owners, parents = np.empty((2, sites, count), np.int64)
     tree = _Tree(owners, parents, np.empty((sites, dim + 1), np.int64))
-    _grow(np.ascontiguousarray(indices), *tree, np.empty(count * dim + 1, np.int64))
+    numbers = np.empty(count * dim + 1, np.int32)
+    _grow(np.ascontiguousarray(indices), np.array(dims), *tree, numbers)
     return tree
 
 
@@ -64,16 +65,17 @@ def _products(sites: list[NDArray[Any]], tree: _Tree) -> NDArray[Any]:
 @kernel
 def _grow(
     indices: NDArray[np.int64],
+    dims: NDArray[np.int64],
     owners: NDArray[np.int64],
     parents: NDArray[np.int64],
     starts: NDArray[np.int64],
-    numbers: NDArray[np.int64],
+    numbers: NDArray[np.int32],
 ) -> None:
     """`numbers` has room for each (index, beginning)."""
     sites, points = indices.shape
-    dim, count = starts.shape[1] - 1, 1
+    count = 1
     for site in range(sites):
-        own, parent = owners[site], parents[site]
+        own, parent, dim = owners[site], parents[site], dims[site]
         for k in range(dim * count):
             numbers[k] = 0
         for p in range(points):
@@ -90,7 +92,9 @@ def _grow(
                 found += is_used
         for p in range(points):
             own[p] = numbers[own[p]]
-        starts[site, dim] = count = found
+        for index in range(dim, starts.shape[1]):
+            starts[site, index] = found
+        count = found
 
 
 @kernel
