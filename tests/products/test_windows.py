@@ -149,3 +149,37 @@ def test_a_threshold_on_complex_values_shows_beside_a_jump_of_the_operand(fn, ex
     sampler = TrainSampler(Function(fn), F.grid, operand.projector, [operand.cores])
     pivots = dict(enumerate(map(sampler.chain.codes, pivot_points(patch.cores)), 1))
     assert sharpness(sampler, pivots, 1e-6) is expected
+
+
+def waves(*frequencies, bits=26):
+    grid = ptt.Grid({"x": (0, 1)}, bits=bits)
+    return [ptt.interpolate(lambda x, k=k: np.sin(k * x), grid, rtol=1e-10) for k in frequencies]
+
+
+def crossings(f):
+    x = np.linspace(0, 1, 10**5)
+    return np.array([brentq(f, x[k], x[k + 1]) for k in np.flatnonzero(np.diff(f(x) > 0))])
+
+
+@pytest.mark.parametrize("level", [lambda a, b: a * b - 0.3, lambda a, b: a - b - 0.1])
+def test_every_window_on_two_operands(level):
+    R = ptt.elementwise(lambda a, b: abs(level(a, b)) < 1e-4, *waves(300, 77), rtol=1e-5)
+    centres = crossings(lambda x: level(np.sin(300 * x), np.sin(77 * x)))
+    assert len(centres) > 70
+    np.testing.assert_allclose(R(centres), 1, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_thousand_windows_along_one_variable():
+    R = ptt.elementwise(lambda v: abs(v - 0.3) < 1e-3, *waves(3000), rtol=1e-5)
+    centres = crossings(lambda x: np.sin(3000 * x) - 0.3)
+    assert len(centres) > 950
+    np.testing.assert_allclose(R(centres), 1, atol=1e-5)
+
+
+def test_windows_on_two_operands_that_the_finest_steps_miss():
+    def comb(a, b):
+        return abs((a - b + 0.2) % 0.4 - 0.2) < 3e-6
+
+    with pytest.warns(UserWarning, match="too narrow to follow"):
+        ptt.elementwise(comb, *waves(60, 7, bits=36), rtol=1e-3)

@@ -32,8 +32,8 @@ from .underflow import LOST, flushed, is_faint, underflows
 # So many points take some seconds.
 _MOST_SAMPLED = 2**26
 _THIN = (
-    "fn has a window that is narrower than the change of its operands from one grid point to the "
-    "next. It picks scattered points, and the result may lack some. Widen it, or use more bits."
+    "fn has a window that is too narrow to follow. It picks scattered points, and the result may "
+    "lack some. Widen it, or use more bits if its operands cross it between two grid points."
 )
 _ALL_ZERO = (
     "every sample of fn was zero, and so is the result. If fn is a narrow window, it may have been "

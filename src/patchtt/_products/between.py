@@ -19,7 +19,7 @@ _SHORTEST = 8
 
 
 class ThinWindow(Exception):
-    """The function has a feature that fits between the values at two neighbouring points.
+    """The function has a feature that fits between the values at neighbouring points or samples.
 
     It leaves scattered points on the grid. Nothing leads from one of them to the next.
     """

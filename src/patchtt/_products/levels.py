@@ -22,12 +22,16 @@ from .between import ThinWindow, on_steps, thin_heights
 from .summits import Hills, at_fractions
 
 _MOST_PATHS, _NEIGHBOURS = 256, 2
+# In one variable nothing leads from one change to the next, so more of them are divided.
+_MOST_ON_A_LINE = 4096
 _LINES, _PIECES = 16, 4
 _PARTS, _ROUNDS = 8, 5
 # The values tried in the first round, the fewest in a part, and their fall from round to round.
 _VALUES, _FEWEST, _FALL = 2**18, 32, 4
 # An abrupt change has a second difference this many times the median one, and above rounding.
 _ABRUPT, _ROUNDING = 8, 1e-11
+# Beside a window it is below this share of that in it. The values then get so many times closer.
+_QUIET, _CLOSER, _CLOSEST = 1e-3, 8, 64
 
 
 def levels(
@@ -35,7 +39,7 @@ def levels(
 ) -> Codes:
     """On both sides of each abrupt change, at several distances.
 
-    Raises `ThinWindow` for one that is higher than the `least`.
+    Raises `ThinWindow` for one that is higher than the `least`, and too narrow to follow.
     """
     rng, found = np.random.default_rng(0), [chain.coding.origin({})[:, :0]]
     if (variables := len(hills.points)) == 1:  # Its one line holds every other path.
@@ -45,10 +49,10 @@ def levels(
         starts, stops = np.concatenate(
             [lines, _slopes(hills, _MOST_PATHS - lines.shape[2], rng)], axis=2
         )
-    count, known = _VALUES // (_PARTS * starts.shape[1]), np.zeros(0)
+    count, known, closer = _VALUES // (_PARTS * starts.shape[1]), np.zeros(0), 1
     for number in range(_ROUNDS):
-        if starts.shape[1] > _MOST_PATHS:
-            kept = rng.permutation(starts.shape[1])[:_MOST_PATHS]
+        if starts.shape[1] > (most := _MOST_ON_A_LINE if variables == 1 else _MOST_PATHS):
+            kept = rng.permutation(starts.shape[1])[:most]
             starts, stops = starts[:, kept], stops[:, kept]
         points = np.linspace(starts, stops, _PARTS + 1, axis=2)
         codes = at_fractions(chain, points)
@@ -58,9 +62,16 @@ def levels(
         indices = chain.indices(codes)
         values = [evaluate(cores, indices).reshape(points.shape[1:]) for cores in trains]
         count = min(count, _VALUES // (_PARTS * starts.shape[1]))
-        places = _abrupt(function, values, max(count, _FEWEST))
+        places, lone = _abrupt(function, values, closer * max(count, _FEWEST))
         if len(trains) == 1 and not np.iscomplexobj(values[0]):
             places, known = _at_known_values(values[0], places, known)
+        else:
+            # A window that a single value has hit is likely to be one of many that none has.
+            while lone and closer < _CLOSEST:
+                closer *= _CLOSER
+                places, lone = _abrupt(function, values, closer * max(count, _FEWEST))
+            if lone > least:
+                raise ThinWindow
         path, part = np.nonzero(~np.isnan(places))
         places = places[path, part]
         if not len(path):
@@ -100,17 +111,35 @@ def _slopes(hills: Hills, most: int, rng: np.random.Generator) -> NDArray[np.flo
     return points[:, ends[:, rng.permutation(distinct(ends))[:most]]].swapaxes(0, 1)
 
 
-def _abrupt(function: Function, values: Sequence[NDArray[Any]], count: int) -> NDArray[np.float64]:
-    """For each part of each path, the place of an abrupt change or NaN, from so many values."""
-    places = np.linspace(0, 1, count)
-    results = on_steps(function, values, places)
-    with np.errstate(all="ignore"):
-        bends = abs(np.diff(results, 2))
-        least = np.maximum(
-            _ABRUPT * np.median(bends[:, :, :: count // _FEWEST], axis=2),
-            _ROUNDING * abs(results).max(axis=2),
-        )
-        return np.where(bends.max(axis=2) > least, places[1 + bends.argmax(axis=2)], np.nan)
+def _abrupt(
+    function: Function, values: Sequence[NDArray[Any]], count: int
+) -> tuple[NDArray[np.float64], float]:
+    """For each part of each path, the place of an abrupt change or NaN, from so many values.
+
+    Also how far a lone value stands out from those around it, if any does.
+    """
+    places, (paths, points) = np.linspace(0, 1, count), values[0].shape
+    found, lone, step = [], 0.0, max(_VALUES // (points - 1) // count, 1)
+    for start in range(0, paths, step):
+        results = on_steps(function, [own[start : start + step] for own in values], places)
+        with np.errstate(all="ignore"):
+            bends = abs(np.diff(results, 2))
+            least = np.maximum(
+                _ABRUPT * np.median(bends[:, :, :: count // _FEWEST], axis=2),
+                _ROUNDING * abs(results).max(axis=2),
+            )
+            is_abrupt, where = bends.max(axis=2) > least, bends.argmax(axis=2)
+            lone = max(lone, _lone_height(bends[is_abrupt], where[is_abrupt]))
+        found.append(np.where(is_abrupt, places[1 + where], np.nan))
+    return np.concatenate(found), lone
+
+
+def _lone_height(bends: NDArray[np.float64], where: NDArray[np.int64]) -> float:
+    """A lone value has the second differences 0, h, 2h, h, 0. A kink, a jump or a pole has not."""
+    around = (where[:, None] + np.arange(-2, 3)).clip(0, bends.shape[1] - 1)
+    before, left, middle, right, after = np.take_along_axis(bends, around, axis=1).T
+    is_lone = (np.minimum(left, right) > middle / 4) & (before + after < _QUIET * middle)
+    return float(middle[is_lone].max(initial=0.0)) / 2
 
 
 def _at_known_values(
