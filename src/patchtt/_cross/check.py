@@ -78,7 +78,7 @@ class Checker:
             self.across = follow(self.sampler, cores, self.rng, check=False).across
 
     def __call__(self, cores: Cores, known: Samples, anchors: Codes, allowed: float) -> Verdict:
-        cores = TwoWay(cores)
+        cores = cores if isinstance(cores, TwoWay) else TwoWay(cores)
         # A second check means that the first failed, and the function is then not trusted.
         is_own, self._is_inherited = self.sharp and not self._is_inherited, False
         everywhere = joined([known, *self.sampler.suspects(cores, sharp=is_own)])

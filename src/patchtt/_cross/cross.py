@@ -4,13 +4,12 @@ import enum
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._grid.codes import Codes, distinct
-from .._train.cores import Cores, max_bond, to_dense
+from .._train.cores import Cores, TwoWay, max_bond, to_dense
 from .check import GROSS, MARGIN, Checker
 from .faces import lone_pivots, past_faces
 from .lu import Threshold
@@ -66,8 +65,8 @@ class Cross:
     """The result of one interpolation."""
 
     status: Status
-    #: The train if converged, unless it is zero.
-    cores: list[NDArray[Any]] | None
+    #: The train if converged, unless it is zero. It keeps what the checks have made of it.
+    cores: TwoWay | None
     #: The largest error found.
     error: float
     #: Points that a later attempt on this region should be checked against.
@@ -114,6 +113,7 @@ def cross(
         if found.cores is None:
             return Cross(Status.REACHED_CAP, None, math.inf, seen, found)
 
+        train = TwoWay(found.cores)
         if found.params:
             pivots = {cut: own.codes for cut, own in found.seen.items()}
             checker.glance(found.cores, pivots, goal.allowed)
@@ -125,7 +125,7 @@ def cross(
         if dense is None:
             checks = joined([seen, sampler.points(beside)]) if beside.size else seen
             anchors = np.hstack([seeds, *lone_pivots(found.seen)])
-            errors, passed = checker(found.cores, checks, anchors, goal.allowed)
+            errors, passed = checker(train, checks, anchors, goal.allowed)
             error = errors.largest
             dense = sampler.every() if passed and limits.every_point else None
         if dense is not None:
@@ -134,10 +134,7 @@ def cross(
             if passed and found.params and not limits.every_point:
                 checker.look_across(found.cores)
         if passed:
-            cores, across = (
-                found.cores if found.params else None,
-                np.hstack([across, checker.across]),
-            )
+            cores, across = train if found.params else None, np.hstack([across, checker.across])
             return Cross(Status.CONVERGED, cores, error, seen, found, across)
 
         grew = found.params > 1.02 * largest

@@ -15,6 +15,7 @@ from .._cross.search import measured
 from .._grid.chain import root
 from .._pointwise.fit import MARGINS, Fitted
 from .._pointwise.volume import LARGEST, MEAN, Sizes
+from .._train.cores import Cores
 from .._train.rounding import gram_norm
 from .evenly import Evenly
 
@@ -29,6 +30,8 @@ _ABOVE_ROUNDING = 1e4
 # An error of over so many times the tolerance is a feature that the columns do not resolve.
 _MENDABLE = 2.0
 _DEVIATIONS = 3
+# Squares in single precision leave a root mean square of about 3e-4 of the largest value.
+_FAR_ABOVE_ROUNDING = 0.02
 
 
 def directly(evenly: Evenly, allowed: Callable[[Sizes], Sizes], cap: float) -> Fitted | None:
@@ -43,11 +46,27 @@ def directly(evenly: Evenly, allowed: Callable[[Sizes], Sizes], cap: float) -> F
         return None
     cores, largest = found.cores, sampler.scale
     error = _bounds(measured(sampler.chain, cores, evenly.typical).sizes, _HIDDEN * found.error)
-    rms = min(float(gram_norm(cores)) / root(sampler.chain.size), largest)
+    rms = min(_rms(cores, largest), largest)
     sizes = np.array([largest, np.clip(sizes[MEAN] / 2, rms / largest * rms, rms), rms])
     if not (error <= allowed(sizes)).all():
         return None
-    return Fitted(cores, sizes, error, evenly.floor * sizes, True)
+    return Fitted(list(cores), sizes, error, evenly.floor * sizes, True)
+
+
+def _rms(cores: Cores, largest: float) -> float:
+    """Of a sweep's train, in single precision unless that could be all rounding."""
+    single = np.complex64 if np.iscomplexobj(cores[0]) else np.float32
+    # One of the ends holds the values, and the other cores hold weights.
+    sizes = [1.0] * len(cores)
+    sizes[0], sizes[-1] = (float(abs(cores[k]).max()) or 1.0 for k in (0, -1))
+    with np.errstate(under="ignore"):
+        scaled = [
+            (core / size if size != 1 else core).astype(single) * core.shape[1] ** -0.5
+            for core, size in zip(cores, sizes, strict=True)
+        ]
+    if (rms := math.prod(sizes) * float(gram_norm(scaled))) > _FAR_ABOVE_ROUNDING * largest:
+        return rms
+    return float(gram_norm(cores)) / root(math.prod(core.shape[1] for core in cores))
 
 
 def _bounds(typical: NDArray[np.float64], most: float) -> Sizes:

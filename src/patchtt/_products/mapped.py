@@ -154,7 +154,7 @@ class Mapped(Work):
         if (found := evenly.within(limits.min(), cap)) is None:
             return None
         error = np.minimum(MARGINS[LARGEST] * found.error, np.maximum(limits, evenly.floor * sizes))
-        return Fine(found.cores and like_operands(found.cores, self._like), weight * error)
+        return Fine(like_operands(found.cores, self._like) if found.cores else None, weight * error)
 
     def _in_norm(self, request: Request, cap: float) -> Fine | None:
         evenly, allowed, points = (
