@@ -208,7 +208,9 @@ def dyson_steps():
         for sigma in (0.3, SIGMA, -1 - 0.01j, 1, 0.4 - 0.03j):
             os.environ["SIGMA"] = str(sigma)
             names = "Dyson step", "interpolating it"
-            ours, direct = np.transpose([[run("G", n) for n in names] for _ in range(9)], (1, 2, 0))
+            ours, direct = np.transpose(
+                [[run("G", n) for n in names] for _ in range(21)], (1, 2, 0)
+            )
             cells = [
                 cell
                 for seconds, _, entries in (ours, direct)
