@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from patchtt._pointwise.elimination import weights_of
 from patchtt._pointwise.volume import excess, rough_from
-from patchtt._train.moduli import row_tops, top_of, tops, worst_rows
+from patchtt._train.moduli import largest_few, row_tops, top_of, tops
 
 
 @given(
@@ -66,9 +66,9 @@ def test_the_tops_of_a_difference_with_columns_far_apart(shape, first, second):
 
 
 @given(st.lists(st.integers(0, 5), max_size=30), st.integers(1, 8))
-def test_worst_rows_are_those_of_a_stable_sort(sizes, count):
+def test_the_largest_few_are_those_of_a_stable_sort(sizes, count):
     sizes = np.array(sizes, float)
-    assert worst_rows(sizes, count).tolist() == np.argsort(-sizes, kind="stable")[:count].tolist()
+    assert largest_few(sizes, count).tolist() == np.argsort(-sizes, kind="stable")[:count].tolist()
 
 
 def test_excess_over_an_allowance():

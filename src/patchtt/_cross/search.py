@@ -10,7 +10,7 @@ from .._grid.chain import Chain, Indices
 from .._grid.codes import Codes
 from .._train.cores import Cores, mirrored, num_params
 from .._train.evaluate import evaluate
-from .._train.moduli import tops
+from .._train.moduli import largest_few, tops
 from .._train.passing import Passing
 from .._train.walk import walk
 from .lu import TIE
@@ -86,7 +86,7 @@ def worst_columns(
 ) -> Errors:
     """Of a block less its `fitted` values, which are lost, the worst point in a few columns."""
     spare = None if fitted is None else fitted.astype(np.result_type(values, fitted), copy=False)
-    j = np.argsort(-tops(values, spare)[1], kind="stable")[:_CLIMBERS]
+    j = largest_few(tops(values, spare)[1], _CLIMBERS)
     sizes = abs((values if spare is None else spare).take(j, axis=1))
     i = sizes.argmax(axis=0)
     return Errors(Samples(rows[:, i] + columns[:, j], values[i, j]), sizes.max(axis=0))

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._grid.chain import Indices
 from .._train.cores import zeros
-from .._train.moduli import tops, worst_rows
+from .._train.moduli import largest_few, tops
 from .columns import Columns
 from .source import Environment, Source, Train
 from .sweep import Suspects, Swept
@@ -86,7 +86,7 @@ def _one_pass(
         values = source.values(exact, far) if left else source.values(far, exact).T
         errors = (new @ others[site][1].T).astype(np.result_type(new, values), copy=False)
         sizes, _, top = tops(values, errors)
-        order = worst_rows(sizes, _WIDTH)
+        order = largest_few(sizes, _WIDTH)
         if top > largest:
             largest, found = top, (exact[order[0]], far, errors[order[0]])
         kept.append((exact.take(order, axis=0), new.take(order, axis=0)))

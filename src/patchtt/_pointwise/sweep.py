@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._train.moduli import row_tops, tops, worst_rows
+from .._train.moduli import largest_few, row_tops, tops
 from .bond import Block, Cut
 from .columns import Columns
 from .mean import with_sampled_mean
@@ -93,7 +93,7 @@ def sweep(
         if not len(cut.rows):
             return Swept(None, sizes, np.maximum(shares.spent, sizes), floor, [])
         residual = cut.residual[:, : len(right.volume.means)]
-        worst = worst_rows(row_tops(residual), _SUSPECTS)
+        worst = largest_few(row_tops(residual), _SUSPECTS)
         where = abs(residual.take(worst, axis=0)).argmax(axis=1)
         suspects.append(Suspects(rows.take(worst, axis=0), cut.weights.take(worst, axis=0), where))
         cores.append(cut.weights.reshape(dim, -1, len(cut.rows)).swapaxes(0, 1))

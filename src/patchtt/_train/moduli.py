@@ -47,7 +47,7 @@ def tops(matrix: NDArray[Any], spare: NDArray[Any] | None = None) -> Tops:
     return np.concatenate(rows), np.max(columns, axis=0), float(np.max(largest))
 
 
-def worst_rows(sizes: NDArray[np.float64], count: int) -> NDArray[np.int64]:
+def largest_few(sizes: NDArray[np.float64], count: int) -> NDArray[np.int64]:
     """The numbers of the few largest sizes, in falling order. Of equal ones the first leads."""
     order = np.empty(min(count, len(sizes)), np.int64)
     _rank(sizes, order)
