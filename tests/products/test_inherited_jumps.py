@@ -1,4 +1,4 @@
-"""An operand's jumps, in a smooth function of it: lines are followed, and faces of cells are not."""
+"""An operand's jumps, in a smooth function of it: lines are followed, faces of cells are not."""
 
 import numpy as np
 import pytest

@@ -93,11 +93,12 @@ def _stay_on_faces(sampler: Sampler, cuts: _Cuts, found: NDArray[np.bool_], allo
     if not (cuts.finest & (cuts.faces > 0))[found].all():
         return False
     chain, sites = sampler.chain, np.arange(len(sampler.chain.dims))
-    numbers, shared = np.meshgrid(np.flatnonzero(found), sites.repeat(_CUTS_PER_SITE))
-    numbers, each = numbers.ravel(), np.arange(numbers.size)
+    pairs = np.meshgrid(np.flatnonzero(found), sites.repeat(_CUTS_PER_SITE))
+    numbers, shared = (own.ravel() for own in pairs)
+    each = np.arange(len(numbers))
     points, words = cuts.codes[:, numbers, cuts.faces[numbers]], cuts.words[numbers]
     anywhere = chain.indices(uniform(chain, len(each), np.random.default_rng(0)))
-    moved = chain.codes(np.where(sites[:, None] < shared.ravel(), chain.indices(points), anywhere))
+    moved = chain.codes(np.where(sites[:, None] < shared, chain.indices(points), anywhere))
     codes = np.repeat(moved[:, :, None], 2 * POINTS_PER_CUT, axis=2)
     codes[words, each] = points[words, each, None] + np.arange(-POINTS_PER_CUT, POINTS_PER_CUT)
     values = _values_on(sampler, codes).reshape(-1, POINTS_PER_CUT)
@@ -115,7 +116,7 @@ def _show_features(
     runs = values.reshape(-1, values.shape[-1])
     found, finest = _falls_silent(runs, allowed), finest.repeat(len(runs) // len(values))
     found[finest] |= _breaks(runs[finest], allowed)
-    return found.reshape(len(values), -1).any(axis=1)
+    return np.asarray(found.reshape(len(values), -1).any(axis=1))
 
 
 def _falls_silent(values: NDArray[Any], allowed: float) -> NDArray[np.bool_]:
