@@ -15,7 +15,7 @@ from .._train.passing import Passing
 from .._train.walk import walk
 from .lu import TIE
 from .sampler import Sampler, Samples, joined
-from .spread import Spread, uniform
+from .spread import Spread, in_cells, uniform
 
 # Fresh points per search. Small trains get the most: they are cheap to evaluate, and a train
 # that has missed a feature is small.
@@ -154,10 +154,8 @@ def _around(chain: Chain, anchors: Codes, count: int, rng: np.random.Generator) 
     """Points that share their digits before a random bond with a random anchor."""
     if not anchors.shape[1]:
         return anchors
-    length = len(chain.dims)
-    coarse = np.arange(length)[:, None] < rng.integers(length, size=count)
-    own = chain.indices(anchors[:, rng.integers(anchors.shape[1], size=count)])
-    return chain.codes(np.where(coarse, own, chain.indices(uniform(chain, count, rng))))
+    depths = rng.integers(len(chain.dims), size=count)
+    return in_cells(chain, anchors[:, rng.integers(anchors.shape[1], size=count)], depths, rng)
 
 
 def climb(sampler: Sampler, cores: Cores | None, start: Errors, allowed: float) -> Errors:

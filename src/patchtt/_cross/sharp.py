@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from .._grid.chain import Chain
 from .._grid.codes import Codes
 from .sampler import Sampler
-from .spread import uniform
+from .spread import in_cells
 
 POINTS_PER_CUT, _CUTS_PER_SCALE, _CUTS_PER_SITE = 16, 8, 2
 # On a cut, differences fall by this factor from the feature to a quiet stretch.
@@ -97,8 +97,7 @@ def _stay_on_faces(sampler: Sampler, cuts: _Cuts, found: NDArray[np.bool_], allo
     numbers, shared = (own.ravel() for own in pairs)
     each = np.arange(len(numbers))
     points, words = cuts.codes[:, numbers, cuts.faces[numbers]], cuts.words[numbers]
-    anywhere = chain.indices(uniform(chain, len(each), np.random.default_rng(0)))
-    moved = chain.codes(np.where(sites[:, None] < shared, chain.indices(points), anywhere))
+    moved = in_cells(chain, points, shared, np.random.default_rng(0))
     codes = np.repeat(moved[:, :, None], 2 * POINTS_PER_CUT, axis=2)
     codes[words, each] = points[words, each, None] + np.arange(-POINTS_PER_CUT, POINTS_PER_CUT)
     values = _values_on(sampler, codes).reshape(-1, POINTS_PER_CUT)

@@ -65,6 +65,15 @@ def uniform(chain: Chain, count: int, rng: np.random.Generator) -> Codes:
     return chain.at_fractions(fractions, 0, len(chain.dims))
 
 
+def in_cells(
+    chain: Chain, points: Codes, depths: NDArray[np.int64], rng: np.random.Generator
+) -> Codes:
+    """For each point, one that shares its first so many sites, and is uniform on the others."""
+    coarse = np.arange(len(chain.dims))[:, None] < depths
+    anywhere = uniform(chain, len(depths), rng)
+    return chain.codes(np.where(coarse, chain.indices(points), chain.indices(anywhere)))
+
+
 def even_fractions(variables: int, count: int) -> NDArray[np.float64]:
     """Points of the unit cube that leave no large gap."""
     return (0.5 + _steps(variables) * np.arange(count)) % 1
