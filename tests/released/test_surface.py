@@ -3,9 +3,7 @@
 import json
 
 import pytest
-from released_calls import FOLDER, parameters, public_objects
-
-RELEASED = json.loads((FOLDER / "surface.json").read_text())
+from released_calls import FOLDER, FOLDER_B7E35FD, parameters, public_objects
 
 
 def breaks(then, now):
@@ -16,10 +14,11 @@ def breaks(then, now):
     return [*moved, *(p for p in then if p not in now), *required]
 
 
-def test_every_released_name_and_parameter_is_in_its_place():
-    objects = public_objects()
-    assert [name for name in RELEASED if name not in objects] == []
-    for name, then in RELEASED.items():
+@pytest.mark.parametrize("folder", [FOLDER, FOLDER_B7E35FD], ids=["8aedfa4", "b7e35fd"])
+def test_every_released_name_and_parameter_is_in_its_place(folder):
+    released, objects = json.loads((folder / "surface.json").read_text()), public_objects()
+    assert [name for name in released if name not in objects] == []
+    for name, then in released.items():
         now = parameters(objects[name])
         assert (now is None) == (then is None), name
         assert not breaks(then or [], now or []), name
