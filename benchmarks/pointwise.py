@@ -11,7 +11,7 @@ from measure import Table, measure
 import patchtt as ptt
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from narrow import OPERATIONS, errors, points_near, random_scene
+from corpus.narrow import OPERATIONS, errors, points_near, random_scene
 
 GRIDS = [("x", 40), ("x", 60), ("xy", 20), ("xy", 30), ("xy", 50)]
 SEEDS, POINTS = 15, 20_000

@@ -14,8 +14,8 @@ import patchtt as ptt
 
 sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "examples")]
 from chern_number import TRANSITION, curvature
-from families import random_case
-from lines import random_line
+from corpus.families import random_case
+from corpus.lines import random_line
 
 FUNCTIONS, LINES = 1000, 200
 

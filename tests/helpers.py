@@ -5,8 +5,8 @@ import math
 from unittest import mock
 
 import numpy as np
+from corpus.narrow import errors
 from hypothesis import strategies as st
-from narrow import errors
 
 import patchtt as ptt
 from patchtt._grid.chain import chain_of

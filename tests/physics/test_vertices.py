@@ -3,10 +3,10 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from corpus.narrow import errors
 from helpers import caps, dtypes, frobenius_error, layouts, random_collection, rngs, trains_only
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from narrow import errors
 
 import patchtt as ptt
 from patchtt.physics import (

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from corpus.narrow import Feature, Scene, errors, points_near, random_scene
 from helpers import assert_contract, green
-from narrow import Feature, Scene, errors, points_near, random_scene
 
 import patchtt as ptt
 from patchtt._cross.function import Function

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 import pytest
-from families import random_case
-from lines import random_line
+from corpus.families import random_case
+from corpus.lines import random_line
 from released_calls import FOLDER, shifted_diagonal
 
 import patchtt as ptt

@@ -7,10 +7,10 @@ from unittest import mock
 import numpy as np
 import pytest
 import quimb.tensor as qtn
+from corpus.narrow import OPERATIONS, errors, points_near, random_scene
 from helpers import assert_identical, rngs
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from narrow import OPERATIONS, errors, points_near, random_scene
 
 import patchtt as ptt
 
