@@ -1,8 +1,5 @@
 """Adaptive patching for tensor trains, as a plugin for quimb."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
-
 from . import operators
 from ._api.collection import PatchCollection
 from ._api.create import coordinate, from_dense, from_quimb
@@ -15,10 +12,9 @@ from ._errors import AccuracyWarning, ConvergenceError
 from ._grid.grid import Grid
 from ._grid.kinds import Interval, Nodes
 from ._grid.symmetry import Symmetry
-from ._heap import keep_freed_pages as _keep_freed_pages
 
-if TYPE_CHECKING:
-    from . import physics
+# isort: split
+from . import physics  # It is written against the names above.
 
 __all__ = [
     "AccuracyWarning",
@@ -47,17 +43,3 @@ __all__ = [
     "solve",
 ]
 __version__ = "0.2.0"
-
-_keep_freed_pages()
-
-
-if not TYPE_CHECKING:
-
-    def __getattr__(name: str) -> Any:
-        """`physics` is written against the names above, and is imported on first use."""
-        if name == "physics":
-            return importlib.import_module(".physics", __name__)
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-    def __dir__() -> list[str]:
-        return [*__all__, "__version__"]

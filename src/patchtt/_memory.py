@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from ._lazy import psutil
+import psutil
 
 #: Asking the system takes a millisecond, so smaller amounts are taken on trust.
 SMALL = 2**25

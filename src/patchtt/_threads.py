@@ -7,7 +7,6 @@ cut never depends on the number of threads, and so no result does.
 
 import inspect
 import os
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -17,9 +16,8 @@ from contextvars import copy_context
 from functools import cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
+import scipy.linalg  # noqa: F401  # Its BLAS has to be loaded before we look for it.
 from threadpoolctl import ThreadpoolController
-
-from ._heap import keep_freed_pages
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -36,14 +34,6 @@ class _Blas:
         self.lock, self.calls = threading.RLock(), 0
         #: The user's setting for each library.
         self.theirs: list[tuple[Any, int]] = []
-
-    def note(self) -> bool:
-        """Add the libraries that are new since the outermost call began, if there are any."""
-        known = {library.filepath for library, _ in self.theirs}
-        found = _libraries(hasattr(sys.modules.get("scipy.linalg"), "blas"))
-        new = [(own, own.get_num_threads() or 1) for own in found if own.filepath not in known]
-        self.theirs = self.theirs + new
-        return bool(new)
 
     def set(self, *, theirs: bool) -> None:
         for library, count in self.theirs:
@@ -66,16 +56,9 @@ if hasattr(os, "register_at_fork"):
 
 
 @cache
-def _libraries(with_scipy: bool) -> list[Any]:
-    """scipy has one of its own, and takes long to import."""
+def _libraries() -> list[Any]:
+    """The BLAS of numpy, and that of scipy if it brings its own."""
     return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-def adopt_libraries() -> None:
-    """Give one thread to a BLAS that was loaded during a call."""
-    with _blas.lock:
-        if _blas.calls and _blas.note():
-            _blas.set(theirs=False)
 
 
 @contextmanager
@@ -84,8 +67,7 @@ def managed(*, is_worker: bool = False) -> Iterator[None]:
     before = _role.threads, _role.is_worker
     with _blas.lock:
         if not _blas.calls:
-            _blas.theirs = []
-            _blas.note()
+            _blas.theirs = [(blas, blas.get_num_threads() or 1) for blas in _libraries()]
         _blas.calls += 1
     try:
         _blas.set(theirs=False)  # Some libraries keep a setting for each thread as well.
@@ -184,7 +166,7 @@ def each(
 
 class Pool(ThreadPoolExecutor):
     def __init__(self, count: int) -> None:
-        super().__init__(count, "patchtt", keep_freed_pages)
+        super().__init__(count, "patchtt")
 
 
 class Helped(Pool):

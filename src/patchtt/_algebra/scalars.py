@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import autoray as ar
 import numpy as np
 
 from .._budget.pivots import ByPivots, weight_of
 from .._grid.chain import root
-from .._lazy import ar
 from .._patches.contents import Contents, exact
 from .._patches.norms import total_norm
 from .._patches.patch import Patch, any_tracked

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import autoray as ar
 import numpy as np
 from numpy.typing import NDArray
 
-from .._lazy import ar
 from .._patches.contents import Contents
 from .._patches.patch import any_tracked
 from .._pointwise.volume import LARGEST

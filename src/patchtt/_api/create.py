@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import autoray as ar
 import numpy as np
 
 from .. import _algebra as algebra
@@ -13,7 +14,6 @@ from .._grid.grid import Grid, checked_grid
 from .._grid.layout import checked_name
 from .._grid.order import Cap
 from .._grid.projector import Projector
-from .._lazy import ar
 from .._patches.contents import Contents
 from .._patches.patch import Patch
 from .._threads import one_call

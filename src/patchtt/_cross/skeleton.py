@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import autoray as ar
 import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import Indices
-from .._lazy import ar
 from .._train.backend import Array, constant, eps_of, to_numpy
 from .._train.cores import Cores, children, mirrored
 from .._train.linalg import left_singular

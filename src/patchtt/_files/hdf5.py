@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from .._atomic import check_regular
-from .._lazy import h5py
 from .._memory import require
 
 # What h5py and json raise on damaged input, and our own checks on nonsense.

@@ -14,10 +14,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import h5py
 import numpy as np
 from numpy.typing import NDArray
-
-from .._lazy import h5py
 
 #: Large arrays are written in pieces of so many entries, between which a failure ends the work.
 PIECE = 2**17

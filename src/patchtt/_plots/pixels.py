@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from .._grid.codes import Codes, coding_of
-from .._lazy import scipy_ndimage as ndimage
 from .._patches.contents import Contents, values_at
 from .._train.backend import to_numpy
 from .view import Span, View

@@ -18,7 +18,7 @@ from .._cross.lu import (
     row_basis,
     unit_for,
 )
-from .._jit import Strided, kernel
+from .._jit import kernel
 from .._threads import each, slices
 from .._train.linalg import by_rows
 from .._train.moduli import top_of
@@ -51,7 +51,11 @@ class Side(NamedTuple):
 
 @kernel
 def _tabulate(
-    floors: Strided, unit: float, volumes: Strided, repeats: int, table: NDArray[np.float64]
+    floors: NDArray[Any],
+    unit: float,
+    volumes: NDArray[Any],
+    repeats: int,
+    table: NDArray[np.float64],
 ) -> None:
     for k in range(len(floors)):
         for j in range(k * repeats, (k + 1) * repeats):

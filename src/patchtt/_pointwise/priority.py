@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._cross.lu import leading_basis, pivots_above, unit_for
-from .._jit import Strided, kernel
+from .._jit import kernel
 from .._train.moduli import top_of
 from .source import NOISE
 from .volume import MEAN_SLACK
@@ -58,8 +58,8 @@ def _weigh(
 
 @kernel
 def _join(
-    first: Strided,
-    second: Strided,
+    first: NDArray[Any],
+    second: NDArray[Any],
     scale: NDArray[np.float64],
     pivots: NDArray[np.int64],
     lower: NDArray[Any],
@@ -86,7 +86,7 @@ def importance(moduli: NDArray[np.float64], volumes: NDArray[np.float64]) -> NDA
 
 
 @kernel
-def _rate(moduli: NDArray[np.float64], volumes: Strided) -> None:
+def _rate(moduli: NDArray[np.float64], volumes: NDArray[Any]) -> None:
     """In place, for moduli of which the largest is 1."""
     mean = square = 0.0
     for i in range(len(moduli)):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._cross.lu import unit_for
-from .._jit import Strided, exact_kernel, kernel
+from .._jit import exact_kernel, kernel
 from .._threads import each, slices
 from .._train.linalg import SLICED, by_rows, times
 from .._train.moduli import floats_of, moduli_in
@@ -64,7 +64,7 @@ class Volume(NamedTuple):
 
 
 @kernel
-def _spread(means: Strided, squares: Strided, result: NDArray[np.float64]) -> None:
+def _spread(means: NDArray[Any], squares: NDArray[Any], result: NDArray[np.float64]) -> None:
     dim = result.shape[1] // len(means)
     for index in range(dim):
         for k in range(len(means)):
@@ -76,7 +76,7 @@ def _spread(means: Strided, squares: Strided, result: NDArray[np.float64]) -> No
 def _handed_on(
     weights: NDArray[np.float64],
     parts: int,
-    before: Strided,
+    before: NDArray[Any],
     gram: NDArray[Any],
     room: NDArray[np.float64],
     bits: NDArray[np.int64],
@@ -108,7 +108,7 @@ WHOLE = Volume(np.ones(1), np.ones((1, 1)))
 
 
 @exact_kernel
-def excess(sizes: Strided, allowed: Strided) -> float:
+def excess(sizes: NDArray[Any], allowed: NDArray[Any]) -> float:
     """The largest ratio of a size to its allowance, or NaN if there is one."""
     largest = 0.0
     for k in range(len(sizes)):
@@ -173,7 +173,7 @@ def _rough_of(values: NDArray[Any], down: NDArray[np.float64], along: NDArray[np
 def _rough(
     floats: NDArray[np.float64],
     parts: int,
-    down: Strided,
+    down: NDArray[Any],
     along: NDArray[np.float64],
     room: NDArray[np.float64],
     bits: NDArray[np.int64],

@@ -16,7 +16,7 @@ from .._cross.sampler import Sampler, Samples
 from .._cross.search import worst_columns
 from .._cross.skeleton import balanced, pivots_of
 from .._grid.codes import Codes, all_pairs
-from .._jit import Strided, kernel
+from .._jit import kernel
 from .._train.cores import Cores, children, mirrored
 from .._train.evaluate import advance
 from .._train.linalg import real_times
@@ -189,7 +189,7 @@ def _given(products: Products) -> NDArray[np.int64]:
 
 
 @kernel
-def _find_identity(block: Strided, rows: NDArray[np.int64]) -> int:
+def _find_identity(block: NDArray[Any], rows: NDArray[np.int64]) -> int:
     """Whether some of the rows make an identity matrix. Their numbers then go to `rows`."""
     height, width = block.shape
     for j in range(width):

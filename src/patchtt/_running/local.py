@@ -12,7 +12,7 @@ from concurrent.futures import BrokenExecutor, Executor
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
-from .._lazy import psutil
+import psutil
 
 # Workers wait this long for the next call, which saves it their seconds of imports.
 _IDLE_SECONDS = 300

@@ -8,8 +8,9 @@ from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
+import cloudpickle
+
 from .._checks import whole_number
-from .._lazy import cloudpickle
 from .._threads import managed
 from .local import LocalWorkers
 

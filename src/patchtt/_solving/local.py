@@ -5,10 +5,12 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import cotengra
 import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg
 
 from .._cached import cached_property
-from .._lazy import cotengra, scipy_linalg, scipy_sparse_linalg
 from .precise import UNITS, Dense, Wide, product
 
 _SMALL, _MOST_DIRECT, _MOST_WIDE = 150, 6000, 2500
@@ -127,7 +129,7 @@ class Local:
     def iterative(self, residual: Dense, x: Dense, aim: float, most: int) -> Step:
         """Until the residual's norm is below `aim`. `x` is the present core."""
         arrays = self._left.high, self._core, self._right.high
-        contract, linalg = _contraction(*(a.shape for a in arrays)), scipy_sparse_linalg
+        contract, linalg = _contraction(*(a.shape for a in arrays)), scipy.sparse.linalg
         unit, shape = float(np.linalg.norm(residual)), (self.size, self.size)
         if unit <= aim:
             return Step(0 * residual, 0.0, unit, self._is_hermitian)
@@ -181,8 +183,8 @@ def _contraction(*shapes: tuple[int, ...]) -> Any:
 
 def _cholesky(matrix: Dense) -> Callable[[Dense], Dense] | None:
     """None unless it is definite, of either sign. The matrix is overwritten, as by `_lu`."""
-    (factor,) = scipy_linalg.get_lapack_funcs(("potrf",), (matrix,))
-    (halfway,) = scipy_linalg.get_blas_funcs(("trsv",), (matrix,))
+    (factor,) = scipy.linalg.get_lapack_funcs(("potrf",), (matrix,))
+    (halfway,) = scipy.linalg.get_blas_funcs(("trsv",), (matrix,))
     if (sign := np.sign(matrix[0, 0].real)) < 0:
         np.negative(matrix, out=matrix)
     triangle, info = factor(matrix.T, lower=True, overwrite_a=True, clean=False)
@@ -198,7 +200,7 @@ def _cholesky(matrix: Dense) -> Callable[[Dense], Dense] | None:
 
 
 def _lu(matrix: Dense) -> Callable[[Dense], Dense]:
-    factor, solve = scipy_linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    factor, solve = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
     factors, pivots, _ = factor(matrix.T, overwrite_a=True)
     return lambda b: solve(factors, pivots, b, trans=1)[0]
 

@@ -7,8 +7,8 @@ and the matrix, and so lie on each of their features, however narrow.
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-from .._lazy import scipy_linalg
 from .precise import Dense
 from .sides import END, Side
 
@@ -31,7 +31,7 @@ class Points(NamedTuple):
         functions = np.hstack([values, side.rhs, side.matrix.high @ weights])
         rows = np.arange(len(functions))
         if len(functions) > functions.shape[1]:
-            order = scipy_linalg.lu(functions, p_indices=True, check_finite=False)[0]
+            order = scipy.linalg.lu(functions, p_indices=True, check_finite=False)[0]
             rows = np.union1d(rows[order < functions.shape[1]], worst)
         return Points(side.rows(rows), values[rows])
 

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
+import autoray as ar
 import numpy as np
 from numpy.typing import NDArray
-
-from .._lazy import ar
 
 Array: TypeAlias = Any
 

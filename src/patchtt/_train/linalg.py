@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import autoray as ar
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 
-from .._lazy import ar, scipy_linalg
 from .._memory import SMALL, require
 from .._threads import each, slices
 from .backend import Array, constant, magnitude
@@ -94,7 +95,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
         return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
         magnitude(matrix)  # Names an overflow, if that was the cause.
-        return scipy_linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
 def triangle(matrix: Array) -> Array:
@@ -116,7 +117,7 @@ def singular_values(matrix: Array) -> tuple[Array, Callable[[int], Array]]:
         u, s, _ = svd(matrix)
         return s, lambda count: u[:, :count]
     _require_copies(matrix, _QR_COPIES + 1)
-    factor, multiply = scipy_linalg.get_lapack_funcs(("geqrt", "gemqrt"), (matrix,))
+    factor, multiply = scipy.linalg.get_lapack_funcs(("geqrt", "gemqrt"), (matrix,))
     reflectors, blocks, _ = factor(_REFLECTOR_BLOCK, matrix)
     u, s, _ = svd(np.triu(reflectors[:width]))
 

@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
+import autoray as ar
 import numpy as np
 from numpy.typing import NDArray
 
-from .._lazy import ar
 from .backend import Array, constant, detached, finite, magnitude, to_numpy
 from .cores import Cores
 from .linalg import qr, svd, triangle

@@ -10,13 +10,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.fft
 from numpy.typing import NDArray
 
 from ..._grid.chain import chain_of, root
 from ..._grid.digits import DigitGrid
 from ..._grid.layout import Digit
 from ..._grid.projector import Projector
-from ..._lazy import scipy_fft
 from ..._patches.contents import Contents
 from ..._patches.move import move_all
 from ..._patches.patch import Patch, widen
@@ -121,7 +121,7 @@ def _spectra(
 
     def transform(part: slice) -> None:
         phases = np.exp(-2j * np.pi * np.outer(offsets[part], np.fft.fftfreq(2**bits)))
-        lines[part] = scipy_fft.fft(lines[part], norm="forward", overwrite_x=True) * phases
+        lines[part] = scipy.fft.fft(lines[part], norm="forward", overwrite_x=True) * phases
 
     by_rows(transform, lines)
     return lines

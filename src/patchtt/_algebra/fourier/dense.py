@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.fft
 from numpy.typing import NDArray
 
 from ... import _threads as threads
@@ -22,7 +23,6 @@ from ..._grid.chain import chain_of, root
 from ..._grid.digits import DigitGrid
 from ..._grid.layout import Digit
 from ..._grid.projector import Projector, compatible
-from ..._lazy import scipy_fft
 from ..._memory import shortage
 from ..._patches.contents import Contents, exact
 from ..._patches.dense import to_dense
@@ -172,7 +172,7 @@ def _spectrum(
     inside = (patch for patch in source.patches if compatible(patch.projector, fine))
     parts = (restrict(source.grid, patch, fine) for patch in inside)
     patches = [Patch(Projector({**own, **dict.fromkeys(fine, 0)}), cores) for own, cores in parts]
-    return (scipy_fft.ifftn if inverse else scipy_fft.fftn)(
+    return (scipy.fft.ifftn if inverse else scipy.fft.fftn)(
         to_dense(coarse, patches, source.array([0])),
         axes=[coarse.names.index(name) for name in names],
         norm="forward" if inverse else "backward",

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.fft
 from numpy.typing import NDArray
 
 from ... import _threads as threads
@@ -13,7 +14,6 @@ from ..._budget.tile import POINTS, tiles
 from ..._budget.total import approximate
 from ..._grid.projector import Projector
 from ..._grid.rows import signs_after
-from ..._lazy import scipy_fft
 from ..._memory import shortage
 from ..._patches.contents import Contents, dense_values
 from ..._pointwise.volume import sizes_of
@@ -46,7 +46,7 @@ def by_arrays(problem: Problem, target: Target) -> Result | None:
         (list(periods.values()), axes, None, True, threads.available()),
     )
     forward, back = (
-        (scipy_fft.rfftn, scipy_fft.irfftn) if is_real else (scipy_fft.fftn, scipy_fft.ifftn)
+        (scipy.fft.rfftn, scipy.fft.irfftn) if is_real else (scipy.fft.fftn, scipy.fft.ifftn)
     )
     f = forward(f, *options)
     g = forward(g, *options)

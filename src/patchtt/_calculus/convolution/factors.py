@@ -7,6 +7,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.fft
 from numpy.typing import NDArray
 
 from ... import _threads as threads
@@ -18,7 +19,6 @@ from ..._grid.digits import DigitGrid
 from ..._grid.layout import Digit
 from ..._grid.projector import Projector, compatible, share, without
 from ..._grid.variable import Integers, Variable
-from ..._lazy import scipy_fft
 from ..._patches.contents import Contents
 from ..._patches.dense import to_dense
 from ..._patches.patch import Patch, restrict
@@ -128,7 +128,7 @@ class Factors:
                     total[chunk] += mix @ np.vstack([own[chunk] for _, own in waiting])
                 waiting = []
         axes = range(1, len(shape) + 1)
-        total = scipy_fft.fftn(
+        total = scipy.fft.fftn(
             total.reshape(-1, *shape), None, axes, "forward", True, threads.available()
         )
         total *= phases(
@@ -180,7 +180,7 @@ class Factors:
 
 
 def frequencies_of(count: int) -> NDArray[np.int64]:
-    return scipy_fft.ifftshift(np.arange(count) - count // 2)
+    return scipy.fft.ifftshift(np.arange(count) - count // 2)
 
 
 def phases(shape: Sequence[int], shifts: Sequence[float]) -> NDArray[Any]:

@@ -6,10 +6,11 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.fft
+import scipy.linalg
 from numpy.typing import NDArray
 
 from ..._budget.target import Target
-from ..._lazy import scipy_fft, scipy_linalg
 from ..._pointwise.volume import Sizes
 from ..._train.backend import magnitude
 from ..._train.linalg import left_singular
@@ -33,7 +34,7 @@ class Spectra(NamedTuple):
         return np.sqrt(np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1))
 
     def transformed(self) -> NDArray[Any]:
-        return scipy_fft.fft(self.basis, axis=0)
+        return scipy.fft.fft(self.basis, axis=0)
 
     def peaks(self) -> NDArray[np.float64]:
         """At each frequency, a bound on the transform over the leading variable."""
@@ -46,7 +47,7 @@ class Spectra(NamedTuple):
         The first vectors of the basis hold nearly all of it.
         """
         rows = (
-            scipy_fft.ifftn(row.reshape(shape), norm="forward") for row in self.arrays[:_LEADING]
+            scipy.fft.ifftn(row.reshape(shape), norm="forward") for row in self.arrays[:_LEADING]
         )
         return reduce(np.add, (abs(row.ravel()) ** 2 for row in rows))
 
@@ -100,7 +101,7 @@ def product_of(
     while True:
         tries -= 1
         basis = vectors[:, : max(int((tails > level * tails[0]).sum()), 1)]
-        nodes = scipy_linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
+        nodes = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
         solver, probes = np.linalg.inv(basis[nodes]), gaussian(rng, _PROBES, count)
         probes[:, nodes] -= probes @ basis @ solver  # They now see what the nodes miss.
         forms = [(left.T * probe) @ right for probe in probes]
@@ -110,7 +111,7 @@ def product_of(
             a, b = f.arrays[part], g.arrays[part]
             arrays[part] = solver @ ((left[nodes] @ a) * (right[nodes] @ b))
             missed[part] = [((form @ b) * a).sum(axis=0) for form in forms]
-        result = Spectra(scipy_fft.ifft(basis, axis=0, norm="ortho"), arrays)
+        result = Spectra(scipy.fft.ifft(basis, axis=0, norm="ortho"), arrays)
         error = _probed(Spectra(basis, missed), shape, result.sizes(shape), target)
         if error <= target.rtol or len(nodes) == len(values) or not tries:
             return result, error

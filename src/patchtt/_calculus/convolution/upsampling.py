@@ -11,6 +11,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import scipy.fft
 from numpy.typing import NDArray
 
 from ..._budget.target import Target
@@ -18,7 +19,6 @@ from ..._grid.align import only
 from ..._grid.digits import DigitGrid
 from ..._grid.layout import Digit
 from ..._grid.variable import Integers
-from ..._lazy import scipy_fft
 from ..._memory import shortage
 from ..._patches.dense import reorder_digits
 from ..._pointwise.table import Table, fit_table
@@ -133,7 +133,7 @@ def _at_nodes(
         places = polynomials.nodes(nodes) * (count < length) / count
         waves = np.exp(2j * np.pi * frequencies[:, None, :] * places[:, None])
         parts = waves @ values.reshape(-1, count, values[0].size).swapaxes(0, 1)
-        parts = scipy_fft.ifft(parts, axis=0, norm="forward", overwrite_x=True)
+        parts = scipy.fft.ifft(parts, axis=0, norm="forward", overwrite_x=True)
         values = parts.transpose(2, 0, 1).reshape(*values.shape[1:], count, nodes)
     chain = [digit for site in grid.sites[:cut] for digit in site]
     nodes_of: list[Digit] = [(f"\0{name}", 0) for name in grid.names]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._jit import Strided, kernel
+from ..._jit import kernel
 
 _REFIT_RANK = 12  # Smaller bonds have a low threshold, and errors to spare.
 
@@ -51,7 +51,7 @@ def invert_unit_lower(lower: NDArray[Any], rows: NDArray[np.int64] | None = None
 
 
 @kernel
-def _substitute(lower: Strided, rows: NDArray[np.int64], inverse: NDArray[Any]) -> None:
+def _substitute(lower: NDArray[Any], rows: NDArray[np.int64], inverse: NDArray[Any]) -> None:
     for i in range(len(rows)):
         for j in range(len(rows)):
             inverse[i, j] = i == j

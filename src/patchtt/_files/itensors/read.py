@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._lazy import h5py
 from .. import hdf5
 from .tensor import Index, read_tensor, subgroup, type_of
 

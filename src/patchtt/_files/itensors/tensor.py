@@ -6,10 +6,10 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._lazy import h5py
 from ..._memory import require
 from ..._train.backend import inexact
 from .. import hdf5

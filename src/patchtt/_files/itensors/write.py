@@ -8,11 +8,11 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._atomic import replacing, writable
-from ..._lazy import h5py
 from ..._locks import against_writers, exclusive
 from .. import hdf5
 from ..writing import Writer, writing
