@@ -11,41 +11,13 @@ from measure import Table, measure
 import patchtt as ptt
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from corpus.narrow import OPERATIONS, errors, points_near, random_scene
-
-GRIDS = [("x", 40), ("x", 60), ("xy", 20), ("xy", 30), ("xy", 50)]
-SEEDS, POINTS = 15, 20_000
-
-
-def cases(seed):
-    """For each operation on one random pair of operands: a call, and its three errors."""
-    rng = np.random.default_rng(seed)
-    (names, bits), rtol = GRIDS[seed % len(GRIDS)], 10.0 ** -rng.integers(3, 9)
-    scenes = [random_scene(rng, names, bits, dtype=(float, complex)[seed % 2]) for _ in range(2)]
-    F, G = (scene.interpolated(rtol) for scene in scenes)
-    centres = [feature.centre for scene in scenes for feature in scene.features]
-    points, weights = points_near(centres, bits, rng, POINTS)
-    values = F.at(*points), G.at(*points)
-    found = {
-        name: errors(operation(F, G).at(*points), on_values(*values), weights)
-        for name, (operation, on_values) in OPERATIONS.items()
-    }
-    state = ptt.from_quimb(F.to_mps(rtol=rtol), F.grid)
-    found["to_mps"] = errors(state.at(*points), values[0], weights)
-    if len(names) == 2:
-        x = points[0, :40]
-        sums = np.array([F.isel(x=own).sum() for own in x])
-        found["partial sum"] = errors(F.sum("y").at(x), sums) * (1, 0, 0)
-    if len(names) == 2 and bits <= 30:
-        H = G.rename(x="z")
-        products = np.array([F.isel(x=a) @ H.isel(z=b) for a, b in zip(x, x[::-1], strict=True)])
-        found["matrix product"] = errors((F @ H).at(x, x[::-1]), products) * (1, 0, 0)
-    return {name: own / rtol for name, own in found.items()}
+from corpus.narrow import PAIRS, errors, errors_of_operations
 
 
 def narrow():
     runs = [
-        measure(functools.partial(cases, seed), lambda found: found).value for seed in range(SEEDS)
+        measure(functools.partial(errors_of_operations, seed), lambda found: found).value
+        for seed in range(PAIRS)
     ]
     table = Table("The worst error / rtol", "operation", "largest", "mean", "Frobenius")
     for name in dict.fromkeys(name for run in runs for name in run):

@@ -14,10 +14,8 @@ import patchtt as ptt
 
 sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "examples")]
 from chern_number import TRANSITION, curvature
-from corpus.families import random_case
-from corpus.lines import random_line
-
-FUNCTIONS, LINES = 1000, 200
+from corpus.families import FUNCTIONS, random_case
+from corpus.lines import LINES, random_line
 
 
 def _trial(f, grid, options, errors_of):

@@ -18,6 +18,24 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--whole-corpus",
+        action="store_true",
+        help="also run the slow tests, and every seed of the random cases in tests/corpus",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--whole-corpus") and config.option.markexpr == "not slow":
+        config.option.markexpr = ""  # Lifts the default selection of pyproject.toml.
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--whole-corpus"):
+        items[:] = [item for item in items if not item.get_closest_marker("whole_corpus")]
+
+
 @pytest.fixture(autouse=True, scope="session")
 def one_blas_thread():
     """More are slow on a busy machine, and round differently from the workers of an executor."""

@@ -1,11 +1,23 @@
-"""Dense references and random inputs. The references share no code with the library."""
+"""Random inputs and switches that reach into the library, and the checks of the corpus."""
 
 import contextlib
 import math
 from unittest import mock
 
 import numpy as np
-from corpus.narrow import errors
+from corpus.checks import (  # noqa: F401  # The tests of the layers take these from here.
+    ZONE,
+    assert_contract,
+    assert_disjoint,
+    assert_identical,
+    frobenius_error,
+    green,
+    hashed,
+    max_error,
+    points,
+    rngs,
+    sample,
+)
 from hypothesis import strategies as st
 
 import patchtt as ptt
@@ -17,36 +29,6 @@ from patchtt._patches.patch import Patch
 from patchtt._products.kernels import ladder
 
 LAYOUTS = ["fused", "interleaved", "serial"]
-
-
-def points(axis, bits=None):
-    if isinstance(axis, range):
-        return np.array(axis)
-    a, b = axis
-    return a + np.arange(2**bits) * (b - a) / 2**bits
-
-
-def sample(f, axes, bits=None):
-    """The function on every grid point."""
-    vectors = [points(a, bits[n] if isinstance(bits, dict) else bits) for n, a in axes.items()]
-    mesh = np.meshgrid(*vectors, indexing="ij")
-    return np.asarray(f(*(m.ravel() for m in mesh))).reshape(mesh[0].shape)
-
-
-def max_error(values, exact):
-    return abs(values - exact).max() / abs(exact).max()
-
-
-def frobenius_error(values, exact):
-    scale = abs(exact).max() or 1.0
-    return np.linalg.norm((values - exact) / scale) / (np.linalg.norm(exact / scale) or 1.0)
-
-
-def green(delta):
-    return lambda kx, ky: 1 / (0.1 + 2 * np.cos(kx) + 2 * np.cos(ky) + 1j * delta)
-
-
-ZONE = {"kx": (-np.pi, np.pi), "ky": (-np.pi, np.pi)}
 
 
 def in_chain_order(array, grid):
@@ -112,7 +94,6 @@ def grids(draw, min_variables=1):
     return ptt.Grid(axes, layout=draw(layouts(axes)))
 
 
-rngs = st.integers(0, 2**32).map(np.random.default_rng)
 dtypes = st.sampled_from([float, complex])
 scales = st.sampled_from([1.0, 1e-40, 1e40])
 
@@ -121,13 +102,6 @@ scales = st.sampled_from([1.0, 1e-40, 1e40])
 def collections(draw, grid=None, rtol=0.0):
     grid = draw(grids()) if grid is None else grid
     return random_collection(grid, draw(rngs), draw(dtypes), draw(scales), rtol)
-
-
-def assert_disjoint(collection):
-    projectors = collection.projectors
-    for k, a in enumerate(projectors):
-        for b in projectors[:k]:
-            assert any(digit in b and b[digit] != value for digit, value in a.items())
 
 
 def size(grid):
@@ -155,20 +129,6 @@ def dense_on(collection, names):
     return np.expand_dims(dense, [k for k, name in enumerate(names) if name not in own])
 
 
-def assert_contract(result, exact, rtol, max_bond="auto", floor=2e-12):
-    """The error is within rtol, the report tells the truth, and the patches are well formed."""
-    values, exact = result.to_dense(), np.broadcast_to(exact, result.grid.shape)
-    error = errors(values, exact).max() if result.pointwise else frobenius_error(values, exact)
-    # A search finds only most of the largest error.
-    assert error <= min(rtol, result.report.error * (1 + result.pointwise / 2)) + floor
-    assert result.report.error <= rtol + floor
-    assert_disjoint(result)
-    if max_bond is None:
-        assert len(result) <= 1
-    elif max_bond != "auto":
-        assert result.max_bond() <= max_bond
-
-
 def ladder_first():
     """Make "auto" try the ladder kernel on products too small for it to pay."""
     return mock.patch.object(ladder, "_COST", new=-1e30)
@@ -189,25 +149,6 @@ rtols = st.sampled_from([0.0, 1e-8, 1e-3, 0.03, 0.3])
 caps = st.sampled_from(["auto", None, 1, 2, 5])
 
 
-def assert_identical(F, G):
-    """The same grid, patches and entries, bit for bit."""
-    assert (F.grid, F.dtype, F.projectors) == (G.grid, G.dtype, G.projectors)
-    for own, other in zip(F.get_params(), G.get_params(), strict=True):
-        for a, b in zip(own, other, strict=True):
-            np.testing.assert_array_equal(a, b, strict=True)
-
-
 def digit_grid(*arguments, **options):
     """A grid as the inner layers take it."""
     return checked_grid(ptt.Grid(*arguments, **options))
-
-
-def hashed(*arrays):
-    """Noise between -1 and 1 that is the same whenever a point is asked for again."""
-    state = np.uint64(1)
-    for values in arrays:
-        state = state ^ np.ascontiguousarray(values, float).view(np.uint64)
-        for odd in (0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93):
-            state = state * np.uint64(odd)
-            state ^= state >> np.uint64(31)
-    return (state >> np.uint64(11)) / 2.0**52 - 1

@@ -1,4 +1,7 @@
-"""Seeded random functions of many kinds, on grids that can be checked on every point."""
+"""Seeded random functions of many kinds, on grids that can be checked on every point.
+
+They guard against an interpolation that is right only on the functions that someone thought of.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 import patchtt as ptt
+
+FUNCTIONS = 1000  # The whole corpus and the benchmark take the seeds below this.
 
 
 def _plane(rng, count):

@@ -1,4 +1,7 @@
-"""Seeded lines, curves and planes on grids too large to be dense, with points all along them."""
+"""Seeded lines, curves and planes on grids too large to be dense, with points all along them.
+
+They guard against the loss of a short stretch of a feature, which random points would not show.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,6 +11,7 @@ import numpy as np
 
 import patchtt as ptt
 
+LINES = 200  # The whole corpus and the benchmark take the seeds below this.
 _BAND = np.arange(-3, 4)
 
 

@@ -1,4 +1,7 @@
-"""Functions with narrow features on huge grids, and the three errors measured near them."""
+"""Functions with narrow features on huge grids, and the three errors measured near them.
+
+They guard against the loss of a feature that has no weight in the Frobenius norm.
+"""
 
 import operator
 from typing import NamedTuple
@@ -106,3 +109,48 @@ OPERATIONS = {
     "merge": _keeping(lambda a, b: a.merge()),
     "relayout": _keeping(lambda a, b: a.relayout("interleaved")),
 }
+
+GRIDS = [("x", 40), ("x", 60), ("xy", 20), ("xy", 30), ("xy", 50)]
+PAIRS = 15  # Of random operands, three on each grid.
+POINTS = 20_000
+
+
+def errors_of_operations(seed):
+    """The three errors of each operation on one random pair of operands, in units of rtol."""
+    rng = np.random.default_rng(seed)
+    (names, bits), rtol = GRIDS[seed % len(GRIDS)], 10.0 ** -rng.integers(3, 9)
+    scenes = [random_scene(rng, names, bits, dtype=(float, complex)[seed % 2]) for _ in range(2)]
+    F, G = (scene.interpolated(rtol) for scene in scenes)
+    centres = [feature.centre for scene in scenes for feature in scene.features]
+    points, weights = points_near(centres, bits, rng, POINTS)
+    values = F.at(*points), G.at(*points)
+    found = {
+        name: errors(operation(F, G).at(*points), on_values(*values), weights)
+        for name, (operation, on_values) in OPERATIONS.items()
+    }
+    state = ptt.from_quimb(F.to_mps(rtol=rtol), F.grid)
+    found["to_mps"] = errors(state.at(*points), values[0], weights)
+    if len(names) == 2:
+        x = points[0, :40]
+        sums = np.array([F.isel(x=own).sum() for own in x])
+        found["partial sum"] = errors(F.sum("y").at(x), sums) * (1, 0, 0)
+    if len(names) == 2 and bits <= 30:
+        H = G.rename(x="z")
+        products = np.array([F.isel(x=a) @ H.isel(z=b) for a, b in zip(x, x[::-1], strict=True)])
+        found["matrix product"] = errors((F @ H).at(x, x[::-1]), products) * (1, 0, 0)
+    return {name: own / rtol for name, own in found.items()}
+
+
+def error_near_a_peak(bits, offsets, width, **options):
+    """A peak that only its pivot reveals, whose sides lie in cells with quite other digits."""
+    centre = 2 ** (bits - 1) + np.array(offsets)[:, None]
+
+    def f(*positions):
+        squares = ((positions - centre) ** 2.0).sum(axis=0)
+        background = np.sin(90 * (positions[0] / 2**bits) * (positions[-1] / 2**bits))
+        return np.exp(-squares / (2 * width**2)) + background
+
+    grid = ptt.Grid(dict.fromkeys("ij"[: len(offsets)], range(2**bits)))
+    F = ptt.interpolate(f, grid, rtol=1e-3, pivots=centre.T, **options)
+    near = centre + np.random.default_rng(0).integers(-7 * width, 7 * width, (len(centre), 9000))
+    return abs(F.at(*near) - f(*near)).max()

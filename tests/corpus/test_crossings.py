@@ -1,4 +1,8 @@
-"""A function of trains has features of its own where theirs cross."""
+"""Guards against `elementwise` missing a feature that none of its operands has alone.
+
+A minimum, a quotient or a threshold makes a new peak where the ridges of two operands cross, or
+cuts islands off their summits. No pivot of an operand need lie there.
+"""
 
 import itertools
 

@@ -1,4 +1,8 @@
-"""Solves on grids far too large to be dense, against closed forms, at their features."""
+"""Guards against `solve` returning a wrong solution as if it had converged.
+
+On a fine grid, conditioning can take all digits, sweeps can creep, and a narrow peak has no weight
+in the residual. The solutions are compared with closed forms, at their features.
+"""
 
 import numpy as np
 import pytest

@@ -1,9 +1,13 @@
-"""Reports and warnings where rounding errors limit a result, or where `@` may mislead."""
+"""Guards against rounding errors that spoil a result in silence.
+
+Where terms cancel, the report must show the error and a warning must say so. An exact cancellation
+must not warn. `@` must warn where it could be taken for the matrix product.
+"""
 
 import numpy as np
 import pytest
 import quimb.tensor as qtn
-from helpers import frobenius_error
+from corpus.checks import frobenius_error
 
 import patchtt as ptt
 

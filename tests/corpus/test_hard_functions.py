@@ -1,10 +1,14 @@
-"""Functions on which cross interpolation is known to go wrong."""
+"""Guards against the known failures of cross interpolation.
+
+It can take a function for zero because its first samples are, settle on one of two peaks, overlook
+a single odd point, or stop before a kink is resolved. Each case runs with three seeds.
+"""
 
 import math
 
 import numpy as np
 import pytest
-from helpers import max_error, sample
+from corpus.checks import max_error, sample
 
 import patchtt as ptt
 

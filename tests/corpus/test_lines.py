@@ -1,37 +1,23 @@
-"""Kinks, jumps and ridges along lines, curves and planes, checked where they are."""
+"""Guards against losing part of a kink, a jump or a ridge along a line, a curve or a plane.
+
+A line is most easily lost where it passes from one large cell into the next, since many digits
+change there at once. The results are checked on the feature itself, or by their sums.
+"""
 
 import shutil
 from functools import partial
 
 import numpy as np
 import pytest
-from corpus.families import random_case
-from corpus.lines import random_line
+from corpus.checks import seeds
+from corpus.lines import LINES, random_line
 from released_calls import FOLDER, shifted_diagonal
 
 import patchtt as ptt
-from patchtt._pqtci import interpolation
 
 
 def square(length, count=2, **options):
     return ptt.Grid(dict.fromkeys("ijkl"[:count], range(length)), **options)
-
-
-@pytest.fixture
-def by_samples(monkeypatch):
-    """No grid counts as small, so that a dense reference can test the other checks."""
-    monkeypatch.setattr(interpolation, "LARGEST_DENSE", 0)
-
-
-def kink(x, y):
-    return abs(y - 0.57 * x - 0.11)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_kink_on_every_point(by_samples, seed):
-    F = ptt.interpolate(kink, ptt.Grid(dict.fromkeys("xy", (0, 1)), bits=11), rtol=1e-6, seed=seed)
-    exact = kink(*np.indices(F.grid.shape) / 2**11)
-    assert abs(F.to_dense() - exact).max() <= 1e-6 * exact.max()
 
 
 @pytest.mark.parametrize(
@@ -92,23 +78,10 @@ def test_a_curve_one_point_wide_is_followed_through_all_patches():
     np.testing.assert_allclose(F(i, i * i // n), 1)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 2, 3, 6, 7, 17, 20, 21])
+@pytest.mark.parametrize("seed", seeds(LINES, slow=[0, 2, 3, 6, 7, 17, 20, 21]))
 def test_random_lines(seed):
     line = random_line(seed)
     assert line.error(ptt.interpolate(line.f, line.grid, **line.options)) <= 1
-
-
-@pytest.mark.parametrize("seed", range(14))
-def test_random_functions_on_every_point(by_samples, seed):
-    case = random_case(seed, total_bits=[19, 20])
-    assert max(case.errors(ptt.interpolate(case.f, case.grid, rtol=case.rtol))) <= 1
-
-
-def test_a_kink_on_a_background_that_the_grid_barely_resolves(by_samples):
-    case = random_case(102, total_bits=[20, 22, 23, 24])
-    assert (case.kind, case.grid.shape) == ("kink on a plane", (64, 128, 128))
-    assert max(case.errors(ptt.interpolate(case.f, case.grid, rtol=case.rtol))) <= 1
 
 
 @pytest.mark.parametrize("seed", [0, 4])
@@ -124,20 +97,6 @@ def test_steps_in_one_variable():
     F = ptt.interpolate(lambda x: np.floor(200 * x), ptt.Grid({"x": (0, 1)}, bits=40), rtol=1e-4)
     near = ((np.arange(1, 200) * 2**40 // 200)[:, None] + np.arange(-2, 3)).ravel()
     assert abs(F.at(near) - np.floor(200 * (near / 2**40))).max() <= 0.02
-
-
-def lone_point(i, j):
-    return 1.0 + ((i == 777) & (j == 1234))
-
-
-def test_a_small_grid_is_checked_on_every_point():
-    assert ptt.interpolate(lone_point, square(2**11))(777, 1234) == pytest.approx(2)
-
-
-def test_but_not_for_a_slow_function(monkeypatch):
-    assert ptt.interpolate(lone_point, square(2**11), expensive=True).report.evaluations < 2**17
-    monkeypatch.setattr(interpolation, "_CHEAP_SECONDS", 0.0)
-    assert ptt.interpolate(lone_point, square(2**11)).report.evaluations < 2**17
 
 
 def test_a_jump_that_elementwise_makes():

@@ -1,4 +1,8 @@
-"""Integrals beside tall peaks and singularities, against closed forms."""
+"""Guards against a wrong integral beside a tall peak or a singularity.
+
+A tolerance relative to the peak alone would drop a background that holds much of the integral.
+The integrals are compared with closed forms, and a limit that stands in the way must warn.
+"""
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -6,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import assert_identical, hashed
+from corpus.checks import assert_identical, hashed
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad

@@ -1,4 +1,8 @@
-"""The three bounds on grids far too large to be dense, at the points where the features are."""
+"""Guards against an operation dropping a narrow peak, or the background beside a tall one.
+
+The Frobenius norm would allow either. The three bounds of docs/tolerances.md are checked on grids
+far too large to be dense, at the points where the features are.
+"""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -7,8 +11,8 @@ from unittest import mock
 import numpy as np
 import pytest
 import quimb.tensor as qtn
-from corpus.narrow import OPERATIONS, errors, points_near, random_scene
-from helpers import assert_identical, rngs
+from corpus.checks import assert_identical, rngs, seeds
+from corpus.narrow import OPERATIONS, PAIRS, errors, errors_of_operations, points_near, random_scene
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -43,6 +47,12 @@ def test_chains_of_operations(rng, grid, rtol, dtype, steps):
 @given(rngs, st.sampled_from([30, 50]), st.sampled_from([1e-3, 1e-5]), DTYPES, STEPS)
 def test_chains_in_two_variables_on_up_to_100_bits(rng, bits, rtol, dtype, steps):
     check_chain(rng, "xy", bits, rtol, dtype, steps)
+
+
+@pytest.mark.parametrize("seed", seeds(PAIRS))
+def test_every_operation_on_a_random_pair(seed):
+    for name, found in errors_of_operations(seed).items():
+        assert found.max() <= 1, name
 
 
 def peak(x, y, width=1e-6):

@@ -1,10 +1,14 @@
-"""A tolerance below the noise of a function, and functions that only look noisy."""
+"""Guards against taking noise for structure, and structure for noise.
+
+A tolerance below the noise of a function must fail early and name an rtol that works. A function
+that only looks noisy must still be interpolated.
+"""
 
 import re
 
 import numpy as np
 import pytest
-from helpers import hashed
+from corpus.checks import hashed
 
 import patchtt as ptt
 

@@ -1,4 +1,8 @@
-"""Ufuncs that magnify the rounding of their operands, on 2^30 points."""
+"""Guards against storing the noise that a function makes by magnifying rounding errors.
+
+Beside a pole or a root, a ufunc magnifies the rounding of its operand. The result must stay small,
+keep its digits elsewhere, and warn if it misses a tolerance that the user gave.
+"""
 
 import numpy as np
 import pytest

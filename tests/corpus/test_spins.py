@@ -1,4 +1,8 @@
-"""Thresholds on many short variables, compared on every point near the summits."""
+"""Guards against missing the few states of many spins that a threshold selects or clips.
+
+Variables of two values have no coarse and fine scales that would lead a search to those states.
+The results are compared on every point near the summits, or with a count of the states.
+"""
 
 import itertools
 import math

@@ -1,4 +1,7 @@
-"""Element-wise functions at the lower end of double precision."""
+"""Guards against values that vanish in silence at the lower end of double precision.
+
+An element-wise function must keep values that have enough digits, and warn if it loses the others.
+"""
 
 import numpy as np
 import pytest

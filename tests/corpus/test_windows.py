@@ -1,14 +1,14 @@
-"""Narrow windows on an operand's values, on grids that are not checked on every point."""
+"""Guards against `elementwise` missing a narrow window on the values of its operands.
+
+Such a window selects thin shells or scattered points, which few samples meet. These grids are too
+large to be checked on every point, so the result must hold them all or come with a warning.
+"""
 
 import numpy as np
 import pytest
 from scipy.optimize import brentq
 
 import patchtt as ptt
-from patchtt._cross.function import Function
-from patchtt._cross.sharp import Sharpness, sharpness
-from patchtt._cross.skeleton import pivot_points
-from patchtt._products.sampler import TrainSampler
 
 
 @pytest.fixture(scope="module")
@@ -127,28 +127,6 @@ def test_a_function_need_not_take_the_values_between_those_of_its_operand():
 
     steps = ptt.interpolate(lambda x: np.floor(3 * x), ptt.Grid({"x": (0, 1)}, bits=30))
     np.testing.assert_allclose(ptt.elementwise(lookup, steps)([0.1, 0.5, 0.9]), [2, 5, 3])
-
-
-@pytest.mark.parametrize(
-    ("fn", "expected"),
-    [
-        (lambda g: 1 / (3 - g), Sharpness.INHERITED),
-        (lambda g: g / np.maximum(abs(g), 1.2), Sharpness.OWN),
-        (lambda g: g + 1e-4 * (g.imag > 0.4), Sharpness.OWN),
-        (np.sqrt, Sharpness.OWN),
-    ],
-)
-def test_a_threshold_on_complex_values_shows_beside_a_jump_of_the_operand(fn, expected):
-    grid = ptt.Grid({"x": (0, 1)}, bits=30)
-
-    def spiral(x):
-        return (1 + x * (x > 0.3)) * np.exp(20j * x) * (1 - x / 4)
-
-    F, result = (ptt.interpolate(f, grid)._contents for f in (spiral, lambda x: fn(spiral(x))))
-    (operand,), (patch,) = F.patches, result.patches
-    sampler = TrainSampler(Function(fn), F.grid, operand.projector, [operand.cores])
-    pivots = dict(enumerate(map(sampler.chain.codes, pivot_points(patch.cores)), 1))
-    assert sharpness(sampler, pivots, 1e-6) is expected
 
 
 def waves(*frequencies, bits=26):
