@@ -80,7 +80,7 @@ OPERANDS = {
 
 def by_trains(F):
     with contextlib.suppress(ImportError):  # The release has no other route.
-        from patchtt._algebra.fourier import transform  # noqa: PLC0415
+        from patchtt._ops.fourier import transform  # noqa: PLC0415
 
         transform.by_array = lambda *_: None
     return ptt.fft(F)

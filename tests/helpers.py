@@ -24,9 +24,9 @@ import patchtt as ptt
 from patchtt._grid.chain import chain_of
 from patchtt._grid.grid import checked_grid
 from patchtt._grid.projector import Projector, split
-from patchtt._patches.contents import Contents
+from patchtt._ops.contraction import kernels
 from patchtt._patches.patch import Patch
-from patchtt._products.kernels import ladder
+from patchtt._patches.patched_tt import PatchedTT
 
 LAYOUTS = ["fused", "interleaved", "serial"]
 
@@ -67,7 +67,7 @@ def random_collection(grid, rng, dtype=float, scale=1.0, rtol=0.0, bond=3, split
         ]
         cores[0] = cores[0] * scale
         patches.append(Patch(projector, tuple(cores)))
-    return ptt.PatchCollection._wrap(Contents(grid, patches, np.dtype(dtype), rtol=rtol))
+    return ptt.PatchCollection._wrap(PatchedTT(grid, patches, np.dtype(dtype), rtol=rtol))
 
 
 @st.composite
@@ -131,15 +131,15 @@ def dense_on(collection, names):
 
 def ladder_first():
     """Make "auto" try the ladder kernel on products too small for it to pay."""
-    return mock.patch.object(ladder, "_COST", new=-1e30)
+    return mock.patch.object(kernels, "_COST", new=-1e30)
 
 
 @contextlib.contextmanager
 def trains_only():
     """Close the dense routes of transforms and applications."""
     with (
-        mock.patch("patchtt._algebra.fourier.transform.by_array", return_value=None),
-        mock.patch("patchtt._calculus.convolution.choice.by_arrays", return_value=None),
+        mock.patch("patchtt._ops.fourier.transform.by_array", return_value=None),
+        mock.patch("patchtt._ops.convolution.convolve.by_arrays", return_value=None),
         mock.patch("patchtt.physics._dense.worth", return_value=0),
     ):
         yield

@@ -15,7 +15,10 @@ def imported_layers(layer):
     found = set()
     for path in (PACKAGE / layer).rglob("*.py"):
         depth = len(path.relative_to(PACKAGE).parts)
-        for node in ast.walk(ast.parse(path.read_text())):
+        statements = ast.parse(path.read_text()).body
+        # `ConvergenceError` names the class of its partial result, for type checkers alone.
+        executed = [s for s in statements if not ast.unparse(s).startswith("if TYPE_CHECKING")]
+        for node in (node for statement in executed for node in ast.walk(statement)):
             if isinstance(node, ast.ImportFrom) and node.level == depth:
                 found |= (
                     {node.module.split(".")[0]} if node.module else {a.name for a in node.names}
@@ -30,7 +33,8 @@ def test_imports_point_one_way():
 
 
 def test_files_and_plots_need_only_the_data():
-    assert imported_layers("_files") | imported_layers("_plots") == {"_grid", "_train", "_patches"}
+    data = {"_util", "_grid", "_linalg", "_tt", "_patches"}
+    assert imported_layers("_io") | imported_layers("_plots") == data
 
 
 def test_only_its_own_module_reaches_into_a_grid():

@@ -2,16 +2,15 @@
 
 from . import operators
 from ._api.collection import PatchCollection
-from ._api.create import coordinate, from_dense, from_quimb
+from ._api.create import coordinate, from_dense, from_quimb, load, load_itensors, save_itensors
 from ._api.interpolate import interpolate
-from ._api.load import load, load_itensors, save_itensors
 from ._api.operations import add, contract, elementwise, multiply
 from ._api.solve import solve
 from ._api.transforms import convolve, fft, ifft
-from ._errors import AccuracyWarning, ConvergenceError
+from ._grid.axes import Interval, Nodes
 from ._grid.grid import Grid
-from ._grid.kinds import Interval, Nodes
 from ._grid.symmetry import Symmetry
+from ._util.errors import AccuracyWarning, ConvergenceError
 
 # isort: split
 from . import physics  # It is written against the names above.

@@ -6,12 +6,11 @@ Sums with these operators, and products that are again operators, lose only roun
 
 from collections.abc import Mapping
 
-from . import _calculus as calculus
 from ._api.collection import PatchCollection
 from ._api.operations import operand_contents
-from ._api.options import boundary_kinds
-from ._api.types import Train
+from ._api.options import Train, boundary_kinds
 from ._grid.grid import Grid, checked_grid
+from ._ops.calculus import operators
 
 __all__ = ["diagonal", "identity", "laplacian"]
 
@@ -23,12 +22,12 @@ def identity(grid: Grid) -> PatchCollection:
     `rtol`, and so do those with the result. In a sum, an operator that lacks some of the other's
     rows and columns is the identity in those.
     """
-    return PatchCollection._wrap(calculus.operators.identity(checked_grid(grid)))
+    return PatchCollection._wrap(operators.identity(checked_grid(grid)))
 
 
 def diagonal(F: PatchCollection | Train) -> PatchCollection:
     """The operator that multiplies by `F`, with its patches and bonds. It adds as `identity`."""
-    return PatchCollection._wrap(calculus.operators.diagonal(operand_contents([F])[0]))
+    return PatchCollection._wrap(operators.diagonal(operand_contents([F])[0]))
 
 
 def laplacian(grid: Grid, *, boundary: str | Mapping[str, str] = "zero") -> PatchCollection:
@@ -47,4 +46,4 @@ def laplacian(grid: Grid, *, boundary: str | Mapping[str, str] = "zero") -> Patc
     """
     digits = checked_grid(grid)
     kinds = boundary_kinds(boundary, digits.names, "zero", ("zero", "reflect", "wrap"))
-    return PatchCollection._wrap(calculus.operators.laplacian(digits, kinds))
+    return PatchCollection._wrap(operators.laplacian(digits, kinds))

@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import patchtt as ptt
-from patchtt._train.fourier import fourier_cores
+from patchtt._tt.qft import fourier_cores
 
 pytestmark = pytest.mark.usefixtures("route")
 

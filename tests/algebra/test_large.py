@@ -12,7 +12,7 @@ from helpers import ZONE, assert_contract, assert_identical, max_error, trains_o
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import patchtt as ptt
-from patchtt._algebra.fourier import transform
+from patchtt._ops.fourier import transform
 
 pytestmark = pytest.mark.slow
 
@@ -36,7 +36,7 @@ def arrays_only():
 
 
 def cheap_arrays():
-    return mock.patch("patchtt._algebra.fourier.dense._POINT", new=30)
+    return mock.patch("patchtt._ops.fourier.by_fft._POINT", new=30)
 
 
 @pytest.mark.parametrize(

@@ -100,7 +100,7 @@ def test_functions_of_coordinates_on_a_huge_grid():
 def test_extremes_of_random_patches(every, F):
     F, close = F.real, {"abs": 1e-12 * F.norm(), "rel": 0}
     dense = F.to_dense()
-    with mock.patch("patchtt._algebra.extremes._EVERY_POINT", every):
+    with mock.patch("patchtt._ops.extremes._EVERY_POINT", every):
         assert (F.max(), F.min()) == pytest.approx((dense.max(), dense.min()), **close)
         assert F.at(**F.argmin()) == pytest.approx(dense.min(), **close)
 
@@ -189,7 +189,7 @@ def test_an_array_that_is_read_in_boxes(tmp_path, pointwise, cap):
     with (
         h5py.File(tmp_path / "array.h5", "w") as file,
         mock.patch("patchtt._api.create._LAZY_POINTS", 0),
-        mock.patch("patchtt._algebra.boxes._BOX_POINTS", 1000),
+        mock.patch("patchtt._ops.large_arrays._BOX_POINTS", 1000),
     ):
         F = ptt.from_dense(
             file.create_dataset("a", data=array), rtol=1e-4, pointwise=pointwise, max_bond=cap

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import patchtt as ptt
-from patchtt._calculus.convolution import choice
+from patchtt._ops.convolution import convolve
 
 ROUTES = ("by_arrays", "by_band", "by_transforms", "by_toeplitz")
 
@@ -17,11 +17,11 @@ ROUTES = ("by_arrays", "by_band", "by_transforms", "by_toeplitz")
 def only(route):
     """Close the other routes. With none left to fall back on, one that declines is an error."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.object(choice, "_MOST_TOEPLITZ", 0))
+        stack.enter_context(mock.patch.object(convolve, "_MOST_TOEPLITZ", 0))
         for other in set(ROUTES) - {route}:
             failure = AssertionError(f"{route} declined") if other == "by_toeplitz" else None
             stack.enter_context(
-                mock.patch.object(choice, other, return_value=None, side_effect=failure)
+                mock.patch.object(convolve, other, return_value=None, side_effect=failure)
             )
         yield
 
@@ -149,8 +149,8 @@ def test_the_band_misses_nothing(extra):
     F = ptt.interpolate(lambda x: 1 + extra(x), grid, rtol=1e-9, pivots=[0.3])
     G = ptt.interpolate(lambda x: poisson_kernel(0.5, np.pi * x), grid)
     with (
-        mock.patch.object(choice, "_MOST_TOEPLITZ", 0),
-        mock.patch.object(choice, "by_transforms", return_value=None),
+        mock.patch.object(convolve, "_MOST_TOEPLITZ", 0),
+        mock.patch.object(convolve, "by_transforms", return_value=None),
     ):
         R = ptt.convolve(F, G, rtol=1e-5) / 2**32
     x = np.linspace(-1, 1, 64, endpoint=False)

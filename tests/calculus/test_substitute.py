@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import patchtt as ptt
-from patchtt._calculus import substitution
+from patchtt._ops.calculus import substitution
 
 FACTORS = {"zero": 0, "wrap": 1, "antiperiodic": -1}
 BOUNDARIES = st.sampled_from(list(FACTORS))
@@ -45,7 +45,7 @@ def test_random_maps(states, data, F, grid, rtol, cap, pointwise):
         assert abs(R.to_dense()).max() <= 1e-5 * abs(F.to_dense()).max()
 
 
-SMALL = "patchtt._calculus.applying._SMALL_BONDS"
+SMALL = "patchtt._ops.calculus.application._SMALL_BONDS"
 
 
 @given(st.data(), collections())

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import patchtt as ptt
-from patchtt._cross import memory
+from patchtt._sampling import cache
 
 
 class Recorded:
@@ -62,12 +62,12 @@ def test_a_memory_hides_neither_noise_nor_nan_nor_an_imaginary_part():
 
 @given(rngs, st.integers(1, 3), st.sampled_from([1, 5, 1000]))
 def test_a_full_memory_forgets_but_never_confuses(rng, words, slots):
-    table, weights = memory.Memory(words, slots, 0), 10 ** np.arange(words) * (1 + 2j)
+    table, weights = cache.SampleCache(words, slots, 0), 10 ** np.arange(words) * (1 + 2j)
     for _ in range(4):
         codes = rng.integers(6, size=(words, 50))
         np.testing.assert_array_equal(table.recall(codes, weights.__matmul__), weights @ codes)
 
 
 def test_the_memory_is_bounded():
-    table = memory.Memory(3, 2**130, 0)
-    assert table._keys.nbytes + table._values.nbytes <= memory.MAX_BYTES
+    table = cache.SampleCache(3, 2**130, 0)
+    assert table._keys.nbytes + table._values.nbytes <= cache.MAX_BYTES

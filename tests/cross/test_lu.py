@@ -4,12 +4,12 @@ from helpers import dtypes, random_array, rngs
 from hypothesis import given
 from hypothesis import strategies as st
 
-from patchtt._cross.lu import Threshold, row_basis
+from patchtt._linalg.prrlu import PivotThreshold, row_basis
 
 
 def flat(level, block):
     scale = abs(block).max()
-    return Threshold(level * scale, level * scale, 1, scale)
+    return PivotThreshold(level * scale, level * scale, 1, scale)
 
 
 @given(rngs, dtypes, st.integers(1, 40), st.sampled_from([1e-200, 1.0, 1e200]))
@@ -34,7 +34,7 @@ def test_the_residual_is_below_the_threshold(level, pole):
 def test_a_spike_in_a_short_row_is_not_missed():
     block = np.zeros((2, 400))
     block[0], block[1, 7] = 0.5, 2.0
-    assert row_basis(block, Threshold(1.0, 1.0, 1, 2.0), 2).rows.tolist() == [1]
+    assert row_basis(block, PivotThreshold(1.0, 1.0, 1, 2.0), 2).rows.tolist() == [1]
 
 
 @pytest.mark.parametrize("shape", [(5, 5), (5, 9), (9, 5)])
@@ -46,7 +46,7 @@ def test_the_cap_may_be_met_but_not_passed(shape):
 
 
 def test_zero_has_rank_zero():
-    assert len(row_basis(np.zeros((3, 4)), Threshold(0.0, 0.0, 1, 0.0), 5).rows) == 0
+    assert len(row_basis(np.zeros((3, 4)), PivotThreshold(0.0, 0.0, 1, 0.0), 5).rows) == 0
 
 
 def test_multipliers_stay_small_where_the_sketch_of_a_panel_hides_large_rows():
@@ -55,7 +55,7 @@ def test_multipliers_stay_small_where_the_sketch_of_a_panel_hides_large_rows():
     block[:100] = 0
     block[:100, ::64] = rng.normal(size=(100, 7))  # These columns fall on one of the sketch's.
     block[100:, ::64] *= 30
-    basis = row_basis(block, Threshold(1e-16, 0.0, 1, 5.0), 400)
+    basis = row_basis(block, PivotThreshold(1e-16, 0.0, 1, 5.0), 400)
     assert abs(basis.lower).max() < 100
 
 

@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import patchtt as ptt
-from patchtt._grid.description import describe, grid_from
+from patchtt._grid.grid import describe, grid_from
 
 VERSION_1 = Path(__file__).parents[1] / "released" / "version-1.h5"
 

@@ -16,7 +16,7 @@ import quimb.tensor as qtn
 from children import output_of, started
 
 import patchtt as ptt
-from patchtt._files.writing import _Shield
+from patchtt._io.hdf5 import _Shield
 
 PSI = qtn.MPS_rand_state(8, 6, seed=0)
 SAVES = {"save": ptt.from_quimb(PSI).save, "save_itensors": lambda p: ptt.save_itensors(PSI, p)}
@@ -195,7 +195,7 @@ def test_writers_of_one_file_take_turns(tmp_path):
     script = """
         import sys, numpy as np
         from pathlib import Path
-        from patchtt._files.itensors.write import write
+        from patchtt._io.itensors import write_itensors as write
         print(flush=True)
         sys.stdin.read()
         for k in range(4):

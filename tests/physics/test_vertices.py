@@ -205,7 +205,7 @@ def test_the_equation_in_blocks_of_bosonic_frequencies():
         mock.patch.multiple(_dense, _WHOLE=0, worth=lambda *_: 2**30),
         mock.patch.multiple(_bethe_salpeter, _SMALL=0),
         mock.patch("patchtt._api.create._LAZY_POINTS", 0),
-        mock.patch("patchtt._algebra.boxes._BOX_POINTS", 2**10),
+        mock.patch("patchtt._ops.large_arrays._BOX_POINTS", 2**10),
     ):
         side = bethe_salpeter(*operands, beta=1, rtol=1e-5)
     assert (side.grid, len(side)) == (operands[0].grid, 4)

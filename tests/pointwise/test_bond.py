@@ -7,18 +7,21 @@ import pytest
 from helpers import random_array
 from threadpoolctl import threadpool_limits
 
-from patchtt._pointwise.bond import Block, _Residual
-from patchtt._pointwise.volume import Volume, rms_at, rough_from
-from patchtt._threads import managed
+from patchtt._interpolative.bond import Block, _Residual
+from patchtt._interpolative.cardinal import CardinalWeights, rms_at
+from patchtt._linalg.norms import weighted_norms
+from patchtt._util.threads import managed_blas
 
 
 def volume_of(functions):
     """The columns are cardinal functions, and the rows their points."""
-    return Volume(abs(functions).mean(axis=0), functions.conj().T @ functions / len(functions))
+    return CardinalWeights(
+        abs(functions).mean(axis=0), functions.conj().T @ functions / len(functions)
+    )
 
 
 def points(count):
-    return Volume(np.full(count, 1 / count), None)
+    return CardinalWeights(np.full(count, 1 / count), None)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -39,7 +42,9 @@ def test_rough_sizes_count_every_slice():
     values = random_array(rng, (900, 500), complex) * np.logspace(-3, 0, 900)[:, None]
     down, along, moduli = rng.random((2, 900)), rng.random((2, 500)), abs(values)
     exact = moduli.max(), down[0] @ moduli @ along[0], math.sqrt(down[1] @ moduli**2 @ along[1])
-    np.testing.assert_allclose(rough_from(1e-200 * values, down, along) * 1e200, exact, rtol=1e-12)
+    np.testing.assert_allclose(
+        weighted_norms(1e-200 * values, down, along) * 1e200, exact, rtol=1e-12
+    )
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -50,7 +55,7 @@ def test_a_large_cut_keeps_each_bound_on_any_number_of_threads(dtype, allowed):
     values = values @ random_array(rng, (250, 640), dtype)
     block, cuts = Block(values, 1e-15 * abs(values), points(900), points(640)), []
     for threads in (1, 2):
-        with threadpool_limits(threads), managed():
+        with threadpool_limits(threads), managed_blas():
             cuts.append(block.cut(np.array(allowed, float), np.ones(3), math.inf))
     np.testing.assert_array_equal(cuts[0].weights, cuts[1].weights)
     error = abs(cuts[0].weights @ values[cuts[0].rows] - values)

@@ -5,12 +5,12 @@ import math
 import numpy as np
 import pytest
 
-from patchtt._pointwise.sampled import Check, fit_sampled, typical_errors
-from patchtt._pointwise.source import Train
-from patchtt._train.cores import to_dense
+from patchtt._interpolative.sampled import Check, fit_sampled, typical_errors
+from patchtt._sampling.oracle import TrainOracle
+from patchtt._tt.cores import to_dense
 
 
-class Noisy(Train):
+class Noisy(TrainOracle):
     def __init__(self, cores, level):
         super().__init__(cores)
         self.level, self.rng = level, np.random.default_rng(0)

@@ -5,7 +5,7 @@ import pytest
 from corpus.families import random_case
 
 import patchtt as ptt
-from patchtt._pqtci import interpolation
+from patchtt._pqtci import pqtci
 
 SMALL = ptt.Grid(dict.fromkeys("ij", range(2**11)))
 
@@ -13,7 +13,7 @@ SMALL = ptt.Grid(dict.fromkeys("ij", range(2**11)))
 @pytest.fixture
 def by_samples(monkeypatch):
     """No grid counts as small, so that a dense reference can test the other checks."""
-    monkeypatch.setattr(interpolation, "LARGEST_DENSE", 0)
+    monkeypatch.setattr(pqtci, "LARGEST_DENSE", 0)
 
 
 def kink(x, y):
@@ -49,5 +49,5 @@ def test_a_small_grid_is_checked_on_every_point():
 
 def test_but_not_for_a_slow_function(monkeypatch):
     assert ptt.interpolate(lone_point, SMALL, expensive=True).report.evaluations < 2**17
-    monkeypatch.setattr(interpolation, "_CHEAP_SECONDS", 0.0)
+    monkeypatch.setattr(pqtci, "_CHEAP_SECONDS", 0.0)
     assert ptt.interpolate(lone_point, SMALL).report.evaluations < 2**17

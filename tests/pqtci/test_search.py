@@ -6,15 +6,15 @@ from helpers import digit_grid
 from hypothesis import given
 from hypothesis import strategies as st
 
-from patchtt._cross.faces import past_faces
-from patchtt._cross.sampler import Samples
 from patchtt._grid.chain import chain_of
 from patchtt._grid.codes import coding_of
-from patchtt._pqtci.run import Run
+from patchtt._pqtci.tiling import Tiling
+from patchtt._sampling.sampler import Samples
+from patchtt._search.lines import past_faces
 
 
 def test_no_patch_finds_its_side_of_that_peak_alone(monkeypatch):
-    monkeypatch.setattr(Run, "audit", lambda self: None)
+    monkeypatch.setattr(Tiling, "audit", lambda self: None)
     assert error_near_a_peak(24, (70, 5000), 40, max_bond=30) > 0.1
 
 

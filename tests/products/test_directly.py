@@ -6,13 +6,12 @@ from corpus.narrow import Feature, Scene, errors, points_near, random_scene
 from helpers import assert_contract, green
 
 import patchtt as ptt
-from patchtt._cross.function import Function
-from patchtt._cross.sampler import joined
-from patchtt._cross.search import measured
 from patchtt._grid.projector import Projector
-from patchtt._products import mapped
-from patchtt._products.directly import _bounds, _rms, directly
-from patchtt._products.evenly import Evenly
+from patchtt._ops.elementwise import problem
+from patchtt._ops.elementwise.tci import UniformTCI, _bounds, _rms, single_sweep_tci
+from patchtt._sampling.function import UserFunction
+from patchtt._sampling.sampler import concatenate_samples
+from patchtt._search.ascent import errors_at
 
 
 @pytest.fixture
@@ -21,11 +20,11 @@ def served(monkeypatch):
     outcomes = []
 
     def noting(*arguments):
-        fitted = directly(*arguments)
+        fitted = single_sweep_tci(*arguments)
         outcomes.append(fitted is not None)
         return fitted
 
-    monkeypatch.setattr(mapped, "directly", noting)
+    monkeypatch.setattr(problem, "directly", noting)
     return outcomes
 
 
@@ -74,13 +73,13 @@ def test_the_operands_pivots_show_a_spike_that_a_train_lacks():
     spike = Feature("spike", (5**17,), 1.0, 0.25)
     whole, plain = (Scene("x", 40, np.ones((1, 1)), own) for own in ([spike], []))
     grid = ptt.Grid({"x": range(2**40)})
-    F = whole.interpolated(1e-9, max_bond=None)._contents
-    (lacking,) = ptt.interpolate(lambda x: 3 * plain(x), grid, rtol=1e-9)._contents.patches
-    evenly = Evenly(Function(lambda a: 3 * a), F.grid, Projector(), [F.patches[0].cores])
-    found = measured(
+    F = whole.interpolated(1e-9, max_bond=None)._tt
+    (lacking,) = ptt.interpolate(lambda x: 3 * plain(x), grid, rtol=1e-9)._tt.patches
+    evenly = UniformTCI(UserFunction(lambda a: 3 * a), F.grid, Projector(), [F.patches[0].cores])
+    found = errors_at(
         evenly.sampler.chain,
         lacking.cores,
-        joined(list(evenly.sampler.joint.suspects(lacking.cores))),
+        concatenate_samples(list(evenly.sampler.joint.suspects(lacking.cores))),
     )
     assert found.largest == pytest.approx(0.75)
 

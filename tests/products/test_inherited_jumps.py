@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import patchtt as ptt
-from patchtt._cross.function import Function
-from patchtt._cross.sharp import Sharpness, sharpness
-from patchtt._products.sampler import TrainSampler
+from patchtt._sampling.function import UserFunction
+from patchtt._search.sharpness import Sharpness, sharpness
+from patchtt._tci.of_trains import TrainSampler
 
 LAYOUTS = ["fused", "interleaved"]
 
@@ -19,10 +19,10 @@ def verdict(is_raised, layout):
         ptt.Grid(dict.fromkeys("xy", range(length)), layout=layout),
         rtol=1e-12,
         max_bond=None,
-    )._contents
+    )._tt
     (operand,) = F.patches
     sampler = TrainSampler(
-        Function(lambda g: 1 / (3 - g)), F.grid, operand.projector, [operand.cores]
+        UserFunction(lambda g: 1 / (3 - g)), F.grid, operand.projector, [operand.cores]
     )
     x, y = np.ogrid[:length:37, :length]
     columns, rows = np.nonzero(np.diff(is_raised(x, y) + 0 * x))

@@ -18,10 +18,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import patchtt as ptt
-from patchtt._products import plan
-from patchtt._products.kernels import KERNELS
+from patchtt._grid import projector
+from patchtt._ops.contraction import plan
+from patchtt._ops.contraction.kernels import KERNELS
 from patchtt._quimb.compress import compression_methods
-from patchtt._train import pair as pair_module
+from patchtt._tt import product as pair_module
 
 
 def dense_product(A, B, over):
@@ -216,7 +217,7 @@ def test_splits_that_depend_on_the_summed_variable():
 
 def test_pairs_are_found_without_trying_all(monkeypatch):
     F = ptt.from_dense(np.random.default_rng(0).normal(size=512), max_bond=1, order="sequential")
-    tried, compatible = [], plan.compatible
+    tried, compatible = [], projector.compatible
     monkeypatch.setattr(plan, "compatible", lambda a, b: tried.append(1) or compatible(a, b))
     assert pytest.approx(F.norm() ** 2) == F @ F
     assert len(tried) == len(F) == 256
@@ -231,7 +232,7 @@ def test_a_product_that_reaches_the_cap_stops_early(G, monkeypatch):
         sizes.append(len(environment))
         return extend(environment, slots, **options)
 
-    monkeypatch.setattr("patchtt._train.sketch.extend", spy)
+    monkeypatch.setattr("patchtt._tt.sketch.extend", spy)
     result = ptt.multiply(F, F, rtol=1e-3, max_bond=12, method="sketch")
     assert_contract(result, F.to_dense() ** 2, 1e-3, 12)
     assert max(sizes) <= 48 < ptt.multiply(F, F, rtol=1e-3, max_bond=None).max_bond()

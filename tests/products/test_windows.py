@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import patchtt as ptt
-from patchtt._cross.function import Function
-from patchtt._cross.sharp import Sharpness, sharpness
-from patchtt._cross.skeleton import pivot_points
-from patchtt._products.sampler import TrainSampler
+from patchtt._sampling.function import UserFunction
+from patchtt._search.sharpness import Sharpness, sharpness
+from patchtt._tci.of_trains import TrainSampler
+from patchtt._tt.index_sets import pivot_points
 
 
 @pytest.mark.parametrize(
@@ -25,8 +25,8 @@ def test_a_threshold_on_complex_values_shows_beside_a_jump_of_the_operand(fn, ex
     def spiral(x):
         return (1 + x * (x > 0.3)) * np.exp(20j * x) * (1 - x / 4)
 
-    F, result = (ptt.interpolate(f, grid)._contents for f in (spiral, lambda x: fn(spiral(x))))
+    F, result = (ptt.interpolate(f, grid)._tt for f in (spiral, lambda x: fn(spiral(x))))
     (operand,), (patch,) = F.patches, result.patches
-    sampler = TrainSampler(Function(fn), F.grid, operand.projector, [operand.cores])
+    sampler = TrainSampler(UserFunction(fn), F.grid, operand.projector, [operand.cores])
     pivots = dict(enumerate(map(sampler.chain.codes, pivot_points(patch.cores)), 1))
     assert sharpness(sampler, pivots, 1e-6) is expected

@@ -12,7 +12,7 @@ import pytest
 from helpers import ZONE, assert_identical, green
 
 import patchtt as ptt
-from patchtt._running.checkpoint import Checkpoint
+from patchtt._refine.checkpoint import Checkpoint
 
 GRID = ptt.Grid(ZONE, bits=10)
 OPTIONS = {"rtol": 1e-4, "max_bond": 30}

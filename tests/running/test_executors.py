@@ -16,7 +16,7 @@ from helpers import ZONE, assert_identical, green, max_error, sample
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import patchtt as ptt
-from patchtt._threads import Helped
+from patchtt._util.threads import CallerAssistedPool
 
 GRID = ptt.Grid(ZONE, bits=10)
 OPTIONS = {"rtol": 1e-5, "max_bond": 30}
@@ -163,7 +163,7 @@ def test_a_child_does_not_wait_for_the_siblings_of_its_parent(caplog):
 
 def test_the_caller_takes_the_jobs_that_no_thread_has():
     begun, released = threading.Event(), threading.Event()
-    with Helped(2) as pool:
+    with CallerAssistedPool(2) as pool:
         first = pool.submit(lambda: begun.set() or released.wait(60))
         begun.wait(60)
         own, failing = pool.submit(threading.get_ident), pool.submit(divmod, 1, 0)

@@ -9,7 +9,8 @@ from children import output_of
 from helpers import assert_identical
 
 import patchtt as ptt
-from patchtt import _memory, physics
+from patchtt import physics
+from patchtt._util import memory
 
 GRID = ptt.Grid({"x": range(16), "y": range(16), "z": range(16)})
 
@@ -118,8 +119,8 @@ def cgroup(request, tmp_path, monkeypatch):
     job = tmp_path / ("memory/job" if is_old else "job")
     (job / "step").mkdir(parents=True)
     (tmp_path / "own").write_text("3:cpu:/\n4:memory:/job/step\n" if is_old else "0::/job/step\n")
-    monkeypatch.setattr(_memory, "_OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr(_memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
     limit, use = ("limit_in_bytes", "usage_in_bytes") if is_old else ("max", "current")
     (job / "step" / f"memory.{limit}").write_text(str(2**63 - 4096) if is_old else "max")
 

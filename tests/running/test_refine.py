@@ -1,12 +1,10 @@
 import pytest
 from helpers import digit_grid
 
-from patchtt._grid.order import next_digits, parse_order
-from patchtt._grid.projector import Projector, share, split
-from patchtt._running.limits import SizeLimits, TooLarge
-from patchtt._running.refine import refine
-from patchtt._running.schedule import Execution
-from patchtt._running.task import Outcome, Task
+from patchtt._grid.projector import Projector, split, volume_fraction
+from patchtt._grid.split_order import next_digits, parse_order
+from patchtt._refine.loop import SizeLimits, TooLarge, refine
+from patchtt._refine.schedule import Execution, Outcome, Task
 
 GRID = digit_grid({"x": range(8), "y": range(9)})
 
@@ -36,7 +34,7 @@ def test_orders(order, expected):
 def split_the_corner(task):
     digits = next_digits(parse_order("sequential", GRID), GRID, task.projector)
     if any(task.projector.values()) or not digits:
-        return Outcome(note=share(GRID, task.projector))
+        return Outcome(note=volume_fraction(GRID, task.projector))
     children = [Task(child, None) for child in split(GRID, task.projector, digits)]
     return Outcome(note=0, children=children, params=100)
 

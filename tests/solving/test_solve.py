@@ -13,15 +13,15 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import patchtt as ptt
-from patchtt._solving import local, work
-from patchtt._solving.precise import UNITS, Wide, product
+from patchtt._solve import local, problem
+from patchtt._solve.extended_precision import UNITS, Wide, product
 from patchtt.operators import diagonal, identity, laplacian
 
 GRID = ptt.Grid({"x": (0, 1)}, bits=7)
 
 
 def sweeps_only():
-    return mock.patch.object(work.Systems, "_is_dense", new=False)
+    return mock.patch.object(problem.LinearSystemProblem, "_is_dense", new=False)
 
 
 @pytest.fixture(params=["dense", "sweeps"])
@@ -181,7 +181,7 @@ def test_tasks_on_an_executor_and_from_a_checkpoint(tmp_path, attempts):
     A, b = L - ptt.coordinate(grid, "w") * ONE, bump()
     options = {"rows": "x", "cols": "x'", "checkpoint": tmp_path / "solve"}
     attempts()
-    small = mock.patch.multiple(work, _TASK_ENTRIES=2**17, _ONE_SITE=math.inf)
+    small = mock.patch.multiple(problem, _TASK_ENTRIES=2**17, _ONE_SITE=math.inf)
     with small, ThreadPoolExecutor(2) as pool:
         x = ptt.solve(A, b, executor=pool, **options)
         first = attempts()

@@ -5,9 +5,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from patchtt._pointwise.elimination import weights_of
-from patchtt._pointwise.volume import excess, rough_from
-from patchtt._train.moduli import largest_few, row_tops, top_of, tops
+from patchtt._linalg.norms import (
+    excess,
+    max_moduli,
+    max_modulus,
+    row_max_moduli,
+    top_k,
+    weighted_norms,
+)
+from patchtt._linalg.prrlu import weights_of
 
 
 @given(
@@ -22,22 +28,22 @@ def test_sizes_at_any_scale(height, width, phase, scale, order):
     plain = rng.normal(size=(height, width)) + phase * rng.normal(size=(height, width))
     plain *= 10.0 ** rng.integers(-12, 1, (height, 1)) * (rng.random((height, 1)) < 0.8)
     matrix, moduli = np.array(scale * plain, order=order), abs(plain)
-    np.testing.assert_allclose(row_tops(matrix) / scale, moduli.max(axis=1), rtol=1e-14)
-    np.testing.assert_allclose(top_of(matrix) / scale, moduli.max(), rtol=1e-14)
+    np.testing.assert_allclose(row_max_moduli(matrix) / scale, moduli.max(axis=1), rtol=1e-14)
+    np.testing.assert_allclose(max_modulus(matrix) / scale, moduli.max(), rtol=1e-14)
     down, along = rng.random((2, height)), rng.random((2, width))
     exact = moduli.max(), down[0] @ moduli @ along[0], (down[1] @ moduli**2 @ along[1]) ** 0.5
-    np.testing.assert_allclose(rough_from(matrix, down, along) / scale, exact, rtol=1e-13)
+    np.testing.assert_allclose(weighted_norms(matrix, down, along) / scale, exact, rtol=1e-13)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, float, np.complex64, complex])
 def test_a_matrix_in_several_slices(dtype):
     matrix = np.random.default_rng(0).normal(size=(701, 600)).astype(dtype)[:, ::2]
-    np.testing.assert_allclose(row_tops(matrix), abs(matrix).max(axis=1), rtol=1e-14)
+    np.testing.assert_allclose(row_max_moduli(matrix), abs(matrix).max(axis=1), rtol=1e-14)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_what_is_not_finite_shows(dtype):
-    found = row_tops(np.array([[1, np.nan, 2], [1, -np.inf, 2], [1, -3, 2]], dtype))
+    found = row_max_moduli(np.array([[1, np.nan, 2], [1, -np.inf, 2], [1, -3, 2]], dtype))
     np.testing.assert_array_equal(found, [np.nan, np.inf, 3])
 
 
@@ -58,7 +64,7 @@ def test_the_tops_of_a_difference_with_columns_far_apart(shape, first, second):
     scales = 10.0 ** rng.choice([0, -160, -250], shape[1])
     matrix, spare = (own * scales * rng.normal(size=shape) for own in (first, second))
     difference = matrix - spare
-    rows, columns, largest = tops(matrix, spare)
+    rows, columns, largest = max_moduli(matrix, spare)
     np.testing.assert_array_equal(spare, difference)
     np.testing.assert_allclose(rows, abs(difference).max(axis=1), rtol=1e-14)
     np.testing.assert_allclose(columns, abs(difference).max(axis=0), rtol=1e-14)
@@ -68,7 +74,7 @@ def test_the_tops_of_a_difference_with_columns_far_apart(shape, first, second):
 @given(st.lists(st.integers(0, 5), max_size=30), st.integers(1, 8))
 def test_the_largest_few_are_those_of_a_stable_sort(sizes, count):
     sizes = np.array(sizes, float)
-    assert largest_few(sizes, count).tolist() == np.argsort(-sizes, kind="stable")[:count].tolist()
+    assert top_k(sizes, count).tolist() == np.argsort(-sizes, kind="stable")[:count].tolist()
 
 
 def test_excess_over_an_allowance():

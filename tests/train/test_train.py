@@ -5,14 +5,11 @@ from helpers import dtypes, frobenius_error, random_array, rngs, scales
 from hypothesis import given
 from hypothesis import strategies as st
 
-from patchtt._train.cores import TwoWay, add, fuse, max_bond, to_dense
-from patchtt._train.evaluate import evaluate
-from patchtt._train.grouped import grouped
-from patchtt._train.linalg import svd
-from patchtt._train.recall import products_at
-from patchtt._train.rounding import norm, truncate
-from patchtt._train.shared import evaluate_shared
-from patchtt._train.walk import walk
+from patchtt._linalg.dense import svd
+from patchtt._search.ascent import walk
+from patchtt._tt.cores import CachedCores, add, fuse, max_bond, to_dense
+from patchtt._tt.evaluate import evaluate, evaluate_shared, grouped, products_at
+from patchtt._tt.rounding import norm, truncate
 
 
 def random_train(rng, dims, bond, dtype=float, decay=1.0):
@@ -44,7 +41,7 @@ def test_evaluate(rng, dims, bond, dtype, count):
 @pytest.mark.parametrize("dtype", [np.float32, complex])
 def test_many_points_pass_through_groups_of_cores(dims, dtype):
     rng = np.random.default_rng(0)
-    cores = TwoWay(core.astype(dtype) for core in random_train(rng, dims, 24, dtype))
+    cores = CachedCores(core.astype(dtype) for core in random_train(rng, dims, 24, dtype))
     exact = dense(cores)
     for count in (300, 9000, 300):
         indices = np.array([rng.integers(dim, size=count) for dim in dims])

@@ -17,13 +17,13 @@ def test_a_first_result_loads_no_optional_or_slow_package():
 def test_every_blas_gets_one_thread_during_a_call_and_its_own_number_afterwards():
     script = """
         import threadpoolctl
-        from patchtt._threads import managed
+        from patchtt._util.threads import managed_blas
 
         def show():
             print(*(pool["num_threads"] for pool in threadpoolctl.threadpool_info()))
 
         show()
-        with managed():
+        with managed_blas():
             import scipy.linalg
             show()
         show()

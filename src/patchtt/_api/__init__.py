@@ -1,1 +1,1 @@
-"""The public functions and `PatchCollection`. They check arguments, and call the layers below."""
+"""The public functions and `PatchCollection`, which check arguments and call the layers."""

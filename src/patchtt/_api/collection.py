@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from .. import _algebra as algebra
 from .._grid.grid import Grid, checked_grid
-from .._patches.contents import on_host
+from .._ops import quimb_objects
+from .._patches.patched_tt import on_host
 from .._quimb import convert
 from . import options
 from .methods.arithmetic import Arithmetic
@@ -13,10 +13,9 @@ from .methods.calculus import Calculus
 from .methods.export import Export
 from .methods.numpy_calls import NumpyCalls
 from .methods.pictures import Pictures
-from .methods.reading import Reading
+from .methods.reading import Reading, Searching
 from .methods.rearranging import Rearranging
-from .methods.searching import Searching
-from .types import Train
+from .options import Train
 
 
 class PatchCollection(
@@ -49,5 +48,5 @@ class PatchCollection(
 
     def __init__(self, patches: Iterable[Train], grid: Grid, *, pointwise: bool = False) -> None:
         patches = [patches] if convert.is_train(patches) else patches
-        contents = algebra.handover.from_tagged(patches, checked_grid(grid))
-        self._contents = replace(on_host(contents), pointwise=options.flag(pointwise))
+        contents = quimb_objects.from_tagged(patches, checked_grid(grid))
+        self._tt = replace(on_host(contents), pointwise=options.flag(pointwise))

@@ -8,30 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from .._atomic import PathLike
-from .._checks import tolerance, whole_number
-from .._cross.cross import Tolerance
-from .._cross.function import Function
-from .._cross.memory import Memory
-from .._cross.outputs import ArrayValued
-from .._errors import warn
 from .._grid.codes import Codes, coding_of, exact_array, flat_points, with_each_index
-from .._grid.description import describe
-from .._grid.digits import DigitGrid, with_outputs
-from .._grid.grid import Grid, checked_grid
-from .._grid.layout import build_sites
-from .._grid.order import Cap, parse_order
+from .._grid.digit_grid import DigitGrid, build_sites, with_outputs
+from .._grid.grid import Grid, checked_grid, describe
+from .._grid.split_order import BondCap, parse_order
 from .._grid.symmetry import Symmetry, motions_of
-from .._patches.contents import Contents
-from .._patches.report import Report
-from .._pqtci.attempt import Attempt
+from .._patches.patched_tt import PatchedTT, Report
 from .._pqtci.orbits import Orbits
-from .._pqtci.weights import with_weights
-from .._running.checkpoint import digest
-from .._threads import one_call
+from .._pqtci.patch_interpolator import PatchInterpolator
+from .._pqtci.pqtci import pqtci_with_weights
+from .._refine.checkpoint import digest
+from .._sampling.cache import SampleCache
+from .._sampling.function import ArrayValued, UserFunction
+from .._tci.tci import Tolerance
+from .._util.checks import tolerance, whole_number
+from .._util.errors import warn
+from .._util.files import PathLike
+from .._util.threads import public_call
 from . import options
 from .collection import PatchCollection
-from .types import Workers
+from .options import Workers
 
 # A site's table of codes has one entry per index and word.
 _MAX_SITE_TABLE = 2**26
@@ -39,14 +35,14 @@ _MAX_SITE_TABLE = 2**26
 _WIDE_SITE = 512
 
 
-@one_call
+@public_call
 def interpolate(
     f: Callable[..., Any],
     grid: Grid,
     *,
     rtol: float = 1e-8,
     atol: float = 0,
-    max_bond: Cap = "auto",
+    max_bond: BondCap = "auto",
     order: str | Sequence[Any] = "auto",
     outputs: str | Sequence[str] = (),
     symmetries: Sequence[Callable[..., Any] | Symmetry] = (),
@@ -138,9 +134,9 @@ def interpolate(
         steps = steps._replace(steps=(*steps.steps, *digits.sites))
         codes = with_each_index(codes, function.shape)
     if expensive:
-        function.memory = Memory(coding_of(digits).num_words, math.prod(digits.shape), seed)
+        function.memory = SampleCache(coding_of(digits).num_words, math.prod(digits.shape), seed)
     motions = motions_of(symmetries, given, digits)
-    attempt = Attempt(
+    attempt = PatchInterpolator(
         function=function,
         grid=digits,
         tolerance=goal,
@@ -168,7 +164,7 @@ def interpolate(
             "symmetries": motions or None,
         }
     ):
-        run, kept = with_weights(attempt, codes, limits, how)
+        run, kept = pqtci_with_weights(attempt, codes, limits, how)
 
     report = Report(
         converged=run.failure is None,
@@ -177,7 +173,7 @@ def interpolate(
         seconds=time.perf_counter() - start,
     )
     logging.getLogger("patchtt").info("interpolated in %d patches: %s", len(run.patches), report)
-    contents = Contents(
+    contents = PatchedTT(
         digits,
         sorted(run.patches, key=lambda patch: tuple(patch.projector.values())),
         np.dtype(complex if function.is_complex else float),
@@ -185,7 +181,7 @@ def interpolate(
         report=report,
         pointwise=True,
         failure=run.failure,
-        doubt=run.doubt,
+        warning=run.warning,
     )
     return PatchCollection._wrap(contents)
 
@@ -217,7 +213,7 @@ def _check_sites(grid: DigitGrid) -> None:
 
 def _function_on(
     f: Callable[..., Any], grid: DigitGrid, outputs: Any
-) -> tuple[Function, DigitGrid]:
+) -> tuple[UserFunction, DigitGrid]:
     """The function, and the grid with its outputs."""
     names = [outputs] if isinstance(outputs, str) else () if outputs is None else outputs
     if not isinstance(names, Sequence) or not all(isinstance(own, str) and own for own in names):
@@ -227,7 +223,7 @@ def _function_on(
             f"outputs {tuple(names)} must differ from each other and from {grid.names}"
         )
     if not names:
-        return Function(f), grid
+        return UserFunction(f), grid
     function = ArrayValued(f, grid, names)
     return function, with_outputs(grid, names, function.shape)
 

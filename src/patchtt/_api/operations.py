@@ -3,26 +3,28 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from .. import _algebra as algebra
-from .._atomic import PathLike
-from .._grid.layout import checked_names
-from .._grid.order import Cap
-from .._patches.contents import Contents
-from .._threads import one_call
+from .._grid.digit_grid import checked_names
+from .._grid.split_order import BondCap
+from .._ops import linear
+from .._ops.contraction import products
+from .._ops.elementwise import function
+from .._patches.patched_tt import PatchedTT
+from .._util.files import PathLike
+from .._util.threads import public_call
 from . import options
 from .collection import PatchCollection
 from .create import from_quimb
-from .types import Train, Workers
+from .options import Train, Workers
 
 
-@one_call
+@public_call
 def add(
     F: PatchCollection | Train,
     G: PatchCollection | Train,
     *,
     rtol: float | None = None,
     pointwise: bool | None = None,
-    max_bond: Cap = "auto",
+    max_bond: BondCap = "auto",
     max_params: int | None = None,
     max_patches: int | None = None,
     progbar: bool = False,
@@ -33,7 +35,7 @@ def add(
     target = options.parsed(
         [first, second], rtol, pointwise, max_bond, (max_params, max_patches), progbar, executor
     )
-    return PatchCollection._wrap(algebra.linear.add(first, second, target))
+    return PatchCollection._wrap(linear.add(first, second, target))
 
 
 def multiply(
@@ -42,7 +44,7 @@ def multiply(
     *,
     rtol: float | None = None,
     pointwise: bool | None = None,
-    max_bond: Cap = "auto",
+    max_bond: BondCap = "auto",
     method: str = "auto",
     max_params: int | None = options.MAX_PARAMS,
     max_patches: int | None = options.MAX_PATCHES,
@@ -70,7 +72,7 @@ def multiply(
     )
 
 
-@one_call
+@public_call
 def contract(
     A: PatchCollection | Train,
     B: PatchCollection | Train,
@@ -78,7 +80,7 @@ def contract(
     over: str | Iterable[str],
     rtol: float | None = None,
     pointwise: bool | None = None,
-    max_bond: Cap = "auto",
+    max_bond: BondCap = "auto",
     method: str = "auto",
     max_params: int | None = options.MAX_PARAMS,
     max_patches: int | None = options.MAX_PATCHES,
@@ -132,16 +134,16 @@ def contract(
     target = options.parsed(
         [first, second], rtol, pointwise, max_bond, sizes, progbar, executor, checkpoint
     )
-    return PatchCollection._wrap(algebra.products.contract(first, second, names, target, method))
+    return PatchCollection._wrap(products.contract(first, second, names, target, method))
 
 
-@one_call
+@public_call
 def elementwise(
     fn: Callable[..., Any],
     *operands: PatchCollection | Train,
     rtol: float | None = None,
     pointwise: bool | None = None,
-    max_bond: Cap = "auto",
+    max_bond: BondCap = "auto",
     max_params: int | None = options.MAX_PARAMS,
     max_patches: int | None = options.MAX_PATCHES,
     progbar: bool = False,
@@ -168,10 +170,10 @@ def elementwise(
     target = options.parsed(
         contents, rtol, pointwise, max_bond, (max_params, max_patches), progbar, executor
     )
-    return PatchCollection._wrap(algebra.elementwise.elementwise(fn, contents, target))
+    return PatchCollection._wrap(function.elementwise(fn, contents, target))
 
 
-def operand_contents(values: Any) -> list[Contents]:
+def operand_contents(values: Any) -> list[PatchedTT]:
     """The contents of each operand. quimb objects take the grid of the first collection."""
     lead = next((value for value in values if isinstance(value, PatchCollection)), None)
     lead = from_quimb(values[0]) if lead is None else lead

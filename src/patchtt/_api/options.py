@@ -1,24 +1,47 @@
-"""Checks of the options that the entry points share."""
+"""Types of the public calls.
+
+A union with `Any` lets an editor follow the usual case and still accepts the others: an array of
+torch or jax, or the number that is left of a collection once its last variable is gone.
+
+Checks of the options that the entry points share.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .. import _budget as budget
-from .._atomic import PathLike, as_path
-from .._checks import tolerance, whole_number
-from .._grid.digits import DigitGrid
-from .._grid.layout import checked_names
-from .._grid.order import Cap, parse_order
-from .._patches.contents import Contents
+from .._budget.target import Target
+from .._budget.truncation import PointwiseTruncation, SVDTruncation
+from .._budget.truncation_variants import by_quimb
+from .._grid.digit_grid import DigitGrid, checked_names
+from .._grid.split_order import BondCap, parse_order
 from .._patches.patch import any_tracked
+from .._patches.patched_tt import PatchedTT
 from .._quimb.compress import compression_methods
-from .._running.checkpoint import Checkpoint
-from .._running.limits import NO_LIMITS, SizeLimits
-from .._running.schedule import Execution
-from .._running.workers import as_executor
-from .._train.cores import num_params
+from .._refine.checkpoint import Checkpoint
+from .._refine.loop import NO_LIMITS, SizeLimits
+from .._refine.schedule import Execution
+from .._refine.workers import as_executor
+from .._tt.cores import num_params
+from .._util.checks import tolerance, whole_number
+from .._util.files import PathLike, as_path
+
+if TYPE_CHECKING:
+    from quimb.tensor import MatrixProductOperator, MatrixProductState
+else:  # quimb is imported only when it is needed.
+    MatrixProductOperator = MatrixProductState = Any
+
+__all__ = ["Entries", "MatrixProductOperator", "MatrixProductState", "Scalar", "Train", "Workers"]
+
+Scalar: TypeAlias = np.inexact[Any] | Any
+Entries: TypeAlias = NDArray[np.inexact[Any]] | Any
+Train: TypeAlias = MatrixProductState | MatrixProductOperator
+#: A number of local workers, an executor, or a Dask client.
+Workers: TypeAlias = int | Executor | Any | None
+
 
 MAX_PARAMS = 10**8
 MAX_PATCHES = 10**5
@@ -27,7 +50,7 @@ _HERE = Execution()
 _BEYOND = {"zero": 0, "wrap": 1, "antiperiodic": -1}
 
 
-def cap(max_bond: Any) -> Cap:
+def cap(max_bond: Any) -> BondCap:
     if isinstance(max_bond, str):
         if max_bond != "auto":
             raise ValueError(f"max_bond must be a number, None or 'auto', got {max_bond!r}")
@@ -36,7 +59,7 @@ def cap(max_bond: Any) -> Cap:
 
 
 def size_limits(
-    max_params: Any = None, max_patches: Any = None, operands: Sequence[Contents] = ()
+    max_params: Any = None, max_patches: Any = None, operands: Sequence[PatchedTT] = ()
 ) -> SizeLimits:
     """None is the usual limit, or more where the operands are themselves near that."""
     if max_params is None:
@@ -83,31 +106,31 @@ def boundaries(boundary: Any, names: Sequence[str], default: str) -> dict[str, i
 
 
 def target(
-    operands: Sequence[Contents],
+    operands: Sequence[PatchedTT],
     rtol: Any = None,
     pointwise: Any = None,
     max_bond: Any = "auto",
     limits: SizeLimits = NO_LIMITS,
     how: Execution = _HERE,
-) -> "budget.target.Target":
+) -> Target:
     """With None, the tolerance is the operands' loosest, and the result is pointwise if any is.
 
     Operations that cannot split need no limits.
     """
     rtol = max(operand.rtol for operand in operands) if rtol is None else rtol
     pointwise = any(operand.pointwise for operand in operands) if pointwise is None else pointwise
-    return budget.target.Target(
+    return Target(
         tolerance(rtol, "rtol"),
         cap(max_bond),
         limits,
         execution=how,
-        truncation=budget.pivots.ByPivots() if flag(pointwise) else budget.svd.BySvd(),
+        truncation=PointwiseTruncation() if flag(pointwise) else SVDTruncation(),
         tracked=any(own.backend != "numpy" and any_tracked(own.patches) for own in operands),
     )
 
 
 def parsed(
-    operands: Sequence[Contents],
+    operands: Sequence[PatchedTT],
     rtol: Any,
     pointwise: Any,
     max_bond: Any,
@@ -115,15 +138,13 @@ def parsed(
     progbar: Any,
     executor: Any,
     checkpoint: PathLike | None = None,
-) -> "budget.target.Target":
+) -> Target:
     """The options of `contract`. `sizes` are the limits on entries and on patches."""
     how = execution(operands[0].shown_backend, progbar, executor, checkpoint)
     return target(operands, rtol, pointwise, max_bond, size_limits(*sizes, operands), how)
 
 
-def for_compression(
-    plain: "budget.target.Target", grid: DigitGrid, order: Any, method: Any = "auto"
-) -> "budget.target.Target":
+def for_compression(plain: Target, grid: DigitGrid, order: Any, method: Any = "auto") -> Target:
     """The target of a call whose purpose is a small result."""
     steps = None if isinstance(order, str) and order == "auto" else parse_order(order, grid)
     if method != "auto":
@@ -131,7 +152,5 @@ def for_compression(
             raise ValueError(
                 f"unknown method {method!r}: use 'auto', or one of quimb's {compression_methods()}"
             )
-        plain = plain._replace(
-            truncation=budget.quimb_methods.by_quimb(method, pointwise=plain.pointwise)
-        )
+        plain = plain._replace(truncation=by_quimb(method, pointwise=plain.pointwise))
     return plain._replace(order=steps, compact=True)

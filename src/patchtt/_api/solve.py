@@ -3,24 +3,26 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .. import _algebra as algebra
-from .. import _calculus as calculus
-from .. import _solving as solving
-from .._atomic import PathLike
-from .._grid.align import joint_grid, only
-from .._grid.order import Cap
-from .._patches.contents import Contents
+from .._grid.digit_grid import joint_grid, subgrid
+from .._grid.split_order import BondCap
+from .._ops import quimb_objects
+from .._ops.calculus import operators
+from .._ops.contraction import products
+from .._patches.patched_tt import PatchedTT
 from .._quimb import convert
-from .._threads import one_call
+from .._solve import equation
+from .._solve import solve as solve_ops
+from .._util.files import PathLike
+from .._util.threads import public_call
 from . import options
 from .collection import PatchCollection
 from .create import from_quimb
-from .types import Train, Workers
+from .options import Train, Workers
 
 _RTOL_OF_EXACT = 1e-8
 
 
-@one_call
+@public_call
 def solve(
     A: PatchCollection | Train,
     b: PatchCollection | Train,
@@ -30,7 +32,7 @@ def solve(
     x0: PatchCollection | Train | None = None,
     rtol: float | None = None,
     pointwise: bool | None = None,
-    max_bond: Cap = "auto",
+    max_bond: BondCap = "auto",
     max_params: int | None = None,
     max_patches: int | None = None,
     progbar: bool = False,
@@ -74,9 +76,9 @@ def solve(
     """
     named = [None if own is None else _names(own) for own in (rows, cols)]
     operator, side = _operands(A, b, named[0])
-    matrix, solved = solving.equation.matched(operator._contents, side._contents, *named)
-    guess = None if x0 is None else _guess(side._required(x0), side._contents, matrix)
-    operands = [matrix, side._contents]
+    matrix, solved = equation.matched(operator._tt, side._tt, *named)
+    guess = None if x0 is None else _guess(side._required(x0), side._tt, matrix)
+    operands = [matrix, side._tt]
     if rtol is None:
         rtol = max(own.rtol for own in operands) or _RTOL_OF_EXACT
     sizes = max_params, max_patches
@@ -85,7 +87,7 @@ def solve(
     )
     if target.tracked:
         raise TypeError("no gradient passes through solve: detach the cores of A and b first")
-    return PatchCollection._wrap(solving.solve.solve(matrix, side._contents, guess, solved, target))
+    return PatchCollection._wrap(solve_ops.solve(matrix, side._tt, guess, solved, target))
 
 
 def _names(names: Any) -> list[str]:
@@ -104,35 +106,29 @@ def _operands(
             )
     if not isinstance(A, PatchCollection):
         b = b if isinstance(b, PatchCollection) else from_quimb(b)
-        return PatchCollection._wrap(_operator_for(A, b._contents)), b
+        return PatchCollection._wrap(_operator_for(A, b._tt)), b
     if isinstance(b, PatchCollection):
         return A, b
-    known = [
-        name
-        for name in rows or algebra.applying.rows_and_columns(A._contents)[0]
-        if name in A._grid.names
-    ]
-    return A, A._wrap(algebra.handover.as_operand(b, A._contents, [only(A._grid, known), A._grid]))
+    known = [name for name in rows or products.rows_and_columns(A._tt)[0] if name in A._grid.names]
+    return A, A._wrap(quimb_objects.as_operand(b, A._tt, [subgrid(A._grid, known), A._grid]))
 
 
-def _operator_for(tn: Any, rhs: Contents) -> Contents:
-    own = algebra.handover.from_train(tn, None)
+def _operator_for(tn: Any, rhs: PatchedTT) -> PatchedTT:
+    own = quimb_objects.from_train(tn, None)
     if own.form.rows is None:
         raise TypeError("A must be an operator, got a MatrixProductState")
-    rows = only(rhs.grid, rhs.form.rows or rhs.grid.names)
-    square = calculus.operators.square_grid(
-        rows, lambda name: solving.equation.column(solving.equation.column(name))
-    )
+    rows = subgrid(rhs.grid, rhs.form.rows or rhs.grid.names)
+    square = operators.square_grid(rows, lambda name: equation.column(equation.column(name)))
     if square.site_dims != own.grid.site_dims:
         raise ValueError(
-            f"A acts on sites of the dimensions {only(own.grid, own.form.rows).site_dims}, "
+            f"A acts on sites of the dimensions {subgrid(own.grid, own.form.rows).site_dims}, "
             f"but b has {rows.site_dims}"
         )
-    contents = algebra.handover.from_train(tn, square, rows.names)
-    return algebra.handover.beside(contents, rhs)
+    contents = quimb_objects.from_train(tn, square, rows.names)
+    return quimb_objects.beside(contents, rhs)
 
 
-def _guess(guess: Contents, rhs: Contents, matrix: Contents) -> Contents:
+def _guess(guess: PatchedTT, rhs: PatchedTT, matrix: PatchedTT) -> PatchedTT:
     known = {*rhs.grid.names, *matrix.grid.names}
     if not set(guess.grid.names) <= known:
         raise ValueError(f"x0 has the variables {guess.grid.names}, but b has {rhs.grid.names}")

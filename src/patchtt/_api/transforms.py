@@ -3,24 +3,24 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .. import _algebra as algebra
-from .. import _calculus as calculus
-from .._grid.layout import checked_names
-from .._grid.order import Cap
-from .._threads import one_call
+from .._grid.digit_grid import checked_names
+from .._grid.split_order import BondCap
+from .._ops.convolution import convolve as convolve_ops
+from .._ops.fourier import transform
+from .._util.threads import public_call
 from . import options
 from .collection import PatchCollection
 from .operations import operand_contents
-from .types import Train, Workers
+from .options import Train, Workers
 
 
-@one_call
+@public_call
 def fft(
     F: PatchCollection | Train,
     *names: str,
     rtol: float | None = None,
     pointwise: bool | None = None,
-    max_bond: Cap = "auto",
+    max_bond: BondCap = "auto",
     max_params: int | None = None,
     max_patches: int | None = None,
     progbar: bool = False,
@@ -61,13 +61,13 @@ def fft(
     )
 
 
-@one_call
+@public_call
 def ifft(
     F: PatchCollection | Train,
     *names: str,
     rtol: float | None = None,
     pointwise: bool | None = None,
-    max_bond: Cap = "auto",
+    max_bond: BondCap = "auto",
     max_params: int | None = None,
     max_patches: int | None = None,
     progbar: bool = False,
@@ -87,7 +87,7 @@ def ifft(
     )
 
 
-@one_call
+@public_call
 def convolve(
     F: PatchCollection | Train,
     G: PatchCollection | Train,
@@ -95,7 +95,7 @@ def convolve(
     boundary: str | Mapping[str, str] = "wrap",
     rtol: float | None = None,
     pointwise: bool | None = None,
-    max_bond: Cap = "auto",
+    max_bond: BondCap = "auto",
     max_params: int | None = None,
     max_patches: int | None = None,
     progbar: bool = False,
@@ -133,9 +133,7 @@ def convolve(
         )
     beyond, sizes = options.boundaries(boundary, over, "wrap"), (max_params, max_patches)
     target = options.parsed([first, kernel], rtol, pointwise, max_bond, sizes, progbar, executor)
-    return PatchCollection._wrap(
-        calculus.convolution.choice.convolve(first, kernel, beyond, target)
-    )
+    return PatchCollection._wrap(convolve_ops.convolve(first, kernel, beyond, target))
 
 
 def _transform(
@@ -156,6 +154,4 @@ def _transform(
     for name in over:
         source.grid.variables[name].lattice("the Fourier transform")
     target = options.parsed([source], rtol, pointwise, max_bond, sizes, progbar, executor)
-    return PatchCollection._wrap(
-        algebra.fourier.transform.transform(source, over, target, inverse=inverse)
-    )
+    return PatchCollection._wrap(transform.transform(source, over, target, inverse=inverse))

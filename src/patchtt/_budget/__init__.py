@@ -1,3 +1,1 @@
-"""The error budget of an operation, and the truncations that spend it."""
-
-from . import pivots, quimb_methods, svd, target
+"""Adaptive patching of an operation's result, within one error budget."""

@@ -9,18 +9,18 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from .._errors import warn
-from .._grid.digits import DigitGrid
-from .._grid.order import Cap
-from .._grid.projector import Projector, build_tree, candidates, compatible
+from .._grid.digit_grid import DigitGrid
+from .._grid.projector import Projector, build_tree, compatible, overlap_candidates
+from .._grid.split_order import BondCap
+from .._interpolative.columns import spanning_columns
+from .._linalg.backend import array_like, cast, detached, dtype_of, transpose
 from .._patches.patch import Patch
-from .._pointwise.columns import spanning
-from .._pointwise.source import Train, in_double
-from .._train.backend import cast, constant, detached, dtype_of, transpose
-from .._train.cores import max_bond, mirrored, num_params
-from .._train.pair import extend, right_end
+from .._sampling.oracle import TrainOracle, in_double
+from .._tt.cores import max_bond, mirrored, num_params
+from .._tt.product import extend, right_end
+from .._util.errors import warn
+from .problem import MOST_UNTRUNCATED, RegionProblem, SumProblem
 from .target import Result, Target
-from .work import MOST_UNTRUNCATED, Terms, Work
 
 _APPROXIMATE = (
     "the result had to be truncated, which leaves its gradient only approximate. Gradients are "
@@ -30,7 +30,10 @@ _APPROXIMATE = (
 
 
 def with_gradient(
-    grid: DigitGrid, works: Sequence[Work], target: Target, truncated: Callable[[Target], Result]
+    grid: DigitGrid,
+    works: Sequence[RegionProblem],
+    target: Target,
+    truncated: Callable[[Target], Result],
 ) -> Result:
     patches = None if target.compact else untruncated(works, target.max_bond)
     if patches is not None:
@@ -39,37 +42,41 @@ def with_gradient(
         result = truncated(target)
         tree = build_tree(grid, [work.projector for work in works])
         own = [
-            _following(patch, works, candidates(tree, patch.projector)) for patch in result.patches
+            _following(patch, works, overlap_candidates(tree, patch.projector))
+            for patch in result.patches
         ]
         result = result._replace(patches=own)
         warn(_APPROXIMATE)
     if target.max_bond is None and len(result.patches) > 1:
-        whole = Terms(grid, Projector(), result.patches).untruncated()
+        whole = SumProblem(grid, Projector(), result.patches).untruncated()
         result = result._replace(patches=[Patch(Projector(), whole)])
     return result
 
 
-def untruncated(works: Sequence[Work], cap: Cap) -> list[Patch] | None:
+def untruncated(works: Sequence[RegionProblem], cap: BondCap) -> list[Patch] | None:
     patches, entries = [], 0
     for work in works:
         cores = work.untruncated()
         if cores is None or (isinstance(cap, int) and max_bond(cores) > cap):
             return None
-        entries += 0 if isinstance(work, Terms) else num_params(cores)
+        entries += 0 if isinstance(work, SumProblem) else num_params(cores)
         if entries > 4 * MOST_UNTRUNCATED:
             return None
         patches.append(Patch(work.projector, cores))
     return patches
 
 
-def _following(patch: Patch, works: Sequence[Work], near: Iterable[int]) -> Patch:
+def _following(patch: Patch, works: Sequence[RegionProblem], near: Iterable[int]) -> Patch:
     """The same patch, with the slopes of the train that interpolates the exact result."""
     work = next(works[k] for k in near if compatible(works[k].projector, patch.projector))
     part, like = work.restricted(patch.projector), patch.cores[0]
     assert part is not None  # It gave this patch.
     pairs, function = part.formula()
     cores = in_double(patch.cores)
-    columns, rows = spanning(Train(cores)), spanning(Train(mirrored(cores)))[::-1]
+    columns, rows = (
+        spanning_columns(TrainOracle(cores)),
+        spanning_columns(TrainOracle(mirrored(cores)))[::-1],
+    )
 
     rights = [[right_end(pair) for pair in pairs]]
     for site in range(len(cores) - 1, 0, -1):
@@ -92,14 +99,14 @@ def _following(patch: Patch, works: Sequence[Work], near: Iterable[int]) -> Patc
         change = (exact - detached(exact)).reshape(blocks[0].shape)  # Zero, but for its slope.
         if site == len(cores) - 1:
             matrix = (
-                constant(Train(cores).extend(rows[site].environment, site, left=True), like)
+                array_like(TrainOracle(cores).extend(rows[site].environment, site, left=True), like)
                 + change
             )
         else:
             own = rows[site + 1]
             inverse = np.linalg.pinv(own.environment @ columns[site].environment.T, 1e-14)
-            matrix = constant(own.weights, like)
-            matrix = matrix + (change - matrix @ change[own.rows]) @ constant(inverse, like)
+            matrix = array_like(own.weights, like)
+            matrix = matrix + (change - matrix @ change[own.rows]) @ array_like(inverse, like)
             lefts = [left[own.rows] for left in lefts]
         result.append(transpose(matrix.reshape(core.shape[1], -1, matrix.shape[1]), (1, 0, 2)))
     return Patch(patch.projector, result)

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._grid.digits import DigitGrid
-from .._grid.projector import Branch, Projector, Tree, build_tree, common, narrowed
-from .._patches.norms import gross_norm
-from .._patches.patch import Patch, restrict, widen
-from .._train.backend import eps_of
-from .._train.cores import add, max_bond, num_params
-from .._train.rounding import NOISE_IN_EPS
+from .._grid.digit_grid import DigitGrid
+from .._grid.projector import Branch, Projector, Tree, build_tree, common_region, intersection
+from .._linalg.backend import eps_of
+from .._patches.patch import Patch, gross_norm, restrict, widen
+from .._tt.cores import add, max_bond, num_params
+from .._tt.rounding import NOISE_IN_EPS
 from .truncation import Size, Truncation
 
 # When all is to become one train, its last truncation keeps at least the rest of the budget.
@@ -61,7 +60,7 @@ def merge(
     of a node and its children add.
     """
     if rule == MergeRule() and is_large_join(patches):
-        region = common([patch.projector for patch in patches])
+        region = common_region([patch.projector for patch in patches])
         if whole := truncation.joined(grid, region, patches, lambda _: allowed):
             return Merged([Patch(region, whole.cores)] if whole.cores else [], whole.error)
     tree = build_tree(grid, [patch.projector for patch in patches])
@@ -74,7 +73,7 @@ def merge(
             terms = [restrict(grid, patches[member], path) for member in node]
             leaf = _add(grid, terms, 0.0, truncation) if len(terms) > 1 else Merged(terms, 0.0)
             return _Subtree(leaf, leaf, 0, 1)
-        below = [visit(c, narrowed(path, {node.digit: v})) for v, c in node.children.items()]
+        below = [visit(c, intersection(path, {node.digit: v})) for v, c in node.children.items()]
         height, count = 1 + max(b.height for b in below), sum(b.leaves for b in below)
         best = _side_by_side([subtree.best for subtree in below], truncation)
         wholes = [subtree.whole for subtree in below if subtree.whole is not None]
@@ -137,7 +136,7 @@ def _add(
         patches, spent = halves[0].patches + halves[1].patches, halves[0].error + halves[1].error
     if not patches:
         return Merged([], spent)
-    projector = common([patch.projector for patch in patches])
+    projector = common_region([patch.projector for patch in patches])
     cores = add([widen(grid, patch, projector).cores for patch in patches])
     noise = noise_of_sum(patches, truncation)
     whole, left = Patch(projector, truncation.gauged(cores)), np.maximum(allowed - spent, 0.0)

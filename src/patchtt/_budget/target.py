@@ -3,27 +3,26 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._cross.function import Usage
-from .._grid.order import Cap, Order
-from .._patches.contents import Care
+from .._grid.split_order import BondCap, SplitOrder
 from .._patches.patch import Patch
-from .._running.limits import SizeLimits
-from .._running.schedule import Execution
-from .svd import BySvd
-from .truncation import Trouble, Truncation
+from .._patches.patched_tt import Care
+from .._refine.loop import SizeLimits
+from .._refine.schedule import Execution
+from .._sampling.function import CallStatistics
+from .truncation import Diagnostic, SVDTruncation, Truncation
 
 
 class Target(NamedTuple):
     """What the caller asks of the result."""
 
     rtol: float
-    max_bond: Cap
+    max_bond: BondCap
     limits: SizeLimits
-    order: Order | None = None
+    order: SplitOrder | None = None
     #: Whether "auto" spends time on trial splits to save entries.
     compact: bool = False
     execution: Execution = Execution()
-    truncation: Truncation = BySvd()
+    truncation: Truncation = SVDTruncation()
     #: Whether a gradient may be taken through the operation.
     tracked: bool = False
     #: That of the result, if it is an operator.
@@ -42,5 +41,5 @@ class Result(NamedTuple):
     error: float
     failure: str | None = None
     #: Of each attempt.
-    usages: Sequence[Usage] = ()
-    troubles: Sequence[Trouble] = ()
+    usages: Sequence[CallStatistics] = ()
+    diagnostics: Sequence[Diagnostic] = ()

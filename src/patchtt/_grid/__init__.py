@@ -1,1 +1,1 @@
-"""Variables, layouts and projectors. Knows no tensors."""
+"""Variables, layouts and projectors. This package knows no tensors."""

@@ -8,11 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .._cached import cached_property
-from .._jit import kernel
+from .._util.jit import kernel
+from .._util.threads import cached_property
 from .codes import Codes, all_pairs, coding_of
-from .digits import DigitGrid
-from .layout import Digit
+from .digit_grid import Digit, DigitGrid
 
 Indices: TypeAlias = NDArray[np.int64]
 """Points as the index of each free site, with axes (site, point)."""
@@ -108,7 +107,7 @@ class Chain:
         return result
 
 
-def root(count: int) -> float:
+def sqrt_count(count: int) -> float:
     """The square root of a number of points, which may itself be too large for a float."""
     return math.exp(math.log(count) / 2)
 

@@ -13,8 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .digits import DigitGrid
-from .layout import Digit, checked_name
+from .digit_grid import Digit, DigitGrid, checked_name
 
 Codes: TypeAlias = NDArray[np.int64]
 
@@ -123,7 +122,7 @@ def with_each_index(codes: Codes, shape: Sequence[int]) -> Codes:
     return np.vstack([codes.repeat(indices.shape[1], axis=1), np.tile(indices, codes.shape[1])])
 
 
-def distinct(codes: Codes) -> NDArray[np.int64]:
+def first_occurrences(codes: Codes) -> NDArray[np.int64]:
     """The number of the first of each different point, in order."""
     order = np.lexsort(codes)
     return np.sort(order[np.diff(codes[:, order], prepend=-1).any(axis=0)])

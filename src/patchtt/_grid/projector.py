@@ -7,8 +7,7 @@ from dataclasses import dataclass
 from itertools import chain, product
 from typing import Any, TypeAlias
 
-from .digits import DigitGrid
-from .layout import Digit
+from .digit_grid import Digit, DigitGrid
 
 
 class Projector(Mapping[Digit, int]):
@@ -56,7 +55,7 @@ class Projector(Mapping[Digit, int]):
         return f"Projector({self._values})"
 
 
-def narrowed(projector: Projector, more: Mapping[Digit, int]) -> Projector:
+def intersection(projector: Projector, more: Mapping[Digit, int]) -> Projector:
     """The projector that also fixes `more`."""
     return Projector(chain(projector.items(), more.items()))
 
@@ -71,7 +70,7 @@ def without(projector: Projector, names: Collection[str]) -> Projector:
     return Projector((digit, value) for digit, value in projector.items() if digit[0] not in names)
 
 
-def common(projectors: Sequence[Projector]) -> Projector:
+def common_region(projectors: Sequence[Projector]) -> Projector:
     """The smallest region that holds all the given ones."""
     first, *rest = projectors
     return Projector((d, v) for d, v in first.items() if all(p.get(d) == v for p in rest))
@@ -80,10 +79,10 @@ def common(projectors: Sequence[Projector]) -> Projector:
 def split(grid: DigitGrid, projector: Projector, digits: Sequence[Digit]) -> list[Projector]:
     """One projector for each combination of values of the free `digits`."""
     values = product(*(range(grid.radix(digit)) for digit in digits))
-    return [narrowed(projector, dict(zip(digits, value, strict=True))) for value in values]
+    return [intersection(projector, dict(zip(digits, value, strict=True))) for value in values]
 
 
-def share(grid: DigitGrid, projector: Projector) -> float:
+def volume_fraction(grid: DigitGrid, projector: Projector) -> float:
     """The fraction of the grid that lies in the projector's region."""
     fraction = 1.0
     for digit in projector:
@@ -141,18 +140,18 @@ def regions(
     path = path or Projector()
     if isinstance(tree, Branch):
         for value, child in tree.children.items():
-            yield from regions(child, narrowed(path, {tree.digit: value}))
+            yield from regions(child, intersection(path, {tree.digit: value}))
     else:
         yield path, tree
 
 
-def candidates(tree: Tree, projector: Projector) -> set[int]:
+def overlap_candidates(tree: Tree, projector: Projector) -> set[int]:
     """The members of the leaves that a region meets."""
     if not isinstance(tree, Branch):
         return set(tree)
     value = projector.get(tree.digit)
     children = tree.children.values() if value is None else [tree.children.get(value, ())]
-    return set().union(*(candidates(child, projector) for child in children))
+    return set().union(*(overlap_candidates(child, projector) for child in children))
 
 
 def overlay(
@@ -160,4 +159,6 @@ def overlay(
 ) -> list[tuple[Projector, tuple[int, ...]]]:
     """Disjoint regions that together are the given ones, each with those that cover it."""
     found = regions(build_tree(grid, projectors, most))
-    return [(narrowed(path, projectors[members[0]]), members) for path, members in found if members]
+    return [
+        (intersection(path, projectors[members[0]]), members) for path, members in found if members
+    ]

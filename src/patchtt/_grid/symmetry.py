@@ -7,13 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .affine import AffineForm, OffGrid, affine_row, read_affine_forms
 from .codes import Codes
-from .digits import DigitGrid
-from .forms import Form, read_forms
-from .layout import Digit
-from .rows import OffGrid, row_of
-from .spaced import Spaced
-from .variable import Integers, Variable
+from .digit_grid import Digit, DigitGrid
+from .variables import Integers, Spaced, Variable
 
 
 @dataclass(frozen=True)
@@ -44,7 +41,7 @@ class Symmetry:
         vars(self).update(map=map, sign=1 if sign == 1 else -1, conj=bool(conj))
 
 
-class Motion(NamedTuple):
+class GridMotion(NamedTuple):
     """Moves each point, and changes the value there by a sign and perhaps a conjugation."""
 
     #: For each variable, the one whose position it takes, and whether from the other end.
@@ -52,12 +49,12 @@ class Motion(NamedTuple):
     sign: int = 1
     conj: bool = False
 
-    def after(self, first: "Motion") -> "Motion":
+    def after(self, first: "GridMotion") -> "GridMotion":
         moves = {
             name: (first.moves[old][0], first.moves[old][1] != flips)
             for name, (old, flips) in self.moves.items()
         }
-        return Motion(moves, self.sign * first.sign, self.conj != first.conj)
+        return GridMotion(moves, self.sign * first.sign, self.conj != first.conj)
 
     def digits(self, grid: DigitGrid, fixed: Mapping[Digit, int]) -> dict[Digit, int]:
         new = {old: (name, flips) for name, (old, flips) in self.moves.items()}
@@ -80,11 +77,11 @@ class Motion(NamedTuple):
         return self.sign * (values.conj() if self.conj else values)
 
 
-def mirror(grid: DigitGrid, *names: str) -> Motion:
-    return Motion({name: (name, name in names) for name in grid.names})
+def mirror(grid: DigitGrid, *names: str) -> GridMotion:
+    return GridMotion({name: (name, name in names) for name in grid.names})
 
 
-def motions_of(symmetries: Any, grid: DigitGrid, whole: DigitGrid) -> list[Motion]:
+def motions_of(symmetries: Any, grid: DigitGrid, whole: DigitGrid) -> list[GridMotion]:
     """The user's symmetries of a grid. The further variables of the `whole` grid stay."""
     if symmetries is None:
         return []
@@ -95,17 +92,17 @@ def motions_of(symmetries: Any, grid: DigitGrid, whole: DigitGrid) -> list[Motio
             given if isinstance(given, Symmetry) else Symmetry(given),
             f"symmetry {number}",
         )
-        forms = read_forms(claim.map, grid.names, grid.names, what)
+        forms = read_affine_forms(claim.map, grid.names, grid.names, what)
         moves = {
             name: _move(form, grid.variables[name], grid, what) for name, form in forms.items()
         }
         if len({old for old, _ in moves.values()}) < len(moves):
             raise ValueError(f"{what} must swap or mirror variables, but it uses one twice")
-        result.append(Motion({**mirror(whole).moves, **moves}, claim.sign, claim.conj))
+        result.append(GridMotion({**mirror(whole).moves, **moves}, claim.sign, claim.conj))
     return result
 
 
-def _move(form: Form, variable: Variable, grid: DigitGrid, what: str) -> tuple[str, bool]:
+def _move(form: AffineForm, variable: Variable, grid: DigitGrid, what: str) -> tuple[str, bool]:
     name = variable.name
     if len(form.slopes) != 1:
         raise ValueError(
@@ -113,7 +110,7 @@ def _move(form: Form, variable: Variable, grid: DigitGrid, what: str) -> tuple[s
         )
     ((old, slope),) = form.slopes.items()
     try:
-        row = row_of(form, variable, grid, what)
+        row = affine_row(form, variable, grid, what)
     except ValueError as error:
         row = None
         if not isinstance(error, OffGrid) and old != name:

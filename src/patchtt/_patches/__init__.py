@@ -1,1 +1,1 @@
-"""The data: a patch, the contents of a collection, and their values."""
+"""The data: a patch, a patched tensor train, and their values."""

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import chain_of
-from .._grid.digits import DigitGrid
+from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector
-from .._train.backend import to_numpy
+from .._linalg.backend import to_numpy
 from .patch import Patch
 
 Arrays: TypeAlias = Mapping[str, NDArray[Any]]

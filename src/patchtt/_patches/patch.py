@@ -1,5 +1,11 @@
-"""A patch, and the exact ways to shrink or widen its region."""
+"""A patch, and the exact ways to shrink or widen its region.
 
+Frobenius norms of several patches.
+
+The names of an operator's columns, and patches that are diagonal in some variables.
+"""
+
+import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple
@@ -7,11 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._grid.chain import Chain, chain_of
-from .._grid.digits import DigitGrid
-from .._grid.layout import Digit
-from .._grid.projector import Projector, narrowed
-from .._train.backend import Array, constant, is_tracked
-from .._train.cores import Cores, absorb, max_bond
+from .._grid.digit_grid import Digit, DigitGrid
+from .._grid.projector import Projector, intersection
+from .._linalg.backend import Array, array_like, checked_finite, detached, is_tracked
+from .._tt import stacks
+from .._tt.cores import Cores, absorb_unit_sites, max_bond
+from .._tt.rounding import gram_norm, norm
+from .._util.memory import require_memory
+from .._util.threads import parallel_map
 
 _HEAVY_BOND = 64
 
@@ -37,7 +46,7 @@ def restrict(grid: DigitGrid, patch: Patch, more: Mapping[Digit, int]) -> Patch:
         new,
         lambda core, axis, digit: core[(slice(None),) * axis + (new[digit],)],
     )
-    return Patch(narrowed(patch.projector, new), absorb(cores, kept))
+    return Patch(intersection(patch.projector, new), absorb_unit_sites(cores, kept))
 
 
 def remove_digits(
@@ -79,7 +88,7 @@ def widen(
     for digits in new.digits:
         core = next((own[digit] for digit in digits if digit in own), None)
         if core is None:
-            core = constant(np.eye(bond)[:, None, :], patch.cores[0])
+            core = array_like(np.eye(bond)[:, None, :], patch.cores[0])
         bond = core.shape[2]
         if not free.issuperset(digits):
             core = _insert_digits(grid, core, digits, free, patch.projector)
@@ -97,7 +106,7 @@ def _insert_digits(
         np.arange(grid.radix(d)) == fixed[d] if d in fixed else np.ones(grid.radix(d), bool)
         for d in digits
     ]
-    mask = constant(reduce(np.multiply.outer, vectors)[..., None], core)
+    mask = array_like(reduce(np.multiply.outer, vectors)[..., None], core)
     left, _, right = core.shape
     shape = (grid.radix(digit) if digit in held else 1 for digit in digits)
     return (core.reshape(left, *shape, right) * mask).reshape(left, -1, right)
@@ -108,6 +117,61 @@ def any_tracked(patches: Iterable[Patch]) -> bool:
     return any(is_tracked(core) for patch in patches for core in patch.cores)
 
 
-def are_heavy(patches: Sequence[Patch]) -> bool:
+def worth_threads(patches: Sequence[Patch]) -> bool:
     """Whether threads would gain on them."""
     return any(isinstance(own[0], np.ndarray) and max_bond(own) > _HEAVY_BOND for _, own in patches)
+
+
+def total_norm(patches: Sequence[Patch]) -> float:
+    """The Frobenius norm of disjoint patches."""
+    return math.hypot(*(norm(patch.cores) for patch in patches))
+
+
+def gross_norm(patches: Sequence[Patch]) -> float:
+    """The size of some terms before any cancellation between them, which sets their noise."""
+    norms = (gram_norm([detached(core) for core in patch.cores]) for patch in patches)
+    return math.hypot(*(checked_finite(float(norm), norm) for norm in norms))
+
+
+def gross_norms(patches: Sequence[Patch]) -> list[float]:
+    """`gross_norm` of each. They have been `normalised`."""
+    known: dict[int, float] = {}
+    for numbers in stacks.groups([patch.cores] for patch in patches):
+        own = stacks.norms(stacks.stacked([patches[number].cores for number in numbers]))
+        known.update(zip(numbers, own.tolist(), strict=True))
+    return parallel_map(
+        lambda number: known.get(number) or gross_norm([patches[number]]),
+        range(len(patches)),
+        worthwhile=len(known) < len(patches) and worth_threads(patches),
+    )
+
+
+def primed(name: str) -> str:
+    return f"{name}'"
+
+
+def paired(grid: DigitGrid) -> list[str]:
+    """The variables that have a primed twin."""
+    return [name for name in grid.names if primed(name) in grid.names]
+
+
+def on_diagonal(
+    grid: DigitGrid,
+    patch: Patch,
+    source: DigitGrid,
+    names: Collection[str],
+    column: Callable[[str], str] = primed,
+) -> Patch:
+    """A patch from a grid of fewer variables, times the identity in those that are named."""
+    columns = {(column(n), k): value for (n, k), value in patch.projector.items() if n in names}
+    region, cores = intersection(patch.projector, columns), []
+    widest = max(chain_of(grid, region).dims)
+    require_memory(
+        40 * widest, f"an operator with {widest:,} entries on one site", "use smaller sites"
+    )
+    wide = widen(grid, patch, region, source)
+    for core, digits in zip(wide.cores, chain_of(grid, region).digits, strict=True):
+        values = dict(zip(digits, np.indices(list(map(grid.radix, digits))), strict=True))
+        equal = [values[n, k] == values[column(n), k] for n, k in digits if n in names]
+        cores.append(core * array_like(np.all(equal, axis=0).reshape(-1, 1), core))
+    return Patch(region, cores)

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from .._grid.chain import chain_of
 from .._grid.codes import Codes
-from .._train.backend import Array, backend_of, check_available, is_tracked
-from .._train.evaluate import advance
-from .contents import Contents, values_at
+from .._linalg.backend import Array, backend_of, check_available, is_tracked
+from .._tt.evaluate import advance
+from .patched_tt import PatchedTT, values_at
 from .values import locate
 
 
@@ -24,7 +24,7 @@ def is_traced(value: Any) -> bool:
 
 
 def traced_values(
-    source: Contents, points: Sequence[Any], codes_of: Callable[[Sequence[Any]], Codes]
+    source: PatchedTT, points: Sequence[Any], codes_of: Callable[[Sequence[Any]], Codes]
 ) -> Array:
     """`codes_of` gets each variable's points as a flat numpy array."""
     if source.backend not in ("numpy", "jax"):

@@ -1,20 +1,27 @@
-"""Values of disjoint patches: at points, as a dense array, and summed over variables."""
+"""Values of disjoint patches: at points, as a dense array, and summed over variables.
+
+Between patches and dense arrays, whose axes are variables and not sites.
+"""
 
 import math
 from collections.abc import Collection, Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import chain_of
 from .._grid.codes import Codes, coding_of
-from .._grid.digits import DigitGrid
-from .._grid.layout import Digit
+from .._grid.digit_grid import Digit, DigitGrid
 from .._grid.projector import Branch, Projector, Tree, without
-from .._train.backend import Array, concatenate
-from .._train.cores import absorb
-from .._train.evaluate import evaluate
-from .._train.scale import evened, looks_even, reach_of, scale_of
+from .._linalg.backend import Array, concatenate, dtype_of, transpose
+from .._tt.cores import absorb_unit_sites, cheapest_unfolding
+from .._tt.evaluate import evaluate
+from .._tt.scale import balance_scale, looks_balanced, max_exponent, scale_of
+from .._util.jit import kernel
+from .._util.memory import require_memory
+from .._util.threads import parallel_map
 from .patch import Patch, remove_digits
 
 _CHUNK = 2**16
@@ -45,7 +52,7 @@ def locate(
     return visit(tree, np.arange(codes.shape[1]), frozenset())
 
 
-def values_at(
+def patch_values_at(
     grid: DigitGrid, patches: Sequence[Patch], tree: Tree, codes: Codes, zero: Array
 ) -> Array:
     """The value at each point: that of the patch it lies in, or else `zero`, of shape (1,)."""
@@ -80,7 +87,114 @@ def sum_over(
         count = math.prod(grid.radix(d) for d in patch.projector if d in digits)
         exponent = 1 - count.bit_length()
         cores[0] = cores[0] * (2**-exponent / count)
-    if not looks_even(cores, reach_of(cores[0]) // 2) and (scale := scale_of(cores)):
+    if not looks_balanced(cores, max_exponent(cores[0]) // 2) and (scale := scale_of(cores)):
         shift = 0 if scale.is_zero else scale.total
-        cores, exponent = evened(cores, scale, -shift), exponent + shift
-    return Patch(without(patch.projector, names), absorb(cores, kept)), exponent
+        cores, exponent = balance_scale(cores, scale, -shift), exponent + shift
+    return Patch(without(patch.projector, names), absorb_unit_sites(cores, kept)), exponent
+
+
+# The entries of a block that is written while it is in the cache, and its most columns.
+_CHUNK_DENSE, _WIDTH = 2**16, 2**10
+# Smaller arrays do not repay the loading of a compiled kernel, or a thread.
+_LARGE = 2**18
+_MANY_AXES = 5
+
+
+def patches_to_dense(grid: DigitGrid, patches: Sequence[Patch], zero: Array) -> Array:
+    """All values, as an array of the grid's shape. `zero` has the shape (1,)."""
+    size, dtype = math.prod(grid.shape), dtype_of(zero)
+    in_place = isinstance(zero, np.ndarray)
+    require_memory(
+        size * (dtype.itemsize if in_place else 3 * dtype.itemsize + 8),
+        f"a dense array of 2**{math.log2(size):.4g} points",
+        "evaluate at the points you need instead",
+    )
+    if in_place:
+        result = np.zeros(size, dtype)
+        write = partial(_write, grid, result)
+        parallel_map(write, patches, worthwhile=size >= max(_LARGE, _CHUNK_DENSE * len(patches)))
+        return result.reshape(grid.shape)
+    # Other backends cannot assign, and gather their values by these numbers.
+    numbers, parts, count = np.zeros(size, np.int64), [zero], 1
+    for patch in patches:
+        rows, columns, left, right = _unfolded(grid, patch)
+        parts.append((left @ right).reshape(-1))
+        numbers[(rows[:, None] + columns).ravel()] = np.arange(count, count + len(parts[-1]))
+        count += len(parts[-1])
+    return concatenate(parts, 0)[numbers].reshape(grid.shape)
+
+
+def _unfolded(grid: DigitGrid, patch: Patch) -> tuple[Any, Any, Array, Array]:
+    """A patch as a product of two matrices, and the places of its rows and columns in the array."""
+    # A grid this small has one word per variable, which is its position.
+    strides = np.array([math.prod(grid.shape[k + 1 :]) for k in range(len(grid.shape))])
+    chain, (cut, left, right) = chain_of(grid, patch.projector), cheapest_unfolding(patch.cores)
+    rows = strides @ (chain.every(range(cut)) + chain.coding.origin(patch.projector))
+    return rows, strides @ chain.every(range(cut, len(patch.cores))), left, right
+
+
+def _write(grid: DigitGrid, result: NDArray[Any], patch: Patch) -> None:
+    rows, columns, left, right = _unfolded(grid, patch)
+    if len(result) < _LARGE:
+        result[rows[:, None] + columns] = left @ right
+        return
+    order = np.argsort(columns)
+    columns, right, step = (
+        columns[order],
+        right[:, order],
+        _CHUNK_DENSE // min(len(columns), _WIDTH),
+    )
+
+    def write_rows(part: slice) -> None:
+        for first in range(0, len(columns), _WIDTH):
+            own = slice(first, first + _WIDTH)
+            _scatter(left[part] @ right[:, own], rows[part], columns[own], result)
+
+    parallel_map(write_rows, [slice(start, start + step) for start in range(0, len(rows), step)])
+
+
+@kernel
+def _scatter(
+    block: NDArray[Any], rows: NDArray[np.int64], columns: NDArray[np.int64], result: NDArray[Any]
+) -> None:
+    for i in range(len(rows)):
+        line = result[rows[i] :]
+        for j in range(len(columns)):
+            line[columns[j]] = block[i, j]
+
+
+def reorder_digits(
+    grid: DigitGrid, values: Array, old: Sequence[Digit], new: Sequence[Digit]
+) -> Array:
+    """Row-major values over the digits `old`, as a flat array over the same digits in `new`."""
+    place = {digit: k for k, digit in enumerate(d for d in new if grid.radix(d) > 1)}
+    # Digits that stay neighbours share an axis, since transposing many axes is slow.
+    runs: list[list[Digit]] = []
+    for digit in (digit for digit in old if digit in place):
+        if runs and place[runs[-1][-1]] + 1 == place[digit]:
+            runs[-1].append(digit)
+        else:
+            runs.append([digit])
+    shape = [math.prod(map(grid.radix, run)) for run in runs]
+    order = sorted(range(len(runs)), key=lambda k: place[runs[k][0]])
+    if not isinstance(values, np.ndarray) or values.size < _LARGE or len(runs) < _MANY_AXES:
+        return transpose(values.reshape(shape or [1]), order or [0]).reshape(-1)
+    require_memory(values.nbytes, "a copy of the array in the order of its sites")
+    sides = [np.zeros(1, np.int64), np.zeros(1, np.int64)]
+    for k in order:
+        side = int(len(sides[0]) ** 2 >= values.size)
+        steps = np.arange(shape[k]) * math.prod(shape[k + 1 :])
+        sides[side] = (sides[side][:, None] + steps).ravel()
+    result = np.empty((len(sides[0]), len(sides[1])), values.dtype)
+    _gather(np.require(values, None, ["C", "W"]).reshape(-1), sides[0], sides[1], result)
+    return result.reshape(-1)
+
+
+@kernel
+def _gather(
+    values: NDArray[Any], rows: NDArray[np.int64], columns: NDArray[np.int64], result: NDArray[Any]
+) -> None:
+    for i in range(len(rows)):
+        line = values[rows[i] :]
+        for j in range(len(columns)):
+            result[i, j] = line[columns[j]]

@@ -1,3 +1,1 @@
 """Pictures of a collection. matplotlib is imported when the first one is drawn."""
-
-from . import draw, view

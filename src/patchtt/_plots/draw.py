@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from .._grid.chain import chain_of
 from .._grid.codes import Codes
-from .._grid.layout import Digit
-from .._grid.listed import Listed
+from .._grid.digit_grid import Digit
 from .._grid.projector import Branch, Tree, compatible
-from .._patches.contents import Contents
+from .._grid.variables import Listed
+from .._patches.patched_tt import PatchedTT
 from .._patches.values import locate
-from .._train.cores import max_bond
+from .._tt.cores import max_bond
 from .pixels import Pixels
 from .view import View, view_of
 
@@ -33,7 +33,7 @@ def _axes(ax: Any) -> Any:
 
 
 def _view(
-    source: Contents, names: Sequence[str], at: Any, window: Any, ax: Any
+    source: PatchedTT, names: Sequence[str], at: Any, window: Any, ax: Any
 ) -> tuple[View, Any]:
     view_of(source.grid, names, at, window, (1, 1))  # Bad arguments leave no empty figure.
     ax = _axes(ax)
@@ -47,7 +47,7 @@ def _view(
 
 
 def values(
-    source: Contents,
+    source: PatchedTT,
     pivots_of: Callable[[Mapping[Digit, int]], Codes],
     names: Sequence[str],
     at: Any,
@@ -84,7 +84,7 @@ def _lines(ax: Any, pixels: Pixels, parts: Sequence[str], style: Mapping[str, An
 
 
 def tiling(
-    source: Contents, names: Sequence[str], at: Any, window: Any, ax: Any, style: Mapping[str, Any]
+    source: PatchedTT, names: Sequence[str], at: Any, window: Any, ax: Any, style: Mapping[str, Any]
 ) -> Any:
     view, ax = _view(source, names, at, window, ax)
     mesh = view.codes(view.mesh(random.Random(0)))  # So that fine digits take all their values.
@@ -112,7 +112,7 @@ def _image(ax: Any, view: View, data: NDArray[Any], label: str, style: Mapping[s
     return ax.figure.colorbar(image, ax=ax, label=style.get("label", label))
 
 
-def _outline(ax: Any, view: View, source: Contents) -> None:
+def _outline(ax: Any, view: View, source: PatchedTT) -> None:
     """All boxes are one line with gaps, which stays quick for any number of them."""
     fixed = view.fixed()
     boxes = {
@@ -136,7 +136,7 @@ def _outline(ax: Any, view: View, source: Contents) -> None:
     ax.set(**limits)
 
 
-def tree(source: Contents, ax: Any, style: Mapping[str, Any]) -> Any:
+def tree(source: PatchedTT, ax: Any, style: Mapping[str, Any]) -> Any:
     """Each patch is a leaf, as deep as the digits that tell it from the others."""
     ax, leaves, x, y = _axes(ax), list[tuple[int, int]](), list[float](), list[float]()
 
@@ -162,7 +162,7 @@ def tree(source: Contents, ax: Any, style: Mapping[str, Any]) -> Any:
     return ax
 
 
-def bonds(source: Contents, ax: Any, style: Mapping[str, Any]) -> Any:
+def bonds(source: PatchedTT, ax: Any, style: Mapping[str, Any]) -> Any:
     """A bond passes through the sites that a patch fixes, as in the patch's quimb object."""
     ax, sites = _axes(ax), np.arange(len(source.grid.sites) + 1)
     lines = np.empty((len(sites), len(source.patches)), int)

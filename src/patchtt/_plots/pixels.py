@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from .._grid.codes import Codes, coding_of
-from .._patches.contents import Contents, values_at
-from .._train.backend import to_numpy
+from .._linalg.backend import to_numpy
+from .._patches.patched_tt import PatchedTT, values_at
 from .view import Span, View
 
 # The points for random samples, and again for repeats of pivots: of a line, and of a map.
@@ -32,7 +32,7 @@ _VISIBLE = 0.004
 class Pixels:
     """Samples of a view, each with the number of its pixel. The first ones are the middles."""
 
-    def __init__(self, source: Contents, view: View, pivots: Codes) -> None:
+    def __init__(self, source: PatchedTT, view: View, pivots: Codes) -> None:
         self._source, self._view = source, view
         self.shape = tuple(len(span.borders()) - 1 for span in view.spans[::-1])
         self._parts: list[tuple[NDArray[Any], ...]] = []

@@ -12,10 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.codes import Codes, exact_array
-from .._grid.digits import DigitGrid
-from .._grid.layout import Digit, checked_name, checked_names
+from .._grid.digit_grid import Digit, DigitGrid, checked_name, checked_names
 from .._grid.projector import Projector
-from .._grid.variable import Variable
+from .._grid.variables import Variable
 
 # A fixed digit is not outlined if it cuts a patch into pieces under this many pixels, or too many.
 _FEWEST_PIXELS, _MOST_PIECES = 4, 32

@@ -1,1 +1,1 @@
-"""Patched cross interpolation of a function (pQTCI in Grosso et al.)."""
+"""Patched quantics tensor cross interpolation (pQTCI) of Grosso et al."""

@@ -5,20 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cross.flood import runs_far
-from .._cross.follow import can_follow, follow, has_lines
-from .._cross.means import weighted
-from .._cross.sampler import Sampler, Samples
-from .._cross.search import Errors, measured, merged, moduli
-from .._grid.projector import Projector, share
-from .._pointwise.volume import MEAN_SLACK
-from .._running.limits import TooLarge
-from .._running.task import Task
-from .._train.cores import zeros
-from .failures import about_a_line, about_the_mean
-from .finding import Finding, Heritage
-from .quota import SAFETY, Quota
-from .run import Leaf, Run
+from .._grid.projector import Projector, volume_fraction
+from .._linalg.norms import MEAN_SLACK
+from .._refine.loop import TooLarge
+from .._refine.schedule import Task
+from .._sampling.sampler import Sampler, Samples
+from .._search.ascent import PointErrors, concatenate_errors, errors_at, errors_of_zero
+from .._search.leverage import importance_sample
+from .._search.lines import can_follow, follow_features, has_lines, is_error_ridge
+from .._tt.cores import zeros
+from .messages import about_a_line, about_the_mean
+from .tasks import SAFETY, MeanErrorBudget, RegionReport, WarmStart
+from .tiling import Leaf, Tiling
 
 _log = logging.getLogger("patchtt")
 
@@ -38,7 +36,7 @@ class MeanError(NamedTuple):
     #: As an rtol; 0 if it is below atol.
     error: float
     #: Why it is above the tolerance, if it is.
-    doubt: str | None = None
+    warning: str | None = None
 
 
 class _Means(NamedTuple):
@@ -48,7 +46,7 @@ class _Means(NamedTuple):
     error: float
 
 
-def hold_mean(run: Run, even: Samples) -> MeanError:
+def hold_mean(run: Tiling, even: Samples) -> MeanError:
     """`even` are uniform samples of the whole grid."""
     rtol, atol, _ = run.attempt.tolerance
     if not rtol or not run.scale:
@@ -64,17 +62,17 @@ def hold_mean(run: Run, even: Samples) -> MeanError:
     return _in_rounds(run, even)
 
 
-def _in_rounds(run: Run, even: Samples) -> MeanError:
+def _in_rounds(run: Tiling, even: Samples) -> MeanError:
     rtol, atol, _ = run.attempt.tolerance
     found: dict[Projector, _Means] = {}
-    cause: Finding | TooLarge | None = None
+    cause: RegionReport | TooLarge | None = None
     for number in range(_ROUNDS + 1):
         found, leaves = _measured(run, even, found), dict(run.leaves)
-        shares = np.array([share(run.attempt.grid, region) for region in found])
+        shares = np.array([volume_fraction(run.attempt.grid, region) for region in found])
         mean, error = shares @ [(own.modulus, own.error) for own in found.values()]
         _log.info("the mean error is %.3g beside a mean of %.3g", error, mean)
         ceiling = run.attempt.tolerance.at(run.scale)
-        quota = Quota(ceiling, atol, SAFETY * mean, MEAN_SLACK * rtol, insist=number > 0)
+        quota = MeanErrorBudget(ceiling, atol, SAFETY * mean, MEAN_SLACK * rtol, insist=number > 0)
         is_met = error <= _MARGIN * max(atol, MEAN_SLACK * rtol * mean)
         regions = [
             region
@@ -106,7 +104,9 @@ def _relative(error: float, mean: float, atol: float) -> float:
     return float(error / (MEAN_SLACK * mean)) if error > atol and mean else 0.0
 
 
-def _measured(run: Run, even: Samples, known: dict[Projector, _Means]) -> dict[Projector, _Means]:
+def _measured(
+    run: Tiling, even: Samples, known: dict[Projector, _Means]
+) -> dict[Projector, _Means]:
     """The means of every leaf, of which some are known."""
     parts, none = {p: own.samples for p, own in run.compare(even)}, even.take(np.arange(0))
     found: dict[Projector, _Means] = {}
@@ -117,29 +117,31 @@ def _measured(run: Run, even: Samples, known: dict[Projector, _Means]) -> dict[P
     return found
 
 
-def _means(run: Run, leaf: Leaf, even: Samples) -> _Means:
+def _means(run: Tiling, leaf: Leaf, even: Samples) -> _Means:
     (finding, patch), attempt = leaf, run.attempt
     grant, quota = finding.grant, finding.quota
     if grant and quota and finding.error <= _MARGIN * quota.at(SAFETY * grant.mean):
         return _Means(grant.mean, finding.error)  # No mean exceeds the largest error.
     sampler = Sampler(attempt.function, attempt.grid, finding.projector, run.scale)
-    seen, cores = sampler.own(finding.seen), patch and patch.cores
+    seen, cores = sampler.to_local(finding.seen), patch and patch.cores
 
-    def errors(samples: Samples) -> Errors:
-        return measured(sampler.chain, cores, samples) if cores else moduli(samples)
+    def errors(samples: Samples) -> PointErrors:
+        return errors_at(sampler.chain, cores, samples) if cores else errors_of_zero(samples)
 
     rng = attempt.generator(finding.projector)
-    found = weighted(sampler, cores, [moduli(seen), errors(seen)], sampler.own(even), rng)
+    found = importance_sample(
+        sampler, cores, [errors_of_zero(seen), errors(seen)], sampler.to_local(even), rng
+    )
     run.note_scale(sampler.scale, sampler.peak)
     return _Means(found.mean(abs(found.samples.values)), found.mean(errors(found.samples).sizes))
 
 
-def _takes_too_much(leaf: Leaf, found: _Means, quota: Quota) -> bool:
+def _takes_too_much(leaf: Leaf, found: _Means, quota: MeanErrorBudget) -> bool:
     is_at_noise = leaf.finding.grant and leaf.finding.grant.is_at_noise
     return found.error > _MARGIN / 2 * quota.at(SAFETY * found.modulus) and not is_at_noise
 
 
-def _may_lack_a_line(run: Run, leaf: Leaf, quota: Quota) -> bool:
+def _may_lack_a_line(run: Tiling, leaf: Leaf, quota: MeanErrorBudget) -> bool:
     """No weighted points can measure a thin line that is below the tolerance of the peak."""
     (finding, patch), attempt = leaf, run.attempt
     sampler = Sampler(attempt.function, attempt.grid, finding.projector, run.scale)
@@ -147,15 +149,17 @@ def _may_lack_a_line(run: Run, leaf: Leaf, quota: Quota) -> bool:
     if finding.error <= bar or not (has_lines(chain) and can_follow(chain)):
         return False
     cores, rng = patch.cores if patch else zeros(chain.dims), attempt.generator(finding.projector)
-    parts = follow(sampler, cores, rng, check=True).errors if patch else []
-    errors = merged([*parts, measured(chain, cores, sampler.own(finding.seen))]).above(bar)
-    return bool(len(errors.sizes)) and runs_far(sampler, cores, errors, rng)
+    parts = follow_features(sampler, cores, rng, check=True).errors if patch else []
+    errors = concatenate_errors(
+        [*parts, errors_at(chain, cores, sampler.to_local(finding.seen))]
+    ).above(bar)
+    return bool(len(errors.sizes)) and is_error_ridge(sampler, cores, errors, rng)
 
 
-def _again(leaf: Leaf, found: _Means, quota: Quota, scale: float) -> Task[Heritage]:
+def _again(leaf: Leaf, found: _Means, quota: MeanErrorBudget, scale: float) -> Task[WarmStart]:
     finding, grant, allowed = leaf.finding, leaf.finding.grant, quota.at(SAFETY * found.modulus)
     if grant and grant.allowed <= 2 * allowed:  # It has tried that.
         quota = quota._replace(ceiling=max(grant.allowed / 4, quota.atol))
     return Task(
-        finding.projector, Heritage(finding.seen, scale, None, quota._replace(guide=leaf.patch))
+        finding.projector, WarmStart(finding.seen, scale, None, quota._replace(guide=leaf.patch))
     )

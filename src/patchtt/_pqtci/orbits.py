@@ -8,16 +8,15 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from .._cross.cross import Tolerance
-from .._cross.sampler import Sampler, Samples, joined
-from .._grid.digits import DigitGrid
-from .._grid.layout import Digit
+from .._grid.digit_grid import Digit, DigitGrid
 from .._grid.projector import Projector
-from .._grid.symmetry import Motion, mirror
-from .._patches.motion import image
-from .._pointwise.volume import MEAN_SLACK
-from .._running.task import Task
-from .finding import Heritage
+from .._grid.symmetry import GridMotion, mirror
+from .._linalg.norms import MEAN_SLACK
+from .._patches.layout import patch_image
+from .._refine.schedule import Task
+from .._sampling.sampler import Sampler, Samples, concatenate_samples
+from .._tci.tci import Tolerance
+from .tasks import WarmStart
 
 # Symmetries save nothing if one split would have to make more regions than this.
 _MOST_CHILDREN = 2**10
@@ -28,7 +27,7 @@ _SAME, _ROUNDING = 0.1, 16
 @dataclass(frozen=True)
 class Orbits:
     grid: DigitGrid
-    motions: Sequence[Motion] = ()
+    motions: Sequence[GridMotion] = ()
 
     def __bool__(self) -> bool:
         return bool(self.motions)
@@ -53,7 +52,7 @@ class Orbits:
         digits = self.closed(dict.fromkeys((name, 0) for name, (_, flips) in moves if flips))
         return digits if math.prod(map(self.grid.radix, digits)) <= _MOST_CHILDREN else []
 
-    def of(self, region: Projector) -> dict[Projector, Motion]:
+    def of(self, region: Projector) -> dict[Projector, GridMotion]:
         """Each image of a region, from itself on, and a motion that leads there."""
         found, waiting = {region: mirror(self.grid)}, [region]
         for own in waiting:
@@ -64,26 +63,29 @@ class Orbits:
                     waiting.append(new)
         return found
 
-    def first(self, region: Projector) -> tuple[Projector, Motion]:
+    def first(self, region: Projector) -> tuple[Projector, GridMotion]:
         return min(self.of(region).items(), key=lambda item: tuple(item[0].values()))
 
-    def firsts(self, tasks: Sequence[Task[Heritage]]) -> Sequence[Task[Heritage]]:
+    def firsts(self, tasks: Sequence[Task[WarmStart]]) -> Sequence[Task[WarmStart]]:
         """One task for each orbit, which knows the samples of all."""
         if not self:
             return tasks
-        heritages: dict[Projector, list[Heritage]] = {}
+        heritages: dict[Projector, list[WarmStart]] = {}
         for task in tasks:
             (region, motion), (known, scale, rival, quota) = self.first(task.projector), task.hint
             if quota and quota.guide and region not in heritages:
-                quota = quota._replace(guide=image(self.grid, quota.guide, motion))
-            moved = Heritage(self.moved(known, motion), scale, rival, quota)
+                quota = quota._replace(guide=patch_image(self.grid, quota.guide, motion))
+            moved = WarmStart(self.moved(known, motion), scale, rival, quota)
             heritages.setdefault(region, []).append(moved)
         return [
-            Task(region, own[0]._replace(known=joined([heritage.known for heritage in own])))
+            Task(
+                region,
+                own[0]._replace(known=concatenate_samples([heritage.known for heritage in own])),
+            )
             for region, own in heritages.items()
         ]
 
-    def moved(self, samples: Samples, motion: Motion) -> Samples:
+    def moved(self, samples: Samples, motion: GridMotion) -> Samples:
         return Samples(motion.codes(self.grid, samples.codes), motion.values(samples.values))
 
     def confirm(

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._train.backend import Array, constant, magnitude
-from .._train.pair import Pair, map_cores
-from .loading import quimb
+from .._linalg.backend import Array, array_like, frobenius_norm
+from .._tt.product import ImplicitProduct, map_cores
+from .convert import quimb
 
 
 def _methods() -> dict[str, Any]:
@@ -21,13 +21,13 @@ def compression_methods() -> tuple[str, ...]:
     return tuple(_methods())
 
 
-def compress_pair(pair: Pair, method: str, max_bond: int, rtol: float) -> list[Array]:
+def compress_pair(pair: ImplicitProduct, method: str, max_bond: int, rtol: float) -> list[Array]:
     """The product of two trains by one of quimb's methods, with a relative error per bond."""
     # quimb squares entries and compares them with fixed numbers, so it gets them near 1.
     scales: list[float] = []
 
     def normalised(core: Array) -> Array:
-        scales.append(magnitude(core) / math.sqrt(core.shape[-1]) or 1.0)
+        scales.append(frobenius_norm(core) / math.sqrt(core.shape[-1]) or 1.0)
         return core / scales[-1]
 
     pair, qtn = map_cores(pair, normalised), quimb()
@@ -38,14 +38,14 @@ def compress_pair(pair: Pair, method: str, max_bond: int, rtol: float) -> list[A
             e, p, q, s, copy = (f"{letter}{site}_{k}" for letter in "epqsc")
             if first is not None and second is not None and first.shape[1] > 1:
                 # No method takes an index on three tensors, so the first factor copies it.
-                diagonal = constant(np.eye(first.shape[1])[:, :, None, None, None], first)
+                diagonal = array_like(np.eye(first.shape[1])[:, :, None, None, None], first)
                 first, layers = first[:, :, None] * diagonal, [(e, copy, p, s), (copy, s, q)]
             else:
                 layers = [(e, p, s), (e, s, q)]
             for layer, core in enumerate((first, second)):
                 own = layers[layer]
                 if core is None:
-                    core, own = constant(np.eye(sizes[layer]), pair.unit), ()
+                    core, own = array_like(np.eye(sizes[layer]), pair.unit), ()
                 inds = (bonds[layer], *own, f"{'ab'[layer]}{site}_{k}")
                 bonds[layer], sizes[layer] = inds[-1], core.shape[-1]
                 # Bonds of size 1 stay, because quimb finds a site's neighbours through them.

@@ -1,5 +1,9 @@
-"""Patches as quimb objects, and back."""
+"""Importing quimb when it is first needed, since that takes longer than most of our calls.
 
+Patches as quimb objects, and back.
+"""
+
+import importlib
 import itertools
 import math
 import re
@@ -9,26 +13,30 @@ from typing import Any
 
 import numpy as np
 
-from .._grid.digits import DigitGrid
-from .._grid.layout import Digit, checked_digit
+from .._grid.digit_grid import Digit, DigitGrid, checked_digit
 from .._grid.projector import Projector
-from .._grid.variable import Integers, prime_factors
-from .._patches.form import Form, names_for, rows_first
-from .._patches.patch import Patch, restrict, widen
-from .._train.backend import (
+from .._grid.variables import Integers, prime_factors
+from .._linalg.backend import (
     Array,
     backend_of,
     cast,
     check_together,
     dtype_of,
     eps_of,
-    inexact,
+    storage_dtype,
     transpose,
 )
-from .._train.cores import Cores, add
-from .._train.reorder import permute_within
-from .._train.rounding import norm
-from .loading import quimb
+from .._patches.patch import Patch, restrict, widen
+from .._patches.patched_tt import QuimbForm, names_for, rows_first
+from .._tt.cores import Cores, add
+from .._tt.reorder import permute_within
+from .._tt.rounding import norm
+
+
+def quimb(name: str = "tensor") -> Any:
+    """The module ``quimb.<name>``."""
+    return importlib.import_module(f"quimb.{name}")
+
 
 _TAG_PREFIX = "PATCH:"
 _TAG = re.compile(_TAG_PREFIX + r"(.+)\[(\d+)\]=(\d+)", re.DOTALL)
@@ -44,7 +52,7 @@ def is_train(value: Any) -> bool:
 def write(
     grid: DigitGrid,
     patch: Patch,
-    form: Form,
+    form: QuimbForm,
     shown: Callable[[Array], Array],
     *,
     shared: bool = True,
@@ -87,7 +95,9 @@ def from_arrays(
     )
 
 
-def _rows_and_columns(grid: DigitGrid, core: Array, digits: Sequence[Digit], form: Form) -> Array:
+def _rows_and_columns(
+    grid: DigitGrid, core: Array, digits: Sequence[Digit], form: QuimbForm
+) -> Array:
     """Split a core's site index: the axes become (left, row, column, right)."""
     rows = form.rows or ()
     core = permute_within(core, list(map(grid.radix, digits)), rows_first(digits, rows))
@@ -97,7 +107,7 @@ def _rows_and_columns(grid: DigitGrid, core: Array, digits: Sequence[Digit], for
 
 def read(
     tn: Any, grid: DigitGrid | None, rows: Collection[str] | None = None
-) -> tuple[DigitGrid, Patch, Form]:
+) -> tuple[DigitGrid, Patch, QuimbForm]:
     """A copy of an MPS or MPO as one patch over the whole grid, whatever its tags.
 
     An MPO's upper indices hold the variables `rows`, or those named as its index ids are, or
@@ -115,13 +125,13 @@ def read(
         )
     cores = [array.reshape(len(array), -1, array.shape[-1]) for array in arrays]
     if len(ids) == 1:
-        return grid, Patch(Projector(), cores), Form(ids, tn.site_tag_id)
+        return grid, Patch(Projector(), cores), QuimbForm(ids, tn.site_tag_id)
 
     if rows is None and set(names_for(ids)) == set(grid.names):
         rows = names_for(ids)[:1]
     orders = [rows_first(digits, rows or ()) for digits in grid.sites]
     sites = [[digits[k] for k in order] for digits, order in zip(grid.sites, orders, strict=True)]
-    form = Form(ids, tn.site_tag_id, _row_variables(grid, sites, shapes))
+    form = QuimbForm(ids, tn.site_tag_id, _row_variables(grid, sites, shapes))
     cores = [
         permute_within(core, list(map(grid.radix, digits)), np.argsort(order).tolist())
         for core, digits, order in zip(cores, sites, orders, strict=True)
@@ -164,7 +174,7 @@ def site_arrays(tn: Any) -> list[Array]:
             raise ValueError(f"site {site} holds NaN or infinite entries")
         shape = [math.prod(map(tensor.ind_size, group)) for group in groups]
         arrays.append(tensor.transpose(*inds).data.reshape(shape))
-    dtype = inexact(np.result_type(*map(dtype_of, arrays)))
+    dtype = storage_dtype(np.result_type(*map(dtype_of, arrays)))
     # The exponent is shared out, so that no core overflows. The product is also the copy.
     factor = 10.0 ** (float(tn.exponent) / len(arrays))
     return [cast(array, dtype) * factor for array in arrays]
@@ -206,7 +216,7 @@ def _row_variables(
     return frozenset(rows)
 
 
-def read_tagged(tn: Any, grid: DigitGrid) -> tuple[Patch, Form]:
+def read_tagged(tn: Any, grid: DigitGrid) -> tuple[Patch, QuimbForm]:
     """A copy of a tagged MPS or MPO as the patch that its tags describe."""
     _, whole, form = read(tn, grid)
     patch = restrict(grid, whole, _tagged_digits(tn, grid))

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from .. import Grid, PatchCollection, interpolate
-from ._arguments import Cap, real_number
+from ._stages import Cap, real_number
 
 Array = NDArray[Any]
 

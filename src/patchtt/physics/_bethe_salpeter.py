@@ -9,9 +9,7 @@ import numpy as np
 
 from .. import AccuracyWarning, Grid, PatchCollection, add, contract, multiply, operators, solve
 from . import _dense
-from ._arguments import Cap, checked_accuracy, patching, real_number
-from ._largest import largest
-from ._stages import Gains, Stages
+from ._stages import Cap, Gains, Stages, checked_accuracy, largest, patching, real_number
 
 # A vertex is large on n = n2 and on n + n2 + m = -1, which each cross a row once.
 _PLANES = 2

@@ -9,9 +9,7 @@ from scipy.special import expit
 
 from .. import Grid, Interval, Nodes, PatchCollection, add, convolve, interpolate, multiply
 from . import _dense
-from ._arguments import Cap, checked_accuracy, patching, real_number
-from ._largest import largest
-from ._stages import Gains, Stages
+from ._stages import Cap, Gains, Stages, checked_accuracy, largest, patching, real_number
 
 # Of the tolerance: for the occupied states, their correlation, its mirror image, and the sum.
 _SHARES = (0.3, 0.4, 0.15, 0.15)

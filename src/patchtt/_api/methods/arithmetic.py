@@ -5,27 +5,29 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
-from ... import _algebra as algebra
-from ... import _calculus as calculus
-from ..._grid.align import only
-from ..._patches.contents import Contents, off_host
+from ..._grid.digit_grid import subgrid
+from ..._linalg.backend import is_tracked
+from ..._ops import exact, linear, operands, quimb_objects, scalars
+from ..._ops.calculus import operators
+from ..._ops.contraction import products
+from ..._ops.elementwise import function
+from ..._patches.patched_tt import PatchedTT, off_host
 from ..._quimb import convert
-from ..._threads import one_call_each
-from ..._train.backend import is_tracked
-from ..types import Scalar
+from ..._util.threads import public_methods
+from ..options import Scalar
 from .base import Base
 
 
-@one_call_each
+@public_methods
 class Arithmetic(Base):
     def conj(self) -> Self:
         """The complex conjugate."""
-        return self._wrap(algebra.exact.map_cores(self._contents, lambda core: core.conj()))
+        return self._wrap(exact.map_cores(self._tt, lambda core: core.conj()))
 
     @property
     def real(self) -> Self:
         """The real part."""
-        return self._wrap(algebra.linear.real(self._contents, self._target()))
+        return self._wrap(linear.real(self._tt, self._target()))
 
     @property
     def imag(self) -> Self:
@@ -34,7 +36,7 @@ class Arithmetic(Base):
 
     def normalize(self) -> Self:
         """The collection divided by its norm, even where that norm is beyond floating point."""
-        return self._wrap(algebra.scalars.normalize(self._contents))
+        return self._wrap(scalars.normalize(self._tt))
 
     def overlap(self, other: Any) -> Scalar:
         """The sum of ``self * other.conj()`` over all points, which is quimb's convention."""
@@ -64,15 +66,13 @@ class Arithmetic(Base):
         target = self._splitting_target(
             theirs, pointwise=pointwise, max_params=max_params, max_patches=max_patches
         )
-        return self._wrap(algebra.applying.apply(self._contents, theirs, target))
+        return self._wrap(products.apply(self._tt, theirs, target))
 
     def expectation(self, psi: Any) -> Scalar:
         """The overlap of ``self.apply(psi)`` with `psi`, dropping only rounding errors."""
         theirs = self._acted_on(psi)
-        result = algebra.applying.apply(
-            self._contents, theirs, self._splitting_target(theirs)._replace(rtol=0.0)
-        )
-        return self._wrap(replace(result, doubt=None)).overlap(self._wrap(theirs))
+        result = products.apply(self._tt, theirs, self._splitting_target(theirs)._replace(rtol=0.0))
+        return self._wrap(replace(result, warning=None)).overlap(self._wrap(theirs))
 
     @property
     def H(self) -> Self:
@@ -80,17 +80,17 @@ class Arithmetic(Base):
 
         It keeps the names: ``A.H(x, y)`` is the conjugate of ``A(y, x)``.
         """
-        return self._wrap(calculus.matrices.adjoint(self._contents))
+        return self._wrap(operators.adjoint(self._tt))
 
     def trace(self) -> Scalar:
         """The sum of an operator's diagonal."""
-        return self._wrap(calculus.matrices.trace(self._contents, self._splitting_target()))
+        return self._wrap(operators.trace(self._tt, self._splitting_target()))
 
-    def _acted_on(self, other: Any) -> Contents:
+    def _acted_on(self, other: Any) -> PatchedTT:
         if not convert.is_train(other):
             return self._required(other)
-        columns = only(self._grid, algebra.applying.rows_and_columns(self._contents)[1])
-        return algebra.handover.as_operand(other, self._contents, [columns, self._grid])
+        columns = subgrid(self._grid, products.rows_and_columns(self._tt)[1])
+        return quimb_objects.as_operand(other, self._tt, [columns, self._grid])
 
     def __pos__(self) -> Self:
         return self
@@ -104,10 +104,8 @@ class Arithmetic(Base):
             own, number = self._with_scalar(other)
             if number is None:
                 return NotImplemented
-            theirs = algebra.exact.times(algebra.exact.ones_like(own), number)
-        return self._wrap(
-            algebra.linear.add(self._contents, theirs, self._splitting_target(theirs))
-        )
+            theirs = exact.times(exact.ones_like(own), number)
+        return self._wrap(linear.add(self._tt, theirs, self._splitting_target(theirs)))
 
     __radd__ = __add__
 
@@ -121,15 +119,15 @@ class Arithmetic(Base):
     def __mul__(self, other: Any) -> Self:
         if (theirs := self._operand(other)) is not None:
             target = self._splitting_target(theirs)
-            return self._wrap(algebra.products.contract(self._contents, theirs, (), target))
+            return self._wrap(products.contract(self._tt, theirs, (), target))
         own, number = self._with_scalar(other)
-        return NotImplemented if number is None else self._wrap(algebra.exact.times(own, number))
+        return NotImplemented if number is None else self._wrap(exact.times(own, number))
 
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> Self:
         if (theirs := self._operand(other)) is not None:
-            if self._contents.care and not theirs.care:  # A stencil has to stay one.
+            if self._tt.care and not theirs.care:  # A stencil has to stay one.
                 return self * self._wrap(theirs) ** -1
             return self._mapped(operator.truediv, theirs)
         number = self._with_scalar(other)[1]
@@ -141,19 +139,17 @@ class Arithmetic(Base):
 
     def __pow__(self, exponent: Any) -> Self:
         if isinstance(exponent, Base):
-            return self._mapped(operator.pow, exponent._contents)
+            return self._mapped(operator.pow, exponent._tt)
         if getattr(exponent, "ndim", None) == 0 and is_tracked(exponent):
             own, number = self._with_scalar(exponent)
             return self._wrap(
-                algebra.elementwise.elementwise(
-                    lambda v: v**number, [own], self._splitting_target()
-                )
+                function.elementwise(lambda v: v**number, [own], self._splitting_target())
             )
-        power = algebra.operands.as_scalar(exponent, None)
+        power = operands.as_scalar(exponent, None)
         if power is None:
             return NotImplemented
         if power in (0, 1):
-            return self if power else self._wrap(algebra.exact.ones_like(self._contents))
+            return self if power else self._wrap(exact.ones_like(self._tt))
         if power == 2:
             return self * self
         power = int(power) if isinstance(power, float) and power.is_integer() else power
@@ -164,18 +160,16 @@ class Arithmetic(Base):
         if theirs is None:
             return NotImplemented
         shared = [name for name in self._grid.names if name in theirs.grid.names]
-        algebra.products.check_matmul(self._contents, theirs, shared)
+        products.check_matmul(self._tt, theirs, shared)
         target = self._splitting_target(theirs)
-        return self._wrap(algebra.products.contract(self._contents, theirs, shared, target))
+        return self._wrap(products.contract(self._tt, theirs, shared, target))
 
-    def _mapped(self, fn: Callable[..., Any], *others: Contents) -> Self:
+    def _mapped(self, fn: Callable[..., Any], *others: PatchedTT) -> Self:
         target = self._splitting_target(*others)
-        return self._wrap(
-            algebra.elementwise.elementwise(fn, [self._contents, *others], target, is_ours=True)
-        )
+        return self._wrap(function.elementwise(fn, [self._tt, *others], target, is_ours=True))
 
-    def _with_scalar(self, value: Any) -> tuple[Contents, Any]:
+    def _with_scalar(self, value: Any) -> tuple[PatchedTT, Any]:
         """These contents, and `as_scalar` of a value, in a form in which they can meet."""
         is_traced = getattr(value, "ndim", None) == 0 and is_tracked(value)
-        own = off_host(self._contents) if is_traced else self._contents
-        return own, algebra.operands.as_scalar(value, own)
+        own = off_host(self._tt) if is_traced else self._tt
+        return own, operands.as_scalar(value, own)

@@ -6,40 +6,38 @@ from typing import Any
 
 import numpy as np
 
-from ... import _algebra as algebra
-from ... import _budget as budget
-from ..._errors import ConvergenceError, warn
-from ..._grid.digits import DigitGrid
+from ..._budget.target import Target
+from ..._grid.digit_grid import Digit, DigitGrid
 from ..._grid.grid import Grid, public_grid
-from ..._grid.layout import Digit
-from ..._patches.contents import Contents, on_host
-from ..._patches.report import Report
+from ..._ops import quimb_objects
+from ..._patches.patched_tt import PatchedTT, Report, on_host
 from ..._quimb import convert
-from ..._train import cores as train
+from ..._tt import cores as train
+from ..._util.errors import ConvergenceError, warn
 from .. import options
 
 
 class Base:
-    _contents: Contents
+    _tt: PatchedTT
 
     @classmethod
     def _wrap(cls, result: Any) -> Any:
         """A collection for some contents; a scalar as it is. A partial result is raised."""
-        if not isinstance(result, Contents):
+        if not isinstance(result, PatchedTT):
             return result
         collection: Any = cls.__new__(cls)
         result = on_host(result)
-        is_plain = not (result.failure or result.doubt)
-        collection._contents = result if is_plain else replace(result, failure=None, doubt=None)
+        is_plain = not (result.failure or result.warning)
+        collection._tt = result if is_plain else replace(result, failure=None, warning=None)
         if result.failure:
             raise ConvergenceError(f"did not converge: {result.failure}", collection)
-        if result.doubt:
-            warn(result.doubt)
+        if result.warning:
+            warn(result.warning)
         return collection
 
     @property
     def _grid(self) -> DigitGrid:
-        return self._contents.grid
+        return self._tt.grid
 
     @property
     def grid(self) -> Grid:
@@ -59,17 +57,17 @@ class Base:
     @property
     def projectors(self) -> tuple[Mapping[Digit, int], ...]:
         """For each patch, a read-only mapping from (name, digit number) to the fixed value."""
-        return tuple(patch.projector for patch in self._contents.patches)
+        return tuple(patch.projector for patch in self._tt.patches)
 
     @property
     def report(self) -> Report:
         """How the collection was made."""
-        return self._contents.report
+        return self._tt.report
 
     @property
     def rtol(self) -> float:
         """The tolerance that operators and other calls use unless they are given one."""
-        return self._contents.rtol
+        return self._tt.rtol
 
     @property
     def pointwise(self) -> bool:
@@ -77,39 +75,39 @@ class Base:
 
         It is true from `interpolate`, and of any result that has a pointwise operand.
         """
-        return self._contents.pointwise
+        return self._tt.pointwise
 
     @property
     def num_params(self) -> int:
         """The number of stored entries. Fixed sites store none."""
-        return sum(train.num_params(patch.cores) for patch in self._contents.patches)
+        return sum(train.num_params(patch.cores) for patch in self._tt.patches)
 
     @property
     def dtype(self) -> np.dtype[Any]:
         """The type of the entries, as numpy names it on any backend."""
-        return self._contents.dtype
+        return self._tt.dtype
 
     @property
     def backend(self) -> str:
         """The autoray name of the library that holds the cores."""
-        return self._contents.shown_backend
+        return self._tt.shown_backend
 
     def max_bond(self) -> int:
         """The largest bond of any patch; 0 if there is no patch."""
-        return max((train.max_bond(patch.cores) for patch in self._contents.patches), default=0)
+        return max((train.max_bond(patch.cores) for patch in self._tt.patches), default=0)
 
     def __len__(self) -> int:
-        return len(self._contents.patches)
+        return len(self._tt.patches)
 
-    def _operand(self, other: Any) -> Contents | None:
+    def _operand(self, other: Any) -> PatchedTT | None:
         """The contents of a collection or of a quimb object; None for anything else."""
         if isinstance(other, Base):
-            return other._contents
+            return other._tt
         if convert.is_train(other):
-            return algebra.handover.as_operand(other, self._contents, [self._grid])
+            return quimb_objects.as_operand(other, self._tt, [self._grid])
         return None
 
-    def _required(self, other: Any) -> Contents:
+    def _required(self, other: Any) -> PatchedTT:
         theirs = self._operand(other)
         if theirs is None:
             raise TypeError(
@@ -117,15 +115,15 @@ class Base:
             )
         return theirs
 
-    def _target(self, *others: Contents, pointwise: bool | None = None) -> "budget.target.Target":
-        return options.target([self._contents, *others], pointwise=pointwise)
+    def _target(self, *others: PatchedTT, pointwise: bool | None = None) -> Target:
+        return options.target([self._tt, *others], pointwise=pointwise)
 
     def _splitting_target(
         self,
-        *others: Contents,
+        *others: PatchedTT,
         pointwise: bool | None = None,
         max_params: int | None = None,
         max_patches: int | None = None,
-    ) -> "budget.target.Target":
-        limits = options.size_limits(max_params, max_patches, [self._contents, *others])
+    ) -> Target:
+        limits = options.size_limits(max_params, max_patches, [self._tt, *others])
         return self._target(*others, pointwise=pointwise)._replace(limits=limits)

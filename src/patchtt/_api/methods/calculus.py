@@ -3,21 +3,20 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-from ... import _algebra as algebra
-from ... import _calculus as calculus
-from ..._checks import whole_number
-from ..._grid.forms import read_forms
+from ..._grid.affine import affine_row, read_affine_forms
+from ..._grid.digit_grid import checked_name, checked_names
 from ..._grid.grid import Grid, checked_grid
-from ..._grid.layout import checked_name, checked_names
-from ..._grid.order import Cap
-from ..._grid.rows import row_of
-from ..._threads import one_call_each
+from ..._grid.split_order import BondCap
+from ..._ops import linear
+from ..._ops.calculus import cumulative, derivative, resampling, stencils, substitution
+from ..._util.checks import whole_number
+from ..._util.threads import public_methods
 from .. import options
-from ..types import Workers
+from ..options import Workers
 from .base import Base
 
 
-@one_call_each
+@public_methods
 class Calculus(Base):
     def substitute(
         self,
@@ -27,7 +26,7 @@ class Calculus(Base):
         boundary: str | Mapping[str, str] = "zero",
         rtol: float | None = None,
         pointwise: bool | None = None,
-        max_bond: Cap = "auto",
+        max_bond: BondCap = "auto",
         max_params: int | None = None,
         max_patches: int | None = None,
         progbar: bool = False,
@@ -50,19 +49,15 @@ class Calculus(Base):
         """
         new = self._grid if grid is None else checked_grid(grid)
         beyond = options.boundaries(boundary, self._grid.names, "zero")
-        forms = read_forms(map, new.names, self._grid.names, "the map")
+        forms = read_affine_forms(map, new.names, self._grid.names, "the map")
         rows = {
-            name: row_of(forms[name], variable, new, "substitute")._replace(beyond=beyond[name])
+            name: affine_row(forms[name], variable, new, "substitute")._replace(beyond=beyond[name])
             for name, variable in self._grid.variables.items()
         }
         sizes = max_params, max_patches
-        target = options.parsed(
-            [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
-        )
+        target = options.parsed([self._tt], rtol, pointwise, max_bond, sizes, progbar, executor)
         plain = rtol is None and max_bond == "auto"
-        return self._wrap(
-            calculus.substitution.substitute(self._contents, new, rows, target, plain=plain)
-        )
+        return self._wrap(substitution.substitute(self._tt, new, rows, target, plain=plain))
 
     def cumsum(
         self,
@@ -70,7 +65,7 @@ class Calculus(Base):
         *,
         rtol: float | None = None,
         pointwise: bool | None = None,
-        max_bond: Cap = "auto",
+        max_bond: BondCap = "auto",
         max_params: int | None = None,
         max_patches: int | None = None,
         progbar: bool = False,
@@ -79,12 +74,8 @@ class Calculus(Base):
         """The sum up to and including each point of a variable. Options are as for `contract`."""
         along = checked_name(name, self._grid.names, "cumsum")
         sizes = max_params, max_patches
-        target = options.parsed(
-            [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
-        )
-        return self._wrap(
-            calculus.cumulative.cumulative(self._contents, along, target, integrate=False)
-        )
+        target = options.parsed([self._tt], rtol, pointwise, max_bond, sizes, progbar, executor)
+        return self._wrap(cumulative.cumulative(self._tt, along, target, integrate=False))
 
     def cumulative_integrate(
         self,
@@ -92,7 +83,7 @@ class Calculus(Base):
         *,
         rtol: float | None = None,
         pointwise: bool | None = None,
-        max_bond: Cap = "auto",
+        max_bond: BondCap = "auto",
         max_params: int | None = None,
         max_patches: int | None = None,
         progbar: bool = False,
@@ -101,12 +92,8 @@ class Calculus(Base):
         """The integral from the first point on, by trapezoids. Options are as for `contract`."""
         along = checked_name(name, self._grid.names, "cumulative_integrate")
         sizes = max_params, max_patches
-        target = options.parsed(
-            [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
-        )
-        return self._wrap(
-            calculus.cumulative.cumulative(self._contents, along, target, integrate=True)
-        )
+        target = options.parsed([self._tt], rtol, pointwise, max_bond, sizes, progbar, executor)
+        return self._wrap(cumulative.cumulative(self._tt, along, target, integrate=True))
 
     def differentiate(
         self,
@@ -116,7 +103,7 @@ class Calculus(Base):
         periodic: bool = False,
         rtol: float | None = None,
         pointwise: bool | None = None,
-        max_bond: Cap = "auto",
+        max_bond: BondCap = "auto",
         max_params: int | None = None,
         max_patches: int | None = None,
         progbar: bool = False,
@@ -149,17 +136,11 @@ class Calculus(Base):
         variable = self._grid.variables[checked_name(name, self._grid.names, "differentiate")]
         if options.flag(periodic, "periodic") and getattr(variable, "points", None) == "ends":
             raise ValueError(f'{name!r} has both ends, so it is not periodic: use points="left"')
-        stencil = calculus.stencils.Stencil(
-            whole_number(order, "order", 1), variable.length, bool(periodic)
-        )
+        stencil = stencils.Stencil(whole_number(order, "order", 1), variable.length, bool(periodic))
         sizes = max_params, max_patches
-        target = options.parsed(
-            [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
-        )
+        target = options.parsed([self._tt], rtol, pointwise, max_bond, sizes, progbar, executor)
         return self._wrap(
-            calculus.derivative.differentiate(
-                self._contents, name, stencil, target, is_asked=rtol is not None
-            )
+            derivative.differentiate(self._tt, name, stencil, target, is_asked=rtol is not None)
         )
 
     def resample(
@@ -168,7 +149,7 @@ class Calculus(Base):
         *,
         rtol: float | None = None,
         pointwise: bool | None = None,
-        max_bond: Cap = "auto",
+        max_bond: BondCap = "auto",
         max_params: int | None = None,
         max_patches: int | None = None,
         progbar: bool = False,
@@ -183,13 +164,9 @@ class Calculus(Base):
         checked_names(bits, self._grid.names, "resample")
         counts = {name: whole_number(n, f"the bits of {name!r}", 1) for name, n in bits.items()}
         sizes = max_params, max_patches
-        target = options.parsed(
-            [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
-        )
-        result = calculus.resampling.resample(self._contents, counts, target)
+        target = options.parsed([self._tt], rtol, pointwise, max_bond, sizes, progbar, executor)
+        result = resampling.resample(self._tt, counts, target)
         is_asked = rtol is not None or max_bond != "auto"
         return self._wrap(
-            algebra.linear.compress(result, target)
-            if is_asked and result.grid == self._grid
-            else result
+            linear.compress(result, target) if is_asked and result.grid == self._grid else result
         )

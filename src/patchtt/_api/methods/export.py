@@ -5,18 +5,18 @@ import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, Self, overload
 
-from ... import _algebra as algebra
-from ... import _budget as budget
-from ... import _files as files
-from ..._atomic import PathLike, as_path
+from ..._budget.target import Target
+from ..._io import collection
+from ..._ops import exact, quimb_objects
 from ..._quimb import convert
-from ..._threads import one_call_each
+from ..._util.files import PathLike, as_path
+from ..._util.threads import public_methods
 from .. import options
-from ..types import MatrixProductOperator, MatrixProductState, Train
+from ..options import MatrixProductOperator, MatrixProductState, Train
 from .base import Base
 
 
-@one_call_each
+@public_methods
 class Export(Base):
     def __iter__(self) -> Iterator[Train]:
         return (self[k] for k in range(len(self)))
@@ -32,8 +32,8 @@ class Export(Base):
             return [self[k] for k in range(len(self))[index]]
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"patch {index} is out of range for {len(self)} patches")
-        form = self._contents.form.readable_on(self._grid)
-        return convert.write(self._grid, self._contents.patches[index], form, self._contents.shown)
+        form = self._tt.form.readable_on(self._grid)
+        return convert.write(self._grid, self._tt.patches[index], form, self._tt.shown)
 
     def to_mps(
         self, *, rtol: float | None = None, pointwise: bool | None = None
@@ -43,10 +43,8 @@ class Export(Base):
         `rtol` and `pointwise` default to the collection's own. With no `rtol`, a collection of one
         patch is handed over as it is.
         """
-        form = self._contents.form.as_state()
-        return algebra.handover.to_train(
-            self._contents, self._grid, form, self._one_train(rtol, pointwise)
-        )
+        form = self._tt.form.as_state()
+        return quimb_objects.to_train(self._tt, self._grid, form, self._one_train(rtol, pointwise))
 
     def to_mpo(
         self,
@@ -61,29 +59,25 @@ class Export(Base):
         Unless the layout is fused, the k-th site of the rows is joined to that of the columns.
         """
         upper, lower = ([names] if isinstance(names, str) else names for names in (rows, cols))
-        grid = algebra.handover.operator_grid(self._grid, upper, lower)
-        form = self._contents.form.as_operator(upper)
-        return algebra.handover.to_train(
-            self._contents, grid, form, self._one_train(rtol, pointwise)
-        )
+        grid = quimb_objects.operator_grid(self._grid, upper, lower)
+        form = self._tt.form.as_operator(upper)
+        return quimb_objects.to_train(self._tt, grid, form, self._one_train(rtol, pointwise))
 
-    def _one_train(
-        self, rtol: float | None, pointwise: bool | None
-    ) -> "budget.target.Target | None":
-        target = options.target([self._contents], rtol, pointwise, None)
+    def _one_train(self, rtol: float | None, pointwise: bool | None) -> Target | None:
+        target = options.target([self._tt], rtol, pointwise, None)
         return None if rtol is None and len(self) < 2 else target
 
     def save(self, path: PathLike) -> None:
         """Write an HDF5 file for `load`. A save that fails leaves an earlier file as it was."""
-        files.collection.write(self._contents, as_path(path))
+        collection.write(self._tt, as_path(path))
 
     def to(self, backend: str) -> Self:
         """The collection on an autoray backend, such as "torch", "jax" or "numpy"."""
-        return self._wrap(algebra.storage.on_backend(self._contents, backend))
+        return self._wrap(exact.on_backend(self._tt, backend))
 
     def astype(self, dtype: Any) -> Self:
         """The collection in single or double precision. Use `real` to drop imaginary parts."""
-        return self._wrap(algebra.storage.astype(self._contents, dtype))
+        return self._wrap(exact.astype(self._tt, dtype))
 
     # What quimb.tensor.pack and unpack call
 
@@ -93,11 +87,11 @@ class Export(Base):
 
     def get_params(self) -> list[list[Any]]:
         """The cores of each patch, with axes (left, site, right). torch's are not copies."""
-        return algebra.storage.params(self._contents)
+        return exact.params(self._tt)
 
     def set_params(self, params: Sequence[Sequence[Any]]) -> None:
         """Replace the cores by others of the same shapes. No other call changes a collection.
 
         numpy arrays are copied. Others are kept as they are, so that gradients reach them.
         """
-        self._contents = algebra.storage.with_params(self._contents, params)
+        self._tt = exact.with_params(self._tt, params)

@@ -11,9 +11,11 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import NDArray
 
-from ... import _algebra as algebra
-from ..._threads import one_call_each
-from ..._train.backend import read_only, to_numpy
+from ..._linalg.backend import read_only, to_numpy
+from ..._ops import operands as operands_ops
+from ..._ops.elementwise import function as function_ops
+from ..._ops.elementwise import ufuncs
+from ..._util.threads import public_methods
 from .base import Base
 
 # Up to so many points, a function that has no method gets the dense array without being asked.
@@ -38,7 +40,7 @@ _OPERATORS: dict[np.ufunc, Callable[..., Any]] = {
 }
 
 
-@one_call_each
+@public_methods
 class NumpyCalls(Base):
     def __array__(self: Any, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         if copy is False:
@@ -54,8 +56,7 @@ class NumpyCalls(Base):
         if options:
             raise TypeError(f"{name} of a collection takes no {list(options)}: use ptt.elementwise")
         numbers = [
-            None if isinstance(own, Base) else algebra.operands.as_scalar(own, None)
-            for own in inputs
+            None if isinstance(own, Base) else operands_ops.as_scalar(own, None) for own in inputs
         ]
         operands = [own if n is None else n for own, n in zip(inputs, numbers, strict=True)]
         if not all(isinstance(own, Base | complex | float) for own in operands):
@@ -68,21 +69,21 @@ class NumpyCalls(Base):
         return self._by_ufunc(ufunc, *operands)
 
     def _by_ufunc(self, ufunc: np.ufunc, *operands: Any) -> Self:
-        contents = [own._contents for own in operands if isinstance(own, Base)]
-        function = algebra.ufuncs.Ufunc.on(
-            ufunc, [own._contents if isinstance(own, Base) else own for own in operands]
+        contents = [own._tt for own in operands if isinstance(own, Base)]
+        function = ufuncs.Ufunc.on(
+            ufunc, [own._tt if isinstance(own, Base) else own for own in operands]
         )
         target = self._splitting_target(*contents)
-        result = algebra.elementwise.elementwise(function, contents, target, is_ours=True)
+        result = function_ops.elementwise(function, contents, target, is_ours=True)
         if ufunc in _NEVER_ZERO and not result.patches:
-            result = replace(result, doubt=_UNDERFLOW)
+            result = replace(result, warning=_UNDERFLOW)
         return self._wrap(result)
 
     def __abs__(self) -> Self:
         return self._by_ufunc(np.absolute, self)
 
     def __rpow__(self, base: Any) -> Self:
-        number = algebra.operands.as_scalar(base, None)
+        number = operands_ops.as_scalar(base, None)
         return NotImplemented if number is None else self._by_ufunc(np.power, number, self)
 
     def __array_function__(

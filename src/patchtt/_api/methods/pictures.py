@@ -4,17 +4,18 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
-from ... import _algebra as algebra
-from ... import _plots as plots
-from ..._display import table
-from ..._threads import one_call_each
+from ..._ops import extremes
+from ..._ops.fourier import spectrum as spectrum_ops
+from ..._plots import draw, view
+from ..._util.display import table
+from ..._util.threads import public_methods
 from .base import Base
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@one_call_each
+@public_methods
 class Pictures(Base):
     def __repr__(self) -> str:
         return (
@@ -70,18 +71,18 @@ class Pictures(Base):
             For matplotlib, such as `color` and `label` of a line, or `cmap` and `norm` of a map.
         """
         source, shown = (
-            self._contents,
-            plots.view.view_of(self._grid, names, at, None, (1, 1)).spans,
+            self._tt,
+            view.view_of(self._grid, names, at, None, (1, 1)).spans,
         )
         signed = [span.variable.name for span in shown]
         if spectrum is None:
             signed = [name for name in signed if name in source.spectral and not window]
         if signed and (spectrum is None or spectrum):
-            zoomed, windows = algebra.spectrum.centred(source, signed)
-            if spectrum or algebra.spectrum.is_crowded(source, windows):
+            zoomed, windows = spectrum_ops.centred(source, signed)
+            if spectrum or spectrum_ops.is_crowded(source, windows):
                 source, window = zoomed, {**windows, **(window or {})}
-        pivots = partial(algebra.extremes.features_within, source)
-        return plots.draw.values(source, pivots, names, at, window, part, outlines, ax, style)
+        pivots = partial(extremes.features_within, source)
+        return draw.values(source, pivots, names, at, window, part, outlines, ax, style)
 
     def plot_patches(
         self,
@@ -98,11 +99,11 @@ class Pictures(Base):
         only in digits finer than a pixel appear as a mixture of their colours.
         """
         if not tree:
-            return plots.draw.tiling(self._contents, names, at, window, ax, style)
+            return draw.tiling(self._tt, names, at, window, ax, style)
         if names or at or window:
             raise ValueError("the tree shows all patches, and takes no names, at or window")
-        return plots.draw.tree(self._contents, ax, style)
+        return draw.tree(self._tt, ax, style)
 
     def plot_bonds(self, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """The bonds along the chain, with one line for each patch, in a `style` of matplotlib's."""
-        return plots.draw.bonds(self._contents, ax, style)
+        return draw.bonds(self._tt, ax, style)

@@ -1,22 +1,29 @@
-"""Values, slices, sums and norms."""
+"""Values, slices, sums and norms.
+
+Extreme values, and random points.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Self, overload
 
-from ... import _algebra as algebra
-from ... import _calculus as calculus
+import numpy as np
+from numpy.typing import NDArray
+
 from ..._grid.codes import Codes, coding_of, flat_points, in_grid_order
-from ..._grid.layout import checked_names
-from ..._grid.order import Cap
-from ..._patches.contents import dense_values, values_at
+from ..._grid.digit_grid import checked_names
+from ..._grid.split_order import BondCap
+from ..._ops import exact, extremes, integrals, random_points, scalars
+from ..._ops.calculus import substitution
+from ..._patches.patched_tt import dense_values, values_at
 from ..._patches.traced import is_traced, traced_values
-from ..._threads import one_call_each
+from ..._util.checks import whole_number
+from ..._util.threads import public_methods
 from .. import options
-from ..types import Entries, Scalar, Workers
+from ..options import Entries, Scalar, Workers
 from .base import Base
 
 
-@one_call_each
+@public_methods
 class Reading(Base):
     def __call__(self, /, *coordinates: Any, **named: Any) -> Entries:
         """The values at the grid points nearest to the coordinates, which broadcast.
@@ -32,13 +39,13 @@ class Reading(Base):
 
     def _values(self, points: Sequence[Any], codes_of: Callable[[Any], Codes]) -> Entries:
         if any(map(is_traced, points)):
-            return traced_values(self._contents, points, codes_of)
+            return traced_values(self._tt, points, codes_of)
         shape, flat = flat_points(self._grid, points, {})
-        return values_at(self._contents, codes_of(flat), shape)
+        return values_at(self._tt, codes_of(flat), shape)
 
     def sel(self, /, **coordinates: Any) -> Self | Any:
         """The slice at the grid points nearest to some variables' coordinates."""
-        return self._wrap(algebra.exact.select(self._contents, coordinates, by_position=False))
+        return self._wrap(exact.select(self._tt, coordinates, by_position=False))
 
     def isel(self, /, **positions: Any) -> Self | Any:
         """The slice at some variables' positions, counted from 0 or back from -1.
@@ -49,16 +56,14 @@ class Reading(Base):
         checked_names(positions, self._grid.names, "isel")
         parts = {name: own for name, own in positions.items() if isinstance(own, slice)}
         single = {name: own for name, own in positions.items() if name not in parts}
-        result = algebra.exact.select(self._contents, single, by_position=True)
+        result = exact.select(self._tt, single, by_position=True)
         return self._wrap(
-            calculus.substitution.sliced(result, parts, self._splitting_target())
-            if parts
-            else result
+            substitution.sliced(result, parts, self._splitting_target()) if parts else result
         )
 
     def to_dense(self) -> Entries:
         """An array of shape ``grid.shape``. Raises `MemoryError` at once if it cannot fit."""
-        return dense_values(self._contents)
+        return dense_values(self._tt)
 
     @overload
     def sum(self) -> Scalar: ...
@@ -71,7 +76,7 @@ class Reading(Base):
         *names: str,
         rtol: float | None = None,
         pointwise: bool | None = None,
-        max_bond: Cap = "auto",
+        max_bond: BondCap = "auto",
         max_params: int | None = None,
         max_patches: int | None = None,
         progbar: bool = False,
@@ -83,7 +88,7 @@ class Reading(Base):
         *names: str,
         rtol: float | None = None,
         pointwise: bool | None = None,
-        max_bond: Cap = "auto",
+        max_bond: BondCap = "auto",
         max_params: int | None = None,
         max_patches: int | None = None,
         progbar: bool = False,
@@ -95,10 +100,8 @@ class Reading(Base):
         """
         over = checked_names(names or self._grid.names, self._grid.names, "sum")
         sizes = max_params, max_patches
-        target = options.parsed(
-            [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
-        )
-        return self._wrap(algebra.sums.total(self._contents, over, target, "sum"))
+        target = options.parsed([self._tt], rtol, pointwise, max_bond, sizes, progbar, executor)
+        return self._wrap(integrals.sum_variables(self._tt, over, target, "sum"))
 
     @overload
     def integrate(self) -> Scalar: ...
@@ -111,7 +114,7 @@ class Reading(Base):
         *names: str,
         rtol: float | None = None,
         pointwise: bool | None = None,
-        max_bond: Cap = "auto",
+        max_bond: BondCap = "auto",
         max_params: int | None = None,
         max_patches: int | None = None,
         progbar: bool = False,
@@ -123,7 +126,7 @@ class Reading(Base):
         *names: str,
         rtol: float | None = None,
         pointwise: bool | None = None,
-        max_bond: Cap = "auto",
+        max_bond: BondCap = "auto",
         max_params: int | None = None,
         max_patches: int | None = None,
         progbar: bool = False,
@@ -135,17 +138,15 @@ class Reading(Base):
         """
         over = checked_names(names or self._grid.names, self._grid.names, "integrate")
         sizes = max_params, max_patches
-        target = options.parsed(
-            [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
-        )
-        return self._wrap(algebra.sums.integral(self._contents, over, target))
+        target = options.parsed([self._tt], rtol, pointwise, max_bond, sizes, progbar, executor)
+        return self._wrap(integrals.integral(self._tt, over, target))
 
     def mean(
         self,
         *names: str,
         rtol: float | None = None,
         pointwise: bool | None = None,
-        max_bond: Cap = "auto",
+        max_bond: BondCap = "auto",
         max_params: int | None = None,
         max_patches: int | None = None,
         progbar: bool = False,
@@ -154,15 +155,53 @@ class Reading(Base):
         """Like `sum`, divided by the number of points. No axis has weights here."""
         over = checked_names(names or self._grid.names, self._grid.names, "mean")
         sizes = max_params, max_patches
-        target = options.parsed(
-            [self._contents], rtol, pointwise, max_bond, sizes, progbar, executor
-        )
-        return self._wrap(algebra.sums.total(self._contents, over, target, "mean"))
+        target = options.parsed([self._tt], rtol, pointwise, max_bond, sizes, progbar, executor)
+        return self._wrap(integrals.sum_variables(self._tt, over, target, "mean"))
 
     def norm(self) -> Scalar:
         """The Frobenius norm: the root of the sum of squared moduli over all grid points."""
-        return algebra.scalars.norm(self._contents)
+        return scalars.norm(self._tt)
 
     def log_norm(self) -> Scalar:
         """The natural logarithm of `norm`, even where that is beyond floating point."""
-        return algebra.scalars.log_norm(self._contents)
+        return scalars.log_norm(self._tt)
+
+
+@public_methods
+class Searching(Base):
+    def max(self) -> Scalar:
+        """The largest value of a real collection on the whole grid.
+
+        Up to 2**22 points, all are compared. Beyond, a search starts from the pivots of each patch,
+        which touch every feature that it stores. Among very many peaks of nearly the same height,
+        as in a random state, it may end on one that is not quite the highest.
+        """
+        return values_at(self._tt, extremes.highest_point(self._tt, 1), ())
+
+    def min(self) -> Scalar:
+        """The smallest value, found as for `max`."""
+        return values_at(self._tt, extremes.highest_point(self._tt, -1), ())
+
+    def argmax(self) -> dict[str, int]:
+        """The position of `max` in each variable, as `at` and `isel` take it."""
+        return self._positions(1)
+
+    def argmin(self) -> dict[str, int]:
+        """The position of `min` in each variable."""
+        return self._positions(-1)
+
+    def _positions(self, sign: int) -> dict[str, int]:
+        positions = coding_of(self._grid).positions(extremes.highest_point(self._tt, sign))
+        return {name: int(own[0]) for name, own in zip(self._grid.names, positions, strict=True)}
+
+    def sample(self, n: int, *, seed: int = 0) -> dict[str, NDArray[Any]]:
+        """The coordinates of `n` independent grid points, drawn in proportion to ``abs(F)**2``.
+
+        The draw is exact, and takes no weights of an axis into account.
+        """
+        rng = np.random.default_rng(whole_number(seed, "seed", 0))
+        codes = random_points.draw(self._tt, whole_number(n, "n", 0), rng)
+        coding = coding_of(self._grid)
+        return dict(
+            zip(self._grid.names, coding.coordinates(coding.origin({}), codes), strict=True)
+        )

@@ -1,3 +1,0 @@
-"""Fourier transforms, by a dense array or by trains."""
-
-from . import transform

@@ -1,3 +1,0 @@
-"""Convolutions, with one route to a file."""
-
-from . import choice

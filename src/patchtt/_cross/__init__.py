@@ -1,1 +1,0 @@
-"""Cross interpolation of one train. Knows no patches."""

@@ -1,3 +1,0 @@
-"""HDF5 files: our own format, and that of ITensors."""
-
-from . import collection, itensors

@@ -1,0 +1,1 @@
+"""Pointwise truncation of one train, in an interpolative gauge."""

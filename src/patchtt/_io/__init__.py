@@ -1,0 +1,1 @@
+"""HDF5 files: our own format, and that of ITensors."""

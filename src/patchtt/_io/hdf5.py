@@ -1,0 +1,206 @@
+"""Careful reading of HDF5 files, which may be damaged or hold something else.
+
+Writing HDF5 files so that every failure is seen.
+
+HDF5 keeps small writes back until an object is freed, where h5py ignores errors, and after one the
+library may crash. So it never meets one: it writes through a Python object that notes the first
+failure, and from then on keeps what it is given in memory.
+"""
+
+import errno
+import io
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from .._util.files import check_regular
+from .._util.memory import require_memory
+
+# What h5py and json raise on damaged input, and our own checks on nonsense.
+_FAULTS = (OSError, RuntimeError, KeyError, IndexError, TypeError, ValueError, OverflowError)
+# Other numbers come from the system, but a damaged address gives these.
+_OF_CONTENT = (None, 0, errno.EINVAL, errno.EOVERFLOW, errno.EFBIG)
+_MOST_COMPRESSION = 1100  # The limit of deflate.
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Any]:
+    """The open file. Whatever is wrong with its content is a `ValueError` that names it."""
+    check_regular(path)
+    path.open("rb").close()  # A missing or forbidden file gets Python's usual error.
+    try:
+        if not h5py.is_hdf5(path):
+            raise ValueError("it is not an HDF5 file")
+        with h5py.File(path, "r") as file:
+            yield file
+    except _FAULTS as error:
+        if isinstance(error, BlockingIOError) or "already open for write" in str(error):
+            raise in_use("read", path) from error
+        if isinstance(error, OSError) and error.errno not in _OF_CONTENT:
+            raise OSError(error.errno, os.strerror(error.errno or 0), str(path)) from error
+        cause = error if type(error) is ValueError else f"it is damaged or incomplete ({error})"
+        raise ValueError(f"cannot read {path}: {cause}") from error
+
+
+def in_use(action: str, path: Path) -> BlockingIOError:
+    return BlockingIOError(
+        errno.EAGAIN,
+        f"cannot {action} {path}: it is locked, since a program has it open for writing. Close it "
+        "there first. If that program was killed, h5clear -s may be needed",
+    )
+
+
+def member(group: Any, name: str, kind: type) -> Any:
+    """A group or a dataset that lies in this very file."""
+    if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+        raise ValueError(f"{group.name} lacks {name!r}")
+    if not isinstance(found := group[name], kind):
+        raise ValueError(f"{found.name} is not a {kind.__name__}")
+    return found
+
+
+def array(group: Any, name: str) -> NDArray[Any]:
+    """A dataset's values. It is not read if it declares more than the file can hold."""
+    dataset = member(group, name, h5py.Dataset)
+    stored = min(dataset.id.get_storage_size(), group.file.id.get_filesize())
+    most = stored * (_MOST_COMPRESSION if dataset.compression else 1)
+    if dataset.external or dataset.is_virtual or dataset.nbytes > most:
+        raise ValueError(f"{dataset.name} declares the shape {dataset.shape}, but lacks the data")
+    require_memory(dataset.nbytes, f"{dataset.name} of {group.file.filename}")
+    return np.asarray(dataset[()])
+
+
+def text(value: Any) -> str:
+    """A string that was stored with a fixed or a variable length."""
+    value = value.item() if isinstance(value, np.ndarray) else value
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+#: Large arrays are written in pieces of so many entries, between which a failure ends the work.
+PIECE = 2**17
+
+
+class Writer(NamedTuple):
+    file: Any
+    #: Raises the failure so far, and lets signals such as Ctrl-C act.
+    check: Callable[[], None]
+
+    def fill(self, dataset: Any, start: int, values: NDArray[Any]) -> None:
+        """Write a part of a flat dataset."""
+        for first in range(0, len(values), PIECE):
+            piece = values[first : first + PIECE]
+            dataset[start + first : start + first + len(piece)] = piece
+            self.check()
+
+
+@contextmanager
+def writing(path: Path, **options: Any) -> Iterator[Writer]:
+    """The HDF5 file at a path, or a new one if that is empty. It is whole unless this raises."""
+    with path.open("rb+", buffering=0) as raw, _signals_held() as deliver:
+        shield = _Shield(raw)
+
+        def check() -> None:
+            shield.raise_failure()
+            deliver()
+
+        try:
+            with h5py.File(shield, "r+" if shield.size else "w", **options) as file:
+                yield Writer(file, check)
+        finally:
+            shield.raise_failure()
+
+
+class _Shield:
+    """The file object that h5py gets. None of the methods that it calls raises."""
+
+    def __init__(self, raw: io.FileIO) -> None:
+        self._raw, self._position, self.size = raw, 0, os.fstat(raw.fileno()).st_size
+        self._failure: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
+
+    def raise_failure(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self.size)[whence]
+        return self._position
+
+    def tell(self) -> int:
+        return self._position
+
+    def write(self, data: Any) -> int:
+        view = rest = memoryview(data).cast("B")
+        try:
+            self._raw.seek(self._position)
+            while len(rest) and not self._failure:
+                rest = rest[self._raw.write(rest) :]
+        except OSError as error:
+            self._failure = self._failure or error
+        if self._failure:
+            self._unwritten.append((self._position, bytes(view)))
+        self._position += len(view)
+        self.size = max(self.size, self._position)
+        return len(view)
+
+    def read(self, count: int) -> bytes:
+        data, start = np.zeros(count, np.uint8), self._position
+        try:
+            self._raw.seek(start)
+            done = 0
+            while done < count and (more := self._raw.readinto(data[done:].data)):
+                done += more
+        except OSError as error:
+            self._failure = self._failure or error
+        for offset, kept in self._unwritten:
+            first, last = max(start, offset), min(start + count, offset + len(kept))
+            if first < last:
+                part = kept[first - offset : last - offset]
+                data[first - start : last - start] = np.frombuffer(part, np.uint8)
+        self._position += count
+        return data.tobytes()
+
+    def truncate(self, size: int) -> int:
+        try:
+            self._raw.truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error
+        self.size = size
+        return size
+
+    def flush(self) -> None:
+        """The file has no buffer."""
+
+
+@contextmanager
+def _signals_held() -> Iterator[Callable[[], None]]:
+    """A handler that raised while HDF5 calls the shield would be an error for it to lose."""
+    is_main = threading.current_thread() is threading.main_thread()
+    handlers = {n: own for n in signal.valid_signals() if callable(own := signal.getsignal(n))}
+    pending: list[Any] = []
+
+    def deliver() -> None:
+        while pending:
+            number, frame = pending.pop(0)
+            handlers[number](number, frame)
+
+    def hold(*arguments: Any) -> None:
+        pending.append(arguments)
+
+    try:
+        for number in handlers if is_main else ():
+            signal.signal(number, hold)
+        yield deliver
+    finally:
+        for number, handler in handlers.items():
+            if signal.getsignal(number) is hold:
+                signal.signal(number, handler)
+        deliver()

@@ -1,0 +1,1 @@
+"""Dense linear algebra: array backends, QR and SVD, norms, and the prrLU."""

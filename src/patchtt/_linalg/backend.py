@@ -1,0 +1,259 @@
+"""Types, devices and the few array operations that differ between numpy, torch and jax.
+
+jax arrays on the CPU as numpy's, since jax compiles every operation anew for each shape.
+"""
+
+import importlib
+import math
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple, TypeAlias
+
+import autoray as ar
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = Any
+
+_BACKENDS = ("numpy", "torch", "jax", "cupy", "autograd")
+
+
+def backend_of(array: Array) -> str:
+    if isinstance(array, np.ndarray | np.generic):
+        return "numpy"
+    return "builtins" if type(array).__module__ == "builtins" else ar.infer_backend(array)
+
+
+def dtype_of(array: Array) -> np.dtype[Any]:
+    """Narrow types that numpy lacks, such as bfloat16, count as float16."""
+    if isinstance(array, np.ndarray | np.generic):
+        return array.dtype
+    name = ar.get_dtype_name(array)
+    if name == "complex32":
+        raise TypeError("complex32 entries are not supported: convert them to complex64")
+    return np.dtype("float16" if name.startswith(("bfloat", "float8", "float4")) else name)
+
+
+def device_of(array: Array) -> Any:
+    """None where there is no choice, or it is not ours: for numpy and for jax's tracers."""
+    return None if isinstance(array, np.ndarray) else getattr(array, "device", None)
+
+
+def checked_backend(name: Any) -> str:
+    if name not in _BACKENDS:
+        raise ValueError(
+            f"cores cannot be {name!r} arrays: use one of {_BACKENDS[:-1]}. To compute on a Dask "
+            "cluster, pass its client as the executor"
+        )
+    return name
+
+
+def check_together(arrays: Sequence[Array], what: str) -> None:
+    """Arrays that are to meet must share a backend that we support, and a device."""
+    backends = sorted({checked_backend(backend_of(array)) for array in arrays})
+    if len(backends) > 1:
+        raise ValueError(f"{what} are on different backends, {backends}")
+    check_devices(map(device_of, arrays), what)
+
+
+def check_devices(devices: Iterable[Any], what: str) -> None:
+    names = sorted({str(device) for device in devices if device is not None})
+    if len(names) > 1:
+        raise ValueError(f"{what} are on different devices, {names}: move them to one")
+
+
+def eps_of(array: Array) -> float:
+    return float(np.finfo(dtype_of(array)).eps)
+
+
+def storage_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The type in which entries of `dtype` are stored: single or double, real or complex."""
+    if dtype.kind not in "biufc":
+        raise TypeError(f"the entries must be numbers, got dtype {dtype}")
+    single = dtype.kind in "fc" and np.finfo(dtype).bits <= 32
+    real = np.dtype(np.float32 if single else np.float64)
+    return np.result_type(real, 1j) if dtype.kind == "c" else real
+
+
+def cast(array: Array, dtype: Any) -> Array:
+    """The array in another type, contiguous if it is numpy's; the same array if it already is."""
+    if isinstance(array, np.ndarray):
+        is_fine = array.dtype == dtype and array.flags.carray
+        return array if is_fine else np.require(array, dtype, ["C", "W"])
+    if dtype_of(array) == dtype:
+        return array
+    check_available(backend_of(array), np.dtype(dtype))
+    return ar.astype(array, np.dtype(dtype).name)
+
+
+def contiguous(array: Array) -> Array:
+    """The array as it would come back from a file, so that it rounds the same in later steps."""
+    return cast(array, dtype_of(array))
+
+
+def to_backend(array: Array, backend: str, device: Any = None) -> Array:
+    """The same values and type on another backend, and on a device if one is given."""
+    if backend_of(array) != backend:
+        values = np.array(to_numpy(array))
+        check_available(backend, values.dtype)
+        array = ar.do("asarray", values, like=backend)
+    return _on_device(array, device)
+
+
+def _on_device(array: Array, device: Any) -> Array:
+    if device is None or device_of(array) in (None, device):
+        return array
+    if backend_of(array) == "torch":
+        return array.to(device)
+    if backend_of(array) == "jax":
+        return sys.modules["jax"].device_put(array, device)
+    with device:  # cupy copies to the current device.
+        return array.copy()
+
+
+def check_available(backend: str, dtype: np.dtype[Any]) -> None:
+    if backend != "jax" or np.finfo(dtype).bits < 64:
+        return
+    if dtype_of(ar.do("asarray", np.zeros(1), like=backend)) != np.float64:
+        raise ValueError(
+            f"jax would round {dtype} to single precision: call "
+            "jax.config.update('jax_enable_x64', True) first, or use astype to accept that"
+        )
+
+
+def array_like(values: NDArray[Any], like: Array) -> Array:
+    """Numpy values with the backend, device and type of `like`."""
+    values = values.astype(dtype_of(like), copy=False)
+    if isinstance(like, np.ndarray):
+        return values
+    return _on_device(ar.do("asarray", np.array(values), like=like), device_of(like))
+
+
+def read_only(array: Array) -> Array:
+    """A view that cannot be written to, where the backend has such."""
+    if isinstance(array, np.ndarray):
+        array = array.view()
+        array.flags.writeable = False
+    return array
+
+
+def detached(array: Array) -> Array:
+    return array if isinstance(array, np.ndarray | np.generic) else ar.do("stop_gradient", array)
+
+
+def to_numpy(array: Array) -> NDArray[Any]:
+    """The values without their gradient, for decisions such as a rank, and for pivoting."""
+    if isinstance(array, np.ndarray):
+        return array
+    array = detached(array)
+    if dtype_of(array) == np.float16 and ar.get_dtype_name(array) != "float16":
+        array = ar.astype(array, "float32")
+    return ar.to_numpy(
+        array.resolve_conj().resolve_neg() if backend_of(array) == "torch" else array
+    )
+
+
+def transpose(array: Array, axes: Sequence[int]) -> Array:
+    if isinstance(array, np.ndarray):
+        return array.transpose(axes)
+    return ar.do("transpose", array, tuple(axes))
+
+
+def concatenate(arrays: Sequence[Array], axis: int) -> Array:
+    if isinstance(arrays[0], np.ndarray):
+        return np.concatenate(arrays, axis)
+    return ar.do("concatenate", list(arrays), axis=axis, like=arrays[0])
+
+
+def checked_finite(size: float, array: Array) -> float:
+    """Pass on a norm computed from `array`, unless it overflowed."""
+    if not math.isfinite(size):
+        raise OverflowError(
+            f"the norm over all grid points is too large for {dtype_of(array)}: "
+            "scale the operands down, or use double precision"
+        )
+    return size
+
+
+def frobenius_norm(array: Array) -> float:
+    """The Frobenius norm as a float, free of overflow in the squares."""
+    if isinstance(array, np.ndarray) and array.dtype.char in "dD":
+        flat = array.ravel("K")
+        if 1e-200 < (square := np.vdot(flat, flat).real) < 1e200:
+            return math.sqrt(square)
+    moduli = abs(detached(array))
+    largest = checked_finite(float(moduli.max()), array)
+    return largest * float(((moduli / largest) ** 2).sum()) ** 0.5 if largest else 0.0
+
+
+def is_tracked(array: Array) -> bool:
+    """Whether torch or jax follows what is computed from the array, as for a gradient."""
+    if isinstance(array, np.ndarray | np.generic):
+        return False
+    if backend_of(array) == "jax":
+        return isinstance(array, sys.modules["jax"].core.Tracer)
+    if getattr(array, "is_meta", False):  # With no values to go by, it too is never truncated.
+        return True
+    return getattr(array, "requires_grad", False) and sys.modules["torch"].is_grad_enabled()
+
+
+def known_values(array: Array) -> NDArray[Any] | None:
+    """`to_numpy`, or None for an array that has no values yet, as under ``jax.jit``."""
+    if not isinstance(array, np.ndarray):
+        array = detached(array)
+        if is_tracked(array):
+            return None
+    return to_numpy(array)
+
+
+def concrete_where_possible(backend: str) -> AbstractContextManager[Any]:
+    """Under ``jax.jit``, even operations on arrays that have values are otherwise only traced."""
+    return sys.modules["jax"].ensure_compile_time_eval() if backend == "jax" else nullcontext()
+
+
+# A user's function meets only these lengths, and their multiples.
+_SHORT, _LONG = 2**9, 2**13
+
+
+class JaxHost(NamedTuple):
+    """The CPU device on which numpy arrays appear to the user."""
+
+    number: int
+
+    @property
+    def device(self) -> Any:
+        jax = importlib.import_module("jax")  # A pickle may bring this where it is not imported.
+        return next(device for device in jax.devices("cpu") if device.id == self.number)
+
+    def shown(self, values: Any) -> Array:
+        """`values` must not change afterwards, since jax may share their memory."""
+        device, values = self.device, np.asarray(values)
+        check_available("jax", values.dtype)
+        jax = sys.modules["jax"]
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(values, None if device == jax.devices()[0] else device)
+
+    def calling(self, fn: Callable[..., Any], dtype: np.dtype[Any]) -> Callable[..., NDArray[Any]]:
+        """An element-wise function of jax arrays as one of numpy's."""
+
+        def padded(*arrays: Any) -> NDArray[Any]:
+            count = np.size(arrays[0])
+            more = -count % (_SHORT if count <= _SHORT else _LONG) if np.ndim(arrays[0]) else 0
+            own = (np.pad(array, (0, more), "edge") if more else array for array in arrays)
+            with sys.modules["jax"].ensure_compile_time_eval():
+                values = np.array(fn(*(self.shown(np.array(array, dtype)) for array in own)))
+            return values[:count] if values.shape == (count + more,) else values
+
+        return padded
+
+
+def host_of(array: Array) -> JaxHost | None:
+    """None unless this is a jax array with values, on one CPU device."""
+    if backend_of(array) != "jax" or is_tracked(array):
+        return None
+    return host_for(device_of(array))
+
+
+def host_for(device: Any) -> JaxHost | None:
+    return JaxHost(device.id) if getattr(device, "platform", None) == "cpu" else None

@@ -1,0 +1,131 @@
+"""Matrix products and decompositions on any backend, within the memory and the threads at hand."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import autoray as ar
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from .._util.memory import UNCHECKED_BYTES, require_memory
+from .._util.threads import even_slices, parallel_map
+from .backend import Array, array_like, frobenius_norm
+
+_Result = TypeVar("_Result")
+
+# Arrays of its size that a decomposition holds at once, LAPACK's workspace included.
+_QR_COPIES, _SVD_COPIES = 3, 7
+# A slice of a product multiplies at least so many bytes, and has about so many rows or columns.
+_SLICE_WORK, _SHORTEST_SLICE = 2**25, 512
+_SLICE_ENTRIES = 2**16
+#: From so many entries on, `by_rows` takes slices.
+MIN_SLICED_ENTRIES = 2 * _SLICE_ENTRIES
+# From so many columns on, a decomposition is worth keeping the interpreter's lock, as scipy does.
+_MANY_COLUMNS, _REFLECTOR_BLOCK = 256, 32
+
+
+def matmul(first: Array, second: Array) -> Array:
+    """``first @ second``. Large matrices of numpy go in slices, which idle threads help with."""
+    work = isinstance(first, np.ndarray) and first.size * first.itemsize * second.shape[1]
+    if work < 2 * _SLICE_WORK:
+        return first @ second
+    height, width = len(first), second.shape[1]
+    result = np.empty((height, width), np.result_type(first, second))
+    length = max(height, width)
+    count = min(work // _SLICE_WORK, -(-length // _SHORTEST_SLICE))
+
+    def multiply(part: slice) -> None:
+        if height >= width:
+            np.matmul(first[part], second, out=result[part])
+        else:
+            np.matmul(first, second[:, part], out=result[:, part])
+
+    parallel_map(multiply, even_slices(length, max(count, 2)))
+    return result
+
+
+def map_row_slices(function: Callable[[slice], _Result], matrix: NDArray[Any]) -> list[_Result]:
+    """A pass over a matrix, in slices that stay in the cache and that idle threads help with."""
+    if matrix.size < MIN_SLICED_ENTRIES:
+        return [function(slice(None))]
+    return parallel_map(function, even_slices(len(matrix), matrix.size // _SLICE_ENTRIES))
+
+
+def moduli_of(matrix: NDArray[Any]) -> NDArray[np.float64]:
+    result = np.empty(matrix.shape, matrix.real.dtype)
+    map_row_slices(lambda part: np.abs(matrix[part], out=result[part]), matrix)
+    return result
+
+
+def side_by_side(blocks: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
+    result = np.empty(shape, np.result_type(*{block.dtype for block in blocks}))
+    map_row_slices(
+        lambda part: np.concatenate([b[part] for b in blocks], 1, out=result[part]), result
+    )
+    return result
+
+
+def real_matmul(matrix: NDArray[np.float64], array: Array) -> Array:
+    """``matrix @ array`` on the array's backend. numpy's complex arrays take half the work."""
+    if not isinstance(array, np.ndarray) or array.dtype.kind != "c":
+        return matmul(array_like(matrix, array), array)
+    parts = np.ascontiguousarray(array).view(array.real.dtype)
+    return matmul(array_like(matrix, parts), parts).view(array.dtype)
+
+
+def _require_copies(matrix: Array, count: int) -> None:
+    if isinstance(matrix, np.ndarray) and count * matrix.nbytes >= UNCHECKED_BYTES:
+        require_memory(count * matrix.nbytes, f"decomposing a matrix of shape {matrix.shape}")
+
+
+def qr(matrix: Array) -> tuple[Array, Array]:
+    _require_copies(matrix, _QR_COPIES)
+    return np.linalg.qr(matrix) if isinstance(matrix, np.ndarray) else ar.do("linalg.qr", matrix)
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD. With numpy, the slower LAPACK driver steps in if the fast one fails."""
+    if not isinstance(matrix, np.ndarray):
+        return ar.do("linalg.svd", matrix, full_matrices=False)
+    if matrix.shape[0] < matrix.shape[1]:  # LAPACK is faster on tall matrices.
+        u, s, vh = svd(matrix.T)
+        return vh.T, s, u.T
+    _require_copies(matrix, _SVD_COPIES if len(matrix) < 2 * matrix.shape[1] else _QR_COPIES + 1)
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        frobenius_norm(matrix)  # Names an overflow, if that was the cause.
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def qr_triangle(matrix: Array) -> Array:
+    """The R of a QR decomposition."""
+    _require_copies(matrix, _QR_COPIES - 1)
+    return np.linalg.qr(matrix, mode="r") if isinstance(matrix, np.ndarray) else qr(matrix)[1]
+
+
+def left_singular(matrix: Array) -> tuple[Array, Array]:
+    """The left singular vectors and the values, without the long vectors of a wide matrix."""
+    wide = matrix.shape[1] > 1.5 * matrix.shape[0]
+    return svd(qr_triangle(matrix.T).T if wide else matrix)[:2]
+
+
+def singular_values(matrix: Array) -> tuple[Array, Callable[[int], Array]]:
+    """Also what gives so many left singular vectors. A tall matrix is spared the others."""
+    height, width = matrix.shape
+    if not isinstance(matrix, np.ndarray) or width < _MANY_COLUMNS or height < 1.5 * width:
+        u, s, _ = svd(matrix)
+        return s, lambda count: u[:, :count]
+    _require_copies(matrix, _QR_COPIES + 1)
+    factor, multiply = scipy.linalg.get_lapack_funcs(("geqrt", "gemqrt"), (matrix,))
+    reflectors, blocks, _ = factor(_REFLECTOR_BLOCK, matrix)
+    u, s, _ = svd(np.triu(reflectors[:width]))
+
+    def vectors(count: int) -> Array:
+        padded = np.zeros((height, count), u.dtype, order="F")
+        padded[:width] = u[:, :count]
+        return multiply(reflectors, blocks, padded, overwrite_c=True)[0]
+
+    return s, vectors

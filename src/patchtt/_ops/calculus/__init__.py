@@ -1,0 +1,1 @@
+"""Operators of small bond on collections: affine maps, stencils and running sums."""

@@ -1,0 +1,1 @@
+"""Patched and adaptive contraction, which includes element-wise products."""

@@ -1,0 +1,134 @@
+"""A region's products as work for the budget: which kernel runs, and whether a split is cheaper."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ..._budget.problem import (
+    MOST_UNTRUNCATED,
+    LocalFormula,
+    Parts,
+    RegionProblem,
+    largest_core_size,
+    norms_on_random_points,
+)
+from ..._budget.truncation import Allowance, Approximation, Request, Size, Truncation, weight_of
+from ..._grid.projector import Projector
+from ..._interpolative.sampled import estimate_norms, largest_error
+from ..._linalg.norms import NormArray
+from ..._sampling.oracle import in_double
+from ..._tt.cores import Cores, add, exact_train
+from ..._tt.product import multiply_out
+from ..._util.threads import cached_property
+from .kernels import KERNELS, GivesWay, QuimbMethod
+from .plan import trimmed
+from .product import SAFETY, Product
+
+# What leaving out tiny pairs may spend of the allowance.
+_NEGLIGIBLE_SHARE = 0.2
+# A split is tried above this cost, and taken if it leaves at most this share of it.
+_WORTH_A_TRIAL = 2 * 10**9
+_SAVING = 0.75
+
+
+@dataclass(frozen=True)
+class ContractionProblem(Product, RegionProblem):
+    #: "auto", or the name of a kernel or of a method of quimb's.
+    method: str
+    #: Whether the factors are far more accurate than the result has to be.
+    has_slack: bool
+
+    def estimate(self, truncation: Truncation) -> Size:
+        if not self.pointwise:
+            return self.probe.norm
+        return weight_of(self.plan.result, self.projector) * estimate_norms(self.source())
+
+    def sampled_norms(self) -> NormArray | None:
+        if self.plan.summed:
+            return None
+        return norms_on_random_points(self.plan.result, self.projector, self.trains, math.prod)
+
+    def largest_core_size(self) -> int:
+        is_ours = self.method == "auto" or self.method in KERNELS  # quimb has threads of its own.
+        return is_ours * sum(
+            largest_core_size(patch.cores) for pair in self.factors for patch in pair[:2]
+        )
+
+    def exact_parts(self) -> Parts | None:
+        return None if self.plan.summed or self.method != "auto" else Parts(self.trains, True)
+
+    def untruncated(self) -> Cores | None:
+        bonds = self.most_bonds()
+        multiplied = (np.append(1, bonds[:-1]) * bonds * self.dims).sum()
+        dense = 2 * self.plan.dense_size(self.factors, self.projector)[0]
+        if min(multiplied, dense) > MOST_UNTRUNCATED:
+            return None
+        if dense < multiplied:
+            return exact_train(self.plan.dense_product(self.factors, self.projector), self.dims)
+        return add([multiply_out(pair) for pair in self.pairs])
+
+    def formula(self) -> LocalFormula:
+        return LocalFormula(self.pairs)
+
+    def largest_error(self, cores: Cores | None) -> float:
+        return largest_error(self.source(), cores and in_double(cores), self.columns)
+
+    def rough_size(self) -> float:
+        return sum(pair.size for pair in self.factors)
+
+    def restricted(self, projector: Projector) -> Self:
+        factors = [self.plan.restrict(pair, projector) for pair in self.factors]
+        return replace(self, projector=projector, factors=factors)
+
+    def approximate(self, request: Request) -> Approximation | None:
+        if self.pointwise:
+            return self._by_method(request)
+        # Pairs too small to matter are left out. The allowance is no less than that for norm 0.
+        each = _NEGLIGIBLE_SHARE * request.allowed(0.0) / len(self.factors)
+        kept = [pair for pair in self.factors if math.prod(pair.norms) > each]
+        if len(kept) == len(self.factors):
+            return self._by_method(request)
+        lost = sum(math.prod(pair.norms) for pair in self.factors if math.prod(pair.norms) <= each)
+        if not kept:
+            return Approximation(None, lost)
+        rest = request._replace(allowed=lambda norm: request.allowed(norm) - lost)
+        result = replace(self, factors=kept)._by_method(rest)
+        return result and result._replace(error=lost + result.error)
+
+    def _by_method(self, request: Request) -> Approximation | None:
+        costs, name = dict(self._costs), None if self.method == "auto" else self.method
+        while True:
+            name = name or min(costs, key=costs.__getitem__)
+            costs.pop(name, None)
+            kernel = KERNELS.get(name) or QuimbMethod(name)
+            try:
+                fine = kernel.run(self, request, min(costs.values(), default=math.inf))
+            except GivesWay as handover:
+                name = handover.successor
+            else:
+                return fine and fine._replace(noise=max(fine.noise, self.hidden_noise()))
+
+    @cached_property
+    def _costs(self) -> dict[str, float]:
+        """The estimated cost of each kernel that applies."""
+        return {name: kernel.cost(self) for name, kernel in KERNELS.items() if kernel.applies(self)}
+
+    def cheaper_parts(
+        self, projectors: Sequence[Projector], allowed: Allowance
+    ) -> tuple[list[Self], float] | None:
+        # For the chi^3 kernel, truncating the factors alone would cost more than the product.
+        cost = min(self._costs.values())
+        if self.method != "auto" or not self.plan.summed or cost < _WORTH_A_TRIAL:
+            return None
+        parts, errors = [self.restricted(projector) for projector in projectors], []
+        if self.has_slack:
+            each = allowed(self.probe.norm) / SAFETY / math.sqrt(len(parts))
+            lean = [trimmed(part.factors, each) for part in parts]
+            errors = [error for _, error in lean]
+            parts = [replace(p, factors=f) for p, (f, _) in zip(parts, lean, strict=True) if f]
+        if sum(min(part._costs.values()) for part in parts) > _SAVING * cost:
+            return None
+        return parts, math.hypot(*errors)

@@ -1,1 +1,0 @@
-"""The work of products and of element-wise functions on one region."""

@@ -1,0 +1,1 @@
+"""The one refinement loop, with its schedule, workers and checkpoints."""

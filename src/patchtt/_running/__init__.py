@@ -1,1 +1,0 @@
-"""Running tasks: the one refinement loop, its schedule, workers and checkpoints."""

@@ -1,0 +1,1 @@
+"""Linear systems whose operator, right-hand side and solution are patched trains."""

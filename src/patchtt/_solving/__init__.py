@@ -1,3 +1,0 @@
-"""Linear systems whose operator, right-hand side and solution are patched trains."""
-
-from . import equation, solve

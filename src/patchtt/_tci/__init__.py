@@ -1,0 +1,1 @@
+"""Tensor cross interpolation (TCI) of one region."""

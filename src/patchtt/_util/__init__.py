@@ -1,0 +1,1 @@
+"""Plumbing that knows no tensors: checks, errors, threads, memory, locks and compiled loops."""
