@@ -45,7 +45,7 @@ def test_random_maps(states, data, F, grid, rtol, cap, pointwise):
         assert abs(R.to_dense()).max() <= 1e-5 * abs(F.to_dense()).max()
 
 
-SMALL = "patchtt._ops.calculus.application._SMALL_BONDS"
+SMALL = "patchtt._ops.calculus.application._MAX_BONDS_PER_REGION"
 
 
 @given(st.data(), collections())

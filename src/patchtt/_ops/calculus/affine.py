@@ -1,9 +1,12 @@
-"""The operator of an affine map of positions. Its states are the carries of the sums.
+"""The operator of an affine map of positions, as an automaton whose states are carries.
 
-Each row says that a sum over digits, those of the source with negative weights, is zero or a whole
-number of periods. Along the chain, a state is a partial sum that the later digits can still cancel.
+Each variable of the source gives an equation: offset + sum(slope * target position) - source
+position is zero, or a whole number of periods. Written out in digits, it is a sum with one term for
+each digit. The automaton keeps the partial sums that the later digits can still cancel, and these
+are few if digits of like weight are neighbours on the chain.
 
-A chain on which the digits of an affine map's two sides meet, so that its carries are few.
+`operator_for` chooses a chain for the digits of both sides, and `_carry_cores` builds the train on
+it. `by_weight` proposes another layout of the target, for maps that the given one does not suit.
 """
 
 import itertools
@@ -17,105 +20,40 @@ from numpy.typing import NDArray
 
 from ..._grid.affine import AffineRow
 from ..._grid.digit_grid import Digit, DigitGrid, Sites
+from ..._tt.automaton import Automaton, Move, TooManyStates
 from ..._tt.cores import fuse, max_bond
 from .application import GridOperator, input_name
 
-_MOST_STEPS, _MOST_ENTRIES = 2**15, 2**22  # On one digit, and of one core.
+FEW_STATES = 32  # An operator with at most this bond ends the search for a better one.
+_MAX_MOVES = 2**15  # On one digit. Each is tried in Python, so this bounds the time.
+_MAX_CORE_ENTRIES = 2**22  # This bounds the memory.
+_MAX_SITE_DIM = 16  # Digits of equal weight share a site only while its core stays small.
 
 
-class _Sum(NamedTuple):
-    """One row's equation, with an entry for each digit along the chain."""
+class _Anchor(NamedTuple):
+    """Where a digit of the source belongs: with the target's digit that is next in weight."""
 
-    weights: list[int]
-    #: Before each digit and after the last: the least and the greatest sum of all later ones, and
-    #: the unit that any such sum is a multiple of.
-    ahead: list[tuple[int, int, int]]
-    length: int
-    beyond: int
-
-    def reduced(self, total: int, place: int) -> tuple[int, int] | None:
-        """A partial sum as a state and a sign; None if no digits from `place` on cancel it."""
-        low, high, unit = self.ahead[place]
-        if not self.beyond:
-            return (total, 1) if low <= -total <= high and not total % (unit or 1) else None
-        turns, total = divmod(total, self.length)
-        if total % math.gcd(unit, self.length) or (-total - low) % self.length > high - low:
-            return None
-        return total, self.beyond ** (turns % 2)
-
-
-def _sum_of(grid: DigitGrid, digits: Sequence[Digit], name: str, row: AffineRow) -> _Sum:
-    own, length = input_name(name), grid.variables[input_name(name)].length
-    weights = [(-1 if d[0] == own else row.slopes.get(d[0], 0)) * grid.weight(d) for d in digits]
-    ahead = [(0, 0, 0)]
-    for digit, weight in zip(digits[::-1], weights[::-1], strict=True):
-        step = weight if digit[0] == own else row.step(grid, digit, length)
-        (low, high, unit), most = ahead[-1], step * (grid.radix(digit) - 1)
-        ahead.append((low + min(most, 0), high + max(most, 0), math.gcd(unit, step * bool(most))))
-    return _Sum(weights, ahead[::-1], length, row.beyond)
-
-
-def carry_cores(grid: DigitGrid, rows: Mapping[str, AffineRow]) -> list[NDArray[Any]] | None:
-    """On a grid of the target's digits and the inputs; None if there are too many states."""
-    digits = [digit for site in grid.sites for digit in site]
-    sums = [_sum_of(grid, digits, name, row) for name, row in rows.items()]
-    states = {tuple(row.offset for row in rows.values()): 0}
-    steps: list[list[tuple[int, int, int, int]]] = []
-    for place, digit in enumerate(digits):
-        if len(states) * grid.radix(digit) > _MOST_STEPS:
-            return None
-        later: dict[tuple[int, ...], int] = {}
-        steps.append([])
-        for state, number in states.items():
-            for value in range(grid.radix(digit)):
-                pairs = zip(sums, state, strict=True)
-                new = [own.reduced(s + value * own.weights[place], place + 1) for own, s in pairs]
-                if len(kept := [own for own in new if own]) == len(new):
-                    following = later.setdefault(tuple(s for s, _ in kept), len(later))
-                    steps[-1].append((number, value, following, math.prod(s for _, s in kept)))
-        states = later
-    if not states:
-        return [np.zeros((1, dim, 1)) for dim in grid.site_dims]
-    return _as_cores(grid, steps)
-
-
-def _as_cores(
-    grid: DigitGrid, steps: list[list[tuple[int, int, int, int]]]
-) -> list[NDArray[Any]] | None:
-    """From the end, so that only states that lead there get a number."""
-    cores, live = [], np.zeros(1, np.int64)
-    for site in reversed(grid.sites):
-        run: list[NDArray[Any]] = []
-        for digit in reversed(site):
-            table = np.array(steps.pop())
-            before, values, after, signs = table[np.isin(table[:, 2], live)].T
-            earlier, before = np.unique(before, return_inverse=True)
-            rest = run[0][0].size if run else len(live)
-            if len(earlier) * grid.radix(digit) * max(rest, len(live)) > _MOST_ENTRIES:
-                return None
-            core = np.zeros((len(earlier), grid.radix(digit), len(live)))
-            core[before, values, np.searchsorted(live, after)] = signs
-            run, live = [fuse([core, *run])], earlier
-        cores += run
-    return cores[::-1]
-
-
-#: An operator with so many states is as good as any.
-FEW_STATES = 32
-_WIDEST_SITE = 16
+    site: int
+    #: Whether the two weights are within a factor of two, so that the digits should share the site.
+    is_close: bool
 
 
 def operator_for(
     source: DigitGrid, target: DigitGrid, rows: Mapping[str, AffineRow]
 ) -> GridOperator | None:
-    """With the target's layout, and if possible the source's too. None if carries are too many."""
-    kept = {name: own for name in rows if (own := _kept_as(source, target, rows, name))}
+    """The operator that reads the `source` at the positions `rows` of each point of the `target`.
+
+    It has the target's layout, and if possible the source's too. None if the carries are too many.
+    """
+    kept = _kept_variables(source, target, rows)
     moved = {name: row for name, row in rows.items() if name not in kept}
     inputs = [replace(source.variables[name], name=input_name(name)) for name in moved]
     best = None
-    for sites in _chains(source, target, rows, kept):
+    for sites in _joint_layouts(source, target, rows, kept):
         joint = DigitGrid([*target.variables.values(), *inputs], sites)
-        if (cores := carry_cores(joint.without(kept.values()), moved)) is None:
+        try:
+            cores = _carry_cores(joint.without(kept.values()), moved)
+        except TooManyStates:
             continue
         if best is None or max_bond(cores) < max_bond(best.cores):
             best = GridOperator(target, joint, cores, rows, kept)
@@ -124,84 +62,179 @@ def operator_for(
     return best
 
 
-def _kept_as(
-    source: DigitGrid, target: DigitGrid, rows: Mapping[str, AffineRow], name: str
-) -> str | None:
-    row = rows[name]
-    if list(row.slopes.values()) != [1] or row.offset:
-        return None
-    (own,) = row.slopes
-    is_alone = sum(own in other.slopes for other in rows.values()) == 1
-    is_same = target.variables[own].radices == source.variables[name].radices
-    return own if is_alone and is_same else None
+def _kept_variables(
+    source: DigitGrid, target: DigitGrid, rows: Mapping[str, AffineRow]
+) -> dict[str, str]:
+    """The source's variables that the map only renames, each with its name in the target."""
+    kept = {}
+    for name, row in rows.items():
+        if list(row.slopes.values()) == [1] and not row.offset:
+            (new_name,) = row.slopes
+            is_used_once = sum(new_name in other.slopes for other in rows.values()) == 1
+            if (
+                is_used_once
+                and target.variables[new_name].radices == source.variables[name].radices
+            ):
+                kept[name] = new_name
+    return kept
 
 
-def _chains(
+def _joint_layouts(
     source: DigitGrid, target: DigitGrid, rows: Mapping[str, AffineRow], kept: Mapping[str, str]
 ) -> Iterator[Sites]:
-    """With the source's sites as they are, from either end, and then with its digits sorted."""
-    anchors = {d: _anchor(source, target, rows[d[0]], d) for site in source.sites for d in site}
-    places = [anchor[0] for anchor in anchors.values() if anchor]
-    rises = sum((a < b) - (a > b) for a, b in itertools.combinations(places, 2))
-    sites = source.sites[:: 1 if rises >= 0 else -1]
-    apart = sorted(
-        ((d,) for site in sites for d in site), key=lambda u: (anchors[u[0]] or (-1,))[0]
-    )
-    for units in (sites, apart):
-        groups: list[list[tuple[tuple[Digit, ...], bool]]] = [[] for _ in target.sites]
-        slot = 0
-        for unit in units:
-            own = [anchor for digit in unit if (anchor := anchors[digit])]
-            fixed = [anchor for digit in unit if digit[0] in kept and (anchor := anchors[digit])]
-            slot = max([slot, *(place for place, _ in fixed or own)])
-            inputs = tuple((input_name(name), k) for name, k in unit if name not in kept)
-            groups[slot].append((inputs, any(anchor == (slot, True) for anchor in own)))
-        yield tuple(s for pair in zip(target.sites, groups, strict=True) for s in _around(*pair))
+    """Chains on which the source's digits lie among the target's sites, near their anchors.
+
+    The first has the source's sites whole and in order, from the end that suits the anchors better.
+    The second places each digit by itself.
+    """
+    digits = [digit for site in source.sites for digit in site]
+    anchors = {d: anchor for d in digits if (anchor := _anchor(source, target, rows[d[0]], d))}
+    pairs = itertools.combinations([anchor.site for anchor in anchors.values()], 2)
+    is_ascending = sum((a < b) - (a > b) for a, b in pairs) >= 0
+    whole_sites = source.sites if is_ascending else source.sites[::-1]
+    digits = [digit for site in whole_sites for digit in site]
+    digits.sort(key=lambda digit: anchors[digit].site if digit in anchors else -1)
+    for groups in (whole_sites, [(digit,) for digit in digits]):
+        arrivals: list[list[tuple[tuple[Digit, ...], bool]]] = [[] for _ in target.sites]
+        place = 0
+        for group in groups:
+            anchored = [digit for digit in group if digit in anchors]
+            # A kept digit is one of the target's, so it decides where its group goes.
+            deciding = [digit for digit in anchored if digit[0] in kept] or anchored
+            place = max([place, *(anchors[digit].site for digit in deciding)])
+            inputs = tuple((input_name(name), k) for name, k in group if name not in kept)
+            is_close = any(anchors[digit] == _Anchor(place, True) for digit in anchored)
+            arrivals[place].append((inputs, is_close))
+        yield tuple(itertools.chain.from_iterable(map(_sites_around, target.sites, arrivals)))
 
 
-def _anchor(
-    source: DigitGrid, target: DigitGrid, row: AffineRow, digit: Digit
-) -> tuple[int, bool] | None:
-    """The site of the target's digit that is next in weight, and whether that weight is close."""
+def _anchor(source: DigitGrid, target: DigitGrid, row: AffineRow, digit: Digit) -> _Anchor | None:
+    """The anchor of one of the source's digits. None if no digit of the target moves its row."""
     length, weight = source.variables[digit[0]].length, source.weight(digit)
-    digits = ((slot, own) for slot, site in enumerate(target.sites) for own in site)
-    steps = [(step, slot) for slot, own in digits if (step := abs(row.step(target, own, length)))]
+    steps = [
+        (step, place)
+        for place, site in enumerate(target.sites)
+        for other in site
+        if (step := abs(row.step(target, other, length)))
+    ]
     if not steps:
         return None
-    step, slot = max((own for own in steps if own[0] <= weight), default=min(steps))
-    return slot, step <= weight < 2 * step
+    step, place = max((pair for pair in steps if pair[0] <= weight), default=min(steps))
+    return _Anchor(place, step <= weight < 2 * step)
 
 
-def _around(site: tuple[Digit, ...], units: Sequence[tuple[tuple[Digit, ...], bool]]) -> Sites:
-    """A site of the target with the close units on it, and the others before and after."""
-    close = [k for k, (_, is_close) in enumerate(units) if is_close]
+def _sites_around(
+    site: tuple[Digit, ...], arrivals: Sequence[tuple[tuple[Digit, ...], bool]]
+) -> Sites:
+    """A site of the target, joined by the close groups of digits, and the others on either side."""
+    close = [k for k, (_, is_close) in enumerate(arrivals) if is_close]
     start, stop = (close[0], close[-1] + 1) if close else (0, 0)
-    digits = [unit for unit, _ in units]
-    return tuple(filter(None, (*digits[:start], sum(digits[start:stop], site), *digits[stop:])))
+    groups = [group for group, _ in arrivals]
+    joined = sum(groups[start:stop], site)
+    return tuple(group for group in (*groups[:start], joined, *groups[stop:]) if group)
+
+
+def _carry_cores(grid: DigitGrid, rows: Mapping[str, AffineRow]) -> list[NDArray[Any]]:
+    """The operator on a `grid` of the target's digits and the inputs. A state has a sum per row."""
+    digits = [digit for site in grid.sites for digit in site]
+    equations = [_Equation(grid, digits, name, row) for name, row in rows.items()]
+
+    def moves(place: int, sums: tuple[int, ...]) -> Iterator[Move[tuple[int, ...]]]:
+        for value in range(grid.radix(digits[place])):
+            carries, sign = [], 1
+            for equation, total in zip(equations, sums, strict=True):
+                carry, factor = equation.add_digit(total, place, value)
+                carries.append(carry)
+                sign *= factor
+            if sign:
+                yield value, tuple(carries), sign
+
+    shapes = [(grid.radix(digit),) for digit in digits]
+    start = {tuple(row.offset for row in rows.values()): 1}
+    automaton = Automaton(shapes, start, moves, lambda sums: not any(sums), max_pairs=_MAX_MOVES)
+    if not automaton.states[0]:
+        return [np.zeros((1, dim, 1)) for dim in grid.site_dims]
+    bonds = [len(states) for states in automaton.states]
+    cores, stop = [], 0
+    for site in grid.sites:
+        first, stop = stop, stop + len(site)
+        fused: list[NDArray[Any]] = []  # The site's later digits as one core, once there are any.
+        for place in reversed(range(first, stop)):
+            columns = max([bonds[place + 1], *(core[0].size for core in fused)])
+            if bonds[place] * grid.radix(digits[place]) * columns > _MAX_CORE_ENTRIES:
+                raise TooManyStates
+            fused = [fuse([automaton.core(place), *fused])]
+        cores += fused
+    return cores
+
+
+class _Equation:
+    """The equation of the source's variable `name`, as a sum over the `digits` of a chain."""
+
+    def __init__(self, grid: DigitGrid, digits: Sequence[Digit], name: str, row: AffineRow) -> None:
+        source = input_name(name)
+        slopes = {**row.slopes, source: -1}
+        self._length, self._beyond = grid.variables[source].length, row.beyond
+        self._weights = [slopes.get(digit[0], 0) * grid.weight(digit) for digit in digits]
+        # For each digit, all sums of the later ones are multiples of `unit` from `low` to `high`.
+        self._later_sums = []
+        low = high = unit = 0
+        for digit in reversed(digits):
+            self._later_sums.append((low, high, unit))
+            step = (
+                -grid.weight(digit) if digit[0] == source else row.step(grid, digit, self._length)
+            )
+            if extreme := step * (grid.radix(digit) - 1):
+                low, high, unit = (
+                    low + min(extreme, 0),
+                    high + max(extreme, 0),
+                    math.gcd(unit, step),
+                )
+        self._later_sums.reverse()
+
+    def add_digit(self, total: int, place: int, value: int) -> tuple[int, int]:
+        """The partial sum after the digit at `place`, less whole periods, and their sign.
+
+        The sign is 0 if the later digits cannot cancel the sum.
+        """
+        total += value * self._weights[place]
+        low, high, unit = self._later_sums[place]
+        if not self._beyond:
+            return total, low <= -total <= high and not total % (unit or 1)
+        periods, total = divmod(total, self._length)
+        if total % math.gcd(unit, self._length) or (-total - low) % self._length > high - low:
+            return total, 0
+        return total, self._beyond ** (periods % 2)
 
 
 def by_weight(target: DigitGrid, rows: Mapping[str, AffineRow]) -> DigitGrid:
-    """The layout in which digits that a row adds to each other are neighbours."""
-    levels: dict[Digit, int] = {}
-    for start in target.names:
-        if (start, 0) in levels:
-            continue
-        scales, waiting = {start: 0.0}, [start]
-        for name in waiting:
-            for slopes in (row.slopes for row in rows.values() if name in row.slopes):
-                for other in (other for other in slopes if other not in scales):
-                    ratio = math.log2(abs(slopes[other])) - math.log2(abs(slopes[name]))
-                    scales[other] = scales[name] + ratio
-                    waiting.append(other)
-        own = {
-            d: math.log2(target.weight(d)) + scales[d[0]]
-            for n in scales
-            for d in target.digits_of(n)
-        }
-        levels |= {digit: round(max(own.values()) - level) for digit, level in own.items()}
+    """The layout of the `target` in which digits that a row adds to each other are neighbours."""
+    levels: dict[Digit, int] = {}  # How many bits a digit lies below the heaviest that it meets.
+    for name in target.names:
+        if (name, 0) not in levels:
+            log_weights = {
+                digit: math.log2(target.weight(digit)) + log_scale
+                for linked, log_scale in _linked_scales(name, rows).items()
+                for digit in target.digits_of(linked)
+            }
+            heaviest = max(log_weights.values())
+            levels |= {digit: round(heaviest - weight) for digit, weight in log_weights.items()}
     sites: list[tuple[Digit, ...]] = []
     for _, group in itertools.groupby(sorted(levels, key=levels.__getitem__), levels.__getitem__):
         site = tuple(group)
-        is_small = math.prod(map(target.radix, site)) <= _WIDEST_SITE
+        is_small = math.prod(map(target.radix, site)) <= _MAX_SITE_DIM
         sites += [site] if is_small else [(digit,) for digit in site]
     return target.with_sites(tuple(sites))
+
+
+def _linked_scales(start: str, rows: Mapping[str, AffineRow]) -> dict[str, float]:
+    """The variables that rows link to `start`, each with log2 of its slope relative to that one."""
+    scales, queue = {start: 0.0}, [start]
+    for name in queue:
+        for slopes in (row.slopes for row in rows.values() if name in row.slopes):
+            for other in slopes:
+                if other not in scales:
+                    ratio = math.log2(abs(slopes[other])) - math.log2(abs(slopes[name]))
+                    scales[other] = scales[name] + ratio
+                    queue.append(other)
+    return scales

@@ -1,4 +1,10 @@
-"""Operators on one variable, from one core for each digit. Banded matrices are the usual ones."""
+"""Banded matrices on one variable as matrix product operators, with one core for each digit.
+
+Rows and columns are cut into blocks so wide that the matrix is block tridiagonal. An automaton
+compares the leading digits of a row and a column to tell which block they lie in, and a TT-SVD of
+the few distinct blocks gives the cores of the last digits. The second half of the file puts such
+cores, banded or not, on the sites of a grid.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,6 +21,7 @@ from ..._linalg.backend import frobenius_norm
 from ..._patches.layout import relayout_patches
 from ..._patches.patch import Patch
 from ..._patches.patched_tt import PatchedTT, with_patches
+from ..._tt.automaton import Automaton, Move
 from ..._tt.cores import fuse, mirrored
 from ..._tt.rounding import RoundingBudget, tt_svd
 from ..._util.memory import require_memory
@@ -26,111 +33,142 @@ DigitCores: TypeAlias = list[NDArray[Any]]
 Rows: TypeAlias = Callable[[int, int], tuple[int, NDArray[Any]]]
 """For a row and the number of rows: its first column, and weights with axes (column, last bond)."""
 
-# How the digits so far of a column compare with those of its row, and two kinds of row.
+# The states of the comparison. As far as their digits have been read, the column is the same as the
+# row, the next or the previous one; or both are the first, or both the last.
 _SAME, _NEXT, _PREVIOUS, _FIRST, _LAST = range(5)
 
 
 def banded(radices: Sequence[int], rows: Rows, width: int, *, periodic: bool) -> DigitCores:
-    """A matrix whose rows are alike, except within `width` of its ends.
+    """A matrix whose `rows` reach at most `width` columns to each side of the diagonal.
 
-    The last digits make groups of at least so many rows, which read only the neighbouring groups.
+    The rows are shifts of each other, except within `width` of the ends unless it is `periodic`.
+    The last bond stays open, and is that of the weights which `rows` gives.
     """
-    top = max((k for k in range(len(radices)) if math.prod(radices[k:]) >= width), default=0)
-    size, tail = math.prod(radices[top:]), rows(0, max(math.prod(radices), width))[1].shape[1]
+    leading = max((k for k in range(len(radices)) if math.prod(radices[k:]) >= width), default=0)
+    size = math.prod(radices[leading:])
+    last_bond = rows(0, max(math.prod(radices), width))[1].shape[1]
     require_memory(
-        200 * size * size * tail, f"an operator on a digit of {size} values", "use small primes"
+        200 * size * size * last_bond,
+        f"an operator on a digit of {size} values",
+        "use small primes",
     )
-    count = size if not top and not periodic else size * (1 + 2 * -(-width // size))
-    matrix = np.zeros((count, count, tail))
-    for row in range(count):
-        start, weights = rows(row, count)
+    # A small matrix of the same kind, whose middle row of blocks is out of reach of both ends.
+    count = 1 + 2 * math.ceil(width / size) if leading or periodic else 1
+    matrix = np.zeros((count * size, count * size, last_bond))
+    for row in range(len(matrix)):
+        start, weights = rows(row, len(matrix))
         matrix[row, start : start + len(weights)] = weights
-    groups = count // size
-    blocks, middle = matrix.reshape(groups, size, groups, size, tail), groups // 2
-    if not top:
-        return _by_digits(blocks[middle].sum(axis=1)[None], radices)
-    inner = [blocks[middle, :, middle + step] for step in (0, 1, -1)]
-    ends = [(blocks[k, :, k] - inner[0]) * (not periodic) for k in (0, -1)]
-    cores = [*map(_comparing, radices[:top]), *_by_digits(np.array(inner + ends), radices[top:])]
-    states = np.array([1, periodic, periodic, not periodic, not periodic])
-    return [np.tensordot(states, cores[0], 1)[None], *cores[1:]]
+    blocks, middle = matrix.reshape(count, size, count, size, last_bond), count // 2
+    if not leading:  # There is a single block, onto which a periodic band wraps.
+        return _split_into_digits(blocks[middle].sum(axis=1)[None], radices)
+    by_state = np.zeros((5, size, size, last_bond))
+    for state, step in ((_SAME, 0), (_NEXT, 1), (_PREVIOUS, -1)):
+        by_state[state] = blocks[middle, :, middle + step]
+    if not periodic:  # The paths through _FIRST and _LAST add to that through _SAME.
+        by_state[_FIRST] = blocks[0, :, 0] - by_state[_SAME]
+        by_state[_LAST] = blocks[-1, :, -1] - by_state[_SAME]
+    comparison = _comparison(radices[:leading], None, wraps=periodic, marks_ends=not periodic)
+    first, *rest = _split_into_digits(by_state, radices[leading:])
+    return [*comparison.cores(), first[comparison.states[-1]], *rest]
 
 
 def second_difference(radices: Sequence[int], boundary: str) -> DigitCores:
-    """In whole numbers, which no rounding touches."""
-    wraps, reflects = boundary == "wrap", boundary == "reflect"
-    count = 5 if reflects else 3
-    cores = [_comparing(radix)[:count, :, :, :count] for radix in radices]
-    cores[0] = np.tensordot([1, wraps, wraps, 1, 1][:count], cores[0], 1)[None]
-    cores[-1] = (cores[-1] @ [-2, 1, 1, 1, 1][:count])[..., None]
-    return cores
+    """The stencil (1, -2, 1) in whole numbers, which no rounding touches.
+
+    Beyond the ends the values are zero, unless `boundary` is "wrap" or "reflect".
+    """
+    return _comparison(
+        radices,
+        lambda state: -2 if state == _SAME else 1,
+        wraps=boundary == "wrap",
+        marks_ends=boundary == "reflect",
+    ).cores()
 
 
-def _comparing(radix: int) -> NDArray[Any]:
-    core = np.zeros((5, radix, radix, 5))
-    for state, step in ((_SAME, 0), (_NEXT, 1), (_PREVIOUS, -1)):
-        core[_SAME, :, :, state] = np.eye(radix, k=step)
-    for state, row, column in ((_NEXT, -1, 0), (_PREVIOUS, 0, -1), (_FIRST, 0, 0), (_LAST, -1, -1)):
-        core[state, row, column, state] = 1
-    return core
+def _comparison(
+    radices: Sequence[int], accept: Callable[[int], float] | None, *, wraps: bool, marks_ends: bool
+) -> Automaton[int]:
+    """The automaton that compares a row with a column, from their most significant digits.
+
+    If it `wraps`, the first position is next to the last. If it `marks_ends`, the two ends of the
+    diagonal have a second path each. `accept` weighs the outcomes, as for any `Automaton`.
+    """
+    # Once two neighbours differ, the lower goes on with its highest digits and the upper with 0.
+    corners = {_NEXT: (-1, 0), _PREVIOUS: (0, -1), _FIRST: (0, 0), _LAST: (-1, -1)}
+    bands = {
+        radix: [
+            (np.eye(radix, k=step, dtype=bool), state, 1)
+            for state, step in ((_SAME, 0), (_NEXT, 1), (_PREVIOUS, -1))
+        ]
+        for radix in set(radices)
+    }
+
+    def moves(site: int, state: int) -> Sequence[Move[int]]:
+        return bands[radices[site]] if state == _SAME else [(corners[state], state, 1)]
+
+    start = {_SAME: 1, _NEXT: wraps, _PREVIOUS: wraps, _FIRST: marks_ends, _LAST: marks_ends}
+    return Automaton([(radix, radix) for radix in radices], start, moves, accept)
 
 
-def _by_digits(blocks: NDArray[Any], radices: Sequence[int]) -> DigitCores:
-    """From axes (state, row, column, last bond)."""
+def _split_into_digits(blocks: NDArray[Any], radices: Sequence[int]) -> DigitCores:
+    """The TT-SVD, to rounding, of `blocks` with axes (first bond, row, column, last bond)."""
     if len(radices) == 1:
         return [blocks]
-    states, count, tail = len(blocks), len(radices), blocks.shape[-1]
-    order = (axis for k in range(1, count + 1) for axis in (k, count + k))
-    flat = blocks.reshape(states, *radices, *radices, tail).transpose(0, *order, -1).ravel()
-    dims = [states * radices[0] ** 2, *(radix**2 for radix in radices[1:])]
-    dims[-1] *= tail
+    first_bond, last_bond, count = len(blocks), blocks.shape[-1], len(radices)
+    paired = (axis for k in range(1, count + 1) for axis in (k, count + k))
+    flat = blocks.reshape(first_bond, *radices, *radices, -1).transpose(0, *paired, -1).ravel()
+    dims = [radix**2 for radix in radices]
+    dims[0] *= first_bond
+    dims[-1] *= last_bond
     cores = tt_svd(flat, dims, RoundingBudget(0.0, 2.0**-52 * frobenius_norm(flat)), math.inf) or []
-    lefts = [states, *map(len, cores[1:])]
+    lefts = [first_bond, *map(len, cores[1:])]
     return [c.reshape(left, n, n, -1) for c, left, n in zip(cores, lefts, radices, strict=True)]
 
 
 def identity(radix: int) -> NDArray[Any]:
+    """The core of an operator that leaves one digit alone."""
     require_memory(8 * radix**2, f"an operator on a digit of {radix} values", "use small primes")
     return np.eye(radix)[None, :, :, None]
 
 
 def ordered(source: PatchedTT, name: str) -> PatchedTT:
-    """In a layout in which a variable's digits run one way, as its operators need."""
+    """The same values in a layout in which a variable's digits run one way, as `along` needs."""
     grid = with_sorted_digits(source.grid, [name])
-    return with_patches(
-        source,
-        relayout_patches(source.grid, source.readable, grid, pointwise=source.pointwise),
-        grid=grid,
-    )
+    patches = relayout_patches(source.grid, source.readable, grid, pointwise=source.pointwise)
+    return with_patches(source, patches, grid=grid)
 
 
 def along(
     source: DigitGrid, target: DigitGrid, name: str, cores: DigitCores, row: AffineRow
 ) -> GridOperator:
-    """The operator that keeps all other variables. The target may have more digits of this one."""
-    inputs, count = input_name(name), source.counts[name]
-    sites = [
-        (*own, *((inputs, k) for n, k in own if n == name and k < count)) for own in target.sites
-    ]
-    variables = [*target.variables.values(), replace(source.variables[name], name=inputs)]
-    joint, others = DigitGrid(variables, tuple(sites)), [n for n in source.names if n != name]
-    rows = {other: AffineRow({other: 1}) for other in others} | {name: row}
-    own = on_sites(subgrid(joint, [name, inputs]), name, inputs, cores)
-    return GridOperator(target, joint, own, rows, dict(zip(others, others, strict=True)))
+    """The operator that applies `cores` to the variable `name`, and keeps all the others.
+
+    The target may have more digits of that variable. `row` bounds the positions that it reads.
+    """
+    column, count = input_name(name), source.counts[name]
+    sites = tuple(
+        (*site, *((column, k) for n, k in site if n == name and k < count)) for site in target.sites
+    )
+    variables = [*target.variables.values(), replace(source.variables[name], name=column)]
+    joint = DigitGrid(variables, sites)
+    kept = {other: other for other in source.names if other != name}
+    rows = {other: AffineRow({other: 1}) for other in kept} | {name: row}
+    site_cores = on_sites(subgrid(joint, [name, column]), name, column, cores)
+    return GridOperator(target, joint, site_cores, rows, kept)
 
 
 def on_sites(grid: DigitGrid, output: str, input_: str, cores: DigitCores) -> list[NDArray[Any]]:
-    """On a grid of the two variables whose digits of one number share a site."""
-    step, sites, fused = digit_direction(grid, output), [], []
-    for site in grid.sites[::step]:
+    """The `cores` fused into one for each site, with axes (left, site, right).
+
+    The `grid` has only the variables `output` and `input_`, whose k-th digits share a site.
+    """
+    is_coarsest_first = digit_direction(grid, output) > 0
+    flat = [core.reshape(len(core), -1, core.shape[3]) for core in cores]
+    sites, fused = [], []
+    for site in grid.sites:
         numbers = sorted(k for name, k in site if name == output)
         sites.append(tuple(d for k in numbers for d in ((output, k), (input_, k)) if d in site))
-        fused.append(
-            fuse([cores[k].reshape(len(cores[k]), -1, cores[k].shape[3]) for k in numbers])
-        )
-    patch = Patch(Projector(), fused if step > 0 else mirrored(fused))
-    return list(
-        relayout_patches(grid.with_sites(tuple(sites[::step])), [patch], grid, pointwise=True)[
-            0
-        ].cores
-    )
+        fused.append(fuse([flat[k] for k in numbers]))
+    patch = Patch(Projector(), fused if is_coarsest_first else mirrored(fused[::-1]))
+    (patch,) = relayout_patches(grid.with_sites(tuple(sites)), [patch], grid, pointwise=True)
+    return list(patch.cores)
