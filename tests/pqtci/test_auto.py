@@ -40,11 +40,11 @@ def test_a_split_that_did_not_pay_is_undone(monkeypatch):
     def f(i):  # Bonds that peak at a coarse scale, and then stay at 29 for long.
         return periodic(131)(i >> 26) + periodic(29)(i)
 
-    monkeypatch.setattr(auto_cap.AutoCap, "_is_shared", lambda self, bonds: False)
+    monkeypatch.setattr(auto_cap.AutoCap, "_part_needs_same_bonds", lambda self, bonds: False)
     grid, positions = ptt.Grid({"i": range(2**40)}), np.arange(10**4) * 10**8
     F, whole = (ptt.interpolate(f, grid, rtol=1e-4, max_bond=c) for c in ("auto", None))
     assert max_error(F.at(positions), f(positions)) <= 1e-4
-    monkeypatch.setattr(Tiling, "rejoin", lambda self: None)
+    monkeypatch.setattr(Tiling, "merge_siblings", lambda self: None)
     left_split = ptt.interpolate(f, grid, rtol=1e-4)
     assert F.num_params < 0.8 * left_split.num_params
     assert F.num_params <= 1.05 * whole.num_params

@@ -14,7 +14,7 @@ from patchtt._search.lines import past_faces
 
 
 def test_no_patch_finds_its_side_of_that_peak_alone(monkeypatch):
-    monkeypatch.setattr(Tiling, "audit", lambda self: None)
+    monkeypatch.setattr(Tiling, "check_across_faces", lambda self: None)
     assert error_near_a_peak(24, (70, 5000), 40, max_bond=30) > 0.1
 
 

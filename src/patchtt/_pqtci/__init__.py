@@ -1,1 +1,1 @@
-"""Patched quantics tensor cross interpolation (pQTCI) of Grosso et al."""
+"""Patched quantics tensor cross interpolation (pQTCI) of Grosso et al. Start at `pqtci.py`."""

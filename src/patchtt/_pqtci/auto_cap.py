@@ -1,8 +1,11 @@
-"""The automatic cap of an interpolation, which follows the bonds that a sweep has found so far.
+"""The automatic bond cap, which follows the bonds that a sweep has found so far.
 
-A split divides the bonds at coarse scales among the children, but each child repeats the bonds at
-fine scales, where all span much the same functions. So it pays only if the bonds are already
-larger than those fine ones, and still rising. A bond that is merely large is no reason to split.
+The paper leaves the cap chi_p to the user, and shows that too low a cap causes overpatching. A
+split divides the bonds at coarse scales among the children, but each child repeats the bonds at
+fine scales, where all span much the same functions. So it pays only if the bonds are already larger
+than those fine ones, and still rising. A bond that is merely large is no reason to split.
+
+`AutoCap` applies this rule during a sweep. The last functions serve the merging of siblings.
 """
 
 import math
@@ -19,34 +22,16 @@ from .._sampling.points import QuasiRandomPoints, uniform_points
 from .._sampling.sampler import Sampler
 from .._tt.cores import Cores, num_params
 
-#: Beyond this bond a region is split even so, since time and memory grow faster than entries.
-LAST_CAP = 512
-#: How many times smaller the part of a region is that is compared with the whole.
-SHRINK = 16
-
-# Bonds that grow by less than this over one scale have levelled off.
-_LEVEL = 1.1
-# Later sweeps mend a train that fitted, and may raise its bonds by this factor.
-_MENDING = 1.4
-_NEARLY = 0.9
-# The part's fine bonds must reach this share of the present bond, and this share of the whole's.
-_PLATEAU, _SHARED = 0.7, 0.87
-# A long stretch still has this share of the present bond two thirds of the way to the end.
-_LONG_STRETCH = 0.35
-_ROWS_PER_RANK = 1.6
-# Children are tried as one patch if their fine scales hold this share of their entries.
-_MOSTLY_FINE = 0.6
-
-
-def fine_bond(grid: DigitGrid, rtol: float) -> int:
-    """A few times the bond of a smooth function, which grows with the digits that are asked for."""
-    digits = min(max(-math.log10(rtol), 0), 15) if rtol else 15
-    return int(16 + 6 * digits * min(len(grid.names), 2))
-
-
-def _scale(grid: DigitGrid) -> int:
-    """The number of indices in one scale: a halving of each variable, up to three of them."""
-    return 1 << min(len(grid.names), 3)
+MAX_AUTO_BOND = 512  # Beyond it a region is always split: time and memory outgrow the parameters.
+PART_RATIO = 16  # The part of a region that is compared with the whole is this many times smaller.
+_LEVEL_GROWTH = 1.1  # Bonds that grow by less than this over one scale have levelled off.
+_LATER_SWEEP_GROWTH = 1.4  # Later sweeps correct a train that fitted, and may raise its bonds.
+_NEARLY_FULL = 0.9  # A bond at this share of some maximum counts as having reached it.
+_PLATEAU_SHARE = 0.7  # The fine bonds of the part must reach this share of the present bond,
+_SHARE_OF_WHOLE = 0.87  # and this share of the bond that the whole region has at the same site.
+_LONG_STRETCH_SHARE = 0.35  # A long stretch of large bonds keeps this much for 2/3 of the way.
+_ROWS_PER_RANK = 1.6  # The oversampling of a rank estimate.
+_MOSTLY_FINE = 0.6  # Siblings are tried as one if fine scales hold this share of their parameters.
 
 
 @dataclass
@@ -56,104 +41,138 @@ class AutoCap:
     sampler: Sampler
     projector: Projector
     order: SplitOrder
+    #: Gives the present threshold for pivots, which follows the largest sample.
     threshold: Callable[[], PivotThreshold]
     #: Bonds may rise freely for one more scale after they pass this.
-    fine: int
+    fine_bond: int
     rng: np.random.Generator
     #: Whether a small part of the region was seen to need the bonds of the whole.
-    shared: bool = field(default=False, init=False)
-    _largest: int = field(default=0, init=False)
+    parts_share_bonds: bool = field(default=False, init=False)
+    _largest_bond: int = field(default=0, init=False)
 
-    def __call__(self, bonds: Sequence[int], mending: bool) -> int:
-        """The cap on the next bond of a sweep that has found the given ones, from the first, 1."""
-        if mending:
-            return max(int(_MENDING * max(self._largest, self.fine)), *bonds)
-        self._largest = max(bonds)
-        dims, site, scale = self.sampler.chain.dims, len(bonds) - 1, _scale(self.sampler.chain.grid)
-        back = next((k for k in range(site, 0, -1) if math.prod(dims[k : site + 1]) >= scale), 0)
-        if bonds[back] <= self.fine:
-            return LAST_CAP
-        rising = bonds[-1] > max(bonds[:-1]) and math.prod(dims[site + 1 :]) > bonds[-1]
-        if rising and self._is_shared(bonds):
-            self.shared = True
-            return LAST_CAP
-        return min(math.ceil(_LEVEL ** (1 / (site + 1 - back)) * self._largest), LAST_CAP)
+    def __call__(self, bonds: Sequence[int], is_later_sweep: bool) -> int:
+        """The cap on the next bond, given the `bonds` of this sweep so far, which start with 1."""
+        if is_later_sweep:
+            return max(int(_LATER_SWEEP_GROWTH * max(self._largest_bond, self.fine_bond)), *bonds)
+        self._largest_bond = max(bonds)
+        dims, site = self.sampler.chain.dims, len(bonds) - 1
+        scale_size = _indices_per_scale(self.sampler.chain.grid)
+        scale_start = site
+        while scale_start > 0 and math.prod(dims[scale_start : site + 1]) < scale_size:
+            scale_start -= 1
+        if bonds[scale_start] <= self.fine_bond:
+            return MAX_AUTO_BOND
+        is_rising = bonds[-1] > max(bonds[:-1]) and math.prod(dims[site + 1 :]) > bonds[-1]
+        if is_rising and self._part_needs_same_bonds(bonds):
+            self.parts_share_bonds = True
+            return MAX_AUTO_BOND
+        growth_per_site = _LEVEL_GROWTH ** (1 / (site + 1 - scale_start))
+        return min(math.ceil(growth_per_site * self._largest_bond), MAX_AUTO_BOND)
 
-    def _is_shared(self, bonds: Sequence[int]) -> bool:
-        """Whether a small part has fine bonds near the last of these, and the whole no larger.
+    def _part_needs_same_bonds(self, bonds: Sequence[int]) -> bool:
+        """Whether a small part has fine bonds near the last of these, and the whole no larger ones.
 
-        That is so for many plane waves, say, where each split would multiply the entries.
+        That holds for a sum of many plane waves, say, where each split multiplies the parameters.
         """
-        whole, part = self.sampler, self._part()
+        whole, part = self.sampler, self._random_part()
         if part is None:
             return False
-        dims, target, ranks = part.chain.dims, int(_PLATEAU * bonds[-1]), [1]
+        dims, bond = part.chain.dims, bonds[-1]
         # Random rows miss local features, which show as bonds that do not fill their rows. Then
         # only a long stretch of large fine bonds is evidence.
-        full = bonds[-1] >= _NEARLY * min(math.prod(whole.chain.dims[: len(bonds) - 1]), 2**30)
-        later = len(whole.chain.dims) - len(bonds)
-        least = int(_LONG_STRETCH * bonds[-1])
-        if not full and self._rank(part, max(len(dims) - 1 - later // 3, 0), least) <= least:
-            return False
-        while _entries(dims[::-1], ranks) < _scale(whole.chain.grid) * bonds[-1] ** 2:
-            site = len(dims) - len(ranks)
-            if math.prod(dims[:site]) <= target:
+        num_rows = math.prod(whole.chain.dims[: len(bonds) - 1])
+        fills_rows = bond >= _NEARLY_FULL * min(num_rows, 2**30)
+        if not fills_rows:
+            sites_left = len(whole.chain.dims) - len(bonds)
+            late_site = max(len(dims) - 1 - sites_left // 3, 0)
+            least = int(_LONG_STRETCH_SHARE * bond)
+            if self._estimate_bond(part, late_site, least) <= least:
                 return False
-            rank = self._rank(part, site, min(ranks[-1] * dims[site], target))
-            if rank > target:
-                if not full or len(ranks) == 1:
-                    return full
+
+        # Follow the part's bonds from the fine end, until they cost as much as one scale of `bond`.
+        plateau = int(_PLATEAU_SHARE * bond)
+        params_of_scale = _indices_per_scale(whole.chain.grid) * bond**2
+        fine_bonds = [1]
+        while _params_between(dims[::-1], fine_bonds) < params_of_scale:
+            site = len(dims) - len(fine_bonds)
+            if math.prod(dims[:site]) <= plateau:
+                return False
+            rank = self._estimate_bond(part, site, min(fine_bonds[-1] * dims[site], plateau))
+            if rank > plateau:
+                if not fills_rows or len(fine_bonds) == 1:
+                    return fills_rows
                 break
-            ranks.append(rank)
-        site = whole.chain.sites.index(part.chain.sites[1 - len(ranks)])
-        return _SHARED * self._rank(whole, site, math.ceil(ranks[-1] / _SHARED)) <= ranks[-1]
+            fine_bonds.append(rank)
+        site = whole.chain.sites.index(part.chain.sites[1 - len(fine_bonds)])
+        whole_bond = self._estimate_bond(whole, site, math.ceil(fine_bonds[-1] / _SHARE_OF_WHOLE))
+        return _SHARE_OF_WHOLE * whole_bond <= fine_bonds[-1]
 
-    def _part(self) -> Sampler | None:
-        """A random descendant of the region."""
-        grid, region = self.sampler.chain.grid, self.projector
-        while volume_fraction(grid, region) * SHRINK > volume_fraction(grid, self.projector):
-            if not (digits := next_digits(self.order, grid, region)):
+    def _random_part(self) -> Sampler | None:
+        """A sampler on a random descendant of the region; None if it has none small enough."""
+        grid, part = self.sampler.chain.grid, self.projector
+        while volume_fraction(grid, part) * PART_RATIO > volume_fraction(grid, self.projector):
+            if not (digits := next_digits(self.order, grid, part)):
                 return None
-            region = intersection(
-                region, {d: int(self.rng.integers(grid.radix(d))) for d in digits}
-            )
-        return Sampler(self.sampler.function, grid, region, self.sampler.scale)
+            values = {digit: int(self.rng.integers(grid.radix(digit))) for digit in digits}
+            part = intersection(part, values)
+        return Sampler(self.sampler.function, grid, part, self.sampler.scale)
 
-    def _rank(self, sampler: Sampler, site: int, most: int) -> int:
-        """The bond before a site, from random rows; `most` + 1 if it is larger than `most`."""
-        chain, count = sampler.chain, int(_ROWS_PER_RANK * most) + 8
-        indices = chain.indices(uniform_points(chain, count, self.rng))
-        indices[site:] = 0
+    def _estimate_bond(self, sampler: Sampler, site: int, max_rank: int) -> int:
+        """The bond before a site, by prrLU of random rows; `max_rank` + 1 if it is any larger."""
+        chain = sampler.chain
+        count = int(_ROWS_PER_RANK * max_rank) + 8
+        prefixes = chain.indices(uniform_points(chain, count, self.rng))
+        prefixes[site:] = 0
         if math.prod(chain.dims[site:]) <= count:
             columns = chain.every(range(site, len(chain.dims)))
         else:
             columns = QuasiRandomPoints(chain, self.rng).take(0, count, site, len(chain.dims))
-        basis = row_basis(sampler.block(chain.codes(indices), columns), self.threshold(), most)
-        return most + 1 if basis is None else len(basis.rows)
+        basis = row_basis(sampler.block(chain.codes(prefixes), columns), self.threshold(), max_rank)
+        return max_rank + 1 if basis is None else len(basis.rows)
 
 
-def mostly_repeat(grid: DigitGrid, siblings: Sequence[Cores]) -> bool:
-    """Whether several siblings have most entries at fine scales, which one train would share."""
-    fine = []
+def fine_scale_bond(grid: DigitGrid, rtol: float) -> int:
+    """A few times the bond of a smooth function, which grows with the digits that are asked for."""
+    digits = min(max(-math.log10(rtol), 0), 15) if rtol else 15
+    return int(16 + 6 * digits * min(len(grid.names), 2))
+
+
+def siblings_repeat_fine_scales(grid: DigitGrid, siblings: Sequence[Cores]) -> bool:
+    """Whether several trains have most parameters at fine scales, which one train would share.
+
+    The fine scales of a train begin one scale after its largest bond.
+    """
+    fine_params = []
     for cores in siblings:
-        bonds, dims = np.array([len(core) for core in cores]), [core.shape[1] for core in cores]
-        peak = int(np.argmax(bonds >= _NEARLY * bonds.max()))
-        after = (k for k in range(peak, len(dims)) if math.prod(dims[peak:k]) >= _scale(grid))
-        fine.append(num_params(cores[next(after, len(dims)) :]))
-    total = sum(map(num_params, siblings))
-    return sum(fine) > _MOSTLY_FINE * total and max(fine) < _MOSTLY_FINE * sum(fine)
+        bonds = np.array([len(core) for core in cores])
+        dims = [core.shape[1] for core in cores]
+        peak = first_fine = int(np.argmax(bonds >= _NEARLY_FULL * bonds.max()))
+        while first_fine < len(dims) and math.prod(dims[peak:first_fine]) < _indices_per_scale(
+            grid
+        ):
+            first_fine += 1
+        fine_params.append(num_params(cores[first_fine:]))
+    is_mostly_fine = sum(fine_params) > _MOSTLY_FINE * sum(map(num_params, siblings))
+    return is_mostly_fine and max(fine_params) < _MOSTLY_FINE * sum(fine_params)
 
 
-def within_entries(dims: Sequence[int], entries: int) -> Callable[[Sequence[int], bool], int]:
-    """A cap on each bond of a sweep, which stops it once the train has this many entries."""
+def cap_by_params(dims: Sequence[int], max_params: int) -> Callable[[Sequence[int], bool], int]:
+    """A cap like `AutoCap`, which stops the first sweep once its train has `max_params` entries."""
 
-    def cap(bonds: Sequence[int], mending: bool) -> int:
-        left = entries - _entries(dims, bonds)
-        return LAST_CAP if mending else max(left // (bonds[-1] * dims[len(bonds) - 1]), 1)
+    def cap(bonds: Sequence[int], is_later_sweep: bool) -> int:
+        if is_later_sweep:
+            return MAX_AUTO_BOND
+        remaining = max_params - _params_between(dims, bonds)
+        return max(remaining // (bonds[-1] * dims[len(bonds) - 1]), 1)
 
     return cap
 
 
-def _entries(dims: Sequence[int], bonds: Sequence[int]) -> int:
-    """Of the cores between some bonds."""
-    return sum(a * dim * b for a, dim, b in zip(bonds, dims, bonds[1:], strict=False))
+def _indices_per_scale(grid: DigitGrid) -> int:
+    """The number of indices in one scale: a halving of each variable, up to three of them."""
+    return 1 << min(len(grid.names), 3)
+
+
+def _params_between(dims: Sequence[int], bonds: Sequence[int]) -> int:
+    """The parameters of the leading cores of a train, as far as its `bonds` are known."""
+    return sum(left * dim * right for left, dim, right in zip(bonds, dims, bonds[1:], strict=False))

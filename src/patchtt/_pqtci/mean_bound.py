@@ -1,4 +1,15 @@
-"""The mean bound: measure it, and interpolate again the regions that take too much of it."""
+"""The bound on the mean error, enforced region by region as in adaptive quadrature.
+
+The paper's tolerance is relative to the largest value, so the background of a tall peak may be lost
+although it carries much of the integral. We also ask for
+
+    mean |f - patches| <= max(atol, MEAN_SLACK * rtol * mean |f|).
+
+The largest error or the uniform samples of the survey usually show that this holds. Otherwise both
+means are estimated on each leaf by importance sampling, and the leaves that take more than their
+share are interpolated again under a `MeanErrorBudget`. If such a round fails, the earlier patches
+stay, so that the mean bound can cause a warning but never costs a result.
+"""
 
 import logging
 from typing import NamedTuple
@@ -7,159 +18,181 @@ import numpy as np
 
 from .._grid.projector import Projector, volume_fraction
 from .._linalg.norms import MEAN_SLACK
-from .._refine.loop import TooLarge
+from .._refine.loop import SizeLimits
 from .._refine.schedule import Task
-from .._sampling.sampler import Sampler, Samples
+from .._sampling.sampler import Samples
 from .._search.ascent import PointErrors, concatenate_errors, errors_at, errors_of_zero
 from .._search.leverage import importance_sample
 from .._search.lines import can_follow, follow_features, has_lines, is_error_ridge
 from .._tt.cores import zeros
-from .messages import about_a_line, about_the_mean
-from .tasks import SAFETY, MeanErrorBudget, RegionReport, WarmStart
-from .tiling import Leaf, Tiling
+from . import messages
+from .tasks import MEAN_DISCOUNT, MeanErrorBudget, PatchTask, WarmStart
+from .tiling import Failure, Leaf, Tiling
 
 _log = logging.getLogger("patchtt")
 
-_ROUNDS = 4
-# The mean error is only estimated, so it must stay below this share of its bound.
-_MARGIN = 0.5
-# Uniform points may all miss a part of the grid that should hold so many of them.
-_UNSEEN = 8
-# A line that they miss matters only if it is so many times the mean error that is allowed.
-_THIN = 1000
-# A ridge that is tall enough would take any number of patches. It gets so many more than it had.
-# Splits that lead towards no peak seldom pay, and get fewer.
-_MORE_PATCHES, _TIMES_PATCHES, _INSISTING = 2000, 8, 128
+MEAN_MARGIN = 0.5  # A mean error is only estimated, so it must stay below this share of its bound.
+_MAX_ROUNDS = 4  # After these, a bound that is still missed is reported.
+_UNSEEN_POINTS = 8  # Uniform points may all miss a part of the grid that should hold this many.
+_THIN_LINE_HEIGHT = 1000  # In allowed mean errors. A line that they miss matters only above this.
 
 
 class MeanError(NamedTuple):
-    #: As an rtol; 0 if it is below atol.
+    """The mean error of a result."""
+
+    #: The rtol whose bound it would just meet; 0 if it is below atol or known to be small.
     error: float
     #: Why it is above the tolerance, if it is.
     warning: str | None = None
 
 
-class _Means(NamedTuple):
-    """Over one region."""
+class _LeafMeans(NamedTuple):
+    """The means of the function's modulus and of the error over one leaf."""
 
     modulus: float
     error: float
 
 
-def hold_mean(run: Tiling, even: Samples) -> MeanError:
-    """`even` are uniform samples of the whole grid."""
-    rtol, atol, _ = run.attempt.tolerance
-    if not rtol or not run.scale:
+def enforce_mean_bound(tiling: Tiling, uniform: Samples) -> MeanError:
+    """Revise the leaves until the bound holds. `uniform` are uniform samples of the whole grid."""
+    rtol, atol, _ = tiling.interpolator.tolerance
+    if not rtol or not tiling.scale:
         return MeanError(0.0)
-    # One lucky point on a peak would raise the mean by any factor.
-    mean = float((np.sort(abs(even.values))[:-_UNSEEN] / len(even.values)).sum())
-    if run.error <= max(atol, MEAN_SLACK * rtol * mean):
+    # The largest samples are left out, since one lucky point on a peak raises a mean by any factor.
+    mean = float((np.sort(abs(uniform.values))[:-_UNSEEN_POINTS] / len(uniform.values)).sum())
+    allowed = max(atol, MEAN_SLACK * rtol * mean)
+    if tiling.error <= allowed:
         return MeanError(0.0)
-    errors = np.concatenate([own.sizes for _, own in run.compare(even)])
-    error = errors.mean() + _UNSEEN / len(errors) * run.error
-    if error <= _MARGIN * max(atol, MEAN_SLACK * rtol * mean):
-        return MeanError(_relative(errors.mean(), mean, atol))
-    return _in_rounds(run, even)
+    errors = np.concatenate([part.sizes for _, part in tiling.errors_by_leaf(uniform)])
+    if errors.mean() + _UNSEEN_POINTS / len(errors) * tiling.error <= MEAN_MARGIN * allowed:
+        return MeanError(_as_rtol(errors.mean(), mean, atol))
+    return _refine_in_rounds(tiling, uniform)
 
 
-def _in_rounds(run: Tiling, even: Samples) -> MeanError:
-    rtol, atol, _ = run.attempt.tolerance
-    found: dict[Projector, _Means] = {}
-    cause: RegionReport | TooLarge | None = None
-    for number in range(_ROUNDS + 1):
-        found, leaves = _measured(run, even, found), dict(run.leaves)
-        shares = np.array([volume_fraction(run.attempt.grid, region) for region in found])
-        mean, error = shares @ [(own.modulus, own.error) for own in found.values()]
-        _log.info("the mean error is %.3g beside a mean of %.3g", error, mean)
-        ceiling = run.attempt.tolerance.at(run.scale)
-        quota = MeanErrorBudget(ceiling, atol, SAFETY * mean, MEAN_SLACK * rtol, insist=number > 0)
-        is_met = error <= _MARGIN * max(atol, MEAN_SLACK * rtol * mean)
-        regions = [
-            region
-            for region, leaf in leaves.items()
-            if run.attempt.orbits.first(region)[0] == region
-            if (not is_met and _takes_too_much(leaf, found[region], quota))
-            or (not number and _may_lack_a_line(run, leaf, quota))
-        ]
-        if not regions or number == _ROUNDS:
-            break
-        tasks = [_again(leaves[region], found[region], quota, run.scale) for region in regions]
-        count = len(run.patches)
-        most = 2 * count + _INSISTING if number else _TIMES_PATCHES * count + _MORE_PATCHES
-        limits = run.limits._replace(max_patches=min(most, run.limits.max_patches))
-        if cause := run.replace(tasks, limits):
-            if is_met:
-                return MeanError(_relative(error, mean, atol), about_a_line(run, cause))
-            break
-        found = {
-            region: found[region]
-            for region, new in run.leaves.items()
-            if region in leaves and leaves[region].patch is new.patch
-        }
-    relative = _relative(error, mean, atol)
-    return MeanError(relative, about_the_mean(run, relative, cause) if relative > rtol else None)
-
-
-def _relative(error: float, mean: float, atol: float) -> float:
+def _as_rtol(error: float, mean: float, atol: float) -> float:
     return float(error / (MEAN_SLACK * mean)) if error > atol and mean else 0.0
 
 
-def _measured(
-    run: Tiling, even: Samples, known: dict[Projector, _Means]
-) -> dict[Projector, _Means]:
-    """The means of every leaf, of which some are known."""
-    parts, none = {p: own.samples for p, own in run.compare(even)}, even.take(np.arange(0))
-    found: dict[Projector, _Means] = {}
-    for region, leaf in run.leaves.items():
-        if region not in found:
-            means = known.get(region) or _means(run, leaf, parts.get(region, none))
-            found |= dict.fromkeys(run.attempt.orbits.of(region), means)
-    return found
+def _refine_in_rounds(tiling: Tiling, uniform: Samples) -> MeanError:
+    """Estimate the means, redo the leaves above their share, and repeat."""
+    interpolator = tiling.interpolator
+    rtol, atol, _ = interpolator.tolerance
+    means: dict[Projector, _LeafMeans] = {}
+    failure: Failure | None = None
+    for round_number in range(_MAX_ROUNDS + 1):
+        is_first = round_number == 0
+        means = _means_by_leaf(tiling, uniform, means)
+        volumes = np.array([volume_fraction(interpolator.grid, region) for region in means])
+        mean, error = volumes @ list(means.values())
+        _log.info("the mean error is %.3g beside a mean of %.3g", error, mean)
+        is_met = error <= MEAN_MARGIN * max(atol, MEAN_SLACK * rtol * mean)
+        ceiling = interpolator.tolerance.at(tiling.scale)
+        budget = MeanErrorBudget(
+            ceiling, atol, MEAN_DISCOUNT * mean, MEAN_SLACK * rtol, split_ridges=not is_first
+        )
+        old_leaves = dict(tiling.leaves)
+        tasks = [
+            _tighter_task(leaf, means[region], budget, tiling.scale)
+            for region, leaf in old_leaves.items()
+            if interpolator.orbits.representative(region)[0] == region
+            if (not is_met and _exceeds_share(leaf, means[region], budget))
+            or (is_first and _may_lack_a_line(tiling, leaf, budget))
+        ]
+        if not tasks or round_number == _MAX_ROUNDS:
+            break
+        if failure := tiling.redo_leaves(tasks, _limits_of_round(tiling, budget)):
+            if is_met:
+                warning = messages.thin_line_missed(tiling, failure)
+                return MeanError(_as_rtol(error, mean, atol), warning)
+            break
+        means = {
+            region: means[region]
+            for region, leaf in tiling.leaves.items()
+            if region in old_leaves and old_leaves[region].patch is leaf.patch
+        }
+    reached = _as_rtol(error, mean, atol)
+    if reached > rtol:
+        return MeanError(reached, messages.mean_missed(tiling, reached, failure))
+    return MeanError(reached)
 
 
-def _means(run: Tiling, leaf: Leaf, even: Samples) -> _Means:
-    (finding, patch), attempt = leaf, run.attempt
-    grant, quota = finding.grant, finding.quota
-    if grant and quota and finding.error <= _MARGIN * quota.at(SAFETY * grant.mean):
-        return _Means(grant.mean, finding.error)  # No mean exceeds the largest error.
-    sampler = Sampler(attempt.function, attempt.grid, finding.projector, run.scale)
-    seen, cores = sampler.to_local(finding.seen), patch and patch.cores
+def _means_by_leaf(
+    tiling: Tiling, uniform: Samples, known: dict[Projector, _LeafMeans]
+) -> dict[Projector, _LeafMeans]:
+    """The means of every leaf. Those that are not `known` are estimated, once for each orbit."""
+    samples_in = {region: errors.samples for region, errors in tiling.errors_by_leaf(uniform)}
+    no_samples = uniform.take(np.arange(0))
+    result: dict[Projector, _LeafMeans] = {}
+    for region, leaf in tiling.leaves.items():
+        if region not in result:
+            samples = samples_in.get(region, no_samples)
+            means = known.get(region) or _estimate_means(tiling, leaf, samples)
+            result |= dict.fromkeys(tiling.interpolator.orbits.images(region), means)
+    return result
+
+
+def _estimate_means(tiling: Tiling, leaf: Leaf, uniform: Samples) -> _LeafMeans:
+    """The means of one leaf by importance sampling, given the `uniform` samples that lie in it."""
+    report, patch = leaf
+    local, budget = report.local_tolerance, report.budget
+    if local and budget and report.error <= MEAN_MARGIN * budget.tolerance_for(local.mean):
+        return _LeafMeans(local.mean, report.error)  # No mean exceeds the largest error.
+    sampler = tiling.sampler_on(report.projector)
+    cores = patch.cores if patch else None
 
     def errors(samples: Samples) -> PointErrors:
         return errors_at(sampler.chain, cores, samples) if cores else errors_of_zero(samples)
 
-    rng = attempt.generator(finding.projector)
-    found = importance_sample(
-        sampler, cores, [errors_of_zero(seen), errors(seen)], sampler.to_local(even), rng
+    seen = sampler.to_local(report.seen)
+    rng = tiling.interpolator.rng_for(report.projector)
+    weighted = importance_sample(
+        sampler, cores, [errors_of_zero(seen), errors(seen)], sampler.to_local(uniform), rng
     )
-    run.note_scale(sampler.scale, sampler.peak)
-    return _Means(found.mean(abs(found.samples.values)), found.mean(errors(found.samples).sizes))
+    tiling.update_scale(sampler.scale, sampler.peak)
+    samples = weighted.samples
+    return _LeafMeans(weighted.mean(abs(samples.values)), weighted.mean(errors(samples).sizes))
 
 
-def _takes_too_much(leaf: Leaf, found: _Means, quota: MeanErrorBudget) -> bool:
-    is_at_noise = leaf.finding.grant and leaf.finding.grant.is_at_noise
-    return found.error > _MARGIN / 2 * quota.at(SAFETY * found.modulus) and not is_at_noise
-
-
-def _may_lack_a_line(run: Tiling, leaf: Leaf, quota: MeanErrorBudget) -> bool:
-    """No weighted points can measure a thin line that is below the tolerance of the peak."""
-    (finding, patch), attempt = leaf, run.attempt
-    sampler = Sampler(attempt.function, attempt.grid, finding.projector, run.scale)
-    chain, bar = sampler.chain, _THIN * quota.at(0.0)
-    if finding.error <= bar or not (has_lines(chain) and can_follow(chain)):
+def _exceeds_share(leaf: Leaf, means: _LeafMeans, budget: MeanErrorBudget) -> bool:
+    """Whether a leaf takes too much of the budget, and noise does not keep it from doing better."""
+    local = leaf.report.local_tolerance
+    if local and local.is_at_noise:
         return False
-    cores, rng = patch.cores if patch else zeros(chain.dims), attempt.generator(finding.projector)
-    parts = follow_features(sampler, cores, rng, check=True).errors if patch else []
-    errors = concatenate_errors(
-        [*parts, errors_at(chain, cores, sampler.to_local(finding.seen))]
-    ).above(bar)
+    return means.error > MEAN_MARGIN / 2 * budget.tolerance_for(means.modulus)
+
+
+def _may_lack_a_line(tiling: Tiling, leaf: Leaf, budget: MeanErrorBudget) -> bool:
+    """Whether a leaf's errors form a thin line, which no weighted points could measure."""
+    report, patch = leaf
+    sampler = tiling.sampler_on(report.projector)
+    chain = sampler.chain
+    height = _THIN_LINE_HEIGHT * budget.tolerance_for(0.0)
+    if report.error <= height or not (has_lines(chain) and can_follow(chain)):
+        return False
+    cores = patch.cores if patch else zeros(chain.dims)
+    rng = tiling.interpolator.rng_for(report.projector)
+    on_features = follow_features(sampler, cores, rng, check=True).errors if patch else []
+    on_seen = errors_at(chain, cores, sampler.to_local(report.seen))
+    errors = concatenate_errors([*on_features, on_seen]).above(height)
     return bool(len(errors.sizes)) and is_error_ridge(sampler, cores, errors, rng)
 
 
-def _again(leaf: Leaf, found: _Means, quota: MeanErrorBudget, scale: float) -> Task[WarmStart]:
-    finding, grant, allowed = leaf.finding, leaf.finding.grant, quota.at(SAFETY * found.modulus)
-    if grant and grant.allowed <= 2 * allowed:  # It has tried that.
-        quota = quota._replace(ceiling=max(grant.allowed / 4, quota.atol))
-    return Task(
-        finding.projector, WarmStart(finding.seen, scale, None, quota._replace(guide=leaf.patch))
-    )
+def _tighter_task(
+    leaf: Leaf, means: _LeafMeans, budget: MeanErrorBudget, scale: float
+) -> PatchTask:
+    """A task that makes a leaf again, and more tightly than its share if it has tried that."""
+    report, patch = leaf
+    tried = report.local_tolerance
+    if tried and tried.allowed <= 2 * budget.tolerance_for(means.modulus):
+        budget = budget._replace(ceiling=max(tried.allowed / 4, budget.atol))
+    return Task(report.projector, WarmStart(report.seen, scale, budget=budget, guide=patch))
+
+
+def _limits_of_round(tiling: Tiling, budget: MeanErrorBudget) -> SizeLimits:
+    """Bound the new patches, since a ridge that is tall enough would take any number of them.
+
+    Splits that lead towards no peak seldom pay, so a round that makes them gets fewer.
+    """
+    count = len(tiling.patches)
+    most = 2 * count + 128 if budget.split_ridges else 8 * count + 2000
+    return tiling.limits._replace(max_patches=min(most, tiling.limits.max_patches))

@@ -1,7 +1,8 @@
-"""The regions that symmetries take into each other. Only the first of each orbit is interpolated.
+"""The orbits of regions under the symmetries of a function. One region of each is interpolated.
 
-Every split fixes a set of digits that all motions take onto itself. The image of a region is then a
-region of the same tree, and the first of an orbit has a parent that is the first of its own.
+Every split fixes a set of digits that all symmetries take onto itself. The image of a region is
+then a region of the same tree. The representative of an orbit is its lexicographically first
+region, and the parent of a representative is again one.
 """
 
 import math
@@ -16,98 +17,112 @@ from .._patches.layout import patch_image
 from .._refine.schedule import Task
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
 from .._tci.tci import Tolerance
-from .tasks import WarmStart
+from .tasks import PatchTask, WarmStart
 
-# Symmetries save nothing if one split would have to make more regions than this.
-_MOST_CHILDREN = 2**10
-# The share of each bound that an asymmetry may take, and the rounding units that it may always.
-_SAME, _ROUNDING = 0.1, 16
+_MAX_CHILDREN = 2**10  # Symmetries save nothing if one split has to make more regions than this.
+_ASYMMETRY_SHARE = 0.1  # An asymmetry may take this share of each error bound.
+_ASYMMETRY_ROUNDING = 16  # It may always be this many rounding errors.
 
 
 @dataclass(frozen=True)
 class Orbits:
+    """The group that some `motions` generate, acting on regions. It is false if it is trivial."""
+
     grid: DigitGrid
     motions: Sequence[GridMotion] = ()
 
     def __bool__(self) -> bool:
         return bool(self.motions)
 
-    def closed(self, digits: Iterable[Digit]) -> list[Digit]:
-        """With all digits that a motion puts in the place of one."""
+    def closure(self, digits: Iterable[Digit]) -> list[Digit]:
+        """The digits, followed by all that the motions put in their place."""
         result = list(digits)
-        for name, k in result:
-            others = ((motion.moves[name][0], k) for motion in self.motions)
-            result += [digit for digit in dict.fromkeys(others) if digit not in result]
+        for name, level in result:  # The list grows while it is read.
+            for motion in self.motions:
+                if (image := (motion.moves[name][0], level)) not in result:
+                    result.append(image)
         return result
 
     def can_split(self, steps: Iterable[Sequence[Digit]]) -> bool:
-        def count(digits: Iterable[Digit]) -> int:
-            return math.prod(map(self.grid.radix, digits))
-
-        return all(count(self.closed(own)) <= max(count(own), _MOST_CHILDREN) for own in steps)
+        """Whether the closure of each step of a patching order has few enough children."""
+        return all(
+            self._num_children(self.closure(step)) <= max(self._num_children(step), _MAX_CHILDREN)
+            for step in steps
+        )
 
     def first_split(self) -> list[Digit]:
-        """The leading digits of the mirrored variables, after which one part is all the work."""
-        moves = (item for motion in self.motions for item in motion.moves.items())
-        digits = self.closed(dict.fromkeys((name, 0) for name, (_, flips) in moves if flips))
-        return digits if math.prod(map(self.grid.radix, digits)) <= _MOST_CHILDREN else []
+        """The leading digits of the mirrored variables, whose split makes most parts images."""
+        moves = (move for motion in self.motions for move in motion.moves.items())
+        digits = self.closure(dict.fromkeys((name, 0) for name, (_, flips) in moves if flips))
+        return digits if self._num_children(digits) <= _MAX_CHILDREN else []
 
-    def of(self, region: Projector) -> dict[Projector, GridMotion]:
-        """Each image of a region, from itself on, and a motion that leads there."""
-        found, waiting = {region: mirror(self.grid)}, [region]
-        for own in waiting:
+    def _num_children(self, digits: Iterable[Digit]) -> int:
+        return math.prod(map(self.grid.radix, digits))
+
+    def images(self, region: Projector) -> dict[Projector, GridMotion]:
+        """The orbit of a region, which comes first, with a motion that leads to each image."""
+        orbit = {region: mirror(self.grid)}  # To mirror no variable is the identity.
+        queue = [region]
+        for source in queue:
             for motion in self.motions:
-                values = motion.digits(self.grid, own)
-                if (new := Projector((digit, values[digit]) for digit in region)) not in found:
-                    found[new] = motion.after(found[own])
-                    waiting.append(new)
-        return found
+                values = motion.digits(self.grid, source)
+                image = Projector((digit, values[digit]) for digit in region)
+                if image not in orbit:
+                    orbit[image] = motion.after(orbit[source])
+                    queue.append(image)
+        return orbit
 
-    def first(self, region: Projector) -> tuple[Projector, GridMotion]:
-        return min(self.of(region).items(), key=lambda item: tuple(item[0].values()))
+    def representative(self, region: Projector) -> tuple[Projector, GridMotion]:
+        """The representative of a region's orbit, and a motion that leads there."""
+        return min(self.images(region).items(), key=lambda item: tuple(item[0].values()))
 
-    def firsts(self, tasks: Sequence[Task[WarmStart]]) -> Sequence[Task[WarmStart]]:
-        """One task for each orbit, which knows the samples of all."""
+    def representative_tasks(self, tasks: Sequence[PatchTask]) -> Sequence[PatchTask]:
+        """One task for each orbit, which knows the samples of all its tasks."""
         if not self:
             return tasks
-        heritages: dict[Projector, list[WarmStart]] = {}
+        starts: dict[Projector, WarmStart] = {}
         for task in tasks:
-            (region, motion), (known, scale, rival, quota) = self.first(task.projector), task.hint
-            if quota and quota.guide and region not in heritages:
-                quota = quota._replace(guide=patch_image(self.grid, quota.guide, motion))
-            moved = WarmStart(self.moved(known, motion), scale, rival, quota)
-            heritages.setdefault(region, []).append(moved)
-        return [
-            Task(
-                region,
-                own[0]._replace(known=concatenate_samples([heritage.known for heritage in own])),
-            )
-            for region, own in heritages.items()
-        ]
+            region, motion = self.representative(task.projector)
+            known = self.move_samples(task.hint.known, motion)
+            if start := starts.get(region):
+                starts[region] = start._replace(known=concatenate_samples([start.known, known]))
+            else:
+                guide = patch_image(self.grid, task.hint.guide, motion) if task.hint.guide else None
+                starts[region] = task.hint._replace(known=known, guide=guide)
+        return [Task(region, start) for region, start in starts.items()]
 
-    def moved(self, samples: Samples, motion: GridMotion) -> Samples:
+    def move_samples(self, samples: Samples, motion: GridMotion) -> Samples:
+        """The images of some points, with the values that the symmetry claims there."""
         return Samples(motion.codes(self.grid, samples.codes), motion.values(samples.values))
 
-    def confirm(
-        self, sampler: Sampler, samples: Samples, tolerance: Tolerance, even: int = 0
+    def verify(
+        self, sampler: Sampler, samples: Samples, tolerance: Tolerance, num_uniform: int = 0
     ) -> None:
-        """Raise if f lacks a symmetry at some samples. The last `even` ones are uniform."""
-        for number, motion in enumerate(self.motions if len(samples.values) else ()):
-            claimed = self.moved(samples, motion)
-            found = sampler.points(claimed.codes).values
-            errors, floor = abs(found - claimed.values), _ROUNDING * sampler.noise
-            k = int(errors.argmax())
-            if errors[k] <= max(_SAME * tolerance.at(sampler.scale), floor):
-                if not even:
+        """Raise if the function lacks a symmetry at some samples of the whole grid.
+
+        The last `num_uniform` of them are uniform, and must keep the mean bound too.
+        """
+        if not len(samples.values):
+            return
+        for number, motion in enumerate(self.motions):
+            claimed = self.move_samples(samples, motion)
+            actual = sampler.points(claimed.codes).values
+            errors = abs(actual - claimed.values)
+            floor = _ASYMMETRY_ROUNDING * sampler.noise
+            worst = int(errors.argmax())
+            if errors[worst] <= max(_ASYMMETRY_SHARE * tolerance.at(sampler.scale), floor):
+                if not num_uniform:
                     continue
-                relative = MEAN_SLACK * max(tolerance.rtol, floor / (sampler.scale or 1.0))
-                allowed = max(relative * abs(found[-even:]).mean(), tolerance.atol)
-                if errors[-even:].mean() <= _SAME * allowed:
+                first = len(errors) - num_uniform
+                mean_rtol = MEAN_SLACK * max(tolerance.rtol, floor / (sampler.scale or 1.0))
+                allowed = max(mean_rtol * abs(actual[first:]).mean(), tolerance.atol)
+                if errors[first:].mean() <= _ASYMMETRY_SHARE * allowed:
                     continue
-                k = len(errors) - even + int(errors[-even:].argmax())
-            own, describe = samples.codes[:, [k]], sampler.chain.coding.describe
+                worst = first + int(errors[first:].argmax())
+            point, image = samples.codes[:, [worst]], claimed.codes[:, [worst]]
+            describe = sampler.chain.coding.describe
             raise ValueError(
-                f"f does not have symmetry {number}: it is {sampler.anew(own)[0]:.15g} at "
-                f"{describe(own)}, and {found[k]:.15g} at {describe(claimed.codes[:, [k]])}. "
+                f"f does not have symmetry {number}: it is {sampler.anew(point)[0]:.15g} at "
+                f"{describe(point)}, and {actual[worst]:.15g} at {describe(image)}. "
                 "If it changes sign or is conjugated, use ptt.Symmetry(map, sign=-1, conj=True)"
             )

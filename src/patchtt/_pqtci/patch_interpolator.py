@@ -1,58 +1,60 @@
-"""Patched cross interpolation (pQTCI in Grosso et al.), as attempts for the refinement loop.
+"""One step of pQTCI: run TCI on a region under the bond cap, then accept the patch or split it.
 
-The greedy choice of a split: Algorithm 1 of Grosso et al.
+`PatchInterpolator._interpolate_or_split` is steps 1 to 4 of the algorithm in `pqtci.py`. Before it
+splits, it tests whether noise caused the failure, which no split would cure. A task that carries a
+budget for the mean error first works out a tolerance for its region. The last methods let the
+refinement loop verify the outcomes of workers and keep them in a checkpoint.
 """
 
 import hashlib
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._grid.codes import all_pairs
-from .._grid.digit_grid import Digit, DigitGrid
+from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector, volume_fraction
-from .._grid.split_order import BondCap, SplitOrder, best_split, next_digits
-from .._linalg.prrlu import PivotThreshold, full_basis
+from .._grid.split_order import BondCap, SplitOrder, next_digits
 from .._patches.patch import Patch, restrict
 from .._refine.checkpoint import Record
-from .._refine.schedule import Outcome, Task
+from .._refine.schedule import Outcome
 from .._sampling.function import UserFunction
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
-from .._sampling.witness import another_function
+from .._sampling.witness import changed_function_error
 from .._search.ascent import spot_check_samples
 from .._tci.noise import ABOVE_NOISE, is_noisy, noise_at, suspects_among
-from .._tci.sweep import BondMatrix, TCILimits
-from .._tci.tci import PivotGoal, TCIResult, TCIStatus, Tolerance, recheck, tci
+from .._tci.sweep import TCILimits
+from .._tci.tci import PivotGoal, TCIStatus, Tolerance, recheck, tci
 from .._tt.cores import max_bond, zeros
 from .._tt.index_sets import train_pivots
-from .auto_cap import LAST_CAP, SHRINK, AutoCap, fine_bond, within_entries
-from .checkpointing import as_record, from_record
+from .auto_cap import MAX_AUTO_BOND, PART_RATIO, AutoCap, cap_by_params, fine_scale_bond
+from .checkpointing import from_record, to_record
+from .greedy_order import greedy_split
 from .orbits import Orbits
+from .region_profile import ABOVE_ROUNDING, profile_region
 from .tasks import (
-    ABOVE_ROUNDING,
+    ROUNDING_BETWEEN_CALLS,
     LocalTolerance,
     MeanErrorBudget,
+    PatchOutcome,
+    PatchTask,
     RegionReport,
-    WarmStart,
-    children,
-    finding_of,
-    outlook,
+    child_tasks,
+    make_report,
+    split_digits,
 )
 
-#: A region of at most this many points is sampled and checked in full.
-DENSE_SIZE = 2**16
-# No noise that the survey let pass changes a sample by this many times the tolerance.
-_ANOTHER_FUNCTION = 10
-# Noise above this share of the tolerance is fitted like structure.
-_FITTED_NOISE = 0.2
-# The mean bound is not worth storing noise for, so it gives way to less of it.
-_NOISE_FOR_MEAN = 0.05
-# Above this share of the grid, a region so many times too large to store is split before any test
-# for noise. A part without noise then gets finished.
-_EARLY, _HUGE = 1 / 4, 2**12
-_WARY_GROWTH, _SMALL_BOND = 2, 32
+DENSE_SIZE = 2**16  # A region of at most this many points is sampled and checked in full.
+_MAX_SAMPLE_CHANGE = 10  # In tolerances. No noise that passed the survey moves a sample further.
+_FITTED_NOISE = 0.2  # Noise above this share of the tolerance is fitted like structure.
+_FITTED_NOISE_FOR_MEAN = 0.05  # The mean bound is not worth storing noise, so it yields sooner.
+# A region is split before any test for noise, so that a part without noise gets finished, if it is
+# above this share of the grid and also this many times too large to store.
+_UNTESTED_VOLUME = 1 / 4
+_UNTESTED_OVERSIZE = 2**12
+_MIN_GUIDE_BOND = 32  # A smaller bond may well more than double under a tighter tolerance.
+
+_NOISE_STATUSES = (TCIStatus.IMPRECISE, TCIStatus.NOISY)
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,13 @@ class PatchInterpolator:
 
     function: UserFunction
     grid: DigitGrid
+    #: The paper's tau. Its rtol refers to the largest sample on the whole grid.
     tolerance: Tolerance
-    #: None forbids splitting.
+    #: The paper's bond cap chi_p, or "auto". None forbids splitting.
     max_bond: BondCap
+    #: The most entries in one block of samples.
     max_entries: int
+    #: The patching order.
     order: SplitOrder
     seed: int
     orbits: Orbits
@@ -75,239 +80,218 @@ class PatchInterpolator:
     #: Whether each patch is compared with the function on every point.
     every_point: bool = False
 
-    def __call__(self, task: Task[WarmStart]) -> Outcome[WarmStart, RegionReport]:
-        return self._one_of_each_orbit(task, self._try(task))
+    def __call__(self, task: PatchTask) -> PatchOutcome:
+        """Make one attempt on the region of a task."""
+        rng = self.rng_for(task.projector)
+        sampler = Sampler(self.function.fork(), self.grid, task.projector, task.hint.scale)
+        known = sampler.to_local(task.hint.known)
+        if change := self._change_between_calls(sampler, spot_check_samples(task.hint.known)):
+            return Outcome(make_report(task, sampler, TCIStatus.RANDOM, change, known))
+        if task.hint.budget:
+            outcome = self._interpolate_for_mean(task, sampler, known, task.hint.budget, rng)
+        else:
+            outcome = self._interpolate_or_split(task, sampler, known, self.tolerance, rng)
+        return self._one_child_per_orbit(task, outcome)
 
-    def _one_of_each_orbit(
-        self, task: Task[WarmStart], outcome: Outcome[WarmStart, RegionReport]
-    ) -> Outcome[WarmStart, RegionReport]:
-        if not self.orbits or not outcome.children:
-            return outcome
-        digits = (digit for digit in outcome.children[0].projector if digit not in task.projector)
-        parts = children(self.grid, task, self.orbits.closed(digits), outcome.note)
-        return replace(outcome, children=self.orbits.firsts(parts))
+    def rng_for(self, region: Projector) -> np.random.Generator:
+        """Random numbers that depend on the seed and the region, and on nothing that ran before."""
+        key = repr((self.seed, sorted(region.items()))).encode()
+        return np.random.default_rng(int.from_bytes(hashlib.blake2b(key, digest_size=16).digest()))
 
-    def _try(self, task: Task[WarmStart]) -> Outcome[WarmStart, RegionReport]:
-        region, (known, scale, _, quota) = task.projector, task.hint
-        rng = self.generator(region)
-        sampler = Sampler(self.function.fork(), self.grid, region, scale)
-        if change := self._random_change(sampler, spot_check_samples(known)):
-            return Outcome(
-                finding_of(task, sampler, TCIStatus.RANDOM, change, sampler.to_local(known), None)
-            )
-        if quota:
-            return self._within_quota(task, sampler, quota, rng)
-        return self._within(task, sampler, sampler.to_local(known), self.tolerance, rng)
+    def _change_between_calls(self, sampler: Sampler, earlier: Samples) -> float:
+        """How much a random f differs from call to call; 0 unless that is far above the tolerance.
 
-    def _within(
+        If f repeats itself now but differs from the `earlier` samples, it was replaced: raise.
+        """
+        if not len(earlier.values):
+            return 0.0
+        allowed = max(self.tolerance.at(sampler.scale), ROUNDING_BETWEEN_CALLS * sampler.noise)
+        limit = _MAX_SAMPLE_CHANGE * allowed
+        now = sampler.anew(earlier.codes)
+        change = float(abs(now - earlier.values).max())
+        if change <= limit:
+            return 0.0
+        if abs(sampler.anew(earlier.codes) - now).max() > limit / _MAX_SAMPLE_CHANGE**2:
+            return change
+        raise changed_function_error(change)
+
+    def _interpolate_or_split(
         self,
-        task: Task[WarmStart],
+        task: PatchTask,
         sampler: Sampler,
         known: Samples,
         tolerance: Tolerance,
         rng: np.random.Generator,
-    ) -> Outcome[WarmStart, RegionReport]:
-        region, limits = task.projector, self._limits(sampler, task, tolerance, rng)
+    ) -> PatchOutcome:
+        """Run TCI from the `known` samples, and return its patch, or else the region's children."""
+        region = task.projector
+        limits = self._tci_limits(task, sampler, tolerance, rng)
         result = tci(sampler, known, tolerance, limits, DENSE_SIZE, rng)
-        finding = finding_of(task, sampler, result.status, result.error, result.seen, result.across)
+        report = make_report(task, sampler, result.status, result.error, result.seen, result.across)
         if result.status is TCIStatus.CONVERGED:
-            return Outcome(finding, Patch(region, tuple(result.cores)) if result.cores else None)
-        if task.hint.rival:
-            return Outcome(finding)
+            return Outcome(report, Patch(region, tuple(result.cores)) if result.cores else None)
+        if task.hint.params_to_beat:  # The siblings stay as they are.
+            return Outcome(report)
         if result.status is not TCIStatus.IMPRECISE:
-            finding = self._with_noise(finding, sampler, tolerance.at(sampler.scale), rng)
-        if finding.status in (TCIStatus.IMPRECISE, TCIStatus.NOISY) or not self.max_bond:
-            return Outcome(finding)
-        digits = self._digits(sampler, region, result, tolerance)
-        stuck = isinstance(limits.steer, AutoCap) and limits.steer.shared
-        params = result.sweep.params * SHRINK**stuck if digits else 0
-        finding = finding._replace(usage=sampler.function.usage)
-        return Outcome(finding, children=children(self.grid, task, digits, finding), params=params)
+            report = self._diagnose_noise(report, sampler, tolerance.at(sampler.scale), rng)
+        if report.status in _NOISE_STATUSES or not self.max_bond:
+            return Outcome(report)
 
-    def _with_noise(
-        self, finding: RegionReport, sampler: Sampler, allowed: float, rng: np.random.Generator
+        if self.order.greedy and result.sweep.overflow is not None:
+            cap = self.max_bond if isinstance(self.max_bond, int) else MAX_AUTO_BOND
+            threshold = PivotGoal(sampler, tolerance, cap).threshold()
+            digits = greedy_split(sampler, result.sweep.overflow, threshold)
+        else:
+            digits = next_digits(self.order, self.grid, region)
+        expected_params = result.sweep.params if digits else 0
+        if isinstance(limits.steer, AutoCap) and limits.steer.parts_share_bonds:
+            expected_params *= PART_RATIO
+        report = report._replace(usage=sampler.function.usage)
+        return Outcome(report, None, child_tasks(self.grid, task, digits, report), expected_params)
+
+    def _tci_limits(
+        self, task: PatchTask, sampler: Sampler, tolerance: Tolerance, rng: np.random.Generator
+    ) -> TCILimits:
+        """The bond cap of one attempt, fixed or automatic, and the effort of its checks."""
+        limits = TCILimits(
+            MAX_AUTO_BOND, self.max_entries, least_effort=self.search, every_point=self.every_point
+        )
+        if self.max_bond != "auto":
+            return limits._replace(bond=self.max_bond or self.max_entries)
+        if params := task.hint.params_to_beat:
+            return limits._replace(steer=cap_by_params(sampler.chain.dims, params))
+        rtol = tolerance.at(sampler.scale) / (sampler.scale or 1.0)
+        threshold = PivotGoal(sampler, tolerance, MAX_AUTO_BOND).threshold
+        fine_bond = fine_scale_bond(self.grid, rtol)
+        cap = AutoCap(sampler, task.projector, self.order, threshold, fine_bond, rng)
+        return limits._replace(steer=cap)
+
+    def _diagnose_noise(
+        self, report: RegionReport, sampler: Sampler, allowed: float, rng: np.random.Generator
     ) -> RegionReport:
-        """A failure as one of noise, with its level as the error, if that is what it is."""
-        extent = min(self.max_params, DENSE_SIZE) if finding.quota else self.max_params
-        level = allowed * (_NOISE_FOR_MEAN if finding.quota else _FITTED_NOISE)
-        is_early = volume_fraction(self.grid, finding.projector) > _EARLY and self.max_bond
-        if sampler.chain.size <= extent or (is_early and sampler.chain.size > _HUGE * extent):
-            return finding
-        whole = Sampler(sampler.function, self.grid, {}, sampler.scale)
-        suspects = suspects_among(finding.seen, sampler, rng)
-        if is_noisy(whole, suspects, level, extent, rng):
-            noise = noise_at(whole, suspects, level, rng)
-            finding = finding._replace(status=TCIStatus.NOISY, error=noise)
-        return finding._replace(usage=sampler.function.usage)
+        """Mark a failure as NOISY, with the noise as its error, if there is too much to store."""
+        if report.budget:
+            storable = min(self.max_params, DENSE_SIZE)
+            level = allowed * _FITTED_NOISE_FOR_MEAN
+        else:
+            storable = self.max_params
+            level = allowed * _FITTED_NOISE
+        size = sampler.chain.size
+        is_large = volume_fraction(self.grid, report.projector) > _UNTESTED_VOLUME
+        if size <= storable or (
+            self.max_bond and is_large and size > _UNTESTED_OVERSIZE * storable
+        ):
+            return report
+        whole_grid = Sampler(sampler.function, self.grid, {}, sampler.scale)
+        suspects = suspects_among(report.seen, sampler, rng)
+        if is_noisy(whole_grid, suspects, level, storable, rng):
+            noise = noise_at(whole_grid, suspects, level, rng)
+            report = report._replace(status=TCIStatus.NOISY, error=noise)
+        return report._replace(usage=sampler.function.usage)
 
-    def _within_quota(
+    def _interpolate_for_mean(
         self,
-        task: Task[WarmStart],
+        task: PatchTask,
         sampler: Sampler,
-        quota: MeanErrorBudget,
+        known: Samples,
+        budget: MeanErrorBudget,
         rng: np.random.Generator,
-    ) -> Outcome[WarmStart, RegionReport]:
-        """Split towards a peak, or else keep the region's own tolerance as far as noise lets it."""
-        guide = quota.guide and restrict(self.grid, quota.guide, task.projector)
-        sampler.scale = 0.0  # Rounding errors follow the region's own values.
-        known, rtol = sampler.to_local(task.hint.known), self.tolerance.rtol
-        view = outlook(sampler, known, quota._replace(guide=guide), rtol, rng)
-        digits = view.towards if self.max_bond else []
-        if self.max_bond and quota.insist and view.is_beyond_precision and not digits:
-            digits = next_digits(self.order, self.grid, task.projector)
-        finding = finding_of(task, sampler, TCIStatus.REACHED_CAP, math.inf, view.known, None)
-        is_steep = view.is_beyond_precision or bool(digits and view.is_steep)
+    ) -> PatchOutcome:
+        """Split towards a peak, or else meet the region's share of the `budget` if noise allows."""
+        region, old_patch = task.projector, task.hint.guide
+        guide = restrict(self.grid, old_patch, region) if old_patch else None
+        sampler.scale = 0.0  # Rounding errors follow the values in this region alone.
+        profile = profile_region(sampler, known, guide, budget, self.tolerance.rtol, rng)
+        known = profile.known
+        digits = profile.towards_peak if self.max_bond else []
+        if self.max_bond and budget.split_ridges and profile.is_beyond_precision and not digits:
+            digits = next_digits(self.order, self.grid, region)
+        is_steep = profile.is_beyond_precision or bool(digits and profile.is_steep)
         # One train of low rank is best for later operations, so each leaf first gets that chance.
-        is_leaf = quota.guide is not None and quota.guide.projector == task.projector
-        if digits and is_steep and (quota.insist or not is_leaf):
-            return Outcome(finding, children=children(self.grid, task, digits, finding))
+        was_leaf = old_patch is not None and old_patch.projector == region
+        if digits and is_steep and (budget.split_ridges or not was_leaf):
+            report = make_report(task, sampler, TCIStatus.REACHED_CAP, math.inf, known)
+            return Outcome(report, children=child_tasks(self.grid, task, digits, report))
 
-        known = view.known
         if guide and (pivots := sampler.chain.codes(train_pivots(guide.cores))).size:
             known = concatenate_samples([known, sampler.points(pivots)])
-        allowed = first = min(max(view.allowed, ABOVE_ROUNDING * sampler.noise), quota.ceiling)
-        wary = self._wary(guide) if is_steep else self
-        aim = view.allowed
+        tightest = min(max(profile.allowed, ABOVE_ROUNDING * sampler.noise), budget.ceiling)
+        capped = self._capped_near(guide) if is_steep else self
+        allowed, aim = tightest, profile.allowed
         while True:
-            attempt = wary if allowed < quota.ceiling else self
-            outcome = attempt._within(task, sampler, known, Tolerance(0.0, allowed, aim), rng)
-            finding = outcome.note._replace(
-                grant=LocalTolerance(view.mean, allowed, bool(allowed > first))
-            )
-            is_noise = finding.status in (TCIStatus.IMPRECISE, TCIStatus.NOISY)
-            if finding.status is TCIStatus.CONVERGED or (attempt is self and not is_noise):
+            interpolator = capped if allowed < budget.ceiling else self
+            tolerance = Tolerance(0.0, allowed, aim)
+            outcome = interpolator._interpolate_or_split(task, sampler, known, tolerance, rng)
+            local = LocalTolerance(profile.mean, allowed, is_at_noise=bool(allowed > tightest))
+            report = outcome.note._replace(local_tolerance=local)
+            is_noise = report.status in _NOISE_STATUSES
+            if report.status is TCIStatus.CONVERGED or (interpolator is self and not is_noise):
                 break
             if digits:  # The noise may be that of the peak alone.
-                return Outcome(finding, children=children(self.grid, task, digits, finding))
+                return Outcome(report, children=child_tasks(self.grid, task, digits, report))
+            # First stop aiming below the rounding error, and only then loosen the tolerance.
             if aim >= allowed:
-                if allowed == quota.ceiling:
+                if allowed == budget.ceiling:
                     break
-                noise = finding.error if is_noise else allowed
-                allowed = min(max(4 * allowed, ABOVE_NOISE * noise), quota.ceiling)
+                noise = report.error if is_noise else allowed
+                allowed = min(max(4 * allowed, ABOVE_NOISE * noise), budget.ceiling)
             aim = math.inf
-        return replace(outcome, note=finding)
+        return replace(outcome, note=report)
 
-    def _wary(self, guide: Patch | None) -> "PatchInterpolator":
-        """With a cap near the guide's bond. A leap beyond it is noise, or calls for a split."""
-        cap = _WARY_GROWTH * max(max_bond(guide.cores) if guide else 0, _SMALL_BOND)
-        return replace(self, max_bond=cap) if self.max_bond in ("auto", None) else self
+    def _capped_near(self, guide: Patch | None) -> "PatchInterpolator":
+        """A copy capped at twice the guide's bond. A larger leap is noise, or calls for a split."""
+        if self.max_bond not in ("auto", None):
+            return self
+        guide_bond = max_bond(guide.cores) if guide else 0
+        return replace(self, max_bond=2 * max(guide_bond, _MIN_GUIDE_BOND))
 
-    def confirmed(
-        self, task: Task[WarmStart], outcome: Outcome[WarmStart, RegionReport]
-    ) -> Outcome[WarmStart, RegionReport]:
+    def _one_child_per_orbit(self, task: PatchTask, outcome: PatchOutcome) -> PatchOutcome:
+        """Widen a split until it respects the symmetries, and drop the children that are images."""
+        if not self.orbits or not outcome.children:
+            return outcome
+        digits = self.orbits.closure(split_digits(outcome))
+        children = child_tasks(self.grid, task, digits, outcome.note)
+        return replace(outcome, children=self.orbits.representative_tasks(children))
+
+    def confirmed(self, task: PatchTask, outcome: PatchOutcome) -> PatchOutcome:
+        """A worker's outcome, once some of its calls have been repeated in this process."""
         rtol, atol = self.tolerance.rtol, self.tolerance.atol
         usage = self.function.confirm(outcome.note.usage, rtol, atol, task.hint.scale)
         return replace(outcome, note=outcome.note._replace(usage=usage))
 
-    def record(self, outcome: Outcome[WarmStart, RegionReport]) -> Record | None:
+    def record(self, outcome: PatchOutcome) -> Record | None:
+        """What a checkpoint keeps; None for a failure that a larger max_params may cure."""
         status = outcome.note.status
-        is_limited = self.max_bond is None or status in (TCIStatus.NOISY, TCIStatus.RANDOM)
-        if is_limited and status is not TCIStatus.CONVERGED and not outcome.children:
-            return None  # A larger max_params may help.
-        return as_record(self.grid, outcome)
+        has_failed = status is not TCIStatus.CONVERGED and not outcome.children
+        if has_failed and (self.max_bond is None or status in (TCIStatus.NOISY, TCIStatus.RANDOM)):
+            return None
+        return to_record(self.grid, outcome)
 
-    def replay(
-        self, task: Task[WarmStart], record: Record
-    ) -> Outcome[WarmStart, RegionReport] | None:
+    def replay(self, task: PatchTask, record: Record) -> PatchOutcome | None:
+        """The outcome that a checkpoint has kept; None if the attempt has to run again."""
         outcome = from_record(self.grid, task, record)
-        if (
-            outcome
-            and outcome.note.status is TCIStatus.CONVERGED
-            and "followed" not in record.facts
-        ):
-            finding = self._rechecked(outcome.note, outcome.patch)
-            return finding and Outcome(finding, outcome.patch)
-        return outcome and self._one_of_each_orbit(task, outcome)
+        if outcome is None:
+            return None
+        if outcome.note.status is TCIStatus.CONVERGED and "followed" not in record.facts:
+            return self._recheck_along_features(outcome.note, outcome.patch)
+        return self._one_child_per_orbit(task, outcome)
 
-    def _rechecked(self, finding: RegionReport, patch: Patch | None) -> RegionReport | None:
-        """A region of an earlier release, which followed no features; None if it lost one."""
-        region, allowed = finding.projector, self.tolerance.at(finding.scale)
-        sampler = Sampler(self.function.fork(), self.grid, region, finding.scale)
-        cores, known = (
-            patch.cores if patch else zeros(sampler.chain.dims),
-            sampler.to_local(finding.seen),
-        )
-        limits = TCILimits(LAST_CAP, self.max_entries, every_point=self.every_point)
-        error, across = recheck(sampler, cores, known, allowed, limits, self.generator(region))
+    def _recheck_along_features(
+        self, report: RegionReport, patch: Patch | None
+    ) -> PatchOutcome | None:
+        """Check a stored patch whose features were never followed; None if it has lost one."""
+        region = report.projector
+        allowed = self.tolerance.at(report.scale)
+        sampler = Sampler(self.function.fork(), self.grid, region, report.scale)
+        cores = patch.cores if patch else zeros(sampler.chain.dims)
+        known = sampler.to_local(report.seen)
+        limits = TCILimits(MAX_AUTO_BOND, self.max_entries, every_point=self.every_point)
+        error, across = recheck(sampler, cores, known, allowed, limits, self.rng_for(region))
         if error > allowed:
             return None
-        return finding._replace(
-            error=max(finding.error, error),
-            across=np.hstack([finding.across, across]),
-            usage=finding.usage._replace(evaluations=sampler.function.evaluations),
+        report = report._replace(
+            error=max(report.error, error),
+            across=np.hstack([report.across, across]),
+            usage=report.usage._replace(evaluations=sampler.function.evaluations),
         )
-
-    def _random_change(self, sampler: Sampler, earlier: Samples) -> float:
-        """How much f differs from call to call, if that is far above the tolerance; else 0."""
-        if not len(earlier.values):
-            return 0.0
-        bar = _ANOTHER_FUNCTION * max(self.tolerance.at(sampler.scale), 100 * sampler.noise)
-        now = sampler.anew(earlier.codes)
-        if (change := float(abs(now - earlier.values).max())) <= bar:
-            return 0.0
-        if abs(sampler.anew(earlier.codes) - now).max() > bar / _ANOTHER_FUNCTION**2:
-            return change
-        raise another_function(change)
-
-    def _limits(
-        self,
-        sampler: Sampler,
-        task: Task[WarmStart],
-        tolerance: Tolerance,
-        rng: np.random.Generator,
-    ) -> TCILimits:
-        limits = TCILimits(
-            self.max_entries,
-            self.max_entries,
-            least_effort=self.search,
-            every_point=self.every_point,
-        )
-        if self.max_bond != "auto":
-            return limits._replace(bond=self.max_bond or self.max_entries)
-        if task.hint.rival:
-            steer = within_entries(sampler.chain.dims, task.hint.rival)
-            return limits._replace(bond=LAST_CAP, steer=steer)
-        rtol = tolerance.at(sampler.scale) / (sampler.scale or 1.0)
-        fine = fine_bond(self.grid, rtol)
-        threshold = PivotGoal(sampler, tolerance, LAST_CAP).threshold
-        auto = AutoCap(sampler, task.projector, self.order, threshold, fine, rng)
-        return limits._replace(bond=LAST_CAP, steer=auto)
-
-    def generator(self, projector: Projector) -> np.random.Generator:
-        """Random numbers that depend on the seed and the region, and on nothing that ran before."""
-        key = repr((self.seed, sorted(projector.items()))).encode()
-        return np.random.default_rng(int.from_bytes(hashlib.blake2b(key, digest_size=16).digest()))
-
-    def _digits(
-        self, sampler: Sampler, region: Projector, failed: TCIResult, tolerance: Tolerance
-    ) -> list[Digit]:
-        overflow = failed.sweep.overflow
-        if not self.order.greedy or overflow is None:
-            return next_digits(self.order, self.grid, region)
-        cap = self.max_bond if isinstance(self.max_bond, int) else LAST_CAP
-        return by_pivots(sampler, overflow, PivotGoal(sampler, tolerance, cap).threshold())
-
-
-_ROWS_PER_RANK = 3
-_MOST_ENTRIES = 2**23
-
-
-def by_pivots(sampler: Sampler, overflow: BondMatrix, threshold: PivotThreshold) -> list[Digit]:
-    """The split that most lowers the rank of the pivot matrix at which a sweep stopped."""
-    chain, coding = sampler.chain, sampler.chain.coding
-    rows, columns, basis = overflow.rows, overflow.columns, full_basis(overflow.values, threshold)
-    # Among rows that the rank nearly fills, fixing any digit halves it. So the bond moves on.
-    for site in overflow.ahead[:-1]:
-        entries = rows.shape[1] * chain.dims[site] * columns.shape[1]
-        if rows.shape[1] >= _ROWS_PER_RANK * len(basis.rows) or entries > _MOST_ENTRIES:
-            break
-        rows = all_pairs(rows, chain.tables[site])
-        columns = np.unique(coding.sort_by(columns, chain.digits[site])[1], axis=1)
-        basis = full_basis(sampler.block(rows, columns), threshold)
-    sides = rows[:, basis.rows], columns[:, basis.columns]
-
-    def rank(fixed: Mapping[Digit, int]) -> int:
-        rows, columns = (np.unique(coding.sort_by(side, list(fixed))[1], axis=1) for side in sides)
-        return len(full_basis(sampler.block(rows + coding.origin(fixed), columns), threshold).rows)
-
-    return best_split(chain, rank)
+        return Outcome(report, patch)

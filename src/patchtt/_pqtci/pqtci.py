@@ -1,8 +1,26 @@
-"""Patched interpolation from start to end: survey, refine, check across faces, hold the mean.
+"""Patched quantics tensor cross interpolation (pQTCI), from the first sample to the last check.
 
-The mean bound under the weights of `Nodes`.
+Grosso et al. give the algorithm in their appendix on pQTCI:
 
-Those of a Gauss-Laguerre rule lie where a growing function is far below its largest value.
+1. Start a tensor train from some initial pivots.
+2. Optimise it by TCI, with a tolerance tau and a bond cap chi_p.
+3. Accept it if its error is below tau times the largest sample of the function.
+4. Otherwise fix the next digit of the patching order to each of its values, and treat each part in
+   the same way, starting from the pivots of the train that failed.
+
+`patch_interpolator.py` has these steps for one region, and `_refine/loop.py` the recursion over
+the paper's `tasks`. `tiling.py` holds its `results`, and `greedy_order.py` is its Algorithm 1.
+We add the following.
+
+- A survey of the grid supplies the initial pivots and the largest value. If a far larger value
+  turns up later, the tolerance was needlessly tight, and the run starts again.
+- The bond cap can be automatic, since a good one is seldom known beforehand (`auto_cap.py`).
+- Siblings are merged again where a split did not pay, against overpatching (`tiling.py`).
+- Each patch is checked where a feature of its neighbour reaches their common face, since a patch
+  that holds only the tail of a peak does not find it alone (`tiling.py`).
+- The mean error is bounded too, as in adaptive quadrature, since a tolerance relative to a tall
+  peak would lose the background, and with it the integral (`mean_bound.py`).
+- Of the regions that symmetries take into each other, only one is interpolated (`orbits.py`).
 """
 
 import logging
@@ -24,114 +42,128 @@ from .._sampling.sampler import Sampler, Samples, concatenate_samples, least_sca
 from .._search.ascent import irreproducibility, survey, uniform_part
 from .._tci.tci import LARGEST_DENSE
 from . import messages
-from .checkpointing import check_function
-from .mean_bound import MeanError, hold_mean
+from .checkpointing import require_same_function
+from .mean_bound import MEAN_MARGIN, MeanError, enforce_mean_bound
 from .orbits import Orbits
 from .patch_interpolator import DENSE_SIZE, PatchInterpolator
-from .tasks import WarmStart, divided
+from .tasks import ROUNDING_BETWEEN_CALLS, WarmStart, split_task
 from .tiling import Tiling
 
 _log = logging.getLogger("patchtt")
 
-# A function that takes longer for a point is not evaluated on a whole grid just to be sure.
-_CHEAP_SECONDS = 2e-6
+_CHEAP_SECONDS = 2e-6  # If a point takes longer, no whole grid is evaluated just to be sure.
+_MAX_TIGHTENINGS = 3  # Each is a whole new run, made for the sake of the weighted mean.
+_TIGHTEST_RTOL = 4e-15  # Double precision gives no more.
 
 
 class Interpolated(NamedTuple):
+    """The patches of a run, and the message of its error or warning if it fell short."""
+
     patches: list[Patch]
-    #: The worse of the largest and the mean error, as an rtol.
+    #: The worse of the largest and the mean error, as the rtol that it would meet.
     error: float = math.inf
     failure: str | None = None
     warning: str | None = None
 
 
 def pqtci(
-    attempt: PatchInterpolator, pivots: Codes, limits: SizeLimits, execution: Execution
+    interpolator: PatchInterpolator, pivots: Codes, limits: SizeLimits, execution: Execution
 ) -> Interpolated:
-    """Survey the grid and refine; start again whenever the largest value was badly underrated."""
-    function = attempt.function
-    sampler, rng = Sampler(function, attempt.grid, {}), np.random.default_rng(attempt.seed)
-    surveys, claimed = list[Samples](), attempt.orbits
-    if not attempt.max_bond or not claimed.can_split(attempt.order.steps):
-        attempt = replace(attempt, orbits=Orbits(attempt.grid))
+    """Interpolate a function on its whole grid.
+
+    The `interpolator` holds the function, the grid and the settings. The `pivots` are points that
+    the survey must include, `limits` bound the size of the result, and `execution` says where the
+    tasks run.
+    """
+    function, tolerance = interpolator.function, interpolator.tolerance
+    sampler = Sampler(function, interpolator.grid, {})
+    rng = np.random.default_rng(interpolator.seed)
+    is_small_grid = sampler.chain.size <= LARGEST_DENSE
+    claimed_orbits = interpolator.orbits  # They are verified even if they cannot be used.
+    if not interpolator.max_bond or not claimed_orbits.can_split(interpolator.order.steps):
+        interpolator = replace(interpolator, orbits=Orbits(interpolator.grid))
+
+    surveys: list[Samples] = []
     while True:
-        surveys.append(survey(sampler, pivots, attempt.search, rng))
-        rtol, atol, _ = attempt.tolerance
-        if atol < sampler.scale < least_scale(rtol) and sampler.chain.size > LARGEST_DENSE:
+        surveyed = survey(sampler, pivots, interpolator.search, rng)
+        surveys.append(surveyed)
+        if tolerance.atol < sampler.scale < least_scale(tolerance.rtol) and not is_small_grid:
             return Interpolated([], failure=messages.too_small(sampler.scale))
         is_cheap = not function.memory and function.seconds_per_point < _CHEAP_SECONDS
-        attempt = replace(attempt, every_point=is_cheap and sampler.chain.size <= LARGEST_DENSE)
-        change = irreproducibility(sampler, surveys[-1])
-        if change > max(attempt.tolerance.at(sampler.scale), 100 * sampler.noise):
+        interpolator = replace(interpolator, every_point=is_cheap and is_small_grid)
+        change = irreproducibility(sampler, surveyed)
+        if change > max(tolerance.at(sampler.scale), ROUNDING_BETWEEN_CALLS * sampler.noise):
             return Interpolated([], failure=messages.irreproducible(change))
-        even = len(uniform_part(surveys[-1], attempt.search).values)
-        claimed.confirm(sampler, surveys[-1], attempt.tolerance, even)
+        uniform = uniform_part(surveyed, interpolator.search)
+        claimed_orbits.verify(sampler, surveyed, tolerance, len(uniform.values))
         if execution.checkpoint and len(surveys) == 1:
-            check_function(execution.checkpoint, sampler, surveys[0], attempt.tolerance)
-        run = Tiling(attempt, limits, execution, sampler.scale)
-        mean = _refined(run, surveys)
-        if run.peak is None:
+            require_same_function(execution.checkpoint, sampler, surveyed, tolerance)
+
+        tiling = Tiling(interpolator, limits, execution, sampler.scale)
+        mean = _cover_grid(tiling, concatenate_samples(surveys), uniform)
+        if tiling.new_peak is None:
             break
-        _log.info("starting again, since f reaches %.3g and not %.3g", run.scale, sampler.scale)
-        pivots = run.peak
-    if failure := messages.explain(run, surveys[-1]):
-        return Interpolated(run.patches, failure=failure)
-    if not run.scale:
-        every_point = attempt.every_point or sampler.chain.size <= DENSE_SIZE
+        _log.info("starting again, since f reaches %.3g and not %.3g", tiling.scale, sampler.scale)
+        pivots = tiling.new_peak
+
+    if failure := messages.explain_failure(tiling, surveyed):
+        return Interpolated(tiling.patches, failure=failure)
+    if not tiling.scale:
+        every_point = interpolator.every_point or sampler.chain.size <= DENSE_SIZE
         return Interpolated([], 0.0, warning=messages.all_zero(every_point))
-    return Interpolated(run.patches, max(run.error / run.scale, mean.error), warning=mean.warning)
+    error = max(tiling.error / tiling.scale, mean.error)
+    return Interpolated(tiling.patches, error, warning=mean.warning)
 
 
-def _refined(run: Tiling, surveys: list[Samples]) -> MeanError:
-    """The run notes why it stopped, if it did."""
+def _cover_grid(tiling: Tiling, known: Samples, uniform: Samples) -> MeanError:
+    """Refine, merge and check. If that stops early, the cause is left in the `tiling`."""
+    interpolator = tiling.interpolator
+    root = Task(Projector(), WarmStart(known, tiling.scale))
     try:
-        heritage, digits = (
-            WarmStart(concatenate_samples(surveys), run.scale),
-            run.attempt.orbits.first_split(),
-        )
-        roots = divided(run.attempt.grid, Task(Projector(), heritage), digits)
-        run.refine(roots, run.execution.progbar)
-        if run.attempt.max_bond == "auto":
-            run.rejoin()
-        run.audit()
-        return hold_mean(run, uniform_part(surveys[-1], run.attempt.search))
+        tasks = split_task(interpolator.grid, root, interpolator.orbits.first_split())
+        tiling.refine(tasks, tiling.execution.progbar)
+        if interpolator.max_bond == "auto":
+            tiling.merge_siblings()
+        tiling.check_across_faces()
+        return enforce_mean_bound(tiling, uniform)
     except TooLarge as limit:
-        run.failure = limit
+        tiling.failure = limit
     except Stop:
         pass
     return MeanError(math.inf)
 
 
-_TRIES, _MARGIN, _TIGHTEST = 3, 0.5, 4e-15
-
-
 def pqtci_with_weights(
-    attempt: PatchInterpolator, pivots: Codes, limits: SizeLimits, execution: Execution
+    interpolator: PatchInterpolator, pivots: Codes, limits: SizeLimits, execution: Execution
 ) -> tuple[Interpolated, float]:
-    """A run whose weighted mean error is within its bound too, and the rtol that this took."""
-    run, (asked, atol, _) = pqtci(attempt, pivots, limits, execution), attempt.tolerance
-    if run.failure or not asked or not (points := plain_and_weighted(attempt.grid)):
-        return run, asked
-    grid, rtol = attempt.grid, asked
-    codes, exact = Sampler(attempt.function, grid, {}).points(points[1])
-    allowed = max(MEAN_SLACK * asked * abs(exact).mean(), atol)
-    for number in range(_TRIES + 1):
-        tree = build_tree(grid, [patch.projector for patch in run.patches])
-        error = abs(patch_values_at(grid, run.patches, tree, codes, np.zeros(1)) - exact).mean()
-        if error <= _MARGIN * allowed or not allowed:
-            return run, rtol
-        tighter = max(min(rtol, run.error or rtol) * allowed / error / 10, _TIGHTEST)
-        if number == _TRIES or tighter >= rtol:
+    """Run `pqtci`, and tighten rtol until the mean bound holds under the weights of `Nodes` too.
+
+    The weights of a Gauss-Laguerre rule, for example, lie where a growing function is far below its
+    largest value. Returns the result and the rtol that it took.
+    """
+    grid, tolerance = interpolator.grid, interpolator.tolerance
+    result = pqtci(interpolator, pivots, limits, execution)
+    rtol = tolerance.rtol
+    if result.failure or not rtol or not (points := plain_and_weighted(grid)):
+        return result, rtol
+    codes, exact = Sampler(interpolator.function, grid, {}).points(points[1])
+    mean = abs(exact).mean()
+    allowed = max(MEAN_SLACK * rtol * mean, tolerance.atol)
+    for tightenings in range(_MAX_TIGHTENINGS + 1):
+        tree = build_tree(grid, [patch.projector for patch in result.patches])
+        error = abs(patch_values_at(grid, result.patches, tree, codes, np.zeros(1)) - exact).mean()
+        if error <= MEAN_MARGIN * allowed or not allowed:
+            return result, rtol
+        tighter = max(min(rtol, result.error or rtol) * allowed / error / 10, _TIGHTEST_RTOL)
+        if tightenings == _MAX_TIGHTENINGS or tighter >= rtol:
             break
-        own = replace(attempt, tolerance=attempt.tolerance._replace(rtol=tighter))
-        if (again := pqtci(own, pivots, limits, execution)).failure:
+        tightened = replace(interpolator, tolerance=tolerance._replace(rtol=tighter))
+        retry = pqtci(tightened, pivots, limits, execution)
+        if retry.failure:
             break
-        run, rtol = again._replace(warning=run.warning), tighter
+        result = retry._replace(warning=result.warning)
+        rtol = tighter
     if error <= allowed:
-        return run, rtol
-    doubt = (
-        f"an integral may be off by {error / abs(exact).mean():.1g} of that of abs(f), since the "
-        "weights of the nodes lie where f is far below its largest value. Multiply f by the weight "
-        "function, and divide the weights by it."
-    )
-    return run._replace(error=max(run.error, float(asked * error / allowed)), warning=doubt), rtol
+        return result, rtol
+    reached = max(result.error, float(tolerance.rtol * error / allowed))
+    return result._replace(error=reached, warning=messages.weighted_mean_missed(error / mean)), rtol

@@ -1,4 +1,11 @@
-"""The regions of one interpolation: refine, undo bad splits, and check across faces."""
+"""The accepted regions of one pQTCI run, and the rounds of refinement that make and revise them.
+
+`Tiling.refine` is the paper's recursion. `merge_siblings` undoes the splits that did not pay, much
+as the paper suggests against overpatching, but by interpolating the parent anew.
+`check_across_faces` finds the features that enter a region from its neighbour, and `redo_leaves`
+serves the mean bound. With symmetries, every leaf is stored together with its images, so that all
+of these steps see the whole grid.
+"""
 
 import logging
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -14,232 +21,241 @@ from .._patches.layout import patch_image
 from .._patches.patch import Patch
 from .._patches.values import locate
 from .._refine.loop import NO_LIMITS, SizeLimits, Stop, TooLarge, refine
-from .._refine.schedule import Execution, Outcome, Task
+from .._refine.schedule import Execution, Task
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
 from .._search.ascent import PointErrors, errors_at, errors_of_zero, spot_check_samples
 from .._tci.tci import TCIStatus
 from .._tt.cores import num_params
-from .auto_cap import mostly_repeat
+from .auto_cap import siblings_repeat_fine_scales
 from .patch_interpolator import PatchInterpolator
-from .tasks import RegionReport, WarmStart
+from .tasks import PatchOutcome, PatchTask, RegionReport, WarmStart, split_digits
 
 _log = logging.getLogger("patchtt")
 
-# Patches made for a tolerance this many times too tight are not worth keeping.
-_RESTART_FACTOR = 4
-# A patch that was checked in full may come this near to the tolerance.
-_AUDIT_MARGIN = 0.96
+_RESTART_FACTOR = 4  # Patches made for a tolerance this many times too tight are not worth keeping.
+_FACE_MARGIN = 0.96  # A patch that was checked in full may come this near to the tolerance.
+
+#: A region that could be neither accepted nor split, or a limit that was reached.
+Failure = RegionReport | TooLarge
 
 
 class Leaf(NamedTuple):
-    """An accepted region."""
+    """An accepted region. Its patch is None if the function is zero there."""
 
-    finding: RegionReport
-    #: None if it is zero.
+    report: RegionReport
     patch: Patch | None
-
-    @property
-    def params(self) -> int:
-        return num_params(self.patch.cores) if self.patch else 0
 
 
 @dataclass
 class Tiling:
-    """What a refinement has found so far."""
+    """What a run has found so far. Its methods raise `Stop` after a failure or for a restart."""
 
-    attempt: PatchInterpolator
+    interpolator: PatchInterpolator
     limits: SizeLimits
     execution: Execution
     #: The largest modulus seen.
     scale: float
-    #: The region that could be neither accepted nor split, or the limit that was reached.
-    failure: RegionReport | TooLarge | None = None
     leaves: dict[Projector, Leaf] = field(default_factory=dict)
-    #: A value so large that the refinement should start again.
-    peak: Codes | None = None
-    #: The tolerance at the root, which all regions inherit.
-    _assumed: float | None = None
-    #: The region that was split last.
+    failure: Failure | None = None
+    #: A point whose value is so large that the run should start again.
+    new_peak: Codes | None = None
     last_split: Projector = field(default_factory=Projector)
+    #: The absolute tolerance at the root, which all regions inherit.
+    _root_tolerance: float | None = None
     #: The children of each region that was split, parents before children.
-    _families: dict[Projector, list[Projector]] = field(default_factory=dict)
+    _children: dict[Projector, list[Projector]] = field(default_factory=dict)
 
     @property
     def patches(self) -> list[Patch]:
+        """The patches of the leaves that are not zero."""
         return [leaf.patch for leaf in self.leaves.values() if leaf.patch]
 
     @property
     def error(self) -> float:
         """The largest error found in an accepted region."""
-        return max(leaf.finding.error for leaf in self.leaves.values())
+        return max(leaf.report.error for leaf in self.leaves.values())
 
-    def refine(self, roots: Sequence[Task[WarmStart]], progbar: bool = False) -> None:
-        """Interpolate some regions that have no leaf."""
-        taken = SizeLimits(self._params_of(self.leaves), len(self.patches))
-        orbits, before = self.attempt.orbits, set(self.leaves)
-        self._round(orbits.firsts(roots), self._collect, self.limits, progbar=progbar, taken=taken)
-        if orbits:
-            self.limits.check(self._params_of(self.leaves), len(self.patches))
-            new = (leaf.finding.seen for p, leaf in self.leaves.items() if p not in before)
-            self._confirm_symmetries(concatenate_samples(list(map(spot_check_samples, new))))
+    def sampler_on(self, region: Projector) -> Sampler:
+        """A new sampler of the function on a region, which starts from the run's scale."""
+        return Sampler(self.interpolator.function, self.interpolator.grid, region, self.scale)
 
-    def _confirm_symmetries(self, samples: Samples) -> None:
-        sampler = Sampler(self.attempt.function, self.attempt.grid, {}, self.scale)
-        self.attempt.orbits.confirm(sampler, samples, self.attempt.tolerance)
+    def refine(self, tasks: Sequence[PatchTask], progbar: bool = False) -> None:
+        """Cover with leaves some regions that have none."""
+        orbits = self.interpolator.orbits
+        settled = set(self.leaves)
+        self._run_round(orbits.representative_tasks(tasks), self._collect, self.limits, progbar)
+        if orbits:  # The loop has neither counted nor sampled the images.
+            self.limits.check(*self._size())
+            spots = [spot_check_samples(report.seen) for report in self._reports_outside(settled)]
+            self._verify_symmetries(concatenate_samples(spots))
 
-    def _accept(self, finding: RegionReport, patch: Patch | None) -> None:
-        """A region and its images, whose neighbours are checked with those of the region."""
-        grid, orbits = self.attempt.grid, self.attempt.orbits
-        self.leaves[finding.projector] = Leaf(finding, patch)
-        for region, motion in list(orbits.of(finding.projector).items())[1:]:
-            seen = orbits.moved(finding.seen, motion)
-            own = finding._replace(projector=region, seen=seen, across=seen.codes[:, :0])
-            self.leaves[region] = Leaf(
-                own, patch and Patch(region, patch_image(grid, patch, motion).cores)
-            )
-
-    def _forget(self, regions: Iterable[Projector]) -> None:
-        for region in regions:
-            for own in self.attempt.orbits.of(region):
-                self.leaves.pop(own, None)
-
-    def _round(
+    def _run_round(
         self,
-        roots: Sequence[Task[WarmStart]],
-        collect: Callable[[Outcome[WarmStart, RegionReport]], None],
+        tasks: Sequence[PatchTask],
+        collect: Callable[[PatchOutcome], None],
         limits: SizeLimits,
-        *,
         progbar: bool = False,
-        taken: SizeLimits | None = None,
     ) -> None:
-        """Every attempt starts from the function as it is now, whenever it runs."""
-        function = self.attempt.function
+        """Run the loop. Every attempt starts from the function as it is now, whenever it runs."""
+        function = self.interpolator.function
 
-        def counted(outcome: Outcome[WarmStart, RegionReport]) -> None:
+        def count_and_collect(outcome: PatchOutcome) -> None:
             function.absorb(outcome.note.usage)
             collect(outcome)
 
-        def discard(outcome: Outcome[WarmStart, RegionReport]) -> None:
+        def count_only(outcome: PatchOutcome) -> None:
             function.evaluations += outcome.note.usage.evaluations
 
-        attempt = replace(self.attempt, function=function.fork())
-        execution = self.execution._replace(progbar=progbar)
         refine(
-            attempt.grid, roots, attempt, counted, limits, execution, taken=taken, discard=discard
+            self.interpolator.grid,
+            tasks,
+            replace(self.interpolator, function=function.fork()),
+            count_and_collect,
+            limits,
+            self.execution._replace(progbar=progbar),
+            taken=self._size(),
+            discard=count_only,
         )
 
-    def _collect(self, outcome: Outcome[WarmStart, RegionReport]) -> None:
-        finding = outcome.note
-        self.note_scale(finding.scale, finding.peak)
-        if finding.status is TCIStatus.CONVERGED:
-            self._accept(finding, outcome.patch)
+    def _collect(self, outcome: PatchOutcome) -> None:
+        report, region = outcome.note, outcome.note.projector
+        self.update_scale(report.scale, report.peak)
+        if report.status is TCIStatus.CONVERGED:
+            self._add_orbit(report, outcome.patch)
         elif outcome.children:
-            self.last_split = finding.projector
-            parent, child = finding.projector, outcome.children[0].projector
-            digits = [digit for digit in child if digit not in parent]
-            self._families[parent] = split(self.attempt.grid, parent, digits)
+            self.last_split = region
+            self._children[region] = split(self.interpolator.grid, region, split_digits(outcome))
         else:
-            self.failure = finding
+            self.failure = report
             raise Stop
 
-    def note_scale(self, scale: float, peak: Codes | None) -> None:
+    def update_scale(self, scale: float, peak: Codes | None) -> None:
+        """Note the modulus `scale` at the point `peak`, and stop if it calls for a restart."""
         self.scale = max(self.scale, scale)
-        allowed = self.attempt.tolerance.at(scale)
-        if self._assumed is None:
-            self._assumed = allowed
-        if allowed > _RESTART_FACTOR * self._assumed and peak is not None:
-            self.peak = peak
+        allowed = self.interpolator.tolerance.at(scale)
+        if self._root_tolerance is None:
+            self._root_tolerance = allowed
+        if allowed > _RESTART_FACTOR * self._root_tolerance and peak is not None:
+            self.new_peak = peak
             raise Stop
 
-    def rejoin(self) -> None:
-        """Try again as one patch each family that looks larger than its parent would have been."""
-        untried = dict(self._families)
-        while ready := [p for p, own in untried.items() if all(c in self.leaves for c in own)]:
-            tasks = [self._as_one(parent, untried.pop(parent)) for parent in ready]
-            self._round([task for task in tasks if task], self._keep_if_smaller, NO_LIMITS)
+    def merge_siblings(self) -> None:
+        """From the leaves up, try as one patch the siblings that look larger than their parent."""
+        untried = dict(self._children)
+        while parents := [
+            parent
+            for parent, children in untried.items()
+            if all(child in self.leaves for child in children)
+        ]:
+            tasks = []
+            for parent in parents:
+                children = untried.pop(parent)
+                leaves = [self.leaves[child] for child in children]
+                trains = [leaf.patch.cores for leaf in leaves if leaf.patch]
+                if siblings_repeat_fine_scales(self.interpolator.grid, trains):
+                    known = concatenate_samples([leaf.report.seen for leaf in leaves])
+                    start = WarmStart(known, self.scale, params_to_beat=self._params_of(children))
+                    tasks.append(Task(parent, start))
+            self._run_round(tasks, self._keep_if_smaller, NO_LIMITS)
 
-    def _as_one(self, parent: Projector, children: Sequence[Projector]) -> Task[WarmStart] | None:
-        leaves = [self.leaves[child] for child in children]
-        if not mostly_repeat(self.attempt.grid, [one.patch.cores for one in leaves if one.patch]):
-            return None
-        known = concatenate_samples([leaf.finding.seen for leaf in leaves])
-        return Task(parent, WarmStart(known, self.scale, self._params_of(children)))
-
-    def _params_of(self, regions: Iterable[Projector]) -> int:
-        return sum(self.leaves[region].params for region in regions)
-
-    def _keep_if_smaller(self, outcome: Outcome[WarmStart, RegionReport]) -> None:
-        children = self._families[outcome.note.projector]
+    def _keep_if_smaller(self, outcome: PatchOutcome) -> None:
+        children = self._children[outcome.note.projector]
         if outcome.patch and num_params(outcome.patch.cores) < self._params_of(children):
             self._collect(outcome)
-            self._forget(children)
+            self._remove_orbits(children)
 
-    def replace(
-        self, tasks: Sequence[Task[WarmStart]], limits: SizeLimits
-    ) -> RegionReport | TooLarge | None:
-        """Make some leaves again. If that fails, all stays as it was, and the cause is returned."""
-        leaves, usual = dict(self.leaves), self.limits
-        self._forget(task.projector for task in tasks)
-        settled, self.limits = set(self.leaves), limits
-        try:
-            self.refine(tasks, self.execution.progbar)
-            self.audit(settled)
-        except Stop as stop:
-            if self.peak is not None:
-                raise
-            cause = stop if isinstance(stop, TooLarge) else self.failure
-            self.leaves, self.failure = leaves, None
-            return cause
-        finally:
-            self.limits = usual
-        return None
+    def check_across_faces(self, settled: Collection[Projector] = ()) -> None:
+        """Check each leaf where a neighbour has structure, and redo those that fail.
 
-    def audit(self, settled: Collection[Projector] = ()) -> None:
-        """Check each region where a neighbour has structure, and redo those that fail.
-
-        The neighbours of the `settled` regions have been checked for them.
+        The points that the `settled` leaves ask for have been checked already.
         """
-        sampler = Sampler(self.attempt.function, self.attempt.grid, {}, self.scale)
+        sampler = self.sampler_on(Projector())
         while True:
-            new = [leaf.finding.across for p, leaf in self.leaves.items() if p not in settled]
-            codes = np.hstack(new)
+            codes = np.hstack([report.across for report in self._reports_outside(settled)])
             if not codes.shape[1]:
                 return
             samples = sampler.points(codes)
-            self.note_scale(sampler.scale, sampler.peak)
-            failed = self._failing(samples)
+            self.update_scale(sampler.scale, sampler.peak)
+            failed = self._tasks_for_wrong_leaves(samples)
             if not failed:
                 return
             _log.info("%d regions fail beside a neighbour, and are made again", len(failed))
-            self._confirm_symmetries(samples)
-            self._forget(task.projector for task in failed)
+            self._verify_symmetries(samples)
+            self._remove_orbits(task.projector for task in failed)
             settled = set(self.leaves)
             self.refine(failed)
 
-    def compare(self, samples: Samples) -> Iterator[tuple[Projector, PointErrors]]:
-        """Each leaf that holds some of the samples, and its errors there."""
-        grid, regions = self.attempt.grid, list(self.leaves)
-        for number, points in locate(grid, regions, build_tree(grid, regions), samples.codes):
-            region, own = regions[number], samples.take(points)
-            patch = self.leaves[region].patch
-            if patch:
-                yield region, errors_at(chain_of(grid, region), patch.cores, own)
-            else:
-                yield region, errors_of_zero(own)
-
-    def _failing(self, samples: Samples) -> list[Task[WarmStart]]:
-        """A new task for each leaf that is wrong at one of the samples. The others note them."""
+    def _tasks_for_wrong_leaves(self, samples: Samples) -> list[PatchTask]:
+        """Add the samples to their leaves, and make a new task for each leaf that misses one."""
         tasks = []
-        for region, errors in self.compare(samples):
-            finding, patch = self.leaves[region]
-            finding = finding._replace(
-                seen=concatenate_samples([finding.seen, errors.samples]),
-                error=max(finding.error, errors.largest),
-            )
-            self.leaves[region] = Leaf(finding, patch)
-            grant = finding.grant
-            allowed = grant.allowed if grant else self.attempt.tolerance.at(self.scale)
-            if errors.largest > _AUDIT_MARGIN * allowed:
-                quota = finding.quota and finding.quota._replace(guide=patch)
-                tasks.append(Task(region, WarmStart(finding.seen, self.scale, None, quota)))
+        for region, errors in self.errors_by_leaf(samples):
+            report, patch = self.leaves[region]
+            seen = concatenate_samples([report.seen, errors.samples])
+            report = report._replace(seen=seen, error=max(report.error, errors.largest))
+            self.leaves[region] = Leaf(report, patch)
+            local = report.local_tolerance
+            allowed = local.allowed if local else self.interpolator.tolerance.at(self.scale)
+            if errors.largest > _FACE_MARGIN * allowed:
+                guide = patch if report.budget else None
+                start = WarmStart(seen, self.scale, budget=report.budget, guide=guide)
+                tasks.append(Task(region, start))
         return tasks
+
+    def errors_by_leaf(self, samples: Samples) -> Iterator[tuple[Projector, PointErrors]]:
+        """Each leaf that holds some of the samples, and its errors there."""
+        grid, regions = self.interpolator.grid, list(self.leaves)
+        for number, points in locate(grid, regions, build_tree(grid, regions), samples.codes):
+            region = regions[number]
+            if patch := self.leaves[region].patch:
+                yield region, errors_at(chain_of(grid, region), patch.cores, samples.take(points))
+            else:
+                yield region, errors_of_zero(samples.take(points))
+
+    def redo_leaves(self, tasks: Sequence[PatchTask], limits: SizeLimits) -> Failure | None:
+        """Make some leaves again within `limits`. If that fails, keep the old ones, and say why."""
+        old_leaves, old_limits = dict(self.leaves), self.limits
+        self._remove_orbits(task.projector for task in tasks)
+        settled = set(self.leaves)
+        self.limits = limits
+        try:
+            self.refine(tasks, self.execution.progbar)
+            self.check_across_faces(settled)
+        except Stop as stop:
+            if self.new_peak is not None:
+                raise
+            cause = stop if isinstance(stop, TooLarge) else self.failure
+            self.leaves = old_leaves
+            self.failure = None
+            return cause
+        finally:
+            self.limits = old_limits
+        return None
+
+    def _add_orbit(self, report: RegionReport, patch: Patch | None) -> None:
+        """Accept a region and its images. Only the region asks for checks of its neighbours."""
+        grid, orbits = self.interpolator.grid, self.interpolator.orbits
+        self.leaves[report.projector] = Leaf(report, patch)
+        for region, motion in list(orbits.images(report.projector).items())[1:]:
+            seen = orbits.move_samples(report.seen, motion)
+            moved = report._replace(projector=region, seen=seen, across=seen.codes[:, :0])
+            image = Patch(region, patch_image(grid, patch, motion).cores) if patch else None
+            self.leaves[region] = Leaf(moved, image)
+
+    def _remove_orbits(self, regions: Iterable[Projector]) -> None:
+        for region in regions:
+            for image in self.interpolator.orbits.images(region):
+                self.leaves.pop(image, None)
+
+    def _verify_symmetries(self, samples: Samples) -> None:
+        sampler = self.sampler_on(Projector())
+        self.interpolator.orbits.verify(sampler, samples, self.interpolator.tolerance)
+
+    def _reports_outside(self, regions: Collection[Projector]) -> list[RegionReport]:
+        return [leaf.report for region, leaf in self.leaves.items() if region not in regions]
+
+    def _params_of(self, regions: Iterable[Projector]) -> int:
+        patches = (self.leaves[region].patch for region in regions)
+        return sum(num_params(patch.cores) for patch in patches if patch)
+
+    def _size(self) -> SizeLimits:
+        return SizeLimits(self._params_of(self.leaves), len(self.patches))

@@ -1,6 +1,8 @@
-"""A folder with one file for each finished attempt. docs/files.md has the layout.
+"""Checkpoints: a folder with one file for each finished attempt. docs/files.md has the layout.
 
-Each file appears by a rename, so a run that is killed at any moment leaves only whole ones.
+`call.json` describes the call, so that no other call can resume from the folder. A record is named
+after its round of refinement and its region. Each file appears by a rename, so a run that is killed
+at any moment leaves only whole ones.
 """
 
 import errno
@@ -23,12 +25,15 @@ from .._util.files import SUFFIX, exclusive, replacing, sync_folder
 
 _log = logging.getLogger("patchtt")
 
-# Version 2 adds the records of pointwise results. Other calls still write version 1.
-_VERSIONS = {False: 1, True: 2}
-_CALL, _LOCK = "call.json", f".lock{SUFFIX}"
+_VERSION = 1
+_POINTWISE_VERSION = 2  # It adds the records of pointwise results, and only those calls write it.
+_CALL_FILE = "call.json"
+_LOCK_FILE = f".lock{SUFFIX}"
 
 
 class Record(NamedTuple):
+    """The outcome of one attempt as plain data."""
+
     #: Anything that JSON keeps.
     facts: Mapping[str, Any]
     arrays: Arrays
@@ -38,20 +43,21 @@ class Checkpoint:
     """The records of one call. A call may run the refinement loop several times, in rounds."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._round = folder.resolve(), 0
+        self._folder = folder.resolve()
+        self._round = 0
 
     @contextmanager
     def open(self, *, pointwise: bool = False, **call: Any) -> Iterator[None]:
-        """Hold the folder for a call with these arguments. It must be new, or that call's."""
+        """Lock the folder for a `call` with these arguments. It must be new, or that call's."""
         if self._folder.exists() and not self._folder.is_dir():
             raise self.refusal("it is a file, but a checkpoint is a folder")
-        new = [path for path in (self._folder, *self._folder.parents) if not path.exists()]
+        created = [path for path in (self._folder, *self._folder.parents) if not path.exists()]
         self._folder.mkdir(parents=True, exist_ok=True)
-        for path in new:
+        for path in created:
             sync_folder(path.parent)
         with ExitStack() as stack:
             try:
-                stack.enter_context(exclusive(self._folder / _LOCK, wait=False))
+                stack.enter_context(exclusive(self._folder / _LOCK_FILE, wait=False))
             except BlockingIOError:
                 raise ValueError(
                     f"the checkpoint {self._folder} is in use by another run: wait for that to "
@@ -60,40 +66,46 @@ class Checkpoint:
             except OSError as error:  # A finished run can be read where nobody can write.
                 if error.errno not in (errno.EACCES, errno.EROFS):
                     raise
-            self._start_or_check(json.loads(json.dumps({**call, "version": _VERSIONS[pointwise]})))
+            version = _POINTWISE_VERSION if pointwise else _VERSION
+            self._write_or_check_call(json.loads(json.dumps(call)), version)
             yield
 
-    def _start_or_check(self, call: dict[str, Any]) -> None:
+    def _write_or_check_call(self, call: dict[str, Any], version: int) -> None:
+        """Describe the call in an empty folder, and refuse a folder that describes another."""
         if all(path.name.endswith(SUFFIX) for path in self._folder.iterdir()):
-            with replacing(self._folder / _CALL) as temporary:
-                temporary.write_text(json.dumps(call))
+            with replacing(self._folder / _CALL_FILE) as temporary:
+                temporary.write_text(json.dumps({**call, "version": version}))
         try:
-            earlier = dict(json.loads((self._folder / _CALL).read_text()))
+            earlier = dict(json.loads((self._folder / _CALL_FILE).read_text()))
         except (FileNotFoundError, TypeError, ValueError):
-            raise self.refusal(f"it holds other files, and no readable {_CALL}") from None
-        if earlier.get("version") not in (1, call["version"]):
-            hint = " (or in its pointwise)" * (earlier.get("version") in _VERSIONS.values())
-            raise self.refusal(f"it differs in its version{hint}")
-        del call["version"]
+            raise self.refusal(f"it holds other files, and no readable {_CALL_FILE}") from None
+        if earlier.get("version") not in (_VERSION, version):
+            if earlier.get("version") == _POINTWISE_VERSION:
+                raise self.refusal("it differs in its version (or in its pointwise)")
+            raise self.refusal("it differs in its version")
         for name, value in call.items():
             if earlier.get(name) != value:
-                values = f" ({earlier.get(name)}, now {value})"
-                raise self.refusal(f"it differs in its {name}{values * (len(values) < 70)}")
+                both = f" ({earlier.get(name)}, now {value})"
+                raise self.refusal(f"it differs in its {name}{both if len(both) < 70 else ''}")
 
     def refusal(self, reason: str) -> ValueError:
+        """The error for a checkpoint that does not belong to the present call."""
         return ValueError(
             f"cannot resume from the checkpoint {self._folder}: {reason}. "
             "Pass another path, or delete it."
         )
 
     def next_round(self) -> None:
+        """Begin a round, whose records are apart from earlier ones of the same regions."""
         self._round += 1
 
     def load(self, region: Projector) -> Record | None:
+        """The record of a region in this round; None if it is missing or damaged."""
         path = self._path(region)
-        return _read(path) if path.exists() else None
+        return _read_record(path) if path.exists() else None
 
     def store(self, region: Projector, record: Record) -> None:
+        """Write the record of a region in this round."""
         facts = np.frombuffer(json.dumps(record.facts).encode(), np.uint8)
         data = io.BytesIO()  # Some versions of numpy complain later of a write that failed.
         np.savez(data, **{"facts": facts, **record.arrays})  # type: ignore[arg-type]
@@ -102,8 +114,8 @@ class Checkpoint:
             temporary.write_bytes(data.getbuffer())
 
     def scan(self, names: Collection[str]) -> Iterator[Arrays]:
-        """Some arrays of every record that has them."""
-        records = (_read(path, names) for path in sorted(self._folder.glob("*.npz")))
+        """The arrays with these `names`, from every record of any round that has them."""
+        records = (_read_record(path, names) for path in sorted(self._folder.glob("*.npz")))
         return (record.arrays for record in records if record and record.arrays)
 
     def _path(self, region: Projector) -> Path:
@@ -111,7 +123,8 @@ class Checkpoint:
         return self._folder / f"{self._round}-{key[:32]}.npz"
 
 
-def _read(path: Path, names: Collection[str] | None = None) -> Record | None:
+def _read_record(path: Path, names: Collection[str] | None = None) -> Record | None:
+    """A record with all its arrays, or only those in `names`; None if it is damaged."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             arrays = {name: stored[name] for name in stored if names is None or name in names}
@@ -122,7 +135,7 @@ def _read(path: Path, names: Collection[str] | None = None) -> Record | None:
 
 
 def digest(arrays: Iterable[NDArray[Any]]) -> str:
-    """Tells arrays apart by every bit."""
+    """A hash of every bit of some arrays, which stands for them in the description of a call."""
     state = hashlib.sha256()
     for array in arrays:
         state.update(array.tobytes())

@@ -1,29 +1,32 @@
-"""Bounds on the size of a result, and a look ahead that tells when refinement would pass them.
+"""The adaptive patching algorithm of Grosso et al.: try a region, then accept it or split it.
 
-The refinement loop: try a region, then accept it or split it.
+The paper's recursion is a queue of open regions here. The loop does not know how a region is
+approximated, so that pQTCI and all operations share it. An attempt is a function of its task alone,
+and the result therefore does not depend on where and when tasks run (see `schedule.py`).
 
-The loop does not know how a region is approximated. An attempt is a function of its task alone,
-so the result does not depend on where and when tasks run.
+The loop also keeps the limits on the size of a result. Input without structure would take long to
+reach them, so `_look_ahead` estimates the size of the whole tree, and gives up early.
 """
 
 import random
 from collections import deque
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 from .._grid.digit_grid import DigitGrid
 from .._grid.projector import volume_fraction
-from .._tt.cores import num_params
 from .._util.display import progress_bar
 from .._util.memory import memory_shortage
-from .schedule import Attempting, Execution, Hint, Note, Outcome, Schedule, Task, Ticket
+from .schedule import Approximator, Execution, InheritedT, Job, Outcome, ReportT, Schedule, Task
 
-# Refinement ends once the odds are this long against its keeping a limit.
-_ODDS = 10**4
-_MOST_DIVES = 40
-# From this depth on, a dive is not kept waiting by other tasks.
-_DEEP = 3
-_BYTES_PER_ENTRY = 8
+_FIRST_LOOK_AHEAD = 8  # Open regions at the first look ahead. Each doubling brings another.
+_ODDS_TO_GIVE_UP = 10**4  # Refinement ends once the odds are this long against its keeping a limit.
+_MAX_PATHS = 40  # Random paths in one look ahead.
+_PRIORITY_DEPTH = 3  # From this depth on, a path is not kept waiting by other tasks.
+_MEMORY_INTERVAL = 2**21  # Free memory is checked each time the result gains this many parameters.
+_MEMORY_RESERVE = 8 * _MEMORY_INTERVAL  # At least this many more must then fit.
+_BYTES_PER_PARAM = 8
 
 HOPELESS = "since splitting does not lower its bonds enough"
 
@@ -43,6 +46,7 @@ class SizeLimits(NamedTuple):
     max_patches: int
 
     def check(self, params: float, patches: float) -> None:
+        """Raise `TooLarge` if a result of this size passes a bound."""
         if params > self.max_params:
             raise TooLarge(f"the work needs more than max_params={self.max_params:,}")
         if patches > self.max_patches:
@@ -52,131 +56,140 @@ class SizeLimits(NamedTuple):
 NO_LIMITS = SizeLimits(2**62, 2**62)
 
 
-def check_memory(params: float) -> None:
-    """Whether so many more entries fit."""
-    if cause := memory_shortage(params * _BYTES_PER_ENTRY):
-        raise TooLarge(f"the rest of the result {cause}")
-
-
-def look_ahead(
-    schedule: Schedule[Hint, Note],
-    tickets: Sequence[Ticket[Hint, Note]],
-    limits: SizeLimits,
-    taken: tuple[float, int],
-) -> None:
-    """Raise `TooLarge` if the open regions would all but surely pass a limit.
-
-    A *dive* follows one random child after another down to a patch. Counting each region on its way
-    once for every sibling that it stands for estimates the size of the tree without bias (Knuth,
-    1975). Half of a stake is bet on each estimate's ratio to the limit. If the limit holds, the
-    stake grows by a factor n with a chance of at most 1 / n. The schedule keeps all outcomes, so a
-    dive that shows nothing has cost nothing.
-    """
-    rng, stakes = random.Random(len(tickets)), [1.0, 1.0]
-    for _ in range(_MOST_DIVES):
-        ticket, weight, depth, sizes = rng.choice(tickets), len(tickets), 0, [0.0, 0.0]
-        while True:
-            outcome = schedule.peek(ticket, alone=depth >= _DEEP)
-            sizes = [max(old, weight * new) for old, new in zip(sizes, _size(outcome), strict=True)]
-            after = [
-                stake * (1 + (used + size) / limit) / 2
-                for stake, used, size, limit in zip(stakes, taken, sizes, limits, strict=True)
-            ]
-            try:
-                limits.check(
-                    *(limit * own / _ODDS for limit, own in zip(limits, after, strict=True))
-                )
-            except TooLarge as limit:
-                raise TooLarge(f"{limit}, {HOPELESS}") from None
-            if not ticket.children:
-                break
-            weight, depth = weight * len(ticket.children), depth + 1
-            ticket = rng.choice(ticket.children)
-        stakes = after
-        if max(stakes) < 1:
-            return
-
-
-def _size(outcome: Outcome[Hint, Note]) -> tuple[int, int]:
-    """The least entries and regions that it stands for."""
-    if outcome.patch:
-        return num_params(outcome.patch.cores), 1
-    return outcome.params, len(outcome.children)
-
-
-# The loop looks ahead when so many regions are open, and again each time that they have doubled.
-_FIRST_LOOK = 8
-# It makes sure of its memory after every so many entries, with room for this many times as much.
-_MEMORY_STEP, _MEMORY_ROOM = 2**21, 8
-
-
 def refine(
     grid: DigitGrid,
-    roots: Sequence[Task[Hint]],
-    attempt: Attempting[Hint, Note],
-    collect: Callable[[Outcome[Hint, Note]], None],
+    roots: Sequence[Task[InheritedT]],
+    attempt: Approximator[InheritedT, ReportT],
+    collect: Callable[[Outcome[InheritedT, ReportT]], None],
     limits: SizeLimits,
     execution: Execution,
     *,
     taken: SizeLimits | None = None,
-    discard: Callable[[Outcome[Hint, Note]], None] = lambda _: None,
+    discard: Callable[[Outcome[InheritedT, ReportT]], None] = lambda _: None,
 ) -> None:
-    """Pass the outcome of every attempt to `collect`, until no region is open or it raises.
+    """Run `attempt` on the `roots` and all their descendants, and pass each outcome to `collect`.
 
     The order is breadth first: input with no structure then reaches a limit while its regions
     are still open, before memory has gone into patches. `taken` is what other regions already
-    use of the limits. After a `Stop`, `discard` gets what had been computed in advance.
+    use of the `limits`. `collect` may raise `Stop`. Before a `Stop` is passed on, `discard` gets
+    the outcomes that had been computed in advance.
     """
-    bar_format = "{percentage:3.0f}% of the domain|{bar}| {elapsed}{postfix}"
-    empty = 1 - sum(volume_fraction(grid, root.projector) for root in roots if execution.progbar)
     with (
         Schedule(attempt, execution, limits.max_params, 2 * limits.max_patches) as schedule,
-        progress_bar(execution.progbar, 1.0, bar_format, max(empty, 0.0)) as bar,
+        _progress(grid, roots, execution.progbar) as show,
     ):
-
-        def show(task: Task[Hint], children: Sequence[Task[Hint]], **counts: int) -> None:
-            if execution.progbar:
-                done = volume_fraction(grid, task.projector)
-                done -= sum(volume_fraction(grid, child.projector) for child in children)
-                bar.set_postfix(**counts, refresh=False)
-                bar.update(min(max(done, 0.0), 1.0 - bar.n))
-
         try:
-            _loop(schedule, roots, collect, limits, taken or SizeLimits(0, 0), show)
+            _breadth_first(schedule, roots, collect, limits, taken or SizeLimits(0, 0), show)
             return
-        except Stop as own:
-            stop = own
+        except Stop as error:
+            stop = error
         except MemoryError as error:
             stop = TooLarge(f"the work ran out of memory ({error})")
-        for unused in schedule.rest():
+        for unused in schedule.drain():
             discard(unused)
     raise stop
 
 
-def _loop(
-    schedule: Schedule[Hint, Note],
-    roots: Sequence[Task[Hint]],
-    collect: Callable[[Outcome[Hint, Note]], None],
+@contextmanager
+def _progress(
+    grid: DigitGrid, roots: Sequence[Task[Any]], is_shown: bool
+) -> Iterator[Callable[..., None]]:
+    """A function that moves a progress bar by the volume which an attempt has finished."""
+
+    def volume(tasks: Sequence[Task[Any]]) -> float:
+        return sum(volume_fraction(grid, task.projector) for task in tasks)
+
+    def show(task: Task[Any], children: Sequence[Task[Any]], **counts: int) -> None:
+        if is_shown:
+            finished = volume([task]) - volume(children)
+            bar.set_postfix(**counts, refresh=False)
+            bar.update(min(max(finished, 0.0), 1.0 - bar.n))
+
+    bar_format = "{percentage:3.0f}% of the domain|{bar}| {elapsed}{postfix}"
+    initial = max(1 - volume(roots), 0.0) if is_shown else 0.0
+    with progress_bar(is_shown, 1.0, bar_format, initial) as bar:
+        yield show
+
+
+def _breadth_first(
+    schedule: Schedule[InheritedT, ReportT],
+    roots: Sequence[Task[InheritedT]],
+    collect: Callable[[Outcome[InheritedT, ReportT]], None],
     limits: SizeLimits,
     taken: SizeLimits,
     show: Callable[..., None],
 ) -> None:
-    tickets = deque((schedule.add(root), 0.0) for root in roots)
-    (params, patches), expected = taken, 0.0
-    next_look, next_memory = _FIRST_LOOK, float(params + _MEMORY_STEP)
-    while tickets:
-        if len(tickets) >= next_look and limits != NO_LIMITS:
-            look_ahead(schedule, [ticket for ticket, _ in tickets], limits, (params, patches))
-            next_look = 2 * len(tickets)
-        ticket, own = tickets.popleft()
-        outcome = schedule.take(ticket)
-        tickets.extend((c, outcome.params / len(ticket.children)) for c in ticket.children)
-        expected += outcome.params - own
+    """The loop itself. Each open job has a share of the parameters that its parent expected."""
+    open_jobs = deque((schedule.add(root), 0.0) for root in roots)
+    params, patches = taken
+    open_params = 0.0
+    next_look_ahead = _FIRST_LOOK_AHEAD
+    next_memory_check = float(params + _MEMORY_INTERVAL)
+    while open_jobs:
+        if len(open_jobs) >= next_look_ahead and limits != NO_LIMITS:
+            _look_ahead(schedule, [job for job, _ in open_jobs], limits, (params, patches))
+            next_look_ahead = 2 * len(open_jobs)
+
+        job, share = open_jobs.popleft()
+        outcome = schedule.take(job)
+        open_jobs.extend((child, outcome.params / len(job.children)) for child in job.children)
+        open_params += outcome.params - share
         if outcome.patch is not None:
-            params, patches = params + num_params(outcome.patch.cores), patches + 1
+            params += outcome.patch_params
+            patches += 1
         collect(outcome)
-        limits.check(params + expected, patches + len(tickets))
-        if tickets and params + expected > next_memory:
-            check_memory(max(expected, _MEMORY_ROOM * _MEMORY_STEP))
-            next_memory = params + expected + _MEMORY_STEP
-        show(ticket.task, outcome.children, patches=patches, open=len(tickets))
+
+        limits.check(params + open_params, patches + len(open_jobs))
+        if open_jobs and params + open_params > next_memory_check:
+            if cause := memory_shortage(max(open_params, _MEMORY_RESERVE) * _BYTES_PER_PARAM):
+                raise TooLarge(f"the rest of the result {cause}")
+            next_memory_check = params + open_params + _MEMORY_INTERVAL
+        show(job.task, outcome.children, patches=patches, open=len(open_jobs))
+
+
+def _look_ahead(
+    schedule: Schedule[InheritedT, ReportT],
+    open_jobs: Sequence[Job[InheritedT, ReportT]],
+    limits: SizeLimits,
+    taken: tuple[int, int],
+) -> None:
+    """Raise `TooLarge` if the open regions would all but surely pass a limit.
+
+    A path follows one random child after another down to a patch. Counting each region on it once
+    for every sibling that it stands for estimates the size of the tree without bias (Knuth, 1975).
+    Half of a stake is bet on each estimate's ratio to the limit. If the limit holds, the stake
+    grows by a factor n with a chance of at most 1 / n. The schedule keeps all outcomes, so a path
+    that shows nothing has cost nothing. Sizes and stakes are pairs: parameters, and patches.
+    """
+    rng = random.Random(len(open_jobs))
+    stakes = [1.0, 1.0]
+    for _ in range(_MAX_PATHS):
+        job = rng.choice(open_jobs)
+        weight = len(open_jobs)
+        sizes = [0, 0]
+        depth = 0
+        while True:
+            outcome = schedule.peek(job, alone=depth >= _PRIORITY_DEPTH)
+            least = (outcome.params, len(job.children))
+            if outcome.patch:
+                least = (outcome.patch_params, 1)
+            sizes = [max(size, weight * new) for size, new in zip(sizes, least, strict=True)]
+            new_stakes = [
+                stake * (1 + (used + size) / limit) / 2
+                for stake, used, size, limit in zip(stakes, taken, sizes, limits, strict=True)
+            ]
+            try:  # A stake passes the odds just when this multiple of its limit passes the limit.
+                limits.check(
+                    limits.max_params * new_stakes[0] / _ODDS_TO_GIVE_UP,
+                    limits.max_patches * new_stakes[1] / _ODDS_TO_GIVE_UP,
+                )
+            except TooLarge as limit:
+                raise TooLarge(f"{limit}, {HOPELESS}") from None
+            if not job.children:
+                break
+            weight *= len(job.children)
+            depth += 1
+            job = rng.choice(job.children)
+        stakes = new_stakes
+        if max(stakes) < 1:
+            return

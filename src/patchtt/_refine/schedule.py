@@ -1,9 +1,9 @@
-"""What the refinement loop hands out, and what comes back.
+"""The tasks of the refinement loop, and where their outcomes come from.
 
-Where the outcome of a task comes from: a checkpoint, this process, or an executor.
-
-With an executor, a task goes out as soon as its parent has returned. The refinement loop still
-takes the outcomes in its own order, so nothing that it decides depends on which came first.
+`Task`, `Outcome` and `Approximator` are all that an algorithm must know in order to use the loop.
+The `Schedule` gets each outcome from a checkpoint, from an executor or by a direct call. With an
+executor, a task goes out as soon as its parent has returned. The loop still takes the outcomes in
+breadth-first order, so nothing that it decides depends on which came first.
 """
 
 import logging
@@ -23,48 +23,56 @@ from .._patches.patch import Patch
 from .._tt.cores import num_params
 from .._util.threads import CallerAssistedPool
 from .checkpoint import Checkpoint, Record
-from .workers import LocalWorkers, Remote
+from .workers import LocalWorkers, RemoteFunction
 
-Hint = TypeVar("Hint")
-Note = TypeVar("Note")
+_log = logging.getLogger("patchtt")
+
+#: What a region inherits from its parent, such as samples or a share of the error.
+InheritedT = TypeVar("InheritedT")
+#: What an attempt reports to the caller of the loop, such as its error.
+ReportT = TypeVar("ReportT")
 
 
 @dataclass(frozen=True)
-class Task(Generic[Hint]):
+class Task(Generic[InheritedT]):
     """A region to approximate, and what its parent passed on."""
 
     projector: Projector
-    hint: Hint
+    hint: InheritedT
 
 
 @dataclass(frozen=True)
-class Outcome(Generic[Hint, Note]):
+class Outcome(Generic[InheritedT, ReportT]):
     """The end of one attempt: a patch, or children that cover the region, or neither for zero."""
 
-    #: What the caller of the loop wants to know of the attempt.
-    note: Note
+    note: ReportT
     patch: Patch | None = None
-    children: Sequence[Task[Hint]] = ()
-    #: A rough lower bound on the entries that the children will need together.
+    children: Sequence[Task[InheritedT]] = ()
+    #: A rough lower bound on the parameters that the children will need together.
     params: int = 0
 
+    @property
+    def patch_params(self) -> int:
+        """The parameters of the patch; 0 if there is none."""
+        return num_params(self.patch.cores) if self.patch else 0
 
-class Attempting(Protocol[Hint, Note]):
-    """An attempt, which is a function of its task alone, and its outcome as plain data."""
 
-    def __call__(self, task: Task[Hint]) -> Outcome[Hint, Note]: ...
+class Approximator(Protocol[InheritedT, ReportT]):
+    """An algorithm that approximates one region, and can store its outcome as plain data."""
 
-    def confirmed(self, task: Task[Hint], outcome: Outcome[Hint, Note]) -> Outcome[Hint, Note]:
-        """An executor's outcome. Raises if it came from another copy of the user's function."""
+    def __call__(self, task: Task[InheritedT]) -> Outcome[InheritedT, ReportT]:
+        """Make one attempt, which must depend on the task alone."""
 
-    def record(self, outcome: Outcome[Hint, Note]) -> Record | None:
+    def confirmed(
+        self, task: Task[InheritedT], outcome: Outcome[InheritedT, ReportT]
+    ) -> Outcome[InheritedT, ReportT]:
+        """An executor's outcome. Raises if the worker's copy of the user's function differs."""
+
+    def record(self, outcome: Outcome[InheritedT, ReportT]) -> Record | None:
         """What a checkpoint keeps; None if the attempt is to run again."""
 
-    def replay(self, task: Task[Hint], record: Record) -> Outcome[Hint, Note] | None:
+    def replay(self, task: Task[InheritedT], record: Record) -> Outcome[InheritedT, ReportT] | None:
         """The inverse of `record`; None if the attempt has to run again."""
-
-
-_log = logging.getLogger("patchtt")
 
 
 class Execution(NamedTuple):
@@ -77,138 +85,158 @@ class Execution(NamedTuple):
     def holding_checkpoint(
         self, call: Callable[[], Mapping[str, Any]]
     ) -> AbstractContextManager[None]:
-        """The checkpoint, if there is one, is held for the call with these arguments."""
+        """Hold the checkpoint, if there is one, for the call whose arguments `call` describes."""
         return self.checkpoint.open(**call()) if self.checkpoint else nullcontext()
 
 
 @dataclass(eq=False)
-class Ticket(Generic[Hint, Note]):
-    """A task on its way."""
+class Job(Generic[InheritedT, ReportT]):
+    """A task in a schedule, with how far it has got."""
 
-    task: Task[Hint]
+    task: Task[InheritedT]
     parent: Projector | None = None
     started: bool = False
+    #: What its attempt raised in a worker. It is raised again only when the job's turn comes.
     error: Exception | None = None
-    outcome: Outcome[Hint, Note] | None = None
-    children: Sequence["Ticket[Hint, Note]"] = ()
+    outcome: Outcome[InheritedT, ReportT] | None = None
+    children: Sequence["Job[InheritedT, ReportT]"] = ()
 
 
-class Schedule(Generic[Hint, Note]):
-    """One round of tasks. Past `params` entries or `tasks` tasks, none starts before its turn."""
+class Schedule(Generic[InheritedT, ReportT]):
+    """The jobs of one round of refinement, as a context that holds the executor.
+
+    Jobs run ahead of the loop only until there are `max_params` parameters or `max_tasks` tasks.
+    """
 
     def __init__(
-        self, attempt: Attempting[Hint, Note], execution: Execution, params: int, tasks: int
+        self,
+        attempt: Approximator[InheritedT, ReportT],
+        execution: Execution,
+        max_params: int,
+        max_tasks: int,
     ) -> None:
-        self._attempt, (_, self._executor, self._checkpoint) = attempt, execution
-        self._remote: Remote | None = None
-        self._params, self._tasks = params, tasks
-        self._waiting: deque[Ticket[Hint, Note]] = deque()
-        self._running: dict[Future[Any], Ticket[Hint, Note]] = {}
+        self._attempt = attempt
+        self._executor = execution.executor
+        self._checkpoint = execution.checkpoint
+        self._remote: RemoteFunction | None = None
+        self._params_left = max_params
+        self._tasks_left = max_tasks
+        self._waiting: deque[Job[InheritedT, ReportT]] = deque()
+        self._running: dict[Future[Any], Job[InheritedT, ReportT]] = {}
         self._returned: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-        self._untaken: set[Ticket[Hint, Note]] = set()
+        self._untaken: set[Job[InheritedT, ReportT]] = set()
+        self._max_running = math.inf
         self._exits = ExitStack()
-        # Our own workers get only enough to keep busy, so no task ever has to be withdrawn.
-        own = self._executor
-        self._most_running = 2 * own.number + 1 if isinstance(own, LocalWorkers) else math.inf
 
     def __enter__(self) -> Self:
         if self._checkpoint:
             self._checkpoint.next_round()
-        if executor := self._executor:
-            if isinstance(executor, LocalWorkers):
-                executor = self._exits.enter_context(executor.lease())
-            self._remote = Remote(executor, partial(_timed, self._attempt))
+        executor = self._executor
+        if isinstance(executor, LocalWorkers):
+            # These get only enough to keep busy, so no task ever has to be withdrawn.
+            self._max_running = 2 * executor.number + 1
+            executor = self._exits.enter_context(executor.lease())
+        if executor:
+            self._remote = RemoteFunction(executor, partial(_timed, self._attempt))
         return self
 
     def __exit__(self, *failure: Any) -> None:
         self._cancel()
         self._exits.__exit__(*failure)
 
-    def add(self, task: Task[Hint], parent: Projector | None = None) -> Ticket[Hint, Note]:
-        ticket: Ticket[Hint, Note] = Ticket(task, parent)
-        self._tasks -= 1
-        if self._remote and self._tasks >= 0:
-            self._waiting.append(ticket)
-        return ticket
+    def add(
+        self, task: Task[InheritedT], parent: Projector | None = None
+    ) -> Job[InheritedT, ReportT]:
+        """A new job, which may start before it is asked for if there is an executor."""
+        job: Job[InheritedT, ReportT] = Job(task, parent)
+        self._tasks_left -= 1
+        if self._remote and self._tasks_left >= 0:
+            self._waiting.append(job)
+        return job
 
-    def peek(self, ticket: Ticket[Hint, Note], *, alone: bool = False) -> Outcome[Hint, Note]:
-        """Wait for an outcome, and raise its error. Other tasks start meanwhile, unless `alone`."""
-        self._start(ticket)
-        while ticket.outcome is None:
-            if ticket.error:
-                raise ticket.error
-            while self._waiting and len(self._running) < self._most_running and not alone:
-                if self._params < 0:
+    def peek(
+        self, job: Job[InheritedT, ReportT], *, alone: bool = False
+    ) -> Outcome[InheritedT, ReportT]:
+        """Wait for a job's outcome, or raise its error. Others start meanwhile, unless `alone`."""
+        self._start(job)
+        while job.outcome is None:
+            if job.error:
+                raise job.error
+            while self._waiting and len(self._running) < self._max_running and not alone:
+                if self._params_left < 0:
                     self._waiting.clear()
                 else:
                     self._start(self._waiting.popleft())
             self._receive()
-        return ticket.outcome
+        return job.outcome
 
-    def take(self, ticket: Ticket[Hint, Note]) -> Outcome[Hint, Note]:
-        """`peek`, for the last time."""
-        outcome = self.peek(ticket)
-        self._untaken.remove(ticket)
+    def take(self, job: Job[InheritedT, ReportT]) -> Outcome[InheritedT, ReportT]:
+        """Like `peek`, but the schedule then lets go of the outcome."""
+        outcome = self.peek(job)
+        self._untaken.remove(job)
         return outcome
 
-    def _cancel(self) -> None:
-        """Withdraw the tasks that no worker has begun."""
-        if not isinstance(self._executor, LocalWorkers):
-            self._running = {f: ticket for f, ticket in self._running.items() if not f.cancel()}
-
-    def rest(self) -> list[Outcome[Hint, Note]]:
-        """Start no more tasks, wait for the running ones, and give the outcomes not yet taken."""
+    def drain(self) -> list[Outcome[InheritedT, ReportT]]:
+        """Start no more jobs, wait for the running ones, and return the outcomes not yet taken."""
         self._cancel()
         while self._running:
             self._receive()
-        return [ticket.outcome for ticket in self._untaken if ticket.outcome]
+        return [job.outcome for job in self._untaken if job.outcome]
 
-    def _start(self, ticket: Ticket[Hint, Note]) -> None:
-        if ticket.started:
+    def _start(self, job: Job[InheritedT, ReportT]) -> None:
+        """Replay a job from the checkpoint, or else submit it, or else run it here."""
+        if job.started:
             return
-        ticket.started = True
-        record = self._checkpoint and self._checkpoint.load(ticket.task.projector)
-        if outcome := record and self._attempt.replay(ticket.task, record):
-            self._finish(ticket, outcome, None)
+        job.started = True
+        record = self._checkpoint.load(job.task.projector) if self._checkpoint else None
+        if record and (outcome := self._attempt.replay(job.task, record)):
+            self._finish(job, outcome)
         elif self._remote:
-            future = self._remote.submit(ticket.task)
-            self._running[future] = ticket
+            future = self._remote.submit(job.task)
+            self._running[future] = job
             future.add_done_callback(self._returned.put)
         else:
-            self._finish(ticket, *_timed(self._attempt, ticket.task))
+            self._store_and_finish(job, *_timed(self._attempt, job.task))
 
     def _receive(self) -> None:
-        while (
-            isinstance(own := self._executor, CallerAssistedPool)
-            and self._returned.empty()
-            and own.help()
-        ):
-            pass
+        """Wait until any job returns from the executor, and keep its outcome or its error."""
+        if isinstance(self._executor, CallerAssistedPool):
+            while self._returned.empty() and self._executor.help():
+                pass
         future = self._returned.get()
-        if self._remote and (ticket := self._running.pop(future, None)):
+        if self._remote and (job := self._running.pop(future, None)):
             try:
                 outcome, seconds = self._remote.result(future)
-                outcome = self._attempt.confirmed(ticket.task, outcome)
+                outcome = self._attempt.confirmed(job.task, outcome)
             except Exception as error:
-                ticket.error = error
+                job.error = error
             else:
-                self._finish(ticket, outcome, seconds)
+                self._store_and_finish(job, outcome, seconds)
 
-    def _finish(
-        self, ticket: Ticket[Hint, Note], outcome: Outcome[Hint, Note], seconds: float | None
+    def _store_and_finish(
+        self, job: Job[InheritedT, ReportT], outcome: Outcome[InheritedT, ReportT], seconds: float
     ) -> None:
-        """`seconds` is None for an outcome from the checkpoint."""
-        region = ticket.task.projector
-        if seconds is not None:
-            _log.debug("%s, a part of %s, took %.3g s", region, ticket.parent, seconds)
-            if self._checkpoint and (record := self._attempt.record(outcome)):
-                self._checkpoint.store(region, record)
-        self._params -= num_params(outcome.patch.cores) if outcome.patch else 0
-        self._untaken.add(ticket)
-        ticket.outcome = outcome
-        ticket.children = [self.add(child, region) for child in outcome.children]
+        _log.debug("%s, a part of %s, took %.3g s", job.task.projector, job.parent, seconds)
+        if self._checkpoint and (record := self._attempt.record(outcome)):
+            self._checkpoint.store(job.task.projector, record)
+        self._finish(job, outcome)
+
+    def _finish(self, job: Job[InheritedT, ReportT], outcome: Outcome[InheritedT, ReportT]) -> None:
+        self._params_left -= outcome.patch_params
+        self._untaken.add(job)
+        job.outcome = outcome
+        job.children = [self.add(child, job.task.projector) for child in outcome.children]
+
+    def _cancel(self) -> None:
+        """Withdraw from the user's executor the jobs that no worker has begun."""
+        if not isinstance(self._executor, LocalWorkers):
+            running = self._running.items()
+            self._running = {future: job for future, job in running if not future.cancel()}
 
 
-def _timed(attempt: Attempting[Hint, Note], task: Task[Hint]) -> tuple[Outcome[Hint, Note], float]:
+def _timed(
+    attempt: Approximator[InheritedT, ReportT], task: Task[InheritedT]
+) -> tuple[Outcome[InheritedT, ReportT], float]:
+    """The outcome of an attempt, and its seconds."""
     start = time.perf_counter()
     return attempt(task), time.perf_counter() - start

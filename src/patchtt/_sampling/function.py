@@ -1,6 +1,9 @@
-"""The user's function, made to return one float64 or complex128 value per point.
+"""The user's function, made to return one float64 or complex128 value for each point.
 
-A function that returns an array at each point, as a function of that array's indices too.
+`UserFunction` finds out whether it takes arrays or only scalars, checks what it returns, and counts
+its calls. Each task works on a fork, whose `CallStatistics` the caller adds up afterwards.
+`ArrayValued` turns a function that returns an array at each point into a scalar function of the
+point and of that array's indices.
 """
 
 import copy
@@ -8,7 +11,7 @@ import math
 import os
 import secrets
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,13 +25,17 @@ from .._util.errors import warn
 from .._util.threads import user_blas_threads
 from .cache import SampleCache
 from .points import uniform_points
-from .witness import Calls, Witness, another_function, change_of
+from .witness import Calls, Witness, changed_function_error, largest_change
 
-# What code written for one point raises when it is handed arrays.
-SCALAR_CODE_ERRORS = (TypeError, ValueError, IndexError, AttributeError)
+# What code written for one point raises when it is handed arrays, and words of such messages.
+_SCALAR_CODE_ERRORS = (TypeError, ValueError, IndexError, AttributeError)
 _SCALAR_CODE_HINTS = ("scalar", "truth value", "unhashable", "numpy.ndarray")
 # With the process id, which a fork changes, this tells processes apart across machines.
-_SESSION = secrets.token_hex(8)
+_PROCESS_TOKEN = secrets.token_hex(8)
+_PROBE_COUNTS = (
+    2,
+    3,
+)  # Calls with these numbers of points show which axis of a result counts them.
 
 
 class CallStatistics(NamedTuple):
@@ -38,14 +45,14 @@ class CallStatistics(NamedTuple):
     is_complex: bool = False
     #: The name of the coarsest floating-point type that it returned.
     precision: str = "float64"
-    #: Some of them, if they were made in another process than the caller's.
+    #: A selection of the calls, if they were made in another process than the caller's.
     witnessed: Calls | None = None
 
 
 class UserFunction:
     """Calls `f` on arrays if it takes them, and point by point if not."""
 
-    #: Of the array at each point, whose indices are the grid's last variables.
+    #: The shape of the array at each point, whose indices are the grid's last variables.
     shape: tuple[int, ...] = ()
 
     def __init__(self, f: Callable[..., Any], memory: SampleCache | None = None) -> None:
@@ -63,23 +70,25 @@ class UserFunction:
         #: The least time that a call has taken for each of its points.
         self.seconds_per_point = math.inf
         self.is_complex = False
-        self._coarsest: np.dtype[Any] = np.dtype(np.float64)
-        self._home = _SESSION, os.getpid()
+        self._coarsest_dtype: np.dtype[Any] = np.dtype(np.float64)
+        self._home_process = _PROCESS_TOKEN, os.getpid()
         self._witness: Witness | None = None
 
     def fork(self) -> Self:
         """A copy for one task, whose calls then change nothing for any other."""
         twin = copy.copy(self)
-        twin.evaluations, twin._witness = 0, None
+        twin.evaluations = 0
+        twin._witness = None
         return twin
 
     @property
     def precision(self) -> "np.finfo[Any]":
-        """Of the coarsest floating-point type that `f` has returned."""
-        return np.finfo(self._coarsest)
+        """The limits of the coarsest floating-point type that `f` has returned."""
+        return np.finfo(self._coarsest_dtype)
 
     @property
     def usage(self) -> CallStatistics:
+        """The statistics of the calls so far."""
         witnessed = self._witness.calls() if self._witness else None
         return CallStatistics(
             self.evaluations, self.is_complex, self.precision.dtype.name, witnessed
@@ -88,63 +97,70 @@ class UserFunction:
     def confirm(
         self, usage: CallStatistics, rtol: float, atol: float = 0.0, scale: float = 0.0
     ) -> CallStatistics:
-        """Raise unless a worker's copy gave this function's values. These calls are not counted."""
+        """Raise unless a worker's copy, whose statistics are `usage`, gave this function's values.
+
+        The tolerance is `rtol` times the largest modulus, which is at least `scale`, or `atol`. The
+        repeated calls are not counted. Returns `usage` without the calls that it had kept.
+        """
         if (calls := usage.witnessed) is not None:
-            twin, scale = self.fork(), max(scale, float(abs(calls.values).max()))
+            twin = self.fork()
+            scale = max(scale, float(abs(calls.values).max()))
             eps = float(np.finfo(usage.precision).eps)
 
-            def values(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
+            def evaluate(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
                 return twin(lambda: [array.copy() for array in arrays])
 
-            if change := change_of(values, calls, rtol, atol, scale, eps):
-                raise another_function(change)
+            if change := largest_change(evaluate, calls, rtol, atol, scale, eps):
+                raise changed_function_error(change)
         return usage._replace(witnessed=None)
 
     def absorb(self, usage: CallStatistics) -> None:
-        """Count the calls of a fork as its own."""
+        """Add the statistics of a fork to those of this function."""
         self.evaluations += usage.evaluations
         self.is_complex |= usage.is_complex
         self._note_precision(np.dtype(usage.precision))
 
     def _note_precision(self, dtype: np.dtype[Any]) -> None:
-        self._coarsest = max(self._coarsest, dtype, key=lambda own: np.finfo(own).eps)
+        if np.finfo(dtype).eps > self.precision.eps:
+            self._coarsest_dtype = dtype
 
     def __call__(self, arguments: Callable[[], Sequence[NDArray[Any]]]) -> NDArray[Any]:
         """The values at some points. `arguments` makes their arrays anew, as `f` may alter them."""
         start = time.perf_counter()
         with user_blas_threads():
-            values = self._values(arguments)
+            values = self._evaluate(arguments)
         seconds = (time.perf_counter() - start) / max(len(values), 1)
         self.seconds_per_point = min(self.seconds_per_point, seconds)
-        if len(values) and self._home != (_SESSION, os.getpid()):
+        if len(values) and self._home_process != (_PROCESS_TOKEN, os.getpid()):
             self._witness = self._witness or Witness()
-            self._witness.note(Calls(arguments(), values))
+            self._witness.add(Calls(arguments(), values))
         return values
 
-    def _values(self, arguments: Callable[[], Sequence[NDArray[Any]]]) -> NDArray[Any]:
+    def _evaluate(self, arguments: Callable[[], Sequence[NDArray[Any]]]) -> NDArray[Any]:
+        """Call `f` on arrays. If the first call shows that it takes none, go point by point."""
         if self._takes_arrays is False:
-            return self._pointwise(arguments())
+            return self._call_on_scalars(arguments())
         arrays = arguments()
         count = len(arrays[0])
         self.evaluations += count
         try:
             result = self._f(*arrays)
-        except SCALAR_CODE_ERRORS as error:
-            if self._takes_arrays or not self._takes_scalars(arguments(), error):
+        except _SCALAR_CODE_ERRORS as error:
+            if self._takes_arrays or not self._is_scalar_code(arguments(), error):
                 raise
             reason = f"{type(error).__name__}: {error}"
         else:
             self._takes_arrays = True
-            values = self._numbers(result)
+            values = self._as_numbers(result)
             if values.ndim == 0 and count > 1:
-                return self._one_by_one(arguments(), values)
-            return _flat(values, count)
+                return self._call_on_single_points(arguments(), values)
+            return _as_vector(values, count)
         self._takes_arrays = False
-        values = self._pointwise(arguments())
-        self._warn(f"f does not take arrays ({reason})")
+        values = self._call_on_scalars(arguments())
+        self._warn_once_of_slowness(f"f does not take arrays ({reason})")
         return values
 
-    def _takes_scalars(self, arrays: Sequence[NDArray[Any]], error: Exception) -> bool:
+    def _is_scalar_code(self, arrays: Sequence[NDArray[Any]], error: Exception) -> bool:
         """Whether `error` came from handing arrays to a function written for scalars."""
         if any(hint in str(error) for hint in _SCALAR_CODE_HINTS):
             return True
@@ -156,28 +172,32 @@ class UserFunction:
         self.evaluations += len(arrays[0])
         try:
             self._f(*arrays)
-        except SCALAR_CODE_ERRORS:
+        except _SCALAR_CODE_ERRORS:
             return True
         return False  # The error did not recur, so arrays were not its cause.
 
-    def _pointwise(self, arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
-        return self._call_each(zip(*(array.tolist() for array in arrays), strict=True))
+    def _call_on_scalars(self, arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
+        return self._call_each(_scalar_points(arrays))
 
-    def _one_by_one(self, arrays: Sequence[NDArray[Any]], single: NDArray[Any]) -> NDArray[Any]:
+    def _call_on_single_points(
+        self, arrays: Sequence[NDArray[Any]], single: NDArray[Any]
+    ) -> NDArray[Any]:
         """Handle one number for many points: a constant, or a reduction such as norm([x, y])."""
         values = self._call_each(zip(*(array[:, None] for array in arrays), strict=True))
         if (values != single).any():
-            self._warn("f returns one number for a whole array of points")
+            self._warn_once_of_slowness("f returns one number for a whole array of points")
         return values
 
-    def _call_each(self, points: Any) -> NDArray[Any]:
+    def _call_each(self, points: Iterable[Sequence[Any]]) -> NDArray[Any]:
+        """Call `f` once for each point. It may return a number, or an array that holds one."""
         results = [self._f(*point) for point in points]
         self.evaluations += len(results)
         if any(np.ndim(result) for result in results if not isinstance(result, int | float)):
-            return np.concatenate([_flat(self._numbers(result), 1) for result in results])
-        return self._numbers(results)
+            return np.concatenate([_as_vector(self._as_numbers(result), 1) for result in results])
+        return self._as_numbers(results)
 
-    def _numbers(self, result: Any) -> NDArray[Any]:
+    def _as_numbers(self, result: Any) -> NDArray[Any]:
+        """Convert what `f` returned to double precision, and note its type. Masked is NaN."""
         if np.ma.is_masked(result):
             result = np.ma.filled(result * 1.0, np.nan)
         try:
@@ -194,7 +214,7 @@ class UserFunction:
         self.is_complex |= kind == "c"
         return values.astype(np.complex128 if kind == "c" else np.float64, copy=False)
 
-    def _warn(self, cause: str) -> None:
+    def _warn_once_of_slowness(self, cause: str) -> None:
         if not self._warned:
             self._warned = True
             warn(
@@ -204,16 +224,20 @@ class UserFunction:
             )
 
 
-def _flat(values: NDArray[Any], count: int) -> NDArray[Any]:
-    if values.size != count or count not in (1, *values.shape):
-        is_array = values.size > count and not values.size % count
-        raise ValueError(
-            f"f must return one value per point, but returned shape {values.shape} "
-            f"for {count} point{'s' * (count != 1)}"
-            + ". To interpolate an array at each point, name its axes in outputs"
-            * is_array
-        )
-    return values.reshape(count)
+def _scalar_points(arrays: Sequence[NDArray[Any]]) -> Iterable[tuple[Any, ...]]:
+    """The arguments of each point in turn, as Python numbers."""
+    return zip(*(array.tolist() for array in arrays), strict=True)
+
+
+def _as_vector(values: NDArray[Any], count: int) -> NDArray[Any]:
+    """The values as a vector. Raises unless they are `count` numbers along one axis."""
+    if values.size == count and count in (1, *values.shape):
+        return values.reshape(count)
+    points = "1 point" if count == 1 else f"{count} points"
+    message = f"f must return one value per point, but returned shape {values.shape} for {points}"
+    if values.size > count and values.size % count == 0:
+        message += ". To interpolate an array at each point, name its axes in outputs"
+    raise ValueError(message)
 
 
 def _from_objects(values: NDArray[Any]) -> NDArray[Any]:
@@ -225,62 +249,67 @@ def _from_objects(values: NDArray[Any]) -> NDArray[Any]:
     return numbers if numbers.imag.any() else numbers.real
 
 
-# Two calls with so many points show which axis of the result counts them.
-_PROBES = (2, 3)
-
-
 class ArrayValued(UserFunction):
-    """Its last arguments are the indices. Neighbours that differ only in those share one point."""
+    """A function whose last arguments are indices into the array that `f` returns at a point.
+
+    `names` are the names of these indices, which the `grid` does not hold. A few calls on that grid
+    find the shape of the array.
+    """
 
     def __init__(self, f: Callable[..., Any], grid: DigitGrid, names: Sequence[str]) -> None:
-        """A few calls on the grid, which lacks the `names` of the indices, find the shape."""
         super().__init__(f)
-        codes = uniform_points(chain_of(grid), max(_PROBES), np.random.default_rng(0))
+        codes = uniform_points(chain_of(grid), max(_PROBE_COUNTS), np.random.default_rng(0))
 
         def points(count: int) -> list[NDArray[Any]]:
             self.evaluations += count
             return coding_of(grid).coordinates(0 * codes[:, :1], codes[:, :count])
 
         #: The axis of the points in what `f` returns; None if it takes one at a time.
-        self._axis: int | None = None
+        self._point_axis: int | None = None
         try:
-            few, more = (self._numbers(f(*points(count))).shape for count in _PROBES)
-        except SCALAR_CODE_ERRORS as error:
+            few, more = (self._as_numbers(f(*points(count))).shape for count in _PROBE_COUNTS)
+        except _SCALAR_CODE_ERRORS as error:
             reason = f"{type(error).__name__}: {error}"
         else:
-            reason = f"it returns the shape {few} for {_PROBES[0]} points, and {more} for one more"
-            axes = [k for k, sizes in enumerate(zip(few, more, strict=False)) if sizes == _PROBES]
-            self._axis = axes[0] if len(axes) == 1 else None
-        if self._axis is None:
-            self.shape = self._numbers(f(*(array.tolist()[0] for array in points(1)))).shape
+            count = _PROBE_COUNTS[0]
+            reason = f"it returns the shape {few} for {count} points, and {more} for one more"
+            lengths = zip(few, more, strict=False)
+            axes = [axis for axis, pair in enumerate(lengths) if pair == _PROBE_COUNTS]
+            self._point_axis = axes[0] if len(axes) == 1 else None
+        if self._point_axis is None:
+            self.shape = self._as_numbers(f(*(array.tolist()[0] for array in points(1)))).shape
         else:
-            self.shape = few[: self._axis] + few[self._axis + 1 :]
+            self.shape = few[: self._point_axis] + few[self._point_axis + 1 :]
         if len(self.shape) != len(names) or not math.prod(self.shape):
             raise ValueError(
                 f"outputs={tuple(names)} needs one axis for each name after that of the points, "
                 f"but f returns the shape {self.shape} for each point"
             )
-        if self._axis is None:
-            self._warn(f"f does not take arrays ({reason})")
+        if self._point_axis is None:
+            self._warn_once_of_slowness(f"f does not take arrays ({reason})")
 
-    def _values(self, arguments: Callable[[], Sequence[NDArray[Any]]]) -> NDArray[Any]:
-        arrays, count = arguments(), len(self.shape)
+    def _evaluate(self, arguments: Callable[[], Sequence[NDArray[Any]]]) -> NDArray[Any]:
+        """Pick entries of the arrays. Neighbours that differ only in indices share one point."""
+        arrays = arguments()
+        coordinates, indices = arrays[: -len(self.shape)], arrays[-len(self.shape) :]
         is_new = np.zeros(len(arrays[0]), bool)
-        for array in arrays[:-count]:
-            is_new[1:] |= array[1:] != array[:-1]
         is_new[:1] = True
-        table = self._table([array[is_new] for array in arrays[:-count]])
-        return table[np.cumsum(is_new) - 1, *arrays[-count:]]
+        for array in coordinates:
+            is_new[1:] |= array[1:] != array[:-1]
+        table = self._arrays_at([array[is_new] for array in coordinates])
+        return table[np.cumsum(is_new) - 1, *indices]
 
-    def _table(self, points: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    def _arrays_at(self, points: Sequence[NDArray[Any]]) -> NDArray[Any]:
+        """The arrays at some points, with the axes (point, *indices)."""
         shape = len(points[0]), *self.shape
         self.evaluations += shape[0]
-        if self._axis is None:
-            each = zip(*(array.tolist() for array in points), strict=True)
-            table = self._numbers([self._f(*point) for point in each])
+        if self._point_axis is None:
+            table = self._as_numbers([self._f(*point) for point in _scalar_points(points)])
         else:
-            table = self._numbers(self._f(*points))
-            table = np.moveaxis(table, self._axis, 0) if table.ndim == len(shape) else table
-        if table.shape != shape and (shape[0], table.shape) != (1, self.shape):
+            table = self._as_numbers(self._f(*points))
+            if table.ndim == len(shape):
+                table = np.moveaxis(table, self._point_axis, 0)
+        is_squeezed = shape[0] == 1 and table.shape == self.shape
+        if table.shape != shape and not is_squeezed:
             raise ValueError(f"f must keep to the shape {shape}, but returned {table.shape}")
         return table.reshape(shape)

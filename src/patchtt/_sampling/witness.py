@@ -1,7 +1,8 @@
-"""Whether the copy of a function in another process is the caller's function.
+"""A test that the copy of a function in another process is still the caller's function.
 
 A worker imports modules anew, and so misses changes to their variables. It therefore keeps a few of
-its calls, which the caller repeats before it accepts the worker's result.
+its calls in a `Witness`. The caller repeats them with `largest_change` before it accepts the
+worker's result.
 """
 
 from collections import deque
@@ -11,80 +12,112 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-# One call in so many is kept, within these bounds.
-_ONE_IN, _FEWEST, _MOST = 256, 64, 1024
-_LATEST, _MOST_ARGUMENTS, _PAIRS = 2**14, 4, 8
-# The share of the tolerance by which values may differ, as they do between machines.
-_SAME = 0.1
-# The same for the mean bound, in units of rtol, and the share of the points that may pass it.
-_ON_AVERAGE, _MANY = 10, 0.05
-_ROUNDING, _ABOVE_NOISE, _BATCHES = 1000, 10, 8
+_KEEP_ONE_IN = 256  # Repeating this share of the calls costs the caller little.
+_MIN_KEPT = 64  # Bounds on the size of that random sample.
+_MAX_KEPT = 1024
+_RECENT_CALLS = 2**14  # Jumps are looked for among this many of the latest calls,
+_JUMP_ARGUMENTS = 4  # along this many arguments,
+_JUMP_PAIRS = 8  # and this many pairs of neighbours are kept for each argument.
+_MACHINE_DIFFERENCE = 0.1  # Values may differ by this share of the tolerance, as machines do.
+_BACKGROUND_SLACK = 10  # A value may differ by this many times rtol, relative to itself,
+_BACKGROUND_OUTLIERS = 0.05  # and this share of the values by more.
+_DOUBLE_ROUNDING = 1000 * 2.0**-52  # What a long computation may lose in double precision.
+_ABOVE_NOISE = 10  # A change counts only if it is this many times the noise.
+_NOISE_BATCHES = 8  # The calls are repeated in this many other batches, to measure that noise.
 
 
 class Calls(NamedTuple):
-    """Points at which a function was called, and what it gave."""
+    """Points at which a function was called, as one array for each argument, and its values."""
 
     arguments: Sequence[NDArray[Any]]
     values: NDArray[Any]
 
     def take(self, which: Any) -> "Calls":
+        """The calls that an index array selects."""
         return Calls([array[which] for array in self.arguments], self.values[which])
 
 
-def _joined(parts: Sequence[Calls]) -> Calls:
-    columns = zip(*(part.arguments for part in parts), strict=True)
-    return Calls(list(map(np.concatenate, columns)), np.concatenate([p.values for p in parts]))
-
-
 class Witness:
-    """A random sample of calls. A change may show only on a peak, or where a jump has moved, so
-    the extremes are kept too, and the steepest neighbours among the latest calls.
+    """A small selection of the calls of a function.
+
+    It holds a random sample. A change may show only on a peak, or where a jump has moved, so it
+    also holds the extremes, and the steepest neighbours among the latest calls.
     """
 
     def __init__(self) -> None:
-        self._rng, self._rate, self._seen, self._kept = np.random.default_rng(0), 1.0, 0, 0
+        self._rng = np.random.default_rng(0)
         self._sample: list[Calls] = []
-        self._latest, self._latest_count = deque[Calls](), 0
+        self._sampling_rate = 1.0
+        self._num_sampled = 0
+        self._num_seen = 0
+        self._recent: deque[Calls] = deque()
+        self._num_recent = 0
+        #: The signed extreme and its call, by the array, its real or imaginary part, and the sign.
         self._extremes: dict[tuple[int, int, int], tuple[float, Calls]] = {}
 
-    def note(self, calls: Calls) -> None:
-        count = len(calls.values)
-        self._seen += count
-        self._latest.append(calls._replace(values=calls.values.copy()))
-        self._latest_count += count
-        while self._latest_count - len(self._latest[0].values) >= _LATEST:
-            self._latest_count -= len(self._latest.popleft().values)
-        picks = self._rng.integers(count, size=self._rng.binomial(count, self._rate))
-        self._sample.append(calls.take(picks if self._rate < 1 else np.arange(count)))
-        self._kept += len(self._sample[-1].values)
-        if self._kept > 2 * (wanted := min(max(self._seen // _ONE_IN, _FEWEST), _MOST)):
-            self._sample = [_joined(self._sample).take(self._rng.permutation(self._kept)[:wanted])]
-            self._rate, self._kept = self._rate * wanted / self._kept, wanted
-        for number, array in enumerate([*calls.arguments, calls.values]):
-            parts = {"c": (array.real, array.imag), "O": ()}.get(array.dtype.kind, (array,))
-            for own, part in enumerate(parts):
-                for sign, k in ((1, part.argmax()), (-1, part.argmin())):
-                    key, size = (number, own, sign), sign * float(part[k])
-                    if key not in self._extremes or size > self._extremes[key][0]:
-                        self._extremes[key] = size, calls.take([k])
+    def add(self, calls: Calls) -> None:
+        """Consider a batch of calls for the selection."""
+        self._add_to_recent(calls)
+        self._add_to_sample(calls)
+        self._add_to_extremes(calls)
 
     def calls(self) -> Calls:
+        """The selection."""
         extremes = (calls for _, calls in self._extremes.values())
-        return _joined([*self._sample, *extremes, *_steepest(_joined(self._latest))])
+        steepest = _steepest_neighbours(_concatenate(self._recent))
+        return _concatenate([*self._sample, *extremes, *steepest])
+
+    def _add_to_recent(self, calls: Calls) -> None:
+        self._recent.append(calls._replace(values=calls.values.copy()))
+        self._num_recent += len(calls.values)
+        while self._num_recent - len(self._recent[0].values) >= _RECENT_CALLS:
+            self._num_recent -= len(self._recent.popleft().values)
+
+    def _add_to_sample(self, calls: Calls) -> None:
+        """Sample at the present rate, and lower that whenever the sample is twice too large."""
+        count, rate = len(calls.values), self._sampling_rate
+        picks = self._rng.integers(count, size=self._rng.binomial(count, rate))
+        self._sample.append(calls.take(picks if rate < 1 else np.arange(count)))
+        self._num_sampled += len(self._sample[-1].values)
+        self._num_seen += count
+        wanted = min(max(self._num_seen // _KEEP_ONE_IN, _MIN_KEPT), _MAX_KEPT)
+        if self._num_sampled > 2 * wanted:
+            kept = self._rng.permutation(self._num_sampled)[:wanted]
+            self._sample = [_concatenate(self._sample).take(kept)]
+            self._sampling_rate = rate * wanted / self._num_sampled
+            self._num_sampled = wanted
+
+    def _add_to_extremes(self, calls: Calls) -> None:
+        for number, array in enumerate([*calls.arguments, calls.values]):
+            if array.dtype.kind == "O":
+                continue
+            parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
+            for part_number, part in enumerate(parts):
+                for sign, index in ((1, part.argmax()), (-1, part.argmin())):
+                    key = number, part_number, sign
+                    extreme = sign * float(part[index])
+                    if key not in self._extremes or extreme > self._extremes[key][0]:
+                        self._extremes[key] = extreme, calls.take([index])
 
 
-def _steepest(calls: Calls) -> Iterator[Calls]:
-    """Along each argument, the neighbours between which the function changes fastest."""
-    arguments = [np.real(own).astype(float) for own in calls.arguments[:_MOST_ARGUMENTS]]
-    for number, along in enumerate(arguments):
-        order = np.lexsort([along, *arguments[:number], *arguments[number + 1 :]])
-        distances = sum(abs(np.diff(own[order])) / (np.ptp(own) or 1.0) for own in arguments)
+def _concatenate(parts: Sequence[Calls]) -> Calls:
+    arguments = zip(*(part.arguments for part in parts), strict=True)
+    values = np.concatenate([part.values for part in parts])
+    return Calls(list(map(np.concatenate, arguments)), values)
+
+
+def _steepest_neighbours(calls: Calls) -> Iterator[Calls]:
+    """Along each argument, the pairs of calls between which the function changes fastest."""
+    axes = [np.real(array).astype(float) for array in calls.arguments[:_JUMP_ARGUMENTS]]
+    for number, along in enumerate(axes):
+        order = np.lexsort([along, *axes[:number], *axes[number + 1 :]])
+        distances = sum(abs(np.diff(axis[order])) / (np.ptp(axis) or 1.0) for axis in axes)
         slopes = abs(np.diff(calls.values[order])) / np.where(distances > 0, distances, np.inf)
-        steepest = np.argsort(slopes)[-_PAIRS:]
+        steepest = np.argsort(slopes)[-_JUMP_PAIRS:]
         yield calls.take(order[np.append(steepest, steepest + 1)])
 
 
-def change_of(
+def largest_change(
     function: Callable[[Sequence[NDArray[Any]]], NDArray[Any]],
     calls: Calls,
     rtol: float,
@@ -92,45 +125,50 @@ def change_of(
     scale: float,
     eps: float,
 ) -> float:
-    """How far a function is from some calls; 0 if the tolerance or its own noise explains that.
+    """How far a function is from some `calls`; 0 if the tolerance or its noise explains that.
 
-    `scale` is its largest modulus. Most values must also be right at their own size, since the mean
-    bound protects a low background.
+    `scale` is its largest modulus, and `eps` the rounding unit of its values. Most values must also
+    be right at their own size, since the mean bound protects a low background.
     """
-    # In single precision, so many rounding units would be more than a usual tolerance.
-    floor = _SAME * atol + max(_ROUNDING * 2.0**-52, _ABOVE_NOISE * eps) * scale
+    # In single precision, as many rounding units as in double would exceed a usual tolerance.
+    floor = _MACHINE_DIFFERENCE * atol + max(_DOUBLE_ROUNDING, _ABOVE_NOISE * eps) * scale
 
-    def is_wrong(noise: Any) -> NDArray[np.bool_]:
-        real = changes > floor + _ABOVE_NOISE * noise
-        relative = real & (changes > _ON_AVERAGE * rtol * abs(calls.values))
-        return (real & (changes > _SAME * rtol * scale)) | (relative & (relative.mean() > _MANY))
+    def is_wrong(changes: NDArray[Any], noise: Any) -> NDArray[np.bool_]:
+        above_noise = changes > floor + _ABOVE_NOISE * noise
+        off_globally = above_noise & (changes > _MACHINE_DIFFERENCE * rtol * scale)
+        off_locally = above_noise & (changes > _BACKGROUND_SLACK * rtol * abs(calls.values))
+        if off_locally.mean() > _BACKGROUND_OUTLIERS:
+            return off_globally | off_locally
+        return off_globally
 
     with np.errstate(all="ignore"):
         now = function(calls.arguments)
         changes = np.where(np.isfinite(now), abs(now - calls.values), np.inf)
-        if not is_wrong(0.0).any():
+        if not is_wrong(changes, 0.0).any():
             return 0.0
-        # In other batches, since a solver's error may depend on them.
-        parts = np.array_split(np.argsort(abs(now)), min(_BATCHES, len(now)))
-        random = max(
-            np.nanmax(abs(function(calls.take(k).arguments) - now[k]), initial=0) for k in parts
+        # The error of a solver inside the function may depend on the batch.
+        batches = np.array_split(np.argsort(abs(now)), min(_NOISE_BATCHES, len(now)))
+        batch_noise = max(
+            np.nanmax(abs(function(calls.take(batch).arguments) - now[batch]), initial=0)
+            for batch in batches
         )
-        nudged = function(list(map(_nudged, calls.arguments)))
+        nudged = function(list(map(_nudge, calls.arguments)))
         changes = np.fmin(changes, abs(nudged - calls.values))
         # More than the tolerance is a jump, and no rounding error.
-        own = np.fmin(abs(nudged - now), (rtol * scale + atol) / _ABOVE_NOISE)
-        noise = random + np.maximum(own, np.quantile(own, 0.9))
-        return float(changes.max(initial=0.0, where=is_wrong(noise)))
+        rounding = np.fmin(abs(nudged - now), (rtol * scale + atol) / _ABOVE_NOISE)
+        noise = batch_noise + np.maximum(rounding, np.quantile(rounding, 0.9))
+        return float(changes.max(initial=0.0, where=is_wrong(changes, noise)))
 
 
-def _nudged(array: NDArray[Any]) -> NDArray[Any]:
-    """Off by a rounding error, towards the inside of its range."""
+def _nudge(array: NDArray[Any]) -> NDArray[Any]:
+    """Move each entry by one rounding unit, towards the inside of the array's range."""
     if array.dtype.kind == "c":
-        return _nudged(array.real) + 1j * _nudged(array.imag)
+        return _nudge(array.real) + 1j * _nudge(array.imag)
     return np.nextafter(array, array.mean()) if array.dtype.kind == "f" else array
 
 
-def another_function(change: float) -> ValueError:
+def changed_function_error(change: float) -> ValueError:
+    """The error for a function that is no longer the one which gave some earlier values."""
     return ValueError(
         f"the function gave values that differ by {change:.2g} at the same point. With an "
         "executor, workers do not see changes to the variables of an imported module: pass such "
