@@ -1,3 +1,4 @@
+import doctest
 from fractions import Fraction
 
 import numpy as np
@@ -6,6 +7,7 @@ from helpers import digit_grid, grids, in_chain_order, points, size
 from hypothesis import given
 from hypothesis import strategies as st
 
+from patchtt import _grid
 from patchtt._grid.chain import chain_of
 from patchtt._grid.codes import coding_of, exact_array
 from patchtt._grid.grid import checked_grid, public_grid
@@ -14,6 +16,11 @@ from patchtt._grid.grid import checked_grid, public_grid
 def coordinates(grid, codes):
     coding = coding_of(grid)
     return coding.coordinates(codes, coding.origin({}))
+
+
+def test_the_example_of_the_vocabulary_holds():
+    failed, attempted = doctest.testmod(_grid)
+    assert attempted and not failed
 
 
 def test_coordinates_follow_the_formula_to_the_last_bit():

@@ -1,6 +1,10 @@
-"""The coefficients of an affine map, read exactly by calling it on symbols.
+"""Affine maps between grids, in exact arithmetic.
 
-An affine map of coordinates as one of positions, which are whole numbers.
+A user writes a map as a function of the coordinates, such as ``lambda k, q: k - q``. Calling it on
+symbols gives its coefficients as fractions (`read_affine_forms`). `affine_row` then turns the map
+of coordinates into one of positions, m = offset + sum_j slope_j n_j, whose coefficients must be
+whole numbers. The positions n_j belong to the *target*, which is the grid of the result. The
+position m belongs to the *source*, which is the grid on which the operand is read.
 """
 
 import inspect
@@ -18,9 +22,14 @@ from .._util.checks import fraction
 from .digit_grid import Digit, DigitGrid
 from .variables import Integers, Listed, Variable
 
+_ROUNDING = Fraction(1, 2**50)  # The relative error of a bound or a constant that a user computed.
+
 
 class AffineForm:
-    """A constant plus multiples of some variables. Any other use of it raises a TypeError."""
+    """A constant plus multiples of some variables. Any use that is not affine raises a TypeError.
+
+    Arithmetic with an array is left to numpy, which applies it to each entry.
+    """
 
     def __init__(self, slopes: Mapping[str, Fraction], constant: Fraction) -> None:
         self.slopes = {name: slope for name, slope in slopes.items() if slope}
@@ -29,17 +38,16 @@ class AffineForm:
     def __add__(self, other: Any) -> "AffineForm":
         if isinstance(other, np.ndarray) and other.ndim:
             return NotImplemented
-        theirs = _as_form(other)
-        names = {**self.slopes, **theirs.slopes}
-        slopes = {name: self.slopes.get(name, 0) + theirs.slopes.get(name, 0) for name in names}
-        return AffineForm(
-            {n: Fraction(s) for n, s in slopes.items()}, self.constant + theirs.constant
-        )
+        term = _as_form(other)
+        slopes = dict(self.slopes)
+        for name, slope in term.slopes.items():
+            slopes[name] = slopes.get(name, 0) + slope
+        return AffineForm(slopes, self.constant + term.constant)
 
     def __mul__(self, other: Any) -> "AffineForm":
         if isinstance(other, np.ndarray) and other.ndim:
             return NotImplemented
-        form, factor = sorted((self, _as_form(other)), key=lambda own: not own.slopes)
+        form, factor = (self, _as_form(other)) if self.slopes else (_as_form(other), self)
         if factor.slopes:
             raise TypeError("it multiplies variables")
         scaled = {name: slope * factor.constant for name, slope in form.slopes.items()}
@@ -83,7 +91,10 @@ def _as_form(value: Any) -> AffineForm:
 def read_affine_forms(
     function: Callable[..., Any], inputs: Sequence[str], outputs: Sequence[str], what: str
 ) -> dict[str, AffineForm]:
-    """Each output as a form of the inputs."""
+    """Call a user's `function` on a symbol for each of the `inputs`, and name its `outputs`.
+
+    Error messages call the function `what`.
+    """
     if not callable(function):
         raise TypeError(f"{what} must be a function of the coordinates, got {function!r}")
     symbols = [AffineForm({name: Fraction(1)}, Fraction(0)) for name in inputs]
@@ -108,41 +119,45 @@ def read_affine_forms(
     return dict(zip(outputs, forms, strict=True))
 
 
-# The relative rounding error of a bound or a constant that a user has computed.
-_ROUNDING = Fraction(1, 2**50)
-
-
-def signs_after(turns: NDArray[Any], beyond: int) -> NDArray[Any]:
-    """The factors on values so many lengths outside an axis, if one length gives `beyond`."""
-    return np.where(turns == 0, 1, np.where(turns % 2, beyond, abs(beyond)))
-
-
 class AffineRow(NamedTuple):
-    """A position in the source as a function of those in the target."""
+    """A position in one variable of the source, as a function of the positions in the target.
+
+    The position is ``(offset + sum(slopes[name] * position[name])) // ratio``.
+    """
 
     slopes: Mapping[str, int]
     offset: int = 0
-    #: What a step of one length beyond the source's end multiplies a value by: 0, 1 or -1.
+    #: The boundary condition, as the factor on a value that is read one axis length outside the
+    #: source: 0 for an open boundary, 1 for a periodic one and -1 for an antiperiodic one.
     beyond: int = 0
-    #: An operator may read so many positions on each side as well.
+    #: The number of neighbours on each side of the position that an operator may read as well.
     halo: int = 0
-    #: The target's positions for each of the source's, if it is finer.
+    #: The number of the target's positions for each of the source's, if the target is finer.
     ratio: int = 1
 
     def step(self, target: DigitGrid, digit: Digit, length: int) -> int:
-        """How far one unit of a digit moves the position; if it is periodic, the shorter way."""
+        """How far one unit of a digit of the target moves the position.
+
+        If the source's axis, of `length` points, wraps around, this is the shorter way.
+        """
         step = self.slopes.get(digit[0], 0) * target.weight(digit)
-        return (
-            (step + length // 2) % length - length // 2 if self.beyond and self.ratio == 1 else step
-        )
+        if self.beyond and self.ratio == 1:
+            return (step + length // 2) % length - length // 2
+        return step
 
     def reach(self, target: DigitGrid, region: Mapping[Digit, int]) -> tuple[int, int]:
-        """The lowest and the highest position that a region of the target reads."""
+        """The lowest and the highest position that a region of the target reads, not wrapped."""
         low = high = self.offset
         for name, slope in self.slopes.items():
             ends = [slope * end for end in span_in(target, name, region)]
-            low, high = low + min(ends), high + max(ends)
+            low += min(ends)
+            high += max(ends)
         return low // self.ratio - self.halo, high // self.ratio + self.halo
+
+
+def signs_after(turns: NDArray[Any], beyond: int) -> NDArray[Any]:
+    """The factors on values that lie `turns` axis lengths outside, for `AffineRow.beyond`."""
+    return np.where(turns == 0, 1, np.where(turns % 2, beyond, abs(beyond)))
 
 
 def span_in(grid: DigitGrid, name: str, region: Mapping[Digit, int]) -> tuple[int, int]:
@@ -151,7 +166,8 @@ def span_in(grid: DigitGrid, name: str, region: Mapping[Digit, int]) -> tuple[in
     for digit, value in region.items():
         if digit[0] == name:
             weight = grid.weight(digit)
-            low, high = low + value * weight, high - (grid.radix(digit) - 1 - value) * weight
+            low += value * weight
+            high -= (grid.radix(digit) - 1 - value) * weight
     return low, high
 
 
@@ -160,57 +176,73 @@ class OffGrid(ValueError):
 
 
 def affine_row(form: AffineForm, variable: Variable, target: DigitGrid, purpose: str) -> AffineRow:
-    """The positions in a variable that a form of the target's coordinates gives."""
-    if isinstance(variable, Listed) and (row := _onto_nodes(form, variable, target)):
+    """The positions in a source's `variable` that a `form` of the target's coordinates gives.
+
+    Raises `OffGrid` if they are not whole up to rounding, and an error that names the `purpose` if
+    the form needs evenly spaced points that a variable lacks.
+    """
+    if isinstance(variable, Listed) and (row := _row_onto_nodes(form, variable, target)):
         return row
-    name, (first, step) = variable.name, variable.lattice(purpose)
-    slopes, start, size = {}, form.constant, abs(form.constant)
-    for other, slope in form.slopes.items():
-        own = target.variables[other]
-        lattice = own.lattice(purpose)
-        start, size = start + slope * lattice.first, size + abs(slope * lattice.first)
-        ratio = slope * lattice.step / step
-        if own.length > 1:
-            if (whole := _whole(ratio, _ROUNDING * abs(ratio))) is None:
+    first, step = variable.lattice(purpose)
+    slopes = {}
+    image = form.constant  # Of the target's first point.
+    magnitude = abs(form.constant) + abs(first)  # Of all terms whose rounding enters the offset.
+    for name, slope in form.slopes.items():
+        lattice = target.variables[name].lattice(purpose)
+        image += slope * lattice.first
+        magnitude += abs(slope * lattice.first)
+        if target.variables[name].length > 1:
+            ratio = slope * lattice.step / step
+            if (whole := _roundest_integer(ratio, _ROUNDING * abs(ratio))) is None:
                 raise OffGrid(
-                    f"{name!r} falls between its grid points: a step of {other!r} moves it by "
-                    f"{float(ratio):.6g} of its own. Give the variables matching spacings"
+                    f"{variable.name!r} falls between its grid points: a step of {name!r} moves it "
+                    f"by {float(ratio):.6g} of its own. Give the variables matching spacings"
                 )
-            slopes[other] = whole
-    is_exact = all(isinstance(target.variables[other], Integers) for other in form.slopes)
-    slack = _ROUNDING * (size + abs(first)) / abs(step)
-    slack = min(slack, Fraction(1, 1000)) if is_exact and isinstance(variable, Integers) else slack
-    offset = (start - first) / step
-    if (whole := _whole(offset, slack)) is None:
+            slopes[name] = whole
+    slack = _ROUNDING * magnitude / abs(step)
+    involved = [variable, *(target.variables[name] for name in form.slopes)]
+    if all(isinstance(each, Integers) for each in involved):  # Exact, however large they are.
+        slack = min(slack, Fraction(1, 1000))
+    offset = (image - first) / step
+    if (whole := _roundest_integer(offset, slack)) is None:
         raise OffGrid(
-            f"{name!r} falls between its grid points, at {float(offset % 1):.6g} of its spacing "
-            f"{float(step):.6g} beyond one. Shift by a multiple of that, or use other axes"
+            f"{variable.name!r} falls between its grid points, at {float(offset % 1):.6g} of its "
+            f"spacing {float(step):.6g} beyond one. Shift by a multiple of that, or use other axes"
         )
     return AffineRow(slopes, whole)
 
 
-def _whole(value: Fraction, slack: Fraction) -> int | None:
-    """The roundest whole number within the slack, unless the value is one itself."""
+def _roundest_integer(value: Fraction, slack: Fraction) -> int | None:
+    """The integer within `slack` of `value` that has the most trailing zero bits, if there is one.
+
+    On a very fine grid the slack spans many positions, of which the roundest is likely to be meant.
+    A value that is an integer already is kept.
+    """
     if value.denominator == 1:
         return int(value)
     low, high = math.ceil(value - slack), math.floor(value + slack)
-    units = (2**k for k in reversed(range((abs(low) + abs(high)).bit_length() + 1)))
-    return next((high // unit * unit for unit in units if high // unit * unit >= low), None)
+    for zeros in range((abs(low) + abs(high)).bit_length(), -1, -1):
+        candidate = high // 2**zeros * 2**zeros
+        if candidate >= low:
+            return candidate
+    return None
 
 
-def _onto_nodes(form: AffineForm, variable: Listed, target: DigitGrid) -> AffineRow | None:
-    """Nodes can be read in their own order or in reverse, and at a single one."""
-    points, images = variable.nodes.points, np.array([float(form.constant)])
+def _row_onto_nodes(form: AffineForm, variable: Listed, target: DigitGrid) -> AffineRow | None:
+    """The row that reads nodes in order, in reverse or at a single one, if the form does that."""
     if len(form.slopes) > 1:
         return None
+    points = variable.nodes.points
+    images = np.array([float(form.constant)])
     for name, slope in form.slopes.items():
         if target.variables[name].length != len(points):
             return None
         images = images + float(slope) * target.variables[name].every_coordinate()
-    nearest = np.searchsorted(points[:-1] + np.diff(points) / 2, images)
+    nearest = variable.nearest_positions(images)
     if abs(points[nearest] - images).max() > 8 * float(_ROUNDING) * abs(points).max():
         return None
     steps = set(np.diff(nearest).tolist()) or {0}
     if len(steps) > 1:
         return None
-    return AffineRow(dict.fromkeys(form.slopes, min(steps)) if min(steps) else {}, int(nearest[0]))
+    (step,) = steps
+    return AffineRow(dict.fromkeys(form.slopes, step) if step else {}, int(nearest[0]))

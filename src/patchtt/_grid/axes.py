@@ -1,4 +1,4 @@
-"""`Interval` and `Nodes`: the axes that a pair or a range cannot express."""
+"""`Interval` and `Nodes`: the public axes that a pair of bounds or a range cannot express."""
 
 import math
 from dataclasses import dataclass
@@ -37,19 +37,11 @@ class Interval:
         if not isinstance(points, str) or points not in ("left", "middle", "ends"):
             raise ValueError(f"points must be 'left', 'middle' or 'ends', got {points!r}")
         try:
-            lower, upper = _reals([a, b], "bounds").tolist()
+            lower, upper = _real_vector([a, b], "bounds").tolist()
         except TypeError:
             raise TypeError(f"an Interval needs two real bounds, got {a!r} and {b!r}") from None
         check_bounds(lower, upper, "an Interval")
         vars(self).update(a=lower, b=upper, points=str(points))
-
-
-def check_bounds(lower: float, upper: float, owner: str) -> None:
-    if not math.isfinite(upper - lower):
-        raise ValueError(f"the bounds of {owner} must be finite, got ({lower}, {upper})")
-    if lower >= upper:
-        fault = "equal" if lower == upper else "reversed"
-        raise ValueError(f"the bounds of {owner} are {fault}: ({lower}, {upper}) needs a < b")
 
 
 class Nodes:
@@ -70,16 +62,16 @@ class Nodes:
     """
 
     def __init__(self, points: ArrayLike, weights: ArrayLike | None = None) -> None:
-        x = _reals(points, "points")
+        x = _real_vector(points, "points")
         if not len(x) or not np.isfinite(x).all():
             raise ValueError("Nodes needs at least one point, and all must be finite")
-        if len(falls := np.flatnonzero(x[1:] <= x[:-1])):
-            k = int(falls[0])
+        if len(descents := np.flatnonzero(x[1:] <= x[:-1])):
+            k = int(descents[0])
             raise ValueError(
                 f"the points of Nodes must ascend, but {x[k + 1]} follows {x[k]}: sort them and "
                 "their weights, and remove repeats"
             )
-        w = trapezoid_weights(x) if weights is None else _reals(weights, "weights")
+        w = trapezoid_weights(x) if weights is None else _real_vector(weights, "weights")
         if w.shape != x.shape or not np.isfinite(w).all():
             raise ValueError(f"Nodes needs one finite weight for each of its {len(x)} points")
         # As bytes they cannot change, and compare quickly. Adding 0 turns -0.0 into 0.0.
@@ -108,12 +100,22 @@ class Nodes:
         return f"Nodes({len(x)} from {x[0]:g} to {x[-1]:g}, total weight {self.weights.sum():g})"
 
 
+def check_bounds(lower: float, upper: float, owner: str) -> None:
+    """Reject bounds that are not finite and ascending. The message names their `owner`."""
+    if not math.isfinite(upper - lower):
+        raise ValueError(f"the bounds of {owner} must be finite, got ({lower}, {upper})")
+    if lower >= upper:
+        fault = "equal" if lower == upper else "reversed"
+        raise ValueError(f"the bounds of {owner} are {fault}: ({lower}, {upper}) needs a < b")
+
+
 def trapezoid_weights(points: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The weights of the trapezoid rule: half of the gap on each side of a point."""
     halves = np.diff(points) / 2
     return np.append(halves, 0) + np.append(0, halves)
 
 
-def _reals(values: Any, what: str) -> NDArray[np.float64]:
+def _real_vector(values: Any, what: str) -> NDArray[np.float64]:
     try:
         array = np.asarray(values)
         if array.ndim != 1 or array.dtype.kind not in "biufO":

@@ -1,4 +1,9 @@
-"""The sites that a projector leaves free, and the ways to address points on them."""
+"""The chain of a region: the sites that its projector leaves free, and the points on them.
+
+A patch has one core for each site of its chain, and sites are numbered along the chain unless
+something else is said. Cores are indexed by multi-indices, while points travel as codes, and
+`Chain` translates between the two.
+"""
 
 import math
 from collections.abc import Collection, Iterable
@@ -14,15 +19,17 @@ from .codes import Codes, all_pairs, coding_of
 from .digit_grid import Digit, DigitGrid
 
 Indices: TypeAlias = NDArray[np.int64]
-"""Points as the index of each free site, with axes (site, point)."""
+"""Points as multi-indices: the index of each site of a chain, with axes (site, point)."""
 
-# The columns of a chain's table of free digits.
+# The columns of a chain's table of free digits. One unit of a digit adds its weight to a word of
+# the code, and its stride to the index of a site.
 _VARIABLE, _RADIX, _WORD, _WEIGHT, _SITE, _STRIDE = range(6)
 
 
 class Chain:
-    """The sites of a grid that keep a free digit. Its codes leave the fixed digits at zero.
+    """The sites of a grid that keep a digit which is not `fixed`. Get one from `chain_of`.
 
+    A chain knows which digits are fixed but not their values, so its codes leave them at zero.
     With no free digit it has one site of dimension 1, so that a train always has a core.
     """
 
@@ -30,22 +37,26 @@ class Chain:
         self.grid = grid
         self.coding = coding_of(grid)
         free = [tuple(digit for digit in site if digit not in fixed) for site in grid.sites]
-        #: The grid's number of each site.
+        #: The number that each site has in the grid.
         self.sites = tuple(k for k, digits in enumerate(free) if digits) or (0,)
+        #: The free digits of each site.
         self.digits = tuple(free[k] for k in self.sites)
         self.dims = tuple(math.prod(map(grid.radix, digits)) for digits in self.digits)
+        #: The number of points in the region.
         self.size = math.prod(self.dims)
 
     @cached_property
     def lengths(self) -> NDArray[np.float64]:
-        """For each variable, how many of its values the free digits give."""
-        free = [digit for digits in self.digits for digit in digits]
-        own = ([self.grid.radix(d) for d in free if d[0] == name] for name in self.grid.names)
-        return np.array([min(math.prod(radices), 2**1000) for radices in own], float)
+        """The number of points of each variable within the region, capped to fit in a float."""
+        lengths = dict.fromkeys(self.grid.names, 1)
+        for digits in self.digits:
+            for digit in digits:
+                lengths[digit[0]] *= self.grid.radix(digit)
+        return np.array([min(length, 2**1000) for length in lengths.values()], float)
 
     @cached_property
     def tables(self) -> tuple[Codes, ...]:
-        """For each site, the code of each of its indices."""
+        """For each site, the code of each value of its index, with axes (word, index)."""
         tables = []
         for digits in self.digits:
             table = self.coding.origin({})
@@ -57,7 +68,7 @@ class Chain:
 
     @cached_property
     def _free_digits(self) -> NDArray[np.int64]:
-        """One row per free digit, by variable and then from the most significant."""
+        """A table with a row for each free digit, by variable and then from the coarsest."""
         numbers = {name: k for k, name in enumerate(self.grid.names)}
         rows = {}
         for site, digits in enumerate(self.digits):
@@ -69,28 +80,35 @@ class Chain:
         return np.array([rows[digit] for digit in sorted(rows)], dtype=np.int64).reshape(-1, 6)
 
     def every(self, sites: Iterable[int]) -> Codes:
-        """All combinations of the indices of some sites; the last runs fastest."""
+        """The codes of all combinations of the indices of some `sites`. The last runs fastest."""
         return reduce(all_pairs, (self.tables[site] for site in sites), self.coding.origin({}))
 
     def indices(self, codes: Codes) -> Indices:
+        """The multi-indices of some points. Their fixed digits are ignored."""
         result = np.zeros((len(self.dims), codes.shape[1]), dtype=np.int64)
         _move_digits(np.ascontiguousarray(codes), result, self._free_digits, _WORD, _SITE)
         return result
 
     def codes(self, indices: Indices) -> Codes:
+        """The codes of some multi-indices, with the fixed digits at zero."""
         result = np.zeros((self.coding.num_words, indices.shape[1]), dtype=np.int64)
         _move_digits(np.ascontiguousarray(indices), result, self._free_digits, _SITE, _WORD)
         return result
 
     def onto_faces(self, codes: Codes, rng: np.random.Generator) -> Codes:
-        """Move each point to either side of the nearest face of the cells of a random digit."""
-        count = codes.shape[1]
+        """Move each point next to a cell boundary, where a quantics train may be discontinuous.
+
+        Each point draws a free digit, which divides its variable into cells. It goes to the nearest
+        face between two of these cells, and there to a random side.
+        """
         if not len(self._free_digits):
             return codes
+        count = codes.shape[1]
         digits = self._free_digits[rng.integers(len(self._free_digits), size=count)]
-        where, weights = (digits[:, _WORD], np.arange(count)), digits[:, _WEIGHT]
-        moved = codes.copy()
+        where = digits[:, _WORD], np.arange(count)
+        weights = digits[:, _WEIGHT]
         faces = (codes[where] + weights // 2) // weights * weights
+        moved = codes.copy()
         moved[where] = np.maximum(faces - rng.integers(2, size=count), 0)
         return self.codes(self.indices(moved))  # Drops carries into digits that are not free.
 
@@ -107,28 +125,37 @@ class Chain:
         return result
 
 
-def sqrt_count(count: int) -> float:
-    """The square root of a number of points, which may itself be too large for a float."""
-    return math.exp(math.log(count) / 2)
-
-
 def chain_of(grid: DigitGrid, fixed: Iterable[Digit] = ()) -> Chain:
-    """The chain left free by some fixed digits. Regions of one shape share it."""
+    """The chain that some `fixed` digits leave free. Regions of one shape share it."""
     return _cached_chain(grid, frozenset(fixed))
 
 
 _cached_chain = lru_cache(maxsize=256)(Chain)
 
 
+def sqrt_count(count: int) -> float:
+    """The square root of a number of points, which may itself be too large for a float."""
+    return math.exp(math.log(count) / 2)
+
+
 @kernel
 def _move_digits(
-    source: NDArray[np.int64], target: NDArray[np.int64], digits: NDArray[np.int64], a: int, b: int
+    source: NDArray[np.int64],
+    target: NDArray[np.int64],
+    digits: NDArray[np.int64],
+    read: int,
+    write: int,
 ) -> None:
-    """Add each digit, read at the (row, weight) in columns a, a + 1, at those in b, b + 1."""
+    """Read each free digit from the points in `source`, and add it to those in `target`.
+
+    `read` and `write` are the columns of `digits` with a digit's row in these arrays, `_WORD` or
+    `_SITE`. The column after each has the digit's weight in that row.
+    """
     for k in range(len(digits)):
-        radix, weight, new_weight = digits[k, _RADIX], digits[k, a + 1], digits[k, b + 1]
-        old, new = source[digits[k, a]], target[digits[k, b]]
-        if radix == 2 and weight & (weight - 1) == 0:
+        radix = digits[k, _RADIX]
+        old, weight = source[digits[k, read]], digits[k, read + 1]
+        new, new_weight = target[digits[k, write]], digits[k, write + 1]
+        if radix == 2 and weight & (weight - 1) == 0:  # A mask is much faster than a division.
             for p in range(len(old)):
                 new[p] += new_weight if old[p] & weight else 0
         else:
@@ -143,6 +170,7 @@ def _expand_fractions(
     digits: NDArray[np.int64],
     spans: NDArray[np.int64],
 ) -> None:
+    """Expand the `fractions` in the free digits on each point's span of sites, into `codes`."""
     for k in range(len(digits)):
         site, radix, weight = digits[k, _SITE], float(digits[k, _RADIX]), digits[k, _WEIGHT]
         rest, word = fractions[digits[k, _VARIABLE]], codes[digits[k, _WORD]]

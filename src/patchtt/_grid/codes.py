@@ -1,8 +1,14 @@
 """Points as integer codes.
 
-A set of n points is an int64 array (words, n), with the words of each variable in turn. Points
-that set different digits combine by addition, with no carries. So the block of all pairs of a
-row and a column is one broadcast sum, and no array of digits is ever formed for it.
+The code of a point is a column with its position in each variable. A variable of more than 52 bits
+takes several rows, its *words* (see `variables`). So n points are an int64 array of shape (words,
+n): the positions (x, y) = (7, 2) and (0, 5) are ``[[7, 0], [2, 5]]``.
+
+A partial point, such as a row or a column of a TCI pivot matrix, has zeros for the digits that it
+does not set. Points that set different digits combine by addition, with no carries. So the block of
+all pairs of a row and a column is one broadcast sum, and no array of digits is ever formed for it.
+
+`Coding` translates codes on one grid. The functions at the end read the points that a user passes.
 """
 
 import math
@@ -16,10 +22,11 @@ from numpy.typing import NDArray
 from .digit_grid import Digit, DigitGrid, checked_name
 
 Codes: TypeAlias = NDArray[np.int64]
+"""Points as integer codes, with axes (word, point)."""
 
 
 class Place(NamedTuple):
-    """Where a digit sits: its value is ``codes[word] // weight % radix``."""
+    """Where a digit sits in a code: its value is ``codes[word] // weight % radix``."""
 
     word: int
     weight: int
@@ -27,27 +34,28 @@ class Place(NamedTuple):
 
 
 class Coding:
-    """The translation between codes, digits and coordinates on one grid."""
+    """The translation between codes, digits, positions and coordinates on one grid."""
 
     def __init__(self, grid: DigitGrid) -> None:
         self._variables = tuple(grid.variables.values())
-        self._spans: list[slice] = []
+        #: The rows of a code that hold each variable.
+        self.rows_of: dict[str, slice] = {}
         self.places: dict[Digit, Place] = {}
         self.num_words = 0
         for variable in self._variables:
-            first, number = self.num_words, 0
+            first_word = self.num_words
+            digits = iter(grid.digits_of(variable.name))
             for radices in variable.words:
                 for k, radix in enumerate(radices):
                     weight = math.prod(radices[k + 1 :])
-                    self.places[variable.name, number + k] = Place(self.num_words, weight, radix)
-                number += len(radices)
+                    self.places[next(digits)] = Place(self.num_words, weight, radix)
                 self.num_words += 1
-            self._spans.append(slice(first, self.num_words))
+            self.rows_of[variable.name] = slice(first_word, self.num_words)
 
     def coordinates(self, rows: Codes, columns: Codes) -> list[NDArray[Any]]:
-        """A new flat array per variable, over all sums of a row and a column."""
+        """The coordinates of all sums of a row and a column, as a new flat array per variable."""
         rows, columns = np.ascontiguousarray(rows), np.ascontiguousarray(columns)
-        pairs = zip(self._variables, self._spans, strict=True)
+        pairs = zip(self._variables, self.rows_of.values(), strict=True)
         return [variable.coordinates(rows[span], columns[span]) for variable, span in pairs]
 
     def nearest(self, coordinates: Sequence[NDArray[Any]]) -> Codes:
@@ -61,28 +69,26 @@ class Coding:
         return np.array([word for variable, values in pairs for word in variable.at(values)])
 
     def positions(self, codes: Codes) -> list[NDArray[Any]]:
-        """The inverse of `at`."""
-        pairs = zip(self._variables, self._spans, strict=True)
-        return [variable.positions_of(codes[span]) for variable, span in pairs]
+        """The positions of the points in each variable. This is the inverse of `at`."""
+        return [v.positions_of(codes[self.rows_of[v.name]]) for v in self._variables]
 
     def carried(self, sums: Codes) -> Codes:
-        """Sums and differences of codes as codes, without those that fall outside the grid."""
-        codes, inside = sums.copy(), np.ones(sums.shape[1], bool)
-        for variable, span in zip(self._variables, self._spans, strict=True):
-            words, sizes = codes[span], variable.word_sizes
-            for k in range(len(sizes) - 1, 0, -1):
-                carry, words[k] = np.divmod(words[k], sizes[k])
-                words[k - 1] += carry
-            inside &= (words[0] >= 0) & (words[0] < sizes[0])
+        """Sums or differences of codes as valid codes, without those that leave the grid."""
+        codes = sums.copy()
+        inside = np.ones(sums.shape[1], bool)
+        for variable in self._variables:
+            words = codes[self.rows_of[variable.name]]
+            variable.carry(words)
+            inside &= (words[0] >= 0) & (words[0] < variable.word_sizes[0])
         return codes[:, inside]
 
     def describe(self, code: Codes) -> str:
-        """The coordinates of one point, for messages."""
-        pairs = zip(self._variables, self.coordinates(code, code * 0), strict=True)
+        """The coordinates of one point, of shape (words, 1), as text for a message."""
+        pairs = zip(self._variables, self.coordinates(code, np.zeros_like(code)), strict=True)
         return ", ".join(f"{variable.name}={values.tolist()[0]!r}" for variable, values in pairs)
 
     def origin(self, fixed: Mapping[Digit, int]) -> Codes:
-        """The point, of shape (words, 1), that has the given digits and zeros elsewhere."""
+        """The point, of shape (words, 1), that has the `fixed` digits and zeros elsewhere."""
         code = [0] * self.num_words
         for digit, value in fixed.items():
             word, weight, _ = self.places[digit]
@@ -90,13 +96,17 @@ class Coding:
         return np.array(code, dtype=np.int64)[:, None]
 
     def values(self, codes: Codes, digit: Digit, points: NDArray[np.int64]) -> NDArray[np.int64]:
-        """The value of one digit at some of the points."""
+        """The value of one digit in the columns `points` of the `codes`."""
         word, weight, radix = self.places[digit]
         high = codes[word].take(points) // weight
         return high - high // radix * radix  # numpy vectorises // by a scalar, but not %.
 
     def sort_by(self, codes: Codes, digits: Sequence[Digit]) -> tuple[NDArray[np.int64], Codes]:
-        """Each point's values of some digits, read as one number, and its code without them."""
+        """Separate some `digits` from the points.
+
+        Returns each point's values of these digits, read as one number in which the last digit runs
+        fastest, and the codes with these digits set to zero.
+        """
         points = np.arange(codes.shape[1])
         numbers = np.zeros_like(points)
         for digit in digits:
@@ -108,6 +118,7 @@ class Coding:
 
 @lru_cache(maxsize=64)
 def coding_of(grid: DigitGrid) -> Coding:
+    """The coding of a grid, which equal grids share."""
     return Coding(grid)
 
 
@@ -117,13 +128,13 @@ def all_pairs(first: Codes, second: Codes) -> Codes:
 
 
 def with_each_index(codes: Codes, shape: Sequence[int]) -> Codes:
-    """Each point with each position of some further short variables, which run fastest."""
+    """Extend each point by each index into an array of a `shape`. The index runs fastest."""
     indices = np.indices(shape).reshape(len(shape), -1)
     return np.vstack([codes.repeat(indices.shape[1], axis=1), np.tile(indices, codes.shape[1])])
 
 
 def first_occurrences(codes: Codes) -> NDArray[np.int64]:
-    """The number of the first of each different point, in order."""
+    """The column in which each distinct point first occurs, in ascending order."""
     order = np.lexsort(codes)
     return np.sort(order[np.diff(codes[:, order], prepend=-1).any(axis=0)])
 
@@ -131,14 +142,14 @@ def first_occurrences(codes: Codes) -> NDArray[np.int64]:
 def in_grid_order(
     grid: DigitGrid, positional: Sequence[Any], named: Mapping[str, Any]
 ) -> list[Any]:
-    """One argument for each variable."""
+    """One argument for each variable, from the `positional` and `named` ones of a user's call."""
     given = dict(zip(grid.names, positional, strict=False))
     for name, values in named.items():
         if checked_name(name, grid.names, "the call") in given:
             raise TypeError(f"the variable {name!r} is given twice")
         given[name] = values
-    if len(positional) + len(named) != len(grid.names):
-        count = len(positional) + len(named)
+    count = len(positional) + len(named)
+    if count != len(grid.names):
         raise TypeError(f"expected one argument for each of {grid.names}, got {count}")
     return [given[name] for name in grid.names]
 

@@ -1,15 +1,14 @@
-"""Layouts: which digits sit on which site of the chain.
+"""`DigitGrid`: variables, and the layout of their digits on the sites of a tensor train.
 
-A grid as the library works with it: variables, and their digits site by site.
-
-Matching grids by the names of their variables, and the direction in which digits run.
+The layouts "fused", "interleaved" and "serial" are the paper's fused and interleaved
+representations and its normal ordering. After the class come the reading of a user's layout, the
+grids that operations derive from others, and the checks of names and digits in a user's arguments.
 """
 
 import itertools
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import zip_longest
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,9 +20,15 @@ Digit: TypeAlias = tuple[str, int]
 """A variable's name and the number of one of its digits, from 0 for the most significant."""
 
 Sites: TypeAlias = tuple[tuple[Digit, ...], ...]
+"""A layout: the digits of each site. The last digit of a site runs fastest in its index."""
 
-# For "auto": the widest fused site, and the most points of a variable that gets a single site.
-_WIDEST_FUSED, _SHORT, _SMALL_RADIX = 16, 32, 5
+NAMED_LAYOUTS = ("fused", "interleaved", "serial", "auto")
+
+# A core grows with the dimension of its site, so these limit which digits share one.
+_MAX_FUSED_DIM = 16  # The layout "auto" fuses variables only into sites up to this dimension.
+_MAX_SHORT_LENGTH = 32  # Otherwise it gives a variable of up to this length a single site,
+_MAX_FUSED_RADIX = 5  # and fuses only the longer ones that have no radix above this.
+_MAX_OUTPUT_DIM = 64  # The axes of an array-valued function share a site of up to this dimension.
 
 _FORMS = (
     "'fused', 'interleaved', 'serial', 'auto', a list of groups such as [('x', 'y'), 't'], "
@@ -31,15 +36,137 @@ _FORMS = (
 )
 
 
+class DigitGrid:
+    """An immutable grid. Users get it wrapped in a `Grid`, so that its members may change."""
+
+    def __init__(self, variables: Iterable[Variable], sites: Sites) -> None:
+        self.variables = {variable.name: variable for variable in variables}
+        self.sites = sites
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.variables)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of points of each variable."""
+        return tuple(variable.length for variable in self.variables.values())
+
+    @property
+    def site_dims(self) -> tuple[int, ...]:
+        """The dimension of each site, which is the product of its digits' radices."""
+        return tuple(math.prod(map(self.radix, site)) for site in self.sites)
+
+    @cached_property
+    def counts(self) -> dict[str, int]:
+        """The number of digits of each variable."""
+        return _digit_counts(self.variables.values())
+
+    @cached_property
+    def site_of(self) -> dict[Digit, int]:
+        """The number of the site that holds each digit."""
+        return {digit: k for k, site in enumerate(self.sites) for digit in site}
+
+    def radix(self, digit: Digit) -> int:
+        """The number of values of a digit."""
+        return self.variables[digit[0]].radices[digit[1]]
+
+    def digits_of(self, name: str) -> list[Digit]:
+        """The digits of a variable, from the most significant."""
+        return [(name, k) for k in range(self.counts[name])]
+
+    def weight(self, digit: Digit) -> int:
+        """What one unit of a digit adds to its variable's position."""
+        return math.prod(self.variables[digit[0]].radices[digit[1] + 1 :])
+
+    def has_layout(self, name: str) -> bool:
+        """Whether the sites are those that the layout called `name` gives these variables."""
+        return self.sites == build_sites(name, self.variables.values())
+
+    def layout_name(self) -> str | None:
+        """The first of the `NAMED_LAYOUTS` that this grid has, if it has any."""
+        return next(filter(self.has_layout, NAMED_LAYOUTS), None)
+
+    def with_sites(self, sites: Sites) -> "DigitGrid":
+        """The same variables in another layout."""
+        return DigitGrid(self.variables.values(), sites)
+
+    def with_variables(self, variables: Collection[Variable]) -> "DigitGrid":
+        """A grid in a layout like this one, for variables of the same names but other digits.
+
+        In a custom layout, each further digit gets a new site. These continue from the variable's
+        finest digit, in the direction in which its digits run.
+        """
+        if layout := self.layout_name():
+            return DigitGrid(variables, build_sites(layout, variables))
+        counts = _digit_counts(variables)
+        sites: list[tuple[Digit, ...]] = []
+        for site in self.sites:
+            run = [tuple((name, k) for name, k in site if k < counts[name])]
+            for name, number in site:
+                if number == self.counts[name] - 1:
+                    finer = [((name, k),) for k in range(number + 1, counts[name])]
+                    runs_leftwards = self.site_of[name, 0] > self.site_of[name, number]
+                    run = [*reversed(finer), *run] if runs_leftwards else [*run, *finer]
+            sites += filter(None, run)
+        return DigitGrid(variables, tuple(sites))
+
+    def sliced(self, name: str, positions: range) -> "DigitGrid":
+        """The grid that keeps only some `positions` of a variable.
+
+        Each new digit takes the site of the coarsest old digit whose step is no longer than its.
+        """
+        variables = {**self.variables, name: self.variables[name].sliced(positions)}
+        new = DigitGrid(variables.values(), ())
+        successors: dict[Digit, list[Digit]] = {digit: [] for digit in self.digits_of(name)}
+        for digit in new.digits_of(name):
+            step = new.weight(digit) * abs(positions.step)
+            successors[next(old for old in successors if self.weight(old) <= step)].append(digit)
+        sites = (
+            tuple(digit for old in site for digit in successors.get(old, [old]))
+            for site in self.sites
+        )
+        return new.with_sites(tuple(filter(None, sites)))
+
+    def with_axes(self, axes: Mapping[str, Any]) -> "DigitGrid":
+        """The same digits and sites, with other coordinates for the variables named in `axes`."""
+        variables = dict(self.variables)
+        for name, axis in axes.items():
+            old = variables[checked_name(name, self.names, "relabel")]
+            new = variable_for(name, axis, max(old.length.bit_length() - 1, 1))
+            if new.length != old.length:
+                raise ValueError(
+                    f"{name!r} has {old.length} points, so its axis cannot be {axis!r}: "
+                    "a range or Nodes needs that length, and an interval a power of two"
+                )
+            variables[name] = replace(new, radices=old.radices)
+        return DigitGrid(variables.values(), self.sites)
+
+    def without(self, names: Collection[str]) -> "DigitGrid":
+        """The grid without the variables `names`, on the sites that keep a digit."""
+        variables = [v for name, v in self.variables.items() if name not in names]
+        sites = (tuple(digit for digit in site if digit[0] not in names) for site in self.sites)
+        return DigitGrid(variables, tuple(site for site in sites if site))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, DigitGrid):
+            return NotImplemented
+        is_same_order = self.names == other.names
+        return is_same_order and self.variables == other.variables and self.sites == other.sites
+
+    def __hash__(self) -> int:
+        return hash((self.names, self.shape, len(self.sites)))
+
+
 def build_sites(layout: Any, variables: Collection[Variable]) -> Sites:
-    """The digits of each site."""
-    counts = {variable.name: len(variable.radices) for variable in variables}
+    """The digits of each site, from a `layout` in any of the forms that `Grid` takes."""
+    counts = _digit_counts(variables)
     if isinstance(layout, str):
         if layout == "auto":
-            return _automatic(variables, counts)
+            return _automatic_sites(variables)
         if layout == "fused":
             return _by_scale(list(counts), counts)
-        if layout not in ("interleaved", "serial"):
+        if layout not in NAMED_LAYOUTS:
             raise ValueError(f"unknown layout {layout!r}: use {_FORMS}")
         layout = [tuple(counts)] if layout == "interleaved" else list(counts)
     if not isinstance(layout, Sequence):
@@ -49,58 +176,36 @@ def build_sites(layout: Any, variables: Collection[Variable]) -> Sites:
     return sites
 
 
-def _automatic(variables: Collection[Variable], counts: Mapping[str, int]) -> Sites:
-    """Fused if that keeps sites small. Otherwise only a few long variables are, at the end."""
+def _digit_counts(variables: Iterable[Variable]) -> dict[str, int]:
+    return {variable.name: len(variable.radices) for variable in variables}
 
-    def fuse(group: Collection[Variable]) -> bool:
-        scales = zip_longest(*(variable.radices for variable in group), fillvalue=1)
-        return max(map(math.prod, scales), default=1) <= _WIDEST_FUSED
 
-    if fuse(variables):
+def _automatic_sites(variables: Collection[Variable]) -> Sites:
+    """The layout "auto", which is the fused one if that keeps all sites small.
+
+    Otherwise the variables follow one another, and the long ones come last and fused if they can.
+    """
+
+    def can_fuse(group: Collection[Variable]) -> bool:
+        scales = itertools.zip_longest(*(variable.radices for variable in group), fillvalue=1)
+        return max(map(math.prod, scales), default=1) <= _MAX_FUSED_DIM
+
+    counts = _digit_counts(variables)
+    if can_fuse(variables):
         return _by_scale(list(counts), counts)
-    long = [own for own in variables if own.length > _SHORT and max(own.radices) <= _SMALL_RADIX]
-    together = [variable.name for variable in long] if fuse(long) else []
+    long = [
+        variable
+        for variable in variables
+        if variable.length > _MAX_SHORT_LENGTH and max(variable.radices) <= _MAX_FUSED_RADIX
+    ]
+    fused = [variable.name for variable in long] if can_fuse(long) else []
     sites: list[tuple[Digit, ...]] = []
-    for variable in (variable for variable in variables if variable.name not in together):
-        digits = tuple((variable.name, k) for k in range(len(variable.radices)))
-        sites += [digits] if variable.length <= _SHORT else [(digit,) for digit in digits]
-    return (*sites, *(_by_scale(together, counts) if together else ()))
-
-
-def is_digit(entry: Any) -> bool:
-    """Whether `entry` has the form (name, number)."""
-    return (
-        isinstance(entry, tuple | list)
-        and len(entry) == 2
-        and isinstance(entry[0], str)
-        and isinstance(entry[1], int | np.integer)
-    )
-
-
-def checked_digit(entry: Any, counts: Mapping[str, int], where: str) -> Digit:
-    """Return a (name, number) pair as a digit that exists."""
-    name, number = checked_name(entry[0], counts, where), int(entry[1])
-    if not 0 <= number < counts[name]:
-        raise ValueError(
-            f"{where} names the digit {(name, number)}, "
-            f"but {name!r} has the digits 0..{counts[name] - 1}"
-        )
-    return name, number
-
-
-def checked_name(name: Any, names: Iterable[str], where: str) -> str:
-    """Return the name of a variable that exists."""
-    if not isinstance(name, str) or name not in names:
-        raise ValueError(f"{where} names the unknown variable {name!r}; the grid has {list(names)}")
-    return str(name)
-
-
-def checked_names(names: Iterable[Any], known: Iterable[str], where: str) -> list[str]:
-    """Return the names of distinct variables that exist."""
-    result = [checked_name(name, known, where) for name in names]
-    if len(set(result)) < len(result):
-        raise ValueError(f"{where} names a variable twice: {result}")
-    return result
+    for variable in variables:
+        if variable.name not in fused:
+            digits = tuple((variable.name, k) for k in range(counts[variable.name]))
+            is_short = variable.length <= _MAX_SHORT_LENGTH
+            sites += [digits] if is_short else [(digit,) for digit in digits]
+    return (*sites, *_by_scale(fused, counts))
 
 
 def _sites_of(entry: Any, counts: Mapping[str, int]) -> Sites:
@@ -118,11 +223,12 @@ def _sites_of(entry: Any, counts: Mapping[str, int]) -> Sites:
 
 def _by_scale(names: Sequence[str], counts: Mapping[str, int]) -> Sites:
     """Site k holds digit k of each variable that has one."""
-    depth = max(counts[name] for name in names)
+    depth = max((counts[name] for name in names), default=0)
     return tuple(tuple((name, k) for name in names if k < counts[name]) for k in range(depth))
 
 
 def _check_complete(sites: Sites, counts: Mapping[str, int]) -> None:
+    """Reject a layout that does not hold each digit exactly once."""
     seen: set[Digit] = set()
     for site in sites:
         for digit in site:
@@ -137,155 +243,66 @@ def _check_complete(sites: Sites, counts: Mapping[str, int]) -> None:
             raise ValueError(f"the layout omits the digit {missing[0]}")
 
 
-_ONE_SITE = 64
-
-
-class DigitGrid:
-    """An immutable grid. Users get it wrapped in a `Grid`, so that these members can change."""
-
-    def __init__(self, variables: Iterable[Variable], sites: Sites) -> None:
-        self.variables = {variable.name: variable for variable in variables}
-        self.sites = sites
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(self.variables)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(variable.length for variable in self.variables.values())
-
-    @property
-    def site_dims(self) -> tuple[int, ...]:
-        return tuple(math.prod(map(self.radix, site)) for site in self.sites)
-
-    @cached_property
-    def counts(self) -> dict[str, int]:
-        """The number of digits of each variable."""
-        return {name: len(variable.radices) for name, variable in self.variables.items()}
-
-    def radix(self, digit: Digit) -> int:
-        return self.variables[digit[0]].radices[digit[1]]
-
-    def digits_of(self, name: str) -> list[Digit]:
-        return [(name, k) for k in range(self.counts[name])]
-
-    def weight(self, digit: Digit) -> int:
-        """What one unit of a digit adds to its variable's position."""
-        return math.prod(self.variables[digit[0]].radices[digit[1] + 1 :])
-
-    def has_layout(self, name: str) -> bool:
-        return self.sites == build_sites(name, self.variables.values())
-
-    def with_sites(self, sites: Sites) -> "DigitGrid":
-        return DigitGrid(self.variables.values(), sites)
-
-    def with_variables(self, variables: Collection[Variable]) -> "DigitGrid":
-        """In a layout like this one, for variables of the same names but other digits."""
-        for name in ("fused", "interleaved", "serial", "auto"):
-            if self.has_layout(name):
-                return DigitGrid(variables, build_sites(name, variables))
-        counts, sites = {own.name: len(own.radices) for own in variables}, list[tuple[Digit, ...]]()
-        places = {digit: k for k, site in enumerate(self.sites) for digit in site}
-        for site in self.sites:
-            run = [tuple(digit for digit in site if digit[1] < counts[digit[0]])]
-            for name, last in (digit for digit in site if digit[1] == self.counts[digit[0]] - 1):
-                more: list[tuple[Digit, ...]] = [
-                    ((name, k),) for k in range(last + 1, counts[name])
-                ]
-                run = more[::-1] + run if places[name, 0] > places[name, last] else run + more
-            sites += filter(None, run)
-        return DigitGrid(variables, tuple(sites))
-
-    def sliced(self, name: str, positions: range) -> "DigitGrid":
-        """With some points of a variable. Its new digits take the sites of those of like weight."""
-        new = DigitGrid(
-            {**self.variables, name: self.variables[name].sliced(positions)}.values(), ()
-        )
-        heirs: dict[Digit, list[Digit]] = {digit: [] for digit in self.digits_of(name)}
-        for digit in new.digits_of(name):
-            step = new.weight(digit) * abs(positions.step)
-            heirs[next(old for old in heirs if self.weight(old) <= step)].append(digit)
-        sites = (tuple(own for d in site for own in heirs.get(d, [d])) for site in self.sites)
-        return new.with_sites(tuple(filter(None, sites)))
-
-    def with_axes(self, axes: Mapping[str, Any]) -> "DigitGrid":
-        """The same digits, with other coordinates for some variables."""
-        variables = dict(self.variables)
-        for name, axis in axes.items():
-            old = variables[checked_name(name, self.names, "relabel")]
-            new = variable_for(name, axis, max(old.length.bit_length() - 1, 1))
-            if new.length != old.length:
-                raise ValueError(
-                    f"{name!r} has {old.length} points, so its axis cannot be {axis!r}: "
-                    "a range or Nodes needs that length, and an interval a power of two"
-                )
-            variables[name] = replace(new, radices=old.radices)
-        return DigitGrid(variables.values(), self.sites)
-
-    def without(self, names: Collection[str]) -> "DigitGrid":
-        """The grid of the other variables, on the sites that keep a digit."""
-        variables = [v for name, v in self.variables.items() if name not in names]
-        sites = (tuple(digit for digit in site if digit[0] not in names) for site in self.sites)
-        return DigitGrid(variables, tuple(site for site in sites if site))
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, DigitGrid):
-            return NotImplemented
-        return (self.names, self.variables, self.sites) == (
-            other.names,
-            other.variables,
-            other.sites,
-        )
-
-    def __hash__(self) -> int:
-        return hash((self.names, self.shape, len(self.sites)))
-
-
 def with_outputs(grid: DigitGrid, names: Sequence[str], shape: Sequence[int]) -> DigitGrid:
-    """With more integer variables. Their sites come first, so that components share the rest."""
-    more = [variable_for(name, range(n), None) for name, n in zip(names, shape, strict=True)]
-    sites = tuple(tuple((own.name, k) for k in range(len(own.radices))) for own in more)
-    sites = (sum(sites, ()),) if math.prod(shape) <= _ONE_SITE else sites
-    return DigitGrid([*grid.variables.values(), *more], sites + grid.sites)
+    """The grid with an integer variable for each axis of a function whose values have a `shape`.
+
+    Their sites come first, so that the components of the function share the rest of the train.
+    """
+    outputs = [variable_for(name, range(n), None) for name, n in zip(names, shape, strict=True)]
+    counts = _digit_counts(outputs)
+    sites = [tuple((name, k) for k in range(count)) for name, count in counts.items()]
+    if math.prod(shape) <= _MAX_OUTPUT_DIM:
+        sites = [tuple(digit for site in sites for digit in site)]
+    return DigitGrid([*grid.variables.values(), *outputs], (*sites, *grid.sites))
 
 
 def joint_grid(first: DigitGrid, second: DigitGrid) -> DigitGrid:
     """A grid of the variables of both, on which at least one of them keeps its sites.
 
-    That is `first`, unless `second` has all its variables and more.
+    That is `first`, unless `second` has all its variables and more. Shared variables must be equal.
     """
     for name in first.variables.keys() & second.variables.keys():
         _check_same(first.variables[name], second.variables[name])
-    variables = list({**first.variables, **second.variables}.values())
-    lead, other = (second, first) if set(first.names) < set(second.names) else (first, second)
-    if not set(lead.names) & set(other.names):  # One after the other, so that bonds do not grow.
-        return DigitGrid(variables, lead.sites + other.sites)
+    variables = {**first.variables, **second.variables}.values()
+    base, other = (second, first) if set(first.names) < set(second.names) else (first, second)
+    if set(base.names).isdisjoint(other.names):  # One after the other, so that bonds do not grow.
+        return DigitGrid(variables, base.sites + other.sites)
+    return DigitGrid(variables, _merged_sites(base, other))
 
-    place = {digit: k for k, site in enumerate(lead.sites) for digit in site}
-    sites = [list(site) for site in lead.sites]
-    # The other grid's own digits join the shared digit on their site, or follow the last one.
-    after: dict[int, list[tuple[Digit, ...]]] = {}
+
+def _merged_sites(base: DigitGrid, other: DigitGrid) -> Sites:
+    """The sites of `base`, with the digits that only `other` has put among them.
+
+    Such a digit joins a shared digit of its site. If there is none, its site follows that of the
+    last shared digit before it. Unshared sites of the two grids are merged by their scale.
+    """
+    sites = list(base.sites)
+    following: dict[int, list[tuple[Digit, ...]]] = {}  # By the site of `base` that they follow.
     anchor = -1
     for site in other.sites:
-        own = tuple(digit for digit in site if digit not in place)
-        if len(own) < len(site):
-            anchor = max(place[digit] for digit in site if digit in place)
-            sites[anchor] += own
+        new_digits = tuple(digit for digit in site if digit not in base.site_of)
+        if len(new_digits) < len(site):
+            anchor = max(base.site_of[digit] for digit in site if digit in base.site_of)
+            sites[anchor] += new_digits
         else:
-            after.setdefault(anchor, []).append(own)
-    result, waiting = [], after.get(-1, [])
-    for k, digits in enumerate(sites):
-        shared = any(digit[0] in other.variables for digit in lead.sites[k])
-        # Between two shared sites, those that only one grid has go in the order of their scale.
-        while waiting and (shared or waiting[0][0][1] < digits[0][1]):
-            result.append(waiting.pop(0))
-        result.append(tuple(digits))
-        waiting += after.get(k, [])
-    return DigitGrid(variables, (*result, *waiting))
+            following.setdefault(anchor, []).append(new_digits)
+
+    def scale(site: tuple[Digit, ...]) -> int:
+        return site[0][1]
+
+    merged = []
+    waiting = following.get(-1, [])
+    for k, site in enumerate(sites):
+        is_shared = any(name in other.variables for name, _ in base.sites[k])
+        while waiting and (is_shared or scale(waiting[0]) < scale(site)):
+            merged.append(waiting.pop(0))
+        merged.append(site)
+        waiting += following.get(k, [])
+    return (*merged, *waiting)
 
 
 def _check_same(first: Variable, second: Variable) -> None:
+    """Reject two variables of one name that differ, and say how they do."""
     if first == second:
         return
     if first.length != second.length:
@@ -294,7 +311,8 @@ def _check_same(first: Variable, second: Variable) -> None:
         difference = f"the digits {first.radices} in one operand and {second.radices} in the other"
     else:
         difference = f"the axis {first} in one operand and {second} in the other"
-        difference += ", which differ in their details" * (str(first) == str(second))
+        if str(first) == str(second):
+            difference += ", which differ in their details"
     raise ValueError(f"the grids do not match: the variable {first.name!r} has {difference}")
 
 
@@ -304,18 +322,54 @@ def subgrid(grid: DigitGrid, names: Collection[str]) -> DigitGrid:
 
 
 def digit_direction(grid: DigitGrid, name: str) -> int:
-    """1 if a variable's digits follow the chain from the coarsest, -1 if from the finest, or 0."""
-    places = {digit: k for k, site in enumerate(grid.sites) for digit in site}
-    sites = [places[name, k] for k in range(grid.counts[name])]
-    return 1 if sites == sorted(sites) else -1 if sites[::-1] == sorted(sites) else 0
+    """1 if a variable's digits get finer from left to right, -1 if coarser, and 0 if neither."""
+    sites = [grid.site_of[digit] for digit in grid.digits_of(name)]
+    if sites == sorted(sites):
+        return 1
+    return -1 if sites == sorted(sites, reverse=True) else 0
 
 
 def with_sorted_digits(grid: DigitGrid, names: Collection[str]) -> DigitGrid:
-    """The layout in which the digits of some variables are sorted, if they have no direction."""
-    numbers = {name: itertools.count() for name in names if not digit_direction(grid, name)}
-    return grid.with_sites(
-        tuple(
-            tuple((name, next(numbers[name]) if name in numbers else k) for name, k in site)
-            for site in grid.sites
-        )
+    """The grid in which those of the variables `names` that have no direction get direction 1."""
+    counters = {name: itertools.count() for name in names if not digit_direction(grid, name)}
+    sites = (
+        tuple((name, next(counters[name]) if name in counters else k) for name, k in site)
+        for site in grid.sites
     )
+    return grid.with_sites(tuple(sites))
+
+
+def is_digit(entry: Any) -> bool:
+    """Whether `entry` has the form (name, number)."""
+    return (
+        isinstance(entry, tuple | list)
+        and len(entry) == 2
+        and isinstance(entry[0], str)
+        and isinstance(entry[1], int | np.integer)
+    )
+
+
+def checked_digit(entry: Any, counts: Mapping[str, int], where: str) -> Digit:
+    """A user's (name, number) pair as a digit, given the digit `counts` of the variables."""
+    name, number = checked_name(entry[0], counts, where), int(entry[1])
+    if not 0 <= number < counts[name]:
+        raise ValueError(
+            f"{where} names the digit {(name, number)}, "
+            f"but {name!r} has the digits 0..{counts[name] - 1}"
+        )
+    return name, number
+
+
+def checked_name(name: Any, names: Iterable[str], where: str) -> str:
+    """Return `name` if it is among the `names`. An error says `where` the user gave it."""
+    if not isinstance(name, str) or name not in names:
+        raise ValueError(f"{where} names the unknown variable {name!r}; the grid has {list(names)}")
+    return str(name)
+
+
+def checked_names(names: Iterable[Any], known: Iterable[str], where: str) -> list[str]:
+    """Return the `names` if they are distinct and `known`. See `checked_name`."""
+    result = [checked_name(name, known, where) for name in names]
+    if len(set(result)) < len(result):
+        raise ValueError(f"{where} names a variable twice: {result}")
+    return result

@@ -1,6 +1,7 @@
-"""`Grid`, which is what users see of a `DigitGrid`, and the way from one to the other.
+"""`Grid`, the public face of a `DigitGrid`, and the description of a grid in files.
 
-A grid as plain data, for files.
+Entry points unwrap a user's grid with `checked_grid`, and wrap a result's with `public_grid`.
+`describe` and `grid_from` turn a grid into plain data for JSON, and back.
 """
 
 import math
@@ -15,6 +16,14 @@ from .._util.memory import require_memory
 from .axes import Interval, Nodes
 from .digit_grid import DigitGrid, build_sites, checked_name
 from .variables import Integers, Listed, Spaced, Variable, variable_for
+
+# The keys of a variable in a file: those of every kind, of a range, of an interval and of nodes.
+_KEYS = (
+    {"name", "radices"}
+    | {"start", "step"}
+    | {"lower", "upper", "points", "width"}
+    | {"nodes", "weights"}
+)
 
 
 class Grid:
@@ -97,100 +106,87 @@ class Grid:
         return hash(self._digits)
 
     def __repr__(self) -> str:
-        names = (name if name.isprintable() else repr(name) for name in self.names)
-        variables = self._digits.variables.values()
-        axes = [f"{n}={_describe(v)}" for n, v in zip(names, variables, strict=True)]
+        axes = [
+            f"{name if name.isprintable() else repr(name)}={_axis_text(variable)}"
+            for name, variable in self._digits.variables.items()
+        ]
         if len(axes) > 6:
             axes = [*axes[:3], f"... {len(axes) - 4} more", axes[-1]]
         return f"Grid({', '.join(axes)}, layout={self._layout_name}, sites={len(self.site_dims)})"
 
     def _repr_html_(self) -> str:
-        rows = [(name, _describe(variable)) for name, variable in self._digits.variables.items()]
+        rows = [(name, _axis_text(variable)) for name, variable in self._digits.variables.items()]
         points = math.log2(math.prod(self.shape))
         layout = f"{self._layout_name}, {len(self.site_dims)} sites"
         return table("Grid", [*rows, ("points", f"2^{points:.4g}"), ("layout", layout)])
 
     @property
     def _layout_name(self) -> str:
-        names, own = ("fused", "interleaved", "serial", "auto"), self._digits
-        return next((name for name in names if own.has_layout(name)), "custom")
+        return self._digits.layout_name() or "custom"
 
 
 def checked_grid(grid: Any) -> DigitGrid:
-    """The digits of the grid that a user passed."""
+    """The `DigitGrid` inside the `Grid` that a user passed."""
     if not isinstance(grid, Grid):
         raise TypeError(f"grid must be a patchtt.Grid, got {type(grid).__name__}")
     return grid._digits
 
 
 def public_grid(digits: DigitGrid) -> Grid:
+    """Wrap a `DigitGrid` for users."""
     grid = Grid.__new__(Grid)
     grid._digits = digits
     return grid
 
 
-def _describe(variable: Variable) -> str:
+def _axis_text(variable: Variable) -> str:
     if not isinstance(variable, Spaced):
         return str(variable)
     is_binary = set(variable.radices) == {2}
     size = f"{len(variable.radices)} bits" if is_binary else f"{variable.length} points"
-    kind = f", {variable.points}" * (variable.points != "left")
+    kind = "" if variable.points == "left" else f", {variable.points}"
     return f"({variable.lower:g}, {variable.upper:g}{kind}) in {size}"
 
 
-_KEYS = {
-    "name",
-    "radices",
-    "start",
-    "step",
-    "lower",
-    "upper",
-    "points",
-    "width",
-    "nodes",
-    "weights",
-}
-
-
 def describe(grid: DigitGrid) -> dict[str, Any]:
-    """Lists, strings and numbers, which JSON keeps exactly."""
-    sites = [[list(digit) for digit in site] for site in grid.sites]
-    return {
-        "variables": [_entry(variable) for variable in grid.variables.values()],
-        "sites": sites,
-    }
+    """The grid as lists, strings and numbers, which JSON keeps exactly."""
+    variables = [_describe_variable(variable) for variable in grid.variables.values()]
+    return {"variables": variables, "sites": [list(map(list, site)) for site in grid.sites]}
 
 
-def _entry(variable: Variable) -> dict[str, Any]:
+def _describe_variable(variable: Variable) -> dict[str, Any]:
     entry: dict[str, Any] = {"name": variable.name, "radices": list(variable.radices)}
-    axis = variable.axis
     if isinstance(variable, Spaced):
-        entry |= {"lower": variable.lower, "upper": variable.upper}
-        entry |= {} if variable.points == "left" else {"points": variable.points}
-        return entry | ({"width": variable.width} if variable.width else {})
-    if isinstance(axis, Nodes):
-        return {**entry, "nodes": axis.points.tolist(), "weights": axis.weights.tolist()}
-    return {**entry, "start": axis.start, "step": axis.step}
+        entry.update(lower=variable.lower, upper=variable.upper)
+        if variable.points != "left":
+            entry.update(points=variable.points)
+        if variable.width:
+            entry.update(width=variable.width)
+    elif isinstance(variable, Listed):
+        entry.update(nodes=variable.nodes.points.tolist(), weights=variable.nodes.weights.tolist())
+    else:
+        entry.update(start=variable.axis.start, step=variable.axis.step)
+    return entry
 
 
 def grid_from(description: Any) -> DigitGrid:
-    """The inverse of `describe`. What is not a grid raises an error."""
-    variables = [_variable(entry) for entry in description["variables"]]
-    counts = {variable.name: len(variable.radices) for variable in variables}
-    if not counts or len(counts) < len(variables):
+    """The inverse of `describe`. The description comes from a file, so all of it is checked."""
+    variables = [_variable_from(entry) for entry in description["variables"]]
+    if not variables or len({variable.name for variable in variables}) < len(variables):
         raise ValueError("the grid's variables are missing or repeated")
     return DigitGrid(variables, build_sites(description["sites"], variables))
 
 
-def _variable(entry: Any) -> Variable:
-    name, radices = entry["name"], tuple(whole_number(r, "a radix", 1) for r in entry["radices"])
+def _variable_from(entry: Any) -> Variable:
+    name = entry["name"]
+    radices = tuple(whole_number(r, "a radix", 1) for r in entry["radices"])
     if not isinstance(name, str) or not radices:
         raise ValueError(f"the variable {name!r} needs a name and a digit")
     if unknown := sorted(set(entry) - _KEYS):
-        # Another kind of axis is told by keys of its own, so that it is never read as one of these.
+        # A new kind of axis must bring new keys, so that it is never misread as one of these.
         raise ValueError(f"{name!r} has a newer kind of axis, with {unknown}: upgrade patchtt")
     if "start" in entry:
-        axis = range(entry["start"], 0, entry["step"])  # Checks both.
+        axis = range(entry["start"], 0, entry["step"])  # Checks the start and the step.
         return Integers(name, radices, axis.start, axis.step)
     if "nodes" in entry:
         nodes = Nodes(entry["nodes"], entry["weights"])
@@ -200,6 +196,7 @@ def _variable(entry: Any) -> Variable:
     lower, upper, width = entry["lower"], entry["upper"], entry.get("width")
     a, b = (lower, upper) if width is None else (0, width)
     checked = Interval(a, b, entry.get("points", "left"))
-    if not math.isfinite(upper - lower) or (checked.points, math.prod(radices)) == ("ends", 1):
+    has_no_cell = checked.points == "ends" and math.prod(radices) == 1
+    if has_no_cell or not math.isfinite(upper - lower):
         raise ValueError(f"the interval {name!r} has no spacing")
     return Spaced(name, radices, float(lower), float(upper), checked.points, width)

@@ -1,4 +1,12 @@
-"""Projectors, and the decision tree that indexes many of them."""
+"""Projectors, which say where a patch lives, and a decision tree that indexes many of them.
+
+The paper restricts a tensor F to a patch by fixing some indices: F_s delta(s_l1, p_l1) ...
+delta(s_lN, p_lN). A projector is the list of these values p, here for single digits and not for
+whole sites. On the unit square, ``{("x", 0): 1}`` is the region x >= 1/2. A region need not be
+connected: ``{("x", 1): 1}`` consists of the stripes 1/4 <= x < 1/2 and 3/4 <= x < 1.
+
+The tree finds the patches that hold a point or meet a region, without trying all of them.
+"""
 
 import math
 from collections import Counter
@@ -11,7 +19,10 @@ from .digit_grid import Digit, DigitGrid
 
 
 class Projector(Mapping[Digit, int]):
-    """The values of the fixed digits: an immutable mapping from (name, digit number) to value."""
+    """The values of the fixed digits: an immutable mapping from (name, digit number) to value.
+
+    It keeps the order in which the digits were fixed, but comparisons ignore that order.
+    """
 
     __slots__ = ("_hash", "_values")
 
@@ -22,6 +33,7 @@ class Projector(Mapping[Digit, int]):
     def __getitem__(self, digit: Digit) -> int:
         return self._values[digit]
 
+    # `Mapping` would supply the next three methods, but much slower ones.
     def __contains__(self, digit: object) -> bool:
         return digit in self._values
 
@@ -48,7 +60,7 @@ class Projector(Mapping[Digit, int]):
         return self._hash
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """The hash of a name differs between processes."""
+        """Pickle without the cached hash, since the hash of a name differs between processes."""
         return Projector, (self._values,)
 
     def __repr__(self) -> str:
@@ -56,17 +68,17 @@ class Projector(Mapping[Digit, int]):
 
 
 def intersection(projector: Projector, more: Mapping[Digit, int]) -> Projector:
-    """The projector that also fixes `more`."""
+    """The projector that also fixes the digits in `more`, which must be `compatible` with it."""
     return Projector(chain(projector.items(), more.items()))
 
 
 def compatible(first: Mapping[Digit, int], second: Mapping[Digit, int]) -> bool:
-    """Whether two regions meet."""
+    """Whether two regions meet, which they do if they agree on every digit that both fix."""
     return all(second.get(digit, value) == value for digit, value in first.items())
 
 
 def without(projector: Projector, names: Collection[str]) -> Projector:
-    """The projector on the other variables."""
+    """The projector without the digits of the variables `names`."""
     return Projector((digit, value) for digit, value in projector.items() if digit[0] not in names)
 
 
@@ -77,7 +89,7 @@ def common_region(projectors: Sequence[Projector]) -> Projector:
 
 
 def split(grid: DigitGrid, projector: Projector, digits: Sequence[Digit]) -> list[Projector]:
-    """One projector for each combination of values of the free `digits`."""
+    """The parts of a region, one for each combination of values of the free `digits`."""
     values = product(*(range(grid.radix(digit)) for digit in digits))
     return [intersection(projector, dict(zip(digits, value, strict=True))) for value in values]
 
@@ -92,15 +104,18 @@ def volume_fraction(grid: DigitGrid, projector: Projector) -> float:
 
 @dataclass(frozen=True)
 class Branch:
-    """A node that tests one digit. Values that lead to no projector have no child."""
+    """A node that tests one digit. A value that leads to no projector has no child."""
 
     digit: Digit
     children: dict[int, "Tree"]
 
 
 Tree: TypeAlias = Branch | tuple[int, ...]
-"""A leaf lists projectors by number. A lone one may fix further digits; several all cover the
-leaf's whole region, and so overlap."""
+"""A branch, or a leaf that lists its *members*, which are the numbers of projectors.
+
+A lone member may fix more digits than the path to its leaf. Several members all cover the whole
+region of the leaf, and so they overlap.
+"""
 
 
 class TooManyRegions(Exception):
@@ -108,7 +123,11 @@ class TooManyRegions(Exception):
 
 
 def build_tree(grid: DigitGrid, projectors: Sequence[Projector], most: float = math.inf) -> Tree:
-    """Index the projectors. One that leaves a branch's digit free stands in all its children."""
+    """Index the projectors, always branching on the digit that the largest number of them fix.
+
+    A projector that leaves this digit free goes to all children. `TooManyRegions` is raised if the
+    tree would get more than `most` leaves.
+    """
     leaves = 1
 
     def build(members: Sequence[int], tested: frozenset[Digit]) -> Tree:
@@ -123,10 +142,12 @@ def build_tree(grid: DigitGrid, projectors: Sequence[Projector], most: float = m
         digit = max(votes, key=votes.__getitem__)
         groups: dict[int, list[int]] = {}
         for member in members:
-            value = projectors[member].get(digit)
-            for v in range(grid.radix(digit)) if value is None else (value,):
-                groups.setdefault(v, []).append(member)
-        if (leaves := leaves + len(groups) - 1) > most:
+            fixed = projectors[member].get(digit)
+            values = range(grid.radix(digit)) if fixed is None else [fixed]
+            for value in values:
+                groups.setdefault(value, []).append(member)
+        leaves += len(groups) - 1
+        if leaves > most:
             raise TooManyRegions
         return Branch(digit, {v: build(groups[v], tested | {digit}) for v in sorted(groups)})
 
@@ -136,7 +157,7 @@ def build_tree(grid: DigitGrid, projectors: Sequence[Projector], most: float = m
 def regions(
     tree: Tree, path: Projector | None = None
 ) -> Iterator[tuple[Projector, tuple[int, ...]]]:
-    """The region and the members of each leaf."""
+    """The region and the members of each leaf. `path` is the region of `tree`, if a subtree."""
     path = path or Projector()
     if isinstance(tree, Branch):
         for value, child in tree.children.items():
@@ -146,7 +167,7 @@ def regions(
 
 
 def overlap_candidates(tree: Tree, projector: Projector) -> set[int]:
-    """The members of the leaves that a region meets."""
+    """The members of the leaves that a region meets. They include all that overlap with it."""
     if not isinstance(tree, Branch):
         return set(tree)
     value = projector.get(tree.digit)
@@ -157,8 +178,11 @@ def overlap_candidates(tree: Tree, projector: Projector) -> set[int]:
 def overlay(
     grid: DigitGrid, projectors: Sequence[Projector], most: float = math.inf
 ) -> list[tuple[Projector, tuple[int, ...]]]:
-    """Disjoint regions that together are the given ones, each with those that cover it."""
-    found = regions(build_tree(grid, projectors, most))
+    """Cut the union of some regions, which may overlap, into at most `most` disjoint ones.
+
+    Each comes with the numbers of the `projectors` that cover it.
+    """
+    leaves = regions(build_tree(grid, projectors, most))
     return [
-        (intersection(path, projectors[members[0]]), members) for path, members in found if members
+        (intersection(path, projectors[members[0]]), members) for path, members in leaves if members
     ]

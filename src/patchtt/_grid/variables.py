@@ -1,13 +1,11 @@
-"""One variable: its digits, and the map between positions and coordinates.
+"""A variable: its digits, and the map between its positions and its coordinates.
 
-A position is held as one or more *words*, most significant first. Each word packs whole digits
-and stays below 2**52, so it is exact as an int64 and as a float64, however long the variable is.
+There is a class for each kind of axis: `Integers` for a range, `Spaced` for an interval and
+`Listed` for `Nodes`. `variable_for` builds one from what a user writes.
 
-A variable whose points divide an interval evenly.
-
-A variable whose points are listed one by one.
-
-Variables from the axes that users write.
+A variable may have more points than a machine integer can count. So a position is held as one or
+more *words*, most significant first. Each word packs whole digits and stays below 2**52, so it is
+exact both as an int64 and as a float64. Up to 52 bits there is one word, the position itself.
 """
 
 import math
@@ -27,42 +25,15 @@ from .._util.jit import exact_kernel
 from .._util.threads import cached_property
 from .axes import Interval, Nodes, Points, check_bounds, trapezoid_weights
 
-_WORD_LIMIT = 2**52
-_TRIAL_DIVISION_LIMIT = 2**16
-# Sums and differences of two integers below this fit in an int64.
-_INT64_SAFE = 2**62
-
-
-def prime_factors(number: int) -> tuple[int, ...]:
-    """The factors of `number` in ascending order; those above 2**16 are left multiplied."""
-    factors = []
-    divisor = 2
-    while divisor * divisor <= number and divisor <= _TRIAL_DIVISION_LIMIT:
-        if number % divisor:
-            divisor += 1
-        else:
-            factors.append(divisor)
-            number //= divisor
-    return (*factors, number)
-
-
-def length_of(axis: range) -> int:
-    """len() overflows beyond 63 bits."""
-    return (axis[-1] - axis[0]) // axis.step + 1 if axis else 0
-
-
-def radices_for(name: str, length: int) -> tuple[int, ...]:
-    radices = prime_factors(length)
-    if radices[-1] > _WORD_LIMIT:
-        raise ValueError(
-            f"the length of {name!r} has the factor {radices[-1]}, too large for one digit: "
-            "extend the range to a length with small factors, such as a power of two"
-        )
-    return radices
+_WORD_LIMIT = 2**52  # The most values of one word.
+_TRIAL_DIVISION_LIMIT = 2**16  # Larger factors of a length would take too long to find.
+_INT64_SAFE = 2**62  # Sums and differences of two integers below this fit in an int64.
+_WIDTH_RTOL = 1e-14  # A slice stores its width if its rounded bounds are further off than this.
+_SINGLE_EPS = 2.0**-23  # The rounding error of a coordinate that is given in single precision.
 
 
 class Lattice(NamedTuple):
-    """Evenly spaced points, exactly."""
+    """The evenly spaced coordinates ``first + m * step``, in exact arithmetic."""
 
     first: Fraction
     step: Fraction
@@ -70,13 +41,14 @@ class Lattice(NamedTuple):
 
 @dataclass(frozen=True)
 class Variable(ABC):
-    """A named index, written in digits with the given radices, most significant first."""
+    """A named index, written in digits of the given `radices`, most significant first."""
 
     name: str
     radices: tuple[int, ...]
 
     @cached_property
     def length(self) -> int:
+        """The number of points."""
         return math.prod(self.radices)
 
     @cached_property
@@ -91,6 +63,7 @@ class Variable(ABC):
 
     @cached_property
     def word_sizes(self) -> tuple[int, ...]:
+        """The number of values of each word."""
         return tuple(map(math.prod, self.words))
 
     @property
@@ -100,11 +73,11 @@ class Variable(ABC):
 
     @abstractmethod
     def lattice(self, purpose: str) -> Lattice:
-        """Raises an error that names the `purpose` if the points are not evenly spaced."""
+        """The exact coordinates. If they are uneven, the error names the caller's `purpose`."""
 
     @abstractmethod
     def sliced(self, positions: range) -> "Variable":
-        """The variable of some of its points."""
+        """The variable that has only the points at some `positions`, and digits for that many."""
 
     @property
     def has_equal_weights(self) -> bool:
@@ -117,50 +90,60 @@ class Variable(ABC):
         return float(self.length * abs(self.lattice("an extent").step))
 
     def coordinate_at(self, position: Any) -> float:
-        """Also between the points, and a little beyond them."""
+        """The coordinate at a position that may be fractional, or a little outside the axis."""
         first, step = self.lattice("a coordinate")
         return float(first + step * Fraction(position))
 
     def every_coordinate(self) -> NDArray[Any]:
-        return self.coordinates_of(np.arange(self.length))
-
-    def coordinates_of(self, positions: NDArray[Any]) -> NDArray[Any]:
-        words = np.array(self.at(positions))
+        """The coordinates of all points, in order."""
+        words = np.array(self.at(np.arange(self.length)))
         return self.coordinates(np.zeros((len(words), 1), np.int64), words)
 
     def positions_of(self, words: Any) -> NDArray[Any]:
-        """The inverse of `at`. They are Python integers if they may not fit in an int64."""
-        positions = words[0].astype(np.int64 if self.length < _INT64_SAFE else object)
-        for word, size in zip(words[1:], self.word_sizes[1:], strict=True):
-            positions = positions * size + word.astype(positions.dtype)
-        return positions
+        """The inverse of `at`. Positions that may not fit in an int64 are Python integers."""
+        return self._join_words(words, np.int64 if self.length < _INT64_SAFE else object)
 
     @abstractmethod
     def coordinates(self, rows: NDArray[np.int64], columns: NDArray[np.int64]) -> NDArray[Any]:
-        """The coordinate of each sum of a row and a column, both (word, point), as a flat array."""
+        """The coordinate of each sum of a row and a column, as a flat array.
+
+        `rows` and `columns` hold words, with axes (word, point). The column runs fastest.
+        """
 
     @abstractmethod
     def nearest(self, coordinates: NDArray[Any]) -> list[NDArray[np.int64]]:
         """The words of the points nearest to a flat array of coordinates."""
 
     def at(self, positions: NDArray[Any]) -> list[NDArray[np.int64]]:
-        """The words of a flat array of positions."""
-        positions = self._real(positions, "position")
+        """The words of a flat array of positions, which are checked as a user's input."""
+        positions = self._checked_reals(positions, "position")
         whole = _round_to_integers(positions, wide=self.length >= _INT64_SAFE)
         self._reject(positions, whole != positions, "position", "is not a whole number")
         outside = (whole < 0) | (whole >= self.length)
         self._reject(positions, outside, "position", f"is out of range 0..{self.length - 1}")
-        return self._split(whole)
+        return self._split_into_words(whole)
 
-    def _split(self, positions: NDArray[Any]) -> list[NDArray[np.int64]]:
+    def carry(self, words: Any) -> None:
+        """Propagate carries in place, so that only the first word can be out of its range."""
+        for k in range(len(words) - 1, 0, -1):
+            carry, words[k] = np.divmod(words[k], self.word_sizes[k])
+            words[k - 1] += carry
+
+    def _join_words(self, words: Any, dtype: Any) -> NDArray[Any]:
+        positions = words[0].astype(dtype)
+        for word, size in zip(words[1:], self.word_sizes[1:], strict=True):
+            positions = positions * size + word.astype(dtype, copy=False)
+        return positions
+
+    def _split_into_words(self, positions: NDArray[Any]) -> list[NDArray[np.int64]]:
         words = []
-        for size in self.word_sizes[:0:-1]:
+        for size in reversed(self.word_sizes[1:]):
             words.append((positions % size).astype(np.int64))
             positions = positions // size
         return [positions.astype(np.int64), *reversed(words)]
 
-    def _real(self, values: NDArray[Any], what: str) -> NDArray[Any]:
-        """Check that `values` are finite real numbers."""
+    def _checked_reals(self, values: NDArray[Any], what: str) -> NDArray[Any]:
+        """Return `values` if they are finite real numbers. Errors call each a `what`."""
         try:
             if values.dtype.kind == "O":
                 finite = np.array([isinstance(v, int) or math.isfinite(v) for v in values], bool)
@@ -174,13 +157,18 @@ class Variable(ABC):
         return values
 
     def _reject(self, values: NDArray[Any], bad: NDArray[np.bool_], what: str, why: str) -> None:
+        """Raise an error about the first of the `values` that is marked as `bad`, if any is."""
         if bad.any():
             raise ValueError(f"the {what} {self.name}={values[bad][0]} {why}")
+
+    def _reject_descent(self, positions: range) -> None:
+        if positions.step < 0 and length_of(positions) > 1:
+            raise ValueError(f"the coordinates of {self.name!r} cannot descend: use flip")
 
 
 @dataclass(frozen=True)
 class Integers(Variable):
-    """The integers start + m step."""
+    """A variable whose coordinates are the integers ``start + m * step``."""
 
     start: int = 0
     step: int = 1
@@ -207,49 +195,35 @@ class Integers(Variable):
         words = (rows[:, :, None] + columns[:, None, :]).reshape(len(rows), -1)
         ends = (self.start, self._stop - self.step, self.step)
         fits = all(-(2**63) <= end < 2**63 for end in ends)
-        dtype = np.int64 if fits else object
-        # In an int64 the steps may wrap around, but the result, which fits, is exact.
-        positions = words[0].astype(dtype, copy=False)
-        for word, size in zip(words[1:], self.word_sizes[1:], strict=True):
-            positions = positions * size + word.astype(dtype, copy=False)
-        return positions * self.step + self.start
+        # In an int64 the product may wrap around, but the result, which fits, is exact.
+        return self._join_words(words, np.int64 if fits else object) * self.step + self.start
 
     def nearest(self, coordinates: NDArray[Any]) -> list[NDArray[np.int64]]:
-        coordinates = self._real(coordinates, "coordinate")
+        coordinates = self._checked_reals(coordinates, "coordinate")
         low, high = sorted((self.start, self._stop - self.step))
         wide = 2 * max(abs(self.start), abs(self._stop)) >= _INT64_SAFE
         whole = _round_to_integers(coordinates, wide=wide)
         self._reject(coordinates, (whole < low) | (whole > high), "coordinate", f"is out of {self}")
         stride = abs(self.step)
         distance = abs(whole - self.start)
-        if stride % 2 == 0:  # Rounding may have moved a coordinate onto a midpoint.
-            distance = distance - ((coordinates < whole) if self.step > 0 else coordinates > whole)
-        return self._split((distance + stride // 2) // stride)
-
-
-def _round_to_integers(values: NDArray[Any], *, wide: bool) -> NDArray[Any]:
-    """Round to int64, or to Python integers if `wide` or if the values need them."""
-    if values.dtype.kind != "O" and not wide:
-        rounded = np.rint(values.astype(np.float64)) if values.dtype.kind == "f" else values
-        if not len(values) or max(-int(rounded.min()), int(rounded.max())) < _INT64_SAFE:
-            return rounded.astype(np.int64)
-    return np.array([int(round(value)) for value in values.tolist()], dtype=object)  # noqa: RUF046
-
-
-# Bounds that give the width to this share need no width of their own.
-_SAME_WIDTH = 1e-14
+        if stride % 2 == 0:  # Rounding may have moved a coordinate forwards onto a midpoint.
+            was_moved = coordinates < whole if self.step > 0 else coordinates > whole
+            distance = distance - was_moved
+        return self._split_into_words((distance + stride // 2) // stride)
 
 
 @dataclass(frozen=True)
 class Spaced(Variable):
+    """A variable whose points divide an interval evenly. `points` is as in `Interval`."""
+
     lower: float
     upper: float
     points: Points = "left"
-    #: Of a slice that is so narrow that the rounding of its bounds would change its integrals.
+    #: Given for a slice so narrow that the rounding of its bounds would change its integrals.
     width: float | None = None
 
     def __str__(self) -> str:
-        kind = f", points={self.points!r}" * (self.points != "left")
+        kind = "" if self.points == "left" else f", points={self.points!r}"
         return f"({self.lower:.16g}, {self.upper:.16g}{kind})"
 
     @property
@@ -262,74 +236,74 @@ class Spaced(Variable):
     def has_equal_weights(self) -> bool:
         return self.points != "ends"
 
-    @property
-    def _span(self) -> Fraction:
-        return Fraction(self.width or self.upper - self.lower)
-
     def lattice(self, purpose: str) -> Lattice:
-        step = self._span / (self.length - (self.points == "ends"))
-        return Lattice(Fraction(self.lower) + step / 2 * (self.points == "middle"), step)
+        cells = self.length - 1 if self.points == "ends" else self.length
+        step = Fraction(self.width or self.upper - self.lower) / cells
+        offset = step / 2 if self.points == "middle" else 0
+        return Lattice(Fraction(self.lower) + offset, step)
 
     def sliced(self, positions: range) -> "Spaced":
-        count, (first, step) = length_of(positions), self.lattice("a slice")
-        if positions.step < 0 and count > 1:
-            raise ValueError(f"the coordinates of {self.name!r} cannot descend: use flip")
+        self._reject_descent(positions)
+        count = length_of(positions)
         points = "middle" if self.points == "ends" and count == 1 else self.points
-        first, step = first + step * positions.start, step * abs(positions.step)
-        first, span = first - step / 2 * (points == "middle"), step * (count - (points == "ends"))
-        lower, upper = float(first), float(first + span)
-        is_same = math.isclose(upper - lower, span, rel_tol=_SAME_WIDTH)
-        radices = radices_for(self.name, count)
-        return Spaced(self.name, radices, lower, upper, points, None if is_same else float(span))
+        old = self.lattice("a slice")
+        step = old.step * abs(positions.step)
+        start = old.first + old.step * positions.start
+        if points == "middle":
+            start -= step / 2
+        span = step * (count - 1 if points == "ends" else count)
+        lower, upper = float(start), float(start + span)
+        width = None if math.isclose(upper - lower, span, rel_tol=_WIDTH_RTOL) else float(span)
+        return Spaced(self.name, radices_for(self.name, count), lower, upper, points, width)
 
     @cached_property
-    def _steps(self) -> NDArray[np.float64]:
+    def _word_steps(self) -> NDArray[np.float64]:
         """What one unit of each word adds to the coordinate."""
         sizes, step = self.word_sizes, self.lattice("a step").step
         return np.array([float(step * math.prod(sizes[k + 1 :])) for k in range(len(sizes))])
 
     def coordinates(self, rows: NDArray[np.int64], columns: NDArray[np.int64]) -> NDArray[Any]:
-        result = self._unrounded(rows, columns)
+        result = self._unclipped(rows, columns)
         # A function may be singular at a bound, or undefined beyond it.
         if self.points == "middle":
             inner = np.nextafter([self.lower, self.upper], [self.upper, self.lower])
             np.clip(result, *inner, out=result)
         elif self.points == "ends":
-            result[result >= self._last] = self.upper
+            result[result >= self._last_coordinate] = self.upper
         return result
 
-    def _unrounded(self, rows: NDArray[np.int64], columns: NDArray[np.int64]) -> NDArray[Any]:
-        result, offset = np.empty(rows.shape[1] * columns.shape[1]), 0.5 * (self.points == "middle")
-        side = np.empty(columns.shape[1])
-        _fill_coordinates(result, rows, columns, self.lower, self._steps, offset, side)
+    def _unclipped(self, rows: NDArray[np.int64], columns: NDArray[np.int64]) -> NDArray[Any]:
+        offset = 0.5 if self.points == "middle" else 0.0
+        result = np.empty(rows.shape[1] * columns.shape[1])
+        _fill_coordinates(result, rows, columns, self.lower, self._word_steps, offset)
         return result
 
     @cached_property
-    def _last(self) -> float:
+    def _last_coordinate(self) -> float:
+        """The last point as it is computed, which rounding may leave short of the upper bound."""
         words = np.array(self.word_sizes)[:, None] - 1
-        return min(float(self._unrounded(words, 0 * words)[0]), self.upper)
+        return min(float(self._unclipped(words, np.zeros_like(words))[0]), self.upper)
 
     def nearest(self, coordinates: NDArray[Any]) -> list[NDArray[np.int64]]:
-        coordinates = self._real(coordinates, "coordinate")
+        coordinates = self._checked_reals(coordinates, "coordinate")
         # An end of the interval, rounded to the caller's precision, still counts as inside.
-        single = coordinates.dtype == np.float32
-        slack = (2.0**-23 if single else 2.0**-51) * max(abs(self.lower), abs(self.upper))
+        precision = _SINGLE_EPS if coordinates.dtype == np.float32 else 2.0**-51
+        slack = precision * max(abs(self.lower), abs(self.upper))
         x = coordinates.astype(np.float64)
         outside = (x < self.lower - slack) | (x > self.upper + slack)
         self._reject(x, outside, "coordinate", f"is out of range [{self.lower}, {self.upper}]")
         x = np.clip(x, self.lower, self.upper)
 
         # Each word takes what the earlier ones left, with its sign; carries then settle the signs.
-        words, reached = [], np.full_like(x, self.lower)
-        for k, (step, size) in enumerate(zip(self._steps, self.word_sizes, strict=True), 1):
+        words = []
+        reached = np.full_like(x, self.lower)
+        for k, (step, size) in enumerate(zip(self._word_steps, self.word_sizes, strict=True), 1):
             rest = np.clip(x - reached, -step * size, step * size) / step
             is_centred = self.points == "middle" and k == len(self.words)
             word = np.floor(rest) if is_centred else np.rint(rest)
             reached += word * step
             words.append(word.astype(np.int64))
-        for k in range(len(words) - 1, 0, -1):
-            carry, words[k] = np.divmod(words[k], self.word_sizes[k])
-            words[k - 1] += carry
+        self.carry(words)
         past_the_end, before_the_start = words[0] >= self.word_sizes[0], words[0] < 0
         for word, size in zip(words, self.word_sizes, strict=True):
             word[past_the_end], word[before_the_start] = size - 1, 0
@@ -344,22 +318,29 @@ def _fill_coordinates(
     lower: float,
     steps: NDArray[np.float64],
     offset: float,
-    side: NDArray[np.float64],
 ) -> None:
-    """Words are added before they are scaled, so a point's coordinate never depends on the cut."""
+    """Write ``lower + sum_w (rows[w, i] + columns[w, j]) * steps[w]`` for all pairs (i, j).
+
+    `offset` is added to the last word. Words are added before they are scaled, so the coordinate
+    of a point does not depend on how its digits are divided between the row and the column.
+    """
     width = columns.shape[1]
+    column_words = np.empty(width)
     for word in range(len(steps)):
         step = steps[word]
         for j in range(width):
-            side[j] = columns[word, j] + (offset if word == len(steps) - 1 else 0.0)
+            column_words[j] = columns[word, j] + (offset if word == len(steps) - 1 else 0.0)
         for i in range(rows.shape[1]):
-            top, line = float(rows[word, i]), result[i * width : (i + 1) * width]
+            row_word = float(rows[word, i])
+            line = result[i * width : (i + 1) * width]
             for j in range(width):
-                line[j] = (line[j] if word else lower) + (top + side[j]) * step
+                line[j] = (line[j] if word else lower) + (row_word + column_words[j]) * step
 
 
 @dataclass(frozen=True)
 class Listed(Variable):
+    """A variable whose points and quadrature weights are listed one by one."""
+
     nodes: Nodes
 
     def __str__(self) -> str:
@@ -381,57 +362,61 @@ class Listed(Variable):
 
     def sliced(self, positions: range) -> "Listed":
         """Weights stay with their points, unless they were the trapezoid rule's."""
-        if positions.step < 0 and len(positions) > 1:
-            raise ValueError(f"the coordinates of {self.name!r} cannot descend: use flip")
+        self._reject_descent(positions)
         x, w = self.nodes.points, self.nodes.weights
         is_default = np.array_equal(w, trapezoid_weights(x))
         nodes = Nodes(x[positions], None if is_default else w[positions])
         return Listed(self.name, radices_for(self.name, len(positions)), nodes)
 
     def coordinate_at(self, position: Any) -> float:
-        return float(np.interp(float(position), np.arange(-1, self.length + 1), self._extended))
+        return float(np.interp(float(position), np.arange(-1, self.length + 1), self._padded))
 
     @property
-    def _extended(self) -> NDArray[np.float64]:
-        """With one more gap at each end, within which the bounds of a Gauss rule lie."""
+    def _padded(self) -> NDArray[np.float64]:
+        """The points with one more at each end, which enclose the bounds of a Gauss rule."""
         return np.pad(self.nodes.points, 1, "reflect", reflect_type="odd")
 
     def coordinates(self, rows: NDArray[np.int64], columns: NDArray[np.int64]) -> NDArray[Any]:
         return self.nodes.points[(rows[0, :, None] + columns[0]).ravel()]
 
     def nearest(self, coordinates: NDArray[Any]) -> list[NDArray[np.int64]]:
-        x, points = self._real(coordinates, "coordinate").astype(float), self.nodes.points
-        low, high = self._extended[[0, -1]]
-        slack = 2.0**-23 * max(abs(low), abs(high)) * (self.length == 1)
+        x = self._checked_reals(coordinates, "coordinate").astype(float)
+        low, high = self._padded[[0, -1]]
+        # A single point has no gap around it, so rounding alone would put a coordinate outside.
+        slack = _SINGLE_EPS * max(abs(low), abs(high)) if self.length == 1 else 0.0
         outside = (x < low - slack) | (x > high + slack)
         self._reject(x, outside, "coordinate", f"is out of range of {self}")
-        return [np.searchsorted(points[:-1] + np.diff(points) / 2, x)]
+        return [self.nearest_positions(x)]
+
+    def nearest_positions(self, coordinates: NDArray[Any]) -> NDArray[np.int64]:
+        """The position of the nearest point to each coordinate, however far away that is."""
+        points = self.nodes.points
+        return np.searchsorted(points[:-1] + np.diff(points) / 2, coordinates)
 
 
 def variable_for(name: Any, axis: Any, bits: int | Mapping[str, int] | None) -> Variable:
+    """The variable that a user's `name`, `axis` and `bits` describe, as `Grid` takes them.
+
+    A plain number of `bits` applies only to intervals. A mapping must agree with any kind of axis.
+    """
     if not isinstance(name, str) or not name:
         raise TypeError(f"the name of a variable must be a non-empty string, got {name!r}")
-    own_bits = None
+    named_bits = None
     if isinstance(bits, Mapping) and name in bits:
-        own_bits = whole_number(bits[name], f"bits of {name!r}", 1)
+        named_bits = whole_number(bits[name], f"bits of {name!r}", 1)
+    if not isinstance(axis, range | Nodes):
+        return _interval_variable(name, axis, bits if isinstance(bits, int) else named_bits)
+    length = length_of(axis) if isinstance(axis, range) else len(axis.points)
+    if not length:
+        raise ValueError(f"the axis of {name!r} is empty: {axis}")
+    if named_bits is not None and 2**named_bits != length:
+        raise ValueError(f"bits gives {name!r} 2**{named_bits} points, but its {axis} has {length}")
     if isinstance(axis, range):
-        if not axis:
-            raise ValueError(f"the axis of {name!r} is empty: {axis}")
-        return Integers(
-            name, _radices(name, axis, length_of(axis), own_bits), axis.start, axis.step
-        )
-    if isinstance(axis, Nodes):
-        return Listed(name, _radices(name, axis, len(axis.points), own_bits), axis)
-    return _interval(name, axis, bits if isinstance(bits, int) else own_bits)
+        return Integers(name, radices_for(name, length), axis.start, axis.step)
+    return Listed(name, radices_for(name, length), axis)
 
 
-def _radices(name: str, axis: range | Nodes, length: int, bits: int | None) -> tuple[int, ...]:
-    if bits is not None and 2**bits != length:
-        raise ValueError(f"bits gives {name!r} 2**{bits} points, but its {axis} has {length}")
-    return radices_for(name, length)
-
-
-def _interval(name: str, axis: Any, bits: int | None) -> Spaced:
+def _interval_variable(name: str, axis: Any, bits: int | None) -> Spaced:
     try:
         if isinstance(axis, str | set | Mapping):
             raise TypeError
@@ -448,3 +433,41 @@ def _interval(name: str, axis: Any, bits: int | None) -> Spaced:
         raise ValueError(f"{bits} bits make the spacing of {name!r} too small for a float")
     points = axis.points if isinstance(axis, Interval) else "left"
     return Spaced(name, (2,) * bits, lower, upper, points)
+
+
+def length_of(axis: range) -> int:
+    """The length of a range, also beyond the 63 bits at which `len` overflows."""
+    return (axis[-1] - axis[0]) // axis.step + 1 if axis else 0
+
+
+def radices_for(name: str, length: int) -> tuple[int, ...]:
+    """The radices for a variable of `length` points, which are the prime factors of that number."""
+    radices = prime_factors(length)
+    if radices[-1] > _WORD_LIMIT:
+        raise ValueError(
+            f"the length of {name!r} has the factor {radices[-1]}, too large for one digit: "
+            "extend the range to a length with small factors, such as a power of two"
+        )
+    return radices
+
+
+def prime_factors(number: int) -> tuple[int, ...]:
+    """The factors of `number` in ascending order. Those above 2**16 are left multiplied."""
+    factors = []
+    divisor = 2
+    while divisor * divisor <= number and divisor <= _TRIAL_DIVISION_LIMIT:
+        if number % divisor:
+            divisor += 1
+        else:
+            factors.append(divisor)
+            number //= divisor
+    return (*factors, number)
+
+
+def _round_to_integers(values: NDArray[Any], *, wide: bool) -> NDArray[Any]:
+    """Round to int64, or to Python integers if `wide` or if the values need them."""
+    if values.dtype.kind != "O" and not wide:
+        rounded = np.rint(values.astype(np.float64)) if values.dtype.kind == "f" else values
+        if not len(values) or max(-int(rounded.min()), int(rounded.max())) < _INT64_SAFE:
+            return rounded.astype(np.int64)
+    return np.array([int(round(value)) for value in values.tolist()], dtype=object)  # noqa: RUF046
