@@ -1,4 +1,8 @@
-"""Values, the tiling, the tree and the bonds of a collection."""
+"""The four plots of a collection: its values, its tiling, its tree of patches and its bonds.
+
+Their arguments are those of the public plot methods, where they are explained. Each draws on the
+matplotlib axes `ax`, or in a new figure if that is None, and returns the axes.
+"""
 
 import itertools
 import random
@@ -22,30 +26,6 @@ from .view import View, view_of
 _PARTS: dict[str, Any] = {"real": np.real, "imag": np.imag, "abs": np.abs, "angle": np.angle}
 
 
-def _axes(ax: Any) -> Any:
-    if ax is not None:
-        return ax
-    try:
-        import matplotlib.pyplot as plt  # noqa: PLC0415
-    except ImportError as error:
-        raise ImportError("plots need matplotlib, which patchtt's extra 'plot' installs") from error
-    return plt.subplots(layout="constrained")[1]
-
-
-def _view(
-    source: PatchedTT, names: Sequence[str], at: Any, window: Any, ax: Any
-) -> tuple[View, Any]:
-    view_of(source.grid, names, at, window, (1, 1))  # Bad arguments leave no empty figure.
-    ax = _axes(ax)
-    view = view_of(source.grid, names, at, window, ax.bbox.size)
-    ax.set_xlabel(view.spans[0].variable.name)
-    if len(view.spans) == 2:
-        ax.set_ylabel(view.spans[1].variable.name)
-    if view.others:
-        ax.set_title(view.title())
-    return view, ax
-
-
 def values(
     source: PatchedTT,
     pivots_of: Callable[[Mapping[Digit, int]], Codes],
@@ -57,90 +37,58 @@ def values(
     ax: Any,
     style: Mapping[str, Any],
 ) -> Any:
-    """`pivots_of` gives points on the features of a slice."""
+    """Draw the values, as lines over one variable or as an image over two.
+
+    `pivots_of` takes the fixed digits of the slice that is shown, and gives points on its features.
+    """
     if part not in (None, *_PARTS):
         raise ValueError(f"part must be one of {list(_PARTS)}, got {part!r}")
-    view, ax = _view(source, names, at, window, ax)
+    view, ax = _prepare_view(source, names, at, window, ax)
     pixels = Pixels(source, view, pivots_of(view.fixed()))
-    parts = [part] if part else ["real", "imag"] if source.dtype.kind == "c" else [""]
-    if len(view.spans) == 2:
-        _image(ax, view, pixels.image(_PARTS[parts[0] or "real"](pixels.values)), parts[0], style)
+    if part:
+        parts = {part: _PARTS[part]}
+    elif source.dtype.kind == "c":
+        parts = {"real": np.real, "imag": np.imag}
     else:
-        _lines(ax, pixels, parts, style)
+        parts = {"": np.real}  # Real values need no label.
+    if len(view.spans) == 2:
+        label = next(iter(parts))
+        _draw_image(ax, view, pixels.image(parts[label]), label, style)
+    else:
+        _draw_lines(ax, pixels, parts, style)
     if outlines:
-        _outline(ax, view, source)
+        _draw_outlines(ax, view, source)
     return ax
-
-
-def _lines(ax: Any, pixels: Pixels, parts: Sequence[str], style: Mapping[str, Any]) -> None:
-    label = style.get("label")
-    for number, part in enumerate(parts):
-        own = {**style, "label": f"{label} ({part})" if label and len(parts) > 1 else label or part}
-        if number and style.keys() & {"color", "c"} and not style.keys() & {"linestyle", "ls"}:
-            own["linestyle"] = "--"
-        ax.plot(*pixels.line(_PARTS[part or "real"](pixels.values)), **own)
-    if label or parts[0]:
-        ax.legend()
 
 
 def tiling(
     source: PatchedTT, names: Sequence[str], at: Any, window: Any, ax: Any, style: Mapping[str, Any]
 ) -> Any:
-    view, ax = _view(source, names, at, window, ax)
+    """Draw the regions of the patches, coloured by their largest bond dimension."""
+    view, ax = _prepare_view(source, names, at, window, ax)
     mesh = view.codes(view.mesh(random.Random(0)))  # So that fine digits take all their values.
-    shape, codes = mesh.shape, mesh.reshape(len(mesh), -1)
-    bonds, projectors = np.full(codes.shape[1], np.nan), [p.projector for p in source.patches]
+    codes = mesh.reshape(len(mesh), -1)
+    largest = np.full(codes.shape[1], np.nan)
+    projectors = [patch.projector for patch in source.patches]
     for number, points in locate(source.grid, projectors, source.tree, codes):
-        bonds[points] = max_bond(source.patches[number].cores)
-    _image(ax, view, bonds.reshape(-1, shape[-1]), "largest bond", style).ax.locator_params(
-        "y", integer=True
-    )
+        largest[points] = max_bond(source.patches[number].cores)
+    colorbar = _draw_image(ax, view, largest.reshape(-1, mesh.shape[-1]), "largest bond", style)
+    colorbar.ax.locator_params("y", integer=True)
     if len(view.spans) == 1:
         ax.set_yticks([])
-    _outline(ax, view, source)
+    _draw_outlines(ax, view, source)
     return ax
 
 
-def _image(ax: Any, view: View, data: NDArray[Any], label: str, style: Mapping[str, Any]) -> Any:
-    """A `label` in the style is that of the colour bar."""
-    if any(isinstance(span.variable, Listed) for span in view.spans):
-        edges = [[span.edges(own, own)[0] for own in span.borders()] for span in view.spans]
-        image = ax.pcolormesh(*[*edges, [0, 1]][:2], data, **style)
-    else:
-        usual = {"extent": [*view.extent(), 0, 1][:4], "origin": "lower", "aspect": "auto"}
-        image = ax.imshow(data, **{**usual, "interpolation": "nearest", **style})
-    return ax.figure.colorbar(image, ax=ax, label=style.get("label", label))
-
-
-def _outline(ax: Any, view: View, source: PatchedTT) -> None:
-    """All boxes are one line with gaps, which stays quick for any number of them."""
-    fixed = view.fixed()
-    boxes = {
-        box: None
-        for patch in source.patches
-        if compatible(patch.projector, fixed)
-        for box in itertools.product(*(span.pieces(patch.projector) for span in view.spans))
-    }
+def tree(source: PatchedTT, ax: Any, style: Mapping[str, Any]) -> Any:
+    """Draw the decision tree. A patch is a leaf, as deep as the digits that single it out."""
+    ax = _axes(ax)
+    leaves: list[tuple[int, int]] = []  # The depth and the largest bond of each patch.
     x: list[float] = []
     y: list[float] = []
-    for box in boxes:
-        edges = [
-            edge for span, run in zip(view.spans, box, strict=True) for edge in span.edges(*run)
-        ]
-        left, right, bottom, top = [*edges, 0, 1][:4]
-        x += left, right, right, left, left, np.nan
-        y += bottom, bottom, top, top, bottom, np.nan
-    transform = ax.transData if len(view.spans) == 2 else ax.get_xaxis_transform()
-    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-    ax.plot(x, y, color="black", linewidth=0.5 if len(boxes) < 1000 else 0.1, transform=transform)
-    ax.set(**limits)
-
-
-def tree(source: PatchedTT, ax: Any, style: Mapping[str, Any]) -> Any:
-    """Each patch is a leaf, as deep as the digits that tell it from the others."""
-    ax, leaves, x, y = _axes(ax), list[tuple[int, int]](), list[float](), list[float]()
 
     def place(node: Tree, depth: int) -> float:
+        """Add the leaves and the edges below a node, and return its x."""
         if not isinstance(node, Branch):
             leaves.extend((depth, max_bond(source.patches[k].cores)) for k in node)
             return len(leaves) - 1
@@ -152,9 +100,9 @@ def tree(source: PatchedTT, ax: Any, style: Mapping[str, Any]) -> Any:
         return middle
 
     place(source.tree, 0)
-    depths, bonds = np.reshape(leaves, (-1, 2)).T
+    depths, largest = np.reshape(leaves, (-1, 2)).T
     ax.plot(x, y, color="grey", linewidth=0.6, zorder=1)
-    dots = ax.scatter(range(len(leaves)), depths, **{"c": bonds, "s": 18, "zorder": 2, **style})
+    dots = ax.scatter(range(len(leaves)), depths, **{"c": largest, "s": 18, "zorder": 2, **style})
     ax.figure.colorbar(dots, ax=ax, label="largest bond").ax.locator_params("y", integer=True)
     ax.set(xticks=[], ylabel="fixed digits")
     ax.yaxis.set_inverted(True)
@@ -163,17 +111,103 @@ def tree(source: PatchedTT, ax: Any, style: Mapping[str, Any]) -> Any:
 
 
 def bonds(source: PatchedTT, ax: Any, style: Mapping[str, Any]) -> Any:
-    """A bond passes through the sites that a patch fixes, as in the patch's quimb object."""
-    ax, sites = _axes(ax), np.arange(len(source.grid.sites) + 1)
+    """Draw the bond dimensions of each patch along the sites of the grid.
+
+    A bond passes unchanged through the sites that a patch fixes, as in the patch's quimb object.
+    """
+    ax = _axes(ax)
+    sites = np.arange(len(source.grid.sites) + 1)
     lines = np.empty((len(sites), len(source.patches)), int)
     for number, (projector, cores) in enumerate(source.patches):
         sizes = np.array([1, *(core.shape[2] for core in cores)])
         lines[:, number] = sizes[np.searchsorted(chain_of(source.grid, projector).sites, sites)]
     drawn = ax.plot(sites, lines, linewidth=1, alpha=0.8)
     for number, line in enumerate(drawn):
-        line.set(**{key: own for key, own in style.items() if key != "label" or not number})
+        # The legend gets one entry for all the lines.
+        line.set(**{key: value for key, value in style.items() if key != "label" or number == 0})
     if "label" in style:
         ax.legend()
     ax.set(xlabel="sites to the left", ylabel="bond")
     ax.locator_params(integer=True)
     return ax
+
+
+def _axes(ax: Any) -> Any:
+    """The given axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt  # noqa: PLC0415
+    except ImportError as error:
+        raise ImportError("plots need matplotlib, which patchtt's extra 'plot' installs") from error
+    return plt.subplots(layout="constrained")[1]
+
+
+def _prepare_view(
+    source: PatchedTT, names: Sequence[str], at: Any, window: Any, ax: Any
+) -> tuple[View, Any]:
+    """The view at the resolution of the axes, and the axes with their labels set."""
+    view_of(source.grid, names, at, window, (1, 1))  # Bad arguments leave no empty figure.
+    ax = _axes(ax)
+    view = view_of(source.grid, names, at, window, ax.bbox.size)
+    ax.set_xlabel(view.spans[0].variable.name)
+    if len(view.spans) == 2:
+        ax.set_ylabel(view.spans[1].variable.name)
+    if view.others:
+        ax.set_title(view.title())
+    return view, ax
+
+
+def _draw_lines(
+    ax: Any, pixels: Pixels, parts: Mapping[str, Any], style: Mapping[str, Any]
+) -> None:
+    """Draw a line for each part. If the user fixes their colour, the second one is dashed."""
+    label = style.get("label")
+    needs_dashes = style.keys() & {"color", "c"} and not style.keys() & {"linestyle", "ls"}
+    for number, (name, part) in enumerate(parts.items()):
+        options = dict(style)
+        options["label"] = f"{label} ({name})" if label and len(parts) > 1 else label or name
+        if number > 0 and needs_dashes:
+            options["linestyle"] = "--"
+        ax.plot(*pixels.line(part), **options)
+    if label or any(parts):
+        ax.legend()
+
+
+def _draw_image(
+    ax: Any, view: View, data: NDArray[Any], label: str, style: Mapping[str, Any]
+) -> Any:
+    """Draw a value for each pixel, and return the colour bar. One variable gives a strip."""
+    if any(isinstance(span.variable, Listed) for span in view.spans):
+        x, y = _with_strip([list(map(span.edge, span.borders())) for span in view.spans])
+        image = ax.pcolormesh(x, y, data, **style)
+    else:
+        x, y = _with_strip([(span.edge(span.start), span.edge(span.stop)) for span in view.spans])
+        defaults = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+        image = ax.imshow(data, **{"extent": [*x, *y], **defaults, **style})
+    return ax.figure.colorbar(image, ax=ax, label=style.get("label", label))
+
+
+def _draw_outlines(ax: Any, view: View, source: PatchedTT) -> None:
+    """Draw a box around each piece of a patch. All are one line with gaps, which stays quick."""
+    fixed = view.fixed()
+    boxes = dict.fromkeys(
+        box
+        for patch in source.patches
+        if compatible(patch.projector, fixed)
+        for box in itertools.product(*(span.pieces(patch.projector) for span in view.spans))
+    )
+    x: list[float] = []
+    y: list[float] = []
+    for (left, right), (bottom, top) in map(_with_strip, boxes):
+        x += left, right, right, left, left, np.nan
+        y += bottom, bottom, top, top, bottom, np.nan
+    transform = ax.transData if len(view.spans) == 2 else ax.get_xaxis_transform()
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    ax.plot(x, y, color="black", linewidth=0.5 if len(boxes) < 1000 else 0.1, transform=transform)
+    ax.set(**limits)
+
+
+def _with_strip(edges: Sequence[Sequence[float]]) -> Sequence[Sequence[float]]:
+    """The edges along x and y. With a single variable, y runs from 0 to 1."""
+    return edges if len(edges) == 2 else [edges[0], (0, 1)]

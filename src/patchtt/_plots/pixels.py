@@ -1,13 +1,15 @@
-"""The lowest and the highest value in each pixel, so that nothing finer than a pixel is lost.
+"""Sampling for a picture that loses nothing finer than a pixel.
 
-Random points give the envelope of an oscillation. Narrow peaks come from the collection's pivots:
-from climbs that start there, and from the same fine digits in every other cell, since a train holds
-only one pivot for all peaks that are alike.
+One pixel may cover millions of grid points, so `Pixels` looks for the lowest and the highest value
+in each. Random points give the envelope of an oscillation. Narrow peaks are found by coordinate
+ascent from the collection's pivots. A train holds only one pivot for all peaks that are alike, so
+the fine digits of each peak are also tried in every other *cell*. A cell is the set of positions
+that share the digits which the pixels can resolve.
 """
 
 import math
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,134 +21,161 @@ from .._linalg.backend import to_numpy
 from .._patches.patched_tt import PatchedTT, values_at
 from .view import Span, View
 
-# The points for random samples, and again for repeats of pivots: of a line, and of a map.
-_POINTS = (2**16, 2**20)
-# Large bonds get fewer, for so many multiplications.
-_WORK = 2**32
-_MOST_SAMPLES, _CLIMBERS, _STEPS = 64, 48, 10
-# A pixel whose values differ by this share of the picture's range, and by more than the
-# means around it, has finer structure.
-_VISIBLE = 0.004
+# The budget of points for a line and for an image. Random samples and copies of peaks each get it.
+_MAX_POINTS = {1: 2**16, 2: 2**20}
+_MAX_MULTIPLICATIONS = 2**32  # Lowers that budget for trains with large bonds.
+_MAX_SAMPLES_PER_PIXEL = 64  # The envelope of an oscillation is smooth by then.
+_MAX_ASCENTS = 48  # An ascent costs two values per fine digit and step, so few pivots start one.
+_MAX_ASCENT_STEPS = 10  # Steps have all lengths, so a few reach the top.
+_VISIBLE_SHARE = 0.004  # Of an image's range of values. This is one of a colour map's 256 levels.
 
 
 class Pixels:
-    """Samples of a view, each with the number of its pixel. The first ones are the middles."""
+    """Values of a collection in a view, each with the number of its pixel.
+
+    The first values are those at the middles of the pixels. `pivots` are points on the features of
+    the collection, which may lie outside the view.
+    """
 
     def __init__(self, source: PatchedTT, view: View, pivots: Codes) -> None:
-        self._source, self._view = source, view
-        self.shape = tuple(len(span.borders()) - 1 for span in view.spans[::-1])
-        self._parts: list[tuple[NDArray[Any], ...]] = []
-        self._add(view.mesh())
-        count, budget = math.prod(self.shape), _POINTS[len(self.shape) - 1]
-        if (points := math.prod(span.stop - span.start for span in view.spans)) <= budget:
-            ranges = (span.array(range(span.start, span.stop)) for span in view.spans)
-            self._add(np.ix_(*ranges) if points > count else [own[:0] for own in ranges])
-        else:
+        self._source = source
+        self._view = view
+        self._shape = tuple(len(span.borders()) - 1 for span in reversed(view.spans))
+        self._batches: list[tuple[NDArray[Any], ...]] = []
+        self._record(view.mesh())
+        num_pixels = math.prod(self._shape)
+        num_points = math.prod(span.stop - span.start for span in view.spans)
+        budget = _MAX_POINTS[len(view.spans)]
+        if num_points > budget:
             costs = (sum(len(core) ** 2 for core in patch.cores) for patch in source.patches)
-            rng, budget = random.Random(0), min(budget, _WORK // max(costs, default=1))
-            for _ in range(min(max(budget // count, 2), _MOST_SAMPLES)):
-                self._add(view.mesh(rng))
-            self._follow(pivots, budget)
-        self.numbers, self.values, self.places = map(np.concatenate, zip(*self._parts, strict=True))
+            budget = min(budget, _MAX_MULTIPLICATIONS // max(costs, default=1))
+            rng = random.Random(0)  # Unlike numpy's generators, it draws integers of any size.
+            for _ in range(min(max(budget // num_pixels, 2), _MAX_SAMPLES_PER_PIXEL)):
+                self._record(view.mesh(rng))
+            self._record_peaks(pivots, budget)
+        elif num_points > num_pixels:
+            self._record(np.ix_(*(span.array(range(span.start, span.stop)) for span in view.spans)))
+        columns = map(np.concatenate, zip(*self._batches, strict=True))
+        self._pixel_numbers, self._values, self._line_positions = columns
 
-    def _values(self, positions: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    def line(self, part: Callable[[Any], Any]) -> tuple[list[float], NDArray[Any]]:
+        """The x and y of a line through the lowest and the highest value in each pixel.
+
+        `part` makes the values real, as `numpy.abs` does.
+        """
+        values = part(self._values)
+        order = np.lexsort([values, self._pixel_numbers])
+        firsts = np.flatnonzero(np.diff(self._pixel_numbers[order], prepend=-1))
+        lasts = np.append(firsts[1:], len(order)) - 1
+        extremes = order[np.union1d(firsts, lasts)]
+        positions, kept = np.unique(self._line_positions[extremes], return_index=True)
+        variable = self._view.spans[0].variable
+        return list(map(variable.coordinate_at, positions.tolist())), values[extremes[kept]]
+
+    def image(self, part: Callable[[Any], Any]) -> NDArray[Any]:
+        """A `part` of the value at the middle of each pixel, or an extreme one if that hides much.
+
+        A pixel is unresolved if its values differ visibly, and by more than the means around it.
+        """
+        values, numbers = part(self._values), self._pixel_numbers
+        middle, low, high = (values[: math.prod(self._shape)].copy() for _ in range(3))
+        np.minimum.at(low, numbers, values)
+        np.maximum.at(high, numbers, values)
+        mean = np.bincount(numbers, values) / np.bincount(numbers)
+        middle, low, high, mean = (flat.reshape(self._shape) for flat in (middle, low, high, mean))
+        slope = ndimage.maximum_filter(mean, 3) - ndimage.minimum_filter(mean, 3)
+        is_unresolved = high - low > np.maximum(slope, _VISIBLE_SHARE * (high.max() - low.min()))
+        # A pixel's neighbours fill the gaps of an envelope, and make a peak wide enough to see.
+        is_near = ndimage.maximum_filter(is_unresolved, 3)
+        background = ndimage.uniform_filter(mean, 5)
+        top, bottom = ndimage.maximum_filter(high, 3), ndimage.minimum_filter(low, 3)
+        cases = [
+            (is_near & (background - bottom > 3 * (top - background)), bottom),  # A narrow dip.
+            (is_near & (top - background > 3 * (background - bottom)), top),  # A narrow peak.
+            (ndimage.uniform_filter(1.0 * is_near, 7) > 0.9, top),  # An area of oscillation.
+            (is_unresolved, np.where(high - background > background - low, high, low)),
+        ]
+        conditions, choices = zip(*cases, strict=True)
+        return np.select(conditions, choices, middle)
+
+    def _evaluate(self, positions: Sequence[NDArray[Any]]) -> NDArray[Any]:
+        """The values at an array of positions for each span, in their broadcast shape."""
         codes = self._view.codes(positions)
         return to_numpy(values_at(self._source, codes.reshape(len(codes), -1), codes.shape[1:]))
 
-    def _add(self, positions: Sequence[NDArray[Any]]) -> None:
-        values, spans = self._values(positions), self._view.spans
-        pixels = [span.pixels_of(own) for span, own in zip(spans, positions, strict=True)]
-        numbers = np.ravel_multi_index(np.broadcast_arrays(*pixels[::-1]), self.shape)
-        places = (
-            np.broadcast_to(positions[0], values.shape).ravel() if len(spans) == 1 else np.zeros(0)
-        )
-        self._parts.append((numbers.ravel(), values.ravel(), places))
+    def _record(self, positions: Sequence[NDArray[Any]]) -> None:
+        """Evaluate some points in the view, and keep their values for the picture."""
+        spans = self._view.spans
+        pixels = [span.pixels_of(x) for span, x in zip(spans, positions, strict=True)]
+        numbers = np.ravel_multi_index(np.broadcast_arrays(*reversed(pixels)), self._shape)
+        line_positions = positions[0] if len(spans) == 1 else np.zeros(0)
+        self._batches.append((numbers.ravel(), self._evaluate(positions).ravel(), line_positions))
 
-    def _follow(self, pivots: Codes, budget: int) -> None:
+    def _record_peaks(self, pivots: Codes, budget: int) -> None:
+        """Record the pivots, the peaks near them, and up to `budget` copies in other cells."""
         grid, spans = self._source.grid, self._view.spans
-        named = dict(zip(grid.names, coding_of(grid).positions(pivots), strict=True))
-        points = [span.array(named[span.variable.name]) for span in spans]
-        cells = list(map(_cell, spans))
-        corners = [own - own % cell for own, cell in zip(points, cells, strict=True)]
-        usual = self._values([own + cell // 3 for own, cell in zip(corners, cells, strict=True)])
-        heights = abs(self._values(points) - usual)
-        is_shown = np.all(
-            [(s.start <= own) & (own < s.stop) for s, own in zip(spans, points, strict=True)], 0
-        )
-        self._add([own[is_shown] for own in points])
-        # One climber for each cell, and those that the view shows first.
-        order, seen = np.lexsort([-heights, ~is_shown]), dict[Any, int]()
-        for k in order:
-            seen.setdefault(tuple(own[k] for own in corners), k)
-        chosen = list(seen.values())[:_CLIMBERS]
-        tops = self._climbed([own[chosen] for own in points], usual[chosen], cells)
-        starts = [
-            s.array(range(s.start // c * c, s.stop, c)) for s, c in zip(spans, cells, strict=True)
-        ]
-        offsets = dict.fromkeys(
-            zip(*(own % cell for own, cell in zip(tops, cells, strict=True)), strict=True)
-        )
-        for offset in list(offsets)[: max(budget // math.prod(map(len, starts)), 1)]:
-            repeats = zip(spans, starts, offset, strict=True)
-            self._add(
-                np.ix_(*(np.clip(own + step, s.start, s.stop - 1) for s, own, step in repeats))
-            )
-        self._add([np.clip(own, s.start, s.stop - 1) for s, own in zip(spans, tops, strict=True)])
+        positions = dict(zip(grid.names, coding_of(grid).positions(pivots), strict=True))
+        points = [span.array(positions[span.variable.name]) for span in spans]
+        is_shown = np.all([span.clip(x) == x for span, x in zip(spans, points, strict=True)], 0)
+        self._record([x[is_shown] for x in points])
 
-    def _climbed(
-        self, points: list[NDArray[Any]], usual: NDArray[Any], cells: Sequence[int]
+        # A third of the way through a cell, the digits are far from those of any round position.
+        widths = list(map(_cell_width, spans))
+        corners = [x - x % width for x, width in zip(points, widths, strict=True)]
+        background = self._evaluate([x + w // 3 for x, w in zip(corners, widths, strict=True)])
+        heights = abs(self._evaluate(points) - background)
+        # The highest pivot of each cell starts an ascent, and those that the view shows go first.
+        highest: dict[tuple[int, ...], int] = {}
+        for k in np.lexsort([-heights, ~is_shown]):
+            highest.setdefault(tuple(x[k] for x in corners), k)
+        chosen = list(highest.values())[:_MAX_ASCENTS]
+        peaks = self._ascend([x[chosen] for x in points], background[chosen], widths)
+        self._record_copies(peaks, widths, budget)
+        self._record([span.clip(x) for span, x in zip(spans, peaks, strict=True)])
+
+    def _ascend(
+        self, points: list[NDArray[Any]], background: NDArray[Any], widths: Sequence[int]
     ) -> list[NDArray[Any]]:
-        """Away from the usual values, in steps of all lengths within a cell."""
-        moves, spans = [[0] * len(cells)], self._view.spans
-        for axis, cell in enumerate(cells):
-            steps = (sign * 2**k for k in range(cell.bit_length() - 1) for sign in (1, -1))
-            moves += [[step * (k == axis) for k in range(len(cells))] for step in steps]
-        lows = [(own - own % cell)[:, None] for own, cell in zip(points, cells, strict=True)]
-        for _ in range(_STEPS):
-            sides = zip(spans, points, zip(*moves, strict=True), lows, cells, strict=True)
-            tried = [
-                np.clip(own[:, None] + s.array(m), low, low + c - 1) for s, own, m, low, c in sides
-            ]
-            best = abs(self._values(tried) - usual[:, None]).argmax(axis=1)
+        """Coordinate ascent of each point's ``|f - background|``, within its cell.
+
+        A step has the length of any power of two. The first of the moves is to stay.
+        """
+        moves = [[0] * len(widths)]
+        for axis, width in enumerate(widths):
+            steps = (sign * 2**k for k in range(width.bit_length() - 1) for sign in (1, -1))
+            moves += [[step if k == axis else 0 for k in range(len(widths))] for step in steps]
+        for _ in range(_MAX_ASCENT_STEPS):
+            trials = []  # For each span, positions with axes (point, move).
+            for axis, (span, width) in enumerate(zip(self._view.spans, widths, strict=True)):
+                x = points[axis][:, None]
+                corner = x - x % width
+                moved = x + span.array([move[axis] for move in moves])
+                trials.append(np.clip(moved, corner, corner + width - 1))
+            best = abs(self._evaluate(trials) - background[:, None]).argmax(axis=1)
             if not best.any():
                 break
-            points = [own[np.arange(len(best)), best] for own in tried]
+            points = [x[np.arange(len(best)), best] for x in trials]
         return points
 
-    def line(self, values: NDArray[Any]) -> tuple[list[float], NDArray[Any]]:
-        """The lowest and the highest of each pixel's values, at their own coordinates."""
-        order = np.lexsort([values, self.numbers])
-        firsts = np.flatnonzero(np.diff(self.numbers[order], prepend=-1))
-        ends = order[np.union1d(firsts, np.append(firsts[1:], len(order)) - 1)]
-        places, picks = np.unique(self.places[ends], return_index=True)
-        return list(map(self._view.spans[0].coordinate, places.tolist())), values[ends[picks]]
-
-    def image(self, values: NDArray[Any]) -> NDArray[Any]:
-        """The middle of each pixel. Where that does not tell all, its most remarkable value."""
-        middle, low, high = (values[: math.prod(self.shape)].copy() for _ in range(3))
-        np.minimum.at(low, self.numbers, values)
-        np.maximum.at(high, self.numbers, values)
-        mean = np.bincount(self.numbers, values) / np.bincount(self.numbers)
-        middle, low, high, mean = (own.reshape(self.shape) for own in (middle, low, high, mean))
-        slope = ndimage.maximum_filter(mean, 3) - ndimage.minimum_filter(mean, 3)
-        is_fine = high - low > np.maximum(slope, _VISIBLE * (high.max() - low.min()))
-        # A pixel's neighbours fill the gaps of an envelope, and make a peak wide enough to see.
-        usual, is_near = ndimage.uniform_filter(mean, 5), ndimage.maximum_filter(is_fine, 3)
-        top, bottom = ndimage.maximum_filter(high, 3), ndimage.minimum_filter(low, 3)
-        cases = [
-            is_near & (usual - bottom > 3 * (top - usual)),
-            is_near & (top - usual > 3 * (usual - bottom)),
-            ndimage.uniform_filter(1.0 * is_near, 7) > 0.9,
-            is_fine & (high - usual > usual - low),
-            is_fine,
+    def _record_copies(self, peaks: list[NDArray[Any]], widths: Sequence[int], budget: int) -> None:
+        """Record in every cell the points that have the same fine digits as the `peaks`."""
+        spans = self._view.spans
+        corners = [
+            span.array(range(span.start // width * width, span.stop, width))
+            for span, width in zip(spans, widths, strict=True)
         ]
-        return np.select(cases, [bottom, top, top, high, low], middle)
+        remainders = [x % width for x, width in zip(peaks, widths, strict=True)]
+        offsets = list(dict.fromkeys(zip(*remainders, strict=True)))
+        for offset in offsets[: max(budget // math.prod(map(len, corners)), 1)]:
+            axes = zip(spans, corners, offset, strict=True)
+            self._record(np.ix_(*(span.clip(x + shift) for span, x, shift in axes)))
 
 
-def _cell(span: Span) -> int:
-    """The positions that share the digits which a pixel can resolve."""
-    widths = (
-        math.prod(span.variable.radices[k:]) for k in range(len(span.variable.radices), -1, -1)
-    )
-    pixel = (span.stop - span.start) / span.pixels
-    return next((width for width in widths if width >= pixel), span.variable.length)
+def _cell_width(span: Span) -> int:
+    """The number of positions in a cell: the smallest weight of a digit that spans a pixel."""
+    pixel_width = (span.stop - span.start) / span.pixels
+    width = 1
+    for radix in reversed(span.variable.radices):
+        if width < pixel_width:
+            width *= radix
+    return width
