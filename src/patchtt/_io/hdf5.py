@@ -1,10 +1,12 @@
-"""Careful reading of HDF5 files, which may be damaged or hold something else.
+"""Reading HDF5 files that may be damaged, and writing them so that every failure is seen.
 
-Writing HDF5 files so that every failure is seen.
+`reading` opens a file, and turns whatever is wrong with its content into one kind of error.
+`member`, `array` and `text` read from it without trusting what it declares.
 
-HDF5 keeps small writes back until an object is freed, where h5py ignores errors, and after one the
-library may crash. So it never meets one: it writes through a Python object that notes the first
-failure, and from then on keeps what it is given in memory.
+`writing` works around HDF5's handling of errors. HDF5 holds small writes back until an object is
+freed, where h5py ignores errors, and after an error the library may crash. So it is never shown
+one. It writes through a Python file object, the `_Shield`, which notes the first failure and from
+then on keeps the data in memory. The failure is raised outside HDF5.
 """
 
 import errno
@@ -24,16 +26,19 @@ from numpy.typing import NDArray
 from .._util.files import check_regular
 from .._util.memory import require_memory
 
-# What h5py and json raise on damaged input, and our own checks on nonsense.
-_FAULTS = (OSError, RuntimeError, KeyError, IndexError, TypeError, ValueError, OverflowError)
-# Other numbers come from the system, but a damaged address gives these.
-_OF_CONTENT = (None, 0, errno.EINVAL, errno.EOVERFLOW, errno.EFBIG)
-_MOST_COMPRESSION = 1100  # The limit of deflate.
+#: Large arrays are written in pieces of this many entries, between which a failure ends the work.
+PIECE = 2**17
+
+# What h5py, json and our checks raise when they read a damaged file.
+_READ_ERRORS = (OSError, RuntimeError, KeyError, IndexError, TypeError, ValueError, OverflowError)
+# The error numbers that a damaged address in a file causes. Any other is a fault of the system.
+_DAMAGE_ERRNOS = (None, 0, errno.EINVAL, errno.EOVERFLOW, errno.EFBIG)
+_MAX_COMPRESSION_RATIO = 1100  # Deflate cannot shrink data by more.
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[Any]:
-    """The open file. Whatever is wrong with its content is a `ValueError` that names it."""
+    """Open an HDF5 file. Whatever is wrong with its content raises a `ValueError` that names it."""
     check_regular(path)
     path.open("rb").close()  # A missing or forbidden file gets Python's usual error.
     try:
@@ -41,16 +46,17 @@ def reading(path: Path) -> Iterator[Any]:
             raise ValueError("it is not an HDF5 file")
         with h5py.File(path, "r") as file:
             yield file
-    except _FAULTS as error:
+    except _READ_ERRORS as error:
         if isinstance(error, BlockingIOError) or "already open for write" in str(error):
             raise in_use("read", path) from error
-        if isinstance(error, OSError) and error.errno not in _OF_CONTENT:
+        if isinstance(error, OSError) and error.errno not in _DAMAGE_ERRNOS:
             raise OSError(error.errno, os.strerror(error.errno or 0), str(path)) from error
         cause = error if type(error) is ValueError else f"it is damaged or incomplete ({error})"
         raise ValueError(f"cannot read {path}: {cause}") from error
 
 
 def in_use(action: str, path: Path) -> BlockingIOError:
+    """The error for an `action`, "read" or "write", on a file that a writer has open."""
     return BlockingIOError(
         errno.EAGAIN,
         f"cannot {action} {path}: it is locked, since a program has it open for writing. Close it "
@@ -59,7 +65,7 @@ def in_use(action: str, path: Path) -> BlockingIOError:
 
 
 def member(group: Any, name: str, kind: type) -> Any:
-    """A group or a dataset that lies in this very file."""
+    """The group or dataset `name`, which must be of this `kind` and not a link to elsewhere."""
     if not isinstance(group.get(name, getlink=True), h5py.HardLink):
         raise ValueError(f"{group.name} lacks {name!r}")
     if not isinstance(found := group[name], kind):
@@ -71,8 +77,8 @@ def array(group: Any, name: str) -> NDArray[Any]:
     """A dataset's values. It is not read if it declares more than the file can hold."""
     dataset = member(group, name, h5py.Dataset)
     stored = min(dataset.id.get_storage_size(), group.file.id.get_filesize())
-    most = stored * (_MOST_COMPRESSION if dataset.compression else 1)
-    if dataset.external or dataset.is_virtual or dataset.nbytes > most:
+    max_bytes = stored * (_MAX_COMPRESSION_RATIO if dataset.compression else 1)
+    if dataset.external or dataset.is_virtual or dataset.nbytes > max_bytes:
         raise ValueError(f"{dataset.name} declares the shape {dataset.shape}, but lacks the data")
     require_memory(dataset.nbytes, f"{dataset.name} of {group.file.filename}")
     return np.asarray(dataset[()])
@@ -84,17 +90,15 @@ def text(value: Any) -> str:
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
-#: Large arrays are written in pieces of so many entries, between which a failure ends the work.
-PIECE = 2**17
-
-
 class Writer(NamedTuple):
+    """An HDF5 file that is open for writing."""
+
     file: Any
-    #: Raises the failure so far, and lets signals such as Ctrl-C act.
+    #: Raises the first failure of a write, if there was one, and lets signals such as Ctrl-C act.
     check: Callable[[], None]
 
     def fill(self, dataset: Any, start: int, values: NDArray[Any]) -> None:
-        """Write a part of a flat dataset."""
+        """Write `values` into a flat dataset from the entry `start` on, with checks between."""
         for first in range(0, len(values), PIECE):
             piece = values[first : first + PIECE]
             dataset[start + first : start + first + len(piece)] = piece
@@ -103,7 +107,10 @@ class Writer(NamedTuple):
 
 @contextmanager
 def writing(path: Path, **options: Any) -> Iterator[Writer]:
-    """The HDF5 file at a path, or a new one if that is empty. It is whole unless this raises."""
+    """Open the existing file `path`: an HDF5 file to add to, or an empty one to start anew.
+
+    The `options` go to `h5py.File`. Everything has been written unless this raises.
+    """
     with path.open("rb+", buffering=0) as raw, _signals_held() as deliver:
         shield = _Shield(raw)
 
@@ -122,8 +129,11 @@ class _Shield:
     """The file object that h5py gets. None of the methods that it calls raises."""
 
     def __init__(self, raw: io.FileIO) -> None:
-        self._raw, self._position, self.size = raw, 0, os.fstat(raw.fileno()).st_size
+        self._raw = raw
+        self._position = 0
+        self.size = os.fstat(raw.fileno()).st_size
         self._failure: OSError | None = None
+        #: The offset and the data of each write since the failure. HDF5 may read them back.
         self._unwritten: list[tuple[int, bytes]] = []
 
     def raise_failure(self) -> None:
@@ -131,7 +141,8 @@ class _Shield:
             raise self._failure
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self.size)[whence]
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self.size}
+        self._position = origins[whence] + offset
         return self._position
 
     def tell(self) -> int:
@@ -152,7 +163,8 @@ class _Shield:
         return len(view)
 
     def read(self, count: int) -> bytes:
-        data, start = np.zeros(count, np.uint8), self._position
+        data = np.zeros(count, np.uint8)
+        start = self._position
         try:
             self._raw.seek(start)
             done = 0
@@ -182,9 +194,14 @@ class _Shield:
 
 @contextmanager
 def _signals_held() -> Iterator[Callable[[], None]]:
-    """A handler that raised while HDF5 calls the shield would be an error for it to lose."""
-    is_main = threading.current_thread() is threading.main_thread()
-    handlers = {n: own for n in signal.valid_signals() if callable(own := signal.getsignal(n))}
+    """Defer Python's signal handlers until the block ends, or calls the function that it is given.
+
+    A handler that raised while HDF5 calls the shield would show HDF5 an error after all.
+    """
+    handlers: dict[int, Any] = {}
+    if threading.current_thread() is threading.main_thread():  # No other thread runs handlers.
+        installed = {number: signal.getsignal(number) for number in signal.valid_signals()}
+        handlers = {number: handler for number, handler in installed.items() if callable(handler)}
     pending: list[Any] = []
 
     def deliver() -> None:
@@ -196,7 +213,7 @@ def _signals_held() -> Iterator[Callable[[], None]]:
         pending.append(arguments)
 
     try:
-        for number in handlers if is_main else ():
+        for number in handlers:
             signal.signal(number, hold)
         yield deliver
     finally:

@@ -1,8 +1,11 @@
-"""One ITensor of any storage as a dense array.
+"""MPS and MPO in the HDF5 format of the ITensors library.
 
-Finding a chain in a file, and putting the axes of its tensors in order.
+An MPS or MPO, here called a *train*, is a group with a subgroup for each tensor. An ITensor has a
+list of indices in any order, and a storage in column-major order. Two tensors share a bond if they
+have an index with the same id and prime level.
 
-Adding a dense chain to a file whose other objects are kept.
+`read_itensors` finds a train, makes each tensor dense, and puts its axes in our order.
+`write_itensors` adds a train of dense tensors to a file whose other objects are kept.
 """
 
 import itertools
@@ -26,42 +29,115 @@ from .._util.memory import require_memory
 from . import hdf5
 from .hdf5 import Writer, writing
 
+_SITE_INDICES = {"MPS": 1, "MPO": 2}  # The kinds of train, and the site indices of each tensor.
 _STORAGES = ("Dense", "BlockSparse", "Diag", "EmptyStorage")
+_TYPES_WITHOUT_TRAINS = ("ITensor", "IndexSet", "Index")  # A search need not enter these groups.
 
 
 class Index(NamedTuple):
+    """An index of an ITensor. `plev` is its prime level, and `tags` are separated by commas."""
+
     id: int
     plev: int
     dim: int
     tags: str
 
+    @property
+    def key(self) -> tuple[int, int]:
+        """What the two ends of a bond have in common."""
+        return self.id, self.plev
 
-def type_of(group: Any) -> str:
+
+def read_itensors(path: Path, name: str | None) -> list[NDArray[Any]]:
+    """The tensors of the train `name`, or of the file's only train if that is None.
+
+    Their axes are (left, site, right) for an MPS, and (left, row, column, right) for an MPO.
+    """
+    with hdf5.reading(path) as file:
+        group = _find_train(file, name)
+        kind = _type_of(group)
+        length = int(hdf5.array(group, "length"))
+        if length < 1:
+            raise ValueError(f"the {kind} has no sites")
+        tensors = [_read_tensor(_subgroup(group, f"{kind}[{k + 1}]")) for k in range(length)]
+        keys = [[index.key for index in indices] for indices, _ in tensors]
+        bonds = [[key for key in a if key in b] for a, b in itertools.pairwise(keys)]
+        dtype = np.result_type(*{values.dtype for _, values in tensors})
+        arrays = []
+        for left, right in itertools.pairwise([[], *bonds, []]):
+            indices, values = tensors.pop(0)  # Frees each tensor as soon as it has been copied.
+            array = _with_sorted_axes(indices, values, left, right, _SITE_INDICES[kind])
+            arrays.append(array.astype(dtype, copy=False))
+        return arrays
+
+
+def _find_train(file: Any, name: str | None) -> Any:
+    if (
+        name
+        and not _leaves_file(file, name)
+        and name in file
+        and _type_of(file[name]) in _SITE_INDICES
+    ):
+        return file[name]
+    names = _train_names(file)
+    if name is None and len(names) == 1:
+        return file[names[0]]
+    if name is None and names:
+        raise ValueError(f"it holds {names}: pass the name of one")
+    others = f" named {name!r}, only {names}" if names else ""
+    raise ValueError(f"it holds no MPS or MPO of ITensors{others}")
+
+
+def _train_names(file: Any) -> list[str]:
+    """The paths of all trains in a file. Hard links may loop, so no group is entered twice."""
+    names = []
+    seen = {file["/"]}
+    waiting = [file]
+    while waiting:
+        parent = waiting.pop()
+        for key in parent:
+            is_here = isinstance(parent.get(key, getlink=True), h5py.HardLink)
+            if is_here and isinstance(group := parent[key], h5py.Group) and group not in seen:
+                seen.add(group)
+                if _type_of(group) in _SITE_INDICES:
+                    names.append(group.name.lstrip("/"))
+                elif _type_of(group) not in _TYPES_WITHOUT_TRAINS:
+                    waiting.append(group)
+    return sorted(names)
+
+
+def _leaves_file(file: Any, name: str) -> bool:
+    """Whether the way to an object leads through a link to another file."""
+    steps = itertools.accumulate(name.strip("/").split("/"), "{}/{}".format)
+    return any(isinstance(file.get(step, getlink=True), h5py.ExternalLink) for step in steps)
+
+
+def _type_of(group: Any) -> str:
     return hdf5.text(group.attrs.get("type", ""))
 
 
-def subgroup(parent: Any, name: str) -> Any:
+def _subgroup(parent: Any, name: str) -> Any:
     return hdf5.member(parent, name, h5py.Group)
 
 
-def read_tensor(group: Any) -> tuple[list[Index], NDArray[Any]]:
+def _read_tensor(group: Any) -> tuple[list[Index], NDArray[Any]]:
     """An ITensor's indices, and its values with one axis for each."""
-    storage = subgroup(group, "storage" if "storage" in group else "store")
+    storage = _subgroup(group, "storage" if "storage" in group else "store")
     # Julia prints a type with or without its module, depending on what the writer had imported.
-    kind = re.sub(r"^(\w+\.)*|\{.*", "", type_of(storage))
+    kind = re.sub(r"^(\w+\.)*|\{.*", "", _type_of(storage))
     if kind not in _STORAGES:
         raise ValueError(
-            f"{group.name} has the storage {type_of(storage)}, but only {_STORAGES} can be read: "
+            f"{group.name} has the storage {_type_of(storage)}, but only {_STORAGES} can be read: "
             "convert it with dense(...) in Julia"
         )
-    inds = subgroup(group, "inds")
-    groups = [subgroup(inds, f"index_{k + 1}") for k in range(int(hdf5.array(inds, "length")))]
-    indices = list(map(_index, groups))
+    inds = _subgroup(group, "inds")
+    groups = [_subgroup(inds, f"index_{k + 1}") for k in range(int(hdf5.array(inds, "length")))]
+    indices = list(map(_read_index, groups))
     dims = [index.dim for index in indices]
     if min(dims, default=1) < 1:
         raise ValueError(f"{group.name} declares the shape {dims}")
-    # Single precision, so that a tensor of zeros does not widen its chain.
-    data = np.zeros((), np.float32) if kind == "EmptyStorage" else _entries(storage)
+    # Single precision, so that a tensor of zeros does not widen the dtype of its train.
+    data = np.zeros((), np.float32) if kind == "EmptyStorage" else _read_entries(storage)
     expected = math.prod(dims) if kind == "Dense" else min(dims, default=1)
     # A diagonal whose entries are all the same is stored as one number.
     if (kind == "Dense" or (kind == "Diag" and data.ndim)) and data.size != expected:
@@ -74,18 +150,19 @@ def read_tensor(group: Any) -> tuple[list[Index], NDArray[Any]]:
     )
     values = np.zeros(dims, data.dtype)
     if kind == "BlockSparse":
-        _fill_blocks(values, data, storage, list(map(_edges, groups, dims)))
+        _fill_blocks(values, data, storage, list(map(_block_edges, groups, dims)))
     else:
         values[(np.arange(expected),) * len(dims)] = data
     return indices, values
 
 
-def _index(group: Any) -> Index:
-    id_, plev, dim = (int(hdf5.array(group, name)) for name in Index._fields[:3])
-    return Index(id_, plev, dim, hdf5.text(hdf5.array(subgroup(group, "tags"), "tags")))
+def _read_index(group: Any) -> Index:
+    id_, plev, dim = (int(hdf5.array(group, name)) for name in ("id", "plev", "dim"))
+    return Index(id_, plev, dim, hdf5.text(hdf5.array(_subgroup(group, "tags"), "tags")))
 
 
-def _entries(storage: Any) -> NDArray[Any]:
+def _read_entries(storage: Any) -> NDArray[Any]:
+    """The numbers in a storage: a flat array, or a scalar if one is stored."""
     data = hdf5.array(storage, "data")
     if data.dtype.kind not in "biufc":
         raise ValueError(f"{storage.name} holds {data.dtype}, and not numbers")
@@ -95,9 +172,9 @@ def _entries(storage: Any) -> NDArray[Any]:
     return data
 
 
-def _edges(index: Any, dim: int) -> list[int]:
+def _block_edges(index: Any, dim: int) -> list[int]:
     """Where each block of quantum numbers starts along an index, and where the last one ends."""
-    sizes = hdf5.array(subgroup(index, "space"), "dims").ravel() if "space" in index else [dim]
+    sizes = hdf5.array(_subgroup(index, "space"), "dims").ravel() if "space" in index else [dim]
     edges = [0, *np.cumsum(sizes).tolist()]
     if edges[-1] != dim or edges != sorted(edges):
         raise ValueError(
@@ -109,15 +186,20 @@ def _edges(index: Any, dim: int) -> list[int]:
 def _fill_blocks(
     values: NDArray[Any], data: NDArray[Any], storage: Any, edges: Sequence[Sequence[int]]
 ) -> None:
-    """Each row of `offsets` has a block's numbers, from 1, and its start in the data, from 0."""
+    """Copy the blocks of a block-sparse storage from its flat `data` into the dense `values`.
+
+    A row of the storage's offsets has the number of a block along each axis, counted from 1, and
+    its start in the data, counted from 0. `edges` has the `_block_edges` of each axis.
+    """
     offsets = hdf5.array(storage, "offsets")
     if int(hdf5.array(storage, "ndims")) != values.ndim or offsets.size % (values.ndim + 1):
         raise ValueError(f"the blocks of {storage.name} do not have {values.ndim} axes")
-    rows, spans = offsets.reshape(-1, values.ndim + 1).tolist(), []
+    rows = offsets.reshape(-1, values.ndim + 1).tolist()
+    spans = []
     for *numbers, start in rows:
-        if not all(0 < n < len(own) for n, own in zip(numbers, edges, strict=True)):
+        if not all(0 < n < len(ends) for n, ends in zip(numbers, edges, strict=True)):
             raise ValueError(f"{storage.name} has the block {numbers}, which its indices lack")
-        where = [slice(own[n - 1], own[n]) for n, own in zip(numbers, edges, strict=True)]
+        where = [slice(ends[n - 1], ends[n]) for n, ends in zip(numbers, edges, strict=True)]
         block = values[tuple(where)]
         if not 0 <= start <= data.size - block.size:
             raise ValueError(f"the block {numbers} of {storage.name} lies outside its data")
@@ -128,85 +210,42 @@ def _fill_blocks(
         raise ValueError(f"some blocks of {storage.name} overlap")
 
 
-#: The site indices of each tensor.
-KINDS = {"MPS": 1, "MPO": 2}
-_HOLD_NO_CHAIN = ("ITensor", "IndexSet", "Index")
-
-
-def read_itensors(path: Path, name: str | None) -> list[NDArray[Any]]:
-    """The tensors of a chain, with axes (left, site, right) or (left, row, column, right)."""
-    with hdf5.reading(path) as file:
-        group = _find(file, name)
-        kind, length = type_of(group), int(hdf5.array(group, "length"))
-        if length < 1:
-            raise ValueError(f"the {kind} has no sites")
-        tensors = [read_tensor(subgroup(group, f"{kind}[{k + 1}]")) for k in range(length)]
-        keys = [[index[:2] for index in indices] for indices, _ in tensors]
-        bonds = [[], *([k for k in a if k in b] for a, b in itertools.pairwise(keys)), []]
-        dtype, arrays = np.result_type(*{values.dtype for _, values in tensors}), []
-        for left, right in itertools.pairwise(bonds):
-            array = _in_order(*tensors.pop(0), left, right, KINDS[kind])
-            arrays.append(array.astype(dtype, copy=False))
-        return arrays
-
-
-def leaves_file(file: Any, name: str) -> bool:
-    """Whether the way to an object leads through a link to another file."""
-    steps = itertools.accumulate(name.strip("/").split("/"), "{}/{}".format)
-    return any(isinstance(file.get(step, getlink=True), h5py.ExternalLink) for step in steps)
-
-
-def _find(file: Any, name: str | None) -> Any:
-    if name and not leaves_file(file, name) and name in file and type_of(file[name]) in KINDS:
-        return file[name]
-    names = _chains(file)
-    if name is None and len(names) == 1:
-        return file[names[0]]
-    if name is None and names:
-        raise ValueError(f"it holds {names}: pass the name of one")
-    others = f" named {name!r}, only {names}" if names else ""
-    raise ValueError(f"it holds no MPS or MPO of ITensors{others}")
-
-
-def _chains(file: Any) -> list[str]:
-    """At any depth. Hard links may form a loop, so each group is entered once."""
-    names, seen, waiting = [], {file["/"]}, [file]
-    while waiting:
-        parent = waiting.pop()
-        for key in parent:
-            is_here = isinstance(parent.get(key, getlink=True), h5py.HardLink)
-            if is_here and isinstance(group := parent[key], h5py.Group) and group not in seen:
-                seen.add(group)
-                if type_of(group) in KINDS:
-                    names.append(group.name.lstrip("/"))
-                elif type_of(group) not in _HOLD_NO_CHAIN:
-                    waiting.append(group)
-    return sorted(names)
-
-
-def _in_order(
+def _with_sorted_axes(
     indices: Sequence[Index], values: NDArray[Any], left: list[Any], right: list[Any], count: int
 ) -> NDArray[Any]:
-    """`left` and `right` are the ids and prime levels of the bonds."""
-    keys = [index[:2] for index in indices]
-    before, after = ([keys.index(key) for key in side] for side in (left, right))
-    own = [k for k in range(len(indices)) if k not in before + after]
-    loose = [k for k in own if indices[k].dim == 1 and "Link" in indices[k].tags.split(",")]
-    # Rows are primed. Otherwise tags such as x=3 and y=3 give the same order on every site.
-    ranks = {k: (-indices[k].plev, re.sub(r"\d+", "", indices[k].tags)) for k in own}
-    own = sorted((k for k in own if k not in loose), key=ranks.__getitem__)
-    if len(own) != count or len({ranks[k] for k in own}) < count:
+    """A tensor with the axes (left bond, `count` site indices, right bond).
+
+    `left` and `right` list the keys of the indices that it shares with its neighbours.
+    """
+    keys = [index.key for index in indices]
+    left_axes = [keys.index(key) for key in left]
+    right_axes = [keys.index(key) for key in right]
+    site_axes: list[int] = []
+    for axis, index in enumerate(indices):
+        if axis not in left_axes + right_axes:
+            is_dangling_link = index.dim == 1 and "Link" in index.tags.split(",")
+            (left_axes if is_dangling_link else site_axes).append(axis)
+
+    def order(axis: int) -> tuple[int, str]:
+        """Rows are primed. Otherwise tags such as x=3 and y=3 give one order on every site."""
+        return -indices[axis].plev, re.sub(r"\d+", "", indices[axis].tags)
+
+    site_axes.sort(key=order)
+    if len(site_axes) != count or len(set(map(order, site_axes))) < count:
         raise ValueError(
-            f"a tensor has the site indices {[indices[k] for k in own]}, but needs {count} "
+            f"a tensor has the site indices {[indices[k] for k in site_axes]}, but needs {count} "
             "that differ in their prime level or their tags"
         )
-    groups = [before + loose, *([k] for k in own), after]
-    shape = [math.prod(values.shape[k] for k in group) for group in groups]
-    return values.transpose([k for group in groups for k in group]).reshape(shape)
+    groups = [left_axes, *([axis] for axis in site_axes), right_axes]
+    shape = [math.prod(values.shape[axis] for axis in group) for group in groups]
+    return values.transpose([axis for group in groups for axis in group]).reshape(shape)
 
 
 def write_itensors(arrays: Sequence[NDArray[Any]], path: Path, name: str) -> None:
-    """The inverse of `read`. A copy of the file gets the chain, and then takes its place."""
+    """Store `arrays`, with the axes that `read_itensors` returns, as the train `name`.
+
+    A copy of the file gets the train and then takes the file's place, so a failure loses nothing.
+    """
     path = writable(path)
     with ExitStack() as stack:
         stack.enter_context(exclusive(path.with_name(f".{path.name[:50]}.lock"), wait=True))
@@ -214,69 +253,77 @@ def write_itensors(arrays: Sequence[NDArray[Any]], path: Path, name: str) -> Non
             _keep_writers_out(path, stack)
         temporary = stack.enter_context(replacing(path))
         if exists and path.stat().st_size:
-            _check_name(path, name)
+            _check_replaceable(path, name)
             shutil.copyfile(path, temporary)
         with writing(temporary) as writer:
             writer.file.pop(name, None)
-            _write_chain(writer, name, arrays)
+            _write_train(writer, name, arrays)
 
 
 def _keep_writers_out(path: Path, stack: ExitStack) -> None:
-    """What one wrote would go to a file that no longer has a name."""
+    """Lock a file against other writers until the `stack` closes. Raises if one has it open.
+
+    Whatever that one wrote after the replacement would go to a file that no longer has a name.
+    """
     try:
         stack.enter_context(against_writers(path))
     except BlockingIOError:
         raise hdf5.in_use("write", path) from None
-    for file in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE):  # Clusters often turn locks off.
+    # Clusters often turn locks off, so look through the files that this process has open as well.
+    for file in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE):
         with suppress(FileNotFoundError, ValueError):
             if file.get_intent() != h5py.h5f.ACC_RDONLY and path.samefile(os.fsdecode(file.name)):
                 raise hdf5.in_use("write", path)
 
 
-def _check_name(path: Path, name: str) -> None:
+def _check_replaceable(path: Path, name: str) -> None:
+    """Reject a `name` under which the file holds anything but a plain train."""
     with hdf5.reading(path) as file:
-        if leaves_file(file, name):
+        if _leaves_file(file, name):
             raise ValueError(f"{name!r} lies in another file, to which this one only links")
-        if name in file and type_of(file[name]) not in KINDS:
+        if name in file and _type_of(file[name]) not in _SITE_INDICES:
             raise ValueError(f"{name!r} is neither an MPS nor an MPO, and would be lost")
-        own = ("length", "llim", "rlim", *(f"{kind}[" for kind in KINDS))
-        if others := [key for key in file.get(name, ()) if not key.startswith(own)]:
+        parts = ("length", "llim", "rlim", *(f"{kind}[" for kind in _SITE_INDICES))
+        if others := [key for key in file.get(name, ()) if not key.startswith(parts)]:
             raise ValueError(f"{name!r} also holds {others}, which would be lost")
 
 
-def _write_chain(writer: Writer, name: str, arrays: Sequence[NDArray[Any]]) -> None:
+def _write_train(writer: Writer, name: str, arrays: Sequence[NDArray[Any]]) -> None:
     kind = "MPS" if arrays[0].ndim == 3 else "MPO"
-    links = [_new(array.shape[-1], f"Link,l={k + 1}") for k, array in enumerate(arrays[:-1])]
-    group = _create(writer.file, name, kind, length=len(arrays), llim=0, rlim=len(arrays) + 1)
+    links = [_new_index(array.shape[-1], f"Link,l={k + 1}") for k, array in enumerate(arrays[:-1])]
+    group = _create_group(writer.file, name, kind, length=len(arrays), llim=0, rlim=len(arrays) + 1)
     for k, array in enumerate(arrays):
-        site = _new(array.shape[-2], f"Site,n={k + 1}")
-        row = site if array.shape[1] == site.dim else _new(array.shape[1], site.tags)
-        own = [site] if kind == "MPS" else [row._replace(plev=1), site]
-        indices = [*links[max(k - 1, 0) : k], *own, *links[k : k + 1]]
-        _write_tensor(writer, _create(group, f"{kind}[{k + 1}]", "ITensor"), indices, array)
+        site = _new_index(array.shape[-2], f"Site,n={k + 1}")
+        row = site if array.shape[1] == site.dim else _new_index(array.shape[1], site.tags)
+        physical = [site] if kind == "MPS" else [row._replace(plev=1), site]
+        indices = [*links[max(k - 1, 0) : k], *physical, *links[k : k + 1]]
+        _write_tensor(writer, _create_group(group, f"{kind}[{k + 1}]", "ITensor"), indices, array)
 
 
-def _new(dim: int, tags: str) -> Index:
+def _new_index(dim: int, tags: str) -> Index:
     return Index(secrets.randbits(64), 0, dim, tags)
 
 
 def _write_tensor(
     writer: Writer, group: Any, indices: Sequence[Index], values: NDArray[Any]
 ) -> None:
-    inds = _create(group, "inds", "IndexSet", length=len(indices))
+    inds = _create_group(group, "inds", "IndexSet", length=len(indices))
     for k, (id_, plev, dim, tags) in enumerate(indices):
-        index = _create(
+        index = _create_group(
             inds, f"index_{k + 1}", "Index", id=np.uint64(id_), dim=dim, dir=0, plev=plev
         )
         index.attrs["space_type"] = np.bytes_("Int")
-        _create(index, "tags", "TagSet", tags=np.bytes_(tags))
+        _create_group(index, "tags", "TagSet", tags=np.bytes_(tags))
     is_complex = values.dtype.kind == "c"
-    storage = _create(group, "storage", "Dense{ComplexF64}" if is_complex else "Dense{Float64}")
+    storage = _create_group(
+        group, "storage", "Dense{ComplexF64}" if is_complex else "Dense{Float64}"
+    )
     data = storage.create_dataset("data", (values.size,), complex if is_complex else float)
     writer.fill(data, 0, values.ravel(order="F").astype(data.dtype, copy=False))
 
 
-def _create(parent: Any, name: str, type_: str, **datasets: Any) -> Any:
+def _create_group(parent: Any, name: str, type_: str, **datasets: Any) -> Any:
+    """A new group with the attributes by which ITensors knows its type, and some `datasets`."""
     group = parent.create_group(name)
     group.attrs.update(type=np.bytes_(type_), version=1)
     group.update(datasets)

@@ -1,7 +1,10 @@
-"""The product of two trains by one of quimb's 1D compression methods."""
+"""The product of two trains, compressed by one of quimb's methods for 1D tensor networks.
+
+These include zip-up, the density-matrix method and variational fitting. `compress_pair` lays the
+two factors out as the two layers of a network, has quimb compress it, and reads the cores back.
+"""
 
 import inspect
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,67 +13,75 @@ import numpy as np
 
 from .._linalg.backend import Array, array_like, frobenius_norm
 from .._tt.product import ImplicitProduct, map_cores
-from .convert import quimb
-
-
-def _methods() -> dict[str, Any]:
-    return quimb("tensor.tn1d.compress")._TN1D_COMPRESS_METHODS
+from .convert import bond_indices, quimb
 
 
 def compression_methods() -> tuple[str, ...]:
+    """The names of the methods that the installed quimb offers."""
     return tuple(_methods())
 
 
+def can_compress(dims: Sequence[int]) -> bool:
+    """Whether quimb can take these site dimensions: it needs a bond, and an index on each site."""
+    return len(dims) > 1 and min(dims) > 1
+
+
 def compress_pair(pair: ImplicitProduct, method: str, max_bond: int, rtol: float) -> list[Array]:
-    """The product of two trains by one of quimb's methods, with a relative error per bond."""
-    # quimb squares entries and compares them with fixed numbers, so it gets them near 1.
+    """The cores of a product, with bonds up to `max_bond` and a relative error `rtol` at each."""
+    # quimb squares entries and compares them with fixed numbers, so it must get them near 1.
     scales: list[float] = []
 
     def normalised(core: Array) -> Array:
         scales.append(frobenius_norm(core) / math.sqrt(core.shape[-1]) or 1.0)
         return core / scales[-1]
 
-    pair, qtn = map_cores(pair, normalised), quimb()
-    tensors, bonds, sizes = [], ["a", "b"], [1, 1]
-    last = len(pair.sites) - 1
-    for site, slots in enumerate(pair.sites):
-        for k, (first, second) in enumerate([*slots, *(pair.tail if site == last else ())]):
+    tags = [f"I{site}" for site in range(len(pair.sites))]
+    has_few_slots = max(map(len, (*pair.sites, pair.tail))) <= 2
+    tn = quimb().tensor_network_1d_compress(
+        _two_layer_network(map_cores(pair, normalised), tags),
+        max_bond=max_bond,
+        method=method,
+        site_tags=tags,
+        permute_arrays=False,
+        optimize="optimal" if has_few_slots else "greedy",
+        **_compression_options(method, rtol),
+    )
+    cores = _cores_of([tn[tag] for tag in tags])
+    # The scale is shared out, so that no core overflows.
+    factor = 10.0 ** ((float(tn.exponent) + sum(map(math.log10, scales))) / len(cores))
+    return [core * factor for core in cores]
+
+
+def _two_layer_network(pair: ImplicitProduct, tags: Sequence[str]) -> Any:
+    """The network of both factors, in which each tensor has the tag of its site.
+
+    The indices e, p, q and s of a slot are those of `ImplicitProduct`.
+    """
+    qtn = quimb()
+    tensors = []
+    bonds = ["a", "b"]  # The name of the open bond at the right end of each layer so far,
+    sizes = [1, 1]  # and its dimension.
+    sites = [*pair.sites[:-1], [*pair.sites[-1], *pair.tail]]
+    for site, slots in enumerate(sites):
+        for k, (first, second) in enumerate(slots):
             e, p, q, s, copy = (f"{letter}{site}_{k}" for letter in "epqsc")
+            physical: list[tuple[str, ...]] = [(e, p, s), (e, s, q)]
             if first is not None and second is not None and first.shape[1] > 1:
                 # No method takes an index on three tensors, so the first factor copies it.
                 diagonal = array_like(np.eye(first.shape[1])[:, :, None, None, None], first)
-                first, layers = first[:, :, None] * diagonal, [(e, copy, p, s), (copy, s, q)]
-            else:
-                layers = [(e, p, s), (e, s, q)]
+                first = first[:, :, None] * diagonal
+                physical = [(e, copy, p, s), (copy, s, q)]
             for layer, core in enumerate((first, second)):
-                own = layers[layer]
                 if core is None:
-                    core, own = array_like(np.eye(sizes[layer]), pair.unit), ()
-                inds = (bonds[layer], *own, f"{'ab'[layer]}{site}_{k}")
+                    core = array_like(np.eye(sizes[layer]), pair.unit)
+                    physical[layer] = ()
+                inds = (bonds[layer], *physical[layer], f"{'ab'[layer]}{site}_{k}")
                 bonds[layer], sizes[layer] = inds[-1], core.shape[-1]
                 # Bonds of size 1 stay, because quimb finds a site's neighbours through them.
-                keep = [
-                    n for n, size in enumerate(core.shape) if size > 1 or n in (0, len(inds) - 1)
-                ]
-                data = core.reshape([core.shape[n] for n in keep])
-                tensors.append(qtn.Tensor(data, [inds[n] for n in keep], tags=f"I{site}"))
-    tn = qtn.TensorNetwork(tensors).isel(dict.fromkeys(("a", "b", *bonds), 0))
-    tags = [f"I{site}" for site in range(last + 1)]
-    options = _compression_options(method, rtol)
-    options["optimize"] = "optimal" if max(map(len, (*pair.sites, pair.tail))) <= 2 else "greedy"
-    tn = qtn.tensor_network_1d_compress(
-        tn, max_bond=max_bond, method=method, site_tags=tags, permute_arrays=False, **options
-    )
-    tensors = [tn[tag] for tag in tags]
-    links = [[], *([i for i in a.inds if i in b.inds] for a, b in itertools.pairwise(tensors)), []]
-    cores = []
-    for site, tensor in enumerate(tensors):
-        own = tuple(sorted(set(tensor.inds) - {*links[site], *links[site + 1]}))  # e, p, q
-        data = tensor.transpose(*links[site], *own, *links[site + 1]).data
-        left, right = (math.prod(map(tensor.ind_size, links[n])) for n in (site, site + 1))
-        cores.append(data.reshape(left, -1, right))
-    factor = 10.0 ** ((float(tn.exponent) + sum(map(math.log10, scales))) / len(cores))
-    return [core * factor for core in cores]
+                kept = [n for n in range(core.ndim) if core.shape[n] > 1 or n in (0, core.ndim - 1)]
+                data = core.reshape([core.shape[n] for n in kept])
+                tensors.append(qtn.Tensor(data, [inds[n] for n in kept], tags=tags[site]))
+    return qtn.TensorNetwork(tensors).isel(dict.fromkeys(("a", "b", *bonds), 0))
 
 
 def _compression_options(method: str, rtol: float) -> dict[str, Any]:
@@ -84,6 +95,17 @@ def _compression_options(method: str, rtol: float) -> dict[str, Any]:
     return {**options, "cutoff": rtol**2, "cutoff_mode": "rsum2"}
 
 
-def can_compress(dims: Sequence[int]) -> bool:
-    """quimb's methods need a bond, and an index on every site."""
-    return min(len(dims), *dims) > 1
+def _methods() -> dict[str, Any]:
+    return quimb("tensor.tn1d.compress")._TN1D_COMPRESS_METHODS
+
+
+def _cores_of(tensors: Sequence[Any]) -> list[Array]:
+    """The compressed tensors as cores with axes (left, site, right)."""
+    bonds = bond_indices(tensors)
+    cores = []
+    for tensor, left, right in zip(tensors, bonds, bonds[1:], strict=False):
+        physical = sorted(set(tensor.inds) - {*left, *right})  # In the order e, p, q.
+        data = tensor.transpose(*left, *physical, *right).data
+        left_dim, right_dim = (math.prod(map(tensor.ind_size, bond)) for bond in (left, right))
+        cores.append(data.reshape(left_dim, -1, right_dim))
+    return cores

@@ -1,6 +1,10 @@
-"""Importing quimb when it is first needed, since that takes longer than most of our calls.
+"""Patches as quimb's MPS and MPO, and back.
 
-Patches as quimb objects, and back.
+A patch becomes a train on all sites of the grid, with the paper's projection tensors on the digits
+that it fixes. Tags such as ``PATCH:x[0]=1`` record its projector. `write` makes such a train,
+`read` takes any train as a patch on the whole grid, and `read_tagged` recovers a tagged patch.
+
+quimb is imported only when it is first needed, since that takes longer than most of our calls.
 """
 
 import importlib
@@ -32,19 +36,20 @@ from .._tt.cores import Cores, add
 from .._tt.reorder import permute_within
 from .._tt.rounding import norm
 
+_TAG_PREFIX = "PATCH:"
+_TAG = re.compile(_TAG_PREFIX + r"(.+)\[(\d+)\]=(\d+)", re.DOTALL)
+# quimb's compression leaves rounding errors outside a patch's region, where it had exact zeros.
+# Up to this many machine epsilons, relative to the norm, the tags still count as true.
+_MAX_LEAK_IN_EPS = 1000
+
 
 def quimb(name: str = "tensor") -> Any:
     """The module ``quimb.<name>``."""
     return importlib.import_module(f"quimb.{name}")
 
 
-_TAG_PREFIX = "PATCH:"
-_TAG = re.compile(_TAG_PREFIX + r"(.+)\[(\d+)\]=(\d+)", re.DOTALL)
-# quimb's compression leaves rounding errors outside a patch's region, where it had exact zeros.
-_LEAK_IN_EPS = 1000
-
-
 def is_train(value: Any) -> bool:
+    """Whether `value` is an MPS or MPO of quimb's. Finding out does not import quimb."""
     qtn = sys.modules.get("quimb.tensor")  # Whoever holds one has imported it.
     return qtn is not None and isinstance(value, qtn.MatrixProductState | qtn.MatrixProductOperator)
 
@@ -59,8 +64,9 @@ def write(
 ) -> Any:
     """A full-length MPS or MPO that is zero outside the patch and tagged with its projector.
 
-    quimb gets read-only views of the cores if they are to be `shared`, and copies if not.
-    `shown` gives each array its final backend.
+    `form` says which of the two, and names the indices. `shown` converts an array to the backend
+    that the user is to see. quimb gets read-only views of the cores if they are `shared`, and
+    copies otherwise.
     """
     arrays = []
     for core, digits in zip(widen(grid, patch, Projector()).cores, grid.sites, strict=True):
@@ -82,16 +88,19 @@ def write(
 def from_arrays(
     arrays: Sequence[Array], ids: Sequence[str] = ("k{}", "b{}"), site_tag_id: str = "I{}"
 ) -> Any:
-    """An MPS or MPO from arrays with the axes (left, *physical, right)."""
+    """An MPS or MPO from arrays with the axes (left, site, right) or (left, row, column, right).
+
+    `ids` are the formats of the names of the site indices, or of the row and the column indices.
+    """
     is_state = arrays[0].ndim == 3
-    own = [transpose(array, (0, 2, 1) if is_state else (0, 3, 1, 2)) for array in arrays]
+    arrays = [transpose(array, (0, 2, 1) if is_state else (0, 3, 1, 2)) for array in arrays]
     # An end keeps no axis for its missing bond; quimb would take the chain to be cyclic.
-    own[-1] = own[-1][:, 0]
-    own[0] = own[0][0]
+    arrays[-1] = arrays[-1][:, 0]
+    arrays[0] = arrays[0][0]
     if is_state:
-        return quimb().MatrixProductState(own, site_ind_id=ids[0], site_tag_id=site_tag_id)
+        return quimb().MatrixProductState(arrays, site_ind_id=ids[0], site_tag_id=site_tag_id)
     return quimb().MatrixProductOperator(
-        own, upper_ind_id=ids[0], lower_ind_id=ids[1], site_tag_id=site_tag_id
+        arrays, upper_ind_id=ids[0], lower_ind_id=ids[1], site_tag_id=site_tag_id
     )
 
 
@@ -110,10 +119,12 @@ def read(
 ) -> tuple[DigitGrid, Patch, QuimbForm]:
     """A copy of an MPS or MPO as one patch over the whole grid, whatever its tags.
 
-    An MPO's upper indices hold the variables `rows`, or those named as its index ids are, or
-    else the leading digits of each site.
+    Without a `grid`, one of integer variables is made to fit. Returns the grid, the patch, and the
+    form in which `write` gives the train back. An MPO's upper indices hold the variables `rows`, or
+    else the one that is named as their index id is, or else the leading digits of each site.
     """
-    ids, arrays = _index_ids(tn), site_arrays(tn)
+    ids = _index_ids(tn)
+    arrays = site_arrays(tn)
     shapes = [tuple(array.shape[1:-1]) for array in arrays]
     if grid is None:
         grid = _grid_for(shapes, ids)
@@ -129,6 +140,7 @@ def read(
 
     if rows is None and set(names_for(ids)) == set(grid.names):
         rows = names_for(ids)[:1]
+    # Each site of an MPO has its row digits first. Put them back in the grid's order.
     orders = [rows_first(digits, rows or ()) for digits in grid.sites]
     sites = [[digits[k] for k in order] for digits, order in zip(grid.sites, orders, strict=True)]
     form = QuimbForm(ids, tn.site_tag_id, _row_variables(grid, sites, shapes))
@@ -140,6 +152,7 @@ def read(
 
 
 def _index_ids(tn: Any) -> tuple[str, ...]:
+    """The formats of a train's site indices: one for an MPS, and two for an MPO."""
     if not is_train(tn):
         raise TypeError(
             f"expected a quimb MatrixProductState or MatrixProductOperator, got {type(tn).__name__}"
@@ -149,8 +162,13 @@ def _index_ids(tn: Any) -> tuple[str, ...]:
 
 
 def site_arrays(tn: Any) -> list[Array]:
-    """Copies with axes (left, *physical, right), found by index name, with the exponent in them."""
-    ids, sites = _index_ids(tn), list(tn.gen_sites_present())
+    """Copies of a train's tensors, with the axes that `from_arrays` takes.
+
+    Axes are found by the names of their indices, since quimb keeps them in any order. The power of
+    ten that quimb holds apart is multiplied in.
+    """
+    ids = _index_ids(tn)
+    sites = list(tn.gen_sites_present())
     tensors = [tn[tn.site_tag(site)] for site in sites]
     if tn.num_tensors != len(sites) or not all(isinstance(t, quimb().Tensor) for t in tensors):
         raise ValueError("each site must hold exactly one tensor: contract or compress them first")
@@ -159,16 +177,18 @@ def site_arrays(tn: Any) -> list[Array]:
             f"only {len(sites)} of the {tn.L} sites are present: fill the others first"
         )
     check_together([tensor.data for tensor in tensors], "the tensors")
-    bonds = [[], *([i for i in a.inds if i in b.inds] for a, b in itertools.pairwise(tensors)), []]
+    bonds = bond_indices(tensors)
     arrays = []
     for site, tensor in enumerate(tensors):
         groups = [bonds[site], *([id_.format(site)] for id_ in ids), bonds[site + 1]]
         inds = [ind for group in groups for ind in group]
         if sorted(inds) != sorted(tensor.inds):
+            if site == 0 and len(sites) > 2 and set(tensor.inds) & set(tensors[-1].inds):
+                raise ValueError(
+                    "cyclic chains are not supported: the first and last sites share a bond"
+                )
             raise ValueError(
-                "cyclic chains are not supported: the first and last sites share a bond"
-                if site == 0 and len(sites) > 2 and set(tensor.inds) & set(tensors[-1].inds)
-                else f"site {site} has the indices {tensor.inds}, but an open chain needs {inds}"
+                f"site {site} has the indices {tensor.inds}, but an open chain needs {inds}"
             )
         if backend_of(tensor.data) == "numpy" and not np.isfinite(tensor.data).all():
             raise ValueError(f"site {site} holds NaN or infinite entries")
@@ -178,6 +198,12 @@ def site_arrays(tn: Any) -> list[Array]:
     # The exponent is shared out, so that no core overflows. The product is also the copy.
     factor = 10.0 ** (float(tn.exponent) / len(arrays))
     return [cast(array, dtype) * factor for array in arrays]
+
+
+def bond_indices(tensors: Sequence[Any]) -> list[list[str]]:
+    """The names of the indices on each bond of a row of quimb tensors, with none at both ends."""
+    shared = ([ind for ind in a.inds if ind in b.inds] for a, b in itertools.pairwise(tensors))
+    return [[], *shared, []]
 
 
 def _grid_for(shapes: Sequence[tuple[int, ...]], ids: tuple[str, ...]) -> DigitGrid:
@@ -229,6 +255,7 @@ def read_tagged(tn: Any, grid: DigitGrid) -> tuple[Patch, QuimbForm]:
 
 
 def _tagged_digits(tn: Any, grid: DigitGrid) -> dict[Digit, int]:
+    """The digits that a train's tags fix, with their values."""
     fixed: dict[Digit, int] = {}
     for tag in (tag for tag in tn.tags if str(tag).startswith(_TAG_PREFIX)):
         match = _TAG.fullmatch(tag)
@@ -244,8 +271,8 @@ def _tagged_digits(tn: Any, grid: DigitGrid) -> dict[Digit, int]:
 
 
 def _leaks(whole: Cores, inside: Cores, grid: DigitGrid, projector: Projector) -> bool:
-    """Whether a train differs from its part inside the projector by more than rounding."""
-    exact_zeros = True
+    """Whether a train differs from its part `inside` the projector by more than rounding."""
+    exact_zeros = True  # As in a train that comes straight from `write`, which needs no norms.
     for core, digits in zip(whole, grid.sites, strict=True):
         where = (slice(None), *(projector.get(digit, slice(None)) for digit in digits))
         part = core.reshape(len(core), *map(grid.radix, digits), -1)[where]
@@ -253,4 +280,4 @@ def _leaks(whole: Cores, inside: Cores, grid: DigitGrid, projector: Projector) -
     if exact_zeros:
         return False
     outside = norm(add([whole, [-inside[0], *inside[1:]]]))
-    return outside > _LEAK_IN_EPS * eps_of(whole[0]) * norm(whole)
+    return outside > _MAX_LEAK_IN_EPS * eps_of(whole[0]) * norm(whole)

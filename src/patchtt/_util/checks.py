@@ -1,4 +1,4 @@
-"""Checks of scalar arguments, shared by the entry points."""
+"""Checks of a user's scalar arguments. Their error messages call the argument `what`."""
 
 import math
 import numbers

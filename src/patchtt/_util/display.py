@@ -6,12 +6,12 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-_MOST_ROWS = 12
+_MAX_ROWS = 12  # A longer table would push the rest of a notebook's output out of sight.
 
 
 def table(title: str, rows: Sequence[tuple[str, Any]]) -> str:
-    """HTML with everything escaped. The middle of a long table is left out."""
-    if len(rows) > _MOST_ROWS:
+    """An HTML table of names and values, all escaped. The middle of a long one is left out."""
+    if len(rows) > _MAX_ROWS:
         rows = [*rows[:6], ("...", f"{len(rows) - 11} more"), *rows[-5:]]
     cell = '<{0} style="text-align:left;padding:1px 8px">{1}</{0}>'.format
     body = "".join(
@@ -23,12 +23,15 @@ def table(title: str, rows: Sequence[tuple[str, Any]]) -> str:
 
 
 def progress_bar(shown: bool, total: float, bar_format: str, initial: float = 0) -> Any:
-    """A widget in Jupyter if ipywidgets is installed, and otherwise a line of text."""
+    """A tqdm bar, or if it is not to be `shown`, a context manager that gives None.
+
+    The bar is a widget in Jupyter if ipywidgets is installed, and otherwise a line of text.
+    """
     if not shown:
         return contextlib.nullcontext()
     import tqdm  # noqa: PLC0415
 
     with warnings.catch_warnings():  # The import warns in a notebook that lacks the widgets.
         warnings.simplefilter("ignore", tqdm.TqdmWarning)
-        from tqdm.auto import tqdm as make  # noqa: PLC0415
-    return make(total=total, initial=initial, bar_format=bar_format)
+        from tqdm.auto import tqdm as auto_tqdm  # noqa: PLC0415
+    return auto_tqdm(total=total, initial=initial, bar_format=bar_format)

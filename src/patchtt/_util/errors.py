@@ -1,4 +1,4 @@
-"""The error that carries a partial result, and the warning about a doubtful one."""
+"""The error that carries a partial result, and the warning about an inaccurate one."""
 
 import inspect
 import warnings
@@ -31,13 +31,11 @@ class AccuracyWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    warnings.warn(message, category, stacklevel=_depth_of_caller())
-
-
-def _depth_of_caller() -> int:
-    """The `stacklevel` that points a warning at the first frame outside this package."""
+    """Issue a warning that points at the user's line, however deep in the library it arises."""
     package = str(Path(__file__).parents[1])
-    frame, depth = inspect.currentframe(), 0
+    frame = inspect.currentframe()
+    stacklevel = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
-    return depth
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, category, stacklevel=stacklevel)

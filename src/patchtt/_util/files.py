@@ -1,8 +1,11 @@
-"""Writing a file so that its path always holds the old content or all of the new.
+"""Atomic replacement of files, and advisory file locks.
 
-Locks between processes and threads, which end with their holder even if that is killed.
+`replacing` writes a temporary file and renames it, so that a path always holds either the old
+content or all of the new.
 
-They are of the kind that HDF5 takes. As there, a file system without locks is used without.
+The locks, `exclusive` and `against_writers`, use ``flock`` as HDF5 does. They work between both
+processes and threads, and end with their holder even if that is killed. Where the file system has
+no locks, the work goes on without them, again as in HDF5.
 """
 
 import errno
@@ -15,19 +18,25 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
 
+if sys.platform != "win32":
+    import fcntl
+
 PathLike: TypeAlias = str | os.PathLike[str]
 
+#: The ending of temporary files, by which those of a killed process can be recognised.
 SUFFIX = ".unfinished"
+_LOCKS_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP)
 
 
 def as_path(path: PathLike, what: str = "path") -> Path:
+    """A user's path with ``~`` expanded. An error message calls the argument `what`."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{what} must be a string or a Path, got {type(path).__name__}")
     return Path(path).expanduser()
 
 
 def check_regular(path: Path) -> None:
-    """Opening a pipe would wait for ever, and replacing a device would destroy it."""
+    """Reject special files. Opening a pipe would hang, and replacing a device destroys it."""
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder")
     if path.exists() and not path.is_file():
@@ -35,12 +44,12 @@ def check_regular(path: Path) -> None:
 
 
 def writable(path: Path) -> Path:
-    """The file behind any links, if it may be written."""
+    """The file to which `path` leads through any links. Raises if it may not be written."""
     check_regular(path)
     path = path.resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
-    # A rename asks only the folder, and the administrator may write to anything.
+    # A rename would ignore the file's mode, and so does os.access for the administrator.
     if path.exists() and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
         raise PermissionError(errno.EACCES, "the file is read-only", str(path))
     return path
@@ -60,7 +69,7 @@ def replacing(path: Path, *, durable: bool = True) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb+") as file:
             if earlier:
-                _give_owners(temporary, earlier)
+                _copy_permissions(temporary, earlier)
             if durable:
                 os.fsync(file.fileno())
         temporary.replace(path)
@@ -68,22 +77,23 @@ def replacing(path: Path, *, durable: bool = True) -> Iterator[Path]:
         with suppress(OSError):
             temporary.unlink()
         if isinstance(error, OSError) and error.errno and error.filename in (None, str(temporary)):
-            error.filename = str(path)
+            error.filename = str(path)  # The user has never heard of the temporary file.
         raise
     if durable:
         sync_folder(path.parent)
 
 
-def _give_owners(path: Path, earlier: os.stat_result) -> None:
-    """As far as the user and the file system may."""
-    for owners in ((-1, earlier.st_gid), (earlier.st_uid, -1)) if os.name == "posix" else ():
-        with suppress(OSError):
-            os.chown(path, *owners)
+def _copy_permissions(path: Path, earlier: os.stat_result) -> None:
+    """Give a file the owner and group of an `earlier` one, as far as allowed, and its mode."""
+    if os.name == "posix":
+        for user, group in ((-1, earlier.st_gid), (earlier.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(path, user, group)
     path.chmod(stat.S_IMODE(earlier.st_mode))
 
 
 def sync_folder(folder: Path) -> None:
-    """A new name is on the disk only once its folder is. Not every system lets us ask for that."""
+    """Flush a folder, where the system allows it. Only then is a new name in it on the disk."""
     try:
         descriptor = os.open(folder, os.O_RDONLY)
     except PermissionError:
@@ -97,18 +107,15 @@ def sync_folder(folder: Path) -> None:
         os.close(descriptor)
 
 
-if sys.platform != "win32":
-    import fcntl
-
-_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP)
-
-
 @contextmanager
 def exclusive(path: Path, *, wait: bool) -> Iterator[None]:
-    """Hold a lock file, which exists only meanwhile. Without `wait`, raises `BlockingIOError`."""
+    """Hold the lock file `path`, which exists only as long as it is held.
+
+    If someone else holds it, either `wait` for them or raise `BlockingIOError`.
+    """
     while True:
-        with _opened(path) as descriptor, _locked(descriptor, shared=False, wait=wait):
-            if not _is_at(descriptor, path):  # Its last holder removed it while we waited.
+        with path.open("ab+") as file, _locked(file.fileno(), shared=False, wait=wait):
+            if not _is_at(file.fileno(), path):  # Its last holder removed it while we waited.
                 continue
             try:
                 yield
@@ -125,23 +132,15 @@ def against_writers(path: Path) -> Iterator[None]:
         yield
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[int]:
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
-
-
 def _locked(descriptor: int, *, shared: bool, wait: bool) -> ExitStack:
+    """Lock an open file. Returns a context manager that unlocks it."""
     release = ExitStack()
     if sys.platform != "win32":
         kind = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
         try:
             fcntl.flock(descriptor, kind if wait else kind | fcntl.LOCK_NB)
         except OSError as error:
-            if error.errno not in _UNSUPPORTED:
+            if error.errno not in _LOCKS_UNSUPPORTED:
                 raise
         else:  # Closing would not do: a worker that was forked meanwhile shares the descriptor.
             release.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)
@@ -149,6 +148,7 @@ def _locked(descriptor: int, *, shared: bool, wait: bool) -> ExitStack:
 
 
 def _is_at(descriptor: int, path: Path) -> bool:
+    """Whether an open file is still the one that `path` names."""
     try:
         return os.path.samestat(os.fstat(descriptor), path.stat())
     except FileNotFoundError:

@@ -10,61 +10,70 @@ import psutil
 #: Asking the system takes a millisecond, so smaller amounts are taken on trust.
 UNCHECKED_BYTES = 2**25
 
-_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# By the version of cgroups: the files of the limit and of the use, and the prefix of statistics.
-_FILES = {
+_OWN_GROUPS = Path("/proc/self/cgroup")  # Lists the cgroups to which this process belongs.
+_GROUPS = Path("/sys/fs/cgroup")  # Has a folder for each cgroup.
+# For each version of cgroups: the files with the limit and with the usage, and the prefix of the
+# keys in memory.stat.
+_CGROUP_FILES = {
     1: ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
     2: ("memory.max", "memory.current", ""),
 }
 
 
-def available_memory() -> float:
-    """In bytes."""
-    host = psutil.virtual_memory().available + psutil.swap_memory().free
-    return max(min([host, *_in_cgroups(), *_under_ulimits()]), 0)
+def require_memory(size: float, what: str, remedy: str = "") -> None:
+    """Raise a `MemoryError` if `size` bytes are not free, with `what` needs them and a `remedy`.
+
+    Trying the allocation would not do, since a cgroup kills the process that takes too much.
+    """
+    if shortage := memory_shortage(size):
+        raise MemoryError(f"{what} {shortage}; {remedy}" if remedy else f"{what} {shortage}")
 
 
 def memory_shortage(size: float) -> str | None:
-    """Words for why so many bytes cannot be had; None if they can."""
+    """The end of a sentence that says why `size` bytes cannot be had, or None if they can."""
     if size < UNCHECKED_BYTES or size <= (free := available_memory()):
         return None
     needed = f"{size / 2**30:.3g} GiB" if size < 2**70 else f"2**{math.log2(size):.0f} bytes"
     return f"needs {needed}, which does not fit in the {free / 2**30:.2g} GiB of free memory"
 
 
-def require_memory(size: float, what: str, remedy: str = "") -> None:
-    """Raise `MemoryError` now, since a cgroup kills the process that takes too much."""
-    if cause := memory_shortage(size):
-        raise MemoryError(f"{what} {cause}{'; ' * bool(remedy)}{remedy}")
+def available_memory() -> float:
+    """The number of bytes that the tightest of all limits leaves."""
+    on_host = psutil.virtual_memory().available + psutil.swap_memory().free
+    return max(min([on_host, *_free_in_cgroups(), *_free_under_ulimits()]), 0)
 
 
-def _in_cgroups() -> Iterator[float]:
-    """A limit may be on any ancestor, as on a SLURM job. A container sees its own as the root."""
+def _free_in_cgroups() -> Iterator[float]:
+    """The free bytes in each cgroup of this process, and in each of their ancestors.
+
+    A SLURM job has its limit on an ancestor. A container sees its cgroup as the root.
+    """
     try:
         lines = _OWN_GROUPS.read_text().splitlines()
     except OSError:
         return
     for _, controllers, name in (line.split(":", 2) for line in lines):
         if not controllers or "memory" in controllers.split(","):
-            version, top = (1, _GROUPS / "memory") if controllers else (2, _GROUPS)
-            own = Path(name.lstrip("/"))
-            for folder in (own, *own.parents):
+            version, root = (1, _GROUPS / "memory") if controllers else (2, _GROUPS)
+            group = Path(name.lstrip("/"))
+            for folder in (group, *group.parents):
                 with suppress(OSError, ValueError):  # No such group, or the limit "max".
-                    yield _room(top / folder, *_FILES[version])
+                    yield _free_in_cgroup(root / folder, version)
 
 
-def _room(group: Path, limit: str, use: str, prefix: str) -> int:
-    room = int((group / limit).read_text()) - int((group / use).read_text())
+def _free_in_cgroup(group: Path, version: int) -> int:
+    limit, usage, prefix = _CGROUP_FILES[version]
+    free = int((group / limit).read_text()) - int((group / usage).read_text())
     with suppress(OSError):  # Cached files count as used, but give way.
         counts = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
-        room += sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
-    return room
+        free += sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+    return free
 
 
-def _under_ulimits() -> Iterator[float]:
+def _free_under_ulimits() -> Iterator[float]:
     if psutil.LINUX:
         process = psutil.Process()
-        used = process.memory_info()
-        for kind, own in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+        usage = process.memory_info()
+        for kind, used in ((psutil.RLIMIT_AS, usage.vms), (psutil.RLIMIT_DATA, usage.data)):
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                yield limit - own
+                yield limit - used

@@ -2,11 +2,11 @@
 
 BLAS threads wait for each other at every small matrix, which makes a run many times slower as soon
 as another program wants a core. Pieces that idle threads take for themselves do not. How work is
-cut never depends on the number of threads, and so no result does.
+cut into pieces never depends on the number of threads, and so no result does.
 
-`functools.cached_property` as it is from Python 3.12 on.
-
-That of Python 3.11 has one lock for all instances, so threads would take turns at their regions.
+Every public call runs inside `managed_blas`, which holds BLAS to one thread and lets `parallel_map`
+use as many threads as the user had allowed BLAS. The file ends with the thread pools, and with a
+`cached_property` that does not make threads wait.
 """
 
 import functools
@@ -28,71 +28,83 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _P = ParamSpec("_P")
 
-# The interpreter's lock leaves little for more.
-_MOST_THREADS = 8
+_MAX_THREADS = 8  # More would mostly wait for the interpreter's lock.
 
 
-class _Blas:
-    """BLAS has one setting for the process, and the user's threads may be in several calls."""
+class _BlasState:
+    """The thread counts of BLAS. They hold for the process, which may be in several calls."""
 
     def __init__(self) -> None:
-        self.lock, self.calls = threading.RLock(), 0
-        #: The user's setting for each library.
-        self.theirs: list[tuple[Any, int]] = []
+        self.lock = threading.RLock()
+        self.active_calls = 0
+        #: Each library, with the number of threads that the user had set for it.
+        self.user_counts: list[tuple[Any, int]] = []
 
-    def set(self, *, theirs: bool) -> None:
-        for library, count in self.theirs:
+    def use_one_thread(self) -> None:
+        for library, count in self.user_counts:
             if count != 1:
-                library.set_num_threads(count if theirs else 1)
+                library.set_num_threads(1)
+
+    def use_user_counts(self) -> None:
+        for library, count in self.user_counts:
+            if count != 1:
+                library.set_num_threads(count)
 
 
-class _Role(threading.local):
-    #: How many threads this one may use. It is 0 outside of our calls.
+class _ThreadState(threading.local):
+    """What the current thread may do."""
+
+    #: How many threads it may use. This is 0 outside of our calls.
     threads = 0
+    #: Whether it runs a piece of parallel work, and so may not start more.
     is_worker = False
     #: Its helpers, which last as long as its outermost call. Starting one takes a millisecond.
     pool: ThreadPoolExecutor | None = None
 
 
-_blas, _role = _Blas(), _Role()
-if hasattr(os, "register_at_fork"):
+_blas = _BlasState()
+_thread = _ThreadState()
+if hasattr(os, "register_at_fork"):  # A forked child lacks the other threads of its parent.
     os.register_at_fork(after_in_child=lambda: setattr(_blas, "lock", threading.RLock()))
-    os.register_at_fork(after_in_child=lambda: setattr(_role, "pool", None))
-
-
-@cache
-def _libraries() -> list[Any]:
-    """The BLAS of numpy, and that of scipy if it brings its own."""
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    os.register_at_fork(after_in_child=lambda: setattr(_thread, "pool", None))
 
 
 @contextmanager
 def managed_blas(*, is_worker: bool = False) -> Iterator[None]:
-    """A call uses as many threads as the user allows BLAS, and a worker's task only its own."""
-    before = _role.threads, _role.is_worker
+    """Hold BLAS to one thread, and make the user's number of BLAS threads available to our work.
+
+    A block that `is_worker` runs beside others, and gets no threads but the one that it is on.
+    """
+    before = _thread.threads, _thread.is_worker
     with _blas.lock:
-        if not _blas.calls:
-            _blas.theirs = [(blas, blas.get_num_threads() or 1) for blas in _libraries()]
-        _blas.calls += 1
+        if not _blas.active_calls:
+            _blas.user_counts = [(blas, blas.get_num_threads() or 1) for blas in _blas_libraries()]
+        _blas.active_calls += 1
     try:
-        _blas.set(theirs=False)  # Some libraries keep a setting for each thread as well.
-        _role.is_worker |= is_worker
-        counts = [count for _, count in _blas.theirs] or [_cores()]
-        _role.threads = 1 if _role.is_worker else min(counts)
+        _blas.use_one_thread()  # In every call, since some libraries keep a count for each thread.
+        _thread.is_worker |= is_worker
+        counts = [count for _, count in _blas.user_counts] or [_cpu_count()]
+        _thread.threads = 1 if _thread.is_worker else min(counts)
         yield
     finally:
-        _role.threads, _role.is_worker = before
+        _thread.threads, _thread.is_worker = before
         with _blas.lock:
-            _blas.calls -= 1
-            if not _blas.calls:
-                _blas.set(theirs=True)
-        if _role.pool and not _role.threads:
-            pool, _role.pool = _role.pool, None
+            _blas.active_calls -= 1
+            if not _blas.active_calls:
+                _blas.use_user_counts()
+        if _thread.pool and not _thread.threads:
+            pool, _thread.pool = _thread.pool, None
             pool.shutdown()
 
 
+@cache
+def _blas_libraries() -> list[Any]:
+    """The BLAS of numpy, and that of scipy if that is another one."""
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
 def public_call(function: Callable[_P, _Result]) -> Callable[_P, _Result]:
-    """A public function that runs `managed`."""
+    """Decorate a public function so that it runs inside `managed_blas`."""
 
     @wraps(function)
     def call(*arguments: _P.args, **options: _P.kwargs) -> _Result:
@@ -103,7 +115,7 @@ def public_call(function: Callable[_P, _Result]) -> Callable[_P, _Result]:
 
 
 def public_methods(cls: type[_Item]) -> type[_Item]:
-    """A class whose public methods, operators and properties are each `one_call`."""
+    """Decorate a class so that each public method, operator and property is a `public_call`."""
     for name, member in list(vars(cls).items()):
         if isinstance(member, property) and member.fget:
             setattr(cls, name, property(public_call(member.fget)))
@@ -114,32 +126,36 @@ def public_methods(cls: type[_Item]) -> type[_Item]:
 
 @contextmanager
 def user_blas_threads() -> Iterator[None]:
-    """The user's function gets the user's BLAS threads, unless it runs beside other work."""
-    is_alone = _blas.calls == 1 and _role.threads > 1
+    """Give BLAS its threads back for the user's function, unless that runs beside other work."""
+    is_alone = _blas.active_calls == 1 and _thread.threads > 1
     try:
         if is_alone:
-            _blas.set(theirs=True)
+            _blas.use_user_counts()
         yield
     finally:
         if is_alone:
-            _blas.set(theirs=False)
+            _blas.use_one_thread()
 
 
 def available_threads() -> int:
-    """The threads that the work in hand may use."""
-    return 1 if _role.threads < 2 else min(_role.threads, _cores(), _MOST_THREADS)
+    """The number of threads that the work in hand may use, the current one included."""
+    return 1 if _thread.threads < 2 else min(_thread.threads, _cpu_count(), _MAX_THREADS)
 
 
-def _cores() -> int:
+def _cpu_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def parallel_map(
     function: Callable[[_Item], _Result], items: Iterable[_Item], *, worthwhile: bool = True
 ) -> list[_Result]:
-    """``list(map(function, items))``. This thread and the idle ones each take the next item."""
+    """``list(map(function, items))``, in which this thread and its helpers each take the next item.
+
+    A caller whose items are too small to pay for threads passes ``worthwhile=False``.
+    """
     items = list(items)
-    if not worthwhile or len(items) < 2 or (count := min(available_threads(), len(items))) < 2:
+    count = min(available_threads(), len(items)) if worthwhile and len(items) > 1 else 1
+    if count == 1:
         return [function(item) for item in items]
     pending = list(enumerate(items))[::-1]
     results: list[Any] = [None] * len(pending)
@@ -154,28 +170,48 @@ def parallel_map(
                         return
                     results[number] = function(item)
             finally:
-                pending.clear()
+                pending.clear()  # After a failure, the other threads stop too.
 
-    _role.pool, helpers = _role.pool or Pool(_MOST_THREADS - 1), []
+    _thread.pool = _thread.pool or Pool(_MAX_THREADS - 1)
+    helpers = []
     with suppress(RuntimeError):  # No more threads can be started.
         for _ in range(count - 1):
-            helpers.append(_role.pool.submit(copy_context().run, work))
+            helpers.append(_thread.pool.submit(copy_context().run, work))
     try:
         work()
     finally:
         started = wait([helper for helper in helpers if not helper.cancel()]).done
     for helper in started:
-        helper.result()
+        helper.result()  # Raises what the helper raised.
     return results
 
 
+def run_beside(function: Callable[[], _Result], others: Iterable[Callable[[], Any]]) -> _Result:
+    """The result of `function`, which is serial work. Meanwhile idle threads call the `others`."""
+    return parallel_map(lambda call: call(), [function, *others])[0]
+
+
+def even_slices(length: int, count: int) -> list[slice]:
+    """Cut ``range(length)`` into about `count` slices of nearly equal length.
+
+    A count above 1 is rounded up to an even one, so that two threads finish together.
+    """
+    count = min(count + count % 2, length) if count > 1 else 1
+    return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
+
+
 class Pool(ThreadPoolExecutor):
+    """A pool of `count` threads that bear the library's name."""
+
     def __init__(self, count: int) -> None:
         super().__init__(count, "patchtt")
 
 
 class CallerAssistedPool(Pool):
-    """Threads whose caller takes jobs too, since its memory is mapped already and theirs is not."""
+    """A pool of `count` threads, one of which is the caller's: it takes jobs by calling `help`.
+
+    The caller's memory is mapped already, while a new thread must first get pages from the system.
+    """
 
     def __init__(self, count: int) -> None:
         super().__init__(count - 1)
@@ -190,7 +226,7 @@ class CallerAssistedPool(Pool):
         return future
 
     def help(self) -> bool:
-        """Do the next job in this thread. False if there is none."""
+        """Run the next job in this thread. Returns False if there is none."""
         try:
             future, job = self._jobs.popleft()
         except IndexError:
@@ -203,17 +239,6 @@ class CallerAssistedPool(Pool):
         return True
 
 
-def run_beside(function: Callable[[], _Result], others: Iterable[Callable[[], Any]]) -> _Result:
-    """The result of a call that threads cannot share. Meanwhile the idle ones make the `others`."""
-    return parallel_map(lambda call: call(), [function, *others])[0]
-
-
-def even_slices(length: int, count: int) -> list[slice]:
-    """About `count` even parts of a range, in a number that two threads can share."""
-    count = min(count + count % 2, length) if count > 1 else 1
-    return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
-
-
 __all__ = ["cached_property"]
 
 if TYPE_CHECKING:
@@ -221,6 +246,11 @@ if TYPE_CHECKING:
 else:
 
     class cached_property(functools.cached_property):
+        """`functools.cached_property` as it is from Python 3.12 on, without a lock.
+
+        Python 3.11 has one lock for all instances, so threads would take turns at their regions.
+        """
+
         def __get__(self, instance: object, owner: type | None = None) -> object:
             if instance is None:
                 return self
