@@ -1,4 +1,9 @@
-"""A collection as an HDF5 file. docs/files.md has the layout."""
+"""A collection as an HDF5 file, whose layout docs/files.md describes.
+
+The file holds a JSON header and the packed arrays of the patches, each with a CRC-32 checksum. The
+header has everything that steers later operations, so a collection computes the same after it is
+read back.
+"""
 
 import json
 import math
@@ -23,49 +28,61 @@ from .hdf5 import PIECE, writing
 
 FORMAT, VERSION = "patchtt", 2
 # From this version on, HDF5 has checksums on its own structure.
-_LIBRARY = ("v110", "v110")
+_HDF5_VERSIONS = ("v110", "v110")
 
 
 def write(source: PatchedTT, path: Path) -> None:
+    """Write a collection, and replace any file at `path` only once the new one is complete."""
     header = np.frombuffer(json.dumps(_header(source), allow_nan=False).encode(), np.uint8)
     arrays = {"header": header, **pack_shapes(source.grid, source.patches)}
     count = sum(num_params(patch.cores) for patch in source.patches)
-    with replacing(path) as temporary, writing(temporary, libver=_LIBRARY) as writer:
+    with replacing(path) as temporary, writing(temporary, libver=_HDF5_VERSIONS) as writer:
         writer.file.attrs.update(format=np.bytes_(FORMAT), version=VERSION)
         for name, values in arrays.items():
             values = values.astype(values.dtype.newbyteorder("<"), copy=False)
             writer.file.create_dataset(name, data=values).attrs["crc32"] = _checksum(values)
-        dtype, start, checksum = source.dtype.newbyteorder("<"), 0, 0
+        # The cores are written piece by piece, so that they are never copied as a whole.
+        dtype = source.dtype.newbyteorder("<")
         cores = writer.file.create_dataset("cores", shape=(count,), dtype=dtype)
+        start = checksum = 0
         for values in entry_runs(source.patches, PIECE):
             values = values.astype(dtype, copy=False)
             writer.fill(cores, start, values)
-            start, checksum = start + len(values), _checksum(values, checksum)
+            start += len(values)
+            checksum = _checksum(values, checksum)
         cores.attrs["crc32"] = checksum
 
 
 def _header(source: PatchedTT) -> dict[str, Any]:
     form, error = source.form, source.report.error
+    optional = {
+        "care": int(source.care),
+        "shifted": source.is_shifted,
+        "chosen_rtol": source.chosen_rtol,
+        "spectral": sorted(source.spectral),
+    }
     return {
         "grid": describe(source.grid),
         "dtype": source.dtype.name,
         "rtol": source.rtol,
         "pointwise": source.pointwise,
-        **({"care": int(source.care)} if source.care else {}),
+        **{key: value for key, value in optional.items() if value},
         "report": {**asdict(source.report), "error": float(error) if error < math.inf else None},
         "quimb": {**asdict(form), "rows": None if form.rows is None else sorted(form.rows)},
     }
 
 
 def read(path: Path) -> PatchedTT:
+    """Read a file of any format version so far, and check it. The cores are numpy's."""
     with hdf5.reading(path) as file:
         version = _checked_version(file)
-        header = json.loads(_checked(file, "header").tobytes())
-        grid, arrays = grid_from(header["grid"]), {name: _checked(file, name) for name in NAMES}
+        header = json.loads(_checked_array(file, "header").tobytes())
+        grid = grid_from(header["grid"])
+        arrays = {name: _checked_array(file, name) for name in NAMES}
         types = [arrays[name].dtype.name for name in NAMES]
         if types != ["int64"] * 3 + [header["dtype"]] or arrays["cores"].dtype.char not in "fdFD":
             raise ValueError(f"the arrays {NAMES} cannot have the types {types}")
-        contents = PatchedTT(
+        result = PatchedTT(
             grid,
             unpack(grid, arrays),
             np.dtype(header["dtype"]),
@@ -74,9 +91,12 @@ def read(path: Path) -> PatchedTT:
             report=_report(header["report"]),
             pointwise=_pointwise(header, grid, version),
             care=Care(header.get("care", 0)),
+            is_shifted=_flag(header.get("shifted", False), "shifted"),
+            chosen_rtol=tolerance(header.get("chosen_rtol", 0.0), "chosen_rtol"),
+            spectral=frozenset(header.get("spectral", ())),
         )
-        check_disjoint(contents)
-        return contents
+        check_disjoint(result)
+        return result
 
 
 def _checked_version(file: Any) -> int:
@@ -94,12 +114,16 @@ def _pointwise(header: Any, grid: DigitGrid, version: int) -> bool:
     if version == 1:  # It has no flag, but functions show by their intervals or their samples.
         intervals = (isinstance(variable, Spaced) for variable in grid.variables.values())
         return any(intervals) or header["report"]["evaluations"] > 0
-    if not isinstance(header["pointwise"], bool):
-        raise ValueError(f"pointwise cannot be {header['pointwise']!r}")
-    return header["pointwise"]
+    return _flag(header["pointwise"], "pointwise")
 
 
-def _checked(file: Any, name: str) -> NDArray[Any]:
+def _flag(value: Any, key: str) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{key} cannot be {value!r}")
+    return value
+
+
+def _checked_array(file: Any, name: str) -> NDArray[Any]:
     values = hdf5.array(file, name)
     if _checksum(values) != file[name].attrs["crc32"]:
         raise ValueError(f"it is corrupted: the checksum of {name!r} does not match")
@@ -107,6 +131,7 @@ def _checked(file: Any, name: str) -> NDArray[Any]:
 
 
 def _checksum(values: NDArray[Any], before: int = 0) -> int:
+    """The CRC-32 of an array's bytes, continued from that of the pieces `before` it."""
     return zlib.crc32(values.ravel().view(np.uint8).data, before)
 
 

@@ -1,8 +1,9 @@
-"""How a collection appears to quimb.
+"""The patched tensor train: the immutable value behind a `PatchCollection`.
 
-How a collection was made.
-
-The value behind a `PatchCollection`.
+A `PatchedTT` is a sum of tensor trains on disjoint regions of one grid, and is zero elsewhere.
+Beside its patches it holds what steers later operations, and files keep all of that. The file
+begins with those parts (`QuimbForm`, `Report`, `Care`), and ends with the functions that move a
+value between backends and read its entries.
 """
 
 from collections.abc import Collection, Sequence
@@ -29,10 +30,9 @@ from .._linalg.backend import (
 )
 from .._util.display import table
 from .._util.threads import cached_property
-from . import values
 from .patch import Patch
 from .scale import balanced
-from .values import patches_to_dense
+from .values import patch_values_at, patches_to_dense
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class QuimbForm:
     rows: frozenset[str] | None = None
 
     def as_state(self) -> "QuimbForm":
+        """The form of a state with the same site tags and upper indices."""
         return QuimbForm(self.index_ids[:1], self.site_tag_id)
 
     def readable_on(self, grid: DigitGrid) -> "QuimbForm":
@@ -56,20 +57,23 @@ class QuimbForm:
         if set(names) == set(grid.names):
             readable = self.rows == set(names[:1])
         else:
-            readable = all(rows_first(s, self.rows) == list(range(len(s))) for s in grid.sites)
+            orders = (rows_first(site, self.rows) for site in grid.sites)
+            readable = all(order == sorted(order) for order in orders)
         return self if readable else self.as_state()
 
     def as_operator(self, rows: Collection[str]) -> "QuimbForm":
+        """The form of an operator that has the variables `rows` on its upper indices."""
         ids = ("k{}", "b{}") if self.rows is None else self.index_ids
         return QuimbForm(ids, self.site_tag_id, frozenset(rows))
 
 
 def rows_first(digits: Sequence[Digit], rows: Collection[str]) -> list[int]:
-    """The order that a site's digits have in an MPO."""
+    """The order that a site's `digits` have in an MPO: those of the `rows` come first."""
     return sorted(range(len(digits)), key=lambda k: digits[k][0] not in rows)
 
 
 def names_for(ids: tuple[str, ...]) -> list[str]:
+    """The names of the variables that stand for quimb's index `ids`, such as "k" for "k{}"."""
     names = [id_.replace("{}", "") for id_ in ids]
     return names if all(names) and len(set(names)) == len(names) else ["k", "b"][: len(ids)]
 
@@ -105,7 +109,8 @@ class Report:
 
     def _repr_html_(self) -> str:
         rows = [("converged", self.converged), ("error", f"{self.error:.2g}")]
-        rows += [("evaluations", f"{self.evaluations:,}")] * bool(self.evaluations)
+        if self.evaluations:
+            rows.append(("evaluations", f"{self.evaluations:,}"))
         return table("Report", [*rows, ("seconds", f"{self.seconds:.3g}")])
 
 
@@ -120,6 +125,7 @@ class Care(IntEnum):
     the large ones cancel.
     """
 
+    #: As much as the tolerance allows.
     NONE = 0
     #: Only rounding errors, and nothing up to `EXACT_BOND`.
     ROUNDED = 1
@@ -129,11 +135,16 @@ class Care(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class PatchedTT:
-    """Disjoint patches on a grid. Their cores are converted to `dtype`."""
+    """Disjoint patches on a grid, whose cores are converted to `dtype`.
+
+    The fields from `rtol` to `spectral` steer later calls. A new field of that kind has to be saved
+    by _io/collection.py, so that a collection computes the same after `save` and `load`.
+    """
 
     grid: DigitGrid
     patches: Sequence[Patch]
     dtype: np.dtype[Any]
+    #: The library that holds the cores.
     backend: str = "numpy"
     #: The tolerance of operators on this collection; 0 for one that was copied exactly.
     rtol: float = 0.0
@@ -141,24 +152,29 @@ class PatchedTT:
     report: Report = field(default_factory=Report)
     #: Whether operations bound the error at every point, and not only in the Frobenius norm.
     pointwise: bool = False
-    #: Why the patches are only a partial result, if they are.
-    failure: str | None = None
-    #: Why the operation that made them was far less accurate than asked, until the user is told.
-    warning: str | None = None
-    #: Whether a shift has multiplied the bonds since they were last truncated.
+    care: Care = Care.NONE
+    #: Whether a shift has multiplied the bonds since they were last truncated. Only then is it
+    #: worth the time for the next shift to search large bonds for dependent indices.
     is_shifted: bool = False
     #: A tolerance that ufuncs chose by their noise. Nobody asked for an `rtol` that equals it.
     chosen_rtol: float = 0.0
-    care: Care = Care.NONE
-    #: The variables whose positions are frequencies, for plots. Files do not keep it.
+    #: The variables whose positions are frequencies, for plots.
     spectral: frozenset[str] = frozenset()
-    #: That of the cores. It outlasts them in a collection that has become zero.
+
+    #: The device of the cores. It outlasts them in a collection that has become zero.
     device: Any = None
     #: Set if the cores are numpy's, but the user holds the collection as one of jax.
     host: JaxHost | None = None
 
+    # These two travel with the result of an operation until it reaches the user. They are then
+    # raised or shown, and cleared, so no operand has them.
+    #: Why the patches are only a partial result, if they are.
+    failure: str | None = None
+    #: Why the result is far less accurate than was asked, if it is.
+    warning: str | None = None
+
     def __post_init__(self) -> None:
-        patches = tuple(_stored(patch, self.dtype) for patch in self.patches)
+        patches = tuple(_with_dtype(patch, self.dtype) for patch in self.patches)
         object.__setattr__(self, "patches", patches)
         if patches:
             object.__setattr__(self, "device", device_of(patches[0].cores[0]))
@@ -171,6 +187,7 @@ class PatchedTT:
 
     @property
     def shown_backend(self) -> str:
+        """The backend as the user sees it."""
         return "jax" if self.host else self.backend
 
     def shown(self, array: Array) -> Array:
@@ -179,16 +196,17 @@ class PatchedTT:
 
     @cached_property
     def tree(self) -> Tree:
+        """The tree of splits whose leaves hold the numbers of the patches."""
         return build_tree(self.grid, [patch.projector for patch in self.patches])
 
     @cached_property
-    def _even(self) -> bool:
+    def _is_balanced(self) -> bool:
         return all(a is b for a, b in zip(balanced(self.patches), self.patches, strict=True))
 
     @property
     def readable(self) -> Sequence[Patch]:
         """The patches in a form whose values can be multiplied out from either end."""
-        return self.patches if self._even else balanced(self.patches)
+        return self.patches if self._is_balanced else balanced(self.patches)
 
     def array(self, entries: Any) -> Array:
         """Numpy values as an array like the cores."""
@@ -198,7 +216,8 @@ class PatchedTT:
         return to_backend(entries, self.backend, self.device)
 
 
-def _stored(patch: Patch, dtype: np.dtype[Any]) -> Patch:
+def _with_dtype(patch: Patch, dtype: np.dtype[Any]) -> Patch:
+    """The patch with a tuple of contiguous cores of that type. Most have that already."""
     if type(patch.cores) is tuple and all(
         type(core) is np.ndarray and core.dtype == dtype and core.flags.carray
         for core in patch.cores
@@ -208,7 +227,7 @@ def _stored(patch: Patch, dtype: np.dtype[Any]) -> Patch:
 
 
 def on_host(source: PatchedTT) -> PatchedTT:
-    """With numpy's cores in place of jax's, if all of them have values and are on the CPU."""
+    """The value with numpy's cores in place of jax's, if all have values and are on the CPU."""
     cores = (core for patch in source.patches for core in patch.cores)
     host = host_for(source.device) if source.backend == "jax" else None
     if not host or any(host_of(core) != host for core in cores):
@@ -226,6 +245,7 @@ def off_host(source: PatchedTT) -> PatchedTT:
 
 
 def check_disjoint(source: PatchedTT) -> None:
+    """Raise a `ValueError` that names two patches if any overlap."""
     for _, members in regions(source.tree):
         if len(members) > 1:
             a, b = (f"{k} on {dict(source.patches[k].projector)}" for k in members[:2])
@@ -238,20 +258,20 @@ def with_patches(source: PatchedTT, patches: Sequence[Patch], **changes: Any) ->
 
 
 def values_at(source: PatchedTT, codes: Codes, shape: tuple[int, ...]) -> Array:
+    """The values at the points with these `codes`, as the user's array of this `shape`."""
     with np.errstate(over="ignore", invalid="ignore"):
-        flat = values.patch_values_at(
-            source.grid, source.readable, source.tree, codes, source.array([0])
-        )
-    return source.shown(_in_range(flat).reshape(shape)[()])
+        flat = patch_values_at(source.grid, source.readable, source.tree, codes, source.array([0]))
+    return source.shown(_checked_finite(flat).reshape(shape)[()])
 
 
 def dense_values(source: PatchedTT) -> Array:
+    """All values, as the user's array of the grid's shape."""
     with np.errstate(over="ignore", invalid="ignore"):
         dense = patches_to_dense(source.grid, source.readable, source.array([0]))
-    return source.shown(_in_range(dense))
+    return source.shown(_checked_finite(dense))
 
 
-def _in_range(array: Array) -> Array:
+def _checked_finite(array: Array) -> Array:
     known = known_values(array)
     if known is not None and not np.isfinite(known).all():
         raise OverflowError(
