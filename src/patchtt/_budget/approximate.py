@@ -1,222 +1,219 @@
-"""Adaptive patching within one error budget, for every operation but `interpolate`.
+"""Adaptive patching of an operation's result, within one error budget.
 
-An operation is described as `Work` on disjoint regions. Each region gets an allowance, half from
-its own size and half from its *ambient* share of the total. The first half keeps the total within
-bounds, and the second spares small regions needless accuracy. What is left goes to merging.
+Every operation but `interpolate` ends here. It describes its result as a `RegionProblem` on each of
+some disjoint regions, and `approximate` then
+
+1. estimates the size of the whole result, from below;
+2. gives each region a `Share` of the budget, by the formulas in share.py;
+3. runs the refinement loop, in which a `PatchCompressor` accepts or splits each region;
+4. adds up the errors, and spends what is left of the budget on merging patches;
+5. starts again with the true size, if the estimate was too high and the tolerance is missed.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 
-import numpy as np
-
 from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector, TooManyRegions, overlay
 from .._linalg.backend import frobenius_norm
-from .._linalg.norms import LARGEST
 from .._patches.patch import Patch
 from .._patches.patched_tt import EXACT_BOND, Care
 from .._refine.loop import TooLarge, refine
-from .._refine.schedule import Execution, Outcome, Task
+from .._refine.schedule import Execution, Task
 from .._tt.cores import num_params
 from .._util import threads
-from .batches import Batch, batches, solved
+from .batches import Batch, exact_batches, truncate_batches
 from .gradient import untruncated, with_gradient
 from .merge import MergeRule, merge
-from .patch_compressor import SMALL_BOND, Account, PatchCompressor, Share, low_size, lowered
-from .problem import KernelFailure, RegionProblem
+from .norms import ZERO, Norms
+from .patch_compressor import SMALL_BOND, Account, Assignment, PatchCompressor, RegionOutcome
+from .problem import KernelFailure, MultilinearProblem, RegionProblem
+from .share import Share, cautious
 from .target import Result, Target
-from .truncation import Size, Truncation
+from .truncation import Truncation
 
-# Estimates of the total come from one region in this many.
-_REGIONS_PER_ESTIMATE = 16
-# Kept back, so that rounding in the bookkeeping cannot tip the total over rtol.
-_RESERVE = 0.01
-# With smaller cores, threads would mostly wait for the interpreter.
-_HEAVY = 2**13
+_REGIONS_PER_ESTIMATE = 16  # One region in this many gets a close estimate of its size.
+_RESERVE = 0.01  # Of rtol, so that rounding in the bookkeeping cannot tip the total over it.
+_THREADED_CORE_SIZE = 2**13  # With smaller cores, threads would mostly wait for the interpreter.
 # With fewer regions, the calling thread has to stay free to hand out their parts.
 _REGIONS_PER_THREAD = 4
-# So many different regions may make one piece, as two halves and their whole make two.
-_OVERLAP = 2
-_TOO_MANY = (
+_TOO_MANY_REGIONS = (
     "the operands' patches cut each other into more than max_patches={:,} regions. Patch them "
     "along the same digits or into fewer patches with compress, or raise that limit."
 )
 
 
-def approximate(grid: DigitGrid, works: Sequence[RegionProblem], target: Target) -> Result:
-    """Patches for the work on some disjoint regions."""
+def approximate(grid: DigitGrid, problems: Sequence[RegionProblem], target: Target) -> Result:
+    """Patches for the results of some `problems` on disjoint regions."""
     if target.tracked:
-        return with_gradient(grid, works, target, partial(_within_budget, grid, works))
-    if not target.care:
-        return _within_budget(grid, works, target)
-    bonds = works[0].most_bonds() if len(works) == 1 else None
-    is_small = bonds is not None and bonds.max() <= EXACT_BOND
-    whole = untruncated(works, target.max_bond) if is_small or target.care is Care.EXACT else None
-    return Result(whole, 0.0) if whole else _within_budget(grid, works, target._replace(rtol=0.0))
+        truncated = partial(_within_budget, grid, problems, target)
+        return with_gradient(grid, problems, target, truncated)
+    if target.care:
+        stays_exact = target.care is Care.EXACT or _is_one_small_train(problems)
+        if stays_exact and (patches := untruncated(problems, target.max_bond)):
+            return Result(patches, 0.0)
+        target = target._replace(rtol=0.0)
+    return _within_budget(grid, problems, target)
 
 
 def approximate_overlay(
     grid: DigitGrid,
     projectors: Iterable[Projector],
-    work_on: Callable[[Projector, Sequence[int]], RegionProblem],
+    problem_on: Callable[[Projector, Sequence[int]], RegionProblem],
     target: Target,
 ) -> Result:
-    """Patches for regions that overlap. Each piece's work gets the numbers of those that cover it.
+    """As `approximate`, for terms on regions that overlap.
 
-    The pieces are counted first: a thousand rows and a thousand columns make a million.
+    The `projectors` are cut into disjoint pieces. `problem_on` makes the problem for each piece
+    from its region and from the positions of the projectors that cover it.
     """
-    most, listed, different = target.limits.max_patches, [], set()
+    limit = target.limits.max_patches
+    listed, distinct = [], set()
     try:
+        # They are counted as they come, since a thousand rows and columns make a million products.
         for projector in projectors:
             listed.append(projector)
-            different.add(projector)
-            if len(different) > _OVERLAP * most:
+            distinct.add(projector)
+            if len(distinct) > 2 * limit:  # A tree has fewer than twice as many nodes as leaves.
                 raise TooManyRegions
-        pieces = overlay(grid, listed, most)
+        pieces = overlay(grid, listed, limit)
     except TooManyRegions:
-        return Result([], math.inf, _TOO_MANY.format(most))
-    return approximate(grid, [work_on(*piece) for piece in pieces], target)
+        return Result([], math.inf, _TOO_MANY_REGIONS.format(limit))
+    return approximate(grid, [problem_on(*piece) for piece in pieces], target)
 
 
-def _within_budget(grid: DigitGrid, works: Sequence[RegionProblem], target: Target) -> Result:
-    small, total = batches(works, target), None
-    if len(works) > 1:
-        done = {number for batch in small for number in batch.numbers}
-        rest = [work for number, work in enumerate(works) if number not in done]
-        sizes = [frobenius_norm(batch.norms) for batch in small]
-        sizes += [_low_size(rest, target.truncation)] if rest else []
-        total = target.truncation.together(sizes)
-    result, size = _run(grid, works, small, target, total)
-    if result.error > target.rtol and not result.failure and size is not None:
-        result, _ = _run(grid, works, small, target, size)
+def _is_one_small_train(problems: Sequence[RegionProblem]) -> bool:
+    if len(problems) != 1 or not isinstance(problems[0], MultilinearProblem):
+        return False
+    bonds = problems[0].exact_bonds()
+    return bonds is not None and bonds.max() <= EXACT_BOND
+
+
+def _within_budget(grid: DigitGrid, problems: Sequence[RegionProblem], target: Target) -> Result:
+    """The five steps of the module's docstring."""
+    batches = exact_batches(problems, target)
+    estimate = None  # A single region finds its size for itself.
+    if len(problems) > 1:
+        batched = {number for batch in batches for number in batch.numbers}
+        others = [problem for number, problem in enumerate(problems) if number not in batched]
+        sizes = [Norms(l2=frobenius_norm(batch.norms)) for batch in batches]
+        estimate = Norms.of_disjoint([*sizes, _cautious_size(others, target.truncation)])
+    result, true_size = _refine_and_merge(grid, problems, batches, target, estimate)
+    if result.error > target.rtol and true_size is not None:
+        result, _ = _refine_and_merge(grid, problems, batches, target, true_size)
     return result
 
 
-def _low_size(works: Sequence[RegionProblem], truncation: Truncation) -> Size:
-    """A size that the result very likely exceeds. The largest regions suffice for that."""
-    if truncation.pointwise and len(works) > 2 and works[0].sampled_norms() is not None:
-        is_shared = _call_for_threads(works)
-        sizes: list[Size] = threads.parallel_map(
-            lambda work: work.sampled_norms(), works, worthwhile=is_shared
-        )
-        order = np.argsort([-size[LARGEST] for size in sizes])
-        tallest = order[: 1 + len(works) // _REGIONS_PER_ESTIMATE]
-        closer = threads.parallel_map(
-            lambda k: works[k].estimate(truncation), tallest, worthwhile=is_shared
-        )
-        for k, size in zip(tallest, closer, strict=True):
-            sizes[k] = np.maximum(sizes[k], size)
-        return lowered(truncation.together(sizes))
-    if works[0].rough_size() is not None:
-        ranked = sorted(works, key=lambda work: work.rough_size() or 0.0, reverse=True)
-        works = ranked[: 1 + len(works) // _REGIONS_PER_ESTIMATE]
-    size_of = partial(low_size, truncation=truncation)
-    return truncation.together(
-        threads.parallel_map(size_of, works, worthwhile=_call_for_threads(works))
+def _cautious_size(problems: Sequence[RegionProblem], truncation: Truncation) -> Norms:
+    """A size that the results very likely exceed. The largest regions suffice for that."""
+    if not problems:
+        return ZERO
+    is_threaded = _are_worth_threads(problems)
+    may_sample = truncation.pointwise and len(problems) > 2
+    answers = threads.parallel_map(
+        lambda problem: problem.rough_size(may_sample=may_sample), problems, worthwhile=is_threaded
     )
+    rough = [answer for answer in answers if answer is not None]
+    sizes, chosen = [ZERO] * len(problems), list(range(len(problems)))
+    if len(rough) == len(problems):
+        sizes = [answer.seen for answer in rough]
+        chosen.sort(key=lambda k: -rough[k].priority)
+        del chosen[1 + len(problems) // _REGIONS_PER_ESTIMATE :]
+    estimates = threads.parallel_map(
+        lambda k: problems[k].estimate(truncation), chosen, worthwhile=is_threaded
+    )
+    for k, estimate in zip(chosen, estimates, strict=True):
+        sizes[k] = estimate.maximum(sizes[k])
+    return cautious(Norms.of_disjoint(sizes))
 
 
-def _run(
+def _refine_and_merge(
     grid: DigitGrid,
-    works: Sequence[RegionProblem],
-    small: Sequence[Batch],
+    problems: Sequence[RegionProblem],
+    batches: Sequence[Batch],
     target: Target,
-    total: Size | None,
-) -> tuple[Result, Size | None]:
-    """The result, and its true size if the budget rested on a higher estimate of it."""
-    target, truncation = target._replace(rtol=target.rtol * (1 - _RESERVE)), target.truncation
-    attempt = PatchCompressor(grid, target._replace(execution=Execution()))
-    ambient = None if total is None else total / truncation.growth(len(works))
-    fraction = 1.0 if len(works) == 1 else attempt.patch_share
-    allowed = partial(attempt.allowance, ambient, fraction)
-    works = solved(works, small, allowed, attempt.largest_unsplit)
-    roots = [Task(work.projector, Share(work, ambient, fraction)) for work in works]
+    estimate: Norms | None,
+) -> tuple[Result, Norms | None]:
+    """The result, and its true size if the budget has rested on a higher `estimate` of that."""
+    target = target._replace(rtol=target.rtol * (1 - _RESERVE))
+    truncation = target.truncation
+    compressor = PatchCompressor(grid, target._replace(execution=Execution()))
+    share = whole_budget = Share(target.rtol, truncation.slack)
+    if estimate is not None:
+        share = share.divided(len(problems), estimate, ZERO)
+    if len(problems) > 1:
+        share = share.scaled(compressor.patch_share)
+    solutions = truncate_batches(batches, share.allowed, compressor.largest_unsplit)
+    roots = [
+        Task(problem.projector, Assignment(problem, share, solutions.get(number)))
+        for number, problem in enumerate(problems)
+    ]
     patches: list[Patch] = []
     accounts: dict[Projector, Account] = {}
-    ambients: list[Size] = []
 
-    def collect(outcome: Outcome[Share, Account]) -> None:
-        accounts[outcome.note.projector] = outcome.note._replace(fine=None)
-        patches.extend([outcome.patch] if outcome.patch else [])
-        if total is None and not ambients:
-            ambients.extend(task.hint.ambient for task in outcome.children)
+    def collect(outcome: RegionOutcome) -> None:
+        nonlocal estimate
+        account = outcome.note
+        without_cores = account.approximation._replace(cores=None)
+        accounts[account.projector] = account._replace(approximation=without_cores)
+        if outcome.patch:
+            patches.append(outcome.patch)
+        if estimate is None and outcome.children:  # They share the size of the only region.
+            estimate = account.approximation.size
 
-    failure = None
+    def failed(reason: str) -> tuple[Result, None]:
+        usages = [account.usage for account in accounts.values()]
+        return Result(patches, math.inf, reason, usages), None
+
     try:
-        with _on_idle_cores(works, target) as execution:
-            refine(grid, roots, attempt, collect, target.limits, execution)
-    except TooLarge as limit:
-        failure = _too_large(limit, target)
-    except KernelFailure as cause:
-        failure = str(cause)
-    usages = [account.usage for account in accounts.values()]
-    if failure:
-        return Result(patches, math.inf, failure, usages), None
-
-    def summed(part: Callable[[Account], Size], regions: Sequence[Projector]) -> Size:
-        if not regions:
-            return truncation.zero
-        own = (accounts[region] for region in regions)
-        return truncation.together(part(a) + summed(part, a.children) for a in own)
-
-    regions = [work.projector for work in works]
-    error = summed(lambda a: a.error + a.rounding, regions)
-    size = truncation.together(a.size for a in accounts.values() if not a.children)
-    size = np.maximum(size - summed(lambda a: a.error, regions), 0.0)
-    rule = _merge_rule(target)
-    if len(patches) > 1 and rule is not None:
-        left = np.maximum(target.rtol * truncation.slack * size - error, 0.0)
-        patches, more = merge(grid, patches, left, rule, truncation)
-        error = error + more
-        try:
+        with _on_idle_cores(problems, target.execution) as execution:
+            refine(grid, roots, compressor, collect, target.limits, execution)
+        error, size = _error_and_size(accounts, [problem.projector for problem in problems])
+        if len(patches) > 1 and (rule := _merge_rule(target)):
+            left = whole_budget.allowed(size) - error
+            patches, merge_error = merge(grid, patches, left, rule, truncation)
+            error += merge_error
             target.limits.check(sum(num_params(patch.cores) for patch in patches), len(patches))
-        except TooLarge as limit:
-            return Result(patches, math.inf, _too_large(limit, target), usages), None
-    diagnostics = [account.diagnostic for account in accounts.values() if account.diagnostic]
+    except TooLarge as limit:
+        return failed(_advice_on(limit, target))
+    except KernelFailure as cause:
+        return failed(str(cause))
+
+    usages = [account.usage for account in accounts.values()]
+    known = [account.approximation for account in accounts.values()]
+    diagnostics = [each.diagnostic for each in known if each.diagnostic]
     if not patches:  # It is zero, or has sunk below its rounding errors, or rtol let all of it go.
-        return Result([], float(np.any(error)), None, usages, diagnostics), None
-    floor = truncation.together(account.floor for account in accounts.values())
-    assumed = truncation.together(ambients) if total is None else total
-    error = truncation.relative(np.maximum(error, floor), size)
-    result = Result(patches, error, None, usages, diagnostics)
-    return result, size if np.any(assumed > size) else None
+        return Result([], 1.0 if error else 0.0, None, usages, diagnostics), None
+    floor = Norms.of_disjoint(each.floor for each in known)
+    relative_error = truncation.relative(error.maximum(floor), size)
+    result = Result(patches, relative_error, None, usages, diagnostics)
+    return result, size if estimate is not None and estimate.exceeds(size) else None
 
 
-@contextmanager
-def _on_idle_cores(works: Sequence[RegionProblem], target: Target) -> Iterator[Execution]:
-    """Threads for several heavy regions. One region finds its own use for them."""
-    if target.execution.executor or not _call_for_threads(works):
-        yield target.execution
-        return
-    count = threads.available_threads()
-    is_long = len(works) >= _REGIONS_PER_THREAD * count
-    pool = threads.CallerAssistedPool(count) if is_long else threads.Pool(count)
-    try:
-        yield target.execution._replace(executor=pool)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+def _error_and_size(
+    accounts: Mapping[Projector, Account], roots: Sequence[Projector]
+) -> tuple[Norms, Norms]:
+    """An upper bound on the error of all patches, and a lower bound on the exact result's size."""
 
+    def total(error_of: Callable[[Account], Norms], regions: Sequence[Projector]) -> Norms:
+        """The errors of siblings are disjoint, and that of a region adds to its children's."""
+        if not regions:
+            return ZERO
+        siblings = (accounts[region] for region in regions)
+        return Norms.of_disjoint(error_of(a) + total(error_of, a.children) for a in siblings)
 
-def _call_for_threads(works: Sequence[RegionProblem]) -> bool:
-    """Whether there are idle threads, and several regions that are worth one."""
-    heavy = (work for work in works if work.largest_core_size() >= _HEAVY)
-    return threads.available_threads() > 1 and len(list(islice(heavy, 2))) == 2
-
-
-def _too_large(limit: TooLarge, target: Target) -> str:
-    larger = ", allow a larger max_bond" * isinstance(target.max_bond, int)
-    return (
-        f"{limit}. Loosen rtol{larger}, or raise that limit. To cut bonds whatever the error, as "
-        "quimb does, use truncate(max_bond)."
-    )
+    error = total(lambda account: account.kernel_error + account.approximation.error, roots)
+    leaves = (account for account in accounts.values() if not account.children)
+    size = Norms.of_disjoint(leaf.approximation.size for leaf in leaves)
+    return error, size - total(lambda account: account.kernel_error, roots)
 
 
 def _merge_rule(target: Target) -> MergeRule | None:
-    if target.tracked:  # Each patch has to stay within the region of one piece of work.
+    """Which patches to merge after the refinement, or None if none."""
+    if target.tracked:  # Each patch has to stay within the region of one problem.
         return None
     if target.max_bond is None:
         return MergeRule()
@@ -225,3 +222,32 @@ def _merge_rule(target: Target) -> MergeRule | None:
     if target.max_bond == "auto":
         return MergeRule(smaller=True, largest_part=math.inf if target.compact else SMALL_BOND)
     return MergeRule(cap=target.max_bond)
+
+
+def _advice_on(limit: TooLarge, target: Target) -> str:
+    larger_cap = ", allow a larger max_bond" if isinstance(target.max_bond, int) else ""
+    return (
+        f"{limit}. Loosen rtol{larger_cap}, or raise that limit. To cut bonds whatever the error, "
+        "as quimb does, use truncate(max_bond)."
+    )
+
+
+@contextmanager
+def _on_idle_cores(problems: Sequence[RegionProblem], execution: Execution) -> Iterator[Execution]:
+    """The `execution` with threads for several large regions. One region uses them by itself."""
+    if execution.executor or not _are_worth_threads(problems):
+        yield execution
+        return
+    count = threads.available_threads()
+    is_long = len(problems) >= _REGIONS_PER_THREAD * count
+    pool = threads.CallerAssistedPool(count) if is_long else threads.Pool(count)
+    try:
+        yield execution._replace(executor=pool)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _are_worth_threads(problems: Sequence[RegionProblem]) -> bool:
+    """Whether there are idle threads, and at least two regions that are worth one."""
+    large = (problem for problem in problems if problem.largest_core_size() >= _THREADED_CORE_SIZE)
+    return threads.available_threads() > 1 and len(list(islice(large, 2))) == 2

@@ -1,105 +1,88 @@
-"""Many small regions computed at once, in the Frobenius norm, ahead of their attempts."""
+"""Many small sums and products at once, under the Frobenius contract.
+
+With thousands of patches of tiny bond, the interpreter would take most of the time. So problems
+whose trains have the same shapes are stacked, and one batched QR or SVD serves all of them. A
+result that needs more than that, such as a split, is left to the ordinary attempt on its region.
+"""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._grid.projector import Projector
 from .._tt import stacks
-from .._tt.cores import Cores, max_bond
+from .._tt.cores import max_bond
 from .._tt.rounding import NOISE_IN_EPS
-from .problem import LocalFormula, RegionProblem
+from .norms import Allowance, Norms
+from .problem import MultilinearProblem, RegionProblem
 from .target import Target
-from .truncation import Approximation, Request, Size, Truncation
-
-# A result this many times below its operands needs the closer look of an attempt of its own.
-_CANCELLED = 1000
+from .truncation import CANCELLATION, Approximation, rounding_floor
 
 
 class Batch(NamedTuple):
-    """The exact results of some works."""
+    """The exact results of some problems of one shape."""
 
+    #: The positions of those problems in the list of all.
     numbers: list[int]
-    #: Left-orthogonal.
+    #: The results, left-orthogonal.
     stack: stacks.Stack
     norms: NDArray[np.float64]
-    #: What their rounding errors follow.
-    gross: NDArray[np.float64]
+    #: The norms that the results would have if nothing cancelled. Rounding errors follow these.
+    gross_norms: NDArray[np.float64]
 
 
-def batches(works: Sequence[RegionProblem], target: Target) -> list[Batch]:
-    if len(works) < stacks.FEWEST or target.tracked or not target.truncation.is_plain_svd:
+def exact_batches(problems: Sequence[RegionProblem], target: Target) -> list[Batch]:
+    """The exact results of those `problems` that are small, and have many others of their shape."""
+    if len(problems) < stacks.FEWEST or target.tracked or not target.truncation.is_plain_svd:
         return []
-    parts, result = [work.exact_parts() for work in works], []
-    for numbers in stacks.groups(own and own.trains for own in parts):
-        own = [part for number in numbers if (part := parts[number])]
-        sides = [stacks.stacked(side) for side in zip(*(p.trains for p in own), strict=True)]
-        if own[0].is_product:
-            if (
-                max(a.shape[3] * b.shape[3] for a, b in zip(*sides, strict=True))
-                > 2 * stacks.LARGEST_BOND
-            ):
+    operands = [
+        problem.plain_operands() if isinstance(problem, MultilinearProblem) else None
+        for problem in problems
+    ]
+    batches = []
+    for numbers in stacks.groups(None if each is None else each.trains for each in operands):
+        members = [member for number in numbers if (member := operands[number])]
+        by_operand = zip(*(member.trains for member in members), strict=True)
+        stacked = [stacks.stacked(trains) for trains in by_operand]
+        if members[0].is_product:
+            bond = max(a.shape[3] * b.shape[3] for a, b in zip(*stacked, strict=True))
+            if bond > 2 * stacks.LARGEST_BOND:
                 continue
-            points = sum(math.log(core.shape[2]) for core in sides[0])
-            gross = math.prod(map(stacks.norms, sides)) * math.exp(-points / 2)
+            log_points = sum(math.log(core.shape[2]) for core in stacked[0])
+            gross_norms = math.prod(map(stacks.norms, stacked)) * math.exp(-log_points / 2)
+            exact = stacks.multiply(stacked)
         else:
-            gross = np.hypot.reduce(list(map(stacks.norms, sides)))
-        stack = stacks.left_orthogonal(
-            (stacks.multiply if own[0].is_product else stacks.add)(sides)
-        )
-        norms = np.linalg.norm(stack[-1].reshape(len(own), -1).astype(complex), axis=1)
-        result.append(Batch(numbers, stack, norms, np.maximum(gross, norms)))
-    return result
+            gross_norms = np.hypot.reduce(list(map(stacks.norms, stacked)))
+            exact = stacks.add(stacked)
+        stack = stacks.left_orthogonal(exact)
+        norms = np.linalg.norm(stack[-1].reshape(len(members), -1).astype(complex), axis=1)
+        batches.append(Batch(numbers, stack, norms, np.maximum(gross_norms, norms)))
+    return batches
 
 
-def solved(
-    works: Sequence[RegionProblem],
-    batches: Sequence[Batch],
-    allowed: Callable[[float], float],
-    cap: float,
-) -> list[RegionProblem]:
-    """The works, with those of the batches truncated by their whole allowance, within the cap."""
-    result = list(works)
-    for numbers, stack, norms, gross in batches:
-        limits = np.array([allowed(norm) for norm in norms.tolist()])
-        noise = NOISE_IN_EPS * np.finfo(stack[0].dtype).eps * gross
-        plain = np.flatnonzero((norms > limits) & (_CANCELLED * norms > gross) & (noise > 0))
-        if len(plain):
-            trains, errors = stacks.truncated(
-                [c[plain] for c in stack], limits[plain], noise[plain]
-            )
-            for k, cores, error in zip(plain, trains, errors.tolist(), strict=True):
-                if max_bond(cores) > cap:
-                    continue
-                floor = float(noise[k]) * math.sqrt(len(cores))
-                fine = Approximation(list(cores), error, floor=floor, size=float(norms[k]))
-                result[numbers[k]] = Solved(works[numbers[k]].projector, works[numbers[k]], fine)
-    return result
+def truncate_batches(
+    batches: Sequence[Batch], allowed: Allowance, cap: float
+) -> dict[int, Approximation]:
+    """Final trains by the number of their problem, each truncated by all that is `allowed`.
 
-
-@dataclass(frozen=True)
-class Solved(RegionProblem):
-    """Work that is done."""
-
-    projector: Projector
-    work: RegionProblem
-    fine: Approximation
-
-    def estimate(self, truncation: Truncation) -> Size:
-        return self.fine.size
-
-    def approximate(self, request: Request) -> Approximation | None:
-        return self.fine
-
-    def untruncated(self) -> Cores | None:
-        return self.work.untruncated()
-
-    def formula(self) -> LocalFormula:
-        return self.work.formula()
-
-    def restricted(self, projector: Projector) -> Any:
-        return self.work.restricted(projector)
+    A result is left out if its bond passes the `cap`, if it may vanish, or if its terms cancel.
+    """
+    results = {}
+    for numbers, stack, norms, gross_norms in batches:
+        sizes = [Norms(l2=norm) for norm in norms.tolist()]
+        limits = np.array([allowed(size).l2 for size in sizes])
+        noise = NOISE_IN_EPS * np.finfo(stack[0].dtype).eps * gross_norms
+        is_plain = (norms > limits) & (CANCELLATION * norms > gross_norms) & (noise > 0)
+        plain = np.flatnonzero(is_plain)
+        if not len(plain):
+            continue
+        trains, errors = stacks.truncated([c[plain] for c in stack], limits[plain], noise[plain])
+        for k, cores, error in zip(plain, trains, errors.tolist(), strict=True):
+            if max_bond(cores) <= cap:
+                floor = rounding_floor(float(noise[k]), len(cores))
+                results[numbers[k]] = Approximation(
+                    list(cores), Norms(l2=error), sizes[k], floor, is_final=True
+                )
+    return results

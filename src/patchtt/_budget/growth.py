@@ -1,12 +1,14 @@
-"""Quick signs that a result on a long chain is too large, before any of it is built.
+"""Quick evidence that a result on a long chain is too large, before any of it is built.
 
-Fix all sites at random but a few on each side of a bond. If the small matrix that is left has a
-high rank, so has the result there, and no split of those other sites will lower it.
+Fix all sites at random but a few on each side of a bond. The values that are left form a small
+submatrix of the unfolding at that bond. If it has a high rank, then so has the result there, and no
+split that fixes the other sites will lower it.
 """
 
 import math
 import operator
 from collections.abc import Sequence
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -17,99 +19,116 @@ from .._grid.chain import chain_of, sqrt_count
 from .._grid.digit_grid import DigitGrid
 from .._grid.split_order import SplitOrder
 from .._linalg.backend import eps_of, frobenius_norm
-from .._linalg.norms import RMS
 from .._refine.loop import HOPELESS, NO_LIMITS, TooLarge
 from .._sampling.oracle import BlockOracle, Environment
 from .._util.memory import require_memory
-from .problem import RegionProblem
+from .norms import Allowance, RegionWeight
+from .problem import MultilinearProblem, RegionProblem
 from .target import Target
-from .truncation import Allowance, weight_of
 
-_FEWEST_BONDS, _SMALL_RANK, _COSTLY_RANK, _MOST_RANK = 8, 24, 500, 2000
-# The rows and columns of the matrix for each rank, and how many there are to choose each from.
-_OVERSAMPLING, _CHOICE = 1.2, 2
+_FEWEST_BONDS = 8  # A result with fewer large bonds is simply tried.
+_SMALLEST_RANK = 24  # Lower ranks are not worth a test.
+_LARGEST_RANK = 2000  # Higher ranks are too costly to test.
+_COSTLY_RANK = 500  # Above this, two bonds are tested instead of three.
+_OVERSAMPLING = 1.2  # The rows and columns of a submatrix for each unit of rank.
+_CANDIDATES_PER_ROW = 2  # The rows are drawn from this many times as many prefixes.
 # A sample of an error is this many times its root mean square with a chance below 1 in 900.
 _MARGIN = 30
-# A cap must call for this many times the limit on patches.
-_SURPLUS = 100
+_PATCH_MARGIN = 100  # A cap has to call for this many times the limit on patches.
 
 
-def check_growth(grid: DigitGrid, work: RegionProblem, target: Target, allowed: Allowance) -> None:
-    """Raise `TooLarge` if a few such matrices show that the work passes a limit."""
-    dims, (entries, patches) = chain_of(grid, work.projector).dims, target.limits
-    if (
-        target.limits == NO_LIMITS
-        or len(dims) <= _FEWEST_BONDS
-        or (bonds := work.most_bonds()) is None
-    ):
+def check_growth(
+    grid: DigitGrid, problem: RegionProblem, target: Target, allowed: Allowance
+) -> None:
+    """Raise `TooLarge` if no result within the `allowed` error can keep the target's limits."""
+    if target.limits == NO_LIMITS or not isinstance(problem, MultilinearProblem):
         return
-    before, after = (
-        np.array([float(min(n, 2**200)) for n in accumulate(way, operator.mul)])
-        for way in (dims, [1, *dims[:0:-1]])
-    )
-    most = np.minimum(bonds, np.minimum(before, after[::-1]))
+    dims = chain_of(grid, problem.projector).dims
+    if len(dims) <= _FEWEST_BONDS or (exact_bonds := problem.exact_bonds()) is None:
+        return
+    prefixes = _running_products(dims)
+    suffixes = _running_products([1, *dims[:0:-1]])[::-1]
+    bonds = np.minimum(exact_bonds, np.minimum(prefixes, suffixes))
+    rank_exceeds = partial(_rank_exceeds, grid, problem, target, allowed)
+    max_params, max_patches = target.limits
+
     cap = target.max_bond
     if isinstance(cap, int) and target.order in (None, SplitOrder(grid.sites)):
-        # Splits go along the chain, so every site before the matrix would have to be fixed.
-        count = _count(cap)
-        is_late = before > _SURPLUS * patches * _CHOICE * count * max(dims)
-        if _needs(grid, work, target, allowed, np.flatnonzero((most > cap) & is_late), cap):
-            raise TooLarge(f"the work needs more than max_patches={patches:,}, {HOPELESS}")
-    if _entries(most, dims) > entries:
-        ranks = np.geomspace(_SMALL_RANK, _MOST_RANK, 50).astype(int).tolist()
-        rank = next((n for n in ranks if _entries(np.minimum(most, n), dims) > entries), math.inf)
-        sites = np.flatnonzero(most > _OVERSAMPLING * rank)
-        if len(sites) >= _FEWEST_BONDS and _needs(grid, work, target, allowed, sites, int(rank)):
-            raise TooLarge(f"the work needs more than max_params={entries:,}, {HOPELESS}")
+        # Splits go along the chain, so every site before the submatrix would have to be fixed.
+        in_submatrix = _CANDIDATES_PER_ROW * _submatrix_side(cap) * max(dims)
+        is_late = prefixes > _PATCH_MARGIN * max_patches * in_submatrix
+        if rank_exceeds(np.flatnonzero((bonds > cap) & is_late), cap):
+            raise TooLarge(f"the work needs more than max_patches={max_patches:,}, {HOPELESS}")
+
+    if num_entries(bonds, dims) > max_params:
+        ranks = np.geomspace(_SMALLEST_RANK, _LARGEST_RANK, 50).astype(int).tolist()
+        too_high = (n for n in ranks if num_entries(np.minimum(bonds, n), dims) > max_params)
+        rank = next(too_high, math.inf)
+        sites = np.flatnonzero(bonds > _OVERSAMPLING * rank)
+        if len(sites) >= _FEWEST_BONDS and rank_exceeds(sites, int(rank)):
+            raise TooLarge(f"the work needs more than max_params={max_params:,}, {HOPELESS}")
 
 
-def _entries(bonds: NDArray[Any], dims: Sequence[int]) -> float:
+def num_entries(bonds: NDArray[Any], dims: Sequence[int]) -> float:
+    """The entries of a train that has these `bonds` to the right of its sites."""
     return float((np.append(1, bonds[:-1]) * bonds * dims).sum())
 
 
-def _count(rank: int) -> int:
+def _running_products(dims: Sequence[int]) -> NDArray[np.float64]:
+    return np.array([float(min(n, 2**200)) for n in accumulate(dims, operator.mul)])
+
+
+def _submatrix_side(rank: int) -> int:
     return int(_OVERSAMPLING * rank) + 2
 
 
-def _needs(
+def _rank_exceeds(
     grid: DigitGrid,
-    work: RegionProblem,
+    problem: MultilinearProblem,
     target: Target,
     allowed: Allowance,
     sites: NDArray[Any],
     rank: int,
 ) -> bool:
-    """Whether the last, the first and, if that is cheap, the middle bond need a higher rank."""
+    """Whether the bonds after the last, the first and the middle of `sites` need a higher rank."""
     if not len(sites):
         return False
-    source, rng, errors = work.source(), np.random.default_rng(len(work.projector)), [0.0]
-    eps = eps_of(work.formula().pairs[0].unit)
-    # Low ranks go first, so that ordinary work is not kept long.
-    for trial in (n for n in (rank // 16, rank // 4, rank) if n == rank or n >= _SMALL_RANK):
-        count, errors = _count(trial), []
-        for site in sites[[-1, 0, len(sites) // 2][: 3 - (trial > _COSTLY_RANK)]]:
-            left = _window(source, range(site + 1), count, rng, left=True)
-            right = _window(source, range(len(source.dims) - 1, site, -1), count, rng, left=False)
-            spectrum = np.linalg.svd(source.values(left, right), compute_uv=False)
+    oracle = problem.oracle()
+    rng = np.random.default_rng(len(problem.projector))
+    rtol = max(target.rtol, eps_of(problem.formula().pairs[0].unit))
+    # Low ranks go first, so that an ordinary problem is not kept long.
+    for trial in [*(n for n in (rank // 16, rank // 4) if n >= _SMALLEST_RANK), rank]:
+        side = _submatrix_side(trial)
+        tested = [sites[-1], sites[0]]
+        if trial <= _COSTLY_RANK:
+            tested.append(sites[len(sites) // 2])
+        rms_error = math.inf  # The least that a truncation to this rank leaves in a submatrix.
+        for site in tested:
+            rows = _random_window(oracle, range(site + 1), side, rng, left=True)
+            from_right = range(len(oracle.dims) - 1, site, -1)
+            columns = _random_window(oracle, from_right, side, rng, left=False)
+            spectrum = np.linalg.svd(oracle.values(rows, columns), compute_uv=False)
             tail = frobenius_norm(np.append(spectrum[trial:], 0))
-            if tail <= _MARGIN * max(target.rtol, eps) * frobenius_norm(spectrum):
+            if tail <= _MARGIN * rtol * frobenius_norm(spectrum):
                 return False
-            errors.append(tail / count)
-    limit = _MARGIN * allowed(work.estimate(target.truncation))
+            rms_error = min(rms_error, tail / side)
     if target.pointwise:
-        return bool(min(errors) * weight_of(grid, work.projector)[RMS] > limit[RMS])
-    return bool(min(errors) * sqrt_count(math.prod(source.dims)) > limit)
+        error = rms_error * RegionWeight(grid, problem.projector).factors.l2
+    else:
+        error = rms_error * sqrt_count(math.prod(oracle.dims))
+    return error > _MARGIN * allowed(problem.estimate(target.truncation)).l2
 
 
-def _window(
-    source: BlockOracle, sites: Sequence[int], count: int, rng: np.random.Generator, *, left: bool
+def _random_window(
+    oracle: BlockOracle, sites: Sequence[int], count: int, rng: np.random.Generator, *, left: bool
 ) -> Environment:
-    """Random prefixes, or suffixes, that differ only on their last few sites."""
-    environment = source.end(left=left)
+    """`count` random prefixes, or suffixes, that differ only on the last few of their `sites`."""
+    environment = oracle.end(left=left)
     for number, site in enumerate(sites):
-        require_memory(3 * source.dims[site] * environment.nbytes, "a sample of the result")
-        environment = source.extend(environment, site, left=left)
-        later = math.prod(source.dims[own] for own in sites[number + 1 :])
-        kept = min(-(-_CHOICE * count // later), count, len(environment))
+        require_memory(3 * oracle.dims[site] * environment.nbytes, "a sample of the result")
+        environment = oracle.extend(environment, site, left=left)
+        continuations = math.prod(oracle.dims[later] for later in sites[number + 1 :])
+        needed = -(-_CANDIDATES_PER_ROW * count // continuations)  # Rounded up.
+        kept = min(needed, count, len(environment))
         environment = environment[rng.choice(len(environment), kept, replace=False)]
     return environment

@@ -1,11 +1,16 @@
-"""Merging patches up their tree, within one budget."""
+"""Merging patches into fewer, from the leaves of their tree up, within one allowance.
+
+Each node of the tree adds the trains of its children and truncates the sum. A merge stays inside
+its node's region, so the errors of siblings are disjoint, while those of a node and its children
+add. A node of height h, with the fraction f of all leaves, may bring the error of its subtree up to
+h / (h + 1) of the part of the allowance that belongs to f. So every level gets a share, and the
+root spends what is left.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
-
-import numpy as np
+from typing import NamedTuple, TypeAlias
 
 from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Branch, Projector, Tree, build_tree, common_region, intersection
@@ -13,20 +18,21 @@ from .._linalg.backend import eps_of
 from .._patches.patch import Patch, gross_norm, restrict, widen
 from .._tt.cores import add, max_bond, num_params
 from .._tt.rounding import NOISE_IN_EPS
-from .truncation import Size, Truncation
+from .norms import ZERO, Norms
+from .truncation import Truncation
 
-# When all is to become one train, its last truncation keeps at least the rest of the budget.
+#: At most this many terms are added with their bonds side by side.
+FEW_TERMS = 4
+# If all is to become one train, the nodes below the root spend at most this part of the allowance.
 _INNER_SHARE = 0.6
-# A merge that does not pay may still lead to one that does, as long as its bond is this small.
-_SMALL_BOND = 16
-_MOST_JOINED = 20_000  # The bonds of all patches side by side.
-# After so many merges in a row that did not pay, only one family in this many is tried.
-_MISSES = 24
+# Merges up to this bond are cheap. One that does not pay may still lead to one that does.
+_CHEAP_BOND = 16
+_MAX_JOINED_BOND = 20_000  # For the bonds of all patches side by side, in a join by one sweep.
+# After this many merges in a row that did not pay, only one node in this many is tried.
+_MAX_MISSES = 24
 
-
-class Merged(NamedTuple):
-    patches: list[Patch]
-    error: Size
+_Sum: TypeAlias = tuple[list[Patch], Norms]
+"""Disjoint patches, and their error."""
 
 
 @dataclass(frozen=True)
@@ -41,111 +47,114 @@ class MergeRule:
     largest_part: float = math.inf
 
 
-def is_large_join(patches: Sequence[Patch]) -> bool:
-    """Whether one sweep over all patches beats a tree of merges, each of which is soon small."""
-    bonds = [max_bond(patch.cores) for patch in patches]
-    return len(bonds) > 2 and max(bonds, default=0) > _SMALL_BOND and sum(bonds) <= _MOST_JOINED
+class _Subtree(NamedTuple):
+    """What has become of the patches below one node."""
+
+    #: The form that is kept unless an ancestor merges it.
+    best: _Sum
+    #: The same as at most one patch, or None if the rule excludes that for all ancestors.
+    whole: _Sum | None
+    height: int
+    leaves: int
 
 
 def merge(
     grid: DigitGrid,
     patches: Sequence[Patch],
-    allowed: Size,
+    allowed: Norms,
     rule: MergeRule,
     truncation: Truncation,
-) -> Merged:
-    """Disjoint patches with the same sum to within `allowed`. Overlapping terms are added.
+) -> _Sum:
+    """Disjoint patches with the same sum to within `allowed`, and their error.
 
-    A merge stays inside its node's region, so the errors of siblings are disjoint, while those
-    of a node and its children add.
+    Terms that overlap are added, whatever the `rule`.
     """
     if rule == MergeRule() and is_large_join(patches):
         region = common_region([patch.projector for patch in patches])
-        if whole := truncation.joined(grid, region, patches, lambda _: allowed):
-            return Merged([Patch(region, whole.cores)] if whole.cores else [], whole.error)
+        if joined := truncation.join(grid, region, patches, lambda _: allowed):
+            return [Patch(region, joined.cores)] if joined.cores else [], joined.error
     tree = build_tree(grid, [patch.projector for patch in patches])
-    leaves, misses = _count_leaves(tree), 0
-    inner = allowed * (1.0 if rule.smaller else _INNER_SHARE)
+    all_leaves = _count_leaves(tree)
+    below_root = allowed if rule.smaller else _INNER_SHARE * allowed
+    misses = 0
 
-    def visit(node: Tree, path: Projector) -> _Subtree:
+    def visit(node: Tree, region: Projector) -> _Subtree:
         nonlocal misses
         if not isinstance(node, Branch):
-            terms = [restrict(grid, patches[member], path) for member in node]
-            leaf = _add(grid, terms, 0.0, truncation) if len(terms) > 1 else Merged(terms, 0.0)
-            return _Subtree(leaf, leaf, 0, 1)
-        below = [visit(c, intersection(path, {node.digit: v})) for v, c in node.children.items()]
-        height, count = 1 + max(b.height for b in below), sum(b.leaves for b in below)
-        best = _side_by_side([subtree.best for subtree in below], truncation)
-        wholes = [subtree.whole for subtree in below if subtree.whole is not None]
-        parts = _side_by_side(wholes, truncation)
-        if len(wholes) < len(below) or _bond(parts) > min(rule.largest_part, rule.cap):
-            return _Subtree(best, None, height, count)
-        misses += rule.smaller
-        if misses > _MISSES and misses % _MISSES:
-            return _Subtree(best, None, height, count)
-        # What a subtree may have spent grows towards the root, so that each level gets a share.
-        limit = allowed if count == leaves else inner * height / (height + 1)
-        left = np.maximum(limit * truncation.growth(count / leaves) - parts.error, 0.0)
-        added = _add(grid, parts.patches, left, truncation)
-        whole = Merged(added.patches, parts.error + added.error)
-        if _bond(whole) > rule.cap:
-            return _Subtree(best, None, height, count)
-        if not rule.smaller or _size(whole) <= _size(best):
+            terms = [restrict(grid, patches[member], region) for member in node]
+            leaf = _add(grid, terms, ZERO, truncation) if len(terms) > 1 else (terms, ZERO)
+            return _Subtree(leaf, leaf, height=0, leaves=1)
+        children = [
+            visit(child, intersection(region, {node.digit: value}))
+            for value, child in node.children.items()
+        ]
+        height = 1 + max(child.height for child in children)
+        leaves = sum(child.leaves for child in children)
+        apart = _Subtree(_side_by_side([child.best for child in children]), None, height, leaves)
+        wholes = [child.whole for child in children if child.whole is not None]
+        parts, spent = _side_by_side(wholes)
+        if len(wholes) < len(children) or _bond(parts) > min(rule.largest_part, rule.cap):
+            return apart
+        if rule.smaller:
+            misses += 1
+            if misses > _MAX_MISSES and misses % _MAX_MISSES:
+                return apart
+        limit = allowed if leaves == all_leaves else below_root * height / (height + 1)
+        left = limit * Norms.of_copies(leaves / all_leaves) - spent
+        merged, error = _add(grid, parts, left, truncation)
+        whole = merged, spent + error
+        if _bond(merged) > rule.cap:
+            return apart
+        if not rule.smaller or _entries(merged) <= _entries(apart.best[0]):
             misses = 0
-            return _Subtree(whole, whole, height, count)
-        return _Subtree(best, whole if _bond(whole) <= _SMALL_BOND else None, height, count)
+            return _Subtree(whole, whole, height, leaves)
+        return apart._replace(whole=whole) if _bond(merged) <= _CHEAP_BOND else apart
 
     return visit(tree, Projector()).best
 
 
-class _Subtree(NamedTuple):
-    best: Merged
-    #: The subtree as at most one patch, unless that is ruled out.
-    whole: Merged | None
-    height: int
-    leaves: int
+def is_large_join(patches: Sequence[Patch]) -> bool:
+    """Whether one sweep over all patches beats a tree of merges, each of which is soon small."""
+    bonds = [max_bond(patch.cores) for patch in patches]
+    return len(bonds) > 2 and max(bonds) > _CHEAP_BOND and sum(bonds) <= _MAX_JOINED_BOND
+
+
+def noise_of_sum(terms: Sequence[Patch]) -> float:
+    """The Frobenius norm of the rounding errors that `terms` bring into their sum."""
+    if len(terms) < 2:
+        return 0.0
+    return NOISE_IN_EPS * eps_of(terms[0].cores[0]) * gross_norm(terms)
+
+
+def _add(grid: DigitGrid, terms: Sequence[Patch], allowed: Norms, truncation: Truncation) -> _Sum:
+    """The truncated sum as at most one patch, on the smallest region that holds all terms."""
+    spent = ZERO
+    if len(terms) > FEW_TERMS:  # By halves, so that bonds never add up over many terms.
+        middle = len(terms) // 2
+        first, first_error = _add(grid, terms[:middle], ZERO, truncation)
+        second, second_error = _add(grid, terms[middle:], ZERO, truncation)
+        terms, spent = first + second, first_error + second_error
+    if not terms:
+        return [], spent
+    region = common_region([term.projector for term in terms])
+    cores = truncation.gauged(add([widen(grid, term, region).cores for term in terms]))
+    noise = 0.0 if truncation.pointwise else noise_of_sum(terms)  # Pivoting sees it for itself.
+    result = truncation.truncate(grid, Patch(region, cores), lambda _: allowed - spent, noise)
+    return [Patch(region, result.cores)] if result.cores else [], spent + result.error
 
 
 def _count_leaves(node: Tree) -> int:
     return sum(map(_count_leaves, node.children.values())) if isinstance(node, Branch) else 1
 
 
-def _side_by_side(parts: Sequence[Merged], truncation: Truncation) -> Merged:
-    patches = [patch for part in parts for patch in part.patches]
-    return Merged(patches, truncation.together(part.error for part in parts))
+def _side_by_side(sums: Sequence[_Sum]) -> _Sum:
+    patches = [patch for part, _ in sums for patch in part]
+    return patches, Norms.of_disjoint(error for _, error in sums)
 
 
-def _bond(merged: Merged) -> int:
-    return max((max_bond(patch.cores) for patch in merged.patches), default=0)
+def _bond(patches: Sequence[Patch]) -> int:
+    return max((max_bond(patch.cores) for patch in patches), default=0)
 
 
-def _size(merged: Merged) -> int:
-    return sum(num_params(patch.cores) for patch in merged.patches)
-
-
-def _add(
-    grid: DigitGrid, patches: Sequence[Patch], allowed: Size, truncation: Truncation
-) -> Merged:
-    """The sum on the smallest region that holds all terms."""
-    spent = 0.0
-    if len(patches) > 4:  # By halves, so that bonds never add up over many terms.
-        middle = len(patches) // 2
-        halves = [
-            _add(grid, half, 0.0, truncation) for half in (patches[:middle], patches[middle:])
-        ]
-        patches, spent = halves[0].patches + halves[1].patches, halves[0].error + halves[1].error
-    if not patches:
-        return Merged([], spent)
-    projector = common_region([patch.projector for patch in patches])
-    cores = add([widen(grid, patch, projector).cores for patch in patches])
-    noise = noise_of_sum(patches, truncation)
-    whole, left = Patch(projector, truncation.gauged(cores)), np.maximum(allowed - spent, 0.0)
-    rounded = truncation.truncate(grid, whole, lambda _: left, noise)
-    return Merged([Patch(projector, rounded.cores)] if rounded.cores else [], spent + rounded.error)
-
-
-def noise_of_sum(terms: Sequence[Patch], truncation: Truncation) -> float:
-    """The rounding error that terms bring into their sum. Pivoting sees that for itself."""
-    if truncation.pointwise or len(terms) < 2:
-        return 0.0
-    return NOISE_IN_EPS * eps_of(terms[0].cores[0]) * gross_norm(terms)
+def _entries(patches: Sequence[Patch]) -> int:
+    return sum(num_params(patch.cores) for patch in patches)

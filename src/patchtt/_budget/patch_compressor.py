@@ -1,357 +1,354 @@
-"""One attempt of an operation on a region: compute it, truncate it, and accept or split it.
+"""One step of adaptive patching: compute a region, truncate it, and accept or split it.
 
-A kernel turns the region's work into a *fine* train, well inside the region's allowance, and the
-truncation spends the rest.
+This is the adaptive patching of Grosso et al. for the result of an operation. `PatchCompressor` is
+what the refinement loop calls for each region, and it goes through these steps:
 
-The greedy choice of a split for a known train, after Algorithm 1 of Grosso et al.
+1. If the region's parts are cheaper to compute than the whole, split it at once.
+2. Let the problem's kernel compute a *fine* train, within about a third of the region's allowance.
+   If the kernel gives up because its bonds pass the cap, split the region.
+3. Truncate the fine train by the rest of the allowance.
+4. Accept the result as a patch if its bonds are within the cap. Otherwise split the region, and let
+   the parts start from the fine train.
+
+Each attempt leaves an `Account` of its errors. The end of the class writes attempts to a checkpoint
+and reads them back.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
-from .._grid.chain import Chain, chain_of, sqrt_count
-from .._grid.digit_grid import Digit, DigitGrid
+from .._grid.chain import chain_of, sqrt_count
+from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector, split
-from .._grid.split_order import SplitOrder, best_split, next_digits
-from .._linalg.backend import Array, contiguous
-from .._linalg.dense import left_singular, qr_triangle
-from .._linalg.norms import RMS
+from .._grid.split_order import SplitOrder, next_digits
+from .._linalg.backend import contiguous
 from .._patches.packing import pack, unpack
 from .._patches.patch import Patch
 from .._refine.checkpoint import Record
 from .._refine.schedule import Outcome, Task
 from .._sampling.function import CallStatistics
-from .._tt.cores import Cores, max_bond, mirrored, num_params
-from .._tt.rounding import RoundingBudget, left_orthogonal, norm
+from .._tt.cores import Cores, max_bond, num_params
+from .._tt.rounding import norm
 from .._tt.scale import times_power_of_two
-from .batches import Solved
+from .greedy_split import greedy_split
 from .growth import check_growth
+from .norms import ONES, ZERO, Norms, RegionWeight
 from .problem import KernelFailure, RegionProblem, SumProblem
+from .share import Share, cautious
 from .target import Target
-from .truncation import Approximation, Diagnostic, Request, Size, Truncated, Truncation, weight_of
+from .truncation import Approximation, Request
 
-_SIZES = ("error", "norm", "rounding", "floor")  # As a record names them.
-
-_KERNEL_SHARE = 0.35
-# What the patches may spend if there are several; the rest goes to merging them.
-_PATCH_SHARE = 0.7
-_PATCH_SHARE_OF_ONE_TRAIN = 0.3
-# A fine train has higher ranks than the rounded one, so a kernel stops only well above the cap.
-_FINE_CAP_FACTOR = 1.5
-# Under "auto", patches this small are merged if that saves entries, and are never split.
+#: Under "auto", patches up to this bond are never split, and are merged if that saves entries.
 SMALL_BOND = 32
-# A region too large for its kernel counts towards the size limit as one bond of this size.
-_LARGE_BOND = 1000
-_NO_BOND = 10**4  # No kernel gets this far.
+_KERNEL_SHARE = 0.35  # Of a region's allowance. The truncation gets what the kernel leaves.
+_PATCH_SHARE = 0.7  # Of the budget, if there are several patches. The rest goes to merging them.
+_PATCH_SHARE_OF_ONE_TRAIN = 0.3  # The same, if all patches have to be merged.
+# A fine train has higher ranks than the truncated one, so a kernel stops only well above the cap.
+_FINE_CAP_FACTOR = 1.5
+# A region that is too large for its kernel counts towards the size limit as one such bond at most.
+_ABANDONED_BOND = 1000
+_UNREACHABLE_BOND = 10**4  # No kernel gets this far, so a higher cap is none.
 
 
-class Share(NamedTuple):
-    """A region's work, and its claim on the budget."""
+class Assignment(NamedTuple):
+    """What the task for one region consists of."""
 
-    work: RegionProblem
-    #: None while one region is the whole result.
-    ambient: Size | None
-    #: The part of the region's allowance that is still unspent.
-    fraction: Size
+    problem: RegionProblem
+    share: Share
+    #: The final train, if a batch has computed it already.
+    solution: Approximation | None = None
 
 
 class Account(NamedTuple):
-    """What one attempt spent, before its children spend more."""
+    """What one attempt has spent, before its children spend more."""
 
     projector: Projector
-    #: The error of the fine train, or of the children's work.
-    error: Size
-    #: The size of the fine train, or an estimate, and what the truncation discarded.
-    size: Size = 0.0
-    rounding: Size = 0.0
-    #: The size of the rounding errors.
-    floor: Size = 0.0
+    #: The error that the truncation or the children started from.
+    kernel_error: Norms
+    #: The truncation's error, and the size and the rounding floor of what it started from. It has
+    #: cores only if the region was split: those of the fine train that the children are parts of.
+    approximation: Approximation
     children: Sequence[Projector] = ()
-    #: The train that the children are parts of, if they are, and its noise.
-    fine: Patch | None = None
-    noise: float = 0.0
     #: Whether the region was split by its estimated cost, before any kernel ran.
-    planned: bool = False
+    is_planned: bool = False
     usage: CallStatistics = CallStatistics()
-    diagnostic: Diagnostic | None = None
+
+
+RegionTask: TypeAlias = Task[Assignment]
+RegionOutcome: TypeAlias = Outcome[Assignment, Account]
+
+
+@runtime_checkable
+class _MeasuresLargestError(Protocol):
+    """A problem that can search for the worst point of a train that was made elsewhere."""
+
+    def largest_error(self, cores: Cores | None) -> float: ...
 
 
 @dataclass(frozen=True)
 class PatchCompressor:
-    """Approximates the work of one region, and splits it if that fails or pays."""
+    """Approximates the result on one region, and splits the region if that fails or pays."""
 
     grid: DigitGrid
     target: Target
 
     @property
     def patch_share(self) -> float:
+        """The part of the budget that the patches may spend if there are several."""
         return _PATCH_SHARE_OF_ONE_TRAIN if self.target.max_bond is None else _PATCH_SHARE
 
     @property
     def largest_unsplit(self) -> float:
         """The bond up to which a patch is accepted at once."""
-        cap = self.target.max_bond
-        if cap == "auto" and self.target.compact:
-            return SMALL_BOND
-        return cap if isinstance(cap, int) else math.inf
+        is_compact = self.target.max_bond == "auto" and self.target.compact
+        return SMALL_BOND if is_compact else self._cap
 
-    def __call__(self, task: Task[Share]) -> Outcome[Share, Account]:
-        if isinstance(work := task.hint.work, Solved) and (fine := work.fine).cores:
-            account = Account(task.projector, 0.0, fine.size, fine.error, fine.floor)
-            return Outcome(account, Patch(task.projector, tuple(fine.cores)))
-        return _noting(self._try(task), usage=task.hint.work.usage())
+    @property
+    def _cap(self) -> float:
+        return self.target.max_bond if isinstance(self.target.max_bond, int) else math.inf
 
-    def confirmed(
-        self, task: Task[Share], outcome: Outcome[Share, Account]
-    ) -> Outcome[Share, Account]:
-        return _noting(outcome, usage=task.hint.work.confirm(outcome.note.usage, self.target.rtol))
+    @property
+    def _order(self) -> SplitOrder:
+        return self.target.order or SplitOrder(self.grid.sites)
 
-    def record(self, outcome: Outcome[Share, Account]) -> Record | None:
-        account, zero = outcome.note, self.target.truncation.zero
-        if account.planned or account.diagnostic:
-            return None
-        sizes = account.error, account.size, account.rounding, account.floor
-        facts = {
-            **{name: np.add(zero, size).tolist() for name, size in zip(_SIZES, sizes, strict=True)},
-            "children": [list(child.items()) for child in account.children],
-            "params": outcome.params,
-            "noise": account.noise,
-            "exponent": self.target.exponent,
-        }
-        patch = outcome.patch or account.fine
-        return Record(facts, pack(self.grid, [patch] if patch else []))
+    def __call__(self, task: RegionTask) -> RegionOutcome:
+        if task.hint.solution is not None:
+            return _accepted(task.projector, ZERO, task.hint.solution)
+        outcome = self._attempt(task)
+        function = task.hint.problem.user_function
+        return outcome if function is None else _with_usage(outcome, function.usage)
 
-    def replay(self, task: Task[Share], record: Record) -> Outcome[Share, Account] | None:
-        facts, patch = record.facts, next(iter(unpack(self.grid, record.arrays)), None)
-        shift = facts.get("exponent", 0) - self.target.exponent
-        sizes: list[Size] = [np.ldexp(facts.get(name, 0.0), shift) for name in (*_SIZES, "noise")]
-        error, size, rounding, floor, noise = sizes
-        if patch and shift:
-            patch = Patch(patch.projector, times_power_of_two(patch.cores, shift))
-        regions = [Projector((tuple(d), v) for d, v in child) for child in facts["children"]]
-        if np.ndim(error) != self.target.truncation.pointwise:
-            return (
-                None
-                if np.ndim(error)
-                else self._adopt(task, patch, regions, error + rounding, size)
-            )
-        if not regions:
-            return Outcome(Account(task.projector, error, size, rounding, floor), patch)
-        parts = self._parts(task, regions, patch, noise)
-        return _noting(self._split(task, parts, error, size, facts["params"]), floor=floor)
+    def confirmed(self, task: RegionTask, outcome: RegionOutcome) -> RegionOutcome:
+        """The outcome of a worker, once this process has checked its calls of the function."""
+        function = task.hint.problem.user_function
+        if function is None:
+            return outcome
+        return _with_usage(outcome, function.confirm(outcome.note.usage, self.target.rtol))
 
-    def _adopt(
-        self,
-        task: Task[Share],
-        patch: Patch | None,
-        regions: Sequence[Projector],
-        error: float,
-        norm: float,
-    ) -> Outcome[Share, Account] | None:
-        """Take a record in the Frobenius norm into a pointwise result, unless it lost a feature."""
-        share, truncation = task.hint, self.target.truncation
-        if regions:
-            parts = self._parts(task, regions)
-            return self._split(task, parts, truncation.zero, low_size(share.work, truncation), 0)
-        points, size = sqrt_count(math.prod(self.grid.shape)), share.work.estimate(truncation)
-        size[RMS], rms = norm / points, error / points
-        mean = rms * weight_of(self.grid, task.projector)[RMS]
-        errors = np.array([share.work.largest_error(patch and patch.cores), mean, rms])
-        if (errors > self._allowance(share._replace(fraction=1.0), size))[:RMS].any():
-            return None
-        return Outcome(Account(task.projector, truncation.zero, size, errors), patch)
+    def _attempt(self, task: RegionTask) -> RegionOutcome:
+        """The four steps of the module's docstring."""
+        problem, share, _ = task.hint
+        truncation = self.target.truncation
+        check_growth(self.grid, problem, self.target, share.allowed)
+        digits = next_digits(self._order, self.grid, task.projector)
+        regions = split(self.grid, task.projector, digits) if digits else []
+        request = self._request(problem, share, can_split=bool(regions))
 
-    def _try(self, task: Task[Share]) -> Outcome[Share, Account]:
-        share, projector, truncation = task.hint, task.projector, self.target.truncation
-        work, auto = share.work, self.target.max_bond == "auto"
-        cap = self.target.max_bond if isinstance(self.target.max_bond, int) else math.inf
-        order = self.target.order or SplitOrder(self.grid.sites)
-        digits = next_digits(order, self.grid, projector)
-        regions = split(self.grid, projector, digits) if digits else []
-        for_kernel = partial(
-            self._allowance, share._replace(fraction=_KERNEL_SHARE * share.fraction)
-        )
+        is_free_to_split = self.target.max_bond == "auto" and regions
+        if is_free_to_split and (cheaper := problem.cheaper_parts(regions, request)):
+            parts, error = cheaper
+            outcome = self._split(task, parts, error, self._estimated(problem), params=0)
+            return replace(outcome, note=outcome.note._replace(is_planned=True))
 
-        entries, whole_allowance = self.target.limits.max_params, partial(self._allowance, share)
-        check_growth(self.grid, work, self.target, whole_allowance)
-        if auto and regions and (cheaper := work.cheaper_parts(regions, for_kernel)):
-            outcome = self._split(task, *cheaper, low_size(work, truncation), 0)
-            return _noting(outcome, planned=True)
-        # The greedy choice is made on the whole train, however large.
-        fine_cap = math.inf if order.greedy else _FINE_CAP_FACTOR * cap
-        # A train with a larger bond has more entries than the whole result may.
-        roomy = max(_FINE_CAP_FACTOR * math.isqrt(entries), SMALL_BOND)
-        fine_cap = roomy if regions and roomy < min(fine_cap, _NO_BOND) else fine_cap
-        # The parts of a region would need some of its allowance.
-        may_split = math.isfinite(cap) or (auto and self.target.compact)
-        everything = None if may_split and not work.has_quick_parts else whole_allowance
-        fine = work.approximate(Request(truncation, for_kernel, fine_cap, everything))
+        fine = problem.approximate(request)
         if fine is None:
             if not regions:
                 raise KernelFailure("the operands' bonds are too large. Compress them first.")
-            parts, size = self._parts(task, regions), low_size(work, truncation)
-            return self._split(task, parts, 0.0, size, int(min(cap, _LARGE_BOND, roomy / 8)) ** 2)
-        rounded = self._truncate(task, fine)
-        own = for_kernel(rounded.size)
-        is_rough = fine.cores is not None and fine.size is None and not work.knows_its_size
-        if is_rough and np.any(fine.error > 2 * own + len(self.grid.sites) * rounded.floor):
-            # The kernel took the result to be far larger than it is.
-            fine = work.approximate(Request(truncation, lambda _: own, math.inf)) or fine
-            rounded = self._truncate(task, fine)
-        account = Account(
-            projector,
-            fine.error,
-            rounded.size,
-            rounded.error,
-            rounded.floor,
-            diagnostic=fine.diagnostic,
-        )
-        if fine.size is not None:  # It is the size before any loss, and owes nothing to the error.
-            account = account._replace(error=truncation.zero, rounding=fine.error)
-        if fine.cores is None or rounded.cores is None:
-            return Outcome(account)
+            bond = int(min(self._cap, _ABANDONED_BOND, self._largest_affordable_bond / 8))
+            parts = _restricted(problem, regions)
+            return self._split(task, parts, ZERO, self._estimated(problem), params=bond**2)
 
-        if max_bond(rounded.cores) > self.largest_unsplit:
-            if order.greedy:
-                regions = self._greedy_regions(task, fine, rounded)
-            outcome = self._split_known(task, regions, fine, rounded)
-            if max_bond(rounded.cores) > cap or self._size(outcome) < num_params(rounded.cores):
-                return _noting(outcome, diagnostic=fine.diagnostic)
-        return Outcome(account, patch=Patch(projector, rounded.cores))
+        truncated = self._truncate(task, fine)
+        if fine.cores and not fine.is_final and not problem.knows_its_size:
+            allowed = request.allowed(truncated.size)
+            if fine.error.exceeds(2 * allowed + len(self.grid.sites) * truncated.floor):
+                # The kernel took the result to be far larger than it is.
+                fine = problem.approximate(Request(truncation, lambda _: allowed, math.inf)) or fine
+                truncated = self._truncate(task, fine)
+        kernel_error = ZERO if fine.is_final else fine.error
 
-    def _greedy_regions(
-        self, task: Task[Share], fine: Approximation, rounded: Truncated
-    ) -> list[Projector]:
-        cores, spent = rounded.cores or [], fine.error if fine.size is None else 0.0
-        allowed = np.maximum(self._allowance(task.hint, rounded.size) - spent, rounded.floor)
-        error = np.min(allowed / np.maximum(rounded.size, 1e-300))
-        each = error * norm(cores) / math.sqrt(len(cores))
-        digits = by_singular_values(chain_of(self.grid, task.projector), cores, each)
-        return split(self.grid, task.projector, digits)
+        if truncated.cores and (bond := max_bond(truncated.cores)) > self.largest_unsplit:
+            if self._order.greedy:
+                regions = self._greedy_regions(task, kernel_error, truncated)
+            outcome = self._split_computed(task, regions, fine, truncated)
+            if bond > self._cap or self._entries_of_parts(outcome) < num_params(truncated.cores):
+                return outcome
+        return _accepted(task.projector, kernel_error, truncated)
 
-    def _split_known(
-        self,
-        task: Task[Share],
-        regions: Sequence[Projector],
-        fine: Approximation,
-        rounded: Truncated,
-    ) -> Outcome[Share, Account]:
-        """Split a region that has been computed. The children start from its fine train."""
-        whole, noise, spent = None, 0.0, 0.0
-        if fine.cores and not task.hint.work.has_quick_parts:
-            whole, spent = Patch(task.projector, list(map(contiguous, fine.cores))), fine.error
-            noise = 0.0 if self.target.pointwise else rounded.floor / math.sqrt(len(fine.cores))
-        parts = self._parts(task, regions, whole, noise)
-        outcome = self._split(
-            task, parts, spent, rounded.size, num_params(rounded.cores or []) // 4
-        )
-        return _noting(outcome, fine=whole, noise=noise, floor=rounded.floor)
+    @property
+    def _largest_affordable_bond(self) -> float:
+        """A fine train with a larger bond would leave more entries than the whole result may."""
+        return max(_FINE_CAP_FACTOR * math.isqrt(self.target.limits.max_params), SMALL_BOND)
 
-    def _truncate(self, task: Task[Share], fine: Approximation) -> Truncated:
-        """Spend what the kernel left of the allowance."""
-        if fine.cores is None or fine.size is not None:
-            return Truncated(fine.cores, 0.0, fine.size if fine.cores else 0.0, fine.floor)
+    def _request(self, problem: RegionProblem, share: Share, *, can_split: bool) -> Request:
+        """What the kernel may spend, and the bond at which it is to give up."""
+        # The greedy choice is made on the whole train, however large.
+        cap = math.inf if self._order.greedy else _FINE_CAP_FACTOR * self._cap
+        if can_split and self._largest_affordable_bond < min(cap, _UNREACHABLE_BOND):
+            cap = self._largest_affordable_bond
+        # Parts that start from the fine train need some of the region's allowance.
+        may_need_fine_train = math.isfinite(self.largest_unsplit) and not problem.has_quick_parts
+        whole = None if may_need_fine_train else share.allowed
+        return Request(self.target.truncation, share.scaled(_KERNEL_SHARE).allowed, cap, whole)
 
-        def left(size: Size) -> Size:
-            return np.maximum(self._allowance(task.hint, size - fine.error) - fine.error, 0.0)
+    def _estimated(self, problem: RegionProblem) -> Approximation:
+        """What is known of a region that is split before it has been computed."""
+        return Approximation(None, size=cautious(problem.estimate(self.target.truncation)))
+
+    def _truncate(self, task: RegionTask, fine: Approximation) -> Approximation:
+        """Spend what the kernel has left of the allowance."""
+        if fine.cores is None:
+            return fine._replace(error=fine.error if fine.is_final else ZERO, size=ZERO)
+        if fine.is_final:
+            return fine
+
+        def left(size: Norms) -> Norms:
+            return task.hint.share.allowed(size - fine.error) - fine.error
 
         patch = Patch(task.projector, fine.cores)
         result = self.target.truncation.truncate(self.grid, patch, left, fine.noise)
-        return result._replace(floor=np.maximum(result.floor, fine.floor))
+        return result._replace(floor=result.floor.maximum(fine.floor), diagnostic=fine.diagnostic)
+
+    def _greedy_regions(
+        self, task: RegionTask, kernel_error: Norms, truncated: Approximation
+    ) -> list[Projector]:
+        """The parts of the split that most lowers the largest bond, at the region's tolerance."""
+        cores = truncated.cores or []
+        allowed = (task.hint.share.allowed(truncated.size) - kernel_error).maximum(truncated.floor)
+        per_bond = allowed.smallest_ratio(truncated.size) * norm(cores) / math.sqrt(len(cores))
+        digits = greedy_split(chain_of(self.grid, task.projector), cores, per_bond)
+        return split(self.grid, task.projector, digits)
+
+    def _split_computed(
+        self,
+        task: RegionTask,
+        regions: Sequence[Projector],
+        fine: Approximation,
+        truncated: Approximation,
+    ) -> RegionOutcome:
+        """Split a region that has been computed. Its parts start from the fine train if need be."""
+        known = truncated._replace(cores=None, error=ZERO, noise=0.0)
+        spent = ZERO
+        if fine.cores and not task.hint.problem.has_quick_parts:
+            noise = 0.0 if self.target.pointwise else known.floor.l2 / math.sqrt(len(fine.cores))
+            known = known._replace(cores=list(map(contiguous, fine.cores)), noise=noise)
+            spent = fine.error
+        params = num_params(truncated.cores or []) // 4
+        return self._split(task, self._parts(task, regions, known), spent, known, params=params)
 
     def _parts(
-        self,
-        task: Task[Share],
-        regions: Sequence[Projector],
-        fine: Patch | None = None,
-        noise: float = 0.0,
+        self, task: RegionTask, regions: Sequence[Projector], known: Approximation
     ) -> list[RegionProblem]:
-        """The work of the children: parts of the task's, or of its fine train."""
-        work = SumProblem(self.grid, task.projector, [fine], noise) if fine else task.hint.work
-        return [part for region in regions if (part := work.restricted(region))]
-
-    def allowance(self, ambient: Size | None, fraction: Size, size: Size) -> Size:
-        """For a region of some size, with the other parts of its `Share`."""
-        truncation, size = self.target.truncation, np.maximum(size, 0.0)
-        if ambient is not None:
-            size = truncation.together([size, ambient]) / truncation.growth(2)
-        return fraction * self.target.rtol * truncation.slack * size
-
-    def _allowance(self, share: Share, size: Size) -> Size:
-        return self.allowance(share.ambient, share.fraction, size)
+        """The problems on some `regions`: parts of the `known` train, or else of the task's."""
+        if not known.cores:
+            return _restricted(task.hint.problem, regions)
+        patch = Patch(task.projector, known.cores)
+        return _restricted(SumProblem(self.grid, task.projector, [patch], known.noise), regions)
 
     def _split(
         self,
-        task: Task[Share],
+        task: RegionTask,
         parts: Sequence[RegionProblem],
-        error: Size,
-        size: Size,
+        spent: Norms,
+        known: Approximation,
+        *,
         params: int,
-    ) -> Outcome[Share, Account]:
-        """Hand the parts what is left of the allowance after `error`."""
-        share = task.hint
-        ambient = size if share.ambient is None else share.ambient
-        ambient = ambient / self.target.truncation.growth(len(parts) or 1)
-        allowance = self._allowance(share, size)
-        fraction = share.fraction * np.maximum(
-            1 - error / np.where(allowance > 0, allowance, math.inf), 0.1
-        )
-        if share.ambient is None:
-            fraction = fraction * self.patch_share
-        children = [Task(part.projector, Share(part, ambient, fraction)) for part in parts]
-        regions = [part.projector for part in parts]
-        account = Account(task.projector, error, size if parts else 0.0, children=regions)
-        return Outcome(account, children=children, params=params if children else 0)
+    ) -> RegionOutcome:
+        """Hand the `parts` what is left of the allowance after `spent`.
 
-    def _size(self, outcome: Outcome[Share, Account]) -> int:
-        """The entries of the children of a trial split, if none is split further."""
+        Until they are done, the region counts towards the size limit with `params` entries.
+        """
+        if not parts:
+            return Outcome(Account(task.projector, spent, known._replace(size=ZERO)))
+        share = task.hint.share.divided(len(parts), known.size, spent)
+        if task.hint.share.ambient is None:  # The result is no longer one patch.
+            share = share.scaled(self.patch_share)
+        children = [Task(part.projector, Assignment(part, share)) for part in parts]
+        account = Account(task.projector, spent, known, [part.projector for part in parts])
+        return Outcome(account, children=children, params=params)
+
+    def _entries_of_parts(self, outcome: RegionOutcome) -> int:
+        """The entries of the children of a trial split, if none of them is split further."""
         plain = replace(self, target=self.target._replace(max_bond="auto", compact=False))
         patches = (plain(child).patch for child in outcome.children)
         return sum(num_params(patch.cores) for patch in patches if patch)
 
+    def record(self, outcome: RegionOutcome) -> Record | None:
+        """What a checkpoint keeps of an attempt, or None if it has to be made again."""
+        account, known = outcome.note, outcome.note.approximation
+        if account.is_planned or known.diagnostic:
+            return None
 
-def _noting(outcome: Outcome[Share, Account], **changes: Any) -> Outcome[Share, Account]:
-    return replace(outcome, note=outcome.note._replace(**changes))
+        def stored(norms: Norms) -> float | list[float]:
+            return list(map(float, norms)) if self.target.pointwise else float(norms.l2)
+
+        facts = {
+            "error": stored(account.kernel_error),
+            "norm": stored(known.size),
+            "rounding": stored(known.error),
+            "floor": stored(known.floor),
+            "children": [list(child.items()) for child in account.children],
+            "params": outcome.params,
+            "noise": known.noise,
+            "exponent": self.target.exponent,
+        }
+        patch = Patch(account.projector, known.cores) if known.cores else outcome.patch
+        return Record(facts, pack(self.grid, [patch] if patch else []))
+
+    def replay(self, task: RegionTask, record: Record) -> RegionOutcome | None:
+        """The outcome that a `record` keeps, or None if the attempt has to be made again."""
+        facts = record.facts
+        shift = facts.get("exponent", 0) - self.target.exponent
+
+        def restored(key: str) -> Norms:
+            value = np.ldexp(facts.get(key, 0.0), shift).tolist()
+            return Norms(*value) if isinstance(value, list) else Norms(l2=value)
+
+        patches = unpack(self.grid, record.arrays)
+        cores = list(patches[0].cores) if patches else None
+        if cores and shift:
+            cores = list(times_power_of_two(cores, shift))
+        kernel_error = restored("error")
+        known = Approximation(
+            cores, restored("rounding"), restored("norm"), restored("floor"), restored("noise").l2
+        )
+        regions = [Projector((tuple(d), v) for d, v in child) for child in facts["children"]]
+        is_pointwise = isinstance(facts["error"], list)
+        if is_pointwise != self.target.pointwise:
+            return None if is_pointwise else self._adopt(task, regions, kernel_error, known)
+        if not regions:
+            return _accepted(task.projector, kernel_error, known)
+        parts = self._parts(task, regions, known)
+        return self._split(task, parts, kernel_error, known, params=facts["params"])
+
+    def _adopt(
+        self,
+        task: RegionTask,
+        regions: Sequence[Projector],
+        kernel_error: Norms,
+        known: Approximation,
+    ) -> RegionOutcome | None:
+        """Take a record in the Frobenius norm into a pointwise result, unless it lost a feature."""
+        problem, share, _ = task.hint
+        if regions:
+            parts = _restricted(problem, regions)
+            return self._split(task, parts, ZERO, self._estimated(problem), params=0)
+        if not isinstance(problem, _MeasuresLargestError):
+            return None
+        root_of_points = sqrt_count(math.prod(self.grid.shape))
+        size = replace(problem.estimate(self.target.truncation), l2=known.size.l2 / root_of_points)
+        rms = (kernel_error + known.error).l2 / root_of_points
+        mean = rms * RegionWeight(self.grid, task.projector).factors.l2  # By Cauchy and Schwarz.
+        error = Norms(problem.largest_error(known.cores), mean, rms)
+        allowed = share._replace(fraction=ONES).allowed(size)
+        if error.largest > allowed.largest or error.mean > allowed.mean:
+            return None
+        return _accepted(task.projector, ZERO, Approximation(known.cores, error, size))
 
 
-def low_size(work: RegionProblem, truncation: Truncation) -> Size:
-    return lowered(work.estimate(truncation))
+def _accepted(region: Projector, kernel_error: Norms, truncated: Approximation) -> RegionOutcome:
+    """The outcome in which a truncated train becomes the region's patch."""
+    patch = Patch(region, tuple(truncated.cores)) if truncated.cores else None
+    return Outcome(Account(region, kernel_error, truncated._replace(cores=None, noise=0.0)), patch)
 
 
-def lowered(size: Size) -> Size:
-    """Half of what is only estimated, since a size that is too high would spend too much."""
-    return size / ((1, 2, 2) if np.ndim(size) else 2)
+def _restricted(problem: RegionProblem, regions: Sequence[Projector]) -> list[RegionProblem]:
+    return [part for region in regions if (part := problem.restricted(region))]
 
 
-def by_singular_values(chain: Chain, cores: Cores, allowed: float) -> list[Digit]:
-    """The split that most lowers the largest bond of a train, if that may lose `allowed`."""
-    cut = 1 + int(np.argmax([core.shape[2] for core in cores[:-1]] or [0]))
-    # Each half runs towards the cut, and is orthogonal but for its last core.
-    halves = left_orthogonal(cores[:cut]), left_orthogonal(mirrored(cores[cut:]))
-    whole = [_factor(half) if half else None for half in halves]
-
-    def rank(fixed: Mapping[Digit, int]) -> int:
-        site = next(k for k, held in enumerate(chain.digits) if fixed.keys() <= set(held))
-        side, place = (0, site) if site < cut else (1, len(cores) - 1 - site)
-        core, *rest = halves[side][place:]
-        held = chain.digits[site]
-        core = core.reshape(len(core), *map(chain.grid.radix, held), -1)
-        core = core[(slice(None), *(fixed.get(digit, slice(None)) for digit in held))]
-        own, other = _factor([core.reshape(len(core), -1, core.shape[-1]), *rest]), whole[1 - side]
-        values = left_singular(own if other is None else own @ other.T)[1]
-        return RoundingBudget(allowed, 0.0).rank(values, 1.0) if values[0] > allowed else 0
-
-    return best_split(chain, rank)
-
-
-def _factor(cores: Cores) -> Array:
-    """The R of a QR decomposition of some cores, with their last bond as the columns."""
-    carry = qr_triangle(cores[0].reshape(-1, cores[0].shape[2]))
-    for core in cores[1:]:
-        carry = qr_triangle((carry @ core.reshape(len(core), -1)).reshape(-1, core.shape[2]))
-    return carry
+def _with_usage(outcome: RegionOutcome, usage: CallStatistics) -> RegionOutcome:
+    return replace(outcome, note=outcome.note._replace(usage=usage))

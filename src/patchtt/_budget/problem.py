@@ -1,6 +1,9 @@
-"""What an operation has to compute on one region, and the simplest cases: sums and arrays.
+"""What an operation has to compute on one region, and the two simplest cases: sums and arrays.
 
-A dense array as work for the budget, in boxes that are each decomposed on their own.
+An operation describes its result as one `RegionProblem` for each of some disjoint regions, and
+`approximate` does the rest. Three methods are required. A problem that knows more about its exact
+result says so by its base class: `ExplicitProblem` for gradients and exact operators, and
+`MultilinearProblem` for the shortcuts that sums and products of trains allow.
 """
 
 import math
@@ -16,51 +19,39 @@ from .._grid.chain import chain_of
 from .._grid.digit_grid import Digit, DigitGrid
 from .._grid.projector import Projector, compatible, intersection
 from .._interpolative.sampled import estimate_norms
-from .._linalg.backend import Array, frobenius_norm
-from .._linalg.norms import NormArray, norms_of_values
+from .._linalg.backend import Array
+from .._linalg.norms import norms_of_values
 from .._patches.patch import Patch, gross_norm, restrict, widen
 from .._patches.values import reorder_digits
-from .._sampling.function import CallStatistics
+from .._sampling.function import UserFunction
 from .._sampling.oracle import BlockOracle, TrainOracle, in_double
 from .._tt.cores import Cores, add, exact_train
 from .._tt.evaluate import evaluate
 from .._tt.product import ImplicitProduct, as_product
 from .._tt.rounding import norm
 from .._util.threads import cached_property
-from .merge import MergeRule, is_large_join, merge, noise_of_sum
-from .truncation import (
-    Allowance,
-    Approximation,
-    PointwiseTruncation,
-    Request,
-    Size,
-    SVDTruncation,
-    Truncation,
-    weight_of,
-)
+from .merge import FEW_TERMS, MergeRule, is_large_join, merge, noise_of_sum
+from .norms import ZERO, Norms, RegionWeight
+from .truncation import Approximation, PointwiseTruncation, Request, Truncation
 
-_FEW_TERMS = 4  # Are added with their bonds side by side.
-_GLANCE_POINTS = 64
-#: A train that nothing has truncated may have so many entries, unless it is a sum.
+#: The most entries of a train that nothing has truncated, unless it is a sum.
 MOST_UNTRUNCATED = 2**24
+#: The points of a tile. A larger one takes longer for each point, but leaves fewer entries.
+TILE_POINTS = 2**20
+_RANDOM_POINTS = 64  # For the rough size of a region.
 
 
 class KernelFailure(Exception):
     """A kernel cannot meet its allowance; the message says what to try."""
 
 
-class LocalFormula(NamedTuple):
-    """A result at each point, as a function of the values of some implicit trains."""
+class RoughSize(NamedTuple):
+    """What can be said about the size of a region's result at next to no cost."""
 
-    pairs: Sequence[ImplicitProduct]
-    function: Callable[..., Array] = lambda *terms: sum(terms)
-
-
-class Parts(NamedTuple):
-    """Trains on a region's sites whose sum is a result, or two whose element-wise product is."""
-
-    trains: Sequence[Cores]
-    is_product: bool = False
+    #: Regions with a higher priority probably have larger results.
+    priority: float
+    #: The norms that random points have shown, if any were drawn.
+    seen: Norms = ZERO
 
 
 class RegionProblem(ABC):
@@ -69,180 +60,206 @@ class RegionProblem(ABC):
     projector: Projector
     #: Whether its parts are quicker to compute anew than from a train for the whole.
     has_quick_parts = False
-    #: Whether it takes its allowance from its own result, so that a second try is no better.
+    #: Whether it takes its allowance from the size of its result, so a second try is no better.
     knows_its_size = False
 
     @abstractmethod
-    def estimate(self, truncation: Truncation) -> Size:
-        """The size of the exact result, to within a small factor."""
-
-    def sampled_norms(self) -> NormArray | None:
-        """The three sizes on a few random points, if that is far cheaper than `estimate`."""
-        return None
-
-    def usage(self) -> CallStatistics:
-        """The calls so far of the user's function, if the work has one."""
-        return CallStatistics()
-
-    def confirm(self, usage: CallStatistics, rtol: float) -> CallStatistics:
-        """As `Function.confirm`, if the work has a user's function."""
-        return usage
-
-    def rough_size(self) -> float | None:
-        """A number that ranks regions by their norm, if one is far cheaper than `estimate`."""
-        return None
+    def estimate(self, truncation: Truncation) -> Norms:
+        """The size of the exact result in the norms of a `truncation`, to within a small factor."""
 
     @abstractmethod
     def approximate(self, request: Request) -> Approximation | None:
-        """A gauged train within the allowance, and a bound on its error.
+        """A train within the allowance, and a bound on its error.
 
         None asks for a split, because a bond passed the cap or the kernel would need too much.
         """
 
     @abstractmethod
-    def untruncated(self) -> Cores | None:
-        """The exact result, by steps that a gradient can pass; None if it is too large."""
+    def restricted(self, projector: Projector) -> "RegionProblem | None":
+        """The problem on a part of the region, or None if the result is zero there."""
 
-    @abstractmethod
-    def formula(self) -> LocalFormula: ...
+    def rough_size(self, *, may_sample: bool) -> RoughSize | None:
+        """A far cheaper stand-in for `estimate`, if there is one.
 
-    @abstractmethod
-    def restricted(self, projector: Projector) -> Self | None:
-        """The work on a part of the region; None if it is zero."""
-
-    def cheaper_parts(
-        self, projectors: Sequence[Projector], allowed: Allowance
-    ) -> tuple[list[Self], float] | None:
-        """The work on each part, and its error, if together they cost less than the whole."""
+        With `may_sample` the caller has use for the pointwise norms on a few random points.
+        """
         return None
 
-    def exact_parts(self) -> Parts | None:
-        """If the work is no more than that."""
+    def cheaper_parts(
+        self, projectors: Sequence[Projector], request: Request
+    ) -> tuple[Sequence["RegionProblem"], Norms] | None:
+        """The problems on these parts and their error, if they cost less than the whole."""
         return None
 
     def largest_core_size(self) -> int:
-        """The entries of its largest array, if that is numpy's and no user's function is called."""
+        """The entries of its largest array, or 0 if it is not to run in a thread of ours."""
         return 0
 
-    def most_bonds(self) -> NDArray[np.float64] | None:
-        """The bonds of `untruncated`, if `source` is cheap."""
+    @property
+    def user_function(self) -> UserFunction | None:
+        """The function whose calls have to be counted and confirmed, if the problem has one."""
         return None
 
-    def source(self) -> BlockOracle:
-        """The exact result, for blocks of its values."""
-        return TrainOracle(in_double(self.untruncated() or []))
 
-    def largest_error(self, cores: Cores | None) -> float:
-        """Of a train for the region that was made in the Frobenius norm, if the work can tell."""
-        return math.inf
+class LocalFormula(NamedTuple):
+    """A result at each point, as a `function` of the values of some implicit trains there."""
+
+    pairs: Sequence[ImplicitProduct]
+    function: Callable[..., Array] = lambda *terms: sum(terms)
+
+
+class ExplicitProblem(RegionProblem):
+    """A problem whose exact result can be written down, by steps that a gradient can pass."""
+
+    @abstractmethod
+    def untruncated(self) -> Cores | None:
+        """The exact result as a train, or None if that is too large."""
+
+    @abstractmethod
+    def formula(self) -> LocalFormula:
+        """The exact result point by point."""
+
+
+class Operands(NamedTuple):
+    """Trains on a region's sites whose sum is a result, or two whose element-wise product is."""
+
+    trains: Sequence[Cores]
+    is_product: bool = False
+
+
+class MultilinearProblem(ExplicitProblem):
+    """A sum or a product of trains, whose exact result is a train with known bonds."""
+
+    @abstractmethod
+    def exact_bonds(self) -> NDArray[np.float64] | None:
+        """The bond to the right of each site in `untruncated`; None if `oracle` is not cheap."""
+
+    @abstractmethod
+    def oracle(self) -> BlockOracle:
+        """The exact result, for blocks of its values."""
+
+    @abstractmethod
+    def plain_operands(self) -> Operands | None:
+        """The trains to add or multiply, if the problem is no more than that."""
 
 
 @dataclass(frozen=True)
-class SumProblem(RegionProblem):
+class SumProblem(MultilinearProblem):
     """The sum of some patches: disjoint ones inside the region, or ones that each cover it."""
 
     grid: DigitGrid
     projector: Projector
     patches: Sequence[Patch]
-    #: As that of a `Approximation`.
+    #: As in `Approximation`.
     noise: float = 0.0
 
-    def estimate(self, truncation: Truncation) -> Size:
-        few = len(self.patches) <= _FEW_TERMS and self._covering()
-        if not truncation.pointwise:
-            return (
-                norm(self.untruncated())
-                if few and len(self.patches) > 1
-                else gross_norm(self.patches)
-            )
-        return truncation.together(
-            weight_of(self.grid, region) * estimate_norms(TrainOracle(in_double(cores)))
-            for region, cores in (
-                [Patch(self.projector, self.untruncated())] if few else self.patches
-            )
-        )
-
-    def sampled_norms(self) -> NormArray:
-        if not self._covering():
-            return self.estimate(PointwiseTruncation())
-        return norms_on_random_points(
-            self.grid, self.projector, [patch.cores for patch in self.patches], sum
-        )
-
-    def most_bonds(self) -> NDArray[np.float64] | None:
-        if len(self.patches) > _FEW_TERMS or not self._covering():
-            return None
-        return np.sum([[core.shape[2] for core in p.cores] for p in self.patches], 0, float)
-
-    def largest_core_size(self) -> int:
-        return sum(largest_core_size(patch.cores) for patch in self.patches)
-
-    def exact_parts(self) -> Parts | None:
-        is_plain = len(self.patches) <= _FEW_TERMS and self._covering() and not self.noise
-        return Parts([patch.cores for patch in self.patches]) if is_plain else None
-
-    def _covering(self) -> bool:
+    @property
+    def _terms_cover_region(self) -> bool:
         return all(len(patch.projector) == len(self.projector) for patch in self.patches)
 
+    @property
+    def _is_short_sum(self) -> bool:
+        """Whether the terms are added with their bonds side by side, and not by `merge`."""
+        return len(self.patches) <= FEW_TERMS and self._terms_cover_region
+
+    def estimate(self, truncation: Truncation) -> Norms:
+        if not truncation.pointwise:
+            may_cancel = self._is_short_sum and len(self.patches) > 1
+            return Norms(l2=norm(self.untruncated()) if may_cancel else gross_norm(self.patches))
+        if self._is_short_sum:
+            return estimate_pointwise(self.grid, [Patch(self.projector, self.untruncated())])
+        return estimate_pointwise(self.grid, self.patches)
+
     def approximate(self, request: Request) -> Approximation | None:
-        (truncation, allowed, cap, _), patches, error = (
-            request,
-            self.patches,
-            request.truncation.zero,
-        )
-        if request.whole and not self.noise and is_large_join(patches):
-            joined = truncation.joined(self.grid, self.projector, patches, request.whole)
-            if joined:
-                return Approximation(
-                    joined.cores, joined.error, floor=joined.floor, size=joined.size
-                )
-        noise = max(self.noise, noise_of_sum(patches, truncation))
-        if len(patches) > _FEW_TERMS or not self._covering():
-            # Terms that overlap may cancel, and then no budget is known before they are added.
-            budget = 0.0 if self._covering() else allowed(self.estimate(truncation))
-            patches, error = merge(self.grid, patches, budget, MergeRule(cap=cap), truncation)
-            if len(patches) != 1:
-                return None if patches else Approximation(None, error)
-            if truncation.pointwise and self._covering():  # What cancelled no longer shows.
-                noise = max(noise, noise_of_sum(self.patches, SVDTruncation()))
-        return Approximation(
-            truncation.gauged(replace(self, patches=patches).untruncated()), error, noise
-        )
-
-    def untruncated(self) -> Cores:
-        return add([widen(self.grid, patch, self.projector).cores for patch in self.patches])
-
-    def formula(self) -> LocalFormula:
-        return LocalFormula(
-            [as_product(widen(self.grid, p, self.projector).cores) for p in self.patches]
-        )
+        truncation = request.truncation
+        if request.whole and not self.noise and is_large_join(self.patches):
+            joined = truncation.join(self.grid, self.projector, self.patches, request.whole)
+            if joined is not None:
+                return joined
+        noise = self.noise
+        # Pivoting sees the rounding errors of terms that lie side by side for itself.
+        if not truncation.pointwise or (self._terms_cover_region and not self._is_short_sum):
+            noise = max(noise, noise_of_sum(self.patches))
+        if self._is_short_sum:
+            return Approximation(truncation.gauged(self.untruncated()), noise=noise)
+        # Terms that overlap may cancel, and then no allowance is known before they are added.
+        allowed = ZERO if self._terms_cover_region else request.allowed(self.estimate(truncation))
+        rule = MergeRule(cap=request.cap)
+        patches, error = merge(self.grid, self.patches, allowed, rule, truncation)
+        if len(patches) != 1:
+            return None if patches else Approximation(None, error)
+        cores = replace(self, patches=patches).untruncated()
+        return Approximation(truncation.gauged(cores), error, noise=noise)
 
     def restricted(self, projector: Projector) -> Self | None:
         inside = (patch for patch in self.patches if compatible(patch.projector, projector))
         patches = [restrict(self.grid, patch, projector) for patch in inside]
         return replace(self, projector=projector, patches=patches) if patches else None
 
+    def rough_size(self, *, may_sample: bool) -> RoughSize | None:
+        if not may_sample:
+            return None
+        if self._terms_cover_region:
+            trains = [patch.cores for patch in self.patches]
+            seen = norms_on_random_points(self.grid, self.projector, trains, sum)
+        else:
+            seen = self.estimate(PointwiseTruncation())
+        return RoughSize(seen.largest, seen)
+
+    def largest_core_size(self) -> int:
+        return sum(largest_core_size(patch.cores) for patch in self.patches)
+
+    def untruncated(self) -> Cores:
+        return add([widen(self.grid, patch, self.projector).cores for patch in self.patches])
+
+    def formula(self) -> LocalFormula:
+        terms = (widen(self.grid, patch, self.projector) for patch in self.patches)
+        return LocalFormula([as_product(term.cores) for term in terms])
+
+    def exact_bonds(self) -> NDArray[np.float64] | None:
+        if not self._is_short_sum:
+            return None
+        bonds = [[core.shape[2] for core in patch.cores] for patch in self.patches]
+        return np.sum(bonds, axis=0, dtype=float)
+
+    def oracle(self) -> BlockOracle:
+        return TrainOracle(in_double(self.untruncated()))
+
+    def plain_operands(self) -> Operands | None:
+        is_plain = self._is_short_sum and not self.noise
+        return Operands([patch.cores for patch in self.patches]) if is_plain else None
+
 
 @dataclass(frozen=True)
-class DenseProblem(RegionProblem):
-    """Every value of the region, flat, in the order of its chain."""
+class DenseProblem(ExplicitProblem):
+    """A result of which every value on the region is known."""
 
     grid: DigitGrid
     projector: Projector
+    #: Flat, in the order of the region's chain.
     values: Array
-    #: As that of a `Approximation`.
+    #: As in `Approximation`.
     noise: float = 0.0
     has_quick_parts = True
 
-    def estimate(self, truncation: Truncation) -> Size:
-        if not truncation.pointwise:
-            return frobenius_norm(self.values)
-        return weight_of(self.grid, self.projector) * norms_of_values(in_double([self.values])[0])
+    def estimate(self, truncation: Truncation) -> Norms:
+        return truncation.size_of_values(self.grid, self.projector, self.values)
 
     def approximate(self, request: Request) -> Approximation | None:
         return request.truncation.decompose(
             self.grid, self.projector, self.values, request, self.noise
         )
+
+    def restricted(self, projector: Projector) -> Self:
+        values, num_prefixes = self.values, 1
+        for digit in _chain_digits(self.grid, self.projector):
+            radix = self.grid.radix(digit)
+            if digit in projector:
+                values = values.reshape(num_prefixes, radix, -1)[:, projector[digit]]
+            else:
+                num_prefixes *= radix
+        noise = self.noise * math.sqrt(math.prod(values.shape) / len(self.values))
+        return replace(self, projector=projector, values=values.reshape(-1), noise=noise)
 
     def largest_core_size(self) -> int:
         return largest_core_size([self.values])
@@ -253,75 +270,49 @@ class DenseProblem(RegionProblem):
     def formula(self) -> LocalFormula:
         return LocalFormula([as_product(self.untruncated())])
 
-    def restricted(self, projector: Projector) -> Self:
-        values, before = self.values, 1
-        for digit in (d for held in chain_of(self.grid, self.projector).digits for d in held):
-            radix = self.grid.radix(digit)
-            if digit in projector:
-                values = values.reshape(before, radix, -1)[:, projector[digit]]
-            else:
-                before *= radix
-        noise = self.noise * math.sqrt(math.prod(values.shape) / len(self.values))
-        return replace(self, projector=projector, values=values.reshape(-1), noise=noise)
-
-
-def largest_core_size(cores: Cores) -> int:
-    return max(core.size for core in cores) if isinstance(cores[0], np.ndarray) else 0
-
-
-def norms_on_random_points(
-    grid: DigitGrid, region: Projector, trains: Sequence[Cores], combine: Callable[..., Array]
-) -> NormArray:
-    """The sizes of a combination of some trains' values, on random points."""
-    dims = np.array(chain_of(grid, region).dims)[:, None]
-    indices = np.random.default_rng(0).integers(dims, size=(len(dims), _GLANCE_POINTS))
-    values = combine(evaluate(in_double(cores), indices) for cores in trains)
-    return weight_of(grid, region) * norms_of_values(values)
-
-
-# The time for a point grows with the rank of its box, and the entries of the result fall.
-TILE_POINTS = 2**20
-
 
 @dataclass(frozen=True)
-class TileProblem(RegionProblem):
-    """Like `DenseProblem`, from a view of an array that is copied only in its turn."""
+class TileProblem(ExplicitProblem):
+    """A `DenseProblem` from a view of a large array, which is copied only when its turn comes."""
 
     grid: DigitGrid
     projector: Projector
+    #: The values on the region, with one axis for each variable.
     box: NDArray[Any]
-    #: The rounding error of a value.
+    #: The rounding error of one value.
     noise: float
     has_quick_parts = True
 
-    def estimate(self, truncation: Truncation) -> Size:
+    def estimate(self, truncation: Truncation) -> Norms:
         if truncation.pointwise:
-            return weight_of(self.grid, self.projector) * self._sizes
-        return frobenius_norm(self.box)
+            return self._pointwise_norms
+        return truncation.size_of_values(self.grid, self.projector, self.box)
+
+    def approximate(self, request: Request) -> Approximation | None:
+        return self._copied().approximate(request)
+
+    def restricted(self, projector: Projector) -> DenseProblem:
+        return self._copied().restricted(projector)
 
     def largest_core_size(self) -> int:
         return self.box.size
 
-    def approximate(self, request: Request) -> Approximation | None:
-        return self._values().approximate(request)
-
     def untruncated(self) -> Cores:
-        return self._values().untruncated()
+        return self._copied().untruncated()
 
     def formula(self) -> LocalFormula:
-        return self._values().formula()
-
-    def restricted(self, projector: Projector) -> Any:
-        return self._values().restricted(projector)
+        return self._copied().formula()
 
     @cached_property
-    def _sizes(self) -> NormArray:
-        return norms_of_values(self.box)
+    def _pointwise_norms(self) -> Norms:
+        return RegionWeight(self.grid, self.projector).to_grid(norms_of_values(self.box))
 
-    def _values(self) -> DenseProblem:
-        chain = [digit for held in chain_of(self.grid, self.projector).digits for digit in held]
-        flat = reorder_digits(self.grid, self.box, _free(self.grid, self.projector), chain)
-        return DenseProblem(self.grid, self.projector, flat, self.noise * math.sqrt(self.box.size))
+    def _copied(self) -> DenseProblem:
+        grid, region = self.grid, self.projector
+        flat = reorder_digits(
+            grid, self.box, _free_digits(grid, region), _chain_digits(grid, region)
+        )
+        return DenseProblem(grid, region, flat, self.noise * math.sqrt(self.box.size))
 
 
 def tiles(
@@ -332,26 +323,54 @@ def tiles(
     *,
     points: float = TILE_POINTS,
 ) -> list[TileProblem]:
-    """For the values of a region that fixes only leading digits.
+    """Cut a `box` of values into tiles of at most `points` points. `noise` is that of one value.
 
-    Cuts follow the chain where that starts with a leading digit, and else the longest axis.
+    The box has one axis for each variable, so its `region` fixes only leading digits. A cut takes
+    the first free digit of the chain if that leads its variable, and else halves the longest axis.
     """
     if box.size <= points:
         return [TileProblem(grid, region, box, noise)]
-    free = [digit for digit in _free(grid, region) if grid.radix(digit) > 1]
-    leading = dict(reversed(free))
-    name, k = next(digit for site in grid.sites for digit in site if digit in free)
-    name = name if k == leading[name] else grid.names[int(np.argmax(box.shape))]
+    free = [digit for digit in _free_digits(grid, region) if grid.radix(digit) > 1]
+    leading = dict(reversed(free))  # The number of each variable's first free digit.
+    name, number = next(digit for site in grid.sites for digit in site if digit in free)
+    if number != leading[name]:
+        name = grid.names[int(np.argmax(box.shape))]
     digit = name, leading[name]
-    parts = np.split(box, grid.radix(digit), grid.names.index(name))
-    regions = (intersection(region, {digit: value}) for value in range(len(parts)))
-    return [
-        t
-        for own, part in zip(regions, parts, strict=True)
-        for t in tiles(grid, own, part, noise, points=points)
-    ]
+    result = []
+    for value, part in enumerate(np.split(box, grid.radix(digit), grid.names.index(name))):
+        result += tiles(grid, intersection(region, {digit: value}), part, noise, points=points)
+    return result
 
 
-def _free(grid: DigitGrid, region: Projector) -> list[Digit]:
+def _free_digits(grid: DigitGrid, region: Projector) -> list[Digit]:
+    """The digits that a region does not fix, variable by variable."""
     digits = ((name, k) for name, count in grid.counts.items() for k in range(count))
     return [digit for digit in digits if digit not in region]
+
+
+def _chain_digits(grid: DigitGrid, region: Projector) -> list[Digit]:
+    """The digits that a region does not fix, site by site."""
+    return [digit for site in chain_of(grid, region).digits for digit in site]
+
+
+def largest_core_size(cores: Cores) -> int:
+    """The entries of the largest core, or 0 unless the cores are numpy's."""
+    return max(core.size for core in cores) if isinstance(cores[0], np.ndarray) else 0
+
+
+def estimate_pointwise(grid: DigitGrid, patches: Sequence[Patch]) -> Norms:
+    """A quick estimate of the three pointwise norms of some disjoint patches."""
+    return Norms.of_disjoint(
+        RegionWeight(grid, region).to_grid(estimate_norms(TrainOracle(in_double(cores))))
+        for region, cores in patches
+    )
+
+
+def norms_on_random_points(
+    grid: DigitGrid, region: Projector, trains: Sequence[Cores], combine: Callable[..., Array]
+) -> Norms:
+    """The pointwise norms on a few random points of what `combine` makes of the trains' values."""
+    dims = np.array(chain_of(grid, region).dims)[:, None]
+    indices = np.random.default_rng(0).integers(dims, size=(len(dims), _RANDOM_POINTS))
+    values = combine(evaluate(in_double(cores), indices) for cores in trains)
+    return RegionWeight(grid, region).to_grid(norms_of_values(values))

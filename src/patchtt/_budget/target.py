@@ -1,4 +1,4 @@
-"""What a caller asks of an operation, and what it gets."""
+"""What a caller asks of a whole operation, and what it gets."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,33 +13,40 @@ from .truncation import Diagnostic, SVDTruncation, Truncation
 
 
 class Target(NamedTuple):
-    """What the caller asks of the result."""
+    """What the caller asks of the result of an operation."""
 
     rtol: float
+    #: The largest bond of a patch, "auto" to split only where that pays, or None for one train.
     max_bond: BondCap
     limits: SizeLimits
+    #: The order in which splits fix digits, if the caller has chosen one.
     order: SplitOrder | None = None
     #: Whether "auto" spends time on trial splits to save entries.
     compact: bool = False
     execution: Execution = Execution()
+    #: It decides the contract: the norms in which `rtol` holds.
     truncation: Truncation = SVDTruncation()
     #: Whether a gradient may be taken through the operation.
     tracked: bool = False
-    #: That of the result, if it is an operator.
+    #: How little the result may lose whatever `rtol` is, if it is an operator.
     care: Care = Care.NONE
-    #: The result will be multiplied by 2 to this power.
+    #: The result will be multiplied by 2 to this power. Checkpoints record it.
     exponent: int = 0
 
     @property
     def pointwise(self) -> bool:
+        """Whether the error is bounded at every point, and not only in the Frobenius norm."""
         return self.truncation.pointwise
 
 
 class Result(NamedTuple):
+    """The outcome of a whole operation. That of one region is an `Approximation`."""
+
     patches: Sequence[Patch]
-    #: The worst of the bounds that apply, as an rtol.
+    #: The worst of the relative errors in the contract's norms, as an rtol.
     error: float
+    #: Why the patches are only a partial result, if they are.
     failure: str | None = None
-    #: Of each attempt.
+    #: The calls of the user's function in each attempt on a region.
     usages: Sequence[CallStatistics] = ()
     diagnostics: Sequence[Diagnostic] = ()

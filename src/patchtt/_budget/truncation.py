@@ -1,29 +1,21 @@
-"""What the budget needs to know of a way to truncate: its norms, and how it lowers bonds.
+"""The two ways to lower the bonds of one patch, one for each contract.
 
-Disjoint patches that each fix the first few digits of the chain, as splits along it leave them.
+`SVDTruncation` is TT rounding by singular value decompositions, and keeps the Frobenius contract.
+`PointwiseTruncation` uses interpolative decompositions, and keeps the pointwise one. Both implement
+`Truncation`, which is all that the rest of the budget knows of them.
 
-At any bond, two of them either have the same single point on the left, or no point in common. So
-one sweep can join them all, with each patch in a gauge of its own.
-
-Truncation in the Frobenius norm, which suits quantum states and data.
-
-Truncation that bounds the largest error, the mean error and the Frobenius norm.
-
-A size is the largest modulus, the mean modulus and the root mean square of a function that is zero
-outside its region, over the whole grid.
+The file begins with what is asked of one region (`Request`) and what comes back (`Approximation`).
 """
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeAlias
-
-import numpy as np
+from typing import NamedTuple
 
 from .._grid.chain import chain_of, sqrt_count
 from .._grid.digit_grid import DigitGrid
-from .._grid.projector import Projector, volume_fraction
+from .._grid.projector import Projector
 from .._interpolative.truncate import (
     DenseOracle,
     PointwiseFit,
@@ -34,7 +26,7 @@ from .._interpolative.truncate import (
 )
 from .._interpolative.union import UnionOracle
 from .._linalg.backend import Array, eps_of, frobenius_norm
-from .._linalg.norms import MEAN_SLACK, NormArray
+from .._linalg.norms import MEAN_SLACK, norms_of_values
 from .._patches.patch import Patch, widen
 from .._sampling.oracle import BlockOracle, TrainOracle, in_double, like_operands, noise_of
 from .._tt.cores import Cores, mirrored
@@ -47,68 +39,79 @@ from .._tt.rounding import (
     truncate_orthogonal,
     tt_svd,
 )
+from .norms import ONES, ZERO, Allowance, Norms, RegionWeight
 
-Size: TypeAlias = Any
-"""How large a function or an error is: a float, or an array with one entry for each norm."""
+#: Terms that are this many times larger than their sum, or its rounding errors, have cancelled.
+CANCELLATION = 1000
 
-Allowance: TypeAlias = Callable[[Size], Size]
-"""The error that a result of some size may have."""
+
+class Request(NamedTuple):
+    """What is asked of the kernel that computes one region."""
+
+    truncation: "Truncation"
+    #: The kernel's part of the region's allowance. A truncation afterwards spends the rest.
+    allowed: Allowance
+    #: The bond at which to give up, so that the region is split.
+    cap: float
+    #: The region's whole allowance, if a kernel may spend that and return a final train.
+    whole: Allowance | None = None
+
+    def allowed_norm(self, norm: float) -> float:
+        """`allowed` under the Frobenius contract, for a result of this Frobenius `norm`."""
+        return self.allowed(Norms(l2=norm)).l2
+
+    def after_spending(self, error: Norms) -> "Request":
+        """The request for the rest of the work, once a first step has made this `error`."""
+        allowed, whole = self.allowed, self.whole
+        return self._replace(
+            allowed=lambda size: allowed(size) - error,
+            whole=None if whole is None else lambda size: whole(size) - error,
+        )
 
 
 class Diagnostic(NamedTuple):
-    """What the user has to be told of a region whose work still gave a train."""
+    """What the user has to be told about a region that still gave a train."""
 
     message: str
-    #: Whether that is only the best that could be had.
+    #: Whether the train misses its allowance, and is only the best that could be had.
     is_failure: bool
 
 
 class Approximation(NamedTuple):
-    """A train for a region's work that is well within its allowance."""
+    """A train for one region, from a kernel or from a truncation, and what is known about it."""
 
-    #: In the gauge that the truncation starts from. None if the work is zero.
+    #: None if the result is zero, or if nothing is left of it.
     cores: list[Array] | None
-    error: Size
-    #: The Frobenius norm of rounding errors that came from terms larger than the result.
+    error: Norms = ZERO
+    #: The size of the result before that error was made. Only a final train has to know it.
+    size: Norms = ZERO
+    #: The size of the rounding errors, as far as it is known. No tolerance gets below it.
+    floor: Norms = ZERO
+    #: The Frobenius norm of rounding errors from terms that were larger than the result, which a
+    #: truncation cannot see in the cores.
     noise: float = 0.0
-    #: The size of the kernel's own rounding errors, if it knows that.
-    floor: Size = 0.0
-    #: The size of the result, if the kernel has spent the `whole` allowance on it.
-    size: Size | None = None
+    #: Whether it has spent the whole allowance. If not, the cores are `Truncation.gauged`.
+    is_final: bool = False
     diagnostic: Diagnostic | None = None
 
 
-class Truncated(NamedTuple):
-    #: None if nothing is left of the train.
-    cores: list[Array] | None
-    error: Size
-    #: The size of the train before, and that of its rounding errors.
-    size: Size
-    floor: Size
-
-
 class Truncation(ABC):
-    """One replaceable piece of every operation: the norms of its error, and how it is spent."""
+    """The norms in which an operation measures its error, and the method that spends it."""
 
-    #: Whether it bounds the error at every point.
+    #: Whether it keeps the pointwise contract.
     pointwise: bool
+    #: The relative error in each norm that counts as an rtol of 1.
+    slack: Norms
     #: Whether it is the SVD and nothing else, which can be done for many trains at once.
     is_plain_svd = False
-    #: The size of nothing.
-    zero: Size
-    #: The relative error in each norm that counts as an rtol of 1.
-    slack: Size
 
     @abstractmethod
-    def together(self, sizes: Iterable[Size]) -> Size:
-        """The size of a function that has these sizes on disjoint regions."""
+    def size_of(self, grid: DigitGrid, patch: Patch) -> Norms:
+        """The norms of a patch."""
 
     @abstractmethod
-    def growth(self, count: float) -> Size:
-        """How many times larger so many disjoint regions of one size are than each."""
-
-    @abstractmethod
-    def size_of(self, grid: DigitGrid, patch: Patch) -> Size: ...
+    def size_of_values(self, grid: DigitGrid, region: Projector, values: Array) -> Norms:
+        """The norms of the function that has these `values` on all points of a `region`."""
 
     @abstractmethod
     def gauged(self, cores: Cores) -> list[Array]:
@@ -117,213 +120,207 @@ class Truncation(ABC):
     @abstractmethod
     def truncate(
         self, grid: DigitGrid, patch: Patch, allowed: Allowance, noise: float
-    ) -> Truncated:
-        """Lower the bonds of a gauged patch, whose `noise` is as that of a `Approximation`."""
+    ) -> Approximation:
+        """A final train for a gauged patch. `noise` is as in `Approximation`."""
 
     @abstractmethod
     def decompose(
-        self, grid: DigitGrid, region: Projector, values: Array, request: "Request", noise: float
+        self, grid: DigitGrid, region: Projector, values: Array, request: Request, noise: float
     ) -> Approximation | None:
-        """A gauged train from all its values; None as soon as a bond passes the cap."""
+        """A train from all `values` of a region, flat. None as soon as a bond passes the cap."""
 
-    def joined(
+    @abstractmethod
+    def join(
         self, grid: DigitGrid, region: Projector, patches: Sequence[Patch], allowed: Allowance
-    ) -> Truncated | None:
-        """Disjoint patches as one train on a region, if one sweep can do that."""
-        return None
+    ) -> Approximation | None:
+        """Disjoint patches as one final train on a `region`; None unless one sweep can do that."""
 
-    def relative(self, error: Size, size: Size) -> float:
-        """The worst of the errors, as an rtol. It is 1 if no digit is left."""
-        errors = np.atleast_1d(error)
-        larger = np.maximum(self.slack * size, errors)
-        return float((errors / np.where(larger > 0, larger, 1)).max())
-
-
-class Request(NamedTuple):
-    """What is asked of a region's work."""
-
-    truncation: Truncation
-    allowed: Allowance
-    #: The bond at which to give up, so that the region is split.
-    cap: float
-    #: The region's whole allowance, for a kernel whose result no truncation would improve.
-    whole: Allowance | None = None
-
-
-class PrefixPartition(NamedTuple):
-    #: For each bond and patch, a label that patches share if they have the same point on its left.
-    labels: list[list[Hashable]]
-    #: Whether that holds for the chain read from its other end.
-    is_mirrored: bool
-
-
-def prefix_partition(
-    grid: DigitGrid, region: Projector, parts: Sequence[Projector]
-) -> PrefixPartition | None:
-    """None unless the parts of the region are of that kind."""
-    sites = [[d for d in held if grid.radix(d) > 1] for held in chain_of(grid, region).digits]
-    for is_mirrored in (False, True):
-        order = sites[::-1] if is_mirrored else sites
-        digits = [digit for site in order for digit in site]
-        own = [tuple(part[digit] for digit in digits if digit in part) for part in parts]
-        if any(
-            d not in part for part, key in zip(parts, own, strict=True) for d in digits[: len(key)]
-        ):
-            continue
-        ordered = sorted(own)
-        if any(all(digit in part for digit in order[-1]) for part in parts):
-            return None  # Its weight would not be in the last core.
-        if any(b[: len(a)] == a for a, b in pairwise(ordered)):
-            return None
-        labels, count = list[list[Hashable]](), 0
-        for site in order[:-1]:
-            count += len(site)
-            labels.append([key[:count] for key in own])
-        return PrefixPartition(labels, is_mirrored)
-    return None
+    def relative(self, error: Norms, size: Norms) -> float:
+        """The worst of the relative errors, as an rtol. It is 1 if no digit is left."""
+        return error.largest_ratio((self.slack * size).maximum(error))
 
 
 class SVDTruncation(Truncation):
-    """Sweeps of SVDs in an orthogonal gauge, whose error is known exactly."""
+    """Sweeps of SVDs in an orthogonal gauge, whose error in the Frobenius norm is known exactly."""
 
-    pointwise, zero, slack = False, 0.0, 1.0
+    pointwise = False
+    slack = ONES
 
     def __init__(self, bond: float = math.inf) -> None:
-        """`truncate` cuts to this bond, whatever is allowed."""
-        self._bond, self.is_plain_svd = bond, type(self) is SVDTruncation and bond == math.inf
+        """`truncate` cuts to this `bond`, whatever error is allowed."""
+        self._bond = bond
+        self.is_plain_svd = type(self) is SVDTruncation and bond == math.inf
 
-    def together(self, sizes: Iterable[float]) -> float:
-        return math.hypot(*sizes)
+    def size_of(self, grid: DigitGrid, patch: Patch) -> Norms:
+        return Norms(l2=norm(patch.cores))
 
-    def growth(self, count: float) -> float:
-        return math.sqrt(count)
-
-    def size_of(self, grid: DigitGrid, patch: Patch) -> float:
-        return norm(patch.cores)
+    def size_of_values(self, grid: DigitGrid, region: Projector, values: Array) -> Norms:
+        return Norms(l2=frobenius_norm(values))
 
     def gauged(self, cores: Cores) -> list[Array]:
         return left_orthogonal(cores)
 
     def truncate(
         self, grid: DigitGrid, patch: Patch, allowed: Allowance, noise: float
-    ) -> Truncated:
-        size = frobenius_norm(patch.cores[-1])
-        noise = max(noise, NOISE_IN_EPS * eps_of(patch.cores[-1]) * size)
-        cores, error = truncate_orthogonal(patch.cores, allowed(size), noise, self._bond)
-        return Truncated(cores, error, size, noise * math.sqrt(len(patch.cores)))
+    ) -> Approximation:
+        size = Norms(l2=frobenius_norm(patch.cores[-1]))
+        noise = max(noise, NOISE_IN_EPS * eps_of(patch.cores[-1]) * size.l2)
+        cores, error = truncate_orthogonal(patch.cores, allowed(size).l2, noise, self._bond)
+        floor = rounding_floor(noise, len(patch.cores))
+        return Approximation(cores, Norms(l2=error), size, floor, is_final=True)
 
     def decompose(
         self, grid: DigitGrid, region: Projector, values: Array, request: Request, noise: float
     ) -> Approximation | None:
-        total = frobenius_norm(values)
-        noise = max(noise, NOISE_IN_EPS * eps_of(values) * total)
-        if total <= noise:
-            return Approximation(None, total)
-        if request.whole and total <= request.whole(total):
-            return Approximation(None, total, size=total)
-        budget = RoundingBudget(request.allowed(total), noise)
+        size = self.size_of_values(grid, region, values)
+        noise = max(noise, NOISE_IN_EPS * eps_of(values) * size.l2)
+        if size.l2 <= noise:
+            return Approximation(None, error=size)
+        if request.whole and size <= request.whole(size):
+            return Approximation(None, error=size, size=size, is_final=True)
+        budget = RoundingBudget(request.allowed(size).l2, noise)
         cores = tt_svd(values, chain_of(grid, region).dims, budget, request.cap)
-        return None if cores is None else Approximation(cores, budget.spent, noise)
+        return None if cores is None else Approximation(cores, Norms(l2=budget.spent), noise=noise)
 
-    def joined(
+    def join(
         self, grid: DigitGrid, region: Projector, patches: Sequence[Patch], allowed: Allowance
-    ) -> Truncated | None:
-        if not (prefixes := prefix_partition(grid, region, [patch.projector for patch in patches])):
+    ) -> Approximation | None:
+        partition = _prefix_partition(grid, region, [patch.projector for patch in patches])
+        if partition is None:
             return None
-        turned = mirrored if prefixes.is_mirrored else list
-        own = [Patch(p, turned(left_orthogonal(turned(cores)))) for p, cores in patches]
-        trains = [turned(widen(grid, patch, region).cores) for patch in own]
-        size = math.hypot(*(frobenius_norm(cores[-1]) for cores in trains))
-        budget = RoundingBudget(allowed(size), NOISE_IN_EPS * eps_of(trains[0][0]) * size)
-        cores = turned(join_orthogonal(trains, prefixes.labels, budget)) if size else None
-        return Truncated(cores, budget.spent, size, budget.noise * math.sqrt(len(trains[0])))
+        oriented = mirrored if partition.is_mirrored else list
+        trains = []
+        for projector, cores in patches:
+            orthogonal = Patch(projector, oriented(left_orthogonal(oriented(cores))))
+            trains.append(oriented(widen(grid, orthogonal, region).cores))
+        size = Norms(l2=math.hypot(*(frobenius_norm(cores[-1]) for cores in trains)))
+        budget = RoundingBudget(allowed(size).l2, NOISE_IN_EPS * eps_of(trains[0][0]) * size.l2)
+        joined = oriented(join_orthogonal(trains, partition.labels, budget)) if size else None
+        floor = rounding_floor(budget.noise, len(trains[0]))
+        return Approximation(joined, Norms(l2=budget.spent), size, floor, is_final=True)
 
 
-_POWERS = np.array([0, 1, 0.5])
-# Rounding errors this many times those of the result alone come from a cancellation.
-_CANCELLED = 1000
+def rounding_floor(noise: float, num_sites: int) -> Norms:
+    """The rounding error of a sweep of SVDs that makes an independent `noise` at each site."""
+    return Norms(l2=noise * math.sqrt(num_sites))
 
 
 class PointwiseTruncation(Truncation):
     """Pivoted LU in an interpolative gauge, checked by a search for the worst point."""
 
-    pointwise, zero, slack = True, np.zeros(3), np.array([1, MEAN_SLACK, 1])
+    pointwise = True
 
     def __init__(self, mean_slack: float = MEAN_SLACK) -> None:
-        self.slack = np.array([1, mean_slack, 1])
+        """The relative error in the mean may be `mean_slack` times the tolerance."""
+        self.slack = Norms(1.0, mean_slack, 1.0)
 
-    def together(self, sizes: Iterable[NormArray]) -> NormArray:
-        rows = [(self.zero + size).tolist() for size in sizes]
-        largest, mean, rms = zip((0.0, 0.0, 0.0), *rows, strict=True)
-        return np.array([max(largest), sum(mean), math.hypot(*rms)])
+    def size_of(self, grid: DigitGrid, patch: Patch) -> Norms:
+        return RegionWeight(grid, patch.projector).to_grid(train_norms(in_double(patch.cores)))
 
-    def growth(self, count: float) -> NormArray:
-        return count**_POWERS
-
-    def size_of(self, grid: DigitGrid, patch: Patch) -> NormArray:
-        return weight_of(grid, patch.projector) * train_norms(in_double(patch.cores))
+    def size_of_values(self, grid: DigitGrid, region: Projector, values: Array) -> Norms:
+        return RegionWeight(grid, region).to_grid(norms_of_values(in_double([values])[0]))
 
     def gauged(self, cores: Cores) -> list[Array]:
         return list(cores)
 
     def truncate(
         self, grid: DigitGrid, patch: Patch, allowed: Allowance, noise: float
-    ) -> Truncated:
-        weight, like = weight_of(grid, patch.projector), patch.cores[0]
-        source = TrainOracle(in_double(patch.cores), noise_of(like))
+    ) -> Approximation:
+        weight, like = RegionWeight(grid, patch.projector), patch.cores[0]
+        oracle = TrainOracle(in_double(patch.cores), noise_of(like))
         if noise:
-            allow_for(source, noise, norm(patch.cores), eps_of(like))
-        fitted = truncate_pointwise(source, on_region(allowed, weight))
-        fine = as_approximation(fitted, weight, like, is_final=True)
-        return Truncated(fine.cores, fine.error, fine.size, fine.floor)
+            declare_hidden_noise(oracle, noise, norm(patch.cores), eps_of(like))
+        fit = truncate_pointwise(oracle, weight.on_region(allowed))
+        return as_approximation(fit, weight, like, is_final=True)
 
     def decompose(
         self, grid: DigitGrid, region: Projector, values: Array, request: Request, noise: float
     ) -> Approximation | None:
-        weight, source = (
-            weight_of(grid, region),
-            DenseOracle(in_double([values])[0], chain_of(grid, region).dims),
-        )
-        source.noise = noise_of(values)
-        allow_for(source, noise, frobenius_norm(values), eps_of(values))
-        allowed = on_region(request.whole or request.allowed, weight)
-        fitted = truncate_dense(source, allowed, request.cap)
-        return fitted and as_approximation(fitted, weight, values, is_final=bool(request.whole))
+        weight = RegionWeight(grid, region)
+        oracle = DenseOracle(in_double([values])[0], chain_of(grid, region).dims)
+        oracle.noise = noise_of(values)
+        declare_hidden_noise(oracle, noise, frobenius_norm(values), eps_of(values))
+        allowed = weight.on_region(request.whole or request.allowed)
+        fit = truncate_dense(oracle, allowed, request.cap)
+        if fit is None:
+            return None
+        return as_approximation(fit, weight, values, is_final=request.whole is not None)
 
-    def joined(
+    def join(
         self, grid: DigitGrid, region: Projector, patches: Sequence[Patch], allowed: Allowance
-    ) -> Truncated | None:
-        if not (prefixes := prefix_partition(grid, region, [patch.projector for patch in patches])):
+    ) -> Approximation | None:
+        partition = _prefix_partition(grid, region, [patch.projector for patch in patches])
+        if partition is None:
             return None
         # This sweep runs from the left, and so needs the fixed digits on the right.
-        turned, like = list if prefixes.is_mirrored else mirrored, patches[0].cores[0]
-        trains = [turned(in_double(widen(grid, patch, region).cores)) for patch in patches]
-        source, weight = UnionOracle(trains, noise_of(like)), weight_of(grid, region)
-        fitted = fit_spanned(
-            source, source.columns(prefixes.labels[::-1]), on_region(allowed, weight)
-        )
-        fine = as_approximation(fitted, weight, like, is_final=True)
-        return Truncated(fine.cores and turned(fine.cores), fine.error, fine.size, fine.floor)
-
-
-def weight_of(grid: DigitGrid, region: Projector) -> NormArray:
-    """What turns sizes on a region into sizes on the grid."""
-    return max(volume_fraction(grid, region), 1e-300) ** _POWERS
-
-
-def on_region(allowed: Allowance, weight: NormArray) -> Callable[[NormArray], NormArray]:
-    return lambda sizes: np.minimum(allowed(weight * sizes), 1e300 * weight) / weight
+        oriented = list if partition.is_mirrored else mirrored
+        weight, like = RegionWeight(grid, region), patches[0].cores[0]
+        trains = [oriented(in_double(widen(grid, patch, region).cores)) for patch in patches]
+        oracle = UnionOracle(trains, noise_of(like))
+        fit = fit_spanned(oracle, oracle.columns(partition.labels[::-1]), weight.on_region(allowed))
+        joined = as_approximation(fit, weight, like, is_final=True)
+        return joined._replace(cores=oriented(joined.cores)) if joined.cores else joined
 
 
 def as_approximation(
-    fitted: PointwiseFit, weight: NormArray, like: Array, *, is_final: bool
+    fit: PointwiseFit, weight: RegionWeight, like: Array, *, is_final: bool
 ) -> Approximation:
-    cores = fitted.cores and like_operands(fitted.cores, like)
-    size = weight * fitted.sizes if is_final else None
-    return Approximation(cores, weight * fitted.error, 0.0, weight * fitted.floor / 2, size)
+    """A pointwise `fit` of one region, with norms over the grid and cores of the kind of `like`."""
+    return Approximation(
+        like_operands(fit.cores, like) if fit.cores else None,
+        error=weight.to_grid(fit.error),
+        size=weight.to_grid(fit.sizes),
+        floor=0.5 * weight.to_grid(fit.floor),
+        is_final=is_final,
+    )
 
 
-def allow_for(source: BlockOracle, noise: float, norm: float, eps: float) -> None:
-    """Tell a source of rounding errors that its own terms do not show, by their Frobenius norm."""
-    if noise > _CANCELLED * NOISE_IN_EPS * eps * norm:
-        source.hidden_noise = noise / max(norm, noise), noise / sqrt_count(math.prod(source.dims))
+def declare_hidden_noise(oracle: BlockOracle, noise: float, norm: float, eps: float) -> None:
+    """Tell an `oracle` of rounding errors from a cancellation, which its terms do not show.
+
+    `noise` and `norm` are the Frobenius norms of those errors and of the oracle's values, and `eps`
+    is the rounding unit of the operands.
+    """
+    if noise > CANCELLATION * NOISE_IN_EPS * eps * norm:
+        oracle.hidden_noise = noise / max(norm, noise), noise / sqrt_count(math.prod(oracle.dims))
+
+
+class _PrefixPartition(NamedTuple):
+    """Disjoint patches that each fix the first digits of the chain, as splits along it leave them.
+
+    At any bond, two of them have either the same single point on the left, or no point in common.
+    So one sweep can join them all, with each patch in a separate gauge.
+    """
+
+    #: For each bond and patch, a label that patches share if they have the same point on its left.
+    labels: list[list[Hashable]]
+    #: Whether that holds for the chain read from its other end.
+    is_mirrored: bool
+
+
+def _prefix_partition(
+    grid: DigitGrid, region: Projector, parts: Sequence[Projector]
+) -> _PrefixPartition | None:
+    """The labels of the `parts` of a `region`, or None if they are no such partition."""
+    chain = [[d for d in held if grid.radix(d) > 1] for held in chain_of(grid, region).digits]
+    for is_mirrored in (False, True):
+        sites = chain[::-1] if is_mirrored else chain
+        digits = [digit for site in sites for digit in site]
+        prefixes = [tuple(part[digit] for digit in digits if digit in part) for part in parts]
+        if not all(
+            digit in part
+            for part, prefix in zip(parts, prefixes, strict=True)
+            for digit in digits[: len(prefix)]
+        ):
+            continue
+        if any(all(digit in part for digit in sites[-1]) for part in parts):
+            return None  # The norm of such a patch would not be in the last core.
+        if any(b[: len(a)] == a for a, b in pairwise(sorted(prefixes))):
+            return None  # Two parts overlap.
+        labels: list[list[Hashable]] = []
+        length = 0
+        for site in sites[:-1]:
+            length += len(site)
+            labels.append([prefix[:length] for prefix in prefixes])
+        return _PrefixPartition(labels, is_mirrored)
+    return None

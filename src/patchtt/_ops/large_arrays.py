@@ -5,10 +5,11 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from .._budget.approximate import approximate
+from .._budget.ledger import ErrorLedger
+from .._budget.norms import ZERO, Norms
 from .._budget.problem import tiles
+from .._budget.share import blend
 from .._budget.target import Result, Target
 from .._grid.affine import span_in
 from .._grid.digit_grid import DigitGrid
@@ -35,7 +36,7 @@ def from_boxes(
     rtol = target.rtol / (2 if target.max_bond is None else 1)
     quiet = target._replace(compact=False, execution=target.execution._replace(progbar=False))
     patches: list[Patch] = []
-    size = error = truncation.zero
+    size = error = ZERO
     failure = None
     with progress_bar(
         target.execution.progbar, len(regions), "{n}/{total} boxes|{bar}| {elapsed}", 0
@@ -49,16 +50,14 @@ def from_boxes(
                 0.0,
                 points=_TILE_POINTS,
             )
-            own = truncation.together(tile.estimate(truncation) for tile in works)
-            ambient = size / truncation.growth(len(regions))
-            allowed = rtol * truncation.together([own, ambient]) / truncation.growth(2)
-            if np.any(own):
-                result = approximate(grid, works, quiet._replace(rtol=float(np.min(allowed / own))))
+            box_size = Norms.of_disjoint(tile.estimate(truncation) for tile in works)
+            if box_size:
+                allowed = rtol * blend(box_size, size / Norms.of_copies(len(regions)))
+                box_target = quiet._replace(rtol=allowed.smallest_ratio(box_size))
+                result = approximate(grid, works, box_target)
                 patches, failure = [*patches, *result.patches], result.failure
-                size, error = map(
-                    truncation.together,
-                    ([size, own], [error, result.error * truncation.slack * own]),
-                )
+                size = Norms.of_disjoint([size, box_size])
+                error = Norms.of_disjoint([error, result.error * truncation.slack * box_size])
             del works
             try:
                 target.limits.check(sum(num_params(patch.cores) for patch in patches), len(patches))
@@ -73,8 +72,10 @@ def from_boxes(
     )
     if target.max_bond is not None:
         return whole
-    joined = compress(whole, target._replace(rtol=rtol / (1 + rtol)))
-    report = replace(joined.report, error=whole.report.error + joined.report.error)
+    ledger = ErrorLedger(target.rtol, whole.report.error)
+    joined = compress(whole, target._replace(rtol=ledger.remaining_after(rtol)))
+    ledger.charge(joined.report.error)
+    report = replace(joined.report, error=ledger.total)
     return replace(joined, rtol=target.rtol, report=report)
 
 

@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 
 from .._budget.approximate import approximate, approximate_overlay
+from .._budget.ledger import ErrorLedger
 from .._budget.merge import MergeRule, merge
+from .._budget.norms import Norms, RegionWeight
 from .._budget.problem import DenseProblem, SumProblem
 from .._budget.target import Result, Target
-from .._budget.truncation import PointwiseTruncation, weight_of
+from .._budget.truncation import PointwiseTruncation
 from .._budget.truncation_variants import capped
 from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector, volume_fraction
@@ -184,7 +186,7 @@ def merge_where_smaller(source: PatchedTT, target: Target) -> PatchedTT:
         return with_patches(source, source.patches, pointwise=target.pointwise)
     start, grid, truncation = time.perf_counter(), source.grid, target.truncation
     patches, exponent = factor_out_scale(grid, source.patches)
-    size = truncation.together(truncation.size_of(grid, patch) for patch in patches)
+    size = Norms.of_disjoint(truncation.size_of(grid, patch) for patch in patches)
     allowed = target.rtol * truncation.slack * size
     patches, error = merge(grid, patches, allowed, MergeRule(smaller=True), truncation)
     result = restore_result_scale(
@@ -226,35 +228,35 @@ def real(source: PatchedTT, target: Target) -> PatchedTT:
 
 def relayout(source: PatchedTT, grid: DigitGrid, target: Target) -> PatchedTT:
     """The same function on a grid that differs only in its layout."""
-    start, truncation, spent = time.perf_counter(), target.truncation, 0.0
+    start, ledger = time.perf_counter(), ErrorLedger(target.rtol)
     patches, exponent = factor_out_scale(grid, source.patches)
     if target.tracked or grid.sites == source.grid.sites:
         patches = relayout_patches(source.grid, patches, grid, pointwise=target.pointwise)
     else:
-        size = truncation.together(truncation.size_of(source.grid, patch) for patch in patches)
-        each = (
-            _SWAP_SHARE
-            * target.rtol
-            * truncation.slack
-            * size
-            / truncation.growth(len(patches) or 1)
-        )
-        weights = [
-            weight_of(grid, patch.projector) if target.pointwise else 1.0 for patch in patches
-        ]
-        moved = [
-            relayout_patch(source.grid, p, grid, each / w)
-            for p, w in zip(patches, weights, strict=True)
-        ]
-        errors = (weight * error for (_, error), weight in zip(moved, weights, strict=True))
-        patches, spent = (
-            [patch for patch, _ in moved],
-            truncation.relative(truncation.together(errors), size),
-        )
-    rest = target._replace(rtol=max(target.rtol - spent, 0.0) / (1 + spent))
-    result = compress(
-        with_patches(source, restore_scale(patches, exponent, source.dtype), grid=grid), rest
-    )
-    error = spent + (1 + spent) * result.report.error
-    outcome = Result(result.patches, error, result.failure)
+        patches, error = _swap_digits(source.grid, patches, grid, target)
+        ledger.charge(error)
+    swapped = with_patches(source, restore_scale(patches, exponent, source.dtype), grid=grid)
+    result = compress(swapped, target._replace(rtol=ledger.remaining))
+    ledger.charge(result.report.error)
+    outcome = Result(result.patches, ledger.total, result.failure)
     return as_patched_tt(source, outcome, [source], target, start, grid=grid)
+
+
+def _swap_digits(
+    source: DigitGrid, patches: Sequence[Patch], grid: DigitGrid, target: Target
+) -> tuple[list[Patch], float]:
+    """The patches in the layout of `grid`, and their relative error. Each gets an equal share."""
+    truncation = target.truncation
+    size = Norms.of_disjoint(truncation.size_of(source, patch) for patch in patches)
+    allowed = _SWAP_SHARE * target.rtol * truncation.slack * size / Norms.of_copies(len(patches))
+    result, errors = [], []
+    for patch in patches:
+        if target.pointwise:
+            weight = RegionWeight(grid, patch.projector)
+            moved, on_region = relayout_patch(source, patch, grid, weight.to_region(allowed))
+            errors.append(weight.to_grid(on_region))
+        else:
+            moved, error = relayout_patch(source, patch, grid, allowed.l2)
+            errors.append(Norms(l2=error))
+        result.append(moved)
+    return result, truncation.relative(Norms.of_disjoint(errors), size)

@@ -7,15 +7,13 @@ from typing import Any
 import autoray as ar
 import numpy as np
 
-from .._budget.truncation import PointwiseTruncation, weight_of
+from .._budget.problem import estimate_pointwise
 from .._grid.chain import sqrt_count
-from .._interpolative.sampled import estimate_norms
 from .._linalg.backend import Array, cast, concatenate, detached, known_values
-from .._linalg.norms import LARGEST, MEAN, NormArray
+from .._linalg.norms import NormArray
 from .._patches.patch import Patch, any_tracked, total_norm
 from .._patches.patched_tt import PatchedTT, with_patches
 from .._patches.scale import as_number, factor_out_scale
-from .._sampling.oracle import TrainOracle, in_double
 from .._tt.cores import scaled
 from .._tt.rounding import squared_norm, stable_norm
 from .._tt.scale import times_power_of_two
@@ -82,8 +80,5 @@ def sum_of_numbers(terms: Sequence[tuple[Array, int]], like: PatchedTT, what: st
 def norms_on_grid(source: PatchedTT) -> NormArray:
     """The largest modulus that a quick search finds, a rough mean, and the root mean square."""
     rms = total_norm(source.patches) / sqrt_count(math.prod(source.grid.shape))
-    sizes = PointwiseTruncation().together(
-        weight_of(source.grid, projector) * estimate_norms(TrainOracle(in_double(cores)))
-        for projector, cores in source.patches
-    )
-    return np.array([max(sizes[LARGEST], rms), min(sizes[MEAN], rms), rms])
+    sizes = estimate_pointwise(source.grid, source.patches)
+    return np.array([max(sizes.largest, rms), min(sizes.mean, rms), rms])

@@ -1,11 +1,14 @@
-"""The same patch in another layout: moving digits between sites.
+"""The same patch in another layout, or under a motion of its grid.
 
-A patch under a motion of its grid, which moves digits and computes nothing.
+A layout says which digits lie on which site. `relayout_patch` splits the cores into single digits,
+sorts those by swaps of neighbours, each of which is truncated, and fuses them into the new sites.
+`patch_image` applies a symmetry of the grid, which only relabels and mirrors digits, and then
+restores the layout in that way.
 """
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,53 +25,68 @@ from .._tt.reorder import permute_within, reorder, reorder_tracked
 from .._util.errors import warn
 from .patch import Patch
 
+#: A Frobenius norm, or the three pointwise norms over a patch's region.
+_Error = TypeVar("_Error", float, NormArray)
+
 
 def relayout_patches(
     source: DigitGrid, patches: Sequence[Patch], target: DigitGrid, *, pointwise: bool
 ) -> list[Patch]:
-    """The same patches in another layout, to rounding: at every point, or in the Frobenius norm."""
+    """Patches on the grid `source` in the layout of `target`, with only rounding errors lost.
+
+    That holds at every point if `pointwise`, and otherwise in the Frobenius norm.
+    """
     if source.sites == target.sites:
         return list(patches)
-    return [
-        relayout_patch(source, patch, target, np.zeros(3) if pointwise else 0.0)[0]
-        for patch in patches
-    ]
+    if pointwise:
+        return [relayout_patch(source, patch, target, np.zeros(3))[0] for patch in patches]
+    return [relayout_patch(source, patch, target, 0.0)[0] for patch in patches]
 
 
 def relayout_patch(
-    source: DigitGrid, patch: Patch, target: DigitGrid, allowed: float | NormArray
-) -> tuple[Patch, Any]:
-    """A patch in another layout, and its error. `allowed` is a Frobenius norm, or three sizes."""
-    held, wanted = (chain_of(grid, patch.projector).digits for grid in (source, target))
-    if held == wanted:
-        return patch, 0 * allowed
+    source: DigitGrid, patch: Patch, target: DigitGrid, allowed: _Error
+) -> tuple[Patch, _Error]:
+    """A patch in the layout of `target`, and its error in the norms in which that is `allowed`."""
+    old_sites = chain_of(source, patch.projector).digits
+    new_sites = chain_of(target, patch.projector).digits
     cores: Cores = patch.cores
     error = 0 * allowed
-    site_of = {digit: k for k, digits in enumerate(wanted) for digit in digits}
-    places, turned = ([site_of[d] for digits in way for d in digits] for way in (held, held[::-1]))
-    if _swaps(turned) < _swaps(places):  # Reading the train from its other end is free.
-        cores, held, places = mirrored(cores), held[::-1], turned
-    if places != sorted(places) or any(len({site_of[d] for d in digits}) > 1 for digits in held):
-        dims = [list(map(source.radix, digits)) for digits in held]
-        cores, error = _reordered(cores, dims, places, allowed)
-        flat = sorted((digit for digits in held for digit in digits), key=site_of.__getitem__)
-        held = tuple((digit,) for digit in flat)
+    if old_sites == new_sites:
+        return patch, error
+    destination = {digit: site for site, digits in enumerate(new_sites) for digit in digits}
+    places = [destination[digit] for digits in old_sites for digit in digits]
+    mirrored_places = [destination[digit] for digits in old_sites[::-1] for digit in digits]
+    if _inversions(mirrored_places) < _inversions(places):  # Mirroring a train is free.
+        cores, old_sites, places = mirrored(cores), old_sites[::-1], mirrored_places
+    splits_a_site = any(len({destination[digit] for digit in digits}) > 1 for digits in old_sites)
+    if splits_a_site or places != sorted(places):
+        radices = [list(map(source.radix, digits)) for digits in old_sites]
+        cores, error = _sort_digits(cores, radices, places, allowed)
+        in_order = sorted(itertools.chain(*old_sites), key=destination.__getitem__)
+        old_sites = tuple((digit,) for digit in in_order)
 
+    # Now each new site is a run of whole cores.
     result = []
-    for k, digits in enumerate(wanted):
-        run = [j for j, own in enumerate(held) if site_of[own[0]] == k]
-        present = [digit for j in run for digit in held[j]]
+    for site, digits in enumerate(new_sites):
+        run = [k for k, held in enumerate(old_sites) if destination[held[0]] == site]
+        present = [digit for k in run for digit in old_sites[k]]
         order = [present.index(digit) for digit in digits]
-        sizes = list(map(source.radix, present))
-        result.append(permute_within(fuse([cores[j] for j in run]), sizes, order))
+        fused = fuse([cores[k] for k in run])
+        result.append(permute_within(fused, list(map(source.radix, present)), order))
     return Patch(patch.projector, result), error
 
 
-def _reordered(
-    cores: Cores, dims: Sequence[Sequence[int]], places: Sequence[int], allowed: float | NormArray
-) -> tuple[Cores, Any]:
+def _inversions(places: Sequence[int]) -> int:
+    """The number of swaps of neighbours that sort the `places`."""
+    return sum(a > b for a, b in itertools.combinations(places, 2))
+
+
+def _sort_digits(
+    cores: Cores, radices: Sequence[Sequence[int]], places: Sequence[int], allowed: _Error
+) -> tuple[Cores, _Error]:
+    """One core for each digit, in the order of their `places`, and the error of the swaps."""
     if any(map(is_tracked, cores)):
-        moved, is_exact = reorder_tracked(cores, dims, places)
+        moved, is_exact = reorder_tracked(cores, radices, places)
         if not is_exact:
             warn(
                 "swapping digits into another layout leaves the gradient only approximate. It is "
@@ -76,25 +94,23 @@ def _reordered(
             )
         return moved, 0 * allowed
     if isinstance(allowed, np.ndarray):
-        moved, error = reorder_pointwise(in_double(cores), dims, places, allowed)
+        moved, error = reorder_pointwise(in_double(cores), radices, places, allowed)
         return like_operands(moved, cores[0]), error
-    rounded = reorder(cores, dims, places, allowed)
+    rounded = reorder(cores, radices, places, allowed)
     return rounded.cores or cores, rounded.error
 
 
-def _swaps(places: Sequence[int]) -> int:
-    return sum(a > b for a, b in itertools.combinations(places, 2))
-
-
 def patch_image(grid: DigitGrid, patch: Patch, motion: GridMotion) -> Patch:
-    new = {old: (name, flips) for name, (old, flips) in motion.moves.items()}
+    """The patch that a `motion` of the grid maps this one onto, in the grid's layout."""
+    new_name = {old: new for new, (old, _) in motion.moves.items()}
+    flipped = {old for old, is_flipped in motion.moves.values() if is_flipped}
     cores = []
-    for core, held in zip(patch.cores, chain_of(grid, patch.projector).digits, strict=True):
-        if axes := [axis for axis, (name, _) in enumerate(held) if new[name][1]]:
-            indices = np.arange(core.shape[1]).reshape(list(map(grid.radix, held)))
-            core = core[:, np.flip(indices, tuple(axes)).flatten()]
+    for core, digits in zip(patch.cores, chain_of(grid, patch.projector).digits, strict=True):
+        if axes := tuple(axis for axis, (name, _) in enumerate(digits) if name in flipped):
+            indices = np.arange(core.shape[1]).reshape(list(map(grid.radix, digits)))
+            core = core[:, np.flip(indices, axes).flatten()]
         cores.append(core.conj() if motion.conj else core)
     region = Projector(motion.digits(grid, patch.projector))
-    moved = Patch(region, cores if motion.sign == 1 else scaled(cores, -1))
-    sites = tuple(tuple((new[name][0], k) for name, k in site) for site in grid.sites)
-    return relayout_patches(grid.with_sites(sites), [moved], grid, pointwise=True)[0]
+    image = Patch(region, cores if motion.sign == 1 else scaled(cores, -1))
+    sites = tuple(tuple((new_name[name], k) for name, k in site) for site in grid.sites)
+    return relayout_patches(grid.with_sites(sites), [image], grid, pointwise=True)[0]

@@ -9,31 +9,27 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, NoReturn, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._budget.approximate import approximate
+from .._budget.norms import ZERO, Norms, RegionWeight
 from .._budget.problem import DenseProblem, KernelFailure, RegionProblem, SumProblem
 from .._budget.target import Target
 from .._budget.truncation import (
-    Allowance,
     Approximation,
     Diagnostic,
     PointwiseTruncation,
     Request,
-    Size,
     Truncation,
-    on_region,
-    weight_of,
 )
 from .._grid.chain import chain_of, sqrt_count
 from .._grid.digit_grid import DigitGrid, subgrid
 from .._grid.projector import Projector, compatible, split, without
 from .._grid.split_order import SplitOrder, next_digits
 from .._interpolative.sampled import estimate_norms
-from .._linalg.backend import frobenius_norm
-from .._linalg.norms import LARGEST, MEAN, MEAN_SLACK, RMS, norms_of_values
+from .._linalg.norms import LARGEST, MEAN, MEAN_SLACK, RMS, NormArray
 from .._ops.calculus.operators import square_grid
 from .._patches.layout import relayout_patches
 from .._patches.patch import Patch, on_diagonal, restrict, widen
@@ -113,10 +109,10 @@ def on_trains(
     patches: tuple[Sequence[Patch], ...],
     request: Request,
     accuracy: Accuracy,
-) -> tuple[list[Dense] | None, Size, Size, float, Cause | None]:
+) -> tuple[Approximation, float, Cause | None]:
     """From the patches of the matrix, of the right-hand side and of a guess.
 
-    Returns the solution, its error and size, the condition number, and why the error is too large.
+    Returns the solution, not yet gauged, the condition number, and why the error is too large.
     """
     grid, pointwise = equation.grid, request.truncation.pointwise
     chain = chain_of(grid, region)
@@ -127,14 +123,14 @@ def on_trains(
         raise SplitPays
     matrix = matrix_on(equation, region, patches[0])
     rhs, guess = (joined(grid, region, own) for own in patches[1:])
-    zero, weight, points = request.truncation.zero, weight_of(grid, region), sqrt_count(chain.size)
+    weight, points = RegionWeight(grid, region), sqrt_count(chain.size)
     if matrix is None or rhs is None:
-        return None, zero, zero, math.inf if rhs else 1.0, Cause.SINGULAR
+        return Approximation(None), math.inf if rhs else 1.0, Cause.SINGULAR
 
     def goal_for(cores: Cores, norms: SweepNorms) -> SweepNorms:
         if not pointwise:
-            return SweepNorms(request.allowed(norms.frobenius), math.inf)
-        allowed = on_region(request.allowed, weight)(_sizes(cores, norms, points))
+            return SweepNorms(request.allowed_norm(norms.frobenius), math.inf)
+        allowed = weight.on_region(request.allowed)(_sizes(cores, norms, points))
         return SweepNorms(min(allowed[MEAN], allowed[RMS]) * points, allowed[LARGEST])
 
     def watch(cores: Cores, goal: SweepNorms) -> None:
@@ -160,16 +156,16 @@ def on_trains(
         has_many_scales(chain, equation.solved),
     )
     cores, norms, (frobenius, largest), condition, _, cause = refined(problem)
-    size, error = norms.frobenius, frobenius
+    size, error = Norms(l2=norms.frobenius), Norms(l2=frobenius)
     if pointwise:
-        size = weight * _sizes(cores, norms, points)
-        error = weight * (largest, frobenius / points, frobenius / points)
+        size = weight.to_grid(_sizes(cores, norms, points))
+        error = weight.to_grid(np.array([largest, frobenius / points, frobenius / points]))
     # An estimate beyond the size only says that no digit is left.
-    error = np.minimum(error, request.truncation.slack * size)
-    return cores, error, size, condition if cause is not Cause.SINGULAR else math.inf, cause
+    solution = Approximation(cores, error.minimum(request.truncation.slack * size), size)
+    return solution, condition if cause is not Cause.SINGULAR else math.inf, cause
 
 
-def _sizes(cores: Cores, norms: SweepNorms, points: float) -> Size:
+def _sizes(cores: Cores, norms: SweepNorms, points: float) -> NormArray:
     """The mean is measured only where a bound on it could make its tolerance the tightest."""
     rms = norms.frobenius / points
     mean = rms * min(rms / (norms.largest or 1.0), 1.0)
@@ -206,15 +202,9 @@ class LinearSystemProblem(RegionProblem):
     accuracy: Accuracy
     knows_its_size = True
 
-    def estimate(self, truncation: Truncation) -> Size:
+    def estimate(self, truncation: Truncation) -> Norms:
         """Nothing is known before the solve, so each region is held to its own size."""
-        return truncation.zero
-
-    def untruncated(self) -> None:
-        return None
-
-    def formula(self) -> NoReturn:
-        raise TypeError("no gradient passes through solve")
+        return ZERO
 
     def restricted(self, projector: Projector) -> Self:
         grid, matrix_grid, _ = self.equation
@@ -253,18 +243,18 @@ class LinearSystemProblem(RegionProblem):
         return is_large and self._is_dense
 
     def cheaper_parts(
-        self, projectors: Sequence[Projector], allowed: Allowance
-    ) -> tuple[list[Self], float] | None:
-        return (list(map(self.restricted, projectors)), 0.0) if self._is_too_large else None
+        self, projectors: Sequence[Projector], request: Request
+    ) -> tuple[list[Self], Norms] | None:
+        return (list(map(self.restricted, projectors)), ZERO) if self._is_too_large else None
 
     def largest_core_size(self) -> int:
         return self._entries if self._is_dense else 0
 
     def approximate(self, request: Request) -> Approximation | None:
         if not self.rhs:
-            return Approximation(None, request.truncation.zero)
+            return Approximation(None)
         if not self.matrix:
-            return Approximation(None, request.truncation.zero, diagnostic=_failure(Cause.SINGULAR))
+            return Approximation(None, diagnostic=_failure(Cause.SINGULAR))
         if self._is_too_large:
             return None
         if self._is_dense:
@@ -273,7 +263,7 @@ class LinearSystemProblem(RegionProblem):
             if fine.diagnostic != _failure(Cause.CONDITION) or self._bond > _SMALL_BOND:
                 return fine
         try:
-            cores, error, size, condition, cause = on_trains(
+            solution, condition, cause = on_trains(
                 self.equation,
                 self.projector,
                 (self.matrix, self.rhs, self.guess),
@@ -282,39 +272,30 @@ class LinearSystemProblem(RegionProblem):
             )
         except SplitPays:
             return None
+        cores, error, size, *_ = solution
         trouble = self._trouble(request, error, size, condition, cause or Cause.STALLED)
         return Approximation(cores and request.truncation.gauged(cores), error, diagnostic=trouble)
 
     def _densely(self, request: Request) -> Approximation:
-        grid, (truncation, allowed, _, whole) = self.equation.grid, request
+        grid, truncation = self.equation.grid, request.truncation
         rtol, eps, *_ = self.accuracy
         solved = densely(self.equation, self.projector, self.matrix, self.rhs, eps, rtol)
-        error, size = (
-            weight_of(grid, self.projector) * norms_of_values(own)
-            if truncation.pointwise
-            else frobenius_norm(own)
-            for own in (solved.errors, solved.values)
-        )
-        rest = Request(
-            truncation,
-            lambda own: np.maximum(allowed(own) - error, 0.0),
-            math.inf,
-            whole and (lambda own: np.maximum(whole(own) - error, 0.0)),
-        )
+        error = truncation.size_of_values(grid, self.projector, solved.errors)
+        size = truncation.size_of_values(grid, self.projector, solved.values)
+        rest = request.after_spending(error)._replace(cap=math.inf)
         fine = DenseProblem(grid, self.projector, solved.values).approximate(rest)
         assert fine is not None  # No bond passes that cap.
         trouble = self._trouble(request, error, size, solved.condition, Cause.CONDITION)
         return fine._replace(error=fine.error + error, diagnostic=trouble)
 
     def _trouble(
-        self, request: Request, error: Size, size: Size, condition: float, cause: Cause
+        self, request: Request, error: Norms, size: Norms, condition: float, cause: Cause
     ) -> Diagnostic | None:
         accuracy, truncation = self.accuracy, request.truncation
-        most = np.maximum(
-            _AT_A_PINCH * request.allowed(size), accuracy.rounding * truncation.slack * size
-        )
-        if np.any(error > most) or condition == math.inf:
-            is_noise = cause is Cause.CONDITION and np.any(error > size / 2)
+        rounding = accuracy.rounding * truncation.slack * size
+        most = rounding.maximum(_AT_A_PINCH * request.allowed(size))
+        if error.exceeds(most) or condition == math.inf:
+            is_noise = cause is Cause.CONDITION and error.exceeds(0.5 * size)
             return _failure(Cause.SINGULAR if is_noise or condition == math.inf else cause)
         if accuracy.matrix_error * condition > _MAGNIFIED:
             message = (

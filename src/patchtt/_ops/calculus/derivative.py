@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._budget.ledger import ErrorLedger
 from ..._budget.target import Target
 from ..._grid.chain import chain_of
 from ..._grid.codes import coding_of
@@ -206,14 +207,16 @@ def differentiate(
         return with_patches(source, [], pointwise=target.pointwise, report=Report(error=1.0))
     stencil, stride = step.stencil, own.grid.weight((name, step.depth - 1))
     rtol = min(step.noise, NO_DIGIT / 100)
-    rtol = max(rtol, target.rtol - step.error) if is_asked else rtol
+    ledger = ErrorLedger(target.rtol, step.error)
+    rtol = max(rtol, ledger.remaining) if is_asked else rtol
     operator = strided(own.grid, name, step.depth, stencil.row, stencil.width, stencil.periodic)
     result = Application(operator, own, pointwise=target.pointwise).truncated(
         target._replace(rtol=rtol)
     )
     for _ in range(stencil.order):  # One power at a time, since all together may be out of range.
         result = times(result, float(1 / (spacing * stride)))
-    error = min(step.error + result.report.error, 1.0)
+    ledger.charge(result.report.error)
+    error = min(ledger.total, 1.0)
     is_far = error > (min(_FAR * target.rtol, NO_DIGIT) if is_asked else NO_DIGIT)
     return replace(
         result,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._budget.ledger import ErrorLedger
 from ..._budget.target import Target
 from ..._grid.affine import AffineRow
 from ..._grid.codes import coding_of
@@ -34,16 +35,16 @@ def resample(source: PatchedTT, bits: Mapping[str, int], target: Target) -> Patc
             )
         variables[name] = replace(own, radices=(2,) * count)
     names = [name for name in bits if bits[name] != source.grid.counts[name]]
-    result, error = source, 0.0
+    result, ledger = source, ErrorLedger(target.rtol)
     for done, name in enumerate(sorted(names, key=lambda n: bits[n] > source.grid.counts[n])):
-        rtol = max(target.rtol - error, 0.0) / (1 + error) / (len(names) - done)
+        rtol = ledger.remaining / (len(names) - done)
         ready = replace(ordered(result, name), report=replace(result.report, error=0.0))
         grid = ready.grid.with_variables({**ready.grid.variables, name: variables[name]}.values())
         step = _one(ready, grid, name, target._replace(rtol=rtol))
         if step.failure:
             return step
-        error += (1 + error) * step.report.error
-        result = replace(step, rtol=target.rtol, report=replace(step.report, error=error))
+        ledger.charge(step.report.error)
+        result = replace(step, rtol=target.rtol, report=replace(step.report, error=ledger.total))
     return replace(result, pointwise=target.pointwise)
 
 

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._budget.ledger import ErrorLedger
 from ..._budget.target import Target
 from ..._grid.affine import AffineRow, signs_after
 from ..._grid.codes import coding_of
@@ -156,16 +157,20 @@ def _in_turn(source: PatchedTT, rows: Mapping[str, AffineRow], target: Target) -
     first = substitute(source, grid, {**rows, name: same[name]}, early)
     if first.failure:
         return first
-    spent, late = first.report.error, (1 - _EARLY_SHARE) * target.rtol / (1 + target.rtol)
+    ledger, spent = ErrorLedger(target.rtol), first.report.error
+    late = ledger.remaining_after(early.rtol)
     last = substitute(first, grid, {**same, name: rows[name]}, target._replace(rtol=late))
     if last.failure or not last.patches:
         return None
     if not rows[name].beyond:  # The errors were relative to values that may have left the grid.
         ratios = norms_on_grid(first) / norms_on_grid(last)
         spent *= max(ratios.max() if target.pointwise else ratios[RMS], 1.0)
-    if (error := spent + (1 + spent) * last.report.error) > target.rtol:
+    ledger.charge(spent)
+    ledger.charge(last.report.error)
+    if ledger.total > target.rtol:
         return None
-    report = replace(last.report, error=error, seconds=first.report.seconds + last.report.seconds)
+    seconds = first.report.seconds + last.report.seconds
+    report = replace(last.report, error=ledger.total, seconds=seconds)
     return replace(last, rtol=target.rtol, report=report)
 
 
@@ -195,9 +200,12 @@ def then_relayout(first: PatchedTT, grid: DigitGrid, target: Target) -> PatchedT
     """With what a first step has left of the tolerance."""
     if first.failure or first.grid == grid:
         return replace(first, rtol=target.rtol)
-    spent = min(first.report.error, target.rtol / 2)
-    result = relayout(first, grid, target._replace(rtol=(target.rtol - spent) / (1 + spent)))
-    report = replace(result.report, error=spent + (1 + spent) * result.report.error)
+    ledger = ErrorLedger(target.rtol, first.report.error)
+    # A first step that rounding has kept above its half is no reason to store that noise.
+    rtol = max(ledger.remaining, ledger.remaining_after(target.rtol / 2))
+    result = relayout(first, grid, target._replace(rtol=rtol))
+    ledger.charge(result.report.error)
+    report = replace(result.report, error=ledger.total)
     return replace(result, rtol=target.rtol, report=report)
 
 

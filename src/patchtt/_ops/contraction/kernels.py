@@ -27,15 +27,15 @@ from typing import Protocol
 
 import numpy as np
 
+from ..._budget.norms import Norms, RegionWeight
 from ..._budget.problem import DenseProblem, KernelFailure
 from ..._budget.truncation import (
     Approximation,
     Request,
     SVDTruncation,
-    allow_for,
     as_approximation,
-    on_region,
-    weight_of,
+    declare_hidden_noise,
+    rounding_floor,
 )
 from ..._budget.truncation_variants import distance
 from ..._grid.chain import sqrt_count
@@ -81,7 +81,7 @@ class Kernel(Protocol):
     def cost(self, product: Product) -> float: ...
 
     def run(self, product: Product, request: Request, rival: float) -> Approximation | None:
-        """As `Work.approximate`, or raise `GivesWay`. `rival` is the cheapest other's cost."""
+        """As `RegionProblem.approximate`, or raise `GivesWay`. `rival` is the next best cost."""
 
 
 def fits(entries: float, most: float) -> bool:
@@ -106,16 +106,16 @@ _FACTOR, _SPARE = 2, 24
 
 class Exact:
     def applies(self, product: Product) -> bool:
-        multiplied = product.most_bonds()
+        multiplied = product.exact_bonds()
         return multiplied.max() <= _FACTOR * product.bonds.max() + _SPARE
 
     def cost(self, product: Product) -> float:
-        multiplied = product.most_bonds()
+        multiplied = product.exact_bonds()
         return SVD * (multiplied**3 * product.dims).sum() / 2 + 8 * calls(product)
 
     def run(self, product: Product, request: Request, rival: float) -> Approximation | None:
         cores = add([multiply_out(pair) for pair in product.pairs])
-        return Approximation(request.truncation.gauged(cores), request.truncation.zero)
+        return Approximation(request.truncation.gauged(cores))
 
 
 _MAX_ENTRIES, _COPIES = 2**26, 2
@@ -164,16 +164,15 @@ class Sketch:
     def run(self, product: Product, request: Request, rival: float) -> Approximation | None:
         if product.pointwise:
             raise GivesWay("pivoted")
-        _, allowed, cap, whole = request
+        cap, whole = request.cap, request.whole
         # The estimate from many columns is close, and what a truncation then discards is
         # orthogonal to its error. So the sketch may take most of the allowance, at far lower ranks.
         whole = whole if max(product.columns) >= _MANY_COLUMNS else None
         safety = _SAFETY_OF_MANY if whole else SAFETY
 
         def budget_for(norm: float) -> RoundingBudget:
-            return RoundingBudget(
-                (_SHARE * whole(norm) if whole else allowed(norm)) / safety, product.noise(norm)
-            )
+            allowed = _SHARE * whole(Norms(l2=norm)).l2 if whole else request.allowed_norm(norm)
+            return RoundingBudget(allowed / safety, product.noise(norm))
 
         has_room = partial(fits, most=_MAX_ENTRIES_SKETCH)
         arguments = product.pairs, product.dims, product.columns, budget_for, cap, has_room
@@ -185,18 +184,18 @@ class Sketch:
         except FloatingPointError:
             result = randomized_rounding(*arguments)
         if not result or not result.cores or not whole:
-            return result and Approximation(result.cores, safety * result.error)
+            return result and Approximation(result.cores, Norms(l2=safety * result.error))
         size = frobenius_norm(result.cores[-1])
         error = max(safety * result.error, product.error_of(result.cores) / SAFETY / _PROBE_NOISE)
-        if error > max(whole(size), product.floor()):
+        allowed = whole(Norms(l2=size)).l2
+        if error > max(allowed, product.floor()):
             return self.run(product, request._replace(whole=None), rival)
-        left, noise = (
-            whole(size) * math.sqrt(max(1 - (error / (whole(size) or 1.0)) ** 2, 0)),
-            product.noise(size),
-        )
+        left = allowed * math.sqrt(max(1 - (error / (allowed or 1.0)) ** 2, 0))
+        noise = product.noise(size)
         cores, more = truncate_orthogonal(result.cores, left, noise)
+        floor = rounding_floor(noise, len(product.dims))
         return Approximation(
-            cores, math.hypot(error, more), floor=noise * math.sqrt(len(product.dims)), size=size
+            cores, Norms(l2=math.hypot(error, more)), Norms(l2=size), floor, is_final=True
         )
 
 
@@ -238,7 +237,7 @@ class Ladder:
         return _COST * (cubes * product.dims).sum() + 40 * calls(product)
 
     def run(self, product: Product, request: Request, rival: float) -> Approximation | None:
-        _, allowed, cap, _ = request
+        allowed, cap = request.allowed_norm, request.cap
         norm = product.probe.norm
         goal, floor = allowed(norm), product.floor()
         rtol = _THRESHOLD * goal / (norm or 1.0)
@@ -250,7 +249,7 @@ class Ladder:
             error = SAFETY * product.probe.distance(ladder)
             if error <= max((OVERDRAFT - _ZIP_SHARE) * goal, floor):
                 result = zip_ladder(ladder, RoundingBudget(_ZIP_SHARE * goal, noise * norm), cap)
-                return result and Approximation(result.cores, error + result.error)
+                return result and Approximation(result.cores, Norms(l2=error + result.error))
             if rtol <= noise:
                 break
             rtol *= goal / error / 2
@@ -275,7 +274,7 @@ class Cross:
     def run(self, product: Product, request: Request, rival: float) -> Approximation | None:
         if product.pointwise:
             raise GivesWay("pivoted")
-        (_, allowed, cap, _), trains = request, product.trains
+        allowed, cap, trains = request.allowed_norm, request.cap, product.trains
         like, grid = trains[0][0], product.plan.result
         work = UniformTCI(
             UserFunction(operator.mul), grid, product.projector, trains, is_product=True
@@ -297,7 +296,7 @@ class Cross:
             cores = orthogonal_cores(sweep, like)
             error = product.error_of(cores)
             if error <= max(OVERDRAFT * goal, product.floor()):
-                return Approximation(cores, error)
+                return Approximation(cores, Norms(l2=error))
             if atol > even:
                 atol = max(even, atol * min(goal / error, 0.5) ** _SPREADING)
             else:
@@ -327,19 +326,19 @@ class Pivoted:
         return own + _SUMMED * sketch_work(product.pairs, product.dims, product.columns)
 
     def run(self, product: Product, request: Request, rival: float) -> Approximation | None:
-        source, like = product.source(), product.pairs[0].unit
+        source, like = product.oracle(), product.pairs[0].unit
         weight, points = (
-            weight_of(product.plan.result, product.projector),
+            RegionWeight(product.plan.result, product.projector),
             sqrt_count(math.prod(product.dims)),
         )
-        allowed = on_region(request.whole or request.allowed, weight)
+        allowed = weight.on_region(request.whole or request.allowed)
         # Relative to the factors, since those that avoid each other, or cancel, need more digits.
         size = product.evenly_spread / points or 1.0
         typical = min(product.probe.norm / points, size) if product.plan.summed else size
         rtol = min(allowed(np.full(3, typical))[RMS] / size, 1.0)
         source.coverage = _COVERAGE * rtol
         if product.plan.summed:
-            allow_for(source, product.hidden_noise(), product.probe.norm, eps_of(like))
+            declare_hidden_noise(source, product.hidden_noise(), product.probe.norm, eps_of(like))
             source.resolution = max(source.resolution, _RESOLUTION * rtol)
 
         def check(swept: TruncationSweep) -> Check:
@@ -384,7 +383,7 @@ class QuimbMethod:
             raise GivesWay("sketch")
         if product.pointwise:
             return self._checked(product, request)
-        _, allowed, cap, _ = request
+        allowed, cap = request.allowed_norm, request.cap
         goal = allowed(product.probe.norm)
         cutoff = goal / (product.probe.norm or 1.0) / SAFETY / math.sqrt(len(product.dims))
         bond, error = max(product.columns), math.inf
@@ -394,7 +393,7 @@ class QuimbMethod:
             cores = left_orthogonal(add(trains))
             error = product.error_of(cores)
             if error <= max(goal, product.floor()):
-                return Approximation(cores, error)
+                return Approximation(cores, Norms(l2=error))
             if max(map(max_bond, trains)) < limit:
                 cutoff *= min(goal / error, 0.1)
             elif limit < cap - 1:
@@ -409,22 +408,24 @@ class QuimbMethod:
     def _checked(self, product: Product, request: Request) -> Approximation | None:
         """The method's result if it is as good at every point as the pivoted one, or else that."""
         (truncation, allowed, cap, _), grid = request, product.plan.result
-        fine = Pivoted().run(product, Request(truncation, lambda s: allowed(s) / 4, cap), math.inf)
+        fine = Pivoted().run(
+            product, Request(truncation, lambda s: 0.25 * allowed(s), cap), math.inf
+        )
         if not fine or not fine.cores:
             return fine
         reference = Patch(product.projector, fine.cores)
         size = truncation.size_of(grid, reference)
         limit = allowed(size)
-        rtol = _TIGHTER * float(np.min(limit / size))
+        rtol = _TIGHTER * limit.smallest_ratio(size)
         own = self.run(
             replace(product, pointwise=False),
-            Request(SVDTruncation(), lambda norm: rtol * norm, cap),
+            Request(SVDTruncation(), lambda norms: rtol * norms, cap),
             0,
         )
         if not own or not own.cores:
             return fine
         error = fine.error + distance(truncation, grid, reference, own.cores)
-        return fine._replace(cores=own.cores, error=error) if np.all(error <= limit) else fine
+        return fine._replace(cores=own.cores, error=error) if error <= limit else fine
 
 
 #: Of kernels that cost the same, the first is taken.

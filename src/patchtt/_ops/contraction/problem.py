@@ -5,20 +5,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
-
+from ..._budget.growth import num_entries
+from ..._budget.norms import Norms, RegionWeight
 from ..._budget.problem import (
     MOST_UNTRUNCATED,
     LocalFormula,
-    Parts,
-    RegionProblem,
+    MultilinearProblem,
+    Operands,
+    RoughSize,
     largest_core_size,
     norms_on_random_points,
 )
-from ..._budget.truncation import Allowance, Approximation, Request, Size, Truncation, weight_of
+from ..._budget.truncation import Approximation, Request, Truncation
 from ..._grid.projector import Projector
 from ..._interpolative.sampled import estimate_norms, largest_error
-from ..._linalg.norms import NormArray
 from ..._sampling.oracle import in_double
 from ..._tt.cores import Cores, add, exact_train
 from ..._tt.product import multiply_out
@@ -35,21 +35,22 @@ _SAVING = 0.75
 
 
 @dataclass(frozen=True)
-class ContractionProblem(Product, RegionProblem):
+class ContractionProblem(Product, MultilinearProblem):
     #: "auto", or the name of a kernel or of a method of quimb's.
     method: str
     #: Whether the factors are far more accurate than the result has to be.
     has_slack: bool
 
-    def estimate(self, truncation: Truncation) -> Size:
+    def estimate(self, truncation: Truncation) -> Norms:
         if not self.pointwise:
-            return self.probe.norm
-        return weight_of(self.plan.result, self.projector) * estimate_norms(self.source())
+            return Norms(l2=self.probe.norm)
+        return RegionWeight(self.plan.result, self.projector).to_grid(estimate_norms(self.oracle()))
 
-    def sampled_norms(self) -> NormArray | None:
-        if self.plan.summed:
-            return None
-        return norms_on_random_points(self.plan.result, self.projector, self.trains, math.prod)
+    def rough_size(self, *, may_sample: bool) -> RoughSize:
+        if self.plan.summed or not may_sample:
+            return RoughSize(sum(pair.size for pair in self.factors))
+        seen = norms_on_random_points(self.plan.result, self.projector, self.trains, math.prod)
+        return RoughSize(seen.largest, seen)
 
     def largest_core_size(self) -> int:
         is_ours = self.method == "auto" or self.method in KERNELS  # quimb has threads of its own.
@@ -57,12 +58,11 @@ class ContractionProblem(Product, RegionProblem):
             largest_core_size(patch.cores) for pair in self.factors for patch in pair[:2]
         )
 
-    def exact_parts(self) -> Parts | None:
-        return None if self.plan.summed or self.method != "auto" else Parts(self.trains, True)
+    def plain_operands(self) -> Operands | None:
+        return None if self.plan.summed or self.method != "auto" else Operands(self.trains, True)
 
     def untruncated(self) -> Cores | None:
-        bonds = self.most_bonds()
-        multiplied = (np.append(1, bonds[:-1]) * bonds * self.dims).sum()
+        multiplied = num_entries(self.exact_bonds(), self.dims)
         dense = 2 * self.plan.dense_size(self.factors, self.projector)[0]
         if min(multiplied, dense) > MOST_UNTRUNCATED:
             return None
@@ -74,10 +74,7 @@ class ContractionProblem(Product, RegionProblem):
         return LocalFormula(self.pairs)
 
     def largest_error(self, cores: Cores | None) -> float:
-        return largest_error(self.source(), cores and in_double(cores), self.columns)
-
-    def rough_size(self) -> float:
-        return sum(pair.size for pair in self.factors)
+        return largest_error(self.oracle(), cores and in_double(cores), self.columns)
 
     def restricted(self, projector: Projector) -> Self:
         factors = [self.plan.restrict(pair, projector) for pair in self.factors]
@@ -87,14 +84,15 @@ class ContractionProblem(Product, RegionProblem):
         if self.pointwise:
             return self._by_method(request)
         # Pairs too small to matter are left out. The allowance is no less than that for norm 0.
-        each = _NEGLIGIBLE_SHARE * request.allowed(0.0) / len(self.factors)
+        each = _NEGLIGIBLE_SHARE * request.allowed_norm(0.0) / len(self.factors)
         kept = [pair for pair in self.factors if math.prod(pair.norms) > each]
         if len(kept) == len(self.factors):
             return self._by_method(request)
-        lost = sum(math.prod(pair.norms) for pair in self.factors if math.prod(pair.norms) <= each)
+        bounds = (math.prod(pair.norms) for pair in self.factors)
+        lost = Norms(l2=sum(bound for bound in bounds if bound <= each))
         if not kept:
             return Approximation(None, lost)
-        rest = request._replace(allowed=lambda norm: request.allowed(norm) - lost)
+        rest = request._replace(allowed=lambda size: request.allowed(size) - lost)
         result = replace(self, factors=kept)._by_method(rest)
         return result and result._replace(error=lost + result.error)
 
@@ -117,18 +115,18 @@ class ContractionProblem(Product, RegionProblem):
         return {name: kernel.cost(self) for name, kernel in KERNELS.items() if kernel.applies(self)}
 
     def cheaper_parts(
-        self, projectors: Sequence[Projector], allowed: Allowance
-    ) -> tuple[list[Self], float] | None:
+        self, projectors: Sequence[Projector], request: Request
+    ) -> tuple[list[Self], Norms] | None:
         # For the chi^3 kernel, truncating the factors alone would cost more than the product.
         cost = min(self._costs.values())
         if self.method != "auto" or not self.plan.summed or cost < _WORTH_A_TRIAL:
             return None
         parts, errors = [self.restricted(projector) for projector in projectors], []
         if self.has_slack:
-            each = allowed(self.probe.norm) / SAFETY / math.sqrt(len(parts))
+            each = request.allowed_norm(self.probe.norm) / SAFETY / math.sqrt(len(parts))
             lean = [trimmed(part.factors, each) for part in parts]
             errors = [error for _, error in lean]
             parts = [replace(p, factors=f) for p, (f, _) in zip(parts, lean, strict=True) if f]
         if sum(min(part._costs.values()) for part in parts) > _SAVING * cost:
             return None
-        return parts, math.hypot(*errors)
+        return parts, Norms(l2=math.hypot(*errors))

@@ -64,7 +64,7 @@ class Product:
         growth = _GROWTH_IF_SUMMED if self.plan.summed else growth
         return planned_columns(self.pairs, self.dims, growth)
 
-    def most_bonds(self) -> NDArray[np.float64]:
+    def exact_bonds(self) -> NDArray[np.float64]:
         """The bonds of the product multiplied out."""
         return self.bonds.prod(axis=2).sum(axis=0)
 
@@ -97,7 +97,7 @@ class Product:
         """The factors of an element-wise product, on the result's sites."""
         return self.plan.broadcast(self.factors[0], self.projector)
 
-    def source(self) -> BlockOracle:
+    def oracle(self) -> BlockOracle:
         if not self.plan.summed:
             return HadamardOracle(chain_of(self.plan.result, self.projector), self.trains)
         return ContractionOracle(self.pairs, self.dims)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._budget.ledger import ErrorLedger
 from ..._budget.target import Result, Target
 from ..._grid.digit_grid import DigitGrid, digit_direction, subgrid
 from ..._grid.projector import Projector
@@ -215,5 +216,7 @@ def _as_result(
     power = count.bit_length() - 1
     cores = times_power_of_two(scaled(cores, count / 2**power), power)
     whole = with_patches(in_numpy(problem.first), [Patch(Projector(), cores)])
-    result = compress(whole, target._replace(rtol=(target.rtol - spent) / (1 + spent)))
-    return Result(result.patches, spent + (1 + spent) * result.report.error, result.failure)
+    ledger = ErrorLedger(target.rtol, spent)
+    result = compress(whole, target._replace(rtol=ledger.remaining))
+    ledger.charge(result.report.error)
+    return Result(result.patches, ledger.total, result.failure)

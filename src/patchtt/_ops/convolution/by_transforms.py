@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._budget.ledger import ErrorLedger
+from ..._budget.norms import Norms
 from ..._budget.target import Result, Target
 from ..._budget.truncation import PointwiseTruncation, SVDTruncation
 from ..._grid.chain import sqrt_count
@@ -68,13 +70,14 @@ def by_transforms(problem: Problem, target: Target) -> Result | None:
         # With an error as large as the result, not even its size is known.
         allowed = allowed if bounds[1] < 3 * sizes[RMS] else rtols * _PILOT_RTOL
         rtols, inner = np.maximum(np.minimum(allowed, rtols), floor), own
+    ledger = ErrorLedger(target.rtol, error)
     if is_real:
         result = real(result, target._replace(rtol=_REAL_SHARE * target.rtol))
-        error += result.report.error
+        ledger.charge(result.report.error)
     patches = relayout_patches(
         result.grid, result.patches, problem.grid, pointwise=target.pointwise
     )
-    return Result(patches, error, result.failure)
+    return Result(patches, ledger.total, result.failure)
 
 
 def _period(problem: Problem, name: str) -> int:
@@ -138,7 +141,7 @@ class _ForMean(PointwiseTruncation):
     """With a bound of its own on the mean error, and none to speak of on the largest."""
 
     def __init__(self, slack: float) -> None:
-        self.slack = np.array([max(slack, 100.0), slack, 1.0])
+        self.slack = Norms(max(slack, 100.0), slack, 1.0)
 
 
 def _padded(source: PatchedTT, periods: Mapping[str, int]) -> PatchedTT:

@@ -125,7 +125,7 @@ def _covered(
         # One of a few levels, as of a particle number, holds many points that lie in a pattern.
         doubt = _THIN if thin is Thin.SEARCHED and not all(have_levels(operands)) else None
         result = approximate_overlay(grid, regions, partial(work_on, thin), target)
-    for usage in result.usages or (work.usage() for work in works):
+    for usage in result.usages or (work.function.usage for work in works):
         function.absorb(usage)
     if thin is Thin.RAISED and owned and points > LARGEST_DENSE and not result.patches:
         doubt = _ALL_ZERO

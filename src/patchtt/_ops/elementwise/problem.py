@@ -7,23 +7,22 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..._budget.norms import Norms, RegionWeight
 from ..._budget.problem import (
     MOST_UNTRUNCATED,
     TILE_POINTS,
     DenseProblem,
+    ExplicitProblem,
     LocalFormula,
-    RegionProblem,
+    RoughSize,
     largest_core_size,
 )
 from ..._budget.truncation import (
     Approximation,
     PointwiseTruncation,
     Request,
-    Size,
     Truncation,
     as_approximation,
-    on_region,
-    weight_of,
 )
 from ..._grid.chain import chain_of, sqrt_count
 from ..._grid.codes import Codes
@@ -35,7 +34,7 @@ from ..._interpolative.truncate import MARGINS
 from ..._linalg.backend import Array, array_like, cast, detached, dtype_of, known_values, to_numpy
 from ..._linalg.norms import LARGEST, RMS, NormArray
 from ..._patches.patch import Patch, restrict
-from ..._sampling.function import CallStatistics, UserFunction
+from ..._sampling.function import UserFunction
 from ..._sampling.oracle import like_operands
 from ..._sampling.points import uniform_points
 from ..._tt.cores import Cores, max_bond, num_params, to_dense
@@ -64,7 +63,7 @@ class Thin(Enum):
 
 
 @dataclass(frozen=True)
-class ElementwiseProblem(RegionProblem):
+class ElementwiseProblem(ExplicitProblem):
     """A function of some trains on one region."""
 
     grid: DigitGrid
@@ -79,24 +78,25 @@ class ElementwiseProblem(RegionProblem):
     #: Points of the whole grid that the check of a larger region was led to.
     leads: Codes | None = None
 
-    def estimate(self, truncation: Truncation) -> Size:
+    def estimate(self, truncation: Truncation) -> Norms:
         chain = self._evenly.sampler.chain
         if chain.size <= _DENSE_SIZE:
             return self._dense().estimate(truncation)
         if truncation.pointwise:
-            if self._evenly.sizes[LARGEST] <= _EVEN * self._evenly.sizes[RMS]:
-                return self.sampled_norms()
-            return weight_of(self.grid, self.projector) * self._rough_sizes
-        return (
-            self._rough_sizes[RMS] * sqrt_count(chain.size)
-            if self._is_concentrated
-            else self._evenly.rough_norm
-        )
+            is_even = self._evenly.sizes[LARGEST] <= _EVEN * self._evenly.sizes[RMS]
+            return self._weight.to_grid(self._evenly.sizes if is_even else self._rough_sizes)
+        if self._is_concentrated:
+            return Norms(l2=float(self._rough_sizes[RMS]) * sqrt_count(chain.size))
+        return Norms(l2=self._evenly.rough_norm)
 
-    def sampled_norms(self) -> NormArray:
+    def rough_size(self, *, may_sample: bool) -> RoughSize | None:
+        if not may_sample:
+            return None
         if self._evenly.sampler.chain.size <= _DENSE_SIZE:
-            return self.estimate(PointwiseTruncation())
-        return weight_of(self.grid, self.projector) * self._evenly.sizes
+            seen = self.estimate(PointwiseTruncation())
+        else:
+            seen = self._weight.to_grid(self._evenly.sizes)
+        return RoughSize(seen.largest, seen)
 
     def settle(self) -> None:
         """Let the first calls show how `fn` takes its arguments, and what it returns."""
@@ -119,11 +119,9 @@ class ElementwiseProblem(RegionProblem):
     def largest_core_size(self) -> int:
         return self.is_ours * sum(map(largest_core_size, self.trains))
 
-    def usage(self) -> CallStatistics:
-        return self.function.usage
-
-    def confirm(self, usage: CallStatistics, rtol: float) -> CallStatistics:
-        return self.function.confirm(usage, rtol)
+    @property
+    def user_function(self) -> UserFunction:
+        return self.function
 
     def restricted(self, projector: Projector) -> Self:
         patches = (Patch(self.projector, cores) for cores in self.trains)
@@ -143,8 +141,8 @@ class ElementwiseProblem(RegionProblem):
         return within(request, min(request.cap, self._evenly.bond_limit))
 
     def _at_points(self, request: Request, cap: float) -> Approximation | None:
-        evenly, weight = self._evenly, weight_of(self.grid, self.projector)
-        allowed = on_region(request.whole or request.allowed, weight)
+        evenly, weight = self._evenly, self._weight
+        allowed = weight.on_region(request.whole or request.allowed)
         fitted = None if can_sample_all(evenly.sampler) else single_sweep_tci(evenly, allowed, cap)
         if fitted := fitted or weighted_tci(self._source, evenly, allowed, cap, pointwise=True):
             return as_approximation(fitted, weight, self._like, is_final=bool(request.whole))
@@ -152,20 +150,20 @@ class ElementwiseProblem(RegionProblem):
             return self._dense().approximate(request)
         # One threshold for all points is better at following the features that `fn` itself makes.
         sizes = np.maximum(self._rough_sizes / 2, (evenly.largest, 0, 0))
-        limits, floor = on_region(request.allowed, weight)(sizes), evenly.floor * evenly.largest
+        limits, floor = weight.on_region(request.allowed)(sizes), evenly.floor * evenly.largest
         if limits.min() < floor < limits[LARGEST]:
             return None  # Only its parts can tell the background from the rounding of a peak.
         if (found := evenly.within(limits.min(), cap)) is None:
             return None
         error = np.minimum(MARGINS[LARGEST] * found.error, np.maximum(limits, evenly.floor * sizes))
         return Approximation(
-            like_operands(found.cores, self._like) if found.cores else None, weight * error
+            like_operands(found.cores, self._like) if found.cores else None, weight.to_grid(error)
         )
 
     def _in_norm(self, request: Request, cap: float) -> Approximation | None:
         evenly, allowed, points = (
             self._evenly,
-            request.allowed,
+            request.allowed_norm,
             sqrt_count(self._evenly.sampler.chain.size),
         )
 
@@ -181,10 +179,9 @@ class ElementwiseProblem(RegionProblem):
         if self._is_concentrated and (
             fitted := weighted_tci(self._source, evenly, as_sizes, cap, pointwise=False)
         ):
-            cores, error, _, floor, *_ = as_approximation(
-                fitted, np.full(3, points), self._like, is_final=False
-            )
-            return Approximation(cores and left_orthogonal(cores), error[RMS], 0.0, floor[RMS])
+            cores = fitted.cores and left_orthogonal(like_operands(fitted.cores, self._like))
+            error, floor = points * fitted.error[RMS], points * fitted.floor[RMS] / 2
+            return Approximation(cores, Norms(l2=error), floor=Norms(l2=floor))
         norm = evenly.rough_norm
         hidden = evenly.floor * norm < allowed(norm) < evenly.floor * evenly.largest * points
         if hidden and self._is_concentrated:
@@ -196,7 +193,7 @@ class ElementwiseProblem(RegionProblem):
         error = found.error * points
         if error > allowed(norm):
             error = max(allowed(norm), found.error * norm / (evenly.sampler.scale or 1.0))
-        return Approximation(orthogonal_cores(found.sweep, self._like), error)
+        return Approximation(orthogonal_cores(found.sweep, self._like), Norms(l2=error))
 
     @cached_property
     def _evenly(self) -> UniformTCI:
@@ -205,6 +202,10 @@ class ElementwiseProblem(RegionProblem):
         if self.leads is not None:
             evenly.sampler.leads = self.leads
         return evenly
+
+    @property
+    def _weight(self) -> RegionWeight:
+        return RegionWeight(self.grid, self.projector)
 
     @property
     def _like(self) -> Array:

@@ -14,12 +14,13 @@ from functools import partial
 import numpy as np
 
 from ..._budget.approximate import approximate_overlay
+from ..._budget.ledger import ErrorLedger
+from ..._budget.norms import Norms
 from ..._budget.problem import SumProblem
 from ..._budget.target import Target
-from ..._budget.truncation import PointwiseTruncation, Size, SVDTruncation
+from ..._budget.truncation import PointwiseTruncation, SVDTruncation
 from ..._grid.digit_grid import DigitGrid
 from ..._grid.projector import Projector, without
-from ..._linalg.norms import LARGEST, MEAN
 from ..._patches.layout import relayout_patches
 from ..._patches.patch import restrict
 from ..._patches.patched_tt import PatchedTT, with_patches
@@ -91,9 +92,10 @@ def _checked(
 class _ForSums(PointwiseTruncation):
     """Each value of a transform is a sum, with a rounding error that follows the largest one."""
 
-    def relative(self, error: Size, size: Size) -> float:
-        counts = error[MEAN] > np.finfo(float).eps * size[LARGEST]
-        return super().relative(error * (1, counts, 1), size)
+    def relative(self, error: Norms, size: Norms) -> float:
+        if error.mean <= np.finfo(float).eps * size.largest:
+            error = replace(error, mean=0.0)
+        return super().relative(error, size)
 
 
 def _in_steps(
@@ -104,14 +106,13 @@ def _in_steps(
     All but the last truncation, and the operators, take only `care` times their share. Variables
     that no patch fixes go first, while the patches are still apart.
     """
-    error, inner = 0.0, target._replace(max_bond="auto")
+    ledger, inner = ErrorLedger(target.rtol), target._replace(max_bond="auto")
     while names and not result.failure:
-        left = max(target.rtol - error, 0.0) / (1 + error)
         fixed = Counter(name for patch in result.patches for name, _ in patch.projector)
         names.sort(key=lambda name: -fixed[name])
         group = _on_the_same_sites(result.grid, names[-1], names)
         # A join is cheap beside a transform, and needs less of the tolerance.
-        share = left / (len(names) + _JOIN_SHARE * any(fixed[name] for name in names))
+        share = ledger.remaining / (len(names) + _JOIN_SHARE * any(fixed[name] for name in names))
         if any(fixed[name] for name in group):
             result = _join_along(result, group, inner._replace(rtol=care * _JOIN_SHARE * share))
         else:
@@ -121,10 +122,10 @@ def _in_steps(
             name, operator_rtol = names.pop(), care * _OPERATOR_SHARE * share
             step = partial(_transform_one, name=name, operator_rtol=operator_rtol, inverse=inverse)
             result = on_own_sites(result, name, own, step)
-        error += (1 + error) * result.report.error
+        ledger.charge(result.report.error)
     grid = coarse_first(result.grid)
     patches = relayout_patches(result.grid, result.patches, grid, pointwise=result.pointwise)
-    return with_patches(result, patches, grid=grid), error
+    return with_patches(result, patches, grid=grid), ledger.total
 
 
 def _on_the_same_sites(grid: DigitGrid, name: str, names: Sequence[str]) -> list[str]:
@@ -155,9 +156,11 @@ def _transform_one(
     source: PatchedTT, target: Target, name: str, operator_rtol: float, inverse: bool
 ) -> PatchedTT:
     operator, error = operator_for(source, name, operator_rtol, inverse)
-    target = target._replace(rtol=max(target.rtol - error, 0.0) / (1 + error))
+    ledger = ErrorLedger(target.rtol, error)
+    target = target._replace(rtol=ledger.remaining)
     product = contract(rename(source, {name: INPUT}), operator, [INPUT], target)
     grid = output_grid(source.grid, [name])
-    report = replace(product.report, error=error + (1 + error) * product.report.error)
+    ledger.charge(product.report.error)
+    report = replace(product.report, error=ledger.total)
     patches = relayout_patches(product.grid, product.patches, grid, pointwise=target.pointwise)
     return with_patches(product, patches, grid=grid, report=report)

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._budget.norms import Norms
 from ..._budget.truncation import PointwiseTruncation
 from ..._grid.chain import chain_of, sqrt_count
 from ..._grid.codes import Codes, coding_of
 from ..._grid.digit_grid import Digit, DigitGrid
 from ..._linalg.backend import frobenius_norm
-from ..._linalg.norms import LARGEST, MEAN_SLACK
+from ..._linalg.norms import MEAN_SLACK
 from ..._patches.patch import Patch, gross_norm, worth_threads
 from ..._patches.patched_tt import PatchedTT
 from ..._patches.scale import factor_out_scale
@@ -85,7 +86,7 @@ class ExactTransform:
         norm = gross_norm(self._patches) / sqrt_count(self._count)
         largest = _climbed(self._grid, codes, lambda own: abs(self._means(own)))[0]
         largest = max(largest, norm / sqrt_count(points))
-        height = max(truncation.size_of(self._grid, patch)[LARGEST] for patch in self._patches)
+        height = max(truncation.size_of(self._grid, patch).largest for patch in self._patches)
         few = points // self._count <= _MOST_OTHER_POINTS
         return Outlook(largest / (norm or 1.0), largest / (height or 1.0), few)
 
@@ -111,7 +112,7 @@ class ExactTransform:
         else:
             worst = float((errors := errors_at(spread)).max())
         sizes = parallel_map(partial(truncation.size_of, grid), own, worthwhile=worth_threads(own))
-        largest, mean, rms = truncation.together(sizes)
+        largest, mean, rms = Norms.of_disjoint(sizes)
         typical, peak = np.mean(errors[:_POINTS] / density), _MARGINS[0] * worst / (largest or 1.0)
         # As in any FFT, each value carries a rounding error that follows the largest.
         above = max(typical - np.finfo(result.dtype).eps * largest, 0.0)
