@@ -1,6 +1,7 @@
 """Types, devices and the few array operations that differ between numpy, torch and jax.
 
-jax arrays on the CPU as numpy's, since jax compiles every operation anew for each shape.
+autoray does the dispatch, and numpy arrays bypass it because it is slow for small ones. The file
+has, in order: what an array is, checks, conversions, operations, gradients, and `JaxHost`.
 """
 
 import importlib
@@ -14,19 +15,22 @@ import autoray as ar
 import numpy as np
 from numpy.typing import NDArray
 
-Array: TypeAlias = Any
-
 _BACKENDS = ("numpy", "torch", "jax", "cupy", "autograd")
+_SHORT_BATCH = 2**9  # jax compiles a user's function for each length, so it meets only this one
+_LONG_BATCH = 2**13  # and the multiples of this one.
+
+Array: TypeAlias = Any
 
 
 def backend_of(array: Array) -> str:
+    """The name of the library that an array belongs to, or "builtins" for a Python object."""
     if isinstance(array, np.ndarray | np.generic):
         return "numpy"
     return "builtins" if type(array).__module__ == "builtins" else ar.infer_backend(array)
 
 
 def dtype_of(array: Array) -> np.dtype[Any]:
-    """Narrow types that numpy lacks, such as bfloat16, count as float16."""
+    """The type as numpy's. Narrow types that numpy lacks, such as bfloat16, count as float16."""
     if isinstance(array, np.ndarray | np.generic):
         return array.dtype
     name = ar.get_dtype_name(array)
@@ -36,34 +40,12 @@ def dtype_of(array: Array) -> np.dtype[Any]:
 
 
 def device_of(array: Array) -> Any:
-    """None where there is no choice, or it is not ours: for numpy and for jax's tracers."""
+    """The device of an array. None for numpy and for jax's tracers, which offer no choice."""
     return None if isinstance(array, np.ndarray) else getattr(array, "device", None)
 
 
-def checked_backend(name: Any) -> str:
-    if name not in _BACKENDS:
-        raise ValueError(
-            f"cores cannot be {name!r} arrays: use one of {_BACKENDS[:-1]}. To compute on a Dask "
-            "cluster, pass its client as the executor"
-        )
-    return name
-
-
-def check_together(arrays: Sequence[Array], what: str) -> None:
-    """Arrays that are to meet must share a backend that we support, and a device."""
-    backends = sorted({checked_backend(backend_of(array)) for array in arrays})
-    if len(backends) > 1:
-        raise ValueError(f"{what} are on different backends, {backends}")
-    check_devices(map(device_of, arrays), what)
-
-
-def check_devices(devices: Iterable[Any], what: str) -> None:
-    names = sorted({str(device) for device in devices if device is not None})
-    if len(names) > 1:
-        raise ValueError(f"{what} are on different devices, {names}: move them to one")
-
-
 def eps_of(array: Array) -> float:
+    """The machine epsilon of an array's type."""
     return float(np.finfo(dtype_of(array)).eps)
 
 
@@ -76,11 +58,57 @@ def storage_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.result_type(real, 1j) if dtype.kind == "c" else real
 
 
+def checked_backend(name: Any) -> str:
+    """Pass on the name of a backend, unless it is not supported."""
+    if name not in _BACKENDS:
+        raise ValueError(
+            f"cores cannot be {name!r} arrays: use one of {_BACKENDS[:-1]}. To compute on a Dask "
+            "cluster, pass its client as the executor"
+        )
+    return name
+
+
+def check_together(arrays: Sequence[Array], what: str) -> None:
+    """Raise unless the arrays share a supported backend and a device. `what` names them."""
+    backends = sorted({checked_backend(backend_of(array)) for array in arrays})
+    if len(backends) > 1:
+        raise ValueError(f"{what} are on different backends, {backends}")
+    check_devices(map(device_of, arrays), what)
+
+
+def check_devices(devices: Iterable[Any], what: str) -> None:
+    """Raise if the devices differ, None aside. `what` names the arrays on them."""
+    names = sorted({str(device) for device in devices if device is not None})
+    if len(names) > 1:
+        raise ValueError(f"{what} are on different devices, {names}: move them to one")
+
+
+def check_available(backend: str, dtype: np.dtype[Any]) -> None:
+    """Raise if the backend would silently round `dtype`, as jax does by default."""
+    if backend != "jax" or np.finfo(dtype).bits < 64:
+        return
+    if dtype_of(ar.do("asarray", np.zeros(1), like=backend)) != np.float64:
+        raise ValueError(
+            f"jax would round {dtype} to single precision: call "
+            "jax.config.update('jax_enable_x64', True) first, or use astype to accept that"
+        )
+
+
+def checked_finite(size: float, array: Array) -> float:
+    """Pass on a norm computed from `array`, unless it overflowed."""
+    if not math.isfinite(size):
+        raise OverflowError(
+            f"the norm over all grid points is too large for {dtype_of(array)}: "
+            "scale the operands down, or use double precision"
+        )
+    return size
+
+
 def cast(array: Array, dtype: Any) -> Array:
     """The array in another type, contiguous if it is numpy's; the same array if it already is."""
     if isinstance(array, np.ndarray):
-        is_fine = array.dtype == dtype and array.flags.carray
-        return array if is_fine else np.require(array, dtype, ["C", "W"])
+        is_ready = array.dtype == dtype and array.flags.carray
+        return array if is_ready else np.require(array, dtype, ["C", "W"])
     if dtype_of(array) == dtype:
         return array
     check_available(backend_of(array), np.dtype(dtype))
@@ -112,16 +140,6 @@ def _on_device(array: Array, device: Any) -> Array:
         return array.copy()
 
 
-def check_available(backend: str, dtype: np.dtype[Any]) -> None:
-    if backend != "jax" or np.finfo(dtype).bits < 64:
-        return
-    if dtype_of(ar.do("asarray", np.zeros(1), like=backend)) != np.float64:
-        raise ValueError(
-            f"jax would round {dtype} to single precision: call "
-            "jax.config.update('jax_enable_x64', True) first, or use astype to accept that"
-        )
-
-
 def array_like(values: NDArray[Any], like: Array) -> Array:
     """Numpy values with the backend, device and type of `like`."""
     values = values.astype(dtype_of(like), copy=False)
@@ -138,10 +156,6 @@ def read_only(array: Array) -> Array:
     return array
 
 
-def detached(array: Array) -> Array:
-    return array if isinstance(array, np.ndarray | np.generic) else ar.do("stop_gradient", array)
-
-
 def to_numpy(array: Array) -> NDArray[Any]:
     """The values without their gradient, for decisions such as a rank, and for pivoting."""
     if isinstance(array, np.ndarray):
@@ -149,31 +163,23 @@ def to_numpy(array: Array) -> NDArray[Any]:
     array = detached(array)
     if dtype_of(array) == np.float16 and ar.get_dtype_name(array) != "float16":
         array = ar.astype(array, "float32")
-    return ar.to_numpy(
-        array.resolve_conj().resolve_neg() if backend_of(array) == "torch" else array
-    )
+    if backend_of(array) == "torch":
+        array = array.resolve_conj().resolve_neg()
+    return ar.to_numpy(array)
 
 
 def transpose(array: Array, axes: Sequence[int]) -> Array:
+    """``np.transpose`` on any backend."""
     if isinstance(array, np.ndarray):
         return array.transpose(axes)
     return ar.do("transpose", array, tuple(axes))
 
 
 def concatenate(arrays: Sequence[Array], axis: int) -> Array:
+    """``np.concatenate`` on any backend."""
     if isinstance(arrays[0], np.ndarray):
         return np.concatenate(arrays, axis)
     return ar.do("concatenate", list(arrays), axis=axis, like=arrays[0])
-
-
-def checked_finite(size: float, array: Array) -> float:
-    """Pass on a norm computed from `array`, unless it overflowed."""
-    if not math.isfinite(size):
-        raise OverflowError(
-            f"the norm over all grid points is too large for {dtype_of(array)}: "
-            "scale the operands down, or use double precision"
-        )
-    return size
 
 
 def frobenius_norm(array: Array) -> float:
@@ -185,6 +191,11 @@ def frobenius_norm(array: Array) -> float:
     moduli = abs(detached(array))
     largest = checked_finite(float(moduli.max()), array)
     return largest * float(((moduli / largest) ** 2).sum()) ** 0.5 if largest else 0.0
+
+
+def detached(array: Array) -> Array:
+    """The array without its gradient."""
+    return array if isinstance(array, np.ndarray | np.generic) else ar.do("stop_gradient", array)
 
 
 def is_tracked(array: Array) -> bool:
@@ -208,52 +219,56 @@ def known_values(array: Array) -> NDArray[Any] | None:
 
 
 def concrete_where_possible(backend: str) -> AbstractContextManager[Any]:
-    """Under ``jax.jit``, even operations on arrays that have values are otherwise only traced."""
+    """A context in which ``jax.jit`` computes with arrays that have values, and does not trace."""
     return sys.modules["jax"].ensure_compile_time_eval() if backend == "jax" else nullcontext()
 
 
-# A user's function meets only these lengths, and their multiples.
-_SHORT, _LONG = 2**9, 2**13
-
-
 class JaxHost(NamedTuple):
-    """The CPU device on which numpy arrays appear to the user."""
+    """The CPU device on which numpy arrays appear to the user as jax arrays.
+
+    jax compiles every operation anew for each shape, so its arrays on the CPU are held as numpy's.
+    """
 
     number: int
 
     @property
     def device(self) -> Any:
+        """jax's object for the device."""
         jax = importlib.import_module("jax")  # A pickle may bring this where it is not imported.
         return next(device for device in jax.devices("cpu") if device.id == self.number)
 
     def shown(self, values: Any) -> Array:
-        """`values` must not change afterwards, since jax may share their memory."""
-        device, values = self.device, np.asarray(values)
+        """A jax array of `values`, which must not change afterwards: it may share their memory."""
+        device = self.device
+        values = np.asarray(values)
         check_available("jax", values.dtype)
         jax = sys.modules["jax"]
         with jax.ensure_compile_time_eval():
             return jax.device_put(values, None if device == jax.devices()[0] else device)
 
     def calling(self, fn: Callable[..., Any], dtype: np.dtype[Any]) -> Callable[..., NDArray[Any]]:
-        """An element-wise function of jax arrays as one of numpy's."""
+        """An element-wise function of jax arrays as one of numpy arrays, cast to `dtype`."""
 
         def padded(*arrays: Any) -> NDArray[Any]:
             count = np.size(arrays[0])
-            more = -count % (_SHORT if count <= _SHORT else _LONG) if np.ndim(arrays[0]) else 0
-            own = (np.pad(array, (0, more), "edge") if more else array for array in arrays)
+            batch = _SHORT_BATCH if count <= _SHORT_BATCH else _LONG_BATCH
+            padding = -count % batch if np.ndim(arrays[0]) else 0
+            if padding:
+                arrays = tuple(np.pad(array, (0, padding), "edge") for array in arrays)
             with sys.modules["jax"].ensure_compile_time_eval():
-                values = np.array(fn(*(self.shown(np.array(array, dtype)) for array in own)))
-            return values[:count] if values.shape == (count + more,) else values
+                values = np.array(fn(*(self.shown(np.array(array, dtype)) for array in arrays)))
+            return values[:count] if values.shape == (count + padding,) else values
 
         return padded
 
 
 def host_of(array: Array) -> JaxHost | None:
-    """None unless this is a jax array with values, on one CPU device."""
+    """The host of a jax array that has values and lies on one CPU device, or else None."""
     if backend_of(array) != "jax" or is_tracked(array):
         return None
     return host_for(device_of(array))
 
 
 def host_for(device: Any) -> JaxHost | None:
+    """The host for a jax device, or None unless it is a CPU."""
     return JaxHost(device.id) if getattr(device, "platform", None) == "cpu" else None

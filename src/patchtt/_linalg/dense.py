@@ -1,5 +1,10 @@
-"""Matrix products and decompositions on any backend, within the memory and the threads at hand."""
+"""Matrix products, QR and SVD on any backend, within the memory and the threads at hand.
 
+Large numpy matrices are cut into slices, which idle threads help with. The slices depend only on
+the shapes, so the number of threads changes no digit. A decomposition first checks that it fits.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -12,28 +17,26 @@ from .._util.memory import UNCHECKED_BYTES, require_memory
 from .._util.threads import even_slices, parallel_map
 from .backend import Array, array_like, frobenius_norm
 
-_Result = TypeVar("_Result")
+_SLICE_WORK = 2**25  # A slice of a product multiplies at least this many bytes, to repay a thread.
+_SLICE_LENGTH = 512  # It has about this many rows or columns at least, to keep BLAS efficient.
+_SLICE_ENTRIES = 2**16  # A slice of a pass over a matrix stays in the cache.
+_QR_COPIES = 3  # The arrays of its size that a QR holds at once, LAPACK's workspace included.
+_SVD_COPIES = 7  # The same for the SVD of a nearly square matrix.
+_MIN_SCIPY_COLUMNS = 256  # Only then is scipy's LAPACK worth keeping the interpreter's lock for.
+_REFLECTOR_BLOCK = 32  # The usual block size of LAPACK's Householder QR.
 
-# Arrays of its size that a decomposition holds at once, LAPACK's workspace included.
-_QR_COPIES, _SVD_COPIES = 3, 7
-# A slice of a product multiplies at least so many bytes, and has about so many rows or columns.
-_SLICE_WORK, _SHORTEST_SLICE = 2**25, 512
-_SLICE_ENTRIES = 2**16
-#: From so many entries on, `by_rows` takes slices.
-MIN_SLICED_ENTRIES = 2 * _SLICE_ENTRIES
-# From so many columns on, a decomposition is worth keeping the interpreter's lock, as scipy does.
-_MANY_COLUMNS, _REFLECTOR_BLOCK = 256, 32
+_Result = TypeVar("_Result")
 
 
 def matmul(first: Array, second: Array) -> Array:
-    """``first @ second``. Large matrices of numpy go in slices, which idle threads help with."""
-    work = isinstance(first, np.ndarray) and first.size * first.itemsize * second.shape[1]
+    """``first @ second`` for two matrices."""
+    work = first.nbytes * second.shape[1] if isinstance(first, np.ndarray) else 0
     if work < 2 * _SLICE_WORK:
         return first @ second
     height, width = len(first), second.shape[1]
     result = np.empty((height, width), np.result_type(first, second))
     length = max(height, width)
-    count = min(work // _SLICE_WORK, -(-length // _SHORTEST_SLICE))
+    count = min(work // _SLICE_WORK, math.ceil(length / _SLICE_LENGTH))
 
     def multiply(part: slice) -> None:
         if height >= width:
@@ -45,28 +48,6 @@ def matmul(first: Array, second: Array) -> Array:
     return result
 
 
-def map_row_slices(function: Callable[[slice], _Result], matrix: NDArray[Any]) -> list[_Result]:
-    """A pass over a matrix, in slices that stay in the cache and that idle threads help with."""
-    if matrix.size < MIN_SLICED_ENTRIES:
-        return [function(slice(None))]
-    return parallel_map(function, even_slices(len(matrix), matrix.size // _SLICE_ENTRIES))
-
-
-def moduli_of(matrix: NDArray[Any]) -> NDArray[np.float64]:
-    result = np.empty(matrix.shape, matrix.real.dtype)
-    map_row_slices(lambda part: np.abs(matrix[part], out=result[part]), matrix)
-    return result
-
-
-def side_by_side(blocks: Sequence[NDArray[Any]]) -> NDArray[Any]:
-    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
-    result = np.empty(shape, np.result_type(*{block.dtype for block in blocks}))
-    map_row_slices(
-        lambda part: np.concatenate([b[part] for b in blocks], 1, out=result[part]), result
-    )
-    return result
-
-
 def real_matmul(matrix: NDArray[np.float64], array: Array) -> Array:
     """``matrix @ array`` on the array's backend. numpy's complex arrays take half the work."""
     if not isinstance(array, np.ndarray) or array.dtype.kind != "c":
@@ -75,14 +56,40 @@ def real_matmul(matrix: NDArray[np.float64], array: Array) -> Array:
     return matmul(array_like(matrix, parts), parts).view(array.dtype)
 
 
-def _require_copies(matrix: Array, count: int) -> None:
-    if isinstance(matrix, np.ndarray) and count * matrix.nbytes >= UNCHECKED_BYTES:
-        require_memory(count * matrix.nbytes, f"decomposing a matrix of shape {matrix.shape}")
+def map_row_slices(function: Callable[[slice], _Result], matrix: NDArray[Any]) -> list[_Result]:
+    """The results of `function` for slices that cover the rows of a matrix in order."""
+    if matrix.size < 2 * _SLICE_ENTRIES:
+        return [function(slice(None))]
+    return parallel_map(function, even_slices(len(matrix), matrix.size // _SLICE_ENTRIES))
+
+
+def moduli_of(matrix: NDArray[Any]) -> NDArray[np.float64]:
+    """``abs(matrix)``, in slices."""
+    result = np.empty(matrix.shape, matrix.real.dtype)
+    map_row_slices(lambda part: np.abs(matrix[part], out=result[part]), matrix)
+    return result
+
+
+def side_by_side(blocks: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """``np.hstack(blocks)``, in slices."""
+    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
+    result = np.empty(shape, np.result_type(*{block.dtype for block in blocks}))
+    map_row_slices(
+        lambda part: np.concatenate([b[part] for b in blocks], 1, out=result[part]), result
+    )
+    return result
 
 
 def qr(matrix: Array) -> tuple[Array, Array]:
+    """The thin QR decomposition."""
     _require_copies(matrix, _QR_COPIES)
     return np.linalg.qr(matrix) if isinstance(matrix, np.ndarray) else ar.do("linalg.qr", matrix)
+
+
+def qr_triangle(matrix: Array) -> Array:
+    """The R of a QR decomposition."""
+    _require_copies(matrix, _QR_COPIES - 1)
+    return np.linalg.qr(matrix, mode="r") if isinstance(matrix, np.ndarray) else qr(matrix)[1]
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -96,26 +103,23 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     try:
         return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
-        frobenius_norm(matrix)  # Names an overflow, if that was the cause.
+        frobenius_norm(matrix)  # This reports an overflow, if that was the cause.
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-
-
-def qr_triangle(matrix: Array) -> Array:
-    """The R of a QR decomposition."""
-    _require_copies(matrix, _QR_COPIES - 1)
-    return np.linalg.qr(matrix, mode="r") if isinstance(matrix, np.ndarray) else qr(matrix)[1]
 
 
 def left_singular(matrix: Array) -> tuple[Array, Array]:
     """The left singular vectors and the values, without the long vectors of a wide matrix."""
-    wide = matrix.shape[1] > 1.5 * matrix.shape[0]
-    return svd(qr_triangle(matrix.T).T if wide else matrix)[:2]
+    is_wide = matrix.shape[1] > 1.5 * matrix.shape[0]
+    return svd(qr_triangle(matrix.T).T if is_wide else matrix)[:2]
 
 
 def singular_values(matrix: Array) -> tuple[Array, Callable[[int], Array]]:
-    """Also what gives so many left singular vectors. A tall matrix is spared the others."""
+    """The singular values, and a function that gives any number of leading left singular vectors.
+
+    A large, tall matrix keeps its Q as Householder reflectors, and forms only those vectors.
+    """
     height, width = matrix.shape
-    if not isinstance(matrix, np.ndarray) or width < _MANY_COLUMNS or height < 1.5 * width:
+    if not isinstance(matrix, np.ndarray) or width < _MIN_SCIPY_COLUMNS or height < 1.5 * width:
         u, s, _ = svd(matrix)
         return s, lambda count: u[:, :count]
     _require_copies(matrix, _QR_COPIES + 1)
@@ -123,9 +127,14 @@ def singular_values(matrix: Array) -> tuple[Array, Callable[[int], Array]]:
     reflectors, blocks, _ = factor(_REFLECTOR_BLOCK, matrix)
     u, s, _ = svd(np.triu(reflectors[:width]))
 
-    def vectors(count: int) -> Array:
+    def leading_vectors(count: int) -> Array:
         padded = np.zeros((height, count), u.dtype, order="F")
         padded[:width] = u[:, :count]
         return multiply(reflectors, blocks, padded, overwrite_c=True)[0]
 
-    return s, vectors
+    return s, leading_vectors
+
+
+def _require_copies(matrix: Array, count: int) -> None:
+    if isinstance(matrix, np.ndarray) and count * matrix.nbytes >= UNCHECKED_BYTES:
+        require_memory(count * matrix.nbytes, f"decomposing a matrix of shape {matrix.shape}")

@@ -1,7 +1,9 @@
-"""The largest moduli of a matrix, in one pass.
+"""The max norm, the mean modulus and the root mean square of values, at any scale.
 
-numpy would take several, and give up the interpreter's lock for each. With two threads at work,
-getting it back often costs more than a pass over a small matrix.
+The first part defines these three norms and computes them, and the second finds the largest moduli
+in the rows and columns of a matrix. The kernels pass over a matrix once. numpy would take several
+passes, and give up the interpreter's lock for each. With two threads at work, getting it back often
+costs more than a pass over a small matrix.
 """
 
 import math
@@ -11,150 +13,90 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._util.jit import exact_kernel, kernel
-from .dense import MIN_SLICED_ENTRIES, map_row_slices
+from .dense import map_row_slices
 
-MaxModuli: TypeAlias = tuple[NDArray[np.float64], NDArray[np.float64], float]
-"""The largest modulus in each row of a matrix, in each column, and in all."""
-
-_NONE = np.zeros((0, 0))
-
-
-def as_floats(matrix: NDArray[Any]) -> tuple[NDArray[np.float64], int]:
-    """A matrix in double precision as floats, and how many of them make one entry."""
-    own = np.ascontiguousarray(matrix, complex if matrix.dtype.kind == "c" else float)
-    return own.view(float), own.itemsize // 8
-
-
-def row_max_moduli(matrix: NDArray[Any]) -> NDArray[np.float64]:
-    """The largest modulus in each row of a matrix."""
-    return max_moduli(matrix)[0]
-
-
-def max_modulus(matrix: NDArray[Any]) -> float:
-    return max_moduli(matrix.T if matrix.flags.f_contiguous else matrix)[2]
-
-
-def max_moduli(matrix: NDArray[Any], spare: NDArray[Any] | None = None) -> MaxModuli:
-    """Of a matrix, or of the matrix less a `spare` one, over which that difference is written."""
-    if spare is not None and not (spare.dtype == matrix.dtype and _is_plain(spare)):
-        matrix, spare = np.subtract(matrix, spare, out=spare), None
-    if matrix.size < MIN_SLICED_ENTRIES:
-        return _tops_of(matrix, spare)
-    parts = map_row_slices(
-        lambda own: _tops_of(matrix[own], None if spare is None else spare[own]), matrix
-    )
-    rows, columns, largest = zip(*parts, strict=True)
-    return np.concatenate(rows), np.max(columns, axis=0), float(np.max(largest))
-
-
-def top_k(sizes: NDArray[np.float64], count: int) -> NDArray[np.int64]:
-    """The numbers of the few largest sizes, in falling order. Of equal ones the first leads."""
-    order = np.empty(min(count, len(sizes)), np.int64)
-    _rank(sizes, order)
-    return order
-
-
-@exact_kernel
-def _rank(sizes: NDArray[np.float64], order: NDArray[np.int64]) -> None:
-    for i in range(len(sizes)):
-        place = min(i, len(order))
-        while place and sizes[order[place - 1]] < sizes[i]:
-            if place < len(order):
-                order[place] = order[place - 1]
-            place -= 1
-        if place < len(order):
-            order[place] = i
-
-
-def _is_plain(matrix: NDArray[Any]) -> bool:
-    return matrix.flags.c_contiguous and matrix.dtype.char in "dD"
-
-
-def _tops_of(matrix: NDArray[Any], spare: NDArray[Any] | None) -> MaxModuli:
-    (floats, parts), (height, width) = as_floats(matrix), matrix.shape
-    room = np.empty(1 + height + 2 * width)
-    _tops(floats, _NONE if spare is None else spare.view(float), parts, room, room.view(np.int64))
-    return room[1 : 1 + height], room[1 + height : 1 + height + width], room.item(0)
-
-
-@exact_kernel
-def _tops(
-    floats: NDArray[np.float64],
-    spare: NDArray[np.float64],
-    parts: int,
-    room: NDArray[np.float64],
-    bits: NDArray[np.int64],
-) -> None:
-    """`room` gets the tops of all, of the rows and of the columns, and then one row's moduli.
-
-    `bits` is the same memory.
-    """
-    first, width = 1 + len(floats), floats.shape[1] // parts
-    columns, moduli, ordered = bits[first:], room[first + width :], bits[first + width :]
-    bits[0] = 0
-    for j in range(width):
-        columns[j] = 0
-    for i in range(len(floats)):
-        line = floats[i]
-        if len(spare):
-            given, line = line, spare[i]
-            for j in range(len(line)):
-                line[j] = given[j] - line[j]
-        bits[1 + i] = moduli_in(line, parts, moduli, ordered)
-        bits[0] = max(bits[0], bits[1 + i])
-        for j in range(width):
-            columns[j] = max(columns[j], ordered[j] & (2**63 - 1))
-    for j in range(width * (parts - 1)):
-        if columns[j] >> 52 < 1023 - 450:  # Beside larger ones, its squares may have underflowed.
-            columns[j] = 0
-            for i in range(len(floats)):
-                line = spare[i] if len(spare) else floats[i]
-                if line[2 * j] != 0 or line[2 * j + 1] != 0:
-                    room[first + j] = max(room[first + j], math.hypot(line[2 * j], line[2 * j + 1]))
-
-
-@exact_kernel
-def moduli_in(
-    line: NDArray[np.float64], parts: int, moduli: NDArray[np.float64], bits: NDArray[np.int64]
-) -> int:
-    """Fill `moduli`, whose `bits` order as they do, and return those of the largest.
-
-    Unlike a maximum of floats, that of integers vectorises and keeps a NaN.
-    """
-    for is_careful in range(2):
-        if parts == 1:
-            for j in range(len(moduli)):
-                moduli[j] = abs(line[j])
-        elif is_careful:
-            for j in range(len(moduli)):
-                moduli[j] = math.hypot(line[2 * j], line[2 * j + 1])
-        else:
-            for j in range(len(moduli)):
-                moduli[j] = math.sqrt(line[2 * j] ** 2 + line[2 * j + 1] ** 2)
-        top = nonzero = 0
-        for j in range(len(bits)):
-            top = max(top, bits[j] & (2**63 - 1))
-        if parts == 1 or abs((top >> 52) - 1023) < 200:  # The squares were well in range.
-            break
-        for j in range(len(line)):
-            nonzero += line[j] != 0
-        if not nonzero:
-            break
-    return top
-
+LARGEST, MEAN, RMS = range(3)  # The places of the norms in a `NormArray`.
+MEAN_SLACK = 100  # The mean error may be this many times larger, relatively, than the other two.
+_IN_CACHE = 2**16  # A block of this many entries stays in the cache between passes.
 
 NormArray: TypeAlias = NDArray[np.float64]
 """The largest modulus of a function on a region, its mean modulus and its root mean square."""
 
-LARGEST, MEAN, RMS = range(3)
-#: The mean error may be this many times larger, relatively, than the other two.
-MEAN_SLACK = 100
-_IN_CACHE = 2**16
+MaxModuli: TypeAlias = tuple[NDArray[np.float64], NDArray[np.float64], float]
+"""The largest modulus in each row of a matrix, in each column, and in all."""
+
+
+def norms_of_values(values: NDArray[Any]) -> NormArray:
+    """The three norms of a function, from all its values on a region."""
+    if values.size > _IN_CACHE:
+        if len(values) == 1:
+            return norms_of_values(values[0])
+        parts = np.array_split(values, min(len(values), math.ceil(values.size / _IN_CACHE)))
+        shares = [len(part) / len(values) for part in parts]
+        maxima, means, roots = np.transpose([norms_of_values(part) for part in parts])
+        return np.array([maxima.max(), means @ shares, math.hypot(*roots * np.sqrt(shares))])
+    moduli = abs(values).ravel()
+    largest = float(moduli.max())
+    unit = 1.0
+    if largest and not (moduli.dtype == float and 1e-100 < largest < 1e100):
+        unit = largest  # The squares could leave the range.
+        moduli = moduli / unit
+    mean = moduli.sum() / len(moduli)
+    rms = math.sqrt(moduli @ moduli / len(moduli))
+    return np.array([largest, unit * mean, unit * rms])
+
+
+def weighted_norms(
+    values: NDArray[Any], down: NDArray[np.float64], along: NDArray[np.float64]
+) -> NormArray:
+    """Estimates of the norms of the sum of ``values[i, j] * u_i * v_j`` over i and j.
+
+    `down` and `along` each have two rows: the mean moduli and the mean squares of the cardinal
+    functions u_i and v_j. The estimates assume that the terms neither add up nor cancel.
+    """
+    along = np.ascontiguousarray(along)
+    parts = map_row_slices(
+        lambda part: _weighted_norms(*as_floats(values[part]), down[:, part], along), values
+    )
+    if len(parts) == 1:
+        return np.array(parts[0])
+    maxima, means, roots = zip(*parts, strict=True)
+    return np.array([max(maxima), sum(means), math.hypot(*roots)])
+
+
+@kernel
+def _weighted_norms(
+    floats: NDArray[np.float64], parts: int, down: NDArray[Any], along: NDArray[np.float64]
+) -> tuple[float, float, float]:
+    """Each row's squares are taken relative to its largest modulus, so that they stay in range."""
+    moduli = np.empty(floats.shape[1] // parts)
+    maxima = np.empty(len(floats))
+    squares = np.empty(len(floats))
+    mean = 0.0
+    for i in range(len(floats)):
+        maxima[i] = fill_moduli(floats[i], parts, moduli)
+        factor = 1 / max(maxima[i], 1e-300)
+        row_mean = row_square = 0.0
+        for j in range(len(moduli)):
+            row_mean += along[0, j] * moduli[j]
+            moduli[j] *= factor
+        for j in range(len(moduli)):
+            row_square += along[1, j] * moduli[j] ** 2
+        mean += down[0, i] * row_mean
+        squares[i] = down[1, i] * row_square
+    largest = _maximum(maxima)
+    unit = max(largest, 1e-300)
+    for i in range(len(floats)):  # In one loop with the next, the compiler might square `unit`.
+        maxima[i] = max(maxima[i], 1e-300) / unit
+    square = 0.0
+    for i in range(len(floats)):
+        square += maxima[i] ** 2 * squares[i]
+    return largest, mean, unit * math.sqrt(square)
 
 
 @exact_kernel
 def excess(sizes: NDArray[Any], allowed: NDArray[Any]) -> float:
-    """The largest ratio of a size to its allowance, or NaN if there is one."""
+    """The largest ratio of a size to its allowance, or NaN if there is one. 0 / 0 counts as 0."""
     largest = 0.0
     for k in range(len(sizes)):
         ratio = sizes[k] / allowed[k] if sizes[k] else 0.0
@@ -163,74 +105,108 @@ def excess(sizes: NDArray[Any], allowed: NDArray[Any]) -> float:
     return largest
 
 
-def norms_of_values(values: NDArray[Any]) -> NormArray:
-    """From all values of a region."""
-    if values.size > _IN_CACHE and len(values) > 1:
-        parts = np.array_split(values, min(len(values), -(-values.size // _IN_CACHE)))
-        (tops, means, roots), shares = (
-            np.transpose(list(map(norms_of_values, parts))),
-            [len(p) / len(values) for p in parts],
-        )
-        return np.array([tops.max(), means @ shares, math.hypot(*roots * np.sqrt(shares))])
-    if values.size > _IN_CACHE:
-        return norms_of_values(values[0])
-    moduli = abs(values).ravel()
-    largest = float(moduli.max())
-    unit = 1.0 if moduli.dtype == float and 1e-100 < largest < 1e100 else largest or 1.0
-    moduli = moduli if unit == 1 else moduli / unit
-    mean, rms = moduli.sum() / len(moduli), math.sqrt(moduli @ moduli / len(moduli))
-    return np.array([largest, unit * mean, unit * rms])
+def max_modulus(matrix: NDArray[Any]) -> float:
+    """The largest modulus in a matrix."""
+    return max_moduli(matrix.T if matrix.flags.f_contiguous else matrix)[2]
 
 
-def weighted_norms(
-    values: NDArray[Any], down: NDArray[np.float64], along: NDArray[np.float64]
-) -> NormArray:
-    """The sizes of a function with these values, if its terms neither add up nor cancel.
-
-    `down` and `along` are the volumes of the rows and the columns, from `Volume.across`.
-    """
-    if values.size < MIN_SLICED_ENTRIES:
-        return _rough_of(values, down, along)
-    parts = map_row_slices(lambda part: _rough_of(values[part], down[:, part], along), values)
-    tops, means, roots = zip(*parts, strict=True)
-    return np.array([max(tops), sum(means), math.hypot(*roots)])
+def row_max_moduli(matrix: NDArray[Any]) -> NDArray[np.float64]:
+    """The largest modulus in each row of a matrix."""
+    return max_moduli(matrix)[0]
 
 
-def _rough_of(
-    values: NDArray[Any], down: NDArray[np.float64], along: NDArray[np.float64]
-) -> NormArray:
-    room = np.empty(3 + 2 * len(values) + values.shape[1])
-    _rough(*as_floats(values), down, np.ascontiguousarray(along), room, room.view(np.int64))
-    return room[:3].copy()
+def max_moduli(matrix: NDArray[Any], fitted: NDArray[Any] | None = None) -> MaxModuli:
+    """The largest moduli of `matrix`, or of ``matrix - fitted``, which then overwrites `fitted`."""
+
+    def of_slice(part: slice) -> MaxModuli:
+        block = matrix[part]
+        if fitted is not None:
+            block = np.subtract(block, fitted[part], out=fitted[part])
+        return _max_moduli(*as_floats(block))
+
+    parts = map_row_slices(of_slice, matrix)
+    if len(parts) == 1:
+        return parts[0]
+    rows, columns, largest = zip(*parts, strict=True)
+    return np.concatenate(rows), np.max(columns, axis=0), float(np.max(largest))
 
 
-@kernel
-def _rough(
-    floats: NDArray[np.float64],
-    parts: int,
-    down: NDArray[Any],
-    along: NDArray[np.float64],
-    room: NDArray[np.float64],
-    bits: NDArray[np.int64],
+@exact_kernel
+def _max_moduli(floats: NDArray[np.float64], parts: int) -> MaxModuli:
+    height, width = len(floats), floats.shape[1] // parts
+    rows = np.empty(height)
+    columns = np.zeros(width)
+    moduli = np.empty(width)
+    for i in range(height):
+        rows[i] = fill_moduli(floats[i], parts, moduli)
+        for j in range(width):
+            columns[j] = np.maximum(columns[j], moduli[j])
+    for j in range(width):
+        # The squares of a tiny complex column may have underflowed unnoticed beside larger ones.
+        if parts == 2 and columns[j] < 2.0**-450:
+            columns[j] = 0
+            for i in range(height):
+                real, imaginary = floats[i, 2 * j], floats[i, 2 * j + 1]
+                if real != 0 or imaginary != 0:
+                    columns[j] = max(columns[j], math.hypot(real, imaginary))
+    return rows, columns, _maximum(rows)
+
+
+def as_floats(matrix: NDArray[Any]) -> tuple[NDArray[np.float64], int]:
+    """A matrix as doubles, and how many of them make one entry, so that one kernel serves all."""
+    doubles = np.ascontiguousarray(matrix, complex if matrix.dtype.kind == "c" else float)
+    return doubles.view(float), doubles.itemsize // 8
+
+
+@exact_kernel
+def fill_moduli(row: NDArray[np.float64], parts: int, moduli: NDArray[np.float64]) -> float:
+    """Write the moduli of one row from `as_floats` to `moduli`, and return the largest."""
+    if parts == 1:
+        for j in range(len(moduli)):
+            moduli[j] = abs(row[j])
+        return _maximum(moduli)
+    for j in range(len(moduli)):
+        moduli[j] = math.sqrt(row[2 * j] ** 2 + row[2 * j + 1] ** 2)
+    largest = _maximum(moduli)
+    if 2.0**-199 <= largest < 2.0**200 or not row.any():
+        return largest
+    for j in range(len(moduli)):  # The squares may have left the range. This is safe, but slow.
+        moduli[j] = math.hypot(row[2 * j], row[2 * j + 1])
+    return _maximum(moduli)
+
+
+@exact_kernel
+def moduli_in(
+    row: NDArray[np.float64], parts: int, moduli: NDArray[np.float64], _bits: NDArray[np.int64]
 ) -> None:
-    """`room` gets the sizes, each row's top and relative mean square, and one row's moduli."""
-    height = len(floats)
-    moduli, ordered = room[3 + 2 * height :], bits[3 + 2 * height :]
-    bits[0], room[1] = 0, 0.0
-    for i in range(height):
-        bits[3 + i] = moduli_in(floats[i], parts, moduli, ordered)
-        bits[0] = max(bits[0], bits[3 + i])
-        unit, mean, square = 1 / max(room[3 + i], 1e-300), 0.0, 0.0
-        for j in range(len(moduli)):
-            mean += along[0, j] * moduli[j]
-            moduli[j] *= unit
-        for j in range(len(moduli)):
-            square += along[1, j] * moduli[j] ** 2
-        room[1] += down[0, i] * mean
-        room[3 + height + i] = down[1, i] * square
-    largest, square = max(room[0], 1e-300), 0.0
-    for i in range(height):
-        room[3 + i] = max(room[3 + i], 1e-300) / largest
-    for i in range(height):
-        square += room[3 + i] ** 2 * room[3 + height + i]
-    room[2] = largest * math.sqrt(square)
+    """`fill_moduli`, for a caller that also holds an integer view of `moduli`."""
+    fill_moduli(row, parts, moduli)
+
+
+@exact_kernel
+def _maximum(moduli: NDArray[np.float64]) -> float:
+    """The largest of some moduli, or NaN if there is one.
+
+    Read as integers, moduli keep their order and NaN comes last. Unlike a maximum of floats that
+    keeps NaN, a maximum of integers vectorises, which makes the kernels up to twice as fast.
+    """
+    bits = moduli.view(np.uint64)
+    largest = np.uint64(0)
+    for j in range(len(bits)):
+        largest = max(largest, bits[j])
+    return np.uint64(largest).view(np.float64)
+
+
+@exact_kernel
+def top_k(sizes: NDArray[np.float64], count: int) -> NDArray[np.int64]:
+    """The places of the `count` largest sizes, in falling order, by a stable insertion sort."""
+    order = np.empty(min(count, len(sizes)), np.int64)
+    for i in range(len(sizes)):
+        place = min(i, len(order))
+        while place and sizes[order[place - 1]] < sizes[i]:
+            if place < len(order):
+                order[place] = order[place - 1]
+            place -= 1
+        if place < len(order):
+            order[place] = i
+    return order
