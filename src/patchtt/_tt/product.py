@@ -2,9 +2,12 @@
 
 Both factors lie along one row of slots. A slot has up to four indices: e, which both factors
 and the product have; p and q, which only the first or the second factor passes on; and s, which
-is summed. The product's site index is (e, p, q).
+is summed. The product's site index is (e, p, q). This covers element-wise, outer and matrix
+products alike.
 
 An *environment* holds k vectors on the product's bond, with axes (k, first bond, second bond).
+Algorithms reach the product through `extend`, which carries an environment across slots at a cost
+of k chi^3, where the explicit cores would take k chi^4.
 """
 
 import math
@@ -19,17 +22,16 @@ from .._util.threads import even_slices, parallel_map
 from .cores import Cores
 from .rounding import left_orthogonal
 
-_THIN = 32
-# A large environment goes in slices of so many entries, which stay in cache and suit threads.
-_SLICE = 2**17
+_THIN_BOND = 32  # Matrix products with this few columns run far below the speed of BLAS.
+_SLICE_ENTRIES = 2**17  # Slices of an environment of this size stay in cache and suit threads.
 
 
 class Slot(NamedTuple):
     """The cores on one slot. None stands for a factor whose bond just passes through."""
 
-    #: (left, e, p, s, right)
+    #: With axes (left, e, p, s, right).
     first: Array | None
-    #: (left, e, s, q, right)
+    #: With axes (left, e, s, q, right).
     second: Array | None
 
 
@@ -41,7 +43,7 @@ class ImplicitProduct(NamedTuple):
 
     sites: Sequence[Sequence[Slot]]
     tail: Sequence[Slot]
-    #: The environment of either end.
+    #: The environment of either end, of shape (1, 1, 1).
     unit: Array
 
 
@@ -52,6 +54,8 @@ def as_product(cores: Cores) -> ImplicitProduct:
 
 
 def map_cores(pair: ImplicitProduct, function: Callable[[Array], Array]) -> ImplicitProduct:
+    """The product with `function` applied to every core, slot by slot from the left."""
+
     def mapped(slots: Sequence[Slot]) -> list[Slot]:
         return [Slot(*(None if core is None else function(core) for core in s)) for s in slots]
 
@@ -59,76 +63,72 @@ def map_cores(pair: ImplicitProduct, function: Callable[[Array], Array]) -> Impl
 
 
 def left_orthogonal_pair(pair: ImplicitProduct) -> ImplicitProduct:
-    """The same product, with all the weight of each factor in its last core."""
-    slots = [slot for group in (*pair.sites, pair.tail) for slot in group]
-    trains = []
+    """The same product, with the orthogonality centre of each factor in its last core."""
+    slots = [list(slot) for group in (*pair.sites, pair.tail) for slot in group]
     for side in range(2):
-        cores = [core for slot in slots if (core := slot[side]) is not None]
-        flat = left_orthogonal([core.reshape(core.shape[0], -1, core.shape[-1]) for core in cores])
-        shaped = zip(flat, cores, strict=True)
-        trains.append(iter([new.reshape(len(new), *old.shape[1:-1], -1) for new, old in shaped]))
-
-    def replaced(group: Sequence[Slot]) -> list[Slot]:
-        return [
-            Slot(*(c if c is None else next(trains[k]) for k, c in enumerate(s))) for s in group
-        ]
-
-    return ImplicitProduct(list(map(replaced, pair.sites)), replaced(pair.tail), pair.unit)
+        cores = {k: core for k, slot in enumerate(slots) if (core := slot[side]) is not None}
+        train = [core.reshape(len(core), -1, core.shape[-1]) for core in cores.values()]
+        for (k, old), new in zip(cores.items(), left_orthogonal(train), strict=True):
+            slots[k][side] = new.reshape(len(new), *old.shape[1:-1], -1)
+    replacements = (core for slot in slots for core in slot if core is not None)
+    return map_cores(pair, lambda _: next(replacements))
 
 
 def extend(environment: Array, slots: Iterable[Slot], *, rightwards: bool) -> Array:
-    """Carry an environment across slots. Their indices e, p, q become the slow part of its k."""
+    """Carry an environment across slots, which are given in the order in which it meets them.
+
+    The indices e, p and q of each slot become the slow part of the environment's k.
+    """
     for slot in slots:
-        size = math.prod(environment.shape)
-        if isinstance(environment, np.ndarray) and size >= 2 * _SLICE and len(environment) > 1:
-            carried = _in_slices(environment, slot, rightwards)
-        else:
-            carried = _extend(environment, slot, rightwards)
+        is_large = isinstance(environment, np.ndarray) and environment.size >= 2 * _SLICE_ENTRIES
+        carry = _carry_in_slices if is_large and len(environment) > 1 else _carry
+        carried = carry(environment, slot, rightwards)
         environment = carried.reshape(-1, *carried.shape[-2:])
     return environment
 
 
-def _in_slices(environment: Array, slot: Slot, rightwards: bool) -> Array:
-    one = _extend(environment[:1], slot, rightwards)
-    result = np.empty((*one.shape[:3], len(environment), *one.shape[4:]), one.dtype)
+def _carry_in_slices(environment: Array, slot: Slot, rightwards: bool) -> Array:
+    """`_carry`, on a few vectors at a time and on any idle threads."""
+    sample = _carry(environment[:1], slot, rightwards)
+    result = np.empty((*sample.shape[:3], len(environment), *sample.shape[4:]), sample.dtype)
 
     def fill(part: slice) -> None:
-        result[:, :, :, part] = _extend(environment[part], slot, rightwards)
+        result[:, :, :, part] = _carry(environment[part], slot, rightwards)
 
-    parallel_map(fill, even_slices(len(environment), environment.size // _SLICE))
+    parallel_map(fill, even_slices(len(environment), environment.size // _SLICE_ENTRIES))
     return result
 
 
-def _extend(environment: Array, slot: Slot, rightwards: bool) -> Array:
-    """With the axes e, p and q before the environment's."""
-    if slot.first is None or not _is_thin(*environment.shape[1:]):
-        return _across(environment, slot, rightwards)
+def _carry(environment: Array, slot: Slot, rightwards: bool) -> Array:
+    """An environment beyond one slot, with axes (e, p, q, k, first bond, second bond)."""
+    if slot.first is None or not _should_exchange(*environment.shape[1:]):
+        return _apply_second_then_first(environment, slot, rightwards)
     exchanged = Slot(*(c if c is None else transpose(c, (0, 1, 3, 2, 4)) for c in slot[::-1]))
-    turned = _across(transpose(environment, (0, 2, 1)), exchanged, rightwards)
-    return transpose(turned, (0, 2, 1, 3, 5, 4))
+    carried = _apply_second_then_first(transpose(environment, (0, 2, 1)), exchanged, rightwards)
+    return transpose(carried, (0, 2, 1, 3, 5, 4))
 
 
-def _is_thin(a: int, b: int) -> bool:
-    """Whether the factors should change places: the first meets each a by b vector on its own."""
-    return b <= _THIN and a > _THIN + 2 * b
+def _should_exchange(first_bond: int, second_bond: int) -> bool:
+    """Whether the factors should change places, since the first meets each vector separately."""
+    return second_bond <= _THIN_BOND and first_bond > _THIN_BOND + 2 * second_bond
 
 
-def _across(environment: Array, slot: Slot, rightwards: bool) -> Array:
-    """Apply the second factor's core, in one matrix product, and then the first's."""
-    (first, second), (count, a, b) = slot, environment.shape
-    if second is None:
+def _apply_second_then_first(environment: Array, slot: Slot, rightwards: bool) -> Array:
+    """The second core takes one matrix product for all vectors, and the first one for each."""
+    count, a, b = environment.shape
+    if slot.second is None:
         carried = environment.reshape(1, 1, 1, count, a, b)
     else:
-        # (e, q, near, s, far)
-        core = transpose(second, (1, 3, 0, 2, 4) if rightwards else (1, 3, 4, 2, 0))
+        # The axes become (e, q, near bond, s, far bond).
+        core = transpose(slot.second, (1, 3, 0, 2, 4) if rightwards else (1, 3, 4, 2, 0))
         e, q, _, _, far = core.shape
         carried = environment.reshape(count * a, b) @ core.reshape(e, q, b, -1)
         carried = carried.reshape(e, 1, q, count, -1, far)
-    if first is not None:
-        # (e, p, far, near, s)
-        core = transpose(first, (1, 2, 4, 0, 3) if rightwards else (1, 2, 0, 4, 3))
-        e, p, a = core.shape[:3]
-        carried = core.reshape(e, p, 1, 1, a, -1) @ carried
+    if slot.first is not None:
+        # The axes become (e, p, far bond, near bond, s).
+        core = transpose(slot.first, (1, 2, 4, 0, 3) if rightwards else (1, 2, 0, 4, 3))
+        e, p, far = core.shape[:3]
+        carried = core.reshape(e, p, 1, 1, far, -1) @ carried
     return carried
 
 
@@ -139,6 +139,7 @@ def combine(matrix: Array, environment: Array) -> Array:
 
 
 def right_end(pair: ImplicitProduct) -> Array:
+    """The environment to the right of the last site, which is the sum over the tail."""
     return extend(pair.unit, reversed(pair.tail), rightwards=False)
 
 
@@ -160,24 +161,24 @@ def work_per_vector(pair: ImplicitProduct) -> list[int]:
         work = 0
         for first, second in slots:
             sizes = [0 if core is None else math.prod(core.shape) for core in (first, second)]
-            p, next_a = (1, a) if first is None else first.shape[2::2]
+            p, next_a = (1, a) if first is None else (first.shape[2], first.shape[4])
             q, next_b = (1, b) if second is None else second.shape[3:]
-            if _is_thin(a, b):
+            if _should_exchange(a, b):
                 work += b * sizes[0] + p * next_a * sizes[1]
             else:
                 work += a * sizes[1] + q * next_b * sizes[0]
             a, b = next_a, next_b
         result.append(work)
-    return [*result[:-2], result[-2] + result[-1]]
+    return [*result[:-2], result[-2] + result[-1]]  # The tail counts with the last site.
 
 
 def multiply_out(pair: ImplicitProduct) -> list[Array]:
-    """The exact product, whose bonds are the products of the factors'."""
+    """The exact product as a train, whose bonds are the products of the factors' bonds."""
     cores, a, b = [], 1, 1
     for slots in pair.sites:
         identity = array_like(np.eye(a * b).reshape(-1, a, b), pair.unit)
         block = extend(identity, slots, rightwards=True)
-        left, (_, a, b) = a * b, block.shape
-        cores.append(transpose(block.reshape(-1, left, a * b), (1, 0, 2)))
+        _, a, b = block.shape
+        cores.append(transpose(block.reshape(-1, len(identity), a * b), (1, 0, 2)))
     cores[-1] = cores[-1] @ right_end(pair).reshape(-1, 1)
     return cores

@@ -1,8 +1,11 @@
-"""Norms, and SVD truncation with a known Frobenius error.
+"""TT rounding and TT-SVD with a known Frobenius error (Oseledets, SIAM J. Sci. Comput. 33, 2295).
 
-A train from all its values, with a known Frobenius error.
+Both truncate an SVD at each bond, in a gauge where the errors of the bonds are orthogonal and add
+as squares. A `RoundingBudget` chooses the ranks and keeps that sum. Large numpy matrices are first
+reduced by an adaptive randomised range finder.
 
-Trains with orthogonal left sides as one, by a single sweep from the right.
+The file has four parts: norms, the rounding of a train (`truncate`), the rounding of a sum of
+orthogonal trains (`join_orthogonal`), and the decomposition of a dense array (`tt_svd`).
 """
 
 import math
@@ -25,13 +28,20 @@ from .._linalg.backend import (
     to_numpy,
 )
 from .._linalg.dense import left_singular, matmul, qr, qr_triangle, real_matmul, svd
-from .cores import Cores
+from .cores import Cores, extend_prefixes
 
-#: Singular values this many times the rounding unit of the operands' norm are noise.
-NOISE_IN_EPS = 4
+NOISE_IN_EPS = 4  # Singular values below this many rounding units of the norm are noise.
+
+_FINDER_BLOCK = 32  # The range finder draws at least this many random vectors at a time.
+_FINDER_SHARE = 0.4  # It may spend this share of the error, and the SVDs spend the rest.
+_FINDER_MARGIN = 1.5  # Its error is only estimated, so it is overstated by this factor.
+_FINDER_MIN_SIDE = 512  # It is faster than one SVD only if both sides of a matrix are this long.
+_FINDER_MIN_ENTRIES = 2**16  # It is faster than the many SVDs of a TT-SVD from this size on.
 
 
 class Rounded(NamedTuple):
+    """The result of a truncation."""
+
     #: None if nothing is left of the train.
     cores: list[Array] | None
     #: The Frobenius norm of what was discarded.
@@ -39,20 +49,26 @@ class Rounded(NamedTuple):
 
 
 class RoundingBudget:
-    """A Frobenius error to spend over the bonds of one train. Their errors add as squares.
+    """A Frobenius error, `allowed`, to spend over the bonds of one train.
 
     Singular values up to `noise` are rounding errors, and go whatever the budget. So do those
-    beyond the first `most`.
+    beyond the first `max_rank`. `spent` is the error so far.
     """
 
-    def __init__(self, allowed: float, noise: float, most: float = math.inf) -> None:
-        self.allowed, self.noise, self._most = allowed, noise, most
+    def __init__(self, allowed: float, noise: float, max_rank: float = math.inf) -> None:
+        self.allowed = allowed
+        self.noise = noise
+        self._max_rank = max_rank
         self.spent = 0.0
 
     def part(self, share: float) -> float:
-        """The error that is this share of what is left."""
+        """The error whose square is `share` of what is left of the squared budget."""
         used = self.spent / (self.allowed or 1.0)
         return self.allowed * math.sqrt(share * max(1 - used**2, 0.0))
+
+    def charge(self, error: float) -> None:
+        """Record an error that is orthogonal to the earlier ones."""
+        self.spent = math.hypot(self.spent, error)
 
     def rank(self, values: Array, share: float, weights: NDArray[np.float64] | float = 1.0) -> int:
         """How many singular values to keep, for at most `share` of what is left, and charge it.
@@ -61,104 +77,106 @@ class RoundingBudget:
         """
         s = to_numpy(values).astype(float)
         checked_finite(s[0] + self.allowed + self.noise, values)
-        unit = max(s[0], self.allowed) or 1.0  # Keeps the squares in range.
+        unit = max(s[0], self.allowed) or 1.0  # This keeps the squares in range.
         tails = np.zeros(len(s) + 1)
         tails[:-1] = np.cumsum((s[::-1] / unit) ** 2)[::-1]
         tails *= weights**2
-        left = max((self.allowed / unit) ** 2 - (self.spent / unit) ** 2, 0.0)
-        within = int(np.argmax(tails <= left * share))
-        rank = max(1, int(min(within, int(np.count_nonzero(s > self.noise)), self._most)))
-        self.spent = math.hypot(self.spent, unit * math.sqrt(tails[rank]))
+        remaining = max((self.allowed / unit) ** 2 - (self.spent / unit) ** 2, 0.0)
+        needed = int(np.argmax(tails <= remaining * share))
+        rank = max(1, int(min(needed, int(np.count_nonzero(s > self.noise)), self._max_rank)))
+        self.charge(unit * math.sqrt(tails[rank]))
         return rank
 
 
 def norm(cores: Cores) -> float:
-    """The Frobenius norm."""
+    """The Frobenius norm as a float. An overflow raises an error."""
     return checked_finite(float(stable_norm(cores)), cores[0])
 
 
 def stable_norm(cores: Cores) -> Array:
     """The norm, with no gradient. QR keeps it accurate for a difference of near equals."""
-    carry = array_like(np.ones((1, 1)), cores[0])
-    for core in map(detached, cores):
-        product = carry @ core.reshape(core.shape[0], -1)
-        carry = qr_triangle(product.reshape(-1, core.shape[2]))
-    return abs(carry[0, 0])
+    triangle = array_like(np.ones((1, 1)), cores[0])
+    for core in cores:
+        triangle = qr_triangle(extend_prefixes(triangle, detached(core)))
+    return abs(triangle[0, 0])
 
 
 def gram_norm(cores: Cores) -> Array:
     """The norm by matrix products alone: quick, but blind to cancellation."""
-    if isinstance(cores[0], np.ndarray) and (plain := _unscaled_norm(cores)):
-        return plain
+    if isinstance(cores[0], np.ndarray) and (unscaled := _unscaled_norm(cores)):
+        return unscaled
     square, logarithm = squared_norm(cores)
     return abs(square) ** 0.5 * ar.do("exp", logarithm)
 
 
 def _unscaled_norm(cores: Cores) -> Array | None:
-    """None unless every Gram matrix is well within the range of its type."""
-    gram, least = np.ones((1, 1), cores[0].dtype), float(np.finfo(cores[0].dtype).tiny) ** 0.25
+    """The norm without rescaling, or None unless every Gram matrix is well within range."""
+    gram = np.ones((1, 1), cores[0].dtype)
+    smallest = float(np.finfo(gram.dtype).tiny) ** 0.25
     with np.errstate(all="ignore"):
         for core in cores:
-            gram = _next_gram(gram, core)
-            if not least < abs(gram.trace()) < 1 / least:
+            gram = next_gram(gram, core)
+            if not smallest < abs(gram.trace()) < 1 / smallest:
                 return None
     return abs(gram[0, 0].real) ** 0.5
 
 
-def _next_gram(gram: Array, core: Array) -> Array:
-    left, _, right = core.shape
-    return core.reshape(-1, right).conj().T @ (gram @ core.reshape(left, -1)).reshape(-1, right)
+def next_gram(gram: Array, core: Array) -> Array:
+    """The Gram matrix of the functions left of a core's right bond, from that of its left bond."""
+    return core.reshape(-1, core.shape[2]).conj().T @ extend_prefixes(gram, core)
 
 
 def squared_norm(cores: Cores) -> tuple[Array, Array]:
     """The squared norm as ``square * exp(2 * logarithm)``, with the gradient in the square."""
     gram, logarithm = array_like(np.ones((1, 1)), cores[0]), 0.0
     for core in cores:
-        size = _size_of(core)
-        gram = _next_gram(gram, core / size)
-        growth = _size_of(gram)
+        size = _largest_or_one(core)
+        gram = next_gram(gram, core / size)
+        growth = _largest_or_one(gram)
         gram = gram / growth
         logarithm = logarithm + ar.do("log", size) + ar.do("log", growth) / 2
     return gram[0, 0].real, logarithm
 
 
-def _size_of(array: Array) -> Array:
+def _largest_or_one(array: Array) -> Array:
     largest = abs(detached(array)).max()
-    return largest + (largest == 0)
-
-
-def left_orthogonal(cores: Cores) -> list[Array]:
-    """The same train with all its weight in the last core."""
-    result = list(cores)
-    for site in range(len(result) - 1):
-        left, dim, right = result[site].shape
-        q, r = qr(result[site].reshape(-1, right))
-        result[site] = q.reshape(left, dim, -1)
-        following = result[site + 1]
-        result[site + 1] = (r @ following.reshape(right, -1)).reshape(len(r), *following.shape[1:])
-    return result
+    return largest + (largest == 0)  # jax cannot trace a branch.
 
 
 def truncate(cores: Cores, allowed: float, noise: float) -> Rounded:
-    """Lower the bonds while discarding at most `allowed` in all."""
+    """TT rounding, which discards at most `allowed`, and all singular values up to `noise`."""
     return truncate_orthogonal(left_orthogonal(cores), allowed, noise)
+
+
+def left_orthogonal(cores: Cores) -> list[Array]:
+    """The same train with its orthogonality centre on the last site, by a sweep of QRs."""
+    result = list(cores)
+    for site, following in enumerate(cores[1:]):
+        left, dim, right = result[site].shape
+        q, r = qr(result[site].reshape(-1, right))
+        result[site] = q.reshape(left, dim, -1)
+        result[site + 1] = (r @ following.reshape(right, -1)).reshape(len(r), *following.shape[1:])
+    return result
 
 
 def truncate_orthogonal(
     cores: Cores, allowed: float, noise: float, bond: float = math.inf
 ) -> Rounded:
-    """`truncate` for a left-orthogonal train. The result has all its weight in the first core."""
+    """`truncate` for a left-orthogonal train. The result has its centre on the first site.
+
+    No bond of the result is larger than `bond`, whatever error that makes.
+    """
     cores = list(cores)
     total = frobenius_norm(cores[-1])
     if total <= max(allowed, noise * (1 + len(cores) / 4)):  # Rounding errors grow with length.
         return Rounded(None, total)
     budget = RoundingBudget(allowed, noise, bond)
     # A bond's share follows its size, since each rank saved on it is worth that much more.
-    sizes = np.cumsum([0] + [core.shape[0] for core in cores[1:]])
+    bond_sums = np.cumsum([0] + [core.shape[0] for core in cores[1:]])
     for site in range(len(cores) - 1, 0, -1):
         left, dim, right = cores[site].shape
         u, s, vh = svd(cores[site].reshape(left, -1))
-        rank = budget.rank(s, left / sizes[site])
+        rank = budget.rank(s, left / bond_sums[site])
         cores[site] = vh[:rank].reshape(rank, dim, right)
         before = cores[site - 1]
         product = before.reshape(-1, left) @ (u[:, :rank] * s[:rank])
@@ -166,112 +184,121 @@ def truncate_orthogonal(
     return Rounded(cores, budget.spent)
 
 
-# Larger arrays are first cut down to their rank in the middle of the chain.
-_LARGE = 2**16
-# That takes this share of the budget, by an estimate that is multiplied by a margin.
-_SHARE, _MARGIN = 0.4, 1.5
-_SAMPLE, _LARGE_SIDE = 32, 512
+def join_orthogonal(
+    trains: Sequence[Cores], labels: Sequence[Sequence[Hashable]], budget: RoundingBudget
+) -> list[Array]:
+    """The rounded sum of left-orthogonal trains, by a single sweep from the right.
 
-
-def tt_svd(
-    values: Array, dims: Sequence[int], budget: RoundingBudget, cap: float
-) -> list[Array] | None:
-    """A left-orthogonal train; None as soon as a bond passes the cap.
-
-    SVDs from the left would pass over the whole array at each of the first sites.
+    `labels[site][number]` names the left side of a train at the bond after a site. Trains with the
+    same label have the same left side, and others have orthogonal ones, so the sum needs no QR.
+    The result has its orthogonality centre on the first site.
     """
-    size = math.prod(dims)
-    cut = 1 + int(np.argmin([abs(math.log(n * n / size)) for n in accumulate(dims, mul)]))
-    matrix = values.reshape(math.prod(dims[:cut]), -1)
-    if size < _LARGE or min(matrix.shape) < 4 * _SAMPLE or not isinstance(values, np.ndarray):
-        return _from_the_left(values.reshape(1, -1), dims, budget, cap, 0)
-    allowed = max(_SHARE * budget.allowed, 2 * _MARGIN * budget.noise)
-    rows, error = _row_space(matrix, allowed, min(min(matrix.shape) / 2, 2 * cap + 2 * _SAMPLE))
-    if error > allowed:
-        if len(rows) >= 2 * cap + 2 * _SAMPLE:
-            return None
-        return _from_the_left(values.reshape(1, -1), dims, budget, cap, 0)
-    budget.spent = math.hypot(budget.spent, error)
-    left = (matrix @ rows.conj().T).reshape(1, -1)
-    first = _from_the_left(left, [*dims[:cut], len(rows)], budget, cap, len(dims) - cut - 1)
-    second = first and _from_the_left(first[-1][:, :, 0] @ rows, dims[cut:], budget, cap, 0)
-    return first and second and first[:-1] + second
+    carries = dict.fromkeys(range(len(trains)), array_like(np.ones((1, 1)), trains[0][0]))
+    # A bond's share follows its size, as in `truncate_orthogonal`.
+    sizes = [sum(len(core) ** 2 for core in cores) ** 0.5 for cores in zip(*trains, strict=True)]
+    result = []
+    for site in reversed(range(len(sizes))):
+        blocks: dict[int, Array] = {}  # The first train of a label stands for all of them.
+        first_with: dict[Hashable, int] = {}
+        for number, carry in carries.items():
+            core = trains[number][site]
+            left, dim, right = core.shape
+            block = (core.reshape(-1, right) @ carry).reshape(left, -1)
+            first = first_with.setdefault(labels[site - 1][number] if site else None, number)
+            blocks[first] = block if first == number else blocks[first] + block
+        rows = concatenate(list(blocks.values()), 0)
+        if site:
+            weights, rows = leading_rows(rows, budget, sizes[site] / sum(sizes[1 : site + 1]))
+            carries = {}
+            for number, block in blocks.items():
+                carries[number], weights = weights[: len(block)], weights[len(block) :]
+        result.append(rows.reshape(len(rows), dim, -1))
+    return result[::-1]
 
 
 def leading_rows(matrix: Array, budget: RoundingBudget, share: float) -> tuple[Array, Array]:
-    """A matrix as some coefficients times orthonormal rows, for a share of the budget."""
+    """A truncated SVD as coefficients times orthonormal rows, for a `share` of the budget."""
     rows = None
-    if isinstance(matrix, np.ndarray) and min(matrix.shape) >= _LARGE_SIDE:
-        allowed = max(_SHARE * budget.part(share), 2 * _MARGIN * budget.noise)
-        found, error = _row_space(matrix, allowed, 0.7 * min(matrix.shape))
-        if error <= allowed:
-            share *= 1 - min(error / (budget.part(share) or 1.0), 1.0) ** 2
-            budget.spent = math.hypot(budget.spent, error)
-            rows, matrix = found, matmul(matrix, found.conj().T)
+    if isinstance(matrix, np.ndarray) and min(matrix.shape) >= _FINDER_MIN_SIDE:
+        part = budget.part(share)
+        found, error = _find_row_space(matrix, part, budget.noise, 0.7 * min(matrix.shape))
+        if error is not None:
+            share *= 1 - min(error / (part or 1.0), 1.0) ** 2
+            budget.charge(error)
+            rows = found
+            matrix = matmul(matrix, rows.conj().T)
     v, s = left_singular(matrix.T)
     v = v[:, : budget.rank(s, share)]
     return matmul(matrix, v.conj()), v.T if rows is None else matmul(v.T, rows)
 
 
-def _row_space(matrix: NDArray[Any], allowed: float, most: float) -> tuple[NDArray[Any], float]:
-    """Orthonormal rows from random mixtures of a matrix's, and a bound on what they miss."""
-    rng, basis, count = np.random.default_rng(0), matrix[:0], _SAMPLE
-    while True:
-        mixed = real_matmul(rng.normal(size=(count, len(matrix))), matrix)
-        mixed -= (mixed @ basis.conj().T) @ basis
-        error = _MARGIN * frobenius_norm(mixed) / math.sqrt(count)
-        if len(basis) >= most or (len(basis) and error <= allowed):
-            return basis, error
-        new = qr(mixed.T)[0].T
-        if len(basis):  # What was rounding noise is not orthogonal to the earlier rows.
-            new = qr((new - (new @ basis.conj().T) @ basis).T)[0].T
-        basis = np.vstack([basis, new])
-        count = max(_SAMPLE, len(basis) // 4)
-
-
-def _from_the_left(
-    rest: Array, dims: Sequence[int], budget: RoundingBudget, cap: float, later: int
+def tt_svd(
+    values: Array, dims: Sequence[int], budget: RoundingBudget, cap: float
 ) -> list[Array] | None:
-    """`rest` has a row for each index of the first bond, and `later` bonds share the budget."""
+    """A left-orthogonal train of row-major `values`. None as soon as a bond passes `cap`.
+
+    The plain TT-SVD would pass over the whole array at each of the first sites. A large array is
+    therefore first reduced to its rank at the middle bond, and the halves are decomposed in turn.
+    """
+    size = math.prod(dims)
+    cut = 1 + int(np.argmin([abs(math.log(n * n / size)) for n in accumulate(dims, mul)]))
+    matrix = values.reshape(math.prod(dims[:cut]), -1)
+    is_large = size >= _FINDER_MIN_ENTRIES and min(matrix.shape) >= 4 * _FINDER_BLOCK
+    if not (is_large and isinstance(values, np.ndarray)):
+        return _svd_sweep(values.reshape(1, -1), dims, budget, cap)
+    hopeless_rank = 2 * (cap + _FINDER_BLOCK)
+    max_rank = min(min(matrix.shape) / 2, hopeless_rank)
+    rows, error = _find_row_space(matrix, budget.allowed, budget.noise, max_rank)
+    if error is None:
+        if len(rows) >= hopeless_rank:
+            return None
+        return _svd_sweep(values.reshape(1, -1), dims, budget, cap)
+    budget.charge(error)
+    reduced = (matrix @ rows.conj().T).reshape(1, -1)
+    left_half = _svd_sweep(reduced, [*dims[:cut], len(rows)], budget, cap, len(dims) - cut - 1)
+    if left_half is None:
+        return None
+    right_half = _svd_sweep(left_half[-1][:, :, 0] @ rows, dims[cut:], budget, cap)
+    return None if right_half is None else left_half[:-1] + right_half
+
+
+def _svd_sweep(
+    rest: Array, dims: Sequence[int], budget: RoundingBudget, cap: float, later_bonds: int = 0
+) -> list[Array] | None:
+    """The plain TT-SVD of `rest`, with axes (bond, sites). `later_bonds` share the budget too."""
     cores = []
     for site, dim in enumerate(dims[:-1]):
         block = rest.reshape(len(rest) * dim, -1)
         u, s = left_singular(block)
-        rank = budget.rank(s, 1 / (len(dims) - 1 - site + later))
+        rank = budget.rank(s, 1 / (len(dims) - 1 - site + later_bonds))
         if rank > cap:
             return None
         cores.append(u[:, :rank].reshape(len(rest), dim, rank))
         rest = u[:, :rank].conj().T @ block
-    return [*cores, rest[:, :, None] * 1]  # Never a view of the caller's array.
+    return [*cores, rest[:, :, None] * 1]  # The product is never a view of the caller's array.
 
 
-def join_orthogonal(
-    trains: Sequence[Cores], labels: Sequence[Sequence[Hashable]], budget: RoundingBudget
-) -> list[Array]:
-    """Their sum, with all its weight in the first core. Each is left-orthogonal.
+def _find_row_space(
+    matrix: NDArray[Any], allowed: float, noise: float, max_rank: float
+) -> tuple[NDArray[Any], float | None]:
+    """The randomised range finder: orthonormal rows that span a matrix's, and their error.
 
-    At each bond, trains with the same label have the same left side, and others orthogonal ones.
+    Each block of random combinations of rows first estimates what the basis misses, and then
+    joins it. The error is None if `max_rank` rows still miss more than its share of `allowed`.
     """
-    carries = dict.fromkeys(range(len(trains)), array_like(np.ones((1, 1)), trains[0][0]))
-    # A bond's share follows its size, since each rank saved on it is worth that much more.
-    sizes = [
-        sum(len(cores[site]) ** 2 for cores in trains) ** 0.5 for site in range(len(trains[0]))
-    ]
-    result = []
-    for site in reversed(range(len(trains[0]))):
-        blocks: dict[int, Array] = {}
-        firsts: dict[Hashable, int] = {}
-        for number, carry in carries.items():
-            left, dim, right = (core := trains[number][site]).shape
-            block = (core.reshape(-1, right) @ carry).reshape(left, -1)
-            first = firsts.setdefault(labels[site - 1][number] if site else None, number)
-            blocks[first] = block if first == number else blocks[first] + block
-        rows = concatenate(list(blocks.values()), 0)
-        if site:
-            weights, rows = leading_rows(rows, budget, sizes[site] / sum(sizes[1 : site + 1]))
-            ends = np.cumsum([len(block) for block in blocks.values()]).tolist()
-            carries = {
-                k: weights[end - len(blocks[k]) : end] for k, end in zip(blocks, ends, strict=True)
-            }
-        result.append(rows.reshape(len(rows), dim, -1))
-    return result[::-1]
+    target = max(_FINDER_SHARE * allowed, 2 * _FINDER_MARGIN * noise)
+    rng = np.random.default_rng(0)
+    basis = matrix[:0]
+    while True:
+        count = max(_FINDER_BLOCK, len(basis) // 4)
+        missed = real_matmul(rng.normal(size=(count, len(matrix))), matrix)
+        missed -= (missed @ basis.conj().T) @ basis
+        error = _FINDER_MARGIN * frobenius_norm(missed) / math.sqrt(count)
+        if len(basis) and error <= target:
+            return basis, error
+        if len(basis) >= max_rank:
+            return basis, None
+        new = qr(missed.T)[0].T
+        if len(basis):  # What was rounding noise is not orthogonal to the earlier rows.
+            new = qr((new - (new @ basis.conj().T) @ basis).T)[0].T
+        basis = np.vstack([basis, new])
