@@ -1,8 +1,7 @@
-"""A patch, and the exact ways to shrink or widen its region.
+"""A patch: a tensor train on the region of the grid where a projector fixes some digits.
 
-Frobenius norms of several patches.
-
-The names of an operator's columns, and patches that are diagonal in some variables.
+`restrict` and `widen` change the region exactly, and `on_diagonal` makes a diagonal operator of a
+patch. The functions at the end give Frobenius norms and other properties of several patches.
 """
 
 import math
@@ -22,7 +21,7 @@ from .._tt.rounding import gram_norm, norm
 from .._util.memory import require_memory
 from .._util.threads import parallel_map
 
-_HEAVY_BOND = 64
+_MIN_THREAD_BOND = 64  # Up to this bond, the interpreter's lock leaves threads nothing to gain.
 
 
 class Patch(NamedTuple):
@@ -40,12 +39,11 @@ def restrict(grid: DigitGrid, patch: Patch, more: Mapping[Digit, int]) -> Patch:
     new = {d: v for d, v in more.items() if d not in patch.projector and d[0] in grid.variables}
     if not new:
         return patch
-    cores, kept = remove_digits(
-        chain_of(grid, patch.projector),
-        patch.cores,
-        new,
-        lambda core, axis, digit: core[(slice(None),) * axis + (new[digit],)],
-    )
+
+    def select(core: Array, axis: int, digit: Digit) -> Array:
+        return core[(slice(None),) * axis + (new[digit],)]
+
+    cores, kept = remove_digits(chain_of(grid, patch.projector), patch.cores, new, select)
     return Patch(intersection(patch.projector, new), absorb_unit_sites(cores, kept))
 
 
@@ -55,7 +53,10 @@ def remove_digits(
     digits: Collection[Digit],
     remove: Callable[[Array, int, Digit], Array],
 ) -> tuple[list[Array], list[bool]]:
-    """Drop some digits with ``remove(core, axis, digit)``, and say which sites keep one."""
+    """The cores without some `digits`, and for each site whether it has a digit left.
+
+    ``remove(core, axis, digit)`` gets a core with one axis per digit, and eliminates that axis.
+    """
     reduced = []
     for core, held in zip(cores, chain.digits, strict=True):
         if any(digit in digits for digit in held):
@@ -72,28 +73,28 @@ def remove_digits(
 def widen(
     grid: DigitGrid, patch: Patch, projector: Projector, source: DigitGrid | None = None
 ) -> Patch:
-    """The same values on a larger region, with zeros around them. Free sites share their cores.
+    """The same values on the larger region of `projector`, with zeros around them.
 
-    The patch may come from a `source` grid that is `grid` without some variables. It is then
-    constant along those.
+    Sites that gain no digit share their cores with the patch. It may come from a `source` grid that
+    is `grid` without some variables, and is then constant along those.
     """
     if len(projector) == len(patch.projector) and (source is None or source.sites == grid.sites):
         return Patch(projector, patch.cores)
     old, new = chain_of(source or grid, patch.projector), chain_of(grid, projector)
     if old.digits == new.digits:
         return Patch(projector, patch.cores)
-    own = {held[0]: core for held, core in zip(old.digits, patch.cores, strict=True) if held}
+    core_at = {held[0]: core for held, core in zip(old.digits, patch.cores, strict=True) if held}
     free = {digit for held in old.digits for digit in held}
     cores, bond = [], 1
     for digits in new.digits:
-        core = next((own[digit] for digit in digits if digit in own), None)
+        core = next((core_at[digit] for digit in digits if digit in core_at), None)
         if core is None:
             core = array_like(np.eye(bond)[:, None, :], patch.cores[0])
         bond = core.shape[2]
         if not free.issuperset(digits):
             core = _insert_digits(grid, core, digits, free, patch.projector)
         cores.append(core)
-    if not own:
+    if not core_at:  # The patch was a single number.
         cores[0] = cores[0] * patch.cores[0]
     return Patch(projector, cores)
 
@@ -112,46 +113,13 @@ def _insert_digits(
     return (core.reshape(left, *shape, right) * mask).reshape(left, -1, right)
 
 
-def any_tracked(patches: Iterable[Patch]) -> bool:
-    """Whether a gradient may be taken through some core."""
-    return any(is_tracked(core) for patch in patches for core in patch.cores)
-
-
-def worth_threads(patches: Sequence[Patch]) -> bool:
-    """Whether threads would gain on them."""
-    return any(isinstance(own[0], np.ndarray) and max_bond(own) > _HEAVY_BOND for _, own in patches)
-
-
-def total_norm(patches: Sequence[Patch]) -> float:
-    """The Frobenius norm of disjoint patches."""
-    return math.hypot(*(norm(patch.cores) for patch in patches))
-
-
-def gross_norm(patches: Sequence[Patch]) -> float:
-    """The size of some terms before any cancellation between them, which sets their noise."""
-    norms = (gram_norm([detached(core) for core in patch.cores]) for patch in patches)
-    return math.hypot(*(checked_finite(float(norm), norm) for norm in norms))
-
-
-def gross_norms(patches: Sequence[Patch]) -> list[float]:
-    """`gross_norm` of each. They have been `normalised`."""
-    known: dict[int, float] = {}
-    for numbers in stacks.groups([patch.cores] for patch in patches):
-        own = stacks.norms(stacks.stacked([patches[number].cores for number in numbers]))
-        known.update(zip(numbers, own.tolist(), strict=True))
-    return parallel_map(
-        lambda number: known.get(number) or gross_norm([patches[number]]),
-        range(len(patches)),
-        worthwhile=len(known) < len(patches) and worth_threads(patches),
-    )
-
-
 def primed(name: str) -> str:
+    """The name of an operator's column variable, given that of its row variable."""
     return f"{name}'"
 
 
 def paired(grid: DigitGrid) -> list[str]:
-    """The variables that have a primed twin."""
+    """The row variables of an operator, which are those that have a primed twin."""
     return [name for name in grid.names if primed(name) in grid.names]
 
 
@@ -162,16 +130,57 @@ def on_diagonal(
     names: Collection[str],
     column: Callable[[str], str] = primed,
 ) -> Patch:
-    """A patch from a grid of fewer variables, times the identity in those that are named."""
+    """A patch from the `source` grid, times the identity between each of `names` and its column.
+
+    `grid` has the variables of `source`, and the variable ``column(name)`` for each of `names`.
+    """
     columns = {(column(n), k): value for (n, k), value in patch.projector.items() if n in names}
-    region, cores = intersection(patch.projector, columns), []
-    widest = max(chain_of(grid, region).dims)
+    region = intersection(patch.projector, columns)
+    chain = chain_of(grid, region)
+    widest = max(chain.dims)
     require_memory(
         40 * widest, f"an operator with {widest:,} entries on one site", "use smaller sites"
     )
-    wide = widen(grid, patch, region, source)
-    for core, digits in zip(wide.cores, chain_of(grid, region).digits, strict=True):
+    cores = []
+    for core, digits in zip(widen(grid, patch, region, source).cores, chain.digits, strict=True):
         values = dict(zip(digits, np.indices(list(map(grid.radix, digits))), strict=True))
         equal = [values[n, k] == values[column(n), k] for n, k in digits if n in names]
         cores.append(core * array_like(np.all(equal, axis=0).reshape(-1, 1), core))
     return Patch(region, cores)
+
+
+def total_norm(patches: Sequence[Patch]) -> float:
+    """The Frobenius norm of disjoint patches."""
+    return math.hypot(*(norm(patch.cores) for patch in patches))
+
+
+def gross_norm(patches: Sequence[Patch]) -> float:
+    """The size of some terms before any cancellation between them, which sets their noise."""
+    norms = (gram_norm([detached(core) for core in patch.cores]) for patch in patches)
+    return math.hypot(*(checked_finite(float(size), size) for size in norms))
+
+
+def gross_norms(patches: Sequence[Patch]) -> list[float]:
+    """The `gross_norm` of each patch. They have been through `factor_out_scale`."""
+    known: dict[int, float] = {}
+    for numbers in stacks.groups([patch.cores] for patch in patches):
+        norms = stacks.norms(stacks.stacked([patches[number].cores for number in numbers]))
+        known.update(zip(numbers, norms.tolist(), strict=True))
+    return parallel_map(
+        lambda number: known.get(number) or gross_norm([patches[number]]),
+        range(len(patches)),
+        worthwhile=len(known) < len(patches) and worth_threads(patches),
+    )
+
+
+def any_tracked(patches: Iterable[Patch]) -> bool:
+    """Whether a gradient may be taken through some core."""
+    return any(is_tracked(core) for patch in patches for core in patch.cores)
+
+
+def worth_threads(patches: Sequence[Patch]) -> bool:
+    """Whether some patch is large enough for work on them to gain from threads."""
+    return any(
+        isinstance(cores[0], np.ndarray) and max_bond(cores) > _MIN_THREAD_BOND
+        for _, cores in patches
+    )

@@ -1,6 +1,8 @@
 """Values at points that jax traces, as under ``jit`` and ``vmap``.
 
 A callback finds the points on the grid, since positions may have more bits than jax's integers.
+With numpy cores, the callback also evaluates them. With jax cores, which may be traced too, it only
+finds each point's patch and indices, and jax evaluates every patch at every point.
 """
 
 import sys
@@ -20,45 +22,54 @@ from .values import locate
 
 
 def is_traced(value: Any) -> bool:
+    """Whether a value is one of jax's tracers."""
     return backend_of(value) == "jax" and is_tracked(value)
 
 
 def traced_values(
     source: PatchedTT, points: Sequence[Any], codes_of: Callable[[Sequence[Any]], Codes]
 ) -> Array:
-    """`codes_of` gets each variable's points as a flat numpy array."""
+    """The values at `points`, which has one array for each variable, in their broadcast shape.
+
+    `codes_of` finds points on the grid, and gets each variable's as a flat numpy array.
+    """
     if source.backend not in ("numpy", "jax"):
         raise ValueError(f"jax cannot trace a collection of {source.backend}: use .to('jax')")
     jax = sys.modules["jax"]
     check_available("jax", source.dtype)
     shape = np.broadcast_shapes(*map(np.shape, points))
 
-    def call(function: Callable[[Codes], NDArray[Any]], more: tuple[int, ...], dtype: Any) -> Array:
+    def callback(function: Callable[[Codes], NDArray[Any]], dtype: Any, *axes: int) -> Array:
+        """Trace a numpy function whose result has the further `axes` for each point."""
+
         def on_host(*traced: Any) -> NDArray[Any]:
             given = iter(map(np.asarray, traced))
-            own = np.broadcast_arrays(*(next(given) if is_traced(p) else p for p in points))
-            result = function(codes_of([array.ravel() for array in own]))
-            return result.reshape((*own[0].shape, *more)).astype(dtype)
+            arrays = np.broadcast_arrays(*(next(given) if is_traced(p) else p for p in points))
+            result = function(codes_of([array.ravel() for array in arrays]))
+            return result.reshape((*arrays[0].shape, *axes)).astype(dtype)
 
-        traced = (jax.numpy.broadcast_to(own, shape) for own in points if is_traced(own))
-        kind = jax.ShapeDtypeStruct((*shape, *more), dtype)
-        return jax.pure_callback(on_host, kind, *traced, vmap_method="broadcast_all")
+        traced = (jax.numpy.broadcast_to(p, shape) for p in points if is_traced(p))
+        result_type = jax.ShapeDtypeStruct((*shape, *axes), dtype)
+        return jax.pure_callback(on_host, result_type, *traced, vmap_method="broadcast_all")
 
     if source.backend == "numpy":
-        plain = replace(source, host=None)
-        return call(lambda codes: values_at(plain, codes, codes.shape[1:]), (), source.dtype)
+        on_numpy = replace(source, host=None)
+        return callback(lambda codes: values_at(on_numpy, codes, codes.shape[1:]), source.dtype)
 
-    # The cores may be traced too, so every patch is evaluated at every point.
     grid, projectors, tree = source.grid, [p.projector for p in source.patches], source.tree
+    width = 1 + len(grid.sites)
 
-    def places(codes: Codes) -> NDArray[Any]:
-        table = np.full((codes.shape[1], 1 + len(grid.sites)), (-1, *[0] * len(grid.sites)))
-        for number, own in locate(grid, projectors, tree, codes):
-            indices = chain_of(grid, projectors[number]).indices(codes[:, own])
-            table[own, 0], table[own, 1 : 1 + len(indices)] = number, indices.T
+    def patch_and_indices(codes: Codes) -> NDArray[Any]:
+        """A row for each point: the number of its patch, or -1, and then its site indices."""
+        table = np.zeros((codes.shape[1], width), np.int64)
+        table[:, 0] = -1
+        for number, inside in locate(grid, projectors, tree, codes):
+            indices = chain_of(grid, projectors[number]).indices(codes[:, inside])
+            table[inside, 0] = number
+            table[inside, 1 : 1 + len(indices)] = indices.T
         return table
 
-    table = call(places, (1 + len(grid.sites),), np.int32).reshape(-1, 1 + len(grid.sites))
+    table = callback(patch_and_indices, np.int32, width).reshape(-1, width)
     total = jax.numpy.zeros(len(table), source.dtype)
     for number, (_, cores) in enumerate(source.readable):
         inside = table[:, 0] == number

@@ -1,6 +1,8 @@
-"""Values of disjoint patches: at points, as a dense array, and summed over variables.
+"""The values of disjoint patches: at points, summed over variables, and as a dense array.
 
-Between patches and dense arrays, whose axes are variables and not sites.
+A dense array has one axis per variable, whereas a train runs over the digits in the order of the
+sites. `patches_to_dense` and `reorder_digits` convert between the two. Both view the array as a
+matrix whose entry (i, j) lies at ``rows[i] + columns[j]``, which needs only two short index arrays.
 """
 
 import math
@@ -24,13 +26,40 @@ from .._util.memory import require_memory
 from .._util.threads import parallel_map
 from .patch import Patch, remove_digits
 
-_CHUNK = 2**16
+_CHUNK = 2**16  # This many points or entries at a time stay in the cache.
+_CHUNK_COLUMNS = 2**10  # A block of a dense array is at most this wide, so that it has many rows.
+_MIN_KERNEL_ENTRIES = 2**18  # Smaller arrays do not repay loading a compiled kernel, or a thread.
+_MIN_KERNEL_AXES = 5  # numpy transposes fewer axes quickly enough.
+
+
+def patch_values_at(
+    grid: DigitGrid, patches: Sequence[Patch], tree: Tree, codes: Codes, zero: Array
+) -> Array:
+    """The value at each point of `codes`, or 0 where it lies in no patch.
+
+    `tree` is the patches' decision tree. `zero` is a 0 of shape (1,), on their backend.
+    """
+    # Gathering, unlike assigning, works on every backend and keeps gradients.
+    sources = np.zeros(codes.shape[1], dtype=np.int64)
+    parts, count = [zero], 1
+    for number, points in locate(grid, [patch.projector for patch in patches], tree, codes):
+        patch = patches[number]
+        chain = chain_of(grid, patch.projector)
+        for start in range(0, len(points), _CHUNK):
+            chunk = points[start : start + _CHUNK]
+            parts.append(evaluate(patch.cores, chain.indices(codes.take(chunk, axis=1))))
+            sources[chunk] = np.arange(count, count + len(chunk))
+            count += len(chunk)
+    return concatenate(parts, 0)[sources]
 
 
 def locate(
     grid: DigitGrid, projectors: Sequence[Projector], tree: Tree, codes: Codes
 ) -> Iterator[tuple[int, NDArray[np.int64]]]:
-    """The number of each region of the tree that points lie in, and the numbers of those points."""
+    """For each region that holds some of the points `codes`, its number and those of the points.
+
+    `tree` is the decision tree of the disjoint `projectors`.
+    """
     coding = coding_of(grid)
 
     def visit(
@@ -42,7 +71,7 @@ def locate(
                 selected = points.compress(values == value)
                 if len(selected):
                     yield from visit(child, selected, tested | {node.digit})
-        elif node:
+        elif node:  # A leaf. The branches above need not have tested all digits of its region.
             projector = projectors[node[0]]
             for digit in projector.keys() - tested:
                 points = points[coding.values(codes, digit, points) == projector[digit]]
@@ -50,23 +79,6 @@ def locate(
                 yield node[0], points
 
     return visit(tree, np.arange(codes.shape[1]), frozenset())
-
-
-def patch_values_at(
-    grid: DigitGrid, patches: Sequence[Patch], tree: Tree, codes: Codes, zero: Array
-) -> Array:
-    """The value at each point: that of the patch it lies in, or else `zero`, of shape (1,)."""
-    # Gathering, unlike assigning, works on every backend and keeps gradients.
-    parts, sources, count = [zero], np.zeros(codes.shape[1], dtype=np.int64), 1
-    for number, points in locate(grid, [patch.projector for patch in patches], tree, codes):
-        patch = patches[number]
-        chain = chain_of(grid, patch.projector)
-        for start in range(0, len(points), _CHUNK):
-            chunk = points[start : start + _CHUNK]
-            parts.append(evaluate(patch.cores, chain.indices(codes.take(chunk, axis=1))))
-            sources[chunk] = np.arange(count, count + len(chunk))
-            count += len(chunk)
-    return concatenate(parts, 0)[sources]
 
 
 def sum_over(
@@ -89,19 +101,13 @@ def sum_over(
         cores[0] = cores[0] * (2**-exponent / count)
     if not looks_balanced(cores, max_exponent(cores[0]) // 2) and (scale := scale_of(cores)):
         shift = 0 if scale.is_zero else scale.total
-        cores, exponent = balance_scale(cores, scale, -shift), exponent + shift
+        cores = balance_scale(cores, scale, -shift)
+        exponent += shift
     return Patch(without(patch.projector, names), absorb_unit_sites(cores, kept)), exponent
 
 
-# The entries of a block that is written while it is in the cache, and its most columns.
-_CHUNK_DENSE, _WIDTH = 2**16, 2**10
-# Smaller arrays do not repay the loading of a compiled kernel, or a thread.
-_LARGE = 2**18
-_MANY_AXES = 5
-
-
 def patches_to_dense(grid: DigitGrid, patches: Sequence[Patch], zero: Array) -> Array:
-    """All values, as an array of the grid's shape. `zero` has the shape (1,)."""
+    """All values, as an array of the grid's shape. `zero` is a 0 of shape (1,), on its backend."""
     size, dtype = math.prod(grid.shape), dtype_of(zero)
     in_place = isinstance(zero, np.ndarray)
     require_memory(
@@ -111,45 +117,46 @@ def patches_to_dense(grid: DigitGrid, patches: Sequence[Patch], zero: Array) -> 
     )
     if in_place:
         result = np.zeros(size, dtype)
-        write = partial(_write, grid, result)
-        parallel_map(write, patches, worthwhile=size >= max(_LARGE, _CHUNK_DENSE * len(patches)))
+        is_large = size >= max(_MIN_KERNEL_ENTRIES, _CHUNK * len(patches))
+        parallel_map(partial(_write_patch, grid, result), patches, worthwhile=is_large)
         return result.reshape(grid.shape)
-    # Other backends cannot assign, and gather their values by these numbers.
-    numbers, parts, count = np.zeros(size, np.int64), [zero], 1
+    # Other backends cannot assign, and gather their values instead.
+    sources = np.zeros(size, np.int64)
+    parts, count = [zero], 1
     for patch in patches:
         rows, columns, left, right = _unfolded(grid, patch)
         parts.append((left @ right).reshape(-1))
-        numbers[(rows[:, None] + columns).ravel()] = np.arange(count, count + len(parts[-1]))
+        sources[(rows[:, None] + columns).ravel()] = np.arange(count, count + len(parts[-1]))
         count += len(parts[-1])
-    return concatenate(parts, 0)[numbers].reshape(grid.shape)
+    return concatenate(parts, 0)[sources].reshape(grid.shape)
 
 
 def _unfolded(grid: DigitGrid, patch: Patch) -> tuple[Any, Any, Array, Array]:
-    """A patch as a product of two matrices, and the places of its rows and columns in the array."""
+    """The places of a patch's rows and columns in the flat array, and its two matrix factors."""
     # A grid this small has one word per variable, which is its position.
     strides = np.array([math.prod(grid.shape[k + 1 :]) for k in range(len(grid.shape))])
-    chain, (cut, left, right) = chain_of(grid, patch.projector), cheapest_unfolding(patch.cores)
+    chain = chain_of(grid, patch.projector)
+    cut, left, right = cheapest_unfolding(patch.cores)
     rows = strides @ (chain.every(range(cut)) + chain.coding.origin(patch.projector))
-    return rows, strides @ chain.every(range(cut, len(patch.cores))), left, right
+    columns = strides @ chain.every(range(cut, len(patch.cores)))
+    return rows, columns, left, right
 
 
-def _write(grid: DigitGrid, result: NDArray[Any], patch: Patch) -> None:
+def _write_patch(grid: DigitGrid, result: NDArray[Any], patch: Patch) -> None:
+    """Write a patch into the flat array, each block while it is still in the cache."""
     rows, columns, left, right = _unfolded(grid, patch)
-    if len(result) < _LARGE:
+    if len(result) < _MIN_KERNEL_ENTRIES:
         result[rows[:, None] + columns] = left @ right
         return
     order = np.argsort(columns)
-    columns, right, step = (
-        columns[order],
-        right[:, order],
-        _CHUNK_DENSE // min(len(columns), _WIDTH),
-    )
+    columns, right = columns[order], right[:, order]
 
     def write_rows(part: slice) -> None:
-        for first in range(0, len(columns), _WIDTH):
-            own = slice(first, first + _WIDTH)
-            _scatter(left[part] @ right[:, own], rows[part], columns[own], result)
+        for first in range(0, len(columns), _CHUNK_COLUMNS):
+            strip = slice(first, first + _CHUNK_COLUMNS)
+            _scatter(left[part] @ right[:, strip], rows[part], columns[strip], result)
 
+    step = _CHUNK // min(len(columns), _CHUNK_COLUMNS)
     parallel_map(write_rows, [slice(start, start + step) for start in range(0, len(rows), step)])
 
 
@@ -177,16 +184,19 @@ def reorder_digits(
             runs.append([digit])
     shape = [math.prod(map(grid.radix, run)) for run in runs]
     order = sorted(range(len(runs)), key=lambda k: place[runs[k][0]])
-    if not isinstance(values, np.ndarray) or values.size < _LARGE or len(runs) < _MANY_AXES:
+    is_large = isinstance(values, np.ndarray) and values.size >= _MIN_KERNEL_ENTRIES
+    if not is_large or len(runs) < _MIN_KERNEL_AXES:
         return transpose(values.reshape(shape or [1]), order or [0]).reshape(-1)
     require_memory(values.nbytes, "a copy of the array in the order of its sites")
-    sides = [np.zeros(1, np.int64), np.zeros(1, np.int64)]
+    rows = columns = np.zeros(1, np.int64)
     for k in order:
-        side = int(len(sides[0]) ** 2 >= values.size)
         steps = np.arange(shape[k]) * math.prod(shape[k + 1 :])
-        sides[side] = (sides[side][:, None] + steps).ravel()
-    result = np.empty((len(sides[0]), len(sides[1])), values.dtype)
-    _gather(np.require(values, None, ["C", "W"]).reshape(-1), sides[0], sides[1], result)
+        if len(rows) ** 2 < values.size:
+            rows = (rows[:, None] + steps).ravel()
+        else:
+            columns = (columns[:, None] + steps).ravel()
+    result = np.empty((len(rows), len(columns)), values.dtype)
+    _gather(np.require(values, None, ["C", "W"]).reshape(-1), rows, columns, result)
     return result.reshape(-1)
 
 
