@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from patchtt._linalg.dense import svd
 from patchtt._search.ascent import walk
 from patchtt._tt.cores import CachedCores, add, fuse, max_bond, to_dense
-from patchtt._tt.evaluate import evaluate, evaluate_shared, grouped, products_at
+from patchtt._tt.evaluate import evaluate, left_products, products_at
 from patchtt._tt.rounding import norm, truncate
 
 
@@ -39,14 +39,13 @@ def test_evaluate(rng, dims, bond, dtype, count):
 
 @pytest.mark.parametrize("dims", [[2] * 18, [4] * 4 + [2] * 10, [3, 5, 2, 7, 1, 2, 3, 4, 2, 17, 3]])
 @pytest.mark.parametrize("dtype", [np.float32, complex])
-def test_many_points_pass_through_groups_of_cores(dims, dtype):
+def test_many_points_on_a_long_train_keep_their_type(dims, dtype):
     rng = np.random.default_rng(0)
     cores = CachedCores(core.astype(dtype) for core in random_train(rng, dims, 24, dtype))
     exact = dense(cores)
     for count in (300, 9000, 300):
         indices = np.array([rng.integers(dim, size=count) for dim in dims])
         given = indices.copy()
-        assert len(grouped(cores, indices)[0]) < len(dims)
         values = evaluate(cores, indices)
         assert values.dtype == dtype
         error = abs(values - exact[tuple(given)]).max()
@@ -65,13 +64,13 @@ def test_neighbours_whose_product_is_out_of_range_stay_apart(factor, start):
     assert abs(evaluate(uneven, indices) - exact[tuple(indices)]).max() < 1e-12 * abs(exact).max()
 
 
-@given(rngs, dims.filter(lambda own: len(own) > 1), dtypes, st.sampled_from([1, 7, 400]))
-def test_points_that_share_beginnings_and_endings(rng, dims, dtype, count):
+@given(rngs, dims, dtypes, st.sampled_from([1, 7, 400]))
+def test_left_products_of_a_whole_train_are_its_values(rng, dims, dtype, count):
     cores = random_train(rng, dims, 4, dtype)
     indices = np.array([rng.integers(dim, size=count) for dim in dims])
     indices[rng.random(len(dims)) < 0.3] = 0
     exact = dense(cores)
-    error = abs(evaluate_shared(cores, indices) - exact[tuple(indices)])
+    error = abs(left_products(cores, indices)[:, 0] - exact[tuple(indices)])
     assert (error <= 1e-11 * abs(exact).max()).all()
 
 

@@ -27,11 +27,6 @@ class CachedCores(tuple[Array, ...]):
         """The mirrored train."""
         return mirrored(list(self))
 
-    @cached_property
-    def groups(self) -> dict[range, Array]:
-        """The runs of its cores that were fused for an evaluation."""
-        return {}
-
 
 def num_params(cores: Cores) -> int:
     """The number of entries in all cores."""
