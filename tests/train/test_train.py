@@ -52,16 +52,17 @@ def test_many_points_on_a_long_train_keep_their_type(dims, dtype):
         assert error <= 100 * np.finfo(dtype).eps * abs(exact).max()
 
 
-@pytest.mark.parametrize("factor", [1e-190, 1e190])
-@pytest.mark.parametrize("start", range(5, 9))
-def test_neighbours_whose_product_is_out_of_range_stay_apart(factor, start):
+@pytest.mark.parametrize("factor", [1, 1e-190, 1e190])
+@pytest.mark.parametrize("start", range(15, 19))
+def test_sites_between_the_ends_are_fused_only_within_range(factor, start):
     rng = np.random.default_rng(0)
-    cores = random_train(rng, [2] * 18, 24)
+    cores = random_train(rng, [2] * 40, 24)
     uneven = list(cores)
     for site, power in enumerate([-1, 1, 1, -1], start):
         uneven[site] = cores[site] * factor**power
-    exact, indices = dense(cores), rng.integers(2, size=(18, 5000))
-    assert abs(evaluate(uneven, indices) - exact[tuple(indices)]).max() < 1e-12 * abs(exact).max()
+    indices = rng.integers(2, size=(40, 1500))
+    exact = left_products(cores, indices)[:, 0]
+    assert abs(evaluate(uneven, indices) - exact).max() < 1e-12 * abs(exact).max()
 
 
 @given(rngs, dims, dtypes, st.sampled_from([1, 7, 400]))
