@@ -5,6 +5,7 @@ import pytest
 
 from patchtt._tt.automaton import Automaton, TooManyStates
 from patchtt._tt.cores import fuse
+from patchtt._tt.qft import fourier_cores, high_pass
 
 
 def dense(automaton):
@@ -73,3 +74,15 @@ def test_the_limit_counts_pairs_of_a_state_and_a_symbol():
     assert len(remainders([2] * 6, 7, None, max_pairs=14).states[-1]) == 7
     with pytest.raises(TooManyStates):
         remainders([2] * 6, 7, None, max_pairs=13)
+
+
+@pytest.mark.parametrize("bits", range(1, 6))
+def test_the_high_pass_masks_the_frequencies_nearest_to_zero(bits):
+    def matrix(cores):
+        """With axes (input, frequency). The output digits run from the least significant."""
+        flat = fuse([core.reshape(len(core), 4, -1) for core in cores])
+        return flat.reshape((2,) * 10).transpose(0, 2, 4, 6, 8, 9, 7, 5, 3, 1).reshape(32, 32)
+
+    is_high = abs(np.fft.fftfreq(32, 1 / 32) + 0.5) > 2 ** (bits - 1)
+    cores, _ = fourier_cores(5, 0.0)
+    assert abs(matrix(high_pass(cores, bits)) - np.fft.fft(np.eye(32)) * is_high).max() < 1e-12

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .automaton import Automaton, Move
+
 _MAX_NODES = 16  # These leave only rounding errors.
 _FIT_POINTS = 65  # The frequencies z at which the interpolation is fitted and checked.
 
@@ -38,18 +40,19 @@ def fourier_cores(bits: int, rtol: float) -> tuple[list[NDArray[Any]], float]:
 def high_pass(cores: list[NDArray[Any]], bits: int) -> list[NDArray[Any]]:
     """The operator without the outputs whose digits from the `bits`-th on are all the same.
 
-    Those are the 2**bits frequencies nearest to zero. An automaton with the states "all 0",
-    "all 1" and "mixed" reads the digits. Its cores have the axes (state, digit, next state).
+    Those are the 2**bits frequencies nearest to zero. The mask is an automaton whose state is the
+    set of the digits that it has read.
     """
-    step = np.zeros((3, 2, 3))
-    for state, digit in np.ndindex(3, 2):
-        step[state, digit, state if state == digit else 2] = 1
-    masks = [np.eye(2, 3)[None], *[step] * (len(cores) - bits)]
-    masks[-1] = masks[-1][:, :, 2:]
-    result = cores[: bits - 1]
-    for core, mask in zip(cores[bits - 1 :], masks, strict=True):
-        masked = np.einsum("aiob,sot->asiobt", core, mask)
-        result.append(masked.reshape(len(core) * len(mask), 2, 2, -1))
+
+    def moves(site: int, seen: frozenset[int]) -> list[Move[frozenset[int]]]:
+        return [(digit, seen | {digit}, 1) for digit in range(2)]
+
+    result, masked = cores[: bits - 1], cores[bits - 1 :]
+    start = {frozenset[int](): 1}
+    automaton = Automaton([(2,)] * len(masked), start, moves, lambda seen: len(seen) > 1)
+    for core, mask in zip(masked, automaton.cores(), strict=True):
+        product = np.einsum("aiob,sot->asiobt", core, mask)
+        result.append(product.reshape(len(core) * len(mask), 2, 2, -1))
     return result
 
 
