@@ -4,7 +4,7 @@ from helpers import dtypes, random_array, rngs
 from hypothesis import given
 from hypothesis import strategies as st
 
-from patchtt._linalg.prrlu import PivotThreshold, row_basis
+from patchtt._linalg.prrlu import Cutoff, NormBounds, PivotThreshold, Side, down_to_noise, prrlu
 
 
 def flat(level, block):
@@ -16,9 +16,10 @@ def flat(level, block):
 def test_finds_the_rank(rng, dtype, rank, scale):
     block = random_array(rng, (70, rank), dtype) @ random_array(rng, (rank, 53), dtype) * scale
     before = block.copy()
-    basis = row_basis(block, flat(1e-11, block), 100)
+    basis = prrlu(block, flat(1e-11, block), 100)
     assert len(basis.rows) == rank
-    assert abs(basis.weights() @ block[basis.rows] - block).max() < 1e-11 * abs(block).max()
+    for weights in (basis.weights(), basis.weights(basis.refit())):
+        assert abs(weights @ block[basis.rows] - block).max() < 1e-11 * abs(block).max()
     np.testing.assert_array_equal(block, before)
 
 
@@ -26,7 +27,8 @@ def test_finds_the_rank(rng, dtype, rank, scale):
 @pytest.mark.parametrize("pole", [0.05, 0.05j])
 def test_the_residual_is_below_the_threshold(level, pole):
     block = 1 / (np.linspace(0, 1, 90)[:, None] + np.linspace(0, 1, 80) + pole)
-    rows, columns, *_ = row_basis(block, flat(level, block), 100)
+    basis = prrlu(block, flat(level, block), 100)
+    rows, columns = basis.rows, basis.columns
     skeleton = block[:, columns] @ np.linalg.solve(block[np.ix_(rows, columns)], block[rows])
     assert abs(skeleton - block).max() <= 1.01 * level * abs(block).max()
 
@@ -34,19 +36,20 @@ def test_the_residual_is_below_the_threshold(level, pole):
 def test_a_spike_in_a_short_row_is_not_missed():
     block = np.zeros((2, 400))
     block[0], block[1, 7] = 0.5, 2.0
-    assert row_basis(block, PivotThreshold(1.0, 1.0, 1, 2.0), 2).rows.tolist() == [1]
+    assert prrlu(block, PivotThreshold(1.0, 1.0, 1, 2.0), 2).rows.tolist() == [1]
 
 
 @pytest.mark.parametrize("shape", [(5, 5), (5, 9), (9, 5)])
 def test_the_cap_may_be_met_but_not_passed(shape):
     block = np.random.default_rng(0).normal(size=shape)
-    basis = row_basis(block, flat(1e-12, block), 5)
+    basis = prrlu(block, flat(1e-12, block), 5)
     np.testing.assert_allclose(basis.weights() @ block[basis.rows], block, atol=1e-12)
-    assert row_basis(block, flat(1e-12, block), 4) is None
+    assert basis.converged
+    assert not prrlu(block, flat(1e-12, block), 4).converged
 
 
 def test_zero_has_rank_zero():
-    assert len(row_basis(np.zeros((3, 4)), PivotThreshold(0.0, 0.0, 1, 0.0), 5).rows) == 0
+    assert len(prrlu(np.zeros((3, 4)), PivotThreshold(0.0, 0.0, 1, 0.0), 5).rows) == 0
 
 
 def test_multipliers_stay_small_where_the_sketch_of_a_panel_hides_large_rows():
@@ -55,7 +58,7 @@ def test_multipliers_stay_small_where_the_sketch_of_a_panel_hides_large_rows():
     block[:100] = 0
     block[:100, ::64] = rng.normal(size=(100, 7))  # These columns fall on one of the sketch's.
     block[100:, ::64] *= 30
-    basis = row_basis(block, PivotThreshold(1e-16, 0.0, 1, 5.0), 400)
+    basis = prrlu(block, PivotThreshold(1e-16, 0.0, 1, 5.0), 400)
     assert abs(basis.lower).max() < 100
 
 
@@ -64,7 +67,47 @@ def test_panels_find_the_rank_of_a_block_whose_columns_repeat(sign):
     rng = np.random.default_rng(0)
     half = (rng.normal(size=(1500, 150)) * np.logspace(0, -9, 150)) @ rng.normal(size=(150, 256))
     block = np.hstack([half, sign * half])
-    basis = row_basis(block, flat(1e-13, block), 400)
+    basis = prrlu(block, flat(1e-13, block), 400)
     assert len(basis.rows) == 150
     assert abs(basis.lower).max() < 10
-    assert abs(basis.weights() @ block[basis.rows] - block).max() < 1e-12 * abs(block).max()
+    assert (
+        abs(basis.weights(basis.refit()) @ block[basis.rows] - block).max()
+        < 1e-12 * abs(block).max()
+    )
+
+
+def mean_square_bound(block, rms):
+    rows, columns = (Side(np.zeros(n), np.full((2, n), 1 / n)) for n in block.shape)
+    return NormBounds(np.array([np.inf, np.inf, rms]), rows, columns)
+
+
+@pytest.mark.parametrize("shape", [(90, 70), (1100, 500)])
+@pytest.mark.parametrize("scale", [1e-200, 3.0, 1e200j])
+@pytest.mark.parametrize("by_norms", [False, True])
+def test_the_factors_are_in_the_units_of_the_block(shape, scale, by_norms):
+    x, y = (np.linspace(0, 1, n) for n in shape)
+    block, level = scale * np.sinc(60 * (x[:, None] - y)), 1e-4 * abs(scale)
+    basis = prrlu(block, mean_square_bound(block, level) if by_norms else Cutoff(atol=level))
+    assert basis.converged
+    assert 50 < basis.rank < 70
+    left = (block - basis.lower @ basis.upper()) / abs(scale)
+    np.testing.assert_allclose(basis.residual() / abs(scale), left, atol=1e-12)
+    np.testing.assert_array_equal(basis.pivots(), basis.upper()[range(basis.rank), basis.columns])
+    assert (np.mean(abs(left) ** 2) ** 0.5 if by_norms else abs(left).max()) <= 1e-4
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_refit_solves_the_least_squares_problem(weighted):
+    rng = np.random.default_rng(0)
+    block = random_array(rng, (40, 30), complex)
+    roots = rng.uniform(0.1, 1, 30) if weighted else np.ones(30)
+    basis = prrlu(block, Cutoff(), 10)
+    weights = basis.weights(basis.refit((lambda rows: rows * roots**2) if weighted else None))
+    best = (block * roots) @ np.linalg.pinv(block[basis.rows] * roots)
+    np.testing.assert_allclose(weights, best, atol=1e-7)
+
+
+def test_a_faint_row_is_noise_only_beside_its_own_entries():
+    block = np.array([[1.0, 2.0, 3.0], [2.0, 4.0, 6.0], [1e-40, 0.0, 1e-40]])
+    assert prrlu(block, Cutoff(rtol=1e-15)).rank == 1
+    assert prrlu(block, down_to_noise(block, 1e-15)).rank == 2

@@ -13,7 +13,7 @@ from patchtt._linalg.norms import (
     top_k,
     weighted_norms,
 )
-from patchtt._linalg.prrlu import weights_of
+from patchtt._linalg.prrlu import interpolation_weights
 
 
 @given(
@@ -52,7 +52,7 @@ def test_weights_give_the_lower_factor_back(rank):
     rng = np.random.default_rng(rank)
     lower, rows = rng.normal(size=(300, rank)) * (0.1 + 0.1j), rng.permutation(300)[:rank]
     lower[rows] = np.tril(lower[rows], -1) + np.eye(rank)
-    weights = weights_of(rows, lower)
+    weights = interpolation_weights(rows, lower)
     np.testing.assert_array_equal(weights[rows], np.eye(rank))
     np.testing.assert_allclose(weights @ lower[rows], lower, atol=1e-12)
 

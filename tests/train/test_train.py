@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from patchtt._linalg.dense import svd
 from patchtt._search.ascent import walk
 from patchtt._tt.cores import CachedCores, add, fuse, max_bond, to_dense
-from patchtt._tt.evaluate import evaluate, left_products, products_at
+from patchtt._tt.evaluate import evaluate, left_products
 from patchtt._tt.rounding import norm, truncate
 
 
@@ -122,13 +122,11 @@ def test_walkers_find_isolated_points():
     assert set(map(tuple, indices.T)) == set(map(tuple, spikes))
 
 
-@given(rngs, dtypes, st.integers(1, 6), st.integers(1, 6))
-def test_products_are_the_same_whatever_is_known(rng, dtype, before, cut):
-    trains = [random_train(rng, [3] * 7, bond, dtype) for bond in (30, 2)]
-    earlier, prefixes = rng.integers(3, size=(2, 6, 40))
-    prefixes[:, ::2] = earlier[:, 20:]
-    known = products_at(trains, earlier[:before], None)
-    for cores, found in zip(trains, products_at(trains, prefixes[:cut], known)[1], strict=True):
+@given(rngs, dtypes, st.integers(1, 6))
+def test_partial_products_are_rows_of_the_fused_cores(rng, dtype, cut):
+    prefixes = rng.integers(3, size=(6, 40))
+    for cores in (random_train(rng, [3] * 7, bond, dtype) for bond in (30, 2)):
+        found = left_products(cores[:cut], prefixes[:cut])
         table = fuse(cores[:cut])[0]
         exact = table[np.ravel_multi_index(prefixes[:cut], [3] * cut)]
         np.testing.assert_allclose(found, exact, atol=1e-12 * abs(table).max())

@@ -20,7 +20,7 @@ from .._grid.digit_grid import DigitGrid
 from .._grid.split_order import SplitOrder
 from .._linalg.backend import eps_of, frobenius_norm
 from .._refine.loop import HOPELESS, NO_LIMITS, TooLarge
-from .._sampling.oracle import BlockOracle, Environment
+from .._tt.index_sets import BlockOracle, SetT
 from .._util.memory import require_memory
 from .norms import Allowance, RegionWeight
 from .problem import MultilinearProblem, RegionProblem
@@ -120,15 +120,20 @@ def _rank_exceeds(
 
 
 def _random_window(
-    oracle: BlockOracle, sites: Sequence[int], count: int, rng: np.random.Generator, *, left: bool
-) -> Environment:
+    oracle: BlockOracle[SetT],
+    sites: Sequence[int],
+    count: int,
+    rng: np.random.Generator,
+    *,
+    left: bool,
+) -> SetT:
     """`count` random prefixes, or suffixes, that differ only on the last few of their `sites`."""
-    environment = oracle.end(left=left)
+    environment = oracle.empty(left=left)
     for number, site in enumerate(sites):
         require_memory(3 * oracle.dims[site] * environment.nbytes, "a sample of the result")
         environment = oracle.extend(environment, site, left=left)
         continuations = math.prod(oracle.dims[later] for later in sites[number + 1 :])
         needed = -(-_CANDIDATES_PER_ROW * count // continuations)  # Rounded up.
         kept = min(needed, count, len(environment))
-        environment = environment[rng.choice(len(environment), kept, replace=False)]
+        environment = oracle.take(environment, rng.choice(len(environment), kept, replace=False))
     return environment

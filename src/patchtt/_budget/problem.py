@@ -24,7 +24,7 @@ from .._linalg.norms import norms_of_values
 from .._patches.patch import Patch, gross_norm, restrict, widen
 from .._patches.values import reorder_digits
 from .._sampling.function import UserFunction
-from .._sampling.oracle import BlockOracle, TrainOracle, in_double
+from .._sampling.oracle import FeatureOracle, TrainOracle, in_double
 from .._tt.cores import Cores, add, exact_train
 from .._tt.evaluate import evaluate
 from .._tt.product import ImplicitProduct, as_product
@@ -135,7 +135,7 @@ class MultilinearProblem(ExplicitProblem):
         """The bond to the right of each site in `untruncated`; None if `oracle` is not cheap."""
 
     @abstractmethod
-    def oracle(self) -> BlockOracle:
+    def oracle(self) -> FeatureOracle[Any]:
         """The exact result, for blocks of its values."""
 
     @abstractmethod
@@ -222,7 +222,7 @@ class SumProblem(MultilinearProblem):
         bonds = [[core.shape[2] for core in patch.cores] for patch in self.patches]
         return np.sum(bonds, axis=0, dtype=float)
 
-    def oracle(self) -> BlockOracle:
+    def oracle(self) -> FeatureOracle[Any]:
         return TrainOracle(in_double(self.untruncated()))
 
     def plain_operands(self) -> Operands | None:

@@ -11,7 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._grid.chain import chain_of, sqrt_count
 from .._grid.digit_grid import DigitGrid
@@ -28,7 +28,7 @@ from .._interpolative.union import UnionOracle
 from .._linalg.backend import Array, eps_of, frobenius_norm
 from .._linalg.norms import MEAN_SLACK, norms_of_values
 from .._patches.patch import Patch, widen
-from .._sampling.oracle import BlockOracle, TrainOracle, in_double, like_operands, noise_of
+from .._sampling.oracle import TrainOracle, TruncationOracle, in_double, like_operands, noise_of
 from .._tt.cores import Cores, mirrored
 from .._tt.rounding import (
     NOISE_IN_EPS,
@@ -275,7 +275,9 @@ def as_approximation(
     )
 
 
-def declare_hidden_noise(oracle: BlockOracle, noise: float, norm: float, eps: float) -> None:
+def declare_hidden_noise(
+    oracle: TruncationOracle[Any], noise: float, norm: float, eps: float
+) -> None:
     """Tell an `oracle` of rounding errors from a cancellation, which its terms do not show.
 
     `noise` and `norm` are the Frobenius norms of those errors and of the oracle's values, and `eps`

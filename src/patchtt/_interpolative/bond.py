@@ -14,16 +14,14 @@ from .._linalg.norms import (
     NormArray,
     excess,
     max_moduli,
-    row_max_moduli,
     weighted_norms,
 )
-from .._linalg.prrlu import Side, eliminate, weights_of
-from .._util.threads import cached_property, even_slices, parallel_map, run_beside
+from .._linalg.prrlu import NormBounds, Side, prrlu
+from .._util.threads import cached_property
 from .cardinal import CardinalWeights, rms_at
 
 # A smaller bond gains too little from fitting its weights to all columns.
 _REFIT_RANK = 8
-_SHARED_RANK, _JOBS = 128, 6
 # The largest entry of a residual is about this many times its root mean square.
 _SPIKINESS = 10
 _MOST_OVERSHOOT = 5.0
@@ -80,47 +78,27 @@ class Block:
 
     def cut(self, allowed: NormArray, gain: NormArray, cap: float) -> Cut | None:
         """Aim at `allowed`, if the `gain` is as given. None if that passes the cap."""
-        basis = eliminate(self.values, self.rows, self.columns, allowed / gain, cap)
-        if basis is None:
+        basis = prrlu(self.values, NormBounds(allowed / gain, self.rows, self.columns), cap)
+        if not basis.converged:
             return None
-        rows, lower, upper = basis.rows, basis.lower, basis.rest[basis.rows]
-        basis.rest[rows] = 0
-        rest = _Residual(self, basis.rest)
+        rest, correction = _Residual(self, basis.residual()), None
         error = seen = rest.rough
         if excess(seen, allowed) > 1 / 30:  # Otherwise the bond is as good as exact.
-            if len(rows) >= _REFIT_RANK and all(allowed.tolist()):
-                change = self._refit(upper, rest.values, allowed)
-                refitted = rest.without(matmul(change, upper))
+            if basis.rank >= _REFIT_RANK and all(allowed.tolist()):
+                change = basis.refit(partial(self._refit_metric, allowed))
+                refitted = rest.without(matmul(change, basis.upper()))
                 if refitted.is_below(rest, allowed):
-                    lower, rest = np.add(change, lower, out=change), refitted
+                    correction, rest = change, refitted
             error = rest.sizes
             gain = np.minimum(np.maximum(error / np.maximum(seen, 1e-300), _LEAST_GAIN), 5)
-        return Cut(rows, weights_of(rows, lower), rest.values, error, gain)
+        return Cut(basis.rows, basis.weights(correction), rest.values, error, gain)
 
-    def _refit(self, upper: NDArray[Any], rest: NDArray[Any], allowed: NormArray) -> NDArray[Any]:
-        """The multiples of the pivot rows that take most from the rest, by least squares."""
-        # Each column counts by its volume, and as a single point.
-        points = min(_SPIKINESS * allowed[RMS] / allowed[LARGEST], 1e3) ** 2 / upper.shape[1]
-        sizes, (unit, adjoint) = np.empty(len(upper)), np.empty((2, *upper.shape), upper.dtype)
-
-        def weigh(part: slice) -> None:
-            sizes[part] = row_max_moduli(upper[part])
-            own = np.divide(upper[part], sizes[part, None], out=unit[part])
-            own = self.right.along(own) + points * own
-            # Columns may be complex where the values are not.
-            np.conjugate(own if np.iscomplexobj(upper) else own.real, out=adjoint[part])
-
-        parallel_map(weigh, even_slices(len(upper), 2 * (len(upper) // _SHARED_RANK)))
-        gram = matmul(unit, adjoint.T)
-        gram.flat[:: len(gram) + 1] *= 1 + 1e-10
-        if len(gram) < _SHARED_RANK:
-            return matmul(rest, matmul(adjoint.T, np.linalg.inv(gram) / sizes))
-        # Threads cannot share the inverse, so the others get a product that does not need it.
-        overlaps = np.empty((len(rest), len(upper)), rest.dtype)
-        parts = even_slices(len(rest), _JOBS)
-        jobs = [partial(np.matmul, rest[part], adjoint.T, overlaps[part]) for part in parts]
-        inverse = run_beside(lambda: np.linalg.inv(gram) / sizes, jobs)
-        return matmul(overlaps, inverse)
+    def _refit_metric(self, allowed: NormArray, rows: NDArray[Any]) -> NDArray[Any]:
+        """In a refit, each column counts by its volume, and also as a single point."""
+        points = min(_SPIKINESS * allowed[RMS] / allowed[LARGEST], 1e3) ** 2 / rows.shape[1]
+        weighted = self.right.along(rows) + points * rows
+        # Columns may be complex where the values are not.
+        return weighted if np.iscomplexobj(rows) else weighted.real
 
 
 class _Residual:

@@ -5,25 +5,25 @@ The sweep from the right, which picks for each bond the suffixes that span the f
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import Indices
-from .._linalg.norms import MEAN_SLACK, max_moduli, max_modulus, row_max_moduli
+from .._linalg.norms import MEAN_SLACK, max_moduli, row_max_moduli
 from .._linalg.prrlu import (
-    Side,
-    eliminate,
-    leading_basis,
-    pivots_above,
+    Cutoff,
+    down_to_noise,
+    interpolation_weights,
     power_of_two_scale,
-    weights_of,
-    with_own_rows,
+    prrlu,
+    set_unit_rows,
 )
-from .._sampling.oracle import NOISE, BlockOracle, Environment, TrainOracle
+from .._sampling.oracle import NOISE, Environment, FeatureOracle, TrainOracle
 from .._tt.cores import Cores, mirrored
-from .._util.jit import kernel
+from .._tt.index_sets import SetT, equilibrate_columns, nested_index_sets
+from .._util.jit import exact_kernel, kernel
 from .cardinal import WHOLE, CardinalWeights
 
 # Of a limited number of suffixes, this share is picked by size alone, and the rest by volume too.
@@ -39,34 +39,27 @@ def by_priority(
 
     The features are what earlier pivots left of rows that had these `sizes`.
     """
-    largest, scale = max_modulus(features), importance(sizes, volumes)
-    first = pivots_above(features, largest, 16 * NOISE * sizes.max(), math.ceil(_BY_SIZE * count))
-    weighed = _weigh(first.rest.view(float), first.rows, scale, sizes)
-    floor = 16 * NOISE * weighed * power_of_two_scale(largest)  # The unit of that rest.
-    second = leading_basis(first.rest, 0.0, count - len(first.rows), floor)
+    scale, largest = importance(sizes, volumes), float(sizes.max())
+    first = prrlu(features, Cutoff(atol=16 * NOISE * largest), math.ceil(_BY_SIZE * count))
+    weighted = first.residual()
+    floor = 16 * NOISE * _weigh(weighted.view(float), power_of_two_scale(largest), scale, sizes)
+    second = prrlu(weighted, Cutoff(atol=floor), count - first.rank)
     rows = np.concatenate([first.rows, second.rows])
     lower = np.empty((len(features), len(rows)), first.lower.dtype)
     _join(first.lower, second.lower, scale, second.rows, lower)
     return rows, lower
 
 
-@kernel
+@exact_kernel
 def _weigh(
-    rest: NDArray[np.float64],
-    done: NDArray[np.int64],
-    scale: NDArray[np.float64],
-    sizes: NDArray[np.float64],
+    rest: NDArray[np.float64], unit: float, scale: NDArray[np.float64], sizes: NDArray[np.float64]
 ) -> float:
-    """Scale the rows and clear those that are `done`. Returns the largest of the scaled `sizes`."""
+    """Multiply the rows by `unit` and their `scale`. Returns the largest of the scaled `sizes`."""
     largest = 0.0
     for i in range(len(rest)):
-        factor = scale[i]
-        largest = max(largest, factor * sizes[i])
+        largest = max(largest, unit * sizes[i] * scale[i])
         for j in range(rest.shape[1]):
-            rest[i, j] *= factor
-    for k in range(len(done)):
-        for j in range(rest.shape[1]):
-            rest[done[k], j] = 0.0
+            rest[i, j] = unit * rest[i, j] * scale[i]
     return largest
 
 
@@ -115,18 +108,18 @@ def _rate(moduli: NDArray[np.float64], volumes: NDArray[Any]) -> None:
 _MORE_THAN_OWN = 0.15
 #: A rank is trusted if a sample has this many columns for it.
 COLUMNS_PER_RANK = 1.25
-# Up to so many entries, a sample is checked on all other suffixes, and beyond on the worst fitted.
-_ALL_OTHERS = 2**17
+# Up to so many bytes, a sample is checked on all other suffixes, and beyond on the worst fitted.
+_ALL_OTHERS = 2**21
 _SPARE = 4  # Columns beyond those, and random features beyond the pivots taken from them.
 
 
-class Columns(NamedTuple):
+class Columns(NamedTuple, Generic[SetT]):
     """The suffixes after one site."""
 
-    environment: Environment
+    environment: SetT
     volume: CardinalWeights
     #: If they are only a sample of the (index, next suffix): others, to see if it spans them.
-    others: Environment | None = None
+    others: SetT | None = None
     #: Their numbers among the (index, next suffix), and what gives each of those from them.
     rows: NDArray[np.int64] = np.zeros(1, np.int64)
     weights: NDArray[Any] = np.ones((1, 1))
@@ -135,33 +128,33 @@ class Columns(NamedTuple):
         return self.others is not None and len(self.environment) < COLUMNS_PER_RANK * rank + _SPARE
 
 
-def spanning_columns(source: BlockOracle) -> list[Columns]:
-    """For a source that is linear in its environments, suffixes that lose only rounding errors."""
-    result = [Columns(source.end(left=False), WHOLE)]
-    for site in range(len(source.dims) - 1, 0, -1):
-        candidates = source.extend(result[-1].environment, site, left=False)
-        # A direction counts the same however small its weight in this gauge.
-        sizes = max_moduli(candidates)[1]
-        sizes[sizes < 1e-290] = 1.0
-        balanced = candidates / sizes
-        width, volumes = candidates.shape[1], result[-1].volume.across(source.dims[site])
-        rows = Side(4 * NOISE * row_max_moduli(balanced), volumes)
-        columns = Side(np.ones(width), np.zeros((2, width)))
-        basis = eliminate(balanced, rows, columns, np.zeros(3), math.inf)
-        assert basis is not None  # No rank is too large.
-        result.append(_kept(candidates, result[-1].volume, *selection(basis.rows, basis.lower)))
+def spanning_columns(source: TrainOracle) -> list[Columns[Environment]]:
+    """For each bond of a train, suffixes that lose only rounding errors."""
+    volume, weights = WHOLE, np.ones((1, 1))
+
+    def choose(site: int, candidates: Environment) -> NDArray[np.int64]:
+        nonlocal volume, weights
+        balanced, volumes = equilibrate_columns(candidates), volume.across(source.dims[site])
+        basis = prrlu(balanced, down_to_noise(balanced, 4 * NOISE, volumes))
+        rows, weights = selection(basis.rows, basis.lower)
+        volume = volume.after(weights)
+        return rows
+
+    result = [Columns(source.empty(left=False), WHOLE)]
+    for nested in nested_index_sets(source, choose, left=False):
+        result.append(Columns(nested.members, volume, None, nested.rows, weights))
     return result[::-1]
 
 
 def sampled_columns(
-    source: BlockOracle, counts: Sequence[int], seeds: Indices, rng: np.random.Generator
-) -> list[Columns]:
+    source: FeatureOracle[SetT], counts: Sequence[int], seeds: Indices, rng: np.random.Generator
+) -> list[Columns[SetT]]:
     """For each bond, about so many suffixes, by pivoting on the source's features.
 
     The suffixes of the `seeds` are among them.
     """
     source.prepare(counts, rng)
-    result, places = [Columns(source.end(left=False), WHOLE)], [0] * seeds.shape[1]
+    result, places = [Columns(source.empty(left=False), WHOLE)], [0] * seeds.shape[1]
     for site in range(len(source.dims) - 1, 0, -1):
         last, count = result[-1], counts[site - 1]
         candidates = source.extend(last.environment, site, left=False)
@@ -171,7 +164,7 @@ def sampled_columns(
         ]
         if len(candidates) <= count:
             every = np.arange(len(candidates))
-            result.append(_kept(candidates, last.volume, every, np.eye(len(every))))
+            result.append(_kept(source, candidates, last.volume, every, np.eye(len(every))))
             continue
         rows, weights = _spanned(source, candidates, site, last.volume, count, rng)
         # Where the features ran out first, other suffixes may still show something new.
@@ -184,21 +177,21 @@ def sampled_columns(
             rows = np.concatenate([rows, sorted(added)])
             weights = np.concatenate([weights, np.zeros((len(weights), len(added)))], axis=1)
             is_free[rows] = False
-        with_own_rows(weights, rows)
+        set_unit_rows(weights, rows)
         rest = is_free.nonzero()[0]
-        if source.resolution < 1 and len(rest) > len(rows) and candidates.size > _ALL_OTHERS:
+        if source.resolution < 1 and len(rest) > len(rows) and candidates.nbytes > _ALL_OTHERS:
             fresh = source.features(candidates, site, _SPARE, rng)
             unresolved = row_max_moduli(fresh[rest] - weights[rest] @ fresh[rows])
             rest = rest[np.argsort(-unresolved)[: len(rows)]]
-        held = candidates.take(rest, axis=0) if len(rest) else None
-        result.append(_kept(candidates, last.volume, rows, weights)._replace(others=held))
+        held = source.take(candidates, rest) if len(rest) else None
+        result.append(_kept(source, candidates, last.volume, rows, weights)._replace(others=held))
         places = list(map(rows.tolist().index, places))
     return result[::-1]
 
 
 def _spanned(
-    source: BlockOracle,
-    candidates: Environment,
+    source: FeatureOracle[SetT],
+    candidates: SetT,
     site: int,
     before: CardinalWeights,
     count: int,
@@ -207,16 +200,16 @@ def _spanned(
     """Rows that resolve all features of the operands, and then the largest of the result."""
     volumes = before.across(source.dims[site])
     rows, weights = np.zeros(0, np.int64), np.zeros((len(candidates), 0))
-    if source.resolution < 1 and (own := source.own_features(candidates, site, rng)).size:
-        first = leading_basis(own, source.resolution, len(own))
-        rows, weights = first.rows, weights_of(first.rows, first.lower)
+    if source.resolution < 1 and (own := source.operand_features(candidates, site, rng)).size:
+        first = prrlu(own, Cutoff(rtol=source.resolution))
+        rows, weights = first.rows, first.weights()
     count = max(count - len(rows), math.ceil(_MORE_THAN_OWN * len(rows)))
     most = max(source.cheap_columns, len(rows) + count)
     while True:
         whole = source.features(candidates, site, count + _SPARE, rng)
         rest, (sizes, _, largest) = whole - weights @ whole.take(rows, axis=0), max_moduli(whole)
         new, lower = by_priority(rest, volumes, count, sizes)
-        more = weights_of(new, lower)
+        more = interpolation_weights(new, lower)
         weights = np.concatenate([weights - more @ weights.take(new, axis=0), more], axis=1)
         rows = np.concatenate([rows, new])
         # What is left unresolved could hide a faint feature of the result from every check.
@@ -232,14 +225,18 @@ def selection(
     rows: NDArray[np.int64], lower: NDArray[Any]
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
     if len(rows):
-        return rows, weights_of(rows, lower)
+        return rows, interpolation_weights(rows, lower)
     return np.zeros(1, np.int64), np.eye(len(lower), 1)  # The function is zero.
 
 
 def _kept(
-    candidates: Environment, before: CardinalWeights, rows: NDArray[np.int64], weights: NDArray[Any]
-) -> Columns:
-    return Columns(candidates.take(rows, axis=0), before.after(weights), None, rows, weights)
+    source: FeatureOracle[SetT],
+    candidates: SetT,
+    before: CardinalWeights,
+    rows: NDArray[np.int64],
+    weights: NDArray[Any],
+) -> Columns[SetT]:
+    return Columns(source.take(candidates, rows), before.after(weights), None, rows, weights)
 
 
 def left_pivots(cores: Cores) -> list[NDArray[Any]]:
@@ -249,7 +246,7 @@ def left_pivots(cores: Cores) -> list[NDArray[Any]]:
     a small one is a small part of the function in each norm.
     """
     train = TrainOracle(cores)
-    result, right = [], train.end(left=False)
+    result, right = [], train.empty(left=False)
     for site, side in zip(
         range(len(cores))[::-1], spanning_columns(TrainOracle(mirrored(cores))), strict=True
     ):

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from .._linalg.dense import svd
 from .._linalg.norms import NormArray, weighted_norms
-from .._linalg.prrlu import Side, eliminate, weights_of
+from .._linalg.prrlu import down_to_noise, prrlu
 from .._sampling.oracle import NOISE, TrainOracle
 from .._tt.cores import Cores, fuse, mirrored
 from .._tt.reorder import permute_within, separated
@@ -113,10 +113,8 @@ def _split(
         rank = bisect.bisect_left(
             range(rank), True, 1, key=lambda k: bool((error(k) <= allowed).all())
         )
-    sides = Side(np.zeros(len(u)), down), Side(np.zeros(rank), np.zeros((2, rank)))
-    basis = eliminate(u[:, :rank], *sides, np.zeros(3), math.inf)
-    assert basis is not None  # No rank is too large.
-    return weights_of(basis.rows, basis.lower), u[basis.rows, :rank] @ vh[:rank], error(rank)
+    basis = prrlu(u[:, :rank], down_to_noise(u[:, :rank], 0.0, down))
+    return basis.weights(), u[basis.rows, :rank] @ vh[:rank], error(rank)
 
 
 class _Group(NamedTuple):
@@ -210,8 +208,5 @@ def _spanned(block: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
         return block, np.ones((1, 1))
     # A row counts the same however small it is in this gauge.
     unit = np.multiply(block.T, 1 / np.maximum(abs(block).max(axis=1), 1e-290), order="C")
-    height, width = unit.shape
-    rows = Side(4 * NOISE * abs(unit).max(axis=1), np.zeros((2, height)))
-    basis = eliminate(unit, rows, Side(np.ones(width), np.zeros((2, width))), np.zeros(3), math.inf)
-    assert basis is not None  # No rank is too large.
-    return block[:, basis.rows], weights_of(basis.rows, basis.lower).T
+    basis = prrlu(unit, down_to_noise(unit, 4 * NOISE))
+    return block[:, basis.rows], basis.weights().T

@@ -10,8 +10,9 @@ import numpy as np
 
 from .._grid.chain import Indices
 from .._linalg.norms import LARGEST, MEAN, RMS, NormArray, norms_of_values
-from .._sampling.oracle import BlockOracle, TrainOracle
+from .._sampling.oracle import FeatureOracle, TrainOracle
 from .._tt.cores import Cores, zeros
+from .._tt.index_sets import BlockOracle, SetT
 from .bond import Block
 from .cardinal import WHOLE
 from .columns import COLUMNS_PER_RANK, Columns, sampled_columns
@@ -38,7 +39,7 @@ class Check(NamedTuple):
     seeds: Indices | None = None
 
 
-def estimate_norms(source: BlockOracle) -> NormArray:
+def estimate_norms(source: FeatureOracle[SetT]) -> NormArray:
     """From a few suffixes. The largest modulus is one that was found, and the others are rough."""
     if math.prod(source.dims) <= EVERY_POINT:
         return norms_of_values(source.every())
@@ -46,14 +47,14 @@ def estimate_norms(source: BlockOracle) -> NormArray:
     glance.resolution = 1.0
     counts, seeds = [_ROUGH_COLUMNS] * len(source.dims), np.zeros((len(source.dims), 0), np.int64)
     columns = sampled_columns(glance, counts, seeds, np.random.default_rng(0))
-    rows = source.extend(source.end(left=True), 0, left=True)
+    rows = source.extend(source.empty(left=True), 0, left=True)
     values = source.values(rows, columns[0].environment)
     sizes = Block(values, abs(values), WHOLE, columns[0].volume).sizes()
     return with_sampled_mean(source, columns, sizes)
 
 
 def fit_sampled(
-    source: BlockOracle,
+    source: FeatureOracle[SetT],
     counts: Sequence[int],
     allowed: Callable[[NormArray], NormArray],
     cap: float,
@@ -112,8 +113,8 @@ def _more_columns(counts: Sequence[int], ranks: Sequence[int]) -> list[int]:
 
 
 def _measure(
-    source: BlockOracle,
-    columns: Sequence[Columns],
+    source: FeatureOracle[SetT],
+    columns: Sequence[Columns[SetT]],
     allowed: Callable[[NormArray], NormArray],
     check: Callable[[TruncationSweep], Check],
     found: list[Indices],
@@ -134,7 +135,7 @@ def _measure(
     return error
 
 
-def largest_error(source: BlockOracle, cores: Cores | None, counts: Sequence[int]) -> float:
+def largest_error(source: FeatureOracle[SetT], cores: Cores | None, counts: Sequence[int]) -> float:
     """Of a train that was made in some other way, by a search from all the source's features."""
     if math.prod(source.dims) <= EVERY_POINT:
         return float(abs(every_error(source, cores)).max())
@@ -142,7 +143,11 @@ def largest_error(source: BlockOracle, cores: Cores | None, counts: Sequence[int
     columns, nothing = sampled_columns(source, counts, seeds, np.random.default_rng(0)), np.zeros(3)
     bonds = [core.shape[2] for core in cores or zeros(source.dims)]
     suspects = [
-        Suspects(own.environment[:0], np.zeros((0, bond)), np.arange(len(own.environment)))
+        Suspects(
+            source.take(own.environment, np.arange(0)),
+            np.zeros((0, bond)),
+            np.arange(len(own.environment)),
+        )
         for own, bond in zip(columns[:-1], bonds, strict=False)
     ]
     swept = TruncationSweep(list(cores) if cores else None, nothing, nothing, nothing, suspects)
@@ -150,7 +155,7 @@ def largest_error(source: BlockOracle, cores: Cores | None, counts: Sequence[int
 
 
 def typical_errors(
-    source: BlockOracle, swept: TruncationSweep, rng: np.random.Generator
+    source: BlockOracle[SetT], swept: TruncationSweep, rng: np.random.Generator
 ) -> NormArray:
     """Errors from points that did not build a train, and no less than its sweep suggests.
 
@@ -159,7 +164,7 @@ def typical_errors(
     train, last = TrainOracle(swept.cores or zeros(source.dims)), len(source.dims) - 1
     sides = []
     for left in (True, False):
-        own = [(source.end(left=left), train.end(left=left))]
+        own = [(source.empty(left=left), train.empty(left=left))]
         sites = range(last) if left else range(last, 0, -1)
         dims = np.array([source.dims[site] for site in sites])[:, None]
         # Every point goes on with one index, so that no two come to share their beginning.
@@ -168,7 +173,7 @@ def typical_errors(
         for site, rows in zip(sites, indices, strict=True):
             exact = source.extend(own[-1][0], site, left=left)
             new = train.extend(own[-1][1], site, left=left)
-            own.append((exact.take(rows, axis=0), new.take(rows, axis=0)))
+            own.append((source.take(exact, rows), new.take(rows, axis=0)))
         sides.append(own[1:])
     blocks = [
         source.values(rows[0], columns[0]) - rows[1] @ columns[1].T

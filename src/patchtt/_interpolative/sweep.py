@@ -31,7 +31,8 @@ from .._linalg.norms import (
     row_max_moduli,
     top_k,
 )
-from .._sampling.oracle import BlockOracle, Environment
+from .._sampling.oracle import Environment, TruncationOracle
+from .._tt.index_sets import SetT
 from .bond import Block, Cut
 from .cardinal import WHOLE
 from .columns import Columns
@@ -42,7 +43,7 @@ _SAFETY = 0.8
 
 
 def with_sampled_mean(
-    source: BlockOracle, columns: Sequence[Columns], sizes: NormArray
+    source: TruncationOracle[SetT], columns: Sequence[Columns[SetT]], sizes: NormArray
 ) -> NormArray:
     largest, mean, rms = sizes
     # No mean is below rms^2 / largest. If even that is loose enough, its bound never binds.
@@ -53,8 +54,8 @@ def with_sampled_mean(
     )
 
 
-def _sampled(source: BlockOracle, columns: Sequence[Columns]) -> float:
-    rng, prefixes, weights = np.random.default_rng(0), source.end(left=True), np.ones(1)
+def _sampled(source: TruncationOracle[SetT], columns: Sequence[Columns[SetT]]) -> float:
+    rng, prefixes, weights = np.random.default_rng(0), source.empty(left=True), np.ones(1)
     for site, (dim, right) in enumerate(zip(source.dims, columns, strict=True)):
         prefixes, weights = source.extend(prefixes, site, left=True), np.tile(weights / dim, dim)
         means = weights * (abs(source.values(prefixes, right.environment)) @ right.volume.means)
@@ -62,7 +63,7 @@ def _sampled(source: BlockOracle, columns: Sequence[Columns]) -> float:
             chances = _chances(means)
             marks = np.floor(np.cumsum(chances) + rng.random())
             kept = np.flatnonzero(np.diff(marks, prepend=0))
-            prefixes, weights = prefixes[kept], weights[kept] / chances[kept]
+            prefixes, weights = source.take(prefixes, kept), weights[kept] / chances[kept]
         elif not means.any():
             break
     return float(means.sum())
@@ -134,8 +135,8 @@ class TooFewColumns(Exception):
 class Suspects(NamedTuple):
     """Where one bond has its largest residuals."""
 
-    #: The prefixes, in the source and in the new train.
-    exact: Environment
+    #: The prefixes, as index sets of the source and of the new train.
+    exact: Any
     new: Environment
     #: The numbers of the columns.
     columns: NDArray[np.int64]
@@ -153,13 +154,13 @@ class TruncationSweep(NamedTuple):
 
 
 def truncation_sweep(
-    source: BlockOracle,
-    columns: Sequence[Columns],
+    source: TruncationOracle[SetT],
+    columns: Sequence[Columns[SetT]],
     allowed: Callable[[NormArray], NormArray],
     cap: float,
 ) -> TruncationSweep | None:
     """A train within ``allowed(sizes)`` on the columns. None as soon as a bond passes the cap."""
-    kept, volume = source.end(left=True), WHOLE
+    kept, volume = source.empty(left=True), WHOLE
     shares = Shares(source.dims, [len(own.volume.means) for own in columns])
     cores: list[NDArray[Any]] = []
     suspects: list[Suspects] = []
@@ -203,9 +204,9 @@ def truncation_sweep(
         residual = cut.residual[:, : len(right.volume.means)]
         worst = top_k(row_max_moduli(residual), _SUSPECTS)
         where = abs(residual.take(worst, axis=0)).argmax(axis=1)
-        suspects.append(Suspects(rows.take(worst, axis=0), cut.weights.take(worst, axis=0), where))
+        suspects.append(Suspects(source.take(rows, worst), cut.weights.take(worst, axis=0), where))
         cores.append(cut.weights.reshape(dim, -1, len(cut.rows)).swapaxes(0, 1))
-        kept, volume = rows[cut.rows], volume.after(cut.weights)
+        kept, volume = source.take(rows, cut.rows), volume.after(cut.weights)
     dtype = np.result_type(*{core.dtype for core in cores})
     cores = [np.ascontiguousarray(core, dtype) for core in cores]
     return TruncationSweep(cores, sizes, shares.spent, floor, suspects)
@@ -224,9 +225,9 @@ def _cut(
 
 
 def _cut_for_all(
-    source: BlockOracle,
-    rows: Environment,
-    others: Environment,
+    source: TruncationOracle[SetT],
+    rows: SetT,
+    others: SetT,
     block: Block,
     cutter: Callable[[Block], Cut | None],
     limit: float,
@@ -240,14 +241,14 @@ def _cut_for_all(
         if not largest > limit or number == _MENDINGS:
             return cut._replace(error=np.maximum(cut.error, (largest, 0, 0)))
         worst = np.argsort(-errors)[: min(int((errors > limit).sum()), _MORE_COLUMNS << number)]
-        block = block.with_points(*_with_noise(source, rows, others[worst]))
+        block = block.with_points(*_with_noise(source, rows, source.take(others, worst)))
     return None
 
 
 def _with_noise(
-    source: BlockOracle, rows: Environment, columns: Environment
+    source: TruncationOracle[SetT], rows: SetT, columns: SetT
 ) -> tuple[NDArray[Any], NDArray[Any]]:
-    values, noise = source.with_gross(rows, columns)
+    values, noise = source.values_and_term_sizes(rows, columns)
     noise = source.noise * noise
     if any(source.hidden_noise):
         noise += source.hidden_noise[0] * abs(values) + source.hidden_noise[1]

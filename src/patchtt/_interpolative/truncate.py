@@ -18,8 +18,9 @@ from numpy.typing import NDArray
 
 from .._grid.chain import Indices
 from .._linalg.norms import LARGEST, MEAN, RMS, NormArray, max_moduli, norms_of_values, top_k
-from .._sampling.oracle import BlockOracle, Environment, TrainOracle
+from .._sampling.oracle import Environment, EnvironmentOracle, TrainOracle, TruncationOracle
 from .._tt.cores import Cores, to_dense, zeros
+from .._tt.index_sets import SetT
 from .._tt.rounding import RoundingBudget, tt_svd
 from .cardinal import CardinalWeights
 from .columns import Columns, spanning_columns
@@ -28,7 +29,7 @@ from .sweep import Suspects, TruncationSweep, truncation_sweep
 _WIDTH = 16
 _PASSES = 5
 
-Both: TypeAlias = tuple[Environment, Environment]
+Both: TypeAlias = tuple[SetT, Environment]
 """The same prefixes, or suffixes, in the source and in the new train."""
 
 
@@ -39,11 +40,14 @@ class Worst(NamedTuple):
 
 
 def worst_point(
-    source: BlockOracle, columns: Sequence[Columns], swept: TruncationSweep, enough: float | None
+    source: TruncationOracle[SetT],
+    columns: Sequence[Columns[SetT]],
+    swept: TruncationSweep,
+    enough: float | None,
 ) -> Worst:
     """The search ends early once it is clear whether the error stays below `enough`."""
     train, worst = TrainOracle(swept.cores or zeros(source.dims)), Worst(0.0, None)
-    others = _suffixes(train, columns, swept.suspects)
+    others = _suffixes(source, train, columns, swept.suspects)
     for number in range(_PASSES):
         before = worst.error
         found, others = _one_pass(source, train, others, () if number else swept.suspects, number)
@@ -56,8 +60,11 @@ def worst_point(
 
 
 def _suffixes(
-    train: TrainOracle, columns: Sequence[Columns], suspects: Sequence[Suspects]
-) -> list[Both]:
+    source: TruncationOracle[SetT],
+    train: TrainOracle,
+    columns: Sequence[Columns[SetT]],
+    suspects: Sequence[Suspects],
+) -> list[Both[SetT]]:
     """After each site, the suspect columns and those that earlier ones are made of."""
     # So few numbers are quicker as lists.
     numbers, chosen, parts = set(range(min(len(columns[0].environment), _WIDTH))), [], []
@@ -67,26 +74,26 @@ def _suffixes(
         width = len(columns[site + 1].environment)
         parts.append([divmod(row, width) for row in own.rows.take(chosen[-1]).tolist()])
         numbers = {later for _, later in parts[-1]}
-    result, places = [(columns[-1].environment, train.end(left=False))], {0: 0}
+    result, places = [(columns[-1].environment, train.empty(left=False))], {0: 0}
     for site in range(len(columns) - 1, 0, -1):
         new = train.extend(result[-1][1], site, left=False)
         rows = [index * len(places) + places[later] for index, later in parts[site - 1]]
-        exact = columns[site - 1].environment[np.array(chosen[site - 1])]
+        exact = source.take(columns[site - 1].environment, np.array(chosen[site - 1]))
         result.append((exact, new.take(rows, axis=0)))
         places = {number: place for place, number in enumerate(chosen[site - 1])}
     return result[::-1]
 
 
 def _one_pass(
-    source: BlockOracle,
+    source: TruncationOracle[SetT],
     train: TrainOracle,
-    others: Sequence[Both],
+    others: Sequence[Both[SetT]],
     suspects: Sequence[Suspects],
     number: int,
-) -> tuple[Worst, list[Both]]:
+) -> tuple[Worst, list[Both[SetT]]]:
     """`others` are, by site, those beyond it. Returns the same for a pass the other way."""
     left, largest, found = number % 2 == 0, 0.0, None
-    kept = [(source.end(left=left), train.end(left=left))]
+    kept = [(source.empty(left=left), train.empty(left=left))]
     for site in range(len(others))[:: 1 if left else -1]:
         exact, new = (
             source.extend(kept[-1][0], site, left=left),
@@ -94,8 +101,8 @@ def _one_pass(
         )
         if site < len(suspects):
             exact, new = (
-                np.concatenate([exact, suspects[site].exact]),
-                np.concatenate([new, suspects[site].new]),
+                source.join(exact, suspects[site].exact),
+                train.join(new, suspects[site].new),
             )
         far = others[site][0]
         values = source.values(exact, far) if left else source.values(far, exact).T
@@ -103,11 +110,12 @@ def _one_pass(
         sizes, _, top = max_moduli(values, errors)
         order = top_k(sizes, _WIDTH)
         if top > largest:
-            largest, found = top, (exact[order[0]], far, errors[order[0]])
-        kept.append((exact.take(order, axis=0), new.take(order, axis=0)))
+            largest, found = top, (exact, order[:1], far, errors[order[0]])
+        kept.append((source.take(exact, order), new.take(order, axis=0)))
     point = None
     if found:
-        sides = found[0], found[1][abs(found[2]).argmax()]
+        near, row, far, errors = found
+        sides = source.take(near, row), source.take(far, abs(errors).argmax(keepdims=True))
         point = source.point(*sides[:: 1 if left else -1])
     return Worst(largest, point), kept[:-1] if left else kept[-2::-1]
 
@@ -141,7 +149,9 @@ def truncate_pointwise(
 
 
 def fit_spanned(
-    source: BlockOracle, columns: Sequence[Columns], allowed: Callable[[NormArray], NormArray]
+    source: TruncationOracle[SetT],
+    columns: Sequence[Columns[SetT]],
+    allowed: Callable[[NormArray], NormArray],
 ) -> PointwiseFit:
     """For columns that span the source."""
     fitted = fit(
@@ -152,8 +162,8 @@ def fit_spanned(
 
 
 def fit(
-    source: BlockOracle,
-    columns: Sequence[Columns],
+    source: TruncationOracle[SetT],
+    columns: Sequence[Columns[SetT]],
     allowed: Callable[[NormArray], NormArray],
     cap: float,
     measure: Callable[[TruncationSweep], NormArray],
@@ -195,15 +205,15 @@ def _aimed(
     return aim * (largest, mean if mean < rms else 1e6 * mean, rms)
 
 
-def every_error(source: BlockOracle, cores: Cores | None) -> NDArray[Any]:
+def every_error(source: TruncationOracle[SetT], cores: Cores | None) -> NDArray[Any]:
     exact, own = source.every(), to_dense(cores) if cores else np.zeros(())
     is_spare = own.shape == exact.shape and own.dtype == exact.dtype
     return np.subtract(exact, own, out=own if is_spare else None)
 
 
 def errors_of(
-    source: BlockOracle,
-    columns: Sequence[Columns],
+    source: TruncationOracle[SetT],
+    columns: Sequence[Columns[SetT]],
     allowed: Callable[[NormArray], NormArray],
     swept: TruncationSweep,
 ) -> tuple[NormArray, Indices | None]:
@@ -239,21 +249,21 @@ _SVD_TRIES = 2
 _ABOVE_ROUNDING = 30
 
 
-class DenseOracle(BlockOracle):
+class DenseOracle(EnvironmentOracle):
     """All values. A prefix's environment holds its values at every suffix."""
 
     def __init__(self, values: NDArray[Any], dims: Sequence[int]) -> None:
         self._values, self.dims = values, dims
 
-    def end(self, *, left: bool) -> Environment:
+    def empty(self, *, left: bool) -> Environment:
         return self._values[None]
 
-    def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
-        blocks = environment.reshape(len(environment), self.dims[site], -1)
+    def extend(self, members: Environment, site: int, *, left: bool) -> Environment:
+        blocks = members.reshape(len(members), self.dims[site], -1)
         return blocks.swapaxes(0, 1).reshape(-1, blocks.shape[2])
 
-    def values(self, left: Environment, right: Environment) -> NDArray[Any]:
-        return left
+    def values(self, prefixes: Environment, suffixes: Environment) -> NDArray[Any]:
+        return prefixes
 
     def every(self) -> NDArray[Any]:
         return self._values

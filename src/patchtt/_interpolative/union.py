@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._linalg.dense import moduli_of, side_by_side
-from .._sampling.oracle import BlockOracle, Environment, TrainOracle
+from .._sampling.oracle import Environment, EnvironmentOracle, TrainOracle
 from .._tt.cores import Cores, max_bond
 from .._util.threads import cached_property, even_slices, parallel_map
 from .cardinal import CardinalWeights
@@ -64,7 +64,7 @@ class _Blocks:
         return np.concatenate([block.diagonal() for _, _, block in self._blocks])
 
 
-class UnionOracle(BlockOracle):
+class UnionOracle(EnvironmentOracle):
     """An environment holds those of the trains side by side."""
 
     def __init__(self, trains: Sequence[Cores], noise: float) -> None:
@@ -73,30 +73,33 @@ class UnionOracle(BlockOracle):
         bonds = np.array([[*map(len, cores), 1] for cores in trains])
         self._starts = np.vstack([0 * bonds[0], bonds.cumsum(axis=0)]).T.tolist()
 
-    def end(self, *, left: bool) -> Environment:
-        return np.hstack([train.end(left=left) for train in self._trains])
+    def empty(self, *, left: bool) -> Environment:
+        return np.hstack([train.empty(left=left) for train in self._trains])
 
-    def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
-        parts = np.split(environment, self._starts[site + (not left)][1:-1], axis=1)
+    def extend(self, members: Environment, site: int, *, left: bool) -> Environment:
+        parts = np.split(members, self._starts[site + (not left)][1:-1], axis=1)
 
         def extended(number: int) -> Environment:
             return self._trains[number].extend(parts[number], site, left=left)
 
-        is_heavy = self._is_heavy and environment.size > _SLICE // 2
+        is_heavy = self._is_heavy and members.size > _SLICE // 2
         return side_by_side(parallel_map(extended, range(len(parts)), worthwhile=is_heavy))
 
-    def values(self, left: Environment, right: Environment) -> NDArray[Any]:
-        return left @ right.T
+    def take(self, members: Environment, rows: NDArray[np.int64]) -> Environment:
+        return members[rows]  # The suffixes of its columns are `_Blocks`.
 
-    def with_gross(
-        self, left: Environment, right: Environment
+    def values(self, prefixes: Environment, suffixes: Environment) -> NDArray[Any]:
+        return prefixes @ suffixes.T
+
+    def values_and_term_sizes(
+        self, prefixes: Environment, suffixes: Environment
     ) -> tuple[NDArray[Any], NDArray[Any]]:
-        return self.values(left, right), self.values(moduli_of(left), abs(right))
+        return self.values(prefixes, suffixes), self.values(moduli_of(prefixes), abs(suffixes))
 
-    def columns(self, labels: Sequence[Sequence[Hashable]]) -> list[Columns]:
+    def columns(self, labels: Sequence[Sequence[Hashable]]) -> list[Columns[Environment]]:
         """At each bond, trains with the same label have the same single suffix, and others none."""
         sides = parallel_map(spanning_columns, self._trains, worthwhile=self._is_heavy)
-        result, later = [Columns(self.end(left=False), sides[0][-1].volume)], [0] * len(sides)
+        result, later = [Columns(self.empty(left=False), sides[0][-1].volume)], [0] * len(sides)
         for site in reversed(range(len(labels))):
             owners = {label: k for k, label in reversed(list(enumerate(labels[site])))}
             distinct = sorted(owners.values())

@@ -29,7 +29,6 @@ from .._patches.patched_tt import EXACT_BOND, PatchedTT, with_patches
 from .._sampling.oracle import in_double, like_operands, noise_of
 from .._tt.automaton import Automaton, Move
 from .._tt.cores import Cores, add, max_bond
-from .._tt.index_sets import drop_idle_bonds
 from .._util.threads import parallel_map
 
 _MAX_CHEAP_BOND = 64  # Up to this bond, a search for dependent indices is always affordable.
@@ -97,7 +96,7 @@ def _permute(source: PatchedTT, subtraction: _Subtraction, is_again: bool) -> Pa
     patches: Sequence[Patch] = terms
     # Dropping idle indices would round a stencil.
     if not source.care or len(terms) != 1 or max_bond(terms[0].cores) > EXACT_BOND:
-        patches = exact_sum(grid, terms, pointwise=source.pointwise, is_again=is_again)
+        patches = exact_sum(grid, terms, is_again=is_again)
     patches = relayout_patches(grid, patches, source.grid, pointwise=source.pointwise)
     return with_patches(source, patches, is_shifted=True)
 
@@ -203,25 +202,22 @@ def _landing_regions(
     return list(dict.fromkeys(r for r, borrow in ends if borrow in subtraction.last_borrows))
 
 
-def exact_sum(
-    grid: DigitGrid, terms: Sequence[Patch], *, pointwise: bool, is_again: bool
-) -> list[Patch]:
+def exact_sum(grid: DigitGrid, terms: Sequence[Patch], *, is_again: bool) -> list[Patch]:
     """The sum of overlapping `terms` as disjoint patches, from which only idle indices are dropped.
 
-    If `pointwise`, an index is idle only if no value needs it, however small that value is.
+    An index is idle only if no value needs it, however small that value is.
     Large bonds are searched for dependent indices only if a shift `is_again` doubling them.
     """
     tracked = any_tracked(terms)
-    drop_dependent = _drop_idle_bonds_pointwise if pointwise else drop_idle_bonds
 
     def prune(cores: Cores) -> Cores | None:
         if max_bond(cores) <= _MAX_CHEAP_BOND:
-            return drop_dependent(cores)
+            return _drop_idle_bonds(cores)
         blocks = without_idle_blocks(in_double(cores))
         if not blocks:
             return None
         cores = like_operands(blocks, cores[0])
-        return drop_dependent(cores) if is_again or max_bond(cores) <= _MAX_CHEAP_BOND else cores
+        return _drop_idle_bonds(cores) if is_again or max_bond(cores) <= _MAX_CHEAP_BOND else cores
 
     def sum_on(piece: tuple[Projector, Sequence[int]]) -> Patch | None:
         region, members = piece
@@ -234,8 +230,8 @@ def exact_sum(
     return [patch for patch in sums if patch]
 
 
-def _drop_idle_bonds_pointwise(cores: Cores) -> Cores | None:
-    """Unlike `drop_idle_bonds`, this keeps a background that is below the rounding of a peak."""
+def _drop_idle_bonds(cores: Cores) -> Cores | None:
+    """`without_idle_bonds` for cores of any backend and precision."""
     result = without_idle_bonds(in_double(cores), noise_of(cores[0]))
     return like_operands(result, cores[0]) if result else None
 

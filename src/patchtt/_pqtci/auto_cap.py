@@ -17,7 +17,7 @@ import numpy as np
 from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector, intersection, volume_fraction
 from .._grid.split_order import SplitOrder, next_digits
-from .._linalg.prrlu import PivotThreshold, row_basis
+from .._linalg.prrlu import PivotThreshold, prrlu
 from .._sampling.points import QuasiRandomPoints, uniform_points
 from .._sampling.sampler import Sampler
 from .._tt.cores import Cores, num_params
@@ -127,8 +127,8 @@ class AutoCap:
             columns = chain.every(range(site, len(chain.dims)))
         else:
             columns = QuasiRandomPoints(chain, self.rng).take(0, count, site, len(chain.dims))
-        basis = row_basis(sampler.block(chain.codes(prefixes), columns), self.threshold(), max_rank)
-        return max_rank + 1 if basis is None else len(basis.rows)
+        basis = prrlu(sampler.block(chain.codes(prefixes), columns), self.threshold(), max_rank)
+        return basis.rank if basis.converged else max_rank + 1
 
 
 def fine_scale_bond(grid: DigitGrid, rtol: float) -> int:

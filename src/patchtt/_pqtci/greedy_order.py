@@ -18,7 +18,7 @@ import numpy as np
 from .._grid.codes import Codes, all_pairs
 from .._grid.digit_grid import Digit
 from .._grid.split_order import best_split
-from .._linalg.prrlu import PivotThreshold, full_basis
+from .._linalg.prrlu import PivotThreshold, prrlu
 from .._sampling.sampler import Sampler
 from .._tci.sweep import BondMatrix
 
@@ -37,7 +37,7 @@ def greedy_split(sampler: Sampler, overflow: BondMatrix, threshold: PivotThresho
 
     def rank(fixed: Mapping[Digit, int]) -> int:
         rows, columns = (_without_digits(sampler, side, list(fixed)) for side in pivots)
-        return len(full_basis(sampler.block(rows + coding.origin(fixed), columns), threshold).rows)
+        return prrlu(sampler.block(rows + coding.origin(fixed), columns), threshold).rank
 
     return best_split(sampler.chain, rank)
 
@@ -48,14 +48,14 @@ def _pivots_of_largest_bond(
     """The row and column pivots of the first bond, from `overflow` on, that has enough rows."""
     chain = sampler.chain
     rows, columns = overflow.rows, overflow.columns
-    basis = full_basis(overflow.values, threshold)
+    basis = prrlu(overflow.values, threshold)
     for site in overflow.ahead[:-1]:
         entries = rows.shape[1] * chain.dims[site] * columns.shape[1]
         if rows.shape[1] >= _MIN_ROWS_PER_RANK * len(basis.rows) or entries > _MAX_MATRIX_ENTRIES:
             break
         rows = all_pairs(rows, chain.tables[site])
         columns = _without_digits(sampler, columns, list(chain.digits[site]))
-        basis = full_basis(sampler.block(rows, columns), threshold)
+        basis = prrlu(sampler.block(rows, columns), threshold)
     return rows[:, basis.rows], columns[:, basis.columns]
 
 

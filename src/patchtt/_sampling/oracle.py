@@ -1,10 +1,19 @@
-"""A function whose values can be had in blocks: some prefixes of the chain times some suffixes.
+"""Block oracles for functions that are computed from trains, as pointwise truncation needs them.
 
-A set of prefixes, or of suffixes, is held as an *environment*: a matrix with one row for each.
+`BlockOracle`, in `_tt/index_sets.py`, gives values on some prefixes times some suffixes, and
+nothing more. Two classes here add to it:
+
+- A `TruncationOracle` also knows the rounding errors of its values, which tell a truncation where
+  to stop.
+- A `FeatureOracle` also suggests which suffixes to look at. That is needed when the suffixes that
+  span a function are too many, so that its columns have to be sampled.
+
+`TrainOracle` is the simplest of them. The file ends with the conversions between the operands'
+arrays and the numpy doubles on which all oracles work.
 """
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -15,134 +24,129 @@ from .._grid.chain import Indices
 from .._linalg.backend import Array, array_like, cast, dtype_of, eps_of, to_numpy
 from .._linalg.dense import matmul
 from .._tt.cores import Cores
+from .._tt.index_sets import BlockOracle, SetT, extend_products
 from .._tt.scale import looks_balanced, max_exponent, times_power_of_two
-
-Environment: TypeAlias = NDArray[Any]
 
 #: The rounding error of a value in double precision, relative to the terms that it is a sum of.
 NOISE = 4 * 2.0**-52
-# Up to so many multiplications, a product for each index costs less than one and a transposition.
-_SMALL_PRODUCT = 2**22
+
+Environment: TypeAlias = NDArray[Any]
+"""An index set that holds only partial products, in one row for each prefix or suffix."""
 
 
-class BlockOracle(ABC):
-    dims: Sequence[int]
+class TruncationOracle(BlockOracle[SetT]):
+    """A block oracle that knows the rounding errors of its values."""
+
     #: The rounding error of a value, relative to its terms.
     noise: float = NOISE
-    #: More of it, from terms that the source does not show: relative to a value, and absolute.
+    #: More of it, from terms that the oracle does not show: relative to a value, and absolute.
     hidden_noise: tuple[float, float] = (0.0, 0.0)
-    #: Features below this share of the largest cannot matter. At 1, only a rough look is wanted.
-    resolution: float = 4 * NOISE
-    #: The same for the result's features, which are many more, up to so many suffixes.
-    coverage: float = math.inf
-    cheap_columns: int = 320
 
-    @abstractmethod
-    def end(self, *, left: bool) -> Environment:
-        """The empty prefix, or the empty suffix."""
-
-    @abstractmethod
-    def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
-        """Each prefix, or suffix, with each index of the next site. The index runs slowest."""
-
-    @abstractmethod
-    def values(self, left: Environment, right: Environment) -> NDArray[Any]: ...
-
-    def with_gross(
-        self, left: Environment, right: Environment
+    def values_and_term_sizes(
+        self, prefixes: SetT, suffixes: SetT
     ) -> tuple[NDArray[Any], NDArray[Any]]:
         """The values, and the moduli that they would have if their terms did not cancel."""
-        values = self.values(left, right)
+        values = self.values(prefixes, suffixes)
         return values, abs(values)
 
-    def prepare(self, counts: Sequence[int], rng: np.random.Generator) -> None:
-        """Get ready to give so many features after each site."""
-        return
-
-    def own_features(self, right: Environment, site: int, rng: np.random.Generator) -> NDArray[Any]:
-        """Functions of the suffixes from a site on that span each operand there."""
-        return right[:, :0]
-
-    def features(
-        self, right: Environment, site: int, count: int, rng: np.random.Generator
-    ) -> NDArray[Any]:
-        """About `count` such functions that span the result. The largest entries matter most."""
-        return right
-
-    def point(self, left: Environment, right: Environment) -> Indices | None:
-        """The point that one prefix and one suffix make, if the source keeps track of that."""
+    def point(self, prefix: SetT, suffix: SetT) -> Indices | None:
+        """The point that two sets of one member make, or None if the sets do not record that."""
         return None
 
     def every(self) -> NDArray[Any]:
         """All values, flat, with the last site running fastest."""
         cut = len(self.dims) // 2
-        left, right = self.end(left=True), self.end(left=False)
-        for site, dim in enumerate(self.dims[:cut]):
-            left = self.extend(left, site, left=True)
-            left = left.reshape(dim, -1, left.shape[1]).swapaxes(0, 1).reshape(left.shape)
+        prefixes, suffixes = self.empty(left=True), self.empty(left=False)
+        for site in range(cut):
+            prefixes = self.extend(prefixes, site, left=True)
+            index_fastest = np.arange(len(prefixes)).reshape(self.dims[site], -1).T.ravel()
+            prefixes = self.take(prefixes, index_fastest)
         for site in reversed(range(cut, len(self.dims))):
-            right = self.extend(right, site, left=False)
-        return self.values(left, right).reshape(-1)
+            suffixes = self.extend(suffixes, site, left=False)
+        return self.values(prefixes, suffixes).reshape(-1)
 
 
-class TrainOracle(BlockOracle):
-    """A train in any gauge. An environment holds the products of its matrices."""
+class EnvironmentOracle(TruncationOracle[Environment]):
+    """The base of the oracles whose index sets are plain matrices."""
+
+    def take(self, members: Environment, rows: NDArray[np.int64]) -> Environment:
+        return members.take(rows, axis=0)
+
+    def join(self, first: Environment, second: Environment) -> Environment:
+        return np.concatenate([first, second])
+
+
+class FeatureOracle(TruncationOracle[SetT]):
+    """An oracle whose columns can be sampled, by pivoting on the *features* of the suffixes.
+
+    Features are a few functions of a suffix that together nearly span the oracle's function at a
+    bond. A matrix of them has axes (suffix, feature), and its largest entries matter most.
+    """
+
+    #: Features of an operand below this share of the largest cannot matter. At 1, only a rough
+    #: estimate is wanted, and the operands' features are not used.
+    resolution: float = 4 * NOISE
+    #: The same share for the features of the result, which are many more.
+    coverage: float = math.inf
+    #: No more suffixes than this are taken only to reach the `coverage`.
+    cheap_columns: int = 320
+
+    def prepare(self, counts: Sequence[int], rng: np.random.Generator) -> None:
+        """Get ready to give about ``counts[site]`` features for the bond after each site."""
+
+    def operand_features(self, suffixes: SetT, site: int, rng: np.random.Generator) -> NDArray[Any]:
+        """Features that span each operand, for `suffixes` that start at `site`; by default none."""
+        return np.zeros((len(suffixes), 0))
+
+    @abstractmethod
+    def features(
+        self, suffixes: SetT, site: int, count: int, rng: np.random.Generator
+    ) -> NDArray[Any]:
+        """About `count` features that span the result, for `suffixes` that start at `site`."""
+
+
+class TrainOracle(EnvironmentOracle, FeatureOracle[Environment]):
+    """A train of numpy doubles in any gauge. Its partial products are their own features."""
 
     def __init__(self, cores: Cores, noise: float = NOISE) -> None:
         self.dims, self.noise = [core.shape[1] for core in cores], noise
         self._cores = cores
 
-    def end(self, *, left: bool) -> Environment:
+    def empty(self, *, left: bool) -> Environment:
         return np.ones((1, 1), self._cores[0].dtype)
 
-    def extend_into(
-        self, result: NDArray[Any], environment: Environment, site: int, *, left: bool
-    ) -> None:
-        """The `result` has the axes (index, row, bond)."""
-        if (matrices := self._small(environment, site, left)) is None:
-            result[:] = self.extend(environment, site, left=left).reshape(result.shape)
-        else:
-            np.matmul(environment, matrices, result)
+    def extend(self, members: Environment, site: int, *, left: bool) -> Environment:
+        return extend_products(members, self._cores[site], left=left)
 
-    def _small(self, environment: Environment, site: int, left: bool) -> NDArray[Any] | None:
-        """The matrix of each index, if a product for each is quickest."""
-        core = self._cores[site]
-        is_small = len(environment) * core.size < _SMALL_PRODUCT
-        return core.transpose((1, 0, 2) if left else (1, 2, 0)) if is_small else None
+    def values(self, prefixes: Environment, suffixes: Environment) -> NDArray[Any]:
+        return matmul(prefixes, suffixes.T)
 
-    def extend(self, environment: Environment, site: int, *, left: bool) -> Environment:
-        if (matrices := self._small(environment, site, left)) is not None:
-            return (environment @ matrices).reshape(-1, matrices.shape[2])
-        core = self._cores[site]
-        if left:
-            product = matmul(environment, core.reshape(len(core), -1)).reshape(-1, *core.shape[1:])
-            return product.swapaxes(0, 1).reshape(-1, core.shape[2])
-        product = matmul(environment, core.reshape(-1, core.shape[2]).T).reshape(
-            -1, *core.shape[:2]
-        )
-        return product.transpose(2, 0, 1).reshape(-1, len(core))
-
-    def values(self, left: Environment, right: Environment) -> NDArray[Any]:
-        return matmul(left, right.T)
-
-    def with_gross(
-        self, left: Environment, right: Environment
+    def values_and_term_sizes(
+        self, prefixes: Environment, suffixes: Environment
     ) -> tuple[NDArray[Any], NDArray[Any]]:
-        return self.values(left, right), abs(left) @ abs(right).T
+        return self.values(prefixes, suffixes), abs(prefixes) @ abs(suffixes).T
+
+    def features(
+        self, suffixes: Environment, site: int, count: int, rng: np.random.Generator
+    ) -> NDArray[Any]:
+        return suffixes
 
 
 def in_double(cores: Cores) -> list[NDArray[Any]]:
-    """Numpy copies or views of cores on any backend."""
+    """Cores on any backend as numpy doubles, which are views where that is possible."""
     return [cast(to_numpy(core), np.result_type(dtype_of(core), float)) for core in cores]
 
 
 def noise_of(like: Array) -> float:
-    """Sums of single-precision cores are formed in double, so only their own rounding counts."""
+    """The `noise` of an oracle whose operands have the type of `like`.
+
+    Sums of single-precision cores are formed in double, so only the cores' own rounding counts.
+    """
     return max(NOISE, eps_of(like) / 4)
 
 
 def like_operands(cores: Cores, like: Array) -> list[Array]:
     """The inverse of `in_double`: on the backend and the device of `like`, and in its type."""
     if dtype_of(like) != cores[0].dtype and not looks_balanced(cores[-1:], max_exponent(like) // 2):
-        cores = times_power_of_two(cores, 0)
+        cores = times_power_of_two(cores, 0)  # Spreads the scale, so that no core overflows.
     return [array_like(core, like) for core in cores]

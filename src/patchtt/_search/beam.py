@@ -5,14 +5,14 @@ pivots are always among them, and those touch every feature that it stores, howe
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import Indices
-from .._tt.cores import Cores, mirrored, to_dense
-from .._tt.index_sets import nested_pivots
+from .._tt.cores import Cores, to_dense
+from .._tt.index_sets import IndexedTrain, MultiIndices, nested_index_sets, nested_pivots
 
 _PASSES, _NARROW = 4, 16
 # The prefixes of a wide pass are scored on so many suffixes, beside the pivots.
@@ -28,28 +28,6 @@ class Highest(NamedTuple):
     lowest: float
 
 
-class _Side(NamedTuple):
-    indices: Indices
-    products: NDArray[Any]
-
-    def take(self, rows: NDArray[np.int64]) -> "_Side":
-        return _Side(self.indices[:, rows], self.products[rows])
-
-    def extended(self, core: NDArray[Any]) -> "_Side":
-        left, dim, right = core.shape
-        last = np.tile(np.arange(dim), len(self.products))
-        products = (self.products @ core.reshape(left, -1)).reshape(-1, right)
-        return _Side(np.vstack([self.indices.repeat(dim, axis=1), last]), products)
-
-    def beside(self, other: "_Side") -> "_Side":
-        return _Side(
-            np.hstack([self.indices, other.indices]), np.vstack([self.products, other.products])
-        )
-
-
-_END = _Side(np.zeros((0, 1), np.int64), np.ones((1, 1)))
-
-
 def beam_maximum(cores: Cores, width: int = _NARROW) -> Highest:
     """Narrow passes from both ends, and then one in which up to `width` prefixes go on."""
     dims = [core.shape[1] for core in cores]
@@ -57,25 +35,24 @@ def beam_maximum(cores: Cores, width: int = _NARROW) -> Highest:
         values = to_dense(cores)
         point = np.array(np.unravel_index([values.argmax()], dims))
         return Highest(float(values.max()), point, float(values.min()))
-    ways, rng = (list(cores), mirrored(cores)), np.random.default_rng(0)
-    pivots = [[_Side(p.indices, p.products * p.factor) for p in nested_pivots(way)] for way in ways]
-    random, side = [], _END
-    for core, own in zip(ways[1], pivots[1], strict=False):
-        side = side.extended(core)
-        side = side.take(rng.permutation(len(side.products))[:_SUFFIXES])
-        random.append(side.beside(own))
+    train, rng = IndexedTrain(cores), np.random.default_rng(0)
+    pivots = {left: nested_pivots(train, left=left) for left in (True, False)}
+
+    def at_random(_: int, candidates: MultiIndices) -> NDArray[np.int64]:
+        return rng.permutation(len(candidates))[:_SUFFIXES]
+
+    drawn = zip(nested_index_sets(train, at_random, left=False), pivots[False], strict=True)
+    random = [train.join(nested.members, spanning) for nested, spanning in drawn]
     best, others = Highest(-math.inf, np.zeros((len(dims), 1), np.int64), math.inf), random
     for number in range(_PASSES):
-        found, others = _one_pass(ways[number % 2], pivots[number % 2], others, _NARROW, best)
-        found = found._replace(indices=found.indices[:: -1 if number % 2 else 1])
+        left = number % 2 == 0
+        found, others = _one_pass(train, pivots[left], others, _NARROW, best, left=left)
         rose, best = found.value > best.value, _better(best, found)
         if number and not rose:
             break
-    return (
-        best
-        if width <= _NARROW
-        else _better(best, _one_pass(ways[0], pivots[0], random, width, best)[0])
-    )
+    if width <= _NARROW:
+        return best
+    return _better(best, _one_pass(train, pivots[True], random, width, best, left=True)[0])
 
 
 def _better(first: Highest, second: Highest) -> Highest:
@@ -85,25 +62,32 @@ def _better(first: Highest, second: Highest) -> Highest:
 
 
 def _one_pass(
-    cores: Cores, pivots: list[_Side], others: list[_Side], width: int, known: Highest
-) -> tuple[Highest, list[_Side]]:
-    """`others` are the suffixes, from the shortest. Returns the prefixes in the same form."""
-    kept, best, lowest = [_END], (-math.inf, _END.indices), math.inf
-    for site, (core, far) in enumerate(zip(cores, [*others[::-1], _END], strict=True)):
-        near = kept[-1].extended(core)
-        values = far.products @ near.products.T
+    train: IndexedTrain,
+    pivots: list[MultiIndices],
+    others: list[MultiIndices],
+    width: int,
+    known: Highest,
+    *,
+    left: bool,
+) -> tuple[Highest, list[MultiIndices]]:
+    """`others` are the sets on the far side, from the shortest. Returns the near ones likewise."""
+    kept, lowest = [train.empty(left=left)], math.inf
+    best = -math.inf, kept[0].codes
+    for step, far in enumerate([*others[::-1], train.empty(left=not left)]):
+        near = train.extend(kept[-1], step if left else len(others) - step, left=left)
+        values = train.values(far, near)  # A train's block is the same from either side.
         scores, lows = values.max(axis=0), values.min(axis=0)
         order, lowest = np.argsort(-scores), min(lowest, float(lows.min()))
         if scores[top := order[0]] > best[0]:
-            suffix = far.indices[::-1, [values[:, top].argmax()]]
-            best = float(scores[top]), np.vstack([near.indices[:, [top]], suffix])
-        if site < len(pivots):
+            point = near.codes[:, [top]] + far.codes[:, [values[:, top].argmax()]]
+            best = float(scores[top]), point
+        if step < len(pivots):
             hopes = (scores + _DOUBT * (scores - lows))[order] > max(best[0], known.value)
             # The best prefix for each suffix keeps rivals alive that only a later site can rank.
             winners = np.unique(values.argmax(axis=1))
             winners = winners[np.argsort(-scores[winners])[:_NARROW]]
             rows = np.concatenate([order[:_NARROW], order[hopes][:width], winners])
-            kept.append(near.take(np.unique(rows)).beside(pivots[site]))
+            kept.append(train.join(train.take(near, np.unique(rows)), pivots[step]))
             # Only a narrow pass is read again.
             kept[:-1] = kept[:-1] if width <= _NARROW else []
     return Highest(*best, lowest), kept[1:]

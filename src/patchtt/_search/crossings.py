@@ -4,21 +4,20 @@ A function of trains can differ from all its other values where two ridges meet.
 pivot there, since sums give its own value. Products of the trains' values do need one.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
+from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._grid.codes import Codes, all_pairs
+from .._grid.codes import Codes
 from .._linalg.dense import real_matmul
-from .._linalg.norms import max_modulus
-from .._linalg.prrlu import pivots_above, power_of_two_scale
+from .._linalg.prrlu import NUMERICAL_RANK, Cutoff, power_of_two_scale, prrlu
+from .._sampling.oracle import TrainOracle
 from .._sampling.sampler import Sampler, Samples
-from .._tt.cores import Cores, extend_prefixes, mirrored
-from .._tt.evaluate import PartialProducts, advance
-from .._tt.index_sets import equilibrate_columns, pivots_of
+from .._tt.cores import Cores
+from .._tt.index_sets import MultiIndices, balanced_products, nested_index_sets, spanning_rows
 from .._util.jit import kernel
 from .ascent import worst_columns
 
@@ -30,17 +29,6 @@ _MOST_CROSSINGS, _SPARE, _NEGLIGIBLE = 192, 2, 4e-10
 _LIGHT = 1e-5
 _MOST_FACTORS, _IDENTITY = 4, 1e-12
 _FEW_ROWS = 16  # So many are all kept.
-
-
-class _Step(NamedTuple):
-    """The children of the pivots before a site, and the numbers of the new pivots among them."""
-
-    codes: Codes
-    products: PartialProducts
-    rows: NDArray[np.int64]
-
-    def kept(self) -> PartialProducts:
-        return [block[self.rows] for block in self.products]
 
 
 class _Bond(NamedTuple):
@@ -62,36 +50,42 @@ class JointPivots:
         It can also make that as tall as the ridges, however faint they are.
         """
         self._rng, self._may_hide = np.random.default_rng(0), may_hide
-        trains, tables = sampler.trains, sampler.chain.tables
-        self._factors = min(max(len(trains), len(sampler.chain.grid.names), 2), _MOST_FACTORS)
-        choose = partial(self._crossing, _spanning_products(trains, tables)[::-1])
+        variables = len(sampler.chain.grid.names)
+        self._factors = min(max(len(sampler.trains), variables, 2), _MOST_FACTORS)
+        spanning = _spanning_products(sampler)
+
+        def choose_suffixes(site: int, candidates: MultiIndices) -> NDArray[np.int64]:
+            return self._crossing(candidates, spanning[site - 1])
+
+        def choose_prefixes(site: int, candidates: MultiIndices) -> NDArray[np.int64]:
+            return self._crossing(candidates, self.rights[site].products)
+
         #: For each bond, the pivots on its right.
-        self.rights: list[tuple[Codes, PartialProducts]] = []
+        self.rights: list[MultiIndices] = []
         numbers: list[NDArray[np.int64]] = []
-        for step in _steps([cores.turned for cores in trains], tables[::-1], choose):
-            self.rights.insert(0, (step.codes[:, step.rows], step.kept()))
-            numbers.append(step.rows)
-        lefts = _steps(trains, tables, partial(self._crossing, [own for _, own in self.rights]))
+        for nested in nested_index_sets(sampler, choose_suffixes, left=False):
+            self.rights.insert(0, nested.members)
+            numbers.insert(0, nested.rows)
+        lefts = nested_index_sets(sampler, choose_prefixes, left=True)
         self._bonds: list[_Bond] = []
-        for step, (columns, products) in zip(lefts, self.rights, strict=True):
-            blocks = [a @ b.T for a, b in zip(step.products, products, strict=True)]
-            values = sampler.of_blocks(blocks, step.codes, columns)
-            self._bonds.append(_Bond(values, step.codes, columns, step.rows, numbers.pop()))
+        for nested, suffixes, right in zip(lefts, self.rights, numbers, strict=True):
+            values = sampler.values(nested.candidates, suffixes)
+            rows = nested.candidates.codes
+            self._bonds.append(_Bond(values, rows, suffixes.codes, nested.rows, right))
 
     @property
     def lefts(self) -> list[NDArray[np.int64]]:
         """For each bond, the numbers of its pivots among the children of those before."""
         return [bond.left for bond in self._bonds]
 
-    def _crossing(
-        self, others: Sequence[PartialProducts], step: int, near: PartialProducts
-    ) -> NDArray[np.int64]:
+    def _crossing(self, candidates: MultiIndices, far: list[NDArray[Any]]) -> NDArray[np.int64]:
         """The rows that span the trains, and more until their products leave little."""
-        if len(near[0]) <= _FEW_ROWS:
-            return np.arange(len(near[0]))
-        far, given = others[step], _given(near)
+        if len(candidates) <= _FEW_ROWS:
+            return np.arange(len(candidates))
+        near = candidates.products
+        given = _given(near)
         # Where the trains' own pivots are given, only what they leave of the products needs more.
-        own = near[0][:, :0] if len(given) else _directions(near)
+        own = near[0][:, :0] if len(given) else balanced_products(candidates)
         bond = own.shape[1] + len(given)
         count, little = _SMALL if bond <= _SMALL_BOND else _LARGE
         if self._may_hide:
@@ -103,14 +97,13 @@ class JointPivots:
                 products - near[0] @ products[given] if len(given) else np.hstack([own, products])
             )
             # An elimination is quickest on few and long rows.
-            largest = max_modulus(block)
-            basis = pivots_above(block.T, largest, _NEGLIGIBLE * _LIGHT, own.shape[1] + count)
+            basis = prrlu(block.T, Cutoff(atol=_NEGLIGIBLE * _LIGHT), own.shape[1] + count)
             rows = np.array(sorted({*given.tolist(), *basis.columns.tolist()}), np.int64)
-            pivots = abs(basis.rest[basis.rows, basis.columns])[basis.rows >= own.shape[1]]
+            pivots = abs(basis.pivots())[basis.rows >= own.shape[1]]
             if len(pivots) < count or len(rows) == len(block) or count >= _MOST_CROSSINGS:
                 return rows
             # The last pivot among the products shows what more of them would leave.
-            if pivots[count - 1] <= little * _LIGHT * power_of_two_scale(largest):
+            if pivots[count - 1] <= little * _LIGHT:
                 return rows
             count *= 2
 
@@ -118,8 +111,9 @@ class JointPivots:
         """A train's values are ``first @ second.T``. Faint terms are raised if they may matter."""
         if not self._may_hide:
             return near, far
-        basis = pivots_of(near @ far.T)
-        sizes = abs(basis.rest[basis.rows, basis.columns])
+        basis = prrlu(near @ far.T, NUMERICAL_RANK)
+        sizes = abs(basis.pivots())
+        sizes *= power_of_two_scale(sizes.max(initial=0.0))
         return basis.lower, np.diag(sizes ** (1 / self._factors))
 
     def _products(
@@ -140,49 +134,29 @@ class JointPivots:
 
     def suspects(self, cores: Cores) -> Iterator[Samples]:
         """Where a train differs most from the function: at each index of a site, between pivots."""
-        prefixes = np.ones((1, 1), cores[0].dtype)
-        suffixes = [prefixes]
-        for core, bond in zip(mirrored(cores), self._bonds[::-1], strict=False):
-            earlier, index = np.divmod(bond.right, core.shape[1])
-            suffixes.append(advance(suffixes[-1][earlier], core, index))
-        for core, (values, rows, columns, left, _) in zip(cores, self._bonds, strict=False):
-            prefixes = extend_prefixes(prefixes, core)
-            yield worst_columns(rows, columns, values, prefixes @ suffixes.pop().T).samples
-            prefixes = prefixes[left]
+        train, bonds = TrainOracle(cores), self._bonds
+        lefts = nested_index_sets(train, lambda site, _: bonds[site].left, left=True)
+        sweep = nested_index_sets(train, lambda site, _: bonds[site - 1].right, left=False)
+        rights = [nested.members for nested in sweep]
+        for bond, nested, suffixes in zip(bonds, lefts, reversed(rights), strict=True):
+            fitted = train.values(nested.candidates, suffixes)
+            yield worst_columns(bond.rows, bond.columns, bond.values, fitted).samples
 
 
-def _steps(
-    trains: Sequence[Cores],
-    tables: Sequence[Codes],
-    choose: Callable[[int, PartialProducts], NDArray[np.int64]],
-) -> Iterator[_Step]:
-    """For each bond, prefixes that are chosen among the children of those before."""
-    codes, kept = 0 * tables[0][:, :1], [np.ones((1, 1))] * len(trains)
-    for site, table in enumerate(tables[:-1]):
-        products = [
-            extend_prefixes(own, cores[site]) for own, cores in zip(kept, trains, strict=True)
-        ]
-        rows = choose(site, products)
-        step = _Step(
-            all_pairs(codes, table), products, rows if len(rows) else np.zeros(1, np.int64)
-        )
-        yield step
-        codes, kept = step.codes[:, step.rows], step.kept()
-
-
-def _spanning_products(trains: Sequence[Cores], tables: Sequence[Codes]) -> list[PartialProducts]:
-    """At the prefixes that span the trains themselves, for each bond."""
-    sites = list(zip(*trains, strict=True))[:-1]
+def _spanning_products(sampler: Sampler) -> list[list[NDArray[Any]]]:
+    """For each bond, the partial products at the prefixes that span the trains themselves."""
+    sites = list(zip(*sampler.trains, strict=True))[:-1]
     if all(len(_given([core.reshape(-1, core.shape[2]) for core in own])) for own in sites):
         return [[np.eye(core.shape[2])] for (core,) in sites]
-    return [step.kept() for step in _steps(trains, tables, _spanning)]
+    return [nested.members.products for nested in nested_index_sets(sampler, _spanning, left=True)]
 
 
-def _spanning(_: int, products: PartialProducts) -> NDArray[np.int64]:
-    return given if len(given := _given(products)) else pivots_of(_directions(products)).rows
+def _spanning(_: int, candidates: MultiIndices) -> NDArray[np.int64]:
+    given = _given(candidates.products)
+    return given if len(given) else spanning_rows(candidates)
 
 
-def _given(products: PartialProducts) -> NDArray[np.int64]:
+def _given(products: list[NDArray[Any]]) -> NDArray[np.int64]:
     """The pivots that a single train in an interpolative gauge shows, or else none."""
     block, none = products[0], np.zeros(0, np.int64)
     if len(products) > 1:
@@ -210,10 +184,6 @@ def _find_identity(block: NDArray[Any], rows: NDArray[np.int64]) -> int:
         if one >= 0 and rows[one] < 0:
             rows[one], found = i, found + 1
     return found == width
-
-
-def _directions(products: PartialProducts) -> NDArray[Any]:
-    return np.concatenate(list(map(equilibrate_columns, products)), axis=1)
 
 
 def _scaled(block: NDArray[Any], size: float) -> NDArray[Any]:

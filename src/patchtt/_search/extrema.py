@@ -16,7 +16,7 @@ from .._grid.codes import Codes, all_pairs, first_occurrences
 from .._sampling.points import even_fractions
 from .._tt.cores import Cores, extend_prefixes, num_params
 from .._tt.evaluate import evaluate
-from .._tt.index_sets import equilibrate_columns, pivots_of
+from .._tt.index_sets import spanning_rows
 from .crossings import JointPivots
 from .spins import can_flip
 
@@ -91,8 +91,9 @@ def _narrow(chain: Chain, trains: Sequence[Cores], joint: JointPivots) -> Codes:
     (codes, products), pivots = ends, np.zeros(1, np.int64)
     widest, heading = max(map(len, joint.lefts), default=1), np.ones((1, 1), bool)
     affordable = _MOST_ENTRIES // (max(chain.dims) * widest)
-    sites = zip(chain.tables, [*joint.lefts, pivots[:0]], [*joint.rights, ends], strict=True)
-    for site, (table, left, (_, right)) in enumerate(sites):
+    rights = [*(suffixes.products for suffixes in joint.rights), products]
+    sites = zip(chain.tables, [*joint.lefts, pivots[:0]], rights, strict=True)
+    for site, (table, left, right) in enumerate(sites):
         dim = table.shape[1]
         products = [
             extend_prefixes(own, cores[site]) for own, cores in zip(products, trains, strict=True)
@@ -105,7 +106,8 @@ def _narrow(chain: Chain, trains: Sequence[Cores], joint: JointPivots) -> Codes:
         kinds = np.arange(len(tops))[:, None]
         goes_on = np.zeros((len(tops), tops[0].size), bool)
         goes_on[kinds, best[kinds, order]] = np.take_along_axis(heading, order, axis=1)
-        pivots = pivots[left // dim] * dim + left % dim
+        indices, parents = np.divmod(left, len(pivots))
+        pivots = pivots[parents] * dim + indices
         goes_on[:, pivots] = True
         kept = np.flatnonzero(goes_on.any(axis=0))
         codes, products = all_pairs(codes, table)[:, kept], [own[kept] for own in products]
@@ -121,9 +123,10 @@ def _extreme_states(chain: Chain, trains: Sequence[Cores], joint: JointPivots) -
     ends = 0 * chain.tables[0][:, :1], [np.ones((1, 1))] * len(trains)
     width = min(_STATES, _MOST_ENTRIES // (max(chain.dims) * sum(map(num_params, trains))) + 64)
     rights = []
-    for _, products in [*joint.rights, ends]:
-        rows = pivots_of(np.hstack(list(map(equilibrate_columns, products)))).rows[:_SUFFIXES]
-        rights.append([own[rows if len(rows) else [0]] for own in products])
+    for suffixes in joint.rights:
+        rows = spanning_rows(suffixes)[:_SUFFIXES]
+        rights.append([own[rows if len(rows) else [0]] for own in suffixes.products])
+    rights.append(ends[1])
     for kind, _ in enumerate(_heights([cores[0][0, 0, :1] for cores in trains])):
         codes, products = ends
         for site, (table, right) in enumerate(zip(chain.tables, rights, strict=True)):

@@ -19,11 +19,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import Chain, Indices
-from .._linalg.prrlu import leading_basis
+from .._linalg.prrlu import Cutoff, prrlu
 from .._sampling.points import uniform_points
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
 from .._tt.cores import Cores, extend_prefixes, zeros
 from .._tt.evaluate import advance
+from .._tt.index_sets import IndexedTrain, MultiIndices, nested_index_sets
 from .ascent import PointErrors
 
 _ABOVE_AVERAGE, _OF_A_SURFACE = 1.5, 0.05
@@ -93,33 +94,31 @@ def to_faces(chain: Chain, cores: Cores, count: int, rng: np.random.Generator) -
     return Cells(*map(np.hstack, zip(*parts, strict=True)))
 
 
-def _kinds(cores: Cores) -> list[tuple[Indices, NDArray[Any]]]:
-    """After each core, the children of the pivots before it, and their rows."""
-    result, prefixes, vectors = [], np.zeros((0, 1), np.int64), np.ones((1, 1))
-    for core in cores:
-        _, dim, bond = core.shape
-        vectors = extend_prefixes(vectors, core)
-        every = np.arange(len(vectors))
-        prefixes = np.vstack([prefixes[:, every // dim], every % dim])
-        result.append((prefixes, vectors))
+def _kinds(cores: Cores) -> list[MultiIndices]:
+    """After each core, the children of the pivots before it."""
+
+    def choose(_: int, candidates: MultiIndices) -> NDArray[np.int64]:
+        (vectors,) = candidates.products
         lengths = np.maximum(np.sqrt(_squares(vectors)), 1e-300)[:, None]
         # Rows that are mere rounding errors must not count as much as the others.
-        pivots = leading_basis(vectors / np.sqrt(lengths), 1e-15, bond).rows
-        prefixes, vectors = prefixes[:, pivots], vectors[pivots]
-    return result
+        return prrlu(vectors / np.sqrt(lengths), Cutoff(rtol=1e-15)).rows
+
+    sweep = nested_index_sets(IndexedTrain(cores), choose, left=True, length=len(cores))
+    return [nested.candidates for nested in sweep]
 
 
 def _descend(
     cores: Cores,
-    kinds: Sequence[tuple[Indices, NDArray[Any]]],
+    kinds: Sequence[MultiIndices],
     ways: Sequence[NDArray[np.int64]],
     count: int,
     rng: np.random.Generator,
 ) -> Indices:
     """From about `count` of the kinds, go on by the indices `ways` to where most leverage lies."""
-    grams, total = _leverage_ahead(cores, ways), sum(len(rows) for _, rows in kinds)
+    grams, total = _leverage_ahead(cores, ways), sum(map(len, kinds))
     indices, vectors, cells = np.zeros((0, 0), np.int64), np.zeros((0, 1)), 1.0
-    for core, way, gram, (prefixes, rows) in zip(cores, ways, grams, kinds, strict=True):
+    for core, way, gram, children in zip(cores, ways, grams, kinds, strict=True):
+        prefixes, (rows,) = children.codes[: len(indices) + 1], children.products
         ahead = extend_prefixes(vectors, core[:, way])
         scores = _weighed(ahead, gram).reshape(len(vectors), len(way))
         best = (scores / rng.exponential(size=scores.shape) ** 0.5).argmax(axis=1)

@@ -28,13 +28,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._grid.chain import Chain, Indices
+from .._grid.chain import Chain
 from .._grid.codes import Codes, all_pairs, first_occurrences
 from .._linalg.prrlu import TIE
 from .._sampling.sampler import Sampler, Samples
-from .._tt.cores import Cores, fuse, mirrored, num_params
+from .._tt.cores import Cores, fuse, num_params
 from .._tt.evaluate import left_products
-from .._tt.index_sets import Prefixes, nested_pivots
+from .._tt.index_sets import IndexedTrain, nested_pivots
 from .._util.threads import cached_property
 from .ascent import PointErrors, concatenate_errors, errors_at, worst_columns
 from .leverage import along, orthonormal, to_faces
@@ -223,14 +223,12 @@ def _directions(count: int, rng: np.random.Generator) -> NDArray[np.int64]:
 def spliced(sampler: Sampler, cores: Cores, usual: int, most: int) -> PointErrors | None:
     """The worst errors in blocks of up to `usual` points, or up to `most` for two sites."""
     chain, length = sampler.chain, len(cores)
-    end = Prefixes(np.zeros((0, 1), np.int64), np.ones((1, 1)), 1.0)
-    lefts, rights = [end, *nested_pivots(cores)], [end, *nested_pivots(mirrored(cores))][::-1]
+    train = IndexedTrain(cores)
+    lefts = [train.empty(left=True), *nested_pivots(train, left=True)]
+    rights = [train.empty(left=False), *nested_pivots(train, left=False)][::-1]
 
     def size(start: int, stop: int) -> int:
         return len(cores[start]) * math.prod(chain.dims[start:stop]) * cores[stop - 1].shape[2]
-
-    def placed(indices: Indices, first: int) -> Indices:
-        return chain.codes(np.pad(indices, ((first, length - first - len(indices)), (0, 0))))
 
     parts, stop = [], length
     while stop > 1:
@@ -238,11 +236,12 @@ def spliced(sampler: Sampler, cores: Cores, usual: int, most: int) -> PointError
         while start and size(start - 1, stop) <= usual:
             start -= 1
         left, right, cut = lefts[start], rights[stop - 1], (start + stop) // 2
-        if size(start, stop) <= max(usual, most) and left.products.size and right.products.size:
-            rows = all_pairs(placed(left.indices, 0), chain.every(range(start, cut)))
-            columns = all_pairs(chain.every(range(cut, stop)), placed(right.indices[::-1], stop))
-            first = fuse([left.products[None] * left.factor, *cores[start:cut]])[0]
-            second = fuse([*cores[cut:stop], right.products.T[:, :, None] * right.factor])[..., 0]
+        (before,), (after,) = left.products, right.products
+        if size(start, stop) <= max(usual, most) and before.any() and after.any():
+            rows = all_pairs(chain.codes(left.codes), chain.every(range(start, cut)))
+            columns = all_pairs(chain.every(range(cut, stop)), chain.codes(right.codes))
+            first = fuse([before[None], *cores[start:cut]])[0]
+            second = fuse([*cores[cut:stop], after.T[:, :, None]])[..., 0]
             values = sampler.block(rows, columns)
             parts.append(worst_columns(rows, columns, values, first @ second))
         stop = stop - max((stop - start) // 2, 1) if start else 0

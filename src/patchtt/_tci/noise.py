@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.codes import Codes, Place
-from .._linalg.prrlu import PivotThreshold, leading_basis, power_of_two_scale, row_basis
+from .._linalg.prrlu import Cutoff, prrlu
 from .._sampling.points import uniform_points
 from .._sampling.sampler import Sampler, Samples
 
@@ -143,9 +143,7 @@ def noise_at(sampler: Sampler, points: Codes, level: float, rng: np.random.Gener
 
 def _left(block: NDArray[Any], part: int) -> float:
     """The largest entry once one row in so many has been a pivot."""
-    basis = leading_basis(block, 0.0, len(block) // part)
-    rest = np.delete(basis.rest, basis.rows, axis=0)
-    return float(abs(rest).max()) / power_of_two_scale(float(abs(block).max()))
+    return float(abs(prrlu(block, Cutoff(), len(block) // part).residual()).max())
 
 
 def _views(sampler: Sampler, point: Codes, level: float) -> Iterator[tuple[Digits, Digits]]:
@@ -199,8 +197,7 @@ def _is_dense(
 
 
 def _has_high_rank(block: NDArray[Any], level: float) -> bool:
-    threshold = PivotThreshold(level, level, 1, float(abs(block).max()))
-    return row_basis(block, threshold, int(_OF_FULL_RANK * len(block))) is None
+    return not prrlu(block, Cutoff(atol=level), int(_OF_FULL_RANK * len(block))).converged
 
 
 def _block(

@@ -19,8 +19,8 @@ from .._sampling.sampler import BATCH, Sampler, Samples
 from .._search.crossings import JointPivots
 from .._search.extrema import hills_of, local_extrema
 from .._search.level_sets import level_set_candidates, on_steps
-from .._tt.cores import CachedCores, Cores, to_dense
-from .._tt.evaluate import PrefixProducts, evaluate, products_at
+from .._tt.cores import CachedCores, Cores, mirrored, to_dense
+from .._tt.evaluate import evaluate, left_products
 from .._util.threads import cached_property
 
 _PROBES, _FLAT = 64, 1e-8
@@ -33,17 +33,14 @@ class TrainSampler(Sampler):
     def __init__(
         self, function: UserFunction, grid: DigitGrid, region: Projector, trains: Sequence[Cores]
     ) -> None:
-        super().__init__(function, grid, region)
-        self.trains = [CachedCores(in_double(cores)) for cores in trains]
-        # A sweep's rows extend those of its last block, and many of its columns are joint pivots.
-        self._rows: PrefixProducts | None = None
-        self._columns: dict[int, PrefixProducts] = {}
+        doubles = [CachedCores(in_double(cores)) for cores in trains]
+        super().__init__(function, grid, region, trains=doubles)
         #: Points of the whole grid to be checked with the summits, which then join them.
         self.leads = self.origin[:, :0]
         #: Whether a check raises `ThinWindow`.
         self.minds_thin = False
 
-    def _values(self, rows: Codes, columns: Codes) -> NDArray[Any]:
+    def _evaluate(self, rows: Codes, columns: Codes) -> NDArray[Any]:
         return self._applied(self._blocks(self.chain.indices(rows), self.chain.indices(columns)))
 
     def _blocks(self, rows: Indices, columns: Indices) -> list[NDArray[Any]]:
@@ -54,19 +51,17 @@ class TrainSampler(Sampler):
                 return [block.T for block in self._blocks(columns, rows)]
             if row_sites[-1] < column_sites[0]:
                 cut = int(column_sites[0])
-                self._rows = products_at(self.trains, rows[:cut], self._rows)
-                turned = [cores.turned for cores in self.trains]
-                right = products_at(turned, columns[cut:][::-1], self._columns.get(cut))
-                return [a @ b.T for a, b in zip(self._rows.products, right.products, strict=True)]
+                return [
+                    left_products(cores[:cut], rows[:cut])
+                    @ left_products(mirrored(cores)[:-cut], columns[cut:][::-1]).T
+                    for cores in self.trains
+                ]
         indices = all_pairs(rows, columns)
         return [evaluate(cores, indices).reshape(rows.shape[1], -1) for cores in self.trains]
 
     @cached_property
     def joint(self) -> JointPivots:
-        joint = JointPivots(self, may_hide=len(self.trains) > 1 or self._is_flat_somewhere)
-        for cut, (codes, products) in enumerate(joint.rights, 1):
-            self._columns[cut] = PrefixProducts(self.chain.indices(codes)[cut:][::-1], products)
-        return joint
+        return JointPivots(self, may_hide=len(self.trains) > 1 or self._is_flat_somewhere)
 
     @cached_property
     def _is_flat_somewhere(self) -> bool:
@@ -122,12 +117,14 @@ class TrainSampler(Sampler):
         values = self._applied([to_dense(cores) for cores in self.trains])
         moduli = abs(values)
         point = np.array(np.unravel_index([moduli.argmax()], self.chain.dims))
-        self._note_largest(moduli.max(keepdims=True)[None], self.origin, self.chain.codes(point))
+        self._note_largest(
+            moduli.max(keepdims=True)[None], 0 * self.origin, self.chain.codes(point)
+        )
         return values
 
     def of_blocks(self, blocks: list[NDArray[Any]], rows: Codes, columns: Codes) -> NDArray[Any]:
         result = self._applied(blocks)
-        self._note_largest(result, rows + self.origin, columns)
+        self._note_largest(result, rows, columns)
         return result
 
     def _applied(self, blocks: Sequence[NDArray[Any]]) -> NDArray[Any]:

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 from .._grid.chain import Chain, Indices
 from .._grid.codes import Codes, all_pairs
-from .._linalg.prrlu import TIE, InterpolativeDecomposition, PivotThreshold, full_basis, row_basis
+from .._linalg.prrlu import TIE, Cutoff, InterpolativeDecomposition, PivotThreshold, prrlu
 from .._sampling.points import QuasiRandomPoints
 from .._sampling.sampler import Sampler, Samples
 from .._tt.cores import mirrored, zeros
@@ -32,21 +32,22 @@ _OVERSAMPLING = 2.6
 _RISING_OVERSAMPLING = 4.0
 _SPARE = 12
 _MIN_SPREAD = 8
+_REFIT_RANK = 12  # Smaller bonds have a low threshold, and errors to spare.
 
 
 class BondMatrix(NamedTuple):
-    """The values at each sum of a row and a column, and a basis unless the rank is over the cap."""
+    """The values at each sum of a row and a column, and their prrLU up to the cap."""
 
     rows: Codes
     #: The sites of the columns, from the nearest.
     ahead: range
     columns: Codes
     values: NDArray[Any]
-    basis: InterpolativeDecomposition | None
+    basis: InterpolativeDecomposition
 
     def landmarks(self) -> Samples:
-        """The pivots; without a basis, the largest entry of each row."""
-        if self.basis is not None:
+        """The pivots; if the rank is over the cap, the largest entry of each row."""
+        if self.basis.converged:
             i, j = self.basis.rows, self.basis.columns
         else:
             moduli = abs(self.values)
@@ -113,10 +114,10 @@ def full_search(bond: Bond) -> BondMatrix | None:
             values = np.hstack([values, more]) if used else more
             known, used = known[:, :0], used + count
 
-        basis = row_basis(values, bond.threshold(), bond.cap)
-        if basis is None or complete or len(basis.rows) == height:
+        basis = prrlu(values, bond.threshold(), bond.cap)
+        if not basis.converged or complete or basis.rank == height:
             return BondMatrix(rows, bond.ahead, columns, values, basis)
-        wanted = bond.width(len(basis.rows))
+        wanted = bond.width(basis.rank)
         if wanted <= 1.1 * width:
             return BondMatrix(rows, bond.ahead, columns, values, basis)
 
@@ -185,9 +186,9 @@ def rook_search(bond: Bond) -> BondMatrix | None:
             bond.ahead,
             entries.columns[:, chosen],
             values,
-            row_basis(values, threshold, bond.cap),
+            prrlu(values, threshold, bond.cap),
         )
-        if block.basis is None or (rank := len(block.basis.rows)) == height:
+        if not block.basis.converged or (rank := block.basis.rank) == height:
             return block
         if not entries.widen(rank):
             return None
@@ -206,17 +207,21 @@ def _worst_columns(
     entries: _Entries, basis: InterpolativeDecomposition, others: Numbers, threshold: PivotThreshold
 ) -> Numbers:
     """The other columns that hold new pivots, in the rows with the largest errors so far."""
-    rank = len(basis.rows)
-    lengths = abs(basis.rest).max(axis=1)
+    rank = basis.rank
+    lengths = abs(basis.residual()).max(axis=1)
     lengths[basis.rows] = -1
     tests = np.argsort(-lengths, kind="stable")[
         : min(int(_TESTS * rank) + _FEWEST, len(lengths) - rank)
     ]
     errors = entries.get(tests, others)
     if rank:
-        errors = errors - basis.weights()[tests] @ entries.get(basis.rows, others)
-    level = threshold.at(rank)
-    return others[full_basis(errors, PivotThreshold(level, level, 1, threshold.scale)).columns]
+        errors = errors - _core_weights(basis)[tests] @ entries.get(basis.rows, others)
+    return others[prrlu(errors, Cutoff(atol=threshold.at(rank))).columns]
+
+
+def _core_weights(basis: InterpolativeDecomposition) -> NDArray[Any]:
+    """The interpolation weights of a bond, fitted to all its columns where that pays."""
+    return basis.weights(basis.refit() if _REFIT_RANK <= basis.rank < len(basis.lower) else None)
 
 
 # Beyond this site dimension, two-site columns give way to the bond's own earlier pivots.
@@ -318,16 +323,16 @@ def tci_sweep(
         block = (rook_search if sampler.function.memory else full_search)(bond)
         if block:
             seen[max(site, ahead[0])] = block.landmarks()
-        if block is None or block.basis is None:
+        if block is None or not block.basis.converged:
             return SweepResult(
                 None, pivots, seen, params + rows.shape[1] * kept.shape[1], {}, block
             )
         basis, columns[site] = block.basis, block.columns
-        if not len(basis.rows):
+        if not basis.rank:
             return SweepResult(zeros(chain.dims), {}, seen, 0)
         # The weights wait if the sweep may well reach a limit. Otherwise the block is in the cache.
         if len(homes) or likely:
-            steps.append(own := basis.weights())
+            steps.append(own := _core_weights(basis))
             homes = abs(own[homes]).argmax(axis=1)
         else:
             steps.append(basis)
@@ -336,7 +341,7 @@ def tci_sweep(
         params += basis.lower.size
 
     weights = (
-        own.weights() if isinstance(own, InterpolativeDecomposition) else own for own in steps
+        _core_weights(own) if isinstance(own, InterpolativeDecomposition) else own for own in steps
     )
     cores = [
         own.reshape(-1, chain.dims[site], own.shape[1])
@@ -375,15 +380,15 @@ def dense_sweep(
     rest, params = dense.reshape(1, -1), 0
     for site, dim in enumerate(dims[:-1]):
         block, rows = rest.reshape(len(rest) * dim, -1), all_pairs(kept, chain.tables[site])
-        basis = row_basis(block, threshold, limits.cap([1, *(c.shape[2] for c in cores)], False))
+        basis = prrlu(block, threshold, limits.cap([1, *(c.shape[2] for c in cores)], False))
         ahead = range(site + 1, len(dims))
         found = BondMatrix(rows, ahead, chain.every(ahead), block, basis)
-        if basis is None:
+        if not basis.converged:
             return SweepResult(None, {}, seen, params + len(block) * len(rest), {}, found)
         seen[site + 1] = found.landmarks()
-        if not len(basis.rows):
+        if not basis.rank:
             return SweepResult(zeros(dims), {}, {}, 0)
-        cores.append(basis.weights().reshape(len(rest), dim, -1))
+        cores.append(_core_weights(basis).reshape(len(rest), dim, -1))
         kept, rest, params = rows[:, basis.rows], block[basis.rows], params + basis.lower.size
     if abs(rest).max() <= threshold.low:
         return SweepResult(zeros(dims), {}, {}, 0)

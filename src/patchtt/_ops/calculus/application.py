@@ -86,7 +86,7 @@ class Application:
         """The product multiplied out, with no truncation."""
         grid, terms = self._operator.target, self.multiplied(self.pieces)
         if not self.only_moves_digits:
-            terms = exact_sum(grid, terms, pointwise=self._pointwise, is_again=True)
+            terms = exact_sum(grid, terms, is_again=True)
         return self.result(terms)
 
     def largest(self) -> float:

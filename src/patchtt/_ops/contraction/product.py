@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,7 @@ from ..._grid.chain import chain_of
 from ..._grid.projector import Projector
 from ..._interpolative.products import ContractionOracle, HadamardOracle
 from ..._linalg.backend import eps_of
-from ..._sampling.oracle import BlockOracle
+from ..._sampling.oracle import FeatureOracle
 from ..._tt.cores import Cores, max_bond, perturbed
 from ..._tt.product import ImplicitProduct, as_product, factor_bonds, map_cores
 from ..._tt.rounding import NOISE_IN_EPS
@@ -97,7 +98,7 @@ class Product:
         """The factors of an element-wise product, on the result's sites."""
         return self.plan.broadcast(self.factors[0], self.projector)
 
-    def oracle(self) -> BlockOracle:
+    def oracle(self) -> FeatureOracle[Any]:
         if not self.plan.summed:
             return HadamardOracle(chain_of(self.plan.result, self.projector), self.trains)
         return ContractionOracle(self.pairs, self.dims)

@@ -164,7 +164,7 @@ class UniformTCI:
         rng, tolerance = np.random.default_rng(1), self._tolerance(0.0, atol)
         is_small = math.prod(self.sampler.chain.grid.shape) <= LARGEST_DENSE
         limits = self._limits(cap)._replace(every_point=is_small, mendable=mendable)
-        likely = [codes for codes, _ in self.sampler.joint.rights]
+        likely = [suffixes.codes for suffixes in self.sampler.joint.rights]
         found = tci(self.sampler, self.known, tolerance, limits, 0, rng, likely)
         if found.status is TCIStatus.IMPRECISE:
             raise KernelFailure(
