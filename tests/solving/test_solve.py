@@ -1,6 +1,5 @@
 """Solves against numpy, on grids that are small enough for it, by both routes."""
 
-import contextlib
 import math
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
@@ -14,19 +13,20 @@ from hypothesis import strategies as st
 
 import patchtt as ptt
 from patchtt._solve import local, problem
-from patchtt._solve.extended_precision import UNITS, Wide, product
+from patchtt._solve.extended_precision import UNIT_ROUNDOFFS, DoubleDouble, ozaki_product
+from patchtt._util.routes import close_route, force_route
 from patchtt.operators import diagonal, identity, laplacian
 
 GRID = ptt.Grid({"x": (0, 1)}, bits=7)
 
 
 def sweeps_only():
-    return mock.patch.object(problem.LinearSystemProblem, "_is_dense", new=False)
+    return close_route("solve", "dense")
 
 
-@pytest.fixture(params=["dense", "sweeps"])
+@pytest.fixture(params=["dense", "amen"])
 def either(request):
-    with sweeps_only() if request.param == "sweeps" else contextlib.nullcontext():
+    with force_route("solve", request.param):
         yield
 
 
@@ -110,8 +110,19 @@ def test_an_mpo_on_a_grid_and_an_operator_as_the_right_hand_side():
 def test_iterative_local_solves(shift):
     grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=4)
     A, b = shift * identity(grid) - laplacian(grid), bump(grid)
-    with sweeps_only(), mock.patch.object(local, "_MOST_DIRECT", 20):
+    with sweeps_only(), mock.patch.object(local, "_MAX_DIRECT_SIZE", 20):
         assert_contract(ptt.solve(A, b, rtol=1e-6), by_numpy(A, b), 1e-6)
+
+
+def test_the_sweeps_take_over_where_doubles_have_too_few_digits(caplog):
+    grid = ptt.Grid({"n": range(100)})
+    A = 2e-13 * identity(grid) - laplacian(grid, boundary="wrap")
+    with caplog.at_level("DEBUG", "patchtt.routes"):
+        ptt.solve(A, ptt.from_dense(np.ones(100), grid, rtol=0), rtol=1e-4)
+    assert [message for message in caplog.messages if message.startswith("solve:")] == [
+        "solve: route dense declined, since doubles have too few digits",
+        "solve: route amen ran",
+    ]
 
 
 def test_a_guess_saves_sweeps(caplog):
@@ -181,7 +192,7 @@ def test_tasks_on_an_executor_and_from_a_checkpoint(tmp_path, attempts):
     A, b = L - ptt.coordinate(grid, "w") * ONE, bump()
     options = {"rows": "x", "cols": "x'", "checkpoint": tmp_path / "solve"}
     attempts()
-    small = mock.patch.multiple(problem, _TASK_ENTRIES=2**17, _ONE_SITE=math.inf)
+    small = mock.patch.object(problem, "_MAX_ENTRIES_PER_TASK", 2**17)
     with small, ThreadPoolExecutor(2) as pool:
         x = ptt.solve(A, b, executor=pool, **options)
         first = attempts()
@@ -218,13 +229,15 @@ def test_bad_input():
 
 @given(rngs, st.sampled_from([1, 2]), st.integers(1, 200))
 @settings(max_examples=10)
-def test_wide_products_against_whole_numbers(rng, slices, inner):
+def test_ozaki_products_against_whole_numbers(rng, slices, inner):
     a, b = (rng.integers(-(2**52), 2**52, shape) for shape in ((3, inner), (inner, 2)))
     scales = 2.0 ** rng.integers(-80, 80, inner)
-    high, low = product(Wide(a * scales), Wide(b / scales[:, None] * 1j), slices)
+    high, low = ozaki_product(
+        DoubleDouble(a * scales), DoubleDouble(b / scales[:, None] * 1j), slices
+    )
     whole = np.vectorize(int, otypes=[object])
     error = whole(high.imag) + whole(low.imag) - a.astype(object) @ b.astype(object)
-    assert abs(error).max() <= 8 * UNITS[slices] * 2**104 * inner
+    assert abs(error).max() <= 8 * UNIT_ROUNDOFFS[slices] * 2**104 * inner
 
 
 @pytest.mark.parametrize(("shift", "rtol"), [(2e-9, 1e-8), (2e-13, 1e-4), (3.3e-8, 1e-9)])

@@ -1,8 +1,14 @@
-"""The systems of a small region, written out and solved by LAPACK."""
+"""The dense route: the systems of a small region, written out and solved by LAPACK.
+
+A few random right-hand sides go along. Their solutions estimate the norm of each inverse, and so
+bound the effect of rounding. Where that bound is not negligible, the errors are measured instead,
+by solving for a residual that includes imitated rounding errors.
+
+The arrays here are stacks with the axes (system, row, column).
+"""
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,96 +19,92 @@ from .._grid.variables import Integers
 from .._patches.patch import Patch
 from .._patches.values import patches_to_dense, reorder_digits
 from .equation import Equation, column
-from .extended_precision import UNITS, Dense
-from .system import UNLUCKY, WORST_IN_EPS, disturbed
+from .extended_precision import EPS, Dense
+from .system import ROUNDING_BOUND_FACTOR, TRIAL_SAFETY_FACTOR, perturbed
 
-_DISTURBANCE, _PROBES = 1024, 4
-_NO_DIGIT, _HUGE = 0.03, 1e150
+_PROBES = 4  # The number of random right-hand sides.
+_PERTURBATION = 1024  # In units of eps: enough to stand out from the rounding of the arrays.
+_SINGULAR_SENSITIVITY = 0.03  # A system is singular if rounding moves a solution by this share.
+_MAX_MODULUS = 1e150  # The square of a larger entry of a solution would soon overflow.
 
 
-class Solved(NamedTuple):
-    #: Flat, in the order of the region's chain. So are estimates of their errors.
+class DenseSolution(NamedTuple):
+    """The values on a region and estimates of their errors, flat in the order of its chain."""
+
     values: Dense
     errors: Dense
-    #: It is infinite if some system is singular.
+    #: The largest of all systems. It is infinite if one of them is singular.
     condition: float
 
 
-def densely(
+def solve_dense(
     equation: Equation,
     region: Projector,
     matrix: Sequence[Patch],
     rhs: Sequence[Patch],
     eps: float,
     rtol: float,
-) -> Solved:
-    """`eps` is that of the matrix's cores. Errors far below `rtol` are only bounded."""
-    axes, grid = [equation.systems, equation.solved, equation.sides], _part(equation.grid, region)
-    b = _array(equation.grid, region, rhs, axes, rhs[0].cores[0].dtype)
-    square = [*axes[:2], list(map(column, equation.solved))]
-    written = partial(_array, equation.matrix_grid, region, axes=square, dtype=b.dtype)
-    a, rng = written(matrix), np.random.default_rng(0)
-    probes = rng.normal(size=(*b.shape[:2], _PROBES))
-    x, images, is_lost = _solve(a, b, probes)
+) -> DenseSolution:
+    """Solve all systems in a `region`, from the patches of A and b that lie inside it.
+
+    `eps` is that of the matrix's cores. Errors far below `rtol` are bounded and not measured. A
+    singular system gets its least-squares solution, with an error as large as that solution.
+    """
+    x_axes = [equation.system_labels, equation.solved, equation.rhs_labels]
+    a_axes = [equation.system_labels, equation.solved, list(map(column, equation.solved))]
+    b = _to_stack(equation.grid, region, rhs, x_axes, rhs[0].cores[0].dtype)
+    a = _to_stack(equation.matrix_grid, region, matrix, a_axes, b.dtype)
+    rng = np.random.default_rng(0)
+    x, probed, is_singular = _solve_both(a, b, rng.normal(size=(*b.shape[:2], _PROBES)))
     # Noise of one size in every entry of every system acts as a random right-hand side.
-    tops = abs(a).max(axis=(1, 2))
-    gains = abs(images).max(axis=2, keepdims=True) * tops.max()
-    errors = WORST_IN_EPS * eps * gains * np.linalg.norm(x, axis=1, keepdims=True)
-    if errors.max() > 0.01 * rtol * abs(x).mean() or eps * gains.max() > _NO_DIGIT**2:
-        other = [Patch(p, [disturbed(c, _DISTURBANCE * eps, eps) for c in cs]) for p, cs in matrix]
-        stored, own = (written(other) - a) / _DISTURBANCE, UNITS[0] * a * rng.normal(size=a.shape)
-        # Writing the entries out rounds equal ones alike, as all along a diagonal.
-        alike = (disturbed(a, _DISTURBANCE * UNITS[0], 2 * UNITS[0]) - a) / _DISTURBANCE
-        residual = WORST_IN_EPS * (b - a @ x + own @ x) + UNLUCKY * (stored + alike) @ x
-        trial, shaken, _ = _solve(a, residual, (stored + own) @ images)
-        # A free direction need not show in x, but a probe's solution has it.
-        is_lost |= _norms(shaken) > _NO_DIGIT * _norms(images)
-        errors = np.where((_norms(trial) < _norms(errors))[:, None, None], abs(trial), errors)
-    if (is_lost := is_lost | (_norms(errors) > _norms(x))).any():
-        least = 100 * eps * tops.max() / np.where(tops > 0, tops, math.inf)
-        x[is_lost] = np.linalg.pinv(a[is_lost], least[is_lost]) @ b[is_lost]
-        errors[is_lost] = abs(x[is_lost])
-    condition = math.inf if is_lost.any() else float(_norms(gains).max())
-    return Solved(_flat(grid, x, axes), _flat(grid, errors, axes), condition)
+    scales = abs(a).max(axis=(1, 2))
+    gains = abs(probed).max(axis=2, keepdims=True) * scales.max()
+    errors = ROUNDING_BOUND_FACTOR * eps * gains * np.linalg.norm(x, axis=1, keepdims=True)
+
+    if errors.max() > 0.01 * rtol * abs(x).mean() or eps * gains.max() > _SINGULAR_SENSITIVITY**2:
+        # The rounding errors of the cores, of the factorisation, and of writing the entries out.
+        # The last are the same for equal entries, as all along a diagonal.
+        trial = [
+            Patch(projector, [perturbed(core, _PERTURBATION * eps, eps) for core in cores])
+            for projector, cores in matrix
+        ]
+        of_cores = _to_stack(equation.matrix_grid, region, trial, a_axes, b.dtype) - a
+        of_cores /= _PERTURBATION
+        of_lu = EPS * a * rng.normal(size=a.shape)
+        of_entries = (perturbed(a, _PERTURBATION * EPS, 2 * EPS) - a) / _PERTURBATION
+        residual = ROUNDING_BOUND_FACTOR * (b - a @ x + of_lu @ x)
+        residual += TRIAL_SAFETY_FACTOR * (of_cores + of_entries) @ x
+        measured, probes_moved, _ = _solve_both(a, residual, (of_cores + of_lu) @ probed)
+        # A null vector need not show in x, but the solutions for the probes contain it.
+        is_singular |= _norms(probes_moved) > _SINGULAR_SENSITIVITY * _norms(probed)
+        errors = np.where((_norms(measured) < _norms(errors))[:, None, None], abs(measured), errors)
+
+    is_singular |= _norms(errors) > _norms(x)
+    condition = float(_norms(gains).max())
+    if is_singular.any():
+        cutoffs = 100 * eps * scales.max() / np.where(scales > 0, scales, math.inf)
+        x[is_singular] = np.linalg.pinv(a[is_singular], cutoffs[is_singular]) @ b[is_singular]
+        errors[is_singular] = abs(x[is_singular])
+        condition = math.inf
+
+    grid = _region_as_grid(equation.grid, region)
+    stacked = [digit for names in x_axes for name in names for digit in grid.digits_of(name)]
+    chained = [digit for site in grid.sites for digit in site]
+    x, errors = (reorder_digits(grid, array, stacked, chained) for array in (x, errors))
+    return DenseSolution(x, errors, condition)
 
 
-def _norms(stack: Dense) -> Dense:
-    return np.linalg.norm(stack, axis=(1, 2))
-
-
-def _solve(a: Dense, first: Dense, second: Dense) -> tuple[Dense, Dense, Dense]:
-    """For two sets of right-hand sides. Those of a singular system get zeros, and it is marked."""
-    both, is_singular = np.concatenate([first, second], axis=2), np.zeros(len(a), bool)
-    try:
-        x = np.linalg.solve(a, both)
-    except np.linalg.LinAlgError:
-        is_singular = np.linalg.slogdet(a)[0] == 0
-        x = np.linalg.solve(np.where(is_singular[:, None, None], np.eye(a.shape[1]), a), both)
-    is_singular |= ~(abs(x).max(axis=(1, 2)) < _HUGE)
-    x[is_singular] = 0
-    return x[..., : first.shape[2]], x[..., first.shape[2] :], is_singular
-
-
-def _part(grid: DigitGrid, region: Projector) -> DigitGrid:
-    """A region as a grid, whose fixed digits have one value."""
-    variables = [
-        Integers(name, tuple(1 if d in region else grid.radix(d) for d in grid.digits_of(name)))
-        for name in grid.names
-    ]
-    return DigitGrid(variables, grid.sites)
-
-
-def _array(
+def _to_stack(
     grid: DigitGrid,
     region: Projector,
     patches: Sequence[Patch],
     axes: Sequence[Sequence[str]],
     dtype: np.dtype[np.generic],
 ) -> Dense:
-    """The values on a region, with an axis for each group of variables."""
-    part = _part(grid, region)
+    """The values of some patches on a region, with one axis for each group of names in `axes`."""
+    part = _region_as_grid(grid, region)
     inside = [
-        Patch(Projector((d, 0 if d in region else v) for d, v in projector.items()), cores)
+        Patch(Projector((d, 0 if d in region else value) for d, value in projector.items()), cores)
         for projector, cores in patches
     ]
     array = patches_to_dense(part, inside, np.zeros(1, dtype))
@@ -110,6 +112,28 @@ def _array(
     return array.reshape([math.prod(part.variables[n].length for n in names) for names in axes])
 
 
-def _flat(part: DigitGrid, array: Dense, axes: Sequence[Sequence[str]]) -> Dense:
-    held = [digit for names in axes for name in names for digit in part.digits_of(name)]
-    return reorder_digits(part, array, held, [digit for site in part.sites for digit in site])
+def _region_as_grid(grid: DigitGrid, region: Projector) -> DigitGrid:
+    """The grid in which each digit that the region fixes has a single value."""
+    variables = [
+        Integers(name, tuple(1 if d in region else grid.radix(d) for d in grid.digits_of(name)))
+        for name in grid.names
+    ]
+    return DigitGrid(variables, grid.sites)
+
+
+def _solve_both(a: Dense, first: Dense, second: Dense) -> tuple[Dense, Dense, Dense]:
+    """The solutions for two stacks, and a mask of the singular systems, whose solutions are 0."""
+    both = np.concatenate([first, second], axis=2)
+    is_singular = np.zeros(len(a), bool)
+    try:
+        x = np.linalg.solve(a, both)
+    except np.linalg.LinAlgError:
+        is_singular = np.linalg.slogdet(a)[0] == 0
+        x = np.linalg.solve(np.where(is_singular[:, None, None], np.eye(a.shape[1]), a), both)
+    is_singular |= ~(abs(x).max(axis=(1, 2)) < _MAX_MODULUS)
+    x[is_singular] = 0
+    return x[..., : first.shape[2]], x[..., first.shape[2] :], is_singular
+
+
+def _norms(stack: Dense) -> Dense:
+    return np.linalg.norm(stack, axis=(1, 2))

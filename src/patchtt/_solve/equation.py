@@ -1,52 +1,61 @@
-"""Which variables of an operator and a right-hand side are solved for, and which only label."""
+"""The roles of the variables in A x = b.
+
+The *solved* variables index the rows and columns of A. Its other variables label independent
+systems, and the variables of b that A lacks label right-hand sides.
+"""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._grid.digit_grid import Digit, DigitGrid, checked_names
+from .._grid.digit_grid import DigitGrid, checked_names
 from .._grid.projector import Projector
 from .._ops.contraction.products import acted_on, rows_and_columns
 from .._ops.exact import rename
 from .._patches.patched_tt import PatchedTT
 
 
-def column(name: str) -> str:
-    """A name that no user's variable has."""
-    return f"\0{name}"
-
-
 class Equation(NamedTuple):
-    #: The solution's, in the layout that it is solved in.
+    """The grids of A x = b, and the role of each variable."""
+
+    #: That of x and b, in the layout in which x is solved for.
     grid: DigitGrid
-    #: The operator's, whose columns are named by `column`.
+    #: That of A, whose columns are named by `column`.
     matrix_grid: DigitGrid
     solved: Sequence[str]
 
     @property
-    def systems(self) -> list[str]:
+    def system_labels(self) -> list[str]:
         """The variables that label independent systems."""
         return [n for n in self.grid.names if n in self.matrix_grid.names and n not in self.solved]
 
     @property
-    def sides(self) -> list[str]:
+    def rhs_labels(self) -> list[str]:
         """The variables that label right-hand sides."""
         return [name for name in self.grid.names if name not in self.matrix_grid.names]
 
-    def free(self, names: Sequence[str], region: Projector) -> list[Digit]:
-        digits = (d for site in self.grid.sites for d in site if d[0] in names and d not in region)
-        return [digit for digit in digits if self.grid.radix(digit) > 1]
-
     def counts(self, region: Projector) -> tuple[int, ...]:
-        """Of a region's systems, the unknowns of each, and its right-hand sides."""
-        groups = (self.free(own, region) for own in (self.systems, self.solved, self.sides))
-        return tuple(math.prod(map(self.grid.radix, digits)) for digits in groups)
+        """The numbers of systems in a region, of the unknowns of each, and of right-hand sides."""
+        free = [digit for site in self.grid.sites for digit in site if digit not in region]
+        return tuple(
+            math.prod(self.grid.radix(digit) for digit in free if digit[0] in names)
+            for names in (self.system_labels, self.solved, self.rhs_labels)
+        )
+
+
+def column(name: str) -> str:
+    """The name of the column that goes with the row `name`. No user's variable can have it."""
+    return f"\0{name}"
 
 
 def matched(
     matrix: PatchedTT, rhs: PatchedTT, rows: Sequence[str] | None, cols: Sequence[str] | None
 ) -> tuple[PatchedTT, list[str]]:
-    """The operator with the right-hand side's names on its rows, and those names."""
+    """Check that `matrix` is square and fits `rhs`, and give its rows the names of `rhs`.
+
+    `rows` and `cols` are the user's, if any. Returns the renamed operator, whose columns are named
+    by `column`, and the names of the solved variables.
+    """
     if (rows is None) != (cols is None):
         raise TypeError("rows and cols must be named together")
     if rows is None or cols is None:
@@ -59,7 +68,8 @@ def matched(
         solved = acted_on(rhs, rows, cols)
     else:
         checked_names([*rows, *cols], matrix.grid.names, "rows and cols together")
-        solved = next((list(own) for own in (rows, cols) if set(own) <= set(rhs.grid.names)), [])
+        sides_in_rhs = [side for side in (rows, cols) if set(side) <= set(rhs.grid.names)]
+        solved = list(sides_in_rhs[0]) if sides_in_rhs else []
     variables = matrix.grid.variables
     shapes = [[variables[name].length for name in side] for side in (rows, cols)]
     if not rows or shapes[0] != shapes[1]:

@@ -1,7 +1,8 @@
-"""Matrix products with more digits than a double has, at the speed of a few plain ones.
+"""Matrix products with more digits than a double has, at the cost of a few plain products.
 
-Each factor is cut into slices of so few bits that BLAS multiplies them without rounding, which is
-the error-free splitting of Ozaki, Ogita, Oishi and Rump.
+This is the error-free splitting of Ozaki, Ogita, Oishi and Rump. Each factor is cut into slices
+whose entries have so few bits that BLAS multiplies two slices without rounding. Only the products
+of the small remainders are rounded.
 """
 
 from collections.abc import Callable
@@ -12,51 +13,72 @@ from numpy.typing import NDArray
 
 Dense: TypeAlias = NDArray[Any]
 
-#: The rounding unit of a product, by the number of slices that are multiplied exactly.
-UNITS = (2.0**-53, 2.0**-73, 2.0**-94)
-_TINY = 2.0**-600
+EPS = 2.0**-53
+#: The unit roundoff of `ozaki_product` with 0, 1 and 2 slices.
+UNIT_ROUNDOFFS = (EPS, 2.0**-73, 2.0**-94)
+MAX_SLICES = len(UNIT_ROUNDOFFS) - 1
 
 
-class Wide(NamedTuple):
-    """An array as its nearest doubles, and what those leave out."""
+class DoubleDouble(NamedTuple):
+    """An array as the unevaluated sum of its nearest doubles and of what those leave out."""
 
     high: Dense
     low: Dense | None = None
 
-    def each(self, rearranged: Callable[[Dense], Dense]) -> "Wide":
-        return Wide(rearranged(self.high), None if self.low is None else rearranged(self.low))
+    def map(self, function: Callable[[Dense], Dense]) -> "DoubleDouble":
+        """Apply an exact linear `function`, such as a transposition, to both parts."""
+        return DoubleDouble(function(self.high), None if self.low is None else function(self.low))
+
+    def reshape(self, *shape: int) -> "DoubleDouble":
+        return self.map(lambda part: part.reshape(shape))
+
+    def transpose(self, *axes: int) -> "DoubleDouble":
+        return self.map(lambda part: part.transpose(axes))
 
 
-def product(first: Wide, second: Wide, slices: int) -> Wide:
-    """``first @ second``, to within `UNITS` of the largest terms in each row and column."""
+def ozaki_product(first: DoubleDouble, second: DoubleDouble, slices: int) -> DoubleDouble:
+    """``first @ second``, with each factor cut into 0, 1 or 2 exact `slices` and a remainder.
+
+    The error is about ``UNIT_ROUNDOFFS[slices]`` times the largest terms of the row and column.
+    """
     if not slices:
-        return Wide(first.high @ second.high)
-    # A term may be a tiny entry times a huge one.
-    powers = np.ldexp(1.0, np.frexp(abs(first.high).max(axis=0) + _TINY)[1])
-    first, second = first.each(lambda a: a / powers), second.each(lambda b: b * powers[:, None])
-    bits = (51 - len(powers).bit_length()) // 2
-    (a, *more_a), a_rests = _sliced(first, 1, bits, slices)
-    (b, *more_b), b_rests = _sliced(second, 0, bits, slices)
-    rest = a @ b_rests[-1] + a_rests[-1] @ second.high
+        return DoubleDouble(first.high @ second.high)
+    # A term may be a tiny entry times a huge one, so the inner index is equilibrated first.
+    scales = np.ldexp(1.0, np.frexp(abs(first.high).max(axis=0) + 2.0**-600)[1])
+    first = first.map(lambda part: part / scales)
+    second = second.map(lambda part: part * scales[:, None])
+    bits = (51 - len(scales).bit_length()) // 2  # A sum of products of slices then fits a double.
+    a, a_remainders = _split(first, 1, bits, slices)
+    b, b_remainders = _split(second, 0, bits, slices)
+    rounded = a[0] @ b_remainders[-1] + a_remainders[-1] @ second.high
     if slices == 1:
-        return _sum(a @ b, rest)
-    high, low = _sum(a @ b, a @ more_b[0] + more_a[0] @ b)
-    return _sum(high, low + (rest + more_a[0] @ b_rests[0]))
+        return _two_sum(a[0] @ b[0], rounded)
+    high, low = _two_sum(a[0] @ b[0], a[0] @ b[1] + a[1] @ b[0])
+    return _two_sum(high, low + (rounded + a[1] @ b_remainders[0]))
 
 
-def _sliced(matrix: Wide, axis: int, bits: int, count: int) -> tuple[list[Dense], list[Dense]]:
-    """Some slices, and what is left after each."""
-    rest, slices, rests = matrix.high, [], []
+def _split(
+    matrix: DoubleDouble, axis: int, bits: int, count: int
+) -> tuple[list[Dense], list[Dense]]:
+    """The leading `count` slices of `bits` bits each, and the remainder after each of them.
+
+    Adding and subtracting a large shift rounds all entries along `axis` to multiples of one unit.
+    """
+    rest = matrix.high
     shift = np.ldexp(0.75, np.frexp(abs(rest).max(axis=axis, keepdims=True))[1] + 54 - bits)
-    shift = shift * (1 + 1j) if rest.dtype.kind == "c" else shift
+    if rest.dtype.kind == "c":
+        shift = shift * (1 + 1j)
+    slices, remainders = [], []
     for _ in range(count):
         slices.append((rest + shift) - shift)
-        rest, shift = rest - slices[-1], shift * 2.0**-bits
-        rests.append(rest if matrix.low is None else rest + matrix.low)
-    return slices, rests
+        rest = rest - slices[-1]
+        remainders.append(rest if matrix.low is None else rest + matrix.low)
+        shift = shift * 2.0**-bits
+    return slices, remainders
 
 
-def _sum(first: Dense, second: Dense) -> Wide:
+def _two_sum(first: Dense, second: Dense) -> DoubleDouble:
+    """A sum and its exact rounding error."""
     total = first + second
     part = total - first
-    return Wide(total, (first - (total - part)) + (second - part))
+    return DoubleDouble(total, (first - (total - part)) + (second - part))

@@ -1,9 +1,15 @@
-"""The system for one core, with all others fixed: direct while it is small, then iterative."""
+"""The local problem of a sweep: the Galerkin system for one core, with all others fixed.
+
+`LocalSolver` solves for the correction to a core from a residual in extended precision, so that
+successive sweeps act as iterative refinement. `LocalMatrix` has the linear algebra: Cholesky or LU
+while that is cheaper, and otherwise CG or GCROT with a block Jacobi preconditioner. A matrix that
+is too ill-conditioned for doubles gets Rump's preconditioner. Nothing here knows how a sweep moves.
+"""
 
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import cotengra
 import numpy as np
@@ -11,206 +17,318 @@ import scipy.linalg
 import scipy.sparse.linalg
 
 from .._util.threads import cached_property
-from .extended_precision import UNITS, Dense, Wide, product
+from .extended_precision import EPS, MAX_SLICES, Dense, DoubleDouble, ozaki_product
+from .interfaces import FROBENIUS, PEAK, Environment, SweepStatistics, SweepTolerances
 
-_SMALL, _MOST_DIRECT, _MOST_WIDE = 150, 6000, 2500
-# A factorisation in doubles gains enough digits up to this condition number.
-_CONDITION = 1e13
-# In multiplications: what an iteration costs beside its products, and writing out an entry.
-_OVERHEAD, _WRITING = 1.5e6, 30
-_MOST_ITERATIONS, _RESTART = 3000, 60
+#: The condition number beyond which 0, 1 and 2 slices leave too few digits.
+MAX_CONDITION = (1e12, 1e13, 1e26)
+#: The rounding errors of a core, relative to its norm.
+CORE_NOISE = 4 * EPS
+
+_FIRST_SWEEP_RTOL = 1e-4  # For iterations on a core, before the size of the solution is known.
+# The error that iterations leave is oscillatory, and so below the bound from their residual by
+# about the root of the condition number. This fraction of that factor is relied on.
+_TRUSTED_SMOOTHING = 1 / 30
+_MIN_ITERATIONS = 10  # With time for fewer, iterations are not worth a try.
+_MAX_ITERATIONS = 3000  # Where no direct solve could take over.
+_KRYLOV_DIMENSION = 60  # GCROT restarts after this many iterations.
+_MIN_KRYLOV_RTOL = 1e-13  # Iterations in doubles get no further.
+_MIN_SIZE_FOR_BLOCKS = 150  # A smaller matrix is quicker to factorise whole.
+_MAX_DIRECT_SIZE = 6000  # Such a complex matrix takes 0.6 GB.
+_MAX_RUMP_SIZE = 2500  # Products in extended precision hold many matrices of this size.
+_ITERATION_OVERHEAD = 1.5e6  # What one iteration costs beside its products, in multiplications.
+_COST_PER_ENTRY = 30  # What writing out one entry of the matrix costs, likewise.
+
+#: Applies the inverse of a matrix to some columns.
+_Inverse: TypeAlias = Callable[[Dense], Dense]
 
 
-class Step(NamedTuple):
-    change: Dense
-    #: An estimate from below of the norm of the inverse. It is infinite for a singular system.
-    inverse: float
-    #: The norm of the residual that an iteration has left.
-    unsolved: float = 0.0
+class LocalSolution(NamedTuple):
+    """The solution of one local system, and what the solve has shown of its matrix."""
+
+    correction: Dense
+    #: A lower bound on the norm of the inverse. It is infinite for a singular matrix.
+    inverse_norm: float
+    #: The norm of the residual that iterations have left.
+    residual: float = 0.0
     #: Whether the matrix may be Hermitian and definite.
     is_definite: bool = False
-    is_done: bool = True
+    has_converged: bool = True
 
 
-class Local:
-    """The matrix between two sides, each with axes (test function, bond, basis function)."""
+class LocalSolver:
+    """Solves the local systems of successive sweeps, and remembers which methods have failed."""
 
-    def __init__(self, left: Wide, core: Dense, right: Wide, *, is_hermitian: bool) -> None:
-        self._left, self._core, self._right, self._is_hermitian = left, core, right, is_hermitian
-        self._shape = len(left.high), core.shape[1], len(right.high)
-        self.size, dim = math.prod(self._shape), core.shape[1]
-        # On a site that only labels systems, each index has a system of its own.
+    def __init__(self, slices: int, *, is_hermitian: bool, max_condition: float = math.inf) -> None:
+        #: The precision of residuals, as for `ozaki_product`. It may be lowered at any time.
+        self.slices = slices
+        #: Whether all local matrices so far may have been Hermitian and definite.
+        self.is_definite = is_hermitian
+        self._max_condition = max_condition
+        self._failed_iterations: dict[int, int] = {}  # By site, the most that did not suffice.
+
+    def can_solve(self, statistics: SweepStatistics) -> bool:
+        """Whether the precision suffices for the condition number that a sweep has found."""
+        return statistics.condition <= min(MAX_CONDITION[self.slices], self._max_condition)
+
+    def correction(
+        self,
+        core: Dense,
+        environment: Environment,
+        tolerances: SweepTolerances,
+        statistics: SweepStatistics,
+        rng: np.random.Generator,
+        *,
+        position: int,
+        is_mirrored: bool,
+    ) -> Dense:
+        """What must be added to `core` to solve its system. `statistics` is updated.
+
+        `position` counts the site from the start of the chain, and `is_mirrored` says whether the
+        environment has that start on its right.
+        """
+        left, right = environment.left.galerkin, environment.right.galerkin
+        site = environment.site
+        residual = left.extended(site, core, self.slices).residual(right, self.slices)
+        residual = residual.reshape(core.shape)
+        matrix = LocalMatrix(left.matrix, site.matrix, right.matrix, is_hermitian=self.is_definite)
+        statistics.gross_norm = max(statistics.gross_norm, matrix.gross_norm)
+        inverse_norm = max(statistics.previous_inverse_norm, statistics.inverse_norm)
+        condition = inverse_norm * statistics.gross_norm
+        leverage = environment.leverage()
+        statistics.leverage = max(statistics.leverage, leverage)
+
+        # Iterations get as long as a direct solve would take, unless they have failed here before.
+        solution, budget = None, matrix.affordable_iterations()
+        needed = max(2 * self._failed_iterations.get(position, 0), condition**0.25, _MIN_ITERATIONS)
+        if budget > needed or not matrix.fits_in_memory:
+            atol = _allowed_error(core, tolerances, condition, leverage) / (
+                inverse_norm or math.inf
+            )
+            # The preconditioner needs the coarse digits on its left.
+            upright, axes = (matrix.mirrored(), (2, 1, 0)) if is_mirrored else (matrix, (0, 1, 2))
+            solution = upright.iterate(residual.transpose(axes), core.transpose(axes), atol, budget)
+            solution = solution._replace(correction=solution.correction.transpose(axes))
+            if not solution.has_converged and matrix.fits_in_memory:
+                self._failed_iterations[position] = budget
+                solution = None
+        if solution is None:
+            solution = matrix.solve(residual, self.slices, rng)
+
+        self.is_definite &= solution.is_definite
+        statistics.inverse_norm = max(statistics.inverse_norm, solution.inverse_norm)
+        statistics.local_residual = max(statistics.local_residual, solution.residual)
+        return solution.correction
+
+
+def _allowed_error(
+    core: Dense, tolerances: SweepTolerances, condition: float, leverage: float
+) -> float:
+    """How large the bound on a core's error may be that follows from its residual."""
+    size = float(np.linalg.norm(core))
+    likely = tolerances.likely_error[FROBENIUS]
+    if leverage:
+        likely = min(likely, tolerances.likely_error[PEAK] / leverage)
+    slack = max(_TRUSTED_SMOOTHING * math.sqrt(condition), 1.0)
+    allowed = min(tolerances.guaranteed_error, slack * (likely or _FIRST_SWEEP_RTOL * size))
+    return float(max(allowed, CORE_NOISE * size))
+
+
+class LocalMatrix:
+    """The matrix that acts on one core: a `core` of A between two interface matrices.
+
+    `left` and `right` have the axes (test function, bond of A, basis function).
+    """
+
+    def __init__(
+        self, left: DoubleDouble, core: Dense, right: DoubleDouble, *, is_hermitian: bool
+    ) -> None:
+        self._left, self._core, self._right = left, core, right
+        self._is_hermitian = is_hermitian
+        dim = core.shape[1]
+        self._shape = len(left.high), dim, len(right.high)
+        self._size = math.prod(self._shape)
+        # On a site that only labels systems, the matrix has one diagonal block for each index.
         is_diagonal = not core[:, ~np.eye(dim, dtype=bool)].any()
-        self._blocks = dim if is_diagonal and self.size > _SMALL else 1
+        self._blocks = dim if is_diagonal and self._size > _MIN_SIZE_FOR_BLOCKS else 1
+        self.fits_in_memory = self._size <= _MAX_DIRECT_SIZE * self._blocks
 
-    def mirrored(self) -> "Local":
+    def mirrored(self) -> "LocalMatrix":
         core = self._core.swapaxes(0, 3)
-        return Local(self._right, core, self._left, is_hermitian=self._is_hermitian)
+        return LocalMatrix(self._right, core, self._left, is_hermitian=self._is_hermitian)
 
     @cached_property
-    def gross(self) -> float:
-        """The size of its terms before they cancel, which rounding errors follow."""
+    def gross_norm(self) -> float:
+        """The size of its terms before they cancel."""
         left, right = (abs(side.high).max(axis=(0, 2)) for side in (self._left, self._right))
         return float(np.linalg.norm(left[:, None] * abs(self._core).max(axis=(1, 2)) * right))
 
-    def _with_site(self, slices: int = 0) -> Wide:
-        """The left side with the site, in the same axes."""
-        (rank, dim, _), states = self._shape, len(self._core)
-        left = self._left.each(lambda m: m.swapaxes(1, 2).reshape(-1, states))
-        both = product(left, Wide(self._core.reshape(states, -1)), slices)
-        return both.each(
-            lambda m: (
-                m.reshape(rank, rank, dim, dim, -1)
-                .transpose(0, 2, 4, 1, 3)
-                .reshape(rank * dim, -1, rank * dim)
-            )
-        )
+    def affordable_iterations(self) -> int:
+        """The number of iterations that cost as much as a direct solve."""
+        if not self.fits_in_memory:
+            return _MAX_ITERATIONS
+        left, dim, right = self._shape
+        bond = max(self._core.shape[0], self._core.shape[3])
+        iteration = self._size * ((bond + dim + 4) * (left + right) + bond**2 * dim)
+        block = self._size / self._blocks
+        factorising = block / (6 if self._is_hermitian else 3)
+        direct = self._size * block * (factorising + bond + _COST_PER_ENTRY)
+        if self._core.dtype.kind == "c":
+            direct *= 3
+        return int(direct / (_ITERATION_OVERHEAD + iteration))
 
-    def iterations_worth(self) -> int:
-        """How many iterations to try before a direct solve."""
-        if not self.fits:
-            return _MOST_ITERATIONS
-        (left, dim, right), states = self._shape, max(self._core.shape[::3])
-        each = _OVERHEAD + self.size * ((states + dim + 4) * (left + right) + states**2 * dim)
-        block = self.size / self._blocks
-        direct = self.size * block * (block / (6 if self._is_hermitian else 3) + states + _WRITING)
-        direct *= 3 if self._core.dtype.kind == "c" else 1
-        return int(direct / each)
-
-    @property
-    def fits(self) -> bool:
-        return self.size <= _MOST_DIRECT * self._blocks
-
-    def direct(self, residual: Dense, slices: int, rng: np.random.Generator) -> Step:
+    def solve(self, rhs: Dense, slices: int, rng: np.random.Generator) -> LocalSolution:
+        """Solve directly for `rhs`, which is shaped like a core and has a precision of `slices`."""
         if self._blocks > 1:
-            steps = [
-                Local(
-                    self._left,
-                    self._core[:, [k]][:, :, [k]],
-                    self._right,
-                    is_hermitian=self._is_hermitian,
-                ).direct(residual[:, [k]], slices, rng)
-                for k in range(self._blocks)
-            ]
-            change = np.concatenate([step.change for step in steps], axis=1)
-            return Step(
-                change,
-                max(step.inverse for step in steps),
-                is_definite=all(step.is_definite for step in steps),
+            parts = [self._block(k).solve(rhs[:, [k]], slices, rng) for k in range(self._blocks)]
+            return LocalSolution(
+                np.concatenate([part.correction for part in parts], axis=1),
+                max(part.inverse_norm for part in parts),
+                is_definite=all(part.is_definite for part in parts),
             )
-        left = np.ascontiguousarray(self._with_site().high.swapaxes(1, 2))
-        right = np.ascontiguousarray(self._right.high)
+        cholesky = _cholesky(self._to_dense()) if self._is_hermitian else None
+        solution = _solve_and_probe(cholesky or _lu(self._to_dense()), rhs, rng)
+        is_beyond_doubles = solution.inverse_norm * self.gross_norm > MAX_CONDITION[1]
+        if is_beyond_doubles and slices == MAX_SLICES and self._size <= _MAX_RUMP_SIZE:
+            solution = _solve_and_probe(self._rump_inverse(rng), rhs, rng)
+            return solution._replace(is_definite=self._is_hermitian)
+        return solution._replace(is_definite=cholesky is not None)
 
-        def matrix() -> Dense:
-            return (left[:, None] @ right).reshape(self.size, self.size)
+    def _block(self, index: int) -> "LocalMatrix":
+        core = self._core[:, [index]][:, :, [index]]
+        return LocalMatrix(self._left, core, self._right, is_hermitian=self._is_hermitian)
 
-        definite = _cholesky(matrix()) if self._is_hermitian else None
-        step = _step(definite or _lu(matrix()), residual, rng)
-        if step.inverse * self.gross > _CONDITION and slices > 1 and self.size <= _MOST_WIDE:
-            return self._wide_step(residual, rng)
-        return step._replace(is_definite=definite is not None)
+    def _left_with_site(self, slices: int = 0) -> DoubleDouble:
+        """The left interface times the core of A, with the axes of an interface matrix."""
+        rank, dim, _ = self._shape
+        bond = len(self._core)
+        left = self._left.transpose(0, 2, 1).reshape(-1, bond)
+        product = ozaki_product(left, DoubleDouble(self._core.reshape(bond, -1)), slices)
+        product = product.reshape(rank, rank, dim, dim, -1).transpose(0, 2, 4, 1, 3)
+        return product.reshape(rank * dim, -1, rank * dim)
 
-    def _wide_step(self, residual: Dense, rng: np.random.Generator) -> Step:
-        """An inverse without one right digit still takes 15 digits off the condition (Rump)."""
-        count, rank, slices = self.size // self._shape[2], self._shape[2], len(UNITS) - 1
-        matrix = product(
-            self._with_site(slices).each(lambda m: m.swapaxes(1, 2).reshape(count**2, -1)),
-            self._right.each(lambda m: m.swapaxes(0, 1).reshape(-1, rank**2)),
-            slices,
-        ).each(lambda m: m.reshape(count, count, rank, rank).swapaxes(1, 2).reshape(self.size, -1))
-        nudge = 4 * UNITS[0] * self.gross * rng.uniform(1, 2, self.size)
-        rough = Wide(_lu(matrix.high + np.diag(nudge))(np.eye(self.size)))
-        inner = _lu(product(rough, matrix, slices).high)
-        step = _step(
-            lambda columns: inner(product(rough, Wide(columns), slices).high), residual, rng
-        )
-        return step._replace(is_definite=self._is_hermitian)
+    def _to_dense(self) -> Dense:
+        left = np.ascontiguousarray(self._left_with_site().high.swapaxes(1, 2))
+        return (left[:, None] @ np.ascontiguousarray(self._right.high)).reshape(self._size, -1)
 
-    def iterative(self, residual: Dense, x: Dense, aim: float, most: int) -> Step:
-        """Until the residual's norm is below `aim`. `x` is the present core."""
+    def _rump_inverse(self, rng: np.random.Generator) -> _Inverse:
+        """The inverse of M as (R M)^-1 R, where R is an inverse that was computed in doubles.
+
+        R need not have one right digit. If R M is formed in extended precision, its condition
+        number is still about 15 digits smaller than that of M (Rump).
+        """
+        rank = self._shape[2]
+        rows = self._size // rank
+        left = self._left_with_site(MAX_SLICES).transpose(0, 2, 1).reshape(rows**2, -1)
+        right = self._right.transpose(1, 0, 2).reshape(-1, rank**2)
+        matrix = ozaki_product(left, right, MAX_SLICES).reshape(rows, rows, rank, rank)
+        matrix = matrix.transpose(0, 2, 1, 3).reshape(self._size, -1)
+        # A random diagonal of the size of rounding errors keeps the LU from a zero pivot.
+        shifts = CORE_NOISE * self.gross_norm * rng.uniform(1, 2, self._size)
+        rough = DoubleDouble(_lu(matrix.high + np.diag(shifts))(np.eye(self._size)))
+        inverse = _lu(ozaki_product(rough, matrix, MAX_SLICES).high)
+        return lambda columns: inverse(ozaki_product(rough, DoubleDouble(columns), MAX_SLICES).high)
+
+    def iterate(self, rhs: Dense, core: Dense, atol: float, iterations: int) -> LocalSolution:
+        """Solve for `rhs` by CG or GCROT, to a residual of `atol` or for this many `iterations`.
+
+        `core` is the present core of x, to which the preconditioner is adapted.
+        """
+        scale = float(np.linalg.norm(rhs))
+        if scale <= atol:
+            return LocalSolution(0 * rhs, 0.0, scale, self._is_hermitian)
         arrays = self._left.high, self._core, self._right.high
-        contract, linalg = _contraction(*(a.shape for a in arrays)), scipy.sparse.linalg
-        unit, shape = float(np.linalg.norm(residual)), (self.size, self.size)
-        if unit <= aim:
-            return Step(0 * residual, 0.0, unit, self._is_hermitian)
-        matrix = linalg.LinearOperator(
-            shape, lambda v: contract(*arrays, v.reshape(self._shape)).ravel(), dtype=x.dtype
-        )
-        inverse = linalg.LinearOperator(shape, self._preconditioner(x), dtype=x.dtype)
-        rhs, options = residual.ravel() / unit, {"rtol": max(aim / unit, 1e-13), "M": inverse}
+        contract = _contraction(*(array.shape for array in arrays), self._shape)
+
+        def operator(apply: Callable[[Dense], Dense]) -> Any:
+            return scipy.sparse.linalg.LinearOperator(
+                (self._size, self._size),
+                lambda vector: apply(vector.reshape(self._shape)).ravel(),
+                dtype=core.dtype,
+            )
+
+        matrix, b = operator(lambda x: contract(*arrays, x)), rhs.ravel() / scale
+        rtol = max(atol / scale, _MIN_KRYLOV_RTOL)
+        options = {"rtol": rtol, "M": operator(self._block_jacobi(core))}
         with np.errstate(all="ignore"):
             if self._is_hermitian:
-                change, info = linalg.cg(matrix, rhs, maxiter=most, **options)
+                x, info = scipy.sparse.linalg.cg(matrix, b, maxiter=iterations, **options)
             else:
-                inner = min(_RESTART, most)
-                change, info = linalg.gcrotmk(
-                    matrix, rhs, m=inner, k=10, maxiter=-(-most // inner), **options
+                m = min(_KRYLOV_DIMENSION, iterations)
+                cycles = math.ceil(iterations / m)
+                x, info = scipy.sparse.linalg.gcrotmk(
+                    matrix, b, m=m, k=10, maxiter=cycles, **options
                 )
-            left = float(np.linalg.norm(rhs - matrix @ change)) if info else max(aim / unit, 1e-13)
-        if not math.isfinite(left):
-            return Step(0 * residual, 0.0, unit, is_done=False)
-        gain = float(np.linalg.norm(change)) / (1 + left)
-        return Step(
-            unit * change.reshape(residual.shape), gain, unit * left, self._is_hermitian, not info
+            residual = float(np.linalg.norm(b - matrix @ x)) if info else rtol
+        if not math.isfinite(residual):
+            return LocalSolution(0 * rhs, 0.0, scale, has_converged=False)
+        inverse_norm = float(np.linalg.norm(x)) / (1 + residual)
+        correction = scale * x.reshape(rhs.shape)
+        return LocalSolution(
+            correction, inverse_norm, scale * residual, self._is_hermitian, not info
         )
 
-    def _preconditioner(self, x: Dense) -> Callable[[Dense], Dense]:
-        """Block Jacobi, in the eigenvectors of what the left side is in the mean field of `x`."""
-        left, right = self._with_site().high, self._right.high
-        x = x.reshape(len(left), -1)
+    def _block_jacobi(self, core: Dense) -> Callable[[Dense], Dense]:
+        """A preconditioner that inverts one block on the right basis for each left function.
+
+        The left functions are the eigenvectors of the matrix averaged over the right side with the
+        density matrix of `core`, or rather of its Hermitian or its skew part, whichever is larger.
+        """
+        left, right = self._left_with_site().high, self._right.high
+        x = core.reshape(len(left), -1)
         density = x.conj().T @ x if x.any() else np.eye(len(right))
-        field = np.einsum("cd,csd->s", density, right) @ left
-        field -= np.eye(len(field)) * field.trace() / len(field)
-        parts = field + field.conj().T, (field - field.conj().T) * 1j
-        basis = np.linalg.eigh(max(parts[: 1 + (x.dtype.kind == "c")], key=np.linalg.norm))[1]
-        turned = (left.reshape(-1, len(basis)) @ basis).reshape(left.shape)
-        blocks = np.tensordot(np.einsum("pa,psa->as", basis.conj(), turned), right, (1, 1))
+        mean = np.einsum("cd,csd->s", density, right) @ left
+        mean -= np.eye(len(mean)) * mean.trace() / len(mean)
+        hermitian = mean + mean.conj().T
+        if x.dtype.kind == "c":
+            hermitian = max(hermitian, (mean - mean.conj().T) * 1j, key=np.linalg.norm)
+        basis = np.linalg.eigh(hermitian)[1]
+        rotated = (left.reshape(-1, len(basis)) @ basis).reshape(left.shape)
+        blocks = np.tensordot(np.einsum("pa,psa->as", basis.conj(), rotated), right, (1, 1))
         try:
             inverses = np.linalg.inv(blocks)
         except np.linalg.LinAlgError:
-            return lambda vector: vector
+            return lambda y: y
         adjoint = basis.conj().T
-        return lambda v: (
-            basis @ (inverses @ (adjoint @ v.reshape(x.shape))[..., None])[..., 0]
-        ).ravel()
+        return lambda y: basis @ (inverses @ (adjoint @ y.reshape(x.shape))[..., None])[..., 0]
 
 
-@lru_cache(maxsize=1024)
-def _contraction(*shapes: tuple[int, ...]) -> Any:
-    core = shapes[0][2], shapes[1][2], shapes[2][2]
-    return cotengra.einsum_expression("arb,rijs,csd,bjd->aic", *shapes, core, optimize="optimal")
+def _solve_and_probe(inverse: _Inverse, rhs: Dense, rng: np.random.Generator) -> LocalSolution:
+    """Solve for `rhs`, and estimate the norm of the inverse by two steps of inverse iteration."""
+    with np.errstate(all="ignore"):
+        x, probe = inverse(np.stack([rhs.ravel(), rng.normal(size=rhs.size)], 1)).T
+        norm = float(np.linalg.norm(inverse(probe.conj()[:, None] / np.linalg.norm(probe))))
+        norm = max(norm, float(np.linalg.norm(probe)) / math.sqrt(len(probe)))
+        if not math.isfinite(norm + float(np.linalg.norm(x))):
+            return LocalSolution(0 * rhs, math.inf)
+    return LocalSolution(x.reshape(rhs.shape), norm)
 
 
-def _cholesky(matrix: Dense) -> Callable[[Dense], Dense] | None:
-    """None unless it is definite, of either sign. The matrix is overwritten, as by `_lu`."""
-    (factor,) = scipy.linalg.get_lapack_funcs(("potrf",), (matrix,))
-    (halfway,) = scipy.linalg.get_blas_funcs(("trsv",), (matrix,))
-    if (sign := np.sign(matrix[0, 0].real)) < 0:
+def _cholesky(matrix: Dense) -> _Inverse | None:
+    """None unless the Hermitian `matrix` is definite, of either sign. It is overwritten."""
+    (potrf,) = scipy.linalg.get_lapack_funcs(("potrf",), (matrix,))
+    (trsv,) = scipy.linalg.get_blas_funcs(("trsv",), (matrix,))
+    sign = np.sign(matrix[0, 0].real)
+    if sign < 0:
         np.negative(matrix, out=matrix)
-    triangle, info = factor(matrix.T, lower=True, overwrite_a=True, clean=False)
+    factor, info = potrf(matrix.T, lower=True, overwrite_a=True, clean=False)
 
     def solve(columns: Dense) -> Dense:
-        """One by one, since LAPACK's solve for a few columns takes three times as long."""
-        halves = (halfway(triangle, own, lower=True) for own in columns.T.conj())
-        return (
-            sign * np.transpose([halfway(triangle, b, lower=True, trans=2) for b in halves]).conj()
-        )
+        # One column at a time, since LAPACK's solve for a few columns takes three times as long.
+        forward = (trsv(factor, column, lower=True) for column in columns.T.conj())
+        return sign * np.transpose([trsv(factor, y, lower=True, trans=2) for y in forward]).conj()
 
     return None if info else solve
 
 
-def _lu(matrix: Dense) -> Callable[[Dense], Dense]:
-    factor, solve = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
-    factors, pivots, _ = factor(matrix.T, overwrite_a=True)
-    return lambda b: solve(factors, pivots, b, trans=1)[0]
+def _lu(matrix: Dense) -> _Inverse:
+    """It overwrites `matrix`, and gives infinities without a warning if that is singular."""
+    getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    factors, pivots, _ = getrf(matrix.T, overwrite_a=True)
+    return lambda columns: getrs(factors, pivots, columns, trans=1)[0]
 
 
-def _step(solve: Callable[[Dense], Dense], residual: Dense, rng: np.random.Generator) -> Step:
-    """Two steps of inverse iteration go along, which find the smallest singular value."""
-    with np.errstate(all="ignore"):
-        change, probe = solve(np.stack([residual.ravel(), rng.normal(size=residual.size)], 1)).T
-        inverse = float(np.linalg.norm(solve(probe.conj()[:, None] / np.linalg.norm(probe))))
-        inverse = max(inverse, float(np.linalg.norm(probe)) / math.sqrt(len(probe)))
-        if not math.isfinite(inverse + float(np.linalg.norm(change))):
-            return Step(0 * residual, math.inf)
-    return Step(change.reshape(residual.shape), inverse)
+@lru_cache(maxsize=1024)
+def _contraction(*shapes: tuple[int, ...]) -> Any:
+    """The product of a left interface, a core of A, a right interface and a core of x."""
+    return cotengra.einsum_expression("arb,rijs,csd,bjd->aic", *shapes, optimize="optimal")

@@ -1,8 +1,9 @@
-"""A region's patches as single trains. Solving on those is far faster than iterating over them.
+"""The linear systems of one region, as a problem for the error budget.
 
-The sweeps on one region, in the budget's terms: sizes, allowances and splits.
-
-The systems of one region as work for the budget: dense or by sweeps, whichever is cheaper.
+`LinearSystemProblem` chooses between two routes. "dense" writes the systems out for LAPACK. "amen"
+first joins the region's patches into single trains, which is far faster than iterating over
+patches, and sweeps over those. A region that is better solved in parts is split on the variables
+that label its systems or right-hand sides.
 """
 
 import math
@@ -17,15 +18,9 @@ from .._budget.approximate import approximate
 from .._budget.norms import ZERO, Norms, RegionWeight
 from .._budget.problem import DenseProblem, KernelFailure, RegionProblem, SumProblem
 from .._budget.target import Target
-from .._budget.truncation import (
-    Approximation,
-    Diagnostic,
-    PointwiseTruncation,
-    Request,
-    Truncation,
-)
+from .._budget.truncation import Approximation, Diagnostic, PointwiseTruncation, Request, Truncation
 from .._grid.chain import chain_of, sqrt_count
-from .._grid.digit_grid import DigitGrid, subgrid
+from .._grid.digit_grid import Digit, DigitGrid, subgrid
 from .._grid.projector import Projector, compatible, split, without
 from .._grid.split_order import SplitOrder, next_digits
 from .._interpolative.sampled import estimate_norms
@@ -37,164 +32,59 @@ from .._refine.loop import NO_LIMITS, SizeLimits
 from .._sampling.oracle import TrainOracle
 from .._tt.cores import Cores, max_bond, num_params
 from .._tt.rounding import truncate
+from .._util.routes import Route, RouteDeclined, take_cheapest_route
 from .._util.threads import cached_property
-from .amen import guides, has_many_scales
-from .convergence import refined
-from .dense import densely
+from .convergence import Failure, SweepProblem
+from .dense import solve_dense
 from .equation import Equation, column
 from .extended_precision import Dense
-from .frames import SweepNorms
-from .system import Cause, Problem, System
+from .fallbacks import solve_by_amen
+from .interfaces import FROBENIUS, PEAK, NormPair
+from .starting_bases import is_multiscale, starting_functions
+from .system import TTSystem
 
+_MAX_ENTRIES_PER_TASK = 2**22  # Larger dense arrays are split, if they hold several problems.
+_MAX_ENTRIES_PER_SYSTEM = 2**26  # One system cannot be split, and has to fit in memory.
+_MAX_DENSE_ENTRIES = 2**34  # Of all tasks together.
+_COMPRESSION_COST = 3000  # Multiplications to compress one entry of a dense solution.
+_SITE_COST = 10**8  # Multiplications for all sweeps over one site, at low rank.
+_PRODUCTS_PER_SITE = 200  # How often those sweeps apply a site's local matrix.
+_MAX_BOND_FOR_RETRY = 32  # Sweeps for more digits than LAPACK gave are too slow beyond this bond.
+_MAX_LABEL_RADIX = 16  # A labelling digit with more values is split before any sweep.
+_MIN_BOND_FOR_SPLIT = 100  # From this bond of x on, the sweeps check whether a split would pay.
+_MAX_OVERDRAFT = 2.5  # A kernel is allowed a third of a region's tolerance, and may take this many.
+_MAX_MAGNIFIED_ERROR = 0.01  # If a truncation of A may move x by more, the user is warned.
 
-def joined(grid: DigitGrid, region: Projector, patches: Sequence[Patch]) -> Cores | None:
-    """One train on a region, with only rounding errors lost at each point."""
-    if len(patches) > 1:
-        exactly = Target(0.0, None, NO_LIMITS, truncation=PointwiseTruncation())
-        patches, _, failure, *_ = approximate(grid, [SumProblem(grid, region, patches)], exactly)
-        if failure:
-            raise KernelFailure(failure)
-    return widen(grid, patches[0], region).cores if patches else None
-
-
-def matrix_on(
-    equation: Equation, region: Projector, patches: Sequence[Patch]
-) -> list[Dense] | None:
-    """Cores on the region's chain, diagonal in the variables that are not solved for."""
-    square, inside = square_grid(equation.grid, column), without(region, equation.sides)
-    own = subgrid(square, equation.matrix_grid.names)
-    patches = relayout_patches(equation.matrix_grid, patches, own, pointwise=True)
-    if (cores := joined(own, inside, patches)) is None:
-        return None
-    whole = subgrid(square, [*own.names, *equation.sides])
-    patch = widen(whole, Patch(inside, cores), region, own)
-    patch = on_diagonal(square, patch, whole, [*equation.systems, *equation.sides], column)
-    dims = chain_of(equation.grid, region).dims
-    return [core.reshape(len(core), n, n, -1) for core, n in zip(patch.cores, dims, strict=True)]
-
-
-# A labelling digit of more values is split before any sweep.
-_WIDE_DIGIT = 16
-# From this bond on, a region is split if the cubes of its parts' bonds add up to less.
-_WORTH_A_TRIAL = 100
+_SINGULAR = Diagnostic(f"{Failure.SINGULAR.value}.", is_failure=True)
 
 
 class Accuracy(NamedTuple):
+    """What one call asks of all its regions, and how exact its matrix is."""
+
     rtol: float
     #: The rounding unit of the matrix's cores.
     eps: float
     #: The relative error that passes as rounding, whatever the rtol.
     rounding: float
-    #: The relative error of the step that made the matrix.
+    #: The relative error of the truncation that made the matrix.
     matrix_error: float
     limits: SizeLimits
 
 
-class SplitPays(Exception):
-    """The parts of a region are cheaper to solve than the whole."""
-
-
-def order_of(equation: Equation) -> SplitOrder:
-    """Wide digits that label, then those of systems and of right-hand sides, site by site."""
+def label_order(equation: Equation) -> SplitOrder:
+    """Splits fix labelling digits of large radix, then those of systems and of right-hand sides."""
     grid, steps = equation.grid, []
-    for names in (equation.systems, equation.sides):
+    for names in (equation.system_labels, equation.rhs_labels):
         steps += [tuple(digit for digit in site if digit[0] in names) for site in grid.sites]
-    wide = [(digit,) for step in steps for digit in step if grid.radix(digit) > _WIDE_DIGIT]
-    return SplitOrder((*wide, *steps, *grid.sites))
-
-
-def on_trains(
-    equation: Equation,
-    region: Projector,
-    patches: tuple[Sequence[Patch], ...],
-    request: Request,
-    accuracy: Accuracy,
-) -> tuple[Approximation, float, Cause | None]:
-    """From the patches of the matrix, of the right-hand side and of a guess.
-
-    Returns the solution, not yet gauged, the condition number, and why the error is too large.
-    """
-    grid, pointwise = equation.grid, request.truncation.pointwise
-    chain = chain_of(grid, region)
-    digits = [
-        d for d in next_digits(order_of(equation), grid, region) if d[0] not in equation.solved
-    ]
-    if any(grid.radix(digit) > _WIDE_DIGIT for digit in digits):
-        raise SplitPays
-    matrix = matrix_on(equation, region, patches[0])
-    rhs, guess = (joined(grid, region, own) for own in patches[1:])
-    weight, points = RegionWeight(grid, region), sqrt_count(chain.size)
-    if matrix is None or rhs is None:
-        return Approximation(None), math.inf if rhs else 1.0, Cause.SINGULAR
-
-    def goal_for(cores: Cores, norms: SweepNorms) -> SweepNorms:
-        if not pointwise:
-            return SweepNorms(request.allowed_norm(norms.frobenius), math.inf)
-        allowed = weight.on_region(request.allowed)(_sizes(cores, norms, points))
-        return SweepNorms(min(allowed[MEAN], allowed[RMS]) * points, allowed[LARGEST])
-
-    def watch(cores: Cores, goal: SweepNorms) -> None:
-        if num_params(cores) > accuracy.limits.max_params:
-            raise KernelFailure(
-                f"x needs more than max_params={accuracy.limits.max_params:,} entries. Loosen "
-                "rtol, try another layout, or raise that limit."
-            )
-        if digits and max_bond(cores) >= _WORTH_A_TRIAL:
-            rank = partial(_rank, grid, Patch(region, cores), goal.frobenius)
-            if sum(rank(part) ** 3 for part in split(grid, region, digits)) < rank(region) ** 3:
-                raise SplitPays
-
-    start = partial(guides, chain, rhs, equation.solved)
-    problem = Problem(
-        System(matrix, rhs),
-        start,
-        guess,
-        goal_for,
-        watch,
-        pointwise,
-        accuracy.eps,
-        has_many_scales(chain, equation.solved),
-    )
-    cores, norms, (frobenius, largest), condition, _, cause = refined(problem)
-    size, error = Norms(l2=norms.frobenius), Norms(l2=frobenius)
-    if pointwise:
-        size = weight.to_grid(_sizes(cores, norms, points))
-        error = weight.to_grid(np.array([largest, frobenius / points, frobenius / points]))
-    # An estimate beyond the size only says that no digit is left.
-    solution = Approximation(cores, error.minimum(request.truncation.slack * size), size)
-    return solution, condition if cause is not Cause.SINGULAR else math.inf, cause
-
-
-def _sizes(cores: Cores, norms: SweepNorms, points: float) -> NormArray:
-    """The mean is measured only where a bound on it could make its tolerance the tightest."""
-    rms = norms.frobenius / points
-    mean = rms * min(rms / (norms.largest or 1.0), 1.0)
-    if mean * MEAN_SLACK < rms:
-        mean = max(mean, estimate_norms(TrainOracle(cores))[MEAN])
-    return np.array([norms.largest, mean, rms])
-
-
-def _rank(grid: DigitGrid, patch: Patch, allowed: float, region: Projector) -> int:
-    cores = truncate(restrict(grid, patch, region).cores, allowed, 0.0).cores
-    return max_bond(cores) if cores else 0
-
-
-# The entries of the arrays that one dense task holds, the most for one system, and for all tasks.
-_TASK_ENTRIES, _MOST_ENTRIES, _ALL_ENTRIES = 2**22, 2**26, 2**34
-# In multiplications: compressing one entry of a solution, and one site of sweeps at low rank.
-_COMPRESSING, _ONE_SITE = 3000, 10**8
-_PRODUCTS_PER_SITE = 200
-# An operator whose bond is larger gets no second chance by sweeps.
-_SMALL_BOND = 32
-# A kernel is allowed a third of a region's tolerance, and may take this many times that.
-_AT_A_PINCH = 2.5
-_MAGNIFIED = 0.01
+    large = [(digit,) for step in steps for digit in step if grid.radix(digit) > _MAX_LABEL_RADIX]
+    return SplitOrder((*large, *steps, *grid.sites))
 
 
 @dataclass(frozen=True)
 class LinearSystemProblem(RegionProblem):
+    """A x = b on a region that fixes no solved variable. The patches lie inside that region."""
+
     equation: Equation
-    #: It fixes no solved variable. The patches below lie inside it.
     projector: Projector
     matrix: Sequence[Patch]
     rhs: Sequence[Patch]
@@ -207,99 +97,166 @@ class LinearSystemProblem(RegionProblem):
         return ZERO
 
     def restricted(self, projector: Projector) -> Self:
-        grid, matrix_grid, _ = self.equation
-        matrix, rhs, guess = (
-            [restrict(own, p, projector) for p in patches if compatible(p.projector, projector)]
-            for own, patches in ((matrix_grid, self.matrix), (grid, self.rhs), (grid, self.guess))
-        )
+        def inside(grid: DigitGrid, patches: Sequence[Patch]) -> list[Patch]:
+            overlapping = (patch for patch in patches if compatible(patch.projector, projector))
+            return [restrict(grid, patch, projector) for patch in overlapping]
+
+        matrix = inside(self.equation.matrix_grid, self.matrix)
+        rhs, guess = inside(self.equation.grid, self.rhs), inside(self.equation.grid, self.guess)
         return replace(self, projector=projector, matrix=matrix, rhs=rhs, guess=guess)
-
-    @cached_property
-    def _bond(self) -> float:
-        """Of the matrix as one train, roughly."""
-        return math.hypot(*(max_bond(patch.cores) for patch in self.matrix))
-
-    @cached_property
-    def _entries(self) -> int:
-        systems, unknowns, sides = self.equation.counts(self.projector)
-        return systems * unknowns * (unknowns + sides)
-
-    @cached_property
-    def _is_dense(self) -> bool:
-        systems, unknowns, sides = self.equation.counts(self.projector)
-        if 2 * unknowns**2 > _MOST_ENTRIES or self._entries > _ALL_ENTRIES:
-            return False
-        each = unknowns * (unknowns / 3 + sides + self._bond + 100) + _COMPRESSING * sides
-        dims, dim = self.equation.grid.site_dims, max(self.equation.grid.site_dims)
-        rank = self._bond + math.hypot(*(max_bond(patch.cores) for patch in self.rhs))
-        product = rank**2 * dim * self._bond * (2 * rank + dim * self._bond)
-        return systems * unknowns * each <= len(dims) * (_ONE_SITE + _PRODUCTS_PER_SITE * product)
-
-    @property
-    def _is_too_large(self) -> bool:
-        """Whether it is dense, and should be split before its arrays are written."""
-        systems, unknowns, sides = self.equation.counts(self.projector)
-        is_large = self._entries > _TASK_ENTRIES and (systems > 1 or sides > unknowns)
-        return is_large and self._is_dense
 
     def cheaper_parts(
         self, projectors: Sequence[Projector], request: Request
     ) -> tuple[list[Self], Norms] | None:
-        return (list(map(self.restricted, projectors)), ZERO) if self._is_too_large else None
+        return (list(map(self.restricted, projectors)), ZERO) if self._splits_arrays() else None
 
     def largest_core_size(self) -> int:
-        return self._entries if self._is_dense else 0
+        return self._dense_entries if self._is_dense_cheaper else 0
 
     def approximate(self, request: Request) -> Approximation | None:
         if not self.rhs:
             return Approximation(None)
         if not self.matrix:
-            return Approximation(None, diagnostic=_failure(Cause.SINGULAR))
-        if self._is_too_large:
+            return Approximation(None, diagnostic=_SINGULAR)
+        if self._splits_arrays():
             return None
-        if self._is_dense:
-            fine = self._densely(request)
-            # The sweeps have more digits.
-            if fine.diagnostic != _failure(Cause.CONDITION) or self._bond > _SMALL_BOND:
-                return fine
+        # Where the sweeps are cheaper, it is a split and not LAPACK that takes over from them.
+        dense_cost = 0.0 if self._is_dense_cheaper else math.inf
+        routes = [
+            Route("dense", partial(self._by_lapack, request), dense_cost),
+            Route("amen", partial(self._by_amen, request)),
+        ]
         try:
-            solution, condition, cause = on_trains(
-                self.equation,
-                self.projector,
-                (self.matrix, self.rhs, self.guess),
-                request,
-                self.accuracy,
-            )
-        except SplitPays:
+            return take_cheapest_route("solve", routes)
+        except RouteDeclined:
             return None
-        cores, error, size, *_ = solution
-        trouble = self._trouble(request, error, size, condition, cause or Cause.STALLED)
-        return Approximation(cores and request.truncation.gauged(cores), error, diagnostic=trouble)
 
-    def _densely(self, request: Request) -> Approximation:
-        grid, truncation = self.equation.grid, request.truncation
-        rtol, eps, *_ = self.accuracy
-        solved = densely(self.equation, self.projector, self.matrix, self.rhs, eps, rtol)
-        error = truncation.size_of_values(grid, self.projector, solved.errors)
-        size = truncation.size_of_values(grid, self.projector, solved.values)
+    @cached_property
+    def _matrix_bond(self) -> float:
+        """Roughly that of the matrix as one train."""
+        return math.hypot(*(max_bond(patch.cores) for patch in self.matrix))
+
+    @cached_property
+    def _dense_entries(self) -> int:
+        systems, unknowns, columns = self.equation.counts(self.projector)
+        return systems * unknowns * (unknowns + columns)
+
+    @cached_property
+    def _is_dense_cheaper(self) -> bool:
+        systems, unknowns, columns = self.equation.counts(self.projector)
+        if 2 * unknowns**2 > _MAX_ENTRIES_PER_SYSTEM or self._dense_entries > _MAX_DENSE_ENTRIES:
+            return False
+        bond, dims = self._matrix_bond, self.equation.grid.site_dims
+        per_row = unknowns * (unknowns / 3 + columns + bond + 100) + _COMPRESSION_COST * columns
+        rank = bond + math.hypot(*(max_bond(patch.cores) for patch in self.rhs))
+        local_product = rank**2 * max(dims) * bond * (2 * rank + max(dims) * bond)
+        per_site = _SITE_COST + _PRODUCTS_PER_SITE * local_product
+        return systems * unknowns * per_row <= len(dims) * per_site
+
+    def _splits_arrays(self) -> bool:
+        """Whether the dense route is cheaper, but its arrays are too large for one task."""
+        systems, unknowns, columns = self.equation.counts(self.projector)
+        is_large = self._dense_entries > _MAX_ENTRIES_PER_TASK
+        return is_large and (systems > 1 or columns > unknowns) and self._is_dense_cheaper
+
+    def _by_lapack(self, request: Request) -> Approximation:
+        """The dense route. It declines if the sweeps' extended precision would do better."""
+        grid, region, accuracy = self.equation.grid, self.projector, self.accuracy
+        x = solve_dense(self.equation, region, self.matrix, self.rhs, accuracy.eps, accuracy.rtol)
+        error = request.truncation.size_of_values(grid, region, x.errors)
+        size = request.truncation.size_of_values(grid, region, x.values)
+        failure = self._failure(request, error, size, x.condition, Failure.ILL_CONDITIONED)
+        if failure is Failure.ILL_CONDITIONED and self._matrix_bond <= _MAX_BOND_FOR_RETRY:
+            raise RouteDeclined("doubles have too few digits")
         rest = request.after_spending(error)._replace(cap=math.inf)
-        fine = DenseProblem(grid, self.projector, solved.values).approximate(rest)
-        assert fine is not None  # No bond passes that cap.
-        trouble = self._trouble(request, error, size, solved.condition, Cause.CONDITION)
-        return fine._replace(error=fine.error + error, diagnostic=trouble)
+        train = DenseProblem(grid, region, x.values).approximate(rest)
+        assert train is not None  # No bond passes that cap.
+        diagnostic = self._diagnostic(failure, x.condition)
+        return train._replace(error=train.error + error, diagnostic=diagnostic)
 
-    def _trouble(
-        self, request: Request, error: Norms, size: Norms, condition: float, cause: Cause
-    ) -> Diagnostic | None:
-        accuracy, truncation = self.accuracy, request.truncation
-        rounding = accuracy.rounding * truncation.slack * size
-        most = rounding.maximum(_AT_A_PINCH * request.allowed(size))
-        if error.exceeds(most) or condition == math.inf:
-            is_noise = cause is Cause.CONDITION and error.exceeds(0.5 * size)
-            return _failure(Cause.SINGULAR if is_noise or condition == math.inf else cause)
-        if accuracy.matrix_error * condition > _MAGNIFIED:
+    def _by_amen(self, request: Request) -> Approximation:
+        """The route by sweeps. It declines if the parts of the region are cheaper to solve."""
+        grid, region, solved = self.equation.grid, self.projector, self.equation.solved
+        following = next_digits(label_order(self.equation), grid, region)
+        digits = [digit for digit in following if digit[0] not in solved]
+        if any(grid.radix(digit) > _MAX_LABEL_RADIX for digit in digits):
+            raise RouteDeclined("a labelling digit has many values")
+        matrix = _matrix_train(self.equation, region, self.matrix)
+        rhs, guess = _joined(grid, region, self.rhs), _joined(grid, region, self.guess)
+        if rhs is None:
+            return Approximation(None, diagnostic=self._diagnostic(None, 1.0))
+        if matrix is None:
+            return Approximation(None, diagnostic=_SINGULAR)
+        chain, weight = chain_of(grid, region), RegionWeight(grid, region)
+        root_count, truncation = sqrt_count(chain.size), request.truncation
+
+        def allowed_error(cores: Cores, size: NormPair) -> NormPair:
+            if not truncation.pointwise:
+                return np.array([request.allowed_norm(float(size[FROBENIUS])), math.inf])
+            allowed = weight.on_region(request.allowed)(_pointwise_norms(cores, size, root_count))
+            return np.array([min(allowed[MEAN], allowed[RMS]) * root_count, allowed[LARGEST]])
+
+        x = solve_by_amen(
+            SweepProblem(
+                TTSystem(matrix, rhs),
+                partial(starting_functions, chain, rhs, solved),
+                guess,
+                allowed_error,
+                partial(self._check_iterate, digits),
+                truncation.pointwise,
+                self.accuracy.eps,
+                is_multiscale(chain, solved),
+            )
+        )
+        if truncation.pointwise:
+            rms = x.error[FROBENIUS] / root_count
+            size = weight.to_grid(_pointwise_norms(x.cores, x.size, root_count))
+            error = weight.to_grid(np.array([x.error[PEAK], rms, rms]))
+        else:
+            size, error = Norms(l2=float(x.size[FROBENIUS])), Norms(l2=float(x.error[FROBENIUS]))
+        error = error.minimum(truncation.slack * size)  # More would only say that no digit is left.
+        condition = math.inf if x.failure is Failure.SINGULAR else x.condition
+        failure = self._failure(request, error, size, condition, x.failure or Failure.STALLED)
+        diagnostic = self._diagnostic(failure, condition)
+        return Approximation(truncation.gauged(x.cores), error, diagnostic=diagnostic)
+
+    def _check_iterate(self, digits: Sequence[Digit], cores: Cores, goal: NormPair) -> None:
+        """End the sweeps if an iterate is too large, or if a split on `digits` would pay."""
+        grid, limit = self.equation.grid, self.accuracy.limits.max_params
+        if num_params(cores) > limit:
+            raise KernelFailure(
+                f"x needs more than max_params={limit:,} entries. Loosen rtol, try another "
+                "layout, or raise that limit."
+            )
+
+        def cost(region: Projector) -> int:
+            part = restrict(grid, Patch(self.projector, cores), region)
+            truncated = truncate(part.cores, goal[FROBENIUS], 0.0).cores
+            return max_bond(truncated) ** 3 if truncated else 0
+
+        may_split = bool(digits) and max_bond(cores) >= _MIN_BOND_FOR_SPLIT
+        if may_split and sum(map(cost, split(grid, self.projector, digits))) < cost(self.projector):
+            raise RouteDeclined("the parts of the region have much smaller bonds")
+
+    def _failure(
+        self, request: Request, error: Norms, size: Norms, condition: float, cause: Failure
+    ) -> Failure | None:
+        """None if the `error` is acceptable, and otherwise its `cause`, or that A is singular."""
+        if condition == math.inf:
+            return Failure.SINGULAR
+        rounding = self.accuracy.rounding * request.truncation.slack * size
+        if not error.exceeds(rounding.maximum(_MAX_OVERDRAFT * request.allowed(size))):
+            return None
+        is_only_noise = cause is Failure.ILL_CONDITIONED and error.exceeds(0.5 * size)
+        return Failure.SINGULAR if is_only_noise else cause
+
+    def _diagnostic(self, failure: Failure | None, condition: float) -> Diagnostic | None:
+        """The message of a `failure`, or a warning if the system magnifies the truncation of A."""
+        if failure:
+            return Diagnostic(f"{failure.value}.", is_failure=True)
+        if self.accuracy.matrix_error * condition > _MAX_MAGNIFIED_ERROR:
             message = (
-                f"A was truncated to {accuracy.matrix_error:.1g} of its size, and this system "
+                f"A was truncated to {self.accuracy.matrix_error:.1g} of its size, and this system "
                 f"magnifies errors up to {condition:.1g} times. x is right for A as it is stored, "
                 "but may be far from what was meant: build A with a tighter rtol."
             )
@@ -307,5 +264,42 @@ class LinearSystemProblem(RegionProblem):
         return None
 
 
-def _failure(cause: Cause) -> Diagnostic:
-    return Diagnostic(f"{cause.value}.", is_failure=True)
+def _matrix_train(
+    equation: Equation, region: Projector, patches: Sequence[Patch]
+) -> list[Dense] | None:
+    """A as an operator on the region's chain, diagonal in the labels; None if it is zero."""
+    square, inside = square_grid(equation.grid, column), without(region, equation.rhs_labels)
+    grid = subgrid(square, equation.matrix_grid.names)
+    moved = relayout_patches(equation.matrix_grid, patches, grid, pointwise=True)
+    if (cores := _joined(grid, inside, moved)) is None:
+        return None
+    labelled = subgrid(square, [*grid.names, *equation.rhs_labels])
+    patch = widen(labelled, Patch(inside, cores), region, grid)
+    labels = [*equation.system_labels, *equation.rhs_labels]
+    patch = on_diagonal(square, patch, labelled, labels, column)
+    dims = chain_of(equation.grid, region).dims
+    return [core.reshape(len(core), n, n, -1) for core, n in zip(patch.cores, dims, strict=True)]
+
+
+def _joined(grid: DigitGrid, region: Projector, patches: Sequence[Patch]) -> Cores | None:
+    """The patches as one train on a region, with only rounding errors lost at each point."""
+    if len(patches) > 1:
+        exactly = Target(0.0, None, NO_LIMITS, truncation=PointwiseTruncation())
+        result = approximate(grid, [SumProblem(grid, region, patches)], exactly)
+        if result.failure:
+            raise KernelFailure(result.failure)
+        patches = result.patches
+    return widen(grid, patches[0], region).cores if patches else None
+
+
+def _pointwise_norms(cores: Cores, size: NormPair, root_count: float) -> NormArray:
+    """The three norms of a train of a known `size` on ``root_count**2`` points.
+
+    The mean modulus is at least rms**2 / peak. It is measured only where that bound would make its
+    tolerance the tightest.
+    """
+    rms = size[FROBENIUS] / root_count
+    mean = rms * min(rms / (size[PEAK] or 1.0), 1.0)
+    if mean * MEAN_SLACK < rms:
+        mean = max(mean, estimate_norms(TrainOracle(cores))[MEAN])
+    return np.array([size[PEAK], mean, rms])

@@ -1,4 +1,9 @@
-"""Solving for whole collections: independent regions are tasks of the refinement loop."""
+"""A x = b for whole collections.
+
+The operands are brought to one layout and scaled to a size near 1. The patches of A and b on the
+labelling variables then cut the grid into regions of independent systems, each of which is a
+`LinearSystemProblem` and one task of the refinement loop.
+"""
 
 import math
 import time
@@ -20,9 +25,9 @@ from .._patches.layout import relayout_patches
 from .._patches.patch import Patch, widen
 from .._patches.patched_tt import PatchedTT
 from .._patches.scale import factor_out_scale, restore_scale
+from .convergence import Failure
 from .equation import Equation, column
-from .problem import Accuracy, LinearSystemProblem, order_of
-from .system import Cause
+from .problem import Accuracy, LinearSystemProblem, label_order
 
 
 def solve(
@@ -32,19 +37,25 @@ def solve(
     solved: Sequence[str],
     target: Target,
 ) -> PatchedTT:
-    """The matrix is as `matched` leaves it. Its layout leads, since moving it would round it."""
-    start, shown = time.perf_counter(), promoted([matrix, rhs])[1]
-    if guess and guess.dtype.kind == "c" and shown.dtype.kind != "c":
+    """The solution on the grid of `rhs`, for a `matrix` and `solved` names as `matched` gives them.
+
+    It is computed in the layout of the matrix and moved afterwards, since moving the matrix would
+    round it.
+    """
+    start = time.perf_counter()
+    like = promoted([matrix, rhs])[1]  # It has the dtype and the backend of the result.
+    if guess and guess.dtype.kind == "c" and like.dtype.kind != "c":
         raise TypeError("x0 is complex, but A and b are real: pass x0.real")
-    operands = list(map(in_numpy, promoted([matrix, rhs, *([guess] if guess else [])])))
+    operands = list(map(in_numpy, promoted([matrix, rhs, guess] if guess else [matrix, rhs])))
     rows = matrix.grid.without(list(map(column, solved)))
     final = joint_grid(rhs.grid, rows)
     equation = Equation(final.with_sites(joint_grid(rows, rhs.grid).sites), matrix.grid, solved)
-    eps, stored = (float(np.finfo(own.dtype).eps) for own in (matrix, shown))
-    rtol = max(target.rtol, stored)  # No more digits can be stored.
+    rtol = max(target.rtol, float(np.finfo(like.dtype).eps))  # No more digits can be stored.
+    eps = float(np.finfo(matrix.dtype).eps)
+    # A matrix that comes straight from a function does not count as truncated.
     is_truncated = not matrix.report.evaluations and matrix.report.error > rounding_level(1.0, eps)
-    truncated = matrix.report.error if is_truncated else 0.0
-    accuracy = Accuracy(rtol, eps, rounding_level(target.rtol, eps), truncated, target.limits)
+    matrix_error = matrix.report.error if is_truncated else 0.0
+    accuracy = Accuracy(rtol, eps, rounding_level(target.rtol, eps), matrix_error, target.limits)
     with target.execution.holding_checkpoint(
         lambda: {
             "pointwise": target.pointwise,
@@ -55,57 +66,61 @@ def solve(
             "operands": list(map(fingerprint, operands[:2])),
         }
     ):
-        first = target._replace(rtol=rtol / (1 + (equation.grid != final)))
-        x, doubts = _on_grid(equation, operands, accuracy, first)
-    rest = target._replace(rtol=rtol, execution=target.execution._replace(checkpoint=None))
-    moved = like_source(then_relayout(replace(x, failure=None), final, rest), shown)
+        solving = target._replace(rtol=rtol if equation.grid == final else rtol / 2)
+        x, warnings = _solve_in_layout(equation, operands, accuracy, solving)
+    moving = target._replace(rtol=rtol, execution=target.execution._replace(checkpoint=None))
+    moved = like_source(then_relayout(replace(x, failure=None), final, moving), like)
     result = Result(moved.patches, moved.report.error, x.failure or moved.failure)
     form = rhs.form if final.names == rhs.grid.names else rhs.form.as_state()
-    doubt = {"warning": doubts[0]} if doubts else {}
+    warning = {"warning": warnings[0]} if warnings else {}
     return as_patched_tt(
-        moved, result, [matrix, rhs], target, start, rtol=target.rtol, form=form, **doubt
+        moved, result, [matrix, rhs], target, start, rtol=target.rtol, form=form, **warning
     )
 
 
-def _on_grid(
+def _solve_in_layout(
     equation: Equation, operands: Sequence[PatchedTT], accuracy: Accuracy, target: Target
 ) -> tuple[PatchedTT, list[str]]:
-    """The solution in the equation's layout, and the warnings that go with it."""
-    start, grid, (matrix, rhs, *guess) = time.perf_counter(), equation.grid, operands
-    (terms, down), (sides, up) = (factor_out_scale(own.grid, own.patches) for own in (matrix, rhs))
-    sides = _spread(rhs.grid, sides, grid, target)
-    guesses = [patch for own in guess for patch in _spread(own.grid, own.readable, grid, target)]
-    groups = terms, sides, restore_scale(guesses, down - up, rhs.dtype)
-    labels = [*equation.solved, *map(column, equation.solved)]
-    members = [(kind, patch) for kind, own in enumerate(groups[:2]) for patch in own]
-    order = order_of(equation)
+    """The solution on the equation's grid and its warnings, from A, b and perhaps a guess."""
+    start, grid = time.perf_counter(), equation.grid
+    matrix, rhs, *guesses = operands
+    a, a_exponent = factor_out_scale(matrix.grid, matrix.patches)
+    b, b_exponent = factor_out_scale(rhs.grid, rhs.patches)
+    exponent = b_exponent - a_exponent
+    b = _broadcast(rhs.grid, b, grid, target)
+    moved = [
+        patch for guess in guesses for patch in _broadcast(guess.grid, guess.readable, grid, target)
+    ]
+    x0 = restore_scale(moved, -exponent, rhs.dtype)
 
-    def work_on(region: Projector, numbers: Sequence[int]) -> LinearSystemProblem:
-        own = ([members[k][1] for k in numbers if members[k][0] == kind] for kind in (0, 1))
-        return LinearSystemProblem(
-            equation, region, next(own), next(own), groups[2], accuracy
-        ).restricted(region)
+    def problem_on(region: Projector, numbers: Sequence[int]) -> LinearSystemProblem:
+        """`numbers` count through the patches of A and then those of b."""
+        of_a = [a[k] for k in numbers if k < len(a)]
+        of_b = [b[k - len(a)] for k in numbers if k >= len(a)]
+        return LinearSystemProblem(equation, region, of_a, of_b, x0, accuracy).restricted(region)
 
     has_labels = len(grid.names) > len(equation.solved)
-    scaled = target._replace(exponent=up - down, order=order if has_labels else None)
-    regions = (without(patch.projector, labels) for _, patch in members)
-    result = approximate_overlay(grid, regions, work_on, scaled)
-    failures, doubts = (
-        [t.message for t in result.diagnostics if t.is_failure == own] for own in (True, False)
-    )
-    if failures:
-        error, is_singular = result.error or math.inf, Cause.SINGULAR.value in failures[0]
-        message = failures[0] + f" The error of x is about {min(error, 1):.1g}." * (not is_singular)
-        message += " That holds for one of the labelled systems at least." * has_labels
-        result = result._replace(failure=message, error=math.inf if is_singular else error)
-    result = restore_result_scale(result, up - down, rhs.dtype)
-    return as_patched_tt(rhs, result, [], target, start, grid=grid), doubts
+    scaled = target._replace(exponent=exponent, order=label_order(equation) if has_labels else None)
+    rows_and_columns = [*equation.solved, *map(column, equation.solved)]
+    regions = (without(patch.projector, rows_and_columns) for patch in (*a, *b))
+    result = approximate_overlay(grid, regions, problem_on, scaled)
+    if failures := [note.message for note in result.diagnostics if note.is_failure]:
+        message, error = failures[0], math.inf
+        if Failure.SINGULAR.value not in message:
+            error = result.error or math.inf
+            message += f" The error of x is about {min(error, 1):.1g}."
+        if has_labels:
+            message += " That holds for one of the labelled systems at least."
+        result = result._replace(failure=message, error=error)
+    warnings = [note.message for note in result.diagnostics if not note.is_failure]
+    result = restore_result_scale(result, exponent, rhs.dtype)
+    return as_patched_tt(rhs, result, [], target, start, grid=grid), warnings
 
 
-def _spread(
+def _broadcast(
     source: DigitGrid, patches: Sequence[Patch], grid: DigitGrid, target: Target
 ) -> list[Patch]:
-    """In a grid's layout, and constant along the variables that they lack."""
-    own = subgrid(grid, source.names)
-    moved = relayout_patches(source, patches, own, pointwise=target.pointwise)
-    return [widen(grid, patch, patch.projector, own) for patch in moved]
+    """Patches of the `source` grid on `grid`, constant along the variables that they lack."""
+    layout = subgrid(grid, source.names)
+    moved = relayout_patches(source, patches, layout, pointwise=target.pointwise)
+    return [widen(grid, patch, patch.projector, layout) for patch in moved]

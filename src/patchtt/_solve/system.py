@@ -1,12 +1,12 @@
-"""A linear system on one chain, as the sweeps take it.
+"""A linear system A x = b whose matrix and right-hand side are single tensor trains.
 
-What the sweeps are asked, and what they answer.
+The cores of A are never rounded or orthogonalised, so that the terms of a stencil still cancel
+exactly. `perturbed` imitates any rounding that they have suffered before, to measure its effect.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -14,161 +14,99 @@ import numpy as np
 from .._tt.cores import Cores, add, mirrored, scaled
 from .._tt.rounding import norm
 from .._util.threads import cached_property
-from .extended_precision import UNITS, Dense
-from .frames import SweepNorms
+from .extended_precision import Dense
 
-_ASYMMETRY = 1e-13
-# So many trailing zeros do not come from rounding.
-_EXACT_BITS = 12
-#: Rounded cores move a solution by up to so many units times the condition number. That can be
-#: this many times more than one trial with `disturbed` cores shows.
-WORST_IN_EPS, UNLUCKY = 4, 200
+#: Rounded cores move a solution by at most this multiple of eps times the condition number.
+ROUNDING_BOUND_FACTOR = 4
+#: The true effect of their rounding can be this many times what one `perturbed` trial shows.
+TRIAL_SAFETY_FACTOR = 200
+_MAX_ASYMMETRY = 1e-13  # A matrix that is relatively this close to its adjoint is Hermitian.
+_EXACT_TRAILING_ZEROS = 12  # A mantissa that ends in this many zeros has not been rounded.
+
+
+class Site(NamedTuple):
+    """The cores of A and of b at one site."""
+
+    matrix: Dense
+    rhs: Dense
 
 
 @dataclass(frozen=True)
-class System:
-    #: Cores with axes (left, row, column, right). Nothing rounds them, so their terms still cancel.
+class TTSystem:
+    """A and b on the same sites. The cores of `matrix` have axes (left, row, column, right)."""
+
     matrix: Sequence[Dense]
     rhs: Cores
 
     @property
-    def sites(self) -> tuple[Sequence[Dense], Cores]:
-        return self.matrix, self.rhs
+    def sites(self) -> list[Site]:
+        return list(map(Site, self.matrix, self.rhs))
 
     @property
-    def bond(self) -> int:
+    def matrix_bond(self) -> int:
         return max(core.shape[3] for core in self.matrix)
-
-    def mirrored(self) -> "System":
-        matrix = [np.ascontiguousarray(core.swapaxes(0, 3)) for core in reversed(self.matrix)]
-        return System(matrix, mirrored(self.rhs))
 
     @cached_property
     def is_hermitian(self) -> bool:
-        own, other = _flat(self.matrix), _flat(_adjoint(self.matrix))
-        return norm(add([own, scaled(other, -1)])) <= _ASYMMETRY * norm(own)
+        matrix, adjoint = _as_vector(self.matrix), _as_vector(_adjoint(self.matrix))
+        return norm(add([matrix, scaled(adjoint, -1)])) <= _MAX_ASYMMETRY * norm(matrix)
 
-    def normal(self) -> "System":
-        """The normal equations, which are definite whatever the matrix."""
+    def mirrored(self) -> "TTSystem":
+        """The same system with its sites in reverse order."""
+        matrix = [np.ascontiguousarray(core.swapaxes(0, 3)) for core in reversed(self.matrix)]
+        return TTSystem(matrix, mirrored(self.rhs))
+
+    def normal_equations(self) -> "TTSystem":
+        """A^H A x = A^H b, which is positive definite for any regular A."""
         adjoint = _adjoint(self.matrix)
-        return System(list(map(_times, adjoint, self.matrix)), _applied(adjoint, self.rhs))
+        return TTSystem(list(map(_core_product, adjoint, self.matrix)), _apply(adjoint, self.rhs))
 
-    def shifted(self, size: float) -> "System":
-        """Plus a multiple of the identity, with the sign of the trace."""
-        eyes, sign = [np.eye(core.shape[1]).reshape(1, -1, 1) for core in self.rhs], np.ones(1)
+    def shifted(self, shift: float) -> "TTSystem":
+        """With `shift` times the identity added to A, in the direction of A's trace."""
+        trace = np.ones(1)
         for core in self.matrix:
-            sign = sign @ core.trace(axis1=1, axis2=2) / core.shape[1]
-        cores = add([_flat(self.matrix), scaled(eyes, size * (np.sign(sign[0]) or 1))])
+            trace = trace @ core.trace(axis1=1, axis2=2) / core.shape[1]
         dims = [core.shape[1] for core in self.rhs]
-        return System(
-            [c.reshape(len(c), n, n, -1) for c, n in zip(cores, dims, strict=True)], self.rhs
-        )
+        identity = [np.eye(dim).reshape(1, -1, 1) for dim in dims]
+        cores = add([_as_vector(self.matrix), scaled(identity, shift * (np.sign(trace[0]) or 1))])
+        matrix = [core.reshape(len(core), n, n, -1) for core, n in zip(cores, dims, strict=True)]
+        return TTSystem(matrix, self.rhs)
 
     def residual(self, x: Cores) -> list[Dense]:
-        return add([self.rhs, scaled(_applied(self.matrix, x), -1)])
-
-    def disturbed(self, size: float, eps: float) -> "System | None":
-        """With `disturbed` cores; None if they are exact."""
-        matrix = [disturbed(core, size, eps) for core in self.matrix]
-        return None if all(map(np.array_equal, matrix, self.matrix)) else System(matrix, self.rhs)
+        """b - A x as an untruncated train."""
+        return add([self.rhs, scaled(_apply(self.matrix, x), -1)])
 
 
-def _flat(matrix: Sequence[Dense]) -> list[Dense]:
+def perturbed(array: Dense, size: float, eps: float) -> Dense:
+    """`array` with relative errors of about `size`, in the pattern of a rounding to `eps`.
+
+    Rounding treats equal mantissas alike and leaves short ones alone, so each error is a hash of
+    the mantissa. A stencil of whole numbers times one factor thus stays a stencil.
+    """
+    if array.dtype.kind == "c":
+        return perturbed(array.real, size, eps) + 1j * perturbed(array.imag, size, eps)
+    state = (abs(np.frexp(array)[0]) * (2 / eps)).astype(np.uint64)
+    is_rounded = state % np.uint64(2**_EXACT_TRAILING_ZEROS) > 0
+    for multiplier in (0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93):
+        state = state * np.uint64(multiplier)
+        state ^= state >> np.uint64(31)
+    noise = state / 2.0**64 - 0.5
+    return array * (1 + size * is_rounded * (noise + np.copysign(0.5, noise)))
+
+
+def _as_vector(matrix: Sequence[Dense]) -> list[Dense]:
     return [core.reshape(len(core), -1, core.shape[3]) for core in matrix]
-
-
-def _applied(matrix: Sequence[Dense], x: Cores) -> list[Dense]:
-    return [_times(a, core[:, :, None])[:, :, 0] for a, core in zip(matrix, x, strict=True)]
 
 
 def _adjoint(matrix: Sequence[Dense]) -> list[Dense]:
     return [core.swapaxes(1, 2).conj() for core in matrix]
 
 
-def _times(first: Dense, second: Dense) -> Dense:
+def _apply(matrix: Sequence[Dense], x: Cores) -> list[Dense]:
+    return [_core_product(a, core[:, :, None])[:, :, 0] for a, core in zip(matrix, x, strict=True)]
+
+
+def _core_product(first: Dense, second: Dense) -> Dense:
+    """One core of the product of two operators, whose bonds multiply."""
     core = np.tensordot(first, second, (2, 1)).transpose(0, 3, 1, 4, 2, 5)
     return core.reshape(math.prod(core.shape[:2]), *core.shape[2:4], -1)
-
-
-def disturbed(core: Dense, size: float, eps: float) -> Dense:
-    """The entries off by about `size` of themselves, as rounding to `eps` would have left them.
-
-    Rounding treats equal mantissas alike, and leaves short ones alone. A stencil of whole numbers
-    times one factor thus stays a stencil.
-    """
-    if core.dtype.kind == "c":
-        return disturbed(core.real, size, eps) + 1j * disturbed(core.imag, size, eps)
-    state = (abs(np.frexp(core)[0]) * (2 / eps)).astype(np.uint64)
-    is_rounded = state % np.uint64(2**_EXACT_BITS) > 0
-    for odd in (0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93):
-        state = state * np.uint64(odd)
-        state ^= state >> np.uint64(31)
-    noise = state / 2.0**64 - 0.5
-    return core * (1 + size * is_rounded * (noise + np.copysign(0.5, noise)))
-
-
-#: Relative errors: the least that is asked for, one that is near it, and one that leaves no digit.
-ROUNDING, NEAR_ROUNDING, NO_DIGIT = 50 * UNITS[0], 5e4 * UNITS[0], 0.1
-TINY = 1e-250
-
-
-class Cause(Enum):
-    SINGULAR = (
-        "the system is singular, or so ill-conditioned that no digit of x is left. Fix what it "
-        "leaves free, as with a boundary value or a small multiple of the identity, or use fewer "
-        "bits"
-    )
-    CONDITION = (
-        "the system is nearly singular, and its conditioning has eaten the digits of x. Loosen "
-        "rtol, or use fewer bits. A stencil loses far fewer if it comes from ptt.operators and is "
-        "never compressed"
-    )
-    GRAINY = (
-        "x has features so narrow that rounding errors hide their values. Loosen rtol, use fewer "
-        "bits, or pass pointwise=False"
-    )
-    STALLED = (
-        "the sweeps have stalled. The system may be nearly singular, or x may have no low rank in "
-        "this layout. Loosen rtol, try another layout, or pass a good x0"
-    )
-
-
-class Solution(NamedTuple):
-    cores: list[Dense]
-    size: SweepNorms
-    #: As `SweepNorms`.
-    error: Dense
-    #: An estimate from below of the matrix's condition number.
-    condition: float
-    #: And of the norm of its inverse.
-    inverse: float
-    #: Why the error is not within the goal.
-    cause: Cause | None = None
-
-    @property
-    def relative(self) -> float:
-        return float(self.error[0]) / self.size.frobenius if self.size.frobenius else math.inf
-
-
-class Problem(NamedTuple):
-    system: System
-    #: Trains whose bases the first sweep starts from, by the number of stalls so far.
-    guides: Callable[[int], Sequence[Cores]]
-    guess: Cores | None
-    #: The errors that a solution of some size may have.
-    goal_for: Callable[[Cores, SweepNorms], SweepNorms]
-    #: Called with each iterate and its goal. It may raise, to end the sweeps.
-    watch: Callable[[Cores, SweepNorms], None]
-    pointwise: bool
-    #: The relative rounding errors of the matrix's cores.
-    eps: float
-    #: Whether it couples several long variables.
-    has_many_scales: bool
-
-    def goal(self, cores: Cores, size: SweepNorms) -> Dense:
-        return np.maximum(self.goal_for(cores, size), ROUNDING * np.array(size) + TINY)
-
-    def start(self, guess: Cores | None, stalls: int = 0) -> Cores:
-        """A train with the values of a guess, and the bases of the guides too."""
-        silent = [scaled(guide, 0) for guide in self.guides(stalls)]
-        return add([guess, *silent] if guess else silent)
