@@ -27,6 +27,7 @@ from patchtt._grid.projector import Projector, split
 from patchtt._ops.contraction import kernels
 from patchtt._patches.patch import Patch
 from patchtt._patches.patched_tt import PatchedTT
+from patchtt._util.routes import close_route
 
 LAYOUTS = ["fused", "interleaved", "serial"]
 
@@ -140,7 +141,7 @@ def trains_only():
     with (
         mock.patch("patchtt._ops.fourier.transform.by_array", return_value=None),
         mock.patch("patchtt._ops.convolution.convolve.by_arrays", return_value=None),
-        mock.patch("patchtt.physics._dense.worth", return_value=0),
+        close_route("physics", "dense"),
     ):
         yield
 

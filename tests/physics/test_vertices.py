@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import patchtt as ptt
+from patchtt._util.routes import force_route
 from patchtt.physics import (
     _bethe_salpeter,
     _dense,
@@ -202,8 +203,9 @@ def test_one_stray_entry_on_a_huge_grid_counts():
 def test_the_equation_in_blocks_of_bosonic_frequencies():
     operands = hubbard_atom(U=3, beta=1, bits=4, max_bond=20)
     with (
-        mock.patch.multiple(_dense, _WHOLE=0, worth=lambda *_: 2**30),
-        mock.patch.multiple(_bethe_salpeter, _SMALL=0),
+        force_route("physics", "dense"),
+        mock.patch.object(_dense, "_MAX_POINTS_AT_ONCE", 0),
+        mock.patch.object(_bethe_salpeter, "_MIN_POINTS_FOR_DIAGONAL", 0),
         mock.patch("patchtt._api.create._LAZY_POINTS", 0),
         mock.patch("patchtt._ops.large_arrays._BOX_POINTS", 2**10),
     ):

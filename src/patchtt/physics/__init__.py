@@ -1,4 +1,4 @@
-"""The applications of Grosso et al., written against the public interface alone."""
+"""The applications of Grosso et al., computed with the public interface alone."""
 
 from ._atom import hubbard_atom
 from ._bethe_salpeter import bethe_salpeter, solve_bethe_salpeter

@@ -1,7 +1,9 @@
 """The vertices of the Hubbard atom at half filling.
 
 The closed forms are those of Thunström, Gunnarsson, Ciuchi and Rohringer, Phys. Rev. B 98, 235107
-(2018). Below, a and b are the frequencies of n and n + m, and c and d those of n2 and n2 + m.
+(2018). Below, a and b are the frequencies of n and n + m, c and d are those of n2 and n2 + m, and
+u = U^2 / 4. Each vertex is a smooth function plus terms on three planes: the *diagonal* n = n2, the
+*crossed* plane n + n2 + m = -1, and the *static* plane m = 0.
 """
 
 import math
@@ -9,17 +11,15 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import expit
 
 from .. import Grid, PatchCollection, interpolate
-from ._stages import Cap, real_number
-
-Array = NDArray[Any]
+from ._arguments import Cap, Options, real_number
+from ._dense import Array
 
 _SIGNS = {"density": 1, "magnetic": -1}
-_MOST_BITS = 50  # Frequencies must stay exact in float64.
-_SEEDS = 2000
+_MAX_BITS = 50  # Frequencies must stay exact in float64.
+_SEEDS = 2000  # Pivots for each plane, which a random search would miss.
 
 
 def hubbard_atom(
@@ -48,22 +48,27 @@ def hubbard_atom(
     """
     if channel not in _SIGNS:
         raise ValueError(f"channel must be 'density' or 'magnetic', got {channel!r}")
-    if real_number(bits, "bits") not in range(1, _MOST_BITS + 1):
-        raise ValueError(f"bits must be a whole number from 1 to {_MOST_BITS}, got {bits!r}")
+    if real_number(bits, "bits") not in range(1, _MAX_BITS + 1):
+        raise ValueError(f"bits must be a whole number from 1 to {_MAX_BITS}, got {bits!r}")
     atom = Atom(real_number(U, "U"), real_number(beta, "beta", positive=True), _SIGNS[channel])
     half = 2 ** (int(bits) - 1)
-    grid, pivots = Grid(dict.fromkeys(("n", "n2", "m"), range(-half, half))), _on_planes(half)
-    options: Any = {"rtol": rtol, "max_bond": max_bond, "progbar": progbar, "executor": executor}
-    options |= {"max_params": max_params, "max_patches": max_patches}
-    chi0 = interpolate(atom.chi0, grid, pivots=pivots, **options)
+    grid = Grid(dict.fromkeys(("n", "n2", "m"), range(-half, half)))
+    options: Options = {
+        "rtol": rtol,
+        "max_bond": max_bond,
+        "progbar": progbar,
+        "executor": executor,
+    }
+    options |= {"max_params": max_params, "max_patches": max_patches, "pivots": _plane_pivots(half)}
+    chi0 = interpolate(atom.chi0, grid, **options)
     if not U:  # The vertices vanish, which needs no warning that every sample was zero.
         return 0 * chi0, chi0, 0 * chi0
-    gamma, full = (interpolate(f, grid, pivots=pivots, **options) for f in (atom.gamma, atom.full))
+    gamma, full = (interpolate(f, grid, **options) for f in (atom.gamma, atom.full))
     return gamma, chi0, full
 
 
-def _on_planes(half: int) -> Array:
-    """Points with n = n2, n + n2 + m = -1 or m = 0, at all distances from where a or b is small."""
+def _plane_pivots(half: int) -> Array:
+    """Points on the three planes within the grid, at all distances from where a or b is small."""
     rng = np.random.default_rng(0)
     scales = half ** np.minimum(rng.uniform(0, 1.5, (2, _SEEDS)), 1)
     i, j = np.floor(scales * rng.uniform(-1, 1, scales.shape)).astype(int)
@@ -74,16 +79,21 @@ def _on_planes(half: int) -> Array:
 
 @dataclass(frozen=True)
 class Atom:
+    """The closed forms in one channel, as functions of arrays of whole numbers n, n2 and m."""
+
     U: float
     beta: float
     #: 1 in the density channel, -1 in the magnetic one.
     sign: int
 
     def chi0(self, n: Array, n2: Array, m: Array) -> Array:
-        (a, b), u = self._frequencies(n, n + m), self.U**2 / 4
+        """The bare bubble, with G(n) = -i a / (a^2 + u)."""
+        a, b = self._frequencies(n, n + m)
+        u = self.U**2 / 4
         return (n == n2) * self.beta * a * b / ((a * a + u) * (b * b + u))
 
     def full(self, n: Array, n2: Array, m: Array) -> Array:
+        """The full vertex: that of parallel spins, plus `sign` times that of opposite ones."""
         U, beta, u = self.U, self.beta, self.U**2 / 4
         a, b, c, d = self._frequencies(n, n + m, n2, n2 + m)
         wa, wb, wd = (1 + u / (y * y) for y in (a, b, d))
@@ -95,9 +105,12 @@ class Atom:
         return parallel + self.sign * (smooth + beta * u * wd * planes)
 
     def gamma(self, n: Array, n2: Array, m: Array) -> Array:
+        """The irreducible vertex. A2 and B2 are the squares of the channel's constants."""
         U, beta, sign, u = self.U, self.beta, self.sign, self.U**2 / 4
         a, b, c, d = self._frequencies(n, n + m, n2, n2 + m)
-        A2, B2, x = (1 + 2 * sign) * u, u * (4 * expit(sign * beta * U / 2) - 1), a * b
+        A2 = (1 + 2 * sign) * u
+        B2 = u * (4 * expit(sign * beta * U / 2) - 1)
+        x = a * b
         diagonal, crossed = 1.0 * (n == n2), 1.0 * (n + n2 + m == -1)
         planes = (diagonal - crossed) * A2 / (x - A2) + (diagonal + crossed) * B2 / (x - B2)
         smooth = sign * U - U * self._q_over_t(m, B2) / ((x - B2) * (c * d - B2))
@@ -107,6 +120,10 @@ class Atom:
         return [(2 * n + 1) * (np.pi / self.beta) for n in indices]
 
     def _q_over_t(self, m: Array, B2: float) -> Array:
+        """Q / T, for Q = (B2 + u)^2 + u omega^2 and T = sign + U tan(beta (s + omega) / 4) / s.
+
+        Here s^2 = 4 B2 + omega^2. The tangent's argument is reduced by a multiple of pi.
+        """
         U, beta, u = self.U, self.beta, self.U**2 / 4
         omega = np.maximum(abs(m), 1) * (2 * np.pi / beta)
         s = np.emath.sqrt(4 * B2 + omega**2)
@@ -115,8 +132,12 @@ class Atom:
         return np.where(m == 0, self._static_q_over_t(B2), ((B2 + u) ** 2 + u * omega**2) / T)
 
     def _static_q_over_t(self, B2: float) -> float:
-        """At m = 0. In the channel that has a free moment, both vanish as exp(-beta |U|)."""
-        U, beta, y = self.U, self.beta, -self.sign * self.beta * self.U / 2
+        """Q / T at m = 0, without cancellation.
+
+        In the channel that has a free moment, both vanish as exp(-beta |U|) at low temperature.
+        """
+        U, beta = self.U, self.beta
+        y = -self.sign * beta * U / 2
         p = float(expit(-y))
         if y < 3:
             s = np.emath.sqrt(4 * B2)

@@ -1,25 +1,28 @@
-"""The Bethe-Salpeter equation in the particle-hole channel."""
+"""The Bethe-Salpeter equation in the particle-hole channel, as in Grosso et al.
+
+    F(a, b, m) = Gamma(a, b, m) - sum over i, j of Gamma(a, i, m) chi0(i, j, m) F(j, b, m) / beta^2
+
+The operands are renamed to these letters, and chi0 is used as a diagonal if it proves to be one.
+Each public function runs on dense arrays or on trains, whichever is cheaper.
+"""
 
 import math
 import warnings
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from .. import AccuracyWarning, Grid, PatchCollection, add, contract, multiply, operators, solve
 from . import _dense
-from ._stages import Cap, Gains, Stages, checked_accuracy, largest, patching, real_number
+from ._arguments import Cap, Options, checked_options, real_number
+from ._stages import Sensitivity, Stages, largest_modulus
 
-# A vertex is large on n = n2 and on n + n2 + m = -1, which each cross a row once.
-_PLANES = 2
-# On a small grid a second dense product is quicker than the search for a diagonal.
-_SMALL = 2**24
-# A factor on what the stages on trains cost, by whether they are pointwise.
-_WORTH, _WORTH_TO_SOLVE = {True: 4.0, False: 0.5}, 100
-_RTOL_OF_EXACT = 1e-8
-# The rounding errors of a train grow with its length.
-_EPS_PER_BIT = 2
+_SHARES = (0.4, 0.3, 0.3)  # Of the tolerance: for chi0 F, for Gamma times that, and the difference.
+_MIN_POINTS_FOR_DIAGONAL = 2**24  # Below it, a dense product is quicker than the test for one.
+_RTOL_OF_EXACT = 1e-8  # The default for a solve whose operands are exact, as in `patchtt.solve`.
+_EPS_PER_BIT = 2  # The rounding errors of a train grow with its length.
 
 
 def bethe_salpeter(
@@ -56,53 +59,26 @@ def bethe_salpeter(
     """
     operands = {"gamma": gamma, "chi0": chi0, "full": full}
     beta = real_number(beta, "beta", positive=True)
-    patched = patching(max_bond, max_params, max_patches, executor)
-    rtol, pointwise = checked_accuracy(rtol, pointwise, patched, **operands)
-    _check_axes(operands)
-    left, middle, right = (
-        _named(operand, *names)
-        for operand, names in zip(operands.values(), ("aim", "ijm", "jbm"), strict=True)
+    options = checked_options(
+        operands, rtol, pointwise, max_bond, max_params, max_patches, executor
     )
-    points = math.prod(gamma.shape)
-    diagonal = _diagonal(middle) if points > _SMALL else None
-    if points <= _dense.worth([left, middle, right], rtol) * _WORTH[pointwise]:
-        accuracy = {"rtol": rtol, "pointwise": pointwise, "progbar": progbar, **patched}
-        bubble = middle if diagonal is None else diagonal
-        if (result := _dense.bethe_salpeter(left, bubble, right, beta, **accuracy)) is not None:
-            return _named(result, *gamma.grid.names)
-    diagonal = diagonal if points > _SMALL else _diagonal(middle)
-    size, steps = float(gamma.norm()), gamma.grid.shape[-1]
-    # The sum of the moduli along a row of gamma: of its bulk, and of a few large entries.
-    peak = largest(gamma) if pointwise else 0.0
-    row = size / steps**0.5 + _PLANES * peak
+    _check_axes(operands)
+    names = gamma.grid.names
+    gamma, chi0, full = _named(gamma, "aim"), _named(chi0, "ijm"), _named(full, "jbm")
+    diagonal = cache(partial(_diagonal, chi0))
 
-    def side(
-        inner: float, outer: float, last: float, *, at_points: bool = pointwise
-    ) -> tuple[PatchCollection, list[Gains]]:
-        options = {**patched, "pointwise": at_points}
-        with stage("chi0 times full"):
-            if diagonal is None:
-                dressed = contract(middle, right, over="j", rtol=inner, **options) / beta**2
-            else:
-                dressed = multiply(right.rename(j="i"), diagonal, rtol=inner, **options) / beta**2
-        with stage("gamma times that"):
-            ladder = contract(left, dressed, over="i", rtol=outer, **options)
-        ladder = ladder.rename(**dict(zip("abm", gamma.grid.names, strict=True)))
-        with stage("subtract"):
-            result = add(gamma, -ladder, rtol=last, **options)
-        norms = [float(F.norm()) for F in (dressed, ladder, result)]
-        gains = [Gains(norms[2], [size * norms[0], *norms[1:]])]
-        if pointwise:
-            peaks = [largest(F) for F in (dressed, ladder, result)]
-            if not at_points:  # A pilot loses the peaks, which the operands' then stand in for.
-                guess = largest(chi0) * largest(full) / beta**2, peak, peak / 3
-                peaks = list(map(max, peaks, guess))
-            gains.append(Gains(peaks[2], [row * peaks[0], *peaks[1:]]))
-        return result, gains
+    def on_arrays() -> PatchCollection:
+        bubble = _dense_bubble(chi0, diagonal)
+        return _dense.vertex([gamma, bubble, full], beta, options | {"progbar": progbar})
 
-    with Stages(3, progbar) as stage:
-        pilot = partial(side, at_points=False) if pointwise else None
-        return stage.within(rtol, (0.4, 0.3, 0.3), side, pilot=pilot)
+    def on_trains() -> PatchCollection:
+        return _side_on_trains(gamma, chi0, diagonal(), full, beta, options, progbar)
+
+    cost_factor = 4.0 if options["pointwise"] else 0.5
+    side = _dense.dense_or_trains(
+        on_arrays, on_trains, [gamma, chi0, full], options["rtol"], cost_factor
+    )
+    return _named(side, names)
 
 
 def solve_bethe_salpeter(
@@ -126,23 +102,30 @@ def solve_bethe_salpeter(
     """
     operands = {"gamma": gamma, "chi0": chi0}
     beta = real_number(beta, "beta", positive=True)
-    patched, is_default = patching(max_bond, max_params, max_patches, executor), rtol is None
-    rtol, pointwise = checked_accuracy(rtol, pointwise, patched, **operands)
-    rtol = rtol or _RTOL_OF_EXACT * is_default
+    options = checked_options(
+        operands, rtol, pointwise, max_bond, max_params, max_patches, executor
+    )
+    options["progbar"] = progbar
+    if rtol is None and not options["rtol"]:
+        options["rtol"] = _RTOL_OF_EXACT
     _check_axes(operands)
-    options = {"rtol": rtol, "pointwise": pointwise, "progbar": progbar, **patched}
-    left, middle, points = _named(gamma, *"aim"), _named(chi0, *"ijm"), math.prod(gamma.shape)
-    if points <= _dense.worth([left, middle], rtol) * _WORTH_TO_SOLVE:
-        diagonal = _diagonal(middle) if points > _SMALL else None
-        bubble = middle if diagonal is None else diagonal
-        if (result := _dense.bethe_salpeter(left, bubble, None, beta, **options)) is not None:
-            return _named(result, *gamma.grid.names)
-    # The solve would magnify any error of its operator, so that is only rounded.
-    exactly: Any = {"rtol": 0, "pointwise": True, "executor": executor}
-    kernel = contract(left, middle, over="i", **exactly) / beta**2
-    matrix = add(kernel, _identity(kernel, "a", "j"), **exactly)
-    full = solve(matrix, _named(gamma, *"abm"), rows="a", cols="j", **options)
-    return _named(full, *gamma.grid.names)
+    names = gamma.grid.names
+    gamma, chi0 = _named(gamma, "aim"), _named(chi0, "ijm")
+
+    def on_arrays() -> PatchCollection:
+        return _dense.vertex([gamma, _dense_bubble(chi0, partial(_diagonal, chi0))], beta, options)
+
+    def on_trains() -> PatchCollection:
+        # The solve would magnify any error of its operator, so that is only rounded.
+        exactly: Options = {"rtol": 0, "pointwise": True, "executor": executor}
+        kernel = contract(gamma, chi0, over="i", **exactly) / beta**2
+        matrix = add(kernel, _identity(kernel, "a", "j"), **exactly)
+        return solve(matrix, _named(gamma, "abm"), rows="a", cols="j", **options)
+
+    full = _dense.dense_or_trains(
+        on_arrays, on_trains, [gamma, chi0], options["rtol"], cost_factor=100
+    )
+    return _named(full, names)
 
 
 def _check_axes(operands: dict[str, PatchCollection]) -> None:
@@ -155,11 +138,61 @@ def _check_axes(operands: dict[str, PatchCollection]) -> None:
             )
 
 
-def _identity(like: PatchCollection, row: str, column: str) -> PatchCollection:
-    """Compressed, so that its sums and products are truncated like any others."""
-    grid = like.isel(**{name: 0 for name in like.grid.names if name != row}).grid
-    real = operators.identity(grid).compress().astype(np.finfo(like.dtype).dtype)
-    return _named(real, row, column).to(like.backend)
+def _named(operand: PatchCollection, names: Sequence[str]) -> PatchCollection:
+    return operand.rename(**dict(zip(operand.grid.names, names, strict=True)))
+
+
+def _dense_bubble(
+    chi0: PatchCollection, find_diagonal: Callable[[], PatchCollection | None]
+) -> PatchCollection:
+    """The diagonal of `chi0` if it has one that is worth finding, and otherwise `chi0` itself."""
+    diagonal = find_diagonal() if math.prod(chi0.shape) > _MIN_POINTS_FOR_DIAGONAL else None
+    return chi0 if diagonal is None else diagonal
+
+
+def _side_on_trains(
+    gamma: PatchCollection,
+    chi0: PatchCollection,
+    diagonal: PatchCollection | None,
+    full: PatchCollection,
+    beta: float,
+    options: Options,
+    progbar: bool,
+) -> PatchCollection:
+    """The right-hand side by two products and a difference. `diagonal` is chi0's, if it has one."""
+    norm = float(gamma.norm())
+    peak = largest_modulus(gamma) if options["pointwise"] else 0.0
+    # The sum of the moduli along a row of gamma: its bulk, and one large entry on each of the
+    # planes a = i and a + i + m = -1.
+    row_sum = norm / gamma.shape[-1] ** 0.5 + 2 * peak
+
+    def calculation(
+        tolerances: Sequence[float], *, is_pilot: bool = False
+    ) -> tuple[PatchCollection, list[Sensitivity]]:
+        pointwise = options["pointwise"] and not is_pilot
+        inner, outer, last = (options | {"rtol": t, "pointwise": pointwise} for t in tolerances)
+        with stages.stage("chi0 times full"):
+            if diagonal is None:
+                dressed = contract(chi0, full, over="j", **inner) / beta**2
+            else:
+                dressed = multiply(full.rename(j="i"), diagonal, **inner) / beta**2
+        with stages.stage("gamma times that"):
+            ladder = contract(gamma, dressed, over="i", **outer).rename(b="i")  # As in gamma.
+        with stages.stage("subtract"):
+            side = add(gamma, -ladder, **last)
+        norms = [float(F.norm()) for F in (dressed, ladder, side)]
+        sensitivities = [Sensitivity(norms[2], [norm * norms[0], *norms[1:]])]
+        if options["pointwise"]:
+            peaks = [largest_modulus(F) for F in (dressed, ladder, side)]
+            if is_pilot:  # A pilot loses the peaks, so those of the operands stand in for them.
+                guesses = largest_modulus(chi0) * largest_modulus(full) / beta**2, peak, peak / 3
+                peaks = list(map(max, peaks, guesses))
+            sensitivities.append(Sensitivity(peaks[2], [row_sum * peaks[0], *peaks[1:]]))
+        return side, sensitivities
+
+    pilot = partial(calculation, is_pilot=True) if options["pointwise"] else None
+    with Stages(3, progbar) as stages:
+        return stages.run_within(options["rtol"], _SHARES, calculation, pilot)
 
 
 def _diagonal(matrix: PatchCollection) -> PatchCollection | None:
@@ -167,24 +200,28 @@ def _diagonal(matrix: PatchCollection) -> PatchCollection | None:
     axis = matrix.grid.axes["i"]
     if matrix.backend != "numpy" or not isinstance(axis, range):
         return None
-    grid = Grid({"i": axis, "j": axis})
-    if matrix.isel(m=0).grid != grid:  # In another layout, the identity may have any rank.
-        return None
+    if matrix.isel(m=0).grid != Grid({"i": axis, "j": axis}):
+        return None  # In another layout, the identity may have any rank.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)  # That no digit is left is the answer.
-        kept = multiply(matrix, _identity(matrix, "i", "j"), rtol=0, pointwise=True)
-        rest = add(matrix, -kept, rtol=0.5, pointwise=True)
+        diagonal = multiply(matrix, _identity(matrix, "i", "j"), rtol=0, pointwise=True)
+        rest = add(matrix, -diagonal, rtol=0.5, pointwise=True)
         noise = _EPS_PER_BIT * matrix.shape[0].bit_length() * np.finfo(matrix.dtype).eps
-        if len(rest) and (rest.report.error <= 0.5 or _height(rest) > noise * largest(matrix)):
+        if len(rest) and (
+            rest.report.error <= 0.5 or _largest_part(rest) > noise * largest_modulus(matrix)
+        ):
             return None
-        return kept.sum("j")
+        return diagonal.sum("j")
 
 
-def _height(F: PatchCollection) -> float:
-    """From its own pivots, which lie on a single stray entry where no sample would."""
+def _identity(like: PatchCollection, row: str, column: str) -> PatchCollection:
+    """The identity on `like`'s axis `row`, compressed so that it is truncated like a function."""
+    grid = like.isel(**{name: 0 for name in like.grid.names if name != row}).grid
+    real = operators.identity(grid).compress().astype(np.finfo(like.dtype).dtype)
+    return _named(real, [row, column]).to(like.backend)
+
+
+def _largest_part(F: PatchCollection) -> float:
+    """The largest real or imaginary part. F's pivots find a stray entry that no sample would."""
     parts = (F.real, F.imag) if F.dtype.kind == "c" else (F,)
-    return float(max(max(own.max(), -own.min()) for own in parts))
-
-
-def _named(operand: PatchCollection, *names: str) -> PatchCollection:
-    return operand.rename(**dict(zip(operand.grid.names, names, strict=True)))
+    return float(max(max(part.max(), -part.min()) for part in parts))

@@ -1,6 +1,11 @@
-"""The particle-hole bubble, as a convolution over momenta and frequencies."""
+"""The particle-hole bubbles of Grosso et al., on imaginary and on real frequencies.
+
+Both are cyclic correlations over momenta and frequencies, which `convolve` computes. The retarded
+bubble is such a correlation plus its mirrored conjugate, and has a route on dense arrays too.
+"""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -9,11 +14,13 @@ from scipy.special import expit
 
 from .. import Grid, Interval, Nodes, PatchCollection, add, convolve, interpolate, multiply
 from . import _dense
-from ._stages import Cap, Gains, Stages, checked_accuracy, largest, patching, real_number
+from ._arguments import Cap, Options, checked_options, real_number
+from ._stages import Sensitivity, Stages, largest_modulus
 
 # Of the tolerance: for the occupied states, their correlation, its mirror image, and the sum.
 _SHARES = (0.3, 0.4, 0.15, 0.15)
-_FERMI_RTOL, _ROUGH = 1e-13, 0.01
+_FERMI_RTOL = 1e-13  # The Fermi function is cheap, and gets no share.
+_PILOT_COMPRESSION = 0.01  # The pilot run takes a Green's function of this accuracy.
 
 
 def matsubara_bubble(
@@ -59,11 +66,12 @@ def matsubara_bubble(
         With the names of `G`. Momenta start at 0, and the last axis is ``range(-M // 2, M // 2)``.
     """
     beta = real_number(beta, "beta", positive=True)
-    patched = patching(max_bond, max_params, max_patches, executor)
-    rtol, pointwise = checked_accuracy(rtol, pointwise, patched, G=G)
-    cells, count = _sizes(G)
-    chi = _correlation(G, G, rtol=rtol, pointwise=pointwise, progbar=progbar, **patched)
-    return _as_transfers(chi / (cells * beta), G.grid, range(-count // 2, count // 2))
+    options = checked_options(
+        {"G": G}, rtol, pointwise, max_bond, max_params, max_patches, executor
+    )
+    volume, count = _checked_sizes(G)
+    chi = _correlation(G, G, options | {"progbar": progbar})
+    return _on_transfers(chi / (volume * beta), G.grid, range(-count // 2, count // 2))
 
 
 def retarded_bubble(
@@ -90,90 +98,40 @@ def retarded_bubble(
     of both the broadening and ``pi / beta``.
     """
     beta = real_number(beta, "beta", positive=True)
-    patched = patching(max_bond, max_params, max_patches, executor)
-    rtol, pointwise = checked_accuracy(rtol, pointwise, patched, GR=GR)
-    (cells, count), (name, window) = _sizes(GR), list(GR.grid.axes.items())[-1]
+    options = checked_options(
+        {"GR": GR}, rtol, pointwise, max_bond, max_params, max_patches, executor
+    )
+    volume, count = _checked_sizes(GR)
+    name = GR.grid.names[-1]
+    window = GR.grid.axes[name]
     if not isinstance(window, tuple) or not math.isclose(window[0], -window[1], rel_tol=1e-14):
         raise ValueError(
             f"the last axis, {name!r}, must be an interval (-W, W) with points='left', got {window}"
         )
     step = (window[1] - window[0]) / count
 
-    def on_arrays(own: PatchCollection) -> Any:
-        return _dense.retarded(own, expit(-beta * step * np.arange(-count // 2, count // 2)))
+    def fermi(j: Any) -> Any:
+        """Of whole steps, since a low temperature would magnify the rounding of frequencies."""
+        return expit(-beta * step * j)
 
-    chi = _dense.attempt(on_arrays, GR, rtol=rtol, pointwise=pointwise, **patched)
-    if chi is None:
-        fermi = _fermi(name, count, beta * step).relabel(**{name: window})
-        fermi = fermi.astype(np.finfo(GR.dtype).dtype)
-        with Stages(4, progbar) as stage:
-            rough = GR.to("numpy").compress(rtol=_ROUGH, pointwise=False, max_bond=None)
-            run, pilot = (
-                partial(
-                    _both_terms, own, fermi, stage, pointwise, {**patched, "pointwise": at_points}
-                )
-                for own, at_points in ((GR, pointwise), (rough, False))
-            )
-            chi = stage.within(rtol, _SHARES, run, pilot=pilot, care=(_ROUGH, 1, 1, 1))
-    return _as_transfers(chi * (-step / (np.pi * cells)), GR.grid, window)
+    def on_trains() -> PatchCollection:
+        steps = Grid({name: range(-count // 2, count // 2)})
+        f = interpolate(fermi, steps, rtol=_FERMI_RTOL, max_bond=None, pivots=[-1, 0])
+        f = f.relabel(**{name: window}).astype(np.finfo(GR.dtype).dtype)
+        with Stages(4, progbar) as stages:
+            rough = GR.to("numpy").compress(rtol=_PILOT_COMPRESSION, pointwise=False, max_bond=None)
+            calculation = partial(_retarded_sum, GR, f, stages, options)
+            pilot = partial(_retarded_sum, rough, f, stages, options, is_pilot=True)
+            # The first stage has by far the largest gain.
+            return stages.run_within(options["rtol"], _SHARES, calculation, pilot, (0.01, 1, 1, 1))
 
-
-def _both_terms(
-    GR: PatchCollection,
-    fermi: PatchCollection,
-    stage: Stages,
-    pointwise: bool,
-    options: dict[str, Any],
-    *tolerances: float,
-) -> tuple[PatchCollection, list[Gains]]:
-    """The correlation of ``fermi * GR.imag`` with GR, plus its mirrored conjugate.
-
-    If the bubble is to be `pointwise`, it comes with the gains of its largest error too.
-    """
-    occupying, first, second, last = tolerances
-    # The Frobenius norm suffices here, since each value of the result is an inner product.
-    with stage("occupy"):
-        weighed = multiply(GR, fermi.to(GR.backend), rtol=occupying / 3, pointwise=False)
-        occupied = weighed.imag
-    with stage("correlate"):
-        term = _correlation(occupied, GR, rtol=first, **options)
-    with stage("mirror"):
-        other = term.substitute(lambda *p: [-x for x in p], boundary="wrap", rtol=second, **options)
-    with stage("add"):
-        chi = add(term, other.conj(), rtol=last, **options)
-    worst = 2 * float(GR.norm()) * float(weighed.norm() + 2 * occupied.norm()) / 3
-    one, both = float(term.norm()), float(chi.norm())
-    gains = [Gains(both, [worst * math.sqrt(math.prod(GR.shape)), 2 * one, one, both])]
-    if pointwise:
-        one, both = largest(term), largest(chi)
-        gains.append(Gains(both, [worst, 2 * one, one, both]))
-    return chi, gains
+    on_arrays = partial(_dense.retarded_sum, GR, fermi, options)
+    chi = _dense.dense_or_trains(on_arrays, on_trains, [GR], options["rtol"])
+    return _on_transfers(chi * (-step / (np.pi * volume)), GR.grid, window)
 
 
-def _correlation(A: PatchCollection, B: PatchCollection, **options: Any) -> PatchCollection:
-    """The sum over k of A(k) B(k + q), on whole numbers q, of which the last is centred."""
-    starts = [0] * (A.ndim - 1) + [-A.shape[-1] // 2]
-    axes = zip(A.grid.names, starts, A.shape, strict=True)
-    kernel = A.flip().relabel(**{name: range(1 - n - start, 1 - start) for name, start, n in axes})
-    axes = zip(A.grid.names, starts, A.shape, strict=True)
-    first = B.relabel(**{name: range(start, start + n) for name, start, n in axes})
-    return convolve(first, kernel, **options)
-
-
-def _as_transfers(chi: PatchCollection, grid: Grid, last: Any) -> PatchCollection:
-    """With momenta that start at 0, and an axis for the frequency."""
-    axes: dict[str, Any] = {}
-    for name, axis in grid.axes.items():
-        if isinstance(axis, range):
-            axes[name] = range(0, axis.stop - axis.start, axis.step)
-        else:
-            lower, upper = (axis.a, axis.b) if isinstance(axis, Interval) else axis
-            axes[name] = 0.0, upper - lower
-    return chi.relabel(**{**axes, grid.names[-1]: last})
-
-
-def _sizes(G: PatchCollection) -> tuple[int, int]:
-    """The numbers of momenta and of frequencies."""
+def _checked_sizes(G: PatchCollection) -> tuple[int, int]:
+    """The numbers of momenta and of frequencies, if the grid allows a bubble."""
     *momenta, count = G.grid.shape
     if count < 2:
         raise ValueError(f"the last variable, {G.grid.names[-1]!r}, needs at least 2 frequencies")
@@ -188,9 +146,54 @@ def _sizes(G: PatchCollection) -> tuple[int, int]:
     return math.prod(momenta), count
 
 
-def _fermi(name: str, count: int, slope: float) -> PatchCollection:
-    """On whole numbers, since a low temperature would magnify the rounding of frequencies."""
-    grid = Grid({name: range(-count // 2, count // 2)})
-    return interpolate(
-        lambda j: expit(-slope * j), grid, rtol=_FERMI_RTOL, max_bond=None, pivots=[-1, 0]
-    )
+def _retarded_sum(
+    GR: PatchCollection,
+    fermi: PatchCollection,
+    stages: Stages,
+    options: Options,
+    tolerances: Sequence[float],
+    *,
+    is_pilot: bool = False,
+) -> tuple[PatchCollection, list[Sensitivity]]:
+    """The correlation of ``fermi * GR.imag`` with GR, plus its mirrored conjugate."""
+    pointwise = options["pointwise"] and not is_pilot
+    first, second, last = (options | {"rtol": t, "pointwise": pointwise} for t in tolerances[1:])
+    # The Frobenius norm suffices here, since each value of the result is an inner product.
+    with stages.stage("occupy"):
+        weighted = multiply(GR, fermi.to(GR.backend), rtol=tolerances[0] / 3, pointwise=False)
+        occupied = weighted.imag
+    with stages.stage("correlate"):
+        term = _correlation(occupied, GR, first)
+    with stages.stage("mirror"):
+        mirrored = term.substitute(lambda *point: [-x for x in point], boundary="wrap", **second)
+    with stages.stage("add"):
+        chi = add(term, mirrored.conj(), **last)
+    # The Cauchy-Schwarz inequality bounds the effect of the first stage on each value.
+    gain = 2 * float(GR.norm()) * float(weighted.norm() + 2 * occupied.norm()) / 3
+    one, both = float(term.norm()), float(chi.norm())
+    sensitivities = [Sensitivity(both, [gain * math.sqrt(math.prod(GR.shape)), 2 * one, one, both])]
+    if options["pointwise"]:
+        one, both = largest_modulus(term), largest_modulus(chi)
+        sensitivities.append(Sensitivity(both, [gain, 2 * one, one, both]))
+    return chi, sensitivities
+
+
+def _correlation(A: PatchCollection, B: PatchCollection, options: Options) -> PatchCollection:
+    """The sum over k of A(k) B(k + q), on whole numbers q, of which the last is centred."""
+    starts = [0] * (A.ndim - 1) + [-A.shape[-1] // 2]
+    axes = list(zip(A.grid.names, starts, A.shape, strict=True))
+    kernel = A.flip().relabel(**{name: range(1 - n - start, 1 - start) for name, start, n in axes})
+    signal = B.relabel(**{name: range(start, start + n) for name, start, n in axes})
+    return convolve(signal, kernel, **options)
+
+
+def _on_transfers(chi: PatchCollection, grid: Grid, frequencies: Any) -> PatchCollection:
+    """`chi` with the momenta of `grid` moved to start at 0, and `frequencies` as its last axis."""
+    axes: dict[str, Any] = {}
+    for name, axis in grid.axes.items():
+        if isinstance(axis, range):
+            axes[name] = range(0, axis.stop - axis.start, axis.step)
+        else:
+            lower, upper = (axis.a, axis.b) if isinstance(axis, Interval) else axis
+            axes[name] = 0.0, upper - lower
+    return chi.relabel(**{**axes, grid.names[-1]: frequencies})

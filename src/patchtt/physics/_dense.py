@@ -1,139 +1,156 @@
-"""The applications on dense arrays, which is quickest for a small grid of high rank."""
+"""The applications on dense arrays, which is quickest for a small grid of high rank.
+
+`dense_or_trains` chooses between this route and the one on trains. The arrays decline whenever
+their rounding errors, their range or their memory could be a problem: trains need less memory, work
+at any scale, and measure what a cancellation leaves.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
 from .. import PatchCollection, from_dense
+from .._util.routes import Route, RouteDeclined, take_cheapest_route
+from ._arguments import Options
 
-_MOST_BYTES = 2**31
-# The stages on trains cost at least as much as so many points, and a point for each entry and rank.
-_FIXED_COST = 2**20
-# At a tighter tolerance, the rounding errors of the arrays would be taken for structure.
-_TIGHTEST_IN_EPS, _ABOVE_ROUNDING = 10_000, 1000
-_CHUNK, _WHOLE = 2**20, 2**22
-_PROBES, _NEGLIGIBLE = 2, 0.01
+Array: TypeAlias = NDArray[Any]
 
-
-class _Cancelled(Exception):
-    """An array is near its own rounding errors, or the limits of its type."""
-
-
-# Trains need less memory, work at any scale, and measure what a cancellation leaves.
-_FOR_TRAINS = MemoryError, FloatingPointError, OverflowError, np.linalg.LinAlgError, _Cancelled
+_FIXED_COST_OF_TRAINS = 2**20  # Any calculation on trains costs as much as this many points.
+_MIN_RTOL_IN_EPS = 10_000  # A tighter tolerance would take the arrays' rounding for structure.
+_ROUNDING_MARGIN = 1000  # The allowed error must exceed the rounding of the terms this many times.
+_MAX_BYTES = 2**31  # For one complex array of a bubble.
+_MAX_POINTS_AT_ONCE = 2**22  # A larger vertex is computed in blocks of bosonic frequencies.
+_POINTS_PER_BATCH = 2**20  # Limits the temporary arrays of the matrix products.
+_PROBES = 2  # Random right-hand sides that estimate a condition number.
 
 
-def attempt(
-    compute: Callable[[PatchCollection], NDArray[Any]], G: PatchCollection, **options: Any
-) -> PatchCollection | None:
-    """``compute(G)``, a quadratic function on G's grid; None where trains are the better way."""
-    most = _MOST_BYTES // (np.finfo(G.dtype).bits // 4)  # As complex numbers.
-    if math.prod(G.shape) > min(worth([G], options["rtol"]), most):
-        return None
-    with suppress(*_FOR_TRAINS):
-        return from_dense(
-            _checked(partial(compute, G), G.norm() ** 2, options["rtol"]), G.grid, **options
-        )
-    return None
+def dense_or_trains(
+    on_arrays: Callable[[], PatchCollection],
+    on_trains: Callable[[], PatchCollection],
+    operands: Sequence[PatchCollection],
+    rtol: float,
+    cost_factor: float = 1.0,
+) -> PatchCollection:
+    """The result of the cheaper of the two routes, for `operands` of one shape.
 
-
-def worth(operands: Sequence[PatchCollection], rtol: float) -> int:
-    """The points of an array that would cost as much as the stages on trains."""
-    eps = np.finfo(np.result_type(*(F.dtype for F in operands))).eps
-    if any(F.backend != "numpy" for F in operands) or rtol < _TIGHTEST_IN_EPS * eps:
-        return 0
-    return _FIXED_COST + sum(F.num_params * F.max_bond() for F in operands)
-
-
-def _checked(compute: Callable[[], NDArray[Any]], gross: float, rtol: float) -> NDArray[Any]:
-    """`gross` is the norm that its rounding errors follow."""
-    with np.errstate(over="raise", invalid="raise"):
-        array = compute()
-        norm, info = float(np.linalg.norm(array)), np.finfo(array.dtype)
-    if (
-        gross
-        and not max(info.tiny**0.25, _ABOVE_ROUNDING * info.eps * gross / rtol) < norm < math.inf
-    ):
-        raise _Cancelled
-    return array
-
-
-def retarded(GR: PatchCollection, fermi: NDArray[Any]) -> NDArray[Any]:
-    """The transform back of 2 Re g conj(h), for those of GR and of fermi Im GR."""
-    g = GR.to_dense()
-    h = scipy.fft.rfftn(g.imag * fermi.astype(g.real.dtype))
-    g, count = scipy.fft.fftn(g, overwrite_x=True), h.shape[-1]
-    g[..., count:] *= _reflected(h[..., count - 2 : 0 : -1], tuple(range(g.ndim - 1)))
-    g[..., :count] *= np.conjugate(h, out=h)
-    g.imag = 0
-    g[..., 1::2] *= -1
-    g *= 2
-    return scipy.fft.ifftn(g, overwrite_x=True)
-
-
-def _reflected(array: Any, axes: tuple[int, ...]) -> NDArray[Any]:
-    return np.roll(np.flip(array, axes), 1, axes) if axes else array
-
-
-def bethe_salpeter(
-    gamma: PatchCollection,
-    chi0: PatchCollection,
-    full: PatchCollection | None,
-    beta: float,
-    **options: Any,
-) -> PatchCollection | None:
-    """The right-hand side for `full`, or with None the solution.
-
-    The last variable of each operand is m. A `chi0` of two variables is a diagonal.
+    Arrays cost a unit for each point. Trains cost one for each of their entries times their bond,
+    multiplied by the `cost_factor` of the application.
     """
-    given = [gamma, chi0] if full is None else [gamma, chi0, full]
-    operands = [F.transpose("m", *F.grid.names[:-1]) for F in given]
-    with suppress(*_FOR_TRAINS):
-        side, grid = _Side(operands, beta, options["rtol"]), operands[0].grid
-        large = math.prod(grid.shape) > _WHOLE
-        array, order = (side, ["m"]) if large else (side[(slice(None),)], "auto")
-        return from_dense(array, grid, order=order, **options).transpose(*gamma.grid.names)
-    return None
+
+    def dense() -> PatchCollection:
+        if any(F.backend != "numpy" for F in operands):
+            raise RouteDeclined("an operand is not numpy's")
+        if rtol < _MIN_RTOL_IN_EPS * np.finfo(np.result_type(*(F.dtype for F in operands))).eps:
+            raise RouteDeclined("rtol is too close to rounding")
+        try:
+            return on_arrays()
+        except (MemoryError, FloatingPointError, OverflowError, np.linalg.LinAlgError) as error:
+            raise RouteDeclined(f"the arrays gave {error!r}") from error
+
+    train_cost = _FIXED_COST_OF_TRAINS + sum(F.num_params * F.max_bond() for F in operands)
+    routes = [
+        Route("dense", dense, math.prod(operands[0].shape)),
+        Route("trains", on_trains, cost_factor * train_cost),
+    ]
+    return take_cheapest_route("physics", routes)
 
 
-class _Side:
-    """The result as an array that is computed when it is read, with m first."""
+def retarded_sum(
+    GR: PatchCollection, fermi: Callable[[Array], Array], options: Options
+) -> PatchCollection:
+    """The sum in `retarded_bubble`, with ``fermi * GR.imag`` for f A and without its prefactor.
+
+    `fermi` takes frequencies in units of their step. With the transforms g of GR and h of
+    ``fermi * GR.imag``, the sum is the inverse transform of 2 Re(g conj(h)).
+    """
+    if math.prod(GR.shape) * np.result_type(GR.dtype, np.complex64).itemsize > _MAX_BYTES:
+        raise RouteDeclined("the arrays would be too large")
+
+    def compute() -> Array:
+        g, count = GR.to_dense(), GR.shape[-1]
+        h = scipy.fft.rfftn(g.imag * fermi(np.arange(-count // 2, count // 2)).astype(g.real.dtype))
+        g = scipy.fft.fftn(g, overwrite_x=True)
+        # h is stored for half of the times. At the others, conj(h) is h at the opposite point.
+        half, momenta = h.shape[-1], tuple(range(g.ndim - 1))
+        opposite = h[..., half - 2 : 0 : -1]
+        g[..., half:] *= np.roll(np.flip(opposite, momenta), 1, momenta) if momenta else opposite
+        g[..., :half] *= np.conjugate(h, out=h)
+        g.imag = 0
+        g[..., 1::2] *= -1  # This centres the frequencies of the result.
+        g *= 2
+        return scipy.fft.ifftn(g, overwrite_x=True)
+
+    return from_dense(_above_rounding(compute, GR.norm() ** 2, options["rtol"]), GR.grid, **options)
+
+
+def vertex(operands: Sequence[PatchCollection], beta: float, options: Options) -> PatchCollection:
+    """The Bethe-Salpeter equation's right-hand side for gamma, chi0 and the full vertex.
+
+    If the `operands` are only the first two, it is the equation's solution. The last variable of
+    each is m, and a chi0 of two variables is a diagonal.
+    """
+    stacks = [F.transpose("m", *F.grid.names[:-1]) for F in operands]
+    lazy, grid = _LazyVertex(stacks, beta, options["rtol"]), stacks[0].grid
+    if math.prod(grid.shape) > _MAX_POINTS_AT_ONCE:
+        result = from_dense(lazy, grid, order=["m"], **options)
+    else:
+        result = from_dense(lazy[(slice(None),)], grid, **options)
+    return result.transpose(*operands[0].grid.names)
+
+
+class _LazyVertex:
+    """The result of `vertex` with m first, as an array that is computed when it is read."""
 
     def __init__(self, operands: Sequence[PatchCollection], beta: float, rtol: float) -> None:
         self._operands, self._beta, self._rtol = operands, beta, rtol
-        self.shape, self.dtype = operands[0].shape, np.result_type(*(F.dtype for F in operands))
+        self.shape = operands[0].shape
+        self.dtype = np.result_type(*(F.dtype for F in operands))
 
-    def __getitem__(self, box: tuple[slice, ...]) -> NDArray[Any]:
-        own = [F.isel(m=box[0]) for F in self._operands]
-        return _checked(partial(self._whole, *own), float(own[0].norm()), self._rtol)[:, *box[1:]]
+    def __getitem__(self, box: tuple[slice, ...]) -> Array:
+        blocks = [F.isel(m=box[0]) for F in self._operands]
+        array = _above_rounding(partial(self._compute, blocks), float(blocks[0].norm()), self._rtol)
+        return array[:, *box[1:]]
 
-    def _whole(self, *operands: PatchCollection) -> NDArray[Any]:
-        gamma, chi0, *full = (F.to_dense().astype(self.dtype, copy=False) for F in operands)
-        step, result = max(_CHUNK // gamma[0].size, 1), full[0] if full else gamma
-        for part in (slice(m, m + step) for m in range(0, len(gamma), step)):
-            own = chi0[part] / self._beta / self._beta
+    def _compute(self, blocks: Sequence[PatchCollection]) -> Array:
+        """To save memory, the result overwrites the full vertex, or gamma if there is none."""
+        gamma, chi0, *full = (F.to_dense().astype(self.dtype, copy=False) for F in blocks)
+        result = full[0] if full else gamma
+        step = max(_POINTS_PER_BATCH // gamma[0].size, 1)
+        for m in (slice(first, first + step) for first in range(0, len(gamma), step)):
+            bubble = chi0[m] / self._beta / self._beta
             if full:
-                dressed = own[:, :, None] * result[part] if own.ndim == 2 else own @ result[part]
-                np.matmul(gamma[part], dressed, out=result[part])
-                np.subtract(gamma[part], result[part], out=result[part])
+                dressed = bubble[:, :, None] * result[m] if bubble.ndim == 2 else bubble @ result[m]
+                np.matmul(gamma[m], dressed, out=result[m])
+                np.subtract(gamma[m], result[m], out=result[m])
             else:
-                result[part] = _solved(gamma[part], own, self._rtol)
+                result[m] = _solve_stack(gamma[m], bubble, self._rtol)
         return result
 
 
-def _solved(gamma: NDArray[Any], bubble: NDArray[Any], rtol: float) -> NDArray[Any]:
-    """Random right-hand sides go along. They show a system that needs the care of `solve`."""
+def _solve_stack(gamma: Array, bubble: Array, rtol: float) -> Array:
+    """(1 + gamma bubble)^-1 gamma. An ill-conditioned system is left to `patchtt.solve`."""
     kernel = gamma * bubble[:, None] if bubble.ndim == 2 else gamma @ bubble
+    matrix = kernel + np.eye(gamma.shape[1], dtype=gamma.dtype)
     probes = np.random.default_rng(0).normal(size=(*gamma.shape[:2], _PROBES)).astype(gamma.dtype)
-    gross, eye = 1 + abs(kernel).max(), np.eye(gamma.shape[1], dtype=gamma.dtype)
-    both = np.linalg.solve(kernel + eye, np.concatenate([gamma, probes], axis=2))
-    condition = gross * np.linalg.norm(both[..., -_PROBES:], axis=(1, 2))
-    if not condition.max() * np.finfo(gamma.dtype).eps < _NEGLIGIBLE * rtol:
-        raise _Cancelled
-    return both[..., :-_PROBES]
+    solutions = np.linalg.solve(matrix, np.concatenate([gamma, probes], axis=2))
+    inverse_norm = np.linalg.norm(solutions[..., -_PROBES:], axis=(1, 2)).max()
+    if not (1 + abs(kernel).max()) * inverse_norm * np.finfo(gamma.dtype).eps < 0.01 * rtol:
+        raise RouteDeclined("a system is ill-conditioned")
+    return solutions[..., :-_PROBES]
+
+
+def _above_rounding(compute: Callable[[], Array], gross_norm: float, rtol: float) -> Array:
+    """``compute()``, if it is far from underflow and from the rounding of terms of `gross_norm`."""
+    with np.errstate(over="raise", invalid="raise"):
+        array = compute()
+        norm = float(np.linalg.norm(array))
+    info = np.finfo(array.dtype)
+    least = max(info.tiny**0.25, _ROUNDING_MARGIN * info.eps * gross_norm / rtol)
+    if gross_norm and not least < norm < math.inf:
+        raise RouteDeclined("the result is near its rounding errors or the limits of its type")
+    return array

@@ -1,158 +1,126 @@
-"""Checks of the arguments that the applications share.
+"""One tolerance for a calculation on trains that has several stages.
 
-A search for the largest modulus of a function, where functions of frequencies have theirs.
-
-One tolerance for a calculation of several stages, and a record of their progress.
+Later stages magnify the errors of earlier ones, and greatly so where terms cancel. Each calculation
+therefore reports its `Sensitivity`: a first-order bound on the result's error in terms of the
+stages' tolerances. `Stages.run_within` takes that from a rough pilot run, and tightens the
+tolerances until the bound is met. Pointwise bounds use `largest_modulus`.
 """
 
 import logging
-import math
 import random
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 from tqdm import tqdm
 
-from .. import PatchCollection, from_dense
-
-Cap: TypeAlias = int | Literal["auto"] | None
-
-
-def real_number(value: Any, name: str, *, positive: bool = False) -> float:
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be a real number, got {value!r}")
-    if not math.isfinite(value) or (positive and value <= 0):
-        raise ValueError(f"{name} must be finite{' and positive' * positive}, got {value!r}")
-    return float(value)
-
-
-def patching(
-    max_bond: Cap, max_params: int | None, max_patches: int | None, executor: Any
-) -> dict[str, Any]:
-    """The options that each stage is given."""
-    limits = {"max_params": max_params, "max_patches": max_patches}
-    return {**limits, "max_bond": max_bond, "executor": executor}
-
-
-def checked_accuracy(
-    rtol: float | None, pointwise: bool | None, options: dict[str, Any], **operands: Any
-) -> tuple[float, bool]:
-    """The tolerance of a call and its kind, by default the operands'. Bad options fail at once."""
-    for name, operand in operands.items():
-        if not isinstance(operand, PatchCollection):
-            raise TypeError(
-                f"{name} must be a PatchCollection, got {type(operand).__name__}: "
-                "make one with interpolate, from_dense or from_quimb"
-            )
-    if rtol is None:
-        rtol = max(operand.rtol for operand in operands.values())
-    if pointwise is None:
-        pointwise = any(operand.pointwise for operand in operands.values())
-    trial = from_dense([1.0], rtol=rtol, pointwise=pointwise, **options)
-    return trial.rtol, trial.pointwise
-
-
-_POINTS, _CLIMBERS, _STEPS = 3000, 8, 12
-
-
-def largest(F: PatchCollection) -> float:
-    """A modulus that `F` does take."""
-    own = F.to("numpy")
-    return _climb(lambda positions: abs(own.at(*positions)), F.grid.shape)
-
-
-def _climb(moduli: Callable[[NDArray[Any]], NDArray[Any]], shape: Sequence[int]) -> float:
-    """From points at all distances from the middle and the ends, in steps of all lengths."""
-    rng, kind = random.Random(0), np.int64 if max(shape) < 2**61 else object
-
-    def position(length: int) -> int:
-        reach = 2 ** min(rng.randrange(-2, 3 * length.bit_length() // 2), length.bit_length())
-        return rng.choice([0, length // 2]) + (rng.randint(-reach, reach) if reach >= 1 else 0)
-
-    lengths = np.array(shape, kind)[:, None]
-    points = np.array([[position(n) for _ in range(_POINTS)] for n in shape], kind) % lengths
-    points = points[:, np.argsort(-moduli(points))[:_CLIMBERS]]
-    moves = [[0] * len(shape)]
-    for axis, length in enumerate(shape):
-        for step in (sign * 2**k for k in range(length.bit_length() - 1) for sign in (1, -1)):
-            moves.append([step * (k == axis) for k in range(len(shape))])
-    for _ in range(_STEPS):
-        tried = (points[:, :, None] + np.array(moves, kind).T[:, None]) % lengths[:, None]
-        sizes = moduli(tried)
-        best = sizes.argmax(axis=1)
-        if not best.any():
-            break
-        points = tried[:, np.arange(len(best)), best]
-    return float(sizes.max())
-
+from .. import PatchCollection
 
 _log = logging.getLogger("patchtt.physics")
 
-_PILOT_RTOL = 0.03
-# Room for the gains to come out larger than in the pilot.
-_ROOM = 0.8
+_PILOT_RTOL = 0.03  # Sizes are needed to about one digit.
+_SAFETY = 0.8  # Leaves room for the sensitivity to come out larger than in the run before.
+_SAMPLES = 3000  # The search for the largest modulus starts from this many random points.
+_CLIMBERS = 8  # The best of them are improved by coordinate ascent.
+_MAX_ASCENT_STEPS = 12
 
 
-class Gains(NamedTuple):
-    """In one norm, a result's size and its absolute error per unit of each tolerance."""
+class Sensitivity(NamedTuple):
+    """In one norm, a result's size and its absolute error per unit of each stage's tolerance."""
 
     size: float
-    errors: Sequence[float]
+    gains: Sequence[float]
+
+
+#: From a tolerance for each stage, it gives the result and a sensitivity for each norm that counts.
+Calculation: TypeAlias = Callable[[Sequence[float]], tuple[PatchCollection, Sequence[Sensitivity]]]
 
 
 class Stages:
-    """Shows and logs the stages of one calculation."""
+    """Runs, shows and logs a calculation of `count` stages."""
 
     def __init__(self, count: int, progbar: bool) -> None:
         bar_format = "{desc:<24} {n}/{total} stages|{bar}| {elapsed}"
         self._bar = tqdm(total=count, disable=not progbar, bar_format=bar_format)
 
-    def __enter__(self) -> "Stages":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._bar.close()
 
     @contextmanager
-    def __call__(self, name: str) -> Iterator[None]:
+    def stage(self, name: str) -> Iterator[None]:
+        """Show the `name` of a stage while it runs, and log its time."""
         self._bar.set_description_str(name)
         start = time.perf_counter()
         yield
         _log.info("%s: %.3g s", name, time.perf_counter() - start)
         self._bar.update()
 
-    def within(
+    def run_within(
         self,
         rtol: float,
         shares: Sequence[float],
-        compute: Callable[..., tuple[PatchCollection, Sequence[Gains]]],
-        *,
-        pilot: Callable[..., tuple[PatchCollection, Sequence[Gains]]] | None = None,
-        care: Sequence[float] | float = 1.0,
+        calculation: Calculation,
+        pilot: Calculation | None = None,
+        pilot_factors: Sequence[float] | float = 1.0,
     ) -> PatchCollection:
-        """The result of ``compute(*tolerances)``, with tolerances that keep it within `rtol`.
+        """The result of a `calculation` within `rtol`, of which each stage gets one of `shares`.
 
-        Cancellation makes gains large, so they are first taken from a rough run: of `compute`, or
-        of a cheaper `pilot`, whose result is never the answer. `care` multiplies its tolerances.
+        The first run is rough, with tolerances that `pilot_factors` multiply. If there is a cheaper
+        `pilot`, that makes the first run, and its result is never the answer.
         """
-        tolerances, run = np.full(len(shares), max(_PILOT_RTOL, rtol)) * care, pilot or compute
+        tolerances = np.full(len(shares), max(_PILOT_RTOL, rtol)) * pilot_factors
+        run = pilot or calculation
         while True:
-            result, norms = run(*tolerances.tolist())
-            floor = float(np.finfo(result.dtype).eps)
-            factors, suffices = np.full(len(shares), np.inf), run is compute
-            for size, gains in norms:
+            result, sensitivities = run(tolerances.tolist())
+            eps = float(np.finfo(result.dtype).eps)
+            is_accurate = run is calculation
+            factors = np.full(len(shares), _SAFETY)
+            for size, gains in sensitivities:
                 errors = tolerances * gains
-                suffices &= errors[tolerances > floor].sum() <= rtol * max(size - errors.sum(), 0.0)
-                own = _ROOM * rtol * size * np.divide(shares, np.maximum(errors, 1e-300))
+                is_accurate &= errors[tolerances > eps].sum() <= rtol * max(size - errors.sum(), 0)
+                needed = _SAFETY * rtol * size * np.divide(shares, np.maximum(errors, 1e-300))
                 if errors.sum() > size:  # Then not even the size is known.
-                    own = np.maximum(own / 2, _PILOT_RTOL**2)
-                factors = np.minimum(factors, own)
-            if suffices:
+                    needed = np.maximum(needed / 2, _PILOT_RTOL**2)
+                factors = np.minimum(factors, needed)
+            if is_accurate:
                 return result
-            tolerances, run = np.maximum(tolerances * np.minimum(factors, _ROOM), floor), compute
+            tolerances = np.maximum(tolerances * factors, eps)
+            run = calculation
             _log.info("again, with the tolerances %s", " ".join(f"{t:.1e}" for t in tolerances))
             self._bar.update(-self._bar.n)
+
+
+def largest_modulus(F: PatchCollection) -> float:
+    """A lower bound on max |F|, by coordinate ascent in steps of all powers of two.
+
+    It starts at all distances from the middle and the ends of each axis, which is where functions
+    of frequencies have their peaks.
+    """
+    F, shape, rng = F.to("numpy"), F.shape, random.Random(0)
+
+    def random_position(length: int) -> int:
+        reach = 2 ** min(rng.randrange(-2, 3 * length.bit_length() // 2), length.bit_length())
+        return rng.choice([0, length // 2]) + (rng.randint(-reach, reach) if reach >= 1 else 0)
+
+    dtype = np.int64 if max(shape) < 2**61 else object
+    lengths = np.array(shape, dtype)[:, None]
+    points = np.array([[random_position(n) for _ in range(_SAMPLES)] for n in shape], dtype)
+    points %= lengths
+    points = points[:, np.argsort(-abs(F.at(*points)))[:_CLIMBERS]]
+    moves = [[0] * len(shape)]
+    for axis, length in enumerate(shape):
+        for step in (sign * 2**k for k in range(length.bit_length() - 1) for sign in (1, -1)):
+            moves.append([step if k == axis else 0 for k in range(len(shape))])
+    for _ in range(_MAX_ASCENT_STEPS):
+        candidates = (points[:, :, None] + np.array(moves, dtype).T[:, None]) % lengths[:, None]
+        moduli = abs(F.at(*candidates))
+        best = moduli.argmax(axis=1)
+        if not best.any():
+            break
+        points = candidates[:, np.arange(len(best)), best]
+    return float(moduli.max())
