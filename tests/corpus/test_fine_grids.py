@@ -58,6 +58,31 @@ def test_poisson_in_a_square(layout):
     assert abs(u.to_dense() - exact).max() < 1e-6 * exact.max()
 
 
+@slow
+def test_sweeps_that_stall_start_again():
+    """The solution is the integral over time of a product of two solutions of the heat equation."""
+    length = 2**13
+    grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=13, layout="serial")
+    u = ptt.solve(-laplacian(grid), constant(grid), rtol=1e-8)
+    times, places = np.exp(np.arange(-45, 2, 0.25)), np.r_[0:20, 20:length:37, length - 1]
+    energies = (2 * length * np.sin(np.arange(1, length + 1) * np.pi / (2 * length + 2))) ** 2
+    decays = np.exp(-np.minimum(np.outer(times, energies), 80))
+    heat = scipy.fft.idst(scipy.fft.dst(np.ones(length), 1) * decays, 1)[:, places]
+    exact = (heat.T * times / 4) @ heat
+    assert abs(u.at(places[:, None], places) - exact).max() < 1e-8 * exact.max()
+
+
+def test_a_central_difference_needs_the_normal_equations():
+    """The matrix is regular but antisymmetric, so its projection on an odd basis is singular."""
+    grid = ptt.Grid({"x": (0, 1)}, bits=20)
+    b = ptt.interpolate(lambda x: np.exp(-50 * (x - 0.3) ** 2) + np.sin(9 * x), grid)
+    u = ptt.solve(identity(grid).shift(x=1) - identity(grid).shift(x=-1), b, rtol=1e-6)
+    values, exact = b.to_dense(), np.zeros(2**20)  # Row n reads u[n - 1] - u[n + 1] = b[n].
+    exact[1::2] = -np.cumsum(values[::2])
+    exact[-2::-2] = np.cumsum(values[::-2])
+    assert abs(u.to_dense() - exact).max() < 1e-6 * abs(exact).max()
+
+
 @pytest.mark.parametrize(
     ("bits", "width", "height", "rtol", "is_in_matrix"),
     [
@@ -81,6 +106,19 @@ def test_a_narrow_peak_survives(bits, width, height, rtol, is_in_matrix):
     near, far = 0.3 + np.outer([-1, 1], np.geomspace(width / 9, 0.2, 200)), np.linspace(0, 0.9, 99)
     assert abs(u(near) - b(near) / a(near)).max() < rtol * (b(near) / a(near)).max()
     assert abs(u(far) - b(far) / a(far)).mean() < 100 * rtol * (b(far) / a(far)).mean()
+
+
+@slow
+@pytest.mark.parametrize("rtol", [1e-3, 1e-4])
+def test_resonances_that_neither_operand_shows(rtol):
+    """Both operands are smooth. Only spikes at the worst residuals lead the bases to the poles."""
+    grid, damping = ptt.Grid({"x": (0, 1)}, bits=40), 1e-8
+    a = ptt.interpolate(lambda x: np.sin(9 * x + 0.5) + 1j * damping, grid, rtol=1e-13)
+    u = ptt.solve(diagonal(a), a + damping * 0.1, rtol=rtol)
+    poles = (np.pi * np.array([1, 2]) - 0.5) / 9
+    near = np.add.outer(poles, np.outer([-1, 1], np.geomspace(1e-12, 0.2, 400))).ravel()
+    exact = 1 + damping * 0.1 / a(near)
+    assert abs(u(near) - exact).max() < rtol * abs(exact).max()
 
 
 def test_a_screened_point_source():
