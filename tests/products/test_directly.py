@@ -24,7 +24,7 @@ def served(monkeypatch):
         outcomes.append(fitted is not None)
         return fitted
 
-    monkeypatch.setattr(problem, "directly", noting)
+    monkeypatch.setattr(problem, "single_sweep_tci", noting)
     return outcomes
 
 
