@@ -164,10 +164,9 @@ def test_bad_maps(function, options, message):
 
 
 @pytest.mark.parametrize("height", [1, 1e6])
-def test_one_variable_after_another_even_if_a_peak_leaves_the_grid(height):
+def test_the_tolerance_holds_even_if_a_peak_leaves_the_grid(height):
     x, y = np.ogrid[:64, :64]
     array = np.cos(x * y / 50) / (1 + x / 9) + height * (x == 2) * (y == 30)
     F = ptt.from_dense(array, rtol=1e-12, pointwise=True, max_bond=None)
-    with mock.patch.object(substitution, "_LARGE_BOND", 0):
-        R = F.substitute(lambda x, y: (x + 5, 70 - y), rtol=1e-3)
+    R = F.substitute(lambda x, y: (x + 5, 70 - y), rtol=1e-3)
     assert_contract(R, mapped(array, F.shape, np.diag([1, -1]), [5, 70], ["zero"] * 2), 1e-3)

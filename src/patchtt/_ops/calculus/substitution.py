@@ -20,7 +20,6 @@ from ..._grid.codes import coding_of
 from ..._grid.digit_grid import DigitGrid
 from ..._grid.split_order import SplitOrder
 from ..._grid.variables import Integers
-from ..._linalg.norms import RMS
 from ..._patches.patched_tt import PatchedTT, Report, values_at, with_patches
 from ..._pqtci.orbits import Orbits
 from ..._pqtci.patch_interpolator import PatchInterpolator
@@ -31,7 +30,6 @@ from ..._tt.cores import max_bond
 from ..exact import in_numpy, like_source
 from ..extremes import feature_points
 from ..linear import compress, from_values, relayout
-from ..scalars import norms_on_grid
 from .affine import FEW_STATES, by_weight, operator_for
 from .application import Application, GridOperator
 
@@ -112,7 +110,6 @@ def _interpolated(
 _MORE_REGIONS = 32
 # An exact result is multiplied out up to this bond.
 _MOST_MULTIPLIED = 1500
-_LARGE_BOND, _EARLY_SHARE = 32, 0.2
 
 
 def substitute(
@@ -124,8 +121,6 @@ def substitute(
     plain: bool = False,
 ) -> PatchedTT:
     """If the call is `plain`, a map that only moves digits truncates nothing."""
-    if grid == source.grid and (result := _in_turn(source, rows, target)):
-        return result
     operator = operator_for(source.grid, grid, rows)
     if _states(operator) > FEW_STATES and math.prod(grid.shape) <= MOST_DENSE:
         operator = None
@@ -138,40 +133,6 @@ def substitute(
         values, pivots = partial(_values, grid, rows), partial(_pivots, source, grid, rows)
         return at_points(source, grid, values, pivots, target)
     return _applied(operator, source, target, plain)
-
-
-def _in_turn(source: PatchedTT, rows: Mapping[str, AffineRow], target: Target) -> PatchedTT | None:
-    """Shifts and mirrors of one variable after another, since their carries would multiply."""
-    grid, bond = source.grid, max((max_bond(patch.cores) for patch in source.patches), default=0)
-    is_plain = all(row.slopes in ({name: 1}, {name: -1}) for name, row in rows.items())
-    if not is_plain or bond < _LARGE_BOND or not target.rtol or target.tracked:
-        return None
-    same = {name: AffineRow({name: 1}) for name in rows}
-    # A step of one point, as in the mirror of a left grid, carries only along the faces.
-    steps = {name: row.offset + (row.slopes[name] < 0) for name, row in rows.items()}
-    moved = [name for name, step in steps.items() if (step + 1) % grid.variables[name].length > 2]
-    if len(moved) < 2:
-        return None
-    # The last step would store the noise of earlier ones that were not well below its tolerance.
-    name, early = moved[0], target._replace(rtol=_EARLY_SHARE * target.rtol, max_bond="auto")
-    first = substitute(source, grid, {**rows, name: same[name]}, early)
-    if first.failure:
-        return first
-    ledger, spent = ErrorLedger(target.rtol), first.report.error
-    late = ledger.remaining_after(early.rtol)
-    last = substitute(first, grid, {**same, name: rows[name]}, target._replace(rtol=late))
-    if last.failure or not last.patches:
-        return None
-    if not rows[name].beyond:  # The errors were relative to values that may have left the grid.
-        ratios = norms_on_grid(first) / norms_on_grid(last)
-        spent *= max(ratios.max() if target.pointwise else ratios[RMS], 1.0)
-    ledger.charge(spent)
-    ledger.charge(last.report.error)
-    if ledger.total > target.rtol:
-        return None
-    seconds = first.report.seconds + last.report.seconds
-    report = replace(last.report, error=ledger.total, seconds=seconds)
-    return replace(last, rtol=target.rtol, report=report)
 
 
 def _states(operator: GridOperator | None) -> float:
