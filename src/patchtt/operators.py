@@ -7,7 +7,7 @@ Sums with these operators, and products that are again operators, lose only roun
 from collections.abc import Mapping
 
 from ._api.collection import PatchCollection
-from ._api.operations import operand_contents
+from ._api.operations import checked_operands
 from ._api.options import Train, boundary_kinds
 from ._grid.grid import Grid, checked_grid
 from ._ops.calculus import operators
@@ -27,7 +27,7 @@ def identity(grid: Grid) -> PatchCollection:
 
 def diagonal(F: PatchCollection | Train) -> PatchCollection:
     """The operator that multiplies by `F`, with its patches and bonds. It adds as `identity`."""
-    return PatchCollection._wrap(operators.diagonal(operand_contents([F])[0]))
+    return PatchCollection._wrap(operators.diagonal(checked_operands([F])[0]))
 
 
 def laplacian(grid: Grid, *, boundary: str | Mapping[str, str] = "zero") -> PatchCollection:

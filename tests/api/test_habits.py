@@ -10,6 +10,7 @@ from hypothesis import given
 from scipy.stats import chisquare
 
 import patchtt as ptt
+from patchtt._util.routes import RouteDeclined, force_route
 
 
 @pytest.fixture(scope="module")
@@ -95,12 +96,12 @@ def test_functions_of_coordinates_on_a_huge_grid():
     )
 
 
-@pytest.mark.parametrize("every", [0, 2**22], ids=["search", "every point"])
+@pytest.mark.parametrize("route", ["beam_search", "every_point"])
 @given(collections())
-def test_extremes_of_random_patches(every, F):
+def test_extremes_of_random_patches(route, F):
     F, close = F.real, {"abs": 1e-12 * F.norm(), "rel": 0}
     dense = F.to_dense()
-    with mock.patch("patchtt._ops.extremes._EVERY_POINT", every):
+    with force_route("extremum", route):
         assert (F.max(), F.min()) == pytest.approx((dense.max(), dense.min()), **close)
         assert F.at(**F.argmin()) == pytest.approx(dense.min(), **close)
 
@@ -188,13 +189,26 @@ def test_an_array_that_is_read_in_boxes(tmp_path, pointwise, cap):
     array = np.exp(-i / 3) * np.cos(i * j / 40) * (j > 20)
     with (
         h5py.File(tmp_path / "array.h5", "w") as file,
-        mock.patch("patchtt._api.create._LAZY_POINTS", 0),
+        force_route("from_dense", "boxes"),
         mock.patch("patchtt._ops.large_arrays._BOX_POINTS", 1000),
     ):
         F = ptt.from_dense(
             file.create_dataset("a", data=array), rtol=1e-4, pointwise=pointwise, max_bond=cap
         )
     assert_contract(F, array, 1e-4, cap)
+
+
+def test_an_array_that_declines_a_box_is_not_read_whole():
+    """The dense route of the Bethe-Salpeter equation gives way to the trains like this."""
+
+    class Declining:
+        shape, dtype = (2**12, 2**12), np.dtype(float)
+
+        def __getitem__(self, box):
+            raise RouteDeclined("it is ill-conditioned")
+
+    with pytest.raises(RouteDeclined, match="ill-conditioned"):
+        ptt.from_dense(Declining())
 
 
 def test_a_partial_mean_takes_the_options_of_a_product(F):

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import patchtt as ptt
-from patchtt._ops.calculus import substitution
+from patchtt._util.routes import close_route, force_route
 
 FACTORS = {"zero": 0, "wrap": 1, "antiperiodic": -1}
 BOUNDARIES = st.sampled_from(list(FACTORS))
@@ -21,14 +21,14 @@ def mapped(array, shape, matrix, offsets, kinds):
     return array[tuple(np.moveaxis(places, -1, 0))].T * signs.prod(axis=-1).T
 
 
-@pytest.mark.parametrize("states", [0, 10**4], ids=["points", "operator"])
+@pytest.mark.parametrize("route", ["dense", "operator"])
 @given(st.data(), collections(), grids(), rtols, caps, st.booleans())
-def test_random_maps(states, data, F, grid, rtol, cap, pointwise):
+def test_random_maps(route, data, F, grid, rtol, cap, pointwise):
     slopes = st.lists(st.sampled_from([0, 0, 1, 1, -1, 2, -3]), min_size=3, max_size=3)
     matrix = np.array([data.draw(slopes)[: len(grid.names)] for _ in F.shape])
     offsets = np.array([data.draw(st.integers(-n, n)) * data.draw(st.booleans()) for n in F.shape])
     kinds = [data.draw(BOUNDARIES) for _ in F.shape]
-    with mock.patch.object(substitution, "FEW_STATES", states), mock.patch(SMALL, 0):
+    with force_route("substitute", route), mock.patch(SMALL, 0):
         R = F.substitute(
             lambda *p: matrix @ np.array(p) + offsets,
             grid,
@@ -170,3 +170,28 @@ def test_the_tolerance_holds_even_if_a_peak_leaves_the_grid(height):
     F = ptt.from_dense(array, rtol=1e-12, pointwise=True, max_bond=None)
     R = F.substitute(lambda x, y: (x + 5, 70 - y), rtol=1e-3)
     assert_contract(R, mapped(array, F.shape, np.diag([1, -1]), [5, 70], ["zero"] * 2), 1e-3)
+
+
+def routes_that_ran(caplog):
+    return [text for text in caplog.messages if text.startswith("substitute:") and "ran" in text]
+
+
+@pytest.mark.parametrize("route", ["operator", "dense", "interpolation"])
+def test_each_route_on_a_shift_and_a_mirror(route, caplog):
+    x, y = np.ogrid[:64, :64]
+    array = np.cos(x * y / 500) / (1 + x / 9)
+    F = ptt.from_dense(array, rtol=1e-12, pointwise=True)
+    with force_route("substitute", route), caplog.at_level("DEBUG", "patchtt.routes"):
+        R = F.substitute(lambda x, y: (x + 5, 70 - y), boundary="wrap", rtol=1e-6)
+    assert routes_that_ran(caplog) == [f"substitute: route {route} ran"]
+    assert_contract(R, mapped(array, F.shape, np.diag([1, -1]), [5, 70], ["wrap"] * 2), 1e-6)
+
+
+def test_a_sum_of_serial_variables_is_taken_in_another_layout(caplog):
+    array = np.cos(np.arange(128) / 20)
+    grid = ptt.Grid({"k": range(128), "q": range(128)}, layout="serial")
+    with close_route("substitute", "dense"), caplog.at_level("DEBUG", "patchtt.routes"):
+        R = ptt.from_dense(array).substitute(lambda k, q: (k + q,), grid, boundary="wrap")
+    assert routes_that_ran(caplog) == ["substitute: route other_layout ran"]
+    assert R.grid == grid
+    assert_contract(R, mapped(array, grid.shape, np.array([[1, 1]]), [0], ["wrap"]), 1e-8)

@@ -206,7 +206,7 @@ def test_the_equation_in_blocks_of_bosonic_frequencies():
         force_route("physics", "dense"),
         mock.patch.object(_dense, "_MAX_POINTS_AT_ONCE", 0),
         mock.patch.object(_bethe_salpeter, "_MIN_POINTS_FOR_DIAGONAL", 0),
-        mock.patch("patchtt._api.create._LAZY_POINTS", 0),
+        force_route("from_dense", "boxes"),
         mock.patch("patchtt._ops.large_arrays._BOX_POINTS", 2**10),
     ):
         side = bethe_salpeter(*operands, beta=1, rtol=1e-5)

@@ -1,4 +1,4 @@
-"""`PatchCollection`, the face of a patched function. Its methods are in `methods`."""
+"""`PatchCollection`, the public face of a `PatchedTT`. Its methods are in methods/, by topic."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -13,14 +13,12 @@ from .methods.calculus import Calculus
 from .methods.export import Export
 from .methods.numpy_calls import NumpyCalls
 from .methods.pictures import Pictures
-from .methods.reading import Reading, Searching
+from .methods.reading import Reading
 from .methods.rearranging import Rearranging
 from .options import Train
 
 
-class PatchCollection(
-    Reading, Searching, Arithmetic, Rearranging, Calculus, Export, Pictures, NumpyCalls
-):
+class PatchCollection(Reading, Arithmetic, Rearranging, Calculus, Export, Pictures, NumpyCalls):
     """A function on a grid, stored as disjoint patches and zero where no patch lies.
 
     A collection is immutable. Iterating over it yields each patch as a quimb MPS or MPO of full
@@ -48,5 +46,5 @@ class PatchCollection(
 
     def __init__(self, patches: Iterable[Train], grid: Grid, *, pointwise: bool = False) -> None:
         patches = [patches] if convert.is_train(patches) else patches
-        contents = quimb_objects.from_tagged(patches, checked_grid(grid))
-        self._tt = replace(on_host(contents), pointwise=options.flag(pointwise))
+        tt = quimb_objects.from_tagged(patches, checked_grid(grid))
+        self._tt = replace(on_host(tt), pointwise=options.flag(pointwise))

@@ -1,7 +1,4 @@
-"""Collections from arrays and from quimb objects.
-
-Reading files, and writing those of ITensors.
-"""
+"""Collections from quimb objects, arrays, coordinates and files, and ITensors' files."""
 
 import math
 import posixpath
@@ -12,7 +9,8 @@ from typing import Any
 import autoray as ar
 import numpy as np
 
-from .._grid.digit_grid import checked_name
+from .._budget.target import Target
+from .._grid.digit_grid import DigitGrid, checked_name
 from .._grid.grid import Grid, checked_grid
 from .._grid.projector import Projector
 from .._grid.split_order import BondCap
@@ -33,10 +31,14 @@ from .._patches.patched_tt import PatchedTT
 from .._quimb import convert
 from .._util.checks import tolerance
 from .._util.files import PathLike, as_path
+from .._util.routes import Route, take_cheapest_route
 from .._util.threads import public_call
 from . import options
 from .collection import PatchCollection
 from .options import Train, Workers
+
+_MAX_POINTS_READ_WHOLE = 2**22  # The documentation of `from_dense` promises this.
+_MAX_FUSED_SITE = 16  # With a larger site, the default layout of an array is interleaved.
 
 
 def from_quimb(tn: Train, grid: Grid | None = None, *, pointwise: bool = False) -> PatchCollection:
@@ -56,8 +58,8 @@ def from_quimb(tn: Train, grid: Grid | None = None, *, pointwise: bool = False) 
         Whether operations are to keep narrow features, as those of an interpolated function.
     """
     digits = None if grid is None else checked_grid(grid)
-    contents = quimb_objects.from_train(tn, digits)
-    return PatchCollection._wrap(replace(contents, pointwise=options.flag(pointwise)))
+    tt = quimb_objects.from_train(tn, digits)
+    return PatchCollection._wrap(replace(tt, pointwise=options.flag(pointwise)))
 
 
 @public_call
@@ -95,43 +97,52 @@ def from_dense(
     >>> F.grid.names, F.max_bond()
     (('x0', 'x1'), 2)
     """
-    how = options.execution(backend := _backend_for(array), progbar, executor)
-    host, is_lazy = host_of(array), backend == "numpy" and _is_lazy(array)
-    array = array if is_lazy else _checked(array, backend)
-    dtype = storage_dtype(np.dtype(array.dtype) if is_lazy else dtype_of(array))
-    grid = _grid_for(tuple(array.shape)) if grid is None else grid
-    digits = checked_grid(grid)
-    if tuple(array.shape) != grid.shape:
-        raise ValueError(f"the array has the shape {tuple(array.shape)}, but the grid {grid.shape}")
-    rtol = tolerance(rtol, "rtol")
-    where = ("numpy", None) if is_lazy else (backend_of(array), device_of(array))
-    empty = PatchedTT(digits, [], dtype, where[0], rtol, device=where[1], host=host)
-    if max_params is None:
-        max_params = max(options.MAX_PARAMS, options.GROWTH * math.prod(array.shape))
-    limits = options.size_limits(max_params, max_patches)
-    target = options.target([empty], rtol, pointwise, max_bond, limits, how)
-    target = options.for_compression(target, digits, order)
+    rtol, backend = tolerance(rtol, "rtol"), _backend_for(array)
+
+    def prepare(values: Any, dtype: np.dtype[Any], device: Any) -> tuple[PatchedTT, Target]:
+        """A zero with the grid and the type of the result, and the target."""
+        digits = _grid_for(tuple(values.shape), grid)
+        like = PatchedTT(digits, [], dtype, backend, rtol, device=device, host=host_of(array))
+        limit = max_params
+        if limit is None:
+            limit = max(options.MAX_PARAMS, options.GROWTH * math.prod(values.shape))
+        settings = rtol, pointwise, max_bond, limit, max_patches, progbar, executor
+        return like, options.for_compression(options.target([like], *settings), digits, order)
+
+    def in_boxes() -> PatchedTT:
+        like, target = prepare(array, storage_dtype(np.dtype(array.dtype)), None)
+        return large_arrays.from_boxes(like, lambda box: _checked_array(array[box]), target)
+
+    def whole() -> PatchedTT:
+        values = _checked_array(array)
+        like, target = prepare(values, dtype_of(values), device_of(values))
+        return linear.from_values(like, values, target._replace(tracked=is_tracked(values)))
+
+    # Only one route is open: an array that declines to give a box cannot be read whole either.
+    is_lazy = backend == "numpy" and _is_read_by_slices(array)
+    is_large = is_lazy and math.prod(array.shape) > _MAX_POINTS_READ_WHOLE
+    routes = [Route("whole", whole, math.inf if is_large else 0)]
     if is_lazy:
-        return PatchCollection._wrap(
-            large_arrays.from_boxes(empty, lambda box: _checked(array[box], backend), target)
-        )
-    target = target._replace(tracked=is_tracked(array))
-    return PatchCollection._wrap(linear.from_values(empty, array, target))
+        routes.append(Route("boxes", in_boxes, 0 if is_large else math.inf))
+    return PatchCollection._wrap(take_cheapest_route("from_dense", routes))
 
 
-def _is_lazy(array: Any) -> bool:
+def _backend_for(array: Any) -> str:
+    """The backend of the cores for an array. Those of jax on the CPU are numpy's."""
+    is_kept = backend_of(array) in ("torch", "jax", "cupy") and not host_of(array)
+    return backend_of(array) if is_kept else "numpy"
+
+
+def _is_read_by_slices(array: Any) -> bool:
+    if isinstance(array, np.ndarray):
+        return isinstance(array, np.memmap)
     is_array = all(hasattr(array, name) for name in ("shape", "dtype", "__getitem__"))
-    is_held = isinstance(array, np.ndarray) and not isinstance(array, np.memmap)
-    return (
-        is_array
-        and not is_held
-        and not isinstance(array, PatchCollection)
-        and math.prod(array.shape) > _LAZY_POINTS
-    )
+    return is_array and not isinstance(array, PatchCollection) and not host_of(array)
 
 
-def _checked(array: Any, backend: str) -> Any:
-    if host_of(array) or backend == "numpy":
+def _checked_array(array: Any) -> Any:
+    """The user's array as one of finite entries, on a backend and in a type that cores can have."""
+    if _backend_for(array) == "numpy":
         if np.ma.is_masked(array):
             raise ValueError("the array has masked entries: fill them first")
         array = to_numpy(array) if host_of(array) else np.asarray(array)
@@ -141,6 +152,19 @@ def _checked(array: Any, backend: str) -> Any:
     if not ar.do("isfinite", array).all():
         raise ValueError("the array holds NaN or infinite entries")
     return array
+
+
+def _grid_for(shape: tuple[int, ...], grid: Grid | None) -> DigitGrid:
+    """The user's `grid` for an array of this `shape`, or the default one."""
+    if grid is None:
+        axes = {f"x{k}": range(length) for k, length in enumerate(shape)}
+        grid = Grid(axes)
+        if max(grid.site_dims) > _MAX_FUSED_SITE:
+            grid = Grid(axes, layout="interleaved")
+    digits = checked_grid(grid)
+    if shape != grid.shape:
+        raise ValueError(f"the array has the shape {shape}, but the grid {grid.shape}")
+    return digits
 
 
 def coordinate(grid: Grid, name: str) -> PatchCollection:
@@ -153,22 +177,9 @@ def coordinate(grid: Grid, name: str) -> PatchCollection:
     0.333333333333
     """
     digits = checked_grid(grid)
-    own = integrals.coordinate(digits, checked_name(name, digits.names, "coordinate"))
-    patch = Patch(Projector(), integrals.spread(digits, name, own))
+    cores = integrals.coordinate_train(digits, checked_name(name, digits.names, "coordinate"))
+    patch = Patch(Projector(), integrals.spread(digits, name, cores))
     return PatchCollection._wrap(PatchedTT(digits, [patch], np.dtype(float), pointwise=True))
-
-
-def _backend_for(array: Any) -> str:
-    return backend_of(array) if backend_of(array) in ("torch", "jax", "cupy") else "numpy"
-
-
-def _grid_for(shape: tuple[int, ...]) -> Grid:
-    axes = {f"x{k}": range(length) for k, length in enumerate(shape)}
-    fused = Grid(axes)
-    return fused if max(fused.site_dims) <= _LARGEST_SITE else Grid(axes, layout="interleaved")
-
-
-_LARGEST_SITE, _LAZY_POINTS = 16, 2**22
 
 
 def load(path: PathLike) -> PatchCollection:

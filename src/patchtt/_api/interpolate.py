@@ -1,4 +1,4 @@
-"""`interpolate`: from a function to a collection."""
+"""`interpolate`, which checks its arguments and hands the user's function to pQTCI."""
 
 import logging
 import math
@@ -29,10 +29,8 @@ from . import options
 from .collection import PatchCollection
 from .options import Workers
 
-# A site's table of codes has one entry per index and word.
-_MAX_SITE_TABLE = 2**26
-# From this dimension on, a fused site costs far more than its variables need.
-_WIDE_SITE = 512
+_MAX_SITE_TABLE = 2**26  # A site's table of codes has one entry for each index and word.
+_WIDE_SITE = 512  # From this dimension on, a fused site costs far more than its variables need.
 
 
 @public_call
@@ -124,47 +122,53 @@ def interpolate(
     (2, 2.0)
     """
     start = time.perf_counter()
-    given = checked_grid(grid)
-    _check_sites(given)
+    domain = checked_grid(grid)
+    _check_sites(domain)
     seed = whole_number(seed, "seed", 0)
-    goal, limits = _tolerance(rtol, atol), options.size_limits(max_params, max_patches)
-    steps, codes = parse_order(order, given), _pivot_codes(pivots, given)
-    function, digits = _function_on(f, given, outputs)
-    if function.shape:
-        steps = steps._replace(steps=(*steps.steps, *digits.sites))
+    goal = Tolerance(tolerance(rtol, "rtol"), tolerance(atol, "atol"))
+    if not goal.rtol and not goal.atol:
+        raise ValueError("rtol must be positive unless atol is: no interpolation is exact")
+    limits = options.size_limits(max_params, max_patches)
+    split_order = parse_order(order, domain)
+    codes = _pivot_codes(pivots, domain)
+    function, digits = _function_and_grid(f, domain, outputs)
+    if function.shape:  # The digits of the outputs are split last.
+        split_order = split_order._replace(steps=(*split_order.steps, *digits.sites))
         codes = with_each_index(codes, function.shape)
     if expensive:
         function.memory = SampleCache(coding_of(digits).num_words, math.prod(digits.shape), seed)
-    motions = motions_of(symmetries, given, digits)
-    attempt = PatchInterpolator(
+    motions = motions_of(symmetries, domain, digits)
+    interpolator = PatchInterpolator(
         function=function,
         grid=digits,
         tolerance=goal,
-        max_bond=options.cap(max_bond),
+        max_bond=options.bond_cap(max_bond),
         max_entries=max(limits.max_params, 2**20),
-        order=steps,
+        order=split_order,
         seed=seed,
         orbits=Orbits(digits, motions),
         search=whole_number(search, "search", 1),
         max_params=limits.max_params,
     )
-    how = options.execution("numpy", progbar, executor, checkpoint)
-    with how.holding_checkpoint(
-        lambda: {
+
+    def describe_call() -> dict[str, Any]:
+        return {
             "operation": "interpolate",
             "grid": describe(digits),
             "rtol": goal.rtol,
             "atol": goal.atol,
-            "max_bond": attempt.max_bond,
-            "order": attempt.order,
+            "max_bond": interpolator.max_bond,
+            "order": split_order,
             "pivots": digest([codes]),
             "seed": seed,
-            "search": attempt.search,
+            "search": interpolator.search,
             "expensive": bool(expensive),
             "symmetries": motions or None,
         }
-    ):
-        run, kept = pqtci_with_weights(attempt, codes, limits, how)
+
+    execution = options.execution("numpy", progbar, executor, checkpoint)
+    with execution.holding_checkpoint(describe_call):
+        run, final_rtol = pqtci_with_weights(interpolator, codes, limits, execution)
 
     report = Report(
         converged=run.failure is None,
@@ -173,27 +177,21 @@ def interpolate(
         seconds=time.perf_counter() - start,
     )
     logging.getLogger("patchtt").info("interpolated in %d patches: %s", len(run.patches), report)
-    contents = PatchedTT(
+    result = PatchedTT(
         digits,
         sorted(run.patches, key=lambda patch: tuple(patch.projector.values())),
         np.dtype(complex if function.is_complex else float),
-        rtol=kept,
+        rtol=final_rtol,
         report=report,
         pointwise=True,
         failure=run.failure,
         warning=run.warning,
     )
-    return PatchCollection._wrap(contents)
-
-
-def _tolerance(rtol: Any, atol: Any) -> Tolerance:
-    goal = Tolerance(tolerance(rtol, "rtol"), tolerance(atol, "atol"))
-    if not goal.rtol and not goal.atol:
-        raise ValueError("rtol must be positive unless atol is: no interpolation is exact")
-    return goal
+    return PatchCollection._wrap(result)
 
 
 def _check_sites(grid: DigitGrid) -> None:
+    """Refuse a site that is too large, and warn of one that another layout would avoid."""
     largest = max(grid.site_dims)
     if largest * coding_of(grid).num_words > _MAX_SITE_TABLE:
         raise ValueError(
@@ -203,7 +201,7 @@ def _check_sites(grid: DigitGrid) -> None:
     if largest >= _WIDE_SITE and grid.has_layout("fused"):
         better = max(grid.with_sites(build_sites("auto", grid.variables.values())).site_dims)
         if better < largest:
-            primes = ", and lengths with small prime factors" * (better >= _WIDE_SITE)
+            primes = ", and lengths with small prime factors" if better >= _WIDE_SITE else ""
             warn(
                 f"the fused layout has a site of dimension {largest:,}, which is slow and stores "
                 f'many entries: use Grid(..., layout="auto"){primes}',
@@ -211,12 +209,14 @@ def _check_sites(grid: DigitGrid) -> None:
             )
 
 
-def _function_on(
+def _function_and_grid(
     f: Callable[..., Any], grid: DigitGrid, outputs: Any
 ) -> tuple[UserFunction, DigitGrid]:
-    """The function, and the grid with its outputs."""
-    names = [outputs] if isinstance(outputs, str) else () if outputs is None else outputs
-    if not isinstance(names, Sequence) or not all(isinstance(own, str) and own for own in names):
+    """The scalar function to interpolate, and its grid, which has a variable for each output."""
+    if outputs is None:
+        outputs = ()
+    names = [outputs] if isinstance(outputs, str) else outputs
+    if not isinstance(names, Sequence) or not all(isinstance(n, str) and n for n in names):
         raise TypeError(f"outputs must be names, as in ('a', 'b'); got {outputs!r}")
     if len({*names, *grid.names}) < len(names) + len(grid.names):
         raise ValueError(

@@ -1,6 +1,6 @@
 """Sums, products and element-wise functions, with their options spelled out."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from .._grid.digit_grid import checked_names
@@ -31,10 +31,9 @@ def add(
     executor: Workers = None,
 ) -> PatchCollection:
     """``F + G`` with options, which are as for `contract`."""
-    first, second = operand_contents([F, G])
-    target = options.parsed(
-        [first, second], rtol, pointwise, max_bond, (max_params, max_patches), progbar, executor
-    )
+    first, second = checked_operands([F, G])
+    settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
+    target = options.target([first, second], *settings)
     return PatchCollection._wrap(linear.add(first, second, target))
 
 
@@ -127,13 +126,11 @@ def contract(
     >>> round(float(contract(A, A.rename(x="y"), over="s")(2, 3)), 6)
     84.0
     """
-    first, second = operand_contents([A, B])
-    names = checked_names([over] if isinstance(over, str) else over, first.grid.names, "over")
+    first, second = checked_operands([A, B])
+    names = checked_names(options.name_list(over), first.grid.names, "over")
     checked_names(names, second.grid.names, "over, for the second operand,")
-    sizes = max_params, max_patches
-    target = options.parsed(
-        [first, second], rtol, pointwise, max_bond, sizes, progbar, executor, checkpoint
-    )
+    settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor, checkpoint
+    target = options.target([first, second], *settings)
     return PatchCollection._wrap(products.contract(first, second, names, target, method))
 
 
@@ -166,15 +163,14 @@ def elementwise(
         raise TypeError(f"fn must be a function, got {type(fn).__name__}")
     if not operands:
         raise TypeError("elementwise needs at least one collection")
-    contents = operand_contents(operands)
-    target = options.parsed(
-        contents, rtol, pointwise, max_bond, (max_params, max_patches), progbar, executor
-    )
-    return PatchCollection._wrap(function.elementwise(fn, contents, target))
+    sources = checked_operands(operands)
+    settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
+    target = options.target(sources, *settings)
+    return PatchCollection._wrap(function.elementwise(fn, sources, target))
 
 
-def operand_contents(values: Any) -> list[PatchedTT]:
-    """The contents of each operand. quimb objects take the grid of the first collection."""
-    lead = next((value for value in values if isinstance(value, PatchCollection)), None)
-    lead = from_quimb(values[0]) if lead is None else lead
-    return [lead._required(value) for value in values]
+def checked_operands(values: Sequence[Any]) -> list[PatchedTT]:
+    """The user's operands as patched trains. quimb objects take the first collection's grid."""
+    collections = [value for value in values if isinstance(value, PatchCollection)]
+    first = collections[0] if collections else from_quimb(values[0])
+    return [first._operand(value) for value in values]

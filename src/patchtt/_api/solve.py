@@ -1,4 +1,4 @@
-"""`solve`, and the checks of its arguments."""
+"""`solve`, which brings its operands onto matching grids for the solver in _solve/."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from .._ops.contraction import products
 from .._patches.patched_tt import PatchedTT
 from .._quimb import convert
 from .._solve import equation
-from .._solve import solve as solve_ops
+from .._solve.solve import solve as solve_system
 from .._util.files import PathLike
 from .._util.threads import public_call
 from . import options
@@ -19,7 +19,7 @@ from .collection import PatchCollection
 from .create import from_quimb
 from .options import Train, Workers
 
-_RTOL_OF_EXACT = 1e-8
+_DEFAULT_RTOL = 1e-8  # For exact operands, since no iterative solution is exact.
 
 
 @public_call
@@ -74,35 +74,30 @@ def solve(
     >>> round(float(u(0.5)), 5)
     1.0
     """
-    named = [None if own is None else _names(own) for own in (rows, cols)]
-    operator, side = _operands(A, b, named[0])
-    matrix, solved = equation.matched(operator._tt, side._tt, *named)
-    guess = None if x0 is None else _guess(side._required(x0), side._tt, matrix)
-    operands = [matrix, side._tt]
+    rows = None if rows is None else options.name_list(rows)
+    cols = None if cols is None else options.name_list(cols)
+    A, b = _as_collections(A, b, rows)
+    rhs = b._tt
+    matrix, system = equation.matched(A._tt, rhs, rows, cols)
+    guess = None if x0 is None else _checked_guess(b._operand(x0), rhs, matrix)
     if rtol is None:
-        rtol = max(own.rtol for own in operands) or _RTOL_OF_EXACT
-    sizes = max_params, max_patches
-    target = options.parsed(
-        operands, rtol, pointwise, max_bond, sizes, progbar, executor, checkpoint
-    )
+        rtol = max(matrix.rtol, rhs.rtol) or _DEFAULT_RTOL
+    settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor, checkpoint
+    target = options.target([matrix, rhs], *settings)
     if target.tracked:
         raise TypeError("no gradient passes through solve: detach the cores of A and b first")
-    return PatchCollection._wrap(solve_ops.solve(matrix, side._tt, guess, solved, target))
+    return PatchCollection._wrap(solve_system(matrix, rhs, guess, system, target))
 
 
-def _names(names: Any) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
-
-
-def _operands(
+def _as_collections(
     A: Any, b: Any, rows: Sequence[str] | None
 ) -> tuple[PatchCollection, PatchCollection]:
-    """A quimb object takes its grid from the other operand."""
-    for name, own in (("A", A), ("b", b)):
-        if not isinstance(own, PatchCollection) and not convert.is_train(own):
+    """Both operands as collections. A quimb object takes its grid from the other operand."""
+    for name, operand in (("A", A), ("b", b)):
+        if not isinstance(operand, PatchCollection) and not convert.is_train(operand):
             raise TypeError(
                 f"{name} must be a PatchCollection or a quimb MPS or MPO, got "
-                f"{type(own).__name__}: make one with interpolate or from_dense"
+                f"{type(operand).__name__}: make one with interpolate or from_dense"
             )
     if not isinstance(A, PatchCollection):
         b = b if isinstance(b, PatchCollection) else from_quimb(b)
@@ -114,24 +109,23 @@ def _operands(
 
 
 def _operator_for(tn: Any, rhs: PatchedTT) -> PatchedTT:
-    own = quimb_objects.from_train(tn, None)
-    if own.form.rows is None:
+    """A quimb MPO as an operator whose rows are those of the right-hand side."""
+    plain = quimb_objects.from_train(tn, None)
+    if plain.form.rows is None:
         raise TypeError("A must be an operator, got a MatrixProductState")
     rows = subgrid(rhs.grid, rhs.form.rows or rhs.grid.names)
     square = operators.square_grid(rows, lambda name: equation.column(equation.column(name)))
-    if square.site_dims != own.grid.site_dims:
+    if square.site_dims != plain.grid.site_dims:
         raise ValueError(
-            f"A acts on sites of the dimensions {subgrid(own.grid, own.form.rows).site_dims}, "
+            f"A acts on sites of the dimensions {subgrid(plain.grid, plain.form.rows).site_dims}, "
             f"but b has {rows.site_dims}"
         )
-    contents = quimb_objects.from_train(tn, square, rows.names)
-    return quimb_objects.beside(contents, rhs)
+    return quimb_objects.beside(quimb_objects.from_train(tn, square, rows.names), rhs)
 
 
-def _guess(guess: PatchedTT, rhs: PatchedTT, matrix: PatchedTT) -> PatchedTT:
-    known = {*rhs.grid.names, *matrix.grid.names}
-    if not set(guess.grid.names) <= known:
+def _checked_guess(guess: PatchedTT, rhs: PatchedTT, matrix: PatchedTT) -> PatchedTT:
+    if not set(guess.grid.names) <= {*rhs.grid.names, *matrix.grid.names}:
         raise ValueError(f"x0 has the variables {guess.grid.names}, but b has {rhs.grid.names}")
-    for own in (rhs, matrix):
-        joint_grid(own.grid, guess.grid)
+    for operand in (rhs, matrix):
+        joint_grid(operand.grid, guess.grid)  # This raises if a shared variable differs.
     return guess

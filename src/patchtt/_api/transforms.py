@@ -1,16 +1,16 @@
 """`fft`, `ifft` and `convolve`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._grid.digit_grid import checked_names
 from .._grid.split_order import BondCap
-from .._ops.convolution import convolve as convolve_ops
+from .._ops.convolution.convolve import convolve as convolution
 from .._ops.fourier import transform
 from .._util.threads import public_call
 from . import options
 from .collection import PatchCollection
-from .operations import operand_contents
+from .operations import checked_operands
 from .options import Train, Workers
 
 
@@ -48,17 +48,8 @@ def fft(
     >>> round(abs(complex(fft(F).at(3))) / 2**30, 6)
     0.5
     """
-    return _transform(
-        F,
-        names,
-        rtol,
-        pointwise,
-        max_bond,
-        (max_params, max_patches),
-        progbar,
-        executor,
-        inverse=False,
-    )
+    settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
+    return _transform(F, names, settings, inverse=False)
 
 
 @public_call
@@ -74,17 +65,8 @@ def ifft(
     executor: Workers = None,
 ) -> PatchCollection:
     """The inverse of `fft`, with the same arguments, as `numpy.fft.ifftn`."""
-    return _transform(
-        F,
-        names,
-        rtol,
-        pointwise,
-        max_bond,
-        (max_params, max_patches),
-        progbar,
-        executor,
-        inverse=True,
-    )
+    settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
+    return _transform(F, names, settings, inverse=True)
 
 
 @public_call
@@ -124,34 +106,27 @@ def convolve(
     >>> convolve(F, from_dense([1, 10]), boundary="zero").to_dense().round(6) + 0
     array([ 0.,  1., 10.,  2.])
     """
-    first, kernel = operand_contents([F, G])
+    first, kernel = checked_operands([F, G])
     shared = [name for name in first.grid.names if name in kernel.grid.names]
     over = checked_names(names or shared, first.grid.names, "convolve")
     if not checked_names(over, kernel.grid.names, "convolve, for the kernel,"):
         raise ValueError(
             f"{first.grid.names} and {kernel.grid.names} share no variable: use rename"
         )
-    beyond, sizes = options.boundaries(boundary, over, "wrap"), (max_params, max_patches)
-    target = options.parsed([first, kernel], rtol, pointwise, max_bond, sizes, progbar, executor)
-    return PatchCollection._wrap(convolve_ops.convolve(first, kernel, beyond, target))
+    beyond = options.boundaries(boundary, over, "wrap")
+    settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
+    target = options.target([first, kernel], *settings)
+    return PatchCollection._wrap(convolution(first, kernel, beyond, target))
 
 
 def _transform(
-    F: PatchCollection | Train,
-    names: tuple[str, ...],
-    rtol: Any,
-    pointwise: Any,
-    max_bond: Any,
-    sizes: tuple[Any, Any],
-    progbar: bool,
-    executor: Workers,
-    *,
-    inverse: bool,
+    F: PatchCollection | Train, names: Sequence[str], settings: Sequence[Any], *, inverse: bool
 ) -> PatchCollection:
-    (source,) = operand_contents([F])
+    """`fft` or `ifft`, with their `settings` in the order that `options.target` takes."""
+    (source,) = checked_operands([F])
     known = source.grid.names
     over = checked_names(names or known, known, "ifft" if inverse else "fft")
     for name in over:
-        source.grid.variables[name].lattice("the Fourier transform")
-    target = options.parsed([source], rtol, pointwise, max_bond, sizes, progbar, executor)
+        source.grid.variables[name].lattice("the Fourier transform")  # It must be evenly spaced.
+    target = options.target([source], *settings)
     return PatchCollection._wrap(transform.transform(source, over, target, inverse=inverse))

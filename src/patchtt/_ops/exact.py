@@ -1,13 +1,14 @@
-"""Operations that change no bond: scalar factors, slices and new names.
+"""Operations that round nothing and raise no bond.
 
-The same function in other arrays: another backend or type, and the cores as parameters.
+The first half has scalar factors, slices, and new names and axes for the variables. The second half
+holds the same function in other arrays: on another backend, in another type, or with new cores.
 """
 
 import contextlib
 import copy
 import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,47 +33,57 @@ from .._linalg.backend import (
 )
 from .._patches.patch import Patch, restrict
 from .._patches.patched_tt import PatchedTT, on_host, values_at, with_patches
+from .._patches.scale import factor_out_scale
 from .._patches.traced import is_traced
 from .._sampling.oracle import in_double
 from .._tt.cores import Cores, scaled
 from .._tt.scale import balance_scale, looks_balanced, max_exponent, scale_of, times_power_of_two
 
+_DTYPES = ("float32", "float64", "complex64", "complex128")
 
-def map_cores(source: PatchedTT, function: Callable[[Array], Array], **changes: Any) -> PatchedTT:
-    patches = [Patch(p, [function(core) for core in cores]) for p, cores in source.patches]
-    return with_patches(source, patches, **changes)
+
+def conjugate(source: PatchedTT) -> PatchedTT:
+    """The complex conjugate."""
+    patches = [Patch(p, [core.conj() for core in cores]) for p, cores in source.patches]
+    return with_patches(source, patches)
 
 
 def times(source: PatchedTT, factor: Any) -> PatchedTT:
-    """The product with a scalar from `as_scalar`. Only a complex one changes the type."""
+    """The product with a `factor` from `as_scalar`. Only a complex one changes the type."""
     is_number = isinstance(factor, complex | float | int)
     is_complex = isinstance(factor, complex) if is_number else dtype_of(factor).kind == "c"
     dtype = np.result_type(source.dtype, 1j) if is_complex else source.dtype
-    patches = [] if is_number and factor == 0 else source.patches
-    return with_patches(
-        source, [Patch(p, _scaled(cores, factor)) for p, cores in patches], dtype=dtype
-    )
+    if is_number and factor == 0:
+        return with_patches(source, [], dtype=dtype)
+    patches = [Patch(p, _scaled_within_range(cores, factor)) for p, cores in source.patches]
+    return with_patches(source, patches, dtype=dtype)
 
 
-def _scaled(cores: Cores, factor: Any) -> Cores:
+def _scaled_within_range(cores: Cores, factor: Any) -> Cores:
     """The first core takes the factor, or all share it if that one would leave its range."""
     first = known_values(cores[0])
-    size: Any = factor if isinstance(factor, complex | float | int) else known_values(factor)
-    if first is not None and size is not None:
-        own, power = (math.frexp(float(np.max(abs(part))))[1] for part in (first, size))
-        if max(abs(own + power), abs(power)) > max_exponent(cores[0]) // 2 and power != 1:
-            half = 2.0 ** (-power // 2)
-            return times_power_of_two(scaled(cores, factor * half * half), -2 * (-power // 2))
-    return scaled(cores, factor)
+    number: Any = factor if isinstance(factor, complex | float | int) else known_values(factor)
+    if first is None or number is None:
+        return scaled(cores, factor)
+    core_exponent, exponent = (math.frexp(float(np.max(abs(x))))[1] for x in (first, number))
+    is_in_range = max(abs(core_exponent + exponent), abs(exponent)) <= max_exponent(cores[0]) // 2
+    if is_in_range or exponent == 1:  # A factor such as -1 never calls for new scales.
+        return scaled(cores, factor)
+    half = -exponent // 2  # The whole power of two may be out of range.
+    return times_power_of_two(scaled(cores, factor * 2.0**half * 2.0**half), -2 * half)
 
 
 def ones_like(source: PatchedTT) -> PatchedTT:
+    """The constant 1, with the grid, the type and the tolerance of the `source`."""
     cores = [source.array(np.ones((1, dim, 1))) for dim in source.grid.site_dims]
     return with_patches(source, [Patch(Projector(), cores)])
 
 
 def select(source: PatchedTT, chosen: Mapping[str, Any], *, by_position: bool) -> Any:
-    """The slice at one point of each of some variables; a scalar if no other is left."""
+    """The slice at one point of each of some variables, or a scalar if no other is left.
+
+    `chosen` gives these points by name, as coordinates or else `by_position`.
+    """
     grid = source.grid
     if not checked_names(chosen, grid.names, "the call"):
         return source
@@ -84,87 +95,86 @@ def select(source: PatchedTT, chosen: Mapping[str, Any], *, by_position: bool) -
                 f"a slice takes one value of {name!r}, or in isel a slice of its positions; "
                 f"got {value!r}"
             )
-    part = subgrid(grid, chosen)
-    coding, (_, flat) = coding_of(part), flat_points(part, (), chosen)
+    chosen_grid = subgrid(grid, chosen)
+    coding = coding_of(chosen_grid)
+    _, point = flat_points(chosen_grid, (), chosen)
     if by_position:
-        flat = [_from_the_end(own, n) for own, n in zip(flat, part.shape, strict=True)]
-    codes = coding.at(flat) if by_position else coding.nearest(flat)
+        codes = coding.at(list(map(_counted_from_start, point, chosen_grid.shape)))
+    else:
+        codes = coding.nearest(point)
     if len(chosen) == len(grid.names):
         return values_at(source, codes, ())
     fixed = {digit: int(coding.values(codes, digit, np.arange(1))[0]) for digit in coding.places}
-    inside = (patch for patch in source.readable if compatible(patch.projector, fixed))
-    parts = (restrict(grid, patch, fixed) for patch in inside)
-    patches = [Patch(without(projector, chosen), cores) for projector, cores in parts]
+    patches = [Patch(without(p, chosen), cores) for p, cores in patches_within(source, fixed)]
     return with_patches(source, patches, grid=grid.without(chosen), form=source.form.as_state())
 
 
-def _from_the_end(position: NDArray[Any], length: int) -> NDArray[Any]:
+def _counted_from_start(position: NDArray[Any], length: int) -> NDArray[Any]:
+    """A single `position`, which counts back from the end if it is negative."""
     (value,) = position.tolist()
     is_negative = isinstance(value, numbers.Real) and -length <= float(value) < 0
     return exact_array([value + length]) if is_negative else position
 
 
+def patches_within(source: PatchedTT, fixed: Mapping[Digit, int]) -> list[Patch]:
+    """The parts of the patches in which some digits have the values `fixed`."""
+    meeting = (patch for patch in source.readable if compatible(patch.projector, fixed))
+    return [restrict(source.grid, patch, fixed) for patch in meeting]
+
+
 def transpose(source: PatchedTT, names: Sequence[str]) -> PatchedTT:
+    """The variables in the order of the `names`. No digit moves on the chain."""
     grid = DigitGrid([source.grid.variables[name] for name in names], source.grid.sites)
-    return with_patches(source, source.patches, grid=grid)
+    return replace(source, grid=grid)
 
 
 def relabel(source: PatchedTT, axes: Mapping[str, Any]) -> PatchedTT:
-    return with_patches(
-        source,
-        source.patches,
-        grid=source.grid.with_axes(axes),
-        spectral=source.spectral - axes.keys(),
-    )
+    """The same values on new `axes` for some variables, which then hold no frequencies."""
+    return replace(source, grid=source.grid.with_axes(axes), spectral=source.spectral - axes.keys())
 
 
 def rename(source: PatchedTT, names: Mapping[str, str]) -> PatchedTT:
-    """Give variables new names, all at once."""
-
+    """Give variables new names, all at once. `names` maps some old ones to the new."""
     checked_names(names, source.grid.names, "rename")
     if not all(isinstance(name, str) and name for name in names.values()):
         raise TypeError(f"the new names must be non-empty strings, got {list(names.values())}")
-
-    def digit(old: Digit) -> Digit:
-        return names.get(old[0], old[0]), old[1]
-
-    variables = [replace(v, name=names.get(n, n)) for n, v in source.grid.variables.items()]
-    new = [variable.name for variable in variables]
-    if len(set(new)) < len(new):
-        raise ValueError(f"renaming would give two variables the same name: {new}")
-    sites = tuple(tuple(map(digit, site)) for site in source.grid.sites)
+    new = {name: names.get(name, name) for name in source.grid.names}
+    if len(set(new.values())) < len(new):
+        raise ValueError(f"renaming would give two variables the same name: {list(new.values())}")
+    grid = DigitGrid(
+        [replace(variable, name=new[name]) for name, variable in source.grid.variables.items()],
+        tuple(tuple((new[name], k) for name, k in site) for site in source.grid.sites),
+    )
     patches = [
-        Patch(Projector((digit(d), value) for d, value in projector.items()), cores)
+        Patch(Projector(((new[name], k), value) for (name, k), value in projector.items()), cores)
         for projector, cores in source.patches
     ]
-    form, spectral = source.form, frozenset(names.get(name, name) for name in source.spectral)
+    form = source.form
     if form.rows is not None:
         form = replace(form, rows=frozenset(names.get(name, name) for name in form.rows))
-    return with_patches(
-        source, patches, grid=DigitGrid(variables, sites), form=form, spectral=spectral
-    )
-
-
-_DTYPES = ("float32", "float64", "complex64", "complex128")
+    spectral = frozenset(names.get(name, name) for name in source.spectral)
+    return with_patches(source, patches, grid=grid, form=form, spectral=spectral)
 
 
 def on_backend(source: PatchedTT, backend: str, device: Any = None) -> PatchedTT:
+    """The cores in the arrays of a `backend`. For jax on the CPU they stay numpy's."""
     if not isinstance(backend, str):
         raise TypeError(f"the backend must be a name such as 'torch', got {backend!r}")
     if checked_backend(backend) == source.shown_backend and device is None:
         return source
-    # This fails alike with and without patches.
+    # Moving a sample first makes the call fail alike with and without patches.
     device = device_of(to_backend(np.zeros(1, source.dtype), backend, device))
     if backend == "jax" and source.backend == "numpy" and (host := host_for(device)):
         return replace(source, host=host)
-    source = replace(source, host=None)
-    return map_cores(
-        source, lambda c: to_backend(c, backend, device), backend=backend, device=device
-    )
+    patches = [
+        Patch(projector, [to_backend(core, backend, device) for core in cores])
+        for projector, cores in source.patches
+    ]
+    return with_patches(source, patches, backend=backend, device=device, host=None)
 
 
 def astype(source: PatchedTT, dtype: Any) -> PatchedTT:
-    """The collection in another type."""
+    """The cores in a `dtype` of any backend, rebalanced if it has a narrower range."""
     name = str(dtype).removeprefix("torch.")
     with contextlib.suppress(TypeError):  # numpy does not know bfloat16.
         name = np.dtype(name if name in _DTYPES else dtype).name
@@ -173,51 +183,60 @@ def astype(source: PatchedTT, dtype: Any) -> PatchedTT:
     dtype = np.dtype(name)
     if source.dtype.kind == "c" and dtype.kind != "c":
         raise ValueError(f"{dtype} would drop the imaginary part: use .real for that")
-    info, patches = np.finfo(dtype), list(source.patches)
-    for number, (projector, cores) in enumerate(patches):
-        narrows = info.bits < np.finfo(source.dtype).bits and not looks_balanced(
-            cores, info.maxexp // 2
-        )
-        if narrows and (scale := scale_of(cores)) and not scale.is_even(info.maxexp // 2):
-            typical = scale.total - math.log2(chain_of(source.grid, projector).size) / 2
-            if typical >= info.maxexp:
-                raise ValueError(f"the values overflow {dtype}")
-            patches[number] = Patch(projector, balance_scale(cores, scale))
-    return replace(source, patches=patches, dtype=dtype)
+    patches = source.patches
+    if np.finfo(dtype).bits < np.finfo(source.dtype).bits:
+        patches = [_balanced_for(dtype, source.grid, patch) for patch in patches]
+    return with_patches(source, patches, dtype=dtype)
+
+
+def _balanced_for(dtype: np.dtype[Any], grid: DigitGrid, patch: Patch) -> Patch:
+    """The patch with cores whose partial products stay well within the range of `dtype`."""
+    limit = np.finfo(dtype).maxexp
+    scale = None if looks_balanced(patch.cores, limit // 2) else scale_of(patch.cores)
+    if not scale or scale.is_even(limit // 2):
+        return patch
+    log_rms = scale.total - math.log2(chain_of(grid, patch.projector).size) / 2
+    if log_rms >= limit:
+        raise ValueError(f"the values overflow {dtype}")
+    return Patch(patch.projector, balance_scale(patch.cores, scale))
 
 
 def params(source: PatchedTT) -> list[list[Array]]:
+    """The cores of each patch as the user gets them, read-only where the backend allows."""
     return [[source.shown(read_only(core)) for core in patch.cores] for patch in source.patches]
 
 
 def with_params(source: PatchedTT, new: Sequence[Sequence[Array]]) -> PatchedTT:
-    """The same patches with other cores, which may also be quimb's placeholders for cores."""
+    """The same patches with `new` cores, which may also be quimb's placeholders for cores."""
     shapes = [[tuple(core.shape) for core in patch.cores] for patch in source.patches]
     if [[tuple(core.shape) for core in cores] for cores in new] != shapes:
         raise ValueError("the params must have the structure and the shapes of get_params()")
     patches = [Patch(p.projector, tuple(c)) for p, c in zip(source.patches, new, strict=True)]
-    if not patches or backend_of(new[0][0]) == "quimb":
-        skeleton = copy.copy(source)
+    if not patches or (backend := backend_of(new[0][0])) == "quimb":
+        skeleton = copy.copy(source)  # The constructor would try to cast the placeholders.
         object.__setattr__(skeleton, "patches", tuple(patches))
         return skeleton
-    if backend_of(new[0][0]) == "numpy":
+    if checked_backend(backend) == "numpy":
         patches = [Patch(p, [np.array(core) for core in cores]) for p, cores in patches]
-    checked_backend(backend_of(new[0][0]))
     dtype = storage_dtype(np.result_type(*{dtype_of(core) for cores in new for core in cores}))
-    return on_host(
-        with_patches(source, patches, dtype=dtype, host=None, backend=backend_of(new[0][0]))
-    )
+    return on_host(with_patches(source, patches, dtype=dtype, host=None, backend=backend))
 
 
 def in_numpy(source: PatchedTT) -> PatchedTT:
-    """In double precision and without gradients, for decisions and searches."""
+    """The cores as numpy's, in double precision and without gradients, for decisions."""
     patches = [Patch(projector, in_double(cores)) for projector, cores in source.patches]
     dtype = np.result_type(source.dtype, float)
     return with_patches(source, patches, dtype=dtype, backend="numpy", device=None, host=None)
 
 
+def rescaled_in_numpy(source: PatchedTT) -> PatchedTT:
+    """`in_numpy`, times a power of two that keeps a search through its values from overflowing."""
+    plain = in_numpy(source)
+    return with_patches(plain, factor_out_scale(plain.grid, plain.patches)[0])
+
+
 def like_source(result: PatchedTT, source: PatchedTT) -> PatchedTT:
-    """The inverse of `in_numpy`, for a result that may have become complex."""
+    """The inverse of `in_numpy(source)`, for a `result` that may have become complex."""
     real = np.finfo(source.dtype).dtype
     narrow = astype(result, np.result_type(real, 1j) if result.dtype.kind == "c" else real)
     return replace(on_backend(narrow, source.backend, source.device), host=source.host)

@@ -1,4 +1,9 @@
-"""Where a collection is highest, and where its features are."""
+"""Where a patched train is highest, and which points lie on its features.
+
+The operation "extremum" compares every point of a small grid. On a large one, a narrow beam search
+runs on each patch, and a wide one on those that may still hold the highest value. The second half
+of the file collects the pivots of the trains, which guide the sampling of other operations.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,62 +11,71 @@ from fractions import Fraction
 
 import numpy as np
 
-from .._grid.chain import chain_of
+from .._grid.chain import Indices, chain_of
 from .._grid.codes import Codes, coding_of, first_occurrences
 from .._grid.digit_grid import Digit, DigitGrid
 from .._grid.projector import Projector, compatible, split
-from .._patches.patch import Patch, restrict
+from .._patches.patch import Patch
 from .._patches.patched_tt import PatchedTT, dense_values, with_patches
-from .._patches.scale import factor_out_scale
 from .._search.beam import beam_maximum
 from .._tt.cores import scaled
 from .._tt.index_sets import train_pivots
+from .._util.routes import Route, take_cheapest_route
 from .._util.threads import parallel_map
-from .exact import in_numpy
+from .exact import patches_within, rescaled_in_numpy
 
-_EVERY_POINT = 2**22
-_NARROWEST, _WIDEST = 2**6, 2**15
-# The multiplications of the wide searches together.
-_WORK = 5 * 10**9
-# A quick search may fall short of a patch's highest value by this share of its range.
-_DOUBT = 0.25
+_MAX_POINTS_COMPARED = 2**22  # The documentation of `max` promises this.
+_WIDE_SEARCH_WORK = 5 * 10**9  # The multiplications of all wide searches together.
+_MIN_BEAM_WIDTH = 2**6  # Even beyond that work, a wide search is wider than a narrow one.
+_MAX_BEAM_WIDTH = 2**15  # This bounds the memory.
+_NARROW_SHORTFALL = 0.25  # A narrow search may miss a patch's top by this share of its range.
 
 
 def highest_point(source: PatchedTT, sign: int) -> Codes:
-    """Of the collection times a sign. Quick searches rule out the patches that need no wide one."""
+    """The point at which `sign` times the `source` is highest."""
     if source.dtype.kind == "c":
         raise TypeError("complex values have no order: use abs(F), F.real or F.imag")
-    grid, plain = source.grid, in_numpy(source)
-    patches = [
-        Patch(p, scaled(cores, sign)) for p, cores in factor_out_scale(grid, plain.patches)[0]
+    signed = rescaled_in_numpy(source)
+    signed = with_patches(signed, [Patch(p, scaled(cores, sign)) for p, cores in signed.patches])
+    is_small = math.prod(source.grid.shape) <= _MAX_POINTS_COMPARED
+    routes = [
+        Route("every_point", lambda: _by_every_point(signed), 0 if is_small else math.inf),
+        Route("beam_search", lambda: _by_beam_search(signed.grid, signed.patches)),
     ]
-    if math.prod(grid.shape) <= _EVERY_POINT:
-        place = dense_values(PatchedTT(grid, patches, plain.dtype)).argmax()
-        return coding_of(grid).at(np.unravel_index([place], grid.shape))
+    return take_cheapest_route("extremum", routes)
+
+
+def _by_every_point(source: PatchedTT) -> Codes:
+    positions = np.unravel_index([dense_values(source).argmax()], source.grid.shape)
+    return coding_of(source.grid).at(positions)
+
+
+def _by_beam_search(grid: DigitGrid, patches: Sequence[Patch]) -> Codes:
+    """The highest point that is found in any patch, or one between them if all are negative."""
     found = parallel_map(lambda patch: beam_maximum(patch.cores), patches)
-    gap = _gap(grid, [patch.projector for patch in patches])
-    best = max([own.value for own in found] + [0.0] * (gap is not None))
-    rivals = [k for k, (value, _, low) in enumerate(found) if value + _DOUBT * (value - low) > best]
-    cost = sum(
-        core.shape[1] * (core.shape[2] + 20) ** 2 for k in rivals for core in patches[k].cores
-    )
-    width = min(max(_WORK // (cost + 1), _NARROWEST), _WIDEST)
-    for k, wide in zip(
-        rivals, parallel_map(lambda k: beam_maximum(patches[k].cores, width), rivals), strict=True
-    ):
-        found[k] = max(found[k], wide, key=lambda own: own.value)
-    k = max(range(len(found)), key=lambda k: found[k].value, default=0)
-    if gap is not None and (not found or found[k].value < 0):
+    gap = _uncovered_region(grid, [patch.projector for patch in patches])
+    floor = -math.inf if gap is None else 0.0
+    best = max([floor, *(top.value for top in found)])
+    hopes = [top.value + _NARROW_SHORTFALL * (top.value - top.lowest) for top in found]
+    rivals = [k for k, hope in enumerate(hopes) if hope > best]
+    cores = [core for k in rivals for core in patches[k].cores]
+    work_per_prefix = sum(core.shape[1] * (core.shape[2] + 20) ** 2 for core in cores)
+    width = min(max(_WIDE_SEARCH_WORK // (work_per_prefix + 1), _MIN_BEAM_WIDTH), _MAX_BEAM_WIDTH)
+    wide = parallel_map(lambda k: beam_maximum(patches[k].cores, width), rivals)
+    for k, top in zip(rivals, wide, strict=True):
+        if top.value > found[k].value:
+            found[k] = top
+    if gap is not None and all(top.value < 0 for top in found):
         return coding_of(grid).origin(gap)
-    chain = chain_of(grid, patches[k].projector)
-    return chain.codes(found[k].indices) + chain.coding.origin(patches[k].projector)
+    k = max(range(len(found)), key=lambda k: found[k].value)
+    return _codes(grid, patches[k].projector, found[k].indices)
 
 
-def _gap(grid: DigitGrid, projectors: Sequence[Projector]) -> Projector | None:
-    """A region that no patch meets, if there is one."""
+def _uncovered_region(grid: DigitGrid, projectors: Sequence[Projector]) -> Projector | None:
+    """A region that meets none of some disjoint `projectors`, found by bisection on volumes."""
 
-    def is_covered(region: Projector, inside: Sequence[Projector]) -> bool:
-        counts = (math.prod(grid.radix(d) for d in own if d not in region) for own in inside)
+    def is_covered(region: Projector, meeting: Sequence[Projector]) -> bool:
+        counts = (math.prod(grid.radix(d) for d in p if d not in region) for p in meeting)
         return sum(Fraction(1, count) for count in counts) == 1
 
     region = Projector()
@@ -69,40 +83,39 @@ def _gap(grid: DigitGrid, projectors: Sequence[Projector]) -> Projector | None:
         return None
     while projectors:
         digit = next(digit for digit in projectors[0] if digit not in region)
-        parts = split(grid, region, [digit])
-        both = ((part, [own for own in projectors if compatible(own, part)]) for part in parts)
-        region, projectors = next(pair for pair in both if not is_covered(*pair))
+        for part in split(grid, region, [digit]):
+            meeting = [projector for projector in projectors if compatible(projector, part)]
+            if not is_covered(part, meeting):
+                break
+        region, projectors = part, meeting
     return region
 
 
+def _codes(grid: DigitGrid, region: Projector, indices: Indices) -> Codes:
+    """The points that have the multi-indices `indices` in a region."""
+    return chain_of(grid, region).codes(indices) + coding_of(grid).origin(region)
+
+
 def feature_points(source: PatchedTT) -> Codes:
-    """The pivots of each patch, and its first and last point."""
-    coding = coding_of(source.grid)
-    parts = [coding.origin({})]
-    for projector, cores in factor_out_scale(source.grid, in_numpy(source).patches)[0]:
-        chain = chain_of(source.grid, projector)
-        corners = (np.array(chain.dims)[:, None] - 1) * np.arange(2)
-        parts.append(
-            chain.codes(np.hstack([train_pivots(cores), corners])) + coding.origin(projector)
-        )
+    """The pivots of each patch, which touch all its features, and its first and last point."""
+    parts = [coding_of(source.grid).origin({})]
+    for projector, cores in rescaled_in_numpy(source).patches:
+        corners = np.array([[0, core.shape[1] - 1] for core in cores])
+        parts.append(_codes(source.grid, projector, np.hstack([train_pivots(cores), corners])))
     codes = np.hstack(parts)
     return codes[:, first_occurrences(codes)]
 
 
-def extreme_points(source: PatchedTT) -> Codes:
-    """Where quick searches find each patch highest and lowest. A complex one has no such points."""
-    coding = coding_of(source.grid)
-    parts = [coding.origin({})[:, :0]]
-    if source.dtype.kind != "c":
-        for projector, cores in factor_out_scale(source.grid, in_numpy(source).patches)[0]:
-            indices = np.hstack([beam_maximum(scaled(cores, sign)).indices for sign in (1, -1)])
-            parts.append(chain_of(source.grid, projector).codes(indices) + coding.origin(projector))
-    return np.hstack(parts)
-
-
 def features_within(source: PatchedTT, fixed: Mapping[Digit, int]) -> Codes:
-    """The `feature_points` of a slice."""
-    inside = (patch for patch in source.readable if compatible(patch.projector, fixed))
-    return feature_points(
-        with_patches(source, [restrict(source.grid, patch, fixed) for patch in inside])
-    )
+    """The `feature_points` of the slice in which some digits have the values `fixed`."""
+    return feature_points(with_patches(source, patches_within(source, fixed)))
+
+
+def extreme_points(source: PatchedTT) -> Codes:
+    """Where narrow searches find each patch highest and lowest. Empty for complex values."""
+    parts = [coding_of(source.grid).origin({})[:, :0]]
+    if source.dtype.kind != "c":
+        for projector, cores in rescaled_in_numpy(source).patches:
+            indices = np.hstack([beam_maximum(scaled(cores, sign)).indices for sign in (1, -1)])
+            parts.append(_codes(source.grid, projector, indices))
+    return np.hstack(parts)

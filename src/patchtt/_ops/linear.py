@@ -1,6 +1,8 @@
-"""Sums and products that have one of `operators` among their operands, and so lose nothing.
+"""Operations whose result is a sum of known trains: addition, compression and changes of layout.
 
-Sums, compression and changes of layout: operations whose result is a sum of known trains.
+Each states one `SumProblem` for each region, and leaves the truncation and the splitting to
+`approximate`. The file has sums first, then the operations on one operand, and last the rules for
+sums and products of operators, which have to lose less than their tolerance allows (see `Care`).
 """
 
 import math
@@ -34,96 +36,28 @@ from .._tt.scale import max_exponent
 from .._util.errors import warn
 from .operands import as_patched_tt, on_joint_grid, restore_result_scale, silent_if_zero
 
-_ONES = (
+_SWAP_SHARE = 0.4  # Of the tolerance, for swapping digits. The truncation afterwards gets the rest.
+_REPEATED_OFF_DIAGONAL = (
     "the sum repeats {} along the other term's rows and columns, off the diagonal too. If it is "
     "to act as an operator, {}. If the repetition is meant, multiply it by ones on the whole grid."
 )
 
 
-def with_care(
-    operands: Sequence[PatchedTT],
-    target: Target,
-    compress: Callable[[PatchedTT, Target], PatchedTT],
-) -> tuple[Sequence[PatchedTT], Target]:
-    """For an exact result each operand is one train, since a later join would round it."""
-    care = max(own.care for own in operands)
-    if not care or target.tracked or isinstance(target.max_bond, int):
-        return operands, target
-    if care is Care.EXACT:
-        exactly, trains = Target(0.0, None, target.limits, truncation=PointwiseTruncation()), []
-        for own in operands:
-            joined = compress(own, exactly) if len(own.patches) > 1 else own
-            if joined.failure:
-                raise MemoryError(f"cannot join an operand into one train: {joined.failure}")
-            trains.append(
-                with_patches(own, [widen(own.grid, p, Projector()) for p in joined.patches])
-            )
-        operands = trains
-    return operands, target._replace(care=care)
-
-
-def padded(spread: Sequence[PatchedTT], sources: Sequence[PatchedTT]) -> Sequence[PatchedTT]:
-    """The terms of a sum on their joint grid, each the identity in the columns that it lacked."""
-    grid, has_care = spread[0].grid, any(own.care for own in sources)
-    if not has_care:
-        twins = [set(paired(own.grid)) for own in sources]
-        if all(twins) and twins[0] != twins[1]:
-            warn(
-                _ONES.format(
-                    "an operator on fewer variables", "start the sum with one of ptt.operators"
-                ),
-                UserWarning,
-            )
-        return spread
-    result = []
-    for own, source in zip(spread, sources, strict=True):
-        new = [name for name in paired(grid) if name not in paired(source.grid)]
-        if new and not paired(source.grid):
-            warn(_ONES.format("a function", "use ptt.operators.diagonal(F)"), UserWarning)
-        elif new:
-            _check_room(grid, new, source.grid)
-            own = with_patches(own, [on_diagonal(grid, patch, grid, new) for patch in own.patches])
-        result.append(own)
-    return result
-
-
-def _check_room(grid: DigitGrid, new: Sequence[str], source: DigitGrid) -> None:
-    apart = any((primed(n), k) not in site for site in grid.sites for n, k in site if n in new)
-    if apart or any(primed(name) in source.names for name in new):
-        raise ValueError(
-            f"one operator of the sum lacks the rows or the columns of {new}, and cannot be made "
-            "diagonal in them here: multiply it by the identity in those variables"
-        )
-
-
-def with_rows(result: PatchedTT) -> PatchedTT:
-    """The unprimed variables are the rows, in whatever order the operands have left them."""
-    rows = paired(result.grid)
-    is_square = result.care and 2 * len(rows) == len(result.grid.names)
-    return replace(result, form=result.form.as_operator(rows)) if is_square else result
-
-
-# What swapping digits may spend of the budget; the truncation afterwards gets the rest.
-_SWAP_SHARE = 0.4
-
-
 def add(first: PatchedTT, second: PatchedTT, target: Target) -> PatchedTT:
+    """The sum on the joint grid. Patches that cancel exactly, as in ``F - F``, leave nothing."""
     start = time.perf_counter()
-    both = padded(on_joint_grid([first, second], target), [first, second])
-    (first, second), target = with_care(both, target, compress)
+    operands, target = with_care(_terms_on_joint_grid(first, second, target), target, compress)
+    first, second = operands
     terms = [*first.patches, *second.patches]
     if not target.tracked:
-        others = {patch.projector: patch for patch in second.patches}
-        gone = {
-            p for p, cores in first.patches if p in others and _opposite(cores, others[p].cores)
-        }
-        terms = [term for term in terms if term.projector not in gone]
+        others = {projector: cores for projector, cores in second.patches}
+        cancelled = {p for p, cores in first.patches if p in others and _cancel(cores, others[p])}
+        terms = [term for term in terms if term.projector not in cancelled]
     result = add_up(first.grid, terms, target, first.dtype)
-    return with_rows(as_patched_tt(first, result, [first, second], target, start, rtol=target.rtol))
+    return with_rows(as_patched_tt(first, result, operands, target, start, rtol=target.rtol))
 
 
-def _opposite(first: Cores, second: Cores) -> bool:
-    """Whether two trains cancel exactly, as in ``F - F``."""
+def _cancel(first: Cores, second: Cores) -> bool:
     pairs = zip(scaled(first, -1), second, strict=True)
     return all(a is b or (a.shape == b.shape and bool((a == b).all())) for a, b in pairs)
 
@@ -135,99 +69,115 @@ def add_up(
     dtype: np.dtype[Any],
     noises: Sequence[float] | None = None,
 ) -> Result:
-    """Disjoint patches for a sum of terms that may overlap. `noises` are relative to each term."""
-    terms, exponent = factor_out_scale(grid, terms)
-    sizes = [
-        own and own * gross_norm([t])
-        for own, t in zip(noises or [0.0] * len(terms), terms, strict=True)
-    ]
+    """Disjoint patches that `dtype` can hold, for a sum of `terms` that may overlap.
 
-    def work_on(region: Projector, members: Sequence[int]) -> SumProblem:
-        parts = (
-            volume_fraction(grid, region) / volume_fraction(grid, terms[k].projector)
-            if sizes[k]
-            else 0
-            for k in members
-        )
-        noise = math.hypot(*(sizes[k] * part**0.5 for k, part in zip(members, parts, strict=True)))
+    `noises` has the rounding error that each term brings along, relative to its norm.
+    """
+    terms, exponent = factor_out_scale(grid, terms)
+    errors = {k: noise * gross_norm([terms[k]]) for k, noise in enumerate(noises or ()) if noise}
+
+    def error_on(region: Projector, k: int) -> float:
+        share = volume_fraction(grid, region) / volume_fraction(grid, terms[k].projector)
+        return errors[k] * math.sqrt(share)
+
+    def problem_on(region: Projector, members: Sequence[int]) -> SumProblem:
+        noise = math.hypot(*(error_on(region, k) for k in members if errors.get(k)))
         return SumProblem(grid, region, [restrict(grid, terms[k], region) for k in members], noise)
 
-    result = approximate_overlay(grid, (term.projector for term in terms), work_on, target)
+    result = approximate_overlay(grid, (term.projector for term in terms), problem_on, target)
     return restore_result_scale(result, exponent, dtype)
 
 
+def _at_safe_scale(
+    source: PatchedTT, compute: Callable[[Sequence[Patch]], Result], target: Target, **changes: Any
+) -> PatchedTT:
+    """The result of a homogeneous operation, which `compute` does on the rescaled patches.
+
+    It is like the `source` but for some `changes` of fields.
+    """
+    start = time.perf_counter()
+    patches, exponent = factor_out_scale(source.grid, source.patches)
+    result = restore_result_scale(compute(patches), exponent, source.dtype)
+    return as_patched_tt(source, result, [source], target, start, **changes)
+
+
 def compress(source: PatchedTT, target: Target) -> PatchedTT:
-    """Truncate, and patch anew: from the whole grid in a given order, or else from the patches."""
-    start, grid = time.perf_counter(), source.grid
-    patches, exponent = factor_out_scale(grid, source.patches)
-    if patches and (target.order is not None or target.max_bond is None):
-        works = [SumProblem(grid, Projector(), patches)]
-    else:
-        works = [SumProblem(grid, patch.projector, [patch]) for patch in patches]
-    result = restore_result_scale(approximate(grid, works, target), exponent, source.dtype)
-    return as_patched_tt(source, result, [source], target, start, rtol=target.rtol)
+    """Truncate and patch anew: from the whole grid for a given order, or else from the patches."""
+    grid = source.grid
+
+    def compressed(patches: Sequence[Patch]) -> Result:
+        if patches and (target.order is not None or target.max_bond is None):
+            return approximate(grid, [SumProblem(grid, Projector(), patches)], target)
+        return approximate(grid, [SumProblem(grid, p.projector, [p]) for p in patches], target)
+
+    return _at_safe_scale(source, compressed, target, rtol=target.rtol)
 
 
 def truncate(source: PatchedTT, bond: int, target: Target) -> PatchedTT:
-    """Cut the bonds of each patch. Its error was asked for, so it is no cause for doubt."""
-    start, grid = time.perf_counter(), source.grid
-    patches, exponent = factor_out_scale(grid, source.patches)
-    cutting = capped(bond, pointwise=target.pointwise)
+    """Cut the bonds of each patch to `bond`. That error was asked for, so it raises no warning."""
+    grid, cutting = source.grid, capped(bond, pointwise=target.pointwise)
     target = target._replace(max_bond=bond, order=SplitOrder(grid.sites), truncation=cutting)
-    result = approximate(
-        grid, [SumProblem(grid, patch.projector, [patch]) for patch in patches], target
-    )
-    result = restore_result_scale(result, exponent, source.dtype)
-    return as_patched_tt(source, result, [source], target, start, warning=None)
+
+    def cut(patches: Sequence[Patch]) -> Result:
+        return approximate(grid, [SumProblem(grid, p.projector, [p]) for p in patches], target)
+
+    return _at_safe_scale(source, cut, target, warning=None)
 
 
 def merge_where_smaller(source: PatchedTT, target: Target) -> PatchedTT:
+    """Join sibling patches wherever that saves entries within the tolerance."""
     if target.tracked:  # A merge would truncate.
-        return with_patches(source, source.patches, pointwise=target.pointwise)
-    start, grid, truncation = time.perf_counter(), source.grid, target.truncation
-    patches, exponent = factor_out_scale(grid, source.patches)
-    size = Norms.of_disjoint(truncation.size_of(grid, patch) for patch in patches)
-    allowed = target.rtol * truncation.slack * size
-    patches, error = merge(grid, patches, allowed, MergeRule(smaller=True), truncation)
-    result = restore_result_scale(
-        Result(patches, truncation.relative(error, size)), exponent, source.dtype
-    )
-    return as_patched_tt(source, result, [source], target, start)
+        return replace(source, pointwise=target.pointwise)
+    grid, truncation = source.grid, target.truncation
 
+    def merged(patches: Sequence[Patch]) -> Result:
+        size = Norms.of_disjoint(truncation.size_of(grid, patch) for patch in patches)
+        allowed = target.rtol * truncation.slack * size
+        patches, error = merge(grid, patches, allowed, MergeRule(smaller=True), truncation)
+        return Result(patches, truncation.relative(error, size))
 
-def from_values(like: PatchedTT, array: Array, target: Target) -> PatchedTT:
-    """Patches for an array of the grid's shape."""
-    start, grid = time.perf_counter(), like.grid
-    digits = [(name, k) for name, count in grid.counts.items() for k in range(count)]
-    chain = [digit for site in grid.sites for digit in site]
-    exponent = math.frexp(float(abs(detached(array)).max()))[1]
-    exponent = exponent // 2 * 2 if abs(exponent) > max_exponent(array) // 2 else 0
-    if exponent:  # In two steps, since the factor itself may be out of range.
-        array = array * 2.0 ** (-exponent // 2) * 2.0 ** (-exponent // 2)
-    if target.max_bond == "auto":  # Each split will have paid, so no merge is worth a try.
-        target = target._replace(order=target.order or SplitOrder(grid.sites))
-    works = [DenseProblem(grid, Projector(), reorder_digits(grid, array, digits, chain))]
-    result = restore_result_scale(approximate(grid, works, target), exponent, like.dtype)
-    return as_patched_tt(like, result, [], target, start)
+    return _at_safe_scale(source, merged, target)
 
 
 def real(source: PatchedTT, target: Target) -> PatchedTT:
     """The real part, in a real type."""
     if source.dtype.kind != "c":
         return source
-    start, grid, dtype = time.perf_counter(), source.grid, np.finfo(source.dtype).dtype
-    (patches, exponent), works = factor_out_scale(grid, source.patches), []
-    for patch in patches:
-        is_seen = target.pointwise or target.tracked
-        noise = 0.0 if is_seen else NOISE_IN_EPS * eps_of(patch.cores[0]) * gross_norm([patch])
+    grid = source.grid
+
+    def problem(patch: Patch) -> SumProblem:
+        # The real part has the rounding errors of the whole, which may be far larger than it.
+        noise = 0.0
+        if not (target.pointwise or target.tracked):
+            noise = NOISE_IN_EPS * eps_of(patch.cores[0]) * gross_norm([patch])
         part = Patch(patch.projector, real_part(patch.cores))
-        works.append(SumProblem(grid, patch.projector, [part], noise))
-    result = restore_result_scale(approximate(grid, works, target), exponent, dtype)
-    return silent_if_zero(as_patched_tt(source, result, [source], target, start, dtype=dtype))
+        return SumProblem(grid, patch.projector, [part], noise)
+
+    def real_parts(patches: Sequence[Patch]) -> Result:
+        return approximate(grid, list(map(problem, patches)), target)
+
+    dtype = np.finfo(source.dtype).dtype
+    return silent_if_zero(_at_safe_scale(source, real_parts, target, dtype=dtype))
+
+
+def from_values(like: PatchedTT, array: Array, target: Target) -> PatchedTT:
+    """Patches for an `array` of the shape of `like`, whose grid and settings they take."""
+    start, grid = time.perf_counter(), like.grid
+    exponent = math.frexp(float(abs(detached(array)).max()))[1]
+    half = exponent // 2 if abs(exponent) > max_exponent(array) // 2 else 0
+    if half:  # In two steps, since the whole factor may be out of range.
+        array = array * 2.0**-half * 2.0**-half
+    if target.max_bond == "auto":  # Each split will have paid, so no merge is worth a try.
+        target = target._replace(order=target.order or SplitOrder(grid.sites))
+    by_variable = [digit for name in grid.names for digit in grid.digits_of(name)]
+    by_site = [digit for site in grid.sites for digit in site]
+    problem = DenseProblem(grid, Projector(), reorder_digits(grid, array, by_variable, by_site))
+    result = restore_result_scale(approximate(grid, [problem], target), 2 * half, like.dtype)
+    return as_patched_tt(like, result, [], target, start)
 
 
 def relayout(source: PatchedTT, grid: DigitGrid, target: Target) -> PatchedTT:
-    """The same function on a grid that differs only in its layout."""
+    """The same function on a `grid` that differs only in its layout."""
     start, ledger = time.perf_counter(), ErrorLedger(target.rtol)
     patches, exponent = factor_out_scale(grid, source.patches)
     if target.tracked or grid.sites == source.grid.sites:
@@ -236,27 +186,93 @@ def relayout(source: PatchedTT, grid: DigitGrid, target: Target) -> PatchedTT:
         patches, error = _swap_digits(source.grid, patches, grid, target)
         ledger.charge(error)
     swapped = with_patches(source, restore_scale(patches, exponent, source.dtype), grid=grid)
-    result = compress(swapped, target._replace(rtol=ledger.remaining))
-    ledger.charge(result.report.error)
-    outcome = Result(result.patches, ledger.total, result.failure)
-    return as_patched_tt(source, outcome, [source], target, start, grid=grid)
+    compressed = compress(swapped, target._replace(rtol=ledger.remaining))
+    ledger.charge(compressed.report.error)
+    result = Result(compressed.patches, ledger.total, compressed.failure)
+    return as_patched_tt(source, result, [source], target, start, grid=grid)
 
 
 def _swap_digits(
-    source: DigitGrid, patches: Sequence[Patch], grid: DigitGrid, target: Target
+    old: DigitGrid, patches: Sequence[Patch], new: DigitGrid, target: Target
 ) -> tuple[list[Patch], float]:
-    """The patches in the layout of `grid`, and their relative error. Each gets an equal share."""
+    """The patches in the `new` layout, and their relative error. Each gets an equal share of it."""
     truncation = target.truncation
-    size = Norms.of_disjoint(truncation.size_of(source, patch) for patch in patches)
+    size = Norms.of_disjoint(truncation.size_of(old, patch) for patch in patches)
     allowed = _SWAP_SHARE * target.rtol * truncation.slack * size / Norms.of_copies(len(patches))
     result, errors = [], []
     for patch in patches:
         if target.pointwise:
-            weight = RegionWeight(grid, patch.projector)
-            moved, on_region = relayout_patch(source, patch, grid, weight.to_region(allowed))
+            weight = RegionWeight(new, patch.projector)
+            moved, on_region = relayout_patch(old, patch, new, weight.to_region(allowed))
             errors.append(weight.to_grid(on_region))
         else:
-            moved, error = relayout_patch(source, patch, grid, allowed.l2)
+            moved, error = relayout_patch(old, patch, new, allowed.l2)
             errors.append(Norms(l2=error))
         result.append(moved)
     return result, truncation.relative(Norms.of_disjoint(errors), size)
+
+
+def with_care(
+    operands: Sequence[PatchedTT],
+    target: Target,
+    compress: Callable[[PatchedTT, Target], PatchedTT],
+) -> tuple[Sequence[PatchedTT], Target]:
+    """The operands and the target of a sum or a product, for the highest `Care` among them.
+
+    For an exact result each operand becomes one train, since a later join would round it.
+    """
+    care = max(operand.care for operand in operands)
+    if not care or target.tracked or isinstance(target.max_bond, int):
+        return operands, target
+    if care is Care.EXACT:
+        exactly = Target(0.0, None, target.limits, truncation=PointwiseTruncation())
+        trains = []
+        for operand in operands:
+            joined = compress(operand, exactly) if len(operand.patches) > 1 else operand
+            if joined.failure:
+                raise MemoryError(f"cannot join an operand into one train: {joined.failure}")
+            patches = [widen(operand.grid, patch, Projector()) for patch in joined.patches]
+            trains.append(with_patches(operand, patches))
+        operands = trains
+    return operands, target._replace(care=care)
+
+
+def with_rows(result: PatchedTT) -> PatchedTT:
+    """Mark the unprimed variables of an operator as its rows, in whatever order they now come."""
+    rows = paired(result.grid)
+    is_square = result.care and 2 * len(rows) == len(result.grid.names)
+    return replace(result, form=result.form.as_operator(rows)) if is_square else result
+
+
+def _terms_on_joint_grid(first: PatchedTT, second: PatchedTT, target: Target) -> list[PatchedTT]:
+    """The two terms of a sum, each constant along the variables that it lacks.
+
+    If either has a `Care`, an operator is instead the identity in the rows and columns it lacks.
+    """
+    terms = on_joint_grid([first, second], target)
+    if first.care or second.care:
+        return [_times_identity(terms[0], first.grid), _times_identity(terms[1], second.grid)]
+    first_rows, second_rows = set(paired(first.grid)), set(paired(second.grid))
+    if first_rows and second_rows and first_rows != second_rows:
+        what, remedy = "an operator on fewer variables", "start the sum with one of ptt.operators"
+        warn(_REPEATED_OFF_DIAGONAL.format(what, remedy), UserWarning)
+    return terms
+
+
+def _times_identity(term: PatchedTT, original: DigitGrid) -> PatchedTT:
+    """The `term`, made diagonal in the rows and columns that its `original` grid lacked."""
+    grid = term.grid
+    new = [name for name in paired(grid) if name not in paired(original)]
+    if not new:
+        return term
+    if not paired(original):
+        remedy = "use ptt.operators.diagonal(F)"
+        warn(_REPEATED_OFF_DIAGONAL.format("a function", remedy), UserWarning)
+        return term
+    are_apart = any((primed(n), k) not in site for site in grid.sites for n, k in site if n in new)
+    if are_apart or any(primed(name) in original.names for name in new):
+        raise ValueError(
+            f"one operator of the sum lacks the rows or the columns of {new}, and cannot be made "
+            "diagonal in them here: multiply it by the identity in those variables"
+        )
+    return with_patches(term, [on_diagonal(grid, patch, grid, new) for patch in term.patches])

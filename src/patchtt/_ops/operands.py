@@ -1,4 +1,8 @@
-"""Bringing the operands of an operation together, and its result back into contents."""
+"""What every operation does first and last.
+
+Before it, the operands are brought to one type, one device and one grid. After it, the patches
+become a `PatchedTT` with a report, and with a warning if rounding has defeated the tolerance.
+"""
 
 import cmath
 import math
@@ -10,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from .._budget.ledger import ErrorLedger
 from .._budget.target import Result, Target
 from .._grid.digit_grid import joint_grid, subgrid
 from .._linalg.backend import backend_of, cast, check_devices, dtype_of
@@ -18,14 +23,13 @@ from .._patches.patch import widen
 from .._patches.patched_tt import Care, PatchedTT, Report, off_host, with_patches
 from .._patches.scale import restore_scale
 
-# An error is far from the tolerance at this factor. So many rounding units, in double and in single
-# precision, are what any operation may lose, and count as far only at that factor's fourth power.
+#: An error misses its tolerance by far if it is this many times as large.
 FAR = 10
-_ORDINARY_IN_EPS = (10_000, 300)
-# An rtol of 0 allows any rounding error that leaves a few digits.
-_FEW_DIGITS, _NO_DIGIT = 1e-3, 0.1
+#: A relative error that leaves no digit.
+NO_DIGIT = 0.1
 #: A tolerance below this comes from functions of exact operands, or asks for as much.
 NEARLY_EXACT = 1e-11
+_FEW_DIGITS = 1e-3  # An rtol of 0 allows any rounding error that leaves a few digits.
 
 
 def promoted(operands: Sequence[PatchedTT]) -> list[PatchedTT]:
@@ -35,36 +39,39 @@ def promoted(operands: Sequence[PatchedTT]) -> list[PatchedTT]:
         raise ValueError(f"the operands are on the backends {backends}: move them with .to(...)")
     if any(operand.backend == "jax" for operand in operands):
         operands = list(map(off_host, operands))
-    places = [(own.device, own.host) for own in operands if own.patches]
-    check_devices((host.device if host else device for device, host in places), "the operands")
-    device, host = places[0] if places else (operands[0].device, operands[0].host)
+    nonzero = [operand for operand in operands if operand.patches]
+    check_devices((op.host.device if op.host else op.device for op in nonzero), "the operands")
+    first = (nonzero or operands)[0]
     dtype = np.result_type(*(operand.dtype for operand in operands))
     return [
-        own
-        if (own.dtype, own.device, own.host) == (dtype, device, host)
-        else replace(own, dtype=dtype, device=device, host=host)
-        for own in operands
+        operand
+        if (operand.dtype, operand.device, operand.host) == (dtype, first.device, first.host)
+        else replace(operand, dtype=dtype, device=first.device, host=first.host)
+        for operand in operands
     ]
 
 
 def as_scalar(value: Any, like: PatchedTT | None) -> Any:
-    """A Python number, or an array of no dimensions like the cores; None for anything else."""
+    """The user's `value` as a Python number, or None if it is no scalar.
+
+    An array of no dimensions on the backend of `like` stays one, so that gradients reach it.
+    """
     if getattr(value, "ndim", None) == 0 and not isinstance(value, np.ndarray | np.generic):
         if like is None or backend_of(value) != like.backend:
-            return _number(value)
+            return _python_number(value)
         real = np.finfo(like.dtype).dtype
         return cast(value, np.result_type(real, 1j) if dtype_of(value).kind == "c" else real)
     if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, numbers.Complex):
         return None
-    value = _number(value)
+    value = _python_number(value)
     if not cmath.isfinite(value):
         raise ValueError(f"the scalar {value} is not finite")
     return value
 
 
-def _number(value: Any) -> complex | float:
+def _python_number(value: Any) -> complex | float:
     is_complex = isinstance(value, complex) or "complex" in str(getattr(value, "dtype", ""))
     return complex(value) if is_complex else float(value)
 
@@ -78,9 +85,9 @@ def on_joint_grid(operands: Sequence[PatchedTT], target: Target) -> list[Patched
     form = next((op.form for op in operands if set(op.grid.names) == set(grid.names)), None)
     result = []
     for operand in operands:
-        own = subgrid(grid, operand.grid.names)
-        moved = relayout_patches(operand.grid, operand.readable, own, pointwise=target.pointwise)
-        patches = [widen(grid, patch, patch.projector, own) for patch in moved]
+        part = subgrid(grid, operand.grid.names)
+        moved = relayout_patches(operand.grid, operand.readable, part, pointwise=target.pointwise)
+        patches = [widen(grid, patch, patch.projector, part) for patch in moved]
         result.append(
             with_patches(operand, patches, grid=grid, form=form or operand.form.as_state())
         )
@@ -95,43 +102,41 @@ def as_patched_tt(
     start: float,
     **changes: Any,
 ) -> PatchedTT:
-    """The result of an approximate operation on `sources` that began at the time `start`."""
-    eps, error = float(np.finfo(changes.get("dtype", like.dtype)).eps), result.error
+    """The `result` of an approximate operation on the `sources` that began at the time `start`.
+
+    Its other fields are those of `like`, but for the `changes`.
+    """
+    eps = float(np.finfo(changes.get("dtype", like.dtype)).eps)
+    error = result.error
     if result.patches:  # Storing the cores rounds them, whatever precision they were made in.
-        error = max(
-            error, eps * math.sqrt(len(result.patches[0].cores)) * (1 + 3 * target.pointwise)
-        )
-    report = Report(
-        converged=result.failure is None and all(source.report.converged for source in sources),
-        error=error,
-        seconds=time.perf_counter() - start,
-    )
-    facts: dict[str, Any] = {
+        stored = eps * math.sqrt(len(result.patches[0].cores))
+        error = max(error, 4 * stored if target.pointwise else stored)
+    converged = result.failure is None and all(source.report.converged for source in sources)
+    defaults = {
         "pointwise": target.pointwise,
-        "warning": _doubt(error, target.rtol, eps),
+        "warning": _rounding_warning(error, target.rtol, eps),
+        "chosen_rtol": max(source.chosen_rtol for source in (like, *sources)),
     }
-    facts |= {"chosen_rtol": max(own.chosen_rtol for own in (like, *sources)), **changes}
-    facts |= {"report": report, "failure": result.failure, "is_shifted": False}
-    facts["care"] = min(target.care, Care.ROUNDED) if result.error else target.care
-    return replace(like, patches=result.patches, **facts)
+    fields = {
+        "report": Report(converged=converged, error=error, seconds=time.perf_counter() - start),
+        "failure": result.failure,
+        "is_shifted": False,
+        "care": min(target.care, Care.ROUNDED) if result.error else target.care,
+    }
+    return with_patches(like, result.patches, **(defaults | changes | fields))
 
 
-def rounding_level(rtol: float, eps: float) -> float:
-    """The relative error that a result may have from rounding alone, whatever its tolerance."""
-    return min(_ORDINARY_IN_EPS[eps > 1e-10] * eps, FAR**4 * rtol) if rtol else _FEW_DIGITS
-
-
-def _doubt(error: float, rtol: float, eps: float) -> str | None:
+def _rounding_warning(error: float, rtol: float, eps: float) -> str | None:
     """What to tell a user whose result misses its tolerance by far."""
     if error <= max(FAR * rtol, rounding_level(rtol, eps)):
         return None
-    if error > _NO_DIGIT:
+    if error > NO_DIGIT:
         return (
             "no digit of the result is left: it is as small as the rounding errors of its "
             "operands. If their terms should cancel, it is zero to that accuracy; otherwise "
             "use a form that subtracts less, such as differences over a wider step."
         )
-    wider = ", use double precision" * (eps > 1e-10)
+    wider = ", use double precision" if _is_single(eps) else ""
     return (
         f"the result's relative error may be {error:.1g}, far above rtol={rtol:.2g}, because of "
         f"the rounding errors of its operands. Loosen rtol{wider} "
@@ -139,10 +144,29 @@ def _doubt(error: float, rtol: float, eps: float) -> str | None:
     )
 
 
+def rounding_level(rtol: float, eps: float) -> float:
+    """The relative error that rounding alone may cause without a warning, at a precision `eps`.
+
+    Any operation may lose some rounding units. They count only if `rtol` is very far below them.
+    """
+    ordinary_loss = (300 if _is_single(eps) else 10_000) * eps
+    return min(ordinary_loss, FAR**4 * rtol) if rtol else _FEW_DIGITS
+
+
+def _is_single(eps: float) -> bool:
+    return eps > 1e-10
+
+
 def restore_result_scale(result: Result, exponent: int, dtype: np.dtype[Any]) -> Result:
+    """The `result` times 2**exponent, which undoes `factor_out_scale`."""
     return result._replace(patches=restore_scale(result.patches, exponent, dtype))
 
 
+def with_ledger(result: PatchedTT, ledger: ErrorLedger) -> PatchedTT:
+    """The `result` of the last of several steps, with the tolerance and the error of them all."""
+    return replace(result, rtol=ledger.rtol, report=replace(result.report, error=ledger.total))
+
+
 def silent_if_zero(result: PatchedTT) -> PatchedTT:
-    """A symmetry often makes a long sum or an imaginary part vanish, which needs no warning."""
+    """Drop the warning of a zero result. A symmetry often makes a sum or a real part vanish."""
     return result if result.patches else replace(result, warning=None)

@@ -1,4 +1,4 @@
-"""Whole collections to and from quimb."""
+"""Whole patched trains from and to quimb. _quimb/convert.py converts a single patch."""
 
 import itertools
 from collections.abc import Collection, Iterable, Sequence
@@ -20,12 +20,13 @@ from .linear import relayout
 
 
 def from_train(tn: Any, grid: DigitGrid | None, rows: Collection[str] | None = None) -> PatchedTT:
+    """A quimb object as one patch, on a `grid` or on its default one. An MPO may name `rows`."""
     grid, patch, form = convert.read(tn, grid, rows)
     return PatchedTT(grid, [patch], dtype_of(patch.cores[0]), backend_of(patch.cores[0]), form=form)
 
 
 def from_tagged(trains: Iterable[Any], grid: DigitGrid) -> PatchedTT:
-    """Contents from tagged patches, which must be disjoint."""
+    """The sum of quimb `trains` whose tags name disjoint regions of the `grid`."""
     read = [convert.read_tagged(tn, grid) for tn in trains]
     if not read:
         return PatchedTT(grid, [], np.dtype(float))
@@ -34,34 +35,34 @@ def from_tagged(trains: Iterable[Any], grid: DigitGrid) -> PatchedTT:
         raise ValueError("the patches must be all MPS, or all MPO with the same dimensions")
     check_together([patch.cores[0] for patch in patches], "the patches")
     dtype = np.result_type(*{dtype_of(patch.cores[0]) for patch in patches})
-    contents = PatchedTT(grid, patches, dtype, backend_of(patches[0].cores[0]), form=forms[0])
-    check_disjoint(contents)
-    return contents
+    result = PatchedTT(grid, patches, dtype, backend_of(patches[0].cores[0]), form=forms[0])
+    check_disjoint(result)
+    return result
 
 
 def as_operand(tn: Any, partner: PatchedTT, grids: Sequence[DigitGrid]) -> PatchedTT:
-    """A quimb object on the first of the grids that fits its sites.
+    """A quimb object on the first of the `grids` that fits its sites, beside a `partner`.
 
-    If none does, it keeps its own grid only if the partner shares a name with that: otherwise
+    If none does, it keeps its default grid only if the partner shares a name with that. Otherwise
     it would broadcast against the partner instead of lining up with it.
     """
-    own = from_train(tn, None)
-    fitting = (grid for grid in grids if grid.site_dims == own.grid.site_dims)
-    related = set(own.grid.names) & set(partner.grid.names)
-    grid = next(fitting, None if related else grids[0])
-    return beside(own if grid is None else from_train(tn, grid, partner.form.rows), partner)
+    plain = from_train(tn, None)
+    fitting = (grid for grid in grids if grid.site_dims == plain.grid.site_dims)
+    shares_a_name = set(plain.grid.names) & set(partner.grid.names)
+    grid = next(fitting, None if shares_a_name else grids[0])  # A misfit raises below.
+    return beside(plain if grid is None else from_train(tn, grid, partner.form.rows), partner)
 
 
-def beside(contents: PatchedTT, partner: PatchedTT) -> PatchedTT:
-    """On the backend and the device of another operand."""
+def beside(operand: PatchedTT, partner: PatchedTT) -> PatchedTT:
+    """The `operand` on the backend and the device of its `partner`."""
     device = partner.host.device if partner.host else partner.device
-    return on_host(on_backend(contents, partner.shown_backend, device))
+    return on_host(on_backend(operand, partner.shown_backend, device))
 
 
 def to_train(source: PatchedTT, grid: DigitGrid, form: QuimbForm, target: Target | None) -> Any:
     """The sum of the patches as one quimb object with the sites of `grid`.
 
-    With no target there must be at most one patch, which is not truncated.
+    With no `target` there must be at most one patch, which is not truncated.
     """
     if target is None:
         patches: Sequence[Patch] = relayout_patches(
@@ -78,7 +79,10 @@ def to_train(source: PatchedTT, grid: DigitGrid, form: QuimbForm, target: Target
 
 
 def operator_grid(grid: DigitGrid, rows: Sequence[str], columns: Sequence[str]) -> DigitGrid:
-    """The grid with the digits of a row and of a column on each site."""
+    """The layout of an MPO, in which each site has digits of the `rows` and then of the `columns`.
+
+    If no site has both yet, the k-th site of the rows is joined to that of the columns.
+    """
     names = [checked_name(name, grid.names, "to_mpo") for name in (*rows, *columns)]
     if sorted(names) != sorted(grid.names) or not rows or not columns:
         raise ValueError(f"rows and cols must together name each of {grid.names} once")

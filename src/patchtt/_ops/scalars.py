@@ -1,4 +1,7 @@
-"""Results that are one number, at any scale."""
+"""Norms and other results that are one number.
+
+They are computed as a value and a power of two, so that only the final number can overflow.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +23,7 @@ from .._tt.scale import times_power_of_two
 
 
 def norm(source: PatchedTT) -> Any:
-    """A float with numpy; otherwise an array that carries gradients."""
+    """The Frobenius norm: a float with numpy, and otherwise an array that carries gradients."""
     value, exponent = _norm_and_exponent(source)
     value = np.float64(value) if source.backend == "numpy" else value
     if source.shown_backend == "numpy":
@@ -29,56 +32,61 @@ def norm(source: PatchedTT) -> Any:
 
 
 def log_norm(source: PatchedTT) -> Any:
+    """The natural logarithm of the `norm`, which is -inf for zero."""
     value, exponent = _norm_and_exponent(source)
-    if source.backend == "numpy":
-        own = math.log(value) + exponent * math.log(2) if value else -math.inf
-        return source.shown(np.finfo(source.dtype).dtype.type(own)) if source.host else own
-    return cast(ar.do("log", value) + exponent * math.log(2), np.finfo(source.dtype).dtype)
+    real = np.finfo(source.dtype).dtype
+    if source.backend != "numpy":
+        return cast(ar.do("log", value) + exponent * math.log(2), real)
+    logarithm = math.log(value) + exponent * math.log(2) if value else -math.inf
+    return source.shown(real.type(logarithm)) if source.host else logarithm
 
 
 def normalize(source: PatchedTT) -> PatchedTT:
-    value = _norm_and_exponent(source)[0]
+    """The source divided by its `norm`, with balanced cores."""
+    value, _ = _norm_and_exponent(source)
     known = value if source.backend == "numpy" else known_values(value)
     if known is not None and not known:
         raise ZeroDivisionError("a collection of zeros cannot be normalized")
-    patches = factor_out_scale(source.grid, source.patches)[0]
-    patches = [Patch(projector, scaled(cores, 1 / value)) for projector, cores in patches]
-    return with_patches(source, [Patch(p, times_power_of_two(cores, 0)) for p, cores in patches])
+    patches, _ = factor_out_scale(source.grid, source.patches)
+    patches = [Patch(p, times_power_of_two(scaled(cores, 1 / value), 0)) for p, cores in patches]
+    return with_patches(source, patches)
 
 
 def _norm_and_exponent(source: PatchedTT) -> tuple[Any, int]:
+    """The norm of the patches that `factor_out_scale` gives, and its exponent."""
     patches, exponent = factor_out_scale(source.grid, source.patches)
     if source.backend == "numpy":
         return total_norm(patches), exponent
     if not patches:
         return source.array(0).real, 0
     norms = concatenate([stable_norm(patch.cores).reshape(1) for patch in patches], 0)
-    largest = norms.max() + (norms.max() == 0)
+    largest = norms.max() + (norms.max() == 0)  # A traced value allows no branch.
     value = ((norms / largest) ** 2).sum() ** 0.5 * largest
     if not any_tracked(patches):
         return value, exponent
-    # The square has a good gradient even where terms cancel, though its own value is then noise.
-    unit, slope = value + (value == 0), 0
-    for square, logarithm in (squared_norm(patch.cores) for patch in patches):
-        slope = slope + (square - detached(square)) * ar.do(
-            "exp", 2 * logarithm - ar.do("log", unit)
-        )
-    return value + slope * (value > 0) / 2, exponent
+    # The gradient is that of the squared norm, which is accurate even where terms cancel and its
+    # value is noise. Since d|F| = d|F|^2 / (2 |F|), we add a zero that has this derivative.
+    log_value = ar.do("log", value + (value == 0))
+    zero = 0
+    for square, log_scale in (squared_norm(patch.cores) for patch in patches):
+        zero = zero + (square - detached(square)) * ar.do("exp", 2 * log_scale - log_value)
+    return value + zero * (value > 0) / 2, exponent
 
 
 def sum_of_numbers(terms: Sequence[tuple[Array, int]], like: PatchedTT, what: str) -> Any:
-    """Each term comes with the exponent of a power of two that it has to be multiplied by."""
-    top = max((exponent for _, exponent in terms), default=0)
-    parts = [
-        value * 2.0 ** (exponent - top) if exponent < top else value for value, exponent in terms
-    ]
-    return like.shown(
-        as_number(sum(parts[1:], parts[0]), top, like.dtype, what) if parts else like.array(0)[()]
-    )
+    """The sum of ``value * 2**exponent`` over the `terms`, in the type and backend of `like`.
+
+    A message about its range calls it `what`.
+    """
+    if not terms:
+        return like.shown(like.array(0)[()])
+    top = max(exponent for _, exponent in terms)
+    first, *others = (value * 2.0 ** (n - top) if n < top else value for value, n in terms)
+    return like.shown(as_number(sum(others, first), top, like.dtype, what))
 
 
 def norms_on_grid(source: PatchedTT) -> NormArray:
-    """The largest modulus that a quick search finds, a rough mean, and the root mean square."""
+    """The largest and the mean modulus as a quick search finds them, and the root mean square."""
     rms = total_norm(source.patches) / sqrt_count(math.prod(source.grid.shape))
     sizes = estimate_pointwise(source.grid, source.patches)
     return np.array([max(sizes.largest, rms), min(sizes.mean, rms), rms])

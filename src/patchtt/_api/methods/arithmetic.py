@@ -1,4 +1,4 @@
-"""Operators, and the methods that stand for one."""
+"""Python's arithmetic operators, and the methods of linear algebra."""
 
 import operator
 from collections.abc import Callable
@@ -7,27 +7,31 @@ from typing import Any, Self
 
 from ..._grid.digit_grid import subgrid
 from ..._linalg.backend import is_tracked
-from ..._ops import exact, linear, operands, quimb_objects, scalars
+from ..._ops import exact, linear, quimb_objects, scalars
 from ..._ops.calculus import operators
 from ..._ops.contraction import products
 from ..._ops.elementwise import function
+from ..._ops.operands import as_scalar
 from ..._patches.patched_tt import PatchedTT, off_host
 from ..._quimb import convert
 from ..._util.threads import public_methods
+from .. import options
 from ..options import Scalar
 from .base import Base
 
 
 @public_methods
 class Arithmetic(Base):
+    """Sums, products and powers, and a collection as a linear operator."""
+
     def conj(self) -> Self:
         """The complex conjugate."""
-        return self._wrap(exact.map_cores(self._tt, lambda core: core.conj()))
+        return self._wrap(exact.conjugate(self._tt))
 
     @property
     def real(self) -> Self:
         """The real part."""
-        return self._wrap(linear.real(self._tt, self._target()))
+        return self._wrap(linear.real(self._tt, self._unlimited_target()))
 
     @property
     def imag(self) -> Self:
@@ -40,12 +44,12 @@ class Arithmetic(Base):
 
     def overlap(self, other: Any) -> Scalar:
         """The sum of ``self * other.conj()`` over all points, which is quimb's convention."""
-        theirs = self._required(other)
-        if set(theirs.grid.names) != set(self._grid.names):
+        operand = self._operand(other)
+        if set(operand.grid.names) != set(self._grid.names):
             raise ValueError(
-                f"overlap needs the same variables, got {self._grid.names} and {theirs.grid.names}"
+                f"overlap needs the same variables, got {self._grid.names} and {operand.grid.names}"
             )
-        return self @ self._wrap(theirs).conj()
+        return self @ self._wrap(operand).conj()
 
     def apply(
         self,
@@ -62,17 +66,17 @@ class Arithmetic(Base):
         result takes their names. An operator whose columns are its rows with a prime acts on the
         variables of those names, and leaves any others alone. The options are as for `contract`.
         """
-        theirs = self._acted_on(other)
-        target = self._splitting_target(
-            theirs, pointwise=pointwise, max_params=max_params, max_patches=max_patches
+        operand = self._acted_on(other)
+        target = options.target(
+            [self._tt, operand], pointwise=pointwise, max_params=max_params, max_patches=max_patches
         )
-        return self._wrap(products.apply(self._tt, theirs, target))
+        return self._wrap(products.apply(self._tt, operand, target))
 
     def expectation(self, psi: Any) -> Scalar:
         """The overlap of ``self.apply(psi)`` with `psi`, dropping only rounding errors."""
-        theirs = self._acted_on(psi)
-        result = products.apply(self._tt, theirs, self._splitting_target(theirs)._replace(rtol=0.0))
-        return self._wrap(replace(result, warning=None)).overlap(self._wrap(theirs))
+        operand = self._acted_on(psi)
+        result = products.apply(self._tt, operand, options.target([self._tt, operand], rtol=0.0))
+        return self._wrap(replace(result, warning=None)).overlap(self._wrap(operand))
 
     @property
     def H(self) -> Self:
@@ -84,11 +88,12 @@ class Arithmetic(Base):
 
     def trace(self) -> Scalar:
         """The sum of an operator's diagonal."""
-        return self._wrap(operators.trace(self._tt, self._splitting_target()))
+        return self._wrap(operators.trace(self._tt, self._target()))
 
     def _acted_on(self, other: Any) -> PatchedTT:
+        """The operand of `apply`. A quimb object may have the sites of the columns, or of all."""
         if not convert.is_train(other):
-            return self._required(other)
+            return self._operand(other)
         columns = subgrid(self._grid, products.rows_and_columns(self._tt)[1])
         return quimb_objects.as_operand(other, self._tt, [columns, self._grid])
 
@@ -99,13 +104,13 @@ class Arithmetic(Base):
         return self * -1
 
     def __add__(self, other: Any) -> Self:
-        theirs = self._operand(other)
-        if theirs is None:
-            own, number = self._with_scalar(other)
+        operand = self._operand_or_none(other)
+        if operand is None:
+            source, number = self._with_scalar(other)
             if number is None:
                 return NotImplemented
-            theirs = exact.times(exact.ones_like(own), number)
-        return self._wrap(linear.add(self._tt, theirs, self._splitting_target(theirs)))
+            operand = exact.times(exact.ones_like(source), number)
+        return self._wrap(linear.add(self._tt, operand, options.target([self._tt, operand])))
 
     __radd__ = __add__
 
@@ -117,19 +122,19 @@ class Arithmetic(Base):
         return (-self).__add__(other)
 
     def __mul__(self, other: Any) -> Self:
-        if (theirs := self._operand(other)) is not None:
-            target = self._splitting_target(theirs)
-            return self._wrap(products.contract(self._tt, theirs, (), target))
-        own, number = self._with_scalar(other)
-        return NotImplemented if number is None else self._wrap(exact.times(own, number))
+        if (operand := self._operand_or_none(other)) is not None:
+            target = options.target([self._tt, operand])
+            return self._wrap(products.contract(self._tt, operand, (), target))
+        source, number = self._with_scalar(other)
+        return NotImplemented if number is None else self._wrap(exact.times(source, number))
 
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> Self:
-        if (theirs := self._operand(other)) is not None:
-            if self._tt.care and not theirs.care:  # A stencil has to stay one.
-                return self * self._wrap(theirs) ** -1
-            return self._mapped(operator.truediv, theirs)
+        if (operand := self._operand_or_none(other)) is not None:
+            if self._tt.care and not operand.care:  # A stencil has to stay one.
+                return self * self._wrap(operand) ** -1
+            return self._elementwise(operator.truediv, operand)
         number = self._with_scalar(other)[1]
         return NotImplemented if number is None else self * (1 / number)
 
@@ -139,37 +144,38 @@ class Arithmetic(Base):
 
     def __pow__(self, exponent: Any) -> Self:
         if isinstance(exponent, Base):
-            return self._mapped(operator.pow, exponent._tt)
+            return self._elementwise(operator.pow, exponent._tt)
         if getattr(exponent, "ndim", None) == 0 and is_tracked(exponent):
-            own, number = self._with_scalar(exponent)
-            return self._wrap(
-                function.elementwise(lambda v: v**number, [own], self._splitting_target())
-            )
-        power = operands.as_scalar(exponent, None)
+            source, number = self._with_scalar(exponent)
+            return self._wrap(function.elementwise(lambda v: v**number, [source], self._target()))
+        power = as_scalar(exponent, None)
         if power is None:
             return NotImplemented
-        if power in (0, 1):
-            return self if power else self._wrap(exact.ones_like(self._tt))
+        if power == 0:
+            return self._wrap(exact.ones_like(self._tt))
+        if power == 1:
+            return self
         if power == 2:
             return self * self
         power = int(power) if isinstance(power, float) and power.is_integer() else power
-        return self._mapped(lambda values: values**power)
+        return self._elementwise(lambda values: values**power)
 
     def __matmul__(self, other: Any) -> Self | Any:
-        theirs = self._operand(other)
-        if theirs is None:
+        operand = self._operand_or_none(other)
+        if operand is None:
             return NotImplemented
-        shared = [name for name in self._grid.names if name in theirs.grid.names]
-        products.check_matmul(self._tt, theirs, shared)
-        target = self._splitting_target(theirs)
-        return self._wrap(products.contract(self._tt, theirs, shared, target))
+        shared = [name for name in self._grid.names if name in operand.grid.names]
+        products.check_matmul(self._tt, operand, shared)
+        target = options.target([self._tt, operand])
+        return self._wrap(products.contract(self._tt, operand, shared, target))
 
-    def _mapped(self, fn: Callable[..., Any], *others: PatchedTT) -> Self:
-        target = self._splitting_target(*others)
-        return self._wrap(function.elementwise(fn, [self._tt, *others], target, is_ours=True))
+    def _elementwise(self, fn: Callable[..., Any], *others: PatchedTT) -> Self:
+        """`fn` of the values of this collection and of the `others`."""
+        sources = [self._tt, *others]
+        return self._wrap(function.elementwise(fn, sources, options.target(sources), is_ours=True))
 
     def _with_scalar(self, value: Any) -> tuple[PatchedTT, Any]:
-        """These contents, and `as_scalar` of a value, in a form in which they can meet."""
+        """This collection and `as_scalar` of a `value`. One that jax traces needs jax's cores."""
         is_traced = getattr(value, "ndim", None) == 0 and is_tracked(value)
-        own = off_host(self._tt) if is_traced else self._tt
-        return own, operands.as_scalar(value, own)
+        source = off_host(self._tt) if is_traced else self._tt
+        return source, as_scalar(value, source)

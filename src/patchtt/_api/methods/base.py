@@ -1,34 +1,41 @@
 """What a collection holds, and what the methods of every topic share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..._budget.target import Target
-from ..._grid.digit_grid import Digit, DigitGrid
+from ..._grid.digit_grid import Digit, DigitGrid, checked_names
 from ..._grid.grid import Grid, public_grid
 from ..._ops import quimb_objects
 from ..._patches.patched_tt import PatchedTT, Report, on_host
 from ..._quimb import convert
+from ..._refine.loop import NO_LIMITS
 from ..._tt import cores as train
 from ..._util.errors import ConvergenceError, warn
 from .. import options
 
 
 class Base:
+    """The wrapper of a `PatchedTT`. Each topic is a subclass, and `PatchCollection` joins them."""
+
     _tt: PatchedTT
 
     @classmethod
     def _wrap(cls, result: Any) -> Any:
-        """A collection for some contents; a scalar as it is. A partial result is raised."""
+        """The `result` of an operation as the user gets it: a collection, or a scalar as it is.
+
+        This is the one place where a failure is raised and where a warning is shown.
+        """
         if not isinstance(result, PatchedTT):
             return result
         collection: Any = cls.__new__(cls)
         result = on_host(result)
-        is_plain = not (result.failure or result.warning)
-        collection._tt = result if is_plain else replace(result, failure=None, warning=None)
+        collection._tt = result
+        if result.failure or result.warning:
+            collection._tt = replace(result, failure=None, warning=None)
         if result.failure:
             raise ConvergenceError(f"did not converge: {result.failure}", collection)
         if result.warning:
@@ -99,31 +106,31 @@ class Base:
     def __len__(self) -> int:
         return len(self._tt.patches)
 
-    def _operand(self, other: Any) -> PatchedTT | None:
-        """The contents of a collection or of a quimb object; None for anything else."""
+    def _operand_or_none(self, other: Any) -> PatchedTT | None:
+        """Another collection, or a quimb object on this one's grid. None for anything else."""
         if isinstance(other, Base):
             return other._tt
         if convert.is_train(other):
             return quimb_objects.as_operand(other, self._tt, [self._grid])
         return None
 
-    def _required(self, other: Any) -> PatchedTT:
-        theirs = self._operand(other)
-        if theirs is None:
+    def _operand(self, other: Any) -> PatchedTT:
+        """As `_operand_or_none`, but anything else is an error."""
+        operand = self._operand_or_none(other)
+        if operand is None:
             raise TypeError(
                 f"expected a PatchCollection or a quimb MPS or MPO, got {type(other).__name__}"
             )
-        return theirs
+        return operand
 
-    def _target(self, *others: PatchedTT, pointwise: bool | None = None) -> Target:
-        return options.target([self._tt, *others], pointwise=pointwise)
+    def _names_or_all(self, names: Sequence[str], where: str) -> list[str]:
+        """The variables that the user has named in the method `where`, or else all."""
+        return checked_names(names or self._grid.names, self._grid.names, where)
 
-    def _splitting_target(
-        self,
-        *others: PatchedTT,
-        pointwise: bool | None = None,
-        max_params: int | None = None,
-        max_patches: int | None = None,
-    ) -> Target:
-        limits = options.size_limits(max_params, max_patches, [self._tt, *others])
-        return self._target(*others, pointwise=pointwise)._replace(limits=limits)
+    def _target(self, *settings: Any, **named: Any) -> Target:
+        """`options.target` for an operation on this collection alone."""
+        return options.target([self._tt], *settings, **named)
+
+    def _unlimited_target(self, *settings: Any, **named: Any) -> Target:
+        """The same without limits on the size of the result."""
+        return self._target(*settings, **named)._replace(limits=NO_LIMITS)

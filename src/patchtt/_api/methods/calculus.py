@@ -8,7 +8,9 @@ from ..._grid.digit_grid import checked_name, checked_names
 from ..._grid.grid import Grid, checked_grid
 from ..._grid.split_order import BondCap
 from ..._ops import linear
-from ..._ops.calculus import cumulative, derivative, resampling, stencils, substitution
+from ..._ops.calculus import cumulative, resampling, stencils
+from ..._ops.calculus.derivative import differentiate
+from ..._ops.calculus.substitution import substitute
 from ..._util.checks import whole_number
 from ..._util.threads import public_methods
 from .. import options
@@ -18,6 +20,8 @@ from .base import Base
 
 @public_methods
 class Calculus(Base):
+    """The methods that apply an operator of _ops/calculus/."""
+
     def substitute(
         self,
         map: Callable[..., Any],
@@ -54,10 +58,9 @@ class Calculus(Base):
             name: affine_row(forms[name], variable, new, "substitute")._replace(beyond=beyond[name])
             for name, variable in self._grid.variables.items()
         }
-        sizes = max_params, max_patches
-        target = options.parsed([self._tt], rtol, pointwise, max_bond, sizes, progbar, executor)
-        plain = rtol is None and max_bond == "auto"
-        return self._wrap(substitution.substitute(self._tt, new, rows, target, plain=plain))
+        target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
+        is_default = rtol is None and max_bond == "auto"
+        return self._wrap(substitute(self._tt, new, rows, target, prefer_exact=is_default))
 
     def cumsum(
         self,
@@ -73,8 +76,7 @@ class Calculus(Base):
     ) -> Self:
         """The sum up to and including each point of a variable. Options are as for `contract`."""
         along = checked_name(name, self._grid.names, "cumsum")
-        sizes = max_params, max_patches
-        target = options.parsed([self._tt], rtol, pointwise, max_bond, sizes, progbar, executor)
+        target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
         return self._wrap(cumulative.cumulative(self._tt, along, target, integrate=False))
 
     def cumulative_integrate(
@@ -91,8 +93,7 @@ class Calculus(Base):
     ) -> Self:
         """The integral from the first point on, by trapezoids. Options are as for `contract`."""
         along = checked_name(name, self._grid.names, "cumulative_integrate")
-        sizes = max_params, max_patches
-        target = options.parsed([self._tt], rtol, pointwise, max_bond, sizes, progbar, executor)
+        target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
         return self._wrap(cumulative.cumulative(self._tt, along, target, integrate=True))
 
     def differentiate(
@@ -137,11 +138,9 @@ class Calculus(Base):
         if options.flag(periodic, "periodic") and getattr(variable, "points", None) == "ends":
             raise ValueError(f'{name!r} has both ends, so it is not periodic: use points="left"')
         stencil = stencils.Stencil(whole_number(order, "order", 1), variable.length, bool(periodic))
-        sizes = max_params, max_patches
-        target = options.parsed([self._tt], rtol, pointwise, max_bond, sizes, progbar, executor)
-        return self._wrap(
-            derivative.differentiate(self._tt, name, stencil, target, is_asked=rtol is not None)
-        )
+        target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
+        result = differentiate(self._tt, name, stencil, target, is_rtol_given=rtol is not None)
+        return self._wrap(result)
 
     def resample(
         self,
@@ -163,10 +162,8 @@ class Calculus(Base):
         """
         checked_names(bits, self._grid.names, "resample")
         counts = {name: whole_number(n, f"the bits of {name!r}", 1) for name, n in bits.items()}
-        sizes = max_params, max_patches
-        target = options.parsed([self._tt], rtol, pointwise, max_bond, sizes, progbar, executor)
+        target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
         result = resampling.resample(self._tt, counts, target)
-        is_asked = rtol is not None or max_bond != "auto"
-        return self._wrap(
-            linear.compress(result, target) if is_asked and result.grid == self._grid else result
-        )
+        if result.grid == self._grid and (rtol is not None or max_bond != "auto"):
+            result = linear.compress(result, target)  # No bits changed, but the options hold.
+        return self._wrap(result)

@@ -1,4 +1,4 @@
-"""The way out: to quimb, to files, and to other arrays."""
+"""The methods that hand a collection to quimb, to a file or to another array library."""
 
 import copy
 import operator
@@ -18,6 +18,8 @@ from .base import Base
 
 @public_methods
 class Export(Base):
+    """Patches as quimb objects, files, backends, and the cores as parameters."""
+
     def __iter__(self) -> Iterator[Train]:
         return (self[k] for k in range(len(self)))
 
@@ -58,13 +60,14 @@ class Export(Base):
 
         Unless the layout is fused, the k-th site of the rows is joined to that of the columns.
         """
-        upper, lower = ([names] if isinstance(names, str) else names for names in (rows, cols))
+        upper, lower = options.name_list(rows), options.name_list(cols)
         grid = quimb_objects.operator_grid(self._grid, upper, lower)
         form = self._tt.form.as_operator(upper)
         return quimb_objects.to_train(self._tt, grid, form, self._one_train(rtol, pointwise))
 
     def _one_train(self, rtol: float | None, pointwise: bool | None) -> Target | None:
-        target = options.target([self._tt], rtol, pointwise, None)
+        """The target for joining the patches, or None if there is nothing to join or truncate."""
+        target = self._unlimited_target(rtol, pointwise, max_bond=None)
         return None if rtol is None and len(self) < 2 else target
 
     def save(self, path: PathLike) -> None:

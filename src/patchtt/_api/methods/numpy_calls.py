@@ -1,4 +1,8 @@
-"""What numpy's own functions do with a collection."""
+"""numpy's protocols `__array__`, `__array_ufunc__` and `__array_function__`.
+
+A ufunc gives a collection, by Python's operator or by cross interpolation. A function in the table
+at the end of this file calls the matching method. Everything else gets the dense array.
+"""
 
 import inspect
 import math
@@ -12,16 +16,16 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import NDArray
 
 from ..._linalg.backend import read_only, to_numpy
-from ..._ops import operands as operands_ops
-from ..._ops.elementwise import function as function_ops
-from ..._ops.elementwise import ufuncs
+from ..._ops.elementwise.function import elementwise
+from ..._ops.elementwise.ufuncs import Ufunc
+from ..._ops.operands import as_scalar
 from ..._util.threads import public_methods
+from ..options import target
 from .base import Base
 
-# Up to so many points, a function that has no method gets the dense array without being asked.
-_MOST_IMPLICIT = 2**27
+_MAX_IMPLICIT_POINTS = 2**27  # A larger dense array is made only if the user asks for it.
 
-_NEVER_ZERO = np.exp, np.exp2, np.power
+_NEVER_ZERO = np.exp, np.exp2, np.power  # If one of these gives zero, it has underflowed.
 _UNDERFLOW = (
     "every sample of the result was zero. If it has a narrow peak, give the whole formula to "
     "interpolate, with a point on that in pivots."
@@ -42,6 +46,8 @@ _OPERATORS: dict[np.ufunc, Callable[..., Any]] = {
 
 @public_methods
 class NumpyCalls(Base):
+    """The hooks through which numpy dispatches, and the operators that stand for a ufunc."""
+
     def __array__(self: Any, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         if copy is False:
             raise ValueError(
@@ -50,16 +56,15 @@ class NumpyCalls(Base):
         return np.asarray(to_numpy(self.to_dense()), dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        name = f"numpy.{ufunc.__name__}{f'.{method}' * (method != '__call__')}"
-        if method != "__call__" or ufunc.signature or ufunc.nout > 1:
-            return _densely(name, getattr(ufunc, method), inputs, options)
+        name = f"numpy.{ufunc.__name__}"
+        if method != "__call__":
+            return _on_dense_arrays(f"{name}.{method}", getattr(ufunc, method), inputs, options)
+        if ufunc.signature or ufunc.nout > 1:
+            return _on_dense_arrays(name, ufunc, inputs, options)
         if options:
             raise TypeError(f"{name} of a collection takes no {list(options)}: use ptt.elementwise")
-        numbers = [
-            None if isinstance(own, Base) else operands_ops.as_scalar(own, None) for own in inputs
-        ]
-        operands = [own if n is None else n for own, n in zip(inputs, numbers, strict=True)]
-        if not all(isinstance(own, Base | complex | float) for own in operands):
+        operands = [x if isinstance(x, Base) else as_scalar(x, None) for x in inputs]
+        if any(operand is None for operand in operands):
             raise TypeError(
                 f"{name} cannot combine a collection with an array: make that a collection with "
                 "ptt.from_dense(array, F.grid), or the collection an array with np.asarray(F)"
@@ -69,12 +74,11 @@ class NumpyCalls(Base):
         return self._by_ufunc(ufunc, *operands)
 
     def _by_ufunc(self, ufunc: np.ufunc, *operands: Any) -> Self:
-        contents = [own._tt for own in operands if isinstance(own, Base)]
-        function = ufuncs.Ufunc.on(
-            ufunc, [own._tt if isinstance(own, Base) else own for own in operands]
-        )
-        target = self._splitting_target(*contents)
-        result = function_ops.elementwise(function, contents, target, is_ours=True)
+        """The `ufunc` of collections and numbers, by cross interpolation."""
+        arguments = [x._tt if isinstance(x, Base) else x for x in operands]
+        sources = [x._tt for x in operands if isinstance(x, Base)]
+        function = Ufunc.on(ufunc, arguments)
+        result = elementwise(function, sources, target(sources), is_ours=True)
         if ufunc in _NEVER_ZERO and not result.patches:
             result = replace(result, warning=_UNDERFLOW)
         return self._wrap(result)
@@ -83,21 +87,22 @@ class NumpyCalls(Base):
         return self._by_ufunc(np.absolute, self)
 
     def __rpow__(self, base: Any) -> Self:
-        number = operands_ops.as_scalar(base, None)
+        number = as_scalar(base, None)
         return NotImplemented if number is None else self._by_ufunc(np.power, number, self)
 
     def __array_function__(
         self, function: Any, types: Any, arguments: Sequence[Any], options: dict[str, Any]
     ) -> Any:
         method = _METHODS.get(function)
-        if method and arguments and arguments[0] is self and _takes(method, arguments, options):
+        if method and arguments and arguments[0] is self and _accepts(method, arguments, options):
             result = method(*arguments, **options)
             if result is not NotImplemented:
                 return result
-        return _densely(f"{function.__module__}.{function.__name__}", function, arguments, options)
+        name = f"{function.__module__}.{function.__name__}"
+        return _on_dense_arrays(name, function, arguments, options)
 
 
-def _takes(method: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]) -> bool:
+def _accepts(method: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]) -> bool:
     try:
         inspect.signature(method).bind(*arguments, **options)
     except TypeError:
@@ -105,15 +110,17 @@ def _takes(method: Callable[..., Any], arguments: Sequence[Any], options: dict[s
     return True
 
 
-def _densely(
+def _on_dense_arrays(
     name: str, function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]
 ) -> Any:
+    """Call a `function` with each collection replaced by its array. Messages call it `name`."""
+
     def dense(value: Any) -> Any:
         if type(value) in (list, tuple):
             return type(value)(map(dense, value))
         if not isinstance(value, Base):
             return value
-        if (size := math.prod(value.shape)) > _MOST_IMPLICIT:
+        if (size := math.prod(value.shape)) > _MAX_IMPLICIT_POINTS:
             raise TypeError(
                 f"{name} would need the dense array of 2**{math.log2(size):.4g} "
                 "points. Use a method or ptt.elementwise, take a slice with isel, "
@@ -122,38 +129,45 @@ def _densely(
         # A function that writes into it would change only a copy.
         return read_only(np.asarray(value))
 
-    result = function(*map(dense, arguments), **{key: dense(own) for key, own in options.items()})
-    return (
-        result.copy() if isinstance(result, np.ndarray) and not result.flags.writeable else result
-    )
+    result = function(*map(dense, arguments), **{key: dense(x) for key, x in options.items()})
+    is_read_only = isinstance(result, np.ndarray) and not result.flags.writeable
+    return result.copy() if is_read_only else result
+
+
+# What follows has numpy's names for the arguments, which a caller may give as keywords.
+# NotImplemented leaves a call to the dense array.
 
 
 def _names(F: Any, axis: Any) -> list[str]:
+    """The variables that numpy's argument `axis` means."""
     axes = range(F.ndim) if axis is None else normalize_axis_tuple(axis, F.ndim)
     return [F.grid.names[k] for k in axes]
 
 
-def _along(method: str) -> Callable[..., Any]:
+def _along_axes(method: str) -> Callable[..., Any]:
+    """The numpy function for a `method` that takes the names of any variables."""
+
     def call(a: Any, axis: Any = None) -> Any:
         return getattr(a, method)(*names) if (names := _names(a, axis)) else a
 
     return call
 
 
-def _overall(call: Callable[[Any], Any]) -> Callable[..., Any]:
+def _over_all_axes(call: Callable[[Any], Any]) -> Callable[..., Any]:
+    """The numpy function for a `call` that can only reduce all variables at once."""
     return lambda a, axis=None: call(a) if len(_names(a, axis)) == a.ndim else NotImplemented
 
 
-def _flat(F: Any, positions: dict[str, int]) -> int:
-    return sum(own * math.prod(F.shape[k + 1 :]) for k, own in enumerate(positions.values()))
+def _flat_index(F: Any, positions: dict[str, int]) -> int:
+    return sum(m * math.prod(F.shape[k + 1 :]) for k, m in enumerate(positions.values()))
 
 
 def _roll(a: Any, shift: Any, axis: Any = None) -> Any:
     if axis is None and a.ndim > 1:  # That rolls the flattened array.
         return NotImplemented
     shifts = dict.fromkeys(a.grid.names, 0)
-    for step, own in np.broadcast(np.array(shift, object), 0 if axis is None else axis):
-        shifts[_names(a, own)[0]] += step
+    for step, one_axis in np.broadcast(np.array(shift, object), 0 if axis is None else axis):
+        shifts[_names(a, one_axis)[0]] += step
     return a.roll(**shifts)
 
 
@@ -170,13 +184,13 @@ _METHODS: dict[Any, Callable[..., Any]] = {
     np.real: lambda val: val.real,
     np.imag: lambda val: val.imag,
     np.copy: lambda a: a.copy(),
-    np.sum: _along("sum"),
-    np.mean: _along("mean"),
-    np.flip: _along("flip"),
-    **dict.fromkeys((np.max, np.amax), _overall(lambda F: F.max())),
-    **dict.fromkeys((np.min, np.amin), _overall(lambda F: F.min())),
-    np.argmax: _overall(lambda F: _flat(F, F.argmax())),
-    np.argmin: _overall(lambda F: _flat(F, F.argmin())),
+    np.sum: _along_axes("sum"),
+    np.mean: _along_axes("mean"),
+    np.flip: _along_axes("flip"),
+    **dict.fromkeys((np.max, np.amax), _over_all_axes(lambda F: F.max())),
+    **dict.fromkeys((np.min, np.amin), _over_all_axes(lambda F: F.min())),
+    np.argmax: _over_all_axes(lambda F: _flat_index(F, F.argmax())),
+    np.argmin: _over_all_axes(lambda F: _flat_index(F, F.argmin())),
     np.linalg.norm: lambda x: x.norm(),
     np.roll: _roll,
     np.cumsum: _cumsum,

@@ -5,7 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from ..._ops import extremes
-from ..._ops.fourier import spectrum as spectrum_ops
+from ..._ops.fourier.spectrum import centred, is_crowded
 from ..._plots import draw, view
 from ..._util.display import table
 from ..._util.threads import public_methods
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 @public_methods
 class Pictures(Base):
+    """The summaries for a terminal and a notebook, and the plots."""
+
     def __repr__(self) -> str:
         return (
             f"PatchCollection(patches={len(self)}, max_bond={self.max_bond()}, "
@@ -70,16 +72,14 @@ class Pictures(Base):
         **style
             For matplotlib, such as `color` and `label` of a line, or `cmap` and `norm` of a map.
         """
-        source, shown = (
-            self._tt,
-            view.view_of(self._grid, names, at, None, (1, 1)).spans,
-        )
-        signed = [span.variable.name for span in shown]
+        source = self._tt
+        shown = view.view_of(self._grid, names, at, None, (1, 1)).spans
+        frequencies = [span.variable.name for span in shown]
         if spectrum is None:
-            signed = [name for name in signed if name in source.spectral and not window]
-        if signed and (spectrum is None or spectrum):
-            zoomed, windows = spectrum_ops.centred(source, signed)
-            if spectrum or spectrum_ops.is_crowded(source, windows):
+            frequencies = [name for name in frequencies if name in source.spectral and not window]
+        if frequencies and (spectrum is None or spectrum):
+            zoomed, windows = centred(source, frequencies)
+            if spectrum or is_crowded(source, windows):
                 source, window = zoomed, {**windows, **(window or {})}
         pivots = partial(extremes.features_within, source)
         return draw.values(source, pivots, names, at, window, part, outlines, ax, style)

@@ -1,7 +1,4 @@
-"""Values, slices, sums and norms.
-
-Extreme values, and random points.
-"""
+"""The methods that read a collection: values, slices, sums, norms, extremes and random points."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Self, overload
@@ -18,13 +15,14 @@ from ..._patches.patched_tt import dense_values, values_at
 from ..._patches.traced import is_traced, traced_values
 from ..._util.checks import whole_number
 from ..._util.threads import public_methods
-from .. import options
 from ..options import Entries, Scalar, Workers
 from .base import Base
 
 
 @public_methods
 class Reading(Base):
+    """Everything that gives numbers, or a function of fewer points."""
+
     def __call__(self, /, *coordinates: Any, **named: Any) -> Entries:
         """The values at the grid points nearest to the coordinates, which broadcast.
 
@@ -38,6 +36,7 @@ class Reading(Base):
         return self._values(in_grid_order(self._grid, positions, named), coding_of(self._grid).at)
 
     def _values(self, points: Sequence[Any], codes_of: Callable[[Any], Codes]) -> Entries:
+        """The values at `points`, which have one array for each variable."""
         if any(map(is_traced, points)):
             return traced_values(self._tt, points, codes_of)
         shape, flat = flat_points(self._grid, points, {})
@@ -54,12 +53,10 @@ class Reading(Base):
         should have small prime factors.
         """
         checked_names(positions, self._grid.names, "isel")
-        parts = {name: own for name, own in positions.items() if isinstance(own, slice)}
-        single = {name: own for name, own in positions.items() if name not in parts}
+        slices = {name: value for name, value in positions.items() if isinstance(value, slice)}
+        single = {name: value for name, value in positions.items() if name not in slices}
         result = exact.select(self._tt, single, by_position=True)
-        return self._wrap(
-            substitution.sliced(result, parts, self._splitting_target()) if parts else result
-        )
+        return self._wrap(substitution.sliced(result, slices, self._target()) if slices else result)
 
     def to_dense(self) -> Entries:
         """An array of shape ``grid.shape``. Raises `MemoryError` at once if it cannot fit."""
@@ -98,9 +95,8 @@ class Reading(Base):
 
         The options are as for `contract`.
         """
-        over = checked_names(names or self._grid.names, self._grid.names, "sum")
-        sizes = max_params, max_patches
-        target = options.parsed([self._tt], rtol, pointwise, max_bond, sizes, progbar, executor)
+        over = self._names_or_all(names, "sum")
+        target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
         return self._wrap(integrals.sum_variables(self._tt, over, target, "sum"))
 
     @overload
@@ -136,9 +132,8 @@ class Reading(Base):
 
         They are the spacing; the trapezoid rule's for ``points="ends"``; and those of `Nodes`.
         """
-        over = checked_names(names or self._grid.names, self._grid.names, "integrate")
-        sizes = max_params, max_patches
-        target = options.parsed([self._tt], rtol, pointwise, max_bond, sizes, progbar, executor)
+        over = self._names_or_all(names, "integrate")
+        target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
         return self._wrap(integrals.integral(self._tt, over, target))
 
     def mean(
@@ -153,9 +148,8 @@ class Reading(Base):
         executor: Workers = None,
     ) -> Self | Any:
         """Like `sum`, divided by the number of points. No axis has weights here."""
-        over = checked_names(names or self._grid.names, self._grid.names, "mean")
-        sizes = max_params, max_patches
-        target = options.parsed([self._tt], rtol, pointwise, max_bond, sizes, progbar, executor)
+        over = self._names_or_all(names, "mean")
+        target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
         return self._wrap(integrals.sum_variables(self._tt, over, target, "mean"))
 
     def norm(self) -> Scalar:
@@ -166,9 +160,6 @@ class Reading(Base):
         """The natural logarithm of `norm`, even where that is beyond floating point."""
         return scalars.log_norm(self._tt)
 
-
-@public_methods
-class Searching(Base):
     def max(self) -> Scalar:
         """The largest value of a real collection on the whole grid.
 
@@ -184,15 +175,15 @@ class Searching(Base):
 
     def argmax(self) -> dict[str, int]:
         """The position of `max` in each variable, as `at` and `isel` take it."""
-        return self._positions(1)
+        return self._extreme_positions(1)
 
     def argmin(self) -> dict[str, int]:
         """The position of `min` in each variable."""
-        return self._positions(-1)
+        return self._extreme_positions(-1)
 
-    def _positions(self, sign: int) -> dict[str, int]:
+    def _extreme_positions(self, sign: int) -> dict[str, int]:
         positions = coding_of(self._grid).positions(extremes.highest_point(self._tt, sign))
-        return {name: int(own[0]) for name, own in zip(self._grid.names, positions, strict=True)}
+        return {name: int(m[0]) for name, m in zip(self._grid.names, positions, strict=True)}
 
     def sample(self, n: int, *, seed: int = 0) -> dict[str, NDArray[Any]]:
         """The coordinates of `n` independent grid points, drawn in proportion to ``abs(F)**2``.
@@ -202,6 +193,5 @@ class Searching(Base):
         rng = np.random.default_rng(whole_number(seed, "seed", 0))
         codes = random_points.draw(self._tt, whole_number(n, "n", 0), rng)
         coding = coding_of(self._grid)
-        return dict(
-            zip(self._grid.names, coding.coordinates(coding.origin({}), codes), strict=True)
-        )
+        coordinates = coding.coordinates(coding.origin({}), codes)
+        return dict(zip(self._grid.names, coordinates, strict=True))

@@ -7,7 +7,7 @@ from typing import Any, Self
 from ..._grid.digit_grid import build_sites, checked_names
 from ..._grid.split_order import BondCap
 from ..._ops import exact, linear
-from ..._ops import shifts as shifts_ops
+from ..._ops.shifts import flip, modulate, reflect, roll
 from ..._util.checks import fraction, whole_number
 from ..._util.threads import public_methods
 from .. import options
@@ -17,6 +17,8 @@ from .base import Base
 
 @public_methods
 class Rearranging(Base):
+    """Compression, layouts, names, and the exact shifts."""
+
     def compress(
         self,
         *,
@@ -38,9 +40,7 @@ class Rearranging(Base):
         ``order="auto"`` the present patches are split or merged; any other order starts again
         from the whole grid. `max_bond` costs no accuracy here, unlike that of `truncate`.
         """
-        how = options.execution(self.backend, progbar, executor)
-        limits = options.size_limits(max_params, max_patches, [self._tt])
-        target = options.target([self._tt], rtol, pointwise, max_bond, limits, how)
+        target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
         target = options.for_compression(target, self._grid, order, method)
         return self._wrap(linear.compress(self._tt, target))
 
@@ -58,19 +58,21 @@ class Rearranging(Base):
         `report.error` has the error, in the norms that `pointwise` selects. No patch is split. With
         an `rtol`, which becomes the result's, bonds are also cut as far as that allows.
         """
-        how = options.execution(self.backend, progbar, executor)
-        target = options.target([self._tt], 0 if rtol is None else rtol, pointwise, how=how)
+        cutoff = 0 if rtol is None else rtol
+        target = self._unlimited_target(cutoff, pointwise, progbar=progbar, executor=executor)
         result = linear.truncate(self._tt, whole_number(max_bond, "max_bond", 1), target)
         return self._wrap(result if rtol is None else replace(result, rtol=target.rtol))
 
     def merge(self, *, pointwise: bool | None = None) -> Self:
         """Join sibling patches wherever that saves entries, within the collection's tolerance."""
-        return self._wrap(linear.merge_where_smaller(self._tt, self._target(pointwise=pointwise)))
+        target = self._unlimited_target(pointwise=pointwise)
+        return self._wrap(linear.merge_where_smaller(self._tt, target))
 
     def relayout(self, layout: str | Sequence[Any], *, pointwise: bool | None = None) -> Self:
         """The same function in another layout, given as for `Grid`."""
         grid = self._grid.with_sites(build_sites(layout, self._grid.variables.values()))
-        return self._wrap(linear.relayout(self._tt, grid, self._target(pointwise=pointwise)))
+        target = self._unlimited_target(pointwise=pointwise)
+        return self._wrap(linear.relayout(self._tt, grid, target))
 
     def rename(self, /, **names: str) -> Self:
         """Give variables new names, all at once, as in ``F.rename(x="y", y="x")``."""
@@ -94,13 +96,13 @@ class Rearranging(Base):
 
         Nothing is truncated, so bonds can double for each variable; `compress` lowers them.
         """
-        return self._wrap(shifts_ops.roll(self._tt, self._steps(shifts, "roll")))
+        return self._wrap(roll(self._tt, self._checked_shifts(shifts, "roll")))
 
     def shift(self, /, **shifts: int) -> Self:
         """Like `roll`, but zeros move in, and values that leave the grid are lost."""
-        return self._wrap(shifts_ops.roll(self._tt, self._steps(shifts, "shift"), wraps=False))
+        return self._wrap(roll(self._tt, self._checked_shifts(shifts, "shift"), wraps=False))
 
-    def _steps(self, shifts: dict[str, int], where: str) -> dict[str, int]:
+    def _checked_shifts(self, shifts: dict[str, int], where: str) -> dict[str, int]:
         checked_names(shifts, self._grid.names, where)
         return {name: whole_number(n, f"the shift of {name!r}") for name, n in shifts.items()}
 
@@ -109,16 +111,14 @@ class Rearranging(Base):
 
         No bond changes.
         """
-        along = checked_names(names or self._grid.names, self._grid.names, "flip")
-        return self._wrap(shifts_ops.flip(self._tt, along))
+        return self._wrap(flip(self._tt, self._names_or_all(names, "flip")))
 
     def reflect(self, *names: str) -> Self:
         """Move position m to -m, modulo the length, along the named variables or along all.
 
         Position 0 stays. Bonds grow as in `roll`.
         """
-        along = checked_names(names or self._grid.names, self._grid.names, "reflect")
-        return self._wrap(shifts_ops.reflect(self._tt, along))
+        return self._wrap(reflect(self._tt, self._names_or_all(names, "reflect")))
 
     def modulate(self, /, **cycles: Any) -> Self:
         """Multiply by ``exp(2j * pi * cycles * m / length)`` at position m of some variables.
@@ -128,4 +128,4 @@ class Rearranging(Base):
         """
         checked_names(cycles, self._grid.names, "modulate")
         counts = {name: fraction(n, f"the cycles of {name!r}") for name, n in cycles.items()}
-        return self._wrap(shifts_ops.modulate(self._tt, counts))
+        return self._wrap(modulate(self._tt, counts))

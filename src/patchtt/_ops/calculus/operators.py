@@ -1,6 +1,7 @@
-"""The identity, diagonals and the Laplacian, on a grid of rows and of primed columns.
+"""The identity, diagonal operators and the Laplacian, and the adjoint and trace of any operator.
 
-The adjoint and the trace of an operator.
+An operator is a function of row variables and column variables. Those that are built here name a
+column like its row with a prime, and carry a `Care`, so that their sums are not truncated.
 """
 
 from collections.abc import Callable, Mapping
@@ -18,73 +19,79 @@ from ..._patches.patch import Patch, on_diagonal, primed
 from ..._patches.patched_tt import Care, PatchedTT, QuimbForm, with_patches
 from ..._tt.cores import Cores, add, scaled
 from ..contraction.products import rows_and_columns
-from ..exact import map_cores, rename, transpose
+from ..exact import conjugate, rename, transpose
 from ..integrals import sum_variables
 from .banded import on_sites, second_difference
 from .substitution import exactly
 
 
 def square_grid(grid: DigitGrid, column: Callable[[str], str] = primed) -> DigitGrid:
-    """Each site holds its row digits and then their columns, as in an MPO."""
+    """The grid of an operator on `grid`, in which `column` gives the name of each row's column.
+
+    Each site holds its row digits and then their columns, as in an MPO.
+    """
     if taken := [column(name) for name in grid.names if column(name) in grid.names]:
         raise ValueError(f"the columns would be named {taken}, which the grid already has")
-    columns = [replace(own, name=column(name)) for name, own in grid.variables.items()]
+    columns = [replace(row, name=column(name)) for name, row in grid.variables.items()]
     sites = tuple((*site, *((column(name), k) for name, k in site)) for site in grid.sites)
     return DigitGrid([*grid.variables.values(), *columns], sites)
 
 
 def diagonal(source: PatchedTT) -> PatchedTT:
+    """The operator that multiplies by the `source`."""
     grid, names = square_grid(source.grid), source.grid.names
     patches = [on_diagonal(grid, patch, source.grid, names) for patch in source.readable]
-    return with_patches(
-        source, patches, grid=grid, form=source.form.as_operator(names), rtol=0.0, care=Care.ROUNDED
-    )
+    form = source.form.as_operator(names)
+    return with_patches(source, patches, grid=grid, form=form, rtol=0.0, care=Care.ROUNDED)
 
 
 def identity(grid: DigitGrid) -> PatchedTT:
+    """The identity on the functions on `grid`."""
     ones = Patch(Projector(), [np.ones((1, dim, 1)) for dim in grid.site_dims])
     return diagonal(PatchedTT(grid, [ones], np.dtype(float)))
 
 
 def laplacian(grid: DigitGrid, boundaries: Mapping[str, str]) -> PatchedTT:
-    """Each variable keeps its own bonds, so that no entry is a rounded sum."""
+    """The sum of the second differences, with `boundaries` as for `second_difference`.
+
+    Each term keeps separate bond indices, so that no entry is a rounded sum.
+    """
     square = square_grid(grid)
     cores = add([_second_derivative(grid, name, boundaries[name]) for name in grid.names])
-    form = QuimbForm().as_operator(grid.names)
-    return PatchedTT(
-        square, [Patch(Projector(), cores)], np.dtype(float), form=form, care=Care.EXACT
-    )
+    patch, form = Patch(Projector(), cores), QuimbForm().as_operator(grid.names)
+    return PatchedTT(square, [patch], np.dtype(float), form=form, care=Care.EXACT)
 
 
 def _second_derivative(grid: DigitGrid, name: str, boundary: str) -> Cores:
-    variable, ordered = grid.variables[name], square_grid(with_sorted_digits(grid, [name]))
-    step, own = variable.lattice("a Laplacian").step, subgrid(ordered, [name, primed(name)])
-    cores = on_sites(own, name, primed(name), second_difference(variable.radices, boundary))
+    """One term of the Laplacian. It is built in a layout where the digits of `name` run one way."""
+    variable = grid.variables[name]
+    step = variable.lattice("a Laplacian").step
+    ordered = square_grid(with_sorted_digits(grid, [name]))
+    line = subgrid(ordered, [name, primed(name)])
+    cores = on_sites(line, name, primed(name), second_difference(variable.radices, boundary))
     others = [other for other in grid.names if other != name]
-    patch = on_diagonal(ordered, Patch(Projector(), cores), own, others)
+    patch = on_diagonal(ordered, Patch(Projector(), cores), line, others)
     (patch,) = relayout_patches(ordered, [patch], square_grid(grid), pointwise=True)
     return scaled(patch.cores, float(1 / step**2))
 
 
 def adjoint(source: PatchedTT) -> PatchedTT:
-    """Rows and columns exchange their values, and keep their names if they are equally many."""
-    (rows, columns), grid = rows_and_columns(source), source.grid
-    result = map_cores(source, lambda core: core.conj())
+    """The conjugate transpose. If rows and columns are equally many, they exchange their names."""
+    rows, columns = rows_and_columns(source)
+    grid, result = source.grid, conjugate(source)
     if len(rows) != len(columns):
         return replace(transpose(result, columns + rows), form=source.form.as_operator(columns))
-    names = dict(zip(rows + columns, columns + rows, strict=True))
-    result = replace(transpose(rename(result, names), grid.names), form=source.form)
-    if any(result.grid.variables[n].radices != own.radices for n, own in grid.variables.items()):
-        return result
-    same = result.grid.with_sites(grid.sites)
-    return with_patches(
-        result,
-        relayout_patches(result.grid, result.patches, same, pointwise=source.pointwise),
-        grid=same,
-    )
+    exchange = dict(zip(rows + columns, columns + rows, strict=True))
+    result = replace(transpose(rename(result, exchange), grid.names), form=source.form)
+    if any(result.grid.variables[n].radices != old.radices for n, old in grid.variables.items()):
+        return result  # It has other digits, so the source's layout does not apply.
+    final = result.grid.with_sites(grid.sites)
+    patches = relayout_patches(result.grid, result.patches, final, pointwise=source.pointwise)
+    return with_patches(result, patches, grid=final)
 
 
 def trace(source: PatchedTT, target: Target) -> Any:
+    """The sum of the diagonal, which a substitution extracts. If that fails, its partial result."""
     rows, columns = rows_and_columns(source)
     shapes = [[source.grid.variables[name].length for name in side] for side in (rows, columns)]
     if shapes[0] != shapes[1]:
@@ -92,6 +99,7 @@ def trace(source: PatchedTT, target: Target) -> Any:
             f"a trace needs a square operator, but the rows {rows} have the lengths {shapes[0]} "
             f"and the columns {columns} have {shapes[1]}"
         )
-    both = {name: AffineRow({row: 1}) for name, row in zip(rows + columns, 2 * rows, strict=True)}
-    diagonal = exactly(source, subgrid(source.grid, rows), both, target)
-    return diagonal if diagonal.failure else sum_variables(diagonal, rows, target, "sum")
+    pairs = zip(rows + columns, rows + rows, strict=True)
+    on_the_diagonal = {name: AffineRow({row: 1}) for name, row in pairs}
+    entries = exactly(source, subgrid(source.grid, rows), on_the_diagonal, target)
+    return entries if entries.failure else sum_variables(entries, rows, target, "sum")

@@ -1,4 +1,9 @@
-"""Another number of bits on the same interval."""
+"""Another number of bits on the same interval, by local polynomial interpolation.
+
+The variables are resampled one after another. A coarser grid is a substitution with a stride, and a
+finer one is a banded operator followed by cores that refine a polynomial. Grids that include both
+ends share no digits, so that their values have to be sampled.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -14,108 +19,113 @@ from ..._grid.codes import coding_of
 from ..._grid.digit_grid import DigitGrid
 from ..._grid.variables import Spaced
 from ..._patches.patched_tt import PatchedTT, values_at
-from . import stencils
+from ..._util.routes import take_cheapest_route
+from ..extremes import feature_points
+from ..operands import with_ledger
 from .application import Application
 from .banded import Rows, along, banded, ordered
-from .stencils import strided
-from .substitution import at_points, feature_positions, substitute
+from .stencils import fitting_weights, from_nodes, nodes, refinement, strided
+from .substitution import sampling_routes, substitute
 
-_POINTS = 8  # That a value is interpolated from.
+_STENCIL_POINTS = 8  # A new value is interpolated from this many old ones.
 
 
 def resample(source: PatchedTT, bits: Mapping[str, int], target: Target) -> PatchedTT:
-    """One variable after another. Those that lose bits go first, while nothing is lost."""
-    variables = dict(source.grid.variables)
+    """The source with other numbers of `bits` for some variables."""
+    variables, old_bits = dict(source.grid.variables), source.grid.counts
     for name, count in bits.items():
-        own = variables[name]
-        if not isinstance(own, Spaced) or set(own.radices) != {2}:
+        old = variables[name]
+        if not isinstance(old, Spaced) or set(old.radices) != {2}:
             raise ValueError(
                 f"resample needs an interval of 2**bits evenly spaced points, but {name!r} "
-                f"is {own} with {own.length} points: take a slice with isel, or relabel it"
+                f"is {old} with {old.length} points: take a slice with isel, or relabel it"
             )
-        variables[name] = replace(own, radices=(2,) * count)
-    names = [name for name in bits if bits[name] != source.grid.counts[name]]
+        variables[name] = replace(old, radices=(2,) * count)
+    # Coarsening goes first: it may drop the peak to which an earlier error was relative.
+    names = [name for name in bits if bits[name] < old_bits[name]]
+    names += [name for name in bits if bits[name] > old_bits[name]]
     result, ledger = source, ErrorLedger(target.rtol)
-    for done, name in enumerate(sorted(names, key=lambda n: bits[n] > source.grid.counts[n])):
+    for done, name in enumerate(names):
+        operand = replace(ordered(result, name), report=replace(result.report, error=0.0))
+        changed = {**operand.grid.variables, name: variables[name]}
+        grid = operand.grid.with_variables(changed.values())
         rtol = ledger.remaining / (len(names) - done)
-        ready = replace(ordered(result, name), report=replace(result.report, error=0.0))
-        grid = ready.grid.with_variables({**ready.grid.variables, name: variables[name]}.values())
-        step = _one(ready, grid, name, target._replace(rtol=rtol))
-        if step.failure:
-            return step
-        ledger.charge(step.report.error)
-        result = replace(step, rtol=target.rtol, report=replace(step.report, error=ledger.total))
+        result = _resample_variable(operand, grid, name, target._replace(rtol=rtol))
+        if result.failure:
+            return result
+        ledger.charge(result.report.error)
+        result = with_ledger(result, ledger)
     return replace(result, pointwise=target.pointwise)
 
 
-def _one(source: PatchedTT, grid: DigitGrid, name: str, target: Target) -> PatchedTT:
+def _resample_variable(source: PatchedTT, grid: DigitGrid, name: str, target: Target) -> PatchedTT:
+    """The source on a `grid` that differs only in the bits of the variable `name`."""
     old, new = source.grid.variables[name], grid.variables[name]
     assert isinstance(old, Spaced)  # The caller has checked it.
     if old.points == "ends":
         return _between_ends(source, grid, name, target)
     if new.length > old.length:
-        return _finer(source, grid, name, old.points == "middle", target)
+        return _refined(source, grid, name, old.points == "middle", target)
     stride, offset = old.length // new.length, 0
     if old.points == "middle":  # Each new point lies halfway between two old ones.
-        count, offset = min(_POINTS, old.length), stride // 2 - 1
-        halfway = strided(
-            source.grid, name, len(old.radices), _values_at([0.5], count), count, False
-        )
+        count = min(_STENCIL_POINTS, old.length)
+        weights = _interpolation_rows([0.5], count)
+        halfway = strided(source.grid, name, len(old.radices), weights, count, periodic=False)
         source = Application(halfway, source, pointwise=target.pointwise).exactly()
-    rows = {other: AffineRow({other: 1}) for other in grid.names} | {
-        name: AffineRow({name: stride}, offset)
-    }
+        offset = stride // 2 - 1
+    rows = {other: AffineRow({other: 1}) for other in grid.names}
+    rows[name] = AffineRow({name: stride}, offset)
     return substitute(source, grid, rows, target)
 
 
-def _values_at(points: Any, count: int) -> Rows:
-    """Interpolation at some distances from each point, from so many around it."""
+def _interpolation_rows(distances: Any, count: int) -> Rows:
+    """The matrix that interpolates at some `distances` from each point, from `count` around it."""
 
     def rows(row: int, length: int) -> tuple[int, NDArray[Any]]:
         start = min(max(row - (count - 1) // 2, 0), length - count)
-        return start, stencils.stencil(count, count - 1, row - start + np.asarray(points))
+        return start, fitting_weights(count, count - 1, row - start + np.asarray(distances))
 
     return rows
 
 
-def _finer(
+def _refined(
     source: PatchedTT, grid: DigitGrid, name: str, is_middle: bool, target: Target
 ) -> PatchedTT:
-    """A polynomial on each old cell, which the new digits evaluate."""
-    old, more = source.grid.variables[name], grid.counts[name] - source.grid.counts[name]
-    count, centre = min(_POINTS + is_middle, old.length), is_middle / 2
-    cores = banded(
-        old.radices, _values_at(stencils.nodes(count) - centre, count), count, periodic=False
-    )
-    cores += [stencils.refinement(count, 2)[:, :, None]] * more
-    cores[-1] = cores[-1] @ stencils.from_nodes(count, [centre])
-    operator = along(
-        source.grid, grid, name, cores, AffineRow({name: 1}, halo=count, ratio=2**more)
-    )
+    """The old digits give a polynomial on each old cell, and the new digits evaluate it."""
+    old = source.grid.variables[name]
+    new_bits = grid.counts[name] - source.grid.counts[name]
+    point_in_cell = 0.5 if is_middle else 0.0
+    # Around the middle of a cell, a symmetric stencil has an odd number of points.
+    count = min(_STENCIL_POINTS + 1 if is_middle else _STENCIL_POINTS, old.length)
+    to_nodes = _interpolation_rows(nodes(count) - point_in_cell, count)
+    cores = banded(old.radices, to_nodes, count, periodic=False)
+    cores += [refinement(count, 2)[:, :, None]] * new_bits
+    cores[-1] = cores[-1] @ from_nodes(count, [point_in_cell])
+    reach = AffineRow({name: 1}, halo=count, ratio=2**new_bits)
+    operator = along(source.grid, grid, name, cores, reach)
     return Application(operator, source, pointwise=target.pointwise).truncated(target)
 
 
 def _between_ends(source: PatchedTT, grid: DigitGrid, name: str, target: Target) -> PatchedTT:
-    """The spacings of these grids have no common multiple, so no digits line up."""
-    axis, (old, new) = (
-        grid.names.index(name),
-        (g.variables[name].length for g in (source.grid, grid)),
-    )
-    count = min(_POINTS, old)
+    """Resample by values: the new position m lies at the old one m (old - 1) / (new - 1)."""
+    axis = grid.names.index(name)
+    old, new = source.grid.shape[axis], grid.shape[axis]
+    count = min(_STENCIL_POINTS, old)
 
-    def values(own: PatchedTT, positions: Sequence[NDArray[Any]]) -> Any:
-        scaled = positions[axis].astype(object if old * new >= 2**62 else np.int64) * (old - 1)
-        starts = np.clip(scaled // (new - 1) - (count - 1) // 2, 0, old - count)
-        distances = ((scaled - starts * (new - 1)) / (new - 1)).astype(float)
+    def values(operand: PatchedTT, positions: Sequence[NDArray[Any]]) -> Any:
+        numerators = positions[axis].astype(object if old * new >= 2**62 else np.int64) * (old - 1)
+        starts = np.clip(numerators // (new - 1) - (count - 1) // 2, 0, old - count)
+        distances = ((numerators - starts * (new - 1)) / (new - 1)).astype(float)
         total: Any = 0
-        for k, weights in enumerate(stencils.stencil(count, count - 1, distances)):
-            codes = coding_of(own.grid).at([*positions[:axis], starts + k, *positions[axis + 1 :]])
-            total = total + values_at(own, codes, starts.shape) * own.array(weights)
+        for k, weights in enumerate(fitting_weights(count, count - 1, distances)):
+            points = [*positions[:axis], starts + k, *positions[axis + 1 :]]
+            samples = values_at(operand, coding_of(operand.grid).at(points), starts.shape)
+            total = total + samples * operand.array(weights)
         return total
 
     def pivots() -> list[NDArray[Any]]:
-        points = feature_positions(source)
-        points[axis] = points[axis].astype(object) * (new - 1) // (old - 1)
-        return points
+        positions = coding_of(source.grid).positions(feature_points(source))
+        positions[axis] = positions[axis].astype(object) * (new - 1) // (old - 1)
+        return positions
 
-    return at_points(source, grid, values, pivots, target)
+    return take_cheapest_route("resample", sampling_routes(source, grid, values, pivots, target))

@@ -1,6 +1,8 @@
-"""Polynomials on the unit cell, held as their values at Chebyshev nodes.
+"""Finite-difference stencils, and polynomials on a cell, as the entries of banded operators.
 
-Differences of high order, and how they magnify noise and roughness.
+The weights of a stencil come from a least-squares fit of a polynomial, in the Chebyshev basis.
+`Stencil` holds those of a derivative, and says how they magnify noise and truncation errors. The
+file ends with polynomials on the unit cell, which are held as their values at Chebyshev nodes.
 """
 
 import math
@@ -17,29 +19,14 @@ from ..._util.threads import cached_property
 from .application import GridOperator
 from .banded import Rows, along, banded, identity
 
-
-def nodes(count: int) -> NDArray[np.float64]:
-    return (1 + chebyshev.chebpts1(count)) / 2
-
-
-def from_nodes(count: int, points: ArrayLike) -> NDArray[np.float64]:
-    """The weights, with axes (node, point), that give the values at some points."""
-    own, theirs = (
-        chebyshev.chebvander(2 * np.asarray(t) - 1, count - 1) for t in (nodes(count), points)
-    )
-    return np.linalg.solve(own.T, theirs.T)
+# A one-sided fit takes this many points. It then magnifies noise ten times less than interpolation.
+_ONE_SIDED_POINTS = 16
 
 
-def refinement(count: int, radix: int, fewer: int | None = None) -> NDArray[np.float64]:
-    """A core from the nodes of a cell to those of each of its parts, which may be `fewer`."""
-    points = (np.arange(radix)[:, None] + nodes(fewer or count)) / radix
-    return from_nodes(count, points.ravel()).reshape(count, radix, -1)
+def fitting_weights(count: int, degree: int, points: ArrayLike, order: int = 0) -> NDArray[Any]:
+    """The weights, with axes (sample, point), that give a derivative of an `order` at `points`.
 
-
-def stencil(count: int, degree: int, points: ArrayLike, order: int = 0) -> NDArray[Any]:
-    """The weights, with axes (sample, point), that give a derivative at some points.
-
-    They fit a polynomial to samples at 0, 1, ... by least squares.
+    They fit a polynomial of a `degree` to `count` samples at 0, 1, ... by least squares.
     """
     half = max(count - 1, 1) / 2
     samples = chebyshev.chebvander(np.arange(count) / half - 1, degree)
@@ -47,14 +34,11 @@ def stencil(count: int, degree: int, points: ArrayLike, order: int = 0) -> NDArr
     return np.linalg.pinv(samples).T @ chebyshev.chebval(np.asarray(points) / half - 1, derivatives)
 
 
-# One-sided fits take so many points, which magnifies noise ten times less than none to spare.
-_SIDED = 16
-
-
 @dataclass(frozen=True)
 class Stencil:
     """A derivative from points one unit apart: central, and one-sided near the ends."""
 
+    #: The order of the derivative.
     order: int
     #: The number of points on the grid.
     length: int
@@ -64,60 +48,66 @@ class Stencil:
 
     @property
     def half(self) -> int:
+        """The points on each side of the central stencil."""
         half = self.reach + (self.order - 1) // 2
         return half if self.periodic else min(half, self.length // 2)
 
     @property
     def degree(self) -> int:
+        """The highest degree of a polynomial on which the stencil is exact."""
         return 2 * self.half if self.periodic else min(2 * self.half, self.length - 1)
 
     @property
     def width(self) -> int:
-        """Of the one-sided fits."""
-        return (
-            2 * self.half + 1 if self.periodic else min(max(_SIDED, self.degree + 4), self.length)
-        )
+        """The most points that any row reads."""
+        if self.periodic:
+            return 2 * self.half + 1
+        return min(max(_ONE_SIDED_POINTS, self.degree + 4), self.length)
 
     @property
-    def power(self) -> int:
-        """Of the first difference that it does not fit, or the last that the grid has."""
+    def error_order(self) -> int:
+        """The order of the lowest difference that it does not fit, if the grid has room for it."""
         return self.degree + 1 if self.periodic else min(self.degree + 1, self.length - 1)
 
     @cached_property
     def _central(self) -> NDArray[Any]:
-        return stencil(2 * self.half + 1, 2 * self.half, [self.half], self.order)
+        return fitting_weights(2 * self.half + 1, 2 * self.half, [self.half], self.order)
 
     @cached_property
-    def _sided(self) -> NDArray[Any]:
-        return stencil(self.width, self.degree, np.arange(self.width), self.order)
+    def _one_sided(self) -> NDArray[Any]:
+        return fitting_weights(self.width, self.degree, np.arange(self.width), self.order)
 
     def row(self, row: int, count: int) -> tuple[int, NDArray[Any]]:
+        """The `Rows` of the stencil's matrix."""
         if self.half <= row < count - self.half:
             return row - self.half, self._central
         start = 0 if row < self.half else count - self.width
-        return start, self._sided[:, [row - start]]
+        return start, self._one_sided[:, [row - start]]
 
     @property
     def central_gain(self) -> float:
+        """The error for each unit of noise, away from the ends."""
         return float(abs(self._central).sum())
 
     @property
     def gain(self) -> float:
-        """The error for each unit of noise."""
-        return self.central_gain if self.periodic else float(abs(self._sided).sum(axis=0).max())
+        """The error for each unit of noise, at the worst point."""
+        return self.central_gain if self.periodic else float(abs(self._one_sided).sum(axis=0).max())
 
     @property
     def bias(self) -> NDArray[np.float64]:
-        """The error for each unit of the first difference beyond its fit: inside, at an end."""
+        """The error for each unit of the lowest difference beyond the fit: inside, and at an end.
+
+        Inside it is that of a feature too narrow for the step, which exceeds Taylor's remainder.
+        """
         power, offsets = self.degree + 1, np.arange(self.width, dtype=float)
-        sided = (self._sided * (offsets[:, None] - offsets) ** power).sum(axis=0)
-        # Inside, that of a feature too narrow for the step is the larger.
-        end = 0.0 if self.periodic else abs(sided).max() / math.factorial(power)
-        return np.array([2.0 ** (self.order + 1 - power), end])
+        moments = (self._one_sided * (offsets[:, None] - offsets) ** power).sum(axis=0)
+        at_end = 0.0 if self.periodic else abs(moments).max() / math.factorial(power)
+        return np.array([2.0 ** (self.order + 1 - power), at_end])
 
 
 def differences(order: int) -> Rows:
-    """Plain differences, from each point on. Those that would pass the end are zero."""
+    """The forward differences of an `order`. Those that would pass the end are zero."""
     weights = np.diff(np.eye(order + 1), order)
 
     def rows(row: int, count: int) -> tuple[int, NDArray[Any]]:
@@ -129,9 +119,33 @@ def differences(order: int) -> Rows:
 def strided(
     grid: DigitGrid, name: str, depth: int, rows: Rows, width: int, periodic: bool
 ) -> GridOperator:
-    """A banded matrix on the first digits of a variable, which leaves the later ones alone."""
+    """A matrix as for `banded`, on the first `depth` digits of the variable `name`.
+
+    It leaves the later digits alone, so its neighbours lie one stride of those apart.
+    """
     radices = grid.variables[name].radices
     cores = banded(radices[:depth], rows, width, periodic=periodic)
     cores += map(identity, radices[depth:])
     halo = width * math.prod(radices[depth:])
     return along(grid, grid, name, cores, AffineRow({name: 1}, 0, int(periodic), halo))
+
+
+def nodes(count: int) -> NDArray[np.float64]:
+    """The Chebyshev nodes of the first kind in the unit cell."""
+    return (1 + chebyshev.chebpts1(count)) / 2
+
+
+def from_nodes(count: int, points: ArrayLike) -> NDArray[Any]:
+    """The weights, with axes (node, point), that interpolate from `count` nodes to the `points`."""
+    at_nodes = chebyshev.chebvander(2 * nodes(count) - 1, count - 1)
+    at_points = chebyshev.chebvander(2 * np.asarray(points) - 1, count - 1)
+    return np.linalg.solve(at_nodes.T, at_points.T)
+
+
+def refinement(count: int, radix: int, fewer: int | None = None) -> NDArray[np.float64]:
+    """The core that interpolates from `count` nodes of a cell to those of its `radix` parts.
+
+    Its axes are (node, part, node of the part). The parts may have `fewer` nodes.
+    """
+    points = (np.arange(radix)[:, None] + nodes(fewer or count)) / radix
+    return from_nodes(count, points.ravel()).reshape(count, radix, -1)

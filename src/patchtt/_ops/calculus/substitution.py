@@ -1,6 +1,15 @@
-"""A collection on points that no operator of small bond reaches.
+"""The substitution R(p) = F(A p + b) of an affine map of positions.
 
-A collection at the positions that an affine map gives, by the route that suits the map.
+The operation "substitute" has four routes:
+
+- "operator" applies the map as a matrix product operator whose states are carries (affine.py);
+- "dense" reads the source at every point of a small target, and patches that array;
+- "other_layout" applies the operator in a layout of the target that needs fewer carries, and then
+  changes the layout;
+- "interpolation" runs pQTCI on the source's values.
+
+An operator with few states goes first, and any other one just before the interpolation. The file
+has the entry points, then the routes that apply an operator, and then those that read values.
 """
 
 import math
@@ -27,89 +36,23 @@ from ..._pqtci.pqtci import pqtci
 from ..._sampling.function import UserFunction
 from ..._tci.tci import Tolerance
 from ..._tt.cores import max_bond
+from ..._util.routes import Route, RouteDeclined, take_cheapest_route
 from ..exact import in_numpy, like_source
 from ..extremes import feature_points
 from ..linear import compress, from_values, relayout
+from ..operands import with_ledger
 from .affine import FEW_STATES, by_weight, operator_for
 from .application import Application, GridOperator
 
-#: A target of so many points is computed at each.
-MOST_DENSE = 2**22
-_TIGHTEST = 1e-12
+_MAX_DENSE_POINTS = 2**22  # A target of this size can be read at every point.
+_MAX_REGIONS_PER_PATCH = 32  # If an operator would make more, the patches are joined first.
+_MAX_EXACT_BOND = 1500  # A product that is to be exact is multiplied out up to this bond.
+_TIGHTEST_RTOL = 1e-12  # An interpolation cannot be exact, so this stands for an rtol of 0.
 
-Values: TypeAlias = Callable[[PatchedTT, Sequence[NDArray[Any]]], Any]
-
-
-def feature_positions(source: PatchedTT) -> list[NDArray[Any]]:
-    return coding_of(source.grid).positions(feature_points(source))
-
-
-def at_points(
-    source: PatchedTT,
-    grid: DigitGrid,
-    values: Values,
-    pivots: Callable[[], Sequence[NDArray[Any]]],
-    target: Target,
-) -> PatchedTT:
-    """`values` gets the source and flat positions on the grid. Pivots may lie outside it."""
-    if math.prod(grid.shape) > MOST_DENSE:
-        return _interpolated(source, grid, values, pivots(), target)
-    positions = np.indices(grid.shape).reshape(len(grid.shape), -1)
-    array = values(replace(source, host=None), list(positions)).reshape(grid.shape)
-    empty = with_patches(source, [], grid=grid, rtol=target.rtol, form=source.form.as_state())
-    return from_values(empty, array, target)
-
-
-def _interpolated(
-    source: PatchedTT,
-    grid: DigitGrid,
-    values: Values,
-    pivots: Sequence[NDArray[Any]],
-    target: Target,
-) -> PatchedTT:
-    if target.tracked:
-        raise ValueError(
-            "between these grids the values are interpolated anew, which no gradient can pass: "
-            "use axes whose digits match"
-        )
-    start, plain = time.perf_counter(), in_numpy(source)
-    counted = DigitGrid([Integers(n, v.radices) for n, v in grid.variables.items()], grid.sites)
-    function = UserFunction(lambda *positions: values(plain, positions))
-    tolerance = Tolerance(max(target.rtol or source.rtol, _TIGHTEST), 0.0)
-    room = max(target.limits.max_params, 2**20)
-    attempt = PatchInterpolator(
-        function,
-        counted,
-        tolerance,
-        target.max_bond,
-        room,
-        SplitOrder(grid.sites),
-        0,
-        Orbits(counted),
-    )
-    inside = [
-        np.clip(own.astype(object), 0, n - 1) for own, n in zip(pivots, grid.shape, strict=True)
-    ]
-    run = pqtci(attempt, coding_of(counted).at(inside), target.limits, target.execution)
-    seconds, is_whole = time.perf_counter() - start, source.report.converged and not run.failure
-    result = replace(
-        plain,
-        grid=grid,
-        patches=run.patches,
-        rtol=tolerance.rtol,
-        form=source.form.as_state(),
-        report=Report(converged=is_whole, error=run.error, seconds=seconds),
-        pointwise=target.pointwise,
-        failure=run.failure,
-        warning=run.warning if run.patches else None,
-    )
-    return like_source(result, source)
-
-
-# Patches are joined first if each would make more regions than this.
-_MORE_REGIONS = 32
-# An exact result is multiplied out up to this bond.
-_MOST_MULTIPLIED = 1500
+#: The new values for a source, at flat arrays of positions in each variable of the target.
+ValuesAt: TypeAlias = Callable[[PatchedTT, Sequence[NDArray[Any]]], Any]
+#: Such positions on features of the new values. They may lie outside the target.
+Pivots: TypeAlias = Callable[[], Sequence[NDArray[Any]]]
 
 
 def substitute(
@@ -118,47 +61,87 @@ def substitute(
     rows: Mapping[str, AffineRow],
     target: Target,
     *,
-    plain: bool = False,
+    prefer_exact: bool = False,
 ) -> PatchedTT:
-    """If the call is `plain`, a map that only moves digits truncates nothing."""
+    """The function on `grid` that reads each variable of the `source` at its position in `rows`.
+
+    With `prefer_exact`, nothing is truncated if the map only moves digits, or if the tolerance is
+    zero and the exact product is small.
+    """
     operator = operator_for(source.grid, grid, rows)
-    if _states(operator) > FEW_STATES and math.prod(grid.shape) <= MOST_DENSE:
-        operator = None
-    elif _states(operator) > FEW_STATES:
+
+    def by_operator() -> PatchedTT:
+        if operator is None:
+            raise RouteDeclined("the map has too many carries")
+        return _apply(operator, source, target, prefer_exact)
+
+    def in_other_layout() -> PatchedTT:
         other = operator_for(source.grid, by_weight(grid, rows), rows)
-        if other and _states(other) < _states(operator):
-            first = _applied(other, source, target._replace(rtol=target.rtol / 2), plain)
-            return then_relayout(first, grid, target)
+        if other is None or _num_states(other) >= _num_states(operator):
+            raise RouteDeclined("no other layout needs fewer carries")
+        first = _apply(other, source, target._replace(rtol=target.rtol / 2), prefer_exact)
+        return then_relayout(first, grid, target)
+
+    values, pivots = partial(_mapped_values, grid, rows), partial(_preimages, source, grid, rows)
+    routes = [  # The costs only rank them.
+        Route("operator", by_operator, 0 if _num_states(operator) <= FEW_STATES else 3),
+        Route("other_layout", in_other_layout, 2),
+        *sampling_routes(source, grid, values, pivots, target),
+    ]
+    return take_cheapest_route("substitute", routes)
+
+
+def exactly(
+    source: PatchedTT, grid: DigitGrid, rows: Mapping[str, AffineRow], target: Target
+) -> PatchedTT:
+    """`substitute` to rounding. The result keeps the source's tolerance for later operations."""
+    result = substitute(source, grid, rows, target._replace(rtol=0.0), prefer_exact=True)
+    error = max(source.report.error, result.report.error)
+    return replace(result, rtol=source.rtol, report=replace(source.report, error=error))
+
+
+def sliced(source: PatchedTT, slices: Mapping[str, slice], target: Target) -> PatchedTT:
+    """The source at `slices` of the positions of some variables, to rounding."""
+    grid = source.grid
+    rows = {name: AffineRow({name: 1}) for name in grid.names}
+    for name, part in slices.items():
+        every = range(grid.variables[name].length)
+        if not (positions := every[part]):
+            raise ValueError(f"{part} of {name!r}, which has {every.stop} points, is empty")
+        if positions != every:
+            grid = grid.sliced(name, positions)
+            rows[name] = AffineRow({name: positions.step}, positions.start)
+    return source if grid is source.grid else exactly(source, grid, rows, target)
+
+
+def _num_states(operator: GridOperator | None) -> float:
     if operator is None:
-        values, pivots = partial(_values, grid, rows), partial(_pivots, source, grid, rows)
-        return at_points(source, grid, values, pivots, target)
-    return _applied(operator, source, target, plain)
+        return math.inf
+    return max_bond(operator.cores) if operator.cores else 1
 
 
-def _states(operator: GridOperator | None) -> float:
-    return math.inf if operator is None else max_bond(operator.cores) if operator.cores else 1
-
-
-def _applied(operator: GridOperator, source: PatchedTT, target: Target, plain: bool) -> PatchedTT:
+def _apply(
+    operator: GridOperator, source: PatchedTT, target: Target, prefer_exact: bool
+) -> PatchedTT:
+    """The product of the operator with the source. `prefer_exact` is as for `substitute`."""
     product = Application(operator, source, pointwise=target.pointwise)
-    if not target.tracked and product.count_exceeds(_MORE_REGIONS * (len(source.patches) + 8)):
-        # As in G(k + q), where a small patch is a long thin band of the target.
+    max_regions = _MAX_REGIONS_PER_PATCH * (len(source.patches) + 8)
+    if not target.tracked and product.count_exceeds(max_regions):
+        # This happens in G(k + q), where a small patch is a long thin band of the target.
         joined = compress(source, target._replace(rtol=0.0, max_bond=None))
         if joined.failure:
             return product.result([], failure=joined.failure)
-        product = Application(
-            operator, with_patches(source, joined.patches), pointwise=target.pointwise
-        )
-    is_small = plain and not target.rtol and product.largest_product() <= _MOST_MULTIPLIED
-    return (
-        product.exactly()
-        if is_small or (plain and product.only_moves_digits)
-        else product.truncated(target)
-    )
+        source = with_patches(source, joined.patches)
+        product = Application(operator, source, pointwise=target.pointwise)
+    if prefer_exact:
+        is_affordable = not target.rtol and product.largest_product() <= _MAX_EXACT_BOND
+        if is_affordable or product.only_moves_digits:
+            return product.exactly()
+    return product.truncated(target)
 
 
 def then_relayout(first: PatchedTT, grid: DigitGrid, target: Target) -> PatchedTT:
-    """With what a first step has left of the tolerance."""
+    """Bring the result of a `first` step, which had half of the tolerance, onto the `grid`."""
     if first.failure or first.grid == grid:
         return replace(first, rtol=target.rtol)
     ledger = ErrorLedger(target.rtol, first.report.error)
@@ -166,69 +149,113 @@ def then_relayout(first: PatchedTT, grid: DigitGrid, target: Target) -> PatchedT
     rtol = max(ledger.remaining, ledger.remaining_after(target.rtol / 2))
     result = relayout(first, grid, target._replace(rtol=rtol))
     ledger.charge(result.report.error)
-    report = replace(result.report, error=ledger.total)
-    return replace(result, rtol=target.rtol, report=report)
+    return with_ledger(result, ledger)
 
 
-def exactly(
-    source: PatchedTT, grid: DigitGrid, rows: Mapping[str, AffineRow], target: Target
+def sampling_routes(
+    source: PatchedTT, grid: DigitGrid, values: ValuesAt, pivots: Pivots, target: Target
+) -> list[Route[PatchedTT]]:
+    """The routes "dense" and "interpolation", to the function on `grid` that has these `values`."""
+    dense_cost = 1 if math.prod(grid.shape) <= _MAX_DENSE_POINTS else math.inf
+    return [
+        Route("dense", lambda: _at_every_point(source, grid, values, target), dense_cost),
+        Route("interpolation", lambda: _interpolated(source, grid, values, pivots(), target), 4),
+    ]
+
+
+def _at_every_point(
+    source: PatchedTT, grid: DigitGrid, values: ValuesAt, target: Target
 ) -> PatchedTT:
-    """To rounding, and with the source's tolerance for later operations."""
-    result = substitute(source, grid, rows, target._replace(rtol=0.0), plain=True)
-    error = max(source.report.error, result.report.error)
-    return replace(result, rtol=source.rtol, report=replace(source.report, error=error))
+    positions = np.indices(grid.shape).reshape(len(grid.shape), -1)
+    array = values(replace(source, host=None), list(positions)).reshape(grid.shape)
+    like = with_patches(source, [], grid=grid, rtol=target.rtol, form=source.form.as_state())
+    return from_values(like, array, target)
 
 
-def sliced(source: PatchedTT, slices: Mapping[str, slice], target: Target) -> PatchedTT:
-    grid, rows = source.grid, {name: AffineRow({name: 1}) for name in source.grid.names}
-    for name, part in slices.items():
-        every = range(grid.variables[name].length)
-        if not (positions := every[part]):
-            raise ValueError(f"{part} of {name!r}, which has {every.stop} points, is empty")
-        if positions != every:
-            grid, rows[name] = (
-                grid.sliced(name, positions),
-                AffineRow({name: positions.step}, positions.start),
-            )
-    return source if grid is source.grid else exactly(source, grid, rows, target)
+def _interpolated(
+    source: PatchedTT,
+    grid: DigitGrid,
+    values: ValuesAt,
+    pivots: Sequence[NDArray[Any]],
+    target: Target,
+) -> PatchedTT:
+    """The `values` by pQTCI, which runs on a grid whose coordinates are the positions."""
+    if target.tracked:
+        raise ValueError(
+            "between these grids the values are interpolated anew, which no gradient can pass: "
+            "use axes whose digits match"
+        )
+    start, plain = time.perf_counter(), in_numpy(source)
+    integers = DigitGrid([Integers(n, v.radices) for n, v in grid.variables.items()], grid.sites)
+    rtol = max(target.rtol or source.rtol, _TIGHTEST_RTOL)
+    interpolator = PatchInterpolator(
+        function=UserFunction(lambda *positions: values(plain, positions)),
+        grid=integers,
+        tolerance=Tolerance(rtol, 0.0),
+        max_bond=target.max_bond,
+        max_entries=max(target.limits.max_params, 2**20),
+        order=SplitOrder(grid.sites),
+        seed=0,
+        orbits=Orbits(integers),
+    )
+    inside = [np.clip(p.astype(object), 0, n - 1) for p, n in zip(pivots, grid.shape, strict=True)]
+    run = pqtci(interpolator, coding_of(integers).at(inside), target.limits, target.execution)
+    converged = source.report.converged and not run.failure
+    result = replace(
+        plain,
+        grid=grid,
+        patches=run.patches,
+        rtol=rtol,
+        form=source.form.as_state(),
+        report=Report(converged=converged, error=run.error, seconds=time.perf_counter() - start),
+        pointwise=target.pointwise,
+        failure=run.failure,
+        warning=run.warning if run.patches else None,
+    )
+    return like_source(result, source)
 
 
-def _values(
+def _mapped_values(
     grid: DigitGrid,
     rows: Mapping[str, AffineRow],
     source: PatchedTT,
     positions: Sequence[NDArray[Any]],
 ) -> Any:
-    """At flat arrays of the target's positions."""
-    own, factors, places = dict(zip(grid.names, positions, strict=True)), np.ones(1), []
+    """The source's values at the images of some `positions` on the `grid`."""
+    by_name = dict(zip(grid.names, positions, strict=True))
+    boundary_signs, images = np.ones(1), []
     for name, variable in source.grid.variables.items():
         row = rows[name]
-        is_wide = max(variable.length, *map(abs, row.reach(grid, {}))) >= 2**60
-        place = np.full(len(positions[0]), row.offset, object if is_wide else np.int64)
+        may_overflow = max(variable.length, *map(abs, row.reach(grid, {}))) >= 2**60
+        image = np.full(len(positions[0]), row.offset, object if may_overflow else np.int64)
         for other, slope in row.slopes.items():
-            place = place + slope * own[other].astype(place.dtype)
-        factors = factors * signs_after(place // variable.length, row.beyond)
-        places.append(place % variable.length)
-    codes = coding_of(source.grid).at(places)
-    return values_at(source, codes, codes.shape[1:]) * source.array(factors)
+            image = image + slope * by_name[other].astype(image.dtype)
+        boundary_signs = boundary_signs * signs_after(image // variable.length, row.beyond)
+        images.append(image % variable.length)
+    codes = coding_of(source.grid).at(images)
+    return values_at(source, codes, codes.shape[1:]) * source.array(boundary_signs)
 
 
-def _pivots(
+def _preimages(
     source: PatchedTT, grid: DigitGrid, rows: Mapping[str, AffineRow]
 ) -> list[NDArray[Any]]:
-    """Where each variable only moves by itself, the source's features can guide interpolation."""
+    """The positions on the `grid` that the map sends to the source's features.
+
+    We can find them only if each variable moves by itself. No other map is interpolated.
+    """
     used = [name for row in rows.values() for name in row.slopes]
     if len(set(used)) < len(used) or any(len(row.slopes) > 1 for row in rows.values()):
         raise ValueError(
             "the map has too many carries from digit to digit. Use small coefficients, and lengths "
             "with the same prime factors, such as powers of two"
         )
-    features = dict(zip(source.grid.names, feature_positions(source), strict=True))
-    pivots = {name: 0 * features[source.grid.names[0]] for name in grid.names}
-    for name, row in rows.items():
+    features = coding_of(source.grid).positions(feature_points(source))
+    pivots = dict.fromkeys(grid.names, 0 * features[0])
+    for (name, variable), feature in zip(source.grid.variables.items(), features, strict=True):
+        row = rows[name]
         for other, slope in row.slopes.items():
-            distance = features[name].astype(object) - row.offset
+            distance = feature.astype(object) - row.offset
             if row.beyond:
-                distance %= source.grid.variables[name].length * (1 if slope > 0 else -1)
+                distance %= variable.length if slope > 0 else -variable.length
             pivots[other] = distance // slope
     return list(pivots.values())
