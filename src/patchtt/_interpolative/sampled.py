@@ -17,7 +17,8 @@ from .bond import Block
 from .cardinal import WHOLE
 from .columns import COLUMNS_PER_RANK, Columns, sampled_columns
 from .sweep import Suspects, TooFewColumns, TruncationSweep, with_sampled_mean
-from .truncate import EVERY_POINT, MARGINS, PointwiseFit, errors_of, every_error, fit, worst_point
+from .truncate import EVERY_POINT, MARGINS, PointwiseFit, errors_of, every_error, fit
+from .worst_point import worst_point
 
 _ROUGH_COLUMNS = 12
 # A sweep that has too few columns, or fails its check, gets this many times more.
@@ -151,7 +152,7 @@ def largest_error(source: FeatureOracle[SetT], cores: Cores | None, counts: Sequ
         for own, bond in zip(columns[:-1], bonds, strict=False)
     ]
     swept = TruncationSweep(list(cores) if cores else None, nothing, nothing, nothing, suspects)
-    return MARGINS[LARGEST] * worst_point(source, columns, swept, None).error
+    return MARGINS[LARGEST] * worst_point(source, columns, swept).error
 
 
 def typical_errors(

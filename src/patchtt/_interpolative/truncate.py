@@ -1,9 +1,4 @@
-"""The search for the point at which a new train differs most from its source.
-
-A few prefixes are compared on a few suffixes, site by site, and the worst go on. The first pass
-starts from the source's own features: the pivots at which each bond has its largest residuals.
-
-A train for a source: sweep, check, and sweep again more tightly until the check passes.
+"""A train for a source: sweep, check, and sweep again more tightly until the check passes.
 
 A train for all values of a region, within three bounds.
 """
@@ -11,114 +6,21 @@ A train for all values of a region, within three bounds.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import Indices
-from .._linalg.norms import LARGEST, MEAN, RMS, NormArray, max_moduli, norms_of_values, top_k
+from .._linalg.norms import LARGEST, MEAN, RMS, NormArray, norms_of_values
 from .._sampling.oracle import Environment, EnvironmentOracle, TrainOracle, TruncationOracle
-from .._tt.cores import Cores, to_dense, zeros
+from .._tt.cores import Cores, to_dense
 from .._tt.index_sets import SetT
 from .._tt.rounding import RoundingBudget, tt_svd
 from .cardinal import CardinalWeights
 from .columns import Columns, spanning_columns
-from .sweep import Suspects, TruncationSweep, truncation_sweep
-
-_WIDTH = 16
-_PASSES = 5
-
-Both: TypeAlias = tuple[SetT, Environment]
-"""The same prefixes, or suffixes, in the source and in the new train."""
-
-
-class Worst(NamedTuple):
-    error: float
-    #: Where it is, if the source can tell.
-    point: Indices | None
-
-
-def worst_point(
-    source: TruncationOracle[SetT],
-    columns: Sequence[Columns[SetT]],
-    swept: TruncationSweep,
-    enough: float | None,
-) -> Worst:
-    """The search ends early once it is clear whether the error stays below `enough`."""
-    train, worst = TrainOracle(swept.cores or zeros(source.dims)), Worst(0.0, None)
-    others = _suffixes(source, train, columns, swept.suspects)
-    for number in range(_PASSES):
-        before = worst.error
-        found, others = _one_pass(source, train, others, () if number else swept.suspects, number)
-        worst = max(worst, found, key=lambda own: own.error)
-        if enough is not None and not enough / 16 <= worst.error <= enough:
-            break
-        if number > 1 and worst.error < 1.1 * before:
-            break
-    return worst
-
-
-def _suffixes(
-    source: TruncationOracle[SetT],
-    train: TrainOracle,
-    columns: Sequence[Columns[SetT]],
-    suspects: Sequence[Suspects],
-) -> list[Both[SetT]]:
-    """After each site, the suspect columns and those that earlier ones are made of."""
-    # So few numbers are quicker as lists.
-    numbers, chosen, parts = set(range(min(len(columns[0].environment), _WIDTH))), [], []
-    for site, own in enumerate(columns[:-1]):
-        numbers.update(suspects[site].columns.tolist() if site < len(suspects) else ())
-        chosen.append(sorted(numbers))
-        width = len(columns[site + 1].environment)
-        parts.append([divmod(row, width) for row in own.rows.take(chosen[-1]).tolist()])
-        numbers = {later for _, later in parts[-1]}
-    result, places = [(columns[-1].environment, train.empty(left=False))], {0: 0}
-    for site in range(len(columns) - 1, 0, -1):
-        new = train.extend(result[-1][1], site, left=False)
-        rows = [index * len(places) + places[later] for index, later in parts[site - 1]]
-        exact = source.take(columns[site - 1].environment, np.array(chosen[site - 1]))
-        result.append((exact, new.take(rows, axis=0)))
-        places = {number: place for place, number in enumerate(chosen[site - 1])}
-    return result[::-1]
-
-
-def _one_pass(
-    source: TruncationOracle[SetT],
-    train: TrainOracle,
-    others: Sequence[Both[SetT]],
-    suspects: Sequence[Suspects],
-    number: int,
-) -> tuple[Worst, list[Both[SetT]]]:
-    """`others` are, by site, those beyond it. Returns the same for a pass the other way."""
-    left, largest, found = number % 2 == 0, 0.0, None
-    kept = [(source.empty(left=left), train.empty(left=left))]
-    for site in range(len(others))[:: 1 if left else -1]:
-        exact, new = (
-            source.extend(kept[-1][0], site, left=left),
-            train.extend(kept[-1][1], site, left=left),
-        )
-        if site < len(suspects):
-            exact, new = (
-                source.join(exact, suspects[site].exact),
-                train.join(new, suspects[site].new),
-            )
-        far = others[site][0]
-        values = source.values(exact, far) if left else source.values(far, exact).T
-        errors = (new @ others[site][1].T).astype(np.result_type(new, values), copy=False)
-        sizes, _, top = max_moduli(values, errors)
-        order = top_k(sizes, _WIDTH)
-        if top > largest:
-            largest, found = top, (exact, order[:1], far, errors[order[0]])
-        kept.append((source.take(exact, order), new.take(order, axis=0)))
-    point = None
-    if found:
-        near, row, far, errors = found
-        sides = source.take(near, row), source.take(far, abs(errors).argmax(keepdims=True))
-        point = source.point(*sides[:: 1 if left else -1])
-    return Worst(largest, point), kept[:-1] if left else kept[-2::-1]
-
+from .sweep import TruncationSweep, truncation_sweep
+from .worst_point import worst_point
 
 #: A region of at most so many points is checked on all of them.
 EVERY_POINT = 2**12
@@ -224,7 +126,7 @@ def errors_of(
     enough = max(allowed(swept.sizes)[LARGEST], _accumulated(swept)[LARGEST])
     is_sample = any(own.others is not None for own in columns)
     if _FAR_BELOW * error[LARGEST] > enough or is_sample:
-        found, worst = worst_point(source, columns, swept, enough / MARGINS[LARGEST])
+        found, worst = worst_point(source, columns, swept)
         error[LARGEST] = max(found, is_sample * error[LARGEST])  # It cannot reach the others.
     else:
         error[LARGEST] *= _FAR_BELOW / 10

@@ -1,93 +1,112 @@
-"""The search for the highest value of a real train.
+"""Beam search along a chain, and with it the maximum of a real train.
 
-Some prefixes are compared on some suffixes, site by site and from both ends in turn. The train's
-pivots are always among them, and those touch every feature that it stores, however narrow.
+A beam search builds points from the first site to the last. It extends each prefix of its *beam* by
+every index of the next site, scores these candidates, and keeps the best. The score of a prefix is
+usually its best value on a few suffixes. If those are nested, the best point seen at one bond is
+seen again at the next, so the best of all is in the last beam.
+
+Coordinate ascent (`ascent.py`) improves given points, while this search finds its own.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import Indices
+from .._linalg.norms import top_k
 from .._tt.cores import Cores, to_dense
-from .._tt.index_sets import IndexedTrain, MultiIndices, nested_index_sets, nested_pivots
+from .._tt.index_sets import (
+    BlockOracle,
+    IndexedTrain,
+    MultiIndices,
+    SetT,
+    nested_index_sets,
+    nested_pivots,
+)
 
-_PASSES, _NARROW = 4, 16
-# The prefixes of a wide pass are scored on so many suffixes, beside the pivots.
-_SUFFIXES = 48
-# A prefix may hold a value above its score by this share of the spread of its samples.
-_DOUBT = 0.5
+_NARROW_WIDTH = 64  # The beam of a quick search for a maximum.
+_LEAST_WIDTH = 16  # The best prefixes stay even if none of them seems able to win.
+_DENSE_POINTS_PER_PREFIX = 256  # On so small a chain, all values cost less than the search.
+_RANDOM_SUFFIXES = 48  # Pivots alone cannot rank many peaks of the same shape.
+# A prefix may hold a value that exceeds its score by this share of the range of its samples.
+_HEADROOM = 0.5
 
 
-class Highest(NamedTuple):
+class Maximum(NamedTuple):
+    """The highest value that a search found, its point, and the lowest value that it saw."""
+
     value: float
     indices: Indices
-    #: The lowest value that was seen.
     lowest: float
 
 
-def beam_maximum(cores: Cores, width: int = _NARROW) -> Highest:
-    """Narrow passes from both ends, and then one in which up to `width` prefixes go on."""
+def beam_search(
+    oracle: BlockOracle[SetT],
+    score: Callable[[int, SetT], NDArray[np.float64]],
+    width: int,
+    guides: Sequence[SetT] = (),
+) -> SetT:
+    """Up to `width` points with high scores, the best first, as prefixes of all sites.
+
+    ``score(site, candidates)`` rates the prefixes that end at a site. Those that it gives minus
+    infinity are dropped even if the beam has room, except that the beam never gets empty. The
+    prefixes ``guides[site]`` join the beam after that site, whatever their scores. They lead it
+    to features that are too narrow to show at earlier sites.
+    """
+    beam = oracle.empty(left=True)
+    for site in range(len(oracle.dims)):
+        candidates = oracle.extend(beam, site, left=True)
+        scores = score(site, candidates)
+        count = min(width, max(int((scores > -math.inf).sum()), 1))
+        beam = oracle.take(candidates, np.argsort(-scores, kind="stable")[:count])
+        if site < len(guides):
+            beam = oracle.join(beam, guides[site])
+    return beam
+
+
+def beam_maximum(cores: Cores, width: int = _NARROW_WIDTH) -> Maximum:
+    """The maximum of a train of real numpy doubles, as far as a beam of this `width` finds it.
+
+    The train's pivots guide the beam and are among the suffixes, since they touch every feature
+    that it stores. The beam is filled with prefixes that may beat the highest value so far, so a
+    wide search follows a narrow one, whose result rules out most of them.
+    """
     dims = [core.shape[1] for core in cores]
-    if len(dims) == 1 or math.prod(dims) <= 256 * width:
+    if len(dims) == 1 or math.prod(dims) <= _DENSE_POINTS_PER_PREFIX * width:
         values = to_dense(cores)
         point = np.array(np.unravel_index([values.argmax()], dims))
-        return Highest(float(values.max()), point, float(values.min()))
-    train, rng = IndexedTrain(cores), np.random.default_rng(0)
-    pivots = {left: nested_pivots(train, left=left) for left in (True, False)}
+        return Maximum(float(values.max()), point, float(values.min()))
+    train = IndexedTrain(cores)
+    guides, suffixes = nested_pivots(train, left=True), _pivots_and_random_suffixes(train)
+    highest, lowest = -math.inf, math.inf
+
+    def score(site: int, candidates: MultiIndices) -> NDArray[np.float64]:
+        nonlocal highest, lowest
+        values = train.values(suffixes[site], candidates)  # The transpose reduces faster.
+        highs, lows = values.max(axis=0), values.min(axis=0)
+        highest, lowest = max(highest, highs.max()), min(lowest, lows.min())
+        stays = highs + _HEADROOM * (highs - lows) > highest
+        stays[top_k(highs, _LEAST_WIDTH)] = True
+        return np.where(stays, highs, -math.inf)
+
+    points = beam_search(train, score, _NARROW_WIDTH, guides)
+    if width > _NARROW_WIDTH:
+        points = train.join(points, beam_search(train, score, width, guides))
+    values = train.values(points, suffixes[-1])[:, 0]
+    return Maximum(float(values.max()), points.codes[:, [values.argmax()]], float(lowest))
+
+
+def _pivots_and_random_suffixes(train: IndexedTrain) -> list[MultiIndices]:
+    """For each site, the nested suffixes after it on which its prefixes are compared."""
+    rng = np.random.default_rng(0)
 
     def at_random(_: int, candidates: MultiIndices) -> NDArray[np.int64]:
-        return rng.permutation(len(candidates))[:_SUFFIXES]
+        return rng.permutation(len(candidates))[:_RANDOM_SUFFIXES]
 
-    drawn = zip(nested_index_sets(train, at_random, left=False), pivots[False], strict=True)
-    random = [train.join(nested.members, spanning) for nested, spanning in drawn]
-    best, others = Highest(-math.inf, np.zeros((len(dims), 1), np.int64), math.inf), random
-    for number in range(_PASSES):
-        left = number % 2 == 0
-        found, others = _one_pass(train, pivots[left], others, _NARROW, best, left=left)
-        rose, best = found.value > best.value, _better(best, found)
-        if number and not rose:
-            break
-    if width <= _NARROW:
-        return best
-    return _better(best, _one_pass(train, pivots[True], random, width, best, left=True)[0])
-
-
-def _better(first: Highest, second: Highest) -> Highest:
-    return (second if second.value > first.value else first)._replace(
-        lowest=min(first.lowest, second.lowest)
-    )
-
-
-def _one_pass(
-    train: IndexedTrain,
-    pivots: list[MultiIndices],
-    others: list[MultiIndices],
-    width: int,
-    known: Highest,
-    *,
-    left: bool,
-) -> tuple[Highest, list[MultiIndices]]:
-    """`others` are the sets on the far side, from the shortest. Returns the near ones likewise."""
-    kept, lowest = [train.empty(left=left)], math.inf
-    best = -math.inf, kept[0].codes
-    for step, far in enumerate([*others[::-1], train.empty(left=not left)]):
-        near = train.extend(kept[-1], step if left else len(others) - step, left=left)
-        values = train.values(far, near)  # A train's block is the same from either side.
-        scores, lows = values.max(axis=0), values.min(axis=0)
-        order, lowest = np.argsort(-scores), min(lowest, float(lows.min()))
-        if scores[top := order[0]] > best[0]:
-            point = near.codes[:, [top]] + far.codes[:, [values[:, top].argmax()]]
-            best = float(scores[top]), point
-        if step < len(pivots):
-            hopes = (scores + _DOUBT * (scores - lows))[order] > max(best[0], known.value)
-            # The best prefix for each suffix keeps rivals alive that only a later site can rank.
-            winners = np.unique(values.argmax(axis=1))
-            winners = winners[np.argsort(-scores[winners])[:_NARROW]]
-            rows = np.concatenate([order[:_NARROW], order[hopes][:width], winners])
-            kept.append(train.join(train.take(near, np.unique(rows)), pivots[step]))
-            # Only a narrow pass is read again.
-            kept[:-1] = kept[:-1] if width <= _NARROW else []
-    return Highest(*best, lowest), kept[1:]
+    drawn = nested_index_sets(train, at_random, left=False)
+    pairs = zip(drawn, nested_pivots(train, left=False), strict=True)
+    suffixes = [train.join(nested.members, pivots) for nested, pivots in pairs]
+    return [*reversed(suffixes), train.empty(left=False)]
