@@ -9,7 +9,6 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -29,7 +28,7 @@ from ..contraction.products import contract
 from ..exact import rename
 from ..operands import as_patched_tt, restore_result_scale
 from .check import ExactTransform, Found
-from .operator import INPUT, coarse_first, on_own_sites, operator_for, output_grid, span_of
+from .operator import INPUT, coarse_first, operator_for, output_grid, span_of
 
 # What the operator's own error may take of a step's tolerance.
 _OPERATOR_SHARE = 0.05
@@ -120,8 +119,7 @@ def _in_steps(
                 inner._replace(rtol=care * share) if len(names) > 1 else target._replace(rtol=share)
             )
             name, operator_rtol = names.pop(), care * _OPERATOR_SHARE * share
-            step = partial(_transform_one, name=name, operator_rtol=operator_rtol, inverse=inverse)
-            result = on_own_sites(result, name, own, step)
+            result = _transform_one(result, own, name, operator_rtol, inverse)
         ledger.charge(result.report.error)
     grid = coarse_first(result.grid)
     patches = relayout_patches(result.grid, result.patches, grid, pointwise=result.pointwise)

@@ -1,26 +1,17 @@
-"""The Fourier operator on a variable's own sites, and the layout that it leaves.
+"""The Fourier operator on a variable's own sites, and the layout that it leaves."""
 
-A unitary step on a few sites of one train, which leaves the others alone.
-
-With those others in an orthogonal gauge, the bonds to them act as two more variables.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..._budget.target import Target
 from ..._grid.digit_grid import Digit, DigitGrid, digit_direction, subgrid
 from ..._grid.projector import Projector
-from ..._grid.variables import Integers
-from ..._linalg.backend import array_like, dtype_of, eps_of
-from ..._patches.patch import Patch, widen
-from ..._patches.patched_tt import PatchedTT, with_patches
-from ..._patches.scale import factor_out_scale, restore_scale
-from ..._tt.cores import fuse, max_bond, mirrored, num_params
+from ..._linalg.backend import eps_of
+from ..._patches.patch import Patch
+from ..._patches.patched_tt import PatchedTT
+from ..._tt.cores import fuse, mirrored
 from ..._tt.qft import fourier_cores, high_pass
-from ..._tt.rounding import left_orthogonal
 
 INPUT = "\0input"  # A name that nothing else can have.
 
@@ -74,49 +65,7 @@ def operator_for(
     return PatchedTT(grid, [patch], source.dtype, source.backend, rtol, host=source.host), error
 
 
-_ENDS = "\0left", "\0right"  # Names that nothing else can have.
-_LARGE_BOND = 48
-
-
 def span_of(grid: DigitGrid, name: str) -> tuple[int, int]:
     """The first and the last site of a variable."""
     sites = [k for k, site in enumerate(grid.sites) if any(own == name for own, _ in site)]
     return sites[0], sites[-1]
-
-
-def on_own_sites(
-    source: PatchedTT, name: str, target: Target, step: Callable[[PatchedTT, Target], PatchedTT]
-) -> PatchedTT:
-    """``step(source, target)``, on a variable's sites alone if they are a small part of a train."""
-    grid, (first, last) = source.grid, span_of(source.grid, name)
-    is_plain = not (target.pointwise or target.tracked or isinstance(target.max_bond, int))
-    if not is_plain or [len(patch.projector) for patch in source.patches] != [0]:
-        return step(source, target)
-    cores, sites = source.patches[0].cores, grid.sites[first : last + 1]
-    inside = {own for site in sites for own, _ in site}
-    is_whole = sum(map(len, sites)) == sum(grid.counts[own] for own in inside)
-    is_small = 2 * num_params(cores[first : last + 1]) < num_params(cores)
-    if not is_whole or not is_small or max_bond(cores) < _LARGE_BOND:
-        return step(source, target)
-
-    ((_, cores),), exponent = factor_out_scale(grid, source.patches)
-    cores = [*left_orthogonal(cores[: first + 1]), *cores[first + 1 :]]
-    cores[last:] = mirrored(left_orthogonal(mirrored(cores[last:])))
-    left, right = len(cores[first]), cores[last].shape[2]
-    ends = [Integers(end, (bond,)) for end, bond in zip(_ENDS, (left, right), strict=True)]
-    variables = [variable for own, variable in grid.variables.items() if own in inside]
-    section = DigitGrid([*variables, *ends], (((_ENDS[0], 0),), *sites, ((_ENDS[1], 0),)))
-    eyes = (array_like(np.eye(bond), cores[0]) for bond in (left, right))
-    train = [next(eyes)[None], *cores[first : last + 1], next(eyes)[:, :, None]]
-    part = with_patches(source, [Patch(Projector(), train)], grid=section, dtype=dtype_of(cores[0]))
-    done = step(part, target._replace(max_bond=None))
-
-    grid = grid.with_sites((*grid.sites[:first], *done.grid.sites[1:-1], *grid.sites[last + 1 :]))
-    patches = []
-    if done.patches and not done.failure:
-        head, *middle, tail = widen(done.grid, done.patches[0], Projector()).cores
-        middle[0] = fuse([head.reshape(left, 1, -1), middle[0]])
-        middle[-1] = fuse([middle[-1], tail.reshape(-1, 1, right)])
-        patches = [Patch(Projector(), [*cores[:first], *middle, *cores[last + 1 :]])]
-    patches = list(restore_scale(patches, exponent, source.dtype))
-    return with_patches(done, patches, grid=grid, dtype=source.dtype, form=source.form)
