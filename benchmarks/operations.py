@@ -79,11 +79,12 @@ OPERANDS = {
 
 
 def by_trains(F):
-    with contextlib.suppress(ImportError):  # The release has no other route.
-        from patchtt._ops.fourier import transform  # noqa: PLC0415
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError):  # The release has no other route.
+            from patchtt._util.routes import close_route  # noqa: PLC0415
 
-        transform.by_array = lambda *_: None
-    return ptt.fft(F)
+            stack.enter_context(close_route("fft", "dense"))
+        return ptt.fft(F)
 
 
 def matrix_products(_):

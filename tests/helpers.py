@@ -139,9 +139,9 @@ def ladder_first():
 def trains_only():
     """Close the dense routes of transforms and applications."""
     with (
-        mock.patch("patchtt._ops.fourier.transform.by_array", return_value=None),
-        mock.patch("patchtt._ops.convolution.convolve.by_arrays", return_value=None),
         close_route("physics", "dense"),
+        close_route("fft", "dense"),
+        close_route("convolve", "dense"),
     ):
         yield
 

@@ -12,7 +12,7 @@ from helpers import ZONE, assert_contract, assert_identical, max_error, trains_o
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import patchtt as ptt
-from patchtt._ops.fourier import transform
+from patchtt._util.routes import close_route, force_route
 
 pytestmark = pytest.mark.slow
 
@@ -31,14 +31,6 @@ def G():
     return result
 
 
-def arrays_only():
-    return mock.patch.object(transform, "in_steps", side_effect=AssertionError("took trains"))
-
-
-def cheap_arrays():
-    return mock.patch("patchtt._ops.fourier.by_fft._POINT", new=30)
-
-
 @pytest.mark.parametrize(
     ("layout", "names", "inverse", "cap"),
     [("fused", (), False, "auto"), ("interleaved", ("ky",), True, None), ("serial", (), True, 12)],
@@ -46,7 +38,7 @@ def cheap_arrays():
 def test_a_transform_on_fewer_bits(layout, names, inverse, cap):
     F = green(0.8, 10, layout, rtol=1e-8)
     ours, theirs = (ptt.ifft, np.fft.ifftn) if inverse else (ptt.fft, np.fft.fftn)
-    with arrays_only(), cheap_arrays():
+    with force_route("fft", "dense"), close_route("fft", "trains"):
         result = ours(F, *names, rtol=1e-5, max_bond=cap)
     assert_contract(result, theirs(F.to_dense(), axes=[1] if names else None), 1e-5, cap)
     assert result.at(0, 512) == 0 or cap is None
@@ -56,7 +48,7 @@ def test_a_transform_on_fewer_bits(layout, names, inverse, cap):
 
 def test_a_transform_on_fewer_bits_of_a_huge_grid():
     F = ptt.interpolate(lambda x: 1 / (1.001 - np.cos(x)), ptt.Grid({"x": (0, 2 * np.pi)}, bits=70))
-    with arrays_only():
+    with close_route("fft", "trains"):
         result = ptt.fft(F * 1e-40, rtol=1e-5) * 1e40
     k, root = np.arange(-2000, 2000), np.sqrt(1.001**2 - 1)
     exact = 2.0**70 * (1.001 - root) ** abs(k) / root
@@ -78,11 +70,14 @@ def test_the_search_for_a_band_takes_little_memory():
     assert (ptt.ifft(result) - F).norm() < 0.02 * F.norm()
 
 
-def test_trains_take_over_where_the_array_does_not_fit():
+def test_trains_take_over_where_the_array_does_not_fit(caplog):
     F = green(0.8, 6, rtol=1e-6)
+    caplog.set_level("DEBUG", "patchtt.routes")
     with mock.patch("scipy.fft.fftn", side_effect=MemoryError) as failing:
         result = ptt.fft(F)
     assert failing.called
+    assert "fft: route dense declined, since the memory ran out" in caplog.text
+    assert "fft: route trains ran" in caplog.messages
     assert_contract(result, np.fft.fft2(F.to_dense()), 1e-6, "auto")
 
 
@@ -100,7 +95,7 @@ def test_what_lies_between_the_samples_is_not_lost(name, pointwise):
     x = np.linspace(-np.pi, np.pi, 1024, endpoint=False)
     array = 1 / (2.5 + np.cos(x[:, None]) + np.cos(x)) + HIDDEN[name](x[:, None], x)
     F = ptt.from_dense(array, rtol=1e-10, pointwise=pointwise, max_bond=None)
-    with cheap_arrays():
+    with force_route("fft", "dense"):
         assert_contract(ptt.fft(F, rtol=1e-5), np.fft.fft2(F.to_dense()), 1e-5, "auto")
 
 
@@ -109,7 +104,7 @@ def test_a_faint_wave_on_one_line_of_a_partial_transform():
     array = np.exp(2j * np.pi * x)[:, None] * np.ones(512)
     array[:, 77] += 1.3e-6 * np.exp(2j * np.pi * 301 * x)
     F = ptt.from_dense(array, rtol=1e-10, pointwise=True)
-    with cheap_arrays():
+    with force_route("fft", "dense"):
         assert_contract(ptt.fft(F, "x0", rtol=1e-6), np.fft.fft(F.to_dense(), axis=0), 1e-6)
 
 

@@ -1,5 +1,4 @@
 import contextlib
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,21 +7,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import patchtt as ptt
-from patchtt._ops.convolution import convolve
+from patchtt._util.routes import close_route, force_route
 
-ROUTES = ("by_arrays", "by_band", "by_transforms", "by_toeplitz")
+ROUTES = ("dense", "band", "transforms", "toeplitz")
 
 
 @contextlib.contextmanager
 def only(route):
-    """Close the other routes. With none left to fall back on, one that declines is an error."""
+    """Force a route and close the others, so that it is an error if this one declines."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.object(convolve, "_MOST_TOEPLITZ", 0))
+        stack.enter_context(force_route("convolve", route))
         for other in set(ROUTES) - {route}:
-            failure = AssertionError(f"{route} declined") if other == "by_toeplitz" else None
-            stack.enter_context(
-                mock.patch.object(convolve, other, return_value=None, side_effect=failure)
-            )
+            stack.enter_context(close_route("convolve", other))
         yield
 
 
@@ -55,7 +51,7 @@ def check(F, G, names, kinds, rtol, cap, pointwise):
         assert_contract(R, exact.reshape(R.shape), rtol, cap, floor=1e-9)
 
 
-@pytest.mark.parametrize("route", ["by_arrays", "by_toeplitz"])
+@pytest.mark.parametrize("route", ["dense", "toeplitz"])
 @settings(max_examples=25)
 @given(st.data(), st.sampled_from([1e-6, 0.02]), caps, st.booleans())
 def test_any_axes_and_other_variables(route, data, rtol, cap, pointwise):
@@ -68,19 +64,18 @@ def test_any_axes_and_other_variables(route, data, rtol, cap, pointwise):
         axes |= {"z": range(3)} if data.draw(st.booleans()) else {}
         operands.append(data.draw(collections(ptt.Grid(axes, layout=data.draw(layouts(axes))))))
     kinds = [data.draw(st.sampled_from(["zero", "wrap", "antiperiodic"])) for _ in names]
-    with only(route) if route == "by_toeplitz" else contextlib.nullcontext():
+    with only(route) if route == "toeplitz" else contextlib.nullcontext():
         check(*operands, names, kinds, rtol, cap, pointwise)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("route", ["by_band", "by_transforms"])
+@pytest.mark.parametrize("route", ["band", "transforms"])
 @settings(max_examples=8)
 @given(st.data(), rngs, st.sampled_from([1e-6, 0.02]), caps, st.booleans())
 def test_powers_of_two(route, data, rng, rtol, cap, pointwise):
     names = data.draw(st.sampled_from(["x", "xy", "xyz"]))
     kinds = [
-        "wrap" if route == "by_band" else data.draw(st.sampled_from(["zero", "wrap"]))
-        for _ in names
+        "wrap" if route == "band" else data.draw(st.sampled_from(["zero", "wrap"])) for _ in names
     ]
     axes = {name: range(-2, 2 ** data.draw(st.integers(2, 3)) - 2) for name in names}
     grid = ptt.Grid(axes, layout=data.draw(layouts(axes)))
@@ -98,9 +93,7 @@ def gaussian(centre, width, bits=40):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "route", ["by_toeplitz", pytest.param("by_transforms", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("route", ["toeplitz", pytest.param("transforms", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("boundary", ["zero", "wrap"])
 def test_narrow_peaks_on_40_bits(route, boundary):
     width = 2.0**-24
@@ -127,7 +120,7 @@ def test_a_band_on_2_times_30_bits(layout):
         )
         for r in (0.6, 0.5)
     )
-    with only("by_band"):
+    with only("band"):
         R = ptt.convolve(F, G, rtol=1e-5) / 2**60
     x, y = np.rint(np.random.default_rng(0).uniform(-1, 1, (2, 500)) * 2**29) * np.pi / 2**29
     exact = poisson_kernel(0.3, x - 2) * poisson_kernel(0.075, x + y)
@@ -148,14 +141,21 @@ def test_the_band_misses_nothing(extra):
     grid = ptt.Grid({"x": (-1, 1)}, bits=32)
     F = ptt.interpolate(lambda x: 1 + extra(x), grid, rtol=1e-9, pivots=[0.3])
     G = ptt.interpolate(lambda x: poisson_kernel(0.5, np.pi * x), grid)
-    with (
-        mock.patch.object(convolve, "_MOST_TOEPLITZ", 0),
-        mock.patch.object(convolve, "by_transforms", return_value=None),
-    ):
+    with force_route("convolve", "band"), close_route("convolve", "transforms"):
         R = ptt.convolve(F, G, rtol=1e-5) / 2**32
     x = np.linspace(-1, 1, 64, endpoint=False)
     exact = 1 + (extra(0.3) > 1) * 5e-4 * np.sqrt(np.pi) * poisson_kernel(0.5, np.pi * (x - 0.3))
     assert R(x) == pytest.approx(exact, abs=1e-5)
+
+
+def test_the_log_names_the_route_and_why_one_declined(caplog):
+    caplog.set_level("DEBUG", "patchtt.routes")
+    F = ptt.from_dense([0.0, 1, 0, 2])
+    with force_route("convolve", "band"):
+        R = ptt.convolve(F, F, boundary="zero")
+    assert "route band declined, since the sum is not circular" in caplog.text
+    assert "convolve: route dense ran" in caplog.messages
+    assert R.to_dense() == pytest.approx([0, 0, 1, 0])
 
 
 def test_bad_operands():

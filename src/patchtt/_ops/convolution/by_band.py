@@ -1,14 +1,22 @@
-"""A circular convolution on as few coarse digits as the product of the two spectra needs.
+"""The route "band": a circular convolution on as coarse a grid as the product of the spectra needs.
 
-That product falls off twice as fast as each, so neither function has to be resolved. A leading
-variable with sites of its own, such as a Matsubara frequency, stays in a small basis. Three checks
-bound the error: a second sampling at other fine digits, exact coefficients that see what lies
-between the samples, and probes of what each basis leaves out.
+That product falls off twice as fast as each spectrum, so neither operand has to be resolved. A
+*leading variable* n of L points, such as a Matsubara frequency, is not sampled but expanded in a
+small basis. Let f_q(n) be the Fourier coefficients over the other variables. Up to a constant, the
+result has r_q = f_q * g_q, a convolution over n. Errors d_q of the f_q therefore give
+
+    largest error <= sum_q |d_q| |g_q|,    rms error <= sqrt(sum_q |d_q|^2 p_q^2 / L),
+
+and likewise for g. Here |.| is the 2-norm over n, and p_q bounds the DFT of g_q over n.
+
+Three measurements give the |d_q|: random combinations of what the basis leaves out, a second
+sampling at other offsets, which shows the aliasing (see `fourier.sampling`), and a few exact
+coefficients, which see what lies between the samples. The bases and the coarse grid grow until the
+bounds are met. The product is then turned into one train on the fine grid, and compressed.
 """
 
 import logging
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,202 +29,212 @@ from ..._grid.projector import Projector
 from ..._linalg.norms import NormArray
 from ..._patches.patch import Patch
 from ..._patches.patched_tt import with_patches
-from ..._tt.cores import Cores, add, real_part, scaled
+from ..._tt.cores import add, real_part, scaled
 from ..._tt.scale import times_power_of_two
 from ..._util.memory import memory_shortage
+from ..._util.routes import RouteDeclined
 from ..exact import in_numpy
+from ..fourier.sampling import MAX_ARRAY_POINTS
 from ..linear import compress
-from .problem import Problem, as_rtol
+from .factors import Factors
+from .problem import Convolution, as_rtol
 from .spectra import (
-    Factors,
+    PROBE_MARGIN,
+    PROBES,
+    Shape,
     Spectra,
-    frequencies_of,
-    gaussian,
-    norms_of,
-    phases,
-    product_of,
+    complex_gaussian,
+    convolved_spectra,
     sharp_and_smooth,
+    shift_phases,
+    signed_frequencies,
 )
-from .upsampling import cut_for, train_of
+from .upsampling import cell_sites, upsampled_train
 
 _log = logging.getLogger("patchtt")
 
-_LONGEST_LEAD, _FIRST_POINTS, _MOST_ENTRIES = 2**15, 2**12, 2**26
-_TIGHTEST, _HOPE = 1e-11, 0.01
-# Of the tolerance: for the factors' bases, the coarse grid, the product's basis, and the train.
-_BASES, _COARSE, _PRODUCT, _TRAIN = 0.12, 0.3, 0.1, 0.2
-# For dropping the high frequencies of the last vectors of a basis, if it has more than a few.
-_SPLIT, _FEW = 0.04, 8
-_PROBES, _MARGIN, _EXACT = 2, 1.5, 12
-# The second sampling moves by such shares of the coarse step, so that no alias keeps its phase.
-_MOVES = (0.38, 0.27, 0.6, 0.45, 0.7)
+# Shares of the tolerance. The final compression gets what they leave.
+_BASIS_SHARE = 0.12  # The bases of the two operands.
+_ALIASING_SHARE = 0.3  # The coarse grid.
+_PRODUCT_SHARE = 0.1  # The basis of the product.
+_SMOOTH_SHARE = 0.04  # For the smooth part of the product, both its split and its train.
+_TRAIN_SHARE = 0.2  # The train of the product.
+
+_MIN_RTOL = 1e-11  # Below this, the smallest shares would be rounding errors.
+_MAX_LEADING_POINTS = 2**15  # The leading variable is written out in full.
+_FIRST_COARSE_BITS = 12  # Of all sampled variables together.
+_MIN_SPLIT_GAIN = 8  # A smooth part needs more vectors than this, and as many times fewer points.
+_EXACT_COEFFICIENTS = 12  # Besides q = 0. A narrow feature shows in nearly all of them.
+# The second sampling moves by such fractions of the stride, so that no alias keeps its phase.
+_SECOND_OFFSETS = (0.38, 0.27, 0.6, 0.45, 0.7)
 
 
-def leading_variable(grid: DigitGrid) -> str | None:
-    """The one that has the first sites to itself, if it is short enough to write out."""
-    name = grid.sites[0][0][0]
-    sites = subgrid(grid, [name]).sites
-    is_own = len(grid.names) > 1 and grid.sites[: len(sites)] == sites
-    return name if is_own and grid.variables[name].length <= _LONGEST_LEAD else None
+class _Sampled(NamedTuple):
+    """The coefficients of one operand on a coarse grid, and their errors."""
 
-
-class _Side(NamedTuple):
     spectra: Spectra
-    #: At each frequency, the norm of the error from the basis, and of that from the coarse grid.
+    #: The norms |d_q|, with axes (from the basis or from aliasing, frequency).
     errors: NDArray[np.float64]
-    #: What the samples miss: of a low frequency, and of the squared norm.
+    #: What lies between the samples adds up to this to one coefficient.
     missed: float
+    #: It adds this to the squared norm.
     missed_square: float
 
 
-def by_band(problem: Problem, target: Target) -> Result | None:
-    (first, kernel, readings), grid = problem, problem.first.grid
-    is_plain = first.backend == "numpy" and problem.sums_all and kernel.grid.sites == grid.sites
-    if not is_plain or not all(map(problem.is_circular, readings)) or target.rtol < _TIGHTEST:
-        return None
-    lead = leading_variable(grid)
-    both = [Factors(in_numpy(own), lead, 1e-3 * _BASES * target.rtol) for own in (first, kernel)]
-    rest, offset = both[0].grid, readings[lead].offset if lead else 0
-    shifts = [
-        readings[name].offset % own.length / own.length for name, own in rest.variables.items()
-    ]
-    side, rtol = _first_side(rest), _BASES * target.rtol
-    most = min(problem.worth, _MOST_ENTRIES)
-    while True:
-        shape = [_coarse_length(rest, name, side) for name in rest.names]
-        entries = math.prod(shape) * max(own.basis(rtol).shape[1] for own in both)
-        cut = cut_for(rest, shape)
-        if entries > most or memory_shortage(64 * entries) or rtol < 1e-15:
-            return None
-        f, g = (_sample(own, shape, rtol, number) for number, own in enumerate(both))
-        g.spectra.arrays[:] *= phases(shape, shifts).ravel()
-        product, own_error = product_of(
-            f.spectra, g.spectra, offset, shape, target._replace(rtol=_PRODUCT * target.rtol)
-        )
-        sizes = product.sizes(shape)
-        bases, coarse = (as_rtol(own, sizes, target) for own in _errors(f, g, shape))
-        del f, g
-        _log.info(
-            "a convolution on %s points has the errors %.1e, %.1e",
-            (len(product.arrays), *shape),
-            bases,
-            coarse,
-        )
-        if bases + coarse <= (_BASES + _COARSE) * target.rtol and cut is not None:
-            break
-        del product
-        if bases > _BASES * target.rtol:
-            rtol *= min(_BASES * target.rtol / bases, 1 / 1.5) / 1.5
-        if coarse > _COARSE * target.rtol or cut is None:
-            if tuple(shape) == rest.shape:
-                return None
-            # Doubling at best squares the error, so a size that is sure to fail is passed over.
-            leaps = _HOPE * coarse**2 > target.rtol and entries * 4 ** len(shape) <= most
-            side *= 4 if leaps else 2
-    spent = bases + coarse + own_error
-    if own_error > _PRODUCT * target.rtol:
-        return None
-    return _as_result(problem, target, product, shape, sizes, spent)
+def leading_variable(grid: DigitGrid) -> str | None:
+    """The variable that has the first sites to itself, if one has and is short enough."""
+    name = grid.sites[0][0][0]
+    sites = subgrid(grid, [name]).sites
+    is_apart = len(grid.names) > 1 and grid.sites[: len(sites)] == sites
+    return name if is_apart and grid.variables[name].length <= _MAX_LEADING_POINTS else None
 
 
-def _first_side(grid: DigitGrid) -> int:
-    return 2 ** (int(math.log2(_FIRST_POINTS)) // len(grid.names))
+def convolve_by_band(problem: Convolution, target: Target, max_entries: float) -> Result:
+    """The convolution, if the coefficients of an operand need at most `max_entries` numbers."""
+    first, kernel, positions = problem
+    if first.backend != "numpy" or kernel.grid.sites != first.grid.sites:
+        raise RouteDeclined("the operands have no numpy cores, or differ in their layouts")
+    if not problem.sums_all or not all(map(problem.is_circular, positions)):
+        raise RouteDeclined("the sum is not circular in every variable")
+    if target.rtol < _MIN_RTOL:
+        raise RouteDeclined("the tolerance is near the rounding errors of the arrays")
+    leading = leading_variable(first.grid)
+    max_entries = min(max_entries, MAX_ARRAY_POINTS // 2)
+    product, sizes, error = _product_spectra(problem, leading, target, max_entries)
 
-
-def _coarse_length(grid: DigitGrid, name: str, side: int) -> int:
-    """A step of 2 leaves no room for a second sampling that differs in every alias."""
-    variable = grid.variables[name]
-    can_thin = set(variable.radices) == {2} and digit_direction(grid, name) > 0
-    return side if can_thin and variable.length >= 4 * side else variable.length
-
-
-def _sample(factors: Factors, shape: Sequence[int], rtol: float, number: int) -> _Side:
-    rng, basis = np.random.default_rng(number), factors.basis(rtol)
-    steps = [length // count for length, count in zip(factors.grid.shape, shape, strict=True)]
-    offsets = [int(rng.random() * step) for step in steps]
-    moves = (_MOVES[(k + 2 * number) % len(_MOVES)] for k in range(len(steps)))
-    others = [
-        (o + round(m * step)) % step for o, m, step in zip(offsets, moves, steps, strict=True)
-    ]
-    spectra = Spectra(basis, factors.spectra(basis.conj().T, shape, offsets))
-    # Random combinations of what the basis leaves out, and of what it holds.
-    count = min(_PROBES, factors.length)
-    inside = gaussian(rng, count, basis.shape[1]) if factors.length > 1 else np.ones((1, 1))
-    outside = gaussian(rng, count, factors.length)
-    rows = np.vstack([outside - outside @ basis @ basis.conj().T, inside @ basis.conj().T])
-    again = factors.spectra(rows, shape, others)
-    norms = spectra.norms()
-    picks = np.append(
-        0, rng.choice(len(norms), _EXACT, p=(norms + 1e-300) / (norms + 1e-300).sum())
-    )
-    places = zip(shape, np.unravel_index(picks, shape), strict=True)
-    exact_ = factors.exactly(rows, np.array([frequencies_of(n)[own] for n, own in places]))
-    missed = _MARGIN * float(norms_of(exact_ - again[:, picks]).max())
-    again[count:] -= inside @ spectra.arrays
-    errors = _MARGIN * np.array([norms_of(again[:count]), norms_of(again[count:])])
-    held = factors.norm**2 - float(errors[0] @ errors[0]) / _MARGIN**2
-    is_whole = max(steps) == 1
-    return _Side(
-        spectra,
-        errors,
-        0.0 if is_whole else missed,
-        0.0 if is_whole else abs(float(norms @ norms) - held),
-    )
-
-
-def _errors(f: _Side, g: _Side, shape: Sequence[int]) -> NDArray[np.float64]:
-    """The largest and the root mean square error: from the bases, and from the coarse grid."""
-    total, count = np.zeros((2, 2)), len(f.spectra.basis)
-    for own, other in ((f, g), (g, f)):
-        norms, peaks = other.spectra.norms(), other.spectra.peaks()
-        total[:, 0] += own.errors @ norms
-        total[:, 1] += np.linalg.norm(own.errors * peaks, axis=1) / math.sqrt(count)
-        # A narrow feature adds a copy of the other function.
-        total[1] += own.missed * np.array(
-            [other.spectra.largest_norm(shape), np.linalg.norm(peaks) / math.sqrt(count)]
-        )
-    # With one in the other function too, it adds a narrow peak.
-    total[1] += math.sqrt(f.missed_square * g.missed_square) * np.array([1, min(shape) ** -0.5])
-    return total
-
-
-def _as_result(
-    problem: Problem,
-    target: Target,
-    product: Spectra,
-    shape: Sequence[int],
-    sizes: NormArray,
-    spent: float,
-) -> Result | None:
-    grid, lead = problem.first.grid, leading_variable(problem.first.grid)
-    rest, parts, trains = grid.without([lead or ""]), [(product, shape)], list[Cores]()
-    small = [_coarse_length(rest, name, _first_side(rest)) for name in rest.names]
+    sampled = first.grid.without([leading] if leading else [])
+    parts = [product]
+    small = _coarse_shape(sampled, _FIRST_COARSE_BITS // len(sampled.names))
+    gain = min(len(product.arrays), math.prod(product.shape) / math.prod(small))
     # The noise of the operands fills most of a large basis, but only at the lowest frequencies.
-    if (
-        len(product.arrays) > _FEW
-        and _FEW * math.prod(small) < math.prod(shape)
-        and cut_for(rest, small) is not None
-    ):
-        own = target._replace(rtol=_SPLIT * target.rtol)
-        sharp, smooth, error = sharp_and_smooth(product, shape, small, sizes, own)
-        parts, spent = (
-            [(sharp, shape), (smooth, small)][: 1 + bool(len(smooth.arrays))],
-            spent + error,
-        )
-    for (part, own_shape), share in zip(parts, (_TRAIN, _TRAIN / 5), strict=False):
-        built = train_of(
-            grid, lead, part, own_shape, sizes, target._replace(rtol=share * target.rtol)
-        )
-        if built is None:
-            return None
-        trains, spent = [*trains, built[0]], spent + built[1]
-    cores = add(trains)
-    cores = real_part(cores) if problem.first.dtype.kind != "c" else cores
-    count = math.prod(rest.shape)  # The spectra were means.
+    if gain > _MIN_SPLIT_GAIN and cell_sites(sampled, small) is not None:
+        split = target._replace(rtol=_SMOOTH_SHARE * target.rtol)
+        parts, split_error = sharp_and_smooth(product, small, sizes, split)
+        error += split_error
+    trains = []
+    for part, share in zip(parts, (_TRAIN_SHARE, _SMOOTH_SHARE), strict=False):
+        part_target = target._replace(rtol=share * target.rtol)
+        train, train_error = upsampled_train(first.grid, leading, part, sizes, part_target)
+        trains.append(train)
+        error += train_error
+    cores = add(trains) if first.dtype.kind == "c" else real_part(add(trains))
+    count = math.prod(sampled.shape)  # The coefficients are means, and this may exceed a float.
     power = count.bit_length() - 1
     cores = times_power_of_two(scaled(cores, count / 2**power), power)
-    whole = with_patches(in_numpy(problem.first), [Patch(Projector(), cores)])
-    ledger = ErrorLedger(target.rtol, spent)
-    result = compress(whole, target._replace(rtol=ledger.remaining))
+
+    ledger = ErrorLedger(target.rtol, error)
+    one_train = with_patches(in_numpy(first), [Patch(Projector(), cores)])
+    result = compress(one_train, target._replace(rtol=ledger.remaining))
     ledger.charge(result.report.error)
     return Result(result.patches, ledger.total, result.failure)
+
+
+def _product_spectra(
+    problem: Convolution, leading: str | None, target: Target, max_entries: float
+) -> tuple[Spectra, NormArray, float]:
+    """The r_q on the first coarse grid that suffices, the norms of r, and the error as an rtol."""
+    basis_rtol = basis_limit = _BASIS_SHARE * target.rtol
+    negligible = 1e-3 * _BASIS_SHARE * target.rtol
+    operands = [Factors(in_numpy(f), leading, negligible) for f in (problem.first, problem.kernel)]
+    grid = operands[0].grid
+    leading_offset = problem.positions[leading].offset if leading else 0
+    shifts = [problem.positions[n].offset % v.length / v.length for n, v in grid.variables.items()]
+    product_target = target._replace(rtol=_PRODUCT_SHARE * target.rtol)
+    bits = _FIRST_COARSE_BITS // len(grid.names)
+    while True:
+        shape = _coarse_shape(grid, bits)
+        entries = math.prod(shape) * max(f.basis(basis_rtol).shape[1] for f in operands)
+        if entries > max_entries or memory_shortage(64 * entries) or basis_rtol < 1e-15:
+            raise RouteDeclined(f"the coefficients on {shape} points are too many")
+        f, g = (_sample(operand, shape, basis_rtol, k) for k, operand in enumerate(operands))
+        g.spectra.arrays[:] *= shift_phases(shape, shifts).ravel()
+        product, product_error = convolved_spectra(
+            f.spectra, g.spectra, leading_offset, product_target
+        )
+        sizes = product.sizes()
+        basis_error, aliasing = (as_rtol(bounds, sizes, target) for bounds in _error_bounds(f, g))
+        del f, g
+        points = (len(product.arrays), *shape)
+        message = "a convolution on %s points has the errors %.1e, %.1e"
+        _log.info(message, points, basis_error, aliasing)
+        has_cells = cell_sites(grid, shape) is not None
+        if basis_error + aliasing <= (_BASIS_SHARE + _ALIASING_SHARE) * target.rtol and has_cells:
+            if product_error > product_target.rtol:
+                raise RouteDeclined("no small basis holds the product")
+            return product, sizes, basis_error + aliasing + product_error
+        del product
+        if basis_error > basis_limit:
+            basis_rtol *= min(basis_limit / basis_error, 1 / 1.5) / 1.5
+        if aliasing > _ALIASING_SHARE * target.rtol or not has_cells:
+            if shape == grid.shape:
+                raise RouteDeclined("even the whole grid does not meet the tolerance")
+            # One more bit at best squares the error, so a size that is sure to fail is skipped.
+            is_hopeless = 0.01 * aliasing**2 > target.rtol
+            bits += 2 if is_hopeless and entries * 4 ** len(shape) <= max_entries else 1
+
+
+def _coarse_shape(grid: DigitGrid, bits: int) -> Shape:
+    """2^bits points for each binary variable whose digits run from coarse to fine; else all.
+
+    A stride of 2 is not taken, since no second sampling would differ in every alias.
+    """
+    shape = []
+    for name, variable in grid.variables.items():
+        is_suitable = set(variable.radices) == {2} and digit_direction(grid, name) > 0
+        shape.append(2**bits if is_suitable and variable.length >= 4 * 2**bits else variable.length)
+    return tuple(shape)
+
+
+def _sample(factors: Factors, shape: Shape, basis_rtol: float, seed: int) -> _Sampled:
+    """The coefficients of an operand from a coarse grid of some `shape`, and their errors."""
+    rng = np.random.default_rng(seed)
+    basis = factors.basis(basis_rtol)
+    strides = [length // count for length, count in zip(factors.grid.shape, shape, strict=True)]
+    offsets, second_offsets = [], []
+    for axis, stride in enumerate(strides):
+        fraction = _SECOND_OFFSETS[(axis + 2 * seed) % len(_SECOND_OFFSETS)]
+        offsets.append(int(rng.random() * stride))
+        second_offsets.append((offsets[-1] + round(fraction * stride)) % stride)
+    spectra = Spectra(basis, factors.aliased_coefficients(basis.conj().T, shape, offsets), shape)
+    norms = spectra.norms()
+
+    # The second sampling takes random combinations of what the basis leaves out, and what it holds.
+    count = min(PROBES, len(basis))
+    inside = complex_gaussian(rng, count, basis.shape[1]) if len(basis) > 1 else np.ones((1, 1))
+    outside = complex_gaussian(rng, count, len(basis))
+    rows = np.vstack([outside - outside @ basis @ basis.conj().T, inside @ basis.conj().T])
+    probes = factors.aliased_coefficients(rows, shape, second_offsets)
+
+    chances = (norms + 1e-300) / (norms + 1e-300).sum()
+    picks = np.append(0, rng.choice(len(norms), _EXACT_COEFFICIENTS, p=chances))
+    indices = zip(shape, np.unravel_index(picks, shape), strict=True)
+    exact = factors.exact_coefficients(rows, [signed_frequencies(n)[k] for n, k in indices])
+    missed = float(_probed_norms(exact - probes[:, picks]).max())
+
+    probes[count:] -= inside @ spectra.arrays
+    errors = np.array([_probed_norms(probes[:count]), _probed_norms(probes[count:])])
+    if max(strides) == 1:
+        return _Sampled(spectra, errors, 0.0, 0.0)
+    square_in_basis = factors.norm**2 - float(errors[0] @ errors[0]) / PROBE_MARGIN**2
+    return _Sampled(spectra, errors, missed, abs(float(norms @ norms) - square_in_basis))
+
+
+def _probed_norms(probes: NDArray[np.complex128]) -> NDArray[np.float64]:
+    """Probable bounds on the norms of vectors, from a column of random combinations of each."""
+    return PROBE_MARGIN * np.sqrt((abs(probes) ** 2).mean(axis=0))
+
+
+def _error_bounds(f: _Sampled, g: _Sampled) -> NDArray[np.float64]:
+    """The errors of r, with axes (from the bases or from the coarse grid, largest or rms)."""
+    bounds = np.zeros((2, 2))
+    root = math.sqrt(len(f.spectra.basis))
+    for operand, other in ((f, g.spectra), (g, f.spectra)):
+        peaks = other.peaks()
+        bounds[:, 0] += operand.errors @ other.norms()
+        bounds[:, 1] += np.linalg.norm(operand.errors * peaks, axis=1) / root
+        # A narrow feature between the samples adds a copy of the other operand.
+        bounds[1] += operand.missed * np.array([other.largest_norm(), np.linalg.norm(peaks) / root])
+    # With such a feature in both, it adds a narrow peak.
+    peak = math.sqrt(f.missed_square * g.missed_square)
+    bounds[1] += peak * np.array([1, min(f.spectra.shape) ** -0.5])
+    return bounds

@@ -1,12 +1,20 @@
-"""A convolution by transforms of trains, whose tolerances follow from bounds on their effects.
+"""The route "transforms": the convolution theorem r = IDFT(P), P = F G, with each stage on trains.
 
-The factors need only the Frobenius norm, since each value of the result is an inner product of the
-two. The largest error that their product leaves is at most its mean error.
+The operands are padded with zeros to N points in all, on which the convolution is circular. Write
+|.| for the 2-norm. The relative error e of each stage then adds at most this to the error of r:
+
+    stage                      largest error    rms error
+    F = DFT(f), G = DFT(g)     2 e |f| |g|      e (|f| max|G| + |g| max|F|) / sqrt(N)
+    P = F G                    e |f| |g|        e |P| / N
+    r = IDFT(P)                e max|r|         e rms(r)
+
+The first stage needs only the Frobenius norm, since each value of r is an inner product of f and
+g. The largest error that the second leaves is at most its mean error. A coarse pilot pass finds
+the factors of e in this table, the *gains*. These set the tolerances of the next pass.
 """
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -27,156 +35,156 @@ from ..._patches.layout import relayout_patches
 from ..._patches.patch import Patch, restrict, total_norm
 from ..._patches.patched_tt import PatchedTT, with_patches
 from ..._sampling.oracle import TrainOracle, in_double
+from ..._util.routes import RouteDeclined
 from ..contraction.products import contract
 from ..fourier.transform import transform
 from ..linear import real
 from ..scalars import norms_on_grid
 from ..shifts import modulate
-from .problem import Problem, as_rtol, goal
+from .problem import Convolution, allowed_errors, as_rtol
 
-_PILOT_RTOL, _PASSES = 0.02, 5
-# Of the tolerance: for the two factors, their product, the transform back and the real part.
-_SHARES, _REAL_SHARE, _ROOM = np.array([0.4, 0.3, 0.3]), 0.3, 0.7
-_FLOOR_IN_EPS = 10
+_PILOT_RTOL = 0.02  # The gains are needed to a digit or two.
+_MAX_PASSES = 5  # More than two are needed only if the result nearly cancels.
+_STAGE_SHARES = np.array([0.4, 0.3, 0.3])  # Of the allowed errors, for the three stages.
+_SAFETY = 0.7  # A pass aims below the allowed errors, since its gains will differ a little.
+_REAL_SHARE = 0.3  # Of the tolerance, for the real part of the result if the operands are real.
+_MIN_RTOL_IN_EPS = 10  # No stage can do better.
 
 
 class _Pass(NamedTuple):
+    """The outcome of the three stages. Its arrays have the axes (largest or rms error, stage)."""
+
     result: PatchedTT
     sizes: NormArray
-    #: The largest and the root mean square error for each unit of each stage's tolerance.
     gains: NDArray[np.float64]
-    #: The stages' own errors, in the same two norms.
+    #: The relative errors that the stages report.
     errors: NDArray[np.float64]
 
 
-def by_transforms(problem: Problem, target: Target) -> Result | None:
-    periods = {name: _period(problem, name) for name in problem.readings}
-    if not problem.sums_all or not all(periods.values()):
-        return None
-    is_real, floor = (
-        problem.first.dtype.kind != "c",
-        _FLOOR_IN_EPS * np.finfo(problem.first.dtype).eps,
-    )
-    own = target._replace(rtol=target.rtol * (1 - _REAL_SHARE * is_real))
-    rtols, inner = np.full((2, 3), _PILOT_RTOL), own._replace(truncation=SVDTruncation())
-    for number in range(_PASSES):
-        result, sizes, gains, errors = _one_pass(problem, periods, rtols, inner)
+def convolve_by_transforms(problem: Convolution, target: Target) -> Result:
+    """The convolution, if it sums over all variables, and these can be padded to powers of two."""
+    if not problem.sums_all:
+        raise RouteDeclined("some variable is not summed over")
+    periods = {name: _period(problem, name) for name in problem.positions}
+    is_real = problem.first.dtype.kind != "c"
+    min_rtol = _MIN_RTOL_IN_EPS * np.finfo(problem.first.dtype).eps
+    stages = target._replace(rtol=target.rtol * (1 - _REAL_SHARE)) if is_real else target
+    pilot = stages._replace(truncation=SVDTruncation())
+    rtols = np.full((2, 3), _PILOT_RTOL)
+    for count in range(_MAX_PASSES):
+        result, sizes, gains, errors = _run_pass(
+            problem, periods, rtols, stages if count else pilot
+        )
         if result.failure:
             return Result([], math.inf, result.failure)
-        error = as_rtol(bounds := (gains * errors).sum(axis=1), sizes, own)
-        if number and (error <= own.rtol or (rtols <= floor).all()):
+        largest, rms = (gains * errors).sum(axis=1)
+        error = as_rtol((largest, rms), sizes, stages)
+        if count and (error <= stages.rtol or (rtols <= min_rtol).all()):
             break
-        allowed = _ROOM * np.array(goal(sizes, own))[:, None] * _SHARES / np.maximum(gains, 1e-300)
-        # With an error as large as the result, not even its size is known.
-        allowed = allowed if bounds[1] < 3 * sizes[RMS] else rtols * _PILOT_RTOL
-        rtols, inner = np.maximum(np.minimum(allowed, rtols), floor), own
+        if rms < 3 * sizes[RMS]:
+            allowed = np.outer(_SAFETY * np.array(allowed_errors(sizes, stages)), _STAGE_SHARES)
+            rtols = np.minimum(allowed / np.maximum(gains, 1e-300), rtols)
+        else:  # With an error as large as the result, not even its size is known.
+            rtols = rtols * _PILOT_RTOL
+        rtols = np.maximum(rtols, min_rtol)
     ledger = ErrorLedger(target.rtol, error)
     if is_real:
         result = real(result, target._replace(rtol=_REAL_SHARE * target.rtol))
         ledger.charge(result.report.error)
-    patches = relayout_patches(
-        result.grid, result.patches, problem.grid, pointwise=target.pointwise
-    )
+    grid = problem.grid
+    patches = relayout_patches(result.grid, result.patches, grid, pointwise=target.pointwise)
     return Result(patches, ledger.total, result.failure)
 
 
-def _period(problem: Problem, name: str) -> int:
-    """The length at which a circular convolution gives the result; 0 if there is none."""
-    slope, offset, beyond = problem.readings[name]
-    variables = [own.grid.variables[name] for own in (problem.first, problem.kernel)]
+def _period(problem: Convolution, name: str) -> int:
+    """The power of two at which a circular convolution over a variable gives the result."""
+    slope, offset, beyond = problem.positions[name]
+    variables = [operand.grid.variables[name] for operand in (problem.first, problem.kernel)]
     n, m = (variable.length for variable in variables)
-    if slope != 1 or any(set(variable.radices) != {2} for variable in variables):
-        return 0
-    if beyond or not -n < offset < n + m:
-        return n * problem.is_circular(name)
-    return 1 << (max(n + m - 1 - offset, offset + n, n, m) - 1).bit_length()
+    if slope == 1 and all(set(variable.radices) == {2} for variable in variables):
+        if problem.is_circular(name):
+            return n
+        if not beyond and -n < offset < n + m:
+            return 1 << (max(n + m - 1 - offset, offset + n, n, m) - 1).bit_length()
+    raise RouteDeclined(f"no binary period makes the sum over {name!r} circular")
 
 
-def _one_pass(
-    problem: Problem, periods: Mapping[str, int], rtols: NDArray[np.float64], target: Target
+def _run_pass(
+    problem: Convolution, periods: Mapping[str, int], rtols: NDArray[np.float64], target: Target
 ) -> _Pass:
-    """`rtols` has what the largest error allows each stage, and what the other does."""
-    names, (factors, product, back) = list(periods), rtols.min(axis=0)
+    """Run the three stages within the `rtols`, which have the axes of a `_Pass`."""
+    names = list(periods)
+    forward_rtol, product_rtol, inverse_rtol = rtols.min(axis=0)
     # Patching the factors takes longer than the product that it would speed up.
     cap = target.max_bond if isinstance(target.max_bond, int) else None
-    in_norm = target._replace(rtol=factors, truncation=SVDTruncation(), max_bond=cap)
-    f, g = (
-        transform(_padded(own, periods), names, in_norm, inverse=False)
-        for own in (problem.first, problem.kernel)
-    )
-    g = modulate(g, {name: Fraction(own.offset) for name, own in problem.readings.items()})
-    middle = in_norm._replace(rtol=product)
+    forward = target._replace(rtol=forward_rtol, truncation=SVDTruncation(), max_bond=cap)
+    F = transform(_padded(problem.first, periods), names, forward, inverse=False)
+    G = transform(_padded(problem.kernel, periods), names, forward, inverse=False)
+    G = modulate(G, {name: Fraction(problem.positions[name].offset) for name in names})
+    mean_slack = rtols[0, 1] / rtols[1, 1]
+    product = forward._replace(rtol=product_rtol)
     if target.pointwise:
-        middle = middle._replace(rtol=rtols[1, 1], truncation=_ForMean(rtols[0, 1] / rtols[1, 1]))
-    stages = [f, g, P := contract(f, g, (), middle)]
-    stages.append(whole := transform(P, names, target._replace(rtol=back), inverse=True))
-    result = replace(
-        _window(whole, problem.grid), failure=next((s.failure for s in stages if s.failure), None)
-    )
+        product = forward._replace(rtol=rtols[1, 1], truncation=_MeanTruncation(mean_slack))
+    P = contract(F, G, (), product)
+    padded = transform(P, names, target._replace(rtol=inverse_rtol), inverse=True)
+    result = _unpadded(padded, problem.grid)
+    failure = F.failure or G.failure or P.failure or padded.failure
+    result = with_patches(result, result.patches, failure=failure)
 
-    count = math.prod(periods.values())
-    norms = [total_norm(own.patches) / sqrt_count(count) for own in (f, g, P)]
+    root = sqrt_count(math.prod(periods.values()))
+    f_norm, g_norm, r_norm = (total_norm(stage.patches) / root for stage in (F, G, P))
     sizes = norms_on_grid(result)
-    own = sizes if result.grid.shape == whole.grid.shape else norms_on_grid(whole)
-    spill = sqrt_count(count) / sqrt_count(math.prod(result.grid.shape))
-    peaks = [
-        max(
-            (estimate_norms(TrainOracle(in_double(p.cores)))[LARGEST] for p in own.patches),
-            default=0,
-        )
-        for own in (f, g)
-    ]
-    both = norms[0] * norms[1]
-    largest = [2 * both, both, own[LARGEST]]
-    crossed = min((norms[0] * peaks[1] + norms[1] * peaks[0]) / sqrt_count(count), 2 * both)
-    gains = np.array([largest, spill * np.array([crossed, norms[2] / sqrt_count(count), own[RMS]])])
-    errors = np.tile(
-        [max(f.report.error, g.report.error), P.report.error, whole.report.error], (2, 1)
-    )
-    errors[0, 1] *= rtols[0, 1] / rtols[1, 1]
-    return _Pass(result, sizes, gains, errors)
+    padded_sizes = sizes if result.grid.shape == padded.grid.shape else norms_on_grid(padded)
+    largest = [2 * f_norm * g_norm, f_norm * g_norm, padded_sizes[LARGEST]]
+    from_factors = (f_norm * _largest_modulus(G) + g_norm * _largest_modulus(F)) / root
+    rms = np.array([min(from_factors, largest[0]), r_norm / root, padded_sizes[RMS]])
+    rms *= root / sqrt_count(math.prod(result.grid.shape))  # All error may lie in the result.
+    reported = np.array([max(F.report.error, G.report.error), P.report.error, padded.report.error])
+    errors = np.array([reported * (1, mean_slack, 1), reported])
+    return _Pass(result, sizes, np.array([largest, rms]), errors)
 
 
-class _ForMean(PointwiseTruncation):
-    """With a bound of its own on the mean error, and none to speak of on the largest."""
+class _MeanTruncation(PointwiseTruncation):
+    """Allows the mean error `mean_slack` times the tolerance, and hardly bounds the largest."""
 
-    def __init__(self, slack: float) -> None:
-        self.slack = Norms(max(slack, 100.0), slack, 1.0)
+    def __init__(self, mean_slack: float) -> None:
+        self.slack = Norms(max(mean_slack, 100.0), mean_slack, 1.0)
+
+
+def _largest_modulus(source: PatchedTT) -> float:
+    oracles = (TrainOracle(in_double(patch.cores)) for patch in source.patches)
+    return max((estimate_norms(oracle)[LARGEST] for oracle in oracles), default=0.0)
 
 
 def _padded(source: PatchedTT, periods: Mapping[str, int]) -> PatchedTT:
-    """With leading digits that are 0 in every patch, so that no core changes."""
+    """The source with zeros up to the `periods`: every patch fixes the new leading bits at 0."""
     grid = source.grid
-    more = {name: n.bit_length() - 1 - grid.counts[name] for name, n in periods.items()}
+    added = {name: n.bit_length() - 1 - grid.counts[name] for name, n in periods.items()}
     sites = []
     for site in grid.sites:
-        run = [tuple((name, k + more[name]) for name, k in site)]
-        for name in (name for name, k in site if not k):
-            new: list[tuple[Digit, ...]] = [((name, k),) for k in range(more[name])]
+        run = [tuple((name, k + added[name]) for name, k in site)]
+        for name in (name for name, k in site if k == 0):
+            new: list[tuple[Digit, ...]] = [((name, k),) for k in range(added[name])]
             run = run + new[::-1] if digit_direction(grid, name) < 0 else new + run
         sites += run
-    zeros = {(name, k): 0 for name in more for k in range(more[name])}
+    zeros = {(name, k): 0 for name in added for k in range(added[name])}
     patches = [
-        Patch(Projector(zeros | {(n, k + more[n]): v for (n, k), v in projector.items()}), cores)
+        Patch(Projector(zeros | {(n, k + added[n]): v for (n, k), v in projector.items()}), cores)
         for projector, cores in source.patches
     ]
-    variables = [Integers(name, (2,) * (grid.counts[name] + more[name])) for name in grid.names]
+    variables = [Integers(name, (2,) * (grid.counts[name] + added[name])) for name in grid.names]
     return with_patches(source, patches, grid=DigitGrid(variables, tuple(sites)))
 
 
-def _window(source: PatchedTT, like: DigitGrid) -> PatchedTT:
-    """The inverse of `_padded`."""
-    more = {name: source.grid.counts[name] - count for name, count in like.counts.items()}
-    zeros = {(name, k): 0 for name in more for k in range(more[name])}
-    parts = (
-        restrict(source.grid, p, zeros) for p in source.patches if compatible(p.projector, zeros)
-    )
-    patches = [
-        Patch(
-            Projector(((n, k - more[n]), v) for (n, k), v in projector.items() if k >= more[n]),
-            cores,
-        )
-        for projector, cores in parts
-    ]
-    sites = (tuple((n, k - more[n]) for n, k in site if k >= more[n]) for site in source.grid.sites)
-    return with_patches(source, patches, grid=like.with_sites(tuple(filter(None, sites))))
+def _unpadded(source: PatchedTT, grid: DigitGrid) -> PatchedTT:
+    """The first positions of a padded function, on the variables of a `grid`."""
+    added = {name: source.grid.counts[name] - count for name, count in grid.counts.items()}
+    zeros = {(name, k): 0 for name in added for k in range(added[name])}
+    patches = []
+    for patch in source.patches:
+        if compatible(patch.projector, zeros):
+            region, cores = restrict(source.grid, patch, zeros)
+            fixed = {(n, k - added[n]): v for (n, k), v in region.items() if k >= added[n]}
+            patches.append(Patch(Projector(fixed), cores))
+    sites = (tuple((n, k - added[n]) for n, k in s if k >= added[n]) for s in source.grid.sites)
+    return with_patches(source, patches, grid=grid.with_sites(tuple(filter(None, sites))))

@@ -1,12 +1,17 @@
-"""A convolution as the product with the matrix kernel(m - s), for any lengths and layouts.
+"""The entry point of convolutions, the routes of the operation "convolve", and the general route.
 
-The choice between the routes of a convolution.
+The route "toeplitz" writes the matrix T(m, s) = g(m - s) as patches, by substituting m - s into
+the kernel. Each digit of s shares a site with that of m, and the subtraction passes a borrow from
+site to site, so T has up to twice the kernel's bond for each summed variable. Any value of g may
+meet a peak of f, so T is exact at every point. The error is then that of the one product r = T f.
+This serves all lengths, layouts, boundaries and backends, and it carries gradients.
 """
 
 import math
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 from ..._budget.target import Result, Target
 from ..._budget.truncation import PointwiseTruncation
@@ -16,85 +21,95 @@ from ..._linalg.backend import dtype_of
 from ..._patches.layout import relayout_patches
 from ..._patches.patched_tt import PatchedTT, with_patches
 from ..._patches.scale import factor_out_scale
-from ..._tt.cores import max_bond
+from ..._tt.cores import max_bond, num_params
+from ..._util.routes import Route, take_cheapest_route
 from ..calculus.substitution import exactly
 from ..contraction.products import contract
 from ..exact import rename
 from ..operands import as_patched_tt, promoted, restore_result_scale, silent_if_zero
-from .by_band import by_band, leading_variable
-from .by_fft import by_arrays
-from .by_transforms import by_transforms
-from .problem import Problem, reading_of
+from .by_band import convolve_by_band, leading_variable
+from .by_fft import array_points, convolve_by_fft
+from .by_transforms import convolve_by_transforms
+from .problem import Convolution, kernel_position
 
-
-def by_toeplitz(problem: Problem, target: Target) -> Result:
-    first, kernel, readings = problem
-    grid, summed = problem.grid, {name: f"\1{name}" for name in readings}
-    variables = [replace(grid.variables[name], name=own) for name, own in summed.items()]
-    sites = ((*site, *((summed[n], k) for n, k in site if n in summed)) for site in grid.sites)
-    both = DigitGrid([*grid.variables.values(), *variables], tuple(sites))
-    rows = {name: AffineRow({name: 1}) for name in kernel.grid.names}
-    for name, (slope, offset, beyond) in readings.items():
-        rows[name] = AffineRow({name: slope, summed[name]: -slope}, offset, beyond)
-    # Any value of the kernel may meet a peak, so the matrix is exact at every point.
-    matrix = exactly(
-        kernel, both, rows, target._replace(max_bond="auto", truncation=PointwiseTruncation())
-    )
-    if matrix.failure:
-        return Result([], math.inf, matrix.failure)
-    product = contract(matrix, rename(first, summed), list(summed.values()), target)
-    patches = relayout_patches(product.grid, product.patches, grid, pointwise=target.pointwise)
-    return Result(patches, product.report.error, product.failure)
-
-
-# The Toeplitz operator beats three transforms up to this product of its bond and the other.
-_MOST_TOEPLITZ = 1000
-_SMALL = 2**20
+_OVERHEAD_IN_POINTS = 2**20  # Any work on trains costs as much as an array of this size.
+_MAX_THIN_BOND = 1000  # Up to this bond of T f, the Toeplitz matrix beats three transforms.
 
 
 def convolve(
     first: PatchedTT, kernel: PatchedTT, beyond: Mapping[str, int], target: Target
 ) -> PatchedTT:
-    """Over the variables that `beyond` names."""
-    start, (first, kernel) = time.perf_counter(), promoted([first, kernel])
-    sides = [own.grid.variables for own in (first, kernel)]
-    readings = {name: reading_of(sides[0][name], sides[1][name], beyond[name]) for name in beyond}
-    operands, exponents = zip(*map(_normalised, (first, kernel)), strict=True)
+    """The convolution over the variables that `beyond` names, on the grid of `first`.
+
+    `beyond` has the factor that the kernel gains with each period past its ends: 0, 1 or -1.
+    """
+    start = time.perf_counter()
+    first, kernel = promoted([first, kernel])
+    positions = {
+        name: kernel_position(first.grid.variables[name], kernel.grid.variables[name], factor)
+        for name, factor in beyond.items()
+    }
+    operands, exponents = zip(*map(_without_scale, (first, kernel)), strict=True)
     f, g = promoted(operands)
-    problem = Problem(f, g, readings)
-    grid = problem.grid
-    result = _by_cheapest(problem, target) if first.patches and kernel.patches else Result([], 0.0)
-    form = first.form if grid == first.grid else first.form.as_state()
+    problem = Convolution(f, g, positions)
+    result = Result([], 0.0)
+    if first.patches and kernel.patches:
+        result = take_cheapest_route("convolve", _routes(problem, target))
     result = restore_result_scale(result, sum(exponents), first.dtype)
-    contents = as_patched_tt(
-        first, result, [first, kernel], target, start, grid=grid, rtol=target.rtol, form=form
-    )
-    return silent_if_zero(contents)
+    form = first.form if problem.grid == first.grid else first.form.as_state()
+    changes = {"grid": problem.grid, "rtol": target.rtol, "form": form}
+    return silent_if_zero(as_patched_tt(first, result, [first, kernel], target, start, **changes))
 
 
-def _normalised(source: PatchedTT) -> tuple[PatchedTT, int]:
+def _without_scale(source: PatchedTT) -> tuple[PatchedTT, int]:
+    """An operand of moderate size, and the power of two by which it has to be multiplied."""
     patches, exponent = factor_out_scale(source.grid, source.patches)
     dtype = dtype_of(patches[0].cores[0]) if patches else source.dtype
     return with_patches(source, patches, dtype=dtype, host=None), exponent
 
 
-def _by_cheapest(problem: Problem, target: Target) -> Result:
-    """Each route but the last declines what it cannot do, or not cheaply."""
+def _routes(problem: Convolution, target: Target) -> list[Route[Result]]:
+    """The routes, with costs in points of an array.
+
+    Trains cost a point for each entry times its bond. The three routes on trains share this
+    estimate, and so run in the order of the list. The band route gives up once its arrays pass
+    the estimate, even if it is forced: for a function with no band, they would grow for minutes.
+    """
+    trains = [[patch.cores for patch in f.patches] for f in (problem.first, problem.kernel)]
+    cost = _OVERHEAD_IN_POINTS + sum(num_params(t) * max_bond(t) for t in trains[0] + trains[1])
+    toeplitz = Route("toeplitz", partial(_convolve_by_toeplitz, problem, target), cost)
     if target.tracked:
-        return by_toeplitz(problem, target)
-    bonds = (
-        math.hypot(*(max_bond(p.cores) for p in own.patches))
-        for own in (problem.first, problem.kernel)
-    )
-    is_thin = 2 ** len(problem.readings) * math.prod(bonds) <= _MOST_TOEPLITZ
-    routes = [by_arrays] if is_thin else [by_arrays, by_band, by_transforms]
-    if (
-        not is_thin
-        and math.prod(problem.grid.shape) > _SMALL
-        and leading_variable(problem.first.grid)
-    ):
-        routes[:2] = routes[1::-1]
-    for route in routes:
-        if (result := route(problem, target)) is not None:
-            return result
-    return by_toeplitz(problem, target)
+        return [toeplitz]
+    band_cost = transforms_cost = float(cost)
+    joined_bonds = (math.hypot(*map(max_bond, operand)) for operand in trains)
+    is_large = math.prod(problem.grid.shape) > _OVERHEAD_IN_POINTS
+    if 2 ** len(problem.positions) * math.prod(joined_bonds) <= _MAX_THIN_BOND:
+        band_cost = transforms_cost = math.inf
+    elif is_large and leading_variable(problem.first.grid):
+        band_cost = 0.0  # A few vectors stand for that variable, so this beats even the FFT.
+    return [
+        Route("dense", partial(convolve_by_fft, problem, target), array_points(problem)),
+        Route("band", partial(convolve_by_band, problem, target, cost), band_cost),
+        Route("transforms", partial(convolve_by_transforms, problem, target), transforms_cost),
+        toeplitz,
+    ]
+
+
+def _convolve_by_toeplitz(problem: Convolution, target: Target) -> Result:
+    """The route "toeplitz", which never declines."""
+    first, kernel, positions = problem
+    grid = problem.grid
+    summed = {name: f"\1{name}" for name in positions}  # The variables s, named as no user's is.
+    variables = [replace(grid.variables[name], name=summed[name]) for name in summed]
+    sites = ((*site, *((summed[n], k) for n, k in site if n in summed)) for site in grid.sites)
+    matrix_grid = DigitGrid([*grid.variables.values(), *variables], tuple(sites))
+    rows = {name: AffineRow({name: 1}) for name in kernel.grid.names}
+    for name, (slope, offset, beyond) in positions.items():
+        rows[name] = AffineRow({name: slope, summed[name]: -slope}, offset, beyond)
+    pointwise = target._replace(max_bond="auto", truncation=PointwiseTruncation())
+    matrix = exactly(kernel, matrix_grid, rows, pointwise)
+    if matrix.failure:
+        return Result([], math.inf, matrix.failure)
+    product = contract(matrix, rename(first, summed), list(summed.values()), target)
+    patches = relayout_patches(product.grid, product.patches, grid, pointwise=target.pointwise)
+    return Result(patches, product.report.error, product.failure)

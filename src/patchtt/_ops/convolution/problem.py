@@ -1,4 +1,8 @@
-"""A convolution in positions, and what its routes share."""
+"""A convolution in positions, and the two norms in which its routes bound their errors.
+
+The routes bound the largest error and the root mean square (rms) error. The mean error, which the
+pointwise contract limits too, is at most the rms error.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -12,73 +16,65 @@ from ..._grid.digit_grid import DigitGrid, joint_grid
 from ..._grid.variables import Variable
 from ..._linalg.norms import MEAN_SLACK, NormArray
 from ..._patches.patched_tt import PatchedTT
-from ..._tt.cores import max_bond, num_params
-
-# Trains cost at least as much as so many points of an array, and a point for each entry and rank.
-_FIXED_COST = 2**20
 
 
-class Reading(NamedTuple):
-    """Between the positions m and s, the kernel is read at ``slope * (m - s) + offset``."""
+class KernelPosition(NamedTuple):
+    """For the positions m and s, the kernel is read at ``slope * (m - s) + offset``."""
 
     slope: int
     offset: int
-    #: As that of a `Row`.
+    #: The factor that the kernel gains with each period past its ends: 0, 1 or -1.
     beyond: int
 
 
-class Problem(NamedTuple):
+class Convolution(NamedTuple):
     """The sum over s of first(s) kernel(m - s). The two have one type and one backend."""
 
     first: PatchedTT
     kernel: PatchedTT
-    readings: Mapping[str, Reading]
+    #: One for each variable that is summed over.
+    positions: Mapping[str, KernelPosition]
 
     @property
     def grid(self) -> DigitGrid:
-        """Of the result."""
-        return joint_grid(self.first.grid, self.kernel.grid.without(self.readings))
-
-    def is_circular(self, name: str) -> bool:
-        slope, _, beyond = self.readings[name]
-        lengths = {own.grid.variables[name].length for own in (self.first, self.kernel)}
-        return beyond == 1 and len(lengths) == 1 and (slope == 1 or lengths == {1})
+        """The grid of the result."""
+        return joint_grid(self.first.grid, self.kernel.grid.without(self.positions))
 
     @property
     def sums_all(self) -> bool:
-        return set(self.first.grid.names) == set(self.kernel.grid.names) == set(self.readings)
+        """Whether the sum runs over every variable of both operands."""
+        return set(self.first.grid.names) == set(self.kernel.grid.names) == set(self.positions)
 
-    @property
-    def worth(self) -> int:
-        """The points of an array that would cost as much as trains."""
-        trains = (patch.cores for own in (self.first, self.kernel) for patch in own.patches)
-        return _FIXED_COST + sum(num_params(cores) * max_bond(cores) for cores in trains)
+    def is_circular(self, name: str) -> bool:
+        """Whether the kernel's period in a variable is the length of `first`, at equal spacing."""
+        slope, _, beyond = self.positions[name]
+        lengths = {operand.grid.variables[name].length for operand in (self.first, self.kernel)}
+        return beyond == 1 and len(lengths) == 1 and (slope == 1 or lengths == {1})
 
 
-def reading_of(own: Variable, kernel: Variable, beyond: int) -> Reading:
-    grid = DigitGrid([replace(own, name="x"), replace(own, name="s")], ())
-    for variable in (own, kernel):
+def kernel_position(first: Variable, kernel: Variable, beyond: int) -> KernelPosition:
+    """Where the difference of two coordinates of `first` lies among the points of `kernel`."""
+    grid = DigitGrid([replace(first, name="x"), replace(first, name="s")], ())
+    for variable in (first, kernel):
         variable.lattice("convolve")
+    difference = AffineForm({"x": Fraction(1), "s": Fraction(-1)}, Fraction(0))
     try:
-        row = affine_row(
-            AffineForm({"x": Fraction(1), "s": Fraction(-1)}, Fraction(0)), kernel, grid, "convolve"
-        )
+        row = affine_row(difference, kernel, grid, "convolve")
     except OffGrid:
         raise ValueError(
-            f"differences of {own.name!r} on {own} fall between the kernel's points "
+            f"differences of {first.name!r} on {first} fall between the kernel's points "
             f'on {kernel}: give it the same spacing and a point at 0, as with points="left"'
         ) from None
-    return Reading(row.slopes.get("x", 1), row.offset, beyond)
+    return KernelPosition(row.slopes.get("x", 1), row.offset, beyond)
 
 
-def goal(sizes: NormArray, target: Target) -> tuple[float, float]:
-    """The largest error and the root mean square one that keep the bounds. No mean exceeds that."""
+def allowed_errors(sizes: NormArray, target: Target) -> tuple[float, float]:
+    """The largest and the rms error that the `target` allows a result of these `sizes`."""
     largest, mean, rms = target.rtol * sizes
     return (largest, min(rms, MEAN_SLACK * mean)) if target.pointwise else (math.inf, rms)
 
 
 def as_rtol(errors: Iterable[float], sizes: NormArray, target: Target) -> float:
-    """From the largest error and the root mean square one."""
-    allowed = goal(sizes, target._replace(rtol=1.0))
-    pairs = zip(errors, allowed, strict=True)
-    return max(float(error / own) if error < own else float(error > 0) for error, own in pairs)
+    """The least rtol that allows a largest and an rms error in a result of `sizes`, up to 1."""
+    pairs = zip(errors, allowed_errors(sizes, target._replace(rtol=1.0)), strict=True)
+    return max(float(error / unit) if error < unit else float(error > 0) for error, unit in pairs)

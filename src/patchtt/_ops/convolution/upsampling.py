@@ -1,7 +1,12 @@
-"""A train on a fine grid for a function of few frequencies.
+"""A train on a fine grid for a band-limited function, by piecewise Chebyshev interpolation.
 
-On cells of some tens of its shortest waves it is a polynomial. Its values at the Chebyshev nodes of
-each cell are one dense table, which gives the coarse sites. The fine ones evaluate the polynomials.
+The first sites of the chain choose a *cell*, which spans up to some tens of the shortest waves. A
+wave whose phase grows by 2 t across a cell is interpolated on n Chebyshev nodes with an error below
+4 (t / 2)^n / n!. Summed over the coefficients, this gives the number of nodes for each variable.
+
+The values at the nodes of all cells are one dense table, whose pointwise truncation gives the
+coarse sites. Each fine site interpolates from the nodes of a cell to those of its parts. The error
+is that of the polynomials plus that of the truncation.
 """
 
 import itertools
@@ -25,127 +30,140 @@ from ..._tt.cores import fuse, zeros
 from ..._tt.reorder import permute_within
 from ..._tt.rounding import RoundingBudget, leading_rows, tt_svd
 from ..._util.memory import memory_shortage
+from ..._util.routes import RouteDeclined
 from ..calculus import stencils
-from .problem import as_rtol, goal
-from .spectra import Spectra, frequencies_of
+from ..fourier.sampling import MAX_ARRAY_POINTS
+from .problem import allowed_errors, as_rtol
+from .spectra import Shape, Spectra, signed_frequencies
 
-# The coarse points in a cell, by the number of variables that have cells; 4 for more.
-_CELL = {1: 32, 2: 32, 3: 8}
-_MOST_ENTRIES, _MOST_NODES = 2**27, 2**13
-# Of the tolerance: for the polynomials, and for each step that is meant to be exact.
-_POLYNOMIALS, _EXACT = 0.2, 1e-2
-# An error between the nodes is seldom more times those at the nodes.
-_BETWEEN = 1.5
-# An SVD errs at the kinks, by about this many times its root mean square error.
-_SPIKINESS = 60
+# The coarse points along a cell, by the number of interpolated variables; 4 for more. Wide cells
+# need fewer nodes for each point, but the nodes of all variables multiply.
+_CELL_WIDTH = {1: 32, 2: 32, 3: 8}
+_MAX_CELL_NODES = 2**13  # The fine sites decompose matrices with this many columns.
+_POLYNOMIAL_SHARE = 0.2  # Of the tolerance.
+_NEGLIGIBLE_SHARE = 1e-2  # For each step on the fine sites, which is meant to be exact.
+_BETWEEN_NODES = 1.5  # An error between the nodes is seldom more times that at the nodes.
+_SVD_PEAK_OVER_RMS = 60  # An SVD errs at the kinks, by about this many times its rms error.
 
 
-def cut_for(grid: DigitGrid, shape: Sequence[int]) -> int | None:
-    """The number of sites that choose a cell; None if the layout has no such cut."""
-    thinned = {name for name, own, n in zip(grid.names, grid.shape, shape, strict=True) if n < own}
-    cell = _CELL.get(len(thinned), 4)
+def cell_sites(grid: DigitGrid, shape: Shape) -> int | None:
+    """The number of first sites that choose a cell, for a band of some `shape`.
+
+    None if the layout divides one variable beyond its band before another has small enough cells.
+    """
+    is_coarse = [n < length for n, length in zip(shape, grid.shape, strict=True)]
+    widths = [_CELL_WIDTH.get(sum(is_coarse), 4) if coarse else 1 for coarse in is_coarse]
     for cut in range(len(grid.sites) + 1):
-        cells = _cells(grid, cut)
-        pairs = zip(grid.names, cells, shape, strict=True)
-        if all(count * (cell if name in thinned else 1) >= n for name, count, n in pairs):
-            return cut if all(count <= n for count, n in zip(cells, shape, strict=True)) else None
+        axes = list(zip(_cell_counts(grid, cut), widths, shape, strict=True))
+        if all(cells * width >= n for cells, width, n in axes):
+            return cut if all(cells <= n for cells, _, n in axes) else None
     return None
 
 
-def _cells(grid: DigitGrid, cut: int) -> list[int]:
-    digits = [digit for site in grid.sites[:cut] for digit in site]
-    return [math.prod(grid.radix(d) for d in digits if d[0] == name) for name in grid.names]
+def upsampled_train(
+    whole: DigitGrid, leading: str | None, spectra: Spectra, sizes: NormArray, target: Target
+) -> tuple[list[NDArray[Any]], float]:
+    """The cores of a function on the `whole` grid, and their error as an rtol of the `sizes`.
 
+    The shape of the `spectra` must have `cell_sites`.
+    """
+    basis, arrays, shape = spectra
+    grid = whole.without([leading] if leading else [])
+    cut = cell_sites(grid, shape)
+    assert cut is not None
+    cells = _cell_counts(grid, cut)
+    largest, rms = allowed_errors(sizes, target)
+    per_axis = _POLYNOMIAL_SHARE * min(largest, rms * math.sqrt(len(basis))) / len(shape)
+    norms = spectra.norms().reshape(shape)
+    amplitudes = [np.moveaxis(norms, k, 0).reshape(n, -1).sum(axis=1) for k, n in enumerate(shape)]
+    nodes = [
+        1 if count == length else _node_count(amplitude, count, per_axis)
+        for amplitude, count, length in zip(amplitudes, cells, grid.shape, strict=True)
+    ]
+    cell_nodes = math.prod(nodes)
+    entries = len(arrays) * math.prod(cells) * cell_nodes
+    if entries > MAX_ARRAY_POINTS or cell_nodes > _MAX_CELL_NODES or memory_shortage(64 * entries):
+        raise RouteDeclined("the table of values at the Chebyshev nodes is too large")
+    table = np.array([_values_at_nodes(grid, cut, row.reshape(shape), nodes) for row in arrays])
 
-def train_of(
-    whole: DigitGrid,
-    lead: str | None,
-    spectra: Spectra,
-    shape: Sequence[int],
-    sizes: NormArray,
-    target: Target,
-) -> tuple[list[NDArray[Any]], float] | None:
-    """The cores, and their error as an rtol. None if they need too much memory."""
-    grid = whole.without([lead or ""])
-    cut, (largest, rms) = cut_for(grid, shape) or 0, goal(sizes, target)
-    # What an error in each coefficient can add up to at a point, and in the root mean square.
-    gains = (
-        float(abs(spectra.basis).sum(axis=1).max()),
-        math.sqrt(spectra.basis.shape[1] / len(spectra.basis)),
-    )
-    allowed = _POLYNOMIALS * min(largest, rms * math.sqrt(len(spectra.basis))) / len(shape)
-    norms, cells = spectra.norms().reshape(shape), _cells(grid, cut)
-    weights = [
-        np.moveaxis(norms, axis, 0).reshape(n, -1).sum(axis=1) for axis, n in enumerate(shape)
-    ]
-    axes = zip(weights, cells, grid.shape, strict=True)
-    counts = [
-        1 if count == length else _nodes_for(own, count, allowed) for own, count, length in axes
-    ]
-    entries = len(spectra.arrays) * math.prod(cells) * math.prod(counts)
-    if entries > _MOST_ENTRIES or math.prod(counts) > _MOST_NODES or memory_shortage(64 * entries):
-        return None
-    table = np.array([_at_nodes(grid, cut, row.reshape(shape), counts) for row in spectra.arrays])
-    margin = _BETWEEN if max(counts) > 1 else 1.0
-    largest, rms = (1 - _POLYNOMIALS) / margin * np.array([min(largest, 1e300), rms]) / gains
-    limits = np.array([largest, rms, min(rms, largest / _SPIKINESS)])
-    dims = [len(table), *grid.site_dims[:cut], math.prod(counts)]
+    # The basis magnifies the table's largest and rms error by these factors.
+    gains = float(abs(basis).sum(axis=1).max()), math.sqrt(basis.shape[1] / len(basis))
+    margin = _BETWEEN_NODES if cell_nodes > 1 else 1.0
+    largest, rms = (1 - _POLYNOMIAL_SHARE) / margin * np.array([min(largest, 1e300), rms]) / gains
+    limits = np.array([largest, rms, min(rms, largest / _SVD_PEAK_OVER_RMS)])
+    dims = [len(table), *grid.site_dims[:cut], cell_nodes]
     fitted = truncate_dense(DenseOracle(table.ravel(), dims), lambda _: limits, math.inf)
     del table
     assert fitted is not None  # No bond passes that cap.
     error = as_rtol(margin * fitted.error[[LARGEST, RMS]] * gains, sizes, target)
     if not fitted.cores:
         return zeros(whole.site_dims, complex), error
-    first, *coarse, last = fitted.cores
+    if cell_nodes > 1:
+        error += _POLYNOMIAL_SHARE * target.rtol
 
-    def enough(digit: Digit) -> int:
+    def nodes_after(digit: Digit) -> int:
         axis = grid.names.index(digit[0])
-        return _nodes_for(weights[axis], grid.shape[axis] // grid.weight(digit), _EXACT * allowed)
+        parts = grid.shape[axis] // grid.weight(digit)
+        return _node_count(amplitudes[axis], parts, _NEGLIGIBLE_SHARE * per_axis)
 
-    rtol = _EXACT * min(largest, rms) / fitted.sizes[LARGEST]
-    cores = coarse + _fine_cores(grid, cut, last.reshape(-1, *counts), enough, rtol)
-    error += _POLYNOMIALS * target.rtol * (max(counts) > 1)
-    return _joined(whole, lead, spectra.basis @ first[0], cores), error
+    first, *coarse, last = fitted.cores
+    rtol = _NEGLIGIBLE_SHARE * min(largest, rms) / fitted.sizes[LARGEST]
+    cores = coarse + _fine_cores(grid, cut, last.reshape(-1, *nodes), nodes_after, rtol)
+    cores[-2:] = [fuse(cores[-2:])]
+    *head, link = _leading_cores(whole, leading, basis @ first[0])
+    return [*head, fuse([link.reshape(len(link), 1, -1), cores[0]]), *cores[1:]], error
 
 
-def _nodes_for(weights: NDArray[np.float64], cells: int, allowed: float) -> int:
-    """A wave that turns by 2 t across a cell leaves an error below 4 (t / 2)^n / n! on n nodes."""
-    turns, bounds = np.pi * abs(frequencies_of(len(weights))) / cells, np.full(len(weights), 4.0)
+def _cell_counts(grid: DigitGrid, cut: int) -> list[int]:
+    """The number of cells into which the first `cut` sites divide each variable."""
+    digits = [digit for site in grid.sites[:cut] for digit in site]
+    return [math.prod(grid.radix(d) for d in digits if d[0] == name) for name in grid.names]
+
+
+def _node_count(amplitudes: NDArray[np.float64], cells: int, allowed: float) -> int:
+    """The nodes per cell that interpolate waves of these `amplitudes` with an `allowed` error."""
+    t = np.pi * abs(signed_frequencies(len(amplitudes))) / cells
+    bounds = np.full(len(amplitudes), 4.0)
     for count in itertools.count(1):
-        bounds = bounds * turns / (2 * count)
-        if weights @ np.minimum(bounds, 4.0) <= allowed:
+        bounds = bounds * t / (2 * count)
+        if amplitudes @ np.minimum(bounds, 4.0) <= allowed:
             break
     return count
 
 
-def _at_nodes(
-    grid: DigitGrid, cut: int, spectrum: NDArray[Any], counts: Sequence[int]
+def _values_at_nodes(
+    grid: DigitGrid, cut: int, spectrum: NDArray[Any], nodes: Sequence[int]
 ) -> NDArray[Any]:
-    """Flat, with the cells in the order of the chain and then the nodes of each variable."""
-    values, cells = spectrum, _cells(grid, cut)
-    for count, nodes, length in zip(cells, counts, grid.shape, strict=True):
-        # Each turn takes the first axis, and adds one for the cells and one for their nodes.
-        frequencies = frequencies_of(len(values)).reshape(-1, count).T
-        places = stencils.nodes(nodes) * (count < length) / count
+    """A Fourier series at the nodes of all cells, flat over the first sites and then the nodes.
+
+    Frequencies that are equal modulo the number of cells are summed for each node. An inverse FFT
+    of those sums then gives that node's value in every cell.
+    """
+    values = spectrum
+    for cells, count, length in zip(_cell_counts(grid, cut), nodes, grid.shape, strict=True):
+        # Each turn removes the first axis, and appends one for the cells and one for their nodes.
+        frequencies = signed_frequencies(len(values)).reshape(-1, cells).T
+        places = stencils.nodes(count) / cells if cells < length else np.zeros(1)
         waves = np.exp(2j * np.pi * frequencies[:, None, :] * places[:, None])
-        parts = waves @ values.reshape(-1, count, values[0].size).swapaxes(0, 1)
-        parts = scipy.fft.ifft(parts, axis=0, norm="forward", overwrite_x=True)
-        values = parts.transpose(2, 0, 1).reshape(*values.shape[1:], count, nodes)
-    chain = [digit for site in grid.sites[:cut] for digit in site]
-    nodes_of: list[Digit] = [(f"\0{name}", 0) for name in grid.names]
-    variables = [Integers(name, (n,)) for (name, _), n in zip(nodes_of, counts, strict=True)]
-    pairs = zip(grid.names, nodes_of, strict=True)
-    order = [d for name, own in pairs for d in (*sorted(d for d in chain if d[0] == name), own)]
-    both = DigitGrid([*grid.variables.values(), *variables], ())
-    return reorder_digits(both, values, order, chain + nodes_of)
+        sums = waves @ values.reshape(-1, cells, values[0].size).swapaxes(0, 1)
+        sums = scipy.fft.ifft(sums, axis=0, norm="forward", overwrite_x=True)
+        values = sums.transpose(2, 0, 1).reshape(*values.shape[1:], cells, count)
+    coarse = [digit for site in grid.sites[:cut] for digit in site]
+    variables, order, node_digits = list(grid.variables.values()), [], []
+    for name, count in zip(grid.names, nodes, strict=True):
+        variables.append(Integers(f"\0{name}", (count,)))
+        node_digits.append((f"\0{name}", 0))
+        order += [*sorted(digit for digit in coarse if digit[0] == name), node_digits[-1]]
+    return reorder_digits(DigitGrid(variables, ()), values, order, coarse + node_digits)
 
 
 def _fine_cores(
-    grid: DigitGrid, cut: int, values: NDArray[Any], enough: Callable[[Digit], int], rtol: float
+    grid: DigitGrid, cut: int, values: NDArray[Any], needed: Callable[[Digit], int], rtol: float
 ) -> list[NDArray[Any]]:
-    """From the values at the nodes for each index of the bond. The last core has no site.
+    """The cores behind the `cut`, from `values` with axes (bond, nodes of each variable).
 
-    `enough` gives the nodes that the cells of a digit need.
+    `needed` gives the nodes that a cell needs once a digit has divided it. The last core has
+    no site: it evaluates the polynomials at the start of the finest cell.
     """
     cores = []
     for site in grid.sites[cut:]:
@@ -154,40 +172,29 @@ def _fine_cores(
         for digit in digits:
             axis = grid.names.index(digit[0]) + 1
             count = values.shape[axis]
-            core = stencils.refinement(count, grid.radix(digit), min(count, enough(digit)))
+            core = stencils.refinement(count, grid.radix(digit), min(count, needed(digit)))
             parts = np.moveaxis(np.tensordot(values, core, (axis, 0)), (-2, -1), (1, axis + 1))
             values = parts.reshape(-1, *parts.shape[2:])
-        counts, order = values.shape[1:], list(map(digits.index, site))
-        block = values.reshape(bond, -1, math.prod(counts))
-        matrix = permute_within(block, list(map(grid.radix, digits)), order).reshape(
-            len(values), -1
-        )
-        kept, rows = leading_rows(
-            matrix,
-            RoundingBudget(rtol * frobenius_norm(matrix), 2.0**-50 * frobenius_norm(matrix)),
-            1.0,
-        )
-        sizes = np.linalg.norm(kept, axis=0)
-        sizes[sizes == 0] = 1
-        cores.append((kept / sizes).reshape(bond, -1, len(rows)))
-        values = (sizes[:, None] * rows).reshape(-1, *counts)
-    ends: list[Any] = [stencils.from_nodes(count, [0.0]) for count in values.shape[1:]]
-    return [*cores, (values.reshape(len(values), -1) @ reduce(np.kron, ends))[:, :, None]]
+        nodes = values.shape[1:]
+        block = values.reshape(bond, -1, math.prod(nodes))
+        block = permute_within(block, list(map(grid.radix, digits)), list(map(digits.index, site)))
+        matrix = block.reshape(len(values), -1)
+        norm = frobenius_norm(matrix)
+        kept, rows = leading_rows(matrix, RoundingBudget(rtol * norm, 2.0**-50 * norm), 1.0)
+        scales = np.linalg.norm(kept, axis=0)  # The singular values move on to the next site.
+        scales[scales == 0] = 1
+        cores.append((kept / scales).reshape(bond, -1, len(rows)))
+        values = (scales[:, None] * rows).reshape(-1, *nodes)
+    starts: list[Any] = [stencils.from_nodes(count, [0.0]) for count in values.shape[1:]]
+    return [*cores, (values.reshape(len(values), -1) @ reduce(np.kron, starts))[:, :, None]]
 
 
-def _joined(
-    grid: DigitGrid, lead: str | None, first: NDArray[Any], cores: list[NDArray[Any]]
-) -> list[NDArray[Any]]:
-    """With the sites of the leading variable, from its functions at the first bond."""
-    *cores, before, last = cores
-    cores.append(fuse([before, last]))
-    if lead is None:
-        return [fuse([first[None], cores[0]]), *cores[1:]]
-    own = subgrid(grid, [lead])
-    chain = [digit for site in own.sites for digit in site]
-    rows = reorder_digits(own, np.arange(len(first)), own.digits_of(lead), chain)
-    budget = RoundingBudget(0.0, 2.0**-52 * frobenius_norm(first))
-    *head, last = (
-        tt_svd(first[rows].ravel(), [*own.site_dims, first.shape[1]], budget, math.inf) or []
-    )
-    return [*head, fuse([last.reshape(len(last), 1, -1), cores[0]]), *cores[1:]]
+def _leading_cores(grid: DigitGrid, leading: str | None, matrix: NDArray[Any]) -> list[Any]:
+    """The TT-SVD of a `matrix` (position, bond): the `leading` sites, and a core for the bond."""
+    if leading is None:
+        return [matrix[:, :, None]]
+    line = subgrid(grid, [leading])
+    digits = [digit for site in line.sites for digit in site]
+    rows = reorder_digits(line, np.arange(len(matrix)), line.digits_of(leading), digits)
+    budget = RoundingBudget(0.0, 2.0**-52 * frobenius_norm(matrix))
+    return tt_svd(matrix[rows].ravel(), [*line.site_dims, matrix.shape[1]], budget, math.inf) or []

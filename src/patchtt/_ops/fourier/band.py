@@ -1,7 +1,13 @@
-"""The band of a function: how many bits of frequency hold its transform, whatever the grid's.
+"""The band of a function: the number b of coarse bits on which it has to be sampled.
 
-So many coarse digits are then enough to sample it. Random lines through the grid find the number,
-and a probe of the whole function confirms it, since lines can miss a narrow feature.
+Let T^2 be the sum of |c_q|^2 over the frequencies outside -2^b / 2 <= q < 2^b / 2. Sampling drops
+these, and also folds them into the band (see `sampling`). The expected squared error of the
+coefficients is therefore 2 T^2. So is the expected squared difference between two samplings at
+independent offsets, which can be measured.
+
+`find_bands` measures that difference on random lines through the grid, for one variable at a time.
+Lines can miss a narrow feature, so it confirms the outcome with a randomised estimate of T from
+the high-pass Fourier operator, which sees every point.
 """
 
 import math
@@ -13,114 +19,133 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
+from ..._budget.target import Target
 from ..._grid.chain import chain_of, sqrt_count
 from ..._grid.digit_grid import Digit, DigitGrid
 from ..._grid.projector import Projector
 from ..._linalg.dense import map_row_slices
 from ..._patches.layout import relayout_patches
 from ..._patches.patch import Patch, widen
-from ..._patches.patched_tt import PatchedTT
+from ..._patches.patched_tt import PatchedTT, with_patches
 from ..._tt.sketch import RandomProbe
+from ..._util.routes import RouteDeclined
 from ..._util.threads import parallel_map
 from ..contraction.plan import ContractionPlan, PatchPair
 from ..exact import rename
-from .operator import INPUT, bits_of, operator_for
+from .check import ExactTransform
+from .operator import INPUT, bits_of, fourier_operator
 
-_LINES, _FEWEST_LINES, _LINE_POINTS = 48, 4, 2**20
-# The lines of a wider band would take more time and memory than the array that they are to spare.
-_FEWEST_BITS, _MOST_BITS, _STRIDE = 3, 20, 3
-_PROBE_COLUMNS = 24
-_SHARED_POINTS = 2**10  # In each patch, they are worth a thread.
-# A probe of so many columns is seldom too low by more than this factor.
-_MARGIN = 1.6
-_OPERATOR_SHARE = 0.03
+_BAND_SHARE = 0.6  # Of the tolerance, for the errors of all bands together.
+_OPERATOR_SHARE = 0.03  # Of the tolerance, for the operator that confirms a band.
+_MIN_BITS = 3  # A narrower band would save nothing.
+_MAX_BITS = 20  # The lines of a wider band would cost more than the array that they are to spare.
+_BITS_PER_STEP = 3  # The search goes upwards in steps, since lines grow dearer, and then bisects.
+_MIN_LINES = 4  # These are enough to steer the search.
+_MAX_LINES = 48  # These measure the band that it ends on, unless they have over 2^_MAX_BITS points.
+_MIN_THREAD_POINTS = 2**10  # A patch with fewer points on the lines is not worth a thread.
+_PROBE_COLUMNS = 24  # The random vectors that estimate T.
+_PROBE_MARGIN = 1.6  # Their estimate is seldom too low by more than this factor.
 
 
 class Band(NamedTuple):
+    """A number of coarse bits, and the errors of sampling on them over the transform's norm."""
+
     bits: int
-    #: What sampling with so many bits costs the transform, relative to its norm: in that norm, and
-    #: at most at any one frequency.
+    #: The error in the Frobenius norm.
     in_norm: float = 0.0
-    at_one: float = 0.0
+    #: The largest error at one frequency.
+    largest: float = 0.0
 
 
-def band_on_lines(
-    source: PatchedTT, name: str, rms: float, allowed: Band, guess: int
-) -> Band | None:
-    """The fewest bits whose errors are allowed; None if that is more bits than are."""
-    whole, rng = len(bits_of(source.grid, name)), np.random.default_rng(0)
-    most = min(allowed.bits, whole - 1, _MOST_BITS)
+def find_bands(exact: ExactTransform, target: Target, max_points: float) -> dict[str, Band]:
+    """The band of each transformed variable. Declines if the samples would exceed `max_points`."""
+    names, grid = exact.names, exact.source.grid
+    source = with_patches(exact.source, exact.patches, dtype=np.dtype(complex), host=None)
+    other_points = math.prod(grid.without(names).shape)
+    bits_left = int(math.log2(max_points) - math.log2(other_points))
+    if bits_left < len(names) or not exact.norm:
+        raise RouteDeclined("the operand is zero, or its other variables have too many points")
+    in_norm = _BAND_SHARE * target.rtol
+    largest = in_norm * exact.peak_over_norm if target.pointwise else math.inf
+    rms = exact.norm / sqrt_count(math.prod(grid.shape))
+    bands: dict[str, Band] = {}
+    for name in names:
+        guess = max((band.bits for band in bands.values()), default=0)
+        later_variables = len(names) - len(bands) - 1
+        limits = Band(bits_left - later_variables, in_norm / math.sqrt(len(names)), largest)
+        bands[name] = _narrowest_band(source, name, rms, limits, guess)
+        bits_left -= bands[name].bits
+    for name, band in bands.items():
+        if band.bits < len(bits_of(grid, name)):
+            error = _probed_error(source, name, band.bits, target.rtol) / exact.norm
+            # What all lines missed is narrow in another variable. If that is transformed too, it
+            # is spread over many frequencies.
+            missed = math.sqrt(max(error**2 - band.in_norm**2, 0.0) / 2)
+            if other_points == 1:
+                missed *= math.sqrt(min(5 / _line_count(band.bits), 1.0))
+            bands[name] = Band(band.bits, max(error, band.in_norm), max(band.largest, missed))
+    # The probe's error includes a margin, and may therefore pass the share a little.
+    is_within = math.hypot(*(band.in_norm for band in bands.values())) <= 1.3 * in_norm
+    if not is_within or any(band.largest > largest for band in bands.values()):
+        raise RouteDeclined("the operand has a feature between the samples")
+    return bands
 
-    def suffices(bits: int, count: int) -> Band | None:
-        band = _errors(source, name, bits, count, rms, rng)
-        return band if band.in_norm <= allowed.in_norm and band.at_one <= allowed.at_one else None
 
-    low, high, step = _FEWEST_BITS - 1, most + 1, max(guess - _FEWEST_BITS, _STRIDE)
-    while high - low > 1:  # Upwards in strides, since lines grow dearer, and then by bisection.
-        bits = (low + high) // 2 if high <= most else min(low + step, most)
-        low, high = (low, bits) if suffices(bits, _FEWEST_LINES) else (bits, high)
-        step = 1 if bits == guess - 1 else _STRIDE
-    for bits in range(high, most + 1):
-        if band := suffices(bits, _count(bits)):
-            return band
-    return Band(whole) if whole <= allowed.bits else None
+def _narrowest_band(source: PatchedTT, name: str, rms: float, limits: Band, guess: int) -> Band:
+    """The band of fewest bits that keeps the `limits` on random lines. The search tries a `guess`.
 
-
-def _count(bits: int) -> int:
-    return min(max(_LINE_POINTS >> bits, _FEWEST_LINES), _LINES)
-
-
-def _errors(
-    source: PatchedTT, name: str, bits: int, count: int, rms: float, rng: np.random.Generator
-) -> Band:
-    """Two samples of a line that differ in their fine digits have the same transform, but for the
-    frequencies that they fold into the band. Each folded one is also missing from its own place.
+    `rms` is the root mean square of the function, which is the norm of its coefficients.
     """
-    spectra = _spectra(source, name, bits, count, rng)
-    squares = (abs(spectra[:count] - spectra[count:]) ** 2).mean(axis=0) / rms**2
-    # With one bit to spare, half of the pairs have the same fine digits.
-    squares /= 1 - 0.5 ** (len(bits_of(source.grid, name)) - bits)
-    return Band(bits, math.sqrt(squares.sum()), math.sqrt(squares.max() / 2))
+    all_bits = len(bits_of(source.grid, name))
+    max_bits = min(limits.bits, all_bits - 1, _MAX_BITS)
+    rng = np.random.default_rng(0)
+
+    def measure(bits: int, count: int) -> Band:
+        first, second = np.split(_coefficients_on_lines(source, name, bits, count, rng), 2)
+        squares = (abs(first - second) ** 2).mean(axis=0) / rms**2
+        squares /= 1 - 0.5 ** (all_bits - bits)  # Pairs with the same offset show nothing.
+        return Band(bits, math.sqrt(squares.sum()), math.sqrt(squares.max() / 2))
+
+    def suffices(band: Band) -> bool:
+        return band.in_norm <= limits.in_norm and band.largest <= limits.largest
+
+    too_few, enough = _MIN_BITS - 1, max_bits + 1
+    step = max(guess - _MIN_BITS, _BITS_PER_STEP)
+    while enough - too_few > 1:
+        bits = (too_few + enough) // 2 if enough <= max_bits else min(too_few + step, max_bits)
+        if suffices(measure(bits, _MIN_LINES)):
+            enough = bits
+        else:
+            too_few = bits
+        step = 1 if bits == guess - 1 else _BITS_PER_STEP
+    for bits in range(enough, max_bits + 1):
+        if suffices(band := measure(bits, _line_count(bits))):
+            return band
+    if all_bits > limits.bits:
+        raise RouteDeclined(f"the band of {name!r} has over {max_bits} bits")
+    return Band(all_bits)
 
 
-def confirmed(
-    source: PatchedTT, name: str, band: Band, norm: float, rtol: float, *, is_partial: bool
-) -> Band:
-    """With the errors that the whole function has, if they are larger than those on the lines."""
-    if band.bits == len(bits_of(source.grid, name)):
-        return band
-    operator, _ = operator_for(source, name, _OPERATOR_SHARE * rtol, False, beyond=band.bits)
-    function = rename(source, {name: INPUT})
-    plan = ContractionPlan(function.grid, operator.grid, [INPUT])
-    firsts = relayout_patches(function.grid, function.patches, plan.first, pointwise=False)
-    (second,) = relayout_patches(operator.grid, operator.patches, plan.second, pointwise=False)
-    factors = (PatchPair(widen(plan.first, own, Projector()), second, (0, 0), 0) for own in firsts)
-    pairs = [plan.pair(own, Projector()) for own in factors]
-    outside = RandomProbe(pairs, plan.result.site_dims, _PROBE_COLUMNS).norm
-    error = (
-        _MARGIN * math.sqrt(2) * outside / (norm * sqrt_count(source.grid.variables[name].length))
-    )
-    # What all lines missed is narrow in another variable. If that is transformed too, it is spread
-    # over many frequencies.
-    missed = math.sqrt(max(error**2 - band.in_norm**2, 0.0) / 2)
-    share = 1.0 if is_partial else min(5 / _count(band.bits), 1.0)
-    return Band(band.bits, max(error, band.in_norm), max(band.at_one, missed * math.sqrt(share)))
+def _line_count(bits: int) -> int:
+    return min(max(2**_MAX_BITS >> bits, _MIN_LINES), _MAX_LINES)
 
 
-def _spectra(
+def _coefficients_on_lines(
     source: PatchedTT, name: str, bits: int, count: int, rng: np.random.Generator
 ) -> NDArray[Any]:
-    """The mean transforms along so many random lines, and again with other fine digits."""
-    grid, own = source.grid, bits_of(source.grid, name)
-    digits = (digit for site in grid.sites for digit in site if digit not in own)
-    fixed = {digit: np.tile(rng.integers(grid.radix(digit), size=count), 2) for digit in digits}
-    fixed |= {digit: rng.integers(2, size=2 * count) for digit in own[bits:]}
+    """The aliased coefficients on `count` random lines, and on the same lines at other offsets.
+
+    The axes are (line, frequency), with 2 `count` lines.
+    """
+    grid, along = source.grid, bits_of(source.grid, name)
+    others = (digit for site in grid.sites for digit in site if digit not in along)
+    fixed = {digit: np.tile(rng.integers(grid.radix(digit), size=count), 2) for digit in others}
+    fixed |= {digit: rng.integers(2, size=2 * count) for digit in along[bits:]}
     lines = np.zeros((2 * count, 2**bits), complex)
-    write = partial(_write_lines, grid, along=own[:bits], fixed=fixed, lines=lines)
-    parallel_map(
-        write, source.patches, worthwhile=lines.size >= _SHARED_POINTS * len(source.patches)
-    )
-    offsets: Any = sum(fixed[digit] * 0.5 ** (k + 1) for k, digit in enumerate(own[bits:]))
+    write = partial(_write_lines, grid, along=along[:bits], fixed=fixed, lines=lines)
+    is_large = lines.size >= _MIN_THREAD_POINTS * len(source.patches)
+    parallel_map(write, source.patches, worthwhile=is_large)
+    offsets: Any = sum(fixed[digit] * 0.5 ** (k + 1) for k, digit in enumerate(along[bits:]))
 
     def transform(part: slice) -> None:
         phases = np.exp(-2j * np.pi * np.outer(offsets[part], np.fft.fftfreq(2**bits)))
@@ -137,35 +162,50 @@ def _write_lines(
     fixed: Mapping[Digit, NDArray[np.int64]],
     lines: NDArray[Any],
 ) -> None:
-    """A patch's part of each line. `fixed` has the value of every other digit on each."""
+    """Write a patch's part of the `lines`, which run through all values of the bits `along`.
+
+    `fixed` has the value of every other digit on each line.
+    """
     weights = {digit: 2**k for k, digit in enumerate(reversed(along))}
     agree = (fixed[digit] == value for digit, value in patch.projector.items() if digit in fixed)
     inside = np.flatnonzero(math.prod(agree, start=np.ones(len(lines), bool)))
     if not len(inside):
         return
-    matrices, steps = [], []
-    for core, held in zip(patch.cores, chain_of(grid, patch.projector).digits, strict=True):
-        index, step = np.zeros((len(inside), 1), np.int64), np.zeros(1, np.int64)
-        for digit in held:
+    # The indices that each line takes on each site, and the positions on it that they spell.
+    indices = []
+    positions = np.array([sum(weights.get(d, 0) * value for d, value in patch.projector.items())])
+    for digits in chain_of(grid, patch.projector).digits:
+        index = np.zeros((len(inside), 1), np.int64)
+        for digit in digits:
             index = index * grid.radix(digit)
             if digit in fixed:
                 index += fixed[digit][inside, None]
             else:
                 index = (index[:, :, None] + (0, 1)).reshape(len(inside), -1)
-                step = (step[:, None] + (0, weights[digit])).ravel()
-        matrices.append((core, index))
-        steps.append(step)
-    # From both ends, so that the long axis of positions meets only one bond.
-    sizes = np.cumprod([len(step) for step in steps])
+                positions = (positions[:, None] + (0, weights[digit])).ravel()
+        indices.append(index)
+    # Contract from both ends, so that the long axis of positions meets only one bond.
+    sizes = np.cumprod([index.shape[1] for index in indices])
     cut = int(np.searchsorted(sizes * sizes, sizes[-1])) + 1
+    sites = list(zip(patch.cores, indices, strict=True))
     left = right = np.ones((len(inside), 1, 1))
-    for core, index in matrices[:cut]:
-        own = core[:, index].transpose(1, 0, 2, 3).reshape(len(inside), len(core), -1)
-        left = (left @ own).reshape(len(inside), -1, core.shape[2])
-    for core, index in reversed(matrices[cut:]):
-        own = core[:, index].transpose(1, 0, 2, 3).reshape(len(inside), -1, core.shape[2])
-        right = (own @ right).reshape(len(inside), len(core), -1)
-    places = np.array([sum(weights.get(d, 0) * value for d, value in patch.projector.items())])
-    for step in steps:
-        places = (places[:, None] + step).ravel()
-    lines[inside[:, None], places] = (left @ right).reshape(len(inside), -1)
+    for core, index in sites[:cut]:
+        matrices = core[:, index].swapaxes(0, 1).reshape(len(inside), len(core), -1)
+        left = (left @ matrices).reshape(len(inside), -1, core.shape[2])
+    for core, index in reversed(sites[cut:]):
+        matrices = core[:, index].swapaxes(0, 1).reshape(len(inside), -1, core.shape[2])
+        right = (matrices @ right).reshape(len(inside), len(core), -1)
+    lines[inside[:, None], positions] = (left @ right).reshape(len(inside), -1)
+
+
+def _probed_error(source: PatchedTT, name: str, bits: int, rtol: float) -> float:
+    """A probable bound on the error sqrt(2) T, in the units of the function's Frobenius norm."""
+    operator, _ = fourier_operator(source, name, _OPERATOR_SHARE * rtol, False, beyond_bits=bits)
+    function = rename(source, {name: INPUT})
+    plan = ContractionPlan(function.grid, operator.grid, [INPUT])
+    firsts = relayout_patches(function.grid, function.patches, plan.first, pointwise=False)
+    (second,) = relayout_patches(operator.grid, operator.patches, plan.second, pointwise=False)
+    widened = (widen(plan.first, patch, Projector()) for patch in firsts)
+    pairs = [plan.pair(PatchPair(first, second, (0, 0), 0), Projector()) for first in widened]
+    outside = RandomProbe(pairs, plan.result.site_dims, _PROBE_COLUMNS).norm
+    return _PROBE_MARGIN * math.sqrt(2) * outside / sqrt_count(source.grid.variables[name].length)

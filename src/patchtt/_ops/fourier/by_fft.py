@@ -1,14 +1,17 @@
-"""A transform by the FFT of a dense array, with no more bits than the function's band needs.
+"""The route "dense": a transform by the FFT of samples on the coarse bits that the band needs.
 
-The fine digits are fixed at random values. The frequencies outside the band then fold into it with
-random phases, so their norm is also, on average, that of the error that they leave there.
+The fine bits are fixed at a random offset o, and the samples are transformed. The frequencies of
+the band lie in the corners of the grid, which are decomposed into patches; the result is zero
+elsewhere. A last factor exp(-2 pi i q o / N) undoes the offset.
+
+The aliasing errors a_v of the variables (see `band`) and the error t of the decomposition are
+independent, so the relative error in the Frobenius norm is sqrt(sum_v a_v^2 + t^2). At a single
+frequency they add. Exact sums at random frequencies check the result.
 """
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from fractions import Fraction
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,182 +20,111 @@ from numpy.typing import NDArray
 
 from ..._budget.approximate import approximate
 from ..._budget.problem import TILE_POINTS, TileProblem, tiles
-from ..._budget.target import Target
-from ..._grid.chain import chain_of, sqrt_count
+from ..._budget.target import Result, Target
+from ..._grid.chain import sqrt_count
 from ..._grid.digit_grid import Digit, DigitGrid
-from ..._grid.projector import Projector, compatible
+from ..._grid.projector import Projector
 from ..._linalg.backend import frobenius_norm
 from ..._linalg.dense import map_row_slices
-from ..._patches.patch import Patch, gross_norm, restrict
 from ..._patches.patched_tt import PatchedTT, with_patches
-from ..._patches.scale import factor_out_scale
-from ..._patches.values import patches_to_dense
-from ..._sampling.oracle import in_double
 from ..._tt.rounding import NOISE_IN_EPS
 from ..._util import threads
-from ..._util.memory import memory_shortage
+from ..._util.memory import require_memory
+from ..._util.routes import RouteDeclined
 from ..operands import restore_result_scale
 from ..shifts import modulate
-from .band import Band, band_on_lines, confirmed
+from .band import Band, find_bands
 from .check import ExactTransform
 from .operator import bits_of, coarse_first, output_grid
+from .sampling import MAX_ARRAY_POINTS, coarse_samples
 
-_MOST_POINTS = 2**27
-# An array of up to so many points is taken whole.
-_SMALL = 2**18
-# In multiplications: a point of the array from first to last; and for trains, an entry times its
-# rank, and a site of a patch.
-_POINT, _ENTRY_AND_RANK, _SITE = 300, 80, 10**6
-# What the band's errors may take of the tolerance.
-_BAND_SHARE = 0.6
-# At a tighter tolerance, the rounding errors of the array would be taken for structure.
-_TIGHTEST_IN_EPS = 1000
+_SMALL_GRID_POINTS = 2**18  # Transforming all of these is quicker than a search for the band.
+_MIN_RTOL_IN_EPS = 1000  # Below this, the array's rounding errors would be taken for structure.
 
 
-def by_array(
-    source: PatchedTT, names: Sequence[str], target: Target, inverse: bool
-) -> tuple[PatchedTT, float] | None:
-    """The transform and its error; None where trains are cheaper, or the array will not do."""
-    eps = float(np.finfo(source.dtype).eps)
-    if source.backend != "numpy" or not source.patches or target.rtol < _TIGHTEST_IN_EPS * eps:
-        return None
-    grid, most = source.grid, min(_cost_of_steps(source, names) / _POINT, _MOST_POINTS)
-    patches, exponent = factor_out_scale(grid, source.patches)
-    patches = [Patch(projector, in_double(cores)) for projector, cores in patches]
-    wide = with_patches(source, patches, dtype=np.dtype(complex), host=None)
-    check = None
-    if math.prod(grid.shape) <= min(most, _SMALL):
-        bands: dict[str, Band] | None = {name: Band(len(bits_of(grid, name))) for name in names}
-    else:
-        check = ExactTransform(source, names, inverse)
-        bands = _bands(wide, names, target, most, check)
-    if bands is None:
-        return None
+def transform_by_fft(
+    source: PatchedTT, names: Sequence[str], target: Target, inverse: bool, max_points: float
+) -> tuple[PatchedTT, float]:
+    """The transform and its relative error, from an array of at most `max_points` samples."""
+    if source.backend != "numpy" or not source.patches:
+        raise RouteDeclined("the operand has no numpy cores")
+    if target.rtol < _MIN_RTOL_IN_EPS * np.finfo(source.dtype).eps:
+        raise RouteDeclined("the tolerance is near the rounding errors of an array")
+    grid, exact = source.grid, ExactTransform(source, names, inverse)
+    bands = _sampled_bands(exact, target, min(max_points, MAX_ARRAY_POINTS))
     rng = np.random.default_rng(0)
-    fine = {
-        d: int(rng.integers(2)) for n, band in bands.items() for d in bits_of(grid, n)[band.bits :]
-    }
-    coarse = _without(grid, fine)
-    if memory_shortage(2 * wide.dtype.itemsize * math.prod(coarse.shape)):
-        return None
-
-    spectrum = _spectrum(wide, coarse, fine, names, inverse)
-    exponent += sum(
-        -bands[n].bits if inverse else len(bits_of(grid, n)) - bands[n].bits for n in names
-    )
-    spent = math.hypot(*(band.in_norm for band in bands.values()))
-    # The band's errors have nothing to do with those of the truncation, so they add as squares.
-    rtol, at_one = math.sqrt(target.rtol**2 - spent**2) if fine else target.rtol, 0.0
-    if fine and check and target.pointwise:
-        at_one = max(band.at_one for band in bands.values()) / check.concentration
-    rest = target._replace(rtol=min(rtol, target.rtol - at_one))
-    grid = coarse_first(output_grid(grid, names))
-    flat = spectrum.ravel()
-    norm = math.hypot(*map_row_slices(lambda part: frobenius_norm(flat[part]), flat))
-    noise = NOISE_IN_EPS * 2.0**-52 * norm / sqrt_count(spectrum.size)
-    works: list[TileProblem] = []
-    for region, corner in _corners(grid, spectrum, bands):
-        works += tiles(
-            grid, region, corner, noise, points=TILE_POINTS if target.max_bond else math.inf
-        )
-    outcome = restore_result_scale(approximate(grid, works, rest), exponent, source.dtype)
-    result = with_patches(source, outcome.patches, grid=grid, failure=outcome.failure)
-    if not fine or not check or outcome.failure:
-        return result, outcome.error
-    result = modulate(result, {n: (1 if inverse else -1) * _position(grid, n, fine) for n in names})
-    found = check.error_of(result, thorough=False)
-    error = max(math.hypot(spent, outcome.error), found.in_norm)
-    error = max(error, at_one + outcome.error, found.error) if target.pointwise else error
-    return (result, error) if error <= target.rtol else None
-
-
-def _cost_of_steps(source: PatchedTT, names: Sequence[str]) -> float:
-    """The bonds of the joined train are guessed to be those at which it has as many entries."""
-    grid, squares = source.grid, np.zeros(len(source.grid.sites))
-    for projector, cores in source.patches:
-        squares[list(chain_of(grid, projector).sites)] += [core.shape[2] ** 2 for core in cores]
-    dims = np.array(grid.site_dims, float)
-    before = np.cumsum(np.log(dims))
-    bonds = np.minimum(
-        np.sqrt(squares), np.exp(np.minimum(before, before[-1] - before).clip(max=99))
-    )
-    work = _ENTRY_AND_RANK * (dims * np.append(1, bonds[:-1]) * bonds**2).sum()
-    return len(names) * work + _SITE * len(dims) * (len(source.patches) + 4 * len(names))
-
-
-def _bands(
-    source: PatchedTT, names: Sequence[str], target: Target, most: float, check: ExactTransform
-) -> dict[str, Band] | None:
-    """None if they do not fit in the `most` points."""
-    grid, norm, bands = source.grid, gross_norm(source.patches), dict[str, Band]()
-    others = math.prod(own.length for name, own in grid.variables.items() if name not in names)
-    room = int(math.log2(most) - math.log2(others))
-    if room < len(names) or not norm:
-        return None
-    allowed = _BAND_SHARE * target.rtol
-    at_one = allowed * check.concentration if target.pointwise else math.inf
-    for number, name in enumerate(names, 1):
-        guess = max((band.bits for band in bands.values()), default=0)
-        limits = Band(room - (len(names) - number), allowed / math.sqrt(len(names)), at_one)
-        band = band_on_lines(source, name, norm / sqrt_count(math.prod(grid.shape)), limits, guess)
-        if band is None:
-            break
-        bands[name], room = band, room - band.bits
-    else:
-        confirm = partial(confirmed, norm=norm, rtol=target.rtol, is_partial=others > 1)
-        bands = {name: confirm(source, name, band) for name, band in bands.items()}
-        if math.hypot(*(band.in_norm for band in bands.values())) <= 1.3 * allowed and all(
-            band.at_one <= at_one for band in bands.values()
-        ):
-            return bands
-    return (
-        {n: Band(len(bits_of(grid, n))) for n in names} if math.prod(grid.shape) <= most else None
-    )
-
-
-def _without(grid: DigitGrid, digits: Mapping[Digit, int]) -> DigitGrid:
-    """The grid on which some digits have only the value 0."""
-    variables = (
-        replace(
-            own, radices=tuple(1 if (name, k) in digits else n for k, n in enumerate(own.radices))
-        )
-        for name, own in grid.variables.items()
-    )
-    return DigitGrid(variables, grid.sites)
-
-
-def _spectrum(
-    source: PatchedTT,
-    coarse: DigitGrid,
-    fine: Mapping[Digit, int],
-    names: Sequence[str],
-    inverse: bool,
-) -> NDArray[Any]:
-    """The plain sums over the samples."""
-    inside = (patch for patch in source.patches if compatible(patch.projector, fine))
-    parts = (restrict(source.grid, patch, fine) for patch in inside)
-    patches = [Patch(Projector({**own, **dict.fromkeys(fine, 0)}), cores) for own, cores in parts]
-    return (scipy.fft.ifftn if inverse else scipy.fft.fftn)(
-        patches_to_dense(coarse, patches, source.array([0])),
-        axes=[coarse.names.index(name) for name in names],
-        norm="forward" if inverse else "backward",
+    fine = {d: int(rng.integers(2)) for n in names for d in bits_of(grid, n)[bands[n].bits :]}
+    require_memory(32 * (math.prod(grid.shape) >> len(fine)), "the array of samples")
+    spectrum = (scipy.fft.ifftn if inverse else scipy.fft.fftn)(
+        coarse_samples(grid, exact.patches, fine),
+        axes=[grid.names.index(name) for name in names],
+        norm="forward" if inverse else "backward",  # Plain sums, in both directions.
         overwrite_x=True,
         workers=threads.available_threads(),
     )
+    # The inverse is a mean over the samples. Otherwise each stands for the points of its cell.
+    exponent = exact.exponent + (-sum(b.bits for b in bands.values()) if inverse else len(fine))
+
+    in_norm = math.hypot(*(band.in_norm for band in bands.values()))
+    largest = 0.0
+    if fine and target.pointwise:
+        largest = max(band.largest for band in bands.values()) / exact.peak_over_norm
+    rtol = min(target.rtol * math.sqrt(1 - (in_norm / target.rtol) ** 2), target.rtol - largest)
+    new_grid = coarse_first(output_grid(grid, names))
+    outcome = _decomposed(new_grid, spectrum, bands, target._replace(rtol=rtol))
+    outcome = restore_result_scale(outcome, exponent, source.dtype)
+    result = with_patches(source, outcome.patches, grid=new_grid, failure=outcome.failure)
+    if not fine or outcome.failure:
+        return result, outcome.error
+
+    offsets = {n: sum(fine.get(d, 0) * grid.weight(d) for d in bits_of(grid, n)) for n in names}
+    result = modulate(result, {n: Fraction(o if inverse else -o) for n, o in offsets.items()})
+    measured = exact.error_of(result, search=False)
+    error = max(math.hypot(in_norm, outcome.error), measured.in_norm)
+    if target.pointwise:
+        error = max(error, largest + outcome.error, measured.pointwise)
+    if not error <= target.rtol:
+        raise RouteDeclined(f"the result has the error {error:.1e}")
+    return result, error
+
+
+def _sampled_bands(exact: ExactTransform, target: Target, max_points: float) -> dict[str, Band]:
+    """The bands of the function, or all bits if the grid is small or a search fails and it fits."""
+    grid = exact.source.grid
+    if math.prod(grid.shape) > min(max_points, _SMALL_GRID_POINTS):
+        try:
+            return find_bands(exact, target, max_points)
+        except RouteDeclined:
+            if math.prod(grid.shape) > max_points:
+                raise
+    return {name: Band(len(bits_of(grid, name))) for name in exact.names}
+
+
+def _decomposed(
+    grid: DigitGrid, spectrum: NDArray[Any], bands: Mapping[str, Band], target: Target
+) -> Result:
+    """Patches on the `grid` of frequencies, from the FFT of the samples."""
+    flat = spectrum.ravel()
+    norm = math.hypot(*map_row_slices(lambda part: frobenius_norm(flat[part]), flat))
+    noise = NOISE_IN_EPS * 2.0**-52 * norm / sqrt_count(spectrum.size)
+    tile_points = TILE_POINTS if target.max_bond else math.inf
+    problems: list[TileProblem] = []
+    for region, corner in _corners(grid, spectrum, bands):
+        problems += tiles(grid, region, corner, noise, points=tile_points)
+    return approximate(grid, problems, target)
 
 
 def _corners(
     grid: DigitGrid, spectrum: NDArray[Any], bands: Mapping[str, Band]
 ) -> Iterator[tuple[Projector, NDArray[Any]]]:
-    """The regions of the low frequencies of each sign, and their values."""
-    cut = [name for name, band in bands.items() if band.bits < len(bits_of(grid, name))]
-    for signs in np.ndindex((2,) * len(cut)):
+    """The regions of the low frequencies of each sign, and their values.
+
+    The leading bits of a low frequency are all 0 if it is positive, and all 1 if it is negative.
+    """
+    narrow = [name for name, band in bands.items() if band.bits < len(bits_of(grid, name))]
+    for signs in np.ndindex((2,) * len(narrow)):
         corner, fixed = spectrum, dict[Digit, int]()
-        for name, sign in zip(cut, signs, strict=True):
+        for name, sign in zip(narrow, signs, strict=True):
             corner = np.split(corner, 2, grid.names.index(name))[sign]
             fixed |= dict.fromkeys(bits_of(grid, name)[: 1 - bands[name].bits], sign)
         yield Projector(fixed), corner
-
-
-def _position(grid: DigitGrid, name: str, digits: Mapping[Digit, int]) -> Fraction:
-    return Fraction(sum(digits.get(d, 0) << k for k, d in enumerate(reversed(bits_of(grid, name)))))

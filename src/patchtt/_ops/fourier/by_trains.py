@@ -1,7 +1,12 @@
-"""Fourier transforms, one variable at a time, as products with the Fourier operator.
+"""The route "trains": a transform as one product with the QFT operator for each variable.
 
-The operator reads a variable's digits from the most significant and writes them from the least.
-No digit is moved to undo that: the result's grid says where each one is.
+The patches are joined along a variable before its turn, which costs less than transforming each
+separately. Every step is unitary up to a factor, so the relative errors e_i of the joins, operators
+and truncations carry over unchanged in the Frobenius norm: the total is prod_i (1 + e_i) - 1.
+
+The largest and the mean error do not carry over, since a transform gathers a faint wave into a
+peak. Under the pointwise contract, the steps are therefore tightened in advance by the
+`PeakRatios`, and repeated more tightly if exact sums find the result outside the tolerance.
 """
 
 import math
@@ -27,69 +32,63 @@ from ..._patches.scale import factor_out_scale
 from ..contraction.products import contract
 from ..exact import rename
 from ..operands import as_patched_tt, restore_result_scale
-from .check import ExactTransform, Found
-from .operator import INPUT, coarse_first, operator_for, output_grid, span_of
+from .check import ExactTransform
+from .operator import INPUT, coarse_first, fourier_operator, output_grid
 
-# What the operator's own error may take of a step's tolerance.
-_OPERATOR_SHARE = 0.05
-_JOIN_SHARE = 0.4
-_TRIES = 4
-# The steps together discard over this many times the norm of any one thing that they drop.
-_ONE_OF_MANY = 6
-# Below this share of the tolerance, pivoting is the cheaper way to keep it at every point.
-_TIGHTEST_SVD = 0.02
+_OPERATOR_SHARE = 0.05  # Of a step's tolerance, for its operator.
+_JOIN_SHARE = 0.4  # Of a step's tolerance. A join is cheap beside a product, and can be tighter.
+_MAX_SVD_TRIES = 2  # The first measures the error, by which the second is corrected.
+_MAX_PIVOTED_TRIES = 4  # Each is at least ten times tighter than the one before.
+_MIN_SVD_SHARE = 0.02  # Where the SVD needs a smaller share of the tolerance, pivoting is cheaper.
+_TOTAL_OVER_SINGLE = 6  # The steps discard over this many times the norm of any one dropped wave.
 
 
-def in_steps(
+def transform_by_trains(
     source: PatchedTT, names: Sequence[str], target: Target, inverse: bool
 ) -> tuple[PatchedTT, float]:
-    """The transform, and its error."""
-    if target.pointwise and not target.tracked:
-        return _checked(source, list(names), target, inverse)
-    return _in_steps(source, list(names), target, 1.0, inverse)
-
-
-def _checked(
-    source: PatchedTT, names: list[str], target: Target, inverse: bool
-) -> tuple[PatchedTT, float]:
-    """Only the Frobenius norm carries over from step to step, so the other two are measured.
-
-    If a few frequencies hold most of that norm, it bounds the largest error too. The SVD then goes
-    first, since it leaves far fewer entries.
-    """
+    """The transform over the variables `names`, and its relative error."""
+    if not target.pointwise or target.tracked:
+        return _in_steps(source, names, target, inverse)
     exact = ExactTransform(source, names, inverse)
-    outlook = exact.outlook()
-    rtol = target.rtol * min(_ONE_OF_MANY * outlook.in_norm, 1.0)
-    for _ in range(2):
-        if rtol < _TIGHTEST_SVD * target.rtol or not outlook.sees_all:
+    ratios = exact.peak_ratios()
+
+    # If a few frequencies hold most of the Frobenius norm, that bounds the largest error too. The
+    # SVD then goes first, since it leaves far fewer entries.
+    rtol = target.rtol * min(_TOTAL_OVER_SINGLE * ratios.over_norm, 1.0)
+    for _ in range(_MAX_SVD_TRIES):
+        if rtol <= _MIN_SVD_SHARE * target.rtol or not exact.sees_other_variables:
             break
-        in_norm = target._replace(rtol=rtol, truncation=SVDTruncation())
-        result, error = _in_steps(source, list(names), in_norm, 1.0, inverse)
-        if result.failure or (found := exact.error_of(result)).error <= target.rtol:
-            return result, math.inf if result.failure else max(error, found.error)
-        rtol = rtol * target.rtol / found.error / 2 if target.rtol else -1.0
-    # A faint wave that an early step dropped would be a peak that no sample finds.
-    care = min(_ONE_OF_MANY * max(outlook.in_norm, outlook.at_points / 2), 1.0)
-    target = target._replace(truncation=_ForSums())
-    best: tuple[Found, PatchedTT, float] | None = None
-    for _ in range(_TRIES):
-        result, error = _in_steps(source, list(names), target, care, inverse)
+        by_svd = target._replace(rtol=rtol, truncation=SVDTruncation())
+        result, error = _in_steps(source, names, by_svd, inverse)
         if result.failure:
             return result, math.inf
-        found = exact.error_of(result)
-        if found.error <= target.rtol:
-            return result, max(error, found.error)
-        stalls = best is not None and found.error > best[0].error / 2
-        best = best if best and best[0].error < found.error else (found, result, error)
-        if stalls or care * target.rtol < np.finfo(source.dtype).eps:
+        measured = exact.error_of(result)
+        if measured.pointwise <= target.rtol:
+            return result, max(error, measured.pointwise)
+        rtol = rtol * target.rtol / measured.pointwise / 2
+
+    # A faint wave that an early step dropped would be a peak that no sample finds.
+    tightening = min(_TOTAL_OVER_SINGLE * max(ratios.over_norm, ratios.over_largest / 2), 1.0)
+    target = target._replace(truncation=_AboveRoundingOfSums())
+    best, least_measured = (source, math.inf), math.inf
+    for _ in range(_MAX_PIVOTED_TRIES):
+        result, error = _in_steps(source, names, target, inverse, tightening)
+        if result.failure:
+            return result, math.inf
+        measured = exact.error_of(result)
+        if measured.pointwise <= target.rtol:
+            return result, max(error, measured.pointwise)
+        has_stalled = measured.pointwise > least_measured / 2
+        if not least_measured < measured.pointwise:
+            best, least_measured = (result, max(error, measured.above_rounding)), measured.pointwise
+        if has_stalled or tightening * target.rtol < np.finfo(source.dtype).eps:
             break
-        care *= min(target.rtol / found.error / 4, 0.1)
-    assert best is not None
-    return best[1], max(best[2], best[0].above_rounding)
+        tightening *= min(target.rtol / measured.pointwise / 4, 0.1)
+    return best
 
 
-class _ForSums(PointwiseTruncation):
-    """Each value of a transform is a sum, with a rounding error that follows the largest one."""
+class _AboveRoundingOfSums(PointwiseTruncation):
+    """Ignores a mean error below the rounding of the largest value, which every sum carries."""
 
     def relative(self, error: Norms, size: Norms) -> float:
         if error.mean <= np.finfo(float).eps * size.largest:
@@ -98,67 +97,68 @@ class _ForSums(PointwiseTruncation):
 
 
 def _in_steps(
-    result: PatchedTT, names: list[str], target: Target, care: float, inverse: bool
+    source: PatchedTT, names: Sequence[str], target: Target, inverse: bool, tightening: float = 1.0
 ) -> tuple[PatchedTT, float]:
-    """Each step is unitary up to a factor, so the relative errors of the steps add.
+    """The transform, one variable after another, and the total relative error of the steps.
 
-    All but the last truncation, and the operators, take only `care` times their share. Variables
-    that no patch fixes go first, while the patches are still apart.
+    All but the last truncation take only `tightening` times their share of the tolerance.
+    Variables that no patch fixes go first, while the patches are still apart.
     """
-    ledger, inner = ErrorLedger(target.rtol), target._replace(max_bond="auto")
-    while names and not result.failure:
+    result, pending = source, list(names)
+    ledger = ErrorLedger(target.rtol)
+    intermediate = target._replace(max_bond="auto")
+    while pending and not result.failure:
         fixed = Counter(name for patch in result.patches for name, _ in patch.projector)
-        names.sort(key=lambda name: -fixed[name])
-        group = _on_the_same_sites(result.grid, names[-1], names)
-        # A join is cheap beside a transform, and needs less of the tolerance.
-        share = ledger.remaining / (len(names) + _JOIN_SHARE * any(fixed[name] for name in names))
+        pending.sort(key=lambda name: -fixed[name])
+        group = _interleaved_with(result.grid, pending[-1], pending)
+        joins = _JOIN_SHARE if any(fixed[name] for name in pending) else 0.0
+        share = ledger.remaining / (len(pending) + joins)
         if any(fixed[name] for name in group):
-            result = _join_along(result, group, inner._replace(rtol=care * _JOIN_SHARE * share))
+            step = intermediate._replace(rtol=tightening * _JOIN_SHARE * share)
+            result = _join_along(result, group, step)
         else:
-            own = (
-                inner._replace(rtol=care * share) if len(names) > 1 else target._replace(rtol=share)
-            )
-            name, operator_rtol = names.pop(), care * _OPERATOR_SHARE * share
-            result = _transform_one(result, own, name, operator_rtol, inverse)
+            name = pending.pop()
+            step = intermediate._replace(rtol=tightening * share)
+            if not pending:
+                step = target._replace(rtol=share)
+            result = _apply_qft(result, name, step, tightening * _OPERATOR_SHARE * share, inverse)
         ledger.charge(result.report.error)
     grid = coarse_first(result.grid)
     patches = relayout_patches(result.grid, result.patches, grid, pointwise=result.pointwise)
     return with_patches(result, patches, grid=grid), ledger.total
 
 
-def _on_the_same_sites(grid: DigitGrid, name: str, names: Sequence[str]) -> list[str]:
-    """The variables that have a digit between the first and the last of one of them."""
-    first, last = span_of(grid, name)
-    between = {other for site in grid.sites[first : last + 1] for other, _ in site}
+def _interleaved_with(grid: DigitGrid, name: str, names: Sequence[str]) -> list[str]:
+    """Those of `names` that have a digit between the first and the last site of `name`."""
+    sites = [grid.site_of[digit] for digit in grid.digits_of(name)]
+    between = {other for site in grid.sites[min(sites) : max(sites) + 1] for other, _ in site}
     return [other for other in names if other in between]
 
 
 def _join_along(source: PatchedTT, names: Sequence[str], target: Target) -> PatchedTT:
-    """Patches that fix no digit of some variables. Transforming each on its own would cost more."""
+    """The same function, in patches that fix no digit of the variables `names`."""
     start, grid = time.perf_counter(), source.grid
     patches, exponent = factor_out_scale(grid, source.patches)
 
-    def work_on(region: Projector, members: Sequence[int]) -> SumProblem:
-        return SumProblem(
-            grid, region, [restrict(grid, patches[member], region) for member in members]
-        )
+    def sum_on(region: Projector, members: Sequence[int]) -> SumProblem:
+        return SumProblem(grid, region, [restrict(grid, patches[k], region) for k in members])
 
     regions = (without(patch.projector, names) for patch in patches)
-    result = restore_result_scale(
-        approximate_overlay(grid, regions, work_on, target), exponent, source.dtype
-    )
+    result = approximate_overlay(grid, regions, sum_on, target)
+    result = restore_result_scale(result, exponent, source.dtype)
     return as_patched_tt(source, result, [], target, start)
 
 
-def _transform_one(
-    source: PatchedTT, target: Target, name: str, operator_rtol: float, inverse: bool
+def _apply_qft(
+    source: PatchedTT, name: str, target: Target, operator_rtol: float, inverse: bool
 ) -> PatchedTT:
-    operator, error = operator_for(source, name, operator_rtol, inverse)
+    """The transform over one variable. Its report includes the error of the operator."""
+    operator, error = fourier_operator(source, name, operator_rtol, inverse)
     ledger = ErrorLedger(target.rtol, error)
     target = target._replace(rtol=ledger.remaining)
     product = contract(rename(source, {name: INPUT}), operator, [INPUT], target)
-    grid = output_grid(source.grid, [name])
     ledger.charge(product.report.error)
     report = replace(product.report, error=ledger.total)
+    grid = output_grid(source.grid, [name])
     patches = relayout_patches(product.grid, product.patches, grid, pointwise=target.pointwise)
     return with_patches(product, patches, grid=grid, report=report)

@@ -1,6 +1,8 @@
 """The error of a transform at single frequencies, from the exact sums that define it.
 
-One such sum costs as much as evaluating every patch at one point, since a plane wave has bond 1.
+The mean error is estimated by importance sampling, with frequencies from every octave: the
+transform of a narrow feature is low and wide, and may yet hold most of the mean. The largest error
+is sought by coordinate ascent from these frequencies, and from the features of the result.
 """
 
 import math
@@ -29,143 +31,158 @@ from ..._tt.evaluate import evaluate
 from ..._tt.index_sets import train_pivots
 from ..._util.threads import cached_property, parallel_map
 from .operator import bits_of
+from .sampling import overlaps_with_products
 
-_POINTS, _CLIMBERS = 512, 8
-_SHARED_POINTS = 64  # So many are worth threads.
-# The points find most of the worst error, and their mean is only an estimate.
-_MARGINS = 1.5, 2.0
-# Random points would miss a narrow feature in the other variables, if these had more points.
-_MOST_OTHER_POINTS = 64
+_POINTS = 512  # The random frequencies of one check.
+_CLIMBERS = 8  # The points that an ascent moves, and the indices that each tries on a site.
+_MIN_THREAD_POINTS = 64  # Sums at fewer points are not worth threads.
+_LARGEST_MARGIN = 1.5  # The search finds only most of the largest error.
+_MEAN_MARGIN = 2.0  # The mean over the random frequencies is only an estimate.
+_MAX_OTHER_POINTS = 64  # Among more, random points would miss a feature in the other variables.
 
 
-class Found(NamedTuple):
-    """The larger of the largest and the mean error, as an rtol."""
+class MeasuredError(NamedTuple):
+    """The errors of a transform, each as an rtol."""
 
-    error: float
-    #: Without what the rounding of the largest value explains.
+    #: The worse of the largest and the mean error.
+    pointwise: float
+    #: The same, without what the rounding of the largest value explains.
     above_rounding: float
     #: A lower estimate of the error in the Frobenius norm, which sees what is spread widely.
-    in_norm: float = 0.0
-
-
-class Outlook(NamedTuple):
-    """How little of the tolerance an error may take before the transform could lift it above."""
-
-    #: The transform's largest modulus over its norm, and over the most that the source could give.
     in_norm: float
-    at_points: float
-    #: Whether random points see all of the variables that are not transformed.
-    sees_all: bool
+
+
+class PeakRatios(NamedTuple):
+    """The largest coefficient of f over two of its bounds.
+
+    A transform can magnify a relative error of f in one of these norms by the inverse ratio.
+    """
+
+    #: Over the Frobenius norm of the coefficients.
+    over_norm: float
+    #: Over the largest modulus of f.
+    over_largest: float
 
 
 class ExactTransform:
-    """The transform of some contents over some variables, at any points."""
+    """The transform of a `source` over the variables `names`, at any points."""
 
     def __init__(self, source: PatchedTT, names: Sequence[str], inverse: bool) -> None:
-        self._grid, self._names, self._inverse = source.grid, names, inverse
-        patches, self._exponent = factor_out_scale(source.grid, source.patches)
-        self._patches = [Patch(projector, in_double(cores)) for projector, cores in patches]
-        self._count = math.prod(source.grid.variables[name].length for name in names)
+        self.source, self.names, self._inverse = source, names, inverse
+        #: The source is these patches times 2**exponent. All sizes below are theirs.
+        self.patches, self.exponent = _scaled_in_double(source)
+        self._terms = math.prod(source.grid.variables[name].length for name in names)
+        self._points = math.prod(source.grid.shape)
+        #: Whether random points meet all values of the variables that are not transformed.
+        self.sees_other_variables = self._points // self._terms <= _MAX_OTHER_POINTS
 
     @cached_property
-    def concentration(self) -> float:
-        """At most the transform's largest modulus over its norm, by a quick look."""
-        codes = _at_all_scales(self._grid, self._names, np.random.default_rng(0))[0]
-        lowest = np.hstack([0 * codes[:, :1], codes[:, : _POINTS // 4]])
-        norm = gross_norm(self._patches) / sqrt_count(self._count)
-        return max(
-            abs(self._means(lowest)).max() / (norm or 1.0),
-            1 / sqrt_count(math.prod(self._grid.shape)),
-        )
+    def norm(self) -> float:
+        """The Frobenius norm of the function."""
+        return gross_norm(self.patches)
 
-    def outlook(self) -> Outlook:
-        if not self._patches:
-            return Outlook(1.0, 1.0, False)
-        codes = _at_all_scales(self._grid, self._names, np.random.default_rng(0))[0]
-        points, truncation = math.prod(self._grid.shape), PointwiseTruncation()
-        norm = gross_norm(self._patches) / sqrt_count(self._count)
-        largest = _climbed(self._grid, codes, lambda own: abs(self._means(own)))[0]
-        largest = max(largest, norm / sqrt_count(points))
-        height = max(truncation.size_of(self._grid, patch).largest for patch in self._patches)
-        few = points // self._count <= _MOST_OTHER_POINTS
-        return Outlook(largest / (norm or 1.0), largest / (height or 1.0), few)
+    @cached_property
+    def peak_over_norm(self) -> float:
+        """A quick lower bound on the transform's largest modulus over its Frobenius norm."""
+        codes, _ = _points_in_all_octaves(self.source.grid, self.names, np.random.default_rng(0))
+        origin = np.zeros_like(codes[:, :1])
+        peak = abs(self._coefficients(np.hstack([origin, codes[:, : _POINTS // 4]]))).max()
+        norm = self.norm / sqrt_count(self._terms)
+        return max(peak / (norm or 1.0), 1 / sqrt_count(self._points))
 
-    def error_of(self, result: PatchedTT, *, thorough: bool = True) -> Found:
-        """Unless it is `thorough`, this finds only errors that are spread over many frequencies."""
-        if not self._patches or not result.patches:
-            return Found(0.0, 0.0)
-        rng, grid, truncation = np.random.default_rng(0), result.grid, PointwiseTruncation()
-        spread, density = _at_all_scales(grid, self._names, rng)
-        own, power = factor_out_scale(grid, result.patches)
-        own = [Patch(projector, in_double(cores)) for projector, cores in own]
-        features = (_on_features(grid, patch, _POINTS // len(own) + 1, rng) for patch in own)
-        factor = 2.0 ** (
-            self._exponent - power + (0 if self._inverse else self._count.bit_length() - 1)
-        )
+    def peak_ratios(self) -> PeakRatios:
+        """The ratios of the largest coefficient that a coordinate ascent finds."""
+        if not self.patches:
+            return PeakRatios(1.0, 1.0)
+        grid = self.source.grid
+        codes, _ = _points_in_all_octaves(grid, self.names, np.random.default_rng(0))
+        peak, _ = _ascend(grid, codes, lambda points: abs(self._coefficients(points)))
+        norm = self.norm / sqrt_count(self._terms)
+        peak = max(peak, norm / sqrt_count(self._points))
+        largest = _pointwise_norms(grid, self.patches).largest
+        return PeakRatios(peak / (norm or 1.0), peak / (largest or 1.0))
+
+    def error_of(self, result: PatchedTT, *, search: bool = True) -> MeasuredError:
+        """The errors of a `result`. Without a `search`, only those that are spread widely show."""
+        if not self.patches or not result.patches:
+            return MeasuredError(0.0, 0.0, 0.0)
+        grid, rng = result.grid, np.random.default_rng(0)
+        patches, exponent = _scaled_in_double(result)
+        term_bits = 0 if self._inverse else self._terms.bit_length() - 1
+        factor = 2.0 ** (self.exponent - exponent + term_bits)
 
         def errors_at(points: Codes) -> NDArray[Any]:
-            values = patch_values_at(grid, own, result.tree, points, np.zeros(1, complex))
-            return abs(values - factor * self._means(points))
+            values = patch_values_at(grid, patches, result.tree, points, np.zeros(1, complex))
+            return abs(values - factor * self._coefficients(points))
 
-        if thorough:
-            worst, errors = _climbed(grid, np.hstack([spread, *features]), errors_at)
+        codes, density = _points_in_all_octaves(grid, self.names, rng)
+        if search:
+            count = _POINTS // len(patches) + 1
+            features = [_points_on_features(grid, patch, count, rng) for patch in patches]
+            worst, errors = _ascend(grid, np.hstack([codes, *features]), errors_at)
+            errors = errors[:_POINTS]
         else:
-            worst = float((errors := errors_at(spread)).max())
-        sizes = parallel_map(partial(truncation.size_of, grid), own, worthwhile=worth_threads(own))
-        largest, mean, rms = Norms.of_disjoint(sizes)
-        typical, peak = np.mean(errors[:_POINTS] / density), _MARGINS[0] * worst / (largest or 1.0)
+            errors = errors_at(codes)
+            worst = float(errors.max())
+        size = _pointwise_norms(grid, patches)
+        largest = _LARGEST_MARGIN * worst / (size.largest or 1.0)
+        mean = float(np.mean(errors / density))
         # As in any FFT, each value carries a rounding error that follows the largest.
-        above = max(typical - np.finfo(result.dtype).eps * largest, 0.0)
-        unit = MEAN_SLACK * mean / _MARGINS[1] or 1.0
-        spread_out = frobenius_norm(errors[:_POINTS] / np.sqrt(density * _POINTS)) / (rms or 1.0)
-        return Found(float(max(peak, typical / unit)), float(max(peak, above / unit)), spread_out)
+        rounding = float(np.finfo(result.dtype).eps) * size.largest
+        unit = MEAN_SLACK * size.mean / _MEAN_MARGIN or 1.0
+        rms = frobenius_norm(errors / np.sqrt(density * _POINTS)) / (size.l2 or 1.0)
+        return MeasuredError(max(largest, mean / unit), max(largest, (mean - rounding) / unit), rms)
 
-    def _means(self, codes: Codes) -> NDArray[Any]:
-        return _exact(self._grid, self._patches, self._names, codes, self._inverse)
-
-
-def _climbed(
-    grid: DigitGrid, codes: Codes, sizes_at: Callable[[Codes], NDArray[Any]]
-) -> tuple[float, NDArray[Any]]:
-    """The largest size that a climb from the highest points finds, and the sizes at all points."""
-    chain, first = chain_of(grid), sizes_at(codes)
-    codes = codes[:, np.argsort(-first)[:_CLIMBERS]]
-    for site in [*range(len(chain.dims)), *reversed(range(len(chain.dims) - 1))]:
-        table, own = chain.tables[site], chain.indices(codes)[site]
-        # Of a large site, only some indices around a point's own are tried.
-        tried = (own[:, None] + np.arange(min(chain.dims[site], _CLIMBERS))) % chain.dims[site]
-        moves = (codes - table[:, own])[:, :, None] + table[:, tried]
-        sizes = sizes_at(moves.reshape(len(codes), -1)).reshape(tried.shape)
-        codes = moves[:, np.arange(len(own)), sizes.argmax(axis=1)]
-    return float(sizes.max()), first
+    def _coefficients(self, codes: Codes) -> NDArray[Any]:
+        """The transform at some points, as a mean over the transformed variables and not a sum."""
+        grid = self.source.grid
+        factors = _plane_waves(grid, self.names, codes, self._inverse)
+        overlaps = partial(overlaps_with_products, grid, factors=factors)
+        is_large = codes.shape[1] >= _MIN_THREAD_POINTS and worth_threads(self.patches)
+        total = np.zeros(codes.shape[1], complex)
+        for inside, part in parallel_map(overlaps, self.patches, worthwhile=is_large):
+            total[inside] += part[0]
+        return total
 
 
-def _at_all_scales(
+def _scaled_in_double(source: PatchedTT) -> tuple[list[Patch], int]:
+    """`factor_out_scale`, with numpy cores in double precision."""
+    patches, exponent = factor_out_scale(source.grid, source.patches)
+    return [Patch(projector, in_double(cores)) for projector, cores in patches], exponent
+
+
+def _pointwise_norms(grid: DigitGrid, patches: Sequence[Patch]) -> Norms:
+    size_of = partial(PointwiseTruncation().size_of, grid)
+    return Norms.of_disjoint(parallel_map(size_of, patches, worthwhile=worth_threads(patches)))
+
+
+def _points_in_all_octaves(
     grid: DigitGrid, names: Sequence[str], rng: np.random.Generator
 ) -> tuple[Codes, NDArray[Any]]:
-    """Frequencies that are in every octave, and their density against uniform.
-
-    The transform of a narrow feature is low and wide, and may yet hold most of the mean.
-    """
+    """Points whose frequencies `names` are about log-uniform, and their density against uniform."""
     coding = coding_of(grid)
     density: NDArray[Any] = np.ones(_POINTS)
     codes = uniform_points(chain_of(grid), _POINTS, rng)
     for name in names:
         bits = bits_of(grid, name)
-        # So many leading bits all have the sign's value, and the next one has the other.
         chances = np.full(len(bits), 0.7 / len(bits))
-        chances[[0, -1]] += 0.15 * (1 + (len(bits) == 1))  # The bulk, and the lowest frequencies.
-        run, sign = 1 + rng.choice(len(bits), _POINTS, p=chances), rng.integers(2, size=_POINTS)
+        chances[0] += 0.15  # The highest octave, which has half of all frequencies.
+        chances[-1] += 0.15  # The frequencies 0 and -1.
+        # An octave is the number of leading bits that equal the sign bit. The next bit differs.
+        octave = 1 + rng.choice(len(bits), _POINTS, p=chances)
+        sign = rng.integers(2, size=_POINTS)
         for k, digit in enumerate(bits):
-            now = coding.values(codes, digit, np.arange(_POINTS))
-            new = np.where(k < run, sign, np.where(k == run, 1 - sign, now)).astype(np.int64)
-            codes += coding.origin({digit: 1}) * (new - now)
-        octaves = np.minimum(run, len(bits) - 1)
-        density = density * 2.0**octaves * chances[run - 1]
+            old = coding.values(codes, digit, np.arange(_POINTS))
+            new = np.where(k < octave, sign, np.where(k == octave, 1 - sign, old)).astype(np.int64)
+            codes += coding.origin({digit: 1}) * (new - old)
+        density = density * 2.0 ** np.minimum(octave, len(bits) - 1) * chances[octave - 1]
     return codes, density
 
 
-def _on_features(grid: DigitGrid, patch: Patch, count: int, rng: np.random.Generator) -> Codes:
+def _points_on_features(
+    grid: DigitGrid, patch: Patch, count: int, rng: np.random.Generator
+) -> Codes:
+    """Up to about `count` points of a patch: its largest pivots, and walks along its cores."""
     chain = chain_of(grid, patch.projector)
     pivots = chain.codes(train_pivots(patch.cores))
     values = abs(evaluate(patch.cores, chain.indices(pivots))) if pivots.size else np.zeros(0)
@@ -174,48 +191,43 @@ def _on_features(grid: DigitGrid, patch: Patch, count: int, rng: np.random.Gener
     return points + chain.coding.origin(patch.projector)
 
 
-def _exact(
-    grid: DigitGrid, patches: Sequence[Patch], names: Sequence[str], codes: Codes, inverse: bool
-) -> NDArray[Any]:
-    """The transform at some points, as a mean over the variables `names` and not a sum."""
+def _ascend(
+    grid: DigitGrid, codes: Codes, objective: Callable[[Codes], NDArray[Any]]
+) -> tuple[float, NDArray[Any]]:
+    """Coordinate ascent from the best of the `codes`, in one sweep to the right and back.
+
+    Returns the largest value of the `objective` that it reaches, and the values at the `codes`.
+    """
+    chain, initial = chain_of(grid), objective(codes)
+    codes = codes[:, np.argsort(-initial)[:_CLIMBERS]]
+    for site in [*range(len(chain.dims)), *reversed(range(len(chain.dims) - 1))]:
+        table, current = chain.tables[site], chain.indices(codes)[site]
+        # Of a large site, only the indices that follow the current one are tried.
+        tried = (current[:, None] + np.arange(min(chain.dims[site], _CLIMBERS))) % chain.dims[site]
+        moves = (codes - table[:, current])[:, :, None] + table[:, tried]
+        values = objective(moves.reshape(len(codes), -1)).reshape(tried.shape)
+        codes = moves[:, np.arange(len(current)), values.argmax(axis=1)]
+    return float(values.max()), initial
+
+
+def _plane_waves(
+    grid: DigitGrid, names: Sequence[str], codes: Codes, inverse: bool
+) -> dict[Digit, NDArray[Any]]:
+    """The rows `codes` of the mean transform, as a factor (value, point) for each digit.
+
+    Bit k of a transformed variable contributes exp(-2 pi i m_k t_k) / 2, with t_k = q / 2^(k + 1).
+    Any other digit has to equal that of the point.
+    """
     coding, points = coding_of(grid), np.arange(codes.shape[1])
-    # For each digit, the factor of each point and value: a phase, or whether it is the point's own.
-    factors: dict[Digit, NDArray[Any]] = {}
-    for name, variable in grid.variables.items():
-        digits = [(name, k) for k in range(len(variable.radices))]
-        values = [coding.values(codes, digit, points) for digit in digits]
-        for digit, own in zip(digits, values, strict=True):
-            factors[digit] = own[:, None] == np.arange(grid.radix(digit))
-        if name in names:
-            bits = [k for _, k in bits_of(grid, name)]
-            turns: NDArray[Any] = np.zeros(len(points))
-            for k, mirror in zip(bits, reversed(bits), strict=True):
-                # The turns stay within a half of 0, so that a small angle keeps its digits.
-                turns = turns / 2 + (values[mirror] + (turns < 0)) % 2 * np.where(
-                    turns < 0, 0.5, -0.5
-                )
-                phase = np.exp((2j if inverse else -2j) * np.pi * turns)
-                factors[name, k] = np.column_stack([np.ones(len(points)), phase]) / 2
-
-    def part_of(patch: Patch) -> tuple[NDArray[np.int64], NDArray[Any]]:
-        projector, cores = patch
-        weights = math.prod(
-            (factors[d][:, v] for d, v in projector.items()), start=np.ones(len(points))
-        )
-        inside = np.flatnonzero(weights)
-        vectors = weights[inside, None]
-        for core, held in zip(in_double(cores), chain_of(grid, projector).digits, strict=True):
-            site = np.ones((len(inside), 1))
-            for digit in held:
-                site = (site[:, :, None] * factors[digit][inside, None]).reshape(
-                    len(inside), site.shape[1] * grid.radix(digit)
-                )
-            parts = (vectors @ core.reshape(len(core), -1)).reshape(len(inside), *core.shape[1:])
-            vectors = (site[:, None] @ parts)[:, 0]
-        return inside, vectors[:, 0]
-
-    total = np.zeros(len(points), complex)
-    is_shared = len(points) >= _SHARED_POINTS and worth_threads(patches)
-    for inside, part in parallel_map(part_of, patches, worthwhile=is_shared):
-        total[inside] += part
-    return total
+    values = {digit: coding.values(codes, digit, points) for digit in coding.places}
+    factors = {digit: np.arange(grid.radix(digit))[:, None] == values[digit] for digit in values}
+    for name in names:
+        bits = bits_of(grid, name)
+        turns: NDArray[Any] = np.zeros(len(points))
+        for bit, mirror in zip(bits, reversed(bits), strict=True):
+            # t_k stays within 1/2 of zero, modulo 1, so that a small angle keeps its digits.
+            is_negative = turns < 0
+            turns = turns / 2 + (values[mirror] != is_negative) * np.where(is_negative, 0.5, -0.5)
+            phase = np.exp((2j if inverse else -2j) * np.pi * turns)
+            factors[bit] = np.array([np.ones(len(points)), phase]) / 2
+    return factors

@@ -1,4 +1,4 @@
-"""A transform as it is drawn: on signed frequencies, and as far as they matter."""
+"""A transform as it is plotted: on signed frequencies, and as far out as they matter."""
 
 from collections.abc import Mapping, Sequence
 
@@ -8,31 +8,33 @@ from ..exact import in_numpy, relabel
 from ..extremes import feature_points
 from ..shifts import roll
 
-# A window holds the values above this share of the largest, with a margin, and so many at least.
-_VISIBLE, _MARGIN, _FEWEST = 1e-2, 2, 8
-_CROWDED = 16
+_VISIBLE = 1e-2  # A plot does not show values below this fraction of the largest.
+_MIN_REACH = 8  # A window has at least this many frequencies of each sign.
+_MIN_ZOOM = 16  # A window that magnifies less is not worth leaving the whole axis for.
 
 
 def centred(
     source: PatchedTT, names: Sequence[str]
 ) -> tuple[PatchedTT, dict[str, tuple[int, int]]]:
-    """With frequency 0 in the middle, and a window for each variable."""
+    """The transform with frequency 0 in the middle of the variables `names`, and their windows.
+
+    A window is a first and a last frequency. It reaches twice as far as the visible values do.
+    """
     lengths = {name: source.grid.variables[name].length for name in names}
-    plain = roll(in_numpy(source), {name: length // 2 for name, length in lengths.items()})
+    rolled = roll(in_numpy(source), {name: length // 2 for name, length in lengths.items()})
     axes = {name: range(-(n // 2), n - n // 2) for name, n in lengths.items()}
-    codes = feature_points(plain)
-    moduli = abs(values_at(plain, codes, codes.shape[1:]))
-    positions = coding_of(plain.grid).positions(codes[:, moduli >= _VISIBLE * moduli.max()])
+    codes = feature_points(rolled)
+    moduli = abs(values_at(rolled, codes, codes.shape[1:]))
+    positions = coding_of(rolled.grid).positions(codes[:, moduli >= _VISIBLE * moduli.max()])
     windows = {}
     for name, axis in axes.items():
-        own = positions[plain.grid.names.index(name)]
-        reach = max(_MARGIN * int(abs(own + axis.start).max()), _FEWEST)
+        frequencies = positions[rolled.grid.names.index(name)] + axis.start
+        reach = max(2 * int(abs(frequencies).max()), _MIN_REACH)
         windows[name] = max(-reach, axis[0]), min(reach, axis[-1])
-    return relabel(plain, axes), windows
+    return relabel(rolled, axes), windows
 
 
 def is_crowded(source: PatchedTT, windows: Mapping[str, tuple[int, int]]) -> bool:
     """Whether the windows are a small part of their axes."""
-    return all(
-        _CROWDED * (b - a) < source.grid.variables[name].length for name, (a, b) in windows.items()
-    )
+    variables = source.grid.variables
+    return all(_MIN_ZOOM * (b - a) < variables[name].length for name, (a, b) in windows.items())
