@@ -23,13 +23,12 @@ from ..._budget.target import Target
 from ..._grid.chain import chain_of, sqrt_count
 from ..._grid.digit_grid import Digit, DigitGrid
 from ..._grid.projector import Projector
-from ..._linalg.dense import map_row_slices
 from ..._patches.layout import relayout_patches
 from ..._patches.patch import Patch, widen
 from ..._patches.patched_tt import PatchedTT, with_patches
 from ..._tt.sketch import RandomProbe
 from ..._util.routes import RouteDeclined
-from ..._util.threads import parallel_map
+from ..._util.threads import available_threads, parallel_map
 from ..contraction.plan import ContractionPlan, PatchPair
 from ..exact import rename
 from .check import ExactTransform
@@ -70,10 +69,9 @@ def find_bands(exact: ExactTransform, target: Target, max_points: float) -> dict
     rms = exact.norm / sqrt_count(math.prod(grid.shape))
     bands: dict[str, Band] = {}
     for name in names:
-        guess = max((band.bits for band in bands.values()), default=0)
         later_variables = len(names) - len(bands) - 1
         limits = Band(bits_left - later_variables, in_norm / math.sqrt(len(names)), largest)
-        bands[name] = _narrowest_band(source, name, rms, limits, guess)
+        bands[name] = _narrowest_band(source, name, rms, limits)
         bits_left -= bands[name].bits
     for name, band in bands.items():
         if band.bits < len(bits_of(grid, name)):
@@ -91,8 +89,8 @@ def find_bands(exact: ExactTransform, target: Target, max_points: float) -> dict
     return bands
 
 
-def _narrowest_band(source: PatchedTT, name: str, rms: float, limits: Band, guess: int) -> Band:
-    """The band of fewest bits that keeps the `limits` on random lines. The search tries a `guess`.
+def _narrowest_band(source: PatchedTT, name: str, rms: float, limits: Band) -> Band:
+    """The band of fewest bits that keeps the `limits` on random lines.
 
     `rms` is the root mean square of the function, which is the norm of its coefficients.
     """
@@ -110,14 +108,13 @@ def _narrowest_band(source: PatchedTT, name: str, rms: float, limits: Band, gues
         return band.in_norm <= limits.in_norm and band.largest <= limits.largest
 
     too_few, enough = _MIN_BITS - 1, max_bits + 1
-    step = max(guess - _MIN_BITS, _BITS_PER_STEP)
     while enough - too_few > 1:
-        bits = (too_few + enough) // 2 if enough <= max_bits else min(too_few + step, max_bits)
+        upwards = min(too_few + _BITS_PER_STEP, max_bits)
+        bits = upwards if enough > max_bits else (too_few + enough) // 2
         if suffices(measure(bits, _MIN_LINES)):
             enough = bits
         else:
             too_few = bits
-        step = 1 if bits == guess - 1 else _BITS_PER_STEP
     for bits in range(enough, max_bits + 1):
         if suffices(band := measure(bits, _line_count(bits))):
             return band
@@ -146,13 +143,9 @@ def _coefficients_on_lines(
     is_large = lines.size >= _MIN_THREAD_POINTS * len(source.patches)
     parallel_map(write, source.patches, worthwhile=is_large)
     offsets: Any = sum(fixed[digit] * 0.5 ** (k + 1) for k, digit in enumerate(along[bits:]))
-
-    def transform(part: slice) -> None:
-        phases = np.exp(-2j * np.pi * np.outer(offsets[part], np.fft.fftfreq(2**bits)))
-        lines[part] = scipy.fft.fft(lines[part], norm="forward", overwrite_x=True) * phases
-
-    map_row_slices(transform, lines)
-    return lines
+    phases = np.exp(-2j * np.pi * np.outer(offsets, np.fft.fftfreq(2**bits)))
+    workers = available_threads()
+    return scipy.fft.fft(lines, norm="forward", overwrite_x=True, workers=workers) * phases
 
 
 def _write_lines(

@@ -25,7 +25,6 @@ from ..._grid.chain import sqrt_count
 from ..._grid.digit_grid import Digit, DigitGrid
 from ..._grid.projector import Projector
 from ..._linalg.backend import frobenius_norm
-from ..._linalg.dense import map_row_slices
 from ..._patches.patched_tt import PatchedTT, with_patches
 from ..._tt.rounding import NOISE_IN_EPS
 from ..._util import threads
@@ -104,9 +103,7 @@ def _decomposed(
     grid: DigitGrid, spectrum: NDArray[Any], bands: Mapping[str, Band], target: Target
 ) -> Result:
     """Patches on the `grid` of frequencies, from the FFT of the samples."""
-    flat = spectrum.ravel()
-    norm = math.hypot(*map_row_slices(lambda part: frobenius_norm(flat[part]), flat))
-    noise = NOISE_IN_EPS * 2.0**-52 * norm / sqrt_count(spectrum.size)
+    noise = NOISE_IN_EPS * 2.0**-52 * frobenius_norm(spectrum) / sqrt_count(spectrum.size)
     tile_points = TILE_POINTS if target.max_bond else math.inf
     problems: list[TileProblem] = []
     for region, corner in _corners(grid, spectrum, bands):
