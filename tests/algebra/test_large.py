@@ -55,6 +55,17 @@ def test_a_transform_on_fewer_bits_of_a_huge_grid():
     assert max_error(result.at([int(own) % 2**70 for own in k]), exact) < 1e-5
 
 
+def test_forcing_the_dense_route_passes_its_cost_estimate(caplog):
+    F = ptt.from_quimb(qtn.MPS_rand_state(20, 2, seed=0), ptt.Grid({"x": range(2**20)}))
+    caplog.set_level("DEBUG", "patchtt.routes")
+    ptt.fft(F, rtol=1e-3)
+    assert "fft: route trains ran" in caplog.messages
+    with force_route("fft", "dense"):
+        result = ptt.fft(F, rtol=1e-3)
+    assert "fft: route dense ran" in caplog.messages
+    assert_contract(result, np.fft.fft(F.to_dense()), 1e-3, "auto")
+
+
 def test_the_search_for_a_band_takes_little_memory():
     """A large bond makes an array look cheap, and a random train has no band."""
     rng, F = np.random.default_rng(0), ptt.from_quimb(qtn.MPS_rand_state(30, 110))

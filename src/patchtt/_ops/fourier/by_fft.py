@@ -46,7 +46,7 @@ def transform_by_fft(
 ) -> tuple[PatchedTT, float]:
     """The transform and its relative error, from an array of at most `max_points` samples."""
     if source.backend != "numpy" or not source.patches:
-        raise RouteDeclined("the operand has no numpy cores")
+        raise RouteDeclined("the operand is zero, or has no numpy cores")
     if target.rtol < _MIN_RTOL_IN_EPS * np.finfo(source.dtype).eps:
         raise RouteDeclined("the tolerance is near the rounding errors of an array")
     grid, exact = source.grid, ExactTransform(source, names, inverse)
