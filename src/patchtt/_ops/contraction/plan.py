@@ -17,12 +17,11 @@ from ..._grid.projector import (
     volume_fraction,
     without,
 )
-from ..._linalg.backend import Array, array_like, eps_of
-from ..._patches.patch import Patch, gross_norm, gross_norms, restrict, widen
+from ..._linalg.backend import Array, array_like
+from ..._patches.patch import Patch, gross_norms, restrict, widen
 from ..._patches.values import reorder_digits
 from ..._tt.cores import Cores, max_bond, to_dense
 from ..._tt.product import ImplicitProduct, Slot
-from ..._tt.rounding import NOISE_IN_EPS, truncate
 
 # The roles of a variable, in the order that their digits take on a site.
 _BOTH, _FIRST, _SUMMED, _SECOND = range(4)
@@ -180,18 +179,3 @@ def _shaped(core: Array, *dims: int) -> Array:
 def _dense(grid: DigitGrid, patch: Patch, order: Sequence[Digit]) -> Array:
     held = [digit for digits in chain_of(grid, patch.projector).digits for digit in digits]
     return reorder_digits(grid, to_dense(patch.cores), held, order)
-
-
-def trimmed(pairs: Sequence[PatchPair], allowed: float) -> tuple[list[PatchPair], float]:
-    """The pairs with truncated factors, and a bound on the error from |A B| <= |A| |B|."""
-    result, error = [], 0.0
-    for pair in pairs:
-        norms, kept = (gross_norm([pair.first]), gross_norm([pair.second])), []
-        for patch, own, other in zip(pair[:2], norms, norms[::-1], strict=True):
-            each = allowed / (2 * len(pairs) * other) if other else math.inf
-            cores, lost = truncate(patch.cores, each, NOISE_IN_EPS * eps_of(patch.cores[0]) * own)
-            kept += [Patch(patch.projector, cores)] if cores else []
-            error += lost * other
-        if len(kept) == 2:
-            result.append(PatchPair(kept[0], kept[1], norms, math.prod(norms)))
-    return result, error

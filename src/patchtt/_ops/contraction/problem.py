@@ -1,7 +1,6 @@
 """A region's products as work for the budget: which kernel runs, and whether a split is cheaper."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -24,22 +23,16 @@ from ..._tt.cores import Cores, add, exact_train
 from ..._tt.product import multiply_out
 from ..._util.threads import cached_property
 from .kernels import KERNELS, GivesWay, QuimbMethod
-from .plan import trimmed
-from .product import SAFETY, Product
+from .product import Product
 
 # What leaving out tiny pairs may spend of the allowance.
 _NEGLIGIBLE_SHARE = 0.2
-# A split is tried above this cost, and taken if it leaves at most this share of it.
-_WORTH_A_TRIAL = 2 * 10**9
-_SAVING = 0.75
 
 
 @dataclass(frozen=True)
 class ContractionProblem(Product, MultilinearProblem):
     #: "auto", or the name of a kernel or of a method of quimb's.
     method: str
-    #: Whether the factors are far more accurate than the result has to be.
-    has_slack: bool
 
     def estimate(self, truncation: Truncation) -> Norms:
         if not self.pointwise:
@@ -113,20 +106,3 @@ class ContractionProblem(Product, MultilinearProblem):
     def _costs(self) -> dict[str, float]:
         """The estimated cost of each kernel that applies."""
         return {name: kernel.cost(self) for name, kernel in KERNELS.items() if kernel.applies(self)}
-
-    def cheaper_parts(
-        self, projectors: Sequence[Projector], request: Request
-    ) -> tuple[list[Self], Norms] | None:
-        # For the chi^3 kernel, truncating the factors alone would cost more than the product.
-        cost = min(self._costs.values())
-        if self.method != "auto" or not self.plan.summed or cost < _WORTH_A_TRIAL:
-            return None
-        parts, errors = [self.restricted(projector) for projector in projectors], []
-        if self.has_slack:
-            each = request.allowed_norm(self.probe.norm) / SAFETY / math.sqrt(len(parts))
-            lean = [trimmed(part.factors, each) for part in parts]
-            errors = [error for _, error in lean]
-            parts = [replace(p, factors=f) for p, (f, _) in zip(parts, lean, strict=True) if f]
-        if sum(min(part._costs.values()) for part in parts) > _SAVING * cost:
-            return None
-        return parts, Norms(l2=math.hypot(*errors))

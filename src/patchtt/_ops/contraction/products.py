@@ -35,8 +35,6 @@ from ..scalars import sum_of_numbers
 from .plan import ContractionPlan, PatchPair
 from .problem import ContractionProblem
 
-# Operands carry errors near their own tolerance, which no truncation below it can tell from signal.
-_SLACK = 100
 _SPARSE = 30
 _OWN_METHODS = ("auto", "cross", "dense", "sketch")
 
@@ -81,7 +79,6 @@ def _contract(
         terms = [right_end(plan.pair(plan.met(own), Projector()))[0, 0, 0] for own in meetings]
         return sum_of_numbers([(term, exponent + more) for term in terms], first, "the result")
 
-    slack = not pointwise and target.rtol > _SLACK * max(first.rtol, second.rtol)
     pairs: list[PatchPair] = []
     met = cache(lambda number: plan.met(pairs[number]))
 
@@ -92,7 +89,7 @@ def _contract(
 
     def work_on(region: Projector, members: Sequence[int]) -> ContractionProblem:
         factors = [plan.restrict(met(number), region) for number in members]
-        return ContractionProblem(plan, region, factors, pointwise, method, slack)
+        return ContractionProblem(plan, region, factors, pointwise, method)
 
     scaled = target._replace(exponent=exponent + more)
     result = approximate_overlay(plan.result, regions(), work_on, scaled)
