@@ -24,10 +24,9 @@ import patchtt as ptt
 from patchtt._grid.chain import chain_of
 from patchtt._grid.grid import checked_grid
 from patchtt._grid.projector import Projector, split
-from patchtt._ops.contraction import kernels
 from patchtt._patches.patch import Patch
 from patchtt._patches.patched_tt import PatchedTT
-from patchtt._util.routes import close_route
+from patchtt._util.routes import close_route, force_route
 
 LAYOUTS = ["fused", "interleaved", "serial"]
 
@@ -132,7 +131,7 @@ def dense_on(collection, names):
 
 def ladder_first():
     """Make "auto" try the ladder kernel on products too small for it to pay."""
-    return mock.patch.object(kernels, "_COST", new=-1e30)
+    return force_route("contract", "ladder")
 
 
 @contextlib.contextmanager

@@ -1,3 +1,5 @@
+import logging
+
 import numpy as np
 import pytest
 import quimb.tensor as qtn
@@ -20,9 +22,16 @@ from hypothesis import strategies as st
 import patchtt as ptt
 from patchtt._grid import projector
 from patchtt._ops.contraction import plan
-from patchtt._ops.contraction.kernels import KERNELS
 from patchtt._quimb.compress import compression_methods
 from patchtt._tt import product as pair_module
+from patchtt._util.routes import close_route, force_route
+
+
+@pytest.fixture
+def log(caplog):
+    """The log of the kernels that ran or declined."""
+    caplog.set_level(logging.DEBUG, "patchtt.routes")
+    return caplog
 
 
 def dense_product(A, B, over):
@@ -68,25 +77,25 @@ def test_contract_by_ladder(pair, rtol, max_bond, data):
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", ["fused", "interleaved"])
 @pytest.mark.parametrize("max_bond", [None, 30])
-def test_smooth_matrices_need_no_other_kernel(layout, max_bond, monkeypatch):
+def test_smooth_matrices_need_no_other_kernel(layout, max_bond, log):
     def kernel(x, s):
         return np.exp(-4 * np.hypot(x - 0.3, s + 0.1) + 5j * x * s)
 
     grid = ptt.Grid({"x": (-1, 1), "s": (-1, 1)}, bits=10, layout=layout)
     A = ptt.interpolate(kernel, grid, rtol=1e-7, max_bond=max_bond)
-    for name in ("sketch", "dense", "exact"):
-        monkeypatch.setattr(KERNELS[name], "run", None)
     with ladder_first():
         result = ptt.contract(A, A.rename(x="s", s="y"), over="s", pointwise=False)
     assert_contract(result, A.to_dense() @ A.to_dense(), 1e-7)
+    assert set(log.messages) == {"contract: route ladder ran"}
 
 
-def test_a_ladder_gives_way_where_its_bases_explode():
+def test_a_ladder_gives_way_where_its_bases_explode(log):
     grid = ptt.Grid({"x": range(2**40), "s": range(2**40)})
     identity = ptt.from_quimb(qtn.MPO_identity(40), grid)
     with ladder_first():
         result = identity @ identity.rename(x="s", s="y")
     assert result.max_bond() == 1 and result.sum() == pytest.approx(2**40)
+    assert log.messages[0].startswith("contract: route ladder declined")
 
 
 @pytest.fixture(scope="module")
@@ -370,15 +379,14 @@ def test_a_norm_beyond_single_precision(bits, height, pointwise):
 
 
 @pytest.mark.parametrize("rtol", [1e-2, 1e-6])
-def test_a_concentrated_product_starts_from_a_loose_threshold(rtol, monkeypatch):
+def test_a_concentrated_product_starts_from_a_loose_threshold(rtol, log):
     r = np.hypot(*np.meshgrid(np.arange(1024) - 300, np.arange(1024) - 511))
     arrays = np.cos(r) * np.exp(-r / 50) / (1 + r), np.cos(0.3 * r) / (1 + r) ** 1.5
     grid = ptt.Grid({"x": range(1024), "y": range(1024)})
     F, G = (ptt.from_dense(array, grid, rtol=1e-4, max_bond=None) for array in arrays)
-    monkeypatch.setattr(KERNELS["sketch"], "run", None)
-    assert_contract(
-        ptt.multiply(F, G, rtol=rtol, method="cross"), F.to_dense() * G.to_dense(), rtol
-    )
+    product = ptt.multiply(F, G, rtol=rtol, method="cross", pointwise=False)
+    assert_contract(product, F.to_dense() * G.to_dense(), rtol)
+    assert set(log.messages) == {"contract: route cross ran"}
 
 
 @pytest.mark.parametrize("layout", ["fused", "interleaved"])
@@ -393,21 +401,31 @@ def test_a_sketch_of_a_large_factor_and_a_thin_one(layout, dtype):
     assert_contract(result, np.einsum("xse,sey->xey", A.to_dense(), B.to_dense()), 1e-3)
 
 
-def test_a_new_kernel_needs_one_entry(monkeypatch):
-    runs = []
+@pytest.mark.parametrize(
+    ("kernel", "pointwise"),
+    [
+        *((kernel, False) for kernel in ("exact", "dense", "sketch", "cross")),
+        *((kernel, True) for kernel in ("exact", "dense", "pivoted")),
+    ],
+)
+def test_auto_keeps_the_tolerance_with_any_kernel(kernel, pointwise, log):
+    F = pole(12, pointwise=pointwise)
+    with force_route("contract", kernel):
+        assert_contract(ptt.multiply(F, F, rtol=1e-6), F.to_dense() ** 2, 1e-6)
+    assert set(log.messages) == {f"contract: route {kernel} ran"}
 
-    class Free:
-        def applies(self, product):
-            return True
 
-        def cost(self, product):
-            return 0
+@pytest.mark.parametrize("method", ["cross", "zipup"])
+@pytest.mark.parametrize(("pointwise", "successor"), [(False, "sketch"), (True, "pivoted")])
+def test_the_general_kernel_follows_a_named_one(method, pointwise, successor, log):
+    F = pole(12, pointwise=pointwise)
+    with close_route("contract", "cross"), close_route("contract", "quimb"):
+        assert_contract(ptt.multiply(F, F, rtol=1e-6, method=method), F.to_dense() ** 2, 1e-6)
+    assert set(log.messages) == {f"contract: route {successor} ran"}
 
-        def run(self, product, request, rival):
-            runs.append(rival)
-            return KERNELS["dense"].run(product, request, rival)
 
-    monkeypatch.setitem(KERNELS, "free", Free())
-    F = ptt.from_dense(np.cos(np.arange(64.0)))
-    assert_contract(F * F, F.to_dense() ** 2, 1e-8)
-    assert len(runs) == 1 and runs[0] > 0
+@pytest.mark.slow
+def test_a_sketch_of_many_columns_spends_the_whole_allowance(G, log):
+    square = ptt.multiply(G, G, rtol=1e-4, method="sketch", pointwise=False)
+    assert_contract(square, G.to_dense() ** 2, 1e-4)
+    assert log.messages == ["contract: route final sketch ran"]

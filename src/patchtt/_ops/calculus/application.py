@@ -93,9 +93,9 @@ class Application:
         """The largest modulus of the product, by a search that does not build it."""
         plan, pairs = self._plan, self._pairs(self.pieces)
         largest = 0.0
-        for region, members in overlay(plan.result, list(map(plan.region, pairs))):
+        for region, members in overlay(plan.result, list(map(plan.output_region, pairs))):
             factors = [plan.restrict(pairs[member], region) for member in members]
-            problem = ContractionProblem(plan, region, factors, True, "auto", False)
+            problem = ContractionProblem(plan, region, factors, pointwise=True, method="auto")
             largest = max(largest, problem.largest_error(None))
         return largest
 
@@ -112,8 +112,8 @@ class Application:
         """The exact products of some `pieces` with the patches that they read. They may overlap."""
         plan, terms = self._plan, []
         for pair in self._pairs(pieces):
-            region = plan.region(pair)
-            terms.append(Patch(region, multiply_out(plan.pair(pair, region))))
+            cores = multiply_out(plan.implicit_product(pair))
+            terms.append(Patch(plan.output_region(pair), cores))
         return relayout_patches(plan.result, terms, plan.final, pointwise=self._pointwise)
 
     def _pairs(self, pieces: Sequence[tuple[Patch, int]]) -> list[PatchPair]:
@@ -126,7 +126,7 @@ class Application:
             operand.grid, operand.readable, plan.second, pointwise=self._pointwise
         )
         pairs = zip(firsts, pieces, strict=True)
-        return [plan.met(PatchPair(first, seconds[k], (0, 0), 0)) for first, (_, k) in pairs]
+        return [plan.restrict(PatchPair(first, seconds[k]), Projector()) for first, (_, k) in pairs]
 
     @property
     def only_moves_digits(self) -> bool:

@@ -1,4 +1,10 @@
-"""How the digits of two operands line up in their product, and which patches meet."""
+"""The compatible pairs of patches of two operands, and how their digits line up in the product.
+
+Each variable has one of the four *roles* of `ImplicitProduct` in the product
+C(e, p, q) = sum_s A(e, p, s) B(e, s, q). `ContractionPlan` orders the digits within each site by
+their roles, so that a core only has to be reshaped to show these indices. It then finds the
+compatible pairs, and writes the product of a pair as an implicit train, or as a dense array.
+"""
 
 import math
 from collections.abc import Collection, Iterator, Sequence
@@ -6,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._grid.chain import chain_of, sqrt_count
+from ..._grid.chain import chain_of
 from ..._grid.digit_grid import Digit, DigitGrid, joint_grid, subgrid
 from ..._grid.projector import (
     Projector,
@@ -18,164 +24,137 @@ from ..._grid.projector import (
     without,
 )
 from ..._linalg.backend import Array, array_like
-from ..._patches.patch import Patch, gross_norms, restrict, widen
+from ..._patches.patch import Patch, gross_norms, restrict
 from ..._patches.values import reorder_digits
-from ..._tt.cores import Cores, max_bond, to_dense
+from ..._tt.cores import to_dense
 from ..._tt.product import ImplicitProduct, Slot
 
-# The roles of a variable, in the order that their digits take on a site.
-_BOTH, _FIRST, _SUMMED, _SECOND = range(4)
+_ROLES = _ELEMENTWISE, _FIRST_ONLY, _SUMMED, _SECOND_ONLY = range(4)  # These are e, p, s and q.
 
 
 class PatchPair(NamedTuple):
-    """Two patches that fix the same digits of the variables they share."""
+    """Two compatible patches, one of each operand."""
 
     first: Patch
     second: Patch
-    #: The norms of the two, or of the patches that they are parts of.
-    norms: tuple[float, float]
-    #: The product of the norms if each were spread evenly over that larger patch.
-    size: float
+    #: The product of the norms of the operands' whole patches, which bounds the product's norm.
+    bound: float = 0.0
+    #: The same for these parts of the patches, if each norm is spread evenly over its patch.
+    size: float = 0.0
+
+    @property
+    def projector(self) -> Projector:
+        """The digits that either patch fixes."""
+        return intersection(self.first.projector, self.second.projector)
 
 
 class ContractionPlan:
-    """The grids of a product: one for each operand and one for the result, on a common chain."""
+    """The grids of a product that sums over the variables `summed`, on one common row of sites."""
 
     def __init__(self, first: DigitGrid, second: DigitGrid, summed: Collection[str]) -> None:
         self.summed = frozenset(summed)
-        self._roles = dict.fromkeys(second.names, _SECOND)
+        self._roles = dict.fromkeys(second.names, _SECOND_ONLY)
         for name in first.names:
-            self._roles[name] = (
-                _SUMMED if name in summed else _BOTH if name in self._roles else _FIRST
-            )
+            self._roles[name] = _ELEMENTWISE if name in second.names else _FIRST_ONLY
+        self._roles.update(dict.fromkeys(summed, _SUMMED))
         joint = joint_grid(first, second)
-        #: The result's grid as the user gets it. It differs from `result` only within sites.
-        self.final = joint.without(summed)
-        # The result lists the first operand's variables, then the second's.
         sites = tuple(tuple(sorted(site, key=lambda d: self._roles[d[0]])) for site in joint.sites)
         self._joint = joint.with_sites(sites)
-        self.first, self.second = (
-            subgrid(self._joint, first.names),
-            subgrid(self._joint, second.names),
-        )
+        #: The grids on which the operands have to be given, and on which the product is computed.
+        self.first = subgrid(self._joint, first.names)
+        self.second = subgrid(self._joint, second.names)
         self.result = self._joint.without(summed)
+        #: The result's grid as the user gets it. It differs from `result` only within sites.
+        self.final = joint.without(summed)
 
-    def meetings(
+    def compatible_pairs(
         self, firsts: Sequence[Patch], seconds: Sequence[Patch], *, with_norms: bool
     ) -> Iterator[PatchPair]:
-        """The pairs of patches that agree on the shared digits, found through an index.
+        """The pairs of patches that agree on all digits that both fix, not yet restricted.
 
-        They have yet to be restricted to where they meet.
+        A decision tree on the shared digits spares trying all pairs. Their `bound` and `size` are
+        zero unless they are asked for `with_norms`.
         """
-        own = {name for name, role in self._roles.items() if role == _SECOND}
-        tree = build_tree(self.second, [without(patch.projector, own) for patch in seconds])
-        sides = (gross_norms(own) if with_norms else [0.0] * len(own) for own in (seconds, firsts))
-        norms = next(sides)
-        for first, norm in zip(firsts, next(sides), strict=True):
+        unshared = {name for name, role in self._roles.items() if role == _SECOND_ONLY}
+        tree = build_tree(self.second, [without(patch.projector, unshared) for patch in seconds])
+        first_norms, second_norms = (
+            gross_norms(side) if with_norms else [0.0] * len(side) for side in (firsts, seconds)
+        )
+        for first, norm in zip(firsts, first_norms, strict=True):
             for number in sorted(overlap_candidates(tree, first.projector)):
-                second = seconds[number]
-                if compatible(first.projector, second.projector):
-                    yield PatchPair(first, second, (norm, norms[number]), norm * norms[number])
+                if compatible(first.projector, seconds[number].projector):
+                    bound = norm * second_norms[number]
+                    yield PatchPair(first, seconds[number], bound, bound)
 
-    def met(self, factors: PatchPair) -> PatchPair:
-        return self.restrict(
-            factors, intersection(factors.first.projector, factors.second.projector)
-        )
+    def output_region(self, pair: PatchPair) -> Projector:
+        """The region of the result to which a pair contributes."""
+        return without(pair.projector, self.summed) if self.summed else pair.projector
 
-    def restrict(self, factors: PatchPair, projector: Projector) -> PatchPair:
-        first = restrict(self.first, factors.first, projector)
-        second = restrict(self.second, factors.second, projector)
-        if first is factors.first and second is factors.second:
-            return factors
-        shrink = volume_fraction(self.first, first.projector) / volume_fraction(
-            self.first, factors.first.projector
-        )
-        shrink *= volume_fraction(self.second, second.projector) / volume_fraction(
-            self.second, factors.second.projector
-        )
-        return PatchPair(first, second, factors.norms, factors.size * math.sqrt(shrink))
+    def restrict(self, pair: PatchPair, region: Projector) -> PatchPair:
+        """The parts of two patches that meet each other and contribute to a `region`."""
+        fixed = intersection(pair.projector, region)
+        parts, fraction = [], 1.0
+        for grid, patch in ((self.first, pair.first), (self.second, pair.second)):
+            part = restrict(grid, patch, fixed)
+            parts.append(part)
+            if part is not patch:
+                whole = volume_fraction(grid, patch.projector)
+                fraction *= volume_fraction(grid, part.projector) / whole
+        return PatchPair(parts[0], parts[1], pair.bound, pair.size * math.sqrt(fraction))
 
-    def region(self, factors: PatchPair) -> Projector:
-        """Where the product of two patches lies."""
-        both = intersection(factors.first.projector, factors.second.projector)
-        return without(both, self.summed) if self.summed else both
-
-    def pair(self, factors: PatchPair, region: Projector) -> ImplicitProduct:
-        """The cores of two patches that cover a region, slot by slot."""
-        fixed = factors.first.projector.keys() | factors.second.projector.keys()
-        chain = chain_of(self._joint, fixed)
-        firsts, seconds = iter(factors.first.cores), iter(factors.second.cores)
+    def implicit_product(self, pair: PatchPair) -> ImplicitProduct:
+        """The product of a restricted pair, with one slot for each site that has a free digit."""
+        firsts, seconds = iter(pair.first.cores), iter(pair.second.cores)
         sites: list[list[Slot]] = []
         slots: list[Slot] = []
-        for digits in chain.digits:
+        for digits in chain_of(self._joint, pair.projector).digits:
             roles = {self._roles[name] for name, _ in digits}
-            e, p, s, q = (self._size(digits, role) for role in range(4))
-            first = _shaped(next(firsts), e, p, s) if roles - {_SECOND} else None
-            second = _shaped(next(seconds), e, s, q) if roles - {_FIRST} else None
+            e, p, s, q = self._sizes_by_role(digits)
+            first = _with_indices(next(firsts), e, p, s) if roles - {_SECOND_ONLY} else None
+            second = _with_indices(next(seconds), e, s, q) if roles - {_FIRST_ONLY} else None
             slots.append(Slot(first, second))
-            if roles - {_SUMMED}:
-                sites, slots = [*sites, slots], []
-        # A patch with no free digit is one number, which takes a slot of its own.
-        slots += [Slot(_shaped(core, 1, 1, 1), None) for core in firsts]
-        slots += [Slot(None, _shaped(core, 1, 1, 1)) for core in seconds]
-        unit = array_like(np.ones((1, 1, 1)), factors.first.cores[0])
+            if roles - {_SUMMED}:  # The result has a site here.
+                sites.append(slots)
+                slots = []
+        # A patch with no free digit is one number, which takes a further slot.
+        slots += [Slot(_with_indices(core, 1, 1, 1), None) for core in firsts]
+        slots += [Slot(None, _with_indices(core, 1, 1, 1)) for core in seconds]
+        unit = array_like(np.ones((1, 1, 1)), pair.first.cores[0])
         return ImplicitProduct(sites or [[Slot(None, None)]], slots, unit)
 
-    def _size(self, digits: Sequence[Digit], role: int) -> int:
-        return math.prod(self._joint.radix(d) for d in digits if self._roles[d[0]] == role)
-
-    def broadcast(self, factors: PatchPair, region: Projector) -> list[Cores]:
-        """The factors of an element-wise product as trains on the result's sites."""
-        grids = self.first, self.second
-        return [
-            widen(self.result, f, region, g).cores for f, g in zip(factors[:2], grids, strict=True)
-        ]
-
-    def _free(self, factors: PatchPair) -> list[list[Digit]]:
-        """The free digits in each role."""
-        fixed = factors.first.projector.keys() | factors.second.projector.keys()
-        digits = [digit for held in chain_of(self._joint, fixed).digits for digit in held]
-        return [[d for d in digits if self._roles[d[0]] == role] for role in range(4)]
-
-    def _sizes(self, factors: PatchPair) -> list[int]:
-        return [math.prod(map(self._joint.radix, digits)) for digits in self._free(factors)]
-
-    def has_elementwise(self, factors: PatchPair) -> bool:
-        """Whether a free digit belongs to both factors and to their product."""
-        return self._sizes(factors)[_BOTH] > 1
-
-    def root_of_shared_points(self, factors: PatchPair) -> float:
-        e, _, s, _ = self._sizes(factors)
-        return sqrt_count(e * s)
-
-    def dense_size(self, factors: Sequence[PatchPair], region: Projector) -> tuple[int, int]:
-        """The entries that `dense_product` holds at once, and its multiplications."""
-        entries = work = 0
-        for pair in factors:
-            e, p, s, q = self._sizes(pair)
-            entries = max(entries, e * (p * s + s * q + p * q))
-            work += (
-                e * s * (p * q + p * max_bond(pair.first.cores) + q * max_bond(pair.second.cores))
-            )
-        return entries, work
-
-    def dense_product(self, factors: Sequence[PatchPair], region: Projector) -> Array:
-        """Every value of the sum of products on a region, in the order of its chain."""
+    def dense_product(self, pairs: Sequence[PatchPair], region: Projector) -> Array:
+        """The sum of the products of `pairs` on all points of their `region`, in chain order."""
         total: Array = 0
-        for pair in factors:
-            e, p, s, q = self._free(pair)
-            count, _, inner, _ = self._sizes(pair)
-            first = _dense(self.first, pair.first, e + p + s).reshape(count, -1, inner)
-            second = _dense(self.second, pair.second, e + s + q).reshape(count, inner, -1)
+        for pair in pairs:
+            free = _free_digits(self._joint, pair.projector)
+            e, p, s, q = ([d for d in free if self._roles[d[0]] == role] for role in _ROLES)
+            batch, _, inner, _ = self._sizes_by_role(free)
+            first = _values(self.first, pair.first, e + p + s).reshape(batch, -1, inner)
+            second = _values(self.second, pair.second, e + s + q).reshape(batch, inner, -1)
             total = total + (first * second if inner == 1 else first @ second)
-        chain = [digit for held in chain_of(self.result, region).digits for digit in held]
-        return reorder_digits(self.result, total, e + p + q, chain)
+        return reorder_digits(self.result, total, e + p + q, _free_digits(self.result, region))
+
+    def index_sizes(self, pair: PatchPair) -> list[int]:
+        """The numbers of values that e, p, s and q take in a restricted pair."""
+        return self._sizes_by_role(_free_digits(self._joint, pair.projector))
+
+    def _sizes_by_role(self, digits: Sequence[Digit]) -> list[int]:
+        sizes = [1] * len(_ROLES)
+        for digit in digits:
+            sizes[self._roles[digit[0]]] *= self._joint.radix(digit)
+        return sizes
 
 
-def _shaped(core: Array, *dims: int) -> Array:
+def _with_indices(core: Array, *dims: int) -> Array:
+    """A core whose site index is written as several indices."""
     return core.reshape(core.shape[0], *dims, core.shape[2])
 
 
-def _dense(grid: DigitGrid, patch: Patch, order: Sequence[Digit]) -> Array:
-    held = [digit for digits in chain_of(grid, patch.projector).digits for digit in digits]
-    return reorder_digits(grid, to_dense(patch.cores), held, order)
+def _free_digits(grid: DigitGrid, region: Projector) -> list[Digit]:
+    """The digits that a region does not fix, site by site."""
+    return [digit for site in chain_of(grid, region).digits for digit in site]
+
+
+def _values(grid: DigitGrid, patch: Patch, order: Sequence[Digit]) -> Array:
+    """All values of a patch, flat, with its free digits in this `order`."""
+    return reorder_digits(grid, to_dense(patch.cores), _free_digits(grid, patch.projector), order)

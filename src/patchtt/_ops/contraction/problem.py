@@ -1,8 +1,17 @@
-"""A region's products as work for the budget: which kernel runs, and whether a split is cheaper."""
+"""The product on one output region as a `RegionProblem`, and the choice of its kernel.
+
+The kernels are the routes of the operation "contract". Under ``method="auto"`` they are tried in
+the order of their estimated costs, whose unit is one multiplication in a large matrix product. Any
+other method names one kernel, and the general kernel of the contract follows if that declines.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
+
+import numpy as np
 
 from ..._budget.growth import num_entries
 from ..._budget.norms import Norms, RegionWeight
@@ -19,20 +28,79 @@ from ..._budget.truncation import Approximation, Request, Truncation
 from ..._grid.projector import Projector
 from ..._interpolative.sampled import estimate_norms, largest_error
 from ..._sampling.oracle import in_double
-from ..._tt.cores import Cores, add, exact_train
-from ..._tt.product import multiply_out
-from ..._util.threads import cached_property
-from .kernels import KERNELS, GivesWay, QuimbMethod
-from .product import Product
+from ..._tt.cores import Cores, exact_train, max_bond
+from ..._tt.sketch import sketch_work
+from ..._util.routes import Route, take_cheapest_route
+from . import kernels
+from .region_product import RegionProduct
 
-# What leaving out tiny pairs may spend of the allowance.
-_NEGLIGIBLE_SHARE = 0.2
+#: The values of ``method`` that are not quimb's.
+METHODS = ("auto", "cross", "dense", "sketch")
+
+_NEGLIGIBLE_SHARE = 0.2  # Of the allowance, for leaving out tiny pairs.
+_MIN_FINAL_SKETCH_COLUMNS = 128  # With fewer, a sketch's estimate of its error is too rough.
+_THIN_BOND = 16  # With such a factor a sketch costs as little as a ladder, and cannot fail.
+_SVD_COST = 25  # For each entry of a matrix and each unit of its rank.
+_CALL_COST = 10**5  # Of one small array operation.
 
 
 @dataclass(frozen=True)
-class ContractionProblem(Product, MultilinearProblem):
-    #: "auto", or the name of a kernel or of a method of quimb's.
+class ContractionProblem(RegionProduct, MultilinearProblem):
+    """The product on one output region, with the `method` that the user has asked for."""
+
     method: str
+
+    def approximate(self, request: Request) -> Approximation | None:
+        if self.pointwise:
+            return self._run_kernel(request)
+        # Pairs too small to matter are left out. The allowance is no less than that for norm 0.
+        negligible = _NEGLIGIBLE_SHARE * request.allowed_norm(0.0) / len(self.pairs)
+        kept = [pair for pair in self.pairs if pair.bound > negligible]
+        if len(kept) == len(self.pairs):
+            return self._run_kernel(request)
+        lost = Norms(l2=sum(pair.bound for pair in self.pairs if pair.bound <= negligible))
+        if not kept:
+            return Approximation(None, lost)
+        fine = replace(self, pairs=kept)._run_kernel(request.after_spending(lost))
+        return None if fine is None else fine._replace(error=lost + fine.error)
+
+    def _run_kernel(self, request: Request) -> Approximation | None:
+        fine = take_cheapest_route("contract", self._routes(request))
+        return None if fine is None else fine._replace(noise=max(fine.noise, self.hidden_noise()))
+
+    def _routes(self, request: Request) -> list[Route[Approximation | None]]:
+        """The kernels that `method` allows for this product."""
+        costs = _estimated_costs(self) if self.method == "auto" else {}
+
+        def route(
+            name: str, kernel: Callable[..., Approximation | None], *more: object
+        ) -> Route[Approximation | None]:
+            return Route(name, partial(kernel, self, request, *more), costs.get(name, 0.0))
+
+        if self.method == "dense":
+            return [route("dense", kernels.dense)]
+        routes = []
+        if self.method not in METHODS:
+            routes.append(route("quimb", kernels.by_quimb, self.method))
+        if self.method in ("auto", "cross") and not self.pointwise and not self.plan.summed:
+            routes.append(route("cross", kernels.cross))
+        if self.pointwise:
+            routes.append(route("pivoted", kernels.pivoted))
+        else:
+            if request.whole and max(self.columns) >= _MIN_FINAL_SKETCH_COLUMNS:
+                routes.append(route("final sketch", kernels.final_sketch, request.whole))
+            routes.append(route("sketch", kernels.sketch))
+        if self.method == "auto":
+            routes += [route("exact", kernels.exact), route("dense", kernels.dense)]
+            has_elementwise_index = any(e > 1 for e, *_ in self.index_sizes)
+            if self.plan.summed and not has_elementwise_index and not self.pointwise:
+                next_best = min(other.cost for other in routes)
+                routes.append(route("ladder", kernels.ladder, next_best))
+        return routes
+
+    def restricted(self, projector: Projector) -> Self:
+        pairs = [self.plan.restrict(pair, projector) for pair in self.pairs]
+        return replace(self, projector=projector, pairs=pairs)
 
     def estimate(self, truncation: Truncation) -> Norms:
         if not self.pointwise:
@@ -41,68 +109,65 @@ class ContractionProblem(Product, MultilinearProblem):
 
     def rough_size(self, *, may_sample: bool) -> RoughSize:
         if self.plan.summed or not may_sample:
-            return RoughSize(sum(pair.size for pair in self.factors))
+            return RoughSize(sum(pair.size for pair in self.pairs))
         seen = norms_on_random_points(self.plan.result, self.projector, self.trains, math.prod)
         return RoughSize(seen.largest, seen)
 
     def largest_core_size(self) -> int:
-        is_ours = self.method == "auto" or self.method in KERNELS  # quimb has threads of its own.
-        return is_ours * sum(
-            largest_core_size(patch.cores) for pair in self.factors for patch in pair[:2]
-        )
+        if self.method not in METHODS:  # quimb starts threads for itself.
+            return 0
+        patches = (patch for pair in self.pairs for patch in (pair.first, pair.second))
+        return sum(largest_core_size(patch.cores) for patch in patches)
 
     def plain_operands(self) -> Operands | None:
-        return None if self.plan.summed or self.method != "auto" else Operands(self.trains, True)
+        if self.plan.summed or self.method != "auto":
+            return None
+        return Operands(self.trains, is_product=True)
 
     def untruncated(self) -> Cores | None:
-        multiplied = num_entries(self.exact_bonds(), self.dims)
-        dense = 2 * self.plan.dense_size(self.factors, self.projector)[0]
-        if min(multiplied, dense) > MOST_UNTRUNCATED:
+        by_cores, by_arrays = num_entries(self.exact_bonds(), self.dims), 2 * self.dense_entries
+        if min(by_cores, by_arrays) > MOST_UNTRUNCATED:
             return None
-        if dense < multiplied:
-            return exact_train(self.plan.dense_product(self.factors, self.projector), self.dims)
-        return add([multiply_out(pair) for pair in self.pairs])
+        if by_arrays < by_cores:
+            return exact_train(self.plan.dense_product(self.pairs, self.projector), self.dims)
+        return self.multiplied_out()
 
     def formula(self) -> LocalFormula:
-        return LocalFormula(self.pairs)
+        return LocalFormula(self.terms)
 
     def largest_error(self, cores: Cores | None) -> float:
-        return largest_error(self.oracle(), cores and in_double(cores), self.columns)
+        """The error at the worst point of a train from a checkpoint, or of zero for None."""
+        return largest_error(self.oracle(), in_double(cores) if cores else None, self.columns)
 
-    def restricted(self, projector: Projector) -> Self:
-        factors = [self.plan.restrict(pair, projector) for pair in self.factors]
-        return replace(self, projector=projector, factors=factors)
 
-    def approximate(self, request: Request) -> Approximation | None:
-        if self.pointwise:
-            return self._by_method(request)
-        # Pairs too small to matter are left out. The allowance is no less than that for norm 0.
-        each = _NEGLIGIBLE_SHARE * request.allowed_norm(0.0) / len(self.factors)
-        kept = [pair for pair in self.factors if math.prod(pair.norms) > each]
-        if len(kept) == len(self.factors):
-            return self._by_method(request)
-        bounds = (math.prod(pair.norms) for pair in self.factors)
-        lost = Norms(l2=sum(bound for bound in bounds if bound <= each))
-        if not kept:
-            return Approximation(None, lost)
-        rest = request._replace(allowed=lambda size: request.allowed(size) - lost)
-        result = replace(self, factors=kept)._by_method(rest)
-        return result and result._replace(error=lost + result.error)
+def _estimated_costs(product: RegionProduct) -> dict[str, float]:
+    """The cost of each kernel. It is infinite for one that is not worth a try.
 
-    def _by_method(self, request: Request) -> Approximation | None:
-        costs, name = dict(self._costs), None if self.method == "auto" else self.method
-        while True:
-            name = name or min(costs, key=costs.__getitem__)
-            costs.pop(name, None)
-            kernel = KERNELS.get(name) or QuimbMethod(name)
-            try:
-                fine = kernel.run(self, request, min(costs.values(), default=math.inf))
-            except GivesWay as handover:
-                name = handover.successor
-            else:
-                return fine and fine._replace(noise=max(fine.noise, self.hidden_noise()))
-
-    @cached_property
-    def _costs(self) -> dict[str, float]:
-        """The estimated cost of each kernel that applies."""
-        return {name: kernel.cost(self) for name, kernel in KERNELS.items() if kernel.applies(self)}
+    Each formula adds the kernel's large matrix products, its decompositions, and its small array
+    operations. The numerical factors are empirical.
+    """
+    dims, columns = np.array(product.dims, float), np.array(product.columns, float)
+    calls = _CALL_COST * len(dims) * len(product.pairs)  # One on each site of each pair.
+    svds = _SVD_COST * (dims * columns**3).sum()  # One at each bond of the result.
+    sketching = sketch_work(product.terms, product.dims, product.columns)
+    costs = dict.fromkeys(("exact", "dense", "ladder"), math.inf)
+    costs["sketch"] = costs["final sketch"] = sketching + svds + 12 * calls
+    costs["cross"] = svds + (100 + 4 * len(dims)) * calls
+    costs["pivoted"] = 4 * svds + 60 * calls + (3 * sketching if product.plan.summed else 0)
+    # Multiplying out is no worse than a sketch only while it stays near the larger factor's bond.
+    exact_bonds = product.exact_bonds()
+    if exact_bonds.max() <= 2 * product.bonds.max() + 24:
+        costs["exact"] = _SVD_COST / 2 * (dims * exact_bonds**3).sum() + 8 * calls
+    if kernels.fits_dense(product):
+        products = sum(
+            e * s * (p * q + p * max_bond(pair.first.cores) + q * max_bond(pair.second.cores))
+            for pair, (e, p, s, q) in zip(product.pairs, product.index_sizes, strict=True)
+        )
+        transpositions = 100 * product.dense_entries * len(product.pairs)
+        # A large array is first cut down to its rank by three matrix products.
+        one_pass = dims.prod() * columns.max()
+        decomposition = min(_SVD_COST / 2 * one_pass, 3 * one_pass + svds)
+        costs["dense"] = products + transpositions + decomposition + 6 * calls
+    if product.bonds.max(axis=(0, 1)).min() > _THIN_BOND:
+        costs["ladder"] = 100 * (dims * (product.bonds**3).sum(axis=(0, 2))).sum() + 40 * calls
+    return costs

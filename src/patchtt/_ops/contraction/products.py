@@ -1,18 +1,19 @@
-"""Products of collections: match variables by name, sum some, keep the rest.
+"""Products of two collections, whose variables are matched by name.
 
-An operator on a state or on another operator, and which variables are its rows.
+`contract` sums over some of the shared variables and keeps the others. It sets up the output
+regions, and leaves their computation to `approximate_overlay`. The second half of the file applies
+an operator to a state or to another operator, for which it has to tell rows from columns.
 """
 
 import time
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from ..._budget.approximate import approximate_overlay
-from ..._budget.target import Target
+from ..._budget.target import Result, Target
 from ..._grid.grid import describe
 from ..._grid.projector import Projector
 from ..._interpolative.sampled import estimate_norms
@@ -33,17 +34,25 @@ from ..linear import compress, with_care, with_rows
 from ..operands import as_patched_tt, promoted, restore_result_scale, silent_if_zero
 from ..scalars import sum_of_numbers
 from .plan import ContractionPlan, PatchPair
-from .problem import ContractionProblem
+from .problem import METHODS, ContractionProblem
 
-_SPARSE = 30
-_OWN_METHODS = ("auto", "cross", "dense", "sketch")
+_SPARSE = 30  # Few entries of a factor count if its largest is this many times its RMS.
 
 
 def contract(
     first: PatchedTT, second: PatchedTT, over: Collection[str], target: Target, method: Any = "auto"
 ) -> Any:
-    """The product, summed over some shared variables: contents, or a scalar if none is left."""
-    _check_method(method, over)
+    """The product summed over the variables `over`: a `PatchedTT`, or a scalar if none is left.
+
+    `method` is the user's choice of a kernel, which has not been checked yet.
+    """
+    if method not in METHODS and method not in compression_methods():
+        raise ValueError(
+            f"unknown method {method!r}: use one of {METHODS}, "
+            f"or of quimb's {compression_methods()}"
+        )
+    if method == "cross" and over:
+        raise ValueError("method='cross' is for element-wise products, and cannot sum")
     first, second = promoted([first, second])
     if method == "auto" and (not over or (first.form.rows and second.form.rows)):
         (first, second), target = with_care([first, second], target, compress)
@@ -59,83 +68,84 @@ def contract(
             "operands": [fingerprint(first), fingerprint(second)],
         }
     ):
-        return _contract(first, second, over, target, method)
-
-
-def _contract(
-    first: PatchedTT, second: PatchedTT, over: Collection[str], target: Target, method: str
-) -> Any:
-    start = time.perf_counter()
-    plan, pointwise = ContractionPlan(first.grid, second.grid, over), target.pointwise
-    (firsts, exponent), (seconds, more) = (
-        factor_out_scale(own.grid, own.patches) for own in (first, second)
-    )
-    firsts = relayout_patches(first.grid, firsts, plan.first, pointwise=pointwise)
-    seconds = relayout_patches(second.grid, seconds, plan.second, pointwise=pointwise)
-    firsts, seconds = _in_one_type(firsts, seconds)
-    has_values = all(known_values(own[0].cores[0]) is not None for own in (firsts, seconds) if own)
-    meetings = plan.meetings(firsts, seconds, with_norms=bool(plan.result.names) and has_values)
-    if not plan.result.names:
-        terms = [right_end(plan.pair(plan.met(own), Projector()))[0, 0, 0] for own in meetings]
-        return sum_of_numbers([(term, exponent + more) for term in terms], first, "the result")
-
-    pairs: list[PatchPair] = []
-    met = cache(lambda number: plan.met(pairs[number]))
-
-    def regions() -> Iterator[Projector]:
-        for pair in meetings:
-            pairs.append(pair)
-            yield plan.region(pair)
-
-    def work_on(region: Projector, members: Sequence[int]) -> ContractionProblem:
-        factors = [plan.restrict(met(number), region) for number in members]
-        return ContractionProblem(plan, region, factors, pointwise, method)
-
-    scaled = target._replace(exponent=exponent + more)
-    result = approximate_overlay(plan.result, regions(), work_on, scaled)
-    patches = relayout_patches(plan.result, result.patches, plan.final, pointwise=pointwise)
-    result = restore_result_scale(result._replace(patches=patches), exponent + more, first.dtype)
-    form = _form_of(first, second, plan.final.names)
-    changes = {"grid": plan.final, "rtol": target.rtol, "form": form}
-    contents = with_rows(as_patched_tt(first, result, [first, second], target, start, **changes))
-    if contents.patches or not contents.warning or any(map(_is_sparse, (firsts, seconds))):
-        return contents
-    return silent_if_zero(contents)
-
-
-def _is_sparse(factor: Sequence[Patch]) -> bool:
-    """Whether few of its entries count, so that what cancels in a product is a difference."""
-    sizes = (estimate_norms(TrainOracle(in_double(patch.cores))) for patch in factor)
-    return any(own[LARGEST] > _SPARSE * own[RMS] for own in sizes)
-
-
-def _in_one_type(*sides: Sequence[Patch]) -> list[Sequence[Patch]]:
-    """Only one factor may have needed double precision."""
-    types = {dtype_of(patches[0].cores[0]) for patches in sides if patches}
-    if len(types) < 2:
-        return list(sides)
-    wide = np.result_type(*types)
-    return [[Patch(p, [cast(core, wide) for core in cores]) for p, cores in own] for own in sides]
+        return _patched_contraction(first, second, over, target, method)
 
 
 def fingerprint(operand: PatchedTT) -> tuple[str, float]:
+    """What a checkpoint recognises an operand by: a digest of its patches, and its tolerance."""
     fixed = pack_projectors(operand.grid, [patch.projector for patch in operand.patches])
     cores = (core for patch in operand.patches for core in patch.cores)
     return digest([fixed, *cores]), operand.rtol
 
 
-def _check_method(method: Any, over: Collection[str]) -> None:
-    if method not in _OWN_METHODS and method not in compression_methods():
-        raise ValueError(
-            f"unknown method {method!r}: use one of {_OWN_METHODS}, "
-            f"or of quimb's {compression_methods()}"
-        )
-    if method == "cross" and over:
-        raise ValueError("method='cross' is for element-wise products, and cannot sum")
+def _patched_contraction(
+    first: PatchedTT, second: PatchedTT, over: Collection[str], target: Target, method: str
+) -> Any:
+    """`contract`, for operands of one type and a valid `method`."""
+    start = time.perf_counter()
+    plan = ContractionPlan(first.grid, second.grid, over)
+    firsts, first_exponent = factor_out_scale(first.grid, first.patches)
+    seconds, second_exponent = factor_out_scale(second.grid, second.patches)
+    exponent = first_exponent + second_exponent
+    firsts, seconds = _in_one_type(
+        relayout_patches(first.grid, firsts, plan.first, pointwise=target.pointwise),
+        relayout_patches(second.grid, seconds, plan.second, pointwise=target.pointwise),
+    )
+    if not plan.result.names:
+        pairs = plan.compatible_pairs(firsts, seconds, with_norms=False)
+        terms = (plan.implicit_product(plan.restrict(pair, Projector())) for pair in pairs)
+        numbers = [(right_end(term)[0, 0, 0], exponent) for term in terms]
+        return sum_of_numbers(numbers, first, "the result")
+
+    result = _on_output_regions(plan, firsts, seconds, target._replace(exponent=exponent), method)
+    patches = relayout_patches(plan.result, result.patches, plan.final, pointwise=target.pointwise)
+    result = restore_result_scale(result._replace(patches=patches), exponent, first.dtype)
+    form = _form_of_product(first, second, plan.final.names)
+    changes = {"grid": plan.final, "rtol": target.rtol, "form": form}
+    product = with_rows(as_patched_tt(first, result, [first, second], target, start, **changes))
+    # A long sum often vanishes by symmetry. With a sparse factor, a difference has lost its digits.
+    if product.patches or not product.warning or _is_sparse(firsts) or _is_sparse(seconds):
+        return product
+    return silent_if_zero(product)
 
 
-def _form_of(first: PatchedTT, second: PatchedTT, names: Collection[str]) -> QuimbForm:
-    """An operand's form if the result has its variables; an operator from two operators."""
+def _in_one_type(*operands: Sequence[Patch]) -> list[Sequence[Patch]]:
+    """The patches of the operands in one type, since scaling may have widened only one."""
+    types = {dtype_of(patches[0].cores[0]) for patches in operands if patches}
+    if len(types) < 2:
+        return list(operands)
+    wide = np.result_type(*types)
+    return [
+        [Patch(region, [cast(core, wide) for core in cores]) for region, cores in patches]
+        for patches in operands
+    ]
+
+
+def _on_output_regions(
+    plan: ContractionPlan,
+    firsts: Sequence[Patch],
+    seconds: Sequence[Patch],
+    target: Target,
+    method: str,
+) -> Result:
+    """Give each output region the compatible pairs that cover it, and approximate their sums."""
+    has_values = all(known_values(p[0].cores[0]) is not None for p in (firsts, seconds) if p)
+    pairs: list[PatchPair] = []
+
+    def regions() -> Iterator[Projector]:  # Lazy, so that too many are refused before all are made.
+        for pair in plan.compatible_pairs(firsts, seconds, with_norms=has_values):
+            pairs.append(pair)
+            yield plan.output_region(pair)
+
+    def problem_on(region: Projector, numbers: Sequence[int]) -> ContractionProblem:
+        restricted = [plan.restrict(pairs[number], region) for number in numbers]
+        return ContractionProblem(plan, region, restricted, target.pointwise, method)
+
+    return approximate_overlay(plan.result, regions(), problem_on, target)
+
+
+def _form_of_product(first: PatchedTT, second: PatchedTT, names: Collection[str]) -> QuimbForm:
+    """An operand's form if the result has its variables, and an operator from two operators."""
     for operand in (first, second):
         if set(operand.grid.names) == set(names):
             return operand.form
@@ -143,6 +153,72 @@ def _form_of(first: PatchedTT, second: PatchedTT, names: Collection[str]) -> Qui
     if first.form.rows and second.form.rows and 0 < len(rows) < len(names):
         return replace(first.form, rows=rows)
     return first.form.as_state()
+
+
+def _is_sparse(patches: Sequence[Patch]) -> bool:
+    """Whether only a few of the values of some patch count, as in a stencil."""
+    sizes = (estimate_norms(TrainOracle(in_double(patch.cores))) for patch in patches)
+    return any(size[LARGEST] > _SPARSE * size[RMS] for size in sizes)
+
+
+def apply(operator: PatchedTT, operand: PatchedTT, target: Target) -> PatchedTT:
+    """The matrix product of an operator with a state, or with the rows of another operator."""
+    rows, columns = rows_and_columns(operator)
+    inner = acted_on(operand, rows, columns)
+    if len(inner) != len(columns):
+        raise ValueError(f"an operator with the columns {columns} cannot act on the rows {inner}")
+    # The operand's other variables pass through under names that nothing else can have.
+    outer = [name for name in operand.grid.names if name not in inner]
+    aliases = {name: f"\0{name}" for name in outer}
+    renamed = rename(operand, dict(zip(inner, columns, strict=True)) | aliases)
+    result = contract(operator, renamed, columns, target)
+    # The result takes the operand's names, as in quimb, so that the two can be combined.
+    new_rows = inner if len(inner) == len(rows) else rows
+    names = dict(zip((*rows, *aliases.values()), (*new_rows, *outer), strict=True))
+    result = rename(result, names)
+    # If the variables were matched by name, it takes the operand's order of them too.
+    is_leading = set(inner) == set(operand.grid.names[: len(inner)])
+    if columns == list(map(primed, rows)) and (operator.form.rows or not is_leading):
+        result = transpose(result, operand.grid.names)
+    if operand.form.rows is not None and new_rows != inner:
+        return replace(result, form=operand.form.as_operator(new_rows))
+    return replace(result, form=operand.form)
+
+
+def rows_and_columns(operator: PatchedTT) -> tuple[list[str], list[str]]:
+    """The names of an operator's row variables and of its column variables.
+
+    The rows are those of its form, or else the first half of its variables, unless that half holds
+    both a name and its primed twin. Primed columns are listed in the order of their rows.
+    """
+    names, row_names = operator.grid.names, operator.form.rows
+    if row_names is None:
+        if len(names) % 2:
+            raise ValueError(
+                f"cannot tell the rows from the columns among {names}: name them, with "
+                "contract(..., over=...), rename or substitute"
+            )
+        row_names, unprimed = frozenset(names[: len(names) // 2]), paired(operator.grid)
+        if 2 * len(unprimed) == len(names) and any({n, primed(n)} <= row_names for n in unprimed):
+            row_names = frozenset(unprimed)
+    rows = [name for name in names if name in row_names]
+    columns = [name for name in names if name not in row_names]
+    twins = list(map(primed, rows))
+    return rows, twins if set(twins) == set(columns) else columns
+
+
+def acted_on(operand: PatchedTT, rows: Sequence[str], columns: Sequence[str]) -> list[str]:
+    """The variables of an `operand` that meet an operator's `columns`, in the order of those.
+
+    They are matched by the names of the operator's columns or `rows`, and failing that by position.
+    """
+    inner = list(operand.grid.names)
+    has_rows = list(columns) == list(map(primed, rows)) and set(rows) <= set(inner)
+    if operand.form.rows is not None or len(inner) == 2 * len(columns):
+        inner = rows_and_columns(operand)[0]
+    if set(inner) == set(columns):
+        return list(columns)
+    return list(rows) if has_rows or set(inner) == set(rows) else inner
 
 
 def check_matmul(first: PatchedTT, second: PatchedTT, shared: Collection[str]) -> None:
@@ -158,53 +234,3 @@ def check_matmul(first: PatchedTT, second: PatchedTT, shared: Collection[str]) -
             f"{first.grid.names} and {second.grid.names} share no variable, so @ gives an outer "
             "product. Use A.expectation(psi) for an expectation value, or * if that is meant."
         )
-
-
-def rows_and_columns(operator: PatchedTT) -> tuple[list[str], list[str]]:
-    """The rows are those of its form, or else the first half. A primed column goes with its row."""
-    names, own, twins = operator.grid.names, operator.form.rows, paired(operator.grid)
-    if own is None:
-        if len(names) % 2:
-            raise ValueError(
-                f"cannot tell the rows from the columns among {names}: name them, with "
-                "contract(..., over=...), rename or substitute"
-            )
-        own = frozenset(names[: len(names) // 2])
-        if 2 * len(twins) == len(names) and any({name, primed(name)} <= own for name in twins):
-            own = frozenset(twins)
-    rows, columns = [n for n in names if n in own], [n for n in names if n not in own]
-    return rows, list(map(primed, rows)) if set(map(primed, rows)) == set(columns) else columns
-
-
-def acted_on(operand: PatchedTT, rows: Sequence[str], columns: Sequence[str]) -> list[str]:
-    """The variables that meet an operator's columns: by its own names, or else by position."""
-    names = inner = list(operand.grid.names)
-    has_rows = list(columns) == list(map(primed, rows)) and set(rows) <= set(names)
-    if operand.form.rows is not None or len(names) == 2 * len(columns):
-        inner = rows_and_columns(operand)[0]
-    fitting = (own for own in (columns, rows) if set(inner) == set(own))
-    return list(next(fitting, rows if has_rows else inner))
-
-
-def apply(operator: PatchedTT, operand: PatchedTT, target: Target) -> PatchedTT:
-    rows, columns = rows_and_columns(operator)
-    inner = acted_on(operand, rows, columns)
-    if len(inner) != len(columns):
-        raise ValueError(f"an operator with the columns {columns} cannot act on the rows {inner}")
-    # The operand's other variables wait under names that nothing else can have.
-    outer = [name for name in operand.grid.names if name not in inner]
-    waiting = {name: f"\0{name}" for name in outer}
-    moved = rename(operand, {**dict(zip(inner, columns, strict=True)), **waiting})
-    result = contract(operator, moved, columns, target)
-    # The result takes the operand's names, as in quimb, so that the two can be combined.
-    new_rows = inner if len(inner) == len(rows) else rows
-    names = dict(zip((*rows, *waiting.values()), (*new_rows, *outer), strict=True))
-    result, form = rename(result, names), operand.form
-    if form.rows is not None and new_rows != inner:
-        form = form.as_operator(new_rows)
-    # Matched by name, the result is in the operand's order too.
-    if columns == list(map(primed, rows)) and (
-        operator.form.rows or set(inner) != set(operand.grid.names[: len(inner)])
-    ):
-        result = transpose(result, operand.grid.names)
-    return replace(result, form=form)

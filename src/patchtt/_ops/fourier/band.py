@@ -199,6 +199,6 @@ def _probed_error(source: PatchedTT, name: str, bits: int, rtol: float) -> float
     firsts = relayout_patches(function.grid, function.patches, plan.first, pointwise=False)
     (second,) = relayout_patches(operator.grid, operator.patches, plan.second, pointwise=False)
     widened = (widen(plan.first, patch, Projector()) for patch in firsts)
-    pairs = [plan.pair(PatchPair(first, second, (0, 0), 0), Projector()) for first in widened]
+    pairs = [plan.implicit_product(PatchPair(first, second)) for first in widened]
     outside = RandomProbe(pairs, plan.result.site_dims, _PROBE_COLUMNS).norm
     return _PROBE_MARGIN * math.sqrt(2) * outside / sqrt_count(source.grid.variables[name].length)
