@@ -8,7 +8,7 @@ from helpers import assert_contract, green
 import patchtt as ptt
 from patchtt._grid.projector import Projector
 from patchtt._ops.elementwise import problem
-from patchtt._ops.elementwise.tci import UniformTCI, _bounds, _rms, single_sweep_tci
+from patchtt._ops.elementwise.tci import UniformTCI, _bounds, single_sweep_tci
 from patchtt._sampling.function import UserFunction
 from patchtt._sampling.sampler import concatenate_samples
 from patchtt._search.ascent import errors_at
@@ -90,17 +90,3 @@ def test_bounds_from_points_hold_for_an_error_on_few_of_them(share):
     bounds = np.array([_bounds(1.0 * (rng.random(512) < share), 1.0) for _ in range(300)])
     assert (bounds >= truth).all(axis=1).mean() > 0.98
     assert np.median(bounds[:, 2]) < 1.7 * truth[2] + 0.1
-
-
-@pytest.mark.parametrize("scale", [1, 1e-100, 1e100j])
-@pytest.mark.parametrize("width", [0.1, 1e-3, 1e-12])
-def test_root_mean_square_of_a_peak(scale, width):
-    def peak(x):
-        return scale * np.exp(-(((x - 0.3) / width) ** 2))
-
-    F = ptt.interpolate(peak, ptt.Grid({"x": (0, 1)}, bits=52), max_bond=None, pivots=[(0.3,)])
-    (cores,) = F.get_params()
-    exact = abs(scale) * (width * np.sqrt(np.pi / 2)) ** 0.5
-    turned = [core.T for core in cores[::-1]]
-    for own in (cores, turned):
-        assert _rms(own, abs(scale)) == pytest.approx(exact, rel=1e-3, abs=0)

@@ -25,7 +25,6 @@ from ..._budget.truncation import (
     as_approximation,
 )
 from ..._grid.chain import chain_of, sqrt_count
-from ..._grid.codes import Codes
 from ..._grid.digit_grid import DigitGrid
 from ..._grid.projector import Projector
 from ..._interpolative.products import ElementwiseOracle
@@ -48,10 +47,7 @@ from .tci import UniformTCI, can_sample_all, orthogonal_cores, single_sweep_tci,
 _DENSE_SIZE, _MOST_DENSE = 2**14, 2**24
 # The largest modulus of a concentrated result is this many times its root mean square.
 _CONCENTRATED = 1000
-# Up to this ratio, random points tell its sizes.
-_EVEN = 10
 _FIRST_POINTS = 16
-_FAR_OFF = 1e-2  # Of the largest modulus.
 
 
 class Thin(Enum):
@@ -75,16 +71,13 @@ class ElementwiseProblem(ExplicitProblem):
     #: Whether several threads may call it.
     is_ours: bool = False
     thin: Thin = Thin.SEARCHED
-    #: Points of the whole grid that the check of a larger region was led to.
-    leads: Codes | None = None
 
     def estimate(self, truncation: Truncation) -> Norms:
         chain = self._evenly.sampler.chain
         if chain.size <= _DENSE_SIZE:
             return self._dense().estimate(truncation)
         if truncation.pointwise:
-            is_even = self._evenly.sizes[LARGEST] <= _EVEN * self._evenly.sizes[RMS]
-            return self._weight.to_grid(self._evenly.sizes if is_even else self._rough_sizes)
+            return self._weight.to_grid(self._rough_sizes)
         if self._is_concentrated:
             return Norms(l2=float(self._rough_sizes[RMS]) * sqrt_count(chain.size))
         return Norms(l2=self._evenly.rough_norm)
@@ -127,8 +120,7 @@ class ElementwiseProblem(ExplicitProblem):
         patches = (Patch(self.projector, cores) for cores in self.trains)
         trains = [restrict(self.grid, patch, projector).cores for patch in patches]
         function = self.function.fork()
-        leads = self._evenly.sampler.leads if "_evenly" in vars(self) else self.leads
-        return replace(self, projector=projector, trains=trains, function=function, leads=leads)
+        return replace(self, projector=projector, trains=trains, function=function)
 
     def approximate(self, request: Request) -> Approximation | None:
         if self.thin is Thin.ALL_SAMPLED:
@@ -168,13 +160,7 @@ class ElementwiseProblem(ExplicitProblem):
         )
 
         def as_sizes(sizes: NormArray) -> NormArray:
-            limits = allowed(sizes[RMS] * points) / np.array([1, 1, points])
-            # A point that is far off may be one of very many, on a feature that was not seen.
-            limits[LARGEST] = min(
-                limits[LARGEST],
-                max(_FAR_OFF * sizes[LARGEST], limits[RMS] / (sizes[RMS] or 1.0) * sizes[LARGEST]),
-            )
-            return limits
+            return allowed(sizes[RMS] * points) / np.array([1, 1, points])
 
         if self._is_concentrated and (
             fitted := weighted_tci(self._source, evenly, as_sizes, cap, pointwise=False)
@@ -199,8 +185,6 @@ class ElementwiseProblem(ExplicitProblem):
     def _evenly(self) -> UniformTCI:
         evenly = UniformTCI(self.function, self.grid, self.projector, self.trains)
         evenly.sampler.minds_thin = self.thin is Thin.RAISED
-        if self.leads is not None:
-            evenly.sampler.leads = self.leads
         return evenly
 
     @property

@@ -34,11 +34,9 @@ from ..._linalg.norms import LARGEST, MEAN, RMS, NormArray, norms_of_values
 from ..._sampling.function import UserFunction
 from ..._sampling.oracle import like_operands
 from ..._sampling.points import uniform_points
-from ..._sampling.sampler import Sampler, Samples, concatenate_samples
+from ..._sampling.sampler import Sampler, Samples
 from ..._search.ascent import (
-    coordinate_ascent,
     errors_at,
-    errors_of_zero,
     fresh_count,
     fresh_points,
 )
@@ -54,7 +52,6 @@ from ..._util.threads import cached_property
 _SEED_POINTS, _TYPICAL_POINTS = 768, 512
 _ROUGH_RTOL = 1e-3
 _DRAFT_CARE = 0.5  # A draft answers for the typical point only, and needs fewer columns.
-_SPARSE = 1e-3  # Of the largest modulus.
 _MIN_EFFORT, _EFFORT_TIMES_PARAMS = 4, 2**22
 _SURVEY_POINTS_PER_EFFORT = 64
 # Values of a train carry the rounding errors of a product of many matrices.
@@ -119,10 +116,7 @@ class UniformTCI:
             np.hstack([uniform_points(chain, _TYPICAL_POINTS + count, rng), *points])
         )
         typical, samples = (samples.take(k) for k in np.s_[:_TYPICAL_POINTS, _TYPICAL_POINTS:])
-        if not self._is_product:
-            samples = concatenate_samples([samples, *sampler.joint.largest()])
-        summits = coordinate_ascent(sampler, None, errors_of_zero(samples), math.inf)
-        return concatenate_samples([summits.samples, samples]), typical
+        return samples, typical
 
     @property
     def effort(self) -> int:
@@ -150,9 +144,7 @@ class UniformTCI:
 
     def draft(self, rtol: float, atol: float, cap: float, retry: int = 0) -> SweepResult:
         """One quick sweep, whose error is not known. Each `retry` takes more samples."""
-        # A result that is negligible at most points has features that few columns would miss.
-        sparse = np.mean(abs(self.known.values) > _SPARSE * self.sampler.scale) < 0.5
-        limits = self._limits(cap)._replace(care=_DRAFT_CARE * 2 ** (retry + sparse))
+        limits = self._limits(cap)._replace(care=_DRAFT_CARE * 2**retry)
         tolerance, rng = self._tolerance(rtol, atol), np.random.default_rng(retry)
         return draft_sweep(self.sampler, self.known, tolerance, limits, rng)
 
@@ -198,8 +190,6 @@ _ABOVE_ROUNDING = 1e4
 # An error of over so many times the tolerance is a feature that the columns do not resolve.
 _MENDABLE = 2.0
 _DEVIATIONS = 3
-# Squares in single precision leave a root mean square of about 3e-4 of the largest value.
-_FAR_ABOVE_ROUNDING = 0.02
 
 
 def single_sweep_tci(
@@ -216,27 +206,11 @@ def single_sweep_tci(
         return None
     cores, largest = found.cores, sampler.scale
     error = _bounds(errors_at(sampler.chain, cores, evenly.typical).sizes, _HIDDEN * found.error)
-    rms = min(_rms(cores, largest), largest)
+    rms = min(float(gram_norm(cores)) / sqrt_count(sampler.chain.size), largest)
     sizes = np.array([largest, np.clip(sizes[MEAN] / 2, rms / largest * rms, rms), rms])
     if not (error <= allowed(sizes)).all():
         return None
     return PointwiseFit(list(cores), sizes, error, evenly.floor * sizes, True)
-
-
-def _rms(cores: Cores, largest: float) -> float:
-    """Of a sweep's train, in single precision unless that could be all rounding."""
-    single = np.complex64 if np.iscomplexobj(cores[0]) else np.float32
-    # One of the ends holds the values, and the other cores hold weights.
-    sizes = [1.0] * len(cores)
-    sizes[0], sizes[-1] = (float(abs(cores[k]).max()) or 1.0 for k in (0, -1))
-    with np.errstate(under="ignore"):
-        scaled = [
-            (core / size if size != 1 else core).astype(single) * core.shape[1] ** -0.5
-            for core, size in zip(cores, sizes, strict=True)
-        ]
-    if (rms := math.prod(sizes) * float(gram_norm(scaled))) > _FAR_ABOVE_ROUNDING * largest:
-        return rms
-    return float(gram_norm(cores)) / sqrt_count(math.prod(core.shape[1] for core in cores))
 
 
 def _bounds(typical: NDArray[np.float64], most: float) -> NormArray:
