@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from unittest import mock
 
 import numpy as np
 from corpus.checks import (  # noqa: F401  # The tests of the layers take these from here.

@@ -1,11 +1,14 @@
 """What an element-wise function makes of the errors that its operands already have.
 
-A threshold that falls on a level of an operand with few values, such as the energy of spins.
+There are three diagnostics, each of which tries the function on a few points:
 
-Element-wise functions whose operands or results are too small for double precision.
-
-A train holds values of any size, but a function gets and returns them as floats. The last floats
-are evenly spaced, and refinement would take their steps for features.
+- `sensitivity` measures how far the function magnifies the operands' rounding errors. A fit below
+  that level would store noise, so it aims higher.
+- `warning_on_ties` finds a threshold that falls on a level of an operand with few values, such as
+  the energy of some spins.
+- `is_faint` and `underflows` find values that are too small for double precision. A train holds
+  values of any size, but the function gets and returns them as floats. The smallest floats are
+  evenly spaced, and refinement would take their steps for features.
 """
 
 import copy
@@ -31,142 +34,159 @@ from ..exact import in_numpy
 from ..extremes import extreme_points, feature_points
 from ..operands import FAR, NEARLY_EXACT
 
-# A grid of so many points can store any noise.
-_SMALL, _POINTS, _FEW = 2**14, 2**9, 32
-# A larger change than `_JUMP` is no noise.
-_ABOVE_NOISE, _JUMP, _NO_DIGIT = 30, 1e-5, 0.1
-# A climb goes on while the slope, measured over so many rounding errors, rises by this factor.
-_CLIMBERS, _MOST_STEPS, _SLOPE_STEP, _RISE = 4, 64, 16, 1.2
-_STORED = 128
+_FEW_POINTS = 32  # They show the order of magnitude of an operand.
+_SOME_POINTS = 512  # They show its typical values.
+_SMALL_GRID = 2**14  # A fit can store any noise on this many points.
+_ABOVE_NOISE = 30  # A tolerance has to be this many times the noise.
+_MAX_NOISE = 1e-5  # A larger relative change is a jump of the function.
+_MAX_ASCENT_STEPS = 64
+_MIN_RISE = 1.2  # An ascent of the slope ends once no step raises it by this factor.
+_MIN_POLE_DISTANCE = 128  # A fit can store the noise on the points that are nearer to a pole.
+
+_TIE_POINTS = 4096
+_LEVEL_WIDTH = 2.0**-36  # Of the largest modulus. Values that are closer differ only by rounding.
+_MIN_LEVEL_GAP = 1e-4  # Of the largest modulus.
+_MAX_LEVEL_SHARE = 0.75  # A level with more of the points may be small values that do differ.
+_MIN_TIE_JUMP = 1e-3  # Of the function's largest modulus.
 
 
 class Sensitivity(NamedTuple):
-    """Of one of our functions, on given operands."""
+    """The tolerances for a function of given operands."""
 
-    #: The tolerance that the result answers for, and the one to aim at.
+    #: The tolerance that the result answers for.
     rtol: float
+    #: The tolerance to aim at. It is `rtol`, unless a fit would then store noise.
     aim: float
-    #: That of the mean bound. The noise of a peak is no reason to loosen the background as much.
+    #: The slack of the mean bound. The noise of a peak is no reason to loosen the background.
     mean_slack: float = MEAN_SLACK
-    #: The relative error from the operands' rounding, and a warning about their other errors.
+    #: The relative error that comes from the operands' rounding.
     noise: float = 0.0
+    #: What to tell the user about the effect of their other errors.
     warning: str | None = None
 
 
-def is_chosen(rtol: float, operands: Sequence[PatchedTT]) -> bool:
+def is_rtol_free(rtol: float, operands: Sequence[PatchedTT]) -> bool:
     """Whether a tolerance is ours to choose, since it comes from exact operands alone."""
     return rtol == max(operand.chosen_rtol for operand in operands) or not rtol
 
 
-def sensitivity(fn: Callable[..., Any], operands: Sequence[PatchedTT], rtol: float) -> Sensitivity:
-    """The aim is `rtol`, unless that is so far below the noise that a fit would store the noise."""
-    grid, jumps, given = operands[0].grid, getattr(fn, "jumps", False), rtol
-    if math.prod(grid.shape) <= _SMALL or (jumps and rtol):
-        return Sensitivity(rtol, rtol, warning=None if jumps else _magnified(fn, operands))
-    peaks = _peaks(operands, rtol)
-    rtol = aim = rtol or _above_noise(fn, operands, peaks)
+def sensitivity(fn: Callable[..., Any], operands: Sequence[PatchedTT], asked: float) -> Sensitivity:
+    """The tolerances for `fn`, which takes numpy arrays, if the caller has `asked` for this one."""
+    grid, jumps = operands[0].grid, getattr(fn, "jumps", False)
+    if math.prod(grid.shape) <= _SMALL_GRID or (jumps and asked):
+        warning = None if jumps else _warning_on_errors(fn, operands)
+        return Sensitivity(asked, asked, warning=warning)
+    peaks = _peaks(operands, asked)
+    rtol = aim = asked or _rtol_for_exact_operands(fn, operands, peaks)
     if jumps:
         return Sensitivity(rtol, rtol)
-    poles = _steepest(fn, operands) if given < NEARLY_EXACT else peaks[:, :0]
-    noise = _noise_at(fn, operands, np.hstack([peaks, _around(grid, poles)]), poles)
-    if noise > (1 / FAR if is_chosen(given, operands) else FAR) * rtol:
-        aim = max(min(_ABOVE_NOISE * noise, _JUMP), rtol)
-    if is_chosen(given, operands) and aim < _JUMP:
+    poles = _steepest_points(fn, operands) if asked < NEARLY_EXACT else peaks[:, :0]
+    noise = _noise_at(fn, operands, np.hstack([peaks, _points_around(grid, poles)]), poles)
+    is_free = is_rtol_free(asked, operands)
+    if noise > (1 / FAR if is_free else FAR) * rtol:
+        aim = max(min(_ABOVE_NOISE * noise, _MAX_NOISE), rtol)
+    if is_free and aim < _MAX_NOISE:
         rtol = aim
     slack: float = MEAN_SLACK
-    if aim > given:
-        least = MEAN_SLACK * max(given, _ABOVE_NOISE * _rounding(operands[0]))
+    if aim > asked:
+        least = MEAN_SLACK * max(asked, _ABOVE_NOISE * _rounding(operands[0]))
         slack = min(max(least, _ABOVE_NOISE * _mean_noise(fn, operands), aim) / aim, slack)
-    return Sensitivity(rtol, aim, slack, noise, _magnified(fn, operands))
+    return Sensitivity(rtol, aim, slack, noise, _warning_on_errors(fn, operands))
 
 
 def _peaks(operands: Sequence[PatchedTT], rtol: float) -> Codes:
     """Where an exponential of an operand is largest, if the operand's rounding may matter there."""
-    codes = anywhere(operands, _FEW)
-    peaks = [
-        extreme_points(operand)
-        for operand, own in zip(operands, values_of(operands, codes), strict=True)
-        if _ABOVE_NOISE * _rounding(operand) * abs(own).max() > rtol
-    ]
+    codes = _random_points(operands, _FEW_POINTS)
+    errors = zip(operands, _rounding_errors(operands, _values(operands, codes)), strict=True)
+    peaks = [extreme_points(operand) for operand, error in errors if _ABOVE_NOISE * error > rtol]
     return np.hstack([codes[:, :0], *peaks])
 
 
-def _steepest(fn: Callable[..., Any], operands: Sequence[PatchedTT]) -> Codes:
-    """Points uphill in the function's slope, such as its poles and the zeros of a root."""
-    coding, codes = coding_of(operands[0].grid), anywhere(operands, _POINTS)
-    steps = np.hstack([coding.origin({digit: 1}) for digit in coding.places])
-    steps, values = np.hstack([0 * steps[:, :1], steps, -steps]), values_of(operands, codes)
-    errors = [_SLOPE_STEP * _rounding(operands[0]) * abs(own).max() for own in values]
+def _rtol_for_exact_operands(
+    fn: Callable[..., Any], operands: Sequence[PatchedTT], peaks: Codes
+) -> float:
+    """A tolerance that is just too loose to store the effect of the operands' rounding."""
+    codes = [_random_points(operands, _SMALL_GRID), peaks, *map(feature_points, operands)]
+    values = _values(operands, np.hstack(codes))
+    changes = _relative_changes(fn, values, _rounding_errors(operands, values))
+    noise = float(changes.max(initial=0.0, where=changes < _MAX_NOISE))
+    return _ABOVE_NOISE * max(noise, _rounding(operands[0]))
+
+
+def _steepest_points(fn: Callable[..., Any], operands: Sequence[PatchedTT]) -> Codes:
+    """Maxima of the function's slope, such as its poles and the zeros of a root.
+
+    They are climbed from the four steepest random points, by steps of one unit of any digit.
+    """
+    coding, codes = coding_of(operands[0].grid), _random_points(operands, _SOME_POINTS)
+    units = np.hstack([coding.origin({digit: 1}) for digit in coding.places])
+    steps = np.hstack([0 * units[:, :1], units, -units])
+    values = _values(operands, codes)
+    increments = [16 * error for error in _rounding_errors(operands, values)]
 
     def slopes(values: Sequence[NDArray[Any]]) -> NDArray[np.float64]:
-        return np.nan_to_num(_changes(fn, values, errors), nan=0.0, posinf=0.0)
+        return np.nan_to_num(_relative_changes(fn, values, increments), nan=0.0, posinf=0.0)
 
-    points = codes[:, np.argsort(-slopes(values), kind="stable")[:_CLIMBERS]]
-    for _ in range(_MOST_STEPS):
+    points = codes[:, np.argsort(-slopes(values), kind="stable")[:4]]
+    for _ in range(_MAX_ASCENT_STEPS):
         trials = [coding.carried(point[:, None] + steps) for point in points.T]
-        ends = np.cumsum([own.shape[1] for own in trials[:-1]])
-        heights = np.split(slopes(values_of(operands, np.hstack(trials))), ends)
-        if not any(own.max() > _RISE * own[0] for own in heights):
+        ends = np.cumsum([trial.shape[1] for trial in trials[:-1]])
+        heights = np.split(slopes(_values(operands, np.hstack(trials))), ends)
+        if not any(height.max() > _MIN_RISE * height[0] for height in heights):
             break
-        points = np.transpose([a[:, b.argmax()] for a, b in zip(trials, heights, strict=True)])
+        points = np.transpose([t[:, h.argmax()] for t, h in zip(trials, heights, strict=True)])
     return points
 
 
-def _around(grid: DigitGrid, points: Codes) -> Codes:
-    """At all distances but the shortest: a fit can store the noise of a few points."""
+def _points_around(grid: DigitGrid, poles: Codes) -> Codes:
+    """Points on both sides of the `poles`, at all distances but the shortest."""
     coding = coding_of(grid)
-    far = [coding.origin({digit: 1}) for digit in coding.places if grid.weight(digit) >= _STORED]
-    steps = np.hstack([points[:, :0], *far])
-    return coding.carried(all_pairs(points, np.hstack([steps, -steps])))
+    digits = [digit for digit in coding.places if grid.weight(digit) >= _MIN_POLE_DISTANCE]
+    steps = np.hstack([poles[:, :0], *(coding.origin({digit: 1}) for digit in digits)])
+    return coding.carried(all_pairs(poles, np.hstack([steps, -steps])))
 
 
-def _above_noise(fn: Callable[..., Any], operands: Sequence[PatchedTT], peaks: Codes) -> float:
-    """A tolerance for a function of exact operands, which would otherwise store their rounding."""
-    codes = np.hstack([anywhere(operands, _SMALL), peaks, *map(feature_points, operands)])
-    values, rounding = values_of(operands, codes), _rounding(operands[0])
-    changes = _changes(fn, values, [rounding * abs(own).max() for own in values])
-    return _ABOVE_NOISE * max(float(changes.max(initial=0.0, where=changes < _JUMP)), rounding)
+def _noise_at(
+    fn: Callable[..., Any], operands: Sequence[PatchedTT], points: Codes, poles: Codes
+) -> float:
+    """The relative error that the rounding of the operands' cores leaves at some `points`.
+
+    The `poles` count towards the function's largest modulus only.
+    """
+    if not points.size:
+        return 0.0
+    codes = np.hstack([poles, points, _random_points(operands, _FEW_POINTS)])
+    rng = np.random.default_rng(0)
+
+    def rounded(operand: PatchedTT) -> PatchedTT:
+        eps, plain = float(np.finfo(operand.dtype).eps), in_numpy(operand)
+        patches = [Patch(p, [perturbed(c, eps, rng) for c in cores]) for p, cores in plain.patches]
+        return with_patches(plain, patches)
+
+    values, moved = _values(operands, codes), _values(list(map(rounded, operands)), codes)
+    errors = [after - before for before, after in zip(values, moved, strict=True)]
+    changes = _relative_changes(fn, values, errors)[poles.shape[1] :]
+    return min(float(changes.max(initial=0.0, where=~np.isnan(changes))), 1.0)
 
 
 def _mean_noise(fn: Callable[..., Any], operands: Sequence[PatchedTT]) -> float:
-    """Relative to the mean modulus, on random points. It is infinite if they cannot tell."""
-    values = values_of(operands, anywhere(operands, _POINTS))
-    changes = _changes(fn, values, [_rounding(operands[0]) * abs(own).max() for own in values])
+    """The mean noise over the mean modulus on random points, or infinity if they cannot tell."""
+    values = _values(operands, _random_points(operands, _SOME_POINTS))
+    changes = _relative_changes(fn, values, _rounding_errors(operands, values))
     with np.errstate(all="ignore"):
         moduli = abs(1.0 * fn(*values))
         noise = float(changes.mean() * moduli.max() / moduli.mean())
     return math.inf if math.isnan(noise) else noise
 
 
-def _noise_at(
-    fn: Callable[..., Any], operands: Sequence[PatchedTT], peaks: Codes, poles: Codes
-) -> float:
-    """The relative error that the rounding of the operands' cores leaves at the `peaks`.
-
-    The `poles` count towards the function's largest modulus only.
-    """
-    if not peaks.size:
-        return 0.0
-    codes, rng = np.hstack([poles, peaks, anywhere(operands, _FEW)]), np.random.default_rng(0)
-
-    def rounded(operand: PatchedTT) -> PatchedTT:
-        size, own = _rounding(operand) / 4, in_numpy(operand)
-        patches = [Patch(p, [perturbed(c, size, rng) for c in cores]) for p, cores in own.patches]
-        return with_patches(own, patches)
-
-    values, others = values_of(operands, codes), values_of(list(map(rounded, operands)), codes)
-    changes = _changes(fn, values, [b - a for a, b in zip(values, others, strict=True)])
-    changes = changes[poles.shape[1] :]
-    return min(float(changes.max(initial=0.0, where=~np.isnan(changes))), 1.0)
-
-
-def _magnified(fn: Callable[..., Any], operands: Sequence[PatchedTT]) -> str | None:
+def _warning_on_errors(fn: Callable[..., Any], operands: Sequence[PatchedTT]) -> str | None:
     """What to tell a user if the errors that the operands report leave no digit of the result."""
-    values, errors = values_of(operands, anywhere(operands, _POINTS)), []
-    for operand, own in zip(operands, values, strict=True):
-        size = min(abs(own).max(), MEAN_SLACK * abs(own).mean())
+    values = _values(operands, _random_points(operands, _SOME_POINTS))
+    errors = []
+    for operand, array in zip(operands, values, strict=True):
+        size = min(abs(array).max(), MEAN_SLACK * abs(array).mean())
         errors.append(max(operand.report.error, _rounding(operand)) * size)
-    if not (_changes(fn, values, errors) > _NO_DIGIT).any():
+    if not (_relative_changes(fn, values, errors) > 0.1).any():
         return None
     return (
         "the result may have no digit where an operand is small, since that is known only relative "
@@ -174,52 +194,51 @@ def _magnified(fn: Callable[..., Any], operands: Sequence[PatchedTT]) -> str | N
     )
 
 
+def _relative_changes(
+    fn: Callable[..., Any], values: Sequence[NDArray[Any]], errors: Sequence[Any]
+) -> NDArray[np.float64]:
+    """How far `errors` in the operands' `values` move the function, over its largest modulus."""
+    with np.errstate(all="ignore"):
+        exact = 1.0 * fn(*values)  # It may return booleans.
+        moved = fn(*(value + error for value, error in zip(values, errors, strict=True)))
+        return abs(moved - exact) / abs(exact).max()
+
+
 def _rounding(operand: PatchedTT) -> float:
+    """The rounding error of an operand's values, relative to the largest."""
     return 4 * float(np.finfo(operand.dtype).eps)
 
 
-def anywhere(operands: Sequence[PatchedTT], count: int) -> Codes:
+def _rounding_errors(operands: Sequence[PatchedTT], values: Sequence[NDArray[Any]]) -> list[float]:
+    """The absolute rounding error of each operand, as far as some of its `values` show its size."""
+    return [_rounding(op) * abs(array).max() for op, array in zip(operands, values, strict=True)]
+
+
+def _random_points(operands: Sequence[PatchedTT], count: int) -> Codes:
     return uniform_points(chain_of(operands[0].grid), count, np.random.default_rng(0))
 
 
-def values_of(operands: Sequence[PatchedTT], codes: Codes) -> list[NDArray[Any]]:
+def _values(operands: Sequence[PatchedTT], codes: Codes) -> list[NDArray[Any]]:
+    """The values of each operand at some points, as numpy doubles."""
     return [values_at(in_numpy(operand), codes, codes.shape[1:]) for operand in operands]
 
 
-def _changes(
-    fn: Callable[..., Any], values: Sequence[NDArray[Any]], errors: Sequence[Any]
-) -> NDArray[np.float64]:
-    """Relative to the function's largest modulus."""
-    with np.errstate(all="ignore"):
-        here = 1.0 * fn(*values)
-        moved = fn(*(own + error for own, error in zip(values, errors, strict=True)))
-        return abs(moved - here) / abs(here).max()
-
-
-_PROBES, _POINTS_TIES = 256, 4096
-# Values within so many rounding units of the largest are on one level.
-_LEVEL_IN_EPS = (2**16, 2**6)
-# A level with this share of the points may be a background of small values that do differ.
-_BACKGROUND = 0.75
-# Relative to the largest: the least distance of two levels, and the least jump of the function.
-_GAP, _JUMP_TIES = 1e-4, 1e-3
-
-
-def tied(function: UserFunction, operands: Sequence[PatchedTT]) -> str | None:
+def warning_on_ties(function: UserFunction, operands: Sequence[PatchedTT]) -> str | None:
     """What to tell a user whose function differs between points that are on the same levels."""
     if not any(have_levels(operands)):
         return None
-    # Rare levels lie between the extremes and the typical points.
+    # Rare levels lie between the extremes and the typical points, so the two are mixed by sites.
     chain, rng = chain_of(operands[0].grid), np.random.default_rng(0)
-    typical = chain.indices(anywhere(operands, _POINTS_TIES))
-    extremes = chain.indices(np.hstack([anywhere(operands, 1), *map(extreme_points, operands)]))
-    is_typical = rng.random(typical.shape) < rng.random(_POINTS_TIES) ** 2
-    indices = np.where(is_typical, typical, rng.choice(extremes, _POINTS_TIES, axis=1))
-    values = values_of(operands, chain.codes(indices))
-    keys = np.array(list(map(_levels, values)))
-    _, first, numbers = np.unique(keys, axis=1, return_index=True, return_inverse=True)
-    results = function(lambda: [own.astype(float) for own in values])
-    if not (abs(results - results[first[numbers.ravel()]]) > _JUMP_TIES * abs(results).max()).any():
+    typical = chain.indices(_random_points(operands, _TIE_POINTS))
+    extremes = np.hstack([_random_points(operands, 1), *map(extreme_points, operands)])
+    is_typical = rng.random(typical.shape) < rng.random(_TIE_POINTS) ** 2
+    extreme = rng.choice(chain.indices(extremes), _TIE_POINTS, axis=1)
+    values = _values(operands, chain.codes(np.where(is_typical, typical, extreme)))
+    levels = np.array(list(map(_level_numbers, values)))
+    _, firsts, groups = np.unique(levels, axis=1, return_index=True, return_inverse=True)
+    results = function(lambda: [array.astype(float) for array in values])
+    jumps = abs(results - results[firsts[groups.ravel()]])
+    if not (jumps > _MIN_TIE_JUMP * abs(results).max()).any():
         return None
     return (
         "the function jumps at a value that an operand has at many points, so rounding decides "
@@ -228,31 +247,22 @@ def tied(function: UserFunction, operands: Sequence[PatchedTT]) -> str | None:
 
 
 def have_levels(operands: Sequence[PatchedTT]) -> list[bool]:
-    """For each operand, whether it takes only a few values."""
+    """For each operand, whether it takes only a few real values."""
     if operands[0].dtype.kind == "c":
         return [False] * len(operands)
-    return list(map(_has_levels, values_of(operands, anywhere(operands, _PROBES))))
+    return list(map(_lie_on_levels, _values(operands, _random_points(operands, 256))))
 
 
-def _has_levels(values: NDArray[Any]) -> bool:
-    _, first, counts = np.unique(_levels(values), return_index=True, return_counts=True)
-    are_apart = (np.diff(values[first]) > _GAP * abs(values).max()).all()
-    return bool(
-        are_apart and 2 * len(counts) < len(values) and counts.max() < _BACKGROUND * len(values)
-    )
+def _lie_on_levels(values: NDArray[Any]) -> bool:
+    _, firsts, counts = np.unique(_level_numbers(values), return_index=True, return_counts=True)
+    are_apart = (np.diff(values[firsts]) > _MIN_LEVEL_GAP * abs(values).max()).all()
+    are_few = 2 * len(counts) < len(values)
+    return bool(are_apart and are_few and counts.max() < _MAX_LEVEL_SHARE * len(values))
 
 
-def _levels(values: NDArray[Any]) -> NDArray[np.float64]:
-    eps = float(np.finfo(values.dtype).eps)
-    return np.rint(values / (abs(values).max() or 1.0) / (_LEVEL_IN_EPS[eps > 1e-10] * eps)) + 0.0
-
-
-_FIRST, _MORE = 16, 512
-
-LOST = (
-    "the values of an operand or of the result are too small for double precision, and count as "
-    "0. Multiply the operands by a constant first."
-)
+def _level_numbers(values: NDArray[Any]) -> NDArray[np.float64]:
+    """Whole numbers that are equal for values that differ only by rounding errors."""
+    return np.rint(values / (abs(values).max() or 1.0) / _LEVEL_WIDTH) + 0.0  # That makes -0 zero.
 
 
 def is_faint(operand: PatchedTT, least: float) -> bool:
@@ -263,36 +273,36 @@ def is_faint(operand: PatchedTT, least: float) -> bool:
     patches, exponent = factor_out_scale(plain.grid, plain.patches)
     if exponent >= 0:
         return False
-    own = [with_patches(plain, patches)]
-    largest = max(abs(values_of(own, codes)[0]).max() for codes in _probes(own))
+    scaled = [with_patches(plain, patches)]
+    largest = max(abs(_values(scaled, codes)[0]).max() for codes in _trial_points(scaled))
     return bool(largest and np.ldexp(largest, exponent) < least)
 
 
 def underflows(function: UserFunction, operands: Sequence[PatchedTT], least: float) -> bool:
     """Whether samples of the result stay below the `least` modulus, and are not exactly zero."""
-    signs: list[Any] = []
-    for codes in _probes(operands):
-        values = [own.astype(np.result_type(own, float)) for own in values_of(operands, codes)]
-        with np.errstate(all="ignore", under="call", call=lambda *sign: signs.append(sign)):
+    signals: list[Any] = []
+    for codes in _trial_points(operands):
+        values = [array.astype(np.result_type(array, float)) for array in _values(operands, codes)]
+        with np.errstate(all="ignore", under="call", call=lambda *signal: signals.append(signal)):
             largest = abs(function(partial(copy.deepcopy, values))).max()
-        if not largest < least or not (largest or signs):
+        if not largest < least or not (largest or signals):
             return False
     return True
 
 
-def flushed(fn: Callable[..., Any], least: float) -> Callable[..., Any]:
+def _trial_points(operands: Sequence[PatchedTT]) -> Iterator[Codes]:
+    """A few points, which nearly always settle it, and then those where a peak may be."""
+    yield _random_points(operands, _FEW_POINTS // 2)
+    peaks = (find(operand) for operand in operands for find in (feature_points, extreme_points))
+    yield np.hstack([_random_points(operands, _SOME_POINTS), *peaks])
+
+
+def flushed_to_zero(fn: Callable[..., Any], least: float) -> Callable[..., Any]:
     """The function with 0 for its values below the `least` modulus."""
 
-    def call(*values: Any) -> Any:
+    def flushed(*values: Any) -> Any:
         result = fn(*values)
         result = np.asarray(result) if isinstance(result, list | tuple) else result
         return result * (abs(result) >= least)
 
-    return call
-
-
-def _probes(operands: Sequence[PatchedTT]) -> Iterator[Codes]:
-    """A few points, which nearly always settle it, and then those where a peak may be."""
-    yield anywhere(operands, _FIRST)
-    peaks = (find(own) for own in operands for find in (feature_points, extreme_points))
-    yield np.hstack([anywhere(operands, _MORE), *peaks])
+    return flushed

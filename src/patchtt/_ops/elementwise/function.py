@@ -1,10 +1,14 @@
-"""Any function of collections, applied point by point."""
+"""The operation ``fn(A, B, ...)`` for a function `fn` of the values of some collections.
+
+The operands' patches cut the grid into regions on each of which every operand is one train, or
+zero. Each region is an `ElementwiseProblem`, and `approximate_overlay` does the rest. The
+diagnostics before and after it may change the tolerance, or attach a warning to the result.
+"""
 
 import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +19,7 @@ from ..._budget.truncation import PointwiseTruncation
 from ..._grid.chain import chain_of
 from ..._grid.codes import coding_of
 from ..._grid.projector import Projector
-from ..._linalg.backend import concrete_where_possible, is_tracked
+from ..._linalg.backend import Array, array_like, concrete_where_possible, is_tracked, to_numpy
 from ..._patches.patch import restrict
 from ..._patches.patched_tt import PatchedTT, off_host, values_at, with_patches
 from ..._sampling.function import UserFunction
@@ -24,21 +28,11 @@ from ..._search.level_sets import SubgridFeature
 from ..._tci.tci import LARGEST_DENSE
 from ..._tt.cores import Cores, zeros
 from ..operands import as_patched_tt, on_joint_grid
-from .diagnostics import (
-    LOST,
-    flushed,
-    have_levels,
-    is_chosen,
-    is_faint,
-    sensitivity,
-    tied,
-    underflows,
-)
-from .problem import ElementwiseProblem, Thin, for_pivots, result_type
+from . import diagnostics
+from .problem import ElementwiseProblem, OnSubgridFeature, result_type
 
-# So many points take some seconds.
-_MOST_SAMPLED = 2**26
-_THIN = (
+_MAX_SAMPLED_POINTS = 2**26  # Sampling a grid of this size in full takes some seconds.
+_WINDOW_TOO_NARROW = (
     "fn has a window that is too narrow to follow. It picks scattered points, and the result may "
     "lack some. Widen it, or use more bits if its operands cross it between two grid points."
 )
@@ -46,95 +40,125 @@ _ALL_ZERO = (
     "every sample of fn was zero, and so is the result. If fn is a narrow window, it may have been "
     "missed: widen it, or give the whole formula to interpolate, with a point on it in pivots."
 )
+_UNDERFLOW = (
+    "the values of an operand or of the result are too small for double precision, and count as "
+    "0. Multiply the operands by a constant first."
+)
 
 
 def elementwise(
     fn: Callable[..., Any], operands: Sequence[PatchedTT], target: Target, *, is_ours: bool = False
 ) -> PatchedTT:
-    """A function that `is_ours` takes the arrays of any backend, in any thread."""
+    """The collection ``fn(*operands)``, where `fn` takes one array of values for each operand.
+
+    A function that `is_ours` comes from an operator or a ufunc. It takes the arrays of any backend
+    in any thread, and has no narrow windows.
+    """
     start = time.perf_counter()
     operands = on_joint_grid(operands, target)
     host = None if is_ours else operands[0].host
-    if (host or operands[0].backend != "numpy") and _has_parameters(fn, operands):
-        operands, target = list(map(off_host, operands)), target._replace(tracked=True)
+    if (host or operands[0].backend != "numpy") and _has_tracked_parameters(fn, operands):
+        operands = list(map(off_host, operands))
+        target = target._replace(tracked=True)
     elif host:
         fn = host.calling(fn, operands[0].dtype)
-    least, is_lost = least_scale(target.rtol), False
-    if not target.tracked:
-        are_faint = [is_faint(operand, least) for operand in operands]
-        operands = [
-            with_patches(o, []) if f else o for o, f in zip(operands, are_faint, strict=True)
-        ]
-        is_lost = any(are_faint)
-    lead = operands[0]
-    aimed, noise, doubt, chosen = target, 0.0, None, {}
+
+    least = least_scale(target.rtol)
+    are_faint = [not target.tracked and diagnostics.is_faint(op, least) for op in operands]
+    operands = [
+        with_patches(operand, []) if is_faint else operand
+        for operand, is_faint in zip(operands, are_faint, strict=True)
+    ]
+    first = operands[0]
+
+    sensitivity, aim, changes = diagnostics.Sensitivity(target.rtol, target.rtol), target, {}
     if is_ours and target.pointwise and not target.tracked:
-        rtol, aim, mean_slack, noise, doubt = sensitivity(fn, operands, target.rtol)
-        chosen = {"chosen_rtol": aim} if is_chosen(target.rtol, operands) else {}
-        target = target._replace(rtol=rtol)
-        aimed = target._replace(rtol=aim, truncation=PointwiseTruncation(mean_slack))
-    function = for_pivots(fn, lead.array([0]))
-    if is_flushed := not target.tracked and underflows(function, operands, least):
-        fn = flushed(fn, least)
-        function = for_pivots(fn, lead.array([0]))
-    result, function, lacks = _covered(fn, function, operands, aimed, is_ours)
-    doubt = doubt or lacks
-    if not target.tracked and not result.failure:
-        doubt = doubt or tied(function, operands)
-    result = result._replace(error=max(result.error, noise))
-    is_lost |= is_flushed and not result.patches
-    dtype = result_type(lead.dtype, function)
-    contents = as_patched_tt(
-        lead, result, operands, target, start, rtol=aimed.rtol, dtype=dtype, **chosen
+        sensitivity = diagnostics.sensitivity(fn, operands, target.rtol)
+        if diagnostics.is_rtol_free(target.rtol, operands):
+            changes["chosen_rtol"] = sensitivity.aim
+        truncation = PointwiseTruncation(sensitivity.mean_slack)
+        aim = target._replace(rtol=sensitivity.aim, truncation=truncation)
+        target = target._replace(rtol=sensitivity.rtol)
+
+    function = _on_numpy(fn, first.array([0]))
+    underflows = not target.tracked and diagnostics.underflows(function, operands, least)
+    if underflows:
+        fn = diagnostics.flushed_to_zero(fn, least)
+        function = _on_numpy(fn, first.array([0]))
+
+    result, function, omission = _on_regions(fn, function, operands, aim, is_ours=is_ours)
+    warning = sensitivity.warning or omission
+    if not warning and not target.tracked and not result.failure:
+        warning = diagnostics.warning_on_ties(function, operands)
+    result = result._replace(error=max(result.error, sensitivity.noise))
+    dtype = result_type(first.dtype, function)
+    mapped = as_patched_tt(
+        first, result, operands, target, start, rtol=aim.rtol, dtype=dtype, **changes
     )
-    report = replace(contents.report, evaluations=function.evaluations)
-    return replace(contents, report=report, warning=LOST if is_lost else contents.warning or doubt)
+    is_lost = any(are_faint) or (underflows and not result.patches)
+    report = replace(mapped.report, evaluations=function.evaluations)
+    return replace(
+        mapped, report=report, warning=_UNDERFLOW if is_lost else mapped.warning or warning
+    )
 
 
-def _covered(
-    fn: Callable[..., Any],
-    function: UserFunction,
-    operands: Sequence[PatchedTT],
-    target: Target,
-    is_ours: bool,
-) -> tuple[Result, UserFunction, str | None]:
-    """The result, the function with what its calls showed, and a warning of what it may lack."""
-    lead, grid, doubt = operands[0], operands[0].grid, None
-    owned = [(k, patch) for k, operand in enumerate(operands) for patch in operand.patches]
-    works: list[ElementwiseProblem] = []
-
-    def work_on(thin: Thin, region: Projector, members: Sequence[int]) -> ElementwiseProblem:
-        nonlocal function
-        trains: list[Cores] = [[lead.array(core) for core in zeros(chain_of(grid, region).dims)]]
-        trains *= len(operands)
-        for k, patch in (owned[member] for member in members[:-1]):
-            trains[k] = restrict(grid, patch, region).cores
-        works.append(ElementwiseProblem(grid, region, trains, fn, function.fork(), is_ours, thin))
-        if len(works) == 1:  # The first calls settle how fn takes its arguments, for all.
-            works[0].settle()
-            function = works[0].function.fork()
-        return works[-1]
-
-    # The last projector covers the grid, since fn need not be zero where its operands are.
-    regions = [*(patch.projector for _, patch in owned), Projector()]
-    points, thin = math.prod(grid.shape), Thin.SEARCHED if is_ours else Thin.RAISED
-    try:
-        result = approximate_overlay(grid, regions, partial(work_on, thin), target)
-    except SubgridFeature:
-        thin = Thin.ALL_SAMPLED if points <= _MOST_SAMPLED else Thin.SEARCHED
-        # One of a few levels, as of a particle number, holds many points that lie in a pattern.
-        doubt = _THIN if thin is Thin.SEARCHED and not all(have_levels(operands)) else None
-        result = approximate_overlay(grid, regions, partial(work_on, thin), target)
-    for usage in result.usages or (work.function.usage for work in works):
-        function.absorb(usage)
-    if thin is Thin.RAISED and owned and points > LARGEST_DENSE and not result.patches:
-        doubt = _ALL_ZERO
-    return result, function, doubt
-
-
-def _has_parameters(fn: Callable[..., Any], operands: Sequence[PatchedTT]) -> bool:
-    """Whether `fn` brings in arrays of its own that a gradient may be taken for."""
+def _has_tracked_parameters(fn: Callable[..., Any], operands: Sequence[PatchedTT]) -> bool:
+    """Whether `fn` brings in arrays that a gradient may be taken for."""
     origin = np.zeros((coding_of(operands[0].grid).num_words, 2), np.int64)
     values = [values_at(operand, origin, (2,)) for operand in operands]
     with concrete_where_possible(operands[0].shown_backend):
         return is_tracked(fn(*values))
+
+
+def _on_numpy(fn: Callable[..., Any], like: Array) -> UserFunction:
+    """`fn` for the numpy samples of a cross interpolation, which it gets as arrays like `like`."""
+    if isinstance(like, np.ndarray):
+        return UserFunction(fn)
+    return UserFunction(lambda *values: to_numpy(fn(*(array_like(v, like) for v in values))))
+
+
+def _on_regions(
+    fn: Callable[..., Any],
+    function: UserFunction,
+    operands: Sequence[PatchedTT],
+    target: Target,
+    *,
+    is_ours: bool,
+) -> tuple[Result, UserFunction, str | None]:
+    """The result, the `function` with the record of its calls, and a warning of what is missing."""
+    first, grid = operands[0], operands[0].grid
+    patches = [(k, patch) for k, operand in enumerate(operands) for patch in operand.patches]
+    # The last projector covers the grid, since fn need not be zero where its operands are.
+    regions = [*(patch.projector for _, patch in patches), Projector()]
+    policy = OnSubgridFeature.SEARCH if is_ours else OnSubgridFeature.RAISE
+    problems: list[ElementwiseProblem] = []
+
+    def problem_on(region: Projector, numbers: Sequence[int]) -> ElementwiseProblem:
+        nonlocal function
+        zero = [first.array(core) for core in zeros(chain_of(grid, region).dims)]
+        trains: list[Cores] = [zero] * len(operands)
+        for k, patch in (patches[number] for number in numbers[:-1]):
+            trains[k] = restrict(grid, patch, region).cores
+        problem = ElementwiseProblem(grid, region, trains, fn, function.fork(), is_ours, policy)
+        if not problems:  # What the first calls show of fn holds for all regions.
+            problem.make_first_calls()
+            function = problem.function.fork()
+        problems.append(problem)
+        return problem
+
+    num_points, warning = math.prod(grid.shape), None
+    try:
+        result = approximate_overlay(grid, regions, problem_on, target)
+    except SubgridFeature:
+        is_small = num_points <= _MAX_SAMPLED_POINTS
+        policy = OnSubgridFeature.SAMPLE_ALL if is_small else OnSubgridFeature.SEARCH
+        # A level, as of a particle number, holds many points in a pattern that a search finds.
+        if not is_small and not all(diagnostics.have_levels(operands)):
+            warning = _WINDOW_TOO_NARROW
+        result = approximate_overlay(grid, regions, problem_on, target)
+    else:
+        if not is_ours and patches and num_points > LARGEST_DENSE and not result.patches:
+            warning = _ALL_ZERO
+    for usage in result.usages or (problem.function.usage for problem in problems):
+        function.absorb(usage)
+    return result, function, warning

@@ -1,8 +1,21 @@
-"""An element-wise function of some trains as work for the budget."""
+"""A function of some trains on one region as a `RegionProblem`, and the choice of its route.
 
+The routes of the operation "elementwise" are tried in this order:
+
+1. "dense" computes every value, if the region is small.
+2. "single sweep" serves the pointwise contract if one threshold suits all of its three bounds.
+3. "weighted TCI" serves any other pointwise result, and under the Frobenius contract one that is
+   concentrated on few points.
+4. "dense" again, for a pointwise result whose samples have by now cost nearly as much.
+5. "uniform TCI" is the best at following features that the function itself makes. It never
+   declines, so the region is split if this fails too.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -27,10 +40,9 @@ from ..._budget.truncation import (
 from ..._grid.chain import chain_of, sqrt_count
 from ..._grid.digit_grid import DigitGrid
 from ..._grid.projector import Projector
-from ..._interpolative.products import ElementwiseOracle
 from ..._interpolative.sampled import estimate_norms
 from ..._interpolative.truncate import MARGINS
-from ..._linalg.backend import Array, array_like, cast, detached, dtype_of, known_values, to_numpy
+from ..._linalg.backend import Array, cast, detached, dtype_of, known_values
 from ..._linalg.norms import LARGEST, RMS, NormArray
 from ..._patches.patch import Patch, restrict
 from ..._sampling.function import UserFunction
@@ -39,196 +51,216 @@ from ..._sampling.points import uniform_points
 from ..._tt.cores import Cores, max_bond, num_params, to_dense
 from ..._tt.product import as_product
 from ..._tt.rounding import left_orthogonal
+from ..._util.routes import Route, RouteDeclined, take_cheapest_route
 from ..._util.threads import cached_property
-from .tci import UniformTCI, can_sample_all, orthogonal_cores, single_sweep_tci, weighted_tci
+from .tci import (
+    PointwiseMethod,
+    UniformTCI,
+    lacks_a_peak,
+    orthogonal_cores,
+    single_sweep_tci,
+    weighted_tci,
+)
 
-# A region of so many points is computed from all its values. So is a larger one with fewer points
-# than its operands' entries times their bond, which is what pivoting costs.
-_DENSE_SIZE, _MOST_DENSE = 2**14, 2**24
-# The largest modulus of a concentrated result is this many times its root mean square.
-_CONCENTRATED = 1000
-_FIRST_POINTS = 16
+_SMALL_REGION = 2**14  # A region of this many points is always computed from all its values,
+_MAX_DENSE_REGION = 2**24  # and one up to this size if pivoting would cost more.
+_CONCENTRATED = 1000  # The ratio of largest modulus to RMS at which one threshold asks too much.
 
 
-class Thin(Enum):
-    """What becomes of the scattered points of a window that is thinner than a step of the grid."""
+class OnSubgridFeature(Enum):
+    """What to do about a window of `fn` so narrow that it picks scattered grid points."""
 
-    RAISED = auto()
-    ALL_SAMPLED = auto()
-    SEARCHED = auto()
+    #: Raise `SubgridFeature`, so that the operation starts again with one of the other two.
+    RAISE = auto()
+    SAMPLE_ALL = auto()
+    #: Keep the points that the searches happen to find.
+    SEARCH = auto()
 
 
 @dataclass(frozen=True)
 class ElementwiseProblem(ExplicitProblem):
-    """A function of some trains on one region."""
+    """A function of the values of some `trains` on one region."""
 
     grid: DigitGrid
     projector: Projector
     trains: Sequence[Cores]
-    #: The function on the trains' backend, and as the pivot search calls it.
+    #: The function for arrays of the trains' backend.
     fn: Callable[..., Array]
+    #: The same for numpy samples, with a record of its calls.
     function: UserFunction
-    #: Whether several threads may call it.
-    is_ours: bool = False
-    thin: Thin = Thin.SEARCHED
+    is_thread_safe: bool
+    on_subgrid_feature: OnSubgridFeature
+
+    def approximate(self, request: Request) -> Approximation | None:
+        if self.on_subgrid_feature is OnSubgridFeature.SAMPLE_ALL:
+            return self._by_all_values(request) if self._num_points <= TILE_POINTS else None
+        pivoting_cost = sum(num_params(cores) * max_bond(cores) for cores in self.trains)
+        is_small = self._num_points <= min(max(pivoting_cost, _SMALL_REGION), _MAX_DENSE_REGION)
+        routes = [
+            Route("dense", partial(self._by_all_values, request), 0 if is_small else math.inf)
+        ]
+        capped = request._replace(cap=min(request.cap, self._tci.max_bond))
+        if request.truncation.pointwise:
+            single_sweep = partial(self._pointwise, single_sweep_tci, capped)
+            routes += [
+                Route("single sweep", single_sweep, math.inf if self._tci.can_sample_all else 0),
+                Route("weighted TCI", partial(self._pointwise, weighted_tci, capped)),
+                Route("dense", partial(self._by_all_values_if_affordable, request)),
+                Route("uniform TCI", partial(self._uniform_pointwise, capped)),
+            ]
+        else:
+            routes += [
+                Route("weighted TCI", partial(self._weighted_in_norm, capped)),
+                Route("uniform TCI", partial(self._uniform_in_norm, capped)),
+            ]
+        return take_cheapest_route("elementwise", routes)
+
+    def _by_all_values(self, request: Request) -> Approximation | None:
+        return self._dense().approximate(request)
+
+    def _by_all_values_if_affordable(self, request: Request) -> Approximation | None:
+        if not self._tci.can_sample_all:
+            raise RouteDeclined("the region has too many points")
+        return self._by_all_values(request)
+
+    def _pointwise(self, method: PointwiseMethod, request: Request) -> Approximation:
+        """The result of a `method` that may spend the whole allowance in all three norms."""
+        allowed = self._weight.on_region(request.whole or request.allowed)
+        fit = method(self._tci, allowed, request.cap)
+        return as_approximation(fit, self._weight, self._like, is_final=bool(request.whole))
+
+    def _uniform_pointwise(self, request: Request) -> Approximation | None:
+        """TCI with the tightest of the three bounds as the tolerance at every point."""
+        tci = self._tci
+        sizes = np.maximum(self._rough_norms / 2, (tci.largest, 0, 0))
+        limits = self._weight.on_region(request.allowed)(sizes)
+        if limits.min() < tci.noise * tci.largest < limits[LARGEST]:
+            return None  # Only its parts can tell the background from the rounding of a peak.
+        found = tci.interpolate(limits.min(), request.cap)
+        if found is None:
+            return None
+        error = np.minimum(MARGINS[LARGEST] * found.error, np.maximum(limits, tci.noise * sizes))
+        cores = like_operands(found.cores, self._like) if found.cores else None
+        return Approximation(cores, self._weight.to_grid(error))
+
+    def _weighted_in_norm(self, request: Request) -> Approximation:
+        """`weighted_tci` with the pointwise bounds that follow from the Frobenius one."""
+        if not self._is_concentrated:
+            raise RouteDeclined("one threshold suits all points")
+        root_of_points = sqrt_count(self._num_points)
+
+        def allowed(sizes: NormArray) -> NormArray:
+            limit = request.allowed_norm(sizes[RMS] * root_of_points)
+            return np.array([limit, limit, limit / root_of_points])
+
+        fit = weighted_tci(self._tci, allowed, request.cap)
+        if lacks_a_peak(self._tci, fit, allowed):
+            raise RouteDeclined("its train lacks a peak")
+        cores = left_orthogonal(like_operands(fit.cores, self._like)) if fit.cores else None
+        floor = Norms(l2=root_of_points * fit.floor[RMS] / 2)
+        return Approximation(cores, Norms(l2=root_of_points * fit.error[RMS]), floor=floor)
+
+    def _uniform_in_norm(self, request: Request) -> Approximation | None:
+        """TCI with the tolerance at which errors on all points would just use up the allowance."""
+        tci, root_of_points = self._tci, sqrt_count(self._num_points)
+        norm = tci.rough_norm
+        allowed = request.allowed_norm(norm)
+        rounding_of_peak = tci.noise * tci.largest * root_of_points
+        if tci.noise * norm < allowed < rounding_of_peak and self._is_concentrated:
+            return None  # Only its parts can tell the background from the rounding of a peak.
+        found = tci.interpolate(2 * allowed / root_of_points, request.cap)
+        if found is None:
+            return None
+        error = found.error * root_of_points
+        if error > allowed:  # That is rounding, which sits where the result does.
+            error = max(allowed, found.error * norm / (tci.sampler.scale or 1.0))
+        return Approximation(orthogonal_cores(found.sweep, self._like), Norms(l2=error))
+
+    def _dense(self) -> DenseProblem:
+        """Every value. The sampler goes first on any backend, to name the point of a NaN."""
+        if known_values(self.trains[0][0]) is not None:
+            values = self._tci.sampler.every()
+        if not isinstance(self.trains[0][0], np.ndarray):
+            values = self.fn(*map(to_dense, self.trains))
+            self.function.is_complex |= dtype_of(values).kind == "c"
+        return DenseProblem(self.grid, self.projector, cast(values, self._dtype))
+
+    def make_first_calls(self) -> None:
+        """Let a few calls show how `fn` takes its arguments, and what it returns."""
+        if known_values(self.trains[0][0]) is not None:
+            sampler = self._tci.sampler
+            sampler.points(uniform_points(sampler.chain, 16, np.random.default_rng(0)))
+
+    def restricted(self, projector: Projector) -> Self:
+        patches = (Patch(self.projector, cores) for cores in self.trains)
+        trains = [restrict(self.grid, patch, projector).cores for patch in patches]
+        return replace(self, projector=projector, trains=trains, function=self.function.fork())
 
     def estimate(self, truncation: Truncation) -> Norms:
-        chain = self._evenly.sampler.chain
-        if chain.size <= _DENSE_SIZE:
+        if self._num_points <= _SMALL_REGION:
             return self._dense().estimate(truncation)
         if truncation.pointwise:
-            return self._weight.to_grid(self._rough_sizes)
+            return self._weight.to_grid(self._rough_norms)
         if self._is_concentrated:
-            return Norms(l2=float(self._rough_sizes[RMS]) * sqrt_count(chain.size))
-        return Norms(l2=self._evenly.rough_norm)
+            return Norms(l2=float(self._rough_norms[RMS]) * sqrt_count(self._num_points))
+        return Norms(l2=self._tci.rough_norm)
 
     def rough_size(self, *, may_sample: bool) -> RoughSize | None:
         if not may_sample:
             return None
-        if self._evenly.sampler.chain.size <= _DENSE_SIZE:
+        if self._num_points <= _SMALL_REGION:
             seen = self.estimate(PointwiseTruncation())
         else:
-            seen = self._weight.to_grid(self._evenly.sizes)
+            seen = self._weight.to_grid(self._tci.sampled_norms)
         return RoughSize(seen.largest, seen)
 
-    def settle(self) -> None:
-        """Let the first calls show how `fn` takes its arguments, and what it returns."""
-        if known_values(self.trains[0][0]) is not None:
-            self._evenly.sampler.points(
-                uniform_points(self._evenly.sampler.chain, _FIRST_POINTS, np.random.default_rng(0))
-            )
-
     def untruncated(self) -> Cores | None:
-        size = chain_of(self.grid, self.projector).size
-        return self._dense().untruncated() if 8 * size <= MOST_UNTRUNCATED else None
+        return self._dense().untruncated() if 8 * self._num_points <= MOST_UNTRUNCATED else None
 
     def formula(self) -> LocalFormula:
         return LocalFormula([as_product(cores) for cores in self.trains], self.fn)
 
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return result_type(dtype_of(self.trains[0][0]), self.function)
-
     def largest_core_size(self) -> int:
-        return self.is_ours * sum(map(largest_core_size, self.trains))
+        return sum(map(largest_core_size, self.trains)) if self.is_thread_safe else 0
 
     @property
     def user_function(self) -> UserFunction:
         return self.function
 
-    def restricted(self, projector: Projector) -> Self:
-        patches = (Patch(self.projector, cores) for cores in self.trains)
-        trains = [restrict(self.grid, patch, projector).cores for patch in patches]
-        function = self.function.fork()
-        return replace(self, projector=projector, trains=trains, function=function)
-
-    def approximate(self, request: Request) -> Approximation | None:
-        if self.thin is Thin.ALL_SAMPLED:
-            is_small = self._evenly.sampler.chain.size <= TILE_POINTS
-            return self._dense().approximate(request) if is_small else None
-        worth = sum(num_params(cores) * max_bond(cores) for cores in self.trains)
-        if self._evenly.sampler.chain.size <= min(max(worth, _DENSE_SIZE), _MOST_DENSE):
-            return self._dense().approximate(request)
-        within = self._at_points if request.truncation.pointwise else self._in_norm
-        return within(request, min(request.cap, self._evenly.bond_limit))
-
-    def _at_points(self, request: Request, cap: float) -> Approximation | None:
-        evenly, weight = self._evenly, self._weight
-        allowed = weight.on_region(request.whole or request.allowed)
-        fitted = None if can_sample_all(evenly.sampler) else single_sweep_tci(evenly, allowed, cap)
-        if fitted := fitted or weighted_tci(self._source, evenly, allowed, cap, pointwise=True):
-            return as_approximation(fitted, weight, self._like, is_final=bool(request.whole))
-        if can_sample_all(evenly.sampler):
-            return self._dense().approximate(request)
-        # One threshold for all points is better at following the features that `fn` itself makes.
-        sizes = np.maximum(self._rough_sizes / 2, (evenly.largest, 0, 0))
-        limits, floor = weight.on_region(request.allowed)(sizes), evenly.floor * evenly.largest
-        if limits.min() < floor < limits[LARGEST]:
-            return None  # Only its parts can tell the background from the rounding of a peak.
-        if (found := evenly.within(limits.min(), cap)) is None:
-            return None
-        error = np.minimum(MARGINS[LARGEST] * found.error, np.maximum(limits, evenly.floor * sizes))
-        return Approximation(
-            like_operands(found.cores, self._like) if found.cores else None, weight.to_grid(error)
-        )
-
-    def _in_norm(self, request: Request, cap: float) -> Approximation | None:
-        evenly, allowed, points = (
-            self._evenly,
-            request.allowed_norm,
-            sqrt_count(self._evenly.sampler.chain.size),
-        )
-
-        def as_sizes(sizes: NormArray) -> NormArray:
-            return allowed(sizes[RMS] * points) / np.array([1, 1, points])
-
-        if self._is_concentrated and (
-            fitted := weighted_tci(self._source, evenly, as_sizes, cap, pointwise=False)
-        ):
-            cores = fitted.cores and left_orthogonal(like_operands(fitted.cores, self._like))
-            error, floor = points * fitted.error[RMS], points * fitted.floor[RMS] / 2
-            return Approximation(cores, Norms(l2=error), floor=Norms(l2=floor))
-        norm = evenly.rough_norm
-        hidden = evenly.floor * norm < allowed(norm) < evenly.floor * evenly.largest * points
-        if hidden and self._is_concentrated:
-            return None  # Only its parts can tell the background from the rounding of a peak.
-        # An error this large at every point would just use up the allowance.
-        if (found := evenly.within(2 * allowed(norm) / points, cap)) is None:
-            return None
-        # If rounding kept the error above that, it sits where the function does.
-        error = found.error * points
-        if error > allowed(norm):
-            error = max(allowed(norm), found.error * norm / (evenly.sampler.scale or 1.0))
-        return Approximation(orthogonal_cores(found.sweep, self._like), Norms(l2=error))
+    @cached_property
+    def _tci(self) -> UniformTCI:
+        tci = UniformTCI(self.function, self.grid, self.projector, self.trains)
+        tci.sampler.minds_thin = self.on_subgrid_feature is OnSubgridFeature.RAISE
+        return tci
 
     @cached_property
-    def _evenly(self) -> UniformTCI:
-        evenly = UniformTCI(self.function, self.grid, self.projector, self.trains)
-        evenly.sampler.minds_thin = self.thin is Thin.RAISED
-        return evenly
+    def _rough_norms(self) -> NormArray:
+        """The result's norms over the region, from pivots that find the operands' peaks."""
+        return estimate_norms(self._tci.oracle)
+
+    @property
+    def _is_concentrated(self) -> bool:
+        return bool(self._rough_norms[LARGEST] > _CONCENTRATED * self._rough_norms[RMS])
+
+    @property
+    def _num_points(self) -> int:
+        return chain_of(self.grid, self.projector).size
 
     @property
     def _weight(self) -> RegionWeight:
         return RegionWeight(self.grid, self.projector)
 
     @property
-    def _like(self) -> Array:
-        """An array of the result's backend, device and type."""
-        return cast(abs(detached(self.trains[0][0][:1, :1, :1])), self.dtype)
-
-    @cached_property
-    def _source(self) -> ElementwiseOracle:
-        return ElementwiseOracle(
-            self._evenly.sampler.chain, self.trains, self._evenly.sampler.of_blocks
-        )
-
-    @cached_property
-    def _rough_sizes(self) -> NormArray:
-        return estimate_norms(self._source)
+    def _dtype(self) -> np.dtype[Any]:
+        return result_type(dtype_of(self.trains[0][0]), self.function)
 
     @property
-    def _is_concentrated(self) -> bool:
-        """Whether one threshold for all points would ask far too much of the largest values."""
-        return bool(self._rough_sizes[LARGEST] > _CONCENTRATED * self._rough_sizes[RMS])
-
-    def _dense(self) -> DenseProblem:
-        """Every value. The sampler goes first on any backend, to name the point of a NaN."""
-        if known_values(self.trains[0][0]) is not None:
-            values = self._evenly.sampler.every()
-        if not isinstance(self.trains[0][0], np.ndarray):
-            values = self.fn(*map(to_dense, self.trains))
-            self.function.is_complex |= dtype_of(values).kind == "c"
-        return DenseProblem(self.grid, self.projector, cast(values, self.dtype))
-
-
-def for_pivots(fn: Callable[..., Any], like: Array) -> UserFunction:
-    """`fn` as the pivot search calls it: on numpy samples, which it gets as arrays like `like`."""
-    if isinstance(like, np.ndarray):
-        return UserFunction(fn)
-    return UserFunction(lambda *values: to_numpy(fn(*(array_like(v, like) for v in values))))
+    def _like(self) -> Array:
+        """An array of the result's backend, device and type."""
+        return cast(abs(detached(self.trains[0][0][:1, :1, :1])), self._dtype)
 
 
 def result_type(operands: np.dtype[Any], function: UserFunction) -> np.dtype[Any]:
-    """The operands' precision, and complex if the function has returned complex values."""
+    """The precision of the `operands`, and complex if the `function` has returned such values."""
     real = np.finfo(operands).dtype
     return np.result_type(real, 1j) if function.is_complex else real

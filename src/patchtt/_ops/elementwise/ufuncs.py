@@ -37,6 +37,7 @@ _NUMPY_ONLY = {"equal", "not_equal"}  # torch gives these names another meaning.
 _STEPS = {np.floor, np.ceil, np.trunc, np.rint, np.remainder, np.fmod, np.floor_divide}
 _STEPS |= {np.sign, np.signbit, np.copysign, np.heaviside, np.arctan2}
 _STEPS |= {np.greater, np.greater_equal, np.less, np.less_equal, np.equal, np.not_equal}
+_DOMAINS: dict[np.ufunc, tuple[float, float]]
 _DOMAINS = {np.sqrt: (0, np.inf), np.arcsin: (-1, 1), np.arccos: (-1, 1), np.arccosh: (1, np.inf)}
 _ROUNDING_IN_EPS = 64  # The rounding error of an operand, relative to its largest modulus.
 _MAX_ROUNDING = 1e-6  # No value is moved further than this to a whole number.
