@@ -167,3 +167,48 @@ def test_islands_count_in_the_frobenius_norm():
     exact = np.maximum(F.to_dense() - 0.99999, 0)
     result = ptt.elementwise(lambda v: np.maximum(v - 0.99999, 0), F, pointwise=False)
     assert np.linalg.norm(result.to_dense() - exact) <= 1e-8 * np.linalg.norm(exact)
+
+
+SQUARE, UNIT = ptt.Grid(dict.fromkeys("xy", range(4096))), np.pi / 2048
+
+
+def hills(x, y):
+    return np.sin(UNIT * (5 * x + 2 * y) + 0.3) * np.cos(UNIT * (4 * y - x) + 1)
+
+
+def test_a_threshold_just_below_the_summits_of_a_modulus_whose_phase_turns():
+    def fn(g):
+        return np.maximum(abs(g), 0.9998)
+
+    G = ptt.interpolate(
+        lambda x, y: np.exp(1j * UNIT * (3 * x + y)) * hills(x, y), SQUARE, rtol=1e-6
+    )
+    points = np.nonzero(abs(G.to_dense()) > 0.9997)
+    assert abs(ptt.elementwise(fn, G).at(*points) - fn(G.at(*points))).max() <= 1e-6
+
+
+def test_a_threshold_just_below_the_summits_of_a_difference():
+    def fn(a, b):
+        return np.maximum(a - b, 0.9998)
+
+    def wave(x, y):
+        return 3 * np.cos(UNIT * (x + 2 * y) + 1)
+
+    A = ptt.interpolate(lambda x, y: hills(x, y) + wave(x, y), SQUARE, rtol=1e-8)
+    B = ptt.interpolate(wave, SQUARE, rtol=1e-8)
+    points = np.nonzero(hills(*np.ogrid[:4096, :4096]) > 0.9997)
+    exact = fn(A.at(*points), B.at(*points))
+    assert abs(ptt.elementwise(fn, A, B, rtol=1e-6).at(*points) - exact).max() <= 1e-6
+
+
+def test_a_threshold_that_only_the_corners_of_nine_planes_in_one_operand_pass():
+    centres = np.random.default_rng(0).integers(4096, size=(3, 3))
+    F = ptt.interpolate(
+        lambda *p: 1 + sum(0.4 * np.isin(u, planes) for u, planes in zip(p, centres, strict=True)),
+        ptt.Grid(dict.fromkeys("xyz", range(4096))),
+        rtol=1e-9,
+        pivots=[(u,) * 3 for u in centres.ravel()],
+    )
+    corners = np.transpose(list(itertools.product(*centres)))
+    result = ptt.elementwise(lambda v: np.maximum(v, 2), F)
+    assert abs(result.at(*corners) - np.maximum(F.at(*corners), 2)).max() <= 2e-9
