@@ -127,11 +127,6 @@ class JointPivots:
         factors = total.reshape(-1, self._factors, count).swapaxes(0, 1)
         return _scaled(reduce(np.multiply, factors), _LIGHT)
 
-    def largest(self) -> Iterator[Samples]:
-        """For each bond, the largest values of the function between the pivots."""
-        for values, rows, columns, left, _ in self._bonds:
-            yield worst_columns(rows[:, left], columns, values.take(left, axis=0)).samples
-
     def suspects(self, cores: Cores) -> Iterator[Samples]:
         """Where a train differs most from the function: at each index of a site, between pivots."""
         train, bonds = TrainOracle(cores), self._bonds

@@ -35,8 +35,6 @@ class TrainSampler(Sampler):
     ) -> None:
         doubles = [CachedCores(in_double(cores)) for cores in trains]
         super().__init__(function, grid, region, trains=doubles)
-        #: Points of the whole grid to be checked with the summits, which then join them.
-        self.leads = self.origin[:, :0]
         #: Whether a check raises `ThinWindow`.
         self.minds_thin = False
 
@@ -103,12 +101,8 @@ class TrainSampler(Sampler):
                 chain, trains, self.function, hills, noise if self.minds_thin else math.inf
             ),
         )
-        inherited = chain.codes(chain.indices(self.leads))
-        inherited = inherited[:, (self.leads - inherited == self.origin).all(axis=0)]
-        codes = np.hstack([*parts, inherited])
-        samples = self.points(codes[:, first_occurrences(codes)])
-        self.leads = samples.codes + self.origin
-        return samples
+        codes = np.hstack(parts)
+        return self.points(codes[:, first_occurrences(codes)])
 
     def _remedy(self) -> str:
         return ""
