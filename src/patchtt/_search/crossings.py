@@ -1,7 +1,12 @@
-"""Pivots that touch every feature of some trains, and the points where such features cross.
+"""Candidates for a function of trains: the points where two of their ridges cross.
 
-A function of trains can differ from all its other values where two ridges meet. No train has a
-pivot there, since sums give its own value. Products of the trains' values do need one.
+If f has a narrow ridge along x and g one along y, then ``minimum(f, g)`` has a peak where they
+cross, and shows nothing anywhere else. No search for errors leads there. The trains f and g need no
+pivot there, and neither does f + g, whose value follows from the ridges. But f * g needs one.
+
+So the *joint pivots* of a bond are chosen by prrLU to span the partial products of all trains, and
+also products of random combinations of them. Those products stand in for the unknown function, as
+the terms of its Taylor series would. The tallest crossings get their pivots first.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,114 +26,60 @@ from .._tt.index_sets import MultiIndices, balanced_products, nested_index_sets,
 from .._util.jit import kernel
 from .ascent import worst_columns
 
-# The products at first, and the share of them that pivots may leave: at a small bond, at a large
-# one, and for a function that may hide features. The tallest crossings get their pivots first.
-_SMALL, _LARGE, _HIDING, _SMALL_BOND = (16, 1e-4), (8, 3e-2), (48, 1e-6), 48
-_MOST_CROSSINGS, _SPARE, _NEGLIGIBLE = 192, 2, 4e-10
-# Products weigh so much less than the trains' own directions, which thus get their pivots first.
-_LIGHT = 1e-5
-_MOST_FACTORS, _IDENTITY = 4, 1e-12
-_FEW_ROWS = 16  # So many are all kept.
+_FEW_CANDIDATES = 16  # Up to this number, keeping all costs less than choosing.
+_SMALL_BOND = 48  # Above it pivots are costly, and only tall crossings get one.
+_MAX_PRODUCTS = 192  # The number of products stops doubling here.
+_OVERSAMPLING = 2  # Random products beyond the number of pivots that are taken from them.
+_MAX_FACTORS = 4  # A product of k factors shows where k ridges meet.
+_PRODUCT_WEIGHT = 1e-5  # Products are scaled down, so that the trains get their pivots first.
+_NEGLIGIBLE = 4e-10  # After that scaling, this share of a product is at the level of rounding.
+_IDENTITY_ATOL = 1e-12  # The rounding errors of the unit rows of an interpolative gauge.
 
 
 class _Bond(NamedTuple):
-    #: The function at the children of the earlier pivots on the left, and the pivots on the right.
+    """The function on the candidate prefixes of one bond, times its pivot suffixes."""
+
     values: NDArray[Any]
     rows: Codes
     columns: Codes
-    #: The numbers of its own pivots among the children, on the left and on the right.
+    #: The numbers of the bond's pivots among its candidates, on the left and on the right.
     left: NDArray[np.int64]
     right: NDArray[np.int64]
 
 
 class JointPivots:
-    """For each bond of a sampler's trains, the pivots on its left and on its right."""
+    """Nested pivots that touch every feature of a sampler's trains, and the crossings of those.
+
+    A function such as a minimum `may_hide` two ridges, and make their crossing as tall as they are,
+    however faint that is. It gets more products, in which faint terms weigh more.
+    """
 
     def __init__(self, sampler: Sampler, *, may_hide: bool) -> None:
-        """A function such as a minimum `may_hide` two ridges, so nothing leads to their crossing.
-
-        It can also make that as tall as the ridges, however faint they are.
-        """
         self._rng, self._may_hide = np.random.default_rng(0), may_hide
         variables = len(sampler.chain.grid.names)
-        self._factors = min(max(len(sampler.trains), variables, 2), _MOST_FACTORS)
-        spanning = _spanning_products(sampler)
+        self._factors = min(max(len(sampler.trains), variables, 2), _MAX_FACTORS)
+        spanning = _spanning_prefix_products(sampler)
 
         def choose_suffixes(site: int, candidates: MultiIndices) -> NDArray[np.int64]:
-            return self._crossing(candidates, spanning[site - 1])
+            return self._choose(candidates, spanning[site - 1])
 
         def choose_prefixes(site: int, candidates: MultiIndices) -> NDArray[np.int64]:
-            return self._crossing(candidates, self.rights[site].products)
+            return self._choose(candidates, self.rights[site].products)
 
-        #: For each bond, the pivots on its right.
-        self.rights: list[MultiIndices] = []
-        numbers: list[NDArray[np.int64]] = []
-        for nested in nested_index_sets(sampler, choose_suffixes, left=False):
-            self.rights.insert(0, nested.members)
-            numbers.insert(0, nested.rows)
-        lefts = nested_index_sets(sampler, choose_prefixes, left=True)
+        sweep = nested_index_sets(sampler, choose_suffixes, left=False)
+        rights = [(nested.members, nested.rows) for nested in sweep][::-1]
+        #: For each bond, the pivots on its right, and those on its left.
+        self.rights = [suffixes for suffixes, _ in rights]
+        self.lefts: list[MultiIndices] = []
         self._bonds: list[_Bond] = []
-        for nested, suffixes, right in zip(lefts, self.rights, numbers, strict=True):
-            values = sampler.values(nested.candidates, suffixes)
-            rows = nested.candidates.codes
+        sweep = nested_index_sets(sampler, choose_prefixes, left=True)
+        for nested, (suffixes, right) in zip(sweep, rights, strict=True):
+            values, rows = sampler.values(nested.candidates, suffixes), nested.candidates.codes
             self._bonds.append(_Bond(values, rows, suffixes.codes, nested.rows, right))
-
-    @property
-    def lefts(self) -> list[NDArray[np.int64]]:
-        """For each bond, the numbers of its pivots among the children of those before."""
-        return [bond.left for bond in self._bonds]
-
-    def _crossing(self, candidates: MultiIndices, far: list[NDArray[Any]]) -> NDArray[np.int64]:
-        """The rows that span the trains, and more until their products leave little."""
-        if len(candidates) <= _FEW_ROWS:
-            return np.arange(len(candidates))
-        near = candidates.products
-        given = _given(near)
-        # Where the trains' own pivots are given, only what they leave of the products needs more.
-        own = near[0][:, :0] if len(given) else balanced_products(candidates)
-        bond = own.shape[1] + len(given)
-        count, little = _SMALL if bond <= _SMALL_BOND else _LARGE
-        if self._may_hide:
-            count, little = max(_HIDING[0], bond), _HIDING[1]
-        terms = list(map(self._terms, near, far))
-        while True:
-            products = self._products(terms, count + _SPARE)
-            block = (
-                products - near[0] @ products[given] if len(given) else np.hstack([own, products])
-            )
-            # An elimination is quickest on few and long rows.
-            basis = prrlu(block.T, Cutoff(atol=_NEGLIGIBLE * _LIGHT), own.shape[1] + count)
-            rows = np.array(sorted({*given.tolist(), *basis.columns.tolist()}), np.int64)
-            pivots = abs(basis.pivots())[basis.rows >= own.shape[1]]
-            if len(pivots) < count or len(rows) == len(block) or count >= _MOST_CROSSINGS:
-                return rows
-            # The last pivot among the products shows what more of them would leave.
-            if pivots[count - 1] <= little * _LIGHT:
-                return rows
-            count *= 2
-
-    def _terms(self, near: NDArray[Any], far: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-        """A train's values are ``first @ second.T``. Faint terms are raised if they may matter."""
-        if not self._may_hide:
-            return near, far
-        basis = prrlu(near @ far.T, NUMERICAL_RANK)
-        sizes = abs(basis.pivots())
-        sizes *= power_of_two_scale(sizes.max(initial=0.0))
-        return basis.lower, np.diag(sizes ** (1 / self._factors))
-
-    def _products(
-        self, terms: Sequence[tuple[NDArray[Any], NDArray[Any]]], count: int
-    ) -> NDArray[Any]:
-        """For each row, so many products of random sums of the trains' terms."""
-        total: Any = 1.0
-        for first, second in terms:
-            weights = self._rng.standard_normal((self._factors * count, len(second)))
-            total = total + _scaled(first @ real_matmul(weights, second).T, 1.0)
-        factors = total.reshape(-1, self._factors, count).swapaxes(0, 1)
-        return _scaled(reduce(np.multiply, factors), _LIGHT)
+            self.lefts.append(nested.members)
 
     def suspects(self, cores: Cores) -> Iterator[Samples]:
-        """Where a train differs most from the function: at each index of a site, between pivots."""
+        """For each bond, where the train `cores` differs most from the function on its block."""
         train, bonds = TrainOracle(cores), self._bonds
         lefts = nested_index_sets(train, lambda site, _: bonds[site].left, left=True)
         sweep = nested_index_sets(train, lambda site, _: bonds[site - 1].right, left=False)
@@ -137,50 +88,100 @@ class JointPivots:
             fitted = train.values(nested.candidates, suffixes)
             yield worst_columns(bond.rows, bond.columns, bond.values, fitted).samples
 
+    def _choose(self, candidates: MultiIndices, far: list[NDArray[Any]]) -> NDArray[np.int64]:
+        """The numbers of the candidates that span the trains, and more for their products.
 
-def _spanning_products(sampler: Sampler) -> list[list[NDArray[Any]]]:
-    """For each bond, the partial products at the prefixes that span the trains themselves."""
+        `far` holds each train's partial products on the other side of the bond. The number of
+        random products doubles until the pivots leave less than a share `rtol` of them.
+        """
+        if len(candidates) <= _FEW_CANDIDATES:
+            return np.arange(len(candidates))
+        near = candidates.products
+        # Pivots that the gauge shows need no elimination, and interpolate the products at once.
+        given = _gauge_pivots(near)
+        linear = near[0][:, :0] if len(given) else balanced_products(candidates)
+        bond = linear.shape[1] + len(given)
+        if self._may_hide:
+            count, rtol = max(_SMALL_BOND, bond), 1e-6
+        else:
+            count, rtol = (16, 1e-4) if bond <= _SMALL_BOND else (8, 3e-2)
+        terms = list(map(self._terms, near, far))
+        cutoff = Cutoff(atol=_NEGLIGIBLE * _PRODUCT_WEIGHT)
+        while True:
+            block = self._random_products(terms, count + _OVERSAMPLING)
+            block = block - near[0] @ block[given] if len(given) else np.hstack([linear, block])
+            lu = prrlu(block.T, cutoff, linear.shape[1] + count)  # Few long rows are quickest.
+            rows = np.union1d(given, lu.columns)
+            # The last pivot among the products shows what more of them would leave.
+            pivots = abs(lu.pivots())[lu.rows >= linear.shape[1]]
+            is_resolved = len(pivots) < count or pivots[count - 1] <= rtol * _PRODUCT_WEIGHT
+            if is_resolved or len(rows) == len(block) or count >= _MAX_PRODUCTS:
+                return rows
+            count *= 2
+
+    def _terms(self, near: NDArray[Any], far: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Factors A and B such that the columns of ``A @ B.T`` span a train at the candidates.
+
+        If the function may hide features, each term is weighted by a root of its size, so that a
+        product of faint terms is no fainter than they are.
+        """
+        if not self._may_hide:
+            return near, far
+        lu = prrlu(near @ far.T, NUMERICAL_RANK)
+        sizes = abs(lu.pivots())
+        sizes *= power_of_two_scale(sizes.max(initial=0.0))
+        return lu.lower, np.diag(sizes ** (1 / self._factors))
+
+    def _random_products(
+        self, terms: Sequence[tuple[NDArray[Any], NDArray[Any]]], count: int
+    ) -> NDArray[Any]:
+        """Products of factors 1 + (a random sum of the `terms`), with axes (candidate, product)."""
+        sums: Any = 1.0
+        for first, second in terms:
+            weights = self._rng.standard_normal((self._factors * count, len(second)))
+            sums = sums + _rescale(first @ real_matmul(weights, second).T, 1.0)
+        factors = sums.reshape(-1, self._factors, count).swapaxes(0, 1)
+        return _rescale(reduce(np.multiply, factors), _PRODUCT_WEIGHT)
+
+
+def _spanning_prefix_products(sampler: Sampler) -> list[list[NDArray[Any]]]:
+    """For each bond, the partial products of each train at prefixes that span all trains."""
     sites = list(zip(*sampler.trains, strict=True))[:-1]
-    if all(len(_given([core.reshape(-1, core.shape[2]) for core in own])) for own in sites):
+    unfoldings = ([core.reshape(-1, core.shape[2]) for core in cores] for cores in sites)
+    if all(len(_gauge_pivots(matrices)) for matrices in unfoldings):
         return [[np.eye(core.shape[2])] for (core,) in sites]
-    return [nested.members.products for nested in nested_index_sets(sampler, _spanning, left=True)]
+
+    def choose(_: int, candidates: MultiIndices) -> NDArray[np.int64]:
+        given = _gauge_pivots(candidates.products)
+        return given if len(given) else spanning_rows(candidates)
+
+    return [nested.members.products for nested in nested_index_sets(sampler, choose, left=True)]
 
 
-def _spanning(_: int, candidates: MultiIndices) -> NDArray[np.int64]:
-    given = _given(candidates.products)
-    return given if len(given) else spanning_rows(candidates)
-
-
-def _given(products: list[NDArray[Any]]) -> NDArray[np.int64]:
-    """The pivots that a single train in an interpolative gauge shows, or else none."""
-    block, none = products[0], np.zeros(0, np.int64)
-    if len(products) > 1:
-        return none
-    rows = np.empty(block.shape[1], np.int64)
-    return rows if _find_identity(block, rows) else none
+def _gauge_pivots(products: list[NDArray[Any]]) -> NDArray[np.int64]:
+    """The pivots of a single train in an interpolative gauge, and otherwise an empty array."""
+    return _identity_rows(products[0]) if len(products) == 1 else np.zeros(0, np.int64)
 
 
 @kernel
-def _find_identity(block: NDArray[Any], rows: NDArray[np.int64]) -> int:
-    """Whether some of the rows make an identity matrix. Their numbers then go to `rows`."""
-    height, width = block.shape
-    for j in range(width):
-        rows[j] = -1
-    found = 0
-    for i in range(height):
-        one = -1
-        for j in range(width):
+def _identity_rows(block: NDArray[Any]) -> NDArray[np.int64]:
+    """The numbers of rows that together make an identity matrix, or none if there are no such."""
+    rows = np.full(block.shape[1], -1, np.int64)
+    for i in range(len(block)):
+        column = -1  # Of the row's only entry, if that is 1.
+        for j in range(block.shape[1]):
             entry = block[i, j]
-            if abs(entry.real) + abs(entry.imag) > _IDENTITY:
-                is_one = one < 0 and abs(entry.real - 1) + abs(entry.imag) <= _IDENTITY
-                one = j if is_one else -1
-                if not is_one:
+            if abs(entry.real) + abs(entry.imag) > _IDENTITY_ATOL:
+                if column >= 0 or abs(entry.real - 1) + abs(entry.imag) > _IDENTITY_ATOL:
+                    column = -1
                     break
-        if one >= 0 and rows[one] < 0:
-            rows[one], found = i, found + 1
-    return found == width
+                column = j
+        if column >= 0 and rows[column] < 0:
+            rows[column] = i
+    return rows if rows.min() >= 0 else rows[:0]
 
 
-def _scaled(block: NDArray[Any], size: float) -> NDArray[Any]:
+def _rescale(block: NDArray[Any], size: float) -> NDArray[Any]:
+    """Scale a block in place, so that its largest modulus is about `size`."""
     block *= size * power_of_two_scale(float(abs(block).max()))
     return block
