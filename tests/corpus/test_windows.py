@@ -46,10 +46,12 @@ def test_every_passage_of_a_wave_through_a_window(waves, fn, pointwise):
     assert np.linalg.norm(error) <= 1e-8 * np.linalg.norm(exact)
 
 
-@pytest.mark.parametrize(("bits", "steps"), [(23, 10), (30, 1000)])
-def test_a_window_that_few_passages_show_is_found_on_all(bits, steps):
+@pytest.mark.parametrize(
+    ("bits", "steps", "frequency"), [(23, 10, 6.6), (30, 1000, 6.6), (30, 1000, 6.63)]
+)
+def test_a_window_that_few_passages_show_is_found_on_all(bits, steps, frequency):
     def wave(x):
-        return np.cos(6.6 * np.pi * x) + x / 2
+        return np.cos(frequency * np.pi * x) + x / 2
 
     F = ptt.interpolate(wave, ptt.Grid({"x": (0, 1)}, bits=bits), rtol=1e-13)
     result = ptt.elementwise(lambda v: 1.0 * (abs(v - 0.3) < 10 * steps / 2**bits), F)

@@ -258,9 +258,7 @@ def _with_noise(
 def _noted(sizes: NormArray, block: Block, *, first: bool) -> tuple[NormArray, NormArray]:
     """The function's sizes, with what one more bond shows, and those of that bond's noise."""
     own, noise = block.roughly(block.values), block.roughly(block.noise)
-    if first:
-        return block.sizes(), noise
-    (largest, mean, rms), seen = sizes.tolist(), own.tolist()
+    (largest, mean, rms), seen = (block.sizes() if first else sizes).tolist(), own.tolist()
     # Estimates of volumes err on the high side, and a mean that is too high would spend too much.
     known = max(largest, seen[LARGEST]), min(mean, seen[MEAN] or mean), rms
     shares = [min(a, b) / max(b, 1e-300) for a, b in zip(known, seen, strict=True)]
