@@ -129,9 +129,7 @@ def _measure(
         return error
     other = check(swept)
     found += [] if other.seeds is None else [other.seeds]
-    # What the columns hid of the root mean square, they hid of the mean.
-    hidden = min(max(other.error[RMS] / (error[RMS] or 1.0), 1.0), 10.0)
-    error = np.maximum(error * (1, hidden, 1), other.error)
+    error = np.maximum(error, other.error)
     error[MEAN] = min(error[MEAN], error[RMS])
     return error
 
