@@ -232,10 +232,8 @@ def test_a_transform_keeps_a_faint_background():
     assert ptt.fft(F, rtol=1e-4).at(0, 0) == pytest.approx(F.sum(), rel=1e-4)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("power", [0.9, 1.5])
-def test_a_power_law_over_60_octaves(power):
-    """Each octave is a patch with its own accuracy, and the far ones hold much of the mean."""
+def power_law(power):
+    """Each of 60 octaves is a patch with its own accuracy. The far ones hold much of the mean."""
     grid, patches = ptt.Grid({"k": range(2**60)}), []
     for octave in range(1, 60):
         own = ptt.interpolate(
@@ -246,7 +244,23 @@ def test_a_power_law_over_60_octaves(power):
         patches.append(qtn.MatrixProductState([arrays[0][0], *arrays[1:-1], arrays[-1][:, 0]]))
         for site in range(60 - octave):
             patches[-1].add_tag(f"PATCH:k[{site}]={int(site == 59 - octave)}")
-    F = ptt.PatchCollection(patches, grid, pointwise=True)
+    return ptt.PatchCollection(patches, grid, pointwise=True)
+
+
+@pytest.mark.parametrize("rtol", [5e-4, 1e-4])
+def test_the_square_of_a_power_law_keeps_its_tails(rtol):
+    """The volumes of its pivots overrate its mean modulus, which therefore has to be sampled."""
+    F = power_law(0.6).compress(rtol=1e-9, max_bond=None)
+    points, weights = points_near([(0,)], 60, np.random.default_rng(0))
+    square = ptt.multiply(F, F, rtol=rtol)
+    error = errors(square.at(*points), F.at(*points) ** 2, weights).max()
+    assert error <= square.report.error <= rtol
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("power", [0.9, 1.5])
+def test_a_power_law_over_60_octaves(power):
+    F = power_law(power)
     points, weights = points_near([(0,)], 60, np.random.default_rng(0))
     whole = F.compress(rtol=1e-6, max_bond=None)
     assert errors(whole.at(*points), F.at(*points), weights).max() <= 1e-6
