@@ -8,7 +8,7 @@ from helpers import random_array
 from threadpoolctl import threadpool_limits
 
 from patchtt._interpolative.bond import Block, _Residual
-from patchtt._interpolative.cardinal import CardinalWeights, rms_at
+from patchtt._interpolative.cardinal import CardinalWeights, interpolant_rms
 from patchtt._linalg.norms import weighted_norms
 from patchtt._util.threads import managed_blas
 
@@ -33,7 +33,7 @@ def test_the_root_mean_square_is_that_of_the_whole_function(dtype, dim, count, w
     block = random_array(rng, (dim, count, width), dtype)
     exact = math.sqrt(np.mean(abs(left @ block @ right.T) ** 2))
     block = scale * block.reshape(-1, width)
-    found = rms_at(block, abs(block).max(), volume_of(left), volume_of(right))
+    found = interpolant_rms(block, abs(block).max(), volume_of(left), volume_of(right))
     assert found / scale == pytest.approx(exact, rel=1e-12)
 
 
@@ -68,7 +68,7 @@ def test_a_large_cut_keeps_each_bound_on_any_number_of_threads(dtype, allowed):
 def test_a_residual_that_cancels_is_preferred_although_its_rough_size_is_higher():
     opposite = volume_of(np.array([[1.0, -1.0], [1.0, -0.999]]))
     block = Block(np.ones((2, 1)), np.zeros((2, 1)), opposite, points(1))
-    cancelling, single = (_Residual(block, np.c_[own]) for own in ([0.9, 0.9], [1.0, 0.0]))
+    cancelling, single = (_Residual(block, np.c_[row]) for row in ([0.9, 0.9], [1.0, 0.0]))
     allowed = np.array([10, 100, 0.1])
-    assert cancelling.rough[2] > single.rough[2]
+    assert cancelling.estimate[2] > single.estimate[2]
     assert cancelling.is_below(single, allowed)

@@ -104,11 +104,11 @@ def _with_derivatives(train: Cores, formula: LocalFormula) -> list[Array]:
         exact = cast(function(*(block.reshape(-1) for block in blocks)), dtype_of(like))
         change = (exact - detached(exact)).reshape(blocks[0].shape)  # dT, whose value is zero.
         if site == len(cores) - 1:
-            values = TrainOracle(cores).extend(rows[site].environment, site, left=True)
+            values = TrainOracle(cores).extend(rows[site].suffixes, site, left=True)
             matrix = array_like(values, like) + change
         else:
             pivots = rows[site + 1]
-            inverse = np.linalg.pinv(pivots.environment @ columns[site].environment.T, 1e-14)
+            inverse = np.linalg.pinv(pivots.suffixes @ columns[site].suffixes.T, 1e-14)
             weights = array_like(pivots.weights, like)
             matrix = weights + (change - weights @ change[pivots.rows]) @ array_like(inverse, like)
             lefts = [left[pivots.rows] for left in lefts]

@@ -1,6 +1,10 @@
-"""Pivots among some suffixes: those with the largest features, and those that stand for most.
+"""The sweep from the right, which picks the pivot suffixes, or columns, of every bond.
 
-The sweep from the right, which picks for each bond the suffixes that span the function there.
+The candidates at a bond are the columns of the next one, each extended by every index of the site
+between them. An interpolative decomposition keeps some, and gives the weights that write all
+candidates through those. `spanning_columns` decomposes the partial products of a train, and loses
+only rounding errors. `sampled_columns` decomposes the features of an oracle, and keeps the
+candidates that it leaves out as a check.
 """
 
 import math
@@ -21,240 +25,220 @@ from .._linalg.prrlu import (
     set_unit_rows,
 )
 from .._sampling.oracle import NOISE, Environment, FeatureOracle, TrainOracle
-from .._tt.cores import Cores, mirrored
 from .._tt.index_sets import SetT, equilibrate_columns, nested_index_sets
 from .._util.jit import exact_kernel, kernel
-from .cardinal import WHOLE, CardinalWeights
+from .cardinal import CHAIN_END, CardinalWeights
 
-# Of a limited number of suffixes, this share is picked by size alone, and the rest by volume too.
-_BY_SIZE = 0.6
-# A row with a larger multiplier has little volume, and is well enough served by the first pivots.
-_MOST_MULTIPLIER = 4.0
-
-
-def by_priority(
-    features: NDArray[Any], volumes: NDArray[np.float64], count: int, sizes: NDArray[np.float64]
-) -> tuple[NDArray[np.int64], NDArray[Any]]:
-    """Up to `count` pivots, and their lower factor: first by the largest features, then by bulk.
-
-    The features are what earlier pivots left of rows that had these `sizes`.
-    """
-    scale, largest = importance(sizes, volumes), float(sizes.max())
-    first = prrlu(features, Cutoff(atol=16 * NOISE * largest), math.ceil(_BY_SIZE * count))
-    weighted = first.residual()
-    floor = 16 * NOISE * _weigh(weighted.view(float), power_of_two_scale(largest), scale, sizes)
-    second = prrlu(weighted, Cutoff(atol=floor), count - first.rank)
-    rows = np.concatenate([first.rows, second.rows])
-    lower = np.empty((len(features), len(rows)), first.lower.dtype)
-    _join(first.lower, second.lower, scale, second.rows, lower)
-    return rows, lower
-
-
-@exact_kernel
-def _weigh(
-    rest: NDArray[np.float64], unit: float, scale: NDArray[np.float64], sizes: NDArray[np.float64]
-) -> float:
-    """Multiply the rows by `unit` and their `scale`. Returns the largest of the scaled `sizes`."""
-    largest = 0.0
-    for i in range(len(rest)):
-        largest = max(largest, unit * sizes[i] * scale[i])
-        for j in range(rest.shape[1]):
-            rest[i, j] = unit * rest[i, j] * scale[i]
-    return largest
-
-
-@kernel
-def _join(
-    first: NDArray[Any],
-    second: NDArray[Any],
-    scale: NDArray[np.float64],
-    pivots: NDArray[np.int64],
-    lower: NDArray[Any],
-) -> None:
-    """Two lower factors side by side. The second, with its `pivots`, belongs to scaled rows."""
-    start = first.shape[1]
-    for i in range(len(lower)):
-        for k in range(start):
-            lower[i, k] = first[i, k]
-        unit, is_light, is_pivot = 1 / scale[i], False, False
-        for k in range(len(pivots)):
-            lower[i, start + k] = entry = second[i, k] * (scale[pivots[k]] * unit)
-            is_light |= entry.real**2 + entry.imag**2 > _MOST_MULTIPLIER**2
-            is_pivot |= pivots[k] == i
-        for k in range(len(pivots) if is_light and not is_pivot else 0):
-            lower[i, start + k] = 0
-
-
-def importance(moduli: NDArray[np.float64], volumes: NDArray[np.float64]) -> NDArray[np.float64]:
-    """For each pivot of a function with these moduli, 1 or more: how much an error there counts."""
-    result = moduli / (moduli.max() or 1.0)
-    _rate(result, volumes)
-    return result
-
-
-@kernel
-def _rate(moduli: NDArray[np.float64], volumes: NDArray[Any]) -> None:
-    """In place, for moduli of which the largest is 1."""
-    mean = square = 0.0
-    for i in range(len(moduli)):
-        mean += MEAN_SLACK * volumes[0, i] * moduli[i]
-        square += volumes[1, i] * moduli[i] ** 2
-    mean, rms = mean if mean else 1.0, math.sqrt(square) if square else 1.0
-    for i in range(len(moduli)):
-        moduli[i] = max(volumes[0, i] / mean, math.sqrt(volumes[1, i]) / rms, 1.0)
-
-
-# Products get at least this many suffixes for each one that the operands' own features took.
-_MORE_THAN_OWN = 0.15
-#: A rank is trusted if a sample has this many columns for it.
-COLUMNS_PER_RANK = 1.25
-# Up to so many bytes, a sample is checked on all other suffixes, and beyond on the worst fitted.
-_ALL_OTHERS = 2**21
-_SPARE = 4  # Columns beyond those, and random features beyond the pivots taken from them.
+COLUMNS_PER_RANK = 1.25  # A rank is trusted if a sample has this many columns for each unit of it.
+_OVERSAMPLING = 4  # Columns beyond those, and random features beyond the pivots taken from them.
+_MIN_RESULT_PIVOTS = 0.15  # For the features of a result, relative to those for its operands.
+_BY_SIZE = 0.6  # This share of them is picked by size alone, and the rest by volume too.
+_MAX_MULTIPLIER = 4.0  # A row that needs more has little volume, and does without those pivots.
+_MAX_CHECKED_BYTES = 2**21  # Of more candidates, only those that are fitted worst are a check.
 
 
 class Columns(NamedTuple, Generic[SetT]):
-    """The suffixes after one site."""
+    """The pivot suffixes of the bond after one site."""
 
-    environment: SetT
-    volume: CardinalWeights
-    #: If they are only a sample of the (index, next suffix): others, to see if it spans them.
-    others: SetT | None = None
-    #: Their numbers among the (index, next suffix), and what gives each of those from them.
+    suffixes: SetT
+    cardinal: CardinalWeights
+    #: Their numbers among the candidates, which are the pairs (index, column of the next bond).
     rows: NDArray[np.int64] = np.zeros(1, np.int64)
+    #: The interpolation weights, with axes (candidate, column).
     weights: NDArray[Any] = np.ones((1, 1))
+    #: If the columns are only a sample: other candidates, on which a cut is checked.
+    others: SetT | None = None
 
-    def is_short_of(self, rank: int) -> bool:
-        return self.others is not None and len(self.environment) < COLUMNS_PER_RANK * rank + _SPARE
+    def are_too_few_for(self, rank: int) -> bool:
+        """Whether a bond that has this rank on these columns may have a higher one on all."""
+        needed = COLUMNS_PER_RANK * rank + _OVERSAMPLING
+        return self.others is not None and len(self.suffixes) < needed
 
 
-def spanning_columns(source: TrainOracle) -> list[Columns[Environment]]:
-    """For each bond of a train, suffixes that lose only rounding errors."""
-    volume, weights = WHOLE, np.ones((1, 1))
+def spanning_columns(train: TrainOracle) -> list[Columns[Environment]]:
+    """For each site, columns that span the train after it. The last has the empty suffix."""
+    cardinal, weights = CHAIN_END, np.ones((1, 1))
 
     def choose(site: int, candidates: Environment) -> NDArray[np.int64]:
-        nonlocal volume, weights
-        balanced, volumes = equilibrate_columns(candidates), volume.across(source.dims[site])
+        nonlocal cardinal, weights
+        balanced, volumes = equilibrate_columns(candidates), cardinal.volumes(train.dims[site])
         basis = prrlu(balanced, down_to_noise(balanced, 4 * NOISE, volumes))
-        rows, weights = selection(basis.rows, basis.lower)
-        volume = volume.after(weights)
+        rows, weights = _or_first_row(basis.rows, basis.weights())
+        cardinal = cardinal.after(weights)
         return rows
 
-    result = [Columns(source.empty(left=False), WHOLE)]
-    for nested in nested_index_sets(source, choose, left=False):
-        result.append(Columns(nested.members, volume, None, nested.rows, weights))
+    result = [Columns(train.empty(left=False), CHAIN_END)]
+    for nested in nested_index_sets(train, choose, left=False):
+        result.append(Columns(nested.members, cardinal, nested.rows, weights))
     return result[::-1]
 
 
 def sampled_columns(
-    source: FeatureOracle[SetT], counts: Sequence[int], seeds: Indices, rng: np.random.Generator
+    oracle: FeatureOracle[SetT], counts: Sequence[int], seeds: Indices, rng: np.random.Generator
 ) -> list[Columns[SetT]]:
-    """For each bond, about so many suffixes, by pivoting on the source's features.
+    """For each site, about ``counts[site]`` columns after it, by pivoting on the features.
 
-    The suffixes of the `seeds` are among them.
+    `seeds` are points, with axes (site, point), whose suffixes must be among the columns.
     """
-    source.prepare(counts, rng)
-    result, places = [Columns(source.empty(left=False), WHOLE)], [0] * seeds.shape[1]
-    for site in range(len(source.dims) - 1, 0, -1):
-        last, count = result[-1], counts[site - 1]
-        candidates = source.extend(last.environment, site, left=False)
-        places = [
-            index * len(last.environment) + own
-            for index, own in zip(seeds[site].tolist(), places, strict=True)
-        ]
+    oracle.prepare(counts, rng)
+    result = [Columns(oracle.empty(left=False), CHAIN_END)]
+    seed_columns = np.zeros(seeds.shape[1], np.int64)
+    for site in range(len(oracle.dims) - 1, 0, -1):
+        later, count = result[-1], counts[site - 1]
+        candidates = oracle.extend(later.suffixes, site, left=False)
+        seed_rows = seeds[site] * len(later.suffixes) + seed_columns
         if len(candidates) <= count:
-            every = np.arange(len(candidates))
-            result.append(_kept(source, candidates, last.volume, every, np.eye(len(every))))
-            continue
-        rows, weights = _spanned(source, candidates, site, last.volume, count, rng)
-        # Where the features ran out first, other suffixes may still show something new.
-        is_free = np.ones(len(candidates), bool)
-        is_free[rows] = False
-        added = {own for own in places if is_free[own]}
-        if len(rows) < count:
-            added.update(rng.permutation(is_free.nonzero()[0])[: count - len(rows)].tolist())
-        if added:
-            rows = np.concatenate([rows, sorted(added)])
-            weights = np.concatenate([weights, np.zeros((len(weights), len(added)))], axis=1)
-            is_free[rows] = False
-        set_unit_rows(weights, rows)
-        rest = is_free.nonzero()[0]
-        if source.resolution < 1 and len(rest) > len(rows) and candidates.nbytes > _ALL_OTHERS:
-            fresh = source.features(candidates, site, _SPARE, rng)
-            unresolved = row_max_moduli(fresh[rest] - weights[rest] @ fresh[rows])
-            rest = rest[np.argsort(-unresolved)[: len(rows)]]
-        held = source.take(candidates, rest) if len(rest) else None
-        result.append(_kept(source, candidates, last.volume, rows, weights)._replace(others=held))
-        places = list(map(rows.tolist().index, places))
+            rows, weights, others = np.arange(len(candidates)), np.eye(len(candidates)), None
+        else:
+            volumes = later.cardinal.volumes(oracle.dims[site])
+            rows, weights = _feature_pivots(oracle, candidates, site, volumes, count, rng)
+            rows, weights = _filled_up(rows, weights, seed_rows, count, rng)
+            others = _others(oracle, candidates, site, rows, weights, rng)
+        cardinal = later.cardinal.after(weights)
+        result.append(Columns(oracle.take(candidates, rows), cardinal, rows, weights, others))
+        seed_columns = (seed_rows[:, None] == rows).argmax(axis=1)
     return result[::-1]
 
 
-def _spanned(
-    source: FeatureOracle[SetT],
+def _feature_pivots(
+    oracle: FeatureOracle[SetT],
     candidates: SetT,
     site: int,
-    before: CardinalWeights,
+    volumes: NDArray[np.float64],
     count: int,
     rng: np.random.Generator,
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
-    """Rows that resolve all features of the operands, and then the largest of the result."""
-    volumes = before.across(source.dims[site])
+    """Rows that resolve all features of the operands and the largest of the result, and weights."""
     rows, weights = np.zeros(0, np.int64), np.zeros((len(candidates), 0))
-    if source.resolution < 1 and (own := source.operand_features(candidates, site, rng)).size:
-        first = prrlu(own, Cutoff(rtol=source.resolution))
-        rows, weights = first.rows, first.weights()
-    count = max(count - len(rows), math.ceil(_MORE_THAN_OWN * len(rows)))
-    most = max(source.cheap_columns, len(rows) + count)
+    if oracle.resolution < 1 and (features := oracle.operand_features(candidates, site, rng)).size:
+        basis = prrlu(features, Cutoff(rtol=oracle.resolution))
+        rows, weights = basis.rows, basis.weights()
+    count = max(count - len(rows), math.ceil(_MIN_RESULT_PIVOTS * len(rows)))
+    most = max(oracle.cheap_columns, len(rows) + count)
     while True:
-        whole = source.features(candidates, site, count + _SPARE, rng)
-        rest, (sizes, _, largest) = whole - weights @ whole.take(rows, axis=0), max_moduli(whole)
-        new, lower = by_priority(rest, volumes, count, sizes)
-        more = interpolation_weights(new, lower)
-        weights = np.concatenate([weights - more @ weights.take(new, axis=0), more], axis=1)
-        rows = np.concatenate([rows, new])
+        features = oracle.features(candidates, site, count + _OVERSAMPLING, rng)
+        sizes, _, largest = max_moduli(features)
+        residual = features - weights @ features.take(rows, axis=0)
+        new_rows, new_weights = _by_size_and_volume(residual, sizes, volumes, count)
+        weights = np.hstack([weights - new_weights @ weights.take(new_rows, axis=0), new_weights])
+        rows = np.concatenate([rows, new_rows])
+        if len(new_rows) < count or len(rows) >= most or oracle.coverage == math.inf:
+            break
         # What is left unresolved could hide a faint feature of the result from every check.
-        unresolved = max_moduli(rest, more @ rest.take(new, axis=0))[2]
-        covered = unresolved == 0 or unresolved <= source.coverage * largest
-        if covered or len(new) < count or len(rows) >= most:
+        unresolved = max_moduli(residual, new_weights @ residual.take(new_rows, axis=0))[2]
+        if unresolved <= oracle.coverage * largest:
             break
         count = min(max(count, len(rows) // 3), most - len(rows))
-    return (rows, weights) if len(rows) else selection(rows, weights)
+    return _or_first_row(rows, weights)
 
 
-def selection(
-    rows: NDArray[np.int64], lower: NDArray[Any]
+def _by_size_and_volume(
+    residual: NDArray[Any], sizes: NDArray[np.float64], volumes: NDArray[np.float64], count: int
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
-    if len(rows):
-        return rows, interpolation_weights(rows, lower)
-    return np.zeros(1, np.int64), np.eye(len(lower), 1)  # The function is zero.
+    """Up to `count` pivots, and weights, for the `residual` of features with rows of `sizes`.
+
+    A first prrLU takes the largest entries. A second goes on with each row scaled by its
+    `importance`. It finds the low and wide background that holds the mean beside a tall peak, such
+    as the spectrum of a spike beside that of a wave, for which the first has no pivots left.
+    """
+    largest = float(sizes.max())
+    first = prrlu(residual, Cutoff(atol=16 * NOISE * largest), math.ceil(_BY_SIZE * count))
+    unit, scale = power_of_two_scale(largest), importance(sizes, volumes)
+    floor = 16 * NOISE * (sizes * unit * scale).max()
+    second = prrlu(first.residual() * unit * scale[:, None], Cutoff(atol=floor), count - first.rank)
+    rows = np.concatenate([first.rows, second.rows])
+    lower = np.concatenate([first.lower, second.lower], axis=1)
+    _unscale(lower, first.rank, second.rows, scale)
+    return rows, interpolation_weights(rows, lower)
 
 
-def _kept(
-    source: FeatureOracle[SetT],
-    candidates: SetT,
-    before: CardinalWeights,
+@kernel
+def _unscale(
+    lower: NDArray[Any], start: int, pivots: NDArray[np.int64], scale: NDArray[np.float64]
+) -> None:
+    """Undo the `scale` of the rows in the columns of `lower` from `start` on, which have `pivots`.
+
+    Multipliers must stay small, so a row that gets a large one is cleared unless it is a pivot.
+    """
+    for i in range(len(lower)):
+        inverse, is_large, is_pivot = 1 / scale[i], False, False
+        for k in range(len(pivots)):
+            lower[i, start + k] = entry = lower[i, start + k] * (scale[pivots[k]] * inverse)
+            is_large |= entry.real**2 + entry.imag**2 > _MAX_MULTIPLIER**2
+            is_pivot |= pivots[k] == i
+        if is_large and not is_pivot:
+            for k in range(len(pivots)):
+                lower[i, start + k] = 0
+
+
+def _or_first_row(
+    rows: NDArray[np.int64], weights: NDArray[Any]
+) -> tuple[NDArray[np.int64], NDArray[Any]]:
+    """A function that is zero has no pivots, but its bond still needs a column."""
+    return (rows, weights) if len(rows) else (np.zeros(1, np.int64), np.eye(len(weights), 1))
+
+
+def _filled_up(
     rows: NDArray[np.int64],
     weights: NDArray[Any],
-) -> Columns[SetT]:
-    return Columns(source.take(candidates, rows), before.after(weights), None, rows, weights)
+    seed_rows: NDArray[np.int64],
+    count: int,
+    rng: np.random.Generator,
+) -> tuple[NDArray[np.int64], NDArray[Any]]:
+    """Add the `seed_rows` to the pivots, and random rows up to `count`, each just for itself.
 
-
-def left_pivots(cores: Cores) -> list[NDArray[Any]]:
-    """For each core, the environments of the prefixes that span the train before it.
-
-    Each is scaled by its importance. Times an environment on the right they give values, of which
-    a small one is a small part of the function in each norm.
+    Where the features ran out of rank, random suffixes may still show something new.
     """
-    train = TrainOracle(cores)
-    result, right = [], train.empty(left=False)
-    for site, side in zip(
-        range(len(cores))[::-1], spanning_columns(TrainOracle(mirrored(cores))), strict=True
-    ):
-        # A few suffixes tell how large each pivot's values are.
-        right = train.extend(right, site, left=False)
-        moduli = abs(side.environment @ right.T)
-        right = right[np.unique(moduli.argmax(axis=1))]
-        result.append(
-            side.environment * importance(moduli.max(axis=1), side.volume.across(1))[:, None]
-        )
-    return result[::-1]
+    is_free = np.ones(len(weights), bool)
+    is_free[rows] = False
+    added = set(seed_rows[is_free[seed_rows]].tolist())
+    if len(rows) < count:
+        added.update(rng.permutation(is_free.nonzero()[0])[: count - len(rows)].tolist())
+    if added:
+        rows = np.concatenate([rows, sorted(added)])
+        weights = np.hstack([weights, np.zeros((len(weights), len(added)))])
+    set_unit_rows(weights, rows)
+    return rows, weights
+
+
+def _others(
+    oracle: FeatureOracle[SetT],
+    candidates: SetT,
+    site: int,
+    rows: NDArray[np.int64],
+    weights: NDArray[Any],
+    rng: np.random.Generator,
+) -> SetT | None:
+    """The candidates outside `rows`, on which the cut of their bond is checked.
+
+    If they are large, only those on which new features are fitted worst are kept. They then take no
+    more memory than the columns, however large the site.
+    """
+    rest = np.delete(np.arange(len(candidates)), rows)
+    if oracle.resolution < 1 and len(rest) > len(rows) and candidates.nbytes > _MAX_CHECKED_BYTES:
+        features = oracle.features(candidates, site, _OVERSAMPLING, rng)
+        misfit = row_max_moduli(features[rest] - weights[rest] @ features[rows])
+        rest = rest[np.argsort(-misfit)[: len(rows)]]
+    return oracle.take(candidates, rest) if len(rest) else None
+
+
+@exact_kernel
+def importance(moduli: NDArray[np.float64], volumes: NDArray[np.float64]) -> NDArray[np.float64]:
+    """How much an error at each pivot counts, for a function that has these `moduli` there.
+
+    It is the largest relative error, in any of the three norms, that a relative error of 1 in the
+    max norm causes from that pivot alone.
+    """
+    largest = mean = square = 0.0
+    for i in range(len(moduli)):
+        largest = max(largest, moduli[i])
+    result = np.empty(len(moduli))
+    for i in range(len(moduli)):
+        result[i] = moduli[i] / largest if largest else 0.0
+    for i in range(len(moduli)):
+        mean += MEAN_SLACK * volumes[0, i] * result[i]
+        square += volumes[1, i] * result[i] ** 2
+    mean, rms = mean if mean else 1.0, math.sqrt(square) if square else 1.0
+    for i in range(len(moduli)):
+        result[i] = max(volumes[0, i] / mean, math.sqrt(volumes[1, i]) / rms, 1.0)
+    return result

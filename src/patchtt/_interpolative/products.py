@@ -1,6 +1,9 @@
-"""An element-wise function of some trains as a source, at a cost of chi^3.
+"""Oracles for products and element-wise functions of trains, which are never formed as trains.
 
-A sum of products of two trains as a source, with columns that are chosen by pivoting.
+The product of two trains of bond dimension chi has a bond of chi^2, so columns that span it would
+be too many. These oracles suggest a sample of them instead, through random features of the suffixes
+(see `FeatureOracle`). There is one for any element-wise function and one for the element-wise
+product, both at a cost of chi^3, and one for a sum of contractions.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,18 +25,21 @@ from .._sampling.oracle import (
     in_double,
     noise_of,
 )
-from .._tt.cores import Cores
+from .._tt.cores import Cores, mirrored
 from .._tt.index_sets import MultiIndexOracle, MultiIndices, balanced_products, nested_index_sets
 from .._tt.product import ImplicitProduct, extend, factor_bonds, map_cores, right_end
 from .._util.threads import cached_property
-from .columns import left_pivots
+from .columns import importance, spanning_columns
 
-# A function may magnify the rounding errors of its arguments.
-_MAGNIFIED = 16
+_FUNCTION_NOISE = 16 * NOISE  # A function may magnify the rounding errors of its arguments.
 
 
 class ElementwiseOracle(MultiIndexOracle, FeatureOracle[MultiIndices]):
-    """A function of the values that some trains have at one point."""
+    """A function of the values that some `trains` on one `chain` have at the same point.
+
+    `function` gets a block of each train's values, and the codes of the blocks' rows and columns.
+    The features of a suffix are the function's values at some prefixes.
+    """
 
     def __init__(
         self,
@@ -41,12 +47,11 @@ class ElementwiseOracle(MultiIndexOracle, FeatureOracle[MultiIndices]):
         trains: Sequence[Cores],
         function: Callable[[list[NDArray[Any]], Codes, Codes], NDArray[Any]],
     ) -> None:
-        """`function` gets a block of each train's values, and the codes of its rows and columns."""
         dtype = np.result_type(float, *{dtype_of(core) for cores in trains for core in cores})
         doubles = [[np.asarray(core, dtype) for core in in_double(cores)] for cores in trains]
         super().__init__(chain.tables, doubles)
         self._chain, self._function = chain, function
-        self.noise = max(_MAGNIFIED * NOISE, noise_of(trains[0][0]))
+        self.noise = max(_FUNCTION_NOISE, noise_of(trains[0][0]))
 
     def values(self, prefixes: MultiIndices, suffixes: MultiIndices) -> NDArray[Any]:
         return self._function(prefixes.train_blocks(suffixes), prefixes.codes, suffixes.codes)
@@ -55,7 +60,7 @@ class ElementwiseOracle(MultiIndexOracle, FeatureOracle[MultiIndices]):
         return self._chain.indices(prefix.codes + suffix.codes)
 
     def prepare(self, counts: Sequence[int], rng: np.random.Generator) -> None:
-        """The features are values at the prefixes that span the trains and their products."""
+        """Pick prefixes that span the trains and their products, and fill up with random ones."""
 
         def choose(site: int, candidates: MultiIndices) -> NDArray[np.int64]:
             rows, count = rng.permutation(len(candidates)), counts[site]
@@ -64,7 +69,7 @@ class ElementwiseOracle(MultiIndexOracle, FeatureOracle[MultiIndices]):
             products = balanced_products(candidates)
             shape = products.shape[1], count
             first, second = (products @ rng.normal(size=shape) for _ in range(2))
-            pivots = prrlu(first * (1 + second), Cutoff(rtol=16 * NOISE)).rows
+            pivots = prrlu(first * (1 + second), Cutoff(rtol=_FUNCTION_NOISE)).rows
             return np.append(pivots, rows[~np.isin(rows, pivots)])[:count]
 
         sweep = nested_index_sets(self, choose, left=True)
@@ -82,13 +87,15 @@ class ElementwiseOracle(MultiIndexOracle, FeatureOracle[MultiIndices]):
 
 
 class HadamardOracle(ElementwiseOracle):
-    """The element-wise product of two trains."""
+    """The element-wise product of two trains.
 
-    # With no sum to mix them, the factors' own features already span more of it.
-    cheap_columns = 96
+    A feature is the product of two random combinations, one of each train's partial products.
+    """
+
+    cheap_columns = 96  # With no sum to mix them, the factors' features already span more of it.
 
     def __init__(self, chain: Chain, trains: Sequence[Cores]) -> None:
-        super().__init__(chain, trains, _product)
+        super().__init__(chain, trains, lambda b, *_: np.multiply(b[0], b[1], out=b[0]))
         self.noise = noise_of(trains[0][0])
 
     def values_and_term_sizes(
@@ -100,62 +107,57 @@ class HadamardOracle(ElementwiseOracle):
         return first * second, abs(first) * second_terms + first_terms * abs(second)
 
     def prepare(self, counts: Sequence[int], rng: np.random.Generator) -> None:
-        """Products of random mixtures need no prefixes."""
+        """These features need no prefixes."""
 
     def features(
         self, suffixes: MultiIndices, site: int, count: int, rng: np.random.Generator
     ) -> NDArray[Any]:
         first, second = (
-            products @ (heights[site] * rng.standard_normal((len(heights[site]), count)))
-            for products, heights in zip(suffixes.products, self._heights, strict=True)
+            products @ (scales[site] * rng.standard_normal((len(scales[site]), count)))
+            for products, scales in zip(suffixes.products, self._left_scales, strict=True)
         )
         first *= second
         return first
 
     @cached_property
-    def _heights(self) -> list[list[NDArray[Any]]]:
-        """For each train and site, about the largest modulus of each function on its left."""
+    def _left_scales(self) -> list[list[NDArray[Any]]]:
+        """For each train and site, about the largest modulus of each partial product before it."""
         result = []
         for train in map(TrainOracle, self.trains):
-            left = train.empty(left=True)
-            heights: list[NDArray[Any]] = [np.ones((1, 1))]
+            prefixes = train.empty(left=True)
+            scales: list[NDArray[Any]] = [np.ones((1, 1))]
             for site in range(len(self.dims) - 1):
-                left = train.extend(left, site, left=True)
-                moduli = abs(left)
-                heights.append(moduli.max(axis=0)[:, None])
-                left = left.take(sorted(set(moduli.argmax(axis=0).tolist())), axis=0)
-            result.append(heights)
+                prefixes = train.extend(prefixes, site, left=True)
+                moduli = abs(prefixes)
+                scales.append(moduli.max(axis=0)[:, None])
+                prefixes = prefixes.take(sorted(set(moduli.argmax(axis=0).tolist())), axis=0)
+            result.append(scales)
         return result
 
 
-def _product(blocks: list[NDArray[Any]], *_: Codes) -> NDArray[Any]:
-    """It needs no codes, and is written over the first block."""
-    return np.multiply(blocks[0], blocks[1], out=blocks[0])
-
-
 class ContractionOracle(EnvironmentOracle, FeatureOracle[Environment]):
-    """An environment holds, pair after pair, a matrix on the bonds of its two factors."""
+    """A sum of contractions of `pairs` of trains, with free indices of sizes `dims`.
+
+    An environment holds, pair after pair, a flattened matrix on the bonds of the two factors. A
+    feature is that matrix between two random combinations of the factors' pivot prefixes.
+    """
 
     def __init__(self, pairs: Sequence[ImplicitProduct], dims: Sequence[int]) -> None:
+        def double(core: Any) -> NDArray[Any]:
+            return in_double([core])[0]
+
         self.dims, self.noise = dims, noise_of(pairs[0].unit)
-        self._pairs = [
-            map_cores(pair, lambda core: in_double([core])[0])._replace(
-                unit=in_double([pair.unit])[0]
-            )
-            for pair in pairs
-        ]
-        #: For each pair, the bonds before each site and after the last.
+        self._pairs = [map_cores(pair, double)._replace(unit=double(pair.unit)) for pair in pairs]
+        #: For each pair, the bonds of both factors before each site and after the last.
         self._bonds = [[(1, 1), *factor_bonds(pair)] for pair in pairs]
 
     def empty(self, *, left: bool) -> Environment:
-        return _joined([pair.unit if left else right_end(pair) for pair in self._pairs])
+        return _flattened([pair.unit if left else right_end(pair) for pair in self._pairs])
 
     def extend(self, members: Environment, site: int, *, left: bool) -> Environment:
-        parts = zip(self._pairs, self._parts(members, site + (not left)), strict=True)
-        step = 1 if left else -1
-        return _joined(
-            [extend(part, pair.sites[site][::step], rightwards=left) for pair, part in parts]
-        )
+        slots = [pair.sites[site] if left else pair.sites[site][::-1] for pair in self._pairs]
+        parts = zip(self._matrices(members, site if left else site + 1), slots, strict=True)
+        return _flattened([extend(*part, rightwards=left) for part in parts])
 
     def values(self, prefixes: Environment, suffixes: Environment) -> NDArray[Any]:
         return prefixes @ suffixes.T
@@ -163,62 +165,83 @@ class ContractionOracle(EnvironmentOracle, FeatureOracle[Environment]):
     def operand_features(
         self, suffixes: Environment, site: int, rng: np.random.Generator
     ) -> NDArray[Any]:
-        """Each pivot of one factor, with a random mixture of the other's."""
-        own = []
-        for part, pivots in zip(self._parts(suffixes, site), self._pivots, strict=True):
-            (first, second), mixed = (
-                pivots[site],
-                [rng.normal(size=len(p)) @ p for p in pivots[site]],
-            )
-            own += [(part @ mixed[1]) @ first.T, (mixed[0] @ part) @ second.T]
-        return np.hstack(own)
+        """Each pivot of one factor, with a random combination of the other's."""
+        features = []
+        for matrices, pivots in zip(self._matrices(suffixes, site), self._pivots, strict=True):
+            first, second = pivots[site]
+            first_mix, second_mix = (rng.normal(size=len(p)) @ p for p in (first, second))
+            features += [(matrices @ second_mix) @ first.T, (first_mix @ matrices) @ second.T]
+        return np.hstack(features)
 
     def features(
         self, suffixes: Environment, site: int, count: int, rng: np.random.Generator
     ) -> NDArray[Any]:
         total: Any = 0
-        for number, part in enumerate(self._parts(suffixes, site)):
-            sides = (
-                self._pivots[number][site] if self.resolution < 1 else map(np.eye, part.shape[1:])
-            )
-            total = total + _on_products(
-                part, *(p.T @ rng.normal(size=(len(p), count)) for p in sides)
-            )
+        for number, matrices in enumerate(self._matrices(suffixes, site)):
+            is_rough = self.resolution >= 1  # A rough estimate is not worth finding the pivots.
+            bases = map(np.eye, matrices.shape[1:]) if is_rough else self._pivots[number][site]
+            first, second = (basis.T @ rng.normal(size=(len(basis), count)) for basis in bases)
+            total = total + _bilinear_forms(matrices, first, second)
         return total
 
-    def _parts(self, environment: Environment, bond: int) -> list[NDArray[Any]]:
-        shapes = [own[bond] for own in self._bonds]
+    def _matrices(self, environment: Environment, site: int) -> list[NDArray[Any]]:
+        """Each pair's part of an environment before `site`, with axes (member, bond, bond)."""
+        shapes = [bonds[site] for bonds in self._bonds]
         parts = np.split(environment, np.cumsum([a * b for a, b in shapes[:-1]], dtype=int), axis=1)
         return [part.reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=True)]
 
     @cached_property
-    def _pivots(self) -> list[list[tuple[NDArray[Any], ...]]]:
-        """For each pair and site, the left pivots of both factors."""
+    def _pivots(self) -> list[list[tuple[NDArray[Any], NDArray[Any]]]]:
+        """For each pair and site, the pivot prefixes of both factors."""
         return [
-            list(zip(*(_pivots_of(pair, k) for k in range(2)), strict=True)) for pair in self._pairs
+            list(zip(_factor_pivots(pair, 0), _factor_pivots(pair, 1), strict=True))
+            for pair in self._pairs
         ]
 
 
-def _pivots_of(pair: ImplicitProduct, factor: int) -> list[NDArray[Any]]:
-    groups = [
-        [core for s in slots if (core := s[factor]) is not None]
-        for slots in (*pair.sites, pair.tail)
-    ]
-    cores = [core.reshape(len(core), -1, core.shape[-1]) for group in groups for core in group]
-    pivots = [*(left_pivots(cores) if cores else ()), np.ones((1, 1))]
-    return [pivots[before] for before in np.cumsum([0, *map(len, groups[:-2])])]
-
-
-def _joined(parts: Sequence[NDArray[Any]]) -> Environment:
+def _flattened(parts: Sequence[NDArray[Any]]) -> Environment:
+    """The inverse of `ContractionOracle._matrices`."""
     flat = [part.reshape(len(part), -1) for part in parts]
     return flat[0] if len(flat) == 1 else np.hstack(flat)
 
 
-def _on_products(part: NDArray[Any], first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
-    """Each matrix of an environment between the k-th columns of `first` and `second`, for all k."""
+def _bilinear_forms(
+    matrices: NDArray[Any], first: NDArray[Any], second: NDArray[Any]
+) -> NDArray[Any]:
+    """``first[:, k] @ matrices[m] @ second[:, k]``, with axes (m, k)."""
     if len(first) > len(second):  # The larger bond goes into the matrix product.
-        part, first, second = part.mT, second, first
-    result = np.zeros((len(part), first.shape[1]), np.result_type(part, first, second))
+        matrices, first, second = matrices.mT, second, first
+    result = np.zeros((len(matrices), first.shape[1]), np.result_type(matrices, first, second))
     for index, weights in enumerate(first):
-        result += (np.ascontiguousarray(part[:, index]) @ second) * weights
+        result += (np.ascontiguousarray(matrices[:, index]) @ second) * weights
     return result
+
+
+def _factor_pivots(pair: ImplicitProduct, factor: int) -> list[NDArray[Any]]:
+    """The `_pivot_prefixes` of one factor, at each site of the product."""
+    by_site = [
+        [core for slot in slots if (core := slot[factor]) is not None]
+        for slots in (*pair.sites, pair.tail)
+    ]
+    cores = [core.reshape(len(core), -1, core.shape[-1]) for group in by_site for core in group]
+    pivots = [*(_pivot_prefixes(cores) if cores else ()), np.ones((1, 1))]
+    return [pivots[before] for before in np.cumsum([0, *map(len, by_site[:-2])])]
+
+
+def _pivot_prefixes(cores: Cores) -> list[NDArray[Any]]:
+    """For each core, the partial products of the prefixes that span the train before it.
+
+    Each is scaled by its `importance`. Times the partial product of a suffix they give values, of
+    which a small one is a small part of the function in each of the three norms.
+    """
+    train = TrainOracle(cores)
+    result, suffixes = [], train.empty(left=False)
+    from_last = spanning_columns(TrainOracle(mirrored(cores)))
+    for site, pivots in zip(reversed(range(len(cores))), from_last, strict=True):
+        # A few suffixes, chosen greedily, tell how large each pivot's values are.
+        suffixes = train.extend(suffixes, site, left=False)
+        moduli = abs(pivots.suffixes @ suffixes.T)
+        suffixes = suffixes[np.unique(moduli.argmax(axis=1))]
+        scale = importance(moduli.max(axis=1), pivots.cardinal.volumes())
+        result.append(pivots.suffixes * scale[:, None])
+    return result[::-1]

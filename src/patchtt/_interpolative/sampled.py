@@ -1,4 +1,12 @@
-"""Trains for sources whose columns are a sample. More are taken until some are left spare."""
+"""Pointwise truncation of a function whose columns are only a sample, such as a product of trains.
+
+A sample may miss part of the function, so `fit_sampled` adds an outer loop to the truncation. It
+draws more columns if a rank comes close to their number, or if an independent check finds too large
+an error. The points at which a train was wrong are among the columns of the next.
+
+The file ends with three estimates from samples: of a train's error at random points, of its largest
+error, and of a function's norms.
+"""
 
 import copy
 import math
@@ -14,170 +22,170 @@ from .._sampling.oracle import FeatureOracle, TrainOracle
 from .._tt.cores import Cores, zeros
 from .._tt.index_sets import BlockOracle, SetT
 from .bond import Block
-from .cardinal import WHOLE
+from .cardinal import CHAIN_END
 from .columns import COLUMNS_PER_RANK, Columns, sampled_columns
-from .sweep import Suspects, TooFewColumns, TruncationSweep, with_sampled_mean
-from .truncate import EVERY_POINT, MARGINS, PointwiseFit, errors_of, every_error, fit
+from .mean import with_sampled_mean
+from .sweep import AllowedError, Suspects, TooFewColumns, TruncationSweep
+from .truncate import (
+    EVERY_POINT,
+    MARGINS,
+    PointwiseFit,
+    error_on_every_point,
+    measured_error,
+    sweep_until_allowed,
+)
 from .worst_point import worst_point
 
-_ROUGH_COLUMNS = 12
-# A sweep that has too few columns, or fails its check, gets this many times more.
-_MORE = 1.6
-_ROUNDS, _FAILURES = 12, 4
-# A sweep that fails within this factor of the rounding floor fits noise, and so would its parts.
-# Each further one aims so many times higher, and the best is kept.
-_NEAR_ROUNDING, _HIGHER = 1e4, 8
-_RANDOM_POINTS = 24
-# Errors are this many times larger than on the columns that were fitted.
-_OVERFITTED = np.array([1, 1.4, 1.4])
+_ROUGH_COLUMNS = 12  # These are enough for an estimate of the norms.
+_GROWTH = 1.6  # A sample that was too small, or failed its check, grows by this factor.
+_MAX_SAMPLES = 12  # After this many samples of columns, or
+_MAX_FAILURES = 4  # this many failed checks, the region is better split.
+_NEAR_ROUNDING = 1e4  # A fit that fails within this factor of the rounding errors is fitting noise.
+_LOOSENING = 8  # Each further fit of noise aims higher by this factor.
+_RANDOM_SUFFIXES = 24  # At each bond, with as many prefixes, for `typical_errors`.
+_OVERFITTING = np.array([1, 1.4, 1.4])  # Errors elsewhere, over those on the fitted columns.
 
 
 class Check(NamedTuple):
-    """What an independent look at a train found."""
+    """What an independent check of a train found."""
 
     error: NormArray
-    #: Points at which it is wrong, for the next sweep to fit.
+    #: Points at which the train is wrong, with axes (site, point), for the next sweep to fit.
     seeds: Indices | None = None
 
 
-def estimate_norms(source: FeatureOracle[SetT]) -> NormArray:
-    """From a few suffixes. The largest modulus is one that was found, and the others are rough."""
-    if math.prod(source.dims) <= EVERY_POINT:
-        return norms_of_values(source.every())
-    glance = copy.copy(source)
-    glance.resolution = 1.0
-    counts, seeds = [_ROUGH_COLUMNS] * len(source.dims), np.zeros((len(source.dims), 0), np.int64)
-    columns = sampled_columns(glance, counts, seeds, np.random.default_rng(0))
-    rows = source.extend(source.empty(left=True), 0, left=True)
-    values = source.values(rows, columns[0].environment)
-    sizes = Block(values, abs(values), WHOLE, columns[0].volume).sizes()
-    return with_sampled_mean(source, columns, sizes)
-
-
 def fit_sampled(
-    source: FeatureOracle[SetT],
+    oracle: FeatureOracle[SetT],
     counts: Sequence[int],
-    allowed: Callable[[NormArray], NormArray],
+    allowed: AllowedError,
     cap: float,
     check: Callable[[TruncationSweep], Check],
     fits: Callable[[Sequence[int]], bool],
 ) -> PointwiseFit | None:
-    """Start from so many columns. None if a bond passes the cap, or more no longer `fits`."""
-    seeds, failures = [np.zeros((len(source.dims), 0), np.int64)], 0
+    """A train for the oracle's function, starting from ``counts[site]`` columns after each site.
+
+    `check` measures a train's error without the columns, and `fits` tells whether there is memory
+    for some counts. None asks for a split: a bond passed the `cap`, or no sample was good enough.
+    A split cannot help a fit that fails on noise, so then the best of some looser fits is returned.
+    """
+    seeds, failures = [_no_points(oracle)], 0
     noisy: list[PointwiseFit] = []
 
-    def aim(sizes: NormArray) -> NormArray:
-        return allowed(sizes) * _HIGHER ** max(len(noisy) - 1, 0)
+    def loosened(sizes: NormArray) -> NormArray:
+        return allowed(sizes) * _LOOSENING ** max(len(noisy) - 1, 0)
+
+    def measure(columns: Sequence[Columns[SetT]], swept: TruncationSweep) -> NormArray:
+        error, worst = measured_error(oracle, columns, loosened, swept)
+        if worst is not None:
+            seeds.append(worst)
+        if math.prod(oracle.dims) > EVERY_POINT and len(oracle.dims) > 1:
+            checked = check(swept)
+            if checked.seeds is not None:
+                seeds.append(checked.seeds)
+            error = np.maximum(error, checked.error)
+            error[MEAN] = min(error[MEAN], error[RMS])
+        return error
 
     most = int(min(2 * COLUMNS_PER_RANK * cap + _ROUGH_COLUMNS, 2**30))
-    for number in range(_ROUNDS):
+    for number in range(_MAX_SAMPLES):
         counts = [min(count, most) for count in counts]
-        if failures == _FAILURES or not fits(counts):
+        if failures == _MAX_FAILURES or not fits(counts):
             break
-        columns = sampled_columns(source, counts, np.hstack(seeds), np.random.default_rng(number))
-        measure = partial(_measure, source, columns, aim, check, seeds)
-        counts = [
-            max(count, len(own.environment)) for count, own in zip(counts, columns, strict=True)
-        ]
+        columns = sampled_columns(oracle, counts, np.hstack(seeds), np.random.default_rng(number))
+        counts = [max(n, len(bond.suffixes)) for n, bond in zip(counts, columns, strict=True)]
         try:
-            fitted = fit(source, columns, aim, cap, measure, 2)
-        except TooFewColumns as short:
-            counts = _more_columns(counts, short.ranks)
+            fit = sweep_until_allowed(oracle, columns, loosened, cap, partial(measure, columns), 2)
+        except TooFewColumns as shortage:
+            counts = _more_columns(counts, shortage.ranks)
             continue
-        if fitted is None or (fitted.passed and not noisy):
-            return fitted
-        if noisy or _fits_noise(fitted, allowed(fitted.sizes)):
-            noisy.append(fitted)
-        if fitted.passed:
+        if fit is None or (fit.passed and not noisy):
+            return fit
+        if noisy or _fails_on_noise(fit, allowed(fit.sizes)):
+            noisy.append(fit)
+        if fit.passed:
             break
-        growth = 1 if len(noisy) > 1 else _MORE
-        counts, failures = [math.ceil(growth * count) for count in counts], failures + 1
-    return min(noisy, key=lambda own: own.error[LARGEST], default=None)
+        failures += 1
+        if len(noisy) <= 1:  # More columns would only fit more of the noise.
+            counts = [math.ceil(_GROWTH * count) for count in counts]
+    return min(noisy, key=lambda fit: fit.error[LARGEST], default=None)
 
 
-def _fits_noise(fitted: PointwiseFit, allowed: NormArray) -> bool:
-    """The mean does not count: only a split can tell a background from the rounding of a peak."""
-    fails = (fitted.error > allowed) & (allowed < _NEAR_ROUNDING * fitted.floor)
-    is_feature = fitted.error[LARGEST] > _NEAR_ROUNDING**2 * fitted.floor[LARGEST]
-    return bool((fails[LARGEST] or fails[RMS]) and not is_feature)
+def _no_points(oracle: BlockOracle[SetT]) -> Indices:
+    return np.zeros((len(oracle.dims), 0), np.int64)
 
 
 def _more_columns(counts: Sequence[int], ranks: Sequence[int]) -> list[int]:
-    """Ranks that are too high for one bond's columns are likely to be so for the next ones too."""
+    """New counts, after the last of the `ranks` was too high, as the next are likely to be."""
     site = len(ranks) - 1
-    earlier = [
-        max(count, math.ceil(_MORE * rank))
-        for count, rank in zip(counts[:site], ranks, strict=False)
-    ]
-    wanted = math.ceil(_MORE * counts[site])
+    earlier = [max(counts[k], math.ceil(_GROWTH * ranks[k])) for k in range(site)]
+    wanted = math.ceil(_GROWTH * counts[site])
     return earlier + [max(count, min(wanted, 2 * count)) for count in counts[site:]]
 
 
-def _measure(
-    source: FeatureOracle[SetT],
-    columns: Sequence[Columns[SetT]],
-    allowed: Callable[[NormArray], NormArray],
-    check: Callable[[TruncationSweep], Check],
-    found: list[Indices],
-    swept: TruncationSweep,
-) -> NormArray:
-    """The errors of a sweep. Points at which it is wrong are added to those `found`."""
-    is_small = math.prod(source.dims) <= EVERY_POINT
-    error, worst = errors_of(source, columns, allowed, swept)
-    found += [] if worst is None else [worst]
-    if is_small or len(source.dims) == 1:
-        return error
-    other = check(swept)
-    found += [] if other.seeds is None else [other.seeds]
-    error = np.maximum(error, other.error)
-    error[MEAN] = min(error[MEAN], error[RMS])
-    return error
+def _fails_on_noise(fit: PointwiseFit, allowed: NormArray) -> bool:
+    """Whether a fit misses a bound near its rounding errors, and by less than a feature would.
 
-
-def largest_error(source: FeatureOracle[SetT], cores: Cores | None, counts: Sequence[int]) -> float:
-    """Of a train that was made in some other way, by a search from all the source's features."""
-    if math.prod(source.dims) <= EVERY_POINT:
-        return float(abs(every_error(source, cores)).max())
-    seeds = np.zeros((len(source.dims), 0), np.int64)
-    columns, nothing = sampled_columns(source, counts, seeds, np.random.default_rng(0)), np.zeros(3)
-    bonds = [core.shape[2] for core in cores or zeros(source.dims)]
-    suspects = [
-        Suspects(
-            source.take(own.environment, np.arange(0)),
-            np.zeros((0, bond)),
-            np.arange(len(own.environment)),
-        )
-        for own, bond in zip(columns[:-1], bonds, strict=False)
-    ]
-    swept = TruncationSweep(list(cores) if cores else None, nothing, nothing, nothing, suspects)
-    return MARGINS[LARGEST] * worst_point(source, columns, swept).error
+    The mean does not count, since only a split can tell a background from the rounding of a peak.
+    """
+    fails = (fit.error > allowed) & (allowed < _NEAR_ROUNDING * fit.floor)
+    is_feature = fit.error[LARGEST] > _NEAR_ROUNDING**2 * fit.floor[LARGEST]
+    return bool((fails[LARGEST] or fails[RMS]) and not is_feature)
 
 
 def typical_errors(
-    source: BlockOracle[SetT], swept: TruncationSweep, rng: np.random.Generator
+    oracle: BlockOracle[SetT], swept: TruncationSweep, rng: np.random.Generator
 ) -> NormArray:
-    """Errors from points that did not build a train, and no less than its sweep suggests.
+    """The errors of a sweep's train at random points, and no less than the sweep itself suggests.
 
-    Each bond has some random prefixes and suffixes, whose blocks show much for their cost.
+    The points are a block of random prefixes times random suffixes at each bond, which shows many
+    values for its cost.
     """
-    train, last = TrainOracle(swept.cores or zeros(source.dims)), len(source.dims) - 1
+    train, last = TrainOracle(swept.cores or zeros(oracle.dims)), len(oracle.dims) - 1
     sides = []
-    for left in (True, False):
-        own = [(source.empty(left=left), train.empty(left=left))]
-        sites = range(last) if left else range(last, 0, -1)
-        dims = np.array([source.dims[site] for site in sites])[:, None]
-        # Every point goes on with one index, so that no two come to share their beginning.
-        indices = rng.integers(dims, size=(last, _RANDOM_POINTS))
-        indices[1:] = indices[1:] * _RANDOM_POINTS + np.arange(_RANDOM_POINTS)
+    for left, sites in ((True, range(last)), (False, range(last, 0, -1))):
+        dims = np.array([oracle.dims[site] for site in sites])[:, None]
+        indices = rng.integers(dims, size=(last, _RANDOM_SUFFIXES))
+        # Every member goes on with one index, so that no two come to share their beginning.
+        indices[1:] = indices[1:] * _RANDOM_SUFFIXES + np.arange(_RANDOM_SUFFIXES)
+        exact, fitted, side = oracle.empty(left=left), train.empty(left=left), []
         for site, rows in zip(sites, indices, strict=True):
-            exact = source.extend(own[-1][0], site, left=left)
-            new = train.extend(own[-1][1], site, left=left)
-            own.append((source.take(exact, rows), new.take(rows, axis=0)))
-        sides.append(own[1:])
-    blocks = [
-        source.values(rows[0], columns[0]) - rows[1] @ columns[1].T
-        for rows, columns in zip(sides[0], sides[1][::-1], strict=True)
+            exact = oracle.take(oracle.extend(exact, site, left=left), rows)
+            fitted = train.take(train.extend(fitted, site, left=left), rows)
+            side.append((exact, fitted))
+        sides.append(side)
+    errors = [
+        oracle.values(prefixes[0], suffixes[0]) - prefixes[1] @ suffixes[1].T
+        for prefixes, suffixes in zip(sides[0], reversed(sides[1]), strict=True)
     ]
-    return np.maximum(
-        MARGINS[LARGEST] * norms_of_values(np.array(blocks)), _OVERFITTED * swept.error
-    )
+    found = MARGINS[LARGEST] * norms_of_values(np.array(errors))
+    return np.maximum(found, _OVERFITTING * swept.error)
+
+
+def largest_error(oracle: FeatureOracle[SetT], cores: Cores | None, counts: Sequence[int]) -> float:
+    """The largest error of a train that was made in another way; None stands for zero.
+
+    There are no residuals to start from, so the search suspects all of `counts` sampled columns.
+    """
+    if math.prod(oracle.dims) <= EVERY_POINT:
+        return float(error_on_every_point(oracle, cores)[LARGEST])
+    columns = sampled_columns(oracle, counts, _no_points(oracle), np.random.default_rng(0))
+    cores, suspects = list(cores or zeros(oracle.dims)), []
+    for bond, core in zip(columns[:-1], cores, strict=False):
+        no_prefixes = oracle.take(bond.suffixes, np.arange(0)), np.zeros((0, core.shape[2]))
+        suspects.append(Suspects(*no_prefixes, np.arange(len(bond.suffixes))))
+    swept = TruncationSweep(cores, np.zeros(3), np.zeros(3), np.zeros(3), suspects)
+    return MARGINS[LARGEST] * worst_point(oracle, columns, swept).error
+
+
+def estimate_norms(oracle: FeatureOracle[SetT]) -> NormArray:
+    """Rough norms of a function from a few columns. The largest modulus is one that it attains."""
+    if math.prod(oracle.dims) <= EVERY_POINT:
+        return norms_of_values(oracle.every())
+    rough = copy.copy(oracle)
+    rough.resolution = 1.0
+    counts = [_ROUGH_COLUMNS] * len(oracle.dims)
+    columns = sampled_columns(rough, counts, _no_points(oracle), np.random.default_rng(0))
+    rows = oracle.extend(oracle.empty(left=True), 0, left=True)
+    values = oracle.values(rows, columns[0].suffixes)
+    sizes = Block(values, abs(values), CHAIN_END, columns[0].cardinal).sizes()
+    return with_sampled_mean(oracle, columns, sizes)

@@ -100,20 +100,20 @@ def _suspect_suffixes(
     """For each site, the suspect columns after it, and the ends of those of earlier sites."""
     # From the left, number the chosen columns, and split each into an index and a later column.
     chosen, parts = [], []
-    numbers = np.arange(min(len(columns[0].environment), _WIDTH))
+    numbers = np.arange(min(len(columns[0].suffixes), _WIDTH))
     for site, bond in enumerate(columns[:-1]):
         if site < len(suspects):
             numbers = np.union1d(numbers, suspects[site].columns)
         chosen.append(numbers)
-        indices, later = np.divmod(bond.rows[numbers], len(columns[site + 1].environment))
+        indices, later = np.divmod(bond.rows[numbers], len(columns[site + 1].suffixes))
         parts.append((indices, later))
         numbers = np.unique(later)
     chosen.append(numbers)
 
     # From the right, multiply the train's matrices along them.
-    suffixes = [_Pair(columns[-1].environment, train.empty(left=False))]
+    suffixes = [_Pair(columns[-1].suffixes, train.empty(left=False))]
     for site, (indices, later) in reversed(list(enumerate(parts))):
         extended = train.extend(suffixes[-1].fitted, site + 1, left=False)
         rows = indices * len(suffixes[-1]) + chosen[site + 1].searchsorted(later)
-        suffixes.append(_Pair(source.take(columns[site].environment, chosen[site]), extended[rows]))
+        suffixes.append(_Pair(source.take(columns[site].suffixes, chosen[site]), extended[rows]))
     return suffixes[::-1]

@@ -176,14 +176,6 @@ def fill_moduli(row: NDArray[np.float64], parts: int, moduli: NDArray[np.float64
 
 
 @exact_kernel
-def moduli_in(
-    row: NDArray[np.float64], parts: int, moduli: NDArray[np.float64], _bits: NDArray[np.int64]
-) -> None:
-    """`fill_moduli`, for a caller that also holds an integer view of `moduli`."""
-    fill_moduli(row, parts, moduli)
-
-
-@exact_kernel
 def _maximum(moduli: NDArray[np.float64]) -> float:
     """The largest of some moduli, or NaN if there is one.
 

@@ -21,7 +21,7 @@ from .._grid.chain import chain_of
 from .._grid.digit_grid import Digit, DigitGrid, digit_direction, with_sorted_digits
 from .._grid.projector import Projector, intersection, overlay, without
 from .._grid.symmetry import mirror
-from .._interpolative.exact import without_idle_blocks, without_idle_bonds
+from .._interpolative.idle_bonds import without_idle_blocks, without_idle_bonds
 from .._linalg.backend import Array, array_like, transpose
 from .._patches.layout import patch_image, relayout_patches
 from .._patches.patch import Patch, any_tracked, restrict, widen, worth_threads

@@ -16,7 +16,7 @@ from .._grid.chain import chain_of
 from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector
 from .._grid.symmetry import GridMotion
-from .._interpolative.exact import reorder_pointwise
+from .._interpolative.reorder import reorder_pointwise
 from .._linalg.backend import is_tracked
 from .._linalg.norms import NormArray
 from .._sampling.oracle import in_double, like_operands

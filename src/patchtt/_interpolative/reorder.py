@@ -1,0 +1,99 @@
+"""Reordering the indices of a train by swaps of neighbours, within pointwise bounds.
+
+This is a bubble sort in the interpolative gauge. Each pass carries the matrix of values along the
+chain and swaps the neighbours that are out of order. The train is then mirrored, so that the
+cardinal functions that this pass left behind lie ahead of the next.
+"""
+
+import bisect
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._linalg.dense import svd
+from .._linalg.norms import NormArray, weighted_norms
+from .._linalg.prrlu import down_to_noise, prrlu
+from .._sampling.oracle import TrainOracle
+from .._tt.cores import Cores, fuse, mirrored
+from .._tt.reorder import permute_within, separated
+from .cardinal import CHAIN_END, CardinalWeights
+from .columns import importance, spanning_columns
+from .idle_bonds import ACCUMULATED_NOISE
+
+_OVERSHOOT = 4  # The error of a swap is about this factor above its residual at the pivots.
+
+
+def reorder_pointwise(
+    cores: Cores, dims: Sequence[Sequence[int]], keys: Sequence[int], allowed: NormArray
+) -> tuple[list[NDArray[Any]], NormArray]:
+    """A train with one core for each index, in the order of their `keys`, and its error.
+
+    `dims` lists the sizes of the indices that make up each site of `cores`.
+    """
+    sites = zip(cores, dims, strict=True)
+    cores, rights = _in_gauge([part for core, sizes in sites for part in separated(core, sizes)])
+    keys, is_mirrored = list(keys), False
+    swaps = sum(a > b for k, a in enumerate(keys) for b in keys[k + 1 :])
+    # The errors of different swaps add as squares, but their means simply add.
+    per_swap = allowed / (_OVERSHOOT * np.array([swaps**0.5, swaps, swaps**0.5]).clip(min=1))
+    errors = [np.zeros(3)]
+    while True:
+        lefts = [CHAIN_END]
+        for site in range(len(cores) - 1):
+            pair, dim, share = fuse(cores[site : site + 2]), cores[site].shape[1], np.zeros(3)
+            if keys[site] > keys[site + 1]:
+                keys[site], keys[site + 1] = keys[site + 1], keys[site]
+                pair = permute_within(pair, (dim, cores[site + 1].shape[1]), (1, 0))
+                dim, share = cores[site + 1].shape[1], per_swap
+            weights, values, error = _split(pair, dim, lefts[-1], rights[site + 1], share)
+            cores[site] = weights.reshape(dim, len(pair), -1).swapaxes(0, 1)
+            cores[site + 1] = values.reshape(len(values), -1, pair.shape[2])
+            lefts.append(lefts[-1].after(weights))
+            errors.append(error)
+        cores, keys, rights = mirrored(cores), [-key for key in reversed(keys)], lefts[::-1]
+        is_mirrored = not is_mirrored
+        if keys == sorted(keys):
+            largest, mean, rms = np.transpose(errors)
+            total = np.array([math.hypot(*largest), mean.sum(), math.hypot(*rms)])
+            return mirrored(cores) if is_mirrored else cores, _OVERSHOOT * total
+
+
+def _in_gauge(cores: Cores) -> tuple[list[NDArray[Any]], list[CardinalWeights]]:
+    """The train with its values in the first core, and the cardinal weights after each site."""
+    columns = spanning_columns(TrainOracle(cores))
+    first = cores[0] @ columns[0].suffixes.T
+    later = [
+        bond.weights.T.reshape(len(bond.suffixes), core.shape[1], -1).astype(first.dtype)
+        for bond, core in zip(columns, cores[1:], strict=False)
+    ]
+    return [first, *later], [bond.cardinal for bond in columns]
+
+
+def _split(
+    pair: NDArray[Any], dim: int, left: CardinalWeights, right: CardinalWeights, allowed: NormArray
+) -> tuple[NDArray[Any], NDArray[Any], NormArray]:
+    """Split two fused cores of values after their first index, which has size `dim`.
+
+    Returns interpolation weights with axes ((index, pivot), new pivot), the values at the new
+    pivots, and the error. The values are truncated by a weighted SVD, since the residual of an
+    elimination would be noise of high rank for the swaps that follow.
+    """
+    values = pair.reshape(len(pair), dim, -1).swapaxes(0, 1).reshape(dim * len(pair), -1)
+    row_volumes, column_volumes = left.volumes(dim), right.volumes(pair.shape[1] // dim)
+    moduli = abs(values)
+    by_row = importance(moduli.max(axis=1), row_volumes)[:, None]
+    by_column = importance(moduli.max(axis=0), column_volumes)
+    u, s, vh = svd(by_row * values * by_column)
+    u, vh = u / by_row, s[:, None] * vh / by_column
+
+    def error(rank: int) -> NormArray:
+        return weighted_norms(u[:, rank:] @ vh[rank:], row_volumes, column_volumes)
+
+    rank = max(int((s > ACCUMULATED_NOISE * s[0]).sum()), 1)
+    if allowed.all():
+        rank = bisect.bisect_left(range(rank), True, 1, key=lambda k: all(error(k) <= allowed))
+    basis = prrlu(u[:, :rank], down_to_noise(u[:, :rank], 0.0, row_volumes))
+    return basis.weights(), u[basis.rows, :rank] @ vh[:rank], error(rank)
