@@ -77,7 +77,5 @@ def test_the_search_climbs_from_a_far_tail_to_the_peak():
     )
     known = sampler.points(sampler.origin)
     rng = np.random.default_rng(0)
-    errors = random_restart_ascent(
-        sampler, zeros(grid.site_dims), known, known.codes[:, :0], 0.01, 1, rng
-    )
+    errors = random_restart_ascent(sampler, zeros(grid.site_dims), known, 0.01, 1, rng)
     assert errors.largest > 0.01

@@ -30,8 +30,8 @@ def test_points_past_faces(bits, data):
         chain.coding.coordinates(c, 0 * origin)[0].tolist() for c in (inside + origin, outside)
     ]
     size = 2 ** (bits - 1 - cut)
-    faces = {
-        p for p in (position // size * size - 1, position // size * size + size) if 0 <= p < 2**bits
-    }
+    start = position // size * size
+    nearer = start + size if position - start >= size // 2 else start - 1
+    faces = {nearer} if 0 <= nearer < 2**bits else set()
     assert set(found[0]) == {p for p in faces if p >> (bits - 1) == region["i", 0]}
     assert set(found[1]) == faces - set(found[0])

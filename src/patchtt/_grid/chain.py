@@ -95,23 +95,6 @@ class Chain:
         _move_digits(np.ascontiguousarray(indices), result, self._free_digits, _SITE, _WORD)
         return result
 
-    def onto_faces(self, codes: Codes, rng: np.random.Generator) -> Codes:
-        """Move each point next to a cell boundary, where a quantics train may be discontinuous.
-
-        Each point draws a free digit, which divides its variable into cells. It goes to the nearest
-        face between two of these cells, and there to a random side.
-        """
-        if not len(self._free_digits):
-            return codes
-        count = codes.shape[1]
-        digits = self._free_digits[rng.integers(len(self._free_digits), size=count)]
-        where = digits[:, _WORD], np.arange(count)
-        weights = digits[:, _WEIGHT]
-        faces = (codes[where] + weights // 2) // weights * weights
-        moved = codes.copy()
-        moved[where] = np.maximum(faces - rng.integers(2, size=count), 0)
-        return self.codes(self.indices(moved))  # Drops carries into digits that are not free.
-
     def at_fractions(self, fractions: NDArray[np.float64], start: Any, stop: Any) -> Codes:
         """Points on the sites `start:stop`, from numbers in [0, 1] with axes (variable, point).
 

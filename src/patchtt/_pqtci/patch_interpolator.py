@@ -13,20 +13,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._grid.digit_grid import DigitGrid
-from .._grid.projector import Projector, volume_fraction
+from .._grid.projector import Projector
 from .._grid.split_order import BondCap, SplitOrder, next_digits
 from .._patches.patch import Patch, restrict
 from .._refine.checkpoint import Record
 from .._refine.schedule import Outcome
 from .._sampling.function import UserFunction
-from .._sampling.sampler import Sampler, Samples, concatenate_samples
+from .._sampling.sampler import Sampler, Samples
 from .._sampling.witness import changed_function_error
 from .._search.ascent import spot_check_samples
 from .._tci.noise import ABOVE_NOISE, is_noisy, noise_at, suspects_among
 from .._tci.sweep import TCILimits
 from .._tci.tci import PivotGoal, TCIStatus, Tolerance, recheck, tci
 from .._tt.cores import max_bond, zeros
-from .._tt.index_sets import train_pivots
 from .auto_cap import MAX_AUTO_BOND, PART_RATIO, AutoCap, cap_by_params, fine_scale_bond
 from .checkpointing import from_record, to_record
 from .greedy_order import greedy_split
@@ -48,10 +47,6 @@ DENSE_SIZE = 2**16  # A region of at most this many points is sampled and checke
 _MAX_SAMPLE_CHANGE = 10  # In tolerances. No noise that passed the survey moves a sample further.
 _FITTED_NOISE = 0.2  # Noise above this share of the tolerance is fitted like structure.
 _FITTED_NOISE_FOR_MEAN = 0.05  # The mean bound is not worth storing noise, so it yields sooner.
-# A region is split before any test for noise, so that a part without noise gets finished, if it is
-# above this share of the grid and also this many times too large to store.
-_UNTESTED_VOLUME = 1 / 4
-_UNTESTED_OVERSIZE = 2**12
 _MIN_GUIDE_BOND = 32  # A smaller bond may well more than double under a tighter tolerance.
 
 _NOISE_STATUSES = (TCIStatus.IMPRECISE, TCIStatus.NOISY)
@@ -176,11 +171,7 @@ class PatchInterpolator:
         else:
             storable = self.max_params
             level = allowed * _FITTED_NOISE
-        size = sampler.chain.size
-        is_large = volume_fraction(self.grid, report.projector) > _UNTESTED_VOLUME
-        if size <= storable or (
-            self.max_bond and is_large and size > _UNTESTED_OVERSIZE * storable
-        ):
+        if sampler.chain.size <= storable:
             return report
         whole_grid = Sampler(sampler.function, self.grid, {}, sampler.scale)
         suspects = suspects_among(report.seen, sampler, rng)
@@ -207,14 +198,10 @@ class PatchInterpolator:
         if self.max_bond and budget.split_ridges and profile.is_beyond_precision and not digits:
             digits = next_digits(self.order, self.grid, region)
         is_steep = profile.is_beyond_precision or bool(digits and profile.is_steep)
-        # One train of low rank is best for later operations, so each leaf first gets that chance.
-        was_leaf = old_patch is not None and old_patch.projector == region
-        if digits and is_steep and (budget.split_ridges or not was_leaf):
+        if digits and is_steep:
             report = make_report(task, sampler, TCIStatus.REACHED_CAP, math.inf, known)
             return Outcome(report, children=child_tasks(self.grid, task, digits, report))
 
-        if guide and (pivots := sampler.chain.codes(train_pivots(guide.cores))).size:
-            known = concatenate_samples([known, sampler.points(pivots)])
         tightest = min(max(profile.allowed, ABOVE_ROUNDING * sampler.noise), budget.ceiling)
         capped = self._capped_near(guide) if is_steep else self
         allowed, aim = tightest, profile.allowed
@@ -227,8 +214,6 @@ class PatchInterpolator:
             is_noise = report.status in _NOISE_STATUSES
             if report.status is TCIStatus.CONVERGED or (interpolator is self and not is_noise):
                 break
-            if digits:  # The noise may be that of the peak alone.
-                return Outcome(report, children=child_tasks(self.grid, task, digits, report))
             # First stop aiming below the rounding error, and only then loosen the tolerance.
             if aim >= allowed:
                 if allowed == budget.ceiling:

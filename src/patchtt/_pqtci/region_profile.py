@@ -13,7 +13,6 @@ import numpy as np
 from .._grid.codes import first_occurrences
 from .._grid.digit_grid import Digit
 from .._patches.patch import Patch
-from .._sampling.points import uniform_points
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
 from .._search.ascent import errors_of_zero
 from .._search.leverage import importance_sample
@@ -24,7 +23,7 @@ _STEEP_RATIO = 100  # Splitting towards a peak is cheaper than a train this much
 _PEAK_CONTRAST = 10  # A value stands out from another if it is this many times larger.
 _SLICES = 1024  # The range of a variable is cut into about this many slices.
 _PEAK_SLICES = 8  # A peak is confined to this many of them.
-_PEAK_SHARE = 0.4  # This share of the tall points must behave as on a peak.
+_PEAK_SHARE = 0.4  # This share of the tall points must lie in those slices.
 
 
 class RegionProfile(NamedTuple):
@@ -70,13 +69,13 @@ def profile_region(
         known.take(first_occurrences(known.codes)),
         mean,
         allowed,
-        towards_peak=_digit_towards_peak(sampler, tall, rng) if has_peak else [],
+        towards_peak=_digit_towards_peak(sampler, tall) if has_peak else [],
         is_steep=_STEEP_RATIO * allowed < rtol * sampler.scale,
         is_beyond_precision=allowed < ABOVE_ROUNDING * sampler.noise,
     )
 
 
-def _digit_towards_peak(sampler: Sampler, tall: Samples, rng: np.random.Generator) -> list[Digit]:
+def _digit_towards_peak(sampler: Sampler, tall: Samples) -> list[Digit]:
     """The coarsest free digit of the variables that confine the tall points, if any do."""
     chain, radix = sampler.chain, sampler.chain.grid.radix
     free = sorted(digit for digits in chain.digits for digit in digits if radix(digit) > 1)
@@ -91,18 +90,6 @@ def _digit_towards_peak(sampler: Sampler, tall: Samples, rng: np.random.Generato
         counts = np.sort(np.unique(slice_numbers, return_counts=True)[1])
         # The first point in a slice shows nothing, since a ridge has some in every slice.
         crowd = (counts[-_PEAK_SLICES:] - 1).sum()
-        is_crowded = crowd >= max(_PEAK_SHARE * len(slice_numbers), _PEAK_SLICES)
-        if is_crowded and _falls_along(sampler, tall, digits, rng):
+        if crowd >= max(_PEAK_SHARE * len(slice_numbers), _PEAK_SLICES):
             candidates.append(digits[0])
     return sorted(candidates, key=lambda digit: digit[1])[:1]
-
-
-def _falls_along(
-    sampler: Sampler, tall: Samples, digits: list[Digit], rng: np.random.Generator
-) -> bool:
-    """Whether tall points fall when moved along a variable. On a ridge along it, they do not."""
-    anywhere = uniform_points(sampler.chain, len(tall.values), rng)
-    _, tall_elsewhere = sampler.chain.coding.sort_by(tall.codes, digits)
-    _, random_elsewhere = sampler.chain.coding.sort_by(anywhere, digits)
-    moved = sampler.points(tall_elsewhere + anywhere - random_elsewhere)
-    return bool(np.mean(_PEAK_CONTRAST * abs(moved.values) < abs(tall.values)) > _PEAK_SHARE)

@@ -20,7 +20,7 @@ from .._grid.chain import Chain, Indices
 from .._grid.codes import Codes
 from .._linalg.norms import max_moduli, top_k
 from .._linalg.prrlu import TIE
-from .._sampling.points import QuasiRandomPoints, in_cells, uniform_points
+from .._sampling.points import QuasiRandomPoints, uniform_points
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
 from .._tt.cores import Cores, mirrored, num_params
 from .._tt.evaluate import WindowEvaluator, evaluate
@@ -82,19 +82,17 @@ def _cross_core(
 
 # Fresh points per search. Small trains get the most: they are cheap to evaluate, and a train
 # that has missed a feature is small.
-_FEWEST_FRESH = 384
-_MOST_FRESH = 2048
-_FRESH_TIMES_PARAMS = 2**21
+_FEWEST_FRESH = 768
+_MOST_FRESH = 4096
+_FRESH_TIMES_PARAMS = 2**22
 
 # Rounds added when the worst error found is above this share of what is allowed.
 _EXTRA_ROUNDS = 2
 _NEAR = 0.6
-_FACES_PER_WALK = 4
 
 _CLIMBERS = 16
 _WINDOW = 16  # A climber tries all indices of neighbouring sites, up to this many, in one step.
 _STEP_POINTS = 2**14  # Bounds climbers times window, for large sites.
-_MAX_PASSES = 4
 
 
 class PointErrors(NamedTuple):
@@ -159,23 +157,19 @@ def random_restart_ascent(
     sampler: Sampler,
     cores: Cores,
     known: Samples,
-    anchors: Codes,
     allowed: float,
     effort: int,
     rng: np.random.Generator,
 ) -> PointErrors:
     """Compare on the known points and on fresh ones, then climb from the worst of them.
 
-    Some fresh points lie around the `anchors`, which the train may fit without their neighbours.
     `effort` multiplies the number of points. The search ends early at an error above `allowed`.
     """
     chain, count = sampler.chain, fresh_count(cores)
 
     def one_round(earlier: list[Samples]) -> PointErrors:
-        fresh = fresh_points(chain, cores, count, rng), _around(chain, anchors, count // 2, rng)
-        errors = errors_at(
-            chain, cores, concatenate_samples([*earlier, sampler.points(np.hstack(fresh))])
-        )
+        fresh = sampler.points(fresh_points(chain, cores, count, rng))
+        errors = errors_at(chain, cores, concatenate_samples([*earlier, fresh]))
         return (
             errors
             if errors.largest > allowed
@@ -213,18 +207,7 @@ def fresh_points(chain: Chain, cores: Cores, count: int, rng: np.random.Generato
     walk(cores, indices, np.where(kinds >= 5, bonds, length), starts, rng)
     on_left = (kinds >= 2) & (kinds < 7)
     walk(mirrored(cores), indices[::-1], np.where(on_left, length - bonds, length), starts, rng)
-    codes = chain.codes(indices)
-    # A feature that only grazes a cell shows in the train on the other side of the face.
-    grazing = chain.onto_faces(np.tile(codes[:, on_left & (kinds >= 5)], _FACES_PER_WALK), rng)
-    return np.hstack([codes, grazing, uniform_points(chain, count // 8, rng)])
-
-
-def _around(chain: Chain, anchors: Codes, count: int, rng: np.random.Generator) -> Codes:
-    """Points that share their digits before a random bond with a random anchor."""
-    if not anchors.shape[1]:
-        return anchors
-    depths = rng.integers(len(chain.dims), size=count)
-    return in_cells(chain, anchors[:, rng.integers(anchors.shape[1], size=count)], depths, rng)
+    return chain.codes(indices)
 
 
 def coordinate_ascent(
@@ -237,20 +220,12 @@ def coordinate_ascent(
     chain = sampler.chain
     climbers = start.worst(max(1, min(_CLIMBERS, _STEP_POINTS // max(chain.dims))))
     trains = [(own, mirrored(own)) for own in (*sampler.trains, cores) if own]
-    for number in range(_MAX_PASSES):
-        before = climbers.largest
-        indices = chain.indices(climbers.samples.codes)
-        climbers = _climb_once(sampler, trains, indices, _windows(chain.dims, number % 2))
-        after = climbers.largest
-        far_below = after < allowed / 3 and after <= 2 * before
-        if after > allowed or far_below or (number and after <= 1.02 * before):
-            break
-    return climbers
+    return _climb_once(sampler, trains, chain.indices(climbers.samples.codes), _windows(chain.dims))
 
 
-def _windows(dims: tuple[int, ...], shifted: int) -> list[range]:
-    """Cut the chain into runs of sites. A shorter first run makes the cuts fall elsewhere."""
-    windows, start, size = [], 0, _WINDOW**0.5 if shifted else 1
+def _windows(dims: tuple[int, ...]) -> list[range]:
+    """Cut the chain into runs of sites."""
+    windows, start, size = [], 0, 1
     for site, dim in enumerate(dims):
         if site > start and size * dim > _WINDOW:
             windows.append(range(start, site))

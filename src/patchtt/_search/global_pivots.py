@@ -13,11 +13,10 @@ from .._tt.index_sets import pivot_points
 from .ascent import (
     PointErrors,
     concatenate_errors,
-    coordinate_ascent,
     errors_at,
     random_restart_ascent,
 )
-from .lines import can_follow, follow_features, has_lines, trace_error_ridge
+from .lines import can_follow, follow_features, has_lines
 from .sharpness import Sharpness, sharpness
 from .spins import around_extremes, can_flip
 
@@ -26,12 +25,9 @@ SEARCH_MARGIN = 0.4
 _FOLLOWED_MARGIN = 0.7
 #: An error this many times the tolerance is a missed feature, and no threshold that was too loose.
 GROSS = 100
-_SUSPECTS = 8
 _PARAMS_PER_EFFORT, _MANY_FEATURES = 500, 32
 # So many wrong points give a sweep enough to mend, without a look for more.
 _PLENTY = 256
-# A line repeats itself and a curve does not, so each flood may go further, up to so many tiles.
-_LONGEST_FLOOD = 2**14
 
 
 class Verdict(NamedTuple):
@@ -54,7 +50,6 @@ class GlobalPivotFinder:
     across: Codes = field(init=False)
     _is_inherited: bool = field(default=False, init=False)
     _effort: int = field(default=1, init=False)
-    _reach: int = field(default=_PLENTY, init=False)
 
     def __post_init__(self) -> None:
         self.across = self.sampler.origin[:, :0]
@@ -84,7 +79,7 @@ class GlobalPivotFinder:
         if self.sharp:
             self.across = follow_features(self.sampler, cores, self.rng, check=False).across
 
-    def __call__(self, cores: Cores, known: Samples, anchors: Codes, allowed: float) -> Verdict:
+    def __call__(self, cores: Cores, known: Samples, allowed: float) -> Verdict:
         cores = cores if isinstance(cores, CachedCores) else CachedCores(cores)
         # A second check means that the first failed, and the function is then not trusted.
         is_own, self._is_inherited = self.sharp and not self._is_inherited, False
@@ -96,18 +91,12 @@ class GlobalPivotFinder:
                 return Verdict(parts[0], False)
             followed, self.across = follow_features(self.sampler, cores, self.rng, check=True)
             bar = _FOLLOWED_MARGIN * allowed
-            if followed and concatenate_errors(followed).largest <= bar:
-                followed.append(
-                    coordinate_ascent(self.sampler, cores, concatenate_errors(followed), bar)
-                )
             parts += followed
             if any(own.largest > bar for own in followed):
-                return Verdict(self._flooded(cores, concatenate_errors(parts), allowed), False)
+                return Verdict(concatenate_errors(parts), False)
             known = parts[0].worst(_PLENTY).samples
         bar = SEARCH_MARGIN * allowed
-        errors = random_restart_ascent(
-            self.sampler, cores, known, anchors, bar, self.rounds, self.rng
-        )
+        errors = random_restart_ascent(self.sampler, cores, known, bar, self.rounds, self.rng)
         if errors.largest <= bar and can_flip(self.sampler.chain):
             starts = concatenate_samples([everywhere, errors.samples])
             errors = concatenate_errors([errors, around_extremes(self.sampler, cores, starts, bar)])
@@ -116,13 +105,4 @@ class GlobalPivotFinder:
         if errors.largest > GROSS * allowed:
             # Where one feature was missed, there may be more.
             self._effort = min(4 * self._effort, self.most)
-            self.detect_sharpness(
-                cores, {len(cores): errors.worst(_SUSPECTS).samples.codes}, allowed
-            )
-        return Verdict(self._flooded(cores, errors, allowed), False)
-
-    def _flooded(self, cores: Cores, errors: PointErrors, allowed: float) -> PointErrors:
-        if not self.sharp or errors.largest < 4 * allowed or not has_lines(self.sampler.chain):
-            return errors
-        self._reach = min(4 * self._reach, _LONGEST_FLOOD)
-        return trace_error_ridge(self.sampler, cores, errors, 2 * allowed, self._reach, self.rng)
+        return Verdict(errors, False)

@@ -84,10 +84,9 @@ def to_faces(chain: Chain, cores: Cores, count: int, rng: np.random.Generator) -
     kinds, parts = _kinds(cores), []
     names = chain.grid.names
     numbers = rng.permutation(len(names))[:_MOST_VARIABLES]
-    # A descent that heads for no face looks inside the cell.
-    for number, side in [(0, 0), *((number, side) for number in numbers for side in (-1, 1))]:
+    for number, side in [(number, side) for number in numbers for side in (-1, 1)]:
         ways = [_on_face(chain, site, names[number], side) for site in range(len(cores))]
-        indices = _descend(cores, kinds, ways, count // (2 * len(numbers) + 1), rng)
+        indices = _descend(cores, kinds, ways, count // (2 * len(numbers)), rng)
         exits = np.zeros((len(names), indices.shape[1]), np.int64)
         exits[number] = side
         parts.append((indices, exits))

@@ -40,28 +40,20 @@ from .ascent import PointErrors, concatenate_errors, errors_at, worst_columns
 from .leverage import along, orthonormal, to_faces
 
 _MOST_POINTS = 2**13
-# On a bond this small a feature may have one pivot only, so each gets more attention.
-_FEW_PIVOTS = 40
-
-
-def lone_pivots(pivots: Mapping[int, Samples]) -> list[Codes]:
-    """The pivots of the small bonds."""
-    return [own.codes for own in pivots.values() if len(own.values) <= _FEW_PIVOTS]
 
 
 def past_faces(chain: Chain, origin: Codes, pivots: Mapping[int, Samples]) -> tuple[Codes, Codes]:
-    """Move each pivot along each variable, one step past the nearer face of its cell, or both.
+    """Move each pivot along each variable, one step past the nearer face of its cell.
 
     `pivots` are by the number of sites before their bond. Returns the points that stay in the
     region at `origin`, as its own codes, and those that leave it, as codes of the whole grid.
     """
-    groups = [(cut, own.codes, False) for cut, own in pivots.items()]
-    groups += [(cut, codes, True) for cut, codes, _ in groups if codes.shape[1] <= _FEW_PIVOTS]
+    groups = [(cut, own.codes) for cut, own in pivots.items()]
     if not groups:
         return origin[:, :0], origin[:, :0]
-    places, parts, sides = zip(*groups, strict=True)
+    places, parts = zip(*groups, strict=True)
     codes, counts = np.hstack(parts) + origin, [part.shape[1] for part in parts]
-    cuts, far = np.repeat(places, counts), np.repeat(sides, counts)
+    cuts = np.repeat(places, counts)
     # With very many pivots and variables, they take turns.
     step = 1 + len(cuts) * len(chain.grid.names) // _MOST_POINTS
     moved = []
@@ -70,7 +62,7 @@ def past_faces(chain: Chain, origin: Codes, pivots: Mapping[int, Samples]) -> tu
         first, sizes = chain.coding.places[name, 0].word, variable.word_sizes
         points = codes[:, own].copy()
         cells = cell_sizes(chain, name)[cuts[own]]
-        _move(points[first : first + len(sizes)], sizes, cells, far[own])
+        _move(points[first : first + len(sizes)], sizes, cells)
         moved.append(points)
     points = chain.coding.carried(np.hstack(moved))
     free = chain.codes(chain.indices(points))
@@ -93,16 +85,14 @@ def cell_sizes(chain: Chain, name: str) -> NDArray[np.int64]:
     return np.array(result)
 
 
-def _move(
-    words: Codes, sizes: tuple[int, ...], cells: NDArray[np.int64], far: NDArray[np.bool_]
-) -> None:
+def _move(words: Codes, sizes: tuple[int, ...], cells: NDArray[np.int64]) -> None:
     """Change the words of one variable in place, without their carries."""
     word, weight = cells.T
     for k in range(len(sizes)):
         own = np.flatnonzero(word == k)
         offsets = words[k, own] % weight[own]
         within = words[k + 1, own] / sizes[k + 1] if k + 1 < len(sizes) else 0.5
-        upper = (offsets + within >= weight[own] / 2) != far[own]
+        upper = offsets + within >= weight[own] / 2
         words[k, own] += upper * weight[own] - offsets
         words[k + 1 :, own] = 0
         words[-1, own] -= ~upper
@@ -290,18 +280,18 @@ def follow_features(
     count = int(points) // (size * thrift) + 1
     traced, complete = along(chain, basis, count, rng)
     traced = around = tiles.named(traced)
-    past = leaving = ends = traced[:, :0]
+    leaving = ends = traced[:, :0]
     # In one variable, a kink drops off the trace at the scale where it fades below the tolerance.
     complete = complete and has_lines(chain)
     if not complete:  # The neighbours that matter most are those where features leave a cell.
         few = count // directions_in(len(chain.grid.names)) + 1
         prefixes, exits = to_faces(chain, basis, _ENDS * few, rng)
         ends, around = tiles.named(prefixes), rng.permutation(traced, axis=1)[:, :few]
-        past, leaving = tiles.beside(ends, exits, rng)
+        _, leaving = tiles.beside(ends, exits, rng)
     near, nearly = tiles.beside(around, None, rng)
     leaving = np.hstack([rng.permutation(own, axis=1) for own in (leaving, nearly)])
     leaving = leaving[:, first_occurrences(leaving)[: _MOST_LEAVING_POINTS // size + 1]]
-    own = np.hstack([traced, near, ends, past])
+    own = np.hstack([traced, near, ends])
     across = all_pairs(leaving, tiles.points)
     if not check:
         return Followed([], across)
@@ -312,22 +302,8 @@ def follow_features(
 
 # A flood ends after so many steps, and goes on from so many tiles in each.
 _FLOOD_STEPS, _FRONT = 256, 32
-_LEAPS = 4
 # Errors run far if, from one of so many starts, they pass so many tiles before they fade by this.
 _STARTS, _FAR, _FADING = 6, 16, 1000
-
-
-def trace_error_ridge(
-    sampler: Sampler,
-    cores: Cores,
-    start: PointErrors,
-    bar: float,
-    most: int,
-    rng: np.random.Generator,
-) -> PointErrors:
-    """From errors above the bar, up to `most` tiles along the feature that the train lacks."""
-    tiles = _as_wide(sampler, cores, start.worst(1).samples.codes, bar)
-    return _flood(tiles, start, bar, most, rng) if tiles else start
 
 
 def _flood(
@@ -343,29 +319,8 @@ def _flood(
         if not waiting.size or wrong.shape[1] > most:
             break
         front, waiting = waiting[:, -_FRONT:], waiting[:, :-_FRONT]
-        leaps = _leaps(front, wrong, rng)
-        new = np.hstack([tiles.beside(tiles.of(front), None, rng)[0], tiles.place(leaps)[0]])
+        new = tiles.beside(tiles.of(front), None, rng)[0]
     return concatenate_errors(found)
-
-
-def _leaps(front: Codes, wrong: Codes, rng: np.random.Generator) -> Codes:
-    """Mirror earlier points, of all ages, in the newest. On a straight line the strides double."""
-    count = wrong.shape[1]
-    ages = (count ** rng.random(_LEAPS * front.shape[1])).astype(int)
-    return 2 * np.tile(front, _LEAPS) - wrong[:, count - ages]
-
-
-def _as_wide(sampler: Sampler, cores: Cores, point: Codes, bar: float) -> Tiles | None:
-    """The finest tiles that the error at a point does not fill."""
-    stop = len(cores)
-    while first_site(sampler.chain.dims, stop):
-        tiles = Tiles(sampler, cores, stop, point)
-        if tiles.points.shape[1] > LARGEST_TILE:
-            break
-        if (tiles.errors(tiles.of(point)) > bar).mean() < 0.5:
-            return tiles
-        stop = (stop + tiles.cut) // 2
-    return None
 
 
 def _unseen(tiles: Codes, seen: set[bytes]) -> Codes:
@@ -383,8 +338,8 @@ def is_error_ridge(
     for start in errors.apart(chain, _STARTS).T[:, :, None]:
         here = errors_at(chain, cores, sampler.points(chain.codes(start)))
         bar = here.largest / _FADING
-        if tiles := _as_wide(sampler, cores, here.samples.codes, bar):
-            found = _flood(tiles, here, bar, _FAR**2, rng).samples.codes
-            if tiles.distances(found, here.samples.codes).max() > _FAR:
-                return True
+        tiles = Tiles(sampler, cores, len(cores), here.samples.codes)
+        found = _flood(tiles, here, bar, _FAR**2, rng).samples.codes
+        if tiles.distances(found, here.samples.codes).max() > _FAR:
+            return True
     return False

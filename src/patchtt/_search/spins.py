@@ -19,7 +19,7 @@ from .._sampling.sampler import Sampler, Samples, concatenate_samples
 from .._tt.cores import Cores, mirrored, num_params
 from .._tt.evaluate import WindowEvaluator
 from .ascent import PointErrors, concatenate_errors, errors_at
-from .lines import spliced, thrift_of
+from .lines import thrift_of
 from .sharpness import POINTS_PER_CUT
 
 # Random points and climbs get through this many combinations of the short variables.
@@ -31,7 +31,6 @@ _STEPS, _KEPT = 8, 1024
 _SPARING, _MOST_PAIRS = 4, 2**16
 # So many errors get two changes, in each of so many steps, until one step finds plenty.
 _FOLLOWED, _FOLLOWING, _PLENTY = 4, 32, 64
-_SPLICED = 2**13
 
 
 def can_flip(chain: Chain) -> bool:
@@ -43,9 +42,8 @@ def around_extremes(sampler: Sampler, cores: Cores, known: Samples, bar: float) 
     chain, thrift = sampler.chain, thrift_of(sampler)
     budget = int(np.clip(_POINTS_PER_PARAM * num_params(cores), _FEWEST_POINTS, _MOST_POINTS))
     count = budget // (thrift * _STEPS * _moves(chain)) + 1
-    joints = spliced(sampler, cores, _SPLICED // thrift, 0)
     seen, first = np.unique(_keys(known.codes), return_index=True)
-    parts = [joints or errors_at(chain, cores, known)]
+    parts = [errors_at(chain, cores, known)]
 
     def beside(starts: Codes, leaders: Codes) -> PointErrors:
         """At the new points with one change from the first, or up to two from the second."""

@@ -61,7 +61,7 @@ _ORDER, _LINE, _STRIDE = 6, 64, 3
 # A step takes at least so many entries on each site that it passes.
 _PER_STEP = 16
 _FAINT = 8  # A step shows in the scaled difference at more than this share of its height.
-_WITNESSES = _SUSPECTS = 3
+_SUSPECTS = 3
 #: A tolerance of this many times the noise can be met.
 ABOVE_NOISE = 20
 
@@ -106,10 +106,8 @@ def _is_widespread(
     box = spanning_digits(digits, extent + 1)
     if count_of(box) <= extent or not _is_dense(sampler, point, digits, level, sides[:2], rng):
         return False
-    witnesses = (cleared(point, box) + drawn(point, box, _WITNESSES, rng)).T[:, :, None]
-    if not all(_is_dense(sampler, own, digits, level, sides[:2], rng) for own in witnesses):
-        return False
-    return _is_dense(sampler, witnesses[0], digits, level, sides[2:], rng)
+    elsewhere = cleared(point, box) + drawn(point, box, 1, rng)
+    return _is_dense(sampler, elsewhere, digits, level, sides[2:], rng)
 
 
 def _has_steps(
@@ -149,7 +147,7 @@ def _left(block: NDArray[Any], part: int) -> float:
 def _views(sampler: Sampler, point: Codes, level: float) -> Iterator[tuple[Digits, Digits]]:
     """Digits to look along, from the finest that makes f rough near a point, and any finer ones.
 
-    They are those of all variables in turn, and then of each alone, since only one may bring noise.
+    They are those of all variables in turn.
     """
     places, live, steps = sampler.chain.coding.places, [], []
     for name, count in sampler.chain.grid.counts.items():
@@ -158,9 +156,8 @@ def _views(sampler: Sampler, point: Codes, level: float) -> Iterator[tuple[Digit
             start, width = rough
             live.append(digits[start + len(spanning_digits(digits[start:], width)) :])
             steps += [(digits[start:], digits[:start])] * (start > 0)
-    if len(live) > 1:
+    if live:
         yield [own[k] for k in range(max(map(len, live))) for own in live if k < len(own)], []
-    yield from ((own, []) for own in live)
     yield from steps
 
 

@@ -13,8 +13,8 @@ from .._linalg.prrlu import PivotThreshold
 from .._sampling.points import QuasiRandomPoints
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
 from .._search.ascent import errors_of_zero
-from .._search.global_pivots import GROSS, SEARCH_MARGIN, GlobalPivotFinder
-from .._search.lines import lone_pivots, past_faces
+from .._search.global_pivots import SEARCH_MARGIN, GlobalPivotFinder
+from .._search.lines import past_faces
 from .._tt.cores import CachedCores, Cores, max_bond, to_dense
 from .sweep import Guides, SweepResult, TCILimits, dense_sweep, tci_sweep
 
@@ -101,7 +101,7 @@ def tci(
     path, marks = range(len(chain.dims)), seeds[:, :0]
     earlier: dict[int, Codes] = {}
     dense = sampler.every() if chain.size <= dense_size else None
-    largest, idle, repeat = 0, 0, memory is not None
+    largest, idle = 0, 0
     while True:
         if dense is None:
             guides = Guides(earlier, chain.indices(seeds), chain.indices(marks), likely)
@@ -124,8 +124,7 @@ def tci(
         beside, across = past_faces(chain, sampler.origin, found.seen)
         if dense is None:
             checks = concatenate_samples([seen, sampler.points(beside)]) if beside.size else seen
-            anchors = np.hstack([seeds, *lone_pivots(found.seen)])
-            errors, passed = checker(train, checks, anchors, goal.allowed)
+            errors, passed = checker(train, checks, goal.allowed)
             error = errors.largest
             dense = sampler.every() if passed and limits.every_point else None
         if dense is not None:
@@ -143,11 +142,7 @@ def tci(
         idle, largest = (0, found.params) if grew else (idle + 1, largest)
         if idle == _PATIENCE or error > limits.mendable * goal.allowed:
             return TCIResult(TCIStatus.STALLED, None, error, seen, found)
-        # A slight excess after a two-site sweep is no missed feature, but a threshold too loose.
-        is_lost = checker.sharp and error > GROSS * goal.allowed
-        if not is_lost and (
-            not grew or dense is not None or (earlier and error < 4 * goal.allowed)
-        ):
+        if not grew or dense is not None:
             goal.share /= 2
         if dense is None:
             failed = errors.above(
@@ -155,16 +150,14 @@ def tci(
             )  # The scale may have risen.
             count = max(_NEW_SEEDS, max_bond(found.cores))
             worst = failed.worst(count).samples
-            # The worst points along a feature tend to share one cause.
-            new = chain.codes(failed.apart(chain, count)) if checker.sharp else worst.codes
+            new = worst.codes
             seeds = np.unique(np.concatenate([seeds, new], axis=1), axis=1)
             if checker.sharp:
                 worst = concatenate_samples([worst, errors.above(goal.allowed).samples])
                 marks = np.hstack([rng.permutation(worst.codes, axis=1), marks])[:, :_MARKS]
             known = concatenate_samples([known, worst])
             known = known.take(first_occurrences(known.codes))
-            # With a memory, the first sweep is tried once more, since most of it is then free.
-            earlier, repeat = {} if repeat else found.pivots, False
+            earlier = found.pivots
             path = path[::-1] if earlier else range(len(chain.dims))
 
 
@@ -181,9 +174,7 @@ def recheck(
     if limits.every_point:
         return float(abs(to_dense(cores) - sampler.every()).max()), checker.across
     checker.detect_sharpness(cores, None, allowed)
-    return checker(
-        cores, known, known.codes[:, :0], allowed / SEARCH_MARGIN
-    ).errors.largest, checker.across
+    return checker(cores, known, allowed / SEARCH_MARGIN).errors.largest, checker.across
 
 
 def draft_sweep(

@@ -187,7 +187,7 @@ def _points_on_features(
     pivots = chain.codes(train_pivots(patch.cores))
     values = abs(evaluate(patch.cores, chain.indices(pivots))) if pivots.size else np.zeros(0)
     highest = pivots[:, np.argsort(-values)[: count // 4 + 1]]
-    points = np.hstack([highest, fresh_points(chain, patch.cores, count // 2 + 1, rng)])
+    points = np.hstack([highest, fresh_points(chain, patch.cores, count + 1, rng)])
     return points + chain.coding.origin(patch.projector)
 
 
