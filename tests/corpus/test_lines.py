@@ -78,7 +78,7 @@ def test_a_curve_one_point_wide_is_followed_through_all_patches():
     np.testing.assert_allclose(F(i, i * i // n), 1)
 
 
-@pytest.mark.parametrize("seed", seeds(LINES, slow=[0, 2, 3, 6, 7, 17, 20, 21]))
+@pytest.mark.parametrize("seed", seeds(LINES, slow=[0, 2, 3, 6, 7, 17, 20, 21, 84]))
 def test_random_lines(seed):
     line = random_line(seed)
     assert line.error(ptt.interpolate(line.f, line.grid, **line.options)) <= 1

@@ -10,7 +10,7 @@ from corpus.families import FUNCTIONS, random_case
 import patchtt as ptt
 
 
-@pytest.mark.parametrize("seed", seeds(FUNCTIONS, quick=range(7)))
+@pytest.mark.parametrize("seed", seeds(FUNCTIONS, quick=range(7), slow=[286]))
 def test_random_functions(seed):
     case = random_case(seed)
     largest, mean = case.errors(ptt.interpolate(case.f, case.grid, rtol=case.rtol))

@@ -5,7 +5,7 @@ Only a neighbour's pivots or a larger search can reveal these features.
 
 import numpy as np
 import pytest
-from corpus.checks import max_error
+from corpus.checks import max_error, seeds
 from corpus.narrow import error_near_a_peak
 
 import patchtt as ptt
@@ -18,6 +18,29 @@ import patchtt as ptt
 )
 def test_a_peak_is_followed_past_the_faces_of_cells_and_patches(bits, offsets, max_bond):
     assert error_near_a_peak(bits, offsets, 40, max_bond=max_bond) <= 1e-3
+
+
+@pytest.mark.parametrize("seed", seeds(120, slow=[40, 43, 52]))
+def test_a_random_peak_whose_flank_crosses_a_coarse_face(seed):
+    rng = np.random.default_rng([seed, 1])
+    count = int(rng.choice([1, 2, 2, 3]))
+    bits, width = {1: 30, 2: 22, 3: 14}[count], 10 ** rng.uniform(0, 1.7 if count < 3 else 0.7)
+    centre = rng.integers(100, 2**bits - 100, count)[:, None]
+    face = int(rng.integers(1, 8)) * 2 ** (bits - 3)
+    centre[0] = face + int(rng.choice([-1, 1]) * width * rng.uniform(1.5, 4))
+    frequency = rng.choice([3, 40])
+
+    def f(*positions):
+        squares = ((np.array(positions) - centre) ** 2.0).sum(axis=0) / width**2
+        peak = (1 + squares / 4) ** -4 if seed % 2 else np.exp(-squares / 2)
+        return peak + np.sin(frequency * (positions[0] / 2**bits) * (positions[-1] / 2**bits))
+
+    layout = str(rng.choice(["fused", "interleaved", "serial"]))
+    grid = ptt.Grid(dict.fromkeys("ijk"[:count], range(2**bits)), layout=layout)
+    F = ptt.interpolate(f, grid, rtol=1e-4, pivots=centre.T, max_bond=[None, 30, "auto"][seed % 3])
+    steps = np.rint(rng.normal(size=(count, 9000)) * 3 * width).astype(int)
+    near = np.clip(centre + steps, 0, 2**bits - 1)
+    assert abs(F.at(*near) - f(*near)).max() <= 1e-4 * max(1, abs(f(*near)).max())
 
 
 @pytest.mark.parametrize("seed", range(10))

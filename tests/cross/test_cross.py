@@ -7,8 +7,8 @@ from patchtt._linalg.prrlu import PivotThreshold
 from patchtt._sampling.function import UserFunction
 from patchtt._sampling.points import QuasiRandomPoints
 from patchtt._sampling.sampler import BATCH, Sampler
-from patchtt._search.ascent import random_restart_ascent
-from patchtt._tci.sweep import Guides, TCILimits, tci_sweep
+from patchtt._search.global_pivots import SEARCH_MARGIN, GlobalPivotFinder
+from patchtt._tci.sweep import SweepStart, TCILimits, tci_sweep
 from patchtt._tci.tci import TCIStatus, Tolerance, tci
 from patchtt._tt.cores import max_bond, to_dense, zeros
 
@@ -46,7 +46,7 @@ def test_two_site_sweeps_in_both_directions(layout):
         found = tci_sweep(
             sampler,
             path,
-            Guides(earlier, seeds, seeds[:, :0]),
+            SweepStart(earlier, seeds, seeds[:, :0]),
             spread,
             lambda t=threshold: t,
             TCILimits(999, 10**8),
@@ -77,5 +77,6 @@ def test_the_search_climbs_from_a_far_tail_to_the_peak():
     )
     known = sampler.points(sampler.origin)
     rng = np.random.default_rng(0)
-    errors = random_restart_ascent(sampler, zeros(grid.site_dims), known, 0.01, 1, rng)
+    finder = GlobalPivotFinder(sampler, rng, 1, 1)
+    errors = finder(zeros(grid.site_dims), known, 0.01 / SEARCH_MARGIN).errors
     assert errors.largest > 0.01

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from patchtt._grid.chain import chain_of
 from patchtt._grid.codes import coding_of
 from patchtt._pqtci.tiling import Tiling
-from patchtt._sampling.sampler import Samples
-from patchtt._search.lines import past_faces
+from patchtt._search.faces import past_faces
 
 
 def test_no_patch_finds_its_side_of_that_peak_alone(monkeypatch):
@@ -24,7 +23,7 @@ def test_points_past_faces(bits, data):
     position, cut = data.draw(st.integers(0, 2**bits - 1)), data.draw(st.integers(1, bits - 2))
     region = {("i", 0): position >> (bits - 1)}
     chain, origin = chain_of(grid, region), coding_of(grid).origin(region)
-    pivot = Samples(chain.coding.at([np.array([position], object)]) - origin, np.ones(1))
+    pivot = chain.coding.at([np.array([position], object)]) - origin
     inside, outside = past_faces(chain, origin, {cut: pivot})
     found = [
         chain.coding.coordinates(c, 0 * origin)[0].tolist() for c in (inside + origin, outside)

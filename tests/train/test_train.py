@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from patchtt._linalg.dense import svd
-from patchtt._search.ascent import walk
+from patchtt._search.walks import walk
 from patchtt._tt.cores import CachedCores, add, fuse, max_bond, to_dense
 from patchtt._tt.evaluate import evaluate, left_products
 from patchtt._tt.rounding import norm, truncate

@@ -13,8 +13,8 @@ from .._refine.checkpoint import Checkpoint, Record
 from .._refine.schedule import Outcome
 from .._sampling.function import CallStatistics
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
-from .._search.ascent import spot_check_samples
 from .._tci.tci import TCIStatus, Tolerance
+from .survey import spot_check_samples
 from .tasks import (
     ROUNDING_BETWEEN_CALLS,
     LocalTolerance,

@@ -20,7 +20,7 @@ from .._grid.digit_grid import Digit
 from .._grid.split_order import best_split
 from .._linalg.prrlu import PivotThreshold, prrlu
 from .._sampling.sampler import Sampler
-from .._tci.sweep import BondMatrix
+from .._tci.bond import BondMatrix
 
 # Among rows that the rank nearly fills, fixing any digit halves it, which tells nothing.
 _MIN_ROWS_PER_RANK = 3

@@ -22,10 +22,10 @@ from .._refine.loop import SizeLimits
 from .._refine.schedule import Task
 from .._sampling.sampler import Samples
 from .._search.ascent import PointErrors, concatenate_errors, errors_at, errors_of_zero
-from .._search.leverage import importance_sample
-from .._search.lines import can_follow, follow_features, has_lines, is_error_ridge
+from .._search.lines import FeatureTrace, can_follow, has_lines, is_error_ridge
 from .._tt.cores import zeros
 from . import messages
+from .importance import importance_sample
 from .tasks import MEAN_DISCOUNT, MeanErrorBudget, PatchTask, WarmStart
 from .tiling import Failure, Leaf, Tiling
 
@@ -171,9 +171,11 @@ def _may_lack_a_line(tiling: Tiling, leaf: Leaf, budget: MeanErrorBudget) -> boo
         return False
     cores = patch.cores if patch else zeros(chain.dims)
     rng = tiling.interpolator.rng_for(report.projector)
-    on_features = follow_features(sampler, cores, rng, check=True).errors if patch else []
-    on_seen = errors_at(chain, cores, sampler.to_local(report.seen))
-    errors = concatenate_errors([*on_features, on_seen]).above(height)
+    parts = [errors_at(chain, cores, sampler.to_local(report.seen))]
+    if patch:
+        trace = FeatureTrace(sampler, cores, rng)
+        parts += [trace.errors_on_tiles(), trace.errors_on_splices()]
+    errors = concatenate_errors(parts).above(height)
     return bool(len(errors.sizes)) and is_error_ridge(sampler, cores, errors, rng)
 
 

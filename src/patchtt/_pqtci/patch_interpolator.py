@@ -21,7 +21,6 @@ from .._refine.schedule import Outcome
 from .._sampling.function import UserFunction
 from .._sampling.sampler import Sampler, Samples
 from .._sampling.witness import changed_function_error
-from .._search.ascent import spot_check_samples
 from .._tci.noise import ABOVE_NOISE, is_noisy, noise_at, suspects_among
 from .._tci.sweep import TCILimits
 from .._tci.tci import PivotGoal, TCIStatus, Tolerance, recheck, tci
@@ -31,6 +30,7 @@ from .checkpointing import from_record, to_record
 from .greedy_order import greedy_split
 from .orbits import Orbits
 from .region_profile import ABOVE_ROUNDING, profile_region
+from .survey import spot_check_samples
 from .tasks import (
     ROUNDING_BETWEEN_CALLS,
     LocalTolerance,

@@ -12,8 +12,8 @@ Grosso et al. give the algorithm in their appendix on pQTCI:
 the paper's `tasks`. `tiling.py` holds its `results`, and `greedy_order.py` is its Algorithm 1.
 We add the following.
 
-- A survey of the grid supplies the initial pivots and the largest value. If a far larger value
-  turns up later, the tolerance was needlessly tight, and the run starts again.
+- A survey of the grid supplies the initial pivots and the largest value (`survey.py`). If a far
+  larger value turns up later, the tolerance was needlessly tight, and the run starts again.
 - The bond cap can be automatic, since a good one is seldom known beforehand (`auto_cap.py`).
 - Siblings are merged again where a split did not pay, against overpatching (`tiling.py`).
 - Each patch is checked where a feature of its neighbour reaches their common face, since a patch
@@ -39,13 +39,13 @@ from .._refine.loop import SizeLimits, Stop, TooLarge
 from .._refine.schedule import Execution, Task
 from .._sampling.points import plain_and_weighted
 from .._sampling.sampler import Sampler, Samples, concatenate_samples, least_scale
-from .._search.ascent import irreproducibility, survey, uniform_part
 from .._tci.tci import LARGEST_DENSE
 from . import messages
 from .checkpointing import require_same_function
 from .mean_bound import MEAN_MARGIN, MeanError, enforce_mean_bound
 from .orbits import Orbits
 from .patch_interpolator import DENSE_SIZE, PatchInterpolator
+from .survey import irreproducibility, survey, uniform_part
 from .tasks import ROUNDING_BETWEEN_CALLS, WarmStart, split_task
 from .tiling import Tiling
 

@@ -15,7 +15,7 @@ from .._grid.digit_grid import Digit
 from .._patches.patch import Patch
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
 from .._search.ascent import errors_of_zero
-from .._search.leverage import importance_sample
+from .importance import importance_sample
 from .tasks import MeanErrorBudget
 
 ABOVE_ROUNDING = 64  # A tolerance must be this many times the rounding error of the largest value.

@@ -23,11 +23,12 @@ from .._patches.values import locate
 from .._refine.loop import NO_LIMITS, SizeLimits, Stop, TooLarge, refine
 from .._refine.schedule import Execution, Task
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
-from .._search.ascent import PointErrors, errors_at, errors_of_zero, spot_check_samples
+from .._search.ascent import PointErrors, errors_at, errors_of_zero
 from .._tci.tci import TCIStatus
 from .._tt.cores import num_params
 from .auto_cap import siblings_repeat_fine_scales
 from .patch_interpolator import PatchInterpolator
+from .survey import spot_check_samples
 from .tasks import PatchOutcome, PatchTask, RegionReport, WarmStart, split_digits
 
 _log = logging.getLogger("patchtt")

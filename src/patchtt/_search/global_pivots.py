@@ -1,6 +1,17 @@
-"""Whether a train fits its function: follow its thin features, and then search all over."""
+"""The search for global pivots: points at which a train is wrong, although no sweep has shown it.
 
-from collections.abc import Mapping
+The sweeps of TCI see only points that differ from a pivot on one or two sites, so they can converge
+to a train that lacks a whole feature. After each sweep we therefore compare the train with its
+function elsewhere. The train is accepted if no large error turns up, and otherwise the worst points
+join the next sweep as global pivots (Nunez Fernandez et al.).
+
+Where to look is the subject of `GENERATORS`, at the end of this file. Each entry has a function
+that takes the `Search` so far and returns the errors at some new candidates, and a condition for
+when it applies. `GlobalPivotFinder` runs through the list, and remembers from one train of a
+region to the next how much effort the function has called for.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,99 +21,243 @@ from .._grid.codes import Codes
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
 from .._tt.cores import CachedCores, Cores, num_params
 from .._tt.index_sets import pivot_points
-from .ascent import (
-    PointErrors,
-    concatenate_errors,
-    errors_at,
-    random_restart_ascent,
-)
-from .lines import can_follow, follow_features, has_lines
+from .._util.threads import cached_property
+from .ascent import PointErrors, concatenate_errors, coordinate_ascent, errors_at, no_errors
+from .faces import past_faces
+from .lines import FeatureTrace, can_follow, has_lines
 from .sharpness import Sharpness, sharpness
-from .spins import around_extremes, can_flip
+from .spins import can_flip, errors_near_extremes
+from .walks import fresh_count, fresh_points
 
 #: A search finds most of the true worst error but not all of it, so it must stay below this share.
 SEARCH_MARGIN = 0.4
-_FOLLOWED_MARGIN = 0.7
-#: An error this many times the tolerance is a missed feature, and no threshold that was too loose.
-GROSS = 100
-_PARAMS_PER_EFFORT, _MANY_FEATURES = 500, 32
-# So many wrong points give a sweep enough to mend, without a look for more.
-_PLENTY = 256
+_TRACE_MARGIN = 0.7  # Whole blocks along a feature leave less unseen.
+_MISSED_FEATURE = 100  # An error of this many tolerances does not come from a loose threshold.
+_ENOUGH_MISSED_POINTS = 256  # The next sweep gains nothing from more.
+_CLOSE_CALL = 0.6  # An error above this share of what passes gets further rounds,
+_CLOSE_CALL_ROUNDS = 2  # up to this many.
+_PARAMS_PER_ROUND = 500  # Kinks or jumps in one variable get a round for this many parameters,
+_MAX_ROUNDS_BY_SIZE = 32  # up to this many.
 
 
 class Verdict(NamedTuple):
+    """The outcome of one search."""
+
     errors: PointErrors
     passed: bool
+    #: Points of the whole grid at which the train's features enter other regions.
+    across: Codes
 
 
 @dataclass
-class GlobalPivotFinder:
-    """Checks the successive trains of one region, with more care once they have shown the need."""
+class Search:
+    """One search on one train: what the generators start from, and what they have found so far."""
 
     sampler: Sampler
+    cores: Cores
+    known: Samples
+    #: The pivots of the sweep that made the train, if any, by the number of sites before the bond.
+    pivots: Mapping[int, Codes]
+    allowed: float
+    sharpness: Sharpness
+    #: The number of rounds of random points.
+    rounds: int
     rng: np.random.Generator
-    #: The fewest and the most rounds of one search.
-    least: int
-    most: int
-    #: Whether the function is known to have a feature that cannot be seen from a distance.
-    sharp: bool = field(default=False, init=False)
-    #: Points of the whole grid at which the last train's features enter other regions.
-    across: Codes = field(init=False)
-    _is_inherited: bool = field(default=False, init=False)
-    _effort: int = field(default=1, init=False)
+    #: The errors from each generator that has run, with its margin.
+    found: list[tuple[PointErrors, float]] = field(default_factory=list)
+    across: list[Codes] = field(default_factory=list)
+    has_random_points: bool = False
 
-    def __post_init__(self) -> None:
-        self.across = self.sampler.origin[:, :0]
+    @property
+    def passes(self) -> bool:
+        return all(errors.largest <= margin * self.allowed for errors, margin in self.found)
+
+    @property
+    def single_points(self) -> PointErrors:
+        """The errors so far, without those along a trace, which are held to another margin."""
+        parts = [errors for errors, margin in self.found if margin == SEARCH_MARGIN]
+        return concatenate_errors(parts)
+
+    @cached_property
+    def trace(self) -> FeatureTrace:
+        trace = FeatureTrace(self.sampler, self.cores, self.rng)
+        self.across.append(trace.across)
+        return trace
+
+    def compare(self, samples: Samples) -> PointErrors:
+        return errors_at(self.sampler.chain, self.cores, samples)
+
+
+class GlobalPivotFinder:
+    """Searches the successive trains of one region, harder once they have shown the need.
+
+    A search has between `min_rounds` and `max_rounds` rounds of random points.
+    """
+
+    def __init__(
+        self, sampler: Sampler, rng: np.random.Generator, min_rounds: int, max_rounds: int
+    ) -> None:
+        self._sampler, self._rng = sampler, rng
+        self._min_rounds, self._max_rounds = min_rounds, max_rounds
+        self._needed_rounds = 1
+        self._sharpness = Sharpness.NONE
 
     @property
     def rounds(self) -> int:
-        return max(self._effort, self.least)
+        return max(self._needed_rounds, self._min_rounds)
 
-    def detect_sharpness(
-        self, cores: Cores, pivots: Mapping[int, Codes] | None, allowed: float
-    ) -> None:
-        """Note whether a train has sharp features. `pivots` are by the sites before their bond."""
-        if not self.sharp and can_follow(chain := self.sampler.chain):
-            pivots = pivots or dict(enumerate(map(chain.codes, pivot_points(cores)), 1))
-            found = sharpness(self.sampler, pivots, allowed)
-            self.sharp, self._is_inherited = (
-                found is not Sharpness.NONE,
-                found is Sharpness.INHERITED,
-            )
-            if self.sharp and not has_lines(chain):
-                # Nothing leads from one such feature to the next, and a large train has many.
-                enough = min(num_params(cores) // _PARAMS_PER_EFFORT, _MANY_FEATURES, self.most)
-                self._effort = max(self._effort, enough)
+    @property
+    def is_sharp(self) -> bool:
+        """Whether the function is known to have a feature that cannot be seen from a distance."""
+        return self._sharpness is not Sharpness.NONE
 
-    def look_across(self, cores: Cores) -> None:
-        """For a train that was checked on every point."""
-        if self.sharp:
-            self.across = follow_features(self.sampler, cores, self.rng, check=False).across
+    def __call__(
+        self,
+        cores: Cores,
+        known: Samples,
+        allowed: float,
+        pivots: Mapping[int, Codes] | None = None,
+    ) -> Verdict:
+        """Search for points at which the error of `cores` may exceed `allowed`.
 
-    def __call__(self, cores: Cores, known: Samples, allowed: float) -> Verdict:
+        The `known` samples are in local codes. `pivots` are those of the sweep that made the train,
+        by the number of sites before their bond.
+        """
         cores = cores if isinstance(cores, CachedCores) else CachedCores(cores)
-        # A second check means that the first failed, and the function is then not trusted.
-        is_own, self._is_inherited = self.sharp and not self._is_inherited, False
-        everywhere = concatenate_samples([known, *self.sampler.suspects(cores, sharp=is_own)])
-        parts, known = [], everywhere
-        if self.sharp:
-            parts.append(errors_at(self.sampler.chain, cores, known))
-            if (parts[0].sizes > GROSS * allowed).sum() > _PLENTY:
-                return Verdict(parts[0], False)
-            followed, self.across = follow_features(self.sampler, cores, self.rng, check=True)
-            bar = _FOLLOWED_MARGIN * allowed
-            parts += followed
-            if any(own.largest > bar for own in followed):
-                return Verdict(concatenate_errors(parts), False)
-            known = parts[0].worst(_PLENTY).samples
-        bar = SEARCH_MARGIN * allowed
-        errors = random_restart_ascent(self.sampler, cores, known, bar, self.rounds, self.rng)
-        if errors.largest <= bar and can_flip(self.sampler.chain):
-            starts = concatenate_samples([everywhere, errors.samples])
-            errors = concatenate_errors([errors, around_extremes(self.sampler, cores, starts, bar)])
-        if errors.largest <= bar:
-            return Verdict(concatenate_errors([errors, *parts]), True)
-        if errors.largest > GROSS * allowed:
+        sampler, pivots = self._sampler, pivots or {}
+        self._detect_sharpness(cores, pivots, allowed)
+        search = Search(
+            sampler, cores, known, pivots, allowed, self._sharpness, self.rounds, self._rng
+        )
+        for generator in GENERATORS:
+            if generator.applies(search):
+                search.found.append((generator.errors(search), generator.margin))
+        errors = concatenate_errors([errors for errors, _ in search.found])
+
+        if self.is_sharp:  # Another search means that this one failed, so f is trusted no longer.
+            self._sharpness = Sharpness.OWN
+        if search.has_random_points and errors.largest > _MISSED_FEATURE * allowed:
             # Where one feature was missed, there may be more.
-            self._effort = min(4 * self._effort, self.most)
-        return Verdict(errors, False)
+            self._needed_rounds = min(4 * self._needed_rounds, self._max_rounds)
+        return Verdict(errors, search.passes, np.hstack([sampler.origin[:, :0], *search.across]))
+
+    def points_across(self, cores: Cores, pivots: Mapping[int, Codes], allowed: float) -> Codes:
+        """Only the `across` of a verdict, for a train that has been checked on every point."""
+        self._detect_sharpness(cores, pivots, allowed)
+        _, across = past_faces(self._sampler.chain, self._sampler.origin, pivots)
+        if not self.is_sharp:
+            return across
+        return np.hstack([across, FeatureTrace(self._sampler, cores, self._rng).across])
+
+    def _detect_sharpness(self, cores: Cores, pivots: Mapping[int, Codes], allowed: float) -> None:
+        chain = self._sampler.chain
+        if self.is_sharp or not can_follow(chain):
+            return
+        pivots = pivots or dict(enumerate(map(chain.codes, pivot_points(cores)), 1))
+        self._sharpness = sharpness(self._sampler, pivots, allowed)
+        if self.is_sharp and not has_lines(chain):
+            # Nothing leads from one kink or jump to the next, and a large train has many.
+            by_size = min(num_params(cores) // _PARAMS_PER_ROUND, _MAX_ROUNDS_BY_SIZE)
+            self._needed_rounds = max(self._needed_rounds, min(by_size, self._max_rounds))
+
+
+def _known_points(search: Search) -> PointErrors:
+    """The user's pivots, the survey, and the pivots of earlier sweeps and of larger regions."""
+    return search.compare(search.known)
+
+
+def _past_cell_faces(search: Search) -> PointErrors:
+    """The flank of a narrow peak in the next cell, to which no change of a few digits leads."""
+    inside, outside = past_faces(search.sampler.chain, search.sampler.origin, search.pivots)
+    search.across.append(outside)
+    if not inside.size:
+        return no_errors(search.sampler)
+    return search.compare(search.sampler.points(inside))
+
+
+def _suspects_of_the_oracle(search: Search) -> PointErrors:
+    """For a function of trains, the points where their features cross or reach a threshold."""
+    suspects = search.sampler.suspects(search.cores, sharp=search.sharpness is Sharpness.OWN)
+    return search.compare(concatenate_samples(suspects)) if suspects else no_errors(search.sampler)
+
+
+def _tiles_along_lines(search: Search) -> PointErrors:
+    """A missing piece of a kink, a jump or a thin ridge, beside which the train is exact."""
+    return search.trace.errors_on_tiles()
+
+
+def _splices_of_pivots(search: Search) -> PointErrors:
+    """A missing piece of a line whose points do not touch."""
+    return search.trace.errors_on_splices()
+
+
+def _random_and_walk_points(search: Search) -> PointErrors:
+    """A feature of which nothing is known, and errors that have grown between the pivots."""
+    search.has_random_points = True
+    count = fresh_count(search.cores)
+    points = fresh_points(search.sampler.chain, search.cores, count, search.rng)
+    return search.compare(search.sampler.points(points))
+
+
+def _ascent_from_the_worst(search: Search) -> PointErrors:
+    """The top of an error of which the candidates so far have met only the foot."""
+    return coordinate_ascent(search.sampler, search.cores, search.single_points)
+
+
+def _random_restarts(search: Search) -> PointErrors:
+    """Further rounds of random points and ascent, if they are asked for or the call was close."""
+    limit, worst = SEARCH_MARGIN * search.allowed, search.single_points.largest
+    errors = no_errors(search.sampler)
+    for done in range(1, search.rounds + _CLOSE_CALL_ROUNDS):
+        if worst > limit or (done >= search.rounds and worst < _CLOSE_CALL * limit):
+            break
+        new = _random_and_walk_points(search)
+        if new.largest <= limit:
+            new = coordinate_ascent(search.sampler, search.cores, new)
+        if new.largest > worst:
+            errors, worst = new, new.largest
+    return errors
+
+
+def _spin_flips(search: Search) -> PointErrors:
+    """An isolated point among the highest or lowest of a function of many short variables."""
+    known, limit = search.single_points.samples, SEARCH_MARGIN * search.allowed
+    return errors_near_extremes(search.sampler, search.cores, known, limit)
+
+
+def _needs_trace(search: Search) -> bool:
+    """Whether the function is sharp, and the next sweep does not yet have enough to repair."""
+    if search.sharpness is Sharpness.NONE:
+        return False
+    missed = search.single_points.above(_MISSED_FEATURE * search.allowed)
+    return len(missed.sizes) <= _ENOUGH_MISSED_POINTS
+
+
+def _needs_random_points(search: Search) -> bool:
+    """A smooth function gets them even after a failure, since they supply more global pivots."""
+    return search.passes or search.sharpness is Sharpness.NONE
+
+
+class CandidateGenerator(NamedTuple):
+    """One place to look for errors."""
+
+    errors: Callable[[Search], PointErrors]
+    applies: Callable[[Search], bool] = lambda _: True
+    #: The train fails at an error above this share of the tolerance.
+    margin: float = SEARCH_MARGIN
+
+
+#: In the order in which they run. The ascent starts from the single points that come before it.
+GENERATORS = (
+    CandidateGenerator(_known_points),
+    CandidateGenerator(_past_cell_faces),
+    CandidateGenerator(_suspects_of_the_oracle),
+    CandidateGenerator(_tiles_along_lines, _needs_trace, _TRACE_MARGIN),
+    CandidateGenerator(_splices_of_pivots, _needs_trace, _TRACE_MARGIN),
+    CandidateGenerator(_random_and_walk_points, _needs_random_points),
+    CandidateGenerator(_ascent_from_the_worst, lambda search: search.passes),
+    CandidateGenerator(_random_restarts, lambda search: search.passes),
+    CandidateGenerator(
+        _spin_flips, lambda search: search.passes and can_flip(search.sampler.chain)
+    ),
+)

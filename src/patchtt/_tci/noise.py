@@ -1,8 +1,15 @@
-"""Boxes of points that differ in some digits, given by their places from the finest.
+"""The noise of a function: what is left in a small box of points once its low rank is removed.
 
-The noise of a function: what is left in a small box of points once its low rank is removed.
+Finite differences alone would not do, since a wave too fine for the grid has large ones and yet
+rank 2. They only find the finest digit on which the function is rough. The box is then folded into
+a matrix, whose columns differ in the next few digits and whose rows differ in those after them.
+Noise gives it a high rank at every size.
 
-Differences would not do, since a wave too fine for the grid has large ones, and yet rank 2.
+Rounding inside the function, as in (1 - cos u) / u**2, makes steps that may be many points wide.
+They count as noise if they are too many to store and lie at arbitrary positions.
+
+`is_noisy` decides whether an interpolation has failed through noise, and `noise_at` measures it.
+Both take a sampler of the whole grid. The file ends with the arithmetic on boxes.
 """
 
 import math
@@ -17,97 +24,128 @@ from .._linalg.prrlu import Cutoff, prrlu
 from .._sampling.points import uniform_points
 from .._sampling.sampler import Sampler, Samples
 
-Digits: TypeAlias = Sequence[Place]
-
-
-def spanning_digits(digits: Digits, points: int) -> Digits:
-    """The first digits, as few as have so many points."""
-    ends = (end for end in range(len(digits)) if count_of(digits[:end]) >= points)
-    return digits[: next(ends, len(digits))]
-
-
-def count_of(digits: Digits) -> int:
-    return math.prod(place.radix for place in digits)
-
-
-def cleared(point: Codes, digits: Digits) -> Codes:
-    point = point.copy()
-    for word, weight, radix in digits:
-        point[word] -= point[word] // weight % radix * weight
-    return point
-
-
-def drawn(like: Codes, digits: Digits, count: int, rng: np.random.Generator) -> Codes:
-    """Different random codes on some digits."""
-    return written(like, digits, rng.choice(min(count_of(digits), 2**62), count, replace=False))
-
-
-def written(like: Codes, digits: Digits, numbers: NDArray[np.int64]) -> Codes:
-    codes = np.zeros((len(like), len(numbers)), np.int64)
-    for word, weight, radix in digits:
-        numbers, values = np.divmod(numbers, radix)
-        codes[word] += values * weight
-    return codes
-
-
-# Noise keeps this share of the full rank in blocks of each of these sides. The last takes it near
-# the largest bond that a patch may have.
-_SIDES, _OF_FULL_RANK = (16, 64, 256, 1280), 1 / 3
-_MEASURING_SIDE = 32
-# Elimination leaves entries about this many times the noise itself.
-_GROWTH, _PLATEAU = 2, 4
-# Roughness is a difference of this order on a line of so many points, every so many digits.
-_ORDER, _LINE, _STRIDE = 6, 64, 3
-# A step takes at least so many entries on each site that it passes.
-_PER_STEP = 16
-_FAINT = 8  # A step shows in the scaled difference at more than this share of its height.
-_SUSPECTS = 3
 #: A tolerance of this many times the noise can be met.
 ABOVE_NOISE = 20
+_RANDOM_SUSPECTS = 3  # Noise is also sought at this many uniform points.
+_SMALL_SIDES = (16, 64)  # Matrices of these sides are tested first, since most fail there.
+_STEP_SIDE = 256  # This one confirms steps,
+_LARGEST_SIDE = 1280  # and this one noise, whose rank then nears the largest bond of a patch.
+_NOISE_RANK = 1 / 3  # Noise keeps this share of the full rank in each.
+_MEASURING_SIDE = 32  # The level is read off a matrix of this side.
+_PIVOT_GROWTH = 2  # Elimination leaves entries about this many times the noise itself.
+_PLATEAU = 4  # What noise leaves falls by less than this factor when the pivots are doubled.
+_ORDER = 6  # Roughness is a difference of this order,
+_LINE_POINTS = 64  # on a line of this many points,
+_DIGIT_STRIDE = 3  # with one line for this many digits.
+_STEP_VISIBILITY = 8  # A step is less than this many times its scaled difference.
+_PARAMS_PER_STEP = 16  # A step takes at least this many parameters on each site that it passes.
+
+Digits: TypeAlias = Sequence[Place]
+"""The digits in which the points of a box differ, by their places and from the finest."""
 
 
 def suspects_among(seen: Samples, region: Sampler, rng: np.random.Generator) -> Codes:
-    """Where to look for noise: at the largest value, at the last pivot and anywhere in a region."""
+    """Where to look for noise: at the largest value, at the last pivot and anywhere in a region.
+
+    The samples `seen` and the result are in codes of the whole grid.
+    """
     picks = np.array([abs(seen.values).argmax(), -1]) if len(seen.values) else np.arange(0)
-    return np.hstack(
-        [seen.codes[:, picks], uniform_points(region.chain, _SUSPECTS, rng) + region.origin]
-    )
+    anywhere = uniform_points(region.chain, _RANDOM_SUSPECTS, rng) + region.origin
+    return np.hstack([seen.codes[:, picks], anywhere])
 
 
 def is_noisy(
-    sampler: Sampler, suspects: Codes, level: float, extent: int, rng: np.random.Generator
+    sampler: Sampler, suspects: Codes, level: float, storable: int, rng: np.random.Generator
 ) -> bool:
-    """Whether noise above a level, around one of the suspects, takes over `extent` entries.
-
-    The sampler is one of the whole grid.
-    """
+    """Whether noise above `level`, around one of the `suspects`, takes over `storable` values."""
     for point in suspects.T[:, :, None]:
-        for digits, finer in _views(sampler, point, level):
-            if not finer and _is_widespread(sampler, point, digits, extent, level, _SIDES, rng):
-                return True
-            # Rounding makes steps, which may be many points wide. Each takes entries on every site.
-            if finer and _has_steps(sampler, point, digits, finer, level, rng):
-                few, coarse = extent // (_PER_STEP * len(finer)), digits[_STRIDE:]
-                if _is_widespread(sampler, point, coarse, few, level, _SIDES[:3], rng):
+        for digits, finer in _rough_digits(sampler, point, level):
+            if not finer:
+                if _is_widespread(sampler, point, digits, storable, level, _LARGEST_SIDE, rng):
+                    return True
+            elif _has_steps(sampler, point, digits, finer, level, rng):
+                steps, coarse = storable // (_PARAMS_PER_STEP * len(finer)), digits[_DIGIT_STRIDE:]
+                if _is_widespread(sampler, point, coarse, steps, level, _STEP_SIDE, rng):
                     return True
     return False
+
+
+def noise_at(sampler: Sampler, points: Codes, level: float, rng: np.random.Generator) -> float:
+    """The largest noise around some points. Steps below the `level` are missed."""
+    worst = 0.0
+    for point in points.T[:, :, None]:
+        for digits, finer in _rough_digits(sampler, point, level):
+            coarse = digits[_DIGIT_STRIDE:] if finer else digits
+            if (matrix := _folded_box(sampler, point, coarse, _MEASURING_SIDE, rng)) is not None:
+                early, late = (_residual_after_prrlu(matrix, len(matrix) // k) for k in (4, 2))
+                # What a smooth function leaves falls further with more pivots.
+                worst = max(worst, min(early, _PLATEAU * late) / _PIVOT_GROWTH)
+    return worst
+
+
+def _residual_after_prrlu(matrix: NDArray[Any], rank: int) -> float:
+    """The largest entry of the Schur complement after `rank` pivots."""
+    return float(abs(prrlu(matrix, Cutoff(), rank).residual()).max())
+
+
+def _rough_digits(sampler: Sampler, point: Codes, level: float) -> Iterator[tuple[Digits, Digits]]:
+    """Lists of digits on which the function is rough near a point, each with the finer ones.
+
+    The first interleaves all rough variables, and names no finer digits. Then comes each variable
+    that is smooth on its finest digits, and so may have steps.
+    """
+    places, rough, stepped = sampler.chain.coding.places, [], []
+    for name, count in sampler.chain.grid.counts.items():
+        digits = [places[name, k] for k in reversed(range(count))]
+        if found := _finest_rough_digit(sampler, point, digits, level):
+            start, width = found
+            rough.append(digits[start + len(_first_digits(digits[start:], width)) :])
+            if start:
+                stepped.append((digits[start:], digits[:start]))
+    if rough:
+        depths = range(max(map(len, rough)))
+        yield [variable[k] for k in depths for variable in rough if k < len(variable)], []
+    yield from stepped
+
+
+def _finest_rough_digit(
+    sampler: Sampler, point: Codes, digits: Digits, level: float
+) -> tuple[int, int] | None:
+    """Its number among the `digits`, and for how many of its units the function stays the same."""
+    starts = [k for k in range(0, len(digits), _DIGIT_STRIDE) if _size(digits[k:]) >= _LINE_POINTS]
+    if not starts:
+        return 0, 1
+    boxes = (_first_digits(digits[k:], _LINE_POINTS) for k in starts)
+    lines = [_corner(point, box) + _offsets(point, box, np.arange(_LINE_POINTS)) for box in boxes]
+    values = sampler.points(np.hstack(lines)).values.reshape(-1, _LINE_POINTS) / 2**_ORDER
+    is_rough = abs(np.diff(values, _ORDER)).max(axis=1) > level / _STEP_VISIBILITY
+    first = int(is_rough.argmax())
+    width = _LINE_POINTS // (1 + np.count_nonzero(np.diff(values[first])))
+    return (starts[first], int(width)) if is_rough.any() else None
 
 
 def _is_widespread(
     sampler: Sampler,
     point: Codes,
     digits: Digits,
-    extent: int,
+    size: int,
     level: float,
-    sides: Sequence[int],
+    last_side: int,
     rng: np.random.Generator,
 ) -> bool:
-    """Whether blocks have a high rank all over a box of more than `extent` values of the digits."""
-    box = spanning_digits(digits, extent + 1)
-    if count_of(box) <= extent or not _is_dense(sampler, point, digits, level, sides[:2], rng):
+    """Whether ranks are high at a point, and also elsewhere in a box of more than `size` points."""
+    box = _first_digits(digits, size + 1)
+    if _size(box) <= size:
         return False
-    elsewhere = cleared(point, box) + drawn(point, box, 1, rng)
-    return _is_dense(sampler, elsewhere, digits, level, sides[2:], rng)
+    elsewhere = _corner(point, box) + _random_offsets(point, box, 1, rng)
+    tests = [(point, side) for side in _SMALL_SIDES]
+    tests += [(elsewhere, side) for side in sorted({_STEP_SIDE, last_side})]
+    for centre, side in tests:
+        if (matrix := _folded_box(sampler, centre, digits, side, rng)) is None:
+            return side == _LARGEST_SIDE  # A grid may be too small for that one.
+        if not _has_high_rank(matrix, level):
+            return False
+    return True
 
 
 def _has_steps(
@@ -119,91 +157,65 @@ def _has_steps(
     rng: np.random.Generator,
 ) -> bool:
     """Whether cells have steps anywhere among their finest digits, not only at round positions."""
-    side, inside = _SIDES[2], spanning_digits(digits, _LINE)
-    cell, cells = [*finer, *inside], spanning_digits(digits[len(inside) :], side)
-    if min(count_of(cell), count_of(cells)) < side:
+    line = _first_digits(digits, _LINE_POINTS)
+    within, between = [*finer, *line], _first_digits(digits[len(line) :], _STEP_SIDE)
+    if min(_size(within), _size(between)) < _STEP_SIDE:
         return False
-    rows = cleared(point, [*cell, *cells]) + drawn(point, cells, side, rng)
-    return _has_high_rank(sampler.block(rows, drawn(point, cell, side, rng)), level)
+    return _has_high_rank(_matrix(sampler, point, between, within, _STEP_SIDE, rng), level)
 
 
-def noise_at(sampler: Sampler, points: Codes, level: float, rng: np.random.Generator) -> float:
-    """The largest noise around some points of the whole grid. Steps below the level are missed."""
-    worst = 0.0
-    for point in points.T[:, :, None]:
-        for digits, finer in _views(sampler, point, level):
-            block = _block(sampler, point, digits[_STRIDE * bool(finer) :], _MEASURING_SIDE, rng)
-            if block is not None:
-                # What a smooth function leaves falls further with more pivots.
-                worst = max(worst, min(_left(block, 4), _PLATEAU * _left(block, 2)) / _GROWTH)
-    return worst
+def _has_high_rank(matrix: NDArray[Any], level: float) -> bool:
+    return not prrlu(matrix, Cutoff(atol=level), int(_NOISE_RANK * len(matrix))).converged
 
 
-def _left(block: NDArray[Any], part: int) -> float:
-    """The largest entry once one row in so many has been a pivot."""
-    return float(abs(prrlu(block, Cutoff(), len(block) // part).residual()).max())
-
-
-def _views(sampler: Sampler, point: Codes, level: float) -> Iterator[tuple[Digits, Digits]]:
-    """Digits to look along, from the finest that makes f rough near a point, and any finer ones.
-
-    They are those of all variables in turn.
-    """
-    places, live, steps = sampler.chain.coding.places, [], []
-    for name, count in sampler.chain.grid.counts.items():
-        digits = [places[name, k] for k in reversed(range(count))]
-        if rough := _first_rough(sampler, point, digits, level):
-            start, width = rough
-            live.append(digits[start + len(spanning_digits(digits[start:], width)) :])
-            steps += [(digits[start:], digits[:start])] * (start > 0)
-    if live:
-        yield [own[k] for k in range(max(map(len, live))) for own in live if k < len(own)], []
-    yield from steps
-
-
-def _first_rough(
-    sampler: Sampler, point: Codes, digits: Digits, level: float
-) -> tuple[int, int] | None:
-    """The finest digit on which f is rough, and for how many of its steps f stays the same."""
-    starts = [k for k in range(0, len(digits), _STRIDE) if count_of(digits[k:]) >= _LINE]
-    if not starts:
-        return 0, 1
-    windows = (spanning_digits(digits[k:], _LINE) for k in starts)
-    lines = [cleared(point, own) + written(point, own, np.arange(_LINE)) for own in windows]
-    values = sampler.points(np.hstack(lines)).values.reshape(-1, _LINE) / 2**_ORDER
-    is_rough = abs(np.diff(values, _ORDER)).max(axis=1) > level / _FAINT
-    first = int(is_rough.argmax())
-    width = _LINE // (1 + np.count_nonzero(np.diff(values[first])))
-    return (starts[first], int(width)) if is_rough.any() else None
-
-
-def _is_dense(
-    sampler: Sampler,
-    point: Codes,
-    digits: Digits,
-    level: float,
-    sides: Sequence[int],
-    rng: np.random.Generator,
-) -> bool:
-    for side in sides:
-        if (block := _block(sampler, point, digits, side, rng)) is None:
-            return side == _SIDES[-1]  # The box is too small for that one.
-        if not _has_high_rank(block, level):
-            return False
-    return True
-
-
-def _has_high_rank(block: NDArray[Any], level: float) -> bool:
-    return not prrlu(block, Cutoff(atol=level), int(_OF_FULL_RANK * len(block))).converged
-
-
-def _block(
+def _folded_box(
     sampler: Sampler, point: Codes, digits: Digits, side: int, rng: np.random.Generator
 ) -> NDArray[Any] | None:
-    """Values around a point. The columns differ in the first digits, and the rows in the next."""
-    fine = spanning_digits(digits, side)
-    coarse = spanning_digits(digits[len(fine) :], side)
-    if count_of(coarse) < side:
-        return None
-    rows, columns = (drawn(point, own, side, rng) for own in (coarse, fine))
-    return sampler.block(cleared(point, [*fine, *coarse]) + rows, columns)
+    """A square matrix of values on the first `digits` around a point; None if they are too few."""
+    fine = _first_digits(digits, side)
+    coarse = _first_digits(digits[len(fine) :], side)
+    return _matrix(sampler, point, coarse, fine, side, rng) if _size(coarse) >= side else None
+
+
+def _matrix(
+    sampler: Sampler,
+    point: Codes,
+    coarse: Digits,
+    fine: Digits,
+    side: int,
+    rng: np.random.Generator,
+) -> NDArray[Any]:
+    """Values around a point, in random rows on the `coarse` digits and columns on the `fine`."""
+    rows, columns = (_random_offsets(point, box, side, rng) for box in (coarse, fine))
+    return sampler.block(_corner(point, [*fine, *coarse]) + rows, columns)
+
+
+def _size(box: Digits) -> int:
+    return math.prod(place.radix for place in box)
+
+
+def _first_digits(digits: Digits, size: int) -> Digits:
+    """The smallest box of the first `digits` that has `size` points, or all of them."""
+    ends = (end for end in range(len(digits)) if _size(digits[:end]) >= size)
+    return digits[: next(ends, len(digits))]
+
+
+def _corner(point: Codes, box: Digits) -> Codes:
+    """The point with the digits of the box set to zero."""
+    point = point.copy()
+    for word, weight, radix in box:
+        point[word] -= point[word] // weight % radix * weight
+    return point
+
+
+def _offsets(like: Codes, box: Digits, numbers: NDArray[np.int64]) -> Codes:
+    """The points of a box that have these `numbers`, relative to its corner."""
+    codes = np.zeros((len(like), len(numbers)), np.int64)
+    for word, weight, radix in box:
+        numbers, values = np.divmod(numbers, radix)
+        codes[word] += values * weight
+    return codes
+
+
+def _random_offsets(like: Codes, box: Digits, count: int, rng: np.random.Generator) -> Codes:
+    return _offsets(like, box, rng.choice(min(_size(box), 2**62), count, replace=False))

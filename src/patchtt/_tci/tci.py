@@ -1,4 +1,16 @@
-"""Cross interpolation of one region: sweep, search for errors, and repeat until none is left."""
+"""Tensor cross interpolation (TCI) of one region, to a tolerance at every point.
+
+The method is that of Oseledets and Tyrtyshnikov, in the form with prrLU and global pivots of Nunez
+Fernandez et al. `tci` repeats three steps:
+
+1. Sweep along the chain, and choose nested pivots at each bond (`sweep.py`, `bond.py`).
+2. Search for points at which the train is wrong (`_search/global_pivots.py`), or compare on every
+   point if the region is small. Stop if there are none.
+3. Add the worst points as global pivots, and turn round. If the last ones did not make the train
+   grow, the error is no missed feature, so also halve the threshold for pivots.
+
+Unlike in ordinary TCI, the residuals within a sweep never decide that it has converged.
+"""
 
 import enum
 import math
@@ -14,29 +26,30 @@ from .._sampling.points import QuasiRandomPoints
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
 from .._search.ascent import errors_of_zero
 from .._search.global_pivots import SEARCH_MARGIN, GlobalPivotFinder
-from .._search.lines import past_faces
 from .._tt.cores import CachedCores, Cores, max_bond, to_dense
-from .sweep import Guides, SweepResult, TCILimits, dense_sweep, tci_sweep
+from .sweep import SweepResult, SweepStart, TCILimits, dense_sweep, tci_sweep
 
-# The pivot threshold as a share of the tolerance: errors add up over bonds and grow between pivots.
-_THRESHOLD = 0.35
-_SMALL_BOND_SHARE = 0.1
-_RAMP = 50
-_DENSE_MARGIN = 0.95
-_SAMPLES_PER_EFFORT = 20_000  # A round of a search costs as much as this many samples in a block.
-
-_FIRST_SEEDS = 2
-_NEW_SEEDS = 16
-_MARKS = 2**12
-_PATIENCE = 6  # Sweeps without growth of the train.
-_DENSE_PER_SAMPLE = 2
 #: The most points that are checked one by one.
 LARGEST_DENSE = 2**22
+_DENSE_MARGIN = 0.95  # Such a check leaves this much room for the rounding of later evaluations.
+_SAMPLES_PER_ROUND = 20_000  # A round of a search costs as much as this many samples in a block.
+
+# The pivot threshold as a share of the tolerance: errors add up over bonds and grow between pivots.
+_THRESHOLD_SHARE = 0.35
+_SMALL_BOND_SHARE = 0.1  # Small bonds, on which pivots are cheap, start at this share of that,
+_FULL_THRESHOLD_RANK = 50  # and reach all of it at this rank.
+
+_INITIAL_PIVOTS = 2  # The first sweep goes through this many of the largest known values.
+_MIN_NEW_PIVOTS = 16  # A search adds this many global pivots, or as many as the largest bond.
+_MAX_FEATURE_POINTS = 2**12  # The newest are kept.
+_PATIENCE = 6  # An attempt ends after this many sweeps without growth of the train.
 
 
 class TCIStatus(enum.Enum):
+    """How an attempt ended. Checkpoints store the names."""
+
     CONVERGED = enum.auto()
-    #: A bond needs more than the cap, or a block more entries than allowed.
+    #: A bond needs more than the cap, or its matrix more entries than allowed.
     REACHED_CAP = enum.auto()
     #: Sweeps no longer lower the error.
     STALLED = enum.auto()
@@ -49,6 +62,8 @@ class TCIStatus(enum.Enum):
 
 
 class Tolerance(NamedTuple):
+    """The largest error allowed at any point. `rtol` refers to the largest modulus."""
+
     rtol: float
     atol: float
     #: What the sweeps aim at, if that is lower. It may lie below the rounding of the largest value,
@@ -60,12 +75,34 @@ class Tolerance(NamedTuple):
         return max(self.atol, self.rtol * scale)
 
 
+@dataclass
+class PivotGoal:
+    """The accuracy to aim for. It follows the sampler, whose scale may grow with any sample."""
+
+    sampler: Sampler
+    tolerance: Tolerance
+    cap: int
+    share: float = _THRESHOLD_SHARE
+
+    @property
+    def allowed(self) -> float:
+        return self.tolerance.at(self.sampler.scale)
+
+    def threshold(self) -> PivotThreshold:
+        """The size below which the prrLU of a bond takes no more pivots."""
+        high = self.share * min(self.allowed, self.tolerance.aim)
+        low = _SMALL_BOND_SHARE * high
+        if self.tolerance.aim >= self.allowed:
+            low = max(low, self.sampler.noise)
+        return PivotThreshold(low, high, min(self.cap, _FULL_THRESHOLD_RANK), self.sampler.scale)
+
+
 @dataclass(frozen=True)
 class TCIResult:
     """The result of one interpolation."""
 
     status: TCIStatus
-    #: The train if converged, unless it is zero. It keeps what the checks have made of it.
+    #: The train if converged, unless it is zero. It keeps what the checks have computed from it.
     cores: CachedCores | None
     #: The largest error found.
     error: float
@@ -91,74 +128,68 @@ def tci(
     A region is sampled and checked in full if it has at most `dense_size` points, or once the
     sweeps and searches cost half as much as that would. The first sweep takes the `likely` columns.
     """
-    chain = sampler.chain
-    before = sampler.function.requests
+    chain, cache = sampler.chain, sampler.function.memory
+    earlier_requests = sampler.function.requests
     goal = PivotGoal(sampler, tolerance, limits.bond)
-    checker = GlobalPivotFinder(sampler, rng, limits.least_effort, limits.effort)
-    memory = sampler.function.memory  # With one, all regions share columns, and so samples.
-    spread = QuasiRandomPoints(chain, np.random.default_rng(memory.seed) if memory else rng)
-    seeds = _first_seeds(known)
-    path, marks = range(len(chain.dims)), seeds[:, :0]
-    earlier: dict[int, Codes] = {}
+    finder = GlobalPivotFinder(sampler, rng, limits.least_effort, limits.effort)
+    # With a cache, all regions draw the same columns, and so share their samples.
+    spread = QuasiRandomPoints(chain, np.random.default_rng(cache.seed) if cache else rng)
+    path, start = range(len(chain.dims)), _first_start(sampler, known, likely)
     dense = sampler.every() if chain.size <= dense_size else None
-    largest, idle = 0, 0
+    most_params, idle_sweeps = 0, 0
     while True:
         if dense is None:
-            guides = Guides(earlier, chain.indices(seeds), chain.indices(marks), likely)
-            likely = ()
-            found = tci_sweep(sampler, path, guides, spread, goal.threshold, limits)
+            sweep = tci_sweep(sampler, path, start, spread, goal.threshold, limits)
         else:
-            found = dense_sweep(dense, chain, goal.threshold(), limits)
-        seen = concatenate_samples([known, *found.seen.values()])
-        if found.cores is None:
-            return TCIResult(TCIStatus.REACHED_CAP, None, math.inf, seen, found)
+            sweep = dense_sweep(dense, chain, goal.threshold(), limits)
+        seen = concatenate_samples([known, *sweep.seen.values()])
+        if sweep.cores is None:
+            return TCIResult(TCIStatus.REACHED_CAP, None, math.inf, seen, sweep)
 
-        train = CachedCores(found.cores)
-        if found.params:
-            pivots = {cut: own.codes for cut, own in found.seen.items()}
-            checker.detect_sharpness(found.cores, pivots, goal.allowed)
-        # What a memory really knew depends on which tasks ran before, so it must not decide here.
-        spent = sampler.function.requests - before + (checker.rounds - 1) * _SAMPLES_PER_EFFORT
-        if dense is None and chain.size <= min(_DENSE_PER_SAMPLE * spent, LARGEST_DENSE):
+        # We count requests, since what a cache really held depends on which tasks ran before.
+        spent = sampler.function.requests - earlier_requests
+        spent += (finder.rounds - 1) * _SAMPLES_PER_ROUND
+        if dense is None and chain.size <= min(2 * spent, LARGEST_DENSE):
             dense = sampler.every()
-        beside, across = past_faces(chain, sampler.origin, found.seen)
+        train, across = CachedCores(sweep.cores), None
+        pivots = {bond: samples.codes for bond, samples in sweep.seen.items()}
         if dense is None:
-            checks = concatenate_samples([seen, sampler.points(beside)]) if beside.size else seen
-            errors, passed = checker(train, checks, goal.allowed)
+            errors, passed, across = finder(train, seen, goal.allowed, pivots)
             error = errors.largest
             dense = sampler.every() if passed and limits.every_point else None
         if dense is not None:
-            error = float(abs(to_dense(found.cores) - dense).max())
+            error = float(abs(to_dense(train) - dense).max())
             passed = error <= _DENSE_MARGIN * goal.allowed
-            if passed and found.params and not limits.every_point:
-                checker.look_across(found.cores)
         if passed:
-            cores, across = train if found.params else None, np.hstack([across, checker.across])
-            return TCIResult(TCIStatus.CONVERGED, cores, error, seen, found, across)
+            if across is None and not limits.every_point:
+                across = finder.points_across(train, pivots, goal.allowed)
+            cores = train if sweep.params else None
+            return TCIResult(TCIStatus.CONVERGED, cores, error, seen, sweep, across)
 
-        grew = found.params > 1.02 * largest
+        grew = sweep.params > 1.02 * most_params
         if not grew and goal.allowed < 4 * sampler.noise and error < 100 * sampler.noise:
-            return TCIResult(TCIStatus.IMPRECISE, None, error, seen, found)
-        idle, largest = (0, found.params) if grew else (idle + 1, largest)
-        if idle == _PATIENCE or error > limits.mendable * goal.allowed:
-            return TCIResult(TCIStatus.STALLED, None, error, seen, found)
+            return TCIResult(TCIStatus.IMPRECISE, None, error, seen, sweep)
+        idle_sweeps, most_params = (0, sweep.params) if grew else (idle_sweeps + 1, most_params)
+        if idle_sweeps == _PATIENCE or error > limits.mendable * goal.allowed:
+            return TCIResult(TCIStatus.STALLED, None, error, seen, sweep)
         if not grew or dense is not None:
             goal.share /= 2
-        if dense is None:
-            failed = errors.above(
-                min(SEARCH_MARGIN * goal.allowed, error) / 2
-            )  # The scale may have risen.
-            count = max(_NEW_SEEDS, max_bond(found.cores))
-            worst = failed.worst(count).samples
-            new = worst.codes
-            seeds = np.unique(np.concatenate([seeds, new], axis=1), axis=1)
-            if checker.sharp:
-                worst = concatenate_samples([worst, errors.above(goal.allowed).samples])
-                marks = np.hstack([rng.permutation(worst.codes, axis=1), marks])[:, :_MARKS]
-            known = concatenate_samples([known, worst])
-            known = known.take(first_occurrences(known.codes))
-            earlier = found.pivots
-            path = path[::-1] if earlier else range(len(chain.dims))
+        if dense is not None:
+            continue
+
+        # The search may have raised the scale, so that even its worst error is now allowed.
+        failed = errors.above(min(SEARCH_MARGIN * goal.allowed, error) / 2)
+        wrong = failed.worst(max(_MIN_NEW_PIVOTS, max_bond(train))).samples
+        global_pivots = np.hstack([start.global_pivots, chain.indices(wrong.codes)])
+        on_features = start.feature_points
+        if finder.is_sharp:
+            wrong = concatenate_samples([wrong, errors.above(goal.allowed).samples])
+            newest = rng.permutation(wrong.codes, axis=1)[:, :_MAX_FEATURE_POINTS]
+            on_features = np.hstack([chain.indices(newest), on_features])[:, :_MAX_FEATURE_POINTS]
+        known = concatenate_samples([known, wrong])
+        known = known.take(first_occurrences(known.codes))
+        start = SweepStart(sweep.pivots, np.unique(global_pivots, axis=1), on_features)
+        path = path[::-1] if sweep.pivots else range(len(chain.dims))
 
 
 def recheck(
@@ -169,12 +200,15 @@ def recheck(
     limits: TCILimits,
     rng: np.random.Generator,
 ) -> tuple[float, Codes]:
-    """The error of a given train, and the points to check its neighbours on."""
-    checker = GlobalPivotFinder(sampler, rng, 1, limits.effort)
+    """The worst error found in a given train, and the points to check its neighbours on.
+
+    The search stops early only at an error above `allowed`, without the margin of a new train.
+    """
     if limits.every_point:
-        return float(abs(to_dense(cores) - sampler.every()).max()), checker.across
-    checker.detect_sharpness(cores, None, allowed)
-    return checker(cores, known, allowed / SEARCH_MARGIN).errors.largest, checker.across
+        return float(abs(to_dense(cores) - sampler.every()).max()), sampler.origin[:, :0]
+    finder = GlobalPivotFinder(sampler, rng, 1, limits.effort)
+    verdict = finder(cores, known, allowed / SEARCH_MARGIN)
+    return verdict.errors.largest, verdict.across
 
 
 def draft_sweep(
@@ -184,36 +218,13 @@ def draft_sweep(
     limits: TCILimits,
     rng: np.random.Generator,
 ) -> SweepResult:
-    """One sweep, guided by the `known` points, without a search for errors."""
-    goal = PivotGoal(sampler, tolerance, limits.bond)
-    chain = sampler.chain
+    """One sweep without a search for errors. Half its columns go through large `known` values."""
+    chain, goal = sampler.chain, PivotGoal(sampler, tolerance, limits.bond)
     guides = rng.permutation(known.codes[:, abs(known.values) > goal.threshold().high], axis=1)
-    seeds, spread = chain.indices(_first_seeds(known)), QuasiRandomPoints(chain, rng, guides)
-    path, alone = range(len(chain.dims)), Guides({}, seeds, seeds[:, :0])
-    return tci_sweep(sampler, path, alone, spread, goal.threshold, limits)
+    start, spread = _first_start(sampler, known), QuasiRandomPoints(chain, rng, guides)
+    return tci_sweep(sampler, range(len(chain.dims)), start, spread, goal.threshold, limits)
 
 
-def _first_seeds(known: Samples) -> Codes:
-    if not len(known.values):
-        return known.codes
-    return errors_of_zero(known).worst(_FIRST_SEEDS).samples.codes
-
-
-@dataclass
-class PivotGoal:
-    """The accuracy to aim for. It follows the sampler, whose scale may grow with any sample."""
-
-    sampler: Sampler
-    tolerance: Tolerance
-    cap: int
-    share: float = _THRESHOLD
-
-    @property
-    def allowed(self) -> float:
-        return self.tolerance.at(self.sampler.scale)
-
-    def threshold(self) -> PivotThreshold:
-        aim = self.tolerance.aim
-        high = self.share * min(self.allowed, aim)
-        low = max(_SMALL_BOND_SHARE * high, self.sampler.noise * (aim >= self.allowed))
-        return PivotThreshold(low, high, min(self.cap, _RAMP), self.sampler.scale)
+def _first_start(sampler: Sampler, known: Samples, likely: Sequence[Codes] = ()) -> SweepStart:
+    largest = sampler.chain.indices(errors_of_zero(known).worst(_INITIAL_PIVOTS).samples.codes)
+    return SweepStart({}, largest, largest[:, :0], likely)

@@ -35,8 +35,9 @@ from ..._sampling.function import UserFunction
 from ..._sampling.oracle import like_operands
 from ..._sampling.points import uniform_points
 from ..._sampling.sampler import Samples
-from ..._search.ascent import errors_at, fresh_count, fresh_points
+from ..._search.ascent import errors_at
 from ..._search.global_pivots import SEARCH_MARGIN, GlobalPivotFinder
+from ..._search.walks import fresh_count, fresh_points
 from ..._tci.of_trains import TrainSampler
 from ..._tci.sweep import MAX_EFFORT, SweepResult, TCILimits
 from ..._tci.tci import LARGEST_DENSE, TCIResult, TCIStatus, Tolerance, draft_sweep, tci
@@ -264,8 +265,7 @@ class _Checker:
         norms = typical_errors(self._uniform.oracle, sweep, self._rng)
         limit = self._allowed(sweep.sizes)[LARGEST] / MARGINS[LARGEST]
         limit = max(limit, len(cores) * sweep.floor[LARGEST])
-        self._finder.detect_sharpness(cores, None, limit / SEARCH_MARGIN)
-        errors, _ = self._finder(cores, seeds, seeds.codes[:, :0], limit / SEARCH_MARGIN)
+        errors = self._finder(cores, seeds, limit / SEARCH_MARGIN).errors
         norms[LARGEST] = MARGINS[LARGEST] * errors.largest
         worst = errors.worst(_NEW_SEEDS)
         return Check(norms, chain.indices(worst.samples.codes[:, worst.sizes > limit / 2]))

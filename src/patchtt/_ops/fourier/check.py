@@ -26,7 +26,7 @@ from ..._patches.scale import factor_out_scale
 from ..._patches.values import patch_values_at
 from ..._sampling.oracle import in_double
 from ..._sampling.points import uniform_points
-from ..._search.ascent import fresh_points
+from ..._search.walks import fresh_points
 from ..._tt.evaluate import evaluate
 from ..._tt.index_sets import train_pivots
 from ..._util.threads import cached_property, parallel_map
