@@ -84,6 +84,16 @@ def test_random_lines(seed):
     assert line.error(ptt.interpolate(line.f, line.grid, **line.options)) <= 1
 
 
+@pytest.mark.parametrize("seed", seeds(12, slow=[1, 3, 6, 7]))
+def test_many_kinks_in_one_variable(seed):
+    rng = np.random.default_rng(seed)
+    knots = np.sort(rng.integers(200, 2**30 - 200, 150))
+    f = partial(np.interp, xp=knots, fp=rng.random(150))
+    F = ptt.interpolate(f, ptt.Grid({"i": range(2**30)}), rtol=1e-8)
+    near = (knots[:, None] + np.arange(-100, 100)).ravel()
+    assert abs(F.at(near) - f(near)).max() <= 1e-8
+
+
 @pytest.mark.parametrize("seed", [0, 4])
 def test_kinks_in_one_variable(seed):
     knots = np.array([0.032, 0.05, 0.329, 0.766, 0.852, 0.876, 0.885, 0.951])

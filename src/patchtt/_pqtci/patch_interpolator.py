@@ -24,7 +24,7 @@ from .._sampling.witness import changed_function_error
 from .._tci.noise import ABOVE_NOISE, is_noisy, noise_at, suspects_among
 from .._tci.sweep import TCILimits
 from .._tci.tci import PivotGoal, TCIStatus, Tolerance, recheck, tci
-from .._tt.cores import max_bond, zeros
+from .._tt.cores import zeros
 from .auto_cap import MAX_AUTO_BOND, PART_RATIO, AutoCap, cap_by_params, fine_scale_bond
 from .checkpointing import from_record, to_record
 from .greedy_order import greedy_split
@@ -47,7 +47,6 @@ DENSE_SIZE = 2**16  # A region of at most this many points is sampled and checke
 _MAX_SAMPLE_CHANGE = 10  # In tolerances. No noise that passed the survey moves a sample further.
 _FITTED_NOISE = 0.2  # Noise above this share of the tolerance is fitted like structure.
 _FITTED_NOISE_FOR_MEAN = 0.05  # The mean bound is not worth storing noise, so it yields sooner.
-_MIN_GUIDE_BOND = 32  # A smaller bond may well more than double under a tighter tolerance.
 
 _NOISE_STATUSES = (TCIStatus.IMPRECISE, TCIStatus.NOISY)
 
@@ -203,32 +202,21 @@ class PatchInterpolator:
             return Outcome(report, children=child_tasks(self.grid, task, digits, report))
 
         tightest = min(max(profile.allowed, ABOVE_ROUNDING * sampler.noise), budget.ceiling)
-        capped = self._capped_near(guide) if is_steep else self
         allowed, aim = tightest, profile.allowed
         while True:
-            interpolator = capped if allowed < budget.ceiling else self
             tolerance = Tolerance(0.0, allowed, aim)
-            outcome = interpolator._interpolate_or_split(task, sampler, known, tolerance, rng)
+            outcome = self._interpolate_or_split(task, sampler, known, tolerance, rng)
             local = LocalTolerance(profile.mean, allowed, is_at_noise=bool(allowed > tightest))
             report = outcome.note._replace(local_tolerance=local)
-            is_noise = report.status in _NOISE_STATUSES
-            if report.status is TCIStatus.CONVERGED or (interpolator is self and not is_noise):
+            if report.status not in _NOISE_STATUSES:
                 break
             # First stop aiming below the rounding error, and only then loosen the tolerance.
             if aim >= allowed:
                 if allowed == budget.ceiling:
                     break
-                noise = report.error if is_noise else allowed
-                allowed = min(max(4 * allowed, ABOVE_NOISE * noise), budget.ceiling)
+                allowed = min(max(4 * allowed, ABOVE_NOISE * report.error), budget.ceiling)
             aim = math.inf
         return replace(outcome, note=report)
-
-    def _capped_near(self, guide: Patch | None) -> "PatchInterpolator":
-        """A copy capped at twice the guide's bond. A larger leap is noise, or calls for a split."""
-        if self.max_bond not in ("auto", None):
-            return self
-        guide_bond = max_bond(guide.cores) if guide else 0
-        return replace(self, max_bond=2 * max(guide_bond, _MIN_GUIDE_BOND))
 
     def _one_child_per_orbit(self, task: PatchTask, outcome: PatchOutcome) -> PatchOutcome:
         """Widen a split until it respects the symmetries, and drop the children that are images."""

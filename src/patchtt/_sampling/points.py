@@ -18,6 +18,9 @@ from .._grid.variables import Listed
 
 _OVERHANG = 1.08  # Widens the unit cube before clipping, which puts some points on each face.
 _MAX_CORNERS = 8  # A cube with more corners than this has some of them picked at random.
+# The sequence leaves a gap beside each corner, where a feature that clips the cell could hide.
+_NEAR_CORNER_STEP = 1 / 28  # So points this far from each corner are put in,
+_NEAR_CORNER_START = 32  # after this many points of the sequence.
 _WEIGHTED_POINTS = 2**11  # Enough to estimate a mean to a few per cent.
 
 
@@ -56,10 +59,15 @@ class QuasiRandomPoints:
         return np.concatenate([spread, self._chain.codes(guides)], axis=1)
 
     def _compute_fractions(self, count: int) -> NDArray[np.float64]:
-        """The corners, and then `count` points of the sequence."""
-        cube = self._shift + _kronecker_steps(len(self._shift)) * np.arange(count)
+        """The corners, `count` points of the sequence, and among them points near the corners."""
+        num_variables = len(self._shift)
+        cube = self._shift + _kronecker_steps(num_variables) * np.arange(count)
         centred = np.clip((cube - np.floor(cube) - 0.5) * _OVERHANG, -0.5, 0.5)
-        return np.hstack([self._corners, (1 + np.sin(np.pi * centred)) / 2])
+        early, late = np.hsplit((1 + np.sin(np.pi * centred)) / 2, [_NEAR_CORNER_START])
+        # From each corner, go along each of the first three edges, and inwards.
+        steps = np.vstack([np.eye(num_variables)[:3], np.ones(num_variables)]) * _NEAR_CORNER_STEP
+        near_corners = [abs(self._corners - step[:, None]) for step in steps]
+        return np.hstack([self._corners, early, *near_corners, late])
 
 
 def even_fractions(variables: int, count: int) -> NDArray[np.float64]:

@@ -79,17 +79,18 @@ def cells_at_exits(
 
     The kinds are the children of each bond's pivots, since a train that is right in those is right
     in all cells. Returns the prefixes of about `count` cells after the last core of `basis`, and
-    the outward normal of the face that each lies on, with axes (variable, cell).
+    the outward normal of the face that each lies on, with axes (variable, cell). Some descents head
+    for no face and have the normal 0. They find a kink in one variable, which reaches no face.
     """
     names, starts = chain.grid.names, _children_of_pivots(basis)
     variables = rng.permutation(len(names))[:_MAX_VARIABLES]
+    faces = [(0, 0), *((variable, side) for variable in variables for side in (-1, 1))]
     prefixes, normals = [], []
-    for variable in variables:
-        for side in (-1, 1):
-            face = [_on_face(chain, site, names[variable], side) for site in range(len(basis))]
-            prefixes.append(_descend(basis, starts, face, count // (2 * len(variables)), rng))
-            normals.append(np.zeros((len(names), prefixes[-1].shape[1]), np.int64))
-            normals[-1][variable] = side
+    for variable, side in faces:
+        face = [_on_face(chain, site, names[variable], side) for site in range(len(basis))]
+        prefixes.append(_descend(basis, starts, face, count // len(faces), rng))
+        normals.append(np.zeros((len(names), prefixes[-1].shape[1]), np.int64))
+        normals[-1][variable] = side
     return np.hstack(prefixes), np.hstack(normals)
 
 
@@ -107,8 +108,8 @@ def _children_of_pivots(basis: Cores) -> list[MultiIndices]:
 
 
 def _on_face(chain: Chain, site: int, name: str, side: int) -> NDArray[np.int64]:
-    """The indices of a site at which a variable is least, for the `side` -1, or greatest."""
-    digits = [digit for digit in chain.digits[site] if digit[0] == name]
+    """The indices of a site where a variable is least (`side` -1) or greatest (1); all for 0."""
+    digits = [digit for digit in chain.digits[site] if side and digit[0] == name]
     values = chain.coding.sort_by(chain.tables[site], digits)[0]
     return np.flatnonzero(values == (values.max() if side > 0 else 0))
 

@@ -82,17 +82,17 @@ class FeatureTrace:
         self._is_complete = has_all and has_lines(chain)
 
         traced = surrounded = tiles.with_prefixes(prefixes)
-        exits = past_exits = traced[:, :0]
+        exits = past_exits = past_region = traced[:, :0]
         if not self._is_complete:  # The tiles that matter most are where features leave a cell.
             few = count // min(3 ** len(chain.grid.names) - 1, _MAX_NEIGHBOURS) + 1
             prefixes, normals = cells_at_exits(chain, basis, _EXITS_PER_SURROUNDED_TILE * few, rng)
             exits = tiles.with_prefixes(prefixes)
             surrounded = rng.permutation(traced, axis=1)[:, :few]
-            _, past_exits = tiles.neighbours(exits, rng, normals)
+            past_exits, past_region = tiles.neighbours(exits, rng, normals)
         inside, outside = tiles.neighbours(surrounded, rng)
-        self._chosen = np.hstack([traced, inside, exits])
+        self._chosen = np.hstack([traced, inside, exits, past_exits])
 
-        leaving = np.hstack([rng.permutation(part, axis=1) for part in (past_exits, outside)])
+        leaving = np.hstack([rng.permutation(part, axis=1) for part in (past_region, outside)])
         leaving = leaving[:, first_occurrences(leaving)[: _MAX_POINTS_ACROSS // tile_size + 1]]
         #: Points of the whole grid at which the features enter other regions.
         self.across = all_pairs(leaving, tiles.points)
