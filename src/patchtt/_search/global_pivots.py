@@ -32,7 +32,8 @@ from .walks import fresh_count, fresh_points
 #: A search finds most of the true worst error but not all of it, so it must stay below this share.
 SEARCH_MARGIN = 0.4
 _TRACE_MARGIN = 0.7  # Whole blocks along a feature leave less unseen.
-_MISSED_FEATURE = 100  # An error of this many tolerances does not come from a loose threshold.
+#: An error of this many tolerances is a missed feature, and no threshold that was too loose.
+MISSED_FEATURE = 100
 _ENOUGH_MISSED_POINTS = 256  # The next sweep gains nothing from more.
 _CLOSE_CALL = 0.6  # An error above this share of what passes gets further rounds,
 _CLOSE_CALL_ROUNDS = 2  # up to this many.
@@ -136,7 +137,7 @@ class GlobalPivotFinder:
 
         if self.is_sharp:  # Another search means that this one failed, so f is trusted no longer.
             self._sharpness = Sharpness.OWN
-        if search.has_random_points and errors.largest > _MISSED_FEATURE * allowed:
+        if search.has_random_points and errors.largest > MISSED_FEATURE * allowed:
             # Where one feature was missed, there may be more.
             self._needed_rounds = min(4 * self._needed_rounds, self._max_rounds)
         return Verdict(errors, search.passes, np.hstack([sampler.origin[:, :0], *search.across]))
@@ -229,7 +230,7 @@ def _needs_trace(search: Search) -> bool:
     """Whether the function is sharp, and the next sweep does not yet have enough to repair."""
     if search.sharpness is Sharpness.NONE:
         return False
-    missed = search.single_points.above(_MISSED_FEATURE * search.allowed)
+    missed = search.single_points.above(MISSED_FEATURE * search.allowed)
     return len(missed.sizes) <= _ENOUGH_MISSED_POINTS
 
 

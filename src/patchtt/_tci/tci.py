@@ -25,7 +25,7 @@ from .._linalg.prrlu import PivotThreshold
 from .._sampling.points import QuasiRandomPoints
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
 from .._search.ascent import errors_of_zero
-from .._search.global_pivots import SEARCH_MARGIN, GlobalPivotFinder
+from .._search.global_pivots import MISSED_FEATURE, SEARCH_MARGIN, GlobalPivotFinder
 from .._tt.cores import CachedCores, Cores, max_bond, to_dense
 from .sweep import SweepResult, SweepStart, TCILimits, dense_sweep, tci_sweep
 
@@ -172,16 +172,21 @@ def tci(
         idle_sweeps, most_params = (0, sweep.params) if grew else (idle_sweeps + 1, most_params)
         if idle_sweeps == _PATIENCE or error > limits.mendable * goal.allowed:
             return TCIResult(TCIStatus.STALLED, None, error, seen, sweep)
-        if not grew or dense is not None:
+        # A slight excess after a two-site sweep is no missed feature, but a threshold too loose.
+        is_slight = bool(start.earlier) and error < 4 * goal.allowed
+        lacks_feature = finder.is_sharp and error > MISSED_FEATURE * goal.allowed
+        if (is_slight or not grew or dense is not None) and not lacks_feature:
             goal.share /= 2
         if dense is not None:
             continue
 
         # The search may have raised the scale, so that even its worst error is now allowed.
         failed = errors.above(min(SEARCH_MARGIN * goal.allowed, error) / 2)
-        wrong = failed.worst(max(_MIN_NEW_PIVOTS, max_bond(train))).samples
-        global_pivots = np.hstack([start.global_pivots, chain.indices(wrong.codes)])
-        on_features = start.feature_points
+        count = max(_MIN_NEW_PIVOTS, max_bond(train))
+        wrong, on_features = failed.worst(count).samples, start.feature_points
+        # The worst points along a sharp feature tend to share one cause.
+        new = failed.far_apart(chain, count) if finder.is_sharp else chain.indices(wrong.codes)
+        global_pivots = np.hstack([start.global_pivots, new])
         if finder.is_sharp:
             wrong = concatenate_samples([wrong, errors.above(goal.allowed).samples])
             newest = rng.permutation(wrong.codes, axis=1)[:, :_MAX_FEATURE_POINTS]
