@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._grid.digit_grid import DigitGrid
-from .._grid.projector import Projector
+from .._grid.projector import Projector, volume_fraction
 from .._grid.split_order import BondCap, SplitOrder, next_digits
 from .._patches.patch import Patch, restrict
 from .._refine.checkpoint import Record
@@ -47,6 +47,10 @@ DENSE_SIZE = 2**16  # A region of at most this many points is sampled and checke
 _MAX_SAMPLE_CHANGE = 10  # In tolerances. No noise that passed the survey moves a sample further.
 _FITTED_NOISE = 0.2  # Noise above this share of the tolerance is fitted like structure.
 _FITTED_NOISE_FOR_MEAN = 0.05  # The mean bound is not worth storing noise, so it yields sooner.
+# A region is split before any test for noise, so that a part without noise gets finished, if it is
+# above this share of the grid and also this many times too large to store.
+_UNTESTED_VOLUME = 1 / 4
+_UNTESTED_OVERSIZE = 2**12
 
 _NOISE_STATUSES = (TCIStatus.IMPRECISE, TCIStatus.NOISY)
 
@@ -170,7 +174,11 @@ class PatchInterpolator:
         else:
             storable = self.max_params
             level = allowed * _FITTED_NOISE
-        if sampler.chain.size <= storable:
+        size = sampler.chain.size
+        is_large = volume_fraction(self.grid, report.projector) > _UNTESTED_VOLUME
+        if size <= storable or (
+            self.max_bond and is_large and size > _UNTESTED_OVERSIZE * storable
+        ):
             return report
         whole_grid = Sampler(sampler.function, self.grid, {}, sampler.scale)
         suspects = suspects_among(report.seen, sampler, rng)
