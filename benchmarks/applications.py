@@ -10,7 +10,7 @@ import scipy.fft
 import sparse_ir
 from functions import bubble_factors
 from measure import Table, measure
-from operations import RELEASE, Runner
+from operations import Runner
 from products import best_of_quimb, ratio
 
 import patchtt as ptt
@@ -58,16 +58,15 @@ def paper():
         ("retarded G", "real-frequency bubble", 1e-3, retarded_error),
         ("atom", "Bethe-Salpeter equation", 1e-7, vertex_error),
     ]
-    columns = "time", "peak memory", "entries", "error / rtol", RELEASE, "ratio"
+    columns = "time", "peak memory", "entries", "error / rtol"
     table = Table("The applications at the paper's sizes", "application", *columns)
     with tempfile.TemporaryDirectory() as folder:
         run = Runner(folder)
         for operand, name, rtol, error in cases:
-            theirs = run(operand, name, release=True)[0]
             seconds, peak, entries = run(operand, name, "numpy", path := f"{folder}/result.h5")
             ours = f"{seconds:.3g} s", f"{peak:.1f} GB", f"{entries / 1e6:.1f}M"
             found = f"{error(ptt.load(path)) / rtol:.2f}"
-            table.row(name, *ours, found, f"{theirs:.3g} s", f"{theirs / seconds:.1f}")
+            table.row(name, *ours, found)
 
 
 def by_sparse_ir(beta, count, rtol):

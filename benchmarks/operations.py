@@ -1,17 +1,12 @@
-"""Operations against commit 8aedfa4, and on idle and busy cores. Each run is a new process.
-
-The operands are made once, by that commit, so both sides start from the same files.
-"""
+"""Operations on large operands, and on idle and busy cores. Each run is a new process."""
 
 import compileall
 import contextlib
-import io
 import json
 import os
 import resource
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -24,8 +19,9 @@ from measure import MEMORY_CAP, Table
 from threadpoolctl import threadpool_limits
 
 import patchtt as ptt
+from patchtt._util.routes import force_route
 
-RELEASE, TRIES = "8aedfa4", 4
+TRIES = 4
 SIGMA = complex(os.environ.get("SIGMA", 0.3 - 0.01j))
 FIRST_RESULT = """
 import time
@@ -79,11 +75,7 @@ OPERANDS = {
 
 
 def by_trains(F):
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(ImportError):  # The release has no other route.
-            from patchtt._util.routes import close_route  # noqa: PLC0415
-
-            stack.enter_context(close_route("fft", "dense"))
+    with force_route("fft", "trains"):
         return ptt.fft(F)
 
 
@@ -147,24 +139,18 @@ def child(path, name, backend="numpy", kept=None):
 class Runner:
     def __init__(self, folder):
         self.folder = Path(folder)
-        archive = subprocess.check_output(
-            ["git", "archive", RELEASE, "src"], cwd=Path(__file__).parents[1]
-        )
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-        for source in (Path(ptt.__file__).parent, self.folder):
-            compileall.compile_dir(source, quiet=1)  # As pip does when it installs.
+        compileall.compile_dir(Path(ptt.__file__).parent, quiet=1)  # As pip does when it installs.
 
-    def __call__(self, operand, *call, release=False, threads=1):
+    def __call__(self, operand, *call, threads=1):
         """The seconds, the peak memory in GB and the entries of the result.
 
         A run is repeated if other virtual machines took a tenth of its time.
         """
         path = self.folder / operand
         if not path.exists():
-            self.python(__file__, path, operand, release=True, threads=1)
+            self.python(__file__, path, operand, threads=1)
         for _ in range(TRIES):
-            output = self.python(__file__, path, *call, release=release, threads=threads)
+            output = self.python(__file__, path, *call, threads=threads)
             *figures, lost = json.loads(output)
             if lost <= figures[0] / 10:
                 break
@@ -172,12 +158,11 @@ class Runner:
             print(f"The host withheld {lost:.2g} s of {figures[0]:.2g} s.", file=sys.stderr)
         return figures
 
-    def python(self, *arguments, release, threads, **more):
+    def python(self, *arguments, threads, **more):
         environment = {
             **os.environ,
             **dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), str(threads)),
         }
-        environment |= {"PYTHONPATH": str(self.folder / "src")} if release else {}
         return subprocess.check_output([sys.executable, *arguments], env=environment | more)
 
 
@@ -185,17 +170,14 @@ def operations():
     cases = [("G", name) for name in ("fft", "fft by trains", "reflect", "roll")]
     cases += [("Matsubara G", "one train"), ("Matsubara G", "one train, in the norm")]
     cases += [("10,000 patches", "F + F"), ("10,000 patches", "F * F")]
-    columns = "time", "peak memory", "entries", RELEASE, "its entries", "ratio"
+    columns = "time", "peak memory", "entries"
     table = Table("Operations", "operand", "call", *columns)
     with tempfile.TemporaryDirectory() as folder:
-        run, before = Runner(folder), {}
+        run = Runner(folder)
         for operand, name in cases:
-            same = operand, name.removesuffix(" by trains").removesuffix(", in the norm")
-            before[same] = theirs = before.get(same) or run(*same, release=True)
             seconds, peak, entries = run(operand, name)
             ours = f"{seconds:.3g} s", f"{peak:.1f} GB", f"{entries / 1e6:.2f}M"
-            then = f"{theirs[0]:.3g} s", f"{theirs[2] / 1e6:.2f}M", f"{theirs[0] / seconds:.1f}"
-            table.row(operand, name, *ours, *then)
+            table.row(operand, name, *ours)
         times = (run("G on 8 bits", "F * conj F, and a value", own)[0] for own in ("numpy", "jax"))
         print("A product and a value on 8 bits: numpy {:.3g} s, jax {:.3g} s".format(*times))
 
@@ -225,17 +207,13 @@ def dyson_steps():
 
 def start():
     """The README's first result in a new process, with an empty cache of kernels and a full one."""
-    table = Table("The first result", "cache", "time", RELEASE, "ratio")
+    table = Table("The first result", "cache", "time")
     with tempfile.TemporaryDirectory() as folder:
         run = Runner(folder)
-
-        def seconds(release):
-            cache = {"NUMBA_CACHE_DIR": f"{folder}/{release}"}
-            return float(run.python("-c", FIRST_RESULT, release=release, threads=1, **cache))
-
-        cold, *warm = ([seconds(False), seconds(True)] for _ in range(16))
-    for name, (ours, theirs) in (("empty", cold), ("filled", np.median(warm, axis=0))):
-        table.row(name, f"{ours:.3g} s", f"{theirs:.3g} s", f"{theirs / ours:.2f}")
+        options = {"threads": 1, "NUMBA_CACHE_DIR": folder}
+        cold, *warm = (float(run.python("-c", FIRST_RESULT, **options)) for _ in range(16))
+    table.row("empty", f"{cold:.3g} s")
+    table.row("filled", f"{np.median(warm):.3g} s")
 
 
 @contextlib.contextmanager

@@ -26,19 +26,15 @@ def narrow():
 
 
 def contract():
-    """With an earlier patchtt first on the path, this gives the figures to compare with."""
-
     def green(mu):
         return lambda kx, ky: 1 / (mu + 2 * np.cos(kx) + 2 * np.cos(ky) + 0.01j)
 
     F, G = (ptt.interpolate(green(mu), zone(), rtol=1e-5) for mu in (0.1, 0.5))
     points = np.random.default_rng(0).integers(2**15, size=(2, 10**6))
     first, second = F.at(*points), G.at(*points)
-    kinds = {"default": {}}
-    if hasattr(F, "pointwise"):
-        kinds["pointwise=False"] = {"pointwise": False}
-        small = ptt.interpolate(green(9), zone(9))
-        small * small + small  # Compiles the kernels.
+    kinds = {"default": {}, "pointwise=False": {"pointwise": False}}
+    small = ptt.interpolate(green(9), zone(9))
+    small * small + small  # Compiles the kernels.
     columns = "call", "options", "time", "entries", "largest error / rtol"
     table = Table("The README's Green's function, and one at another energy", *columns)
     for call, exact in ((ptt.add, first + second), (ptt.multiply, first * second)):
