@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import patchtt as ptt
-from patchtt._grid.grid import describe, grid_from
+from patchtt._grid.grid import describe_grid, grid_from_description
 
 VERSION_1 = Path(__file__).parents[1] / "released" / "version-1.h5"
 
@@ -167,8 +167,8 @@ def test_saving_keeps_a_link_and_the_permissions(path):
 
 
 def test_a_newer_kind_of_axis_is_refused_and_never_misread():
-    described = describe(digit_grid({"x": (0, 1)}, bits=3))
-    assert grid_from(described).shape == (8,)
+    described = describe_grid(digit_grid({"x": (0, 1)}, bits=3))
+    assert grid_from_description(described).shape == (8,)
     described["variables"][0]["stretch"] = "logarithmic"
     with pytest.raises(ValueError, match=r"newer kind of axis.*upgrade"):
-        grid_from(described)
+        grid_from_description(described)

@@ -31,7 +31,8 @@ from patchtt._util.routes import close_route, force_route
 def log(caplog):
     """The log of the kernels that ran or declined."""
     caplog.set_level(logging.DEBUG, "patchtt.routes")
-    return caplog
+    with caplog.filtering(lambda record: record.getMessage().startswith("contract:")):
+        yield caplog
 
 
 def dense_product(A, B, over):

@@ -178,7 +178,7 @@ def coordinate(grid: Grid, name: str) -> PatchCollection:
     """
     digits = checked_grid(grid)
     cores = integrals.coordinate_train(digits, checked_name(name, digits.names, "coordinate"))
-    patch = Patch(Projector(), integrals.spread(digits, name, cores))
+    patch = Patch(Projector(), integrals.on_all_sites(digits, name, cores))
     return PatchCollection._wrap(PatchedTT(digits, [patch], np.dtype(float), pointwise=True))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._grid.codes import Codes, coding_of, exact_array, flat_points, with_each_index
 from .._grid.digit_grid import DigitGrid, build_sites, with_outputs
-from .._grid.grid import Grid, checked_grid, describe
+from .._grid.grid import Grid, checked_grid, describe_grid
 from .._grid.split_order import BondCap, parse_order
 from .._grid.symmetry import Symmetry, motions_of
 from .._patches.patched_tt import PatchedTT, Report
@@ -136,7 +136,7 @@ def interpolate(
         split_order = split_order._replace(steps=(*split_order.steps, *digits.sites))
         codes = with_each_index(codes, function.shape)
     if expensive:
-        function.memory = SampleCache(coding_of(digits).num_words, math.prod(digits.shape), seed)
+        function.cache = SampleCache(coding_of(digits).num_words, math.prod(digits.shape), seed)
     motions = motions_of(symmetries, domain, digits)
     interpolator = PatchInterpolator(
         function=function,
@@ -154,7 +154,7 @@ def interpolate(
     def describe_call() -> dict[str, Any]:
         return {
             "operation": "interpolate",
-            "grid": describe(digits),
+            "grid": describe_grid(digits),
             "rtol": goal.rtol,
             "atol": goal.atol,
             "max_bond": interpolator.max_bond,

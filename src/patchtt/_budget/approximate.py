@@ -156,7 +156,7 @@ def _refine_and_merge(
 
     def collect(outcome: RegionOutcome) -> None:
         nonlocal estimate
-        account = outcome.note
+        account = outcome.report
         without_cores = account.approximation._replace(cores=None)
         accounts[account.projector] = account._replace(approximation=without_cores)
         if outcome.patch:

@@ -35,7 +35,11 @@ class Batch(NamedTuple):
 
 def exact_batches(problems: Sequence[RegionProblem], target: Target) -> list[Batch]:
     """The exact results of those `problems` that are small, and have many others of their shape."""
-    if len(problems) < stacks.FEWEST or target.tracked or not target.truncation.is_plain_svd:
+    if (
+        len(problems) < stacks.MIN_STACKED_TRAINS
+        or target.tracked
+        or not target.truncation.is_plain_svd
+    ):
         return []
     operands = [
         problem.plain_operands() if isinstance(problem, MultilinearProblem) else None
@@ -48,7 +52,7 @@ def exact_batches(problems: Sequence[RegionProblem], target: Target) -> list[Bat
         stacked = [stacks.stacked(trains) for trains in by_operand]
         if members[0].is_product:
             bond = max(a.shape[3] * b.shape[3] for a, b in zip(*stacked, strict=True))
-            if bond > 2 * stacks.LARGEST_BOND:
+            if bond > 2 * stacks.MAX_STACKED_BOND:
                 continue
             log_points = sum(math.log(core.shape[2]) for core in stacked[0])
             gross_norms = math.prod(map(stacks.norms, stacked)) * math.exp(-log_points / 2)

@@ -19,7 +19,7 @@ from .._grid.chain import chain_of, sqrt_count
 from .._grid.digit_grid import DigitGrid
 from .._grid.split_order import SplitOrder
 from .._linalg.backend import eps_of, frobenius_norm
-from .._refine.loop import HOPELESS, NO_LIMITS, TooLarge
+from .._refine.loop import NO_LIMITS, SPLITTING_DOES_NOT_HELP, TooLarge
 from .._tt.index_sets import BlockOracle, SetT
 from .._util.memory import require_memory
 from .norms import Allowance, RegionWeight
@@ -58,7 +58,9 @@ def check_growth(
         in_submatrix = _CANDIDATES_PER_ROW * _submatrix_side(cap) * max(dims)
         is_late = prefixes > _PATCH_MARGIN * max_patches * in_submatrix
         if rank_exceeds(np.flatnonzero((bonds > cap) & is_late), cap):
-            raise TooLarge(f"the work needs more than max_patches={max_patches:,}, {HOPELESS}")
+            raise TooLarge(
+                f"the work needs more than max_patches={max_patches:,}, {SPLITTING_DOES_NOT_HELP}"
+            )
 
     if num_entries(bonds, dims) > max_params:
         ranks = np.geomspace(_SMALLEST_RANK, _LARGEST_RANK, 50).astype(int).tolist()
@@ -66,7 +68,9 @@ def check_growth(
         rank = next(too_high, math.inf)
         sites = np.flatnonzero(bonds > _OVERSAMPLING * rank)
         if len(sites) >= _FEWEST_BONDS and rank_exceeds(sites, int(rank)):
-            raise TooLarge(f"the work needs more than max_params={max_params:,}, {HOPELESS}")
+            raise TooLarge(
+                f"the work needs more than max_params={max_params:,}, {SPLITTING_DOES_NOT_HELP}"
+            )
 
 
 def num_entries(bonds: NDArray[Any], dims: Sequence[int]) -> float:

@@ -116,22 +116,22 @@ class PatchCompressor:
         return self.target.order or SplitOrder(self.grid.sites)
 
     def __call__(self, task: RegionTask) -> RegionOutcome:
-        if task.hint.solution is not None:
-            return _accepted(task.projector, ZERO, task.hint.solution)
+        if task.inherited.solution is not None:
+            return _accepted(task.projector, ZERO, task.inherited.solution)
         outcome = self._attempt(task)
-        function = task.hint.problem.user_function
+        function = task.inherited.problem.user_function
         return outcome if function is None else _with_usage(outcome, function.usage)
 
     def confirmed(self, task: RegionTask, outcome: RegionOutcome) -> RegionOutcome:
         """The outcome of a worker, once this process has checked its calls of the function."""
-        function = task.hint.problem.user_function
+        function = task.inherited.problem.user_function
         if function is None:
             return outcome
-        return _with_usage(outcome, function.confirm(outcome.note.usage, self.target.rtol))
+        return _with_usage(outcome, function.confirm(outcome.report.usage, self.target.rtol))
 
     def _attempt(self, task: RegionTask) -> RegionOutcome:
         """The four steps of the module's docstring."""
-        problem, share, _ = task.hint
+        problem, share, _ = task.inherited
         truncation = self.target.truncation
         check_growth(self.grid, problem, self.target, share.allowed)
         digits = next_digits(self._order, self.grid, task.projector)
@@ -142,7 +142,7 @@ class PatchCompressor:
         if is_free_to_split and (cheaper := problem.cheaper_parts(regions, request)):
             parts, error = cheaper
             outcome = self._split(task, parts, error, self._estimated(problem), params=0)
-            return replace(outcome, note=outcome.note._replace(is_planned=True))
+            return replace(outcome, report=outcome.report._replace(is_planned=True))
 
         fine = problem.approximate(request)
         if fine is None:
@@ -197,7 +197,7 @@ class PatchCompressor:
             return fine
 
         def left(size: Norms) -> Norms:
-            return task.hint.share.allowed(size - fine.error) - fine.error
+            return task.inherited.share.allowed(size - fine.error) - fine.error
 
         patch = Patch(task.projector, fine.cores)
         result = self.target.truncation.truncate(self.grid, patch, left, fine.noise)
@@ -208,7 +208,9 @@ class PatchCompressor:
     ) -> list[Projector]:
         """The parts of the split that most lowers the largest bond, at the region's tolerance."""
         cores = truncated.cores or []
-        allowed = (task.hint.share.allowed(truncated.size) - kernel_error).maximum(truncated.floor)
+        allowed = (task.inherited.share.allowed(truncated.size) - kernel_error).maximum(
+            truncated.floor
+        )
         per_bond = allowed.smallest_ratio(truncated.size) * norm(cores) / math.sqrt(len(cores))
         digits = greedy_split(chain_of(self.grid, task.projector), cores, per_bond)
         return split(self.grid, task.projector, digits)
@@ -223,7 +225,7 @@ class PatchCompressor:
         """Split a region that has been computed. Its parts start from the fine train if need be."""
         known = truncated._replace(cores=None, error=ZERO, noise=0.0)
         spent = ZERO
-        if fine.cores and not task.hint.problem.has_quick_parts:
+        if fine.cores and not task.inherited.problem.has_quick_parts:
             noise = 0.0 if self.target.pointwise else known.floor.l2 / math.sqrt(len(fine.cores))
             known = known._replace(cores=list(map(contiguous, fine.cores)), noise=noise)
             spent = fine.error
@@ -235,7 +237,7 @@ class PatchCompressor:
     ) -> list[RegionProblem]:
         """The problems on some `regions`: parts of the `known` train, or else of the task's."""
         if not known.cores:
-            return _restricted(task.hint.problem, regions)
+            return _restricted(task.inherited.problem, regions)
         patch = Patch(task.projector, known.cores)
         return _restricted(SumProblem(self.grid, task.projector, [patch], known.noise), regions)
 
@@ -254,8 +256,8 @@ class PatchCompressor:
         """
         if not parts:
             return Outcome(Account(task.projector, spent, known._replace(size=ZERO)))
-        share = task.hint.share.divided(len(parts), known.size, spent)
-        if task.hint.share.ambient is None:  # The result is no longer one patch.
+        share = task.inherited.share.divided(len(parts), known.size, spent)
+        if task.inherited.share.ambient is None:  # The result is no longer one patch.
             share = share.scaled(self.patch_share)
         children = [Task(part.projector, Assignment(part, share)) for part in parts]
         account = Account(task.projector, spent, known, [part.projector for part in parts])
@@ -269,7 +271,7 @@ class PatchCompressor:
 
     def record(self, outcome: RegionOutcome) -> Record | None:
         """What a checkpoint keeps of an attempt, or None if it has to be made again."""
-        account, known = outcome.note, outcome.note.approximation
+        account, known = outcome.report, outcome.report.approximation
         if account.is_planned or known.diagnostic:
             return None
 
@@ -323,7 +325,7 @@ class PatchCompressor:
         known: Approximation,
     ) -> RegionOutcome | None:
         """Take a record in the Frobenius norm into a pointwise result, unless it lost a feature."""
-        problem, share, _ = task.hint
+        problem, share, _ = task.inherited
         if regions:
             parts = _restricted(problem, regions)
             return self._split(task, parts, ZERO, self._estimated(problem), params=0)
@@ -351,4 +353,4 @@ def _restricted(problem: RegionProblem, regions: Sequence[Projector]) -> list[Re
 
 
 def _with_usage(outcome: RegionOutcome, usage: CallStatistics) -> RegionOutcome:
-    return replace(outcome, note=outcome.note._replace(usage=usage))
+    return replace(outcome, report=outcome.report._replace(usage=usage))

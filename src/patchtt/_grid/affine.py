@@ -155,7 +155,7 @@ class AffineRow(NamedTuple):
         return low // self.ratio - self.halo, high // self.ratio + self.halo
 
 
-def signs_after(turns: NDArray[Any], beyond: int) -> NDArray[Any]:
+def boundary_factors(turns: NDArray[Any], beyond: int) -> NDArray[Any]:
     """The factors on values that lie `turns` axis lengths outside, for `AffineRow.beyond`."""
     return np.where(turns == 0, 1, np.where(turns % 2, beyond, abs(beyond)))
 

@@ -72,7 +72,7 @@ class Coding:
         """The positions of the points in each variable. This is the inverse of `at`."""
         return [v.positions_of(codes[self.rows_of[v.name]]) for v in self._variables]
 
-    def carried(self, sums: Codes) -> Codes:
+    def normalised_sums(self, sums: Codes) -> Codes:
         """Sums or differences of codes as valid codes, without those that leave the grid."""
         codes = sums.copy()
         inside = np.ones(sums.shape[1], bool)
@@ -101,7 +101,9 @@ class Coding:
         high = codes[word].take(points) // weight
         return high - high // radix * radix  # numpy vectorises // by a scalar, but not %.
 
-    def sort_by(self, codes: Codes, digits: Sequence[Digit]) -> tuple[NDArray[np.int64], Codes]:
+    def separate_digits(
+        self, codes: Codes, digits: Sequence[Digit]
+    ) -> tuple[NDArray[np.int64], Codes]:
         """Separate some `digits` from the points.
 
         Returns each point's values of these digits, read as one number in which the last digit runs

@@ -1,7 +1,7 @@
 """`Grid`, the public face of a `DigitGrid`, and the description of a grid in files.
 
 Entry points unwrap a user's grid with `checked_grid`, and wrap a result's with `public_grid`.
-`describe` and `grid_from` turn a grid into plain data for JSON, and back.
+`describe_grid` and `grid_from_description` turn a grid into plain data for JSON, and back.
 """
 
 import math
@@ -148,7 +148,7 @@ def _axis_text(variable: Variable) -> str:
     return f"({variable.lower:g}, {variable.upper:g}{kind}) in {size}"
 
 
-def describe(grid: DigitGrid) -> dict[str, Any]:
+def describe_grid(grid: DigitGrid) -> dict[str, Any]:
     """The grid as lists, strings and numbers, which JSON keeps exactly."""
     variables = [_describe_variable(variable) for variable in grid.variables.values()]
     return {"variables": variables, "sites": [list(map(list, site)) for site in grid.sites]}
@@ -169,8 +169,8 @@ def _describe_variable(variable: Variable) -> dict[str, Any]:
     return entry
 
 
-def grid_from(description: Any) -> DigitGrid:
-    """The inverse of `describe`. The description comes from a file, so all of it is checked."""
+def grid_from_description(description: Any) -> DigitGrid:
+    """The inverse of `describe_grid`. Its input comes from a file, so all of it is checked."""
     variables = [_variable_from(entry) for entry in description["variables"]]
     if not variables or len({variable.name for variable in variables}) < len(variables):
         raise ValueError("the grid's variables are missing or repeated")

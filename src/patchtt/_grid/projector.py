@@ -77,7 +77,7 @@ def compatible(first: Mapping[Digit, int], second: Mapping[Digit, int]) -> bool:
     return all(second.get(digit, value) == value for digit, value in first.items())
 
 
-def without(projector: Projector, names: Collection[str]) -> Projector:
+def without_variables(projector: Projector, names: Collection[str]) -> Projector:
     """The projector without the digits of the variables `names`."""
     return Projector((digit, value) for digit, value in projector.items() if digit[0] not in names)
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._linalg.dense import matmul
-from .._linalg.norms import _IN_CACHE, as_floats, fill_moduli
+from .._linalg.norms import IN_CACHE_ENTRIES, as_floats, fill_moduli
 from .._linalg.prrlu import power_of_two_scale
 from .._util.jit import kernel
 from .._util.threads import even_slices, parallel_map
@@ -75,7 +75,7 @@ def interpolant_rms(
         part = by_index[indices].reshape(-1, block.shape[1]) * unit
         return np.vdot(left.gram_on_prefixes(part), right.gram_on_suffixes(part))
 
-    squares = parallel_map(square, even_slices(len(by_index), block.size // _IN_CACHE))
+    squares = parallel_map(square, even_slices(len(by_index), block.size // IN_CACHE_ENTRIES))
     return math.sqrt(abs(sum(squares)) / len(by_index)) / unit
 
 

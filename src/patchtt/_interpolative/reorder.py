@@ -18,7 +18,7 @@ from .._linalg.norms import NormArray, weighted_norms
 from .._linalg.prrlu import down_to_noise, prrlu
 from .._sampling.oracle import TrainOracle
 from .._tt.cores import Cores, fuse, mirrored
-from .._tt.reorder import permute_within, separated
+from .._tt.reorder import permute_within, split_site_exactly
 from .cardinal import CHAIN_END, CardinalWeights
 from .columns import importance, spanning_columns
 from .idle_bonds import ACCUMULATED_NOISE
@@ -34,7 +34,9 @@ def reorder_pointwise(
     `dims` lists the sizes of the indices that make up each site of `cores`.
     """
     sites = zip(cores, dims, strict=True)
-    cores, rights = _in_gauge([part for core, sizes in sites for part in separated(core, sizes)])
+    cores, rights = _in_gauge(
+        [part for core, sizes in sites for part in split_site_exactly(core, sizes)]
+    )
     keys, is_mirrored = list(keys), False
     swaps = sum(a > b for k, a in enumerate(keys) for b in keys[k + 1 :])
     # The errors of different swaps add as squares, but their means simply add.

@@ -16,15 +16,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.digit_grid import DigitGrid
-from .._grid.grid import describe, grid_from
+from .._grid.grid import describe_grid, grid_from_description
 from .._grid.variables import Spaced
-from .._patches.packing import NAMES, entry_runs, pack_shapes, unpack
+from .._patches.packing import ARRAY_NAMES, entry_runs, pack_shapes, unpack
 from .._patches.patched_tt import Care, PatchedTT, QuimbForm, Report, check_disjoint
 from .._tt.cores import num_params
 from .._util.checks import tolerance, whole_number
 from .._util.files import replacing
 from . import hdf5
-from .hdf5 import PIECE, writing
+from .hdf5 import ENTRIES_PER_WRITE, writing
 
 FORMAT, VERSION = "patchtt", 2
 # From this version on, HDF5 has checksums on its own structure.
@@ -45,7 +45,7 @@ def write(source: PatchedTT, path: Path) -> None:
         dtype = source.dtype.newbyteorder("<")
         cores = writer.file.create_dataset("cores", shape=(count,), dtype=dtype)
         start = checksum = 0
-        for values in entry_runs(source.patches, PIECE):
+        for values in entry_runs(source.patches, ENTRIES_PER_WRITE):
             values = values.astype(dtype, copy=False)
             writer.fill(cores, start, values)
             start += len(values)
@@ -62,7 +62,7 @@ def _header(source: PatchedTT) -> dict[str, Any]:
         "spectral": sorted(source.spectral),
     }
     return {
-        "grid": describe(source.grid),
+        "grid": describe_grid(source.grid),
         "dtype": source.dtype.name,
         "rtol": source.rtol,
         "pointwise": source.pointwise,
@@ -77,11 +77,11 @@ def read(path: Path) -> PatchedTT:
     with hdf5.reading(path) as file:
         version = _checked_version(file)
         header = json.loads(_checked_array(file, "header").tobytes())
-        grid = grid_from(header["grid"])
-        arrays = {name: _checked_array(file, name) for name in NAMES}
-        types = [arrays[name].dtype.name for name in NAMES]
+        grid = grid_from_description(header["grid"])
+        arrays = {name: _checked_array(file, name) for name in ARRAY_NAMES}
+        types = [arrays[name].dtype.name for name in ARRAY_NAMES]
         if types != ["int64"] * 3 + [header["dtype"]] or arrays["cores"].dtype.char not in "fdFD":
-            raise ValueError(f"the arrays {NAMES} cannot have the types {types}")
+            raise ValueError(f"the arrays {ARRAY_NAMES} cannot have the types {types}")
         result = PatchedTT(
             grid,
             unpack(grid, arrays),

@@ -27,7 +27,7 @@ from .._util.files import check_regular
 from .._util.memory import require_memory
 
 #: Large arrays are written in pieces of this many entries, between which a failure ends the work.
-PIECE = 2**17
+ENTRIES_PER_WRITE = 2**17
 
 # What h5py, json and our checks raise when they read a damaged file.
 _READ_ERRORS = (OSError, RuntimeError, KeyError, IndexError, TypeError, ValueError, OverflowError)
@@ -99,8 +99,8 @@ class Writer(NamedTuple):
 
     def fill(self, dataset: Any, start: int, values: NDArray[Any]) -> None:
         """Write `values` into a flat dataset from the entry `start` on, with checks between."""
-        for first in range(0, len(values), PIECE):
-            piece = values[first : first + PIECE]
+        for first in range(0, len(values), ENTRIES_PER_WRITE):
+            piece = values[first : first + ENTRIES_PER_WRITE]
             dataset[start + first : start + first + len(piece)] = piece
             self.check()
 

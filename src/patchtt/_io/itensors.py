@@ -24,7 +24,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._linalg.backend import storage_dtype
-from .._util.files import against_writers, exclusive, replacing, writable
+from .._util.files import against_writers, exclusive_lock, replacing, writable
 from .._util.memory import require_memory
 from . import hdf5
 from .hdf5 import Writer, writing
@@ -248,7 +248,7 @@ def write_itensors(arrays: Sequence[NDArray[Any]], path: Path, name: str) -> Non
     """
     path = writable(path)
     with ExitStack() as stack:
-        stack.enter_context(exclusive(path.with_name(f".{path.name[:50]}.lock"), wait=True))
+        stack.enter_context(exclusive_lock(path.with_name(f".{path.name[:50]}.lock"), wait=True))
         if exists := path.exists():
             _keep_writers_out(path, stack)
         temporary = stack.enter_context(replacing(path))

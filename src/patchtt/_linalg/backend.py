@@ -246,7 +246,9 @@ class JaxHost(NamedTuple):
         with jax.ensure_compile_time_eval():
             return jax.device_put(values, None if device == jax.devices()[0] else device)
 
-    def calling(self, fn: Callable[..., Any], dtype: np.dtype[Any]) -> Callable[..., NDArray[Any]]:
+    def as_numpy_function(
+        self, fn: Callable[..., Any], dtype: np.dtype[Any]
+    ) -> Callable[..., NDArray[Any]]:
         """An element-wise function of jax arrays as one of numpy arrays, cast to `dtype`."""
 
         def padded(*arrays: Any) -> NDArray[Any]:

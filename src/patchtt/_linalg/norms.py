@@ -17,7 +17,7 @@ from .dense import map_row_slices
 
 LARGEST, MEAN, RMS = range(3)  # The places of the norms in a `NormArray`.
 MEAN_SLACK = 100  # The mean error may be this many times larger, relatively, than the other two.
-_IN_CACHE = 2**16  # A block of this many entries stays in the cache between passes.
+IN_CACHE_ENTRIES = 2**16  # A block of this many entries stays in the cache between passes.
 
 NormArray: TypeAlias = NDArray[np.float64]
 """The largest modulus of a function on a region, its mean modulus and its root mean square."""
@@ -28,10 +28,10 @@ MaxModuli: TypeAlias = tuple[NDArray[np.float64], NDArray[np.float64], float]
 
 def norms_of_values(values: NDArray[Any]) -> NormArray:
     """The three norms of a function, from all its values on a region."""
-    if values.size > _IN_CACHE:
+    if values.size > IN_CACHE_ENTRIES:
         if len(values) == 1:
             return norms_of_values(values[0])
-        parts = np.array_split(values, min(len(values), math.ceil(values.size / _IN_CACHE)))
+        parts = np.array_split(values, min(len(values), math.ceil(values.size / IN_CACHE_ENTRIES)))
         shares = [len(part) / len(values) for part in parts]
         maxima, means, roots = np.transpose([norms_of_values(part) for part in parts])
         return np.array([maxima.max(), means @ shares, math.hypot(*roots * np.sqrt(shares))])

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from .._grid.chain import chain_of
 from .._grid.codes import coding_of, exact_array, flat_points
 from .._grid.digit_grid import Digit, DigitGrid, checked_names, subgrid
-from .._grid.projector import Projector, compatible, without
+from .._grid.projector import Projector, compatible, without_variables
 from .._linalg.backend import (
     Array,
     backend_of,
@@ -105,7 +105,9 @@ def select(source: PatchedTT, chosen: Mapping[str, Any], *, by_position: bool) -
     if len(chosen) == len(grid.names):
         return values_at(source, codes, ())
     fixed = {digit: int(coding.values(codes, digit, np.arange(1))[0]) for digit in coding.places}
-    patches = [Patch(without(p, chosen), cores) for p, cores in patches_within(source, fixed)]
+    patches = [
+        Patch(without_variables(p, chosen), cores) for p, cores in patches_within(source, fixed)
+    ]
     return with_patches(source, patches, grid=grid.without(chosen), form=source.form.as_state())
 
 
@@ -193,7 +195,7 @@ def _balanced_for(dtype: np.dtype[Any], grid: DigitGrid, patch: Patch) -> Patch:
     """The patch with cores whose partial products stay well within the range of `dtype`."""
     limit = np.finfo(dtype).maxexp
     scale = None if looks_balanced(patch.cores, limit // 2) else scale_of(patch.cores)
-    if not scale or scale.is_even(limit // 2):
+    if not scale or scale.is_balanced(limit // 2):
         return patch
     log_rms = scale.total - math.log2(chain_of(grid, patch.projector).size) / 2
     if log_rms >= limit:

@@ -22,7 +22,7 @@ from .._linalg.backend import eps_of
 from .._patches.patch import Patch, any_tracked, gross_norm, widen
 from .._patches.patched_tt import PatchedTT, values_at, with_patches
 from .._patches.values import reorder_digits, sum_over
-from .._sampling.points import plain_and_weighted
+from .._sampling.points import uniform_and_weighted_points
 from .._tt.cores import Cores, add, exact_train, perturbed, scaled
 from .._tt.rounding import NOISE_IN_EPS, norm
 from .._tt.scale import max_exponent, times_power_of_two
@@ -103,7 +103,7 @@ def integral(source: PatchedTT, names: Sequence[str], target: Target) -> Any:
     grid = subgrid(source.grid, names)
     cores = [np.ones((1, dim, 1)) for dim in grid.site_dims]
     for count, name in enumerate(names):
-        pairs = list(zip(cores, spread(grid, name, _weight_train(grid, name)), strict=True))
+        pairs = list(zip(cores, on_all_sites(grid, name, _weight_train(grid, name)), strict=True))
         if count and max(len(a) * len(b) for a, b in pairs) > _MAX_WEIGHT_BOND:
             inner = integral(source, names[:count], target._replace(rtol=0.0))
             return inner if inner.failure else integral(inner, names[count:], target)
@@ -116,7 +116,7 @@ def integral(source: PatchedTT, names: Sequence[str], target: Target) -> Any:
 
 def _warn_if_weights_meet_noise(source: PatchedTT) -> None:
     """Warn if the weights lie where the values are lost in the error that the source reports."""
-    if any_tracked(source.patches) or not (points := plain_and_weighted(source.grid)):
+    if any_tracked(source.patches) or not (points := uniform_and_weighted_points(source.grid)):
         return
     rescaled = rescaled_in_numpy(source)
     plain, weighted = (abs(values_at(rescaled, codes, codes.shape[1:])).mean() for codes in points)
@@ -132,7 +132,7 @@ def _weight_train(grid: DigitGrid, name: str) -> Cores:
     """The quadrature weights of a variable, on its sites alone."""
     variable, dims = grid.variables[name], subgrid(grid, [name]).site_dims
     if isinstance(variable, Listed):
-        return listed(grid, name, variable.nodes.weights)
+        return train_of_values(grid, name, variable.nodes.weights)
     terms: list[Cores] = [[np.full((1, dim, 1), 1 / dim) for dim in dims]]
     if not variable.has_equal_weights:  # The trapezoid rule halves the two ends.
         for end in (0, -1):
@@ -147,7 +147,7 @@ def coordinate_train(grid: DigitGrid, name: str) -> Cores:
     """
     variable = grid.variables[name]
     if isinstance(variable, Listed):
-        return listed(grid, name, variable.nodes.points)
+        return train_of_values(grid, name, variable.nodes.points)
     first, step = variable.lattice("a coordinate")
     chain, cores = chain_of(subgrid(grid, [name])), []
     for table in chain.tables:
@@ -160,7 +160,7 @@ def coordinate_train(grid: DigitGrid, name: str) -> Cores:
     return cores
 
 
-def listed(grid: DigitGrid, name: str, values: NDArray[Any]) -> Cores:
+def train_of_values(grid: DigitGrid, name: str, values: NDArray[Any]) -> Cores:
     """An exact train of the `values` at the positions of a variable, on its sites alone."""
     line = subgrid(grid, [name])
     digits = [digit for site in line.sites for digit in site]
@@ -168,6 +168,6 @@ def listed(grid: DigitGrid, name: str, values: NDArray[Any]) -> Cores:
     return exact_train(in_chain_order, line.site_dims)
 
 
-def spread(grid: DigitGrid, name: str, cores: Cores) -> Cores:
+def on_all_sites(grid: DigitGrid, name: str, cores: Cores) -> Cores:
     """A train on the sites of one variable, as one on all sites that is constant in the others."""
     return widen(grid, Patch(Projector(), cores), Projector(), subgrid(grid, [name])).cores

@@ -26,7 +26,7 @@ from .._grid.projector import Projector, volume_fraction
 from .._grid.split_order import SplitOrder
 from .._linalg.backend import Array, detached, eps_of
 from .._patches.layout import relayout_patch, relayout_patches
-from .._patches.patch import Patch, gross_norm, on_diagonal, paired, primed, restrict, widen
+from .._patches.patch import Patch, gross_norm, on_diagonal, primed, restrict, row_variables, widen
 from .._patches.patched_tt import Care, PatchedTT, with_patches
 from .._patches.scale import factor_out_scale, restore_scale
 from .._patches.values import reorder_digits
@@ -54,7 +54,9 @@ def add(first: PatchedTT, second: PatchedTT, target: Target) -> PatchedTT:
         cancelled = {p for p, cores in first.patches if p in others and _cancel(cores, others[p])}
         terms = [term for term in terms if term.projector not in cancelled]
     result = add_up(first.grid, terms, target, first.dtype)
-    return with_rows(as_patched_tt(first, result, operands, target, start, rtol=target.rtol))
+    return with_unprimed_rows(
+        as_patched_tt(first, result, operands, target, start, rtol=target.rtol)
+    )
 
 
 def _cancel(first: Cores, second: Cores) -> bool:
@@ -237,9 +239,9 @@ def with_care(
     return operands, target._replace(care=care)
 
 
-def with_rows(result: PatchedTT) -> PatchedTT:
+def with_unprimed_rows(result: PatchedTT) -> PatchedTT:
     """Mark the unprimed variables of an operator as its rows, in whatever order they now come."""
-    rows = paired(result.grid)
+    rows = row_variables(result.grid)
     is_square = result.care and 2 * len(rows) == len(result.grid.names)
     return replace(result, form=result.form.as_operator(rows)) if is_square else result
 
@@ -252,7 +254,7 @@ def _terms_on_joint_grid(first: PatchedTT, second: PatchedTT, target: Target) ->
     terms = on_joint_grid([first, second], target)
     if first.care or second.care:
         return [_times_identity(terms[0], first.grid), _times_identity(terms[1], second.grid)]
-    first_rows, second_rows = set(paired(first.grid)), set(paired(second.grid))
+    first_rows, second_rows = set(row_variables(first.grid)), set(row_variables(second.grid))
     if first_rows and second_rows and first_rows != second_rows:
         what, remedy = "an operator on fewer variables", "start the sum with one of ptt.operators"
         warn(_REPEATED_OFF_DIAGONAL.format(what, remedy), UserWarning)
@@ -262,10 +264,10 @@ def _terms_on_joint_grid(first: PatchedTT, second: PatchedTT, target: Target) ->
 def _times_identity(term: PatchedTT, original: DigitGrid) -> PatchedTT:
     """The `term`, made diagonal in the rows and columns that its `original` grid lacked."""
     grid = term.grid
-    new = [name for name in paired(grid) if name not in paired(original)]
+    new = [name for name in row_variables(grid) if name not in row_variables(original)]
     if not new:
         return term
-    if not paired(original):
+    if not row_variables(original):
         remedy = "use ptt.operators.diagonal(F)"
         warn(_REPEATED_OFF_DIAGONAL.format("a function", remedy), UserWarning)
         return term

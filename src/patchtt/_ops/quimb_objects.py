@@ -21,13 +21,13 @@ from .linear import relayout
 
 def from_train(tn: Any, grid: DigitGrid | None, rows: Collection[str] | None = None) -> PatchedTT:
     """A quimb object as one patch, on a `grid` or on its default one. An MPO may name `rows`."""
-    grid, patch, form = convert.read(tn, grid, rows)
+    grid, patch, form = convert.patch_from_quimb(tn, grid, rows)
     return PatchedTT(grid, [patch], dtype_of(patch.cores[0]), backend_of(patch.cores[0]), form=form)
 
 
 def from_tagged(trains: Iterable[Any], grid: DigitGrid) -> PatchedTT:
     """The sum of quimb `trains` whose tags name disjoint regions of the `grid`."""
-    read = [convert.read_tagged(tn, grid) for tn in trains]
+    read = [convert.patch_from_tagged(tn, grid) for tn in trains]
     if not read:
         return PatchedTT(grid, [], np.dtype(float))
     patches, forms = zip(*read, strict=True)
@@ -75,7 +75,7 @@ def to_train(source: PatchedTT, grid: DigitGrid, form: QuimbForm, target: Target
         patches = joined.patches
     empty = Patch(Projector(), [source.array(core) for core in zeros(grid.site_dims)])
     whole = widen(grid, patches[0], Projector()) if patches else empty
-    return convert.write(grid, whole, form, source.shown, shared=False)
+    return convert.patch_to_quimb(grid, whole, form, source.shown, shared=False)
 
 
 def operator_grid(grid: DigitGrid, rows: Sequence[str], columns: Sequence[str]) -> DigitGrid:

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from .._grid.chain import chain_of
 from .._grid.digit_grid import Digit, DigitGrid, digit_direction, with_sorted_digits
-from .._grid.projector import Projector, intersection, overlay, without
+from .._grid.projector import Projector, intersection, overlay, without_variables
 from .._grid.symmetry import mirror
 from .._interpolative.idle_bonds import without_idle_blocks, without_idle_bonds
 from .._linalg.backend import Array, array_like, transpose
@@ -86,7 +86,7 @@ def _permute(source: PatchedTT, subtraction: _Subtraction, is_again: bool) -> Pa
     move = _patch_mover(grid, subtraction)
 
     def moved_parts(patch: Patch) -> list[Patch]:
-        moved = move(widen(grid, patch, without(patch.projector, [subtraction.name])))
+        moved = move(widen(grid, patch, without_variables(patch.projector, [subtraction.name])))
         regions = _landing_regions(grid, patch.projector, subtraction)
         return [restrict(grid, moved, region) for region in regions]
 

@@ -18,7 +18,7 @@ from .._grid.projector import Projector
 from .._linalg.backend import to_numpy
 from .patch import Patch
 
-NAMES = ("counts", "fixed", "bonds", "cores")
+ARRAY_NAMES = ("counts", "fixed", "bonds", "cores")
 
 Arrays: TypeAlias = Mapping[str, NDArray[Any]]
 
@@ -65,7 +65,7 @@ def _flat_cores(patches: Sequence[Patch]) -> Iterator[NDArray[Any]]:
 
 def unpack(grid: DigitGrid, arrays: Arrays) -> list[Patch]:
     """The inverse of `pack`, with views of its cores. Sizes that disagree raise `ValueError`."""
-    counts, fixed, bonds, entries = (arrays[name] for name in NAMES)
+    counts, fixed, bonds, entries = (arrays[name] for name in ARRAY_NAMES)
     if [counts.ndim, fixed.shape[1:], bonds.ndim, entries.ndim] != [1, (3,), 1, 1]:
         raise ValueError("an array has the wrong number of axes")
     if (counts < 0).any() or sum(counts.tolist()) != len(fixed) or (bonds < 1).any():

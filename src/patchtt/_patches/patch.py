@@ -118,7 +118,7 @@ def primed(name: str) -> str:
     return f"{name}'"
 
 
-def paired(grid: DigitGrid) -> list[str]:
+def row_variables(grid: DigitGrid) -> list[str]:
     """The row variables of an operator, which are those that have a primed twin."""
     return [name for name in grid.names if primed(name) in grid.names]
 

@@ -55,7 +55,7 @@ def factor_out_scale(grid: DigitGrid, patches: Sequence[Patch]) -> tuple[Sequenc
     exponent = offset if abs(offset) > _MAX_OFFSET[bits] else 0
     result = list(patches)
     for k, (patch, scale) in enumerate(zip(patches, scales, strict=True)):
-        if exponent or not scale.is_even(_MAX_IMBALANCE[bits]):
+        if exponent or not scale.is_balanced(_MAX_IMBALANCE[bits]):
             result[k] = Patch(patch.projector, balance_scale(patch.cores, scale, -exponent))
     return result, exponent
 
@@ -97,7 +97,7 @@ def balanced(patches: Sequence[Patch]) -> Sequence[Patch]:
     result = list(patches)
     for k, (projector, cores) in enumerate(patches):
         scale = None if looks_balanced(cores, limit) else scale_of(cores)
-        if scale is not None and not scale.is_even(limit):
+        if scale is not None and not scale.is_balanced(limit):
             result[k] = Patch(projector, balance_scale(cores, scale))
     return result
 

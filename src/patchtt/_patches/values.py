@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from .._grid.chain import chain_of
 from .._grid.codes import Codes, coding_of
 from .._grid.digit_grid import Digit, DigitGrid
-from .._grid.projector import Branch, Projector, Tree, without
+from .._grid.projector import Branch, Projector, Tree, without_variables
 from .._linalg.backend import Array, concatenate, dtype_of, transpose
 from .._tt.cores import absorb_unit_sites, cheapest_unfolding
 from .._tt.evaluate import evaluate
@@ -103,7 +103,9 @@ def sum_over(
         shift = 0 if scale.is_zero else scale.total
         cores = balance_scale(cores, scale, -shift)
         exponent += shift
-    return Patch(without(patch.projector, names), absorb_unit_sites(cores, kept)), exponent
+    return Patch(
+        without_variables(patch.projector, names), absorb_unit_sites(cores, kept)
+    ), exponent
 
 
 def patches_to_dense(grid: DigitGrid, patches: Sequence[Patch], zero: Array) -> Array:

@@ -32,7 +32,7 @@ _SPOT_KEYS = ("spot_codes", "spot_values")
 
 def to_record(grid: DigitGrid, outcome: PatchOutcome) -> Record:
     """The outcome of an attempt as plain data. Of its children, only the split is kept."""
-    report = outcome.note
+    report = outcome.report
     facts = {
         "status": report.status.name,
         "error": report.error,
@@ -57,7 +57,7 @@ def to_record(grid: DigitGrid, outcome: PatchOutcome) -> Record:
 def from_record(grid: DigitGrid, task: PatchTask, record: Record) -> PatchOutcome | None:
     """The inverse of `to_record`; None if the record was made for another budget than the task."""
     facts, arrays = record
-    stored, wanted = facts.get("quota", []), _budget_as_list(task.hint.budget)
+    stored, wanted = facts.get("quota", []), _budget_as_list(task.inherited.budget)
     if len(stored) != len(wanted) or not np.allclose(stored, wanted, rtol=0.01, atol=0):
         return None
     report = RegionReport(
@@ -69,7 +69,7 @@ def from_record(grid: DigitGrid, task: PatchTask, record: Record) -> PatchOutcom
         Samples(arrays["seen_codes"], arrays["seen_values"]),
         arrays["across"],
         CallStatistics(0, facts["is_complex"], facts["precision"]),
-        task.hint.budget,
+        task.inherited.budget,
         LocalTolerance(*facts["grant"]) if facts.get("grant") else None,
     )
     children = child_tasks(grid, task, list(map(tuple, facts["split"])), report)

@@ -61,4 +61,4 @@ def _pivots_of_largest_bond(
 
 def _without_digits(sampler: Sampler, codes: Codes, digits: list[Digit]) -> Codes:
     """The distinct points that remain when some digits are set to zero."""
-    return np.unique(sampler.chain.coding.sort_by(codes, digits)[1], axis=1)
+    return np.unique(sampler.chain.coding.separate_digits(codes, digits)[1], axis=1)

@@ -83,12 +83,16 @@ class Orbits:
         starts: dict[Projector, WarmStart] = {}
         for task in tasks:
             region, motion = self.representative(task.projector)
-            known = self.move_samples(task.hint.known, motion)
+            known = self.move_samples(task.inherited.known, motion)
             if start := starts.get(region):
                 starts[region] = start._replace(known=concatenate_samples([start.known, known]))
             else:
-                guide = patch_image(self.grid, task.hint.guide, motion) if task.hint.guide else None
-                starts[region] = task.hint._replace(known=known, guide=guide)
+                guide = (
+                    patch_image(self.grid, task.inherited.guide, motion)
+                    if task.inherited.guide
+                    else None
+                )
+                starts[region] = task.inherited._replace(known=known, guide=guide)
         return [Task(region, start) for region, start in starts.items()]
 
     def move_samples(self, samples: Samples, motion: GridMotion) -> Samples:

@@ -81,12 +81,12 @@ class PatchInterpolator:
     def __call__(self, task: PatchTask) -> PatchOutcome:
         """Make one attempt on the region of a task."""
         rng = self.rng_for(task.projector)
-        sampler = Sampler(self.function.fork(), self.grid, task.projector, task.hint.scale)
-        known = sampler.to_local(task.hint.known)
-        if change := self._change_between_calls(sampler, spot_check_samples(task.hint.known)):
+        sampler = Sampler(self.function.fork(), self.grid, task.projector, task.inherited.scale)
+        known = sampler.to_local(task.inherited.known)
+        if change := self._change_between_calls(sampler, spot_check_samples(task.inherited.known)):
             return Outcome(make_report(task, sampler, TCIStatus.RANDOM, change, known))
-        if task.hint.budget:
-            outcome = self._interpolate_for_mean(task, sampler, known, task.hint.budget, rng)
+        if task.inherited.budget:
+            outcome = self._interpolate_for_mean(task, sampler, known, task.inherited.budget, rng)
         else:
             outcome = self._interpolate_or_split(task, sampler, known, self.tolerance, rng)
         return self._one_child_per_orbit(task, outcome)
@@ -128,7 +128,7 @@ class PatchInterpolator:
         report = make_report(task, sampler, result.status, result.error, result.seen, result.across)
         if result.status is TCIStatus.CONVERGED:
             return Outcome(report, Patch(region, tuple(result.cores)) if result.cores else None)
-        if task.hint.params_to_beat:  # The siblings stay as they are.
+        if task.inherited.params_to_beat:  # The siblings stay as they are.
             return Outcome(report)
         if result.status is not TCIStatus.IMPRECISE:
             report = self._diagnose_noise(report, sampler, tolerance.at(sampler.scale), rng)
@@ -142,7 +142,7 @@ class PatchInterpolator:
         else:
             digits = next_digits(self.order, self.grid, region)
         expected_params = result.sweep.params if digits else 0
-        if isinstance(limits.steer, AutoCap) and limits.steer.parts_share_bonds:
+        if isinstance(limits.adaptive_cap, AutoCap) and limits.adaptive_cap.parts_share_bonds:
             expected_params *= PART_RATIO
         report = report._replace(usage=sampler.function.usage)
         return Outcome(report, None, child_tasks(self.grid, task, digits, report), expected_params)
@@ -152,17 +152,17 @@ class PatchInterpolator:
     ) -> TCILimits:
         """The bond cap of one attempt, fixed or automatic, and the effort of its checks."""
         limits = TCILimits(
-            MAX_AUTO_BOND, self.max_entries, least_effort=self.search, every_point=self.every_point
+            MAX_AUTO_BOND, self.max_entries, min_rounds=self.search, every_point=self.every_point
         )
         if self.max_bond != "auto":
             return limits._replace(bond=self.max_bond or self.max_entries)
-        if params := task.hint.params_to_beat:
-            return limits._replace(steer=cap_by_params(sampler.chain.dims, params))
+        if params := task.inherited.params_to_beat:
+            return limits._replace(adaptive_cap=cap_by_params(sampler.chain.dims, params))
         rtol = tolerance.at(sampler.scale) / (sampler.scale or 1.0)
         threshold = PivotGoal(sampler, tolerance, MAX_AUTO_BOND).threshold
         fine_bond = fine_scale_bond(self.grid, rtol)
         cap = AutoCap(sampler, task.projector, self.order, threshold, fine_bond, rng)
-        return limits._replace(steer=cap)
+        return limits._replace(adaptive_cap=cap)
 
     def _diagnose_noise(
         self, report: RegionReport, sampler: Sampler, allowed: float, rng: np.random.Generator
@@ -196,7 +196,7 @@ class PatchInterpolator:
         rng: np.random.Generator,
     ) -> PatchOutcome:
         """Split towards a peak, or else meet the region's share of the `budget` if noise allows."""
-        region, old_patch = task.projector, task.hint.guide
+        region, old_patch = task.projector, task.inherited.guide
         guide = restrict(self.grid, old_patch, region) if old_patch else None
         sampler.scale = 0.0  # Rounding errors follow the values in this region alone.
         profile = profile_region(sampler, known, guide, budget, self.tolerance.rtol, rng)
@@ -215,7 +215,7 @@ class PatchInterpolator:
             tolerance = Tolerance(0.0, allowed, aim)
             outcome = self._interpolate_or_split(task, sampler, known, tolerance, rng)
             local = LocalTolerance(profile.mean, allowed, is_at_noise=bool(allowed > tightest))
-            report = outcome.note._replace(local_tolerance=local)
+            report = outcome.report._replace(local_tolerance=local)
             if report.status not in _NOISE_STATUSES:
                 break
             # First stop aiming below the rounding error, and only then loosen the tolerance.
@@ -224,25 +224,25 @@ class PatchInterpolator:
                     break
                 allowed = min(max(4 * allowed, ABOVE_NOISE * report.error), budget.ceiling)
             aim = math.inf
-        return replace(outcome, note=report)
+        return replace(outcome, report=report)
 
     def _one_child_per_orbit(self, task: PatchTask, outcome: PatchOutcome) -> PatchOutcome:
         """Widen a split until it respects the symmetries, and drop the children that are images."""
         if not self.orbits or not outcome.children:
             return outcome
         digits = self.orbits.closure(split_digits(outcome))
-        children = child_tasks(self.grid, task, digits, outcome.note)
+        children = child_tasks(self.grid, task, digits, outcome.report)
         return replace(outcome, children=self.orbits.representative_tasks(children))
 
     def confirmed(self, task: PatchTask, outcome: PatchOutcome) -> PatchOutcome:
         """A worker's outcome, once some of its calls have been repeated in this process."""
         rtol, atol = self.tolerance.rtol, self.tolerance.atol
-        usage = self.function.confirm(outcome.note.usage, rtol, atol, task.hint.scale)
-        return replace(outcome, note=outcome.note._replace(usage=usage))
+        usage = self.function.confirm(outcome.report.usage, rtol, atol, task.inherited.scale)
+        return replace(outcome, report=outcome.report._replace(usage=usage))
 
     def record(self, outcome: PatchOutcome) -> Record | None:
         """What a checkpoint keeps; None for a failure that a larger max_params may cure."""
-        status = outcome.note.status
+        status = outcome.report.status
         has_failed = status is not TCIStatus.CONVERGED and not outcome.children
         if has_failed and (self.max_bond is None or status in (TCIStatus.NOISY, TCIStatus.RANDOM)):
             return None
@@ -253,8 +253,8 @@ class PatchInterpolator:
         outcome = from_record(self.grid, task, record)
         if outcome is None:
             return None
-        if outcome.note.status is TCIStatus.CONVERGED and "followed" not in record.facts:
-            return self._recheck_along_features(outcome.note, outcome.patch)
+        if outcome.report.status is TCIStatus.CONVERGED and "followed" not in record.facts:
+            return self._recheck_along_features(outcome.report, outcome.patch)
         return self._one_child_per_orbit(task, outcome)
 
     def _recheck_along_features(

@@ -37,7 +37,7 @@ from .._patches.patch import Patch
 from .._patches.values import patch_values_at
 from .._refine.loop import SizeLimits, Stop, TooLarge
 from .._refine.schedule import Execution, Task
-from .._sampling.points import plain_and_weighted
+from .._sampling.points import uniform_and_weighted_points
 from .._sampling.sampler import Sampler, Samples, concatenate_samples, least_scale
 from .._tci.tci import LARGEST_DENSE
 from . import messages
@@ -56,7 +56,7 @@ _MAX_TIGHTENINGS = 3  # Each is a whole new run, made for the sake of the weight
 _TIGHTEST_RTOL = 4e-15  # Double precision gives no more.
 
 
-class Interpolated(NamedTuple):
+class PQTCIResult(NamedTuple):
     """The patches of a run, and the message of its error or warning if it fell short."""
 
     patches: list[Patch]
@@ -68,7 +68,7 @@ class Interpolated(NamedTuple):
 
 def pqtci(
     interpolator: PatchInterpolator, pivots: Codes, limits: SizeLimits, execution: Execution
-) -> Interpolated:
+) -> PQTCIResult:
     """Interpolate a function on its whole grid.
 
     The `interpolator` holds the function, the grid and the settings. The `pivots` are points that
@@ -88,12 +88,12 @@ def pqtci(
         surveyed = survey(sampler, pivots, interpolator.search, rng)
         surveys.append(surveyed)
         if tolerance.atol < sampler.scale < least_scale(tolerance.rtol) and not is_small_grid:
-            return Interpolated([], failure=messages.too_small(sampler.scale))
-        is_cheap = not function.memory and function.seconds_per_point < _CHEAP_SECONDS
+            return PQTCIResult([], failure=messages.too_small(sampler.scale))
+        is_cheap = not function.cache and function.seconds_per_point < _CHEAP_SECONDS
         interpolator = replace(interpolator, every_point=is_cheap and is_small_grid)
         change = irreproducibility(sampler, surveyed)
         if change > max(tolerance.at(sampler.scale), ROUNDING_BETWEEN_CALLS * sampler.noise):
-            return Interpolated([], failure=messages.irreproducible(change))
+            return PQTCIResult([], failure=messages.irreproducible(change))
         uniform = uniform_part(surveyed, interpolator.search)
         claimed_orbits.verify(sampler, surveyed, tolerance, len(uniform.values))
         if execution.checkpoint and len(surveys) == 1:
@@ -107,12 +107,12 @@ def pqtci(
         pivots = tiling.new_peak
 
     if failure := messages.explain_failure(tiling, surveyed):
-        return Interpolated(tiling.patches, failure=failure)
+        return PQTCIResult(tiling.patches, failure=failure)
     if not tiling.scale:
         every_point = interpolator.every_point or sampler.chain.size <= DENSE_SIZE
-        return Interpolated([], 0.0, warning=messages.all_zero(every_point))
+        return PQTCIResult([], 0.0, warning=messages.all_zero(every_point))
     error = max(tiling.error / tiling.scale, mean.error)
-    return Interpolated(tiling.patches, error, warning=mean.warning)
+    return PQTCIResult(tiling.patches, error, warning=mean.warning)
 
 
 def _cover_grid(tiling: Tiling, known: Samples, uniform: Samples) -> MeanError:
@@ -135,7 +135,7 @@ def _cover_grid(tiling: Tiling, known: Samples, uniform: Samples) -> MeanError:
 
 def pqtci_with_weights(
     interpolator: PatchInterpolator, pivots: Codes, limits: SizeLimits, execution: Execution
-) -> tuple[Interpolated, float]:
+) -> tuple[PQTCIResult, float]:
     """Run `pqtci`, and tighten rtol until the mean bound holds under the weights of `Nodes` too.
 
     The weights of a Gauss-Laguerre rule, for example, lie where a growing function is far below its
@@ -144,7 +144,7 @@ def pqtci_with_weights(
     grid, tolerance = interpolator.grid, interpolator.tolerance
     result = pqtci(interpolator, pivots, limits, execution)
     rtol = tolerance.rtol
-    if result.failure or not rtol or not (points := plain_and_weighted(grid)):
+    if result.failure or not rtol or not (points := uniform_and_weighted_points(grid)):
         return result, rtol
     codes, exact = Sampler(interpolator.function, grid, {}).points(points[1])
     mean = abs(exact).mean()

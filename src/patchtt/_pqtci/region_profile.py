@@ -86,7 +86,7 @@ def _digit_towards_peak(sampler: Sampler, tall: Samples) -> list[Digit]:
         if not digits or slices[-1] < _PEAK_SLICES**2:
             continue
         leading = digits[: 1 + int((slices < _SLICES).sum())]
-        slice_numbers, _ = chain.coding.sort_by(tall.codes, leading)
+        slice_numbers, _ = chain.coding.separate_digits(tall.codes, leading)
         counts = np.sort(np.unique(slice_numbers, return_counts=True)[1])
         # The first point in a slice shows nothing, since a ridge has some in every slice.
         crowd = (counts[-_PEAK_SLICES:] - 1).sum()

@@ -99,12 +99,12 @@ def make_report(
         task.projector,
         status,
         error,
-        scale=max(sampler.scale, task.hint.scale),
-        peak=sampler.peak if sampler.scale > task.hint.scale else None,
+        scale=max(sampler.scale, task.inherited.scale),
+        peak=sampler.peak if sampler.scale > task.inherited.scale else None,
         seen=seen._replace(codes=seen.codes + sampler.origin),
         across=seen.codes[:, :0] if across is None else across,
         usage=sampler.function.usage,
-        budget=task.hint.budget,
+        budget=task.inherited.budget,
     )
 
 
@@ -114,16 +114,18 @@ def child_tasks(
     """The parts of a region, which start from what its attempt saw; none without `digits`."""
     if not digits:
         return []
-    start = WarmStart(report.seen, report.scale, budget=task.hint.budget, guide=task.hint.guide)
+    start = WarmStart(
+        report.seen, report.scale, budget=task.inherited.budget, guide=task.inherited.guide
+    )
     return split_task(grid, Task(task.projector, start), digits)
 
 
 def split_task(grid: DigitGrid, task: PatchTask, digits: Sequence[Digit]) -> list[PatchTask]:
     """One task for each value of the `digits`, with the samples that lie in its region."""
-    known = task.hint.known
-    numbers, _ = coding_of(grid).sort_by(known.codes, digits)
+    known = task.inherited.known
+    numbers, _ = coding_of(grid).separate_digits(known.codes, digits)
     return [
-        Task(region, task.hint._replace(known=known.take(numbers == number)))
+        Task(region, task.inherited._replace(known=known.take(numbers == number)))
         for number, region in enumerate(split(grid, task.projector, digits))
     ]
 
@@ -132,4 +134,6 @@ def split_digits(outcome: PatchOutcome) -> list[Digit]:
     """The digits that the children of an outcome fix and their parent does not."""
     if not outcome.children:
         return []
-    return [digit for digit in outcome.children[0].projector if digit not in outcome.note.projector]
+    return [
+        digit for digit in outcome.children[0].projector if digit not in outcome.report.projector
+    ]

@@ -101,11 +101,11 @@ class Tiling:
         function = self.interpolator.function
 
         def count_and_collect(outcome: PatchOutcome) -> None:
-            function.absorb(outcome.note.usage)
+            function.add_statistics(outcome.report.usage)
             collect(outcome)
 
         def count_only(outcome: PatchOutcome) -> None:
-            function.evaluations += outcome.note.usage.evaluations
+            function.evaluations += outcome.report.usage.evaluations
 
         refine(
             self.interpolator.grid,
@@ -119,7 +119,7 @@ class Tiling:
         )
 
     def _collect(self, outcome: PatchOutcome) -> None:
-        report, region = outcome.note, outcome.note.projector
+        report, region = outcome.report, outcome.report.projector
         self.update_scale(report.scale, report.peak)
         if report.status is TCIStatus.CONVERGED:
             self._add_orbit(report, outcome.patch)
@@ -160,7 +160,7 @@ class Tiling:
             self._run_round(tasks, self._keep_if_smaller, NO_LIMITS)
 
     def _keep_if_smaller(self, outcome: PatchOutcome) -> None:
-        children = self._children[outcome.note.projector]
+        children = self._children[outcome.report.projector]
         if outcome.patch and num_params(outcome.patch.cores) < self._params_of(children):
             self._collect(outcome)
             self._remove_orbits(children)

@@ -1,8 +1,9 @@
 """Patches as quimb's MPS and MPO, and back.
 
 A patch becomes a train on all sites of the grid, with the paper's projection tensors on the digits
-that it fixes. Tags such as ``PATCH:x[0]=1`` record its projector. `write` makes such a train,
-`read` takes any train as a patch on the whole grid, and `read_tagged` recovers a tagged patch.
+that it fixes. Tags such as ``PATCH:x[0]=1`` record its projector. `patch_to_quimb` makes such a
+train, `patch_from_quimb` takes any train as a patch on the whole grid, and `patch_from_tagged`
+recovers a tagged patch.
 
 quimb is imported only when it is first needed, since that takes longer than most of our calls.
 """
@@ -54,7 +55,7 @@ def is_train(value: Any) -> bool:
     return qtn is not None and isinstance(value, qtn.MatrixProductState | qtn.MatrixProductOperator)
 
 
-def write(
+def patch_to_quimb(
     grid: DigitGrid,
     patch: Patch,
     form: QuimbForm,
@@ -114,14 +115,15 @@ def _rows_and_columns(
     return core.reshape(core.shape[0], upper, -1, core.shape[2])
 
 
-def read(
+def patch_from_quimb(
     tn: Any, grid: DigitGrid | None, rows: Collection[str] | None = None
 ) -> tuple[DigitGrid, Patch, QuimbForm]:
     """A copy of an MPS or MPO as one patch over the whole grid, whatever its tags.
 
     Without a `grid`, one of integer variables is made to fit. Returns the grid, the patch, and the
-    form in which `write` gives the train back. An MPO's upper indices hold the variables `rows`, or
-    else the one that is named as their index id is, or else the leading digits of each site.
+    form in which `patch_to_quimb` gives the train back. An MPO's upper indices hold the variables
+    `rows`, or else the one that is named as their index id is, or else the leading digits of each
+    site.
     """
     ids = _index_ids(tn)
     arrays = site_arrays(tn)
@@ -242,9 +244,9 @@ def _row_variables(
     return frozenset(rows)
 
 
-def read_tagged(tn: Any, grid: DigitGrid) -> tuple[Patch, QuimbForm]:
+def patch_from_tagged(tn: Any, grid: DigitGrid) -> tuple[Patch, QuimbForm]:
     """A copy of a tagged MPS or MPO as the patch that its tags describe."""
-    _, whole, form = read(tn, grid)
+    _, whole, form = patch_from_quimb(tn, grid)
     patch = restrict(grid, whole, _tagged_digits(tn, grid))
     if _leaks(whole.cores, widen(grid, patch, Projector()).cores, grid, patch.projector):
         raise ValueError(
@@ -272,7 +274,7 @@ def _tagged_digits(tn: Any, grid: DigitGrid) -> dict[Digit, int]:
 
 def _leaks(whole: Cores, inside: Cores, grid: DigitGrid, projector: Projector) -> bool:
     """Whether a train differs from its part `inside` the projector by more than rounding."""
-    exact_zeros = True  # As in a train that comes straight from `write`, which needs no norms.
+    exact_zeros = True  # As in a train straight from `patch_to_quimb`, which needs no norms.
     for core, digits in zip(whole, grid.sites, strict=True):
         where = (slice(None), *(projector.get(digit, slice(None)) for digit in digits))
         part = core.reshape(len(core), *map(grid.radix, digits), -1)[where]

@@ -21,14 +21,14 @@ from numpy.typing import NDArray
 
 from .._grid.projector import Projector
 from .._patches.packing import Arrays
-from .._util.files import SUFFIX, exclusive, replacing, sync_folder
+from .._util.files import TEMPORARY_SUFFIX, exclusive_lock, replacing, sync_folder
 
 _log = logging.getLogger("patchtt")
 
 _VERSION = 1
 _POINTWISE_VERSION = 2  # It adds the records of pointwise results, and only those calls write it.
 _CALL_FILE = "call.json"
-_LOCK_FILE = f".lock{SUFFIX}"
+_LOCK_FILE = f".lock{TEMPORARY_SUFFIX}"
 
 
 class Record(NamedTuple):
@@ -57,7 +57,7 @@ class Checkpoint:
             sync_folder(path.parent)
         with ExitStack() as stack:
             try:
-                stack.enter_context(exclusive(self._folder / _LOCK_FILE, wait=False))
+                stack.enter_context(exclusive_lock(self._folder / _LOCK_FILE, wait=False))
             except BlockingIOError:
                 raise ValueError(
                     f"the checkpoint {self._folder} is in use by another run: wait for that to "
@@ -72,7 +72,7 @@ class Checkpoint:
 
     def _write_or_check_call(self, call: dict[str, Any], version: int) -> None:
         """Describe the call in an empty folder, and refuse a folder that describes another."""
-        if all(path.name.endswith(SUFFIX) for path in self._folder.iterdir()):
+        if all(path.name.endswith(TEMPORARY_SUFFIX) for path in self._folder.iterdir()):
             with replacing(self._folder / _CALL_FILE) as temporary:
                 temporary.write_text(json.dumps({**call, "version": version}))
         try:

@@ -28,7 +28,7 @@ _MEMORY_INTERVAL = 2**21  # Free memory is checked each time the result gains th
 _MEMORY_RESERVE = 8 * _MEMORY_INTERVAL  # At least this many more must then fit.
 _BYTES_PER_PARAM = 8
 
-HOPELESS = "since splitting does not lower its bonds enough"
+SPLITTING_DOES_NOT_HELP = "since splitting does not lower its bonds enough"
 
 
 class Stop(Exception):
@@ -184,7 +184,7 @@ def _look_ahead(
                     limits.max_patches * new_stakes[1] / _ODDS_TO_GIVE_UP,
                 )
             except TooLarge as limit:
-                raise TooLarge(f"{limit}, {HOPELESS}") from None
+                raise TooLarge(f"{limit}, {SPLITTING_DOES_NOT_HELP}") from None
             if not job.children:
                 break
             weight *= len(job.children)

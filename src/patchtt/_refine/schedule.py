@@ -38,14 +38,14 @@ class Task(Generic[InheritedT]):
     """A region to approximate, and what its parent passed on."""
 
     projector: Projector
-    hint: InheritedT
+    inherited: InheritedT
 
 
 @dataclass(frozen=True)
 class Outcome(Generic[InheritedT, ReportT]):
     """The end of one attempt: a patch, or children that cover the region, or neither for zero."""
 
-    note: ReportT
+    report: ReportT
     patch: Patch | None = None
     children: Sequence[Task[InheritedT]] = ()
     #: A rough lower bound on the parameters that the children will need together.
@@ -201,7 +201,7 @@ class Schedule(Generic[InheritedT, ReportT]):
     def _receive(self) -> None:
         """Wait until any job returns from the executor, and keep its outcome or its error."""
         if isinstance(self._executor, CallerAssistedPool):
-            while self._returned.empty() and self._executor.help():
+            while self._returned.empty() and self._executor.run_next_job():
                 pass
         future = self._returned.get()
         if self._remote and (job := self._running.pop(future, None)):

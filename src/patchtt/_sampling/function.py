@@ -55,12 +55,12 @@ class UserFunction:
     #: The shape of the array at each point, whose indices are the grid's last variables.
     shape: tuple[int, ...] = ()
 
-    def __init__(self, f: Callable[..., Any], memory: SampleCache | None = None) -> None:
+    def __init__(self, f: Callable[..., Any], cache: SampleCache | None = None) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function, got {type(f).__name__}")
         self._f = f
         #: Holds samples for reuse, if `f` is so costly that saving calls is worth more arithmetic.
-        self.memory = memory
+        self.cache = cache
         self._takes_arrays: bool | None = None  # Settled by the first call.
         self._warned = False
         #: The number of points that `f` has received.
@@ -114,7 +114,7 @@ class UserFunction:
                 raise changed_function_error(change)
         return usage._replace(witnessed=None)
 
-    def absorb(self, usage: CallStatistics) -> None:
+    def add_statistics(self, usage: CallStatistics) -> None:
         """Add the statistics of a fork to those of this function."""
         self.evaluations += usage.evaluations
         self.is_complex |= usage.is_complex

@@ -70,7 +70,7 @@ class QuasiRandomPoints:
         return np.hstack([self._corners, early, *near_corners, late])
 
 
-def even_fractions(variables: int, count: int) -> NDArray[np.float64]:
+def kronecker_points(variables: int, count: int) -> NDArray[np.float64]:
     """A Kronecker sequence in the unit cube, with the axes (variable, point)."""
     return (0.5 + _kronecker_steps(variables) * np.arange(count)) % 1
 
@@ -92,7 +92,7 @@ def uniform_points(chain: Chain, count: int, rng: np.random.Generator) -> Codes:
     return chain.at_fractions(fractions, 0, len(chain.dims))
 
 
-def in_cells(
+def uniform_in_cells(
     chain: Chain, points: Codes, depths: NDArray[np.int64], rng: np.random.Generator
 ) -> Codes:
     """For each point k, one that shares its first `depths[k]` sites and is uniform on the rest."""
@@ -101,7 +101,7 @@ def in_cells(
     return chain.codes(np.where(is_shared, chain.indices(points), chain.indices(anywhere)))
 
 
-def plain_and_weighted(grid: DigitGrid) -> tuple[Codes, Codes] | None:
+def uniform_and_weighted_points(grid: DigitGrid) -> tuple[Codes, Codes] | None:
     """Uniform points, and the same with each variable on `Nodes` drawn anew by its weights.
 
     Such weights can be very uneven. The result is None if no variable is on nodes.

@@ -168,7 +168,7 @@ class Sampler(MultiIndexOracle):
         return result
 
     def _one_batch(self, rows: Codes, columns: Codes) -> NDArray[Any]:
-        cache = self.function.memory
+        cache = self.function.cache
         self.function.requests += rows.shape[1] * columns.shape[1]
         if cache is None:
             return self.function(partial(self.chain.coding.coordinates, rows, columns))

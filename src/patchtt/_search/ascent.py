@@ -107,7 +107,7 @@ def argmax_of_rows(sizes: NDArray[np.float64]) -> NDArray[np.int64]:
 
 def thrift_of(sampler: Sampler) -> int:
     """The divisor of a search's budget of points: 1, unless the function is expensive."""
-    return _THRIFT if sampler.function.memory else 1
+    return _THRIFT if sampler.function.cache else 1
 
 
 def coordinate_ascent(sampler: Sampler, cores: Cores | None, start: PointErrors) -> PointErrors:

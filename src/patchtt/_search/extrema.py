@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from .._grid.chain import Chain
 from .._grid.codes import Codes, first_occurrences
-from .._sampling.points import even_fractions
+from .._sampling.points import kronecker_points
 from .._sampling.sampler import Sampler
 from .._tt.cores import Cores, num_params
 from .._tt.evaluate import evaluate
@@ -81,7 +81,7 @@ def broad_summits(chain: Chain, trains: Sequence[Cores]) -> Summits:
         values = values_at_fractions(chain, trains, fractions)
         return np.array([height.of(values) for height in heights])
 
-    starts = even_fractions(variables, _STARTING_POINTS)
+    starts = kronecker_points(variables, _STARTING_POINTS)
     climbers = 2 * _CLIMBERS // max(variables, 2) + 1
     best = np.argpartition(-heights_at(starts), climbers, axis=1)[:, :climbers]
     points, numbers = starts[:, best.ravel()], np.arange(len(heights)).repeat(climbers)

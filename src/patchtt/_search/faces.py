@@ -37,7 +37,7 @@ def past_faces(chain: Chain, origin: Codes, pivots: Mapping[int, Codes]) -> tupl
             points[first : first + len(sizes)], sizes, cell_widths(chain, name)[bonds[turn]]
         )
         moved.append(points)
-    points = chain.coding.carried(np.hstack(moved))
+    points = chain.coding.normalised_sums(np.hstack(moved))
     local = chain.codes(chain.indices(points))
     stays = (points - local == origin).all(axis=0)
     return local[:, stays], points[:, ~stays]

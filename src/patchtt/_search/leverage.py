@@ -110,7 +110,7 @@ def _children_of_pivots(basis: Cores) -> list[MultiIndices]:
 def _on_face(chain: Chain, site: int, name: str, side: int) -> NDArray[np.int64]:
     """The indices of a site where a variable is least (`side` -1) or greatest (1); all for 0."""
     digits = [digit for digit in chain.digits[site] if side and digit[0] == name]
-    values = chain.coding.sort_by(chain.tables[site], digits)[0]
+    values = chain.coding.separate_digits(chain.tables[site], digits)[0]
     return np.flatnonzero(values == (values.max() if side > 0 else 0))
 
 

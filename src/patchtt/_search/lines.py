@@ -207,7 +207,9 @@ class _Tiles:
             i, j = np.nonzero(np.ones((tiles.shape[1], directions.shape[1])))
         else:
             i, j = np.nonzero(normals.T @ directions > 0)
-        points = chain.coding.carried(origin + tiles[:, i] + (self._steps @ directions)[:, j])
+        points = chain.coding.normalised_sums(
+            origin + tiles[:, i] + (self._steps @ directions)[:, j]
+        )
         indices = chain.indices(points)
         fixed = points - chain.codes(indices)
         local, stays = self.with_prefixes(indices[: self.cut]), (fixed == origin).all(axis=0)

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 from .._grid.chain import Chain
 from .._grid.codes import Codes
-from .._sampling.points import in_cells
+from .._sampling.points import uniform_in_cells
 from .._sampling.sampler import Sampler
 
 POINTS_PER_CUT = 16  # Enough for a feature and a quiet stretch beside it.
@@ -176,7 +176,7 @@ def _stay_on_faces(sampler: Sampler, cuts: _Cuts, found: NDArray[np.bool_], allo
     numbers, depths = (axis.ravel() for axis in np.meshgrid(np.flatnonzero(found), depths))
     each = np.arange(len(numbers))
     on_face, words = cuts.codes[:, numbers, cuts.faces[numbers]], cuts.words[numbers]
-    moved = in_cells(sampler.chain, on_face, depths, np.random.default_rng(0))
+    moved = uniform_in_cells(sampler.chain, on_face, depths, np.random.default_rng(0))
     codes = np.repeat(moved[:, :, None], 2 * POINTS_PER_CUT, axis=2)
     codes[words, each] = on_face[words, each, None] + np.arange(-POINTS_PER_CUT, POINTS_PER_CUT)
     runs = _values_on(sampler, codes).reshape(-1, POINTS_PER_CUT)

@@ -21,7 +21,7 @@ from .._budget.target import Target
 from .._budget.truncation import Approximation, Diagnostic, PointwiseTruncation, Request, Truncation
 from .._grid.chain import chain_of, sqrt_count
 from .._grid.digit_grid import Digit, DigitGrid, subgrid
-from .._grid.projector import Projector, compatible, split, without
+from .._grid.projector import Projector, compatible, split, without_variables
 from .._grid.split_order import SplitOrder, next_digits
 from .._interpolative.sampled import estimate_norms
 from .._linalg.norms import LARGEST, MEAN, MEAN_SLACK, RMS, NormArray
@@ -268,7 +268,10 @@ def _matrix_train(
     equation: Equation, region: Projector, patches: Sequence[Patch]
 ) -> list[Dense] | None:
     """A as an operator on the region's chain, diagonal in the labels; None if it is zero."""
-    square, inside = square_grid(equation.grid, column), without(region, equation.rhs_labels)
+    square, inside = (
+        square_grid(equation.grid, column),
+        without_variables(region, equation.rhs_labels),
+    )
     grid = subgrid(square, equation.matrix_grid.names)
     moved = relayout_patches(equation.matrix_grid, patches, grid, pointwise=True)
     if (cores := _joined(grid, inside, moved)) is None:

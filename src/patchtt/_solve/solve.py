@@ -15,10 +15,10 @@ import numpy as np
 from .._budget.approximate import approximate_overlay
 from .._budget.target import Result, Target
 from .._grid.digit_grid import DigitGrid, joint_grid, subgrid
-from .._grid.grid import describe
-from .._grid.projector import Projector, without
+from .._grid.grid import describe_grid
+from .._grid.projector import Projector, without_variables
 from .._ops.calculus.substitution import then_relayout
-from .._ops.contraction.products import fingerprint
+from .._ops.contraction.products import operand_digest
 from .._ops.exact import in_numpy, like_source
 from .._ops.operands import as_patched_tt, promoted, restore_result_scale, rounding_level
 from .._patches.layout import relayout_patches
@@ -60,10 +60,10 @@ def solve(
         lambda: {
             "pointwise": target.pointwise,
             "operation": "solve",
-            "grids": [describe(matrix.grid), describe(rhs.grid)],
+            "grids": [describe_grid(matrix.grid), describe_grid(rhs.grid)],
             "rtol": target.rtol,
             "max_bond": target.max_bond,
-            "operands": list(map(fingerprint, operands[:2])),
+            "operands": list(map(operand_digest, operands[:2])),
         }
     ):
         solving = target._replace(rtol=rtol if equation.grid == final else rtol / 2)
@@ -102,7 +102,7 @@ def _solve_in_layout(
     has_labels = len(grid.names) > len(equation.solved)
     scaled = target._replace(exponent=exponent, order=label_order(equation) if has_labels else None)
     rows_and_columns = [*equation.solved, *map(column, equation.solved)]
-    regions = (without(patch.projector, rows_and_columns) for patch in (*a, *b))
+    regions = (without_variables(patch.projector, rows_and_columns) for patch in (*a, *b))
     result = approximate_overlay(grid, regions, problem_on, scaled)
     if failures := [note.message for note in result.diagnostics if note.is_failure]:
         message, error = failures[0], math.inf

@@ -77,14 +77,14 @@ class Bond:
     cap: int
     max_entries: int
     #: A factor on the oversampling.
-    care: float
+    column_factor: float
 
     def columns_to_trust(self, rank: float) -> float:
         """The number of columns on which a `rank` must be found to be believed."""
         last_rank = self.rows.shape[1] / self.sampler.dims[self.ahead[0] - self.ahead.step]
         rise = min(max(3 * (rank / last_rank - 1), 0), 1)
         oversampling = _OVERSAMPLING + (_RISING_OVERSAMPLING - _OVERSAMPLING) * rise
-        return self.care * oversampling * rank + _EXTRA_COLUMNS
+        return self.column_factor * oversampling * rank + _EXTRA_COLUMNS
 
     @property
     def num_suffixes(self) -> int:

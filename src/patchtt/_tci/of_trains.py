@@ -49,12 +49,12 @@ class TrainSampler(Sampler):
         doubles = [CachedCores(in_double(cores)) for cores in trains]
         super().__init__(function, grid, region, trains=doubles)
         #: Whether a window that is too thin to follow raises `SubgridFeature`.
-        self.minds_thin = False
+        self.raises_on_subgrid_feature = False
 
     def suspects(self, cores: Cores, *, sharp: bool) -> list[Samples]:
         suspects = list(self.joint.suspects(cores))
         if sharp or self._is_threshold_likely:
-            suspects.append(self.summits)
+            suspects.append(self.threshold_candidates)
         return suspects
 
     @cached_property
@@ -63,11 +63,13 @@ class TrainSampler(Sampler):
         return JointPivots(self, may_hide=len(self.trains) > 1 or self._is_flat_somewhere)
 
     @cached_property
-    def summits(self) -> Samples:
+    def threshold_candidates(self) -> Samples:
         """Samples at the extrema of the trains, and where the function is abrupt between those."""
         broad = broad_summits(self.chain, self.trains)
         noise = _NOISE_IN_EPS * float(self.function.precision.eps) * self.scale
-        windows = level_set_candidates(self, broad, noise if self.minds_thin else math.inf)
+        windows = level_set_candidates(
+            self, broad, noise if self.raises_on_subgrid_feature else math.inf
+        )
         codes = np.hstack([local_extrema(self, self.joint, broad), windows])
         return self.points(codes[:, first_occurrences(codes)])
 

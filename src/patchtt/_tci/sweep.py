@@ -27,7 +27,7 @@ from .._sampling.sampler import Sampler, Samples
 from .._tt.cores import mirrored, zeros
 from .bond import Bond, BondMatrix, full_search, interpolation_weights, rook_search
 
-MAX_EFFORT = 256  # The most rounds of random points in one search for global pivots.
+MAX_ROUNDS = 256  # The most rounds of random points in one search for global pivots.
 _MAX_TWO_SITE_DIM = 16  # A larger site would make too many two-site columns.
 _FIRST_RANK = 32  # The rank expected of the first bond.
 _RANK_HEADROOM = 1.15  # A rank may rise this much faster than that of a similar function.
@@ -40,20 +40,24 @@ class TCILimits(NamedTuple):
     bond: int
     entries: int
     #: Scales the number of columns. Below 1, rare points may be far off, though not typical ones.
-    care: float = 1.0
+    column_factor: float = 1.0
     #: The fewest and the most rounds of one search for global pivots.
-    least_effort: int = 1
-    effort: int = MAX_EFFORT
+    min_rounds: int = 1
+    max_rounds: int = MAX_ROUNDS
     #: Whether a train that passes its search is then compared on every point.
     every_point: bool = False
     #: An error of more than this many tolerances ends the attempt, without another sweep.
-    mendable: float = math.inf
+    max_excess: float = math.inf
     #: Lowers the cap on each bond, given those before it and whether the sweep is a later one.
-    steer: Callable[[Sequence[int], bool], int] | None = None
+    adaptive_cap: Callable[[Sequence[int], bool], int] | None = None
 
     def cap(self, bonds: Sequence[int], is_later_sweep: bool) -> int:
         """The largest rank of the bond that follows `bonds`."""
-        return min(self.bond, self.steer(bonds, is_later_sweep)) if self.steer else self.bond
+        return (
+            min(self.bond, self.adaptive_cap(bonds, is_later_sweep))
+            if self.adaptive_cap
+            else self.bond
+        )
 
 
 class SweepStart(NamedTuple):
@@ -96,7 +100,7 @@ def tci_sweep(
 ) -> SweepResult:
     """Visit all sites in the order of `path`, and pivot until `threshold()` is met at each bond."""
     chain, (earlier, global_pivots, feature_points, likely) = sampler.chain, start
-    search = rook_search if sampler.function.memory else full_search
+    search = rook_search if sampler.function.cache else full_search
     prefixes = chain.coding.origin({})
     pivot_suffixes, feature_suffixes = chain.codes(global_pivots), chain.codes(feature_points)
     feature_rows = np.zeros(feature_points.shape[1], np.int64)  # The row most like each prefix.
@@ -122,7 +126,7 @@ def tci_sweep(
             expected_rank=_next_rank(ranks, likely),
             cap=limits.cap(ranks, bool(earlier)),
             max_entries=limits.entries,
-            care=limits.care,
+            column_factor=limits.column_factor,
         )
         matrix = search(bond)
         if matrix:

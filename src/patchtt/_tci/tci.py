@@ -128,10 +128,10 @@ def tci(
     A region is sampled and checked in full if it has at most `dense_size` points, or once the
     sweeps and searches cost half as much as that would. The first sweep takes the `likely` columns.
     """
-    chain, cache = sampler.chain, sampler.function.memory
+    chain, cache = sampler.chain, sampler.function.cache
     earlier_requests = sampler.function.requests
     goal = PivotGoal(sampler, tolerance, limits.bond)
-    finder = GlobalPivotFinder(sampler, rng, limits.least_effort, limits.effort)
+    finder = GlobalPivotFinder(sampler, rng, limits.min_rounds, limits.max_rounds)
     # With a cache, all regions draw the same columns, and so share their samples.
     spread = QuasiRandomPoints(chain, np.random.default_rng(cache.seed) if cache else rng)
     path, start = range(len(chain.dims)), _first_start(sampler, known, likely)
@@ -170,7 +170,7 @@ def tci(
         if not grew and goal.allowed < 4 * sampler.noise and error < 100 * sampler.noise:
             return TCIResult(TCIStatus.IMPRECISE, None, error, seen, sweep)
         idle_sweeps, most_params = (0, sweep.params) if grew else (idle_sweeps + 1, most_params)
-        if idle_sweeps == _PATIENCE or error > limits.mendable * goal.allowed:
+        if idle_sweeps == _PATIENCE or error > limits.max_excess * goal.allowed:
             return TCIResult(TCIStatus.STALLED, None, error, seen, sweep)
         # A slight excess after a two-site sweep is no missed feature, but a threshold too loose.
         is_slight = bool(start.earlier) and error < 4 * goal.allowed
@@ -211,7 +211,7 @@ def recheck(
     """
     if limits.every_point:
         return float(abs(to_dense(cores) - sampler.every()).max()), sampler.origin[:, :0]
-    finder = GlobalPivotFinder(sampler, rng, 1, limits.effort)
+    finder = GlobalPivotFinder(sampler, rng, 1, limits.max_rounds)
     verdict = finder(cores, known, allowed / SEARCH_MARGIN)
     return verdict.errors.largest, verdict.across
 

@@ -23,7 +23,7 @@ class CachedCores(tuple[Array, ...]):
     """Cores that are `mirrored` only once, however often that is asked for."""
 
     @cached_property
-    def turned(self) -> list[Array]:
+    def mirror(self) -> list[Array]:
         """The mirrored train."""
         return mirrored(list(self))
 
@@ -51,7 +51,7 @@ def scaled(cores: Cores, factor: Any) -> tuple[Array, ...]:
 def mirrored(cores: Cores) -> list[Array]:
     """The same train, read from its other end."""
     if isinstance(cores, CachedCores):
-        return list(cores.turned)
+        return list(cores.mirror)
     return [contiguous(transpose(core, (2, 1, 0))) for core in reversed(cores)]
 
 

@@ -95,7 +95,7 @@ def reorder_tracked(
     singular vectors, which count as constants.
     """
     sites = zip(cores, dims, strict=True)
-    cores = [part for core, sizes in sites for part in separated(core, sizes)]
+    cores = [part for core, sizes in sites for part in split_site_exactly(core, sizes)]
     keys, is_exact = list(keys), True
     while keys != sorted(keys):
         for site in range(len(cores) - 1):
@@ -120,7 +120,7 @@ def reorder_tracked(
     return cores, is_exact
 
 
-def separated(core: Array, dims: Sequence[int]) -> list[Array]:
+def split_site_exactly(core: Array, dims: Sequence[int]) -> list[Array]:
     """One core for each index, of sizes `dims`, of a site. All but the last are identities."""
     result = []
     for dim in dims[:-1]:

@@ -33,7 +33,7 @@ class Scale(NamedTuple):
         """Whether the train vanishes."""
         return not _is_nonzero(self.total)
 
-    def is_even(self, limit: int) -> bool:
+    def is_balanced(self, limit: int) -> bool:
         """Whether all partial products, from either end, lie between 2**-limit and 2**limit."""
         if self.is_zero:
             return True

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from .cores import Cores
 
-FEWEST = 8  # Fewer trains do not repay the copy into a stack.
-LARGEST_BOND = 32  # With larger bonds, the arithmetic outweighs the overhead of a call.
+MIN_STACKED_TRAINS = 8  # Fewer trains do not repay the copy into a stack.
+MAX_STACKED_BOND = 32  # With larger bonds, the arithmetic outweighs the overhead of a call.
 _MAX_STACK_ENTRIES = 2**20  # This limits the memory that the copies take.
 
 Stack: TypeAlias = list[NDArray[Any]]
@@ -33,8 +33,8 @@ def groups(members: Iterable[Sequence[Cores] | None]) -> list[list[int]]:
     result = []
     for (_, shapes), numbers in alike.items():
         left, dim, right = np.array(shapes).T
-        if len(numbers) >= FEWEST and right.max() <= LARGEST_BOND:
-            step = max(_MAX_STACK_ENTRIES // int(left @ (dim * right)), FEWEST)
+        if len(numbers) >= MIN_STACKED_TRAINS and right.max() <= MAX_STACKED_BOND:
+            step = max(_MAX_STACK_ENTRIES // int(left @ (dim * right)), MIN_STACKED_TRAINS)
             result += [numbers[start : start + step] for start in range(0, len(numbers), step)]
     return result
 

@@ -3,9 +3,9 @@
 `replacing` writes a temporary file and renames it, so that a path always holds either the old
 content or all of the new.
 
-The locks, `exclusive` and `against_writers`, use ``flock`` as HDF5 does. They work between both
-processes and threads, and end with their holder even if that is killed. Where the file system has
-no locks, the work goes on without them, again as in HDF5.
+The locks, `exclusive_lock` and `against_writers`, use ``flock`` as HDF5 does. They work between
+both processes and threads, and end with their holder even if that is killed. Where the file system
+has no locks, the work goes on without them, again as in HDF5.
 """
 
 import errno
@@ -24,7 +24,7 @@ if sys.platform != "win32":
 PathLike: TypeAlias = str | os.PathLike[str]
 
 #: The ending of temporary files, by which those of a killed process can be recognised.
-SUFFIX = ".unfinished"
+TEMPORARY_SUFFIX = ".unfinished"
 _LOCKS_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP)
 
 
@@ -62,7 +62,7 @@ def replacing(path: Path, *, durable: bool = True) -> Iterator[Path]:
     A `durable` file also survives a crash of the machine, at the cost of waiting for the disk.
     """
     path = writable(path)
-    temporary = path.with_name(f".{path.name[:50]}.{secrets.token_hex(6)}{SUFFIX}")
+    temporary = path.with_name(f".{path.name[:50]}.{secrets.token_hex(6)}{TEMPORARY_SUFFIX}")
     earlier = path.stat() if path.exists() else None
     try:
         temporary.touch(0o600 if earlier else 0o666, exist_ok=False)
@@ -108,7 +108,7 @@ def sync_folder(folder: Path) -> None:
 
 
 @contextmanager
-def exclusive(path: Path, *, wait: bool) -> Iterator[None]:
+def exclusive_lock(path: Path, *, wait: bool) -> Iterator[None]:
     """Hold the lock file `path`, which exists only as long as it is held.
 
     If someone else holds it, either `wait` for them or raise `BlockingIOError`.

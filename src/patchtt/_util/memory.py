@@ -10,8 +10,8 @@ import psutil
 #: Asking the system takes a millisecond, so smaller amounts are taken on trust.
 UNCHECKED_BYTES = 2**25
 
-_OWN_GROUPS = Path("/proc/self/cgroup")  # Lists the cgroups to which this process belongs.
-_GROUPS = Path("/sys/fs/cgroup")  # Has a folder for each cgroup.
+_PROCESS_CGROUPS = Path("/proc/self/cgroup")  # Lists the cgroups to which this process belongs.
+_CGROUP_ROOT = Path("/sys/fs/cgroup")  # Has a folder for each cgroup.
 # For each version of cgroups: the files with the limit and with the usage, and the prefix of the
 # keys in memory.stat.
 _CGROUP_FILES = {
@@ -49,12 +49,12 @@ def _free_in_cgroups() -> Iterator[float]:
     A SLURM job has its limit on an ancestor. A container sees its cgroup as the root.
     """
     try:
-        lines = _OWN_GROUPS.read_text().splitlines()
+        lines = _PROCESS_CGROUPS.read_text().splitlines()
     except OSError:
         return
     for _, controllers, name in (line.split(":", 2) for line in lines):
         if not controllers or "memory" in controllers.split(","):
-            version, root = (1, _GROUPS / "memory") if controllers else (2, _GROUPS)
+            version, root = (1, _CGROUP_ROOT / "memory") if controllers else (2, _CGROUP_ROOT)
             group = Path(name.lstrip("/"))
             for folder in (group, *group.parents):
                 with suppress(OSError, ValueError):  # No such group, or the limit "max".

@@ -208,7 +208,7 @@ class Pool(ThreadPoolExecutor):
 
 
 class CallerAssistedPool(Pool):
-    """A pool of `count` threads, one of which is the caller's: it takes jobs by calling `help`.
+    """A pool of `count` threads, one of which is the caller's: it takes jobs by `run_next_job`.
 
     The caller's memory is mapped already, while a new thread must first get pages from the system.
     """
@@ -222,10 +222,10 @@ class CallerAssistedPool(Pool):
     ) -> Future[_Result]:
         future: Future[_Result] = Future()
         self._jobs.append((future, partial(fn, *args, **kwargs)))
-        super().submit(self.help)
+        super().submit(self.run_next_job)
         return future
 
-    def help(self) -> bool:
+    def run_next_job(self) -> bool:
         """Run the next job in this thread. Returns False if there is none."""
         try:
             future, job = self._jobs.popleft()

@@ -35,7 +35,7 @@ class Export(Base):
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"patch {index} is out of range for {len(self)} patches")
         form = self._tt.form.readable_on(self._grid)
-        return convert.write(self._grid, self._tt.patches[index], form, self._tt.shown)
+        return convert.patch_to_quimb(self._grid, self._tt.patches[index], form, self._tt.shown)
 
     def to_mps(
         self, *, rtol: float | None = None, pointwise: bool | None = None

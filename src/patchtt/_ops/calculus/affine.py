@@ -6,7 +6,7 @@ each digit. The automaton keeps the partial sums that the later digits can still
 are few if digits of like weight are neighbours on the chain.
 
 `operator_for` chooses a chain for the digits of both sides, and `_carry_cores` builds the train on
-it. `by_weight` proposes another layout of the target, for maps that the given one does not suit.
+it. `layout_by_weight` proposes another layout of the target where the given one does not suit.
 """
 
 import itertools
@@ -207,7 +207,7 @@ class _Equation:
         return total, self._beyond ** (periods % 2)
 
 
-def by_weight(target: DigitGrid, rows: Mapping[str, AffineRow]) -> DigitGrid:
+def layout_by_weight(target: DigitGrid, rows: Mapping[str, AffineRow]) -> DigitGrid:
     """The layout of the `target` in which digits that a row adds to each other are neighbours."""
     levels: dict[Digit, int] = {}  # How many bits a digit lies below the heaviest that it meets.
     for name in target.names:

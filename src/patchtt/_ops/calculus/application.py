@@ -18,7 +18,14 @@ from ..._budget.target import Target
 from ..._grid.affine import AffineRow, span_in
 from ..._grid.chain import chain_of
 from ..._grid.digit_grid import Digit, DigitGrid
-from ..._grid.projector import Projector, compatible, intersection, overlay, split, without
+from ..._grid.projector import (
+    Projector,
+    compatible,
+    intersection,
+    overlay,
+    split,
+    without_variables,
+)
 from ..._patches.layout import relayout_patches
 from ..._patches.patch import Patch, restrict, widen
 from ..._patches.patched_tt import PatchedTT, with_patches
@@ -133,16 +140,16 @@ class Application:
         """Whether the pieces have bond 1 and do not overlap, so that no bond grows."""
         if any(max_bond(piece.cores) > 1 for piece, _ in self.pieces):
             return False
-        regions = [without(piece.projector, self._inputs) for piece, _ in self.pieces]
+        regions = [without_variables(piece.projector, self._inputs) for piece, _ in self.pieces]
         return all(len(members) == 1 for _, members in overlay(self._operator.target, regions))
 
-    def largest_product(self) -> int:
+    def largest_product_bond(self) -> int:
         """The largest bond of a piece times that of its patch."""
         patches = self._source.patches
         bonds = (max_bond(piece.cores) * max_bond(patches[k].cores) for piece, k in self.pieces)
         return max(bonds, default=0)
 
-    def count_exceeds(self, most: int) -> bool:
+    def has_more_regions_than(self, most: int) -> bool:
         """Whether the target splits into more than `most` regions. The count stops there."""
         regions = self._regions(Projector(), range(len(self._source.patches)))
         return any(count > most for count, _ in enumerate(regions, 1))

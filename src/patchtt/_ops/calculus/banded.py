@@ -131,14 +131,14 @@ def identity(radix: int) -> NDArray[Any]:
     return np.eye(radix)[None, :, :, None]
 
 
-def ordered(source: PatchedTT, name: str) -> PatchedTT:
-    """The same values in a layout in which a variable's digits run one way, as `along` needs."""
+def with_ordered_digits(source: PatchedTT, name: str) -> PatchedTT:
+    """The same values in a layout in which a variable's digits run one way, as operators need."""
     grid = with_sorted_digits(source.grid, [name])
     patches = relayout_patches(source.grid, source.readable, grid, pointwise=source.pointwise)
     return with_patches(source, patches, grid=grid)
 
 
-def along(
+def operator_along(
     source: DigitGrid, target: DigitGrid, name: str, cores: DigitCores, row: AffineRow
 ) -> GridOperator:
     """The operator that applies `cores` to the variable `name`, and keeps all the others.
@@ -153,11 +153,13 @@ def along(
     joint = DigitGrid(variables, sites)
     kept = {other: other for other in source.names if other != name}
     rows = {other: AffineRow({other: 1}) for other in kept} | {name: row}
-    site_cores = on_sites(subgrid(joint, [name, column]), name, column, cores)
+    site_cores = cores_on_sites(subgrid(joint, [name, column]), name, column, cores)
     return GridOperator(target, joint, site_cores, rows, kept)
 
 
-def on_sites(grid: DigitGrid, output: str, input_: str, cores: DigitCores) -> list[NDArray[Any]]:
+def cores_on_sites(
+    grid: DigitGrid, output: str, input_: str, cores: DigitCores
+) -> list[NDArray[Any]]:
     """The `cores` fused into one for each site, with axes (left, site, right).
 
     The `grid` has only the variables `output` and `input_`, whose k-th digits share a site.

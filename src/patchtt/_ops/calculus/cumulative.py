@@ -37,7 +37,7 @@ from ..exact import select, times
 from ..linear import add_up
 from ..operands import as_patched_tt, restore_result_scale
 from .application import Application
-from .banded import DigitCores, along, ordered
+from .banded import DigitCores, operator_along, with_ordered_digits
 
 _Prefix: TypeAlias = tuple[int, ...]
 """The values of a variable's leading digits."""
@@ -47,7 +47,7 @@ def cumulative(source: PatchedTT, name: str, target: Target, *, integrate: bool)
     """The running sum along `name` or, to `integrate`, the trapezoidal rule from its start."""
     start = time.perf_counter()
     variable = source.grid.variables[name]
-    operand = ordered(source, name)
+    operand = with_ordered_digits(source, name)
     patches, exponent = factor_out_scale(operand.grid, operand.patches)
     dtype = dtype_of(patches[0].cores[0]) if patches else operand.dtype
     operand = with_patches(operand, patches, dtype=dtype)
@@ -72,7 +72,9 @@ def cumulative(source: PatchedTT, name: str, target: Target, *, integrate: bool)
 
 def _weighted(source: PatchedTT, name: str, values: NDArray[Any], target: Target) -> PatchedTT:
     """The product with one of `values` at each position of a variable."""
-    cores = integrals.spread(source.grid, name, integrals.listed(source.grid, name, values))
+    cores = integrals.on_all_sites(
+        source.grid, name, integrals.train_of_values(source.grid, name, values)
+    )
     weights = with_patches(source, [Patch(Projector(), list(map(source.array, cores)))])
     return contract(source, weights, (), target)
 
@@ -94,7 +96,7 @@ def _running_terms(
     """
     grid = source.grid
     cores = _lower_triangle(grid.variables[name].radices, diagonal)
-    operator = along(grid, grid, name, cores, AffineRow({name: 1}))
+    operator = operator_along(grid, grid, name, cores, AffineRow({name: 1}))
     product = Application(operator, source, pointwise=rounding.pointwise)
     digits = grid.digits_of(name)
     prefixes, pieces = [], []

@@ -33,8 +33,8 @@ from ..exact import rescaled_in_numpy, times
 from ..extremes import feature_points
 from ..operands import FAR, NO_DIGIT
 from .application import Application
-from .banded import ordered
-from .stencils import Stencil, differences, strided
+from .banded import with_ordered_digits
+from .stencils import Stencil, differences, strided_operator
 
 _RANDOM_LINES = 16  # These add to the lines through the pivots.
 _MAX_PIVOT_LINES = 600  # This bounds the time for many patches.
@@ -95,7 +95,7 @@ def differentiate(
         )
     if not source.patches:
         return replace(source, pointwise=target.pointwise)
-    operand = ordered(source, name)
+    operand = with_ordered_digits(source, name)
     rounding = 4 * float(np.finfo(source.dtype).eps)
     noise = max(source.rtol, source.report.error, rounding, _LEAST_NOISE)
     step = _choose_step(rescaled_in_numpy(operand), name, widest, noise)
@@ -106,7 +106,9 @@ def differentiate(
     ledger = ErrorLedger(given_rtol, step.error)
     rtol = max(min(step.noise, NO_DIGIT / 100), ledger.remaining)
     grid, stencil = operand.grid, step.stencil
-    operator = strided(grid, name, step.depth, stencil.row, stencil.width, stencil.periodic)
+    operator = strided_operator(
+        grid, name, step.depth, stencil.row, stencil.width, stencil.periodic
+    )
     product = Application(operator, operand, pointwise=target.pointwise)
     result = product.truncated(target._replace(rtol=rtol))
     for _ in range(stencil.order):  # One power at a time, since all together may be out of range.
@@ -134,7 +136,9 @@ def _choose_step(source: PatchedTT, name: str, widest: Stencil, noise: float) ->
 
     def searched_difference(order: int, depth: int) -> float:
         """The largest difference of an order, by a search over all points."""
-        operator = strided(source.grid, name, depth, differences(order), order + 1, widest.periodic)
+        operator = strided_operator(
+            source.grid, name, depth, differences(order), order + 1, widest.periodic
+        )
         return Application(operator, source, pointwise=True).largest() / scale
 
     def sampled_roughness(stencil: Stencil) -> NDArray[np.float64]:

@@ -21,8 +21,8 @@ from ..._tt.cores import Cores, add, scaled
 from ..contraction.products import rows_and_columns
 from ..exact import conjugate, rename, transpose
 from ..integrals import sum_variables
-from .banded import on_sites, second_difference
-from .substitution import exactly
+from .banded import cores_on_sites, second_difference
+from .substitution import substitute_exactly
 
 
 def square_grid(grid: DigitGrid, column: Callable[[str], str] = primed) -> DigitGrid:
@@ -68,7 +68,7 @@ def _second_derivative(grid: DigitGrid, name: str, boundary: str) -> Cores:
     step = variable.lattice("a Laplacian").step
     ordered = square_grid(with_sorted_digits(grid, [name]))
     line = subgrid(ordered, [name, primed(name)])
-    cores = on_sites(line, name, primed(name), second_difference(variable.radices, boundary))
+    cores = cores_on_sites(line, name, primed(name), second_difference(variable.radices, boundary))
     others = [other for other in grid.names if other != name]
     patch = on_diagonal(ordered, Patch(Projector(), cores), line, others)
     (patch,) = relayout_patches(ordered, [patch], square_grid(grid), pointwise=True)
@@ -101,5 +101,5 @@ def trace(source: PatchedTT, target: Target) -> Any:
         )
     pairs = zip(rows + columns, rows + rows, strict=True)
     on_the_diagonal = {name: AffineRow({row: 1}) for name, row in pairs}
-    entries = exactly(source, subgrid(source.grid, rows), on_the_diagonal, target)
+    entries = substitute_exactly(source, subgrid(source.grid, rows), on_the_diagonal, target)
     return entries if entries.failure else sum_variables(entries, rows, target, "sum")

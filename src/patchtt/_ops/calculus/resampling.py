@@ -23,8 +23,14 @@ from ..._util.routes import take_cheapest_route
 from ..extremes import feature_points
 from ..operands import with_ledger
 from .application import Application
-from .banded import Rows, along, banded, ordered
-from .stencils import fitting_weights, from_nodes, nodes, refinement, strided
+from .banded import Rows, banded, operator_along, with_ordered_digits
+from .stencils import (
+    chebyshev_nodes,
+    fitting_weights,
+    from_nodes,
+    refinement_core,
+    strided_operator,
+)
 from .substitution import sampling_routes, substitute
 
 _STENCIL_POINTS = 8  # A new value is interpolated from this many old ones.
@@ -46,7 +52,9 @@ def resample(source: PatchedTT, bits: Mapping[str, int], target: Target) -> Patc
     names += [name for name in bits if bits[name] > old_bits[name]]
     result, ledger = source, ErrorLedger(target.rtol)
     for done, name in enumerate(names):
-        operand = replace(ordered(result, name), report=replace(result.report, error=0.0))
+        operand = replace(
+            with_ordered_digits(result, name), report=replace(result.report, error=0.0)
+        )
         changed = {**operand.grid.variables, name: variables[name]}
         grid = operand.grid.with_variables(changed.values())
         rtol = ledger.remaining / (len(names) - done)
@@ -70,7 +78,9 @@ def _resample_variable(source: PatchedTT, grid: DigitGrid, name: str, target: Ta
     if old.points == "middle":  # Each new point lies halfway between two old ones.
         count = min(_STENCIL_POINTS, old.length)
         weights = _interpolation_rows([0.5], count)
-        halfway = strided(source.grid, name, len(old.radices), weights, count, periodic=False)
+        halfway = strided_operator(
+            source.grid, name, len(old.radices), weights, count, periodic=False
+        )
         source = Application(halfway, source, pointwise=target.pointwise).exactly()
         offset = stride // 2 - 1
     rows = {other: AffineRow({other: 1}) for other in grid.names}
@@ -97,12 +107,12 @@ def _refined(
     point_in_cell = 0.5 if is_middle else 0.0
     # Around the middle of a cell, a symmetric stencil has an odd number of points.
     count = min(_STENCIL_POINTS + 1 if is_middle else _STENCIL_POINTS, old.length)
-    to_nodes = _interpolation_rows(nodes(count) - point_in_cell, count)
+    to_nodes = _interpolation_rows(chebyshev_nodes(count) - point_in_cell, count)
     cores = banded(old.radices, to_nodes, count, periodic=False)
-    cores += [refinement(count, 2)[:, :, None]] * new_bits
+    cores += [refinement_core(count, 2)[:, :, None]] * new_bits
     cores[-1] = cores[-1] @ from_nodes(count, [point_in_cell])
     reach = AffineRow({name: 1}, halo=count, ratio=2**new_bits)
-    operator = along(source.grid, grid, name, cores, reach)
+    operator = operator_along(source.grid, grid, name, cores, reach)
     return Application(operator, source, pointwise=target.pointwise).truncated(target)
 
 

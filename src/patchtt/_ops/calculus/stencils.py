@@ -17,7 +17,7 @@ from ..._grid.affine import AffineRow
 from ..._grid.digit_grid import DigitGrid
 from ..._util.threads import cached_property
 from .application import GridOperator
-from .banded import Rows, along, banded, identity
+from .banded import Rows, banded, identity, operator_along
 
 # A one-sided fit takes this many points. It then magnifies noise ten times less than interpolation.
 _ONE_SIDED_POINTS = 16
@@ -116,7 +116,7 @@ def differences(order: int) -> Rows:
     return rows
 
 
-def strided(
+def strided_operator(
     grid: DigitGrid, name: str, depth: int, rows: Rows, width: int, periodic: bool
 ) -> GridOperator:
     """A matrix as for `banded`, on the first `depth` digits of the variable `name`.
@@ -127,25 +127,25 @@ def strided(
     cores = banded(radices[:depth], rows, width, periodic=periodic)
     cores += map(identity, radices[depth:])
     halo = width * math.prod(radices[depth:])
-    return along(grid, grid, name, cores, AffineRow({name: 1}, 0, int(periodic), halo))
+    return operator_along(grid, grid, name, cores, AffineRow({name: 1}, 0, int(periodic), halo))
 
 
-def nodes(count: int) -> NDArray[np.float64]:
+def chebyshev_nodes(count: int) -> NDArray[np.float64]:
     """The Chebyshev nodes of the first kind in the unit cell."""
     return (1 + chebyshev.chebpts1(count)) / 2
 
 
 def from_nodes(count: int, points: ArrayLike) -> NDArray[Any]:
     """The weights, with axes (node, point), that interpolate from `count` nodes to the `points`."""
-    at_nodes = chebyshev.chebvander(2 * nodes(count) - 1, count - 1)
+    at_nodes = chebyshev.chebvander(2 * chebyshev_nodes(count) - 1, count - 1)
     at_points = chebyshev.chebvander(2 * np.asarray(points) - 1, count - 1)
     return np.linalg.solve(at_nodes.T, at_points.T)
 
 
-def refinement(count: int, radix: int, fewer: int | None = None) -> NDArray[np.float64]:
+def refinement_core(count: int, radix: int, fewer: int | None = None) -> NDArray[np.float64]:
     """The core that interpolates from `count` nodes of a cell to those of its `radix` parts.
 
     Its axes are (node, part, node of the part). The parts may have `fewer` nodes.
     """
-    points = (np.arange(radix)[:, None] + nodes(fewer or count)) / radix
+    points = (np.arange(radix)[:, None] + chebyshev_nodes(fewer or count)) / radix
     return from_nodes(count, points.ravel()).reshape(count, radix, -1)

@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 
 from ..._budget.ledger import ErrorLedger
 from ..._budget.target import Target
-from ..._grid.affine import AffineRow, signs_after
+from ..._grid.affine import AffineRow, boundary_factors
 from ..._grid.codes import coding_of
 from ..._grid.digit_grid import DigitGrid
 from ..._grid.split_order import SplitOrder
@@ -41,7 +41,7 @@ from ..exact import in_numpy, like_source
 from ..extremes import feature_points
 from ..linear import compress, from_values, relayout
 from ..operands import with_ledger
-from .affine import FEW_STATES, by_weight, operator_for
+from .affine import FEW_STATES, layout_by_weight, operator_for
 from .application import Application, GridOperator
 
 _MAX_DENSE_POINTS = 2**22  # A target of this size can be read at every point.
@@ -76,7 +76,7 @@ def substitute(
         return _apply(operator, source, target, prefer_exact)
 
     def in_other_layout() -> PatchedTT:
-        other = operator_for(source.grid, by_weight(grid, rows), rows)
+        other = operator_for(source.grid, layout_by_weight(grid, rows), rows)
         if other is None or _num_states(other) >= _num_states(operator):
             raise RouteDeclined("no other layout needs fewer carries")
         first = _apply(other, source, target._replace(rtol=target.rtol / 2), prefer_exact)
@@ -91,7 +91,7 @@ def substitute(
     return take_cheapest_route("substitute", routes)
 
 
-def exactly(
+def substitute_exactly(
     source: PatchedTT, grid: DigitGrid, rows: Mapping[str, AffineRow], target: Target
 ) -> PatchedTT:
     """`substitute` to rounding. The result keeps the source's tolerance for later operations."""
@@ -111,7 +111,7 @@ def sliced(source: PatchedTT, slices: Mapping[str, slice], target: Target) -> Pa
         if positions != every:
             grid = grid.sliced(name, positions)
             rows[name] = AffineRow({name: positions.step}, positions.start)
-    return source if grid is source.grid else exactly(source, grid, rows, target)
+    return source if grid is source.grid else substitute_exactly(source, grid, rows, target)
 
 
 def _num_states(operator: GridOperator | None) -> float:
@@ -126,7 +126,7 @@ def _apply(
     """The product of the operator with the source. `prefer_exact` is as for `substitute`."""
     product = Application(operator, source, pointwise=target.pointwise)
     max_regions = _MAX_REGIONS_PER_PATCH * (len(source.patches) + 8)
-    if not target.tracked and product.count_exceeds(max_regions):
+    if not target.tracked and product.has_more_regions_than(max_regions):
         # This happens in G(k + q), where a small patch is a long thin band of the target.
         joined = compress(source, target._replace(rtol=0.0, max_bond=None))
         if joined.failure:
@@ -134,7 +134,7 @@ def _apply(
         source = with_patches(source, joined.patches)
         product = Application(operator, source, pointwise=target.pointwise)
     if prefer_exact:
-        is_affordable = not target.rtol and product.largest_product() <= _MAX_EXACT_BOND
+        is_affordable = not target.rtol and product.largest_product_bond() <= _MAX_EXACT_BOND
         if is_affordable or product.only_moves_digits:
             return product.exactly()
     return product.truncated(target)
@@ -230,7 +230,7 @@ def _mapped_values(
         image = np.full(len(positions[0]), row.offset, object if may_overflow else np.int64)
         for other, slope in row.slopes.items():
             image = image + slope * by_name[other].astype(image.dtype)
-        boundary_signs = boundary_signs * signs_after(image // variable.length, row.beyond)
+        boundary_signs = boundary_signs * boundary_factors(image // variable.length, row.beyond)
         images.append(image % variable.length)
     codes = coding_of(source.grid).at(images)
     return values_at(source, codes, codes.shape[1:]) * source.array(boundary_signs)

@@ -21,7 +21,7 @@ from ..._grid.projector import (
     intersection,
     overlap_candidates,
     volume_fraction,
-    without,
+    without_variables,
 )
 from ..._linalg.backend import Array, array_like
 from ..._patches.patch import Patch, gross_norms, restrict
@@ -76,7 +76,9 @@ class ContractionPlan:
         zero unless they are asked for `with_norms`.
         """
         unshared = {name for name, role in self._roles.items() if role == _SECOND_ONLY}
-        tree = build_tree(self.second, [without(patch.projector, unshared) for patch in seconds])
+        tree = build_tree(
+            self.second, [without_variables(patch.projector, unshared) for patch in seconds]
+        )
         first_norms, second_norms = (
             gross_norms(side) if with_norms else [0.0] * len(side) for side in (firsts, seconds)
         )
@@ -88,7 +90,7 @@ class ContractionPlan:
 
     def output_region(self, pair: PatchPair) -> Projector:
         """The region of the result to which a pair contributes."""
-        return without(pair.projector, self.summed) if self.summed else pair.projector
+        return without_variables(pair.projector, self.summed) if self.summed else pair.projector
 
     def restrict(self, pair: PatchPair, region: Projector) -> PatchPair:
         """The parts of two patches that meet each other and contribute to a `region`."""

@@ -14,14 +14,14 @@ import numpy as np
 
 from ..._budget.approximate import approximate_overlay
 from ..._budget.target import Result, Target
-from ..._grid.grid import describe
+from ..._grid.grid import describe_grid
 from ..._grid.projector import Projector
 from ..._interpolative.sampled import estimate_norms
 from ..._linalg.backend import cast, dtype_of, known_values
 from ..._linalg.norms import LARGEST, RMS
 from ..._patches.layout import relayout_patches
 from ..._patches.packing import pack_projectors
-from ..._patches.patch import Patch, paired, primed
+from ..._patches.patch import Patch, primed, row_variables
 from ..._patches.patched_tt import PatchedTT, QuimbForm, names_for
 from ..._patches.scale import factor_out_scale
 from ..._quimb.compress import compression_methods
@@ -30,7 +30,7 @@ from ..._sampling.oracle import TrainOracle, in_double
 from ..._tt.product import right_end
 from ..._util.errors import warn
 from ..exact import rename, transpose
-from ..linear import compress, with_care, with_rows
+from ..linear import compress, with_care, with_unprimed_rows
 from ..operands import as_patched_tt, promoted, restore_result_scale, silent_if_zero
 from ..scalars import sum_of_numbers
 from .plan import ContractionPlan, PatchPair
@@ -60,18 +60,18 @@ def contract(
         lambda: {
             "pointwise": target.pointwise,
             "operation": "contract",
-            "grids": [describe(first.grid), describe(second.grid)],
+            "grids": [describe_grid(first.grid), describe_grid(second.grid)],
             "over": sorted(over),
             "rtol": target.rtol,
             "max_bond": target.max_bond,
             "method": method,
-            "operands": [fingerprint(first), fingerprint(second)],
+            "operands": [operand_digest(first), operand_digest(second)],
         }
     ):
         return _patched_contraction(first, second, over, target, method)
 
 
-def fingerprint(operand: PatchedTT) -> tuple[str, float]:
+def operand_digest(operand: PatchedTT) -> tuple[str, float]:
     """What a checkpoint recognises an operand by: a digest of its patches, and its tolerance."""
     fixed = pack_projectors(operand.grid, [patch.projector for patch in operand.patches])
     cores = (core for patch in operand.patches for core in patch.cores)
@@ -102,7 +102,9 @@ def _patched_contraction(
     result = restore_result_scale(result._replace(patches=patches), exponent, first.dtype)
     form = _form_of_product(first, second, plan.final.names)
     changes = {"grid": plan.final, "rtol": target.rtol, "form": form}
-    product = with_rows(as_patched_tt(first, result, [first, second], target, start, **changes))
+    product = with_unprimed_rows(
+        as_patched_tt(first, result, [first, second], target, start, **changes)
+    )
     # A long sum often vanishes by symmetry. With a sparse factor, a difference has lost its digits.
     if product.patches or not product.warning or _is_sparse(firsts) or _is_sparse(seconds):
         return product
@@ -198,7 +200,7 @@ def rows_and_columns(operator: PatchedTT) -> tuple[list[str], list[str]]:
                 f"cannot tell the rows from the columns among {names}: name them, with "
                 "contract(..., over=...), rename or substitute"
             )
-        row_names, unprimed = frozenset(names[: len(names) // 2]), paired(operator.grid)
+        row_names, unprimed = frozenset(names[: len(names) // 2]), row_variables(operator.grid)
         if 2 * len(unprimed) == len(names) and any({n, primed(n)} <= row_names for n in unprimed):
             row_names = frozenset(unprimed)
     rows = [name for name in names if name in row_names]

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ..._budget.approximate import approximate
 from ..._budget.problem import TILE_POINTS, tiles
 from ..._budget.target import Result, Target
-from ..._grid.affine import signs_after
+from ..._grid.affine import boundary_factors
 from ..._grid.projector import Projector
 from ..._linalg.backend import frobenius_norm
 from ..._linalg.norms import norms_of_values
@@ -84,7 +84,7 @@ def _by_difference(
     count = kernel.shape[axis]
     unwrapped = differences * position.slope + position.offset
     places = (unwrapped % count).astype(np.int64)
-    signs = signs_after(unwrapped // count, position.beyond)
+    signs = boundary_factors(unwrapped // count, position.beyond)
     signs[length : length + 1] = 0  # No two points are that far apart.
     result = kernel if np.array_equal(places, np.arange(count)) else kernel.take(places, axis)
     result *= np.expand_dims(signs, tuple(range(1, kernel.ndim - axis)))

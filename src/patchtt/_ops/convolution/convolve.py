@@ -23,7 +23,7 @@ from ..._patches.patched_tt import PatchedTT, with_patches
 from ..._patches.scale import factor_out_scale
 from ..._tt.cores import max_bond, num_params
 from ..._util.routes import Route, take_cheapest_route
-from ..calculus.substitution import exactly
+from ..calculus.substitution import substitute_exactly
 from ..contraction.products import contract
 from ..exact import rename
 from ..operands import as_patched_tt, promoted, restore_result_scale, silent_if_zero
@@ -107,7 +107,7 @@ def _convolve_by_toeplitz(problem: Convolution, target: Target) -> Result:
     for name, (slope, offset, beyond) in positions.items():
         rows[name] = AffineRow({name: slope, summed[name]: -slope}, offset, beyond)
     pointwise = target._replace(max_bond="auto", truncation=PointwiseTruncation())
-    matrix = exactly(kernel, matrix_grid, rows, pointwise)
+    matrix = substitute_exactly(kernel, matrix_grid, rows, pointwise)
     if matrix.failure:
         return Result([], math.inf, matrix.failure)
     product = contract(matrix, rename(first, summed), list(summed.values()), target)

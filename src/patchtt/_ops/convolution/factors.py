@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from ..._grid.chain import chain_of, sqrt_count
 from ..._grid.digit_grid import Digit, DigitGrid, subgrid
-from ..._grid.projector import compatible, without
+from ..._grid.projector import compatible, without_variables
 from ..._grid.variables import Integers
 from ..._linalg.backend import frobenius_norm
 from ..._linalg.dense import left_singular, qr, qr_triangle, svd
@@ -162,7 +162,7 @@ def _separated(grid: DigitGrid, patch: Patch, leading: str | None) -> _Term:
     positions = (chain.every(range(count)) + chain.coding.origin(fixed))[0]
     matrix = fuse(patch.cores[:count])[0] if count else np.ones((1, 1))
     cores = patch.cores[count:] or [np.ones((1, 1, 1))]
-    return _Term(positions, matrix, Patch(without(patch.projector, [leading]), cores))
+    return _Term(positions, matrix, Patch(without_variables(patch.projector, [leading]), cores))
 
 
 def _triangular_factor(cores: Cores) -> NDArray[Any]:

@@ -129,7 +129,7 @@ def _steepest_points(fn: Callable[..., Any], operands: Sequence[PatchedTT]) -> C
 
     points = codes[:, np.argsort(-slopes(values), kind="stable")[:4]]
     for _ in range(_MAX_ASCENT_STEPS):
-        trials = [coding.carried(point[:, None] + steps) for point in points.T]
+        trials = [coding.normalised_sums(point[:, None] + steps) for point in points.T]
         ends = np.cumsum([trial.shape[1] for trial in trials[:-1]])
         heights = np.split(slopes(_values(operands, np.hstack(trials))), ends)
         if not any(height.max() > _MIN_RISE * height[0] for height in heights):
@@ -143,7 +143,7 @@ def _points_around(grid: DigitGrid, poles: Codes) -> Codes:
     coding = coding_of(grid)
     digits = [digit for digit in coding.places if grid.weight(digit) >= _MIN_POLE_DISTANCE]
     steps = np.hstack([poles[:, :0], *(coding.origin({digit: 1}) for digit in digits)])
-    return coding.carried(all_pairs(poles, np.hstack([steps, -steps])))
+    return coding.normalised_sums(all_pairs(poles, np.hstack([steps, -steps])))
 
 
 def _noise_at(

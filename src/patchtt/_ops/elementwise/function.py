@@ -61,7 +61,7 @@ def elementwise(
         operands = list(map(off_host, operands))
         target = target._replace(tracked=True)
     elif host:
-        fn = host.calling(fn, operands[0].dtype)
+        fn = host.as_numpy_function(fn, operands[0].dtype)
 
     least = least_scale(target.rtol)
     are_faint = [not target.tracked and diagnostics.is_faint(op, least) for op in operands]
@@ -160,5 +160,5 @@ def _on_regions(
         if not is_ours and patches and num_points > LARGEST_DENSE and not result.patches:
             warning = _ALL_ZERO
     for usage in result.usages or (problem.function.usage for problem in problems):
-        function.absorb(usage)
+        function.add_statistics(usage)
     return result, function, warning

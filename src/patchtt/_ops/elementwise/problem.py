@@ -230,7 +230,7 @@ class ElementwiseProblem(ExplicitProblem):
     @cached_property
     def _tci(self) -> UniformTCI:
         tci = UniformTCI(self.function, self.grid, self.projector, self.trains)
-        tci.sampler.minds_thin = self.on_subgrid_feature is OnSubgridFeature.RAISE
+        tci.sampler.raises_on_subgrid_feature = self.on_subgrid_feature is OnSubgridFeature.RAISE
         return tci
 
     @cached_property

@@ -39,7 +39,7 @@ from ..._search.ascent import errors_at
 from ..._search.global_pivots import SEARCH_MARGIN, GlobalPivotFinder
 from ..._search.walks import fresh_count, fresh_points
 from ..._tci.of_trains import TrainSampler
-from ..._tci.sweep import MAX_EFFORT, SweepResult, TCILimits
+from ..._tci.sweep import MAX_ROUNDS, SweepResult, TCILimits
 from ..._tci.tci import LARGEST_DENSE, TCIResult, TCIStatus, Tolerance, draft_sweep, tci
 from ..._tt.cores import Cores, max_bond, num_params, to_dense, zeros
 from ..._tt.index_sets import train_pivots
@@ -100,14 +100,16 @@ class UniformTCI:
         self.max_bond = _MAX_BOND_GROWTH * max(_SMALL_BOND, *map(max_bond, trains))
         affordable = _EFFORT_TIMES_PARAMS // sum(map(num_params, trains))
         #: The most rounds of a search for errors.
-        self.effort = min(max(affordable, _MIN_EFFORT), MAX_EFFORT)
+        self.max_rounds = min(max(affordable, _MIN_EFFORT), MAX_ROUNDS)
 
-    def interpolate(self, atol: float, cap: float, mendable: float = math.inf) -> TCIResult | None:
+    def interpolate(
+        self, atol: float, cap: float, max_excess: float = math.inf
+    ) -> TCIResult | None:
         """A train within `atol` at each point, or None if a bond passes `cap` or the sweeps stall.
 
-        An error of over `mendable` times the tolerance counts as a stall.
+        An error of over `max_excess` times the tolerance counts as a stall.
         """
-        limits = self._limits(cap)._replace(every_point=self._is_small_grid, mendable=mendable)
+        limits = self._limits(cap)._replace(every_point=self._is_small_grid, max_excess=max_excess)
         tolerance, rng = Tolerance(self.noise, atol), np.random.default_rng(1)
         # The operands' joint pivots let the first sweep see their narrow features.
         columns = [suffixes.codes for suffixes in self.sampler.joint.rights]
@@ -122,12 +124,14 @@ class UniformTCI:
     def draft(self, rtol: float, atol: float, cap: float, retry: int = 0) -> SweepResult:
         """One quick sweep, whose error is not known. Each `retry` takes twice the columns."""
         # A draft answers for the typical point only, so it starts from half the usual columns.
-        limits = self._limits(cap)._replace(care=2.0 ** (retry - 1))
+        limits = self._limits(cap)._replace(column_factor=2.0 ** (retry - 1))
         tolerance, rng = Tolerance(max(rtol, self.noise), atol), np.random.default_rng(retry)
         return draft_sweep(self.sampler, self.seeds, tolerance, limits, rng)
 
     def _limits(self, cap: float) -> TCILimits:
-        return TCILimits(int(min(cap, _MAX_BLOCK_ENTRIES)), _MAX_BLOCK_ENTRIES, effort=self.effort)
+        return TCILimits(
+            int(min(cap, _MAX_BLOCK_ENTRIES)), _MAX_BLOCK_ENTRIES, max_rounds=self.max_rounds
+        )
 
     @property
     def typical(self) -> Samples:
@@ -149,7 +153,7 @@ class UniformTCI:
         for cores in trains:
             count = np.clip(fresh_count(cores), least, _MAX_SEED_POINTS)
             points.append(fresh_points(chain, cores, count, rng))
-        survey = int(self._volume * _SURVEY_POINTS_PER_EFFORT * self.effort)
+        survey = int(self._volume * _SURVEY_POINTS_PER_EFFORT * self.max_rounds)
         uniform = uniform_points(chain, _TYPICAL_POINTS + survey, rng)
         samples = self.sampler.points(np.hstack([uniform, *points]))
         return samples.take(np.s_[:_TYPICAL_POINTS]), samples.take(np.s_[_TYPICAL_POINTS:])
@@ -253,7 +257,7 @@ class _Checker:
     def __init__(self, uniform: UniformTCI, allowed: RegionAllowance) -> None:
         self._uniform, self._allowed = uniform, allowed
         self._rng = np.random.default_rng(1)
-        self._finder = GlobalPivotFinder(uniform.sampler, self._rng, 1, uniform.effort)
+        self._finder = GlobalPivotFinder(uniform.sampler, self._rng, 1, uniform.max_rounds)
 
     def __call__(self, sweep: TruncationSweep) -> Check:
         chain, seeds = self._uniform.sampler.chain, self._uniform.seeds
@@ -280,7 +284,7 @@ def lacks_a_peak(uniform: UniformTCI, fit: PointwiseFit, allowed: RegionAllowanc
 
     Such a peak may have been too narrow to count in the Frobenius norm, but also never seen.
     """
-    chain, summits = uniform.sampler.chain, uniform.sampler.summits
+    chain, summits = uniform.sampler.chain, uniform.sampler.threshold_candidates
     errors = errors_at(chain, fit.cores or zeros(chain.dims), summits).sizes
     rtol = allowed(fit.sizes)[RMS] / (fit.sizes[RMS] or 1.0)
     return bool((errors > np.maximum(abs(summits.values) / 2, rtol * fit.sizes[LARGEST])).any())

@@ -24,7 +24,7 @@ from ..._budget.problem import SumProblem
 from ..._budget.target import Target
 from ..._budget.truncation import PointwiseTruncation, SVDTruncation
 from ..._grid.digit_grid import DigitGrid
-from ..._grid.projector import Projector, without
+from ..._grid.projector import Projector, without_variables
 from ..._patches.layout import relayout_patches
 from ..._patches.patch import restrict
 from ..._patches.patched_tt import PatchedTT, with_patches
@@ -143,7 +143,7 @@ def _join_along(source: PatchedTT, names: Sequence[str], target: Target) -> Patc
     def sum_on(region: Projector, members: Sequence[int]) -> SumProblem:
         return SumProblem(grid, region, [restrict(grid, patches[k], region) for k in members])
 
-    regions = (without(patch.projector, names) for patch in patches)
+    regions = (without_variables(patch.projector, names) for patch in patches)
     result = approximate_overlay(grid, regions, sum_on, target)
     result = restore_result_scale(result, exponent, source.dtype)
     return as_patched_tt(source, result, [], target, start)

@@ -34,15 +34,15 @@ def test_orders(order, expected):
 def split_the_corner(task):
     digits = next_digits(parse_order("sequential", GRID), GRID, task.projector)
     if any(task.projector.values()) or not digits:
-        return Outcome(note=volume_fraction(GRID, task.projector))
+        return Outcome(report=volume_fraction(GRID, task.projector))
     children = [Task(child, None) for child in split(GRID, task.projector, digits)]
-    return Outcome(note=0, children=children, params=100)
+    return Outcome(report=0, children=children, params=100)
 
 
 def test_the_finished_regions_cover_the_grid():
     root, limits = Task(Projector(), None), SizeLimits(10**6, 10**6)
     notes = []
-    refine(GRID, [root], split_the_corner, lambda o: notes.append(o.note), limits, Execution())
+    refine(GRID, [root], split_the_corner, lambda o: notes.append(o.report), limits, Execution())
     assert len(notes) == 1 + 6 + 6 + 2
     assert sum(notes) == pytest.approx(1)
 

@@ -119,8 +119,8 @@ def cgroup(request, tmp_path, monkeypatch):
     job = tmp_path / ("memory/job" if is_old else "job")
     (job / "step").mkdir(parents=True)
     (tmp_path / "own").write_text("3:cpu:/\n4:memory:/job/step\n" if is_old else "0::/job/step\n")
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_PROCESS_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
     limit, use = ("limit_in_bytes", "usage_in_bytes") if is_old else ("max", "current")
     (job / "step" / f"memory.{limit}").write_text(str(2**63 - 4096) if is_old else "max")
 

@@ -169,7 +169,7 @@ def test_the_caller_takes_the_jobs_that_no_thread_has():
         own, failing = pool.submit(threading.get_ident), pool.submit(divmod, 1, 0)
         withdrawn = pool.submit(pytest.fail)
         withdrawn.cancel()
-        assert [pool.help() for _ in range(4)] == [True, True, True, False]
+        assert [pool.run_next_job() for _ in range(4)] == [True, True, True, False]
         released.set()
     assert first.result() and own.result() == threading.get_ident()
     assert isinstance(failing.exception(), ZeroDivisionError)
