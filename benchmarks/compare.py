@@ -12,7 +12,6 @@ import functools
 import io
 import json
 import os
-import resource
 import subprocess
 import sys
 import tarfile
@@ -25,7 +24,7 @@ import references as ref
 from functions import chirp, four_cusps, four_gaussians, oscillating_gaussians, square, zone
 from functions import green as real_green
 from growth import blocks
-from measure import MEMORY_CAP, Table
+from measure import Table, cap_memory
 from operations import dyson, green, lattice_green
 
 import patchtt as ptt
@@ -140,7 +139,7 @@ JOBS = {
 
 def serve(folder):
     """Run each job that is named on the standard input, and print its time and its parameters."""
-    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
+    cap_memory()
     for line in sys.stdin:
         name, call = JOBS[line.rstrip("\n")]
         path = Path(folder) / name

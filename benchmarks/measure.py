@@ -8,6 +8,12 @@ from typing import Any, NamedTuple
 MEMORY_CAP = 12 * 2**30
 
 
+def cap_memory():
+    """Limit this process to `MEMORY_CAP`, unless it has a lower limit already."""
+    if not 0 <= resource.getrlimit(resource.RLIMIT_AS)[0] <= MEMORY_CAP:
+        resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
+
+
 class Run(NamedTuple):
     """A time with `finished` false is a lower bound."""
 
@@ -27,8 +33,7 @@ def measure(job, inspect=lambda result: None, *, repeats=1, timeout=600.0):
     """
 
     def child(pipe):
-        if not 0 <= resource.getrlimit(resource.RLIMIT_AS)[0] <= MEMORY_CAP:
-            resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
+        cap_memory()
         times = []
         for _ in range(repeats):
             start = time.perf_counter()

@@ -15,11 +15,10 @@ from pathlib import Path
 import numpy as np
 import psutil
 import references as ref
-from measure import MEMORY_CAP, Table
+from measure import Table, cap_memory
 from threadpoolctl import threadpool_limits
 
 import patchtt as ptt
-from patchtt._util.routes import force_route
 
 TRIES = 4
 SIGMA = complex(os.environ.get("SIGMA", 0.3 - 0.01j))
@@ -75,6 +74,9 @@ OPERANDS = {
 
 
 def by_trains(F):
+    # compare.py imports this module under earlier commits, which may lack the routes.
+    from patchtt._util.routes import force_route  # noqa: PLC0415
+
     with force_route("fft", "trains"):
         return ptt.fft(F)
 
@@ -113,7 +115,7 @@ def stolen():
 
 def child(path, name, backend="numpy", kept=None):
     """Time one call, after the same on a small function has loaded its kernels."""
-    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
+    cap_memory()
     if name in OPERANDS:
         made = OPERANDS[name]()
         Path(path).mkdir()
