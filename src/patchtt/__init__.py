@@ -1,12 +1,18 @@
 """Adaptive patching for tensor trains, as a plugin for quimb."""
 
 from . import operators
-from ._api.collection import PatchCollection
-from ._api.create import coordinate, from_dense, from_quimb, load, load_itensors, save_itensors
+from ._api.collection import (
+    PatchCollection,
+    coordinate,
+    from_dense,
+    from_quimb,
+    load,
+    load_itensors,
+    save_itensors,
+)
 from ._api.interpolate import interpolate
-from ._api.operations import add, contract, elementwise, multiply
+from ._api.operations import add, contract, convolve, elementwise, fft, ifft, multiply
 from ._api.solve import solve
-from ._api.transforms import convolve, fft, ifft
 from ._grid.axes import Interval, Nodes
 from ._grid.grid import Grid
 from ._grid.symmetry import Symmetry

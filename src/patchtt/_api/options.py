@@ -43,8 +43,7 @@ Workers: TypeAlias = int | Executor | Any | None
 # The default sizes of a result at which a call gives up, before it fills the memory.
 MAX_PARAMS = 10**8
 MAX_PATCHES = 10**5
-#: Whatever those are, a result may by default be this many times as large as its operands.
-GROWTH = 4
+GROWTH = 4  # In any case, a result may by default be this many times as large as its operands.
 _BOUNDARY_FACTORS = {"zero": 0, "wrap": 1, "antiperiodic": -1}
 
 
@@ -60,7 +59,7 @@ def target(
     checkpoint: PathLike | None = None,
 ) -> Target:
     """The target of an operation on the `operands`, from options as `contract` documents them."""
-    how = execution(operands[0].shown_backend, progbar, executor, checkpoint)
+    how_to_run = execution(operands[0].shown_backend, progbar, executor, checkpoint)
     limits = size_limits(max_params, max_patches, operands)
     if rtol is None:
         rtol = max(operand.rtol for operand in operands)
@@ -70,7 +69,7 @@ def target(
         tolerance(rtol, "rtol"),
         bond_cap(max_bond),
         limits,
-        execution=how,
+        execution=how_to_run,
         truncation=PointwiseTruncation() if flag(pointwise) else SVDTruncation(),
         tracked=any(op.backend != "numpy" and any_tracked(op.patches) for op in operands),
     )

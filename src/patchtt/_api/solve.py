@@ -15,11 +15,8 @@ from .._solve.solve import solve as solve_system
 from .._util.files import PathLike
 from .._util.threads import public_call
 from . import options
-from .collection import PatchCollection
-from .create import from_quimb
+from .collection import PatchCollection, from_quimb
 from .options import Train, Workers
-
-_DEFAULT_RTOL = 1e-8  # For exact operands, since no iterative solution is exact.
 
 
 @public_call
@@ -81,7 +78,7 @@ def solve(
     matrix, system = equation.matched(A._tt, rhs, rows, cols)
     guess = None if x0 is None else _checked_guess(b._operand(x0), rhs, matrix)
     if rtol is None:
-        rtol = max(matrix.rtol, rhs.rtol) or _DEFAULT_RTOL
+        rtol = max(matrix.rtol, rhs.rtol) or 1e-8  # No iterative solution is exact.
     settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor, checkpoint
     target = options.target([matrix, rhs], *settings)
     if target.tracked:

@@ -27,7 +27,6 @@ from .._linalg.backend import (
     dtype_of,
     host_for,
     known_values,
-    read_only,
     storage_dtype,
     to_backend,
 )
@@ -105,9 +104,8 @@ def select(source: PatchedTT, chosen: Mapping[str, Any], *, by_position: bool) -
     if len(chosen) == len(grid.names):
         return values_at(source, codes, ())
     fixed = {digit: int(coding.values(codes, digit, np.arange(1))[0]) for digit in coding.places}
-    patches = [
-        Patch(without_variables(p, chosen), cores) for p, cores in patches_within(source, fixed)
-    ]
+    parts = patches_within(source, fixed)
+    patches = [Patch(without_variables(p, chosen), cores) for p, cores in parts]
     return with_patches(source, patches, grid=grid.without(chosen), form=source.form.as_state())
 
 
@@ -153,7 +151,7 @@ def rename(source: PatchedTT, names: Mapping[str, str]) -> PatchedTT:
     ]
     form = source.form
     if form.rows is not None:
-        form = replace(form, rows=frozenset(names.get(name, name) for name in form.rows))
+        form = form.as_operator([names.get(name, name) for name in form.rows])
     spectral = frozenset(names.get(name, name) for name in source.spectral)
     return with_patches(source, patches, grid=grid, form=form, spectral=spectral)
 
@@ -201,11 +199,6 @@ def _balanced_for(dtype: np.dtype[Any], grid: DigitGrid, patch: Patch) -> Patch:
     if log_rms >= limit:
         raise ValueError(f"the values overflow {dtype}")
     return Patch(patch.projector, balance_scale(patch.cores, scale))
-
-
-def params(source: PatchedTT) -> list[list[Array]]:
-    """The cores of each patch as the user gets them, read-only where the backend allows."""
-    return [[source.shown(read_only(core)) for core in patch.cores] for patch in source.patches]
 
 
 def with_params(source: PatchedTT, new: Sequence[Sequence[Array]]) -> PatchedTT:

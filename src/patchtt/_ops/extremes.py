@@ -26,8 +26,6 @@ from .exact import patches_within, rescaled_in_numpy
 
 _MAX_POINTS_COMPARED = 2**22  # The documentation of `max` promises this.
 _WIDE_SEARCH_WORK = 5 * 10**9  # The multiplications of all wide searches together.
-_MIN_BEAM_WIDTH = 2**6  # Even beyond that work, a wide search is wider than a narrow one.
-_MAX_BEAM_WIDTH = 2**15  # This bounds the memory.
 _NARROW_SHORTFALL = 0.25  # A narrow search may miss a patch's top by this share of its range.
 
 
@@ -60,7 +58,8 @@ def _by_beam_search(grid: DigitGrid, patches: Sequence[Patch]) -> Codes:
     rivals = [k for k, hope in enumerate(hopes) if hope > best]
     cores = [core for k in rivals for core in patches[k].cores]
     work_per_prefix = sum(core.shape[1] * (core.shape[2] + 20) ** 2 for core in cores)
-    width = min(max(_WIDE_SEARCH_WORK // (work_per_prefix + 1), _MIN_BEAM_WIDTH), _MAX_BEAM_WIDTH)
+    # Whatever the work, the beam is wider than a narrow one, and its memory is bounded.
+    width = min(max(_WIDE_SEARCH_WORK // (work_per_prefix + 1), 2**6), 2**15)
     wide = parallel_map(lambda k: beam_maximum(patches[k].cores, width), rivals)
     for k, top in zip(rivals, wide, strict=True):
         if top.value > found[k].value:

@@ -46,7 +46,7 @@ _REPEATED_OFF_DIAGONAL = (
 def add(first: PatchedTT, second: PatchedTT, target: Target) -> PatchedTT:
     """The sum on the joint grid. Patches that cancel exactly, as in ``F - F``, leave nothing."""
     start = time.perf_counter()
-    operands, target = with_care(_terms_on_joint_grid(first, second, target), target, compress)
+    operands, target = with_care(_terms_on_joint_grid(first, second, target), target)
     first, second = operands
     terms = [*first.patches, *second.patches]
     if not target.tracked:
@@ -54,9 +54,8 @@ def add(first: PatchedTT, second: PatchedTT, target: Target) -> PatchedTT:
         cancelled = {p for p, cores in first.patches if p in others and _cancel(cores, others[p])}
         terms = [term for term in terms if term.projector not in cancelled]
     result = add_up(first.grid, terms, target, first.dtype)
-    return with_unprimed_rows(
-        as_patched_tt(first, result, operands, target, start, rtol=target.rtol)
-    )
+    total = as_patched_tt(first, result, operands, target, start, rtol=target.rtol)
+    return with_unprimed_rows(total)
 
 
 def _cancel(first: Cores, second: Cores) -> bool:
@@ -214,11 +213,7 @@ def _swap_digits(
     return result, truncation.relative(Norms.of_disjoint(errors), size)
 
 
-def with_care(
-    operands: Sequence[PatchedTT],
-    target: Target,
-    compress: Callable[[PatchedTT, Target], PatchedTT],
-) -> tuple[Sequence[PatchedTT], Target]:
+def with_care(operands: Sequence[PatchedTT], target: Target) -> tuple[Sequence[PatchedTT], Target]:
     """The operands and the target of a sum or a product, for the highest `Care` among them.
 
     For an exact result each operand becomes one train, since a later join would round it.

@@ -29,7 +29,6 @@ FAR = 10
 NO_DIGIT = 0.1
 #: A tolerance below this comes from functions of exact operands, or asks for as much.
 NEARLY_EXACT = 1e-11
-_FEW_DIGITS = 1e-3  # An rtol of 0 allows any rounding error that leaves a few digits.
 
 
 def promoted(operands: Sequence[PatchedTT]) -> list[PatchedTT]:
@@ -88,9 +87,8 @@ def on_joint_grid(operands: Sequence[PatchedTT], target: Target) -> list[Patched
         part = subgrid(grid, operand.grid.names)
         moved = relayout_patches(operand.grid, operand.readable, part, pointwise=target.pointwise)
         patches = [widen(grid, patch, patch.projector, part) for patch in moved]
-        result.append(
-            with_patches(operand, patches, grid=grid, form=form or operand.form.as_state())
-        )
+        its_form = form or operand.form.as_state()
+        result.append(with_patches(operand, patches, grid=grid, form=its_form))
     return result
 
 
@@ -148,9 +146,10 @@ def rounding_level(rtol: float, eps: float) -> float:
     """The relative error that rounding alone may cause without a warning, at a precision `eps`.
 
     Any operation may lose some rounding units. They count only if `rtol` is very far below them.
+    An `rtol` of 0 allows any rounding error that leaves three digits.
     """
     ordinary_loss = (300 if _is_single(eps) else 10_000) * eps
-    return min(ordinary_loss, FAR**4 * rtol) if rtol else _FEW_DIGITS
+    return min(ordinary_loss, FAR**4 * rtol) if rtol else 1e-3
 
 
 def _is_single(eps: float) -> bool:

@@ -75,9 +75,8 @@ def reflect(source: PatchedTT, names: Sequence[str]) -> PatchedTT:
 def flip(source: PatchedTT, names: Sequence[str]) -> PatchedTT:
     """Reverse the variables `names`. This reverses each digit by itself, with no borrow."""
     motion = mirror(source.grid, *names)
-    return with_patches(
-        source, [patch_image(source.grid, patch, motion) for patch in source.patches]
-    )
+    patches = [patch_image(source.grid, patch, motion) for patch in source.patches]
+    return with_patches(source, patches)
 
 
 def _permute(source: PatchedTT, subtraction: _Subtraction, is_again: bool) -> PatchedTT:
@@ -135,9 +134,8 @@ def _patch_mover(grid: DigitGrid, subtraction: _Subtraction) -> Callable[[Patch]
         axes = sorted(range(len(held)), key=lambda axis: (held[axis][0] == name, held[axis]))
         shape = [grid.radix(digit) for digit in held]
         # The site's index for each value of the other variables' digits, and of this one's.
-        index = (
-            np.arange(math.prod(shape)).reshape(shape).transpose(axes).reshape(-1, radices[step])
-        )
+        by_digit = np.arange(math.prod(shape)).reshape(shape)
+        index = by_digit.transpose(axes).reshape(-1, radices[step])
         others, new = np.divmod(index.argsort(axis=None), radices[step])
         old, _ = subtract(step, np.array(automaton.states[step])[:, None])
         return index[others, old[:, new]], automaton.core(step)[:, new]

@@ -104,8 +104,7 @@ class Arithmetic(Base):
         return self * -1
 
     def __add__(self, other: Any) -> Self:
-        operand = self._operand_or_none(other)
-        if operand is None:
+        if (operand := self._operand_or_none(other)) is None:
             source, number = self._with_scalar(other)
             if number is None:
                 return NotImplemented
@@ -148,8 +147,7 @@ class Arithmetic(Base):
         if getattr(exponent, "ndim", None) == 0 and is_tracked(exponent):
             source, number = self._with_scalar(exponent)
             return self._wrap(function.elementwise(lambda v: v**number, [source], self._target()))
-        power = as_scalar(exponent, None)
-        if power is None:
+        if (power := as_scalar(exponent, None)) is None:
             return NotImplemented
         if power == 0:
             return self._wrap(exact.ones_like(self._tt))
@@ -161,8 +159,7 @@ class Arithmetic(Base):
         return self._elementwise(lambda values: values**power)
 
     def __matmul__(self, other: Any) -> Self | Any:
-        operand = self._operand_or_none(other)
-        if operand is None:
+        if (operand := self._operand_or_none(other)) is None:
             return NotImplemented
         shared = [name for name in self._grid.names if name in operand.grid.names]
         products.check_matmul(self._tt, operand, shared)

@@ -32,8 +32,7 @@ class Base:
         if not isinstance(result, PatchedTT):
             return result
         collection: Any = cls.__new__(cls)
-        result = on_host(result)
-        collection._tt = result
+        collection._tt = result = on_host(result)
         if result.failure or result.warning:
             collection._tt = replace(result, failure=None, warning=None)
         if result.failure:

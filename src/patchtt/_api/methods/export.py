@@ -1,24 +1,32 @@
-"""The methods that hand a collection to quimb, to a file or to another array library."""
+"""The methods that hand a collection to quimb, a file, another array library or the screen."""
 
 import copy
 import operator
-from collections.abc import Iterator, Sequence
-from typing import Any, Self, overload
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, Self, overload
 
 from ..._budget.target import Target
 from ..._io import collection
-from ..._ops import exact, quimb_objects
+from ..._linalg.backend import read_only
+from ..._ops import exact, extremes, quimb_objects
+from ..._ops.fourier.spectrum import centred, is_crowded
+from ..._plots import draw, view
 from ..._quimb import convert
+from ..._util.display import table
 from ..._util.files import PathLike, as_path
 from ..._util.threads import public_methods
 from .. import options
 from ..options import MatrixProductOperator, MatrixProductState, Train
 from .base import Base
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 @public_methods
 class Export(Base):
-    """Patches as quimb objects, files, backends, and the cores as parameters."""
+    """Patches as quimb objects, files, backends, the cores as parameters, and pictures."""
 
     def __iter__(self) -> Iterator[Train]:
         return (self[k] for k in range(len(self)))
@@ -90,7 +98,7 @@ class Export(Base):
 
     def get_params(self) -> list[list[Any]]:
         """The cores of each patch, with axes (left, site, right). torch's are not copies."""
-        return exact.params(self._tt)
+        return [[self._tt.shown(read_only(core)) for core in p.cores] for p in self._tt.patches]
 
     def set_params(self, params: Sequence[Sequence[Any]]) -> None:
         """Replace the cores by others of the same shapes. No other call changes a collection.
@@ -98,3 +106,94 @@ class Export(Base):
         numpy arrays are copied. Others are kept as they are, so that gradients reach them.
         """
         self._tt = exact.with_params(self._tt, params)
+
+    # Text, tables and pictures. Each picture returns its matplotlib axes.
+
+    def __repr__(self) -> str:
+        return (
+            f"PatchCollection(patches={len(self)}, max_bond={self.max_bond()}, "
+            f"num_params={self.num_params}, dtype={self.dtype}, "
+            f"{'' if self.report.converged else 'converged=False, '}grid={self.grid})"
+        )
+
+    def _repr_html_(self) -> str:
+        rows = [
+            ("patches", f"{len(self):,}"),
+            ("largest bond", self.max_bond()),
+            ("parameters", f"{self.num_params:,}"),
+            ("type", f"{self.dtype}, {self.backend}"),
+            ("rtol", f"{self.rtol:.2g}, {'pointwise' if self.pointwise else 'Frobenius'}"),
+        ]
+        return table("PatchCollection", rows) + self.grid._repr_html_() + self.report._repr_html_()
+
+    def plot(
+        self,
+        *names: str,
+        at: Mapping[str, Any] | None = None,
+        window: Mapping[str, Any] | None = None,
+        part: Literal["real", "imag", "abs", "angle"] | None = None,
+        outlines: bool = False,
+        spectrum: bool | None = None,
+        ax: "Axes | None" = None,
+        **style: Any,
+    ) -> "Axes":
+        """A line over one variable or a map over two.
+
+        A peak narrower than a pixel shows at its height, and a finer oscillation as its envelope.
+
+        Parameters
+        ----------
+        *names : str
+            The variables to show. By default, the first two that `at` leaves.
+        at : mapping, optional
+            The coordinates of the others. By default, the middle of each axis.
+        window : mapping, optional
+            A pair of coordinates for a variable that is shown, to zoom in.
+        part : str, optional
+            Of complex values. By default a map shows the real part, and a line both parts.
+        outlines : bool
+            Draw the edges of the patches.
+        spectrum : bool, optional
+            Show whole frequencies with 0 in the middle, zoomed in on those that matter. A `window`
+            is then in those. By default this is done for a result of `fft` that would otherwise be
+            squeezed into the ends of its axes.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+        **style
+            For matplotlib, such as `color` and `label` of a line, or `cmap` and `norm` of a map.
+        """
+        source = self._tt
+        shown = view.view_of(self._grid, names, at, None, (1, 1)).spans
+        frequencies = [span.variable.name for span in shown]
+        if spectrum is None:
+            frequencies = [name for name in frequencies if name in source.spectral and not window]
+        if frequencies and (spectrum is None or spectrum):
+            zoomed, windows = centred(source, frequencies)
+            if spectrum or is_crowded(source, windows):
+                source, window = zoomed, {**windows, **(window or {})}
+        pivots = partial(extremes.features_within, source)
+        return draw.values(source, pivots, names, at, window, part, outlines, ax, style)
+
+    def plot_patches(
+        self,
+        *names: str,
+        at: Mapping[str, Any] | None = None,
+        window: Mapping[str, Any] | None = None,
+        tree: bool = False,
+        ax: "Axes | None" = None,
+        **style: Any,
+    ) -> "Axes":
+        """The tiling, or the `tree` of splits, coloured by the largest bond of each patch.
+
+        The other options are as for `plot`. Regions that are zero stay blank. Patches that differ
+        only in digits finer than a pixel appear as a mixture of their colours.
+        """
+        if not tree:
+            return draw.tiling(self._tt, names, at, window, ax, style)
+        if names or at or window:
+            raise ValueError("the tree shows all patches, and takes no names, at or window")
+        return draw.tree(self._tt, ax, style)
+
+    def plot_bonds(self, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """The bonds along the chain, with one line for each patch, in a `style` of matplotlib's."""
+        return draw.bonds(self._tt, ax, style)

@@ -24,8 +24,6 @@ from ..options import target
 from .base import Base
 
 _MAX_IMPLICIT_POINTS = 2**27  # A larger dense array is made only if the user asks for it.
-
-_NEVER_ZERO = np.exp, np.exp2, np.power  # If one of these gives zero, it has underflowed.
 _UNDERFLOW = (
     "every sample of the result was zero. If it has a narrow peak, give the whole formula to "
     "interpolate, with a point on that in pivots."
@@ -77,9 +75,8 @@ class NumpyCalls(Base):
         """The `ufunc` of collections and numbers, by cross interpolation."""
         arguments = [x._tt if isinstance(x, Base) else x for x in operands]
         sources = [x._tt for x in operands if isinstance(x, Base)]
-        function = Ufunc.on(ufunc, arguments)
-        result = elementwise(function, sources, target(sources), is_ours=True)
-        if ufunc in _NEVER_ZERO and not result.patches:
+        result = elementwise(Ufunc.on(ufunc, arguments), sources, target(sources), is_ours=True)
+        if ufunc in (np.exp, np.exp2, np.power) and not result.patches:  # It has underflowed.
             result = replace(result, warning=_UNDERFLOW)
         return self._wrap(result)
 

@@ -30,7 +30,7 @@ from ..._sampling.oracle import TrainOracle, in_double
 from ..._tt.product import right_end
 from ..._util.errors import warn
 from ..exact import rename, transpose
-from ..linear import compress, with_care, with_unprimed_rows
+from ..linear import with_care, with_unprimed_rows
 from ..operands import as_patched_tt, promoted, restore_result_scale, silent_if_zero
 from ..scalars import sum_of_numbers
 from .plan import ContractionPlan, PatchPair
@@ -55,7 +55,7 @@ def contract(
         raise ValueError("method='cross' is for element-wise products, and cannot sum")
     first, second = promoted([first, second])
     if method == "auto" and (not over or (first.form.rows and second.form.rows)):
-        (first, second), target = with_care([first, second], target, compress)
+        (first, second), target = with_care([first, second], target)
     with target.execution.holding_checkpoint(
         lambda: {
             "pointwise": target.pointwise,
