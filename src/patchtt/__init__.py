@@ -13,9 +13,9 @@ from ._api.collection import (
 from ._api.interpolate import interpolate
 from ._api.operations import add, contract, convolve, elementwise, fft, ifft, multiply
 from ._api.solve import solve
-from ._grid.axes import Interval, Nodes
 from ._grid.grid import Grid
 from ._grid.symmetry import Symmetry
+from ._grid.variables import Interval, Nodes
 from ._util.errors import AccuracyWarning, ConvergenceError
 
 # isort: split

@@ -241,8 +241,7 @@ def _row_onto_nodes(form: AffineForm, variable: Listed, target: DigitGrid) -> Af
     nearest = variable.nearest_positions(images)
     if abs(points[nearest] - images).max() > 8 * float(_ROUNDING) * abs(points).max():
         return None
-    steps = set(np.diff(nearest).tolist()) or {0}
-    if len(steps) > 1:
+    step, *other_steps = set(np.diff(nearest).tolist()) or {0}
+    if other_steps:
         return None
-    (step,) = steps
     return AffineRow(dict.fromkeys(form.slopes, step) if step else {}, int(nearest[0]))

@@ -8,7 +8,7 @@ A partial point, such as a row or a column of a TCI pivot matrix, has zeros for 
 does not set. Points that set different digits combine by addition, with no carries. So the block of
 all pairs of a row and a column is one broadcast sum, and no array of digits is ever formed for it.
 
-`Coding` translates codes on one grid. The functions at the end read the points that a user passes.
+The functions at the end of the file read the points that a user passes.
 """
 
 import math

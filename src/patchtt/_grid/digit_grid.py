@@ -22,7 +22,7 @@ Digit: TypeAlias = tuple[str, int]
 Sites: TypeAlias = tuple[tuple[Digit, ...], ...]
 """A layout: the digits of each site. The last digit of a site runs fastest in its index."""
 
-NAMED_LAYOUTS = ("fused", "interleaved", "serial", "auto")
+_NAMED_LAYOUTS = ("fused", "interleaved", "serial", "auto")
 
 # A core grows with the dimension of its site, so these limit which digits share one.
 _MAX_FUSED_DIM = 16  # The layout "auto" fuses variables only into sites up to this dimension.
@@ -84,8 +84,8 @@ class DigitGrid:
         return self.sites == build_sites(name, self.variables.values())
 
     def layout_name(self) -> str | None:
-        """The first of the `NAMED_LAYOUTS` that this grid has, if it has any."""
-        return next(filter(self.has_layout, NAMED_LAYOUTS), None)
+        """The first of the `_NAMED_LAYOUTS` that this grid has, if it has any."""
+        return next(filter(self.has_layout, _NAMED_LAYOUTS), None)
 
     def with_sites(self, sites: Sites) -> "DigitGrid":
         """The same variables in another layout."""
@@ -146,7 +146,7 @@ class DigitGrid:
         """The grid without the variables `names`, on the sites that keep a digit."""
         variables = [v for name, v in self.variables.items() if name not in names]
         sites = (tuple(digit for digit in site if digit[0] not in names) for site in self.sites)
-        return DigitGrid(variables, tuple(site for site in sites if site))
+        return DigitGrid(variables, tuple(filter(None, sites)))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, DigitGrid):
@@ -166,7 +166,7 @@ def build_sites(layout: Any, variables: Collection[Variable]) -> Sites:
             return _automatic_sites(variables)
         if layout == "fused":
             return _by_scale(list(counts), counts)
-        if layout not in NAMED_LAYOUTS:
+        if layout not in _NAMED_LAYOUTS:
             raise ValueError(f"unknown layout {layout!r}: use {_FORMS}")
         layout = [tuple(counts)] if layout == "interleaved" else list(counts)
     if not isinstance(layout, Sequence):
@@ -230,11 +230,10 @@ def _by_scale(names: Sequence[str], counts: Mapping[str, int]) -> Sites:
 def _check_complete(sites: Sites, counts: Mapping[str, int]) -> None:
     """Reject a layout that does not hold each digit exactly once."""
     seen: set[Digit] = set()
-    for site in sites:
-        for digit in site:
-            if digit in seen:
-                raise ValueError(f"the layout repeats the digit {digit}")
-            seen.add(digit)
+    for digit in itertools.chain(*sites):
+        if digit in seen:
+            raise ValueError(f"the layout repeats the digit {digit}")
+        seen.add(digit)
     for name, count in counts.items():
         missing = [(name, k) for k in range(count) if (name, k) not in seen]
         if len(missing) == count:
@@ -249,8 +248,7 @@ def with_outputs(grid: DigitGrid, names: Sequence[str], shape: Sequence[int]) ->
     Their sites come first, so that the components of the function share the rest of the train.
     """
     outputs = [variable_for(name, range(n), None) for name, n in zip(names, shape, strict=True)]
-    counts = _digit_counts(outputs)
-    sites = [tuple((name, k) for k in range(count)) for name, count in counts.items()]
+    sites = [tuple((v.name, k) for k in range(len(v.radices))) for v in outputs]
     if math.prod(shape) <= _MAX_OUTPUT_DIM:
         sites = [tuple(digit for site in sites for digit in site)]
     return DigitGrid([*grid.variables.values(), *outputs], (*sites, *grid.sites))

@@ -1,7 +1,6 @@
 """`Grid`, the public face of a `DigitGrid`, and the description of a grid in files.
 
 Entry points unwrap a user's grid with `checked_grid`, and wrap a result's with `public_grid`.
-`describe_grid` and `grid_from_description` turn a grid into plain data for JSON, and back.
 """
 
 import math
@@ -13,17 +12,11 @@ from numpy.typing import NDArray
 from .._util.checks import whole_number
 from .._util.display import table
 from .._util.memory import require_memory
-from .axes import Interval, Nodes
 from .digit_grid import DigitGrid, build_sites, checked_name
-from .variables import Integers, Listed, Spaced, Variable, variable_for
+from .variables import Integers, Interval, Listed, Nodes, Spaced, Variable, variable_for
 
-# The keys of a variable in a file: those of every kind, of a range, of an interval and of nodes.
-_KEYS = (
-    {"name", "radices"}
-    | {"start", "step"}
-    | {"lower", "upper", "points", "width"}
-    | {"nodes", "weights"}
-)
+# The keys that describe a variable's axis in a file: of a range, an interval and nodes.
+_AXIS_KEYS = {"start", "step"} | {"lower", "upper", "points", "width"} | {"nodes", "weights"}
 
 
 class Grid:
@@ -98,9 +91,7 @@ class Grid:
         return variable.every_coordinate()
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Grid):
-            return NotImplemented
-        return self._digits == other._digits
+        return self._digits == other._digits if isinstance(other, Grid) else NotImplemented
 
     def __hash__(self) -> int:
         return hash(self._digits)
@@ -112,17 +103,14 @@ class Grid:
         ]
         if len(axes) > 6:
             axes = [*axes[:3], f"... {len(axes) - 4} more", axes[-1]]
-        return f"Grid({', '.join(axes)}, layout={self._layout_name}, sites={len(self.site_dims)})"
+        layout = self._digits.layout_name() or "custom"
+        return f"Grid({', '.join(axes)}, layout={layout}, sites={len(self.site_dims)})"
 
     def _repr_html_(self) -> str:
         rows = [(name, _axis_text(variable)) for name, variable in self._digits.variables.items()]
         points = math.log2(math.prod(self.shape))
-        layout = f"{self._layout_name}, {len(self.site_dims)} sites"
+        layout = f"{self._digits.layout_name() or 'custom'}, {len(self.site_dims)} sites"
         return table("Grid", [*rows, ("points", f"2^{points:.4g}"), ("layout", layout)])
-
-    @property
-    def _layout_name(self) -> str:
-        return self._digits.layout_name() or "custom"
 
 
 def checked_grid(grid: Any) -> DigitGrid:
@@ -182,7 +170,7 @@ def _variable_from(entry: Any) -> Variable:
     radices = tuple(whole_number(r, "a radix", 1) for r in entry["radices"])
     if not isinstance(name, str) or not radices:
         raise ValueError(f"the variable {name!r} needs a name and a digit")
-    if unknown := sorted(set(entry) - _KEYS):
+    if unknown := sorted(set(entry) - {"name", "radices"} - _AXIS_KEYS):
         # A new kind of axis must bring new keys, so that it is never misread as one of these.
         raise ValueError(f"{name!r} has a newer kind of axis, with {unknown}: upgrade patchtt")
     if "start" in entry:

@@ -143,8 +143,7 @@ def build_tree(grid: DigitGrid, projectors: Sequence[Projector], most: float = m
         groups: dict[int, list[int]] = {}
         for member in members:
             fixed = projectors[member].get(digit)
-            values = range(grid.radix(digit)) if fixed is None else [fixed]
-            for value in values:
+            for value in range(grid.radix(digit)) if fixed is None else [fixed]:
                 groups.setdefault(value, []).append(member)
         leaves += len(groups) - 1
         if leaves > most:

@@ -47,9 +47,8 @@ def parse_order(order: Any, grid: DigitGrid) -> SplitOrder:
     if not isinstance(order, Iterable):
         raise TypeError(f"order must be {_FORMS}; got {order!r}")
     entries = [order] if isinstance(order, tuple) and is_digit(order) else order
-    return SplitOrder(
-        (*(step for entry in entries for step in _steps_of(entry, grid)), *grid.sites)
-    )
+    steps = [step for entry in entries for step in _steps_of(entry, grid)]
+    return SplitOrder((*steps, *grid.sites))
 
 
 def _steps_of(entry: Any, grid: DigitGrid) -> Sites:

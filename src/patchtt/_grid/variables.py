@@ -1,7 +1,7 @@
-"""A variable: its digits, and the map between its positions and its coordinates.
+"""Axes and variables: their digits, and the map between positions and coordinates.
 
-There is a class for each kind of axis: `Integers` for a range, `Spaced` for an interval and
-`Listed` for `Nodes`. `variable_for` builds one from what a user writes.
+A user writes an axis as a range, a pair of bounds, an `Interval` or `Nodes`. `variable_for` makes a
+`Variable` of it: `Integers` for a range, `Spaced` for an interval and `Listed` for nodes.
 
 A variable may have more points than a machine integer can count. So a position is held as one or
 more *words*, most significant first. Each word packs whole digits and stays below 2**52, so it is
@@ -15,21 +15,110 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._util.checks import whole_number
 from .._util.jit import exact_kernel
 from .._util.threads import cached_property
-from .axes import Interval, Nodes, Points, check_bounds, trapezoid_weights
 
 _WORD_LIMIT = 2**52  # The most values of one word.
-_TRIAL_DIVISION_LIMIT = 2**16  # Larger factors of a length would take too long to find.
 _INT64_SAFE = 2**62  # Sums and differences of two integers below this fit in an int64.
-_WIDTH_RTOL = 1e-14  # A slice stores its width if its rounded bounds are further off than this.
 _SINGLE_EPS = 2.0**-23  # The rounding error of a coordinate that is given in single precision.
+
+Points: TypeAlias = Literal["left", "middle", "ends"]
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An axis of ``2**bits`` evenly spaced points between `a` and `b`.
+
+    Parameters
+    ----------
+    a, b : float
+        The bounds.
+    points : str
+        ``"left"``: the left end of each cell, as the pair ``(a, b)`` gives. ``"middle"``: the
+        centres of the cells, which avoid both bounds and have a mirror symmetry. ``"ends"``: as
+        `numpy.linspace`, and integrated by the trapezoid rule.
+
+    Examples
+    --------
+    >>> Grid({"x": Interval(0, 1, points="middle")}, bits=2).coords("x")
+    array([0.125, 0.375, 0.625, 0.875])
+    """
+
+    a: float
+    b: float
+    points: Points = "left"
+
+    def __init__(self, a: float, b: float, points: Points = "left") -> None:
+        if not isinstance(points, str) or points not in ("left", "middle", "ends"):
+            raise ValueError(f"points must be 'left', 'middle' or 'ends', got {points!r}")
+        try:
+            lower, upper = _real_vector([a, b], "bounds").tolist()
+        except TypeError:
+            raise TypeError(f"an Interval needs two real bounds, got {a!r} and {b!r}") from None
+        _check_bounds(lower, upper, "an Interval")
+        vars(self).update(a=lower, b=upper, points=str(points))
+
+
+class Nodes:
+    """An axis of any ascending points, such as those of a Gauss rule.
+
+    Parameters
+    ----------
+    points : array_like
+        The coordinates. The prime factors of their number become the digits.
+    weights : array_like, optional
+        One for each point, for `PatchCollection.integrate`. By default, the trapezoid rule's.
+
+    Examples
+    --------
+    >>> grid = Grid({"x": Nodes(*np.polynomial.legendre.leggauss(8))})
+    >>> round(float(interpolate(np.exp, grid).integrate() / np.sinh(1)), 9)
+    2.0
+    """
+
+    def __init__(self, points: ArrayLike, weights: ArrayLike | None = None) -> None:
+        x = _real_vector(points, "points")
+        if not len(x) or not np.isfinite(x).all():
+            raise ValueError("Nodes needs at least one point, and all must be finite")
+        if len(descents := np.flatnonzero(x[1:] <= x[:-1])):
+            k = int(descents[0])
+            raise ValueError(
+                f"the points of Nodes must ascend, but {x[k + 1]} follows {x[k]}: sort them and "
+                "their weights, and remove repeats"
+            )
+        w = _trapezoid_weights(x) if weights is None else _real_vector(weights, "weights")
+        if w.shape != x.shape or not np.isfinite(w).all():
+            raise ValueError(f"Nodes needs one finite weight for each of its {len(x)} points")
+        # As bytes they cannot change, and compare quickly. Adding 0 turns -0.0 into 0.0.
+        self._points, self._weights = (x + 0).tobytes(), (w + 0).tobytes()
+
+    @property
+    def points(self) -> NDArray[np.float64]:
+        """The coordinates."""
+        return np.frombuffer(self._points)
+
+    @property
+    def weights(self) -> NDArray[np.float64]:
+        """The weights."""
+        return np.frombuffer(self._weights)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Nodes):
+            return NotImplemented
+        return (self._points, self._weights) == (other._points, other._weights)
+
+    def __hash__(self) -> int:
+        return hash((self._points, self._weights))
+
+    def __repr__(self) -> str:
+        x = self.points
+        return f"Nodes({len(x)} from {x[0]:g} to {x[-1]:g}, total weight {self.weights.sum():g})"
 
 
 class Lattice(NamedTuple):
@@ -48,7 +137,6 @@ class Variable(ABC):
 
     @cached_property
     def length(self) -> int:
-        """The number of points."""
         return math.prod(self.radices)
 
     @cached_property
@@ -95,7 +183,6 @@ class Variable(ABC):
         return float(first + step * Fraction(position))
 
     def every_coordinate(self) -> NDArray[Any]:
-        """The coordinates of all points, in order."""
         words = np.array(self.at(np.arange(self.length)))
         return self.coordinates(np.zeros((len(words), 1), np.int64), words)
 
@@ -162,7 +249,7 @@ class Variable(ABC):
             raise ValueError(f"the {what} {self.name}={values[bad][0]} {why}")
 
     def _reject_descent(self, positions: range) -> None:
-        if positions.step < 0 and length_of(positions) > 1:
+        if positions.step < 0 and _length_of(positions) > 1:
             raise ValueError(f"the coordinates of {self.name!r} cannot descend: use flip")
 
 
@@ -178,30 +265,25 @@ class Integers(Variable):
 
     @property
     def axis(self) -> range:
-        return range(self.start, self._stop, self.step)
+        return range(self.start, self.start + self.length * self.step, self.step)
 
     def lattice(self, purpose: str) -> Lattice:
         return Lattice(Fraction(self.start), Fraction(self.step))
 
     def sliced(self, positions: range) -> "Integers":
         start, step = self.axis[positions.start], self.step * positions.step
-        return Integers(self.name, radices_for(self.name, length_of(positions)), start, step)
-
-    @property
-    def _stop(self) -> int:
-        return self.start + self.length * self.step
+        return Integers(self.name, _radices_for(self.name, _length_of(positions)), start, step)
 
     def coordinates(self, rows: NDArray[np.int64], columns: NDArray[np.int64]) -> NDArray[Any]:
         words = (rows[:, :, None] + columns[:, None, :]).reshape(len(rows), -1)
-        ends = (self.start, self._stop - self.step, self.step)
-        fits = all(-(2**63) <= end < 2**63 for end in ends)
+        fits = all(-(2**63) <= n < 2**63 for n in (self.start, self.axis[-1], self.step))
         # In an int64 the product may wrap around, but the result, which fits, is exact.
         return self._join_words(words, np.int64 if fits else object) * self.step + self.start
 
     def nearest(self, coordinates: NDArray[Any]) -> list[NDArray[np.int64]]:
         coordinates = self._checked_reals(coordinates, "coordinate")
-        low, high = sorted((self.start, self._stop - self.step))
-        wide = 2 * max(abs(self.start), abs(self._stop)) >= _INT64_SAFE
+        low, high = sorted((self.start, self.axis[-1]))
+        wide = 2 * max(abs(self.start), abs(self.axis.stop)) >= _INT64_SAFE
         whole = _round_to_integers(coordinates, wide=wide)
         self._reject(coordinates, (whole < low) | (whole > high), "coordinate", f"is out of {self}")
         stride = abs(self.step)
@@ -244,7 +326,7 @@ class Spaced(Variable):
 
     def sliced(self, positions: range) -> "Spaced":
         self._reject_descent(positions)
-        count = length_of(positions)
+        count = _length_of(positions)
         points = "middle" if self.points == "ends" and count == 1 else self.points
         old = self.lattice("a slice")
         step = old.step * abs(positions.step)
@@ -253,8 +335,8 @@ class Spaced(Variable):
             start -= step / 2
         span = step * (count - 1 if points == "ends" else count)
         lower, upper = float(start), float(start + span)
-        width = None if math.isclose(upper - lower, span, rel_tol=_WIDTH_RTOL) else float(span)
-        return Spaced(self.name, radices_for(self.name, count), lower, upper, points, width)
+        width = None if math.isclose(upper - lower, span, rel_tol=1e-14) else float(span)
+        return Spaced(self.name, _radices_for(self.name, count), lower, upper, points, width)
 
     @cached_property
     def _word_steps(self) -> NDArray[np.float64]:
@@ -364,9 +446,9 @@ class Listed(Variable):
         """Weights stay with their points, unless they were the trapezoid rule's."""
         self._reject_descent(positions)
         x, w = self.nodes.points, self.nodes.weights
-        is_default = np.array_equal(w, trapezoid_weights(x))
+        is_default = np.array_equal(w, _trapezoid_weights(x))
         nodes = Nodes(x[positions], None if is_default else w[positions])
-        return Listed(self.name, radices_for(self.name, len(positions)), nodes)
+        return Listed(self.name, _radices_for(self.name, len(positions)), nodes)
 
     def coordinate_at(self, position: Any) -> float:
         return float(np.interp(float(position), np.arange(-1, self.length + 1), self._padded))
@@ -406,14 +488,14 @@ def variable_for(name: Any, axis: Any, bits: int | Mapping[str, int] | None) -> 
         named_bits = whole_number(bits[name], f"bits of {name!r}", 1)
     if not isinstance(axis, range | Nodes):
         return _interval_variable(name, axis, bits if isinstance(bits, int) else named_bits)
-    length = length_of(axis) if isinstance(axis, range) else len(axis.points)
+    length = _length_of(axis) if isinstance(axis, range) else len(axis.points)
     if not length:
         raise ValueError(f"the axis of {name!r} is empty: {axis}")
     if named_bits is not None and 2**named_bits != length:
         raise ValueError(f"bits gives {name!r} 2**{named_bits} points, but its {axis} has {length}")
     if isinstance(axis, range):
-        return Integers(name, radices_for(name, length), axis.start, axis.step)
-    return Listed(name, radices_for(name, length), axis)
+        return Integers(name, _radices_for(name, length), axis.start, axis.step)
+    return Listed(name, _radices_for(name, length), axis)
 
 
 def _interval_variable(name: str, axis: Any, bits: int | None) -> Spaced:
@@ -426,7 +508,7 @@ def _interval_variable(name: str, axis: Any, bits: int | None) -> Spaced:
             f"the axis of {name!r} must be a pair of real bounds (a, b), a range, an Interval or "
             f"Nodes(points), got {reprlib.repr(axis)}"
         ) from None
-    check_bounds(lower, upper, repr(name))
+    _check_bounds(lower, upper, repr(name))
     if bits is None:
         raise ValueError(f"the interval {name!r} needs bits, as in Grid(..., bits=20)")
     if math.ldexp(upper - lower, -bits) < sys.float_info.min:
@@ -435,13 +517,38 @@ def _interval_variable(name: str, axis: Any, bits: int | None) -> Spaced:
     return Spaced(name, (2,) * bits, lower, upper, points)
 
 
-def length_of(axis: range) -> int:
+def _check_bounds(lower: float, upper: float, owner: str) -> None:
+    """Reject bounds that are not finite and ascending. The message names their `owner`."""
+    if not math.isfinite(upper - lower):
+        raise ValueError(f"the bounds of {owner} must be finite, got ({lower}, {upper})")
+    if lower >= upper:
+        fault = "equal" if lower == upper else "reversed"
+        raise ValueError(f"the bounds of {owner} are {fault}: ({lower}, {upper}) needs a < b")
+
+
+def _trapezoid_weights(points: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The weights of the trapezoid rule: half of the gap on each side of a point."""
+    halves = np.diff(points) / 2
+    return np.append(halves, 0) + np.append(0, halves)
+
+
+def _real_vector(values: Any, what: str) -> NDArray[np.float64]:
+    try:
+        array = np.asarray(values)
+        if array.ndim != 1 or array.dtype.kind not in "biufO":
+            raise TypeError
+        return array.astype(float)
+    except (TypeError, ValueError):
+        raise TypeError(f"the {what} must be a flat list of real numbers") from None
+
+
+def _length_of(axis: range) -> int:
     """The length of a range, also beyond the 63 bits at which `len` overflows."""
     return (axis[-1] - axis[0]) // axis.step + 1 if axis else 0
 
 
-def radices_for(name: str, length: int) -> tuple[int, ...]:
-    """The radices for a variable of `length` points, which are the prime factors of that number."""
+def _radices_for(name: str, length: int) -> tuple[int, ...]:
+    """The prime factors of a variable's `length`, each of which must fit in a word."""
     radices = prime_factors(length)
     if radices[-1] > _WORD_LIMIT:
         raise ValueError(
@@ -455,7 +562,7 @@ def prime_factors(number: int) -> tuple[int, ...]:
     """The factors of `number` in ascending order. Those above 2**16 are left multiplied."""
     factors = []
     divisor = 2
-    while divisor * divisor <= number and divisor <= _TRIAL_DIVISION_LIMIT:
+    while divisor * divisor <= number and divisor <= 2**16:  # Larger ones take too long to find.
         if number % divisor:
             divisor += 1
         else:

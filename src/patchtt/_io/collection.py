@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._grid.digit_grid import DigitGrid
 from .._grid.grid import describe_grid, grid_from_description
 from .._grid.variables import Spaced
 from .._patches.packing import ARRAY_NAMES, entry_runs, pack_shapes, unpack
@@ -24,7 +23,6 @@ from .._tt.cores import num_params
 from .._util.checks import tolerance, whole_number
 from .._util.files import replacing
 from . import hdf5
-from .hdf5 import ENTRIES_PER_WRITE, writing
 
 FORMAT, VERSION = "patchtt", 2
 # From this version on, HDF5 has checksums on its own structure.
@@ -36,7 +34,7 @@ def write(source: PatchedTT, path: Path) -> None:
     header = np.frombuffer(json.dumps(_header(source), allow_nan=False).encode(), np.uint8)
     arrays = {"header": header, **pack_shapes(source.grid, source.patches)}
     count = sum(num_params(patch.cores) for patch in source.patches)
-    with replacing(path) as temporary, writing(temporary, libver=_HDF5_VERSIONS) as writer:
+    with replacing(path) as temporary, hdf5.writing(temporary, libver=_HDF5_VERSIONS) as writer:
         writer.file.attrs.update(format=np.bytes_(FORMAT), version=VERSION)
         for name, values in arrays.items():
             values = values.astype(values.dtype.newbyteorder("<"), copy=False)
@@ -45,7 +43,7 @@ def write(source: PatchedTT, path: Path) -> None:
         dtype = source.dtype.newbyteorder("<")
         cores = writer.file.create_dataset("cores", shape=(count,), dtype=dtype)
         start = checksum = 0
-        for values in entry_runs(source.patches, ENTRIES_PER_WRITE):
+        for values in entry_runs(source.patches, hdf5.ENTRIES_PER_WRITE):
             values = values.astype(dtype, copy=False)
             writer.fill(cores, start, values)
             start += len(values)
@@ -82,14 +80,20 @@ def read(path: Path) -> PatchedTT:
         types = [arrays[name].dtype.name for name in ARRAY_NAMES]
         if types != ["int64"] * 3 + [header["dtype"]] or arrays["cores"].dtype.char not in "fdFD":
             raise ValueError(f"the arrays {ARRAY_NAMES} cannot have the types {types}")
+        form, report = header["quimb"], header["report"]
+        if version == 1:  # It lacks this flag, but functions show by their intervals or samples.
+            intervals = (isinstance(variable, Spaced) for variable in grid.variables.values())
+            header["pointwise"] = any(intervals) or report["evaluations"] > 0
+        rows = None if form["rows"] is None else frozenset(form["rows"])
+        error = math.inf if report["error"] is None else report["error"]
         result = PatchedTT(
             grid,
             unpack(grid, arrays),
             np.dtype(header["dtype"]),
             rtol=tolerance(header["rtol"], "rtol"),
-            form=_form(header["quimb"]),
-            report=_report(header["report"]),
-            pointwise=_pointwise(header, grid, version),
+            form=QuimbForm(tuple(form["index_ids"]), form["site_tag_id"], rows),
+            report=Report(**{**report, "error": error}),
+            pointwise=_flag(header["pointwise"], "pointwise"),
             care=Care(header.get("care", 0)),
             is_shifted=_flag(header.get("shifted", False), "shifted"),
             chosen_rtol=tolerance(header.get("chosen_rtol", 0.0), "chosen_rtol"),
@@ -110,13 +114,6 @@ def _checked_version(file: Any) -> int:
     return version
 
 
-def _pointwise(header: Any, grid: DigitGrid, version: int) -> bool:
-    if version == 1:  # It has no flag, but functions show by their intervals or their samples.
-        intervals = (isinstance(variable, Spaced) for variable in grid.variables.values())
-        return any(intervals) or header["report"]["evaluations"] > 0
-    return _flag(header["pointwise"], "pointwise")
-
-
 def _flag(value: Any, key: str) -> bool:
     if not isinstance(value, bool):
         raise ValueError(f"{key} cannot be {value!r}")
@@ -133,12 +130,3 @@ def _checked_array(file: Any, name: str) -> NDArray[Any]:
 def _checksum(values: NDArray[Any], before: int = 0) -> int:
     """The CRC-32 of an array's bytes, continued from that of the pieces `before` it."""
     return zlib.crc32(values.ravel().view(np.uint8).data, before)
-
-
-def _form(entry: Any) -> QuimbForm:
-    rows = None if entry["rows"] is None else frozenset(entry["rows"])
-    return QuimbForm(tuple(entry["index_ids"]), entry["site_tag_id"], rows)
-
-
-def _report(entry: Any) -> Report:
-    return Report(**{**entry, "error": math.inf if entry["error"] is None else entry["error"]})

@@ -27,7 +27,6 @@ from .._linalg.backend import storage_dtype
 from .._util.files import against_writers, exclusive_lock, replacing, writable
 from .._util.memory import require_memory
 from . import hdf5
-from .hdf5 import Writer, writing
 
 _SITE_INDICES = {"MPS": 1, "MPO": 2}  # The kinds of train, and the site indices of each tensor.
 _STORAGES = ("Dense", "BlockSparse", "Diag", "EmptyStorage")
@@ -72,12 +71,8 @@ def read_itensors(path: Path, name: str | None) -> list[NDArray[Any]]:
 
 
 def _find_train(file: Any, name: str | None) -> Any:
-    if (
-        name
-        and not _leaves_file(file, name)
-        and name in file
-        and _type_of(file[name]) in _SITE_INDICES
-    ):
+    is_here = name and not _leaves_file(file, name) and name in file
+    if is_here and _type_of(file[name]) in _SITE_INDICES:
         return file[name]
     names = _train_names(file)
     if name is None and len(names) == 1:
@@ -144,10 +139,8 @@ def _read_tensor(group: Any) -> tuple[list[Index], NDArray[Any]]:
         raise ValueError(f"{group.name} declares the shape {dims}, but has {data.size} entries")
     if kind == "Dense":
         return indices, data.reshape(dims, order="F")
-    # Putting its axes in order copies it once more.
-    require_memory(
-        2 * math.prod(dims) * data.itemsize, f"{group.name}, as a dense array of shape {dims},"
-    )
+    size = 2 * math.prod(dims) * data.itemsize  # Putting its axes in order copies it once more.
+    require_memory(size, f"{group.name}, as a dense array of shape {dims},")
     values = np.zeros(dims, data.dtype)
     if kind == "BlockSparse":
         _fill_blocks(values, data, storage, list(map(_block_edges, groups, dims)))
@@ -255,7 +248,7 @@ def write_itensors(arrays: Sequence[NDArray[Any]], path: Path, name: str) -> Non
         if exists and path.stat().st_size:
             _check_replaceable(path, name)
             shutil.copyfile(path, temporary)
-        with writing(temporary) as writer:
+        with hdf5.writing(temporary) as writer:
             writer.file.pop(name, None)
             _write_train(writer, name, arrays)
 
@@ -288,7 +281,7 @@ def _check_replaceable(path: Path, name: str) -> None:
             raise ValueError(f"{name!r} also holds {others}, which would be lost")
 
 
-def _write_train(writer: Writer, name: str, arrays: Sequence[NDArray[Any]]) -> None:
+def _write_train(writer: hdf5.Writer, name: str, arrays: Sequence[NDArray[Any]]) -> None:
     kind = "MPS" if arrays[0].ndim == 3 else "MPO"
     links = [_new_index(array.shape[-1], f"Link,l={k + 1}") for k, array in enumerate(arrays[:-1])]
     group = _create_group(writer.file, name, kind, length=len(arrays), llim=0, rlim=len(arrays) + 1)
@@ -305,20 +298,17 @@ def _new_index(dim: int, tags: str) -> Index:
 
 
 def _write_tensor(
-    writer: Writer, group: Any, indices: Sequence[Index], values: NDArray[Any]
+    writer: hdf5.Writer, group: Any, indices: Sequence[Index], values: NDArray[Any]
 ) -> None:
     inds = _create_group(group, "inds", "IndexSet", length=len(indices))
     for k, (id_, plev, dim, tags) in enumerate(indices):
-        index = _create_group(
-            inds, f"index_{k + 1}", "Index", id=np.uint64(id_), dim=dim, dir=0, plev=plev
-        )
+        index = _create_group(inds, f"index_{k + 1}", "Index")
+        index.update(id=np.uint64(id_), dim=dim, dir=0, plev=plev)
         index.attrs["space_type"] = np.bytes_("Int")
         _create_group(index, "tags", "TagSet", tags=np.bytes_(tags))
-    is_complex = values.dtype.kind == "c"
-    storage = _create_group(
-        group, "storage", "Dense{ComplexF64}" if is_complex else "Dense{Float64}"
-    )
-    data = storage.create_dataset("data", (values.size,), complex if is_complex else float)
+    dtype, name = (complex, "ComplexF64") if values.dtype.kind == "c" else (float, "Float64")
+    storage = _create_group(group, "storage", "Dense{" + name + "}")
+    data = storage.create_dataset("data", (values.size,), dtype)
     writer.fill(data, 0, values.ravel(order="F").astype(data.dtype, copy=False))
 
 

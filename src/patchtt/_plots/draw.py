@@ -7,7 +7,7 @@ matplotlib axes `ax`, or in a new figure if that is None, and returns the axes.
 import itertools
 import random
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +20,9 @@ from .._grid.variables import Listed
 from .._patches.patched_tt import PatchedTT
 from .._patches.values import locate
 from .._tt.cores import max_bond
-from .pixels import Pixels
-from .view import View, view_of
+from .pixels import Pixels, View, view_of
+
+Style: TypeAlias = Mapping[str, Any]  # The user's keyword arguments for matplotlib.
 
 _PARTS: dict[str, Any] = {"real": np.real, "imag": np.imag, "abs": np.abs, "angle": np.angle}
 
@@ -35,7 +36,7 @@ def values(
     part: Any,
     outlines: bool,
     ax: Any,
-    style: Mapping[str, Any],
+    style: Style,
 ) -> Any:
     """Draw the values, as lines over one variable or as an image over two.
 
@@ -62,7 +63,7 @@ def values(
 
 
 def tiling(
-    source: PatchedTT, names: Sequence[str], at: Any, window: Any, ax: Any, style: Mapping[str, Any]
+    source: PatchedTT, names: Sequence[str], at: Any, window: Any, ax: Any, style: Style
 ) -> Any:
     """Draw the regions of the patches, coloured by their largest bond dimension."""
     view, ax = _prepare_view(source, names, at, window, ax)
@@ -80,7 +81,7 @@ def tiling(
     return ax
 
 
-def tree(source: PatchedTT, ax: Any, style: Mapping[str, Any]) -> Any:
+def tree(source: PatchedTT, ax: Any, style: Style) -> Any:
     """Draw the decision tree. A patch is a leaf, as deep as the digits that single it out."""
     ax = _axes(ax)
     leaves: list[tuple[int, int]] = []  # The depth and the largest bond of each patch.
@@ -110,7 +111,7 @@ def tree(source: PatchedTT, ax: Any, style: Mapping[str, Any]) -> Any:
     return ax
 
 
-def bonds(source: PatchedTT, ax: Any, style: Mapping[str, Any]) -> Any:
+def bonds(source: PatchedTT, ax: Any, style: Style) -> Any:
     """Draw the bond dimensions of each patch along the sites of the grid.
 
     A bond passes unchanged through the sites that a patch fixes, as in the patch's quimb object.
@@ -154,13 +155,13 @@ def _prepare_view(
     if len(view.spans) == 2:
         ax.set_ylabel(view.spans[1].variable.name)
     if view.others:
-        ax.set_title(view.title())
+        variables = source.grid.variables
+        fixed = {name: variables[name].coordinate_at(m) for name, m in view.others.items()}
+        ax.set_title(", ".join(f"{name} = {x:.6g}" for name, x in fixed.items()))
     return view, ax
 
 
-def _draw_lines(
-    ax: Any, pixels: Pixels, parts: Mapping[str, Any], style: Mapping[str, Any]
-) -> None:
+def _draw_lines(ax: Any, pixels: Pixels, parts: Mapping[str, Any], style: Style) -> None:
     """Draw a line for each part. If the user fixes their colour, the second one is dashed."""
     label = style.get("label")
     needs_dashes = style.keys() & {"color", "c"} and not style.keys() & {"linestyle", "ls"}
@@ -174,9 +175,7 @@ def _draw_lines(
         ax.legend()
 
 
-def _draw_image(
-    ax: Any, view: View, data: NDArray[Any], label: str, style: Mapping[str, Any]
-) -> Any:
+def _draw_image(ax: Any, view: View, data: NDArray[Any], label: str, style: Style) -> Any:
     """Draw a value for each pixel, and return the colour bar. One variable gives a strip."""
     if any(isinstance(span.variable, Listed) for span in view.spans):
         x, y = _with_strip([list(map(span.edge, span.borders())) for span in view.spans])

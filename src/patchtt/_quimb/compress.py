@@ -46,10 +46,17 @@ def compress_pair(pair: ImplicitProduct, method: str, max_bond: int, rtol: float
         optimize="optimal" if has_few_slots else "greedy",
         **_compression_options(method, rtol),
     )
-    cores = _cores_of([tn[tag] for tag in tags])
+    tensors = [tn[tag] for tag in tags]
+    bonds = bond_indices(tensors)
     # The scale is shared out, so that no core overflows.
-    factor = 10.0 ** ((float(tn.exponent) + sum(map(math.log10, scales))) / len(cores))
-    return [core * factor for core in cores]
+    factor = 10.0 ** ((float(tn.exponent) + sum(map(math.log10, scales))) / len(tensors))
+    cores = []
+    for tensor, left, right in zip(tensors, bonds, bonds[1:], strict=False):
+        physical = sorted(set(tensor.inds) - {*left, *right})  # In the order e, p, q.
+        data = tensor.transpose(*left, *physical, *right).data
+        left_dim, right_dim = (math.prod(map(tensor.ind_size, bond)) for bond in (left, right))
+        cores.append(data.reshape(left_dim, -1, right_dim) * factor)
+    return cores
 
 
 def _two_layer_network(pair: ImplicitProduct, tags: Sequence[str]) -> Any:
@@ -97,15 +104,3 @@ def _compression_options(method: str, rtol: float) -> dict[str, Any]:
 
 def _methods() -> dict[str, Any]:
     return quimb("tensor.tn1d.compress")._TN1D_COMPRESS_METHODS
-
-
-def _cores_of(tensors: Sequence[Any]) -> list[Array]:
-    """The compressed tensors as cores with axes (left, site, right)."""
-    bonds = bond_indices(tensors)
-    cores = []
-    for tensor, left, right in zip(tensors, bonds, bonds[1:], strict=False):
-        physical = sorted(set(tensor.inds) - {*left, *right})  # In the order e, p, q.
-        data = tensor.transpose(*left, *physical, *right).data
-        left_dim, right_dim = (math.prod(map(tensor.ind_size, bond)) for bond in (left, right))
-        cores.append(data.reshape(left_dim, -1, right_dim))
-    return cores

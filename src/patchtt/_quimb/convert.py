@@ -21,16 +21,8 @@ import numpy as np
 from .._grid.digit_grid import Digit, DigitGrid, checked_digit
 from .._grid.projector import Projector
 from .._grid.variables import Integers, prime_factors
-from .._linalg.backend import (
-    Array,
-    backend_of,
-    cast,
-    check_together,
-    dtype_of,
-    eps_of,
-    storage_dtype,
-    transpose,
-)
+from .._linalg import backend
+from .._linalg.backend import Array
 from .._patches.patch import Patch, restrict, widen
 from .._patches.patched_tt import QuimbForm, names_for, rows_first
 from .._tt.cores import Cores, add
@@ -71,11 +63,15 @@ def patch_to_quimb(
     """
     arrays = []
     for core, digits in zip(widen(grid, patch, Projector()).cores, grid.sites, strict=True):
-        array = core if form.rows is None else _rows_and_columns(grid, core, digits, form)
+        array = core
+        if (rows := form.rows) is not None:  # The axes become (left, row, column, right).
+            array = permute_within(core, list(map(grid.radix, digits)), rows_first(digits, rows))
+            upper = math.prod(grid.radix(digit) for digit in digits if digit[0] in rows)
+            array = array.reshape(core.shape[0], upper, -1, core.shape[2])
         if isinstance(array, np.ndarray):
             array = array.view() if shared else array.copy()
             array.flags.writeable = not shared
-        elif backend_of(array) == "torch":
+        elif backend.backend_of(array) == "torch":
             array = array.clone()  # A tensor cannot be made read-only.
         arrays.append(array)
     tn = from_arrays(arrays, form.index_ids, form.site_tag_id)
@@ -94,7 +90,7 @@ def from_arrays(
     `ids` are the formats of the names of the site indices, or of the row and the column indices.
     """
     is_state = arrays[0].ndim == 3
-    arrays = [transpose(array, (0, 2, 1) if is_state else (0, 3, 1, 2)) for array in arrays]
+    arrays = [backend.transpose(array, (0, 2, 1) if is_state else (0, 3, 1, 2)) for array in arrays]
     # An end keeps no axis for its missing bond; quimb would take the chain to be cyclic.
     arrays[-1] = arrays[-1][:, 0]
     arrays[0] = arrays[0][0]
@@ -103,16 +99,6 @@ def from_arrays(
     return quimb().MatrixProductOperator(
         arrays, upper_ind_id=ids[0], lower_ind_id=ids[1], site_tag_id=site_tag_id
     )
-
-
-def _rows_and_columns(
-    grid: DigitGrid, core: Array, digits: Sequence[Digit], form: QuimbForm
-) -> Array:
-    """Split a core's site index: the axes become (left, row, column, right)."""
-    rows = form.rows or ()
-    core = permute_within(core, list(map(grid.radix, digits)), rows_first(digits, rows))
-    upper = math.prod(grid.radix(digit) for digit in digits if digit[0] in rows)
-    return core.reshape(core.shape[0], upper, -1, core.shape[2])
 
 
 def patch_from_quimb(
@@ -178,7 +164,7 @@ def site_arrays(tn: Any) -> list[Array]:
         raise ValueError(
             f"only {len(sites)} of the {tn.L} sites are present: fill the others first"
         )
-    check_together([tensor.data for tensor in tensors], "the tensors")
+    backend.check_together([tensor.data for tensor in tensors], "the tensors")
     bonds = bond_indices(tensors)
     arrays = []
     for site, tensor in enumerate(tensors):
@@ -192,14 +178,14 @@ def site_arrays(tn: Any) -> list[Array]:
             raise ValueError(
                 f"site {site} has the indices {tensor.inds}, but an open chain needs {inds}"
             )
-        if backend_of(tensor.data) == "numpy" and not np.isfinite(tensor.data).all():
+        if backend.backend_of(tensor.data) == "numpy" and not np.isfinite(tensor.data).all():
             raise ValueError(f"site {site} holds NaN or infinite entries")
         shape = [math.prod(map(tensor.ind_size, group)) for group in groups]
         arrays.append(tensor.transpose(*inds).data.reshape(shape))
-    dtype = storage_dtype(np.result_type(*map(dtype_of, arrays)))
+    dtype = backend.storage_dtype(np.result_type(*map(backend.dtype_of, arrays)))
     # The exponent is shared out, so that no core overflows. The product is also the copy.
     factor = 10.0 ** (float(tn.exponent) / len(arrays))
-    return [cast(array, dtype) * factor for array in arrays]
+    return [backend.cast(array, dtype) * factor for array in arrays]
 
 
 def bond_indices(tensors: Sequence[Any]) -> list[list[str]]:
@@ -282,4 +268,4 @@ def _leaks(whole: Cores, inside: Cores, grid: DigitGrid, projector: Projector) -
     if exact_zeros:
         return False
     outside = norm(add([whole, [-inside[0], *inside[1:]]]))
-    return outside > _MAX_LEAK_IN_EPS * eps_of(whole[0]) * norm(whole)
+    return outside > _MAX_LEAK_IN_EPS * backend.eps_of(whole[0]) * norm(whole)

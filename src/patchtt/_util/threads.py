@@ -40,15 +40,11 @@ class _BlasState:
         #: Each library, with the number of threads that the user had set for it.
         self.user_counts: list[tuple[Any, int]] = []
 
-    def use_one_thread(self) -> None:
+    def set_counts(self, *, single: bool) -> None:
+        """Give each library a `single` thread, or else the user's number."""
         for library, count in self.user_counts:
             if count != 1:
-                library.set_num_threads(1)
-
-    def use_user_counts(self) -> None:
-        for library, count in self.user_counts:
-            if count != 1:
-                library.set_num_threads(count)
+                library.set_num_threads(1 if single else count)
 
 
 class _ThreadState(threading.local):
@@ -81,7 +77,7 @@ def managed_blas(*, is_worker: bool = False) -> Iterator[None]:
             _blas.user_counts = [(blas, blas.get_num_threads() or 1) for blas in _blas_libraries()]
         _blas.active_calls += 1
     try:
-        _blas.use_one_thread()  # In every call, since some libraries keep a count for each thread.
+        _blas.set_counts(single=True)  # In every call, as some libraries keep a count per thread.
         _thread.is_worker |= is_worker
         counts = [count for _, count in _blas.user_counts] or [_cpu_count()]
         _thread.threads = 1 if _thread.is_worker else min(counts)
@@ -91,7 +87,7 @@ def managed_blas(*, is_worker: bool = False) -> Iterator[None]:
         with _blas.lock:
             _blas.active_calls -= 1
             if not _blas.active_calls:
-                _blas.use_user_counts()
+                _blas.set_counts(single=False)
         if _thread.pool and not _thread.threads:
             pool, _thread.pool = _thread.pool, None
             pool.shutdown()
@@ -130,11 +126,11 @@ def user_blas_threads() -> Iterator[None]:
     is_alone = _blas.active_calls == 1 and _thread.threads > 1
     try:
         if is_alone:
-            _blas.use_user_counts()
+            _blas.set_counts(single=False)
         yield
     finally:
         if is_alone:
-            _blas.use_one_thread()
+            _blas.set_counts(single=True)
 
 
 def available_threads() -> int:

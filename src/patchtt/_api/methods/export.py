@@ -11,7 +11,7 @@ from ..._io import collection
 from ..._linalg.backend import read_only
 from ..._ops import exact, extremes, quimb_objects
 from ..._ops.fourier.spectrum import centred, is_crowded
-from ..._plots import draw, view
+from ..._plots import draw, pixels
 from ..._quimb import convert
 from ..._util.display import table
 from ..._util.files import PathLike, as_path
@@ -163,7 +163,7 @@ class Export(Base):
             For matplotlib, such as `color` and `label` of a line, or `cmap` and `norm` of a map.
         """
         source = self._tt
-        shown = view.view_of(self._grid, names, at, None, (1, 1)).spans
+        shown = pixels.view_of(self._grid, names, at, None, (1, 1)).spans
         frequencies = [span.variable.name for span in shown]
         if spectrum is None:
             frequencies = [name for name in frequencies if name in source.spectral and not window]
