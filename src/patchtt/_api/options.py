@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._budget.target import Target
-from .._budget.truncation import PointwiseTruncation, SVDTruncation
-from .._budget.truncation_variants import by_quimb
+from .._budget.truncation import PointwiseTruncation, SVDTruncation, by_quimb
 from .._grid.digit_grid import DigitGrid, checked_names
 from .._grid.split_order import BondCap, parse_order
 from .._patches.patch import any_tracked

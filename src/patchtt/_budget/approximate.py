@@ -8,13 +8,20 @@ some disjoint regions, and `approximate` then
 3. runs the refinement loop, in which a `PatchCompressor` accepts or splits each region;
 4. adds up the errors, and spends what is left of the budget on merging patches;
 5. starts again with the true size, if the estimate was too high and the tolerance is missed.
+
+With thousands of patches of tiny bond, the interpreter would take most of the time. So under the
+Frobenius contract, sums and products whose trains have the same shapes form a *batch*, which one
+stacked QR or SVD serves. A result that needs more, such as a split, is left to step 3.
 """
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
 from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector, TooManyRegions, overlay
@@ -23,34 +30,40 @@ from .._patches.patch import Patch
 from .._patches.patched_tt import EXACT_BOND, Care
 from .._refine.loop import TooLarge, refine
 from .._refine.schedule import Execution, Task
-from .._tt.cores import num_params
+from .._tt import stacks
+from .._tt.cores import max_bond, num_params
+from .._tt.rounding import NOISE_IN_EPS
 from .._util import threads
-from .batches import Batch, exact_batches, truncate_batches
 from .gradient import untruncated, with_gradient
 from .merge import MergeRule, merge
-from .norms import ZERO, Norms
+from .norms import ZERO, Allowance, Norms
 from .patch_compressor import SMALL_BOND, Account, Assignment, PatchCompressor, RegionOutcome
 from .problem import KernelFailure, MultilinearProblem, RegionProblem
 from .share import Share, cautious
 from .target import Result, Target
-from .truncation import Truncation
+from .truncation import CANCELLATION, Approximation, Truncation, rounding_floor
 
 _REGIONS_PER_ESTIMATE = 16  # One region in this many gets a close estimate of its size.
 _RESERVE = 0.01  # Of rtol, so that rounding in the bookkeeping cannot tip the total over it.
 _THREADED_CORE_SIZE = 2**13  # With smaller cores, threads would mostly wait for the interpreter.
-# With fewer regions, the calling thread has to stay free to hand out their parts.
-_REGIONS_PER_THREAD = 4
-_TOO_MANY_REGIONS = (
-    "the operands' patches cut each other into more than max_patches={:,} regions. Patch them "
-    "along the same digits or into fewer patches with compress, or raise that limit."
-)
+
+
+class _Batch(NamedTuple):
+    """The exact results of some problems of one shape."""
+
+    #: The positions of those problems in the list of all.
+    numbers: list[int]
+    #: The results, left-orthogonal.
+    stack: stacks.Stack
+    norms: NDArray[np.float64]
+    #: The norms that the results would have if nothing cancelled. Rounding errors follow these.
+    gross_norms: NDArray[np.float64]
 
 
 def approximate(grid: DigitGrid, problems: Sequence[RegionProblem], target: Target) -> Result:
     """Patches for the results of some `problems` on disjoint regions."""
     if target.tracked:
-        truncated = partial(_within_budget, grid, problems, target)
-        return with_gradient(grid, problems, target, truncated)
+        return with_gradient(grid, problems, target, lambda: _within_budget(grid, problems, target))
     if target.care:
         stays_exact = target.care is Care.EXACT or _is_one_small_train(problems)
         if stays_exact and (patches := untruncated(problems, target.max_bond)):
@@ -81,7 +94,12 @@ def approximate_overlay(
                 raise TooManyRegions
         pieces = overlay(grid, listed, limit)
     except TooManyRegions:
-        return Result([], math.inf, _TOO_MANY_REGIONS.format(limit))
+        message = (
+            f"the operands' patches cut each other into more than max_patches={limit:,} regions. "
+            "Patch them along the same digits or into fewer patches with compress, or raise that "
+            "limit."
+        )
+        return Result([], math.inf, message)
     return approximate(grid, [problem_on(*piece) for piece in pieces], target)
 
 
@@ -94,7 +112,7 @@ def _is_one_small_train(problems: Sequence[RegionProblem]) -> bool:
 
 def _within_budget(grid: DigitGrid, problems: Sequence[RegionProblem], target: Target) -> Result:
     """The five steps of the module's docstring."""
-    batches = exact_batches(problems, target)
+    batches = _exact_batches(problems, target)
     estimate = None  # A single region finds its size for itself.
     if len(problems) > 1:
         batched = {number for batch in batches for number in batch.numbers}
@@ -133,7 +151,7 @@ def _cautious_size(problems: Sequence[RegionProblem], truncation: Truncation) ->
 def _refine_and_merge(
     grid: DigitGrid,
     problems: Sequence[RegionProblem],
-    batches: Sequence[Batch],
+    batches: Sequence[_Batch],
     target: Target,
     estimate: Norms | None,
 ) -> tuple[Result, Norms | None]:
@@ -146,7 +164,7 @@ def _refine_and_merge(
         share = share.divided(len(problems), estimate, ZERO)
     if len(problems) > 1:
         share = share.scaled(compressor.patch_share)
-    solutions = truncate_batches(batches, share.allowed, compressor.largest_unsplit)
+    solutions = _truncate_batches(batches, share.allowed, compressor.largest_unsplit)
     roots = [
         Task(problem.projector, Assignment(problem, share, solutions.get(number)))
         for number, problem in enumerate(problems)
@@ -178,7 +196,11 @@ def _refine_and_merge(
             error += merge_error
             target.limits.check(sum(num_params(patch.cores) for patch in patches), len(patches))
     except TooLarge as limit:
-        return failed(_advice_on(limit, target))
+        larger_cap = ", allow a larger max_bond" if isinstance(target.max_bond, int) else ""
+        return failed(
+            f"{limit}. Loosen rtol{larger_cap}, or raise that limit. To cut bonds whatever the "
+            "error, as quimb does, use truncate(max_bond)."
+        )
     except KernelFailure as cause:
         return failed(str(cause))
 
@@ -189,8 +211,8 @@ def _refine_and_merge(
         return Result([], 1.0 if error else 0.0, None, usages, diagnostics), None
     floor = Norms.of_disjoint(each.floor for each in known)
     relative_error = truncation.relative(error.maximum(floor), size)
-    result = Result(patches, relative_error, None, usages, diagnostics)
-    return result, size if estimate is not None and estimate.exceeds(size) else None
+    true_size = size if estimate is not None and estimate.exceeds(size) else None
+    return Result(patches, relative_error, None, usages, diagnostics), true_size
 
 
 def _error_and_size(
@@ -224,14 +246,6 @@ def _merge_rule(target: Target) -> MergeRule | None:
     return MergeRule(cap=target.max_bond)
 
 
-def _advice_on(limit: TooLarge, target: Target) -> str:
-    larger_cap = ", allow a larger max_bond" if isinstance(target.max_bond, int) else ""
-    return (
-        f"{limit}. Loosen rtol{larger_cap}, or raise that limit. To cut bonds whatever the error, "
-        "as quimb does, use truncate(max_bond)."
-    )
-
-
 @contextmanager
 def _on_idle_cores(problems: Sequence[RegionProblem], execution: Execution) -> Iterator[Execution]:
     """The `execution` with threads for several large regions. One region uses them by itself."""
@@ -239,7 +253,8 @@ def _on_idle_cores(problems: Sequence[RegionProblem], execution: Execution) -> I
         yield execution
         return
     count = threads.available_threads()
-    is_long = len(problems) >= _REGIONS_PER_THREAD * count
+    # With fewer regions, the calling thread has to stay free to hand out their parts.
+    is_long = len(problems) >= 4 * count
     pool = threads.CallerAssistedPool(count) if is_long else threads.Pool(count)
     try:
         yield execution._replace(executor=pool)
@@ -251,3 +266,56 @@ def _are_worth_threads(problems: Sequence[RegionProblem]) -> bool:
     """Whether there are idle threads, and at least two regions that are worth one."""
     large = (problem for problem in problems if problem.largest_core_size() >= _THREADED_CORE_SIZE)
     return threads.available_threads() > 1 and len(list(islice(large, 2))) == 2
+
+
+def _exact_batches(problems: Sequence[RegionProblem], target: Target) -> list[_Batch]:
+    """The exact results of those `problems` that are small, and have many others of their shape."""
+    are_few = len(problems) < stacks.MIN_STACKED_TRAINS
+    if are_few or target.tracked or not target.truncation.is_plain_svd:
+        return []
+    operands = [p.plain_operands() if isinstance(p, MultilinearProblem) else None for p in problems]
+    batches = []
+    for numbers in stacks.groups(None if each is None else each.trains for each in operands):
+        members = [member for number in numbers if (member := operands[number])]
+        by_operand = zip(*(member.trains for member in members), strict=True)
+        stacked = [stacks.stacked(trains) for trains in by_operand]
+        if members[0].is_product:
+            bond = max(a.shape[3] * b.shape[3] for a, b in zip(*stacked, strict=True))
+            if bond > 2 * stacks.MAX_STACKED_BOND:
+                continue
+            log_points = sum(math.log(core.shape[2]) for core in stacked[0])
+            gross_norms = math.prod(map(stacks.norms, stacked)) * math.exp(-log_points / 2)
+            exact = stacks.multiply(stacked)
+        else:
+            gross_norms = np.hypot.reduce(list(map(stacks.norms, stacked)))
+            exact = stacks.add(stacked)
+        stack = stacks.left_orthogonal(exact)
+        norms = np.linalg.norm(stack[-1].reshape(len(members), -1).astype(complex), axis=1)
+        batches.append(_Batch(numbers, stack, norms, np.maximum(gross_norms, norms)))
+    return batches
+
+
+def _truncate_batches(
+    batches: Sequence[_Batch], allowed: Allowance, cap: float
+) -> dict[int, Approximation]:
+    """Final trains by the number of their problem, each truncated by all that is `allowed`.
+
+    A result is left out if its bond passes the `cap`, if it may vanish, or if its terms cancel.
+    """
+    results = {}
+    for numbers, stack, norms, gross_norms in batches:
+        sizes = [Norms(l2=norm) for norm in norms.tolist()]
+        limits = np.array([allowed(size).l2 for size in sizes])
+        noise = NOISE_IN_EPS * np.finfo(stack[0].dtype).eps * gross_norms
+        is_plain = (norms > limits) & (CANCELLATION * norms > gross_norms) & (noise > 0)
+        plain = np.flatnonzero(is_plain)
+        if not len(plain):
+            continue
+        trains, errors = stacks.truncated([c[plain] for c in stack], limits[plain], noise[plain])
+        for k, cores, error in zip(plain, trains, errors.tolist(), strict=True):
+            if max_bond(cores) <= cap:
+                floor = rounding_floor(float(noise[k]), len(cores))
+                results[numbers[k]] = Approximation(
+                    list(cores), Norms(l2=error), sizes[k], floor, is_final=True
+                )
+    return results

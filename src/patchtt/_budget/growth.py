@@ -46,7 +46,7 @@ def check_growth(
     dims = chain_of(grid, problem.projector).dims
     if len(dims) <= _FEWEST_BONDS or (exact_bonds := problem.exact_bonds()) is None:
         return
-    prefixes = _running_products(dims)
+    prefixes = _running_products(dims)  # The rows of the unfolding after each site.
     suffixes = _running_products([1, *dims[:0:-1]])[::-1]
     bonds = np.minimum(exact_bonds, np.minimum(prefixes, suffixes))
     rank_exceeds = partial(_rank_exceeds, grid, problem, target, allowed)
@@ -57,7 +57,8 @@ def check_growth(
         # Splits go along the chain, so every site before the submatrix would have to be fixed.
         in_submatrix = _CANDIDATES_PER_ROW * _submatrix_side(cap) * max(dims)
         is_late = prefixes > _PATCH_MARGIN * max_patches * in_submatrix
-        if rank_exceeds(np.flatnonzero((bonds > cap) & is_late), cap):
+        sites = np.flatnonzero((bonds > cap) & is_late)
+        if len(sites) and rank_exceeds(sites, cap):
             raise TooLarge(
                 f"the work needs more than max_patches={max_patches:,}, {SPLITTING_DOES_NOT_HELP}"
             )
@@ -95,8 +96,6 @@ def _rank_exceeds(
     rank: int,
 ) -> bool:
     """Whether the bonds after the last, the first and the middle of `sites` need a higher rank."""
-    if not len(sites):
-        return False
     oracle = problem.oracle()
     rng = np.random.default_rng(len(problem.projector))
     rtol = max(target.rtol, eps_of(problem.formula().pairs[0].unit))

@@ -31,8 +31,7 @@ _MAX_JOINED_BOND = 20_000  # For the bonds of all patches side by side, in a joi
 # After this many merges in a row that did not pay, only one node in this many is tried.
 _MAX_MISSES = 24
 
-_Sum: TypeAlias = tuple[list[Patch], Norms]
-"""Disjoint patches, and their error."""
+_Sum: TypeAlias = tuple[list[Patch], Norms]  # Disjoint patches, and their error.
 
 
 @dataclass(frozen=True)

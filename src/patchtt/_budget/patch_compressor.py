@@ -138,7 +138,7 @@ class PatchCompressor:
         regions = split(self.grid, task.projector, digits) if digits else []
         request = self._request(problem, share, can_split=bool(regions))
 
-        is_free_to_split = self.target.max_bond == "auto" and regions
+        is_free_to_split = self.target.max_bond == "auto" and bool(regions)
         if is_free_to_split and (cheaper := problem.cheaper_parts(regions, request)):
             parts, error = cheaper
             outcome = self._split(task, parts, error, self._estimated(problem), params=0)
@@ -208,10 +208,9 @@ class PatchCompressor:
     ) -> list[Projector]:
         """The parts of the split that most lowers the largest bond, at the region's tolerance."""
         cores = truncated.cores or []
-        allowed = (task.inherited.share.allowed(truncated.size) - kernel_error).maximum(
-            truncated.floor
-        )
-        per_bond = allowed.smallest_ratio(truncated.size) * norm(cores) / math.sqrt(len(cores))
+        left = task.inherited.share.allowed(truncated.size) - kernel_error
+        rtol = left.maximum(truncated.floor).smallest_ratio(truncated.size)
+        per_bond = rtol * norm(cores) / math.sqrt(len(cores))
         digits = greedy_split(chain_of(self.grid, task.projector), cores, per_bond)
         return split(self.grid, task.projector, digits)
 

@@ -166,9 +166,8 @@ class SumProblem(MultilinearProblem):
         if not truncation.pointwise:
             may_cancel = self._is_short_sum and len(self.patches) > 1
             return Norms(l2=norm(self.untruncated()) if may_cancel else gross_norm(self.patches))
-        if self._is_short_sum:
-            return estimate_pointwise(self.grid, [Patch(self.projector, self.untruncated())])
-        return estimate_pointwise(self.grid, self.patches)
+        terms = [Patch(self.projector, self.untruncated())] if self._is_short_sum else self.patches
+        return estimate_pointwise(self.grid, terms)
 
     def approximate(self, request: Request) -> Approximation | None:
         truncation = request.truncation
@@ -246,9 +245,8 @@ class DenseProblem(ExplicitProblem):
         return truncation.size_of_values(self.grid, self.projector, self.values)
 
     def approximate(self, request: Request) -> Approximation | None:
-        return request.truncation.decompose(
-            self.grid, self.projector, self.values, request, self.noise
-        )
+        truncation = request.truncation
+        return truncation.decompose(self.grid, self.projector, self.values, request, self.noise)
 
     def restricted(self, projector: Projector) -> Self:
         values, num_prefixes = self.values, 1
@@ -309,19 +307,13 @@ class TileProblem(ExplicitProblem):
 
     def _copied(self) -> DenseProblem:
         grid, region = self.grid, self.projector
-        flat = reorder_digits(
-            grid, self.box, _free_digits(grid, region), _chain_digits(grid, region)
-        )
+        orders = _free_digits(grid, region), _chain_digits(grid, region)
+        flat = reorder_digits(grid, self.box, *orders)
         return DenseProblem(grid, region, flat, self.noise * math.sqrt(self.box.size))
 
 
 def tiles(
-    grid: DigitGrid,
-    region: Projector,
-    box: NDArray[Any],
-    noise: float,
-    *,
-    points: float = TILE_POINTS,
+    grid: DigitGrid, region: Projector, box: NDArray[Any], noise: float, points: float = TILE_POINTS
 ) -> list[TileProblem]:
     """Cut a `box` of values into tiles of at most `points` points. `noise` is that of one value.
 

@@ -20,8 +20,7 @@ from typing import NamedTuple
 
 from .norms import ONES, Norms
 
-# The parts of a region keep this much of its fraction, even if it has spent more than the rest.
-_LEAST_LEFT = 0.1
+_LEAST_LEFT = 0.1  # The parts of a region keep this much of its fraction, whatever it has spent.
 
 
 class Share(NamedTuple):
@@ -47,15 +46,13 @@ class Share(NamedTuple):
 
     def divided(self, count: int, size: Norms, spent: Norms) -> "Share":
         """The share of each of `count` parts of a region of some `size` that has `spent` some."""
-        ambient = size if self.ambient is None else self.ambient
+        ambient = (size if self.ambient is None else self.ambient) / Norms.of_copies(count)
         left = (ONES - spent / self.allowed(size)).maximum(_LEAST_LEFT * ONES)
-        return self._replace(
-            ambient=ambient / Norms.of_copies(count), fraction=self.fraction * left
-        )
+        return self._replace(ambient=ambient, fraction=self.fraction * left)
 
 
 def blend(size: Norms, ambient: Norms) -> Norms:
-    """The size to which a region's error is relative: half its own and half the ambient one."""
+    """The size to which a region's error is relative: half `size` and half `ambient`."""
     return Norms.of_disjoint([size, ambient]) / Norms.of_copies(2)
 
 

@@ -5,12 +5,13 @@
 `Truncation`, which is all that the rest of the budget knows of them.
 
 The file begins with what is asked of one region (`Request`) and what comes back (`Approximation`).
+It ends with two variants that a user asks for by name, `by_quimb` and `capped`.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 from .._grid.chain import chain_of, sqrt_count
@@ -28,8 +29,10 @@ from .._interpolative.union import UnionOracle
 from .._linalg.backend import Array, eps_of, frobenius_norm
 from .._linalg.norms import MEAN_SLACK, norms_of_values
 from .._patches.patch import Patch, widen
+from .._quimb.compress import can_compress, compress_pair
 from .._sampling.oracle import TrainOracle, TruncationOracle, in_double, like_operands, noise_of
-from .._tt.cores import Cores, mirrored
+from .._tt.cores import Cores, add, max_bond, mirrored, scaled
+from .._tt.product import as_product
 from .._tt.rounding import (
     NOISE_IN_EPS,
     RoundingBudget,
@@ -43,6 +46,9 @@ from .norms import ONES, ZERO, Allowance, Norms, RegionWeight
 
 #: Terms that are this many times larger than their sum, or its rounding errors, have cancelled.
 CANCELLATION = 1000
+_QUIMB_TRIES = 8  # Settings to try before the result of the built-in truncation stands.
+_BOND_GROWTH = 1.25  # From one try to the next, if the bond was what limited the accuracy.
+_BISECTIONS = 7  # They find a tolerance between 1e-16 and 1 to within a factor of two.
 
 
 class Request(NamedTuple):
@@ -188,14 +194,15 @@ class SVDTruncation(Truncation):
         partition = _prefix_partition(grid, region, [patch.projector for patch in patches])
         if partition is None:
             return None
-        oriented = mirrored if partition.is_mirrored else list
+        labels, is_mirrored = partition
+        oriented = mirrored if is_mirrored else list
         trains = []
         for projector, cores in patches:
             orthogonal = Patch(projector, oriented(left_orthogonal(oriented(cores))))
             trains.append(oriented(widen(grid, orthogonal, region).cores))
         size = Norms(l2=math.hypot(*(frobenius_norm(cores[-1]) for cores in trains)))
         budget = RoundingBudget(allowed(size).l2, NOISE_IN_EPS * eps_of(trains[0][0]) * size.l2)
-        joined = oriented(join_orthogonal(trains, partition.labels, budget)) if size else None
+        joined = oriented(join_orthogonal(trains, labels, budget)) if size else None
         floor = rounding_floor(budget.noise, len(trains[0]))
         return Approximation(joined, Norms(l2=budget.spent), size, floor, is_final=True)
 
@@ -252,12 +259,13 @@ class PointwiseTruncation(Truncation):
         partition = _prefix_partition(grid, region, [patch.projector for patch in patches])
         if partition is None:
             return None
+        labels, is_mirrored = partition
         # This sweep runs from the left, and so needs the fixed digits on the right.
-        oriented = list if partition.is_mirrored else mirrored
+        oriented = list if is_mirrored else mirrored
         weight, like = RegionWeight(grid, region), patches[0].cores[0]
         trains = [oriented(in_double(widen(grid, patch, region).cores)) for patch in patches]
         oracle = UnionOracle(trains, noise_of(like))
-        fit = fit_spanned(oracle, oracle.columns(partition.labels[::-1]), weight.on_region(allowed))
+        fit = fit_spanned(oracle, oracle.columns(labels[::-1]), weight.on_region(allowed))
         joined = as_approximation(fit, weight, like, is_final=True)
         return joined._replace(cores=oriented(joined.cores)) if joined.cores else joined
 
@@ -287,23 +295,15 @@ def declare_hidden_noise(
         oracle.hidden_noise = noise / max(norm, noise), noise / sqrt_count(math.prod(oracle.dims))
 
 
-class _PrefixPartition(NamedTuple):
-    """Disjoint patches that each fix the first digits of the chain, as splits along it leave them.
-
-    At any bond, two of them have either the same single point on the left, or no point in common.
-    So one sweep can join them all, with each patch in a separate gauge.
-    """
-
-    #: For each bond and patch, a label that patches share if they have the same point on its left.
-    labels: list[list[Hashable]]
-    #: Whether that holds for the chain read from its other end.
-    is_mirrored: bool
-
-
 def _prefix_partition(
     grid: DigitGrid, region: Projector, parts: Sequence[Projector]
-) -> _PrefixPartition | None:
-    """The labels of the `parts` of a `region`, or None if they are no such partition."""
+) -> tuple[list[list[Hashable]], bool] | None:
+    """Labels for disjoint `parts` that each fix the first digits of the chain; None for others.
+
+    At any bond, two such parts have either the same single point on the left, or no point in
+    common. So one sweep can join them all, with each patch in a separate gauge. Returns a label for
+    each bond and part, which parts with the same point share, and whether the chain is mirrored.
+    """
     chain = [[d for d in held if grid.radix(d) > 1] for held in chain_of(grid, region).digits]
     for is_mirrored in (False, True):
         sites = chain[::-1] if is_mirrored else chain
@@ -319,10 +319,115 @@ def _prefix_partition(
             return None  # The norm of such a patch would not be in the last core.
         if any(b[: len(a)] == a for a, b in pairwise(sorted(prefixes))):
             return None  # Two parts overlap.
-        labels: list[list[Hashable]] = []
-        length = 0
-        for site in sites[:-1]:
-            length += len(site)
-            labels.append([prefix[:length] for prefix in prefixes])
-        return _PrefixPartition(labels, is_mirrored)
+        lengths = accumulate(map(len, sites[:-1]))
+        return [[prefix[:length] for prefix in prefixes] for length in lengths], is_mirrored
     return None
+
+
+def by_quimb(method: str, *, pointwise: bool) -> Truncation:
+    """The truncation by `method`, one of quimb's ways to compress a 1D tensor network."""
+    return _PointwiseByQuimb(method) if pointwise else _FrobeniusByQuimb(method)
+
+
+def capped(bond: int, *, pointwise: bool) -> Truncation:
+    """The truncation that leaves no larger `bond`, and reports the error that this takes."""
+    return _PointwiseCapped(bond) if pointwise else SVDTruncation(bond)
+
+
+def distance(truncation: Truncation, grid: DigitGrid, patch: Patch, other: Cores) -> Norms:
+    """A bound on the difference between a `patch` and an `other` train on the same region."""
+    size = truncation.size_of(grid, Patch(patch.projector, add([patch.cores, scaled(other, -1)])))
+    return 2 * size if truncation.pointwise else size  # Pivots show only most of the largest value.
+
+
+class _ByQuimb(Truncation):
+    """Tries tighter settings of quimb's method until its measured error is allowed.
+
+    The built-in truncation, which is the next base class, supplies the first bond to try, since
+    some methods take no cutoff. Its result stands where the method cannot get that far: "dm" does
+    not get below 1e-8, and no method keeps a narrow peak.
+    """
+
+    def __init__(self, method: str) -> None:
+        super().__init__()
+        self._method = method
+
+    def join(
+        self, grid: DigitGrid, region: Projector, patches: Sequence[Patch], allowed: Allowance
+    ) -> None:
+        """Declines, since the method is to make the last truncation."""
+
+    def truncate(
+        self, grid: DigitGrid, patch: Patch, allowed: Allowance, noise: float
+    ) -> Approximation:
+        built_in = super().truncate  # type: ignore[safe-super]
+        reference = built_in(grid, patch, allowed, noise)
+        limit = allowed(reference.size)
+        dims = [core.shape[1] for core in patch.cores]
+        is_at_floor = limit.smallest_ratio(reference.floor) <= 1
+        if not reference.cores or is_at_floor or not can_compress(dims):
+            return reference
+        bond = max_bond(reference.cores)
+        cutoff = limit.smallest_ratio(reference.size) / math.sqrt(len(dims))
+        for _ in range(_QUIMB_TRIES):
+            cores = compress_pair(as_product(patch.cores), self._method, bond, cutoff)
+            error = distance(self, grid, patch, cores)
+            if error <= limit:
+                break
+            if max_bond(cores) < bond:
+                cutoff *= max(limit.smallest_ratio(error) / 2, 0.01)
+            else:
+                bond = math.ceil(_BOND_GROWTH * bond)
+        else:
+            return reference
+        # Some methods give every bond the largest size, whatever it holds.
+        padded = Patch(patch.projector, self.gauged(cores))
+        trimmed = built_in(grid, padded, lambda _: limit - error, noise)
+        return reference._replace(cores=trimmed.cores, error=error + trimmed.error)
+
+
+class _FrobeniusByQuimb(_ByQuimb, SVDTruncation):
+    """quimb's method under the Frobenius contract."""
+
+
+class _PointwiseByQuimb(_ByQuimb, PointwiseTruncation):
+    """quimb's method under the pointwise contract."""
+
+
+class _PointwiseCapped(PointwiseTruncation):
+    """The better of the SVD's cut, which may lose a narrow peak, and the tightest pivoted fit.
+
+    That fit is found by bisection on the logarithm of its tolerance.
+    """
+
+    def __init__(self, bond: int) -> None:
+        super().__init__()
+        self._bond = bond
+
+    def truncate(
+        self, grid: DigitGrid, patch: Patch, allowed: Allowance, noise: float
+    ) -> Approximation:
+        uncapped = super().truncate(grid, patch, allowed, noise)
+        if not uncapped.cores or max_bond(uncapped.cores) <= self._bond:
+            return uncapped
+        size = uncapped.size
+        cores = truncate_orthogonal(left_orthogonal(patch.cores), 0.0, 0.0, self._bond).cores
+        error = distance(self, grid, patch, cores or patch.cores)
+        tight, loose = math.log(eps_of(patch.cores[0])), math.log(self.relative(error, size) or 1.0)
+        for step in range(_BISECTIONS):
+            middle = (tight + loose) / 2 if step else loose
+            limit = (math.exp(middle) * self.slack * size).maximum(allowed(size))
+            fit = super().truncate(grid, patch, lambda _: limit, noise)  # noqa: B023
+            if fit.cores and max_bond(fit.cores) <= self._bond:
+                loose = middle
+                if self.relative(fit.error, size) < self.relative(error, size):
+                    cores, error = fit.cores, fit.error
+            elif step:
+                tight = middle
+            else:  # Pivoting does not even match the SVD.
+                break
+        return uncapped._replace(cores=cores, error=error)
+
+    def relative(self, error: Norms, size: Norms) -> float:
+        """This may exceed 1, since a cut can be wrong by more than the largest value."""
+        return error.largest_ratio(self.slack * size)

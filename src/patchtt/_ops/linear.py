@@ -19,8 +19,7 @@ from .._budget.merge import MergeRule, merge
 from .._budget.norms import Norms, RegionWeight
 from .._budget.problem import DenseProblem, SumProblem
 from .._budget.target import Result, Target
-from .._budget.truncation import PointwiseTruncation
-from .._budget.truncation_variants import capped
+from .._budget.truncation import PointwiseTruncation, capped
 from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector, volume_fraction
 from .._grid.split_order import SplitOrder

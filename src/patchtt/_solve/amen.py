@@ -25,7 +25,7 @@ from .interfaces import (
     SweepTolerances,
 )
 from .local import CORE_NOISE, LocalSolver
-from .system import TTSystem
+from .system import Site, TTSystem
 
 _SPARE_DIRECTIONS = 2  # A bond keeps these beyond what the solution needs.
 _GROWTH = 0.25  # A bond that has none to spare grows by this fraction.
@@ -47,7 +47,9 @@ class AMEnSweeps:
         self, system: TTSystem, start: Cores, solver: LocalSolver, *, pointwise: bool
     ) -> None:
         self.solver = solver
-        self._sites, self._mirrored_sites = system.sites, system.mirrored().sites
+        self._sites = list(map(Site, system.matrix, system.rhs))
+        matrix = [np.ascontiguousarray(core.swapaxes(0, 3)) for core in reversed(system.matrix)]
+        self._mirrored_sites = list(map(Site, matrix, mirrored(system.rhs)))
         self._is_mirrored = False
         self._inverse_norm = 0.0
         self._rng = np.random.default_rng(0)

@@ -1,4 +1,4 @@
-"""AMEn sweeps until the error meets a goal, with restarts for more digits or richer bases.
+"""AMEn sweeps until the error meets a goal, with restarts and fallbacks where they fail.
 
 On a fine grid a residual says little about the error. The estimate is therefore the change that
 the sweeps still make, in bases with directions to spare, extrapolated as a geometric series. Each
@@ -8,7 +8,15 @@ With a stiff matrix in several variables, continuity across the faces of cells c
 lack a scale: each sweep then makes only a small part of the change that is due. A slow rate raises
 the estimate's margin, and leads to a restart.
 
-`sweep_to_convergence` restarts, `_sweep_from` is one run, and `_History` estimates its error.
+`_sweep_from` is one run, `_History` estimates its error, and `_sweep_to_convergence` restarts for
+more digits or richer bases. Around them, `solve_by_amen` has remedies for what sweeps cannot do:
+
+- A feature whose share of the norm is below rounding gets iterative refinement. The residual is
+  truncated pointwise, and the correction has so small a norm that its rounding hides nothing.
+- If the Galerkin systems of an indefinite matrix are no guide, as for a permutation or a central
+  difference, the normal equations are solved instead.
+- A singular system is shifted slightly, so that the failure carries a solution if there is one.
+- The effect of rounding errors in the matrix's cores is measured by perturbing them.
 """
 
 import itertools
@@ -20,24 +28,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._grid.chain import sqrt_count
+from .._interpolative.truncate import truncate_pointwise
+from .._linalg.norms import LARGEST, RMS
+from .._sampling.oracle import TrainOracle
 from .._tt.cores import Cores, add, max_bond, scaled
 from .amen import AMEnSweeps
 from .extended_precision import EPS, MAX_SLICES, UNIT_ROUNDOFFS, Dense
 from .interfaces import FROBENIUS, PEAK, NormPair, SweepStatistics, SweepTolerances
 from .local import MAX_CONDITION, LocalSolver
-from .system import TTSystem
+from .system import ROUNDING_BOUND_FACTOR, TRIAL_SAFETY_FACTOR, TTSystem, perturbed
 
 _log = logging.getLogger("patchtt")
 
-#: The relative error of a solution that is near rounding, and of one that has no digit.
-NEAR_ROUNDING = 5e4 * EPS
-NO_DIGIT = 0.1
+_NEAR_ROUNDING = 5e4 * EPS  # Below this relative error, rounding is what stops the sweeps.
+_NO_DIGIT = 0.1  # Above this one, a solution has no digit.
 _MIN_RTOL = 50 * EPS  # No goal is tighter.
 _MAX_RTOL = 3e-3  # A looser goal leaves bases so poor that the sweeps wander.
 _TINY = 1e-250  # Stands in for zero in a divisor.
 
-#: The share of the goal that one bond may discard.
-TRUNCATION_SHARE = 0.1
+_TRUNCATION_SHARE = 0.1  # The share of the goal that one bond, or the residual, may discard.
 _LOCAL_SOLVE_SHARE = 0.5  # The share of the goal that an iterative local solve may leave.
 _SHARE_OF_CHANGE = 1e-3  # Far from the goal, it may leave this share of the last change instead.
 _FAR_FROM_GOAL = 300  # In units of the goal, an error that the next sweep will not remove.
@@ -59,8 +69,16 @@ _MAX_FUTILE_RESTARTS = 2  # The solve gives up after this many restarts that do 
 _CONDITION_MARGIN = 100  # The condition number may prove this much larger than it first seems.
 _MAX_RESIDUAL_BOND = 2500  # A larger residual is not written out for iterative refinement.
 
-#: For a sweep that knows nothing of the solution's size, and so discards only noise.
-FIRST_TOLERANCES = SweepTolerances(np.full(2, _TINY), math.inf, np.zeros(2))
+_MAX_REFINEMENTS = 3
+_CORRECTION_SHARE = 0.6  # The share of the goal for the solve in a step of refinement.
+_PEAK_GAIN = 3  # An inverse may magnify single values this much more than it magnifies norms.
+_MAX_BOND_FOR_NORMAL_EQUATIONS = 40  # They square the matrix's bond.
+_SHIFT = 1e-11  # For a singular matrix, relative to its terms.
+_PERTURBATION = 16  # In units of the cores' eps.
+_LAST_PROBED_SITE = 3  # The bases hold the solution, so the first few sites show how it moves.
+
+# For a sweep that knows nothing of the solution's size, and so discards only noise.
+_FIRST_TOLERANCES = SweepTolerances(np.full(2, _TINY), math.inf, np.zeros(2))
 
 
 class Failure(Enum):
@@ -129,9 +147,114 @@ class SweepProblem(NamedTuple):
         return add([guess, *zeros] if guess else zeros)
 
 
-def sweep_to_convergence(problem: SweepProblem) -> tuple[Solution, LocalSolver]:
+def solve_by_amen(problem: SweepProblem) -> Solution:
+    """The best solution that can be found. Its `failure` is None if it meets the goal."""
+    solution = _solve_with_fallbacks(problem)
+    for _ in range(_MAX_REFINEMENTS):
+        if solution.failure is not Failure.NOISY_PEAKS:
+            break
+        solution = _refine(problem, solution)
+    return solution
+
+
+def _solve_with_fallbacks(problem: SweepProblem) -> Solution:
+    """Solve the system itself, and on failure its normal equations or a shifted system."""
+    best, is_definite = _solve_with_rounding_error(problem)
+    # The normal equations would only make worse what rounding has stopped.
+    is_rounding = best.relative_error < _NEAR_ROUNDING
+    may_help = best.failure in (Failure.SINGULAR, Failure.STALLED) and not is_rounding
+    is_affordable = problem.system.matrix_bond <= _MAX_BOND_FOR_NORMAL_EQUATIONS
+    if may_help and is_affordable and not is_definite:
+        problem = problem._replace(system=problem.system.normal_equations())
+        normal, _ = _solve_with_rounding_error(problem)
+        is_better = not normal.failure or normal.relative_error <= best.relative_error
+        if is_better or best.relative_error > _NO_DIGIT:
+            best = normal._replace(
+                condition=normal.condition**0.5, inverse_norm=normal.inverse_norm**0.5
+            )
+    if best.failure is Failure.SINGULAR and best.relative_error > _NO_DIGIT:
+        return _solve_shifted(problem)
+    return best
+
+
+def _solve_with_rounding_error(problem: SweepProblem) -> tuple[Solution, bool]:
+    """A solution whose error counts the rounding of A's cores, and whether A seems definite."""
+    solution, solver = _sweep_to_convergence(problem)
+    size, goal = solution.size, problem.goal(solution.cores, solution.size)
+    bound = ROUNDING_BOUND_FACTOR * problem.eps * solution.condition
+    if solution.failure or not (bound * size > _TRUNCATION_SHARE * goal).any():
+        return solution, solver.is_definite
+    system = problem.system
+    matrix = [perturbed(core, _PERTURBATION * problem.eps, problem.eps) for core in system.matrix]
+    if all(map(np.array_equal, matrix, system.matrix)):  # The cores are exact.
+        return solution, solver.is_definite
+    trial = _sweeps(TTSystem(matrix, system.rhs), solution.cores, solver.slices, pointwise=False)
+    statistics = trial.sweep(_FIRST_TOLERANCES, _LAST_PROBED_SITE)
+    moved = 1.0
+    if trial.solver.can_solve(statistics):
+        moved = statistics.change[FROBENIUS] / size[FROBENIUS]
+    noise = size * min(TRIAL_SAFETY_FACTOR * moved / _PERTURBATION, bound, 1.0)
+    failure = Failure.ILL_CONDITIONED if (noise > goal).any() else None
+    return solution._replace(error=solution.error + noise, failure=failure), solver.is_definite
+
+
+def _solve_shifted(problem: SweepProblem) -> Solution:
+    """Three sweeps on a singular system plus a small multiple of the identity."""
+    start = problem.start(None)
+    first_site = _sweeps(problem.system, start, 1, pointwise=False).sweep(_FIRST_TOLERANCES, 0)
+    system = problem.system.shifted(_SHIFT * first_site.gross_norm)
+    sweeps = _sweeps(system, start, 1, pointwise=problem.pointwise)
+    statistics = sweeps.sweep(_FIRST_TOLERANCES)
+    for _ in range(2):
+        if sweeps.solver.can_solve(statistics) and statistics.size[FROBENIUS]:
+            goal = np.array([math.sqrt(_SHIFT) * statistics.size[FROBENIUS], math.inf])
+            statistics = sweeps.sweep(_tolerances_for(goal, statistics.size, statistics.change))
+    return Solution(sweeps.solution, statistics.size, statistics.size, failure=Failure.SINGULAR)
+
+
+def _sweeps(system: TTSystem, start: Cores, slices: int, *, pointwise: bool) -> AMEnSweeps:
+    solver = LocalSolver(slices, is_hermitian=system.is_hermitian)
+    return AMEnSweeps(system, start, solver, pointwise=pointwise)
+
+
+def _refine(problem: SweepProblem, solution: Solution) -> Solution:
+    """One step of iterative refinement, from a residual that is accurate at every point."""
+    goal = problem.goal(solution.cores, solution.size)
+    gain = solution.inverse_norm * np.array([1, _PEAK_GAIN])
+    # Without its noisy peaks, the solution has a far smaller bond.
+    x = _truncate(solution.cores, np.maximum(solution.error, goal))[0] or solution.cores
+    residual, discarded = _truncate(problem.system.residual(x), _TRUNCATION_SHARE * goal / gain)
+    error = gain * discarded
+    failure = Failure.ILL_CONDITIONED if (error > goal).any() else None
+    if residual:
+        correction = _solve_with_fallbacks(
+            problem._replace(
+                system=TTSystem(problem.system.matrix, residual),
+                starting_functions=lambda _: [residual],
+                guess=None,
+                allowed_error=lambda *_: _CORRECTION_SHARE * goal,
+                check_iterate=lambda *_: None,
+            )
+        )
+        x = add([x, correction.cores])
+        error = error + correction.error
+        failure = correction.failure or failure
+    return solution._replace(cores=list(x), error=error, failure=failure)
+
+
+def _truncate(cores: Cores, allowed: NormPair) -> tuple[Cores | None, NormPair]:
+    """A pointwise truncation within `allowed`, which is None for zero, and its error."""
+    root_count = sqrt_count(math.prod(core.shape[1] for core in cores))
+    rms = allowed[FROBENIUS] / root_count
+    sizes = np.array([allowed[PEAK], rms, rms])
+    fit = truncate_pointwise(TrainOracle(cores), lambda _: sizes)
+    error = np.maximum(fit.error, fit.floor)
+    return fit.cores, np.array([error[RMS] * root_count, error[LARGEST]])
+
+
+def _sweep_to_convergence(problem: SweepProblem) -> tuple[Solution, LocalSolver]:
     """The best solution of all runs, and the local solver of the last run."""
-    system, guess, tolerances = problem.system, problem.guess, FIRST_TOLERANCES
+    system, guess, tolerances = problem.system, problem.guess, _FIRST_TOLERANCES
     limit = _MAX_MULTISCALE_CONDITION if problem.is_multiscale else math.inf
     slices, futile_restarts = 1, 0
     stalled: list[Solution] = []
@@ -144,11 +267,11 @@ def sweep_to_convergence(problem: SweepProblem) -> tuple[Solution, LocalSolver]:
             problem, sweeps, tolerances, len(stalled), may_lower_precision=run == 0
         )
         slices = solver.slices + 1 if needs_digits else solver.slices
-        has_digits = solution.relative_error < NO_DIGIT
+        has_digits = solution.relative_error < _NO_DIGIT
         if has_digits:
             guess = solution.cores
             goal = problem.goal(solution.cores, solution.size)
-            tolerances = tolerances_for(goal, solution.size, solution.error)
+            tolerances = _tolerances_for(goal, solution.size, solution.error)
             tolerances = tolerances._replace(weighs_energy=problem.is_multiscale)
         if needs_digits and slices <= MAX_SLICES:
             continue
@@ -159,16 +282,16 @@ def sweep_to_convergence(problem: SweepProblem) -> tuple[Solution, LocalSolver]:
             futile_restarts += 1
         stalled.append(solution)
         misses.append(miss)
-        is_hopeless = not has_digits or solution.relative_error < NEAR_ROUNDING
+        is_hopeless = not has_digits or solution.relative_error < _NEAR_ROUNDING
         if is_hopeless or futile_restarts >= _MAX_FUTILE_RESTARTS:
             return stalled[int(np.argmin(misses))], solver
     return solution, solver
 
 
-def tolerances_for(goal: NormPair, size: NormPair, change: NormPair) -> SweepTolerances:
+def _tolerances_for(goal: NormPair, size: NormPair, change: NormPair) -> SweepTolerances:
     """Those of the next sweep, for an iterate of some `size` that has just moved by `change`."""
     goal = goal * min(_MAX_RTOL * size[FROBENIUS] / goal[FROBENIUS] or 1.0, 1.0)
-    truncation = TRUNCATION_SHARE * goal
+    truncation = _TRUNCATION_SHARE * goal
     if (change > _FAR_FROM_GOAL * goal).any():
         likely_error = np.maximum(truncation, _SHARE_OF_CHANGE * change)
         return SweepTolerances(truncation, math.inf, likely_error)
@@ -202,18 +325,14 @@ def _sweep_from(
         if miss <= 1:  # The estimate is no bound, so no later truncation may spend what it leaves.
             return present._replace(error=np.where(np.isfinite(goal), goal, 0.0)), False
         only_peaks_miss = error[FROBENIUS] <= goal[FROBENIUS]
-        if (
-            only_peaks_miss
-            and history.has_noisy_peaks(statistics)
-            and _is_refinable(problem, present)
-        ):
+        has_noisy_peaks = only_peaks_miss and history.has_noisy_peaks(statistics)
+        if has_noisy_peaks and _is_refinable(problem, present):
             return present._replace(failure=Failure.NOISY_PEAKS), False
-        is_locked = history.is_locked() and present.relative_error < NO_DIGIT
+        is_locked = history.is_locked() and present.relative_error < _NO_DIGIT
         if miss == min(history.misses) or is_locked:
             is_noise = noise[FROBENIUS] > 1e-3 * error[FROBENIUS]
-            best = present._replace(
-                failure=Failure.ILL_CONDITIONED if is_noise else Failure.STALLED
-            )
+            cause = Failure.ILL_CONDITIONED if is_noise else Failure.STALLED
+            best = present._replace(failure=cause)
 
         rtol = float(goal[FROBENIUS] / (size[FROBENIUS] or goal[FROBENIUS]))
         if _slices_needed(condition, rtol) > solver.slices:
@@ -222,7 +341,7 @@ def _sweep_from(
             solver.slices = 0
         problem.check_iterate(cores, goal)
         tighter_goal = 0.5**restarts * history.tightening() * goal
-        tolerances = tolerances_for(tighter_goal, size, statistics.change)
+        tolerances = _tolerances_for(tighter_goal, size, statistics.change)
         tolerances = tolerances._replace(weighs_energy=history.is_stiff)
         if is_locked or history.has_stalled():
             break
@@ -307,4 +426,4 @@ class _History:
         recent, earlier = min(self.misses[-2:]), min(self.misses[:-2], default=math.inf)
         if not self._tightened_at and earlier / 2 < recent < _NEAR_GOAL:
             self._tightened_at = len(self.misses) - 1
-        return TRUNCATION_SHARE if self._tightened_at else 1.0
+        return _TRUNCATION_SHARE if self._tightened_at else 1.0

@@ -9,7 +9,6 @@ The arrays here are stacks with the axes (system, row, column).
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,15 +27,6 @@ _SINGULAR_SENSITIVITY = 0.03  # A system is singular if rounding moves a solutio
 _MAX_MODULUS = 1e150  # The square of a larger entry of a solution would soon overflow.
 
 
-class DenseSolution(NamedTuple):
-    """The values on a region and estimates of their errors, flat in the order of its chain."""
-
-    values: Dense
-    errors: Dense
-    #: The largest of all systems. It is infinite if one of them is singular.
-    condition: float
-
-
 def solve_dense(
     equation: Equation,
     region: Projector,
@@ -44,11 +34,13 @@ def solve_dense(
     rhs: Sequence[Patch],
     eps: float,
     rtol: float,
-) -> DenseSolution:
+) -> tuple[Dense, Dense, float]:
     """Solve all systems in a `region`, from the patches of A and b that lie inside it.
 
-    `eps` is that of the matrix's cores. Errors far below `rtol` are bounded and not measured. A
-    singular system gets its least-squares solution, with an error as large as that solution.
+    Returns x and estimates of its errors, both flat in the order of the region's chain, and the
+    largest condition number. `eps` is that of the matrix's cores. Errors far below `rtol` are
+    bounded and not measured. A singular system has an infinite condition number, and gets its
+    least-squares solution with an error as large as that solution.
     """
     x_axes = [equation.system_labels, equation.solved, equation.rhs_labels]
     a_axes = [equation.system_labels, equation.solved, list(map(column, equation.solved))]
@@ -91,7 +83,7 @@ def solve_dense(
     stacked = [digit for names in x_axes for name in names for digit in grid.digits_of(name)]
     chained = [digit for site in grid.sites for digit in site]
     x, errors = (reorder_digits(grid, array, stacked, chained) for array in (x, errors))
-    return DenseSolution(x, errors, condition)
+    return x, errors, condition
 
 
 def _to_stack(

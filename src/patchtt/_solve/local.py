@@ -102,9 +102,8 @@ class LocalSolver:
         solution, budget = None, matrix.affordable_iterations()
         needed = max(2 * self._failed_iterations.get(position, 0), condition**0.25, _MIN_ITERATIONS)
         if budget > needed or not matrix.fits_in_memory:
-            atol = _allowed_error(core, tolerances, condition, leverage) / (
-                inverse_norm or math.inf
-            )
+            allowed = _allowed_error(core, tolerances, condition, leverage)
+            atol = allowed / (inverse_norm or math.inf)
             # The preconditioner needs the coarse digits on its left.
             upright, axes = (matrix.mirrored(), (2, 1, 0)) if is_mirrored else (matrix, (0, 1, 2))
             solution = upright.iterate(residual.transpose(axes), core.transpose(axes), atol, budget)
@@ -180,7 +179,11 @@ class LocalMatrix:
     def solve(self, rhs: Dense, slices: int, rng: np.random.Generator) -> LocalSolution:
         """Solve directly for `rhs`, which is shaped like a core and has a precision of `slices`."""
         if self._blocks > 1:
-            parts = [self._block(k).solve(rhs[:, [k]], slices, rng) for k in range(self._blocks)]
+            parts = []
+            for k in range(self._blocks):
+                core = self._core[:, [k]][:, :, [k]]
+                block = LocalMatrix(self._left, core, self._right, is_hermitian=self._is_hermitian)
+                parts.append(block.solve(rhs[:, [k]], slices, rng))
             return LocalSolution(
                 np.concatenate([part.correction for part in parts], axis=1),
                 max(part.inverse_norm for part in parts),
@@ -193,10 +196,6 @@ class LocalMatrix:
             solution = _solve_and_probe(self._rump_inverse(rng), rhs, rng)
             return solution._replace(is_definite=self._is_hermitian)
         return solution._replace(is_definite=cholesky is not None)
-
-    def _block(self, index: int) -> "LocalMatrix":
-        core = self._core[:, [index]][:, :, [index]]
-        return LocalMatrix(self._left, core, self._right, is_hermitian=self._is_hermitian)
 
     def _left_with_site(self, slices: int = 0) -> DoubleDouble:
         """The left interface times the core of A, with the axes of an interface matrix."""

@@ -19,7 +19,7 @@ from .._budget.norms import ZERO, Norms, RegionWeight
 from .._budget.problem import DenseProblem, KernelFailure, RegionProblem, SumProblem
 from .._budget.target import Target
 from .._budget.truncation import Approximation, Diagnostic, PointwiseTruncation, Request, Truncation
-from .._grid.chain import chain_of, sqrt_count
+from .._grid.chain import Chain, chain_of, sqrt_count
 from .._grid.digit_grid import Digit, DigitGrid, subgrid
 from .._grid.projector import Projector, compatible, split, without_variables
 from .._grid.split_order import SplitOrder, next_digits
@@ -31,16 +31,14 @@ from .._patches.patch import Patch, on_diagonal, restrict, widen
 from .._refine.loop import NO_LIMITS, SizeLimits
 from .._sampling.oracle import TrainOracle
 from .._tt.cores import Cores, max_bond, num_params
-from .._tt.rounding import truncate
+from .._tt.rounding import norm, truncate
 from .._util.routes import Route, RouteDeclined, take_cheapest_route
 from .._util.threads import cached_property
-from .convergence import Failure, SweepProblem
+from .convergence import Failure, SweepProblem, solve_by_amen
 from .dense import solve_dense
 from .equation import Equation, column
 from .extended_precision import Dense
-from .fallbacks import solve_by_amen
 from .interfaces import FROBENIUS, PEAK, NormPair
-from .starting_bases import is_multiscale, starting_functions
 from .system import TTSystem
 
 _MAX_ENTRIES_PER_TASK = 2**22  # Larger dense arrays are split, if they hold several problems.
@@ -52,8 +50,12 @@ _PRODUCTS_PER_SITE = 200  # How often those sweeps apply a site's local matrix.
 _MAX_BOND_FOR_RETRY = 32  # Sweeps for more digits than LAPACK gave are too slow beyond this bond.
 _MAX_LABEL_RADIX = 16  # A labelling digit with more values is split before any sweep.
 _MIN_BOND_FOR_SPLIT = 100  # From this bond of x on, the sweeps check whether a split would pay.
-_MAX_OVERDRAFT = 2.5  # A kernel is allowed a third of a region's tolerance, and may take this many.
+_MAX_OVERDRAFT = 2.5  # A solve may exceed a kernel's third of the allowance by this factor.
 _MAX_MAGNIFIED_ERROR = 0.01  # If a truncation of A may move x by more, the user is warned.
+
+_RHS_RTOL = 1e-2  # The first bases need only the outline of the right-hand side.
+_WIDTH_RATIO = 4  # Each boundary layer is this many times thinner than the one before.
+_MIN_MULTISCALE_LENGTH = 2**7  # The sweeps find all scales of a shorter variable by themselves.
 
 _SINGULAR = Diagnostic(f"{Failure.SINGULAR.value}.", is_failure=True)
 
@@ -93,7 +95,7 @@ class LinearSystemProblem(RegionProblem):
     knows_its_size = True
 
     def estimate(self, truncation: Truncation) -> Norms:
-        """Nothing is known before the solve, so each region is held to its own size."""
+        """Nothing is known before the solve, so each region's error is relative to itself."""
         return ZERO
 
     def restricted(self, projector: Projector) -> Self:
@@ -162,16 +164,18 @@ class LinearSystemProblem(RegionProblem):
     def _by_lapack(self, request: Request) -> Approximation:
         """The dense route. It declines if the sweeps' extended precision would do better."""
         grid, region, accuracy = self.equation.grid, self.projector, self.accuracy
-        x = solve_dense(self.equation, region, self.matrix, self.rhs, accuracy.eps, accuracy.rtol)
-        error = request.truncation.size_of_values(grid, region, x.errors)
-        size = request.truncation.size_of_values(grid, region, x.values)
-        failure = self._failure(request, error, size, x.condition, Failure.ILL_CONDITIONED)
+        x, errors, condition = solve_dense(
+            self.equation, region, self.matrix, self.rhs, accuracy.eps, accuracy.rtol
+        )
+        error = request.truncation.size_of_values(grid, region, errors)
+        size = request.truncation.size_of_values(grid, region, x)
+        failure = self._failure(request, error, size, condition, Failure.ILL_CONDITIONED)
         if failure is Failure.ILL_CONDITIONED and self._matrix_bond <= _MAX_BOND_FOR_RETRY:
             raise RouteDeclined("doubles have too few digits")
         rest = request.after_spending(error)._replace(cap=math.inf)
-        train = DenseProblem(grid, region, x.values).approximate(rest)
+        train = DenseProblem(grid, region, x).approximate(rest)
         assert train is not None  # No bond passes that cap.
-        diagnostic = self._diagnostic(failure, x.condition)
+        diagnostic = self._diagnostic(failure, condition)
         return train._replace(error=train.error + error, diagnostic=diagnostic)
 
     def _by_amen(self, request: Request) -> Approximation:
@@ -196,16 +200,18 @@ class LinearSystemProblem(RegionProblem):
             allowed = weight.on_region(request.allowed)(_pointwise_norms(cores, size, root_count))
             return np.array([min(allowed[MEAN], allowed[RMS]) * root_count, allowed[LARGEST]])
 
+        lengths = {name: grid.variables[name].length for name in solved}
+        long_variables = {name: n for name, n in lengths.items() if n >= _MIN_MULTISCALE_LENGTH}
         x = solve_by_amen(
             SweepProblem(
                 TTSystem(matrix, rhs),
-                partial(starting_functions, chain, rhs, solved),
+                partial(_starting_functions, chain, rhs, long_variables),
                 guess,
                 allowed_error,
                 partial(self._check_iterate, digits),
                 truncation.pointwise,
                 self.accuracy.eps,
-                is_multiscale(chain, solved),
+                is_multiscale=len(long_variables) > 1,
             )
         )
         if truncation.pointwise:
@@ -268,10 +274,8 @@ def _matrix_train(
     equation: Equation, region: Projector, patches: Sequence[Patch]
 ) -> list[Dense] | None:
     """A as an operator on the region's chain, diagonal in the labels; None if it is zero."""
-    square, inside = (
-        square_grid(equation.grid, column),
-        without_variables(region, equation.rhs_labels),
-    )
+    square = square_grid(equation.grid, column)
+    inside = without_variables(region, equation.rhs_labels)
     grid = subgrid(square, equation.matrix_grid.names)
     moved = relayout_patches(equation.matrix_grid, patches, grid, pointwise=True)
     if (cores := _joined(grid, inside, moved)) is None:
@@ -306,3 +310,38 @@ def _pointwise_norms(cores: Cores, size: NormPair, root_count: float) -> NormArr
     if mean * MEAN_SLACK < rms:
         mean = max(mean, estimate_norms(TrainOracle(cores))[MEAN])
     return np.array([size[PEAK], mean, rms])
+
+
+def _starting_functions(
+    chain: Chain, rhs: Cores, lengths: dict[str, int], restarts: int
+) -> list[Cores]:
+    """What the bases of a first sweep hold: an outline of `rhs`, a constant, and boundary layers.
+
+    At a bond between two variables, a sweep improves the scales that the bases have and finds only
+    the next one. So if several variables are long, with these `lengths`, layers of all widths
+    supply the others. At first they alternate between two opposite corners. After some `restarts`
+    they lie in both, and steps of the golden ratio put their widths between all earlier ones.
+    """
+    outline = truncate(rhs, _RHS_RTOL * norm(rhs), 0.0).cores
+    functions: list[Cores] = [outline] if outline else []
+    functions.append(_boundary_layer(chain, {}, 0, is_upper=False))
+    if len(lengths) > 1:
+        for k in range(math.ceil(math.log(max(lengths.values()), _WIDTH_RATIO))):
+            rate = _WIDTH_RATIO ** (k + restarts * 0.618 % 1)
+            corners = (False, True) if restarts else (k % 2 == 1,)
+            functions += [_boundary_layer(chain, lengths, rate, is_upper=up) for up in corners]
+    return functions
+
+
+def _boundary_layer(chain: Chain, lengths: dict[str, int], rate: float, *, is_upper: bool) -> Cores:
+    """exp(-rate * d), normalised, where d sums the distances from a corner over the `lengths`."""
+    cores = []
+    for digits in chain.digits:
+        exponent = np.zeros(1)
+        for digit in digits:
+            step = rate * chain.grid.weight(digit) / lengths.get(digit[0], math.inf)
+            distances = step * np.arange(chain.grid.radix(digit))
+            exponent = np.add.outer(exponent, distances[::-1] if is_upper else distances).ravel()
+        values = np.exp(-exponent) * (exponent < 40)  # The rest is below rounding.
+        cores.append((values / np.linalg.norm(values)).reshape(1, -1, 1))
+    return cores

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._tt.cores import Cores, add, mirrored, scaled
+from .._tt.cores import Cores, add, scaled
 from .._tt.rounding import norm
 from .._util.threads import cached_property
 from .extended_precision import Dense
@@ -39,10 +39,6 @@ class TTSystem:
     rhs: Cores
 
     @property
-    def sites(self) -> list[Site]:
-        return list(map(Site, self.matrix, self.rhs))
-
-    @property
     def matrix_bond(self) -> int:
         return max(core.shape[3] for core in self.matrix)
 
@@ -50,11 +46,6 @@ class TTSystem:
     def is_hermitian(self) -> bool:
         matrix, adjoint = _as_vector(self.matrix), _as_vector(_adjoint(self.matrix))
         return norm(add([matrix, scaled(adjoint, -1)])) <= _MAX_ASYMMETRY * norm(matrix)
-
-    def mirrored(self) -> "TTSystem":
-        """The same system with its sites in reverse order."""
-        matrix = [np.ascontiguousarray(core.swapaxes(0, 3)) for core in reversed(self.matrix)]
-        return TTSystem(matrix, mirrored(self.rhs))
 
     def normal_equations(self) -> "TTSystem":
         """A^H A x = A^H b, which is positive definite for any regular A."""

@@ -53,13 +53,9 @@ def hubbard_atom(
     atom = Atom(real_number(U, "U"), real_number(beta, "beta", positive=True), _SIGNS[channel])
     half = 2 ** (int(bits) - 1)
     grid = Grid(dict.fromkeys(("n", "n2", "m"), range(-half, half)))
-    options: Options = {
-        "rtol": rtol,
-        "max_bond": max_bond,
-        "progbar": progbar,
-        "executor": executor,
-    }
-    options |= {"max_params": max_params, "max_patches": max_patches, "pivots": _plane_pivots(half)}
+    options: Options = {"max_bond": max_bond, "max_params": max_params, "max_patches": max_patches}
+    options |= {"rtol": rtol, "pivots": _plane_pivots(half)}
+    options |= {"progbar": progbar, "executor": executor}
     chi0 = interpolate(atom.chi0, grid, **options)
     if not U:  # The vertices vanish, which needs no warning that every sample was zero.
         return 0 * chi0, chi0, 0 * chi0

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from .. import AccuracyWarning, Grid, PatchCollection, add, contract, multiply, operators, solve
-from . import _dense
 from ._arguments import Cap, Options, checked_options, real_number
+from ._dense import dense_or_trains, dense_vertex
 from ._stages import Sensitivity, Stages, largest_modulus
 
 _SHARES = (0.4, 0.3, 0.3)  # Of the tolerance: for chi0 F, for Gamma times that, and the difference.
@@ -69,15 +69,13 @@ def bethe_salpeter(
 
     def on_arrays() -> PatchCollection:
         bubble = _dense_bubble(chi0, diagonal)
-        return _dense.vertex([gamma, bubble, full], beta, options | {"progbar": progbar})
+        return dense_vertex([gamma, bubble, full], beta, options | {"progbar": progbar})
 
     def on_trains() -> PatchCollection:
         return _side_on_trains(gamma, chi0, diagonal(), full, beta, options, progbar)
 
     cost_factor = 4.0 if options["pointwise"] else 0.5
-    side = _dense.dense_or_trains(
-        on_arrays, on_trains, [gamma, chi0, full], options["rtol"], cost_factor
-    )
+    side = dense_or_trains(on_arrays, on_trains, [gamma, chi0, full], options["rtol"], cost_factor)
     return _named(side, names)
 
 
@@ -113,7 +111,7 @@ def solve_bethe_salpeter(
     gamma, chi0 = _named(gamma, "aim"), _named(chi0, "ijm")
 
     def on_arrays() -> PatchCollection:
-        return _dense.vertex([gamma, _dense_bubble(chi0, partial(_diagonal, chi0))], beta, options)
+        return dense_vertex([gamma, _dense_bubble(chi0, partial(_diagonal, chi0))], beta, options)
 
     def on_trains() -> PatchCollection:
         # The solve would magnify any error of its operator, so that is only rounded.
@@ -122,9 +120,7 @@ def solve_bethe_salpeter(
         matrix = add(kernel, _identity(kernel, "a", "j"), **exactly)
         return solve(matrix, _named(gamma, "abm"), rows="a", cols="j", **options)
 
-    full = _dense.dense_or_trains(
-        on_arrays, on_trains, [gamma, chi0], options["rtol"], cost_factor=100
-    )
+    full = dense_or_trains(on_arrays, on_trains, [gamma, chi0], options["rtol"], cost_factor=100)
     return _named(full, names)
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import expit
 
 from .. import Grid, Interval, Nodes, PatchCollection, add, convolve, interpolate, multiply
-from . import _dense
 from ._arguments import Cap, Options, checked_options, real_number
+from ._dense import dense_or_trains, dense_retarded_sum
 from ._stages import Sensitivity, Stages, largest_modulus
 
 # Of the tolerance: for the occupied states, their correlation, its mirror image, and the sum.
@@ -125,8 +125,8 @@ def retarded_bubble(
             # The first stage has by far the largest gain.
             return stages.run_within(options["rtol"], _SHARES, calculation, pilot, (0.01, 1, 1, 1))
 
-    on_arrays = partial(_dense.retarded_sum, GR, fermi, options)
-    chi = _dense.dense_or_trains(on_arrays, on_trains, [GR], options["rtol"])
+    on_arrays = partial(dense_retarded_sum, GR, fermi, options)
+    chi = dense_or_trains(on_arrays, on_trains, [GR], options["rtol"])
     return _on_transfers(chi * (-step / (np.pi * volume)), GR.grid, window)
 
 

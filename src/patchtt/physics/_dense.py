@@ -60,7 +60,7 @@ def dense_or_trains(
     return take_cheapest_route("physics", routes)
 
 
-def retarded_sum(
+def dense_retarded_sum(
     GR: PatchCollection, fermi: Callable[[Array], Array], options: Options
 ) -> PatchCollection:
     """The sum in `retarded_bubble`, with ``fermi * GR.imag`` for f A and without its prefactor.
@@ -88,7 +88,9 @@ def retarded_sum(
     return from_dense(_above_rounding(compute, GR.norm() ** 2, options["rtol"]), GR.grid, **options)
 
 
-def vertex(operands: Sequence[PatchCollection], beta: float, options: Options) -> PatchCollection:
+def dense_vertex(
+    operands: Sequence[PatchCollection], beta: float, options: Options
+) -> PatchCollection:
     """The Bethe-Salpeter equation's right-hand side for gamma, chi0 and the full vertex.
 
     If the `operands` are only the first two, it is the equation's solution. The last variable of
@@ -104,7 +106,7 @@ def vertex(operands: Sequence[PatchCollection], beta: float, options: Options) -
 
 
 class _LazyVertex:
-    """The result of `vertex` with m first, as an array that is computed when it is read."""
+    """The result of `dense_vertex` with m first, as an array that is computed when it is read."""
 
     def __init__(self, operands: Sequence[PatchCollection], beta: float, rtol: float) -> None:
         self._operands, self._beta, self._rtol = operands, beta, rtol

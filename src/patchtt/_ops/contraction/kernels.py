@@ -33,9 +33,9 @@ from ..._budget.truncation import (
     SVDTruncation,
     as_approximation,
     declare_hidden_noise,
+    distance,
     rounding_floor,
 )
-from ..._budget.truncation_variants import distance
 from ..._grid.chain import sqrt_count
 from ..._interpolative.sampled import Check, fit_sampled, typical_errors
 from ..._interpolative.sweep import TruncationSweep
