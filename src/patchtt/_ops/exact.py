@@ -31,9 +31,8 @@ from .._linalg.backend import (
     to_backend,
 )
 from .._patches.patch import Patch, restrict
-from .._patches.patched_tt import PatchedTT, on_host, values_at, with_patches
+from .._patches.patched_tt import PatchedTT, is_traced, on_host, values_at, with_patches
 from .._patches.scale import factor_out_scale
-from .._patches.traced import is_traced
 from .._sampling.oracle import in_double
 from .._tt.cores import Cores, scaled
 from .._tt.scale import balance_scale, looks_balanced, max_exponent, scale_of, times_power_of_two

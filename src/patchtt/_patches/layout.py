@@ -8,7 +8,7 @@ restores the layout in that way.
 
 import itertools
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -38,9 +38,8 @@ def relayout_patches(
     """
     if source.sites == target.sites:
         return list(patches)
-    if pointwise:
-        return [relayout_patch(source, patch, target, np.zeros(3))[0] for patch in patches]
-    return [relayout_patch(source, patch, target, 0.0)[0] for patch in patches]
+    allowed: Any = np.zeros(3) if pointwise else 0.0
+    return [relayout_patch(source, patch, target, allowed)[0] for patch in patches]
 
 
 def relayout_patch(

@@ -3,16 +3,19 @@
 A `PatchedTT` is a sum of tensor trains on disjoint regions of one grid, and is zero elsewhere.
 Beside its patches it holds what steers later operations, and files keep all of that. The file
 begins with those parts (`QuimbForm`, `Report`, `Care`), and ends with the functions that move a
-value between backends and read its entries.
+value between backends and read its entries, also at points that jax traces.
 """
 
-from collections.abc import Collection, Sequence
+import sys
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from .._grid.chain import chain_of
 from .._grid.codes import Codes
 from .._grid.digit_grid import Digit, DigitGrid
 from .._grid.projector import Tree, build_tree, regions
@@ -20,19 +23,22 @@ from .._linalg.backend import (
     Array,
     JaxHost,
     array_like,
+    backend_of,
     cast,
     check_available,
     device_of,
     host_for,
     host_of,
+    is_tracked,
     known_values,
     to_backend,
 )
+from .._tt.evaluate import advance
 from .._util.display import table
 from .._util.threads import cached_property
 from .patch import Patch
 from .scale import balanced
-from .values import patch_values_at, patches_to_dense
+from .values import locate, patch_values_at, patches_to_dense
 
 
 @dataclass(frozen=True)
@@ -278,3 +284,66 @@ def _checked_finite(array: Array) -> Array:
             f"the values are too large for {known.dtype}: normalize() works at any scale"
         )
     return array
+
+
+def is_traced(value: Any) -> bool:
+    """Whether a value is one of jax's tracers."""
+    return backend_of(value) == "jax" and is_tracked(value)
+
+
+def traced_values(
+    source: PatchedTT, points: Sequence[Any], codes_of: Callable[[Sequence[Any]], Codes]
+) -> Array:
+    """The values at `points` that jax traces, as under ``jit`` and ``vmap``, broadcast together.
+
+    `points` has one array for each variable. `codes_of` finds points on the grid, and gets each
+    variable's as a flat numpy array. It runs in a callback, since positions may have more bits than
+    jax's integers. With numpy cores, the callback also evaluates them. With jax cores, which may be
+    traced too, it only finds each point's patch and indices, and jax evaluates every patch at every
+    point.
+    """
+    if source.backend not in ("numpy", "jax"):
+        raise ValueError(f"jax cannot trace a collection of {source.backend}: use .to('jax')")
+    jax = sys.modules["jax"]
+    check_available("jax", source.dtype)
+    shape = np.broadcast_shapes(*map(np.shape, points))
+
+    def callback(function: Callable[[Codes], NDArray[Any]], dtype: Any, *axes: int) -> Array:
+        """Trace a numpy function whose result has the further `axes` for each point."""
+
+        def in_numpy(*traced: Any) -> NDArray[Any]:
+            given = iter(map(np.asarray, traced))
+            arrays = np.broadcast_arrays(*(next(given) if is_traced(p) else p for p in points))
+            result = function(codes_of([array.ravel() for array in arrays]))
+            return result.reshape((*arrays[0].shape, *axes)).astype(dtype)
+
+        traced = (jax.numpy.broadcast_to(p, shape) for p in points if is_traced(p))
+        result_type = jax.ShapeDtypeStruct((*shape, *axes), dtype)
+        return jax.pure_callback(in_numpy, result_type, *traced, vmap_method="broadcast_all")
+
+    if source.backend == "numpy":
+        on_numpy = replace(source, host=None)
+        return callback(lambda codes: values_at(on_numpy, codes, codes.shape[1:]), source.dtype)
+
+    grid, projectors, tree = source.grid, [p.projector for p in source.patches], source.tree
+    width = 1 + len(grid.sites)
+
+    def patch_and_indices(codes: Codes) -> NDArray[Any]:
+        """A row for each point: the number of its patch, or -1, and then its site indices."""
+        table = np.zeros((codes.shape[1], width), np.int64)
+        table[:, 0] = -1
+        for number, inside in locate(grid, projectors, tree, codes):
+            indices = chain_of(grid, projectors[number]).indices(codes[:, inside])
+            table[inside, 0] = number
+            table[inside, 1 : 1 + len(indices)] = indices.T
+        return table
+
+    table = callback(patch_and_indices, np.int32, width).reshape(-1, width)
+    total = jax.numpy.zeros(len(table), source.dtype)
+    for number, (_, cores) in enumerate(source.readable):
+        inside = table[:, 0] == number
+        vectors = inside[:, None].astype(source.dtype)
+        for site, core in enumerate(cores):
+            vectors = advance(vectors, core, table[:, 1 + site] * inside)
+        total = total + vectors[:, 0]
+    return total.reshape(shape)

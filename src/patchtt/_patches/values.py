@@ -103,9 +103,8 @@ def sum_over(
         shift = 0 if scale.is_zero else scale.total
         cores = balance_scale(cores, scale, -shift)
         exponent += shift
-    return Patch(
-        without_variables(patch.projector, names), absorb_unit_sites(cores, kept)
-    ), exponent
+    region = without_variables(patch.projector, names)
+    return Patch(region, absorb_unit_sites(cores, kept)), exponent
 
 
 def patches_to_dense(grid: DigitGrid, patches: Sequence[Patch], zero: Array) -> Array:

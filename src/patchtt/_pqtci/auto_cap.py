@@ -142,14 +142,13 @@ def siblings_repeat_fine_scales(grid: DigitGrid, siblings: Sequence[Cores]) -> b
 
     The fine scales of a train begin one scale after its largest bond.
     """
+    scale_size = _indices_per_scale(grid)
     fine_params = []
     for cores in siblings:
         bonds = np.array([len(core) for core in cores])
         dims = [core.shape[1] for core in cores]
         peak = first_fine = int(np.argmax(bonds >= _NEARLY_FULL * bonds.max()))
-        while first_fine < len(dims) and math.prod(dims[peak:first_fine]) < _indices_per_scale(
-            grid
-        ):
+        while first_fine < len(dims) and math.prod(dims[peak:first_fine]) < scale_size:
             first_fine += 1
         fine_params.append(num_params(cores[first_fine:]))
     is_mostly_fine = sum(fine_params) > _MOSTLY_FINE * sum(map(num_params, siblings))

@@ -7,8 +7,10 @@ Either may be concentrated on a tiny part of the region. So points come from thr
 - cells of every size around some *anchors*, at which the integrand is known to be large.
 
 Each point is weighted by the inverse of the sum of all three, which is the balance heuristic.
+`digit_towards_peak` tells from the same points whether the region holds a peak.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import Indices
+from .._grid.digit_grid import Digit
 from .._sampling.points import uniform_points
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
 from .._search.ascent import PointErrors
@@ -29,6 +32,9 @@ _LEVERAGE_POINTS = 512
 _ANCHOR_POINTS = 256
 _ANCHORS = 8  # For each integrand, taken far apart among the cube of this many largest values.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread the depths of any number of cells evenly.
+_SLICES = 1024  # The range of a variable is cut into about this many slices.
+_PEAK_SLICES = 8  # A peak is confined to this many of them.
+_PEAK_SHARE = 0.4  # This share of the tall points must lie in those slices.
 
 
 class ImportanceSample(NamedTuple):
@@ -115,3 +121,28 @@ def _density(basis: Cores, anchors: Indices, indices: Indices) -> NDArray[np.flo
         total += cells * _LEVERAGE_POINTS * squared_lengths(vectors) / core.shape[2]
         total += cells * _ANCHOR_POINTS * in_anchor_cell.sum(axis=0) / max(anchors.shape[1], 1)
     return total / len(basis)
+
+
+def digit_towards_peak(sampler: Sampler, drawn: Samples, mean: float) -> list[Digit]:
+    """The coarsest free digit of the variables that confine the tall samples, if any do.
+
+    The samples were `drawn` by leverage, on a region where the function has this `mean` modulus.
+    If the tall ones crowd into a narrow range of some variable, the region holds a peak.
+    """
+    tall = drawn.take(abs(drawn.values) > math.sqrt(sampler.scale) * math.sqrt(mean))
+    chain, radix = sampler.chain, sampler.chain.grid.radix
+    free = sorted(digit for digits in chain.digits for digit in digits if radix(digit) > 1)
+    candidates = []
+    for name in chain.grid.names:
+        digits = [digit for digit in free if digit[0] == name]
+        slices = np.cumprod([float(radix(digit)) for digit in digits[: _SLICES.bit_length()]])
+        if not digits or slices[-1] < _PEAK_SLICES**2:
+            continue
+        leading = digits[: 1 + int((slices < _SLICES).sum())]
+        slice_numbers, _ = chain.coding.separate_digits(tall.codes, leading)
+        counts = np.sort(np.unique(slice_numbers, return_counts=True)[1])
+        # The first point in a slice shows nothing, since a ridge has some in every slice.
+        crowd = (counts[-_PEAK_SLICES:] - 1).sum()
+        if crowd >= max(_PEAK_SHARE * len(slice_numbers), _PEAK_SLICES):
+            candidates.append(digits[0])
+    return sorted(candidates, key=lambda digit: digit[1])[:1]

@@ -85,6 +85,7 @@ def _refine_in_rounds(tiling: Tiling, uniform: Samples) -> MeanError:
         volumes = np.array([volume_fraction(interpolator.grid, region) for region in means])
         mean, error = volumes @ list(means.values())
         _log.info("the mean error is %.3g beside a mean of %.3g", error, mean)
+        reached = _as_rtol(error, mean, atol)
         is_met = error <= MEAN_MARGIN * max(atol, MEAN_SLACK * rtol * mean)
         ceiling = interpolator.tolerance.at(tiling.scale)
         budget = MeanErrorBudget(
@@ -102,18 +103,15 @@ def _refine_in_rounds(tiling: Tiling, uniform: Samples) -> MeanError:
             break
         if failure := tiling.redo_leaves(tasks, _limits_of_round(tiling, budget)):
             if is_met:
-                warning = messages.thin_line_missed(tiling, failure)
-                return MeanError(_as_rtol(error, mean, atol), warning)
+                return MeanError(reached, messages.thin_line_missed(tiling, failure))
             break
         means = {
             region: means[region]
             for region, leaf in tiling.leaves.items()
             if region in old_leaves and old_leaves[region].patch is leaf.patch
         }
-    reached = _as_rtol(error, mean, atol)
-    if reached > rtol:
-        return MeanError(reached, messages.mean_missed(tiling, reached, failure))
-    return MeanError(reached)
+    warning = messages.mean_missed(tiling, reached, failure) if reached > rtol else None
+    return MeanError(reached, warning)
 
 
 def _means_by_leaf(

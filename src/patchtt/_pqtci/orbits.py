@@ -87,11 +87,8 @@ class Orbits:
             if start := starts.get(region):
                 starts[region] = start._replace(known=concatenate_samples([start.known, known]))
             else:
-                guide = (
-                    patch_image(self.grid, task.inherited.guide, motion)
-                    if task.inherited.guide
-                    else None
-                )
+                old_guide = task.inherited.guide
+                guide = patch_image(self.grid, old_guide, motion) if old_guide else None
                 starts[region] = task.inherited._replace(known=known, guide=guide)
         return [Task(region, start) for region, start in starts.items()]
 

@@ -2,8 +2,9 @@
 
 `PatchInterpolator._interpolate_or_split` is steps 1 to 4 of the algorithm in `pqtci.py`. Before it
 splits, it tests whether noise caused the failure, which no split would cure. A task that carries a
-budget for the mean error first works out a tolerance for its region. The last methods let the
-refinement loop verify the outcomes of workers and keep them in a checkpoint.
+budget for the mean error first works out a tolerance for its region, in `_interpolate_for_mean`.
+The last methods let the refinement loop verify the outcomes of workers and keep them in a
+checkpoint.
 """
 
 import hashlib
@@ -12,27 +13,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._grid.codes import first_occurrences
 from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector, volume_fraction
 from .._grid.split_order import BondCap, SplitOrder, next_digits
+from .._patches.packing import pack, unpack
 from .._patches.patch import Patch, restrict
 from .._refine.checkpoint import Record
 from .._refine.schedule import Outcome
-from .._sampling.function import UserFunction
-from .._sampling.sampler import Sampler, Samples
+from .._sampling.function import CallStatistics, UserFunction
+from .._sampling.sampler import Sampler, Samples, concatenate_samples
 from .._sampling.witness import changed_function_error
+from .._search.ascent import errors_of_zero
 from .._tci.noise import ABOVE_NOISE, is_noisy, noise_at, suspects_among
 from .._tci.sweep import TCILimits
 from .._tci.tci import PivotGoal, TCIStatus, Tolerance, recheck, tci
 from .._tt.cores import zeros
 from .auto_cap import MAX_AUTO_BOND, PART_RATIO, AutoCap, cap_by_params, fine_scale_bond
-from .checkpointing import from_record, to_record
 from .greedy_order import greedy_split
+from .importance import digit_towards_peak, importance_sample
 from .orbits import Orbits
-from .region_profile import ABOVE_ROUNDING, profile_region
-from .survey import spot_check_samples
+from .survey import allowed_change, spot_check_samples
 from .tasks import (
-    ROUNDING_BETWEEN_CALLS,
     LocalTolerance,
     MeanErrorBudget,
     PatchOutcome,
@@ -51,6 +53,9 @@ _FITTED_NOISE_FOR_MEAN = 0.05  # The mean bound is not worth storing noise, so i
 # above this share of the grid and also this many times too large to store.
 _UNTESTED_VOLUME = 1 / 4
 _UNTESTED_OVERSIZE = 2**12
+_ABOVE_ROUNDING = 64  # A tolerance must be this many times the largest value's rounding error.
+_STEEP_RATIO = 100  # Splitting towards a peak is cheaper than a train this much tighter than rtol.
+_PEAK_CONTRAST = 10  # A value stands out from another if it is this many times larger.
 
 _NOISE_STATUSES = (TCIStatus.IMPRECISE, TCIStatus.NOISY)
 
@@ -103,8 +108,7 @@ class PatchInterpolator:
         """
         if not len(earlier.values):
             return 0.0
-        allowed = max(self.tolerance.at(sampler.scale), ROUNDING_BETWEEN_CALLS * sampler.noise)
-        limit = _MAX_SAMPLE_CHANGE * allowed
+        limit = _MAX_SAMPLE_CHANGE * allowed_change(sampler, self.tolerance)
         now = sampler.anew(earlier.codes)
         change = float(abs(now - earlier.values).max())
         if change <= limit:
@@ -176,9 +180,8 @@ class PatchInterpolator:
             level = allowed * _FITTED_NOISE
         size = sampler.chain.size
         is_large = volume_fraction(self.grid, report.projector) > _UNTESTED_VOLUME
-        if size <= storable or (
-            self.max_bond and is_large and size > _UNTESTED_OVERSIZE * storable
-        ):
+        is_split_first = self.max_bond and is_large and size > _UNTESTED_OVERSIZE * storable
+        if size <= storable or is_split_first:
             return report
         whole_grid = Sampler(sampler.function, self.grid, {}, sampler.scale)
         suspects = suspects_among(report.seen, sampler, rng)
@@ -195,26 +198,39 @@ class PatchInterpolator:
         budget: MeanErrorBudget,
         rng: np.random.Generator,
     ) -> PatchOutcome:
-        """Split towards a peak, or else meet the region's share of the `budget` if noise allows."""
+        """Split towards a peak, or else meet the region's share of the `budget` if noise allows.
+
+        Importance sampling gives the mean modulus, and with it that share. To part a peak from its
+        background is cheaper than one very accurate train for both.
+        """
         region, old_patch = task.projector, task.inherited.guide
-        guide = restrict(self.grid, old_patch, region) if old_patch else None
+        guide = restrict(self.grid, old_patch, region).cores if old_patch else None
         sampler.scale = 0.0  # Rounding errors follow the values in this region alone.
-        profile = profile_region(sampler, known, guide, budget, self.tolerance.rtol, rng)
-        known = profile.known
-        digits = profile.towards_peak if self.max_bond else []
-        if self.max_bond and budget.split_ridges and profile.is_beyond_precision and not digits:
+        no_samples = known.take(np.arange(0))
+        weighted = importance_sample(sampler, guide, [errors_of_zero(known)], no_samples, rng)
+        mean = weighted.mean(abs(weighted.samples.values))
+        share = budget.tolerance_for(mean)
+        known = concatenate_samples([known, weighted.on_features])
+        sampler.scale = max(sampler.scale, float(abs(known.values).max()))
+        known = known.take(first_occurrences(known.codes))
+
+        # Where the guide is mostly error, its leverage says nothing of the function's shape.
+        has_peak = sampler.scale > max(_STEEP_RATIO * mean, _PEAK_CONTRAST * budget.ceiling)
+        digits = digit_towards_peak(sampler, weighted.on_features, mean) if has_peak else []
+        is_steep = _STEEP_RATIO * share < self.tolerance.rtol * sampler.scale
+        is_beyond_precision = share < _ABOVE_ROUNDING * sampler.noise
+        if budget.split_ridges and is_beyond_precision and not digits:
             digits = next_digits(self.order, self.grid, region)
-        is_steep = profile.is_beyond_precision or bool(digits and profile.is_steep)
-        if digits and is_steep:
+        if self.max_bond and digits and (is_steep or is_beyond_precision):
             report = make_report(task, sampler, TCIStatus.REACHED_CAP, math.inf, known)
             return Outcome(report, children=child_tasks(self.grid, task, digits, report))
 
-        tightest = min(max(profile.allowed, ABOVE_ROUNDING * sampler.noise), budget.ceiling)
-        allowed, aim = tightest, profile.allowed
+        tightest = min(max(share, _ABOVE_ROUNDING * sampler.noise), budget.ceiling)
+        allowed, aim = tightest, share
         while True:
             tolerance = Tolerance(0.0, allowed, aim)
             outcome = self._interpolate_or_split(task, sampler, known, tolerance, rng)
-            local = LocalTolerance(profile.mean, allowed, is_at_noise=bool(allowed > tightest))
+            local = LocalTolerance(mean, allowed, is_at_noise=bool(allowed > tightest))
             report = outcome.report._replace(local_tolerance=local)
             if report.status not in _NOISE_STATUSES:
                 break
@@ -241,21 +257,59 @@ class PatchInterpolator:
         return replace(outcome, report=outcome.report._replace(usage=usage))
 
     def record(self, outcome: PatchOutcome) -> Record | None:
-        """What a checkpoint keeps; None for a failure that a larger max_params may cure."""
-        status = outcome.report.status
+        """What a checkpoint keeps; None for a failure that a larger max_params may cure.
+
+        The keys are part of the file format. `quota` is the `MeanErrorBudget`, `grant` the
+        `LocalTolerance`, and `followed` says that the patch was checked along its features.
+        Of the children, only the split is kept.
+        """
+        report, status = outcome.report, outcome.report.status
         has_failed = status is not TCIStatus.CONVERGED and not outcome.children
         if has_failed and (self.max_bond is None or status in (TCIStatus.NOISY, TCIStatus.RANDOM)):
             return None
-        return to_record(self.grid, outcome)
+        facts = {
+            "status": status.name,
+            "error": report.error,
+            "scale": report.scale,
+            "is_complex": report.usage.is_complex,
+            "precision": report.usage.precision,
+            "split": split_digits(outcome),
+            "params": int(outcome.params),
+            "followed": True,
+            "quota": _budget_as_list(report.budget),
+            "grant": report.local_tolerance,
+        }
+        arrays = pack(self.grid, [outcome.patch] if outcome.patch else [])
+        arrays["seen_codes"], arrays["seen_values"] = report.seen
+        arrays["spot_codes"], arrays["spot_values"] = spot_check_samples(report.seen)
+        arrays["across"] = report.across
+        if report.peak is not None:
+            arrays["peak"] = report.peak
+        return Record(facts, arrays)
 
     def replay(self, task: PatchTask, record: Record) -> PatchOutcome | None:
-        """The outcome that a checkpoint has kept; None if the attempt has to run again."""
-        outcome = from_record(self.grid, task, record)
-        if outcome is None:
+        """The inverse of `record`; None if the attempt has to run again, as for another budget."""
+        facts, arrays = record
+        stored, wanted = facts.get("quota", []), _budget_as_list(task.inherited.budget)
+        if len(stored) != len(wanted) or not np.allclose(stored, wanted, rtol=0.01, atol=0):
             return None
-        if outcome.report.status is TCIStatus.CONVERGED and "followed" not in record.facts:
-            return self._recheck_along_features(outcome.report, outcome.patch)
-        return self._one_child_per_orbit(task, outcome)
+        report = RegionReport(
+            task.projector,
+            TCIStatus[facts["status"]],
+            facts["error"],
+            facts["scale"],
+            arrays.get("peak"),
+            Samples(arrays["seen_codes"], arrays["seen_values"]),
+            arrays["across"],
+            CallStatistics(0, facts["is_complex"], facts["precision"]),
+            task.inherited.budget,
+            LocalTolerance(*facts["grant"]) if facts.get("grant") else None,
+        )
+        patch = next(iter(unpack(self.grid, arrays)), None)
+        if report.status is TCIStatus.CONVERGED and "followed" not in facts:
+            return self._recheck_along_features(report, patch)
+        children = child_tasks(self.grid, task, list(map(tuple, facts["split"])), report)
+        return self._one_child_per_orbit(task, Outcome(report, patch, children, facts["params"]))
 
     def _recheck_along_features(
         self, report: RegionReport, patch: Patch | None
@@ -276,3 +330,9 @@ class PatchInterpolator:
             usage=report.usage._replace(evaluations=sampler.function.evaluations),
         )
         return Outcome(report, patch)
+
+
+def _budget_as_list(budget: MeanErrorBudget | None) -> list[float]:
+    if budget is None:
+        return []
+    return [float(budget.ceiling), float(budget.global_mean), float(budget.split_ridges)]

@@ -41,12 +41,11 @@ from .._sampling.points import uniform_and_weighted_points
 from .._sampling.sampler import Sampler, Samples, concatenate_samples, least_scale
 from .._tci.tci import LARGEST_DENSE
 from . import messages
-from .checkpointing import require_same_function
 from .mean_bound import MEAN_MARGIN, MeanError, enforce_mean_bound
 from .orbits import Orbits
 from .patch_interpolator import DENSE_SIZE, PatchInterpolator
-from .survey import irreproducibility, survey, uniform_part
-from .tasks import ROUNDING_BETWEEN_CALLS, WarmStart, split_task
+from .survey import allowed_change, irreproducibility, require_same_function, survey, uniform_part
+from .tasks import WarmStart, split_task
 from .tiling import Tiling
 
 _log = logging.getLogger("patchtt")
@@ -92,7 +91,7 @@ def pqtci(
         is_cheap = not function.cache and function.seconds_per_point < _CHEAP_SECONDS
         interpolator = replace(interpolator, every_point=is_cheap and is_small_grid)
         change = irreproducibility(sampler, surveyed)
-        if change > max(tolerance.at(sampler.scale), ROUNDING_BETWEEN_CALLS * sampler.noise):
+        if change > allowed_change(sampler, tolerance):
             return PQTCIResult([], failure=messages.irreproducible(change))
         uniform = uniform_part(surveyed, interpolator.search)
         claimed_orbits.verify(sampler, surveyed, tolerance, len(uniform.values))

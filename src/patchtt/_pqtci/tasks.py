@@ -16,7 +16,6 @@ from .._sampling.sampler import Sampler, Samples
 from .._tci.tci import TCIStatus
 
 MEAN_DISCOUNT = 0.7  # Scales an estimated mean, since one that is too high allows too much error.
-ROUNDING_BETWEEN_CALLS = 100  # Two calls at one point may differ by this many rounding errors.
 
 
 class MeanErrorBudget(NamedTuple):
@@ -114,9 +113,7 @@ def child_tasks(
     """The parts of a region, which start from what its attempt saw; none without `digits`."""
     if not digits:
         return []
-    start = WarmStart(
-        report.seen, report.scale, budget=task.inherited.budget, guide=task.inherited.guide
-    )
+    start = task.inherited._replace(known=report.seen, scale=report.scale, params_to_beat=None)
     return split_task(grid, Task(task.projector, start), digits)
 
 
@@ -132,8 +129,5 @@ def split_task(grid: DigitGrid, task: PatchTask, digits: Sequence[Digit]) -> lis
 
 def split_digits(outcome: PatchOutcome) -> list[Digit]:
     """The digits that the children of an outcome fix and their parent does not."""
-    if not outcome.children:
-        return []
-    return [
-        digit for digit in outcome.children[0].projector if digit not in outcome.report.projector
-    ]
+    child = outcome.children[0].projector if outcome.children else Projector()
+    return [digit for digit in child if digit not in outcome.report.projector]

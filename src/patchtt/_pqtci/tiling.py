@@ -161,7 +161,7 @@ class Tiling:
 
     def _keep_if_smaller(self, outcome: PatchOutcome) -> None:
         children = self._children[outcome.report.projector]
-        if outcome.patch and num_params(outcome.patch.cores) < self._params_of(children):
+        if outcome.patch and outcome.patch_params < self._params_of(children):
             self._collect(outcome)
             self._remove_orbits(children)
 
@@ -177,8 +177,7 @@ class Tiling:
                 return
             samples = sampler.points(codes)
             self.update_scale(sampler.scale, sampler.peak)
-            failed = self._tasks_for_wrong_leaves(samples)
-            if not failed:
+            if not (failed := self._tasks_for_wrong_leaves(samples)):
                 return
             _log.info("%d regions fail beside a neighbour, and are made again", len(failed))
             self._verify_symmetries(samples)

@@ -10,8 +10,7 @@ reach them, so `_look_ahead` estimates the size of the whole tree, and gives up 
 
 import random
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from .._grid.digit_grid import DigitGrid
@@ -26,7 +25,7 @@ _MAX_PATHS = 40  # Random paths in one look ahead.
 _PRIORITY_DEPTH = 3  # From this depth on, a path is not kept waiting by other tasks.
 _MEMORY_INTERVAL = 2**21  # Free memory is checked each time the result gains this many parameters.
 _MEMORY_RESERVE = 8 * _MEMORY_INTERVAL  # At least this many more must then fit.
-_BYTES_PER_PARAM = 8
+_BAR_FORMAT = "{percentage:3.0f}% of the domain|{bar}| {elapsed}{postfix}"
 
 SPLITTING_DOES_NOT_HELP = "since splitting does not lower its bonds enough"
 
@@ -74,12 +73,13 @@ def refine(
     use of the `limits`. `collect` may raise `Stop`. Before a `Stop` is passed on, `discard` gets
     the outcomes that had been computed in advance.
     """
+    finished = max(1 - _volume(grid, roots), 0.0) if execution.progbar else 0.0
     with (
         Schedule(attempt, execution, limits.max_params, 2 * limits.max_patches) as schedule,
-        _progress(grid, roots, execution.progbar) as show,
+        progress_bar(execution.progbar, 1.0, _BAR_FORMAT, finished) as bar,
     ):
         try:
-            _breadth_first(schedule, roots, collect, limits, taken or SizeLimits(0, 0), show)
+            _breadth_first(grid, schedule, roots, collect, limits, taken or SizeLimits(0, 0), bar)
             return
         except Stop as error:
             stop = error
@@ -90,34 +90,18 @@ def refine(
     raise stop
 
 
-@contextmanager
-def _progress(
-    grid: DigitGrid, roots: Sequence[Task[Any]], is_shown: bool
-) -> Iterator[Callable[..., None]]:
-    """A function that moves a progress bar by the volume which an attempt has finished."""
-
-    def volume(tasks: Sequence[Task[Any]]) -> float:
-        return sum(volume_fraction(grid, task.projector) for task in tasks)
-
-    def show(task: Task[Any], children: Sequence[Task[Any]], **counts: int) -> None:
-        if is_shown:
-            finished = volume([task]) - volume(children)
-            bar.set_postfix(**counts, refresh=False)
-            bar.update(min(max(finished, 0.0), 1.0 - bar.n))
-
-    bar_format = "{percentage:3.0f}% of the domain|{bar}| {elapsed}{postfix}"
-    initial = max(1 - volume(roots), 0.0) if is_shown else 0.0
-    with progress_bar(is_shown, 1.0, bar_format, initial) as bar:
-        yield show
+def _volume(grid: DigitGrid, tasks: Sequence[Task[Any]]) -> float:
+    return sum(volume_fraction(grid, task.projector) for task in tasks)
 
 
 def _breadth_first(
-    schedule: Schedule[InheritedT, ReportT],
-    roots: Sequence[Task[InheritedT]],
-    collect: Callable[[Outcome[InheritedT, ReportT]], None],
+    grid: DigitGrid,
+    schedule: Schedule,
+    roots: Sequence[Task[Any]],
+    collect: Callable[[Outcome[Any, Any]], None],
     limits: SizeLimits,
     taken: SizeLimits,
-    show: Callable[..., None],
+    bar: Any,
 ) -> None:
     """The loop itself. Each open job has a share of the parameters that its parent expected."""
     open_jobs = deque((schedule.add(root), 0.0) for root in roots)
@@ -141,17 +125,17 @@ def _breadth_first(
 
         limits.check(params + open_params, patches + len(open_jobs))
         if open_jobs and params + open_params > next_memory_check:
-            if cause := memory_shortage(max(open_params, _MEMORY_RESERVE) * _BYTES_PER_PARAM):
+            if cause := memory_shortage(8 * max(open_params, _MEMORY_RESERVE)):  # Bytes of doubles.
                 raise TooLarge(f"the rest of the result {cause}")
             next_memory_check = params + open_params + _MEMORY_INTERVAL
-        show(job.task, outcome.children, patches=patches, open=len(open_jobs))
+        if bar is not None:
+            finished = _volume(grid, [job.task]) - _volume(grid, outcome.children)
+            bar.set_postfix(patches=patches, open=len(open_jobs), refresh=False)
+            bar.update(min(max(finished, 0.0), 1.0 - bar.n))
 
 
 def _look_ahead(
-    schedule: Schedule[InheritedT, ReportT],
-    open_jobs: Sequence[Job[InheritedT, ReportT]],
-    limits: SizeLimits,
-    taken: tuple[int, int],
+    schedule: Schedule, open_jobs: Sequence[Job], limits: SizeLimits, taken: tuple[int, int]
 ) -> None:
     """Raise `TooLarge` if the open regions would all but surely pass a limit.
 

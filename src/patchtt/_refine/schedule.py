@@ -90,30 +90,26 @@ class Execution(NamedTuple):
 
 
 @dataclass(eq=False)
-class Job(Generic[InheritedT, ReportT]):
+class Job:
     """A task in a schedule, with how far it has got."""
 
-    task: Task[InheritedT]
+    task: Task[Any]
     parent: Projector | None = None
     started: bool = False
     #: What its attempt raised in a worker. It is raised again only when the job's turn comes.
     error: Exception | None = None
-    outcome: Outcome[InheritedT, ReportT] | None = None
-    children: Sequence["Job[InheritedT, ReportT]"] = ()
+    outcome: Outcome[Any, Any] | None = None
+    children: Sequence["Job"] = ()
 
 
-class Schedule(Generic[InheritedT, ReportT]):
+class Schedule:
     """The jobs of one round of refinement, as a context that holds the executor.
 
     Jobs run ahead of the loop only until there are `max_params` parameters or `max_tasks` tasks.
     """
 
     def __init__(
-        self,
-        attempt: Approximator[InheritedT, ReportT],
-        execution: Execution,
-        max_params: int,
-        max_tasks: int,
+        self, attempt: Approximator[Any, Any], execution: Execution, max_params: int, max_tasks: int
     ) -> None:
         self._attempt = attempt
         self._executor = execution.executor
@@ -121,10 +117,10 @@ class Schedule(Generic[InheritedT, ReportT]):
         self._remote: RemoteFunction | None = None
         self._params_left = max_params
         self._tasks_left = max_tasks
-        self._waiting: deque[Job[InheritedT, ReportT]] = deque()
-        self._running: dict[Future[Any], Job[InheritedT, ReportT]] = {}
+        self._waiting: deque[Job] = deque()
+        self._running: dict[Future[Any], Job] = {}
         self._returned: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-        self._untaken: set[Job[InheritedT, ReportT]] = set()
+        self._untaken: set[Job] = set()
         self._max_running = math.inf
         self._exits = ExitStack()
 
@@ -144,19 +140,15 @@ class Schedule(Generic[InheritedT, ReportT]):
         self._cancel()
         self._exits.__exit__(*failure)
 
-    def add(
-        self, task: Task[InheritedT], parent: Projector | None = None
-    ) -> Job[InheritedT, ReportT]:
+    def add(self, task: Task[Any], parent: Projector | None = None) -> Job:
         """A new job, which may start before it is asked for if there is an executor."""
-        job: Job[InheritedT, ReportT] = Job(task, parent)
+        job = Job(task, parent)
         self._tasks_left -= 1
         if self._remote and self._tasks_left >= 0:
             self._waiting.append(job)
         return job
 
-    def peek(
-        self, job: Job[InheritedT, ReportT], *, alone: bool = False
-    ) -> Outcome[InheritedT, ReportT]:
+    def peek(self, job: Job, *, alone: bool = False) -> Outcome[Any, Any]:
         """Wait for a job's outcome, or raise its error. Others start meanwhile, unless `alone`."""
         self._start(job)
         while job.outcome is None:
@@ -170,20 +162,20 @@ class Schedule(Generic[InheritedT, ReportT]):
             self._receive()
         return job.outcome
 
-    def take(self, job: Job[InheritedT, ReportT]) -> Outcome[InheritedT, ReportT]:
+    def take(self, job: Job) -> Outcome[Any, Any]:
         """Like `peek`, but the schedule then lets go of the outcome."""
         outcome = self.peek(job)
         self._untaken.remove(job)
         return outcome
 
-    def drain(self) -> list[Outcome[InheritedT, ReportT]]:
+    def drain(self) -> list[Outcome[Any, Any]]:
         """Start no more jobs, wait for the running ones, and return the outcomes not yet taken."""
         self._cancel()
         while self._running:
             self._receive()
         return [job.outcome for job in self._untaken if job.outcome]
 
-    def _start(self, job: Job[InheritedT, ReportT]) -> None:
+    def _start(self, job: Job) -> None:
         """Replay a job from the checkpoint, or else submit it, or else run it here."""
         if job.started:
             return
@@ -213,15 +205,13 @@ class Schedule(Generic[InheritedT, ReportT]):
             else:
                 self._store_and_finish(job, outcome, seconds)
 
-    def _store_and_finish(
-        self, job: Job[InheritedT, ReportT], outcome: Outcome[InheritedT, ReportT], seconds: float
-    ) -> None:
+    def _store_and_finish(self, job: Job, outcome: Outcome[Any, Any], seconds: float) -> None:
         _log.debug("%s, a part of %s, took %.3g s", job.task.projector, job.parent, seconds)
         if self._checkpoint and (record := self._attempt.record(outcome)):
             self._checkpoint.store(job.task.projector, record)
         self._finish(job, outcome)
 
-    def _finish(self, job: Job[InheritedT, ReportT], outcome: Outcome[InheritedT, ReportT]) -> None:
+    def _finish(self, job: Job, outcome: Outcome[Any, Any]) -> None:
         self._params_left -= outcome.patch_params
         self._untaken.add(job)
         job.outcome = outcome
@@ -234,9 +224,7 @@ class Schedule(Generic[InheritedT, ReportT]):
             self._running = {future: job for future, job in running if not future.cancel()}
 
 
-def _timed(
-    attempt: Approximator[InheritedT, ReportT], task: Task[InheritedT]
-) -> tuple[Outcome[InheritedT, ReportT], float]:
+def _timed(attempt: Approximator[Any, Any], task: Task[Any]) -> tuple[Outcome[Any, Any], float]:
     """The outcome of an attempt, and its seconds."""
     start = time.perf_counter()
     return attempt(task), time.perf_counter() - start

@@ -32,10 +32,7 @@ _SCALAR_CODE_ERRORS = (TypeError, ValueError, IndexError, AttributeError)
 _SCALAR_CODE_HINTS = ("scalar", "truth value", "unhashable", "numpy.ndarray")
 # With the process id, which a fork changes, this tells processes apart across machines.
 _PROCESS_TOKEN = secrets.token_hex(8)
-_PROBE_COUNTS = (
-    2,
-    3,
-)  # Calls with these numbers of points show which axis of a result counts them.
+_PROBE_COUNTS = (2, 3)  # Calls with these numbers of points show which axis of a result is theirs.
 
 
 class CallStatistics(NamedTuple):
@@ -65,7 +62,7 @@ class UserFunction:
         self._warned = False
         #: The number of points that `f` has received.
         self.evaluations = 0
-        #: The number of points that were asked for, which a memory may have known.
+        #: The number of points that were asked for, including those that the cache held.
         self.requests = 0
         #: The least time that a call has taken for each of its points.
         self.seconds_per_point = math.inf
@@ -90,9 +87,8 @@ class UserFunction:
     def usage(self) -> CallStatistics:
         """The statistics of the calls so far."""
         witnessed = self._witness.calls() if self._witness else None
-        return CallStatistics(
-            self.evaluations, self.is_complex, self.precision.dtype.name, witnessed
-        )
+        precision = self.precision.dtype.name
+        return CallStatistics(self.evaluations, self.is_complex, precision, witnessed)
 
     def confirm(
         self, usage: CallStatistics, rtol: float, atol: float = 0.0, scale: float = 0.0
@@ -139,7 +135,7 @@ class UserFunction:
     def _evaluate(self, arguments: Callable[[], Sequence[NDArray[Any]]]) -> NDArray[Any]:
         """Call `f` on arrays. If the first call shows that it takes none, go point by point."""
         if self._takes_arrays is False:
-            return self._call_on_scalars(arguments())
+            return self._call_each(_scalar_points(arguments()))
         arrays = arguments()
         count = len(arrays[0])
         self.evaluations += count
@@ -152,11 +148,15 @@ class UserFunction:
         else:
             self._takes_arrays = True
             values = self._as_numbers(result)
-            if values.ndim == 0 and count > 1:
-                return self._call_on_single_points(arguments(), values)
-            return _as_vector(values, count)
+            if values.ndim or count <= 1:
+                return _as_vector(values, count)
+            # One number for many points is a constant, or a reduction such as norm([x, y]).
+            each = self._call_each(zip(*(array[:, None] for array in arguments()), strict=True))
+            if (each != values).any():
+                self._warn_once_of_slowness("f returns one number for a whole array of points")
+            return each
         self._takes_arrays = False
-        values = self._call_on_scalars(arguments())
+        values = self._call_each(_scalar_points(arguments()))
         self._warn_once_of_slowness(f"f does not take arrays ({reason})")
         return values
 
@@ -175,18 +175,6 @@ class UserFunction:
         except _SCALAR_CODE_ERRORS:
             return True
         return False  # The error did not recur, so arrays were not its cause.
-
-    def _call_on_scalars(self, arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
-        return self._call_each(_scalar_points(arrays))
-
-    def _call_on_single_points(
-        self, arrays: Sequence[NDArray[Any]], single: NDArray[Any]
-    ) -> NDArray[Any]:
-        """Handle one number for many points: a constant, or a reduction such as norm([x, y])."""
-        values = self._call_each(zip(*(array[:, None] for array in arrays), strict=True))
-        if (values != single).any():
-            self._warn_once_of_slowness("f returns one number for a whole array of points")
-        return values
 
     def _call_each(self, points: Iterable[Sequence[Any]]) -> NDArray[Any]:
         """Call `f` once for each point. It may return a number, or an array that holds one."""

@@ -56,22 +56,19 @@ class Witness:
         self._extremes: dict[tuple[int, int, int], tuple[float, Calls]] = {}
 
     def add(self, calls: Calls) -> None:
-        """Consider a batch of calls for the selection."""
-        self._add_to_recent(calls)
-        self._add_to_sample(calls)
-        self._add_to_extremes(calls)
-
-    def calls(self) -> Calls:
-        """The selection."""
-        extremes = (calls for _, calls in self._extremes.values())
-        steepest = _steepest_neighbours(_concatenate(self._recent))
-        return _concatenate([*self._sample, *extremes, *steepest])
-
-    def _add_to_recent(self, calls: Calls) -> None:
+        """Keep a batch of calls among the latest, and consider it for the selection."""
         self._recent.append(calls._replace(values=calls.values.copy()))
         self._num_recent += len(calls.values)
         while self._num_recent - len(self._recent[0].values) >= _RECENT_CALLS:
             self._num_recent -= len(self._recent.popleft().values)
+        self._add_to_sample(calls)
+        self._add_to_extremes(calls)
+
+    def calls(self) -> Calls:
+        """The random sample, the extremes and the steepest neighbours together."""
+        extremes = (calls for _, calls in self._extremes.values())
+        steepest = _steepest_neighbours(_concatenate(self._recent))
+        return _concatenate([*self._sample, *extremes, *steepest])
 
     def _add_to_sample(self, calls: Calls) -> None:
         """Sample at the present rate, and lower that whenever the sample is twice too large."""
@@ -137,9 +134,8 @@ def largest_change(
         above_noise = changes > floor + _ABOVE_NOISE * noise
         off_globally = above_noise & (changes > _MACHINE_DIFFERENCE * rtol * scale)
         off_locally = above_noise & (changes > _BACKGROUND_SLACK * rtol * abs(calls.values))
-        if off_locally.mean() > _BACKGROUND_OUTLIERS:
-            return off_globally | off_locally
-        return off_globally
+        is_background_off = off_locally.mean() > _BACKGROUND_OUTLIERS
+        return off_globally | off_locally if is_background_off else off_globally
 
     with np.errstate(all="ignore"):
         now = function(calls.arguments)

@@ -11,8 +11,7 @@ from ..._grid.digit_grid import checked_names
 from ..._grid.split_order import BondCap
 from ..._ops import exact, extremes, integrals, random_points, scalars
 from ..._ops.calculus import substitution
-from ..._patches.patched_tt import dense_values, values_at
-from ..._patches.traced import is_traced, traced_values
+from ..._patches.patched_tt import dense_values, is_traced, traced_values, values_at
 from ..._util.checks import whole_number
 from ..._util.threads import public_methods
 from ..options import Entries, Scalar, Workers
