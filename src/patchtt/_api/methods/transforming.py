@@ -9,8 +9,8 @@ from ..._grid.digit_grid import build_sites, checked_name, checked_names
 from ..._grid.grid import Grid, checked_grid
 from ..._grid.split_order import BondCap
 from ..._ops import exact, linear
-from ..._ops.calculus import cumulative, resampling, stencils
-from ..._ops.calculus.derivative import differentiate
+from ..._ops.calculus import cumulative, resampling
+from ..._ops.calculus.derivative import Stencil, differentiate
 from ..._ops.calculus.substitution import substitute
 from ..._ops.shifts import flip, modulate, reflect, roll
 from ..._util.checks import fraction, whole_number
@@ -252,7 +252,7 @@ class Transforming(Base):
         variable = self._grid.variables[checked_name(name, self._grid.names, "differentiate")]
         if options.flag(periodic, "periodic") and getattr(variable, "points", None) == "ends":
             raise ValueError(f'{name!r} has both ends, so it is not periodic: use points="left"')
-        stencil = stencils.Stencil(whole_number(order, "order", 1), variable.length, bool(periodic))
+        stencil = Stencil(whole_number(order, "order", 1), variable.length, bool(periodic))
         target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
         result = differentiate(self._tt, name, stencil, target, is_rtol_given=rtol is not None)
         return self._wrap(result)

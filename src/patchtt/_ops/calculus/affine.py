@@ -13,7 +13,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,14 +28,6 @@ FEW_STATES = 32  # An operator with at most this bond ends the search for a bett
 _MAX_MOVES = 2**15  # On one digit. Each is tried in Python, so this bounds the time.
 _MAX_CORE_ENTRIES = 2**22  # This bounds the memory.
 _MAX_SITE_DIM = 16  # Digits of equal weight share a site only while its core stays small.
-
-
-class _Anchor(NamedTuple):
-    """Where a digit of the source belongs: with the target's digit that is next in weight."""
-
-    site: int
-    #: Whether the two weights are within a factor of two, so that the digits should share the site.
-    is_close: bool
 
 
 def operator_for(
@@ -71,10 +63,8 @@ def _kept_variables(
         if list(row.slopes.values()) == [1] and not row.offset:
             (new_name,) = row.slopes
             is_used_once = sum(new_name in other.slopes for other in rows.values()) == 1
-            if (
-                is_used_once
-                and target.variables[new_name].radices == source.variables[name].radices
-            ):
+            has_same_digits = target.variables[new_name].radices == source.variables[name].radices
+            if is_used_once and has_same_digits:
                 kept[name] = new_name
     return kept
 
@@ -89,11 +79,12 @@ def _joint_layouts(
     """
     digits = [digit for site in source.sites for digit in site]
     anchors = {d: anchor for d in digits if (anchor := _anchor(source, target, rows[d[0]], d))}
-    pairs = itertools.combinations([anchor.site for anchor in anchors.values()], 2)
+    anchor_sites = {digit: site for digit, (site, _) in anchors.items()}
+    pairs = itertools.combinations(anchor_sites.values(), 2)
     is_ascending = sum((a < b) - (a > b) for a, b in pairs) >= 0
     whole_sites = source.sites if is_ascending else source.sites[::-1]
     digits = [digit for site in whole_sites for digit in site]
-    digits.sort(key=lambda digit: anchors[digit].site if digit in anchors else -1)
+    digits.sort(key=lambda digit: anchor_sites.get(digit, -1))
     for groups in (whole_sites, [(digit,) for digit in digits]):
         arrivals: list[list[tuple[tuple[Digit, ...], bool]]] = [[] for _ in target.sites]
         place = 0
@@ -101,15 +92,21 @@ def _joint_layouts(
             anchored = [digit for digit in group if digit in anchors]
             # A kept digit is one of the target's, so it decides where its group goes.
             deciding = [digit for digit in anchored if digit[0] in kept] or anchored
-            place = max([place, *(anchors[digit].site for digit in deciding)])
+            place = max([place, *(anchor_sites[digit] for digit in deciding)])
             inputs = tuple((input_name(name), k) for name, k in group if name not in kept)
-            is_close = any(anchors[digit] == _Anchor(place, True) for digit in anchored)
+            is_close = any(anchors[digit] == (place, True) for digit in anchored)
             arrivals[place].append((inputs, is_close))
         yield tuple(itertools.chain.from_iterable(map(_sites_around, target.sites, arrivals)))
 
 
-def _anchor(source: DigitGrid, target: DigitGrid, row: AffineRow, digit: Digit) -> _Anchor | None:
-    """The anchor of one of the source's digits. None if no digit of the target moves its row."""
+def _anchor(
+    source: DigitGrid, target: DigitGrid, row: AffineRow, digit: Digit
+) -> tuple[int, bool] | None:
+    """The *anchor* of a source's `digit`: the site of the target's digit that is next in weight.
+
+    With it comes whether the two weights are close: within a factor of two, so that the digits
+    should share the site. None if no digit of the target moves the `row`.
+    """
     length, weight = source.variables[digit[0]].length, source.weight(digit)
     steps = [
         (step, place)
@@ -120,7 +117,7 @@ def _anchor(source: DigitGrid, target: DigitGrid, row: AffineRow, digit: Digit) 
     if not steps:
         return None
     step, place = max((pair for pair in steps if pair[0] <= weight), default=min(steps))
-    return _Anchor(place, step <= weight < 2 * step)
+    return place, step <= weight < 2 * step
 
 
 def _sites_around(
@@ -174,22 +171,18 @@ class _Equation:
     def __init__(self, grid: DigitGrid, digits: Sequence[Digit], name: str, row: AffineRow) -> None:
         source = input_name(name)
         slopes = {**row.slopes, source: -1}
-        self._length, self._beyond = grid.variables[source].length, row.beyond
+        self._length = length = grid.variables[source].length
+        self._beyond = row.beyond
         self._weights = [slopes.get(digit[0], 0) * grid.weight(digit) for digit in digits]
         # For each digit, all sums of the later ones are multiples of `unit` from `low` to `high`.
         self._later_sums = []
         low = high = unit = 0
         for digit in reversed(digits):
             self._later_sums.append((low, high, unit))
-            step = (
-                -grid.weight(digit) if digit[0] == source else row.step(grid, digit, self._length)
-            )
+            step = -grid.weight(digit) if digit[0] == source else row.step(grid, digit, length)
             if extreme := step * (grid.radix(digit) - 1):
-                low, high, unit = (
-                    low + min(extreme, 0),
-                    high + max(extreme, 0),
-                    math.gcd(unit, step),
-                )
+                low, high = low + min(extreme, 0), high + max(extreme, 0)
+                unit = math.gcd(unit, step)
         self._later_sums.reverse()
 
     def add_digit(self, total: int, place: int, value: int) -> tuple[int, int]:

@@ -111,9 +111,8 @@ class Application:
         grid, form = self._operator.target, self._source.form
         if (grid.names, grid.shape) != (self._source.grid.names, self._source.grid.shape):
             form = form.as_state()
-        return with_patches(
-            self._source, patches, grid=grid, form=form, pointwise=self._pointwise, **changes
-        )
+        changes |= {"grid": grid, "form": form, "pointwise": self._pointwise}
+        return with_patches(self._source, patches, **changes)
 
     def multiplied(self, pieces: Sequence[tuple[Patch, int]]) -> list[Patch]:
         """The exact products of some `pieces` with the patches that they read. They may overlap."""
@@ -126,12 +125,9 @@ class Application:
     def _pairs(self, pieces: Sequence[tuple[Patch, int]]) -> list[PatchPair]:
         """Each piece with its patch, in the layouts of the contraction's plan."""
         plan, operand = self._plan, self._operand
-        firsts = relayout_patches(
-            self._operator.joint, [piece for piece, _ in pieces], plan.first, pointwise=True
-        )
-        seconds = relayout_patches(
-            operand.grid, operand.readable, plan.second, pointwise=self._pointwise
-        )
+        firsts, seconds = [piece for piece, _ in pieces], operand.readable
+        firsts = relayout_patches(self._operator.joint, firsts, plan.first, pointwise=True)
+        seconds = relayout_patches(operand.grid, seconds, plan.second, pointwise=self._pointwise)
         pairs = zip(firsts, pieces, strict=True)
         return [plan.restrict(PatchPair(first, seconds[k]), Projector()) for first, (_, k) in pairs]
 

@@ -2,7 +2,8 @@
 
 Rows and columns are cut into blocks so wide that the matrix is block tridiagonal. An automaton
 compares the leading digits of a row and a column to tell which block they lie in, and a TT-SVD of
-the few distinct blocks gives the cores of the last digits. The second half of the file puts such
+the few distinct blocks gives the cores of the last digits. The weights of a stencil come from a
+least-squares fit of a polynomial, in the Chebyshev basis. The second half of the file puts such
 cores, banded or not, on the sites of a grid.
 """
 
@@ -12,7 +13,8 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.polynomial import chebyshev
+from numpy.typing import ArrayLike, NDArray
 
 from ..._grid.affine import AffineRow
 from ..._grid.digit_grid import DigitGrid, digit_direction, subgrid, with_sorted_digits
@@ -38,6 +40,17 @@ Rows: TypeAlias = Callable[[int, int], tuple[int, NDArray[Any]]]
 _SAME, _NEXT, _PREVIOUS, _FIRST, _LAST = range(5)
 
 
+def fitting_weights(count: int, degree: int, points: ArrayLike, order: int = 0) -> NDArray[Any]:
+    """The weights, with axes (sample, point), that give a derivative of an `order` at `points`.
+
+    They fit a polynomial of a `degree` to `count` samples at 0, 1, ... by least squares.
+    """
+    half = max(count - 1, 1) / 2
+    samples = chebyshev.chebvander(np.arange(count) / half - 1, degree)
+    derivatives = chebyshev.chebder(np.eye(degree + 1), order, 1 / half)
+    return np.linalg.pinv(samples).T @ chebyshev.chebval(np.asarray(points) / half - 1, derivatives)
+
+
 def banded(radices: Sequence[int], rows: Rows, width: int, *, periodic: bool) -> DigitCores:
     """A matrix whose `rows` reach at most `width` columns to each side of the diagonal.
 
@@ -47,11 +60,7 @@ def banded(radices: Sequence[int], rows: Rows, width: int, *, periodic: bool) ->
     leading = max((k for k in range(len(radices)) if math.prod(radices[k:]) >= width), default=0)
     size = math.prod(radices[leading:])
     last_bond = rows(0, max(math.prod(radices), width))[1].shape[1]
-    require_memory(
-        200 * size * size * last_bond,
-        f"an operator on a digit of {size} values",
-        "use small primes",
-    )
+    _require_operator_memory(200 * last_bond, size)
     # A small matrix of the same kind, whose middle row of blocks is out of reach of both ends.
     count = 1 + 2 * math.ceil(width / size) if leading or periodic else 1
     matrix = np.zeros((count * size, count * size, last_bond))
@@ -67,7 +76,7 @@ def banded(radices: Sequence[int], rows: Rows, width: int, *, periodic: bool) ->
     if not periodic:  # The paths through _FIRST and _LAST add to that through _SAME.
         by_state[_FIRST] = blocks[0, :, 0] - by_state[_SAME]
         by_state[_LAST] = blocks[-1, :, -1] - by_state[_SAME]
-    comparison = _comparison(radices[:leading], None, wraps=periodic, marks_ends=not periodic)
+    comparison = _comparison(radices[:leading], "wrap" if periodic else "reflect")
     first, *rest = _split_into_digits(by_state, radices[leading:])
     return [*comparison.cores(), first[comparison.states[-1]], *rest]
 
@@ -77,21 +86,21 @@ def second_difference(radices: Sequence[int], boundary: str) -> DigitCores:
 
     Beyond the ends the values are zero, unless `boundary` is "wrap" or "reflect".
     """
-    return _comparison(
-        radices,
-        lambda state: -2 if state == _SAME else 1,
-        wraps=boundary == "wrap",
-        marks_ends=boundary == "reflect",
-    ).cores()
+    return _comparison(radices, boundary, lambda state: -2 if state == _SAME else 1).cores()
+
+
+def _require_operator_memory(bytes_per_entry: int, size: int) -> None:
+    what = f"an operator on a digit of {size} values"
+    require_memory(bytes_per_entry * size**2, what, "use small primes")
 
 
 def _comparison(
-    radices: Sequence[int], accept: Callable[[int], float] | None, *, wraps: bool, marks_ends: bool
+    radices: Sequence[int], boundary: str, accept: Callable[[int], float] | None = None
 ) -> Automaton[int]:
     """The automaton that compares a row with a column, from their most significant digits.
 
-    If it `wraps`, the first position is next to the last. If it `marks_ends`, the two ends of the
-    diagonal have a second path each. `accept` weighs the outcomes, as for any `Automaton`.
+    For the `boundary` "wrap", the first position is next to the last. For "reflect", the two ends
+    of the diagonal have a second path each. `accept` weighs the outcomes, as for any `Automaton`.
     """
     # Once two neighbours differ, the lower goes on with its highest digits and the upper with 0.
     corners = {_NEXT: (-1, 0), _PREVIOUS: (0, -1), _FIRST: (0, 0), _LAST: (-1, -1)}
@@ -106,6 +115,7 @@ def _comparison(
     def moves(site: int, state: int) -> Sequence[Move[int]]:
         return bands[radices[site]] if state == _SAME else [(corners[state], state, 1)]
 
+    wraps, marks_ends = boundary == "wrap", boundary == "reflect"
     start = {_SAME: 1, _NEXT: wraps, _PREVIOUS: wraps, _FIRST: marks_ends, _LAST: marks_ends}
     return Automaton([(radix, radix) for radix in radices], start, moves, accept)
 
@@ -125,17 +135,27 @@ def _split_into_digits(blocks: NDArray[Any], radices: Sequence[int]) -> DigitCor
     return [c.reshape(left, n, n, -1) for c, left, n in zip(cores, lefts, radices, strict=True)]
 
 
-def identity(radix: int) -> NDArray[Any]:
-    """The core of an operator that leaves one digit alone."""
-    require_memory(8 * radix**2, f"an operator on a digit of {radix} values", "use small primes")
-    return np.eye(radix)[None, :, :, None]
-
-
 def with_ordered_digits(source: PatchedTT, name: str) -> PatchedTT:
     """The same values in a layout in which a variable's digits run one way, as operators need."""
     grid = with_sorted_digits(source.grid, [name])
     patches = relayout_patches(source.grid, source.readable, grid, pointwise=source.pointwise)
     return with_patches(source, patches, grid=grid)
+
+
+def strided_operator(
+    grid: DigitGrid, name: str, depth: int, rows: Rows, width: int, periodic: bool = False
+) -> GridOperator:
+    """A matrix as for `banded`, on the first `depth` digits of the variable `name`.
+
+    It leaves the later digits alone, so its neighbours lie one stride of those apart.
+    """
+    radices = grid.variables[name].radices
+    cores = banded(radices[:depth], rows, width, periodic=periodic)
+    for radix in radices[depth:]:
+        _require_operator_memory(8, radix)
+        cores.append(np.eye(radix)[None, :, :, None])
+    halo = width * math.prod(radices[depth:])
+    return operator_along(grid, grid, name, cores, AffineRow({name: 1}, 0, int(periodic), halo))
 
 
 def operator_along(

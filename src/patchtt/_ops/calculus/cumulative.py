@@ -31,9 +31,9 @@ from ..._tt.automaton import Automaton, Move
 from ..._tt.cores import scaled
 from ..._tt.scale import times_power_of_two
 from ..._util.memory import require_memory
-from .. import integrals
 from ..contraction.products import contract
 from ..exact import select, times
+from ..integrals import on_all_sites, train_of_values
 from ..linear import add_up
 from ..operands import as_patched_tt, restore_result_scale
 from .application import Application
@@ -72,9 +72,7 @@ def cumulative(source: PatchedTT, name: str, target: Target, *, integrate: bool)
 
 def _weighted(source: PatchedTT, name: str, values: NDArray[Any], target: Target) -> PatchedTT:
     """The product with one of `values` at each position of a variable."""
-    cores = integrals.on_all_sites(
-        source.grid, name, integrals.train_of_values(source.grid, name, values)
-    )
+    cores = on_all_sites(source.grid, name, train_of_values(source.grid, name, values))
     weights = with_patches(source, [Patch(Projector(), list(map(source.array, cores)))])
     return contract(source, weights, (), target)
 

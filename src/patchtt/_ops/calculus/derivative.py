@@ -10,13 +10,13 @@ Here D is the lowest difference that the stencil does not fit. It stays at the n
 nears the width of a feature, and then rises steeply. It is sampled on lines through the pivots, and
 at all levels, since a long step can miss a ripple.
 
-`differentiate` applies the stencil, `_choose_step` gathers the differences, and `_best_step` weighs
-them.
+A `Stencil` holds the weights, and says how they magnify noise and truncation errors.
+`differentiate` applies it, `_choose_step` gathers the differences, and `_best_step` weighs them.
 """
 
 import math
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,13 +29,15 @@ from ..._grid.codes import coding_of
 from ..._patches.layout import relayout_patches
 from ..._patches.patched_tt import PatchedTT, Report, values_at, with_patches
 from ..._sampling.points import uniform_points
+from ..._util.threads import cached_property
 from ..exact import rescaled_in_numpy, times
 from ..extremes import feature_points
 from ..operands import FAR, NO_DIGIT
 from .application import Application
-from .banded import with_ordered_digits
-from .stencils import Stencil, differences, strided_operator
+from .banded import Rows, fitting_weights, strided_operator, with_ordered_digits
 
+# A one-sided fit takes this many points. It then magnifies noise ten times less than interpolation.
+_ONE_SIDED_POINTS = 16
 _RANDOM_LINES = 16  # These add to the lines through the pivots.
 _MAX_PIVOT_LINES = 600  # This bounds the time for many patches.
 _END_LINES = 40  # At each end of the variable, where the one-sided stencils err most.
@@ -49,6 +51,78 @@ _LEVEL_GAP = 3  # Over this many levels noise stays flat,
 _KINK_GROWTH = 4  # and the differences at a kink grow at least by this factor.
 _NOISE_BESIDE_KINK = 1e-4  # No step resolves a kink, so we take the shortest with this noise.
 _USEFUL_ERROR = 1e-3  # Above it, lower degrees are tried. The advice in a warning aims at it.
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """A derivative from points one unit apart: central, and one-sided near the ends."""
+
+    #: The order of the derivative.
+    order: int
+    #: The number of points on the grid.
+    length: int
+    periodic: bool
+    #: The points on each side for a first derivative.
+    reach: int = 5
+
+    @property
+    def half(self) -> int:
+        """The points on each side of the central stencil."""
+        half = self.reach + (self.order - 1) // 2
+        return half if self.periodic else min(half, self.length // 2)
+
+    @property
+    def degree(self) -> int:
+        """The highest degree of a polynomial on which the stencil is exact."""
+        return 2 * self.half if self.periodic else min(2 * self.half, self.length - 1)
+
+    @property
+    def width(self) -> int:
+        """The most points that any row reads."""
+        if self.periodic:
+            return 2 * self.half + 1
+        return min(max(_ONE_SIDED_POINTS, self.degree + 4), self.length)
+
+    @property
+    def error_order(self) -> int:
+        """The order of the lowest difference that it does not fit, if the grid has room for it."""
+        return self.degree + 1 if self.periodic else min(self.degree + 1, self.length - 1)
+
+    @cached_property
+    def _central(self) -> NDArray[Any]:
+        return fitting_weights(2 * self.half + 1, 2 * self.half, [self.half], self.order)
+
+    @cached_property
+    def _one_sided(self) -> NDArray[Any]:
+        return fitting_weights(self.width, self.degree, np.arange(self.width), self.order)
+
+    def row(self, row: int, count: int) -> tuple[int, NDArray[Any]]:
+        """The `Rows` of the stencil's matrix."""
+        if self.half <= row < count - self.half:
+            return row - self.half, self._central
+        start = 0 if row < self.half else count - self.width
+        return start, self._one_sided[:, [row - start]]
+
+    @property
+    def central_gain(self) -> float:
+        """The error for each unit of noise, away from the ends."""
+        return float(abs(self._central).sum())
+
+    @property
+    def gain(self) -> float:
+        """The error for each unit of noise, at the worst point."""
+        return self.central_gain if self.periodic else float(abs(self._one_sided).sum(axis=0).max())
+
+    @property
+    def bias(self) -> NDArray[np.float64]:
+        """The error for each unit of the lowest difference beyond the fit: inside, and at an end.
+
+        Inside it is that of a feature too narrow for the step, which exceeds Taylor's remainder.
+        """
+        power, offsets = self.degree + 1, np.arange(self.width, dtype=float)
+        moments = (self._one_sided * (offsets[:, None] - offsets) ** power).sum(axis=0)
+        at_end = 0.0 if self.periodic else abs(moments).max() / math.factorial(power)
+        return np.array([2.0 ** (self.order + 1 - power), at_end])
 
 
 class _Step(NamedTuple):
@@ -136,9 +210,8 @@ def _choose_step(source: PatchedTT, name: str, widest: Stencil, noise: float) ->
 
     def searched_difference(order: int, depth: int) -> float:
         """The largest difference of an order, by a search over all points."""
-        operator = strided_operator(
-            source.grid, name, depth, differences(order), order + 1, widest.periodic
-        )
+        rows = _forward_differences(order)
+        operator = strided_operator(source.grid, name, depth, rows, order + 1, widest.periodic)
         return Application(operator, source, pointwise=True).largest() / scale
 
     def sampled_roughness(stencil: Stencil) -> NDArray[np.float64]:
@@ -162,14 +235,24 @@ def _choose_step(source: PatchedTT, name: str, widest: Stencil, noise: float) ->
                 step = other
 
     # The lines can miss a kink between cells that hold no pivot, so a search confirms the step.
-    roughness, order = sampled_roughness(step.stencil), step.stencil.error_order
-    level = depths.index(step.depth)
+    roughness = sampled_roughness(step.stencil)
+    order, level = step.stencil.error_order, depths.index(step.depth)
     expected = max(2 * roughness[level, 0], 2.0 ** (order - 2) * step.function_noise)
     if searched_difference(order, step.depth) <= expected:
         return step
     found = [searched_difference(order, depth) for depth in depths[: level + 1]]
     roughness[: level + 1, 0] = np.maximum(roughness[: level + 1, 0], found)
     return _best_step(step.stencil, levels, roughness)
+
+
+def _forward_differences(order: int) -> Rows:
+    """The forward differences of an `order`. Those that would pass the end are zero."""
+    weights = np.diff(np.eye(order + 1), order)
+
+    def rows(row: int, count: int) -> tuple[int, NDArray[Any]]:
+        return row, weights if row + order < count else weights[:0]
+
+    return rows
 
 
 def _sample_lines(

@@ -19,7 +19,7 @@ from ..._patches.patch import Patch, on_diagonal, primed
 from ..._patches.patched_tt import Care, PatchedTT, QuimbForm, with_patches
 from ..._tt.cores import Cores, add, scaled
 from ..contraction.products import rows_and_columns
-from ..exact import conjugate, rename, transpose
+from ..exact import conjugate, ones_like, rename, transpose
 from ..integrals import sum_variables
 from .banded import cores_on_sites, second_difference
 from .substitution import substitute_exactly
@@ -47,8 +47,7 @@ def diagonal(source: PatchedTT) -> PatchedTT:
 
 def identity(grid: DigitGrid) -> PatchedTT:
     """The identity on the functions on `grid`."""
-    ones = Patch(Projector(), [np.ones((1, dim, 1)) for dim in grid.site_dims])
-    return diagonal(PatchedTT(grid, [ones], np.dtype(float)))
+    return diagonal(ones_like(PatchedTT(grid, [], np.dtype(float))))
 
 
 def laplacian(grid: DigitGrid, boundaries: Mapping[str, str]) -> PatchedTT:

@@ -2,15 +2,17 @@
 
 The variables are resampled one after another. A coarser grid is a substitution with a stride, and a
 finer one is a banded operator followed by cores that refine a polynomial. Grids that include both
-ends share no digits, so that their values have to be sampled.
+ends share no digits, so that their values have to be sampled. The file ends with polynomials on the
+unit cell, which are held as their values at Chebyshev nodes.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.polynomial import chebyshev
+from numpy.typing import ArrayLike, NDArray
 
 from ..._budget.ledger import ErrorLedger
 from ..._budget.target import Target
@@ -23,15 +25,15 @@ from ..._util.routes import take_cheapest_route
 from ..extremes import feature_points
 from ..operands import with_ledger
 from .application import Application
-from .banded import Rows, banded, operator_along, with_ordered_digits
-from .stencils import (
-    chebyshev_nodes,
+from .banded import (
+    Rows,
+    banded,
     fitting_weights,
-    from_nodes,
-    refinement_core,
+    operator_along,
     strided_operator,
+    with_ordered_digits,
 )
-from .substitution import sampling_routes, substitute
+from .substitution import Positions, sampling_routes, substitute
 
 _STENCIL_POINTS = 8  # A new value is interpolated from this many old ones.
 
@@ -52,9 +54,8 @@ def resample(source: PatchedTT, bits: Mapping[str, int], target: Target) -> Patc
     names += [name for name in bits if bits[name] > old_bits[name]]
     result, ledger = source, ErrorLedger(target.rtol)
     for done, name in enumerate(names):
-        operand = replace(
-            with_ordered_digits(result, name), report=replace(result.report, error=0.0)
-        )
+        operand = with_ordered_digits(result, name)
+        operand = replace(operand, report=replace(operand.report, error=0.0))
         changed = {**operand.grid.variables, name: variables[name]}
         grid = operand.grid.with_variables(changed.values())
         rtol = ledger.remaining / (len(names) - done)
@@ -78,9 +79,7 @@ def _resample_variable(source: PatchedTT, grid: DigitGrid, name: str, target: Ta
     if old.points == "middle":  # Each new point lies halfway between two old ones.
         count = min(_STENCIL_POINTS, old.length)
         weights = _interpolation_rows([0.5], count)
-        halfway = strided_operator(
-            source.grid, name, len(old.radices), weights, count, periodic=False
-        )
+        halfway = strided_operator(source.grid, name, len(old.radices), weights, count)
         source = Application(halfway, source, pointwise=target.pointwise).exactly()
         offset = stride // 2 - 1
     rows = {other: AffineRow({other: 1}) for other in grid.names}
@@ -122,7 +121,7 @@ def _between_ends(source: PatchedTT, grid: DigitGrid, name: str, target: Target)
     old, new = source.grid.shape[axis], grid.shape[axis]
     count = min(_STENCIL_POINTS, old)
 
-    def values(operand: PatchedTT, positions: Sequence[NDArray[Any]]) -> Any:
+    def values(operand: PatchedTT, positions: Positions) -> Any:
         numerators = positions[axis].astype(object if old * new >= 2**62 else np.int64) * (old - 1)
         starts = np.clip(numerators // (new - 1) - (count - 1) // 2, 0, old - count)
         distances = ((numerators - starts * (new - 1)) / (new - 1)).astype(float)
@@ -133,9 +132,30 @@ def _between_ends(source: PatchedTT, grid: DigitGrid, name: str, target: Target)
             total = total + samples * operand.array(weights)
         return total
 
-    def pivots() -> list[NDArray[Any]]:
+    def pivots() -> Positions:
         positions = coding_of(source.grid).positions(feature_points(source))
         positions[axis] = positions[axis].astype(object) * (new - 1) // (old - 1)
         return positions
 
     return take_cheapest_route("resample", sampling_routes(source, grid, values, pivots, target))
+
+
+def chebyshev_nodes(count: int) -> NDArray[np.float64]:
+    """The Chebyshev nodes of the first kind in the unit cell."""
+    return (1 + chebyshev.chebpts1(count)) / 2
+
+
+def from_nodes(count: int, points: ArrayLike) -> NDArray[Any]:
+    """The weights, with axes (node, point), that interpolate from `count` nodes to the `points`."""
+    at_nodes = chebyshev.chebvander(2 * chebyshev_nodes(count) - 1, count - 1)
+    at_points = chebyshev.chebvander(2 * np.asarray(points) - 1, count - 1)
+    return np.linalg.solve(at_nodes.T, at_points.T)
+
+
+def refinement_core(count: int, radix: int, fewer: int | None = None) -> NDArray[np.float64]:
+    """The core that interpolates from `count` nodes of a cell to those of its `radix` parts.
+
+    Its axes are (node, part, node of the part). The parts may have `fewer` nodes.
+    """
+    points = (np.arange(radix)[:, None] + chebyshev_nodes(fewer or count)) / radix
+    return from_nodes(count, points.ravel()).reshape(count, radix, -1)

@@ -49,10 +49,9 @@ _MAX_REGIONS_PER_PATCH = 32  # If an operator would make more, the patches are j
 _MAX_EXACT_BOND = 1500  # A product that is to be exact is multiplied out up to this bond.
 _TIGHTEST_RTOL = 1e-12  # An interpolation cannot be exact, so this stands for an rtol of 0.
 
-#: The new values for a source, at flat arrays of positions in each variable of the target.
-ValuesAt: TypeAlias = Callable[[PatchedTT, Sequence[NDArray[Any]]], Any]
-#: Such positions on features of the new values. They may lie outside the target.
-Pivots: TypeAlias = Callable[[], Sequence[NDArray[Any]]]
+Positions: TypeAlias = Sequence[NDArray[Any]]  # A flat array for each variable of the target.
+ValuesAt: TypeAlias = Callable[[PatchedTT, Positions], Any]  # The new values, from a source.
+Pivots: TypeAlias = Callable[[], Positions]  # On their features, and perhaps outside the target.
 
 
 def substitute(
@@ -156,28 +155,22 @@ def sampling_routes(
     source: PatchedTT, grid: DigitGrid, values: ValuesAt, pivots: Pivots, target: Target
 ) -> list[Route[PatchedTT]]:
     """The routes "dense" and "interpolation", to the function on `grid` that has these `values`."""
+
+    def at_every_point() -> PatchedTT:
+        positions = np.indices(grid.shape).reshape(len(grid.shape), -1)
+        array = values(replace(source, host=None), list(positions)).reshape(grid.shape)
+        like = with_patches(source, [], grid=grid, rtol=target.rtol, form=source.form.as_state())
+        return from_values(like, array, target)
+
     dense_cost = 1 if math.prod(grid.shape) <= _MAX_DENSE_POINTS else math.inf
     return [
-        Route("dense", lambda: _at_every_point(source, grid, values, target), dense_cost),
+        Route("dense", at_every_point, dense_cost),
         Route("interpolation", lambda: _interpolated(source, grid, values, pivots(), target), 4),
     ]
 
 
-def _at_every_point(
-    source: PatchedTT, grid: DigitGrid, values: ValuesAt, target: Target
-) -> PatchedTT:
-    positions = np.indices(grid.shape).reshape(len(grid.shape), -1)
-    array = values(replace(source, host=None), list(positions)).reshape(grid.shape)
-    like = with_patches(source, [], grid=grid, rtol=target.rtol, form=source.form.as_state())
-    return from_values(like, array, target)
-
-
 def _interpolated(
-    source: PatchedTT,
-    grid: DigitGrid,
-    values: ValuesAt,
-    pivots: Sequence[NDArray[Any]],
-    target: Target,
+    source: PatchedTT, grid: DigitGrid, values: ValuesAt, pivots: Positions, target: Target
 ) -> PatchedTT:
     """The `values` by pQTCI, which runs on a grid whose coordinates are the positions."""
     if target.tracked:
@@ -216,10 +209,7 @@ def _interpolated(
 
 
 def _mapped_values(
-    grid: DigitGrid,
-    rows: Mapping[str, AffineRow],
-    source: PatchedTT,
-    positions: Sequence[NDArray[Any]],
+    grid: DigitGrid, rows: Mapping[str, AffineRow], source: PatchedTT, positions: Positions
 ) -> Any:
     """The source's values at the images of some `positions` on the `grid`."""
     by_name = dict(zip(grid.names, positions, strict=True))
@@ -236,9 +226,7 @@ def _mapped_values(
     return values_at(source, codes, codes.shape[1:]) * source.array(boundary_signs)
 
 
-def _preimages(
-    source: PatchedTT, grid: DigitGrid, rows: Mapping[str, AffineRow]
-) -> list[NDArray[Any]]:
+def _preimages(source: PatchedTT, grid: DigitGrid, rows: Mapping[str, AffineRow]) -> Positions:
     """The positions on the `grid` that the map sends to the source's features.
 
     We can find them only if each variable moves by itself. No other map is interpolated.

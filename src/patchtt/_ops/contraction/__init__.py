@@ -7,7 +7,7 @@ the outer product. The paper's steps are here:
 1. Two patches are *compatible* if they agree on every digit that both fix. Only such pairs
    contribute, and `plan.py` finds them.
 2. The product of a pair inherits the fixed digits of e, p and q. `products.py` cuts these regions
-   into disjoint *output regions*, each with the pairs that cover it (`region_product.py`).
+   into disjoint *output regions*, each with the pairs that cover it.
 3. One of the `kernels.py` computes the sum over an output region's pairs, and stops early if a bond
    passes the cap. `problem.py` chooses the kernel.
 4. The `PatchCompressor` of `_budget` then splits that region along its next free digit, and the

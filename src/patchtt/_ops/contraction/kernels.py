@@ -15,19 +15,25 @@ For factors of bond chi, they are:
 A kernel returns a train with a bound on its error, or None if the region has to be split because a
 bond passes the cap or memory is short. It raises `RouteDeclined` to leave the region to another
 kernel. One that cannot bound its error measures it with the probe, and tries again more tightly.
+
+The kernels work on a `RegionProduct`, which never forms the exact product unless it is small. Its
+`RandomProbe` stands in for it, and gives its norm and the error of any train.
 """
 
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._budget.norms import Allowance, Norms, RegionWeight
 from ..._budget.problem import DenseProblem, KernelFailure
 from ..._budget.truncation import (
+    CANCELLATION,
     Approximation,
     Request,
     SVDTruncation,
@@ -36,24 +42,34 @@ from ..._budget.truncation import (
     distance,
     rounding_floor,
 )
-from ..._grid.chain import sqrt_count
+from ..._grid.chain import chain_of, sqrt_count
+from ..._grid.projector import Projector
+from ..._interpolative.products import ContractionOracle, HadamardOracle
 from ..._interpolative.sampled import Check, fit_sampled, typical_errors
 from ..._interpolative.sweep import TruncationSweep
-from ..._linalg.backend import cast, eps_of, frobenius_norm
+from ..._linalg.backend import Array, cast, eps_of, frobenius_norm
 from ..._linalg.norms import LARGEST, RMS
-from ..._patches.patch import Patch
+from ..._patches.patch import Patch, widen
 from ..._quimb.compress import can_compress, compress_pair
 from ..._sampling.function import UserFunction
-from ..._sampling.oracle import like_operands
-from ..._tt.cores import add, max_bond
+from ..._sampling.oracle import FeatureOracle, like_operands
+from ..._tt.cores import Cores, add, max_bond, perturbed
 from ..._tt.ladder import LadderThreshold, build_ladder, zip_ladder
-from ..._tt.product import ImplicitProduct, map_cores
-from ..._tt.rounding import RoundingBudget, left_orthogonal, truncate_orthogonal
-from ..._tt.sketch import randomized_rounding
+from ..._tt.product import ImplicitProduct, as_product, factor_bonds, map_cores, multiply_out
+from ..._tt.rounding import NOISE_IN_EPS, RoundingBudget, left_orthogonal, truncate_orthogonal
+from ..._tt.sketch import RandomProbe, planned_columns, randomized_rounding
 from ..._util.memory import memory_shortage
 from ..._util.routes import RouteDeclined
+from ..._util.threads import cached_property
 from ..elementwise.tci import UniformTCI, orthogonal_cores
-from .region_product import SAFETY, RegionProduct
+from .plan import ContractionPlan, PatchPair
+
+_SAFETY = 2.5  # Sketches and probes only estimate an error, which is then multiplied by this.
+# The first guess of the result's ranks, as a multiple of the larger factor's.
+_GROWTH = 1.5
+_GROWTH_IF_SUMMED = 1.15
+_GROWTH_IF_SMALL = 3  # Small bonds grow more, and spare columns cost less than a second sweep.
+_SMALL_BOND = 40
 
 _MAX_ENTRIES = 2**28  # A kernel that would hold more has its region split.
 _MAX_DENSE_ENTRIES = 2**26  # The dense kernel also copies its arrays.
@@ -61,7 +77,7 @@ _MAX_SWEEPS = 3  # The ladder and the cross interpolation decline after this man
 _OVERDRAFT = 1.7  # They may pass the allowance, as a sweep costs more than a tighter truncation.
 
 _FINAL_SKETCH_SHARE = 0.8  # Of the region's whole allowance. An SVD spends the rest.
-_FINAL_SKETCH_SAFETY = 1.2  # In place of `SAFETY`, since many columns give a close estimate.
+_FINAL_SKETCH_SAFETY = 1.2  # In place of `_SAFETY`, since many columns give a close estimate.
 _PROBE_SCATTER = 1.3  # The probe has fewer, and overrules them only by more than this factor.
 
 _LADDER_THRESHOLD = 0.15  # Of the allowance, for each truncation of the first sweep.
@@ -72,11 +88,121 @@ _CONCENTRATED = 200  # The ratio of largest modulus to root mean square that loo
 
 _RESOLUTION = 1e-3  # Features of an operand below this share of the tolerance cannot matter.
 _COVERAGE = 0.1  # The same for the features of the result.
-_PIVOTED_SAFETY = 1.4  # In place of `SAFETY`, since the probe is only a second opinion there.
+_PIVOTED_SAFETY = 1.4  # In place of `_SAFETY`, since the probe is only a second opinion there.
 _SPREAD_OUT = 100  # Random points check a product whose peak is within this factor of its RMS.
 
-_MAX_QUIMB_TRIES = 8
 _SVD_TO_POINTWISE = 0.05  # An SVD's relative error is some ten times larger at its worst point.
+
+
+@dataclass(frozen=True)
+class RegionProduct:
+    """The sum of the products of some `pairs` of patches, all restricted to one output region."""
+
+    plan: ContractionPlan
+    projector: Projector
+    pairs: Sequence[PatchPair]
+    #: Whether the result keeps the pointwise contract, which only some kernels can.
+    pointwise: bool
+
+    @cached_property
+    def dims(self) -> tuple[int, ...]:
+        """The site dimensions of the result."""
+        return chain_of(self.plan.result, self.projector).dims
+
+    @cached_property
+    def terms(self) -> list[ImplicitProduct]:
+        """The product of each pair."""
+        return [self.plan.implicit_product(pair) for pair in self.pairs]
+
+    @property
+    def like(self) -> Array:
+        """An array with the backend, the device and the type of the result."""
+        return self.terms[0].unit
+
+    @cached_property
+    def trains(self) -> list[Cores]:
+        """The two factors of a product without a sum, as trains on the result's sites."""
+        (pair,), plan = self.pairs, self.plan
+        return [
+            widen(plan.result, pair.first, self.projector, plan.first).cores,
+            widen(plan.result, pair.second, self.projector, plan.second).cores,
+        ]
+
+    def oracle(self) -> FeatureOracle[Any]:
+        """The exact result, for blocks of its values."""
+        if self.plan.summed:
+            return ContractionOracle(self.terms, self.dims)
+        return HadamardOracle(chain_of(self.plan.result, self.projector), self.trains)
+
+    def multiplied_out(self) -> list[Array]:
+        """The exact result as a train."""
+        return add([multiply_out(term) for term in self.terms])
+
+    def exact_bonds(self) -> NDArray[np.float64]:
+        """The bond to the right of each site in `multiplied_out`."""
+        return self.bonds.prod(axis=2).sum(axis=0)
+
+    @cached_property
+    def bonds(self) -> NDArray[np.float64]:
+        """The factors' bonds to the right of each site, with axes (pair, site, factor)."""
+        return np.array([factor_bonds(term) for term in self.terms], float)
+
+    @cached_property
+    def columns(self) -> list[int]:
+        """For each bond, the columns that a sketch needs by a first guess of the result's rank."""
+        if self.plan.summed:
+            growth = _GROWTH_IF_SUMMED
+        else:
+            growth = _GROWTH_IF_SMALL if self.bonds.max() <= _SMALL_BOND else _GROWTH
+        return planned_columns(self.terms, self.dims, growth)
+
+    @cached_property
+    def index_sizes(self) -> list[list[int]]:
+        """For each pair, the numbers of values of the indices e, p, s and q."""
+        return [self.plan.index_sizes(pair) for pair in self.pairs]
+
+    @property
+    def dense_entries(self) -> int:
+        """The entries that a product of dense arrays holds at once."""
+        return max(e * (p * s + s * q + p * q) for e, p, s, q in self.index_sizes)
+
+    @cached_property
+    def probe(self) -> RandomProbe:
+        """A few random projections of the exact result."""
+        return RandomProbe(self.terms, self.dims)
+
+    def error_of(self, cores: Cores | None) -> float:
+        """A likely bound on the Frobenius error of a train, or of zero for None."""
+        return _SAFETY * (self.probe.distance(as_product(cores)) if cores else self.probe.norm)
+
+    @property
+    def error_floor(self) -> float:
+        """The `error_of` a train that is exact but for rounding."""
+        return _SAFETY * len(self.dims) * self.noise(self.probe.norm)
+
+    def noise(self, norm: float) -> float:
+        """The Frobenius norm of the rounding errors at one bond, if the result has this `norm`."""
+        size = self.incoherent_norm
+        if size > CANCELLATION * norm:  # The factors may just avoid each other, and nothing cancel.
+            size = min(size, self._sensitivity)
+        return NOISE_IN_EPS * eps_of(self.like) * max(size, norm)
+
+    def hidden_noise(self) -> float:
+        """The `noise`, unless a truncation can see it in the cores for itself."""
+        return self.noise(self.probe.norm) if self.plan.summed or not self.pointwise else 0.0
+
+    @cached_property
+    def incoherent_norm(self) -> float:
+        """The norm that the result would have if one factor were noise of the same norm."""
+        pairs = zip(self.pairs, self.index_sizes, strict=True)
+        return math.hypot(*(pair.size / sqrt_count(e * s) for pair, (e, _, s, _) in pairs))
+
+    @cached_property
+    def _sensitivity(self) -> float:
+        """The change of the result for each unit of relative error in the factors' entries."""
+        step = math.sqrt(eps_of(self.like))
+        perturb = partial(perturbed, size=step, rng=np.random.default_rng(0))
+        return self.probe.distance(*(map_cores(term, perturb) for term in self.terms)) / step
 
 
 def exact(product: RegionProduct, request: Request) -> Approximation:
@@ -107,14 +233,14 @@ def sketch(product: RegionProduct, request: Request) -> Approximation | None:
     """Randomised rounding of the sum of all pairs, within the kernel's part of the allowance."""
 
     def budget_for(norm: float) -> RoundingBudget:
-        return RoundingBudget(request.allowed_norm(norm) / SAFETY, product.noise(norm))
+        return RoundingBudget(request.allowed_norm(norm) / _SAFETY, product.noise(norm))
 
     rounded = randomized_rounding(
         product.terms, product.dims, product.columns, budget_for, request.cap, _fits
     )
     if rounded is None:
         return None
-    return Approximation(rounded.cores, Norms(l2=SAFETY * rounded.error))
+    return Approximation(rounded.cores, Norms(l2=_SAFETY * rounded.error))
 
 
 def final_sketch(
@@ -141,7 +267,7 @@ def final_sketch(
         return None
     assert rounded.cores is not None  # A sketch keeps at least one vector at each bond.
     norm = frobenius_norm(rounded.cores[-1])
-    probed = product.error_of(rounded.cores) / SAFETY / _PROBE_SCATTER
+    probed = product.error_of(rounded.cores) / _SAFETY / _PROBE_SCATTER
     budget = RoundingBudget(whole(Norms(l2=norm)).l2, product.noise(norm))
     budget.charge(max(_FINAL_SKETCH_SAFETY * rounded.error, probed))
     if budget.spent > max(budget.allowed, product.error_floor):
@@ -179,12 +305,10 @@ def ladder(product: RegionProduct, request: Request, max_work: float) -> Approxi
         built = build_ladder(product.terms, LadderThreshold(rtol, norm, eps), max_work)
         if built is None:
             raise RouteDeclined("its bases grow until another kernel is cheaper")
-        error = SAFETY * product.probe.distance(built)
+        error = _SAFETY * product.probe.distance(built)
         if error <= max((_OVERDRAFT - _ZIP_SHARE) * allowed, product.error_floor):
-            zipped = zip_ladder(
-                built, RoundingBudget(_ZIP_SHARE * allowed, eps * norm), request.cap
-            )
-            if zipped is None:
+            budget = RoundingBudget(_ZIP_SHARE * allowed, eps * norm)
+            if (zipped := zip_ladder(built, budget, request.cap)) is None:
                 return None
             return Approximation(zipped.cores, Norms(l2=error + zipped.error))
         if rtol <= eps:
@@ -195,10 +319,8 @@ def ladder(product: RegionProduct, request: Request, max_work: float) -> Approxi
 
 def cross(product: RegionProduct, request: Request) -> Approximation | None:
     """Cross interpolation of an element-wise product, in single sweeps that the probe checks."""
-    multiply = UserFunction(operator.mul)
-    tci = UniformTCI(
-        multiply, product.plan.result, product.projector, product.trains, is_product=True
-    )
+    grid, region = product.plan.result, product.projector
+    tci = UniformTCI(UserFunction(operator.mul), grid, region, product.trains, is_product=True)
     norm, root_of_points = product.probe.norm, sqrt_count(math.prod(product.dims))
     allowed = request.allowed_norm(norm)
     atol = even_atol = _WORST_TO_TYPICAL * allowed / root_of_points
@@ -248,7 +370,7 @@ def pivoted(product: RegionProduct, request: Request) -> Approximation | None:
             return Check(typical_errors(oracle, sweep, np.random.default_rng(0)))
         cores = like_operands(sweep.cores, product.like) if sweep.cores else None
         error = max(product.error_of(cores) - product.error_floor, 0)
-        return Check(np.array([0, 0, _PIVOTED_SAFETY / SAFETY * error / root_of_points]))
+        return Check(np.array([0, 0, _PIVOTED_SAFETY / _SAFETY * error / root_of_points]))
 
     def environments_fit(columns: Sequence[int]) -> bool:
         bonds = product.bonds
@@ -270,9 +392,9 @@ def by_quimb(product: RegionProduct, request: Request, method: str) -> Approxima
         return _by_quimb_pointwise(product, request, method)
     norm = product.probe.norm
     allowed = request.allowed_norm(norm)
-    cutoff = allowed / (norm or 1.0) / SAFETY / math.sqrt(len(product.dims))
+    cutoff = allowed / (norm or 1.0) / _SAFETY / math.sqrt(len(product.dims))
     bond, error = max(product.columns), math.inf
-    for _ in range(_MAX_QUIMB_TRIES):
+    for _ in range(8):
         bond = int(min(bond, request.cap))
         trains = [compress_pair(term, method, bond, cutoff) for term in product.terms]
         cores = left_orthogonal(add(trains))
@@ -296,15 +418,17 @@ def _by_quimb_pointwise(
 ) -> Approximation | None:
     """quimb's result if it is close to a `pivoted` one at every point, and otherwise that one."""
     truncation, allowed, cap, _ = request
-    fine = pivoted(product, Request(truncation, lambda size: 0.25 * allowed(size), cap))
-    if fine is None or not fine.cores:
-        return fine
-    grid, reference = product.plan.result, Patch(product.projector, fine.cores)
+    by_pivots = pivoted(product, Request(truncation, lambda size: 0.25 * allowed(size), cap))
+    if by_pivots is None or not by_pivots.cores:
+        return by_pivots
+    grid, reference = product.plan.result, Patch(product.projector, by_pivots.cores)
     size = truncation.size_of(grid, reference)
     rtol = _SVD_TO_POINTWISE * allowed(size).smallest_ratio(size)
     in_norm = Request(SVDTruncation(), lambda norms: rtol * norms, cap)
     candidate = by_quimb(replace(product, pointwise=False), in_norm, method)
     if candidate is None or not candidate.cores:
-        return fine
-    error = fine.error + distance(truncation, grid, reference, candidate.cores)
-    return fine._replace(cores=candidate.cores, error=error) if error <= allowed(size) else fine
+        return by_pivots
+    error = by_pivots.error + distance(truncation, grid, reference, candidate.cores)
+    if error <= allowed(size):
+        return by_pivots._replace(cores=candidate.cores, error=error)
+    return by_pivots

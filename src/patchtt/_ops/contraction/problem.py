@@ -32,7 +32,7 @@ from ..._tt.cores import Cores, exact_train, max_bond
 from ..._tt.sketch import sketch_work
 from ..._util.routes import Route, take_cheapest_route
 from . import kernels
-from .region_product import RegionProduct
+from .kernels import RegionProduct
 
 #: The values of ``method`` that are not quimb's.
 METHODS = ("auto", "cross", "dense", "sketch")
@@ -61,42 +61,41 @@ class ContractionProblem(RegionProduct, MultilinearProblem):
         lost = Norms(l2=sum(pair.bound for pair in self.pairs if pair.bound <= negligible))
         if not kept:
             return Approximation(None, lost)
-        fine = replace(self, pairs=kept)._run_kernel(request.after_spending(lost))
-        return None if fine is None else fine._replace(error=lost + fine.error)
+        result = replace(self, pairs=kept)._run_kernel(request.after_spending(lost))
+        return None if result is None else result._replace(error=lost + result.error)
 
     def _run_kernel(self, request: Request) -> Approximation | None:
-        fine = take_cheapest_route("contract", self._routes(request))
-        return None if fine is None else fine._replace(noise=max(fine.noise, self.hidden_noise()))
+        result = take_cheapest_route("contract", self._routes(request))
+        if result is None:
+            return None
+        return result._replace(noise=max(result.noise, self.hidden_noise()))
 
     def _routes(self, request: Request) -> list[Route[Approximation | None]]:
         """The kernels that `method` allows for this product."""
         costs = _estimated_costs(self) if self.method == "auto" else {}
-
-        def route(
-            name: str, kernel: Callable[..., Approximation | None], *more: object
-        ) -> Route[Approximation | None]:
-            return Route(name, partial(kernel, self, request, *more), costs.get(name, 0.0))
-
-        if self.method == "dense":
-            return [route("dense", kernels.dense)]
-        routes = []
+        allowed: dict[str, Callable[..., Approximation | None]] = {}
         if self.method not in METHODS:
-            routes.append(route("quimb", kernels.by_quimb, self.method))
+            allowed["quimb"] = partial(kernels.by_quimb, method=self.method)
         if self.method in ("auto", "cross") and not self.pointwise and not self.plan.summed:
-            routes.append(route("cross", kernels.cross))
-        if self.pointwise:
-            routes.append(route("pivoted", kernels.pivoted))
+            allowed["cross"] = kernels.cross
+        if self.method == "dense":
+            allowed["dense"] = kernels.dense
+        elif self.pointwise:
+            allowed["pivoted"] = kernels.pivoted
         else:
             if request.whole and max(self.columns) >= _MIN_FINAL_SKETCH_COLUMNS:
-                routes.append(route("final sketch", kernels.final_sketch, request.whole))
-            routes.append(route("sketch", kernels.sketch))
+                allowed["final sketch"] = partial(kernels.final_sketch, whole=request.whole)
+            allowed["sketch"] = kernels.sketch
         if self.method == "auto":
-            routes += [route("exact", kernels.exact), route("dense", kernels.dense)]
+            allowed |= {"exact": kernels.exact, "dense": kernels.dense}
             has_elementwise_index = any(e > 1 for e, *_ in self.index_sizes)
             if self.plan.summed and not has_elementwise_index and not self.pointwise:
-                next_best = min(other.cost for other in routes)
-                routes.append(route("ladder", kernels.ladder, next_best))
-        return routes
+                next_best = min(costs[name] for name in allowed)
+                allowed["ladder"] = partial(kernels.ladder, max_work=next_best)
+        return [
+            Route(name, partial(kernel, self, request), costs.get(name, 0.0))
+            for name, kernel in allowed.items()
+        ]
 
     def restricted(self, projector: Projector) -> Self:
         pairs = [self.plan.restrict(pair, projector) for pair in self.pairs]

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..._budget.approximate import approximate_overlay
-from ..._budget.target import Result, Target
+from ..._budget.target import Target
 from ..._grid.grid import describe_grid
 from ..._grid.projector import Projector
 from ..._interpolative.sampled import estimate_norms
@@ -92,19 +92,32 @@ def _patched_contraction(
         relayout_patches(second.grid, seconds, plan.second, pointwise=target.pointwise),
     )
     if not plan.result.names:
-        pairs = plan.compatible_pairs(firsts, seconds, with_norms=False)
-        terms = (plan.implicit_product(plan.restrict(pair, Projector())) for pair in pairs)
+        compatible = plan.compatible_pairs(firsts, seconds, with_norms=False)
+        terms = (plan.implicit_product(plan.restrict(pair, Projector())) for pair in compatible)
         numbers = [(right_end(term)[0, 0, 0], exponent) for term in terms]
         return sum_of_numbers(numbers, first, "the result")
 
-    result = _on_output_regions(plan, firsts, seconds, target._replace(exponent=exponent), method)
+    # Each output region gets the compatible pairs that cover it, and approximates their sum.
+    has_values = all(known_values(p[0].cores[0]) is not None for p in (firsts, seconds) if p)
+    pairs: list[PatchPair] = []
+
+    def regions() -> Iterator[Projector]:  # Lazy, so that too many are refused before all are made.
+        for pair in plan.compatible_pairs(firsts, seconds, with_norms=has_values):
+            pairs.append(pair)
+            yield plan.output_region(pair)
+
+    def problem_on(region: Projector, members: Sequence[int]) -> ContractionProblem:
+        restricted = [plan.restrict(pairs[member], region) for member in members]
+        return ContractionProblem(plan, region, restricted, target.pointwise, method)
+
+    target = target._replace(exponent=exponent)
+    result = approximate_overlay(plan.result, regions(), problem_on, target)
     patches = relayout_patches(plan.result, result.patches, plan.final, pointwise=target.pointwise)
     result = restore_result_scale(result._replace(patches=patches), exponent, first.dtype)
     form = _form_of_product(first, second, plan.final.names)
     changes = {"grid": plan.final, "rtol": target.rtol, "form": form}
-    product = with_unprimed_rows(
-        as_patched_tt(first, result, [first, second], target, start, **changes)
-    )
+    product = as_patched_tt(first, result, [first, second], target, start, **changes)
+    product = with_unprimed_rows(product)
     # A long sum often vanishes by symmetry. With a sparse factor, a difference has lost its digits.
     if product.patches or not product.warning or _is_sparse(firsts) or _is_sparse(seconds):
         return product
@@ -121,29 +134,6 @@ def _in_one_type(*operands: Sequence[Patch]) -> list[Sequence[Patch]]:
         [Patch(region, [cast(core, wide) for core in cores]) for region, cores in patches]
         for patches in operands
     ]
-
-
-def _on_output_regions(
-    plan: ContractionPlan,
-    firsts: Sequence[Patch],
-    seconds: Sequence[Patch],
-    target: Target,
-    method: str,
-) -> Result:
-    """Give each output region the compatible pairs that cover it, and approximate their sums."""
-    has_values = all(known_values(p[0].cores[0]) is not None for p in (firsts, seconds) if p)
-    pairs: list[PatchPair] = []
-
-    def regions() -> Iterator[Projector]:  # Lazy, so that too many are refused before all are made.
-        for pair in plan.compatible_pairs(firsts, seconds, with_norms=has_values):
-            pairs.append(pair)
-            yield plan.output_region(pair)
-
-    def problem_on(region: Projector, numbers: Sequence[int]) -> ContractionProblem:
-        restricted = [plan.restrict(pairs[number], region) for number in numbers]
-        return ContractionProblem(plan, region, restricted, target.pointwise, method)
-
-    return approximate_overlay(plan.result, regions(), problem_on, target)
 
 
 def _form_of_product(first: PatchedTT, second: PatchedTT, names: Collection[str]) -> QuimbForm:

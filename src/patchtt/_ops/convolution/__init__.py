@@ -1,8 +1,7 @@
 """The convolution r(m) = sum_s f(s) g(m - s) of a function f with a kernel g.
 
-`problem` states it in positions. `convolve` chooses among four routes, and holds the general one, a
-product with the Toeplitz matrix of g. The other three rest on the convolution theorem, by which the
-DFT of a circular convolution is the product of the DFTs. `by_fft` transforms dense arrays and
-`by_transforms` trains. `by_band` transforms samples on a coarse grid: it takes them from `factors`,
-multiplies their `spectra`, and returns to the fine grid by `upsampling`.
+`problem` states it in positions. `convolve` chooses among four routes, and holds two: a product
+with the Toeplitz matrix of g, and the convolution theorem on dense arrays. By that theorem, the DFT
+of a circular convolution is the product of the DFTs. `by_transforms` applies it to trains, and
+`by_band` to the `spectra` of samples on a coarse grid, from which it returns by `upsampling`.
 """

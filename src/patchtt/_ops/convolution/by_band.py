@@ -36,11 +36,11 @@ from ..._util.routes import RouteDeclined
 from ..exact import in_numpy
 from ..fourier.sampling import MAX_ARRAY_POINTS
 from ..linear import compress
-from .factors import Factors
 from .problem import Convolution, as_rtol
 from .spectra import (
     PROBE_MARGIN,
     PROBES,
+    Factors,
     Shape,
     Spectra,
     complex_gaussian,

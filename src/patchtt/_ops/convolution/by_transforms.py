@@ -16,7 +16,6 @@ the factors of e in this table, the *gains*. These set the tolerances of the nex
 import math
 from collections.abc import Mapping
 from fractions import Fraction
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,21 +43,10 @@ from ..shifts import modulate
 from .problem import Convolution, allowed_errors, as_rtol
 
 _PILOT_RTOL = 0.02  # The gains are needed to a digit or two.
-_MAX_PASSES = 5  # More than two are needed only if the result nearly cancels.
 _STAGE_SHARES = np.array([0.4, 0.3, 0.3])  # Of the allowed errors, for the three stages.
 _SAFETY = 0.7  # A pass aims below the allowed errors, since its gains will differ a little.
 _REAL_SHARE = 0.3  # Of the tolerance, for the real part of the result if the operands are real.
 _MIN_RTOL_IN_EPS = 10  # No stage can do better.
-
-
-class _Pass(NamedTuple):
-    """The outcome of the three stages. Its arrays have the axes (largest or rms error, stage)."""
-
-    result: PatchedTT
-    sizes: NormArray
-    gains: NDArray[np.float64]
-    #: The relative errors that the stages report.
-    errors: NDArray[np.float64]
 
 
 def convolve_by_transforms(problem: Convolution, target: Target) -> Result:
@@ -69,12 +57,10 @@ def convolve_by_transforms(problem: Convolution, target: Target) -> Result:
     is_real = problem.first.dtype.kind != "c"
     min_rtol = _MIN_RTOL_IN_EPS * np.finfo(problem.first.dtype).eps
     stages = target._replace(rtol=target.rtol * (1 - _REAL_SHARE)) if is_real else target
-    pilot = stages._replace(truncation=SVDTruncation())
     rtols = np.full((2, 3), _PILOT_RTOL)
-    for count in range(_MAX_PASSES):
-        result, sizes, gains, errors = _run_pass(
-            problem, periods, rtols, stages if count else pilot
-        )
+    for count in range(5):  # The pilot and one more pass suffice, unless the result nearly cancels.
+        pass_target = stages if count else stages._replace(truncation=SVDTruncation())
+        result, sizes, gains, errors = _run_pass(problem, periods, rtols, pass_target)
         if result.failure:
             return Result([], math.inf, result.failure)
         largest, rms = (gains * errors).sum(axis=1)
@@ -111,8 +97,11 @@ def _period(problem: Convolution, name: str) -> int:
 
 def _run_pass(
     problem: Convolution, periods: Mapping[str, int], rtols: NDArray[np.float64], target: Target
-) -> _Pass:
-    """Run the three stages within the `rtols`, which have the axes of a `_Pass`."""
+) -> tuple[PatchedTT, NormArray, NDArray[np.float64], NDArray[np.float64]]:
+    """The result of the three stages, its norms, the gains, and the errors that the stages report.
+
+    The last two and the `rtols` have the axes (largest or rms error, stage).
+    """
     names = list(periods)
     forward_rtol, product_rtol, inverse_rtol = rtols.min(axis=0)
     # Patching the factors takes longer than the product that it would speed up.
@@ -141,7 +130,7 @@ def _run_pass(
     rms *= root / sqrt_count(math.prod(result.grid.shape))  # All error may lie in the result.
     reported = np.array([max(F.report.error, G.report.error), P.report.error, padded.report.error])
     errors = np.array([reported * (1, mean_slack, 1), reported])
-    return _Pass(result, sizes, np.array([largest, rms]), errors)
+    return result, sizes, np.array([largest, rms]), errors
 
 
 class _MeanTruncation(PointwiseTruncation):

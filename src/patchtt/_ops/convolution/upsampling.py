@@ -31,7 +31,7 @@ from ..._tt.reorder import permute_within
 from ..._tt.rounding import RoundingBudget, leading_rows, tt_svd
 from ..._util.memory import memory_shortage
 from ..._util.routes import RouteDeclined
-from ..calculus import stencils
+from ..calculus.resampling import chebyshev_nodes, from_nodes, refinement_core
 from ..fourier.sampling import MAX_ARRAY_POINTS
 from .problem import allowed_errors, as_rtol
 from .spectra import Shape, Spectra, signed_frequencies
@@ -143,7 +143,7 @@ def _values_at_nodes(
     for cells, count, length in zip(_cell_counts(grid, cut), nodes, grid.shape, strict=True):
         # Each turn removes the first axis, and appends one for the cells and one for their nodes.
         frequencies = signed_frequencies(len(values)).reshape(-1, cells).T
-        places = stencils.chebyshev_nodes(count) / cells if cells < length else np.zeros(1)
+        places = chebyshev_nodes(count) / cells if cells < length else np.zeros(1)
         waves = np.exp(2j * np.pi * frequencies[:, None, :] * places[:, None])
         sums = waves @ values.reshape(-1, cells, values[0].size).swapaxes(0, 1)
         sums = scipy.fft.ifft(sums, axis=0, norm="forward", overwrite_x=True)
@@ -172,7 +172,7 @@ def _fine_cores(
         for digit in digits:
             axis = grid.names.index(digit[0]) + 1
             count = values.shape[axis]
-            core = stencils.refinement_core(count, grid.radix(digit), min(count, needed(digit)))
+            core = refinement_core(count, grid.radix(digit), min(count, needed(digit)))
             parts = np.moveaxis(np.tensordot(values, core, (axis, 0)), (-2, -1), (1, axis + 1))
             values = parts.reshape(-1, *parts.shape[2:])
         nodes = values.shape[1:]
@@ -185,7 +185,7 @@ def _fine_cores(
         scales[scales == 0] = 1
         cores.append((kept / scales).reshape(bond, -1, len(rows)))
         values = (scales[:, None] * rows).reshape(-1, *nodes)
-    starts: list[Any] = [stencils.from_nodes(count, [0.0]) for count in values.shape[1:]]
+    starts: list[Any] = [from_nodes(count, [0.0]) for count in values.shape[1:]]
     return [*cores, (values.reshape(len(values), -1) @ reduce(np.kron, starts))[:, :, None]]
 
 

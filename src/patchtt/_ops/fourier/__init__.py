@@ -2,8 +2,8 @@
 
 The inverse has the other sign and a factor 1 / N. The *coefficients* of f are c_q = F(q) / N.
 
-`transform` chooses between two routes: `by_fft` samples f on as many coarse digits as its `band`
-needs, and `by_trains` multiplies it by the quantum Fourier `operator`. Both measure their result
-against the exact sums of `check`. `sampling` has what the convolutions use too, and `spectrum`
-prepares a transform for plotting.
+`transform` multiplies f by the quantum Fourier `operator`, unless `by_fft` is cheaper, which
+samples f on as many coarse digits as its band needs. Both measure their result against the exact
+sums of `check`. `sampling` has what the convolutions use too, and `spectrum` prepares a transform
+for plotting.
 """

@@ -52,18 +52,6 @@ class MeasuredError(NamedTuple):
     in_norm: float
 
 
-class PeakRatios(NamedTuple):
-    """The largest coefficient of f over two of its bounds.
-
-    A transform can magnify a relative error of f in one of these norms by the inverse ratio.
-    """
-
-    #: Over the Frobenius norm of the coefficients.
-    over_norm: float
-    #: Over the largest modulus of f.
-    over_largest: float
-
-
 class ExactTransform:
     """The transform of a `source` over the variables `names`, at any points."""
 
@@ -90,17 +78,20 @@ class ExactTransform:
         norm = self.norm / sqrt_count(self._terms)
         return max(peak / (norm or 1.0), 1 / sqrt_count(self._points))
 
-    def peak_ratios(self) -> PeakRatios:
-        """The ratios of the largest coefficient that a coordinate ascent finds."""
+    def peak_ratios(self) -> tuple[float, float]:
+        """The largest coefficient that an ascent finds, over the coefficients' norm and max |f|.
+
+        A transform can magnify a relative error of f in one of these norms by the inverse ratio.
+        """
         if not self.patches:
-            return PeakRatios(1.0, 1.0)
+            return 1.0, 1.0
         grid = self.source.grid
         codes, _ = _points_in_all_octaves(grid, self.names, np.random.default_rng(0))
         peak, _ = _ascend(grid, codes, lambda points: abs(self._coefficients(points)))
         norm = self.norm / sqrt_count(self._terms)
         peak = max(peak, norm / sqrt_count(self._points))
         largest = _pointwise_norms(grid, self.patches).largest
-        return PeakRatios(peak / (norm or 1.0), peak / (largest or 1.0))
+        return peak / (norm or 1.0), peak / (largest or 1.0)
 
     def error_of(self, result: PatchedTT, *, search: bool = True) -> MeasuredError:
         """The errors of a `result`. Without a `search`, only those that are spread widely show."""
