@@ -7,8 +7,7 @@ import pytest
 from helpers import random_array
 from threadpoolctl import threadpool_limits
 
-from patchtt._interpolative.bond import Block, _Residual
-from patchtt._interpolative.cardinal import CardinalWeights, interpolant_rms
+from patchtt._interpolative.bond import Block, CardinalWeights, _Residual, interpolant_rms
 from patchtt._linalg.norms import weighted_norms
 from patchtt._util.threads import managed_blas
 

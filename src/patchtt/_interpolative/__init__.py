@@ -41,18 +41,18 @@ The pair (m_i, G_ii) is the *volume* of a pivot: the share of the region for whi
 pivot on a narrow peak has a tiny volume, and one on the background a large one. The elimination
 steers by the two sums over volumes, and the Gram matrices then measure its result exactly. The
 weights pass from bond to bond at the cost of one matrix product. G is exact, but m is an estimate,
-and where it would overrate the mean modulus of a concentrated function, `mean` samples that.
+and where it would overrate the mean modulus of a concentrated function, the sweep samples that.
 
 The steps
 ---------
 1. `columns`: a sweep from the right picks the pivot suffixes of every bond, called its *columns*,
-   and `cardinal` follows their weights. The columns of a train span it down to rounding. Those of
-   a product would be too many, and are a sample.
+   and follows their weights. The columns of a train span it down to rounding. Those of a product
+   would be too many, and are a sample.
 2. `sweep`: a sweep from the left evaluates A on the prefixes kept so far, extended by one site,
    and on the columns. It gives each bond a share of the allowed error, and `bond` finds W and I.
-3. `worst_point`: a search measures the largest error between the pivots.
-4. `truncate` repeats steps 2 and 3 with a tighter aim until the error is allowed. Where the columns
-   are a sample, `sampled` also repeats step 1 with more of them.
+3. `truncate` searches for the largest error between the pivots, and repeats step 2 with a tighter
+   aim until the error is allowed. Where the columns are a sample, `sampled` also repeats step 1
+   with more of them.
 
 The function comes from an oracle (`_sampling/oracle.py`), and need not exist as a train: `products`
 has the oracles of products and element-wise functions, and `union` that of a sum of disjoint

@@ -27,8 +27,10 @@ from .._linalg.prrlu import (
 from .._sampling.oracle import NOISE, Environment, FeatureOracle, TrainOracle
 from .._tt.index_sets import SetT, equilibrate_columns, nested_index_sets
 from .._util.jit import exact_kernel, kernel
-from .cardinal import CHAIN_END, CardinalWeights
+from .bond import CHAIN_END, CardinalWeights
 
+#: The rounding error of a value after a function of it, or after many pivots, swaps or shifts.
+ACCUMULATED_NOISE = 16 * NOISE
 COLUMNS_PER_RANK = 1.25  # A rank is trusted if a sample has this many columns for each unit of it.
 _OVERSAMPLING = 4  # Columns beyond those, and random features beyond the pivots taken from them.
 _MIN_RESULT_PIVOTS = 0.15  # For the features of a result, relative to those for its operands.
@@ -142,9 +144,9 @@ def _by_size_and_volume(
     as the spectrum of a spike beside that of a wave, for which the first has no pivots left.
     """
     largest = float(sizes.max())
-    first = prrlu(residual, Cutoff(atol=16 * NOISE * largest), math.ceil(_BY_SIZE * count))
+    first = prrlu(residual, Cutoff(atol=ACCUMULATED_NOISE * largest), math.ceil(_BY_SIZE * count))
     unit, scale = power_of_two_scale(largest), importance(sizes, volumes)
-    floor = 16 * NOISE * (sizes * unit * scale).max()
+    floor = ACCUMULATED_NOISE * (sizes * unit * scale).max()
     second = prrlu(first.residual() * unit * scale[:, None], Cutoff(atol=floor), count - first.rank)
     rows = np.concatenate([first.rows, second.rows])
     lower = np.concatenate([first.lower, second.lower], axis=1)
@@ -197,8 +199,7 @@ def _filled_up(
     if added:
         rows = np.concatenate([rows, sorted(added)])
         weights = np.hstack([weights, np.zeros((len(weights), len(added)))])
-    set_unit_rows(weights, rows)
-    return rows, weights
+    return rows, set_unit_rows(weights, rows)
 
 
 def _others(

@@ -7,7 +7,7 @@ cheaper.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +17,8 @@ from .._linalg.prrlu import down_to_noise, prrlu
 from .._sampling.oracle import NOISE, TrainOracle
 from .._tt.cores import Cores
 from .._util.jit import kernel
-from .columns import spanning_columns
+from .columns import ACCUMULATED_NOISE, spanning_columns
 from .sweep import truncation_sweep
-
-ACCUMULATED_NOISE = 16 * NOISE  # The rounding error of a value after many swaps or shifts.
 
 
 class _Group(NamedTuple):
@@ -71,8 +69,12 @@ def _eliminate_blocks(
     index of the site together with one such group. Cells of zeros are never formed.
     """
     touches = np.stack([pattern.take(g.old, axis=2).any(axis=2) for g in groups], axis=2)
+    labels = _component_labels(touches.reshape(len(core), -1))
+    row_labels, cell_labels = labels[: len(core)], labels[len(core) :]
     new_groups, pieces, rank = [], [], 0
-    for rows, numbers in _connected_blocks(touches.reshape(len(core), -1)):
+    for label in np.unique(cell_labels[cell_labels < len(core)]):  # The blocks that are not empty.
+        rows = np.flatnonzero(row_labels == label)
+        numbers = np.flatnonzero(cell_labels == label).tolist()
         cells = [(number // len(groups), groups[number % len(groups)]) for number in numbers]
         parts = [core[rows[:, None], index, g.old] @ g.coefficients for index, g in cells]
         kept, weights = _column_basis(np.hstack(parts))
@@ -87,14 +89,6 @@ def _eliminate_blocks(
     for place, piece in pieces:
         result[place] = piece
     return result, new_groups
-
-
-def _connected_blocks(pattern: NDArray[np.bool_]) -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:
-    """The rows and the columns of each connected component of a pattern, apart from empty ones."""
-    labels = _component_labels(pattern)
-    rows, columns = labels[: len(pattern)], labels[len(pattern) :]
-    for label in np.unique(columns[columns < len(pattern)]):
-        yield np.flatnonzero(rows == label), np.flatnonzero(columns == label)
 
 
 @kernel

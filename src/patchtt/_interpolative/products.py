@@ -17,7 +17,6 @@ from .._grid.codes import Codes
 from .._linalg.backend import dtype_of
 from .._linalg.prrlu import Cutoff, prrlu
 from .._sampling.oracle import (
-    NOISE,
     Environment,
     EnvironmentOracle,
     FeatureOracle,
@@ -29,9 +28,7 @@ from .._tt.cores import Cores, mirrored
 from .._tt.index_sets import MultiIndexOracle, MultiIndices, balanced_products, nested_index_sets
 from .._tt.product import ImplicitProduct, extend, factor_bonds, map_cores, right_end
 from .._util.threads import cached_property
-from .columns import importance, spanning_columns
-
-_FUNCTION_NOISE = 16 * NOISE  # A function may magnify the rounding errors of its arguments.
+from .columns import ACCUMULATED_NOISE, importance, spanning_columns
 
 
 class ElementwiseOracle(MultiIndexOracle, FeatureOracle[MultiIndices]):
@@ -51,7 +48,8 @@ class ElementwiseOracle(MultiIndexOracle, FeatureOracle[MultiIndices]):
         doubles = [[np.asarray(core, dtype) for core in in_double(cores)] for cores in trains]
         super().__init__(chain.tables, doubles)
         self._chain, self._function = chain, function
-        self.noise = max(_FUNCTION_NOISE, noise_of(trains[0][0]))
+        # A function may magnify the rounding errors of its arguments.
+        self.noise = max(ACCUMULATED_NOISE, noise_of(trains[0][0]))
 
     def values(self, prefixes: MultiIndices, suffixes: MultiIndices) -> NDArray[Any]:
         return self._function(prefixes.train_blocks(suffixes), prefixes.codes, suffixes.codes)
@@ -69,7 +67,7 @@ class ElementwiseOracle(MultiIndexOracle, FeatureOracle[MultiIndices]):
             products = balanced_products(candidates)
             shape = products.shape[1], count
             first, second = (products @ rng.normal(size=shape) for _ in range(2))
-            pivots = prrlu(first * (1 + second), Cutoff(rtol=_FUNCTION_NOISE)).rows
+            pivots = prrlu(first * (1 + second), Cutoff(rtol=ACCUMULATED_NOISE)).rows
             return np.append(pivots, rows[~np.isin(rows, pivots)])[:count]
 
         sweep = nested_index_sets(self, choose, left=True)

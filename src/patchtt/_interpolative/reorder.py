@@ -18,10 +18,9 @@ from .._linalg.norms import NormArray, weighted_norms
 from .._linalg.prrlu import down_to_noise, prrlu
 from .._sampling.oracle import TrainOracle
 from .._tt.cores import Cores, fuse, mirrored
-from .._tt.reorder import permute_within, split_site_exactly
-from .cardinal import CHAIN_END, CardinalWeights
-from .columns import importance, spanning_columns
-from .idle_bonds import ACCUMULATED_NOISE
+from .._tt.reorder import fuse_swapped, split_site_exactly
+from .bond import CHAIN_END, CardinalWeights
+from .columns import ACCUMULATED_NOISE, importance, spanning_columns
 
 _OVERSHOOT = 4  # The error of a swap is about this factor above its residual at the pivots.
 
@@ -34,9 +33,8 @@ def reorder_pointwise(
     `dims` lists the sizes of the indices that make up each site of `cores`.
     """
     sites = zip(cores, dims, strict=True)
-    cores, rights = _in_gauge(
-        [part for core, sizes in sites for part in split_site_exactly(core, sizes)]
-    )
+    cores = [part for core, sizes in sites for part in split_site_exactly(core, sizes)]
+    cores, rights = _in_gauge(cores)
     keys, is_mirrored = list(keys), False
     swaps = sum(a > b for k, a in enumerate(keys) for b in keys[k + 1 :])
     # The errors of different swaps add as squares, but their means simply add.
@@ -45,11 +43,12 @@ def reorder_pointwise(
     while True:
         lefts = [CHAIN_END]
         for site in range(len(cores) - 1):
-            pair, dim, share = fuse(cores[site : site + 2]), cores[site].shape[1], np.zeros(3)
+            first, second = cores[site : site + 2]
             if keys[site] > keys[site + 1]:
                 keys[site], keys[site + 1] = keys[site + 1], keys[site]
-                pair = permute_within(pair, (dim, cores[site + 1].shape[1]), (1, 0))
-                dim, share = cores[site + 1].shape[1], per_swap
+                pair, dim, share = fuse_swapped(first, second), second.shape[1], per_swap
+            else:
+                pair, dim, share = fuse([first, second]), first.shape[1], np.zeros(3)
             weights, values, error = _split(pair, dim, lefts[-1], rights[site + 1], share)
             cores[site] = weights.reshape(dim, len(pair), -1).swapaxes(0, 1)
             cores[site + 1] = values.reshape(len(values), -1, pair.shape[2])

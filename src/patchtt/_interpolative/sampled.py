@@ -12,29 +12,28 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._grid.chain import Indices
 from .._linalg.norms import LARGEST, MEAN, RMS, NormArray, norms_of_values
-from .._sampling.oracle import FeatureOracle, TrainOracle
+from .._sampling.oracle import FeatureOracle
 from .._tt.cores import Cores, zeros
-from .._tt.index_sets import BlockOracle, SetT
-from .bond import Block
-from .cardinal import CHAIN_END
+from .._tt.index_sets import BlockOracle, SetT, nested_index_sets
+from .bond import CHAIN_END, Block
 from .columns import COLUMNS_PER_RANK, Columns, sampled_columns
-from .mean import with_sampled_mean
-from .sweep import AllowedError, Suspects, TooFewColumns, TruncationSweep
+from .sweep import AllowedError, Suspects, TooFewColumns, TruncationSweep, with_sampled_mean
 from .truncate import (
     EVERY_POINT,
     MARGINS,
+    ErrorOracle,
     PointwiseFit,
     error_on_every_point,
     measured_error,
     sweep_until_allowed,
+    worst_point,
 )
-from .worst_point import worst_point
 
 _ROUGH_COLUMNS = 12  # These are enough for an estimate of the norms.
 _GROWTH = 1.6  # A sample that was too small, or failed its check, grows by this factor.
@@ -140,23 +139,19 @@ def typical_errors(
     The points are a block of random prefixes times random suffixes at each bond, which shows many
     values for its cost.
     """
-    train, last = TrainOracle(swept.cores or zeros(oracle.dims)), len(oracle.dims) - 1
-    sides = []
-    for left, sites in ((True, range(last)), (False, range(last, 0, -1))):
+    difference = ErrorOracle(oracle, swept.cores)
+
+    def random_sets(sites: range, *, left: bool) -> list[Any]:
         dims = np.array([oracle.dims[site] for site in sites])[:, None]
-        indices = rng.integers(dims, size=(last, _RANDOM_SUFFIXES))
+        indices = rng.integers(dims, size=(len(sites), _RANDOM_SUFFIXES))
         # Every member goes on with one index, so that no two come to share their beginning.
         indices[1:] = indices[1:] * _RANDOM_SUFFIXES + np.arange(_RANDOM_SUFFIXES)
-        exact, fitted, side = oracle.empty(left=left), train.empty(left=left), []
-        for site, rows in zip(sites, indices, strict=True):
-            exact = oracle.take(oracle.extend(exact, site, left=left), rows)
-            fitted = train.take(train.extend(fitted, site, left=left), rows)
-            side.append((exact, fitted))
-        sides.append(side)
-    errors = [
-        oracle.values(prefixes[0], suffixes[0]) - prefixes[1] @ suffixes[1].T
-        for prefixes, suffixes in zip(sides[0], reversed(sides[1]), strict=True)
-    ]
+        sweep = nested_index_sets(difference, lambda site, _: indices[sites.index(site)], left=left)
+        return [nested.members for nested in sweep]
+
+    prefixes = random_sets(range(len(oracle.dims) - 1), left=True)
+    suffixes = random_sets(range(len(oracle.dims) - 1, 0, -1), left=False)
+    errors = list(map(difference.values, prefixes, reversed(suffixes)))
     found = MARGINS[LARGEST] * norms_of_values(np.array(errors))
     return np.maximum(found, _OVERFITTING * swept.error)
 
@@ -174,7 +169,7 @@ def largest_error(oracle: FeatureOracle[SetT], cores: Cores | None, counts: Sequ
         no_prefixes = oracle.take(bond.suffixes, np.arange(0)), np.zeros((0, core.shape[2]))
         suspects.append(Suspects(*no_prefixes, np.arange(len(bond.suffixes))))
     swept = TruncationSweep(cores, np.zeros(3), np.zeros(3), np.zeros(3), suspects)
-    return MARGINS[LARGEST] * worst_point(oracle, columns, swept).error
+    return MARGINS[LARGEST] * worst_point(oracle, columns, swept)[0]
 
 
 def estimate_norms(oracle: FeatureOracle[SetT]) -> NormArray:

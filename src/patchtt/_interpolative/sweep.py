@@ -19,18 +19,26 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .._linalg.norms import LARGEST, MEAN, NormArray, excess, max_moduli, row_max_moduli, top_k
+from .._linalg.norms import (
+    LARGEST,
+    MEAN,
+    MEAN_SLACK,
+    NormArray,
+    excess,
+    max_moduli,
+    row_max_moduli,
+    top_k,
+)
 from .._sampling.oracle import Environment, TruncationOracle
-from .._tt.index_sets import SetT
-from .bond import Block, Cut
-from .cardinal import CHAIN_END
+from .._tt.index_sets import BlockOracle, SetT
+from .bond import CHAIN_END, Block, Cut
 from .columns import Columns
-from .mean import with_sampled_mean
 
 # The errors of the bonds add as these powers: peaks of the error seldom meet, and means do add.
 _POWERS = (2, 1, 2)
 _TOLERATED_EXCESS = 1.25  # A bond may take this multiple of its share, which saves a second cut.
 _SUSPECTS = 6  # The rows of each bond from which the search for the largest error starts.
+_PARTICLES = 32  # The prefixes that survive each site, on average, when the mean is sampled.
 _ADDED_COLUMNS = 32  # A cut that fails on other suffixes takes in this many, then twice as many.
 
 AllowedError: TypeAlias = Callable[[NormArray], NormArray]
@@ -49,7 +57,7 @@ class Suspects(NamedTuple):
 
     #: The prefixes, as an index set of the oracle and as partial products of the new train.
     exact: Any
-    new: Environment
+    fitted: Environment
     #: The numbers of the columns.
     columns: NDArray[np.int64]
 
@@ -140,6 +148,53 @@ def _values_and_noise(
         relative, absolute = oracle.hidden_noise
         noise += relative * abs(values) + absolute
     return values, noise
+
+
+def with_sampled_mean(
+    oracle: BlockOracle[SetT], columns: Sequence[Columns[SetT]], sizes: NormArray
+) -> NormArray:
+    """The norms `sizes` of the oracle's function, with a sampled mean where that is lower.
+
+    Volumes can overrate the mean modulus of a concentrated function by any factor, because the
+    cardinal functions of a tall peak's pivots may each reach far, and cancel there. The allowed
+    mean error would then be too high, and a power law would lose its tails.
+    """
+    largest, mean, rms = sizes
+    # No mean is below rms^2 / largest. If even that is loose enough, its bound never binds.
+    if largest <= MEAN_SLACK * rms or columns[0].cardinal.gram is None:
+        return sizes
+    # The sampled mean is lowered for safety, since a high one would allow too much error.
+    sampled = max(0.8 * _sampled_mean(oracle, columns), rms / largest * rms)
+    return np.array([largest, min(mean, sampled), rms])
+
+
+def _sampled_mean(oracle: BlockOracle[SetT], columns: Sequence[Columns[SetT]]) -> float:
+    """The mean modulus, by sequential Monte Carlo over prefixes that grow site by site.
+
+    A prefix weighs as much as the share of all prefixes for which it stands. The volumes of the
+    columns only guide the resampling, so the estimate at the last site has no bias.
+    """
+    rng = np.random.default_rng(0)
+    prefixes, weights = oracle.empty(left=True), np.ones(1)
+    for site, (dim, right) in enumerate(zip(oracle.dims, columns, strict=True)):
+        prefixes, weights = oracle.extend(prefixes, site, left=True), np.tile(weights / dim, dim)
+        means = weights * (abs(oracle.values(prefixes, right.suffixes)) @ right.cardinal.means)
+        if not means.any():
+            break
+        if site < len(columns) - 1 and len(weights) > _PARTICLES:  # Systematic resampling.
+            chances = _survival_chances(means)
+            marks = np.floor(np.cumsum(chances) + rng.random())
+            kept = np.flatnonzero(np.diff(marks, prepend=0))
+            prefixes, weights = oracle.take(prefixes, kept), weights[kept] / chances[kept]
+    return float(means.sum())
+
+
+def _survival_chances(means: NDArray[Any]) -> NDArray[Any]:
+    """In proportion to the means but at most 1, such that they sum to `_PARTICLES`."""
+    falling = np.sort(means)[::-1]
+    levels = np.cumsum(falling[::-1])[::-1][:_PARTICLES] / np.arange(_PARTICLES, 0, -1)
+    level = levels[np.argmax(falling[:_PARTICLES] <= levels)]
+    return np.minimum(means, level) / level if level else 1.0 * (means > 0)
 
 
 def _updated_norms(sizes: NormArray, block: Block) -> tuple[NormArray, NormArray]:

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._linalg.dense import moduli_of, side_by_side
+from .._linalg.dense import map_row_slices
 from .._sampling.oracle import Environment, EnvironmentOracle, TrainOracle
 from .._tt.cores import Cores, max_bond
 from .._util.threads import cached_property, even_slices, parallel_map
-from .cardinal import CHAIN_END, CardinalWeights
+from .bond import CHAIN_END, CardinalWeights
 from .columns import Columns, spanning_columns
 
 _MAX_SERIAL_BOND = 48  # Trains with no larger bond are not worth a thread each.
@@ -45,7 +45,11 @@ class UnionOracle(EnvironmentOracle):
             return self._trains[number].extend(parts[number], site, left=left)
 
         is_large = self._is_large and 2 * members.size > _ENTRIES_PER_THREAD
-        return side_by_side(parallel_map(extended, range(len(parts)), worthwhile=is_large))
+        blocks = parallel_map(extended, range(len(parts)), worthwhile=is_large)
+        shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
+        result = np.empty(shape, np.result_type(*{block.dtype for block in blocks}))
+        map_row_slices(lambda s: np.concatenate([b[s] for b in blocks], 1, out=result[s]), result)
+        return result
 
     def take(self, members: Environment, rows: NDArray[np.int64]) -> Environment:
         return members[rows]  # The members may be `_BlockSparse`.
@@ -56,7 +60,9 @@ class UnionOracle(EnvironmentOracle):
     def values_and_term_sizes(
         self, prefixes: Environment, suffixes: Environment
     ) -> tuple[NDArray[Any], NDArray[Any]]:
-        return self.values(prefixes, suffixes), self.values(moduli_of(prefixes), abs(suffixes))
+        moduli = np.empty(prefixes.shape, prefixes.real.dtype)
+        map_row_slices(lambda part: np.abs(prefixes[part], out=moduli[part]), prefixes)
+        return self.values(prefixes, suffixes), self.values(moduli, abs(suffixes))
 
     def columns(self, labels: Sequence[Sequence[Hashable]]) -> list[Columns[Environment]]:
         """Columns that span the sum at each bond.
@@ -78,10 +84,8 @@ class UnionOracle(EnvironmentOracle):
                     index, later = np.divmod(columns[site].rows, len(columns[site + 1].suffixes))
                     rows.append(index * len(result[-1].suffixes) + offset + later)
                     count += len(columns[site].suffixes)
-            offsets, starts = (
-                [first_column[label] for label in labels[site]],
-                self._starts[site + 1],
-            )
+            offsets = [first_column[label] for label in labels[site]]
+            starts = self._starts[site + 1]
             blocks = zip(offsets, starts, (c[site].suffixes for c in by_train), strict=False)
             suffixes: Any = _BlockSparse(list(blocks), (count, starts[-1]))
             gram: Any = _BlockSparse(grams, (count, count))

@@ -266,9 +266,8 @@ class JaxHost(NamedTuple):
 
 def host_of(array: Array) -> JaxHost | None:
     """The host of a jax array that has values and lies on one CPU device, or else None."""
-    if backend_of(array) != "jax" or is_tracked(array):
-        return None
-    return host_for(device_of(array))
+    has_values = backend_of(array) == "jax" and not is_tracked(array)
+    return host_for(device_of(array)) if has_values else None
 
 
 def host_for(device: Any) -> JaxHost | None:

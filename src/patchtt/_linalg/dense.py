@@ -5,7 +5,7 @@ the shapes, so the number of threads changes no digit. A decomposition first che
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import autoray as ar
@@ -17,13 +17,13 @@ from .._util.memory import UNCHECKED_BYTES, require_memory
 from .._util.threads import even_slices, parallel_map
 from .backend import Array, array_like, frobenius_norm
 
+IN_CACHE_ENTRIES = 2**16  # A block of this many entries stays in the cache between passes.
+
 _SLICE_WORK = 2**25  # A slice of a product multiplies at least this many bytes, to repay a thread.
 _SLICE_LENGTH = 512  # It has about this many rows or columns at least, to keep BLAS efficient.
-_SLICE_ENTRIES = 2**16  # A slice of a pass over a matrix stays in the cache.
 _QR_COPIES = 3  # The arrays of its size that a QR holds at once, LAPACK's workspace included.
 _SVD_COPIES = 7  # The same for the SVD of a nearly square matrix.
 _MIN_SCIPY_COLUMNS = 256  # Only then is scipy's LAPACK worth keeping the interpreter's lock for.
-_REFLECTOR_BLOCK = 32  # The usual block size of LAPACK's Householder QR.
 
 _Result = TypeVar("_Result")
 
@@ -58,26 +58,9 @@ def real_matmul(matrix: NDArray[np.float64], array: Array) -> Array:
 
 def map_row_slices(function: Callable[[slice], _Result], matrix: NDArray[Any]) -> list[_Result]:
     """The results of `function` for slices that cover the rows of a matrix in order."""
-    if matrix.size < 2 * _SLICE_ENTRIES:
+    if matrix.size < 2 * IN_CACHE_ENTRIES:
         return [function(slice(None))]
-    return parallel_map(function, even_slices(len(matrix), matrix.size // _SLICE_ENTRIES))
-
-
-def moduli_of(matrix: NDArray[Any]) -> NDArray[np.float64]:
-    """``abs(matrix)``, in slices."""
-    result = np.empty(matrix.shape, matrix.real.dtype)
-    map_row_slices(lambda part: np.abs(matrix[part], out=result[part]), matrix)
-    return result
-
-
-def side_by_side(blocks: Sequence[NDArray[Any]]) -> NDArray[Any]:
-    """``np.hstack(blocks)``, in slices."""
-    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
-    result = np.empty(shape, np.result_type(*{block.dtype for block in blocks}))
-    map_row_slices(
-        lambda part: np.concatenate([b[part] for b in blocks], 1, out=result[part]), result
-    )
-    return result
+    return parallel_map(function, even_slices(len(matrix), matrix.size // IN_CACHE_ENTRIES))
 
 
 def qr(matrix: Array) -> tuple[Array, Array]:
@@ -124,7 +107,7 @@ def singular_values(matrix: Array) -> tuple[Array, Callable[[int], Array]]:
         return s, lambda count: u[:, :count]
     _require_copies(matrix, _QR_COPIES + 1)
     factor, multiply = scipy.linalg.get_lapack_funcs(("geqrt", "gemqrt"), (matrix,))
-    reflectors, blocks, _ = factor(_REFLECTOR_BLOCK, matrix)
+    reflectors, blocks, _ = factor(32, matrix)  # LAPACK's usual block size.
     u, s, _ = svd(np.triu(reflectors[:width]))
 
     def leading_vectors(count: int) -> Array:

@@ -13,11 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._util.jit import exact_kernel, kernel
-from .dense import map_row_slices
+from .dense import IN_CACHE_ENTRIES, map_row_slices
 
 LARGEST, MEAN, RMS = range(3)  # The places of the norms in a `NormArray`.
 MEAN_SLACK = 100  # The mean error may be this many times larger, relatively, than the other two.
-IN_CACHE_ENTRIES = 2**16  # A block of this many entries stays in the cache between passes.
 
 NormArray: TypeAlias = NDArray[np.float64]
 """The largest modulus of a function on a region, its mean modulus and its root mean square."""

@@ -631,9 +631,8 @@ def _panel_among(matrix: NDArray[Any], rows: Numbers, threshold: PivotThreshold)
     chosen, columns = work.rows[:rank], work.columns[:rank]
     upper = work.matrix[chosen]
     pivots = upper[np.arange(rank), columns]
-    inverse = (
-        _invert_unit_lower((upper[:, columns] / pivots[:, None]).T, np.arange(rank)).T / pivots
-    )
+    triangle = upper[:, columns] / pivots[:, None]
+    inverse = _invert_unit_lower(triangle.T, np.arange(rank)).T / pivots
     lower = np.empty((len(matrix), rank), matrix.dtype)
 
     def solve(part: slice) -> Floats:

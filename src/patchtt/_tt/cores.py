@@ -24,7 +24,6 @@ class CachedCores(tuple[Array, ...]):
 
     @cached_property
     def mirror(self) -> list[Array]:
-        """The mirrored train."""
         return mirrored(list(self))
 
 

@@ -4,8 +4,8 @@ A bond cuts each point of a chain into a *prefix* and a *suffix*. An *index set*
 or some suffixes, of one bond: the row or column multi-indices of tensor cross interpolation. Sets
 are *nested* if each member extends a member of the set at the bond before by one site.
 
-A `BlockOracle` gives the values of a function at some prefixes times some suffixes. How it holds
-an index set is its own affair, so that a sweep or a search is written once for all functions.
+A `BlockOracle` gives the values of a function at some prefixes times some suffixes. It may hold
+an index set in any form, so that a sweep or a search is written once for all functions.
 `MultiIndices` is the usual form, and `nested_index_sets` is the sweep that builds nested sets. The
 file ends with the pivots of a given train, which together touch every feature that it stores.
 """

@@ -37,7 +37,7 @@ def reorder(
             if keys[site] > keys[site + 1]:
                 keys[pair] = keys[site + 1], keys[site]
                 budget = RoundingBudget(max(allowed - spent, 0.0) / swaps, noise)
-                cores[pair] = _split(_swapped(*cores[pair]), cores[site + 1].shape[1], budget)
+                cores[pair] = _split(fuse_swapped(*cores[pair]), cores[site + 1].shape[1], budget)
                 spent += budget.spent  # Different sweeps' errors are not orthogonal, so they add.
                 swaps -= 1
             else:
@@ -63,7 +63,7 @@ def _split_sites(cores: Cores, dims: Sequence[Sequence[int]], noise: float) -> t
     return mirrored(result), budget.spent
 
 
-def _swapped(first: Array, second: Array) -> Array:
+def fuse_swapped(first: Array, second: Array) -> Array:
     """Two neighbouring cores as one, with the site index of the second running slowest."""
     return permute_within(fuse([first, second]), (first.shape[1], second.shape[1]), (1, 0))
 
@@ -103,7 +103,7 @@ def reorder_tracked(
                 continue
             keys[site], keys[site + 1] = keys[site + 1], keys[site]
             dim, next_dim = cores[site].shape[1], cores[site + 1].shape[1]
-            pair = _swapped(cores[site], cores[site + 1])
+            pair = fuse_swapped(cores[site], cores[site + 1])
             matrix = pair.reshape(len(pair) * next_dim, -1)
             height, width = matrix.shape
             if min(height, width) > _MAX_EXACT_BOND:

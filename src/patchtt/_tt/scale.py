@@ -30,7 +30,6 @@ class Scale(NamedTuple):
 
     @property
     def is_zero(self) -> bool:
-        """Whether the train vanishes."""
         return not _is_nonzero(self.total)
 
     def is_balanced(self, limit: int) -> bool:
