@@ -8,7 +8,7 @@ import patchtt as ptt
 
 PACKAGE = Path(ptt.__file__).parent
 PAGE = Path(__file__).parents[1] / "docs" / "architecture.md"
-LAYERS = re.findall(r"^\| `(\w+)` \|", PAGE.read_text(), re.MULTILINE)
+LAYERS = re.findall(r"^\| `(\w+)` \|", PAGE.read_text().split("\n## ")[1], re.MULTILINE)
 
 
 def imported_layers(layer):

@@ -159,3 +159,10 @@ def test_it_resumes_and_is_the_same_on_workers(tmp_path, attempts):
     assert attempts() == 0
     with ThreadPoolExecutor(2) as pool:
         assert_identical(ptt.interpolate(**call, executor=pool), whole)
+
+
+def test_a_tall_peak_of_low_rank_stays_one_train():
+    """Splitting towards it at once would make some thirty patches, in three times as long."""
+    F = ptt.interpolate(lambda x: 1 / (1e-16 + (x - 0.25) ** 2), ptt.Grid({"x": (0, 1)}, bits=40))
+    assert len(F) == 1
+    assert F.integrate() == pytest.approx(np.pi * 1e8 - 1 / 0.25 - 1 / 0.75, rel=1e-6)

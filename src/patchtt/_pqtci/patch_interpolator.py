@@ -28,7 +28,7 @@ from .._search.ascent import errors_of_zero
 from .._tci.noise import ABOVE_NOISE, is_noisy, noise_at, suspects_among
 from .._tci.sweep import TCILimits
 from .._tci.tci import PivotGoal, TCIStatus, Tolerance, recheck, tci
-from .._tt.cores import zeros
+from .._tt.cores import Cores, max_bond, zeros
 from .auto_cap import MAX_AUTO_BOND, PART_RATIO, AutoCap, cap_by_params, fine_scale_bond
 from .greedy_order import greedy_split
 from .importance import digit_towards_peak, importance_sample
@@ -56,6 +56,7 @@ _UNTESTED_OVERSIZE = 2**12
 _ABOVE_ROUNDING = 64  # A tolerance must be this many times the largest value's rounding error.
 _STEEP_RATIO = 100  # Splitting towards a peak is cheaper than a train this much tighter than rtol.
 _PEAK_CONTRAST = 10  # A value stands out from another if it is this many times larger.
+_MIN_GUIDE_BOND = 32  # A smaller bond may well more than double under a tighter tolerance.
 
 _NOISE_STATUSES = (TCIStatus.IMPRECISE, TCIStatus.NOISY)
 
@@ -200,8 +201,8 @@ class PatchInterpolator:
     ) -> PatchOutcome:
         """Split towards a peak, or else meet the region's share of the `budget` if noise allows.
 
-        Importance sampling gives the mean modulus, and with it that share. To part a peak from its
-        background is cheaper than one very accurate train for both.
+        Importance sampling gives the mean modulus, and with it that share. If one train cannot hold
+        a peak and its background at a low rank, splits part the two.
         """
         region, old_patch = task.projector, task.inherited.guide
         guide = restrict(self.grid, old_patch, region).cores if old_patch else None
@@ -217,30 +218,49 @@ class PatchInterpolator:
         # Where the guide is mostly error, its leverage says nothing of the function's shape.
         has_peak = sampler.scale > max(_STEEP_RATIO * mean, _PEAK_CONTRAST * budget.ceiling)
         digits = digit_towards_peak(sampler, weighted.on_features, mean) if has_peak else []
-        is_steep = _STEEP_RATIO * share < self.tolerance.rtol * sampler.scale
         is_beyond_precision = share < _ABOVE_ROUNDING * sampler.noise
-        if budget.split_ridges and is_beyond_precision and not digits:
+        is_far_below_peak = _STEEP_RATIO * share < self.tolerance.rtol * sampler.scale
+        is_steep = is_beyond_precision or (bool(digits) and is_far_below_peak)
+        if not self.max_bond:
+            digits = []
+        elif budget.split_ridges and is_beyond_precision and not digits:
             digits = next_digits(self.order, self.grid, region)
-        if self.max_bond and digits and (is_steep or is_beyond_precision):
+        # One train of low rank is quickest, and best for later operations. So a whole patch gets
+        # that chance before it is split.
+        is_whole_patch = old_patch is not None and old_patch.projector == region
+        if digits and is_steep and (budget.split_ridges or not is_whole_patch):
             report = make_report(task, sampler, TCIStatus.REACHED_CAP, math.inf, known)
             return Outcome(report, children=child_tasks(self.grid, task, digits, report))
 
         tightest = min(max(share, _ABOVE_ROUNDING * sampler.noise), budget.ceiling)
+        capped = self._capped_near(guide) if is_steep else self
         allowed, aim = tightest, share
         while True:
+            interpolator = capped if allowed < budget.ceiling else self
             tolerance = Tolerance(0.0, allowed, aim)
-            outcome = self._interpolate_or_split(task, sampler, known, tolerance, rng)
+            outcome = interpolator._interpolate_or_split(task, sampler, known, tolerance, rng)
             local = LocalTolerance(mean, allowed, is_at_noise=bool(allowed > tightest))
             report = outcome.report._replace(local_tolerance=local)
-            if report.status not in _NOISE_STATUSES:
+            is_noise = report.status in _NOISE_STATUSES
+            if report.status is TCIStatus.CONVERGED or (interpolator is self and not is_noise):
                 break
+            if digits:  # The noise, or the large bond, may be that of the peak alone.
+                return Outcome(report, children=child_tasks(self.grid, task, digits, report))
             # First stop aiming below the rounding error, and only then loosen the tolerance.
             if aim >= allowed:
                 if allowed == budget.ceiling:
                     break
-                allowed = min(max(4 * allowed, ABOVE_NOISE * report.error), budget.ceiling)
+                noise = report.error if is_noise else allowed
+                allowed = min(max(4 * allowed, ABOVE_NOISE * noise), budget.ceiling)
             aim = math.inf
         return replace(outcome, report=report)
+
+    def _capped_near(self, guide: Cores | None) -> "PatchInterpolator":
+        """A copy capped at twice the guide's bond. A larger leap is noise, or calls for a split."""
+        if self.max_bond not in ("auto", None):
+            return self
+        guide_bond = max_bond(guide) if guide else 0
+        return replace(self, max_bond=2 * max(guide_bond, _MIN_GUIDE_BOND))
 
     def _one_child_per_orbit(self, task: PatchTask, outcome: PatchOutcome) -> PatchOutcome:
         """Widen a split until it respects the symmetries, and drop the children that are images."""
