@@ -163,3 +163,21 @@ def test_windows_on_two_operands_that_the_finest_steps_miss():
 
     with pytest.warns(UserWarning, match="too narrow to follow"):
         ptt.elementwise(comb, *waves(60, 7, bits=36), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("level", "height"), [(0.3, 0.3), (0.7, -0.3)])
+def test_a_shallow_window_on_a_concentrated_peak_counts_in_the_frobenius_norm(level, height):
+    """No single point of the window is off by as much as the whole allowance."""
+    centre, width = int(0.37 * 2**50), 10**8
+
+    def peak(i):
+        return np.exp(-(((i - centre) / width) ** 2) / 2)
+
+    def fn(v):
+        return v * (1 + height * (abs(v - level) < 1e-3))
+
+    F = ptt.interpolate(peak, ptt.Grid({"i": range(2**50)}), rtol=1e-10, pivots=[(centre,)])
+    points = centre + np.arange(-4 * width, 4 * width, 10_001)
+    exact = fn(F.at(points))
+    error = ptt.elementwise(fn, F, rtol=3e-4, pointwise=False).at(points) - exact
+    assert np.linalg.norm(error) <= 3e-4 * np.linalg.norm(exact)

@@ -65,6 +65,7 @@ from .tci import (
 _SMALL_REGION = 2**14  # A region of this many points is always computed from all its values,
 _MAX_DENSE_REGION = 2**24  # and one up to this size if pivoting would cost more.
 _CONCENTRATED = 1000  # The ratio of largest modulus to RMS at which one threshold asks too much.
+_MAX_POINT_ERROR = 1e-2  # Of the largest modulus, for a concentrated result in the Frobenius norm.
 
 
 class OnSubgridFeature(Enum):
@@ -144,14 +145,20 @@ class ElementwiseProblem(ExplicitProblem):
         return Approximation(cores, self._weight.to_grid(error))
 
     def _weighted_in_norm(self, request: Request) -> Approximation:
-        """`weighted_tci` with the pointwise bounds that follow from the Frobenius one."""
+        """`weighted_tci` with the pointwise bounds that follow from the Frobenius one.
+
+        That bound would let a single point be off by the whole allowance. But a point that is far
+        off may be one of very many, on a feature that no sweep has seen, so it fails the check.
+        """
         if not self._is_concentrated:
             raise RouteDeclined("one threshold suits all points")
         root_of_points = sqrt_count(self._num_points)
 
         def allowed(sizes: NormArray) -> NormArray:
             limit = request.allowed_norm(sizes[RMS] * root_of_points)
-            return np.array([limit, limit, limit / root_of_points])
+            rms = limit / root_of_points
+            share = max(_MAX_POINT_ERROR, rms / (sizes[RMS] or 1.0))
+            return np.array([min(limit, share * sizes[LARGEST]), limit, rms])
 
         fit = weighted_tci(self._tci, allowed, request.cap)
         if lacks_a_peak(self._tci, fit, allowed):
