@@ -70,3 +70,20 @@ def test_many_narrow_peaks(seed):
     near = (centres + np.random.default_rng(0).normal(size=(2, 25, 400)) * 0.006).reshape(2, -1)
     near = np.clip(np.rint(near * 2**14), 0, 2**14 - 1) / 2**14
     assert max_error(F(*near), f(*near)) <= 1e-4
+
+
+@pytest.mark.parametrize("seed", [5, 23, 35, 45, 47, 69])
+def test_an_oblique_peak_whose_tails_are_below_the_tolerance(seed):
+    """No pivot is given, and the first pass of an ascent ends on the far flank."""
+    rng = np.random.default_rng([seed, 22])
+    centre, width = rng.integers(128, 896, 3), 10 ** rng.uniform(0, 0.7) / 2
+    shear, slope = np.eye(3) + rng.uniform(-0.6, 0.6, (3, 3)), seed // 2 % 2 / 1024
+
+    def f(i, j, k):
+        offsets = (np.stack([i, j, k], axis=-1) - centre) @ shear.T / width
+        return 1 + slope * i + (1 + (offsets**2).sum(axis=-1)) ** -3
+
+    layout = ["fused", "interleaved", "serial"][seed // 4 % 3]
+    F = ptt.interpolate(f, ptt.Grid(dict.fromkeys("ijk", range(1024)), layout=layout), rtol=1e-3)
+    near = np.mgrid[-10:11, -10:11, -10:11].reshape(3, -1) + centre[:, None]
+    assert abs(F.at(*near) - f(*near)).max() <= 1e-3 * f(*centre)

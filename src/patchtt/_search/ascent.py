@@ -7,6 +7,7 @@ tail of a peak to its top. A few points climb side by side, and each step is one
 The file begins with `PointErrors`, in which every search returns what it has found.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,15 +111,18 @@ def thrift_of(sampler: Sampler) -> int:
     return _THRIFT if sampler.function.cache else 1
 
 
-def coordinate_ascent(sampler: Sampler, cores: Cores | None, start: PointErrors) -> PointErrors:
+def coordinate_ascent(
+    sampler: Sampler, cores: Cores | None, start: PointErrors, *, shifted: bool = False
+) -> PointErrors:
     """Move the worst points of `start` uphill in the error of `cores`, and return where they end.
 
-    Without `cores` they climb the modulus of the function.
+    Without `cores` they climb the modulus of the function. A `shifted` pass groups the sites
+    differently, and so has moves that an earlier pass lacked.
     """
     chain = sampler.chain
     count = max(1, min(_CLIMBERS, _MAX_STEP_POINTS // max(chain.dims)))
     indices = chain.indices(start.worst(count).samples.codes)
-    codes, windows = chain.codes(indices), _windows(chain.dims)
+    codes, windows = chain.codes(indices), _windows(chain.dims, shifted)
     # A function of trains gets their values from the same evaluators as the train in question.
     trains = [*sampler.trains, cores] if cores else sampler.trains
     evaluators = [WindowEvaluator(train, mirrored(train), indices, windows) for train in trains]
@@ -137,9 +141,13 @@ def coordinate_ascent(sampler: Sampler, cores: Cores | None, start: PointErrors)
     return PointErrors(Samples(codes, values[each, best]), sizes[each, best])
 
 
-def _windows(dims: tuple[int, ...]) -> list[range]:
-    """Cut the chain into the runs of sites that one step changes together."""
-    windows, start, size = [], 0, 1
+def _windows(dims: tuple[int, ...], shifted: bool) -> list[range]:
+    """Cut the chain into the runs of sites that one step changes together.
+
+    If they are `shifted`, the first run is half as long.
+    """
+    windows, start = [], 0
+    size = math.isqrt(_WINDOW_SIZE) if shifted else 1
     for site, dim in enumerate(dims):
         if site > start and size * dim > _WINDOW_SIZE:
             windows.append(range(start, site))

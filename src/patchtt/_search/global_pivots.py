@@ -37,6 +37,8 @@ MISSED_FEATURE = 100
 _ENOUGH_MISSED_POINTS = 256  # The next sweep gains nothing from more.
 _CLOSE_CALL = 0.6  # An error above this share of what passes gets further rounds,
 _CLOSE_CALL_ROUNDS = 2  # up to this many.
+_STEEP_GAIN = 2  # An ascent that multiplies the error by more than this is repeated,
+_MAX_ASCENTS = 4  # up to this many passes in all.
 _PARAMS_PER_ROUND = 500  # Kinks or jumps in one variable get a round for this many parameters,
 _MAX_ROUNDS_BY_SIZE = 32  # up to this many.
 
@@ -205,6 +207,23 @@ def _ascent_from_the_worst(search: Search) -> PointErrors:
     return coordinate_ascent(search.sampler, search.cores, search.single_points)
 
 
+def _further_ascents(search: Search) -> PointErrors:
+    """A peak whose far tails are below the tolerance, and which one pass has only approached.
+
+    The passes go on while each multiplies the error. They start from the preceding generator.
+    """
+    *earlier, (errors, _) = search.found
+    before = max(found.largest for found, margin in earlier if margin == SEARCH_MARGIN)
+    for number in range(1, _MAX_ASCENTS):
+        if errors.largest <= _STEEP_GAIN * before:
+            break
+        before = errors.largest
+        errors = coordinate_ascent(search.sampler, search.cores, errors, shifted=number % 2 == 1)
+        if errors.largest > SEARCH_MARGIN * search.allowed:
+            return errors
+    return no_errors(search.sampler)
+
+
 def _random_restarts(search: Search) -> PointErrors:
     """Further rounds of random points and ascent, if they are asked for or the call was close."""
     limit, worst = SEARCH_MARGIN * search.allowed, search.single_points.largest
@@ -257,6 +276,7 @@ GENERATORS = (
     CandidateGenerator(_splices_of_pivots, _needs_trace, _TRACE_MARGIN),
     CandidateGenerator(_random_and_walk_points, _needs_random_points),
     CandidateGenerator(_ascent_from_the_worst, lambda search: search.passes),
+    CandidateGenerator(_further_ascents, lambda search: search.passes),
     CandidateGenerator(_random_restarts, lambda search: search.passes),
     CandidateGenerator(
         _spin_flips, lambda search: search.passes and can_flip(search.sampler.chain)
