@@ -212,3 +212,21 @@ def test_a_threshold_that_only_the_corners_of_nine_planes_in_one_operand_pass():
     corners = np.transpose(list(itertools.product(*centres)))
     result = ptt.elementwise(lambda v: np.maximum(v, 2), F)
     assert abs(result.at(*corners) - np.maximum(F.at(*corners), 2)).max() <= 2e-9
+
+
+def test_a_pole_that_only_the_estimate_of_the_norm_has_met():
+    size, centre = 2**20, (331991, 424207)
+    grid = ptt.Grid(dict.fromkeys("ij", range(size)), layout="interleaved")
+
+    def wave(a, b):
+        return ptt.interpolate(
+            lambda i, j: np.sin((a * (i - centre[0]) + b * (j - centre[1])) / size),
+            grid,
+            rtol=1e-13,
+        )
+
+    def pole(a, b):
+        return (1 + (a * a + b * b) * (size / 5.48) ** 2) ** -3
+
+    R = ptt.elementwise(pole, wave(1, 0.362), wave(-0.696, 1), rtol=1e-4, pointwise=False)
+    assert R.at(*centre) == pytest.approx(1, abs=1e-3)

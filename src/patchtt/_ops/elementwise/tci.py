@@ -34,9 +34,9 @@ from ..._linalg.norms import LARGEST, MEAN, RMS, NormArray, norms_of_values
 from ..._sampling.function import UserFunction
 from ..._sampling.oracle import like_operands
 from ..._sampling.points import uniform_points
-from ..._sampling.sampler import Samples
+from ..._sampling.sampler import Samples, concatenate_samples
 from ..._search.ascent import errors_at
-from ..._search.global_pivots import SEARCH_MARGIN, GlobalPivotFinder
+from ..._search.global_pivots import MISSED_FEATURE, SEARCH_MARGIN, GlobalPivotFinder
 from ..._search.walks import fresh_count, fresh_points
 from ..._tci.of_trains import TrainSampler
 from ..._tci.sweep import MAX_ROUNDS, SweepResult, TCILimits
@@ -113,7 +113,11 @@ class UniformTCI:
         tolerance, rng = Tolerance(self.noise, atol), np.random.default_rng(1)
         # The operands' joint pivots let the first sweep see their narrow features.
         columns = [suffixes.codes for suffixes in self.sampler.joint.rights]
-        found = tci(self.sampler, self.seeds, tolerance, limits, 0, rng, columns)
+        known, peak = self.seeds, self.sampler.peak
+        if peak is not None and self.sampler.scale > MISSED_FEATURE * self.largest:
+            # An earlier sweep has met a peak that the seeds lack, and that a search may miss.
+            known = concatenate_samples([self.sampler.points(peak - self.sampler.origin), known])
+        found = tci(self.sampler, known, tolerance, limits, 0, rng, columns)
         if found.status is TCIStatus.IMPRECISE:
             raise KernelFailure(
                 f"fn returns {self.sampler.function.precision.dtype} values, whose precision is "
