@@ -43,7 +43,7 @@ def test_many_points_on_a_long_train_keep_their_type(dims, dtype):
     rng = np.random.default_rng(0)
     cores = CachedCores(core.astype(dtype) for core in random_train(rng, dims, 24, dtype))
     exact = dense(cores)
-    for count in (300, 9000, 300):
+    for count in (300, 9000, 20_000):
         indices = np.array([rng.integers(dim, size=count) for dim in dims])
         given = indices.copy()
         values = evaluate(cores, indices)
@@ -60,7 +60,7 @@ def test_sites_between_the_ends_are_fused_only_within_range(factor, start):
     uneven = list(cores)
     for site, power in enumerate([-1, 1, 1, -1], start):
         uneven[site] = cores[site] * factor**power
-    indices = rng.integers(2, size=(40, 1500))
+    indices = rng.integers(2, size=(40, 20_000))
     exact = left_products(cores, indices)[:, 0]
     assert abs(evaluate(uneven, indices) - exact).max() < 1e-12 * abs(exact).max()
 

@@ -1,14 +1,16 @@
 """The values of a train at many points, as products of one matrix from each core.
 
 Every point carries a row vector along the chain, and `advance` takes all of them across one site.
-`left_products` repeats that step, and `evaluate` first fuses sites, so that it takes fewer.
+`left_products` repeats that step, and for very many points `evaluate` first fuses sites, so that it
+takes fewer. The points of a sweep or a search are fewer, but share prefixes and suffixes, which a
+`_PrefixTree` multiplies only once. Without it, `elementwise` takes a fifth longer at large bonds.
 `WindowEvaluator` serves searches that try all indices in one window of sites after another.
 Points are given as indices with axes (site, point).
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,15 +25,19 @@ _MIN_POINTS_TO_FUSE = 2**10  # Fewer points do not repay fusing the sites betwee
 _MAX_FUSED_DIM = 16  # With more matrices on a site, too few points meet each.
 _BLAS_MATRIX_ENTRIES = 600  # Sorting points by index for BLAS pays for matrices this large,
 _BLAS_POINTS_PER_INDEX = 16  # if each matrix meets this many points.
+_MIN_TREE_WORK = 2**15  # A prefix tree pays from this many multiplications on each site,
+_MAX_TREE_POINTS = 2**14  # and up to this many points. Beyond that, fused sites are faster.
 _TWO_SIDED_BOND = 40  # From this bond on, it pays to enter a window from both sides.
 
 
 def evaluate(cores: Cores, indices: NDArray[np.int64]) -> Array:
     """The value at each point, on the backend of the cores."""
+    if _tree_pays(cores, indices.shape[1]):
+        return _evaluate_by_trees(cores, indices)
     cores, rows = _fuse_sites(cores, indices)
     chunk = max(256, _CHUNK_ENTRIES // max(core.shape[2] for core in cores))
     parts = [
-        left_products(cores, [row[start : start + chunk] for row in rows])[:, 0]
+        _advance_all(cores, [row[start : start + chunk] for row in rows])[:, 0]
         for start in range(0, max(indices.shape[1], 1), chunk)
     ]
     return parts[0] if len(parts) == 1 else concatenate(parts, 0)
@@ -76,8 +82,15 @@ def _fuse_sites(cores: Cores, indices: NDArray[np.int64]) -> tuple[Cores, list[N
     return cores, rows
 
 
-def left_products(cores: Cores, indices: NDArray[np.int64] | list[NDArray[np.int64]]) -> Array:
+def left_products(cores: Cores, indices: NDArray[np.int64]) -> Array:
     """The product of each point's matrices in the first cores of a train, as (point, bond)."""
+    if not _tree_pays(cores, indices.shape[1]):
+        return _advance_all(cores, list(indices))
+    tree = _PrefixTree.of(indices, cores)
+    return tree.products([core.swapaxes(0, 1) for core in cores]).take(tree.nodes[-1], axis=0)
+
+
+def _advance_all(cores: Cores, indices: list[NDArray[np.int64]]) -> Array:
     vectors = cores[0][0][indices[0]]
     for core, index in zip(cores[1:], indices[1:], strict=True):
         vectors = advance(vectors, core, index)
@@ -126,6 +139,96 @@ def _advance_point_by_point(
             v0 = vectors[p, a]
             for b in range(right):
                 result[p, b] += v0 * core[a, s, b]
+
+
+def _tree_pays(cores: Cores, count: int) -> bool:
+    if not isinstance(cores[0], np.ndarray) or len(cores) < 2 or count > _MAX_TREE_POINTS:
+        return False
+    _, dims, bonds = zip(*(core.shape for core in cores), strict=True)
+    work = count * sum(bond**2 for bond in bonds)
+    return work > _MIN_TREE_WORK * len(cores) and max(dims) <= _MAX_FUSED_DIM
+
+
+def _evaluate_by_trees(cores: Cores, indices: NDArray[np.int64]) -> NDArray[Any]:
+    """Let prefixes and suffixes meet at the bond that takes the fewest multiplications."""
+    prefixes, suffixes = _PrefixTree.of(indices, cores), _PrefixTree.of(indices[::-1], cores)
+    more_from_left = prefixes.starts[:, -1] - suffixes.starts[::-1, -1]
+    extra_work = more_from_left * [len(core) * core.shape[2] for core in cores]
+    cut = int(np.cumsum(extra_work[:-1]).argmin()) + 1
+    left = prefixes.products([core.swapaxes(0, 1) for core in cores[:cut]])
+    right = suffixes.products([core.transpose(1, 2, 0) for core in reversed(cores[cut:])])
+    left = left.astype(np.result_type(left, right), copy=False)
+    return _dot_rows(left, right, prefixes.nodes[cut - 1], suffixes.nodes[len(cores) - cut - 1])
+
+
+@kernel
+def _dot_rows(
+    left: NDArray[Any], right: NDArray[Any], i: NDArray[np.int64], j: NDArray[np.int64]
+) -> NDArray[Any]:
+    """``left[i[p]] @ right[j[p]]`` for each p, without gathering the rows."""
+    result = np.empty(len(i), left.dtype)
+    for p in range(len(i)):
+        row, column = left[i[p]], right[j[p]]
+        total = row[0] * column[0]
+        for k in range(1, len(row)):
+            total += row[k] * column[k]
+        result[p] = total
+    return result
+
+
+class _PrefixTree(NamedTuple):
+    """The distinct prefixes of some points, as the nodes of a tree with a level for each site.
+
+    The nodes of a level are numbered in the order of their last index.
+    """
+
+    #: With axes (site, point): the node on which each point lies.
+    nodes: NDArray[np.int64]
+    #: With axes (site, node): the node of the level before that each extends.
+    parents: NDArray[np.int64]
+    #: With axes (site, index): the first node with each index. The last column counts the nodes.
+    starts: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, indices: NDArray[np.int64], cores: Cores) -> "_PrefixTree":
+        dim = max(core.shape[1] for core in cores)
+        return cls(*_grow_tree(np.ascontiguousarray(indices), dim))
+
+    def products(self, sites: list[NDArray[Any]]) -> NDArray[Any]:
+        """The vector of each node after the first `sites`, which have axes (index, near, far)."""
+        vectors = np.ones((1, 1), sites[0].dtype)
+        for site, matrices in enumerate(sites):
+            starts = self.starts[site].tolist()
+            before = vectors.take(self.parents[site, : starts[-1]], axis=0)
+            vectors = np.empty((len(before), matrices.shape[2]), np.result_type(before, matrices))
+            for matrix, start, stop in zip(matrices, starts, starts[1:], strict=False):
+                np.matmul(before[start:stop], matrix, out=vectors[start:stop])
+        return vectors
+
+
+@kernel
+def _grow_tree(indices: NDArray[np.int64], dim: int) -> tuple[NDArray[np.int64], ...]:
+    """The fields of a `_PrefixTree`, by a counting sort on each site. No index reaches `dim`."""
+    sites, points = indices.shape
+    nodes, parents = np.empty((sites, points), np.int64), np.empty((sites, points + 1), np.int64)
+    starts, width = np.empty((sites, dim + 1), np.int64), 1
+    for site in range(sites):
+        # First a mark for each (index, parent) that occurs, and then its number.
+        numbers = np.zeros(dim * width, np.int32)
+        for p in range(points):
+            nodes[site, p] = indices[site, p] * width + (nodes[site - 1, p] if site else 0)
+            numbers[nodes[site, p]] = 1
+        count = 0
+        for index in range(dim):
+            starts[site, index] = count
+            for parent in range(width):  # Unused ones are written over, which spares a branch.
+                occurs = numbers[index * width + parent]
+                numbers[index * width + parent], parents[site, count] = count, parent
+                count += occurs
+        for p in range(points):
+            nodes[site, p] = numbers[nodes[site, p]]
+        starts[site, dim] = width = count
+    return nodes, parents, starts
 
 
 class WindowEvaluator:
