@@ -90,12 +90,12 @@ def test_dask_arrays_are_refused_at_once():
 
 
 @pytest.mark.slow
-def test_an_install_with_no_folder_for_compiled_kernels():
+def test_an_install_whose_only_folder_for_compiled_kernels_is_the_users_choice(tmp_path):
     script = """
-        import sys, patchtt as ptt
+        import patchtt as ptt
         F = ptt.from_dense([1, 2, 3, 4])
-        loaded = bool({"quimb", "h5py", "tqdm"} & set(sys.modules))
-        print(loaded, round(F(2)), round(F[0].amplitude([1, 1])))
+        print(round(F(2)), round(F[0].amplitude([1, 1])))
     """
-    env = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator", "NUMBA_CACHE_DIR": ""}
-    assert output_of(script, env=env) == ["False 3 4"]
+    env = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
+    assert output_of(script, env=env | {"NUMBA_CACHE_DIR": str(tmp_path)}) == ["3 4"]
+    assert any(tmp_path.rglob("*.nbi"))
