@@ -84,7 +84,7 @@ def test_random_lines(seed):
     assert line.error(ptt.interpolate(line.f, line.grid, **line.options)) <= 1
 
 
-@pytest.mark.parametrize("seed", seeds(8, slow=[1, 3, 6, 7]))
+@pytest.mark.parametrize("seed", seeds(20, slow=[1, 3, 6, 12]))
 def test_many_kinks_in_one_variable(seed):
     rng = np.random.default_rng(seed)
     knots = np.sort(rng.integers(200, 2**30 - 200, 150))

@@ -19,12 +19,13 @@ import numpy as np
 
 from .._grid.codes import Codes
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
-from .._tt.cores import CachedCores, Cores, num_params
+from .._tt.cores import CachedCores, Cores, max_bond
 from .._tt.index_sets import pivot_points
 from .._util.threads import cached_property
 from .ascent import PointErrors, concatenate_errors, coordinate_ascent, errors_at, no_errors
+from .edges import samples_at_edges
 from .faces import past_faces
-from .lines import FeatureTrace, can_follow, has_lines
+from .lines import FeatureTrace, can_follow, has_lines, thrift_of
 from .sharpness import Sharpness, sharpness
 from .spins import can_flip, errors_near_extremes
 from .walks import fresh_count, fresh_points
@@ -39,8 +40,7 @@ _CLOSE_CALL = 0.6  # An error above this share of what passes gets further round
 _CLOSE_CALL_ROUNDS = 2  # up to this many.
 _STEEP_GAIN = 2  # An ascent that multiplies the error by more than this is repeated,
 _MAX_ASCENTS = 4  # up to this many passes in all.
-_PARAMS_PER_ROUND = 500  # Kinks or jumps in one variable get a round for this many parameters,
-_MAX_ROUNDS_BY_SIZE = 32  # up to this many.
+_EDGES_PER_RANK = 4  # Each edge adds about 1 to the largest bond. The rest are false alarms.
 
 
 class Verdict(NamedTuple):
@@ -158,10 +158,6 @@ class GlobalPivotFinder:
             return
         pivots = pivots or dict(enumerate(map(chain.codes, pivot_points(cores)), 1))
         self._sharpness = sharpness(self._sampler, pivots, allowed)
-        if self.is_sharp and not has_lines(chain):
-            # Nothing leads from one kink or jump to the next, and a large train has many.
-            by_size = min(num_params(cores) // _PARAMS_PER_ROUND, _MAX_ROUNDS_BY_SIZE)
-            self._needed_rounds = max(self._needed_rounds, min(by_size, self._max_rounds))
 
 
 def _known_points(search: Search) -> PointErrors:
@@ -192,6 +188,12 @@ def _tiles_along_lines(search: Search) -> PointErrors:
 def _splices_of_pivots(search: Search) -> PointErrors:
     """A missing piece of a line whose points do not touch."""
     return search.trace.errors_on_splices()
+
+
+def _edges_in_one_variable(search: Search) -> PointErrors:
+    """One of many kinks or jumps that the train has put a few points to one side."""
+    count = _EDGES_PER_RANK * max_bond(search.cores) // thrift_of(search.sampler)
+    return search.compare(samples_at_edges(search.sampler, count, search.allowed))
 
 
 def _random_and_walk_points(search: Search) -> PointErrors:
@@ -253,6 +255,10 @@ def _needs_trace(search: Search) -> bool:
     return len(missed.sizes) <= _ENOUGH_MISSED_POINTS
 
 
+def _needs_edges(search: Search) -> bool:
+    return _needs_trace(search) and not has_lines(search.sampler.chain)
+
+
 def _needs_random_points(search: Search) -> bool:
     """A smooth function gets them even after a failure, since they supply more global pivots."""
     return search.passes or search.sharpness is Sharpness.NONE
@@ -274,6 +280,7 @@ GENERATORS = (
     CandidateGenerator(_suspects_of_the_oracle),
     CandidateGenerator(_tiles_along_lines, _needs_trace, _TRACE_MARGIN),
     CandidateGenerator(_splices_of_pivots, _needs_trace, _TRACE_MARGIN),
+    CandidateGenerator(_edges_in_one_variable, _needs_edges, _TRACE_MARGIN),
     CandidateGenerator(_random_and_walk_points, _needs_random_points),
     CandidateGenerator(_ascent_from_the_worst, lambda search: search.passes),
     CandidateGenerator(_further_ascents, lambda search: search.passes),
