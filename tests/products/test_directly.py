@@ -22,7 +22,8 @@ SINGLE_SWEEP_RAN = "elementwise: route single sweep ran"
 def log(caplog):
     """The log of the routes that ran or declined."""
     caplog.set_level(logging.DEBUG, "patchtt.routes")
-    return caplog
+    with caplog.filtering(lambda record: ": route " in record.getMessage()):
+        yield caplog
 
 
 def assert_near_features(result, fn, operands, scenes, rtol):

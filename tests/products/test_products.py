@@ -31,7 +31,7 @@ from patchtt._util.routes import close_route, force_route
 def log(caplog):
     """The log of the kernels that ran or declined."""
     caplog.set_level(logging.DEBUG, "patchtt.routes")
-    with caplog.filtering(lambda record: record.getMessage().startswith("contract:")):
+    with caplog.filtering(lambda record: record.getMessage().startswith("contract: route")):
         yield caplog
 
 

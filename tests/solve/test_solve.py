@@ -119,7 +119,7 @@ def test_the_sweeps_take_over_where_doubles_have_too_few_digits(caplog):
     A = 2e-13 * identity(grid) - laplacian(grid, boundary="wrap")
     with caplog.at_level("DEBUG", "patchtt.routes"):
         ptt.solve(A, ptt.from_dense(np.ones(100), grid, rtol=0), rtol=1e-4)
-    assert [message for message in caplog.messages if message.startswith("solve:")] == [
+    assert [message for message in caplog.messages if message.startswith("solve: route")] == [
         "solve: route dense declined, since doubles have too few digits",
         "solve: route amen ran",
     ]

@@ -24,9 +24,16 @@ def test_the_cheapest_route_that_accepts_runs_and_the_log_says_so(caplog):
     with caplog.at_level(logging.DEBUG, "patchtt.routes"):
         assert take_cheapest_route("sum", ROUTES) == "quick"
     assert caplog.messages == [
+        "sum: the costs are [('picky', 1.0), ('quick', 2.0), ('slow', 3.0), ('never', inf)]",
         "sum: route picky declined, since the rank is too high",
         "sum: route quick ran",
     ]
+
+
+def test_a_route_that_asks_for_a_split_ends_the_choice(caplog):
+    with caplog.at_level(logging.DEBUG, "patchtt.routes"):
+        assert take_cheapest_route("sum", [*ROUTES, Route("capped", lambda: None)]) is None
+    assert caplog.messages[1:] == ["sum: route capped gave up"]
 
 
 def test_a_route_can_be_forced_or_closed_for_one_operation_and_for_a_while():

@@ -3,10 +3,12 @@
 This is the adaptive patching of Grosso et al. for the result of an operation. `PatchCompressor` is
 what the refinement loop calls for each region, and it goes through these steps:
 
-1. If the region's parts are cheaper to compute than the whole, split it at once.
+1. If the region's parts are cheaper to compute than the whole, split it at once. Only
+   `solve` makes use of that.
 2. Let the problem's kernel compute a *fine* train, within about a third of the region's allowance.
    If the kernel gives up because its bonds pass the cap, split the region.
-3. Truncate the fine train by the rest of the allowance.
+3. Truncate the fine train by the rest of the allowance. Where no split is foreseen, a pointwise
+   kernel spends the whole allowance in step 2, and this step falls away.
 4. Accept the result as a patch if its bonds are within the cap. Otherwise split the region, and let
    the parts start from the fine train.
 

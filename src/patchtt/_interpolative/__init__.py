@@ -30,7 +30,7 @@ error between the pivots is interpolated from these, so max |e| is a small multi
 
 The mean and the root mean square
 ---------------------------------
-Write <.> for the mean over all prefixes, or over all suffixes. The *weights* of the cardinal
+Write <.> for the mean over all prefixes, or over all suffixes. The *moments* of the cardinal
 functions are their mean moduli m_i = <|u_i|> and their Gram matrix G_ik = <conj(u_i) u_k>, and
 likewise n_j and H_jl for the v_j. Then
 
@@ -40,13 +40,13 @@ likewise n_j and H_jl for the v_j. Then
 The pair (m_i, G_ii) is the *volume* of a pivot: the share of the region for which it stands. A
 pivot on a narrow peak has a tiny volume, and one on the background a large one. The elimination
 steers by the two sums over volumes, and the Gram matrices then measure its result exactly. The
-weights pass from bond to bond at the cost of one matrix product. G is exact, but m is an estimate,
+moments pass from bond to bond at the cost of one matrix product. G is exact, but m is an estimate,
 and where it would overrate the mean modulus of a concentrated function, the sweep samples that.
 
 The steps
 ---------
 1. `columns`: a sweep from the right picks the pivot suffixes of every bond, called its *columns*,
-   and follows their weights. The columns of a train span it down to rounding. Those of a product
+   and follows their moments. The columns of a train span it down to rounding. Those of a product
    would be too many, and are a sample.
 2. `sweep`: a sweep from the left evaluates A on the prefixes kept so far, extended by one site,
    and on the columns. It gives each bond a share of the allowed error, and `bond` finds W and I.

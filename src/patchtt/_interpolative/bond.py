@@ -1,4 +1,4 @@
-"""One bond: the weights of the cardinal functions on its two sides, and its truncation.
+"""One bond: the moments of the cardinal functions on its two sides, and its truncation.
 
 The truncation is an interpolative decomposition A = W A[I] + S of the bond's values. A prrLU picks
 the rows I, and stops once the residual S is small in three norms that are estimated from the
@@ -207,7 +207,11 @@ class Block:
         return Cut(basis.rows, basis.weights(correction), residual.values, error, gain)
 
     def _refit_metric(self, allowed: NormArray, rows: NDArray[Any]) -> NDArray[Any]:
-        """Weigh each column by its volume, for the rms, and as a point, for the largest error."""
+        """Weigh each column by its volume, for the rms, and as a point, for the largest error.
+
+        The fit minimises (rms / allowed rms)^2 + (largest / allowed largest)^2, in which the
+        largest error is taken to be `_PEAK_TO_RMS` times the root mean square of a row's entries.
+        """
         as_point = min(_PEAK_TO_RMS * allowed[RMS] / allowed[LARGEST], 1e3) ** 2 / rows.shape[1]
         weighted = self.right.gram_on_suffixes(rows) + as_point * rows
         # The cardinal functions may be complex where the values are not.

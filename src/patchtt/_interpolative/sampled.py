@@ -68,6 +68,7 @@ def fit_sampled(
     A split cannot help a fit that fails on noise, so then the best of some looser fits is returned.
     """
     seeds, failures = [_no_points(oracle)], 0
+    # The fits since the first that failed on noise. From the second on, each loosens the next.
     noisy: list[PointwiseFit] = []
 
     def loosened(sizes: NormArray) -> NormArray:
@@ -93,7 +94,8 @@ def fit_sampled(
         columns = sampled_columns(oracle, counts, np.hstack(seeds), np.random.default_rng(number))
         counts = [max(n, len(bond.suffixes)) for n, bond in zip(counts, columns, strict=True)]
         try:
-            fit = sweep_until_allowed(oracle, columns, loosened, cap, partial(measure, columns), 2)
+            on_columns = partial(measure, columns)
+            fit = sweep_until_allowed(oracle, columns, loosened, cap, on_columns, max_sweeps=2)
         except TooFewColumns as shortage:
             counts = _more_columns(counts, shortage.ranks)
             continue

@@ -5,6 +5,11 @@ split divides the bonds at coarse scales among the children, but each child repe
 fine scales, where all span much the same functions. So it pays only if the bonds are already larger
 than those fine ones, and still rising. A bond that is merely large is no reason to split.
 
+For example, let a smooth function need a bond of 60, and each site halve two variables. The bonds
+4, 16, 45, 70, 74 have levelled off, and the sweep goes on. The bonds 4, 16, 45, 70, 95 are still
+rising, as they do along a curve, and the region is split. But if a small part of the region also
+needs a bond near 95, then the features are everywhere, no split would lower it, and it may rise.
+
 `AutoCap` applies this rule during a sweep. The last functions serve the merging of siblings.
 """
 
@@ -99,10 +104,13 @@ class AutoCap:
                 return False
             rank = self._estimate_bond(part, site, min(fine_bonds[-1] * dims[site], plateau))
             if rank > plateau:
-                if not fills_rows or len(fine_bonds) == 1:
-                    return fills_rows
+                if not fills_rows:
+                    return False
+                if len(fine_bonds) == 1:  # The last site alone needs that much.
+                    return True
                 break
             fine_bonds.append(rank)
+        # Compare the part with the whole at the coarsest bond that was measured.
         site = whole.chain.sites.index(part.chain.sites[1 - len(fine_bonds)])
         whole_bond = self._estimate_bond(whole, site, math.ceil(fine_bonds[-1] / _SHARE_OF_WHOLE))
         return _SHARE_OF_WHOLE * whole_bond <= fine_bonds[-1]
@@ -132,9 +140,9 @@ class AutoCap:
 
 
 def fine_scale_bond(grid: DigitGrid, rtol: float) -> int:
-    """A few times the bond of a smooth function, which grows with the digits that are asked for."""
-    digits = min(max(-math.log10(rtol), 0), 15) if rtol else 15
-    return int(16 + 6 * digits * min(len(grid.names), 2))
+    """A few times the bond of a smooth function, which grows with the decimals asked for."""
+    decimals = min(max(-math.log10(rtol), 0), 15) if rtol else 15
+    return int(16 + 6 * decimals * min(len(grid.names), 2))
 
 
 def siblings_repeat_fine_scales(grid: DigitGrid, siblings: Sequence[Cores]) -> bool:

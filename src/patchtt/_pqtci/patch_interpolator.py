@@ -203,6 +203,11 @@ class PatchInterpolator:
 
         Importance sampling gives the mean modulus, and with it that share. If one train cannot hold
         a peak and its background at a low rank, splits part the two.
+
+        The sweeps aim at the share. The tolerance of their check is the share too, but at least a
+        multiple of the rounding error, and at most the tolerance of the whole grid. After a failure
+        we split towards the peak if there is one, and otherwise loosen first the aim and then the
+        tolerance, step by step up to that of the grid.
         """
         region, old_patch = task.projector, task.inherited.guide
         guide = restrict(self.grid, old_patch, region).cores if old_patch else None

@@ -14,6 +14,8 @@ We add the following.
 
 - A survey of the grid supplies the initial pivots and the largest value (`survey.py`). If a far
   larger value turns up later, the tolerance was needlessly tight, and the run starts again.
+- A part's first sweep starts from only the largest of its parent's pivots, since it finds its own
+  in one pass. The others are points on which its train is checked.
 - The bond cap can be automatic, since a good one is seldom known beforehand (`auto_cap.py`).
 - Siblings are merged again where a split did not pay, against overpatching (`tiling.py`).
 - Each patch is checked where a feature of its neighbour reaches their common face, since a patch

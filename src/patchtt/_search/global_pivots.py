@@ -1,9 +1,9 @@
 """The search for global pivots: points at which a train is wrong, although no sweep has shown it.
 
-The sweeps of TCI see only points that differ from a pivot on one or two sites, so they can converge
-to a train that lacks a whole feature. After each sweep we therefore compare the train with its
-function elsewhere. The train is accepted if no large error turns up, and otherwise the worst points
-join the next sweep as global pivots (Nunez Fernandez et al.).
+A sweep of TCI sees only points that begin with a pivot, and few of those, so it can end with a
+train that lacks a whole feature. After each sweep we therefore compare the train with its function
+elsewhere. The train is accepted if no large error turns up, and otherwise the worst points join the
+next sweep as global pivots (Nunez Fernandez et al.).
 
 Where to look is the subject of `GENERATORS`, at the end of this file. Each entry has a function
 that takes the `Search` so far and returns the errors at some new candidates, and a condition for

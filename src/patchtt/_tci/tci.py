@@ -6,8 +6,9 @@ Fernandez et al. `tci` repeats three steps:
 1. Sweep along the chain, and choose nested pivots at each bond (`sweep.py`, `bond.py`).
 2. Search for points at which the train is wrong (`_search/global_pivots.py`), or compare on every
    point if the region is small. Stop if there are none.
-3. Add the worst points as global pivots, and turn round. If the last ones did not make the train
-   grow, the error is no missed feature, so also halve the threshold for pivots.
+3. Add the worst points as global pivots, and turn round. Also halve the threshold for pivots where
+   the error is no missed feature: if it is slight, if the last global pivots did not make the train
+   grow, or if the sweep has seen every point.
 
 Unlike in ordinary TCI, the residuals within a sweep never decide that it has converged.
 """
@@ -42,6 +43,8 @@ _FULL_THRESHOLD_RANK = 50  # and reach all of it at this rank.
 _INITIAL_PIVOTS = 2  # The first sweep goes through this many of the largest known values.
 _MIN_NEW_PIVOTS = 16  # A search adds this many global pivots, or as many as the largest bond.
 _MAX_FEATURE_POINTS = 2**12  # The newest are kept.
+_GROWTH = 1.02  # A train has grown if it has this many times the parameters of any before.
+_SLIGHT_EXCESS = 4  # An error below this many tolerances is no sign of a missed feature.
 _PATIENCE = 6  # An attempt ends after this many sweeps without growth of the train.
 
 
@@ -166,14 +169,15 @@ def tci(
             cores = train if sweep.params else None
             return TCIResult(TCIStatus.CONVERGED, cores, error, seen, sweep, across)
 
-        grew = sweep.params > 1.02 * most_params
+        grew = sweep.params > _GROWTH * most_params
+        # The tolerance and the error are both near the rounding of the samples.
         if not grew and goal.allowed < 4 * sampler.noise and error < 100 * sampler.noise:
             return TCIResult(TCIStatus.IMPRECISE, None, error, seen, sweep)
         idle_sweeps, most_params = (0, sweep.params) if grew else (idle_sweeps + 1, most_params)
         if idle_sweeps == _PATIENCE or error > limits.max_excess * goal.allowed:
             return TCIResult(TCIStatus.STALLED, None, error, seen, sweep)
         # A slight excess after a two-site sweep is no missed feature, but a threshold too loose.
-        is_slight = bool(start.earlier) and error < 4 * goal.allowed
+        is_slight = bool(start.earlier) and error < _SLIGHT_EXCESS * goal.allowed
         lacks_feature = finder.is_sharp and error > MISSED_FEATURE * goal.allowed
         if (is_slight or not grew or dense is not None) and not lacks_feature:
             goal.share /= 2

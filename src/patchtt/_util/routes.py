@@ -2,7 +2,8 @@
 
 An operation lists its routes with their estimated costs, and `take_cheapest_route` tries them from
 the cheapest on. A route that finds the problem unsuited to it raises `RouteDeclined`, and the next
-one runs. The logger ``patchtt.routes`` records each choice at the level DEBUG.
+one runs. One that returns None has given up on a region, which is then split. The logger
+``patchtt.routes`` records the costs and each outcome at the level DEBUG.
 """
 
 import logging
@@ -45,8 +46,9 @@ def take_cheapest_route(operation: str, routes: Iterable[Route[_Result]]) -> _Re
     def cost(route: Route[_Result]) -> float:
         return _overrides.get((operation, route.name), route.cost)
 
-    reasons = []
-    for route in sorted(routes, key=cost):
+    ordered, reasons = sorted(routes, key=cost), []
+    _log.debug("%s: the costs are %s", operation, [(r.name, float(cost(r))) for r in ordered])
+    for route in ordered:
         if cost(route) == math.inf:
             break
         try:
@@ -55,7 +57,8 @@ def take_cheapest_route(operation: str, routes: Iterable[Route[_Result]]) -> _Re
             _log.debug("%s: route %s declined, since %s", operation, route.name, str(reason))
             reasons.append(f"{route.name}: {reason}")
         else:
-            _log.debug("%s: route %s ran", operation, route.name)
+            outcome = "gave up" if result is None else "ran"
+            _log.debug("%s: route %s %s", operation, route.name, outcome)
             return result
     raise RouteDeclined(f"no route of {operation} serves ({'; '.join(reasons)})")
 

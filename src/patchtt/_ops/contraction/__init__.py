@@ -10,7 +10,7 @@ the outer product. The paper's steps are here:
    into disjoint *output regions*, each with the pairs that cover it.
 3. One of the `kernels.py` computes the sum over an output region's pairs, and stops early if a bond
    passes the cap. `problem.py` chooses the kernel.
-4. The `PatchCompressor` of `_budget` then splits that region along its next free digit, and the
+4. The `PatchCompressor` of `_budget` then splits that region along its next free site, and the
    parts are computed anew. In the end, neighbouring patches are merged where their bonds allow it.
 
 The differences from the paper are these:
@@ -19,6 +19,8 @@ The differences from the paper are these:
 - The pairs of a region are truncated together, so no partial sum has to stay within the cap.
 - All regions share one error budget relative to the whole result, which the paper suggests but
   does not use in its examples. The error of a kernel is measured, and counts towards that budget.
+- The cap is `max_bond`. By default there is none, and a region is split only if its kernel would
+  need too much memory or cannot meet the tolerance.
 - A kernel gives up only well above the cap. If it finishes, and its train is still too large, the
   parts of the region are cut from that train instead of being multiplied again.
 """

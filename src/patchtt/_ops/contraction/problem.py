@@ -2,7 +2,8 @@
 
 The kernels are the routes of the operation "contract". Under ``method="auto"`` they are tried in
 the order of their estimated costs, whose unit is one multiplication in a large matrix product. Any
-other method names one kernel, and the general kernel of the contract follows if that declines.
+other method names one kernel, and if that declines, the general one follows: "pivoted" for a
+pointwise result, and otherwise "sketch".
 """
 
 import math
