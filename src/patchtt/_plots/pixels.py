@@ -17,8 +17,8 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from .._grid.codes import Codes, coding_of, exact_array
 from .._grid.digit_grid import Digit, DigitGrid, checked_name, checked_names
@@ -226,16 +226,16 @@ class Pixels:
         np.maximum.at(high, numbers, values)
         mean = np.bincount(numbers, values) / np.bincount(numbers)
         middle, low, high, mean = (flat.reshape(self._shape) for flat in (middle, low, high, mean))
-        slope = ndimage.maximum_filter(mean, 3) - ndimage.minimum_filter(mean, 3)
+        slope = scipy.ndimage.maximum_filter(mean, 3) - scipy.ndimage.minimum_filter(mean, 3)
         is_unresolved = high - low > np.maximum(slope, _VISIBLE_SHARE * (high.max() - low.min()))
         # A pixel's neighbours fill the gaps of an envelope, and make a peak wide enough to see.
-        is_near = ndimage.maximum_filter(is_unresolved, 3)
-        background = ndimage.uniform_filter(mean, 5)
-        top, bottom = ndimage.maximum_filter(high, 3), ndimage.minimum_filter(low, 3)
+        is_near = scipy.ndimage.maximum_filter(is_unresolved, 3)
+        background = scipy.ndimage.uniform_filter(mean, 5)
+        top, bottom = scipy.ndimage.maximum_filter(high, 3), scipy.ndimage.minimum_filter(low, 3)
         cases = [
             (is_near & (background - bottom > 3 * (top - background)), bottom),  # A narrow dip.
             (is_near & (top - background > 3 * (background - bottom)), top),  # A narrow peak.
-            (ndimage.uniform_filter(1.0 * is_near, 7) > 0.9, top),  # An area of oscillation.
+            (scipy.ndimage.uniform_filter(1.0 * is_near, 7) > 0.9, top),  # An area of oscillation.
             (is_unresolved, np.where(high - background > background - low, high, low)),
         ]
         conditions, choices = zip(*cases, strict=True)

@@ -11,10 +11,8 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
-import cotengra
 import numpy as np
-import scipy.linalg
-import scipy.sparse.linalg
+import scipy
 
 from .._util.threads import cached_property
 from .extended_precision import EPS, MAX_SLICES, Dense, DoubleDouble, ozaki_product
@@ -330,4 +328,6 @@ def _lu(matrix: Dense) -> _Inverse:
 @lru_cache(maxsize=1024)
 def _contraction(*shapes: tuple[int, ...]) -> Any:
     """The product of a left interface, a core of A, a right interface and a core of x."""
+    import cotengra  # noqa: PLC0415  # Most programs never get here, and are spared its import.
+
     return cotengra.einsum_expression("arb,rijs,csd,bjd->aic", *shapes, optimize="optimal")

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from .. import Grid, PatchCollection, interpolate
 from ._arguments import Cap, Options, real_number
@@ -94,7 +94,7 @@ class Atom:
         a, b, c, d = self._frequencies(n, n + m, n2, n2 + m)
         wa, wb, wd = (1 + u / (y * y) for y in (a, b, d))
         diagonal, crossed, static = 1.0 * (n == n2), 1.0 * (n + n2 + m == -1), 1.0 * (m == 0)
-        p, q = expit(-beta * U / 2), expit(beta * U / 2)
+        p, q = scipy.special.expit(-beta * U / 2), scipy.special.expit(beta * U / 2)
         parallel = beta * u * wa * wd * (diagonal - static)
         smooth = U - U * u * (a * a + b * b + c * c + d * d + 6 * u) / (2 * a * b * c * d)
         planes = q * wa * (2 * diagonal + static) - p * wb * (2 * crossed + static)
@@ -105,7 +105,7 @@ class Atom:
         U, beta, sign, u = self.U, self.beta, self.sign, self.U**2 / 4
         a, b, c, d = self._frequencies(n, n + m, n2, n2 + m)
         A2 = (1 + 2 * sign) * u
-        B2 = u * (4 * expit(sign * beta * U / 2) - 1)
+        B2 = u * (4 * scipy.special.expit(sign * beta * U / 2) - 1)
         x = a * b
         diagonal, crossed = 1.0 * (n == n2), 1.0 * (n + n2 + m == -1)
         planes = (diagonal - crossed) * A2 / (x - A2) + (diagonal + crossed) * B2 / (x - B2)
@@ -134,7 +134,7 @@ class Atom:
         """
         U, beta = self.U, self.beta
         y = -self.sign * beta * U / 2
-        p = float(expit(-y))
+        p = float(scipy.special.expit(-y))
         if y < 3:
             s = np.emath.sqrt(4 * B2)
             slope = (np.tan(beta * s / 4) / s).real if s else beta / 4

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from .. import Grid, Interval, Nodes, PatchCollection, add, convolve, interpolate, multiply
 from ._arguments import Cap, Options, checked_options, real_number
@@ -112,7 +112,7 @@ def retarded_bubble(
 
     def fermi(j: Any) -> Any:
         """Of whole steps, since a low temperature would magnify the rounding of frequencies."""
-        return expit(-beta * step * j)
+        return scipy.special.expit(-beta * step * j)
 
     def on_trains() -> PatchCollection:
         steps = Grid({name: range(-count // 2, count // 2)})

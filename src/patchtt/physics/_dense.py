@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.fft
+import scipy
 from numpy.typing import NDArray
 
 from .. import PatchCollection, from_dense

@@ -16,7 +16,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-import scipy.fft
+import scipy
 from numpy.typing import NDArray
 
 from ..._budget.target import Target

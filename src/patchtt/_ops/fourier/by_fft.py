@@ -25,7 +25,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy
 from numpy.typing import NDArray
 
 from ..._budget.approximate import approximate
