@@ -1,3 +1,4 @@
+import re
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
@@ -168,12 +169,13 @@ def test_the_tolerance_holds_even_if_a_peak_leaves_the_grid(height):
     x, y = np.ogrid[:64, :64]
     array = np.cos(x * y / 50) / (1 + x / 9) + height * (x == 2) * (y == 30)
     F = ptt.from_dense(array, rtol=1e-12, pointwise=True, max_bond=None)
-    R = F.substitute(lambda x, y: (x + 5, 70 - y), rtol=1e-3)
+    with force_route("substitute", "in_turn"):
+        R = F.substitute(lambda x, y: (x + 5, 70 - y), rtol=1e-3)
     assert_contract(R, mapped(array, F.shape, np.diag([1, -1]), [5, 70], ["zero"] * 2), 1e-3)
 
 
 def routes_that_ran(caplog):
-    return [text for text in caplog.messages if text.startswith("substitute:") and "ran" in text]
+    return [text for text in caplog.messages if re.fullmatch("substitute: .* ran", text)]
 
 
 @pytest.mark.parametrize("route", ["operator", "dense", "interpolation"])
@@ -195,3 +197,13 @@ def test_a_sum_of_serial_variables_is_taken_in_another_layout(caplog):
     assert routes_that_ran(caplog) == ["substitute: route other_layout ran"]
     assert R.grid == grid
     assert_contract(R, mapped(array, grid.shape, np.array([[1, 1]]), [0], ["wrap"]), 1e-8)
+
+
+def test_two_shifts_in_turn_share_the_tolerance(caplog):
+    x, y = np.ogrid[:64, :64]
+    array = np.cos(x * y / 500) / (1 + x / 9)
+    F = ptt.from_dense(array, rtol=1e-12, pointwise=True)
+    with force_route("substitute", "in_turn"), caplog.at_level("DEBUG", "patchtt.routes"):
+        R = F.substitute(lambda x, y: (x + 5, 70 - y), boundary="wrap", rtol=1e-6)
+    assert routes_that_ran(caplog)[-1] == "substitute: route in_turn ran"
+    assert_contract(R, mapped(array, F.shape, np.diag([1, -1]), [5, 70], ["wrap"] * 2), 1e-6)

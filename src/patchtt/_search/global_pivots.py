@@ -22,10 +22,17 @@ from .._sampling.sampler import Sampler, Samples, concatenate_samples
 from .._tt.cores import CachedCores, Cores, max_bond
 from .._tt.index_sets import pivot_points
 from .._util.threads import cached_property
-from .ascent import PointErrors, concatenate_errors, coordinate_ascent, errors_at, no_errors
+from .ascent import (
+    PointErrors,
+    concatenate_errors,
+    coordinate_ascent,
+    errors_at,
+    no_errors,
+    thrift_of,
+)
 from .edges import samples_at_edges
 from .faces import past_faces
-from .lines import FeatureTrace, can_follow, has_lines, thrift_of
+from .lines import FeatureTrace, can_follow, has_lines
 from .sharpness import Sharpness, sharpness
 from .spins import can_flip, errors_near_extremes
 from .walks import fresh_count, fresh_points

@@ -1,15 +1,17 @@
 """The substitution R(p) = F(A p + b) of an affine map of positions.
 
-The operation "substitute" has four routes:
+The operation "substitute" has five routes:
 
+- "in_turn" shifts or mirrors one variable after another, since their carries would multiply;
 - "operator" applies the map as a matrix product operator whose states are carries (affine.py);
 - "dense" reads the source at every point of a small target, and patches that array;
 - "other_layout" applies the operator in a layout of the target that needs fewer carries, and then
   changes the layout;
 - "interpolation" runs pQTCI on the source's values.
 
-An operator with few states goes first, and any other one just before the interpolation. The file
-has the entry points, then the routes that apply an operator, and then those that read values.
+"in_turn" goes first at large bonds, and then an operator with few states. Any other operator comes
+just before the interpolation. The file has the entry points, then the routes that apply an
+operator, and then those that read values.
 """
 
 import math
@@ -29,6 +31,7 @@ from ..._grid.codes import coding_of
 from ..._grid.digit_grid import DigitGrid
 from ..._grid.split_order import SplitOrder
 from ..._grid.variables import Integers
+from ..._linalg.norms import RMS
 from ..._patches.patched_tt import PatchedTT, Report, values_at, with_patches
 from ..._pqtci.orbits import Orbits
 from ..._pqtci.patch_interpolator import PatchInterpolator
@@ -41,12 +44,15 @@ from ..exact import in_numpy, like_source
 from ..extremes import feature_points
 from ..linear import compress, from_values, relayout
 from ..operands import with_ledger
+from ..scalars import norms_on_grid
 from .affine import FEW_STATES, layout_by_weight, operator_for
 from .application import Application, GridOperator
 
 _MAX_DENSE_POINTS = 2**22  # A target of this size can be read at every point.
 _MAX_REGIONS_PER_PATCH = 32  # If an operator would make more, the patches are joined first.
 _MAX_EXACT_BOND = 1500  # A product that is to be exact is multiplied out up to this bond.
+_MIN_BOND_IN_TURN = 32  # At smaller bonds, one product is quicker than several.
+_EARLY_SHARE = 0.2  # Of rtol. The last step would store the noise of looser earlier ones.
 _TIGHTEST_RTOL = 1e-12  # An interpolation cannot be exact, so this stands for an rtol of 0.
 
 Positions: TypeAlias = Sequence[NDArray[Any]]  # A flat array for each variable of the target.
@@ -82,7 +88,10 @@ def substitute(
         return then_relayout(first, grid, target)
 
     values, pivots = partial(_mapped_values, grid, rows), partial(_preimages, source, grid, rows)
+    in_turn = partial(_in_turn, source, grid, rows, target)
+    is_large = any(max_bond(patch.cores) >= _MIN_BOND_IN_TURN for patch in source.patches)
     routes = [  # The costs only rank them.
+        Route("in_turn", in_turn, 0 if is_large else math.inf),
         Route("operator", by_operator, 0 if _num_states(operator) <= FEW_STATES else 3),
         Route("other_layout", in_other_layout, 2),
         *sampling_routes(source, grid, values, pivots, target),
@@ -111,6 +120,40 @@ def sliced(source: PatchedTT, slices: Mapping[str, slice], target: Target) -> Pa
             grid = grid.sliced(name, positions)
             rows[name] = AffineRow({name: positions.step}, positions.start)
     return source if grid is source.grid else substitute_exactly(source, grid, rows, target)
+
+
+def _in_turn(
+    source: PatchedTT, grid: DigitGrid, rows: Mapping[str, AffineRow], target: Target
+) -> PatchedTT:
+    """Move all variables but one, and then that one, with the tolerance shared between the two."""
+    only_moves = all(row.slopes in ({name: 1}, {name: -1}) for name, row in rows.items())
+    if grid != source.grid or not only_moves or not target.rtol or target.tracked:
+        raise RouteDeclined("the map is no truncated shift or mirror on the same grid")
+    # A step of one point, as in the mirror of a left grid, carries only along the faces.
+    steps = {name: row.offset + (row.slopes[name] < 0) for name, row in rows.items()}
+    moved = [name for name, step in steps.items() if (step + 1) % grid.variables[name].length > 2]
+    if len(moved) < 2:
+        raise RouteDeclined("at most one variable has carries")
+
+    name, unmoved = moved[0], {name: AffineRow({name: 1}) for name in rows}
+    early = target._replace(rtol=_EARLY_SHARE * target.rtol, max_bond="auto")
+    first = substitute(source, grid, {**rows, name: unmoved[name]}, early)
+    if first.failure:
+        return first
+    ledger, first_error = ErrorLedger(target.rtol), first.report.error
+    late = target._replace(rtol=ledger.remaining_after(early.rtol))
+    last = substitute(first, grid, {**unmoved, name: rows[name]}, late)
+    if last.failure or not last.patches:
+        raise RouteDeclined("the last step leaves nothing")
+    if not rows[name].beyond:  # The first error is relative to values that may have left the grid.
+        ratios = norms_on_grid(first) / norms_on_grid(last)
+        first_error *= max(ratios.max() if target.pointwise else ratios[RMS], 1.0)
+    ledger.charge(first_error)
+    ledger.charge(last.report.error)
+    if ledger.total > target.rtol:
+        raise RouteDeclined("the largest values have left the grid, and their error remains")
+    report = replace(last.report, seconds=first.report.seconds + last.report.seconds)
+    return with_ledger(replace(last, report=report), ledger)
 
 
 def _num_states(operator: GridOperator | None) -> float:
