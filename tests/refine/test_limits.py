@@ -69,7 +69,8 @@ HOPELESS = """
 
     class Counting(logging.Handler):
         def emit(self, record):
-            attempts.append(0)
+            if "took" in record.getMessage():
+                attempts.append(0)
 
     logging.getLogger("patchtt").addHandler(Counting())
     logging.getLogger("patchtt").setLevel(logging.DEBUG)
