@@ -40,6 +40,7 @@ from .._util.threads import public_call
 from . import options
 from .methods.arithmetic import Arithmetic
 from .methods.export import Export
+from .methods.linear_algebra import LinearAlgebra
 from .methods.numpy_calls import NumpyCalls
 from .methods.reading import Reading
 from .methods.transforming import Transforming
@@ -48,7 +49,7 @@ from .options import Train, Workers
 _MAX_POINTS_READ_WHOLE = 2**22  # The documentation of `from_dense` promises this.
 
 
-class PatchCollection(Reading, Arithmetic, Transforming, Export, NumpyCalls):
+class PatchCollection(Reading, Arithmetic, LinearAlgebra, Transforming, Export, NumpyCalls):
     """A function on a grid, stored as disjoint patches and zero where no patch lies.
 
     A collection is immutable. Iterating over it yields each patch as a quimb MPS or MPO of full

@@ -1,0 +1,87 @@
+"""The methods of linear algebra, in which a collection is a vector or an operator."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+from ..._grid.digit_grid import subgrid
+from ..._ops import exact, quimb_objects, scalars
+from ..._ops.calculus import operators
+from ..._ops.contraction import products
+from ..._patches.patched_tt import PatchedTT
+from ..._quimb import convert
+from ..._util.threads import public_methods
+from .. import options
+from ..options import Scalar
+from .base import Base
+
+
+@public_methods
+class LinearAlgebra(Base):
+    """Inner products, and a collection as a linear operator."""
+
+    def normalize(self) -> Self:
+        """The collection divided by its norm, even where that norm is beyond floating point."""
+        return self._wrap(scalars.normalize(self._tt))
+
+    def overlap(self, other: Any) -> Scalar:
+        """The sum of ``self * other.conj()`` over all points, which is quimb's convention."""
+        operand = self._operand(other)
+        if set(operand.grid.names) != set(self._grid.names):
+            raise ValueError(
+                f"overlap needs the same variables, got {self._grid.names} and {operand.grid.names}"
+            )
+        return self @ self._wrap(exact.conjugate(operand))
+
+    def apply(
+        self,
+        other: Any,
+        *,
+        pointwise: bool | None = None,
+        max_params: int | None = None,
+        max_patches: int | None = None,
+    ) -> Self:
+        """This operator on a state or on another operator, as quimb's ``apply``.
+
+        The rows are those of the MPO it came from, or else the first half of the variables. The
+        columns are matched with the variables or the rows of `other`, by position, and the
+        result takes their names. An operator whose columns are its rows with a prime acts on the
+        variables of those names, and leaves any others alone. The options are as for `contract`.
+        """
+        operand = self._acted_on(other)
+        target = options.target(
+            [self._tt, operand], pointwise=pointwise, max_params=max_params, max_patches=max_patches
+        )
+        return self._wrap(products.apply(self._tt, operand, target))
+
+    def expectation(self, psi: Any) -> Scalar:
+        """The overlap of ``self.apply(psi)`` with `psi`, dropping only rounding errors."""
+        operand = self._acted_on(psi)
+        result = products.apply(self._tt, operand, options.target([self._tt, operand], rtol=0.0))
+        return self._wrap(replace(result, warning=None)).overlap(self._wrap(operand))
+
+    @property
+    def H(self) -> Self:
+        """The conjugate transpose of an operator, whose rows are as for `apply`.
+
+        It keeps the names: ``A.H(x, y)`` is the conjugate of ``A(y, x)``.
+        """
+        return self._wrap(operators.adjoint(self._tt))
+
+    def trace(self) -> Scalar:
+        """The sum of an operator's diagonal."""
+        return self._wrap(operators.trace(self._tt, self._target()))
+
+    def _acted_on(self, other: Any) -> PatchedTT:
+        """The operand of `apply`. A quimb object may have the sites of the columns, or of all."""
+        if not convert.is_train(other):
+            return self._operand(other)
+        columns = subgrid(self._grid, products.rows_and_columns(self._tt)[1])
+        return quimb_objects.as_operand(other, self._tt, [columns, self._grid])
+
+    def __matmul__(self, other: Any) -> Self | Any:
+        if (operand := self._operand_or_none(other)) is None:
+            return NotImplemented
+        shared = [name for name in self._grid.names if name in operand.grid.names]
+        products.check_matmul(self._tt, operand, shared)
+        target = options.target([self._tt, operand])
+        return self._wrap(products.contract(self._tt, operand, shared, target))
