@@ -48,6 +48,7 @@ from ..._patches.patch import Patch, restrict
 from ..._sampling.function import UserFunction
 from ..._sampling.oracle import like_operands
 from ..._sampling.points import uniform_points
+from ..._tci.of_trains import TrainSampler
 from ..._tt.cores import Cores, max_bond, num_params, to_dense
 from ..._tt.product import as_product
 from ..._tt.rounding import left_orthogonal
@@ -236,9 +237,14 @@ class ElementwiseProblem(ExplicitProblem):
 
     @cached_property
     def _tci(self) -> UniformTCI:
-        tci = UniformTCI(self.function, self.grid, self.projector, self.trains)
+        arguments = self.function, self.grid, self.projector, self.trains
+        tci = UniformTCI(*arguments, make_sampler=self._make_sampler)
         tci.sampler.raises_on_subgrid_feature = self.on_subgrid_feature is OnSubgridFeature.RAISE
         return tci
+
+    @property
+    def _make_sampler(self) -> Callable[..., TrainSampler]:
+        return TrainSampler
 
     @cached_property
     def _rough_norms(self) -> NormArray:

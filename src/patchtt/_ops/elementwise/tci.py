@@ -87,8 +87,9 @@ class UniformTCI:
         trains: Sequence[Cores],
         *,
         is_product: bool = False,
+        make_sampler: Callable[..., TrainSampler] = TrainSampler,
     ) -> None:
-        self.sampler = TrainSampler(function, grid, region, trains)
+        self.sampler = make_sampler(function, grid, region, trains)
         self._trains = trains
         self._volume = volume_fraction(grid, region)
         self._is_product = is_product
