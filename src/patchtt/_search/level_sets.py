@@ -157,7 +157,7 @@ def _abrupt_changes(
     and the height of the tallest window that only one value has hit.
     """
     places, found, lone_height = np.linspace(0, 1, count), [], 0.0
-    batch = max(_VALUES_PER_ROUND // (_SEGMENTS * count), 1)
+    batch = max(_VALUES_PER_ROUND // (_SEGMENTS * count * len(values)), 1)
     for start in range(0, len(values[0]), batch):
         results = between_values(function, [v[start : start + batch] for v in values], places)
         with np.errstate(all="ignore"):

@@ -66,12 +66,15 @@ class TrainSampler(Sampler):
     def threshold_candidates(self) -> Samples:
         """Samples at the extrema of the trains, and where the function is abrupt between those."""
         broad = broad_summits(self.chain, self.trains)
-        noise = _NOISE_IN_EPS * float(self.function.precision.eps) * self.scale
-        windows = level_set_candidates(
-            self, broad, noise if self.raises_on_subgrid_feature else math.inf
-        )
+        windows = level_set_candidates(self, broad, self.tolerated_window)
         codes = np.hstack([local_extrema(self, self.joint, broad), windows])
         return self.points(codes[:, first_occurrences(codes)])
+
+    @property
+    def tolerated_window(self) -> float:
+        """The height up to which a window that is too thin to follow raises nothing."""
+        noise = _NOISE_IN_EPS * float(self.function.precision.eps) * self.scale
+        return noise if self.raises_on_subgrid_feature else math.inf
 
     def between(self, lines: Codes, places: NDArray[np.float64]) -> NDArray[Any] | None:
         if self._is_threshold_likely:

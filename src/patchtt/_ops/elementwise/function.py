@@ -9,7 +9,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from ..._budget.target import Result, Target
 from ..._budget.truncation import PointwiseTruncation
 from ..._grid.chain import chain_of
 from ..._grid.codes import coding_of
+from ..._grid.digit_grid import DigitGrid
 from ..._grid.projector import Projector
 from ..._linalg.backend import Array, array_like, concrete_where_possible, is_tracked, to_numpy
 from ..._patches.patch import restrict
@@ -30,6 +31,8 @@ from ..._tt.cores import Cores, zeros
 from ..operands import as_patched_tt, on_joint_grid
 from . import diagnostics
 from .problem import ElementwiseProblem, OnSubgridFeature, result_type
+
+_Function = TypeVar("_Function", bound=UserFunction)
 
 _MAX_SAMPLED_POINTS = 2**26  # Sampling a grid of this size in full takes some seconds.
 _WINDOW_TOO_NARROW = (
@@ -80,11 +83,11 @@ def elementwise(
         aim = target._replace(rtol=sensitivity.aim, truncation=truncation)
         target = target._replace(rtol=sensitivity.rtol)
 
-    function = _on_numpy(fn, first.array([0]))
+    function = UserFunction(on_numpy(fn, first.array([0])))
     underflows = not target.tracked and diagnostics.underflows(function, operands, least)
     if underflows:
         fn = diagnostics.flushed_to_zero(fn, least)
-        function = _on_numpy(fn, first.array([0]))
+        function = UserFunction(on_numpy(fn, first.array([0])))
 
     result, function, omission = _on_regions(fn, function, operands, aim, is_ours=is_ours)
     warning = sensitivity.warning or omission
@@ -110,11 +113,11 @@ def _has_tracked_parameters(fn: Callable[..., Any], operands: Sequence[PatchedTT
         return is_tracked(fn(*values))
 
 
-def _on_numpy(fn: Callable[..., Any], like: Array) -> UserFunction:
+def on_numpy(fn: Callable[..., Any], like: Array) -> Callable[..., Any]:
     """`fn` for the numpy samples of a cross interpolation, which it gets as arrays like `like`."""
     if isinstance(like, np.ndarray):
-        return UserFunction(fn)
-    return UserFunction(lambda *values: to_numpy(fn(*(array_like(v, like) for v in values))))
+        return fn
+    return lambda *values: to_numpy(fn(*(array_like(v, like) for v in values)))
 
 
 def _on_regions(
@@ -125,24 +128,56 @@ def _on_regions(
     *,
     is_ours: bool,
 ) -> tuple[Result, UserFunction, str | None]:
-    """The result, the `function` with the record of its calls, and a warning of what is missing."""
+    """`on_regions` for a function of one value of each operand."""
     first, grid = operands[0], operands[0].grid
     patches = [(k, patch) for k, operand in enumerate(operands) for patch in operand.patches]
     # The last projector covers the grid, since fn need not be zero where its operands are.
     regions = [*(patch.projector for _, patch in patches), Projector()]
+
+    def problem_on(
+        region: Projector, numbers: Sequence[int], fork: UserFunction, policy: OnSubgridFeature
+    ) -> ElementwiseProblem:
+        zero = [first.array(core) for core in zeros(chain_of(grid, region).dims)]
+        trains: list[Cores] = [zero] * len(operands)
+        for k, patch in (patches[number] for number in numbers[:-1]):
+            trains[k] = restrict(grid, patch, region).cores
+        return ElementwiseProblem(grid, region, trains, fn, fork, is_ours, policy)
+
+    result, function, warning = on_regions(
+        grid, regions, problem_on, function, target, is_ours=is_ours
+    )
+    # A level, as of a particle number, holds many points in a pattern that a search finds.
+    if warning == _WINDOW_TOO_NARROW and all(diagnostics.have_levels(operands)):
+        warning = None
+    return result, function, warning
+
+
+def on_regions(
+    grid: DigitGrid,
+    regions: Sequence[Projector],
+    make_problem: Callable[
+        [Projector, Sequence[int], _Function, OnSubgridFeature], ElementwiseProblem
+    ],
+    function: _Function,
+    target: Target,
+    *,
+    is_ours: bool,
+) -> tuple[Result, _Function, str | None]:
+    """The result, the `function` with the record of its calls, and a warning of what is missing.
+
+    The `regions` are those of the operands' patches and then the whole grid. `make_problem` gets a
+    piece of their overlay, the numbers of the regions that cover it, and a fork of the function.
+    """
     policy = OnSubgridFeature.SEARCH if is_ours else OnSubgridFeature.RAISE
     problems: list[ElementwiseProblem] = []
 
     def problem_on(region: Projector, numbers: Sequence[int]) -> ElementwiseProblem:
         nonlocal function
-        zero = [first.array(core) for core in zeros(chain_of(grid, region).dims)]
-        trains: list[Cores] = [zero] * len(operands)
-        for k, patch in (patches[number] for number in numbers[:-1]):
-            trains[k] = restrict(grid, patch, region).cores
-        problem = ElementwiseProblem(grid, region, trains, fn, function.fork(), is_ours, policy)
+        fork = function.fork()
+        problem = make_problem(region, numbers, fork, policy)
         if not problems:  # What the first calls show of fn holds for all regions.
             problem.make_first_calls()
-            function = problem.function.fork()
+            function = fork.fork()
         problems.append(problem)
         return problem
 
@@ -152,12 +187,10 @@ def _on_regions(
     except SubgridFeature:
         is_small = num_points <= _MAX_SAMPLED_POINTS
         policy = OnSubgridFeature.SAMPLE_ALL if is_small else OnSubgridFeature.SEARCH
-        # A level, as of a particle number, holds many points in a pattern that a search finds.
-        if not is_small and not all(diagnostics.have_levels(operands)):
-            warning = _WINDOW_TOO_NARROW
+        warning = None if is_small else _WINDOW_TOO_NARROW
         result = approximate_overlay(grid, regions, problem_on, target)
     else:
-        if not is_ours and patches and num_points > LARGEST_DENSE and not result.patches:
+        if not is_ours and len(regions) > 1 and num_points > LARGEST_DENSE and not result.patches:
             warning = _ALL_ZERO
     for usage in result.usages or (problem.function.usage for problem in problems):
         function.add_statistics(usage)
