@@ -12,6 +12,7 @@ import calculus
 import growth
 import habits
 import interpolation
+import matrices
 import operations
 import parallel
 import pointwise
@@ -46,6 +47,7 @@ BENCHMARKS = {
     "solve-seemps": solving.against_seemps,
     "solve-patches": solving.patches,
     "solve-vertices": solving.bethe_salpeter,
+    "inverse": matrices.inverse,
     "thermal": solving.thermal,
     "narrow": pointwise.narrow,
     "contract": pointwise.contract,

@@ -4,6 +4,7 @@ from . import operators
 from ._api.collection import (
     PatchCollection,
     coordinate,
+    frequencies,
     from_dense,
     from_quimb,
     load,
@@ -11,7 +12,7 @@ from ._api.collection import (
     save_itensors,
 )
 from ._api.interpolate import interpolate
-from ._api.operations import add, contract, convolve, elementwise, fft, ifft, multiply
+from ._api.operations import add, contract, convolve, elementwise, fft, ifft, inv, multiply
 from ._api.solve import solve
 from ._grid.grid import Grid
 from ._grid.symmetry import Symmetry
@@ -35,10 +36,12 @@ __all__ = [
     "coordinate",
     "elementwise",
     "fft",
+    "frequencies",
     "from_dense",
     "from_quimb",
     "ifft",
     "interpolate",
+    "inv",
     "load",
     "load_itensors",
     "multiply",

@@ -30,6 +30,7 @@ from .._linalg.backend import (
     to_numpy,
 )
 from .._ops import integrals, large_arrays, linear, quimb_objects
+from .._ops.fourier.frequencies import frequency_train
 from .._patches.patch import Patch
 from .._patches.patched_tt import PatchedTT, on_host
 from .._quimb import convert
@@ -209,6 +210,8 @@ def _grid_for(shape: tuple[int, ...], grid: Grid | None) -> DigitGrid:
 def coordinate(grid: Grid, name: str) -> PatchCollection:
     """A variable as a pointwise collection on the whole grid. It is exact, and its `rtol` is 0.
 
+    On the grid of an `fft` it is still the variable itself. The frequencies are `frequencies`.
+
     Examples
     --------
     >>> x = coordinate(Grid({"x": Interval(0, 1, points="middle")}, bits=40), "x")
@@ -219,6 +222,24 @@ def coordinate(grid: Grid, name: str) -> PatchCollection:
     cores = integrals.coordinate_train(digits, checked_name(name, digits.names, "coordinate"))
     patch = Patch(Projector(), integrals.on_all_sites(digits, name, cores))
     return PatchCollection._wrap(PatchedTT(digits, [patch], np.dtype(float), pointwise=True))
+
+
+def frequencies(grid: Grid, name: str) -> PatchCollection:
+    """`numpy.fft.fftfreq` of a variable, in cycles per unit, as a collection on the whole grid.
+
+    The grid is usually that of an `fft`, whose position k holds the k-th of these frequencies. The
+    variable must be evenly spaced. The result is pointwise and exact, and its `rtol` is 0.
+
+    Examples
+    --------
+    >>> frequencies(Grid({"t": (0, 2)}, bits=2), "t").to_dense()
+    array([ 0. ,  0.5, -1. , -0.5])
+    """
+    digits = checked_grid(grid)
+    cores = frequency_train(digits, checked_name(name, digits.names, "frequencies"))
+    patch = Patch(Projector(), integrals.on_all_sites(digits, name, cores))
+    tt = PatchedTT(digits, [patch], np.dtype(float), pointwise=True, spectral=frozenset([name]))
+    return PatchCollection._wrap(tt)
 
 
 def load(path: PathLike) -> PatchCollection:

@@ -1,4 +1,4 @@
-"""Sums, products, element-wise functions, Fourier transforms and convolutions, with options."""
+"""Sums, products, element-wise functions, inverses, transforms and convolutions, with options."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -8,7 +8,8 @@ from .._grid.split_order import BondCap
 from .._ops import linear
 from .._ops.contraction import products
 from .._ops.convolution.convolve import convolve as convolution
-from .._ops.elementwise import function
+from .._ops.elementwise import arrays, function
+from .._ops.elementwise.inverse import inverse as inverse_at_each_point
 from .._ops.fourier import transform
 from .._patches.patched_tt import PatchedTT
 from .._util.files import PathLike
@@ -139,6 +140,8 @@ def contract(
 def elementwise(
     fn: Callable[..., Any],
     *operands: PatchCollection | Train,
+    inputs: str | Sequence[str] = (),
+    outputs: str | Sequence[str] = (),
     rtol: float | None = None,
     pointwise: bool | None = None,
     max_bond: BondCap = "auto",
@@ -146,11 +149,29 @@ def elementwise(
     max_patches: int | None = options.MAX_PATCHES,
     progbar: bool = False,
     executor: Workers = None,
-) -> PatchCollection:
+) -> PatchCollection | Any:
     """Any element-wise function of collections, by cross interpolation.
 
-    `fn` gets one 1-D array of values per operand, on their backend. The options are as for
-    `contract`. The error is estimated from samples, as for `interpolate`.
+    The error is estimated from samples, as for `interpolate`. With `inputs` or `outputs`, the
+    function takes or returns a small array at each point, as with the core dimensions of
+    `xarray.apply_ufunc`. The result is a number if no variable is left.
+
+    Parameters
+    ----------
+    fn : callable
+        It gets one array of values per operand, on their backend, whose first axis is that of the
+        points. It returns one such array.
+    *operands : PatchCollection, MatrixProductState or MatrixProductOperator
+        Their variables, layouts and patches may differ.
+    inputs : str or sequence of str
+        Short variables that are further axes of the arrays which `fn` gets, in this order. An
+        operand gets only those that it has.
+    outputs : str or sequence of str
+        Names for the further axes of the array that `fn` returns. One that is among the `inputs`
+        keeps its axis and its place. Any other becomes a new variable, as for `interpolate`. The
+        tolerance is relative to all entries together.
+    rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
+        As for `contract`.
 
     Examples
     --------
@@ -159,6 +180,12 @@ def elementwise(
     >>> dressed = elementwise(lambda g: 1 / (1 / g - 1), G)
     >>> round(complex(dressed(1.0)).imag, 5)
     -2.0
+    >>> def hamiltonian(k):
+    ...     return np.array([[np.cos(k), 1 + 0 * k], [1 + 0 * k, -np.cos(k)]])
+    >>> H = interpolate(hamiltonian, Grid({"k": (0, 3)}, bits=30), outputs=("a", "b"))
+    >>> bands = elementwise(np.linalg.eigvalsh, H, inputs=("a", "b"), outputs="n")
+    >>> round(float(bands(k=0, n=1)) ** 2, 6)
+    2.0
     """
     if not callable(fn) or isinstance(fn, PatchCollection):
         raise TypeError(f"fn must be a function, got {type(fn).__name__}")
@@ -167,7 +194,57 @@ def elementwise(
     sources = checked_operands(operands)
     settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
     target = options.target(sources, *settings)
+    inputs, outputs = options.name_list(inputs, "inputs"), options.name_list(outputs, "outputs")
+    if inputs or outputs:
+        return PatchCollection._wrap(arrays.of_arrays(fn, sources, inputs, outputs, target))
     return PatchCollection._wrap(function.elementwise(fn, sources, target))
+
+
+@public_call
+def inv(
+    F: PatchCollection | Train,
+    rows: str | Sequence[str],
+    cols: str | Sequence[str],
+    *,
+    rtol: float | None = None,
+    pointwise: bool | None = None,
+    max_bond: BondCap = "auto",
+    max_params: int | None = None,
+    max_patches: int | None = None,
+    progbar: bool = False,
+    executor: Workers = None,
+) -> PatchCollection:
+    """The inverse of a small matrix at each point of the other variables, on the same grid.
+
+    Parameters
+    ----------
+    F : PatchCollection or MatrixProductOperator
+        The matrices. For a large one, use `solve`.
+    rows, cols : str or sequence of str
+        The variables that make the matrix. Several count as one index, the last running fastest.
+    rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
+        As for `contract`.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If a matrix is singular, or is so up to the rounding errors of the largest. It gives the
+        point. This is a kind of `ValueError`.
+
+    Examples
+    --------
+    >>> def shear(x):
+    ...     return np.array([[1 + x, x], [0 * x, 1 + 0 * x]])
+    >>> F = interpolate(shear, Grid({"x": (0, 2)}, bits=30), outputs=("a", "b"))
+    >>> inv(F, "a", "b").sel(x=1).to_dense().round(6) + 0
+    array([[ 0.5, -0.5],
+           [ 0. ,  1. ]])
+    """
+    (source,) = checked_operands([F])
+    sides = options.matrix_sides(source.grid, rows, cols)
+    settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
+    target = options.target([source], *settings)
+    return PatchCollection._wrap(inverse_at_each_point(source, *sides, target))
 
 
 @public_call
@@ -185,7 +262,8 @@ def fft(
     """The discrete Fourier transform over the named variables, or over all, as `numpy.fft.fftn`.
 
     Each variable keeps its name and its axis, and position k holds frequency k. The order of the
-    digits on the chain changes, which the result's grid records.
+    digits on the chain changes, which the result's grid records. `frequencies` of that grid gives
+    the frequencies as a collection, whereas `coordinate` still gives the old variable.
 
     Parameters
     ----------

@@ -125,9 +125,22 @@ def flag(value: Any, what: str = "pointwise") -> bool:
     return bool(value)
 
 
-def name_list(names: str | Iterable[str]) -> list[str]:
-    """The names in an argument that may also be a single one."""
+def name_list(names: str | Iterable[str], what: str = "the argument") -> list[str]:
+    """The names in an argument that may also be a single one, which a message calls `what`."""
+    if not isinstance(names, Iterable):
+        raise TypeError(f"{what} must be a name or a sequence of names, got {names!r}")
     return [names] if isinstance(names, str) else list(names)
+
+
+def matrix_sides(grid: DigitGrid, rows: Any, cols: Any) -> tuple[list[str], list[str]]:
+    """Check the arguments `rows` and `cols`, which name the variables that make a matrix."""
+    if rows is None or cols is None:
+        raise TypeError("rows and cols must be named together")
+    rows, cols = name_list(rows, "rows"), name_list(cols, "cols")
+    if not rows or not cols:
+        raise ValueError("rows and cols must each name at least one variable")
+    checked_names([*rows, *cols], grid.names, "rows and cols together")
+    return rows, cols
 
 
 def boundary_kinds(

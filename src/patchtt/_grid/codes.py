@@ -141,6 +141,15 @@ def first_occurrences(codes: Codes) -> NDArray[np.int64]:
     return np.sort(order[np.diff(codes[:, order], prepend=-1).any(axis=0)])
 
 
+def distinct_points(codes: Codes) -> tuple[Codes, NDArray[np.int64]]:
+    """Each point once, and for each of the given points its number among those."""
+    order = np.lexsort(codes)
+    is_new = np.diff(codes[:, order], prepend=-1).any(axis=0)
+    numbers = np.empty_like(order)
+    numbers[order] = np.cumsum(is_new) - 1
+    return codes[:, order[is_new]], numbers
+
+
 def in_grid_order(
     grid: DigitGrid, positional: Sequence[Any], named: Mapping[str, Any]
 ) -> list[Any]:

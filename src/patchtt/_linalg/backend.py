@@ -249,17 +249,20 @@ class JaxHost(NamedTuple):
     def as_numpy_function(
         self, fn: Callable[..., Any], dtype: np.dtype[Any]
     ) -> Callable[..., NDArray[Any]]:
-        """An element-wise function of jax arrays as one of numpy arrays, cast to `dtype`."""
+        """An element-wise function of jax arrays as one of numpy arrays, cast to `dtype`.
+
+        The first axis of each array is that of the points.
+        """
 
         def padded(*arrays: Any) -> NDArray[Any]:
-            count = np.size(arrays[0])
+            count = len(arrays[0]) if np.ndim(arrays[0]) else 1
             batch = _SHORT_BATCH if count <= _SHORT_BATCH else _LONG_BATCH
             padding = -count % batch if np.ndim(arrays[0]) else 0
             if padding:
-                arrays = tuple(np.pad(array, (0, padding), "edge") for array in arrays)
+                arrays = tuple(a.take(np.arange(count + padding), 0, mode="clip") for a in arrays)
             with sys.modules["jax"].ensure_compile_time_eval():
                 values = np.array(fn(*(self.shown(np.array(array, dtype)) for array in arrays)))
-            return values[:count] if values.shape == (count + padding,) else values
+            return values[:count] if values.shape[:1] == (count + padding,) else values
 
         return padded
 

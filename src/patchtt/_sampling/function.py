@@ -127,10 +127,15 @@ class UserFunction:
             values = self._evaluate(arguments)
         seconds = (time.perf_counter() - start) / max(len(values), 1)
         self.seconds_per_point = min(self.seconds_per_point, seconds)
-        if len(values) and self._home_process != (_PROCESS_TOKEN, os.getpid()):
-            self._witness = self._witness or Witness()
-            self._witness.add(Calls(arguments(), values))
+        if len(values):
+            self._keep_for_caller(lambda: Calls(arguments(), values))
         return values
+
+    def _keep_for_caller(self, calls: Callable[[], Calls]) -> None:
+        """In another process than the caller's, let the witness see some `calls`."""
+        if self._home_process != (_PROCESS_TOKEN, os.getpid()):
+            self._witness = self._witness or Witness()
+            self._witness.add(calls())
 
     def _evaluate(self, arguments: Callable[[], Sequence[NDArray[Any]]]) -> NDArray[Any]:
         """Call `f` on arrays. If the first call shows that it takes none, go point by point."""

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import chain_of
-from .._grid.codes import Codes, all_pairs, with_each_index
+from .._grid.codes import Codes, all_pairs, distinct_points, with_each_index
 from .._grid.digit_grid import Digit, DigitGrid
 from .._grid.variables import Spaced
 from .._tt.cores import Cores
@@ -140,8 +140,8 @@ class Sampler(MultiIndexOracle):
         """
         shape = self.function.shape
         axes, outputs = len(shape), math.prod(shape)
-        distinct_rows, row_numbers = _distinct(rows[:-axes])
-        distinct_columns, column_numbers = _distinct(columns[:-axes])
+        distinct_rows, row_numbers = distinct_points(rows[:-axes])
+        distinct_columns, column_numbers = distinct_points(columns[:-axes])
         table = self._in_batches(
             np.pad(distinct_rows, ((0, axes), (0, 0))),
             with_each_index(distinct_columns, shape),
@@ -197,12 +197,3 @@ class Sampler(MultiIndexOracle):
         if any(isinstance(axis, Spaced) and axis.points != "middle" for axis in variables):
             return ' The axis ptt.Interval(a, b, points="middle") avoids its bounds and its centre.'
         return ""
-
-
-def _distinct(codes: Codes) -> tuple[Codes, NDArray[np.int64]]:
-    """Each point once, and for each of the given points its number among those."""
-    order = np.lexsort(codes)
-    is_new = np.diff(codes[:, order], prepend=-1).any(axis=0)
-    numbers = np.empty_like(order)
-    numbers[order] = np.cumsum(is_new) - 1
-    return codes[:, order[is_new]], numbers

@@ -12,7 +12,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._grid.digit_grid import DigitGrid
+from .._grid.codes import coding_of
+from .._grid.digit_grid import DigitGrid, subgrid
 from .._grid.projector import Projector
 from .._grid.variables import Integers
 from .._patches.patch import Patch
@@ -34,13 +35,13 @@ def solve_dense(
     rhs: Sequence[Patch],
     eps: float,
     rtol: float,
-) -> tuple[Dense, Dense, float]:
+) -> tuple[Dense, Dense, float, str]:
     """Solve all systems in a `region`, from the patches of A and b that lie inside it.
 
-    Returns x and estimates of its errors, both flat in the order of the region's chain, and the
-    largest condition number. `eps` is that of the matrix's cores. Errors far below `rtol` are
-    bounded and not measured. A singular system has an infinite condition number, and gets its
-    least-squares solution with an error as large as that solution.
+    Returns x and estimates of its errors, both flat in the order of the region's chain, the
+    largest condition number, and the labels of its system as text. `eps` is that of the matrix's
+    cores. Errors far below `rtol` are bounded and not measured. A singular system has an infinite
+    condition number, and gets its least-squares solution with an error as large as that solution.
     """
     x_axes = [equation.system_labels, equation.solved, equation.rhs_labels]
     a_axes = [equation.system_labels, equation.solved, list(map(column, equation.solved))]
@@ -83,7 +84,18 @@ def solve_dense(
     stacked = [digit for names in x_axes for name in names for digit in grid.digits_of(name)]
     chained = [digit for site in grid.sites for digit in site]
     x, errors = (reorder_digits(grid, array, stacked, chained) for array in (x, errors))
-    return x, errors, condition
+    worst = int(np.where(is_singular, math.inf, _norms(gains)).argmax())
+    return x, errors, condition, _labels_of_system(equation, region, worst)
+
+
+def _labels_of_system(equation: Equation, region: Projector, number: int) -> str:
+    """The point of the system that has this `number` in a region's stack, for a message."""
+    labels = subgrid(equation.grid, equation.system_labels)
+    values = {digit: value for digit, value in region.items() if digit in labels.site_of}
+    for name in reversed(labels.names):
+        for digit in (d for d in reversed(labels.digits_of(name)) if d not in region):
+            number, values[digit] = divmod(number, labels.radix(digit))
+    return coding_of(labels).describe(coding_of(labels).origin(values))
 
 
 def _to_stack(

@@ -1,9 +1,10 @@
 """The linear systems of one region, as a problem for the error budget.
 
-`LinearSystemProblem` chooses between two routes. "dense" writes the systems out for LAPACK. "amen"
-first joins the region's patches into single trains, which is far faster than iterating over
-patches, and sweeps over those. A region that is better solved in parts is split on the variables
-that label its systems or right-hand sides.
+`LinearSystemProblem` chooses between three routes. "dense" writes the systems out for LAPACK.
+"elementwise" interpolates the solutions of tiny systems that are too many for that. "amen" first
+joins the region's patches into single trains, which is far faster than iterating over patches, and
+sweeps over those. A region that is better solved in parts is split on the variables that label its
+systems or right-hand sides.
 """
 
 import math
@@ -26,6 +27,7 @@ from .._grid.split_order import SplitOrder, next_digits
 from .._interpolative.sampled import estimate_norms
 from .._linalg.norms import LARGEST, MEAN, MEAN_SLACK, RMS, NormArray
 from .._ops.calculus.operators import square_grid
+from .._ops.elementwise.arrays import ABOVE_NOISE
 from .._patches.layout import relayout_patches
 from .._patches.patch import Patch, on_diagonal, restrict, widen
 from .._refine.loop import NO_LIMITS, SizeLimits
@@ -39,6 +41,7 @@ from .dense import solve_dense
 from .equation import Equation, column
 from .extended_precision import Dense
 from .interfaces import FROBENIUS, PEAK, NormPair
+from .small_systems import MAX_UNKNOWNS, small_systems
 from .system import TTSystem
 
 _MAX_ENTRIES_PER_TASK = 2**22  # Larger dense arrays are split, if they hold several problems.
@@ -124,8 +127,13 @@ class LinearSystemProblem(RegionProblem):
             return None
         # Where the sweeps are cheaper, it is a split and not LAPACK that takes over from them.
         dense_cost = 0.0 if self._is_dense_cheaper else math.inf
-        routes = [
+        systems, unknowns, _ = self.equation.counts(self.projector)
+        are_tiny = systems > 1 and unknowns <= MAX_UNKNOWNS and not self._is_dense_cheaper
+        routes: list[Route[Approximation | None]] = [
             Route("dense", partial(self._by_lapack, request), dense_cost),
+            Route(
+                "elementwise", partial(self._point_by_point, request), 0 if are_tiny else math.inf
+            ),
             Route("amen", partial(self._by_amen, request)),
         ]
         try:
@@ -164,7 +172,7 @@ class LinearSystemProblem(RegionProblem):
     def _by_lapack(self, request: Request) -> Approximation:
         """The dense route. It declines if the sweeps' extended precision would do better."""
         grid, region, accuracy = self.equation.grid, self.projector, self.accuracy
-        x, errors, condition = solve_dense(
+        x, errors, condition, worst = solve_dense(
             self.equation, region, self.matrix, self.rhs, accuracy.eps, accuracy.rtol
         )
         error = request.truncation.size_of_values(grid, region, errors)
@@ -176,7 +184,25 @@ class LinearSystemProblem(RegionProblem):
         train = DenseProblem(grid, region, x).approximate(rest)
         assert train is not None  # No bond passes that cap.
         diagnostic = self._diagnostic(failure, condition)
+        if failure is Failure.SINGULAR and self.equation.system_labels:
+            diagnostic = _singular(f"the matrix is nearest to singular at {worst}")
         return train._replace(error=train.error + error, diagnostic=diagnostic)
+
+    def _point_by_point(self, request: Request) -> Approximation | None:
+        """The route for many tiny systems. It declines as the dense route does."""
+        eps, rtol = self.accuracy.eps, self.accuracy.rtol
+        problem, found = small_systems(self.equation, self.projector, self.matrix, self.rhs, eps)
+        if found.singular:
+            return Approximation(None, diagnostic=_singular(found.singular))
+        if ABOVE_NOISE * eps * found.condition > rtol:
+            raise RouteDeclined("doubles have too few digits")
+        # No split of the labels lowers the bond that the entries of one solution need.
+        cap = max(request.cap, 2 * problem.function.signature.num_outputs)
+        try:
+            x = problem.approximate(request._replace(cap=cap))
+        except np.linalg.LinAlgError as error:
+            return Approximation(None, diagnostic=_singular(str(error)))
+        return x and x._replace(diagnostic=self._diagnostic(None, found.condition))
 
     def _by_amen(self, request: Request) -> Approximation:
         """The route by sweeps. It declines if the parts of the region are cheaper to solve."""
@@ -268,6 +294,11 @@ class LinearSystemProblem(RegionProblem):
             )
             return Diagnostic(message, is_failure=False)
         return None
+
+
+def _singular(where: str) -> Diagnostic:
+    """The failure of a labelled system, with a sentence on `where` that is."""
+    return Diagnostic(f"{_SINGULAR.message} {where[0].upper()}{where[1:]}.", is_failure=True)
 
 
 def _matrix_train(

@@ -1,5 +1,6 @@
 """The methods of linear algebra, in which a collection is a vector or an operator."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -63,13 +64,33 @@ class LinearAlgebra(Base):
     def H(self) -> Self:
         """The conjugate transpose of an operator, whose rows are as for `apply`.
 
-        It keeps the names: ``A.H(x, y)`` is the conjugate of ``A(y, x)``.
+        It keeps the names: ``A.H(x, y)`` is the conjugate of ``A(y, x)``. It is an error if the
+        variables look like those of a small matrix at each point of others: use `adjoint` for that.
         """
-        return self._wrap(operators.adjoint(self._tt))
+        return self._wrap(operators.adjoint(self._tt, *operators.sides(self._tt, "adjoint")))
 
-    def trace(self) -> Scalar:
-        """The sum of an operator's diagonal."""
-        return self._wrap(operators.trace(self._tt, self._target()))
+    def adjoint(self, rows: str | Sequence[str], cols: str | Sequence[str]) -> Self:
+        """The conjugate transpose of the matrix at each point of the other variables.
+
+        `rows` and `cols` name the variables that make the matrix. As for `H`, the names stay in
+        their places, and the axes are exchanged. Nothing is truncated.
+        """
+        sides = options.matrix_sides(self._grid, rows, cols)
+        return self._wrap(operators.adjoint(self._tt, *sides))
+
+    def trace(
+        self, rows: str | Sequence[str] | None = None, cols: str | Sequence[str] | None = None
+    ) -> Self | Scalar:
+        """The sum of the diagonal at each point of the other variables, or a number if it has none.
+
+        `rows` and `cols` name the variables that make the matrix. By default they are all, and the
+        rows are as for `H`. Only rounding errors are truncated.
+        """
+        if rows is None and cols is None:
+            sides = operators.sides(self._tt, "trace")
+        else:
+            sides = options.matrix_sides(self._grid, rows, cols)
+        return self._wrap(operators.trace(self._tt, *sides, self._target()))
 
     def _acted_on(self, other: Any) -> PatchedTT:
         """The operand of `apply`. A quimb object may have the sites of the columns, or of all."""

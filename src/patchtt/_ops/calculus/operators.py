@@ -14,6 +14,7 @@ from ..._budget.target import Target
 from ..._grid.affine import AffineRow
 from ..._grid.digit_grid import DigitGrid, subgrid, with_sorted_digits
 from ..._grid.projector import Projector
+from ..._grid.variables import Integers
 from ..._patches.layout import relayout_patches
 from ..._patches.patch import Patch, on_diagonal, primed
 from ..._patches.patched_tt import Care, PatchedTT, QuimbForm, with_patches
@@ -74,12 +75,44 @@ def _second_derivative(grid: DigitGrid, name: str, boundary: str) -> Cores:
     return scaled(patch.cores, float(1 / step**2))
 
 
-def adjoint(source: PatchedTT) -> PatchedTT:
-    """The conjugate transpose. If rows and columns are equally many, they exchange their names."""
+def sides(source: PatchedTT, method: str) -> tuple[list[str], list[str]]:
+    """The rows and the columns of an operator that has no other variables.
+
+    Unless its form or its primes tell, they are the two halves of the variables. These may differ,
+    as for a rectangular matrix or a kernel between two domains. But the guess is refused if they
+    differ in the way of a small matrix with labels: integers stand against other axes, or two equal
+    ranges lie in one half. The error names the `method` that takes the sides as arguments.
+    """
+    names, variables = source.grid.names, source.grid.variables
+    problem = (
+        f"cannot tell the rows from the columns among {names}. Name them, as in "
+        f"F.{method}(rows, cols), which acts at each point of any other variables"
+    )
+    if source.form.rows is None and len(names) % 2:
+        raise ValueError(problem)
     rows, columns = rows_and_columns(source)
+    if source.form.rows is not None or len(rows) == 1 or columns == list(map(primed, rows)):
+        return rows, columns
+    halves = [[replace(variables[name], name="") for name in side] for side in (rows, columns)]
+    kinds = [[isinstance(axis, Integers) for axis in half] for half in halves]
+    has_square = any(
+        isinstance(axis, Integers) and half.count(axis) > 1 for half in halves for axis in half
+    )
+    lengths = [[axis.length for axis in half] for half in halves]
+    if kinds[0] != kinds[1] or (has_square and lengths[0] != lengths[1]):
+        raise ValueError(f"{problem}. The halves {rows} and {columns} do not match")
+    return rows, columns
+
+
+def adjoint(source: PatchedTT, rows: list[str], columns: list[str]) -> PatchedTT:
+    """The conjugate transpose. If rows and columns are equally many, they exchange their names."""
     grid, result = source.grid, conjugate(source)
     if len(rows) != len(columns):
-        return replace(transpose(result, columns + rows), form=source.form.as_operator(columns))
+        exchanged = iter(columns + rows)
+        order = [next(exchanged) if name in rows + columns else name for name in grid.names]
+        has_labels = len(order) > len(rows + columns)
+        form = source.form.as_state() if has_labels else source.form.as_operator(columns)
+        return replace(transpose(result, order), form=form)
     exchange = dict(zip(rows + columns, columns + rows, strict=True))
     result = replace(transpose(rename(result, exchange), grid.names), form=source.form)
     if any(result.grid.variables[n].radices != old.radices for n, old in grid.variables.items()):
@@ -89,16 +122,18 @@ def adjoint(source: PatchedTT) -> PatchedTT:
     return with_patches(result, patches, grid=final)
 
 
-def trace(source: PatchedTT, target: Target) -> Any:
+def trace(source: PatchedTT, rows: list[str], columns: list[str], target: Target) -> Any:
     """The sum of the diagonal, which a substitution extracts. If that fails, its partial result."""
-    rows, columns = rows_and_columns(source)
     shapes = [[source.grid.variables[name].length for name in side] for side in (rows, columns)]
     if shapes[0] != shapes[1]:
         raise ValueError(
             f"a trace needs a square operator, but the rows {rows} have the lengths {shapes[0]} "
             f"and the columns {columns} have {shapes[1]}"
         )
-    pairs = zip(rows + columns, rows + rows, strict=True)
-    on_the_diagonal = {name: AffineRow({row: 1}) for name, row in pairs}
-    entries = substitute_exactly(source, subgrid(source.grid, rows), on_the_diagonal, target)
-    return entries if entries.failure else sum_variables(entries, rows, target, "sum")
+    row_of = dict(zip(columns, rows, strict=True))
+    on_the_diagonal = {name: AffineRow({row_of.get(name, name): 1}) for name in source.grid.names}
+    entries = substitute_exactly(source, source.grid.without(columns), on_the_diagonal, target)
+    if entries.failure:
+        return entries
+    total = sum_variables(entries, rows, target._replace(rtol=0.0), "sum")
+    return replace(total, rtol=source.rtol) if isinstance(total, PatchedTT) else total
