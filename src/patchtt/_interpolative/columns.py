@@ -33,7 +33,7 @@ from .bond import CHAIN_END, CardinalWeights
 ACCUMULATED_NOISE = 16 * NOISE
 COLUMNS_PER_RANK = 1.25  # A rank is trusted if a sample has this many columns for each unit of it.
 _OVERSAMPLING = 4  # Columns beyond those, and random features beyond the pivots taken from them.
-_MIN_RESULT_PIVOTS = 0.15  # For the features of a result, relative to those for its operands.
+_MIN_RESULT_PIVOTS = 0.15  # The fewest pivots for a product itself, per pivot for its operands.
 _BY_SIZE = 0.6  # This share of them is picked by size alone, and the rest by volume too.
 _MAX_MULTIPLIER = 4.0  # A row that needs more has little volume, and does without those pivots.
 _MAX_CHECKED_BYTES = 2**21  # Of more candidates, only those that are fitted worst are a check.
@@ -110,27 +110,43 @@ def _feature_pivots(
     count: int,
     rng: np.random.Generator,
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
-    """Rows that resolve all features of the operands and the largest of the result, and weights."""
+    """About `count` of the `candidates` that nearly span the function, and interpolation weights.
+
+    The function's unfolding is too large to decompose. Its *features* are a random sketch of it: a
+    matrix F with a row for each candidate and a few columns. We build an interpolative
+    decomposition F ~ W F[I], and return the rows I and the weights W. It grows in blocks, as in an
+    adaptive randomised range finder:
+
+    1. The first rows span the operands of a product, so that none of their structure is lost.
+    2. A fresh sketch F of the product itself leaves the residual R = F - W F[I]. Pivoting on that
+       gives R ~ V R[J], so F ~ (W - V W[J]) F[I] + V F[J], and the rows J join I.
+    3. What is left of R could hide a faint feature from every later check. So step 2 is repeated
+       while that is above the oracle's `coverage`, up to its number of `cheap_columns`.
+
+    The candidates start at `site`, and have these `volumes`.
+    """
     rows, weights = np.zeros(0, np.int64), np.zeros((len(candidates), 0))
     if oracle.resolution < 1 and (features := oracle.operand_features(candidates, site, rng)).size:
         basis = prrlu(features, Cutoff(rtol=oracle.resolution))
         rows, weights = basis.rows, basis.weights()
-    count = max(count - len(rows), math.ceil(_MIN_RESULT_PIVOTS * len(rows)))
-    most = max(oracle.cheap_columns, len(rows) + count)
+
+    block_size = max(count - len(rows), math.ceil(_MIN_RESULT_PIVOTS * len(rows)))
+    max_rows = max(oracle.cheap_columns, len(rows) + block_size)
     while True:
-        features = oracle.features(candidates, site, count + _OVERSAMPLING, rng)
+        features = oracle.features(candidates, site, block_size + _OVERSAMPLING, rng)
         sizes, _, largest = max_moduli(features)
         residual = features - weights @ features.take(rows, axis=0)
-        new_rows, new_weights = _by_size_and_volume(residual, sizes, volumes, count)
+        new_rows, new_weights = _by_size_and_volume(residual, sizes, volumes, block_size)
         weights = np.hstack([weights - new_weights @ weights.take(new_rows, axis=0), new_weights])
         rows = np.concatenate([rows, new_rows])
-        if len(new_rows) < count or len(rows) >= most or oracle.coverage == math.inf:
+
+        is_spanned = len(new_rows) < block_size  # The residual has run out of rank.
+        if is_spanned or len(rows) >= max_rows or oracle.coverage == math.inf:
             break
-        # What is left unresolved could hide a faint feature of the result from every check.
-        unresolved = max_moduli(residual, new_weights @ residual.take(new_rows, axis=0))[2]
+        _, _, unresolved = max_moduli(residual, new_weights @ residual.take(new_rows, axis=0))
         if unresolved <= oracle.coverage * largest:
             break
-        count = min(max(count, len(rows) // 3), most - len(rows))
+        block_size = min(max(block_size, len(rows) // 3), max_rows - len(rows))
     return _or_first_row(rows, weights)
 
 

@@ -32,8 +32,8 @@ PART_RATIO = 16  # The part of a region that is compared with the whole is this 
 _LEVEL_GROWTH = 1.1  # Bonds that grow by less than this over one scale have levelled off.
 _LATER_SWEEP_GROWTH = 1.4  # Later sweeps correct a train that fitted, and may raise its bonds.
 _NEARLY_FULL = 0.9  # A bond at this share of some maximum counts as having reached it.
-_PLATEAU_SHARE = 0.7  # The fine bonds of the part must reach this share of the present bond,
-_SHARE_OF_WHOLE = 0.87  # and this share of the bond that the whole region has at the same site.
+_PLATEAU_SHARE = 0.7  # A fine bond above this share of the present bond is about as large.
+_SHARE_OF_WHOLE = 0.87  # A part that has this share of the whole's bond needs the same functions.
 _LONG_STRETCH_SHARE = 0.35  # A long stretch of large bonds keeps this much for 2/3 of the way.
 _ROWS_PER_RANK = 1.6  # The oversampling of a rank estimate.
 _MOSTLY_FINE = 0.6  # Siblings are tried as one if fine scales hold this share of their parameters.
@@ -75,45 +75,65 @@ class AutoCap:
         return min(math.ceil(growth_per_site * self._largest_bond), MAX_AUTO_BOND)
 
     def _part_needs_same_bonds(self, bonds: Sequence[int]) -> bool:
-        """Whether a small part has fine bonds near the last of these, and the whole no larger ones.
+        """Whether a split would only copy large fine cores into every child.
 
-        That holds for a sum of many plane waves, say, where each split multiplies the parameters.
+        That is so for a sum of many plane waves, of which every part of the region holds all. Along
+        a curve it is not, since a part holds only its own piece. We tell the two apart on one small
+        random part, by estimating some of the bonds that the sweep has not reached yet. Let r be
+        the last of the `bonds` so far. There are two conditions:
+
+        1. The part's fine cores are costly, compared with the cores of bond r that a split shrinks.
+        2. They are no smaller than those of the whole region, so the split would not shrink them.
+
+        The estimates rest on random rows, which stand for all rows if r is nearly the number of
+        prefixes. A lower r is a sign of local features, which such rows miss. The first condition
+        is then stricter: the part's bonds have to be large over a long stretch of sites.
         """
         whole, part = self.sampler, self._random_part()
         if part is None:
             return False
-        dims, bond = part.chain.dims, bonds[-1]
-        # Random rows miss local features, which show as bonds that do not fill their rows. Then
-        # only a long stretch of large fine bonds is evidence.
-        num_rows = math.prod(whole.chain.dims[: len(bonds) - 1])
-        fills_rows = bond >= _NEARLY_FULL * min(num_rows, 2**30)
-        if not fills_rows:
-            sites_left = len(whole.chain.dims) - len(bonds)
-            late_site = max(len(dims) - 1 - sites_left // 3, 0)
-            least = int(_LONG_STRETCH_SHARE * bond)
-            if self._estimate_bond(part, late_site, least) <= least:
-                return False
-
-        # Follow the part's bonds from the fine end, until they cost as much as one scale of `bond`.
-        plateau = int(_PLATEAU_SHARE * bond)
-        params_of_scale = _indices_per_scale(whole.chain.grid) * bond**2
-        fine_bonds = [1]
-        while _params_between(dims[::-1], fine_bonds) < params_of_scale:
-            site = len(dims) - len(fine_bonds)
-            if math.prod(dims[:site]) <= plateau:
-                return False
-            rank = self._estimate_bond(part, site, min(fine_bonds[-1] * dims[site], plateau))
-            if rank > plateau:
-                if not fills_rows:
-                    return False
-                if len(fine_bonds) == 1:  # The last site alone needs that much.
-                    return True
-                break
-            fine_bonds.append(rank)
-        # Compare the part with the whole at the coarsest bond that was measured.
+        num_prefixes = math.prod(whole.chain.dims[: len(bonds) - 1])
+        is_full_rank = bonds[-1] >= _NEARLY_FULL * min(num_prefixes, 2**30)
+        if not is_full_rank and not self._stays_large(part, bonds):
+            return False
+        fine_bonds = self._costly_fine_bonds(part, bonds[-1], accept_steep=is_full_rank)
+        if fine_bonds is None:
+            return False
+        if len(fine_bonds) == 1:  # The last site alone needs a bond near r.
+            return True
+        # The second condition, at the coarsest bond that was estimated.
         site = whole.chain.sites.index(part.chain.sites[1 - len(fine_bonds)])
         whole_bond = self._estimate_bond(whole, site, math.ceil(fine_bonds[-1] / _SHARE_OF_WHOLE))
         return _SHARE_OF_WHOLE * whole_bond <= fine_bonds[-1]
+
+    def _stays_large(self, part: Sampler, bonds: Sequence[int]) -> bool:
+        """Whether the `part` still has a large bond, 2/3 of the way from the sweep to the end."""
+        sites_ahead = len(self.sampler.dims) - len(bonds)
+        site = max(len(part.dims) - 1 - sites_ahead // 3, 0)
+        least = int(_LONG_STRETCH_SHARE * bonds[-1])
+        return self._estimate_bond(part, site, least) > least
+
+    def _costly_fine_bonds(
+        self, part: Sampler, bond: int, *, accept_steep: bool
+    ) -> list[int] | None:
+        """The bonds of the `part` from its fine end, starting with 1, until their cores are costly.
+
+        They are costly once they hold as many parameters as one scale of cores with this `bond`.
+        The result is None if the chain ends before that. If the bonds rise so steeply that they
+        come near `bond` first, the result has those before, or is None unless we `accept_steep`.
+        """
+        dims, plateau = part.dims, int(_PLATEAU_SHARE * bond)
+        params_of_scale = _indices_per_scale(part.chain.grid) * bond**2
+        fine_bonds = [1]
+        while _params_between(dims[::-1], fine_bonds) < params_of_scale:
+            site = len(dims) - len(fine_bonds)
+            if math.prod(dims[:site]) <= plateau:  # Too few prefixes are left for a large bond.
+                return None
+            rank = self._estimate_bond(part, site, min(fine_bonds[-1] * dims[site], plateau))
+            if rank > plateau:
+                return fine_bonds if accept_steep else None
+            fine_bonds.append(rank)
+        return fine_bonds
 
     def _random_part(self) -> Sampler | None:
         """A sampler on a random descendant of the region; None if it has none small enough."""
