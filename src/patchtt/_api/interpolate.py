@@ -143,12 +143,11 @@ def interpolate(
         grid=digits,
         tolerance=goal,
         max_bond=options.bond_cap(max_bond),
-        max_entries=max(limits.max_params, 2**20),
+        max_params=limits.max_params,
         order=split_order,
         seed=seed,
         orbits=Orbits(digits, motions),
         search=whole_number(search, "search", 1),
-        max_params=limits.max_params,
     )
 
     def describe_call() -> dict[str, Any]:

@@ -12,10 +12,9 @@ import numpy as np
 from .._grid.chain import Chain
 from .._grid.digit_grid import Digit
 from .._grid.split_order import best_split
-from .._linalg.backend import Array
-from .._linalg.dense import left_singular, qr_triangle
+from .._linalg.dense import left_singular
 from .._tt.cores import Cores, mirrored
-from .._tt.rounding import RoundingBudget, left_orthogonal
+from .._tt.rounding import RoundingBudget, left_orthogonal, triangular_factor
 
 
 def greedy_split(chain: Chain, cores: Cores, allowed: float) -> list[Digit]:
@@ -23,7 +22,7 @@ def greedy_split(chain: Chain, cores: Cores, allowed: float) -> list[Digit]:
     cut = 1 + int(np.argmax([core.shape[2] for core in cores[:-1]] or [0]))
     # Each half runs towards the cut, and is orthogonal but for its last core.
     halves = left_orthogonal(cores[:cut]), left_orthogonal(mirrored(cores[cut:]))
-    triangles = [_triangular_factor(half) if half else None for half in halves]
+    triangles = [triangular_factor(half) if half else None for half in halves]
 
     def rank_at_cut(fixed: Mapping[Digit, int]) -> int:
         site = next(k for k, digits in enumerate(chain.digits) if fixed.keys() <= set(digits))
@@ -32,17 +31,9 @@ def greedy_split(chain: Chain, cores: Cores, allowed: float) -> list[Digit]:
         digits = chain.digits[site]
         core = core.reshape(len(core), *map(chain.grid.radix, digits), -1)
         core = core[(slice(None), *(fixed.get(digit, slice(None)) for digit in digits))]
-        near = _triangular_factor([core.reshape(len(core), -1, core.shape[-1]), *rest])
+        near = triangular_factor([core.reshape(len(core), -1, core.shape[-1]), *rest])
         far = triangles[1 - side]
         values = left_singular(near if far is None else near @ far.T)[1]
         return RoundingBudget(allowed, 0.0).rank(values, 1.0) if values[0] > allowed else 0
 
     return best_split(chain, rank_at_cut)
-
-
-def _triangular_factor(cores: Cores) -> Array:
-    """The R of a QR decomposition of some cores, with their last bond as the columns."""
-    carry = qr_triangle(cores[0].reshape(-1, cores[0].shape[2]))
-    for core in cores[1:]:
-        carry = qr_triangle((carry @ core.reshape(len(core), -1)).reshape(-1, core.shape[2]))
-    return carry

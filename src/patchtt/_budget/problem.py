@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._grid.chain import chain_of
+from .._grid.chain import chain_of, free_digits
 from .._grid.digit_grid import Digit, DigitGrid
 from .._grid.projector import Projector, compatible, intersection
 from .._interpolative.sampled import estimate_norms
@@ -250,7 +250,7 @@ class DenseProblem(ExplicitProblem):
 
     def restricted(self, projector: Projector) -> Self:
         values, num_prefixes = self.values, 1
-        for digit in _chain_digits(self.grid, self.projector):
+        for digit in free_digits(self.grid, self.projector):
             radix = self.grid.radix(digit)
             if digit in projector:
                 values = values.reshape(num_prefixes, radix, -1)[:, projector[digit]]
@@ -307,7 +307,7 @@ class TileProblem(ExplicitProblem):
 
     def _copied(self) -> DenseProblem:
         grid, region = self.grid, self.projector
-        orders = _free_digits(grid, region), _chain_digits(grid, region)
+        orders = _digits_by_variable(grid, region), free_digits(grid, region)
         flat = reorder_digits(grid, self.box, *orders)
         return DenseProblem(grid, region, flat, self.noise * math.sqrt(self.box.size))
 
@@ -322,7 +322,7 @@ def tiles(
     """
     if box.size <= points:
         return [TileProblem(grid, region, box, noise)]
-    free = [digit for digit in _free_digits(grid, region) if grid.radix(digit) > 1]
+    free = [digit for digit in _digits_by_variable(grid, region) if grid.radix(digit) > 1]
     leading = dict(reversed(free))  # The number of each variable's first free digit.
     name, number = next(digit for site in grid.sites for digit in site if digit in free)
     if number != leading[name]:
@@ -334,15 +334,10 @@ def tiles(
     return result
 
 
-def _free_digits(grid: DigitGrid, region: Projector) -> list[Digit]:
+def _digits_by_variable(grid: DigitGrid, region: Projector) -> list[Digit]:
     """The digits that a region does not fix, variable by variable."""
     digits = ((name, k) for name, count in grid.counts.items() for k in range(count))
     return [digit for digit in digits if digit not in region]
-
-
-def _chain_digits(grid: DigitGrid, region: Projector) -> list[Digit]:
-    """The digits that a region does not fix, site by site."""
-    return [digit for site in chain_of(grid, region).digits for digit in site]
 
 
 def largest_core_size(cores: Cores) -> int:

@@ -116,6 +116,11 @@ def chain_of(grid: DigitGrid, fixed: Iterable[Digit] = ()) -> Chain:
 _cached_chain = lru_cache(maxsize=256)(Chain)
 
 
+def free_digits(grid: DigitGrid, fixed: Iterable[Digit] = ()) -> list[Digit]:
+    """The digits that are not `fixed`, in the order of the chain."""
+    return [digit for site in chain_of(grid, fixed).digits for digit in site]
+
+
 def sqrt_count(count: int) -> float:
     """The square root of a number of points, which may itself be too large for a float."""
     return math.exp(math.log(count) / 2)

@@ -25,7 +25,7 @@ Sites: TypeAlias = tuple[tuple[Digit, ...], ...]
 _NAMED_LAYOUTS = ("fused", "interleaved", "serial", "auto")
 
 # A core grows with the dimension of its site, so these limit which digits share one.
-_MAX_FUSED_DIM = 16  # The layout "auto" fuses variables only into sites up to this dimension.
+MAX_FUSED_DIM = 16  # The layout "auto" fuses variables only into sites up to this dimension.
 _MAX_SHORT_LENGTH = 32  # Otherwise it gives a variable of up to this length a single site,
 _MAX_FUSED_RADIX = 5  # and fuses only the longer ones that have no radix above this.
 _MAX_OUTPUT_DIM = 64  # The axes of an array-valued function share a site of up to this dimension.
@@ -188,7 +188,7 @@ def _automatic_sites(variables: Collection[Variable]) -> Sites:
 
     def can_fuse(group: Collection[Variable]) -> bool:
         scales = itertools.zip_longest(*(variable.radices for variable in group), fillvalue=1)
-        return max(map(math.prod, scales), default=1) <= _MAX_FUSED_DIM
+        return max(map(math.prod, scales), default=1) <= MAX_FUSED_DIM
 
     counts = _digit_counts(variables)
     if can_fuse(variables):

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from .._grid.chain import Indices
 from .._linalg.norms import MEAN_SLACK, max_moduli, row_max_moduli
 from .._linalg.prrlu import (
+    MAX_MULTIPLIER,
     Cutoff,
     down_to_noise,
     interpolation_weights,
@@ -35,7 +36,6 @@ COLUMNS_PER_RANK = 1.25  # A rank is trusted if a sample has this many columns f
 _OVERSAMPLING = 4  # Columns beyond those, and random features beyond the pivots taken from them.
 _MIN_RESULT_PIVOTS = 0.15  # The fewest pivots for a product itself, per pivot for its operands.
 _BY_SIZE = 0.6  # This share of them is picked by size alone, and the rest by volume too.
-_MAX_MULTIPLIER = 4.0  # A row that needs more has little volume, and does without those pivots.
 _MAX_CHECKED_BYTES = 2**21  # Of more candidates, only those that are fitted worst are a check.
 
 
@@ -182,7 +182,7 @@ def _unscale(
         inverse, is_large, is_pivot = 1 / scale[i], False, False
         for k in range(len(pivots)):
             lower[i, start + k] = entry = lower[i, start + k] * (scale[pivots[k]] * inverse)
-            is_large |= entry.real**2 + entry.imag**2 > _MAX_MULTIPLIER**2
+            is_large |= entry.real**2 + entry.imag**2 > MAX_MULTIPLIER**2
             is_pivot |= pivots[k] == i
         if is_large and not is_pivot:
             for k in range(len(pivots)):

@@ -120,17 +120,15 @@ class HadamardOracle(ElementwiseOracle):
     @cached_property
     def _left_scales(self) -> list[list[NDArray[Any]]]:
         """For each train and site, about the largest modulus of each partial product before it."""
-        result = []
-        for train in map(TrainOracle, self.trains):
-            prefixes = train.empty(left=True)
-            scales: list[NDArray[Any]] = [np.ones((1, 1))]
-            for site in range(len(self.dims) - 1):
-                prefixes = train.extend(prefixes, site, left=True)
-                moduli = abs(prefixes)
-                scales.append(moduli.max(axis=0)[:, None])
-                prefixes = prefixes.take(sorted(set(moduli.argmax(axis=0).tolist())), axis=0)
-            result.append(scales)
-        return result
+
+        def largest_rows(_: int, candidates: Environment) -> NDArray[np.int64]:
+            return np.unique(abs(candidates).argmax(axis=0))
+
+        def scales(cores: Cores) -> list[NDArray[Any]]:
+            sweep = nested_index_sets(TrainOracle(cores), largest_rows, left=True)
+            return [np.ones((1, 1)), *(abs(n.members).max(axis=0)[:, None] for n in sweep)]
+
+        return list(map(scales, self.trains))
 
 
 class ContractionOracle(EnvironmentOracle, FeatureOracle[Environment]):

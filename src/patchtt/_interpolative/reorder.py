@@ -18,7 +18,7 @@ from .._linalg.norms import NormArray, weighted_norms
 from .._linalg.prrlu import down_to_noise, prrlu
 from .._sampling.oracle import TrainOracle
 from .._tt.cores import Cores, fuse, mirrored
-from .._tt.reorder import fuse_swapped, split_site_exactly
+from .._tt.reorder import fuse_swapped, inversions, split_site_exactly
 from .bond import CHAIN_END, CardinalWeights
 from .columns import ACCUMULATED_NOISE, importance, spanning_columns
 
@@ -36,7 +36,7 @@ def reorder_pointwise(
     cores = [part for core, sizes in sites for part in split_site_exactly(core, sizes)]
     cores, rights = _in_gauge(cores)
     keys, is_mirrored = list(keys), False
-    swaps = sum(a > b for k, a in enumerate(keys) for b in keys[k + 1 :])
+    swaps = inversions(keys)
     # The errors of different swaps add as squares, but their means simply add.
     per_swap = allowed / (_OVERSHOOT * np.array([swaps**0.5, swaps, swaps**0.5]).clip(min=1))
     errors = [np.zeros(3)]

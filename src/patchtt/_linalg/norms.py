@@ -17,6 +17,7 @@ from .dense import IN_CACHE_ENTRIES, map_row_slices
 
 LARGEST, MEAN, RMS = range(3)  # The places of the norms in a `NormArray`.
 MEAN_SLACK = 100  # The mean error may be this many times larger, relatively, than the other two.
+MEAN_MARGIN = 0.5  # A mean error that is only sampled must stay below this share of its bound.
 
 NormArray: TypeAlias = NDArray[np.float64]
 """The largest modulus of a function on a region, its mean modulus and its root mean square."""

@@ -33,7 +33,7 @@ from .norms import LARGEST, MEAN, NormArray, max_moduli, max_modulus, row_max_mo
 #: would break the ties of a symmetric function, and a mere change of scale would change ranks.
 TIE = 1 - 2.0**-10
 
-_MAX_MULTIPLIER = 4.0  # Under `NormBounds`, a pivot may be this factor below its column's largest,
+MAX_MULTIPLIER = 4.0  # Under `NormBounds`, a pivot may be this factor below its column's largest,
 _VOLUME_ADVANTAGE = 30.0  # if the volume of its row is this factor larger.
 _ROW_PADDING = 32  # Rows of a multiple of this many floats leave no scalar loop remainder.
 _CACHE_BYTES = 2**22  # A larger block is eliminated by panels, which is 1.8 times faster.
@@ -368,7 +368,7 @@ def _bounds_loop(
             matrix, parts, row, column, is_open, sums[norm], row_table, floor, allowed, norm
         )
         rows[rank], columns[rank] = row, column // parts
-        largest = 1.01 * _MAX_MULTIPLIER  # A row that would need more has digits enough.
+        largest = 1.01 * MAX_MULTIPLIER  # A row that would need more has digits enough.
         _schur_update(matrix, lower, parts, rank, row, column, state, row_table, volumes, largest)
         rank += 1
 
@@ -445,7 +445,7 @@ def _stable_pivot_row(
                 to_beat, row = square / TIE, i
     # A function that is wide gets a pivot of large volume, even if that is somewhat smaller. The
     # cardinal functions of a peak's pivots then vanish there, and stay narrow.
-    least = to_beat / _MAX_MULTIPLIER**2
+    least = to_beat / MAX_MULTIPLIER**2
     volume_to_beat = _VOLUME_ADVANTAGE * row_table[1, row]
     for i in range(height):
         if row_table[1, i] > volume_to_beat and is_open[i]:

@@ -18,13 +18,13 @@ from .._grid.projector import Projector, compatible, split
 from .._patches.patch import Patch
 from .._patches.patched_tt import PatchedTT, dense_values, with_patches
 from .._search.beam import beam_maximum
+from .._tci.tci import LARGEST_DENSE
 from .._tt.cores import scaled
 from .._tt.index_sets import train_pivots
 from .._util.routes import Route, take_cheapest_route
 from .._util.threads import parallel_map
 from .exact import patches_within, rescaled_in_numpy
 
-_MAX_POINTS_COMPARED = 2**22  # The documentation of `max` promises this.
 _WIDE_SEARCH_WORK = 5 * 10**9  # The multiplications of all wide searches together.
 _NARROW_SHORTFALL = 0.25  # A narrow search may miss a patch's top by this share of its range.
 
@@ -35,7 +35,7 @@ def highest_point(source: PatchedTT, sign: int) -> Codes:
         raise TypeError("complex values have no order: use abs(F), F.real or F.imag")
     signed = rescaled_in_numpy(source)
     signed = with_patches(signed, [Patch(p, scaled(cores, sign)) for p, cores in signed.patches])
-    is_small = math.prod(source.grid.shape) <= _MAX_POINTS_COMPARED
+    is_small = math.prod(source.grid.shape) <= LARGEST_DENSE
     routes = [
         Route("every_point", lambda: _by_every_point(signed), 0 if is_small else math.inf),
         Route("beam_search", lambda: _by_beam_search(signed.grid, signed.patches)),

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._budget.target import Target
-from .._grid.chain import chain_of
+from .._grid.chain import chain_of, free_digits
 from .._grid.digit_grid import DigitGrid, subgrid
 from .._grid.projector import Projector
 from .._grid.variables import Listed
@@ -163,8 +163,7 @@ def coordinate_train(grid: DigitGrid, name: str) -> Cores:
 def train_of_values(grid: DigitGrid, name: str, values: NDArray[Any]) -> Cores:
     """An exact train of the `values` at the positions of a variable, on its sites alone."""
     line = subgrid(grid, [name])
-    digits = [digit for site in line.sites for digit in site]
-    in_chain_order = reorder_digits(line, values.copy(), line.digits_of(name), digits)
+    in_chain_order = reorder_digits(line, values.copy(), line.digits_of(name), free_digits(line))
     return exact_train(in_chain_order, line.site_dims)
 
 

@@ -16,10 +16,8 @@ from .._linalg.backend import frobenius_norm
 from .._patches.patched_tt import PatchedTT
 from .._tt.cores import Cores, mirrored
 from .._tt.rounding import left_orthogonal
-from .._util.memory import require_memory
+from .._util.memory import BATCH_ENTRIES, require_memory
 from .exact import rescaled_in_numpy
-
-_CHUNK_ENTRIES = 2**20  # This bounds the work arrays of the points that are drawn together.
 
 
 def draw(source: PatchedTT, count: int, rng: np.random.Generator) -> Codes:
@@ -35,7 +33,7 @@ def draw(source: PatchedTT, count: int, rng: np.random.Generator) -> Codes:
     parts = [np.zeros((coding.num_words, 0), np.int64)]
     counts = rng.multinomial(count, weights / weights.sum())
     for (projector, _), cores, in_patch in zip(patches, trains, counts, strict=True):
-        chunk = max(_CHUNK_ENTRIES // max(core[0].size for core in cores), 1)
+        chunk = max(BATCH_ENTRIES // max(core[0].size for core in cores), 1)
         for done in range(0, in_patch, chunk):
             indices = _draw_from_train(cores, min(chunk, in_patch - done), rng)
             parts.append(chain_of(grid, projector).codes(indices) + coding.origin(projector))

@@ -21,7 +21,7 @@ from .._linalg.backend import is_tracked
 from .._linalg.norms import NormArray
 from .._sampling.oracle import in_double, like_operands
 from .._tt.cores import Cores, fuse, mirrored, scaled
-from .._tt.reorder import permute_within, reorder, reorder_tracked
+from .._tt.reorder import inversions, permute_within, reorder, reorder_tracked
 from .._util.errors import warn
 from .patch import Patch
 
@@ -55,7 +55,7 @@ def relayout_patch(
     destination = {digit: site for site, digits in enumerate(new_sites) for digit in digits}
     places = [destination[digit] for digits in old_sites for digit in digits]
     mirrored_places = [destination[digit] for digits in old_sites[::-1] for digit in digits]
-    if _inversions(mirrored_places) < _inversions(places):  # Mirroring a train is free.
+    if inversions(mirrored_places) < inversions(places):  # Mirroring a train is free.
         cores, old_sites, places = mirrored(cores), old_sites[::-1], mirrored_places
     splits_a_site = any(len({destination[digit] for digit in digits}) > 1 for digits in old_sites)
     if splits_a_site or places != sorted(places):
@@ -73,11 +73,6 @@ def relayout_patch(
         fused = fuse([cores[k] for k in run])
         result.append(permute_within(fused, list(map(source.radix, present)), order))
     return Patch(patch.projector, result), error
-
-
-def _inversions(places: Sequence[int]) -> int:
-    """The number of swaps of neighbours that sort the `places`."""
-    return sum(a > b for a, b in itertools.combinations(places, 2))
 
 
 def _sort_digits(

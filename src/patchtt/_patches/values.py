@@ -18,6 +18,7 @@ from .._grid.codes import Codes, coding_of
 from .._grid.digit_grid import Digit, DigitGrid
 from .._grid.projector import Branch, Projector, Tree, without_variables
 from .._linalg.backend import Array, concatenate, dtype_of, transpose
+from .._linalg.dense import IN_CACHE_ENTRIES
 from .._tt.cores import absorb_unit_sites, cheapest_unfolding
 from .._tt.evaluate import evaluate
 from .._tt.scale import balance_scale, looks_balanced, max_exponent, scale_of
@@ -26,7 +27,6 @@ from .._util.memory import require_memory
 from .._util.threads import parallel_map
 from .patch import Patch, remove_digits
 
-_CHUNK = 2**16  # This many points or entries at a time stay in the cache.
 _CHUNK_COLUMNS = 2**10  # A block of a dense array is at most this wide, so that it has many rows.
 _MIN_KERNEL_ENTRIES = 2**18  # Smaller arrays do not repay loading a compiled kernel, or a thread.
 _MIN_KERNEL_AXES = 5  # numpy transposes fewer axes quickly enough.
@@ -45,8 +45,8 @@ def patch_values_at(
     for number, points in locate(grid, [patch.projector for patch in patches], tree, codes):
         patch = patches[number]
         chain = chain_of(grid, patch.projector)
-        for start in range(0, len(points), _CHUNK):
-            chunk = points[start : start + _CHUNK]
+        for start in range(0, len(points), IN_CACHE_ENTRIES):
+            chunk = points[start : start + IN_CACHE_ENTRIES]
             parts.append(evaluate(patch.cores, chain.indices(codes.take(chunk, axis=1))))
             sources[chunk] = np.arange(count, count + len(chunk))
             count += len(chunk)
@@ -118,7 +118,7 @@ def patches_to_dense(grid: DigitGrid, patches: Sequence[Patch], zero: Array) -> 
     )
     if in_place:
         result = np.zeros(size, dtype)
-        is_large = size >= max(_MIN_KERNEL_ENTRIES, _CHUNK * len(patches))
+        is_large = size >= max(_MIN_KERNEL_ENTRIES, IN_CACHE_ENTRIES * len(patches))
         parallel_map(partial(_write_patch, grid, result), patches, worthwhile=is_large)
         return result.reshape(grid.shape)
     # Other backends cannot assign, and gather their values instead.
@@ -157,7 +157,7 @@ def _write_patch(grid: DigitGrid, result: NDArray[Any], patch: Patch) -> None:
             strip = slice(first, first + _CHUNK_COLUMNS)
             _scatter(left[part] @ right[:, strip], rows[part], columns[strip], result)
 
-    step = _CHUNK // min(len(columns), _CHUNK_COLUMNS)
+    step = IN_CACHE_ENTRIES // min(len(columns), _CHUNK_COLUMNS)
     parallel_map(write_rows, [slice(start, start + step) for start in range(0, len(rows), step)])
 
 

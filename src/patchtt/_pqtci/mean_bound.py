@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._grid.projector import Projector, volume_fraction
-from .._linalg.norms import MEAN_SLACK
+from .._linalg.norms import MEAN_MARGIN, MEAN_SLACK
 from .._refine.loop import SizeLimits
 from .._refine.schedule import Task
 from .._sampling.sampler import Samples
@@ -31,7 +31,6 @@ from .tiling import Failure, Leaf, Tiling
 
 _log = logging.getLogger("patchtt")
 
-MEAN_MARGIN = 0.5  # A mean error is only estimated, so it must stay below this share of its bound.
 _MAX_ROUNDS = 4  # After these, a bound that is still missed is reported.
 _UNSEEN_POINTS = 8  # Uniform points may all miss a part of the grid that should hold this many.
 _THIN_LINE_HEIGHT = 1000  # In allowed mean errors. A line that they miss matters only above this.

@@ -29,6 +29,7 @@ from .._tci.noise import ABOVE_NOISE, is_noisy, noise_at, suspects_among
 from .._tci.sweep import TCILimits
 from .._tci.tci import PivotGoal, TCIStatus, Tolerance, recheck, tci
 from .._tt.cores import Cores, max_bond, zeros
+from .._util.memory import BATCH_ENTRIES
 from .auto_cap import MAX_AUTO_BOND, PART_RATIO, AutoCap, cap_by_params, fine_scale_bond
 from .greedy_order import greedy_split
 from .importance import digit_towards_peak, importance_sample
@@ -71,18 +72,21 @@ class PatchInterpolator:
     tolerance: Tolerance
     #: The paper's bond cap chi_p, or "auto". None forbids splitting.
     max_bond: BondCap
-    #: The most entries in one block of samples.
-    max_entries: int
+    #: The limit on the size of the result. Noise on more points than this cannot be stored.
+    max_params: int
     #: The patching order.
     order: SplitOrder
     seed: int
     orbits: Orbits
     #: Multiplies the points that look for missed features.
     search: int = 1
-    #: Noise on more points than this cannot be stored.
-    max_params: int = 2**62
     #: Whether each patch is compared with the function on every point.
     every_point: bool = False
+
+    @property
+    def max_entries(self) -> int:
+        """The most entries in one block of samples. Even a small result needs some room."""
+        return max(self.max_params, BATCH_ENTRIES)
 
     def __call__(self, task: PatchTask) -> PatchOutcome:
         """Make one attempt on the region of a task."""

@@ -34,7 +34,7 @@ import numpy as np
 
 from .._grid.codes import Codes
 from .._grid.projector import Projector, build_tree
-from .._linalg.norms import MEAN_SLACK
+from .._linalg.norms import MEAN_MARGIN, MEAN_SLACK
 from .._patches.patch import Patch
 from .._patches.values import patch_values_at
 from .._refine.loop import SizeLimits, Stop, TooLarge
@@ -43,7 +43,7 @@ from .._sampling.points import uniform_and_weighted_points
 from .._sampling.sampler import Sampler, Samples, concatenate_samples, least_scale
 from .._tci.tci import LARGEST_DENSE
 from . import messages
-from .mean_bound import MEAN_MARGIN, MeanError, enforce_mean_bound
+from .mean_bound import MeanError, enforce_mean_bound
 from .orbits import Orbits
 from .patch_interpolator import DENSE_SIZE, PatchInterpolator
 from .survey import allowed_change, irreproducibility, require_same_function, survey, uniform_part

@@ -27,13 +27,10 @@ from .._patches.patch import Patch, restrict, widen
 from .._patches.patched_tt import QuimbForm, names_for, rows_first
 from .._tt.cores import Cores, add
 from .._tt.reorder import permute_within
-from .._tt.rounding import norm
+from .._tt.rounding import WORST_ROUNDING_IN_EPS, norm
 
 _TAG_PREFIX = "PATCH:"
 _TAG = re.compile(_TAG_PREFIX + r"(.+)\[(\d+)\]=(\d+)", re.DOTALL)
-# quimb's compression leaves rounding errors outside a patch's region, where it had exact zeros.
-# Up to this many machine epsilons, relative to the norm, the tags still count as true.
-_MAX_LEAK_IN_EPS = 1000
 
 
 def quimb(name: str = "tensor") -> Any:
@@ -268,4 +265,5 @@ def _leaks(whole: Cores, inside: Cores, grid: DigitGrid, projector: Projector) -
     if exact_zeros:
         return False
     outside = norm(add([whole, [-inside[0], *inside[1:]]]))
-    return outside > _MAX_LEAK_IN_EPS * backend.eps_of(whole[0]) * norm(whole)
+    # quimb's compression leaves rounding errors outside the region, where it had exact zeros.
+    return outside > WORST_ROUNDING_IN_EPS * backend.eps_of(whole[0]) * norm(whole)

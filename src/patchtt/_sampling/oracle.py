@@ -25,10 +25,11 @@ from .._linalg.backend import Array, array_like, cast, dtype_of, eps_of, to_nump
 from .._linalg.dense import matmul
 from .._tt.cores import Cores
 from .._tt.index_sets import BlockOracle, SetT, extend_products
+from .._tt.rounding import NOISE_IN_EPS
 from .._tt.scale import looks_balanced, max_exponent, times_power_of_two
 
 #: The rounding error of a value in double precision, relative to the terms that it is a sum of.
-NOISE = 4 * 2.0**-52
+NOISE = NOISE_IN_EPS * 2.0**-52
 
 Environment: TypeAlias = NDArray[Any]
 """An index set that holds only partial products, in one row for each prefix or suffix."""

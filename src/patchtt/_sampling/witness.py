@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._tt.rounding import WORST_ROUNDING_IN_EPS
+
 _KEEP_ONE_IN = 256  # Repeating this share of the calls costs the caller little.
 _MIN_KEPT = 64  # Bounds on the size of that random sample.
 _MAX_KEPT = 1024
@@ -21,7 +23,6 @@ _JUMP_PAIRS = 8  # and this many pairs of neighbours are kept for each argument.
 _MACHINE_DIFFERENCE = 0.1  # Values may differ by this share of the tolerance, as machines do.
 _BACKGROUND_SLACK = 10  # A value may differ by this many times rtol, relative to itself,
 _BACKGROUND_OUTLIERS = 0.05  # and this share of the values by more.
-_DOUBLE_ROUNDING = 1000 * 2.0**-52  # What a long computation may lose in double precision.
 _ABOVE_NOISE = 10  # A change counts only if it is this many times the noise.
 _NOISE_BATCHES = 8  # The calls are repeated in this many other batches, to measure that noise.
 
@@ -128,7 +129,8 @@ def largest_change(
     be right at their own size, since the mean bound protects a low background.
     """
     # In single precision, as many rounding units as in double would exceed a usual tolerance.
-    floor = _MACHINE_DIFFERENCE * atol + max(_DOUBLE_ROUNDING, _ABOVE_NOISE * eps) * scale
+    precision = max(WORST_ROUNDING_IN_EPS * 2.0**-52, _ABOVE_NOISE * eps)
+    floor = _MACHINE_DIFFERENCE * atol + precision * scale
 
     def is_wrong(changes: NDArray[Any], noise: Any) -> NDArray[np.bool_]:
         above_noise = changes > floor + _ABOVE_NOISE * noise

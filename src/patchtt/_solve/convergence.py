@@ -31,6 +31,7 @@ import numpy as np
 from .._grid.chain import sqrt_count
 from .._interpolative.truncate import truncate_pointwise
 from .._linalg.norms import LARGEST, RMS
+from .._ops.operands import NO_DIGIT
 from .._sampling.oracle import TrainOracle
 from .._tt.cores import Cores, add, max_bond, scaled
 from .amen import AMEnSweeps
@@ -42,7 +43,6 @@ from .system import ROUNDING_BOUND_FACTOR, TRIAL_SAFETY_FACTOR, TTSystem, pertur
 _log = logging.getLogger("patchtt")
 
 _NEAR_ROUNDING = 5e4 * EPS  # Below this relative error, rounding is what stops the sweeps.
-_NO_DIGIT = 0.1  # Above this one, a solution has no digit.
 _MIN_RTOL = 50 * EPS  # No goal is tighter.
 _MAX_RTOL = 3e-3  # A looser goal leaves bases so poor that the sweeps wander.
 _TINY = 1e-250  # Stands in for zero in a divisor.
@@ -168,11 +168,11 @@ def _solve_with_fallbacks(problem: SweepProblem) -> Solution:
         problem = problem._replace(system=problem.system.normal_equations())
         normal, _ = _solve_with_rounding_error(problem)
         is_better = not normal.failure or normal.relative_error <= best.relative_error
-        if is_better or best.relative_error > _NO_DIGIT:
+        if is_better or best.relative_error > NO_DIGIT:
             best = normal._replace(
                 condition=normal.condition**0.5, inverse_norm=normal.inverse_norm**0.5
             )
-    if best.failure is Failure.SINGULAR and best.relative_error > _NO_DIGIT:
+    if best.failure is Failure.SINGULAR and best.relative_error > NO_DIGIT:
         return _solve_shifted(problem)
     return best
 
@@ -267,7 +267,7 @@ def _sweep_to_convergence(problem: SweepProblem) -> tuple[Solution, LocalSolver]
             problem, sweeps, tolerances, len(stalled), may_lower_precision=run == 0
         )
         slices = solver.slices + 1 if needs_digits else solver.slices
-        has_digits = solution.relative_error < _NO_DIGIT
+        has_digits = solution.relative_error < NO_DIGIT
         if has_digits:
             guess = solution.cores
             goal = problem.goal(solution.cores, solution.size)
@@ -328,7 +328,7 @@ def _sweep_from(
         has_noisy_peaks = only_peaks_miss and history.has_noisy_peaks(statistics)
         if has_noisy_peaks and _is_refinable(problem, present):
             return present._replace(failure=Failure.NOISY_PEAKS), False
-        is_locked = history.is_locked() and present.relative_error < _NO_DIGIT
+        is_locked = history.is_locked() and present.relative_error < NO_DIGIT
         if miss == min(history.misses) or is_locked:
             is_noise = noise[FROBENIUS] > 1e-3 * error[FROBENIUS]
             cause = Failure.ILL_CONDITIONED if is_noise else Failure.STALLED

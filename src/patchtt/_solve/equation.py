@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .._grid.chain import free_digits
 from .._grid.digit_grid import DigitGrid, checked_names
 from .._grid.projector import Projector
 from .._ops.contraction.products import acted_on, rows_and_columns
@@ -36,7 +37,7 @@ class Equation(NamedTuple):
 
     def counts(self, region: Projector) -> tuple[int, ...]:
         """The numbers of systems in a region, of the unknowns of each, and of right-hand sides."""
-        free = [digit for site in self.grid.sites for digit in site if digit not in region]
+        free = free_digits(self.grid, region)
         return tuple(
             math.prod(self.grid.radix(digit) for digit in free if digit[0] in names)
             for names in (self.system_labels, self.solved, self.rhs_labels)

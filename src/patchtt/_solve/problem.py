@@ -34,6 +34,7 @@ from .._refine.loop import NO_LIMITS, SizeLimits
 from .._sampling.oracle import TrainOracle
 from .._tt.cores import Cores, max_bond, num_params
 from .._tt.rounding import norm, truncate
+from .._util.memory import MAX_DENSE_ENTRIES
 from .._util.routes import Route, RouteDeclined, take_cheapest_route
 from .._util.threads import cached_property
 from .convergence import Failure, SweepProblem, solve_by_amen
@@ -45,8 +46,7 @@ from .small_systems import MAX_UNKNOWNS, small_systems
 from .system import TTSystem
 
 _MAX_ENTRIES_PER_TASK = 2**22  # Larger dense arrays are split, if they hold several problems.
-_MAX_ENTRIES_PER_SYSTEM = 2**26  # One system cannot be split, and has to fit in memory.
-_MAX_DENSE_ENTRIES = 2**34  # Of all tasks together.
+_MAX_ENTRIES_IN_ALL = 2**34  # Of all tasks together.
 _COMPRESSION_COST = 3000  # Multiplications to compress one entry of a dense solution.
 _SITE_COST = 10**8  # Multiplications for all sweeps over one site, at low rank.
 _PRODUCTS_PER_SITE = 200  # How often those sweeps apply a site's local matrix.
@@ -154,7 +154,7 @@ class LinearSystemProblem(RegionProblem):
     @cached_property
     def _is_dense_cheaper(self) -> bool:
         systems, unknowns, columns = self.equation.counts(self.projector)
-        if 2 * unknowns**2 > _MAX_ENTRIES_PER_SYSTEM or self._dense_entries > _MAX_DENSE_ENTRIES:
+        if 2 * unknowns**2 > MAX_DENSE_ENTRIES or self._dense_entries > _MAX_ENTRIES_IN_ALL:
             return False
         bond, dims = self._matrix_bond, self.equation.grid.site_dims
         per_row = unknowns * (unknowns / 3 + columns + bond + 100) + _COMPRESSION_COST * columns

@@ -30,7 +30,7 @@ from .._search.global_pivots import MISSED_FEATURE, SEARCH_MARGIN, GlobalPivotFi
 from .._tt.cores import CachedCores, Cores, max_bond, to_dense
 from .sweep import SweepResult, SweepStart, TCILimits, dense_sweep, tci_sweep
 
-#: The most points that are checked one by one.
+#: The most points that are visited one by one. The documentation promises this number.
 LARGEST_DENSE = 2**22
 _DENSE_MARGIN = 0.95  # Such a check leaves this much room for the rounding of later evaluations.
 _SAMPLES_PER_ROUND = 20_000  # A round of a search costs as much as this many samples in a block.

@@ -29,7 +29,7 @@ def reorder(
     # Sweeps run rightwards from the orthogonality centre, so the train is mirrored before each.
     cores, is_mirrored = mirrored(left_orthogonal(cores)), True
     keys = [-key for key in reversed(keys)]
-    swaps = sum(a > b for k, a in enumerate(keys) for b in keys[k + 1 :])
+    swaps = inversions(keys)
     spent = 0.0
     while swaps:
         for site in range(len(cores) - 1):
@@ -45,6 +45,11 @@ def reorder(
         cores, is_mirrored = mirrored(cores), not is_mirrored
         keys = [-key for key in reversed(keys)]
     return Rounded(mirrored(cores) if is_mirrored else cores, error + spent)
+
+
+def inversions(keys: Sequence[int]) -> int:
+    """The number of swaps of neighbours that sort the `keys`."""
+    return sum(a > b for k, a in enumerate(keys) for b in keys[k + 1 :])
 
 
 def _split_sites(cores: Cores, dims: Sequence[Sequence[int]], noise: float) -> tuple[Cores, float]:

@@ -32,9 +32,10 @@ from .cores import Cores, extend_prefixes
 
 NOISE_IN_EPS = 4  # Singular values below this many rounding units of the norm are noise.
 
+WORST_ROUNDING_IN_EPS = 1000  # What a long computation, such as a user's or quimb's, may lose.
+PROBE_MARGIN = 1.5  # A norm that is estimated from random vectors is overstated by this factor.
 _FINDER_BLOCK = 32  # The range finder draws at least this many random vectors at a time.
 _FINDER_SHARE = 0.4  # It may spend this share of the error, and the SVDs spend the rest.
-_FINDER_MARGIN = 1.5  # Its error is only estimated, so it is overstated by this factor.
 _FINDER_MIN_SIDE = 512  # It is faster than one SVD only if both sides of a matrix are this long.
 _FINDER_MIN_ENTRIES = 2**16  # It is faster than the many SVDs of a TT-SVD from this size on.
 
@@ -95,10 +96,15 @@ def norm(cores: Cores) -> float:
 
 def stable_norm(cores: Cores) -> Array:
     """The norm, with no gradient. QR keeps it accurate for a difference of near equals."""
-    triangle = array_like(np.ones((1, 1)), cores[0])
-    for core in cores:
-        triangle = qr_triangle(extend_prefixes(triangle, detached(core)))
-    return abs(triangle[0, 0])
+    return abs(triangular_factor([detached(core) for core in cores])[0, 0])
+
+
+def triangular_factor(cores: Cores) -> Array:
+    """The R of a QR decomposition of some cores, with their last bond as the columns."""
+    triangle = qr_triangle(cores[0].reshape(-1, cores[0].shape[2]))
+    for core in cores[1:]:
+        triangle = qr_triangle(extend_prefixes(triangle, core))
+    return triangle
 
 
 def gram_norm(cores: Cores) -> Array:
@@ -286,14 +292,14 @@ def _find_row_space(
     Each block of random combinations of rows first estimates what the basis misses, and then
     joins it. The error is None if `max_rank` rows still miss more than its share of `allowed`.
     """
-    target = max(_FINDER_SHARE * allowed, 2 * _FINDER_MARGIN * noise)
+    target = max(_FINDER_SHARE * allowed, 2 * PROBE_MARGIN * noise)
     rng = np.random.default_rng(0)
     basis = matrix[:0]
     while True:
         count = max(_FINDER_BLOCK, len(basis) // 4)
         missed = real_matmul(rng.normal(size=(count, len(matrix))), matrix)
         missed -= (missed @ basis.conj().T) @ basis
-        error = _FINDER_MARGIN * frobenius_norm(missed) / math.sqrt(count)
+        error = PROBE_MARGIN * frobenius_norm(missed) / math.sqrt(count)
         if len(basis) and error <= target:
             return basis, error
         if len(basis) >= max_rank:

@@ -22,7 +22,7 @@ from .._util.threads import parallel_map
 from .product import ImplicitProduct, combine, extend, factor_bonds, right_end, work_per_vector
 from .rounding import Rounded, RoundingBudget
 
-_MIN_COLUMNS = 24  # With fewer, a sketch misjudges norms by large factors on long chains.
+MIN_COLUMNS = 24  # With fewer, a sketch misjudges norms by large factors on long chains.
 _OVERSAMPLING = 8  # A sketch shows a rank reliably only with this many more columns,
 _RELATIVE_OVERSAMPLING = 0.2  # and with this share of the rank on top.
 _MAX_TRAIN_COLUMNS = 128  # Mixing the columns of one random train costs their square.
@@ -144,7 +144,7 @@ class _Sketches:
                 if not self._fits(_sketch_entries(self._pairs, self._dims, self._columns.tolist())):
                     return None
                 missing = math.ceil(wanted) - self._width
-                self._add_train(min(max(missing, _MIN_COLUMNS), _MAX_TRAIN_COLUMNS))
+                self._add_train(min(max(missing, MIN_COLUMNS), _MAX_TRAIN_COLUMNS))
             train = self._rights[len(self._blocks)]
             self._blocks.append(_contract(lefts, (rights[-1] for rights in train)))
         return concatenate([b * math.sqrt(b.shape[1] / self._width) for b in self._blocks], 1)
@@ -155,7 +155,7 @@ class _Sketches:
 
     def _add_train(self, width: int) -> None:
         """Apply one more random train, of at most `width` columns, up to the present site."""
-        counts = [min(width, max(count, _MIN_COLUMNS)) for count in self._planned]
+        counts = [min(width, max(count, MIN_COLUMNS)) for count in self._planned]
         if self._rights:
             counts[self._site] = width
         columns = _attainable(counts, self._dims)
@@ -178,7 +178,7 @@ class RandomProbe:
         self, pairs: Sequence[ImplicitProduct], dims: Sequence[int], least: int = _MIN_PROBE_COLUMNS
     ) -> None:
         works = np.array([work_per_vector(pair) for pair in pairs], float).sum(axis=0)
-        columns = np.clip(_PROBE_WORK / (1 + works), least, 2 * _MIN_COLUMNS)
+        columns = np.clip(_PROBE_WORK / (1 + works), least, 2 * MIN_COLUMNS)
         self._dims = dims
         self._columns = _attainable(columns.astype(int).tolist(), dims)
         is_heavy = works.max() > _MIN_THREAD_WORK * len(pairs)
@@ -237,7 +237,7 @@ def planned_columns(
 
 
 def _columns_for(rank: float) -> int:
-    return max(_MIN_COLUMNS, math.ceil(rank * (1 + _RELATIVE_OVERSAMPLING)) + _OVERSAMPLING)
+    return max(MIN_COLUMNS, math.ceil(rank * (1 + _RELATIVE_OVERSAMPLING)) + _OVERSAMPLING)
 
 
 def _attainable(columns: Sequence[int], dims: Sequence[int]) -> list[int]:

@@ -11,11 +11,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from .._util.memory import BATCH_ENTRIES
 from .cores import Cores
 
 MIN_STACKED_TRAINS = 8  # Fewer trains do not repay the copy into a stack.
 MAX_STACKED_BOND = 32  # With larger bonds, the arithmetic outweighs the overhead of a call.
-_MAX_STACK_ENTRIES = 2**20  # This limits the memory that the copies take.
 
 Stack: TypeAlias = list[NDArray[Any]]
 
@@ -34,7 +34,7 @@ def groups(members: Iterable[Sequence[Cores] | None]) -> list[list[int]]:
     for (_, shapes), numbers in alike.items():
         left, dim, right = np.array(shapes).T
         if len(numbers) >= MIN_STACKED_TRAINS and right.max() <= MAX_STACKED_BOND:
-            step = max(_MAX_STACK_ENTRIES // int(left @ (dim * right)), MIN_STACKED_TRAINS)
+            step = max(BATCH_ENTRIES // int(left @ (dim * right)), MIN_STACKED_TRAINS)
             result += [numbers[start : start + step] for start in range(0, len(numbers), step)]
     return result
 

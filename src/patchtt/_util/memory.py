@@ -9,6 +9,10 @@ import psutil
 
 #: Asking the system takes a millisecond, so smaller amounts are taken on trust.
 UNCHECKED_BYTES = 2**25
+#: Work that can be done in batches keeps each of its arrays to this many entries.
+BATCH_ENTRIES = 2**20
+#: The dense arrays of a product, or of one linear system, may have this many entries together.
+MAX_DENSE_ENTRIES = 2**26
 
 _PROCESS_CGROUPS = Path("/proc/self/cgroup")  # Lists the cgroups to which this process belongs.
 _CGROUP_ROOT = Path("/sys/fs/cgroup")  # Has a folder for each cgroup.

@@ -73,6 +73,11 @@ def close_route(operation: str, name: str) -> AbstractContextManager[None]:
     return _overriding(operation, name, math.inf)
 
 
+def is_forced(operation: str, name: str) -> bool:
+    """Whether a route is forced, and so must not decline merely because another is cheaper."""
+    return _overrides.get((operation, name)) == -math.inf
+
+
 @contextmanager
 def _overriding(operation: str, name: str, cost: float) -> Iterator[None]:
     before = dict(_overrides)

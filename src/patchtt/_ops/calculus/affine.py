@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._grid.affine import AffineRow
-from ..._grid.digit_grid import Digit, DigitGrid, Sites
+from ..._grid.digit_grid import MAX_FUSED_DIM, Digit, DigitGrid, Sites
 from ..._tt.automaton import Automaton, Move, TooManyStates
 from ..._tt.cores import fuse, max_bond
 from .application import GridOperator, input_name
@@ -27,7 +27,6 @@ from .application import GridOperator, input_name
 FEW_STATES = 32  # An operator with at most this bond ends the search for a better one.
 _MAX_MOVES = 2**15  # On one digit. Each is tried in Python, so this bounds the time.
 _MAX_CORE_ENTRIES = 2**22  # This bounds the memory.
-_MAX_SITE_DIM = 16  # Digits of equal weight share a site only while its core stays small.
 
 
 def operator_for(
@@ -215,7 +214,7 @@ def layout_by_weight(target: DigitGrid, rows: Mapping[str, AffineRow]) -> DigitG
     sites: list[tuple[Digit, ...]] = []
     for _, group in itertools.groupby(sorted(levels, key=levels.__getitem__), levels.__getitem__):
         site = tuple(group)
-        is_small = math.prod(map(target.radix, site)) <= _MAX_SITE_DIM
+        is_small = math.prod(map(target.radix, site)) <= MAX_FUSED_DIM
         sites += [site] if is_small else [(digit,) for digit in site]
     return target.with_sites(tuple(sites))
 

@@ -37,7 +37,7 @@ from ..._pqtci.orbits import Orbits
 from ..._pqtci.patch_interpolator import PatchInterpolator
 from ..._pqtci.pqtci import pqtci
 from ..._sampling.function import UserFunction
-from ..._tci.tci import Tolerance
+from ..._tci.tci import LARGEST_DENSE, Tolerance
 from ..._tt.cores import max_bond
 from ..._util.routes import Route, RouteDeclined, take_cheapest_route
 from ..exact import in_numpy, like_source
@@ -48,7 +48,6 @@ from ..scalars import norms_on_grid
 from .affine import FEW_STATES, layout_by_weight, operator_for
 from .application import Application, GridOperator
 
-_MAX_DENSE_POINTS = 2**22  # A target of this size can be read at every point.
 _MAX_REGIONS_PER_PATCH = 32  # If an operator would make more, the patches are joined first.
 _MAX_EXACT_BOND = 1500  # A product that is to be exact is multiplied out up to this bond.
 _MIN_BOND_IN_TURN = 32  # At smaller bonds, one product is quicker than several.
@@ -205,7 +204,7 @@ def sampling_routes(
         like = with_patches(source, [], grid=grid, rtol=target.rtol, form=source.form.as_state())
         return from_values(like, array, target)
 
-    dense_cost = 1 if math.prod(grid.shape) <= _MAX_DENSE_POINTS else math.inf
+    dense_cost = 1 if math.prod(grid.shape) <= LARGEST_DENSE else math.inf
     return [
         Route("dense", at_every_point, dense_cost),
         Route("interpolation", lambda: _interpolated(source, grid, values, pivots(), target), 4),
@@ -229,7 +228,7 @@ def _interpolated(
         grid=integers,
         tolerance=Tolerance(rtol, 0.0),
         max_bond=target.max_bond,
-        max_entries=max(target.limits.max_params, 2**20),
+        max_params=target.limits.max_params,
         order=SplitOrder(grid.sites),
         seed=0,
         orbits=Orbits(integers),

@@ -58,7 +58,7 @@ from ..._tt.ladder import LadderThreshold, build_ladder, zip_ladder
 from ..._tt.product import ImplicitProduct, as_product, factor_bonds, map_cores, multiply_out
 from ..._tt.rounding import NOISE_IN_EPS, RoundingBudget, left_orthogonal, truncate_orthogonal
 from ..._tt.sketch import RandomProbe, planned_columns, randomized_rounding
-from ..._util.memory import memory_shortage
+from ..._util.memory import MAX_DENSE_ENTRIES, memory_shortage
 from ..._util.routes import RouteDeclined
 from ..._util.threads import cached_property
 from ..elementwise.tci import UniformTCI, orthogonal_cores
@@ -72,7 +72,6 @@ _GROWTH_IF_SMALL = 3  # Small bonds grow more, and spare columns cost less than 
 _SMALL_BOND = 40
 
 _MAX_ENTRIES = 2**28  # A kernel that would hold more has its region split.
-_MAX_DENSE_ENTRIES = 2**26  # The dense kernel also copies its arrays.
 _MAX_SWEEPS = 3  # The ladder and the cross interpolation decline after this many failed checks.
 _OVERDRAFT = 1.7  # They may pass the allowance, as a sweep costs more than a tighter truncation.
 
@@ -221,7 +220,7 @@ def dense(product: RegionProduct, request: Request) -> Approximation | None:
 
 def fits_dense(product: RegionProduct) -> bool:
     """Whether there is room for the arrays of the `dense` kernel."""
-    return product.dense_entries <= _MAX_DENSE_ENTRIES and _fits(2 * product.dense_entries)
+    return product.dense_entries <= MAX_DENSE_ENTRIES and _fits(2 * product.dense_entries)
 
 
 def _fits(entries: float) -> bool:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._grid.chain import chain_of
+from ..._grid.chain import chain_of, free_digits
 from ..._grid.digit_grid import Digit, DigitGrid, joint_grid, subgrid
 from ..._grid.projector import (
     Projector,
@@ -128,17 +128,17 @@ class ContractionPlan:
         """The sum of the products of `pairs` on all points of their `region`, in chain order."""
         total: Array = 0
         for pair in pairs:
-            free = _free_digits(self._joint, pair.projector)
+            free = free_digits(self._joint, pair.projector)
             e, p, s, q = ([d for d in free if self._roles[d[0]] == role] for role in _ROLES)
             batch, _, inner, _ = self._sizes_by_role(free)
             first = _values(self.first, pair.first, e + p + s).reshape(batch, -1, inner)
             second = _values(self.second, pair.second, e + s + q).reshape(batch, inner, -1)
             total = total + (first * second if inner == 1 else first @ second)
-        return reorder_digits(self.result, total, e + p + q, _free_digits(self.result, region))
+        return reorder_digits(self.result, total, e + p + q, free_digits(self.result, region))
 
     def index_sizes(self, pair: PatchPair) -> list[int]:
         """The numbers of values that e, p, s and q take in a restricted pair."""
-        return self._sizes_by_role(_free_digits(self._joint, pair.projector))
+        return self._sizes_by_role(free_digits(self._joint, pair.projector))
 
     def _sizes_by_role(self, digits: Sequence[Digit]) -> list[int]:
         sizes = [1] * len(_ROLES)
@@ -152,11 +152,6 @@ def _with_indices(core: Array, *dims: int) -> Array:
     return core.reshape(core.shape[0], *dims, core.shape[2])
 
 
-def _free_digits(grid: DigitGrid, region: Projector) -> list[Digit]:
-    """The digits that a region does not fix, site by site."""
-    return [digit for site in chain_of(grid, region).digits for digit in site]
-
-
 def _values(grid: DigitGrid, patch: Patch, order: Sequence[Digit]) -> Array:
     """All values of a patch, flat, with its free digits in this `order`."""
-    return reorder_digits(grid, to_dense(patch.cores), _free_digits(grid, patch.projector), order)
+    return reorder_digits(grid, to_dense(patch.cores), free_digits(grid, patch.projector), order)

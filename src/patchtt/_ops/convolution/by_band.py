@@ -30,6 +30,7 @@ from ..._linalg.norms import NormArray
 from ..._patches.patch import Patch
 from ..._patches.patched_tt import with_patches
 from ..._tt.cores import add, real_part, scaled
+from ..._tt.rounding import PROBE_MARGIN
 from ..._tt.scale import times_power_of_two
 from ..._util.memory import memory_shortage
 from ..._util.routes import RouteDeclined
@@ -38,7 +39,6 @@ from ..fourier.sampling import MAX_ARRAY_POINTS
 from ..linear import compress
 from .problem import Convolution, as_rtol
 from .spectra import (
-    PROBE_MARGIN,
     PROBES,
     Factors,
     Shape,

@@ -35,8 +35,8 @@ from ..._linalg.norms import norms_of_values
 from ..._patches.layout import relayout_patches
 from ..._patches.patched_tt import PatchedTT, dense_values, with_patches
 from ..._patches.scale import factor_out_scale
+from ..._sampling.oracle import NOISE
 from ..._tt.cores import max_bond, num_params
-from ..._tt.rounding import NOISE_IN_EPS
 from ..._util import threads
 from ..._util.memory import memory_shortage
 from ..._util.routes import Route, RouteDeclined, take_cheapest_route
@@ -148,7 +148,7 @@ def _convolve_by_fft(problem: Convolution, target: Target, points: int) -> Resul
     for axis, (name, position) in zip(axes, positions.items(), strict=True):
         periods.append(grid.shape[axis] * (1 if problem.is_circular(name) else 2))
         g = _by_difference(g, axis, position, grid.shape[axis], periods[-1])
-    noise = NOISE_IN_EPS * 2.0**-52 * _largest_norm(f, axes) * _largest_norm(g, axes)
+    noise = NOISE * _largest_norm(f, axes) * _largest_norm(g, axes)
     is_real = first.dtype.kind != "c"
     forward = scipy.fft.rfftn if is_real else scipy.fft.fftn
     backward = scipy.fft.irfftn if is_real else scipy.fft.ifftn

@@ -30,13 +30,14 @@ from ..._grid.digit_grid import Digit, DigitGrid, subgrid
 from ..._grid.projector import compatible, without_variables
 from ..._grid.variables import Integers
 from ..._linalg.backend import frobenius_norm
-from ..._linalg.dense import left_singular, qr, qr_triangle, svd
+from ..._linalg.dense import left_singular, qr, svd
 from ..._linalg.norms import NormArray
 from ..._patches.patch import Patch
 from ..._patches.patched_tt import PatchedTT
 from ..._sampling.points import uniform_points
-from ..._tt.cores import Cores, fuse, mirrored
+from ..._tt.cores import fuse, mirrored
 from ..._tt.evaluate import left_products
+from ..._tt.rounding import PROBE_MARGIN, triangular_factor
 from ..._util import threads
 from ..fourier.sampling import coarse_samples, overlaps_with_products
 from .problem import allowed_errors, as_rtol
@@ -45,7 +46,6 @@ _COMPONENT = "\0component"  # Numbers several functions of x. No user's variable
 _BASIS_LINES = 1024  # The random lines along n from which the basis comes.
 _FUNCTIONS_PER_PASS = 16  # Dense arrays are mixed in batches, since a pass over them is slow.
 PROBES = 2  # Few suffice, since each bound is a sum over many frequencies.
-PROBE_MARGIN = 1.5  # The factor on an error that is estimated from them.
 _CHUNK_COLUMNS = 2**12  # This many frequencies at a time stay in the cache.
 _BASIS_COLUMNS = 256  # The expected number of frequencies from which the product's basis comes.
 _RANDOM_LINES = 7  # The lines along n that estimate a mean.
@@ -74,7 +74,8 @@ class Factors:
         norms, root = [], sqrt_count(math.prod(self.grid.shape))
         for patch in source.patches:
             positions, matrix, (region, cores) = _separated(source.grid, patch, leading)
-            u, s, _ = svd(matrix @ _triangular_factor(cores) / root)
+            # With t = L Q and orthonormal functions Q, U L has the singular values of U t.
+            u, s, _ = svd(matrix @ triangular_factor(mirrored(cores)).T / root)
             kept = u[:, : max(int((s > rtol * s[0]).sum()), 1)]
             first = fuse([(kept.conj().T @ matrix)[:, None], cores[0]])
             self._terms.append(_Term(positions, kept, Patch(region, [first, *cores[1:]])))
@@ -184,14 +185,6 @@ def _separated(grid: DigitGrid, patch: Patch, leading: str | None) -> _Term:
     matrix = fuse(patch.cores[:count])[0] if count else np.ones((1, 1))
     cores = patch.cores[count:] or [np.ones((1, 1, 1))]
     return _Term(positions, matrix, Patch(without_variables(patch.projector, [leading]), cores))
-
-
-def _triangular_factor(cores: Cores) -> NDArray[Any]:
-    """The L of t = L Q with orthonormal functions Q, so that U L has the singular values of U t."""
-    carry = np.ones((1, 1))
-    for core in mirrored(cores):
-        carry = qr_triangle((carry @ core.reshape(len(core), -1)).reshape(-1, core.shape[2]))
-    return carry.T
 
 
 class Spectra(NamedTuple):

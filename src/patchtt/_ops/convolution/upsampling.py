@@ -20,6 +20,7 @@ import scipy
 from numpy.typing import NDArray
 
 from ..._budget.target import Target
+from ..._grid.chain import free_digits
 from ..._grid.digit_grid import Digit, DigitGrid, subgrid
 from ..._grid.variables import Integers
 from ..._interpolative.truncate import DenseOracle, truncate_dense
@@ -194,7 +195,6 @@ def _leading_cores(grid: DigitGrid, leading: str | None, matrix: NDArray[Any]) -
     if leading is None:
         return [matrix[:, :, None]]
     line = subgrid(grid, [leading])
-    digits = [digit for site in line.sites for digit in site]
-    rows = reorder_digits(line, np.arange(len(matrix)), line.digits_of(leading), digits)
+    rows = reorder_digits(line, np.arange(len(matrix)), line.digits_of(leading), free_digits(line))
     budget = RoundingBudget(0.0, 2.0**-52 * frobenius_norm(matrix))
     return tt_svd(matrix[rows].ravel(), [*line.site_dims, matrix.shape[1]], budget, math.inf) or []

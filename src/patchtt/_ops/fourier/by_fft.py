@@ -38,8 +38,8 @@ from ..._linalg.backend import frobenius_norm
 from ..._patches.layout import relayout_patches
 from ..._patches.patch import Patch, widen
 from ..._patches.patched_tt import PatchedTT, with_patches
-from ..._tt.rounding import NOISE_IN_EPS
-from ..._tt.sketch import RandomProbe
+from ..._sampling.oracle import NOISE
+from ..._tt.sketch import MIN_COLUMNS, RandomProbe
 from ..._util.memory import require_memory
 from ..._util.routes import RouteDeclined
 from ..._util.threads import available_threads, parallel_map
@@ -62,8 +62,7 @@ _BITS_PER_STEP = 3  # The search goes upwards in steps, since lines grow dearer,
 _MIN_LINES = 4  # These are enough to steer the search.
 _MAX_LINES = 48  # These measure the band that it ends on, unless they have over 2^_MAX_BITS points.
 _MIN_THREAD_POINTS = 2**10  # A patch with fewer points on the lines is not worth a thread.
-_PROBE_COLUMNS = 24  # The random vectors that estimate T.
-_PROBE_MARGIN = 1.6  # Their estimate is seldom too low by more than this factor.
+_PROBE_MARGIN = 1.6  # The estimate of T is seldom too low by more than this factor.
 
 
 class _Band(NamedTuple):
@@ -278,7 +277,7 @@ def _probed_error(source: PatchedTT, name: str, bits: int, rtol: float) -> float
     (second,) = relayout_patches(operator.grid, operator.patches, plan.second, pointwise=False)
     widened = (widen(plan.first, patch, Projector()) for patch in firsts)
     pairs = [plan.implicit_product(PatchPair(first, second)) for first in widened]
-    outside = RandomProbe(pairs, plan.result.site_dims, _PROBE_COLUMNS).norm
+    outside = RandomProbe(pairs, plan.result.site_dims, MIN_COLUMNS).norm
     return _PROBE_MARGIN * math.sqrt(2) * outside / sqrt_count(source.grid.variables[name].length)
 
 
@@ -290,7 +289,7 @@ def _decomposed(
     The leading bits of a low frequency are all 0 if it is positive, and all 1 if it is negative.
     Each combination of signs is therefore one region, in a corner of the grid.
     """
-    noise = NOISE_IN_EPS * 2.0**-52 * frobenius_norm(spectrum) / sqrt_count(spectrum.size)
+    noise = NOISE * frobenius_norm(spectrum) / sqrt_count(spectrum.size)
     tile_points = TILE_POINTS if target.max_bond else math.inf
     narrow = [name for name, band in bands.items() if band.bits < len(bits_of(grid, name))]
     problems = []

@@ -19,7 +19,7 @@ from ..._grid.chain import chain_of, sqrt_count
 from ..._grid.codes import Codes, coding_of
 from ..._grid.digit_grid import Digit, DigitGrid
 from ..._linalg.backend import frobenius_norm
-from ..._linalg.norms import MEAN_SLACK
+from ..._linalg.norms import MEAN_MARGIN, MEAN_SLACK
 from ..._patches.patch import Patch, gross_norm, worth_threads
 from ..._patches.patched_tt import PatchedTT
 from ..._patches.scale import factor_out_scale
@@ -37,7 +37,6 @@ _POINTS = 512  # The random frequencies of one check.
 _CLIMBERS = 8  # The points that an ascent moves, and the indices that each tries on a site.
 _MIN_THREAD_POINTS = 64  # Sums at fewer points are not worth threads.
 _LARGEST_MARGIN = 1.5  # The search finds only most of the largest error.
-_MEAN_MARGIN = 2.0  # The mean over the random frequencies is only an estimate.
 _MAX_OTHER_POINTS = 64  # Among more, random points would miss a feature in the other variables.
 
 
@@ -120,7 +119,7 @@ class ExactTransform:
         mean = float(np.mean(errors / density))
         # As in any FFT, each value carries a rounding error that follows the largest.
         rounding = float(np.finfo(result.dtype).eps) * size.largest
-        unit = MEAN_SLACK * size.mean / _MEAN_MARGIN or 1.0
+        unit = MEAN_SLACK * size.mean * MEAN_MARGIN or 1.0
         rms = frobenius_norm(errors / np.sqrt(density * _POINTS)) / (size.l2 or 1.0)
         return MeasuredError(max(largest, mean / unit), max(largest, (mean - rounding) / unit), rms)
 

@@ -35,7 +35,7 @@ from ..._patches.layout import relayout_patches
 from ..._patches.patch import restrict
 from ..._patches.patched_tt import PatchedTT, with_patches
 from ..._patches.scale import factor_out_scale
-from ..._util.routes import Route, RouteDeclined, take_cheapest_route
+from ..._util.routes import Route, RouteDeclined, is_forced, take_cheapest_route
 from ..contraction.products import contract
 from ..exact import rename
 from ..linear import compress
@@ -74,18 +74,15 @@ def transform(
     if not names:
         return compress(operand, target)
 
-    def dense(max_points: float) -> tuple[PatchedTT, float]:
+    def dense() -> tuple[PatchedTT, float]:
+        max_cost = math.inf if is_forced("fft", "dense") else _cost_of_trains(operand, names)
         try:
-            return transform_by_fft(operand, names, target, inverse, max_points)
+            return transform_by_fft(operand, names, target, inverse, max_cost / _COST_PER_POINT)
         except MemoryError as shortage:  # Trains need far less.
             raise RouteDeclined(f"the memory ran out ({shortage})") from None
 
-    routes = [
-        Route("dense", partial(dense, _cost_of_trains(operand, names) / _COST_PER_POINT)),
-        Route("trains", partial(_transform_by_trains, operand, names, target, inverse)),
-        Route("dense", partial(dense, math.inf), cost=math.inf),  # This runs only if it is forced.
-    ]
-    result, error = take_cheapest_route("fft", routes)
+    trains = partial(_transform_by_trains, operand, names, target, inverse)
+    result, error = take_cheapest_route("fft", [Route("dense", dense), Route("trains", trains)])
     outcome = Result(result.patches, error, result.failure)
     changes = {"rtol": target.rtol, "form": source.form, "spectral": source.spectral ^ set(names)}
     return as_patched_tt(result, outcome, [source], target, start, **changes)
