@@ -38,6 +38,14 @@ def line_like(F):
     return line.astype(F.dtype).to(F.backend)
 
 
+def matrices_like(F):
+    def matrix(t):
+        return np.array([[2 + t, t * t], [np.sin(t), 3 - t]])
+
+    matrices = ptt.interpolate(matrix, ptt.Grid({"t": (0, 1)}, bits=14), outputs=("a", "b"))
+    return matrices.compress(rtol=1e-5).astype(F.dtype).to(F.backend)
+
+
 OPERATIONS = {
     "at": lambda F, G: F.at([0, 3, 2], [[1], [3]]),
     "sum": lambda F, G: F.sum() + F.overlap(G) + F.integrate(),
@@ -61,6 +69,11 @@ OPERATIONS = {
     "convolve": lambda F, G: ptt.convolve(F, G, boundary="zero"),
     "derivative": lambda F, G: line_like(F).resample(t=7).differentiate("t"),
     "zipup": lambda F, G: ptt.multiply(F, G, method="zipup"),
+    "arrays": lambda F, G: ptt.elementwise(
+        lambda u, v: u[:, :2] * v[:, None, 0], F, G, inputs="y", outputs="n"
+    ),
+    "inv": lambda F, G: ptt.inv(matrices_like(F), "a", "b").adjoint("a", "b").trace("a", "b"),
+    "one matrix": lambda F, G: ptt.inv(matrices_like(F).isel(t=3), "a", "b"),
     "elementwise": lambda F, G: ptt.elementwise(lambda a, b: ar.do("exp", a) * b, F, G),
 }
 

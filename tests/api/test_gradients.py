@@ -147,3 +147,32 @@ def test_a_distance_near_convergence():
     exact = slopes(lambda F: (F.to_dense() - target.to_dense()).norm(), F)
     found = slopes(lambda F: (F - target).norm(), F)
     assert np.linalg.norm(found - exact) <= 1e-4 * np.linalg.norm(exact)
+
+
+def small_matrices(backend, bits):
+    def matrix(x):
+        return np.array([[2 + x, x * x], [np.sin(x), 3 - x]])
+
+    grid = ptt.Grid({"x": (0, 1)}, bits=bits)
+    return ptt.interpolate(matrix, grid, outputs=("a", "b")).to(backend)
+
+
+def test_the_gradient_of_a_small_inverse(backend):
+    def by_patches(F):
+        return ptt.inv(F, "a", "b").isel(a=0, b=1).sum()
+
+    def by_arrays(F):
+        return ar.do("linalg.inv", F.to_dense())[:, 0, 1].sum()
+
+    F = small_matrices(backend, 2)
+    np.testing.assert_allclose(slopes(by_patches, F), slopes(by_arrays, F), atol=1e-9)
+
+
+def test_a_truncated_gradient_of_a_function_of_matrices():
+    torch = pytest.importorskip("torch")
+    F = small_matrices("torch", 30)
+    factor = torch.tensor(1.5, dtype=torch.float64, requires_grad=True)
+    with pytest.warns(ptt.AccuracyWarning, match="approximate"):
+        rows = ptt.elementwise(lambda m: factor * m[:, :, 0], F, inputs=("a", "b"), outputs="a")
+    rows.isel(a=1).mean().backward()
+    assert factor.grad.item() == pytest.approx(1 - np.cos(1), rel=1e-6)

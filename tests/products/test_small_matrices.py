@@ -1,10 +1,13 @@
 """Functions of small matrices at each point of the other variables, against dense numpy."""
 
+import multiprocessing
 import re
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 from helpers import random_collection
 
 import patchtt as ptt
@@ -311,3 +314,74 @@ def test_very_many_tiny_systems():
     one = ptt.from_dense(np.eye(3)).rename(x0="a", x1="c")
     G = ptt.solve(A, one, rows="a", cols="b", rtol=1e-6).transpose("k", "a", "c")
     assert_close(matrices_at(G, k), np.linalg.inv(shifted(k)), 1e-6)
+
+
+def poles(energy, bits):
+    """Grid points at all distances from each momentum at which a band has this `energy`."""
+
+    def offset(k, band):
+        return np.linalg.eigvalsh(chain(np.atleast_1d(k)))[:, band].squeeze() - energy
+
+    k = np.linspace(-np.pi, np.pi, 501)
+    roots = [
+        scipy.optimize.brentq(offset, k[i], k[i + 1], (band,), 1e-15)
+        for band in range(3)
+        for i in np.flatnonzero(np.diff(np.sign(offset(k, band))))
+    ]
+    assert len(roots) == 6
+    distances = np.geomspace(1e-10, 1e-2, 40)
+    near = np.add.outer(roots, [*distances, *-distances]).ravel()
+    return np.pi * np.rint(near / np.pi * 2 ** (bits - 1)) / 2 ** (bits - 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pointwise", [True, False])
+@pytest.mark.parametrize("call", ["inv", "solve"])
+def test_the_narrow_poles_of_all_bands(call, pointwise):
+    def shifted(k):
+        return (0.4 + 1e-6j) * np.eye(3) - chain(k)
+
+    A, options = on_ring(shifted, 32, rtol=1e-13), {"rtol": 1e-6, "pointwise": pointwise}
+    if call == "inv":
+        G = ptt.inv(A, "a", "b", **options)
+    else:
+        one = ptt.from_dense(np.eye(3)).rename(x0="a", x1="c")
+        G = ptt.solve(A, one, rows="a", cols="b", **options).transpose("k", "a", "c")
+    k = poles(0.4, 32)
+    assert_close(matrices_at(G, k), np.linalg.inv(shifted(k)), 1e-6 if pointwise else 1e-4)
+
+
+@pytest.mark.slow
+def test_dysons_equation_with_three_orbitals():
+    grid = ptt.Grid({"k": (-np.pi, np.pi), "w": (-1, 1)}, bits=16)
+    coupling = np.array([[1, 0.2, 0], [0.2, 0.6, 0.1j], [0, -0.1j, 0.8]])
+
+    def bare(k, w):
+        return np.linalg.inv((w + 1j)[:, None, None] * np.eye(3) - chain(k))
+
+    def self_energy(w):
+        return coupling / (w - 0.5 + 1.5j)[:, None, None]
+
+    G0 = ptt.interpolate(bare, grid, outputs=AB, rtol=1e-6)
+    sigma = ptt.interpolate(self_energy, ptt.Grid({"w": (-1, 1)}, bits=16), outputs=AB)
+
+    def dyson(g, s):
+        return np.linalg.solve(np.eye(3) - g @ s, g)
+
+    G = ptt.elementwise(dyson, G0, sigma, inputs=AB, outputs=AB, rtol=1e-4)
+    k, w = (np.random.default_rng(n).choice(grid.coords(name), 2000) for n, name in enumerate("kw"))
+    exact = np.linalg.inv(np.linalg.inv(bare(k, w)) - self_energy(w))
+    assert_close(matrices_at(G, k, w), exact, 1e-4)
+    assert_close(G.trace("a", "b")(k, w), np.einsum("paa->p", exact), 1e-4)
+
+
+@pytest.mark.slow
+def test_workers_give_the_same_patches():
+    A, options = on_ring(lambda k: 0.5j * np.eye(3) - chain(k), 24), {"rtol": 1e-4, "max_bond": 9}
+    alone = ptt.inv(A, "a", "b", **options)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        shared = ptt.inv(A, "a", "b", executor=pool, **options)
+    assert len(alone) > 1
+    assert shared.projectors == alone.projectors
+    k = some_momenta(24)
+    assert_close(matrices_at(shared, k), matrices_at(alone, k), 1e-12)
