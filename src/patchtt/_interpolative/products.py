@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import Chain, Indices
-from .._grid.codes import Codes
+from .._grid.codes import Codes, first_occurrences
 from .._linalg.backend import dtype_of
 from .._linalg.prrlu import Cutoff, prrlu
 from .._sampling.oracle import (
@@ -35,7 +35,8 @@ class ElementwiseOracle(MultiIndexOracle, FeatureOracle[MultiIndices]):
     """A function of the values that some `trains` on one `chain` have at the same point.
 
     `function` gets a block of each train's values, and the codes of the blocks' rows and columns.
-    The features of a suffix are the function's values at some prefixes.
+    The features of a suffix are the function's values at some prefixes. Those include the prefixes
+    of the `guides`: points, with axes (site, point), on peaks that the function itself makes.
     """
 
     def __init__(
@@ -43,11 +44,13 @@ class ElementwiseOracle(MultiIndexOracle, FeatureOracle[MultiIndices]):
         chain: Chain,
         trains: Sequence[Cores],
         function: Callable[[list[NDArray[Any]], Codes, Codes], NDArray[Any]],
+        guides: Indices | None = None,
     ) -> None:
         dtype = np.result_type(float, *{dtype_of(core) for cores in trains for core in cores})
         doubles = [[np.asarray(core, dtype) for core in in_double(cores)] for cores in trains]
         super().__init__(chain.tables, doubles)
         self._chain, self._function = chain, function
+        self._guides = np.zeros((len(chain.dims), 0), np.int64) if guides is None else guides
         # A function may magnify the rounding errors of its arguments.
         self.noise = max(ACCUMULATED_NOISE, noise_of(trains[0][0]))
 
@@ -72,6 +75,15 @@ class ElementwiseOracle(MultiIndexOracle, FeatureOracle[MultiIndices]):
 
         sweep = nested_index_sets(self, choose, left=True)
         self._prefixes = [self.empty(left=True), *(nested.members for nested in sweep)]
+        if count := self._guides.shape[1]:
+            parents = np.arange(count)
+
+            def follow(site: int, _: MultiIndices) -> NDArray[np.int64]:
+                return self._guides[site] * count + parents if site else self._guides[site]
+
+            for site, nested in enumerate(nested_index_sets(self, follow, left=True), 1):
+                distinct = self.take(nested.members, first_occurrences(nested.members.codes))
+                self._prefixes[site] = self.join(self._prefixes[site], distinct)
 
     def operand_features(
         self, suffixes: MultiIndices, site: int, rng: np.random.Generator

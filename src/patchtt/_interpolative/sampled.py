@@ -60,14 +60,16 @@ def fit_sampled(
     cap: float,
     check: Callable[[TruncationSweep], Check],
     fits: Callable[[Sequence[int]], bool],
+    guides: Indices | None = None,
 ) -> PointwiseFit | None:
     """A train for the oracle's function, starting from ``counts[site]`` columns after each site.
 
     `check` measures a train's error without the columns, and `fits` tells whether there is memory
     for some counts. None asks for a split: a bond passed the `cap`, or no sample was good enough.
     A split cannot help a fit that fails on noise, so then the best of some looser fits is returned.
+    Every sample has columns through the `guides`, which are points with axes (site, point).
     """
-    seeds, failures = [_no_points(oracle)], 0
+    seeds, failures = [_no_points(oracle) if guides is None else guides], 0
     # The fits since the first that failed on noise. From the second on, each loosens the next.
     noisy: list[PointwiseFit] = []
 
@@ -174,14 +176,18 @@ def largest_error(oracle: FeatureOracle[SetT], cores: Cores | None, counts: Sequ
     return MARGINS[LARGEST] * worst_point(oracle, columns, swept)[0]
 
 
-def estimate_norms(oracle: FeatureOracle[SetT]) -> NormArray:
-    """Rough norms of a function from a few columns. The largest modulus is one that it attains."""
+def estimate_norms(oracle: FeatureOracle[SetT], guides: Indices | None = None) -> NormArray:
+    """Rough norms of a function from a few columns, and from those through some points `guides`.
+
+    The largest modulus is one that it attains.
+    """
     if math.prod(oracle.dims) <= EVERY_POINT:
         return norms_of_values(oracle.every())
     rough = copy.copy(oracle)
     rough.resolution = 1.0
     counts = [_ROUGH_COLUMNS] * len(oracle.dims)
-    columns = sampled_columns(rough, counts, _no_points(oracle), np.random.default_rng(0))
+    seeds = _no_points(oracle) if guides is None else guides
+    columns = sampled_columns(rough, counts, seeds, np.random.default_rng(0))
     rows = oracle.extend(oracle.empty(left=True), 0, left=True)
     values = oracle.values(rows, columns[0].suffixes)
     sizes = Block(values, abs(values), CHAIN_END, columns[0].cardinal).sizes()

@@ -56,7 +56,6 @@ def _header(source: PatchedTT) -> dict[str, Any]:
     optional = {
         "care": int(source.care),
         "shifted": source.is_shifted,
-        "chosen_rtol": source.chosen_rtol,
         "spectral": sorted(source.spectral),
     }
     return {
@@ -96,7 +95,6 @@ def read(path: Path) -> PatchedTT:
             pointwise=_flag(header["pointwise"], "pointwise"),
             care=Care(header.get("care", 0)),
             is_shifted=_flag(header.get("shifted", False), "shifted"),
-            chosen_rtol=tolerance(header.get("chosen_rtol", 0.0), "chosen_rtol"),
             spectral=frozenset(header.get("spectral", ())),
         )
         check_disjoint(result)

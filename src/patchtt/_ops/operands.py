@@ -113,7 +113,6 @@ def as_patched_tt(
     defaults = {
         "pointwise": target.pointwise,
         "warning": _rounding_warning(error, target.rtol, eps),
-        "chosen_rtol": max(source.chosen_rtol for source in (like, *sources)),
     }
     fields = {
         "report": Report(converged=converged, error=error, seconds=time.perf_counter() - start),

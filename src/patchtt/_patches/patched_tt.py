@@ -162,8 +162,6 @@ class PatchedTT:
     #: Whether a shift has multiplied the bonds since they were last truncated. Only then is it
     #: worth the time for the next shift to search large bonds for dependent indices.
     is_shifted: bool = False
-    #: A tolerance that ufuncs chose by their noise. Nobody asked for an `rtol` that equals it.
-    chosen_rtol: float = 0.0
     #: The variables whose positions are frequencies, for plots.
     spectral: frozenset[str] = frozenset()
 

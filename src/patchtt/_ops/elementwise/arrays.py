@@ -105,7 +105,12 @@ def of_arrays(
     rtol = max(target.rtol, ABOVE_NOISE * noise)
     aim = target._replace(rtol=rtol, order=_split_order(grid, outputs, target))
     result, called, warning = on_regions(
-        grid, arrays.projectors, problem_on, function, aim, is_ours=is_ours
+        grid,
+        arrays.projectors,
+        problem_on,
+        function,
+        aim,
+        OnSubgridFeature.SEARCH if is_ours else OnSubgridFeature.RAISE,
     )
     result = result._replace(error=max(result.error, noise))
     dtype = result_type(like.dtype, called)

@@ -1,8 +1,9 @@
 """The operation ``fn(A, B, ...)`` for a function `fn` of the values of some collections.
 
 The operands' patches cut the grid into regions on each of which every operand is one train, or
-zero. Each region is an `ElementwiseProblem`, and `approximate_overlay` does the rest. The
-diagnostics before and after it may change the tolerance, or attach a warning to the result.
+zero. Each region is an `ElementwiseProblem`, and `approximate_overlay` does the rest. Before that,
+a `Probe` of the function finds the narrow features that it makes, and the noise above which the fit
+has to aim.
 """
 
 import math
@@ -15,12 +16,18 @@ import numpy as np
 
 from ..._budget.approximate import approximate_overlay
 from ..._budget.target import Result, Target
-from ..._budget.truncation import PointwiseTruncation
 from ..._grid.chain import chain_of
 from ..._grid.codes import coding_of
 from ..._grid.digit_grid import DigitGrid
 from ..._grid.projector import Projector
-from ..._linalg.backend import Array, array_like, concrete_where_possible, is_tracked, to_numpy
+from ..._linalg.backend import (
+    Array,
+    array_like,
+    concrete_where_possible,
+    is_tracked,
+    known_values,
+    to_numpy,
+)
 from ..._patches.patch import restrict
 from ..._patches.patched_tt import PatchedTT, off_host, values_at, with_patches
 from ..._sampling.function import UserFunction
@@ -29,7 +36,10 @@ from ..._search.level_sets import SubgridFeature
 from ..._tci.tci import LARGEST_DENSE
 from ..._tt.cores import Cores, zeros
 from ..operands import as_patched_tt, on_joint_grid
-from . import diagnostics
+from . import underflow
+from .features import Features, find_features
+from .noise import Noise, measure_noise
+from .probe import Probe
 from .problem import ElementwiseProblem, OnSubgridFeature, result_type
 
 _Function = TypeVar("_Function", bound=UserFunction)
@@ -43,6 +53,10 @@ _ALL_ZERO = (
     "every sample of fn was zero, and so is the result. If fn is a narrow window, it may have been "
     "missed: widen it, or give the whole formula to interpolate, with a point on it in pivots."
 )
+_TIES = (
+    "the function jumps at a value that an operand has at many points, so rounding decides "
+    "on which side each of them falls. Put the threshold between two of the operand's values."
+)
 _UNDERFLOW = (
     "the values of an operand or of the result are too small for double precision, and count as "
     "0. Multiply the operands by a constant first."
@@ -54,8 +68,7 @@ def elementwise(
 ) -> PatchedTT:
     """The collection ``fn(*operands)``, where `fn` takes one array of values for each operand.
 
-    A function that `is_ours` comes from an operator or a ufunc. It takes the arrays of any backend
-    in any thread, and has no narrow windows.
+    A function that `is_ours` takes the arrays of any backend, in any thread.
     """
     start = time.perf_counter()
     operands = on_joint_grid(operands, target)
@@ -67,42 +80,51 @@ def elementwise(
         fn = host.as_numpy_function(fn, operands[0].dtype)
 
     least = least_scale(target.rtol)
-    are_faint = [not target.tracked and diagnostics.is_faint(op, least) for op in operands]
+    are_faint = [not target.tracked and underflow.is_faint(op, least) for op in operands]
     operands = [
         with_patches(operand, []) if is_faint else operand
         for operand, is_faint in zip(operands, are_faint, strict=True)
     ]
-    first = operands[0]
+    first, like = operands[0], operands[0].array([0])
 
-    sensitivity, aim, changes = diagnostics.Sensitivity(target.rtol, target.rtol), target, {}
-    if is_ours and target.pointwise and not target.tracked:
-        sensitivity = diagnostics.sensitivity(fn, operands, target.rtol)
-        if diagnostics.is_rtol_free(target.rtol, operands):
-            changes["chosen_rtol"] = sensitivity.aim
-        truncation = PointwiseTruncation(sensitivity.mean_slack)
-        aim = target._replace(rtol=sensitivity.aim, truncation=truncation)
-        target = target._replace(rtol=sensitivity.rtol)
-
-    function = UserFunction(on_numpy(fn, first.array([0])))
-    underflows = not target.tracked and diagnostics.underflows(function, operands, least)
+    probe, features, noise, underflows = None, Features.none(first.grid), Noise(), False
+    if _have_values(operands):
+        probe = Probe(fn if is_ours else on_numpy(fn, like), operands)
+        features = find_features(probe)
+        noise, features = measure_noise(probe, features, target.rtol)
+        underflows = not target.tracked and underflow.underflows(probe, features, least)
     if underflows:
-        fn = diagnostics.flushed_to_zero(fn, least)
-        function = UserFunction(on_numpy(fn, first.array([0])))
+        fn = underflow.flushed_to_zero(fn, least)
+    aim = noise.aim(target, float(np.finfo(first.dtype).eps))
 
-    result, function, omission = _on_regions(fn, function, operands, aim, is_ours=is_ours)
-    warning = sensitivity.warning or omission
-    if not warning and not target.tracked and not result.failure:
-        warning = diagnostics.warning_on_ties(function, operands)
-    result = result._replace(error=max(result.error, sensitivity.noise))
+    result, function, omission = _on_regions(fn, operands, features, aim, is_ours=is_ours)
+    result = result._replace(
+        error=max(result.error, noise.largest if target.pointwise else noise.rms)
+    )
     dtype = result_type(first.dtype, function)
-    mapped = as_patched_tt(
-        first, result, operands, target, start, rtol=aim.rtol, dtype=dtype, **changes
-    )
-    is_lost = any(are_faint) or (underflows and not result.patches)
-    report = replace(mapped.report, evaluations=function.evaluations)
-    return replace(
-        mapped, report=report, warning=_UNDERFLOW if is_lost else mapped.warning or warning
-    )
+    mapped = as_patched_tt(first, result, operands, target, start, rtol=target.rtol, dtype=dtype)
+
+    warning = mapped.warning or (_confirmed(omission, probe, noise) if probe else None)
+    if any(are_faint) or (underflows and not result.patches):
+        warning = _UNDERFLOW
+    evaluations = function.evaluations + (probe.evaluations if probe else 0)
+    return replace(mapped, report=replace(mapped.report, evaluations=evaluations), warning=warning)
+
+
+def _have_values(operands: Sequence[PatchedTT]) -> bool:
+    """Whether all cores are known, which they are not under ``jax.jit``."""
+    cores = (c for op in operands if op.backend == "jax" for _, cores in op.patches for c in cores)
+    return all(known_values(core) is not None for core in cores)
+
+
+def _confirmed(omission: str | None, probe: Probe, noise: Noise) -> str | None:
+    """The warning of what the result may lack, unless the function's steps tell otherwise."""
+    if omission == _ALL_ZERO:
+        return None if probe.typical_steps.is_complete else omission
+    # A level, as of a particle number, holds many points in a pattern that a search finds.
+    if omission and not all(probe.have_levels):
+        return omission
+    return _TIES if noise.has_ties and any(probe.have_levels) else None
 
 
 def _has_tracked_parameters(fn: Callable[..., Any], operands: Sequence[PatchedTT]) -> bool:
@@ -122,8 +144,8 @@ def on_numpy(fn: Callable[..., Any], like: Array) -> Callable[..., Any]:
 
 def _on_regions(
     fn: Callable[..., Any],
-    function: UserFunction,
     operands: Sequence[PatchedTT],
+    features: Features,
     target: Target,
     *,
     is_ours: bool,
@@ -141,15 +163,22 @@ def _on_regions(
         trains: list[Cores] = [zero] * len(operands)
         for k, patch in (patches[number] for number in numbers[:-1]):
             trains[k] = restrict(grid, patch, region).cores
-        return ElementwiseProblem(grid, region, trains, fn, fork, is_ours, policy)
+        inside = features.within(grid, region)
+        return ElementwiseProblem(grid, region, trains, fn, fork, is_ours, policy, features=inside)
 
-    result, function, warning = on_regions(
-        grid, regions, problem_on, function, target, is_ours=is_ours
-    )
-    # A level, as of a particle number, holds many points in a pattern that a search finds.
-    if warning == _WINDOW_TOO_NARROW and all(diagnostics.have_levels(operands)):
-        warning = None
-    return result, function, warning
+    function = UserFunction(on_numpy(fn, first.array([0])))
+    policy = OnSubgridFeature.SEARCH if features.is_exhaustive else OnSubgridFeature.RAISE
+    if not features.has_subgrid_window:
+        return on_regions(grid, regions, problem_on, function, target, policy)
+    policy, warning = _on_scattered_points(grid)
+    return *on_regions(grid, regions, problem_on, function, target, policy)[:2], warning
+
+
+def _on_scattered_points(grid: DigitGrid) -> tuple[OnSubgridFeature, str | None]:
+    """What to do about a window that picks scattered points, and what to tell the user."""
+    if math.prod(grid.shape) <= _MAX_SAMPLED_POINTS:
+        return OnSubgridFeature.SAMPLE_ALL, None
+    return OnSubgridFeature.SEARCH, _WINDOW_TOO_NARROW
 
 
 def on_regions(
@@ -160,15 +189,14 @@ def on_regions(
     ],
     function: _Function,
     target: Target,
-    *,
-    is_ours: bool,
+    policy: OnSubgridFeature,
 ) -> tuple[Result, _Function, str | None]:
     """The result, the `function` with the record of its calls, and a warning of what is missing.
 
     The `regions` are those of the operands' patches and then the whole grid. `make_problem` gets a
     piece of their overlay, the numbers of the regions that cover it, and a fork of the function.
+    There is a warning only if the `policy` is to raise, as for a function with unknown windows.
     """
-    policy = OnSubgridFeature.SEARCH if is_ours else OnSubgridFeature.RAISE
     problems: list[ElementwiseProblem] = []
 
     def problem_on(region: Projector, numbers: Sequence[int]) -> ElementwiseProblem:
@@ -181,16 +209,15 @@ def on_regions(
         problems.append(problem)
         return problem
 
-    num_points, warning = math.prod(grid.shape), None
+    warning = None
     try:
         result = approximate_overlay(grid, regions, problem_on, target)
     except SubgridFeature:
-        is_small = num_points <= _MAX_SAMPLED_POINTS
-        policy = OnSubgridFeature.SAMPLE_ALL if is_small else OnSubgridFeature.SEARCH
-        warning = None if is_small else _WINDOW_TOO_NARROW
+        policy, warning = _on_scattered_points(grid)
         result = approximate_overlay(grid, regions, problem_on, target)
     else:
-        if not is_ours and len(regions) > 1 and num_points > LARGEST_DENSE and not result.patches:
+        is_large = len(regions) > 1 and math.prod(grid.shape) > LARGEST_DENSE
+        if policy is OnSubgridFeature.RAISE and is_large and not result.patches:
             warning = _ALL_ZERO
     for usage in result.usages or (problem.function.usage for problem in problems):
         function.add_statistics(usage)

@@ -13,7 +13,7 @@ The routes of the operation "elementwise" are tried in this order:
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import partial
 from typing import Any, Self
@@ -54,6 +54,7 @@ from ..._tt.product import as_product
 from ..._tt.rounding import left_orthogonal
 from ..._util.routes import Route, RouteDeclined, take_cheapest_route
 from ..._util.threads import cached_property
+from .features import Features
 from .tci import (
     PointwiseMethod,
     UniformTCI,
@@ -92,6 +93,8 @@ class ElementwiseProblem(ExplicitProblem):
     function: UserFunction
     is_thread_safe: bool
     on_subgrid_feature: OnSubgridFeature
+    #: The points of the region on and around the narrow features that `fn` makes.
+    features: Features | None = field(default=None, kw_only=True)
 
     def approximate(self, request: Request) -> Approximation | None:
         if self.on_subgrid_feature is OnSubgridFeature.SAMPLE_ALL:
@@ -151,7 +154,7 @@ class ElementwiseProblem(ExplicitProblem):
         That bound would let a single point be off by the whole allowance. But a point that is far
         off may be one of very many, on a feature that no sweep has seen, so it fails the check.
         """
-        if not self._is_concentrated:
+        if not (self._is_concentrated or self._has_noisy_feature(request)):
             raise RouteDeclined("one threshold suits all points")
         root_of_points = sqrt_count(self._num_points)
 
@@ -159,7 +162,7 @@ class ElementwiseProblem(ExplicitProblem):
             limit = request.allowed_norm(sizes[RMS] * root_of_points)
             rms = limit / root_of_points
             share = max(_MAX_POINT_ERROR, rms / (sizes[RMS] or 1.0))
-            return np.array([min(limit, share * sizes[LARGEST]), limit, rms])
+            return np.array([min(limit, max(share * sizes[LARGEST], self._floor)), limit, rms])
 
         fit = weighted_tci(self._tci, allowed, request.cap)
         if lacks_a_peak(self._tci, fit, allowed):
@@ -170,6 +173,8 @@ class ElementwiseProblem(ExplicitProblem):
 
     def _uniform_in_norm(self, request: Request) -> Approximation | None:
         """TCI with the tolerance at which errors on all points would just use up the allowance."""
+        if self._has_noisy_feature(request):
+            return None
         tci, root_of_points = self._tci, sqrt_count(self._num_points)
         norm = tci.rough_norm
         allowed = request.allowed_norm(norm)
@@ -183,6 +188,20 @@ class ElementwiseProblem(ExplicitProblem):
         if error > allowed:  # That is rounding, which sits where the result does.
             error = max(allowed, found.error * norm / (tci.sampler.scale or 1.0))
         return Approximation(orthogonal_cores(found.sweep, self._like), Norms(l2=error))
+
+    def _has_noisy_feature(self, request: Request) -> bool:
+        """Whether the noise on a feature is above the RMS error that the Frobenius bound allows."""
+        if not self._floor:
+            return False
+        root_of_points = sqrt_count(self._num_points)
+        norm = float(self._rough_norms[RMS]) * root_of_points
+        rounding = self._tci.noise * self._tci.largest
+        return self._floor > max(request.allowed_norm(norm) / root_of_points, rounding)
+
+    @property
+    def _floor(self) -> float:
+        """The least error that a fit can have on the noisiest feature of the region."""
+        return float(self.features.floors.max(initial=0.0)) if self.features else 0.0
 
     def _dense(self) -> DenseProblem:
         """Every value. The sampler goes first on any backend, to name the point of a NaN."""
@@ -202,7 +221,11 @@ class ElementwiseProblem(ExplicitProblem):
     def restricted(self, projector: Projector) -> Self:
         patches = (Patch(self.projector, cores) for cores in self.trains)
         trains = [restrict(self.grid, patch, projector).cores for patch in patches]
-        return replace(self, projector=projector, trains=trains, function=self.function.fork())
+        features = self.features and self.features.within(self.grid, projector)
+        function = self.function.fork()
+        return replace(
+            self, projector=projector, trains=trains, function=function, features=features
+        )
 
     def estimate(self, truncation: Truncation) -> Norms:
         if self._num_points <= _SMALL_REGION:
@@ -237,7 +260,8 @@ class ElementwiseProblem(ExplicitProblem):
 
     @cached_property
     def _tci(self) -> UniformTCI:
-        arguments = self.function, self.grid, self.projector, self.trains
+        features = self.features.codes if self.features else None
+        arguments = self.function, self.grid, self.projector, self.trains, features
         tci = UniformTCI(*arguments, make_sampler=self._make_sampler)
         tci.sampler.raises_on_subgrid_feature = self.on_subgrid_feature is OnSubgridFeature.RAISE
         return tci
@@ -248,8 +272,8 @@ class ElementwiseProblem(ExplicitProblem):
 
     @cached_property
     def _rough_norms(self) -> NormArray:
-        """The result's norms over the region, from pivots that find the operands' peaks."""
-        return estimate_norms(self._tci.oracle)
+        """The result's norms over the region, from pivots that find its peaks."""
+        return estimate_norms(self._tci.oracle, self._tci.guides)
 
     @property
     def _is_concentrated(self) -> bool:

@@ -22,7 +22,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._budget.problem import KernelFailure
-from ..._grid.chain import sqrt_count
+from ..._grid.chain import Indices, sqrt_count
+from ..._grid.codes import Codes
 from ..._grid.digit_grid import DigitGrid
 from ..._grid.projector import Projector, volume_fraction
 from ..._interpolative.products import ElementwiseOracle
@@ -35,7 +36,7 @@ from ..._sampling.function import UserFunction
 from ..._sampling.oracle import like_operands
 from ..._sampling.points import uniform_points
 from ..._sampling.sampler import Samples, concatenate_samples
-from ..._search.ascent import errors_at
+from ..._search.ascent import errors_at, errors_of_zero
 from ..._search.global_pivots import MISSED_FEATURE, SEARCH_MARGIN, GlobalPivotFinder
 from ..._search.walks import fresh_count, fresh_points
 from ..._tci.of_trains import TrainSampler
@@ -65,6 +66,7 @@ _MAX_EXCESS_ACCURACY = 4  # One threshold may give the largest values this much 
 _MIN_ATOL_IN_NOISE = 1e4  # Closer to the rounding errors, only weights can tell them from features.
 _MAX_MENDABLE = 2.0  # An error of more tolerances is a feature that the columns do not resolve.
 
+_MAX_GUIDES = 16  # The peaks of the function through which its first sweep has columns.
 _NEW_SEEDS = 16  # The worst points that a weighted TCI takes into its next sweep.
 
 RegionAllowance: TypeAlias = Callable[[NormArray], NormArray]
@@ -76,7 +78,8 @@ PointwiseMethod: TypeAlias = Callable[["UniformTCI", RegionAllowance, float], Po
 class UniformTCI:
     """TCI of a `function` of the values of some `trains`, which all cover one `region`.
 
-    If the function `is_product`, it is large only where each factor is.
+    `features` are points of the region, as codes of the whole grid, at which the function itself
+    may make a narrow feature. If the function `is_product`, it is large only where each factor is.
     """
 
     def __init__(
@@ -85,12 +88,15 @@ class UniformTCI:
         grid: DigitGrid,
         region: Projector,
         trains: Sequence[Cores],
+        features: Codes | None = None,
         *,
         is_product: bool = False,
         make_sampler: Callable[..., TrainSampler] = TrainSampler,
     ) -> None:
         self.sampler = make_sampler(function, grid, region, trains)
         self._trains = trains
+        origin = self.sampler.origin
+        self._features = origin[:, :0] if features is None else features - origin
         self._volume = volume_fraction(grid, region)
         self._is_product = is_product
         self._is_small_grid = math.prod(grid.shape) <= LARGEST_DENSE
@@ -145,7 +151,7 @@ class UniformTCI:
 
     @property
     def seeds(self) -> Samples:
-        """Samples along the operands' structure and of a survey, which the sweeps start from."""
+        """Samples of a survey, of the operands' structure and of the features, to start from."""
         return self._first_samples[1]
 
     @cached_property
@@ -160,8 +166,17 @@ class UniformTCI:
             points.append(fresh_points(chain, cores, count, rng))
         survey = int(self._volume * _SURVEY_POINTS_PER_EFFORT * self.max_rounds)
         uniform = uniform_points(chain, _TYPICAL_POINTS + survey, rng)
-        samples = self.sampler.points(np.hstack([uniform, *points]))
+        samples = self.sampler.points(np.hstack([uniform, *points, self._features]))
         return samples.take(np.s_[:_TYPICAL_POINTS]), samples.take(np.s_[_TYPICAL_POINTS:])
+
+    @cached_property
+    def guides(self) -> Indices:
+        """The few points of the features at which the function is largest, far from each other."""
+        chain, seeds = self.sampler.chain, self.seeds
+        heights = errors_of_zero(seeds.take(np.s_[len(seeds.values) - self._features.shape[1] :]))
+        if not heights.largest:
+            return chain.indices(self._features[:, :0])
+        return heights.above(heights.largest / 2).far_apart(chain, _MAX_GUIDES)
 
     @property
     def largest(self) -> float:
@@ -185,7 +200,9 @@ class UniformTCI:
     @cached_property
     def oracle(self) -> ElementwiseOracle:
         """The function as pointwise truncation takes it."""
-        return ElementwiseOracle(self.sampler.chain, self._trains, self.sampler.of_blocks)
+        return ElementwiseOracle(
+            self.sampler.chain, self._trains, self.sampler.of_blocks, self.guides
+        )
 
     @property
     def can_sample_all(self) -> bool:
@@ -250,7 +267,7 @@ def weighted_tci(uniform: UniformTCI, allowed: RegionAllowance, cap: float) -> P
         return max(columns) <= 2 * uniform.max_bond
 
     check = _Checker(uniform, allowed)
-    fit = fit_sampled(uniform.oracle, columns, allowed, cap, check, are_affordable)
+    fit = fit_sampled(uniform.oracle, columns, allowed, cap, check, are_affordable, uniform.guides)
     if fit is None:
         raise RouteDeclined("its bonds pass the cap, or it keeps failing its check")
     return fit

@@ -1,0 +1,147 @@
+"""The noise that an element-wise function makes out of rounding errors, by Monte Carlo arithmetic.
+
+Beside a pole, a function magnifies the rounding errors of its operands, and in ``(F + 1e9) - 1e9``
+those of its own steps. Noise has full rank, so a fit that aims below it never ends. To measure it,
+the operands' cores and the result of each step get random errors of one rounding unit. The function
+is compared before and after, at random points and around its features, and the fit aims just above
+the largest change. A jump is no noise, and is told from it by not growing with the errors.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._budget.target import Target
+from ..._budget.truncation import PointwiseTruncation
+from ..._grid.chain import chain_of
+from ..._grid.codes import Codes
+from ..._linalg.backend import frobenius_norm
+from ..._linalg.norms import MEAN_SLACK
+from ..._patches.patch import Patch
+from ..._patches.patched_tt import PatchedTT, values_at, with_patches
+from ..._sampling.tape import is_rounded
+from ..._tt.cores import perturbed
+from .features import SMALL_GRID, Features
+from .probe import Probe
+
+_ABOVE_NOISE = 30  # A fit takes pivots down to about this factor below its tolerance.
+_ABOVE_MEAN_NOISE = 300  # In the mean, the errors of all bonds add up.
+_PLAIN_IN_EPS = 4  # Every fit allows for this much noise.
+_CORE_ERROR_IN_EPS = 0.25  # The standard deviation of a rounding error, relative to the value.
+# Multiples of the errors. Even the smaller is too large to be rounded away itself.
+_SMALL, _LARGE = 4, 64
+_MIN_GROWTH = 1.5  # Of a change between those two. That of a square root at 0 is 3.
+# The noise of exact operands' steps is the same in every call, so a fit can store it on few points:
+_STORABLE_DISTANCE = 64  # those within this many grid steps of a feature.
+_MAX_AIM = 0.5
+_MISSED_PEAK = 4  # A value this many times above all samples is on a peak that they have missed.
+_MIN_TIE_JUMP = 1e-3  # Of the function's largest modulus.
+
+
+class Noise(NamedTuple):
+    """The noise of a function in three norms, each relative to the same norm of its values."""
+
+    largest: float = 0.0
+    mean: float = 0.0
+    rms: float = 0.0
+    #: Whether rounding decides on which side of a jump some of the random points fall.
+    has_ties: bool = False
+
+    def aim(self, target: Target, eps: float) -> Target:
+        """The `target` with the tolerances at which a fit stores no noise."""
+        noise, least = self.rms, target.rtol
+        if target.pointwise:  # An SVD finds the level of plain rounding for itself.
+            noise, least = self.largest, least or _ABOVE_NOISE * _PLAIN_IN_EPS * eps
+        rtol = min(_ABOVE_NOISE * noise, _MAX_AIM) if noise > _PLAIN_IN_EPS * eps else 0.0
+        if rtol <= least or not target.pointwise:
+            return target._replace(rtol=max(rtol, least))
+        # The noise of a peak is no reason to loosen the mean bound, which holds the background.
+        slack = max(MEAN_SLACK * least, _ABOVE_MEAN_NOISE * self.mean) / rtol
+        return target._replace(rtol=rtol, truncation=PointwiseTruncation(min(slack, MEAN_SLACK)))
+
+
+def measure_noise(probe: Probe, features: Features, rtol: float) -> tuple[Noise, Features]:
+    """The noise that matters at the tolerance `rtol`, and the `features` with their floors."""
+    rng = np.random.default_rng(0)
+    pairs = zip(probe.operands, probe.typical, strict=True)
+    rounded = [_with_errors(op, probe.eps, rng) if is_rounded(v) else op for op, v in pairs]
+
+    def changes_at(codes: Codes, arguments: list[NDArray[Any]]) -> _Changes:
+        moved = [values_at(operand, codes, codes.shape[1:]) for operand in rounded]
+        return _changes(probe, arguments, [b - a for a, b in zip(arguments, moved, strict=True)])
+
+    moduli, noise, jumps = changes_at(probe.random_points, probe.typical)
+    has_ties = bool((jumps > _MIN_TIE_JUMP * moduli.max()).any())
+    if math.prod(probe.grid.shape) <= SMALL_GRID:
+        return Noise(has_ties=has_ties), features
+    # On random points the noise is widespread, and a fit needs room for the worst of it.
+    everywhere, mean = noise.max(), _ratio(noise.mean(), moduli.mean())
+    weights = np.full(len(noise), 1 / len(noise))
+    if features.codes.size:
+        near = changes_at(features.codes, probe.arguments(features.codes))
+        if not any(map(is_rounded, probe.typical)):
+            near.noise[features.distances < _STORABLE_DISTANCE] = 0
+        features = features._replace(floors=_ABOVE_NOISE * near.noise)
+        moduli, noise = np.append(moduli, near.moduli), np.append(noise, near.noise)
+        # A point stands for a stretch about as long as its distance from the feature.
+        stretches = np.maximum(features.distances, 1) / chain_of(probe.grid).lengths.max()
+        weights = np.append(weights, stretches)
+
+    roots = np.sqrt(weights)
+    largest, rms = moduli.max(), frobenius_norm(roots * moduli)
+    rms_noise = max(everywhere, frobenius_norm(roots * noise))
+    if _ABOVE_NOISE * max(_ratio(noise.max(), largest), _ratio(rms_noise, rms)) > rtol:
+        on_peaks = _moduli(probe.call(probe.arguments(probe.peaks))[0]).max()
+        if on_peaks > _MISSED_PEAK * largest:  # Its width is unknown, and so is its part in a norm.
+            rms = on_peaks
+        largest = max(largest, on_peaks)
+    mean = max(mean, _ratio(weights @ noise, weights @ moduli))
+    return Noise(_ratio(noise.max(), largest), mean, _ratio(rms_noise, rms), has_ties), features
+
+
+def _ratio(noise: float, size: float) -> float:
+    """At most 1. It is 0 for a function that is zero, which leaves nothing to fit."""
+    return float(min(noise, size) / size) if size else 0.0
+
+
+def _with_errors(operand: PatchedTT, eps: float, rng: np.random.Generator) -> PatchedTT:
+    size = _SMALL * _CORE_ERROR_IN_EPS * eps
+    patches = [Patch(p, [perturbed(c, size, rng) for c in cores]) for p, cores in operand.patches]
+    return with_patches(operand, patches)
+
+
+class _Changes(NamedTuple):
+    """At each of some points: the modulus of a function, its noise, and any jump at the point."""
+
+    moduli: NDArray[np.float64]
+    noise: NDArray[np.float64]
+    jumps: NDArray[np.float64]
+
+
+def _changes(probe: Probe, arguments: list[NDArray[Any]], errors: list[NDArray[Any]]) -> _Changes:
+    """What `errors` in the `arguments`, which are `_SMALL` rounding units, do to the function.
+
+    They are applied with both signs, since a function may be constant on one side. A change that
+    does not grow when they are made larger is a jump.
+    """
+
+    def moved(units: int) -> NDArray[Any]:
+        pairs = zip(arguments, errors, strict=True)
+        return probe.call([value + units / _SMALL * error for value, error in pairs], units)[0]
+
+    exact, noise, jumps = moved(0), [], []
+    for sign in (1, -1):
+        near, far = moved(sign * _SMALL), moved(sign * _LARGE)
+        with np.errstate(all="ignore"):
+            change, further = _moduli(near - exact), _moduli(far - near)
+            grows = further > _MIN_GROWTH * change
+        noise.append(np.where(grows, change / _SMALL, 0.0))
+        jumps.append(np.where(grows, 0.0, change))
+    return _Changes(_moduli(exact), np.maximum(*noise), np.maximum(*jumps))
+
+
+def _moduli(values: NDArray[Any]) -> NDArray[np.float64]:
+    """Zero stands for a value that is not finite, which the fit will refuse with its point."""
+    return np.nan_to_num(abs(values).astype(float), nan=0.0, posinf=0.0)

@@ -1,0 +1,152 @@
+"""A record of the steps that a function of numpy arrays takes, by operator overloading.
+
+The function is called on a subclass of `numpy.ndarray`, which sees each ufunc that is applied to it
+or to an array made from it. So the steps of a user's own function show too. They serve twice:
+
+- A step that is no polynomial has a *switch*: a real array near whose zeros the step changes
+  abruptly. That is the difference of the two sides of a comparison, the denominator of a quotient,
+  or the argument of a root or of an exponential. `_search/switches.py` looks for those zeros.
+- Each step can be given a random rounding error, which shows the noise of the whole function.
+
+A function that converts its arguments to plain arrays hides the later steps, and nothing else.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+# These change no faster at one place than at another, or only where their arguments do.
+_WITHOUT_SWITCH = {"add", "subtract", "multiply", "negative", "positive", "square", "conjugate"}
+_WITHOUT_SWITCH |= {"sin", "cos", "isnan", "isinf", "isfinite", "deg2rad", "rad2deg", "ldexp"}
+# These choose by the order of two arguments.
+_COMPARING = {"greater", "greater_equal", "less", "less_equal", "equal", "not_equal"}
+_COMPARING |= {"maximum", "minimum", "fmax", "fmin", "clip", "logaddexp", "logaddexp2"}
+# These are smooth on the scale of 1, and so are abrupt only if their argument is far larger.
+_SMOOTH = {"exp", "exp2", "expm1", "sinh", "cosh", "tanh", "arctan", "arcsinh"}
+_SMOOTH |= {"erf", "erfc", "expit", "ndtr", "logaddexp", "logaddexp2"}
+_LARGE_ARGUMENT = 16
+# For the steps whose singular points are not at 0, a function that vanishes there.
+_SINGULAR_WHERE_ZERO: dict[str, Callable[[Any], Any]] = {
+    "tan": np.cos,
+    "log1p": lambda u: 1 + u,
+    **dict.fromkeys(("arcsin", "arccos", "arctanh", "arccosh"), lambda u: 1 - u * u),
+}
+# Functions that return a plain array, but hide no step.
+_TRANSPARENT = {np.where, np.select, np.copy}
+_SPARE_BITS = 4  # Doubles that all end in this many zeros are taken not to have been rounded.
+
+
+class Switch(NamedTuple):
+    """The real values near whose zeros one step changes abruptly."""
+
+    values: NDArray[np.float64]
+    #: The step is smooth after all if their modulus stays below this.
+    harmless: float
+
+
+@dataclass
+class Tape:
+    """What one call of a function on `count` points has shown."""
+
+    count: int
+    #: The error that each inexact step gets, in rounding units, and the source of its randomness.
+    rounding: float = 0.0
+    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    switches: list[Switch] = field(default_factory=list)
+    #: Whether no step is known to have been hidden.
+    is_complete: bool = True
+    #: Whether a step gave zero at every point only because its values were too small.
+    has_underflow: bool = False
+
+    def run(self, fn: Callable[..., Any], arguments: Sequence[NDArray[Any]]) -> Any:
+        """Call `fn` on copies of the `arguments`, and record its steps."""
+        result = fn(*(self.watched(argument.copy()) for argument in arguments))
+        self.is_complete &= isinstance(result, _Watched)
+        return _plain(result)
+
+    def watched(self, value: Any) -> Any:
+        """An array whose further steps are recorded. Anything else is returned as it is."""
+        if isinstance(value, tuple):
+            return tuple(map(self.watched, value))
+        if type(value) is not np.ndarray:
+            return value
+        array = value.view(_Watched)
+        array.tape = self
+        return array
+
+    def step(self, ufunc: np.ufunc, inputs: Sequence[Any], options: Mapping[str, Any]) -> Any:
+        """Apply a `ufunc`, and record it."""
+        arguments, signals = list(map(_plain, inputs)), []
+        for given, argument in zip(inputs, arguments, strict=True):
+            is_watched = isinstance(given, _Watched) and argument.shape == (self.count,)
+            self.is_complete &= is_watched or np.size(argument) == 1
+        harmless = _LARGE_ARGUMENT if ufunc.__name__ in _SMOOTH else 0.0
+        for switch in _switches(ufunc.__name__, arguments):
+            if np.shape(switch) == (self.count,):
+                parts = (switch.real, switch.imag) if np.iscomplexobj(switch) else (switch,)
+                self.switches += [Switch(part.astype(float), harmless) for part in parts]
+        with np.errstate(under="call", call=lambda *signal: signals.append(signal)):
+            result = ufunc(*arguments, **options)
+        if isinstance(result, np.ndarray):
+            self.has_underflow |= bool(signals) and not result.any()
+            if self.rounding:  # Calls with errors of other sizes draw the same numbers.
+                errors = self.rng.uniform(-0.5, 0.5, result.shape) * np.finfo(float).eps
+                if is_rounded(result):
+                    result += self.rounding * errors * np.where(np.isfinite(result), result, 0)
+        return result
+
+
+def _switches(name: str, arguments: Sequence[Any]) -> list[Any]:
+    """The switches of the ufunc of this `name`. Those of constant arguments are numbers."""
+    first, *others = arguments
+    if name in _WITHOUT_SWITCH or all(np.asarray(a).dtype.kind not in "iufc" for a in arguments):
+        return []
+    if name in _COMPARING:
+        return [1.0 * first - other for other in others]
+    if name == "divide":
+        return others
+    if name in _SINGULAR_WHERE_ZERO:
+        return [_SINGULAR_WHERE_ZERO[name](first)]
+    if name == "power" and np.ndim(others[0]) == 0 and others[0] in range(_LARGE_ARGUMENT):
+        return []
+    return list(arguments)
+
+
+def is_rounded(values: NDArray[Any]) -> bool:
+    """Whether some doubles use their last bits, unlike whole numbers or a binary grid's points."""
+    if values.dtype.char not in "dD":
+        return False
+    finite = np.ascontiguousarray(values[np.isfinite(values)])
+    return bool((finite.view(np.int64) % 2**_SPARE_BITS).any())
+
+
+class _Watched(np.ndarray[Any, Any]):
+    """An array that reports to a tape what is done with it."""
+
+    tape: Tape
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.tape = source.tape if isinstance(source, _Watched) else Tape(0)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        options = {name: _plain(value) for name, value in options.items()}
+        if method == "__call__":
+            return self.tape.watched(self.tape.step(ufunc, inputs, options))
+        self.tape.is_complete = False
+        return self.tape.watched(getattr(ufunc, method)(*map(_plain, inputs), **options))
+
+    def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        result = super().__array_function__(func, types, args, kwargs)
+        if type(result) is np.ndarray and func not in _TRANSPARENT:
+            self.tape.is_complete = False
+        return self.tape.watched(result)
+
+
+def _plain(value: Any) -> Any:
+    """The same array, or tuple of arrays, without its tape."""
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    return value.view(np.ndarray) if isinstance(value, _Watched) else value
