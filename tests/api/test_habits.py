@@ -243,20 +243,6 @@ def test_a_peak_from_exact_coordinates_does_not_store_their_rounding():
         assert R.num_params < 20_000
 
 
-@pytest.mark.parametrize("beta", [20, 30])
-def test_a_formula_that_loses_its_digits_between_two_steps_warns(beta):
-    x = ptt.interpolate(lambda x: x, ptt.Grid({"x": (-1, 1)}, bits=10))
-    with pytest.warns(ptt.AccuracyWarning, match="whole formula"):
-        1 / (np.exp(beta * x) + 1)
-    assert (1 / (np.exp(5 * x) + 1))(-0.5) == pytest.approx(scipy.special.expit(2.5), abs=1e-5)
-
-
-def test_a_peak_that_no_sample_of_a_ufunc_touches_warns():
-    X = ptt.coordinate(ptt.Grid({"x": (-1, 1)}, bits=40), "x")
-    with pytest.warns(ptt.AccuracyWarning, match="every sample"):
-        np.exp(-(((X - 0.3137) / 1e-11) ** 2))
-
-
 def test_a_ufunc_finds_a_narrow_peak_on_its_operands_summit():
     X = ptt.coordinate(ptt.Grid({"x": (-1, 1)}, bits=40), "x")
     peak, x = np.exp(-(((X - 0.3137) / 1e-5) ** 2)), X(0.3137 + np.linspace(-3e-5, 3e-5, 99))

@@ -11,6 +11,11 @@ from scipy.optimize import brentq
 import patchtt as ptt
 
 
+def hiding_its_steps(fn):
+    """The same function, of which `elementwise` sees only the values."""
+    return lambda *values: fn(*map(np.asarray, values))
+
+
 @pytest.fixture(scope="module")
 def band():
     grid = ptt.Grid(dict.fromkeys("xy", (-np.pi, np.pi)), bits=12)
@@ -22,9 +27,9 @@ def band():
     ("fn", "pointwise"),
     [
         (lambda v: 1.0 * (abs(v + 3.1) < 0.02), False),
-        (lambda v: np.exp(-(((v + 3.1) / 1e-3) ** 2)), False),
+        (hiding_its_steps(lambda v: np.exp(-(((v + 3.1) / 1e-3) ** 2))), False),
         (lambda v: 1.0 * (abs(v + 3.1) < 1e-3), True),
-        (lambda v: 1.0 * (abs(v + 1.1) < 1e-3), True),
+        (hiding_its_steps(lambda v: 1.0 * (abs(v + 1.1) < 1e-3)), True),
     ],
 )
 def test_a_fermi_shell(band, fn, pointwise):
@@ -54,7 +59,7 @@ def test_a_window_that_few_passages_show_is_found_on_all(bits, steps, frequency)
         return np.cos(frequency * np.pi * x) + x / 2
 
     F = ptt.interpolate(wave, ptt.Grid({"x": (0, 1)}, bits=bits), rtol=1e-13)
-    result = ptt.elementwise(lambda v: 1.0 * (abs(v - 0.3) < 10 * steps / 2**bits), F)
+    result = ptt.elementwise(hiding_its_steps(lambda v: abs(v - 0.3) < 10 * steps / 2**bits), F)
     x = np.linspace(0, 1, 100)
     crossings = np.flatnonzero(np.diff(wave(x) > 0.3))
     roots = [brentq(lambda own: wave(own) - 0.3, x[k], x[k + 1]) for k in crossings]
@@ -108,9 +113,12 @@ def test_one_value_of_a_particle_number_needs_no_warning():
     assert ptt.elementwise(lambda n: 1.0 * (abs(n - 30) < 0.1), N).sum() == pytest.approx(count)
 
 
-def test_a_window_that_no_sample_meets_warns():
+def test_a_window_far_thinner_than_a_grid_step_warns():
+    R = bowl((30, 30), "fused")
+    with pytest.warns(UserWarning, match="scattered points"):
+        ptt.elementwise(lambda r: 1.0 * (abs(r - 0.01) < 1e-13), R)
     with pytest.warns(UserWarning, match="every sample of fn was zero"):
-        ptt.elementwise(lambda r: 1.0 * (abs(r - 0.01) < 1e-13), bowl((30, 30), "fused"))
+        ptt.elementwise(hiding_its_steps(lambda r: 1.0 * (abs(r - 0.01) < 1e-13)), R)
 
 
 def test_a_window_within_a_jump_of_the_operand_is_no_scattered_one():
@@ -143,7 +151,8 @@ def crossings(f):
 
 @pytest.mark.parametrize("level", [lambda a, b: a * b - 0.3, lambda a, b: a - b - 0.1])
 def test_every_window_on_two_operands(level):
-    R = ptt.elementwise(lambda a, b: abs(level(a, b)) < 1e-4, *waves(300, 77), rtol=1e-5)
+    window = hiding_its_steps(lambda a, b: abs(level(a, b)) < 1e-4)
+    R = ptt.elementwise(window, *waves(300, 77), rtol=1e-5)
     centres = crossings(lambda x: level(np.sin(300 * x), np.sin(77 * x)))
     assert len(centres) > 70
     np.testing.assert_allclose(R(centres), 1, atol=1e-5)
@@ -157,12 +166,17 @@ def test_a_thousand_windows_along_one_variable():
     np.testing.assert_allclose(R(centres), 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_windows_on_two_operands_that_the_finest_steps_miss():
     def comb(a, b):
         return abs((a - b + 0.2) % 0.4 - 0.2) < 3e-6
 
+    operands = waves(60, 7, bits=36)
+    centres = crossings(lambda x: np.sin(np.pi * (np.sin(60 * x) - np.sin(7 * x)) / 0.4))[1:]
+    assert len(centres) > 80
+    np.testing.assert_allclose(ptt.elementwise(comb, *operands, rtol=1e-3)(centres), 1, atol=1e-3)
     with pytest.warns(UserWarning, match="too narrow to follow"):
-        ptt.elementwise(comb, *waves(60, 7, bits=36), rtol=1e-3)
+        ptt.elementwise(hiding_its_steps(comb), *operands, rtol=1e-3)
 
 
 @pytest.mark.parametrize(("level", "height"), [(0.3, 0.3), (0.7, -0.3)])

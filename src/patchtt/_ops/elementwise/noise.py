@@ -27,7 +27,6 @@ from .features import SMALL_GRID, Features
 from .probe import Probe
 
 _ABOVE_NOISE = 30  # A fit takes pivots down to about this factor below its tolerance.
-_ABOVE_MEAN_NOISE = 300  # In the mean, the errors of all bonds add up.
 _PLAIN_IN_EPS = 4  # Every fit allows for this much noise.
 _CORE_ERROR_IN_EPS = 0.25  # The standard deviation of a rounding error, relative to the value.
 # Multiples of the errors. Even the smaller is too large to be rounded away itself.
@@ -58,8 +57,8 @@ class Noise(NamedTuple):
         if rtol <= least or not target.pointwise:
             return target._replace(rtol=max(rtol, least))
         # The noise of a peak is no reason to loosen the mean bound, which holds the background.
-        slack = max(MEAN_SLACK * least, _ABOVE_MEAN_NOISE * self.mean) / rtol
-        return target._replace(rtol=rtol, truncation=PointwiseTruncation(min(slack, MEAN_SLACK)))
+        slack = MEAN_SLACK * min(max(least, _ABOVE_NOISE * self.mean) / rtol, 1.0)
+        return target._replace(rtol=rtol, truncation=PointwiseTruncation(slack))
 
 
 def measure_noise(probe: Probe, features: Features, rtol: float) -> tuple[Noise, Features]:
