@@ -90,7 +90,8 @@ def find_features(probe: Probe) -> Features:
     with np.errstate(all="ignore"):
         zeros = search.zeros()
         is_exhaustive, has_subgrid_window = steps.is_complete and search.is_exhaustive, False
-        points, switches, _ = (field[..., :_TESTED_ZEROS] for field in search.on_survey)
+        points = search.on_survey.points[:, :_TESTED_ZEROS]
+        switches = search.on_survey.switches[:_TESTED_ZEROS]
         if len(switches) and not is_exhaustive:
             across, each = arguments_at(search.steps_across(points)), np.arange(len(switches))
             has_subgrid_window = _opens_between(

@@ -96,7 +96,7 @@ def measure_noise(probe: Probe, features: Features, rtol: float) -> tuple[Noise,
         if on_peaks > _MISSED_PEAK * largest:  # Its width is unknown, and so is its part in a norm.
             rms = on_peaks
         largest = max(largest, on_peaks)
-    mean = max(mean, _ratio(weights @ noise, weights @ moduli))
+    mean = max(mean, _ratio((weights * noise).sum(), (weights * moduli).sum()))
     return Noise(_ratio(noise.max(), largest), mean, _ratio(rms_noise, rms), has_ties), features
 
 
