@@ -3,8 +3,8 @@
 A `View` has a `Span` for each axis of the picture, and holds the other variables fixed.
 
 One pixel may cover millions of grid points, so `Pixels` looks for the lowest and the highest value
-in each. Random points give the envelope of an oscillation. Narrow peaks are found by coordinate
-ascent from the collection's pivots. A train holds only one pivot for all peaks that are alike, so
+in each. Random points give the envelope of an oscillation. Narrow peaks are found by compass
+search from the collection's pivots. A train holds only one pivot for all peaks that are alike, so
 the fine digits of each peak are also tried in every other *cell*. A cell is the set of positions
 that share the digits which the pixels can resolve.
 """
@@ -26,13 +26,13 @@ from .._grid.projector import Projector
 from .._grid.variables import Variable
 from .._linalg.backend import to_numpy
 from .._patches.patched_tt import PatchedTT, values_at
+from .._util.compass import compass_search
 
 # The budget of points for a line and for an image. Random samples and copies of peaks each get it.
 _MAX_POINTS = {1: 2**16, 2: 2**20}
 _MAX_MULTIPLICATIONS = 2**32  # Lowers that budget for trains with large bonds.
 _MAX_SAMPLES_PER_PIXEL = 64  # The envelope of an oscillation is smooth by then.
 _MAX_ASCENTS = 48  # An ascent costs two values per fine digit and step, so few pivots start one.
-_MAX_ASCENT_STEPS = 10  # Steps have all lengths, so a few reach the top.
 _VISIBLE_SHARE = 0.004  # Of an image's range of values. This is one of a colour map's 256 levels.
 # A patch that is not connected is outlined piece by piece, as far as the eye can follow.
 _MIN_PIECE_PIXELS = 8  # Pieces that would repeat within fewer pixels get one outline together,
@@ -272,33 +272,10 @@ class Pixels:
         for k in np.lexsort([-heights, ~is_shown]):
             highest.setdefault(tuple(x[k] for x in corners), k)
         chosen = list(highest.values())[:_MAX_ASCENTS]
-        peaks = self._ascend([x[chosen] for x in points], background[chosen], widths)
+        starts, base = [x[chosen] for x in points], background[chosen, None]
+        peaks = compass_search(lambda x: abs(self._evaluate(x) - base), starts, widths, wraps=False)
         self._record_copies(peaks, widths, budget)
         self._record([span.clip(x) for span, x in zip(spans, peaks, strict=True)])
-
-    def _ascend(
-        self, points: list[NDArray[Any]], background: NDArray[Any], widths: Sequence[int]
-    ) -> list[NDArray[Any]]:
-        """Coordinate ascent of each point's ``|f - background|``, within its cell.
-
-        A step has the length of any power of two. The first of the moves is to stay.
-        """
-        moves = [[0] * len(widths)]
-        for axis, width in enumerate(widths):
-            steps = (sign * 2**k for k in range(width.bit_length() - 1) for sign in (1, -1))
-            moves += [[step if k == axis else 0 for k in range(len(widths))] for step in steps]
-        for _ in range(_MAX_ASCENT_STEPS):
-            trials = []  # For each span, positions with axes (point, move).
-            for axis, (span, width) in enumerate(zip(self._view.spans, widths, strict=True)):
-                x = points[axis][:, None]
-                corner = x - x % width
-                moved = x + span.array([move[axis] for move in moves])
-                trials.append(np.clip(moved, corner, corner + width - 1))
-            best = abs(self._evaluate(trials) - background[:, None]).argmax(axis=1)
-            if not best.any():
-                break
-            points = [x[np.arange(len(best)), best] for x in trials]
-        return points
 
     def _record_copies(self, peaks: list[NDArray[Any]], widths: Sequence[int], budget: int) -> None:
         """Record in every cell the points that have the same fine digits as the `peaks`."""

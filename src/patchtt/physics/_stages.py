@@ -17,14 +17,14 @@ import numpy as np
 from tqdm import tqdm
 
 from .. import PatchCollection
+from .._util.compass import compass_search
 
 _log = logging.getLogger("patchtt.physics")
 
 _PILOT_RTOL = 0.03  # Sizes are needed to about one digit.
 _SAFETY = 0.8  # Leaves room for the sensitivity to come out larger than in the run before.
 _SAMPLES = 3000  # The search for the largest modulus starts from this many random points.
-_CLIMBERS = 8  # The best of them are improved by coordinate ascent.
-_MAX_ASCENT_STEPS = 12
+_CLIMBERS = 8  # The best of them are improved by compass search.
 
 
 class Sensitivity(NamedTuple):
@@ -96,7 +96,7 @@ class Stages:
 
 
 def largest_modulus(F: PatchCollection) -> float:
-    """A lower bound on max |F|, by coordinate ascent in steps of all powers of two.
+    """A lower bound on max |F|, by compass search.
 
     It starts at all distances from the middle and the ends of each axis, which is where functions
     of frequencies have their peaks.
@@ -112,15 +112,5 @@ def largest_modulus(F: PatchCollection) -> float:
     points = np.array([[random_position(n) for _ in range(_SAMPLES)] for n in shape], dtype)
     points %= lengths
     points = points[:, np.argsort(-abs(F.at(*points)))[:_CLIMBERS]]
-    moves = [[0] * len(shape)]
-    for axis, length in enumerate(shape):
-        for step in (sign * 2**k for k in range(length.bit_length() - 1) for sign in (1, -1)):
-            moves.append([step if k == axis else 0 for k in range(len(shape))])
-    for _ in range(_MAX_ASCENT_STEPS):
-        candidates = (points[:, :, None] + np.array(moves, dtype).T[:, None]) % lengths[:, None]
-        moduli = abs(F.at(*candidates))
-        best = moduli.argmax(axis=1)
-        if not best.any():
-            break
-        points = candidates[:, np.arange(len(best)), best]
-    return float(moduli.max())
+    peaks = compass_search(lambda x: abs(F.at(*x)), list(points), shape, wraps=True)
+    return float(abs(F.at(*peaks)).max())
