@@ -1,1 +1,1 @@
-"""Dense linear algebra: array backends, QR and SVD, norms, and the prrLU."""
+"""Dense linear algebra: array backends, QR and SVD, norms, Chebyshev nodes, and the prrLU."""

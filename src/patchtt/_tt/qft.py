@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._linalg.chebyshev import chebyshev_nodes
 from .automaton import Automaton, Move
 
 _MAX_NODES = 16  # These leave only rounding errors.
@@ -29,7 +30,7 @@ def fourier_cores(bits: int, rtol: float) -> tuple[list[NDArray[Any]], float]:
     digit = np.arange(2)
     cores = []
     for site in range(bits):
-        nodes = _chebyshev_nodes(count) if site < bits - 1 else np.zeros(1)
+        nodes = chebyshev_nodes(count) if site < bits - 1 else np.zeros(1)
         y = ((digit[:, None] + nodes) / 2).ravel()  # Over (input, right).
         weights = _interpolation_weights(count, y).reshape(count, 2, 1, -1) if site else 1.0
         phases = _wave(digit, y).reshape(1, 2, 2, -1).swapaxes(1, 2)
@@ -60,22 +61,18 @@ def _wave(z: NDArray[Any], y: NDArray[Any]) -> NDArray[Any]:
     return np.exp(-2j * np.pi * np.outer(z, y))
 
 
-def _chebyshev_nodes(count: int) -> NDArray[np.float64]:
-    return (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
-
-
 def _interpolation_weights(count: int, y: NDArray[np.float64]) -> NDArray[Any]:
     """The matrix (node, point) that gives every wave at `y` from its values at `count` nodes.
 
     A fit to the waves themselves needs about a quarter fewer nodes than Lagrange polynomials.
     """
-    z = _chebyshev_nodes(_FIT_POINTS)
-    return np.linalg.lstsq(_wave(z, _chebyshev_nodes(count)), _wave(z, y), rcond=2.0**-52)[0]
+    z = chebyshev_nodes(_FIT_POINTS)
+    return np.linalg.lstsq(_wave(z, chebyshev_nodes(count)), _wave(z, y), rcond=2.0**-52)[0]
 
 
 @cache
 def _interpolation_error(count: int) -> float:
     """The largest error of one interpolation from `count` nodes. It peaks at the ends."""
     points = np.linspace(0, 1, _FIT_POINTS)
-    fitted = _wave(points, _chebyshev_nodes(count)) @ _interpolation_weights(count, points)
+    fitted = _wave(points, chebyshev_nodes(count)) @ _interpolation_weights(count, points)
     return float(abs(fitted - _wave(points, points)).max())

@@ -2,8 +2,7 @@
 
 The variables are resampled one after another. A coarser grid is a substitution with a stride, and a
 finer one is a banded operator followed by cores that refine a polynomial. Grids that include both
-ends share no digits, so that their values have to be sampled. The file ends with polynomials on the
-unit cell, which are held as their values at Chebyshev nodes.
+ends share no digits, so that their values have to be sampled.
 """
 
 from collections.abc import Mapping
@@ -11,8 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from ..._budget.ledger import ErrorLedger
 from ..._budget.target import Target
@@ -20,6 +18,7 @@ from ..._grid.affine import AffineRow
 from ..._grid.codes import coding_of
 from ..._grid.digit_grid import DigitGrid
 from ..._grid.variables import Spaced
+from ..._linalg.chebyshev import chebyshev_nodes, from_nodes, refinement_core
 from ..._patches.patched_tt import PatchedTT, values_at
 from ..._util.routes import take_cheapest_route
 from ..extremes import feature_points
@@ -138,24 +137,3 @@ def _between_ends(source: PatchedTT, grid: DigitGrid, name: str, target: Target)
         return positions
 
     return take_cheapest_route("resample", sampling_routes(source, grid, values, pivots, target))
-
-
-def chebyshev_nodes(count: int) -> NDArray[np.float64]:
-    """The Chebyshev nodes of the first kind in the unit cell."""
-    return (1 + chebyshev.chebpts1(count)) / 2
-
-
-def from_nodes(count: int, points: ArrayLike) -> NDArray[Any]:
-    """The weights, with axes (node, point), that interpolate from `count` nodes to the `points`."""
-    at_nodes = chebyshev.chebvander(2 * chebyshev_nodes(count) - 1, count - 1)
-    at_points = chebyshev.chebvander(2 * np.asarray(points) - 1, count - 1)
-    return np.linalg.solve(at_nodes.T, at_points.T)
-
-
-def refinement_core(count: int, radix: int, fewer: int | None = None) -> NDArray[np.float64]:
-    """The core that interpolates from `count` nodes of a cell to those of its `radix` parts.
-
-    Its axes are (node, part, node of the part). The parts may have `fewer` nodes.
-    """
-    points = (np.arange(radix)[:, None] + chebyshev_nodes(fewer or count)) / radix
-    return from_nodes(count, points.ravel()).reshape(count, radix, -1)

@@ -25,6 +25,7 @@ from ..._grid.digit_grid import Digit, DigitGrid, subgrid
 from ..._grid.variables import Integers
 from ..._interpolative.truncate import DenseOracle, truncate_dense
 from ..._linalg.backend import frobenius_norm
+from ..._linalg.chebyshev import chebyshev_nodes, from_nodes, refinement_core
 from ..._linalg.norms import LARGEST, RMS, NormArray
 from ..._patches.values import reorder_digits
 from ..._tt.cores import fuse, zeros
@@ -32,7 +33,6 @@ from ..._tt.reorder import permute_within
 from ..._tt.rounding import RoundingBudget, leading_rows, tt_svd
 from ..._util.memory import memory_shortage
 from ..._util.routes import RouteDeclined
-from ..calculus.resampling import chebyshev_nodes, from_nodes, refinement_core
 from ..fourier.sampling import MAX_ARRAY_POINTS
 from .problem import allowed_errors, as_rtol
 from .spectra import Shape, Spectra, signed_frequencies
