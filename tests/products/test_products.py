@@ -380,7 +380,7 @@ def test_a_norm_beyond_single_precision(bits, height, pointwise):
 
 
 @pytest.mark.parametrize("rtol", [1e-2, 1e-6])
-def test_a_concentrated_product_starts_from_a_loose_threshold(rtol, log):
+def test_cross_interpolation_of_a_concentrated_product(rtol, log):
     r = np.hypot(*np.meshgrid(np.arange(1024) - 300, np.arange(1024) - 511))
     arrays = np.cos(r) * np.exp(-r / 50) / (1 + r), np.cos(0.3 * r) / (1 + r) ** 1.5
     grid = ptt.Grid({"x": range(1024), "y": range(1024)})

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from .._grid.chain import chain_of, sqrt_count
 from .._grid.digit_grid import DigitGrid
 from .._grid.split_order import SplitOrder
+from .._interpolative.columns import COLUMNS_PER_RANK
 from .._linalg.backend import eps_of, frobenius_norm
 from .._refine.loop import NO_LIMITS, SPLITTING_DOES_NOT_HELP, TooLarge
 from .._tt.index_sets import BlockOracle, SetT
@@ -30,7 +31,6 @@ _FEWEST_BONDS = 8  # A result with fewer large bonds is simply tried.
 _SMALLEST_RANK = 24  # Lower ranks are not worth a test.
 _LARGEST_RANK = 2000  # Higher ranks are too costly to test.
 _COSTLY_RANK = 500  # Above this, two bonds are tested instead of three.
-_OVERSAMPLING = 1.2  # The rows and columns of a submatrix for each unit of rank.
 _CANDIDATES_PER_ROW = 2  # The rows are drawn from this many times as many prefixes.
 # A sample of an error is this many times its root mean square with a chance below 1 in 900.
 _MARGIN = 30
@@ -67,7 +67,7 @@ def check_growth(
         ranks = np.geomspace(_SMALLEST_RANK, _LARGEST_RANK, 50).astype(int).tolist()
         too_high = (n for n in ranks if num_entries(np.minimum(bonds, n), dims) > max_params)
         rank = next(too_high, math.inf)
-        sites = np.flatnonzero(bonds > _OVERSAMPLING * rank)
+        sites = np.flatnonzero(bonds > COLUMNS_PER_RANK * rank)
         if len(sites) >= _FEWEST_BONDS and rank_exceeds(sites, int(rank)):
             raise TooLarge(
                 f"the work needs more than max_params={max_params:,}, {SPLITTING_DOES_NOT_HELP}"
@@ -84,7 +84,7 @@ def _running_products(dims: Sequence[int]) -> NDArray[np.float64]:
 
 
 def _submatrix_side(rank: int) -> int:
-    return int(_OVERSAMPLING * rank) + 2
+    return int(COLUMNS_PER_RANK * rank) + 2
 
 
 def _rank_exceeds(

@@ -27,7 +27,7 @@ from .._linalg.prrlu import (
 )
 from .._sampling.oracle import NOISE, Environment, FeatureOracle, TrainOracle
 from .._tt.index_sets import SetT, equilibrate_columns, nested_index_sets
-from .._util.jit import exact_kernel, kernel
+from .._util.jit import exact_kernel
 from .bond import CHAIN_END, CardinalWeights
 
 #: The rounding error of a value after a function of it, or after many pivots, swaps or shifts.
@@ -164,29 +164,13 @@ def _by_size_and_volume(
     unit, scale = power_of_two_scale(largest), importance(sizes, volumes)
     floor = ACCUMULATED_NOISE * (sizes * unit * scale).max()
     second = prrlu(first.residual() * unit * scale[:, None], Cutoff(atol=floor), count - first.rank)
+    multipliers = second.lower * (scale[second.rows] / scale[:, None])  # Without the scaling.
+    # Weights must stay small. A row that needs a large one has little volume, and does without.
+    is_large = abs(multipliers).max(axis=1, initial=0.0) > MAX_MULTIPLIER
+    is_large[second.rows] = False
+    multipliers[is_large] = 0
     rows = np.concatenate([first.rows, second.rows])
-    lower = np.concatenate([first.lower, second.lower], axis=1)
-    _unscale(lower, first.rank, second.rows, scale)
-    return rows, interpolation_weights(rows, lower)
-
-
-@kernel
-def _unscale(
-    lower: NDArray[Any], start: int, pivots: NDArray[np.int64], scale: NDArray[np.float64]
-) -> None:
-    """Undo the `scale` of the rows in the columns of `lower` from `start` on, which have `pivots`.
-
-    Multipliers must stay small, so a row that gets a large one is cleared unless it is a pivot.
-    """
-    for i in range(len(lower)):
-        inverse, is_large, is_pivot = 1 / scale[i], False, False
-        for k in range(len(pivots)):
-            lower[i, start + k] = entry = lower[i, start + k] * (scale[pivots[k]] * inverse)
-            is_large |= entry.real**2 + entry.imag**2 > MAX_MULTIPLIER**2
-            is_pivot |= pivots[k] == i
-        if is_large and not is_pivot:
-            for k in range(len(pivots)):
-                lower[i, start + k] = 0
+    return rows, interpolation_weights(rows, np.hstack([first.lower, multipliers]))
 
 
 def _or_first_row(

@@ -23,7 +23,6 @@ _SLICE_WORK = 2**25  # A slice of a product multiplies at least this many bytes,
 _SLICE_LENGTH = 512  # It has about this many rows or columns at least, to keep BLAS efficient.
 _QR_COPIES = 3  # The arrays of its size that a QR holds at once, LAPACK's workspace included.
 _SVD_COPIES = 7  # The same for the SVD of a nearly square matrix.
-_MIN_SCIPY_COLUMNS = 256  # Only then is scipy's LAPACK worth keeping the interpreter's lock for.
 
 _Result = TypeVar("_Result")
 
@@ -94,28 +93,6 @@ def left_singular(matrix: Array) -> tuple[Array, Array]:
     """The left singular vectors and the values, without the long vectors of a wide matrix."""
     is_wide = matrix.shape[1] > 1.5 * matrix.shape[0]
     return svd(qr_triangle(matrix.T).T if is_wide else matrix)[:2]
-
-
-def singular_values(matrix: Array) -> tuple[Array, Callable[[int], Array]]:
-    """The singular values, and a function that gives any number of leading left singular vectors.
-
-    A large, tall matrix keeps its Q as Householder reflectors, and forms only those vectors.
-    """
-    height, width = matrix.shape
-    if not isinstance(matrix, np.ndarray) or width < _MIN_SCIPY_COLUMNS or height < 1.5 * width:
-        u, s, _ = svd(matrix)
-        return s, lambda count: u[:, :count]
-    _require_copies(matrix, _QR_COPIES + 1)
-    factor, multiply = scipy.linalg.get_lapack_funcs(("geqrt", "gemqrt"), (matrix,))
-    reflectors, blocks, _ = factor(32, matrix)  # LAPACK's usual block size.
-    u, s, _ = svd(np.triu(reflectors[:width]))
-
-    def leading_vectors(count: int) -> Array:
-        padded = np.zeros((height, count), u.dtype, order="F")
-        padded[:width] = u[:, :count]
-        return multiply(reflectors, blocks, padded, overwrite_c=True)[0]
-
-    return s, leading_vectors
 
 
 def _require_copies(matrix: Array, count: int) -> None:

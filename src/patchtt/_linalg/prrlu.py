@@ -40,9 +40,6 @@ _CACHE_BYTES = 2**22  # A larger block is eliminated by panels, which is 1.8 tim
 _PANEL_ROWS = 48  # Enough pivots for their update to run at the speed of a matrix product.
 _SKETCH_COLUMNS = 64  # Some more than a panel has rows, so that the sketch can tell them apart.
 _SLICE_BYTES = 2**19  # A thread updates a slice of a block that stays in its cache.
-_MAX_INVERTED_RANK = 96  # Up to this rank, a product with an inverse costs less than a solve.
-_SOLVE_COLUMNS = 32  # A triangular solve takes this many columns at once.
-_SLICE_WORK = 2**23  # The multiplications that are worth a thread.
 
 Floats = NDArray[np.float64]
 Numbers = NDArray[np.int64]
@@ -157,7 +154,8 @@ class InterpolativeDecomposition:
         adjoint = (upper if metric is None else metric(upper)).conj().T
         gram = matmul(upper, adjoint)
         gram.flat[:: self.rank + 1] *= 1 + 1e-10
-        others = _other_rows(len(self.lower), self.rows)
+        others = np.ones(len(self.lower), bool)
+        others[self.rows] = False
         overlaps = matmul(self._matrix[others, : self._width], adjoint)
         correction = np.zeros(self.lower.shape, self.lower.dtype)
         correction[others] = matmul(overlaps, np.linalg.inv(gram) / sizes)
@@ -235,10 +233,7 @@ def _floats_to_cache_line(memory: Floats) -> int:
 
 def _copy_scaled(source: NDArray[Any], factor: float, target: NDArray[Any]) -> None:
     """Write ``factor * source`` to `target`, cutting the rows or padding them with zeros."""
-    if target.nbytes < _SLICE_BYTES:
-        _copy_scaled_rows(source, factor, target)
-    else:
-        map_row_slices(lambda part: _copy_scaled_rows(source[part], factor, target[part]), target)
+    map_row_slices(lambda part: _copy_scaled_rows(source[part], factor, target[part]), target)
 
 
 @kernel
@@ -652,59 +647,28 @@ def _panel_among(matrix: NDArray[Any], rows: Numbers, threshold: PivotThreshold)
 
 def interpolation_weights(rows: Numbers, lower: NDArray[Any]) -> NDArray[Any]:
     """The matrix ``lower @ inv(lower[rows])``, which gives every row from the pivot `rows`."""
-    rank = len(rows)
-    if rank == len(lower):
+    if len(rows) == len(lower):
         return set_unit_rows(np.empty(lower.shape, lower.dtype), rows)
-    if rank <= _MAX_INVERTED_RANK:
-        return set_unit_rows(lower @ _invert_unit_lower(lower, rows), rows)
-    triangle = lower[rows]
-    # A solve by blocks is as fast as a product, and unlike scipy's it lets other threads run.
-    spans = [slice(start, start + _SOLVE_COLUMNS) for start in range(0, rank, _SOLVE_COLUMNS)]
-    inverses = [_invert_unit_lower(lower[:, span], rows[span]) for span in spans]
-    weights, others = np.empty(lower.shape, lower.dtype), _other_rows(len(lower), rows)
-
-    def solve(part: slice) -> None:
-        solution = lower[others[part]]
-        for span, inverse in zip(reversed(spans), reversed(inverses), strict=True):
-            known = solution[:, span.stop :] @ triangle[span.stop :, span]
-            solution[:, span] = (solution[:, span] - known) @ inverse
-        weights[others[part]] = solution
-
-    parallel_map(solve, even_slices(len(others), len(others) * rank**2 // _SLICE_WORK))
-    return set_unit_rows(weights, rows)
+    return set_unit_rows(matmul(lower, _invert_unit_lower(lower, rows)), rows)
 
 
+@kernel
 def set_unit_rows(weights: NDArray[Any], rows: Numbers) -> NDArray[Any]:
-    """The same array of `weights`, in which each of the pivot `rows` now gives exactly itself."""
-    _write_unit_rows(weights, rows)
+    """The `weights`, changed in place so that each of the pivot `rows` gives exactly itself."""
+    for k in range(len(rows)):
+        for j in range(weights.shape[1]):
+            weights[rows[k], j] = j == k
     return weights
 
 
 @kernel
-def _write_unit_rows(weights: NDArray[Any], rows: Numbers) -> None:
-    for k in range(len(rows)):
-        for j in range(weights.shape[1]):
-            weights[rows[k], j] = j == k
-
-
 def _invert_unit_lower(matrix: NDArray[Any], rows: Numbers) -> NDArray[Any]:
     """The inverse of ``matrix[rows]``, which is a lower triangle with a unit diagonal."""
     inverse = np.zeros((len(rows), len(rows)), matrix.dtype)
-    _substitute_forward(matrix, rows, inverse)
-    return inverse
-
-
-@kernel
-def _substitute_forward(matrix: NDArray[Any], rows: Numbers, inverse: NDArray[Any]) -> None:
     for i in range(len(rows)):
         inverse[i, i] = 1
         for k in range(i):
             factor = matrix[rows[i], k]
             for j in range(k + 1):
                 inverse[i, j] -= factor * inverse[k, j]
-
-
-def _other_rows(height: int, rows: Numbers) -> Numbers:
-    is_other = np.ones(height, bool)
-    is_other[rows] = False
-    return is_other.nonzero()[0]
+    return inverse

@@ -1,8 +1,8 @@
 """The values of disjoint patches: at points, summed over variables, and as a dense array.
 
 A dense array has one axis per variable, whereas a train runs over the digits in the order of the
-sites. `patches_to_dense` and `reorder_digits` convert between the two. Both view the array as a
-matrix whose entry (i, j) lies at ``rows[i] + columns[j]``, which needs only two short index arrays.
+sites. `patches_to_dense` and `reorder_digits` convert between the two. The first views the array as
+a matrix whose entry (i, j) lies at ``rows[i] + columns[j]``, so it needs no full-size index.
 """
 
 import math
@@ -29,7 +29,6 @@ from .patch import Patch, remove_digits
 
 _CHUNK_COLUMNS = 2**10  # A block of a dense array is at most this wide, so that it has many rows.
 _MIN_KERNEL_ENTRIES = 2**18  # Smaller arrays do not repay loading a compiled kernel, or a thread.
-_MIN_KERNEL_AXES = 5  # numpy transposes fewer axes quickly enough.
 
 
 def patch_values_at(
@@ -185,27 +184,6 @@ def reorder_digits(
             runs.append([digit])
     shape = [math.prod(map(grid.radix, run)) for run in runs]
     order = sorted(range(len(runs)), key=lambda k: place[runs[k][0]])
-    is_large = isinstance(values, np.ndarray) and values.size >= _MIN_KERNEL_ENTRIES
-    if not is_large or len(runs) < _MIN_KERNEL_AXES:
-        return transpose(values.reshape(shape or [1]), order or [0]).reshape(-1)
-    require_memory(values.nbytes, "a copy of the array in the order of its sites")
-    rows = columns = np.zeros(1, np.int64)
-    for k in order:
-        steps = np.arange(shape[k]) * math.prod(shape[k + 1 :])
-        if len(rows) ** 2 < values.size:
-            rows = (rows[:, None] + steps).ravel()
-        else:
-            columns = (columns[:, None] + steps).ravel()
-    result = np.empty((len(rows), len(columns)), values.dtype)
-    _gather(np.require(values, None, ["C", "W"]).reshape(-1), rows, columns, result)
-    return result.reshape(-1)
-
-
-@kernel
-def _gather(
-    values: NDArray[Any], rows: NDArray[np.int64], columns: NDArray[np.int64], result: NDArray[Any]
-) -> None:
-    for i in range(len(rows)):
-        line = values[rows[i] :]
-        for j in range(len(columns)):
-            result[i, j] = line[columns[j]]
+    if isinstance(values, np.ndarray) and order != sorted(order):
+        require_memory(values.nbytes, "a copy of the array in the order of its sites")
+    return transpose(values.reshape(shape or [1]), order or [0]).reshape(-1)

@@ -27,7 +27,6 @@ _BLAS_MATRIX_ENTRIES = 600  # Sorting points by index for BLAS pays for matrices
 _BLAS_POINTS_PER_INDEX = 16  # if each matrix meets this many points.
 _MIN_TREE_WORK = 2**15  # A prefix tree pays from this many multiplications on each site,
 _MAX_TREE_POINTS = 2**14  # and up to this many points. Beyond that, fused sites are faster.
-_TWO_SIDED_BOND = 40  # From this bond on, it pays to enter a window from both sides.
 
 
 def evaluate(cores: Cores, indices: NDArray[np.int64]) -> Array:
@@ -243,35 +242,24 @@ class WindowEvaluator:
         self, cores: Cores, turned: Cores, indices: NDArray[np.int64], windows: Sequence[range]
     ) -> None:
         self._cores = cores
-        self._points = np.arange(indices.shape[1])
         self._left = right = np.ones((indices.shape[1], 1), cores[0].dtype)
-        #: For each window to come, from the last: the sites entered from the left, and the products
-        #: beyond them, with axes (point, index of a further site if there is one, bond).
+        #: The windows to come, from the last, each with the products beyond it as (point, bond).
         self._ahead: list[tuple[range, NDArray[Any]]] = []
         for window in reversed(windows):
-            sites, beyond = window, right[:, None]
-            bond, dim, _ = cores[window[-1]].shape
-            if len(window) > 1 and dim > 1 and bond >= _TWO_SIDED_BOND:
-                sites = window[:-1]
-                beyond = extend_prefixes(right, turned[-window.stop]).reshape(len(right), dim, bond)
-                right = beyond[self._points, indices[window[-1]]]
-            self._ahead.append((sites, beyond))
+            self._ahead.append((window, right))
             if window.start > 0:
-                for site in reversed(sites):
+                for site in reversed(window):
                     right = advance(right, turned[-1 - site], indices[site])
 
     def values(self) -> NDArray[Any]:
         """The values with axes (point, indices of the next window in row-major order)."""
-        sites, beyond = self._ahead[-1]
-        for site in sites:
+        window, right = self._ahead[-1]
+        for site in window:
             self._left = extend_prefixes(self._left, self._cores[site])
-        self._left = self._left.reshape(len(beyond), -1, beyond.shape[2])
-        return (self._left @ beyond.swapaxes(1, 2)).reshape(len(beyond), -1)
+        self._left = self._left.reshape(len(right), -1, right.shape[1])
+        return (self._left @ right[:, :, None])[:, :, 0]
 
     def choose(self, moves: NDArray[np.int64]) -> None:
         """Move each point to its column `moves[point]` of the `values`, and leave the window."""
-        sites, beyond = self._ahead.pop()
-        first, last = np.divmod(moves, beyond.shape[1])
-        self._left = self._left[self._points, first]
-        if beyond.shape[1] > 1:
-            self._left = advance(self._left, self._cores[sites.stop], last)
+        self._ahead.pop()
+        self._left = self._left[np.arange(len(moves)), moves]

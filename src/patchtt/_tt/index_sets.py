@@ -20,14 +20,9 @@ from numpy.typing import NDArray
 
 from .._grid.chain import Indices
 from .._grid.codes import Codes, all_pairs
-from .._linalg.dense import matmul
 from .._linalg.norms import max_moduli
 from .._linalg.prrlu import NUMERICAL_RANK, prrlu
 from .cores import Cores
-
-# Up to this many multiplications, a product for each index costs less than a single product and a
-# transposition.
-_SMALL_PRODUCT = 2**22
 
 
 class IndexSet(Protocol):
@@ -137,15 +132,8 @@ class IndexedTrain(MultiIndexOracle):
 
 def extend_products(products: NDArray[Any], core: NDArray[Any], *, left: bool) -> NDArray[Any]:
     """Partial products, one in each row, times each matrix of a `core`. The index runs slowest."""
-    before, dim, after = core.shape
-    if len(products) * core.size < _SMALL_PRODUCT:
-        extended = products @ core.transpose((1, 0, 2) if left else (1, 2, 0))
-    elif left:
-        extended = matmul(products, core.reshape(before, -1)).reshape(-1, dim, after).swapaxes(0, 1)
-    else:
-        extended = matmul(products, core.reshape(-1, after).T).reshape(-1, before, dim)
-        extended = extended.transpose(2, 0, 1)
-    return extended.reshape(-1, after if left else before)
+    extended = products @ core.transpose((1, 0, 2) if left else (1, 2, 0))
+    return extended.reshape(-1, extended.shape[2])
 
 
 @dataclass(slots=True)

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._linalg.backend import Array, cast, concatenate, dtype_of, frobenius_norm, transpose
-from .._linalg.dense import matmul, real_matmul, singular_values
+from .._linalg.dense import matmul, real_matmul, svd
 from .._util.threads import parallel_map
 from .product import ImplicitProduct, combine, extend, factor_bonds, right_end, work_per_vector
 from .rounding import Rounded, RoundingBudget
@@ -79,7 +79,7 @@ def randomized_rounding(
                 basis = _contract(lefts, map(right_end, pairs))
                 break
             height, width = sketch.shape
-            s, leading_vectors = singular_values(sketch)
+            u, s, _ = svd(sketch)
             is_complete = sketches.is_complete(site)
             # The nearer the rank is to the number of columns, the more a sketch flatters it.
             weights = 1.0 if is_complete else width / np.maximum(width - np.arange(len(s) + 1), 1)
@@ -89,7 +89,7 @@ def randomized_rounding(
                 return None
             is_oversampled = width - rank * (1 + _RELATIVE_OVERSAMPLING / 2) >= _OVERSAMPLING
             if is_complete or is_oversampled or rank == height:
-                basis = leading_vectors(rank)
+                basis = u[:, :rank]
                 lefts = [combine(basis.conj().T, left) for left in lefts]
                 trend = 1.0 if rank == height else _columns_for(rank) / columns[site]
                 break

@@ -83,7 +83,6 @@ _LADDER_THRESHOLD = 0.15  # Of the allowance, for each truncation of the first s
 _ZIP_SHARE = 0.4  # Of the allowance, for turning the ladder into one train.
 
 _WORST_TO_TYPICAL = 14  # The ratio of a cross interpolation's threshold to its typical error.
-_CONCENTRATED = 200  # The ratio of largest modulus to root mean square that loosens that threshold.
 
 _RESOLUTION = 1e-3  # Features of an operand below this share of the tolerance cannot matter.
 _COVERAGE = 0.1  # The same for the features of the result.
@@ -320,17 +319,10 @@ def cross(product: RegionProduct, request: Request) -> Approximation | None:
     """Cross interpolation of an element-wise product, in single sweeps that the probe checks."""
     grid, region = product.plan.result, product.projector
     tci = UniformTCI(UserFunction(operator.mul), grid, region, product.trains, is_product=True)
-    norm, root_of_points = product.probe.norm, sqrt_count(math.prod(product.dims))
-    allowed = request.allowed_norm(norm)
-    atol = even_atol = _WORST_TO_TYPICAL * allowed / root_of_points
-    # A concentrated product has its errors on few points, so each may be larger. Sweeps with
-    # too loose a threshold are cheap, and show how the error falls with it.
-    peak_to_rms = tci.largest * root_of_points / (norm or 1.0)
-    if peak_to_rms > _CONCENTRATED:
-        atol *= peak_to_rms / 4
+    allowed = request.allowed_norm(product.probe.norm)
+    atol = _WORST_TO_TYPICAL * allowed / sqrt_count(math.prod(product.dims))
     cap = min(request.cap, 3 * max(product.columns))
-    failures = 0
-    while failures < _MAX_SWEEPS:
+    for failures in range(_MAX_SWEEPS):
         sweep = tci.draft(0.0, atol, cap, failures)
         if sweep.cores is None:
             if cap == request.cap:
@@ -340,11 +332,7 @@ def cross(product: RegionProduct, request: Request) -> Approximation | None:
         error = product.error_of(cores)
         if error <= max(_OVERDRAFT * allowed, product.error_floor):
             return Approximation(cores, Norms(l2=error))
-        if atol > even_atol:  # The error falls more slowly, since it spreads over more points.
-            atol = max(even_atol, atol * min(allowed / error, 0.5) ** 1.3)
-        else:
-            atol *= max(allowed / error / 2, 0.25)
-            failures += 1
+        atol *= max(allowed / error / 2, 0.25)
     raise RouteDeclined("the probe keeps finding too much error")
 
 
