@@ -39,7 +39,6 @@ from .._util.files import PathLike, as_path
 from .._util.routes import Route, take_cheapest_route
 from .._util.threads import public_call
 from . import options
-from .methods.arithmetic import Arithmetic
 from .methods.export import Export
 from .methods.linear_algebra import LinearAlgebra
 from .methods.numpy_calls import NumpyCalls
@@ -50,7 +49,7 @@ from .options import Train, Workers
 _MAX_POINTS_READ_WHOLE = 2**22  # The documentation of `from_dense` promises this.
 
 
-class PatchCollection(Reading, Arithmetic, LinearAlgebra, Transforming, Export, NumpyCalls):
+class PatchCollection(Reading, LinearAlgebra, Transforming, Export, NumpyCalls):
     """A function on a grid, stored as disjoint patches and zero where no patch lies.
 
     A collection is immutable. Iterating over it yields each patch as a quimb MPS or MPO of full
@@ -252,7 +251,8 @@ def load(path: PathLike) -> PatchCollection:
     BlockingIOError
         If another program has it open for writing.
     """
-    return PatchCollection._wrap(collection.read(as_path(path)))
+    value, is_mask = collection.read(as_path(path))
+    return PatchCollection._wrap(value, is_mask=is_mask)
 
 
 def load_itensors(path: PathLike, name: str | None = None) -> Train:

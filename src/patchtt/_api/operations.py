@@ -36,7 +36,7 @@ def add(
     first, second = checked_operands([F, G])
     settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
     target = options.target([first, second], *settings)
-    return PatchCollection._wrap(linear.add(first, second, target))
+    return PatchCollection._wrap(linear.add([first, second], target))
 
 
 def multiply(

@@ -29,9 +29,10 @@ FORMAT, VERSION = "patchtt", 2
 _HDF5_VERSIONS = ("v110", "v110")
 
 
-def write(source: PatchedTT, path: Path) -> None:
+def write(source: PatchedTT, path: Path, *, is_mask: bool = False) -> None:
     """Write a collection, and replace any file at `path` only once the new one is complete."""
-    header = np.frombuffer(json.dumps(_header(source), allow_nan=False).encode(), np.uint8)
+    text = json.dumps(_header(source) | ({"mask": True} if is_mask else {}), allow_nan=False)
+    header = np.frombuffer(text.encode(), np.uint8)
     arrays = {"header": header, **pack_shapes(source.grid, source.patches)}
     count = sum(num_params(patch.cores) for patch in source.patches)
     with replacing(path) as temporary, hdf5.writing(temporary, libver=_HDF5_VERSIONS) as writer:
@@ -69,8 +70,8 @@ def _header(source: PatchedTT) -> dict[str, Any]:
     }
 
 
-def read(path: Path) -> PatchedTT:
-    """Read a file of any format version so far, and check it. The cores are numpy's."""
+def read(path: Path) -> tuple[PatchedTT, bool]:
+    """The checked collection in a file of any version so far, and whether it is a mask."""
     with hdf5.reading(path) as file:
         version = _checked_version(file)
         header = json.loads(_checked_array(file, "header").tobytes())
@@ -98,7 +99,7 @@ def read(path: Path) -> PatchedTT:
             spectral=frozenset(header.get("spectral", ())),
         )
         check_disjoint(result)
-        return result
+        return result, _flag(header.get("mask", False), "mask")
 
 
 def _checked_version(file: Any) -> int:

@@ -218,6 +218,11 @@ def known_values(array: Array) -> NDArray[Any] | None:
     return to_numpy(array)
 
 
+def recording_gradients(backend: str) -> AbstractContextManager[Any]:
+    """A context in which torch follows gradients, even within the user's ``torch.no_grad()``."""
+    return sys.modules["torch"].enable_grad() if backend == "torch" else nullcontext()
+
+
 def concrete_where_possible(backend: str) -> AbstractContextManager[Any]:
     """A context in which ``jax.jit`` computes with arrays that have values, and does not trace."""
     return sys.modules["jax"].ensure_compile_time_eval() if backend == "jax" else nullcontext()

@@ -42,17 +42,17 @@ _REPEATED_OFF_DIAGONAL = (
 )
 
 
-def add(first: PatchedTT, second: PatchedTT, target: Target) -> PatchedTT:
+def add(terms: Sequence[PatchedTT], target: Target) -> PatchedTT:
     """The sum on the joint grid. Patches that cancel exactly, as in ``F - F``, leave nothing."""
     start = time.perf_counter()
-    operands, target = with_care(_terms_on_joint_grid(first, second, target), target)
-    first, second = operands
-    terms = [*first.patches, *second.patches]
-    if not target.tracked:
-        others = {projector: cores for projector, cores in second.patches}
-        cancelled = {p for p, cores in first.patches if p in others and _cancel(cores, others[p])}
-        terms = [term for term in terms if term.projector not in cancelled]
-    result = add_up(first.grid, terms, target, first.dtype)
+    operands, target = with_care(_terms_on_joint_grid(terms, target), target)
+    first, patches = operands[0], list[Patch]()
+    for operand in operands:
+        new = {} if target.tracked else dict(operand.patches)
+        cancelled = {p: k for k, (p, c) in enumerate(patches) if p in new and _cancel(c, new[p])}
+        patches = [patch for k, patch in enumerate(patches) if cancelled.get(patch.projector) != k]
+        patches += [patch for patch in operand.patches if patch.projector not in cancelled]
+    result = add_up(first.grid, patches, target, first.dtype)
     total = as_patched_tt(first, result, operands, target, start, rtol=target.rtol)
     return with_unprimed_rows(total)
 
@@ -240,19 +240,18 @@ def with_unprimed_rows(result: PatchedTT) -> PatchedTT:
     return replace(result, form=result.form.as_operator(rows)) if is_square else result
 
 
-def _terms_on_joint_grid(first: PatchedTT, second: PatchedTT, target: Target) -> list[PatchedTT]:
-    """The two terms of a sum, each constant along the variables that it lacks.
+def _terms_on_joint_grid(terms: Sequence[PatchedTT], target: Target) -> list[PatchedTT]:
+    """The terms of a sum, each constant along the variables that it lacks.
 
-    If either has a `Care`, an operator is instead the identity in the rows and columns it lacks.
+    If any has a `Care`, an operator is instead the identity in the rows and columns it lacks.
     """
-    terms = on_joint_grid([first, second], target)
-    if first.care or second.care:
-        return [_times_identity(terms[0], first.grid), _times_identity(terms[1], second.grid)]
-    first_rows, second_rows = set(row_variables(first.grid)), set(row_variables(second.grid))
-    if first_rows and second_rows and first_rows != second_rows:
+    widened = on_joint_grid(terms, target)
+    if any(term.care for term in terms):
+        return [_times_identity(wide, term.grid) for wide, term in zip(widened, terms, strict=True)]
+    if len({frozenset(rows) for term in terms if (rows := row_variables(term.grid))}) > 1:
         what, remedy = "an operator on fewer variables", "start the sum with one of ptt.operators"
         warn(_REPEATED_OFF_DIAGONAL.format(what, remedy), UserWarning)
-    return terms
+    return widened
 
 
 def _times_identity(term: PatchedTT, original: DigitGrid) -> PatchedTT:

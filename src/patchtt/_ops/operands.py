@@ -75,20 +75,27 @@ def _python_number(value: Any) -> complex | float:
     return complex(value) if is_complex else float(value)
 
 
+def joint_zero(operands: Sequence[PatchedTT]) -> PatchedTT:
+    """A zero with the type, the grid and the form of an element-wise result of the `operands`."""
+    first, *others = operands = promoted(operands)
+    grid = first.grid
+    for operand in others:
+        grid = grid if operand.grid == grid else joint_grid(grid, operand.grid)
+    forms = (operand.form for operand in operands if set(operand.grid.names) == set(grid.names))
+    return replace(first, patches=[], grid=grid, form=next(forms, first.form.as_state()))
+
+
 def on_joint_grid(operands: Sequence[PatchedTT], target: Target) -> list[PatchedTT]:
     """The operands in one type and on one grid, each constant along the variables it lacks."""
     operands = promoted(operands)
-    grid = operands[0].grid
-    for operand in operands[1:]:
-        grid = joint_grid(grid, operand.grid)
-    form = next((op.form for op in operands if set(op.grid.names) == set(grid.names)), None)
+    zero = joint_zero(operands)
+    grid = zero.grid
     result = []
     for operand in operands:
         part = subgrid(grid, operand.grid.names)
         moved = relayout_patches(operand.grid, operand.readable, part, pointwise=target.pointwise)
         patches = [widen(grid, patch, patch.projector, part) for patch in moved]
-        its_form = form or operand.form.as_state()
-        result.append(with_patches(operand, patches, grid=grid, form=its_form))
+        result.append(with_patches(operand, patches, grid=grid, form=zero.form))
     return result
 
 
@@ -112,7 +119,7 @@ def as_patched_tt(
     converged = result.failure is None and all(source.report.converged for source in sources)
     defaults = {
         "pointwise": target.pointwise,
-        "warning": _rounding_warning(error, target.rtol, eps),
+        "warning": rounding_warning(error, target.rtol, eps),
     }
     fields = {
         "report": Report(converged=converged, error=error, seconds=time.perf_counter() - start),
@@ -123,7 +130,7 @@ def as_patched_tt(
     return with_patches(like, result.patches, **(defaults | changes | fields))
 
 
-def _rounding_warning(error: float, rtol: float, eps: float) -> str | None:
+def rounding_warning(error: float, rtol: float, eps: float) -> str | None:
     """What to tell a user whose result misses its tolerance by far."""
     if error <= max(FAR * rtol, rounding_level(rtol, eps)):
         return None

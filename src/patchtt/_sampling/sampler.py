@@ -18,6 +18,7 @@ from .._grid.digit_grid import Digit, DigitGrid
 from .._grid.variables import Spaced
 from .._tt.cores import Cores
 from .._tt.index_sets import MultiIndexOracle, MultiIndices
+from .._util.errors import NotFinite
 from .._util.memory import require_memory
 from .function import UserFunction
 
@@ -185,9 +186,10 @@ class Sampler(MultiIndexOracle):
         point = self.origin + rows[:, i, None] + columns[:, j, None]
         if not np.isfinite(moduli[i, j]):
             what = "NaN" if np.isnan(moduli[i, j]) else "an infinite value (inf)"
-            raise ValueError(
+            raise NotFinite(
                 f"the function returned {what} at {self.chain.coding.describe(point)}. "
-                f"It must be finite at every grid point.{self._remedy()}"
+                f"It must be finite at every grid point.{self._remedy()}",
+                point,
             )
         self.scale, self.peak = float(moduli[i, j]), point
 

@@ -1,106 +1,156 @@
-"""Python's arithmetic operators."""
+"""Python's operators, each of which adds an element-wise step to a formula."""
 
-import operator
+import numbers
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
+
+from ..._formula.graph import Formula
+from ..._formula.history import bounded
+from ..._formula.steps import Operand, add_step, as_of_now
 from ..._linalg.backend import is_tracked
-from ..._ops import exact, linear
-from ..._ops.contraction import products
-from ..._ops.elementwise import function
+from ..._ops import exact
 from ..._ops.operands import as_scalar
-from ..._patches.patched_tt import PatchedTT, off_host
+from ..._patches.patched_tt import off_host
 from ..._util.threads import public_methods
-from .. import options
 from .base import Base
+
+# With any other function, an infinite number can give a finite result, as in minimum(F, inf).
+_NEED_FINITE_NUMBERS = (np.add, np.subtract, np.multiply, np.divide, np.power)
+_SHORT_POWERS: dict[float, np.ufunc] = {2: np.square, -1: np.reciprocal, 0.5: np.sqrt}
+
+
+def _operator(function: Callable[..., Any]) -> Callable[[Any, Any], Any]:
+    """The method for ``self <operator> other``."""
+    return lambda self, other: self._step(function, self, other)
+
+
+def _reflected(function: Callable[..., Any]) -> Callable[[Any, Any], Any]:
+    """The method for ``other <operator> self``."""
+    return lambda self, other: self._step(function, other, self)
 
 
 @public_methods
 class Arithmetic(Base):
-    """Sums, products and powers."""
+    """Arithmetic, comparisons and logic, point by point."""
 
     def conj(self) -> Self:
         """The complex conjugate."""
-        return self._wrap(exact.conjugate(self._tt))
+        return self._step(np.conjugate, self)
 
     @property
     def real(self) -> Self:
         """The real part."""
-        return self._wrap(linear.real(self._tt, self._unlimited_target()))
+        return self._step(np.real, self) if self.dtype.kind == "c" else self
 
     @property
     def imag(self) -> Self:
         """The imaginary part."""
-        return (self * -1j).real if self.dtype.kind == "c" else self * 0
+        return self._step(np.imag, self) if self.dtype.kind == "c" else self * 0
+
+    def clip(self, min: Any = None, max: Any = None) -> Self:
+        """The values limited to an interval, whose ends may be numbers, collections or None."""
+        result: Any = self if min is None else np.maximum(self, min)
+        return result if max is None else np.minimum(result, max)
+
+    def round(self, decimals: int = 0) -> Self:
+        """The values rounded to some `decimals`, with halves going to even digits as in numpy."""
+        if self.dtype.kind == "c":
+            return self.real.round(decimals) + 1j * self.imag.round(decimals)
+        unit = 10.0**decimals
+        return self._step(np.rint, self * unit) / unit if decimals else self._step(np.rint, self)
 
     def __pos__(self) -> Self:
         return self
 
     def __neg__(self) -> Self:
-        return self * -1
+        return self._step(np.negative, self)
+
+    def __abs__(self) -> Self:
+        return self._step(np.absolute, self)
+
+    def __invert__(self) -> Self:
+        return self._step(np.invert, self)
 
     def __add__(self, other: Any) -> Self:
-        if (operand := self._operand_or_none(other)) is None:
-            source, number = self._with_scalar(other)
-            if number is None:
-                return NotImplemented
-            operand = exact.times(exact.ones_like(source), number)
-        return self._wrap(linear.add(self._tt, operand, options.target([self._tt, operand])))
+        return self._step(np.add, self, other)
 
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> Self:
-        negated = (-self).__add__(other)
-        return NotImplemented if negated is NotImplemented else -negated
+        return self._step(np.subtract, self, other)
 
     def __rsub__(self, other: Any) -> Self:
         return (-self).__add__(other)
 
     def __mul__(self, other: Any) -> Self:
-        if (operand := self._operand_or_none(other)) is not None:
-            target = options.target([self._tt, operand])
-            return self._wrap(products.contract(self._tt, operand, (), target))
-        source, number = self._with_scalar(other)
-        return NotImplemented if number is None else self._wrap(exact.times(source, number))
+        return self._step(np.multiply, self, other)
 
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> Self:
-        if (operand := self._operand_or_none(other)) is not None:
-            if self._tt.care and not operand.care:  # A stencil has to stay one.
-                return self * self._wrap(operand) ** -1
-            return self._elementwise(operator.truediv, operand)
-        number = self._with_scalar(other)[1]
-        return NotImplemented if number is None else self * (1 / number)
-
-    def __rtruediv__(self, other: Any) -> Self:
-        number = self._with_scalar(other)[1]
-        return NotImplemented if number is None else self**-1 * number
+        if self._like.care and isinstance(other, Base) and not other._like.care:
+            return self * self._step(np.reciprocal, other)  # A stencil has to stay one.
+        if isinstance(other, numbers.Number) and other == 0:
+            raise ZeroDivisionError("a collection cannot be divided by zero")
+        return self._step(np.divide, self, other)
 
     def __pow__(self, exponent: Any) -> Self:
-        if isinstance(exponent, Base):
-            return self._elementwise(operator.pow, exponent._tt)
-        if getattr(exponent, "ndim", None) == 0 and is_tracked(exponent):
-            source, number = self._with_scalar(exponent)
-            return self._wrap(function.elementwise(lambda v: v**number, [source], self._target()))
-        if (power := as_scalar(exponent, None)) is None:
-            return NotImplemented
+        power = self._as_operand(exponent, np.power)
+        if not isinstance(power, float | bool):
+            return self._step(np.power, self, exponent)
         if power == 0:
-            return self._wrap(exact.ones_like(self._tt))
-        if power == 1:
-            return self
-        if power == 2:
-            return self * self
-        power = int(power) if isinstance(power, float) and power.is_integer() else power
-        return self._elementwise(lambda values: values**power)
+            return self._wrap(exact.ones_like(self._like))
+        if power in _SHORT_POWERS:
+            return self._step(_SHORT_POWERS[power], self)
+        return self if power == 1 else self._step(np.power, self, power)
 
-    def _elementwise(self, fn: Callable[..., Any], *others: PatchedTT) -> Self:
-        """`fn` of the values of this collection and of the `others`."""
-        sources = [self._tt, *others]
-        return self._wrap(function.elementwise(fn, sources, options.target(sources), is_ours=True))
+    __rtruediv__, __rpow__ = _reflected(np.divide), _reflected(np.power)
+    __floordiv__, __rfloordiv__ = _operator(np.floor_divide), _reflected(np.floor_divide)
+    __mod__, __rmod__ = _operator(np.remainder), _reflected(np.remainder)
 
-    def _with_scalar(self, value: Any) -> tuple[PatchedTT, Any]:
-        """This collection and `as_scalar` of a `value`. One that jax traces needs jax's cores."""
-        is_traced = getattr(value, "ndim", None) == 0 and is_tracked(value)
-        source = off_host(self._tt) if is_traced else self._tt
-        return source, as_scalar(value, source)
+    __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
+    __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
+    __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)  # type: ignore[assignment]
+    __and__ = __rand__ = _operator(np.bitwise_and)
+    __or__ = __ror__ = _operator(np.bitwise_or)
+    __xor__ = __rxor__ = _operator(np.bitwise_xor)
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def _step(self, function: Callable[..., Any], *arguments: Any) -> Self:
+        """``function(*arguments)`` as a deferred step; NotImplemented if one is of no known kind.
+
+        A step on an operator of `operators` is computed at once, since it has rules of its own for
+        broadcasting and for what it may lose.
+        """
+        has_operator = any(isinstance(x, Base) and x._like.care for x in arguments)
+        if has_operator:
+            stored = (x._moved(x._tt) if isinstance(x, Base) else x for x in arguments)
+            arguments = tuple(stored)
+        operands = [self._as_operand(argument, function) for argument in arguments]
+        known = [operand for operand in operands if operand is not None]
+        if len(known) < len(operands):
+            return NotImplemented  # type: ignore[no-any-return]
+        result = self._of(bounded(add_step(function, known), lambda part: self._of(part)._tt))
+        return result._moved(result._tt) if has_operator else result
+
+    def _as_operand(self, value: Any, function: Callable[..., Any]) -> Operand | None:
+        """A collection, a quimb object or a scalar as an argument of a `function`, or else None."""
+        if isinstance(value, Base):
+            return as_of_now(value._formula)
+        if isinstance(value, bool | np.bool_):
+            return bool(value)
+        if (train := self._operand_or_none(value)) is not None:
+            return as_of_now(Formula.of_leaf(train))
+        if getattr(value, "ndim", None) == 0 and is_tracked(value):
+            # As a constant collection, it is a leaf that a gradient can reach.
+            one = off_host(exact.ones_like(self._formula.like))
+            constant = exact.times(replace(one, rtol=0.0), as_scalar(value, one))
+            return Formula.of_leaf(constant)
+        if isinstance(value, float) and function not in _NEED_FINITE_NUMBERS:
+            return float(value)
+        return as_scalar(value, None)  # type: ignore[no-any-return]

@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
+import autoray as ar
 import numpy as np
 
 from ..._budget.target import Target
+from ..._formula.compute import value_of
+from ..._formula.graph import Formula, Leaf
 from ..._grid.digit_grid import Digit, DigitGrid, checked_names
 from ..._grid.grid import Grid, public_grid
 from ..._ops import quimb_objects
@@ -15,35 +18,82 @@ from ..._quimb import convert
 from ..._refine.loop import NO_LIMITS
 from ..._tt import cores as train
 from ..._util.errors import ConvergenceError, warn
+from ..._util.threads import managed_blas
 from .. import options
 
 
 class Base:
-    """The wrapper of a `PatchedTT`. Each topic is a subclass, and `PatchCollection` joins them."""
+    """The wrapper of a `Formula`. Each topic is a subclass, and `PatchCollection` joins them.
 
-    _tt: PatchedTT
+    A stored collection's formula is a single leaf. Any other is computed when `_tt` is first read.
+    """
+
+    _formula: Formula
+    _checked: PatchedTT | None
 
     @classmethod
-    def _wrap(cls, result: Any) -> Any:
+    def _of(cls, formula: Formula) -> Self:
+        """The collection of a formula, which is not computed yet."""
+        collection = cls.__new__(cls)
+        collection._formula, collection._checked = formula, None
+        formula.share_results()
+        return collection
+
+    @classmethod
+    def _wrap(cls, result: Any, *, is_mask: bool = False) -> Any:
         """The `result` of an operation as the user gets it: a collection, or a scalar as it is.
 
         This is the one place where a failure is raised and where a warning is shown.
         """
         if not isinstance(result, PatchedTT):
             return result
-        collection: Any = cls.__new__(cls)
-        collection._tt = result = on_host(result)
+        value = on_host(result)
         if result.failure or result.warning:
-            collection._tt = replace(result, failure=None, warning=None)
+            value = replace(value, failure=None, warning=None)
+        collection: Any = cls._of(Formula.of_leaf(value, is_mask=is_mask))
         if result.failure:
             raise ConvergenceError(f"did not converge: {result.failure}", collection)
         if result.warning:
             warn(result.warning)
         return collection
 
+    def _moved(self, result: Any) -> Any:
+        """`_wrap` for a `result` that has this collection's values at other places."""
+        if self._is_mask and not isinstance(result, PatchedTT):
+            return self._exact_if_mask(result)
+        return self._wrap(result, is_mask=self._is_mask)
+
+    def _exact_if_mask(self, values: Any) -> Any:
+        """Some `values` or their sum, which for a mask are whole numbers but for rounding."""
+        return abs(ar.do("round", values)) if self._is_mask else values
+
+    @property
+    def _tt(self) -> PatchedTT:
+        """The stored value. A formula is computed now, and shows its warning this once."""
+        if isinstance(leaf := self._formula.last, Leaf):
+            return leaf.value
+        if self._checked is None:
+            with managed_blas():
+                self._checked = self._wrap(value_of(self._formula, options.target))._tt
+        return self._checked
+
+    @_tt.setter
+    def _tt(self, value: PatchedTT) -> None:
+        self._formula, self._checked = Formula.of_leaf(value), None
+
+    @property
+    def _like(self) -> PatchedTT:
+        """Something with the grid, the type and the tolerance of `_tt`, which computes nothing."""
+        last = self._formula.last
+        return last.value if isinstance(last, Leaf) else last.like
+
+    @property
+    def _is_mask(self) -> bool:
+        return self._formula.last.is_mask
+
     @property
     def _grid(self) -> DigitGrid:
-        return self._tt.grid
+        return self._like.grid
 
     @property
     def grid(self) -> Grid:
@@ -73,7 +123,7 @@ class Base:
     @property
     def rtol(self) -> float:
         """The tolerance that operators and other calls use unless they are given one."""
-        return self._tt.rtol
+        return self._like.rtol
 
     @property
     def pointwise(self) -> bool:
@@ -81,7 +131,7 @@ class Base:
 
         It is true from `interpolate`, and of any result that has a pointwise operand.
         """
-        return self._tt.pointwise
+        return self._like.pointwise
 
     @property
     def num_params(self) -> int:
@@ -91,12 +141,12 @@ class Base:
     @property
     def dtype(self) -> np.dtype[Any]:
         """The type of the entries, as numpy names it on any backend."""
-        return self._tt.dtype
+        return self._like.dtype
 
     @property
     def backend(self) -> str:
         """The autoray name of the library that holds the cores."""
-        return self._tt.shown_backend
+        return self._like.shown_backend
 
     def max_bond(self) -> int:
         """The largest bond of any patch; 0 if there is no patch."""
@@ -105,12 +155,18 @@ class Base:
     def __len__(self) -> int:
         return len(self._tt.patches)
 
+    def __bool__(self) -> bool:
+        raise ValueError(
+            "the truth value of a collection is ambiguous, as that of an array is. Use F.any() or "
+            "F.all() for its values, len(F) for its patches, and &, | and ~ to combine masks"
+        )
+
     def _operand_or_none(self, other: Any) -> PatchedTT | None:
         """Another collection, or a quimb object on this one's grid. None for anything else."""
         if isinstance(other, Base):
             return other._tt
         if convert.is_train(other):
-            return quimb_objects.as_operand(other, self._tt, [self._grid])
+            return quimb_objects.as_operand(other, self._like, [self._grid])
         return None
 
     def _operand(self, other: Any) -> PatchedTT:

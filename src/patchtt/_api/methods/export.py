@@ -7,6 +7,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self, overload
 
 from ..._budget.target import Target
+from ..._formula.polynomial import is_polynomial
+from ..._formula.steps import MUTABLE_BACKENDS
 from ..._io import collection
 from ..._linalg.backend import read_only
 from ..._ops import exact, extremes, quimb_objects
@@ -80,15 +82,16 @@ class Export(Base):
 
     def save(self, path: PathLike) -> None:
         """Write an HDF5 file for `load`. A save that fails leaves an earlier file as it was."""
-        collection.write(self._tt, as_path(path))
+        collection.write(self._tt, as_path(path), is_mask=self._is_mask)
 
     def to(self, backend: str) -> Self:
         """The collection on an autoray backend, such as "torch", "jax" or "numpy"."""
-        return self._wrap(exact.on_backend(self._tt, backend))
+        return self._moved(exact.on_backend(self._tt, backend))
 
     def astype(self, dtype: Any) -> Self:
         """The collection in single or double precision. Use `real` to drop imaginary parts."""
-        return self._wrap(exact.astype(self._tt, dtype))
+        result = exact.astype(self._tt, dtype)
+        return self._wrap(result) if result.dtype.kind == "c" else self._moved(result)
 
     # What quimb.tensor.pack and unpack call
 
@@ -98,6 +101,8 @@ class Export(Base):
 
     def get_params(self) -> list[list[Any]]:
         """The cores of each patch, with axes (left, site, right). torch's are not copies."""
+        if self._formula.steps and self._like.backend in MUTABLE_BACKENDS:
+            self._tt = self._tt  # The user may change the cores, so its formula no longer holds.
         return [[self._tt.shown(read_only(core)) for core in p.cores] for p in self._tt.patches]
 
     def set_params(self, params: Sequence[Sequence[Any]]) -> None:
@@ -109,7 +114,18 @@ class Export(Base):
 
     # Text, tables and pictures. Each picture returns its matplotlib axes.
 
+    @property
+    def _shows_its_formula(self) -> bool:
+        """Whether to leave it uncomputed, since it may be a step that has no train of its own."""
+        steps = self._formula.steps.values()
+        return self._checked is None and not all(map(is_polynomial, steps))
+
     def __repr__(self) -> str:
+        if self._shows_its_formula:
+            return (
+                f"PatchCollection(not yet computed: {self._formula.text()}, "
+                f"dtype={self.dtype}, grid={self.grid})"
+            )
         return (
             f"PatchCollection(patches={len(self)}, max_bond={self.max_bond()}, "
             f"num_params={self.num_params}, dtype={self.dtype}, "
@@ -117,14 +133,20 @@ class Export(Base):
         )
 
     def _repr_html_(self) -> str:
-        rows = [
-            ("patches", f"{len(self):,}"),
-            ("largest bond", self.max_bond()),
-            ("parameters", f"{self.num_params:,}"),
+        settings = [
             ("type", f"{self.dtype}, {self.backend}"),
             ("rtol", f"{self.rtol:.2g}, {'pointwise' if self.pointwise else 'Frobenius'}"),
         ]
-        return table("PatchCollection", rows) + self.grid._repr_html_() + self.report._repr_html_()
+        if self._shows_its_formula:
+            rows = [("not yet computed", self._formula.text()), *settings]
+            return table("PatchCollection", rows) + self.grid._repr_html_()
+        sizes = [
+            ("patches", f"{len(self):,}"),
+            ("largest bond", self.max_bond()),
+            ("parameters", f"{self.num_params:,}"),
+        ]
+        tables = table("PatchCollection", [*sizes, *settings]), self.grid._repr_html_()
+        return "".join(tables) + self.report._repr_html_()
 
     def plot(
         self,

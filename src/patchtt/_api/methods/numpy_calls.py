@@ -1,50 +1,49 @@
 """numpy's protocols `__array__`, `__array_ufunc__` and `__array_function__`.
 
-A ufunc gives a collection, by Python's operator or by cross interpolation. A function in the table
-at the end of this file calls the matching method. Everything else gets the dense array.
+A ufunc adds a step to a formula. A function in the table at the end of this file does so too, or
+calls the matching method. Everything else gets the dense array.
 """
 
 import inspect
 import math
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, Self
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import NDArray
 
+from ..._formula.masks import count_points
 from ..._linalg.backend import read_only, to_numpy
-from ..._ops.elementwise.function import elementwise
-from ..._ops.elementwise.ufuncs import Ufunc
-from ..._ops.operands import as_scalar
 from ..._util.threads import public_methods
-from ..options import target
+from .arithmetic import Arithmetic
 from .base import Base
 
 _MAX_IMPLICIT_POINTS = 2**27  # A larger dense array is made only if the user asks for it.
-_UNDERFLOW = (
-    "every sample of the result was zero. If it has a narrow peak, give the whole formula to "
-    "interpolate, with a point on that in pivots."
-)
 
-_OPERATORS: dict[np.ufunc, Callable[..., Any]] = {
-    np.add: operator.add,
-    np.subtract: operator.sub,
-    np.multiply: operator.mul,
+# These ufuncs are more than one step, or an operator has special cases for them.
+_COMPOSED: dict[np.ufunc, Callable[..., Any]] = {
     np.divide: operator.truediv,
     np.power: operator.pow,
-    np.negative: operator.neg,
+    np.float_power: operator.pow,
     np.positive: operator.pos,
-    np.conjugate: lambda F: F.conj(),
-    np.square: lambda F: F * F,
+    np.ldexp: lambda x, n: x * 2.0**n,
 }
 
 
 @public_methods
-class NumpyCalls(Base):
-    """The hooks through which numpy dispatches, and the operators that stand for a ufunc."""
+class NumpyCalls(Arithmetic):
+    """The hooks through which numpy dispatches, and the methods that test values as numpy's do."""
+
+    def any(self, *names: str) -> Any:
+        """Whether any value is not zero: a mask over the other variables, or over all a bool."""
+        return _count_nonzero(self, names) > 0
+
+    def all(self, *names: str) -> Any:
+        """Whether no value is zero, as for `any`."""
+        return _count_nonzero(self == 0, names) == 0
 
     def __array__(self: Any, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         if copy is False:
@@ -61,42 +60,43 @@ class NumpyCalls(Base):
             return _on_dense_arrays(name, ufunc, inputs, options)
         if options:
             raise TypeError(f"{name} of a collection takes no {list(options)}: use ptt.elementwise")
-        operands = [x if isinstance(x, Base) else as_scalar(x, None) for x in inputs]
-        if any(operand is None for operand in operands):
+        if _has_array(inputs) or (result := self._by_ufunc(ufunc, inputs)) is NotImplemented:
             raise TypeError(
                 f"{name} cannot combine a collection with an array: make that a collection with "
                 "ptt.from_dense(array, F.grid), or the collection an array with np.asarray(F)"
             )
-        if ufunc in _OPERATORS:
-            return _OPERATORS[ufunc](*operands)
-        return self._by_ufunc(ufunc, *operands)
+        return result
 
-    def _by_ufunc(self, ufunc: np.ufunc, *operands: Any) -> Self:
-        """The `ufunc` of collections and numbers, by cross interpolation."""
-        arguments = [x._tt if isinstance(x, Base) else x for x in operands]
-        sources = [x._tt for x in operands if isinstance(x, Base)]
-        result = elementwise(Ufunc.on(ufunc, arguments), sources, target(sources), is_ours=True)
-        if ufunc in (np.exp, np.exp2, np.power) and not result.patches:  # It has underflowed.
-            result = replace(result, warning=_UNDERFLOW)
-        return self._wrap(result)
-
-    def __abs__(self) -> Self:
-        return self._by_ufunc(np.absolute, self)
-
-    def __rpow__(self, base: Any) -> Self:
-        number = as_scalar(base, None)
-        return NotImplemented if number is None else self._by_ufunc(np.power, number, self)
+    def _by_ufunc(self, ufunc: np.ufunc, inputs: Sequence[Any]) -> Any:
+        # An operator on one of numpy's scalars would call the ufunc again.
+        plain = [x.item() if isinstance(x, np.ndarray | np.generic) else x for x in inputs]
+        return _COMPOSED[ufunc](*plain) if ufunc in _COMPOSED else self._step(ufunc, *plain)
 
     def __array_function__(
         self, function: Any, types: Any, arguments: Sequence[Any], options: dict[str, Any]
     ) -> Any:
-        method = _METHODS.get(function)
-        if method and arguments and arguments[0] is self and _accepts(method, arguments, options):
+        method = _METHODS.get(function) if arguments and arguments[0] is self else None
+        if function in _STEPS and not _has_array([*arguments, *options.values()]):
+            method = partial(_STEPS[function], self)
+        if method and _accepts(method, arguments, options):
             result = method(*arguments, **options)
             if result is not NotImplemented:
                 return result
         name = f"{function.__module__}.{function.__name__}"
         return _on_dense_arrays(name, function, arguments, options)
+
+
+def _has_array(arguments: Sequence[Any]) -> bool:
+    arrays = (x for x in arguments if not isinstance(x, Base))
+    return any(isinstance(x, list | tuple) or getattr(x, "ndim", 0) for x in arrays)
+
+
+def _count_nonzero(F: Any, names: Sequence[str]) -> Any:
+    """The number of values that are not zero, along the named variables or else along all."""
+    mask = F if F._is_mask else F != 0
+    if len(F._names_or_all(names, "the call")) == F.ndim:
+        return count_points(mask._tt)
+    return mask.sum(*names, rtol=0, pointwise=True).round()
 
 
 def _accepts(method: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]) -> bool:
@@ -124,7 +124,7 @@ def _on_dense_arrays(
                 "or ask for that array with np.asarray(F)"
             )
         # A function that writes into it would change only a copy.
-        return read_only(np.asarray(value))
+        return read_only(np.asarray(value, bool if value._is_mask else None))
 
     result = function(*map(dense, arguments), **{key: dense(x) for key, x in options.items()})
     is_read_only = isinstance(result, np.ndarray) and not result.flags.writeable
@@ -172,7 +172,35 @@ def _cumsum(a: Any, axis: Any = None) -> Any:
     return a.cumsum(*names) if len(names := _names(a, axis)) == 1 else NotImplemented
 
 
+def _clip(_: Any, a: Any, a_min: Any = None, a_max: Any = None, **ends: Any) -> Any:
+    if ends.keys() - {"min", "max"}:
+        return NotImplemented
+    return Arithmetic.clip(a, ends.get("min", a_min), ends.get("max", a_max))
+
+
+def _angle(_: Any, z: Any, deg: bool = False) -> Any:
+    radians = np.arctan2(z.imag, z.real)
+    return radians * (180 / np.pi) if deg else radians
+
+
+def _sinc(_: Any, x: Any) -> Any:
+    angle = np.pi * x
+    return np.where(x == 0, 1.0, np.sin(angle) / angle)
+
+
+# Element-wise functions that are no ufuncs. Each first takes the collection that numpy has asked.
+_STEPS: dict[Any, Callable[..., Any]] = {
+    np.where: lambda F, condition, x, y: F._step(np.where, condition, x, y),
+    np.clip: _clip,
+    np.angle: _angle,
+    np.sinc: _sinc,
+    **dict.fromkeys((np.round, np.around), lambda _, a, decimals=0: a.round(decimals)),
+}
+
 _METHODS: dict[Any, Callable[..., Any]] = {
+    np.any: _along_axes("any"),
+    np.all: _along_axes("all"),
+    np.count_nonzero: lambda a, axis=None: _count_nonzero(a, _names(a, axis)),
     np.shape: lambda a: a.shape,
     np.ndim: lambda a: a.ndim,
     np.size: lambda a: math.prod(a.shape),

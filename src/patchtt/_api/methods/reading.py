@@ -37,13 +37,13 @@ class Reading(Base):
     def _values(self, points: Sequence[Any], codes_of: Callable[[Any], Codes]) -> Entries:
         """The values at `points`, which have one array for each variable."""
         if any(map(is_traced, points)):
-            return traced_values(self._tt, points, codes_of)
+            return self._exact_if_mask(traced_values(self._tt, points, codes_of))
         shape, flat = flat_points(self._grid, points, {})
-        return values_at(self._tt, codes_of(flat), shape)
+        return self._exact_if_mask(values_at(self._tt, codes_of(flat), shape))
 
     def sel(self, /, **coordinates: Any) -> Self | Any:
         """The slice at the grid points nearest to some variables' coordinates."""
-        return self._wrap(exact.select(self._tt, coordinates, by_position=False))
+        return self._moved(exact.select(self._tt, coordinates, by_position=False))
 
     def isel(self, /, **positions: Any) -> Self | Any:
         """The slice at some variables' positions, counted from 0 or back from -1.
@@ -55,11 +55,13 @@ class Reading(Base):
         slices = {name: value for name, value in positions.items() if isinstance(value, slice)}
         single = {name: value for name, value in positions.items() if name not in slices}
         result = exact.select(self._tt, single, by_position=True)
-        return self._wrap(substitution.sliced(result, slices, self._target()) if slices else result)
+        if slices:
+            result = substitution.sliced(result, slices, self._target())
+        return self._moved(result)
 
     def to_dense(self) -> Entries:
         """An array of shape ``grid.shape``. Raises `MemoryError` at once if it cannot fit."""
-        return dense_values(self._tt)
+        return self._exact_if_mask(dense_values(self._tt))
 
     @overload
     def sum(self) -> Scalar: ...
@@ -96,7 +98,8 @@ class Reading(Base):
         """
         over = self._names_or_all(names, "sum")
         target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
-        return self._wrap(integrals.sum_variables(self._tt, over, target, "sum"))
+        total = self._wrap(integrals.sum_variables(self._tt, over, target, "sum"))
+        return total if isinstance(total, Base) else self._exact_if_mask(total)
 
     @overload
     def integrate(self) -> Scalar: ...
@@ -166,11 +169,14 @@ class Reading(Base):
         which touch every feature that it stores. Among very many peaks of nearly the same height,
         as in a random state, it may end on one that is not quite the highest.
         """
-        return values_at(self._tt, extremes.highest_point(self._tt, 1), ())
+        return self._extreme(1)
 
     def min(self) -> Scalar:
         """The smallest value, found as for `max`."""
-        return values_at(self._tt, extremes.highest_point(self._tt, -1), ())
+        return self._extreme(-1)
+
+    def _extreme(self, sign: int) -> Scalar:
+        return self._exact_if_mask(values_at(self._tt, extremes.highest_point(self._tt, sign), ()))
 
     def argmax(self) -> dict[str, int]:
         """The position of `max` in each variable, as `at` and `isel` take it."""

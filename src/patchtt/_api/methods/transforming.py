@@ -47,7 +47,7 @@ class Transforming(Base):
         """
         target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
         target = options.for_compression(target, self._grid, order, method)
-        return self._wrap(linear.compress(self._tt, target))
+        return self._moved(linear.compress(self._tt, target))
 
     def truncate(
         self,
@@ -71,28 +71,28 @@ class Transforming(Base):
     def merge(self, *, pointwise: bool | None = None) -> Self:
         """Join sibling patches wherever that saves entries, within the collection's tolerance."""
         target = self._unlimited_target(pointwise=pointwise)
-        return self._wrap(linear.merge_where_smaller(self._tt, target))
+        return self._moved(linear.merge_where_smaller(self._tt, target))
 
     def relayout(self, layout: str | Sequence[Any], *, pointwise: bool | None = None) -> Self:
         """The same function in another layout, given as for `Grid`."""
         grid = self._grid.with_sites(build_sites(layout, self._grid.variables.values()))
         target = self._unlimited_target(pointwise=pointwise)
-        return self._wrap(linear.relayout(self._tt, grid, target))
+        return self._moved(linear.relayout(self._tt, grid, target))
 
     def rename(self, /, **names: str) -> Self:
         """Give variables new names, all at once, as in ``F.rename(x="y", y="x")``."""
-        return self._wrap(exact.rename(self._tt, names))
+        return self._moved(exact.rename(self._tt, names))
 
     def relabel(self, /, **axes: Any) -> Self:
         """Give variables new axes of the same lengths. Each value stays at its position."""
-        return self._wrap(exact.relabel(self._tt, axes))
+        return self._moved(exact.relabel(self._tt, axes))
 
     def transpose(self, *names: str) -> Self:
         """The variables in another order, by default the reverse. No digit moves on the chain."""
         order = checked_names(names or self._grid.names[::-1], self._grid.names, "transpose")
         if len(order) < self.ndim:
             raise ValueError(f"transpose needs each of {self._grid.names} once, got {order}")
-        return self._wrap(exact.transpose(self._tt, order))
+        return self._moved(exact.transpose(self._tt, order))
 
     # Shifts, which are exact at every point
 
@@ -101,11 +101,11 @@ class Transforming(Base):
 
         Nothing is truncated, so bonds can double for each variable; `compress` lowers them.
         """
-        return self._wrap(roll(self._tt, self._checked_shifts(shifts, "roll")))
+        return self._moved(roll(self._tt, self._checked_shifts(shifts, "roll")))
 
     def shift(self, /, **shifts: int) -> Self:
         """Like `roll`, but zeros move in, and values that leave the grid are lost."""
-        return self._wrap(roll(self._tt, self._checked_shifts(shifts, "shift"), wraps=False))
+        return self._moved(roll(self._tt, self._checked_shifts(shifts, "shift"), wraps=False))
 
     def _checked_shifts(self, shifts: dict[str, int], where: str) -> dict[str, int]:
         checked_names(shifts, self._grid.names, where)
@@ -116,14 +116,14 @@ class Transforming(Base):
 
         No bond changes.
         """
-        return self._wrap(flip(self._tt, self._names_or_all(names, "flip")))
+        return self._moved(flip(self._tt, self._names_or_all(names, "flip")))
 
     def reflect(self, *names: str) -> Self:
         """Move position m to -m, modulo the length, along the named variables or along all.
 
         Position 0 stays. Bonds grow as in `roll`.
         """
-        return self._wrap(reflect(self._tt, self._names_or_all(names, "reflect")))
+        return self._moved(reflect(self._tt, self._names_or_all(names, "reflect")))
 
     def modulate(self, /, **cycles: Any) -> Self:
         """Multiply by ``exp(2j * pi * cycles * m / length)`` at position m of some variables.
@@ -175,7 +175,8 @@ class Transforming(Base):
         }
         target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
         is_default = rtol is None and max_bond == "auto"
-        return self._wrap(substitute(self._tt, new, rows, target, prefer_exact=is_default))
+        result = substitute(self._tt, new, rows, target, prefer_exact=is_default)
+        return self._wrap(result) if -1 in beyond.values() else self._moved(result)
 
     def cumsum(
         self,

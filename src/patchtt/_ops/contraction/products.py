@@ -114,7 +114,7 @@ def _patched_contraction(
     result = approximate_overlay(plan.result, regions(), problem_on, target)
     patches = relayout_patches(plan.result, result.patches, plan.final, pointwise=target.pointwise)
     result = restore_result_scale(result._replace(patches=patches), exponent, first.dtype)
-    form = _form_of_product(first, second, plan.final.names)
+    form = form_of_product(first, second, plan.final.names)
     changes = {"grid": plan.final, "rtol": target.rtol, "form": form}
     product = as_patched_tt(first, result, [first, second], target, start, **changes)
     product = with_unprimed_rows(product)
@@ -136,7 +136,7 @@ def _in_one_type(*operands: Sequence[Patch]) -> list[Sequence[Patch]]:
     ]
 
 
-def _form_of_product(first: PatchedTT, second: PatchedTT, names: Collection[str]) -> QuimbForm:
+def form_of_product(first: PatchedTT, second: PatchedTT, names: Collection[str]) -> QuimbForm:
     """An operand's form if the result has its variables, and an operator from two operators."""
     for operand in (first, second):
         if set(operand.grid.names) == set(names):

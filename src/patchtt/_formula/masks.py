@@ -1,0 +1,33 @@
+"""Counting the points of a mask, whose train is 0 or 1 up to rounding."""
+
+from collections.abc import Callable
+from fractions import Fraction
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from .._ops.exact import in_numpy
+from .._patches.patched_tt import PatchedTT
+from .._tt.cores import Cores
+
+_MAX_ROUNDED_COUNT = 2**40  # A sum in double precision is right to well under 1/2 up to here.
+
+
+def count_points(mask: PatchedTT) -> int:
+    """The number of points at which a mask is 1.
+
+    A large count is summed in rational arithmetic. Cross interpolation gives a mask cores of small
+    whole numbers, so that is exact. Other cores leave it right to about 14 digits.
+    """
+    return sum(_count_on_patch(patch.cores) for patch in in_numpy(mask).patches)
+
+
+def _count_on_patch(cores: Cores) -> int:
+    def total(as_numbers: Callable[[Any], Any]) -> Any:
+        return reduce(np.matmul, (as_numbers(core).sum(axis=1) for core in cores))[0, 0]
+
+    with np.errstate(all="ignore"):
+        count = total(np.asarray)
+    is_accurate = abs(count) <= _MAX_ROUNDED_COUNT
+    return round(float(count) if is_accurate else Fraction(total(np.frompyfunc(Fraction, 1, 1))))

@@ -1,0 +1,110 @@
+"""Adding a step to formulas.
+
+No value is computed here, but all that can be told without values is: the grid, the type and the
+tolerance of the result, and whether it is a mask. So operands that do not fit each other, or a
+function that does not take their type, are refused on the line that has the mistake.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._linalg.backend import detached, is_tracked, known_values
+from .._ops.contraction.products import form_of_product
+from .._ops.operands import joint_zero
+from .._patches.patched_tt import PatchedTT
+from .._util.errors import user_place
+from .graph import Formula, Leaf, Node, Step
+
+Operand: TypeAlias = Formula | bool | float | complex
+
+#: Those whose cores the user gets as they are, and can change in place.
+MUTABLE_BACKENDS = ("torch", "cupy")
+
+# Their results are masks if their arguments are, as numpy's are booleans.
+_KEEP_MASKS = {np.multiply, np.maximum, np.minimum, np.absolute, np.real, np.conjugate}
+# numpy has these for booleans and integers only.
+_LOGICAL_OF_BITWISE: dict[Any, np.ufunc] = {
+    np.bitwise_and: np.logical_and,
+    np.bitwise_or: np.logical_or,
+    np.bitwise_xor: np.logical_xor,
+    np.invert: np.logical_not,
+}
+
+
+def add_step(function: Callable[..., Any], operands: Sequence[Operand]) -> Formula:
+    """The formula ``function(*operands)``. At least one of the operands is a formula."""
+    are_masks = [x.last.is_mask if isinstance(x, Formula) else type(x) is bool for x in operands]
+    if function in _LOGICAL_OF_BITWISE:
+        if not all(are_masks):
+            raise TypeError(
+                "&, |, ^ and ~ take masks, which are the results of comparisons. Put each "
+                "comparison in brackets, as in (F > 0) & (F < 1)"
+            )
+        function = _LOGICAL_OF_BITWISE[function]
+    formulas = [operand for operand in operands if isinstance(operand, Formula)]
+    kind = _kind_of_result(function, operands)
+    keeps_masks = function in _KEEP_MASKS and all(are_masks)
+    is_mask = kind == "b" or keeps_masks or (function is np.where and all(are_masks[1:]))
+
+    table: dict[Node, Leaf | Step] = {}
+    for formula in formulas:  # A step that one operand has stored counts as stored for all.
+        table |= {n: e for n, e in formula.table.items() if not isinstance(table.get(n), Leaf)}
+    arguments = tuple(x.root if isinstance(x, Formula) else 1.0 * x for x in operands)
+    like = _like_result(function, [formula.like for formula in formulas], is_complex=kind == "c")
+    root = Node()
+    table[root] = Step(function, arguments, like, is_mask, user_place())
+    return Formula(table, root)
+
+
+def _kind_of_result(function: Callable[..., Any], operands: Sequence[Operand]) -> str:
+    """numpy's letter for the kind of number that the function returns, from a trial on ones."""
+    ones = [np.ones(1, x.like.dtype) if isinstance(x, Formula) else 1.0 * x for x in operands]
+    with np.errstate(all="ignore"):
+        return str(function(*ones).dtype.kind)
+
+
+def _like_result(
+    function: Callable[..., Any], likes: Sequence[PatchedTT], *, is_complex: bool
+) -> PatchedTT:
+    """A zero like the result, from zeros that are like the operands."""
+    like = joint_zero(likes)
+    real = np.finfo(like.dtype).dtype
+    is_product = function is np.multiply and len(likes) == 2
+    return replace(
+        like,
+        dtype=np.result_type(real, 1j) if is_complex else real,
+        rtol=max(operand.rtol for operand in likes),
+        pointwise=any(operand.pointwise for operand in likes),
+        form=form_of_product(likes[0], likes[1], like.grid.names) if is_product else like.form,
+    )
+
+
+def as_of_now(formula: Formula) -> Formula:
+    """The formula as the operand of a step, safe from what happens before that step is computed.
+
+    The user may change cores of torch and cupy in place, as an optimiser does, so a step takes a
+    copy of such a leaf. The copy is kept while it is current, so that the leaf counts only once. A
+    step under ``torch.no_grad()`` cuts the gradient, as it would for arrays.
+    """
+    if formula.like.backend not in MUTABLE_BACKENDS:
+        return formula
+    if formula.steps:
+        is_cut = any(_needs_gradient(core) and not is_tracked(core) for core in formula.cores)
+        return formula.with_cores(detached) if is_cut else formula
+    if not formula.copy or not all(map(_is_current, formula.copy.cores, formula.cores)):
+        formula.copy = formula.with_cores(lambda core: 1 * core)
+    return formula.copy
+
+
+def _needs_gradient(core: Any) -> bool:
+    return getattr(core, "requires_grad", False)
+
+
+def _is_current(copy: Any, core: Any) -> bool:
+    """Whether the `copy` of a core still has its values, and is tracked if the core is."""
+    if known_values(core) is None:  # It has none that could change.
+        return True
+    return _needs_gradient(copy) == is_tracked(core) and bool((copy == core).all())
