@@ -71,7 +71,7 @@ def _steps_to_store(formula: Formula) -> Collection[Node]:
     # The latest settled step leaves the shortest formula. Of the others, the oldest is the safest.
     candidates = [node for node in reversed(settled) if harm[node] < np.inf] or list(cuts)
     least = min(harm[node] for node in candidates)
-    return cuts[next(node for node in candidates if harm[node] <= _NEARLY_AS_GOOD * least)]
+    return min((cuts[n] for n in candidates if harm[n] <= _NEARLY_AS_GOOD * least), key=len)
 
 
 def _magnifications(formula: Formula) -> dict[Node, float]:

@@ -52,7 +52,8 @@ class Arithmetic(Base):
 
     def clip(self, min: Any = None, max: Any = None) -> Self:
         """The values limited to an interval, whose ends may be numbers, collections or None."""
-        result: Any = self if min is None else np.maximum(self, min)
+        result: Any = self
+        result = result if min is None else np.maximum(result, min)
         return result if max is None else np.minimum(result, max)
 
     def round(self, decimals: int = 0) -> Self:
@@ -93,7 +94,7 @@ class Arithmetic(Base):
     def __truediv__(self, other: Any) -> Self:
         if self._like.care and isinstance(other, Base) and not other._like.care:
             return self * self._step(np.reciprocal, other)  # A stencil has to stay one.
-        if isinstance(other, numbers.Number) and other == 0:
+        if isinstance(other, numbers.Number) and not other:
             raise ZeroDivisionError("a collection cannot be divided by zero")
         return self._step(np.divide, self, other)
 
@@ -113,7 +114,7 @@ class Arithmetic(Base):
 
     __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
     __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
-    __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)  # type: ignore[assignment]
+    __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
     __and__ = __rand__ = _operator(np.bitwise_and)
     __or__ = __ror__ = _operator(np.bitwise_or)
     __xor__ = __rxor__ = _operator(np.bitwise_xor)
@@ -134,7 +135,7 @@ class Arithmetic(Base):
         operands = [self._as_operand(argument, function) for argument in arguments]
         known = [operand for operand in operands if operand is not None]
         if len(known) < len(operands):
-            return NotImplemented  # type: ignore[no-any-return]
+            return NotImplemented
         result = self._of(bounded(add_step(function, known), lambda part: self._of(part)._tt))
         return result._moved(result._tt) if has_operator else result
 
@@ -153,4 +154,4 @@ class Arithmetic(Base):
             return Formula.of_leaf(constant)
         if isinstance(value, float) and function not in _NEED_FINITE_NUMBERS:
             return float(value)
-        return as_scalar(value, None)  # type: ignore[no-any-return]
+        return as_scalar(value, None)
