@@ -11,6 +11,7 @@ its intermediates have been computed before.
 - `values.py` evaluates a formula on arrays of its leaves' values.
 - `polynomial.py` computes sums and products by their kernels, with a running error bound.
 - `compute.py` chooses between that and one cross interpolation of the whole formula.
+- `sensitivity.py` estimates how far later steps magnify the error of each step.
 - `history.py` keeps the formula of a long loop bounded, by storing some of its older steps.
 - `masks.py` reads the results of comparisons exactly.
 """

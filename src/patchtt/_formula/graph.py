@@ -43,6 +43,8 @@ class Leaf(NamedTuple):
 
     value: PatchedTT
     is_mask: bool = False
+    #: Whether it stands for the older steps of a formula that grew too long.
+    was_step: bool = False
 
 
 class Step(NamedTuple):

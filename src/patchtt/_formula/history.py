@@ -1,47 +1,58 @@
-"""Bounding the formula of a long loop, by storing one of its older steps.
+"""Bounding the formula of a long loop, by storing some of its older steps.
 
 Once a formula has too many steps or leaves, some step is computed and becomes a leaf. That gives up
 the protection against its error, so the place matters: in a loop over ``1 / (exp(500 * E) + 1)``,
-the exponential must never be the one. A reverse sweep through the steps, as in automatic
-differentiation, therefore finds at some random points how far the later steps magnify an error of
-each step. The step to store is one that they magnify least.
+the exponential must never be the one. The step to store is one whose error the later steps magnify
+least (`sensitivity.py`).
+
+A loop such as ``u = u + dt * A.apply(u)`` brings a new leaf each time, and would always be near the
+limit, with six terms in each sum. Once it has passed the limit, such a *running sum* is therefore
+stored whenever a leaf joins it.
 """
 
+import math
 from collections.abc import Callable, Collection
-from typing import Any
 
-import numpy as np
-
-from .._grid.chain import chain_of
-from .._grid.codes import coding_of
-from .._ops.exact import in_numpy
-from .._patches.patched_tt import PatchedTT, values_at
-from .._sampling.points import uniform_points
+from .._patches.patched_tt import PatchedTT
 from .graph import Formula, Leaf, Node, nodes_under
-from .polynomial import is_linear
-from .values import FormulaFunction, changes_of
+from .polynomial import is_linear, linear_combination
+from .sensitivity import Sensitivity
 
 MAX_LEAVES = 6
 #: The manual promises 32 steps. Calls such as `numpy.round` take up to three of ours.
 MAX_STEPS = 96
 _RECENT_STEPS = 32  # A step that has this many after it has shown what is done with its errors.
-_POINTS = 256
 _NEARLY_AS_GOOD = 4  # A magnification within this factor of the least is accepted too.
-_TRIAL_ERROR = 1e-8  # Relative to the largest modulus. Its effect gives the slopes of a step.
+_MAX_GROWTH = 4  # A sum that is this many times its stored term is more than an update of that.
 
 
 def bounded(formula: Formula, stored: Callable[[Formula], PatchedTT]) -> Formula:
     """The formula within the limits. `stored` gives the value of a part that becomes a leaf."""
-    while not _fits(formula):
+
+    def storing(nodes: Collection[Node]) -> Formula:
         table = dict(formula.table)
-        for node in _steps_to_store(formula):
-            table[node] = Leaf(stored(formula.part(node)), table[node].is_mask)
-        formula = Formula(table, formula.root)
+        for node in nodes:
+            table[node] = Leaf(stored(formula.part(node)), table[node].is_mask, was_step=True)
+        return Formula(table, formula.root)
+
+    if any(leaf.was_step for leaf in formula.leaves.values()):
+        operands = formula.steps[formula.root].operands
+        formula = storing([node for node in operands if _is_running_sum(node, formula)])
+    while len(formula.leaves) > MAX_LEAVES or len(formula.steps) > MAX_STEPS:
+        formula = storing(_steps_to_store(formula))
     return formula
 
 
-def _fits(formula: Formula) -> bool:
-    return len(formula.leaves) <= MAX_LEAVES and len(formula.steps) <= MAX_STEPS
+def _is_running_sum(node: Node, formula: Formula) -> bool:
+    """Whether a `node` updates a stored step by other terms, and the `formula` adds a leaf."""
+    part = formula.part(node)
+    if len(part.leaves) == len(formula.leaves) or len(terms := linear_combination(part)) < 2:
+        return False
+    stored = [n for n, _ in terms if n in part.leaves and part.leaves[n].was_step]
+    if not stored:
+        return False
+    sizes = Sensitivity(part).sizes
+    return sizes[node] <= _MAX_GROWTH * sizes[stored[0]]
 
 
 def _steps_to_store(formula: Formula) -> Collection[Node]:
@@ -66,39 +77,9 @@ def _steps_to_store(formula: Formula) -> Collection[Node]:
                 settled.append(node)
     if not cuts:
         return [node for node in steps[formula.root].operands if node in steps]
-    magnifications = _magnifications(formula)
+    magnifications = Sensitivity(formula).magnifications
     harm = {node: max(magnifications[n] for n in cut) for node, cut in cuts.items()}
     # The latest settled step leaves the shortest formula. Of the others, the oldest is the safest.
-    candidates = [node for node in reversed(settled) if harm[node] < np.inf] or list(cuts)
+    candidates = [node for node in reversed(settled) if harm[node] < math.inf] or list(cuts)
     least = min(harm[node] for node in candidates)
     return min((cuts[n] for n in candidates if harm[n] <= _NEARLY_AS_GOOD * least), key=len)
-
-
-def _magnifications(formula: Formula) -> dict[Node, float]:
-    """For each step, the most that a later one magnifies its error, relative to their sizes."""
-    if not formula.has_known_values:
-        return dict.fromkeys(formula.steps, 1.0)
-    grid, function = formula.like.grid, FormulaFunction(formula)
-    codes = uniform_points(chain_of(grid), _POINTS, np.random.default_rng(0))
-    positions = dict(zip(grid.names, coding_of(grid).positions(codes), strict=True))
-    arrays = []
-    for leaf in formula.stored_values:
-        points = coding_of(leaf.grid).at([positions[name] for name in leaf.grid.names])
-        arrays.append(values_at(in_numpy(leaf), points, (_POINTS,)))
-    values = function.all_values(arrays)
-    sizes = {n: abs(v).max(initial=1e-300, where=np.isfinite(v)) for n, v in values.items()}
-    # At each point, the largest relative change of a later step for a unit of change in this one.
-    slopes: dict[Any, Any] = dict.fromkeys(values, 0.0)
-    magnifications = {}
-    with np.errstate(all="ignore"):
-        for node, step in reversed(function.steps.items()):
-            slope = np.maximum(slopes[node], 1 / sizes[node])
-            is_finite = np.isfinite(values[node]).all()
-            magnifications[node] = float(np.max(slope) * sizes[node]) if is_finite else np.inf
-            errors = [_TRIAL_ERROR * sizes[a] if isinstance(a, Node) else 0 for a in step.arguments]
-            changes = changes_of(step, values, errors)
-            for argument, error, change in zip(step.arguments, errors, changes, strict=True):
-                if error:
-                    through_step = np.nan_to_num(slope * change / error, nan=0.0, posinf=0.0)
-                    slopes[argument] = np.maximum(slopes[argument], through_step)
-    return magnifications

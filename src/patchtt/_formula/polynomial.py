@@ -9,13 +9,14 @@ along in all three norms of the pointwise contract (running error analysis):
 
     |e(A + B)| <= |e(A)| + |e(B)|,      |e(A * B)| <= |e(A)| max|B| + |e(B)| max|A|.
 
-If the bound passes the tolerance, since terms cancel or a factor is large where the other is small,
-the inner results are computed again, as much tighter as the bound says.
+The bound grows where terms cancel, or where a factor is large and the other small. Random points
+predict that, and give the first tolerance. If the bound still fails, the inner results are computed
+again, as much tighter as it says.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,10 +30,12 @@ from .._ops.scalars import log_norms_on_grid
 from .._patches.patched_tt import PatchedTT
 from .._util.routes import RouteDeclined
 from .._util.threads import cached_property
-from .graph import Formula, Leaf, Node, Step
+from .graph import Formula, Leaf, Node, Step, steps_backwards
+from .sensitivity import Sensitivity
 
-_LAST_SHARE = 0.5  # Of the tolerance, for the last step if there are inner results.
-_INNER_SHARE = 1 / 8  # For all inner results together, which leaves room for some magnification.
+_LAST_SHARE = 0.5  # Of the tolerance, for the last step. The inner results share the rest.
+# No inner result is asked for less, by the bits of its type. A kernel would chase rounding errors.
+_LEAST_RTOL = {32: 2.0**-20, 64: 2.0**-44}
 _MAX_FACTOR = 1e100  # Larger factors are not collected, since their products could overflow.
 _MAX_MAGNIFICATION = 1000  # Of the rounding errors of its factors, by a pointwise product.
 
@@ -135,23 +138,42 @@ def by_kernels(formula: Formula, target: Target, other: Callable[..., PatchedTT]
 
     ``other(part, target)`` computes a part of the formula that ends in a step which is not.
     """
-    inner_results = sum(not is_linear(step) for step in formula.steps.values())
-    inner_rtol = _power_of_two_below(_INNER_SHARE * target.rtol / max(inner_results, 1))
+    least = min(_LEAST_RTOL[np.finfo(formula.like.dtype).bits], target.rtol)
+    inner_rtol = (1 - _LAST_SHARE) * target.rtol
+    if inner_rtol and (inner := _truncated_inner_results(formula)):
+        magnifications = Sensitivity(formula).magnifications
+        inner_rtol /= sum(min(magnifications[node], 1 / least) for node in inner)
     while True:
-        result = _Pass(target, inner_rtol, other).bounded(formula, target.rtol)
+        inner_rtol = max(_power_of_two_below(inner_rtol), least)
+        attempt = _Pass(target, inner_rtol, other, is_last=inner_rtol == least)
+        result = attempt.bounded(formula, target.rtol)
         error = _as_rtol(result.error, pointwise=target.pointwise)
         own_error = result.value.report.error
-        if error <= max(target.rtol, own_error) or not inner_rtol or result.value.failure:
+        if error <= max(target.rtol, own_error) or attempt.is_last or result.value.failure:
             break
-        inner_rtol = _power_of_two_below(inner_rtol * _LAST_SHARE / 2 * target.rtol / error)
-        if inner_rtol < np.finfo(formula.like.dtype).eps:
-            inner_rtol = 0.0
+        inner_rtol *= (1 - _LAST_SHARE) * target.rtol / error
     value = result.value
     if error <= own_error:
         return value
     eps, error = float(np.finfo(value.dtype).eps), min(error, 1.0)
     warning = rounding_warning(error, target.rtol, eps) if value.patches else value.warning
     return replace(value, report=replace(value.report, error=error), warning=warning)
+
+
+def _truncated_inner_results(formula: Formula) -> set[Node]:
+    """The steps but the last whose values a `_Pass` computes and truncates."""
+    needed, truncated = {formula.root}, set()
+    for node, step in steps_backwards(formula.table):
+        if node not in needed:
+            continue
+        if is_linear(step):
+            terms = linear_combination(formula.part(node))
+            needed.update(term.node for term in terms if term.node)
+        elif is_polynomial(step):
+            needed.update(step.operands)
+        if not is_linear(step) or len(terms) > 1:
+            truncated.add(node)
+    return truncated - {formula.root}
 
 
 def _power_of_two_below(rtol: float) -> float:
@@ -163,12 +185,17 @@ def _as_rtol(error: NormArray, *, pointwise: bool) -> float:
     return float((error / (1, MEAN_SLACK, 1)).max() if pointwise else error[RMS])
 
 
+@dataclass
 class _Pass:
-    """Computes a formula once, with the tolerance `inner_rtol` for all its inner results."""
+    """Computes a formula once, with one tolerance for all its inner results."""
 
-    def __init__(self, target: Target, inner_rtol: float, other: Callable[..., PatchedTT]) -> None:
-        self._target, self._inner_rtol, self._other = target, inner_rtol, other
-        self._inner: dict[Node, _Bounded] = {}
+    target: Target
+    inner_rtol: float
+    #: As for `by_kernels`.
+    other: Callable[..., PatchedTT]
+    #: Whether the inner results can be made no more accurate.
+    is_last: bool
+    _inner: dict[Node, _Bounded] = field(default_factory=dict)
 
     def bounded(self, formula: Formula, rtol: float) -> _Bounded:
         """The value of a formula, whose last truncation aims at `rtol`."""
@@ -177,9 +204,9 @@ class _Pass:
             return _Bounded(step.value, np.zeros(3))
         if is_linear(step):
             total = self._sum(formula, rtol)
-            return _Bounded(as_result_of(formula, total.value, self._target), total.error)
+            return _Bounded(as_result_of(formula, total.value, self.target), total.error)
         if not is_polynomial(step):
-            return self._with_errors(self._other(formula, self._target._replace(rtol=rtol)), [])
+            return self._with_errors(self.other(formula, self.target._replace(rtol=rtol)), [])
         operands = [self._inner_result(formula, node) for node in step.operands]
         target = self._target_after(operands, rtol)
         if step.function in (np.real, np.imag):
@@ -197,11 +224,11 @@ class _Pass:
     def _inner_result(self, formula: Formula, node: Node) -> _Bounded:
         """The value of an argument. A collection that holds that part keeps it for next time."""
         if node not in self._inner:
-            part, target = formula.part(node), self._target
-            options = self._inner_rtol, target.pointwise, target.tracked
+            part, target = formula.part(node), self.target
+            options = self.inner_rtol, target.pointwise, target.tracked
             kept = part.as_inner
             if kept is None or kept[0] != options:
-                kept = part.as_inner = options, self.bounded(part, self._inner_rtol)
+                kept = part.as_inner = options, self.bounded(part, self.inner_rtol)
             if kept[1].value.failure:
                 raise RouteDeclined(f"an inner result is too large: {kept[1].value.failure}")
             self._inner[node] = kept[1]
@@ -209,7 +236,7 @@ class _Pass:
 
     def _target_after(self, operands: Sequence[_Bounded], rtol: float) -> Target:
         share = _LAST_SHARE if any(operand.error.any() for operand in operands) else 1.0
-        return self._target._replace(rtol=share * rtol)
+        return self.target._replace(rtol=share * rtol)
 
     def _sum(self, formula: Formula, rtol: float) -> _Bounded:
         """A linear combination, as one sum of trains."""
@@ -229,14 +256,14 @@ class _Pass:
     def _times(self, inexact: _Bounded, factor: _Bounded) -> NormArray:
         """The logarithms of the norms of the error of `inexact`, times a `factor`."""
         error, size = inexact.log_error, factor.log_size
-        if self._target.pointwise:
+        if self.target.pointwise:
             return np.minimum(error + size[LARGEST], error[LARGEST] + size)
         # Truncation errors can sit where the factor is largest, but rounding errors do not seek it.
-        return error + size[LARGEST if self._inner_rtol else RMS]
+        return error + size[RMS if self.is_last else LARGEST]
 
     def _with_errors(self, value: PatchedTT, inherited: Sequence[NormArray]) -> _Bounded:
         """The result of a kernel, which has `inherited` errors whose logarithms are given."""
-        slack = (1, MEAN_SLACK, 1) if self._target.pointwise else (1, 1, 1)
+        slack = (1, MEAN_SLACK, 1) if self.target.pointwise else (1, 1, 1)
         result = _Bounded(value, value.report.error * np.array(slack, float))
         total = np.logaddexp.reduce([np.full(3, -np.inf), *inherited])
         if total.max() > -np.inf:
@@ -245,8 +272,8 @@ class _Pass:
 
     def _check_magnification(self, product: _Bounded, factors: Sequence[_Bounded]) -> None:
         """Decline a product that magnifies rounding errors, which values at single points avoid."""
-        if self._inner_rtol or not self._target.pointwise:
+        if not (self.is_last and self.target.pointwise):
             return
         before = max(product.value.report.error, *(factor.error[LARGEST] for factor in factors))
-        if product.error[LARGEST] > max(self._target.rtol, _MAX_MAGNIFICATION * before):
+        if product.error[LARGEST] > max(self.target.rtol, _MAX_MAGNIFICATION * before):
             raise RouteDeclined("a factor is large where another has lost its digits")
