@@ -140,7 +140,7 @@ def by_kernels(formula: Formula, target: Target, other: Callable[..., PatchedTT]
     """
     least = min(_LEAST_RTOL[np.finfo(formula.like.dtype).bits], target.rtol)
     inner_rtol = (1 - _LAST_SHARE) * target.rtol
-    if inner_rtol and (inner := _truncated_inner_results(formula)):
+    if inner_rtol and not target.tracked and (inner := _truncated_inner_results(formula)):
         magnifications = Sensitivity(formula).magnifications
         inner_rtol /= sum(min(magnifications[node], 1 / least) for node in inner)
     while True:
@@ -263,6 +263,8 @@ class _Pass:
 
     def _with_errors(self, value: PatchedTT, inherited: Sequence[NormArray]) -> _Bounded:
         """The result of a kernel, which has `inherited` errors whose logarithms are given."""
+        if self.target.tracked:  # It has truncated nothing, and its values may not be known.
+            return _Bounded(value, np.zeros(3))
         slack = (1, MEAN_SLACK, 1) if self.target.pointwise else (1, 1, 1)
         result = _Bounded(value, value.report.error * np.array(slack, float))
         total = np.logaddexp.reduce([np.full(3, -np.inf), *inherited])

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._linalg.backend import detached, is_tracked, known_values
 from .._ops.contraction.products import form_of_product
-from .._ops.operands import joint_zero
+from .._ops.operands import joint_zero, promoted
 from .._patches.patched_tt import PatchedTT
 from .._util.errors import user_place
 from .graph import Formula, Leaf, Node, Step
@@ -56,7 +56,10 @@ def add_step(function: Callable[..., Any], operands: Sequence[Operand]) -> Formu
     like = _like_result(function, [formula.like for formula in formulas], is_complex=kind == "c")
     root = Node()
     table[root] = Step(function, arguments, like, is_mask, user_place())
-    return Formula(table, root)
+    result = Formula(table, root)
+    if len({(formula.like.device, formula.like.host) for formula in formulas}) > 1:
+        promoted(result.stored_values)  # This raises, unless those on other devices are zero.
+    return result
 
 
 def _kind_of_result(function: Callable[..., Any], operands: Sequence[Operand]) -> str:

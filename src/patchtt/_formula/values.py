@@ -129,7 +129,8 @@ class FormulaFunction:
         values = self._of_leaves(arrays)
         rounding = _RunningError(self.steps, values, self._rounding)
         tolerance = _RunningError(self.steps, values, self._tolerance)
-        with np.errstate(all="ignore"):  # A result that is not finite is refused with its point.
+        # A result that is not finite is refused later, with its point.
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             for node, step in self.steps.items():
                 arguments = values_of(step.arguments, values)
                 if _has_jump(step):
