@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._budget.target import Target
 from ..._formula.compute import value_of
-from ..._formula.graph import Formula, Leaf
+from ..._formula.graph import Formula, Leaf, Step
 from ..._grid.digit_grid import Digit, DigitGrid, checked_names
 from ..._grid.grid import Grid, public_grid
 from ..._ops import quimb_objects
@@ -156,6 +156,9 @@ class Base:
         return len(self._tt.patches)
 
     def __bool__(self) -> bool:
+        last = self._formula.last
+        if isinstance(last, Step) and last.function is np.equal and len(set(last.arguments)) == 1:
+            return True  # A weak dictionary, as in ``jax.jit(F)``, finds its key by F == F.
         raise ValueError(
             "the truth value of a collection is ambiguous, as that of an array is. Use F.any() or "
             "F.all() for its values, len(F) for its patches, and &, | and ~ to combine masks"
