@@ -24,7 +24,7 @@ import references as ref
 from functions import chirp, four_cusps, four_gaussians, oscillating_gaussians, square, zone
 from functions import green as real_green
 from growth import blocks
-from measure import Table, cap_memory
+from measure import Table, cap_memory, computed
 from operations import dyson, green, lattice_green
 
 import patchtt as ptt
@@ -149,7 +149,7 @@ def serve(folder):
                 operand.save(path / f"{number}.h5")
         operands = [ptt.load(file) for file in sorted(path.iterdir())]
         start = time.process_time()
-        result = call(*operands)
+        result = computed(call(*operands))
         seconds = time.process_time() - start
         print(json.dumps([seconds, getattr(result, "num_params", 0)]), flush=True)
 

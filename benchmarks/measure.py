@@ -14,6 +14,13 @@ def cap_memory():
         resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
 
 
+def computed(result):
+    """The result of a job. An element-wise formula is computed only once it is looked at."""
+    for part in result if isinstance(result, tuple) else [result]:
+        getattr(part, "num_params", None)
+    return result
+
+
 class Run(NamedTuple):
     """A time with `finished` false is a lower bound."""
 
@@ -38,7 +45,7 @@ def measure(job, inspect=lambda result: None, *, repeats=1, timeout=600.0):
         for _ in range(repeats):
             start = time.perf_counter()
             try:
-                result = job()
+                result = computed(job())
             except MemoryError:
                 pipe.send(Run(time.perf_counter() - start, False, value="out of memory"))
                 return

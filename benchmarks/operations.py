@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import references as ref
-from measure import Table, cap_memory
+from measure import Table, cap_memory, computed
 from threadpoolctl import threadpool_limits
 
 import patchtt as ptt
@@ -131,7 +131,7 @@ def child(path, name, backend="numpy", kept=None):
         jax.config.update("jax_enable_x64", True)
         F = F.to("jax")
     start, before = time.perf_counter(), stolen()
-    result = CALLS[name](F, *others)
+    result = computed(CALLS[name](F, *others))
     seconds, peak = time.perf_counter() - start, resource.getrusage(0).ru_maxrss / 2**20
     if kept:
         result.save(kept)

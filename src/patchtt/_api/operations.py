@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+from .._formula.masks import with_exact_masks
 from .._grid.digit_grid import checked_names
 from .._grid.split_order import BondCap
 from .._ops import linear
@@ -194,6 +195,7 @@ def elementwise(
     sources = checked_operands(operands)
     settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
     target = options.target(sources, *settings)
+    fn = with_exact_masks(fn, [isinstance(F, PatchCollection) and F._is_mask for F in operands])
     inputs, outputs = options.name_list(inputs, "inputs"), options.name_list(outputs, "outputs")
     if inputs or outputs:
         return PatchCollection._wrap(arrays.of_arrays(fn, sources, inputs, outputs, target))

@@ -1,8 +1,8 @@
-"""Counting the points of a mask, whose train is 0 or 1 up to rounding."""
+"""Reading a mask exactly, although its train is 0 or 1 only up to rounding."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,16 @@ from .._patches.patched_tt import PatchedTT
 from .._tt.cores import Cores
 
 _MAX_ROUNDED_COUNT = 2**40  # A sum in double precision is right to well under 1/2 up to here.
+
+
+def with_exact_masks(fn: Callable[..., Any], are_masks: Sequence[bool]) -> Callable[..., Any]:
+    """The function that gives `fn` exactly 0 or 1 for those of its arguments that `are_masks`."""
+    return partial(_on_exact_masks, fn, are_masks) if any(are_masks) else fn
+
+
+def _on_exact_masks(fn: Callable[..., Any], are_masks: Sequence[bool], *arguments: Any) -> Any:
+    pairs = zip(arguments, are_masks, strict=True)
+    return fn(*((v.real > 0.5) + 0 * v.real if is_mask else v for v, is_mask in pairs))
 
 
 def count_points(mask: PatchedTT) -> int:

@@ -23,6 +23,7 @@ from .._linalg.norms import (
     LARGEST,
     MEAN,
     MEAN_SLACK,
+    RMS,
     NormArray,
     excess,
     max_moduli,
@@ -110,6 +111,8 @@ def truncation_sweep(
             cores.append(values.reshape(dim, -1, 1).swapaxes(0, 1))
             dtype = np.result_type(*{core.dtype for core in cores})
             cores = [np.ascontiguousarray(core, dtype) for core in cores]
+            # The columns may have overrated the root mean square. That of the train is exact.
+            sizes = np.minimum(sizes, (np.inf, np.inf, block.sizes()[RMS] or np.inf))
             return TruncationSweep(cores, sizes, np.array(shares.spent), floor, suspects)
 
         share, most = shares.at(site, total)

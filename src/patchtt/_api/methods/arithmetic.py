@@ -48,7 +48,7 @@ class Arithmetic(Base):
     @property
     def imag(self) -> Self:
         """The imaginary part."""
-        return self._step(np.imag, self) if self.dtype.kind == "c" else self * 0
+        return self._step(np.imag, self)
 
     def clip(self, min: Any = None, max: Any = None) -> Self:
         """The values limited to an interval, whose ends may be numbers, collections or None."""

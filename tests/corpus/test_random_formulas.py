@@ -1,0 +1,12 @@
+"""A formula written step by step keeps the bounds against that formula on its leaves' values."""
+
+import pytest
+from corpus.checks import seeds
+from corpus.formulas import random_case
+
+
+@pytest.mark.parametrize("seed", seeds(1000, quick=range(16), slow=range(16, 60)))
+def test_a_random_formula(seed):
+    case = random_case(seed)
+    print(case.formula.steps, *case.leaves, sep="\n")
+    assert max(case.errors(case.formula(*case.leaves)).values()) <= 1
