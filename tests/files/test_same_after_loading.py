@@ -26,7 +26,6 @@ def rolls(keep):
 
 
 def ufuncs_of_a_coordinate(keep):
-    """The first ufunc chooses its tolerance, and the later ones may loosen that."""
     wave = keep(np.cos(keep(ptt.coordinate(LINE, "x"))))
     return keep(np.sin(keep(300 * wave)))
 
@@ -50,11 +49,14 @@ def transforms(keep):
 
 @pytest.mark.parametrize("chain", [rolls, ufuncs_of_a_coordinate, operators, a_solve, transforms])
 def test_a_chain_of_calls_is_the_same_through_files(chain, tmp_path):
+    def as_a_leaf(F):
+        return F.transpose(*F.grid.names)  # A file does not keep a formula either.
+
     def through_a_file(F):
         F.save(tmp_path / "F.h5")
         return ptt.load(tmp_path / "F.h5")
 
-    direct, loaded = chain(lambda F: F), chain(through_a_file)
+    direct, loaded = chain(as_a_leaf), chain(through_a_file)
     assert loaded.projectors == direct.projectors
     assert (loaded.rtol, loaded.report.error) == (direct.rtol, direct.report.error)
     assert loaded._tt.spectral == direct._tt.spectral

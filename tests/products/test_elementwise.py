@@ -77,7 +77,7 @@ def test_scalar_functions(F):
 def test_a_function_that_is_not_finite_where_there_is_no_patch(bits):
     F = ptt.interpolate(lambda x: x > 0.5, ptt.Grid({"x": (0, 1)}, bits=bits))
     with np.errstate(divide="ignore"), pytest.raises(ValueError, match=r"infinite.* at x="):
-        1 / (F * 0)
+        (1 / (F * 0)).sum()
 
 
 def test_bad_calls(F):

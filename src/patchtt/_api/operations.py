@@ -37,6 +37,7 @@ def add(
     first, second = checked_operands([F, G])
     settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
     target = options.target([first, second], *settings)
+    linear.check_terms(first, second)
     return PatchCollection._wrap(linear.add([first, second], target))
 
 

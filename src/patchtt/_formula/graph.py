@@ -6,7 +6,7 @@ table is never changed, and holds nothing that its result does not depend on.
 """
 
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -64,7 +64,7 @@ class Step(NamedTuple):
         return [argument for argument in self.arguments if isinstance(argument, Node)]
 
 
-Table: TypeAlias = Mapping[Node, Leaf | Step]
+Table: TypeAlias = dict[Node, Leaf | Step]
 
 
 class Formula:
@@ -99,10 +99,17 @@ class Formula:
         """The step or the leaf that gives the result."""
         return self.table[self.root]
 
+    @property
+    def outline(self) -> PatchedTT:
+        """What is known of the result without computing: a leaf's value, or else `like`."""
+        return self.last.value if isinstance(self.last, Leaf) else self.last.like
+
     @cached_property
     def like(self) -> PatchedTT:
         """A zero with the grid, the type, the backend and the tolerance of the result."""
-        return like_of(self.last)
+        if isinstance(self.last, Step):
+            return self.last.like
+        return replace(self.outline, patches=[], report=Report(), care=Care.NONE, is_shifted=False)
 
     @cached_property
     def leaves(self) -> dict[Node, Leaf]:
@@ -166,22 +173,10 @@ class Formula:
         return written(node or self.root, _DEPTH_SHOWN, bracketed=False)
 
 
-def like_of(entry: Leaf | Step) -> PatchedTT:
-    """A zero with the grid, the type, the backend and the tolerance of a leaf or a step."""
-    if isinstance(entry, Step):
-        return entry.like
-    return replace(entry.value, patches=[], report=Report(), care=Care.NONE, is_shifted=False)
-
-
 def nodes_under(table: Table, root: Node) -> set[Node]:
-    """The `root` and all nodes that it depends on."""
-    found = {root}
-    for node, step in steps_backwards(table):
-        if node in found:
-            found.update(step.operands)
-    return found
-
-
-def steps_backwards(table: Table) -> Iterator[tuple[Node, Step]]:
-    """The steps of a table, each before its arguments."""
-    return ((node, step) for node, step in reversed([*table.items()]) if isinstance(step, Step))
+    """The `root` and all nodes that it depends on. One that the `table` lacks counts as a leaf."""
+    found: set[Argument] = {root}
+    for node in reversed(table):
+        if node in found and isinstance(step := table[node], Step):
+            found.update(step.arguments)
+    return {node for node in found if isinstance(node, Node)}

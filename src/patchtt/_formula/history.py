@@ -22,6 +22,7 @@ MAX_LEAVES = 6
 #: The manual promises 32 steps. Calls such as `numpy.round` take up to three of ours.
 MAX_STEPS = 96
 _RECENT_STEPS = 32  # A step that has this many after it has shown what is done with its errors.
+_LEAST_GAIN = 24  # Storing has to remove this many steps, so that it is not needed again at once.
 _NEARLY_AS_GOOD = 4  # A magnification within this factor of the least is accepted too.
 _MAX_GROWTH = 4  # A sum that is this many times its stored term is more than an update of that.
 
@@ -37,7 +38,8 @@ def bounded(formula: Formula, stored: Callable[[Formula], PatchedTT]) -> Formula
 
     if any(leaf.was_step for leaf in formula.leaves.values()):
         operands = formula.steps[formula.root].operands
-        formula = storing([node for node in operands if _is_running_sum(node, formula)])
+        if sums := [node for node in operands if _is_running_sum(node, formula)]:
+            formula = storing(sums)
     while len(formula.leaves) > MAX_LEAVES or len(formula.steps) > MAX_STEPS:
         formula = storing(_steps_to_store(formula))
     return formula
@@ -62,6 +64,7 @@ def _steps_to_store(formula: Formula) -> Collection[Node]:
     under = {leaf: {leaf} for leaf in formula.leaves}  # Each node and all that it depends on.
     for node in steps:
         under[node] = {node}.union(*(under[operand] for operand in operands[node]))
+    most_steps = MAX_STEPS - (_LEAST_GAIN if len(steps) > MAX_STEPS else 0)
     cuts, settled = {}, []
     for node in list(steps)[:-1]:
         # Coupled quantities share a history, so other long steps that lead out of it go too.
@@ -70,7 +73,7 @@ def _steps_to_store(formula: Formula) -> Collection[Node]:
         cut = [n for n in exits if 2 * len(under[n]) > len(under[node])]
         left = nodes_under({n: step for n, step in steps.items() if n not in cut}, formula.root)
         steps_left = len(left & steps.keys()) - len(cut)
-        if steps_left <= MAX_STEPS and len(left) - steps_left <= MAX_LEAVES:
+        if steps_left <= most_steps and len(left) - steps_left <= MAX_LEAVES:
             cuts[node] = cut
             is_sum = all(is_linear(steps[n]) for n in under[node] if n in steps)
             if is_sum or steps_left >= _RECENT_STEPS:

@@ -30,7 +30,7 @@ from .._ops.scalars import log_norms_on_grid
 from .._patches.patched_tt import PatchedTT
 from .._util.routes import RouteDeclined
 from .._util.threads import cached_property
-from .graph import Formula, Leaf, Node, Step, steps_backwards
+from .graph import Formula, Leaf, Node, Step
 from .sensitivity import Sensitivity
 
 _LAST_SHARE = 0.5  # Of the tolerance, for the last step. The inner results share the rest.
@@ -163,7 +163,7 @@ def by_kernels(formula: Formula, target: Target, other: Callable[..., PatchedTT]
 def _truncated_inner_results(formula: Formula) -> set[Node]:
     """The steps but the last whose values a `_Pass` computes and truncates."""
     needed, truncated = {formula.root}, set()
-    for node, step in steps_backwards(formula.table):
+    for node, step in reversed(formula.steps.items()):
         if node not in needed:
             continue
         if is_linear(step):

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._linalg.backend import detached, is_tracked, known_values
 from .._ops.contraction.products import form_of_product
+from .._ops.linear import check_terms
 from .._ops.operands import joint_zero, promoted
 from .._patches.patched_tt import PatchedTT
 from .._util.errors import user_place
@@ -45,6 +46,8 @@ def add_step(function: Callable[..., Any], operands: Sequence[Operand]) -> Formu
             )
         function = _LOGICAL_OF_BITWISE[function]
     formulas = [operand for operand in operands if isinstance(operand, Formula)]
+    if function in (np.add, np.subtract) and len(formulas) == 2:
+        check_terms(*(formula.outline for formula in formulas))
     kind = _kind_of_result(function, operands)
     keeps_masks = function in _KEEP_MASKS and all(are_masks)
     is_mask = kind == "b" or keeps_masks or (function is np.where and all(are_masks[1:]))

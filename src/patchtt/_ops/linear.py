@@ -246,12 +246,17 @@ def _terms_on_joint_grid(terms: Sequence[PatchedTT], target: Target) -> list[Pat
     If any has a `Care`, an operator is instead the identity in the rows and columns it lacks.
     """
     widened = on_joint_grid(terms, target)
-    if any(term.care for term in terms):
-        return [_times_identity(wide, term.grid) for wide, term in zip(widened, terms, strict=True)]
-    if len({frozenset(rows) for term in terms if (rows := row_variables(term.grid))}) > 1:
+    if not any(term.care for term in terms):
+        return widened
+    return [_times_identity(wide, term.grid) for wide, term in zip(widened, terms, strict=True)]
+
+
+def check_terms(first: PatchedTT, second: PatchedTT) -> None:
+    """Warn if two terms of a sum look like operators, of which one will merely be repeated."""
+    first_rows, second_rows = set(row_variables(first.grid)), set(row_variables(second.grid))
+    if first_rows and second_rows and first_rows != second_rows and not (first.care or second.care):
         what, remedy = "an operator on fewer variables", "start the sum with one of ptt.operators"
         warn(_REPEATED_OFF_DIAGONAL.format(what, remedy), UserWarning)
-    return widened
 
 
 def _times_identity(term: PatchedTT, original: DigitGrid) -> PatchedTT:

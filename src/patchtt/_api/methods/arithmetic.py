@@ -108,7 +108,10 @@ class Arithmetic(Base):
             return self._step(_SHORT_POWERS[power], self)
         return self if power == 1 else self._step(np.power, self, power)
 
-    __rtruediv__, __rpow__ = _reflected(np.divide), _reflected(np.power)
+    def __rpow__(self, base: Any) -> Self:
+        return self._step(np.power, base, self)
+
+    __rtruediv__ = _reflected(np.divide)
     __floordiv__, __rfloordiv__ = _operator(np.floor_divide), _reflected(np.floor_divide)
     __mod__, __rmod__ = _operator(np.remainder), _reflected(np.remainder)
 

@@ -84,8 +84,7 @@ class Base:
     @property
     def _like(self) -> PatchedTT:
         """Something with the grid, the type and the tolerance of `_tt`, which computes nothing."""
-        last = self._formula.last
-        return last.value if isinstance(last, Leaf) else last.like
+        return self._formula.outline
 
     @property
     def _is_mask(self) -> bool:
