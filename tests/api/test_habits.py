@@ -75,7 +75,7 @@ def test_what_numpy_cannot_do_is_an_error(F):
         (lambda: F * np.ones(3), TypeError, "from_dense"),
         (lambda: np.exp(F, out=np.ones(F.shape)), TypeError, "takes no"),
         (lambda: np.copyto(F, 0), ValueError, "read-only"),
-        (lambda: np.log(F), ValueError, "NaN at x="),
+        (lambda: np.log(F).sum(), ValueError, "NaN at x="),
         (lambda: (1j * F).max(), TypeError, "no order"),
         (lambda: F.transpose("y", "x"), ValueError, "each of"),
         (lambda: F.isel(x=slice(3, 3)), ValueError, "is empty"),
@@ -243,16 +243,8 @@ def test_a_peak_from_exact_coordinates_does_not_store_their_rounding():
         assert R.num_params < 20_000
 
 
-def test_a_ufunc_finds_a_narrow_peak_on_its_operands_summit():
-    X = ptt.coordinate(ptt.Grid({"x": (-1, 1)}, bits=40), "x")
-    peak, x = np.exp(-(((X - 0.3137) / 1e-5) ** 2)), X(0.3137 + np.linspace(-3e-5, 3e-5, 99))
-    assert abs(peak(x) - np.exp(-(((x - 0.3137) / 1e-5) ** 2))).max() < 3e-5
-    assert 1e-6 < peak.report.error < 3e-5
-
-
-def test_a_peak_in_the_rounding_of_its_operand_warns():
-    X = ptt.coordinate(ptt.Grid({"x": (-1, 1)}, bits=26), "x")
-    with pytest.warns(ptt.AccuracyWarning, match="rounding errors of its operands"):
-        peak = np.exp(-(((X - 0.3137) / 1e-7) ** 2))
-    x = X(0.3137 + np.linspace(-3e-7, 3e-7, 21))
-    assert abs(peak(x) - np.exp(-(((x - 0.3137) / 1e-7) ** 2))).max() < 10 * peak.report.error
+@pytest.mark.parametrize(("bits", "width"), [(40, 1e-5), (26, 1e-7), (40, 1e-11)])
+def test_a_narrow_gaussian_of_a_coordinate_has_all_its_digits(bits, width):
+    X = ptt.coordinate(ptt.Grid({"x": (-1, 1)}, bits=bits), "x")
+    peak, x = np.exp(-(((X - 0.3137) / width) ** 2)), X(0.3137 + width * np.linspace(-3, 3, 99))
+    assert abs(peak(x) - np.exp(-(((x - 0.3137) / width) ** 2))).max() < 1e-12

@@ -24,18 +24,20 @@ def sine(bits, pointwise, rtol=1e-8):
 @pytest.mark.parametrize(("bits", "rtol"), [(26, 1e-8), (32, 1e-13)])
 def test_a_difference_with_no_digit_left(bits, rtol, pointwise):
     F = sine(bits, pointwise, rtol)
+    result = F.roll(x=1) + F.roll(x=-1) - 2 * F
     with pytest.warns(ptt.AccuracyWarning, match="no digit") as caught:
-        result = F.roll(x=1) + F.roll(x=-1) - 2 * F
-    assert result.report.error > 0.1 and [w.filename for w in caught] == [__file__]
+        assert result.report.error > 0.1
+    assert [w.filename for w in caught] == [__file__]
     assert (2 * result).report == result.report  # And no second warning.
 
 
 @pytest.mark.parametrize("pointwise", [False, True])
 def test_a_difference_with_a_few_digits_left(pointwise):
     F, x = sine(32, pointwise, 1e-13), np.arange(64) / 64
+    result = F.roll(x=-1) - F
     with pytest.warns(ptt.AccuracyWarning, match="far above rtol"):
-        result = F.roll(x=-1) - F
-    error = frobenius_error(result(x), 2 * np.pi / 2**32 * np.cos(2 * np.pi * x))
+        values = result(x)
+    error = frobenius_error(values, 2 * np.pi / 2**32 * np.cos(2 * np.pi * x))
     assert error <= result.report.error < 0.01
 
 

@@ -140,7 +140,7 @@ def test_the_routes_agree():
 
 
 def test_leaves_of_other_layouts_variables_and_types():
-    F = wave(0, ptt.Grid(PLANE.axes, bits=8, layout="serial"), max_bond=4)
+    F = wave(0, ptt.Grid(PLANE.axes, bits=8, layout="serial"), max_bond=20)
     G = 1j * wave(1).transpose()
     z = ptt.coordinate(ptt.Grid({"z": range(3)}), "z")
     result = np.exp(G * z) / (1 + np.maximum(F, z))

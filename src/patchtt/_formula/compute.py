@@ -24,7 +24,7 @@ from .._linalg.backend import detached, recording_gradients
 from .._ops import exact
 from .._ops.elementwise.function import elementwise
 from .._ops.operands import on_joint_grid
-from .._patches.patched_tt import PatchedTT, values_at
+from .._patches.patched_tt import PatchedTT, on_host, values_at
 from .._refine.loop import SizeLimits
 from .._tt.cores import num_params
 from .._util.errors import NotFinite
@@ -55,7 +55,7 @@ def value_of(formula: Formula, target_for: TargetFor) -> PatchedTT:
                 value = term.times(coefficient, value_of(formula.part(node), target_for))
             else:
                 value = _with_messages(formula, target)
-            formula.value = as_result_of(formula, value, target)
+            formula.value = on_host(as_result_of(formula, value, target))
     return formula.value
 
 

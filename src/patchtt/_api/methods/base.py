@@ -29,13 +29,12 @@ class Base:
     """
 
     _formula: Formula
-    _checked: PatchedTT | None
 
     @classmethod
     def _of(cls, formula: Formula) -> Self:
         """The collection of a formula, which is not computed yet."""
         collection = cls.__new__(cls)
-        collection._formula, collection._checked = formula, None
+        collection._formula = formula
         formula.share_results()
         return collection
 
@@ -70,16 +69,17 @@ class Base:
     @property
     def _tt(self) -> PatchedTT:
         """The stored value. A formula is computed now, and shows its warning this once."""
-        if isinstance(leaf := self._formula.last, Leaf):
-            return leaf.value
-        if self._checked is None:
+        formula = self._formula
+        if isinstance(formula.last, Leaf):
+            return formula.last.value
+        if formula.value is None or formula.value.warning or formula.value.failure:
             with managed_blas():
-                self._checked = self._wrap(value_of(self._formula, options.target))._tt
-        return self._checked
+                formula.value = self._wrap(value_of(formula, options.target))._tt
+        return formula.value
 
     @_tt.setter
     def _tt(self, value: PatchedTT) -> None:
-        self._formula, self._checked = Formula.of_leaf(value), None
+        self._formula = Formula.of_leaf(value)
 
     @property
     def _like(self) -> PatchedTT:

@@ -118,7 +118,7 @@ class Export(Base):
     def _shows_its_formula(self) -> bool:
         """Whether to leave it uncomputed, since it may be a step that has no train of its own."""
         steps = self._formula.steps.values()
-        return self._checked is None and not all(map(is_polynomial, steps))
+        return self._formula.value is None and not all(map(is_polynomial, steps))
 
     def __repr__(self) -> str:
         if self._shows_its_formula:
