@@ -48,7 +48,7 @@ def assert_close(found, exact, rtol=1e-9):
 
 def chain(k):
     """A Hamiltonian of three orbitals, with the axes (point, row, column)."""
-    hop = np.array([[-1, 0.3, 0], [0.1, 0.6, 0.2j], [0, 0.4, -0.5]]) * np.exp(1j * k)[:, None, None]
+    hop = np.array([[-1, 0.1, 0], [0, -0.7, 0.1j], [0, 0.2, -0.5]]) * np.exp(1j * k)[:, None, None]
     return np.diag([0.2, -0.3, 0.5]) + hop + hop.conj().mT
 
 
@@ -107,7 +107,9 @@ def test_outputs_alone_lie_as_those_of_interpolate_and_share_their_calls():
         return np.exp(1j * x[:, None, None] * np.arange(6).reshape(2, 3))
 
     F = ptt.elementwise(waves, ptt.coordinate(grid, "x"), outputs=AB, rtol=1e-10)
-    assert F.report.evaluations == sum(calls) < 1.1 * 2**10
+    assert F.report.evaluations == sum(calls)
+    one = ptt.elementwise(lambda x: waves(x)[:, 1, 1:2], ptt.coordinate(grid, "x"), outputs="a")
+    assert F.report.evaluations == one.report.evaluations
     assert F.grid == ptt.interpolate(waves, grid, outputs=AB).grid
     assert_close(F.to_dense(), waves(grid.coords("x")))
 
@@ -349,6 +351,16 @@ def test_the_narrow_poles_of_all_bands(call, pointwise):
         G = ptt.solve(A, one, rows="a", cols="b", **options).transpose("k", "a", "c")
     k = poles(0.4, 32)
     assert_close(matrices_at(G, k), np.linalg.inv(shifted(k)), 1e-6 if pointwise else 1e-4)
+
+
+@pytest.mark.slow
+def test_a_narrow_window_on_the_eigenvalues():
+    def window(matrices):
+        return 1 + np.exp(-(((np.linalg.eigvalsh(matrices) - 0.4) / 1e-7) ** 2))
+
+    H, k = on_ring(chain, 40, rtol=1e-13), poles(0.4, 40)
+    F = ptt.elementwise(window, H, inputs=AB, outputs="n", rtol=1e-4)
+    assert_close(F(k[:, None], np.arange(3)), window(chain(k)), 1e-4)
 
 
 @pytest.mark.slow

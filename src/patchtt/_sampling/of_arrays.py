@@ -6,7 +6,6 @@ array is flat, and the entries of all operands at a point stand side by side in 
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -62,8 +61,9 @@ class ArrayFunction(UserFunction):
         super().__init__(f)
         self.signature = signature
         rng = np.random.default_rng(0)
-        factors = (rng.uniform(0.5, 1.5, length) / length for length in signature.result)
-        self._weights = reduce(np.multiply.outer, factors, np.ones(())).ravel()
+        # With both signs, the summary is about as large as a typical output, and so is its noise.
+        count = signature.num_outputs
+        self._weights = rng.uniform(0.5, 1.5, count) * rng.choice([-1, 1], count) / math.sqrt(count)
 
     def table(self, entries: NDArray[Any]) -> NDArray[Any]:
         """The outputs at some points, from the `entries` there. The points are the rows of both."""
@@ -71,6 +71,11 @@ class ArrayFunction(UserFunction):
             outputs = self._outputs(entries.copy())  # `f` may alter its arguments.
         self._keep_for_caller(lambda: Calls(list(entries.T.copy()), outputs @ self._weights))
         return outputs
+
+    def summary(self, *entries: NDArray[Any]) -> Any:
+        """The summary without any check or count, so that a `Tape` can follow its steps."""
+        result = self._f(*self.signature.split(np.stack(entries, axis=1)))
+        return result.reshape(len(result), -1) @ self._weights
 
     def _evaluate(self, arguments: Callable[[], Sequence[NDArray[Any]]]) -> NDArray[Any]:
         return self._outputs(np.stack(arguments(), axis=1)) @ self._weights

@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 # These change no faster at one place than at another, or only where their arguments do.
 _WITHOUT_SWITCH = {"add", "subtract", "multiply", "negative", "positive", "square", "conjugate"}
 _WITHOUT_SWITCH |= {"sin", "cos", "isnan", "isinf", "isfinite", "deg2rad", "rad2deg", "ldexp"}
+_WITHOUT_SWITCH |= {"matmul", "vecdot", "matvec", "vecmat"}
 # These choose by the order of two arguments.
 _COMPARING = {"greater", "greater_equal", "less", "less_equal", "equal", "not_equal"}
 _COMPARING |= {"maximum", "minimum", "fmax", "fmin", "clip", "logaddexp", "logaddexp2"}
@@ -36,6 +37,9 @@ _SINGULAR_WHERE_ZERO: dict[str, Callable[[Any], Any]] = {
 }
 # Functions that return a plain array, but hide no step.
 _TRANSPARENT = {np.where, np.select, np.copy}
+# Their switch is the square of the least singular value of a matrix, which is smooth at its zeros.
+_INVERTING = {np.linalg.inv, np.linalg.solve}
+_MAX_SWITCHES_PER_STEP = 64  # Of a larger array at each point, only some entries are followed.
 _SPARE_BITS = 4  # Doubles that all end in this many zeros are taken not to have been rounded.
 
 
@@ -77,6 +81,14 @@ class Tape:
         array.tape = self
         return array
 
+    def note(self, switch: Any, harmless: float = 0.0) -> None:
+        """Record a `switch` that has a value, or a small array of them, for each point."""
+        if np.shape(switch)[:1] == (self.count,):
+            columns = switch.reshape(self.count, -1).T
+            for column in columns[:: len(columns) // (_MAX_SWITCHES_PER_STEP + 1) + 1]:
+                parts = (column.real, column.imag) if np.iscomplexobj(column) else (column,)
+                self.switches += [Switch(part.astype(float), harmless) for part in parts]
+
     def step(self, ufunc: np.ufunc, inputs: Sequence[Any], options: Mapping[str, Any]) -> Any:
         """Apply a `ufunc`, and record it."""
         arguments, signals = list(map(_plain, inputs)), []
@@ -85,9 +97,7 @@ class Tape:
             self.is_complete &= is_watched or np.size(argument) == 1
         harmless = _LARGE_ARGUMENT if ufunc.__name__ in _SMOOTH else 0.0
         for switch in _switches(ufunc.__name__, arguments):
-            if np.shape(switch) == (self.count,):
-                parts = (switch.real, switch.imag) if np.iscomplexobj(switch) else (switch,)
-                self.switches += [Switch(part.astype(float), harmless) for part in parts]
+            self.note(switch, harmless)
         with np.errstate(under="call", call=lambda *signal: signals.append(signal)):
             result = ufunc(*arguments, **options)
         if isinstance(result, np.ndarray):
@@ -139,6 +149,8 @@ class _Watched(np.ndarray[Any, Any]):
         return self.tape.watched(getattr(ufunc, method)(*map(_plain, inputs), **options))
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if func in _INVERTING and args and np.ndim(args[0]) > 2:
+            self.tape.note(np.linalg.svdvals(_plain(args[0]))[..., -1] ** 2)
         result = super().__array_function__(func, types, args, kwargs)
         if type(result) is np.ndarray and func not in _TRANSPARENT:
             self.tape.is_complete = False

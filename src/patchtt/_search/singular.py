@@ -31,11 +31,11 @@ _SLOPE_RTOL = 1e-6  # A Newton step ignores directions whose slope is relatively
 
 
 class LeastRegular(NamedTuple):
-    """The matrix with the smallest singular value that a search of one region has found."""
+    """The minima of the smallest singular value that a search of one region has found."""
 
-    #: As a local code.
-    point: Codes
-    singular_value: float
+    #: As local codes, from the lowest.
+    points: Codes
+    singular_values: NDArray[np.float64]
     #: The largest singular value among the starting points. Rounding errors are relative to it.
     scale: float
 
@@ -78,8 +78,8 @@ def least_regular(chain: Chain, matrix: Cores, size: int) -> LeastRegular:
         active = active[has_gained | (~is_level & (steps[active] * lengths.max() >= 0.5))]
         if not len(active):
             break
-    point = _codes(chain, points[None, heights.argmin()])
-    return LeastRegular(point, float(heights.min()), float(spectra.max()))
+    order = np.argsort(heights, kind="stable")
+    return LeastRegular(_codes(chain, points[order]), heights[order], float(spectra.max()))
 
 
 def _newton_steps(compass: NDArray[np.float64], matrices: NDArray[Any]) -> NDArray[np.float64]:

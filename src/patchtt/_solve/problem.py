@@ -27,7 +27,6 @@ from .._grid.split_order import SplitOrder, next_digits
 from .._interpolative.sampled import estimate_norms
 from .._linalg.norms import LARGEST, MEAN, MEAN_SLACK, RMS, NormArray
 from .._ops.calculus.operators import square_grid
-from .._ops.elementwise.arrays import ABOVE_NOISE
 from .._patches.layout import relayout_patches
 from .._patches.patch import Patch, on_diagonal, restrict, widen
 from .._refine.loop import NO_LIMITS, SizeLimits
@@ -42,7 +41,7 @@ from .dense import solve_dense
 from .equation import Equation, column
 from .extended_precision import Dense
 from .interfaces import FROBENIUS, PEAK, NormPair
-from .small_systems import MAX_UNKNOWNS, small_systems
+from .small_systems import MAX_UNKNOWNS, NOISE_FACTOR, small_systems
 from .system import TTSystem
 
 _MAX_ENTRIES_PER_TASK = 2**22  # Larger dense arrays are split, if they hold several problems.
@@ -194,7 +193,8 @@ class LinearSystemProblem(RegionProblem):
         problem, found = small_systems(self.equation, self.projector, self.matrix, self.rhs, eps)
         if found.singular:
             return Approximation(None, diagnostic=_singular(found.singular))
-        if ABOVE_NOISE * eps * found.condition > rtol:
+        condition = float(found.conditions.max())
+        if NOISE_FACTOR * eps * condition > rtol:
             raise RouteDeclined("doubles have too few digits")
         # No split of the labels lowers the bond that the entries of one solution need.
         cap = max(request.cap, 2 * problem.function.signature.num_outputs)
@@ -202,7 +202,7 @@ class LinearSystemProblem(RegionProblem):
             x = problem.approximate(request._replace(cap=cap))
         except np.linalg.LinAlgError as error:
             return Approximation(None, diagnostic=_singular(str(error)))
-        return x and x._replace(diagnostic=self._diagnostic(None, found.condition))
+        return x and x._replace(diagnostic=self._diagnostic(None, condition))
 
     def _by_amen(self, request: Request) -> Approximation:
         """The route by sweeps. It declines if the parts of the region are cheaper to solve."""

@@ -7,17 +7,26 @@ cross interpolation chooses the few that make up the train of x.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
+from .._grid.chain import chain_of
 from .._grid.projector import Projector, without_variables
+from .._ops.elementwise.array_probe import with_outputs_at
 from .._ops.elementwise.array_problem import ArrayOperands, ArrayProblem, guide
+from .._ops.elementwise.features import Features
 from .._ops.elementwise.inverse import Regularity, checked_inverse, regularity
 from .._ops.elementwise.problem import OnSubgridFeature
 from .._patches.patch import Patch
 from .._sampling.of_arrays import ArrayFunction, Signature
+from .._tci.of_arrays import entries_at
 from .equation import Equation, column
 from .extended_precision import Dense
 
+#: The rounding errors of x are at most this many times the condition number times those of A.
+NOISE_FACTOR = 8
 MAX_UNKNOWNS = 32  # Each sample of a larger system costs more than the sweeps save.
 _MAX_RIGHT_HAND_SIDES = 32  # This many share one factorisation. Any others count as more systems.
 
@@ -44,7 +53,14 @@ def small_systems(
     problem = ArrayProblem(
         grid, region, guides, fn, function, True, OnSubgridFeature.SEARCH, arrays, outputs, True
     )
-    return problem, found
+    if found.singular:
+        return problem, found
+    # The poles of x are where A is nearest to singular, and so is its noise.
+    entries = [entries_at(chain_of(labels, on_labels), cores, found.points) for cores in arrays]
+    heights = abs(function.table(np.hstack(entries))).max(axis=1)
+    floors = NOISE_FACTOR * eps * found.conditions * heights
+    poles = Features(found.points, 0 * floors, floors)
+    return replace(problem, features=with_outputs_at(poles, grid, outputs)), found
 
 
 def _shared_right_hand_sides(equation: Equation) -> list[str]:

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._grid.chain import Indices
+from .._grid.chain import Chain, Indices
 from .._grid.codes import Codes, all_pairs, distinct_points, first_occurrences
 from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector, without_variables
@@ -103,13 +103,15 @@ class ArraySampler(TrainSampler):
 
     @property
     def _is_threshold_likely(self) -> bool:
-        """Complex matrices may well have real eigenvalues, which a threshold can compare."""
-        return not self._is_smooth
+        return not self._is_smooth and super()._is_threshold_likely
+
+    @property
+    def _may_hide(self) -> bool:
+        return not self._is_smooth and super()._may_hide
 
     @cached_property
     def _is_flat_somewhere(self) -> bool:
-        """A function of several entries may always hide one of them behind another."""
-        return not self._is_smooth
+        return self.summary._is_flat_somewhere
 
     def _evaluate(self, rows: Codes, columns: Codes) -> NDArray[Any]:
         """Compute all outputs on tiles of the distinct labels, and pick those that are wanted."""
@@ -178,6 +180,11 @@ class ArraySampler(TrainSampler):
 def entry_trains(cores: Cores) -> list[Cores]:
     """An ordinary train for each entry of an array-valued one."""
     return [[cores[0][entry : entry + 1], *cores[1:]] for entry in range(len(cores[0]))]
+
+
+def entries_at(chain: Chain, cores: Cores, codes: Codes) -> NDArray[Any]:
+    """The values of an array-valued train on a `chain` at some points, with axes (point, entry)."""
+    return np.asarray(left_products(mirrored(cores), chain.indices(codes)[::-1]))
 
 
 def _prefix_matrices(cores: Cores, indices: Indices) -> NDArray[Any]:

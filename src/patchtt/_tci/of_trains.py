@@ -60,7 +60,7 @@ class TrainSampler(Sampler):
     @cached_property
     def joint(self) -> JointPivots:
         """The pivots that touch the features of the trains, and their crossings."""
-        return JointPivots(self, may_hide=len(self.trains) > 1 or self._is_flat_somewhere)
+        return JointPivots(self, may_hide=self._may_hide)
 
     @cached_property
     def threshold_candidates(self) -> Samples:
@@ -96,6 +96,11 @@ class TrainSampler(Sampler):
         return values
 
     @property
+    def _may_hide(self) -> bool:
+        """Whether the function may show nothing of two ridges except where they cross."""
+        return len(self.trains) > 1 or self._is_flat_somewhere
+
+    @property
     def _is_threshold_likely(self) -> bool:
         """Whether to look for islands even if the samples show no kink or jump.
 
@@ -107,11 +112,11 @@ class TrainSampler(Sampler):
 
     @cached_property
     def _is_flat_somewhere(self) -> bool:
-        """Whether the function of one train ignores a change from some of its values to others."""
+        """Whether the function ignores a change from some values of its trains to others."""
         indices = self.chain.indices(uniform_points(self.chain, _PROBES, np.random.default_rng(0)))
-        values = evaluate(self.trains[0], indices)
-        results = self._apply([values.copy()])
-        steps = abs(values[:, None] - values) / (abs(values).max() or 1.0)
+        values = np.array([evaluate(cores, indices) for cores in self.trains])
+        results = self._apply(list(values.copy()))
+        steps = np.max([abs(row[:, None] - row) for row in values], 0) / (abs(values).max() or 1.0)
         changes = abs(results[:, None] - results) / (max(self.scale, abs(results).max()) or 1.0)
         # A train that is itself flat shows nothing of the function, which may then be flat too.
         return bool(steps.max() < _FLAT_SLOPE or (changes < _FLAT_SLOPE * steps).any())

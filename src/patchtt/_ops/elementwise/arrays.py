@@ -2,8 +2,9 @@
 
 The variables `inputs` are the axes of the arrays that `fn` takes, and the `outputs` those of the
 array that it returns. All other variables are *labels*. A first call shows the shape of the result,
-and so its grid. The operands' patches then cut the labels into regions, each of which is an
-`ArrayProblem`. If there are no labels, that first call is the only one.
+and so its grid. An `ArrayProbe` finds the function's features and its noise. The operands' patches
+then cut the labels into regions, each of which is an `ArrayProblem`. If there are no labels, the
+first call is the only one.
 """
 
 import math
@@ -39,14 +40,15 @@ from ..._sampling.points import uniform_points
 from ..exact import select
 from ..linear import from_values
 from ..operands import as_patched_tt, promoted
+from .array_probe import ArrayProbe, with_outputs_at
 from .array_problem import ArrayOperands, ArrayProblem, guide
-from .function import on_numpy, on_regions
+from .features import Features, find_features
+from .function import confirmed, have_values, on_numpy, on_regions
+from .noise import Noise, measure_noise
 from .problem import OnSubgridFeature, result_type
 
-#: A tolerance has to be this many times the noise of a function, or a fit would store that.
-ABOVE_NOISE = 8
 _MAX_ENTRIES = 2**24  # The arrays at the first points may hold this many numbers together,
-_FIRST_POINTS = 2**10  # and no cross interpolation gets by with fewer points than this.
+_FIRST_POINTS = 2**12  # and no cross interpolation gets by with fewer points than this.
 _PROBES = 2  # The points of the first call.
 _MAX_UNSPLIT_OUTPUTS = 64  # More of them may alone make a bond too large for a sweep.
 
@@ -59,14 +61,12 @@ def of_arrays(
     target: Target,
     *,
     is_ours: bool = False,
-    noise: float = 0.0,
 ) -> Any:
     """The collection ``fn(*operands)``, or a scalar if no variable is left.
 
     `fn` takes an array for each operand, with the axis of the points and then those of the `inputs`
     that the operand has. It returns one with the axis of the points and then the `outputs`.
-    A function that `is_ours` is smooth, and takes the arrays of any backend in any thread. Its
-    values may have a relative `noise` from the rounding of the operands, which is not to be stored.
+    A function that `is_ours` is smooth, and takes the arrays of any backend in any thread.
     """
     start = time.perf_counter()
     operands = promoted(operands)
@@ -78,45 +78,62 @@ def of_arrays(
         check_size(axes, labels, "inputs")
 
     shown = [replace(op, host=None) for op in operands] if is_ours else operands
-    probed = _first_call(fn, shown, inputs, outputs, labels)
-    if is_tracked(probed):
+    first_result = _first_call(fn, shown, inputs, outputs, labels)
+    if is_tracked(first_result):
         operands, target = list(map(off_host, operands)), target._replace(tracked=True)
-    shape = tuple(probed.shape[1:])
+    shape = tuple(first_result.shape[1:])
     check_size(dict(zip(outputs, shape, strict=True)), labels, "outputs")
     like = _like_result(operands, _result_grid(joint, inputs, outputs, shape), target)
     if not labels.names:
-        return _from_one_array(like, probed[0], outputs, target)
+        return _from_one_array(like, first_result[0], outputs, target)
     if like.host and not is_ours:
         fn = like.host.as_numpy_function(fn, like.dtype)
 
     grid, zero = like.grid, operands[0].array([0])
     arrays = ArrayOperands([(op.grid, op.readable) for op in operands], inputs, labels, zero)
-    function = ArrayFunction(on_numpy(fn, zero), Signature(arrays.shapes, shape))
+    signature = Signature(arrays.shapes, shape)
+    function = ArrayFunction(on_numpy(fn, zero), signature)
+    probe, features, noise = None, Features.none(labels), Noise()
+    if have_values(operands):
+        probed = ArrayFunction(fn, signature) if is_ours else function  # A tape sees only numpy.
+        probe = ArrayProbe(probed, arrays, like.dtype)
+        noise, features = measure_noise(probe, find_features(probe), target.rtol)
+    features = with_outputs_at(features, grid, outputs)
+    if is_ours:
+        features = features._replace(is_exhaustive=True)
 
     def problem_on(
         region: Projector, numbers: Sequence[int], fork: ArrayFunction, policy: OnSubgridFeature
     ) -> ArrayProblem:
-        trains = arrays.on(region, numbers)
+        trains, inside = arrays.on(region, numbers), features.within(grid, region)
         guides = [guide(grid, region, outputs, cores) for cores in trains]
         return ArrayProblem(
-            grid, region, guides, fn, fork, is_ours, policy, trains, outputs, is_smooth=is_ours
+            grid,
+            region,
+            guides,
+            fn,
+            fork,
+            is_ours,
+            policy,
+            trains,
+            outputs,
+            is_ours,
+            features=inside,
         )
 
-    rtol = max(target.rtol, ABOVE_NOISE * noise)
-    aim = target._replace(rtol=rtol, order=_split_order(grid, outputs, target))
-    result, called, warning = on_regions(
-        grid,
-        arrays.projectors,
-        problem_on,
-        function,
-        aim,
-        OnSubgridFeature.SEARCH if is_ours else OnSubgridFeature.RAISE,
+    aim = noise.aim(target, float(np.finfo(like.dtype).eps))
+    aim = aim._replace(order=_split_order(grid, outputs, target))
+    result, called, omission = on_regions(
+        grid, arrays.projectors, problem_on, function, aim, features
     )
-    result = result._replace(error=max(result.error, noise))
+    result = result._replace(
+        error=max(result.error, noise.largest if target.pointwise else noise.rms)
+    )
     dtype = result_type(like.dtype, called)
     mapped = as_patched_tt(like, result, operands, target, start, dtype=dtype)
-    report = replace(mapped.report, evaluations=_PROBES + called.evaluations)
-    return replace(mapped, report=report, warning=mapped.warning or warning)
+    warning = mapped.warning or (confirmed(omission, probe, noise) if probe else None)
+    evaluations = _PROBES + called.evaluations + (probe.evaluations if probe else 0)
+    return replace(mapped, report=replace(mapped.report, evaluations=evaluations), warning=warning)
 
 
 def _check_names(outputs: Sequence[str], labels: DigitGrid) -> None:

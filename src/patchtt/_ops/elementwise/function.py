@@ -88,7 +88,7 @@ def elementwise(
     first, like = operands[0], operands[0].array([0])
 
     probe, features, noise, underflows = None, Features.none(first.grid), Noise(), False
-    if _have_values(operands):
+    if have_values(operands):
         probe = Probe(fn if is_ours else on_numpy(fn, like), operands)
         features = find_features(probe)
         noise, features = measure_noise(probe, features, target.rtol)
@@ -104,20 +104,20 @@ def elementwise(
     dtype = result_type(first.dtype, function)
     mapped = as_patched_tt(first, result, operands, target, start, rtol=target.rtol, dtype=dtype)
 
-    warning = mapped.warning or (_confirmed(omission, probe, noise) if probe else None)
+    warning = mapped.warning or (confirmed(omission, probe, noise) if probe else None)
     if any(are_faint) or (underflows and not result.patches):
         warning = _UNDERFLOW
     evaluations = function.evaluations + (probe.evaluations if probe else 0)
     return replace(mapped, report=replace(mapped.report, evaluations=evaluations), warning=warning)
 
 
-def _have_values(operands: Sequence[PatchedTT]) -> bool:
+def have_values(operands: Sequence[PatchedTT]) -> bool:
     """Whether all cores are known, which they are not under ``jax.jit``."""
     cores = (c for op in operands if op.backend == "jax" for _, cores in op.patches for c in cores)
     return all(known_values(core) is not None for core in cores)
 
 
-def _confirmed(omission: str | None, probe: Probe, noise: Noise) -> str | None:
+def confirmed(omission: str | None, probe: Probe, noise: Noise) -> str | None:
     """The warning of what the result may lack, unless the function's steps tell otherwise."""
     if omission == _ALL_ZERO:
         return None if probe.typical_steps.is_complete else omission
@@ -167,11 +167,7 @@ def _on_regions(
         return ElementwiseProblem(grid, region, trains, fn, fork, is_ours, policy, features=inside)
 
     function = UserFunction(on_numpy(fn, first.array([0])))
-    policy = OnSubgridFeature.SEARCH if features.is_exhaustive else OnSubgridFeature.RAISE
-    if not features.has_subgrid_window:
-        return on_regions(grid, regions, problem_on, function, target, policy)
-    policy, warning = _on_scattered_points(grid)
-    return *on_regions(grid, regions, problem_on, function, target, policy)[:2], warning
+    return on_regions(grid, regions, problem_on, function, target, features)
 
 
 def _on_scattered_points(grid: DigitGrid) -> tuple[OnSubgridFeature, str | None]:
@@ -189,14 +185,18 @@ def on_regions(
     ],
     function: _Function,
     target: Target,
-    policy: OnSubgridFeature,
+    features: Features,
 ) -> tuple[Result, _Function, str | None]:
     """The result, the `function` with the record of its calls, and a warning of what is missing.
 
     The `regions` are those of the operands' patches and then the whole grid. `make_problem` gets a
     piece of their overlay, the numbers of the regions that cover it, and a fork of the function.
-    There is a warning only if the `policy` is to raise, as for a function with unknown windows.
+    The `features` of the function tell whether it may have windows that are too narrow to follow.
     """
+    policy = OnSubgridFeature.SEARCH if features.is_exhaustive else OnSubgridFeature.RAISE
+    warning = None
+    if features.has_subgrid_window:
+        policy, warning = _on_scattered_points(grid)
     problems: list[ElementwiseProblem] = []
 
     def problem_on(region: Projector, numbers: Sequence[int]) -> ElementwiseProblem:
@@ -209,7 +209,6 @@ def on_regions(
         problems.append(problem)
         return problem
 
-    warning = None
     try:
         result = approximate_overlay(grid, regions, problem_on, target)
     except SubgridFeature:

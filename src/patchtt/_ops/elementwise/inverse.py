@@ -2,8 +2,7 @@
 
 A train holds the entries only up to rounding errors of its largest, so a matrix is *singular to
 rounding* if its smallest singular value is no larger than these. Each region is searched for such a
-point before anything is interpolated, since a sweep that met one would take noise for features. The
-same search gives the condition number, which tells how many digits the inverse can have.
+point before anything is interpolated, since a sweep that met one would take noise for features.
 """
 
 import math
@@ -13,12 +12,14 @@ from typing import Any, NamedTuple
 
 import autoray as ar
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._budget.target import Target
 from ..._grid.chain import chain_of
+from ..._grid.codes import Codes
 from ..._grid.digit_grid import DigitGrid
 from ..._grid.projector import Projector, overlay
-from ..._linalg.backend import Array, eps_of, known_values
+from ..._linalg.backend import Array, backend_of, eps_of, known_values
 from ..._patches.patched_tt import PatchedTT
 from ..._sampling.oracle import in_double
 from ..._search.singular import least_regular
@@ -26,6 +27,7 @@ from ..._tt.cores import Cores
 from ..exact import in_numpy
 from .array_problem import ArrayOperands
 from .arrays import check_size, of_arrays
+from .function import have_values
 
 _ROUNDING_IN_EPS = 16  # The rounding errors of the entries, relative to the largest matrix.
 _SINGULAR = "the matrix is singular, or is so up to its rounding errors,"
@@ -34,8 +36,10 @@ _SINGULAR = "the matrix is singular, or is so up to its rounding errors,"
 class Regularity(NamedTuple):
     """How far the matrices of one region are from singular."""
 
-    #: The largest singular value in the region, over the smallest.
-    condition: float
+    #: Local minima of the least singular value, as codes of the whole grid.
+    points: Codes
+    #: At each, the largest singular value in the region over that one.
+    conditions: NDArray[np.float64]
     #: The size of the rounding errors of the entries.
     rounding: float
     #: A message with the point of a matrix that is singular to rounding, if there is one.
@@ -47,10 +51,11 @@ def regularity(labels: DigitGrid, region: Projector, matrix: Cores, eps: float) 
     chain = chain_of(labels, region)
     found = least_regular(chain, in_double(matrix), math.isqrt(len(matrix[0])))
     rounding = _ROUNDING_IN_EPS * eps * found.scale
-    if found.singular_value > rounding:
-        return Regularity(found.scale / found.singular_value, rounding, None)
-    point = chain.coding.describe(chain.coding.origin(region) + found.point)
-    return Regularity(math.inf, rounding, f"{_SINGULAR} at {point}")
+    points = chain.coding.origin(region) + found.points
+    if found.singular_values[0] > rounding:
+        return Regularity(points, found.scale / found.singular_values, rounding, None)
+    message = f"{_SINGULAR} at {chain.coding.describe(points[:, :1])}"
+    return Regularity(points[:, :1], np.array([math.inf]), rounding, message)
 
 
 def checked_inverse(matrices: Array, rounding: float) -> Array:
@@ -59,13 +64,14 @@ def checked_inverse(matrices: Array, rounding: float) -> Array:
     No entry of an inverse exceeds its norm, which is 1 over the smallest singular value.
     """
     try:
-        inverses = ar.do("linalg.inv", matrices)
+        inverses = ar.do("linalg.inv", matrices, like=backend_of(matrices))
     except (np.linalg.LinAlgError, RuntimeError) as error:
         if "singular" not in str(error).lower():
             raise
         raise np.linalg.LinAlgError(_SINGULAR) from None
     given, found = known_values(matrices), known_values(inverses)
     if given is not None and found is not None:
+        given, found = np.asarray(given), np.asarray(found)  # A tape is not to follow this test.
         own_rounding = _ROUNDING_IN_EPS * eps_of(matrices) * abs(given).max(axis=(1, 2))
         if not (abs(found).max(axis=(1, 2)) * np.maximum(own_rounding, rounding) < 1).all():
             raise np.linalg.LinAlgError(_SINGULAR)
@@ -85,15 +91,13 @@ def inverse(source: PatchedTT, rows: Sequence[str], columns: Sequence[str], targ
     check_size({name: grid.variables[name].length for name in inputs}, labels, "rows and cols")
     regions = _regularities(source, inputs, labels)
     rounding = min((each.rounding for each in regions), default=0.0)
-    noise = float(np.finfo(source.dtype).eps) * max((each.condition for each in regions), default=1)
     fn = partial(_inverse_of_arrays, size, rounding)
-    return of_arrays(fn, [source], inputs, inputs, target, is_ours=True, noise=noise)
+    return of_arrays(fn, [source], inputs, inputs, target, is_ours=True)
 
 
 def _regularities(source: PatchedTT, inputs: Sequence[str], labels: DigitGrid) -> list[Regularity]:
     """That of each region, as far as the cores have values. A singular matrix is an error."""
-    has_values = all(known_values(patch.cores[0]) is not None for patch in source.patches)
-    if not labels.names or not has_values:
+    if not labels.names or not have_values([source]):
         return []
     plain, eps = in_numpy(source), float(np.finfo(source.dtype).eps)
     arrays = ArrayOperands([(plain.grid, plain.readable)], inputs, labels, plain.array([0]))

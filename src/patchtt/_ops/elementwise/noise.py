@@ -19,10 +19,7 @@ from ..._grid.chain import chain_of
 from ..._grid.codes import Codes
 from ..._linalg.backend import frobenius_norm
 from ..._linalg.norms import MEAN_SLACK
-from ..._patches.patch import Patch
-from ..._patches.patched_tt import PatchedTT, values_at, with_patches
 from ..._sampling.tape import is_rounded
-from ..._tt.cores import perturbed
 from .features import SMALL_GRID, Features
 from .probe import Probe
 
@@ -63,12 +60,10 @@ class Noise(NamedTuple):
 
 def measure_noise(probe: Probe, features: Features, rtol: float) -> tuple[Noise, Features]:
     """The noise that matters at the tolerance `rtol`, and the `features` with their floors."""
-    rng = np.random.default_rng(0)
-    pairs = zip(probe.operands, probe.typical, strict=True)
-    rounded = [_with_errors(op, probe.eps, rng) if is_rounded(v) else op for op, v in pairs]
+    moved_at = probe.with_errors(_SMALL * _CORE_ERROR_IN_EPS * probe.eps)
 
     def changes_at(codes: Codes, arguments: list[NDArray[Any]]) -> _Changes:
-        moved = [values_at(operand, codes, codes.shape[1:]) for operand in rounded]
+        moved = moved_at(codes)
         return _changes(probe, arguments, [b - a for a, b in zip(arguments, moved, strict=True)])
 
     moduli, noise, jumps = changes_at(probe.random_points, probe.typical)
@@ -103,12 +98,6 @@ def measure_noise(probe: Probe, features: Features, rtol: float) -> tuple[Noise,
 def _ratio(noise: float, size: float) -> float:
     """At most 1. It is 0 for a function that is zero, which leaves nothing to fit."""
     return float(min(noise, size) / size) if size else 0.0
-
-
-def _with_errors(operand: PatchedTT, eps: float, rng: np.random.Generator) -> PatchedTT:
-    size = _SMALL * _CORE_ERROR_IN_EPS * eps
-    patches = [Patch(p, [perturbed(c, size, rng) for c in cores]) for p, cores in operand.patches]
-    return with_patches(operand, patches)
 
 
 class _Changes(NamedTuple):

@@ -13,9 +13,11 @@ from numpy.typing import NDArray
 
 from ..._grid.chain import chain_of
 from ..._grid.codes import Codes
-from ..._patches.patched_tt import PatchedTT, values_at
+from ..._patches.patch import Patch
+from ..._patches.patched_tt import PatchedTT, values_at, with_patches
 from ..._sampling.points import uniform_points
-from ..._sampling.tape import Tape
+from ..._sampling.tape import Tape, is_rounded
+from ..._tt.cores import perturbed
 from ..._util.threads import cached_property
 from ..exact import in_numpy
 from ..extremes import extreme_points, feature_points
@@ -46,6 +48,21 @@ class Probe:
     def arguments(self, codes: Codes) -> list[NDArray[Any]]:
         """The values of each operand at some points."""
         return [values_at(operand, codes, codes.shape[1:]) for operand in self.operands]
+
+    def with_errors(self, size: float) -> Callable[[Codes], list[NDArray[Any]]]:
+        """`arguments` after random relative errors of this `size` in all cores that are rounded."""
+        rng = np.random.default_rng(0)
+
+        def moved(operand: PatchedTT) -> PatchedTT:
+            patches = [
+                Patch(region, [perturbed(core, size, rng) for core in cores])
+                for region, cores in operand.patches
+            ]
+            return with_patches(operand, patches)
+
+        pairs = zip(self.operands, self.typical, strict=True)
+        operands = [moved(operand) if is_rounded(values) else operand for operand, values in pairs]
+        return lambda codes: [values_at(operand, codes, codes.shape[1:]) for operand in operands]
 
     def call(
         self, arguments: Sequence[NDArray[Any]], rounding: float = 0.0
