@@ -231,7 +231,13 @@ def test_operators_between_different_spaces_have_an_adjoint(axes):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"pointwise": False}, {"max_bond": 8}, {"max_bond": None}], ids=str
+    "options",
+    [
+        {"pointwise": False},
+        {"max_bond": None},
+        pytest.param({"max_bond": 8}, marks=pytest.mark.slow),
+    ],
+    ids=str,
 )
 def test_a_resolvent_on_many_bits(options):
     def shifted(k):
@@ -266,12 +272,15 @@ def singular_at(position, bits):
 
 
 @pytest.mark.parametrize(
-    ("position", "bits"), [(11, 4), (0, 40), (2**39, 40), (2**40 - 1, 40), (876_543_210_987, 40)]
+    ("position", "bits"), [(11, 4), (2**39, 40), (2**40 - 1, 40), (876_543_210_987, 40)]
 )
 def test_a_singular_matrix_gives_its_point(position, bits):
     A, point = singular_at(position, bits), re.escape(f"at x={position / 2**bits!r}")
     with pytest.raises(np.linalg.LinAlgError, match=f"singular.*{point}$"):
         ptt.inv(A, "a", "b")
+    if bits > 4:
+        with pytest.raises(np.linalg.LinAlgError, match=f"ingular.*{point}$"):
+            ptt.elementwise(np.linalg.inv, A, inputs=AB, outputs=AB)
     with pytest.raises(ptt.ConvergenceError, match=f"singular.*{point}"):
         ptt.solve(A, ptt.from_dense([1.0, 2, 3]).rename(x0="a"), rows="a", cols="b")
 

@@ -64,6 +64,8 @@ class Tape:
     is_complete: bool = True
     #: Whether a step gave zero at every point only because its values were too small.
     has_underflow: bool = False
+    #: Whether a step has inverted a matrix at each point.
+    has_inverse: bool = False
 
     def run(self, fn: Callable[..., Any], arguments: Sequence[NDArray[Any]]) -> Any:
         """Call `fn` on copies of the `arguments`, and record its steps."""
@@ -150,6 +152,7 @@ class _Watched(np.ndarray[Any, Any]):
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if func in _INVERTING and args and np.ndim(args[0]) > 2:
+            self.tape.has_inverse = True
             self.tape.note(np.linalg.svdvals(_plain(args[0]))[..., -1] ** 2)
         result = super().__array_function__(func, types, args, kwargs)
         if type(result) is np.ndarray and func not in _TRANSPARENT:

@@ -39,7 +39,7 @@ from ..._sampling.of_arrays import ArrayFunction, Signature, located
 from ..._sampling.points import uniform_points
 from ..exact import select
 from ..linear import from_values
-from ..operands import as_patched_tt, promoted
+from ..operands import NO_DIGIT, as_patched_tt, promoted
 from .array_probe import ArrayProbe, with_outputs_at
 from .array_problem import ArrayOperands, ArrayProblem, guide
 from .features import Features, find_features
@@ -47,6 +47,7 @@ from .function import confirmed, have_values, on_numpy, on_regions
 from .noise import Noise, measure_noise
 from .problem import OnSubgridFeature, result_type
 
+SINGULAR = "the matrix is singular, or is so up to its rounding errors,"
 _MAX_ENTRIES = 2**24  # The arrays at the first points may hold this many numbers together,
 _FIRST_POINTS = 2**12  # and no cross interpolation gets by with fewer points than this.
 _PROBES = 2  # The points of the first call.
@@ -98,6 +99,7 @@ def of_arrays(
         probed = ArrayFunction(fn, signature) if is_ours else function  # A tape sees only numpy.
         probe = ArrayProbe(probed, arrays, like.dtype)
         noise, features = measure_noise(probe, find_features(probe), target.rtol)
+        _refuse_singular_point(probe, features, noise)
     features = with_outputs_at(features, grid, outputs)
     if is_ours:
         features = features._replace(is_exhaustive=True)
@@ -134,6 +136,13 @@ def of_arrays(
     warning = mapped.warning or (confirmed(omission, probe, noise) if probe else None)
     evaluations = _PROBES + called.evaluations + (probe.evaluations if probe else 0)
     return replace(mapped, report=replace(mapped.report, evaluations=evaluations), warning=warning)
+
+
+def _refuse_singular_point(probe: ArrayProbe, features: Features, noise: Noise) -> None:
+    """numpy inverts a matrix that is singular only up to rounding, and returns mere noise."""
+    if probe.typical_steps.has_inverse and noise.largest > NO_DIGIT and features.floors.any():
+        point = coding_of(probe.grid).describe(features.codes[:, features.floors.argmax(), None])
+        raise np.linalg.LinAlgError(f"{SINGULAR} at {point}")
 
 
 def _check_names(outputs: Sequence[str], labels: DigitGrid) -> None:

@@ -26,11 +26,10 @@ from ..._search.singular import least_regular
 from ..._tt.cores import Cores
 from ..exact import in_numpy
 from .array_problem import ArrayOperands
-from .arrays import check_size, of_arrays
+from .arrays import SINGULAR, check_size, of_arrays
 from .function import have_values
 
 _ROUNDING_IN_EPS = 16  # The rounding errors of the entries, relative to the largest matrix.
-_SINGULAR = "the matrix is singular, or is so up to its rounding errors,"
 
 
 class Regularity(NamedTuple):
@@ -54,7 +53,7 @@ def regularity(labels: DigitGrid, region: Projector, matrix: Cores, eps: float) 
     points = chain.coding.origin(region) + found.points
     if found.singular_values[0] > rounding:
         return Regularity(points, found.scale / found.singular_values, rounding, None)
-    message = f"{_SINGULAR} at {chain.coding.describe(points[:, :1])}"
+    message = f"{SINGULAR} at {chain.coding.describe(points[:, :1])}"
     return Regularity(points[:, :1], np.array([math.inf]), rounding, message)
 
 
@@ -68,13 +67,13 @@ def checked_inverse(matrices: Array, rounding: float) -> Array:
     except (np.linalg.LinAlgError, RuntimeError) as error:
         if "singular" not in str(error).lower():
             raise
-        raise np.linalg.LinAlgError(_SINGULAR) from None
+        raise np.linalg.LinAlgError(SINGULAR) from None
     given, found = known_values(matrices), known_values(inverses)
     if given is not None and found is not None:
         given, found = np.asarray(given), np.asarray(found)  # A tape is not to follow this test.
         own_rounding = _ROUNDING_IN_EPS * eps_of(matrices) * abs(given).max(axis=(1, 2))
         if not (abs(found).max(axis=(1, 2)) * np.maximum(own_rounding, rounding) < 1).all():
-            raise np.linalg.LinAlgError(_SINGULAR)
+            raise np.linalg.LinAlgError(SINGULAR)
     return inverses
 
 

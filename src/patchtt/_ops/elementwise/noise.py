@@ -112,7 +112,8 @@ def _changes(probe: Probe, arguments: list[NDArray[Any]], errors: list[NDArray[A
     """What `errors` in the `arguments`, which are `_SMALL` rounding units, do to the function.
 
     They are applied with both signs, since a function may be constant on one side. A change that
-    does not grow when they are made larger is a jump.
+    does not grow when they are made larger is a jump, unless the values keep falling. That is a
+    pole nearer than the errors, whose value is all noise.
     """
 
     def moved(units: int) -> NDArray[Any]:
@@ -125,6 +126,7 @@ def _changes(probe: Probe, arguments: list[NDArray[Any]], errors: list[NDArray[A
         with np.errstate(all="ignore"):
             change, further = _moduli(near - exact), _moduli(far - near)
             grows = further > _MIN_GROWTH * change
+            grows |= (far != 0) & (_MIN_GROWTH * abs(far) < np.minimum(abs(near), abs(exact)))
         noise.append(np.where(grows, change / _SMALL, 0.0))
         jumps.append(np.where(grows, 0.0, change))
     return _Changes(_moduli(exact), np.maximum(*noise), np.maximum(*jumps))
