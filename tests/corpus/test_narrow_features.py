@@ -273,6 +273,13 @@ def test_a_power_law_over_60_octaves(power):
         assert errors(result.at(*points), exact, weights).max() <= 1e-6
 
 
+@pytest.mark.slow
+def test_joining_many_small_patches_keeps_the_tail_of_a_power_law():
+    grid, pivots = ptt.Grid({"k": range(2**50)}), [0, 2**20 + 77]
+    F = ptt.interpolate(lambda k: (1.0 + k) ** -1.2, grid, rtol=1e-6, max_bond=5, pivots=pivots)
+    assert F.compress(rtol=1e-9, max_bond=None).sum() == pytest.approx(F.sum(), rel=1e-7)
+
+
 @pytest.mark.parametrize(("bits", "rtol"), [(10, 1e-3), (20, 1e-4)])
 def test_a_bragg_peak_on_the_flat_spectrum_of_a_spike(bits, rtol):
     size, k = 2**bits, (123, 777)

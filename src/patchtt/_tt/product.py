@@ -17,13 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.backend import Array, array_like, transpose
-from .._linalg.dense import matmul
+from .._linalg.dense import IN_CACHE_ENTRIES, matmul
 from .._util.threads import even_slices, parallel_map
 from .cores import Cores
 from .rounding import left_orthogonal
 
 _THIN_BOND = 32  # Matrix products with this few columns run far below the speed of BLAS.
-_SLICE_ENTRIES = 2**17  # Slices of an environment of this size stay in cache and suit threads.
 
 
 class Slot(NamedTuple):
@@ -80,7 +79,7 @@ def extend(environment: Array, slots: Iterable[Slot], *, rightwards: bool) -> Ar
     The indices e, p and q of each slot become the slow part of the environment's k.
     """
     for slot in slots:
-        is_large = isinstance(environment, np.ndarray) and environment.size >= 2 * _SLICE_ENTRIES
+        is_large = isinstance(environment, np.ndarray) and environment.size >= 2 * IN_CACHE_ENTRIES
         carry = _carry_in_slices if is_large and len(environment) > 1 else _carry
         carried = carry(environment, slot, rightwards)
         environment = carried.reshape(-1, *carried.shape[-2:])
@@ -95,7 +94,7 @@ def _carry_in_slices(environment: Array, slot: Slot, rightwards: bool) -> Array:
     def fill(part: slice) -> None:
         result[:, :, :, part] = _carry(environment[part], slot, rightwards)
 
-    parallel_map(fill, even_slices(len(environment), environment.size // _SLICE_ENTRIES))
+    parallel_map(fill, even_slices(len(environment), environment.size // IN_CACHE_ENTRIES))
     return result
 
 
