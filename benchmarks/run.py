@@ -9,6 +9,7 @@ import warnings
 import applications
 import arrays
 import calculus
+import formulas
 import growth
 import habits
 import interpolation
@@ -47,6 +48,9 @@ BENCHMARKS = {
     "solve-seemps": solving.against_seemps,
     "solve-patches": solving.patches,
     "solve-vertices": solving.bethe_salpeter,
+    "formulas": formulas.random_formulas,
+    "steps": formulas.steps,
+    "loop": formulas.loop,
     "inverse": matrices.inverse,
     "thermal": solving.thermal,
     "narrow": pointwise.narrow,

@@ -60,9 +60,11 @@ class PatchCollection(Reading, LinearAlgebra, Transforming, Export, NumpyCalls):
     has broadcasts. ``@`` sums over all shared variables. Each keeps the looser `rtol` of the
     operands: at every point if either is `pointwise`, and otherwise in the Frobenius norm.
 
-    numpy's ufuncs, `abs` and ``2**F`` give collections too. `numpy.sum`, `numpy.max`, `numpy.roll`
-    and their like call the methods. Any other function of numpy gets the dense array, if that has
-    at most 2**27 points.
+    Comparisons give masks, which ``&``, ``|`` and ``~`` combine. numpy's ufuncs, `numpy.where`,
+    `abs` and ``2**F`` give collections too. These element-wise steps are computed when the result
+    is needed, as one operation, so the tolerance holds for a whole formula. `numpy.sum`,
+    `numpy.max`, `numpy.roll` and their like call the methods. Any other function of numpy gets the
+    dense array, if that has at most 2**27 points.
 
     Parameters
     ----------

@@ -33,7 +33,7 @@ def add(
     progbar: bool = False,
     executor: Workers = None,
 ) -> PatchCollection:
-    """``F + G`` with options, which are as for `contract`."""
+    """``F + G``, computed at once, with options that are as for `contract`."""
     first, second = checked_operands([F, G])
     settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
     target = options.target([first, second], *settings)
