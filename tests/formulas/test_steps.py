@@ -131,6 +131,17 @@ def test_a_function_of_a_small_leaf_times_a_large_one_takes_the_kernel():
         overflowing.norm()
 
 
+@pytest.mark.parametrize("pointwise", [True, False])
+def test_a_mask_removes_huge_values_of_a_large_leaf(pointwise):
+    grid = ptt.Grid({"x": (0, 1)}, bits=16)
+    x = ptt.coordinate(grid, "x").compress(pointwise=pointwise, rtol=1e-10)
+    F = ptt.interpolate(lambda x: np.exp(70 * x), grid).compress(pointwise=pointwise)
+    ripples = ptt.from_quimb(qtn.MPS_rand_state(16, 12, seed=0), grid)
+    mask = (x < 0.3).roll(x=0)
+    exact = mask.to_dense() * F.to_dense() * ripples.to_dense()
+    assert frobenius_error((mask * (F * ripples)).to_dense(), exact) < 1e-8
+
+
 def test_the_routes_agree():
     F, G = wave(0), wave(1)
     with force_route("formula", "interpolation"):

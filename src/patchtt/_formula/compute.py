@@ -86,15 +86,19 @@ def _by_cheapest_route(formula: Formula, target: Target) -> PatchedTT:
     entries = {node: _entries(leaf.value) for node, leaf in formula.leaves.items()}
     entries_under_hard = sum(count for node, count in entries.items() if node in under_hard)
     other_entries = sum(entries.values()) - entries_under_hard
-    has_masks = any(entry.is_mask for entry in formula.table.values())
-    are_small = _SMALL_BESIDE * entries_under_hard < other_entries and not has_masks
+    are_small = _SMALL_BESIDE * entries_under_hard < other_entries
 
     def small_part(part: Formula, target: Target) -> PatchedTT:
+        if isinstance(part.last, Leaf):
+            return part.last.value
         limits = SizeLimits(other_entries, target.limits.max_patches)
         try:
-            return _by_interpolation(part, target._replace(limits=limits))
+            result = _by_interpolation(part, target._replace(limits=limits))
         except NotFinite:
             raise RouteDeclined("an inner result is not finite") from None
+        if result.warning:
+            raise RouteDeclined(f"an inner result is in doubt: {result.warning}")
+        return result
 
     kernels = partial(by_kernels, formula, target, small_part)
     routes = [

@@ -37,7 +37,7 @@ _LAST_SHARE = 0.5  # Of the tolerance, for the last step. The inner results shar
 # No inner result is asked for less, by the bits of its type. A kernel would chase rounding errors.
 _LEAST_RTOL = {32: 2.0**-20, 64: 2.0**-44}
 _MAX_FACTOR = 1e100  # Larger factors are not collected, since their products could overflow.
-_MAX_MAGNIFICATION = 1000  # Of the rounding errors of its factors, by a pointwise product.
+_MAX_MAGNIFICATION = 1000  # Of the rounding errors of its factors, by a product.
 
 _SCALINGS: dict[Any, Callable[..., Any]] = {
     np.positive: lambda: 1.0,
@@ -136,7 +136,7 @@ class _Bounded:
 def by_kernels(formula: Formula, target: Target, other: Callable[..., PatchedTT]) -> PatchedTT:
     """The value of a formula whose last steps are polynomial.
 
-    ``other(part, target)`` computes a part of the formula that ends in a step which is not.
+    ``other(part, target)`` computes a part that is a mask, or whose last step is not.
     """
     least = min(_LEAST_RTOL[np.finfo(formula.like.dtype).bits], target.rtol)
     inner_rtol = (1 - _LAST_SHARE) * target.rtol
@@ -200,13 +200,13 @@ class _Pass:
     def bounded(self, formula: Formula, rtol: float) -> _Bounded:
         """The value of a formula, whose last truncation aims at `rtol`."""
         step = formula.last
+        if not is_polynomial(step):
+            return self._with_errors(self.other(formula, self.target._replace(rtol=rtol)), [])
         if isinstance(step, Leaf):
             return _Bounded(step.value, np.zeros(3))
         if is_linear(step):
             total = self._sum(formula, rtol)
             return _Bounded(as_result_of(formula, total.value, self.target), total.error)
-        if not is_polynomial(step):
-            return self._with_errors(self.other(formula, self.target._replace(rtol=rtol)), [])
         operands = [self._inner_result(formula, node) for node in step.operands]
         target = self._target_after(operands, rtol)
         if step.function in (np.real, np.imag):
@@ -218,7 +218,8 @@ class _Pass:
         product = contract(first.value, second.value, (), target)
         errors = [self._times(a, b) for a, b in ((first, second), (second, first)) if a.error.any()]
         result = self._with_errors(product, errors)
-        self._check_magnification(result, operands)
+        if self.is_last:
+            self._check_magnification(result, operands)
         return result
 
     def _inner_result(self, formula: Formula, node: Node) -> _Bounded:
@@ -274,8 +275,7 @@ class _Pass:
 
     def _check_magnification(self, product: _Bounded, factors: Sequence[_Bounded]) -> None:
         """Decline a product that magnifies rounding errors, which values at single points avoid."""
-        if not (self.is_last and self.target.pointwise):
-            return
-        before = max(product.value.report.error, *(factor.error[LARGEST] for factor in factors))
-        if product.error[LARGEST] > max(self.target.rtol, _MAX_MAGNIFICATION * before):
+        norm = LARGEST if self.target.pointwise else RMS
+        before = max(product.value.report.error, *(factor.error[norm] for factor in factors))
+        if product.error[norm] > max(self.target.rtol, _MAX_MAGNIFICATION * before):
             raise RouteDeclined("a factor is large where another has lost its digits")
