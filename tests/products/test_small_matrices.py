@@ -252,6 +252,16 @@ def test_a_resolvent_on_many_bits(options):
     assert G.rtol == 1e-5
 
 
+def test_patches_that_are_split_on_the_rows():
+    def shifted(k):
+        return 2j * np.eye(3) - chain(k)
+
+    G = on_ring(lambda k: np.linalg.inv(shifted(k)), 30).compress(max_bond=8, order=["a"])
+    assert all(("a", 0) in projector for projector in G.projectors)
+    k = some_momenta(30)
+    assert_close(matrices_at(ptt.inv(G, "a", "b", rtol=1e-6), k), shifted(k), 1e-6)
+
+
 def test_limits_and_progress(capsys):
     H = on_ring(chain, 30)
     with pytest.raises(ptt.ConvergenceError, match="max_patches"):
