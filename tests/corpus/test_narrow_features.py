@@ -274,9 +274,13 @@ def test_a_power_law_over_60_octaves(power):
 
 
 @pytest.mark.slow
-def test_joining_many_small_patches_keeps_the_tail_of_a_power_law():
-    grid, pivots = ptt.Grid({"k": range(2**50)}), [0, 2**20 + 77]
+@pytest.mark.parametrize("ripple", [0, 1e-3])
+def test_joining_patches_keeps_the_tail_of_a_power_law(ripple):
+    """With a ripple, one patch has a large bond."""
+    grid, pivots = ptt.Grid({"k": range(2**50)}), [0, 3000, 2**20 + 77]
     F = ptt.interpolate(lambda k: (1.0 + k) ** -1.2, grid, rtol=1e-6, max_bond=5, pivots=pivots)
+    chirp = ptt.interpolate(lambda k: (k < 2**12) * np.cos(1e-2 * k * k), grid, pivots=pivots)
+    F = ptt.add(F, ripple * chirp, rtol=1e-9)
     assert F.compress(rtol=1e-9, max_bond=None).sum() == pytest.approx(F.sum(), rel=1e-7)
 
 

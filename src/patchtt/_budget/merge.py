@@ -113,11 +113,7 @@ def merge(
 
 
 def is_large_join(patches: Sequence[Patch]) -> bool:
-    """Whether to join all patches in one sweep, and not by a tree of merges.
-
-    The sweep is quicker at small bonds too, but it can miss the mean bound on the long tail of a
-    power law, which the tree keeps.
-    """
+    """Whether one sweep over all patches beats a tree of merges, each of which is soon small."""
     bonds = [max_bond(patch.cores) for patch in patches]
     return len(bonds) > 2 and max(bonds) > _CHEAP_BOND and sum(bonds) <= _MAX_JOINED_BOND
 

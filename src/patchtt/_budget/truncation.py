@@ -27,7 +27,7 @@ from .._interpolative.truncate import (
 )
 from .._interpolative.union import UnionOracle
 from .._linalg.backend import Array, eps_of, frobenius_norm
-from .._linalg.norms import MEAN_SLACK, norms_of_values
+from .._linalg.norms import LARGEST, MEAN, MEAN_SLACK, norms_of_values
 from .._patches.patch import Patch, widen
 from .._quimb.compress import can_compress, compress_pair
 from .._sampling.oracle import TrainOracle, TruncationOracle, in_double, like_operands, noise_of
@@ -266,6 +266,12 @@ class PointwiseTruncation(Truncation):
         trains = [oriented(in_double(widen(grid, patch, region).cores)) for patch in patches]
         oracle = UnionOracle(trains, noise_of(like))
         fit = fit_spanned(oracle, oracle.columns(labels[::-1]), weight.on_region(allowed))
+        # The sweep spreads some rounding error of the largest values over the whole region. Beside
+        # a tall peak that can be more than the mean bound allows, and only a tree of merges serves.
+        spread = oracle.noise * fit.sizes
+        allowed_mean = weight.on_region(allowed)(fit.sizes)[MEAN]
+        if spread[LARGEST] > max(allowed_mean, MEAN_SLACK * spread[MEAN]):
+            return None
         joined = as_approximation(fit, weight, like, is_final=True)
         return joined._replace(cores=oriented(joined.cores)) if joined.cores else joined
 
