@@ -40,6 +40,7 @@ _TRANSPARENT = {np.where, np.select, np.copy}
 # Their switch is the square of the least singular value of a matrix, which is smooth at its zeros.
 _INVERTING = {np.linalg.inv, np.linalg.solve}
 _MAX_SWITCHES_PER_STEP = 64  # Of a larger array at each point, only some entries are followed.
+_DOUBLE = np.finfo(float)
 _SPARE_BITS = 4  # Doubles that all end in this many zeros are taken not to have been rounded.
 
 
@@ -97,17 +98,21 @@ class Tape:
         for given, argument in zip(inputs, arguments, strict=True):
             is_watched = isinstance(given, _Watched) and argument.shape == (self.count,)
             self.is_complete &= is_watched or np.size(argument) == 1
-        harmless = _LARGE_ARGUMENT if ufunc.__name__ in _SMOOTH else 0.0
+        is_smooth = ufunc.__name__ in _SMOOTH
         for switch in _switches(ufunc.__name__, arguments):
-            self.note(switch, harmless)
+            if np.iscomplexobj(switch):  # The imaginary part of an exponent is only a phase.
+                switch = np.real(switch) if is_smooth else abs(switch)
+            self.note(switch, is_smooth * _LARGE_ARGUMENT)
         with np.errstate(under="call", call=lambda *signal: signals.append(signal)):
             result = ufunc(*arguments, **options)
         if isinstance(result, np.ndarray):
             self.has_underflow |= bool(signals) and not result.any()
             if self.rounding:  # Calls with errors of other sizes draw the same numbers.
-                errors = self.rng.uniform(-0.5, 0.5, result.shape) * np.finfo(float).eps
+                errors = self.rng.uniform(-0.5, 0.5, result.shape) * self.rounding
                 if is_rounded(result):
-                    result += self.rounding * errors * np.where(np.isfinite(result), result, 0)
+                    # The spacing of floats is eps times their size, unless they are subnormal.
+                    units = np.maximum(_DOUBLE.eps * abs(result), _DOUBLE.smallest_subnormal)
+                    result += errors * np.where(np.isfinite(result) & (result != 0), units, 0)
         return result
 
 
