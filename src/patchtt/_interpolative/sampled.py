@@ -94,7 +94,8 @@ def fit_sampled(
         if failures == _MAX_FAILURES or not fits(counts):
             break
         columns = sampled_columns(oracle, counts, np.hstack(seeds), np.random.default_rng(number))
-        counts = [max(n, len(bond.suffixes)) for n, bond in zip(counts, columns, strict=True)]
+        drawn = (len(bond.suffixes) - seeds[0].shape[1] for bond in columns)
+        counts = list(map(max, counts, drawn))
         try:
             on_columns = partial(measure, columns)
             fit = sweep_until_allowed(oracle, columns, loosened, cap, on_columns, max_sweeps=2)

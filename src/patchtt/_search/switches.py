@@ -31,6 +31,8 @@ _LINES = 64  # They share the survey's points if there are several variables.
 _POINTS_PER_ZERO = 4  # With fewer on a line, the survey is likely to have missed some zeros.
 _SUBDIVISIONS = 16
 _MAX_ZOOMS = 24  # Each gains at least three bits.
+_WIDE = 2.0**-13  # Of a variable. Any sampling finds a valley whose flat floor is wider than this,
+_MAX_WIDE_MINIMA = 8  # so only a few such minima are kept, in case that they are isolated.
 _FAINT = 1e-12  # Of a switch's largest modulus. Zeros among smaller values may be rounding errors,
 _MAX_FAINT_ZEROS = 32  # and so only a few of those are followed.
 _ZEROS_PER_CURVE = 8  # In several variables, fewer zeros by this factor suffice: they form curves.
@@ -171,7 +173,7 @@ class SwitchSearch:
     def _zoom(self, starts: Positions, stops: Positions, switches: NDArray[np.int64]) -> Zeros:
         """Narrow each segment to its switch's first change of sign, or else its least modulus."""
         found = Zeros(starts.copy(), switches, np.zeros(len(switches), bool))
-        active = np.arange(len(switches))
+        active, is_kept = np.arange(len(switches)), np.ones(len(switches), bool)
         for _ in range(_MAX_ZOOMS):
             if not len(active):
                 break
@@ -189,10 +191,12 @@ class SwitchSearch:
             least, resolution = moduli[each, best], np.maximum(np.spacing(stops), 1)
             is_finest = (abs(stops - starts) <= _SUBDIVISIONS * resolution).all(axis=0)
             is_flat = ~passes & (moduli.max(axis=1) <= (1 + FLAT) * least)
+            is_wide = (abs(stops - starts) > _WIDE * self._last[:, None]).any(axis=0)
+            is_kept[active[is_flat & is_wide]] = False
             goes_on = ~is_finest & ~is_flat
             starts, stops = points[:, each, before][:, goes_on], points[:, each, after][:, goes_on]
             active = active[goes_on]
-        return found
+        return Zeros(found.points[:, is_kept], switches[is_kept], found.passes[is_kept])
 
     def _minima(self, lines: Positions, values: NDArray[np.float64]) -> Positions:
         """Where a descent from the minima on the `lines` finds a sharp one, or passes 0."""
@@ -242,7 +246,9 @@ class SwitchSearch:
     ) -> tuple[Positions, NDArray[np.bool_]]:
         """The ends of a descent, and whether each is in a minimum too sharp for the survey."""
         ends, radii = descend(heights_at, starts, self._last, self._long, self._spacing)
-        return ends, radii < FLAT * self._spacing
+        is_sharp = radii < FLAT * self._spacing
+        is_sharp[np.flatnonzero(is_sharp & (radii > _WIDE))[_MAX_WIDE_MINIMA:]] = False
+        return ends, is_sharp
 
 
 def _minima_of_modulus(

@@ -22,7 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._budget.problem import KernelFailure
-from ..._grid.chain import Indices, sqrt_count
+from ..._grid.chain import Chain, Indices, sqrt_count
 from ..._grid.codes import Codes
 from ..._grid.digit_grid import DigitGrid
 from ..._grid.projector import Projector, volume_fraction
@@ -66,7 +66,11 @@ _MAX_EXCESS_ACCURACY = 4  # One threshold may give the largest values this much 
 _MIN_ATOL_IN_NOISE = 1e4  # Closer to the rounding errors, only weights can tell them from features.
 _MAX_MENDABLE = 2.0  # An error of more tolerances is a feature that the columns do not resolve.
 
-_MAX_GUIDES = 16  # The peaks of the function through which its first sweep has columns.
+_TALL_PEAK = (
+    16  # A peak this many times above all typical points has to be shown to a weighted TCI,
+)
+_MAX_TOPS = 16  # by this many points on such peaks,
+_MAX_FLANK_POINTS = 144  # and this many around them.
 _NEW_SEEDS = 16  # The worst points that a weighted TCI takes into its next sweep.
 
 RegionAllowance: TypeAlias = Callable[[NormArray], NormArray]
@@ -105,6 +109,8 @@ class UniformTCI:
         self.noise = _NOISE_IN_EPS[precision.dtype] * float(precision.eps)
         #: The bond beyond which the region is better split.
         self.max_bond = _MAX_BOND_GROWTH * max(_SMALL_BOND, *map(max_bond, trains))
+        if not is_product and _is_serial(self.sampler.chain):
+            self.max_bond *= 2
         affordable = _EFFORT_TIMES_PARAMS // sum(map(num_params, trains))
         #: The most rounds of a search for errors.
         self.max_rounds = min(max(affordable, _MIN_EFFORT), MAX_ROUNDS)
@@ -171,12 +177,19 @@ class UniformTCI:
 
     @cached_property
     def guides(self) -> Indices:
-        """The few points of the features at which the function is largest, far from each other."""
+        """Points on the tall peaks that the function makes, for the columns of a weighted TCI.
+
+        Those are their tops. In several variables they are also points at all distances, since few
+        other columns come near a peak in all variables at once.
+        """
         chain, seeds = self.sampler.chain, self.seeds
         heights = errors_of_zero(seeds.take(np.s_[len(seeds.values) - self._features.shape[1] :]))
-        if not heights.largest:
+        if heights.largest <= _TALL_PEAK * abs(self.typical.values).max():
             return chain.indices(self._features[:, :0])
-        return heights.above(heights.largest / 2).far_apart(chain, _MAX_GUIDES)
+        tops = heights.above(heights.largest / 2).far_apart(chain, _MAX_TOPS)
+        flanks = np.random.default_rng(0).permutation(self._features, axis=1)
+        count = _MAX_FLANK_POINTS if len(chain.grid.names) > 1 else 0
+        return np.hstack([tops, chain.indices(flanks[:, :count])])
 
     @property
     def largest(self) -> float:
@@ -209,6 +222,12 @@ class UniformTCI:
         """Whether the whole grid is small, or the samples so far cost nearly as much as all."""
         affordable = min(_POINTS_PER_SAMPLE * self.sampler.function.evaluations, LARGEST_DENSE)
         return self._is_small_grid or self.sampler.chain.size <= affordable
+
+
+def _is_serial(chain: Chain) -> bool:
+    """Whether a variable begins late on the chain, where a split hardly lowers the bonds."""
+    names = [{name for name, _ in digits} for digits in chain.digits]
+    return set().union(*names[: len(names) // 3 + 1]) != set().union(*names)
 
 
 def orthogonal_cores(sweep: SweepResult, like: Array) -> list[Array] | None:
