@@ -114,6 +114,18 @@ def test_a_spot_of_a_few_points(variables, shape):
     assert_right(fn, [ptt.coordinate(grid, name) for name in grid.names], centre, 1e-8, rtol=1e-8)
 
 
+@pytest.mark.whole_corpus
+def test_a_coulomb_potential_on_serial_digits_stays_one_train():
+    axis = ptt.Interval(-1, 1, points="middle")
+    grid = ptt.Grid(dict.fromkeys("xyz", axis), bits=16, layout="serial")
+    operands = [ptt.coordinate(grid, name) for name in "xyz"]
+
+    def fn(x, y, z):
+        return 1 / np.sqrt(x * x + y * y + z * z)
+
+    assert len(assert_right(fn, operands, [0.5] * 3, 1e-8, rtol=1e-8)) == 1
+
+
 def test_a_single_point_that_is_not_finite_is_named():
     at = 0.25 + 77 * STEP
     plane = ptt.Grid(dict.fromkeys("xy", (0, 1)), bits=40)

@@ -16,19 +16,30 @@ def wave():
     return ptt.interpolate(lambda x: 1.5 + np.sin(5 * x), GRID)
 
 
-@pytest.mark.parametrize("scale", [1e-150, 1e-107])
 @pytest.mark.parametrize(
-    "call",
+    ("scale", "call"),
     [
-        lambda F: (F * F * F) / (F * F),
-        lambda F: F**3,
-        lambda F: np.sqrt(F * F * F),
-        lambda F: ptt.elementwise(lambda u: u * u * u, F),
+        (1e-150, lambda F: (F * F * F) / (F * F)),
+        (1e-150, lambda F: np.sqrt(F * F * F)),
+        (1e-150, lambda F: F**3),
+        (1e-107, lambda F: F**3),
+        (1e-150, lambda F: ptt.elementwise(lambda u: u * u * u, F)),
+        (1e-107, lambda F: ptt.elementwise(lambda u: u * u * u, F)),
     ],
 )
 def test_values_that_are_lost_give_a_warning(wave, scale, call):
     with pytest.warns(ptt.AccuracyWarning, match="too small for double precision"):
         assert len(call(scale * wave)) == 0
+
+
+@pytest.mark.parametrize(
+    ("call", "power"), [(lambda F: (F * F * F) / (F * F), 1), (lambda F: np.sqrt(F * F * F), 1.5)]
+)
+def test_a_step_with_few_digits_counts_as_noise(wave, call, power):
+    result = call(1e-107 * wave)
+    with pytest.warns(ptt.AccuracyWarning, match="rounding errors"):
+        value = result(np.pi / 10)
+    assert abs(value / 2.5e-107**power - 1) < result.report.error < 0.03
 
 
 def test_values_with_enough_digits_are_kept(wave):

@@ -85,12 +85,11 @@ class Tape:
         return array
 
     def note(self, switch: Any, harmless: float = 0.0) -> None:
-        """Record a `switch` that has a value, or a small array of them, for each point."""
+        """Record a real `switch` that has a value, or a small array of them, for each point."""
         if np.shape(switch)[:1] == (self.count,):
             columns = switch.reshape(self.count, -1).T
             for column in columns[:: len(columns) // (_MAX_SWITCHES_PER_STEP + 1) + 1]:
-                parts = (column.real, column.imag) if np.iscomplexobj(column) else (column,)
-                self.switches += [Switch(part.astype(float), harmless) for part in parts]
+                self.switches.append(Switch(column.astype(float), harmless))
 
     def step(self, ufunc: np.ufunc, inputs: Sequence[Any], options: Mapping[str, Any]) -> Any:
         """Apply a `ufunc`, and record it."""

@@ -26,8 +26,9 @@ from numpy.typing import NDArray
 from .newton import FLAT, Positions, descend
 
 _MIN_LENGTH = 32  # Along a shorter variable nothing is narrow, and a switch may be no curve at all.
-_SURVEY_POINTS = 2**13
-_LINES = 64  # They share the survey's points if there are several variables.
+_POINTS_ON_ONLY_LINE = 2**13  # The survey of one variable.
+_POINTS_PER_LINE = 128  # In several variables,
+_MIN_LINES, _MAX_LINES = 16, 64  # on a number of lines that follows the budget.
 _POINTS_PER_ZERO = 4  # With fewer on a line, the survey is likely to have missed some zeros.
 _SUBDIVISIONS = 16
 _MAX_ZOOMS = 24  # Each gains at least three bits.
@@ -65,9 +66,13 @@ class SwitchSearch:
         self._switches_at, self._rng = switches_at, np.random.default_rng(0)
         self._last = np.floor(np.nextafter(lengths, 0))
         self._long = np.flatnonzero(lengths >= _MIN_LENGTH)
-        self._num_lines = 1 if len(lengths) == 1 else _LINES
         self._budget = budget if len(self._long) == 1 else budget // _ZEROS_PER_CURVE
-        self._spacing = self._num_lines / _SURVEY_POINTS
+        self._num_lines, self._line_points = 1, _POINTS_ON_ONLY_LINE
+        if len(lengths) > 1:
+            lines = _POINTS_PER_ZERO * budget // _POINTS_PER_LINE
+            self._num_lines = min(max(lines, _MIN_LINES), _MAX_LINES)
+            self._line_points = _POINTS_PER_LINE
+        self._spacing = 1 / self._line_points
         #: Whether the search has followed every zero of a function of one variable.
         self.is_exhaustive = len(lengths) == 1 and len(self._long) == 1
         #: The zeros of the first stage.
@@ -82,7 +87,7 @@ class SwitchSearch:
         finite = np.where(np.isfinite(values), abs(values), 0.0).reshape(len(values), -1)
         sizes = np.maximum(finite.max(axis=1), np.finfo(float).tiny)
         found = self.on_survey = self._on_lines(lines, values, _FAINT * sizes)
-        if len(found.switches) * _POINTS_PER_ZERO > _SURVEY_POINTS:
+        if len(found.switches) * _POINTS_PER_ZERO > self._line_points:
             self.is_exhaustive = False
         points = [found.points]
         if len(self._long) > 1:
@@ -128,7 +133,7 @@ class SwitchSearch:
 
         Their points are jittered, so that no wave looks constant on them.
         """
-        count, each = _SURVEY_POINTS // self._num_lines, np.arange(self._num_lines)
+        count, each = self._line_points, np.arange(self._num_lines)
         along = (np.arange(count) + self._rng.uniform(0.25, 0.75, (len(each), count))) / count
         along[:, 0], along[:, -1] = 0, 1
         fractions = self._rng.random((len(self._last), len(each), 1)).repeat(count, axis=2)
