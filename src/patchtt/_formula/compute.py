@@ -20,7 +20,7 @@ import numpy as np
 
 from .._budget.target import Target
 from .._budget.truncation import PointwiseTruncation
-from .._linalg.backend import detached, recording_gradients
+from .._linalg.backend import detached, is_tracked, recording_gradients
 from .._ops import exact
 from .._ops.elementwise.function import elementwise
 from .._ops.operands import on_joint_grid
@@ -49,6 +49,8 @@ def value_of(formula: Formula, target_for: TargetFor) -> PatchedTT:
         terms = list(linear_combination(formula).items())
         with recording_gradients(formula.like.backend):
             target = target_for(formula.stored_values)
+            if is_tracked(formula.like.array(1)):  # On this device even a constant has no values.
+                target = target._replace(tracked=True)
             if is_linear(formula.last) and len(terms) == 1 and (node := terms[0][0].node):
                 # A multiple adds no error, so it is taken of a value that may be known already.
                 term, coefficient = terms[0]
