@@ -155,6 +155,13 @@ class Case(NamedTuple):
     is_decided: np.ndarray
     rtol: float
 
+    def at_the_top_of(self, result):
+        """The exact modulus where a `result` is extreme, in case the checked points lack a peak."""
+        if self.positions is None or result.dtype.kind == "c":
+            return 0.0
+        tops = np.array([*result.argmax().values(), *result.argmin().values()])
+        return abs(self.formula(*(leaf.at(tops) for leaf in self.leaves))).max()
+
     def errors(self, result):
         """The error of a `result` in each bound that applies to it, in units of that bound."""
         if self.positions is None:
@@ -165,7 +172,7 @@ class Case(NamedTuple):
         error = np.where(self.is_decided, abs(values - self.exact), 0) / scale
         exact = abs(self.exact) / scale
         ratios = {
-            "largest": error.max() / (exact.max() or 1.0),
+            "largest": error.max() * scale / max(scale, self.at_the_top_of(result)),
             "mean": error.mean() / (100 * exact.mean() or 1.0),
             "Frobenius": np.linalg.norm(error) / (np.linalg.norm(exact) or 1.0),
         }
@@ -198,9 +205,12 @@ def random_case(seed):
             continue
         noise = [3e-14 * abs(v).max() * rng.choice([-1, 1], v.shape) for v in values]
         wide = (v.astype(np.result_type(v, np.longdouble)) for v in values)
-        moved = formula(*map(np.add, values, noise)), formula(*wide)
+        moved = [formula(*map(op, values, noise)) for op in (np.add, np.subtract)]
         with np.errstate(all="ignore"):
-            is_decided = np.maximum(*(abs(m - exact) for m in moved)) < rtol / 3 * abs(exact).max()
-        oscillations = abs(np.diff(exact, axis=0)).sum(axis=0).max() / abs(exact).max()
-        if (~is_decided).sum() <= JUMPS and oscillations < MAX_OSCILLATIONS:
+            changes = abs(np.array([*moved, formula(*wide)]) - exact).max(axis=0)
+        visible = rtol / 3 * abs(exact).max()
+        is_decided, steps = changes < visible, np.diff(exact.real + exact.imag, axis=0)
+        turns = ((steps[1:] * steps[:-1] < 0) & (abs(steps[1:]) > visible)).sum(axis=0).max()
+        has_jump = any(name in ("a > 0.3", "where") for name, *_ in formula.steps)
+        if (~is_decided).sum() <= JUMPS * has_jump and turns < 2 * MAX_OSCILLATIONS:
             return Case(formula, leaves, positions, exact, is_decided, rtol)

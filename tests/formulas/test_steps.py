@@ -296,3 +296,21 @@ def test_a_running_sum_goes_back_to_two_terms():
     for _ in range(2 * MAX_LEAVES):
         u = u + 0.1 * u.flip()
     assert len(u._formula.leaves) == 2
+
+
+@pytest.mark.parametrize("pointwise", [True, False])
+def test_a_formula_that_is_only_rounding_errors_is_zero(pointwise):
+    G = ptt.interpolate(lambda x: 2 + np.cos(5 * x), LINE).compress(pointwise=pointwise)
+    nothing = np.sqrt(G) ** 2 / G - 1
+    with pytest.warns(ptt.AccuracyWarning, match="no digit"):
+        assert len(nothing) == 0
+    assert nothing.report.error == 1
+
+
+@pytest.mark.slow
+def test_a_root_and_a_jump_that_touch_an_extremum():
+    F = ptt.interpolate(lambda x: np.cos(5 * x), ptt.Grid({"x": (0, 1)}, bits=40))
+    root = np.sqrt(1 - F * F)
+    with pytest.warns(ptt.AccuracyWarning, match="rounding errors"):
+        assert abs(root(POINTS) - abs(np.sin(5 * POINTS))).max() < root.report.error < 1e-5
+    np.testing.assert_allclose(np.floor(2 * F)(POINTS), np.floor(2 * F(POINTS)), atol=1e-8)

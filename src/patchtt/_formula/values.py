@@ -36,13 +36,16 @@ from .._linalg.backend import (
 )
 from .._linalg.norms import LARGEST
 from .._ops.exact import in_numpy
+from .._ops.operands import NEARLY_EXACT
 from .._ops.scalars import norms_on_grid
 from .._tt.cores import max_bond
 from .graph import Argument, Formula, Leaf, Node
 
 _EPS = float(np.finfo(float).eps)
-_ROUNDING_IN_EPS = 64  # The rounding error of a train's values, relative to the largest.
-_ROUNDING_OF_POSITIVE_IN_EPS = 8  # That of a train without cancellation, relative to each value.
+# The rounding error of a train's values, relative to the largest: that of evaluating it, and the
+# most that its cores may have taken from the steps that made them.
+_EVALUATION_IN_EPS, _STORED_IN_EPS = 8, 64
+_ERROR_MARGIN = 4  # The reported error is what a search has found, and ties need a bound.
 _MAX_ROUNDING = 1e-6  # No more is assumed, so that large whole numbers stay distinct.
 
 _COMPARISONS = (np.greater, np.greater_equal, np.less, np.less_equal, np.equal, np.not_equal)
@@ -250,10 +253,14 @@ def _errors_of(leaf: Leaf) -> tuple[LeafError, LeafError]:
         return LeafError(), LeafError()
     plain, eps = in_numpy(leaf.value), float(np.finfo(leaf.value.dtype).eps)
     largest = float(norms_on_grid(plain)[LARGEST])
-    rounding = LeafError(_ROUNDING_IN_EPS * eps * largest)
+    rounding = LeafError(_STORED_IN_EPS * eps * largest)
     tolerance = LeafError(max(rounding.absolute, 2 * plain.rtol * largest))
     if all(_has_no_cancellation(patch.cores) for patch in plain.patches):
-        rounding = LeafError(relative=_ROUNDING_OF_POSITIVE_IN_EPS * eps)
+        rounding = LeafError(relative=_EVALUATION_IN_EPS * eps)
+    elif plain.pointwise:  # Its report tells how exact it is. An approximation holds no ties.
+        stored = _ERROR_MARGIN * plain.report.error if plain.report.error < NEARLY_EXACT else 0.0
+        units = float(np.clip(stored / eps, _EVALUATION_IN_EPS, _STORED_IN_EPS))
+        rounding = LeafError(units * eps * largest)
     return rounding, tolerance
 
 

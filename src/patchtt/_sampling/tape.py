@@ -32,6 +32,8 @@ _LARGE_ARGUMENT = 16
 # For the steps whose singular points are not at 0, a function that vanishes there.
 _SINGULAR_WHERE_ZERO: dict[str, Callable[[Any], Any]] = {
     "tan": np.cos,
+    **dict.fromkeys(("floor", "ceil", "trunc"), lambda u: np.sin(np.pi * u)),
+    "rint": lambda u: np.cos(np.pi * u),
     "log1p": lambda u: 1 + u,
     **dict.fromkeys(("arcsin", "arccos", "arctanh", "arccosh"), lambda u: 1 - u * u),
 }

@@ -46,6 +46,7 @@ from .features import Features, find_features
 from .function import confirmed, have_values, on_numpy, on_regions
 from .noise import Noise, measure_noise
 from .problem import OnSubgridFeature, result_type
+from .underflow import flushed_to_zero
 
 SINGULAR = "the matrix is singular, or is so up to its rounding errors,"
 _MAX_ENTRIES = 2**24  # The arrays at the first points may hold this many numbers together,
@@ -100,6 +101,9 @@ def of_arrays(
         probe = ArrayProbe(probed, arrays, like.dtype)
         noise, features = measure_noise(probe, find_features(probe), target.rtol)
         _refuse_singular_point(probe, features, noise)
+    if noise.is_everything and not target.tracked:
+        fn = flushed_to_zero(fn, math.inf)
+        function = ArrayFunction(on_numpy(fn, zero), signature)
     features = with_outputs_at(features, grid, outputs)
     if is_ours:
         features = features._replace(is_exhaustive=True)
@@ -128,9 +132,7 @@ def of_arrays(
     result, called, omission = on_regions(
         grid, arrays.projectors, problem_on, function, aim, features
     )
-    result = result._replace(
-        error=max(result.error, noise.largest if target.pointwise else noise.rms)
-    )
+    result = result._replace(error=max(result.error, noise.relative(pointwise=target.pointwise)))
     dtype = result_type(like.dtype, called)
     mapped = as_patched_tt(like, result, operands, target, start, dtype=dtype)
     warning = mapped.warning or (confirmed(omission, probe, noise) if probe else None)

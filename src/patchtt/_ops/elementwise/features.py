@@ -38,7 +38,8 @@ class Features(NamedTuple):
     codes: Codes
     #: The number of grid steps from each point to its zero.
     distances: NDArray[np.float64]
-    #: The least error that a fit can have at each, given the function's noise there.
+    #: The least error that a fit can have at each, given the function's noise there. It is infinite
+    #: where a jump is approached so slowly that rounding decides the side of many points.
     floors: NDArray[np.float64]
     #: Whether the function is known to have no other narrow features of its own.
     is_exhaustive: bool = False

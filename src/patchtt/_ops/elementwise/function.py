@@ -68,7 +68,7 @@ def elementwise(
 ) -> PatchedTT:
     """The collection ``fn(*operands)``, where `fn` takes one array of values for each operand.
 
-    A function that `is_ours` takes the arrays of any backend, in any thread.
+    A function that `is_ours` takes the arrays of any backend, in any thread, and has no ties.
     """
     start = time.perf_counter()
     operands = on_joint_grid(operands, target)
@@ -93,17 +93,16 @@ def elementwise(
         features = find_features(probe)
         noise, features = measure_noise(probe, features, target.rtol)
         underflows = not target.tracked and underflow.underflows(probe, features, least)
-    if underflows:
-        fn = underflow.flushed_to_zero(fn, least)
+    if underflows or (noise.is_everything and not target.tracked):
+        fn = underflow.flushed_to_zero(fn, least if underflows else math.inf)
     aim = noise.aim(target, float(np.finfo(first.dtype).eps))
 
     result, function, omission = _on_regions(fn, operands, features, aim, is_ours=is_ours)
-    result = result._replace(
-        error=max(result.error, noise.largest if target.pointwise else noise.rms)
-    )
+    result = result._replace(error=max(result.error, noise.relative(pointwise=target.pointwise)))
     dtype = result_type(first.dtype, function)
     mapped = as_patched_tt(first, result, operands, target, start, rtol=target.rtol, dtype=dtype)
 
+    noise = noise._replace(has_ties=noise.has_ties and not is_ours)
     warning = mapped.warning or (confirmed(omission, probe, noise) if probe else None)
     if any(are_faint) or (underflows and not result.patches):
         warning = _UNDERFLOW

@@ -44,6 +44,14 @@ class Noise(NamedTuple):
     rms: float = 0.0
     #: Whether rounding decides on which side of a jump some of the random points fall.
     has_ties: bool = False
+    #: Whether no value stands out of the noise, as when the terms of a difference are equal.
+    is_everything: bool = False
+
+    def relative(self, *, pointwise: bool) -> float:
+        """The least error that a result can report."""
+        if self.is_everything:
+            return 1.0
+        return self.largest if pointwise else self.rms
 
     def aim(self, target: Target, eps: float) -> Target:
         """The `target` with the tolerances at which a fit stores no noise."""
@@ -77,7 +85,11 @@ def measure_noise(probe: Probe, features: Features, rtol: float) -> tuple[Noise,
         near = changes_at(features.codes, probe.arguments(features.codes))
         if not any(map(is_rounded, probe.typical)):
             near.noise[features.distances < _STORABLE_DISTANCE] = 0
-        features = features._replace(floors=_ABOVE_NOISE * near.noise)
+        floors = _ABOVE_NOISE * near.noise
+        if len(probe.grid.names) == 1 and not has_ties:
+            flips = near.jumps > _MIN_TIE_JUMP * moduli.max()
+            floors[flips & (features.distances >= _STORABLE_DISTANCE)] = np.inf
+        features = features._replace(floors=floors)
         moduli, noise = np.append(moduli, near.moduli), np.append(noise, near.noise)
         # A point stands for a stretch about as long as its distance from the feature.
         stretches = np.maximum(features.distances, 1) / chain_of(probe.grid).lengths.max()
@@ -92,7 +104,8 @@ def measure_noise(probe: Probe, features: Features, rtol: float) -> tuple[Noise,
             rms = on_peaks
         largest = max(largest, on_peaks)
     mean = max(mean, _ratio((weights * noise).sum(), (weights * moduli).sum()))
-    return Noise(_ratio(noise.max(), largest), mean, _ratio(rms_noise, rms), has_ties), features
+    ratios = _ratio(noise.max(), largest), mean, _ratio(rms_noise, rms)
+    return Noise(*ratios, has_ties, bool(0 < largest < _ABOVE_NOISE * everywhere)), features
 
 
 def _ratio(noise: float, size: float) -> float:
@@ -127,7 +140,9 @@ def _changes(probe: Probe, arguments: list[NDArray[Any]], errors: list[NDArray[A
             change, further = _moduli(near - exact), _moduli(far - near)
             grows = further > _MIN_GROWTH * change
             grows |= (far != 0) & (_MIN_GROWTH * abs(far) < np.minimum(abs(near), abs(exact)))
-        noise.append(np.where(grows, change / _SMALL, 0.0))
+            # Beside the zero of a root, a change grows so slowly that one unit does nearly as much.
+            is_linear = further > _LARGE / _SMALL / 2 * change
+        noise.append(np.where(is_linear, change / _SMALL, np.where(grows, change, 0.0)))
         jumps.append(np.where(grows, 0.0, change))
     return _Changes(_moduli(exact), np.maximum(*noise), np.maximum(*jumps))
 

@@ -101,6 +101,8 @@ class ElementwiseProblem(ExplicitProblem):
             return self._by_all_values(request) if self._num_points <= TILE_POINTS else None
         pivoting_cost = sum(num_params(cores) * max_bond(cores) for cores in self.trains)
         is_small = self._num_points <= min(max(pivoting_cost, _SMALL_REGION), _MAX_DENSE_REGION)
+        if self._floor == math.inf and not is_small:
+            return None  # Two samples of one point may differ, so only all values at once serve.
         routes = [
             Route("dense", partial(self._by_all_values, request), 0 if is_small else math.inf)
         ]

@@ -66,9 +66,7 @@ _MAX_EXCESS_ACCURACY = 4  # One threshold may give the largest values this much 
 _MIN_ATOL_IN_NOISE = 1e4  # Closer to the rounding errors, only weights can tell them from features.
 _MAX_MENDABLE = 2.0  # An error of more tolerances is a feature that the columns do not resolve.
 
-_TALL_PEAK = (
-    16  # A peak this many times above all typical points has to be shown to a weighted TCI,
-)
+_TALL_PEAK = 16  # A peak this many times above all typical points is shown to a weighted TCI,
 _MAX_TOPS = 16  # by this many points on such peaks,
 _MAX_FLANK_POINTS = 144  # and this many around them.
 _NEW_SEEDS = 16  # The worst points that a weighted TCI takes into its next sweep.
