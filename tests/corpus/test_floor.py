@@ -108,3 +108,14 @@ def test_a_stencil_with_no_digit_left(bits, pointwise):
     wave = (identity.sum("y", pointwise=pointwise).modulate(x=1)).real
     with pytest.warns(ptt.AccuracyWarning, match="no digit"):
         assert ptt.contract(stencil, wave, over="x").report.error > 0.1
+
+
+def test_a_product_without_a_tolerance_stops_at_its_rounding_errors():
+    grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=14)
+    F, G = (
+        ptt.interpolate(lambda x, y, k=k: 1 / (1.3 + np.sin(5 * x * y + 3 * x + k)), grid)
+        for k in (0, 1)
+    )
+    product, points = ptt.multiply(F, G, rtol=0), np.random.default_rng(0).random((2, 2000))
+    assert product.max_bond() < 250
+    assert abs(product(*points) - F(*points) * G(*points)).max() < 2e-13 * F.max() * G.max()

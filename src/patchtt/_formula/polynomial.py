@@ -22,6 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._budget.target import Target
+from .._interpolative.sampled import LEAST_SAMPLED_RTOL
 from .._linalg.norms import LARGEST, MEAN_SLACK, RMS, NormArray
 from .._ops import exact, linear
 from .._ops.contraction.products import contract
@@ -35,7 +36,7 @@ from .sensitivity import Sensitivity
 
 _LAST_SHARE = 0.5  # Of the tolerance, for the last step. The inner results share the rest.
 # No inner result is asked for less, by the bits of its type. A kernel would chase rounding errors.
-_LEAST_RTOL = {32: 2.0**-20, 64: 2.0**-44}
+_LEAST_RTOL = {32: 2.0**-20, 64: LEAST_SAMPLED_RTOL}
 _MAX_FACTOR = 1e100  # Larger factors are not collected, since their products could overflow.
 _MAX_MAGNIFICATION = 1000  # Of the rounding errors of its factors, by a product.
 

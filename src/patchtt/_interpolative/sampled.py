@@ -35,6 +35,8 @@ from .truncate import (
     worst_point,
 )
 
+#: Below this tolerance, a fit on sampled columns would chase the rounding errors of its values.
+LEAST_SAMPLED_RTOL = 2.0**-44
 _ROUGH_COLUMNS = 12  # These are enough for an estimate of the norms.
 _GROWTH = 1.6  # A sample that was too small, or failed its check, grows by this factor.
 _MAX_SAMPLES = 12  # After this many samples of columns, or

@@ -45,10 +45,10 @@ from ..._budget.truncation import (
 from ..._grid.chain import chain_of, sqrt_count
 from ..._grid.projector import Projector
 from ..._interpolative.products import ContractionOracle, HadamardOracle
-from ..._interpolative.sampled import Check, fit_sampled, typical_errors
+from ..._interpolative.sampled import LEAST_SAMPLED_RTOL, Check, fit_sampled, typical_errors
 from ..._interpolative.sweep import TruncationSweep
 from ..._linalg.backend import Array, cast, eps_of, frobenius_norm
-from ..._linalg.norms import LARGEST, RMS
+from ..._linalg.norms import LARGEST, MEAN_SLACK, RMS, NormArray
 from ..._patches.patch import Patch, widen
 from ..._quimb.compress import can_compress, compress_pair
 from ..._sampling.function import UserFunction
@@ -340,7 +340,11 @@ def pivoted(product: RegionProduct, request: Request) -> Approximation | None:
     """Pointwise truncation of the product, on columns that span its factors and its features."""
     oracle = product.oracle()
     weight = RegionWeight(product.plan.result, product.projector)
-    allowed = weight.on_region(request.whole or request.allowed)
+    asked = weight.on_region(request.whole or request.allowed)
+
+    def allowed(sizes: NormArray) -> NormArray:
+        return np.maximum(asked(sizes), LEAST_SAMPLED_RTOL * sizes * (1, MEAN_SLACK, 1))
+
     root_of_points = sqrt_count(math.prod(product.dims))
     # Relative to the factors, since those that avoid each other, or cancel, need more digits.
     scale = product.incoherent_norm / root_of_points or 1.0
