@@ -30,7 +30,7 @@ from .._tt.cores import num_params
 from .._util.errors import NotFinite
 from .._util.routes import Route, RouteDeclined, take_cheapest_route
 from .graph import Formula, Leaf, Node, nodes_under
-from .polynomial import as_result_of, by_kernels, is_polynomial, linear_combination
+from .polynomial import as_result_of, by_kernels, is_polynomial, is_scaling, scaled
 from .values import FormulaFunction
 
 TargetFor: TypeAlias = Callable[[Sequence[PatchedTT]], Target]
@@ -43,30 +43,20 @@ def value_of(formula: Formula, target_for: TargetFor) -> PatchedTT:
 
     `target_for` gives the target of an operation on some operands.
     """
-    if isinstance(formula.last, Leaf):
-        return formula.last.value
+    last = formula.last
+    if isinstance(last, Leaf):
+        return last.value
     if formula.value is None:
         with recording_gradients(formula.like.backend):
             target = target_for(formula.stored_values)
             if is_tracked(formula.like.array(1)):  # On this device even a constant has no values.
                 target = target._replace(tracked=True)
-            value = _as_multiple(formula, target_for) or _with_messages(formula, target)
+            if is_scaling(last):  # It adds no error, and its operand may be known already.
+                value = scaled(last, value_of(formula.part(last.operands[0]), target_for))
+            else:
+                value = _with_messages(formula, target)
             formula.value = on_host(as_result_of(formula, value, target))
     return formula.value
-
-
-def _as_multiple(formula: Formula, target_for: TargetFor) -> PatchedTT | None:
-    """The value of a mere multiple of an earlier node, which may be known already; else None."""
-    terms = list(linear_combination(formula).items())
-    if len(terms) != 1:
-        return None
-    term, coefficient = terms[0]
-    if term.node is None or term.node is formula.root:
-        return None
-    part = formula.part(term.node)
-    if part.steps and part.like.pointwise != formula.like.pointwise:  # A leaf has cancelled.
-        return None
-    return term.times(coefficient, value_of(part, target_for))
 
 
 def _with_messages(formula: Formula, target: Target) -> PatchedTT:

@@ -40,20 +40,33 @@ _LEAST_RTOL = {32: 2.0**-20, 64: LEAST_SAMPLED_RTOL}
 _MAX_FACTOR = 1e100  # Larger factors are not collected, since their products could overflow.
 _MAX_MAGNIFICATION = 1000  # Of the rounding errors of its factors, by a product.
 
-_SCALINGS: dict[Any, Callable[..., Any]] = {
-    np.positive: lambda: 1.0,
+#: The factor of each function that scales its operand, from the number that it is given.
+_FACTORS: dict[Any, Callable[..., Any]] = {
+    np.conjugate: lambda: 1.0,
     np.negative: lambda: -1.0,
     np.multiply: lambda number: number,
     np.divide: lambda number: 1 / number,
 }
 
 
-def is_linear(step: Step) -> bool:
-    """Whether a step is a sum, a difference, a multiple or a complex conjugate."""
-    if step.function in (np.add, np.subtract, np.conjugate):
-        return True
+def is_scaling(step: Step) -> bool:
+    """Whether a step is a multiple or the complex conjugate of its one operand."""
     is_reciprocal = step.function is np.divide and isinstance(step.arguments[1], Node)
-    return step.function in _SCALINGS and len(step.operands) == 1 and not is_reciprocal
+    return step.function in _FACTORS and len(step.operands) == 1 and not is_reciprocal
+
+
+def scaled(step: Step, operand: PatchedTT) -> PatchedTT:
+    """The result of a step that `is_scaling`, from the value of its `operand`."""
+    return Term(step.operands[0], step.function is np.conjugate).times(_factor(step), operand)
+
+
+def _factor(step: Step) -> Any:
+    return _FACTORS[step.function](*(a for a in step.arguments if not isinstance(a, Node)))
+
+
+def is_linear(step: Step) -> bool:
+    """Whether a step is a sum, a difference or a scaling."""
+    return step.function in (np.add, np.subtract) or is_scaling(step)
 
 
 def is_polynomial(entry: Leaf | Step) -> bool:
@@ -98,8 +111,8 @@ def _combined(step: Step, forms: dict[Node, dict[Term, Any]]) -> dict[Term, Any]
             Term(node, is_complex and node is not None and not is_conjugate): value.conjugate()
             for (node, is_conjugate), value in first.items()
         }
-    if step.function in _SCALINGS:
-        factor = _SCALINGS[step.function](*(a for a in step.arguments if not isinstance(a, Node)))
+    if is_scaling(step):
+        factor = _factor(step)
         return {term: factor * value for term, value in first.items() if factor}
     left, right = (forms[a] if isinstance(a, Node) else {Term(None): a} for a in step.arguments)
     sign, total = (1 if step.function is np.add else -1), dict(left)
