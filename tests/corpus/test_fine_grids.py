@@ -4,8 +4,6 @@ On a fine grid, conditioning can take all digits, sweeps can creep, and a narrow
 in the residual. The solutions are compared with closed forms, at their features.
 """
 
-import contextlib
-
 import numpy as np
 import pytest
 import scipy.fft
@@ -74,6 +72,45 @@ def test_sweeps_that_stall_start_again():
     assert abs(u.at(places[:, None], places) - exact).max() < 1e-8 * exact.max()
 
 
+@slow
+@pytest.mark.parametrize("bits", [19, 20])
+def test_a_stall_near_the_goal_is_not_taken_for_a_singular_system(bits):
+    """Away from the edges, the lowest 2,048 sine waves of each variable give the solution."""
+    length, numbers = 2**bits, np.arange(1, 2049)
+    grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=bits, layout="serial")
+    b = ptt.interpolate(
+        lambda x, y: np.exp(-50 * (x - 0.3) ** 2 - 50 * (y - 0.6) ** 2),
+        grid,
+        rtol=1e-10,
+        max_bond=None,
+    )
+    u = ptt.solve(-laplacian(grid), b, rtol=1e-8)
+    places, angles = np.arange(2, 15) * length // 16, np.pi * numbers / (length + 1)
+    along_x, along_y = (
+        np.sin(np.outer(places + 1, angles))
+        * scipy.fft.dst(np.exp(-50 * (grid.coords("x") - centre) ** 2), 1)[:2048]
+        / (length + 1)
+        for centre in (0.3, 0.6)
+    )
+    energies = (2 * length * np.sin(angles / 2)) ** 2
+    exact = along_x @ (1 / np.add.outer(energies, energies)) @ along_y.T
+    assert abs(u.at(places[:, None], places) - exact).max() < 1e-8 * exact.max()
+
+
+@slow
+def test_inverse_iteration_for_an_oscillator():
+    """What a sweep still changes must not pass for the effect of the potential's rounding."""
+    grid = ptt.Grid({"x": (-7, 7), "y": (-7, 7)}, bits=20, layout="serial")
+    potential = ptt.interpolate(lambda x, y: (x * x + y * y) / 2 - 0.99, grid)
+    A = diagonal(potential) - laplacian(grid) / 2
+    u = ptt.interpolate(lambda x, y: np.exp(-((x - 1) ** 2) - y * y), grid)
+    for _ in range(5):
+        u = ptt.solve(A, u)
+        u = u / u(0, 0)
+    x = -7 + 14 * np.arange(64) / 64
+    assert abs(u(x[:, None], x) - np.exp(-np.add.outer(x * x, x * x) / 2)).max() < 2e-8
+
+
 def test_a_central_difference_needs_the_normal_equations():
     """The matrix is regular but antisymmetric, so its projection on an odd basis is singular."""
     grid = ptt.Grid({"x": (0, 1)}, bits=20)
@@ -110,36 +147,55 @@ def test_a_narrow_peak_survives(bits, width, height, rtol, is_in_matrix):
     assert abs(u(far) - b(far) / a(far)).mean() < 100 * rtol * (b(far) / a(far)).mean()
 
 
-def errors_at_resonances(rtol):
-    """Of the solves that converge, for ten roundings of smooth operands whose quotient has poles.
-
-    The system is so near to singular that rounding decides whether a solve converges or says so.
-    """
+@pytest.mark.parametrize(
+    ("wavenumber", "rtol", "seed"),
+    [
+        (9, 1e-3, 2),
+        *(pytest.param(9, 1e-3, seed, marks=slow) for seed in (0, 1, 3, 4, 5, 6, 7, 8, 9)),
+        pytest.param(9, 1e-2, 0, marks=slow),
+        pytest.param(9, 1e-4, 0, marks=slow),
+        pytest.param(30, 1e-3, 0, marks=slow),
+    ],
+)
+def test_resonances_that_neither_operand_shows(wavenumber, rtol, seed):
+    """The quotient of two smooth operands has poles. Each seed rounds the operands differently."""
     grid, damping = ptt.Grid({"x": (0, 1)}, bits=40), 1e-8
-    poles = (np.pi * np.array([1, 2]) - 0.5) / 9
-    near = np.add.outer(poles, np.outer([-1, 1], np.geomspace(1e-12, 0.2, 400))).ravel()
-    errors = []
-    for seed in range(10):
-        a = ptt.interpolate(
-            lambda x: np.sin(9 * x + 0.5) + 1j * damping, grid, rtol=1e-13, seed=seed
-        )
-        with contextlib.suppress(ptt.ConvergenceError):
-            u = ptt.solve(diagonal(a), a + damping * 0.1, rtol=rtol)
-            exact = 1 + damping * 0.1 / a(near)
-            errors.append(abs(u(near) - exact).max() / abs(exact).max())
-    return errors
+    poles = (np.arange(np.pi, wavenumber + 0.5, np.pi) - 0.5) / wavenumber
+    near = np.add.outer(poles, np.outer([-1, 1], np.geomspace(1e-12, 0.005, 400))).ravel()
+    a = ptt.interpolate(
+        lambda x: np.sin(wavenumber * x + 0.5) + 1j * damping, grid, rtol=1e-13, seed=seed
+    )
+    u = ptt.solve(diagonal(a), a + damping * 0.1, rtol=rtol)
+    exact = 1 + damping * 0.1 / a(near)
+    assert abs(u(near) - exact).max() < rtol * abs(exact).max()
 
 
-@slow
-def test_resonances_that_neither_operand_shows():
-    """Only spikes at the worst residuals lead the bases to the poles."""
-    assert any(error < 1e-4 for error in errors_at_resonances(1e-4))
+def volterra_equation(bits):
+    """One of the first kind on (0, 5), by the midpoint rule. Its condition grows as 2**bits."""
+    h = 5 / 2**bits
+    grid = ptt.Grid({"t": (h / 2, 5 + h / 2)}, bits=bits)
+    kernel = ptt.interpolate(
+        lambda t, s: (1 + np.exp(s - t - h / 2)) * (s <= t) * h, identity(grid).grid
+    )
+    return kernel, ptt.interpolate(lambda t: t + h / 2, grid)
 
 
-@slow
-@pytest.mark.xfail(raises=AssertionError, reason="the sweeps can end before a spike meets a pole")
-def test_resonances_are_never_lost_silently():
-    assert all(error < 1e-3 for error in errors_at_resonances(1e-3))
+def volterra_error(u):
+    length = u.shape[0]
+    m = np.r_[0:50, 50 : length : length // 499, length - 50 : length]
+    return abs(u.at(m) - 1 + np.exp(-2.5 * (m + 0.5) / length) / 2).max()
+
+
+def test_a_smoothing_kernel_magnifies_the_rounding_of_the_right_hand_side():
+    assert volterra_error(ptt.solve(*volterra_equation(24))) < 1e-8
+
+
+@pytest.mark.parametrize("bits", [27, 30])
+def test_a_failure_carries_the_best_iterate(bits):
+    with pytest.raises(ptt.ConvergenceError, match="conditioning") as failure:
+        ptt.solve(*volterra_equation(bits))
+    best = failure.value.partial
+    assert volterra_error(best) < 3 * best.report.error < 1e-5
 
 
 def test_a_screened_point_source():

@@ -12,8 +12,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import patchtt as ptt
-from patchtt._solve import local, problem
+from patchtt._solve import convergence, local, problem
 from patchtt._solve.extended_precision import UNIT_ROUNDOFFS, DoubleDouble, ozaki_product
+from patchtt._solve.interfaces import SweepStatistics
 from patchtt._util.routes import close_route, force_route
 from patchtt.operators import diagonal, identity, laplacian
 
@@ -123,6 +124,54 @@ def test_the_sweeps_take_over_where_doubles_have_too_few_digits(caplog):
         "solve: route dense declined, since doubles have too few digits",
         "solve: route amen ran",
     ]
+
+
+def spin_chain(sites, weight):
+    """An indefinite operator whose inverse has no low rank, and a state of bond 4."""
+    first, second = (qtn.MPS_rand_state(sites, 2, seed=seed) for seed in (1, 2))
+    return ptt.from_quimb(qtn.MPO_ham_heis(sites)), ptt.from_quimb(first + weight * second)
+
+
+@pytest.mark.parametrize(
+    ("sites", "weight"),
+    [(11, 0.1j), *(pytest.param(12, weight, marks=pytest.mark.slow) for weight in (0.1, 0.1j))],
+)
+def test_lapack_takes_over_from_costly_sweeps(caplog, sites, weight):
+    H, x = spin_chain(sites, weight)
+    b = H.apply(x)
+    with caplog.at_level("DEBUG", "patchtt.routes"):
+        assert_contract(ptt.solve(H, b), x.to_dense(), 1e-8, floor=1e-10)
+    assert [message for message in caplog.messages if message.startswith("solve: route")] == [
+        "solve: route amen declined, since the sweeps would cost more than LAPACK",
+        "solve: route dense ran",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("is_definite", "inverse_norm", "sweeps"), [(True, 1e4, 3), (False, 2, 3), (False, 1e4, 5)]
+)
+def test_small_changes_need_confirming_on_an_indefinite_system(is_definite, inverse_norm, sweeps):
+    """The changes have been below the goal since the second sweep, and so has the residual."""
+    history, goal = convergence._History(is_multiscale=False, is_restart=False), np.full(2, 1e-8)
+    is_met = []
+    for change in (1, 2e-9, 2e-9, 1e-9, 1e-9):
+        statistics = SweepStatistics(
+            0, inverse_norm, 1, np.ones(2), np.full(2, change), np.full(2, 1e-9)
+        )
+        error = history.record(statistics, 0 * goal, goal, is_definite=is_definite)
+        is_met.append(bool((error <= goal).all()))
+    assert is_met.index(True) + 1 == sweeps
+
+
+def test_a_dense_result_stands_if_the_sweeps_do_worse():
+    grid = ptt.Grid({"n": range(100)})
+    A = 2e-11 * identity(grid) - laplacian(grid, boundary="wrap")
+    with (
+        mock.patch.object(local, "MAX_CONDITION", (1, 1, 1)),
+        pytest.raises(ptt.ConvergenceError, match="conditioning") as failure,
+    ):
+        ptt.solve(A, ptt.from_dense(np.ones(100), grid, rtol=0))
+    np.testing.assert_allclose(failure.value.partial.to_dense(), 1 / 2e-11, 1e-3)
 
 
 def test_a_guess_saves_sweeps(caplog):

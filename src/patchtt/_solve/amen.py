@@ -58,7 +58,7 @@ class AMEnSweeps:
         for site, core in zip(self._mirrored_sites, cores[:-1], strict=False):
             frame = self._frames[-1]
             weights = self._rng.normal(size=core.shape[2])
-            tests = self._sketch_basis(np.zeros((len(frame.sketch.rhs) * core.shape[1], 0)), 2)
+            tests = self._sketch_basis(np.zeros((len(frame.sketch.rhs.high) * core.shape[1], 0)), 2)
             self._frames.append(frame.advanced(site, core, solver.slices, tests, weights, NO_ROWS))
         self._cores = mirrored(cores)
 

@@ -8,6 +8,11 @@ With a stiff matrix in several variables, continuity across the faces of cells c
 lack a scale: each sweep then makes only a small part of the change that is due. A slow rate raises
 the estimate's margin, and leads to a restart.
 
+Unless the matrix is Hermitian and definite, a Galerkin solution need not be near the best one in
+its bases. It may magnify what a truncation has discarded by the condition number, and it may rest
+for a sweep while it is still wrong. Such sweeps truncate more tightly when they make no progress,
+and their estimate must be confirmed, by the residual or by further sweeps with tighter truncation.
+
 `_sweep_from` is one run, `_History` estimates its error, and `_sweep_to_convergence` restarts for
 more digits or richer bases. Around them, `solve_by_amen` has remedies for what sweeps cannot do:
 
@@ -38,9 +43,12 @@ from .amen import AMEnSweeps
 from .extended_precision import EPS, MAX_SLICES, UNIT_ROUNDOFFS, Dense
 from .interfaces import FROBENIUS, PEAK, NormPair, SweepStatistics, SweepTolerances
 from .local import MAX_CONDITION, LocalSolver
-from .system import ROUNDING_BOUND_FACTOR, TRIAL_SAFETY_FACTOR, TTSystem, perturbed
+from .system import TRIAL_SAFETY_FACTOR, TTSystem, perturbed
 
 _log = logging.getLogger("patchtt")
+
+#: The goal is a kernel's third of the allowance. An error within all of it is still acceptable.
+OVERDRAFT = 3
 
 _NEAR_ROUNDING = 5e4 * EPS  # Below this relative error, rounding is what stops the sweeps.
 _MIN_RTOL = 50 * EPS  # No goal is tighter.
@@ -63,9 +71,13 @@ _LOCKED_RATE = 0.35  # A slower rate shows that they have.
 _UNLOCKED_SWEEPS = 3  # Fresh bases hold every scale for this many sweeps.
 _MAX_MULTISCALE_CONDITION = 1e13  # Beyond it, they lock too firmly to trust any estimate.
 
+# If A is not definite, an estimate near the goal is doubted by these factors in successive sweeps.
+_DOUBTS = (100, 10, 1)
+
 _MAX_SWEEPS = 80  # In one run.
 _STALL_SWEEPS = 4  # A run has stalled if this many sweeps together do not halve the error.
 _MAX_FUTILE_RESTARTS = 2  # The solve gives up after this many restarts that do not halve it.
+_NOISE_MARGIN = 1000  # An error within this factor of the estimated rounding may be due to it.
 _CONDITION_MARGIN = 100  # The condition number may prove this much larger than it first seems.
 _MAX_RESIDUAL_BOND = 2500  # A larger residual is not written out for iterative refinement.
 
@@ -74,7 +86,13 @@ _CORRECTION_SHARE = 0.6  # The share of the goal for the solve in a step of refi
 _PEAK_GAIN = 3  # An inverse may magnify single values this much more than it magnifies norms.
 _MAX_BOND_FOR_NORMAL_EQUATIONS = 40  # They square the matrix's bond.
 _SHIFT = 1e-11  # For a singular matrix, relative to its terms.
-_PERTURBATION = 16  # In units of the cores' eps.
+# Rounded cores move a solution by at most this multiple of eps times the sweeps' condition number.
+# Compressed Laplacians reach up to 2.4, and kernels of the first kind 1.8.
+_ROUNDING_BOUND = 3
+# In units of the cores' eps. The effect of the first stands out from what a sweep would change
+# anyway. The second is for a system that the first moves too far for a linear response.
+_PERTURBATIONS = (2048, 16)
+_LINEAR_RESPONSE = 0.01
 _LAST_PROBED_SITE = 3  # The bases hold the solution, so the first few sites show how it moves.
 
 # For a sweep that knows nothing of the solution's size, and so discards only noise.
@@ -129,8 +147,9 @@ class SweepProblem(NamedTuple):
     guess: Cores | None
     #: Gives the error that an iterate with certain norms may have.
     allowed_error: Callable[[Cores, NormPair], NormPair]
-    #: Is called with each iterate and its goal. It may raise, to end the sweeps.
-    check_iterate: Callable[[Cores, NormPair], None]
+    #: Is called with each iterate that misses its goal, that goal, and the multiplications that
+    #: its sweep took. It may raise, to end the sweeps.
+    check_iterate: Callable[[Cores, NormPair, float], None]
     pointwise: bool
     #: The relative rounding error of the matrix's cores.
     eps: float
@@ -153,15 +172,20 @@ def solve_by_amen(problem: SweepProblem) -> Solution:
     for _ in range(_MAX_REFINEMENTS):
         if solution.failure is not Failure.NOISY_PEAKS:
             break
-        solution = _refine(problem, solution)
+        refined = _refine(problem, solution)
+        goal = problem.goal(solution.cores, solution.size)
+        if refined.failure and (refined.error / goal).max() > (solution.error / goal).max():
+            break
+        solution = refined
     return solution
 
 
 def _solve_with_fallbacks(problem: SweepProblem) -> Solution:
     """Solve the system itself, and on failure its normal equations or a shifted system."""
     best, is_definite = _solve_with_rounding_error(problem)
-    # The normal equations would only make worse what rounding has stopped.
-    is_rounding = best.relative_error < _NEAR_ROUNDING
+    # The normal equations square the condition number, and so may have fewer digits to offer.
+    rounding = max(_NEAR_ROUNDING, problem.eps * best.condition * best.condition)
+    is_rounding = best.relative_error < min(rounding, NO_DIGIT)
     may_help = best.failure in (Failure.SINGULAR, Failure.STALLED) and not is_rounding
     is_affordable = problem.system.matrix_bond <= _MAX_BOND_FOR_NORMAL_EQUATIONS
     if may_help and is_affordable and not is_definite:
@@ -181,21 +205,35 @@ def _solve_with_rounding_error(problem: SweepProblem) -> tuple[Solution, bool]:
     """A solution whose error counts the rounding of A's cores, and whether A seems definite."""
     solution, solver = _sweep_to_convergence(problem)
     size, goal = solution.size, problem.goal(solution.cores, solution.size)
-    bound = ROUNDING_BOUND_FACTOR * problem.eps * solution.condition
-    if solution.failure or not (bound * size > _TRUNCATION_SHARE * goal).any():
+    error, failure = solution.error, solution.failure
+    if failure in (Failure.SINGULAR, Failure.NOISY_PEAKS) or (error > OVERDRAFT * goal).any():
         return solution, solver.is_definite
-    system = problem.system
-    matrix = [perturbed(core, _PERTURBATION * problem.eps, problem.eps) for core in system.matrix]
-    if all(map(np.array_equal, matrix, system.matrix)):  # The cores are exact.
-        return solution, solver.is_definite
-    trial = _sweeps(TTSystem(matrix, system.rhs), solution.cores, solver.slices, pointwise=False)
-    statistics = trial.sweep(_FIRST_TOLERANCES, _LAST_PROBED_SITE)
-    moved = 1.0
-    if trial.solver.can_solve(statistics):
-        moved = statistics.change[FROBENIUS] / size[FROBENIUS]
-    noise = size * min(TRIAL_SAFETY_FACTOR * moved / _PERTURBATION, bound, 1.0)
-    failure = Failure.ILL_CONDITIONED if (noise > goal).any() else None
-    return solution._replace(error=solution.error + noise, failure=failure), solver.is_definite
+    bound = _ROUNDING_BOUND * problem.eps * solution.condition
+    if (bound * size > _TRUNCATION_SHARE * goal).any():
+        sensitivity = _sensitivity_to_rounding(problem, solution, solver.slices)
+        noise = size * min(TRIAL_SAFETY_FACTOR * sensitivity, bound, 1.0)
+        error = np.hypot(error, noise)  # The two are independent.
+        failure = Failure.ILL_CONDITIONED if (noise > goal).any() else failure
+    # The estimate is no bound, so no later truncation may spend what it leaves of the goal.
+    error = np.maximum(error, np.where(np.isfinite(goal), goal, 0.0))
+    return solution._replace(error=error, failure=failure), solver.is_definite
+
+
+def _sensitivity_to_rounding(problem: SweepProblem, solution: Solution, slices: int) -> float:
+    """How far, relatively, the solution moves if the cores of A change by their rounding errors."""
+    system, eps = problem.system, problem.eps
+    for factor in _PERTURBATIONS:
+        matrix = [perturbed(core, factor * eps, eps) for core in system.matrix]
+        if all(map(np.array_equal, matrix, system.matrix)):  # The cores are exact.
+            return 0.0
+        trial = _sweeps(TTSystem(matrix, system.rhs), solution.cores, slices, pointwise=False)
+        statistics = trial.sweep(_FIRST_TOLERANCES, _LAST_PROBED_SITE)
+        moved = 1.0
+        if trial.solver.can_solve(statistics):
+            moved = float(statistics.change[FROBENIUS] / solution.size[FROBENIUS])
+        if moved < _LINEAR_RESPONSE:
+            break
+    return moved / factor
 
 
 def _solve_shifted(problem: SweepProblem) -> Solution:
@@ -256,36 +294,41 @@ def _sweep_to_convergence(problem: SweepProblem) -> tuple[Solution, LocalSolver]
     """The best solution of all runs, and the local solver of the last run."""
     system, guess, tolerances = problem.system, problem.guess, _FIRST_TOLERANCES
     limit = _MAX_MULTISCALE_CONDITION if problem.is_multiscale else math.inf
-    slices, futile_restarts = 1, 0
-    stalled: list[Solution] = []
-    misses: list[float] = []  # Their errors, in units of the goal.
+    slices, restarts, futile_restarts = 1, 0, 0
+    best: Solution | None = None
+    best_miss = math.inf  # Its error, in units of the goal.
     for run in itertools.count():
         solver = LocalSolver(slices, is_hermitian=system.is_hermitian, max_condition=limit)
-        start = problem.start(guess, len(stalled))
+        start = problem.start(guess, restarts)
         sweeps = AMEnSweeps(system, start, solver, pointwise=problem.pointwise)
         solution, needs_digits = _sweep_from(
-            problem, sweeps, tolerances, len(stalled), may_lower_precision=run == 0
+            problem, sweeps, tolerances, restarts, may_lower_precision=run == 0
         )
-        slices = solver.slices + 1 if needs_digits else solver.slices
+        if solution.failure in (None, Failure.NOISY_PEAKS):
+            return solution, solver
+        goal = problem.goal(solution.cores, solution.size)
         has_digits = solution.relative_error < NO_DIGIT
         if has_digits:
             guess = solution.cores
-            goal = problem.goal(solution.cores, solution.size)
             tolerances = _tolerances_for(goal, solution.size, solution.error)
             tolerances = tolerances._replace(weighs_energy=problem.is_multiscale)
-        if needs_digits and slices <= MAX_SLICES:
+        is_noisy = needs_digits or solution.failure is Failure.ILL_CONDITIONED
+        slices = min(solver.slices + is_noisy, MAX_SLICES)
+        if needs_digits and solver.slices < MAX_SLICES:
             continue
-        if solution.failure is not Failure.STALLED:
+        restarts += 1
+        miss = float((solution.error / goal).max()) if has_digits else math.inf
+        futile_restarts += miss > best_miss / 2
+        if best is None or miss < best_miss:
+            best, best_miss = solution, miss
+        if solution.failure is Failure.SINGULAR:
+            return best._replace(failure=Failure.SINGULAR), solver
+        least_noise = UNIT_ROUNDOFFS[MAX_SLICES] * solution.condition
+        is_rounding = solution.relative_error < max(_NEAR_ROUNDING, _NOISE_MARGIN * least_noise)
+        if needs_digits or not has_digits or is_rounding or futile_restarts >= _MAX_FUTILE_RESTARTS:
             break
-        miss = float((solution.error / problem.goal(solution.cores, solution.size)).max())
-        if miss > min(misses, default=math.inf) / 2:
-            futile_restarts += 1
-        stalled.append(solution)
-        misses.append(miss)
-        is_hopeless = not has_digits or solution.relative_error < _NEAR_ROUNDING
-        if is_hopeless or futile_restarts >= _MAX_FUTILE_RESTARTS:
-            return stalled[int(np.argmin(misses))], solver
-    return solution, solver
+    assert best is not None
+    return best, solver
 
 
 def _tolerances_for(goal: NormPair, size: NormPair, change: NormPair) -> SweepTolerances:
@@ -308,7 +351,7 @@ def _sweep_from(
 ) -> tuple[Solution, bool]:
     """The best solution of one run, and whether the run has ended for lack of precision."""
     solver = sweeps.solver
-    best = Solution(sweeps.solution, np.zeros(2), np.zeros(2))
+    best, best_number = Solution(sweeps.solution, np.zeros(2), np.zeros(2)), 0
     history = _History(is_multiscale=problem.is_multiscale, is_restart=restarts > 0)
     for number in range(_MAX_SWEEPS):
         statistics = sweeps.sweep(tolerances)
@@ -317,30 +360,32 @@ def _sweep_from(
         cores, size, condition = sweeps.solution, statistics.size, statistics.condition
         goal = problem.goal(cores, size)
         noise = UNIT_ROUNDOFFS[solver.slices] * condition * size
-        error = history.record(statistics, noise, goal)
+        error = history.record(statistics, noise, goal, is_definite=solver.is_definite)
         present = Solution(cores, size, error, condition, statistics.inverse_norm)
-        miss = history.misses[-1]
+        miss = float((error / goal).max()) if number else math.inf
         _log.debug("sweep %d: bond %d, %.2g times the goal", number, max_bond(cores), miss)
 
-        if miss <= 1:  # The estimate is no bound, so no later truncation may spend what it leaves.
-            return present._replace(error=np.where(np.isfinite(goal), goal, 0.0)), False
+        if miss <= 1:
+            return present, False
         only_peaks_miss = error[FROBENIUS] <= goal[FROBENIUS]
         has_noisy_peaks = only_peaks_miss and history.has_noisy_peaks(statistics)
         if has_noisy_peaks and _is_refinable(problem, present):
             return present._replace(failure=Failure.NOISY_PEAKS), False
         is_locked = history.is_locked() and present.relative_error < NO_DIGIT
-        if miss == min(history.misses) or is_locked:
-            is_noise = noise[FROBENIUS] > 1e-3 * error[FROBENIUS]
+        if history.misses[-1] == min(history.misses) or history.is_confirming or is_locked:
+            is_noise = _NOISE_MARGIN * noise[FROBENIUS] > error[FROBENIUS]
             cause = Failure.ILL_CONDITIONED if is_noise else Failure.STALLED
-            best = present._replace(failure=cause)
+            best, best_number = present._replace(failure=cause), number
+        elif number == best_number + 1 and not solver.is_definite:  # It may only have rested.
+            best = best._replace(error=np.maximum(best.error, statistics.change))
 
         rtol = float(goal[FROBENIUS] / (size[FROBENIUS] or goal[FROBENIUS]))
         if _slices_needed(condition, rtol) > solver.slices:
             return best, True
         if may_lower_precision and _slices_needed(_CONDITION_MARGIN * condition, rtol) == 0:
             solver.slices = 0
-        problem.check_iterate(cores, goal)
-        tighter_goal = 0.5**restarts * history.tightening() * goal
+        problem.check_iterate(cores, goal, statistics.cost)
+        tighter_goal = 0.5**restarts * history.tightening * goal
         tolerances = _tolerances_for(tighter_goal, size, statistics.change)
         tolerances = tolerances._replace(weighs_energy=history.is_stiff)
         if is_locked or history.has_stalled():
@@ -367,20 +412,31 @@ class _History:
     """The changes that the sweeps of one run have made, and what follows from them."""
 
     def __init__(self, *, is_multiscale: bool, is_restart: bool) -> None:
-        #: The error after each sweep, in units of the goal.
+        #: The estimated error after each sweep, in units of the goal and before any doubt.
         self.misses: list[float] = []
         #: Whether the bases could lock.
         self.is_stiff = False
+        #: A factor on the goal from which the truncation follows. It only ever drops.
+        self.tightening = 1.0
+        self._doubted_sweeps = 0  # The number of the latest sweeps that were all near the goal.
         self._is_multiscale = is_multiscale
         self._unlocked_sweeps = _UNLOCKED_SWEEPS if is_restart else 0
         self._changes: list[NormPair] = []
         self._tightened_at = 0
 
-    def record(self, statistics: SweepStatistics, noise: NormPair, goal: NormPair) -> NormPair:
+    @property
+    def is_confirming(self) -> bool:
+        """Whether the last sweep has borne out a doubted estimate."""
+        return self._doubted_sweeps > 1
+
+    def record(
+        self, statistics: SweepStatistics, noise: NormPair, goal: NormPair, *, is_definite: bool
+    ) -> NormPair:
         """Note a sweep, and return the error of its iterate.
 
         That is the rounding `noise` plus what further sweeps would still change, or what the
-        residual proves if that is more. The first sweep alone never meets the `goal`.
+        residual proves if that is more. The first sweep alone never meets the `goal`. Unless the
+        matrix `is_definite`, an error near the goal is raised towards the residual's upper bound.
         """
         previous_change = self._changes[-1] if self._changes else statistics.change
         self._changes.append(statistics.change)
@@ -396,7 +452,16 @@ class _History:
         unsolved = np.array([statistics.local_residual * statistics.inverse_norm, 0])
         error = noise + np.max([to_come, proven, unsolved], axis=0)
         self.misses.append(float((error / goal).max()) if self.misses else math.inf)
-        return error
+        if is_definite or self.misses[-1] > OVERDRAFT:
+            self._doubted_sweeps = 0
+            has_digits = error[FROBENIUS] < NO_DIGIT * statistics.size[FROBENIUS]
+            self._tighten_if_stuck(1.0 if is_definite or not has_digits else statistics.condition)
+            return error
+        bound = statistics.residual * statistics.inverse_norm
+        doubt = _DOUBTS[min(self._doubted_sweeps, len(_DOUBTS) - 1)]
+        self._doubted_sweeps += 1
+        self._tighten(1 / np.clip(_MARGIN * (bound / goal).max(), 1, _DOUBTS[0]))
+        return np.clip(bound, error, doubt * error)
 
     def _rate(self) -> NormPair:
         """The ratio of successive changes, on average over the last two sweeps."""
@@ -414,16 +479,24 @@ class _History:
         return self.is_stiff and is_slow and len(self.misses) > _UNLOCKED_SWEEPS
 
     def has_stalled(self) -> bool:
-        if len(self.misses) - self._tightened_at <= _STALL_SWEEPS:
+        is_in_doubt = 0 < self._doubted_sweeps < len(_DOUBTS)
+        if is_in_doubt or len(self.misses) - self._tightened_at <= _STALL_SWEEPS:
             return False
         return min(self.misses[-_STALL_SWEEPS:]) > min(self.misses[:-_STALL_SWEEPS]) / 2
 
-    def tightening(self) -> float:
-        """A factor on the goal, which drops for good once the error stops halving near the goal.
+    def _tighten_if_stuck(self, gain: float) -> None:
+        """Truncate more tightly if the error has stopped halving.
 
-        What still changes there may be only what the sweep before has truncated.
+        What still changes may be only what the sweep before has truncated. That is so near the
+        goal, and also far from it if the local solves can magnify a truncation by a large `gain`.
         """
         recent, earlier = min(self.misses[-2:]), min(self.misses[:-2], default=math.inf)
-        if not self._tightened_at and earlier / 2 < recent < _NEAR_GOAL:
+        if earlier / 2 < recent < _NEAR_GOAL * gain:
+            needed = max(self.tightening / max(recent, 1), 1 / gain, EPS)
+            self._tighten(min(needed, _TRUNCATION_SHARE))
+
+    def _tighten(self, factor: float) -> None:
+        """Lower the `tightening` to `factor`. A large step restarts the count for a stall."""
+        if factor <= _TRUNCATION_SHARE * self.tightening:
             self._tightened_at = len(self.misses) - 1
-        return _TRUNCATION_SHARE if self._tightened_at else 1.0
+        self.tightening = min(self.tightening, factor)

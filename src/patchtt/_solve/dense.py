@@ -8,7 +8,7 @@ The arrays here are stacks with the axes (system, row, column).
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -20,11 +20,14 @@ from .._patches.patch import Patch
 from .._patches.values import patches_to_dense, reorder_digits
 from .equation import Equation, column
 from .extended_precision import EPS, Dense
+from .local import lu_inverse
 from .system import ROUNDING_BOUND_FACTOR, TRIAL_SAFETY_FACTOR, perturbed
 
 _PROBES = 4  # The number of random right-hand sides.
 _PERTURBATION = 1024  # In units of eps: enough to stand out from the rounding of the arrays.
 _SINGULAR_SENSITIVITY = 0.03  # A system is singular if rounding moves a solution by this share.
+_MIN_SIZE_FOR_KEPT_LU = 200  # Smaller systems are quicker to factorise again, all in one call.
+_BLOCK_ENTRIES = 2**16  # Imitated rounding errors are made for so many entries at a time.
 _MAX_MODULUS = 1e150  # The square of a larger entry of a solution would soon overflow.
 
 
@@ -46,28 +49,41 @@ def solve_dense(
     x_axes = [equation.system_labels, equation.solved, equation.rhs_labels]
     a_axes = [equation.system_labels, equation.solved, list(map(column, equation.solved))]
     b = _to_stack(equation.grid, region, rhs, x_axes, rhs[0].cores[0].dtype)
+    # A real matrix is factorised as such, for the real and imaginary parts of b as columns.
+    is_in_parts = b.dtype.kind == "c" and not any(c.imag.any() for _, cs in matrix for c in cs)
+    if is_in_parts:
+        matrix = [Patch(projector, [c.real.copy() for c in cores]) for projector, cores in matrix]
+        b = np.concatenate([b.real, b.imag], axis=2)
     a = _to_stack(equation.matrix_grid, region, matrix, a_axes, b.dtype)
+    inverse = _inverse(a)
     rng = np.random.default_rng(0)
-    x, probed, is_singular = _solve_both(a, b, rng.normal(size=(*b.shape[:2], _PROBES)))
+    x, probed, is_singular = _solve_both(inverse, b, rng.normal(size=(*b.shape[:2], _PROBES)))
     # Noise of one size in every entry of every system acts as a random right-hand side.
     scales = abs(a).max(axis=(1, 2))
     gains = abs(probed).max(axis=2, keepdims=True) * scales.max()
     errors = ROUNDING_BOUND_FACTOR * eps * gains * np.linalg.norm(x, axis=1, keepdims=True)
 
     if errors.max() > 0.01 * rtol * abs(x).mean() or eps * gains.max() > _SINGULAR_SENSITIVITY**2:
-        # The rounding errors of the cores, of the factorisation, and of writing the entries out.
-        # The last are the same for equal entries, as all along a diagonal.
         trial = [
             Patch(projector, [perturbed(core, _PERTURBATION * eps, eps) for core in cores])
             for projector, cores in matrix
         ]
-        of_cores = _to_stack(equation.matrix_grid, region, trial, a_axes, b.dtype) - a
-        of_cores /= _PERTURBATION
-        of_lu = EPS * a * rng.normal(size=a.shape)
-        of_entries = (perturbed(a, _PERTURBATION * EPS, 2 * EPS) - a) / _PERTURBATION
-        residual = ROUNDING_BOUND_FACTOR * (b - a @ x + of_lu @ x)
-        residual += TRIAL_SAFETY_FACTOR * (of_cores + of_entries) @ x
-        measured, probes_moved, _ = _solve_both(a, residual, (of_cores + of_lu) @ probed)
+        moved = _to_stack(equation.matrix_grid, region, trial, a_axes, b.dtype)
+        residual, of_probes = np.empty_like(x), np.empty_like(probed)
+        for systems, rows in _row_blocks(*a.shape[:2]):
+            # The rounding errors of the cores, of the factorisation, and of writing the entries
+            # out. The last are the same for equal entries, as all along a diagonal.
+            block = a[systems, rows]
+            of_cores = (moved[systems, rows] - block) / _PERTURBATION
+            of_lu = EPS * block * rng.normal(size=block.shape)
+            of_entries = (perturbed(block, _PERTURBATION * EPS, 2 * EPS) - block) / _PERTURBATION
+            of_solve = b[systems, rows] - block @ x[systems] + of_lu @ x[systems]
+            of_matrix = (of_cores + of_entries) @ x[systems]
+            residual[systems, rows] = (
+                ROUNDING_BOUND_FACTOR * of_solve + TRIAL_SAFETY_FACTOR * of_matrix
+            )
+            of_probes[systems, rows] = (of_cores + of_lu) @ probed[systems]
+        measured, probes_moved, _ = _solve_both(inverse, residual, of_probes)
         # A null vector need not show in x, but the solutions for the probes contain it.
         is_singular |= _norms(probes_moved) > _SINGULAR_SENSITIVITY * _norms(probed)
         errors = np.where((_norms(measured) < _norms(errors))[:, None, None], abs(measured), errors)
@@ -79,6 +95,9 @@ def solve_dense(
         x[is_singular] = np.linalg.pinv(a[is_singular], cutoffs[is_singular]) @ b[is_singular]
         errors[is_singular] = abs(x[is_singular])
         condition = math.inf
+    if is_in_parts:
+        real, imaginary = np.split(x, 2, axis=2)
+        x, errors = real + 1j * imaginary, np.hypot(*np.split(errors, 2, axis=2))
 
     grid = _region_as_grid(equation.grid, region)
     stacked = [digit for names in x_axes for name in names for digit in grid.digits_of(name)]
@@ -125,16 +144,40 @@ def _region_as_grid(grid: DigitGrid, region: Projector) -> DigitGrid:
     return DigitGrid(variables, grid.sites)
 
 
-def _solve_both(a: Dense, first: Dense, second: Dense) -> tuple[Dense, Dense, Dense]:
+def _row_blocks(systems: int, unknowns: int) -> list[tuple[slice, slice]]:
+    """Ranges of systems and of their rows that cover a stack in pieces that fit the cache."""
+    rows = max(_BLOCK_ENTRIES // unknowns, 1)
+    count = max(rows // unknowns, 1)
+    return [
+        (slice(system, system + count), slice(row, row + rows))
+        for system in range(0, systems, count)
+        for row in range(0, unknowns, rows)
+    ]
+
+
+def _inverse(a: Dense) -> Callable[[Dense], Dense]:
+    """A function that solves for a stack of right-hand sides. Singular systems give inf or nan."""
+    if a.shape[1] >= _MIN_SIZE_FOR_KEPT_LU:
+        inverses = [lu_inverse(system.copy()) for system in a]
+        return lambda b: np.array([solve(rhs) for solve, rhs in zip(inverses, b, strict=True)])
+
+    def solve_all(b: Dense) -> Dense:
+        try:
+            return np.linalg.solve(a, b)
+        except np.linalg.LinAlgError:
+            is_singular = (np.linalg.slogdet(a)[0] == 0)[:, None, None]
+            x = np.linalg.solve(np.where(is_singular, np.eye(a.shape[1]), a), b)
+            return np.where(is_singular, math.nan, x)
+
+    return solve_all
+
+
+def _solve_both(
+    inverse: Callable[[Dense], Dense], first: Dense, second: Dense
+) -> tuple[Dense, Dense, Dense]:
     """The solutions for two stacks, and a mask of the singular systems, whose solutions are 0."""
-    both = np.concatenate([first, second], axis=2)
-    is_singular = np.zeros(len(a), bool)
-    try:
-        x = np.linalg.solve(a, both)
-    except np.linalg.LinAlgError:
-        is_singular = np.linalg.slogdet(a)[0] == 0
-        x = np.linalg.solve(np.where(is_singular[:, None, None], np.eye(a.shape[1]), a), both)
-    is_singular |= ~(abs(x).max(axis=(1, 2)) < _MAX_MODULUS)
+    x = inverse(np.concatenate([first, second], axis=2))
+    is_singular = ~(abs(x).max(axis=(1, 2)) < _MAX_MODULUS)
     x[is_singular] = 0
     return x[..., : first.shape[2]], x[..., first.shape[2] :], is_singular
 

@@ -32,12 +32,16 @@ NO_ROWS = np.zeros(0, np.int64)
 
 
 class Interface(NamedTuple):
-    """A and b between some test functions and the basis. `slices` is as for `ozaki_product`."""
+    """A and b between some test functions and the basis. `slices` is as for `ozaki_product`.
+
+    It holds for b too: the inverse of a smoothing kernel magnifies the rounding of b's projection
+    as much as that of A's.
+    """
 
     #: With axes (test function, bond of A, basis function).
     matrix: DoubleDouble
     #: With axes (test function, bond of b).
-    rhs: Dense
+    rhs: DoubleDouble
 
     def extended(self, site: Site, core: Dense, slices: int = 0) -> "Interface":
         """One site further, in the basis that `core` gives.
@@ -52,20 +56,29 @@ class Interface(NamedTuple):
         operator = DoubleDouble(site.matrix.swapaxes(1, 2).reshape(bond * dim, -1))
         matrix = ozaki_product(matrix, operator, slices).reshape(tests, new_rank, -1)
         matrix = matrix.transpose(0, 2, 1).reshape(tests * dim, -1, new_rank)
-        rhs = self.rhs @ site.rhs.reshape(len(site.rhs), -1)
+        rhs = ozaki_product(self.rhs, DoubleDouble(site.rhs.reshape(len(site.rhs), -1)), slices)
         return Interface(matrix, rhs.reshape(tests * dim, -1))
 
     def projected(self, tests: Dense, slices: int = 0) -> "Interface":
         """With the combinations of its test functions that are the columns of `tests`."""
-        adjoint = tests.conj().T
-        count, *shape = self.matrix.high.shape
-        matrix = ozaki_product(DoubleDouble(adjoint), self.matrix.reshape(count, -1), slices)
-        return Interface(matrix.reshape(-1, *shape), adjoint @ self.rhs)
+        _, bond, rank = self.matrix.high.shape
+        both = ozaki_product(DoubleDouble(tests.conj().T), self._side_by_side(), slices)
+        matrix = both.map(lambda part: part[:, : bond * rank]).reshape(-1, bond, rank)
+        return Interface(matrix.map(np.ascontiguousarray), both.map(lambda p: p[:, bond * rank :]))
 
     def residual(self, right: "Interface", slices: int = 0) -> Dense:
         """b - A x between the test functions on both sides of a bond. One basis holds x itself."""
-        first, second = (side.matrix.reshape(len(side.rhs), -1) for side in (self, right))
-        return self.rhs @ right.rhs.T - ozaki_product(first, second.transpose(1, 0), slices).high
+        negated = right._replace(matrix=right.matrix.map(np.negative))
+        second = negated._side_by_side().transpose(1, 0)
+        return ozaki_product(self._side_by_side(), second, slices).high
+
+    def _side_by_side(self) -> DoubleDouble:
+        """The columns of A's interface and then those of b's, with a row for each test function."""
+        matrix, rhs = self.matrix.reshape(len(self.rhs.high), -1), self.rhs
+        high = np.concatenate([matrix.high, rhs.high], axis=1)
+        if matrix.low is None or rhs.low is None:
+            return DoubleDouble(high)
+        return DoubleDouble(high, np.concatenate([matrix.low, rhs.low], axis=1))
 
 
 class SamplePoints(NamedTuple):
@@ -87,12 +100,13 @@ class SamplePoints(NamedTuple):
         """
         matrix, rhs = self.interface.extended(site, core)
         values = self.values_of(core)
-        functions = np.hstack([values, rhs, matrix.high @ weights])
+        functions = np.hstack([values, rhs.high, matrix.high @ weights])
         rows = np.arange(len(functions))
         if len(functions) > functions.shape[1]:
             order = scipy.linalg.lu(functions, p_indices=True, check_finite=False)[0]
             rows = np.union1d(rows[order < functions.shape[1]], kept)
-        return SamplePoints(Interface(DoubleDouble(matrix.high[rows]), rhs[rows]), values[rows])
+        interface = Interface(DoubleDouble(matrix.high[rows]), DoubleDouble(rhs.high[rows]))
+        return SamplePoints(interface, values[rows])
 
     def spikes(self, rows: Dense, dim: int) -> Dense:
         """As columns, the unit vectors at some `rows` of `values_of`, projected on the basis."""
@@ -110,7 +124,7 @@ class Frame(NamedTuple):
     @staticmethod
     def at_end(*, pointwise: bool) -> "Frame":
         """The frame of no sites, which has sample points if the solve is `pointwise`."""
-        empty = Interface(DoubleDouble(np.ones((1, 1, 1))), np.ones((1, 1)))
+        empty = Interface(DoubleDouble(np.ones((1, 1, 1))), DoubleDouble(np.ones((1, 1))))
         return Frame(empty, empty, SamplePoints(empty, np.ones((1, 1))) if pointwise else None)
 
     def advanced(
@@ -188,6 +202,8 @@ class SweepStatistics:
     local_residual: float = 0.0
     #: The largest `Environment.leverage`.
     leverage: float = 0.0
+    #: Roughly the number of multiplications in all local solves.
+    cost: float = 0.0
 
     @property
     def condition(self) -> float:

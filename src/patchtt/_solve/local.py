@@ -52,6 +52,7 @@ class LocalSolution(NamedTuple):
     #: Whether the matrix may be Hermitian and definite.
     is_definite: bool = False
     has_converged: bool = True
+    iterations: int = 0
 
 
 class LocalSolver:
@@ -106,11 +107,13 @@ class LocalSolver:
             upright, axes = (matrix.mirrored(), (2, 1, 0)) if is_mirrored else (matrix, (0, 1, 2))
             solution = upright.iterate(residual.transpose(axes), core.transpose(axes), atol, budget)
             solution = solution._replace(correction=solution.correction.transpose(axes))
+            statistics.cost += solution.iterations * matrix.iteration_cost
             if not solution.has_converged and matrix.fits_in_memory:
                 self._failed_iterations[position] = budget
                 solution = None
         if solution is None:
             solution = matrix.solve(residual, self.slices, rng)
+            statistics.cost += matrix.direct_cost
 
         self.is_definite &= solution.is_definite
         statistics.inverse_norm = max(statistics.inverse_norm, solution.inverse_norm)
@@ -160,19 +163,28 @@ class LocalMatrix:
         left, right = (abs(side.high).max(axis=(0, 2)) for side in (self._left, self._right))
         return float(np.linalg.norm(left[:, None] * abs(self._core).max(axis=(1, 2)) * right))
 
+    @property
+    def iteration_cost(self) -> float:
+        """In multiplications."""
+        left, dim, right = self._shape
+        bond = max(self._core.shape[0], self._core.shape[3])
+        products = self._size * ((bond + dim + 4) * (left + right) + bond**2 * dim)
+        return float(_ITERATION_OVERHEAD + products)
+
+    @property
+    def direct_cost(self) -> float:
+        """That of writing the matrix out and factorising it, in multiplications."""
+        bond = max(self._core.shape[0], self._core.shape[3])
+        block = self._size / self._blocks
+        factorising = block / (6 if self._is_hermitian else 3)
+        cost = float(self._size * block * (factorising + bond + _COST_PER_ENTRY))
+        return 3 * cost if self._core.dtype.kind == "c" else cost
+
     def affordable_iterations(self) -> int:
         """The number of iterations that cost as much as a direct solve."""
         if not self.fits_in_memory:
             return _MAX_ITERATIONS
-        left, dim, right = self._shape
-        bond = max(self._core.shape[0], self._core.shape[3])
-        iteration = self._size * ((bond + dim + 4) * (left + right) + bond**2 * dim)
-        block = self._size / self._blocks
-        factorising = block / (6 if self._is_hermitian else 3)
-        direct = self._size * block * (factorising + bond + _COST_PER_ENTRY)
-        if self._core.dtype.kind == "c":
-            direct *= 3
-        return int(direct / (_ITERATION_OVERHEAD + iteration))
+        return int(self.direct_cost / self.iteration_cost)
 
     def solve(self, rhs: Dense, slices: int, rng: np.random.Generator) -> LocalSolution:
         """Solve directly for `rhs`, which is shaped like a core and has a precision of `slices`."""
@@ -188,7 +200,7 @@ class LocalMatrix:
                 is_definite=all(part.is_definite for part in parts),
             )
         cholesky = _cholesky(self._to_dense()) if self._is_hermitian else None
-        solution = _solve_and_probe(cholesky or _lu(self._to_dense()), rhs, rng)
+        solution = _solve_and_probe(cholesky or lu_inverse(self._to_dense()), rhs, rng)
         is_beyond_doubles = solution.inverse_norm * self.gross_norm > MAX_CONDITION[1]
         if is_beyond_doubles and slices == MAX_SLICES and self._size <= _MAX_RUMP_SIZE:
             solution = _solve_and_probe(self._rump_inverse(rng), rhs, rng)
@@ -222,8 +234,8 @@ class LocalMatrix:
         matrix = matrix.transpose(0, 2, 1, 3).reshape(self._size, -1)
         # A random diagonal of the size of rounding errors keeps the LU from a zero pivot.
         shifts = CORE_NOISE * self.gross_norm * rng.uniform(1, 2, self._size)
-        rough = DoubleDouble(_lu(matrix.high + np.diag(shifts))(np.eye(self._size)))
-        inverse = _lu(ozaki_product(rough, matrix, MAX_SLICES).high)
+        rough = DoubleDouble(lu_inverse(matrix.high + np.diag(shifts))(np.eye(self._size)))
+        inverse = lu_inverse(ozaki_product(rough, matrix, MAX_SLICES).high)
         return lambda columns: inverse(ozaki_product(rough, DoubleDouble(columns), MAX_SLICES).high)
 
     def iterate(self, rhs: Dense, core: Dense, atol: float, iterations: int) -> LocalSolution:
@@ -244,7 +256,14 @@ class LocalMatrix:
                 dtype=core.dtype,
             )
 
-        matrix, b = operator(lambda x: contract(*arrays, x)), rhs.ravel() / scale
+        products = 0
+
+        def multiply(x: Dense) -> Any:
+            nonlocal products
+            products += 1
+            return contract(*arrays, x)
+
+        matrix, b = operator(multiply), rhs.ravel() / scale
         rtol = max(atol / scale, _MIN_KRYLOV_RTOL)
         options = {"rtol": rtol, "M": operator(self._block_jacobi(core))}
         with np.errstate(all="ignore"):
@@ -258,11 +277,11 @@ class LocalMatrix:
                 )
             residual = float(np.linalg.norm(b - matrix @ x)) if info else rtol
         if not math.isfinite(residual):
-            return LocalSolution(0 * rhs, 0.0, scale, has_converged=False)
+            return LocalSolution(0 * rhs, 0.0, scale, has_converged=False, iterations=products)
         inverse_norm = float(np.linalg.norm(x)) / (1 + residual)
         correction = scale * x.reshape(rhs.shape)
         return LocalSolution(
-            correction, inverse_norm, scale * residual, self._is_hermitian, not info
+            correction, inverse_norm, scale * residual, self._is_hermitian, not info, products
         )
 
     def _block_jacobi(self, core: Dense) -> Callable[[Dense], Dense]:
@@ -318,7 +337,7 @@ def _cholesky(matrix: Dense) -> _Inverse | None:
     return None if info else solve
 
 
-def _lu(matrix: Dense) -> _Inverse:
+def lu_inverse(matrix: Dense) -> _Inverse:
     """It overwrites `matrix`, and gives infinities without a warning if that is singular."""
     getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
     factors, pivots, _ = getrf(matrix.T, overwrite_a=True)

@@ -3,8 +3,9 @@
 `LinearSystemProblem` chooses between three routes. "dense" writes the systems out for LAPACK.
 "elementwise" interpolates the solutions of tiny systems that are too many for that. "amen" first
 joins the region's patches into single trains, which is far faster than iterating over patches, and
-sweeps over those. A region that is better solved in parts is split on the variables that label its
-systems or right-hand sides.
+sweeps over those. The cost of sweeps is known only as they go, so they count their multiplications
+and give way to LAPACK where that proves cheaper. A region that is better solved in parts is split
+on the variables that label its systems or right-hand sides.
 """
 
 import math
@@ -34,9 +35,9 @@ from .._sampling.oracle import TrainOracle
 from .._tt.cores import Cores, max_bond, num_params
 from .._tt.rounding import norm, truncate
 from .._util.memory import MAX_DENSE_ENTRIES
-from .._util.routes import Route, RouteDeclined, take_cheapest_route
+from .._util.routes import Route, RouteDeclined, is_forced, take_cheapest_route
 from .._util.threads import cached_property
-from .convergence import Failure, SweepProblem, solve_by_amen
+from .convergence import OVERDRAFT, Failure, SweepProblem, solve_by_amen
 from .dense import solve_dense
 from .equation import Equation, column
 from .extended_precision import Dense
@@ -49,10 +50,11 @@ _MAX_ENTRIES_IN_ALL = 2**34  # Of all tasks together.
 _COMPRESSION_COST = 3000  # Multiplications to compress one entry of a dense solution.
 _SITE_COST = 10**8  # Multiplications for all sweeps over one site, at low rank.
 _PRODUCTS_PER_SITE = 200  # How often those sweeps apply a site's local matrix.
+_SWEEPS_SHARE = 0.5  # Sweeps give way to LAPACK before they pass this share of its cost.
+_MAX_COST_GROWTH = 4  # From one sweep to the next, as their bonds grow.
 _MAX_BOND_FOR_RETRY = 32  # Sweeps for more digits than LAPACK gave are too slow beyond this bond.
 _MAX_LABEL_RADIX = 16  # A labelling digit with more values is split before any sweep.
 _MIN_BOND_FOR_SPLIT = 100  # From this bond of x on, the sweeps check whether a split would pay.
-_MAX_OVERDRAFT = 2.5  # A solve may exceed a kernel's third of the allowance by this factor.
 _MAX_MAGNIFIED_ERROR = 0.01  # If a truncation of A may move x by more, the user is warned.
 
 _RHS_RTOL = 1e-2  # The first bases need only the outline of the right-hand side.
@@ -124,21 +126,30 @@ class LinearSystemProblem(RegionProblem):
             return Approximation(None, diagnostic=_SINGULAR)
         if self._splits_arrays():
             return None
-        # Where the sweeps are cheaper, it is a split and not LAPACK that takes over from them.
-        dense_cost = 0.0 if self._is_dense_cheaper else math.inf
         systems, unknowns, _ = self.equation.counts(self.projector)
         are_tiny = systems > 1 and unknowns <= MAX_UNKNOWNS and not self._is_dense_cheaper
+        # The costs only give the order. From a region that is too large for one call of LAPACK, it
+        # is a split that takes over.
+        is_open = not self._is_dense_cheaper and self._dense_entries <= MAX_DENSE_ENTRIES / 2
+        dense_cost = 0.0 if self._is_dense_cheaper else 2.0 if is_open else math.inf
+        budget = math.inf if is_forced("solve", "amen") else _SWEEPS_SHARE * self._dense_cost
+        declined: list[Approximation] = []
         routes: list[Route[Approximation | None]] = [
-            Route("dense", partial(self._by_lapack, request), dense_cost),
+            Route("dense", partial(self._by_lapack, request, declined), dense_cost),
             Route(
                 "elementwise", partial(self._point_by_point, request), 0 if are_tiny else math.inf
             ),
-            Route("amen", partial(self._by_amen, request)),
+            Route("amen", partial(self._by_amen, request, budget), 1.0 if is_open else math.inf),
+            Route("amen", partial(self._by_amen, request, math.inf), 3.0),
         ]
         try:
-            return take_cheapest_route("solve", routes)
+            x = take_cheapest_route("solve", routes)
         except RouteDeclined:
             return None
+        if not (declined and x and x.diagnostic and x.diagnostic.is_failure):
+            return x
+        is_worse = x.diagnostic == _SINGULAR or x.error.exceeds(declined[0].error)
+        return declined[0] if is_worse else x
 
     @cached_property
     def _matrix_bond(self) -> float:
@@ -151,16 +162,23 @@ class LinearSystemProblem(RegionProblem):
         return systems * unknowns * (unknowns + columns)
 
     @cached_property
-    def _is_dense_cheaper(self) -> bool:
+    def _dense_cost(self) -> float:
+        """In multiplications."""
         systems, unknowns, columns = self.equation.counts(self.projector)
+        per_entry = unknowns / 3 + columns + self._matrix_bond + 100
+        return systems * unknowns * (unknowns * per_entry + _COMPRESSION_COST * columns)
+
+    @cached_property
+    def _is_dense_cheaper(self) -> bool:
+        """Whether LAPACK is cheaper even than sweeps that keep a low rank."""
+        unknowns = self.equation.counts(self.projector)[1]
         if 2 * unknowns**2 > MAX_DENSE_ENTRIES or self._dense_entries > _MAX_ENTRIES_IN_ALL:
             return False
         bond, dims = self._matrix_bond, self.equation.grid.site_dims
-        per_row = unknowns * (unknowns / 3 + columns + bond + 100) + _COMPRESSION_COST * columns
         rank = bond + math.hypot(*(max_bond(patch.cores) for patch in self.rhs))
         local_product = rank**2 * max(dims) * bond * (2 * rank + max(dims) * bond)
         per_site = _SITE_COST + _PRODUCTS_PER_SITE * local_product
-        return systems * unknowns * per_row <= len(dims) * per_site
+        return self._dense_cost <= len(dims) * per_site
 
     def _splits_arrays(self) -> bool:
         """Whether the dense route is cheaper, but its arrays are too large for one task."""
@@ -168,8 +186,11 @@ class LinearSystemProblem(RegionProblem):
         is_large = self._dense_entries > _MAX_ENTRIES_PER_TASK
         return is_large and (systems > 1 or columns > unknowns) and self._is_dense_cheaper
 
-    def _by_lapack(self, request: Request) -> Approximation:
-        """The dense route. It declines if the sweeps' extended precision would do better."""
+    def _by_lapack(self, request: Request, declined: list[Approximation]) -> Approximation:
+        """The dense route. It declines if the sweeps' extended precision should do better.
+
+        Its result is then added to `declined`, in case they do worse.
+        """
         grid, region, accuracy = self.equation.grid, self.projector, self.accuracy
         x, errors, condition, worst = solve_dense(
             self.equation, region, self.matrix, self.rhs, accuracy.eps, accuracy.rtol
@@ -177,15 +198,17 @@ class LinearSystemProblem(RegionProblem):
         error = request.truncation.size_of_values(grid, region, errors)
         size = request.truncation.size_of_values(grid, region, x)
         failure = self._failure(request, error, size, condition, Failure.ILL_CONDITIONED)
-        if failure is Failure.ILL_CONDITIONED and self._matrix_bond <= _MAX_BOND_FOR_RETRY:
-            raise RouteDeclined("doubles have too few digits")
         rest = request.after_spending(error)._replace(cap=math.inf)
         train = DenseProblem(grid, region, x).approximate(rest)
         assert train is not None  # No bond passes that cap.
         diagnostic = self._diagnostic(failure, condition)
         if failure is Failure.SINGULAR and self.equation.system_labels:
             diagnostic = _singular(f"the matrix is nearest to singular at {worst}")
-        return train._replace(error=train.error + error, diagnostic=diagnostic)
+        train = train._replace(error=train.error + error, diagnostic=diagnostic)
+        if failure is Failure.ILL_CONDITIONED and self._matrix_bond <= _MAX_BOND_FOR_RETRY:
+            declined.append(train)
+            raise RouteDeclined("doubles have too few digits")
+        return train
 
     def _point_by_point(self, request: Request) -> Approximation | None:
         """The route for many tiny systems. It declines as the dense route does."""
@@ -204,8 +227,11 @@ class LinearSystemProblem(RegionProblem):
             return Approximation(None, diagnostic=_singular(str(error)))
         return x and x._replace(diagnostic=self._diagnostic(None, condition))
 
-    def _by_amen(self, request: Request) -> Approximation:
-        """The route by sweeps. It declines if the parts of the region are cheaper to solve."""
+    def _by_amen(self, request: Request, budget: float) -> Approximation:
+        """The route by sweeps. It declines if the parts of the region are cheaper to solve.
+
+        With a finite `budget` of multiplications, it also declines if it would pass that or stalls.
+        """
         grid, region, solved = self.equation.grid, self.projector, self.equation.solved
         following = next_digits(label_order(self.equation), grid, region)
         digits = [digit for digit in following if digit[0] not in solved]
@@ -226,6 +252,15 @@ class LinearSystemProblem(RegionProblem):
             allowed = weight.on_region(request.allowed)(_pointwise_norms(cores, size, root_count))
             return np.array([min(allowed[MEAN], allowed[RMS]) * root_count, allowed[LARGEST]])
 
+        costs: list[float] = []
+
+        def check_iterate(cores: Cores, goal: NormPair, cost: float) -> None:
+            growth = min(cost / costs[-1], _MAX_COST_GROWTH) if costs and costs[-1] else 1.0
+            costs.append(cost)
+            if sum(costs) + growth * cost > budget:
+                raise RouteDeclined("the sweeps would cost more than LAPACK")
+            self._check_iterate(digits, cores, goal)
+
         lengths = {name: grid.variables[name].length for name in solved}
         long_variables = {name: n for name, n in lengths.items() if n >= _MIN_MULTISCALE_LENGTH}
         x = solve_by_amen(
@@ -234,7 +269,7 @@ class LinearSystemProblem(RegionProblem):
                 partial(_starting_functions, chain, rhs, long_variables),
                 guess,
                 allowed_error,
-                partial(self._check_iterate, digits),
+                check_iterate,
                 truncation.pointwise,
                 self.accuracy.eps,
                 is_multiscale=len(long_variables) > 1,
@@ -249,6 +284,8 @@ class LinearSystemProblem(RegionProblem):
         error = error.minimum(truncation.slack * size)  # More would only say that no digit is left.
         condition = math.inf if x.failure is Failure.SINGULAR else x.condition
         failure = self._failure(request, error, size, condition, x.failure or Failure.STALLED)
+        if failure is Failure.STALLED and budget < math.inf:
+            raise RouteDeclined("the sweeps have stalled")
         diagnostic = self._diagnostic(failure, condition)
         return Approximation(truncation.gauged(x.cores), error, diagnostic=diagnostic)
 
@@ -277,7 +314,7 @@ class LinearSystemProblem(RegionProblem):
         if condition == math.inf:
             return Failure.SINGULAR
         rounding = self.accuracy.rounding * request.truncation.slack * size
-        if not error.exceeds(rounding.maximum(_MAX_OVERDRAFT * request.allowed(size))):
+        if not error.exceeds(rounding.maximum(OVERDRAFT * request.allowed(size))):
             return None
         is_only_noise = cause is Failure.ILL_CONDITIONED and error.exceeds(0.5 * size)
         return Failure.SINGULAR if is_only_noise else cause
