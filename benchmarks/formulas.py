@@ -63,15 +63,18 @@ def cases():
 
 
 def seconds_and_error(job, formula, leaves):
-    """The CPU time, and the largest error on 20,000 random points over the largest modulus."""
+    """The CPU time, and the largest error on random points and around the result's summit."""
     start = time.process_time()
     result = computed(job(*leaves))
     seconds = time.process_time() - start
-    positions = np.random.default_rng(0).integers(result.shape[0], size=(result.ndim, 20_000))
+    rng, length = np.random.default_rng(0), result.shape[0]
+    summit = np.array(list(result.real.argmax().values()))[:, None]
+    steps = (rng.normal(size=(result.ndim, 5000)) * length ** rng.random(5000)).astype(np.int64)
+    anywhere = rng.integers(length, size=(result.ndim, 15_000))
+    positions = np.hstack([anywhere, (summit + steps) % length])
     with np.errstate(all="ignore"):
         exact = formula(*(leaf.at(*positions) for leaf in leaves))
-    peak = max(abs(exact).max(), abs(result.at(**result.real.argmax())))
-    return seconds, abs(result.at(*positions) - exact).max() / peak
+    return seconds, abs(result.at(*positions) - exact).max() / abs(exact).max()
 
 
 def steps():

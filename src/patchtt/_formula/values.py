@@ -85,7 +85,7 @@ class Instruction(NamedTuple):
 
 
 class LeafError(NamedTuple):
-    """How far a value v of a leaf may be off: by ``absolute + relative * abs(v)``."""
+    """How far a value of a leaf may be off: by an `absolute` amount, or `relative` to itself."""
 
     absolute: float = 0.0
     relative: float = 0.0
@@ -295,7 +295,7 @@ class _RunningError:
         value, step = np.asarray(self._values[node]), self._steps.get(node)
         if step is None:
             absolute, relative = self._of_leaves[node]
-            return np.minimum(relative * abs(value), _MAX_ROUNDING) + absolute
+            return np.minimum(relative * abs(value), _MAX_ROUNDING) if relative else absolute
         if step.is_mask:
             return 0.0
         changes = changes_of(step, self._values, list(map(self, step.arguments)))
@@ -323,11 +323,14 @@ def changes_of(
 def _on_jumps(step: Instruction, arguments: list[Array], error_of: _RunningError) -> list[Array]:
     """The `arguments`, with those that are within their rounding error of a jump moved onto it."""
     plain = [np.asarray(argument) for argument in arguments]
-    errors = list(map(error_of, step.arguments))
-    if step.function in _COMPARISONS:
-        errors[0] = errors[0] + errors[1]
-    for k, jump in enumerate(_NEAREST_JUMPS[step.function](*plain)):
-        if jump is not None and (is_tie := abs(plain[k] - jump) <= errors[k]).any():
+    jumps = _NEAREST_JUMPS[step.function](*plain)
+    errors = list(map(error_of, step.arguments[: len(jumps)]))
+    if step.function in _COMPARISONS and isinstance(step.arguments[1], Node):
+        errors[0] = errors[0] + error_of(step.arguments[1])
+    for k, jump in enumerate(jumps):
+        if jump is None or (np.isscalar(errors[k]) and not errors[k]):
+            continue
+        if (is_tie := abs(plain[k] - jump) <= errors[k]).any():
             arguments[k] = np.where(is_tie, jump + 0.0, arguments[k])  # That makes -0 zero.
     return arguments
 
