@@ -75,6 +75,14 @@ def test_a_step_keeps_the_values_that_its_operands_had(torch):
     assert max_error(np.asarray(before + F), e * e + 3 * e) < 1e-8
 
 
+def test_gradients_accumulate_over_two_formulas_of_one_leaf(torch):
+    F = E.to("torch")
+    first = F.get_params()[0][0].requires_grad_()
+    for _ in range(2):
+        (F * F).sum().backward()
+    assert float((first.grad * first.detach()).sum()) == pytest.approx(4 * (E * E).sum())
+
+
 def test_no_grad_cuts_the_gradient_of_a_formula(torch):
     F = E.to("torch")
     first = F.get_params()[0][0].requires_grad_()

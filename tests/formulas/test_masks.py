@@ -105,6 +105,22 @@ def test_ties_count_as_equal_and_large_counts_are_exact():
     assert np.count_nonzero(3 * x + 0.1 == 3 * y + 0.1) == 2**30
 
 
+def test_ties_of_complex_values():
+    plane = ptt.Grid(dict.fromkeys("xy", (-1, 1)), bits=8)
+    z = ptt.interpolate(lambda x, y: x + 1j * y, plane)
+    assert (np.count_nonzero(z.imag == 0), np.count_nonzero(z.imag > 0)) == (256, 127 * 256)
+    np.testing.assert_allclose(np.angle(z).sel(y=0).to_dense()[:128], np.pi)
+    phase = ptt.interpolate(lambda x: np.exp(6j * x), ptt.Grid({"x": (0, 1)}, bits=12))
+    assert (abs(phase) == 1).all()
+
+
+def test_large_values_elsewhere_make_no_ties():
+    assert np.count_nonzero(ptt.frequencies(ptt.Grid({"x": (0, 1)}, bits=50), "x") == 0) == 1
+    line = ptt.Grid({"x": (0, 1)}, bits=40)
+    G = ptt.interpolate(lambda x: 1 / (x - 0.3 + 1e-12j), line, pivots=[(0.3,)])
+    assert (G.real > 2).mean() == pytest.approx(0.5, abs=1e-6)
+
+
 def test_a_threshold_on_a_level_of_some_spins():
     grid = ptt.Grid({f"s{k}": range(2) for k in range(16)}, layout="serial")
     energy = ptt.interpolate(lambda *s: 0.1 * (2 * np.array(s) - 1).sum(axis=0), grid)
@@ -136,6 +152,8 @@ def test_truth_values_and_logic_on_numbers_are_refused(F):
     for mistake in (lambda: ~F, lambda: F > 0 & F < 1):
         with pytest.raises(TypeError, match="brackets"):
             mistake()
+    with pytest.raises(TypeError, match=r"np\.where"):
+        F[F > 0]
 
 
 def test_a_collection_is_still_a_key(F):

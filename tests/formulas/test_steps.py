@@ -13,7 +13,7 @@ import scipy.special
 from helpers import assert_identical, frobenius_error, max_error
 
 import patchtt as ptt
-from patchtt._formula.history import MAX_LEAVES, MAX_STEPS
+from patchtt._formula.history import HARD_LIMITS, USUAL_LIMITS
 from patchtt._util.routes import force_route
 
 LINE = ptt.Grid({"x": (0, 1)}, bits=30)
@@ -272,7 +272,7 @@ def test_a_long_loop_never_stores_a_step_that_the_next_would_magnify():
             m = np.log(1 + np.exp(40 * (0.3 * m + 0.1 * n))) / 40
         return n + m
 
-    for count in (17, 24):
+    for count in (9, 33):
         assert max_error(loop(E, count).to_dense(), loop(E.to_dense(), count)) < 1e-7
 
 
@@ -284,8 +284,8 @@ def test_a_long_loop_holds_a_bounded_formula(has_new_leaves):
     for _ in range(40 if has_new_leaves else 700):
         u = u + 0.01 * np.cos(u.flip() if has_new_leaves else u)
         exact = exact + 0.01 * np.cos(exact[::-1] if has_new_leaves else exact)
-        assert len(u._formula.steps) <= MAX_STEPS
-        assert len(u._formula.leaves) <= MAX_LEAVES
+        assert len(u._formula.steps) <= USUAL_LIMITS.steps
+        assert len(u._formula.leaves) <= USUAL_LIMITS.leaves
     gc.collect()
     assert first_core() is None
     assert max_error(u.to_dense(), exact) < 1e-8
@@ -293,7 +293,7 @@ def test_a_long_loop_holds_a_bounded_formula(has_new_leaves):
 
 def test_a_running_sum_goes_back_to_two_terms():
     u = wave(0, ptt.Grid(PLANE.axes, bits=4))
-    for _ in range(2 * MAX_LEAVES):
+    for _ in range(2 * USUAL_LIMITS.leaves):
         u = u + 0.1 * u.flip()
     assert len(u._formula.leaves) == 2
 
@@ -314,3 +314,48 @@ def test_a_root_and_a_jump_that_touch_an_extremum():
     with pytest.warns(ptt.AccuracyWarning, match="rounding errors"):
         assert abs(root(POINTS) - abs(np.sin(5 * POINTS))).max() < root.report.error < 1e-5
     np.testing.assert_allclose(np.floor(2 * F)(POINTS), np.floor(2 * F(POINTS)), atol=1e-8)
+
+
+def bands(count):
+    grid = ptt.Grid({"k": (-np.pi, np.pi)}, bits=12)
+    return [
+        ptt.interpolate(lambda k, j=j: -2 * np.cos(k) + 0.02 * j * np.sin(k), grid)
+        for j in range(count)
+    ]
+
+
+@pytest.mark.parametrize(("leaves", "terms"), [(9, 1), (1, 40)])
+def test_a_long_sum_of_boltzmann_factors_keeps_its_small_values(leaves, terms):
+    def free_energy(energies):
+        return np.log(sum(np.exp(-20 * E * (1 + j / 40)) for E in energies for j in range(terms)))
+
+    energies = bands(leaves)
+    exact = free_energy([E.to_dense() for E in energies])
+    assert max_error(free_energy(energies).to_dense(), exact) < 1e-8
+
+
+def test_a_formula_that_needs_what_a_stored_step_has_lost_warns():
+    energies = bands(HARD_LIMITS.leaves + 2)
+    total = sum(np.exp(-8 * E) for E in energies)
+    exact = sum(np.exp(-8 * E.to_dense()) for E in energies)
+    assert len(total._formula.leaves) <= HARD_LIMITS.leaves
+    assert max_error(total.to_dense(), exact) < 3e-8
+    probability = 1 / (1 + total)
+    with pytest.warns(ptt.AccuracyWarning, match="grew so long"):
+        assert max_error(probability.to_dense(), 1 / (1 + exact)) < 3 * probability.report.error
+
+
+def test_a_chebyshev_recursion():
+    X = ptt.interpolate(lambda x: 0.9 * np.cos(6 * x), LINE)
+    previous, T = X**0, X
+    for _ in range(39):
+        previous, T = T, 2 * X * T - previous
+    assert max_error(T(POINTS), np.cos(40 * np.arccos(X(POINTS)))) < 1e-7
+
+
+def test_a_function_that_mixes_points_is_refused(x):
+    with pytest.raises(ValueError, match="each point alone"):
+        ptt.elementwise(lambda v: v / np.linalg.norm(v), x)
+    vector = ptt.interpolate(lambda x: np.array([x, 1 + x]), LINE, outputs="a")
+    with pytest.raises(ValueError, match="each point alone"):
+        ptt.elementwise(lambda v: v / np.linalg.norm(v), vector, inputs="a", outputs="a")

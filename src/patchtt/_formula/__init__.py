@@ -9,9 +9,10 @@ its intermediates have been computed before.
 - `graph.py` has the data: leaves, steps and their graph.
 - `steps.py` adds a step, and finds the grid and the type of its result.
 - `values.py` evaluates a formula on arrays of its leaves' values.
+- `ties.py` settles the jumps that rounding errors would decide.
 - `polynomial.py` computes sums and products by their kernels, with a running error bound.
 - `compute.py` chooses between that and one cross interpolation of the whole formula.
-- `sensitivity.py` estimates how far later steps magnify the error of each step.
+- `sensitivity.py` estimates what errors do within a formula.
 - `history.py` keeps the formula of a long loop bounded, by storing some of its older steps.
 - `masks.py` reads the results of comparisons exactly.
 """

@@ -23,7 +23,7 @@ from .._budget.truncation import PointwiseTruncation
 from .._linalg.backend import detached, is_tracked, recording_gradients
 from .._ops import exact
 from .._ops.elementwise.function import elementwise
-from .._ops.operands import on_joint_grid
+from .._ops.operands import NEARLY_EXACT, on_joint_grid
 from .._patches.patched_tt import PatchedTT, on_host, values_at
 from .._refine.loop import SizeLimits
 from .._tt.cores import num_params
@@ -31,11 +31,17 @@ from .._util.errors import NotFinite
 from .._util.routes import Route, RouteDeclined, take_cheapest_route
 from .graph import Formula, Leaf, Node, nodes_under
 from .polynomial import as_result_of, by_kernels, is_polynomial, is_scaling, scaled
+from .sensitivity import Sensitivity
 from .values import FormulaFunction
 
 TargetFor: TypeAlias = Callable[[Sequence[PatchedTT]], Target]
 
 _SMALL_BESIDE = 4  # Leaves are small beside others that have this many times their entries.
+_TOLERATED_LOSS = 1000  # Times rtol. Any steep formula magnifies the errors of its leaves as much.
+_TOO_LONG = (
+    "the result's relative error may be {:.1g}. Its formula grew so long that an older step was "
+    "stored, whose small values this step depends on. Give the whole formula to one elementwise."
+)
 
 
 def value_of(formula: Formula, target_for: TargetFor) -> PatchedTT:
@@ -61,13 +67,21 @@ def value_of(formula: Formula, target_for: TargetFor) -> PatchedTT:
 
 def _with_messages(formula: Formula, target: Target) -> PatchedTT:
     """The value, with the name of the last step in its failure, its warning or an exception."""
+    lost = 0.0
+    if any(leaf.is_lossy for leaf in formula.leaves.values()) and formula.has_known_values:
+        lost = Sensitivity(formula).error_from_lossy_leaves()
+    is_spoilt = lost > max(_TOLERATED_LOSS * target.rtol, NEARLY_EXACT)
     try:
         result = _by_cheapest_route(formula, target)
-    except NotFinite:
-        raise  # It names the step at which that began.
     except Exception as error:
-        error.add_note(_naming(formula, formula.root))
+        if not isinstance(error, NotFinite):  # That names the step at which it began.
+            error.add_note(_naming(formula, formula.root))
+        if is_spoilt:
+            error.add_note(_TOO_LONG.format(lost))
         raise
+    if is_spoilt:
+        report = replace(result.report, error=max(result.report.error, lost))
+        result = replace(result, report=report, warning=_TOO_LONG.format(lost))
     return replace(
         result,
         failure=result.failure and f"{result.failure} {_naming(formula, formula.root)}",

@@ -6,7 +6,7 @@ table is never changed, and holds nothing that its result does not depend on.
 """
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -45,6 +45,8 @@ class Leaf(NamedTuple):
     is_mask: bool = False
     #: Whether it stands for the older steps of a formula that grew too long.
     was_step: bool = False
+    #: Whether those steps knew its small values far better than it is stored.
+    is_lossy: bool = False
 
 
 class Step(NamedTuple):
@@ -62,6 +64,14 @@ class Step(NamedTuple):
     def operands(self) -> list[Node]:
         """The arguments that are not numbers."""
         return [argument for argument in self.arguments if isinstance(argument, Node)]
+
+
+class Instruction(NamedTuple):
+    """What it takes to do a step on arrays."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Argument, ...]
+    is_mask: bool
 
 
 Table: TypeAlias = dict[Node, Leaf | Step]
@@ -171,6 +181,11 @@ class Formula:
             return f"({f' {symbol} '.join(parts)})" if bracketed else f" {symbol} ".join(parts)
 
         return written(node or self.root, _DEPTH_SHOWN, bracketed=False)
+
+
+def values_of(arguments: Sequence[Argument], values: Mapping[Node, Array]) -> list[Array]:
+    """The `arguments` of a step, with each node replaced by its `values`."""
+    return [values[a] if isinstance(a, Node) else a for a in arguments]
 
 
 def nodes_under(table: Table, root: Node) -> set[Node]:

@@ -1,9 +1,13 @@
 """Bounding the formula of a long loop, by storing some of its older steps.
 
-Once a formula has too many steps or leaves, some step is computed and becomes a leaf. That gives up
-the protection against its error, so the place matters: in a loop over ``1 / (exp(500 * E) + 1)``,
-the exponential must never be the one. The step to store is one whose error the later steps magnify
-least (`sensitivity.py`).
+Once a formula passes `USUAL_LIMITS`, a step is computed and becomes a leaf. That rounds it relative
+to its largest value, so the choice matters. A partial sum of Boltzmann factors would lose its small
+values, on which a later logarithm depends. Two measures from `sensitivity.py` decide:
+
+- The *loss* of a step says how much less is known of its small values once it is stored. A step
+  with a large loss is stored only when the formula passes `HARD_LIMITS`. The leaf is then marked,
+  and a result that depends on what it lost says so.
+- The *magnification* says what the steps so far make of its error. The least is preferred.
 
 A loop such as ``u = u + dt * A.apply(u)`` brings a new leaf each time, and would always be near the
 limit, with six terms in each sum. Once it has passed the limit, such a *running sum* is therefore
@@ -12,77 +16,142 @@ stored whenever a leaf joins it.
 
 import math
 from collections.abc import Callable, Collection
+from typing import NamedTuple
 
 from .._patches.patched_tt import PatchedTT
 from .graph import Formula, Leaf, Node, nodes_under
 from .polynomial import is_linear, linear_combination
 from .sensitivity import Sensitivity
 
-MAX_LEAVES = 6
+
+class Size(NamedTuple):
+    """The numbers of leaves and of steps in a formula."""
+
+    leaves: int
+    steps: int
+
+    @classmethod
+    def of(cls, formula: Formula) -> "Size":
+        return cls(len(formula.leaves), len(formula.steps))
+
+    def exceeds(self, limits: "Size") -> bool:
+        return self.leaves > limits.leaves or self.steps > limits.steps
+
+
 #: The manual promises 32 steps. Calls such as `numpy.round` take up to three of ours.
-MAX_STEPS = 96
+USUAL_LIMITS = Size(leaves=6, steps=96)
+HARD_LIMITS = Size(leaves=32, steps=512)
+_HARMLESS_LOSS = 100
 _RECENT_STEPS = 32  # A step that has this many after it has shown what is done with its errors.
-_LEAST_GAIN = 24  # Storing has to remove this many steps, so that it is not needed again at once.
+_STRIDE = 24  # Storing has to remove this many steps. If none can, it is tried as many steps later.
 _NEARLY_AS_GOOD = 4  # A magnification within this factor of the least is accepted too.
-_MAX_GROWTH = 4  # A sum that is this many times its stored term is more than an update of that.
 
 
 def bounded(formula: Formula, stored: Callable[[Formula], PatchedTT]) -> Formula:
-    """The formula within the limits. `stored` gives the value of a part that becomes a leaf."""
+    """The formula, shortened if it is too long. `stored` gives the value of a part of it."""
 
-    def storing(nodes: Collection[Node]) -> Formula:
+    def storing(nodes: Collection[Node], losses: dict[Node, float]) -> Formula:
         table = dict(formula.table)
         for node in nodes:
-            table[node] = Leaf(stored(formula.part(node)), table[node].is_mask, was_step=True)
+            part = formula.part(node)
+            terms = (part.leaves[n] for n, _ in linear_combination(part) if n in part.leaves)
+            is_lossy = losses[node] > _HARMLESS_LOSS or any(term.is_lossy for term in terms)
+            table[node] = Leaf(stored(part), part.last.is_mask, was_step=True, is_lossy=is_lossy)
         return Formula(table, formula.root)
 
-    if any(leaf.was_step for leaf in formula.leaves.values()):
-        operands = formula.steps[formula.root].operands
-        if sums := [node for node in operands if _is_running_sum(node, formula)]:
-            formula = storing(sums)
-    while len(formula.leaves) > MAX_LEAVES or len(formula.steps) > MAX_STEPS:
-        formula = storing(_steps_to_store(formula))
+    for node in _running_sums(formula):
+        part = formula.part(node)
+        is_sum = all(map(is_linear, part.steps.values()))  # Its leaves have errors as large.
+        losses = {node: 1.0} if is_sum else Sensitivity(part).losses
+        if losses[node] <= _HARMLESS_LOSS:
+            formula = storing([node], losses)
+    if Size.of(formula).exceeds(USUAL_LIMITS) and _has_grown(formula):
+        while Size.of(formula).exceeds(USUAL_LIMITS):
+            sensitivity = Sensitivity(formula)
+            if not (nodes := _steps_to_store(formula, sensitivity)):
+                break
+            formula = storing(nodes, sensitivity.losses)
     return formula
 
 
-def _is_running_sum(node: Node, formula: Formula) -> bool:
-    """Whether a `node` updates a stored step by other terms, and the `formula` adds a leaf."""
-    part = formula.part(node)
-    if len(part.leaves) == len(formula.leaves) or len(terms := linear_combination(part)) < 2:
-        return False
-    stored = [n for n, _ in terms if n in part.leaves and part.leaves[n].was_step]
-    if not stored:
-        return False
-    sizes = Sensitivity(part).sizes
-    return sizes[node] <= _MAX_GROWTH * sizes[stored[0]]
+def _operands(formula: Formula) -> list[Formula]:
+    return list(map(formula.part, dict.fromkeys(formula.steps[formula.root].operands)))
 
 
-def _steps_to_store(formula: Formula) -> Collection[Node]:
-    """Steps that bring the formula within the limits; at worst, the operands of its last step."""
+def _running_sums(formula: Formula) -> list[Node]:
+    """The operands that add other terms to a stored step, and that the last step adds a leaf to."""
+    stored = {node for node, leaf in formula.leaves.items() if leaf.was_step}
+    sums = []
+    for part in _operands(formula) if stored else ():
+        terms = linear_combination(part) if len(part.leaves) < len(formula.leaves) else {}
+        if len(terms) > 1 and any(term.node in stored for term in terms):
+            sums.append(part.root)
+    return sums
+
+
+def _has_grown(formula: Formula) -> bool:
+    """Whether its last step has added a leaf or begun a stride, so that a new try may succeed."""
+    size, before = Size.of(formula), list(map(Size.of, _operands(formula)))
+    strides = [(steps - 1) // _STRIDE for _, steps in (size, *before)]
+    has_new_leaf = size.leaves > max(leaves for leaves, _ in before)
+    return has_new_leaf or strides[0] > max(strides[1:]) or size.exceeds(HARD_LIMITS)
+
+
+class _Cut(NamedTuple):
+    """Steps to store together, and the size of the formula afterwards."""
+
+    nodes: list[Node]
+    left: Size
+    #: Whether they are linear combinations of leaves.
+    is_linear: bool
+
+
+def _steps_to_store(formula: Formula, sensitivity: Sensitivity) -> Collection[Node]:
+    """The best cut that shortens the formula. There is none if each would lose too much."""
+    size = Size.of(formula)
+    is_forced = size.exceeds(HARD_LIMITS)
+    limits = HARD_LIMITS if is_forced else USUAL_LIMITS
+    max_loss = math.inf if is_forced else _HARMLESS_LOSS
+
+    def shortens(cut: _Cut) -> bool:
+        has_fewer_steps = size.steps > limits.steps and cut.left.steps <= size.steps - _STRIDE
+        return has_fewer_steps or limits.leaves < size.leaves > cut.left.leaves
+
+    def harm(cut: _Cut) -> float:
+        return max(sensitivity.magnifications[node] for node in cut.nodes)
+
+    storable = {node for node, loss in sensitivity.losses.items() if loss <= max_loss}
+    cuts = [cut for cut in _cuts(formula, storable) if shortens(cut) and harm(cut) < math.inf]
+    if not cuts:
+        return [part.root for part in _operands(formula) if part.steps and is_forced]
+    # Steps to come may yet magnify the error of a recent step, unless it is a mere sum of leaves.
+    # Of the other cuts the latest leaves the least. If there are none, the oldest is the safest.
+    cuts = [c for c in reversed(cuts) if c.is_linear or c.left.steps >= _RECENT_STEPS] or cuts
+    acceptable = _NEARLY_AS_GOOD * min(map(harm, cuts))
+    return min((cut.nodes for cut in cuts if harm(cut) <= acceptable), key=len)
+
+
+def _cuts(formula: Formula, storable: set[Node]) -> list[_Cut]:
+    """For each `storable` step, from the oldest on, the cut that frees its history.
+
+    In a loop that updates u and v from each other, storing u alone would free nothing, since v
+    still depends on all earlier steps. So a cut has every step of that history which a later one
+    uses. But one with under half of the history stays: it is a term that the loop does not change,
+    and may be one that must not be stored.
+    """
     steps = formula.steps
     operands = {node: step.operands for node, step in steps.items()}
-    under = {leaf: {leaf} for leaf in formula.leaves}  # Each node and all that it depends on.
+    history = {leaf: {leaf} for leaf in formula.leaves}  # Each node, and all that it depends on.
     for node in steps:
-        under[node] = {node}.union(*(under[operand] for operand in operands[node]))
-    most_steps = MAX_STEPS - (_LEAST_GAIN if len(steps) > MAX_STEPS else 0)
-    cuts, settled = {}, []
-    for node in list(steps)[:-1]:
-        # Coupled quantities share a history, so other long steps that lead out of it go too.
-        used_later = {n for later in steps.keys() - under[node] for n in operands[later]}
-        exits = (n for n in steps if n in under[node] and n in used_later)
-        cut = [n for n in exits if 2 * len(under[n]) > len(under[node])]
-        left = nodes_under({n: step for n, step in steps.items() if n not in cut}, formula.root)
-        steps_left = len(left & steps.keys()) - len(cut)
-        if steps_left <= most_steps and len(left) - steps_left <= MAX_LEAVES:
-            cuts[node] = cut
-            is_sum = all(is_linear(steps[n]) for n in under[node] if n in steps)
-            if is_sum or steps_left >= _RECENT_STEPS:
-                settled.append(node)
-    if not cuts:
-        return [node for node in steps[formula.root].operands if node in steps]
-    magnifications = Sensitivity(formula).magnifications
-    harm = {node: max(magnifications[n] for n in cut) for node, cut in cuts.items()}
-    # The latest settled step leaves the shortest formula. Of the others, the oldest is the safest.
-    candidates = [node for node in reversed(settled) if harm[node] < math.inf] or list(cuts)
-    least = min(harm[node] for node in candidates)
-    return min((cuts[n] for n in candidates if harm[n] <= _NEARLY_AS_GOOD * least), key=len)
+        history[node] = {node}.union(*(history[operand] for operand in operands[node]))
+    cuts = []
+    for node in (node for node in steps if node in storable and node is not formula.root):
+        old = history[node]
+        used = {operand for later in steps.keys() - old for operand in operands[later]} & old
+        nodes = [step for step in steps if step in used and 2 * len(history[step]) > len(old)]
+        if storable.issuperset(nodes):
+            left = nodes_under({n: s for n, s in steps.items() if n not in nodes}, formula.root)
+            steps_left = len(left & steps.keys()) - len(nodes)
+            are_sums = all(is_linear(steps[step]) for step in old & steps.keys())
+            cuts.append(_Cut(nodes, Size(len(left) - steps_left, steps_left), are_sums))
+    return cuts

@@ -37,6 +37,9 @@ from .sensitivity import Sensitivity
 _LAST_SHARE = 0.5  # Of the tolerance, for the last step. The inner results share the rest.
 # No inner result is asked for less, by the bits of its type. A kernel would chase rounding errors.
 _LEAST_RTOL = {32: 2.0**-20, 64: LEAST_SAMPLED_RTOL}
+# Beyond this number one cross interpolation is quicker, and in a recursion the bound explodes.
+_MAX_INNER_RESULTS = 5
+_MAX_TRACKED_INNER_RESULTS = 96  # Exact kernels give the better gradient.
 _MAX_FACTOR = 1e100  # Larger factors are not collected, since their products could overflow.
 _MAX_MAGNIFICATION = 1000  # Of the rounding errors of its factors, by a product.
 
@@ -154,7 +157,10 @@ def by_kernels(formula: Formula, target: Target, other: Callable[..., PatchedTT]
     """
     least = min(_LEAST_RTOL[np.finfo(formula.like.dtype).bits], target.rtol)
     inner_rtol = (1 - _LAST_SHARE) * target.rtol
-    if inner_rtol and not target.tracked and (inner := _truncated_inner_results(formula)):
+    inner = _truncated_inner_results(formula)
+    if len(inner) > (_MAX_TRACKED_INNER_RESULTS if target.tracked else _MAX_INNER_RESULTS):
+        raise RouteDeclined("it has too many inner results")
+    if inner and inner_rtol and not target.tracked:
         magnifications = Sensitivity(formula).magnifications
         inner_rtol /= sum(min(magnifications[node], 1 / least) for node in inner)
     while True:
@@ -257,7 +263,8 @@ class _Pass:
         """A linear combination, as one sum of trains."""
         like, terms = formula.like, []
         for term, factor in linear_combination(formula).items():
-            if term.node is None:  # A number has the care of the operator that it is added to.
+            if term.node is None:
+                # Added to an operator of `operators`, a number may lose as little as that does.
                 one = replace(exact.ones_like(like), care=formula.stored_values[0].care)
                 inner = _Bounded(one, np.zeros(3))
             else:
@@ -273,7 +280,8 @@ class _Pass:
         error, size = inexact.log_error, factor.log_size
         if self.target.pointwise:
             return np.minimum(error + size[LARGEST], error[LARGEST] + size)
-        # Truncation errors can sit where the factor is largest, but rounding errors do not seek it.
+        # The error may all sit where the factor is largest. In the last pass it is rounding, which
+        # is spread out, and that worst case would only raise false alarms for quantum states.
         return error + size[RMS if self.is_last else LARGEST]
 
     def _with_errors(self, value: PatchedTT, inherited: Sequence[NormArray]) -> _Bounded:

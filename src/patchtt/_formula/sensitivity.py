@@ -1,8 +1,7 @@
-"""How far the later steps of a formula magnify an error of each step, from some random points.
+"""What errors do within a formula, as far as some random points show it.
 
-One reverse sweep finds that for all steps, as in automatic differentiation. The slopes are finite
-differences. The result only guides choices that cost time if they are wrong, or that lie beyond
-what is promised, so a feature that the points miss does no harm.
+A forward sweep finds what each step inherits from the leaves, and a reverse sweep how far the later
+steps magnify its own error, as in automatic differentiation. The slopes are finite differences.
 """
 
 from typing import Any
@@ -17,7 +16,8 @@ from .._patches.values import patch_values_at
 from .._sampling.points import uniform_points
 from .._util.threads import cached_property
 from .graph import Formula, Node
-from .values import FormulaFunction, changes_of
+from .ties import LeafError, RunningError, changes_of
+from .values import FormulaFunction
 
 _POINTS = 256
 _TRIAL_ERROR = 1e-8  # Relative to the largest modulus. Its effect gives the slopes of a step.
@@ -27,7 +27,7 @@ class Sensitivity:
     """The nodes of a formula on random points. Leaves without values count as 1 everywhere."""
 
     def __init__(self, formula: Formula) -> None:
-        self._function = FormulaFunction(formula)
+        self._leaves, self._function = formula.leaves, FormulaFunction(formula)
         with np.errstate(all="ignore"):
             self._values = self._function.all_values(_leaves_on_random_points(formula))
         #: The largest finite modulus of each node.
@@ -35,6 +35,35 @@ class Sensitivity:
             node: float(abs(values).max(initial=np.finfo(float).tiny, where=np.isfinite(values)))
             for node, values in self._values.items()
         }
+
+    @cached_property
+    def losses(self) -> dict[Node, float]:
+        """For each step, how many times larger its error at some point becomes if it is stored.
+
+        With a tolerance r, storing it costs r times its size at each point. Against that stands r
+        times its value there, or what errors of r times their sizes in the leaves do to it.
+        """
+        of_leaves = {node: LeafError(_TRIAL_ERROR * self.sizes[node]) for node in self._leaves}
+        inherited, result = RunningError(self._function.steps, self._values, of_leaves), {}
+        with np.errstate(all="ignore"):
+            for node, step in self._function.steps.items():
+                moduli = abs(self._values[node])
+                least = np.maximum(moduli, inherited(node) / _TRIAL_ERROR).min()
+                loss = self.sizes[node] / least if np.isfinite(moduli).all() else np.inf
+                result[node] = 1.0 if step.is_mask else float(loss)
+        return result
+
+    def error_from_lossy_leaves(self) -> float:
+        """The largest change of the result, relative to its size, from the errors of those."""
+        errors = [
+            leaf.is_lossy * max(leaf.value.rtol, leaf.value.report.error) * self.sizes[node]
+            for node, leaf in self._leaves.items()
+        ]
+        values, root = [self._values[node] for node in self._leaves], self._function.root
+        with np.errstate(all="ignore"):
+            moved = [self._function(*map(move, values, errors)) for move in (np.add, np.subtract)]
+            change = abs(np.array(moved) - self._values[root]).max() / self.sizes[root]
+        return float(np.fmin(change, 1.0))  # That makes NaN 1.
 
     @cached_property
     def magnifications(self) -> dict[Node, float]:

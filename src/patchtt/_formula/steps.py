@@ -42,7 +42,8 @@ def add_step(function: Callable[..., Any], operands: Sequence[Operand]) -> Formu
         if not all(are_masks):
             raise TypeError(
                 "&, |, ^ and ~ take masks, which are the results of comparisons. Put each "
-                "comparison in brackets, as in (F > 0) & (F < 1)"
+                "comparison in brackets, as in (F > 0) & (F < 1). Arithmetic on a mask gives "
+                "numbers, so write ~M for 1 - M"
             )
         function = _LOGICAL_OF_BITWISE[function]
     formulas = [operand for operand in operands if isinstance(operand, Formula)]
@@ -60,6 +61,7 @@ def add_step(function: Callable[..., Any], operands: Sequence[Operand]) -> Formu
     root = Node()
     table[root] = Step(function, arguments, like, is_mask, user_place())
     result = Formula(table, root)
+    # A `host` is the device of a collection of jax whose cores are held as numpy's.
     if len({(formula.like.device, formula.like.host) for formula in formulas}) > 1:
         promoted(result.stored_values)  # This raises, unless those on other devices are zero.
     return result
@@ -101,7 +103,7 @@ def as_of_now(formula: Formula) -> Formula:
         is_cut = any(_needs_gradient(core) and not is_tracked(core) for core in formula.cores)
         return formula.with_cores(detached) if is_cut else formula
     if not formula.copy or not all(map(_is_current, formula.copy.cores, formula.cores)):
-        formula.copy = formula.with_cores(lambda core: 1 * core)
+        formula.copy = formula.with_cores(lambda core: core + 0)
     return formula.copy
 
 

@@ -63,6 +63,9 @@ class Arithmetic(Base):
         unit = 10.0**decimals
         return self._step(np.rint, self * unit) / unit if decimals else self._step(np.rint, self)
 
+    def __round__(self, ndigits: int = 0) -> Self:
+        return self.round(ndigits)
+
     def __pos__(self) -> Self:
         return self
 

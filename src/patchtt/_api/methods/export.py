@@ -42,6 +42,8 @@ class Export(Base):
     def __getitem__(self, index: int | slice) -> Train | list[Train]:
         if isinstance(index, slice):
             return [self[k] for k in range(len(self))[index]]
+        if isinstance(index, Base):
+            raise TypeError("F[k] is a patch. To select by a mask M, use np.where(M, F, 0)")
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"patch {index} is out of range for {len(self)} patches")
         form = self._tt.form.readable_on(self._grid)

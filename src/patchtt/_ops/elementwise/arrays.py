@@ -99,6 +99,8 @@ def of_arrays(
     if have_values(operands):
         probed = ArrayFunction(fn, signature) if is_ours else function  # A tape sees only numpy.
         probe = ArrayProbe(probed, arrays, like.dtype)
+        if not is_ours:
+            probe.check_points_are_independent()
         noise, features = measure_noise(probe, find_features(probe), target.rtol)
         _refuse_singular_point(probe, features, noise)
     if noise.is_everything and not target.tracked:

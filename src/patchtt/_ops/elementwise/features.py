@@ -120,6 +120,7 @@ def _opens_between(
     def at(places: NDArray[np.float64]) -> list[NDArray[Any]]:
         return [(a + b)[..., None] / 2 + (b - a)[..., None] / 2 * places for a, b in across]
 
+    # Places count grid steps from the zero's grid point. Subdivision finds where its switch is 0.
     middle, width = np.zeros((*across[0].shape[1:], 1)), 1.0
     while width > np.finfo(float).eps:
         places = middle + width * np.linspace(-1, 1, 17)
@@ -127,10 +128,11 @@ def _opens_between(
         middle, width = np.take_along_axis(places, best, axis=2), width / 8
     pairs = zip(across, probe.typical, strict=True)
     step = np.max([abs(b - a) / 2 / (abs(typical).max() or 1.0) for (a, b), typical in pairs], 0)
-    beside = middle + _TIE_IN_EPS * probe.eps / step[..., None]
+    beside = middle + _TIE_IN_EPS * probe.eps / step[..., None]  # Just past a tie.
     places = np.concatenate([beside, 0 * middle + np.arange(-2, 3)], axis=2)
     results = probe.call([array.ravel() for array in at(places)])[0].reshape(places.shape)
-    heights = abs(results[..., 0] - results[..., 3])
-    is_lone = _QUIET * heights > abs(np.diff(results[..., 1:])).sum(axis=2)
+    between, on_five_grid_points = results[..., 0], results[..., 1:]
+    heights = abs(between - on_five_grid_points[..., 2])
+    is_lone = _QUIET * heights > abs(np.diff(on_five_grid_points)).sum(axis=2)  # Those are flat.
     is_tall = heights > _TIE_IN_EPS * probe.eps * abs(probe.typical_results).max()
     return bool((is_lone & is_tall & (abs(beside[..., 0]) < 1) & (step < _JUMP)).any())

@@ -90,6 +90,8 @@ def elementwise(
     probe, features, noise, underflows = None, Features.none(first.grid), Noise(), False
     if have_values(operands):
         probe = Probe(fn if is_ours else on_numpy(fn, like), operands)
+        if not is_ours:
+            probe.check_points_are_independent()
         features = find_features(probe)
         noise, features = measure_noise(probe, features, target.rtol)
         underflows = not target.tracked and underflow.underflows(probe, features, least)

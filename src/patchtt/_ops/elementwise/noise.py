@@ -62,6 +62,7 @@ class Noise(NamedTuple):
         if rtol <= least or not target.pointwise:
             return target._replace(rtol=max(rtol, least))
         # The noise of a peak is no reason to loosen the mean bound, which holds the background.
+        # That bound is slack times rtol, so the slack falls as far as the mean noise permits.
         slack = MEAN_SLACK * min(max(least, _ABOVE_NOISE * self.mean) / rtol, 1.0)
         return target._replace(rtol=rtol, truncation=PointwiseTruncation(slack))
 
@@ -95,12 +96,15 @@ def measure_noise(probe: Probe, features: Features, rtol: float) -> tuple[Noise,
         stretches = np.maximum(features.distances, 1) / chain_of(probe.grid).lengths.max()
         weights = np.append(weights, stretches)
 
+    # The weights are shares of the grid, so weighted sums estimate means over it.
     roots = np.sqrt(weights)
     largest, rms = moduli.max(), frobenius_norm(roots * moduli)
     rms_noise = max(everywhere, frobenius_norm(roots * noise))
     if _ABOVE_NOISE * max(_ratio(noise.max(), largest), _ratio(rms_noise, rms)) > rtol:
+        # The noise would loosen the tolerance, unless the function is far larger on a peak of an
+        # operand that no point has met. Such a peak may be wide enough to make up the whole norm.
         on_peaks = _moduli(probe.call(probe.arguments(probe.peaks))[0]).max()
-        if on_peaks > _MISSED_PEAK * largest:  # Its width is unknown, and so is its part in a norm.
+        if on_peaks > _MISSED_PEAK * largest:
             rms = on_peaks
         largest = max(largest, on_peaks)
     mean = max(mean, _ratio((weights * noise).sum(), (weights * moduli).sum()))

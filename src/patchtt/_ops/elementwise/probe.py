@@ -23,6 +23,8 @@ from ..exact import in_numpy
 from ..extremes import extreme_points, feature_points
 
 _RANDOM_POINTS = 1024
+_FEW_POINTS = 16  # These get a second call of their own.
+_SAME = 1e-3  # Relative to the values. Rounding does not change all of those points by this much.
 _LEVEL_WIDTH = 2.0**-36  # Of the largest modulus. Values that are closer differ only by rounding.
 _MIN_LEVEL_GAP = 1e-4  # Of the largest modulus.
 _MAX_LEVEL_SHARE = 0.75  # A level with more of the points may be small values that do differ.
@@ -82,6 +84,19 @@ class Probe:
                     results = self._fn(*(argument.copy() for argument in arguments))
                 return 1.0 * np.asarray(results).reshape(count), tape
         return np.full(count, np.nan), blank
+
+    def check_points_are_independent(self) -> None:
+        """Raise if the function's values change when it gets fewer points at once."""
+        alone = self.call([values[:_FEW_POINTS] for values in self.typical])[0]
+        together = self.typical_results[:_FEW_POINTS]
+        with np.errstate(all="ignore"):
+            differs = abs(alone - together) > _SAME * np.maximum(abs(alone), abs(together))
+        if differs.all():
+            raise ValueError(
+                "fn gives other values at the same points when it gets fewer of them. It must "
+                "treat each point alone: give a norm, a sum or a maximum the axes after the first, "
+                "and draw no random numbers"
+            )
 
     @cached_property
     def peaks(self) -> Codes:
