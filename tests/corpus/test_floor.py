@@ -110,6 +110,7 @@ def test_a_stencil_with_no_digit_left(bits, pointwise):
         assert ptt.contract(stencil, wave, over="x").report.error > 0.1
 
 
+@pytest.mark.slow
 def test_a_product_without_a_tolerance_stops_at_its_rounding_errors():
     grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=14)
     F, G = (

@@ -58,6 +58,7 @@ def test_a_feature_of_a_few_points_on_40_bits(fn, centre):
     assert assert_right(fn, [X], centre, 1e-12).rtol == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pointwise", [True, False])
 @pytest.mark.parametrize("width", [1e-2, 1e-6, 1e-10])
 def test_the_integral_of_a_narrow_peak(width, pointwise):
@@ -94,6 +95,7 @@ def spot(*offsets):
     return 1 + np.exp(-sum(offset**2 for offset in offsets))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variables", "shape"),
     [

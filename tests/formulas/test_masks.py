@@ -114,6 +114,7 @@ def test_ties_of_complex_values():
     assert (abs(phase) == 1).all()
 
 
+@pytest.mark.slow
 def test_large_values_elsewhere_make_no_ties():
     assert np.count_nonzero(ptt.frequencies(ptt.Grid({"x": (0, 1)}, bits=50), "x") == 0) == 1
     line = ptt.Grid({"x": (0, 1)}, bits=40)

@@ -276,6 +276,7 @@ def test_a_long_loop_never_stores_a_step_that_the_next_would_magnify():
         assert max_error(loop(E, count).to_dense(), loop(E.to_dense(), count)) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_new_leaves", [False, True])
 def test_a_long_loop_holds_a_bounded_formula(has_new_leaves):
     start = ptt.interpolate(np.cos, ptt.Grid({"x": (0, 1)}, bits=6), rtol=1e-10)

@@ -252,6 +252,7 @@ def test_a_resolvent_on_many_bits(options):
     assert G.rtol == 1e-5
 
 
+@pytest.mark.slow
 def test_patches_that_are_split_on_the_rows():
     def shifted(k):
         return 2j * np.eye(3) - chain(k)

@@ -31,14 +31,14 @@ _ERROR_MARGIN = 4  # The reported error is what a search has found, and ties nee
 _MAX_ROUNDING = 1e-6  # No more is assumed, so that large whole numbers stay distinct.
 
 _COMPARISONS = (np.greater, np.greater_equal, np.less, np.less_equal, np.equal, np.not_equal)
-_JUMP_AT_ZERO = (np.sign, np.signbit, np.heaviside, np.arctan2, np.where, np.logical_not)
-_LOGICAL = (np.logical_and, np.logical_or, np.logical_xor)
+_JUMP_AT_ZERO = (np.sign, np.signbit, np.heaviside, np.where, np.logical_not)
+_BOTH_JUMP_AT_ZERO = (np.logical_and, np.logical_or, np.logical_xor, np.arctan2)
 _DIVISIONS = (np.remainder, np.fmod, np.floor_divide)
 #: For each function that jumps, the nearest jump of each argument, or None if that has none.
 _NEAREST_JUMPS: dict[Any, Callable[..., Sequence[Any]]] = {
     **dict.fromkeys(_COMPARISONS, lambda a, b: [b]),
     **dict.fromkeys(_JUMP_AT_ZERO, lambda *_: [0.0]),
-    **dict.fromkeys(_LOGICAL, lambda a, b: [0.0, 0.0]),
+    **dict.fromkeys(_BOTH_JUMP_AT_ZERO, lambda a, b: [0.0, 0.0]),
     **dict.fromkeys(_DIVISIONS, lambda a, b: [np.rint(a / b) * b]),
     **dict.fromkeys((np.floor, np.ceil, np.trunc), lambda a: [np.rint(a)]),
     np.rint: lambda a: [np.rint(2 * a) / 2],
