@@ -7,6 +7,7 @@ import scipy.special
 from helpers import max_error
 
 import patchtt as ptt
+from patchtt._formula.history import USUAL_LIMITS
 
 GRID = ptt.Grid({"x": (-1, 1)}, bits=7)
 E = ptt.interpolate(lambda x: 3 * np.sin(2 * x + 0.01), GRID)
@@ -65,6 +66,18 @@ def test_jax_differentiates_a_formula(jax, is_compiled):
     by_params, by_beta = (jax.jit(gradient) if is_compiled else gradient)(params, 300.0)
     found = (by_params[0][0] * params[0][0]).sum(), by_beta
     assert found == pytest.approx(derivatives(E.to_dense(), 300), rel=1e-6)
+
+
+def test_a_long_formula_with_a_jump_under_jit(jax):
+    def loop(F, beta):
+        total = F * beta
+        for _ in range(USUAL_LIMITS.steps // 4 + 1):
+            total = np.where(total > 5, 0, total) * 1.01 + 0.01
+        return total.sum()
+
+    F = ptt.interpolate(np.sin, ptt.Grid({"x": (-1, 1)}, bits=3))
+    compiled = jax.jit(lambda beta: loop(F.to("jax"), beta))
+    assert compiled(2.0) == pytest.approx(loop(F.to_dense(), 2.0))
 
 
 def test_a_step_keeps_the_values_that_its_operands_had(torch):

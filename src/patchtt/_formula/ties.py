@@ -58,6 +58,7 @@ class LeafError(NamedTuple):
 
 
 def has_jump(step: Instruction) -> bool:
+    """Whether a rounding error of an argument can change the step's value abruptly."""
     is_constant_power = step.function is np.power and not isinstance(step.arguments[1], Node)
     return step.function in _NEAREST_JUMPS and not is_constant_power
 
@@ -124,7 +125,7 @@ class RunningError:
     def _of_node(self, node: Node) -> Any:
         value, step = np.asarray(self._values[node]), self._steps.get(node)
         if step is None:
-            absolute, relative, most = self._of_leaves[node]
+            absolute, relative, most = self._of_leaves.get(node, LeafError())
             return np.minimum(absolute + relative * abs(value) if relative else absolute, most)
         if step.is_mask:
             return 0.0
