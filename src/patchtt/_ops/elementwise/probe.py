@@ -18,7 +18,7 @@ from ..._patches.patched_tt import PatchedTT, values_at, with_patches
 from ..._sampling.points import uniform_points
 from ..._sampling.tape import Tape, is_rounded
 from ..._tt.cores import perturbed
-from ..._util.threads import cached_property
+from ..._util.threads import cached_property, user_blas_threads
 from ..exact import in_numpy
 from ..extremes import extreme_points, feature_points
 
@@ -77,7 +77,7 @@ class Probe:
         recording, blank = Tape(count, rounding), Tape(count, is_complete=False)
         for tape in (recording, blank):
             self.evaluations += count
-            with suppress(Exception), np.errstate(all="ignore"):
+            with suppress(Exception), np.errstate(all="ignore"), user_blas_threads():
                 if tape is recording:
                     results = tape.run(self._fn, arguments)
                 else:
