@@ -126,7 +126,7 @@ JOBS = {
     "product at bond 100": ("bond 100", lambda F, G: F * G),
     "matrix product": ("matrices", lambda F, G: F @ G),
     "solve Poisson": ("bump", lambda b: ptt.solve(-operators.laplacian(b.grid), b, rtol=1e-8)),
-    "many patches: sum": ("1,000 patches", lambda F: F + F),
+    "many patches: sum": ("1,000 patches", lambda F: ptt.add(F, F)),
     "many patches: product": ("1,000 patches", lambda F: F * F),
     "many patches: F @ F": ("1,000 patches", lambda F: F @ F),
     "Matsubara bubble": ("Matsubara G", lambda G: physics.matsubara_bubble(G, beta=ref.BETA)),

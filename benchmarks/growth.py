@@ -35,7 +35,7 @@ def by_patches(folder):
     jobs = {
         "100 points per patch": lambda F: F.at(*points[len(F)]),
         "F.sum()": lambda F: F.sum(),
-        "F + F": lambda F: F + F,
+        "F + F": lambda F: ptt.add(F, F),  # The operator would see that it is 2 * F.
         "F @ F, which finds the pairs": lambda F: F @ F,
         "F * F": lambda F: F * F,
         "save": lambda F: F.save(folder / f"{len(F)}.h5"),

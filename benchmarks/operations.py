@@ -101,7 +101,7 @@ CALLS = {
     "real-frequency bubble": lambda G: ptt.physics.retarded_bubble(G, beta=ref.BETA, rtol=1e-3),
     "Bethe-Salpeter equation": lambda *own: ptt.physics.bethe_salpeter(*own, beta=1),
     "matrix products": matrix_products,
-    "F + F": lambda F: F + F,
+    "F + F": lambda F: ptt.add(F, F),  # The operator would see that it is 2 * F.
     "F + conj F": lambda F: F + F.conj(),
     "F * F": lambda F: F * F,
     "F * conj F, and a value": lambda F: (F * F.conj())(0.3, -1.2),

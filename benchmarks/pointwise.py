@@ -34,7 +34,7 @@ def contract():
     first, second = F.at(*points), G.at(*points)
     kinds = {"default": {}, "pointwise=False": {"pointwise": False}}
     small = ptt.interpolate(green(9), zone(9))
-    small * small + small  # Compiles the kernels.
+    len(small * small + small)  # Compiles the kernels.
     columns = "call", "options", "time", "entries", "largest error / rtol"
     table = Table("The README's Green's function, and one at another energy", *columns)
     for call, exact in ((ptt.add, first + second), (ptt.multiply, first * second)):

@@ -79,7 +79,7 @@ def compile_kernels():
     F(0.0, 0.0)
     ptt.interpolate(random_peaks, zone(4), expensive=True)
     for small in (F.compress(rtol=1e-2), 1j * F.compress(rtol=1e-2)):
-        small * small + small
+        len(small * small + small)
 
 
 def main():
