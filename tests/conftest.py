@@ -51,6 +51,14 @@ def route(request):
 
 
 @pytest.fixture
+def jax():
+    """The library with double precision. The test is skipped if it is missing."""
+    library = pytest.importorskip("jax")
+    library.config.update("jax_enable_x64", True)
+    return library
+
+
+@pytest.fixture
 def attempts(caplog):
     """Counts the attempts that ran since it was last called."""
 

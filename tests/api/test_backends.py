@@ -214,13 +214,6 @@ def test_a_peak_survives_on_the_backend(backend):
         assert float(result(0)) == pytest.approx(peak, rel=5e-3)
 
 
-@pytest.fixture
-def jax():
-    library = pytest.importorskip("jax")
-    library.config.update("jax_enable_x64", True)
-    return library
-
-
 def test_jax_compiles_nothing_for_arrays_with_values(jax, caplog):
     F, G = (own.to("jax") for own in operands(float))
     with jax.log_compiles():

@@ -18,13 +18,6 @@ def torch():
     return pytest.importorskip("torch")
 
 
-@pytest.fixture
-def jax():
-    jax = pytest.importorskip("jax")
-    jax.config.update("jax_enable_x64", True)
-    return jax
-
-
 def formula(E, beta):
     """It overflows, has a branch that is NaN where it is not chosen, and goes through complex."""
     entropy = np.where(E > 0, np.sqrt(E) * np.log(E), 0)

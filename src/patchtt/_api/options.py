@@ -15,14 +15,13 @@ from .._budget.target import Target
 from .._budget.truncation import PointwiseTruncation, SVDTruncation, by_quimb
 from .._grid.digit_grid import DigitGrid, checked_names
 from .._grid.split_order import BondCap, parse_order
-from .._patches.patch import any_tracked
+from .._patches.patch import any_tracked, total_params
 from .._patches.patched_tt import PatchedTT
 from .._quimb.compress import compression_methods
 from .._refine.checkpoint import Checkpoint
 from .._refine.loop import SizeLimits
 from .._refine.schedule import Execution
 from .._refine.workers import as_executor
-from .._tt.cores import num_params
 from .._util.checks import tolerance, whole_number
 from .._util.files import PathLike, as_path
 
@@ -102,7 +101,7 @@ def size_limits(
     """The limits of a result. None is the usual one, or more if the `operands` are near that."""
     patches = [patch for operand in operands for patch in operand.patches]
     if max_params is None:
-        max_params = max(MAX_PARAMS, GROWTH * sum(num_params(patch.cores) for patch in patches))
+        max_params = max(MAX_PARAMS, GROWTH * total_params(patches))
     if max_patches is None:
         max_patches = max(MAX_PATCHES, GROWTH * len(patches))
     params = whole_number(max_params, "max_params", 1)

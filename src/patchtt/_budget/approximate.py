@@ -26,12 +26,12 @@ from numpy.typing import NDArray
 from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector, TooManyRegions, overlay
 from .._linalg.backend import frobenius_norm
-from .._patches.patch import Patch
+from .._patches.patch import Patch, total_params
 from .._patches.patched_tt import EXACT_BOND, Care
 from .._refine.loop import TooLarge, refine
 from .._refine.schedule import Execution, Task
 from .._tt import stacks
-from .._tt.cores import max_bond, num_params
+from .._tt.cores import max_bond
 from .._tt.rounding import NOISE_IN_EPS
 from .._util import threads
 from .gradient import untruncated, with_gradient
@@ -194,7 +194,7 @@ def _refine_and_merge(
             left = whole_budget.allowed(size) - error
             patches, merge_error = merge(grid, patches, left, rule, truncation)
             error += merge_error
-            target.limits.check(sum(num_params(patch.cores) for patch in patches), len(patches))
+            target.limits.check(total_params(patches), len(patches))
     except TooLarge as limit:
         larger_cap = ", allow a larger max_bond" if isinstance(target.max_bond, int) else ""
         return failed(

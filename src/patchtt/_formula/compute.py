@@ -24,9 +24,9 @@ from .._linalg.backend import detached, is_tracked, recording_gradients
 from .._ops import exact
 from .._ops.elementwise.function import elementwise
 from .._ops.operands import NEARLY_EXACT, on_joint_grid
+from .._patches.patch import total_params
 from .._patches.patched_tt import PatchedTT, on_host, values_at
 from .._refine.loop import SizeLimits
-from .._tt.cores import num_params
 from .._util.errors import NotFinite
 from .._util.routes import Route, RouteDeclined, take_cheapest_route
 from .graph import Formula, Leaf, Node, nodes_under
@@ -97,7 +97,7 @@ def _naming(formula: Formula, node: Node) -> str:
 def _by_cheapest_route(formula: Formula, target: Target) -> PatchedTT:
     hard = [node for node, entry in formula.table.items() if not is_polynomial(entry)]
     under_hard = set().union(*(nodes_under(formula.table, node) for node in hard))
-    entries = {node: _entries(leaf.value) for node, leaf in formula.leaves.items()}
+    entries = {node: total_params(leaf.value.patches) for node, leaf in formula.leaves.items()}
     entries_under_hard = sum(count for node, count in entries.items() if node in under_hard)
     other_entries = sum(entries.values()) - entries_under_hard
     are_small = _SMALL_BESIDE * entries_under_hard < other_entries
@@ -120,10 +120,6 @@ def _by_cheapest_route(formula: Formula, target: Target) -> PatchedTT:
         Route("interpolation", partial(_by_interpolation, formula, target)),
     ]
     return take_cheapest_route("formula", routes)
-
-
-def _entries(value: PatchedTT) -> int:
-    return sum(num_params(patch.cores) for patch in value.patches)
 
 
 def _by_interpolation(formula: Formula, target: Target) -> PatchedTT:

@@ -66,14 +66,6 @@ class Step(NamedTuple):
         return [argument for argument in self.arguments if isinstance(argument, Node)]
 
 
-class Instruction(NamedTuple):
-    """What it takes to do a step on arrays."""
-
-    function: Callable[..., Any]
-    arguments: tuple[Argument, ...]
-    is_mask: bool
-
-
 Table: TypeAlias = dict[Node, Leaf | Step]
 
 

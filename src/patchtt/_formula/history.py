@@ -48,7 +48,10 @@ _NEARLY_AS_GOOD = 4  # A magnification within this factor of the least is accept
 
 
 def bounded(formula: Formula, stored: Callable[[Formula], PatchedTT]) -> Formula:
-    """The formula, shortened if it is too long. `stored` gives the value of a part of it."""
+    """The `formula`, with some older steps made leaves if it has passed the limits.
+
+    `stored` computes a part of it, and raises or warns as if the user had asked for that value.
+    """
 
     def storing(nodes: Collection[Node], losses: dict[Node, float]) -> Formula:
         table = dict(formula.table)

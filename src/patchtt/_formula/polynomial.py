@@ -153,6 +153,7 @@ class _Bounded:
 def by_kernels(formula: Formula, target: Target, other: Callable[..., PatchedTT]) -> PatchedTT:
     """The value of a formula whose last steps are polynomial.
 
+    It makes the passes of the module's docstring, until the bound is within the `target`'s rtol.
     ``other(part, target)`` computes a part that is a mask, or whose last step is not.
     """
     least = min(_LEAST_RTOL[np.finfo(formula.like.dtype).bits], target.rtol)
@@ -168,12 +169,12 @@ def by_kernels(formula: Formula, target: Target, other: Callable[..., PatchedTT]
         attempt = _Pass(target, inner_rtol, other, is_last=inner_rtol == least)
         result = attempt.bounded(formula, target.rtol)
         error = _as_rtol(result.error, pointwise=target.pointwise)
-        own_error = result.value.report.error
-        if error <= max(target.rtol, own_error) or attempt.is_last or result.value.failure:
+        last_step_error = result.value.report.error
+        if error <= max(target.rtol, last_step_error) or attempt.is_last or result.value.failure:
             break
         inner_rtol *= (1 - _LAST_SHARE) * target.rtol / error
     value = result.value
-    if error <= own_error:
+    if error <= last_step_error:
         return value
     eps, error = float(np.finfo(value.dtype).eps), min(error, 1.0)
     warning = rounding_warning(error, target.rtol, eps) if value.patches else value.warning

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._linalg.backend import detached, is_tracked, known_values
+from .._linalg.backend import detached, is_tracked, known_values, with_precision_of
 from .._ops.contraction.products import form_of_product
 from .._ops.linear import check_terms
 from .._ops.operands import joint_zero, promoted
@@ -79,11 +79,10 @@ def _like_result(
 ) -> PatchedTT:
     """A zero like the result, from zeros that are like the operands."""
     like = joint_zero(likes)
-    real = np.finfo(like.dtype).dtype
     is_product = function is np.multiply and len(likes) == 2
     return replace(
         like,
-        dtype=np.result_type(real, 1j) if is_complex else real,
+        dtype=with_precision_of(like.dtype, is_complex=is_complex),
         rtol=max(operand.rtol for operand in likes),
         pointwise=any(operand.pointwise for operand in likes),
         form=form_of_product(likes[0], likes[1], like.grid.names) if is_product else like.form,

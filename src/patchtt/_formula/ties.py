@@ -21,7 +21,7 @@ from .._ops.exact import in_numpy
 from .._ops.operands import NEARLY_EXACT
 from .._ops.scalars import norms_on_grid
 from .._tt.cores import max_bond
-from .graph import Argument, Instruction, Leaf, Node, values_of
+from .graph import Argument, Leaf, Node, Step, values_of
 
 _EPS = float(np.finfo(float).eps)
 # The rounding error of a train's values, relative to the largest: that of evaluating it, and the
@@ -57,13 +57,13 @@ class LeafError(NamedTuple):
     most: float = np.inf
 
 
-def has_jump(step: Instruction) -> bool:
+def has_jump(step: Step) -> bool:
     """Whether a rounding error of an argument can change the step's value abruptly."""
     is_constant_power = step.function is np.power and not isinstance(step.arguments[1], Node)
     return step.function in _NEAREST_JUMPS and not is_constant_power
 
 
-def domain_of(step: Instruction) -> tuple[float, float] | None:
+def domain_of(step: Step) -> tuple[float, float] | None:
     """The interval in which a real first argument has to lie, if there is one."""
     exponent = step.arguments[-1]
     if step.function is np.power and isinstance(exponent, float) and exponent > 0 and exponent % 1:
@@ -104,7 +104,7 @@ class RunningError:
 
     def __init__(
         self,
-        steps: Mapping[Node, Instruction],
+        steps: Mapping[Node, Step],
         values: Mapping[Node, NDArray[Any]],
         of_leaves: Mapping[Node, LeafError],
     ) -> None:
@@ -134,7 +134,7 @@ class RunningError:
 
 
 def changes_of(
-    step: Instruction, values: Mapping[Node, NDArray[Any]], errors: Sequence[Any]
+    step: Step, values: Mapping[Node, NDArray[Any]], errors: Sequence[Any]
 ) -> Iterator[Any]:
     """For each argument in turn, how far its error moves a step. A jump does not count as that.
 
@@ -157,7 +157,7 @@ def changes_of(
             yield change(k, error)
 
 
-def on_jumps(step: Instruction, arguments: list[Array], error_of: RunningError) -> list[Array]:
+def on_jumps(step: Step, arguments: list[Array], error_of: RunningError) -> list[Array]:
     """The `arguments`, with those that are within their rounding error of a jump moved onto it."""
     plain = [np.asarray(argument) for argument in arguments]
     jumps = _NEAREST_JUMPS[step.function](*plain)

@@ -24,8 +24,9 @@ from .._linalg.backend import (
     known_values,
     to_backend,
     to_numpy,
+    with_precision_of,
 )
-from .graph import Formula, Instruction, Node, values_of
+from .graph import Formula, Node, Step, values_of
 from .ties import RunningError, domain_of, errors_of, has_jump, in_domain, on_jumps
 
 _AGREEMENT = 1e-6  # A backend's value of a step that is further from numpy's has met a tie.
@@ -41,14 +42,11 @@ _OPERATORS: dict[Any, Callable[..., Any]] = {  # torch gives the first name anot
 
 
 class FormulaFunction:
-    """The formula's value, given one array for each leaf, on any backend. It can be pickled."""
+    """The formula's value, given one array for each leaf, on any backend."""
 
     def __init__(self, formula: Formula) -> None:
         self.root = formula.root
-        self.steps = {
-            node: Instruction(step.function, step.arguments, step.is_mask)
-            for node, step in formula.steps.items()
-        }
+        self.steps = formula.steps
         leaves = formula.leaves
         self._leaves = list(leaves)
         self._masks = {node for node, leaf in leaves.items() if leaf.is_mask}
@@ -66,8 +64,9 @@ class FormulaFunction:
         if any(map(is_tracked, arrays)):
             return self._with_gradient(arrays)
         result = self(*map(to_numpy, arrays))
-        real = np.finfo(dtype_of(like)).dtype
-        result = result.astype(np.result_type(real, 1j) if result.dtype.kind == "c" else real)
+        result = result.astype(
+            with_precision_of(dtype_of(like), is_complex=result.dtype.kind == "c")
+        )
         return to_backend(result, backend_of(like), device_of(like))
 
     def _of_leaves(self, arrays: Sequence[Array]) -> dict[Node, Array]:
@@ -96,7 +95,7 @@ class FormulaFunction:
         """The step that makes the result NaN or infinite at the one point of these `arrays`."""
         values, node = self.all_values(arrays), self.root
         while True:
-            function, arguments, _ = self.steps[node]
+            function, arguments, *_ = self.steps[node]
             if function is np.where:
                 is_first = np.all(values_of(arguments, values)[0])
                 arguments = arguments[1:2] if is_first else arguments[2:]
@@ -160,13 +159,12 @@ def _as_numbers(result: Array, like: Array) -> Array:
 
 def _like(values: Any, like: Array) -> Array:
     """Real or complex numpy `values`, with the backend, the device and the precision of `like`."""
-    real = np.finfo(dtype_of(like)).dtype
-    dtype = np.result_type(real, 1j) if np.iscomplexobj(values) else real
+    dtype = with_precision_of(dtype_of(like), is_complex=np.iscomplexobj(values))
     with np.errstate(over="ignore"):
         return array_like(np.asarray(values), cast(abs(detached(like[:1])), dtype))
 
 
-def _on_backend(step: Instruction, arguments: Sequence[Array], like: Array) -> Array:
+def _on_backend(step: Step, arguments: Sequence[Array], like: Array) -> Array:
     """A step by the backend's function of the same name, which a gradient can pass."""
     function, name = step.function, step.function.__name__
     arrays = [_like(a, like) if np.isscalar(a) else a for a in arguments]

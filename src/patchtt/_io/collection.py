@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 from .._grid.grid import describe_grid, grid_from_description
 from .._grid.variables import Spaced
 from .._patches.packing import ARRAY_NAMES, entry_runs, pack_shapes, unpack
+from .._patches.patch import total_params
 from .._patches.patched_tt import Care, PatchedTT, QuimbForm, Report, check_disjoint
-from .._tt.cores import num_params
 from .._util.checks import tolerance, whole_number
 from .._util.files import replacing
 from . import hdf5
@@ -34,7 +34,7 @@ def write(source: PatchedTT, path: Path, *, is_mask: bool = False) -> None:
     text = json.dumps(_header(source) | ({"mask": True} if is_mask else {}), allow_nan=False)
     header = np.frombuffer(text.encode(), np.uint8)
     arrays = {"header": header, **pack_shapes(source.grid, source.patches)}
-    count = sum(num_params(patch.cores) for patch in source.patches)
+    count = total_params(source.patches)
     with replacing(path) as temporary, hdf5.writing(temporary, libver=_HDF5_VERSIONS) as writer:
         writer.file.attrs.update(format=np.bytes_(FORMAT), version=VERSION)
         for name, values in arrays.items():

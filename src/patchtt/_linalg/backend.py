@@ -49,6 +49,12 @@ def eps_of(array: Array) -> float:
     return float(np.finfo(dtype_of(array)).eps)
 
 
+def with_precision_of(dtype: np.dtype[Any], *, is_complex: bool) -> np.dtype[Any]:
+    """The real or the complex type that has the precision of `dtype`."""
+    real = np.finfo(dtype).dtype
+    return np.result_type(real, 1j) if is_complex else real
+
+
 def storage_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The type in which entries of `dtype` are stored: single or double, real or complex."""
     if dtype.kind not in "biufc":

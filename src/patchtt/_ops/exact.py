@@ -29,6 +29,7 @@ from .._linalg.backend import (
     known_values,
     storage_dtype,
     to_backend,
+    with_precision_of,
 )
 from .._patches.patch import Patch, restrict
 from .._patches.patched_tt import PatchedTT, is_traced, on_host, values_at, with_patches
@@ -231,6 +232,5 @@ def rescaled_in_numpy(source: PatchedTT) -> PatchedTT:
 
 def like_source(result: PatchedTT, source: PatchedTT) -> PatchedTT:
     """The inverse of `in_numpy(source)`, for a `result` that may have become complex."""
-    real = np.finfo(source.dtype).dtype
-    narrow = astype(result, np.result_type(real, 1j) if result.dtype.kind == "c" else real)
+    narrow = astype(result, with_precision_of(source.dtype, is_complex=result.dtype.kind == "c"))
     return replace(on_backend(narrow, source.backend, source.device), host=source.host)

@@ -20,10 +20,9 @@ from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector, split
 from .._grid.split_order import SplitOrder
 from .._linalg.backend import Array
-from .._patches.patch import Patch
+from .._patches.patch import Patch, total_params
 from .._patches.patched_tt import PatchedTT
 from .._refine.loop import TooLarge
-from .._tt.cores import num_params
 from .._util.display import progress_bar
 from .linear import compress
 from .operands import as_patched_tt, with_ledger
@@ -73,7 +72,7 @@ def _patch_each_box(
                 error = Norms.of_disjoint([error, result.error * truncation.slack * box_size])
             del problems  # Free this box before the next one is read.
             try:
-                target.limits.check(sum(num_params(patch.cores) for patch in patches), len(patches))
+                target.limits.check(total_params(patches), len(patches))
             except TooLarge as limit:
                 failure = f"{limit}. Loosen rtol, or raise that limit."
             if failure:

@@ -17,7 +17,7 @@ import numpy as np
 from .._budget.ledger import ErrorLedger
 from .._budget.target import Result, Target
 from .._grid.digit_grid import joint_grid, subgrid
-from .._linalg.backend import backend_of, cast, check_devices, dtype_of
+from .._linalg.backend import backend_of, cast, check_devices, dtype_of, with_precision_of
 from .._patches.layout import relayout_patches
 from .._patches.patch import widen
 from .._patches.patched_tt import Care, PatchedTT, Report, off_host, with_patches
@@ -58,8 +58,7 @@ def as_scalar(value: Any, like: PatchedTT | None) -> Any:
     if getattr(value, "ndim", None) == 0 and not isinstance(value, np.ndarray | np.generic):
         if like is None or backend_of(value) != like.backend:
             return _python_number(value)
-        real = np.finfo(like.dtype).dtype
-        return cast(value, np.result_type(real, 1j) if dtype_of(value).kind == "c" else real)
+        return cast(value, with_precision_of(like.dtype, is_complex=dtype_of(value).kind == "c"))
     if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, numbers.Complex):

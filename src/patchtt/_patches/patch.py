@@ -16,7 +16,7 @@ from .._grid.digit_grid import Digit, DigitGrid
 from .._grid.projector import Projector, intersection
 from .._linalg.backend import Array, array_like, checked_finite, detached, is_tracked
 from .._tt import stacks
-from .._tt.cores import Cores, absorb_unit_sites, max_bond
+from .._tt.cores import Cores, absorb_unit_sites, max_bond, num_params
 from .._tt.rounding import gram_norm, norm
 from .._util.memory import require_memory
 from .._util.threads import parallel_map
@@ -147,6 +147,11 @@ def on_diagonal(
         equal = [values[n, k] == values[column(n), k] for n, k in digits if n in names]
         cores.append(core * array_like(np.all(equal, axis=0).reshape(-1, 1), core))
     return Patch(region, cores)
+
+
+def total_params(patches: Iterable[Patch]) -> int:
+    """The number of entries in all cores of the `patches`."""
+    return sum(num_params(patch.cores) for patch in patches)
 
 
 def total_norm(patches: Sequence[Patch]) -> float:

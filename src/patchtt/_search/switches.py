@@ -211,8 +211,8 @@ class SwitchSearch:
         signs = np.sign(values[switch, line, point])
 
         def heights_at(points: Positions, numbers: NDArray[np.int64]) -> NDArray[np.float64]:
-            own = self._values(points)[switch[numbers], np.arange(len(numbers))]
-            return np.asarray(signs[numbers, None] * own)
+            values = self._values(points)[switch[numbers], np.arange(len(numbers))]
+            return np.asarray(signs[numbers, None] * values)
 
         ends, is_sharp = self._descend(heights_at, lines[:, line, point])
         if not ends.size:
@@ -233,12 +233,12 @@ class SwitchSearch:
         is_counted = np.arange(most) < self._rng.integers(2, most + 1, (count, 1))
         powers = np.where(np.isin(members, found.switches[found.passes]), 2, 1)
         # Each starts on a random zero of its first member.
-        is_own = members[:, :1] == found.switches
-        starts = found.points[:, (is_own * self._rng.random(is_own.shape)).argmax(axis=1)]
+        is_of_first = members[:, :1] == found.switches
+        starts = found.points[:, (is_of_first * self._rng.random(is_of_first.shape)).argmax(axis=1)]
 
         def heights_at(points: Positions, sets: NDArray[np.int64]) -> NDArray[np.float64]:
-            own = self._values(points)[members[sets], np.arange(len(sets))[:, None]]
-            terms = abs(own / sizes[members[sets], None]) ** powers[sets, :, None]
+            values = self._values(points)[members[sets], np.arange(len(sets))[:, None]]
+            terms = abs(values / sizes[members[sets], None]) ** powers[sets, :, None]
             return np.asarray(terms.sum(axis=1, where=is_counted[sets, :, None]))
 
         ends, is_sharp = self._descend(heights_at, starts)

@@ -13,6 +13,7 @@ from ..._formula.graph import Formula, Leaf, Step
 from ..._grid.digit_grid import Digit, DigitGrid, checked_names
 from ..._grid.grid import Grid, public_grid
 from ..._ops import quimb_objects
+from ..._patches.patch import total_params
 from ..._patches.patched_tt import PatchedTT, Report, on_host
 from ..._quimb import convert
 from ..._refine.loop import NO_LIMITS
@@ -135,7 +136,7 @@ class Base:
     @property
     def num_params(self) -> int:
         """The number of stored entries. Fixed sites store none."""
-        return sum(train.num_params(patch.cores) for patch in self._tt.patches)
+        return total_params(self._tt.patches)
 
     @property
     def dtype(self) -> np.dtype[Any]:

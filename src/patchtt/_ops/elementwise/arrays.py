@@ -33,6 +33,7 @@ from ..._linalg.backend import (
     is_tracked,
     known_values,
     transpose,
+    with_precision_of,
 )
 from ..._patches.patched_tt import PatchedTT, dense_values, off_host, with_patches
 from ..._sampling.of_arrays import ArrayFunction, Signature, located
@@ -256,8 +257,7 @@ def _from_one_array(like: PatchedTT, array: Array, outputs: Sequence[str], targe
     known = known_values(array)
     if known is not None and not np.isfinite(known).all():
         raise ValueError("the function returned NaN or an infinite value. It must be finite.")
-    real = np.finfo(like.dtype).dtype
-    dtype = np.result_type(real, 1j) if dtype_of(array).kind == "c" else real
+    dtype = with_precision_of(like.dtype, is_complex=dtype_of(array).kind == "c")
     if backend_of(array) != like.backend:
         array = replace(like, dtype=dtype).array(known)
     array = cast(ar.do("reshape", array, tuple(array.shape) or (1,)), dtype)

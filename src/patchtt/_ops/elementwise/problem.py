@@ -42,7 +42,7 @@ from ..._grid.digit_grid import DigitGrid
 from ..._grid.projector import Projector
 from ..._interpolative.sampled import estimate_norms
 from ..._interpolative.truncate import MARGINS
-from ..._linalg.backend import Array, cast, detached, dtype_of, known_values
+from ..._linalg.backend import Array, cast, detached, dtype_of, known_values, with_precision_of
 from ..._linalg.norms import LARGEST, RMS, NormArray
 from ..._patches.patch import Patch, restrict
 from ..._sampling.function import UserFunction
@@ -301,5 +301,4 @@ class ElementwiseProblem(ExplicitProblem):
 
 def result_type(operands: np.dtype[Any], function: UserFunction) -> np.dtype[Any]:
     """The precision of the `operands`, and complex if the `function` has returned such values."""
-    real = np.finfo(operands).dtype
-    return np.result_type(real, 1j) if function.is_complex else real
+    return with_precision_of(operands, is_complex=function.is_complex)
