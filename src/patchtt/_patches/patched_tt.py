@@ -96,6 +96,9 @@ class Report:
         The estimated relative error of the step that made the collection. After `interpolate`
         it is the largest error found over the largest modulus found, or the mean error as an
         rtol if that is worse.
+    inherited_error : float
+        The estimated relative error that the errors of the step's direct operands cause in the
+        result. The errors of earlier steps are not added to it.
     evaluations : int
         The number of points that the function received.
     seconds : float
@@ -104,17 +107,21 @@ class Report:
 
     converged: bool = True
     error: float = 0.0
+    inherited_error: float = 0.0
     evaluations: int = 0
     seconds: float = 0.0
 
     def __repr__(self) -> str:
         return (
             f"Report(converged={self.converged}, error={self.error:.2g}, "
+            f"inherited_error={self.inherited_error:.2g}, "
             f"evaluations={self.evaluations}, seconds={self.seconds:.3g})"
         )
 
     def _repr_html_(self) -> str:
         rows = [("converged", self.converged), ("error", f"{self.error:.2g}")]
+        if self.inherited_error:
+            rows.append(("inherited error", f"{self.inherited_error:.2g}"))
         if self.evaluations:
             rows.append(("evaluations", f"{self.evaluations:,}"))
         return table("Report", [*rows, ("seconds", f"{self.seconds:.3g}")])
