@@ -2,6 +2,7 @@
 
 The rows have a grid's names, and the columns the same names with a prime: ``x'``, ``y'``.
 Sums with these operators, and products that are again operators, lose only rounding errors.
+Arithmetic that would act on their entries by mistake, such as ``A - 3`` or ``A**2``, is refused.
 """
 
 from collections.abc import Mapping

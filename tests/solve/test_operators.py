@@ -146,8 +146,6 @@ def test_coefficients_and_operators_in_the_second_variable():
     np.testing.assert_allclose((W * identity(grid)).trace(), 4 * w.trace())
     both = laplacian(gy).apply(laplacian(grid)).apply(b).to_dense()
     np.testing.assert_allclose(both, (line @ values + values @ line) @ line, atol=1e-5)
-    with pytest.warns(UserWarning, match=r"diagonal\(F\)"):
-        W - laplacian(grid)
     with pytest.warns(UserWarning, match="fewer variables"):
         plain + ptt.from_dense(w, identity(gx).grid)
 

@@ -37,8 +37,9 @@ from .operands import as_patched_tt, on_joint_grid, restore_result_scale, silent
 
 _SWAP_SHARE = 0.4  # Of the tolerance, for swapping digits. The truncation afterwards gets the rest.
 _REPEATED_OFF_DIAGONAL = (
-    "the sum repeats {} along the other term's rows and columns, off the diagonal too. If it is "
-    "to act as an operator, {}. If the repetition is meant, multiply it by ones on the whole grid."
+    "the sum repeats an operator on fewer variables along the other term's rows and columns, off "
+    "the diagonal too. If it is to act as an operator, start the sum with one of ptt.operators. If "
+    "the repetition is meant, multiply it by ones on the whole grid."
 )
 
 
@@ -255,19 +256,14 @@ def check_terms(first: PatchedTT, second: PatchedTT) -> None:
     """Warn if two terms of a sum look like operators, of which one will merely be repeated."""
     first_rows, second_rows = set(row_variables(first.grid)), set(row_variables(second.grid))
     if first_rows and second_rows and first_rows != second_rows and not (first.care or second.care):
-        what, remedy = "an operator on fewer variables", "start the sum with one of ptt.operators"
-        warn(_REPEATED_OFF_DIAGONAL.format(what, remedy), UserWarning)
+        warn(_REPEATED_OFF_DIAGONAL, UserWarning)
 
 
 def _times_identity(term: PatchedTT, original: DigitGrid) -> PatchedTT:
     """The `term`, made diagonal in the rows and columns that its `original` grid lacked."""
     grid = term.grid
     new = [name for name in row_variables(grid) if name not in row_variables(original)]
-    if not new:
-        return term
-    if not row_variables(original):
-        remedy = "use ptt.operators.diagonal(F)"
-        warn(_REPEATED_OFF_DIAGONAL.format("a function", remedy), UserWarning)
+    if not new or not row_variables(original):
         return term
     are_apart = any((primed(n), k) not in site for site in grid.sites for n, k in site if n in new)
     if are_apart or any(primed(name) in original.names for name in new):

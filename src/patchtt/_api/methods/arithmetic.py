@@ -15,6 +15,7 @@ from ..._ops import exact
 from ..._ops.operands import as_scalar
 from ..._patches.patched_tt import off_host
 from ..._util.threads import public_methods
+from ..entrywise import refuse_if_mistaken
 from .base import Base
 
 # With any other function, an infinite number can give a finite result, as in minimum(F, inf).
@@ -106,6 +107,7 @@ class Arithmetic(Base):
         if not isinstance(power, float | bool):
             return self._step(np.power, self, exponent)
         if power == 0:
+            refuse_if_mistaken(np.power, [self._like, power])
             return self._wrap(exact.ones_like(self._like))
         if power in _SHORT_POWERS:
             return self._step(_SHORT_POWERS[power], self)
@@ -132,7 +134,7 @@ class Arithmetic(Base):
         """``function(*arguments)`` as a deferred step; NotImplemented if one is of no known kind.
 
         A step on an operator of `operators` is computed at once, since it has rules of its own for
-        broadcasting and for what it may lose.
+        broadcasting and for what it may lose. It is refused if it looks like a matrix operation.
         """
         has_operator = any(isinstance(x, Base) and x._like.care for x in arguments)
         if has_operator:
@@ -142,6 +144,10 @@ class Arithmetic(Base):
         known = [operand for operand in operands if operand is not None]
         if len(known) < len(operands):
             return NotImplemented
+        if has_operator:
+            trains = map(self._operand_or_none, arguments)
+            given = zip(trains, known, strict=True)
+            refuse_if_mistaken(function, [x if train is None else train for train, x in given])
         result = self._of(bounded(add_step(function, known), lambda part: self._of(part)._tt))
         return result._moved(result._tt) if has_operator else result
 
