@@ -1,26 +1,30 @@
 """Adaptive patching for tensor trains, as a plugin for quimb."""
 
-from . import operators
-from ._api.collection import (
-    PatchCollection,
-    coordinate,
-    frequencies,
-    from_dense,
-    from_quimb,
-    load,
-    load_itensors,
-    save_itensors,
-)
-from ._api.interpolate import interpolate
-from ._api.operations import add, contract, convolve, elementwise, fft, ifft, inv, multiply
-from ._api.solve import solve
-from ._grid.grid import Grid
-from ._grid.symmetry import Symmetry
-from ._grid.variables import Interval, Nodes
-from ._util.errors import AccuracyWarning, ConvergenceError
+from ._util.interrupts import signals_held as _signals_held
 
-# isort: split
-from . import physics  # It is written against the names above.
+# If Ctrl-C cut the import of numba short, no later import in this process would work.
+with _signals_held():
+    from . import operators
+    from ._api.collection import (
+        PatchCollection,
+        coordinate,
+        frequencies,
+        from_dense,
+        from_quimb,
+        load,
+        load_itensors,
+        save_itensors,
+    )
+    from ._api.interpolate import interpolate
+    from ._api.operations import add, contract, convolve, elementwise, fft, ifft, inv, multiply
+    from ._api.solve import solve
+    from ._grid.grid import Grid
+    from ._grid.symmetry import Symmetry
+    from ._grid.variables import Interval, Nodes
+    from ._util.errors import AccuracyWarning, ConvergenceError
+
+    # isort: split
+    from . import physics  # It is written against the names above.
 
 __all__ = [
     "AccuracyWarning",

@@ -3,8 +3,9 @@ import json
 import os
 import subprocess
 import sys
+import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 import psutil
@@ -48,6 +49,36 @@ def test_interpolation_resumes_and_repeats_no_attempt(tmp_path, attempts, error,
     assert again.report.evaluations < rest.report.evaluations < whole.report.evaluations
     assert_identical(rest, whole)
     assert_identical(again, whole)
+
+
+class NeverRunning(ThreadPoolExecutor):
+    """As with Dask, its futures can be cancelled while their tasks run."""
+
+    def submit(self, function, *arguments):
+        future = Future()
+
+        def finish(inner):
+            if future.set_running_or_notify_cancel():
+                future.set_result(inner.result())
+
+        super().submit(function, *arguments).add_done_callback(finish)
+        return future
+
+
+def test_an_interrupt_keeps_what_has_returned_and_repeats_what_was_running(tmp_path, attempts):
+    whole, needed = ptt.interpolate(F, GRID, **OPTIONS), attempts()
+    home = threading.get_ident()
+
+    def f(x, y):
+        if threading.get_ident() == home and len(list(tmp_path.glob("*.npz"))) >= 3:
+            raise KeyboardInterrupt
+        return F(x, y)
+
+    with NeverRunning(2) as pool, pytest.raises(KeyboardInterrupt):
+        ptt.interpolate(f, GRID, **OPTIONS, executor=pool, checkpoint=tmp_path)
+    returned = attempts()
+    assert_identical(ptt.interpolate(F, GRID, **OPTIONS, checkpoint=tmp_path), whole)
+    assert 3 <= returned == needed - attempts() < needed
 
 
 @pytest.mark.slow

@@ -12,8 +12,6 @@ then on keeps the data in memory. The failure is raised outside HDF5.
 import errno
 import io
 import os
-import signal
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,7 +21,8 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from .._util.files import check_regular
+from .._util.files import check_regular, may_lack_locks
+from .._util.interrupts import signals_held
 from .._util.memory import require_memory
 
 #: Large arrays are written in pieces of this many entries, between which a failure ends the work.
@@ -44,7 +43,7 @@ def reading(path: Path) -> Iterator[Any]:
     try:
         if not h5py.is_hdf5(path):
             raise ValueError("it is not an HDF5 file")
-        with h5py.File(path, "r") as file:
+        with _opened(path) as file:
             yield file
     except _READ_ERRORS as error:
         if isinstance(error, BlockingIOError) or "already open for write" in str(error):
@@ -53,6 +52,16 @@ def reading(path: Path) -> Iterator[Any]:
             raise OSError(error.errno, os.strerror(error.errno or 0), str(path)) from error
         cause = error if type(error) is ValueError else f"it is damaged or incomplete ({error})"
         raise ValueError(f"cannot read {path}: {cause}") from error
+
+
+def _opened(path: Path) -> Any:
+    """An HDF5 file for reading. By itself, HDF5 refuses most file systems that have no locks."""
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if not may_lack_locks(error):
+            raise
+    return h5py.File(path, "r", locking=False)
 
 
 def in_use(action: str, path: Path) -> BlockingIOError:
@@ -111,7 +120,8 @@ def writing(path: Path, **options: Any) -> Iterator[Writer]:
 
     The `options` go to `h5py.File`. Everything has been written unless this raises.
     """
-    with path.open("rb+", buffering=0) as raw, _signals_held() as deliver:
+    # A signal handler that raised while HDF5 calls the shield would show HDF5 an error after all.
+    with path.open("rb+", buffering=0) as raw, signals_held() as deliver:
         shield = _Shield(raw)
 
         def check() -> None:
@@ -190,34 +200,3 @@ class _Shield:
 
     def flush(self) -> None:
         """The file has no buffer."""
-
-
-@contextmanager
-def _signals_held() -> Iterator[Callable[[], None]]:
-    """Defer Python's signal handlers until the block ends, or calls the function that it is given.
-
-    A handler that raised while HDF5 calls the shield would show HDF5 an error after all.
-    """
-    handlers: dict[int, Any] = {}
-    if threading.current_thread() is threading.main_thread():  # No other thread runs handlers.
-        installed = {number: signal.getsignal(number) for number in signal.valid_signals()}
-        handlers = {number: handler for number, handler in installed.items() if callable(handler)}
-    pending: list[Any] = []
-
-    def deliver() -> None:
-        while pending:
-            number, frame = pending.pop(0)
-            handlers[number](number, frame)
-
-    def hold(*arguments: Any) -> None:
-        pending.append(arguments)
-
-    try:
-        for number in handlers:
-            signal.signal(number, hold)
-        yield deliver
-    finally:
-        for number, handler in handlers.items():
-            if signal.getsignal(number) is hold:
-                signal.signal(number, handler)
-        deliver()

@@ -20,6 +20,7 @@ from .._grid.variables import Listed
 from .._patches.patched_tt import PatchedTT
 from .._patches.values import locate
 from .._tt.cores import max_bond
+from .._util.interrupts import imported
 from .pixels import Pixels, View, view_of
 
 Style: TypeAlias = Mapping[str, Any]  # The user's keyword arguments for matplotlib.
@@ -138,7 +139,7 @@ def _axes(ax: Any) -> Any:
     if ax is not None:
         return ax
     try:
-        import matplotlib.pyplot as plt  # noqa: PLC0415
+        plt = imported("matplotlib.pyplot")
     except ImportError as error:
         raise ImportError("plots need matplotlib, which patchtt's extra 'plot' installs") from error
     return plt.subplots(layout="constrained")[1]

@@ -8,7 +8,6 @@ recovers a tagged patch.
 quimb is imported only when it is first needed, since that takes longer than most of our calls.
 """
 
-import importlib
 import itertools
 import math
 import re
@@ -28,6 +27,7 @@ from .._patches.patched_tt import QuimbForm, names_for, rows_first
 from .._tt.cores import Cores, add
 from .._tt.reorder import permute_within
 from .._tt.rounding import WORST_ROUNDING_IN_EPS, norm
+from .._util.interrupts import imported
 
 _TAG_PREFIX = "PATCH:"
 _TAG = re.compile(_TAG_PREFIX + r"(.+)\[(\d+)\]=(\d+)", re.DOTALL)
@@ -35,7 +35,7 @@ _TAG = re.compile(_TAG_PREFIX + r"(.+)\[(\d+)\]=(\d+)", re.DOTALL)
 
 def quimb(name: str = "tensor") -> Any:
     """The module ``quimb.<name>``."""
-    return importlib.import_module(f"quimb.{name}")
+    return imported(f"quimb.{name}")
 
 
 def is_train(value: Any) -> bool:

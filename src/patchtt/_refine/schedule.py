@@ -218,7 +218,7 @@ class Schedule:
         job.children = [self.add(child, job.task.projector) for child in outcome.children]
 
     def _cancel(self) -> None:
-        """Withdraw from the user's executor the jobs that no worker has begun."""
+        """Withdraw the jobs that the user's executor lets go. Dask lets go of running ones too."""
         if not isinstance(self._executor, LocalWorkers):
             running = self._running.items()
             self._running = {future: job for future, job in running if not future.cancel()}

@@ -21,6 +21,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import cloudpickle
+import loky
 import psutil
 
 from .._util.checks import whole_number
@@ -79,8 +80,6 @@ class LocalWorkers(NamedTuple):
         with _pools_lock:
             pool = _idle_pools.pop(key, None)
         if not _is_alive(pool):
-            import loky  # noqa: PLC0415  # It sets up multiprocessing, which few runs need.
-
             pool = loky.ProcessPoolExecutor(
                 self.number,
                 timeout=_IDLE_SECONDS,

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy
 
+from .._util.interrupts import imported
 from .._util.threads import cached_property
 from .extended_precision import EPS, MAX_SLICES, Dense, DoubleDouble, ozaki_product
 from .interfaces import FROBENIUS, PEAK, Environment, SweepStatistics, SweepTolerances
@@ -347,6 +348,5 @@ def lu_inverse(matrix: Dense) -> _Inverse:
 @lru_cache(maxsize=1024)
 def _contraction(*shapes: tuple[int, ...]) -> Any:
     """The product of a left interface, a core of A, a right interface and a core of x."""
-    import cotengra  # noqa: PLC0415  # Most programs never get here, and are spared its import.
-
+    cotengra = imported("cotengra")
     return cotengra.einsum_expression("arb,rijs,csd,bjd->aic", *shapes, optimize="optimal")

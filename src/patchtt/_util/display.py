@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from .interrupts import imported
+
 _MAX_ROWS = 12  # A longer table would push the rest of a notebook's output out of sight.
 
 
@@ -29,9 +31,7 @@ def progress_bar(shown: bool, total: float, bar_format: str, initial: float = 0)
     """
     if not shown:
         return contextlib.nullcontext()
-    import tqdm  # noqa: PLC0415
-
     with warnings.catch_warnings():  # The import warns in a notebook that lacks the widgets.
-        warnings.simplefilter("ignore", tqdm.TqdmWarning)
-        from tqdm.auto import tqdm as auto_tqdm  # noqa: PLC0415
-    return auto_tqdm(total=total, initial=initial, bar_format=bar_format)
+        warnings.simplefilter("ignore", imported("tqdm").TqdmWarning)
+        bar = imported("tqdm.auto").tqdm
+    return bar(total=total, initial=initial, bar_format=bar_format)

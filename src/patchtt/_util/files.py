@@ -5,7 +5,7 @@ content or all of the new.
 
 The locks, `exclusive_lock` and `against_writers`, use ``flock`` as HDF5 does. They work between
 both processes and threads, and end with their holder even if that is killed. Where the file system
-has no locks, the work goes on without them, again as in HDF5.
+has no locks, the work goes on without them, and so it does on Windows.
 """
 
 import errno
@@ -25,7 +25,6 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 #: The ending of temporary files, by which those of a killed process can be recognised.
 TEMPORARY_SUFFIX = ".unfinished"
-_LOCKS_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP)
 
 
 def as_path(path: PathLike, what: str = "path") -> Path:
@@ -59,7 +58,8 @@ def writable(path: Path) -> Path:
 def replacing(path: Path, *, durable: bool = True) -> Iterator[Path]:
     """An empty temporary file, which takes the place of `path` if the block succeeds.
 
-    A `durable` file also survives a crash of the machine, at the cost of waiting for the disk.
+    A `durable` file also survives a crash of the machine, at the cost of waiting for the disk. On
+    macOS that wait ends at the drive's cache.
     """
     path = writable(path)
     temporary = path.with_name(f".{path.name[:50]}.{secrets.token_hex(6)}{TEMPORARY_SUFFIX}")
@@ -113,6 +113,9 @@ def exclusive_lock(path: Path, *, wait: bool) -> Iterator[None]:
 
     If someone else holds it, either `wait` for them or raise `BlockingIOError`.
     """
+    if sys.platform == "win32":
+        yield
+        return
     while True:
         with path.open("ab+") as file, _locked(file.fileno(), shared=False, wait=wait):
             if not _is_at(file.fileno(), path):  # Its last holder removed it while we waited.
@@ -128,6 +131,9 @@ def exclusive_lock(path: Path, *, wait: bool) -> Iterator[None]:
 @contextmanager
 def against_writers(path: Path) -> Iterator[None]:
     """Keep HDF5 from opening a file for writing. Raises `BlockingIOError` if it already has."""
+    if sys.platform == "win32":  # There a file cannot be replaced while it is open.
+        yield
+        return
     with path.open("rb") as file, _locked(file.fileno(), shared=True, wait=False):
         yield
 
@@ -140,11 +146,19 @@ def _locked(descriptor: int, *, shared: bool, wait: bool) -> ExitStack:
         try:
             fcntl.flock(descriptor, kind if wait else kind | fcntl.LOCK_NB)
         except OSError as error:
-            if error.errno not in _LOCKS_UNSUPPORTED:
+            if not may_lack_locks(error):
                 raise
         else:  # Closing would not do: a worker that was forked meanwhile shares the descriptor.
             release.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)
     return release
+
+
+def may_lack_locks(error: OSError) -> bool:
+    """Whether an attempt to lock a file failed in the system, and not because another holds it.
+
+    File systems without locks give many error numbers, such as ENOSYS, ENOLCK, and 524 on Crays.
+    """
+    return bool(error.errno) and not isinstance(error, BlockingIOError | PermissionError)
 
 
 def _is_at(descriptor: int, path: Path) -> bool:

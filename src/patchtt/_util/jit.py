@@ -8,11 +8,16 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
+
+from .interrupts import make_forks_wait
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # These let sums vectorise. They assume finite input, which the entry points guarantee.
 _FAST_MATH = {"nnan", "ninf", "nsz", "reassoc", "contract"}
+
+make_forks_wait(global_compiler_lock)  # numba also holds it while it loads a kernel from its cache.
 
 
 def kernel(function: _Function) -> _Function:

@@ -43,7 +43,7 @@ def memory_shortage(size: float) -> str | None:
 
 def available_memory() -> float:
     """The number of bytes that the tightest of all limits leaves."""
-    on_host = psutil.virtual_memory().available + psutil.swap_memory().free
+    on_host = psutil.virtual_memory().available
     return max(min([on_host, *_free_in_cgroups(), *_free_under_ulimits()]), 0)
 
 

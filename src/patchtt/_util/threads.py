@@ -21,6 +21,7 @@ from contextvars import copy_context
 from functools import cache, partial, wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
+import loky
 import scipy.linalg  # noqa: F401  # Its BLAS has to be loaded before we look for it.
 from threadpoolctl import ThreadpoolController
 
@@ -32,24 +33,21 @@ _MAX_THREADS = 8  # More would mostly wait for the interpreter's lock.
 
 
 class _BlasState:
-    """The thread counts of BLAS. They hold for the process, which may be in several calls."""
+    """What the threads of the process have in common."""
 
     def __init__(self) -> None:
         self.lock = threading.RLock()
-        self.active_calls = 0
-        #: Each library, with the number of threads that the user had set for it.
-        self.user_counts: list[tuple[Any, int]] = []
-
-    def set_counts(self, *, single: bool) -> None:
-        """Give each library a `single` thread, or else the user's number."""
-        for library, count in self.user_counts:
-            if count != 1:
-                library.set_num_threads(1 if single else count)
+        #: The identifiers of the threads that are in a call.
+        self.callers: set[int] = set()
+        #: The user's count of each library that is held to one thread for the whole process.
+        self.user_counts: dict[Any, int] = {}
 
 
 class _ThreadState(threading.local):
     """What the current thread may do."""
 
+    #: How many of our calls it is in, one inside the other.
+    depth = 0
     #: How many threads it may use. This is 0 outside of our calls.
     threads = 0
     #: Whether it runs a piece of parallel work, and so may not start more.
@@ -57,12 +55,13 @@ class _ThreadState(threading.local):
     #: Its helpers, which last as long as its outermost call. Starting one takes a millisecond.
     pool: ThreadPoolExecutor | None = None
 
+    def __init__(self) -> None:
+        #: The user's count of each library that is held to one thread for this thread alone.
+        self.user_counts: dict[Any, int] = {}
+
 
 _blas = _BlasState()
 _thread = _ThreadState()
-if hasattr(os, "register_at_fork"):  # A forked child lacks the other threads of its parent.
-    os.register_at_fork(after_in_child=lambda: setattr(_blas, "lock", threading.RLock()))
-    os.register_at_fork(after_in_child=lambda: setattr(_thread, "pool", None))
 
 
 @contextmanager
@@ -71,31 +70,85 @@ def managed_blas(*, is_worker: bool = False) -> Iterator[None]:
 
     A block that `is_worker` runs beside others, and gets no threads but the one that it is on.
     """
-    before = _thread.threads, _thread.is_worker
-    with _blas.lock:
-        if not _blas.active_calls:
-            _blas.user_counts = [(blas, blas.get_num_threads() or 1) for blas in _blas_libraries()]
-        _blas.active_calls += 1
+    before = _thread.depth, _thread.threads, _thread.is_worker
     try:
-        _blas.set_counts(single=True)  # In every call, as some libraries keep a count per thread.
+        _thread.depth += 1
         _thread.is_worker |= is_worker
-        counts = [count for _, count in _blas.user_counts] or [_cpu_count()]
-        _thread.threads = 1 if _thread.is_worker else min(counts)
+        with _blas.lock:
+            _blas.callers.add(threading.get_ident())
+            allowed = _hold_blas()
+        _thread.threads = 1 if _thread.is_worker else allowed
         yield
     finally:
-        _thread.threads, _thread.is_worker = before
-        with _blas.lock:
-            _blas.active_calls -= 1
-            if not _blas.active_calls:
-                _blas.set_counts(single=False)
-        if _thread.pool and not _thread.threads:
-            pool, _thread.pool = _thread.pool, None
-            pool.shutdown()
+        _thread.depth, _thread.threads, _thread.is_worker = before
+        if not _thread.depth:
+            with _blas.lock:
+                _blas.callers.discard(threading.get_ident())
+                _release_blas(for_process=not _blas.callers)
+            if _thread.pool:
+                pool, _thread.pool = _thread.pool, None
+                pool.shutdown()
+
+
+def _hold_blas() -> int:
+    """Give each library one thread. Returns the number that the user allows all of them.
+
+    OpenBLAS without OpenMP has one count for the process, which the last call to end gives back.
+    Others, such as MKL, may have a count for each thread, so each thread gives back its own.
+    """
+    counts = []
+    for library in _blas_libraries():
+        is_shared = library.internal_api == "openblas" and library.threading_layer != "openmp"
+        user_counts = _blas.user_counts if is_shared else _thread.user_counts
+        if (count := library.get_num_threads() or 1) != 1:
+            user_counts[library] = count
+            _set_count(library, 1)
+        counts.append(user_counts.get(library, 1))
+    return min(counts, default=_MAX_THREADS)
+
+
+def _release_blas(*, for_process: bool) -> None:
+    """Give back the user's counts for this thread, and perhaps those `for_process` as well."""
+    for user_counts in [_thread.user_counts, *([_blas.user_counts] if for_process else [])]:
+        for library, count in user_counts.items():
+            if library.get_num_threads() == 1:  # Otherwise the user has set another since.
+                _set_count(library, count)
+        user_counts.clear()
+
+
+def _set_count(library: Any, count: int) -> None:
+    """Set the number of a library's threads, whichever thread of ours or the user's set it last.
+
+    From version 3.8 on, threadpoolctl lets the first thread that sets OpenBLAS own it, and ignores
+    all others. But the last of overlapping calls may be in any thread, so none stays the owner.
+    """
+    disown = getattr(library, "clear_controlling_thread", lambda force: None)
+    disown(force=True)
+    library.set_num_threads(count)
+    disown(force=True)
+
+
+def _forget_other_threads() -> None:
+    """End the calls of the threads that a forked child lacks."""
+    _thread.pool = None
+    _blas.callers &= {threading.get_ident()}
+    if not _blas.callers:
+        _release_blas(for_process=True)
+    _cpu_count.cache_clear()
+    _blas.lock.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_blas.lock.acquire,
+        after_in_parent=_blas.lock.release,
+        after_in_child=_forget_other_threads,
+    )
 
 
 @cache
 def _blas_libraries() -> list[Any]:
-    """The BLAS of numpy, and that of scipy if that is another one."""
+    """The BLAS of numpy, and that of scipy if that is another one. Apple's is never found."""
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
@@ -123,14 +176,16 @@ def public_methods(cls: type[_Item]) -> type[_Item]:
 @contextmanager
 def user_blas_threads() -> Iterator[None]:
     """Give BLAS its threads back for the user's function, unless that runs beside other work."""
-    is_alone = _blas.active_calls == 1 and _thread.threads > 1
+    is_alone = False
     try:
-        if is_alone:
-            _blas.set_counts(single=False)
+        with _blas.lock:
+            if is_alone := _thread.depth == len(_blas.callers) == 1 and _thread.threads > 1:
+                _release_blas(for_process=True)
         yield
     finally:
         if is_alone:
-            _blas.set_counts(single=True)
+            with _blas.lock:
+                _hold_blas()
 
 
 def available_threads() -> int:
@@ -138,8 +193,10 @@ def available_threads() -> int:
     return 1 if _thread.threads < 2 else min(_thread.threads, _cpu_count(), _MAX_THREADS)
 
 
+@cache
 def _cpu_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that the process's affinity and its cgroup's quota allow."""
+    return loky.cpu_count()
 
 
 def parallel_map(

@@ -1,0 +1,62 @@
+"""Work that neither Ctrl-C nor a fork may cut in two.
+
+An import that Ctrl-C interrupts leaves packages half made, and many fail for the rest of the
+process. A child that is forked while another thread imports or compiles inherits locks that nobody
+will release. So both wait until such work is done.
+"""
+
+import importlib
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+_import_lock = threading.RLock()
+
+
+def make_forks_wait(compiler_lock: Any) -> None:
+    """Let a fork wait until no other thread is in `imported` or holds the `compiler_lock`."""
+    if hasattr(os, "register_at_fork"):
+        # An import may compile, so its lock has to be taken first, by the hook that is added last.
+        for lock in (compiler_lock, _import_lock):
+            os.register_at_fork(
+                before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+            )
+
+
+@cache
+def imported(name: str) -> Any:
+    """A module that is optional or slow to import, and so is imported only when it is needed."""
+    with signals_held(), _import_lock:
+        return importlib.import_module(name)
+
+
+@contextmanager
+def signals_held() -> Iterator[Callable[[], None]]:
+    """Defer Python's signal handlers until the block ends, or calls the function that it gets."""
+    handlers: dict[int, Any] = {}
+    if threading.current_thread() is threading.main_thread():  # No other thread runs handlers.
+        installed = {number: signal.getsignal(number) for number in signal.valid_signals()}
+        handlers = {number: handler for number, handler in installed.items() if callable(handler)}
+    pending: list[Any] = []
+
+    def deliver() -> None:
+        while pending:
+            number, frame = pending.pop(0)
+            handlers[number](number, frame)
+
+    def hold(*arguments: Any) -> None:
+        pending.append(arguments)
+
+    try:
+        for number in handlers:
+            signal.signal(number, hold)
+        yield deliver
+    finally:
+        for number, handler in handlers.items():
+            if signal.getsignal(number) is hold:
+                signal.signal(number, handler)
+        deliver()
