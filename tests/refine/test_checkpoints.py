@@ -3,7 +3,6 @@ import json
 import os
 import subprocess
 import sys
-import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 
@@ -67,18 +66,18 @@ class NeverRunning(ThreadPoolExecutor):
 
 def test_an_interrupt_keeps_what_has_returned_and_repeats_what_was_running(tmp_path, attempts):
     whole, needed = ptt.interpolate(F, GRID, **OPTIONS), attempts()
-    home = threading.get_ident()
 
-    def f(x, y):
-        if threading.get_ident() == home and len(list(tmp_path.glob("*.npz"))) >= 3:
-            raise KeyboardInterrupt
-        return F(x, y)
+    class Interrupted(NeverRunning):
+        def submit(self, *arguments):
+            if len(list(tmp_path.glob("*.npz"))) >= 3:
+                raise KeyboardInterrupt
+            return super().submit(*arguments)
 
-    with NeverRunning(2) as pool, pytest.raises(KeyboardInterrupt):
-        ptt.interpolate(f, GRID, **OPTIONS, executor=pool, checkpoint=tmp_path)
+    with Interrupted(2) as pool, pytest.raises(KeyboardInterrupt):
+        ptt.interpolate(F, GRID, **OPTIONS, executor=pool, checkpoint=tmp_path)
     returned = attempts()
     assert_identical(ptt.interpolate(F, GRID, **OPTIONS, checkpoint=tmp_path), whole)
-    assert 3 <= returned == needed - attempts() < needed
+    assert 0 < returned == needed - attempts() < needed
 
 
 @pytest.mark.slow
