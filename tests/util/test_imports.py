@@ -10,7 +10,7 @@ def test_a_first_result_loads_no_optional_or_slow_package():
         grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=14)
         F = ptt.interpolate(lambda x, y: 1 / (x - y * y + 0.03j), grid, rtol=1e-4)
         assert abs(F(0.5, 0.5) - 1 / (0.25 + 0.03j)) < 4e-3
-        print(*{"jax", "matplotlib", "quimb", "torch"} & set(sys.modules))
+        print(*{"jax", "matplotlib", "quimb", "torch", "xarray"} & set(sys.modules))
     """
     assert output_of(script) == [""]
 

@@ -14,11 +14,12 @@ import autoray as ar
 import numpy as np
 
 from .._budget.target import Target
-from .._grid.digit_grid import DigitGrid, checked_name
+from .._grid.digit_grid import DigitGrid, Sites, build_sites, checked_name
 from .._grid.grid import Grid, checked_grid
 from .._grid.projector import Projector
 from .._grid.split_order import BondCap
-from .._io import collection, itensors
+from .._grid.variables import Variable, variable_for
+from .._io import collection, itensors, labelled
 from .._linalg.backend import (
     backend_of,
     cast,
@@ -38,17 +39,19 @@ from .._util.checks import tolerance
 from .._util.files import PathLike, as_path
 from .._util.routes import Route, take_cheapest_route
 from .._util.threads import public_call
-from . import options
+from . import autoray_backend, options
 from .methods.export import Export
 from .methods.linear_algebra import LinearAlgebra
 from .methods.numpy_calls import NumpyCalls
 from .methods.reading import Reading
 from .methods.transforming import Transforming
 from .options import Train, Workers
+from .usage import explaining_usage
 
 _MAX_POINTS_READ_WHOLE = 2**22  # The documentation of `from_dense` promises this.
 
 
+@explaining_usage
 class PatchCollection(Reading, LinearAlgebra, Transforming, Export, NumpyCalls):
     """A function on a grid, stored as disjoint patches and zero where no patch lies.
 
@@ -64,7 +67,7 @@ class PatchCollection(Reading, LinearAlgebra, Transforming, Export, NumpyCalls):
     `abs` and ``2**F`` give collections too. These element-wise steps are computed when the result
     is needed, as one operation, so the tolerance holds for a whole formula. `numpy.sum`,
     `numpy.max`, `numpy.roll` and their like call the methods. Any other function of numpy gets the
-    dense array, if that has at most 2**27 points.
+    dense array, if that has at most 2**27 points. `autoray.do` calls these same functions.
 
     Parameters
     ----------
@@ -81,6 +84,9 @@ class PatchCollection(Reading, LinearAlgebra, Transforming, Export, NumpyCalls):
         patches = [patches] if convert.is_train(patches) else patches
         tt = quimb_objects.from_tagged(patches, checked_grid(grid))
         self._tt = replace(on_host(tt), pointwise=options.flag(pointwise))
+
+
+autoray_backend.register(PatchCollection)
 
 
 def from_quimb(tn: Train, grid: Grid | None = None, *, pointwise: bool = False) -> PatchCollection:
@@ -124,9 +130,11 @@ def from_dense(
     array : array_like
         Of any shape, on any backend. Beyond 2**22 points, one that is read by slices, such as an
         HDF5 dataset or a memory map, is patched box by box. `order` says how to cut those.
+        An `xarray.DataArray` is matched with the grid by its names and coordinates.
     grid : Grid, optional
         A grid of the array's shape. By default the axes are the integer variables ``x0``,
         ``x1``, ... in the fused layout, or in the interleaved one if sites would be very large.
+        The default for a `DataArray` has its names and coordinates.
     pointwise : bool
         Bound the largest and the mean error too, here and in operations on the result.
     rtol, max_bond, order, max_params, max_patches, progbar, executor
@@ -138,17 +146,23 @@ def from_dense(
     >>> F.grid.names, F.max_bond()
     (('x0', 'x1'), 2)
     """
+    digits = None if grid is None else checked_grid(grid)
+    if labelled.is_labelled(array):
+        if digits is None:
+            variables = labelled.variables_of(array)
+            digits = _laid_out(variables, labelled.saved_sites(array, variables))
+        array = labelled.unlabelled(array, digits)
     rtol, backend = tolerance(rtol, "rtol"), _backend_for(array)
 
     def prepare(values: Any, dtype: np.dtype[Any], device: Any) -> tuple[PatchedTT, Target]:
         """A zero with the grid and the type of the result, and the target."""
-        digits = _grid_for(tuple(values.shape), grid)
-        like = PatchedTT(digits, [], dtype, backend, rtol, device=device, host=host_of(array))
+        final = _grid_for(tuple(values.shape), digits)
+        like = PatchedTT(final, [], dtype, backend, rtol, device=device, host=host_of(array))
         limit = max_params
         if limit is None:
             limit = max(options.MAX_PARAMS, options.GROWTH * math.prod(values.shape))
         settings = rtol, pointwise, max_bond, limit, max_patches, progbar, executor
-        return like, options.for_compression(options.target([like], *settings), digits, order)
+        return like, options.for_compression(options.target([like], *settings), final, order)
 
     def in_boxes() -> PatchedTT:
         like, target = prepare(array, storage_dtype(np.dtype(array.dtype)), None)
@@ -195,17 +209,21 @@ def _checked_array(array: Any) -> Any:
     return array
 
 
-def _grid_for(shape: tuple[int, ...], grid: Grid | None) -> DigitGrid:
+def _grid_for(shape: tuple[int, ...], grid: DigitGrid | None) -> DigitGrid:
     """The user's `grid` for an array of this `shape`, or the default one."""
     if grid is None:
-        axes = {f"x{k}": range(length) for k, length in enumerate(shape)}
-        grid = Grid(axes)
-        if max(grid.site_dims) > 16:  # Larger fused sites would be slow.
-            grid = Grid(axes, layout="interleaved")
-    digits = checked_grid(grid)
+        return _laid_out([variable_for(f"x{k}", range(n), None) for k, n in enumerate(shape)])
     if shape != grid.shape:
         raise ValueError(f"the array has the shape {shape}, but the grid {grid.shape}")
-    return digits
+    return grid
+
+
+def _laid_out(variables: Sequence[Variable], sites: Sites | None = None) -> DigitGrid:
+    """The grid of an array's `variables`, on the given `sites` or in the default layout."""
+    grid = DigitGrid(variables, sites or build_sites("fused", variables))
+    if sites is None and max(grid.site_dims) > 16:  # Larger fused sites would be slow.
+        return grid.with_sites(build_sites("interleaved", variables))
+    return grid
 
 
 def coordinate(grid: Grid, name: str) -> PatchCollection:

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any, Literal, Self, overload
 from ..._budget.target import Target
 from ..._formula.polynomial import is_polynomial
 from ..._formula.steps import MUTABLE_BACKENDS
-from ..._io import collection
-from ..._linalg.backend import read_only
+from ..._io import collection, labelled
+from ..._linalg.backend import read_only, to_numpy
 from ..._ops import exact, extremes, quimb_objects
 from ..._ops.fourier.spectrum import centred, is_crowded
+from ..._patches.patched_tt import dense_values
 from ..._plots import draw, pixels
 from ..._quimb import convert
 from ..._util.display import table
@@ -81,6 +82,14 @@ class Export(Base):
         """The target for joining the patches, or None if there is nothing to join or truncate."""
         target = self._unlimited_target(rtol, pointwise, max_bond=None)
         return None if rtol is None and len(self) < 2 else target
+
+    def to_xarray(self) -> Any:
+        """The dense values as an `xarray.DataArray`, with the grid's names and coordinates.
+
+        Its attributes describe the grid, so that `from_dense` gives the same one back.
+        """
+        values = to_numpy(self._exact_if_mask(dense_values(self._tt)))
+        return labelled.data_array(values, self._grid)
 
     def save(self, path: PathLike) -> None:
         """Write an HDF5 file for `load`. A save that fails leaves an earlier file as it was."""

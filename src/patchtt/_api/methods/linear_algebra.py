@@ -66,7 +66,10 @@ class LinearAlgebra(Base):
 
         It keeps the names: ``A.H(x, y)`` is the conjugate of ``A(y, x)``. It is an error if the
         variables look like those of a small matrix at each point of others: use `adjoint` for that.
+        A collection of one variable is a state, which is only conjugated, as in quimb.
         """
+        if self.ndim == 1:
+            return self._wrap(exact.conjugate(self._tt))
         return self._wrap(operators.adjoint(self._tt, *operators.sides(self._tt, "adjoint")))
 
     def adjoint(self, rows: str | Sequence[str], cols: str | Sequence[str]) -> Self:

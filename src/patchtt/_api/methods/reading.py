@@ -162,33 +162,43 @@ class Reading(Base):
         """The natural logarithm of `norm`, even where that is beyond floating point."""
         return scalars.log_norm(self._tt)
 
-    def max(self) -> Scalar:
+    def max(self, *names: str) -> Scalar:
         """The largest value of a real collection on the whole grid.
 
         Up to 2**22 points, all are compared. Beyond, a search starts from the pivots of each patch,
         which touch every feature that it stores. Among very many peaks of nearly the same height,
         as in a random state, it may end on one that is not quite the highest.
+        If any `names` are given, they must be those of all variables.
         """
-        return self._extreme(1)
+        return self._extreme(1, names)
 
-    def min(self) -> Scalar:
+    def min(self, *names: str) -> Scalar:
         """The smallest value, found as for `max`."""
-        return self._extreme(-1)
+        return self._extreme(-1, names)
 
-    def _extreme(self, sign: int) -> Scalar:
-        return self._exact_if_mask(values_at(self._tt, extremes.highest_point(self._tt, sign), ()))
+    def _extreme(self, sign: int, names: Sequence[str]) -> Scalar:
+        return self._exact_if_mask(values_at(self._tt, self._extreme_point(sign, names), ()))
 
-    def argmax(self) -> dict[str, int]:
+    def argmax(self, *names: str) -> dict[str, int]:
         """The position of `max` in each variable, as `at` and `isel` take it."""
-        return self._extreme_positions(1)
+        return self._extreme_positions(1, names)
 
-    def argmin(self) -> dict[str, int]:
+    def argmin(self, *names: str) -> dict[str, int]:
         """The position of `min` in each variable."""
-        return self._extreme_positions(-1)
+        return self._extreme_positions(-1, names)
 
-    def _extreme_positions(self, sign: int) -> dict[str, int]:
-        positions = coding_of(self._grid).positions(extremes.highest_point(self._tt, sign))
+    def _extreme_positions(self, sign: int, names: Sequence[str]) -> dict[str, int]:
+        positions = coding_of(self._grid).positions(self._extreme_point(sign, names))
         return {name: int(m[0]) for name, m in zip(self._grid.names, positions, strict=True)}
+
+    def _extreme_point(self, sign: int, names: Sequence[str]) -> Codes:
+        if len(self._names_or_all(names, "the search for an extreme")) < self.ndim:
+            raise TypeError(
+                f"extremes are found over all of {self._grid.names} at once, as by F.max(). Fix "
+                "the other variables first, with sel or isel. On a small grid, np.max(F, axis) and "
+                "its like give an array"
+            )
+        return extremes.highest_point(self._tt, sign)
 
     def sample(self, n: int, *, seed: int = 0) -> dict[str, NDArray[Any]]:
         """The coordinates of `n` independent grid points, drawn in proportion to ``abs(F)**2``.

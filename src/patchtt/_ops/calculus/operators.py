@@ -89,7 +89,7 @@ def sides(source: PatchedTT, method: str) -> tuple[list[str], list[str]]:
         f"F.{method}(rows, cols), which acts at each point of any other variables"
     )
     if source.form.rows is None and len(names) % 2:
-        raise ValueError(problem)
+        raise ValueError(problem + ". To conjugate a state, use F.conj()" * (method == "adjoint"))
     rows, columns = rows_and_columns(source)
     if source.form.rows is not None or len(rows) == 1 or columns == list(map(primed, rows)):
         return rows, columns
