@@ -148,6 +148,7 @@ def interpolate(
         seed=seed,
         orbits=Orbits(digits, motions),
         search=whole_number(search, "search", 1),
+        uses_lattice=True,
     )
 
     def describe_call() -> dict[str, Any]:

@@ -82,6 +82,8 @@ class PatchInterpolator:
     search: int = 1
     #: Whether each patch is compared with the function on every point.
     every_point: bool = False
+    #: Whether a lattice looks for isolated features. A caller that passes them all needs none.
+    uses_lattice: bool = False
 
     @property
     def max_entries(self) -> int:

@@ -22,6 +22,8 @@ We add the following.
   that holds only the tail of a peak does not find it alone (`tiling.py`).
 - The mean error is bounded too, as in adaptive quadrature, since a tolerance relative to a tall
   peak would lose the background, and with it the integral (`mean_bound.py`).
+- The finished patches are compared with the function on a stratified lattice, which finds isolated
+  features far smaller than those that the survey does (`lattice.py`).
 - Of the regions that symmetries take into each other, only one is interpolated (`orbits.py`).
 """
 
@@ -43,6 +45,7 @@ from .._sampling.points import uniform_and_weighted_points
 from .._sampling.sampler import Sampler, Samples, concatenate_samples, least_scale
 from .._tci.tci import LARGEST_DENSE
 from . import messages
+from .lattice import Lattice
 from .mean_bound import MeanError, enforce_mean_bound
 from .orbits import Orbits
 from .patch_interpolator import DENSE_SIZE, PatchInterpolator
@@ -52,7 +55,6 @@ from .tiling import Tiling
 
 _log = logging.getLogger("patchtt")
 
-_CHEAP_SECONDS = 2e-6  # If a point takes longer, no whole grid is evaluated just to be sure.
 _MAX_TIGHTENINGS = 3  # Each is a whole new run, made for the sake of the weighted mean.
 _TIGHTEST_RTOL = 4e-15  # Double precision gives no more.
 
@@ -90,8 +92,7 @@ def pqtci(
         surveys.append(surveyed)
         if tolerance.atol < sampler.scale < least_scale(tolerance.rtol) and not is_small_grid:
             return PQTCIResult([], failure=messages.too_small(sampler.scale))
-        is_cheap = not function.cache and function.seconds_per_point < _CHEAP_SECONDS
-        interpolator = replace(interpolator, every_point=is_cheap and is_small_grid)
+        interpolator = replace(interpolator, every_point=function.is_cheap and is_small_grid)
         change = irreproducibility(sampler, surveyed)
         if change > allowed_change(sampler, tolerance):
             return PQTCIResult([], failure=messages.irreproducible(change))
@@ -116,6 +117,15 @@ def pqtci(
     return PQTCIResult(tiling.patches, error, warning=mean.warning)
 
 
+def _lattice_for(interpolator: PatchInterpolator) -> Lattice | None:
+    """The lattice of the last check, if that is wanted, affordable and of any use."""
+    function = interpolator.function
+    if not interpolator.uses_lattice or not function.is_cheap or interpolator.every_point:
+        return None
+    rng = np.random.default_rng(interpolator.seed).spawn(1)[0]  # Independent of the survey.
+    return Lattice(interpolator.grid, len(function.shape), interpolator.search, rng)
+
+
 def _cover_grid(tiling: Tiling, known: Samples, uniform: Samples) -> MeanError:
     """Refine, merge and check. If that stops early, the cause is left in the `tiling`."""
     interpolator = tiling.interpolator
@@ -126,7 +136,11 @@ def _cover_grid(tiling: Tiling, known: Samples, uniform: Samples) -> MeanError:
         if interpolator.max_bond == "auto":
             tiling.merge_siblings()
         tiling.check_across_faces()
-        return enforce_mean_bound(tiling, uniform)
+        mean = enforce_mean_bound(tiling, uniform)
+        # The lattice comes last, so that it checks the patches as they are returned.
+        if (lattice := _lattice_for(interpolator)) and tiling.check_on_lattice(lattice):
+            mean = enforce_mean_bound(tiling, uniform)
+        return mean
     except TooLarge as limit:
         tiling.failure = limit
     except Stop:

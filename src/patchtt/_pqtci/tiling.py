@@ -2,9 +2,9 @@
 
 `Tiling.refine` is the paper's recursion. `merge_siblings` undoes the splits that did not pay, much
 as the paper suggests against overpatching, but by interpolating the parent anew.
-`check_across_faces` finds the features that enter a region from its neighbour, and `redo_leaves`
-serves the mean bound. With symmetries, every leaf is stored together with its images, so that all
-of these steps see the whole grid.
+`check_across_faces` finds the features that enter a region from its neighbour, `check_on_lattice`
+finds isolated ones, and `redo_leaves` serves the mean bound. With symmetries, every leaf is stored
+together with its images, so that all of these steps see the whole grid.
 """
 
 import logging
@@ -23,11 +23,12 @@ from .._patches.values import locate
 from .._refine.loop import NO_LIMITS, SizeLimits, Stop, TooLarge, refine
 from .._refine.schedule import Execution, Task
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
-from .._search.ascent import PointErrors, errors_at, errors_of_zero
+from .._search.ascent import PointErrors, errors_at, errors_of_zero, no_errors
 from .._tci.tci import TCIStatus
-from .._tt.cores import num_params
+from .._tt.cores import num_params, zeros
 from .auto_cap import siblings_repeat_fine_scales
-from .patch_interpolator import PatchInterpolator
+from .lattice import Lattice
+from .patch_interpolator import DENSE_SIZE, PatchInterpolator
 from .survey import spot_check_samples
 from .tasks import PatchOutcome, PatchTask, RegionReport, WarmStart, split_digits
 
@@ -35,6 +36,7 @@ _log = logging.getLogger("patchtt")
 
 _RESTART_FACTOR = 4  # Patches made for a tolerance this many times too tight are not worth keeping.
 _FACE_MARGIN = 0.96  # A patch that was checked in full may come this near to the tolerance.
+_LATTICE_NOTE = "lattice"  # Part of a file name in checkpoints.
 
 #: A region that could be neither accepted nor split, or a limit that was reached.
 Failure = RegionReport | TooLarge
@@ -180,10 +182,61 @@ class Tiling:
             if not (failed := self._tasks_for_wrong_leaves(samples)):
                 return
             _log.info("%d regions fail beside a neighbour, and are made again", len(failed))
-            self._verify_symmetries(samples)
-            self._remove_orbits(task.projector for task in failed)
-            settled = set(self.leaves)
-            self.refine(failed)
+            settled = self._replace_leaves(failed, samples)
+
+    def check_on_lattice(self, lattice: Lattice) -> bool:
+        """Check each leaf on the lattice, and redo those that fail. Returns whether any did."""
+        unchecked, has_failed = list(self.leaves), False
+        while len((samples := self._suspects_on(lattice, unchecked)).values):
+            largest = errors_of_zero(samples).worst(1)
+            self.update_scale(largest.largest, largest.samples.codes)
+            # A leaf that has a tighter tolerance for the mean bound is held only to that of all.
+            allowed = _FACE_MARGIN * self.interpolator.tolerance.at(self.scale)
+            parts = []
+            for region, errors in self.errors_by_leaf(samples):
+                report, patch = self.leaves[region]
+                report = report._replace(error=max(report.error, errors.largest))
+                self.leaves[region] = Leaf(report, patch)
+                parts.append(errors.above(allowed).samples)
+            missed = concatenate_samples(parts)
+            if not len(missed.values) or not (failed := self._tasks_for_wrong_leaves(missed)):
+                break
+            _log.info("%d regions fail on the lattice, and are made again", len(failed))
+            has_failed = True
+            settled = self._replace_leaves(failed, missed)
+            self.check_across_faces(settled)
+            unchecked = [region for region in self.leaves if region not in settled]
+        return has_failed
+
+    def _suspects_on(self, lattice: Lattice, regions: Sequence[Projector]) -> Samples:
+        """The points at which the lattice shows some leaves to be worse than their reports say.
+
+        A checkpoint keeps them, so that a run which resumes does not sample the lattice again.
+        """
+        checkpoint, orbits = self.execution.checkpoint, self.interpolator.orbits
+        if checkpoint and (stored := checkpoint.load_note(_LATTICE_NOTE)):
+            return Samples(stored["codes"], stored["values"])
+        allowed = _FACE_MARGIN * self.interpolator.tolerance.at(self.scale)
+        parts = [no_errors(self.sampler_on(Projector())).samples]
+        for region in regions:
+            if orbits.representative(region)[0] != region or not lattice.meets(region):
+                continue
+            (report, patch), sampler = self.leaves[region], self.sampler_on(region)
+            if sampler.chain.size > DENSE_SIZE:  # A smaller one was checked in full.
+                cores = patch.cores if patch else zeros(sampler.chain.dims)
+                parts.append(lattice.suspects(sampler, cores, report.error, allowed))
+        samples = concatenate_samples(parts)
+        if checkpoint:
+            checkpoint.store_note(_LATTICE_NOTE, samples._asdict())
+        return samples
+
+    def _replace_leaves(self, tasks: Sequence[PatchTask], samples: Samples) -> set[Projector]:
+        """Run the `tasks` of leaves that were wrong at some `samples`. Returns the other leaves."""
+        self._verify_symmetries(samples)
+        self._remove_orbits(task.projector for task in tasks)
+        settled = set(self.leaves)
+        self.refine(tasks)
+        return settled
 
     def _tasks_for_wrong_leaves(self, samples: Samples) -> list[PatchTask]:
         """Add the samples to their leaves, and make a new task for each leaf that misses one."""

@@ -29,6 +29,7 @@ _VERSION = 1
 _POINTWISE_VERSION = 2  # It adds the records of pointwise results, and only those calls write it.
 _CALL_FILE = "call.json"
 _LOCK_FILE = f".lock{TEMPORARY_SUFFIX}"
+_READ_ONLY = (errno.EACCES, errno.EROFS)
 
 
 class Record(NamedTuple):
@@ -64,7 +65,7 @@ class Checkpoint:
                     "end, or pass another path"
                 ) from None
             except OSError as error:  # A finished run can be read where nobody can write.
-                if error.errno not in (errno.EACCES, errno.EROFS):
+                if error.errno not in _READ_ONLY:
                     raise
             version = _POINTWISE_VERSION if pointwise else _VERSION
             self._write_or_check_call(json.loads(json.dumps(call)), version)
@@ -106,12 +107,20 @@ class Checkpoint:
 
     def store(self, region: Projector, record: Record) -> None:
         """Write the record of a region in this round."""
-        facts = np.frombuffer(json.dumps(record.facts).encode(), np.uint8)
-        data = io.BytesIO()  # Some versions of numpy complain later of a write that failed.
-        np.savez(data, **{"facts": facts, **record.arrays})  # type: ignore[arg-type]
-        # A record that a crash of the machine damages fails its checksum, and is made again.
-        with replacing(self._path(region), durable=False) as temporary:
-            temporary.write_bytes(data.getbuffer())
+        _write_record(self._path(region), record)
+
+    def load_note(self, name: str) -> Arrays | None:
+        """What a check after this round found; None if that is missing or damaged."""
+        path = self._folder / f"{self._round}-{name}.npz"
+        return record.arrays if path.exists() and (record := _read_record(path)) else None
+
+    def store_note(self, name: str, arrays: Arrays) -> None:
+        """Write what a check after this round found, unless the folder can only be read."""
+        try:
+            _write_record(self._folder / f"{self._round}-{name}.npz", Record({}, arrays))
+        except OSError as error:
+            if error.errno not in _READ_ONLY:
+                raise
 
     def scan(self, names: Collection[str]) -> Iterator[Arrays]:
         """The arrays with these `names`, from every record of any round that has them."""
@@ -121,6 +130,15 @@ class Checkpoint:
     def _path(self, region: Projector) -> Path:
         key = hashlib.sha256(json.dumps(sorted(region.items())).encode()).hexdigest()
         return self._folder / f"{self._round}-{key[:32]}.npz"
+
+
+def _write_record(path: Path, record: Record) -> None:
+    facts = np.frombuffer(json.dumps(record.facts).encode(), np.uint8)
+    data = io.BytesIO()  # Some versions of numpy complain later of a write that failed.
+    np.savez(data, **{"facts": facts, **record.arrays})  # type: ignore[arg-type]
+    # A record that a crash of the machine damages fails its checksum, and is made again.
+    with replacing(path, durable=False) as temporary:
+        temporary.write_bytes(data.getbuffer())
 
 
 def _read_record(path: Path, names: Collection[str] | None = None) -> Record | None:

@@ -10,7 +10,6 @@ import copy
 import math
 import os
 import secrets
-import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -64,8 +63,7 @@ class UserFunction:
         self.evaluations = 0
         #: The number of points that were asked for, including those that the cache held.
         self.requests = 0
-        #: The least time that a call has taken for each of its points.
-        self.seconds_per_point = math.inf
+        self._was_called_by_points = False
         self.is_complex = False
         self._coarsest_dtype: np.dtype[Any] = np.dtype(np.float64)
         self._home_process = _PROCESS_TOKEN, os.getpid()
@@ -82,6 +80,15 @@ class UserFunction:
     def precision(self) -> "np.finfo[Any]":
         """The limits of the coarsest floating-point type that `f` has returned."""
         return np.finfo(self._coarsest_dtype)
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether `f` may be given many more points than its interpolation needs, to check that.
+
+        It may unless it was declared expensive or had to be called point by point. Its real speed
+        is never measured, since a result would then depend on the machine and its load.
+        """
+        return self.cache is None and not self._was_called_by_points
 
     @property
     def usage(self) -> CallStatistics:
@@ -122,11 +129,8 @@ class UserFunction:
 
     def __call__(self, arguments: Callable[[], Sequence[NDArray[Any]]]) -> NDArray[Any]:
         """The values at some points. `arguments` makes their arrays anew, as `f` may alter them."""
-        start = time.perf_counter()
         with user_blas_threads():
             values = self._evaluate(arguments)
-        seconds = (time.perf_counter() - start) / max(len(values), 1)
-        self.seconds_per_point = min(self.seconds_per_point, seconds)
         if len(values):
             self._keep_for_caller(lambda: Calls(arguments(), values))
         return values
@@ -183,6 +187,7 @@ class UserFunction:
 
     def _call_each(self, points: Iterable[Sequence[Any]]) -> NDArray[Any]:
         """Call `f` once for each point. It may return a number, or an array that holds one."""
+        self._was_called_by_points = True
         results = [self._f(*point) for point in points]
         self.evaluations += len(results)
         if any(np.ndim(result) for result in results if not isinstance(result, int | float)):
@@ -297,6 +302,7 @@ class ArrayValued(UserFunction):
         shape = len(points[0]), *self.shape
         self.evaluations += shape[0]
         if self._point_axis is None:
+            self._was_called_by_points = True
             table = self._as_numbers([self._f(*point) for point in _scalar_points(points)])
         else:
             table = self._as_numbers(self._f(*points))
