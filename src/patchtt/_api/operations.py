@@ -3,10 +3,14 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from .._formula.inherited import of_step
 from .._formula.masks import with_exact_masks
 from .._grid.digit_grid import checked_names
 from .._grid.split_order import BondCap
-from .._ops import linear
+from .._linalg.norms import LARGEST, RMS
+from .._ops import inherited, linear
 from .._ops.contraction import products
 from .._ops.convolution.convolve import convolve as convolution
 from .._ops.elementwise import arrays, function
@@ -33,12 +37,18 @@ def add(
     progbar: bool = False,
     executor: Workers = None,
 ) -> PatchCollection:
-    """``F + G``, computed at once, with options that are as for `contract`."""
-    first, second = checked_operands([F, G])
+    """``F + G``, computed at once, with options that are as for `contract`.
+
+    By default, `rtol` is the mean of the operands' tolerances, weighted by their sizes.
+    """
+    first, second = terms = checked_operands([F, G])
+    if rtol is None and first.rtol != second.rtol and all(t.sizes.are_known for t in terms):
+        norm = LARGEST if first.pointwise or second.pointwise else RMS
+        rtol = linear.rtol_of_sum([t.rtol for t in terms], [t.sizes.logs[norm] for t in terms])
     settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
     target = options.target([first, second], *settings)
     linear.check_terms(first, second)
-    return PatchCollection._wrap(linear.add([first, second], target))
+    return PatchCollection._wrap(of_step(np.add, terms, linear.add(terms, target), target))
 
 
 def multiply(
@@ -135,7 +145,10 @@ def contract(
     checked_names(names, second.grid.names, "over, for the second operand,")
     settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor, checkpoint
     target = options.target([first, second], *settings)
-    return PatchCollection._wrap(products.contract(first, second, names, target, method))
+    result = products.contract(first, second, names, target, method)
+    if names:
+        return PatchCollection._wrap(inherited.contracted(result, first, second, names))
+    return PatchCollection._wrap(of_step(np.multiply, [first, second], result, target))
 
 
 @public_call
@@ -200,7 +213,8 @@ def elementwise(
     inputs, outputs = options.name_list(inputs, "inputs"), options.name_list(outputs, "outputs")
     if inputs or outputs:
         return PatchCollection._wrap(arrays.of_arrays(fn, sources, inputs, outputs, target))
-    return PatchCollection._wrap(function.elementwise(fn, sources, target))
+    names = inherited.operand_names(len(sources))
+    return PatchCollection._wrap(function.elementwise(fn, sources, target, names))
 
 
 @public_call
@@ -353,7 +367,10 @@ def convolve(
     beyond = options.boundaries(boundary, over, "wrap")
     settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
     target = options.target([first, kernel], *settings)
-    return PatchCollection._wrap(convolution(first, kernel, beyond, target))
+    result = convolution(first, kernel, beyond, target)
+    return PatchCollection._wrap(
+        inherited.contracted(result, first, kernel, over, is_convolution=True)
+    )
 
 
 def _transform(
@@ -366,7 +383,8 @@ def _transform(
     for name in over:
         source.grid.variables[name].lattice("the Fourier transform")  # It must be evenly spaced.
     target = options.target([source], *settings)
-    return PatchCollection._wrap(transform.transform(source, over, target, inverse=inverse))
+    result = transform.transform(source, over, target, inverse=inverse)
+    return PatchCollection._wrap(inherited.transformed(result, source, over))
 
 
 def checked_operands(values: Sequence[Any]) -> list[PatchedTT]:

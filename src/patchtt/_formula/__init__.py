@@ -12,6 +12,7 @@ its intermediates have been computed before.
 - `ties.py` settles the jumps that rounding errors would decide.
 - `polynomial.py` computes sums and products by their kernels, with a running error bound.
 - `compute.py` chooses between that and one cross interpolation of the whole formula.
+- `inherited.py` finds what the errors of the leaves do to the result.
 - `sensitivity.py` estimates what errors do within a formula.
 - `history.py` keeps the formula of a long loop bounded, by storing some of its older steps.
 - `masks.py` reads the results of comparisons exactly.

@@ -23,24 +23,23 @@ from .._budget.truncation import PointwiseTruncation
 from .._linalg.backend import detached, is_tracked, recording_gradients
 from .._ops import exact
 from .._ops.elementwise.function import elementwise
-from .._ops.operands import NEARLY_EXACT, on_joint_grid
+from .._ops.operands import on_joint_grid
 from .._patches.patch import total_params
 from .._patches.patched_tt import PatchedTT, on_host, values_at
 from .._refine.loop import SizeLimits
 from .._util.errors import NotFinite
 from .._util.routes import Route, RouteDeclined, take_cheapest_route
 from .graph import Formula, Leaf, Node, nodes_under
+from .inherited import leaf_names, of_formula
 from .polynomial import as_result_of, by_kernels, is_polynomial, is_scaling, scaled
-from .sensitivity import Sensitivity
 from .values import FormulaFunction
 
 TargetFor: TypeAlias = Callable[[Sequence[PatchedTT]], Target]
 
 _SMALL_BESIDE = 4  # Leaves are small beside others that have this many times their entries.
-_TOLERATED_LOSS = 1000  # Times rtol. Any steep formula magnifies the errors of its leaves as much.
 _TOO_LONG = (
-    "the result's relative error may be {:.1g}. Its formula grew so long that an older step was "
-    "stored, whose small values this step depends on. Give the whole formula to one elementwise."
+    "The formula grew so long that an older step was stored, which rounds its small values. If "
+    "they matter, give the whole formula to one elementwise."
 )
 
 
@@ -54,7 +53,7 @@ def value_of(formula: Formula, target_for: TargetFor) -> PatchedTT:
         return last.value
     if formula.value is None:
         with recording_gradients(formula.like.backend):
-            target = target_for(formula.stored_values)
+            target = target_for(formula.stored_values)._replace(rtol=formula.like.rtol)
             if is_tracked(formula.like.array(1)):  # On this device even a constant has no values.
                 target = target._replace(tracked=True)
             if is_scaling(last):  # It adds no error, and its operand may be known already.
@@ -67,21 +66,14 @@ def value_of(formula: Formula, target_for: TargetFor) -> PatchedTT:
 
 def _with_messages(formula: Formula, target: Target) -> PatchedTT:
     """The value, with the name of the last step in its failure, its warning or an exception."""
-    lost = 0.0
-    if any(leaf.is_lossy for leaf in formula.leaves.values()) and formula.has_known_values:
-        lost = Sensitivity(formula).error_from_lossy_leaves()
-    is_spoilt = lost > max(_TOLERATED_LOSS * target.rtol, NEARLY_EXACT)
     try:
         result = _by_cheapest_route(formula, target)
     except Exception as error:
         if not isinstance(error, NotFinite):  # That names the step at which it began.
             error.add_note(_naming(formula, formula.root))
-        if is_spoilt:
-            error.add_note(_TOO_LONG.format(lost))
+        if any(leaf.was_step for leaf in formula.leaves.values()):
+            error.add_note(_TOO_LONG)
         raise
-    if is_spoilt:
-        report = replace(result.report, error=max(result.report.error, lost))
-        result = replace(result, report=report, warning=_TOO_LONG.format(lost))
     return replace(
         result,
         failure=result.failure and f"{result.failure} {_naming(formula, formula.root)}",
@@ -107,23 +99,30 @@ def _by_cheapest_route(formula: Formula, target: Target) -> PatchedTT:
             return part.last.value
         limits = SizeLimits(other_entries, target.limits.max_patches)
         try:
-            result = _by_interpolation(part, target._replace(limits=limits))
+            result = _by_interpolation(part, target._replace(limits=limits), None)
         except NotFinite:
             raise RouteDeclined("an inner result is not finite") from None
         if result.warning:
             raise RouteDeclined(f"an inner result is in doubt: {result.warning}")
         return result
 
-    kernels = partial(by_kernels, formula, target, small_part)
+    names = leaf_names(formula)
+
+    def kernels() -> PatchedTT:
+        value = as_result_of(formula, by_kernels(formula, target, small_part), target)
+        return of_formula(formula, value, target, names)
+
+    # A mask has no error but the place of its jumps, and that is not counted.
+    followed = None if formula.last.is_mask else names
     routes = [
         Route("kernels", kernels, 0 if are_small or not hard else math.inf),
-        Route("interpolation", partial(_by_interpolation, formula, target)),
+        Route("interpolation", partial(_by_interpolation, formula, target, followed)),
     ]
     return take_cheapest_route("formula", routes)
 
 
-def _by_interpolation(formula: Formula, target: Target) -> PatchedTT:
-    """One `elementwise` of the whole formula."""
+def _by_interpolation(formula: Formula, target: Target, names: Sequence[str] | None) -> PatchedTT:
+    """One `elementwise` of the whole formula. The `names` of the leaves are as it takes them."""
     like, function, leaves = formula.like, FormulaFunction(formula), formula.stored_values
     if formula.last.is_mask:
         # Every point counts, and any tolerance far below 1 gives the same ranks.
@@ -135,7 +134,7 @@ def _by_interpolation(formula: Formula, target: Target) -> PatchedTT:
     zero = replace(like, dtype=np.finfo(like.dtype).dtype)
     operands = on_joint_grid([zero, *leaves], target)[1:]
     try:
-        result = elementwise(function, operands, target, is_ours=True)
+        result = elementwise(function, operands, target, names, is_ours=True)
     except NotFinite as error:
         values = [values_at(exact.in_numpy(operand), error.point, (1,)) for operand in operands]
         naming = _naming(formula, function.first_not_finite(values))

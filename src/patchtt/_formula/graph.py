@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._linalg.backend import Array, known_values
+from .._linalg.backend import Array
 from .._patches.patch import Patch
 from .._patches.patched_tt import Care, PatchedTT, Report
 from .._util.threads import cached_property
@@ -45,8 +45,6 @@ class Leaf(NamedTuple):
     is_mask: bool = False
     #: Whether it stands for the older steps of a formula that grew too long.
     was_step: bool = False
-    #: Whether those steps knew its small values far better than it is stored.
-    is_lossy: bool = False
 
 
 class Step(NamedTuple):
@@ -139,8 +137,7 @@ class Formula:
     @property
     def has_known_values(self) -> bool:
         """False while jax traces a leaf without values, as under ``jax.jit``."""
-        patches = (patch for value in self.stored_values for patch in value.patches)
-        return all(known_values(patch.cores[0]) is not None for patch in patches)
+        return all(value.sizes.are_known for value in self.stored_values)
 
     def with_cores(self, change: Callable[[Array], Array]) -> "Formula":
         """The same steps, under new nodes, on leaves whose cores have undergone a `change`."""

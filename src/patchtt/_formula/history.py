@@ -5,8 +5,8 @@ to its largest value, so the choice matters. A partial sum of Boltzmann factors 
 values, on which a later logarithm depends. Two measures from `sensitivity.py` decide:
 
 - The *loss* of a step says how much less is known of its small values once it is stored. A step
-  with a large loss is stored only when the formula passes `HARD_LIMITS`. The leaf is then marked,
-  and a result that depends on what it lost says so.
+  with a large loss is stored only when the formula passes `HARD_LIMITS`. A result that depends on
+  what was lost then has that in its inherited error.
 - The *magnification* says what the steps so far make of its error. The least is preferred.
 
 A loop such as ``u = u + dt * A.apply(u)`` brings a new leaf each time, and would always be near the
@@ -53,27 +53,23 @@ def bounded(formula: Formula, stored: Callable[[Formula], PatchedTT]) -> Formula
     `stored` computes a part of it, and raises or warns as if the user had asked for that value.
     """
 
-    def storing(nodes: Collection[Node], losses: dict[Node, float]) -> Formula:
+    def storing(nodes: Collection[Node]) -> Formula:
         table = dict(formula.table)
         for node in nodes:
             part = formula.part(node)
-            terms = (part.leaves[n] for n, _ in linear_combination(part) if n in part.leaves)
-            is_lossy = losses[node] > _HARMLESS_LOSS or any(term.is_lossy for term in terms)
-            table[node] = Leaf(stored(part), part.last.is_mask, was_step=True, is_lossy=is_lossy)
+            table[node] = Leaf(stored(part), part.last.is_mask, was_step=True)
         return Formula(table, formula.root)
 
     for node in _running_sums(formula):
         part = formula.part(node)
         is_sum = all(map(is_linear, part.steps.values()))  # Its leaves have errors as large.
-        losses = {node: 1.0} if is_sum else Sensitivity(part).losses
-        if losses[node] <= _HARMLESS_LOSS:
-            formula = storing([node], losses)
+        if is_sum or Sensitivity(part).losses[node] <= _HARMLESS_LOSS:
+            formula = storing([node])
     if Size.of(formula).exceeds(USUAL_LIMITS) and _has_grown(formula):
         while Size.of(formula).exceeds(USUAL_LIMITS):
-            sensitivity = Sensitivity(formula)
-            if not (nodes := _steps_to_store(formula, sensitivity)):
+            if not (nodes := _steps_to_store(formula, Sensitivity(formula))):
                 break
-            formula = storing(nodes, sensitivity.losses)
+            formula = storing(nodes)
     return formula
 
 

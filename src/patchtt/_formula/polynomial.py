@@ -27,10 +27,8 @@ from .._linalg.norms import LARGEST, MEAN_SLACK, RMS, NormArray
 from .._ops import exact, linear
 from .._ops.contraction.products import contract
 from .._ops.operands import on_joint_grid, rounding_warning
-from .._ops.scalars import log_norms_on_grid
 from .._patches.patched_tt import PatchedTT
 from .._util.routes import RouteDeclined
-from .._util.threads import cached_property
 from .graph import Formula, Leaf, Node, Step
 from .sensitivity import Sensitivity
 
@@ -138,10 +136,10 @@ class _Bounded:
     value: PatchedTT
     error: NormArray
 
-    @cached_property
+    @property
     def log_size(self) -> NormArray:
         """The logarithms of the norms, since a train can hold values beyond floating point."""
-        return log_norms_on_grid(self.value)
+        return self.value.sizes.logs
 
     @property
     def log_error(self) -> NormArray:
@@ -176,8 +174,8 @@ def by_kernels(formula: Formula, target: Target, other: Callable[..., PatchedTT]
     value = result.value
     if error <= last_step_error:
         return value
-    eps, error = float(np.finfo(value.dtype).eps), min(error, 1.0)
-    warning = rounding_warning(error, target.rtol, eps) if value.patches else value.warning
+    error = min(error, 1.0)
+    warning = rounding_warning(error, target.rtol, value.dtype) if value.patches else value.warning
     return replace(value, report=replace(value.report, error=error), warning=warning)
 
 

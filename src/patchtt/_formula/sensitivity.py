@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import chain_of
-from .._grid.codes import coding_of
+from .._grid.codes import points_on
 from .._ops.exact import in_numpy
 from .._patches.values import patch_values_at
 from .._sampling.points import uniform_points
@@ -24,12 +24,15 @@ _TRIAL_ERROR = 1e-8  # Relative to the largest modulus. Its effect gives the slo
 
 
 class Sensitivity:
-    """The nodes of a formula on random points. Leaves without values count as 1 everywhere."""
+    """The nodes of a formula on random points, and on the highest point of each leaf.
+
+    Leaves without values count as 1 everywhere.
+    """
 
     def __init__(self, formula: Formula) -> None:
         self._leaves, self._function = formula.leaves, FormulaFunction(formula)
         with np.errstate(all="ignore"):
-            self._values = self._function.all_values(_leaves_on_random_points(formula))
+            self._values = self._function.all_values(_leaves_on_some_points(formula))
         #: The largest finite modulus of each node.
         self.sizes = {
             node: float(abs(values).max(initial=np.finfo(float).tiny, where=np.isfinite(values)))
@@ -52,18 +55,6 @@ class Sensitivity:
                 loss = self.sizes[node] / least if np.isfinite(moduli).all() else np.inf
                 result[node] = 1.0 if step.is_mask else float(loss)
         return result
-
-    def error_from_lossy_leaves(self) -> float:
-        """The largest change of the result, relative to its size, from the errors of those."""
-        errors = [
-            leaf.is_lossy * max(leaf.value.rtol, leaf.value.report.error) * self.sizes[node]
-            for node, leaf in self._leaves.items()
-        ]
-        values, root = [self._values[node] for node in self._leaves], self._function.root
-        with np.errstate(all="ignore"):
-            moved = [self._function(*map(move, values, errors)) for move in (np.add, np.subtract)]
-            change = abs(np.array(moved) - self._values[root]).max() / self.sizes[root]
-        return float(np.fmin(change, 1.0))  # That makes NaN 1.
 
     @cached_property
     def magnifications(self) -> dict[Node, float]:
@@ -90,14 +81,14 @@ class Sensitivity:
         return result
 
 
-def _leaves_on_random_points(formula: Formula) -> list[NDArray[Any]]:
+def _leaves_on_some_points(formula: Formula) -> list[NDArray[Any]]:
     if not formula.has_known_values:
         return [np.ones(1) for _ in formula.leaves]
-    grid = formula.like.grid
+    grid, leaves = formula.like.grid, formula.stored_values
     codes = uniform_points(chain_of(grid), _POINTS, np.random.default_rng(0))
-    positions = dict(zip(grid.names, coding_of(grid).positions(codes), strict=True))
+    codes = np.hstack([codes, *(points_on(grid, v.grid, v.sizes.tops[:, :1]) for v in leaves)])
     arrays = []
-    for leaf in map(in_numpy, formula.stored_values):
-        points = coding_of(leaf.grid).at([positions[name] for name in leaf.grid.names])
+    for leaf in map(in_numpy, leaves):
+        points = points_on(leaf.grid, grid, codes)
         arrays.append(patch_values_at(leaf.grid, leaf.readable, leaf.tree, points, leaf.array([0])))
     return arrays

@@ -1,10 +1,11 @@
 """Adding a step to formulas.
 
-No value is computed here, but all that can be told without values is: the grid, the type and the
+No train is computed here, but all that can be told without one is: the grid, the type and the
 tolerance of the result, and whether it is a mask. So operands that do not fit each other, or a
 function that does not take their type, are refused on the line that has the mistake.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -12,12 +13,15 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._linalg.backend import detached, is_tracked, known_values, with_precision_of
+from .._linalg.norms import LARGEST, RMS
 from .._ops.contraction.products import form_of_product
-from .._ops.linear import check_terms
+from .._ops.linear import check_terms, rtol_of_sum
 from .._ops.operands import joint_zero, promoted
 from .._patches.patched_tt import PatchedTT
 from .._util.errors import user_place
 from .graph import Formula, Leaf, Node, Step
+from .polynomial import is_linear, linear_combination
+from .sensitivity import Sensitivity
 
 Operand: TypeAlias = Formula | bool | float | complex
 
@@ -47,7 +51,8 @@ def add_step(function: Callable[..., Any], operands: Sequence[Operand]) -> Formu
             )
         function = _LOGICAL_OF_BITWISE[function]
     formulas = [operand for operand in operands if isinstance(operand, Formula)]
-    if function in (np.add, np.subtract) and len(formulas) == 2:
+    is_sum = function in (np.add, np.subtract) and len(formulas) == 2
+    if is_sum:
         check_terms(*(formula.outline for formula in formulas))
     kind = _kind_of_result(function, operands)
     keeps_masks = function in _KEEP_MASKS and all(are_masks)
@@ -58,6 +63,8 @@ def add_step(function: Callable[..., Any], operands: Sequence[Operand]) -> Formu
         table |= {n: e for n, e in formula.table.items() if not isinstance(table.get(n), Leaf)}
     arguments = tuple(x.root if isinstance(x, Formula) else 1.0 * x for x in operands)
     like = _like_result(function, [formula.like for formula in formulas], is_complex=kind == "c")
+    if is_sum and len({formula.like.rtol for formula in formulas}) > 1:
+        like = replace(like, rtol=_rtol_of_sum(formulas, pointwise=like.pointwise))
     root = Node()
     table[root] = Step(function, arguments, like, is_mask, user_place())
     result = Formula(table, root)
@@ -65,6 +72,24 @@ def add_step(function: Callable[..., Any], operands: Sequence[Operand]) -> Formu
     if len({(formula.like.device, formula.like.host) for formula in formulas}) > 1:
         promoted(result.stored_values)  # This raises, unless those on other devices are zero.
     return result
+
+
+def _rtol_of_sum(terms: Sequence[Formula], *, pointwise: bool) -> float:
+    """`rtol_of_sum` for terms that are not computed yet."""
+    rtols, norm = [term.like.rtol for term in terms], LARGEST if pointwise else RMS
+    if not all(term.has_known_values for term in terms):
+        return max(rtols)
+
+    def log_size(term: Formula) -> float:
+        if not all(map(is_linear, term.steps.values())):
+            return math.log(Sensitivity(term).sizes[term.root])
+        logs = [
+            math.log(abs(factor)) + (term.part(node).outline.sizes.logs[norm] if node else 0.0)
+            for (node, _), factor in linear_combination(term).items()
+        ]
+        return max(logs, default=-math.inf)
+
+    return rtol_of_sum(rtols, list(map(log_size, terms)))
 
 
 def _kind_of_result(function: Callable[..., Any], operands: Sequence[Operand]) -> str:

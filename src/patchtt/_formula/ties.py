@@ -17,10 +17,8 @@ from numpy.typing import NDArray
 
 from .._linalg.backend import Array
 from .._linalg.norms import LARGEST, MEAN, MEAN_SLACK
-from .._ops.exact import in_numpy
+from .._ops.inherited import has_no_cancellation
 from .._ops.operands import NEARLY_EXACT
-from .._ops.scalars import norms_on_grid
-from .._tt.cores import max_bond
 from .graph import Argument, Leaf, Node, Step, values_of
 
 _EPS = float(np.finfo(float).eps)
@@ -75,25 +73,20 @@ def errors_of(leaf: Leaf) -> tuple[LeafError, LeafError]:
     """The rounding error of a leaf's values, and their error by its tolerance."""
     if leaf.is_mask:
         return LeafError(), LeafError()
-    plain, eps = in_numpy(leaf.value), float(np.finfo(leaf.value.dtype).eps)
-    norms, relative = norms_on_grid(plain), _STORED_IN_EPS * eps
-    tolerance = LeafError(max(relative, 2 * plain.rtol) * norms[LARGEST])
+    value, eps = leaf.value, float(np.finfo(leaf.value.dtype).eps)
+    norms, relative = np.exp(np.minimum(value.sizes.logs, 700.0)), _STORED_IN_EPS * eps
+    tolerance = LeafError(max(relative, 2 * value.rtol) * norms[LARGEST])
     typical = norms[LARGEST]
-    if plain.pointwise:
+    if value.pointwise:
         # Values that should be equal differ by the reported error, if that is mere rounding. In a
         # mere approximation they differ by far more, and only equal stored values can be ties.
-        reported = plain.report.error if plain.report.error < NEARLY_EXACT else 0.0
+        reported = value.report.error if value.report.error < NEARLY_EXACT else 0.0
         relative = min(max(_ERROR_MARGIN * reported, _EVALUATION_IN_EPS * eps), relative)
         typical = min(typical, MEAN_SLACK * norms[MEAN])  # A tall peak spares the background.
-    if all(_has_no_cancellation(patch.cores) for patch in plain.patches):
+    if has_no_cancellation(value):
         typical = 0.0
     most = min(relative * norms[LARGEST], _MAX_ROUNDING)
     return LeafError(relative * typical, relative * (typical < norms[LARGEST]), most), tolerance
-
-
-def _has_no_cancellation(cores: Sequence[NDArray[Any]]) -> bool:
-    """Whether each value is one product, or a sum of positive ones, and so has all its digits."""
-    return max_bond(cores) == 1 or all(np.isrealobj(c) and c.min() >= 0 for c in cores)
 
 
 class RunningError:

@@ -180,3 +180,12 @@ def exact_array(values: Any) -> NDArray[Any]:
     if array.dtype.kind == "f" and isinstance(values, list | tuple) and (abs(array) > 2**53).any():
         return np.array(values, dtype=object)
     return array
+
+
+def points_on(grid: DigitGrid, other: DigitGrid, codes: Codes) -> Codes:
+    """Points of an `other` grid on `grid`, at the first position of any variable that it lacks."""
+    if other == grid:
+        return codes
+    positions = dict(zip(other.names, coding_of(other).positions(codes), strict=True))
+    zeros = np.zeros(codes.shape[1], np.int64)
+    return coding_of(grid).at([positions.get(name, zeros) for name in grid.names])

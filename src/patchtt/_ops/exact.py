@@ -37,6 +37,7 @@ from .._patches.scale import factor_out_scale
 from .._sampling.oracle import in_double
 from .._tt.cores import Cores, scaled
 from .._tt.scale import balance_scale, looks_balanced, max_exponent, scale_of, times_power_of_two
+from .operands import SINGLE_RTOL, stored_error
 
 _DTYPES = ("float32", "float64", "complex64", "complex128")
 
@@ -78,14 +79,15 @@ def ones_like(source: PatchedTT) -> PatchedTT:
     return with_patches(source, [Patch(Projector(), cores)])
 
 
-def select(source: PatchedTT, chosen: Mapping[str, Any], *, by_position: bool) -> Any:
-    """The slice at one point of each of some variables, or a scalar if no other is left.
+def positions_of(
+    grid: DigitGrid, chosen: Mapping[str, Any], *, by_position: bool
+) -> dict[str, int]:
+    """The positions of one point of each of some variables.
 
-    `chosen` gives these points by name, as coordinates or else `by_position`.
+    `chosen` gives these points by name, as the user's coordinates or else `by_position`.
     """
-    grid = source.grid
     if not checked_names(chosen, grid.names, "the call"):
-        return source
+        return {}
     for name, value in chosen.items():
         if is_traced(value):
             raise TypeError("a slice cannot be traced: F(x, y) and F.at(i, j) take traced points")
@@ -101,6 +103,17 @@ def select(source: PatchedTT, chosen: Mapping[str, Any], *, by_position: bool) -
         codes = coding.at(list(map(_counted_from_start, point, chosen_grid.shape)))
     else:
         codes = coding.nearest(point)
+    return {n: int(m[0]) for n, m in zip(chosen_grid.names, coding.positions(codes), strict=True)}
+
+
+def select(source: PatchedTT, chosen: Mapping[str, int]) -> Any:
+    """The slice at one position of each of some variables, or a scalar if no other is left."""
+    if not chosen:
+        return source
+    grid = source.grid
+    chosen_grid = subgrid(grid, chosen)
+    coding = coding_of(chosen_grid)
+    codes = coding.at([exact_array([chosen[name]]) for name in chosen_grid.names])
     if len(chosen) == len(grid.names):
         return values_at(source, codes, ())
     fixed = {digit: int(coding.values(codes, digit, np.arange(1))[0]) for digit in coding.places}
@@ -187,6 +200,16 @@ def astype(source: PatchedTT, dtype: Any) -> PatchedTT:
     if np.finfo(dtype).bits < np.finfo(source.dtype).bits:
         patches = [_balanced_for(dtype, source.grid, patch) for patch in patches]
     return with_patches(source, patches, dtype=dtype)
+
+
+def converted(source: PatchedTT, dtype: Any) -> PatchedTT:
+    """`astype` for the user. A lower precision shows in the tolerance and in the report."""
+    result = astype(source, dtype)
+    if np.finfo(result.dtype).bits >= np.finfo(source.dtype).bits:
+        return result
+    error = source.report.error + stored_error(result.patches, result.dtype, pointwise=True)
+    rtol = source.rtol and max(source.rtol, SINGLE_RTOL)
+    return replace(result, rtol=rtol, report=replace(source.report, error=error))
 
 
 def _balanced_for(dtype: np.dtype[Any], grid: DigitGrid, patch: Patch) -> Patch:

@@ -33,7 +33,7 @@ from .._tt.cores import Cores, real_part, scaled
 from .._tt.rounding import NOISE_IN_EPS
 from .._tt.scale import max_exponent
 from .._util.errors import warn
-from .operands import as_patched_tt, on_joint_grid, restore_result_scale, silent_if_zero
+from .operands import USUAL_RTOL, as_patched_tt, on_joint_grid, restore_result_scale, silent_if_zero
 
 _SWAP_SHARE = 0.4  # Of the tolerance, for swapping digits. The truncation afterwards gets the rest.
 _REPEATED_OFF_DIAGONAL = (
@@ -56,6 +56,20 @@ def add(terms: Sequence[PatchedTT], target: Target) -> PatchedTT:
     result = add_up(first.grid, patches, target, first.dtype)
     total = as_patched_tt(first, result, operands, target, start, rtol=target.rtol)
     return with_unprimed_rows(total)
+
+
+def rtol_of_sum(rtols: Sequence[float], log_sizes: Sequence[float]) -> float:
+    """The tolerance of a sum: the mean of its terms' `rtols`, weighted by their sizes.
+
+    An exact term counts with the default tolerance, or with the loosest if that is tighter. With 0
+    it would tighten the tolerance in each turn of a loop.
+    """
+    loosest, largest = max(rtols), max(log_sizes)
+    counted = [rtol or min(loosest, USUAL_RTOL) for rtol in rtols]
+    if min(counted) == loosest or not math.isfinite(largest):
+        return loosest
+    weights = [math.exp(size - largest) for size in log_sizes]
+    return min(float(np.average(counted, weights=weights)), loosest)
 
 
 def _cancel(first: Cores, second: Cores) -> bool:

@@ -1,7 +1,7 @@
 """What every operation does first and last.
 
 Before it, the operands are brought to one type, one device and one grid. After it, the patches
-become a `PatchedTT` with a report, and with a warning if rounding has defeated the tolerance.
+become a `PatchedTT` with a report, and with a warning if rounding has taken half of its digits.
 """
 
 import cmath
@@ -19,7 +19,7 @@ from .._budget.target import Result, Target
 from .._grid.digit_grid import joint_grid, subgrid
 from .._linalg.backend import backend_of, cast, check_devices, dtype_of, with_precision_of
 from .._patches.layout import relayout_patches
-from .._patches.patch import widen
+from .._patches.patch import Patch, widen
 from .._patches.patched_tt import Care, PatchedTT, Report, off_host, with_patches
 from .._patches.scale import restore_scale
 
@@ -29,6 +29,10 @@ FAR = 10
 NO_DIGIT = 0.1
 #: A tolerance below this comes from functions of exact operands, or asks for as much.
 NEARLY_EXACT = 1e-11
+#: The default tolerance. It stands in for an `rtol` of 0 wherever a figure is needed.
+USUAL_RTOL = 1e-8
+#: The tolerance that operations can keep in single precision.
+SINGLE_RTOL = 1e-5
 
 
 def promoted(operands: Sequence[PatchedTT]) -> list[PatchedTT]:
@@ -110,16 +114,14 @@ def as_patched_tt(
 
     Its other fields are those of `like`, but for the `changes`.
     """
-    eps = float(np.finfo(changes.get("dtype", like.dtype)).eps)
-    error = result.error
-    if result.patches:  # Storing the cores rounds them, whatever precision they were made in.
-        stored = eps * math.sqrt(len(result.patches[0].cores))
-        error = max(error, 4 * stored if target.pointwise else stored)
+    dtype = changes.get("dtype", like.dtype)
+    error = max(result.error, stored_error(result.patches, dtype, pointwise=target.pointwise))
     converged = result.failure is None and all(source.report.converged for source in sources)
     defaults = {
         "pointwise": target.pointwise,
-        "warning": rounding_warning(error, target.rtol, eps),
+        "warning": rounding_warning(error, target.rtol, dtype),
     }
+    changes["rtol"] = held_by(dtype, changes.get("rtol", like.rtol))
     fields = {
         "report": Report(converged=converged, error=error, seconds=time.perf_counter() - start),
         "failure": result.failure,
@@ -129,9 +131,32 @@ def as_patched_tt(
     return with_patches(like, result.patches, **(defaults | changes | fields))
 
 
-def rounding_warning(error: float, rtol: float, eps: float) -> str | None:
-    """What to tell a user whose result misses its tolerance by far."""
-    if error <= max(FAR * rtol, rounding_level(rtol, eps)):
+def stored_error(patches: Sequence[Patch], dtype: np.dtype[Any], *, pointwise: bool) -> float:
+    """The relative error of rounding the cores to `dtype`, in whatever they were computed."""
+    error = float(np.finfo(dtype).eps) * math.sqrt(len(patches[0].cores)) if patches else 0.0
+    return 4 * error if pointwise else error
+
+
+def held_by(dtype: np.dtype[Any], rtol: float) -> float:
+    """The tolerance to hand on: `rtol`, unless that is below the rounding of single precision."""
+    eps = float(np.finfo(dtype).eps)
+    return SINGLE_RTOL if _is_single(eps) and 0 < rtol < eps else rtol
+
+
+def warning_level(rtol: float, dtype: np.dtype[Any]) -> float:
+    """The relative error above which a result warns: half of the digits of `rtol` are then gone."""
+    return math.sqrt(held_by(dtype, rtol or USUAL_RTOL))
+
+
+def rounding_warning(
+    error: float, rtol: float, dtype: np.dtype[Any], cancellation: float = 1.0
+) -> str | None:
+    """What to tell a user whose result has lost half of its digits to rounding.
+
+    A loss by the factor of a `cancellation` in a sum does not count, since residuals are meant to
+    cancel.
+    """
+    if error / cancellation <= max(warning_level(rtol, dtype), rtol):
         return None
     if error > NO_DIGIT:
         return (
@@ -139,7 +164,7 @@ def rounding_warning(error: float, rtol: float, eps: float) -> str | None:
             "operands. If their terms should cancel, it is zero to that accuracy; otherwise "
             "use a form that subtracts less, such as differences over a wider step."
         )
-    wider = ", use double precision" if _is_single(eps) else ""
+    wider = ", use double precision" if np.finfo(dtype).bits == 32 else ""
     return (
         f"the result's relative error may be {error:.1g}, far above rtol={rtol:.2g}, because of "
         f"the rounding errors of its operands. Loosen rtol{wider} "

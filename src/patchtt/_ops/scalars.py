@@ -20,7 +20,6 @@ from .._patches.scale import as_number, factor_out_scale
 from .._tt.cores import scaled
 from .._tt.rounding import squared_norm, stable_norm
 from .._tt.scale import times_power_of_two
-from .exact import in_numpy
 
 
 def norm(source: PatchedTT) -> Any:
@@ -91,11 +90,3 @@ def norms_on_grid(source: PatchedTT) -> NormArray:
     rms = total_norm(source.patches) / sqrt_count(math.prod(source.grid.shape))
     sizes = estimate_pointwise(source.grid, source.patches)
     return np.array([max(sizes.largest, rms), min(sizes.mean, rms), rms])
-
-
-def log_norms_on_grid(source: PatchedTT) -> NormArray:
-    """The natural logarithms of `norms_on_grid`, for a collection of any scale and any backend."""
-    plain = in_numpy(source)
-    patches, exponent = factor_out_scale(plain.grid, plain.patches)
-    with np.errstate(divide="ignore"):
-        return np.log(norms_on_grid(with_patches(plain, patches))) + exponent * math.log(2)

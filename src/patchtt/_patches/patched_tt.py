@@ -38,6 +38,7 @@ from .._util.display import table
 from .._util.threads import cached_property
 from .patch import Patch
 from .scale import balanced
+from .sizes import Sizes
 from .values import locate, patch_values_at, patches_to_dense
 
 
@@ -184,9 +185,14 @@ class PatchedTT:
     #: Why the result is far less accurate than was asked, if it is.
     warning: str | None = None
 
+    #: The norms of the patches. They outlast any change of the other fields.
+    sizes: Sizes = field(default=None, repr=False)  # type: ignore[assignment]
+
     def __post_init__(self) -> None:
         patches = tuple(_with_dtype(patch, self.dtype) for patch in self.patches)
         object.__setattr__(self, "patches", patches)
+        if not (self.sizes and self.sizes.are_of(self.grid, patches)):
+            object.__setattr__(self, "sizes", Sizes(self.grid, patches))
         if patches:
             object.__setattr__(self, "device", device_of(patches[0].cores[0]))
         if self.host:

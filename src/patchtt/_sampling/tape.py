@@ -1,12 +1,14 @@
 """A record of the steps that a function of numpy arrays takes, by operator overloading.
 
 The function is called on a subclass of `numpy.ndarray`, which sees each ufunc that is applied to it
-or to an array made from it. So the steps of a user's own function show too. They serve twice:
+or to an array made from it. So the steps of a user's own function show too. They serve thus:
 
 - A step that is no polynomial has a *switch*: a real array near whose zeros the step changes
   abruptly. That is the difference of the two sides of a comparison, the denominator of a quotient,
   or the argument of a root or of an exponential. `_search/switches.py` looks for those zeros.
 - Each step can be given a random rounding error, which shows the noise of the whole function.
+- Comparisons can be held to their outcomes while the arguments are moved, and sums show whether
+  they cancel. That tells what the function makes of its operands' errors.
 
 A function that converts its arguments to plain arrays hides the later steps, and nothing else.
 """
@@ -62,6 +64,9 @@ class Tape:
     #: The error that each inexact step gets, in rounding units, and the source of its randomness.
     rounding: float = 0.0
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    #: If it is set, the points come in copies of this length. Comparisons then have the outcome of
+    #: the first copy in all, and only that one counts for the `cancellation`.
+    period: int | None = None
     switches: list[Switch] = field(default_factory=list)
     #: Whether no step is known to have been hidden.
     is_complete: bool = True
@@ -69,6 +74,8 @@ class Tape:
     has_underflow: bool = False
     #: Whether a step has inverted a matrix at each point.
     has_inverse: bool = False
+    #: The largest factor by which any sum is smaller than its terms, in their largest moduli.
+    cancellation: float = 1.0
 
     def run(self, fn: Callable[..., Any], arguments: Sequence[NDArray[Any]]) -> Any:
         """Call `fn` on copies of the `arguments`, and record its steps."""
@@ -108,6 +115,11 @@ class Tape:
             result = ufunc(*arguments, **options)
         if isinstance(result, np.ndarray):
             self.has_underflow |= bool(signals) and not result.any()
+            if result.shape[:1] == (self.count,):
+                if self.period and result.dtype == bool:
+                    result[:] = np.resize(result[: self.period], result.shape)
+                if ufunc in (np.add, np.subtract) and result.dtype.kind in "fc":
+                    self._note_sum(arguments, result)
             if self.rounding:  # Calls with errors of other sizes draw the same numbers.
                 errors = self.rng.uniform(-0.5, 0.5, result.shape) * self.rounding
                 if is_rounded(result):
@@ -115,6 +127,13 @@ class Tape:
                     units = np.maximum(_DOUBLE.eps * abs(result), _DOUBLE.smallest_subnormal)
                     result += errors * np.where(np.isfinite(result) & (result != 0), units, 0)
         return result
+
+    def _note_sum(self, terms: Sequence[Any], total: NDArray[Any]) -> None:
+        """Two terms that cancel are of one size, so either tells it. One may now hold the sum."""
+        term = next((term for term in terms if not np.may_share_memory(term, total)), total)
+        size, whole = (abs(np.atleast_1d(each)[: self.period]).max() for each in (total, term))
+        if 0 < size < whole < np.inf:
+            self.cancellation = max(self.cancellation, float(whole / size))
 
 
 def _switches(name: str, arguments: Sequence[Any]) -> list[Any]:

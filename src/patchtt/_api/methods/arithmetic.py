@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -162,7 +161,7 @@ class Arithmetic(Base):
         if getattr(value, "ndim", None) == 0 and is_tracked(value):
             # As a constant collection, it is a leaf that a gradient can reach.
             one = off_host(exact.ones_like(self._formula.like))
-            constant = exact.times(replace(one, rtol=0.0), as_scalar(value, one))
+            constant = exact.times(one, as_scalar(value, one))
             return Formula.of_leaf(constant)
         if isinstance(value, float) and function not in _NEED_FINITE_NUMBERS:
             return float(value)

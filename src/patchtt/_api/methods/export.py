@@ -100,8 +100,11 @@ class Export(Base):
         return self._moved(exact.on_backend(self._tt, backend))
 
     def astype(self, dtype: Any) -> Self:
-        """The collection in single or double precision. Use `real` to drop imaginary parts."""
-        result = exact.astype(self._tt, dtype)
+        """The collection in single or double precision. Use `real` to drop imaginary parts.
+
+        Single precision raises a nonzero `rtol` to 1e-5, and adds its rounding to `report.error`.
+        """
+        result = exact.converted(self._tt, dtype)
         return self._wrap(result) if result.dtype.kind == "c" else self._moved(result)
 
     # What quimb.tensor.pack and unpack call

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 from ..._grid.digit_grid import subgrid
-from ..._ops import exact, quimb_objects, scalars
+from ..._ops import exact, inherited, quimb_objects, scalars
 from ..._ops.calculus import operators
 from ..._ops.contraction import products
 from ..._patches.patched_tt import PatchedTT
@@ -93,7 +93,8 @@ class LinearAlgebra(Base):
             sides = operators.sides(self._tt, "trace")
         else:
             sides = options.matrix_sides(self._grid, rows, cols)
-        return self._wrap(operators.trace(self._tt, *sides, self._target()))
+        result = operators.trace(self._tt, *sides, self._target())
+        return self._wrap(inherited.traced(result, self._tt, sides[0]))
 
     def _acted_on(self, other: Any) -> PatchedTT:
         """The operand of `apply`. A quimb object may have the sites of the columns, or of all."""
@@ -108,4 +109,5 @@ class LinearAlgebra(Base):
         shared = [name for name in self._grid.names if name in operand.grid.names]
         products.check_matmul(self._tt, operand, shared)
         target = options.target([self._tt, operand])
-        return self._wrap(products.contract(self._tt, operand, shared, target))
+        result = products.contract(self._tt, operand, shared, target)
+        return self._wrap(inherited.contracted(result, self._tt, operand, shared))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..._grid.codes import Codes, coding_of, flat_points, in_grid_order
 from ..._grid.digit_grid import checked_names
 from ..._grid.split_order import BondCap
-from ..._ops import exact, extremes, integrals, random_points, scalars
+from ..._ops import exact, extremes, inherited, integrals, random_points, scalars
 from ..._ops.calculus import substitution
 from ..._patches.patched_tt import dense_values, is_traced, traced_values, values_at
 from ..._util.checks import whole_number
@@ -43,7 +43,8 @@ class Reading(Base):
 
     def sel(self, /, **coordinates: Any) -> Self | Any:
         """The slice at the grid points nearest to some variables' coordinates."""
-        return self._moved(exact.select(self._tt, coordinates, by_position=False))
+        fixed = exact.positions_of(self._grid, coordinates, by_position=False)
+        return self._moved(inherited.selected(exact.select(self._tt, fixed), self._tt, fixed))
 
     def isel(self, /, **positions: Any) -> Self | Any:
         """The slice at some variables' positions, counted from 0 or back from -1.
@@ -54,10 +55,11 @@ class Reading(Base):
         checked_names(positions, self._grid.names, "isel")
         slices = {name: value for name, value in positions.items() if isinstance(value, slice)}
         single = {name: value for name, value in positions.items() if name not in slices}
-        result = exact.select(self._tt, single, by_position=True)
+        fixed = exact.positions_of(self._grid, single, by_position=True)
+        result = exact.select(self._tt, fixed)
         if slices:
             result = substitution.sliced(result, slices, self._target())
-        return self._moved(result)
+        return self._moved(inherited.selected(result, self._tt, fixed))
 
     def to_dense(self) -> Entries:
         """An array of shape ``grid.shape``. Raises `MemoryError` at once if it cannot fit."""
@@ -98,7 +100,8 @@ class Reading(Base):
         """
         over = self._names_or_all(names, "sum")
         target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
-        total = self._wrap(integrals.sum_variables(self._tt, over, target, "sum"))
+        total = integrals.sum_variables(self._tt, over, target, "sum")
+        total = self._wrap(inherited.summed(total, self._tt, over, "sum"))
         return total if isinstance(total, Base) else self._exact_if_mask(total)
 
     @overload
@@ -136,7 +139,8 @@ class Reading(Base):
         """
         over = self._names_or_all(names, "integrate")
         target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
-        return self._wrap(integrals.integral(self._tt, over, target))
+        result = integrals.integral(self._tt, over, target)
+        return self._wrap(inherited.summed(result, self._tt, over, "integral"))
 
     def mean(
         self,
@@ -152,7 +156,8 @@ class Reading(Base):
         """Like `sum`, divided by the number of points. No axis has weights here."""
         over = self._names_or_all(names, "mean")
         target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
-        return self._wrap(integrals.sum_variables(self._tt, over, target, "mean"))
+        result = integrals.sum_variables(self._tt, over, target, "mean")
+        return self._wrap(inherited.summed(result, self._tt, over, "mean"))
 
     def norm(self) -> Scalar:
         """The Frobenius norm: the root of the sum of squared moduli over all grid points."""

@@ -8,7 +8,7 @@ from ..._grid.affine import affine_row, read_affine_forms
 from ..._grid.digit_grid import build_sites, checked_name, checked_names
 from ..._grid.grid import Grid, checked_grid
 from ..._grid.split_order import BondCap
-from ..._ops import exact, linear
+from ..._ops import exact, inherited, linear
 from ..._ops.calculus import cumulative, resampling
 from ..._ops.calculus.derivative import Stencil, differentiate
 from ..._ops.calculus.substitution import substitute
@@ -47,7 +47,7 @@ class Transforming(Base):
         """
         target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
         target = options.for_compression(target, self._grid, order, method)
-        return self._moved(linear.compress(self._tt, target))
+        return self._moved(inherited.unchanged(linear.compress(self._tt, target), self._tt))
 
     def truncate(
         self,
@@ -66,18 +66,21 @@ class Transforming(Base):
         cutoff = 0 if rtol is None else rtol
         target = self._unlimited_target(cutoff, pointwise, progbar=progbar, executor=executor)
         result = linear.truncate(self._tt, whole_number(max_bond, "max_bond", 1), target)
-        return self._wrap(result if rtol is None else replace(result, rtol=target.rtol))
+        result = result if rtol is None else replace(result, rtol=target.rtol)
+        return self._wrap(inherited.unchanged(result, self._tt))
 
     def merge(self, *, pointwise: bool | None = None) -> Self:
         """Join sibling patches wherever that saves entries, within the collection's tolerance."""
         target = self._unlimited_target(pointwise=pointwise)
-        return self._moved(linear.merge_where_smaller(self._tt, target))
+        return self._moved(
+            inherited.unchanged(linear.merge_where_smaller(self._tt, target), self._tt)
+        )
 
     def relayout(self, layout: str | Sequence[Any], *, pointwise: bool | None = None) -> Self:
         """The same function in another layout, given as for `Grid`."""
         grid = self._grid.with_sites(build_sites(layout, self._grid.variables.values()))
         target = self._unlimited_target(pointwise=pointwise)
-        return self._moved(linear.relayout(self._tt, grid, target))
+        return self._moved(inherited.unchanged(linear.relayout(self._tt, grid, target), self._tt))
 
     def rename(self, /, **names: str) -> Self:
         """Give variables new names, all at once, as in ``F.rename(x="y", y="x")``."""
@@ -105,7 +108,8 @@ class Transforming(Base):
 
     def shift(self, /, **shifts: int) -> Self:
         """Like `roll`, but zeros move in, and values that leave the grid are lost."""
-        return self._moved(roll(self._tt, self._checked_shifts(shifts, "shift"), wraps=False))
+        result = roll(self._tt, self._checked_shifts(shifts, "shift"), wraps=False)
+        return self._moved(inherited.selected(result, self._tt))
 
     def _checked_shifts(self, shifts: dict[str, int], where: str) -> dict[str, int]:
         checked_names(shifts, self._grid.names, where)
@@ -176,6 +180,7 @@ class Transforming(Base):
         target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
         is_default = rtol is None and max_bond == "auto"
         result = substitute(self._tt, new, rows, target, prefer_exact=is_default)
+        result = inherited.selected(result, self._tt)
         return self._wrap(result) if -1 in beyond.values() else self._moved(result)
 
     def cumsum(
@@ -193,7 +198,8 @@ class Transforming(Base):
         """The sum up to and including each point of a variable. Options are as for `contract`."""
         along = checked_name(name, self._grid.names, "cumsum")
         target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
-        return self._wrap(cumulative.cumulative(self._tt, along, target, integrate=False))
+        result = cumulative.cumulative(self._tt, along, target, integrate=False)
+        return self._wrap(inherited.summed(result, self._tt, [along], "sum"))
 
     def cumulative_integrate(
         self,
@@ -210,7 +216,8 @@ class Transforming(Base):
         """The integral from the first point on, by trapezoids. Options are as for `contract`."""
         along = checked_name(name, self._grid.names, "cumulative_integrate")
         target = self._target(rtol, pointwise, max_bond, max_params, max_patches, progbar, executor)
-        return self._wrap(cumulative.cumulative(self._tt, along, target, integrate=True))
+        result = cumulative.cumulative(self._tt, along, target, integrate=True)
+        return self._wrap(inherited.summed(result, self._tt, [along], "integral"))
 
     def differentiate(
         self,

@@ -79,7 +79,7 @@ def _weighted(source: PatchedTT, name: str, values: NDArray[Any], target: Target
 
 def _first_slice(source: PatchedTT, name: str, factor: float) -> list[Patch]:
     """`factor` times the values at a variable's first position, as patches of the others."""
-    first = select(replace(source, host=None), {name: 0}, by_position=True)
+    first = select(replace(source, host=None), {name: 0})
     if not isinstance(first, PatchedTT):
         return [Patch(Projector(), scaled([first.reshape(1, 1, 1)], factor))]
     return [Patch(projector, scaled(cores, factor)) for projector, cores in first.patches]

@@ -39,12 +39,14 @@ from ..._patches.patched_tt import PatchedTT, dense_values, off_host, with_patch
 from ..._sampling.of_arrays import ArrayFunction, Signature, located
 from ..._sampling.points import uniform_points
 from ..exact import select
+from ..inherited import operand_names
 from ..linear import from_values
 from ..operands import NO_DIGIT, as_patched_tt, promoted
 from .array_probe import ArrayProbe, with_outputs_at
 from .array_problem import ArrayOperands, ArrayProblem, guide
 from .features import Features, find_features
-from .function import confirmed, have_values, on_numpy, on_regions
+from .function import have_values, on_numpy, on_regions, with_warning
+from .inherited import with_inherited
 from .noise import Noise, measure_noise
 from .problem import OnSubgridFeature, result_type
 from .underflow import flushed_to_zero
@@ -107,9 +109,9 @@ def of_arrays(
     if noise.is_everything and not target.tracked:
         fn = flushed_to_zero(fn, math.inf)
         function = ArrayFunction(on_numpy(fn, zero), signature)
-    features = with_outputs_at(features, grid, outputs)
     if is_ours:
         features = features._replace(is_exhaustive=True)
+    of_labels, features = features, with_outputs_at(features, grid, outputs)
 
     def problem_on(
         region: Projector, numbers: Sequence[int], fork: ArrayFunction, policy: OnSubgridFeature
@@ -138,9 +140,14 @@ def of_arrays(
     result = result._replace(error=max(result.error, noise.relative(pointwise=target.pointwise)))
     dtype = result_type(like.dtype, called)
     mapped = as_patched_tt(like, result, operands, target, start, dtype=dtype)
-    warning = mapped.warning or (confirmed(omission, probe, noise) if probe else None)
-    evaluations = _PROBES + called.evaluations + (probe.evaluations if probe else 0)
-    return replace(mapped, report=replace(mapped.report, evaluations=evaluations), warning=warning)
+    report = replace(mapped.report, evaluations=_PROBES + called.evaluations)
+    mapped = replace(mapped, report=report)
+    if not probe:
+        return mapped
+    named = dict(zip(operand_names(len(operands)), operands, strict=True))
+    entries = list(map(math.prod, arrays.shapes))
+    mapped = with_warning(mapped, omission, probe, noise)
+    return with_inherited(mapped, probe, of_labels, named, entries)
 
 
 def _refuse_singular_point(probe: ArrayProbe, features: Features, noise: Noise) -> None:
@@ -221,7 +228,7 @@ def _array_at(
     if point is not None:
         positions = zip(labels.names, coding_of(labels).positions(point), strict=True)
         chosen = {name: int(at[0]) for name, at in positions if name in operand.grid.names}
-        part = select(operand, chosen, by_position=True)
+        part = select(operand, chosen)
         if not isinstance(part, PatchedTT):
             return part.reshape(1)
         operand = part

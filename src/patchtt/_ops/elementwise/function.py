@@ -25,7 +25,6 @@ from ..._linalg.backend import (
     array_like,
     concrete_where_possible,
     is_tracked,
-    known_values,
     to_numpy,
 )
 from ..._patches.patch import restrict
@@ -35,9 +34,10 @@ from ..._sampling.sampler import least_scale
 from ..._search.level_sets import SubgridFeature
 from ..._tci.tci import LARGEST_DENSE
 from ..._tt.cores import Cores, zeros
-from ..operands import as_patched_tt, on_joint_grid
+from ..operands import as_patched_tt, on_joint_grid, rounding_warning
 from . import underflow
 from .features import Features, find_features
+from .inherited import with_inherited
 from .noise import Noise, measure_noise
 from .probe import Probe
 from .problem import ElementwiseProblem, OnSubgridFeature, result_type
@@ -64,13 +64,19 @@ _UNDERFLOW = (
 
 
 def elementwise(
-    fn: Callable[..., Any], operands: Sequence[PatchedTT], target: Target, *, is_ours: bool = False
+    fn: Callable[..., Any],
+    operands: Sequence[PatchedTT],
+    target: Target,
+    names: Sequence[str] | None,
+    *,
+    is_ours: bool = False,
 ) -> PatchedTT:
     """The collection ``fn(*operands)``, where `fn` takes one array of values for each operand.
 
+    A warning calls the operands by their `names`. Without those, their errors are not followed.
     A function that `is_ours` takes the arrays of any backend, in any thread, and has no ties.
     """
-    start = time.perf_counter()
+    start, given = time.perf_counter(), operands
     operands = on_joint_grid(operands, target)
     host = None if is_ours else operands[0].host
     if (host or operands[0].backend != "numpy") and _has_tracked_parameters(fn, operands):
@@ -105,20 +111,28 @@ def elementwise(
     mapped = as_patched_tt(first, result, operands, target, start, rtol=target.rtol, dtype=dtype)
 
     noise = noise._replace(has_ties=noise.has_ties and not is_ours)
-    warning = mapped.warning or (confirmed(omission, probe, noise) if probe else None)
+    mapped = replace(mapped, report=replace(mapped.report, evaluations=function.evaluations))
     if any(are_faint) or (underflows and not result.patches):
-        warning = _UNDERFLOW
-    evaluations = function.evaluations + (probe.evaluations if probe else 0)
-    return replace(mapped, report=replace(mapped.report, evaluations=evaluations), warning=warning)
+        mapped = replace(mapped, warning=_UNDERFLOW)
+    elif probe:
+        mapped = with_warning(mapped, omission, probe, noise)
+    named = {} if names is None else dict(zip(names, given, strict=True))
+    return with_inherited(mapped, probe, features, named) if probe else mapped
 
 
 def have_values(operands: Sequence[PatchedTT]) -> bool:
     """Whether all cores are known, which they are not under ``jax.jit``."""
-    cores = (c for op in operands if op.backend == "jax" for _, cores in op.patches for c in cores)
-    return all(known_values(core) is not None for core in cores)
+    return all(operand.sizes.are_known for operand in operands if operand.backend == "jax")
 
 
-def confirmed(omission: str | None, probe: Probe, noise: Noise) -> str | None:
+def with_warning(result: PatchedTT, omission: str | None, probe: Probe, noise: Noise) -> PatchedTT:
+    """The `result` with its warning of rounding errors, or else of an `omission` in the fit."""
+    cancellation = probe.typical_steps.cancellation
+    rounding = rounding_warning(result.report.error, result.rtol, result.dtype, cancellation)
+    return replace(result, warning=rounding or _confirmed(omission, probe, noise))
+
+
+def _confirmed(omission: str | None, probe: Probe, noise: Noise) -> str | None:
     """The warning of what the result may lack, unless the function's steps tell otherwise."""
     if omission == _ALL_ZERO:
         return None if probe.typical_steps.is_complete else omission

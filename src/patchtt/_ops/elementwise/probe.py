@@ -2,6 +2,7 @@
 
 Before any region is fitted, a `Probe` shows where the function makes narrow features
 (`features.py`), how much noise it makes (`noise.py`), and whether it underflows (`underflow.py`).
+Afterwards it shows what the function makes of its operands' errors (`inherited.py`).
 """
 
 from collections.abc import Callable, Sequence
@@ -67,14 +68,15 @@ class Probe:
         return lambda codes: [values_at(operand, codes, codes.shape[1:]) for operand in operands]
 
     def call(
-        self, arguments: Sequence[NDArray[Any]], rounding: float = 0.0
+        self, arguments: Sequence[NDArray[Any]], rounding: float = 0.0, period: int | None = None
     ) -> tuple[NDArray[Any], Tape]:
         """The function's values and its steps, each of which gets an error of `rounding` units.
 
         The values are NaN if it raises or takes no arrays. The fit will tell the user of that.
+        `period` is as for a `Tape`.
         """
         count = len(arguments[0])
-        recording, blank = Tape(count, rounding), Tape(count, is_complete=False)
+        recording, blank = Tape(count, rounding, period=period), Tape(count, is_complete=False)
         for tape in (recording, blank):
             self.evaluations += count
             with suppress(Exception), np.errstate(all="ignore"), user_blas_threads():

@@ -1,0 +1,146 @@
+"""What the errors of its leaves do to a formula that the kernels have computed.
+
+For sums and products, the running error bound of `polynomial.py` also serves here, and needs only
+the norms of the leaves. It assumes that each error meets the largest value of the other factor. If
+that bound would warn, or if a step is not polynomial, the errors are tried at single points, as for
+any element-wise function.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._budget.target import Target
+from .._linalg.norms import LARGEST, RMS, NormArray
+from .._ops import inherited
+from .._ops.elementwise.features import find_features
+from .._ops.elementwise.inherited import effects_on
+from .._ops.elementwise.probe import Probe
+from .._ops.inherited import Effect
+from .._ops.operands import on_joint_grid, rounding_warning
+from .._patches.patched_tt import PatchedTT
+from .graph import Formula, Leaf, Node, Step
+from .polynomial import is_linear, is_polynomial, linear_combination
+from .values import FormulaFunction
+
+_NONE = np.full(3, -np.inf)
+
+
+class _Bound(NamedTuple):
+    """The logarithms of bounds on the three norms of a node, and of its error from each leaf."""
+
+    size: NormArray
+    errors: dict[Node, NormArray]
+
+
+def leaf_names(formula: Formula) -> list[str]:
+    """What a warning calls each leaf. The numbers are those of `Formula.text`."""
+    stored = ", an older step that was stored because the formula grew long,"
+    leaves = enumerate(formula.leaves.values(), 1)
+    return [f"F{number}{stored * leaf.was_step}" for number, leaf in leaves]
+
+
+def of_step(
+    function: Callable[..., Any], operands: Sequence[PatchedTT], result: PatchedTT, target: Target
+) -> PatchedTT:
+    """`of_formula` for the `result` of a single sum or product that was computed at once."""
+    table: dict[Node, Leaf | Step] = {Node(): Leaf(operand) for operand in operands}
+    step, root = Step(function, tuple(table), replace(result, patches=[]), False, ""), Node()
+    formula = Formula(table | {root: step}, root)
+    return of_formula(formula, result, target, inherited.operand_names(len(operands)))
+
+
+def of_formula(
+    formula: Formula, result: PatchedTT, target: Target, names: Sequence[str]
+) -> PatchedTT:
+    """The `result` with its inherited error and its warning. The `names` are those of the leaves.
+
+    The kernels' warning of rounding errors is dropped if cancellation in a sum explains it.
+    """
+    leaves = formula.stored_values
+    if result.failure or not all(each.sizes.are_known for each in (*leaves, result)):
+        return result
+    if not result.warning and not inherited.has_inherited(result, leaves):
+        return result
+    is_bounded = all(map(is_polynomial, formula.steps.values()))
+    effects, cancellation = _by_norms(formula, result, names) if is_bounded else ([], 1.0)
+    is_settled = is_bounded and not inherited.is_alarming(result, effects)
+    if not (is_settled and not _rounding(result, cancellation)) and not result.care:
+        operands = on_joint_grid([formula.like, *leaves], target)[1:]
+        probe = Probe(FormulaFunction(formula), operands)
+        effects = effects_on(
+            result, probe, find_features(probe), dict(zip(names, leaves, strict=True))
+        )
+        cancellation = max(cancellation, probe.typical_steps.cancellation)
+    return inherited.with_effects(replace(result, warning=_rounding(result, cancellation)), effects)
+
+
+def _rounding(result: PatchedTT, cancellation: float) -> str | None:
+    """The warning of the kernels, if a `cancellation` does not explain it."""
+    return result.warning and rounding_warning(
+        result.report.error, result.rtol, result.dtype, cancellation
+    )
+
+
+def _by_norms(
+    formula: Formula, result: PatchedTT, names: Sequence[str]
+) -> tuple[list[Effect], float]:
+    """The effect of each leaf on a polynomial, and the factor by which its last sum cancels."""
+    known: dict[Node | None, _Bound] = {None: _Bound(np.zeros(3), {})}
+    largest_term = -math.inf
+    for node, entry in formula.table.items():
+        if isinstance(entry, Leaf):
+            known[node] = _Bound(entry.value.sizes.logs, {node: inherited.log_errors(entry.value)})
+            continue
+        if is_linear(entry):
+            terms = [
+                _scaled(known[term.node], math.log(abs(coefficient)))
+                for term, coefficient in linear_combination(formula.part(node)).items()
+            ]
+        elif entry.function in (np.real, np.imag):  # Either is a sum with the conjugate.
+            terms = [known[entry.operands[0]]]
+        else:
+            terms = [_product(known[entry.operands[0]], known[entry.operands[-1]])]
+        known[node] = _sum(terms)
+        if node is formula.root and entry.function not in (np.multiply, np.square):
+            norm = LARGEST if result.pointwise else RMS
+            # A bound on a product may be far above it, and would pass for cancellation.
+            if all(map(is_linear, formula.steps.values())) or len(formula.steps) == 1:
+                largest_term = max((term.size[norm] for term in terms), default=-math.inf)
+    size = result.sizes.logs[LARGEST if result.pointwise else RMS]
+    cancellation = max(inherited.ratio(largest_term, size), 1.0)
+    if largest_term > size == -math.inf:
+        cancellation = math.inf
+    errors = known[formula.root].errors
+    return [
+        Effect(name, leaf.value, inherited.relative_to(result, errors[node]), cancellation)
+        for name, (node, leaf) in zip(names, formula.leaves.items(), strict=True)
+        if node in errors
+    ], cancellation
+
+
+def _scaled(bound: _Bound, log_factor: float) -> _Bound:
+    errors = {leaf: error + log_factor for leaf, error in bound.errors.items()}
+    return _Bound(bound.size + log_factor, errors)
+
+
+def _sum(terms: Sequence[_Bound]) -> _Bound:
+    size, errors = _NONE, dict[Node, NormArray]()
+    for term in terms:
+        size = np.logaddexp(size, term.size)
+        errors |= {n: np.logaddexp(errors.get(n, _NONE), e) for n, e in term.errors.items()}
+    return _Bound(size, errors)
+
+
+def _product(first: _Bound, second: _Bound) -> _Bound:
+    def times(a: NormArray, b: NormArray) -> NormArray:
+        return np.minimum(a + b[LARGEST], a[LARGEST] + b)
+
+    parts = [
+        _Bound(_NONE, {leaf: times(error, other.size) for leaf, error in factor.errors.items()})
+        for factor, other in ((first, second), (second, first))
+    ]
+    return _Bound(times(first.size, second.size), _sum(parts).errors)

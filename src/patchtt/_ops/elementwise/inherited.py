@@ -1,0 +1,126 @@
+"""What an element-wise function makes of its operands' errors, by trying them at single points.
+
+Each operand in turn is moved up and down by its `LocalError`. The points are random ones, the
+function's narrow features, the highest points of the operands and of the result, and a ladder at
+all distances from an operand's tall peaks.
+
+Where a jump lies is not counted, since any error at all would change the value there completely.
+So each comparison keeps its outcome, and of the two changes the smaller counts: at most one of them
+crosses another kind of jump, or leaves the function's domain.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._grid.codes import Codes, coding_of, points_on
+from ..._grid.digit_grid import DigitGrid
+from ..._linalg.norms import LARGEST, RMS
+from ..._patches.patched_tt import PatchedTT, with_patches
+from ..extremes import feature_points
+from ..inherited import Effect, LocalError, has_inherited, ratio, with_effects
+from .features import SMALL_GRID, Features
+from .probe import Probe
+
+_POINTS_OF_A_KIND = 512
+_LADDERS = 4  # For each operand.
+_SEARCHED_PATCHES = 16  # Of the result. Their pivots stand in for features that were not sought.
+
+
+def with_inherited(
+    result: PatchedTT,
+    probe: Probe,
+    features: Features,
+    operands: Mapping[str, PatchedTT],
+    entries: Sequence[int] | None = None,
+) -> PatchedTT:
+    """The `result` with the `effects_on` it, and with the probe's calls among its evaluations."""
+    if has_inherited(result, list(operands.values())):
+        result = with_effects(result, effects_on(result, probe, features, operands, entries))
+    evaluations = result.report.evaluations + probe.evaluations
+    return replace(result, report=replace(result.report, evaluations=evaluations))
+
+
+def effects_on(
+    result: PatchedTT,
+    probe: Probe,
+    features: Features,
+    operands: Mapping[str, PatchedTT],
+    entries: Sequence[int] | None = None,
+) -> list[Effect]:
+    """The effect of each of the `operands`, which are given by name, on a function's `result`.
+
+    `entries` has the number of the probe's arguments that belong to each, by default one.
+    """
+    grid, rng = probe.grid, np.random.default_rng(0)
+    local = {
+        name: LocalError(op) for name, op in operands.items() if op.patches and op.report.error
+    }
+    parts = [points_on(grid, each.grid, each.sizes.tops) for each in (*operands.values(), result)]
+    parts += [_ladder(grid, error.anchors, rng) for error in local.values()]
+    is_zero = features.distances == 0
+    parts += [features.codes[:, is_zero], features.codes[:, ~is_zero]]
+    if not features.is_exhaustive or math.prod(grid.shape) <= SMALL_GRID:
+        some = result.patches[:: len(result.patches) // _SEARCHED_PATCHES + 1]
+        parts.append(points_on(grid, result.grid, feature_points(with_patches(result, some))))
+    special = np.hstack([part[:, :: part.shape[1] // _POINTS_OF_A_KIND + 1] for part in parts])
+
+    count = _POINTS_OF_A_KIND  # The random points come first.
+    codes = np.hstack([probe.random_points[:, :count], special])
+    pairs = zip(probe.typical, probe.arguments(special), strict=True)
+    arguments = [np.append(random[:count], others) for random, others in pairs]
+    positions = dict(zip(grid.names, coding_of(grid).positions(codes), strict=True))
+    owners = np.repeat(list(operands), entries or 1).tolist()
+
+    effects = []
+    for name, error in local.items():
+        size = math.exp(min(operands[name].sizes.logs[LARGEST], 700.0))
+        moves = [
+            size * error.at(positions, abs(values) / size) * _directions(values, rng)
+            if owner == name
+            else 0.0
+            for owner, values in zip(owners, arguments, strict=True)
+        ]
+        moved = [np.hstack([a, a + e, a - e]) for a, e in zip(arguments, moves, strict=True)]
+        results, steps = probe.call(moved, period=codes.shape[1])
+        with np.errstate(all="ignore"):
+            exact, up, down = results.reshape(3, -1)
+            changes = np.nan_to_num(np.fmin(abs(up - exact), abs(down - exact)), posinf=0.0)
+            worst, typical = np.log([changes.max(), math.hypot(*changes[:count]) / count**0.5])
+        sizes = result.sizes.logs
+        # On a peak the ratio of the largest moduli stands for that of the norms too.
+        relative = ratio(worst, sizes[LARGEST])
+        if not operands[name].pointwise:  # The error is that large on only a few points.
+            typical += operands[name].sizes.logs[RMS] - operands[name].sizes.logs[LARGEST]
+        relative = max(relative, ratio(typical, sizes[RMS]))
+        effects.append(Effect(name, operands[name], relative, steps.cancellation))
+    return effects
+
+
+def _directions(values: NDArray[Any], rng: np.random.Generator) -> NDArray[Any]:
+    """Random signs, or random phases for complex `values`."""
+    phases = np.exp(2j * np.pi * rng.random(len(values)))
+    return phases if values.dtype.kind == "c" else np.sign(phases.real)
+
+
+def _ladder(
+    grid: DigitGrid, anchors: Mapping[str, NDArray[Any]], rng: np.random.Generator
+) -> Codes:
+    """Points in random directions from some `anchors`, at distances that halve down to one step."""
+    available = len(next(iter(anchors.values())))
+    chosen = range(0, available, available // _LADDERS + 1)
+    rungs = [(k, level) for k in chosen for level in range(max(grid.shape).bit_length())]
+    positions = []
+    for name, length in zip(grid.names, grid.shape, strict=True):
+        steps = rng.integers(-(2**30), 2**30, len(rungs)).tolist()
+        ladder = [
+            int(anchors[name][k] if name in anchors else length // 2)
+            + (step * length >> 30 + level)
+            for (k, level), step in zip(rungs, steps, strict=True)
+        ]
+        positions.append(np.array([min(max(m, 0), length - 1) for m in ladder], object))
+    return coding_of(grid).at(positions) if rungs else coding_of(grid).origin({})[:, :0]

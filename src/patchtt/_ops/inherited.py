@@ -1,0 +1,341 @@
+"""What the errors of its operands do to a result: `report.inherited_error` and its warning.
+
+An operand's `report.error` is one relative figure. `log_errors` turns it into an error in each of
+the three norms, and `LocalError` into one at given points. Each operation then works out an
+`Effect` for each operand, and `with_effects` adds them up and warns. Only the operand's own `error`
+counts and never what it inherited, so nothing accumulates in a loop.
+
+This file has the rules of the linear and bilinear operations, which need only the norms of their
+operands and of their result. Those of element-wise functions are in `elementwise/inherited.py`, and
+those of formulas in `_formula/inherited.py`. Sizes and errors are held as logarithms, since a train
+can have values beyond floating point.
+"""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._grid.chain import chain_of
+from .._grid.codes import coding_of, points_on
+from .._grid.digit_grid import joint_grid
+from .._grid.variables import Listed, Variable
+from .._linalg.norms import LARGEST, MEAN, MEAN_SLACK, RMS, NormArray
+from .._patches.patched_tt import PatchedTT, values_at
+from .._sampling.points import uniform_points
+from .._tt.cores import max_bond
+from .._util.threads import cached_property
+from .exact import in_numpy, rescaled_in_numpy
+from .extremes import feature_points
+from .operands import warning_level
+
+#: An error below this is one of rounding. No `rtol` brings an operand's error lower.
+MERE_ROUNDING = 1e-13
+# The mean error seldom takes more than this multiple of the reported one, of `MEAN_SLACK` allowed.
+_MEAN_EXCESS = 40
+# An SVD leaves errors whose largest is some times their share of the largest value.
+_LARGEST_EXCESS = 4
+_MAX_ANCHORS = 256
+_SPARSE = 30  # Few entries of a factor count if its largest is this many times its RMS.
+_COHERENCE = 30  # In a long sum, the errors of an SVD add up to this factor more than noise does.
+_GROSS_POINTS = 1024
+_MARGIN = 10  # The advice in a warning aims this far below the level of the warning.
+
+
+class Effect(NamedTuple):
+    """What the error of one operand does to a result."""
+
+    #: The operand as a message calls it, such as "the first operand".
+    name: str
+    operand: PatchedTT
+    #: The relative error that it causes.
+    error: float
+    #: The factor in that error which is due to cancellation in a sum. It counts for no warning.
+    cancellation: float = 1.0
+
+
+def operand_names(count: int) -> list[str]:
+    """What a message calls the operands of a call."""
+    if count == 1:
+        return ["its operand"]
+    if count == 2:
+        return ["the first operand", "the second operand"]
+    return [f"operand {number}" for number in range(1, count + 1)]
+
+
+def has_inherited(result: Any, operands: Sequence[PatchedTT]) -> bool:
+    """Whether a `result` is a finished collection with values, and some operand has an error."""
+    return (
+        isinstance(result, PatchedTT)
+        and not result.failure
+        and any(operand.patches and operand.report.error for operand in operands)
+        and all(each.sizes.are_known for each in (*operands, result))
+    )
+
+
+def with_effects(result: PatchedTT, effects: Sequence[Effect]) -> PatchedTT:
+    """The `result` with the sum of the `effects` in its report, and a warning if that is large.
+
+    A result without patches may vanish by symmetry. Its relative error is 1, and it does not warn.
+    """
+    total = sum(effect.error for effect in effects)
+    total = total if result.patches else float(total > 0)
+    report = replace(result.report, inherited_error=max(total, result.report.inherited_error))
+    warning = result.warning
+    if not warning and is_alarming(result, effects):
+        worst = max(effects, key=lambda effect: _alarm(result, effect))
+        warning = _advice(worst, total, _MARGIN * sum(_alarm(result, e) for e in effects))
+    return replace(result, report=report, warning=warning)
+
+
+def is_alarming(result: PatchedTT, effects: Sequence[Effect]) -> bool:
+    """Whether the `effects` leave under half of the digits of a `result` that is not zero."""
+    return bool(result.patches) and sum(_alarm(result, effect) for effect in effects) > 1
+
+
+def _alarm(result: PatchedTT, effect: Effect) -> float:
+    """The effect as a multiple of the level at which it warns."""
+    operand = effect.operand
+    level = warning_level(result.rtol or operand.rtol, result.dtype)
+    if operand.report.error > warning_level(operand.rtol, operand.dtype):
+        # The user has cut its bonds, or has been told already. Only a further loss is news.
+        level = max(level, math.sqrt(operand.report.error), _MARGIN * operand.report.error)
+    return effect.error / effect.cancellation / level if effect.cancellation < math.inf else 0.0
+
+
+def _advice(effect: Effect, total: float, factor: float) -> str:
+    """The warning of a `total` error, which needs that of one operand lowered by a `factor`."""
+    error = effect.operand.report.error
+    size = "the result may have no digit"
+    if total < 1:
+        size = f"the result's relative error may be {total:.1g}"
+    cause = f"{size}, since {effect.name} is known only to {error:.1g} of its size."
+    is_single = np.finfo(effect.operand.dtype).bits == 32
+    if error / factor < MERE_ROUNDING / 10:
+        return (
+            f"{cause} It would have to be {factor:.0e} times more accurate, which no rtol gives: "
+            "interpolate the result from its formula, or use a smaller domain."
+        )
+    rtol = 10.0 ** math.floor(math.log10(error / factor))
+    precision = " in double precision" if is_single else ""
+    return f"{cause} Make it {factor:.0e} times more accurate, with rtol={rtol:.0e}{precision}."
+
+
+# The error of an operand
+
+
+def log_errors(operand: PatchedTT) -> NormArray:
+    """The logarithms of the three norms of an operand's error."""
+    if not operand.report.error or not operand.patches:
+        return np.full(3, -np.inf)
+    largest, mean, rms = operand.sizes.logs + math.log(min(operand.report.error, 1.0))
+    if not operand.pointwise:
+        return np.array([largest + math.log(_LARGEST_EXCESS), rms, rms])
+    mean = min(mean + math.log(_MEAN_EXCESS), largest)
+    return np.array([largest, mean, (largest + mean) / 2])  # The last is Hölder's inequality.
+
+
+def relative_to(result: PatchedTT, errors: NormArray) -> float:
+    """An error whose norms have the logarithms `errors`, as an rtol in the `result`'s contract."""
+    ratios = np.array(list(map(ratio, errors, result.sizes.logs))) / (1, MEAN_SLACK, 1)
+    return float(ratios.max() if result.pointwise else ratios[RMS])
+
+
+def ratio(log_error: float, log_size: float) -> float:
+    """An error over a size, from their logarithms. It is finite, and 1 if only the size is 0."""
+    if -math.inf in (log_error, log_size):
+        return float(log_error > -math.inf)
+    return math.exp(min(log_error - log_size, 100.0))
+
+
+def has_no_cancellation(source: PatchedTT) -> bool:
+    """Whether each value is one product, or a sum of positive ones, and so has all its digits."""
+    return all(
+        max_bond(cores) == 1 or all(np.isrealobj(core) and core.min() >= 0 for core in cores)
+        for _, cores in in_numpy(source).patches
+    )
+
+
+class LocalError:
+    """The error of an `operand` at single points, relative to its largest modulus.
+
+    It is the reported error everywhere, with two exceptions. The small values of a train without
+    cancellation are as accurate as its large ones. And beside a tall peak the mean bound holds the
+    background, so that an error can fill only a small box around the peak.
+    """
+
+    def __init__(self, operand: PatchedTT) -> None:
+        self._operand = operand
+        self._error = ratio(log_errors(operand)[LARGEST], operand.sizes.logs[LARGEST])
+        #: The error on most of the grid, as a share of the largest.
+        self._background = 1.0
+        if operand.pointwise:
+            logs = operand.sizes.logs
+            self._background = min(MEAN_SLACK * ratio(logs[MEAN], logs[LARGEST]), 1.0)
+
+    @cached_property
+    def anchors(self) -> dict[str, NDArray[Any]]:
+        """The positions of some points on its tall peaks, from the highest. There may be none."""
+        operand = self._operand
+        codes = operand.sizes.tops[:, :0]
+        if self._background < 1:
+            codes = np.hstack([operand.sizes.tops, feature_points(operand)])
+            moduli = abs(values_at(rescaled_in_numpy(operand), codes, codes.shape[1:]))
+            tall = np.argsort(-moduli)[: (moduli >= self._background * moduli.max()).sum()]
+            codes = codes[:, tall[:: len(tall) // _MAX_ANCHORS + 1]]
+        return dict(zip(operand.grid.names, coding_of(operand.grid).positions(codes), strict=True))
+
+    def at(self, positions: Mapping[str, NDArray[Any]], moduli: NDArray[Any]) -> NDArray[Any]:
+        """The errors at some points, where the operand has these relative `moduli`.
+
+        The `positions` may leave out variables. A point then stands for a slice along those.
+        """
+        operand = self._operand
+        if operand.report.error < MERE_ROUNDING and has_no_cancellation(operand):
+            return self._error * moduli
+        names = [name for name in operand.grid.names if name in positions]
+        if self._background == 1 or not names:
+            return np.full(moduli.shape, self._error)
+        widths = 0.0
+        for name in names:
+            length = operand.grid.variables[name].length
+            here, there = (
+                (each[name] / length).astype(float) for each in (positions, self.anchors)
+            )
+            widths = widths + np.minimum(2 * abs(here[:, None] - there), 1.0) / len(names)
+        volumes = np.min(widths, axis=1) ** len(operand.grid.names)
+        shares = self._background / np.maximum(volumes, max(self._background, 1e-300))
+        return self._error * np.minimum(shares + MEAN_SLACK * moduli, 1.0)
+
+
+# The rules of the linear and bilinear operations. Each takes the result of an operation, which may
+# also be a number, and returns it with its inherited error.
+
+
+def unchanged(result: PatchedTT, source: PatchedTT) -> PatchedTT:
+    """For another form of the same function, which has the same relative error."""
+    if result.failure or not source.patches:
+        return result
+    return with_effects(result, [Effect("its operand", source, min(source.report.error, 1.0))])
+
+
+def selected(result: Any, source: PatchedTT, fixed: Mapping[str, int] | None = None) -> Any:
+    """For some of the `source`'s values, such as those at the `fixed` positions of some variables.
+
+    They keep their errors, and may be far smaller than the largest. If they are mere rounding
+    errors, the source most likely vanishes there, as on a boundary, and that gives no warning.
+    """
+    if result is source or not has_inherited(result, [source]):
+        return result
+    share = ratio(result.sizes.logs[LARGEST], source.sizes.logs[LARGEST])
+    positions = {name: np.array([position], object) for name, position in (fixed or {}).items()}
+    error = LocalError(source).at(positions, np.array([share]))[0] / share if share else 1.0
+    vanishes = share < 100 * np.finfo(source.dtype).eps
+    return with_effects(result, [Effect("its operand", source, error, math.inf if vanishes else 1)])
+
+
+def summed(
+    result: Any, source: PatchedTT, names: Collection[str], kind: Literal["sum", "mean", "integral"]
+) -> Any:
+    """For a whole or a running sum along the variables `names`, with weights of some `kind`.
+
+    The errors may all have one sign. Sums often cancel by design, so there is no warning.
+    """
+    if not has_inherited(result, [source]):
+        return result
+    log_weight = _log_points(source, names) if kind == "sum" else 0.0
+    if kind == "integral":
+        log_weight = sum(math.log(_total_weight(source.grid.variables[name])) for name in names)
+    errors, sizes = log_errors(source) + log_weight, result.sizes.logs
+    norms = [LARGEST, MEAN] if source.pointwise else [RMS]
+    error = min(ratio(errors[norm], sizes[norm]) for norm in norms)
+    return with_effects(result, [Effect("its operand", source, error, math.inf)])
+
+
+def _total_weight(variable: Variable) -> float:
+    return (
+        float(abs(variable.nodes.weights).sum())
+        if isinstance(variable, Listed)
+        else variable.extent
+    )
+
+
+def traced(result: Any, source: PatchedTT, rows: Collection[str]) -> Any:
+    """For the trace of the matrices with these `rows`, which is a sum of a few of their entries."""
+    if not has_inherited(result, [source]):
+        return result
+    error = log_errors(source)[LARGEST] + _log_points(source, rows)
+    error = ratio(error, result.sizes.logs[LARGEST])
+    return with_effects(result, [Effect("its operand", source, error, math.inf)])
+
+
+def transformed(result: PatchedTT, source: PatchedTT, names: Collection[str]) -> PatchedTT:
+    """For a Fourier transform along `names`. It keeps the relative error in the Frobenius norm.
+
+    The errors may also add up at one frequency. That is a sum, and does not count for a warning.
+    """
+    if not has_inherited(result, [source]):
+        return result
+    errors = log_errors(source) + result.sizes.logs[RMS] - source.sizes.logs[RMS]
+    errors[[LARGEST, MEAN]] = errors[MEAN] + _log_points(source, names) / 2, errors[RMS]
+    error = relative_to(result, errors)
+    cancellation = max(error / source.report.error, 1.0)
+    return with_effects(result, [Effect("its operand", source, error, cancellation)])
+
+
+def contracted(
+    result: Any,
+    first: PatchedTT,
+    second: PatchedTT,
+    over: Collection[str],
+    *,
+    is_convolution: bool = False,
+) -> Any:
+    """For a product that is summed `over` some variables, with n points, or for a convolution.
+
+    If the errors of A have one sign they add up to n mean|e(A)| mean|B|, and if they are noise, to
+    sqrt(n) rms(e(A)) rms(B). The first is the figure for pointwise results. The errors of an SVD
+    are nearly orthogonal to the function, and behave like the second.
+
+    Terms of both signs cancel by design, so two causes remain for a warning: a stencil, whose few
+    entries cancel, and factors of which one is small wherever the other is large.
+    """
+    if not has_inherited(result, [first, second]):
+        return result
+    log_points, sizes = _log_points(first, over), result.sizes.logs
+    factors, effects = (first, second), []
+    is_sparse = any(ratio(*each.sizes.logs[[LARGEST, RMS]]) > _SPARSE for each in factors)
+    for name, operand, other in zip(operand_names(2), factors, factors[::-1], strict=True):
+        reported = min(operand.report.error, 1.0)
+        log_gains = operand.sizes.logs + other.sizes.logs + log_points * np.array([1, 1, 0.5])
+        as_noise = reported * max(ratio(log_gains[RMS], sizes[RMS]), 1.0)
+        errors = log_errors(operand)[MEAN] + other.sizes.logs[MEAN] + log_points
+        error = ratio(errors, sizes[MEAN])
+        error = max(error if result.pointwise else min(error, _COHERENCE * as_noise), as_noise)
+        effect = Effect(name, operand, error)
+        alarm = as_noise if is_sparse else reported
+        if result.pointwise and not is_convolution and is_alarming(result, [effect]):
+            gross = max(_log_mean_product(first, second) + log_points, sizes[MEAN])
+            alarm = max(alarm, reported * ratio(log_gains[MEAN], gross))
+        effects.append(effect._replace(cancellation=max(error / alarm, 1.0) if alarm else 1.0))
+    return with_effects(result, effects)
+
+
+def _log_points(source: PatchedTT, names: Collection[str]) -> float:
+    return math.log(math.prod(source.grid.variables[name].length for name in names))
+
+
+def _log_mean_product(first: PatchedTT, second: PatchedTT) -> float:
+    """The logarithm of the mean modulus of the product, on random points of all variables."""
+    grid = joint_grid(first.grid, second.grid)
+    codes = uniform_points(chain_of(grid), _GROSS_POINTS, np.random.default_rng(0))
+    product, log_scale = np.ones(_GROSS_POINTS), 0.0
+    for factor in (first, second):
+        rescaled = rescaled_in_numpy(factor)
+        points = points_on(factor.grid, grid, codes)
+        product *= abs(values_at(rescaled, points, product.shape))
+        log_scale += factor.sizes.logs[RMS] - rescaled.sizes.logs[RMS]
+    return math.log(product.mean()) + log_scale if product.any() else -math.inf
