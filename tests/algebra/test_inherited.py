@@ -86,7 +86,7 @@ def test_the_flank_of_a_tall_peak_has_the_error_of_its_top():
     def f(x):
         return 1 + 1e7 * np.exp(-(((x - 0.3) / 2**-30) ** 2))
 
-    F = on(LINE, f, bits=40, pivots=[0.3])
+    F = on(LINE, f, bits=40, pivots=[0.3], rtol=1e-12).compress(rtol=1e-8)
     at = np.round(0.3 * 2**40 + np.arange(-8000, 8000)) / 2**40
     with pytest.warns(ptt.AccuracyWarning):
         result = np.log(F)

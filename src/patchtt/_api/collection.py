@@ -61,7 +61,8 @@ class PatchCollection(Reading, LinearAlgebra, Transforming, Export, NumpyCalls):
     ``+``, ``-``, ``*``, ``/`` and ``**`` work point by point, with numbers, with collections and
     with a quimb object on the right. Variables are matched by name, and one that only one operand
     has broadcasts. ``@`` sums over all shared variables. Each keeps the looser `rtol` of the
-    operands: at every point if either is `pointwise`, and otherwise in the Frobenius norm.
+    operands, or in a sum their mean weighted by size: at every point if either is `pointwise`, and
+    otherwise in the Frobenius norm.
 
     Comparisons give masks, which ``&``, ``|`` and ``~`` combine. numpy's ufuncs, `numpy.where`,
     `abs` and ``2**F`` give collections too. These element-wise steps are computed when the result

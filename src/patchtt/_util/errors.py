@@ -42,7 +42,7 @@ class NotFinite(ValueError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result, or its gradient, is less accurate than was asked. The message says why."""
+    """A result, or its gradient, may be far less accurate than was asked. The message says why."""
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
