@@ -27,15 +27,18 @@ def fourier_cores(bits: int, rtol: float) -> tuple[list[NDArray[Any]], float]:
     """
     enough = (n for n in range(2, _MAX_NODES) if bits * _interpolation_error(n) <= rtol)
     count = next(enough, _MAX_NODES)
-    digit = np.arange(2)
-    cores = []
-    for site in range(bits):
-        nodes = chebyshev_nodes(count) if site < bits - 1 else np.zeros(1)
-        y = ((digit[:, None] + nodes) / 2).ravel()  # Over (input, right).
-        weights = _interpolation_weights(count, y).reshape(count, 2, 1, -1) if site else 1.0
-        phases = _wave(digit, y).reshape(1, 2, 2, -1).swapaxes(1, 2)
-        cores.append(weights * phases)
+    cores = [_core(count, site == 0, site == bits - 1).copy() for site in range(bits)]
     return cores, (bits - 1) * _interpolation_error(count) if count < _MAX_NODES else 0.0
+
+
+@cache
+def _core(count: int, is_first: bool, is_last: bool) -> NDArray[Any]:
+    """A core for bonds of `count` nodes. All but those at the ends are the same."""
+    digit = np.arange(2)
+    nodes = np.zeros(1) if is_last else chebyshev_nodes(count)
+    y = ((digit[:, None] + nodes) / 2).ravel()  # Over (input, right).
+    weights = 1.0 if is_first else _interpolation_weights(count, y).reshape(count, 2, 1, -1)
+    return weights * _wave(digit, y).reshape(1, 2, 2, -1).swapaxes(1, 2)
 
 
 def high_pass(cores: list[NDArray[Any]], bits: int) -> list[NDArray[Any]]:
@@ -67,7 +70,10 @@ def _interpolation_weights(count: int, y: NDArray[np.float64]) -> NDArray[Any]:
     A fit to the waves themselves needs about a quarter fewer nodes than Lagrange polynomials.
     """
     z = chebyshev_nodes(_FIT_POINTS)
-    return np.linalg.lstsq(_wave(z, chebyshev_nodes(count)), _wave(z, y), rcond=2.0**-52)[0]
+    known, wanted = _wave(z, chebyshev_nodes(count)), _wave(z, y)
+    weights = np.linalg.lstsq(known, wanted, rcond=2.0**-52)[0]
+    # Iterative refinement removes most of LAPACK's rounding, which adds up over the sites.
+    return weights + np.linalg.lstsq(known, wanted - known @ weights, rcond=2.0**-52)[0]
 
 
 @cache
