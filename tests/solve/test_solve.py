@@ -12,8 +12,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import patchtt as ptt
+from patchtt._linalg.extended_precision import UNIT_ROUNDOFFS, DoubleDouble, ozaki_product
 from patchtt._solve import convergence, local, problem
-from patchtt._solve.extended_precision import UNIT_ROUNDOFFS, DoubleDouble, ozaki_product
 from patchtt._solve.interfaces import SweepStatistics
 from patchtt._util.routes import close_route, force_route
 from patchtt.operators import diagonal, identity, laplacian
@@ -224,7 +224,7 @@ def test_one_singular_system_among_many():
 def test_a_truncated_operator_that_the_system_magnifies():
     noise = 1 + 1e-4 * np.random.default_rng(0).normal(size=L.shape)
     A = ptt.from_dense(L.to_dense() * noise, L.grid, rtol=1e-3)
-    with pytest.warns(ptt.AccuracyWarning, match="A was truncated"):
+    with pytest.warns(ptt.AccuracyWarning, match="the operator is known only to"):
         ptt.solve(A, bump(), rtol=1e-6)
 
 

@@ -1,6 +1,7 @@
 """`solve`, which brings its operands onto matching grids for the solver in _solve/."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from .._grid.digit_grid import joint_grid, subgrid
@@ -8,6 +9,7 @@ from .._grid.split_order import BondCap
 from .._ops import quimb_objects
 from .._ops.calculus import operators
 from .._ops.contraction import products
+from .._ops.operands import USUAL_RTOL
 from .._patches.patched_tt import PatchedTT
 from .._quimb import convert
 from .._solve import equation
@@ -39,6 +41,8 @@ def solve(
     """The x with ``A.apply(x) == b``, on the grid of `b`.
 
     The operator may be real or complex, and need not be symmetric or definite. Ranks adapt.
+    `report.inherited_error` estimates what the errors of `A` and `b` do to x, and gives a warning
+    if that takes half of its digits.
 
     Parameters
     ----------
@@ -53,7 +57,7 @@ def solve(
         A guess, which saves sweeps if it is good.
     rtol : float, optional
         The error of x, and not only of the residual. By default, the looser tolerance of `A` and
-        `b`, or 1e-8 if both are exact.
+        `b`, or 1e-8 if both are exact. x then keeps their `rtol` of 0.
     pointwise, max_bond, max_params, max_patches, progbar, executor, checkpoint
         As for `contract`. Each region of independent systems is one task.
 
@@ -77,13 +81,14 @@ def solve(
     rhs = b._tt
     matrix, system = equation.matched(A._tt, rhs, rows, cols)
     guess = None if x0 is None else _checked_guess(b._operand(x0), rhs, matrix)
-    if rtol is None:
-        rtol = max(matrix.rtol, rhs.rtol) or 1e-8  # No iterative solution is exact.
+    are_exact = rtol is None and not (matrix.rtol or rhs.rtol)
+    rtol = USUAL_RTOL if are_exact else rtol  # No iterative solution is exact.
     settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor, checkpoint
     target = options.target([matrix, rhs], *settings)
     if target.tracked:
         raise TypeError("no gradient passes through solve: detach the cores of A and b first")
-    return PatchCollection._wrap(solve_system(matrix, rhs, guess, system, target))
+    x = solve_system(matrix, rhs, guess, system, target)
+    return PatchCollection._wrap(replace(x, rtol=0.0) if are_exact else x)
 
 
 def _as_collections(

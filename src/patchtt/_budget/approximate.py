@@ -212,7 +212,8 @@ def _refine_and_merge(
     floor = Norms.of_disjoint(each.floor for each in known)
     relative_error = truncation.relative(error.maximum(floor), size)
     true_size = size if estimate is not None and estimate.exceeds(size) else None
-    return Result(patches, relative_error, None, usages, diagnostics), true_size
+    inverse_norm = max(each.inverse_norm for each in known)
+    return Result(patches, relative_error, None, usages, diagnostics, inverse_norm), true_size
 
 
 def _error_and_size(

@@ -203,7 +203,8 @@ class PatchCompressor:
 
         patch = Patch(task.projector, fine.cores)
         result = self.target.truncation.truncate(self.grid, patch, left, fine.noise)
-        return result._replace(floor=result.floor.maximum(fine.floor), diagnostic=fine.diagnostic)
+        result = result._replace(diagnostic=fine.diagnostic, inverse_norm=fine.inverse_norm)
+        return result._replace(floor=result.floor.maximum(fine.floor))
 
     def _greedy_regions(
         self, task: RegionTask, kernel_error: Norms, truncated: Approximation
@@ -289,6 +290,8 @@ class PatchCompressor:
             "noise": known.noise,
             "exponent": self.target.exponent,
         }
+        if known.inverse_norm:
+            facts["inverse_norm"] = float(known.inverse_norm)
         patch = Patch(account.projector, known.cores) if known.cores else outcome.patch
         return Record(facts, pack(self.grid, [patch] if patch else []))
 
@@ -308,7 +311,7 @@ class PatchCompressor:
         kernel_error = restored("error")
         known = Approximation(
             cores, restored("rounding"), restored("norm"), restored("floor"), restored("noise").l2
-        )
+        )._replace(inverse_norm=facts.get("inverse_norm", 0.0))
         regions = [Projector((tuple(d), v) for d, v in child) for child in facts["children"]]
         is_pointwise = isinstance(facts["error"], list)
         if is_pointwise != self.target.pointwise:

@@ -9,7 +9,7 @@ from .._patches.patched_tt import Care
 from .._refine.loop import SizeLimits
 from .._refine.schedule import Execution
 from .._sampling.function import CallStatistics
-from .truncation import Diagnostic, SVDTruncation, Truncation
+from .truncation import SVDTruncation, Truncation
 
 
 class Target(NamedTuple):
@@ -49,4 +49,6 @@ class Result(NamedTuple):
     failure: str | None = None
     #: The calls of the user's function in each attempt on a region.
     usages: Sequence[CallStatistics] = ()
-    diagnostics: Sequence[Diagnostic] = ()
+    #: Those of the regions, and the largest of their norms of an inverse, as in `Approximation`.
+    diagnostics: Sequence[str] = ()
+    inverse_norm: float = 0.0

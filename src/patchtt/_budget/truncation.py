@@ -75,14 +75,6 @@ class Request(NamedTuple):
         )
 
 
-class Diagnostic(NamedTuple):
-    """What the user has to be told about a region that still gave a train."""
-
-    message: str
-    #: Whether the train misses its allowance, and is only the best that could be had.
-    is_failure: bool
-
-
 class Approximation(NamedTuple):
     """A train for one region, from a kernel or from a truncation, and what is known about it."""
 
@@ -98,7 +90,10 @@ class Approximation(NamedTuple):
     noise: float = 0.0
     #: Whether it has spent the whole allowance. If not, the cores are `Truncation.gauged`.
     is_final: bool = False
-    diagnostic: Diagnostic | None = None
+    #: Why the train misses its allowance and is only the best that could be had, if it is.
+    diagnostic: str | None = None
+    #: For the solution of a linear system, the norm of the inverse.
+    inverse_norm: float = 0.0
 
 
 class Truncation(ABC):

@@ -19,7 +19,7 @@ from .._grid.grid import describe_grid, grid_from_description
 from .._grid.variables import Spaced
 from .._patches.packing import ARRAY_NAMES, entry_runs, pack_shapes, unpack
 from .._patches.patch import total_params
-from .._patches.patched_tt import Care, PatchedTT, QuimbForm, Report, check_disjoint
+from .._patches.patched_tt import Care, OperatorError, PatchedTT, QuimbForm, Report, check_disjoint
 from .._util.checks import tolerance, whole_number
 from .._util.files import replacing
 from . import hdf5
@@ -56,6 +56,7 @@ def _header(source: PatchedTT) -> dict[str, Any]:
     form, error = source.form, source.report.error
     optional = {
         "care": int(source.care),
+        "operator_error": source.care and any(source.operator_error) and source.operator_error,
         "shifted": source.is_shifted,
         "spectral": sorted(source.spectral),
     }
@@ -95,6 +96,7 @@ def read(path: Path) -> tuple[PatchedTT, bool]:
             report=Report(**{**report, "error": error}),
             pointwise=_flag(header["pointwise"], "pointwise"),
             care=Care(header.get("care", 0)),
+            operator_error=OperatorError(*map(float, header.get("operator_error", ()))),
             is_shifted=_flag(header.get("shifted", False), "shifted"),
             spectral=frozenset(header.get("spectral", ())),
         )

@@ -34,6 +34,7 @@ from .._tt.rounding import NOISE_IN_EPS
 from .._tt.scale import max_exponent
 from .._util.errors import warn
 from .operands import USUAL_RTOL, as_patched_tt, on_joint_grid, restore_result_scale, silent_if_zero
+from .operator_errors import with_errors_of_terms
 
 _SWAP_SHARE = 0.4  # Of the tolerance, for swapping digits. The truncation afterwards gets the rest.
 _REPEATED_OFF_DIAGONAL = (
@@ -55,7 +56,7 @@ def add(terms: Sequence[PatchedTT], target: Target) -> PatchedTT:
         patches += [patch for patch in operand.patches if patch.projector not in cancelled]
     result = add_up(first.grid, patches, target, first.dtype)
     total = as_patched_tt(first, result, operands, target, start, rtol=target.rtol)
-    return with_unprimed_rows(total)
+    return with_errors_of_terms(with_unprimed_rows(total), terms)
 
 
 def rtol_of_sum(rtols: Sequence[float], log_sizes: Sequence[float]) -> float:

@@ -20,7 +20,7 @@ from .._grid.digit_grid import joint_grid, subgrid
 from .._linalg.backend import backend_of, cast, check_devices, dtype_of, with_precision_of
 from .._patches.layout import relayout_patches
 from .._patches.patch import Patch, widen
-from .._patches.patched_tt import Care, PatchedTT, Report, off_host, with_patches
+from .._patches.patched_tt import Care, OperatorError, PatchedTT, Report, off_host, with_patches
 from .._patches.scale import restore_scale
 
 #: An error misses its tolerance by far if it is this many times as large.
@@ -126,6 +126,7 @@ def as_patched_tt(
         "report": Report(converged=converged, error=error, seconds=time.perf_counter() - start),
         "failure": result.failure,
         "is_shifted": False,
+        "operator_error": OperatorError(),
         "care": min(target.care, Care.ROUNDED) if result.error else target.care,
     }
     return with_patches(like, result.patches, **(defaults | changes | fields))

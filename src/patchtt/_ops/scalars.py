@@ -85,6 +85,12 @@ def sum_of_numbers(terms: Sequence[tuple[Array, int]], like: PatchedTT, what: st
     return like.shown(as_number(sum(others, first), top, like.dtype, what))
 
 
+def number_like(value: complex, exponent: int, like: PatchedTT) -> Any:
+    """Python's ``value * 2**exponent`` in the type and backend of `like`."""
+    double = np.complex128(value) if like.dtype.kind == "c" else np.float64(value.real)
+    return like.shown(like.array(as_number(double, exponent, like.dtype, "the result"))[()])
+
+
 def norms_on_grid(source: PatchedTT) -> NormArray:
     """The largest and the mean modulus as a quick search finds them, and the root mean square."""
     rms = total_norm(source.patches) / sqrt_count(math.prod(source.grid.shape))

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -147,6 +147,18 @@ class Care(IntEnum):
     EXACT = 2
 
 
+class OperatorError(NamedTuple):
+    """The errors of the functions that went into an operator, by exact sums and products."""
+
+    #: The norm of the matrix that the errors of potentials and kernels add. Its unit is the root
+    #: mean square of the operator's entries, so that it holds for any multiple.
+    added: float = 0.0
+    #: The relative error of the coefficients that multiply its stencils.
+    relative: float = 0.0
+    #: The largest `Report.error` of all those functions, for messages.
+    reported: float = 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class PatchedTT:
     """Disjoint patches on a grid, whose cores are converted to `dtype`.
@@ -167,6 +179,8 @@ class PatchedTT:
     #: Whether operations bound the error at every point, and not only in the Frobenius norm.
     pointwise: bool = False
     care: Care = Care.NONE
+    #: It counts only with a `care`.
+    operator_error: OperatorError = field(default_factory=OperatorError)
     #: Whether a shift has multiplied the bonds since they were last truncated. Only then is it
     #: worth the time for the next shift to search large bonds for dependent indices.
     is_shifted: bool = False

@@ -12,9 +12,9 @@ import math
 import numpy as np
 
 from .._linalg.dense import svd
+from .._linalg.extended_precision import Dense
 from .._tt.cores import Cores, mirrored
 from .._tt.rounding import left_orthogonal
-from .extended_precision import Dense
 from .interfaces import (
     FROBENIUS,
     NO_ROWS,

@@ -35,12 +35,12 @@ import numpy as np
 
 from .._grid.chain import sqrt_count
 from .._interpolative.truncate import truncate_pointwise
+from .._linalg.extended_precision import EPS, MAX_SLICES, UNIT_ROUNDOFFS, Dense
 from .._linalg.norms import LARGEST, RMS
 from .._ops.operands import NO_DIGIT
 from .._sampling.oracle import TrainOracle
 from .._tt.cores import Cores, add, max_bond, scaled
 from .amen import AMEnSweeps
-from .extended_precision import EPS, MAX_SLICES, UNIT_ROUNDOFFS, Dense
 from .interfaces import FROBENIUS, PEAK, NormPair, SweepStatistics, SweepTolerances
 from .local import MAX_CONDITION, LocalSolver
 from .system import TRIAL_SAFETY_FACTOR, TTSystem, perturbed

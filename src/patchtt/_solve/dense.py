@@ -16,10 +16,10 @@ from .._grid.codes import coding_of
 from .._grid.digit_grid import DigitGrid, subgrid
 from .._grid.projector import Projector
 from .._grid.variables import Integers
+from .._linalg.extended_precision import EPS, Dense
 from .._patches.patch import Patch
 from .._patches.values import patches_to_dense, reorder_digits
 from .equation import Equation, column
-from .extended_precision import EPS, Dense
 from .local import lu_inverse
 from .system import ROUNDING_BOUND_FACTOR, TRIAL_SAFETY_FACTOR, perturbed
 
@@ -42,9 +42,9 @@ def solve_dense(
     """Solve all systems in a `region`, from the patches of A and b that lie inside it.
 
     Returns x and estimates of its errors, both flat in the order of the region's chain, the
-    largest condition number, and the labels of its system as text. `eps` is that of the matrix's
+    largest norm of an inverse, and the labels of its system as text. `eps` is that of the matrix's
     cores. Errors far below `rtol` are bounded and not measured. A singular system has an infinite
-    condition number, and gets its least-squares solution with an error as large as that solution.
+    norm, and gets its least-squares solution with an error as large as that solution.
     """
     x_axes = [equation.system_labels, equation.solved, equation.rhs_labels]
     a_axes = [equation.system_labels, equation.solved, list(map(column, equation.solved))]
@@ -89,12 +89,14 @@ def solve_dense(
         errors = np.where((_norms(measured) < _norms(errors))[:, None, None], abs(measured), errors)
 
     is_singular |= _norms(errors) > _norms(x)
-    condition = float(_norms(gains).max())
+    # One step of the power method, from solutions that already lean towards the worst direction.
+    directions = probed / np.where(is_singular, 1, _norms(probed))[:, None, None]
+    inverse_norm = float(_norms(inverse(directions)).max())
     if is_singular.any():
         cutoffs = 100 * eps * scales.max() / np.where(scales > 0, scales, math.inf)
         x[is_singular] = np.linalg.pinv(a[is_singular], cutoffs[is_singular]) @ b[is_singular]
         errors[is_singular] = abs(x[is_singular])
-        condition = math.inf
+        inverse_norm = math.inf
     if is_in_parts:
         real, imaginary = np.split(x, 2, axis=2)
         x, errors = real + 1j * imaginary, np.hypot(*np.split(errors, 2, axis=2))
@@ -104,7 +106,7 @@ def solve_dense(
     chained = [digit for site in grid.sites for digit in site]
     x, errors = (reorder_digits(grid, array, stacked, chained) for array in (x, errors))
     worst = int(np.where(is_singular, math.inf, _norms(gains)).argmax())
-    return x, errors, condition, _labels_of_system(equation, region, worst)
+    return x, errors, inverse_norm, _labels_of_system(equation, region, worst)
 
 
 def _labels_of_system(equation: Equation, region: Projector, number: int) -> str:

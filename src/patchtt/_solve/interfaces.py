@@ -20,7 +20,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from .extended_precision import Dense, DoubleDouble, ozaki_product
+from .._linalg.extended_precision import Dense, DoubleDouble, ozaki_product
 from .system import Site
 
 #: The Frobenius norm and the largest modulus of a function, at the two indices below. Without

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy
 
+from .._linalg.extended_precision import EPS, MAX_SLICES, Dense, DoubleDouble, ozaki_product
 from .._util.interrupts import imported
 from .._util.threads import cached_property
-from .extended_precision import EPS, MAX_SLICES, Dense, DoubleDouble, ozaki_product
 from .interfaces import FROBENIUS, PEAK, Environment, SweepStatistics, SweepTolerances
 
 #: The condition number beyond which 0, 1 and 2 slices leave too few digits.

@@ -20,12 +20,13 @@ from .._budget.approximate import approximate
 from .._budget.norms import ZERO, Norms, RegionWeight
 from .._budget.problem import DenseProblem, KernelFailure, RegionProblem, SumProblem
 from .._budget.target import Target
-from .._budget.truncation import Approximation, Diagnostic, PointwiseTruncation, Request, Truncation
+from .._budget.truncation import Approximation, PointwiseTruncation, Request, Truncation
 from .._grid.chain import Chain, chain_of, sqrt_count
 from .._grid.digit_grid import Digit, DigitGrid, subgrid
 from .._grid.projector import Projector, compatible, split, without_variables
 from .._grid.split_order import SplitOrder, next_digits
 from .._interpolative.sampled import estimate_norms
+from .._linalg.extended_precision import Dense
 from .._linalg.norms import LARGEST, MEAN, MEAN_SLACK, RMS, NormArray
 from .._ops.calculus.operators import square_grid
 from .._patches.layout import relayout_patches
@@ -40,7 +41,6 @@ from .._util.threads import cached_property
 from .convergence import OVERDRAFT, Failure, SweepProblem, solve_by_amen
 from .dense import solve_dense
 from .equation import Equation, column
-from .extended_precision import Dense
 from .interfaces import FROBENIUS, PEAK, NormPair
 from .small_systems import MAX_UNKNOWNS, NOISE_FACTOR, small_systems
 from .system import TTSystem
@@ -55,13 +55,12 @@ _MAX_COST_GROWTH = 4  # From one sweep to the next, as their bonds grow.
 _MAX_BOND_FOR_RETRY = 32  # Sweeps for more digits than LAPACK gave are too slow beyond this bond.
 _MAX_LABEL_RADIX = 16  # A labelling digit with more values is split before any sweep.
 _MIN_BOND_FOR_SPLIT = 100  # From this bond of x on, the sweeps check whether a split would pay.
-_MAX_MAGNIFIED_ERROR = 0.01  # If a truncation of A may move x by more, the user is warned.
 
 _RHS_RTOL = 1e-2  # The first bases need only the outline of the right-hand side.
 _WIDTH_RATIO = 4  # Each boundary layer is this many times thinner than the one before.
 _MIN_MULTISCALE_LENGTH = 2**7  # The sweeps find all scales of a shorter variable by themselves.
 
-_SINGULAR = Diagnostic(f"{Failure.SINGULAR.value}.", is_failure=True)
+_SINGULAR = f"{Failure.SINGULAR.value}."
 
 
 class Accuracy(NamedTuple):
@@ -72,8 +71,6 @@ class Accuracy(NamedTuple):
     eps: float
     #: The relative error that passes as rounding, whatever the rtol.
     rounding: float
-    #: The relative error of the truncation that made the matrix.
-    matrix_error: float
     limits: SizeLimits
 
 
@@ -146,7 +143,7 @@ class LinearSystemProblem(RegionProblem):
             x = take_cheapest_route("solve", routes)
         except RouteDeclined:
             return None
-        if not (declined and x and x.diagnostic and x.diagnostic.is_failure):
+        if not (declined and x and x.diagnostic):
             return x
         is_worse = x.diagnostic == _SINGULAR or x.error.exceeds(declined[0].error)
         return declined[0] if is_worse else x
@@ -192,19 +189,21 @@ class LinearSystemProblem(RegionProblem):
         Its result is then added to `declined`, in case they do worse.
         """
         grid, region, accuracy = self.equation.grid, self.projector, self.accuracy
-        x, errors, condition, worst = solve_dense(
+        x, errors, inverse_norm, worst = solve_dense(
             self.equation, region, self.matrix, self.rhs, accuracy.eps, accuracy.rtol
         )
         error = request.truncation.size_of_values(grid, region, errors)
         size = request.truncation.size_of_values(grid, region, x)
-        failure = self._failure(request, error, size, condition, Failure.ILL_CONDITIONED)
+        failure = self._failure(request, error, size, inverse_norm, Failure.ILL_CONDITIONED)
         rest = request.after_spending(error)._replace(cap=math.inf)
         train = DenseProblem(grid, region, x).approximate(rest)
         assert train is not None  # No bond passes that cap.
-        diagnostic = self._diagnostic(failure, condition)
+        diagnostic = _message(failure)
         if failure is Failure.SINGULAR and self.equation.system_labels:
             diagnostic = _singular(f"the matrix is nearest to singular at {worst}")
-        train = train._replace(error=train.error + error, diagnostic=diagnostic)
+        train = train._replace(
+            error=train.error + error, diagnostic=diagnostic, inverse_norm=inverse_norm
+        )
         if failure is Failure.ILL_CONDITIONED and self._matrix_bond <= _MAX_BOND_FOR_RETRY:
             declined.append(train)
             raise RouteDeclined("doubles have too few digits")
@@ -225,7 +224,7 @@ class LinearSystemProblem(RegionProblem):
             x = problem.approximate(request._replace(cap=cap))
         except np.linalg.LinAlgError as error:
             return Approximation(None, diagnostic=_singular(str(error)))
-        return x and x._replace(diagnostic=self._diagnostic(None, condition))
+        return x and x._replace(inverse_norm=found.inverse_norm)
 
     def _by_amen(self, request: Request, budget: float) -> Approximation:
         """The route by sweeps. It declines if the parts of the region are cheaper to solve.
@@ -240,7 +239,7 @@ class LinearSystemProblem(RegionProblem):
         matrix = _matrix_train(self.equation, region, self.matrix)
         rhs, guess = _joined(grid, region, self.rhs), _joined(grid, region, self.guess)
         if rhs is None:
-            return Approximation(None, diagnostic=self._diagnostic(None, 1.0))
+            return Approximation(None)
         if matrix is None:
             return Approximation(None, diagnostic=_SINGULAR)
         chain, weight = chain_of(grid, region), RegionWeight(grid, region)
@@ -282,12 +281,12 @@ class LinearSystemProblem(RegionProblem):
         else:
             size, error = Norms(l2=float(x.size[FROBENIUS])), Norms(l2=float(x.error[FROBENIUS]))
         error = error.minimum(truncation.slack * size)  # More would only say that no digit is left.
-        condition = math.inf if x.failure is Failure.SINGULAR else x.condition
-        failure = self._failure(request, error, size, condition, x.failure or Failure.STALLED)
+        inverse_norm = math.inf if x.failure is Failure.SINGULAR else x.inverse_norm
+        failure = self._failure(request, error, size, inverse_norm, x.failure or Failure.STALLED)
         if failure is Failure.STALLED and budget < math.inf:
             raise RouteDeclined("the sweeps have stalled")
-        diagnostic = self._diagnostic(failure, condition)
-        return Approximation(truncation.gauged(x.cores), error, diagnostic=diagnostic)
+        cores, diagnostic = truncation.gauged(x.cores), _message(failure)
+        return Approximation(cores, error, diagnostic=diagnostic, inverse_norm=inverse_norm)
 
     def _check_iterate(self, digits: Sequence[Digit], cores: Cores, goal: NormPair) -> None:
         """End the sweeps if an iterate is too large, or if a split on `digits` would pay."""
@@ -308,10 +307,10 @@ class LinearSystemProblem(RegionProblem):
             raise RouteDeclined("the parts of the region have much smaller bonds")
 
     def _failure(
-        self, request: Request, error: Norms, size: Norms, condition: float, cause: Failure
+        self, request: Request, error: Norms, size: Norms, inverse_norm: float, cause: Failure
     ) -> Failure | None:
         """None if the `error` is acceptable, and otherwise its `cause`, or that A is singular."""
-        if condition == math.inf:
+        if inverse_norm == math.inf:
             return Failure.SINGULAR
         rounding = self.accuracy.rounding * request.truncation.slack * size
         if not error.exceeds(rounding.maximum(OVERDRAFT * request.allowed(size))):
@@ -319,23 +318,14 @@ class LinearSystemProblem(RegionProblem):
         is_only_noise = cause is Failure.ILL_CONDITIONED and error.exceeds(0.5 * size)
         return Failure.SINGULAR if is_only_noise else cause
 
-    def _diagnostic(self, failure: Failure | None, condition: float) -> Diagnostic | None:
-        """The message of a `failure`, or a warning if the system magnifies the truncation of A."""
-        if failure:
-            return Diagnostic(f"{failure.value}.", is_failure=True)
-        if self.accuracy.matrix_error * condition > _MAX_MAGNIFIED_ERROR:
-            message = (
-                f"A was truncated to {self.accuracy.matrix_error:.1g} of its size, and this system "
-                f"magnifies errors up to {condition:.1g} times. x is right for A as it is stored, "
-                "but may be far from what was meant: build A with a tighter rtol."
-            )
-            return Diagnostic(message, is_failure=False)
-        return None
+
+def _message(failure: Failure | None) -> str | None:
+    return f"{failure.value}." if failure else None
 
 
-def _singular(where: str) -> Diagnostic:
+def _singular(where: str) -> str:
     """The failure of a labelled system, with a sentence on `where` that is."""
-    return Diagnostic(f"{_SINGULAR.message} {where[0].upper()}{where[1:]}.", is_failure=True)
+    return f"{_SINGULAR} {where[0].upper()}{where[1:]}."
 
 
 def _matrix_train(

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._grid.chain import chain_of
 from .._grid.projector import Projector, without_variables
+from .._linalg.extended_precision import Dense
 from .._ops.elementwise.array_probe import with_outputs_at
 from .._ops.elementwise.array_problem import ArrayOperands, ArrayProblem, guide
 from .._ops.elementwise.features import Features
@@ -23,7 +24,6 @@ from .._patches.patch import Patch
 from .._sampling.of_arrays import ArrayFunction, Signature
 from .._tci.of_arrays import entries_at
 from .equation import Equation, column
-from .extended_precision import Dense
 
 #: The rounding errors of x are at most this many times the condition number times those of A.
 NOISE_FACTOR = 8

@@ -21,6 +21,7 @@ from .._ops.calculus.substitution import then_relayout
 from .._ops.contraction.products import operand_digest
 from .._ops.exact import in_numpy, like_source
 from .._ops.operands import as_patched_tt, promoted, restore_result_scale, rounding_level
+from .._ops.operator_errors import solved_for
 from .._patches.layout import relayout_patches
 from .._patches.patch import Patch, widen
 from .._patches.patched_tt import PatchedTT
@@ -52,10 +53,7 @@ def solve(
     equation = Equation(final.with_sites(joint_grid(rows, rhs.grid).sites), matrix.grid, solved)
     rtol = max(target.rtol, float(np.finfo(like.dtype).eps))  # No more digits can be stored.
     eps = float(np.finfo(matrix.dtype).eps)
-    # A matrix that comes straight from a function does not count as truncated.
-    is_truncated = not matrix.report.evaluations and matrix.report.error > rounding_level(1.0, eps)
-    matrix_error = matrix.report.error if is_truncated else 0.0
-    accuracy = Accuracy(rtol, eps, rounding_level(target.rtol, eps), matrix_error, target.limits)
+    accuracy = Accuracy(rtol, eps, rounding_level(target.rtol, eps), target.limits)
     with target.execution.holding_checkpoint(
         lambda: {
             "pointwise": target.pointwise,
@@ -67,21 +65,19 @@ def solve(
         }
     ):
         solving = target._replace(rtol=rtol if equation.grid == final else rtol / 2)
-        x, warnings = _solve_in_layout(equation, operands, accuracy, solving)
+        x, log_inverse_norm = _solve_in_layout(equation, operands, accuracy, solving)
     moving = target._replace(rtol=rtol, execution=target.execution._replace(checkpoint=None))
     moved = like_source(then_relayout(replace(x, failure=None), final, moving), like)
     result = Result(moved.patches, moved.report.error, x.failure or moved.failure)
     form = rhs.form if final.names == rhs.grid.names else rhs.form.as_state()
-    warning = {"warning": warnings[0]} if warnings else {}
-    return as_patched_tt(
-        moved, result, [matrix, rhs], target, start, rtol=target.rtol, form=form, **warning
-    )
+    x = as_patched_tt(moved, result, [matrix, rhs], target, start, rtol=target.rtol, form=form)
+    return solved_for(x, matrix, rhs, list(map(column, solved)), log_inverse_norm)
 
 
 def _solve_in_layout(
     equation: Equation, operands: Sequence[PatchedTT], accuracy: Accuracy, target: Target
-) -> tuple[PatchedTT, list[str]]:
-    """The solution on the equation's grid and its warnings, from A, b and perhaps a guess."""
+) -> tuple[PatchedTT, float]:
+    """The solution on the equation's grid and log |A^-1|, from A, b and perhaps a guess."""
     start, grid = time.perf_counter(), equation.grid
     matrix, rhs, *guesses = operands
     a, a_exponent = factor_out_scale(matrix.grid, matrix.patches)
@@ -104,17 +100,19 @@ def _solve_in_layout(
     rows_and_columns = [*equation.solved, *map(column, equation.solved)]
     regions = (without_variables(patch.projector, rows_and_columns) for patch in (*a, *b))
     result = approximate_overlay(grid, regions, problem_on, scaled)
-    if failures := [note.message for note in result.diagnostics if note.is_failure]:
-        message, error = failures[0], math.inf
+    if result.diagnostics:
+        message, error = result.diagnostics[0], math.inf
         if Failure.SINGULAR.value not in message:
             error = result.error or math.inf
             message += f" The error of x is about {min(error, 1):.1g}."
         if has_labels:
             message += " That holds for one of the labelled systems at least."
         result = result._replace(failure=message, error=error)
-    warnings = [note.message for note in result.diagnostics if not note.is_failure]
+    log_norm = math.log(result.inverse_norm) if result.inverse_norm else -math.inf
     result = restore_result_scale(result, exponent, rhs.dtype)
-    return as_patched_tt(rhs, result, [], target, start, grid=grid), warnings
+    return as_patched_tt(
+        rhs, result, [], target, start, grid=grid
+    ), log_norm - a_exponent * math.log(2)
 
 
 def _broadcast(

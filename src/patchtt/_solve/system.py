@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg.extended_precision import Dense
 from .._tt.cores import Cores, add, scaled
 from .._tt.rounding import norm
 from .._util.threads import cached_property
-from .extended_precision import Dense
 
 #: Rounded cores move a solution by at most this multiple of eps times the condition number.
 ROUNDING_BOUND_FACTOR = 4

@@ -1,13 +1,13 @@
 """The methods of linear algebra, in which a collection is a vector or an operator."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 from ..._grid.digit_grid import subgrid
-from ..._ops import exact, inherited, quimb_objects, scalars
+from ..._ops import exact, inherited, operator_errors, quimb_objects, scalars
 from ..._ops.calculus import operators
 from ..._ops.contraction import products
+from ..._ops.expectation import expectation
 from ..._patches.patched_tt import PatchedTT
 from ..._quimb import convert
 from ..._util.threads import public_methods
@@ -47,18 +47,29 @@ class LinearAlgebra(Base):
         columns are matched with the variables or the rows of `other`, by position, and the
         result takes their names. An operator whose columns are its rows with a prime acts on the
         variables of those names, and leaves any others alone. The options are as for `contract`.
+
+        An operator of `patchtt.operators` whose entries cancel is applied in extended precision, so
+        the result is right for `other` as it is stored. `report.inherited_error` tells how much a
+        stencil has magnified the error of `other`; `differentiate` magnifies it far less.
         """
         operand = self._acted_on(other)
         target = options.target(
             [self._tt, operand], pointwise=pointwise, max_params=max_params, max_patches=max_patches
         )
-        return self._wrap(products.apply(self._tt, operand, target))
+        result = products.apply(self._tt, operand, target)
+        factors = products.matched_factors(self._tt, operand)
+        rule = operator_errors.applied if self._tt.care else inherited.contracted
+        return self._wrap(rule(result, self._tt, factors.operand, factors.columns))
 
     def expectation(self, psi: Any) -> Scalar:
-        """The overlap of ``self.apply(psi)`` with `psi`, dropping only rounding errors."""
+        """The overlap of ``self.apply(psi)`` with `psi`, dropping only rounding errors.
+
+        A stencil is summed in extended precision. There is an `AccuracyWarning` if the errors of
+        `psi` or of the operator take half of the digits, as jumps between tiny cells can.
+        """
         operand = self._acted_on(psi)
-        result = products.apply(self._tt, operand, options.target([self._tt, operand], rtol=0.0))
-        return self._wrap(replace(result, warning=None)).overlap(self._wrap(operand))
+        target = options.target([self._tt, operand], rtol=0.0)
+        return self._wrap(expectation(self._tt, operand, target))
 
     @property
     def H(self) -> Self:

@@ -17,11 +17,12 @@ from ..._grid.projector import Projector
 from ..._grid.variables import Integers
 from ..._patches.layout import relayout_patches
 from ..._patches.patch import Patch, on_diagonal, primed
-from ..._patches.patched_tt import Care, PatchedTT, QuimbForm, with_patches
+from ..._patches.patched_tt import Care, OperatorError, PatchedTT, QuimbForm, with_patches
 from ..._tt.cores import Cores, add, scaled
 from ..contraction.products import rows_and_columns
 from ..exact import conjugate, ones_like, rename, transpose
 from ..integrals import sum_variables
+from ..operator_errors import with_errors_of_terms
 from .banded import cores_on_sites, second_difference
 from .substitution import substitute_exactly
 
@@ -43,7 +44,8 @@ def diagonal(source: PatchedTT) -> PatchedTT:
     grid, names = square_grid(source.grid), source.grid.names
     patches = [on_diagonal(grid, patch, source.grid, names) for patch in source.readable]
     form = source.form.as_operator(names)
-    return with_patches(source, patches, grid=grid, form=form, rtol=0.0, care=Care.ROUNDED)
+    result = with_patches(source, patches, grid=grid, form=form, rtol=0.0, care=Care.ROUNDED)
+    return with_errors_of_terms(replace(result, operator_error=OperatorError()), [source])
 
 
 def identity(grid: DigitGrid) -> PatchedTT:

@@ -5,38 +5,53 @@ regions, and leaves their computation to `approximate_overlay`. The second half 
 an operator to a state or to another operator, for which it has to tell rows from columns.
 """
 
+import math
 import time
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._budget.approximate import approximate_overlay
 from ..._budget.target import Target
+from ..._grid.chain import sqrt_count
 from ..._grid.grid import describe_grid
 from ..._grid.projector import Projector
 from ..._interpolative.sampled import estimate_norms
 from ..._linalg.backend import cast, dtype_of, known_values
+from ..._linalg.extended_precision import EPS
 from ..._linalg.norms import LARGEST, RMS
 from ..._patches.layout import relayout_patches
 from ..._patches.packing import pack_projectors
-from ..._patches.patch import Patch, primed, row_variables
-from ..._patches.patched_tt import PatchedTT, QuimbForm, names_for
+from ..._patches.patch import Patch, primed, row_variables, total_params
+from ..._patches.patched_tt import PatchedTT, QuimbForm, names_for, with_patches
 from ..._patches.scale import factor_out_scale
 from ..._quimb.compress import compression_methods
 from ..._refine.checkpoint import digest
 from ..._sampling.oracle import TrainOracle, in_double
 from ..._tt.product import right_end
 from ..._util.errors import warn
-from ..exact import rename, transpose
+from ..exact import in_numpy, like_source, rename, transpose
 from ..linear import with_care, with_unprimed_rows
-from ..operands import as_patched_tt, promoted, restore_result_scale, silent_if_zero
-from ..scalars import sum_of_numbers
+from ..operands import (
+    NEARLY_EXACT,
+    as_patched_tt,
+    promoted,
+    restore_result_scale,
+    silent_if_zero,
+    warning_level,
+)
+from ..operator_errors import with_errors_of_factors
+from ..scalars import number_like, sum_of_numbers
 from .plan import ContractionPlan, PatchPair
 from .problem import METHODS, ContractionProblem
+from .stencils import StencilProduct
 
 _SPARSE = 30  # Few entries of a factor count if its largest is this many times its RMS.
+_MAX_EXTENDED_WORK = (
+    1e10  # Nearly a minute. Beyond it, the result in doubles stands with its error.
+)
 
 
 def contract(
@@ -84,6 +99,8 @@ def _patched_contraction(
     """`contract`, for operands of one type and a valid `method`."""
     start = time.perf_counter()
     plan = ContractionPlan(first.grid, second.grid, over)
+    if not plan.result.names and (first.care or second.care) and not target.tracked:
+        return _overlap_with_stencil(first, second)
     firsts, first_exponent = factor_out_scale(first.grid, first.patches)
     seconds, second_exponent = factor_out_scale(second.grid, second.patches)
     exponent = first_exponent + second_exponent
@@ -117,11 +134,32 @@ def _patched_contraction(
     form = form_of_product(first, second, plan.final.names)
     changes = {"grid": plan.final, "rtol": target.rtol, "form": form}
     product = as_patched_tt(first, result, [first, second], target, start, **changes)
-    product = with_unprimed_rows(product)
+    product = with_errors_of_factors(with_unprimed_rows(product), first, second)
     # A long sum often vanishes by symmetry. With a sparse factor, a difference has lost its digits.
     if product.patches or not product.warning or _is_sparse(firsts) or _is_sparse(seconds):
         return product
     return silent_if_zero(product)
+
+
+def _overlap_with_stencil(first: PatchedTT, second: PatchedTT) -> Any:
+    """The sum over all variables in extended precision, with a warning if the digits are not there.
+
+    Errors repeat along a diagonal. So they are magnified by the norm of a row, where noise would be
+    magnified only by that of a typical entry.
+    """
+    product = StencilProduct(first, second, dict.fromkeys(first.grid.names))
+    value = product.number()
+    error = max(0.0 if factor.care else factor.report.error for factor in (first, second))
+    gross = product.gross_norm * sqrt_count(math.prod(first.grid.shape)) ** 0.5
+    allowed = warning_level(max(first.rtol, second.rtol), first.dtype) * abs(value)
+    is_rounded = error or product.unit == EPS  # Sums of exact stencils often vanish by design.
+    if is_rounded and max(error, product.unit) * gross > allowed:
+        warn(
+            "this sum over an operator's entries may have lost half of its digits, since they "
+            f"cancel and the operands are known only to {max(error, product.unit):.1g} of their "
+            "size. A.expectation(psi) needs far less, as do fewer bits."
+        )
+    return number_like(value, product.exponent, first)
 
 
 def _in_one_type(*operands: Sequence[Patch]) -> list[Sequence[Patch]]:
@@ -153,8 +191,26 @@ def _is_sparse(patches: Sequence[Patch]) -> bool:
     return any(size[LARGEST] > _SPARSE * size[RMS] for size in sizes)
 
 
-def apply(operator: PatchedTT, operand: PatchedTT, target: Target) -> PatchedTT:
-    """The matrix product of an operator with a state, or with the rows of another operator."""
+class Factors(NamedTuple):
+    """How an operator meets its operand."""
+
+    #: The operand, in which the variables that are acted on have the names of the columns.
+    operand: PatchedTT
+    rows: list[str]
+    columns: list[str]
+    #: The names that the operand had for the columns.
+    inner: list[str]
+    #: For each variable of the product, the name that the user gets.
+    names: dict[str, str]
+
+    def precisely(self, operator: PatchedTT) -> StencilProduct:
+        """Their product with the `operator`, for extended precision."""
+        neighbours = dict.fromkeys(self.columns) | dict(zip(self.columns, self.rows, strict=False))
+        return StencilProduct(operator, self.operand, neighbours)
+
+
+def matched_factors(operator: PatchedTT, operand: PatchedTT) -> Factors:
+    """Match the columns of an operator with a state, or with the rows of another operator."""
     rows, columns = rows_and_columns(operator)
     inner = acted_on(operand, rows, columns)
     if len(inner) != len(columns):
@@ -163,18 +219,49 @@ def apply(operator: PatchedTT, operand: PatchedTT, target: Target) -> PatchedTT:
     outer = [name for name in operand.grid.names if name not in inner]
     aliases = {name: f"\0{name}" for name in outer}
     renamed = rename(operand, dict(zip(inner, columns, strict=True)) | aliases)
-    result = contract(operator, renamed, columns, target)
     # The result takes the operand's names, as in quimb, so that the two can be combined.
     new_rows = inner if len(inner) == len(rows) else rows
     names = dict(zip((*rows, *aliases.values()), (*new_rows, *outer), strict=True))
+    return Factors(renamed, rows, columns, inner, names)
+
+
+def apply(operator: PatchedTT, operand: PatchedTT, target: Target) -> PatchedTT:
+    """The matrix product of an operator with a state, or with the rows of another operator."""
+    start, factors = time.perf_counter(), matched_factors(operator, operand)
+    _, rows, columns, inner, names = factors
+    result = contract(operator, factors.operand, columns, target)
+    if operator.care and has_cancelled(result) and not (result.care or target.tracked):
+        result = _in_extended_precision(factors.precisely(operator), result, target, start)
     result = rename(result, names)
     # If the variables were matched by name, it takes the operand's order of them too.
     is_leading = set(inner) == set(operand.grid.names[: len(inner)])
     if columns == list(map(primed, rows)) and (operator.form.rows or not is_leading):
         result = transpose(result, operand.grid.names)
+    new_rows = [names[row] for row in rows]
     if operand.form.rows is not None and new_rows != inner:
         return replace(result, form=operand.form.as_operator(new_rows))
     return replace(result, form=operand.form)
+
+
+def has_cancelled(product: PatchedTT) -> bool:
+    """Whether rounding errors have kept a finished `product` from its tolerance."""
+    return not product.failure and product.report.error > max(product.rtol, NEARLY_EXACT)
+
+
+def _in_extended_precision(
+    product: StencilProduct, plain: PatchedTT, target: Target, start: float
+) -> PatchedTT:
+    """A better result than the `plain` one in doubles, unless it is too costly or too large."""
+    if product.work > _MAX_EXTENDED_WORK:
+        return plain
+    result = product.patches(pointwise=target.pointwise)
+    are_both_zero = not (result.patches or plain.patches)
+    if are_both_zero or total_params(result.patches) > target.limits.max_params:
+        return plain
+    like = in_numpy(with_patches(plain, []))
+    result = restore_result_scale(result, product.exponent, like.dtype)
+    patches = like_source(with_patches(like, result.patches), plain).patches
+    return as_patched_tt(plain, result._replace(patches=patches), [plain], target, start)
 
 
 def rows_and_columns(operator: PatchedTT) -> tuple[list[str], list[str]]:

@@ -43,6 +43,8 @@ class Regularity(NamedTuple):
     rounding: float
     #: A message with the point of a matrix that is singular to rounding, if there is one.
     singular: str | None
+    #: The largest norm of an inverse.
+    inverse_norm: float = math.inf
 
 
 def regularity(labels: DigitGrid, region: Projector, matrix: Cores, eps: float) -> Regularity:
@@ -52,7 +54,8 @@ def regularity(labels: DigitGrid, region: Projector, matrix: Cores, eps: float) 
     rounding = _ROUNDING_IN_EPS * eps * found.scale
     points = chain.coding.origin(region) + found.points
     if found.singular_values[0] > rounding:
-        return Regularity(points, found.scale / found.singular_values, rounding, None)
+        conditions = found.scale / found.singular_values
+        return Regularity(points, conditions, rounding, None, float(1 / found.singular_values[0]))
     message = f"{SINGULAR} at {chain.coding.describe(points[:, :1])}"
     return Regularity(points[:, :1], np.array([math.inf]), rounding, message)
 
