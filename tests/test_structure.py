@@ -45,10 +45,11 @@ def test_only_its_own_module_reaches_into_a_grid():
 
 
 def test_physics_uses_only_public_names_and_plumbing():
+    plumbing = "_api.composite", "_util.routes", "_util.compass"
     for path in Path(ptt.physics.__file__).parent.glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             is_from_package = isinstance(node, ast.ImportFrom) and node.level == 2
-            if is_from_package and node.module not in ("_util.routes", "_util.compass"):
+            if is_from_package and node.module not in plumbing:
                 assert node.module is None
                 assert {alias.name for alias in node.names} <= set(ptt.__all__)
             if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr):

@@ -218,3 +218,19 @@ def test_a_bubble_keeps_the_peak_that_a_narrow_feature_makes(rtol):
     exact = 2 * (1 + 2 * area + 1e4 * area / 2**0.5 * np.exp(-((q / width) ** 2) / 2))
     chi = matsubara_bubble(G, beta=1, rtol=rtol)
     assert chi.pointwise and abs(chi(q, 0) - exact).max() <= rtol * exact.max()
+
+
+@pytest.mark.parametrize("pointwise", [True, False])
+def test_the_reports_are_those_of_one_operation(pointwise):
+    grid = ptt.Grid({"k": ZONE, "w": (-8, 8)}, bits={"k": 3, "w": 7})
+    k, w = np.meshgrid(np.arange(8) * np.pi / 4, np.arange(-64, 64) / 8, indexing="ij")
+    exact = 1 / (w + 2 * np.cos(k) + 0.3 + 1j)
+    G = ptt.from_dense(exact, grid, rtol=1e-4, pointwise=pointwise)
+    for bubble, by_sum in (
+        (matsubara_bubble, lambda g: matsubara_sum(g, 2)),
+        (retarded_bubble, lambda g: retarded_sum(g, 2, 8)),
+    ):
+        chi, of_stored = bubble(G, beta=2, rtol=1e-3), by_sum(G.to_dense())
+        assert chi.rtol == 1e-3
+        assert frobenius_error(chi.to_dense(), of_stored) <= chi.report.error * 1.001 <= 1e-3
+        assert frobenius_error(of_stored, by_sum(exact)) <= 3 * chi.report.inherited_error < 0.1

@@ -228,3 +228,41 @@ def test_an_instability_is_named():
     chi0 = ptt.from_dense(np.eye(4)[:, :, None] * [0.5, 1])
     with pytest.raises(ptt.ConvergenceError, match="singular"):
         solve_bethe_salpeter(gamma, chi0, beta=1)
+
+
+def rough_ladder(distance):
+    """The arrays gamma and chi0, at a relative `distance` from an instability, and rough copies."""
+    n = np.arange(8)
+    bubble = 1 / (1 + (n - 3.5) ** 2)
+    chi0 = np.diag(bubble)[:, :, None] * [0.5, 1]
+    gamma = np.full(chi0.shape, -(1 - distance) / bubble.sum())
+    arrays = gamma * (1 + 3e-7 * np.random.default_rng(0).random(gamma.shape)), chi0
+    return arrays, [ptt.from_dense(array, rtol=1e-6, pointwise=True) for array in arrays]
+
+
+def solution(gamma, chi0):
+    g, c = gamma.transpose(2, 0, 1), chi0.transpose(2, 0, 1)
+    return np.linalg.solve(np.eye(len(gamma)) + g @ c, g).transpose(1, 2, 0)
+
+
+@pytest.mark.usefixtures("route")
+def test_the_reports_are_those_of_one_operation():
+    arrays, operands = rough_ladder(0.5)
+    stored = [F.to_dense() for F in operands]
+    side = bethe_salpeter(*operands, operands[0], beta=1, rtol=1e-7)
+    full = solve_bethe_salpeter(*operands, beta=1, rtol=1e-7)
+    for result, exact in ((side, lambda g, c: direct(g, c, g, 1)), (full, solution)):
+        inherited = errors(exact(*stored), exact(*arrays)).max()
+        assert result.rtol == 1e-7
+        assert inherited / 3 <= result.report.inherited_error <= 100 * inherited
+        assert errors(result.to_dense(), exact(*stored)).max() <= 1.5 * result.report.error + 1e-14
+
+
+@pytest.mark.usefixtures("route")
+def test_a_solve_near_an_instability_names_the_rough_operand():
+    arrays, operands = rough_ladder(1e-5)
+    with pytest.warns(ptt.AccuracyWarning, match="gamma is known only to") as caught:
+        full = solve_bethe_salpeter(*operands, beta=1)
+    inherited = errors(full.to_dense(), solution(*arrays)).max()
+    assert len(caught) == 1
+    assert 1e-3 < inherited / 3 <= full.report.inherited_error <= 100 * inherited

@@ -12,7 +12,9 @@ can have values beyond floating point.
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -44,6 +46,8 @@ _COHERENCE = 30  # In a long sum, the errors of an SVD add up to this factor mor
 _GROSS_POINTS = 1024
 _MARGIN = 10  # The advice in a warning aims this far below the level of the warning.
 
+_is_inner = ContextVar("is_inner", default=False)
+
 
 class Effect(NamedTuple):
     """What the error of one operand does to a result."""
@@ -66,10 +70,21 @@ def operand_names(count: int) -> list[str]:
     return [f"operand {number}" for number in range(1, count + 1)]
 
 
+@contextmanager
+def inner_steps() -> Iterator[None]:
+    """Follow no errors in the calls made here, whose operands and results the user never sees."""
+    token = _is_inner.set(True)
+    try:
+        yield
+    finally:
+        _is_inner.reset(token)
+
+
 def has_inherited(result: Any, operands: Sequence[PatchedTT]) -> bool:
     """Whether a `result` is a finished collection with values, and some operand has an error."""
     return (
         isinstance(result, PatchedTT)
+        and not _is_inner.get()
         and not result.failure
         and any(operand.patches and operand.report.error for operand in operands)
         and all(each.sizes.are_known for each in (*operands, result))
@@ -81,6 +96,8 @@ def with_effects(result: PatchedTT, effects: Sequence[Effect]) -> PatchedTT:
 
     A result without patches may vanish by symmetry. Its relative error is 1, and it does not warn.
     """
+    if _is_inner.get():
+        return result
     total = sum(effect.error for effect in effects)
     total = total if result.patches else float(total > 0)
     report = replace(result.report, inherited_error=max(total, result.report.inherited_error))
@@ -294,7 +311,22 @@ def contracted(
     *,
     is_convolution: bool = False,
 ) -> Any:
-    """For a product that is summed `over` some variables, with n points, or for a convolution.
+    """For a product that is summed `over` some variables, or for a convolution."""
+    if not has_inherited(result, [first, second]):
+        return result
+    effects = effects_of_factors(result, first, second, over, is_convolution=is_convolution)
+    return with_effects(result, effects)
+
+
+def effects_of_factors(
+    result: PatchedTT,
+    first: PatchedTT,
+    second: PatchedTT,
+    over: Collection[str],
+    *,
+    is_convolution: bool,
+) -> list[Effect]:
+    """The effect of each factor on the `result` of `contracted`, whose sums have n terms.
 
     If the errors of A have one sign they add up to n mean|e(A)| mean|B|, and if they are noise, to
     sqrt(n) rms(e(A)) rms(B). The first is the figure for pointwise results. The errors of an SVD
@@ -303,8 +335,6 @@ def contracted(
     Terms of both signs cancel by design, so two causes remain for a warning: a stencil, whose few
     entries cancel, and factors of which one is small wherever the other is large.
     """
-    if not has_inherited(result, [first, second]):
-        return result
     log_points, sizes = _log_points(first, over), result.sizes.logs
     factors, effects = (first, second), []
     is_sparse = any(ratio(*each.sizes.logs[[LARGEST, RMS]]) > _SPARSE for each in factors)
@@ -321,7 +351,7 @@ def contracted(
             gross = max(_log_mean_product(first, second) + log_points, sizes[MEAN])
             alarm = max(alarm, reported * ratio(log_gains[MEAN], gross))
         effects.append(effect._replace(cancellation=max(error / alarm, 1.0) if alarm else 1.0))
-    return with_effects(result, effects)
+    return effects
 
 
 def _log_points(source: PatchedTT, names: Collection[str]) -> float:

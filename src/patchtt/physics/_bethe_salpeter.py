@@ -13,8 +13,10 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import AccuracyWarning, Grid, PatchCollection, add, contract, multiply, operators, solve
+from .._api.composite import by_gradients, inner_steps, log_norms
 from ._arguments import Cap, Options, checked_options, real_number
 from ._dense import dense_or_trains, dense_vertex
 from ._stages import Sensitivity, Stages, largest_modulus
@@ -22,6 +24,7 @@ from ._stages import Sensitivity, Stages, largest_modulus
 _SHARES = (0.4, 0.3, 0.3)  # Of the tolerance: for chi0 F, for Gamma times that, and the difference.
 _MIN_POINTS_FOR_DIAGONAL = 2**24  # Below it, a dense product is quicker than the test for one.
 _RTOL_OF_EXACT = 1e-8  # The default for a solve whose operands are exact, as in `patchtt.solve`.
+_RTOL_OF_GRADIENTS = 0.01  # Only their norms are needed.
 _EPS_PER_BIT = 2  # The rounding errors of a train grow with its length.
 
 
@@ -74,9 +77,16 @@ def bethe_salpeter(
     def on_trains() -> PatchCollection:
         return _side_on_trains(gamma, chi0, diagonal(), full, beta, options, progbar)
 
+    def gradients(a: int, b: int, m: int) -> dict[str, NDArray[np.float64]]:
+        """The result changes by d_gamma (1 - chi0 full) - gamma d_chi0 full - gamma chi0 d_full."""
+        outer, row, column = _norms_of_lines(gamma, chi0, full, beta, (a, b, m))
+        return {"gamma": np.logaddexp(0, column), "chi0": outer, "full": row}
+
     cost_factor = 4.0 if options["pointwise"] else 0.5
-    side = dense_or_trains(on_arrays, on_trains, [gamma, chi0, full], options["rtol"], cost_factor)
-    return _named(side, names)
+    with inner_steps():
+        factors = [gamma, chi0, full]
+        side = dense_or_trains(on_arrays, on_trains, factors, options["rtol"], cost_factor)
+    return _named(by_gradients(side, operands, gradients, term=gamma), names)
 
 
 def solve_bethe_salpeter(
@@ -96,7 +106,8 @@ def solve_bethe_salpeter(
 
     Each bosonic frequency is one linear system. The arguments are as for `bethe_salpeter`, and
     `rtol` is 1e-8 by default if the operands are exact. At an instability, where a system is
-    singular, it raises a `ConvergenceError`.
+    singular, it raises a `ConvergenceError`. Near one it magnifies the errors of the operands,
+    which `report.inherited_error` shows.
     """
     operands = {"gamma": gamma, "chi0": chi0}
     beta = real_number(beta, "beta", positive=True)
@@ -120,8 +131,36 @@ def solve_bethe_salpeter(
         matrix = add(kernel, _identity(kernel, "a", "j"), **exactly)
         return solve(matrix, _named(gamma, "abm"), rows="a", cols="j", **options)
 
-    full = dense_or_trains(on_arrays, on_trains, [gamma, chi0], options["rtol"], cost_factor=100)
-    return _named(full, names)
+    def gradients(a: int, b: int, m: int) -> dict[str, NDArray[np.float64]]:
+        """The solution F changes by (1 - F chi0) d_gamma (1 - chi0 F) - F d_chi0 F."""
+        outer, row, column = _norms_of_lines(full, chi0, full, beta, (a, b, m))
+        return {"gamma": np.logaddexp(0, row) + np.logaddexp(0, column), "chi0": outer}
+
+    with inner_steps():
+        full = dense_or_trains(on_arrays, on_trains, [gamma, chi0], options["rtol"], 100)
+    return _named(by_gradients(full, operands, gradients), names)
+
+
+def _norms_of_lines(
+    left: PatchCollection,
+    chi0: PatchCollection,
+    right: PatchCollection,
+    beta: float,
+    point: tuple[int, int, int],
+) -> list[NDArray[np.float64]]:
+    """The `log_norms` of three parts of ``left chi0 right / beta**2`` at the positions (a, b, m).
+
+    With the row a of `left` and the column b of `right`, they are the outer product of the two,
+    the row times chi0, and chi0 times the column. Each is divided by beta**2.
+    """
+    a, b, m = point
+    row = _named(left, "aim").isel(a=a, m=m).to("numpy")
+    column = _named(right, "jbm").isel(b=b, m=m).to("numpy")
+    bubble = chi0.isel(m=m).to("numpy")
+    roughly = partial(contract, rtol=_RTOL_OF_GRADIENTS, pointwise=True)
+    dressed = roughly(row, bubble, over="i"), roughly(bubble, column, over="j")
+    norms = [log_norms(row) + log_norms(column), *map(log_norms, dressed)]
+    return [norm - 2 * math.log(beta) for norm in norms]
 
 
 def _check_axes(operands: dict[str, PatchCollection]) -> None:

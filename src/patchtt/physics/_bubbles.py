@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 
 from .. import Grid, Interval, Nodes, PatchCollection, add, convolve, interpolate, multiply
+from .._api.composite import inner_steps, of_correlation
 from ._arguments import Cap, Options, checked_options, real_number
 from ._dense import dense_or_trains, dense_retarded_sum
 from ._stages import Sensitivity, Stages, largest_modulus
@@ -70,7 +71,9 @@ def matsubara_bubble(
         {"G": G}, rtol, pointwise, max_bond, max_params, max_patches, executor
     )
     volume, count = _checked_sizes(G)
-    chi = _correlation(G, G, options | {"progbar": progbar})
+    with inner_steps():
+        chi = _correlation(G, G, options | {"progbar": progbar})
+    chi = of_correlation(chi, "G", G)
     return _on_transfers(chi / (volume * beta), G.grid, range(-count // 2, count // 2))
 
 
@@ -126,8 +129,10 @@ def retarded_bubble(
             return stages.run_within(options["rtol"], _SHARES, calculation, pilot, (0.01, 1, 1, 1))
 
     on_arrays = partial(dense_retarded_sum, GR, fermi, options)
-    chi = dense_or_trains(on_arrays, on_trains, [GR], options["rtol"])
-    return _on_transfers(chi * (-step / (np.pi * volume)), GR.grid, window)
+    with inner_steps():
+        chi = dense_or_trains(on_arrays, on_trains, [GR], options["rtol"])
+    mean_of_terms = of_correlation(chi / 2, "GR", GR)
+    return _on_transfers(mean_of_terms * (-2 * step / (np.pi * volume)), GR.grid, window)
 
 
 def _checked_sizes(G: PatchCollection) -> tuple[int, int]:

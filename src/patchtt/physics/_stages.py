@@ -17,6 +17,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .. import PatchCollection
+from .._api.composite import of_stages
 from .._util.compass import compass_search
 
 _log = logging.getLogger("patchtt.physics")
@@ -88,7 +89,8 @@ class Stages:
                     needed = np.maximum(needed / 2, _PILOT_RTOL**2)
                 factors = np.minimum(factors, needed)
             if is_accurate:
-                return result
+                bounds = (np.dot(tolerances, gains) / size for size, gains in sensitivities if size)
+                return of_stages(result, rtol, float(max(bounds, default=0.0)))
             tolerances = np.maximum(tolerances * factors, eps)
             run = calculation
             _log.info("again, with the tolerances %s", " ".join(f"{t:.1e}" for t in tolerances))
