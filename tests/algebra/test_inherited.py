@@ -82,6 +82,19 @@ def test_the_background_of_a_tall_peak_is_held_by_the_mean_bound():
     assert abs(product(at) - 1).max() / 3 < product.report.inherited_error < 1e-4
 
 
+@pytest.mark.parametrize("pointwise", [True, False])
+def test_a_spectral_derivative_does_not_warn(pointwise):
+    packet = on({"x": (-9, 11)}, lambda x: np.exp(-x * x), bits=22).compress(pointwise=pointwise)
+    spectrum = ptt.fft(packet)
+    assert (ptt.frequencies(spectrum.grid, "x") * spectrum).report.inherited_error < 1e-4
+
+
+def test_a_sum_that_cancels_excuses_only_its_own_operands():
+    F, G = on(LINE, gaussian), on(LINE, np.cos)
+    with pytest.warns(ptt.AccuracyWarning, match="F1 is known"):
+        len(np.log(F) + (G - G.compress(rtol=1e-5)))
+
+
 def test_the_flank_of_a_tall_peak_has_the_error_of_its_top():
     def f(x):
         return 1 + 1e7 * np.exp(-(((x - 0.3) / 2**-30) ** 2))

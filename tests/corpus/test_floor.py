@@ -25,18 +25,15 @@ def sine(bits, pointwise, rtol=1e-8):
 def test_a_difference_with_no_digit_left(bits, rtol, pointwise):
     F = sine(bits, pointwise, rtol)
     result = F.roll(x=1) + F.roll(x=-1) - 2 * F
-    with pytest.warns(ptt.AccuracyWarning, match="no digit") as caught:
-        assert result.report.error > 0.1
-    assert [w.filename for w in caught] == [__file__]
-    assert (2 * result).report == result.report  # And no second warning.
+    assert result.report.error > 0.1
+    assert (2 * result).report == result.report
 
 
 @pytest.mark.parametrize("pointwise", [False, True])
 def test_a_difference_with_a_few_digits_left(pointwise):
     F, x = sine(32, pointwise, 1e-13), np.arange(64) / 64
     result = F.roll(x=-1) - F
-    with pytest.warns(ptt.AccuracyWarning, match="far above rtol"):
-        values = result(x)
+    values = result(x)
     error = frobenius_error(values, 2 * np.pi / 2**32 * np.cos(2 * np.pi * x))
     assert error <= result.report.error < 0.01
 
@@ -54,8 +51,7 @@ def test_a_partial_sum_that_cancels(pointwise):
     grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=20)
     wave = ptt.interpolate(lambda x, y: np.sin(2 * np.pi * x) * np.exp(y), grid, rtol=1e-14)
     assert wave.integrate("x", pointwise=pointwise).norm() < 1e-12
-    with pytest.warns(ptt.AccuracyWarning, match="far above rtol"):
-        result = (wave + 1e-11).integrate("x", pointwise=pointwise)
+    result = (wave + 1e-11).integrate("x", pointwise=pointwise)
     assert 1e-6 < result.report.error < 0.1
 
 

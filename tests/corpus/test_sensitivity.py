@@ -45,7 +45,7 @@ def test_a_pole_between_two_points_leaves_the_others_their_digits():
 
 def test_a_tolerance_of_the_users_is_not_given_up_in_silence():
     band = ptt.interpolate(lambda x: 2 * np.cos(x) - 0.3 + 1e-6j, GRID, rtol=1e-13)
-    with pytest.warns(ptt.AccuracyWarning, match="far above rtol=1e-13"):
-        F = ptt.elementwise(np.reciprocal, band)
+    F = ptt.elementwise(np.reciprocal, band)
+    assert F.rtol == 1e-13 < 100 * F.rtol < F.report.error
     points = near(np.arccos(0.15))
     assert abs(F.at(points) - 1 / band.at(points)).max() < 3 * F.report.error * 1e6 < 1

@@ -204,12 +204,11 @@ def test_an_error_names_the_step_that_caused_it(x):
 
 
 def test_a_warning_names_its_step_and_comes_once():
-    F = ptt.interpolate(np.sin, ptt.Grid({"x": (0, 1)}, bits=44))
-    difference = F.roll(x=1).isel(x=slice(2**43, None)) - F.isel(x=slice(2**43, None))
-    with pytest.warns(ptt.AccuracyWarning, match="step subtract at test_steps.py") as caught:
-        difference.max_bond()
+    logarithm = np.log(ptt.interpolate(lambda x: np.exp(-20 * x * x), LINE))
+    with pytest.warns(ptt.AccuracyWarning, match="step log at test_steps.py") as caught:
+        logarithm.max_bond()
     assert caught[0].filename == __file__
-    assert difference.report.error > 1e-6
+    assert logarithm.report.inherited_error > 1e-4
 
 
 def test_a_failure_names_its_step_and_has_a_partial_result(monkeypatch):
@@ -303,8 +302,7 @@ def test_a_running_sum_goes_back_to_two_terms():
 def test_a_formula_that_is_only_rounding_errors_is_zero(pointwise):
     G = ptt.interpolate(lambda x: 2 + np.cos(5 * x), LINE).compress(pointwise=pointwise)
     nothing = np.sqrt(G) ** 2 / G - 1
-    with pytest.warns(ptt.AccuracyWarning, match="no digit"):
-        assert len(nothing) == 0
+    assert len(nothing) == 0
     assert nothing.report.error == 1
 
 
@@ -312,8 +310,7 @@ def test_a_formula_that_is_only_rounding_errors_is_zero(pointwise):
 def test_a_root_and_a_jump_that_touch_an_extremum():
     F = ptt.interpolate(lambda x: np.cos(5 * x), ptt.Grid({"x": (0, 1)}, bits=40))
     root = np.sqrt(1 - F * F)
-    with pytest.warns(ptt.AccuracyWarning, match="rounding errors"):
-        assert abs(root(POINTS) - abs(np.sin(5 * POINTS))).max() < root.report.error < 1e-5
+    assert abs(root(POINTS) - abs(np.sin(5 * POINTS))).max() < root.report.error < 1e-5
     np.testing.assert_allclose(np.floor(2 * F)(POINTS), np.floor(2 * F(POINTS)), atol=1e-8)
 
 
@@ -342,8 +339,9 @@ def test_a_formula_that_needs_what_a_stored_step_has_lost_warns():
     assert len(total._formula.leaves) <= HARD_LIMITS.leaves
     assert max_error(total.to_dense(), exact) < 3e-8
     probability = 1 / (1 + total)
-    with pytest.warns(ptt.AccuracyWarning, match="grew so long"):
-        assert max_error(probability.to_dense(), 1 / (1 + exact)) < 3 * probability.report.error
+    with pytest.warns(ptt.AccuracyWarning, match="the formula grew long"):
+        error = max_error(probability.to_dense(), 1 / (1 + exact))
+    assert error < 3 * probability.report.inherited_error
 
 
 def test_a_chebyshev_recursion():

@@ -263,9 +263,7 @@ class _Pass:
         like, terms = formula.like, []
         for term, factor in linear_combination(formula).items():
             if term.node is None:
-                # Added to an operator of `operators`, a number may lose as little as that does.
-                one = replace(exact.ones_like(like), care=formula.stored_values[0].care)
-                inner = _Bounded(one, np.zeros(3))
+                inner = _Bounded(exact.ones_like(like), np.zeros(3))
             else:
                 inner = self._inner_result(formula, term.node)
             terms.append(_Bounded(term.times(factor, inner.value), inner.error))

@@ -133,12 +133,19 @@ def _advice(effect: Effect, total: float, factor: float) -> str:
     is_single = np.finfo(effect.operand.dtype).bits == 32
     if error / factor < MERE_ROUNDING / 10:
         return (
-            f"{cause} It would have to be {factor:.0e} times more accurate, which no rtol gives: "
-            "interpolate the result from its formula, or use a smaller domain."
+            f"{cause} It would have to be {_rounded(factor)} times more accurate, which no rtol "
+            "gives: interpolate the result from its formula, or use a smaller domain."
         )
     rtol = 10.0 ** math.floor(math.log10(error / factor))
     precision = " in double precision" if is_single else ""
-    return f"{cause} Make it {factor:.0e} times more accurate, with rtol={rtol:.0e}{precision}."
+    return (
+        f"{cause} Make it {_rounded(factor)} times more accurate, with rtol={rtol:.0e}{precision}."
+    )
+
+
+def _rounded(factor: float) -> str:
+    """A factor with one significant digit, written out if it is short."""
+    return f"{float(f'{factor:.0e}'):,.0f}" if factor < 1e6 else f"{factor:.0e}"
 
 
 # The error of an operand
@@ -180,18 +187,22 @@ class LocalError:
     """The error of an `operand` at single points, relative to its largest modulus.
 
     It is the reported error everywhere, with two exceptions. The small values of a train without
-    cancellation are as accurate as its large ones. And beside a tall peak the mean bound holds the
-    background, so that an error can fill only a small box around the peak.
+    cancellation are as accurate as its large ones. And beside a tall peak the background is held
+    by the mean bound, or else by the Frobenius bound. An error that fills a box around the peak is
+    then the lower, the larger that box is.
     """
 
     def __init__(self, operand: PatchedTT) -> None:
         self._operand = operand
         self._error = ratio(log_errors(operand)[LARGEST], operand.sizes.logs[LARGEST])
-        #: The error on most of the grid, as a share of the largest.
-        self._background = 1.0
-        if operand.pointwise:
-            logs = operand.sizes.logs
-            self._background = min(MEAN_SLACK * ratio(logs[MEAN], logs[LARGEST]), 1.0)
+        logs, is_pointwise = operand.sizes.logs, operand.pointwise
+        background = MEAN_SLACK * ratio(logs[MEAN], logs[LARGEST])
+        #: An error on the whole grid, as a share of the largest.
+        self._background = min(background if is_pointwise else ratio(logs[RMS], logs[LARGEST]), 1.0)
+        if not is_pointwise and self._background * _SPARSE > 1:  # It has no peak worth a search.
+            self._background = 1.0
+        #: On the share v of the grid, an error may be that one over v to this power.
+        self._power = 1.0 if is_pointwise else 0.5
 
     @cached_property
     def anchors(self) -> dict[str, NDArray[Any]]:
@@ -223,7 +234,7 @@ class LocalError:
                 (each[name] / length).astype(float) for each in (positions, self.anchors)
             )
             widths = widths + np.minimum(2 * abs(here[:, None] - there), 1.0) / len(names)
-        volumes = np.min(widths, axis=1) ** len(operand.grid.names)
+        volumes = np.min(widths, axis=1) ** (len(operand.grid.names) * self._power)
         shares = self._background / np.maximum(volumes, max(self._background, 1e-300))
         return self._error * np.minimum(shares + MEAN_SLACK * moduli, 1.0)
 

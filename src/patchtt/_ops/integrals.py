@@ -8,6 +8,7 @@ file ends with the exact trains of one variable: its weights, its coordinate, an
 import math
 import time
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -30,7 +31,7 @@ from .._util.errors import warn
 from .contraction.products import contract
 from .exact import rescaled_in_numpy
 from .linear import add_up
-from .operands import as_patched_tt, silent_if_zero
+from .operands import as_patched_tt
 from .scalars import sum_of_numbers
 
 _MAX_WEIGHT_BOND = 100  # Beyond it, interleaved variables are integrated one group after another.
@@ -72,7 +73,7 @@ def sum_variables(
         noises = [_cancellation_noise(patch, *its_sum, summed) for patch, its_sum in pairs]
     result = add_up(rest, terms, target, source.dtype, noises)
     like = with_patches(source, [], grid=rest, rtol=target.rtol, form=source.form.as_state())
-    return silent_if_zero(as_patched_tt(like, result, [source], target, start))
+    return as_patched_tt(like, result, [source], target, start, warning=None)  # It may cancel.
 
 
 def _cancellation_noise(
@@ -111,7 +112,7 @@ def integral(source: PatchedTT, names: Sequence[str], target: Target) -> Any:
         cores = [c.reshape(-1, c.shape[2], c.shape[3] * c.shape[4]) for c in products]
     weights = with_patches(source, [Patch(Projector(), list(map(source.array, cores)))], grid=grid)
     result = contract(source, weights, names, target)
-    return silent_if_zero(result) if isinstance(result, PatchedTT) else result
+    return replace(result, warning=None) if isinstance(result, PatchedTT) else result
 
 
 def _warn_if_weights_meet_noise(source: PatchedTT) -> None:

@@ -64,8 +64,9 @@ class Tape:
     #: The error that each inexact step gets, in rounding units, and the source of its randomness.
     rounding: float = 0.0
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
-    #: If it is set, the points come in copies of this length. Comparisons then have the outcome of
-    #: the first copy in all, and only that one counts for the `cancellation`.
+    #: If it is set, the points come in copies of this length, with moved arguments in all but the
+    #: first. Comparisons then have the first copy's outcome in all, and only the sums that differ
+    #: between the copies count for the `cancellation`.
     period: int | None = None
     switches: list[Switch] = field(default_factory=list)
     #: Whether no step is known to have been hidden.
@@ -132,8 +133,12 @@ class Tape:
         """Two terms that cancel are of one size, so either tells it. One may now hold the sum."""
         term = next((term for term in terms if not np.may_share_memory(term, total)), total)
         size, whole = (abs(np.atleast_1d(each)[: self.period]).max() for each in (total, term))
-        if 0 < size < whole < np.inf:
-            self.cancellation = max(self.cancellation, float(whole / size))
+        if self.period:
+            counts = (total[: self.period] != total[self.period : 2 * self.period]).any()
+        else:
+            counts = size > 0
+        if counts and size < whole < np.inf:
+            self.cancellation = max(self.cancellation, float(whole / size) if size else np.inf)
 
 
 def _switches(name: str, arguments: Sequence[Any]) -> list[Any]:

@@ -2,7 +2,8 @@
 
 Each operand in turn is moved up and down by its `LocalError`. The points are random ones, the
 function's narrow features, the highest points of the operands and of the result, and a ladder at
-all distances from an operand's tall peaks.
+all distances from an operand's tall peaks. The figure is the largest change over the result's
+largest modulus.
 
 Where a jump lies is not counted, since any error at all would change the value there completely.
 So each comparison keeps its outcome, and of the two changes the smaller counts: at most one of them
@@ -19,7 +20,7 @@ from numpy.typing import NDArray
 
 from ..._grid.codes import Codes, coding_of, points_on
 from ..._grid.digit_grid import DigitGrid
-from ..._linalg.norms import LARGEST, RMS
+from ..._linalg.norms import LARGEST
 from ..._patches.patched_tt import PatchedTT, with_patches
 from ..extremes import feature_points
 from ..inherited import Effect, LocalError, has_inherited, ratio, with_effects
@@ -69,7 +70,7 @@ def effects_on(
         parts.append(points_on(grid, result.grid, feature_points(with_patches(result, some))))
     special = np.hstack([part[:, :: part.shape[1] // _POINTS_OF_A_KIND + 1] for part in parts])
 
-    count = _POINTS_OF_A_KIND  # The random points come first.
+    count = _POINTS_OF_A_KIND
     codes = np.hstack([probe.random_points[:, :count], special])
     pairs = zip(probe.typical, probe.arguments(special), strict=True)
     arguments = [np.append(random[:count], others) for random, others in pairs]
@@ -90,13 +91,7 @@ def effects_on(
         with np.errstate(all="ignore"):
             exact, up, down = results.reshape(3, -1)
             changes = np.nan_to_num(np.fmin(abs(up - exact), abs(down - exact)), posinf=0.0)
-            worst, typical = np.log([changes.max(), math.hypot(*changes[:count]) / count**0.5])
-        sizes = result.sizes.logs
-        # On a peak the ratio of the largest moduli stands for that of the norms too.
-        relative = ratio(worst, sizes[LARGEST])
-        if not operands[name].pointwise:  # The error is that large on only a few points.
-            typical += operands[name].sizes.logs[RMS] - operands[name].sizes.logs[LARGEST]
-        relative = max(relative, ratio(typical, sizes[RMS]))
+            relative = ratio(np.log(changes.max()), result.sizes.logs[LARGEST])
         effects.append(Effect(name, operands[name], relative, steps.cancellation))
     return effects
 
