@@ -1,7 +1,8 @@
-"""Whether `interpolate` is right when it says so: random functions, lines, and an integral."""
+"""Whether `interpolate` is right when it says so: random functions, lines, peaks, an integral."""
 
 import collections
 import functools
+import math
 import sys
 import warnings
 from pathlib import Path
@@ -58,6 +59,30 @@ def lines():
     cases = map(random_line, range(LINES))
     trials = ((c.kind, _trial(c.f, c.grid, c.options, c.error)) for c in cases)
     _summary("Lines, curves and planes, along their length", ("largest / bound",), trials)
+
+
+def isolated(shares=(3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7), trials=20, counts=(1, 2, 3)):
+    """A Gaussian at a random place, which is above the tolerance on a given share of the grid."""
+    rtol = 1e-8
+    title = f"Peaks found in {trials} trials, by the share of the grid that they cover"
+    table = Table(title, "variables", *(f"{share:.0e}" for share in shares))
+    for count in counts:
+        grid = ptt.Grid(dict.fromkeys("xyz"[:count], (0, 1)), bits={1: 36, 2: 18, 3: 10}[count])
+        unit_ball = math.pi ** (count / 2) / math.gamma(count / 2 + 1)
+
+        def is_found(share, seed, count=count, grid=grid, unit_ball=unit_ball):
+            rng = np.random.default_rng([seed, count])
+            centre = rng.integers(grid.shape[0], size=(count, 1)) / grid.shape[0]
+            radius = (share / unit_ball) ** (1 / count)
+
+            def f(*x):
+                squared = ((np.array(x) - centre) ** 2).sum(axis=0)
+                return np.cos(sum(x) / count) + np.exp(np.log(rtol) * squared / radius**2)
+
+            F = ptt.interpolate(f, grid, rtol=rtol, seed=seed)
+            return abs(F(*centre) - f(*centre)).max() < 2 * rtol
+
+        table.row(count, *(sum(is_found(p, seed) for seed in range(trials)) for p in shares))
 
 
 def chern():

@@ -33,6 +33,7 @@ BENCHMARKS = {
     "every-point": interpolation.every_point,
     "functions": reliability.functions,
     "lines": reliability.lines,
+    "isolated": reliability.isolated,
     "chern": reliability.chern,
     "auto": tuning.auto,
     "order": tuning.order,

@@ -59,7 +59,8 @@ def interpolate(
     The aim is ``max |F - f| <= max(atol, rtol * max |f|)`` over the whole grid, and
     ``mean |F - f| <= max(atol, 100 * rtol * mean |f|)``, which keeps integrals right beside a tall
     peak. Each patch is checked on points that did not build it and along its kinks, jumps and
-    ridges. Small grids are checked in full.
+    ridges. If `f` takes arrays and is not `expensive`, a grid of up to 2**22 points is then checked
+    in full, and a larger one on a lattice of about 500,000 points, which finds isolated peaks.
 
     Parameters
     ----------
@@ -88,13 +89,15 @@ def interpolate(
         Points on features too narrow to be found by chance, in the grid's coordinates:
         one row per point, or a mapping from names to arrays.
     seed : int
-        Seeds the random points. The same seed gives the same result.
+        Seeds the random points. The same seed gives the same result, however fast `f` is.
     search : int
-        Multiplies the random points that look for missed features. With ``search=100``, an
-        isolated feature can be 100 times smaller in volume and still be found.
+        Multiplies the points that look for missed features. With ``search=100``, an isolated
+        feature can be 100 times smaller in volume and still be found.
     expensive : bool
         Halve the calls of `f`, by rook pivoting and by remembering up to 256 MB of samples.
-        That pays if `f` takes more than a few microseconds per point.
+        Also leave out the check on the whole grid or on a lattice, so that an isolated feature must
+        be 30 times larger to be found. That pays if `f` takes more than a few microseconds per
+        point.
     max_params, max_patches : int
         The size of result at which to give up.
     progbar : bool
