@@ -50,12 +50,14 @@ def test_a_peak_two_points_wide(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
-def test_more_search_finds_smaller_features(seed):
-    def f(x):  # Above the tolerance on 2e-5 of the grid.
-        return 1 + np.exp(-(((x - 0.3217) / 2.5e-6) ** 2))
+@pytest.mark.parametrize("width", [2.5e-6, 2.5e-8])
+def test_more_search_finds_smaller_features(width, seed):
+    def f(x):  # Above the tolerance on 2e-5 or 2e-7 of the grid.
+        return 1 + np.exp(-(((x - 0.3217) / width) ** 2))
 
     F = ptt.interpolate(f, ptt.Grid({"x": (0, 1)}, bits=30), search=30, seed=seed)
-    assert F.integrate() == pytest.approx(1 + 2.5e-6 * np.sqrt(np.pi), rel=1e-8)
+    assert F.integrate() == pytest.approx(1 + width * np.sqrt(np.pi), rel=1e-8)
+    assert F(0.3217) == pytest.approx(2, abs=1e-3)
 
 
 @pytest.mark.slow
