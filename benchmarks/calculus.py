@@ -92,6 +92,7 @@ def derivatives():
     columns = (
         "time",
         "error",
+        "inherited",
         "reported",
         "error away from the ends",
         "seemps: time",
@@ -111,7 +112,12 @@ def derivatives():
 
         ours = measure(
             functools.partial(F.differentiate, "x", order),
-            lambda D, error=error: (error(D, 0), D.report.error, error(D)),
+            lambda D, error=error: (
+                error(D, 0),
+                D.report.inherited_error,
+                D.report.error,
+                error(D),
+            ),
             repeats=3,
         )
         least, theirs = by_seemps(F, order, error)

@@ -74,16 +74,20 @@ def test_a_ripple_whose_period_divides_the_long_steps():
     assert F.differentiate("x")(x) == pytest.approx(1 + 1e-3 * k * np.cos(k * x), abs=1e-2)
 
 
-def test_no_digits_warn_with_an_rtol_that_works():
-    grid = ptt.Grid({"x": (0, 1)}, bits=30)
-    with pytest.warns(ptt.AccuracyWarning, match="no digit") as caught:
-        ptt.interpolate(np.exp, grid, rtol=1e-4).differentiate("x", 3)
+def test_few_digits_warn_with_an_rtol_that_works():
+    grid, x = ptt.Grid({"x": (0, 1)}, bits=30), np.array([0, 0.5])
+    with pytest.warns(ptt.AccuracyWarning, match="known only to") as caught:
+        ptt.interpolate(np.log1p, grid, rtol=1e-4).differentiate("x", 3)
     rtol = float(str(caught[0].message).split("rtol=")[1].split()[0])
-    assert ptt.interpolate(np.exp, grid, rtol=rtol).differentiate("x", 3)(0.5) == pytest.approx(
-        math.exp(0.5), rel=1e-3
-    )
+    D = ptt.interpolate(np.log1p, grid, rtol=rtol).differentiate("x", 3, rtol=1e-4)
+    assert D(x) == pytest.approx(2 / (1 + x) ** 3, rel=1e-3)
     with pytest.warns(ptt.AccuracyWarning, match="relative error"):
-        ptt.interpolate(np.exp, grid, rtol=1e-6).differentiate("x", rtol=1e-9)
+        ptt.interpolate(np.log1p, grid, rtol=1e-5).differentiate("x", rtol=1e-9)
+
+
+def test_an_exact_train_keeps_its_digits_under_a_loose_rtol():
+    D = ptt.interpolate(np.exp, ptt.Grid({"x": (0, 1)}, bits=30), rtol=1e-4).differentiate("x", 3)
+    assert abs(D(0.5) - math.exp(0.5)) / math.e < D.report.error < 1e-6
 
 
 @pytest.mark.slow

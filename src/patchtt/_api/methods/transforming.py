@@ -10,7 +10,8 @@ from ..._grid.grid import Grid, checked_grid
 from ..._grid.split_order import BondCap
 from ..._ops import exact, inherited, linear
 from ..._ops.calculus import cumulative, resampling
-from ..._ops.calculus.derivative import Stencil, differentiate
+from ..._ops.calculus.derivative import differentiate
+from ..._ops.calculus.stencil import Stencil
 from ..._ops.calculus.substitution import substitute
 from ..._ops.shifts import flip, modulate, reflect, roll
 from ..._util.checks import fraction, whole_number
@@ -235,9 +236,10 @@ class Transforming(Base):
     ) -> Self:
         """The derivative of the function that the collection samples.
 
-        A stencil of high order gets the step that suits the function's finest feature and
-        its tolerance, whatever the grid's spacing. `report.error` estimates the error that this
-        tolerance leaves, relative to the derivative's largest value.
+        A stencil of high order gets, in each region, the step that suits the function's features
+        and its noise there, whatever the grid's spacing. `report.inherited_error` estimates the
+        error that the noise leaves, and `report.error` covers the whole error. Both are relative
+        to the derivative's largest value.
 
         Parameters
         ----------
@@ -248,14 +250,15 @@ class Transforming(Base):
         periodic : bool
             Whether the last point is followed by the first. Otherwise stencils there are one-sided.
         rtol : float, optional
-            By default, the level of the derivative's own noise.
+            It becomes the result's, and is by default this collection's. Each region is truncated
+            at its noise, or at a given `rtol` if that is looser.
         pointwise, max_bond, max_params, max_patches, progbar, executor
             As for `contract`.
 
         Warns
         -----
         AccuracyWarning
-            If no digit may be left, or far fewer than a given `rtol`. It names the cause.
+            If the error may pass the square root of `rtol`. It names the cause.
         """
         variable = self._grid.variables[checked_name(name, self._grid.names, "differentiate")]
         if options.flag(periodic, "periodic") and getattr(variable, "points", None) == "ends":
@@ -282,6 +285,8 @@ class Transforming(Base):
 
         A new point that is not an old one is interpolated from the eight or nine nearest.
         `rtol` bounds the difference from that, and the options are as for `contract`.
+        `report.inherited_error` estimates what the old grid did not resolve, plus this collection's
+        own error. There is an `AccuracyWarning` if it passes the square root of `rtol`.
         """
         checked_names(bits, self._grid.names, "resample")
         counts = {name: whole_number(n, f"the bits of {name!r}", 1) for name, n in bits.items()}

@@ -3,7 +3,7 @@
 The target is split into regions that each read few patches. The operator is cut into one piece for
 each region and each patch that the region reads, and most of its states drop out of such a piece.
 The product of the pieces with the collection is then an ordinary patched contraction, which
-`Application` truncates, multiplies out exactly, or only searches for its largest value.
+`Application` truncates or multiplies out exactly.
 """
 
 from collections import Counter
@@ -33,7 +33,6 @@ from ..._tt.cores import Cores, max_bond
 from ..._tt.product import multiply_out
 from ..._util.threads import cached_property
 from ..contraction.plan import ContractionPlan, PatchPair
-from ..contraction.problem import ContractionProblem
 from ..contraction.products import contract
 from ..exact import rename
 from ..operands import silent_if_zero
@@ -65,11 +64,20 @@ class GridOperator(NamedTuple):
 class Application:
     """The product of an `operator` with a `source`, before it is computed.
 
-    If `pointwise`, the exact steps keep small values beside large ones.
+    If `pointwise`, the exact steps keep small values beside large ones. Given a `region` of the
+    target, the product is zero outside it.
     """
 
-    def __init__(self, operator: GridOperator, source: PatchedTT, *, pointwise: bool) -> None:
+    def __init__(
+        self,
+        operator: GridOperator,
+        source: PatchedTT,
+        *,
+        pointwise: bool,
+        region: Projector | None = None,
+    ) -> None:
         self._operator, self._source, self._pointwise = operator, source, pointwise
+        self._region = region or Projector()
         joint, kept = operator.joint, operator.kept
         self._inputs = [input_name(name) for name in operator.rows if name not in kept]
         renamed = rename(source, {name: kept.get(name, input_name(name)) for name in operator.rows})
@@ -95,16 +103,6 @@ class Application:
         if not self.only_moves_digits:
             terms = exact_sum(grid, terms, is_again=True)
         return self.result(terms)
-
-    def largest(self) -> float:
-        """The largest modulus of the product, by a search that does not build it."""
-        plan, pairs = self._plan, self._pairs(self.pieces)
-        largest = 0.0
-        for region, members in overlay(plan.result, list(map(plan.output_region, pairs))):
-            factors = [plan.restrict(pairs[member], region) for member in members]
-            problem = ContractionProblem(plan, region, factors, pointwise=True, method="auto")
-            largest = max(largest, problem.largest_error(None))
-        return largest
 
     def result(self, patches: Sequence[Patch], **changes: Any) -> PatchedTT:
         """A collection like the source, of `patches` on the target, with some fields changed."""
@@ -147,7 +145,7 @@ class Application:
 
     def has_more_regions_than(self, most: int) -> bool:
         """Whether the target splits into more than `most` regions. The count stops there."""
-        regions = self._regions(Projector(), range(len(self._source.patches)))
+        regions = self._regions(self._region, range(len(self._source.patches)))
         return any(count > most for count, _ in enumerate(regions, 1))
 
     @cached_property
@@ -155,7 +153,7 @@ class Application:
         """The nonzero pieces of the operator, each with the number of the patch that it reads."""
         return [
             (piece, number)
-            for region, numbers in self._regions(Projector(), range(len(self._source.patches)))
+            for region, numbers in self._regions(self._region, range(len(self._source.patches)))
             for number in numbers
             if (piece := self.piece(region, number))
         ]
