@@ -179,8 +179,10 @@ def test_windows_on_two_operands_that_the_finest_steps_miss():
         ptt.elementwise(hiding_its_steps(comb), *operands, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("level", "height"), [(0.3, 0.3), (0.7, -0.3)])
-def test_a_shallow_window_on_a_concentrated_peak_counts_in_the_frobenius_norm(level, height):
+@pytest.mark.parametrize(
+    ("level", "height", "rtol"), [(0.3, 0.3, 3e-4), (0.7, -0.3, 3e-4), (0.7, 1e-4, 1e-7)]
+)
+def test_a_shallow_window_on_a_concentrated_peak_counts_in_the_frobenius_norm(level, height, rtol):
     """No single point of the window is off by as much as the whole allowance."""
     centre, width = int(0.37 * 2**50), 10**8
 
@@ -193,5 +195,5 @@ def test_a_shallow_window_on_a_concentrated_peak_counts_in_the_frobenius_norm(le
     F = ptt.interpolate(peak, ptt.Grid({"i": range(2**50)}), rtol=1e-10, pivots=[(centre,)])
     points = centre + np.arange(-4 * width, 4 * width, 10_001)
     exact = fn(F.at(points))
-    error = ptt.elementwise(fn, F, rtol=3e-4, pointwise=False).at(points) - exact
-    assert np.linalg.norm(error) <= 3e-4 * np.linalg.norm(exact)
+    error = ptt.elementwise(fn, F, rtol=rtol, pointwise=False).at(points) - exact
+    assert np.linalg.norm(error) <= rtol * np.linalg.norm(exact)

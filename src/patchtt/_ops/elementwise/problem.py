@@ -67,7 +67,9 @@ from .tci import (
 _SMALL_REGION = 2**14  # A region of this many points is always computed from all its values,
 _MAX_DENSE_REGION = 2**24  # and one up to this size if pivoting would cost more.
 _CONCENTRATED = 1000  # The ratio of largest modulus to RMS at which one threshold asks too much.
-_MAX_POINT_ERROR = 1e-2  # Of the largest modulus, for a concentrated result in the Frobenius norm.
+# In the Frobenius norm, a point of a concentrated result may be off by this many times rtol times
+# the largest modulus. Such an error fits the bound on 1% of the peak, and sweeps see a wider one.
+_MAX_POINT_EXCESS = 10
 
 
 class OnSubgridFeature(Enum):
@@ -163,7 +165,7 @@ class ElementwiseProblem(ExplicitProblem):
         def allowed(sizes: NormArray) -> NormArray:
             limit = request.allowed_norm(sizes[RMS] * root_of_points)
             rms = limit / root_of_points
-            share = max(_MAX_POINT_ERROR, rms / (sizes[RMS] or 1.0))
+            share = _MAX_POINT_EXCESS * rms / (sizes[RMS] or 1.0)
             return np.array([min(limit, max(share * sizes[LARGEST], self._floor)), limit, rms])
 
         fit = weighted_tci(self._tci, allowed, request.cap)
