@@ -82,3 +82,12 @@ def test_a_matrix_product_of_faint_lines_and_peaks(seed):
         factors.append(ptt.from_dense(array, grid, rtol=1e-6, pointwise=True, max_bond=None))
     exact = np.einsum("xyz,xwz->yzw", *(factor.to_dense() for factor in factors))
     assert_contract(ptt.contract(*factors, over="x", method="sketch"), exact, 1e-6)
+
+
+@pytest.mark.parametrize("waves", range(1, 13))
+def test_the_report_covers_the_worst_point_between_the_pivots(waves):
+    x, y = np.indices((256, 256)) / 256
+    values = np.cos(waves * x + 5 * y) + 1 / (1 + 30 * ((x - 0.3) ** 2 + (y - 0.6) ** 2))
+    F = ptt.from_dense(values, rtol=1e-11, max_bond=None)
+    result, exact = F.compress(rtol=1e-6, pointwise=True), F.to_dense()
+    assert abs(result.to_dense() - exact).max() <= result.report.error * abs(exact).max()

@@ -15,7 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import Indices
-from .._linalg.norms import LARGEST, MEAN, RMS, NormArray, norms_of_values, row_max_moduli
+from .._linalg.norms import (
+    LARGEST,
+    MEAN,
+    RMS,
+    NormArray,
+    max_moduli,
+    norms_of_values,
+    row_max_moduli,
+    top_k,
+)
 from .._sampling.oracle import Environment, EnvironmentOracle, TrainOracle, TruncationOracle
 from .._search.beam import beam_search
 from .._tt.cores import Cores, to_dense, zeros
@@ -31,7 +40,7 @@ MARGINS = np.array([1.3, 1.2, 1.1])
 # The share of the allowed error at which the first sweep aims, since cardinal functions overshoot.
 _FIRST_AIM = np.array([0.5, 0.65, 0.8])
 _MAX_OVERSHOOT = 100  # They overshoot by less than this factor, if the columns span the function.
-_BEAM_WIDTH = 16  # The prefixes in the beam, and the first columns on which they are scored.
+_BEAM_WIDTH = 64  # The prefixes in the beam, and the first columns on which they are scored.
 # The largest error of an SVD gathers on edges and features. Over its root mean square, it is seldom
 # more than this factor times the fourth root of the number of points.
 _SVD_PEAK_TO_RMS = 1.25
@@ -201,20 +210,34 @@ def worst_point(
     Its point is returned too, if the index sets of the `source` record that. The search is guided
     by the *suspects*, the rows and columns at which each bond left its largest residuals. Without
     them it may find less than half of the largest error, and with them it finds most of it.
+
+    The errors of the bonds add up most at a suffix that need be no column. So a second search runs
+    from the right, and scores all suffixes on the best prefixes of the first.
     """
     errors = ErrorOracle(source, swept.cores)
     suffixes = _suspect_suffixes(errors, columns, swept.suspects)
     largest = 0.0  # Over all bonds, since each has rounding errors of its own.
+    prefixes = [errors.empty(left=True)]  # The best ones before each site.
 
     def score(site: int, candidates: _Pair[SetT]) -> NDArray[np.float64]:
         nonlocal largest
         moduli = row_max_moduli(errors.values(candidates, suffixes[site]))
         largest = max(largest, float(moduli.max()))
+        prefixes.append(errors.take(candidates, top_k(moduli, _BEAM_WIDTH)))
         return moduli
 
     guides = [_Pair(suspects.exact, suspects.fitted) for suspects in swept.suspects]
     worst = errors.take(beam_search(errors, score, _BEAM_WIDTH, guides), np.arange(1))
     point = source.point(worst.exact, source.empty(left=False)) if largest else None
+
+    beam = errors.empty(left=False)
+    for site in reversed(range(len(errors.dims))):
+        candidates = errors.extend(beam, site, left=False)
+        moduli = max_moduli(errors.values(prefixes[site], candidates))[1]
+        beam = errors.take(candidates, top_k(moduli, _BEAM_WIDTH))
+    if moduli.max() > largest:
+        worst = errors.take(candidates, top_k(moduli, 1))
+        return float(moduli.max()), source.point(source.empty(left=True), worst.exact)
     return largest, point
 
 
