@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from corpus.checks import max_error, sample
+from corpus.narrow import errors
 
 import patchtt as ptt
 
@@ -230,3 +231,26 @@ def test_single_precision_has_a_tolerance_that_it_can_hold():
         assert max_error(result.to_dense(), exact) <= result.rtol == 1e-5
     assert ptt.from_dense(values.astype("float32")).rtol == 1e-5
     assert F.compress(rtol=1e-3).astype("float32").rtol == 1e-3
+
+
+def test_the_error_of_an_svd_may_lie_on_one_narrow_feature():
+    grid, x = ptt.Grid({"x": range(2**16)}), np.arange(2**16)
+    exact = np.cos(x / 9000) + 0.05 * np.exp(-(((x - 12345) / 7) ** 2))
+    F = ptt.from_dense(exact, grid, rtol=1e-5)
+    assert_told(F + ptt.interpolate(lambda x: 1 + 0 * x, grid), exact + 1, excess=10)
+    assert_told(F.compress(rtol=0, pointwise=True), exact, excess=10)
+    part = slice(12288, 12416)
+    error = errors(F.to_dense()[part], exact[part])[2]
+    assert error <= F.isel(x=part).report.inherited_error <= 10 * error
+
+
+@pytest.mark.parametrize(
+    "call", [lambda F: F.compress(), lambda F: F.shift(x=0), abs, lambda F: F * 2 + 1e-9]
+)
+def test_an_interpolant_with_a_peak_is_less_accurate_in_the_frobenius_norm(call):
+    def f(x):
+        return np.exp(np.cos(x / 3000)) + 1e3 * np.exp(-(((x - 12345) / 2) ** 2))
+
+    F = ptt.interpolate(f, ptt.Grid({"x": range(2**16)}), rtol=1e-6, pivots=[12345])
+    error = errors(F.to_dense(), f(np.arange(2**16))).max()
+    assert 10 * F.report.error < error < 3 * call(F).report.inherited_error < 30 * error

@@ -36,8 +36,8 @@ from .operands import warning_level
 
 #: An error below this is one of rounding. No `rtol` brings an operand's error lower.
 MERE_ROUNDING = 1e-13
-# The mean error seldom takes more than this multiple of the reported one, of `MEAN_SLACK` allowed.
-_MEAN_EXCESS = 40
+#: The mean error seldom takes more than this multiple of the reported one, of `MEAN_SLACK` allowed.
+MEAN_EXCESS = 40
 # An SVD leaves errors whose largest is some times their share of the largest value.
 _LARGEST_EXCESS = 4
 _MAX_ANCHORS = 256
@@ -59,6 +59,12 @@ class Effect(NamedTuple):
     error: float
     #: The factor in that error which is due to cancellation in a sum. It counts for no warning.
     cancellation: float = 1.0
+
+    def at_worst(self, error: float) -> "Effect":
+        """The effect with a larger `error` that is possible but rare, and so adds to no warning."""
+        if not 0 < self.error < error:
+            return self
+        return self._replace(error=error, cancellation=self.cancellation * error / self.error)
 
 
 def operand_names(count: int) -> list[str]:
@@ -91,13 +97,18 @@ def has_inherited(result: Any, operands: Sequence[PatchedTT]) -> bool:
     )
 
 
-def with_effects(result: PatchedTT, effects: Sequence[Effect]) -> PatchedTT:
+def with_effects(
+    result: PatchedTT, effects: Sequence[Effect], over: Collection[str] = ()
+) -> PatchedTT:
     """The `result` with the sum of the `effects` in its report, and a warning if that is large.
 
     A result without patches may vanish by symmetry. Its relative error is 1, and it does not warn.
+    The operation sums `over` some variables, if any.
     """
     if _is_inner.get():
         return result
+    if result.pointwise:
+        effects = [_at_one_point(result, effect, over) for effect in effects]
     total = sum(effect.error for effect in effects)
     total = total if result.patches else float(total > 0)
     report = replace(result.report, inherited_error=max(total, result.report.inherited_error))
@@ -106,6 +117,23 @@ def with_effects(result: PatchedTT, effects: Sequence[Effect]) -> PatchedTT:
         worst = max(effects, key=lambda effect: _alarm(result, effect))
         warning = _advice(worst, total, _MARGIN * sum(_alarm(result, e) for e in effects))
     return replace(result, report=report, warning=warning)
+
+
+def _at_one_point(result: PatchedTT, effect: Effect, over: Collection[str]) -> Effect:
+    """The `effect` on a pointwise `result`, if its operand keeps only the Frobenius bound.
+
+    The whole error of an SVD may then lie on one narrow feature. The rules assume it spread out,
+    which a sum `over` some variables makes true along those.
+    """
+    operand = effect.operand
+    if operand.pointwise or operand.report.error < MERE_ROUNDING or not operand.patches:
+        return effect
+    log_points = min(
+        _log_points(each, set(each.grid.names) - set(over)) for each in (operand, result)
+    )
+    errors = log_errors(operand)
+    gain = ratio(errors[RMS] + log_points / 2, errors[LARGEST])
+    return effect.at_worst(min(gain * effect.error, 1.0))
 
 
 def is_alarming(result: PatchedTT, effects: Sequence[Effect]) -> bool:
@@ -158,7 +186,7 @@ def log_errors(operand: PatchedTT) -> NormArray:
     largest, mean, rms = operand.sizes.logs + math.log(min(operand.report.error, 1.0))
     if not operand.pointwise:
         return np.array([largest + math.log(_LARGEST_EXCESS), rms, rms])
-    mean = min(mean + math.log(_MEAN_EXCESS), largest)
+    mean = min(mean + math.log(MEAN_EXCESS), largest)
     return np.array([largest, mean, (largest + mean) / 2])  # The last is Hölder's inequality.
 
 
@@ -247,7 +275,28 @@ def unchanged(result: PatchedTT, source: PatchedTT) -> PatchedTT:
     """For another form of the same function, which has the same relative error."""
     if result.failure or not source.patches:
         return result
-    return with_effects(result, [Effect("its operand", source, min(source.report.error, 1.0))])
+    effect = Effect("its operand", source, min(source.report.error, 1.0))
+    if has_inherited(result, [source]):
+        effect = effect.at_worst(_of_kept_values(result, source))
+    return with_effects(result, [effect])
+
+
+def _of_kept_values(result: PatchedTT, source: PatchedTT) -> float:
+    """A bound on the relative Frobenius error of a `result` that keeps values of the `source`.
+
+    Without the pointwise bounds, those values may hold the whole error. With them, they may all
+    have the largest. That matters since `interpolate` does not bound the Frobenius error itself.
+    """
+    errors, size = log_errors(source), result.sizes.logs[RMS]
+    log_share = _log_points(result, result.grid.names) - _log_points(source, source.grid.names)
+    in_all = ratio(errors[RMS] - min(log_share, 0.0) / 2, size)
+    if source.report.error < MERE_ROUNDING:
+        return 0.0
+    if not source.pointwise:
+        return min(in_all, 1.0)
+    at_each = ratio(errors[LARGEST], size)
+    beside_a_peak = MEAN_EXCESS * ratio(errors[LARGEST], result.sizes.logs[LARGEST])
+    return min(in_all, at_each, beside_a_peak, 1.0)
 
 
 def selected(result: Any, source: PatchedTT, fixed: Mapping[str, int] | None = None) -> Any:
@@ -256,13 +305,14 @@ def selected(result: Any, source: PatchedTT, fixed: Mapping[str, int] | None = N
     They keep their errors, and may be far smaller than the largest. If they are mere rounding
     errors, the source most likely vanishes there, as on a boundary, and that gives no warning.
     """
-    if result is source or not has_inherited(result, [source]):
+    if not has_inherited(result, [source]):
         return result
     share = ratio(result.sizes.logs[LARGEST], source.sizes.logs[LARGEST])
     positions = {name: np.array([position], object) for name, position in (fixed or {}).items()}
     error = LocalError(source).at(positions, np.array([share]))[0] / share if share else 1.0
     vanishes = share < 100 * np.finfo(source.dtype).eps
-    return with_effects(result, [Effect("its operand", source, error, math.inf if vanishes else 1)])
+    effect = Effect("its operand", source, error, math.inf if vanishes else 1)
+    return with_effects(result, [effect.at_worst(_of_kept_values(result, source))])
 
 
 def summed(
@@ -326,7 +376,7 @@ def contracted(
     if not has_inherited(result, [first, second]):
         return result
     effects = effects_of_factors(result, first, second, over, is_convolution=is_convolution)
-    return with_effects(result, effects)
+    return with_effects(result, effects, over)
 
 
 def effects_of_factors(

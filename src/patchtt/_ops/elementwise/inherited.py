@@ -3,7 +3,8 @@
 Each operand in turn is moved up and down by its `LocalError`. The points are random ones, the
 function's narrow features, the highest points of the operands and of the result, and a ladder at
 all distances from an operand's tall peaks. The figure is the largest change over the result's
-largest modulus.
+largest modulus. Beside a peak, the ratio of the root mean squares can be higher, since
+`interpolate` does not bound that one. It then raises the figure, but adds to no warning.
 
 Where a jump lies is not counted, since any error at all would change the value there completely.
 So each comparison keeps its outcome, and of the two changes the smaller counts: at most one of them
@@ -20,10 +21,10 @@ from numpy.typing import NDArray
 
 from ..._grid.codes import Codes, coding_of, points_on
 from ..._grid.digit_grid import DigitGrid
-from ..._linalg.norms import LARGEST
+from ..._linalg.norms import LARGEST, RMS
 from ..._patches.patched_tt import PatchedTT, with_patches
 from ..extremes import feature_points
-from ..inherited import Effect, LocalError, has_inherited, ratio, with_effects
+from ..inherited import MEAN_EXCESS, Effect, LocalError, has_inherited, ratio, with_effects
 from .features import SMALL_GRID, Features
 from .probe import Probe
 
@@ -92,7 +93,12 @@ def effects_on(
             exact, up, down = results.reshape(3, -1)
             changes = np.nan_to_num(np.fmin(abs(up - exact), abs(down - exact)), posinf=0.0)
             relative = ratio(np.log(changes.max()), result.sizes.logs[LARGEST])
-        effects.append(Effect(name, operands[name], relative, steps.cancellation))
+            typical = np.log(math.hypot(*changes[:count]) / math.sqrt(count))
+        effect = Effect(name, operands[name], relative, steps.cancellation)
+        if operands[name].pointwise:
+            in_rms = ratio(typical, result.sizes.logs[RMS])
+            effect = effect.at_worst(min(in_rms, MEAN_EXCESS * relative))
+        effects.append(effect)
     return effects
 
 
