@@ -9,6 +9,7 @@ import warnings
 import applications
 import arrays
 import calculus
+import chains
 import formulas
 import growth
 import habits
@@ -52,6 +53,7 @@ BENCHMARKS = {
     "formulas": formulas.random_formulas,
     "steps": formulas.steps,
     "loop": formulas.loop,
+    "chains": chains.reports,
     "inverse": matrices.inverse,
     "thermal": solving.thermal,
     "narrow": pointwise.narrow,

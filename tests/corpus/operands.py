@@ -5,6 +5,7 @@ names of the variables to arrays of positions. The *marks* of a variable are the
 a function has a feature.
 """
 
+import copy
 import itertools
 import math
 
@@ -55,16 +56,24 @@ FEATURES = {
     "pole": lambda u: 1 / (u[-1] + 1j),
 }
 
+#: The gradients of the smooth ones.
+GRADIENTS = {
+    "Gaussian": lambda u: -2 * u * FEATURES["Gaussian"](u),
+    "Lorentzian": lambda u: -2 * u * FEATURES["Lorentzian"](u) ** 2,
+    "front": lambda u: np.eye(len(u))[:, -1:] * (1 - np.tanh(u[-1]) ** 2),
+    "pole": lambda u: np.eye(len(u))[:, -1:] * -((u[-1] + 1j) ** -2),
+}
+
 
 class RandomFunction:
     """A plane wave on a constant, with one or two features of any width at random places."""
 
-    def __init__(self, rng, grid):
+    def __init__(self, rng, grid, kinds=tuple(FEATURES)):
         self.shape = np.array(grid.shape)
         self.wave_vector = rng.uniform(-9, 9, len(self.shape)) / self.shape
         self.offset = rng.uniform(-1, 1)
         count = rng.integers(1, 3)
-        self.kinds = [pick(rng, list(FEATURES)) for _ in range(count)]
+        self.kinds = [pick(rng, kinds) for _ in range(count)]
         self.centres = rng.integers(self.shape, size=(count, len(self.shape)))
         self.widths = (self.shape / 3) ** rng.random((count, 1))
         self.heights = rng.choice([-1, 1], count) * 10 ** rng.uniform(-1.5, 1, count)
@@ -73,10 +82,29 @@ class RandomFunction:
     def __call__(self, *positions):
         positions = np.array(positions)
         total = self.offset + np.cos(self.wave_vector @ positions + 1)
+        for kind, distances, _, height in self._features(positions):
+            total = total + height * FEATURES[kind](distances)
+        return total
+
+    def derivative(self, axis, *positions):
+        """The derivative along an axis, if all features are smooth."""
+        positions = np.array(positions)
+        total = -self.wave_vector[axis] * np.sin(self.wave_vector @ positions + 1)
+        for kind, distances, width, height in self._features(positions):
+            total = total + height / width[axis] * GRADIENTS[kind](distances)[axis]
+        return total
+
+    def refined(self, axis):
+        """The same function of positions that are half as far apart along an axis."""
+        factors, finer = 1 + (np.arange(len(self.shape)) == axis), copy.copy(self)
+        finer.centres, finer.widths = self.centres * factors, self.widths * factors
+        finer.wave_vector = self.wave_vector / factors
+        return finer
+
+    def _features(self, positions):
         features = zip(self.kinds, self.centres, self.widths, self.heights, strict=True)
         for kind, centre, width, height in features:
-            total = total + height * FEATURES[kind]((positions - centre[:, None]) / width[:, None])
-        return total
+            yield kind, (positions - centre[:, None]) / width[:, None], width, height
 
 
 def sample_points(rng, grid, marks):

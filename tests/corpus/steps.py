@@ -4,15 +4,18 @@ An entry of `STEPS` takes a `Chain`, draws the arguments of one call on the chai
 and returns a `Step`. It returns None if the call does not apply to `F`.
 """
 
+import enum
+import functools
 import math
 import operator
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 import scipy.integrate
-from corpus.operands import LAYOUTS, is_small, pick
+from corpus.operands import GRADIENTS, LAYOUTS, RandomFunction, is_small, pick
 
 import patchtt as ptt
 from patchtt.operators import identity, laplacian
@@ -21,6 +24,22 @@ from patchtt.operators import identity, laplacian
 # precision. These bound its largest value on a whole grid, after a sweep over up to 60 sites.
 ROUNDING = 1e-13
 SINGLE_ROUNDING = 1e-5
+POINTS_OF_A_LINE = 2048  # A quadrature has these, and as many that crowd towards the marks.
+
+
+class Kind(enum.Enum):
+    """What the report of a call speaks of."""
+
+    #: The call on its operands.
+    OPERATION = enum.auto()
+    #: All element-wise steps since the leaves.
+    FORMULA = enum.auto()
+    #: The step before, since the call hands on its operand's report.
+    HANDS_ON = enum.auto()
+    #: The call on an array, which has no error that it could inherit.
+    FORGETS = enum.auto()
+    #: The derivative of the function that its operand samples.
+    DERIVATIVE = enum.auto()
 
 
 class Step(NamedTuple):
@@ -31,8 +50,9 @@ class Step(NamedTuple):
     #: Takes the operands.
     call: Callable
     #: Takes the operands as dense arrays.
-    on_arrays: Callable
-    #: Gives the exact values at some points of the result. None keeps the step off huge grids.
+    on_arrays: Callable | None = None
+    #: Takes some points of the result, and each operand as a function of points. It gives the exact
+    #: values there. None keeps the step off huge grids.
     at_points: Callable | None = None
     #: Takes the largest modulus of each operand, and gives the size of the terms of a value.
     terms: Callable = lambda *largest: max(largest)
@@ -44,17 +64,31 @@ class Step(NamedTuple):
     rounding: float = ROUNDING
     #: Takes the marks of the operands, and gives those of the result.
     move_marks: Callable = dict
-    #: Whether `at_points` sums along a line for each point, so that only a few can be checked.
-    is_costly: bool = False
+    #: If each value is a sum along a line, `at_points` is only a quadrature. This then gives the
+    #: exact values for the operands as stored, at a few points.
+    line_sums: Callable | None = None
+    #: Takes the place of both references. It is the result as a function of its positions.
+    closed_form: Callable | None = None
+    kind: Kind = Kind.OPERATION
 
 
 def pointwise_step(text, fn, *operands, call=None, **options):
-    """A step whose value at a point is `fn` of the operands' values there."""
+    """A step whose value at a point is `fn` of the operands' values there.
 
-    def at_points(points):
-        return fn(*(operand.at(**points) for operand in operands))
+    Without a `call` of its own, it is `fn` of the collections, and so a formula.
+    """
 
+    def at_points(points, *functions):
+        return fn(*(f(points) for f in functions))
+
+    options.setdefault("kind", Kind.OPERATION if call else Kind.FORMULA)
     return Step(text, operands, call or fn, fn, at_points, **options)
+
+
+def step_on_unit(chain, text, fn, terms=1.0):
+    """The formula `fn` of F, once that is scaled to a largest modulus of 1."""
+    size = chain.largest(chain.F)
+    return pointwise_step(text, lambda F: fn(F / size), chain.F, terms=lambda _: terms)
 
 
 def is_real(F):
@@ -79,22 +113,29 @@ def sum_or_difference(chain):
 
 
 def product(chain):
-    G = chain.new_operand() if chain.rng.random() < 0.7 else chain.F.conj()
+    if chain.rng.random() >= 0.7:
+        return pointwise_step("F conj(F)", lambda F: F * F.conj(), chain.F, terms=np.square)
+    G = chain.new_operand()
     return pointwise_step("multiply", operator.mul, chain.F, G, terms=operator.mul)
 
 
 def quotient(chain):
     G = chain.new_operand()
-    denominator = G / chain.largest(G) + 2
-    return pointwise_step("divide", operator.truediv, chain.F, denominator)
+    size = chain.largest(G)
+    return pointwise_step(
+        "divide", lambda F, G: F / (G / size + 2), chain.F, G, terms=lambda largest, _: largest
+    )
 
 
 def function_of_two(chain):
     if not (is_real(chain.F) and has_room_for_curves(chain.F)):
         return None
-    G = chain.new_operand().real
+    G = chain.new_operand()
     fn = pick(chain.rng, [np.maximum, np.minimum, np.hypot])
-    return pointwise_step(fn.__name__, fn, chain.unit(), G / chain.largest(G))
+    a, b = chain.largest(chain.F), chain.largest(G)
+    return pointwise_step(
+        fn.__name__, lambda F, G: fn(F / a, G.real / b), chain.F, G, terms=lambda *_: 1.0
+    )
 
 
 #: These take an operand whose largest modulus is about 1.
@@ -103,6 +144,7 @@ FUNCTIONS = {
     "F**3": lambda F: F**3,
     "F + 0.5": lambda F: F + 0.5,
     "exp(F)": np.exp,
+    "exp(8 F)": lambda F: np.exp(8 * F),
     "sin(3 F)": lambda F: np.sin(3 * F),
     "((1 + 2j) F).real": lambda F: ((1 + 2j) * F).real,
     "((1 + 2j) F).imag": lambda F: ((1 + 2j) * F).imag,
@@ -111,7 +153,7 @@ FUNCTIONS = {
 
 def function_of_one(chain):
     text = pick(chain.rng, list(FUNCTIONS))
-    return pointwise_step(text, FUNCTIONS[text], chain.unit())
+    return step_on_unit(chain, text, FUNCTIONS[text])
 
 
 def modulus(chain):
@@ -120,24 +162,24 @@ def modulus(chain):
 
 def function_with_a_singularity(chain):
     fn = pick(chain.rng, [np.log, np.sqrt, np.reciprocal])
-    return pointwise_step(f"{fn.__name__}(F + 2)", fn, chain.unit() + 2)
+    return step_on_unit(chain, f"{fn.__name__}(F + 2)", lambda F: fn(F + 2), terms=3.0)
 
 
 def window_on_the_values(chain):
     if not has_room_for_curves(chain.F):
         return None
-    F, width = chain.unit(), 10 ** chain.rng.uniform(-2, -0.5)
+    F, size, width = chain.F, chain.largest(chain.F), 10 ** chain.rng.uniform(-2, -0.5)
     level = F.at(*chain.rng.integers(F.shape))
 
     def window(values):
-        return 1 / (1 + abs((values - level) / width) ** 2)
+        return 1 / (1 + abs((values - level) / (size * width)) ** 2)
 
     return pointwise_step(
         f"elementwise, a window of width {width:.2g}",
         window,
         F,
         call=lambda F: ptt.elementwise(window, F),
-        terms=lambda largest: largest / width,
+        terms=lambda _: 1 / width,
     )
 
 
@@ -153,7 +195,8 @@ def modulate(chain):
         (F,),
         lambda F: F.modulate(**{name: cycles}),
         lambda f: f * phases(np.indices(f.shape)[axis]),
-        lambda points: F.at(**points) * phases(points[name]),
+        lambda points, f: f(points) * phases(points[name]),
+        kind=Kind.HANDS_ON,
         rtol=0,
     )
 
@@ -195,17 +238,20 @@ def truncate(chain):
 
 
 def through_single_precision(chain):
-    def call(F):
-        return F.astype(np.float32 if is_real(F) else np.complex64).astype(F.dtype)
+    size = chain.largest(chain.F)
 
-    return Step("astype", (chain.unit(),), call, np.positive, rtol=0, rounding=SINGLE_ROUNDING)
+    def call(F):
+        return (F / size).astype(np.float32 if is_real(F) else np.complex64).astype(F.dtype)
+
+    options = {"rtol": 0, "rounding": SINGLE_ROUNDING, "kind": Kind.HANDS_ON}
+    return Step("astype", (chain.F,), call, lambda f: f / size, terms=lambda _: 1.0, **options)
 
 
 def through_an_array(chain):
     def call(F):
         return ptt.from_dense(F.to_dense(), F.grid, rtol=F.rtol, pointwise=F.pointwise)
 
-    return Step("from_dense", (chain.F,), call, np.positive)
+    return Step("from_dense", (chain.F,), call, np.positive, kind=Kind.FORGETS)
 
 
 def through_a_file(chain):
@@ -215,14 +261,13 @@ def through_a_file(chain):
         assert (loaded.grid, loaded.rtol, loaded.pointwise) == (F.grid, F.rtol, F.pointwise)
         return loaded
 
-    return new_form("save and load", chain.F, call, rtol=0, rounding=0)
+    return new_form("save and load", chain.F, call, rtol=0, rounding=0, kind=Kind.HANDS_ON)
 
 
 def transpose(chain):
-    F = chain.F
-    return Step(
-        "transpose", (F,), lambda F: F.transpose(), np.transpose, lambda p: F.at(**p), rtol=0
-    )
+    references = np.transpose, lambda points, f: f(points)
+    call = ptt.PatchCollection.transpose
+    return Step("transpose", (chain.F,), call, *references, rtol=0, kind=Kind.HANDS_ON)
 
 
 # Calls that move values from one position to another.
@@ -244,9 +289,9 @@ def moving_step(text, F, name, call, source, target, wraps=True, **options):
         moved = np.moveaxis(f, axis, -1)[..., positions % length] * is_kept(positions)
         return np.moveaxis(moved, -1, axis)
 
-    def at_points(points):
+    def at_points(points, f):
         positions = source(points[name])
-        return F.at(**points | {name: positions % length}) * is_kept(positions)
+        return f(points | {name: positions % length}) * is_kept(positions)
 
     def move_marks(marks):
         return marks | {name: target(np.append(marks[name], [0, length - 1])) % length}
@@ -261,7 +306,8 @@ def roll_or_shift(chain):
     call = operator.methodcaller(method, **{name: steps})
     maps = (lambda m: m - steps), (lambda m: m + steps)
     text = f"{method}({name}={steps})"
-    return moving_step(text, chain.F, name, call, *maps, wraps=method == "roll", rtol=0)
+    kind = Kind.HANDS_ON if method == "roll" else Kind.OPERATION
+    return moving_step(text, chain.F, name, call, *maps, wraps=method == "roll", rtol=0, kind=kind)
 
 
 def flip_or_reflect(chain):
@@ -272,7 +318,8 @@ def flip_or_reflect(chain):
         return offset - m
 
     call = operator.methodcaller(method, name)
-    return moving_step(f"{method}({name})", chain.F, name, call, mirror, mirror, rtol=0)
+    text = f"{method}({name})"
+    return moving_step(text, chain.F, name, call, mirror, mirror, rtol=0, kind=Kind.HANDS_ON)
 
 
 def substitute(chain):
@@ -322,7 +369,7 @@ def take_a_slice(chain):
         (F,),
         lambda F: F.isel(**{name: part}).relabel(**{name: range(len(kept))}),
         lambda f: f.take(kept, axis),
-        lambda points: F.at(**points | {name: kept.start + kept.step * points[name]}),
+        lambda points, f: f(points | {name: kept.start + kept.step * points[name]}),
         rtol=0,
         move_marks=lambda marks: marks | {name: (marks[name] - kept.start) // kept.step},
     )
@@ -338,7 +385,7 @@ def fix_a_variable(chain):
         (F,),
         lambda F: F.isel(**fixed),
         lambda f: f.take(fixed[name], axis),
-        lambda points: F.at(**points, **fixed),
+        lambda points, f: f(points | fixed),
         rtol=0,
     )
 
@@ -357,8 +404,42 @@ def coarsen(chain):
         (F,),
         call,
         lambda f: f.take(range(0, length, 2), axis),
-        lambda points: F.at(**points | {name: 2 * points[name]}),
+        lambda points, f: f(points | {name: 2 * points[name]}),
         move_marks=lambda marks: marks | {name: marks[name] // 2},
+    )
+
+
+# Calls on the function between the grid points. They start from a new one, which is smooth.
+
+
+def refine(chain):
+    grid, (axis, name, length) = chain.F.grid, chain.variable()
+    if not is_power_of_two(length) or length > 2**59 or 2**15 < math.prod(grid.shape) <= 2**17:
+        return None
+    f = RandomFunction(chain.rng, grid, list(GRADIENTS))
+
+    def call(F):
+        fine = F.relabel(**{name: (0, 1)}).resample(**{name: length.bit_length()})
+        return fine.relabel(**{name: range(2 * length)})
+
+    return Step(
+        f"resample({name}), finer",
+        (chain.interpolate(f, grid),),
+        call,
+        closed_form=f.refined(axis),
+        move_marks=lambda marks: marks | {name: 2 * marks[name]},
+    )
+
+
+def differentiate(chain):
+    grid, (axis, name, _) = chain.F.grid, chain.variable()
+    f = RandomFunction(chain.rng, grid, list(GRADIENTS))
+    return Step(
+        f"differentiate({name})",
+        (chain.interpolate(f, grid),),
+        lambda F: F.differentiate(name),
+        closed_form=functools.partial(f.derivative, axis),
+        kind=Kind.DERIVATIVE,
     )
 
 
@@ -369,7 +450,35 @@ def lines_through(F, name, points):
     """For each point, the slice of F that runs through it along the variable `name`."""
     others = [other for other in F.grid.names if other != name]
     count = len(next(iter(points.values())))
-    return [F.isel(**{other: int(points[other][k]) for other in others}) for k in range(count)]
+    # A slice in a tail warns that it has lost digits, but it is exact for F as stored.
+    with warnings.catch_warnings(action="ignore", category=ptt.AccuracyWarning):
+        return [F.isel(**{other: int(points[other][k]) for other in others}) for k in range(count)]
+
+
+def quadrature(chain, name, weight=1, *, is_running=False):
+    """`at_points` for the sum along `name` of the operands' product, by the trapezoidal rule.
+
+    A running sum ends at the point itself.
+    """
+    if chain.is_dense:
+        return None
+    length, marks = chain.F.shape[chain.F.grid.names.index(name)], chain.marks[name]
+
+    def line_sum(point, functions):
+        rng, last = np.random.default_rng(0), point[name] if is_running else length - 1
+        distances = rng.uniform(-1, 1, POINTS_OF_A_LINE) * length ** rng.random(POINTS_OF_A_LINE)
+        near = rng.choice([0, last, *marks], POINTS_OF_A_LINE) + distances.astype(np.int64)
+        anywhere = rng.integers(last + 1, size=POINTS_OF_A_LINE)
+        nodes = np.unique(np.clip([0, last, *near, *anywhere], 0, last))
+        gaps = np.diff([-1, *nodes, last + 1])
+        values = math.prod(f(point | {name: nodes}) for f in functions)
+        return weight * values @ (gaps[:-1] + gaps[1:]) / 2
+
+    def at_points(points, *functions):
+        rows = zip(*points.values(), strict=True)
+        return [line_sum(dict(zip(points, row, strict=True)), functions) for row in rows]
+
+    return at_points
 
 
 def partial_sum(chain):
@@ -382,9 +491,9 @@ def partial_sum(chain):
         (F,),
         operator.methodcaller(method, name),
         lambda f: weight * f.sum(axis),
-        lambda points: [weight * line.sum() for line in lines_through(F, name, points)],
+        quadrature(chain, name, weight),
         terms=lambda largest: weight * length * largest,
-        is_costly=True,
+        line_sums=lambda points: [weight * line.sum() for line in lines_through(F, name, points)],
     )
 
 
@@ -394,7 +503,7 @@ def contract(chain):
         return None
     G = chain.new_operand()
 
-    def at_points(points):
+    def line_sums(points):
         lines = zip(lines_through(F, name, points), lines_through(G, name, points), strict=True)
         return [a.overlap(b.conj()) for a, b in lines]
 
@@ -403,9 +512,9 @@ def contract(chain):
         (F, G),
         lambda F, G: ptt.contract(F, G, over=name),
         lambda f, g: (f * g).sum(axis),
-        at_points,
+        quadrature(chain, name),
         terms=lambda a, b: length * a * b,
-        is_costly=True,
+        line_sums=line_sums,
     )
 
 
@@ -427,19 +536,20 @@ def matrix_product(chain):
 def cumulative_sum(chain):
     F, (axis, name, length) = chain.F, chain.variable()
 
-    def at_points(points):
+    def line_sums(points):
         # A shift moves the values after the point off the grid.
         lines = zip(lines_through(F, name, points), points[name], strict=True)
-        return [line.shift(**{name: length - 1 - int(m)}).sum() for line, m in lines]
+        with warnings.catch_warnings(action="ignore", category=ptt.AccuracyWarning):
+            return [line.shift(**{name: length - 1 - int(m)}).sum() for line, m in lines]
 
     return Step(
         f"cumsum({name})",
         (F,),
         lambda F: F.cumsum(name),
         lambda f: f.cumsum(axis),
-        at_points,
+        quadrature(chain, name, is_running=True),
         terms=lambda largest: length * largest,
-        is_costly=True,
+        line_sums=line_sums,
     )
 
 
@@ -487,6 +597,30 @@ def fourier_transform(chain):
         lambda f: counterpart(f, axes=axes),
         terms=lambda largest: gain * largest,
     )
+
+
+def apply_a_stencil(chain):
+    """On a huge grid the Laplacian alone would leave mere noise, so there it is always screened."""
+    F = chain.F
+    screening = pick(chain.rng, [0, 1]) if chain.is_dense else 1
+
+    def at_points(points, f):
+        total = (screening + 2 * F.ndim) * f(points)
+        for name, length in zip(F.grid.names, F.shape, strict=True):
+            for moved in (points[name] - 1, points[name] + 1):
+                total -= f(points | {name: moved % length}) * (moved % length == moved)
+        return total
+
+    def on_arrays(f):
+        points = dict(zip(F.grid.names, np.indices(f.shape), strict=True))
+        return at_points(points, lambda points: f[tuple(points.values())])
+
+    def call(F):
+        stencil = -laplacian(F.grid)
+        return (identity(F.grid) + stencil if screening else stencil).apply(F)
+
+    text = f"({screening} - laplacian).apply(F)"
+    return Step(text, (F,), call, on_arrays, at_points, terms=lambda a: (1 + 4 * F.ndim) * a)
 
 
 def solve(chain):
@@ -566,6 +700,8 @@ STEPS = {
     take_a_slice: 1,
     fix_a_variable: 1,
     coarsen: 1,
+    refine: 1,
+    differentiate: 1,
     partial_sum: 2,
     contract: 2,
     matrix_product: 3,
@@ -573,6 +709,7 @@ STEPS = {
     cumulative_integral: 1,
     convolve: 2,
     fourier_transform: 3,
+    apply_a_stencil: 1,
     solve: 1,
     total: 1,
     overlap: 1,
