@@ -36,6 +36,24 @@ def test_a_logarithm_magnifies_the_error_in_a_tail(call):
     assert call(on(LINE, gaussian, rtol=advice).compress(rtol=0) * 1).report.converged
 
 
+@pytest.mark.parametrize(
+    "new_form", [lambda F: F.merge(), lambda F: F.compress(rtol=1e-9).compress().flip()]
+)
+def test_a_change_of_form_hands_on_the_error(new_form, tmp_path):
+    new_form(on(LINE, lambda x: gaussian(x) + 1e-6, rtol=1e-4)).save(tmp_path / "F.h5")
+    with pytest.warns(ptt.AccuracyWarning):
+        assert (1 / ptt.load(tmp_path / "F.h5")).report.inherited_error > 0.1
+
+
+def test_a_derivative_counts_with_the_error_of_each_region(tmp_path):
+    axes = {"b": (0.1, 20)}
+    curvature = on(axes, lambda b: -np.log(np.sinh(b / 2)), rtol=1e-11)
+    curvature = curvature.differentiate("b", 2, rtol=1e-8)
+    curvature.save(tmp_path / "F.h5")
+    heat = ptt.coordinate(curvature.grid, "b") ** 2 * ptt.load(tmp_path / "F.h5")
+    assert_told(heat, sample(lambda b: (b / 2 / np.sinh(b / 2)) ** 2, axes, 20))
+
+
 def test_a_slice_in_a_tail():
     F = on(PLANE, lambda x, y: gaussian(x) * gaussian(y), bits=12)
     with pytest.warns(ptt.AccuracyWarning):
@@ -220,6 +238,14 @@ def test_an_exact_term_counts_with_the_default_tolerance():
     assert (F + 1e6 * x).rtol == 1e-8
     assert (x + 1e-9 * F.compress(rtol=1e-2)).rtol == pytest.approx(1e-8, rel=0.1)
     assert (x + x * x).rtol == 0
+
+
+def test_exact_frequencies_leave_a_dyson_loop_its_tolerance():
+    frequency = 0.03j * (2 * ptt.coordinate(ptt.Grid({"n": range(-(2**9), 2**9)}), "n") + 1)
+    G = (1 / (frequency + 0.3)).compress(rtol=1e-3)
+    for _ in range(3):
+        G = (1 / (frequency + 0.3 - 0.01 * G)).compress()
+    assert G.rtol == 1e-3
 
 
 def test_single_precision_has_a_tolerance_that_it_can_hold():

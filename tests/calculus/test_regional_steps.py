@@ -242,3 +242,20 @@ def test_resampling_names_the_variable_and_coarsening_loses_nothing():
     with pytest.warns(ptt.AccuracyWarning, match="along 'y'"):
         F.resample(x=9, y=9)
     assert F.resample(x=9, y=5).report.inherited_error < 1e-8
+
+
+@pytest.mark.filterwarnings("ignore::patchtt.AccuracyWarning")
+@pytest.mark.parametrize(("height", "k", "rtol"), [(1e-3, 3000, 1e-4), (1e-7, 1e5, 1e-8)])
+def test_a_ripple_just_above_the_tolerance_is_differentiated(height, k, rtol):
+    grid, x = ptt.Grid({"x": (0, 1)}, bits=20), np.arange(2**20) / 2**20
+    F = ptt.interpolate(lambda x: np.sin(2 * x) + height * np.sin(k * x), grid, rtol=rtol)
+    slope, exact = F.differentiate("x"), 2 * np.cos(2 * x) + height * k * np.cos(k * x)
+    error = abs(slope.to_dense() - exact).max()
+    assert error < min(slope.report.error * abs(exact).max(), height * k / 10)
+
+
+def test_a_boundary_layer_at_a_loose_tolerance():
+    F = ptt.interpolate(
+        lambda x: x + np.exp(-x / 1e-4), ptt.Grid({"x": (0, 1)}, bits=20), rtol=1e-3
+    )
+    assert F.differentiate("x")(0) == pytest.approx(-9999, rel=1e-3)

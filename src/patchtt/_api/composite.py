@@ -86,7 +86,7 @@ def by_gradients(
         largest = (_as_totals(errors, operand) + norms[:, [MEAN, LARGEST, RMS]]).min(axis=1).max()
         error = inherited.relative_to(value, np.minimum(largest, errors + norms[:, MEAN].max()))
         gain = (log_norms(operand)[[LARGEST, RMS]] + norms[:, [RMS, LARGEST]]).min(axis=1).max()
-        as_noise = source.report.error * inherited.ratio(gain, gross_size)
+        as_noise = source.known_error * inherited.ratio(gain, gross_size)
         effects.append(Effect(name, source, error, max(error / as_noise, 1.0) if as_noise else 1.0))
     return result._moved(inherited.with_effects(value, effects))
 

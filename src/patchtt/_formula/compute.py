@@ -82,7 +82,7 @@ def _with_messages(formula: Formula, target: Target) -> PatchedTT:
 
 
 def _naming(formula: Formula, node: Node) -> str:
-    function, *_, place = formula.steps[node]
+    function, place = formula.steps[node].function, formula.steps[node].place
     return f"This arose in the step {function.__name__} at {place}, which is {formula.text(node)}."
 
 

@@ -57,6 +57,8 @@ class Step(NamedTuple):
     is_mask: bool
     #: The file and the line at which the user wrote it.
     place: str
+    #: Its tolerance if exact terms had not tightened it. A function of a sum starts from this one.
+    asked_rtol: float = 0.0
 
     @property
     def operands(self) -> list[Node]:
@@ -109,7 +111,13 @@ class Formula:
         """A zero with the grid, the type, the backend and the tolerance of the result."""
         if isinstance(self.last, Step):
             return self.last.like
-        return replace(self.outline, patches=[], report=Report(), care=Care.NONE, is_shifted=False)
+        zero = replace(self.outline, patches=[], report=Report(), earlier_error=0.0)
+        return replace(zero, care=Care.NONE, is_shifted=False)
+
+    @property
+    def asked_rtol(self) -> float:
+        """As for a `Step`."""
+        return self.last.asked_rtol if isinstance(self.last, Step) else self.last.value.rtol
 
     @cached_property
     def leaves(self) -> dict[Node, Leaf]:

@@ -67,8 +67,9 @@ def of_formula(
         return result
     is_bounded = all(map(is_polynomial, formula.steps.values()))
     effects, cancellation = _by_norms(formula, result, names) if is_bounded else ([], 1.0)
-    is_settled = is_bounded and not inherited.is_alarming(result, effects)
-    if not (is_settled and not _rounding(result, cancellation)) and not result.care:
+    needs_points = not is_bounded or inherited.is_alarming(result, effects)
+    needs_points = needs_points or bool(_rounding(result, cancellation))
+    if needs_points and not result.care:  # Points would only meet the zeros of an operator.
         operands = on_joint_grid([formula.like, *leaves], target)[1:]
         probe = Probe(FormulaFunction(formula), operands)
         effects = effects_on(
@@ -90,7 +91,6 @@ def _by_norms(
 ) -> tuple[list[Effect], float]:
     """The effect of each leaf on a polynomial, and the factor by which its last sum cancels."""
     known: dict[Node | None, _Bound] = {None: _Bound(np.zeros(3), {})}
-    largest_term = -math.inf
     for node, entry in formula.table.items():
         if isinstance(entry, Leaf):
             known[node] = _Bound(entry.value.sizes.logs, {node: inherited.log_errors(entry.value)})
@@ -105,12 +105,14 @@ def _by_norms(
         else:
             terms = [_product(known[entry.operands[0]], known[entry.operands[-1]])]
         known[node] = _sum(terms)
-        if node is formula.root and entry.function not in (np.multiply, np.square):
-            norm = LARGEST if result.pointwise else RMS
-            # A bound on a product may be far above it, and would pass for cancellation.
-            if all(map(is_linear, formula.steps.values())) or len(formula.steps) == 1:
-                largest_term = max((term.size[norm] for term in terms), default=-math.inf)
-    size = result.sizes.logs[LARGEST if result.pointwise else RMS]
+    # Cancellation shows only against terms whose sizes are known, and not merely bounded. Those are
+    # the leaves of a linear combination, or the one leaf of a real or imaginary part.
+    steps = list(formula.steps.values())
+    is_part = len(steps) == 1 and steps[0].function in (np.real, np.imag)
+    norm, largest_term = LARGEST if result.pointwise else RMS, -math.inf
+    if is_part or all(map(is_linear, steps)):
+        largest_term = max((term.size[norm] for term in terms), default=-math.inf)
+    size = result.sizes.logs[norm]
     cancellation = max(inherited.ratio(largest_term, size), 1.0)
     if largest_term > size == -math.inf:
         cancellation = math.inf

@@ -51,8 +51,7 @@ def add_step(function: Callable[..., Any], operands: Sequence[Operand]) -> Formu
             )
         function = _LOGICAL_OF_BITWISE[function]
     formulas = [operand for operand in operands if isinstance(operand, Formula)]
-    is_sum = function in (np.add, np.subtract) and len(formulas) == 2
-    if is_sum:
+    if function in (np.add, np.subtract) and len(formulas) == 2:
         check_terms(*(formula.outline for formula in formulas))
     kind = _kind_of_result(function, operands)
     keeps_masks = function in _KEEP_MASKS and all(are_masks)
@@ -63,10 +62,9 @@ def add_step(function: Callable[..., Any], operands: Sequence[Operand]) -> Formu
         table |= {n: e for n, e in formula.table.items() if not isinstance(table.get(n), Leaf)}
     arguments = tuple(x.root if isinstance(x, Formula) else 1.0 * x for x in operands)
     like = _like_result(function, [formula.like for formula in formulas], is_complex=kind == "c")
-    if is_sum and len({formula.like.rtol for formula in formulas}) > 1:
-        like = replace(like, rtol=_rtol_of_sum(formulas, pointwise=like.pointwise))
+    step = Step(function, arguments, like, is_mask, user_place())
     root = Node()
-    table[root] = Step(function, arguments, like, is_mask, user_place())
+    table[root] = _with_tolerances(step, formulas)
     result = Formula(table, root)
     # A `host` is the device of a collection of jax whose cores are held as numpy's.
     if len({(formula.like.device, formula.like.host) for formula in formulas}) > 1:
@@ -74,22 +72,35 @@ def add_step(function: Callable[..., Any], operands: Sequence[Operand]) -> Formu
     return result
 
 
-def _rtol_of_sum(terms: Sequence[Formula], *, pointwise: bool) -> float:
-    """`rtol_of_sum` for terms that are not computed yet."""
-    rtols, norm = [term.like.rtol for term in terms], LARGEST if pointwise else RMS
-    if not all(term.has_known_values for term in terms):
-        return max(rtols)
+def _with_tolerances(step: Step, operands: Sequence[Formula]) -> Step:
+    """The `step` with its `rtol`: that of `rtol_of_sum` for a sum, and otherwise the loosest.
 
-    def log_size(term: Formula) -> float:
-        if not all(map(is_linear, term.steps.values())):
-            return math.log(Sensitivity(term).sizes[term.root])
-        logs = [
-            math.log(abs(factor)) + (term.part(node).outline.sizes.logs[norm] if node else 0.0)
-            for (node, _), factor in linear_combination(term).items()
-        ]
-        return max(logs, default=-math.inf)
+    A large exact term tightens a sum, so that the sum keeps its digits. It does not tighten a
+    function of that sum, such as 1 / (i nu - Sigma), since the user has asked for no more there.
+    """
+    rtols, asked = [x.like.rtol for x in operands], [x.asked_rtol for x in operands]
+    rtol = asked_rtol = max(asked)
+    if is_linear(step):
+        rtol = max(rtols)
+        if len(set(zip(rtols, asked, strict=True))) > 1 and all(
+            x.has_known_values for x in operands
+        ):
+            sizes = [_log_size(x, LARGEST if step.like.pointwise else RMS) for x in operands]
+            rtol = rtol_of_sum(rtols, sizes)
+            asked_rtol = rtol_of_sum(asked, sizes) if all(asked) else asked_rtol
+    like = step.like if rtol == step.like.rtol else replace(step.like, rtol=rtol)
+    return step._replace(like=like, asked_rtol=asked_rtol)
 
-    return rtol_of_sum(rtols, list(map(log_size, terms)))
+
+def _log_size(term: Formula, norm: int) -> float:
+    """The logarithm of about the size of a `term` that is not computed yet, in one `norm`."""
+    if not all(map(is_linear, term.steps.values())):
+        return math.log(Sensitivity(term).sizes[term.root])
+    logs = [
+        math.log(abs(factor)) + (term.part(node).outline.sizes.logs[norm] if node else 0.0)
+        for (node, _), factor in linear_combination(term).items()
+    ]
+    return max(logs, default=-math.inf)
 
 
 def _kind_of_result(function: Callable[..., Any], operands: Sequence[Operand]) -> str:

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.grid import describe_grid, grid_from_description
+from .._grid.projector import Projector
 from .._grid.variables import Spaced
 from .._patches.packing import ARRAY_NAMES, entry_runs, pack_shapes, unpack
 from .._patches.patch import total_params
@@ -57,6 +58,8 @@ def _header(source: PatchedTT) -> dict[str, Any]:
     optional = {
         "care": int(source.care),
         "operator_error": source.care and any(source.operator_error) and source.operator_error,
+        "earlier_error": source.earlier_error,
+        "error_shares": [[list(region.items()), share] for region, share in source.error_shares],
         "shifted": source.is_shifted,
         "spectral": sorted(source.spectral),
     }
@@ -97,6 +100,11 @@ def read(path: Path) -> tuple[PatchedTT, bool]:
             pointwise=_flag(header["pointwise"], "pointwise"),
             care=Care(header.get("care", 0)),
             operator_error=OperatorError(*map(float, header.get("operator_error", ()))),
+            earlier_error=float(header.get("earlier_error", 0.0)),
+            error_shares=tuple(
+                (Projector((tuple(digit), value) for digit, value in fixed), float(share))
+                for fixed, share in header.get("error_shares", ())
+            ),
             is_shifted=_flag(header.get("shifted", False), "shifted"),
             spectral=frozenset(header.get("spectral", ())),
         )

@@ -5,7 +5,7 @@ doubles, and gets that sweep only if its terms turn out to cancel.
 
 The value is then right for psi as it is stored. If that is f + e, with a smooth f and a rough error
 e, the value is off by <e|A|e>, and by terms of the size of the tolerance. On a fine grid the first
-can be everything, since e jumps between cells, and A e is then all there is of A psi. A stencil
+can be everything, since e jumps between cells, and A|e> is then all of A|psi>. A stencil
 multiplies a jump by nearly its own norm, so <e|A|e> is about |A psi|^2 / |A|.
 
 A number has no report. So that estimate, the operator's own error and the rounding give a warning
@@ -30,14 +30,14 @@ from .._util.threads import cached_property
 from .contraction import products
 from .contraction.stencils import StencilProduct
 from .exact import conjugate, in_numpy, rename
-from .inherited import log_errors, ratio
+from .inherited import log_errors, ratio, rounded
 from .operands import promoted, warning_level
 from .operator_errors import errors_of, log_added_error
 from .scalars import log_norm, number_like
 
 # The rows of a Laplacian have up to this many times the norm by which it multiplies one jump.
 _JUMP_FACTOR = 3
-_SIGNAL = 100  # A psi is no noise if it is this many times what the error of psi could give.
+_SIGNAL = 100  # A|psi> is no noise if it is this many times what the error of psi could give.
 
 
 def expectation(operator: PatchedTT, state: PatchedTT, target: Target) -> Any:
@@ -114,9 +114,10 @@ class _QuadraticForm:
         of_jumps = bound_on_jumps = 2 * log_error + log_matrix
         if max(of_rounding, of_entries, of_jumps) < log_level + log_size:
             return None
+        # The value may be small by design, so its errors are next held against two other sizes.
         log_image = _log(product.rough_norm(), product.exponent) - log_state
         if log_image > math.log(_SIGNAL) + log_error + log_matrix:
-            log_size = max(log_size, log_image)  # A psi is sound, and merely orthogonal to psi.
+            log_size = max(log_size, log_image)  # A|psi> is sound, and merely orthogonal to psi.
         of_jumps = min(of_jumps, math.log(_JUMP_FACTOR) + 2 * log_image - log_matrix)
         error = max(of_rounding, of_entries, of_jumps)
         if log_image == -math.inf or error < log_level + log_size:
@@ -136,19 +137,20 @@ class _QuadraticForm:
             return (
                 f"{loss}, since the operator, or a function in it, is known only to "
                 f"{errors_of(operator).reported:.1g} of its size. Make it "
-                f"{10 * ratio(error, log_level + log_size):.0e} times more accurate."
+                f"{rounded(10 * ratio(error, log_level + log_size))} times more accurate."
             )
         factor = ratio(bound_on_jumps, log_level + log_size) ** 0.5
         return (
-            f"{loss}, since psi is known only to {state.report.error:.1g} of its size, and the "
-            f"operator magnifies its jumps between cells. Make psi up to {factor:.0e} times more "
-            "accurate, or use fewer bits."
+            f"{loss}, since psi is known only to {state.known_error:.1g} of its size, and the "
+            f"operator magnifies its jumps between cells. Make psi up to {rounded(factor)} times "
+            "more accurate, or use fewer bits."
         )
 
     def _log_without_symmetry(self) -> float:
         """The size of a matrix element between two tilted copies of psi.
 
-        A value that vanishes by symmetry, as a momentum often does, has lost no digits.
+        A value that vanishes by symmetry, as a momentum often does, has lost no digits. The tilts
+        differ between the copies and between the variables, so that no mirror or swap survives.
         """
         names = self._state.grid.names
         ket = _tilted(self._factors.operand, [1.0] * len(names))

@@ -3,7 +3,8 @@
 An operand's `report.error` is one relative figure. `log_errors` turns it into an error in each of
 the three norms, and `LocalError` into one at given points. Each operation then works out an
 `Effect` for each operand, and `with_effects` adds them up and warns. Only the operand's own `error`
-counts and never what it inherited, so nothing accumulates in a loop.
+counts and never what it inherited, so nothing accumulates in a loop. A call that merely selects
+values, or stores them in another form, hands on the error that they had as `earlier_error`.
 
 This file has the rules of the linear and bilinear operations, which need only the norms of their
 operands and of their result. Those of element-wise functions are in `elementwise/inherited.py`, and
@@ -21,6 +22,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._grid.affine import span_in
 from .._grid.chain import chain_of
 from .._grid.codes import coding_of, points_on
 from .._grid.digit_grid import joint_grid
@@ -57,7 +59,8 @@ class Effect(NamedTuple):
     operand: PatchedTT
     #: The relative error that it causes.
     error: float
-    #: The factor in that error which is due to cancellation in a sum. It counts for no warning.
+    #: The factor in that error which counts for no warning, because a sum cancels by design or a
+    #: bound assumes that all its errors have one sign. It is infinite if the call never warns.
     cancellation: float = 1.0
 
     def at_worst(self, error: float) -> "Effect":
@@ -92,7 +95,7 @@ def has_inherited(result: Any, operands: Sequence[PatchedTT]) -> bool:
         isinstance(result, PatchedTT)
         and not _is_inner.get()
         and not result.failure
-        and any(operand.patches and operand.report.error for operand in operands)
+        and any(operand.patches and operand.known_error for operand in operands)
         and all(each.sizes.are_known for each in (*operands, result))
     )
 
@@ -126,7 +129,7 @@ def _at_one_point(result: PatchedTT, effect: Effect, over: Collection[str]) -> E
     which a sum `over` some variables makes true along those.
     """
     operand = effect.operand
-    if operand.pointwise or operand.report.error < MERE_ROUNDING or not operand.patches:
+    if operand.pointwise or operand.known_error < MERE_ROUNDING or not operand.patches:
         return effect
     log_points = min(
         _log_points(each, set(each.grid.names) - set(over)) for each in (operand, result)
@@ -145,15 +148,15 @@ def _alarm(result: PatchedTT, effect: Effect) -> float:
     """The effect as a multiple of the level at which it warns."""
     operand = effect.operand
     level = warning_level(result.rtol or operand.rtol, result.dtype)
-    if operand.report.error > warning_level(operand.rtol, operand.dtype):
+    if operand.known_error > warning_level(operand.rtol, operand.dtype):
         # The user has cut its bonds, or has been told already. Only a further loss is news.
-        level = max(level, math.sqrt(operand.report.error), _MARGIN * operand.report.error)
+        level = max(level, math.sqrt(operand.known_error), _MARGIN * operand.known_error)
     return effect.error / effect.cancellation / level if effect.cancellation < math.inf else 0.0
 
 
 def _advice(effect: Effect, total: float, factor: float) -> str:
     """The warning of a `total` error, which needs that of one operand lowered by a `factor`."""
-    error = effect.operand.report.error
+    error = effect.operand.known_error
     size = "the result may have no digit"
     if total < 1:
         size = f"the result's relative error may be {total:.1g}"
@@ -161,17 +164,22 @@ def _advice(effect: Effect, total: float, factor: float) -> str:
     is_single = np.finfo(effect.operand.dtype).bits == 32
     if error / factor < MERE_ROUNDING / 10:
         return (
-            f"{cause} It would have to be {_rounded(factor)} times more accurate, which no rtol "
+            f"{cause} It would have to be {rounded(factor)} times more accurate, which no rtol "
             "gives: interpolate the result from its formula, or use a smaller domain."
+        )
+    if error > _MARGIN * effect.operand.rtol > 0:
+        return (
+            f"{cause} That is far above its own rtol, as after a derivative or a slice. It has to "
+            f"be {rounded(factor)} times more accurate, so tighten what it was computed from."
         )
     rtol = 10.0 ** math.floor(math.log10(error / factor))
     precision = " in double precision" if is_single else ""
     return (
-        f"{cause} Make it {_rounded(factor)} times more accurate, with rtol={rtol:.0e}{precision}."
+        f"{cause} Make it {rounded(factor)} times more accurate, with rtol={rtol:.0e}{precision}."
     )
 
 
-def _rounded(factor: float) -> str:
+def rounded(factor: float) -> str:
     """A factor with one significant digit, written out if it is short."""
     return f"{float(f'{factor:.0e}'):,.0f}" if factor < 1e6 else f"{factor:.0e}"
 
@@ -181,9 +189,9 @@ def _rounded(factor: float) -> str:
 
 def log_errors(operand: PatchedTT) -> NormArray:
     """The logarithms of the three norms of an operand's error."""
-    if not operand.report.error or not operand.patches:
+    if not operand.known_error or not operand.patches:
         return np.full(3, -np.inf)
-    largest, mean, rms = operand.sizes.logs + math.log(min(operand.report.error, 1.0))
+    largest, mean, rms = operand.sizes.logs + math.log(operand.known_error)
     if not operand.pointwise:
         return np.array([largest + math.log(_LARGEST_EXCESS), rms, rms])
     mean = min(mean + math.log(MEAN_EXCESS), largest)
@@ -214,10 +222,14 @@ def has_no_cancellation(source: PatchedTT) -> bool:
 class LocalError:
     """The error of an `operand` at single points, relative to its largest modulus.
 
-    It is the reported error everywhere, with two exceptions. The small values of a train without
-    cancellation are as accurate as its large ones. And beside a tall peak the background is held
-    by the mean bound, or else by the Frobenius bound. An error that fills a box around the peak is
-    then the lower, the larger that box is.
+    It is the reported error e everywhere, with three exceptions:
+
+    - The small values of a train without cancellation are as accurate as its large ones.
+    - A derivative knows the error of each of its regions.
+    - Beside a tall peak, an error cannot be e on much of the grid. If it fills a box around the
+      peak that is the share v of the grid, the mean bound holds it to e b / v, where b is
+      `MEAN_SLACK` times the mean over the largest modulus. The Frobenius bound holds it to
+      e b / sqrt(v), with the root mean square for b.
     """
 
     def __init__(self, operand: PatchedTT) -> None:
@@ -225,11 +237,10 @@ class LocalError:
         self._error = ratio(log_errors(operand)[LARGEST], operand.sizes.logs[LARGEST])
         logs, is_pointwise = operand.sizes.logs, operand.pointwise
         background = MEAN_SLACK * ratio(logs[MEAN], logs[LARGEST])
-        #: An error on the whole grid, as a share of the largest.
+        #: The b of the class's docstring, or 1 if there is no tall peak.
         self._background = min(background if is_pointwise else ratio(logs[RMS], logs[LARGEST]), 1.0)
         if not is_pointwise and self._background * _SPARSE > 1:  # It has no peak worth a search.
             self._background = 1.0
-        #: On the share v of the grid, an error may be that one over v to this power.
         self._power = 1.0 if is_pointwise else 0.5
 
     @cached_property
@@ -250,12 +261,21 @@ class LocalError:
         The `positions` may leave out variables. A point then stands for a slice along those.
         """
         operand = self._operand
-        if operand.report.error < MERE_ROUNDING and has_no_cancellation(operand):
+        if operand.known_error < MERE_ROUNDING and has_no_cancellation(operand):
             return self._error * moduli
         names = [name for name in operand.grid.names if name in positions]
+        if operand.error_shares:
+            shares = np.zeros(moduli.shape)
+            for region, share in operand.error_shares:
+                is_inside = np.ones(moduli.shape, bool)
+                for name in names:
+                    first, last = span_in(operand.grid, name, region)
+                    is_inside &= (first <= positions[name]) & (positions[name] <= last)
+                shares = np.maximum(shares, share * is_inside)
+            return self._error * shares
         if self._background == 1 or not names:
             return np.full(moduli.shape, self._error)
-        widths = 0.0
+        widths = 0.0  # Of the box around each anchor that reaches each point, over the grid's.
         for name in names:
             length = operand.grid.variables[name].length
             here, there = (
@@ -264,6 +284,7 @@ class LocalError:
             widths = widths + np.minimum(2 * abs(here[:, None] - there), 1.0) / len(names)
         volumes = np.min(widths, axis=1) ** (len(operand.grid.names) * self._power)
         shares = self._background / np.maximum(volumes, max(self._background, 1e-300))
+        # The second term stands for peaks that have no anchor.
         return self._error * np.minimum(shares + MEAN_SLACK * moduli, 1.0)
 
 
@@ -275,10 +296,10 @@ def unchanged(result: PatchedTT, source: PatchedTT) -> PatchedTT:
     """For another form of the same function, which has the same relative error."""
     if result.failure or not source.patches:
         return result
-    effect = Effect("its operand", source, min(source.report.error, 1.0))
+    effect = Effect("its operand", source, source.known_error)
     if has_inherited(result, [source]):
         effect = effect.at_worst(_of_kept_values(result, source))
-    return with_effects(result, [effect])
+    return with_effects(replace(result, earlier_error=source.known_error), [effect])
 
 
 def _of_kept_values(result: PatchedTT, source: PatchedTT) -> float:
@@ -290,7 +311,7 @@ def _of_kept_values(result: PatchedTT, source: PatchedTT) -> float:
     errors, size = log_errors(source), result.sizes.logs[RMS]
     log_share = _log_points(result, result.grid.names) - _log_points(source, source.grid.names)
     in_all = ratio(errors[RMS] - min(log_share, 0.0) / 2, size)
-    if source.report.error < MERE_ROUNDING:
+    if source.known_error < MERE_ROUNDING:
         return 0.0
     if not source.pointwise:
         return min(in_all, 1.0)
@@ -310,6 +331,7 @@ def selected(result: Any, source: PatchedTT, fixed: Mapping[str, int] | None = N
     share = ratio(result.sizes.logs[LARGEST], source.sizes.logs[LARGEST])
     positions = {name: np.array([position], object) for name, position in (fixed or {}).items()}
     error = LocalError(source).at(positions, np.array([share]))[0] / share if share else 1.0
+    result = replace(result, earlier_error=min(error, 1.0))
     vanishes = share < 100 * np.finfo(source.dtype).eps
     effect = Effect("its operand", source, error, math.inf if vanishes else 1)
     return with_effects(result, [effect.at_worst(_of_kept_values(result, source))])
@@ -357,10 +379,11 @@ def transformed(result: PatchedTT, source: PatchedTT, names: Collection[str]) ->
     """
     if not has_inherited(result, [source]):
         return result
-    errors = log_errors(source) + result.sizes.logs[RMS] - source.sizes.logs[RMS]
-    errors[[LARGEST, MEAN]] = errors[MEAN] + _log_points(source, names) / 2, errors[RMS]
-    error = relative_to(result, errors)
-    cancellation = max(error / source.report.error, 1.0)
+    # Over n points, the root mean square grows by sqrt(n) times the normalisation. One frequency
+    # can collect n times the mean error, and no mean is above the root mean square.
+    _, mean, rms = log_errors(source) + result.sizes.logs[RMS] - source.sizes.logs[RMS]
+    error = relative_to(result, np.array([mean + _log_points(source, names) / 2, rms, rms]))
+    cancellation = max(error / source.known_error, 1.0)
     return with_effects(result, [Effect("its operand", source, error, cancellation)])
 
 
@@ -400,18 +423,22 @@ def effects_of_factors(
     factors, effects = (first, second), []
     is_sparse = any(ratio(*each.sizes.logs[[LARGEST, RMS]]) > _SPARSE for each in factors)
     for name, operand, other in zip(operand_names(2), factors, factors[::-1], strict=True):
-        reported = min(operand.report.error, 1.0)
+        reported = operand.known_error
         log_gains = operand.sizes.logs + other.sizes.logs + log_points * np.array([1, 1, 0.5])
         as_noise = reported * max(ratio(log_gains[RMS], sizes[RMS]), 1.0)
-        errors = log_errors(operand)[MEAN] + other.sizes.logs[MEAN] + log_points
-        error = ratio(errors, sizes[MEAN])
-        error = max(error if result.pointwise else min(error, _COHERENCE * as_noise), as_noise)
-        effect = Effect(name, operand, error)
-        alarm = as_noise if is_sparse else reported
+        log_total = log_errors(operand)[MEAN] + other.sizes.logs[MEAN] + log_points
+        of_one_sign = ratio(log_total, sizes[MEAN])
+        if not result.pointwise:
+            of_one_sign = min(of_one_sign, _COHERENCE * as_noise)
+        effect = Effect(name, operand, max(of_one_sign, as_noise))
+        # The part of the effect that is left without any cancellation by design.
+        unexcused = as_noise if is_sparse else reported
         if result.pointwise and not is_convolution and is_alarming(result, [effect]):
-            gross = max(_log_mean_product(first, second) + log_points, sizes[MEAN])
-            alarm = max(alarm, reported * ratio(log_gains[MEAN], gross))
-        effects.append(effect._replace(cancellation=max(error / alarm, 1.0) if alarm else 1.0))
+            log_moduli = max(_log_mean_product(first, second) + log_points, sizes[MEAN])
+            unexcused = max(unexcused, reported * ratio(log_gains[MEAN], log_moduli))
+        if unexcused:
+            effect = effect._replace(cancellation=max(effect.error / unexcused, 1.0))
+        effects.append(effect)
     return effects
 
 

@@ -125,6 +125,8 @@ def as_patched_tt(
     fields = {
         "report": Report(converged=converged, error=error, seconds=time.perf_counter() - start),
         "failure": result.failure,
+        "earlier_error": 0.0,
+        "error_shares": (),
         "is_shifted": False,
         "operator_error": OperatorError(),
         "care": min(target.care, Care.ROUNDED) if result.error else target.care,

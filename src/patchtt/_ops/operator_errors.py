@@ -36,21 +36,21 @@ _STENCILS = "A stencil magnifies errors less on fewer bits, and differentiate ch
 
 def errors_of(source: PatchedTT) -> OperatorError:
     """Those that an operator keeps. Of a plain function, only the reported one is filled in."""
-    return source.operator_error if source.care else OperatorError(reported=source.report.error)
+    return source.operator_error if source.care else OperatorError(reported=source.known_error)
 
 
 def has_errors(result: PatchedTT, *operands: PatchedTT) -> bool:
     """Whether some operand has an error, and all have values to estimate its effect from."""
     return (
         not result.failure
-        and any(each.patches and (each.report.error or any(errors_of(each))) for each in operands)
+        and any(each.patches and (each.known_error or any(errors_of(each))) for each in operands)
         and all(each.sizes.are_known for each in (result, *operands))
     )
 
 
 def log_added_error(operator: PatchedTT, columns: Collection[str]) -> float:
     """The norm of dA. A plain function without any of the `columns` counts as a diagonal."""
-    error = operator.operator_error.added if operator.care else operator.report.error
+    error = operator.operator_error.added if operator.care else operator.known_error
     if not error or not operator.patches:
         return -math.inf
     if operator.care:
@@ -138,7 +138,7 @@ def applied(
     own, count = log_errors(operand), _log_count(operator, columns)
     # Only the rough part of an error is magnified in full, and that lies on few of the points.
     if operand.pointwise and own[LARGEST] > -math.inf:
-        own = math.log(operand.report.error) + operand.sizes.logs
+        own = math.log(operand.known_error) + operand.sizes.logs
     errors = own + _log_matrix_norm(operator, columns)
     # The largest row sum may be that of a few rows, as at the peak of a potential.
     errors[MEAN] = min(errors[MEAN], own[LARGEST] + operator.sizes.logs[MEAN] + count)
@@ -158,14 +158,14 @@ def solved_for(
     if not x.patches or not has_errors(x, A, b):
         return x
     size = x.sizes.logs[LARGEST if x.pointwise else RMS]
-    of_b = max(ratio(log_inverse_norm + log_errors(b)[MEAN], size), b.report.error)
+    of_b = max(ratio(log_inverse_norm + log_errors(b)[MEAN], size), b.known_error)
     of_a = ratio(log_inverse_norm + log_added_error(A, columns), 0.0) + _relative_error(A)
     return with_effects(x, [Effect("b", b, of_b), _effect_of_entries(A, of_a)])
 
 
 def _relative_error(operator: PatchedTT) -> float:
     """That of its coefficients, or that of the whole, which the mean leaves out at a tall peak."""
-    return max(errors_of(operator).relative, operator.report.error)
+    return max(errors_of(operator).relative, operator.known_error)
 
 
 def _effect_of_entries(operator: PatchedTT, error: float) -> Effect:

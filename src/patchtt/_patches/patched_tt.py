@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from .._grid.chain import chain_of
 from .._grid.codes import Codes
 from .._grid.digit_grid import Digit, DigitGrid
-from .._grid.projector import Tree, build_tree, regions
+from .._grid.projector import Projector, Tree, build_tree, regions
 from .._linalg.backend import (
     Array,
     JaxHost,
@@ -181,6 +181,11 @@ class PatchedTT:
     care: Care = Care.NONE
     #: It counts only with a `care`.
     operator_error: OperatorError = field(default_factory=OperatorError)
+    #: The relative error that its values had before a change of form, or before they were sliced.
+    earlier_error: float = 0.0
+    #: For a derivative, regions that tile the grid, each with the share of the reported error that
+    #: it has. Any change of the patches drops them.
+    error_shares: tuple[tuple[Projector, float], ...] = ()
     #: Whether a shift has multiplied the bonds since they were last truncated. Only then is it
     #: worth the time for the next shift to search large bonds for dependent indices.
     is_shifted: bool = False
@@ -206,6 +211,8 @@ class PatchedTT:
         patches = tuple(_with_dtype(patch, self.dtype) for patch in self.patches)
         object.__setattr__(self, "patches", patches)
         if not (self.sizes and self.sizes.are_of(self.grid, patches)):
+            if self.sizes:
+                object.__setattr__(self, "error_shares", ())
             object.__setattr__(self, "sizes", Sizes(self.grid, patches))
         if patches:
             object.__setattr__(self, "device", device_of(patches[0].cores[0]))
@@ -215,6 +222,11 @@ class PatchedTT:
     def __getstate__(self) -> dict[str, Any]:
         """jax cannot pickle a device."""
         return {**vars(self), "device": None if self.backend == "jax" else self.device}
+
+    @property
+    def known_error(self) -> float:
+        """The relative error with which it counts as an operand."""
+        return min(max(self.report.error, self.earlier_error), 1.0)
 
     @property
     def shown_backend(self) -> str:

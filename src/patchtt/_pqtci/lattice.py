@@ -112,10 +112,12 @@ def _counts_of_digits(grid: DigitGrid, names: Sequence[str], points: float) -> d
 
     while math.prod(counts.values()) < points:
         # The coarsest digit of each variable that still lacks a value.
-        unfinished = {digit[0]: digit for digit in reversed(strides) if strides[digit] > 1}
+        unfinished: dict[str, Digit] = {}
+        for digit in (digit for digit, stride in strides.items() if stride > 1):
+            unfinished.setdefault(digit[0], digit)
         if not unfinished:
             break
-        digit = max(unfinished.values(), key=spacing)
+        digit = max(reversed(unfinished.values()), key=spacing)
         strides[digit] = math.ceil(strides[digit] / 2)
         counts[digit] = math.ceil(grid.radix(digit) / strides[digit])
     return counts

@@ -17,6 +17,7 @@ from ..._patches.patch import Patch, total_params
 from ..._patches.patched_tt import PatchedTT, Report, with_patches
 from ..._refine.loop import TooLarge
 from ..exact import times
+from ..inherited import rounded
 from ..linear import compress
 from ..operands import NO_DIGIT, held_by, warning_level
 from .application import Application
@@ -40,7 +41,8 @@ def differentiate(
             f"{stencil.length} points of {name!r} have no derivative of order {stencil.order}"
         )
     rtol, limit = held_by(source.dtype, target.rtol), warning_level(target.rtol, source.dtype)
-    like = replace(source, rtol=rtol, pointwise=target.pointwise, is_shifted=False)
+    like = replace(source, rtol=rtol, pointwise=target.pointwise, earlier_error=0.0)
+    like = replace(like, is_shifted=False)
     if not source.patches:
         return like
     operand = with_ordered_digits(source, name)
@@ -52,8 +54,7 @@ def differentiate(
 
     inherited = worst.error / size
     spare_rtol = target.rtol - _MARGIN * inherited if is_rtol_given else 0.0
-    steps = [step for step in steps if step.size]
-    result = _on_all_regions(operand, name, steps, target, spare_rtol)
+    result = _on_all_regions(operand, name, [s for s in steps if s.size], target, spare_rtol)
     error = min(_MARGIN * inherited + result.report.error, 1.0)
     report = replace(
         result.report,
@@ -61,7 +62,7 @@ def differentiate(
         inherited_error=min(inherited, 1.0),
         seconds=time.perf_counter() - start,
     )
-    return with_patches(
+    derivative = with_patches(
         like,
         relayout_patches(operand.grid, result.patches, source.grid, pointwise=target.pointwise),
         report=report,
@@ -69,6 +70,13 @@ def differentiate(
         failure=result.failure,
         warning=_warning(name, stencil, worst, noise, error, limit) if error > limit else None,
     )
+    if len(steps) == 1 or target.max_bond is None:
+        return derivative
+    # Each region is truncated at its noise, which is within its error, or at the `spare_rtol`.
+    errors = ((_MARGIN * s.error + max(spare_rtol, 0.0) * s.size) / size for s in steps)
+    shares = [min(own / error, 1.0) for own in errors]
+    regions = [step.region for step in steps]
+    return replace(derivative, error_shares=tuple(zip(regions, shares, strict=True)))
 
 
 def _on_all_regions(
@@ -119,15 +127,15 @@ def _warning(
     if worst.is_rough:
         ends = "a mismatch between its ends" if stencil.periodic else "a rough end"
         return (
-            f"{what} may have {size} near a kink, a jump, {ends} or a feature a few points wide. "
-            "Use more bits for such a feature; beside a kink, a tighter rtol narrows the error."
+            f"{what} may have {size} near a kink, a jump, {ends} or a feature too sharp to tell "
+            "from those. Tighten the operand's rtol, or use more bits if it is a few points wide."
         )
     # A tighter function allows a shorter step, which takes back a part of the gain.
     power = (2 * stencil.half + 1) / (2 * stencil.half + 1 - stencil.order)
-    rtol = noise * (min(limit, _LOOSEST_TRUNCATION) / error) ** power
-    factor, rounded = noise / rtol, 10.0 ** math.floor(math.log10(rtol))
+    factor = (_MARGIN * error / min(limit, _LOOSEST_TRUNCATION)) ** power
+    rtol = 10.0 ** math.floor(math.log10(noise / factor))
     advice = (
-        f"Make it {factor:.2g} times more accurate, with rtol={rounded:.0e} or less."
+        f"Make it {rounded(factor)} times more accurate, with rtol={rtol:.0e} or less."
         if rtol >= _TIGHTEST_RTOL
         else "No rtol suffices in double precision: interpolate the derivative from a formula."
     )

@@ -1,9 +1,10 @@
 """Values of a patched train on short lines along one variable, and where such lines tell most.
 
 High differences on a line show how smooth the train is there, and how noisy. Two kinds of points
-touch all that a train holds. Its pivots lie on its features. And two neighbouring cells meet in the
-middle of a larger one, whose values are a combination of those of the pivots' cells; so the middles
-of the pivots' cells show every kind of jump and kink at a face of a cell.
+touch all that a train holds. Its pivots lie on its features. Its jumps lie at the faces between
+cells, and each face is the middle of the cell one size larger. The values in any cell are a linear
+combination of those in the pivots' cells of that size. So if a train jumps in the middle of some
+cell, it also does in the middle of a pivot's cell, and only those middles have to be looked at.
 """
 
 from typing import Any, TypeAlias

@@ -27,7 +27,7 @@ _PAST_ERRORS = 30  # Smooth errors from earlier operations may be this much abov
 
 
 class Noise(NamedTuple):
-    """The errors of a function's values."""
+    """The errors of a function's values. But for the `tolerance`, each is above the one before."""
 
     rounding: float
     #: The largest of its error and of the jumps between its cells.
@@ -48,16 +48,19 @@ def measure_noise(source: PatchedTT, lines: Lines, stencil: Stencil) -> tuple[No
     around = lines.around(points, [1], stencil.width, stencil.place, periodic=stencil.periodic)
     jumps = stencil.read(*around).roughness[:, 0, -1]
     rounding = max(_LEAST_NOISE, 2 * float(np.finfo(source.dtype).eps))
-    stated = max(source.report.error, rounding)
+    reported = max(source.report.error, rounding)
     excess = _NOISE_EXCESS_POINTWISE if source.pointwise else _NOISE_EXCESS_FROBENIUS
-    limit = excess * max(stated, source.rtol)
-    if jumps.max() > limit:
-        limit = max(limit, _NOISE_ROUGHNESS * _common_jump(lines, stencil, jumps))
-    measured = float(jumps[jumps <= limit].max(initial=stated))
+    # A higher jump belongs to the function, unless there are many like it.
+    highest = excess * max(reported, source.rtol)
+    if jumps.max() > highest:
+        highest = max(highest, _NOISE_ROUGHNESS * _common_jump(lines, stencil, jumps))
+    measured = float(jumps[jumps <= highest].max(initial=reported))
     tolerance = min(source.rtol, _PAST_ERRORS * measured)
     if not stencil.periodic:  # The fits at the ends lose far more by a step that is too long.
         tolerance /= 4
-    most = max(_NOISE_ROUGHNESS * measured, _NOISE_EXCESS_POINTWISE * source.rtol)
+    most = _NOISE_ROUGHNESS * measured
+    if source.report.inherited_error:  # Earlier steps have left errors that no jump shows.
+        most = max(most, _NOISE_ROUGHNESS * source.rtol)
     return Noise(rounding, measured, tolerance, most), points[:, np.argsort(-jumps)]
 
 

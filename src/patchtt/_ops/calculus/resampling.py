@@ -62,7 +62,7 @@ def resample(source: PatchedTT, bits: Mapping[str, int], target: Target) -> Patc
     result, ledger, unresolved = source, ErrorLedger(target.rtol), dict[str, float]()
     for done, name in enumerate(names):
         operand = with_ordered_digits(result, name)
-        operand = replace(operand, report=replace(operand.report, error=0.0))
+        operand = replace(operand, report=replace(operand.report, error=0.0), earlier_error=0.0)
         changed = {**operand.grid.variables, name: variables[name]}
         grid = operand.grid.with_variables(changed.values())
         rtol = ledger.remaining / (len(names) - done)

@@ -35,6 +35,7 @@ _PRODUCT_NOISE = 2e-14  # A truncation below this would store the product's own 
 _UNSEEN_NOISE = 0.4  # This share of the noise is assumed even on a line that shows none.
 _SMOOTH_GROWTH = 32  # A smooth function's roughness grows by more than this from level to level.
 _ROUGH_GROWTH = 9  # At a singularity, the error grows by less than this from level to level.
+_LEAST_EXCESS_GROWTH = 0.05  # At a kink it does not grow, and 20 finer levels are counted.
 _SAMPLING_MARGIN = 2  # The worst point errs about this much more than the worst of those seen.
 
 _STEPS_PER_REGION = 8  # With longer steps, a stencil would mostly read other regions.
@@ -170,7 +171,8 @@ class _Survey:
         growth = self._growth(region, level)
         if growth < _ROUGH_GROWTH and self._is_worst_a_fit(region, level, degree):
             # A fit's residual shows what one level adds. All finer ones make a geometric series.
-            error *= _ROUGH_GROWTH / max(growth - 1, 0.05)
+            # Its sum is 1 / (growth - 1), here scaled to about 1 at the largest rough growth.
+            error *= _ROUGH_GROWTH / max(growth - 1, _LEAST_EXCESS_GROWTH)
         needs_more_bits = level == 0 and error > _LEAST_GAIN * gain * self._noise.measured * scale
         return Step(
             region,
@@ -249,9 +251,8 @@ class _Survey:
 
     def _rate(self, points: Points, count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The errors of some `points` at the first `count` levels, and those that would do."""
-        values, (derivatives, roughness, gains, smooth_shares) = self._read(
-            points, list(range(count))
-        )
+        values, reading = self._read(points, list(range(count)))
+        _, roughness, gains, smooth_shares = reading
         scales = self._inverse_powers[:count, None]
         padded = np.pad(roughness, ((0, 0), (1, 1), (0, 0)), constant_values=math.inf)
         finer, coarser = padded[:, :-2], padded[:, 2:]
@@ -264,17 +265,26 @@ class _Survey:
         of_features = np.where(roughness > self._noise.most, errors, 0.0)
         errors = np.maximum(errors, np.maximum.accumulate(of_features, axis=1))
 
-        # Each point's best level shows the background there.
+        return errors, self._enough_at(errors, values, reading)
+
+    def _enough_at(
+        self, errors: NDArray[np.float64], values: NDArray[Any], reading: Reading
+    ) -> NDArray[np.float64]:
+        """For each point, the error below which it has the digits that are aimed at.
+
+        That is relative to the background, which the line at the point's best level shows.
+        """
+        derivatives, roughness, gains, _ = reading
         levels, degrees = np.divmod(errors.reshape(len(errors), -1).argmin(axis=1), gains.shape[2])
         best = np.arange(len(errors)), levels, degrees
         lines = values[best[:2]]
         heights = abs(lines).max(axis=1)
         has_digits = (heights > _FAINTEST_BACKGROUND) & (roughness[best] < _USEFUL_ERROR * heights)
-        # Where the function hardly varies, it cannot have all of the noise.
+        # The `errors` assume the whole noise. A line that varies by less has only that share of it.
         variations = abs(lines - lines[:, :1]).max(axis=1) + self._noise.rounding * heights
         shares = np.clip(variations / self._noise.measured, 1e-100, 1.0)
         sizes = np.maximum(abs(derivatives[best]) * self._inverse_powers[levels], heights)
-        return errors, np.where(has_digits, self._aim * sizes / shares, math.inf)
+        return np.where(has_digits, self._aim * sizes / shares, math.inf)
 
     def _inside(self, region: Projector) -> NDArray[np.int64]:
         """The numbers of the table's points in a `region`."""
@@ -383,8 +393,9 @@ class _Survey:
         points = points[:, is_within.all(axis=0)]
         below, above = (first[axis] - points[axis]) % length, (points[axis] - last[axis]) % length
         from_below, from_above = points.copy(), points.copy()
-        from_below[axis] = first[axis] + -below % stride
-        from_above[axis] = last[axis] - -above % stride
+        # The nearest points of the region that are a whole number of steps from each landmark.
+        from_below[axis] = first[axis] + (-below) % stride
+        from_above[axis] = last[axis] - (-above) % stride
         reach = self._stencil.reach * stride
         points = np.hstack([from_below[:, below <= reach], from_above[:, above <= reach]])
         return points[:, (first[axis] <= points[axis]) & (points[axis] <= last[axis])]

@@ -59,13 +59,12 @@ def effects_on(
     `entries` has the number of the probe's arguments that belong to each, by default one.
     """
     grid, rng = probe.grid, np.random.default_rng(0)
-    local = {
-        name: LocalError(op) for name, op in operands.items() if op.patches and op.report.error
-    }
+    local = {name: LocalError(op) for name, op in operands.items() if op.patches and op.known_error}
     parts = [points_on(grid, each.grid, each.sizes.tops) for each in (*operands.values(), result)]
     parts += [_ladder(grid, error.anchors, rng) for error in local.values()]
     is_zero = features.distances == 0
     parts += [features.codes[:, is_zero], features.codes[:, ~is_zero]]
+    # A small grid has had no search for features, since the fit sees all of its points.
     if not features.is_exhaustive or math.prod(grid.shape) <= SMALL_GRID:
         some = result.patches[:: len(result.patches) // _SEARCHED_PATCHES + 1]
         parts.append(points_on(grid, result.grid, feature_points(with_patches(result, some))))
@@ -87,6 +86,7 @@ def effects_on(
             else 0.0
             for owner, values in zip(owners, arguments, strict=True)
         ]
+        # One call takes three copies of the points, so that the tape can hold comparisons fixed.
         moved = [np.hstack([a, a + e, a - e]) for a, e in zip(arguments, moves, strict=True)]
         results, steps = probe.call(moved, period=codes.shape[1])
         with np.errstate(all="ignore"):
@@ -120,7 +120,7 @@ def _ladder(
         steps = rng.integers(-(2**30), 2**30, len(rungs)).tolist()
         ladder = [
             int(anchors[name][k] if name in anchors else length // 2)
-            + (step * length >> 30 + level)
+            + (step * length >> (30 + level))
             for (k, level), step in zip(rungs, steps, strict=True)
         ]
         positions.append(np.array([min(max(m, 0), length - 1) for m in ladder], object))
