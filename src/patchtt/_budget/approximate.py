@@ -17,6 +17,7 @@ stacked QR or SVD serves. A result that needs more, such as a split, is left to 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -28,8 +29,9 @@ from .._grid.projector import Projector, TooManyRegions, overlay
 from .._linalg.backend import frobenius_norm
 from .._patches.patch import Patch, total_params
 from .._patches.patched_tt import EXACT_BOND, Care
-from .._refine.loop import TooLarge, refine
+from .._refine.loop import Forecasts, TooLarge, refine
 from .._refine.schedule import Execution, Task
+from .._sampling.function import CallStatistics, UserFunction
 from .._tt import stacks
 from .._tt.cores import max_bond
 from .._tt.rounding import NOISE_IN_EPS
@@ -44,6 +46,7 @@ from .target import Result, Target
 from .truncation import CANCELLATION, Approximation, Truncation, rounding_floor
 
 _REGIONS_PER_ESTIMATE = 16  # One region in this many gets a close estimate of its size.
+_SPLITS_BEFORE_FORECAST = 3  # Few, since a kernel tries several routes before it gives up.
 _RESERVE = 0.01  # Of rtol, so that rounding in the bookkeeping cannot tip the total over it.
 _THREADED_CORE_SIZE = 2**13  # With smaller cores, threads would mostly wait for the interpreter.
 
@@ -171,6 +174,8 @@ def _refine_and_merge(
     ]
     patches: list[Patch] = []
     accounts: dict[Projector, Account] = {}
+    functions: list[UserFunction] = []  # The copies of the user's function that forecasts call.
+    forecasts = Forecasts(partial(compressor.subject, functions=functions), _SPLITS_BEFORE_FORECAST)
 
     def collect(outcome: RegionOutcome) -> None:
         nonlocal estimate
@@ -182,13 +187,15 @@ def _refine_and_merge(
         if estimate is None and outcome.children:  # They share the size of the only region.
             estimate = account.approximation.size
 
+    def usages() -> list[CallStatistics]:
+        return [each.usage for each in accounts.values()] + [each.usage for each in functions]
+
     def failed(reason: str) -> tuple[Result, None]:
-        usages = [account.usage for account in accounts.values()]
-        return Result(patches, math.inf, reason, usages), None
+        return Result(patches, math.inf, reason, usages()), None
 
     try:
         with _on_idle_cores(problems, target.execution) as execution:
-            refine(grid, roots, compressor, collect, target.limits, execution)
+            refine(grid, roots, compressor, collect, target.limits, execution, forecasts=forecasts)
         error, size = _error_and_size(accounts, [problem.projector for problem in problems])
         if len(patches) > 1 and (rule := _merge_rule(target)):
             left = whole_budget.allowed(size) - error
@@ -204,16 +211,15 @@ def _refine_and_merge(
     except KernelFailure as cause:
         return failed(str(cause))
 
-    usages = [account.usage for account in accounts.values()]
     known = [account.approximation for account in accounts.values()]
     diagnostics = [each.diagnostic for each in known if each.diagnostic]
     if not patches:  # It is zero, or has sunk below its rounding errors, or rtol let all of it go.
-        return Result([], 1.0 if error else 0.0, None, usages, diagnostics), None
+        return Result([], 1.0 if error else 0.0, None, usages(), diagnostics), None
     floor = Norms.of_disjoint(each.floor for each in known)
     relative_error = truncation.relative(error.maximum(floor), size)
     true_size = size if estimate is not None and estimate.exceeds(size) else None
     inverse_norm = max(each.inverse_norm for each in known)
-    return Result(patches, relative_error, None, usages, diagnostics, inverse_norm), true_size
+    return Result(patches, relative_error, None, usages(), diagnostics, inverse_norm), true_size
 
 
 def _error_and_size(

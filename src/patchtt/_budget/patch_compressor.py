@@ -31,8 +31,11 @@ from .._linalg.backend import contiguous
 from .._patches.packing import pack, unpack
 from .._patches.patch import Patch
 from .._refine.checkpoint import Record
+from .._refine.forecast import Subject
 from .._refine.schedule import Outcome, Task
-from .._sampling.function import CallStatistics
+from .._sampling.function import CallStatistics, UserFunction
+from .._sampling.sampler import Sampler
+from .._tci.tci import Tolerance
 from .._tt.cores import Cores, max_bond, num_params
 from .._tt.rounding import norm
 from .._tt.scale import times_power_of_two
@@ -131,6 +134,30 @@ class PatchCompressor:
             return outcome
         return _with_usage(outcome, function.confirm(outcome.report.usage, self.target.rtol))
 
+    def subject(self, task: RegionTask, functions: list[UserFunction]) -> Subject | None:
+        """What a forecast needs of a region. The `functions` get each copy that it calls."""
+        problem, share, _ = task.inherited
+        if self._order.greedy or (sampled := problem.sampled()) is None:
+            return None
+
+        def sampler_on(region: Projector) -> Sampler:
+            part = problem.restricted(region)
+            on_part = part.sampled() if part else None
+            assert on_part, "a part of a sampled problem is sampled too"
+            functions.append(on_part.sampler.function)
+            return on_part.sampler
+
+        # No kernel allows a point less than this, so the forecast errs on the low side.
+        allowed = share._replace(fraction=ONES).allowed(share.ambient or ZERO)
+        at_point = allowed.largest
+        if not self.target.pointwise:
+            at_point = allowed.l2 / sqrt_count(sampled.sampler.chain.size)
+        tolerance = Tolerance(
+            max(share.rtol, sampled.noise.rtol), max(at_point, sampled.noise.atol)
+        )
+        cap = int(min(self._cap, sampled.max_bond))
+        return Subject(task.projector, sampler_on, tolerance, self._order, cap, cap)
+
     def _attempt(self, task: RegionTask) -> RegionOutcome:
         """The four steps of the module's docstring."""
         problem, share, _ = task.inherited
@@ -150,7 +177,8 @@ class PatchCompressor:
         if fine is None:
             if not regions:
                 raise KernelFailure("the operands' bonds are too large. Compress them first.")
-            bond = int(min(self._cap, _ABANDONED_BOND, self._largest_affordable_bond / 8))
+            passed = sampled.max_bond if (sampled := problem.sampled()) else _ABANDONED_BOND
+            bond = int(min(self._cap, passed, _ABANDONED_BOND, self._largest_affordable_bond / 8))
             parts = _restricted(problem, regions)
             return self._split(task, parts, ZERO, self._estimated(problem), params=bond**2)
 

@@ -25,6 +25,8 @@ from .._patches.patch import Patch, gross_norm, restrict, widen
 from .._patches.values import reorder_digits
 from .._sampling.function import UserFunction
 from .._sampling.oracle import FeatureOracle, TrainOracle, in_double
+from .._sampling.sampler import Sampler
+from .._tci.tci import Tolerance
 from .._tt.cores import Cores, add, exact_train
 from .._tt.evaluate import evaluate
 from .._tt.product import ImplicitProduct, as_product
@@ -52,6 +54,16 @@ class RoughSize(NamedTuple):
     priority: float
     #: The norms that random points have shown, if any were drawn.
     seen: Norms = ZERO
+
+
+class Sampled(NamedTuple):
+    """A result that a cross interpolation computes from its samples."""
+
+    sampler: Sampler
+    #: The bond at which the kernel gives up, whatever the cap.
+    max_bond: int
+    #: The error that rounding leaves at a point.
+    noise: Tolerance
 
 
 class RegionProblem(ABC):
@@ -94,6 +106,10 @@ class RegionProblem(ABC):
     def largest_core_size(self) -> int:
         """The entries of its largest array, or 0 if it is not to run in a thread of ours."""
         return 0
+
+    def sampled(self) -> Sampled | None:
+        """The result as samples, if nothing but those tells how large its bonds get."""
+        return None
 
     @property
     def user_function(self) -> UserFunction | None:

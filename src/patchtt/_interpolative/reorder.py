@@ -7,7 +7,7 @@ cardinal functions that this pass left behind lie ahead of the next.
 
 import bisect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,11 +26,16 @@ _OVERSHOOT = 4  # The error of a swap is about this factor above its residual at
 
 
 def reorder_pointwise(
-    cores: Cores, dims: Sequence[Sequence[int]], keys: Sequence[int], allowed: NormArray
+    cores: Cores,
+    dims: Sequence[Sequence[int]],
+    keys: Sequence[int],
+    allowed: NormArray,
+    on_swap: Callable[[int], None] = lambda bond: None,
 ) -> tuple[list[NDArray[Any]], NormArray]:
     """A train with one core for each index, in the order of their `keys`, and its error.
 
-    `dims` lists the sizes of the indices that make up each site of `cores`.
+    `dims` lists the sizes of the indices that make up each site of `cores`. `on_swap` is told the
+    bond that each step leaves, and may raise.
     """
     sites = zip(cores, dims, strict=True)
     cores = [part for core, sizes in sites for part in split_site_exactly(core, sizes)]
@@ -54,6 +59,7 @@ def reorder_pointwise(
             cores[site + 1] = values.reshape(len(values), -1, pair.shape[2])
             lefts.append(lefts[-1].after(weights))
             errors.append(error)
+            on_swap(len(values))
         cores, keys, rights = mirrored(cores), [-key for key in reversed(keys)], lefts[::-1]
         is_mirrored = not is_mirrored
         if keys == sorted(keys):

@@ -3,11 +3,14 @@
 A layout says which digits lie on which site. `relayout_patch` splits the cores into single digits,
 sorts those by swaps of neighbours, each of which is truncated, and fuses them into the new sites.
 `patch_image` applies a symmetry of the grid, which only relabels and mirrors digits, and then
-restores the layout in that way.
+restores the layout in that way. Once the swaps have made a large bond, `_require_room` estimates
+how far it will grow.
 """
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,8 +25,13 @@ from .._linalg.norms import NormArray
 from .._sampling.oracle import in_double, like_operands
 from .._tt.cores import Cores, fuse, mirrored, scaled
 from .._tt.reorder import inversions, permute_within, reorder, reorder_tracked
+from .._tt.reordered_bond import reordered_bonds
 from .._util.errors import warn
+from .._util.memory import available_memory
 from .patch import Patch
+
+_LARGE_BOND = 200  # Swaps that have come this far have cost much more than an estimate does.
+_BYTES_PER_SQUARED_BOND = 128  # A swap holds about 16 matrices of doubles with this bond as side.
 
 #: A Frobenius norm, or the three pointwise norms over a patch's region.
 _Error = TypeVar("_Error", float, NormArray)
@@ -54,13 +62,19 @@ def relayout_patch(
         return patch, error
     destination = {digit: site for site, digits in enumerate(new_sites) for digit in digits}
     places = [destination[digit] for digits in old_sites for digit in digits]
+    require_room = cache(partial(_require_room, source, patch, places))
+
+    def on_swap(bond: int) -> None:
+        if bond > _LARGE_BOND:
+            require_room()
+
     mirrored_places = [destination[digit] for digits in old_sites[::-1] for digit in digits]
     if inversions(mirrored_places) < inversions(places):  # Mirroring a train is free.
         cores, old_sites, places = mirrored(cores), old_sites[::-1], mirrored_places
     splits_a_site = any(len({destination[digit] for digit in digits}) > 1 for digits in old_sites)
     if splits_a_site or places != sorted(places):
         radices = [list(map(source.radix, digits)) for digits in old_sites]
-        cores, error = _sort_digits(cores, radices, places, allowed)
+        cores, error = _sort_digits(cores, radices, places, allowed, on_swap)
         in_order = sorted(itertools.chain(*old_sites), key=destination.__getitem__)
         old_sites = tuple((digit,) for digit in in_order)
 
@@ -75,8 +89,32 @@ def relayout_patch(
     return Patch(patch.projector, result), error
 
 
+def _require_room(grid: DigitGrid, patch: Patch, places: Sequence[int]) -> None:
+    """Raise a `MemoryError` if the patch's digits cannot be sorted by their `places` in memory."""
+    sites = chain_of(grid, patch.projector).digits
+    radices = [list(map(grid.radix, digits)) for digits in sites]
+    bonds = reordered_bonds(in_double(patch.cores), radices, places)
+    free = available_memory()
+    largest = math.sqrt(free / _BYTES_PER_SQUARED_BOND)
+    if max(bonds) <= largest:
+        return
+    digits = itertools.chain(*sites)
+    name, number = next(digit for digit, bond in zip(digits, bonds, strict=True) if bond > largest)
+    bits = math.prod(grid.variables[name].radices[:number]).bit_length() - 1
+    raise MemoryError(
+        f"the change of layout needs a bond of about {max(bonds):.1g}, since it separates digits "
+        "that depend on each other at many scales. That does not fit in the "
+        f"{free / 2**30:.2g} GiB of free memory. About {bits} bits for each variable would fit. "
+        "Otherwise keep the layout, and give it to the other operands too."
+    )
+
+
 def _sort_digits(
-    cores: Cores, radices: Sequence[Sequence[int]], places: Sequence[int], allowed: _Error
+    cores: Cores,
+    radices: Sequence[Sequence[int]],
+    places: Sequence[int],
+    allowed: _Error,
+    on_swap: Callable[[int], None],
 ) -> tuple[Cores, _Error]:
     """One core for each digit, in the order of their `places`, and the error of the swaps."""
     if any(map(is_tracked, cores)):
@@ -88,9 +126,9 @@ def _sort_digits(
             )
         return moved, 0 * allowed
     if isinstance(allowed, np.ndarray):
-        moved, error = reorder_pointwise(in_double(cores), radices, places, allowed)
+        moved, error = reorder_pointwise(in_double(cores), radices, places, allowed, on_swap)
         return like_operands(moved, cores[0]), error
-    rounded = reorder(cores, radices, places, allowed)
+    rounded = reorder(cores, radices, places, allowed, on_swap)
     return rounded.cores or cores, rounded.error
 
 

@@ -31,6 +31,7 @@ MAX_AUTO_BOND = 512  # Beyond it a region is always split: time and memory outgr
 PART_RATIO = 16  # The part of a region that is compared with the whole is this many times smaller.
 _LEVEL_GROWTH = 1.1  # Bonds that grow by less than this over one scale have levelled off.
 _LATER_SWEEP_GROWTH = 1.4  # Later sweeps correct a train that fitted, and may raise its bonds.
+_TYPICAL_OVERSHOOT = 1.5  # Bonds pass `fine_scale_bond` by this factor in their last free scale.
 _NEARLY_FULL = 0.9  # A bond at this share of some maximum counts as having reached it.
 _PLATEAU_SHARE = 0.7  # A fine bond above this share of the present bond is about as large.
 _SHARE_OF_WHOLE = 0.87  # A part that has this share of the whole's bond needs the same functions.
@@ -163,6 +164,11 @@ def fine_scale_bond(grid: DigitGrid, rtol: float) -> int:
     """A few times the bond of a smooth function, which grows with the decimals asked for."""
     decimals = min(max(-math.log10(rtol), 0), 15) if rtol else 15
     return int(16 + 6 * decimals * min(len(grid.names), 2))
+
+
+def typical_cap(grid: DigitGrid, rtol: float) -> int:
+    """About the bond at which `AutoCap` splits a region whose bonds keep rising."""
+    return int(_TYPICAL_OVERSHOOT * fine_scale_bond(grid, rtol))
 
 
 def siblings_repeat_fine_scales(grid: DigitGrid, siblings: Sequence[Cores]) -> bool:

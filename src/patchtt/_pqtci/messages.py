@@ -76,7 +76,8 @@ def _limit_reached(tiling: Tiling, failure: Failure | None) -> str | None:
         return str(failure)
     if failure and failure.status is TCIStatus.REACHED_CAP:
         entries = tiling.interpolator.max_entries
-        return f"one train needs blocks of more than max_params={entries:,} entries"
+        too_large = f"one train needs blocks of more than max_params={entries:,} entries"
+        return failure.excess or too_large
     return None
 
 

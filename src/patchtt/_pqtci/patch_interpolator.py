@@ -20,6 +20,7 @@ from .._grid.split_order import BondCap, SplitOrder, next_digits
 from .._patches.packing import pack, unpack
 from .._patches.patch import Patch, restrict
 from .._refine.checkpoint import Record
+from .._refine.forecast import Subject
 from .._refine.schedule import Outcome
 from .._sampling.function import CallStatistics, UserFunction
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
@@ -30,9 +31,17 @@ from .._tci.sweep import TCILimits
 from .._tci.tci import PivotGoal, TCIStatus, Tolerance, recheck, tci
 from .._tt.cores import Cores, max_bond, zeros
 from .._util.memory import BATCH_ENTRIES
-from .auto_cap import MAX_AUTO_BOND, PART_RATIO, AutoCap, cap_by_params, fine_scale_bond
+from .auto_cap import (
+    MAX_AUTO_BOND,
+    PART_RATIO,
+    AutoCap,
+    cap_by_params,
+    fine_scale_bond,
+    typical_cap,
+)
 from .greedy_order import greedy_split
 from .importance import digit_towards_peak, importance_sample
+from .one_train import OneTrainCap
 from .orbits import Orbits
 from .survey import allowed_change, spot_check_samples
 from .tasks import (
@@ -108,6 +117,22 @@ class PatchInterpolator:
         key = repr((self.seed, sorted(region.items()))).encode()
         return np.random.default_rng(int.from_bytes(hashlib.blake2b(key, digest_size=16).digest()))
 
+    def subject(self, region: Projector, function: UserFunction, scale: float) -> Subject:
+        """What a forecast needs of a region. It calls this copy of the `function`."""
+        if isinstance(self.max_bond, int):
+            cap = highest_cap = self.max_bond
+        else:
+            cap = typical_cap(self.grid, self.tolerance.at(scale) / (scale or 1.0))
+            highest_cap = MAX_AUTO_BOND if self.max_bond else cap
+
+        def sampler_on(part: Projector) -> Sampler:
+            return Sampler(function, self.grid, part, scale)
+
+        is_one_train = self.max_bond is None
+        return Subject(
+            region, sampler_on, self.tolerance, self.order, cap, highest_cap, is_one_train
+        )
+
     def _change_between_calls(self, sampler: Sampler, earlier: Samples) -> float:
         """How much a random f differs from call to call; 0 unless that is far above the tolerance.
 
@@ -139,6 +164,8 @@ class PatchInterpolator:
         report = make_report(task, sampler, result.status, result.error, result.seen, result.across)
         if result.status is TCIStatus.CONVERGED:
             return Outcome(report, Patch(region, tuple(result.cores)) if result.cores else None)
+        if isinstance(limits.adaptive_cap, OneTrainCap) and limits.adaptive_cap.cause:
+            report = report._replace(excess=limits.adaptive_cap.cause)
         if task.inherited.params_to_beat:  # The siblings stay as they are.
             return Outcome(report)
         if result.status is not TCIStatus.IMPRECISE:
@@ -165,6 +192,10 @@ class PatchInterpolator:
         limits = TCILimits(
             MAX_AUTO_BOND, self.max_entries, min_rounds=self.search, every_point=self.every_point
         )
+        if self.max_bond is None and not task.inherited.budget:
+            subject = self.subject(task.projector, sampler.function, sampler.scale)
+            one_train = OneTrainCap(subject, sampler.chain.dims, self.max_params)
+            limits = limits._replace(adaptive_cap=one_train)
         if self.max_bond != "auto":
             return limits._replace(bond=self.max_bond or self.max_entries)
         if params := task.inherited.params_to_beat:

@@ -79,6 +79,8 @@ class RegionReport(NamedTuple):
     #: Both are set for a region that was interpolated for the mean bound.
     budget: MeanErrorBudget | None = None
     local_tolerance: LocalTolerance | None = None
+    #: Why one train would be too large, if a forecast has ended the attempt.
+    excess: str | None = None
 
 
 PatchTask: TypeAlias = Task[WarmStart]

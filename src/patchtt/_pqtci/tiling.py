@@ -20,7 +20,8 @@ from .._grid.projector import Projector, build_tree, split
 from .._patches.layout import patch_image
 from .._patches.patch import Patch
 from .._patches.values import locate
-from .._refine.loop import NO_LIMITS, SizeLimits, Stop, TooLarge, refine
+from .._refine.forecast import Subject
+from .._refine.loop import NO_LIMITS, Forecasts, SizeLimits, Stop, TooLarge, refine
 from .._refine.schedule import Execution, Task
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
 from .._search.ascent import PointErrors, errors_at, errors_of_zero, no_errors
@@ -36,6 +37,7 @@ _log = logging.getLogger("patchtt")
 
 _RESTART_FACTOR = 4  # Patches made for a tolerance this many times too tight are not worth keeping.
 _FACE_MARGIN = 0.96  # A patch that was checked in full may come this near to the tolerance.
+_SPLITS_BEFORE_FORECAST = 16  # A forecast then adds a few percent at most.
 _LATTICE_NOTE = "lattice"  # Part of a file name in checkpoints.
 
 #: A region that could be neither accepted nor split, or a limit that was reached.
@@ -118,7 +120,14 @@ class Tiling:
             self.execution._replace(progbar=progbar),
             taken=self._size(),
             discard=count_only,
+            forecasts=Forecasts(self._subject, _SPLITS_BEFORE_FORECAST),
         )
+
+    def _subject(self, task: PatchTask) -> Subject | None:
+        """What a forecast needs. It cannot follow greedy splits, or those for the mean bound."""
+        if task.inherited.budget or self.interpolator.order.greedy:
+            return None
+        return self.interpolator.subject(task.projector, self.interpolator.function, self.scale)
 
     def _collect(self, outcome: PatchOutcome) -> None:
         report, region = outcome.report, outcome.report.projector

@@ -5,24 +5,32 @@ approximated, so that pQTCI and all operations share it. An attempt is a functio
 and the result therefore does not depend on where and when tasks run (see `schedule.py`).
 
 The loop also keeps the limits on the size of a result. Input without structure would take long to
-reach them, so `_look_ahead` estimates the size of the whole tree, and gives up early.
+reach them, so two estimates of the size of the whole tree end it early. `_look_ahead` follows
+random splits, which serves any problem whose regions are hard everywhere. `_check_forecast` needs
+samples of the result, but can follow a jump or a kink along a curve (`forecast.py`).
 """
 
+import math
 import random
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._grid.digit_grid import DigitGrid
 from .._grid.projector import volume_fraction
 from .._util.display import progress_bar
 from .._util.memory import memory_shortage
+from .forecast import SAMPLE_SIZE, Sample, Subject, find_excess
 from .schedule import Approximator, Execution, InheritedT, Job, Outcome, ReportT, Schedule, Task
 
 _FIRST_LOOK_AHEAD = 8  # Open regions at the first look ahead. Each doubling brings another.
 _ODDS_TO_GIVE_UP = 10**4  # Refinement ends once the odds are this long against its keeping a limit.
 _MAX_PATHS = 40  # Random paths in one look ahead.
 _PRIORITY_DEPTH = 3  # From this depth on, a path is not kept waiting by other tasks.
+# A split with this many parameters counts twice. Its work grows as their power 3/2.
+_COSTLY_SPLIT = 2**17
 _MEMORY_INTERVAL = 2**21  # Free memory is checked each time the result gains this many parameters.
 _MEMORY_RESERVE = 8 * _MEMORY_INTERVAL  # At least this many more must then fit.
 _BAR_FORMAT = "{percentage:3.0f}% of the domain|{bar}| {elapsed}{postfix}"
@@ -55,6 +63,15 @@ class SizeLimits(NamedTuple):
 NO_LIMITS = SizeLimits(2**62, 2**62)
 
 
+class Forecasts(NamedTuple):
+    """How the loop gets forecasts of the size of a result."""
+
+    #: What a forecast needs of a task that has been split; None if its result cannot be sampled.
+    subject: Callable[[Task[Any]], Subject | None]
+    #: The splits before the first forecast, beside which it costs little. Each doubling brings one.
+    first: int
+
+
 def refine(
     grid: DigitGrid,
     roots: Sequence[Task[InheritedT]],
@@ -65,6 +82,7 @@ def refine(
     *,
     taken: SizeLimits | None = None,
     discard: Callable[[Outcome[InheritedT, ReportT]], None] = lambda _: None,
+    forecasts: Forecasts | None = None,
 ) -> None:
     """Run `attempt` on the `roots` and all their descendants, and pass each outcome to `collect`.
 
@@ -79,7 +97,8 @@ def refine(
         progress_bar(execution.progbar, 1.0, _BAR_FORMAT, finished) as bar,
     ):
         try:
-            _breadth_first(grid, schedule, roots, collect, limits, taken or SizeLimits(0, 0), bar)
+            taken = taken or SizeLimits(0, 0)
+            _breadth_first(grid, schedule, roots, collect, limits, taken, forecasts, bar)
             return
         except Stop as error:
             stop = error
@@ -101,6 +120,7 @@ def _breadth_first(
     collect: Callable[[Outcome[Any, Any]], None],
     limits: SizeLimits,
     taken: SizeLimits,
+    forecasts: Forecasts | None,
     bar: Any,
 ) -> None:
     """The loop itself. Each open job has a share of the parameters that its parent expected."""
@@ -109,7 +129,15 @@ def _breadth_first(
     open_params = 0.0
     next_look_ahead = _FIRST_LOOK_AHEAD
     next_memory_check = float(params + _MEMORY_INTERVAL)
+    splits, untried_roots = 0.0, len(roots)
+    # A grid whose values would all fit needs no forecast.
+    is_large = math.prod(grid.shape) > limits.max_params and limits != NO_LIMITS
+    next_forecast = forecasts.first if forecasts and is_large else math.inf
     while open_jobs:
+        if forecasts and splits >= next_forecast:
+            parts = [job for job, _ in open_jobs][untried_roots:]
+            _check_forecast(forecasts, parts, 1 - untried_roots / len(roots), limits)
+            next_forecast = 2 * splits
         if len(open_jobs) >= next_look_ahead and limits != NO_LIMITS:
             _look_ahead(schedule, [job for job, _ in open_jobs], limits, (params, patches))
             next_look_ahead = 2 * len(open_jobs)
@@ -117,6 +145,8 @@ def _breadth_first(
         job, share = open_jobs.popleft()
         outcome = schedule.take(job)
         open_jobs.extend((child, outcome.params / len(job.children)) for child in job.children)
+        splits += bool(job.children) + (outcome.params / _COSTLY_SPLIT) ** 1.5
+        untried_roots = max(untried_roots - 1, 0)
         open_params += outcome.params - share
         if outcome.patch is not None:
             params += outcome.patch_params
@@ -132,6 +162,26 @@ def _breadth_first(
             finished = _volume(grid, [job.task]) - _volume(grid, outcome.children)
             bar.set_postfix(patches=patches, open=len(open_jobs), refresh=False)
             bar.update(min(max(finished, 0.0), 1.0 - bar.n))
+
+
+def _check_forecast(
+    forecasts: Forecasts, parts: Sequence[Job], tried_share: float, limits: SizeLimits
+) -> None:
+    """Raise `TooLarge` if a forecast for the open `parts` of split regions passes a limit by far.
+
+    Many parts are trivial, so the forecast starts from their parents, which are known not to be.
+    `tried_share` is the share of the roots that have had their attempt.
+    """
+    rng = np.random.default_rng(len(parts))
+    parents = [job.parent for job in parts if job.parent]
+    # A parent counts by the share of its children that are still open.
+    shares = np.array([1 / parent.num_children for parent in parents])
+    weight = float(shares.sum())
+    drawn = rng.choice(len(parents), SAMPLE_SIZE, p=shares / weight)
+    if subjects := [subject for k in drawn if (subject := forecasts.subject(parents[k].task))]:
+        weight *= len(subjects) / SAMPLE_SIZE
+        if excess := find_excess(Sample(subjects, weight, weight / tried_share), limits, rng):
+            raise TooLarge(excess)
 
 
 def _look_ahead(

@@ -89,12 +89,19 @@ class Execution(NamedTuple):
         return self.checkpoint.open(**call()) if self.checkpoint else nullcontext()
 
 
+class Parent(NamedTuple):
+    """The task whose split has made a job."""
+
+    task: Task[Any]
+    num_children: int
+
+
 @dataclass(eq=False)
 class Job:
     """A task in a schedule, with how far it has got."""
 
     task: Task[Any]
-    parent: Projector | None = None
+    parent: Parent | None = None
     started: bool = False
     #: What its attempt raised in a worker. It is raised again only when the job's turn comes.
     error: Exception | None = None
@@ -140,7 +147,7 @@ class Schedule:
         self._cancel()
         self._exits.__exit__(*failure)
 
-    def add(self, task: Task[Any], parent: Projector | None = None) -> Job:
+    def add(self, task: Task[Any], parent: Parent | None = None) -> Job:
         """A new job, which may start before it is asked for if there is an executor."""
         job = Job(task, parent)
         self._tasks_left -= 1
@@ -206,7 +213,8 @@ class Schedule:
                 self._store_and_finish(job, outcome, seconds)
 
     def _store_and_finish(self, job: Job, outcome: Outcome[Any, Any], seconds: float) -> None:
-        _log.debug("%s, a part of %s, took %.3g s", job.task.projector, job.parent, seconds)
+        whole = job.parent and job.parent.task.projector
+        _log.debug("%s, a part of %s, took %.3g s", job.task.projector, whole, seconds)
         if self._checkpoint and (record := self._attempt.record(outcome)):
             self._checkpoint.store(job.task.projector, record)
         self._finish(job, outcome)
@@ -215,7 +223,8 @@ class Schedule:
         self._params_left -= outcome.patch_params
         self._untaken.add(job)
         job.outcome = outcome
-        job.children = [self.add(child, job.task.projector) for child in outcome.children]
+        parent = Parent(job.task, len(outcome.children))
+        job.children = [self.add(child, parent) for child in outcome.children]
 
     def _cancel(self) -> None:
         """Withdraw the jobs that the user's executor lets go. Dask lets go of running ones too."""

@@ -24,7 +24,7 @@ from .function import UserFunction
 
 #: The most points in one call of the function. Its temporary arrays then stay in cache.
 BATCH = 2**13
-_BYTES_PER_SAMPLE = 32  # With the copies that the decomposition of a block makes.
+BYTES_PER_SAMPLE = 32  # With the copies that the decomposition of a block makes.
 
 
 class Samples(NamedTuple):
@@ -156,7 +156,7 @@ class Sampler(MultiIndexOracle):
     def _in_batches(self, rows: Codes, columns: Codes, batch: int) -> NDArray[Any]:
         """A block on the whole grid, with at most `batch` points in each call."""
         height, width = rows.shape[1], columns.shape[1]
-        require_memory(_BYTES_PER_SAMPLE * height * width, "a block of samples")
+        require_memory(BYTES_PER_SAMPLE * height * width, "a block of samples")
         result = np.empty((height, width), complex if self.function.is_complex else float)
         step = max(1, batch // width)
         for i in range(0, height, step):

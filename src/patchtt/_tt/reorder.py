@@ -4,7 +4,7 @@ A swap contracts two cores, exchanges their site indices and splits them again. 
 by a truncated SVD, and `reorder_tracked` in a way that a gradient can pass.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -17,11 +17,16 @@ _MAX_EXACT_BOND = 1024  # Exact swaps multiply the bonds, which must not grow wi
 
 
 def reorder(
-    cores: Cores, dims: Sequence[Sequence[int]], keys: Sequence[int], allowed: float
+    cores: Cores,
+    dims: Sequence[Sequence[int]],
+    keys: Sequence[int],
+    allowed: float,
+    on_swap: Callable[[int], None] = lambda bond: None,
 ) -> Rounded:
     """A train with one core per index, sorted by `keys`, to within the Frobenius error `allowed`.
 
     `dims` lists the sizes of the indices that make up each site, and `keys` has one per index.
+    `on_swap` is told the bond that each swap leaves, and may raise.
     """
     cores = left_orthogonal(cores)
     noise = NOISE_IN_EPS * eps_of(cores[0]) * frobenius_norm(cores[-1])
@@ -40,6 +45,7 @@ def reorder(
                 cores[pair] = _split(fuse_swapped(*cores[pair]), cores[site + 1].shape[1], budget)
                 spent += budget.spent  # Different sweeps' errors are not orthogonal, so they add.
                 swaps -= 1
+                on_swap(len(cores[site + 1]))
             else:
                 cores[pair] = left_orthogonal(cores[pair])
         cores, is_mirrored = mirrored(cores), not is_mirrored

@@ -28,6 +28,7 @@ from ..._budget.problem import (
     ExplicitProblem,
     LocalFormula,
     RoughSize,
+    Sampled,
     largest_core_size,
 )
 from ..._budget.truncation import (
@@ -49,6 +50,7 @@ from ..._sampling.function import UserFunction
 from ..._sampling.oracle import like_operands
 from ..._sampling.points import uniform_points
 from ..._tci.of_trains import TrainSampler
+from ..._tci.tci import Tolerance
 from ..._tt.cores import Cores, max_bond, num_params, to_dense
 from ..._tt.product import as_product
 from ..._tt.rounding import left_orthogonal
@@ -257,6 +259,12 @@ class ElementwiseProblem(ExplicitProblem):
 
     def largest_core_size(self) -> int:
         return sum(map(largest_core_size, self.trains)) if self.is_thread_safe else 0
+
+    def sampled(self) -> Sampled | None:
+        if self.on_subgrid_feature is OnSubgridFeature.SAMPLE_ALL or self._floor == math.inf:
+            return None
+        tci = self._tci
+        return Sampled(tci.sampler, tci.max_bond, Tolerance(tci.noise, self._floor))
 
     @property
     def user_function(self) -> UserFunction:
