@@ -101,6 +101,11 @@ class Coding:
         high = codes[word].take(points) // weight
         return high - high // radix * radix  # numpy vectorises // by a scalar, but not %.
 
+    def table(self, codes: Codes, digits: Sequence[Digit]) -> NDArray[np.int64]:
+        """The values of several `digits` at all points, with axes (digit, point)."""
+        words, weights, radices = map(np.array, zip(*map(self.places.get, digits), strict=True))
+        return codes[words] // weights[:, None] % radices[:, None]
+
     def separate_digits(
         self, codes: Codes, digits: Sequence[Digit]
     ) -> tuple[NDArray[np.int64], Codes]:

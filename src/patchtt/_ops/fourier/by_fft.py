@@ -10,8 +10,9 @@ frequencies outside -2^b / 2 <= q < 2^b / 2. Sampling drops these, and also fold
 expected squared difference between two samplings at independent offsets.
 
 `_find_bands` measures that difference on random lines through the grid, for one variable at a time.
-Lines can miss a narrow feature, so it confirms the outcome with a randomised estimate of T from
-the high-pass Fourier operator, which sees every point.
+It skips the bands that exact sums at random frequencies already rule out. Lines can miss a narrow
+feature, so it confirms the outcome with a randomised estimate of T from the high-pass Fourier
+operator, which sees every point.
 
 The aliasing errors a_v of the variables and the error t of the decomposition are independent, so
 the relative error in the Frobenius norm is sqrt(sum_v a_v^2 + t^2). At a single frequency they add.
@@ -58,6 +59,7 @@ _BAND_SHARE = 0.6  # Of the tolerance, for the errors of all bands together.
 _OPERATOR_SHARE = 0.03  # Of the tolerance, for the operator that confirms a band.
 _MIN_BITS = 3  # A narrower band would save nothing.
 _MAX_BITS = 20  # The lines of a wider band would cost more than the array that they are to spare.
+_TAIL_MARGIN = 2  # A few exact sums seldom overstate T by more than this factor.
 _BITS_PER_STEP = 3  # The search goes upwards in steps, since lines grow dearer, and then bisects.
 _MIN_LINES = 4  # These are enough to steer the search.
 _MAX_LINES = 48  # These measure the band that it ends on, unless they have over 2^_MAX_BITS points.
@@ -76,14 +78,15 @@ class _Band(NamedTuple):
 
 
 def transform_by_fft(
-    source: PatchedTT, names: Sequence[str], target: Target, inverse: bool, max_points: float
+    exact: ExactTransform, target: Target, max_points: float
 ) -> tuple[PatchedTT, float]:
     """The transform and its relative error, from an array of at most `max_points` samples."""
+    source, names, inverse = exact.source, exact.names, exact.inverse
     if source.backend != "numpy" or not source.patches:
         raise RouteDeclined("the operand is zero, or has no numpy cores")
     if target.rtol < _MIN_RTOL_IN_EPS * np.finfo(source.dtype).eps:
         raise RouteDeclined("the tolerance is near the rounding errors of an array")
-    grid, exact = source.grid, ExactTransform(source, names, inverse)
+    grid = source.grid
     bands = _sampled_bands(exact, target, min(max_points, MAX_ARRAY_POINTS))
     rng = np.random.default_rng(0)
     fine = {d: int(rng.integers(2)) for n in names for d in bits_of(grid, n)[bands[n].bits :]}
@@ -112,7 +115,7 @@ def transform_by_fft(
 
     offsets = {n: sum(fine.get(d, 0) * grid.weight(d) for d in bits_of(grid, n)) for n in names}
     result = modulate(result, {n: Fraction(o if inverse else -o) for n, o in offsets.items()})
-    measured = exact.error_of(result, search=False)
+    measured = exact.error_of(result, search_below=0.0)
     error = max(math.hypot(in_norm, outcome.error), measured.in_norm)
     if target.pointwise:
         error = max(error, largest + outcome.error, measured.pointwise)
@@ -144,11 +147,15 @@ def _find_bands(exact: ExactTransform, target: Target, max_points: float) -> dic
     in_norm = _BAND_SHARE * target.rtol
     largest = in_norm * exact.peak_over_norm if target.pointwise else math.inf
     rms = exact.norm / sqrt_count(math.prod(grid.shape))
+    share = in_norm / math.sqrt(len(names))
+    least = {name: 1 + int((exact.tails(name) > _TAIL_MARGIN * share).sum()) for name in names}
+    if sum(least.values()) > bits_left:
+        raise RouteDeclined(f"exact sums show that the bands need at least the bits {least}")
     bands: dict[str, _Band] = {}
     for name in names:
         later_variables = len(names) - len(bands) - 1
-        limits = _Band(bits_left - later_variables, in_norm / math.sqrt(len(names)), largest)
-        bands[name] = _narrowest_band(source, name, rms, limits)
+        limits = _Band(bits_left - later_variables, share, largest)
+        bands[name] = _narrowest_band(source, name, rms, limits, least[name], max_points)
         bits_left -= bands[name].bits
     for name, band in bands.items():
         if band.bits < len(bits_of(grid, name)):
@@ -166,13 +173,18 @@ def _find_bands(exact: ExactTransform, target: Target, max_points: float) -> dic
     return bands
 
 
-def _narrowest_band(source: PatchedTT, name: str, rms: float, limits: _Band) -> _Band:
-    """The band of fewest bits that keeps the `limits` on random lines.
+def _narrowest_band(
+    source: PatchedTT, name: str, rms: float, limits: _Band, least_bits: int, max_points: float
+) -> _Band:
+    """The band of fewest bits, from `least_bits` on, that keeps the `limits` on random lines.
 
-    `rms` is the root mean square of the function, which is the norm of its coefficients.
+    `rms` is the root mean square of the function, which is the norm of its coefficients. The lines
+    of one measurement have at most `max_points`.
     """
     all_bits = len(bits_of(source.grid, name))
     max_bits = min(limits.bits, all_bits - 1, _MAX_BITS)
+    while max_bits > 0 and _line_count(max_bits) << max_bits > max_points:
+        max_bits -= 1
     rng = np.random.default_rng(0)
 
     def measure(bits: int, count: int) -> _Band:
@@ -184,7 +196,7 @@ def _narrowest_band(source: PatchedTT, name: str, rms: float, limits: _Band) -> 
     def suffices(band: _Band) -> bool:
         return band.in_norm <= limits.in_norm and band.largest <= limits.largest
 
-    too_few, enough = _MIN_BITS - 1, max_bits + 1
+    too_few, enough = max(least_bits, _MIN_BITS) - 1, max_bits + 1
     while enough - too_few > 1:
         upwards = min(too_few + _BITS_PER_STEP, max_bits)
         bits = upwards if enough > max_bits else (too_few + enough) // 2

@@ -7,7 +7,7 @@ is sought by coordinate ascent from these frequencies, and from the features of 
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from ..._budget.norms import Norms
 from ..._budget.truncation import PointwiseTruncation
-from ..._grid.chain import chain_of, sqrt_count
+from ..._grid.chain import Chain, chain_of, sqrt_count
 from ..._grid.codes import Codes, coding_of
 from ..._grid.digit_grid import Digit, DigitGrid
 from ..._linalg.backend import frobenius_norm
-from ..._linalg.norms import MEAN_MARGIN, MEAN_SLACK
+from ..._linalg.norms import LARGEST, MEAN_MARGIN, MEAN_SLACK
 from ..._patches.patch import Patch, gross_norm, worth_threads
 from ..._patches.patched_tt import PatchedTT
 from ..._patches.scale import factor_out_scale
@@ -34,7 +34,7 @@ from .operator import bits_of
 from .sampling import overlaps_with_products
 
 _POINTS = 512  # The random frequencies of one check.
-_CLIMBERS = 8  # The points that an ascent moves, and the indices that each tries on a site.
+_CLIMBERS = 8  # The points that an ascent moves, and the indices that each tries in one step.
 _MIN_THREAD_POINTS = 64  # Sums at fewer points are not worth threads.
 _LARGEST_MARGIN = 1.5  # The search finds only most of the largest error.
 _MAX_OTHER_POINTS = 64  # Among more, random points would miss a feature in the other variables.
@@ -55,7 +55,7 @@ class ExactTransform:
     """The transform of a `source` over the variables `names`, at any points."""
 
     def __init__(self, source: PatchedTT, names: Sequence[str], inverse: bool) -> None:
-        self.source, self.names, self._inverse = source, names, inverse
+        self.source, self.names, self.inverse = source, names, inverse
         #: The source is these patches times 2**exponent. All sizes below are theirs.
         self.patches, self.exponent = _scaled_in_double(source)
         self._terms = math.prod(source.grid.variables[name].length for name in names)
@@ -69,64 +69,86 @@ class ExactTransform:
         return gross_norm(self.patches)
 
     @cached_property
+    def _sample(self) -> tuple[Codes, NDArray[Any], NDArray[Any]]:
+        """The random frequencies that all estimates share, their density, and the coefficients."""
+        codes, density = _points_in_all_octaves(self.source.grid, tuple(self.names))
+        return codes, density, self._coefficients(codes)
+
+    @cached_property
+    def _coefficient_norm(self) -> float:
+        return self.norm / sqrt_count(self._terms) or 1.0
+
+    @cached_property
     def peak_over_norm(self) -> float:
         """A quick lower bound on the transform's largest modulus over its Frobenius norm."""
-        codes, _ = _points_in_all_octaves(self.source.grid, self.names, np.random.default_rng(0))
-        origin = np.zeros_like(codes[:, :1])
-        peak = abs(self._coefficients(np.hstack([origin, codes[:, : _POINTS // 4]]))).max()
-        norm = self.norm / sqrt_count(self._terms)
-        return max(peak / (norm or 1.0), 1 / sqrt_count(self._points))
+        codes, _, coefficients = self._sample
+        peak = max(abs(coefficients).max(), abs(self._coefficients(0 * codes[:, :1])[0]))
+        return float(max(peak / self._coefficient_norm, 1 / sqrt_count(self._points)))
 
-    def peak_ratios(self) -> tuple[float, float]:
-        """The largest coefficient that an ascent finds, over the coefficients' norm and max |f|.
+    def peak_ratios(self, enough: float) -> tuple[float, float]:
+        """The largest coefficient that is found, over the coefficients' norm and over max |f|.
 
         A transform can magnify a relative error of f in one of these norms by the inverse ratio.
+        An ascent looks for that coefficient, unless the first ratio is already `enough`.
         """
         if not self.patches:
             return 1.0, 1.0
-        grid = self.source.grid
-        codes, _ = _points_in_all_octaves(grid, self.names, np.random.default_rng(0))
-        peak, _ = _ascend(grid, codes, lambda points: abs(self._coefficients(points)))
-        norm = self.norm / sqrt_count(self._terms)
-        peak = max(peak, norm / sqrt_count(self._points))
-        largest = _pointwise_norms(grid, self.patches).largest
-        return peak / (norm or 1.0), peak / (largest or 1.0)
+        grid, (codes, _, coefficients) = self.source.grid, self._sample
+        peak = self.peak_over_norm * self._coefficient_norm
+        if self.peak_over_norm < enough:
+            highest = _ascend(grid, codes, abs(coefficients), lambda q: abs(self._coefficients(q)))
+            peak = max(peak, highest)
+        largest = math.exp(self.source.sizes.logs[LARGEST] - self.exponent * math.log(2))
+        return peak / self._coefficient_norm, peak / (largest or 1.0)
 
-    def error_of(self, result: PatchedTT, *, search: bool = True) -> MeasuredError:
-        """The errors of a `result`. Without a `search`, only those that are spread widely show."""
+    def tails(self, name: str) -> NDArray[np.float64]:
+        """For b = 1, 2, ..., a rough estimate of the transform's norm outside a band of b bits.
+
+        The band is -2^b / 2 <= q < 2^b / 2 in the variable `name`, and the norm is relative.
+        """
+        grid, (codes, density, coefficients) = self.source.grid, self._sample
+        bits = coding_of(grid).table(codes, bits_of(grid, name))
+        is_outside = np.logical_or.accumulate(bits != bits[0])[::-1]
+        shares = abs(coefficients) / self._coefficient_norm * sqrt_count(self._points)
+        return np.sqrt(is_outside @ (shares / np.sqrt(density * _POINTS)) ** 2)
+
+    def error_of(self, result: PatchedTT, *, search_below: float = math.inf) -> MeasuredError:
+        """The errors of a `result`.
+
+        Random frequencies show those that are spread widely. A search for the others follows if
+        the pointwise error is so far less than `search_below`.
+        """
         if not self.patches or not result.patches:
             return MeasuredError(0.0, 0.0, 0.0)
-        grid, rng = result.grid, np.random.default_rng(0)
+        grid, (codes, density, coefficients) = result.grid, self._sample
         patches, exponent = _scaled_in_double(result)
-        term_bits = 0 if self._inverse else self._terms.bit_length() - 1
+        term_bits = 0 if self.inverse else self._terms.bit_length() - 1
         factor = 2.0 ** (self.exponent - exponent + term_bits)
+        values_at = partial(patch_values_at, grid, patches, result.tree, zero=np.zeros(1, complex))
 
         def errors_at(points: Codes) -> NDArray[Any]:
-            values = patch_values_at(grid, patches, result.tree, points, np.zeros(1, complex))
-            return abs(values - factor * self._coefficients(points))
+            return abs(values_at(points) - factor * self._coefficients(points))
 
-        codes, density = _points_in_all_octaves(grid, self.names, rng)
-        if search:
-            count = _POINTS // len(patches) + 1
-            features = [_points_on_features(grid, patch, count, rng) for patch in patches]
-            worst, errors = _ascend(grid, np.hstack([codes, *features]), errors_at)
-            errors = errors[:_POINTS]
-        else:
-            errors = errors_at(codes)
-            worst = float(errors.max())
+        errors = abs(values_at(codes) - factor * coefficients)
         size = _pointwise_norms(grid, patches)
-        largest = _LARGEST_MARGIN * worst / (size.largest or 1.0)
-        mean = float(np.mean(errors / density))
+        largest_unit = (size.largest or 1.0) / _LARGEST_MARGIN
+        mean_unit = MEAN_SLACK * size.mean * MEAN_MARGIN or 1.0
+        largest = float(errors.max()) / largest_unit
+        mean = float(np.mean(errors / density)) / mean_unit
+        if max(largest, mean) < search_below:
+            count, rng = _POINTS // len(patches) + 1, np.random.default_rng(1)
+            features = np.hstack([_points_on_features(grid, p, count, rng) for p in patches])
+            starts, known = np.hstack([codes, features]), np.append(errors, errors_at(features))
+            largest = _ascend(grid, starts, known, errors_at) / largest_unit
         # As in any FFT, each value carries a rounding error that follows the largest.
-        rounding = float(np.finfo(result.dtype).eps) * size.largest
-        unit = MEAN_SLACK * size.mean * MEAN_MARGIN or 1.0
+        rounding = float(np.finfo(result.dtype).eps) * size.largest / mean_unit
         rms = frobenius_norm(errors / np.sqrt(density * _POINTS)) / (size.l2 or 1.0)
-        return MeasuredError(max(largest, mean / unit), max(largest, (mean - rounding) / unit), rms)
+        return MeasuredError(max(largest, mean), max(largest, mean - rounding), rms)
 
     def _coefficients(self, codes: Codes) -> NDArray[Any]:
         """The transform at some points, as a mean over the transformed variables and not a sum."""
         grid = self.source.grid
-        factors = _plane_waves(grid, self.names, codes, self._inverse)
+        factors = _plane_waves(grid, self.names, codes, self.inverse)
         overlaps = partial(overlaps_with_products, grid, factors=factors)
         is_large = codes.shape[1] >= _MIN_THREAD_POINTS and worth_threads(self.patches)
         total = np.zeros(codes.shape[1], complex)
@@ -146,11 +168,10 @@ def _pointwise_norms(grid: DigitGrid, patches: Sequence[Patch]) -> Norms:
     return Norms.of_disjoint(parallel_map(size_of, patches, worthwhile=worth_threads(patches)))
 
 
-def _points_in_all_octaves(
-    grid: DigitGrid, names: Sequence[str], rng: np.random.Generator
-) -> tuple[Codes, NDArray[Any]]:
+@lru_cache(maxsize=16)
+def _points_in_all_octaves(grid: DigitGrid, names: tuple[str, ...]) -> tuple[Codes, NDArray[Any]]:
     """Points whose frequencies `names` are about log-uniform, and their density against uniform."""
-    coding = coding_of(grid)
+    coding, rng = coding_of(grid), np.random.default_rng(0)
     density: NDArray[Any] = np.ones(_POINTS)
     codes = uniform_points(chain_of(grid), _POINTS, rng)
     for name in names:
@@ -182,22 +203,34 @@ def _points_on_features(
 
 
 def _ascend(
-    grid: DigitGrid, codes: Codes, objective: Callable[[Codes], NDArray[Any]]
-) -> tuple[float, NDArray[Any]]:
-    """Coordinate ascent from the best of the `codes`, in one sweep to the right and back.
+    grid: DigitGrid, codes: Codes, known: NDArray[Any], objective: Callable[[Codes], NDArray[Any]]
+) -> float:
+    """The largest value that coordinate ascent reaches, in one sweep to the right and back.
 
-    Returns the largest value of the `objective` that it reaches, and the values at the `codes`.
+    It starts from the best of the `codes`, at which the `objective` has the `known` values.
     """
-    chain, initial = chain_of(grid), objective(codes)
-    codes = codes[:, np.argsort(-initial)[:_CLIMBERS]]
-    for site in [*range(len(chain.dims)), *reversed(range(len(chain.dims) - 1))]:
-        table, current = chain.tables[site], chain.indices(codes)[site]
+    chain = chain_of(grid)
+    codes, windows = codes[:, np.argsort(-known)[:_CLIMBERS]], _windows(chain)
+    for sites, table in [*windows, *reversed(windows[:-1])]:
+        count = table.shape[1]
+        current = np.ravel_multi_index(tuple(chain.indices(codes)[sites]), chain.dims[sites])
         # Of a large site, only the indices that follow the current one are tried.
-        tried = (current[:, None] + np.arange(min(chain.dims[site], _CLIMBERS))) % chain.dims[site]
+        tried = (current[:, None] + np.arange(min(count, _CLIMBERS))) % count
         moves = (codes - table[:, current])[:, :, None] + table[:, tried]
         values = objective(moves.reshape(len(codes), -1)).reshape(tried.shape)
         codes = moves[:, np.arange(len(current)), values.argmax(axis=1)]
-    return float(values.max()), initial
+    return float(values.max())
+
+
+@lru_cache(maxsize=16)
+def _windows(chain: Chain) -> list[tuple[slice, Codes]]:
+    """The runs of small sites that an ascent changes in one step, with the codes of each."""
+    windows, start = [], 0
+    for stop in range(1, len(chain.dims) + 1):
+        if stop == len(chain.dims) or math.prod(chain.dims[start : stop + 1]) > _CLIMBERS:
+            windows.append((slice(start, stop), chain.every(range(start, stop))))
+            start = stop
+    return windows
 
 
 def _plane_waves(
@@ -208,16 +241,26 @@ def _plane_waves(
     Bit k of a transformed variable contributes exp(-2 pi i m_k t_k) / 2, with t_k = q / 2^(k + 1).
     Any other digit has to equal that of the point.
     """
-    coding, points = coding_of(grid), np.arange(codes.shape[1])
-    values = {digit: coding.values(codes, digit, points) for digit in coding.places}
-    factors = {digit: np.arange(grid.radix(digit))[:, None] == values[digit] for digit in values}
+    coding, factors = coding_of(grid), dict[Digit, NDArray[Any]]()
     for name in names:
         bits = bits_of(grid, name)
-        turns: NDArray[Any] = np.zeros(len(points))
-        for bit, mirror in zip(bits, reversed(bits), strict=True):
-            # t_k stays within 1/2 of zero, modulo 1, so that a small angle keeps its digits.
-            is_negative = turns < 0
-            turns = turns / 2 + (values[mirror] != is_negative) * np.where(is_negative, 0.5, -0.5)
-            phase = np.exp((2j if inverse else -2j) * np.pi * turns)
-            factors[bit] = np.array([np.ones(len(points)), phase]) / 2
+        from_finest = coding.table(codes, bits[::-1]).astype(float)
+        # Modulo 1, t_k is the fraction that the last k + 1 bits of q spell. From 1/2 on, it is
+        # written as a negative number by their complements, so that a small angle keeps its digits.
+        weights = _fraction_weights(len(bits))
+        turns = np.where(
+            from_finest, weights @ (from_finest - 1) - weights[:, :1], weights @ from_finest
+        )
+        waves = np.full((len(bits), 2, codes.shape[1]), 0.5, complex)
+        waves[:, 1] *= np.exp((2j if inverse else -2j) * np.pi * turns)
+        factors.update(zip(bits, waves, strict=True))
+    if others := [digit for digit in coding.places if digit not in factors]:
+        for digit, values in zip(others, coding.table(codes, others), strict=True):
+            factors[digit] = np.arange(grid.radix(digit))[:, None] == values
     return factors
+
+
+@lru_cache(maxsize=16)
+def _fraction_weights(bits: int) -> NDArray[np.float64]:
+    """The weight 2^(j - k - 1) of bit j of q, counted from the finest, in t_k. Rows are the k."""
+    return np.tril(0.5 ** (1 + abs(np.subtract.outer(np.arange(bits), np.arange(bits)))))

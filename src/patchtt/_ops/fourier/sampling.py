@@ -57,10 +57,10 @@ def overlaps_with_products(
     ones = np.ones(next(iter(factors.values())).shape[1])
     weights = math.prod((factors[digit][value] for digit, value in projector.items()), start=ones)
     inside = np.flatnonzero(weights)
-    vectors = weights[None, inside]
+    vectors, is_everywhere = weights[None, inside], len(inside) == len(weights)
     for core, digits in zip(cores[::-1], chain_of(grid, projector).digits[::-1], strict=True):
         for digit in digits[::-1]:
-            factor = factors[digit].take(inside, axis=1)
+            factor = factors[digit] if is_everywhere else factors[digit].take(inside, axis=1)
             vectors = (factor[:, None] * vectors).reshape(len(factor) * len(vectors), len(inside))
         vectors = core.reshape(len(core), -1) @ vectors
     return inside, vectors

@@ -74,14 +74,16 @@ def transform(
     if not names:
         return compress(operand, target)
 
+    exact = ExactTransform(operand, names, inverse)
+
     def dense() -> tuple[PatchedTT, float]:
         max_cost = math.inf if is_forced("fft", "dense") else _cost_of_trains(operand, names)
         try:
-            return transform_by_fft(operand, names, target, inverse, max_cost / _COST_PER_POINT)
+            return transform_by_fft(exact, target, max_cost / _COST_PER_POINT)
         except MemoryError as shortage:  # Trains need far less.
             raise RouteDeclined(f"the memory ran out ({shortage})") from None
 
-    trains = partial(_transform_by_trains, operand, names, target, inverse)
+    trains = partial(_transform_by_trains, exact, target)
     result, error = take_cheapest_route("fft", [Route("dense", dense), Route("trains", trains)])
     outcome = Result(result.patches, error, result.failure)
     changes = {"rtol": target.rtol, "form": source.form, "spectral": source.spectral ^ set(names)}
@@ -100,17 +102,15 @@ def _cost_of_trains(source: PatchedTT, names: Sequence[str]) -> float:
     full_ranks = np.exp(np.minimum(log_rows, log_rows[-1] - log_rows).clip(max=99))
     bonds = np.minimum(np.sqrt(squared_bonds), full_ranks)
     step = _COST_PER_ENTRY_AND_BOND * (dims * np.append(1, bonds[:-1]) * bonds**2).sum()
-    return len(names) * step + _COST_PER_SITE * len(dims) * (len(source.patches) + 4 * len(names))
+    return len(names) * step + _COST_PER_SITE * len(dims) * (len(source.patches) + 2 * len(names))
 
 
-def _transform_by_trains(
-    source: PatchedTT, names: Sequence[str], target: Target, inverse: bool
-) -> tuple[PatchedTT, float]:
-    """The transform over the variables `names`, and its relative error."""
+def _transform_by_trains(exact: ExactTransform, target: Target) -> tuple[PatchedTT, float]:
+    """The route "trains": an approximation of the `exact` transform, and its relative error."""
+    source, names, inverse = exact.source, exact.names, exact.inverse
     if not target.pointwise or target.tracked:
         return _in_steps(source, names, target, inverse)
-    exact = ExactTransform(source, names, inverse)
-    over_norm, over_largest = exact.peak_ratios()
+    over_norm, over_largest = exact.peak_ratios(enough=1 / _TOTAL_OVER_SINGLE)
 
     # If a few frequencies hold most of the Frobenius norm, that bounds the largest error too. The
     # SVD then goes first, since it leaves far fewer entries.
@@ -122,7 +122,7 @@ def _transform_by_trains(
         result, error = _in_steps(source, names, by_svd, inverse)
         if result.failure:
             return result, math.inf
-        measured = exact.error_of(result)
+        measured = exact.error_of(result, search_below=target.rtol)
         if measured.pointwise <= target.rtol:
             return result, max(error, measured.pointwise)
         rtol = rtol * target.rtol / measured.pointwise / 2
