@@ -21,6 +21,7 @@ import pointwise
 import products
 import reliability
 import solving
+import transforms
 import tuning
 from functions import green, random_peaks, zone
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -46,6 +47,8 @@ BENCHMARKS = {
     "substitutions": calculus.substitutions,
     "channels": calculus.channels,
     "derivatives": calculus.derivatives,
+    "transforms": transforms.small_transforms,
+    "hartree": transforms.padded_convolution,
     "poisson": solving.poisson,
     "solve-seemps": solving.against_seemps,
     "solve-patches": solving.patches,

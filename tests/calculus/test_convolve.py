@@ -2,6 +2,7 @@ import contextlib
 
 import numpy as np
 import pytest
+import scipy.signal
 from helpers import assert_contract, caps, collections, dense_on, layouts, random_collection, rngs
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -104,6 +105,20 @@ def test_narrow_peaks_on_40_bits(route, boundary):
     bump = np.exp(-((x / width) ** 2) / 2)
     assert R(x) == pytest.approx(bump, abs=1e-5)
     assert R(x - 0.75) == pytest.approx(bump * (boundary == "wrap"), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("layout", "factor", "pointwise"),
+    [("fused", 1, True), pytest.param("interleaved", 1j, False, marks=pytest.mark.slow)],
+)
+def test_a_padded_convolution_moves_to_the_serial_layout(layout, factor, pointwise, caplog):
+    grid = ptt.Grid(dict.fromkeys("xy", range(-64, 64)), layout=layout)
+    F = ptt.interpolate(lambda x, y: np.exp(-((x - 9) ** 2 + y * y) / 90), grid, max_bond=20)
+    G = ptt.interpolate(lambda x, y: factor * (0.3 + x * x + 2 * y * y) ** -0.5, grid)
+    with close_route("convolve", "dense"), caplog.at_level("DEBUG", "patchtt.routes"):
+        R = ptt.convolve(F, G, boundary="zero", rtol=1e-4, pointwise=pointwise)
+    assert "convolve: route serial ran" in caplog.messages and R.grid == grid
+    assert_contract(R, scipy.signal.fftconvolve(F.to_dense(), G.to_dense())[64:192, 64:192], 1e-4)
 
 
 def poisson_kernel(r, x):

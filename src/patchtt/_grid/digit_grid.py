@@ -337,6 +337,18 @@ def with_sorted_digits(grid: DigitGrid, names: Collection[str]) -> DigitGrid:
     return grid.with_sites(tuple(sites))
 
 
+def serial_grid(grid: DigitGrid, names: Sequence[str]) -> DigitGrid:
+    """The grid with all its variables one after another, in the order of their `names`."""
+    return grid.with_sites(tuple(site for name in names for site in subgrid(grid, [name]).sites))
+
+
+def has_alternating_digits(grid: DigitGrid, min_length: int) -> bool:
+    """Whether the digits of two variables, of at least `min_length` points each, alternate."""
+    long = [name for name, variable in grid.variables.items() if variable.length >= min_length]
+    along_chain = (name for site in grid.sites for name, _ in site if name in long)
+    return len(list(itertools.groupby(along_chain))) > len(long)
+
+
 def is_digit(entry: Any) -> bool:
     """Whether `entry` has the form (name, number)."""
     return (

@@ -7,7 +7,7 @@ sums and products of operators, which have to lose less than their tolerance all
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from .._budget.merge import MergeRule, merge
 from .._budget.norms import Norms, RegionWeight
 from .._budget.problem import DenseProblem, SumProblem
 from .._budget.target import Result, Target
-from .._budget.truncation import PointwiseTruncation, capped
+from .._budget.truncation import PointwiseTruncation, Truncation, capped
 from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector, volume_fraction
 from .._grid.split_order import SplitOrder
@@ -29,7 +29,7 @@ from .._patches.patch import Patch, gross_norm, on_diagonal, primed, restrict, r
 from .._patches.patched_tt import Care, PatchedTT, with_patches
 from .._patches.scale import factor_out_scale, restore_scale
 from .._patches.values import reorder_digits
-from .._tt.cores import Cores, real_part, scaled
+from .._tt.cores import Cores, max_bond, real_part, scaled
 from .._tt.rounding import NOISE_IN_EPS
 from .._tt.scale import max_exponent
 from .._util.errors import warn
@@ -37,6 +37,8 @@ from .operands import USUAL_RTOL, as_patched_tt, on_joint_grid, restore_result_s
 from .operator_errors import with_errors_of_terms
 
 _SWAP_SHARE = 0.4  # Of the tolerance, for swapping digits. The truncation afterwards gets the rest.
+_SERIAL_CAP_FACTOR = 3  # With sites of one digit, a bond may be this much larger at equal cost,
+_MIN_SERIAL_CAP = 160  # and any work at this bond is quick.
 _REPEATED_OFF_DIAGONAL = (
     "the sum repeats an operator on fewer variables along the other term's rows and columns, off "
     "the diagonal too. If it is to act as an operator, start the sum with one of ptt.operators. If "
@@ -192,14 +194,19 @@ def from_values(like: PatchedTT, array: Array, target: Target) -> PatchedTT:
     return as_patched_tt(like, result, [], target, start)
 
 
-def relayout(source: PatchedTT, grid: DigitGrid, target: Target) -> PatchedTT:
-    """The same function on a `grid` that differs only in its layout."""
+def relayout(
+    source: PatchedTT, grid: DigitGrid, target: Target, cap: float = math.inf
+) -> PatchedTT:
+    """The same function on a `grid` that differs only in its layout.
+
+    It declines if the swaps need a bond above the `cap`.
+    """
     start, ledger = time.perf_counter(), ErrorLedger(target.rtol)
     patches, exponent = factor_out_scale(grid, source.patches)
     if target.tracked or grid.sites == source.grid.sites:
         patches = relayout_patches(source.grid, patches, grid, pointwise=target.pointwise)
     else:
-        patches, error = _swap_digits(source.grid, patches, grid, target)
+        patches, error = _swap_in_patches(source.grid, patches, grid, target, cap)
         ledger.charge(error)
     swapped = with_patches(source, restore_scale(patches, exponent, source.dtype), grid=grid)
     compressed = compress(swapped, target._replace(rtol=ledger.remaining))
@@ -208,24 +215,33 @@ def relayout(source: PatchedTT, grid: DigitGrid, target: Target) -> PatchedTT:
     return as_patched_tt(source, result, [source], target, start, grid=grid)
 
 
-def _swap_digits(
-    old: DigitGrid, patches: Sequence[Patch], new: DigitGrid, target: Target
+def _swap_in_patches(
+    old: DigitGrid, patches: Sequence[Patch], new: DigitGrid, target: Target, cap: float
 ) -> tuple[list[Patch], float]:
     """The patches in the `new` layout, and their relative error. Each gets an equal share of it."""
     truncation = target.truncation
     size = Norms.of_disjoint(truncation.size_of(old, patch) for patch in patches)
     allowed = _SWAP_SHARE * target.rtol * truncation.slack * size / Norms.of_copies(len(patches))
-    result, errors = [], []
-    for patch in patches:
-        if target.pointwise:
-            weight = RegionWeight(new, patch.projector)
-            moved, on_region = relayout_patch(old, patch, new, weight.to_region(allowed))
-            errors.append(weight.to_grid(on_region))
-        else:
-            moved, error = relayout_patch(old, patch, new, allowed.l2)
-            errors.append(Norms(l2=error))
-        result.append(moved)
-    return result, truncation.relative(Norms.of_disjoint(errors), size)
+    moved = [swap_digits(old, patch, new, allowed, truncation, cap) for patch in patches]
+    error = Norms.of_disjoint(error for _, error in moved)
+    return [patch for patch, _ in moved], truncation.relative(error, size)
+
+
+def swap_digits(
+    old: DigitGrid, patch: Patch, new: DigitGrid, allowed: Norms, truncation: Truncation, cap: float
+) -> tuple[Patch, Norms]:
+    """A patch in the `new` layout, and its error in the norms of the `truncation`."""
+    if not truncation.pointwise:
+        moved, error = relayout_patch(old, patch, new, allowed.l2, cap)
+        return moved, Norms(l2=error)
+    weight = RegionWeight(new, patch.projector)
+    moved, on_region = relayout_patch(old, patch, new, weight.to_region(allowed), cap)
+    return moved, weight.to_grid(on_region)
+
+
+def serial_bond_cap(trains: Iterable[Cores]) -> int:
+    """The bond beyond which work on these `trains` gains nothing from the serial layout."""
+    return max(_MIN_SERIAL_CAP, _SERIAL_CAP_FACTOR * max(map(max_bond, trains)))
 
 
 def with_care(operands: Sequence[PatchedTT], target: Target) -> tuple[Sequence[PatchedTT], Target]:

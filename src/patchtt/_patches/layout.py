@@ -28,6 +28,7 @@ from .._tt.reorder import inversions, permute_within, reorder, reorder_tracked
 from .._tt.reordered_bond import reordered_bonds
 from .._util.errors import warn
 from .._util.memory import available_memory
+from .._util.routes import RouteDeclined
 from .patch import Patch
 
 _LARGE_BOND = 200  # Swaps that have come this far have cost much more than an estimate does.
@@ -51,9 +52,12 @@ def relayout_patches(
 
 
 def relayout_patch(
-    source: DigitGrid, patch: Patch, target: DigitGrid, allowed: _Error
+    source: DigitGrid, patch: Patch, target: DigitGrid, allowed: _Error, cap: float = math.inf
 ) -> tuple[Patch, _Error]:
-    """A patch in the layout of `target`, and its error in the norms in which that is `allowed`."""
+    """A patch in the layout of `target`, and its error in the norms in which that is `allowed`.
+
+    It declines if the swaps need a bond above the `cap`.
+    """
     old_sites = chain_of(source, patch.projector).digits
     new_sites = chain_of(target, patch.projector).digits
     cores: Cores = patch.cores
@@ -65,6 +69,8 @@ def relayout_patch(
     require_room = cache(partial(_require_room, source, patch, places))
 
     def on_swap(bond: int) -> None:
+        if bond > cap:
+            raise RouteDeclined(f"the other layout needs a bond above {cap:.0f}")
         if bond > _LARGE_BOND:
             require_room()
 

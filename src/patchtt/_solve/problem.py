@@ -1,11 +1,11 @@
 """The linear systems of one region, as a problem for the error budget.
 
-`LinearSystemProblem` chooses between three routes. "dense" writes the systems out for LAPACK.
+`LinearSystemProblem` chooses between four routes. "dense" writes the systems out for LAPACK.
 "elementwise" interpolates the solutions of tiny systems that are too many for that. "amen" first
 joins the region's patches into single trains, which is far faster than iterating over patches, and
 sweeps over those. The cost of sweeps is known only as they go, so they count their multiplications
-and give way to LAPACK where that proves cheaper. A region that is better solved in parts is split
-on the variables that label its systems or right-hand sides.
+and give way to LAPACK where that proves cheaper. "serial" runs them in another layout. A region
+that is better solved in parts is split on the variables that label its systems or right-hand sides.
 """
 
 import math
@@ -22,7 +22,7 @@ from .._budget.problem import DenseProblem, KernelFailure, RegionProblem, SumPro
 from .._budget.target import Target
 from .._budget.truncation import Approximation, PointwiseTruncation, Request, Truncation
 from .._grid.chain import Chain, chain_of, sqrt_count
-from .._grid.digit_grid import Digit, DigitGrid, subgrid
+from .._grid.digit_grid import Digit, DigitGrid, has_alternating_digits, subgrid
 from .._grid.projector import Projector, compatible, split, without_variables
 from .._grid.split_order import SplitOrder, next_digits
 from .._interpolative.sampled import estimate_norms
@@ -42,6 +42,7 @@ from .convergence import OVERDRAFT, Failure, SweepProblem, solve_by_amen
 from .dense import solve_dense
 from .equation import Equation, column
 from .interfaces import FROBENIUS, PEAK, NormPair
+from .serial import solve_in_serial_layout
 from .small_systems import MAX_UNKNOWNS, NOISE_FACTOR, small_systems
 from .system import TTSystem
 
@@ -130,6 +131,9 @@ class LinearSystemProblem(RegionProblem):
         is_open = not self._is_dense_cheaper and self._dense_entries <= MAX_DENSE_ENTRIES / 2
         dense_cost = 0.0 if self._is_dense_cheaper else 2.0 if is_open else math.inf
         budget = math.inf if is_forced("solve", "amen") else _SWEEPS_SHARE * self._dense_cost
+        grid = self.equation.grid
+        has_labels = len(grid.names) > len(self.equation.solved)
+        may_move = not has_labels and has_alternating_digits(grid, _MIN_MULTISCALE_LENGTH)
         declined: list[Approximation] = []
         routes: list[Route[Approximation | None]] = [
             Route("dense", partial(self._by_lapack, request, declined), dense_cost),
@@ -137,6 +141,9 @@ class LinearSystemProblem(RegionProblem):
                 "elementwise", partial(self._point_by_point, request), 0 if are_tiny else math.inf
             ),
             Route("amen", partial(self._by_amen, request, budget), 1.0 if is_open else math.inf),
+            Route(
+                "serial", partial(self._in_serial_layout, request), 2.5 if may_move else math.inf
+            ),
             Route("amen", partial(self._by_amen, request, math.inf), 3.0),
         ]
         try:
@@ -231,17 +238,50 @@ class LinearSystemProblem(RegionProblem):
 
         With a finite `budget` of multiplications, it also declines if it would pass that or stalls.
         """
-        grid, region, solved = self.equation.grid, self.projector, self.equation.solved
-        following = next_digits(label_order(self.equation), grid, region)
-        digits = [digit for digit in following if digit[0] not in solved]
-        if any(grid.radix(digit) > _MAX_LABEL_RADIX for digit in digits):
+        grid = self.equation.grid
+        if any(grid.radix(digit) > _MAX_LABEL_RADIX for digit in self._next_labels):
             raise RouteDeclined("a labelling digit has many values")
-        matrix = _matrix_train(self.equation, region, self.matrix)
-        rhs, guess = _joined(grid, region, self.rhs), _joined(grid, region, self.guess)
+        matrix, rhs = self._trains
         if rhs is None:
             return Approximation(None)
         if matrix is None:
             return Approximation(None, diagnostic=_SINGULAR)
+        guess = _joined(grid, self.projector, self.guess)
+        system = TTSystem(matrix, rhs)
+        return self._sweep(grid, system, guess, request._replace(cap=math.inf), budget)
+
+    def _in_serial_layout(self, request: Request) -> Approximation:
+        """The route by sweeps in another layout. It leaves every failure to those in this one."""
+        matrix, rhs = self._trains
+        if matrix is None or rhs is None:
+            raise RouteDeclined("an operand is zero")
+        x = solve_in_serial_layout(self.equation.grid, TTSystem(matrix, rhs), request, self._sweep)
+        if self._failure(request, x.error, x.size, x.inverse_norm, Failure.STALLED):
+            raise RouteDeclined("its steps together have too much error")
+        return x
+
+    @cached_property
+    def _next_labels(self) -> list[Digit]:
+        """The labelling digits that a split would fix."""
+        following = next_digits(label_order(self.equation), self.equation.grid, self.projector)
+        return [digit for digit in following if digit[0] not in self.equation.solved]
+
+    @cached_property
+    def _trains(self) -> tuple[list[Dense] | None, Cores | None]:
+        """A and b as single trains, each None if it is zero."""
+        matrix = _matrix_train(self.equation, self.projector, self.matrix)
+        return matrix, _joined(self.equation.grid, self.projector, self.rhs)
+
+    def _sweep(
+        self,
+        grid: DigitGrid,
+        system: TTSystem,
+        guess: Cores | None,
+        request: Request,
+        budget: float = math.inf,
+    ) -> Approximation:
+        """AMEn sweeps in the layout of a `grid`. They decline once a bond passes the cap."""
+        region = self.projector
         chain, weight = chain_of(grid, region), RegionWeight(grid, region)
         root_count, truncation = sqrt_count(chain.size), request.truncation
 
@@ -258,14 +298,16 @@ class LinearSystemProblem(RegionProblem):
             costs.append(cost)
             if sum(costs) + growth * cost > budget:
                 raise RouteDeclined("the sweeps would cost more than LAPACK")
-            self._check_iterate(digits, cores, goal)
+            if max_bond(cores) > request.cap:
+                raise RouteDeclined(f"a bond of x passes {request.cap}")
+            self._check_iterate(self._next_labels, cores, goal)
 
-        lengths = {name: grid.variables[name].length for name in solved}
+        lengths = {name: grid.variables[name].length for name in self.equation.solved}
         long_variables = {name: n for name, n in lengths.items() if n >= _MIN_MULTISCALE_LENGTH}
         x = solve_by_amen(
             SweepProblem(
-                TTSystem(matrix, rhs),
-                partial(_starting_functions, chain, rhs, long_variables),
+                system,
+                partial(_starting_functions, chain, system.rhs, long_variables),
                 guess,
                 allowed_error,
                 check_iterate,
@@ -286,7 +328,7 @@ class LinearSystemProblem(RegionProblem):
         if failure is Failure.STALLED and budget < math.inf:
             raise RouteDeclined("the sweeps have stalled")
         cores, diagnostic = truncation.gauged(x.cores), _message(failure)
-        return Approximation(cores, error, diagnostic=diagnostic, inverse_norm=inverse_norm)
+        return Approximation(cores, error, size, diagnostic=diagnostic, inverse_norm=inverse_norm)
 
     def _check_iterate(self, digits: Sequence[Digit], cores: Cores, goal: NormPair) -> None:
         """End the sweeps if an iterate is too large, or if a split on `digits` would pay."""

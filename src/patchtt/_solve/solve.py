@@ -40,8 +40,8 @@ def solve(
 ) -> PatchedTT:
     """The solution on the grid of `rhs`, for a `matrix` and `solved` names as `matched` gives them.
 
-    It is computed in the layout of the matrix and moved afterwards, since moving the matrix would
-    round it.
+    It is computed in the layout of the matrix and moved afterwards, since swapping the digits of
+    a matrix would round it.
     """
     start = time.perf_counter()
     like = promoted([matrix, rhs])[1]  # It has the dtype and the backend of the result.

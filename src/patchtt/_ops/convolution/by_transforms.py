@@ -11,6 +11,12 @@ The operands are padded with zeros to N points in all, on which the convolution 
 The first stage needs only the Frobenius norm, since each value of r is an inner product of f and
 g. The largest error that the second leaves is at most its mean error. A coarse pilot pass finds
 the factors of e in this table, the *gains*. These set the tolerances of the next pass.
+
+The transforms of padded operands are many times slower where the digits of long variables
+alternate. The route "serial" therefore moves the operands to the serial layout, as a part of the
+first stage, and the result back. It declines if a bond passes its cap on the way there. That
+happens if the truncation errors in an operand must be kept, since they have a low rank only in
+their own layout.
 """
 
 import math
@@ -25,7 +31,13 @@ from ..._budget.norms import Norms
 from ..._budget.target import Result, Target
 from ..._budget.truncation import PointwiseTruncation, SVDTruncation
 from ..._grid.chain import sqrt_count
-from ..._grid.digit_grid import Digit, DigitGrid, digit_direction
+from ..._grid.digit_grid import (
+    Digit,
+    DigitGrid,
+    digit_direction,
+    has_alternating_digits,
+    serial_grid,
+)
 from ..._grid.projector import Projector, compatible
 from ..._grid.variables import Integers
 from ..._interpolative.sampled import estimate_norms
@@ -37,7 +49,7 @@ from ..._sampling.oracle import TrainOracle, in_double
 from ..._util.routes import RouteDeclined
 from ..contraction.products import contract
 from ..fourier.transform import transform
-from ..linear import real
+from ..linear import real, relayout, serial_bond_cap
 from ..scalars import norms_on_grid
 from ..shifts import modulate
 from .problem import Convolution, allowed_errors, as_rtol
@@ -48,19 +60,33 @@ _SAFETY = 0.7  # A pass aims below the allowed errors, since its gains will diff
 _REAL_SHARE = 0.3  # Of the tolerance, for the real part of the result if the operands are real.
 _MIN_RTOL_IN_EPS = 10  # No stage can do better.
 
+# For the route "serial".
+_MIN_SERIAL_LENGTH = 2**7  # The digits of shorter variables may as well alternate.
+_MOVE_SHARE = 0.7  # Of the first stage's tolerance, for moving the operands.
+_RETURN_SHARE = 0.5  # Of the whole tolerance, for moving the result back.
+_REAL_SHARE_IF_MOVED = 0.05  # More error in the real part would raise the bonds on the way back.
 
-def convolve_by_transforms(problem: Convolution, target: Target) -> Result:
+
+def is_faster_in_serial(problem: Convolution) -> bool:
+    """Whether the convolution is padded, and the digits of long variables alternate."""
+    grids = problem.first.grid, problem.kernel.grid
+    is_padded = not all(map(problem.is_circular, problem.positions))
+    return is_padded and any(has_alternating_digits(grid, _MIN_SERIAL_LENGTH) for grid in grids)
+
+
+def convolve_by_transforms(problem: Convolution, target: Target, *, in_serial: bool) -> Result:
     """The convolution, if it sums over all variables, and these can be padded to powers of two."""
     if not problem.sums_all:
         raise RouteDeclined("some variable is not summed over")
     periods = {name: _period(problem, name) for name in problem.positions}
     is_real = problem.first.dtype.kind != "c"
     min_rtol = _MIN_RTOL_IN_EPS * np.finfo(problem.first.dtype).eps
-    stages = target._replace(rtol=target.rtol * (1 - _REAL_SHARE)) if is_real else target
+    real_share = is_real * (_REAL_SHARE_IF_MOVED if in_serial else _REAL_SHARE)
+    stages = target._replace(rtol=target.rtol * (1 - real_share - in_serial * _RETURN_SHARE))
     rtols = np.full((2, 3), _PILOT_RTOL)
     for count in range(5):  # The pilot and one more pass suffice, unless the result nearly cancels.
         pass_target = stages if count else stages._replace(truncation=SVDTruncation())
-        result, sizes, gains, errors = _run_pass(problem, periods, rtols, pass_target)
+        result, sizes, gains, errors = _run_pass(problem, periods, rtols, pass_target, in_serial)
         if result.failure:
             return Result([], math.inf, result.failure)
         largest, rms = (gains * errors).sum(axis=1)
@@ -75,9 +101,13 @@ def convolve_by_transforms(problem: Convolution, target: Target) -> Result:
         rtols = np.maximum(rtols, min_rtol)
     ledger = ErrorLedger(target.rtol, error)
     if is_real:
-        result = real(result, target._replace(rtol=_REAL_SHARE * target.rtol))
+        result = real(result, target._replace(rtol=real_share * target.rtol))
         ledger.charge(result.report.error)
     grid = problem.grid
+    if in_serial and not result.failure:
+        rtol = max(ledger.remaining, ledger.remaining_after((1 - _RETURN_SHARE) * target.rtol))
+        result = relayout(result, grid, target._replace(rtol=rtol))
+        ledger.charge(result.report.error)
     patches = relayout_patches(result.grid, result.patches, grid, pointwise=target.pointwise)
     return Result(patches, ledger.total, result.failure)
 
@@ -96,7 +126,11 @@ def _period(problem: Convolution, name: str) -> int:
 
 
 def _run_pass(
-    problem: Convolution, periods: Mapping[str, int], rtols: NDArray[np.float64], target: Target
+    problem: Convolution,
+    periods: Mapping[str, int],
+    rtols: NDArray[np.float64],
+    target: Target,
+    in_serial: bool,
 ) -> tuple[PatchedTT, NormArray, NDArray[np.float64], NDArray[np.float64]]:
     """The result of the three stages, its norms, the gains, and the errors that the stages report.
 
@@ -107,8 +141,13 @@ def _run_pass(
     # Patching the factors takes longer than the product that it would speed up.
     cap = target.max_bond if isinstance(target.max_bond, int) else None
     forward = target._replace(rtol=forward_rtol, truncation=SVDTruncation(), max_bond=cap)
-    F = transform(_padded(problem.first, periods), names, forward, inverse=False)
-    G = transform(_padded(problem.kernel, periods), names, forward, inverse=False)
+    operands, first_stage = [problem.first, problem.kernel], ErrorLedger(forward_rtol)
+    if in_serial:
+        operands = _in_serial_layout(problem, forward._replace(rtol=_MOVE_SHARE * forward_rtol))
+        first_stage.charge(max(f.report.error for f in operands))
+        forward = forward._replace(rtol=first_stage.remaining)
+    F, G = (transform(_padded(f, periods), names, forward, inverse=False) for f in operands)
+    first_stage.charge(max(F.report.error, G.report.error))
     G = modulate(G, {name: Fraction(problem.positions[name].offset) for name in names})
     mean_slack = rtols[0, 1] / rtols[1, 1]
     product = forward._replace(rtol=product_rtol)
@@ -128,9 +167,19 @@ def _run_pass(
     from_factors = (f_norm * _largest_modulus(G) + g_norm * _largest_modulus(F)) / root
     rms = np.array([min(from_factors, largest[0]), r_norm / root, padded_sizes[RMS]])
     rms *= root / sqrt_count(math.prod(result.grid.shape))  # All error may lie in the result.
-    reported = np.array([max(F.report.error, G.report.error), P.report.error, padded.report.error])
+    reported = np.array([first_stage.total, P.report.error, padded.report.error])
     errors = np.array([reported * (1, mean_slack, 1), reported])
     return result, sizes, np.array([largest, rms]), errors
+
+
+def _in_serial_layout(problem: Convolution, target: Target) -> list[PatchedTT]:
+    """The two operands in one serial layout. It declines if their bonds grow too large there."""
+    operands, names = (problem.first, problem.kernel), problem.grid.names
+    cap = serial_bond_cap(patch.cores for f in operands for patch in f.patches)
+    moved = [relayout(f, serial_grid(f.grid, names), target, cap) for f in operands]
+    if failure := moved[0].failure or moved[1].failure:
+        raise RouteDeclined(failure)
+    return moved
 
 
 class _MeanTruncation(PointwiseTruncation):

@@ -46,7 +46,7 @@ from ..exact import in_numpy, rename
 from ..fourier.sampling import MAX_ARRAY_POINTS
 from ..operands import as_patched_tt, promoted, restore_result_scale, silent_if_zero
 from .by_band import convolve_by_band, leading_variable
-from .by_transforms import convolve_by_transforms
+from .by_transforms import convolve_by_transforms, is_faster_in_serial
 from .problem import Convolution, KernelPosition, allowed_errors, kernel_position
 
 _OVERHEAD_IN_POINTS = 2**20  # Any work on trains costs as much as an array of this size.
@@ -89,7 +89,7 @@ def _without_scale(source: PatchedTT) -> tuple[PatchedTT, int]:
 def _routes(problem: Convolution, target: Target) -> list[Route[Result]]:
     """The routes, with costs in points of an array.
 
-    Trains cost a point for each entry times its bond. The three routes on trains share this
+    Trains cost a point for each entry times its bond. The four routes on trains share this
     estimate, and so run in the order of the list. The band route gives up once its arrays pass
     the estimate, even if it is forced: for a function with no band, they would grow for minutes.
     """
@@ -107,10 +107,13 @@ def _routes(problem: Convolution, target: Target) -> list[Route[Result]]:
         band_cost = 0.0  # A few vectors stand for that variable, so this beats even the FFT.
     padded = sum(not problem.is_circular(name) for name in problem.positions)
     points = max(math.prod(problem.grid.shape) * 2**padded, math.prod(problem.kernel.grid.shape))
+    transforms = partial(convolve_by_transforms, problem, target)
+    serial_cost = transforms_cost if is_faster_in_serial(problem) else math.inf
     return [
         Route("dense", partial(_convolve_by_fft, problem, target, points), points),
         Route("band", partial(convolve_by_band, problem, target, cost), band_cost),
-        Route("transforms", partial(convolve_by_transforms, problem, target), transforms_cost),
+        Route("serial", partial(transforms, in_serial=True), serial_cost),
+        Route("transforms", partial(transforms, in_serial=False), transforms_cost),
         toeplitz,
     ]
 
