@@ -56,12 +56,24 @@ class ExactTransform:
 
     def __init__(self, source: PatchedTT, names: Sequence[str], inverse: bool) -> None:
         self.source, self.names, self.inverse = source, names, inverse
-        #: The source is these patches times 2**exponent. All sizes below are theirs.
-        self.patches, self.exponent = _scaled_in_double(source)
         self._terms = math.prod(source.grid.variables[name].length for name in names)
         self._points = math.prod(source.grid.shape)
         #: Whether random points meet all values of the variables that are not transformed.
         self.sees_other_variables = self._points // self._terms <= _MAX_OTHER_POINTS
+
+    @cached_property
+    def _scaled(self) -> tuple[list[Patch], int]:
+        """This waits until it is needed, since cores that jax traces have no values."""
+        return _scaled_in_double(self.source)
+
+    @property
+    def patches(self) -> list[Patch]:
+        """The source is these patches times 2**`exponent`. All sizes below are theirs."""
+        return self._scaled[0]
+
+    @property
+    def exponent(self) -> int:
+        return self._scaled[1]
 
     @cached_property
     def norm(self) -> float:
