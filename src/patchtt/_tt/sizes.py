@@ -8,7 +8,8 @@
    proportion to the root mean square behind it (the resampling of Fearnhead and Clifford).
 
 The first two norms are estimates, usually within a factor of 1.5. They serve reports and weights,
-and take a small part of the time of any truncation.
+and take a small part of the time of any truncation. The sweeps are compiled as a whole, and so hold
+the matrices of all sites one after another in flat arrays.
 """
 
 import math
@@ -19,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._linalg.norms import NormArray, top_k
-from .._util.jit import exact_kernel, kernel
+from .._util.jit import exact_kernel, kernel, subroutine
 
 _MAX_SUFFIXES = 256  # This bounds the time for the largest bonds.
 _TINY = 1e-300
@@ -33,43 +34,124 @@ def log_sizes(cores: Sequence[NDArray[Any]]) -> tuple[NormArray, NDArray[np.int6
 
     The cores are numpy's, in double precision. A train of zeros has logarithms of -inf.
     """
-    one = np.ones((1, 1), cores[0].dtype)
-    scales, suffixes, gram, log_scale, log_square = np.ones(1), one, one, 0.0, 0.0
-    sites = []
-    for core in reversed(cores):
-        left, dim, _ = core.shape
-        matrix = (core * scales).reshape(left * dim, -1)
-        sites.append((matrix.reshape(left, -1), suffixes, gram))
-        # The gauge is changed so that each right part has the largest modulus 1 on its suffixes.
-        candidates = (matrix @ suffixes).reshape(left, -1)
-        scales, largest = _equilibrate_rows(candidates, sites[-1][0])
-        if not largest:
-            return np.full(3, -np.inf), np.zeros(len(cores), np.int64)
-        suffixes = candidates.take(_spanning_columns(candidates), axis=1)
-        gram = (matrix @ gram).reshape(left, -1) @ sites[-1][0].conj().T
-        size = abs(gram.trace()) or 1.0
-        gram *= 1 / size
-        log_scale += math.log(largest)
-        log_square += math.log(size / dim)
-
-    beam, particles, choices = one, one, []
-    for site, (matrix, suffixes, gram) in enumerate(reversed(sites)):
-        beam = (beam @ matrix).reshape(-1, len(gram))
-        choices.append(top_k(abs(beam @ suffixes).max(axis=1), _BEAM_WIDTH))
-        beam = beam.take(choices[-1], axis=0)
-        particles = (particles @ matrix).reshape(-1, len(gram))
-        dim = matrix.shape[1] // len(gram)
-        particles = particles[: _resample(particles, particles @ gram, dim, site * _GOLDEN % 1)]
-    top, prefix = np.empty(len(cores), np.int64), 0
-    for site in reversed(range(len(cores))):
-        prefix, top[site] = divmod(int(choices[site][prefix]), cores[site].shape[1])
+    shapes, entries = np.array([core.shape for core in cores]), np.concatenate(cores, axis=None)
+    # For the bond after each site: the number of its suffixes, and where its matrices start.
+    counts, starts = np.ones(len(cores), np.int64), np.zeros(len(cores), np.int64)
+    starts[1:] = (shapes[1:, 0] ** 2).cumsum()
+    suffixes, grams = (np.ones(starts[-1] + 1, entries.dtype) for _ in range(2))
+    bonds = counts, starts, suffixes, grams
+    log_scale, log_square = _sweep_from_right(entries, shapes, *bonds)
+    top = np.zeros(len(cores), np.int64)
+    if log_scale == -math.inf:
+        return np.full(3, -np.inf), top
+    largest, mean = _sweep_from_left(entries, shapes, *bonds, top)
 
     log_rms = log_square / 2
-    log_largest = max(math.log(abs(beam[0, 0]) or 1.0), log_rms)
+    log_largest = max(math.log(largest or 1.0), log_rms)
     # No mean is above the root mean square, or below its square over the largest modulus.
-    mean = abs(particles).sum()
     log_mean = min(max(math.log(mean) if mean else -math.inf, log_square - log_largest), log_rms)
     return np.array([log_largest, log_mean, log_rms]) + log_scale, top
+
+
+@exact_kernel
+def _sweep_from_right(
+    entries: NDArray[Any],
+    shapes: NDArray[np.int64],
+    counts: NDArray[np.int64],
+    starts: NDArray[np.int64],
+    suffixes: NDArray[Any],
+    grams: NDArray[Any],
+) -> tuple[float, float]:
+    """Step 1, which fills in the `counts`, the `suffixes` and the `grams` of the bonds.
+
+    It changes the gauge of the `entries`, so that each right part has the largest modulus 1 on its
+    suffixes. Returns the logarithms of the factor that this takes out, and of the mean square left.
+    """
+    start, log_scale, log_square = len(entries), 0.0, 0.0
+    scales = np.empty(1)
+    scales[0] = 1.0
+    for site in range(len(shapes) - 1, -1, -1):
+        left, dim, right = shapes[site, 0], shapes[site, 1], shapes[site, 2]
+        start -= left * dim * right
+        tall = _matrix_at(entries, start, left * dim, right)
+        wide = tall.reshape((left, dim * right))
+        for i in range(left * dim):
+            for j in range(right):
+                tall[i, j] *= scales[j]
+        candidates = np.dot(tall, _matrix_at(suffixes, starts[site], right, counts[site]))
+        candidates = candidates.reshape((left, dim * counts[site]))
+        scales, largest = _equilibrate_rows(candidates, wide)
+        if not largest:
+            return -math.inf, -math.inf
+        adjoint = np.empty((dim * right, left), entries.dtype)
+        for i in range(left):
+            for j in range(dim * right):
+                adjoint[j, i] = wide[i, j].conjugate()
+        weighted = np.dot(tall, _matrix_at(grams, starts[site], right, right))
+        gram = np.dot(weighted.reshape((left, dim * right)), adjoint)
+        trace = 0.0
+        for i in range(left):
+            trace += gram[i, i].real
+        trace = abs(trace) if trace else 1.0
+        log_scale += math.log(largest)
+        log_square += math.log(trace / dim)
+        if site:
+            chosen, first = _spanning_columns(candidates), starts[site - 1]
+            counts[site - 1] = len(chosen)
+            for i in range(left):
+                for j in range(len(chosen)):
+                    suffixes[first + i * len(chosen) + j] = candidates[i, chosen[j]]
+                for j in range(left):
+                    grams[first + i * left + j] = gram[i, j] * (1 / trace)
+    return log_scale, log_square
+
+
+@exact_kernel
+def _sweep_from_left(
+    entries: NDArray[Any],
+    shapes: NDArray[np.int64],
+    counts: NDArray[np.int64],
+    starts: NDArray[np.int64],
+    suffixes: NDArray[Any],
+    grams: NDArray[Any],
+    top: NDArray[np.int64],
+) -> tuple[float, float]:
+    """Steps 2 and 3: the largest and the mean modulus. The point of the first goes into `top`."""
+    beam = particles = _matrix_at(grams, len(grams) - 1, 1, 1)  # The 1 at the end of the chain.
+    choices = np.empty((len(shapes), _BEAM_WIDTH), np.int64)
+    start = 0
+    for site in range(len(shapes)):
+        left, dim, right = shapes[site, 0], shapes[site, 1], shapes[site, 2]
+        wide = _matrix_at(entries, start, left, dim * right)
+        start += wide.size
+
+        candidates = np.dot(beam, wide).reshape((len(beam) * dim, right))
+        values = np.dot(candidates, _matrix_at(suffixes, starts[site], right, counts[site]))
+        heights = np.zeros(len(values))
+        for i in range(len(values)):
+            for j in range(counts[site]):
+                heights[i] = max(heights[i], abs(values[i, j]))
+        best = top_k(heights, choices.shape[1])
+        beam = np.empty((len(best), right), entries.dtype)
+        for i in range(len(best)):
+            choices[site, i] = best[i]
+            for j in range(right):
+                beam[i, j] = candidates[best[i], j]
+
+        particles = np.dot(particles, wide).reshape((len(particles) * dim, right))
+        images = np.dot(particles, _matrix_at(grams, starts[site], right, right))
+        particles = particles[: _resample(particles, images, dim, site * _GOLDEN % 1)]
+    prefix, mean = 0, 0.0
+    for site in range(len(shapes) - 1, -1, -1):
+        prefix, top[site] = divmod(choices[site, prefix], shapes[site, 1])
+    for i in range(len(particles)):
+        mean += abs(particles[i, 0])
+    return abs(beam[0, 0]), mean
+
+
+@subroutine
+def _matrix_at(flat: NDArray[Any], start: int, height: int, width: int) -> NDArray[Any]:
+    return flat[start : start + height * width].reshape((height, width))
 
 
 @exact_kernel

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import register_jitable
 
 from .interrupts import make_forks_wait
 
@@ -28,3 +29,8 @@ def kernel(function: _Function) -> _Function:
 def exact_kernel(function: _Function) -> _Function:
     """Compile `function` so that it rounds exactly as numpy would, and sees NaN and infinity."""
     return numba.njit(function, cache=True, nogil=True, error_model="numpy", fastmath=False)
+
+
+def subroutine(function: _Function) -> _Function:
+    """A `kernel` that only kernels call. Its callers compile faster, unless it allocates arrays."""
+    return register_jitable(error_model="numpy", fastmath=_FAST_MATH)(function)
