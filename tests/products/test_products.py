@@ -416,6 +416,26 @@ def test_auto_keeps_the_tolerance_with_any_kernel(kernel, pointwise, log):
     assert set(log.messages) == {f"contract: route {kernel} ran"}
 
 
+@pytest.mark.parametrize("pointwise", [False, True])
+def test_factors_of_small_bond_are_multiplied_out(pointwise, log):
+    grid = ptt.Grid({"x": (0, 1)}, bits=20)
+    functions = (lambda x: 1 / (1 + 100 * (x - 0.3) ** 2), lambda x: np.exp(np.sin(9 * x)))
+    F, G = (ptt.interpolate(f, grid).compress(pointwise=pointwise) for f in functions)
+    assert min(F.max_bond(), G.max_bond()) >= 8
+    assert_contract(ptt.multiply(F, G, rtol=1e-8), F.to_dense() * G.to_dense(), 1e-8)
+    assert "contract: route exact ran" in log.messages
+
+
+@pytest.mark.parametrize("rtol", [1e-8, 1e-10])
+def test_factors_of_small_bond_that_avoid_each_other_keep_their_digits(rtol):
+    grid = ptt.Grid({"x": (0, 1)}, bits=20)
+    F, G = (ptt.interpolate(lambda x, c=c: np.exp(-625 * (x - c) ** 2), grid) for c in (0.3, 0.6))
+    with pytest.warns(ptt.AccuracyWarning, match="known only to"):  # It consists of their errors.
+        product = ptt.multiply(F, G, rtol=rtol)
+    assert_contract(product, F.to_dense() * G.to_dense(), rtol)
+    assert product.report.error <= rtol
+
+
 @pytest.mark.parametrize("method", ["cross", "zipup"])
 @pytest.mark.parametrize(("pointwise", "successor"), [(False, "sketch"), (True, "pivoted")])
 def test_the_general_kernel_follows_a_named_one(method, pointwise, successor, log):

@@ -175,9 +175,22 @@ def multiply_out(pair: ImplicitProduct) -> list[Array]:
     """The exact product as a train, whose bonds are the products of the factors' bonds."""
     cores, a, b = [], 1, 1
     for slots in pair.sites:
-        identity = array_like(np.eye(a * b).reshape(-1, a, b), pair.unit)
-        block = extend(identity, slots, rightwards=True)
-        _, a, b = block.shape
-        cores.append(transpose(block.reshape(-1, len(identity), a * b), (1, 0, 2)))
+        if len(slots) == 1 and all(core is not None for core in slots[0]):
+            core = _kronecker_core(*slots[0])
+        else:
+            identity = array_like(np.eye(a * b).reshape(-1, a, b), pair.unit)
+            block = extend(identity, slots, rightwards=True)
+            core = transpose(block.reshape(-1, a * b, *block.shape[1:]), (1, 0, 2, 3))
+        left, dim, a, b = core.shape
+        cores.append(core.reshape(left, dim, a * b))
     cores[-1] = cores[-1] @ right_end(pair).reshape(-1, 1)
     return cores
+
+
+def _kronecker_core(first: Array, second: Array) -> Array:
+    """The product of the cores of a slot, with axes (left bonds, site, first bond, second bond)."""
+    (a, e, p, s, next_a), (b, _, _, q, next_b) = first.shape, second.shape
+    rows = transpose(first, (1, 0, 2, 4, 3)).reshape(e, -1, s)
+    columns = transpose(second, (1, 2, 0, 3, 4)).reshape(e, s, -1)
+    product = (rows @ columns).reshape(e, a, p, next_a, b, q, next_b)
+    return transpose(product, (1, 4, 0, 2, 5, 3, 6)).reshape(a * b, -1, next_a, next_b)

@@ -2,7 +2,7 @@
 
 For factors of bond chi, they are:
 
-- `exact` multiplies the cores out, which suits a factor of tiny bond.
+- `exact` multiplies the cores out, which suits a factor of tiny bond, or two of small bond.
 - `dense` multiplies the arrays of all values, which suits a small region.
 - `sketch` and `final_sketch` round all pairs at once by random projections. They take any product
   under the Frobenius contract, at a cost of chi^3 times the result's bond.
@@ -140,6 +140,11 @@ class RegionProduct:
         """The bond to the right of each site in `multiplied_out`."""
         return self.bonds.prod(axis=2).sum(axis=0)
 
+    @property
+    def is_thin(self) -> bool:
+        """Whether the `exact_bonds` stay near those of the larger factor."""
+        return bool(self.exact_bonds().max() <= 2 * self.bonds.max() + 24)
+
     @cached_property
     def bonds(self) -> NDArray[np.float64]:
         """The factors' bonds to the right of each site, with axes (pair, site, factor)."""
@@ -185,9 +190,17 @@ class RegionProduct:
             size = min(size, self._sensitivity)
         return NOISE_IN_EPS * eps_of(self.like) * max(size, norm)
 
-    def hidden_noise(self) -> float:
-        """The `noise`, unless a truncation can see it in the cores for itself."""
-        return self.noise(self.probe.norm) if self.plan.summed or not self.pointwise else 0.0
+    def hidden_noise(self, norm: float | None = None) -> float:
+        """The `noise`, unless a truncation can see it in the cores for itself.
+
+        The probe gives the result's `norm` if that is not known.
+        """
+        if self.pointwise and not self.plan.summed:
+            return 0.0
+        norm = self.probe.norm if norm is None else norm
+        # Pivoting has to be told only of a cancellation. The factor 2 allows for the probe's error.
+        is_seen = self.pointwise and 2 * self.incoherent_norm < CANCELLATION * norm
+        return 0.0 if is_seen else self.noise(norm)
 
     @cached_property
     def incoherent_norm(self) -> float:
@@ -204,8 +217,22 @@ class RegionProduct:
 
 
 def exact(product: RegionProduct, request: Request) -> Approximation:
-    """The product multiplied out, which leaves the whole allowance to the truncation."""
-    return Approximation(request.truncation.gauged(product.multiplied_out()))
+    """The product multiplied out, which as a rule leaves the whole allowance to the truncation.
+
+    Its rounding errors follow the product of the terms of both factors, even where each factor's
+    own terms cancel. `pivoted` sums those first. So a pointwise product that is not thin is
+    truncated here, and is left to that kernel if rounding keeps it from its allowance.
+    """
+    cores = request.truncation.gauged(product.multiplied_out())
+    if not product.pointwise or product.is_thin:
+        return Approximation(cores)
+    patch, allowed = Patch(product.projector, cores), request.whole or request.allowed
+    result = request.truncation.truncate(
+        product.plan.result, patch, allowed, product.hidden_noise()
+    )
+    if result.error.maximum(result.floor).exceeds(allowed(result.size)):
+        raise RouteDeclined("its rounding errors pass the allowance")
+    return result._replace(is_final=bool(request.whole))
 
 
 def dense(product: RegionProduct, request: Request) -> Approximation | None:

@@ -28,9 +28,11 @@ from ..._budget.problem import (
 from ..._budget.truncation import Approximation, Request, Truncation
 from ..._grid.projector import Projector
 from ..._interpolative.sampled import estimate_norms, largest_error
+from ..._linalg.backend import frobenius_norm
 from ..._sampling.oracle import in_double
 from ..._tt.cores import Cores, exact_train, max_bond
 from ..._tt.sketch import sketch_work
+from ..._util.memory import MAX_DENSE_ENTRIES
 from ..._util.routes import Route, take_cheapest_route
 from . import kernels
 from .kernels import RegionProduct
@@ -41,6 +43,7 @@ METHODS = ("auto", "cross", "dense", "sketch")
 _NEGLIGIBLE_SHARE = 0.2  # Of the allowance, for leaving out tiny pairs.
 _MIN_FINAL_SKETCH_COLUMNS = 128  # With fewer, a sketch's estimate of its error is too rough.
 _THIN_BOND = 16  # With such a factor a sketch costs as little as a ladder, and cannot fail.
+_SMALL_EXACT_BOND = 128  # Beyond this bond, only a thin product is worth multiplying out.
 _SVD_COST = 25  # For each entry of a matrix and each unit of its rank.
 _CALL_COST = 10**5  # Of one small array operation.
 
@@ -69,7 +72,10 @@ class ContractionProblem(RegionProduct, MultilinearProblem):
         result = take_cheapest_route("contract", self._routes(request))
         if result is None:
             return None
-        return result._replace(noise=max(result.noise, self.hidden_noise()))
+        norm = None
+        if result.cores and not (self.pointwise or result.is_final):  # The cores are orthogonal.
+            norm = frobenius_norm(result.cores[-1])
+        return result._replace(noise=max(result.noise, self.hidden_noise(norm)))
 
     def _routes(self, request: Request) -> list[Route[Approximation | None]]:
         """The kernels that `method` allows for this product."""
@@ -154,11 +160,10 @@ def _estimated_costs(product: RegionProduct) -> dict[str, float]:
     costs["sketch"] = costs["final sketch"] = sketching + svds + 12 * calls
     costs["cross"] = svds + (100 + 4 * len(dims)) * calls
     costs["pivoted"] = 4 * svds + 60 * calls + (3 * sketching if product.plan.summed else 0)
-    # Multiplying out is no worse than a sketch only while it stays near the larger factor's bond.
     exact_bonds = product.exact_bonds()
-    if exact_bonds.max() <= 2 * product.bonds.max() + 24:
+    if product.is_thin or exact_bonds.max() <= _SMALL_EXACT_BOND:
         costs["exact"] = _SVD_COST / 2 * (dims * exact_bonds**3).sum() + 8 * calls
-    if kernels.fits_dense(product):
+    if product.dense_entries <= MAX_DENSE_ENTRIES:
         products = sum(
             e * s * (p * q + p * max_bond(pair.first.cores) + q * max_bond(pair.second.cores))
             for pair, (e, p, s, q) in zip(product.pairs, product.index_sizes, strict=True)
@@ -167,7 +172,10 @@ def _estimated_costs(product: RegionProduct) -> dict[str, float]:
         # A large array is first cut down to its rank by three matrix products.
         one_pass = dims.prod() * columns.max()
         decomposition = min(_SVD_COST / 2 * one_pass, 3 * one_pass + svds)
-        costs["dense"] = products + transpositions + decomposition + 6 * calls
+        cost = products + transpositions + decomposition + 6 * calls
+        general = costs["pivoted" if product.pointwise else "sketch"]  # Neither ever declines.
+        if cost < general and kernels.fits_dense(product):  # Asking for free memory is slow.
+            costs["dense"] = cost
     if product.bonds.max(axis=(0, 1)).min() > _THIN_BOND:
         costs["ladder"] = 100 * (dims * (product.bonds**3).sum(axis=(0, 2))).sum() + 40 * calls
     return costs
