@@ -5,7 +5,7 @@ from helpers import dtypes, frobenius_error, random_array, rngs, scales
 from hypothesis import given
 from hypothesis import strategies as st
 
-from patchtt._linalg.dense import svd
+from patchtt._linalg.dense import qr, qr_triangle, svd
 from patchtt._search.walks import walk
 from patchtt._tt.cores import CachedCores, add, fuse, max_bond, to_dense
 from patchtt._tt.evaluate import evaluate, left_products
@@ -130,3 +130,17 @@ def test_partial_products_are_rows_of_the_fused_cores(rng, dtype, cut):
         table = fuse(cores[:cut])[0]
         exact = table[np.ravel_multi_index(prefixes[:cut], [3] * cut)]
         np.testing.assert_allclose(found, exact, atol=1e-12 * abs(table).max())
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("shape", [(1, 1), (1, 6), (6, 1), (5, 9), (64, 64), (65, 64)])
+def test_small_and_large_matrices_get_the_decompositions_of_numpy(dtype, shape):
+    matrix = random_array(np.random.default_rng(0), shape, dtype)
+    original = matrix.copy()
+    for found, expected in zip(qr(matrix), np.linalg.qr(matrix), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-11)
+    np.testing.assert_allclose(qr_triangle(matrix), np.linalg.qr(matrix, "r"), atol=1e-11)
+    u, s, vh = svd(matrix)
+    np.testing.assert_allclose(s, np.linalg.svd(matrix, compute_uv=False), atol=1e-12)
+    np.testing.assert_allclose(u * s @ vh, matrix, atol=1e-12)
+    np.testing.assert_array_equal(matrix, original)

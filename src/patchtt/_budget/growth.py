@@ -43,14 +43,15 @@ def check_growth(
     """Raise `TooLarge` if no result within the `allowed` error can keep the target's limits."""
     if target.limits == NO_LIMITS or not isinstance(problem, MultilinearProblem):
         return
-    dims = chain_of(grid, problem.projector).dims
+    (max_params, max_patches), dims = target.limits, chain_of(grid, problem.projector).dims
     if len(dims) <= _FEWEST_BONDS or (exact_bonds := problem.exact_bonds()) is None:
+        return
+    if not isinstance(target.max_bond, int) and num_entries(exact_bonds, dims) <= max_params:
         return
     prefixes = _running_products(dims)  # The rows of the unfolding after each site.
     suffixes = _running_products([1, *dims[:0:-1]])[::-1]
     bonds = np.minimum(exact_bonds, np.minimum(prefixes, suffixes))
     rank_exceeds = partial(_rank_exceeds, grid, problem, target, allowed)
-    max_params, max_patches = target.limits
 
     cap = target.max_bond
     if isinstance(cap, int) and target.order in (None, SplitOrder(grid.sites)):

@@ -102,7 +102,8 @@ class Norms:
 
     def largest_ratio(self, other: "Norms") -> float:
         """The largest ratio to `other` over the norms in which that is not zero, or any NaN."""
-        return float(np.max(list(self / other)))
+        ratios = list(self / other)
+        return math.nan if any(map(math.isnan, ratios)) else float(max(ratios))
 
     def smallest_ratio(self, other: "Norms") -> float:
         """The smallest ratio to `other` over the norms in which that is not zero."""

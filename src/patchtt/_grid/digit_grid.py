@@ -144,6 +144,8 @@ class DigitGrid:
 
     def without(self, names: Collection[str]) -> "DigitGrid":
         """The grid without the variables `names`, on the sites that keep a digit."""
+        if not names and all(self.sites):
+            return self
         variables = [v for name, v in self.variables.items() if name not in names]
         sites = (tuple(digit for digit in site if digit[0] not in names) for site in self.sites)
         return DigitGrid(variables, tuple(filter(None, sites)))

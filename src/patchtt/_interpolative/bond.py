@@ -38,13 +38,17 @@ _MAX_GAIN = 5.0  # An estimate from volumes is not corrected upwards by more tha
 _MIN_GAIN = np.array([0.15, 0.2, 0.03])  # nor expected to fall by more than these.
 
 
-class CardinalWeights(NamedTuple):
-    """Averages of the cardinal functions on one side of a bond, over the points of that side."""
+class CardinalWeights:
+    """Averages of the cardinal functions on one side of a bond, over the points of that side.
 
-    #: An estimate of the mean modulus of each function.
-    means: NDArray[np.float64]
-    #: The mean of conj(u_i) u_k, or None if each function is 1 at a single point and otherwise 0.
-    gram: NDArray[Any] | None
+    `means` estimates the mean modulus of each function. `gram` is the mean of conj(u_i) u_k, or
+    None if each function is 1 at a single point and otherwise 0. The `volumes` follow from these.
+    """
+
+    def __init__(
+        self, means: NDArray[np.float64], gram: Any, volumes: NDArray[np.float64] | None = None
+    ) -> None:
+        self.means, self.gram, self._volumes = means, gram, volumes
 
     def gram_on_prefixes(self, matrix: NDArray[Any]) -> NDArray[Any]:
         """The Gram matrix applied to the pivot of a matrix with axes ((index, pivot), column)."""
@@ -65,7 +69,11 @@ class CardinalWeights(NamedTuple):
 
         The index belongs to one more site of size `dim`, which divides each pivot's volume.
         """
-        return _divided(self.means, self.means if self.gram is None else self.gram.diagonal(), dim)
+        volumes = self._volumes
+        if volumes is None:
+            squares = self.means if self.gram is None else abs(self.gram.diagonal().real)
+            volumes = np.array([self.means, squares])
+        return volumes if dim == 1 else _divided(volumes, dim)
 
     def after(self, weights: NDArray[Any]) -> "CardinalWeights":
         """Those of the next bond, for a core of `weights` with axes ((index, pivot), new pivot).
@@ -75,11 +83,13 @@ class CardinalWeights(NamedTuple):
         """
         gram = matmul(weights.conj().T, self.gram_on_prefixes(weights))
         gram *= len(self.means) / len(weights)
-        return CardinalWeights(_next_means(*as_floats(weights), self.means, gram), gram)
+        volumes = np.empty((2, len(gram)))
+        _fill_volumes(*as_floats(weights), self.means, as_floats(gram)[0], volumes)
+        return CardinalWeights(volumes[0], gram, volumes)
 
 
 #: At an end of the chain there is one empty pivot, whose cardinal function is 1.
-CHAIN_END = CardinalWeights(np.ones(1), np.ones((1, 1)))
+CHAIN_END = CardinalWeights(np.ones(1), np.ones((1, 1)), np.ones((2, 1)))
 
 
 def interpolant_rms(
@@ -97,30 +107,40 @@ def interpolant_rms(
         part = by_index[indices].reshape(-1, block.shape[1]) * unit
         return np.vdot(left.gram_on_prefixes(part), right.gram_on_suffixes(part))
 
-    squares = parallel_map(square, even_slices(len(by_index), block.size // IN_CACHE_ENTRIES))
-    return math.sqrt(abs(sum(squares)) / len(by_index)) / unit
+    if block.size < 2 * IN_CACHE_ENTRIES:
+        total = square(slice(None))
+    else:
+        total = sum(
+            parallel_map(square, even_slices(len(by_index), block.size // IN_CACHE_ENTRIES))
+        )
+    return math.sqrt(abs(total) / len(by_index)) / unit
 
 
 @kernel
-def _divided(means: NDArray[Any], squares: NDArray[Any], dim: int) -> NDArray[np.float64]:
-    """`dim` copies of the volumes, each a `dim`-th as large. Every bond calls this four times."""
-    result = np.empty((2, dim * len(means)))
+def _divided(volumes: NDArray[np.float64], dim: int) -> NDArray[np.float64]:
+    """`dim` copies of the `volumes`, each a `dim`-th as large."""
+    count = volumes.shape[1]
+    result = np.empty((2, dim * count))
     for index in range(dim):
-        for k in range(len(means)):
-            result[0, index * len(means) + k] = means[k] / dim
-            result[1, index * len(means) + k] = abs(squares[k].real) / dim
+        for k in range(count):
+            result[0, index * count + k] = volumes[0, k] / dim
+            result[1, index * count + k] = volumes[1, k] / dim
     return result
 
 
 @kernel
-def _next_means(
-    weights: NDArray[np.float64], parts: int, means: NDArray[Any], gram: NDArray[Any]
-) -> NDArray[np.float64]:
-    """Estimate the mean moduli at the next bond, whose `gram` matrix is known.
+def _fill_volumes(
+    weights: NDArray[np.float64],
+    parts: int,
+    means: NDArray[np.float64],
+    gram: NDArray[np.float64],
+    volumes: NDArray[np.float64],
+) -> None:
+    """Estimate the mean moduli at the next bond, whose `gram` matrix gives the mean squares.
 
     The triangle inequality gives sum_k m_k |W[s, k, j]|, averaged over s. That bound would grow
     from site to site, so no pivot hands on more than its volume, and no mean exceeds its root mean
-    square. `weights` and `parts` come from `as_floats`.
+    square. Both matrices and `parts` come from `as_floats`.
     """
     width, fraction = len(gram), len(means) / len(weights)
     result, moduli = np.zeros(width), np.empty(width)
@@ -133,8 +153,8 @@ def _next_means(
         for j in range(width):
             result[j] += share * moduli[j]
     for j in range(width):
-        result[j] = min(result[j], math.sqrt(abs(gram[j, j].real)))
-    return result
+        volumes[1, j] = abs(gram[j, parts * j])
+        volumes[0, j] = min(result[j], math.sqrt(volumes[1, j]))
 
 
 class Cut(NamedTuple):
@@ -167,10 +187,12 @@ class Block:
         checked_finite(largest, values)
         self.rows = Side(row_floors, left.volumes(len(values) // len(left.means)))
         self.columns = Side(column_floors, right.volumes())
+        #: The `estimate` of the values.
+        self.rough_sizes = self.estimate(values)
 
     def with_columns(self, values: NDArray[Any], noise: NDArray[Any]) -> "Block":
         """The block with more columns. They have no volume, so only their largest error counts."""
-        means, gram = self.right
+        means, gram = self.right.means, self.right.gram
         added = (0, values.shape[1])
         right = CardinalWeights(np.pad(means, added), None if gram is None else np.pad(gram, added))
         values, noise = np.hstack([self.values, values]), np.hstack([self.noise, noise])
@@ -182,7 +204,7 @@ class Block:
 
     def sizes(self) -> NormArray:
         """The norms of the function that interpolates the values, with an exact rms."""
-        largest, mean, _ = self.estimate(self.values)
+        largest, mean, _ = self.rough_sizes.tolist()
         rms = interpolant_rms(self.values, largest, self.left, self.right)
         return np.array([largest, min(mean, rms), rms])
 
@@ -191,7 +213,8 @@ class Block:
 
         Returns None if that takes more than `cap` rows.
         """
-        basis = prrlu(self.values, NormBounds(allowed / gain, self.rows, self.columns), cap)
+        bounds = NormBounds(allowed / gain, self.rows, self.columns, self.rough_sizes.item(LARGEST))
+        basis = prrlu(self.values, bounds, cap)
         if not basis.converged:
             return None
         residual, correction = _Residual(self, basis.residual()), None
@@ -203,7 +226,9 @@ class Block:
                 if refitted.is_below(residual, allowed):
                     correction, residual = change, refitted
             error = residual.sizes
-            gain = (error / np.maximum(estimate, 1e-300)).clip(_MIN_GAIN, _MAX_GAIN)
+            gain = np.minimum(
+                np.maximum(error / np.maximum(estimate, 1e-300), _MIN_GAIN), _MAX_GAIN
+            )
         return Cut(basis.rows, basis.weights(correction), residual.values, error, gain)
 
     def _refit_metric(self, allowed: NormArray, rows: NDArray[Any]) -> NDArray[Any]:

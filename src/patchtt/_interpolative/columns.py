@@ -137,7 +137,9 @@ def _feature_pivots(
         sizes, _, largest = max_moduli(features)
         residual = features - weights @ features.take(rows, axis=0)
         new_rows, new_weights = _by_size_and_volume(residual, sizes, volumes, block_size)
-        weights = np.hstack([weights - new_weights @ weights.take(new_rows, axis=0), new_weights])
+        weights = np.concatenate(
+            [weights - new_weights @ weights.take(new_rows, axis=0), new_weights], 1
+        )
         rows = np.concatenate([rows, new_rows])
 
         is_spanned = len(new_rows) < block_size  # The residual has run out of rank.
@@ -166,11 +168,11 @@ def _by_size_and_volume(
     second = prrlu(first.residual() * unit * scale[:, None], Cutoff(atol=floor), count - first.rank)
     multipliers = second.lower * (scale[second.rows] / scale[:, None])  # Without the scaling.
     # Weights must stay small. A row that needs a large one has little volume, and does without.
-    is_large = abs(multipliers).max(axis=1, initial=0.0) > MAX_MULTIPLIER
+    is_large = row_max_moduli(multipliers) > MAX_MULTIPLIER
     is_large[second.rows] = False
     multipliers[is_large] = 0
     rows = np.concatenate([first.rows, second.rows])
-    return rows, interpolation_weights(rows, np.hstack([first.lower, multipliers]))
+    return rows, interpolation_weights(rows, np.concatenate([first.lower, multipliers], 1))
 
 
 def _or_first_row(
@@ -215,7 +217,7 @@ def _others(
     If they are large, only those on which new features are fitted worst are kept. They then take no
     more memory than the columns, however large the site.
     """
-    rest = np.delete(np.arange(len(candidates)), rows)
+    (rest,) = (np.bincount(rows, minlength=len(candidates)) == 0).nonzero()
     if oracle.resolution < 1 and len(rest) > len(rows) and candidates.nbytes > _MAX_CHECKED_BYTES:
         features = oracle.features(candidates, site, _OVERSAMPLING, rng)
         misfit = row_max_moduli(features[rest] - weights[rest] @ features[rows])

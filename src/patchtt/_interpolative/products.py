@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from .._grid.chain import Chain, Indices
 from .._grid.codes import Codes, first_occurrences
 from .._linalg.backend import dtype_of
+from .._linalg.norms import row_max_moduli
 from .._linalg.prrlu import Cutoff, prrlu
 from .._sampling.oracle import (
     Environment,
@@ -134,7 +135,7 @@ class HadamardOracle(ElementwiseOracle):
         """For each train and site, about the largest modulus of each partial product before it."""
 
         def largest_rows(_: int, candidates: Environment) -> NDArray[np.int64]:
-            return np.unique(abs(candidates).argmax(axis=0))
+            return np.bincount(abs(candidates).argmax(axis=0)).nonzero()[0]
 
         def scales(cores: Cores) -> list[NDArray[Any]]:
             sweep = nested_index_sets(TrainOracle(cores), largest_rows, left=True)
@@ -194,9 +195,12 @@ class ContractionOracle(EnvironmentOracle, FeatureOracle[Environment]):
 
     def _matrices(self, environment: Environment, site: int) -> list[NDArray[Any]]:
         """Each pair's part of an environment before `site`, with axes (member, bond, bond)."""
-        shapes = [bonds[site] for bonds in self._bonds]
-        parts = np.split(environment, np.cumsum([a * b for a, b in shapes[:-1]], dtype=int), axis=1)
-        return [part.reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=True)]
+        parts, start = [], 0
+        for bonds in self._bonds:
+            first, second = bonds[site]
+            parts.append(environment[:, start : start + first * second].reshape(-1, first, second))
+            start += first * second
+        return parts
 
     @cached_property
     def _pivots(self) -> list[list[tuple[NDArray[Any], NDArray[Any]]]]:
@@ -249,7 +253,7 @@ def _pivot_prefixes(cores: Cores) -> list[NDArray[Any]]:
         # A few suffixes, chosen greedily, tell how large each pivot's values are.
         suffixes = train.extend(suffixes, site, left=False)
         moduli = abs(pivots.suffixes @ suffixes.T)
-        suffixes = suffixes[np.unique(moduli.argmax(axis=1))]
-        scale = importance(moduli.max(axis=1), pivots.cardinal.volumes())
+        suffixes = suffixes.take(np.bincount(moduli.argmax(axis=1)).nonzero()[0], axis=0)
+        scale = importance(row_max_moduli(moduli), pivots.cardinal.volumes())
         result.append(pivots.suffixes * scale[:, None])
     return result[::-1]

@@ -207,7 +207,7 @@ def _updated_norms(sizes: NormArray, block: Block) -> tuple[NormArray, NormArray
     So the least mean is kept, and the noise is scaled down by the factor by which the volumes of
     this bond overrate the function.
     """
-    (largest, mean, rms), seen = sizes.tolist(), block.estimate(block.values).tolist()
+    (largest, mean, rms), seen = sizes.tolist(), block.rough_sizes.tolist()
     known = max(largest, seen[LARGEST]), min(mean, seen[MEAN] or mean), rms
     factors = [min(a, b) / max(b, 1e-300) for a, b in zip(known, seen, strict=True)]
     return np.array(known), block.estimate(block.noise) * factors
@@ -274,7 +274,7 @@ def _checked_cut(
         if (cut := cutter(block)) is None:
             return None
         _, errors, largest = max_moduli(values, cut.weights @ values.take(cut.rows, axis=0))
-        worst = top_k(errors, min(int((errors > limit).sum()), count))
+        worst = top_k(errors, min(int(np.count_nonzero(errors > limit)), count))
         if not len(worst):
             break
         block = block.with_columns(*_values_and_noise(oracle, rows, oracle.take(others, worst)))

@@ -222,7 +222,7 @@ def worst_point(
     def score(site: int, candidates: _Pair[SetT]) -> NDArray[np.float64]:
         nonlocal largest
         moduli = row_max_moduli(errors.values(candidates, suffixes[site]))
-        largest = max(largest, float(moduli.max()))
+        largest = max(largest, moduli.item(moduli.argmax()))
         prefixes.append(errors.take(candidates, top_k(moduli, _BEAM_WIDTH)))
         return moduli
 
@@ -247,15 +247,15 @@ def _suspect_suffixes(
     """For each site, the suspect columns after it, and the ends of those of earlier sites."""
     # From the left, number the chosen columns, and split each into an index and a later column.
     chosen, parts = [], []
-    numbers = np.arange(min(len(columns[0].suffixes), _BEAM_WIDTH))
+    numbers = set(range(min(len(columns[0].suffixes), _BEAM_WIDTH)))
     for site, bond in enumerate(columns[:-1]):
         if site < len(suspects):
-            numbers = np.union1d(numbers, suspects[site].columns)
-        chosen.append(numbers)
-        indices, later = np.divmod(bond.rows[numbers], len(columns[site + 1].suffixes))
+            numbers.update(suspects[site].columns.tolist())
+        chosen.append(np.array(sorted(numbers), np.int64))
+        indices, later = np.divmod(bond.rows[chosen[-1]], len(columns[site + 1].suffixes))
         parts.append((indices, later))
-        numbers = np.unique(later)
-    chosen.append(numbers)
+        numbers = set(later.tolist())
+    chosen.append(np.array(sorted(numbers), np.int64))
 
     # From the right, multiply the train's matrices along them.
     source, train = errors.source, errors.train
@@ -263,7 +263,9 @@ def _suspect_suffixes(
     for site, (indices, later) in reversed(list(enumerate(parts))):
         extended = train.extend(suffixes[-1].fitted, site + 1, left=False)
         rows = indices * len(suffixes[-1]) + chosen[site + 1].searchsorted(later)
-        suffixes.append(_Pair(source.take(columns[site].suffixes, chosen[site]), extended[rows]))
+        suffixes.append(
+            _Pair(source.take(columns[site].suffixes, chosen[site]), extended.take(rows, axis=0))
+        )
     return suffixes[::-1]
 
 

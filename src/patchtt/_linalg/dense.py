@@ -2,16 +2,19 @@
 
 Large numpy matrices are cut into slices, which idle threads help with. The slices depend only on
 the shapes, so the number of threads changes no digit. A decomposition first checks that it fits.
+Small matrices of doubles go straight to LAPACK, since numpy would spend longer on its checks.
 """
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import autoray as ar
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from .._util.memory import UNCHECKED_BYTES, require_memory
 from .._util.threads import even_slices, parallel_map
@@ -23,6 +26,12 @@ _SLICE_WORK = 2**25  # A slice of a product multiplies at least this many bytes,
 _SLICE_LENGTH = 512  # It has about this many rows or columns at least, to keep BLAS efficient.
 _QR_COPIES = 3  # The arrays of its size that a QR holds at once, LAPACK's workspace included.
 _SVD_COPIES = 7  # The same for the SVD of a nearly square matrix.
+# Up to this size, the overhead of a call counts, and it does not matter if the call holds the GIL.
+SMALL_ENTRIES = 2**12
+_LAPACK = {
+    "d": (lapack.dgeqrf, lapack.dorgqr, lapack.dgesdd),
+    "D": (lapack.zgeqrf, lapack.zungqr, lapack.zgesdd),
+}
 
 _Result = TypeVar("_Result")
 
@@ -64,12 +73,18 @@ def map_row_slices(function: Callable[[slice], _Result], matrix: NDArray[Any]) -
 
 def qr(matrix: Array) -> tuple[Array, Array]:
     """The thin QR decomposition."""
+    if _goes_to_lapack(matrix):
+        factorize, expand, _ = _LAPACK[matrix.dtype.char]
+        packed, factors, _, _ = factorize(matrix)
+        return expand(packed[:, : len(factors)], factors)[0], _upper_triangle(packed)
     _require_copies(matrix, _QR_COPIES)
     return np.linalg.qr(matrix) if isinstance(matrix, np.ndarray) else ar.do("linalg.qr", matrix)
 
 
 def qr_triangle(matrix: Array) -> Array:
     """The R of a QR decomposition."""
+    if _goes_to_lapack(matrix):
+        return _upper_triangle(_LAPACK[matrix.dtype.char][0](matrix)[0])
     _require_copies(matrix, _QR_COPIES - 1)
     return np.linalg.qr(matrix, mode="r") if isinstance(matrix, np.ndarray) else qr(matrix)[1]
 
@@ -81,6 +96,10 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     if matrix.shape[0] < matrix.shape[1]:  # LAPACK is faster on tall matrices.
         u, s, vh = svd(matrix.T)
         return vh.T, s, u.T
+    if _goes_to_lapack(matrix):
+        u, s, vh, failure = _LAPACK[matrix.dtype.char][2](matrix, full_matrices=False)
+        if not failure:
+            return u, s, vh
     _require_copies(matrix, _SVD_COPIES if len(matrix) < 2 * matrix.shape[1] else _QR_COPIES + 1)
     try:
         return np.linalg.svd(matrix, full_matrices=False)
@@ -93,6 +112,23 @@ def left_singular(matrix: Array) -> tuple[Array, Array]:
     """The left singular vectors and the values, without the long vectors of a wide matrix."""
     is_wide = matrix.shape[1] > 1.5 * matrix.shape[0]
     return svd(qr_triangle(matrix.T).T if is_wide else matrix)[:2]
+
+
+def _goes_to_lapack(matrix: Array) -> bool:
+    is_double = isinstance(matrix, np.ndarray) and matrix.dtype.char in _LAPACK
+    return is_double and 0 < matrix.size <= SMALL_ENTRIES
+
+
+def _upper_triangle(packed: NDArray[Any]) -> NDArray[Any]:
+    """The R of a QR decomposition, below whose diagonal LAPACK has left its reflections."""
+    triangle = packed[: packed.shape[1]].copy()
+    triangle[_below_diagonal(*triangle.shape)] = 0
+    return triangle
+
+
+@lru_cache(maxsize=512)
+def _below_diagonal(height: int, width: int) -> NDArray[np.bool_]:
+    return np.tri(height, width, -1, bool)
 
 
 def _require_copies(matrix: Array, count: int) -> None:

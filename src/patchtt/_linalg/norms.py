@@ -13,11 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._util.jit import exact_kernel, kernel
-from .dense import IN_CACHE_ENTRIES, map_row_slices
+from .dense import IN_CACHE_ENTRIES, SMALL_ENTRIES, map_row_slices
 
 LARGEST, MEAN, RMS = range(3)  # The places of the norms in a `NormArray`.
 MEAN_SLACK = 100  # The mean error may be this many times larger, relatively, than the other two.
 MEAN_MARGIN = 0.5  # A mean error that is only sampled must stay below this share of its bound.
+
+_FLOAT, _COMPLEX = np.dtype(float), np.dtype(complex)
 
 NormArray: TypeAlias = NDArray[np.float64]
 """The largest modulus of a function on a region, its mean modulus and its root mean square."""
@@ -54,12 +56,11 @@ def weighted_norms(
     `down` and `along` each have two rows: the mean moduli and the mean squares of the cardinal
     functions u_i and v_j. The estimates assume that the terms neither add up nor cancel.
     """
-    along = np.ascontiguousarray(along)
+    if values.size < 2 * IN_CACHE_ENTRIES:
+        return np.array(_weighted_norms(*as_floats(values), down, along))
     parts = map_row_slices(
-        lambda part: _weighted_norms(*as_floats(values[part]), down[:, part], along), values
+        lambda part: _weighted_norms(*as_floats(values[part]), down[:, part].copy(), along), values
     )
-    if len(parts) == 1:
-        return np.array(parts[0])
     maxima, means, roots = zip(*parts, strict=True)
     return np.array([max(maxima), sum(means), math.hypot(*roots)])
 
@@ -107,6 +108,9 @@ def excess(sizes: NDArray[Any], allowed: NDArray[Any]) -> float:
 
 def max_modulus(matrix: NDArray[Any]) -> float:
     """The largest modulus in a matrix."""
+    if 0 < matrix.size <= SMALL_ENTRIES:
+        moduli = abs(matrix)
+        return moduli.item(moduli.argmax())  # This takes a third of the time of `max`.
     return max_moduli(matrix.T if matrix.flags.f_contiguous else matrix)[2]
 
 
@@ -117,18 +121,20 @@ def row_max_moduli(matrix: NDArray[Any]) -> NDArray[np.float64]:
 
 def max_moduli(matrix: NDArray[Any], fitted: NDArray[Any] | None = None) -> MaxModuli:
     """The largest moduli of `matrix`, or of ``matrix - fitted``, which then overwrites `fitted`."""
+    if matrix.size < 2 * IN_CACHE_ENTRIES:
+        return _max_moduli(*as_floats(_difference(matrix, fitted)))
 
     def of_slice(part: slice) -> MaxModuli:
-        block = matrix[part]
-        if fitted is not None:
-            block = np.subtract(block, fitted[part], out=fitted[part])
+        block = _difference(matrix[part], None if fitted is None else fitted[part])
         return _max_moduli(*as_floats(block))
 
     parts = map_row_slices(of_slice, matrix)
-    if len(parts) == 1:
-        return parts[0]
     rows, columns, largest = zip(*parts, strict=True)
     return np.concatenate(rows), np.max(columns, axis=0), float(np.max(largest))
+
+
+def _difference(matrix: NDArray[Any], fitted: NDArray[Any] | None) -> NDArray[Any]:
+    return matrix if fitted is None else np.subtract(matrix, fitted, out=fitted)
 
 
 @exact_kernel
@@ -154,8 +160,9 @@ def _max_moduli(floats: NDArray[np.float64], parts: int) -> MaxModuli:
 
 def as_floats(matrix: NDArray[Any]) -> tuple[NDArray[np.float64], int]:
     """A matrix as doubles, and how many of them make one entry, so that one kernel serves all."""
-    doubles = np.ascontiguousarray(matrix, complex if matrix.dtype.kind == "c" else float)
-    return doubles.view(float), doubles.itemsize // 8
+    if matrix.dtype.kind == "c":
+        return np.ascontiguousarray(matrix, _COMPLEX).view(_FLOAT), 2
+    return np.ascontiguousarray(matrix, _FLOAT), 1
 
 
 @exact_kernel

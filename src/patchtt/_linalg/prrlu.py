@@ -24,9 +24,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._util.jit import kernel
+from .._util.jit import kernel, subroutine
 from .._util.threads import even_slices, parallel_map, run_beside
-from .dense import map_row_slices, matmul
+from .dense import SMALL_ENTRIES, map_row_slices, matmul
 from .norms import LARGEST, MEAN, NormArray, max_moduli, max_modulus, row_max_moduli
 
 #: Candidates this close to the best count as equal, and the first is taken. Otherwise rounding
@@ -93,6 +93,8 @@ class NormBounds(NamedTuple):
     allowed: NormArray
     rows: Side
     columns: Side
+    #: The largest modulus in the block.
+    scale: float
 
 
 def down_to_noise(block: NDArray[Any], noise: float, volumes: Floats | None = None) -> NormBounds:
@@ -103,8 +105,9 @@ def down_to_noise(block: NDArray[Any], noise: float, volumes: Floats | None = No
     height, width = block.shape
     sizes, _, largest = max_moduli(block)
     rows = Side(noise * sizes, np.zeros((2, height)) if volumes is None else volumes)
-    columns = Side(np.full(width, largest), np.zeros((2, width)))  # Only the rows' floors bind.
-    return NormBounds(np.zeros(3), rows, columns)
+    columns = Side(np.empty(width), np.zeros((2, width)))
+    columns.floors.fill(largest)  # Only the rows' floors bind.
+    return NormBounds(np.zeros(3), rows, columns, largest)
 
 
 class InterpolativeDecomposition:
@@ -182,8 +185,9 @@ class _Workspace(NamedTuple):
 
         Compilers vectorise loops over floats, but not complex arithmetic.
         """
-        parts = self.matrix.itemsize // 8
-        return self.matrix.view(float), self.lower.view(float), self.rows, self.columns, parts
+        if self.matrix.itemsize == 8:
+            return *self, 1
+        return self.matrix.view(float), self.lower.view(float), self.rows, self.columns, 2
 
 
 def prrlu(
@@ -194,12 +198,12 @@ def prrlu(
     `block` is a finite float64 or complex128 matrix. It is not changed.
     """
     height, width = block.shape
-    scale = stop.scale if isinstance(stop, PivotThreshold) else max_modulus(block)
+    scale = max_modulus(block) if isinstance(stop, Cutoff) else stop.scale
     unit = power_of_two_scale(scale)
     room = int(min(height, width, max_rank))
     work = _Workspace.around(_padded_copy(block, unit), room)
     if isinstance(stop, NormBounds):
-        rank, converged = _eliminate_to_bounds(work, stop, scale, unit)
+        rank, converged = _eliminate_to_bounds(work, stop, unit)
     else:
         if isinstance(stop, Cutoff):
             level = max(stop.rtol * scale, stop.atol)
@@ -215,12 +219,18 @@ def power_of_two_scale(scale: float) -> float:
 
 
 def _padded_copy(block: NDArray[Any], unit: float) -> NDArray[Any]:
-    """``unit * block``, with columns of zeros that make each row fill whole cache lines."""
+    """``unit * block``, with columns of zeros that make each row fill whole cache lines.
+
+    The rows of a large block also start on such a line.
+    """
     (height, width), parts = block.shape, block.itemsize // 8
     padded = width + -width % (_ROW_PADDING // parts)
-    memory = np.empty(height * padded * parts + 8)
-    start = _floats_to_cache_line(memory)
-    matrix = memory[start : len(memory) - 8 + start].view(block.dtype).reshape(height, padded)
+    if height * padded <= SMALL_ENTRIES // 2:
+        matrix = np.empty((height, padded), block.dtype)
+    else:
+        memory = np.empty(height * padded * parts + 8)
+        start = _floats_to_cache_line(memory)
+        matrix = memory[start : len(memory) - 8 + start].view(block.dtype).reshape(height, padded)
     _copy_scaled(block, unit, matrix)
     return matrix
 
@@ -233,7 +243,10 @@ def _floats_to_cache_line(memory: Floats) -> int:
 
 def _copy_scaled(source: NDArray[Any], factor: float, target: NDArray[Any]) -> None:
     """Write ``factor * source`` to `target`, cutting the rows or padding them with zeros."""
-    map_row_slices(lambda part: _copy_scaled_rows(source[part], factor, target[part]), target)
+    if target.size <= SMALL_ENTRIES:
+        _copy_scaled_rows(source, factor, target)
+    else:
+        map_row_slices(lambda part: _copy_scaled_rows(source[part], factor, target[part]), target)
 
 
 @kernel
@@ -283,7 +296,7 @@ def _threshold_loop(
         rank += 1
 
 
-@kernel
+@subroutine
 def _pivot_above(matrix: Floats, lengths: Floats, parts: int, level: float) -> tuple[int, int]:
     """The largest entry of the longest row that has one above `level`; row -1 if none has.
 
@@ -306,18 +319,18 @@ def _pivot_above(matrix: Floats, lengths: Floats, parts: int, level: float) -> t
     return -1, -1
 
 
-def _eliminate_to_bounds(
-    work: _Workspace, bounds: NormBounds, scale: float, unit: float
-) -> tuple[int, bool]:
-    """The rank, and whether it met the bounds. The block's largest modulus is `scale`."""
+def _eliminate_to_bounds(work: _Workspace, bounds: NormBounds, unit: float) -> tuple[int, bool]:
+    """The rank, and whether it met the bounds. The matrix is the block times `unit`."""
     rank = 0
     if 2 * work.matrix.nbytes > _CACHE_BYTES:  # The quicker rule finds the first pivots.
         level = max(bounds.allowed[LARGEST], bounds.rows.floors.max())
-        threshold = PivotThreshold(level, level, 1, scale)
+        threshold = PivotThreshold(level, level, 1, bounds.scale)
         rank, converged = _eliminate_to_threshold(work, threshold, unit)
         if not converged:
             return rank, False
-    allowed = np.minimum(bounds.allowed, 1e100 * scale) * unit
+    allowed = np.array(
+        [min(bound, 1e100 * bounds.scale) * unit for bound in bounds.allowed.tolist()]
+    )
     return _bounds_loop(*work.for_kernels(), rank, *bounds.rows, *bounds.columns, allowed, unit)
 
 
@@ -378,7 +391,7 @@ def _side_table(floors: Floats, volumes: Floats, unit: float, parts: int, length
     return table
 
 
-@kernel
+@subroutine
 def _entry_to_lower(
     matrix: Floats,
     parts: int,
@@ -414,7 +427,7 @@ def _entry_to_lower(
         shares[row] = 0.0  # Until the row changes, it has nothing to offer.
 
 
-@kernel
+@subroutine
 def _stable_pivot_row(
     matrix: Floats,
     parts: int,
@@ -450,7 +463,7 @@ def _stable_pivot_row(
     return row
 
 
-@kernel
+@subroutine
 def _squared_modulus(matrix: Floats, row: int, column: int, parts: int) -> float:
     return matrix[row, column] ** 2 + (matrix[row, column + 1] ** 2 if parts == 2 else 0.0)
 
@@ -488,7 +501,7 @@ def _start_loop(
     return is_open, sums, memory[_floats_to_cache_line(memory) :]
 
 
-@kernel
+@subroutine
 def _schur_update(
     matrix: Floats,
     lower: Floats,
@@ -649,6 +662,7 @@ def interpolation_weights(rows: Numbers, lower: NDArray[Any]) -> NDArray[Any]:
     """The matrix ``lower @ inv(lower[rows])``, which gives every row from the pivot `rows`."""
     if len(rows) == len(lower):
         return set_unit_rows(np.empty(lower.shape, lower.dtype), rows)
+    lower = np.ascontiguousarray(lower)
     return set_unit_rows(matmul(lower, _invert_unit_lower(lower, rows)), rows)
 
 

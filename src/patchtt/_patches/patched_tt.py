@@ -27,6 +27,7 @@ from .._linalg.backend import (
     cast,
     check_available,
     device_of,
+    dtype_of,
     host_for,
     host_of,
     is_tracked,
@@ -208,12 +209,14 @@ class PatchedTT:
     sizes: Sizes = field(default=None, repr=False)  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
-        patches = tuple(_with_dtype(patch, self.dtype) for patch in self.patches)
-        object.__setattr__(self, "patches", patches)
+        patches = self.patches
+        if not (self.sizes and self.sizes.patches is patches and _has_dtype(patches, self.dtype)):
+            patches = tuple(_with_dtype(patch, self.dtype) for patch in patches)
         if not (self.sizes and self.sizes.are_of(self.grid, patches)):
             if self.sizes:
                 object.__setattr__(self, "error_shares", ())
             object.__setattr__(self, "sizes", Sizes(self.grid, patches))
+        object.__setattr__(self, "patches", patches)
         if patches:
             object.__setattr__(self, "device", device_of(patches[0].cores[0]))
         if self.host:
@@ -257,6 +260,11 @@ class PatchedTT:
         if self.patches:
             return array_like(entries, self.patches[0].cores[0])
         return to_backend(entries, self.backend, self.device)
+
+
+def _has_dtype(patches: Sequence[Patch], dtype: np.dtype[Any]) -> bool:
+    """Whether the `patches` of another `PatchedTT`, whose cores are all alike, have this type."""
+    return not patches or dtype_of(patches[0].cores[0]) == dtype
 
 
 def _with_dtype(patch: Patch, dtype: np.dtype[Any]) -> Patch:

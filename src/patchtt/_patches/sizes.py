@@ -27,15 +27,18 @@ class Sizes:
     def __init__(self, grid: DigitGrid, patches: Sequence[Patch]) -> None:
         self._grid, self._patches = grid, patches
 
+    @property
+    def patches(self) -> Sequence[Patch]:
+        """The patches that are measured."""
+        return self._patches
+
     def are_of(self, grid: DigitGrid, patches: Sequence[Patch]) -> bool:
         """Whether these `patches` hold the very arrays that are measured here."""
-        return (
-            len(patches) == len(self._patches)
-            and all(
-                a is b or (a.projector == b.projector and all(map(operator.is_, a.cores, b.cores)))
-                for a, b in zip(patches, self._patches, strict=True)
-            )
-            and (grid is self._grid or grid == self._grid)
+        if not (grid is self._grid or grid == self._grid) or len(patches) != len(self._patches):
+            return False
+        return patches is self._patches or all(
+            a is b or (a.projector == b.projector and all(map(operator.is_, a.cores, b.cores)))
+            for a, b in zip(patches, self._patches, strict=True)
         )
 
     @property

@@ -135,7 +135,7 @@ class TrainOracle(EnvironmentOracle, FeatureOracle[Environment]):
 
 def in_double(cores: Cores) -> list[NDArray[Any]]:
     """Cores on any backend as numpy doubles, which are views where that is possible."""
-    return [cast(to_numpy(core), np.result_type(dtype_of(core), float)) for core in cores]
+    return [cast(array, np.promote_types(array.dtype, "d")) for array in map(to_numpy, cores)]
 
 
 def noise_of(like: Array) -> float:

@@ -60,8 +60,10 @@ def beam_search(
     for site in range(len(oracle.dims)):
         candidates = oracle.extend(beam, site, left=True)
         scores = score(site, candidates)
-        count = min(width, max(int((scores > -math.inf).sum()), 1))
-        beam = oracle.take(candidates, np.argsort(-scores, kind="stable")[:count])
+        best = (-scores).argsort(kind="stable")[:width]
+        if scores[best[-1]] == -math.inf:
+            best = best[: max(np.count_nonzero(scores > -math.inf), 1)]
+        beam = oracle.take(candidates, best)
         if site < len(guides):
             beam = oracle.join(beam, guides[site])
     return beam

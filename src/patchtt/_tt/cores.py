@@ -29,7 +29,7 @@ class CachedCores(tuple[Array, ...]):
 
 def num_params(cores: Cores) -> int:
     """The number of entries in all cores."""
-    return sum(math.prod(core.shape) for core in cores)
+    return sum([math.prod(core.shape) for core in cores])
 
 
 def max_bond(cores: Cores) -> int:
@@ -107,8 +107,7 @@ def add(trains: Sequence[Cores]) -> list[Array]:
 
 def _block_diagonal(cores: Cores) -> Array:
     """One core that has the given ones along the diagonal of its two bonds."""
-    height = sum(len(core) for core in cores)
-    width = sum(core.shape[2] for core in cores)
+    height, width = sum(map(len, cores)), sum([core.shape[2] for core in cores])
     row = column = 0
     if isinstance(cores[0], np.ndarray):
         result = np.zeros((height, cores[0].shape[1], width), np.result_type(*cores))

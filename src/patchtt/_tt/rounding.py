@@ -71,20 +71,22 @@ class RoundingBudget:
         """Record an error that is orthogonal to the earlier ones."""
         self.spent = math.hypot(self.spent, error)
 
-    def rank(self, values: Array, share: float, weights: NDArray[np.float64] | float = 1.0) -> int:
+    def rank(self, values: Array, share: float, weights: NDArray[np.float64] | None = None) -> int:
         """How many singular values to keep, for at most `share` of what is left, and charge it.
 
         `weights` multiplies the error of each rank from 0 to the number of values.
         """
-        s = to_numpy(values).astype(float)
+        s = to_numpy(values).tolist()
         checked_finite(s[0] + self.allowed + self.noise, values)
         unit = max(s[0], self.allowed) or 1.0  # This keeps the squares in range.
-        tails = np.zeros(len(s) + 1)
-        tails[:-1] = np.cumsum((s[::-1] / unit) ** 2)[::-1]
-        tails *= weights**2
-        remaining = max((self.allowed / unit) ** 2 - (self.spent / unit) ** 2, 0.0)
-        needed = int(np.argmax(tails <= remaining * share))
-        rank = max(1, int(min(needed, int(np.count_nonzero(s > self.noise)), self._max_rank)))
+        tails = list(accumulate([(value / unit) ** 2 for value in reversed(s)], initial=0.0))[::-1]
+        if weights is not None:
+            tails = (weights**2 * tails).tolist()
+        limit = share * max((self.allowed / unit) ** 2 - (self.spent / unit) ** 2, 0.0)
+        rank = 0
+        while rank < min(len(s), self._max_rank) and tails[rank] > limit and s[rank] > self.noise:
+            rank += 1
+        rank = max(rank, 1)
         self.charge(unit * math.sqrt(tails[rank]))
         return rank
 
@@ -118,11 +120,11 @@ def gram_norm(cores: Cores) -> Array:
 def _unscaled_norm(cores: Cores) -> Array | None:
     """The norm without rescaling, or None unless every Gram matrix is well within range."""
     gram = np.ones((1, 1), cores[0].dtype)
-    smallest = float(np.finfo(gram.dtype).tiny) ** 0.25
+    smallest = float(np.finfo(gram.dtype).tiny) ** 0.5
     with np.errstate(all="ignore"):
         for core in cores:
             gram = next_gram(gram, core)
-            if not smallest < abs(gram.trace()) < 1 / smallest:
+            if not smallest < np.vdot(gram, gram).real < 1 / smallest:
                 return None
     return abs(gram[0, 0].real) ** 0.5
 
@@ -178,7 +180,7 @@ def truncate_orthogonal(
         return Rounded(None, total)
     budget = RoundingBudget(allowed, noise, bond)
     # A bond's share follows its size, since each rank saved on it is worth that much more.
-    bond_sums = np.cumsum([0] + [core.shape[0] for core in cores[1:]])
+    bond_sums = list(accumulate(map(len, cores[1:]), initial=0))
     for site in range(len(cores) - 1, 0, -1):
         left, dim, right = cores[site].shape
         u, s, vh = svd(cores[site].reshape(left, -1))

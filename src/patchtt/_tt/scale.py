@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._linalg.backend import Array, array_like, checked_finite, dtype_of, known_values
+from .._linalg.norms import max_modulus
 from . import stacks
 from .cores import Cores, scaled
 from .rounding import next_gram
@@ -88,7 +89,7 @@ def looks_balanced(cores: Cores, limit: int) -> bool:
     for core in map(known_values, cores):
         if core is None:
             return True
-        largest = float(abs(core).max())
+        largest = max_modulus(core.reshape(len(core), -1))
         bound += abs(math.log2(largest or 1.0)) + math.log2(len(core) * core.shape[1] ** 0.5)
     return bound <= limit
 

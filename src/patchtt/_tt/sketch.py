@@ -58,6 +58,7 @@ def randomized_rounding(
     lefts = [pair.unit for pair in pairs]
     # Large bonds get most of the budget. They gain most from it, and their estimates are closest.
     claims = np.minimum(columns[:-1], np.exp(np.cumsum(np.log(dims[:-1])).clip(max=99))) ** 2.0
+    shares = (claims / np.cumsum(claims[::-1])[::-1]).tolist()  # Of what is left at each bond.
     cores: list[Array] = []
     trend = 1.0  # The columns that the last bond needed, over those planned for it.
     for site, dim in enumerate(dims):
@@ -82,9 +83,9 @@ def randomized_rounding(
             u, s, _ = svd(sketch)
             is_complete = sketches.is_complete(site)
             # The nearer the rank is to the number of columns, the more a sketch flatters it.
-            weights = 1.0 if is_complete else width / np.maximum(width - np.arange(len(s) + 1), 1)
+            weights = None if is_complete else width / np.maximum(width - np.arange(len(s) + 1), 1)
             spent_before = budget.spent
-            rank = budget.rank(s, claims[site] / claims[site:].sum(), weights)
+            rank = budget.rank(s, shares[site], weights)
             if rank > cap:
                 return None
             is_oversampled = width - rank * (1 + _RELATIVE_OVERSAMPLING / 2) >= _OVERSAMPLING
@@ -147,6 +148,8 @@ class _Sketches:
                 self._add_train(min(max(missing, MIN_COLUMNS), _MAX_TRAIN_COLUMNS))
             train = self._rights[len(self._blocks)]
             self._blocks.append(_contract(lefts, (rights[-1] for rights in train)))
+        if len(self._blocks) == 1:
+            return self._blocks[0]
         return concatenate([b * math.sqrt(b.shape[1] / self._width) for b in self._blocks], 1)
 
     @property
@@ -230,7 +233,7 @@ def planned_columns(
     bonds = np.array([factor_bonds(pair) for pair in pairs])  # With axes (pair, site, factor).
     ranks = np.minimum(growth * bonds.max(axis=(0, 2)), bonds.prod(axis=2).sum(axis=0))
     rows, result = 1.0, []
-    for dim, rank in zip(dims, ranks, strict=True):
+    for dim, rank in zip(dims, ranks.tolist(), strict=True):
         rows = min(rows * dim, 1e9)
         result.append(_columns_for(min(rank, rows)))
     return _attainable(result, dims)

@@ -25,6 +25,9 @@ def groups(members: Iterable[Sequence[Cores] | None]) -> list[list[int]]:
 
     A member is a list of trains, such as the operands of one patch, or None to be left out.
     """
+    members = list(members)
+    if len(members) < MIN_STACKED_TRAINS:
+        return []
     alike: dict[tuple[int, Any], list[int]] = defaultdict(list)
     for number, trains in enumerate(members):
         if trains and isinstance(trains[0][0], np.ndarray):
