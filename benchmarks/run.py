@@ -14,6 +14,7 @@ import formulas
 import growth
 import habits
 import interpolation
+import loops
 import matrices
 import operations
 import parallel
@@ -63,6 +64,7 @@ BENCHMARKS = {
     "contract": pointwise.contract,
     "small": products.small,
     "elementwise": products.elementwise,
+    "loops": loops.small_trains,
     "matrix": products.matrix,
     "paper": applications.paper,
     "sparse-ir": applications.against_sparse_ir,
