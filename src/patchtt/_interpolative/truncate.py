@@ -36,7 +36,7 @@ from .sweep import AllowedError, Suspects, TruncationSweep, truncation_sweep
 
 EVERY_POINT = 2**12  # A region of at most this many points is checked on all of them.
 #: Factors on measured errors: a search finds most of the largest, and volumes estimate the others.
-MARGINS = np.array([1.3, 1.2, 1.1])
+MARGINS = np.array([1.4, 1.2, 1.1])
 # The share of the allowed error at which the first sweep aims, since cardinal functions overshoot.
 _FIRST_AIM = np.array([0.5, 0.65, 0.8])
 _MAX_OVERSHOOT = 100  # They overshoot by less than this factor, if the columns span the function.

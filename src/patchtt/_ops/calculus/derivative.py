@@ -55,7 +55,9 @@ def differentiate(
     inherited = worst.error / size
     spare_rtol = target.rtol - _MARGIN * inherited if is_rtol_given else 0.0
     result = _on_all_regions(operand, name, [s for s in steps if s.size], target, spare_rtol)
-    error = min(_MARGIN * inherited + result.report.error, 1.0)
+    error = _MARGIN * inherited + result.report.error
+    if error > NO_DIGIT:  # The estimate is of first order, and then even the size is in doubt.
+        error, inherited = 1.0, max(inherited, 1 / _MARGIN)
     report = replace(
         result.report,
         error=error,
