@@ -46,8 +46,8 @@ class TCILimits(NamedTuple):
     max_rounds: int = MAX_ROUNDS
     #: Whether a train that passes its search is then compared on every point.
     every_point: bool = False
-    #: An error of more than this many tolerances ends the attempt, without another sweep.
-    max_excess: float = math.inf
+    #: An attempt that has not converged after this many sweeps has stalled.
+    max_sweeps: float = math.inf
     #: Lowers the cap on each bond, given those before it and whether the sweep is a later one.
     adaptive_cap: Callable[[Sequence[int], bool], int] | None = None
 

@@ -139,7 +139,7 @@ def tci(
     spread = QuasiRandomPoints(chain, np.random.default_rng(cache.seed) if cache else rng)
     path, start = range(len(chain.dims)), _first_start(sampler, known, likely)
     dense = sampler.every() if chain.size <= dense_size else None
-    most_params, idle_sweeps = 0, 0
+    most_params, sweeps, idle_sweeps = 0, 0, 0
     while True:
         if dense is None:
             sweep = tci_sweep(sampler, path, start, spread, goal.threshold, limits)
@@ -174,7 +174,8 @@ def tci(
         if not grew and goal.allowed < 4 * sampler.noise and error < 100 * sampler.noise:
             return TCIResult(TCIStatus.IMPRECISE, None, error, seen, sweep)
         idle_sweeps, most_params = (0, sweep.params) if grew else (idle_sweeps + 1, most_params)
-        if idle_sweeps == _PATIENCE or error > limits.max_excess * goal.allowed:
+        sweeps += 1
+        if idle_sweeps == _PATIENCE or sweeps >= limits.max_sweeps:
             return TCIResult(TCIStatus.STALLED, None, error, seen, sweep)
         # A slight excess after a two-site sweep is no missed feature, but a threshold too loose.
         is_slight = bool(start.earlier) and error < _SLIGHT_EXCESS * goal.allowed

@@ -45,6 +45,8 @@ class Features(NamedTuple):
     is_exhaustive: bool = False
     #: Whether it has a window thinner than a grid step, whose points may be scattered.
     has_subgrid_window: bool = False
+    #: The least error that a fit can have anywhere, given the function's noise at random points.
+    widespread_floor: float = 0.0
 
     @classmethod
     def none(cls, grid: DigitGrid, *, is_exhaustive: bool = False) -> "Features":

@@ -81,6 +81,7 @@ def measure_noise(probe: Probe, features: Features, rtol: float) -> tuple[Noise,
         return Noise(has_ties=has_ties), features
     # On random points the noise is widespread, and a fit needs room for the worst of it.
     everywhere, mean = noise.max(), _ratio(noise.mean(), moduli.mean())
+    features = features._replace(widespread_floor=_ABOVE_NOISE * float(everywhere))
     weights = np.full(len(noise), 1 / len(noise))
     if features.codes.size:
         near = changes_at(features.codes, probe.arguments(features.codes))

@@ -3,9 +3,9 @@
 The routes of the operation "elementwise" are tried in this order:
 
 1. "dense" computes every value, if the region is small.
-2. "single sweep" serves the pointwise contract if one threshold suits all of its three bounds.
-3. "weighted TCI" serves any other pointwise result, and under the Frobenius contract one that is
-   concentrated on few points.
+2. "single sweep" serves if one threshold suits all bounds of the contract.
+3. "weighted TCI" serves any other pointwise result. Under the Frobenius contract it goes before the
+   single sweep, but takes only a result that is concentrated on few points.
 4. "dense" again, for a pointwise result whose samples have by now cost nearly as much.
 5. "uniform TCI" is the best at following features that the function itself makes. It never
    declines, so the region is split if this fails too.
@@ -42,7 +42,7 @@ from ..._grid.chain import chain_of, sqrt_count
 from ..._grid.digit_grid import DigitGrid
 from ..._grid.projector import Projector
 from ..._interpolative.sampled import estimate_norms
-from ..._interpolative.truncate import MARGINS
+from ..._interpolative.truncate import MARGINS, PointwiseFit
 from ..._linalg.backend import Array, cast, detached, dtype_of, known_values, with_precision_of
 from ..._linalg.norms import LARGEST, RMS, NormArray
 from ..._patches.patch import Patch, restrict
@@ -50,7 +50,7 @@ from ..._sampling.function import UserFunction
 from ..._sampling.oracle import like_operands
 from ..._sampling.points import uniform_points
 from ..._tci.of_trains import TrainSampler
-from ..._tci.tci import Tolerance
+from ..._tci.tci import TCIStatus, Tolerance
 from ..._tt.cores import Cores, max_bond, num_params, to_dense
 from ..._tt.product import as_product
 from ..._tt.rounding import left_orthogonal
@@ -72,6 +72,7 @@ _CONCENTRATED = 1000  # The ratio of largest modulus to RMS at which one thresho
 # In the Frobenius norm, a point of a concentrated result may be off by this many times rtol times
 # the largest modulus. Such an error fits the bound on 1% of the peak, and sweeps see a wider one.
 _MAX_POINT_EXCESS = 10
+_MAX_POINT_TO_RMS = 32  # In any other result, by this many times the RMS error that is allowed.
 
 
 class OnSubgridFeature(Enum):
@@ -111,10 +112,11 @@ class ElementwiseProblem(ExplicitProblem):
             Route("dense", partial(self._by_all_values, request), 0 if is_small else math.inf)
         ]
         capped = request._replace(cap=min(request.cap, self._tci.max_bond))
+        sweep_cost = math.inf if self._tci.can_sample_all else 0
         if request.truncation.pointwise:
             single_sweep = partial(self._pointwise, single_sweep_tci, capped)
             routes += [
-                Route("single sweep", single_sweep, math.inf if self._tci.can_sample_all else 0),
+                Route("single sweep", single_sweep, sweep_cost),
                 Route("weighted TCI", partial(self._pointwise, weighted_tci, capped)),
                 Route("dense", partial(self._by_all_values_if_affordable, request)),
                 Route("uniform TCI", partial(self._uniform_pointwise, capped)),
@@ -122,6 +124,7 @@ class ElementwiseProblem(ExplicitProblem):
         else:
             routes += [
                 Route("weighted TCI", partial(self._weighted_in_norm, capped)),
+                Route("single sweep", partial(self._single_sweep_in_norm, capped), sweep_cost),
                 Route("uniform TCI", partial(self._uniform_in_norm, capped)),
             ]
         return take_cheapest_route("elementwise", routes)
@@ -134,10 +137,12 @@ class ElementwiseProblem(ExplicitProblem):
             raise RouteDeclined("the region has too many points")
         return self._by_all_values(request)
 
-    def _pointwise(self, method: PointwiseMethod, request: Request) -> Approximation:
+    def _pointwise(self, method: PointwiseMethod, request: Request) -> Approximation | None:
         """The result of a `method` that may spend the whole allowance in all three norms."""
         allowed = self._weight.on_region(request.whole or request.allowed)
         fit = method(self._tci, allowed, request.cap)
+        if fit is None:
+            return None
         return as_approximation(fit, self._weight, self._like, is_final=bool(request.whole))
 
     def _uniform_pointwise(self, request: Request) -> Approximation | None:
@@ -148,7 +153,7 @@ class ElementwiseProblem(ExplicitProblem):
         if limits.min() < tci.noise * tci.largest < limits[LARGEST]:
             return None  # Only its parts can tell the background from the rounding of a peak.
         found = tci.interpolate(limits.min(), request.cap)
-        if found is None:
+        if found.status is not TCIStatus.CONVERGED:
             return None
         error = np.minimum(MARGINS[LARGEST] * found.error, np.maximum(limits, tci.noise * sizes))
         cores = like_operands(found.cores, self._like) if found.cores else None
@@ -173,6 +178,24 @@ class ElementwiseProblem(ExplicitProblem):
         fit = weighted_tci(self._tci, allowed, request.cap)
         if lacks_a_peak(self._tci, fit, allowed):
             raise RouteDeclined("its train lacks a peak")
+        return self._in_norm(fit)
+
+    def _single_sweep_in_norm(self, request: Request) -> Approximation | None:
+        """`single_sweep_tci`, with the Frobenius bound as one on the root mean square."""
+        if self._is_concentrated or self._has_noisy_feature(request):
+            raise RouteDeclined("one threshold does not suit all points")
+        root_of_points = sqrt_count(self._num_points)
+
+        def allowed(sizes: NormArray) -> NormArray:
+            rms = request.allowed_norm(sizes[RMS] * root_of_points) / root_of_points
+            return rms * np.array([_MAX_POINT_TO_RMS, 1, 1])
+
+        fit = single_sweep_tci(self._tci, allowed, request.cap)
+        return None if fit is None else self._in_norm(fit)
+
+    def _in_norm(self, fit: PointwiseFit) -> Approximation:
+        """A `fit` as the SVD takes it: left-orthogonal, and with its error in the 2-norm."""
+        root_of_points = sqrt_count(self._num_points)
         cores = left_orthogonal(like_operands(fit.cores, self._like)) if fit.cores else None
         floor = Norms(l2=root_of_points * fit.floor[RMS] / 2)
         return Approximation(cores, Norms(l2=root_of_points * fit.error[RMS]), floor=floor)
@@ -188,7 +211,7 @@ class ElementwiseProblem(ExplicitProblem):
         if tci.noise * norm < allowed < rounding_of_peak and self._is_concentrated:
             return None  # Only its parts can tell the background from the rounding of a peak.
         found = tci.interpolate(2 * allowed / root_of_points, request.cap)
-        if found is None:
+        if found.status is not TCIStatus.CONVERGED:
             return None
         error = found.error * root_of_points
         if error > allowed:  # That is rounding, which sits where the result does.
@@ -274,7 +297,8 @@ class ElementwiseProblem(ExplicitProblem):
     def _tci(self) -> UniformTCI:
         features = self.features.codes if self.features else None
         arguments = self.function, self.grid, self.projector, self.trains, features
-        tci = UniformTCI(*arguments, make_sampler=self._make_sampler)
+        floor = max(self._floor, self.features.widespread_floor if self.features else 0.0)
+        tci = UniformTCI(*arguments, floor=floor, make_sampler=self._make_sampler)
         tci.sampler.raises_on_subgrid_feature = self.on_subgrid_feature is OnSubgridFeature.RAISE
         return tci
 

@@ -62,9 +62,12 @@ _POINTS_PER_SAMPLE = 4  # A region with no more points per sample so far is samp
 
 _UNSEEN_ERROR = 1.6  # The worst error is taken to be this many times what a search finds.
 _WORST_TO_RMS = 16  # A tolerance at each point leaves an RMS error at least this many times lower.
-_MAX_EXCESS_ACCURACY = 4  # One threshold may give the largest values this much more than they need.
+# One threshold may give the largest values this many times the accuracy that they need. That adds
+# a few pivots to each bond, and costs far less than the repeated sweeps of a weighted TCI.
+_MAX_EXCESS_ACCURACY = 64
+_MAX_EXCESS_IN_NOISE = 4  # The same, if the threshold is below what the function's noise permits.
 _MIN_ATOL_IN_NOISE = 1e4  # Closer to the rounding errors, only weights can tell them from features.
-_MAX_MENDABLE = 2.0  # An error of more tolerances is a feature that the columns do not resolve.
+_MAX_SWEEPS = 4  # An error that three further sweeps do not mend has another cause than the pivots.
 
 _TALL_PEAK = 16  # A peak this many times above all typical points is shown to a weighted TCI,
 _MAX_TOPS = 16  # by this many points on such peaks,
@@ -74,14 +77,15 @@ _NEW_SEEDS = 16  # The worst points that a weighted TCI takes into its next swee
 RegionAllowance: TypeAlias = Callable[[NormArray], NormArray]
 """The three norms that an error may have over the region, as a function of those of the result."""
 
-PointwiseMethod: TypeAlias = Callable[["UniformTCI", RegionAllowance, float], PointwiseFit]
+PointwiseMethod: TypeAlias = Callable[["UniformTCI", RegionAllowance, float], PointwiseFit | None]
 
 
 class UniformTCI:
     """TCI of a `function` of the values of some `trains`, which all cover one `region`.
 
     `features` are points of the region, as codes of the whole grid, at which the function itself
-    may make a narrow feature. If the function `is_product`, it is large only where each factor is.
+    may make a narrow feature. A tolerance below its `floor` would make a fit store its noise. If
+    the function `is_product`, it is large only where each factor is.
     """
 
     def __init__(
@@ -92,11 +96,12 @@ class UniformTCI:
         trains: Sequence[Cores],
         features: Codes | None = None,
         *,
+        floor: float = 0.0,
         is_product: bool = False,
         make_sampler: Callable[..., TrainSampler] = TrainSampler,
     ) -> None:
         self.sampler = make_sampler(function, grid, region, trains)
-        self._trains = trains
+        self._trains, self.floor = trains, floor
         origin = self.sampler.origin
         self._features = origin[:, :0] if features is None else features - origin
         self._volume = volume_fraction(grid, region)
@@ -107,20 +112,16 @@ class UniformTCI:
         self.noise = _NOISE_IN_EPS[precision.dtype] * float(precision.eps)
         #: The bond beyond which the region is better split.
         self.max_bond = _MAX_BOND_GROWTH * max(_SMALL_BOND, *map(max_bond, trains))
-        if not is_product and _is_serial(self.sampler.chain):
+        self.is_serial = _is_serial(self.sampler.chain)
+        if self.is_serial and not is_product:
             self.max_bond *= 2
         affordable = _EFFORT_TIMES_PARAMS // sum(map(num_params, trains))
         #: The most rounds of a search for errors.
         self.max_rounds = min(max(affordable, _MIN_EFFORT), MAX_ROUNDS)
 
-    def interpolate(
-        self, atol: float, cap: float, max_excess: float = math.inf
-    ) -> TCIResult | None:
-        """A train within `atol` at each point, or None if a bond passes `cap` or the sweeps stall.
-
-        An error of over `max_excess` times the tolerance counts as a stall.
-        """
-        limits = self._limits(cap)._replace(every_point=self._is_small_grid, max_excess=max_excess)
+    def interpolate(self, atol: float, cap: float, max_sweeps: float = math.inf) -> TCIResult:
+        """A train within `atol` at each point, unless a bond passes `cap` or the sweeps stall."""
+        limits = self._limits(cap)._replace(every_point=self._is_small_grid, max_sweeps=max_sweeps)
         tolerance, rng = Tolerance(self.noise, atol), np.random.default_rng(1)
         # The operands' joint pivots let the first sweep see their narrow features.
         columns = [suffixes.codes for suffixes in self.sampler.joint.rights]
@@ -134,7 +135,7 @@ class UniformTCI:
                 f"fn returns {self.sampler.function.precision.dtype} values, whose precision is "
                 "too low for this rtol. Loosen it."
             )
-        return found if found.status is TCIStatus.CONVERGED else None
+        return found
 
     def draft(self, rtol: float, atol: float, cap: float, retry: int = 0) -> SweepResult:
         """One quick sweep, whose error is not known. Each `retry` takes twice the columns."""
@@ -235,18 +236,27 @@ def orthogonal_cores(sweep: SweepResult, like: Array) -> list[Array] | None:
     return left_orthogonal(like_operands(sweep.cores, like))
 
 
-def single_sweep_tci(uniform: UniformTCI, allowed: RegionAllowance, cap: float) -> PointwiseFit:
-    """A train within all three bounds from a `uniform` TCI that mends only slight errors."""
+def single_sweep_tci(
+    uniform: UniformTCI, allowed: RegionAllowance, cap: float
+) -> PointwiseFit | None:
+    """A train within all three bounds from a `uniform` TCI of one sweep, or of a few.
+
+    It is None if the ranks are so high that the region is better split, whichever route follows.
+    """
     chain, sizes = uniform.sampler.chain, uniform.sampled_norms
     limits = allowed(sizes)
     for_worst_point = limits[LARGEST] / (_UNSEEN_ERROR * SEARCH_MARGIN)
     atol = min(for_worst_point, _WORST_TO_RMS * min(limits[MEAN], limits[RMS]))
-    if atol <= limits[LARGEST] / _MAX_EXCESS_ACCURACY:
+    is_above_noise = atol > uniform.floor
+    if atol <= limits[LARGEST] / (_MAX_EXCESS_ACCURACY if is_above_noise else _MAX_EXCESS_IN_NOISE):
         raise RouteDeclined("one threshold would ask too much of the largest values")
     if atol <= _MIN_ATOL_IN_NOISE * uniform.noise * sizes[LARGEST]:
         raise RouteDeclined("the tolerance is too near the rounding errors")
-    found = uniform.interpolate(atol, cap, _MAX_MENDABLE)
-    if found is None or not found.cores:
+    found = uniform.interpolate(atol, cap, _MAX_SWEEPS)
+    is_too_large = found.status is TCIStatus.REACHED_CAP and cap >= uniform.max_bond
+    if is_too_large and is_above_noise and not uniform.is_serial:
+        return None
+    if not found.cores:
         raise RouteDeclined("it gives no train")
     typical = errors_at(chain, found.cores, uniform.typical).sizes
     error = _error_bounds(typical, _UNSEEN_ERROR * found.error)
