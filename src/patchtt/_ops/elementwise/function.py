@@ -41,6 +41,7 @@ from .inherited import with_inherited
 from .noise import Noise, measure_noise
 from .probe import Probe
 from .problem import ElementwiseProblem, OnSubgridFeature, result_type
+from .regularity import regularity_of
 
 _Function = TypeVar("_Function", bound=UserFunction)
 
@@ -98,7 +99,7 @@ def elementwise(
         probe = Probe(fn if is_ours else on_numpy(fn, like), operands)
         if not is_ours:
             probe.check_points_are_independent()
-        features = find_features(probe)
+        features = find_features(probe).given(regularity_of(probe))
         noise, features = measure_noise(probe, features, target.rtol)
         underflows = not target.tracked and underflow.underflows(probe, features, least)
     if underflows or (noise.is_everything and not target.tracked):

@@ -295,10 +295,11 @@ class ElementwiseProblem(ExplicitProblem):
 
     @cached_property
     def _tci(self) -> UniformTCI:
-        features = self.features.codes if self.features else None
-        arguments = self.function, self.grid, self.projector, self.trains, features
-        floor = max(self._floor, self.features.widespread_floor if self.features else 0.0)
+        features = self.features or Features.none(self.grid)
+        arguments = self.function, self.grid, self.projector, self.trains, features.codes
+        floor = max(self._floor, features.widespread_floor)
         tci = UniformTCI(*arguments, floor=floor, make_sampler=self._make_sampler)
+        tci.sampler.regularity = features.regularity
         tci.sampler.raises_on_subgrid_feature = self.on_subgrid_feature is OnSubgridFeature.RAISE
         return tci
 
