@@ -58,6 +58,7 @@ BENCHMARKS = {
     "steps": formulas.steps,
     "loop": formulas.loop,
     "chains": chains.reports,
+    "reciprocal": formulas.reciprocal,
     "inverse": matrices.inverse,
     "thermal": solving.thermal,
     "narrow": pointwise.narrow,

@@ -20,6 +20,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._util.threads import cached_property
+
 # These change no faster at one place than at another, or only where their arguments do.
 _WITHOUT_SWITCH = {"add", "subtract", "multiply", "negative", "positive", "square", "conjugate"}
 _WITHOUT_SWITCH |= {"sin", "cos", "isnan", "isinf", "isfinite", "deg2rad", "rad2deg", "ldexp"}
@@ -61,9 +63,8 @@ class Tape:
     """What one call of a function on `count` points has shown."""
 
     count: int
-    #: The error that each inexact step gets, in rounding units, and the source of its randomness.
+    #: The error that each inexact step gets, in rounding units.
     rounding: float = 0.0
-    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     #: If it is set, the points come in copies of this length, with moved arguments in all but the
     #: first. Comparisons then have the first copy's outcome in all, and only the sums that differ
     #: between the copies count for the `cancellation`.
@@ -79,6 +80,10 @@ class Tape:
     has_inverse: bool = False
     #: The largest factor by which any sum is smaller than its terms, in their largest moduli.
     cancellation: float = 1.0
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng(0)
 
     def run(self, fn: Callable[..., Any], arguments: Sequence[NDArray[Any]]) -> Any:
         """Call `fn` on copies of the `arguments`, and record its steps."""
@@ -125,7 +130,7 @@ class Tape:
                 if ufunc in (np.add, np.subtract) and result.dtype.kind in "fc":
                     self._note_sum(arguments, result)
             if self.rounding:  # Calls with errors of other sizes draw the same numbers.
-                errors = self.rng.uniform(-0.5, 0.5, result.shape) * self.rounding
+                errors = self._rng.uniform(-0.5, 0.5, result.shape) * self.rounding
                 if is_rounded(result):
                     # The spacing of floats is eps times their size, unless they are subnormal.
                     units = np.maximum(_DOUBLE.eps * abs(result), _DOUBLE.smallest_subnormal)

@@ -13,7 +13,9 @@ Both take a sampler of the whole grid. The file ends with the arithmetic on boxe
 """
 
 import math
+import operator
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -196,8 +198,8 @@ def _size(box: Digits) -> int:
 
 def _first_digits(digits: Digits, size: int) -> Digits:
     """The smallest box of the first `digits` that has `size` points, or all of them."""
-    ends = (end for end in range(len(digits)) if _size(digits[:end]) >= size)
-    return digits[: next(ends, len(digits))]
+    sizes = accumulate((place.radix for place in digits), operator.mul, initial=1)
+    return digits[: next((end for end, points in enumerate(sizes) if points >= size), None)]
 
 
 def _corner(point: Codes, box: Digits) -> Codes:

@@ -111,15 +111,17 @@ def tci_sweep(
     for step, site in enumerate(path[:-1]):
         ahead, table = path[step + 1 :], chain.tables[site]
         rows = all_pairs(prefixes, table)
-        pivot_suffixes = pivot_suffixes - table[:, global_pivots[site]]
-        feature_suffixes = feature_suffixes - table[:, feature_points[site]]
-        feature_rows = feature_rows * chain.dims[site] + feature_points[site]
-        _, one_per_row = np.unique(feature_rows, return_index=True)
+        required = pivot_suffixes = pivot_suffixes - table[:, global_pivots[site]]
+        if len(feature_rows):
+            feature_suffixes = feature_suffixes - table[:, feature_points[site]]
+            feature_rows = feature_rows * chain.dims[site] + feature_points[site]
+            _, one_per_row = np.unique(feature_rows, return_index=True)
+            required = np.hstack([pivot_suffixes, feature_suffixes[:, one_per_row]])
         bond = Bond(
             sampler,
             rows,
             ahead,
-            required=np.hstack([pivot_suffixes, feature_suffixes[:, one_per_row]]),
+            required=required,
             suggested=likely[step] if likely else _two_site_columns(chain, ahead, earlier),
             spread=spread,
             threshold=threshold,

@@ -190,7 +190,8 @@ class ElementwiseProblem(ExplicitProblem):
             rms = request.allowed_norm(sizes[RMS] * root_of_points) / root_of_points
             return rms * np.array([_MAX_POINT_TO_RMS, 1, 1])
 
-        fit = single_sweep_tci(self._tci, allowed, request.cap)
+        rough_rms = self._tci.rough_norm / root_of_points
+        fit = single_sweep_tci(self._tci, allowed, request.cap, rough_rms)
         return None if fit is None else self._in_norm(fit)
 
     def _in_norm(self, fit: PointwiseFit) -> Approximation:

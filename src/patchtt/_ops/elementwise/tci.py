@@ -238,14 +238,15 @@ def orthogonal_cores(sweep: SweepResult, like: Array) -> list[Array] | None:
 
 
 def single_sweep_tci(
-    uniform: UniformTCI, allowed: RegionAllowance, cap: float
+    uniform: UniformTCI, allowed: RegionAllowance, cap: float, rms: float | None = None
 ) -> PointwiseFit | None:
     """A train within all three bounds from a `uniform` TCI of one sweep, or of a few.
 
     It is None if the ranks are so high that the region is better split, whichever route follows.
+    `rms` is the result's root mean square, if that is known better than the first samples show it.
     """
     chain, sizes = uniform.sampler.chain, uniform.sampled_norms
-    limits = allowed(sizes)
+    limits = allowed(sizes if rms is None else np.array([sizes[LARGEST], sizes[MEAN], rms]))
     for_worst_point = limits[LARGEST] / (_UNSEEN_ERROR * SEARCH_MARGIN)
     atol = min(for_worst_point, _WORST_TO_RMS * min(limits[MEAN], limits[RMS]))
     is_above_noise = atol > uniform.floor
