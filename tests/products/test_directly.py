@@ -4,15 +4,19 @@ import logging
 
 import numpy as np
 import pytest
+import scipy.special
 from corpus.narrow import Feature, Scene, errors, points_near, random_scene
 from helpers import assert_contract, green
 
 import patchtt as ptt
 from patchtt._grid.projector import Projector
+from patchtt._ops.elementwise.probe import Probe
+from patchtt._ops.elementwise.regularity import regularity_of
 from patchtt._ops.elementwise.tci import UniformTCI, _error_bounds
 from patchtt._sampling.function import UserFunction
 from patchtt._sampling.sampler import concatenate_samples
 from patchtt._search.ascent import errors_at
+from patchtt._tci.of_trains import Regularity
 from patchtt._util.routes import close_route, force_route
 
 SINGLE_SWEEP_RAN = "elementwise: route single sweep ran"
@@ -53,6 +57,49 @@ def test_a_tall_peak_is_left_to_the_volumes(log):
     assert_near_features(np.exp(F), np.exp, [F], [scene], 1e-7)
     assert log.messages[0].startswith("elementwise: route single sweep declined")
     assert SINGLE_SWEEP_RAN not in log.messages
+
+
+def test_an_error_that_no_sweep_mends_ends_the_single_sweep_early():
+    grid = ptt.Grid({"x": ptt.Interval(-4, 4, points="middle")}, bits=30)
+    F = ptt.interpolate(scipy.special.gamma, grid)
+    result, points = 1 / F, np.random.default_rng(0).integers(2**30, size=10_000)
+    exact = 1 / F.at(points)
+    assert abs(result.at(points) - exact).max() <= 1e-8 * abs(exact).max()
+    assert result.report.evaluations < 4e6  # Sweeping on until the bonds fill up takes 11 million.
+
+
+@pytest.mark.parametrize("pointwise", [True, False])
+def test_one_threshold_serves_a_moderate_peak(log, pointwise):
+    grid = ptt.Grid({"x": (0, 1)}, bits=23)
+    D = ptt.interpolate(lambda x: x - 0.3 + 2e-5j, grid, rtol=1e-12)
+    result = ptt.elementwise(np.reciprocal, D, rtol=1e-5, pointwise=pointwise)
+    exact = 1 / D.to_dense()
+    error = abs(result.to_dense() - exact)
+    assert np.linalg.norm(error) <= result.report.error * np.linalg.norm(exact)
+    assert result.report.error <= 1e-5
+    assert not pointwise or error.max() <= 1e-5 * abs(exact).max()
+    assert log.messages[-1] == SINGLE_SWEEP_RAN
+
+
+@pytest.mark.parametrize(
+    ("fn", "height", "expected"),
+    [
+        (np.exp, 1, Regularity.GENTLE),
+        (lambda v: np.sin(v) * v**2, 1, Regularity.GENTLE),
+        (lambda v: np.exp(-(v**2)), 100, Regularity.UNKNOWN),  # It is abrupt only on the peak.
+        (lambda v: np.maximum(v, 0.9), 1, Regularity.UNKNOWN),
+        (lambda v: np.exp(np.asarray(v)), 1, Regularity.UNKNOWN),
+        (lambda v: v / (2 + v), 1, Regularity.RATIONAL),
+    ],
+)
+def test_regularity_covers_the_values_on_a_narrow_peak(fn, height, expected):
+    F = Scene("x", 40, np.ones((1, 1)) / 2, [Feature("bump", (3**24,), 50.0, height)])
+    assert regularity_of(Probe(fn, [F.interpolated(1e-7)._tt])) is expected
+
+
+def test_steps_that_no_switch_shows_are_not_gentle():
+    F = ptt.interpolate(np.sin, ptt.Grid({"x": (0, 3)}, bits=30))
+    assert regularity_of(Probe(lambda v: (50 * v).astype(int), [F._tt])) is Regularity.UNKNOWN
 
 
 @pytest.mark.parametrize("route", ["dense", "single sweep", "weighted TCI", "uniform TCI"])

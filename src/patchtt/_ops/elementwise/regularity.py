@@ -24,8 +24,8 @@ _SMOOTH = 1e-6  # On each line they stay below this share of the largest modulus
 def regularity_of(probe: Probe) -> Regularity:
     """What the steps of the `probe`'s function show. It takes one value of each operand."""
     steps = probe.typical_steps
-    if _are_harmless(steps) and _is_gentle_in_box(probe):
-        return Regularity.GENTLE
+    if _are_harmless(steps):  # If it is abrupt all the same, then by a step that was not recorded.
+        return Regularity.GENTLE if _is_gentle_in_box(probe) else Regularity.UNKNOWN
     return Regularity.RATIONAL if steps.is_complete and steps.is_rational else Regularity.UNKNOWN
 
 
