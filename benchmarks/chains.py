@@ -1,5 +1,6 @@
 """Whether reports tell the truth: their two figures beside the true errors, over random chains."""
 
+import signal
 import sys
 import tempfile
 from pathlib import Path
@@ -13,21 +14,35 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from corpus.chains import outcomes
 
 SMALL_CHAINS = 340
-HUGE_CHAINS = 84
+HUGE_CHAINS = 90
+SECONDS_PER_CHAIN = (
+    30  # Of processor time. The steps that are finished by then still count.
+)
+
+
+class OutOfTime(BaseException):
+    """No `except Exception` in the library catches this."""
+
+
+def out_of_time(*_):
+    raise OutOfTime(f"stopped after {SECONDS_PER_CHAIN} s")
 
 
 def run_chains(count, *, is_huge):
-    """The outcomes of all steps, and the number of chains that a `ConvergenceError` cut short."""
+    """The outcomes of all steps, and the number of chains that ran out of room or of time."""
     steps, unfinished = [], 0
+    signal.signal(signal.SIGPROF, out_of_time)
     for seed in range(count):
+        signal.setitimer(signal.ITIMER_PROF, SECONDS_PER_CHAIN)
         with tempfile.TemporaryDirectory() as folder:
             try:
                 for outcome in outcomes(seed, Path(folder), is_huge=is_huge, log=lambda _: None):
                     print(f"seed {seed}: {outcome}", file=sys.stderr)
                     steps.append(outcome)
-            except ptt.ConvergenceError as error:
+            except (ptt.ConvergenceError, OutOfTime) as error:
                 print(f"seed {seed}: {error}", file=sys.stderr)
                 unfinished += 1
+    signal.setitimer(signal.ITIMER_PROF, 0)
     return steps, unfinished
 
 

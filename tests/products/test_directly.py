@@ -10,13 +10,12 @@ from helpers import assert_contract, green
 
 import patchtt as ptt
 from patchtt._grid.projector import Projector
+from patchtt._ops.elementwise.gentle import is_gentle
 from patchtt._ops.elementwise.probe import Probe
-from patchtt._ops.elementwise.regularity import regularity_of
 from patchtt._ops.elementwise.tci import UniformTCI, _error_bounds
 from patchtt._sampling.function import UserFunction
 from patchtt._sampling.sampler import concatenate_samples
 from patchtt._search.ascent import errors_at
-from patchtt._tci.of_trains import Regularity
 from patchtt._util.routes import close_route, force_route
 
 SINGLE_SWEEP_RAN = "elementwise: route single sweep ran"
@@ -84,22 +83,22 @@ def test_one_threshold_serves_a_moderate_peak(log, pointwise):
 @pytest.mark.parametrize(
     ("fn", "height", "expected"),
     [
-        (np.exp, 1, Regularity.GENTLE),
-        (lambda v: np.sin(v) * v**2, 1, Regularity.GENTLE),
-        (lambda v: np.exp(-(v**2)), 100, Regularity.UNKNOWN),  # It is abrupt only on the peak.
-        (lambda v: np.maximum(v, 0.9), 1, Regularity.UNKNOWN),
-        (lambda v: np.exp(np.asarray(v)), 1, Regularity.UNKNOWN),
-        (lambda v: v / (2 + v), 1, Regularity.RATIONAL),
+        (np.exp, 1, True),
+        (lambda v: np.sin(v) * v**2, 1, True),
+        (lambda v: np.exp(-(v**2)), 100, False),  # It is abrupt only on the peak.
+        (lambda v: np.maximum(v, 0.9), 1, False),
+        (lambda v: np.exp(np.asarray(v)), 1, False),
+        (lambda v: v / (2 + v), 1, False),
     ],
 )
-def test_regularity_covers_the_values_on_a_narrow_peak(fn, height, expected):
+def test_gentleness_covers_the_values_on_a_narrow_peak(fn, height, expected):
     F = Scene("x", 40, np.ones((1, 1)) / 2, [Feature("bump", (3**24,), 50.0, height)])
-    assert regularity_of(Probe(fn, [F.interpolated(1e-7)._tt])) is expected
+    assert is_gentle(Probe(fn, [F.interpolated(1e-7)._tt])) is expected
 
 
 def test_steps_that_no_switch_shows_are_not_gentle():
     F = ptt.interpolate(np.sin, ptt.Grid({"x": (0, 3)}, bits=30))
-    assert regularity_of(Probe(lambda v: (50 * v).astype(int), [F._tt])) is Regularity.UNKNOWN
+    assert is_gentle(Probe(lambda v: (50 * v).astype(int), [F._tt])) is False
 
 
 @pytest.mark.parametrize("route", ["dense", "single sweep", "weighted TCI", "uniform TCI"])

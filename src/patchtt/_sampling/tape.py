@@ -72,8 +72,6 @@ class Tape:
     switches: list[Switch] = field(default_factory=list)
     #: Whether no step is known to have been hidden.
     is_complete: bool = True
-    #: Whether the only steps that have switches are divisions.
-    is_rational: bool = True
     #: Whether a step gave zero at every point only because its values were too small.
     has_underflow: bool = False
     #: Whether a step has inverted a matrix at each point.
@@ -119,7 +117,6 @@ class Tape:
             if np.iscomplexobj(switch):  # The imaginary part of an exponent is only a phase.
                 switch = np.real(switch) if is_smooth else abs(switch)
             self.note(switch, is_smooth * _LARGE_ARGUMENT)
-            self.is_rational &= ufunc in (np.divide, np.reciprocal)
         with np.errstate(under="call", call=lambda *signal: signals.append(signal)):
             result = ufunc(*arguments, **options)
         if isinstance(result, np.ndarray):

@@ -27,7 +27,7 @@ from .._util.jit import kernel
 from .ascent import worst_columns
 
 _FEW_CANDIDATES = 16  # Up to this number, keeping all costs less than choosing.
-SMALL_BOND = 48  # Above it pivots are costly, and only tall crossings get one.
+_SMALL_BOND = 48  # Above it pivots are costly, and only tall crossings get one.
 _MAX_PRODUCTS = 192  # The number of products stops doubling here.
 _OVERSAMPLING = 2  # Random products beyond the number of pivots that are taken from them.
 _MAX_FACTORS = 4  # A product of k factors shows where k ridges meet.
@@ -102,9 +102,9 @@ class JointPivots:
         linear = near[0][:, :0] if len(given) else balanced_products(candidates)
         bond = linear.shape[1] + len(given)
         if self._may_hide:
-            count, rtol = max(SMALL_BOND, bond), 1e-6
+            count, rtol = max(_SMALL_BOND, bond), 1e-6
         else:
-            count, rtol = (16, 1e-4) if bond <= SMALL_BOND else (8, 3e-2)
+            count, rtol = (16, 1e-4) if bond <= _SMALL_BOND else (8, 3e-2)
         terms = list(map(self._terms, near, far))
         cutoff = Cutoff(atol=_NEGLIGIBLE * _PRODUCT_WEIGHT)
         while True:

@@ -11,7 +11,6 @@ no search for errors would find. Three generators supply them:
 
 import math
 from collections.abc import Sequence
-from enum import Enum, auto
 from functools import partial
 from typing import Any
 
@@ -26,26 +25,16 @@ from .._sampling.function import UserFunction
 from .._sampling.oracle import in_double
 from .._sampling.points import uniform_points
 from .._sampling.sampler import BATCH, Sampler, Samples
-from .._search.crossings import SMALL_BOND, JointPivots
+from .._search.crossings import JointPivots
 from .._search.extrema import broad_summits, local_extrema
 from .._search.level_sets import between_values, level_set_candidates
-from .._tt.cores import CachedCores, Cores, max_bond, mirrored, to_dense
+from .._tt.cores import CachedCores, Cores, mirrored, to_dense
 from .._tt.evaluate import evaluate, left_products
 from .._util.threads import cached_property
 
 _PROBES = 64  # Random points, of which each pair is tested for a flat stretch of the function.
 _FLAT_SLOPE = 1e-8  # In units of the largest value and the largest argument.
 _NOISE_IN_EPS = 1000  # A lower window, relative to the largest value, may be a rounding error.
-
-
-class Regularity(Enum):
-    """What is known of a function on all the values that its operands take."""
-
-    UNKNOWN = auto()
-    #: It is abrupt only at its poles, so it does not choose between its operands.
-    RATIONAL = auto()
-    #: It is abrupt nowhere, so its only narrow features are those of its operands.
-    GENTLE = auto()
 
 
 class TrainSampler(Sampler):
@@ -61,7 +50,8 @@ class TrainSampler(Sampler):
         super().__init__(function, grid, region, trains=doubles)
         #: Whether a window that is too thin to follow raises `SubgridFeature`.
         self.raises_on_subgrid_feature = False
-        self.regularity = Regularity.UNKNOWN
+        #: Whether the function is known to be smooth on all values of the trains.
+        self.is_gentle = False
 
     def suspects(self, cores: Cores, *, sharp: bool) -> list[Samples]:
         suspects = list(self.joint.suspects(cores))
@@ -109,14 +99,8 @@ class TrainSampler(Sampler):
 
     @property
     def _may_hide(self) -> bool:
-        """Whether the function may show nothing of two ridges except where they cross.
-
-        A function of several trains may choose between them, unless its steps show that it does
-        not. It is then trusted like a function of one, but only where pivots are costly.
-        """
-        are_small = sum(map(max_bond, self.trains)) <= SMALL_BOND
-        may_choose = len(self.trains) > 1 and (are_small or self.regularity is Regularity.UNKNOWN)
-        return may_choose or self._is_flat_somewhere
+        """Whether the function may show nothing of two ridges except where they cross."""
+        return len(self.trains) > 1 or self._is_flat_somewhere
 
     @property
     def _is_threshold_likely(self) -> bool:
@@ -125,7 +109,7 @@ class TrainSampler(Sampler):
         A threshold compares real numbers. A complex function of complex trains, such as a Dyson
         step, is therefore spared that cost unless it is seen to be flat somewhere.
         """
-        if self.regularity is Regularity.GENTLE:
+        if self.is_gentle:
             return False
         is_complex = self.function.is_complex and all(np.iscomplexobj(c[0]) for c in self.trains)
         return not is_complex or (len(self.trains) == 1 and self._is_flat_somewhere)

@@ -17,7 +17,6 @@ from ..._grid.digit_grid import DigitGrid
 from ..._grid.projector import Projector
 from ..._search.newton import Positions
 from ..._search.switches import SwitchSearch
-from ..._tci.of_trains import Regularity
 from ..._tt.cores import num_params
 from .probe import Probe
 
@@ -48,16 +47,12 @@ class Features(NamedTuple):
     has_subgrid_window: bool = False
     #: The least error that a fit can have anywhere, given the function's noise at random points.
     widespread_floor: float = 0.0
-    regularity: Regularity = Regularity.UNKNOWN
+    #: Whether it is smooth on all values that its operands take.
+    is_gentle: bool = False
 
     @classmethod
     def none(cls, grid: DigitGrid, *, is_exhaustive: bool = False) -> "Features":
         return cls(coding_of(grid).origin({})[:, :0], np.zeros(0), np.zeros(0), is_exhaustive)
-
-    def given(self, regularity: Regularity) -> "Features":
-        """The same, for a function of this `regularity`. A gentle one has no further features."""
-        is_exhaustive = self.is_exhaustive or regularity is Regularity.GENTLE
-        return self._replace(regularity=regularity, is_exhaustive=is_exhaustive)
 
     def within(self, grid: DigitGrid, region: Projector) -> "Features":
         """The points that lie in a region."""

@@ -37,11 +37,11 @@ from ..._tt.cores import Cores, zeros
 from ..operands import as_patched_tt, on_joint_grid, rounding_warning
 from . import underflow
 from .features import Features, find_features
+from .gentle import is_gentle
 from .inherited import with_inherited
 from .noise import Noise, measure_noise
 from .probe import Probe
 from .problem import ElementwiseProblem, OnSubgridFeature, result_type
-from .regularity import regularity_of
 
 _Function = TypeVar("_Function", bound=UserFunction)
 
@@ -99,7 +99,9 @@ def elementwise(
         probe = Probe(fn if is_ours else on_numpy(fn, like), operands)
         if not is_ours:
             probe.check_points_are_independent()
-        features = find_features(probe).given(regularity_of(probe))
+        features = find_features(probe)
+        if is_gentle(probe):
+            features = features._replace(is_gentle=True, is_exhaustive=True)
         noise, features = measure_noise(probe, features, target.rtol)
         underflows = not target.tracked and underflow.underflows(probe, features, least)
     if underflows or (noise.is_everything and not target.tracked):

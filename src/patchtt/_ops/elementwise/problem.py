@@ -300,7 +300,7 @@ class ElementwiseProblem(ExplicitProblem):
         arguments = self.function, self.grid, self.projector, self.trains, features.codes
         floor = max(self._floor, features.widespread_floor)
         tci = UniformTCI(*arguments, floor=floor, make_sampler=self._make_sampler)
-        tci.sampler.regularity = features.regularity
+        tci.sampler.is_gentle = features.is_gentle
         tci.sampler.raises_on_subgrid_feature = self.on_subgrid_feature is OnSubgridFeature.RAISE
         return tci
 

@@ -39,7 +39,7 @@ from ..._sampling.sampler import Samples, concatenate_samples
 from ..._search.ascent import errors_at, errors_of_zero
 from ..._search.global_pivots import MISSED_FEATURE, SEARCH_MARGIN, GlobalPivotFinder
 from ..._search.walks import fresh_count, fresh_points
-from ..._tci.of_trains import Regularity, TrainSampler
+from ..._tci.of_trains import TrainSampler
 from ..._tci.sweep import MAX_ROUNDS, SweepResult, TCILimits
 from ..._tci.tci import LARGEST_DENSE, TCIResult, TCIStatus, Tolerance, draft_sweep, tci
 from ..._tt.cores import Cores, max_bond, num_params, to_dense, zeros
@@ -169,7 +169,7 @@ class UniformTCI:
         for cores in trains:
             count = np.clip(fresh_count(cores), least, _MAX_SEED_POINTS)
             points.append(fresh_points(chain, cores, count, rng))
-        effort = _MIN_EFFORT if self.sampler.regularity is Regularity.GENTLE else self.max_rounds
+        effort = _MIN_EFFORT if self.sampler.is_gentle else self.max_rounds
         survey = int(self._volume * _SURVEY_POINTS_PER_EFFORT * effort)
         uniform = uniform_points(chain, _TYPICAL_POINTS + survey, rng)
         samples = self.sampler.points(np.hstack([uniform, *points, self._features]))

@@ -1,7 +1,7 @@
 """Whether an element-wise function can make narrow features of its own, wherever its operands are.
 
-The searches for summits, level sets and faint crossings serve functions that compare or cut off
-their arguments. The record of a function's steps (`_sampling/tape.py`) may rule that out. For
+The searches for summits and level sets serve functions that compare or cut off their
+arguments. The record of a function's steps (`_sampling/tape.py`) may rule that out. For
 ``exp(F)`` it depends on how large F gets, perhaps only on a peak that no random point meets. So the
 function is tried along some lines through a box that holds all values of its operands.
 """
@@ -10,7 +10,6 @@ import numpy as np
 
 from ..._linalg.norms import LARGEST
 from ..._sampling.tape import Tape
-from ..._tci.of_trains import Regularity
 from .probe import Probe
 
 _BOX_SIZE = 3  # Times each operand's largest modulus, which is known only roughly.
@@ -21,12 +20,9 @@ _ORDER = 12
 _SMOOTH = 1e-6  # On each line they stay below this share of the largest modulus.
 
 
-def regularity_of(probe: Probe) -> Regularity:
-    """What the steps of the `probe`'s function show. It takes one value of each operand."""
-    steps = probe.typical_steps
-    if _are_harmless(steps):  # If it is abrupt all the same, then by a step that was not recorded.
-        return Regularity.GENTLE if _is_gentle_in_box(probe) else Regularity.UNKNOWN
-    return Regularity.RATIONAL if steps.is_complete and steps.is_rational else Regularity.UNKNOWN
+def is_gentle(probe: Probe) -> bool:
+    """Whether the `probe`'s function is abrupt nowhere, and so has only its operands' features."""
+    return _are_harmless(probe.typical_steps) and _is_gentle_in_box(probe)
 
 
 def _are_harmless(steps: Tape) -> bool:
