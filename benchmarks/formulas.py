@@ -28,6 +28,7 @@ def random_formulas():
         case, start = random_case(seed), time.process_time()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
+            warnings.filterwarnings("ignore", ".*is known only to")  # Of the leaves' own errors.
             result = computed(case.formula(*case.leaves))
         seconds, error = time.process_time() - start, max(case.errors(result).values())
         print(f"seed {seed}: {error:.2g} in {seconds:.2g} s, {len(caught)}", file=sys.stderr)

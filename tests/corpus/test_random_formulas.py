@@ -5,6 +5,8 @@ from corpus.checks import seeds
 from corpus.formulas import random_case
 
 
+# The formulas are steep by design, so many magnify the errors of their leaves, and say so.
+@pytest.mark.filterwarnings("ignore:.*is known only to:patchtt.AccuracyWarning")
 @pytest.mark.parametrize("seed", seeds(1000, quick=range(16), slow=range(16, 60)))
 def test_a_random_formula(seed):
     case = random_case(seed)
