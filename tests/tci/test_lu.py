@@ -78,7 +78,7 @@ def test_panels_find_the_rank_of_a_block_whose_columns_repeat(sign):
 
 def mean_square_bound(block, rms):
     rows, columns = (Side(np.zeros(n), np.full((2, n), 1 / n)) for n in block.shape)
-    return NormBounds(np.array([np.inf, np.inf, rms]), rows, columns)
+    return NormBounds(np.array([np.inf, np.inf, rms]), rows, columns, abs(block).max())
 
 
 @pytest.mark.parametrize("shape", [(90, 70), (1100, 500)])

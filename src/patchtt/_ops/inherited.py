@@ -147,6 +147,8 @@ def is_alarming(result: PatchedTT, effects: Sequence[Effect]) -> bool:
 def _alarm(result: PatchedTT, effect: Effect) -> float:
     """The effect as a multiple of the level at which it warns."""
     operand = effect.operand
+    if not operand.report.converged:  # A partial result has come with an exception.
+        return 0.0
     level = warning_level(result.rtol or operand.rtol, result.dtype)
     if operand.known_error > warning_level(operand.rtol, operand.dtype):
         # The user has cut its bonds, or has been told already. Only a further loss is news.
