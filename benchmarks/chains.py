@@ -3,6 +3,7 @@
 import signal
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -15,13 +16,18 @@ from corpus.chains import outcomes
 
 SMALL_CHAINS = 340
 HUGE_CHAINS = 90
-SECONDS_PER_CHAIN = (
-    30  # Of processor time. The steps that are finished by then still count.
-)
+SECONDS_PER_CHAIN = 30  # Of processor time. The steps that are finished by then still count.
 
 
 class OutOfTime(BaseException):
     """No `except Exception` in the library catches this."""
+
+
+CAUSES = {
+    AssertionError: "beyond a bound",
+    ptt.ConvergenceError: "too large",
+    OutOfTime: "too slow",
+}
 
 
 def out_of_time(*_):
@@ -29,8 +35,8 @@ def out_of_time(*_):
 
 
 def run_chains(count, *, is_huge):
-    """The outcomes of all steps, and the number of chains that ran out of room or of time."""
-    steps, unfinished = [], 0
+    """The outcomes of all steps, and the numbers of chains that ended early, by their cause."""
+    steps, unfinished = [], Counter()
     signal.signal(signal.SIGPROF, out_of_time)
     for seed in range(count):
         signal.setitimer(signal.ITIMER_PROF, SECONDS_PER_CHAIN)
@@ -39,9 +45,9 @@ def run_chains(count, *, is_huge):
                 for outcome in outcomes(seed, Path(folder), is_huge=is_huge, log=lambda _: None):
                     print(f"seed {seed}: {outcome}", file=sys.stderr)
                     steps.append(outcome)
-            except (ptt.ConvergenceError, OutOfTime) as error:
+            except tuple(CAUSES) as error:
                 print(f"seed {seed}: {error}", file=sys.stderr)
-                unfinished += 1
+                unfinished[type(error)] += 1
     signal.setitimer(signal.ITIMER_PROF, 0)
     return steps, unfinished
 
@@ -64,10 +70,11 @@ def reports():
     (small, cut_small), (huge, cut_huge) = runs.values()
     runs["all"] = small + huge, cut_small + cut_huge
 
-    table = Table("Random chains", "grids", "steps", "warned", "false alarms", "chains cut short")
+    table = Table("Random chains", "grids", "steps", "warned", "false alarms", *CAUSES.values())
     for grids, (steps, unfinished) in runs.items():
         warned = sum(bool(step.warnings) for step in steps)
-        table.row(grids, len(steps), warned, sum(step.is_false_alarm for step in steps), unfinished)
+        false_alarms = sum(step.is_false_alarm for step in steps)
+        table.row(grids, len(steps), warned, false_alarms, *(unfinished[cause] for cause in CAUSES))
 
     counts = "no reference", "below the floor", "compared", "beyond the report"
     ratios = "lowest", "median", "90% below", "highest"
