@@ -11,4 +11,6 @@ from corpus.formulas import random_case
 def test_a_random_formula(seed):
     case = random_case(seed)
     print(case.formula.steps, *case.leaves, sep="\n")
-    assert max(case.errors(case.formula(*case.leaves)).values()) <= 1
+    result = case.formula(*case.leaves)
+    # Beside a pole, rounding may keep a result from its tolerance. Its report then has to say so.
+    assert max(case.errors(result).values()) <= max(result.report.error / result.rtol, 1)
