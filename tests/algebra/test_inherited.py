@@ -202,6 +202,15 @@ def test_a_convergent_loop_neither_warns_nor_accumulates():
     assert G.rtol == 1e-6
 
 
+@pytest.mark.parametrize("pointwise", [True, False])
+def test_shifts_in_a_loop_do_not_accumulate(pointwise):
+    F = on({"x": (-1, 1)}, gaussian, 10, rtol=1e-10).compress(rtol=1e-5, pointwise=pointwise)
+    first = F.shift(x=1).report.inherited_error
+    for _ in range(12):
+        F = F.shift(x=1).compress()
+    assert F.shift(x=1).report.inherited_error < 5 * first
+
+
 def test_bonds_that_the_user_has_cut_do_not_warn_again():
     F = on(PLANE, wavy, 7).truncate(4)
     assert F.report.error > 1e-3

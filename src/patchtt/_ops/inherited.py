@@ -333,7 +333,9 @@ def selected(result: Any, source: PatchedTT, fixed: Mapping[str, int] | None = N
     share = ratio(result.sizes.logs[LARGEST], source.sizes.logs[LARGEST])
     positions = {name: np.array([position], object) for name, position in (fixed or {}).items()}
     error = LocalError(source).at(positions, np.array([share]))[0] / share if share else 1.0
-    result = replace(result, earlier_error=min(error, 1.0))
+    # The next call applies the excess of an SVD's largest error again.
+    handed_on = error if source.pointwise else error / _LARGEST_EXCESS
+    result = replace(result, earlier_error=min(handed_on, 1.0))
     vanishes = share < 100 * np.finfo(source.dtype).eps
     effect = Effect("its operand", source, error, math.inf if vanishes else 1)
     return with_effects(result, [effect.at_worst(_of_kept_values(result, source))])
