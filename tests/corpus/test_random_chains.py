@@ -10,7 +10,6 @@ import pytest
 from corpus.chains import outcomes
 from corpus.checks import seeds
 
-
 # In these, an operand is far more accurate than its report where the step reads it.
 HUGE_CHAINS_WITH_A_FALSE_ALARM = (5, 43)
 
