@@ -13,4 +13,4 @@ def test_a_random_formula(seed):
     print(case.formula.steps, *case.leaves, sep="\n")
     result = case.formula(*case.leaves)
     # Beside a pole, rounding may keep a result from its tolerance. Its report then has to say so.
-    assert max(case.errors(result).values()) <= max(result.report.error / result.rtol, 1)
+    assert max(case.errors(result).values()) <= max(result.report.error / case.rtol, 1)
