@@ -91,7 +91,7 @@ class _QuadraticForm:
 
     @cached_property
     def _bra(self) -> PatchedTT:
-        bra = rename(self._state, {name: own for own, name in self._factors.names.items()})
+        bra = rename(self._state, {name: row for row, name in self._factors.names.items()})
         joint_grid(self._product.plan.result, bra.grid)  # This raises if a variable differs.
         return bra
 

@@ -43,7 +43,8 @@ MEAN_EXCESS = 40
 # An SVD leaves errors whose largest is some times their share of the largest value.
 _LARGEST_EXCESS = 4
 _MAX_ANCHORS = 256
-_SPARSE = 30  # Few entries of a factor count if its largest is this many times its RMS.
+#: Few entries of a factor count if its largest is this many times its RMS.
+SPARSE = 30
 _COHERENCE = 30  # In a long sum, the errors of an SVD add up to this factor more than noise does.
 _GROSS_POINTS = 1024
 _MARGIN = 10  # The advice in a warning aims this far below the level of the warning.
@@ -132,7 +133,7 @@ def _at_one_point(result: PatchedTT, effect: Effect, over: Collection[str]) -> E
     if operand.pointwise or operand.known_error < MERE_ROUNDING or not operand.patches:
         return effect
     log_points = min(
-        _log_points(each, set(each.grid.names) - set(over)) for each in (operand, result)
+        log_count(each, set(each.grid.names) - set(over)) for each in (operand, result)
     )
     errors = log_errors(operand)
     gain = ratio(errors[RMS] + log_points / 2, errors[LARGEST])
@@ -241,7 +242,7 @@ class LocalError:
         background = MEAN_SLACK * ratio(logs[MEAN], logs[LARGEST])
         #: The b of the class's docstring, or 1 if there is no tall peak.
         self._background = min(background if is_pointwise else ratio(logs[RMS], logs[LARGEST]), 1.0)
-        if not is_pointwise and self._background * _SPARSE > 1:  # It has no peak worth a search.
+        if not is_pointwise and self._background * SPARSE > 1:  # It has no peak worth a search.
             self._background = 1.0
         self._power = 1.0 if is_pointwise else 0.5
 
@@ -295,7 +296,7 @@ class LocalError:
 
 
 def unchanged(result: PatchedTT, source: PatchedTT) -> PatchedTT:
-    """For another form of the same function, which has the same relative error."""
+    """The `result`, which is the `source` in another form, with the same relative error."""
     if result.failure or not source.patches:
         return result
     effect = Effect("its operand", source, source.known_error)
@@ -311,7 +312,7 @@ def _of_kept_values(result: PatchedTT, source: PatchedTT) -> float:
     have the largest. That matters since `interpolate` does not bound the Frobenius error itself.
     """
     errors, size = log_errors(source), result.sizes.logs[RMS]
-    log_share = _log_points(result, result.grid.names) - _log_points(source, source.grid.names)
+    log_share = log_count(result, result.grid.names) - log_count(source, source.grid.names)
     in_all = ratio(errors[RMS] - min(log_share, 0.0) / 2, size)
     if source.known_error < MERE_ROUNDING:
         return 0.0
@@ -350,7 +351,7 @@ def summed(
     """
     if not has_inherited(result, [source]):
         return result
-    log_weight = _log_points(source, names) if kind == "sum" else 0.0
+    log_weight = log_count(source, names) if kind == "sum" else 0.0
     if kind == "integral":
         log_weight = sum(math.log(_total_weight(source.grid.variables[name])) for name in names)
     errors, sizes = log_errors(source) + log_weight, result.sizes.logs
@@ -371,7 +372,7 @@ def traced(result: Any, source: PatchedTT, rows: Collection[str]) -> Any:
     """For the trace of the matrices with these `rows`, which is a sum of a few of their entries."""
     if not has_inherited(result, [source]):
         return result
-    error = log_errors(source)[LARGEST] + _log_points(source, rows)
+    error = log_errors(source)[LARGEST] + log_count(source, rows)
     error = ratio(error, result.sizes.logs[LARGEST])
     return with_effects(result, [Effect("its operand", source, error, math.inf)])
 
@@ -386,7 +387,7 @@ def transformed(result: PatchedTT, source: PatchedTT, names: Collection[str]) ->
     # Over n points, the root mean square grows by sqrt(n) times the normalisation. One frequency
     # can collect n times the mean error, and no mean is above the root mean square.
     _, mean, rms = log_errors(source) + result.sizes.logs[RMS] - source.sizes.logs[RMS]
-    error = relative_to(result, np.array([mean + _log_points(source, names) / 2, rms, rms]))
+    error = relative_to(result, np.array([mean + log_count(source, names) / 2, rms, rms]))
     cancellation = max(error / source.known_error, 1.0)
     return with_effects(result, [Effect("its operand", source, error, cancellation)])
 
@@ -399,7 +400,10 @@ def contracted(
     *,
     is_convolution: bool = False,
 ) -> Any:
-    """For a product that is summed `over` some variables, or for a convolution."""
+    """The `result` with the errors of its factors `first` and `second`, by `effects_of_factors`.
+
+    It is their product summed `over` some variables, or their convolution along those.
+    """
     if not has_inherited(result, [first, second]):
         return result
     effects = effects_of_factors(result, first, second, over, is_convolution=is_convolution)
@@ -423,9 +427,9 @@ def effects_of_factors(
     Terms of both signs cancel by design, so two causes remain for a warning: a stencil, whose few
     entries cancel, and factors of which one is small wherever the other is large.
     """
-    log_points, sizes = _log_points(first, over), result.sizes.logs
+    log_points, sizes = log_count(first, over), result.sizes.logs
     factors, effects = (first, second), []
-    is_sparse = any(ratio(*each.sizes.logs[[LARGEST, RMS]]) > _SPARSE for each in factors)
+    is_sparse = any(ratio(*each.sizes.logs[[LARGEST, RMS]]) > SPARSE for each in factors)
     for name, operand, other in zip(operand_names(2), factors, factors[::-1], strict=True):
         reported = operand.known_error
         log_gains = operand.sizes.logs + other.sizes.logs + log_points * np.array([1, 1, 0.5])
@@ -446,8 +450,10 @@ def effects_of_factors(
     return effects
 
 
-def _log_points(source: PatchedTT, names: Collection[str]) -> float:
-    return math.log(math.prod(source.grid.variables[name].length for name in names))
+def log_count(source: PatchedTT, names: Collection[str]) -> float:
+    """The logarithm of the number of points along those of the `names` that the `source` has."""
+    variables = source.grid.variables
+    return sum(math.log(variables[name].length) for name in variables if name in names)
 
 
 def _log_mean_product(first: PatchedTT, second: PatchedTT) -> float:

@@ -23,8 +23,6 @@ from .._patches.patch import Patch, widen
 from .._patches.patched_tt import Care, OperatorError, PatchedTT, Report, off_host, with_patches
 from .._patches.scale import restore_scale
 
-#: An error misses its tolerance by far if it is this many times as large.
-FAR = 10
 #: A relative error that leaves no digit.
 NO_DIGIT = 0.1
 #: A tolerance below this comes from functions of exact operands, or asks for as much.
@@ -176,13 +174,13 @@ def rounding_warning(
 
 
 def rounding_level(rtol: float, eps: float) -> float:
-    """The relative error that rounding alone may cause without a warning, at a precision `eps`.
+    """The relative error that `solve` accepts from rounding alone, at a precision `eps`.
 
     Any operation may lose some rounding units. They count only if `rtol` is very far below them.
     An `rtol` of 0 allows any rounding error that leaves three digits.
     """
     ordinary_loss = (300 if _is_single(eps) else 10_000) * eps
-    return min(ordinary_loss, FAR**4 * rtol) if rtol else 1e-3
+    return min(ordinary_loss, 10_000 * rtol) if rtol else 1e-3
 
 
 def _is_single(eps: float) -> bool:

@@ -28,7 +28,7 @@ from .._patches.patch import primed, row_variables
 from .._patches.patched_tt import OperatorError, PatchedTT, Report
 from .._tt.cores import max_bond
 from .exact import in_numpy
-from .inherited import Effect, log_errors, ratio, relative_to, with_effects
+from .inherited import Effect, log_count, log_errors, ratio, relative_to, with_effects
 from .scalars import log_norm
 
 _STENCILS = "A stencil magnifies errors less on fewer bits, and differentiate chooses its own step."
@@ -56,24 +56,19 @@ def log_added_error(operator: PatchedTT, columns: Collection[str]) -> float:
     if operator.care:
         return math.log(error) + _log_rms(operator)
     if operator.pointwise:
-        return float(log_errors(operator)[MEAN]) + _log_count(operator, columns)
+        return float(log_errors(operator)[MEAN]) + log_count(operator, columns)
     return math.log(error) + _log_matrix_norm(operator, columns)
 
 
 def _log_matrix_norm(operator: PatchedTT, columns: Collection[str]) -> float:
     """An estimate of the largest row sum, from below and for sparse and dense rows alike."""
-    count, sizes = _log_count(operator, columns), operator.sizes.logs
+    count, sizes = log_count(operator, columns), operator.sizes.logs
     return float(max(sizes[LARGEST], sizes[RMS] + count / 2, sizes[MEAN] + count))
 
 
 def _log_rms(source: PatchedTT) -> float:
     """The unit of `OperatorError.added`. It has to be right even if two stencils have cancelled."""
-    return float(log_norm(in_numpy(source))) - _log_count(source, source.grid.names) / 2
-
-
-def _log_count(source: PatchedTT, names: Collection[str]) -> float:
-    variables = source.grid.variables
-    return sum(math.log(variables[name].length) for name in variables if name in names)
+    return float(log_norm(in_numpy(source))) - log_count(source, source.grid.names) / 2
 
 
 def _columns(source: PatchedTT) -> list[str]:
@@ -135,13 +130,13 @@ def applied(
         error = ratio(log_added_error(result, rows), _log_matrix_norm(result, rows))
         effect = _effect_of_entries(result, error + errors_of(result).relative)
         return with_effects(result, [effect._replace(cancellation=math.inf)])
-    own, count = log_errors(operand), _log_count(operator, columns)
+    operand_errors, count = log_errors(operand), log_count(operator, columns)
     # Only the rough part of an error is magnified in full, and that lies on few of the points.
-    if operand.pointwise and own[LARGEST] > -math.inf:
-        own = math.log(operand.known_error) + operand.sizes.logs
-    errors = own + _log_matrix_norm(operator, columns)
+    if operand.pointwise and operand_errors[LARGEST] > -math.inf:
+        operand_errors = math.log(operand.known_error) + operand.sizes.logs
+    errors = operand_errors + _log_matrix_norm(operator, columns)
     # The largest row sum may be that of a few rows, as at the peak of a potential.
-    errors[MEAN] = min(errors[MEAN], own[LARGEST] + operator.sizes.logs[MEAN] + count)
+    errors[MEAN] = min(errors[MEAN], operand_errors[LARGEST] + operator.sizes.logs[MEAN] + count)
     added = relative_to(result, log_added_error(operator, columns) + operand.sizes.logs)
     of_operand = Effect("the function that it acts on", operand, relative_to(result, errors))
     of_entries = _effect_of_entries(operator, added + _relative_error(operator))

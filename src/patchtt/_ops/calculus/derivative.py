@@ -76,7 +76,7 @@ def differentiate(
         return derivative
     # Each region is truncated at its noise, which is within its error, or at the `spare_rtol`.
     errors = ((_MARGIN * s.error + max(spare_rtol, 0.0) * s.size) / size for s in steps)
-    shares = [min(own / error, 1.0) for own in errors]
+    shares = [min(of_region / error, 1.0) for of_region in errors]
     regions = [step.region for step in steps]
     return replace(derivative, error_shares=tuple(zip(regions, shares, strict=True)))
 

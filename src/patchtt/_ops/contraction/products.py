@@ -33,6 +33,7 @@ from ..._sampling.oracle import TrainOracle, in_double
 from ..._tt.product import right_end
 from ..._util.errors import warn
 from ..exact import in_numpy, like_source, rename, transpose
+from ..inherited import SPARSE
 from ..linear import with_care, with_unprimed_rows
 from ..operands import (
     NEARLY_EXACT,
@@ -48,10 +49,8 @@ from .plan import ContractionPlan, PatchPair
 from .problem import METHODS, ContractionProblem
 from .stencils import StencilProduct
 
-_SPARSE = 30  # Few entries of a factor count if its largest is this many times its RMS.
-_MAX_EXTENDED_WORK = (
-    1e10  # Nearly a minute. Beyond it, the result in doubles stands with its error.
-)
+# This is nearly a minute. Beyond it, the result in doubles stands with its error.
+_MAX_EXTENDED_WORK = 1e10
 
 
 def contract(
@@ -188,7 +187,7 @@ def form_of_product(first: PatchedTT, second: PatchedTT, names: Collection[str])
 def _is_sparse(patches: Sequence[Patch]) -> bool:
     """Whether only a few of the values of some patch count, as in a stencil."""
     sizes = (estimate_norms(TrainOracle(in_double(patch.cores))) for patch in patches)
-    return any(size[LARGEST] > _SPARSE * size[RMS] for size in sizes)
+    return any(size[LARGEST] > SPARSE * size[RMS] for size in sizes)
 
 
 class Factors(NamedTuple):
