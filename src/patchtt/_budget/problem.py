@@ -19,7 +19,7 @@ from .._grid.chain import chain_of, free_digits
 from .._grid.digit_grid import Digit, DigitGrid
 from .._grid.projector import Projector, compatible, intersection
 from .._interpolative.sampled import estimate_norms
-from .._linalg.backend import Array
+from .._linalg.backend import Array, eps_of, frobenius_norm
 from .._linalg.norms import norms_of_values
 from .._patches.patch import Patch, gross_norm, restrict, widen
 from .._patches.values import reorder_digits
@@ -27,10 +27,10 @@ from .._sampling.function import UserFunction
 from .._sampling.oracle import FeatureOracle, TrainOracle, in_double
 from .._sampling.sampler import Sampler
 from .._tci.tci import Tolerance
-from .._tt.cores import Cores, add, exact_train
+from .._tt.cores import Cores, add, exact_train, num_params, to_dense
 from .._tt.evaluate import evaluate
 from .._tt.product import ImplicitProduct, as_product
-from .._tt.rounding import norm
+from .._tt.rounding import NOISE_IN_EPS, norm
 from .._util.threads import cached_property
 from .merge import FEW_TERMS, MergeRule, is_large_join, merge, noise_of_sum
 from .norms import ZERO, Norms, RegionWeight
@@ -40,6 +40,7 @@ from .truncation import Approximation, PointwiseTruncation, Request, Truncation
 MOST_UNTRUNCATED = 2**24
 #: The points of a tile. A larger one takes longer for each point, but leaves fewer entries.
 TILE_POINTS = 2**20
+_MIN_DENSE_SUM = 2**17  # A sum on fewer points is quick even at full rank.
 _RANDOM_POINTS = 64  # For the rough size of a region.
 
 
@@ -178,7 +179,21 @@ class SumProblem(MultilinearProblem):
         """Whether the terms are added with their bonds side by side, and not by `merge`."""
         return len(self.patches) <= FEW_TERMS and self._terms_cover_region
 
+    @property
+    def _is_dense(self) -> bool:
+        """Whether the terms of a short sum have more entries than their region has points."""
+        points = chain_of(self.grid, self.projector).size
+        entries = sum(num_params(patch.cores) for patch in self.patches)
+        return self._is_short_sum and _MIN_DENSE_SUM <= points <= entries
+
+    def _dense(self) -> "DenseProblem":
+        terms = [to_dense(patch.cores) for patch in self.patches]
+        noise = NOISE_IN_EPS * eps_of(terms[0]) * math.hypot(*map(frobenius_norm, terms))
+        return DenseProblem(self.grid, self.projector, sum(terms), max(self.noise, noise))
+
     def estimate(self, truncation: Truncation) -> Norms:
+        if self._is_dense:
+            return self._dense().estimate(truncation)
         if not truncation.pointwise:
             may_cancel = self._is_short_sum and len(self.patches) > 1
             return Norms(l2=norm(self.untruncated()) if may_cancel else gross_norm(self.patches))
@@ -186,6 +201,8 @@ class SumProblem(MultilinearProblem):
         return estimate_pointwise(self.grid, terms)
 
     def approximate(self, request: Request) -> Approximation | None:
+        if self._is_dense:
+            return self._dense().approximate(request)
         truncation = request.truncation
         if request.whole and not self.noise and is_large_join(self.patches):
             joined = truncation.join(self.grid, self.projector, self.patches, request.whole)

@@ -9,7 +9,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector, volume_fraction
 from .._grid.split_order import SplitOrder
 from .._linalg.backend import Array, detached, eps_of
-from .._patches.layout import relayout_patch, relayout_patches
+from .._patches.layout import relayout_or_tile, relayout_patch, relayout_patches
 from .._patches.patch import Patch, gross_norm, on_diagonal, primed, restrict, row_variables, widen
 from .._patches.patched_tt import Care, PatchedTT, with_patches
 from .._patches.scale import factor_out_scale, restore_scale
@@ -35,6 +35,8 @@ from .._tt.scale import max_exponent
 from .._util.errors import warn
 from .operands import USUAL_RTOL, as_patched_tt, on_joint_grid, restore_result_scale, silent_if_zero
 from .operator_errors import with_errors_of_terms
+
+_Moved = TypeVar("_Moved")
 
 _SWAP_SHARE = 0.4  # Of the tolerance, for swapping digits. The truncation afterwards gets the rest.
 _SERIAL_CAP_FACTOR = 3  # With sites of one digit, a bond may be this much larger at equal cost,
@@ -222,20 +224,33 @@ def _swap_in_patches(
     truncation = target.truncation
     size = Norms.of_disjoint(truncation.size_of(old, patch) for patch in patches)
     allowed = _SWAP_SHARE * target.rtol * truncation.slack * size / Norms.of_copies(len(patches))
-    moved = [swap_digits(old, patch, new, allowed, truncation, cap) for patch in patches]
+    moved = [_move(relayout_or_tile, old, p, new, allowed, truncation, cap) for p in patches]
     error = Norms.of_disjoint(error for _, error in moved)
-    return [patch for patch, _ in moved], truncation.relative(error, size)
+    return [part for parts, _ in moved for part in parts], truncation.relative(error, size)
 
 
 def swap_digits(
     old: DigitGrid, patch: Patch, new: DigitGrid, allowed: Norms, truncation: Truncation, cap: float
 ) -> tuple[Patch, Norms]:
     """A patch in the `new` layout, and its error in the norms of the `truncation`."""
+    return _move(relayout_patch, old, patch, new, allowed, truncation, cap)
+
+
+def _move(
+    method: Callable[[DigitGrid, Patch, DigitGrid, Any, float], tuple[_Moved, Any]],
+    old: DigitGrid,
+    patch: Patch,
+    new: DigitGrid,
+    allowed: Norms,
+    truncation: Truncation,
+    cap: float,
+) -> tuple[_Moved, Norms]:
+    """A `method` of `_patches/layout.py`, with its errors as `Norms` over the whole grid."""
     if not truncation.pointwise:
-        moved, error = relayout_patch(old, patch, new, allowed.l2, cap)
+        moved, error = method(old, patch, new, allowed.l2, cap)
         return moved, Norms(l2=error)
     weight = RegionWeight(new, patch.projector)
-    moved, on_region = relayout_patch(old, patch, new, weight.to_region(allowed), cap)
+    moved, on_region = method(old, patch, new, weight.to_region(allowed), cap)
     return moved, weight.to_grid(on_region)
 
 

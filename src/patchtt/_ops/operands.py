@@ -18,7 +18,7 @@ from .._budget.ledger import ErrorLedger
 from .._budget.target import Result, Target
 from .._grid.digit_grid import joint_grid, subgrid
 from .._linalg.backend import backend_of, cast, check_devices, dtype_of, with_precision_of
-from .._patches.layout import relayout_patches
+from .._patches.layout import relayout_or_tile
 from .._patches.patch import Patch, widen
 from .._patches.patched_tt import Care, OperatorError, PatchedTT, Report, off_host, with_patches
 from .._patches.scale import restore_scale
@@ -91,10 +91,16 @@ def on_joint_grid(operands: Sequence[PatchedTT], target: Target) -> list[Patched
     operands = promoted(operands)
     zero = joint_zero(operands)
     grid = zero.grid
+    no_error: Any = np.zeros(3) if target.pointwise else 0.0
     result = []
     for operand in operands:
-        part = subgrid(grid, operand.grid.names)
-        moved = relayout_patches(operand.grid, operand.readable, part, pointwise=target.pointwise)
+        part, moved = subgrid(grid, operand.grid.names), operand.readable
+        if part.sites != operand.grid.sites:
+            moved = [
+                tile
+                for patch in moved
+                for tile in relayout_or_tile(operand.grid, patch, part, no_error)[0]
+            ]
         patches = [widen(grid, patch, patch.projector, part) for patch in moved]
         result.append(with_patches(operand, patches, grid=grid, form=zero.form))
     return result

@@ -5,6 +5,10 @@ sorts those by swaps of neighbours, each of which is truncated, and fuses them i
 `patch_image` applies a symmetry of the grid, which only relabels and mirrors digits, and then
 restores the layout in that way. Once the swaps have made a large bond, `_require_room` estimates
 how far it will grow.
+
+The orders on the way can need far larger bonds than the first or the last. A patch's own truncation
+error has no structure in another order, so swaps that keep all digits tend towards the full rank.
+`relayout_or_tile` therefore gives the swaps up once they have cost as much as all values would.
 """
 
 import itertools
@@ -15,24 +19,28 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._grid.chain import chain_of
+from .._grid.chain import chain_of, free_digits
 from .._grid.digit_grid import DigitGrid
-from .._grid.projector import Projector
+from .._grid.projector import Projector, split
 from .._grid.symmetry import GridMotion
 from .._interpolative.reorder import reorder_pointwise
-from .._linalg.backend import is_tracked
+from .._linalg.backend import dtype_of, is_tracked
 from .._linalg.norms import NormArray
 from .._sampling.oracle import in_double, like_operands
-from .._tt.cores import Cores, fuse, mirrored, scaled
+from .._tt.cores import Cores, exact_train, fuse, mirrored, scaled, to_dense
 from .._tt.reorder import inversions, permute_within, reorder, reorder_tracked
 from .._tt.reordered_bond import reordered_bonds
 from .._util.errors import warn
-from .._util.memory import available_memory
-from .._util.routes import RouteDeclined
+from .._util.memory import available_memory, require_memory
+from .._util.routes import Route, RouteDeclined, take_cheapest_route
 from .patch import Patch
+from .values import reorder_digits
 
 _LARGE_BOND = 200  # Swaps that have come this far have cost much more than an estimate does.
 _BYTES_PER_SQUARED_BOND = 128  # A swap holds about 16 matrices of doubles with this bond as side.
+_MAX_DENSE_POINTS = 2**26  # A larger patch is never written out.
+_WORK_PER_POINT = 8  # Truncating all values costs as much as swaps of this many cubed bonds each.
+_MIN_TILE_POINTS = 2**20  # Smaller tiles leave more entries, and larger ones take longer.
 
 #: A Frobenius norm, or the three pointwise norms over a patch's region.
 _Error = TypeVar("_Error", float, NormArray)
@@ -51,12 +59,54 @@ def relayout_patches(
     return [relayout_patch(source, patch, target, allowed)[0] for patch in patches]
 
 
-def relayout_patch(
+def relayout_or_tile(
     source: DigitGrid, patch: Patch, target: DigitGrid, allowed: _Error, cap: float = math.inf
+) -> tuple[list[Patch], _Error]:
+    """Like `relayout_patch`, for a caller that truncates the result, and takes it in any parts.
+
+    The route "dense" gives exact trains of full rank, so it is closed under a `cap`.
+    """
+    points = chain_of(source, patch.projector).size
+    may_tile = points <= _MAX_DENSE_POINTS and cap == math.inf
+
+    def by_swaps() -> tuple[list[Patch], _Error]:
+        max_work = _WORK_PER_POINT * points if may_tile else math.inf
+        moved, error = relayout_patch(source, patch, target, allowed, cap, max_work)
+        return [moved], error
+
+    def by_values() -> tuple[list[Patch], _Error]:
+        return _exact_tiles(source, patch, target), 0 * allowed
+
+    routes = [Route("swaps", by_swaps), Route("dense", by_values, 0 if may_tile else math.inf)]
+    return take_cheapest_route("relayout", routes)
+
+
+def _exact_tiles(source: DigitGrid, patch: Patch, target: DigitGrid) -> list[Patch]:
+    """All values of a patch, as exact trains on parts that fix the first digits of `target`."""
+    region, points = patch.projector, chain_of(source, patch.projector).size
+    size = 3 * points * dtype_of(patch.cores[0]).itemsize  # The values twice, and identities.
+    require_memory(size, "the change of layout")
+    digits, count = free_digits(target, region), 0
+    values = reorder_digits(source, to_dense(patch.cores), free_digits(source, region), digits)
+    while points // target.radix(digits[count]) >= _MIN_TILE_POINTS:
+        points //= target.radix(digits[count])
+        count += 1
+    tiles = zip(split(target, region, digits[:count]), values.reshape(-1, points), strict=True)
+    return [Patch(tile, exact_train(row, chain_of(target, tile).dims)) for tile, row in tiles]
+
+
+def relayout_patch(
+    source: DigitGrid,
+    patch: Patch,
+    target: DigitGrid,
+    allowed: _Error,
+    cap: float = math.inf,
+    max_work: float = math.inf,
 ) -> tuple[Patch, _Error]:
     """A patch in the layout of `target`, and its error in the norms in which that is `allowed`.
 
-    It declines if the swaps need a bond above the `cap`.
+    It declines if the swaps need a bond above the `cap`, or if the cubes of their large bonds add
+    up to more than `max_work`.
     """
     old_sites = chain_of(source, patch.projector).digits
     new_sites = chain_of(target, patch.projector).digits
@@ -69,9 +119,15 @@ def relayout_patch(
     require_room = cache(partial(_require_room, source, patch, places))
 
     def on_swap(bond: int) -> None:
+        nonlocal max_work
         if bond > cap:
             raise RouteDeclined(f"the other layout needs a bond above {cap:.0f}")
-        if bond > _LARGE_BOND:
+        if bond <= _LARGE_BOND:
+            return
+        max_work -= bond**3
+        if max_work < 0:
+            raise RouteDeclined("the swaps cost more than all values")
+        if max_work == math.inf:  # Otherwise they end long before the memory does.
             require_room()
 
     mirrored_places = [destination[digit] for digits in old_sites[::-1] for digit in digits]
