@@ -6,14 +6,23 @@ Arithmetic that would act on their entries by mistake, such as ``A - 3`` or ``A*
 """
 
 from collections.abc import Mapping
+from typing import TypeAlias
 
+from ._api import options
 from ._api.collection import PatchCollection
 from ._api.operations import checked_operands
-from ._api.options import Train, boundary_kinds
+from ._api.options import Train
+from ._grid.digit_grid import checked_names
 from ._grid.grid import Grid, checked_grid
 from ._ops.calculus import operators
+from ._ops.extremes import check_positive
+from ._patches.terms import FIRST_DIFFERENCES, Difference
+from ._util.threads import public_call
 
-__all__ = ["diagonal", "identity", "laplacian"]
+__all__ = ["derivative", "diagonal", "diffusion", "identity", "laplacian"]
+
+_Ends: TypeAlias = str | tuple[str, str]
+_Boundary: TypeAlias = _Ends | Mapping[str, _Ends]
 
 
 def identity(grid: Grid) -> PatchCollection:
@@ -31,7 +40,7 @@ def diagonal(F: PatchCollection | Train) -> PatchCollection:
     return PatchCollection._wrap(operators.diagonal(checked_operands([F])[0]))
 
 
-def laplacian(grid: Grid, *, boundary: str | Mapping[str, str] = "zero") -> PatchCollection:
+def laplacian(grid: Grid, *, boundary: _Boundary = "zero") -> PatchCollection:
     """The sum over all variables of ``(u[m - 1] - 2 u[m] + u[m + 1]) / spacing**2``.
 
     Its entries are huge and cancel, so a truncation would lose whatever is added to it. Sums with
@@ -41,10 +50,58 @@ def laplacian(grid: Grid, *, boundary: str | Mapping[str, str] = "zero") -> Patc
     ----------
     grid : Grid
         Of evenly spaced variables.
-    boundary : str or mapping
+    boundary : str, pair of str, or mapping
         The value one step outside: ``"zero"``, that of the last point (``"reflect"``, as in
-        `scipy.ndimage`), or that of the other end (``"wrap"``). A mapping has one for each name.
+        `scipy.ndimage`), or that of the other end (``"wrap"``). A pair has the kinds of the lower
+        and the upper end, and a mapping has a kind or a pair for some of the names.
     """
     digits = checked_grid(grid)
-    kinds = boundary_kinds(boundary, digits.names, "zero", ("zero", "reflect", "wrap"))
-    return PatchCollection._wrap(operators.laplacian(digits, kinds))
+    ends = options.boundary_ends(boundary, digits.names)
+    return PatchCollection._wrap(operators.laplacian(digits, ends))
+
+
+def derivative(
+    grid: Grid, name: str, *, scheme: str = "centered", boundary: _Boundary = "zero"
+) -> PatchCollection:
+    """The first difference in one variable over its spacing, as an exact operator on the grid.
+
+    Parameters
+    ----------
+    grid : Grid
+        The grid of the functions that it acts on.
+    name : str
+        An evenly spaced variable.
+    scheme : str
+        ``"centered"`` for ``(u[m + 1] - u[m - 1]) / 2``, ``"forward"`` for ``u[m + 1] - u[m]``, or
+        ``"backward"`` for ``u[m] - u[m - 1]``.
+    boundary : str, pair of str, or mapping
+        As for `laplacian`.
+    """
+    digits = checked_grid(grid)
+    checked_names([name], digits.names, "derivative")
+    if not isinstance(scheme, str) or scheme not in FIRST_DIFFERENCES:
+        raise ValueError(f"scheme must be one of {list(FIRST_DIFFERENCES)}, got {scheme!r}")
+    ends = options.boundary_ends(boundary, digits.names)[name]
+    return PatchCollection._wrap(operators.derivative(digits, Difference(name, scheme, ends)))
+
+
+@public_call
+def diffusion(a: PatchCollection | Train, *, boundary: _Boundary = "zero") -> PatchCollection:
+    """div(a grad) in flux form, as an exact operator on the grid of `a`.
+
+    The flux between two neighbours is the mean of their values of `a`, times their difference over
+    the spacing. So the operator is symmetric, conserves the sum, and allows jumps in `a`.
+
+    Parameters
+    ----------
+    a : PatchCollection or MatrixProductState
+        A positive function of evenly spaced variables.
+    boundary : str, pair of str, or mapping
+        As for `laplacian`. The flux through a ``"zero"`` end has the last value of `a`.
+    """
+    (source,) = checked_operands([a])
+    ends, target = options.boundary_ends(boundary, source.grid.names), options.target([source])
+    if target.tracked:
+        raise TypeError("no gradient passes through diffusion: detach the cores of a first")
+    check_positive(source, "the coefficient of diffusion")
+    return PatchCollection._wrap(operators.diffusion(source, ends, target))

@@ -81,7 +81,7 @@ def test_bad_input():
     grid = ptt.Grid({"x": range(4)})
     with pytest.raises(ValueError, match="boundary must be one of"):
         laplacian(grid, boundary="periodic")
-    with pytest.raises(ValueError, match="a Laplacian"):
+    with pytest.raises(ValueError, match="a finite difference"):
         laplacian(ptt.Grid({"x": ptt.Nodes([0, 1, 3, 7])}))
     with pytest.raises(ValueError, match="already has"):
         identity(identity(grid).grid)

@@ -4,7 +4,7 @@ A union with `Any` lets an editor follow the usual case and still accepts the ot
 torch or jax, or the number that is left of a collection once its last variable is gone.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -17,6 +17,7 @@ from .._grid.digit_grid import DigitGrid, checked_names
 from .._grid.split_order import BondCap, parse_order
 from .._patches.patch import any_tracked, total_params
 from .._patches.patched_tt import PatchedTT
+from .._patches.terms import END_KINDS, Ends
 from .._quimb.compress import compression_methods
 from .._refine.checkpoint import Checkpoint
 from .._refine.loop import SizeLimits
@@ -142,21 +143,33 @@ def matrix_sides(grid: DigitGrid, rows: Any, cols: Any) -> tuple[list[str], list
     return rows, cols
 
 
-def boundary_kinds(
-    boundary: Any, names: Sequence[str], default: str, known: Collection[str]
-) -> dict[str, str]:
-    """One of the `known` kinds for each name, from one `boundary` for all or a mapping for some."""
+def boundary_ends(boundary: Any, names: Sequence[str]) -> dict[str, Ends]:
+    """The kinds of both ends of each name, from a kind or a pair for all, or a mapping for some."""
     given = boundary if isinstance(boundary, Mapping) else dict.fromkeys(names, boundary)
     checked_names(given, names, "boundary")
-    for kind in given.values():
-        if not isinstance(kind, str) or kind not in known:
+    ends = {}
+    for name in names:
+        kind = given.get(name, "zero")
+        pair = tuple(kind) if isinstance(kind, tuple | list) else (kind, kind)
+        if len(pair) != 2 or not all(isinstance(end, str) and end in END_KINDS for end in pair):
             raise ValueError(
-                f"boundary must be one of {list(known)}, or a dict of them; got {kind!r}"
+                f"boundary must be one of {list(END_KINDS)}, a pair of them for the lower and the "
+                f"upper end, or a dict of those; got {kind!r}"
             )
-    return {name: given.get(name, default) for name in names}
+        if pair.count("wrap") == 1:
+            raise ValueError(f"'wrap' joins the two ends of {name!r}, so both must have it")
+        ends[name] = pair
+    return ends
 
 
 def boundaries(boundary: Any, names: Sequence[str], default: str) -> dict[str, int]:
     """For each name, the factor that a value takes one period beyond the end."""
-    kinds = boundary_kinds(boundary, names, default, _BOUNDARY_FACTORS)
-    return {name: _BOUNDARY_FACTORS[kind] for name, kind in kinds.items()}
+    given = boundary if isinstance(boundary, Mapping) else dict.fromkeys(names, boundary)
+    checked_names(given, names, "boundary")
+    for kind in given.values():
+        if not isinstance(kind, str) or kind not in _BOUNDARY_FACTORS:
+            raise ValueError(
+                f"boundary must be one of {list(_BOUNDARY_FACTORS)}, or a dict of them; "
+                f"got {kind!r}"
+            )
+    return {name: _BOUNDARY_FACTORS[given.get(name, default)] for name in names}

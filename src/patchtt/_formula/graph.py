@@ -14,7 +14,7 @@ import numpy as np
 
 from .._linalg.backend import Array
 from .._patches.patch import Patch
-from .._patches.patched_tt import Care, PatchedTT, Report
+from .._patches.patched_tt import Care, PatchedTT, Report, with_terms
 from .._util.threads import cached_property
 
 _SYMBOLS: dict[Any, str] = {
@@ -112,7 +112,7 @@ class Formula:
         if isinstance(self.last, Step):
             return self.last.like
         zero = replace(self.outline, patches=[], report=Report(), earlier_error=0.0)
-        return replace(zero, care=Care.NONE, is_shifted=False)
+        return replace(zero, care=Care.NONE, terms=(), is_shifted=False)
 
     @property
     def asked_rtol(self) -> float:
@@ -148,13 +148,14 @@ class Formula:
         return all(value.sizes.are_known for value in self.stored_values)
 
     def with_cores(self, change: Callable[[Array], Array]) -> "Formula":
-        """The same steps, under new nodes, on leaves whose cores have undergone a `change`."""
+        """The same steps, under new nodes, on leaves whose cores are copied by `change`."""
         new = {node: Node() for node in self.table}
 
         def renamed(entry: Leaf | Step) -> Leaf | Step:
             if isinstance(entry, Leaf):
                 patches = [Patch(p, list(map(change, cores))) for p, cores in entry.value.patches]
-                return entry._replace(value=replace(entry.value, patches=patches))
+                value = with_terms(replace(entry.value, patches=patches), entry.value.terms)
+                return entry._replace(value=value)
             arguments = (new[a] if isinstance(a, Node) else a for a in entry.arguments)
             return entry._replace(arguments=tuple(arguments))
 

@@ -267,7 +267,7 @@ class _Pass:
             else:
                 inner = self._inner_result(formula, term.node)
             terms.append(_Bounded(term.times(factor, inner.value), inner.error))
-        if len(terms) > 1:
+        if len(terms) > 1 or like.care:  # An operator may have to gain identities.
             total = linear.add([like, *(t.value for t in terms)], self._target_after(terms, rtol))
             return self._with_errors(total, [term.log_error for term in terms])
         return terms[0] if terms else _Bounded(like, np.zeros(3))

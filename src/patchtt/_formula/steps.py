@@ -15,9 +15,10 @@ import numpy as np
 from .._linalg.backend import detached, is_tracked, known_values, with_precision_of
 from .._linalg.norms import LARGEST, RMS
 from .._ops.contraction.products import form_of_product
-from .._ops.linear import check_terms, rtol_of_sum
+from .._ops.linear import check_terms, rtol_of_sum, with_unprimed_rows
 from .._ops.operands import joint_zero, promoted
-from .._patches.patched_tt import PatchedTT
+from .._patches.patched_tt import Care, PatchedTT
+from .._patches.terms import Terms, scaled_terms, summed_terms
 from .._util.errors import user_place
 from .graph import Formula, Leaf, Node, Step
 from .polynomial import is_linear, linear_combination
@@ -63,6 +64,9 @@ def add_step(function: Callable[..., Any], operands: Sequence[Operand]) -> Formu
     arguments = tuple(x.root if isinstance(x, Formula) else 1.0 * x for x in operands)
     like = _like_result(function, [formula.like for formula in formulas], is_complex=kind == "c")
     step = Step(function, arguments, like, is_mask, user_place())
+    if terms := operator_terms(function, operands):
+        care = max(formula.outline.care for formula in formulas)
+        step = step._replace(like=with_unprimed_rows(replace(like, care=care, terms=terms)))
     root = Node()
     table[root] = _with_tolerances(step, formulas)
     result = Formula(table, root)
@@ -70,6 +74,20 @@ def add_step(function: Callable[..., Any], operands: Sequence[Operand]) -> Formu
     if len({(formula.like.device, formula.like.host) for formula in formulas}) > 1:
         promoted(result.stored_values)  # This raises, unless those on other devices are zero.
     return result
+
+
+def operator_terms(function: Callable[..., Any], operands: Sequence[Any]) -> Terms[PatchedTT]:
+    """The terms of a sum or a multiple of operators that know theirs, and otherwise none."""
+    known = [x.outline.terms for x in operands if isinstance(x, Formula)]
+    numbers = [x for x in operands if not isinstance(x, Formula)]
+    if function in (np.add, np.subtract) and not numbers:
+        return summed_terms([known[0], scaled_terms(known[1], function(0.0, 1.0).item())])
+    if function is np.negative:
+        return scaled_terms(known[0], -1.0)
+    if function in (np.multiply, np.divide) and numbers:
+        is_reciprocal = function is np.divide and isinstance(operands[1], Formula)
+        return () if is_reciprocal else scaled_terms(known[0], function(1.0, numbers[0]).item())
+    return ()
 
 
 def _with_tolerances(step: Step, operands: Sequence[Formula]) -> Step:
@@ -118,6 +136,8 @@ def _like_result(
     is_product = function is np.multiply and len(likes) == 2
     return replace(
         like,
+        care=Care.NONE,
+        terms=(),
         dtype=with_precision_of(like.dtype, is_complex=is_complex),
         rtol=max(operand.rtol for operand in likes),
         pointwise=any(operand.pointwise for operand in likes),

@@ -31,9 +31,10 @@ from .._linalg.backend import (
     to_backend,
     with_precision_of,
 )
-from .._patches.patch import Patch, restrict
-from .._patches.patched_tt import PatchedTT, is_traced, on_host, values_at, with_patches
+from .._patches.patch import Patch, any_tracked, primed, restrict, row_variables
+from .._patches.patched_tt import PatchedTT, is_traced, on_host, values_at, with_patches, with_terms
 from .._patches.scale import factor_out_scale
+from .._patches.terms import Term, Terms, scaled_terms, with_coefficients, with_renamed_differences
 from .._sampling.oracle import in_double
 from .._tt.cores import Cores, scaled
 from .._tt.scale import balance_scale, looks_balanced, max_exponent, scale_of, times_power_of_two
@@ -45,7 +46,9 @@ _DTYPES = ("float32", "float64", "complex64", "complex128")
 def conjugate(source: PatchedTT) -> PatchedTT:
     """The complex conjugate."""
     patches = [Patch(p, [core.conj() for core in cores]) for p, cores in source.patches]
-    return with_patches(source, patches)
+    terms = tuple(term._replace(factor=term.factor.conjugate()) for term in source.terms)
+    terms = with_coefficients(terms, lambda c: conjugate(c) if c.dtype.kind == "c" else c)
+    return with_terms(with_patches(source, patches), terms)
 
 
 def times(source: PatchedTT, factor: Any) -> PatchedTT:
@@ -56,7 +59,8 @@ def times(source: PatchedTT, factor: Any) -> PatchedTT:
     if is_number and factor == 0:
         return with_patches(source, [], dtype=dtype)
     patches = [Patch(p, _scaled_within_range(cores, factor)) for p, cores in source.patches]
-    return with_patches(source, patches, dtype=dtype)
+    terms = scaled_terms(source.terms, factor) if is_number else ()
+    return with_terms(with_patches(source, patches, dtype=dtype), terms)
 
 
 def _scaled_within_range(cores: Cores, factor: Any) -> Cores:
@@ -138,7 +142,7 @@ def patches_within(source: PatchedTT, fixed: Mapping[Digit, int]) -> list[Patch]
 def transpose(source: PatchedTT, names: Sequence[str]) -> PatchedTT:
     """The variables in the order of the `names`. No digit moves on the chain."""
     grid = DigitGrid([source.grid.variables[name] for name in names], source.grid.sites)
-    return replace(source, grid=grid)
+    return with_terms(replace(source, grid=grid), source.terms)
 
 
 def relabel(source: PatchedTT, axes: Mapping[str, Any]) -> PatchedTT:
@@ -166,7 +170,20 @@ def rename(source: PatchedTT, names: Mapping[str, str]) -> PatchedTT:
     if form.rows is not None:
         form = form.as_operator([names.get(name, name) for name in form.rows])
     spectral = frozenset(names.get(name, name) for name in source.spectral)
-    return with_patches(source, patches, grid=grid, form=form, spectral=spectral)
+    result = with_patches(source, patches, grid=grid, form=form, spectral=spectral)
+    if source.terms and all(new[primed(n)] == primed(new[n]) for n in row_variables(source.grid)):
+        return with_terms(result, renamed_terms(source.terms, names))
+    return result
+
+
+def renamed_terms(terms: Terms[PatchedTT], names: Mapping[str, str]) -> Terms[PatchedTT]:
+    """The terms of an operator, some of whose variables get new `names`."""
+
+    def renamed(function: PatchedTT) -> PatchedTT:
+        changes = {old: names[old] for old in function.grid.names if names.get(old, old) != old}
+        return rename(function, changes) if changes else function
+
+    return with_coefficients(with_renamed_differences(terms, names), renamed)
 
 
 def on_backend(source: PatchedTT, backend: str, device: Any = None) -> PatchedTT:
@@ -183,7 +200,8 @@ def on_backend(source: PatchedTT, backend: str, device: Any = None) -> PatchedTT
         Patch(projector, [to_backend(core, backend, device) for core in cores])
         for projector, cores in source.patches
     ]
-    return with_patches(source, patches, backend=backend, device=device, host=None)
+    moved = with_patches(source, patches, backend=backend, device=device, host=None)
+    return with_terms(moved, source.terms)
 
 
 def astype(source: PatchedTT, dtype: Any) -> PatchedTT:
@@ -245,6 +263,21 @@ def in_numpy(source: PatchedTT) -> PatchedTT:
     patches = [Patch(projector, in_double(cores)) for projector, cores in source.patches]
     dtype = np.result_type(source.dtype, float)
     return with_patches(source, patches, dtype=dtype, backend="numpy", device=None, host=None)
+
+
+def as_coefficient(source: PatchedTT) -> PatchedTT:
+    """A function as a `Term` holds it, with cores that no user can change in place."""
+    plain = in_numpy(source)
+    if source.backend == "numpy":
+        return plain
+    return with_patches(plain, [Patch(p, list(map(np.array, cores))) for p, cores in plain.patches])
+
+
+def terms_of_coefficient(source: PatchedTT) -> Terms[PatchedTT]:
+    """The terms of the multiplication by a function. They are unknown if it has a gradient."""
+    if source.backend != "numpy" and any_tracked(source.patches):
+        return ()
+    return (Term(1.0, None, as_coefficient(source)),)
 
 
 def rescaled_in_numpy(source: PatchedTT) -> PatchedTT:

@@ -15,15 +15,17 @@ from .._grid.chain import Indices, chain_of
 from .._grid.codes import Codes, coding_of, first_occurrences
 from .._grid.digit_grid import Digit, DigitGrid
 from .._grid.projector import Projector, compatible, split
+from .._linalg.norms import LARGEST
 from .._patches.patch import Patch
-from .._patches.patched_tt import PatchedTT, dense_values, with_patches
+from .._patches.patched_tt import PatchedTT, dense_values, values_at, with_patches
 from .._search.beam import beam_maximum
 from .._tci.tci import LARGEST_DENSE
-from .._tt.cores import scaled
+from .._tt.cores import real_part, scaled
 from .._tt.index_sets import train_pivots
 from .._util.routes import Route, take_cheapest_route
 from .._util.threads import parallel_map
-from .exact import patches_within, rescaled_in_numpy
+from .exact import in_numpy, patches_within, rescaled_in_numpy
+from .operands import NEARLY_EXACT
 
 _WIDE_SEARCH_WORK = 5 * 10**9  # The multiplications of all wide searches together.
 _NARROW_SHORTFALL = 0.25  # A narrow search may miss a patch's top by this share of its range.
@@ -41,6 +43,19 @@ def highest_point(source: PatchedTT, sign: int) -> Codes:
         Route("beam_search", lambda: _by_beam_search(signed.grid, signed.patches)),
     ]
     return take_cheapest_route("extremum", routes)
+
+
+def check_positive(source: PatchedTT, what: str) -> None:
+    """Raise a `ValueError` that names `what` if the real part is negative beyond its error."""
+    plain = in_numpy(source)
+    if plain.dtype.kind == "c":
+        real = [Patch(region, real_part(cores)) for region, cores in plain.patches]
+        plain = with_patches(plain, real, dtype=np.dtype(float))
+    lowest = highest_point(plain, -1)
+    value = float(values_at(plain, lowest, ()))
+    if value < -max(source.known_error, NEARLY_EXACT) * math.exp(source.sizes.logs[LARGEST]):
+        place = coding_of(source.grid).describe(lowest)
+        raise ValueError(f"{what} must be positive, but it is {value:.3g} at {place}")
 
 
 def _by_every_point(source: PatchedTT) -> Codes:

@@ -26,8 +26,9 @@ from .._grid.split_order import SplitOrder
 from .._linalg.backend import Array, detached, eps_of
 from .._patches.layout import relayout_or_tile, relayout_patch, relayout_patches
 from .._patches.patch import Patch, gross_norm, on_diagonal, primed, restrict, row_variables, widen
-from .._patches.patched_tt import Care, PatchedTT, with_patches
+from .._patches.patched_tt import Care, PatchedTT, with_patches, with_terms
 from .._patches.scale import factor_out_scale, restore_scale
+from .._patches.terms import summed_terms
 from .._patches.values import reorder_digits
 from .._tt.cores import Cores, max_bond, real_part, scaled
 from .._tt.rounding import NOISE_IN_EPS
@@ -60,7 +61,10 @@ def add(terms: Sequence[PatchedTT], target: Target) -> PatchedTT:
         patches += [patch for patch in operand.patches if patch.projector not in cancelled]
     result = add_up(first.grid, patches, target, first.dtype)
     total = as_patched_tt(first, result, operands, target, start, rtol=target.rtol)
-    return with_errors_of_terms(with_unprimed_rows(total), terms)
+    total = with_errors_of_terms(with_unprimed_rows(total), terms)
+    if not total.care:
+        return total
+    return with_terms(total, summed_terms(term.terms for term in terms if term.patches))
 
 
 def rtol_of_sum(rtols: Sequence[float], log_sizes: Sequence[float]) -> float:
@@ -268,16 +272,18 @@ def with_care(operands: Sequence[PatchedTT], target: Target) -> tuple[Sequence[P
     if not care or target.tracked or isinstance(target.max_bond, int):
         return operands, target
     if care is Care.EXACT:
-        exactly = Target(0.0, None, target.limits, truncation=PointwiseTruncation())
-        trains = []
-        for operand in operands:
-            joined = compress(operand, exactly) if len(operand.patches) > 1 else operand
-            if joined.failure:
-                raise MemoryError(f"cannot join an operand into one train: {joined.failure}")
-            patches = [widen(operand.grid, patch, Projector()) for patch in joined.patches]
-            trains.append(with_patches(operand, patches))
-        operands = trains
+        operands = [as_one_train(operand, target) for operand in operands]
     return operands, target._replace(care=care)
+
+
+def as_one_train(source: PatchedTT, target: Target) -> PatchedTT:
+    """At most one patch on the whole grid, within the `target`'s limits. Only rounding is lost."""
+    exactly = Target(0.0, None, target.limits, truncation=PointwiseTruncation())
+    joined = compress(source, exactly) if len(source.patches) > 1 else source
+    if joined.failure:
+        raise MemoryError(f"cannot join an operand into one train: {joined.failure}")
+    patches = [widen(source.grid, patch, Projector()) for patch in joined.patches]
+    return with_terms(with_patches(source, patches), source.terms)
 
 
 def with_unprimed_rows(result: PatchedTT) -> PatchedTT:

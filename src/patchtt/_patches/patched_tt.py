@@ -40,6 +40,7 @@ from .._util.threads import cached_property
 from .patch import Patch
 from .scale import balanced
 from .sizes import Sizes
+from .terms import Terms
 from .values import locate, patch_values_at, patches_to_dense
 
 
@@ -182,6 +183,8 @@ class PatchedTT:
     care: Care = Care.NONE
     #: It counts only with a `care`.
     operator_error: OperatorError = field(default_factory=OperatorError)
+    #: Those of a differential operator, if they are known. Any change of the patches drops them.
+    terms: "Terms[PatchedTT]" = ()
     #: The relative error that its values had before a change of form, or before they were sliced.
     earlier_error: float = 0.0
     #: For a derivative, regions that tile the grid, each with the share of the reported error that
@@ -210,6 +213,8 @@ class PatchedTT:
 
     def __post_init__(self) -> None:
         patches = self.patches
+        if self.terms and self.sizes and not self.sizes.are_of(self.grid, patches):
+            object.__setattr__(self, "terms", ())
         if not (self.sizes and self.sizes.patches is patches and _has_dtype(patches, self.dtype)):
             patches = tuple(_with_dtype(patch, self.dtype) for patch in patches)
         if not (self.sizes and self.sizes.are_of(self.grid, patches)):
@@ -284,7 +289,8 @@ def on_host(source: PatchedTT) -> PatchedTT:
     if not host or any(host_of(core) != host for core in cores):
         return source
     patches = [Patch(p, [np.array(core) for core in cores]) for p, cores in source.patches]
-    return replace(source, patches=patches, backend="numpy", device=None, host=host)
+    moved = replace(source, patches=patches, backend="numpy", device=None, host=host)
+    return with_terms(moved, source.terms)
 
 
 def off_host(source: PatchedTT) -> PatchedTT:
@@ -306,6 +312,11 @@ def check_disjoint(source: PatchedTT) -> None:
 def with_patches(source: PatchedTT, patches: Sequence[Patch], **changes: Any) -> PatchedTT:
     """The result of an operation that adds no error. The report carries over."""
     return replace(source, patches=patches, **changes)
+
+
+def with_terms(source: PatchedTT, terms: Terms[PatchedTT]) -> PatchedTT:
+    """The `source` as an operator that has these `terms`."""
+    return replace(source, terms=terms) if terms or source.terms else source
 
 
 def values_at(source: PatchedTT, codes: Codes, shape: tuple[int, ...]) -> Array:

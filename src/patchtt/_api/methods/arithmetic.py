@@ -8,11 +8,11 @@ import numpy as np
 
 from ..._formula.graph import Formula
 from ..._formula.history import bounded
-from ..._formula.steps import Operand, add_step, as_of_now
+from ..._formula.steps import Operand, add_step, as_of_now, operator_terms
 from ..._linalg.backend import is_tracked
 from ..._ops import exact
 from ..._ops.operands import as_scalar
-from ..._patches.patched_tt import off_host
+from ..._patches.patched_tt import PatchedTT, off_host
 from ..._util.threads import public_methods
 from ..entrywise import refuse_if_mistaken
 from .base import Base
@@ -132,23 +132,24 @@ class Arithmetic(Base):
     def _step(self, function: Callable[..., Any], *arguments: Any) -> Self:
         """``function(*arguments)`` as a deferred step; NotImplemented if one is of no known kind.
 
-        A step on an operator of `operators` is computed at once, since it has rules of its own for
-        broadcasting and for what it may lose. It is refused if it looks like a matrix operation.
+        A step on an operator of `operators` is refused if it looks like a matrix operation. Sums
+        and multiples of those that know their terms wait, since `eigsh` and `evolve` may need no
+        cores. Any other is computed at once, as it has rules of its own for what it may lose.
         """
-        has_operator = any(isinstance(x, Base) and x._like.care for x in arguments)
-        if has_operator:
-            stored = (x._moved(x._tt) if isinstance(x, Base) else x for x in arguments)
-            arguments = tuple(stored)
         operands = [self._as_operand(argument, function) for argument in arguments]
         known = [operand for operand in operands if operand is not None]
         if len(known) < len(operands):
             return NotImplemented
-        if has_operator:
-            trains = map(self._operand_or_none, arguments)
-            given = zip(trains, known, strict=True)
-            refuse_if_mistaken(function, [x if train is None else train for train, x in given])
+        outlines = [x.outline if isinstance(x, Formula) else x for x in known]
+        is_eager = any(isinstance(x, PatchedTT) and x.care for x in outlines)
+        if is_eager:
+            refuse_if_mistaken(function, outlines)
+            is_eager = not operator_terms(function, known)
+        if is_eager:
+            stored = (x._moved(x._tt) if isinstance(x, Base) else x for x in arguments)
+            known = [x for y in stored if (x := self._as_operand(y, function)) is not None]
         result = self._of(bounded(add_step(function, known), lambda part: self._of(part)._tt))
-        return result._moved(result._tt) if has_operator else result
+        return result._moved(result._tt) if is_eager else result
 
     def _as_operand(self, value: Any, function: Callable[..., Any]) -> Operand | None:
         """A collection, a quimb object or a scalar as an argument of a `function`, or else None."""

@@ -23,6 +23,7 @@ from ..._linalg.backend import frobenius_norm
 from ..._patches.layout import relayout_patches
 from ..._patches.patch import Patch
 from ..._patches.patched_tt import PatchedTT, with_patches
+from ..._patches.terms import Ends
 from ..._tt.automaton import Automaton, Move
 from ..._tt.cores import fuse, mirrored
 from ..._tt.rounding import RoundingBudget, tt_svd
@@ -76,17 +77,17 @@ def banded(radices: Sequence[int], rows: Rows, width: int, *, periodic: bool) ->
     if not periodic:  # The paths through _FIRST and _LAST add to that through _SAME.
         by_state[_FIRST] = blocks[0, :, 0] - by_state[_SAME]
         by_state[_LAST] = blocks[-1, :, -1] - by_state[_SAME]
-    comparison = _comparison(radices[:leading], "wrap" if periodic else "reflect")
+    kind = "wrap" if periodic else "reflect"
+    comparison = _comparison(radices[:leading], (kind, kind))
     first, *rest = _split_into_digits(by_state, radices[leading:])
     return [*comparison.cores(), first[comparison.states[-1]], *rest]
 
 
-def second_difference(radices: Sequence[int], boundary: str) -> DigitCores:
-    """The stencil (1, -2, 1) in whole numbers, which no rounding touches.
-
-    Beyond the ends the values are zero, unless `boundary` is "wrap" or "reflect".
-    """
-    return _comparison(radices, boundary, lambda state: -2 if state == _SAME else 1).cores()
+def three_point_stencil(radices: Sequence[int], weights: Sequence[float], ends: Ends) -> DigitCores:
+    """The matrix with the `weights` of u[m - 1], u[m] and u[m + 1] in row m. Nothing is rounded."""
+    lower, middle, upper = weights
+    accepted = {_SAME: middle, _NEXT: upper, _PREVIOUS: lower, _FIRST: lower, _LAST: upper}
+    return _comparison(radices, ends, accepted.__getitem__).cores()
 
 
 def _require_operator_memory(bytes_per_entry: int, size: int) -> None:
@@ -95,12 +96,12 @@ def _require_operator_memory(bytes_per_entry: int, size: int) -> None:
 
 
 def _comparison(
-    radices: Sequence[int], boundary: str, accept: Callable[[int], float] | None = None
+    radices: Sequence[int], ends: Ends, accept: Callable[[int], float] | None = None
 ) -> Automaton[int]:
     """The automaton that compares a row with a column, from their most significant digits.
 
-    For the `boundary` "wrap", the first position is next to the last. For "reflect", the two ends
-    of the diagonal have a second path each. `accept` weighs the outcomes, as for any `Automaton`.
+    If the `ends` wrap, the first position is next to the last. An end of the diagonal that reflects
+    has a second path. `accept` weighs the outcomes, as for any `Automaton`.
     """
     # Once two neighbours differ, the lower goes on with its highest digits and the upper with 0.
     corners = {_NEXT: (-1, 0), _PREVIOUS: (0, -1), _FIRST: (0, 0), _LAST: (-1, -1)}
@@ -115,8 +116,8 @@ def _comparison(
     def moves(site: int, state: int) -> Sequence[Move[int]]:
         return bands[radices[site]] if state == _SAME else [(corners[state], state, 1)]
 
-    wraps, marks_ends = boundary == "wrap", boundary == "reflect"
-    start = {_SAME: 1, _NEXT: wraps, _PREVIOUS: wraps, _FIRST: marks_ends, _LAST: marks_ends}
+    wraps, (first, last) = "wrap" in ends, (kind == "reflect" for kind in ends)
+    start = {_SAME: 1, _NEXT: wraps, _PREVIOUS: wraps, _FIRST: first, _LAST: last}
     return Automaton([(radix, radix) for radix in radices], start, moves, accept)
 
 

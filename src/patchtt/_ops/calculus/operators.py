@@ -1,14 +1,16 @@
-"""The identity, diagonal operators and the Laplacian, and the adjoint and trace of any operator.
+"""The operators of `patchtt.operators`, and the adjoint and trace of any operator.
 
 An operator is a function of row variables and column variables. Those that are built here name a
-column like its row with a prime, and carry a `Care`, so that their sums are not truncated.
+column like its row with a prime. They carry a `Care`, so that their sums are not truncated, and
+know their terms (`_patches/terms.py`).
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._budget.target import Target
 from ..._grid.affine import AffineRow
@@ -18,12 +20,24 @@ from ..._grid.variables import Integers
 from ..._patches.layout import relayout_patches
 from ..._patches.patch import Patch, on_diagonal, primed
 from ..._patches.patched_tt import Care, OperatorError, PatchedTT, QuimbForm, with_patches
+from ..._patches.terms import FIRST_DIFFERENCES, FLUX, SECOND, Difference, Ends, Term, Terms
 from ..._tt.cores import Cores, add, scaled
+from ..._tt.matrices import as_matrices, as_vector, matrix_product, matrix_times_vector
 from ..contraction.products import rows_and_columns
-from ..exact import conjugate, ones_like, rename, transpose
+from ..exact import (
+    as_coefficient,
+    conjugate,
+    in_numpy,
+    like_source,
+    ones_like,
+    rename,
+    terms_of_coefficient,
+    transpose,
+)
 from ..integrals import sum_variables
+from ..linear import as_one_train
 from ..operator_errors import with_errors_of_terms
-from .banded import cores_on_sites, second_difference
+from .banded import cores_on_sites, three_point_stencil
 from .substitution import substitute_exactly
 
 
@@ -45,36 +59,97 @@ def diagonal(source: PatchedTT) -> PatchedTT:
     patches = [on_diagonal(grid, patch, source.grid, names) for patch in source.readable]
     form = source.form.as_operator(names)
     result = with_patches(source, patches, grid=grid, form=form, rtol=0.0, care=Care.ROUNDED)
-    return with_errors_of_terms(replace(result, operator_error=OperatorError()), [source])
+    result = replace(result, operator_error=OperatorError(), terms=terms_of_coefficient(source))
+    return with_errors_of_terms(result, [source])
 
 
 def identity(grid: DigitGrid) -> PatchedTT:
     """The identity on the functions on `grid`."""
-    return diagonal(ones_like(PatchedTT(grid, [], np.dtype(float))))
+    return replace(diagonal(ones_like(PatchedTT(grid, [], np.dtype(float)))), terms=(Term(1.0),))
 
 
-def laplacian(grid: DigitGrid, boundaries: Mapping[str, str]) -> PatchedTT:
-    """The sum of the second differences, with `boundaries` as for `second_difference`.
+def laplacian(grid: DigitGrid, ends: Mapping[str, Ends]) -> PatchedTT:
+    """The sum of the second differences, with the kinds of `ends` of each variable.
 
     Each term keeps separate bond indices, so that no entry is a rounded sum.
     """
-    square = square_grid(grid)
-    cores = add([_second_derivative(grid, name, boundaries[name]) for name in grid.names])
-    patch, form = Patch(Projector(), cores), QuimbForm().as_operator(grid.names)
-    return PatchedTT(square, [patch], np.dtype(float), form=form, care=Care.EXACT)
+    trains = [
+        scaled(_stencil(grid, name, (1, -2, 1), ends[name]), _per_step(grid, name, 2))
+        for name in grid.names
+    ]
+    terms = (Term[PatchedTT](1.0, Difference(name, SECOND, ends[name])) for name in grid.names)
+    return _exact_operator(grid, add(trains), tuple(terms))
 
 
-def _second_derivative(grid: DigitGrid, name: str, boundary: str) -> Cores:
-    """One term of the Laplacian. It is built in a layout where the digits of `name` run one way."""
-    variable = grid.variables[name]
-    step = variable.lattice("a Laplacian").step
+def derivative(grid: DigitGrid, difference: Difference) -> PatchedTT:
+    """A first `difference` over the spacing."""
+    name, scheme, ends = difference
+    cores = scaled(_stencil(grid, name, FIRST_DIFFERENCES[scheme], ends), _per_step(grid, name, 1))
+    return _exact_operator(grid, cores, (Term(1.0, difference),))
+
+
+def diffusion(source: PatchedTT, ends: Mapping[str, Ends], target: Target) -> PatchedTT:
+    """div(a grad) in flux form, with the mean of the `source` a on each face.
+
+    In one variable, row m is the sum over k = m - 1 and m + 1 of (a[m] + a[k]) (u[k] - u[m]) / 2.
+    With the stencil T = (1, -1, 1) and the shifts S and S', that is
+
+        (a T + T a - diag(S a) - diag(S' a)) / 2.
+
+    These four trains keep separate bond indices, and each entry of their cores is an entry of a's
+    but for its sign. So the rows sum to zero exactly, and no rounding error acts as a potential.
+    The `target` has the limits for joining the patches of a.
+    """
+    grid, plain = source.grid, in_numpy(source)
+    if not plain.patches:
+        raise ValueError("the coefficient of diffusion must be positive, but it is zero")
+    (patch,) = as_one_train(plain, target).patches
+    trains = []
+    for name in grid.names:
+        a = scaled(patch.cores, _per_step(grid, name, 2) / 2)
+        own = _diagonal_cores(a)
+        stencil = as_matrices(_stencil(grid, name, (1, -1, 1), ends[name]))
+        trains += [matrix_product(own, stencil), matrix_product(stencil, own)]
+        ends_of_a = ends[name] if "wrap" in ends[name] else ("reflect", "reflect")
+        for weights in ((0, 0, -1), (-1, 0, 0)):
+            shift = as_matrices(_stencil(grid, name, weights, ends_of_a))
+            trains.append(_diagonal_cores(matrix_times_vector(shift, a)))
+    coefficient = as_coefficient(source)
+    terms = (Term(1.0, Difference(name, FLUX, ends[name]), coefficient) for name in grid.names)
+    result = _exact_operator(grid, add(list(map(as_vector, trains))), ())
+    errors = OperatorError(relative=source.known_error, reported=source.known_error)
+    result = replace(result, pointwise=source.pointwise, operator_error=errors)
+    return replace(like_source(result, source), terms=tuple(terms))
+
+
+def _diagonal_cores(cores: Cores) -> list[NDArray[Any]]:
+    return [core[:, :, None] * np.eye(core.shape[1])[:, :, None] for core in cores]
+
+
+def _exact_operator(grid: DigitGrid, cores: Cores, terms: Terms[PatchedTT]) -> PatchedTT:
+    patches, form = [Patch(Projector(), cores)], QuimbForm().as_operator(grid.names)
+    dtype = cores[0].dtype
+    return PatchedTT(square_grid(grid), patches, dtype, form=form, care=Care.EXACT, terms=terms)
+
+
+def _per_step(grid: DigitGrid, name: str, order: int) -> float:
+    """One over the spacing of a variable, to the power `order`."""
+    return float(1 / grid.variables[name].lattice("a finite difference").step ** order)
+
+
+def _stencil(grid: DigitGrid, name: str, weights: Sequence[float], ends: Ends) -> Cores:
+    """Three `weights` along the variable `name`, times the identity in the others.
+
+    It is built in a layout where the digits of `name` run one way.
+    """
     ordered = square_grid(with_sorted_digits(grid, [name]))
     line = subgrid(ordered, [name, primed(name)])
-    cores = cores_on_sites(line, name, primed(name), second_difference(variable.radices, boundary))
+    by_digit = three_point_stencil(grid.variables[name].radices, weights, ends)
+    cores = cores_on_sites(line, name, primed(name), by_digit)
     others = [other for other in grid.names if other != name]
     patch = on_diagonal(ordered, Patch(Projector(), cores), line, others)
     (patch,) = relayout_patches(ordered, [patch], square_grid(grid), pointwise=True)
-    return scaled(patch.cores, float(1 / step**2))
+    return patch.cores
 
 
 def sides(source: PatchedTT, method: str) -> tuple[list[str], list[str]]:

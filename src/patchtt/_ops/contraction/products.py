@@ -16,6 +16,7 @@ import numpy as np
 from ..._budget.approximate import approximate_overlay
 from ..._budget.target import Target
 from ..._grid.chain import sqrt_count
+from ..._grid.digit_grid import joint_grid
 from ..._grid.grid import describe_grid
 from ..._grid.projector import Projector
 from ..._interpolative.sampled import estimate_norms
@@ -25,14 +26,15 @@ from ..._linalg.norms import LARGEST, RMS
 from ..._patches.layout import relayout_patches
 from ..._patches.packing import pack_projectors
 from ..._patches.patch import Patch, primed, row_variables, total_params
-from ..._patches.patched_tt import PatchedTT, QuimbForm, names_for, with_patches
+from ..._patches.patched_tt import PatchedTT, QuimbForm, names_for, with_patches, with_terms
 from ..._patches.scale import factor_out_scale
+from ..._patches.terms import Terms, multiplied_terms
 from ..._quimb.compress import compression_methods
 from ..._refine.checkpoint import digest
 from ..._sampling.oracle import TrainOracle, in_double
 from ..._tt.product import right_end
 from ..._util.errors import warn
-from ..exact import in_numpy, like_source, rename, transpose
+from ..exact import in_numpy, like_source, rename, terms_of_coefficient, transpose
 from ..inherited import SPARSE
 from ..linear import with_care, with_unprimed_rows
 from ..operands import (
@@ -67,7 +69,7 @@ def contract(
         )
     if method == "cross" and over:
         raise ValueError("method='cross' is for element-wise products, and cannot sum")
-    first, second = promoted([first, second])
+    first, second = factors = promoted([first, second])
     if method == "auto" and (not over or (first.form.rows and second.form.rows)):
         (first, second), target = with_care([first, second], target)
     with target.execution.holding_checkpoint(
@@ -82,7 +84,24 @@ def contract(
             "operands": [operand_digest(first), operand_digest(second)],
         }
     ):
-        return _patched_contraction(first, second, over, target, method)
+        product = _patched_contraction(first, second, over, target, method)
+    if target.care and not over:
+        return with_terms(product, _terms_of_entrywise_product(*factors))
+    return product
+
+
+def _terms_of_entrywise_product(first: PatchedTT, second: PatchedTT) -> Terms[PatchedTT]:
+    """Those of an operator times a coefficient, or of a Kronecker product of two operators."""
+    if first.care and second.care:
+        if set(first.grid.names) & set(second.grid.names):
+            return ()
+        terms = multiplied_terms(first.terms, second.terms)
+        return terms or multiplied_terms(second.terms, first.terms)
+    function, operator = (second, first) if first.care else (first, second)
+    rows = row_variables(joint_grid(first.grid, second.grid))
+    if not operator.terms or any(primed(name) in function.grid.names for name in rows):
+        return ()
+    return multiplied_terms(terms_of_coefficient(function), operator.terms)
 
 
 def operand_digest(operand: PatchedTT) -> tuple[str, float]:
@@ -239,7 +258,9 @@ def apply(operator: PatchedTT, operand: PatchedTT, target: Target) -> PatchedTT:
     new_rows = [names[row] for row in rows]
     if operand.form.rows is not None and new_rows != inner:
         return replace(result, form=operand.form.as_operator(new_rows))
-    return replace(result, form=operand.form)
+    are_alike = result.care and new_rows == rows and set(rows) <= set(row_variables(operand.grid))
+    terms = multiplied_terms(operator.terms, operand.terms) if are_alike else ()
+    return with_terms(replace(result, form=operand.form), terms)
 
 
 def has_cancelled(product: PatchedTT) -> bool:
