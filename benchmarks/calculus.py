@@ -1,69 +1,16 @@
-"""Substitutions against the interpolation of their operand, and derivatives against seemps."""
+"""Derivatives against seemps."""
 
 import functools
 import itertools
 
 import numpy as np
 import quimb.tensor as qtn
-from functions import zone
 from measure import Table, measure
-from operations import green
 from seemps.analysis.derivatives import finite_differences_mpo
 from seemps.analysis.mesh import QuantizedInterval
 from seemps.state import DEFAULT_STRATEGY, MPS
 
 import patchtt as ptt
-from patchtt import physics
-
-STEP = 2 * np.pi / 2**15
-MOVES = {
-    "mirror": lambda x, y: (-x, -y),
-    "mirror of kx": lambda x, y: (-x, y),
-    "shift of kx": lambda x, y: (x + 12345 * STEP, y),
-    "shift of both": lambda x, y: (x + 12345 * STEP, y - 777 * STEP),
-}
-CHANNELS = {
-    "bar": lambda n, k, m: (n, n + m, k - n),
-    "pp": lambda n, k, m: (n, k, -1 - n - k - m),
-    "cross": lambda n, k, m: (n, -1 - k - m, k - n),
-}
-
-
-def substitutions():
-    job = functools.partial(ptt.interpolate, green, zone(), rtol=1e-5)
-    G, made = job(), measure(job, repeats=3)
-    print(f"\nInterpolating G: {made}, {G.num_params / 1e6:.2f}M entries")
-    columns = "time", "over interpolating", "entries over G's", "error / rtol"
-    table = Table("Substitutions in G", "map", *columns)
-    points = np.random.default_rng(0).choice(G.grid.coords("kx"), (2, 100_000))
-    for name, move in MOVES.items():
-        exact = G.at(*np.rint((np.array(move(*points)) + np.pi) / STEP) % 2**15)
-        run = measure(
-            functools.partial(G.substitute, move, boundary="wrap"),
-            lambda R, exact=exact: (R.num_params, abs(R(*points) - exact).max() / abs(exact).max()),
-        )
-        ratios = run.seconds / made.seconds, run.value[0] / G.num_params, run.value[1] / G.rtol
-        table.row(name, run, *(f"{ratio:.2f}" for ratio in ratios))
-
-
-def channels(cases=((8, 1e-5), (12, 1e-3))):
-    columns = "map", "time", "entries", "the vertex's", "error / rtol"
-    table = Table("Channel maps of the atom's full vertex", "bits", "rtol", *columns)
-    for bits, rtol in cases:
-        full, half = physics.hubbard_atom(U=3, beta=1, bits=bits, rtol=rtol)[2], 2 ** (bits - 1)
-        rng = np.random.default_rng(0)
-        points = (rng.uniform(-1, 1, (3, 20_000)) * half ** rng.random((3, 20_000))).astype(int)
-        for name, move in CHANNELS.items():
-            moved = np.array(move(*points))
-            exact = full(*moved.clip(-half, half - 1)) * (abs(moved + 0.5) < half).all(axis=0)
-
-            def inspect(R, exact=exact, points=points):
-                return R.num_params, abs(R(*points) - exact).max() / abs(exact).max()
-
-            run = measure(functools.partial(full.substitute, move), inspect, timeout=300)
-            entries, error = run.value if run.finished else (np.nan, np.nan)
-            sizes = (f"{count / 1e6:.2f}M" for count in (entries, full.num_params))
-            table.row(bits, rtol, name, run, *sizes, f"{error / rtol:.2f}")
 
 
 def by_seemps(F, order, error):

@@ -1,8 +1,6 @@
-"""Formulas written step by step: their errors, their time beside one call, a loop, a large one."""
+"""The errors of formulas written step by step, and tensor4all-rs's standard workload."""
 
 import collections
-import functools
-import resource
 import sys
 import time
 import warnings
@@ -17,8 +15,6 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from corpus.formulas import random_case
 
 FORMULAS = 1000
-PAIRS = 5
-ZONE = dict.fromkeys(["kx", "ky"], (-np.pi, np.pi))
 
 
 def random_formulas():
@@ -43,52 +39,6 @@ def random_formulas():
         times = f"{np.median(seconds):.2g} s", f"{seconds.max():.2g} s"
         counts = len(runs), (errors > 1).sum(), int(warned.sum())
         table.row(kind, *counts, f"{errors.max():.2g}", *times)
-
-
-def cases():
-    """Each has a formula, and its leaves."""
-    E = ptt.interpolate(lambda x, y: 0.3 - 2 * np.cos(x) - 2 * np.cos(y), ptt.Grid(ZONE, bits=12))
-    e = ptt.interpolate(lambda k: -2 * np.cos(k), ptt.Grid({"k": (-np.pi, np.pi)}, bits=30))
-    x = ptt.coordinate(ptt.Grid({"x": (0, 1)}, bits=40), "x")
-    G = ptt.elementwise(lambda v: 1 / (0.1j - v), E, rtol=1e-6)
-    return {
-        "Fermi function, beta = 10": (lambda E: 1 / (np.exp(10 * E) + 1), E),
-        "Fermi function, beta = 50": (lambda E: 1 / (np.exp(50 * E) + 1), E),
-        "Free energy, beta = 40": (lambda E: np.log(1 + np.exp(-40 * E)), E),
-        "Lorentzian, eta = 1e-5": (lambda e: 1e-5 / np.pi / ((e - 0.3) ** 2 + 1e-10), e),
-        "sech^2 of width 1e-6": (lambda x: 1 / np.cosh((x - 0.3) / 1e-6) ** 2, x),
-        "Masked logarithm": (lambda x: np.where(x > 0, np.log(x), 0), x),
-        "Dyson step": (lambda G, E: 1 / (1 / G - 0.1 * G * E), G, E.compress(rtol=1e-6)),
-        "Polynomial": (lambda G, E: (G * G + E) * G, G, E.compress(rtol=1e-6)),
-    }
-
-
-def seconds_and_error(job, formula, leaves):
-    """The CPU time, and the largest error on random points and around the result's summit."""
-    start = time.process_time()
-    result = computed(job(*leaves))
-    seconds = time.process_time() - start
-    rng, length = np.random.default_rng(0), result.shape[0]
-    summit = np.array(list(result.real.argmax().values()))[:, None]
-    steps = (rng.normal(size=(result.ndim, 5000)) * length ** rng.random(5000)).astype(np.int64)
-    anywhere = rng.integers(length, size=(result.ndim, 15_000))
-    positions = np.hstack([anywhere, (summit + steps) % length])
-    with np.errstate(all="ignore"):
-        exact = formula(*(leaf.at(*positions) for leaf in leaves))
-    return seconds, abs(result.at(*positions) - exact).max() / abs(exact).max()
-
-
-def steps():
-    cap_memory()
-    columns = "in steps", "one elementwise", "ratio", "error in steps", "error of the one call"
-    table = Table(f"A formula in steps, medians of {PAIRS} pairs", "formula", *columns)
-    for name, (formula, *leaves) in cases().items():
-        jobs = formula, functools.partial(ptt.elementwise, np.errstate(all="ignore")(formula))
-        runs = [[seconds_and_error(job, formula, leaves) for job in jobs] for _ in range(PAIRS + 1)]
-        seconds, errors = np.transpose(runs[1:], (2, 0, 1))  # The first pair has compiled.
-        times = (f"{median:.2g} s" for median in np.median(seconds, axis=0))
-        ratio = np.median(seconds[:, 0] / seconds[:, 1])
-        table.row(name, *times, f"{ratio:.2f}", *(f"{error:.1g}" for error in errors[0]))
 
 
 def reciprocal(bits=12, temperature=0.01):
@@ -127,20 +77,3 @@ def reciprocal(bits=12, temperature=0.01):
         in_norm = np.linalg.norm(roots * errors) / np.linalg.norm(roots * exact)
         cells = f"{times[-1]:.3g} s", f"{times[-1] / times[0]:.2f}", f"{G.num_params / 1e6:.1f}M"
         table.row(name, *cells, f"{in_norm:.1g}", f"{errors.max() / abs(exact).max():.1g}")
-
-
-def loop():
-    cap_memory()
-    u = ptt.interpolate(lambda x: np.sin(9 * x), ptt.Grid({"x": (0, 1)}, bits=30))
-    points = np.random.default_rng(0).random(1000)
-    exact = u(points)
-    title = "10,000 steps of u = u + 0.001 * np.cos(u) - 0.0005"
-    table = Table(title, "steps", "time for each", "peak memory", "largest error")
-    for done in range(2000, 10_001, 2000):
-        start = time.process_time()
-        for _ in range(500):
-            u, exact = (v + 0.001 * np.cos(v) - 0.0005 for v in (u, exact))
-        milliseconds = (time.process_time() - start) / 2
-        megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
-        error = abs(u(points) - exact).max()
-        table.row(f"{done:,}", f"{milliseconds:.2g} ms", f"{megabytes:.0f} MB", f"{error:.1g}")

@@ -1,11 +1,11 @@
-"""Symmetries, matrix-valued functions, and integrals in many variables."""
+"""Symmetries, and integrals in many variables against teneva and scipy."""
 
 import functools
 import math
 
 import numpy as np
 import teneva
-from functions import green, square, zone
+from functions import green, square
 from measure import Table, measure
 from scipy.integrate import qmc_quad
 from scipy.special import erf
@@ -44,32 +44,6 @@ def symmetries(cases=((1e-4, 20, ()), (1e-4, 20, SQUARE), (1e-5, 24, SQUARE))):
         )
         run = measure(job, inspect, timeout=1500)
         table.row(delta, bits, 8 if claims else 1, run, f"{run.peak_gb:.1f} GB", *run.value)
-
-
-def honeycomb(x, y):
-    z, hop, mass = 0.6 + 0.05j, 1 + np.exp(1j * x) + np.exp(1j * y), 0.3 * np.sin(x)
-    entries = np.stack([z + mass, hop, hop.conj(), z - mass], -1).reshape(-1, 2, 2)
-    return entries / (z * z - mass**2 - abs(hop) ** 2)[:, None, None]
-
-
-def outputs():
-    table = Table("A 2 x 2 Green's function", "by", "time", "points given to f", "error / rtol")
-    x, y = np.random.default_rng(0).choice(zone().coords("kx"), (2, 20_000))
-    exact, more = honeycomb(x, y), ptt.Grid({**zone().axes, "a": range(2), "b": range(2)}, bits=15)
-
-    def inspect(F):
-        error = abs(F(x[:, None, None], y[:, None, None], [[0], [1]], [0, 1]) - exact).max()
-        return F.report.evaluations, f"{error / abs(exact).max() / F.rtol:.2f}"
-
-    jobs = {
-        "outputs": lambda: ptt.interpolate(honeycomb, zone(), rtol=1e-5, outputs=("a", "b")),
-        "integer variables": lambda: ptt.interpolate(
-            lambda x, y, a, b: honeycomb(x, y)[np.arange(len(x)), a, b], more, rtol=1e-5
-        ),
-    }
-    for name, job in jobs.items():
-        run = measure(job, inspect, repeats=3)
-        table.row(name, run, *run.value)
 
 
 def genz_families(count):

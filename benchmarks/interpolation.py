@@ -1,11 +1,11 @@
-"""Patched cross interpolation: accuracy, size, and speed against seemps and quimb."""
+"""Patched cross interpolation: its speed against seemps and quimb, and its true error."""
 
 import functools
 import time
 
 import numpy as np
 import quimb.tensor as qtn
-from functions import green, oscillating_gaussians, square, zone
+from functions import green, zone
 from measure import Table, measure
 from seemps.analysis.cross import CrossStrategyDMRG, cross_dmrg
 from seemps.analysis.cross.black_box import BlackBox
@@ -52,18 +52,6 @@ def cells(run):
 
 
 COLUMNS = "patches", "parameters", "evaluations", "time", "peak memory", "error / rtol"
-
-
-def accuracy():
-    table = Table("Re G, default options", "delta", "layout", *COLUMNS)
-    for delta in (1e-1, 1e-2, 1e-3):
-        for layout in ("fused", "interleaved"):
-            run = ours(green(delta), zone(BITS, layout), (-np.pi, np.pi), BITS)
-            table.row(delta, layout, *cells(run))
-    table = Table("Two oscillating Gaussians, 17 bits", "max_bond", *COLUMNS)
-    for cap in (50, 100, 350):
-        run = ours(oscillating_gaussians, square("xy", (0, 1), 17), (0, 1), 17, max_bond=cap)
-        table.row(cap, *cells(run))
 
 
 class Box(BlackBox):

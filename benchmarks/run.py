@@ -1,6 +1,8 @@
 """Run the benchmarks on one thread, one after another, and print their tables.
 
 Usage: python benchmarks/run.py [name ...]
+
+Without a name, the standard set runs. It compares with peers, and takes about 20 minutes.
 """
 
 import argparse
@@ -11,7 +13,6 @@ import arrays
 import calculus
 import chains
 import formulas
-import growth
 import habits
 import interpolation
 import loops
@@ -29,56 +30,54 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import patchtt as ptt
 
-BENCHMARKS = {
-    "accuracy": interpolation.accuracy,
+STANDARD = {
     "speed": interpolation.speed,
     "evaluation": interpolation.evaluation,
-    "every-point": interpolation.every_point,
-    "functions": reliability.functions,
-    "lines": reliability.lines,
-    "isolated": reliability.isolated,
-    "chern": reliability.chern,
-    "auto": tuning.auto,
-    "order": tuning.order,
-    "seeds": tuning.seeds,
-    "expensive": tuning.expensive,
-    "symmetries": habits.symmetries,
-    "outputs": habits.outputs,
     "genz": habits.genz,
-    "substitutions": calculus.substitutions,
-    "channels": calculus.channels,
-    "derivatives": calculus.derivatives,
+    "chern": reliability.chern,
+    "loops": loops.small_trains,
     "transforms": transforms.small_transforms,
-    "hartree": transforms.padded_convolution,
+    "derivatives": calculus.derivatives,
+    "reciprocal": formulas.reciprocal,
+    "small": products.small,
+    "matrix": products.matrix,
     "poisson": solving.poisson,
     "solve-seemps": solving.against_seemps,
-    "solve-patches": solving.patches,
     "solve-vertices": solving.bethe_salpeter,
-    "formulas": formulas.random_formulas,
-    "steps": formulas.steps,
-    "loop": formulas.loop,
-    "chains": chains.reports,
-    "reciprocal": formulas.reciprocal,
-    "inverse": matrices.inverse,
     "thermal": solving.thermal,
-    "narrow": pointwise.narrow,
-    "contract": pointwise.contract,
-    "small": products.small,
+}
+#: Comparisons with peers that take several minutes each.
+LARGE = {
     "elementwise": products.elementwise,
-    "loops": loops.small_trains,
-    "matrix": products.matrix,
+    "arrays": arrays.against_arrays,
     "paper": applications.paper,
     "sparse-ir": applications.against_sparse_ir,
     "vertices-quimb": applications.vertices_by_quimb,
-    "patched": applications.patched,
-    "operations": operations.operations,
-    "threads": operations.threads,
-    "arrays": arrays.against_arrays,
-    "parallel": parallel.parallel,
-    "growth": growth.growth,
+}
+#: True errors, against exact values.
+ACCURACY = {
+    "functions": reliability.functions,
+    "lines": reliability.lines,
+    "isolated": reliability.isolated,
+    "every-point": interpolation.every_point,
+    "formulas": formulas.random_formulas,
+    "chains": chains.reports,
+    "narrow": pointwise.narrow,
+}
+#: What a user gains or pays by choosing another option or call.
+CHOICES = {
+    "auto": tuning.auto,
+    "expensive": tuning.expensive,
+    "symmetries": habits.symmetries,
+    "contract": pointwise.contract,
     "dyson": operations.dyson_steps,
+    "inverse": matrices.inverse,
+    "patched": applications.patched,
+    "solve-patches": solving.patches,
+    "parallel": parallel.parallel,
     "start": operations.start,
 }
+BENCHMARKS = STANDARD | LARGE | ACCURACY | CHOICES
 
 
 def compile_kernels():
@@ -94,7 +93,7 @@ def compile_kernels():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="name", help=", ".join(BENCHMARKS))
-    names = parser.parse_args().names or BENCHMARKS
+    names = parser.parse_args().names or STANDARD
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"unknown benchmarks {sorted(unknown)}")
     warnings.filterwarnings("ignore", message=".*kahypar.*")

@@ -1,4 +1,4 @@
-"""Small Fourier transforms against seemps, and padded convolutions in two layouts."""
+"""Small Fourier transforms against seemps."""
 
 import functools
 import time
@@ -73,19 +73,3 @@ def small_transforms():
         F = ptt.interpolate(f, ptt.Grid({"x": interval}, bits=bits))
         spectrum = compare(table, name, F, ptt.fft, qft, 2 ** (-bits / 2))
         compare(table, name, spectrum, ptt.ifft, iqft, 2 ** (bits / 2))
-
-
-def padded_convolution(bits=12):
-    """A Gaussian charge with the Coulomb kernel, whose errors are far below the tolerance."""
-    table = Table(f"A Hartree potential on 2 x {bits} bits at rtol=1e-6", "layout", "time", "bond")
-    core = (10 / 2**bits) ** 2
-    for layout in ("serial", "fused"):
-        grid = ptt.Grid(dict.fromkeys("xy", (-10, 10)), bits=bits, layout=layout)
-        charge = ptt.interpolate(lambda x, y: np.exp(-x * x - y * y), grid)
-        kernel = ptt.interpolate(lambda x, y: (x * x + y * y + core) ** -0.5, grid)
-        job = functools.partial(ptt.convolve, charge, kernel, boundary="zero", rtol=1e-6)
-        seconds, potential = least_time(job, 1)
-        table.row(layout, f"{seconds:.1f} s", potential.max_bond())
-        if layout == "serial":
-            seconds, moved = least_time(functools.partial(potential.relayout, "fused"), 1)
-            table.row("its `relayout`", f"{seconds:.1f} s", moved.max_bond())

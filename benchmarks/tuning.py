@@ -1,4 +1,4 @@
-"""What interpolation chooses by itself: the cap, the order of splits, and where to look."""
+"""The automatic cap against fixed ones, and what `expensive=True` saves and costs."""
 
 import functools
 from collections.abc import Callable
@@ -117,44 +117,6 @@ def auto():
             f"{mine / min(others):.2f} (cap {quick[np.argmin(others)]})",
             f"{params / done[None].value[0]:.2f}" if None in done else f"{scan[None].value}",
         )
-
-
-def two_functions(x, y):
-    """The last binary digit of x chooses between two unrelated functions."""
-    odd = np.rint((x + np.pi) * (2**15 / (2 * np.pi))) % 2 == 1
-    return np.where(odd, functions.green(0.3)(x, y), functions.green(0.3, 1.5)(x + 1, 2 * y))
-
-
-def order():
-    paper = green_case(1e-3, 1e-3)
-    cases = {
-        "Re G, delta 0.001, rtol 1e-3, fused": (paper, 60),
-        "the same, interleaved": (paper._replace(layout="interleaved"), 60),
-        "Re G, delta 0.01": (green_case(0.01), "auto"),
-        "oscillating Gaussians": (CASES["oscillating Gaussians"], "auto"),
-        "two functions by the last digit": (green_case(0.3)._replace(f=two_functions), 100),
-    }
-    columns = "cap", "sequential", "greedy", "5 swaps", "random"
-    table = Table("Orders of splitting: parameters and time", "function", *columns)
-    for name, (case, cap) in cases.items():
-        sites = case.bits * (1 if case.layout == "fused" else 2)
-        rng, nearly = np.random.default_rng(0), list(range(sites))
-        for k in rng.integers(5, size=5):
-            nearly[k : k + 2] = nearly[k + 1], nearly[k]
-        orders = "sequential", "greedy", nearly, rng.permutation(sites).tolist()
-        runs = [run(case, timeout=40, max_bond=cap, order=o, max_params=2**62) for o in orders]
-        table.row(name, cap, *(f"{size(r.value[0])}, {r}" if r.finished else r for r in runs))
-
-
-def seeds():
-    table = Table("Error / rtol over 20 seeds", "function", "median", "largest", "parameters")
-    for name, case in CASES.items():
-        results = (case.interpolate(seed=seed) for seed in range(20))
-        errors, params = np.array(
-            [(case.error(F, k), F.num_params) for k, F in enumerate(results)]
-        ).T
-        spread = " to ".join(size(int(count)) for count in (params.min(), params.max()))
-        table.row(name, f"{np.median(errors):.2f}", f"{errors.max():.2f}", spread)
 
 
 def expensive():
