@@ -14,6 +14,12 @@ from patchtt._util.routes import RouteDeclined, close_route
 from patchtt.operators import diagonal, identity, laplacian
 
 
+@pytest.fixture(autouse=True)
+def no_sparse_solver():
+    with close_route("solve", "sparse"):
+        yield
+
+
 def second_difference(length):
     return sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(length, length))
 

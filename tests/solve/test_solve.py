@@ -13,16 +13,22 @@ from hypothesis import strategies as st
 
 import patchtt as ptt
 from patchtt._linalg.extended_precision import UNIT_ROUNDOFFS, DoubleDouble, ozaki_product
+from patchtt._patches.patched_tt import with_terms
 from patchtt._solve import convergence, local, problem
 from patchtt._solve.interfaces import SweepStatistics
-from patchtt._util.routes import close_route, force_route
+from patchtt._util.routes import force_route
 from patchtt.operators import diagonal, identity, laplacian
 
 GRID = ptt.Grid({"x": (0, 1)}, bits=7)
 
 
 def sweeps_only():
-    return close_route("solve", "dense")
+    return force_route("solve", "amen")
+
+
+def without_terms(A):
+    """The same cores, which only the general routes can solve."""
+    return A._wrap(with_terms(A._tt, ()))
 
 
 @pytest.fixture(params=["dense", "amen"])
@@ -117,7 +123,7 @@ def test_iterative_local_solves(shift):
 
 def test_the_sweeps_take_over_where_doubles_have_too_few_digits(caplog):
     grid = ptt.Grid({"n": range(100)})
-    A = 2e-13 * identity(grid) - laplacian(grid, boundary="wrap")
+    A = without_terms(2e-13 * identity(grid) - laplacian(grid, boundary="wrap"))
     with caplog.at_level("DEBUG", "patchtt.routes"):
         ptt.solve(A, ptt.from_dense(np.ones(100), grid, rtol=0), rtol=1e-4)
     assert [message for message in caplog.messages if message.startswith("solve: route")] == [
@@ -142,7 +148,7 @@ def test_lapack_takes_over_from_costly_sweeps(caplog, sites, weight):
     with caplog.at_level("DEBUG", "patchtt.routes"):
         assert_contract(ptt.solve(H, b), x.to_dense(), 1e-8, floor=1e-10)
     assert [message for message in caplog.messages if message.startswith("solve: route")] == [
-        "solve: route amen declined, since the sweeps would cost more than LAPACK",
+        "solve: route amen declined, since the sweeps would cost more than a direct solver",
         "solve: route dense ran",
     ]
 
@@ -165,7 +171,7 @@ def test_small_changes_need_confirming_on_an_indefinite_system(is_definite, inve
 
 def test_a_dense_result_stands_if_the_sweeps_do_worse():
     grid = ptt.Grid({"n": range(100)})
-    A = 2e-11 * identity(grid) - laplacian(grid, boundary="wrap")
+    A = without_terms(2e-11 * identity(grid) - laplacian(grid, boundary="wrap"))
     with (
         mock.patch.object(local, "MAX_CONDITION", (1, 1, 1)),
         pytest.raises(ptt.ConvergenceError, match="conditioning") as failure,

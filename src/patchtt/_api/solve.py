@@ -1,15 +1,17 @@
 """`solve`, which brings its operands onto matching grids for the solver in _solve/."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from .._grid.digit_grid import joint_grid, subgrid
+import numpy as np
+
+from .._grid.digit_grid import DigitGrid, checked_names, joint_grid, subgrid
 from .._grid.split_order import BondCap
-from .._ops import quimb_objects
+from .._ops import exact, quimb_objects
 from .._ops.calculus import operators
 from .._ops.contraction import products
-from .._ops.operands import USUAL_RTOL
+from .._ops.operands import USUAL_RTOL, as_scalar
 from .._patches.patched_tt import PatchedTT
 from .._quimb import convert
 from .._solve import equation
@@ -24,8 +26,9 @@ from .options import Train, Workers
 @public_call
 def solve(
     A: PatchCollection | Train,
-    b: PatchCollection | Train,
+    b: PatchCollection | Train | complex,
     *,
+    boundary_values: Mapping[str, Sequence[Any]] | None = None,
     rows: str | Sequence[str] | None = None,
     cols: str | Sequence[str] | None = None,
     x0: PatchCollection | Train | None = None,
@@ -48,8 +51,12 @@ def solve(
     ----------
     A : PatchCollection or MatrixProductOperator
         A square operator. Unless they are named, its rows and columns are as for `apply`.
-    b : PatchCollection, MatrixProductState or MatrixProductOperator
-        The right-hand side.
+    b : PatchCollection, MatrixProductState, MatrixProductOperator or number
+        The right-hand side. A number is a constant on the rows of `A`.
+    boundary_values : mapping, optional
+        For some names a pair, for the lower and the upper end. At a ``"zero"`` end it is the value
+        one step outside, and at a ``"reflect"`` end the outward derivative. Each is a number, or a
+        collection over the other variables. `A` must be a sum of terms from `patchtt.operators`.
     rows, cols : str or sequence of str, optional
         The variables of `A` that make its matrix. Its others label independent systems. `b` has
         the rows, and its variables that `A` lacks label further right-hand sides.
@@ -69,11 +76,11 @@ def solve(
 
     Examples
     --------
-    >>> from patchtt import Grid, interpolate, operators
-    >>> grid = Grid({"x": (0, 1)}, bits=20)
-    >>> u = solve(-operators.laplacian(grid), interpolate(lambda x: 8 + 0 * x, grid))
-    >>> round(float(u(0.5)), 5)
-    1.0
+    >>> from patchtt import Grid, operators
+    >>> grid = Grid({"x": (0, 1)}, bits=40)
+    >>> u = solve(-operators.laplacian(grid), 8, boundary_values={"x": (0, 2)})
+    >>> round(float(u(0.5)), 7)
+    2.0
     """
     rows = None if rows is None else options.name_list(rows)
     cols = None if cols is None else options.name_list(cols)
@@ -81,20 +88,71 @@ def solve(
     rhs = b._tt
     matrix, system = equation.matched(A._tt, rhs, rows, cols)
     guess = None if x0 is None else _checked_guess(b._operand(x0), rhs, matrix)
-    are_exact = rtol is None and not (matrix.rtol or rhs.rtol)
+    ends = checked_boundary_values(boundary_values, system, [rhs, matrix])
+    operands = [matrix, rhs, *ends.values()]
+    are_exact = rtol is None and not any(operand.rtol for operand in operands)
     rtol = USUAL_RTOL if are_exact else rtol  # No iterative solution is exact.
     settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor, checkpoint
-    target = options.target([matrix, rhs], *settings)
+    target = options.target(operands, *settings)
     if target.tracked:
         raise TypeError("no gradient passes through solve: detach the cores of A and b first")
-    x = solve_system(matrix, rhs, guess, system, target)
+    x = solve_system(matrix, rhs, guess, system, ends, target)
     return PatchCollection._wrap(replace(x, rtol=0.0) if are_exact else x)
+
+
+def checked_boundary_values(
+    given: Any, names: Sequence[str], operands: Sequence[PatchedTT]
+) -> dict[tuple[str, int], PatchedTT]:
+    """The user's boundary values for some of the `names`, by name and end, 0 for the lower one.
+
+    A number becomes a constant like the first of the `operands`. A collection may have their
+    variables, but for the one whose end it is on.
+    """
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise TypeError(f"boundary_values must be a dict such as {{{names[0]!r}: (lower, upper)}}")
+    checked_names(given, names, "boundary_values")
+    values = {}
+    for name, pair in given.items():
+        if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+            raise TypeError(f"boundary_values[{name!r}] must be a pair, for the two ends")
+        known = {other for operand in operands for other in operand.grid.names} - {name}
+        for end, value in enumerate(pair):
+            if isinstance(value, PatchCollection):
+                if not set(value.grid.names) <= known:
+                    raise ValueError(
+                        f"a boundary value at an end of {name!r} is a function of the other "
+                        f"variables, but this one has {value.grid.names}: take a slice with isel"
+                    )
+                for operand in operands:
+                    joint_grid(operand.grid, value._grid)  # This raises if a variable differs.
+                values[name, end] = value._tt
+            elif (number := as_scalar(value, None)) is not None:
+                values[name, end] = _constant(number, operands[0], operands[0].grid)
+            else:
+                raise TypeError(
+                    f"a boundary value must be a number or a PatchCollection, got {value!r}"
+                )
+    return values
+
+
+def _constant(number: complex, like: PatchedTT, grid: DigitGrid) -> PatchedTT:
+    """An exact constant on a `grid`, with the backend of `like`."""
+    zero = PatchedTT(
+        grid, [], np.finfo(like.dtype).dtype, like.backend, device=like.device, host=like.host
+    )
+    return exact.times(exact.ones_like(replace(zero, pointwise=like.pointwise)), number)
 
 
 def _as_collections(
     A: Any, b: Any, rows: Sequence[str] | None
 ) -> tuple[PatchCollection, PatchCollection]:
     """Both operands as collections. A quimb object takes its grid from the other operand."""
+    if isinstance(A, PatchCollection) and (number := as_scalar(b, None)) is not None:
+        names = checked_names(rows or products.rows_and_columns(A._tt)[0], A._grid.names, "rows")
+        like = replace(A._tt, pointwise=A.pointwise or bool(A._tt.terms))
+        return A, A._wrap(_constant(number, like, subgrid(A._grid, names)))
     for name, operand in (("A", A), ("b", b)):
         if not isinstance(operand, PatchCollection) and not convert.is_train(operand):
             raise TypeError(

@@ -67,6 +67,8 @@ def of_formula(
         return result
     is_bounded = all(map(is_polynomial, formula.steps.values()))
     effects, cancellation = _by_norms(formula, result, names) if is_bounded else ([], 1.0)
+    if formula.like.terms:  # A sum of operators keeps its errors for the call that uses it.
+        effects = [effect._replace(cancellation=math.inf) for effect in effects]
     needs_points = not is_bounded or inherited.is_alarming(result, effects)
     needs_points = needs_points or bool(_rounding(result, cancellation))
     if needs_points and not result.care:  # Points would only meet the zeros of an operator.

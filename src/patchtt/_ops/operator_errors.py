@@ -147,15 +147,21 @@ def applied(
 
 
 def solved_for(
-    x: PatchedTT, A: PatchedTT, b: PatchedTT, columns: Collection[str], log_inverse_norm: float
+    x: PatchedTT,
+    A: PatchedTT,
+    b: PatchedTT,
+    columns: Collection[str],
+    log_inverse_norm: float,
+    boundary_values: Sequence[PatchedTT],
 ) -> PatchedTT:
-    """The solution of A x = b with its inherited error."""
-    if not x.patches or not has_errors(x, A, b):
+    """The solution of A x = b with its inherited error. A boundary value hands on its own."""
+    if not x.patches or not has_errors(x, A, b, *boundary_values):
         return x
     size = x.sizes.logs[LARGEST if x.pointwise else RMS]
     of_b = max(ratio(log_inverse_norm + log_errors(b)[MEAN], size), b.known_error)
     of_a = ratio(log_inverse_norm + log_added_error(A, columns), 0.0) + _relative_error(A)
-    return with_effects(x, [Effect("b", b, of_b), _effect_of_entries(A, of_a)])
+    of_ends = [Effect("a boundary value", value, value.known_error) for value in boundary_values]
+    return with_effects(x, [Effect("b", b, of_b), _effect_of_entries(A, of_a), *of_ends])
 
 
 def _relative_error(operator: PatchedTT) -> float:

@@ -12,8 +12,9 @@ from .._grid.chain import free_digits
 from .._grid.digit_grid import DigitGrid, checked_names
 from .._grid.projector import Projector
 from .._ops.contraction.products import acted_on, rows_and_columns
-from .._ops.exact import rename
-from .._patches.patched_tt import PatchedTT
+from .._ops.exact import rename, renamed_terms
+from .._patches.patch import primed, row_variables
+from .._patches.patched_tt import PatchedTT, with_terms
 
 
 class Equation(NamedTuple):
@@ -55,7 +56,7 @@ def matched(
     """Check that `matrix` is square and fits `rhs`, and give its rows the names of `rhs`.
 
     `rows` and `cols` are the user's, if any. Returns the renamed operator, whose columns are named
-    by `column`, and the names of the solved variables.
+    by `column`, and the names of the solved variables. It keeps its terms unless it is transposed.
     """
     if (rows is None) != (cols is None):
         raise TypeError("rows and cols must be named together")
@@ -84,4 +85,7 @@ def matched(
         if variables[row].radices != variables[col].radices:
             raise ValueError(f"the row {row!r} and the column {col!r} must have the same digits")
     names = dict(zip([*rows, *cols], [*solved, *map(column, solved)], strict=True))
-    return rename(matrix, names), solved
+    is_upright = all(col == primed(row) for row, col in zip(rows, cols, strict=True))
+    is_whole = set(rows) == set(row_variables(matrix.grid))
+    terms = renamed_terms(matrix.terms, names) if is_upright and is_whole else ()
+    return with_terms(rename(matrix, names), terms), solved

@@ -1,15 +1,16 @@
 """The linear systems of one region, as a problem for the error budget.
 
-`LinearSystemProblem` chooses between four routes. "dense" writes the systems out for LAPACK.
-"elementwise" interpolates the solutions of tiny systems that are too many for that. "amen" first
-joins the region's patches into single trains, which is far faster than iterating over patches, and
-sweeps over those. The cost of sweeps is known only as they go, so they count their multiplications
-and give way to LAPACK where that proves cheaper. "serial" runs them in another layout. A region
+`LinearSystemProblem` chooses the route. "dense" writes the systems out for LAPACK. "elementwise"
+interpolates the solutions of tiny systems that are too many for that. "amen" first joins the
+region's patches into single trains, which is far faster than iterating over patches, and sweeps
+over those. The cost of sweeps is known only as they go, so they count their multiplications and
+give way to a direct solver where that proves cheaper. "serial" runs them in another layout. An
+operator that knows its terms also has the routes of `differential.py`. A region
 that is better solved in parts is split on the variables that label its systems or right-hand sides.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -40,6 +41,7 @@ from .._util.routes import Route, RouteDeclined, is_forced, take_cheapest_route
 from .._util.threads import cached_property
 from .convergence import OVERDRAFT, Failure, SweepProblem, solve_by_amen
 from .dense import solve_dense
+from .differential import DifferentialSystem
 from .equation import Equation, column
 from .interfaces import FROBENIUS, PEAK, NormPair
 from .serial import solve_in_serial_layout
@@ -94,6 +96,8 @@ class LinearSystemProblem(RegionProblem):
     rhs: Sequence[Patch]
     guess: Sequence[Patch]
     accuracy: Accuracy
+    #: The same system by its terms, if those are known and the region is the whole grid.
+    differential: DifferentialSystem | None = None
     knows_its_size = True
 
     def estimate(self, truncation: Truncation) -> Norms:
@@ -107,7 +111,8 @@ class LinearSystemProblem(RegionProblem):
 
         matrix = inside(self.equation.matrix_grid, self.matrix)
         rhs, guess = inside(self.equation.grid, self.rhs), inside(self.equation.grid, self.guess)
-        return replace(self, projector=projector, matrix=matrix, rhs=rhs, guess=guess)
+        part = replace(self, projector=projector, matrix=matrix, rhs=rhs, guess=guess)
+        return replace(part, differential=None) if projector else part
 
     def cheaper_parts(
         self, projectors: Sequence[Projector], request: Request
@@ -130,7 +135,9 @@ class LinearSystemProblem(RegionProblem):
         # is a split that takes over.
         is_open = not self._is_dense_cheaper and self._dense_entries <= MAX_DENSE_ENTRIES / 2
         dense_cost = 0.0 if self._is_dense_cheaper else 2.0 if is_open else math.inf
-        budget = math.inf if is_forced("solve", "amen") else _SWEEPS_SHARE * self._dense_cost
+        sparse_cost = self.differential.sparse_cost if self.differential else math.inf
+        direct_cost = min(self._dense_cost if is_open else math.inf, sparse_cost)
+        budget = math.inf if is_forced("solve", "amen") else _SWEEPS_SHARE * direct_cost
         grid = self.equation.grid
         has_labels = len(grid.names) > len(self.equation.solved)
         may_move = not has_labels and has_alternating_digits(grid, _MIN_MULTISCALE_LENGTH)
@@ -140,9 +147,14 @@ class LinearSystemProblem(RegionProblem):
             Route(
                 "elementwise", partial(self._point_by_point, request), 0 if are_tiny else math.inf
             ),
-            Route("amen", partial(self._by_amen, request, budget), 1.0 if is_open else math.inf),
+            *self._routes_by_terms(request, declined),
             Route(
-                "serial", partial(self._in_serial_layout, request), 2.5 if may_move else math.inf
+                "serial", partial(self._in_serial_layout, request), 0.8 if may_move else math.inf
+            ),
+            Route(
+                "amen",
+                partial(self._by_amen, request, budget),
+                1.0 if direct_cost < math.inf else math.inf,
             ),
             Route("amen", partial(self._by_amen, request, math.inf), 3.0),
         ]
@@ -154,6 +166,43 @@ class LinearSystemProblem(RegionProblem):
             return x
         is_worse = x.diagnostic == _SINGULAR or x.error.exceeds(declined[0].error)
         return declined[0] if is_worse else x
+
+    def _routes_by_terms(
+        self, request: Request, declined: list[Approximation]
+    ) -> list[Route[Approximation | None]]:
+        """Those of `differential.py`. One that has too few digits adds its x to `declined`."""
+        if not (system := self.differential):
+            return []
+
+        def checked(solve: Callable[[Request], Approximation]) -> Approximation:
+            x = solve(request)
+            failure = self._failure(
+                request, x.error, x.size, x.inverse_norm, Failure.ILL_CONDITIONED
+            )
+            x = x._replace(diagnostic=_message(failure))
+            if failure and x.inverse_norm < math.inf:
+                declined.append(x._replace(diagnostic=_message(Failure.ILL_CONDITIONED)))
+                raise RouteDeclined("rounding errors pass the allowance")
+            return x
+
+        stiff = 0.5 if system.is_stiff else math.inf
+        sparse = 0.7 if system.sparse_cost < self._sweeps_cost else 1.5
+        by_integrals = partial(system.by_integrals, sweeps=self._sweep)
+        is_line = len(self.equation.grid.names) == 1
+        return [
+            Route("green", partial(checked, system.by_green), stiff),
+            Route("integral", partial(checked, by_integrals), stiff if is_line else math.inf),
+            Route(
+                "preconditioned",
+                partial(checked, system.by_preconditioning),
+                math.inf if is_line else stiff,
+            ),
+            Route(
+                "sparse",
+                partial(checked, system.by_sparse_lu),
+                sparse if system.sparse_cost < math.inf else math.inf,
+            ),
+        ]
 
     @cached_property
     def _matrix_bond(self) -> float:
@@ -178,11 +227,16 @@ class LinearSystemProblem(RegionProblem):
         unknowns = self.equation.counts(self.projector)[1]
         if 2 * unknowns**2 > MAX_DENSE_ENTRIES or self._dense_entries > _MAX_ENTRIES_IN_ALL:
             return False
+        return self._dense_cost <= self._sweeps_cost
+
+    @cached_property
+    def _sweeps_cost(self) -> float:
+        """In multiplications, if x has a low rank."""
         bond, dims = self._matrix_bond, self.equation.grid.site_dims
         rank = bond + math.hypot(*(max_bond(patch.cores) for patch in self.rhs))
         local_product = rank**2 * max(dims) * bond * (2 * rank + max(dims) * bond)
         per_site = _SITE_COST + _PRODUCTS_PER_SITE * local_product
-        return self._dense_cost <= len(dims) * per_site
+        return len(dims) * per_site
 
     def _splits_arrays(self) -> bool:
         """Whether the dense route is cheaper, but its arrays are too large for one task."""
@@ -297,7 +351,7 @@ class LinearSystemProblem(RegionProblem):
             growth = min(cost / costs[-1], _MAX_COST_GROWTH) if costs and costs[-1] else 1.0
             costs.append(cost)
             if sum(costs) + growth * cost > budget:
-                raise RouteDeclined("the sweeps would cost more than LAPACK")
+                raise RouteDeclined("the sweeps would cost more than a direct solver")
             if max_bond(cores) > request.cap:
                 raise RouteDeclined(f"a bond of x passes {request.cap}")
             self._check_iterate(self._next_labels, cores, goal)

@@ -58,10 +58,10 @@ def _stencil(grid: DigitGrid, name: str, terms: Terms[PatchedTT]) -> Stencil:
         else:
             velocity -= factor
             diffusivity += factor * step * FIRST_DIFFERENCES[difference.scheme][1] / 2
-    return Stencil(variable.radices, step, _common_ends(name, terms), diffusivity, velocity)
+    return Stencil(variable.radices, step, common_ends(name, terms), diffusivity, velocity)
 
 
-def _common_ends(name: str, terms: Terms[PatchedTT]) -> Ends:
+def common_ends(name: str, terms: Terms[PatchedTT]) -> Ends:
     """The kinds of the ends. A one-sided difference has no say in the end that it never passes."""
     differences = [term.difference for term in terms if term.difference]
     kinds = []

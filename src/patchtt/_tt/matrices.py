@@ -26,6 +26,11 @@ def as_matrices(cores: Cores) -> list[NDArray[Any]]:
     return [core.reshape(len(core), math.isqrt(core.shape[1]), -1, core.shape[2]) for core in cores]
 
 
+def as_diagonal(cores: Cores) -> list[NDArray[Any]]:
+    """The matrix that has the values of a train on its diagonal."""
+    return [core[:, :, None] * np.eye(core.shape[1])[:, :, None] for core in cores]
+
+
 def matrix_product(first: MatrixCores, second: MatrixCores) -> list[NDArray[Any]]:
     """The product of two matrices."""
     cores = []

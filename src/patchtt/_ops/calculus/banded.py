@@ -90,6 +90,17 @@ def three_point_stencil(radices: Sequence[int], weights: Sequence[float], ends: 
     return _comparison(radices, ends, accepted.__getitem__).cores()
 
 
+def running_sum(radices: Sequence[int], *, is_inclusive: bool) -> DigitCores:
+    """The matrix with ones below its diagonal, and on it if it `is_inclusive`."""
+
+    def moves(site: int, is_below: bool) -> Sequence[Move[bool]]:
+        lower, diagonal = np.tri(radices[site], k=-1, dtype=bool), np.eye(radices[site], dtype=bool)
+        return [(..., True, 1)] if is_below else [(lower, True, 1), (diagonal, False, 1)]
+
+    shapes = [(radix, radix) for radix in radices]
+    return Automaton(shapes, {False: 1}, moves, lambda is_below: is_below or is_inclusive).cores()
+
+
 def _require_operator_memory(bytes_per_entry: int, size: int) -> None:
     what = f"an operator on a digit of {size} values"
     require_memory(bytes_per_entry * size**2, what, "use small primes")

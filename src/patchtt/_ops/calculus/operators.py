@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._budget.target import Target
 from ..._grid.affine import AffineRow
@@ -22,7 +21,7 @@ from ..._patches.patch import Patch, on_diagonal, primed
 from ..._patches.patched_tt import Care, OperatorError, PatchedTT, QuimbForm, with_patches
 from ..._patches.terms import FIRST_DIFFERENCES, FLUX, SECOND, Difference, Ends, Term, Terms
 from ..._tt.cores import Cores, add, scaled
-from ..._tt.matrices import as_matrices, as_vector, matrix_product, matrix_times_vector
+from ..._tt.matrices import as_diagonal, as_matrices, as_vector, matrix_product, matrix_times_vector
 from ..contraction.products import rows_and_columns
 from ..exact import (
     as_coefficient,
@@ -37,7 +36,7 @@ from ..exact import (
 from ..integrals import sum_variables
 from ..linear import as_one_train
 from ..operator_errors import with_errors_of_terms
-from .banded import cores_on_sites, three_point_stencil
+from .banded import DigitCores, cores_on_sites, three_point_stencil
 from .substitution import substitute_exactly
 
 
@@ -107,23 +106,19 @@ def diffusion(source: PatchedTT, ends: Mapping[str, Ends], target: Target) -> Pa
     trains = []
     for name in grid.names:
         a = scaled(patch.cores, _per_step(grid, name, 2) / 2)
-        own = _diagonal_cores(a)
+        own = as_diagonal(a)
         stencil = as_matrices(_stencil(grid, name, (1, -1, 1), ends[name]))
         trains += [matrix_product(own, stencil), matrix_product(stencil, own)]
         ends_of_a = ends[name] if "wrap" in ends[name] else ("reflect", "reflect")
         for weights in ((0, 0, -1), (-1, 0, 0)):
             shift = as_matrices(_stencil(grid, name, weights, ends_of_a))
-            trains.append(_diagonal_cores(matrix_times_vector(shift, a)))
+            trains.append(as_diagonal(matrix_times_vector(shift, a)))
     coefficient = as_coefficient(source)
     terms = (Term(1.0, Difference(name, FLUX, ends[name]), coefficient) for name in grid.names)
     result = _exact_operator(grid, add(list(map(as_vector, trains))), ())
     errors = OperatorError(relative=source.known_error, reported=source.known_error)
     result = replace(result, pointwise=source.pointwise, operator_error=errors)
     return replace(like_source(result, source), terms=tuple(terms))
-
-
-def _diagonal_cores(cores: Cores) -> list[NDArray[Any]]:
-    return [core[:, :, None] * np.eye(core.shape[1])[:, :, None] for core in cores]
 
 
 def _exact_operator(grid: DigitGrid, cores: Cores, terms: Terms[PatchedTT]) -> PatchedTT:
@@ -138,13 +133,18 @@ def _per_step(grid: DigitGrid, name: str, order: int) -> float:
 
 
 def _stencil(grid: DigitGrid, name: str, weights: Sequence[float], ends: Ends) -> Cores:
-    """Three `weights` along the variable `name`, times the identity in the others.
+    return matrix_along(
+        grid, name, three_point_stencil(grid.variables[name].radices, weights, ends)
+    )
+
+
+def matrix_along(grid: DigitGrid, name: str, by_digit: DigitCores) -> Cores:
+    """A matrix on the variable `name` times the identity in the others, on the `square_grid`.
 
     It is built in a layout where the digits of `name` run one way.
     """
     ordered = square_grid(with_sorted_digits(grid, [name]))
     line = subgrid(ordered, [name, primed(name)])
-    by_digit = three_point_stencil(grid.variables[name].radices, weights, ends)
     cores = cores_on_sites(line, name, primed(name), by_digit)
     others = [other for other in grid.names if other != name]
     patch = on_diagonal(ordered, Patch(Projector(), cores), line, others)

@@ -28,6 +28,7 @@ which the AAA algorithm finds (Nakatsukasa, Sete and Trefethen, SIAM J. Sci. Com
 exp(-t L) is then a sum of resolvents, and is rounded to a bond of 10 to 30.
 """
 
+import cmath
 import math
 import warnings
 from collections.abc import Sequence
@@ -41,14 +42,15 @@ from numpy.typing import NDArray
 from ..._patches.terms import Ends
 from ..._tt.cores import add, real_part, scaled
 from ..._tt.matrices import as_matrices, as_vector
-from ..._tt.rounding import NOISE_IN_EPS, norm, truncate
+from ..._tt.rounding import NOISE_IN_EPS, left_orthogonal, truncate_orthogonal
 from .banded import DigitCores
 
 _EPS = float(np.finfo(float).eps)
 _LEAST_DECAY = 1e-20  # Over the whole line. It changes no digit, and keeps z1 and z2 apart.
 _SAMPLES = 600  # Of exp(-x) on the real axis. A ray on which it oscillates gets more.
 _MIDDLE_OF_RAY = 9  # Half of the samples lie before the decay by e to this power.
-_LEAST_RATIONAL_ERROR = 1e-14  # Partial fractions in doubles get no closer to exp(-x).
+#: Partial fractions in doubles get no closer to exp(-x).
+LEAST_RATIONAL_ERROR = 1e-14
 
 
 class Stencil(NamedTuple):
@@ -69,14 +71,11 @@ class Stencil(NamedTuple):
         mean, half = self.diffusivity / self.step**2, self.velocity / (2 * self.step)
         return mean - half, mean + half
 
-    @property
-    def lowest_wavenumbers(self) -> tuple[float, float]:
-        """Its two lowest distinct eigenvalues over the diffusivity are their squares, if v = 0."""
-        length, zeros = math.prod(self.radices), self.ends.count("zero")
-        angles = np.pi * (np.arange(2) + zeros / 2) / (length + zeros / 2)
-        angles *= 2 if "wrap" in self.ends else 1
-        first, second = 2 * np.sin(np.minimum(angles, np.pi) / 2) / self.step
-        return float(first), float(second)
+    def eigenvalue(self, number: int) -> complex:
+        """The eigenvalue without the velocity, by its `number` among the distinct ones from 0."""
+        zeros, period = self.ends.count("zero"), 2 if "wrap" in self.ends else 1
+        angle = period * math.pi * (number + zeros / 2) / (math.prod(self.radices) + zeros / 2)
+        return self.diffusivity * (2 * math.sin(min(angle, math.pi) / 2) / self.step) ** 2
 
 
 class _Solutions:
@@ -113,8 +112,8 @@ class _Solutions:
         wronskian = self.upper * np.exp(self.log_large) * self.e(1)
         return np.asarray(decay * self.e(low) / self.e(ghost) * self.e(ghost - high) / wronskian)
 
-    def ghost_matrix(self, length: int, ends: Ends) -> NDArray[Any]:
-        """The X with which G + sum_ab X_ab phi_a psi_b is the inverse for these kinds of `ends`.
+    def end_conditions(self, length: int, ends: Ends) -> tuple[NDArray[Any], NDArray[Any]]:
+        """C and S, such that with C X = S the inverse is G + sum_ab X_ab phi_a psi_b.
 
         The solution is G b plus the ghosts' values times phi_0 and phi_1. At the first point G b is
         psi_0 b / upper, and at the last psi_1 b / lower. Each end gives one linear condition.
@@ -136,7 +135,7 @@ class _Solutions:
             if kind == "zero":
                 conditions[end], sources[end] = np.eye(2)[end], 0
         scales = abs(conditions).max(axis=1, keepdims=True)
-        return np.linalg.solve(conditions / scales, sources / scales)
+        return conditions / scales, sources / scales
 
 
 def resolvent(stencil: Stencil, shift: complex, end: int | None = None) -> DigitCores:
@@ -146,7 +145,7 @@ def resolvent(stencil: Stencil, shift: complex, end: int | None = None) -> Digit
     inverse's first or last column, with a bond of 2. That is the response to a boundary value.
     """
     solutions, radices = _Solutions(stencil, shift), stencil.radices
-    matrix = solutions.ghost_matrix(math.prod(radices), stencil.ends)
+    matrix = np.linalg.solve(*solutions.end_conditions(math.prod(radices), stencil.ends))
     # On a single point, G and the shape functions are numbers.
     phi, psi = (solutions.shapes(1.0, 2.0, transposed=flag) for flag in (False, True))
     if end is None:
@@ -199,30 +198,44 @@ def _shape_cores(solutions: _Solutions, places: NDArray[Any], ghost: NDArray[Any
     return np.einsum("nica,ij->naijc", solutions.shapes(places, ghost), np.eye(places.shape[1]))
 
 
-def exponential(stencil: Stencil, time: complex, rtol: float, end: int | None = None) -> DigitCores:
-    """exp(-time L) for a stencil without velocity, to an error of about `rtol` in the 2-norm.
+def magnification(stencil: Stencil, shift: complex) -> float:
+    """The factor by which the `resolvent` magnifies rounding errors.
+
+    It is near 1 unless minus the `shift` is near an eigenvalue, of the whole line or of a cell.
+    """
+    solutions, length = _Solutions(stencil, shift), math.prod(stencil.radices)
+    with np.errstate(all="ignore"):
+        cores = _by_digit(_green_cores, solutions, stencil.radices)
+        shapes = np.max([abs(core[1:]).max() for core in cores])
+        conditions = solutions.end_conditions(length, stencil.ends)[0]
+        if not np.isfinite(shapes + abs(conditions).sum()):
+            return math.inf
+        return float(max(shapes, 1.0) * np.linalg.cond(conditions))
+
+
+def exponential(
+    stencil: Stencil, time: complex, rtol: float, end: int | None = None, *, shift: complex = 0.0
+) -> DigitCores:
+    """exp(-time (shift + L)) for a stencil without velocity, to about `rtol` in the 2-norm.
 
     The product of `time` and the diffusivity must have a positive real part. `end` is as for
     `resolvent`.
     """
-    rate = complex(time * stencil.diffusivity)
-    unit = stencil._replace(diffusivity=1.0)
-    lowest, second = unit.lowest_wavenumbers
-    digits = math.ceil(-math.log10(max(rtol, _LEAST_RATIONAL_ERROR)))
+    rate, unit = complex(time * stencil.diffusivity), stencil._replace(diffusivity=1.0)
+    lowest, angle = abs(unit.eigenvalue(0)), round(cmath.phase(rate), 14)
     if not lowest:  # Once all else has decayed nothing changes, but the resolvents lose digits.
-        rate *= min(1.0, -math.log(_EPS) / (second**2 * rate.real))
-    poles, residues = _partial_fractions(round(np.angle(rate), 14), digits)
+        rate *= min(1.0, -math.log(_EPS) / (abs(unit.eigenvalue(1)) * rate.real))
+    digits = math.ceil(-math.log10(max(rtol, LEAST_RATIONAL_ERROR)))
+    poles, residues = _partial_fractions(angle, digits)
     # The decay of the lowest mode is taken out, so that the error is relative to it.
-    shifts = poles / abs(rate) - lowest**2
-    weights = residues / abs(rate) * np.exp(-rate * lowest**2)
-    pairs = zip(shifts, weights, strict=True)
-    total = add([scaled(as_vector(resolvent(unit, shift, end)), weight) for shift, weight in pairs])
-    cores = total if rate.imag else real_part(total)
+    pairs = zip(poles / abs(rate) - lowest, residues / abs(rate), strict=True)
+    total = add([scaled(as_vector(resolvent(unit, pole, end)), weight) for pole, weight in pairs])
+    cores = left_orthogonal(total if angle else real_part(total))
     # The Frobenius norm bounds the 2-norm, which for a column is its norm.
-    size = norm(cores)
-    allowed = rtol * min(size, abs(np.exp(-rate * lowest**2)))
-    rounded = truncate(cores, allowed, NOISE_IN_EPS * _EPS * size).cores
-    return as_matrices(rounded or scaled(cores, 0.0))
+    size = float(np.linalg.norm(cores[-1]))
+    rounded = truncate_orthogonal(cores, rtol * min(size, 1.0), NOISE_IN_EPS * _EPS * size).cores
+    decay = np.exp(-time * (shift + stencil.eigenvalue(0)))
+    return as_matrices(scaled(rounded, decay) if rounded else scaled(cores, 0.0))
 
 
 @lru_cache(maxsize=256)

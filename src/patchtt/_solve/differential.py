@@ -1,0 +1,165 @@
+"""A single system whose operator knows its terms, and the routes that this opens.
+
+Sweeps on the cores of a stencil lose two digits for every three bits. These routes never apply one:
+
+- "green" inverts constant coefficients directly (`green.py`).
+- "integral" takes any coefficients in one variable (`first_order.py`).
+- "preconditioned" takes a potential in several variables (`preconditioned.py`).
+
+"sparse" is for the opposite case of a coarse grid without low rank (`sparse.py`).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._budget.norms import ZERO, Norms
+from .._budget.problem import DenseProblem
+from .._budget.target import Target
+from .._budget.truncation import Approximation, Request
+from .._grid.digit_grid import DigitGrid, digit_direction, subgrid
+from .._grid.projector import Projector
+from .._linalg.extended_precision import Dense
+from .._ops.exact import in_numpy
+from .._ops.operands import on_joint_grid
+from .._patches.patched_tt import PatchedTT, dense_values
+from .._patches.terms import Terms
+from .._patches.values import reorder_digits
+from .._tt.cores import Cores, scaled
+from .._util.routes import RouteDeclined
+from .._util.threads import cached_property
+from .boundary import Edge, as_train
+from .first_order import Sweeps, solve_by_integrals, value_at_end
+from .green import GreenOperator, Source
+from .preconditioned import solve_with_potential
+from .sparse import solve_sparse, sparse_cost
+from .split import SplitOperator, split_terms
+from .trains import Inexact, TrainArithmetic
+
+# The bits of the longest variable beyond which the sweeps on a stencil's cores are slower than the
+# routes here, for one variable and for several, with constant coefficients and with others.
+_SWEPT_BITS = {(True, True): 0, (True, False): 26, (False, True): 14, (False, False): 20}
+
+
+@dataclass(frozen=True)
+class DifferentialSystem:
+    """A x = b on the whole of a `grid`, whose variables beyond the `solved` ones label columns."""
+
+    grid: DigitGrid
+    solved: Sequence[str]
+    terms: Terms[PatchedTT]
+    #: The user's right-hand side, and the same with the sources of the `edges`.
+    rhs: PatchedTT
+    edges: Sequence[Edge]
+    whole_rhs: PatchedTT
+    #: It has the limits and the contract for joining patches.
+    target: Target
+
+    @cached_property
+    def _bits(self) -> list[float]:
+        """Those of the variables that are differentiated."""
+        names = {term.difference.name for term in self.terms if term.difference}
+        return [math.log2(self.grid.variables[name].length) for name in names]
+
+    @property
+    def is_constant(self) -> bool:
+        return not any(term.coefficient for term in self.terms)
+
+    @property
+    def is_stiff(self) -> bool:
+        """Whether the routes that apply no stencil come before the sweeps."""
+        return max(self._bits, default=0) > _SWEPT_BITS[len(self._bits) == 1, self.is_constant]
+
+    @cached_property
+    def sparse_cost(self) -> float:
+        columns = math.prod(self.grid.shape) // math.prod(subgrid(self.grid, self.solved).shape)
+        if not self._bits or sparse_cost([math.prod(self.grid.shape)]) == math.inf:
+            return math.inf
+        return sparse_cost(subgrid(self.grid, self.solved).shape) * math.sqrt(columns)
+
+    @cached_property
+    def _split(self) -> SplitOperator:
+        split = split_terms(self.grid, self.terms)
+        if not all(digit_direction(self.grid, name) for name in split.stencils):
+            raise RouteDeclined("the digits of a variable are not in order")
+        return split
+
+    def _arithmetic(self, request: Request) -> TrainArithmetic:
+        return TrainArithmetic(self.grid, request.truncation, self.target.limits.max_params)
+
+    def _train(self, function: PatchedTT) -> Cores | None:
+        return as_train(function, PatchedTT(self.grid, [], np.dtype(float)), self.target)
+
+    @cached_property
+    def _sources(self) -> list[Source]:
+        """The right-hand side and the edges, for stencils of constant coefficients."""
+        sources = [Source(cores)] if (cores := self._train(self.rhs)) else []
+        for name, end, offset in self.edges:
+            weight = self._split.stencils[name].neighbours[end]
+            if weight and (cores := self._train(offset)):
+                sources.append(Source(scaled(cores, weight), (name, end)))
+        return sources
+
+    def by_green(self, request: Request) -> Approximation:
+        """The route "green". A singular system has an infinite `inverse_norm`."""
+        if not self.is_constant:
+            raise RouteDeclined("a coefficient varies")
+        green = GreenOperator(self._arithmetic(request), self._split.shift, self._split.stencils)
+        x, size = green.solve(self._sources, request.allowed)
+        return self._result(x, size, math.inf if green.is_singular else green.norm, request)
+
+    def by_preconditioning(self, request: Request) -> Approximation:
+        """The route "preconditioned"."""
+        shift, stencils, potentials, varying = self._split
+        if varying:
+            raise RouteDeclined("a difference has a varying coefficient")
+        trains = self._arithmetic(request)
+        parts = [Inexact(self._train(V)).times(factor) for factor, _, V in potentials if V]
+        potential = parts[0] if len(parts) == 1 else trains.pairwise_sum(parts, ZERO)
+        x, size, norm = solve_with_potential(
+            trains, shift, stencils, potential.cores, self._sources, request.allowed
+        )
+        return self._result(x, size, norm, request)
+
+    def by_integrals(self, request: Request, sweeps: Sweeps) -> Approximation:
+        """The route "integral"."""
+        if len(self.grid.names) > 1:
+            raise RouteDeclined("there are several variables")
+        (stencil,) = self._split.stencils.values()
+        constants = {edge.end: self._train(edge.offset) for edge in self.edges}
+        offsets = {end: value_at_end(cores, 0) for end, cores in constants.items() if cores}
+        trains, rhs = self._arithmetic(request), self._train(self.rhs)
+        x = solve_by_integrals(
+            trains, self.terms, stencil.ends, self._train, rhs, offsets, request, sweeps
+        )
+        return x._replace(cores=x.cores and [core.astype(self.rhs.dtype) for core in x.cores])
+
+    def by_sparse_lu(self, request: Request) -> Approximation:
+        """The route "sparse"."""
+        grid, rows = self.grid, subgrid(self.grid, self.solved)
+        names = [*rows.names, *(name for name in grid.names if name not in rows.names)]
+
+        def values_of(function: PatchedTT) -> Dense:
+            zero = PatchedTT(rows, [], np.dtype(float))
+            return np.ravel(dense_values(on_joint_grid([zero, function], self.target)[1]))
+
+        b = dense_values(in_numpy(self.whole_rhs))
+        b = b.transpose(list(map(self.whole_rhs.grid.names.index, names)))
+        x, errors, norm = solve_sparse(
+            rows, self.terms, values_of, b.reshape(math.prod(rows.shape), -1)
+        )
+        by_name = [digit for name in names for digit in grid.digits_of(name)]
+        by_site = [digit for site in grid.sites for digit in site]
+        x, errors = (reorder_digits(grid, array, by_name, by_site) for array in (x, errors))
+        error, size = (request.truncation.size_of_values(grid, Projector(), v) for v in (errors, x))
+        rest = request.after_spending(error)._replace(cap=math.inf)
+        train = DenseProblem(grid, Projector(), x).approximate(rest)
+        assert train is not None  # No bond passes that cap.
+        return train._replace(error=train.error + error, size=size, inverse_norm=norm)
+
+    def _result(self, x: Inexact, size: Norms, norm: float, request: Request) -> Approximation:
+        typed = [core.astype(self.rhs.dtype) for core in x.cores or []]
+        cores = request.truncation.gauged(typed) if typed else None
+        return Approximation(cores, x.error, size, inverse_norm=norm)
