@@ -51,6 +51,9 @@ theme:
     - navigation.footer
     - navigation.sections
 
+extra_css:
+  - site.css
+
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
