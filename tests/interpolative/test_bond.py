@@ -7,8 +7,10 @@ import pytest
 from helpers import random_array
 from threadpoolctl import threadpool_limits
 
-from patchtt._interpolative.bond import Block, CardinalWeights, _Residual, interpolant_rms
-from patchtt._linalg.norms import weighted_norms
+from patchtt._interpolative.bond import Block, CardinalWeights, cut_bond, is_below
+from patchtt._linalg.floats import as_numbers
+from patchtt._linalg.norms import RMS, weighted_norms, weighted_norms_of_floats
+from patchtt._util.jit import interpreted
 from patchtt._util.threads import managed_blas
 
 
@@ -23,6 +25,10 @@ def points(count):
     return CardinalWeights(np.full(count, 1 / count), None)
 
 
+def points_on_the_left(count):
+    return CardinalWeights(np.full(count, 1 / count), np.eye(count) / count)
+
+
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize(("dim", "count", "width"), [(2, 3, 5), (3, 150, 400)])
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
@@ -32,7 +38,7 @@ def test_the_root_mean_square_is_that_of_the_whole_function(dtype, dim, count, w
     block = random_array(rng, (dim, count, width), dtype)
     exact = math.sqrt(np.mean(abs(left @ block @ right.T) ** 2))
     block = scale * block.reshape(-1, width)
-    found = interpolant_rms(block, abs(block).max(), volume_of(left), volume_of(right))
+    found = Block(block, 0 * block.real, volume_of(left), volume_of(right)).sizes()[RMS]
     assert found / scale == pytest.approx(exact, rel=1e-12)
 
 
@@ -52,12 +58,14 @@ def test_a_large_cut_keeps_each_bound_on_any_number_of_threads(dtype, allowed):
     rng = np.random.default_rng(1)
     values = random_array(rng, (900, 250), dtype) * np.logspace(0, -11, 250)
     values = values @ random_array(rng, (250, 640), dtype)
-    block, cuts = Block(values, 1e-15 * abs(values), points(900), points(640)), []
+    block, cuts = Block(values, 1e-15 * abs(values), points_on_the_left(900), points(640)), []
     for threads in (1, 2):
         with threadpool_limits(threads), managed_blas():
-            cuts.append(block.cut(np.array(allowed, float), np.ones(3), math.inf))
+            cuts.append(
+                block.cut(np.array(allowed, float), np.ones(3), np.full(3, np.inf), math.inf)
+            )
     np.testing.assert_array_equal(cuts[0].weights, cuts[1].weights)
-    error = abs(cuts[0].weights @ values[cuts[0].rows] - values)
+    error = abs(as_numbers(cuts[0].weights, block.parts) @ values[cuts[0].rows] - values)
     sizes = error.max(), error.mean(), math.sqrt(np.mean(error**2))
     np.testing.assert_allclose(cuts[0].error, sizes, rtol=1e-3)
     assert np.less_equal(sizes, allowed).all()
@@ -66,8 +74,24 @@ def test_a_large_cut_keeps_each_bound_on_any_number_of_threads(dtype, allowed):
 
 def test_a_residual_that_cancels_is_preferred_although_its_rough_size_is_higher():
     opposite = volume_of(np.array([[1.0, -1.0], [1.0, -0.999]]))
-    block = Block(np.ones((2, 1)), np.zeros((2, 1)), opposite, points(1))
-    cancelling, single = (_Residual(block, np.c_[row]) for row in ([0.9, 0.9], [1.0, 0.0]))
-    allowed = np.array([10, 100, 0.1])
-    assert cancelling.estimate[2] > single.estimate[2]
-    assert cancelling.is_below(single, allowed)
+    bond = Block(np.ones((2, 1)), np.zeros((2, 1)), opposite, points(1)).bond
+    cancelling, single = (
+        (np.c_[row], weighted_norms_of_floats(np.c_[row], 1, bond.rows.volumes, np.ones((2, 1))))
+        for row in ([0.9, 0.9], [1.0, 0.0])
+    )
+    assert cancelling[1][RMS] > single[1][RMS]
+    assert is_below(bond, *cancelling, *single, np.array([10, 100, 0.1]))
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_cut_is_the_same_as_a_kernel_and_in_the_interpreter(dtype):
+    rng = np.random.default_rng(2)
+    values = random_array(rng, (60, 25), dtype) * np.logspace(0, -11, 25)
+    values = values @ random_array(rng, (25, 40), dtype)
+    left, right = (volume_of(random_array(rng, (50, size), dtype) / size) for size in (30, 40))
+    bond = Block(values, 1e-15 * abs(values), left, right).bond
+    arguments = bond, np.array([1e-5, 1e-5, 1e-6]), np.ones(3), np.full(3, np.inf), math.inf
+    compiled, plain = cut_bond(*arguments), interpreted(cut_bond)(*arguments)
+    assert 8 <= len(compiled.rows) < 25
+    for field, expected in zip(compiled, plain, strict=True):
+        np.testing.assert_allclose(field, expected, rtol=1e-6, atol=1e-12)

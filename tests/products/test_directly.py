@@ -12,11 +12,11 @@ import patchtt as ptt
 from patchtt._grid.projector import Projector
 from patchtt._ops.elementwise.gentle import is_gentle
 from patchtt._ops.elementwise.probe import Probe
-from patchtt._ops.elementwise.tci import UniformTCI, _error_bounds
+from patchtt._ops.elementwise.tci import UniformTCI, _error_bounds, single_sweep_tci
 from patchtt._sampling.function import UserFunction
 from patchtt._sampling.sampler import concatenate_samples
 from patchtt._search.ascent import errors_at
-from patchtt._util.routes import close_route, force_route
+from patchtt._util.routes import RouteDeclined, close_route, force_route
 
 SINGLE_SWEEP_RAN = "elementwise: route single sweep ran"
 
@@ -60,11 +60,13 @@ def test_a_tall_peak_is_left_to_the_volumes(log):
 
 def test_an_error_that_no_sweep_mends_ends_the_single_sweep_early():
     grid = ptt.Grid({"x": ptt.Interval(-4, 4, points="middle")}, bits=30)
-    F = ptt.interpolate(scipy.special.gamma, grid)
-    result, points = 1 / F, np.random.default_rng(0).integers(2**30, size=10_000)
-    exact = 1 / F.at(points)
-    assert abs(result.at(points) - exact).max() <= 1e-8 * abs(exact).max()
-    assert result.report.evaluations < 4e6  # Sweeping on until the bonds fill up takes 11 million.
+    gamma = ptt.interpolate(scipy.special.gamma, grid)._tt
+    function, (patch,) = UserFunction(np.reciprocal), gamma.patches
+    uniform = UniformTCI(function, gamma.grid, patch.projector, [patch.cores])
+    # The poles leave rounding errors above this tolerance at single points between them.
+    with pytest.raises(RouteDeclined, match="gives no train"):
+        single_sweep_tci(uniform, lambda sizes: sizes * (5e-10, 1e-6, 1e-8), 200)
+    assert function.evaluations < 4e6  # Sweeping on until the bonds fill up takes 11 million.
 
 
 @pytest.mark.parametrize("pointwise", [True, False])

@@ -4,7 +4,15 @@ from helpers import dtypes, random_array, rngs
 from hypothesis import given
 from hypothesis import strategies as st
 
-from patchtt._linalg.prrlu import Cutoff, NormBounds, PivotThreshold, Side, down_to_noise, prrlu
+from patchtt._linalg.prrlu import (
+    Cutoff,
+    NormBounds,
+    PivotThreshold,
+    Side,
+    down_to_noise,
+    least_squares,
+    prrlu,
+)
 
 
 def flat(level, block):
@@ -96,15 +104,21 @@ def test_the_factors_are_in_the_units_of_the_block(shape, scale, by_norms):
     assert (np.mean(abs(left) ** 2) ** 0.5 if by_norms else abs(left).max()) <= 1e-4
 
 
-@pytest.mark.parametrize("weighted", [False, True])
-def test_a_refit_solves_the_least_squares_problem(weighted):
-    rng = np.random.default_rng(0)
-    block = random_array(rng, (40, 30), complex)
-    roots = rng.uniform(0.1, 1, 30) if weighted else np.ones(30)
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_refit_solves_the_least_squares_problem(dtype):
+    block = random_array(np.random.default_rng(0), (40, 30), dtype)
     basis = prrlu(block, Cutoff(), 10)
-    weights = basis.weights(basis.refit((lambda rows: rows * roots**2) if weighted else None))
-    best = (block * roots) @ np.linalg.pinv(block[basis.rows] * roots)
-    np.testing.assert_allclose(weights, best, atol=1e-7)
+    best = block @ np.linalg.pinv(block[basis.rows])
+    np.testing.assert_allclose(basis.weights(basis.refit()), best, atol=1e-7)
+
+
+def test_least_squares_weigh_the_columns():
+    rng = np.random.default_rng(0)
+    residual, upper = (random_array(rng, (height, 30), complex) for height in (40, 10))
+    roots = rng.uniform(0.1, 1, 30)
+    found = least_squares(*(m.view(float) for m in (residual, upper, upper * roots**2)), 2)
+    best = (residual * roots) @ np.linalg.pinv(upper * roots)
+    np.testing.assert_allclose(found.view(complex), best, atol=1e-7)
 
 
 def test_a_faint_row_is_noise_only_beside_its_own_entries():

@@ -15,23 +15,40 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._grid.chain import Indices
-from .._linalg.norms import MEAN_SLACK, max_moduli, row_max_moduli
+from .._linalg.dense import IN_CACHE_ENTRIES
+from .._linalg.floats import Floats, Numbers, as_floats, as_numbers, take_rows
+from .._linalg.norms import MEAN_SLACK, max_moduli, max_moduli_of_floats, row_max_moduli
 from .._linalg.prrlu import (
     MAX_MULTIPLIER,
     Cutoff,
-    down_to_noise,
+    Elimination,
+    NormBounds,
+    Side,
+    eliminate,
     interpolation_weights,
     power_of_two_scale,
     prrlu,
-    set_unit_rows,
+    weights_of_floats,
 )
 from .._sampling.oracle import NOISE, Environment, FeatureOracle, TrainOracle
-from .._tt.index_sets import SetT, equilibrate_columns, nested_index_sets
-from .._util.jit import exact_kernel
-from .bond import CHAIN_END, CardinalWeights
+from .._tt.cores import Cores
+from .._tt.index_sets import SetT
+from .._tt.packed import (
+    Packed,
+    PackedTrain,
+    empty_pack,
+    empty_product,
+    extended,
+    matrix_at,
+    pack_train,
+    store,
+)
+from .._util.jit import exact_kernel, subroutine
+from .bond import CHAIN_END, CardinalWeights, Moments, divided, next_moments, scaled_columns
 
 #: The rounding error of a value after a function of it, or after many pivots, swaps or shifts.
 ACCUMULATED_NOISE = 16 * NOISE
+_SPANNING_NOISE = 4 * NOISE  # What spanning columns may leave of each partial product.
 COLUMNS_PER_RANK = 1.25  # A rank is trusted if a sample has this many columns for each unit of it.
 _OVERSAMPLING = 4  # Columns beyond those, and random features beyond the pivots taken from them.
 _MIN_RESULT_PIVOTS = 0.15  # The fewest pivots for a product itself, per pivot for its operands.
@@ -57,22 +74,118 @@ class Columns(NamedTuple, Generic[SetT]):
         return self.others is not None and len(self.suffixes) < needed
 
 
-def spanning_columns(train: TrainOracle) -> list[Columns[Environment]]:
+class PackedColumns(NamedTuple):
+    """The fields of the `Columns` of all sites, as kernels hold them."""
+
+    suffixes: Packed
+    volumes: Packed
+    grams: Packed
+    weights: Packed
+    #: With axes (site, column).
+    rows: Numbers
+
+
+class SmallTrainColumns(Sequence[Columns[Environment]]):
+    """The spanning columns of a train whose cores fit the cache. Its sweeps are compiled whole."""
+
+    def __init__(self, cores: Cores) -> None:
+        self.train = pack_train(cores)
+        self.packed = _span(self.train, max(map(len, cores)))
+        self._unpacked: dict[int, Columns[Environment]] = {}
+
+    def __len__(self) -> int:
+        return len(self.train.dims)
+
+    def __getitem__(self, site: Any) -> Any:
+        site = range(len(self))[site]
+        if isinstance(site, range):
+            return [self[k] for k in site]
+        if site not in self._unpacked:
+            parts = self.train.parts
+            suffixes, volumes, gram, weights = (matrix_at(p, site) for p in self.packed[:4])
+            self._unpacked[site] = Columns(
+                as_numbers(suffixes, parts),
+                CardinalWeights.of(Moments(volumes, gram), parts),
+                self.packed.rows[site, : len(suffixes)],
+                as_numbers(weights, parts),
+            )
+        return self._unpacked[site]
+
+
+def spanning_columns(train: TrainOracle) -> Sequence[Columns[Environment]]:
     """For each site, columns that span the train after it. The last has the empty suffix."""
-    cardinal, weights = CHAIN_END, np.ones((1, 1))
-
-    def choose(site: int, candidates: Environment) -> NDArray[np.int64]:
-        nonlocal cardinal, weights
-        balanced, volumes = equilibrate_columns(candidates), cardinal.volumes(train.dims[site])
-        basis = prrlu(balanced, down_to_noise(balanced, 4 * NOISE, volumes))
-        rows, weights = _or_first_row(basis.rows, basis.weights())
-        cardinal = cardinal.after(weights)
-        return rows
-
+    if max([core.size for core in train.cores]) <= IN_CACHE_ENTRIES:
+        return SmallTrainColumns(train.cores)
     result = [Columns(train.empty(left=False), CHAIN_END)]
-    for nested in nested_index_sets(train, choose, left=False):
-        result.append(Columns(nested.members, cardinal, nested.rows, weights))
+    for site in range(len(train.dims) - 1, 0, -1):
+        later = result[-1]
+        candidates = train.extend(later.suffixes, site, left=False)
+        floats, parts = as_floats(candidates)
+        balanced, bounds = _balanced(floats, parts, later.cardinal.volumes(train.dims[site]))
+        rows, weights = _rows_and_weights(eliminate(balanced, parts, bounds, math.inf), parts)
+        weights = as_numbers(weights, parts)
+        result.append(Columns(candidates[rows], later.cardinal.after(weights), rows, weights))
     return result[::-1]
+
+
+@exact_kernel
+def _span(train: PackedTrain, max_bond: int) -> PackedColumns:
+    """The loop of `spanning_columns` as a kernel."""
+    num_sites, parts = len(train.dims), train.parts
+    room = len(train.cores.entries)  # The matrices of a bond are no larger than the core after it.
+    result = PackedColumns(
+        empty_pack(num_sites, room + parts),
+        empty_pack(num_sites, 2 * train.total_bond),
+        empty_pack(num_sites, room + parts),
+        empty_pack(num_sites, room + parts),
+        np.zeros((num_sites, max_bond), np.int64),
+    )
+    suffixes = weights = empty_product(parts)
+    moments = Moments(np.empty((2, 1)), empty_product(parts))
+    moments.volumes[0, 0] = moments.volumes[1, 0] = 1.0
+    for site in range(num_sites - 1, -1, -1):
+        store(result.suffixes, site, suffixes)
+        store(result.volumes, site, moments.volumes)
+        store(result.grams, site, moments.gram)
+        store(result.weights, site, weights)
+        if site:
+            candidates = extended(suffixes, train, site, False)
+            volumes = divided(moments.volumes, train.dims[site])
+            balanced, bounds = _balanced(candidates, parts, volumes)
+            rows, weights = _rows_and_weights(eliminate(balanced, parts, bounds, math.inf), parts)
+            suffixes = take_rows(candidates, rows, candidates.shape[1])
+            moments = next_moments(weights, parts, moments)
+            for k in range(len(rows)):
+                result.rows[site - 1, k] = rows[k]
+    return result
+
+
+@subroutine
+def _rows_and_weights(basis: Elimination, parts: int) -> tuple[Numbers, Floats]:
+    """The pivots of an elimination and their weights, as from `_or_first_row`."""
+    rows, lower = basis.rows, basis.lower
+    if not len(rows):
+        rows, lower = np.zeros(1, np.int64), np.zeros((len(lower), parts))
+    return rows, weights_of_floats(lower, parts, rows)
+
+
+@exact_kernel
+def _balanced(candidates: Floats, parts: int, volumes: Floats) -> tuple[Floats, NormBounds]:
+    """The `candidates` with each bond index scaled to a largest modulus of 1, and a stopping rule.
+
+    The weight of an index in a gauge then does not count. The rule is that of `down_to_noise`.
+    """
+    factors = max_moduli_of_floats(candidates, parts)[1]
+    for j in range(len(factors)):
+        factors[j] = 1 / factors[j] if factors[j] >= 1e-290 else 1.0  # More could overflow.
+    balanced = scaled_columns(candidates, parts, factors)
+    row_floors, column_floors, largest = max_moduli_of_floats(balanced, parts)
+    for i in range(len(row_floors)):
+        row_floors[i] *= _SPANNING_NOISE
+    for j in range(len(column_floors)):
+        column_floors[j] = largest  # Only the rows' floors bind.
+    columns = Side(column_floors, np.zeros((2, len(column_floors))))
+    return balanced, NormBounds(np.zeros(3), Side(row_floors, volumes), columns, largest)
 
 
 def sampled_columns(
@@ -201,7 +314,8 @@ def _filled_up(
     if added:
         rows = np.concatenate([rows, sorted(added)])
         weights = np.hstack([weights, np.zeros((len(weights), len(added)))])
-    return rows, set_unit_rows(weights, rows)
+    weights[rows] = np.eye(len(rows))
+    return rows, weights
 
 
 def _others(

@@ -27,13 +27,12 @@ from .sweep import AllowedError, Suspects, TooFewColumns, TruncationSweep, with_
 from .truncate import (
     EVERY_POINT,
     MARGINS,
-    ErrorOracle,
     PointwiseFit,
     error_on_every_point,
     measured_error,
     sweep_until_allowed,
-    worst_point,
 )
+from .worst_point import ErrorOracle, worst_point
 
 #: Below this tolerance, a fit on sampled columns would chase the rounding errors of its values.
 LEAST_SAMPLED_RTOL = 2.0**-44

@@ -4,43 +4,52 @@ The rows at a bond are the prefixes kept so far, each extended by every index of
 of that block gives a core of interpolation weights and the prefixes of the next bond. The last core
 holds values. The sweep learns the norms of the function and of its rounding errors as it goes.
 
-The file holds the result, the sweep, its estimates of norms, the shares of the bonds in the allowed
-error, and the retries of one cut. Norms are plain floats in places, because numpy would take longer
-over three numbers, and other threads would wait for the interpreter meanwhile.
+The file holds the result, the sweep, its compiled run over the bonds of a small train, the
+estimates of norms, the shares of the bonds in the allowed error, and the check of a cut.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import accumulate
-from statistics import median_high
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._linalg.backend import checked_finite
+from .._linalg.floats import PLAIN, TRANSPOSED, Floats, Numbers, as_numbers, product, take_rows
 from .._linalg.norms import (
     LARGEST,
     MEAN,
     MEAN_SLACK,
     RMS,
     NormArray,
-    excess,
+    fill_moduli,
     max_moduli,
-    row_max_moduli,
     top_k,
 )
 from .._sampling.oracle import Environment, TruncationOracle
 from .._tt.index_sets import BlockOracle, SetT
-from .bond import CHAIN_END, Block, Cut
-from .columns import Columns
+from .._tt.packed import (
+    Packed,
+    PackedTrain,
+    empty_pack,
+    empty_product,
+    extended,
+    matrix_at,
+    new_matrix_at,
+    store,
+    unpack_cores,
+)
+from .._util.jit import exact_kernel, subroutine
+from .bond import CHAIN_END, Block, CardinalWeights, Cut, Moments, bond_of, cut_bond, next_moments
+from .columns import Columns, PackedColumns, SmallTrainColumns
 
-# The errors of the bonds add as these powers: peaks of the error seldom meet, and means do add.
-_POWERS = (2, 1, 2)
 _TOLERATED_EXCESS = 1.25  # A bond may take this multiple of its share, which saves a second cut.
 _SUSPECTS = 6  # The rows of each bond from which the search for the largest error starts.
 _PARTICLES = 32  # The prefixes that survive each site, on average, when the mean is sampled.
 _ADDED_COLUMNS = 32  # A cut that fails on other suffixes takes in this many, then twice as many.
+_STALE = 1.1  # The allowed error is asked for again once a norm has changed by this factor.
 
 AllowedError: TypeAlias = Callable[[NormArray], NormArray]
 """The errors that a function may have, given its norms."""
@@ -63,6 +72,13 @@ class Suspects(NamedTuple):
     columns: NDArray[np.int64]
 
 
+class PackedSuspects(NamedTuple):
+    """The prefixes of the `Suspects` of all bonds of a small train."""
+
+    exact: Packed
+    fitted: Packed
+
+
 class TruncationSweep(NamedTuple):
     """The result of a sweep. Its norms are estimates from the values at the pivots."""
 
@@ -72,7 +88,29 @@ class TruncationSweep(NamedTuple):
     sizes: NormArray
     error: NormArray
     floor: NormArray
-    suspects: Sequence[Suspects]
+    suspects: Sequence[Suspects] | PackedSuspects
+
+
+class _Ledger(NamedTuple):
+    """What a sweep knows of norms so far. Its arrays change in place."""
+
+    #: Those of the function, and what they were when the `total` was last asked for.
+    sizes: NormArray
+    asked: NormArray
+    #: The error that is allowed, the error of the bonds so far, and the rounding errors.
+    total: NormArray
+    spent: NormArray
+    floor: NormArray
+    #: The `gain` of the last cut.
+    gain: NormArray
+    #: For each site, the mean rounding error of its block.
+    mean_floors: Floats
+    #: For each bond, its claim on the allowed error, in any unit.
+    claims: Floats
+
+    def ask(self, allowed: AllowedError) -> None:
+        self.asked[:] = self.sizes
+        self.total[:] = allowed(self.sizes.copy())
 
 
 def truncation_sweep(
@@ -85,60 +123,170 @@ def truncation_sweep(
 
     Returns None as soon as a bond passes the `cap`, and raises `TooFewColumns`.
     """
-    kept, left = oracle.empty(left=True), CHAIN_END
-    shares = _Shares(oracle.dims, [len(bond.cardinal.means) for bond in columns])
+    kept: Any = oracle.empty(left=True)
+    left, site, last = CHAIN_END, 0, len(columns) - 1
+    ledger = _new_ledger(oracle.dims, columns)
     cores: list[NDArray[Any]] = []
-    suspects: list[Suspects] = []
-    mean_floors: list[float] = []
-    floor, gain = np.zeros(3), np.ones(3)
-    for site, (dim, right) in enumerate(zip(oracle.dims, columns, strict=True)):
+    suspects: Any = []
+    while len(kept):
+        dim, right = oracle.dims[site], columns[site]
         rows = oracle.extend(kept, site, left=True)
         values, noise = _values_and_noise(oracle, rows, right.suffixes)
         block = Block(values, noise, left, right.cardinal)
         if site == 0:  # Nothing has been discarded yet, so this bond shows the whole function.
-            sizes = with_sampled_mean(oracle, columns, block.sizes())
-            total = allowed(sizes)
-        seen, bond_floor = _updated_norms(sizes, block)
-        if seen.tolist() != sizes.tolist():
-            sizes, total = seen, allowed(seen)
-        mean_floors.append(bond_floor.item(MEAN))
-        floor = np.maximum(floor, bond_floor)
-        # A tall peak times a volume that is too high would make any one bond's mean too high.
-        floor[MEAN] = median_high(mean_floors)
-        if site == len(columns) - 1:
-            if (abs(values) <= noise).all() or (site == 0 and (sizes <= total).all()):
+            ledger.sizes[:] = with_sampled_mean(oracle, columns, block.sizes())
+            ledger.ask(allowed)
+        is_stale = _observe(ledger, site, block.bond.rough_sizes, block.bond.noise_sizes)
+        if site == last:
+            if (abs(values) <= noise).all() or (site == 0 and (ledger.sizes <= ledger.total).all()):
                 break
             cores.append(values.reshape(dim, -1, 1).swapaxes(0, 1))
             dtype = np.result_type(*{core.dtype for core in cores})
             cores = [np.ascontiguousarray(core, dtype) for core in cores]
             # The columns may have overrated the root mean square. That of the train is exact.
-            sizes = np.minimum(sizes, (np.inf, np.inf, block.sizes()[RMS] or np.inf))
-            return TruncationSweep(cores, sizes, np.array(shares.spent), floor, suspects)
+            ledger.sizes[RMS] = min(ledger.sizes[RMS], block.sizes()[RMS] or np.inf)
+            return TruncationSweep(cores, ledger.sizes, ledger.spent, ledger.floor, suspects)
+        if is_stale:
+            ledger.ask(allowed)
+        if isinstance(columns, SmallTrainColumns) and cap == math.inf:
+            cores, suspects, kept, left = _cut_small_train(oracle, columns, ledger, allowed)
+            site = last
+            continue
 
-        share, most = shares.at(site, total)
-        cutter = partial(_cut, share=share, gain=gain, most=np.maximum(most, floor), cap=cap)
+        share, most = _share(ledger, site)
+        cutter = partial(Block.cut, allowed=share, gain=ledger.gain, most=most, cap=cap)
         if right.others is None:
             cut = cutter(block)
         else:
-            limit = max(_TOLERATED_EXCESS * share[LARGEST], floor[LARGEST])
+            limit = max(_TOLERATED_EXCESS * share[LARGEST], ledger.floor[LARGEST])
             cut = _checked_cut(oracle, rows, right.others, block, cutter, limit)
         if cut is None:
             return None
-        shares.spend(cut.error)
-        rank = len(cut.rows)
-        if right.are_too_few_for(rank):
+        _spend(ledger, cut.error, cut.gain)
+        if right.are_too_few_for(rank := len(cut.rows)):
             raise TooFewColumns([*(core.shape[2] for core in cores), rank])
-        if rank == 0:
-            suspects = []
-            break
+        kept, site = oracle.take(rows, cut.rows), site + 1
+        if rank:
+            weights = as_numbers(cut.weights, block.parts)
+            worst, where = _largest_residuals(cut.residual, block.parts, len(right.cardinal.means))
+            suspects.append(Suspects(oracle.take(rows, worst), weights.take(worst, axis=0), where))
+            cores.append(weights.reshape(dim, -1, rank).swapaxes(0, 1))
+            left = left.after(weights)
+    error = np.maximum(ledger.spent, ledger.sizes)
+    return TruncationSweep(None, ledger.sizes, error, ledger.floor, [])
 
-        residual = cut.residual[:, : len(right.cardinal.means)]
-        worst = top_k(row_max_moduli(residual), _SUSPECTS)
-        where = abs(residual.take(worst, axis=0)).argmax(axis=1)
-        suspects.append(Suspects(oracle.take(rows, worst), cut.weights.take(worst, axis=0), where))
-        cores.append(cut.weights.reshape(dim, -1, rank).swapaxes(0, 1))
-        kept, left, gain = oracle.take(rows, cut.rows), left.after(cut.weights), cut.gain
-    return TruncationSweep(None, sizes, np.maximum(shares.spent, sizes), floor, suspects)
+
+def _cut_small_train(
+    oracle: TruncationOracle[Any],
+    columns: SmallTrainColumns,
+    ledger: _Ledger,
+    allowed: AllowedError,
+) -> tuple[list[NDArray[Any]], PackedSuspects, Environment, CardinalWeights]:
+    """All cores but the last, the suspects, and the prefixes and moments of the last bond.
+
+    No prefixes are left if the function is dropped altogether.
+    """
+    train, last = columns.train, len(columns) - 1
+    cores = empty_pack(last, len(train.cores.entries))
+    suspects = PackedSuspects(*(empty_pack(last, _SUSPECTS * train.total_bond) for _ in range(2)))
+    noise = np.array([oracle.noise, *oracle.hidden_noise])
+    site, kept, left = 0, empty_product(train.parts), CHAIN_END.moments(train.parts)
+    while True:
+        site, kept, left, largest = _cut_bonds(
+            train, columns.packed, noise, ledger, cores, suspects, site, kept, left
+        )
+        checked_finite(largest, as_numbers(kept, train.parts))
+        if site == last or not len(kept):
+            break
+        ledger.ask(allowed)
+    unpacked = unpack_cores(cores, oracle.dims[:site], train.parts)
+    return unpacked, suspects, as_numbers(kept, train.parts), CardinalWeights.of(left, train.parts)
+
+
+@exact_kernel
+def _cut_bonds(
+    train: PackedTrain,
+    columns: PackedColumns,
+    noise: Floats,
+    ledger: _Ledger,
+    cores: Packed,
+    suspects: PackedSuspects,
+    site: int,
+    kept: Floats,
+    left: Moments,
+) -> tuple[int, Floats, Moments, float]:
+    """The loop of `truncation_sweep` as a kernel, from `site` on. It fills `cores` and `suspects`.
+
+    It stops at the last site, if no prefix is left, if the allowed error has to be asked for again,
+    or at an overflow. It returns that site, its prefixes and moments, and the last block's noise.
+    """
+    parts, largest = train.parts, 0.0
+    while site < len(train.dims) - 1:
+        rows, suffixes = extended(kept, train, site, True), matrix_at(columns.suffixes, site)
+        values = product(rows, PLAIN, suffixes, TRANSPOSED, parts)
+        right = Moments(matrix_at(columns.volumes, site), matrix_at(columns.grams, site))
+        bond = bond_of(values, parts, _noise(rows, suffixes, values, parts, noise), left, right)
+        largest = bond.noise_sizes[LARGEST]
+        if not largest < math.inf or _observe(ledger, site, bond.rough_sizes, bond.noise_sizes):
+            break
+        share, most = _share(ledger, site)
+        cut = cut_bond(bond, share, ledger.gain, most, math.inf)
+        _spend(ledger, cut.error, cut.gain)
+        kept = take_rows(rows, cut.rows, rows.shape[1])
+        if not len(kept):
+            break
+        worst = _largest_residuals(cut.residual, parts, len(suffixes))[0]
+        store(suspects.exact, site, take_rows(rows, worst, rows.shape[1]))
+        store(suspects.fitted, site, take_rows(cut.weights, worst, cut.weights.shape[1]))
+        _store_core(cores, site, cut.weights, train.dims[site])
+        site, left = site + 1, next_moments(cut.weights, parts, left)
+    return site, kept, left, largest
+
+
+@subroutine
+def _store_core(cores: Packed, site: int, weights: Floats, dim: int) -> None:
+    """Store `weights`, which have axes ((index, pivot), new pivot), as a core."""
+    count, width = len(weights) // dim, weights.shape[1]
+    core = new_matrix_at(cores, site, count, dim * width)
+    for i in range(len(weights)):
+        pivot, start = i % count, i // count * width
+        for j in range(width):
+            core[pivot, start + j] = weights[i, j]
+
+
+@subroutine
+def _noise(prefixes: Floats, suffixes: Floats, values: Floats, parts: int, noise: Floats) -> Floats:
+    """The second result of `_values_and_noise`, for a train with this `noise` and hidden noise."""
+    result = product(_moduli(prefixes, parts), PLAIN, _moduli(suffixes, parts), TRANSPOSED, 1)
+    moduli = _moduli(values, parts)
+    for i in range(len(result)):
+        for j in range(result.shape[1]):
+            result[i, j] = noise[0] * result[i, j] + (noise[1] * moduli[i, j] + noise[2])
+    return result
+
+
+@subroutine
+def _moduli(floats: Floats, parts: int) -> Floats:
+    result = np.empty((len(floats), floats.shape[1] // parts))
+    for i in range(len(floats)):
+        fill_moduli(floats, i, parts, result[i])
+    return result
+
+
+@exact_kernel
+def _largest_residuals(residual: Floats, parts: int, width: int) -> tuple[Numbers, Numbers]:
+    """The rows and the columns of the suspects, within the first `width` columns."""
+    moduli, heights = np.empty(width), np.empty(len(residual))
+    for i in range(len(residual)):
+        heights[i] = fill_moduli(residual, i, parts, moduli)
+    rows = top_k(heights, min(_SUSPECTS, len(heights)))
+    columns = np.zeros(len(rows), np.int64)
+    for k in range(len(rows)):
+        fill_moduli(residual, rows[k], parts, moduli)
+        for j in range(width):
+            if moduli[j] > moduli[columns[k]]:
+                columns[k] = j
+    return rows, columns
 
 
 def _values_and_noise(
@@ -200,64 +348,76 @@ def _survival_chances(means: NDArray[Any]) -> NDArray[Any]:
     return np.minimum(means, level) / level if level else 1.0 * (means > 0)
 
 
-def _updated_norms(sizes: NormArray, block: Block) -> tuple[NormArray, NormArray]:
-    """The function's `sizes` after seeing one more block, and the norms of that block's noise.
+def _new_ledger(dims: Sequence[int], columns: Sequence[Columns[SetT]]) -> _Ledger:
+    """A bond's claim grows with its entries, since each rank that it saves is worth more."""
+    if isinstance(columns, SmallTrainColumns):
+        widths = columns.packed.suffixes.places[:, 1].tolist()
+    else:
+        widths = [len(bond.cardinal.means) for bond in columns]
+    claims, height = [], 1
+    for dim, width in zip(dims[:-1], widths, strict=False):
+        height = min(height * dim, 2**30)
+        claims.append(width**2 if width < height else height**2 / 8)  # It may keep all rows.
+    sizes, asked, total, spent, floor = np.zeros((5, 3))
+    gain, mean_floors = np.ones(3), np.zeros(len(dims))
+    return _Ledger(sizes, asked, total, spent, floor, gain, mean_floors, np.array(claims, float))
+
+
+@exact_kernel
+def _observe(ledger: _Ledger, site: int, seen: Floats, noise: Floats) -> bool:
+    """Take in the rough norms `seen` in one block, and of its `noise`. Is the `total` now stale?
 
     Estimates from volumes err on the high side, since they ignore that cardinal functions cancel.
     So the least mean is kept, and the noise is scaled down by the factor by which the volumes of
     this bond overrate the function.
     """
-    (largest, mean, rms), seen = sizes.tolist(), block.rough_sizes.tolist()
-    known = max(largest, seen[LARGEST]), min(mean, seen[MEAN] or mean), rms
-    factors = [min(a, b) / max(b, 1e-300) for a, b in zip(known, seen, strict=True)]
-    return np.array(known), block.estimate(block.noise) * factors
+    sizes, asked, floor = ledger.sizes, ledger.asked, ledger.floor
+    sizes[LARGEST] = max(sizes[LARGEST], seen[LARGEST])
+    if seen[MEAN]:
+        sizes[MEAN] = min(sizes[MEAN], seen[MEAN])
+    for norm in range(3):
+        bond_floor = noise[norm] * (min(sizes[norm], seen[norm]) / max(seen[norm], 1e-300))
+        floor[norm] = max(floor[norm], bond_floor)
+        if norm == MEAN:
+            ledger.mean_floors[site] = bond_floor
+    # A tall peak times a volume that is too high would make any one bond's mean too high.
+    upper_half = top_k(ledger.mean_floors[: site + 1], site // 2 + 1)
+    floor[MEAN] = ledger.mean_floors[upper_half[-1]]
+    return sizes[LARGEST] > _STALE * asked[LARGEST] or _STALE * sizes[MEAN] < asked[MEAN]
 
 
-class _Shares:
-    """The division of the allowed error among the bonds, which have `widths` columns.
-
-    A bond's share grows with its number of entries, since each rank saved there is worth more.
-    """
-
-    def __init__(self, dims: Sequence[int], widths: Sequence[int]) -> None:
-        claims, height = [], 1
-        for dim, width in zip(dims[:-1], widths, strict=False):
-            height = min(height * dim, 2**30)
-            claims.append(width**2 if width < height else height**2 / 8)  # It may keep all rows.
-        total = sum(claims)
-        self._fractions = [claim / total for claim in claims]
-        self._so_far = list(accumulate(self._fractions))
-        self._to_come = list(accumulate(reversed(self._fractions)))[::-1]
-        self.spent = [0.0, 0.0, 0.0]
-
-    def spend(self, error: NormArray) -> None:
-        terms = zip(self.spent, error.tolist(), _POWERS, strict=True)
-        self.spent = [a + b if power == 1 else math.hypot(a, b) for a, b, power in terms]
-
-    def at(self, site: int, allowed: NormArray) -> tuple[NormArray, NormArray]:
-        """The error at which the bond after `site` aims, and the most that it may take."""
-        aims, limits = [], []
-        for total, spent, power in zip(allowed.tolist(), self.spent, _POWERS, strict=True):
-            used = (spent / total) ** power if spent < total else 1.0
-            # What earlier bonds left over goes to the later ones, but not all to the last few.
-            share = self._fractions[site] * min(max((1 - used) / self._to_come[site], 1 / 2), 2)
-            aims.append(total * share ** (1 / power))
-            # A cut that overshoots may stay, if all bonds so far are still within their shares.
-            unspent = max(self._so_far[site] - used, 0.0) ** (1 / power)
-            limits.append(max(_TOLERATED_EXCESS * aims[-1], total * unspent))
-        return np.array(aims), np.array(limits)
+@exact_kernel
+def _share(ledger: _Ledger, site: int) -> tuple[NormArray, NormArray]:
+    """The error at which the bond after `site` aims, and the most that it may take."""
+    claims, so_far, to_come = ledger.claims, 0.0, 0.0
+    for k in range(len(claims)):
+        so_far += claims[k] if k <= site else 0.0
+        to_come += claims[k] if k >= site else 0.0
+    whole = so_far + to_come - claims[site]
+    aims, limits = np.empty(3), np.empty(3)
+    for norm in range(3):
+        total, spent = ledger.total[norm], ledger.spent[norm]
+        power = 1.0 if norm == MEAN else 2.0  # As in `_spend`.
+        used = (spent / total) ** power if spent < total else 1.0
+        # What earlier bonds left over goes to the later ones, but not all to the last few.
+        share = claims[site] / whole * min(max((1 - used) * whole / to_come, 0.5), 2.0)
+        aims[norm] = total * share ** (1 / power)
+        # A cut that overshoots may stay, if all bonds so far are still within their shares.
+        unspent = total * max(so_far / whole - used, 0.0) ** (1 / power)
+        limits[norm] = max(max(_TOLERATED_EXCESS * aims[norm], unspent), ledger.floor[norm])
+    return aims, limits
 
 
-def _cut(
-    block: Block, share: NormArray, gain: NormArray, most: NormArray, cap: float
-) -> Cut | None:
-    """Cut with the `gain` of the bond before, and if the error passes `most`, with that found."""
-    for _ in range(3):
-        cut = block.cut(share, gain, cap)
-        if cut is None or excess(cut.error, most) <= 1:
-            break
-        gain = np.maximum(gain, 1.2 * cut.gain)
-    return cut
+@exact_kernel
+def _spend(ledger: _Ledger, error: NormArray, gain: NormArray) -> None:
+    """Take in a cut. Means add, while peaks of the error seldom meet and so add as squares."""
+    spent = ledger.spent
+    for norm in range(3):
+        ledger.gain[norm] = gain[norm]
+        if norm == MEAN:
+            spent[norm] += error[norm]
+        else:
+            spent[norm] = math.hypot(spent[norm], error[norm])
 
 
 def _checked_cut(
@@ -273,7 +433,8 @@ def _checked_cut(
     for count in (_ADDED_COLUMNS, 2 * _ADDED_COLUMNS, 4 * _ADDED_COLUMNS, 0):
         if (cut := cutter(block)) is None:
             return None
-        _, errors, largest = max_moduli(values, cut.weights @ values.take(cut.rows, axis=0))
+        weights = as_numbers(cut.weights, block.parts)
+        _, errors, largest = max_moduli(values, weights @ values.take(cut.rows, axis=0))
         worst = top_k(errors, min(int(np.count_nonzero(errors > limit)), count))
         if not len(worst):
             break

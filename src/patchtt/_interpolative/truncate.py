@@ -2,14 +2,12 @@
 
 `truncate_pointwise` truncates a train, `fit_spanned` any function whose columns span it, and
 `truncate_dense` a table of all values. They share the loop `sweep_until_allowed` with `sampled`.
-After that loop come the measurement of a sweep's error, the search for its worst point, and the
-case of a table.
+After that loop come the measurement of a sweep's error, and the case of a table.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,19 +18,16 @@ from .._linalg.norms import (
     MEAN,
     RMS,
     NormArray,
-    max_moduli,
     norms_of_values,
-    row_max_moduli,
-    top_k,
 )
 from .._sampling.oracle import Environment, EnvironmentOracle, TrainOracle, TruncationOracle
-from .._search.beam import beam_search
-from .._tt.cores import Cores, to_dense, zeros
-from .._tt.index_sets import BlockOracle, SetT
+from .._tt.cores import Cores, to_dense
+from .._tt.index_sets import SetT
 from .._tt.rounding import RoundingBudget, tt_svd
 from .bond import CardinalWeights
-from .columns import Columns, spanning_columns
-from .sweep import AllowedError, Suspects, TruncationSweep, truncation_sweep
+from .columns import Columns, SmallTrainColumns, spanning_columns
+from .sweep import AllowedError, TruncationSweep, truncation_sweep
+from .worst_point import worst_point
 
 EVERY_POINT = 2**12  # A region of at most this many points is checked on all of them.
 #: Factors on measured errors: a search finds most of the largest, and volumes estimate the others.
@@ -40,7 +35,6 @@ MARGINS = np.array([1.4, 1.2, 1.1])
 # The share of the allowed error at which the first sweep aims, since cardinal functions overshoot.
 _FIRST_AIM = np.array([0.5, 0.65, 0.8])
 _MAX_OVERSHOOT = 100  # They overshoot by less than this factor, if the columns span the function.
-_BEAM_WIDTH = 64  # The prefixes in the beam, and the first columns on which they are scored.
 # The largest error of an SVD gathers on edges and features. Over its root mean square, it is seldom
 # more than this factor times the fourth root of the number of points.
 _SVD_PEAK_TO_RMS = 1.25
@@ -125,7 +119,7 @@ def sweep_until_allowed(
 
 def _goal(allowed: AllowedError, swept: TruncationSweep) -> NormArray:
     """The allowed errors, or if they are higher, those of dropping the noise of every bond."""
-    from_noise = 2 * MARGINS * math.sqrt(1 + len(swept.suspects)) * swept.floor
+    from_noise = 2 * MARGINS * math.sqrt(len(swept.cores) if swept.cores else 1) * swept.floor
     return np.maximum(allowed(swept.sizes), from_noise)
 
 
@@ -139,7 +133,7 @@ def measured_error(
     if math.prod(oracle.dims) <= EVERY_POINT:
         return error_on_every_point(oracle, swept.cores), None
     error, point = swept.error.copy(), None
-    if any(bond.others is not None for bond in columns):
+    if not isinstance(columns, SmallTrainColumns) and any(c.others is not None for c in columns):
         found, point = worst_point(oracle, columns, swept)
         error[LARGEST] = max(found, error[LARGEST])  # The search cannot reach the other suffixes.
     elif _MAX_OVERSHOOT * error[LARGEST] > _goal(allowed, swept)[LARGEST]:
@@ -159,114 +153,6 @@ def error_on_every_point(oracle: TruncationOracle[SetT], cores: Cores | None) ->
     fitted = to_dense(cores)
     is_reusable = fitted.shape == exact.shape and fitted.dtype == exact.dtype
     return norms_of_values(np.subtract(exact, fitted, out=fitted if is_reusable else None))
-
-
-@dataclass(slots=True)
-class _Pair(Generic[SetT]):
-    """The same prefixes, or suffixes, as index sets of the source and of the train."""
-
-    exact: SetT
-    fitted: Environment
-
-    def __len__(self) -> int:
-        return len(self.fitted)
-
-    @property
-    def nbytes(self) -> int:
-        return self.exact.nbytes + self.fitted.nbytes
-
-
-class ErrorOracle(BlockOracle[_Pair[SetT]]):
-    """A source minus the train of some `cores`, where None stands for zero."""
-
-    def __init__(self, source: BlockOracle[SetT], cores: Cores | None) -> None:
-        self.dims, self.source = source.dims, source
-        self.train = TrainOracle(cores or zeros(source.dims))
-
-    def empty(self, *, left: bool) -> _Pair[SetT]:
-        return _Pair(self.source.empty(left=left), self.train.empty(left=left))
-
-    def extend(self, members: _Pair[SetT], site: int, *, left: bool) -> _Pair[SetT]:
-        exact = self.source.extend(members.exact, site, left=left)
-        return _Pair(exact, self.train.extend(members.fitted, site, left=left))
-
-    def take(self, members: _Pair[SetT], rows: NDArray[np.int64]) -> _Pair[SetT]:
-        return _Pair(self.source.take(members.exact, rows), self.train.take(members.fitted, rows))
-
-    def join(self, first: _Pair[SetT], second: _Pair[SetT]) -> _Pair[SetT]:
-        exact = self.source.join(first.exact, second.exact)
-        return _Pair(exact, self.train.join(first.fitted, second.fitted))
-
-    def values(self, prefixes: _Pair[SetT], suffixes: _Pair[SetT]) -> NDArray[Any]:
-        exact = self.source.values(prefixes.exact, suffixes.exact)
-        return exact - self.train.values(prefixes.fitted, suffixes.fitted)
-
-
-def worst_point(
-    source: TruncationOracle[SetT], columns: Sequence[Columns[SetT]], swept: TruncationSweep
-) -> tuple[float, Indices | None]:
-    """The largest error of the train that was `swept` on these `columns`, by beam search.
-
-    Its point is returned too, if the index sets of the `source` record that. The search is guided
-    by the *suspects*, the rows and columns at which each bond left its largest residuals. Without
-    them it may find less than half of the largest error, and with them it finds most of it.
-
-    The errors of the bonds add up most at a suffix that need be no column. So a second search runs
-    from the right, and scores all suffixes on the best prefixes of the first.
-    """
-    errors = ErrorOracle(source, swept.cores)
-    suffixes = _suspect_suffixes(errors, columns, swept.suspects)
-    largest = 0.0  # Over all bonds, since each has rounding errors of its own.
-    prefixes = [errors.empty(left=True)]  # The best ones before each site.
-
-    def score(site: int, candidates: _Pair[SetT]) -> NDArray[np.float64]:
-        nonlocal largest
-        moduli = row_max_moduli(errors.values(candidates, suffixes[site]))
-        largest = max(largest, moduli.item(moduli.argmax()))
-        prefixes.append(errors.take(candidates, top_k(moduli, _BEAM_WIDTH)))
-        return moduli
-
-    guides = [_Pair(suspects.exact, suspects.fitted) for suspects in swept.suspects]
-    worst = errors.take(beam_search(errors, score, _BEAM_WIDTH, guides), np.arange(1))
-    point = source.point(worst.exact, source.empty(left=False)) if largest else None
-
-    beam = errors.empty(left=False)
-    for site in reversed(range(len(errors.dims))):
-        candidates = errors.extend(beam, site, left=False)
-        moduli = max_moduli(errors.values(prefixes[site], candidates))[1]
-        beam = errors.take(candidates, top_k(moduli, _BEAM_WIDTH))
-    if moduli.max() > largest:
-        worst = errors.take(candidates, top_k(moduli, 1))
-        return float(moduli.max()), source.point(source.empty(left=True), worst.exact)
-    return largest, point
-
-
-def _suspect_suffixes(
-    errors: ErrorOracle[SetT], columns: Sequence[Columns[SetT]], suspects: Sequence[Suspects]
-) -> list[_Pair[SetT]]:
-    """For each site, the suspect columns after it, and the ends of those of earlier sites."""
-    # From the left, number the chosen columns, and split each into an index and a later column.
-    chosen, parts = [], []
-    numbers = set(range(min(len(columns[0].suffixes), _BEAM_WIDTH)))
-    for site, bond in enumerate(columns[:-1]):
-        if site < len(suspects):
-            numbers.update(suspects[site].columns.tolist())
-        chosen.append(np.array(sorted(numbers), np.int64))
-        indices, later = np.divmod(bond.rows[chosen[-1]], len(columns[site + 1].suffixes))
-        parts.append((indices, later))
-        numbers = set(later.tolist())
-    chosen.append(np.array(sorted(numbers), np.int64))
-
-    # From the right, multiply the train's matrices along them.
-    source, train = errors.source, errors.train
-    suffixes = [_Pair(columns[-1].suffixes, train.empty(left=False))]
-    for site, (indices, later) in reversed(list(enumerate(parts))):
-        extended = train.extend(suffixes[-1].fitted, site + 1, left=False)
-        rows = indices * len(suffixes[-1]) + chosen[site + 1].searchsorted(later)
-        suffixes.append(
-            _Pair(source.take(columns[site].suffixes, chosen[site]), extended.take(rows, axis=0))
-        )
-    return suffixes[::-1]
 
 
 class DenseOracle(EnvironmentOracle):

@@ -38,7 +38,7 @@ _Result = TypeVar("_Result")
 
 def matmul(first: Array, second: Array) -> Array:
     """``first @ second`` for two matrices."""
-    work = first.nbytes * second.shape[1] if isinstance(first, np.ndarray) else 0
+    work = first.nbytes * second.shape[1] if isinstance(second, np.ndarray) else 0
     if work < 2 * _SLICE_WORK:
         return first @ second
     height, width = len(first), second.shape[1]

@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 
 from .._util.jit import exact_kernel, kernel
 from .dense import IN_CACHE_ENTRIES, SMALL_ENTRIES, map_row_slices
+from .floats import as_floats
 
 LARGEST, MEAN, RMS = range(3)  # The places of the norms in a `NormArray`.
+STEPWISE_RMS = 3  # The place of one more, in the result of `weighted_norms_of_floats`.
 MEAN_SLACK = 100  # The mean error may be this many times larger, relatively, than the other two.
 MEAN_MARGIN = 0.5  # A mean error that is only sampled must stay below this share of its bound.
-
-_FLOAT, _COMPLEX = np.dtype(float), np.dtype(complex)
 
 NormArray: TypeAlias = NDArray[np.float64]
 """The largest modulus of a function on a region, its mean modulus and its root mean square."""
@@ -56,50 +56,52 @@ def weighted_norms(
     `down` and `along` each have two rows: the mean moduli and the mean squares of the cardinal
     functions u_i and v_j. The estimates assume that the terms neither add up nor cancel.
     """
-    if values.size < 2 * IN_CACHE_ENTRIES:
-        return np.array(_weighted_norms(*as_floats(values), down, along))
-    parts = map_row_slices(
-        lambda part: _weighted_norms(*as_floats(values[part]), down[:, part].copy(), along), values
-    )
-    maxima, means, roots = zip(*parts, strict=True)
-    return np.array([max(maxima), sum(means), math.hypot(*roots)])
+    return weighted_norms_of_floats(*as_floats(values), down, along)[:STEPWISE_RMS]
 
 
 @kernel
-def _weighted_norms(
-    floats: NDArray[np.float64], parts: int, down: NDArray[Any], along: NDArray[np.float64]
-) -> tuple[float, float, float]:
-    """Each row's squares are taken relative to its largest modulus, so that they stay in range."""
+def weighted_norms_of_floats(
+    floats: NDArray[np.float64], parts: int, down: NDArray[np.float64], along: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """The `weighted_norms`, and then the root mean square if the u_i and v_j were step functions.
+
+    Each row's squares are taken relative to its largest modulus, so that they stay in range.
+    """
     moduli = np.empty(floats.shape[1] // parts)
     maxima = np.empty(len(floats))
-    squares = np.empty(len(floats))
+    squares = np.empty((2, len(floats)))
     mean = 0.0
     for i in range(len(floats)):
-        maxima[i] = fill_moduli(floats[i], parts, moduli)
+        maxima[i] = fill_moduli(floats, i, parts, moduli)
         factor = 1 / max(maxima[i], 1e-300)
-        row_mean = row_square = 0.0
+        row_mean = row_square = row_steps = 0.0
         for j in range(len(moduli)):
             row_mean += along[0, j] * moduli[j]
             moduli[j] *= factor
         for j in range(len(moduli)):
             row_square += along[1, j] * moduli[j] ** 2
+            row_steps += along[0, j] * moduli[j] ** 2
         mean += down[0, i] * row_mean
-        squares[i] = down[1, i] * row_square
+        squares[0, i], squares[1, i] = down[1, i] * row_square, down[0, i] * row_steps
     largest = _maximum(maxima)
     unit = max(largest, 1e-300)
     for i in range(len(floats)):  # In one loop with the next, the compiler might square `unit`.
         maxima[i] = max(maxima[i], 1e-300) / unit
-    square = 0.0
+    square = steps = 0.0
     for i in range(len(floats)):
-        square += maxima[i] ** 2 * squares[i]
-    return largest, mean, unit * math.sqrt(square)
+        square += maxima[i] ** 2 * squares[0, i]
+        steps += maxima[i] ** 2 * squares[1, i]
+    result = np.empty(4)
+    result[LARGEST], result[MEAN] = largest, mean
+    result[RMS], result[STEPWISE_RMS] = unit * math.sqrt(square), unit * math.sqrt(steps)
+    return result
 
 
 @exact_kernel
 def excess(sizes: NDArray[Any], allowed: NDArray[Any]) -> float:
     """The largest ratio of a size to its allowance, or NaN if there is one. 0 / 0 counts as 0."""
     largest = 0.0
-    for k in range(len(sizes)):
+    for k in range(len(allowed)):
         ratio = sizes[k] / allowed[k] if sizes[k] else 0.0
         if math.isnan(ratio) or ratio > largest:
             largest = ratio
@@ -122,11 +124,11 @@ def row_max_moduli(matrix: NDArray[Any]) -> NDArray[np.float64]:
 def max_moduli(matrix: NDArray[Any], fitted: NDArray[Any] | None = None) -> MaxModuli:
     """The largest moduli of `matrix`, or of ``matrix - fitted``, which then overwrites `fitted`."""
     if matrix.size < 2 * IN_CACHE_ENTRIES:
-        return _max_moduli(*as_floats(_difference(matrix, fitted)))
+        return max_moduli_of_floats(*as_floats(_difference(matrix, fitted)))
 
     def of_slice(part: slice) -> MaxModuli:
         block = _difference(matrix[part], None if fitted is None else fitted[part])
-        return _max_moduli(*as_floats(block))
+        return max_moduli_of_floats(*as_floats(block))
 
     parts = map_row_slices(of_slice, matrix)
     rows, columns, largest = zip(*parts, strict=True)
@@ -138,13 +140,14 @@ def _difference(matrix: NDArray[Any], fitted: NDArray[Any] | None) -> NDArray[An
 
 
 @exact_kernel
-def _max_moduli(floats: NDArray[np.float64], parts: int) -> MaxModuli:
+def max_moduli_of_floats(floats: NDArray[np.float64], parts: int) -> MaxModuli:
+    """`max_moduli` for kernels."""
     height, width = len(floats), floats.shape[1] // parts
     rows = np.empty(height)
     columns = np.zeros(width)
     moduli = np.empty(width)
     for i in range(height):
-        rows[i] = fill_moduli(floats[i], parts, moduli)
+        rows[i] = fill_moduli(floats, i, parts, moduli)
         for j in range(width):
             columns[j] = np.maximum(columns[j], moduli[j])
     for j in range(width):
@@ -158,27 +161,25 @@ def _max_moduli(floats: NDArray[np.float64], parts: int) -> MaxModuli:
     return rows, columns, _maximum(rows)
 
 
-def as_floats(matrix: NDArray[Any]) -> tuple[NDArray[np.float64], int]:
-    """A matrix as doubles, and how many of them make one entry, so that one kernel serves all."""
-    if matrix.dtype.kind == "c":
-        return np.ascontiguousarray(matrix, _COMPLEX).view(_FLOAT), 2
-    return np.ascontiguousarray(matrix, _FLOAT), 1
-
-
 @exact_kernel
-def fill_moduli(row: NDArray[np.float64], parts: int, moduli: NDArray[np.float64]) -> float:
-    """Write the moduli of one row from `as_floats` to `moduli`, and return the largest."""
+def fill_moduli(
+    floats: NDArray[np.float64], i: int, parts: int, moduli: NDArray[np.float64]
+) -> float:
+    """Write the first moduli of row `i` to `moduli`, and return the largest."""
     if parts == 1:
         for j in range(len(moduli)):
-            moduli[j] = abs(row[j])
+            moduli[j] = abs(floats[i, j])
         return _maximum(moduli)
+    is_zero = True
     for j in range(len(moduli)):
-        moduli[j] = math.sqrt(row[2 * j] ** 2 + row[2 * j + 1] ** 2)
+        real, imaginary = floats[i, 2 * j], floats[i, 2 * j + 1]
+        moduli[j] = math.sqrt(real * real + imaginary * imaginary)
+        is_zero &= (real == 0) & (imaginary == 0)
     largest = _maximum(moduli)
-    if 2.0**-199 <= largest < 2.0**200 or not row.any():
+    if 2.0**-199 <= largest < 2.0**200 or is_zero:
         return largest
     for j in range(len(moduli)):  # The squares may have left the range. This is safe, but slow.
-        moduli[j] = math.hypot(row[2 * j], row[2 * j + 1])
+        moduli[j] = math.hypot(floats[i, 2 * j], floats[i, 2 * j + 1])
     return _maximum(moduli)
 
 
@@ -189,10 +190,9 @@ def _maximum(moduli: NDArray[np.float64]) -> float:
     Read as integers, moduli keep their order and NaN comes last. Unlike a maximum of floats that
     keeps NaN, a maximum of integers vectorises, which makes the kernels up to twice as fast.
     """
-    bits = moduli.view(np.uint64)
     largest = np.uint64(0)
-    for j in range(len(bits)):
-        largest = max(largest, bits[j])
+    for j in range(len(moduli)):
+        largest = max(largest, np.float64(moduli[j]).view(np.uint64))
     return np.uint64(largest).view(np.float64)
 
 

@@ -4,7 +4,8 @@ Gaussian elimination with pivoting, stopped after r pivots, writes a block as A 
 is the Schur complement. The pivot rows I then give all rows: A = W A[I] + S with W = L L[I]^-1.
 This is the matrix cross interpolation on which tensor cross interpolation (TCI) is built.
 
-`prrlu` is the only entry point. Its stopping rule also decides how pivots are chosen:
+`prrlu` is the entry point, and `eliminate` is its form for kernels. The stopping rule also decides
+how pivots are chosen:
 
 - Under a `Cutoff` or a `PivotThreshold`, it stops once no entry of S is above a level. The pivot
   is the largest entry of the longest row, which takes one pass over the block for each pivot.
@@ -12,22 +13,35 @@ This is the matrix cross interpolation on which tensor cross interpolation (TCI)
   only beside the entries of its own row and column, so a background keeps its digits beside a
   peak of any height.
 
-The file holds the stopping rules, the result, the entry point, the elimination under each rule,
-the Schur update that both share, the variant by panels for large blocks, and the weights W.
+The file holds the stopping rules, the result, the entry points, the elimination under each rule,
+the Schur update that both share, the variant by panels for large blocks, and the weights W with
+their refit.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._util.jit import kernel, subroutine
+from .._util.jit import as_variable, exact_kernel, fast_subroutine, in_kernels, kernel, subroutine
 from .._util.threads import even_slices, parallel_map, run_beside
-from .dense import SMALL_ENTRIES, map_row_slices, matmul
-from .norms import LARGEST, MEAN, NormArray, max_moduli, max_modulus, row_max_moduli
+from .dense import SMALL_ENTRIES, map_row_slices
+from .floats import (
+    ADJOINT,
+    PLAIN,
+    Floats,
+    Numbers,
+    as_floats,
+    as_numbers,
+    copy_scaled,
+    divide_by_gram,
+    divide_by_unit_lower,
+    product,
+    take_rows,
+)
+from .norms import LARGEST, MEAN, NormArray, fill_moduli, max_moduli, max_modulus
 
 #: Candidates this close to the best count as equal, and the first is taken. Otherwise rounding
 #: would break the ties of a symmetric function, and a mere change of scale would change ranks.
@@ -40,9 +54,6 @@ _CACHE_BYTES = 2**22  # A larger block is eliminated by panels, which is 1.8 tim
 _PANEL_ROWS = 48  # Enough pivots for their update to run at the speed of a matrix product.
 _SKETCH_COLUMNS = 64  # Some more than a panel has rows, so that the sketch can tell them apart.
 _SLICE_BYTES = 2**19  # A thread updates a slice of a block that stays in its cache.
-
-Floats = NDArray[np.float64]
-Numbers = NDArray[np.int64]
 
 
 class Cutoff(NamedTuple):
@@ -123,6 +134,12 @@ class InterpolativeDecomposition:
         self.lower = work.lower[:, :rank]
         # Most callers need neither `upper` nor `residual`, so these are unpacked only on demand.
         self._matrix, self._width, self._unit = work.matrix, width, unit
+        self._work = work
+
+    def for_kernels(self) -> "Elimination":
+        """The same arrays, without a copy."""
+        matrix, lower, *_ = self._work.for_kernels()
+        return Elimination(matrix, self._unit, lower, self.rows, self.converged)
 
     def pivots(self) -> NDArray[Any]:
         """The value of each pivot at the time it was chosen."""
@@ -135,7 +152,7 @@ class InterpolativeDecomposition:
     def residual(self) -> NDArray[Any]:
         """The Schur complement, as a new array shaped like the block. Its pivot rows are zero."""
         residual = np.empty((len(self._matrix), self._width), self._matrix.dtype)
-        _copy_scaled(self._matrix, 1 / self._unit, residual)
+        _copy_in_slices(self._matrix, 1 / self._unit, residual)
         residual[self.rows] = 0
         return residual
 
@@ -144,25 +161,30 @@ class InterpolativeDecomposition:
         lower = self.lower if correction is None else self.lower + correction
         return interpolation_weights(self.rows, lower)
 
-    def refit(self, metric: Callable[[NDArray[Any]], NDArray[Any]] | None = None) -> NDArray[Any]:
-        """The correction C of `lower` that minimises ``residual - C @ upper`` by least squares.
-
-        The elimination fits only the pivot columns. Fitting all of them about halves the error
-        between the samples. `metric` applies the Gram matrix of the columns to each row of a
-        matrix. Without it, all columns count the same.
-        """
-        upper = self._matrix[self.rows, : self._width]
-        sizes = row_max_moduli(upper)
-        upper *= 1 / sizes[:, None]  # Now well conditioned; the shift below covers the exceptions.
-        adjoint = (upper if metric is None else metric(upper)).conj().T
-        gram = matmul(upper, adjoint)
-        gram.flat[:: self.rank + 1] *= 1 + 1e-10
-        others = np.ones(len(self.lower), bool)
-        others[self.rows] = False
-        overlaps = matmul(self._matrix[others, : self._width], adjoint)
+    def refit(self) -> NDArray[Any]:
+        """The correction C of `lower` that minimises ``residual - C @ upper`` by least squares."""
+        matrix, parts = as_floats(self._matrix)
+        is_other = np.ones(len(matrix), bool)
+        is_other[self.rows] = False
+        residual = matrix[is_other, : self._width * parts]
+        upper, sizes = normalized_rows(matrix, parts, self.rows, self._width * parts)
         correction = np.zeros(self.lower.shape, self.lower.dtype)
-        correction[others] = matmul(overlaps, np.linalg.inv(gram) / sizes)
+        correction[is_other] = (
+            as_numbers(least_squares(residual, upper, upper, parts), parts) / sizes
+        )
         return correction
+
+
+class Elimination(NamedTuple):
+    """An `InterpolativeDecomposition` as kernels hold it, with matrices of floats."""
+
+    #: The block times `unit`, in padded rows. Pivot rows have turned into U, and the others into S.
+    matrix: Floats
+    unit: float
+    #: The factor L is its first columns.
+    lower: Floats
+    rows: Numbers
+    converged: bool
 
 
 class _Workspace(NamedTuple):
@@ -213,6 +235,28 @@ def prrlu(
     return InterpolativeDecomposition(work, rank, converged or is_full, width, unit)
 
 
+def _eliminate_at_once(
+    floats: Floats, parts: int, bounds: NormBounds, max_rank: float
+) -> Elimination:
+    (height, width), unit = floats.shape, power_of_two_scale(bounds.scale)
+    full_rank = min(height, width // parts)
+    room = int(min(full_rank, max_rank))
+    matrix = np.empty((height, width + -width % _ROW_PADDING))
+    copy_scaled(floats, unit, matrix)
+    lower = np.zeros((height, room * parts))
+    rows, columns = np.empty(room, np.int64), np.empty(room, np.int64)
+    rank = as_variable(0)
+    rank, converged = _bounds_loop(matrix, lower, rows, columns, parts, rank, bounds, unit)
+    return Elimination(matrix, unit, lower, rows[:rank], converged or room == full_rank)
+
+
+@in_kernels(_eliminate_at_once)
+def eliminate(floats: Floats, parts: int, bounds: NormBounds, max_rank: float) -> Elimination:
+    """`prrlu` under `NormBounds`, for a block of floats. Within a kernel it takes no panels."""
+    return prrlu(as_numbers(floats, parts), bounds, max_rank).for_kernels()
+
+
+@subroutine
 def power_of_two_scale(scale: float) -> float:
     """A factor that brings entries of this size near 1, and changes no digit."""
     return math.ldexp(1.0, -min(max(math.frexp(scale)[1], -1000), 1023))
@@ -231,7 +275,7 @@ def _padded_copy(block: NDArray[Any], unit: float) -> NDArray[Any]:
         memory = np.empty(height * padded * parts + 8)
         start = _floats_to_cache_line(memory)
         matrix = memory[start : len(memory) - 8 + start].view(block.dtype).reshape(height, padded)
-    _copy_scaled(block, unit, matrix)
+    _copy_in_slices(block, unit, matrix)
     return matrix
 
 
@@ -241,22 +285,12 @@ def _floats_to_cache_line(memory: Floats) -> int:
     return (64 - memory.ctypes.data % 64) % 64 // 8
 
 
-def _copy_scaled(source: NDArray[Any], factor: float, target: NDArray[Any]) -> None:
+def _copy_in_slices(source: NDArray[Any], factor: float, target: NDArray[Any]) -> None:
     """Write ``factor * source`` to `target`, cutting the rows or padding them with zeros."""
     if target.size <= SMALL_ENTRIES:
-        _copy_scaled_rows(source, factor, target)
+        copy_scaled(source, factor, target)
     else:
-        map_row_slices(lambda part: _copy_scaled_rows(source[part], factor, target[part]), target)
-
-
-@kernel
-def _copy_scaled_rows(source: NDArray[Any], factor: float, target: NDArray[Any]) -> None:
-    width = min(source.shape[1], target.shape[1])
-    for i in range(len(source)):
-        for j in range(width):
-            target[i, j] = source[i, j] * factor
-        for j in range(width, target.shape[1]):
-            target[i, j] = 0
+        map_row_slices(lambda part: copy_scaled(source[part], factor, target[part]), target)
 
 
 def _eliminate_to_threshold(
@@ -296,7 +330,7 @@ def _threshold_loop(
         rank += 1
 
 
-@subroutine
+@fast_subroutine
 def _pivot_above(matrix: Floats, lengths: Floats, parts: int, level: float) -> tuple[int, int]:
     """The largest entry of the longest row that has one above `level`; row -1 if none has.
 
@@ -328,10 +362,7 @@ def _eliminate_to_bounds(work: _Workspace, bounds: NormBounds, unit: float) -> t
         rank, converged = _eliminate_to_threshold(work, threshold, unit)
         if not converged:
             return rank, False
-    allowed = np.array(
-        [min(bound, 1e100 * bounds.scale) * unit for bound in bounds.allowed.tolist()]
-    )
-    return _bounds_loop(*work.for_kernels(), rank, *bounds.rows, *bounds.columns, allowed, unit)
+    return _bounds_loop(*work.for_kernels(), rank, bounds, unit)
 
 
 @kernel
@@ -342,21 +373,19 @@ def _bounds_loop(
     columns: Numbers,
     parts: int,
     rank: int,
-    row_floors: Floats,
-    row_volumes: Floats,
-    column_floors: Floats,
-    column_volumes: Floats,
-    allowed: Floats,
+    bounds: NormBounds,
     unit: float,
 ) -> tuple[int, bool]:
-    """Go on from `rank` pivots, one at a time, under `NormBounds`.
-
-    `allowed` is in the units of the matrix, and the floors are so once multiplied by `unit`.
-    """
-    row_table = _side_table(row_floors, row_volumes, unit, 1, len(matrix))
-    column_table = _side_table(column_floors, column_volumes, unit, parts, matrix.shape[1])
+    """Go on from `rank` pivots, one at a time. The matrix is the block times `unit`."""
+    allowed = _scaled_allowance(bounds.allowed, bounds.scale, unit)
+    row_table = _side_table(bounds.rows, unit, 1, len(matrix))
+    column_table = _side_table(bounds.columns, unit, parts, matrix.shape[1])
     # Without volumes, the update is spared its weighted sums.
-    volumes = column_table if column_table[2].any() else np.zeros((3, 0))
+    volumes = np.zeros((3, 0))
+    for j in range(matrix.shape[1]):
+        if column_table[2, j]:
+            volumes = column_table
+            break
     state = _start_loop(matrix, rows[:rank], row_table, volumes)
     is_open, sums, _ = state
     norm = row = column = 0
@@ -381,17 +410,26 @@ def _bounds_loop(
         rank += 1
 
 
-@kernel
-def _side_table(floors: Floats, volumes: Floats, unit: float, parts: int, length: int) -> Floats:
+@subroutine
+def _scaled_allowance(allowed: NormArray, scale: float, unit: float) -> NormArray:
+    """``allowed * unit`` for a block of this `scale`, but small enough to be squared."""
+    result = np.empty(3)
+    for norm in range(3):
+        result[norm] = min(allowed[norm] * unit, 1e100 * (scale * unit))
+    return result
+
+
+@subroutine
+def _side_table(side: Side, unit: float, parts: int, length: int) -> Floats:
     """A `Side` as three rows: scaled floors, means and mean squares, for each float of a line."""
-    table = np.zeros((3, length))
+    (floors, volumes), table = side, np.zeros((3, length))
     for k in range(len(floors)):
         for j in range(k * parts, (k + 1) * parts):
             table[0, j], table[1, j], table[2, j] = floors[k] * unit, volumes[0, k], volumes[1, k]
     return table
 
 
-@subroutine
+@fast_subroutine
 def _entry_to_lower(
     matrix: Floats,
     parts: int,
@@ -427,7 +465,7 @@ def _entry_to_lower(
         shares[row] = 0.0  # Until the row changes, it has nothing to offer.
 
 
-@subroutine
+@fast_subroutine
 def _stable_pivot_row(
     matrix: Floats,
     parts: int,
@@ -463,7 +501,7 @@ def _stable_pivot_row(
     return row
 
 
-@subroutine
+@fast_subroutine
 def _squared_modulus(matrix: Floats, row: int, column: int, parts: int) -> float:
     return matrix[row, column] ** 2 + (matrix[row, column + 1] ** 2 if parts == 2 else 0.0)
 
@@ -476,13 +514,15 @@ modulus and of the mean square. They are zero for a pivot row.
 """
 
 
-@kernel
+@fast_subroutine
 def _start_loop(
     matrix: Floats, pivot_rows: Numbers, row_table: Floats, column_table: Floats
 ) -> _LoopState:
     """The state of a loop that starts with some pivots. The tables are as in `_schur_update`."""
     height, width = matrix.shape
-    is_open, sums = np.ones(height, np.bool_), np.zeros((3, height))
+    is_open, sums = np.empty(height, np.bool_), np.zeros((3, height))
+    for i in range(height):
+        is_open[i] = True
     for row in pivot_rows:
         is_open[row] = False
     for i in range(height):
@@ -501,7 +541,7 @@ def _start_loop(
     return is_open, sums, memory[_floats_to_cache_line(memory) :]
 
 
-@subroutine
+@fast_subroutine
 def _schur_update(
     matrix: Floats,
     lower: Floats,
@@ -640,7 +680,9 @@ def _panel_among(matrix: NDArray[Any], rows: Numbers, threshold: PivotThreshold)
     upper = work.matrix[chosen]
     pivots = upper[np.arange(rank), columns]
     triangle = upper[:, columns] / pivots[:, None]
-    inverse = _invert_unit_lower(triangle.T, np.arange(rank)).T / pivots
+    inverse, parts = as_floats(np.eye(rank, dtype=matrix.dtype))
+    divide_by_unit_lower(inverse, as_floats(triangle.T)[0], parts)
+    inverse = as_numbers(inverse, parts).T / pivots
     lower = np.empty((len(matrix), rank), matrix.dtype)
 
     def solve(part: slice) -> Floats:
@@ -660,29 +702,44 @@ def _panel_among(matrix: NDArray[Any], rows: Numbers, threshold: PivotThreshold)
 
 def interpolation_weights(rows: Numbers, lower: NDArray[Any]) -> NDArray[Any]:
     """The matrix ``lower @ inv(lower[rows])``, which gives every row from the pivot `rows`."""
-    if len(rows) == len(lower):
-        return set_unit_rows(np.empty(lower.shape, lower.dtype), rows)
-    lower = np.ascontiguousarray(lower)
-    return set_unit_rows(matmul(lower, _invert_unit_lower(lower, rows)), rows)
+    floats, parts = as_floats(lower)
+    return as_numbers(weights_of_floats(floats, parts, rows), parts)
 
 
-@kernel
-def set_unit_rows(weights: NDArray[Any], rows: Numbers) -> NDArray[Any]:
-    """The `weights`, changed in place so that each of the pivot `rows` gives exactly itself."""
-    for k in range(len(rows)):
+@exact_kernel
+def weights_of_floats(lower: Floats, parts: int, rows: Numbers) -> Floats:
+    """The `interpolation_weights`, where the lower factor is the first columns of `lower`."""
+    weights = np.empty((len(lower), len(rows) * parts))
+    if len(rows) < len(lower):
+        copy_scaled(lower, 1.0, weights)
+        divide_by_unit_lower(weights, take_rows(lower, rows, weights.shape[1]), parts)
+    for k in range(len(rows)):  # Each pivot row gives exactly itself.
         for j in range(weights.shape[1]):
-            weights[rows[k], j] = j == k
+            weights[rows[k], j] = j == k * parts
     return weights
 
 
-@kernel
-def _invert_unit_lower(matrix: NDArray[Any], rows: Numbers) -> NDArray[Any]:
-    """The inverse of ``matrix[rows]``, which is a lower triangle with a unit diagonal."""
-    inverse = np.zeros((len(rows), len(rows)), matrix.dtype)
+@exact_kernel
+def normalized_rows(matrix: Floats, parts: int, rows: Numbers, width: int) -> tuple[Floats, Floats]:
+    """``matrix[rows, :width]`` with each row divided by its largest modulus, and those moduli."""
+    result = take_rows(matrix, rows, width)
+    sizes, moduli = np.empty(len(rows)), np.empty(width // parts)
     for i in range(len(rows)):
-        inverse[i, i] = 1
-        for k in range(i):
-            factor = matrix[rows[i], k]
-            for j in range(k + 1):
-                inverse[i, j] -= factor * inverse[k, j]
-    return inverse
+        sizes[i] = fill_moduli(result, i, parts, moduli)
+        for j in range(width):
+            result[i, j] /= sizes[i]
+    return result, sizes
+
+
+@subroutine
+def least_squares(residual: Floats, upper: Floats, weighted: Floats, parts: int) -> Floats:
+    """The C that minimises ``residual - C @ upper``, by the normal equations, or zeros.
+
+    An elimination fits only the pivot columns. Fitting all of them about halves the error between
+    the samples. `upper` is the factor U as `normalized_rows`, which is well conditioned. `weighted`
+    is `upper` with the Gram matrix of the columns applied to each row.
+    """
+    result = product(residual, PLAIN, weighted, ADJOINT, parts)
+    if divide_by_gram(result, product(upper, PLAIN, weighted, ADJOINT, parts), parts):
+        return result
+    return np.zeros((len(result), result.shape[1]))

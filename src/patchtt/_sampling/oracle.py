@@ -111,13 +111,13 @@ class TrainOracle(EnvironmentOracle, FeatureOracle[Environment]):
 
     def __init__(self, cores: Cores, noise: float = NOISE) -> None:
         self.dims, self.noise = [core.shape[1] for core in cores], noise
-        self._cores = cores
+        self.cores = cores
 
     def empty(self, *, left: bool) -> Environment:
-        return np.ones((1, 1), self._cores[0].dtype)
+        return np.ones((1, 1), self.cores[0].dtype)
 
     def extend(self, members: Environment, site: int, *, left: bool) -> Environment:
-        return extend_products(members, self._cores[site], left=left)
+        return extend_products(members, self.cores[site], left=left)
 
     def values(self, prefixes: Environment, suffixes: Environment) -> NDArray[Any]:
         return matmul(prefixes, suffixes.T)

@@ -8,8 +8,7 @@
    proportion to the root mean square behind it (the resampling of Fearnhead and Clifford).
 
 The first two norms are estimates, usually within a factor of 1.5. They serve reports and weights,
-and take a small part of the time of any truncation. The sweeps are compiled as a whole, and so hold
-the matrices of all sites one after another in flat arrays.
+and take a small part of the time of any truncation. The sweeps are compiled as a whole.
 """
 
 import math
@@ -19,8 +18,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._linalg.norms import NormArray, top_k
-from .._util.jit import exact_kernel, kernel, subroutine
+from .._linalg.floats import (
+    ADJOINT,
+    PLAIN,
+    TRANSPOSED,
+    Floats,
+    Numbers,
+    copy_scaled,
+    product,
+    take_rows,
+)
+from .._linalg.norms import NormArray, max_moduli_of_floats, top_k
+from .._util.jit import exact_kernel, fast_subroutine, subroutine
+from .packed import (
+    Packed,
+    PackedTrain,
+    empty_pack,
+    empty_product,
+    extended,
+    matrix_at,
+    pack_train,
+    store,
+)
 
 _MAX_SUFFIXES = 256  # This bounds the time for the largest bonds.
 _TINY = 1e-300
@@ -34,17 +53,13 @@ def log_sizes(cores: Sequence[NDArray[Any]]) -> tuple[NormArray, NDArray[np.int6
 
     The cores are numpy's, in double precision. A train of zeros has logarithms of -inf.
     """
-    shapes, entries = np.array([core.shape for core in cores]), np.concatenate(cores, axis=None)
-    # For the bond after each site: the number of its suffixes, and where its matrices start.
-    counts, starts = np.ones(len(cores), np.int64), np.zeros(len(cores), np.int64)
-    starts[1:] = (shapes[1:, 0] ** 2).cumsum()
-    suffixes, grams = (np.ones(starts[-1] + 1, entries.dtype) for _ in range(2))
-    bonds = counts, starts, suffixes, grams
-    log_scale, log_square = _sweep_from_right(entries, shapes, *bonds)
-    top = np.zeros(len(cores), np.int64)
+    train, top = pack_train(cores), np.zeros(len(cores), np.int64)
+    room = train.parts * sum([len(core) ** 2 for core in cores])
+    suffixes, grams = empty_pack(len(cores), room), empty_pack(len(cores), room)
+    log_scale, log_square = _sweep_from_right(train, suffixes, grams)
     if log_scale == -math.inf:
         return np.full(3, -np.inf), top
-    largest, mean = _sweep_from_left(entries, shapes, *bonds, top)
+    largest, mean = _sweep_from_left(train, suffixes, grams, top)
 
     log_rms = log_square / 2
     log_largest = max(math.log(largest or 1.0), log_rms)
@@ -54,166 +69,128 @@ def log_sizes(cores: Sequence[NDArray[Any]]) -> tuple[NormArray, NDArray[np.int6
 
 
 @exact_kernel
-def _sweep_from_right(
-    entries: NDArray[Any],
-    shapes: NDArray[np.int64],
-    counts: NDArray[np.int64],
-    starts: NDArray[np.int64],
-    suffixes: NDArray[Any],
-    grams: NDArray[Any],
-) -> tuple[float, float]:
-    """Step 1, which fills in the `counts`, the `suffixes` and the `grams` of the bonds.
+def _sweep_from_right(train: PackedTrain, suffixes: Packed, grams: Packed) -> tuple[float, float]:
+    """Step 1, which fills in the `suffixes` and the `grams` of the bond after each site.
 
-    It changes the gauge of the `entries`, so that each right part has the largest modulus 1 on its
+    It changes the gauge of the `train`, so that each right part has the largest modulus 1 on its
     suffixes. Returns the logarithms of the factor that this takes out, and of the mean square left.
     """
-    start, log_scale, log_square = len(entries), 0.0, 0.0
-    scales = np.empty(1)
-    scales[0] = 1.0
-    for site in range(len(shapes) - 1, -1, -1):
-        left, dim, right = shapes[site, 0], shapes[site, 1], shapes[site, 2]
-        start -= left * dim * right
-        tall = _matrix_at(entries, start, left * dim, right)
-        wide = tall.reshape((left, dim * right))
-        for i in range(left * dim):
-            for j in range(right):
-                tall[i, j] *= scales[j]
-        candidates = np.dot(tall, _matrix_at(suffixes, starts[site], right, counts[site]))
-        candidates = candidates.reshape((left, dim * counts[site]))
-        scales, largest = _equilibrate_rows(candidates, wide)
+    parts, log_scale, log_square = train.parts, 0.0, 0.0
+    chosen, gram = empty_product(parts), empty_product(parts)
+    for site in range(len(train.dims) - 1, -1, -1):
+        store(suffixes, site, chosen)
+        store(grams, site, gram)
+        core, dim = matrix_at(train.cores, site), train.dims[site]
+        candidates = extended(chosen, train, site, False)
+        _, scales, largest = max_moduli_of_floats(candidates, parts)
         if not largest:
             return -math.inf, -math.inf
-        adjoint = np.empty((dim * right, left), entries.dtype)
-        for i in range(left):
-            for j in range(dim * right):
-                adjoint[j, i] = wide[i, j].conjugate()
-        weighted = np.dot(tall, _matrix_at(grams, starts[site], right, right))
-        gram = np.dot(weighted.reshape((left, dim * right)), adjoint)
-        trace = 0.0
-        for i in range(left):
-            trace += gram[i, i].real
+        before = matrix_at(train.cores, site - 1) if site else core[:0]
+        _regauge(before, core, candidates, parts, scales, largest)
+        tall = core.reshape((len(core) * dim, core.shape[1] // dim))
+        weighted = product(tall, PLAIN, gram, PLAIN, parts).reshape((len(core), core.shape[1]))
+        gram, trace = product(weighted, PLAIN, core, ADJOINT, parts), 0.0
+        for i in range(len(gram)):
+            trace += gram[i, parts * i]
         trace = abs(trace) if trace else 1.0
+        copy_scaled(gram, 1 / trace, gram)
         log_scale += math.log(largest)
         log_square += math.log(trace / dim)
-        if site:
-            chosen, first = _spanning_columns(candidates), starts[site - 1]
-            counts[site - 1] = len(chosen)
-            for i in range(left):
-                for j in range(len(chosen)):
-                    suffixes[first + i * len(chosen) + j] = candidates[i, chosen[j]]
-                for j in range(left):
-                    grams[first + i * left + j] = gram[i, j] * (1 / trace)
+        chosen = take_rows(candidates, _spanning_rows(candidates, parts), candidates.shape[1])
     return log_scale, log_square
 
 
 @exact_kernel
 def _sweep_from_left(
-    entries: NDArray[Any],
-    shapes: NDArray[np.int64],
-    counts: NDArray[np.int64],
-    starts: NDArray[np.int64],
-    suffixes: NDArray[Any],
-    grams: NDArray[Any],
-    top: NDArray[np.int64],
+    train: PackedTrain, suffixes: Packed, grams: Packed, top: Numbers
 ) -> tuple[float, float]:
     """Steps 2 and 3: the largest and the mean modulus. The point of the first goes into `top`."""
-    beam = particles = _matrix_at(grams, len(grams) - 1, 1, 1)  # The 1 at the end of the chain.
-    choices = np.empty((len(shapes), _BEAM_WIDTH), np.int64)
-    start = 0
-    for site in range(len(shapes)):
-        left, dim, right = shapes[site, 0], shapes[site, 1], shapes[site, 2]
-        wide = _matrix_at(entries, start, left, dim * right)
-        start += wide.size
-
-        candidates = np.dot(beam, wide).reshape((len(beam) * dim, right))
-        values = np.dot(candidates, _matrix_at(suffixes, starts[site], right, counts[site]))
-        heights = np.zeros(len(values))
-        for i in range(len(values)):
-            for j in range(counts[site]):
-                heights[i] = max(heights[i], abs(values[i, j]))
+    parts, largest = train.parts, 0.0
+    beam = particles = empty_product(parts)
+    choices = np.zeros((len(top), _BEAM_WIDTH), np.int64)
+    for site in range(len(top)):
+        core, dim = matrix_at(train.cores, site), train.dims[site]
+        width = core.shape[1] // dim
+        candidates = product(beam, PLAIN, core, PLAIN, parts).reshape((len(beam) * dim, width))
+        values = product(matrix_at(suffixes, site), PLAIN, candidates, TRANSPOSED, parts)
+        _, heights, largest = max_moduli_of_floats(values, parts)
         best = top_k(heights, choices.shape[1])
-        beam = np.empty((len(best), right), entries.dtype)
+        beam = take_rows(candidates, best, width)
         for i in range(len(best)):
             choices[site, i] = best[i]
-            for j in range(right):
-                beam[i, j] = candidates[best[i], j]
 
-        particles = np.dot(particles, wide).reshape((len(particles) * dim, right))
-        images = np.dot(particles, _matrix_at(grams, starts[site], right, right))
+        shape = len(particles) * dim, width
+        particles = product(particles, PLAIN, core, PLAIN, parts).reshape(shape)
+        images = product(particles, PLAIN, matrix_at(grams, site), PLAIN, parts)
         particles = particles[: _resample(particles, images, dim, site * _GOLDEN % 1)]
     prefix, mean = 0, 0.0
-    for site in range(len(shapes) - 1, -1, -1):
-        prefix, top[site] = divmod(choices[site, prefix], shapes[site, 1])
-    for i in range(len(particles)):
-        mean += abs(particles[i, 0])
-    return abs(beam[0, 0]), mean
+    for site in range(len(top) - 1, -1, -1):
+        prefix, top[site] = divmod(choices[site, prefix], train.dims[site])
+    for modulus in max_moduli_of_floats(particles, parts)[0]:
+        mean += modulus
+    return largest, mean
 
 
 @subroutine
-def _matrix_at(flat: NDArray[Any], start: int, height: int, width: int) -> NDArray[Any]:
-    return flat[start : start + height * width].reshape((height, width))
+def _regauge(
+    before: Floats, core: Floats, suffixes: Floats, parts: int, scales: Floats, largest: float
+) -> None:
+    """Divide each index of a bond by its scale, in the `core` and the `suffixes` after the bond.
 
-
-@exact_kernel
-def _equilibrate_rows(
-    values: NDArray[Any], core: NDArray[Any]
-) -> tuple[NDArray[np.float64], float]:
-    """Divide each row of both by the largest modulus in that row of the `values`.
-
-    Returns those moduli relative to the largest of them, and that one.
+    The core `before` it takes the scales over, relative to the `largest` of them.
     """
-    scales, largest = np.zeros(len(values)), 0.0
-    for i in range(len(values)):
-        for j in range(values.shape[1]):
-            scales[i] = max(scales[i], abs(values[i, j]))
-        factor = 1 / scales[i] if scales[i] > _TINY else 0.0
-        for j in range(values.shape[1]):
-            values[i, j] *= factor
+    for k in range(len(scales)):
+        factor, relative = 1 / scales[k] if scales[k] > _TINY else 0.0, scales[k] / largest
         for j in range(core.shape[1]):
-            core[i, j] *= factor
-        largest = max(largest, scales[i])
-    for i in range(len(scales)):
-        scales[i] /= largest
-    return scales, largest
+            core[k, j] *= factor
+        for j in range(k * parts, (k + 1) * parts):
+            for i in range(len(suffixes)):
+                suffixes[i, j] *= factor
+            for index in range(before.shape[1] // suffixes.shape[1]):
+                for i in range(len(before)):
+                    before[i, index * suffixes.shape[1] + j] *= relative
 
 
-@kernel
-def _spanning_columns(matrix: NDArray[Any]) -> NDArray[np.int64]:
-    """As many columns as the `matrix` has rows, each the farthest from the span of those before."""
+@fast_subroutine
+def _spanning_rows(matrix: Floats, parts: int) -> Numbers:
+    """As many rows as the `matrix` has columns, each the farthest from the span of those before."""
     height, width = matrix.shape
-    rest, overlaps = matrix.copy(), np.zeros(width, matrix.dtype)
-    chosen = np.zeros(min(height, width, _MAX_SUFFIXES), np.int64)
-    best = 0
+    rest, units = np.empty((height, width)), np.zeros((2, width))
+    copy_scaled(matrix, 1.0, rest)
+    chosen = np.empty(min(height, width // parts, _MAX_SUFFIXES), np.int64)
     for k in range(len(chosen)):
-        squares = np.zeros(width)
+        best, longest = 0, -1.0
         for i in range(height):
-            entry = rest[i, best]
+            real = imaginary = square = 0.0
             for j in range(width):
-                rest[i, j] -= entry * overlaps[j]
-                squares[j] += rest[i, j].real ** 2 + rest[i, j].imag ** 2
+                real += units[0, j] * rest[i, j]
+                imaginary += units[1, j] * rest[i, j]
+            for j in range(width):
+                rest[i, j] = entry = rest[i, j] - real * units[0, j] - imaginary * units[1, j]
+                square += entry * entry
+            if square > longest:
+                best, longest = i, square
+        # The units are the direction of the best row and, if it is complex, i times that.
+        chosen[k], factor = best, 1 / math.sqrt(longest + _TINY)
         for j in range(width):
-            overlaps[j] = 0
-            best = j if squares[j] > squares[best] else best
-        chosen[k] = best
-        for i in range(height):
-            entry = rest[i, best].conjugate() * (1 / (squares[best] + _TINY))
-            for j in range(width):
-                overlaps[j] += entry * rest[i, j]
+            units[0, j] = factor * rest[best, j]
+            if parts == 2:
+                units[1, j ^ 1] = -units[0, j] if j % 2 else units[0, j]
     return chosen
 
 
-@exact_kernel
-def _resample(particles: NDArray[Any], images: NDArray[Any], dim: int, offset: float) -> int:
+@subroutine
+def _resample(particles: Floats, images: Floats, dim: int, offset: float) -> int:
     """Move the surviving `particles` to the front, and return their number.
 
     Each is a prefix times the share of the grid for which it stands, before the last site of `dim`
     points. The `images` are their products with the Gram matrix, and `offset` is in [0, 1).
     """
-    sizes = np.zeros(len(particles))
+    sizes = np.empty(len(particles))
     for i in range(len(particles)):
         square = 0.0
         for j in range(particles.shape[1]):
-            square += (particles[i, j].conjugate() * images[i, j]).real
+            square += particles[i, j] * images[i, j]
         sizes[i] = math.sqrt(abs(square))
     # Those above a level all survive, and the others share the remaining places.
     level, above = math.inf, -1
