@@ -15,6 +15,7 @@ with _signals_held():
         load_itensors,
         save_itensors,
     )
+    from ._api.eigsh import eigsh
     from ._api.interpolate import interpolate
     from ._api.operations import add, contract, convolve, elementwise, fft, ifft, inv, multiply
     from ._api.solve import solve
@@ -38,6 +39,7 @@ __all__ = [
     "contract",
     "convolve",
     "coordinate",
+    "eigsh",
     "elementwise",
     "fft",
     "frequencies",

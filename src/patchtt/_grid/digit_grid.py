@@ -339,6 +339,13 @@ def with_sorted_digits(grid: DigitGrid, names: Collection[str]) -> DigitGrid:
     return grid.with_sites(tuple(sites))
 
 
+def with_ascending_digits(grid: DigitGrid) -> DigitGrid:
+    """The grid in which the digits of every variable get finer from left to right."""
+    counters = {name: itertools.count() for name in grid.names}
+    sites = (tuple((name, next(counters[name])) for name, _ in site) for site in grid.sites)
+    return grid.with_sites(tuple(sites))
+
+
 def serial_grid(grid: DigitGrid, names: Sequence[str]) -> DigitGrid:
     """The grid with all its variables one after another, in the order of their `names`."""
     return grid.with_sites(tuple(site for name in names for site in subgrid(grid, [name]).sites))

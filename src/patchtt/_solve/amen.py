@@ -5,9 +5,13 @@ orthonormal bases on both sides. The next bond then gets a new basis, with three
 those that the solution needs; a few spare ones, which later solves turn towards the error; and the
 residual enrichment. In a pointwise solve, the enrichment includes spikes at the sample points with
 the worst residual, since a narrow feature has no weight in the residual's norm.
+
+The same sweeps serve a block of eigenvectors. These share all cores but the one being solved for,
+whose right bond also counts them (Dolgov, Khoromskij, Oseledets and Savostyanov).
 """
 
 import math
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -24,7 +28,7 @@ from .interfaces import (
     SweepStatistics,
     SweepTolerances,
 )
-from .local import CORE_NOISE, LocalSolver
+from .local import CORE_NOISE
 from .system import Site, TTSystem
 
 _SPARE_DIRECTIONS = 2  # A bond keeps these beyond what the solution needs.
@@ -36,17 +40,41 @@ _ENERGY_EXPONENT = 2 / 3
 _RESIDUAL_NOISE = 8 * CORE_NOISE  # The rounding errors of a residual, relative to its terms.
 
 
-class AMEnSweeps:
+class CoreSolver(Protocol):
+    """What a sweep asks of the solver of its local problems. `LocalSolver` describes it."""
+
+    slices: int
+
+    def can_solve(self, statistics: SweepStatistics) -> bool: ...
+
+    def right_hand_side(self, site: Site, core: Dense, *, is_basis: bool) -> Site: ...
+
+    def correction(
+        self,
+        core: Dense,
+        environment: Environment,
+        tolerances: SweepTolerances,
+        statistics: SweepStatistics,
+        rng: np.random.Generator,
+        *,
+        position: int,
+        is_mirrored: bool,
+    ) -> Dense: ...
+
+
+_Solver = TypeVar("_Solver", bound=CoreSolver)
+
+
+class AMEnSweeps(Generic[_Solver]):
     """An iterate for a `system`, beginning with the train `start`, and the sweeps that improve it.
 
     Every sweep runs from left to right and ends by mirroring the iterate and the system. Between
     sweeps, all cores but the first are thus orthonormal, and `_frames[k]` covers the last k sites.
     """
 
-    def __init__(
-        self, system: TTSystem, start: Cores, solver: LocalSolver, *, pointwise: bool
-    ) -> None:
+    def __init__(self, system: TTSystem, start: Cores, solver: _Solver, *, pointwise: bool) -> None:
         self.solver = solver
+        self._width = 1  # The number of vectors.
         self._sites = list(map(Site, system.matrix, system.rhs))
         matrix = [np.ascontiguousarray(core.swapaxes(0, 3)) for core in reversed(system.matrix)]
         self._mirrored_sites = list(map(Site, matrix, mirrored(system.rhs)))
@@ -59,23 +87,34 @@ class AMEnSweeps:
             frame = self._frames[-1]
             weights = self._rng.normal(size=core.shape[2])
             tests = self._sketch_basis(np.zeros((len(frame.sketch.rhs.high) * core.shape[1], 0)), 2)
-            self._frames.append(frame.advanced(site, core, solver.slices, tests, weights, NO_ROWS))
+            own = solver.right_hand_side(site, core, is_basis=True)
+            self._frames.append(frame.advanced(own, core, solver.slices, tests, weights, NO_ROWS))
         self._cores = mirrored(cores)
 
     @property
     def solution(self) -> list[Dense]:
-        return mirrored(self._cores) if self._is_mirrored else list(self._cores)
+        """The iterate. The vectors of a block are counted by the outer bond at one of its ends."""
+        first = self._cores[0]
+        cores = [first.reshape(first.shape[1], self._width, -1).swapaxes(0, 1), *self._cores[1:]]
+        return mirrored(cores) if self._is_mirrored else cores
+
+    def widen(self, width: int) -> None:
+        """Add zero vectors to the block, up to this `width` or as many as the first site holds."""
+        _, dim, columns = self._cores[0].shape
+        rank = columns // self._width
+        self._width = min(width, dim * rank)
+        self._cores[0] = np.pad(self._cores[0], ((0, 0), (0, 0), (0, self._width * rank - columns)))
 
     def sweep(self, tolerances: SweepTolerances, last_site: float = math.inf) -> SweepStatistics:
         """Improve each core in turn.
 
         The sweep breaks off after `last_site`, or where the solver's precision does not suffice.
-        No further sweep is possible then.
+        No further sweep is possible then, unless that was at the first site.
         """
         statistics = SweepStatistics(self._inverse_norm)
         cores, frames = self._cores, self._frames[:1]
         for k, site in enumerate(self._mirrored_sites if self._is_mirrored else self._sites):
-            environment = Environment(frames[-1], site, self._frames[-1 - k])
+            environment = Environment(frames[-1], site, self._frames[-1 - k].repeated(self._width))
             correction = self.solver.correction(
                 cores[k],
                 environment,
@@ -97,6 +136,7 @@ class AMEnSweeps:
             if k + 1 < len(cores):
                 frames.append(self._advance(k, environment, tolerances, statistics))
         self._cores, self._frames = mirrored(cores), frames
+        self._cores[0] = self._cores[0].swapaxes(0, 1).reshape(1, cores[-1].shape[1], -1)
         self._is_mirrored = not self._is_mirrored
         self._inverse_norm = statistics.inverse_norm
         return statistics
@@ -116,6 +156,7 @@ class AMEnSweeps:
         rank, dim, _ = shape = self._cores[k].shape
         basis, weights, rows, count = _truncate(self._cores[k], environment, tolerances, statistics)
         core = (basis @ (weights[:, None] * rows)).reshape(shape)
+        site = self.solver.right_hand_side(site, core, is_basis=False)
 
         residual = left.galerkin.extended(site, core).residual(right.sketch)
         enrichment = svd(residual - basis @ (basis.conj().T @ residual))[0][:, :count]
@@ -134,9 +175,16 @@ class AMEnSweeps:
         basis = np.linalg.qr(np.hstack([basis, enrichment]))[0]
         coefficients = basis.conj().T @ core.reshape(len(basis), -1)
         self._cores[k] = basis.reshape(rank, dim, -1)
-        self._cores[k + 1] = np.tensordot(coefficients, self._cores[k + 1], 1)
+        following = self._cores[k + 1]
+        following = np.tensordot(
+            coefficients.reshape(-1, self._width, len(following)), following, 1
+        )
+        self._cores[k + 1] = following.swapaxes(1, 2).reshape(
+            len(following), following.shape[2], -1
+        )
         weights = np.append(weights, np.zeros(basis.shape[1] - len(weights)))
         tests = self._sketch_basis(leading, count)
+        site = self.solver.right_hand_side(site, self._cores[k], is_basis=True)
         return left.advanced(site, self._cores[k], self.solver.slices, tests, weights, worst)
 
     def _sketch_basis(self, leading: Dense, count: int) -> Dense:

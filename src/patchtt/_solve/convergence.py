@@ -250,7 +250,9 @@ def _solve_shifted(problem: SweepProblem) -> Solution:
     return Solution(sweeps.solution, statistics.size, statistics.size, failure=Failure.SINGULAR)
 
 
-def _sweeps(system: TTSystem, start: Cores, slices: int, *, pointwise: bool) -> AMEnSweeps:
+def _sweeps(
+    system: TTSystem, start: Cores, slices: int, *, pointwise: bool
+) -> AMEnSweeps[LocalSolver]:
     solver = LocalSolver(slices, is_hermitian=system.is_hermitian)
     return AMEnSweeps(system, start, solver, pointwise=pointwise)
 
@@ -343,7 +345,7 @@ def _tolerances_for(goal: NormPair, size: NormPair, change: NormPair) -> SweepTo
 
 def _sweep_from(
     problem: SweepProblem,
-    sweeps: AMEnSweeps,
+    sweeps: AMEnSweeps[LocalSolver],
     tolerances: SweepTolerances,
     restarts: int,
     *,

@@ -127,6 +127,14 @@ class Frame(NamedTuple):
         empty = Interface(DoubleDouble(np.ones((1, 1, 1))), DoubleDouble(np.ones((1, 1))))
         return Frame(empty, empty, SamplePoints(empty, np.ones((1, 1))) if pointwise else None)
 
+    def repeated(self, width: int) -> "Frame":
+        """For a block of `width` vectors, with a copy of the sketch for each. It has no points."""
+        if width == 1:
+            return self
+        matrix, rhs = self.sketch.matrix.high, self.sketch.rhs.high
+        copies = np.kron(np.eye(width)[:, None], matrix), np.kron(np.eye(width), rhs)
+        return Frame(self.galerkin, Interface(*map(DoubleDouble, copies)), None)
+
     def advanced(
         self, site: Site, core: Dense, slices: int, tests: Dense, weights: Dense, kept: Dense
     ) -> "Frame":

@@ -14,10 +14,18 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy
 
-from .._linalg.extended_precision import EPS, MAX_SLICES, Dense, DoubleDouble, ozaki_product
+from .._linalg.extended_precision import (
+    EPS,
+    MAX_SLICES,
+    Dense,
+    DoubleDouble,
+    concatenated,
+    ozaki_product,
+)
 from .._util.interrupts import imported
 from .._util.threads import cached_property
 from .interfaces import FROBENIUS, PEAK, Environment, SweepStatistics, SweepTolerances
+from .system import Site
 
 #: The condition number beyond which 0, 1 and 2 slices leave too few digits.
 MAX_CONDITION = (1e12, 1e13, 1e26)
@@ -70,6 +78,13 @@ class LocalSolver:
     def can_solve(self, statistics: SweepStatistics) -> bool:
         """Whether the precision suffices for the condition number that a sweep has found."""
         return statistics.condition <= min(MAX_CONDITION[self.slices], self._max_condition)
+
+    def right_hand_side(self, site: Site, core: Dense, *, is_basis: bool) -> Site:
+        """The `site` with its core of b, which for a linear system does not depend on x.
+
+        `core` is the iterate's, or if it `is_basis` the orthonormal one that replaces it.
+        """
+        return site
 
     def correction(
         self,
@@ -158,6 +173,43 @@ class LocalMatrix:
         core = self._core.swapaxes(0, 3)
         return LocalMatrix(self._right, core, self._left, is_hermitian=self._is_hermitian)
 
+    def shifted(self, shift: float) -> "LocalMatrix":
+        """With `shift` times the identity added, through one more index of both bonds."""
+        left, right = (
+            concatenated([side, DoubleDouble(np.eye(len(side.high))[:, None])], 1)
+            for side in (self._left, self._right)
+        )
+        core = np.pad(self._core, ((0, 1), (0, 0), (0, 0), (0, 1)))
+        core[-1, :, :, -1] = shift * np.eye(self._shape[1])
+        return LocalMatrix(left, core, right, is_hermitian=self._is_hermitian)
+
+    def multiplier(self, slices: int) -> Callable[[Dense], Dense]:
+        """A function that multiplies flat cores, the rows of a matrix, with so many `slices`."""
+        if not slices:
+            arrays = self._left.high, self._core, self._right.high
+            contract = _contraction(*(array.shape for array in arrays), self._shape)
+            return lambda rows: np.array(
+                [contract(*arrays, x.reshape(self._shape)).ravel() for x in rows]
+            )
+        rank = self._shape[2]
+        height = self._size // rank
+        left = self._left_with_site(slices).reshape(-1, height)
+        right = self._right.reshape(rank, -1).transpose(1, 0)
+
+        def multiply(rows: Dense) -> Dense:
+            columns = DoubleDouble(
+                rows.reshape(-1, height, rank).swapaxes(0, 1).reshape(height, -1)
+            )
+            half = ozaki_product(left, columns, slices).reshape(height, -1, len(rows), rank)
+            half = half.transpose(2, 0, 1, 3).reshape(len(rows) * height, -1)
+            return ozaki_product(half, right, slices).high.reshape(rows.shape)
+
+        return multiply
+
+    def definite_inverse(self) -> _Inverse | None:
+        """The inverse by Cholesky's method, or None unless the matrix is definite."""
+        return _cholesky(self._to_dense())
+
     @cached_property
     def gross_norm(self) -> float:
         """The size of its terms before they cancel."""
@@ -200,7 +252,7 @@ class LocalMatrix:
                 max(part.inverse_norm for part in parts),
                 is_definite=all(part.is_definite for part in parts),
             )
-        cholesky = _cholesky(self._to_dense()) if self._is_hermitian else None
+        cholesky = self.definite_inverse() if self._is_hermitian else None
         solution = _solve_and_probe(cholesky or lu_inverse(self._to_dense()), rhs, rng)
         is_beyond_doubles = solution.inverse_norm * self.gross_norm > MAX_CONDITION[1]
         if is_beyond_doubles and slices == MAX_SLICES and self._size <= _MAX_RUMP_SIZE:
@@ -247,8 +299,7 @@ class LocalMatrix:
         scale = float(np.linalg.norm(rhs))
         if scale <= atol:
             return LocalSolution(0 * rhs, 0.0, scale, self._is_hermitian)
-        arrays = self._left.high, self._core, self._right.high
-        contract = _contraction(*(array.shape for array in arrays), self._shape)
+        times = self.multiplier(0)
 
         def operator(apply: Callable[[Dense], Dense]) -> Any:
             return scipy.sparse.linalg.LinearOperator(
@@ -262,11 +313,11 @@ class LocalMatrix:
         def multiply(x: Dense) -> Any:
             nonlocal products
             products += 1
-            return contract(*arrays, x)
+            return times(x[None])
 
         matrix, b = operator(multiply), rhs.ravel() / scale
         rtol = max(atol / scale, _MIN_KRYLOV_RTOL)
-        options = {"rtol": rtol, "M": operator(self._block_jacobi(core))}
+        options = {"rtol": rtol, "M": operator(self.block_jacobi(core))}
         with np.errstate(all="ignore"):
             if self._is_hermitian:
                 x, info = scipy.sparse.linalg.cg(matrix, b, maxiter=iterations, **options)
@@ -285,7 +336,7 @@ class LocalMatrix:
             correction, inverse_norm, scale * residual, self._is_hermitian, not info, products
         )
 
-    def _block_jacobi(self, core: Dense) -> Callable[[Dense], Dense]:
+    def block_jacobi(self, core: Dense) -> Callable[[Dense], Dense]:
         """A preconditioner that inverts one block on the right basis for each left function.
 
         The left functions are the eigenvectors of the matrix averaged over the right side with the

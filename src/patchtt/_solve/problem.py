@@ -478,16 +478,16 @@ def _starting_functions(
     """
     outline = truncate(rhs, _RHS_RTOL * norm(rhs), 0.0).cores
     functions: list[Cores] = [outline] if outline else []
-    functions.append(_boundary_layer(chain, {}, 0, is_upper=False))
+    functions.append(boundary_layer(chain, {}, 0, is_upper=False))
     if len(lengths) > 1:
         for k in range(math.ceil(math.log(max(lengths.values()), _WIDTH_RATIO))):
             rate = _WIDTH_RATIO ** (k + restarts * 0.618 % 1)
             corners = (False, True) if restarts else (k % 2 == 1,)
-            functions += [_boundary_layer(chain, lengths, rate, is_upper=up) for up in corners]
+            functions += [boundary_layer(chain, lengths, rate, is_upper=up) for up in corners]
     return functions
 
 
-def _boundary_layer(chain: Chain, lengths: dict[str, int], rate: float, *, is_upper: bool) -> Cores:
+def boundary_layer(chain: Chain, lengths: dict[str, int], rate: float, *, is_upper: bool) -> Cores:
     """exp(-rate * d), normalised, where d sums the distances from a corner over the `lengths`."""
     cores = []
     for digits in chain.digits:

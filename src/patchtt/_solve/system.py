@@ -4,8 +4,6 @@ The cores of A are never rounded or orthogonalised, so that the terms of a stenc
 exactly. `perturbed` imitates any rounding that they have suffered before, to measure its effect.
 """
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +11,7 @@ import numpy as np
 
 from .._linalg.extended_precision import Dense
 from .._tt.cores import Cores, add, scaled
+from .._tt.matrices import MatrixCores, as_matrices, as_vector, matrix_product, matrix_times_vector
 from .._tt.rounding import norm
 from .._util.threads import cached_property
 
@@ -35,7 +34,7 @@ class Site(NamedTuple):
 class TTSystem:
     """A and b on the same sites. The cores of `matrix` have axes (left, row, column, right)."""
 
-    matrix: Sequence[Dense]
+    matrix: MatrixCores
     rhs: Cores
 
     @property
@@ -43,14 +42,21 @@ class TTSystem:
         return max(core.shape[3] for core in self.matrix)
 
     @cached_property
+    def asymmetry(self) -> float:
+        """The Frobenius norm of A - A^H, over that of A."""
+        matrix, adjoint = as_vector(self.matrix), as_vector(_adjoint(self.matrix))
+        return norm(add([matrix, scaled(adjoint, -1)])) / (norm(matrix) or 1.0)
+
+    @property
     def is_hermitian(self) -> bool:
-        matrix, adjoint = _as_vector(self.matrix), _as_vector(_adjoint(self.matrix))
-        return norm(add([matrix, scaled(adjoint, -1)])) <= _MAX_ASYMMETRY * norm(matrix)
+        return self.asymmetry <= _MAX_ASYMMETRY
 
     def normal_equations(self) -> "TTSystem":
         """A^H A x = A^H b, which is positive definite for any regular A."""
         adjoint = _adjoint(self.matrix)
-        return TTSystem(list(map(_core_product, adjoint, self.matrix)), _apply(adjoint, self.rhs))
+        return TTSystem(
+            matrix_product(adjoint, self.matrix), matrix_times_vector(adjoint, self.rhs)
+        )
 
     def shifted(self, shift: float) -> "TTSystem":
         """With `shift` times the identity added to A, in the direction of A's trace."""
@@ -59,13 +65,12 @@ class TTSystem:
             trace = trace @ core.trace(axis1=1, axis2=2) / core.shape[1]
         dims = [core.shape[1] for core in self.rhs]
         identity = [np.eye(dim).reshape(1, -1, 1) for dim in dims]
-        cores = add([_as_vector(self.matrix), scaled(identity, shift * (np.sign(trace[0]) or 1))])
-        matrix = [core.reshape(len(core), n, n, -1) for core, n in zip(cores, dims, strict=True)]
-        return TTSystem(matrix, self.rhs)
+        cores = add([as_vector(self.matrix), scaled(identity, shift * (np.sign(trace[0]) or 1))])
+        return TTSystem(as_matrices(cores), self.rhs)
 
     def residual(self, x: Cores) -> list[Dense]:
         """b - A x as an untruncated train."""
-        return add([self.rhs, scaled(_apply(self.matrix, x), -1)])
+        return add([self.rhs, scaled(matrix_times_vector(self.matrix, x), -1)])
 
 
 def perturbed(array: Dense, size: float, eps: float) -> Dense:
@@ -85,19 +90,5 @@ def perturbed(array: Dense, size: float, eps: float) -> Dense:
     return array * (1 + size * is_rounded * (noise + np.copysign(0.5, noise)))
 
 
-def _as_vector(matrix: Sequence[Dense]) -> list[Dense]:
-    return [core.reshape(len(core), -1, core.shape[3]) for core in matrix]
-
-
-def _adjoint(matrix: Sequence[Dense]) -> list[Dense]:
+def _adjoint(matrix: MatrixCores) -> list[Dense]:
     return [core.swapaxes(1, 2).conj() for core in matrix]
-
-
-def _apply(matrix: Sequence[Dense], x: Cores) -> list[Dense]:
-    return [_core_product(a, core[:, :, None])[:, :, 0] for a, core in zip(matrix, x, strict=True)]
-
-
-def _core_product(first: Dense, second: Dense) -> Dense:
-    """One core of the product of two operators, whose bonds multiply."""
-    core = np.tensordot(first, second, (2, 1)).transpose(0, 3, 1, 4, 2, 5)
-    return core.reshape(math.prod(core.shape[:2]), *core.shape[2:4], -1)

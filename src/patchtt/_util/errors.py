@@ -19,10 +19,11 @@ class ConvergenceError(RuntimeError):
     Attributes
     ----------
     partial : PatchCollection
-        The patches that were finished. The other regions read as zero.
+        The patches that were finished. The other regions read as zero. From `eigsh`, the pair of
+        the best values and vectors.
     """
 
-    def __init__(self, message: str, partial: "PatchCollection") -> None:
+    def __init__(self, message: str, partial: "PatchCollection | Any") -> None:
         super().__init__(message)
         self.partial = partial
 

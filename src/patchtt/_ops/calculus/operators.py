@@ -20,6 +20,7 @@ from ..._patches.layout import relayout_patches
 from ..._patches.patch import Patch, on_diagonal, primed
 from ..._patches.patched_tt import Care, OperatorError, PatchedTT, QuimbForm, with_patches
 from ..._patches.terms import FIRST_DIFFERENCES, FLUX, SECOND, Difference, Ends, Term, Terms
+from ..._refine.loop import NO_LIMITS
 from ..._tt.cores import Cores, add, scaled
 from ..._tt.matrices import as_diagonal, as_matrices, as_vector, matrix_product, matrix_times_vector
 from ..contraction.products import rows_and_columns
@@ -119,6 +120,15 @@ def diffusion(source: PatchedTT, ends: Mapping[str, Ends], target: Target) -> Pa
     errors = OperatorError(relative=source.known_error, reported=source.known_error)
     result = replace(result, pointwise=source.pointwise, operator_error=errors)
     return replace(like_source(result, source), terms=tuple(terms))
+
+
+def face_means(source: PatchedTT, difference: Difference) -> PatchedTT:
+    """The coefficient of a flux on the face after each point, as one train with exact cores."""
+    name, _, ends = difference
+    mean = _stencil(source.grid, name, (0, 0.5, 0.5), ends if "wrap" in ends else ("reflect",) * 2)
+    (patch,) = as_one_train(source, Target(0.0, None, NO_LIMITS)).patches
+    cores = matrix_times_vector(as_matrices(mean), patch.cores)
+    return with_patches(source, [Patch(Projector(), cores)])
 
 
 def _exact_operator(grid: DigitGrid, cores: Cores, terms: Terms[PatchedTT]) -> PatchedTT:

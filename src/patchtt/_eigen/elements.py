@@ -1,0 +1,318 @@
+"""The Rayleigh-Ritz method on adaptively refined hp elements, for operators that know their terms.
+
+It starts with one cell in each variable. A round projects the operator on the meshes, finds the
+block of lowest levels by LOBPCG from those of the round before, estimates the errors, and splits
+the cells that have too much of them. The cost follows the features of the eigenfunctions, and
+hardly depends on the number of bits or on the layout.
+
+Each variable's basis consists of the modes of its mean-field operator. The matrix is then nearly
+diagonal, and its diagonal is the preconditioner. In one variable, that is a direct solve.
+"""
+
+import logging
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._grid.digit_grid import DigitGrid
+from .._linalg.extended_precision import EPS, Dense
+from .._patches.patched_tt import PatchedTT
+from .._patches.terms import FLUX, SECOND, Terms, scaled_terms
+from .._solve.split import split_terms
+from .._util.routes import RouteDeclined
+from .galerkin import GalerkinMatrix, Integral, WeakForm, diagonal, mean_field, mode_products
+from .indicators import hidden_wells, value_errors
+from .levels import GUARDS, Levels, Wanted
+from .lobpcg import RitzBlock, lobpcg
+from .mesh import Basis, Mesh
+from .trains import to_train
+
+_log = logging.getLogger("patchtt")
+
+# The degree of the polynomials in one, two, three, and more variables. A box costs its power.
+_DEGREES = (8, 8, 6, 4)
+_MAX_LINE = 1600  # The most trial functions in one variable, whose modes take an SVD.
+_MAX_NODES = 2**25  # Of all meshes together. A few arrays of this size are held at once.
+_MAX_BLOCK_ENTRIES = 2**25  # LOBPCG holds about twelve arrays of the size of the block.
+_ROOM = 3  # A basis has at least this many functions for each level of the block.
+
+_MARGIN = 3  # The safety factor of the estimates. At a kink, the bubbles see half of the error.
+_MARKED_SHARE = 0.03  # Cells with less of the worst one's error wait, as that may be their cause.
+_ITERATION_SHARE = 0.01  # The share of a value's error that LOBPCG may leave.
+_MAX_ITERATIONS = 400  # In one round. High curved walls take a few hundred.
+_SEED_ITERATIONS = 10  # They take a rough vector in a well down to the levels there.
+_CLEARANCE = 0.01  # Of the kinetic energy. A level that the mesh merely shows is closer than that.
+_ROUNDING = 20 * EPS  # The rounding error of a value, relative to the size of its terms.
+_VECTOR_SHARE = 0.1  # The share of a vector's error for the train, in three variables or more.
+
+
+class _Round(NamedTuple):
+    """A block of levels on some meshes."""
+
+    meshes: Sequence[Mesh]
+    bases: Sequence[Basis]
+    block: RitzBlock
+    #: The estimated errors of the values and of the vectors.
+    errors: Dense
+    vector_errors: Dense
+
+    @property
+    def tensors(self) -> Dense:
+        return self.block.vectors.reshape(-1, *(basis.values.shape[1] for basis in self.bases))
+
+
+def by_elements(
+    grid: DigitGrid,
+    terms: Terms[PatchedTT],
+    wanted: Wanted,
+    known_error: float,
+    report: Callable[[float], None],
+) -> Levels:
+    """The `wanted` levels of an operator with these `terms`, whose relative error is known.
+
+    It declines unless each variable has a second difference, all of one sign. `report` is called
+    after each round with the error in units of the goal.
+    """
+    stencils = split_terms(grid, terms).stencils
+    diffusing = [t for t in terms if t.difference and t.difference.scheme in (SECOND, FLUX)]
+    signs = {np.sign(term.factor.real) for term in diffusing}
+    if {term.difference and term.difference.name for term in diffusing} != set(grid.names):
+        raise RouteDeclined("a variable has no second difference")
+    if signs == {1} and wanted.sigma is not None:
+        mirrored = wanted._replace(sigma=-wanted.sigma)
+        found = by_elements(grid, scaled_terms(terms, -1), mirrored, known_error, report)
+        vectors = found.vectors[::-1]
+        return Levels(
+            -found.values[::-1], vectors, found.errors[::-1], found.gaps[::-1], found.failure
+        )
+    if signs != {-1}:
+        raise RouteDeclined("the lowest levels oscillate from point to point")
+
+    degree = _DEGREES[min(len(grid.names), len(_DEGREES)) - 1]
+    meshes = [Mesh(s.radices, abs(s.step), s.ends, degree) for s in stencils.values()]
+    form = WeakForm(terms, {name: stencil.ends for name, stencil in stencils.items()}, known_error)
+    last, cause = _refine(form, meshes, wanted, report)
+
+    values, chosen = last.block.values, wanted.among(last.block.values)
+    # A more accurate train costs little in one or two variables, and has smaller jumps.
+    allowed = (0.0, wanted.rtol, _VECTOR_SHARE * wanted.rtol**0.5)[min(len(meshes), 3) - 1]
+    trains = [
+        to_train(grid, last.meshes, last.bases, each, allowed) for each in last.tensors[chosen]
+    ]
+    errors = np.hypot(last.vector_errors[chosen], [error for _, error in trains])
+    failure = wanted.verdict(values, last.errors[chosen], errors, cause)
+    if not failure and cause == _TOO_LARGE:
+        failure = f"{cause}. Levels may be missing."
+    return Levels(
+        values[chosen], [cores for cores, _ in trains], errors, wanted.gaps(values), failure
+    )
+
+
+_TOO_LARGE = (
+    "the potential or the wanted eigenfunctions have too many features for a mesh. Loosen rtol, ask "
+    "for fewer or lower levels, or use a smaller domain"
+)
+_AT_ROUNDING = "rounding errors hide the levels. Loosen rtol, or lower the potential's extremes"
+_STALLED = "the iteration has stalled. Loosen rtol, or lower the potential's highest walls"
+
+
+def _refine(
+    form: WeakForm,
+    meshes: Sequence[Mesh],
+    wanted: Wanted,
+    report: Callable[[float], None],
+) -> tuple[_Round, str]:
+    """The last round, and what would be the cause if its errors are too large."""
+    rng = np.random.default_rng(0)
+    size, has_new_wells = wanted.k + GUARDS, False
+    last: _Round | None = None
+    while True:
+        meshes = _with_room(meshes, size)
+        if not _fits(meshes, size):
+            if last is None:
+                raise RouteDeclined("the first mesh is too large")
+            return last, _TOO_LARGE
+        integrals = form.integrals(meshes)
+        densities, carried = _carried_over(last, meshes)
+        fields = [mean_field(integrals, densities, axis) for axis in range(len(meshes))]
+        bases = [mesh.modes(abs(a), v) for mesh, (a, v) in zip(meshes, fields, strict=True)]
+        units = [_kinetic_units(mesh, a) for mesh, (a, _) in zip(meshes, fields, strict=True)]
+
+        energies = diagonal(integrals, bases)
+        start, slack = [], np.zeros(size)
+        if last:
+            changes = [basis.values.T @ old for basis, old in zip(bases, carried, strict=True)]
+            start = [mode_products(tensor, changes) for tensor in last.tensors]
+            slack[: len(last.errors)] = last.errors
+        start += _lowest_products(energies, size, rng)
+        matrix = GalerkinMatrix(integrals, bases, bases)
+        block = _iterate(matrix, energies, start, size, wanted, slack)
+        wells = hidden_wells(integrals, meshes, units, block.values[-1])
+        if any(each.any() for each in wells):
+            has_new_wells = len(meshes) > 1  # The modes of one variable show all of them.
+        elif has_new_wells:
+            has_new_wells = False
+            seeds = _in_the_wells(integrals, meshes, bases, block.values[-1], size, rng)
+            found = _iterate(
+                matrix, energies, seeds, size, wanted, np.zeros(size), _SEED_ITERATIONS
+            )
+            block = _iterate(
+                matrix, energies, [*block.vectors, *found.vectors], size, wanted, slack
+            )
+
+        values = block.values
+        stop, tensors = wanted.among(values).stop, block.vectors.reshape(size, *energies.shape)
+        kinetic = _kinetic_energies(tensors, bases, [a for a, _ in fields])
+        gross = kinetic + abs(values - kinetic)
+        windows = np.maximum(wanted.windows(values), _ROUNDING * gross)
+        window, goals = windows[stop - 1], np.maximum(wanted.goals(values), _ROUNDING * gross)
+        by_cell, vector_errors = value_errors(
+            integrals, meshes, bases, units, list(tensors), values, window
+        )
+        # An iteration that takes long has a preconditioner that understates its errors.
+        unsolved = (1 + block.iterations) * block.errors
+        errors = _MARGIN * sum(each.sum(axis=1) for each in by_cell)
+        vector_errors = np.hypot(
+            _MARGIN * vector_errors, np.sqrt(unsolved / np.maximum(windows, window))
+        )
+        last = _Round(meshes, bases, block, errors + unsolved + _ROUNDING * gross, vector_errors)
+        miss = float(((errors + unsolved) / goals).max())
+        _log.debug(
+            "elements: %s cells, %d levels, %d iterations, %.2g times the goal",
+            [len(mesh.cells) for mesh in meshes],
+            size,
+            block.iterations,
+            miss,
+        )
+        report(miss)
+
+        marks = _marks([_MARGIN * each / goals[:, None] for each in by_cell], 2 * errors > goals)
+        finer = [mesh.refined(m | w) for mesh, m, w in zip(meshes, marks, wells, strict=True)]
+        larger = wanted.block_size(values, _CLEARANCE * kinetic[stop - 1])
+        if finer == meshes and larger == size:
+            if block.iterations == _MAX_ITERATIONS:
+                return last, _STALLED
+            if miss <= 1 or (slack <= goals).all():
+                return last, _AT_ROUNDING
+            last = last._replace(errors=np.minimum(last.errors, goals))  # Iterate to the end.
+        meshes, size = finer, larger
+
+
+def _with_room(meshes: Sequence[Mesh], size: int) -> list[Mesh]:
+    """The `meshes`, with their largest cells split until a block of this `size` fits."""
+    meshes = list(meshes)
+    while math.prod(mesh.dimension for mesh in meshes) < _ROOM * size:
+        finer = [mesh.refined(mesh.sizes == mesh.sizes.max()) for mesh in meshes]
+        if finer == meshes:
+            raise RouteDeclined("the grid has too few points")
+        meshes = finer
+    return meshes
+
+
+def _fits(meshes: Sequence[Mesh], size: int) -> bool:
+    dimensions = [mesh.dimension for mesh in meshes]
+    return (
+        max(dimensions) <= _MAX_LINE
+        and math.prod(int(mesh.starts[-1]) for mesh in meshes) <= _MAX_NODES
+        and math.prod(dimensions) * size <= _MAX_BLOCK_ENTRIES
+    )
+
+
+def _carried_over(last: _Round | None, meshes: Sequence[Mesh]) -> tuple[list[Dense], list[Dense]]:
+    """On finer `meshes`, each variable's density in the `last` block, and its basis."""
+    if last is None:
+        return [mesh.root_weights**2 for mesh in meshes], []
+    densities, carried = [], []
+    for axis, (old, basis, mesh) in enumerate(zip(last.meshes, last.bases, meshes, strict=True)):
+        carried.append(old.prolonged(basis.values, mesh))
+        rows = np.moveaxis(last.tensors, axis + 1, 0).reshape(basis.values.shape[1], -1)
+        density = abs((carried[-1] @ (rows @ rows.conj().T).real * carried[-1]).sum(axis=1))
+        densities.append(density / density.sum())
+    return densities, carried
+
+
+def _kinetic_units(mesh: Mesh, diffusivity: Dense) -> Dense:
+    """The mean diffusivity of each cell, over its squared width."""
+    means = (
+        np.add.reduceat(diffusivity[:-1] * mesh.root_weights**2, mesh.starts[:-1]) / mesh.fractions
+    )
+    return abs(means) / (mesh.spacing * mesh.sizes) ** 2
+
+
+def _kinetic_energies(
+    tensors: Dense, bases: Sequence[Basis], diffusivities: Sequence[Dense]
+) -> Dense:
+    """That of each level, with the mean-field diffusivities."""
+    total = np.zeros(len(tensors))
+    for axis, (basis, diffusivity) in enumerate(zip(bases, diffusivities, strict=True)):
+        energies = abs(diffusivity) @ basis.faces**2
+        weights = np.moveaxis(abs(tensors) ** 2, axis + 1, 1).reshape(
+            len(tensors), len(energies), -1
+        )
+        total += weights.sum(axis=2) @ energies
+    return total
+
+
+def _in_the_wells(
+    integrals: Sequence[Integral],
+    meshes: Sequence[Mesh],
+    bases: Sequence[Basis],
+    energy: float,
+    count: int,
+    rng: np.random.Generator,
+) -> list[Dense]:
+    """Trial vectors that follow the potential's depth below an `energy`, times random factors."""
+    potential = sum(each.coefficient.real for each in integrals if each.is_potential)
+    depth = np.maximum(max(energy, np.min(potential) + abs(energy)) - potential, 0)
+    depth = np.broadcast_to(depth, [mesh.starts[-1] for mesh in meshes])
+
+    def random_tests(mesh: Mesh, basis: Basis) -> Dense:
+        factors = np.repeat(rng.normal(size=len(mesh.cells)), np.diff(mesh.starts))
+        return basis.values.T * (mesh.root_weights * factors)
+
+    return [mode_products(depth, list(map(random_tests, meshes, bases))) for _ in range(count)]
+
+
+def _lowest_products(energies: Dense, size: int, rng: np.random.Generator) -> list[Dense]:
+    """The products of modes with the lowest `energies`, mixed so that no symmetry is left."""
+    order = np.argsort(energies, axis=None)[: _ROOM * size]
+    vectors = np.zeros((size, energies.size))
+    vectors[:, order] = rng.normal(size=(size, len(order))) / (_ROOM * size)
+    vectors[np.arange(size), order[:size]] = 1
+    return list(vectors.reshape(size, *energies.shape))
+
+
+def _iterate(
+    matrix: GalerkinMatrix,
+    energies: Dense,
+    start: Sequence[Dense],
+    size: int,
+    wanted: Wanted,
+    slack: Dense,
+    iterations: int = _MAX_ITERATIONS,
+) -> RitzBlock:
+    """LOBPCG with the diagonal `energies` as preconditioner. Errors below the `slack` are idle."""
+
+    def multiply(rows: Dense) -> Dense:
+        return np.array([matrix.times(row.reshape(energies.shape)).ravel() for row in rows])
+
+    def precondition(residuals: Dense, values: Dense) -> Dense:
+        window = wanted.windows(values)[wanted.among(values).stop - 1]
+        least = np.maximum(wanted.windows(values), window)[:, None]
+        return residuals / np.maximum(energies.ravel() - values[:, None], least)
+
+    def goals(values: Dense) -> Dense:
+        return _ITERATION_SHARE * np.maximum(wanted.goals(values), _ITERATION_SHARE * slack)
+
+    rows = np.array([tensor.ravel() for tensor in start])
+    return lobpcg(multiply, precondition, rows, size, goals, iterations)
+
+
+def _marks(misses: Sequence[Dense], is_open: Dense) -> list[Dense]:
+    """The cells to split, from their errors in units of the goals, for the levels still open."""
+    count = sum(each.shape[1] for each in misses)
+    worst = np.max([each.max(axis=1) for each in misses], axis=0)
+    thresholds = np.maximum(_MARKED_SHARE * worst, 1 / (2 * count))[:, None]
+    return [(each > thresholds)[is_open].any(axis=0) for each in misses]
