@@ -111,8 +111,8 @@ def by_elements(
 
 
 _TOO_LARGE = (
-    "the potential or the wanted eigenfunctions have too many features for a mesh. Loosen rtol, ask "
-    "for fewer or lower levels, or use a smaller domain"
+    "the potential or the wanted eigenfunctions have too many features for a mesh. Loosen rtol, "
+    "ask for fewer or lower levels, or use a smaller domain"
 )
 _AT_ROUNDING = "rounding errors hide the levels. Loosen rtol, or lower the potential's extremes"
 _STALLED = "the iteration has stalled. Loosen rtol, or lower the potential's highest walls"

@@ -10,21 +10,28 @@ A function is a tensor of coefficients, with an axis for the `Basis` of each var
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
+from .._budget.target import Target
 from .._grid.digit_grid import with_ascending_digits
 from .._linalg.extended_precision import Dense
 from .._ops.calculus.operators import face_means
-from .._ops.exact import patches_within
+from .._ops.exact import patches_within, select, times
+from .._ops.linear import add
+from .._ops.scalars import norm
 from .._patches.layout import relayout_patches
 from .._patches.patched_tt import PatchedTT, with_patches
-from .._patches.terms import FIRST_DIFFERENCES, FLUX, SECOND, Ends, Terms, with_coefficients
+from .._patches.terms import FIRST_DIFFERENCES, SECOND, Ends, Terms, with_coefficients
+from .._refine.loop import NO_LIMITS
 from .._util.routes import RouteDeclined
 from .levels import require_hermitian
 from .mesh import Basis, Mesh
 from .moments import project
+
+_VARIATION_RTOL = 0.1  # Only the size of a coefficient's variation is needed.
+_VARIATION_MARGIN = 4  # The errors of two slices can add up, and each is only estimated.
 
 #: A member of a `Basis`.
 Kind: TypeAlias = Literal["values", "slopes", "faces"]
@@ -61,19 +68,18 @@ class WeakForm:
     ) -> None:
         self._names, self._known_error = list(ends), known_error
         self._terms = with_coefficients(terms, _with_ascending_digits)
-        self._on_faces: dict[int, PatchedTT] = {}
-        for number, (_, difference, coefficient) in enumerate(self._terms):
-            if difference is None:
-                continue
-            name, scheme, _ = difference
-            varies = coefficient is not None and name in coefficient.grid.names
-            if scheme == FLUX:
-                assert coefficient is not None
-                self._on_faces[number] = face_means(coefficient, difference)
-            elif varies or (scheme == SECOND and coefficient):
-                raise RouteDeclined("a coefficient stands in front of a difference")
-            elif scheme != SECOND and "reflect" in ends[name]:
-                raise RouteDeclined("a first difference has a reflecting end")
+        #: For each term, the function that its integrals project.
+        self._functions: list[PatchedTT | None] = []
+        for _, difference, function in self._terms:
+            if difference and difference.scheme in FIRST_DIFFERENCES:
+                if "reflect" in ends[difference.name]:
+                    raise RouteDeclined("a first difference has a reflecting end")
+                function = function and _without(difference.name, function, known_error)
+            elif difference and function:
+                if difference.scheme == SECOND:
+                    raise RouteDeclined("a coefficient stands in front of a second difference")
+                function = face_means(function, difference)
+            self._functions.append(function)
 
     def integrals(self, meshes: Sequence[Mesh]) -> list[Integral]:
         """Its integrals on some `meshes`. It raises unless their sum is Hermitian.
@@ -81,9 +87,10 @@ class WeakForm:
         Potentials are summed where that makes none larger.
         """
         integrals: list[Integral] = []
-        for number, (factor, difference, coefficient) in enumerate(self._terms):
+        for term, function in zip(self._terms, self._functions, strict=True):
+            factor, difference, coefficient = term
             factor = factor if factor.imag else factor.real
-            plain = self._projected(self._on_faces.get(number, coefficient), meshes)
+            plain = self._projected(function, meshes)
             if difference is None:
                 integrals.append(_scaled(plain, factor))
                 continue
@@ -96,9 +103,8 @@ class WeakForm:
                 continue
             if coefficient:
                 first = dict.fromkeys(coefficient.grid.digits_of(difference.name), 0)
-                plain = self._with_entry(
-                    plain, with_patches(coefficient, patches_within(coefficient, first)), meshes
-                )
+                layer = with_patches(coefficient, patches_within(coefficient, first))
+                plain = self._with_entry(plain, layer, meshes)
             integrals.append(_scaled(plain, -factor)._replace(test="faces", trial="faces"))
         _require_hermitian(integrals, self._known_error)
         return _with_summed_potentials([_real_if_symmetric(each) for each in integrals])
@@ -130,6 +136,21 @@ def _with_ascending_digits(function: PatchedTT) -> PatchedTT:
     grid = with_ascending_digits(function.grid)
     patches = relayout_patches(function.grid, function.readable, grid, pointwise=True)
     return with_patches(function, patches, grid=grid)
+
+
+def _without(name: str, function: PatchedTT, known_error: float) -> PatchedTT:
+    """A `function` of the other variables alone. It declines if the function depends on `name`.
+
+    Only then does it commute with a difference in `name`, as a magnetic field's potential must.
+    """
+    if name not in function.grid.names:
+        return function
+    if len(function.grid.names) > 1:
+        layer = select(function, {name: 0})
+        change = add([function, times(layer, -1)], Target(_VARIATION_RTOL, None, NO_LIMITS))
+        if norm(change) <= _VARIATION_MARGIN * known_error * norm(function):
+            return cast(PatchedTT, layer)
+    raise RouteDeclined("a coefficient varies along the difference that it multiplies")
 
 
 def _scaled(integral: Integral, factor: complex) -> Integral:
