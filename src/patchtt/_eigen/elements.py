@@ -6,7 +6,9 @@ the cells that have too much of them. The cost follows the features of the eigen
 hardly depends on the number of bits or on the layout.
 
 Each variable's basis consists of the modes of its mean-field operator. The matrix is then nearly
-diagonal, and its diagonal is the preconditioner. In one variable, that is a direct solve.
+diagonal, and its diagonal is the preconditioner. In one variable, that is a direct solve. In
+several, a level in a narrow well may have no overlap with the lowest products of modes. So once the
+meshes resolve the wells, a second block starts from inside them.
 """
 
 import logging
@@ -43,9 +45,18 @@ _MARKED_SHARE = 0.03  # Cells with less of the worst one's error wait, as that m
 _ITERATION_SHARE = 0.01  # The share of a value's error that LOBPCG may leave.
 _MAX_ITERATIONS = 400  # In one round. High curved walls take a few hundred.
 _SEED_ITERATIONS = 10  # They take a rough vector in a well down to the levels there.
+_SEED_FILLING = 1e-3  # This much of other vectors keeps the seeds of few cells independent.
 _CLEARANCE = 0.01  # Of the kinetic energy. A level that the mesh merely shows is closer than that.
 _ROUNDING = 20 * EPS  # The rounding error of a value, relative to the size of its terms.
 _VECTOR_SHARE = 0.1  # The share of a vector's error for the train, in three variables or more.
+
+_ROUND_FORMAT = "elements: %s cells, %d levels, %d iterations, %.2g times the goal"
+_TOO_LARGE = (
+    "the potential or the wanted eigenfunctions have too many features for a mesh. Loosen rtol, "
+    "ask for fewer or lower levels, or use a smaller domain"
+)
+_AT_ROUNDING = "rounding errors hide the levels. Loosen rtol, or lower the potential's extremes"
+_STALLED = "the iteration has stalled. Loosen rtol, or lower the potential's highest walls"
 
 
 class _Round(NamedTuple):
@@ -110,23 +121,12 @@ def by_elements(
     )
 
 
-_TOO_LARGE = (
-    "the potential or the wanted eigenfunctions have too many features for a mesh. Loosen rtol, "
-    "ask for fewer or lower levels, or use a smaller domain"
-)
-_AT_ROUNDING = "rounding errors hide the levels. Loosen rtol, or lower the potential's extremes"
-_STALLED = "the iteration has stalled. Loosen rtol, or lower the potential's highest walls"
-
-
 def _refine(
-    form: WeakForm,
-    meshes: Sequence[Mesh],
-    wanted: Wanted,
-    report: Callable[[float], None],
+    form: WeakForm, meshes: Sequence[Mesh], wanted: Wanted, report: Callable[[float], None]
 ) -> tuple[_Round, str]:
     """The last round, and what would be the cause if its errors are too large."""
     rng = np.random.default_rng(0)
-    size, has_new_wells = wanted.k + GUARDS, False
+    size, are_wells_searched = wanted.k + GUARDS, False
     last: _Round | None = None
     while True:
         meshes = _with_room(meshes, size)
@@ -134,70 +134,135 @@ def _refine(
             if last is None:
                 raise RouteDeclined("the first mesh is too large")
             return last, _TOO_LARGE
-        integrals = form.integrals(meshes)
-        densities, carried = _carried_over(last, meshes)
-        fields = [mean_field(integrals, densities, axis) for axis in range(len(meshes))]
-        bases = [mesh.modes(abs(a), v) for mesh, (a, v) in zip(meshes, fields, strict=True)]
-        units = [_kinetic_units(mesh, a) for mesh, (a, _) in zip(meshes, fields, strict=True)]
-
-        energies = diagonal(integrals, bases)
-        start, slack = [], np.zeros(size)
-        if last:
-            changes = [basis.values.T @ old for basis, old in zip(bases, carried, strict=True)]
-            start = [mode_products(tensor, changes) for tensor in last.tensors]
-            slack[: len(last.errors)] = last.errors
-        start += _lowest_products(energies, size, rng)
-        matrix = GalerkinMatrix(integrals, bases, bases)
-        block = _iterate(matrix, energies, start, size, wanted, slack)
-        wells = hidden_wells(integrals, meshes, units, block.values[-1])
+        problem = _Discretisation(form, meshes, wanted, size, last)
+        block = problem.iterate([*problem.carried, *problem.lowest_products(rng)])
+        wells = hidden_wells(problem.integrals, meshes, problem.units, block.values[-1])
         if any(each.any() for each in wells):
-            has_new_wells = len(meshes) > 1  # The modes of one variable show all of them.
-        elif has_new_wells:
-            has_new_wells = False
-            seeds = _in_the_wells(integrals, meshes, bases, block.values[-1], size, rng)
-            found = _iterate(
-                matrix, energies, seeds, size, wanted, np.zeros(size), _SEED_ITERATIONS
-            )
-            block = _iterate(
-                matrix, energies, [*block.vectors, *found.vectors], size, wanted, slack
-            )
+            are_wells_searched = False
+        elif not are_wells_searched and len(meshes) > 1:  # In one variable the modes show all.
+            are_wells_searched = True
+            found = problem.iterate(problem.seeds(block.values[-1], rng), _SEED_ITERATIONS)
+            block = problem.iterate([*block.vectors, *found.vectors])
 
-        values = block.values
-        stop, tensors = wanted.among(values).stop, block.vectors.reshape(size, *energies.shape)
-        kinetic = _kinetic_energies(tensors, bases, [a for a, _ in fields])
-        gross = kinetic + abs(values - kinetic)
-        windows = np.maximum(wanted.windows(values), _ROUNDING * gross)
-        window, goals = windows[stop - 1], np.maximum(wanted.goals(values), _ROUNDING * gross)
+        values, tensors = block.values, block.vectors.reshape(size, *problem.energies.shape)
+        highest, kinetic = wanted.among(values).stop - 1, problem.kinetic_energies(tensors)
+        rounding = _ROUNDING * (kinetic + abs(values - kinetic))
+        windows = np.maximum(wanted.windows(values), rounding)
+        goals = np.maximum(wanted.goals(values), rounding)
         by_cell, vector_errors = value_errors(
-            integrals, meshes, bases, units, list(tensors), values, window
+            problem.integrals,
+            meshes,
+            problem.bases,
+            problem.units,
+            tensors,
+            values,
+            windows[highest],
         )
-        # An iteration that takes long has a preconditioner that understates its errors.
-        unsolved = (1 + block.iterations) * block.errors
         errors = _MARGIN * sum(each.sum(axis=1) for each in by_cell)
-        vector_errors = np.hypot(
-            _MARGIN * vector_errors, np.sqrt(unsolved / np.maximum(windows, window))
-        )
-        last = _Round(meshes, bases, block, errors + unsolved + _ROUNDING * gross, vector_errors)
-        miss = float(((errors + unsolved) / goals).max())
-        _log.debug(
-            "elements: %s cells, %d levels, %d iterations, %.2g times the goal",
-            [len(mesh.cells) for mesh in meshes],
-            size,
-            block.iterations,
-            miss,
-        )
+        unsolved = _MARGIN * block.errors
+        outside = np.sqrt(unsolved / np.maximum(windows, windows[highest]))
+        vector_errors = np.hypot(_MARGIN * vector_errors, outside)
+        last = _Round(meshes, problem.bases, block, errors + unsolved + rounding, vector_errors)
+        miss, cells = float(((errors + unsolved) / goals).max()), [len(m.cells) for m in meshes]
+        _log.debug(_ROUND_FORMAT, cells, size, block.iterations, miss)
         report(miss)
 
         marks = _marks([_MARGIN * each / goals[:, None] for each in by_cell], 2 * errors > goals)
         finer = [mesh.refined(m | w) for mesh, m, w in zip(meshes, marks, wells, strict=True)]
-        larger = wanted.block_size(values, _CLEARANCE * kinetic[stop - 1])
-        if finer == meshes and larger == size:
+        larger = wanted.block_size(values, _CLEARANCE * kinetic[highest])
+        if larger > size:
+            are_wells_searched = False
+        elif finer == meshes:
             if block.iterations == _MAX_ITERATIONS:
                 return last, _STALLED
-            if miss <= 1 or (slack <= goals).all():
+            if miss <= 1 or (problem.slack <= goals).all():
                 return last, _AT_ROUNDING
             last = last._replace(errors=np.minimum(last.errors, goals))  # Iterate to the end.
         meshes, size = finer, larger
+
+
+class _Discretisation:
+    """The eigenproblem of one round, for a block of some `size`, after the `last` round."""
+
+    def __init__(
+        self, form: WeakForm, meshes: Sequence[Mesh], wanted: Wanted, size: int, last: _Round | None
+    ) -> None:
+        self._meshes, self._wanted, self._size = meshes, wanted, size
+        self.integrals = form.integrals(meshes)
+        densities, old_bases = _carried_over(last, meshes)
+        fields = [mean_field(self.integrals, densities, axis) for axis in range(len(meshes))]
+        self._diffusivities = [abs(diffusivity) for diffusivity, _ in fields]
+        self.bases = [mesh.modes(abs(a), v) for mesh, (a, v) in zip(meshes, fields, strict=True)]
+        #: For each variable, the kinetic energy of each cell.
+        self.units = list(map(_kinetic_units, meshes, self._diffusivities))
+        #: The diagonal of the matrix.
+        self.energies = diagonal(self.integrals, self.bases)
+        self._matrix = GalerkinMatrix(self.integrals, self.bases, self.bases)
+        #: The last round's vectors and errors. It is idle to iterate far below those errors.
+        self.carried: list[Dense] = []
+        self.slack, self._understatement = np.zeros(size), np.ones(size)
+        if last:
+            changes = [new.values.T @ old for new, old in zip(self.bases, old_bases, strict=True)]
+            self.carried = [mode_products(tensor, changes) for tensor in last.tensors]
+            self.slack[: len(last.errors)] = last.errors
+            self._understatement[: len(last.errors)] = last.block.understatement
+
+    def lowest_products(self, rng: np.random.Generator) -> Dense:
+        """The products of modes with the lowest energies, mixed so that no symmetry is left."""
+        size = self._size
+        order = np.argsort(self.energies, axis=None)[: _ROOM * size]
+        vectors = np.zeros((size, self.energies.size))
+        vectors[:, order] = rng.normal(size=(size, len(order))) / (_ROOM * size)
+        vectors[np.arange(size), order[:size]] = 1
+        return vectors
+
+    def seeds(self, energy: float, rng: np.random.Generator) -> list[Dense]:
+        """Vectors that follow the potential's depth below an `energy`, times random factors."""
+        potential = sum(each.coefficient for each in self.integrals if each.is_potential)
+        depth = np.maximum(max(energy, np.min(potential) + abs(energy)) - potential, 0)
+        depth = np.broadcast_to(depth, [mesh.starts[-1] for mesh in self._meshes])
+
+        def random_tests(mesh: Mesh, basis: Basis) -> Dense:
+            factors = np.repeat(rng.normal(size=len(mesh.cells)), np.diff(mesh.starts))
+            return basis.values.T * (mesh.root_weights * factors)
+
+        seeds = []
+        for product in self.lowest_products(rng):
+            seed = mode_products(depth, list(map(random_tests, self._meshes, self.bases))).ravel()
+            seeds.append(seed / (np.linalg.norm(seed) or 1.0) + _SEED_FILLING * product)
+        return seeds
+
+    def iterate(self, start: Sequence[Dense], iterations: int = _MAX_ITERATIONS) -> RitzBlock:
+        """LOBPCG from the span of `start`, with the diagonal as preconditioner."""
+        wanted, shape = self._wanted, self.energies.shape
+
+        def multiply(rows: Dense) -> Dense:
+            return np.array([self._matrix.times(row.reshape(shape)).ravel() for row in rows])
+
+        def precondition(residuals: Dense, values: Dense) -> Dense:
+            windows = wanted.windows(values)
+            least = np.maximum(windows, windows[wanted.among(values).stop - 1])[:, None]
+            return residuals / np.maximum(self.energies.ravel() - values[:, None], least)
+
+        def goals(values: Dense) -> Dense:
+            idle = _ITERATION_SHARE * self.slack
+            return _ITERATION_SHARE * np.maximum(wanted.goals(values), idle)
+
+        rows = np.array([tensor.ravel() for tensor in start])
+        block = lobpcg(
+            multiply, precondition, rows, self._size, goals, iterations, self._understatement
+        )
+        self._understatement = block.understatement
+        return block
+
+    def kinetic_energies(self, tensors: Dense) -> Dense:
+        """That of each of the `tensors`, with the mean-field diffusivities."""
+        total = np.zeros(len(tensors))
+        for axis, basis in enumerate(self.bases):
+            weights = np.moveaxis(abs(tensors) ** 2, axis + 1, 1)
+            weights = weights.reshape(*weights.shape[:2], -1).sum(axis=2)
+            total += weights @ (self._diffusivities[axis] @ basis.faces**2)
+        return total
 
 
 def _with_room(meshes: Sequence[Mesh], size: int) -> list[Mesh]:
@@ -239,75 +304,6 @@ def _kinetic_units(mesh: Mesh, diffusivity: Dense) -> Dense:
         np.add.reduceat(diffusivity[:-1] * mesh.root_weights**2, mesh.starts[:-1]) / mesh.fractions
     )
     return abs(means) / (mesh.spacing * mesh.sizes) ** 2
-
-
-def _kinetic_energies(
-    tensors: Dense, bases: Sequence[Basis], diffusivities: Sequence[Dense]
-) -> Dense:
-    """That of each level, with the mean-field diffusivities."""
-    total = np.zeros(len(tensors))
-    for axis, (basis, diffusivity) in enumerate(zip(bases, diffusivities, strict=True)):
-        energies = abs(diffusivity) @ basis.faces**2
-        weights = np.moveaxis(abs(tensors) ** 2, axis + 1, 1).reshape(
-            len(tensors), len(energies), -1
-        )
-        total += weights.sum(axis=2) @ energies
-    return total
-
-
-def _in_the_wells(
-    integrals: Sequence[Integral],
-    meshes: Sequence[Mesh],
-    bases: Sequence[Basis],
-    energy: float,
-    count: int,
-    rng: np.random.Generator,
-) -> list[Dense]:
-    """Trial vectors that follow the potential's depth below an `energy`, times random factors."""
-    potential = sum(each.coefficient.real for each in integrals if each.is_potential)
-    depth = np.maximum(max(energy, np.min(potential) + abs(energy)) - potential, 0)
-    depth = np.broadcast_to(depth, [mesh.starts[-1] for mesh in meshes])
-
-    def random_tests(mesh: Mesh, basis: Basis) -> Dense:
-        factors = np.repeat(rng.normal(size=len(mesh.cells)), np.diff(mesh.starts))
-        return basis.values.T * (mesh.root_weights * factors)
-
-    return [mode_products(depth, list(map(random_tests, meshes, bases))) for _ in range(count)]
-
-
-def _lowest_products(energies: Dense, size: int, rng: np.random.Generator) -> list[Dense]:
-    """The products of modes with the lowest `energies`, mixed so that no symmetry is left."""
-    order = np.argsort(energies, axis=None)[: _ROOM * size]
-    vectors = np.zeros((size, energies.size))
-    vectors[:, order] = rng.normal(size=(size, len(order))) / (_ROOM * size)
-    vectors[np.arange(size), order[:size]] = 1
-    return list(vectors.reshape(size, *energies.shape))
-
-
-def _iterate(
-    matrix: GalerkinMatrix,
-    energies: Dense,
-    start: Sequence[Dense],
-    size: int,
-    wanted: Wanted,
-    slack: Dense,
-    iterations: int = _MAX_ITERATIONS,
-) -> RitzBlock:
-    """LOBPCG with the diagonal `energies` as preconditioner. Errors below the `slack` are idle."""
-
-    def multiply(rows: Dense) -> Dense:
-        return np.array([matrix.times(row.reshape(energies.shape)).ravel() for row in rows])
-
-    def precondition(residuals: Dense, values: Dense) -> Dense:
-        window = wanted.windows(values)[wanted.among(values).stop - 1]
-        least = np.maximum(wanted.windows(values), window)[:, None]
-        return residuals / np.maximum(energies.ravel() - values[:, None], least)
-
-    def goals(values: Dense) -> Dense:
-        return _ITERATION_SHARE * np.maximum(wanted.goals(values), _ITERATION_SHARE * slack)
-
-    rows = np.array([tensor.ravel() for tensor in start])
-    return lobpcg(multiply, precondition, rows, size, goals, iterations)
 
 
 def _marks(misses: Sequence[Dense], is_open: Dense) -> list[Dense]:

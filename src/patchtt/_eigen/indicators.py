@@ -32,7 +32,7 @@ def value_errors(
     meshes: Sequence[Mesh],
     bases: Sequence[Basis],
     units: Sequence[Dense],
-    tensors: Sequence[Dense],
+    tensors: Dense,
     values: Dense,
     window: float,
 ) -> tuple[list[Dense], Dense]:

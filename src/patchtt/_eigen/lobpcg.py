@@ -3,19 +3,23 @@
 Each step is the Rayleigh-Ritz method on the span of the block, its preconditioned residuals and its
 last step. The basis is kept orthonormal, and vectors that have converged get no new directions.
 Vectors are the rows of matrices.
+
+The product of a residual with its preconditioned form estimates the error of a value. A poor
+preconditioner understates that error, by a factor that shows in how far the values drop afterwards.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from .._linalg.extended_precision import Dense
+from .._linalg.extended_precision import EPS, Dense
 
 _GRADE = (
     1e-4  # Eigenvalues below this share of a matrix's norm are computed again without the rest.
 )
+_NOISE = 100 * EPS  # A value may drop by this share of the block's scale through rounding alone.
 _DEPENDENT = 1e-13  # A unit vector is dropped if the square of what it adds to a span is smaller.
 
 
@@ -24,8 +28,10 @@ class RitzBlock(NamedTuple):
 
     values: Dense
     vectors: Dense
-    #: The product of each residual with its preconditioned form, which estimates the value's error.
+    #: The estimated error of each value.
     errors: Dense
+    #: The factor by which the preconditioner has been seen to understate each error.
+    understatement: Dense
     #: The matrix of A between the vectors, as computed. It shows whether A is Hermitian.
     matrix: Dense
     #: The Ritz values that the start had.
@@ -40,6 +46,7 @@ def lobpcg(
     count: int,
     goals: Callable[[Dense], Dense],
     max_iterations: int,
+    least_understatement: Dense | float = 1.0,
 ) -> RitzBlock:
     """The lowest `count` eigenpairs, from the span of `start`, which must have that dimension.
 
@@ -47,17 +54,18 @@ def lobpcg(
     ``goals(values)`` gives the errors at which to stop.
     """
     basis = orthonormal(start, start[:0])
-    image = multiply(basis)
+    image, history = multiply(basis), []
     for iteration in range(max_iterations + 1):
         projected = basis.conj() @ image.T
         values, rotation = graded_eigh((projected + projected.conj().T) / 2)
         values, rotation = values[:count], rotation[:, :count].T
-        if not iteration:
-            first_values = values
         vectors, products = rotation @ basis, rotation @ image
         residuals = products - values[:, None] * vectors
         directions = precondition(residuals, values)
-        errors = abs(np.array(list(map(np.vdot, residuals, directions))))
+        estimates = abs(np.array(list(map(np.vdot, residuals, directions))))
+        history.append((values, estimates))
+        understatement = np.maximum(_understatement(history), least_understatement)
+        errors = understatement * estimates
         is_active = errors > goals(values)
         if not is_active.any() or iteration == max_iterations:
             break
@@ -68,7 +76,19 @@ def lobpcg(
             break
         basis = np.vstack([kept, directions])
         image = np.vstack([products, steps @ image, multiply(directions)])
-    return RitzBlock(values, vectors, errors, vectors.conj() @ products.T, first_values, iteration)
+    matrix = vectors.conj() @ products.T
+    return RitzBlock(values, vectors, errors, understatement, matrix, history[0][0], iteration)
+
+
+def _understatement(history: Sequence[tuple[Dense, Dense]]) -> Dense:
+    """The largest ratio of a value's later drop to its estimated error, from pairs of the two.
+
+    The first half of the `history` does not count, as the levels may have changed places there.
+    """
+    values, estimates = np.swapaxes(history[len(history) // 2 :], 0, 1)
+    drops = values - values[-1] - _NOISE * (abs(values[-1]) + np.ptp(values[-1]))
+    ratios = np.divide(drops, estimates, out=np.zeros_like(drops), where=estimates > 0)
+    return np.minimum(ratios.max(axis=0), len(history) ** 2)  # As for conjugate gradients.
 
 
 def orthonormal(rows: Dense, known: Dense) -> Dense:
