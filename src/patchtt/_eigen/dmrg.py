@@ -181,7 +181,9 @@ def _sweep_to_convergence(
         margin = _MARGIN * np.maximum(rate / (1 - rate), 1)
         proven = (statistics.residual[FROBENIUS] / solver.weights) ** 2 / (gross or 1.0)
         errors = np.maximum(margin * gains, proven / sites) + solver.unsolved
-        vector_errors = margin * np.sqrt(solver.moves)
+        # A site leaves a vector as it is once its value is good enough, so that error counts too.
+        windows = np.maximum(wanted.windows(values), window or math.inf)
+        vector_errors = np.sqrt(margin**2 * solver.moves + solver.unsolved / windows)
         goals[chosen] = wanted.tolerances(values)
         miss = max(
             (errors / np.maximum(goals / 2, rounding)).max(),
