@@ -12,6 +12,7 @@ import applications
 import arrays
 import calculus
 import chains
+import eigenvalues
 import formulas
 import habits
 import interpolation
@@ -43,12 +44,15 @@ STANDARD = {
     "matrix": products.matrix,
     "poisson": solving.poisson,
     "solve-seemps": solving.against_seemps,
+    "oscillator": eigenvalues.oscillator,
     "solve-vertices": solving.bethe_salpeter,
     "thermal": solving.thermal,
 }
 #: Comparisons with peers that take several minutes each.
 LARGE = {
     "elementwise": products.elementwise,
+    "fine-poisson": solving.fine_poisson,
+    "hydrogen": eigenvalues.hydrogen,
     "arrays": arrays.against_arrays,
     "paper": applications.paper,
     "sparse-ir": applications.against_sparse_ir,

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import runpy
 from pathlib import Path
 
@@ -129,6 +130,63 @@ def poisson():
                 lambda u, name=name: error_of(name, 10, lambda *places: u[places]),
             )
             table.row(name, bits, "spsolve", run, f"{run.peak_gb:.2f} GB", "", f"{run.value:.0e}")
+
+
+WIDTH, CENTRE = 1e-6, (0.3, 0.6, 0.45)
+
+
+def narrow_source(*point):
+    """A Gaussian of the `WIDTH`, on the source whose solution is a product of sines."""
+    squares = sum((x - c) ** 2 for x, c in zip(point, CENTRE, strict=False))
+    smooth = len(point) * np.pi**2 * math.prod(np.sin(np.pi * x) for x in point)
+    return np.exp(-squares / WIDTH**2) / WIDTH**2, smooth
+
+
+def narrow_solution(*point):
+    """The time integral of the Gaussian as it spreads, with its images in the walls."""
+    t, images = np.exp(np.arange(-52, 1.5, 0.2)), 2.0 * np.arange(-10, 11)[:, None]
+    spread, integrand = WIDTH**2 + 4 * t, 0.2 * t / WIDTH**2
+    for x, c in zip(point, CENTRE, strict=False):
+        x = x[:, None, None]
+        heat = np.exp(-((x - c - images) ** 2) / spread) - np.exp(-((x + c - images) ** 2) / spread)
+        integrand = integrand * heat.sum(axis=1) * WIDTH / np.sqrt(spread)
+    return integrand.sum(axis=1) + math.prod(np.sin(np.pi * x) for x in point)
+
+
+def fine_poisson():
+    """Errors are the largest within 10 widths of the source, and at all greater distances."""
+    columns = "layout", "time", "memory", "entries", "error at the source", "elsewhere"
+    table, rng = (
+        Table("Poisson's equation at rtol=1e-6", "bits", *columns),
+        np.random.default_rng(0),
+    )
+    for (count, bits), layout in itertools.product([(2, 40), (3, 30)], ("serial", "fused")):
+        grid = ptt.Grid(dict.fromkeys("xyz"[:count], (0, 1)), bits=bits, layout=layout)
+        centre = CENTRE[:count]
+        parts = [
+            ptt.interpolate(lambda *x, k=k: narrow_source(*x)[k], grid, rtol=1e-9, pivots=[centre])
+            for k in range(2)
+        ]
+        distances = np.geomspace(WIDTH / 10, 0.3, 2000)
+        points = np.array(centre)[:, None] + distances * rng.uniform(-1, 1, (count, 2000))
+        points = np.round(points * 2**bits) / 2**bits
+        exact, is_near = narrow_solution(*points), distances < 10 * WIDTH
+
+        def inspect(u, points=points, exact=exact, is_near=is_near):
+            errors = abs(u(*points) - exact) / exact.max()
+            return f"{u.num_params / 1e6:.2f}M", *(
+                f"{errors[m].max():.0e}" for m in (is_near, ~is_near)
+            )
+
+        A, b = -operators.laplacian(grid), ptt.add(*parts, rtol=1e-9)
+        run = measure(functools.partial(ptt.solve, A, b, rtol=1e-6), inspect)
+        table.row(
+            f"{count} x {bits}",
+            layout,
+            run,
+            f"{run.peak_gb:.1f} GB",
+            *(run.value if run.finished else ()),
+        )
 
 
 def by_seemps(name, A, b, bond, cutoff, rtol, sweeps):

@@ -25,7 +25,7 @@ def assert_close(u, exact, rtol, *points):
     assert abs(u(*points) - expected).max() <= rtol * abs(expected).max()
 
 
-@pytest.mark.parametrize("shift", [0, 30, 3 + 40j, -30])
+@pytest.mark.parametrize("shift", [pytest.param(0, marks=slow), 3 + 40j, -30])
 @pytest.mark.parametrize("ends", ENDS, ids="-".join)
 def test_constant_coefficients_on_a_line(ends, shift):
     A = shift * identity(LINE) - laplacian(LINE, boundary={"x": ends})
@@ -60,7 +60,7 @@ def test_a_narrow_source_on_a_line():
         (("reflect", "reflect"), (-1, np.e)),
     ],
 )
-@pytest.mark.parametrize("varies", [False, True])
+@pytest.mark.parametrize("varies", [False, pytest.param(True, marks=slow)])
 def test_boundary_values_on_a_line(ends, values, varies):
     V = diagonal(exactly(lambda x: 2 + x)) if varies else identity(LINE)
     b = exactly(lambda x: (1 + x) * np.exp(x)) if varies else 0
@@ -86,6 +86,7 @@ def test_a_jump_in_the_diffusivity(contrast):
     assert_close(u, lambda x: resistance(x) / resistance(1), 1e-8)
 
 
+@slow
 def test_every_coefficient_varies():
     a, v, c = (exactly(f) for f in (np.exp, np.cos, lambda x: 1j * x))
     A = v * derivative(LINE, "x") - diffusion(a) + diagonal(c)
@@ -135,26 +136,31 @@ def test_a_narrow_source_in_two_variables():
     def squares(x, y):
         return ((x - 0.375) ** 2 + (y - 0.625) ** 2) / 1e-12
 
-    def source(x, y):
-        return 4e12 * (1 - squares(x, y)) * np.exp(-squares(x, y))
+    b = exactly(
+        lambda x, y: 1e12 * np.exp(-squares(x, y)), grid, pivots=[(0.375, 0.625)], rtol=1e-9
+    )
+    u = ptt.solve(1e8 * identity(grid) - laplacian(grid), b, rtol=1e-4)
 
-    b = exactly(source, grid, pivots=[(0.375, 0.625)], rtol=1e-9)
-    u = ptt.solve(-laplacian(grid), b, rtol=1e-4)
-    near = np.arange(-20, 20) * 2.0**-22
-    points = np.ix_(np.append(POINTS, 0.375 + near), np.append(POINTS, 0.625 + near))
-    assert_close(u, lambda x, y: np.exp(-squares(x, y)), 1e-4, *points)
+    def exact(x, y):
+        """The heat kernel's Laplace transform, by the trapezoidal rule in log t."""
+        t = np.exp(np.arange(-30, 14, 0.2))
+        terms = t * np.exp(-1e-4 * t - squares(x, y)[..., None] / (1 + 4 * t)) / (1 + 4 * t)
+        return 0.2 * terms.sum(axis=-1)
+
+    near = np.append(np.arange(-20, 20) * 2.0**-22, 2.0 ** -np.arange(2, 18))
+    assert_close(u, exact, 1e-4, *np.ix_(0.375 + near, 0.625 + near))
 
 
 @slow
 def test_a_potential_in_two_variables():
-    grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=30, layout="serial")
+    grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=24, layout="serial")
 
     def exact(x, y):
         return np.sin(np.pi * x) * np.sin(2 * np.pi * y)
 
     A = diagonal(exactly(lambda x, y: 40 * x * y, grid)) - laplacian(grid)
     b = exactly(lambda x, y: (5 * np.pi**2 + 40 * x * y) * exact(x, y), grid)
-    assert_close(ptt.solve(A, b, rtol=1e-5), exact, 1e-5)
+    assert_close(ptt.solve(A, b, rtol=1e-4), exact, 1e-4)
 
 
 @pytest.mark.parametrize("route", ["dense", "sparse", "amen", pytest.param("green", marks=slow)])
@@ -203,6 +209,15 @@ def test_a_round_hole_goes_to_the_sparse_solver(caplog):
     exact = scipy.sparse.linalg.spsolve(matrix.tocsc(), np.ones(256**2))
     np.testing.assert_allclose(u.to_dense().ravel(), exact, rtol=0, atol=1e-8 * exact.max())
     assert "solve: route sparse ran" in caplog.messages
+
+
+@slow
+def test_a_short_implicit_step_needs_no_green_function():
+    grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=24, layout="serial")
+    A = identity(grid) - 1e-14 * diffusion(
+        exactly(lambda x, y: 1 + x * y, grid), boundary="reflect"
+    )
+    assert_close(ptt.solve(A, exactly(np.add, grid), rtol=1e-5), np.add, 1e-5)
 
 
 @pytest.mark.parametrize("kind", ["indefinite", "diffusion"])

@@ -39,7 +39,7 @@ from .levels import Levels, Wanted, require_hermitian
 # to the third, it takes over from sweeps that fail, and from those for many or for inner levels.
 _DENSE_SIZES = (2**8, 2**11, 2**13)
 _MAX_SWEPT_LEVELS = 32  # For more, LAPACK is faster wherever it can hold the matrix.
-# Where the elements fail, sweeps are tried only on so many points in each of several variables.
+# Where the elements fail, sweeps are tried only if no variable has more points than this.
 _MAX_SWEPT_LENGTH = 2**12
 _LEAST_ERROR = 1e-12  # An operator counts as Hermitian to this, however exact it claims to be.
 _BAR_FORMAT = "{l_bar}{bar}| {elapsed}"
@@ -110,7 +110,7 @@ def eigsh(
             return converged(by_elements(grid, outline.terms, wanted, known_error(), report))
 
         def sweeps() -> Levels:
-            if failed and len(grid.names) > 1 and max(grid.shape) > _MAX_SWEPT_LENGTH:
+            if failed and outline.terms and max(grid.shape) > _MAX_SWEPT_LENGTH:
                 raise RouteDeclined("the operator is too stiff")
             if size <= _DENSE_SIZES[0] and wanted.k > size // 4:
                 raise RouteDeclined("the block would fill the space")

@@ -24,7 +24,7 @@ from .._patches.patched_tt import PatchedTT
 from .._patches.terms import FLUX, SECOND, Terms, scaled_terms
 from .._solve.split import split_terms
 from .._util.routes import RouteDeclined
-from .galerkin import GalerkinMatrix, Integral, WeakForm, diagonal, mean_field, mode_products
+from .galerkin import GalerkinMatrix, WeakForm, diagonal, mean_field, mode_products
 from .indicators import hidden_wells, value_errors
 from .levels import GUARDS, Levels, Wanted
 from .lobpcg import RitzBlock, lobpcg

@@ -1,7 +1,14 @@
 """Linear systems whose operator, right-hand side and solution are patched trains.
 
-`solve` cuts the equation into regions of independent systems, and `problem` gives each region to
-LAPACK (`dense`), to cross interpolation (`small_systems`) or to the AMEn method. From the outside
-in, that method is the runs in `convergence`, the sweep in `amen`, and the system for a single core
-in `local`. `serial` moves a system to the layout in which the sweeps are fastest.
+`solve` cuts the equation into regions of independent systems, and `problem` chooses each region's
+route. There are three families.
+
+- Small systems go to LAPACK (`dense`), or to cross interpolation if they are many
+  (`small_systems`).
+- An operator that knows its terms has the routes in `differential`, which work on any number of
+  bits: `green`, `first_order` and `preconditioned`, and `sparse` for a coarse grid. `split` sorts
+  the terms, `boundary` turns boundary values into sources, and `trains` has the arithmetic.
+- Any operator can have the AMEn method. From the outside in, that is the runs in `convergence`, the
+  sweep in `amen`, and the system for a single core in `local`. `serial` moves a system to the
+  layout in which the sweeps are fastest.
 """

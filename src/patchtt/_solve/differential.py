@@ -24,8 +24,9 @@ from .._grid.projector import Projector
 from .._linalg.extended_precision import Dense
 from .._ops.exact import in_numpy
 from .._ops.operands import on_joint_grid
+from .._ops.scalars import norm
 from .._patches.patched_tt import PatchedTT, dense_values
-from .._patches.terms import Terms
+from .._patches.terms import FIRST_DIFFERENCES, Terms
 from .._patches.values import reorder_digits
 from .._tt.cores import Cores, scaled
 from .._util.routes import RouteDeclined
@@ -41,6 +42,8 @@ from .trains import Inexact, TrainArithmetic
 # The bits of the longest variable beyond which the sweeps on a stencil's cores are slower than the
 # routes here, for one variable and for several, with constant coefficients and with others.
 _SWEPT_BITS = {(True, True): 0, (True, False): 26, (False, True): 14, (False, False): 20}
+# The most bits on which those sweeps solve Poisson's equation, for one variable and for several.
+_MAX_SWEPT_BITS = 33, 22
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,29 @@ class DifferentialSystem:
     def is_stiff(self) -> bool:
         """Whether the routes that apply no stencil come before the sweeps."""
         return max(self._bits, default=0) > _SWEPT_BITS[len(self._bits) == 1, self.is_constant]
+
+    @property
+    def limit_of_sweeps(self) -> int | None:
+        """The most bits that sweeps on a stencil's cores reach, if this system is stiffer.
+
+        Its stiffness is the size of all terms on the shortest wave over that on the longest, which
+        is about 4^bits for a Laplacian, and less for a short implicit step.
+        """
+        limit, shortest, longest = _MAX_SWEPT_BITS[len(self._bits) > 1], 0.0, 0.0
+        if max(self._bits, default=0) <= limit:
+            return None
+        for factor, difference, coefficient in self.terms:
+            size = abs(factor)
+            if coefficient:
+                points = math.prod(coefficient.grid.shape)
+                size *= float(norm(in_numpy(coefficient))) / math.sqrt(points)
+            if difference:
+                variable = self.grid.variables[difference.name]
+                order = 1 if difference.scheme in FIRST_DIFFERENCES else 2
+                size *= abs(math.pi / float(variable.lattice("a finite difference").step)) ** order
+            shortest += size
+            longest += size / variable.length**order if difference else size
+        return limit if shortest > 4**limit * longest else None
 
     @cached_property
     def sparse_cost(self) -> float:
@@ -118,10 +144,10 @@ class DifferentialSystem:
         trains = self._arithmetic(request)
         parts = [Inexact(self._train(V)).times(factor) for factor, _, V in potentials if V]
         potential = parts[0] if len(parts) == 1 else trains.pairwise_sum(parts, ZERO)
-        x, size, norm = solve_with_potential(
+        x, size, inverse_norm = solve_with_potential(
             trains, shift, stencils, potential.cores, self._sources, request.allowed
         )
-        return self._result(x, size, norm, request)
+        return self._result(x, size, inverse_norm, request)
 
     def by_integrals(self, request: Request, sweeps: Sweeps) -> Approximation:
         """The route "integral"."""
@@ -147,7 +173,7 @@ class DifferentialSystem:
 
         b = dense_values(in_numpy(self.whole_rhs))
         b = b.transpose(list(map(self.whole_rhs.grid.names.index, names)))
-        x, errors, norm = solve_sparse(
+        x, errors, inverse_norm = solve_sparse(
             rows, self.terms, values_of, b.reshape(math.prod(rows.shape), -1)
         )
         by_name = [digit for name in names for digit in grid.digits_of(name)]
@@ -157,9 +183,11 @@ class DifferentialSystem:
         rest = request.after_spending(error)._replace(cap=math.inf)
         train = DenseProblem(grid, Projector(), x).approximate(rest)
         assert train is not None  # No bond passes that cap.
-        return train._replace(error=train.error + error, size=size, inverse_norm=norm)
+        return train._replace(error=train.error + error, size=size, inverse_norm=inverse_norm)
 
-    def _result(self, x: Inexact, size: Norms, norm: float, request: Request) -> Approximation:
+    def _result(
+        self, x: Inexact, size: Norms, inverse_norm: float, request: Request
+    ) -> Approximation:
         typed = [core.astype(self.rhs.dtype) for core in x.cores or []]
         cores = request.truncation.gauged(typed) if typed else None
-        return Approximation(cores, x.error, size, inverse_norm=norm)
+        return Approximation(cores, x.error, size, inverse_norm=inverse_norm)

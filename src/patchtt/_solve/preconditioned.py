@@ -91,6 +91,8 @@ class _SecondKind:
             if len(columns) < len(images):
                 raise RouteDeclined("the system is singular")
             gram = _gram(columns)
+            if not (np.diag(gram).real > 0).all():
+                raise RouteDeclined("rounding errors hide the residual")
             scales = np.sqrt(np.diag(gram).real)
             overlaps = np.array([_mean_product(cores, residual.cores) for cores in columns])
             step = np.linalg.lstsq(gram / np.outer(scales, scales), overlaps / scales)[0] / scales
@@ -131,6 +133,11 @@ def _preconditioner(
     first = next(iter(stencils.values()))
     if not first.diffusivity:
         raise RouteDeclined("a variable has no second difference")
+    # By Weyl's law, about this many eigenvalues have the wrong sign. Each takes at least one step.
+    depth = max(-(mean / first.diffusivity).real, 0.0)
+    waves = (math.sqrt(depth) * math.prod(s.radices) * s.step / math.pi for s in stencils.values())
+    if math.prod(max(abs(count), 1) for count in waves) > _MAX_STEPS:
+        raise RouteDeclined("the solution would have too many waves in several variables")
     shift = (
         max(abs(mean), abs(first.eigenvalue(1)) / 10) * first.diffusivity / abs(first.diffusivity)
     )

@@ -129,6 +129,8 @@ class LinearSystemProblem(RegionProblem):
             return Approximation(None, diagnostic=_SINGULAR)
         if self._splits_arrays():
             return None
+        if self.differential and (limit := self.differential.limit_of_sweeps):
+            return self._on_fine_grid(request, limit)
         systems, unknowns, _ = self.equation.counts(self.projector)
         are_tiny = systems > 1 and unknowns <= MAX_UNKNOWNS and not self._is_dense_cheaper
         # The costs only give the order. From a region that is too large for one call of LAPACK, it
@@ -167,14 +169,26 @@ class LinearSystemProblem(RegionProblem):
         is_worse = x.diagnostic == _SINGULAR or x.error.exceeds(declined[0].error)
         return declined[0] if is_worse else x
 
+    def _on_fine_grid(self, request: Request, limit: int) -> Approximation:
+        """The solution of an equation that is beyond the sweeps' `limit` of bits, or a refusal."""
+        declined: list[Approximation] = []
+        try:
+            return take_cheapest_route("solve", self._routes_by_terms(request, declined))
+        except RouteDeclined as refusal:
+            advice = f"Such an equation can have at most {limit} bits for each variable."
+            refused = Approximation(None, diagnostic=f"{refusal.last_reason}. {advice}")
+            return declined[0] if declined else refused
+
     def _routes_by_terms(
         self, request: Request, declined: list[Approximation]
-    ) -> list[Route[Approximation | None]]:
+    ) -> list[Route[Approximation]]:
         """Those of `differential.py`. One that has too few digits adds its x to `declined`."""
         if not (system := self.differential):
             return []
 
         def checked(solve: Callable[[Request], Approximation]) -> Approximation:
+            if declined and solve == system.by_preconditioning:  # It rounds as "green" does.
+                raise RouteDeclined("rounding errors pass the allowance")
             x = solve(request)
             failure = self._failure(
                 request, x.error, x.size, x.inverse_norm, Failure.ILL_CONDITIONED

@@ -2,19 +2,26 @@
 
 An import that Ctrl-C interrupts leaves packages half made, and many fail for the rest of the
 process. A child that is forked while another thread imports or compiles inherits locks that nobody
-will release. So both wait until such work is done.
+will release. So both wait until such work is done. Ctrl-C also waits while numba turns the results
+of a kernel into Python objects, where an exception would crash the interpreter.
 """
 
+import _thread
 import importlib
 import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 _import_lock = threading.RLock()
+
+# The signals whose handlers commonly raise: Ctrl-C, the end of a batch job, and a timeout.
+_RAISING = [number for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGALRM")]
+# The modules of the Python functions that numba calls to make arrays and named tuples.
+_CALLED_BY_KERNELS = ("numba.core.serialize", "namedtuple_")
 
 
 def make_forks_wait(compiler_lock: Any) -> None:
@@ -60,3 +67,29 @@ def signals_held() -> Iterator[Callable[[], None]]:
             if signal.getsignal(number) is hold:
                 signal.signal(number, handler)
         deliver()
+
+
+@contextmanager
+def signals_kept_from_kernels() -> Iterator[None]:
+    """Within this block, a signal that arrives during a kernel is handled just after its return."""
+    wrapped = {}
+    try:
+        if threading.current_thread() is threading.main_thread():
+            for number in _RAISING:
+                if callable(handler := signal.getsignal(number)):
+                    wrapped[number] = handler, partial(_handle_outside_kernels, handler)
+                    signal.signal(number, wrapped[number][1])
+        yield
+    finally:
+        for number, (handler, wrapper) in wrapped.items():
+            if signal.getsignal(number) is wrapper:
+                signal.signal(number, handler)
+
+
+def _handle_outside_kernels(handler: Callable[..., Any], number: int, frame: Any) -> Any:
+    if not (frame and frame.f_globals.get("__name__", "").startswith(_CALLED_BY_KERNELS)):
+        return handler(number, frame)
+    # The signal is sent again when Python discards this object. Had this function sent it, it
+    # would have been handled at once, still inside the same frame.
+    resend = staticmethod(partial(_thread.interrupt_main, signal.Signals(number)))
+    return type("Deferred", (), {"__del__": resend})()

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 _log = logging.getLogger("patchtt.routes")
-_Result = TypeVar("_Result")
+_Result = TypeVar("_Result", covariant=True)
 
 # Costs that stand in for the estimates, by operation and route. They hold in all threads.
 _overrides: dict[tuple[str, str], float] = {}
@@ -22,6 +22,9 @@ _overrides: dict[tuple[str, str], float] = {}
 
 class RouteDeclined(Exception):
     """A route cannot solve this problem, or not cheaply. The message gives the reason."""
+
+    #: If all routes of an operation have declined, the message of the last.
+    last_reason = ""
 
 
 @dataclass(frozen=True)
@@ -55,12 +58,16 @@ def take_cheapest_route(operation: str, routes: Iterable[Route[_Result]]) -> _Re
             result = route.run()
         except RouteDeclined as reason:
             _log.debug("%s: route %s declined, since %s", operation, route.name, str(reason))
-            reasons.append(f"{route.name}: {reason}")
+            reasons.append((route.name, str(reason)))
         else:
             outcome = "gave up" if result is None else "ran"
             _log.debug("%s: route %s %s", operation, route.name, outcome)
             return result
-    raise RouteDeclined(f"no route of {operation} serves ({'; '.join(reasons)})")
+    refusal = RouteDeclined(
+        f"no route of {operation} serves ({'; '.join(map(': '.join, reasons))})"
+    )
+    refusal.last_reason = reasons[-1][1] if reasons else ""
+    raise refusal
 
 
 def force_route(operation: str, name: str) -> AbstractContextManager[None]:

@@ -16,7 +16,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import copy_context
 from functools import cache, partial, wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
@@ -24,6 +24,8 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 import loky
 import scipy.linalg  # noqa: F401  # Its BLAS has to be loaded before we look for it.
 from threadpoolctl import ThreadpoolController
+
+from .interrupts import signals_kept_from_kernels
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -153,11 +155,11 @@ def _blas_libraries() -> list[Any]:
 
 
 def public_call(function: Callable[_P, _Result]) -> Callable[_P, _Result]:
-    """Decorate a public function so that it runs inside `managed_blas`."""
+    """Decorate a public function so that it runs inside `managed_blas`, and Ctrl-C is safe."""
 
     @wraps(function)
     def call(*arguments: _P.args, **options: _P.kwargs) -> _Result:
-        with managed_blas():
+        with nullcontext() if _thread.depth else signals_kept_from_kernels(), managed_blas():
             return function(*arguments, **options)
 
     return call
