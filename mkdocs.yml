@@ -15,6 +15,7 @@ nav:
       - transforms.md
       - calculus.md
       - equations.md
+      - eigenvalues.md
       - applications.md
       - quimb.md
       - parallel.md

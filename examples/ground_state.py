@@ -43,7 +43,7 @@ def hydrogen(rtol):
 
     figure, axes = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
     # Any mixture of degenerate orbitals is as good. The one shown lies most in the plane z = 0.
-    planar = max(orbitals[2:], key=lambda orbital: orbital.sel(z=0).norm())
+    planar = max(orbitals[1:], key=lambda orbital: orbital.sel(z=0).norm())
     for ax, orbital, reach, n in zip(axes, (orbitals[0], planar), (4, 14), (1, 2), strict=True):
         x = np.linspace(-reach, reach, 400)
         values = orbital(x, x[:, None], 0) / (48 / 2**13) ** 1.5  # Normalised as a wave function.
