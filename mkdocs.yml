@@ -16,6 +16,7 @@ nav:
       - calculus.md
       - equations.md
       - eigenvalues.md
+      - evolution.md
       - applications.md
       - quimb.md
       - parallel.md

@@ -18,3 +18,5 @@ def calls(F: Collection, G: Collection) -> None:
     assert_type(F.sum(), np.inexact[Any] | Any)
     assert_type(F.integrate(), np.inexact[Any] | Any)
     assert_type(ptt.solve(ptt.operators.laplacian(F.grid), G), Collection)
+    assert_type(ptt.evolve(ptt.operators.laplacian(F.grid), G, 0.1), Collection)
+    assert_type(ptt.evolve(None, G, [1, 2], f=lambda t, u: -u), list[Collection])

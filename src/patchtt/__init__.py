@@ -16,6 +16,7 @@ with _signals_held():
         save_itensors,
     )
     from ._api.eigsh import eigsh
+    from ._api.evolve import evolve
     from ._api.interpolate import interpolate
     from ._api.operations import add, contract, convolve, elementwise, fft, ifft, inv, multiply
     from ._api.solve import solve
@@ -41,6 +42,7 @@ __all__ = [
     "coordinate",
     "eigsh",
     "elementwise",
+    "evolve",
     "fft",
     "frequencies",
     "from_dense",

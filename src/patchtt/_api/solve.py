@@ -84,7 +84,7 @@ def solve(
     """
     rows = None if rows is None else options.name_list(rows)
     cols = None if cols is None else options.name_list(cols)
-    A, b = _as_collections(A, b, rows)
+    A, b = as_collections(A, b, rows)
     rhs = b._tt
     matrix, system = equation.matched(A._tt, rhs, rows, cols)
     guess = None if x0 is None else _checked_guess(b._operand(x0), rhs, matrix)
@@ -145,7 +145,7 @@ def _constant(number: complex, like: PatchedTT, grid: DigitGrid) -> PatchedTT:
     return exact.times(exact.ones_like(replace(zero, pointwise=like.pointwise)), number)
 
 
-def _as_collections(
+def as_collections(
     A: Any, b: Any, rows: Sequence[str] | None
 ) -> tuple[PatchCollection, PatchCollection]:
     """Both operands as collections. A quimb object takes its grid from the other operand."""

@@ -1,0 +1,287 @@
+"""The length of each step, and the error that the steps have left in the state.
+
+Each step may add an error in proportion to its length, so that the sum is within the tolerance
+unless the equation magnifies errors. Where diffusion will damp an error before the next returned
+state, only what is left of it counts. A rough initial state then costs a few short steps, however
+fine the grid is. Errors are relative to the state, which gives no scale while it is zero. So the
+first trial step that leaves zero serves as a *guide* to the size, until its time is reached.
+
+What the equation does to the errors is measured by a *shadow*, which is the state plus its
+estimated error. Each step adds its own estimate to the shadow, and carries the old difference along
+by a method Phi of lower order:
+
+    shadow  ->  new state + estimate + Phi(shadow) - Phi(state).
+
+Phi(state) is made of the step's first chains. The shadow is truncated more loosely, so it also
+shows what truncations and an inexact f do. A step in which Phi is unstable is rejected, so stiff
+explicit terms limit the step before they spoil either the state or its error.
+"""
+
+import logging
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from .._patches.patched_tt import PatchedTT
+from .._util.errors import NotFinite
+from .arithmetic import ROUGH_RTOL, StateArithmetic, StepTooLong, Stopped
+from .extrapolation import (
+    NOISE_GAIN,
+    ORDER,
+    Chain,
+    Combination,
+    EulerMethod,
+    Forcing,
+    Start,
+    damping_defect,
+    error_estimate,
+    extrapolated,
+    forcing_defect,
+)
+from .progress import Progress, Snapshot
+from .splitting import Splitting
+
+_log = logging.getLogger("patchtt.evolve")
+
+# The tolerances of a step.
+_PLANNED_STEPS = 100  # However short a step is, it has this part of the tolerance, to cross jumps.
+_NOISE_SHARE = 0.5  # Of that least error, for the truncations of the substeps.
+_LEAST_TRUNCATION = 1e-14  # No truncation is more accurate.
+_MAX_NONLINEAR_ERROR = 0.01  # f may make more of a larger error before diffusion has damped it.
+_NEGLIGIBLE_ERROR = 0.01  # Of its limit. Such an error is not worth damping.
+_ROUGHNESS_SHARE = 0.1  # Of the initial state's own error, the part that an estimate can show.
+_ROUGHNESS_DECAY = 0.8  # In each step, since the steps damp that error.
+_ROUGHNESS_EXCESS = 3  # The jumps in a train are up to this many times its error.
+
+# The shadow.
+_SHADOW_ORDER = 3
+_SHADOW_SLACK = 4  # Its substeps are truncated this much more loosely.
+_CARRIED_RTOL = 1e-3  # Of its old difference, which is truncated again in each step.
+_SUSPECT_GROWTH = 1.1  # If a step magnifies that difference more, Phi is checked for stability:
+_MAX_DISAGREEMENT = 0.5  # its two highest orders must agree on the difference within this share.
+_UNSTABLE_CUT = 0.5  # Of the step, if they do not.
+
+# The length of a step.
+_FIRST_STEP = 1 / 16  # Of the duration, unless the explicit terms ask for less.
+_FIRST_CHANGE = 0.5  # They may change the state this much in the first step.
+_SAFETY = 0.9  # It makes rejections rare.
+_MAX_GROWTH = 4.0
+_MAX_CUT = 0.1
+_REPEATED_CUT = 0.3  # After a third rejection the error is evidently not of the method's order.
+_MAX_TREND = 0.6  # The most that a step is cut because those before it were.
+_STRETCH = 1.05  # A step may be this much longer if that saves one.
+
+# Failure.
+_MAX_STEPS = 1e6  # A step crawls if so many would not reach the next returned state,
+_SLOW_START = 20  # and if the time so far is this many steps, unlike after a rough start.
+_MAX_CRAWLING = 30  # A jump in f takes fewer such steps.
+_MAX_REJECTIONS = 40  # In a row. The step is then at least 1e20 times shorter.
+
+
+class Problem(NamedTuple):
+    """An initial value problem. The `arithmetic` has the user's tolerance."""
+
+    arithmetic: StateArithmetic
+    splitting: Splitting
+    forcing: Forcing | None
+    initial: PatchedTT
+    #: The error of the initial state, if the equation carries its finest modes along undamped.
+    roughness: float
+    #: Ascending and positive.
+    times: Sequence[float]
+
+
+class Collapse(Stopped):
+    """No step of a useful length is accurate enough."""
+
+
+class _Unstable(Exception):
+    """A step magnifies the shadow's difference, although the equation does not."""
+
+
+def least_error(tolerance: float, steps: float = 0) -> float:
+    """What a step may add after so many `steps`, however short it is.
+
+    It halves whenever their number has doubled, so that its sum grows only as a logarithm.
+    """
+    return tolerance / _PLANNED_STEPS / 2 ** math.floor(math.log2(1 + steps / _PLANNED_STEPS))
+
+
+def truncation_for(least: float) -> float:
+    """The tolerance of each truncation in a substep, for the `least_error` of its step."""
+    return max(_NOISE_SHARE * least / NOISE_GAIN, _LEAST_TRUNCATION)
+
+
+def damped_size(
+    problem: Problem, error: PatchedTT, state: PatchedTT, time: float, rtol: float = ROUGH_RTOL
+) -> float:
+    """The size of an `error` relative to a `state`, once both have diffused for some `time`.
+
+    The error diffuses to the tolerance `rtol`.
+    """
+    implicit, arithmetic = problem.splitting.implicit, problem.arithmetic.at(rtol)
+    if implicit and implicit.damps and time:
+        error = implicit.damped(arithmetic, time, error)
+        state = implicit.damped(arithmetic.at(ROUGH_RTOL), time, state)
+    return arithmetic.relative(error, state)
+
+
+class _Trial(NamedTuple):
+    """A step that may yet be rejected."""
+
+    method: EulerMethod
+    chains: Sequence[Chain]
+    end: Start
+    #: The estimated error as a function, and the largest of it and the defects over their limits.
+    estimate: PatchedTT
+    excess: float
+
+
+class Stepper:
+    """Takes the steps of a `problem` that have the same `least` error."""
+
+    def __init__(self, problem: Problem, least: float) -> None:
+        self._problem, self.least = problem, least
+        self._substeps = problem.arithmetic.at(truncation_for(least))
+        self._noise = NOISE_GAIN * self._substeps.target.rtol
+        self._states = problem.arithmetic.at(self._noise / 2)
+        self._method = EulerMethod(self._substeps, problem.splitting, problem.forcing)
+        #: The end of the last step, where f is known already.
+        self._start: Start | None = None
+
+    def step(self, progress: Progress, output: float) -> Progress:
+        """One accepted step towards the `output` time."""
+        pace, now = progress.pace, progress.now
+        if pace.crawling > _MAX_CRAWLING:
+            raise Collapse(pace.length)
+        start = self._start or self._start_from(now.time, now.state)
+        wanted, growth = pace.length or self._first_length(start), _MAX_GROWTH
+        for rejections in range(_MAX_REJECTIONS):
+            # The rest is divided evenly, so that no tiny step is left over.
+            count = math.ceil((output - now.time) / (_STRETCH * wanted))
+            time = output if count == 1 else now.time + (output - now.time) / count
+            if not (length := time - now.time):
+                break
+            try:
+                trial = self._trial(progress, start, time, output)
+                _log.debug("t = %.6g, step %.3g, %.2g of its limit", time, length, trial.excess)
+                # The estimate goes as length**ORDER, and its limit as the length.
+                factor = _SAFETY * trial.excess ** (1 / (1 - ORDER)) if trial.excess else math.inf
+                if trial.excess <= 1:
+                    # A step that an output has cut short says little about the next.
+                    ideal = min(length * factor, max(length * growth, wanted))
+                    return self._accepted(progress, trial, ideal, output)
+                if not now.state.patches and progress.guide.time <= now.time:
+                    progress = progress._replace(guide=Snapshot(time, trial.end.state))
+            except _Unstable:
+                factor = _UNSTABLE_CUT
+            except (StepTooLong, NotFinite, OverflowError):
+                factor = 0.0
+            wanted = length * max(min(factor, _REPEATED_CUT if rejections > 1 else 1.0), _MAX_CUT)
+            growth = 1.0
+        raise Collapse(wanted)
+
+    def _start_from(self, time: float, state: PatchedTT) -> Start:
+        """f at the beginning of a step. Its error nearly cancels between the chains."""
+        return self._method._replace(arithmetic=self._states).start(time, state)
+
+    def _first_length(self, start: Start) -> float:
+        explicit = self._problem.splitting.explicit
+        length, rate = _FIRST_STEP * self._problem.times[-1], explicit.rate if explicit else 0.0
+        if start.force and start.state.patches:
+            rate += self._substeps.relative(start.force, start.state)
+        return max(min(length, _FIRST_CHANGE / rate), length / _MAX_STEPS) if rate else length
+
+    def _trial(self, progress: Progress, start: Start, time: float, output: float) -> _Trial:
+        """The step from a `start` to a `time`, with its estimate and its defects."""
+        problem, pace, length = self._problem, progress.pace, time - start.time
+        allowed = max(pace.tolerance * length / problem.times[-1], self._noise / _NOISE_SHARE)
+        allowed += _ROUGHNESS_SHARE * problem.roughness * _ROUGHNESS_DECAY**pace.steps
+        method = self._method.fastest(start, length)
+        chains = method.chains(start, length, ORDER)
+        state = self._states.sum(*extrapolated(chains))
+        references = [start.state, state]
+        if time < progress.guide.time:
+            references.append(progress.guide.state)
+
+        def measured(combination: Combination, limit: float) -> tuple[PatchedTT, float]:
+            return self._measured(combination, limit, references, output - time)
+
+        estimate, excess = measured(error_estimate(chains), allowed)
+        end, implicit = Start(time, state, None), problem.splitting.implicit
+        if excess <= 1 and implicit and implicit.oscillates:
+            limit = allowed + _ROUGHNESS_EXCESS * problem.roughness
+            excess = max(excess, measured(damping_defect(start, chains), limit)[1])
+        if excess <= 1 and problem.forcing:
+            end = self._start_from(time, state)
+            excess = max(excess, measured(forcing_defect(start, end, chains), allowed)[1])
+        return _Trial(method, chains, end, estimate, excess)
+
+    def _measured(
+        self, combination: Combination, limit: float, states: Sequence[PatchedTT], time_left: float
+    ) -> tuple[PatchedTT, float]:
+        """An error, and what counts of it over its `limit`, relative to the `states`."""
+        problem, rtol = self._problem, ROUGH_RTOL
+        error = problem.arithmetic.at(rtol).sum(*combination)
+        size, implicit = problem.arithmetic.relative(error, *states), problem.splitting.implicit
+        is_damped = implicit and implicit.damps and time_left
+        if not (is_damped and _NEGLIGIBLE_ERROR * limit < size < math.inf):
+            return error, size / limit
+        if size > limit:  # What damping leaves must not be the error of this truncation.
+            rtol = max(rtol * limit / size, _LEAST_TRUNCATION)
+            error = problem.arithmetic.at(rtol).sum(*combination)
+        left = min(size, damped_size(problem, error, states[-1], time_left, rtol))
+        return error, max(left / limit, size / _MAX_NONLINEAR_ERROR if problem.forcing else 0)
+
+    def _next_shadow(self, progress: Progress, trial: _Trial) -> PatchedTT | None:
+        """None if the pass has given it up."""
+        pace, now, shadow, *_ = progress
+        if not shadow:
+            return None
+        terms = [trial.end.state, trial.estimate]
+        if pace.steps:
+            terms.append(self._carried(now, shadow, trial))
+        return self._states.sum([1.0] * len(terms), terms)
+
+    def _carried(self, now: Snapshot, shadow: PatchedTT, trial: _Trial) -> PatchedTT:
+        """Phi(shadow) - Phi(state). It raises `_Unstable` if the step is too long for Phi."""
+        looser = self._substeps.at(_SHADOW_SLACK * self._substeps.target.rtol)
+        method, length = trial.method._replace(arithmetic=looser), trial.end.time - now.time
+        chains = method.chains(self._start_from(now.time, shadow), length, _SHADOW_ORDER)
+
+        def change_in(combine: Callable[[Sequence[Chain]], Combination], rtol: float) -> PatchedTT:
+            weights, terms = combine(chains)
+            unperturbed = combine(trial.chains[:_SHADOW_ORDER]).terms
+            return looser.at(rtol).sum([*weights, *(-w for w in weights)], [*terms, *unperturbed])
+
+        carried = change_in(extrapolated, _CARRIED_RTOL)
+        size = looser.relative(carried, now.state)
+        if _SUSPECT_GROWTH * now.error + self._noise < size < math.inf:
+            disagreement = looser.relative(change_in(error_estimate, ROUGH_RTOL), now.state)
+            if disagreement > _MAX_DISAGREEMENT * size:
+                raise _Unstable
+        return carried
+
+    def _accepted(self, progress: Progress, trial: _Trial, ideal: float, output: float) -> Progress:
+        """The progress after a `trial`, for which the `ideal` length would have been enough.
+
+        If that is shrinking, the next step expects it to go on, as in Gustafsson's controller.
+        """
+        pace, arithmetic, end = progress.pace, self._problem.arithmetic, trial.end
+        length = end.time - progress.now.time
+        crawls = length < min((output - end.time) / _MAX_STEPS, end.time / _SLOW_START)
+        pace = pace._replace(
+            length=ideal * min(max(ideal / (pace.ideal or ideal), _MAX_TREND), 1.0),
+            ideal=ideal,
+            steps=pace.steps + 1,
+            longest=max(pace.longest, length),
+            crawling=pace.crawling + 1 if crawls else 0,
+        )
+        error, shadow = math.inf, self._next_shadow(progress, trial)
+        if shadow:
+            error = arithmetic.relative(arithmetic.distance(shadow, end.state), end.state)
+        gain = max(error / max(pace.tolerance, self._noise), 1.0)
+        now = Snapshot(end.time, end.state, max(error, self._states.target.rtol), gain)
+        self._start = end
+        is_good = now.error <= math.sqrt(arithmetic.target.rtol) and now.time > progress.good.time
+        return Progress(pace, now, shadow, now if is_good else progress.good, progress.guide)
