@@ -139,8 +139,11 @@ def absorb_unit_sites(cores: Cores, keep: Sequence[bool]) -> list[Array]:
         if kept:
             result.append(fuse(waiting))
             waiting = []
-    if waiting:
-        result[-1:] = [fuse(result[-1:] + waiting)]
+    if waiting:  # From the right, where the bond is 1, these are products with a vector.
+        last = waiting.pop()
+        for core in reversed(result[-1:] + waiting):
+            last = fuse([core, last])
+        result[-1:] = [last]
     return result
 
 

@@ -3,6 +3,6 @@
 `problem` states it in positions. `convolve` chooses among five routes, and holds two: a product
 with the Toeplitz matrix of g, and the convolution theorem on dense arrays. By that theorem, the DFT
 of a circular convolution is the product of the DFTs. `by_transforms` applies it to trains, in their
-own layout or the serial one, and `by_band` to the `spectra` of samples on a coarse grid, from which
-it returns by `upsampling`.
+own layout or the serial one, and `by_band` to `slices` that are each sampled on their own coarse
+grid. Its docstring introduces `bands`, `basis`, `shells` and `upsampling`.
 """

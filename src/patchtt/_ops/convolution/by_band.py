@@ -1,240 +1,341 @@
-"""The route "band": a circular convolution on as coarse a grid as the product of the spectra needs.
+"""The route "band": a circular convolution in which each slice has its own coarse grid.
 
-That product falls off twice as fast as each spectrum, so neither operand has to be resolved. A
-*leading variable* n of L points, such as a Matsubara frequency, is not sampled but expanded in a
-small basis. Let f_q(n) be the Fourier coefficients over the other variables. Up to a constant, the
-result has r_q = f_q * g_q, a convolution over n. Errors d_q of the f_q therefore give
+One *leading variable* n, such as a Matsubara frequency, need not be smooth and may be of any
+length. The operands and the result are interpolated in it from their slices at some tens of nodes
+(`basis`, `fitting`). In the other variables x, each slice is transformed on as coarse a grid as its
+product with the other operand needs (`slices`, `bands`). A Green's function decays as
+exp(-|nu| r / v), so only its lowest frequencies need a fine grid. The spectra are multiplied shell
+by shell (`shells`), and each region of n returns to the fine grid from its own band (`upsampling`).
 
-    largest error <= sum_q |d_q| |g_q|,    rms error <= sqrt(sum_q |d_q|^2 p_q^2 / L),
+The bands come from the data. All slices start on a small one, and double it until their part in
 
-and likewise for g. Here |.| is the 2-norm over n, and p_q bounds the DFT of g_q over n.
+    max |error of r_l| <= sum_ab |C_lab| sum_q (|d_a(q)| |g_b(q)| + |f_a(q)| |e_b(q)|)
 
-Three measurements give the |d_q|: random combinations of what the basis leaves out, a second
-sampling at other offsets, which shows the aliasing (see `fourier.sampling`), and a few exact
-coefficients, which see what lies between the samples. The bases and the coarse grid grow until the
-bounds are met. The product is then turned into one train on the fine grid, and compressed.
+is allowed, where d and e are the deviations of f and of g.
+
+An independent check follows, which shares neither the coarse grids nor the bases. It compares with
+Fourier coefficients that are summed over every point of the operands, and with their exact norms,
+which also see what lies beyond the bands. If it fails, the route starts once more with a tighter
+aim, and then declines. Norms are sums over n and means over the other variables.
 """
 
 import logging
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._budget.ledger import ErrorLedger
 from ..._budget.target import Result, Target
-from ..._grid.digit_grid import DigitGrid, digit_direction, subgrid
+from ..._grid.digit_grid import DigitGrid, subgrid
 from ..._grid.projector import Projector
-from ..._linalg.norms import NormArray
+from ..._linalg.norms import MEAN_SLACK, NormArray
 from ..._patches.patch import Patch
 from ..._patches.patched_tt import with_patches
-from ..._tt.cores import add, real_part, scaled
-from ..._tt.rounding import PROBE_MARGIN
+from ..._tt.cores import fuse, real_part, scaled
 from ..._tt.scale import times_power_of_two
 from ..._util.memory import memory_shortage
 from ..._util.routes import RouteDeclined
 from ..exact import in_numpy
 from ..fourier.sampling import MAX_ARRAY_POINTS
-from ..linear import compress
-from .problem import Convolution, as_rtol
-from .spectra import (
-    PROBES,
-    Factors,
-    Shape,
-    Spectra,
-    complex_gaussian,
-    convolved_spectra,
-    sharp_and_smooth,
-    shift_phases,
-    signed_frequencies,
-)
-from .upsampling import cell_sites, upsampled_train
+from ..linear import relayout
+from .bands import Shape, frequencies, nested_bands, on_band
+from .basis import Basis, convolved_basis, overlaps
+from .fitting import fitted_bases
+from .problem import Convolution
+from .shells import Product, first_band_product, multiply_shells, regions_of, sizes_of, spectra_on
+from .slices import Operand, Roles, Slices, plane_waves, sums_with_products, unit_vectors
+from .upsampling import layout_for, upsampled_patches
 
 _log = logging.getLogger("patchtt")
 
 # Shares of the tolerance. The final compression gets what they leave.
-_BASIS_SHARE = 0.12  # The bases of the two operands.
-_ALIASING_SHARE = 0.3  # The coarse grid.
-_PRODUCT_SHARE = 0.1  # The basis of the product.
-_SMOOTH_SHARE = 0.04  # For the smooth part of the product, both its split and its train.
-_TRAIN_SHARE = 0.2  # The train of the product.
+_ALIASING_SHARE = 0.45  # The bands of the operands. A further level would cost most of all.
+_SHELL_SHARE = 0.05  # The shells that are left out of the result.
+_PATCH_SHARE = 0.25  # The patches of the result.
+_REGION_SHARE = 0.25  # Of that last share, for the band and the rank of each region.
+_LEVEL_SHARE = 0.1  # Of what is left for the bands, for the slices that end before the last level.
+_BASIS_SHARE = 0.01  # For each digit of the result's basis, whose errors add up.
 
 _MIN_RTOL = 1e-11  # Below this, the smallest shares would be rounding errors.
-_MAX_LEADING_POINTS = 2**15  # The leading variable is written out in full.
-_FIRST_COARSE_BITS = 12  # Of all sampled variables together.
-_MIN_SPLIT_GAIN = 8  # A smooth part needs more vectors than this, and as many times fewer points.
-_EXACT_COEFFICIENTS = 12  # Besides q = 0. A narrow feature shows in nearly all of them.
-# The second sampling moves by such fractions of the stride, so that no alias keeps its phase.
-_SECOND_OFFSETS = (0.38, 0.27, 0.6, 0.45, 0.7)
-
-
-class _Sampled(NamedTuple):
-    """The coefficients of one operand on a coarse grid, and their errors."""
-
-    spectra: Spectra
-    #: The norms |d_q|, with axes (from the basis or from aliasing, frequency).
-    errors: NDArray[np.float64]
-    #: What lies between the samples adds up to this to one coefficient.
-    missed: float
-    #: It adds this to the squared norm.
-    missed_square: float
-
-
-def leading_variable(grid: DigitGrid) -> str | None:
-    """The variable that has the first sites to itself, if one has and is short enough."""
-    name = grid.sites[0][0][0]
-    sites = subgrid(grid, [name]).sites
-    is_apart = len(grid.names) > 1 and grid.sites[: len(sites)] == sites
-    return name if is_apart and grid.variables[name].length <= _MAX_LEADING_POINTS else None
+_MIN_SINGLE_RTOL = 3e-6  # From here on, the large spectra are held in single precision.
+_MAX_SMALL_POINTS = 2**16  # A spectrum with more coefficients counts as large.
+_CHECKED_POINTS = 2**12  # The final sizes and the check read a band of at most this size.
+_TIGHTENING = 30  # The second attempt aims this many times lower.
+_EXACT_COEFFICIENTS = 32  # A narrow feature shows in nearly all of them.
+_PROBING_LINES = 8  # The random lines along a variable that show how rough it is.
+_MIN_ROUGHNESS = 1e-4  # Below this, it is better sampled.
 
 
 def convolve_by_band(problem: Convolution, target: Target, max_entries: float) -> Result:
-    """The convolution, if the coefficients of an operand need at most `max_entries` numbers."""
+    """The convolution, if the spectra of its operands need at most `max_entries` numbers."""
     first, kernel, positions = problem
-    if first.backend != "numpy" or kernel.grid.sites != first.grid.sites:
-        raise RouteDeclined("the operands have no numpy cores, or differ in their layouts")
-    if not problem.sums_all or not all(map(problem.is_circular, positions)):
+    if first.backend != "numpy":
+        raise RouteDeclined("the operands have no numpy cores")
+    if not all(map(problem.is_circular, positions)):
         raise RouteDeclined("the sum is not circular in every variable")
     if target.rtol < _MIN_RTOL:
         raise RouteDeclined("the tolerance is near the rounding errors of the arrays")
-    leading = leading_variable(first.grid)
-    max_entries = min(max_entries, MAX_ARRAY_POINTS // 2)
-    product, sizes, error = _product_spectra(problem, leading, target, max_entries)
+    grid = problem.grid
+    roles = _roles(problem)
+    components = math.prod(grid.variables[name].length for name in roles.components)
+    variables = [grid.variables[name] for name in roles.sampled]
+    bands = nested_bands(variables, min(max_entries, MAX_ARRAY_POINTS) / components)
+    if not bands or components * math.prod(bands[0]) > _MAX_SMALL_POINTS:
+        raise RouteDeclined("even the smallest band has too many coefficients")
+    offsets = {name: position.offset for name, position in positions.items()}
+    f, g = Operand(in_numpy(first), roles, {}), Operand(in_numpy(kernel), roles, offsets)
+    _require_decay(f, g, bands[-1], target.rtol)
+    product, sizes, error = _checked_product(f, g, bands, target, max_entries)
 
-    sampled = first.grid.without([leading] if leading else [])
-    parts = [product]
-    small = _coarse_shape(sampled, _FIRST_COARSE_BITS // len(sampled.names))
-    gain = min(len(product.arrays), math.prod(product.shape) / math.prod(small))
-    # The noise of the operands fills most of a large basis, but only at the lowest frequencies.
-    if gain > _MIN_SPLIT_GAIN and cell_sites(sampled, small) is not None:
-        split = target._replace(rtol=_SMOOTH_SHARE * target.rtol)
-        parts, split_error = sharp_and_smooth(product, small, sizes, split)
-        error += split_error
-    trains = []
-    for part, share in zip(parts, (_TRAIN_SHARE, _SMOOTH_SHARE), strict=False):
-        part_target = target._replace(rtol=share * target.rtol)
-        train, train_error = upsampled_train(first.grid, leading, part, sizes, part_target)
-        trains.append(train)
-        error += train_error
-    cores = add(trains) if first.dtype.kind == "c" else real_part(add(trains))
-    count = math.prod(sampled.shape)  # The coefficients are means, and this may exceed a float.
+    allowed = _PATCH_SHARE * target.rtol * _allowed_per_rtol(sizes, target)
+    layout, patches, spent = _patches(grid, roles, product, allowed)
+    del product
+    count = math.prod(variable.length for variable in variables)  # This may exceed a float.
     power = count.bit_length() - 1
-    cores = times_power_of_two(scaled(cores, count / 2**power), power)
-
-    ledger = ErrorLedger(target.rtol, error)
-    one_train = with_patches(in_numpy(first), [Patch(Projector(), cores)])
-    result = compress(one_train, target._replace(rtol=ledger.remaining))
+    for k, (region, cores) in enumerate(patches):
+        cores = cores if first.dtype.kind == "c" else real_part(cores)
+        patches[k] = Patch(region, times_power_of_two(scaled(cores, count / 2**power), power))
+    ledger = ErrorLedger(target.rtol, error + spent * _PATCH_SHARE * target.rtol)
+    rough = with_patches(in_numpy(first), patches, grid=layout)
+    result = relayout(rough, grid, target._replace(rtol=ledger.remaining))
     ledger.charge(result.report.error)
     return Result(result.patches, ledger.total, result.failure)
 
 
-def _product_spectra(
-    problem: Convolution, leading: str | None, target: Target, max_entries: float
-) -> tuple[Spectra, NormArray, float]:
-    """The r_q on the first coarse grid that suffices, the norms of r, and the error as an rtol."""
-    basis_rtol = basis_limit = _BASIS_SHARE * target.rtol
-    negligible = 1e-3 * _BASIS_SHARE * target.rtol
-    operands = [Factors(in_numpy(f), leading, negligible) for f in (problem.first, problem.kernel)]
-    grid = operands[0].grid
-    leading_offset = problem.positions[leading].offset if leading else 0
-    shifts = [problem.positions[n].offset % v.length / v.length for n, v in grid.variables.items()]
-    product_target = target._replace(rtol=_PRODUCT_SHARE * target.rtol)
-    bits = _FIRST_COARSE_BITS // len(grid.names)
-    while True:
-        shape = _coarse_shape(grid, bits)
-        entries = math.prod(shape) * max(f.basis(basis_rtol).shape[1] for f in operands)
-        if entries > max_entries or memory_shortage(64 * entries) or basis_rtol < 1e-15:
-            raise RouteDeclined(f"the coefficients on {shape} points are too many")
-        f, g = (_sample(operand, shape, basis_rtol, k) for k, operand in enumerate(operands))
-        g.spectra.arrays[:] *= shift_phases(shape, shifts).ravel()
-        product, product_error = convolved_spectra(
-            f.spectra, g.spectra, leading_offset, product_target
-        )
-        sizes = product.sizes()
-        basis_error, aliasing = (as_rtol(bounds, sizes, target) for bounds in _error_bounds(f, g))
-        del f, g
-        points = (len(product.arrays), *shape)
-        message = "a convolution on %s points has the errors %.1e, %.1e"
-        _log.info(message, points, basis_error, aliasing)
-        has_cells = cell_sites(grid, shape) is not None
-        if basis_error + aliasing <= (_BASIS_SHARE + _ALIASING_SHARE) * target.rtol and has_cells:
-            if product_error > product_target.rtol:
-                raise RouteDeclined("no small basis holds the product")
-            return product, sizes, basis_error + aliasing + product_error
-        del product
-        if basis_error > basis_limit:
-            basis_rtol *= min(basis_limit / basis_error, 1 / 1.5) / 1.5
-        if aliasing > _ALIASING_SHARE * target.rtol or not has_cells:
-            if shape == grid.shape:
-                raise RouteDeclined("even the whole grid does not meet the tolerance")
-            # One more bit at best squares the error, so a size that is sure to fail is skipped.
-            is_hopeless = 0.01 * aliasing**2 > target.rtol
-            bits += 2 if is_hopeless and entries * 4 ** len(shape) <= max_entries else 1
+def _roles(problem: Convolution) -> Roles:
+    """The roles of the variables. The leading one is that along which an operand is roughest.
 
-
-def _coarse_shape(grid: DigitGrid, bits: int) -> Shape:
-    """2^bits points for each binary variable whose digits run from coarse to fine; else all.
-
-    A stride of 2 is not taken, since no second sampling would differ in every alias.
+    If all are smooth, it is one that has the first sites to itself, since the result then stays in
+    its layout. A single summed variable is always sampled.
     """
-    shape = []
-    for name, variable in grid.variables.items():
-        is_suitable = set(variable.radices) == {2} and digit_direction(grid, name) > 0
-        shape.append(2**bits if is_suitable and variable.length >= 4 * 2**bits else variable.length)
-    return tuple(shape)
+    grid, leading = problem.grid, None
+    summed = [name for name in grid.names if name in problem.positions]
+    radices = ({f.grid.variables[n].radices for f in problem[:2]} for n in summed)
+    if any(len(each) > 1 for each in radices) and len(summed) > 1:
+        raise RouteDeclined("the operands differ in their digits")
+    if len(summed) > 1:
+        roughness = {name: _roughness(problem, name) for name in summed}
+        leading = max(summed, key=roughness.__getitem__)
+        if roughness[leading] < _MIN_ROUGHNESS:
+            name = grid.sites[0][0][0]
+            sites = subgrid(grid, [name]).sites
+            leading = name if name in summed and grid.sites[: len(sites)] == sites else None
+    components = tuple(name for name in grid.names if name not in summed)
+    return Roles(leading, components, tuple(name for name in summed if name != leading))
 
 
-def _sample(factors: Factors, shape: Shape, basis_rtol: float, seed: int) -> _Sampled:
-    """The coefficients of an operand from a coarse grid of some `shape`, and their errors."""
-    rng = np.random.default_rng(seed)
-    basis = factors.basis(basis_rtol)
-    strides = [length // count for length, count in zip(factors.grid.shape, shape, strict=True)]
-    offsets, second_offsets = [], []
-    for axis, stride in enumerate(strides):
-        fraction = _SECOND_OFFSETS[(axis + 2 * seed) % len(_SECOND_OFFSETS)]
-        offsets.append(int(rng.random() * stride))
-        second_offsets.append((offsets[-1] + round(fraction * stride)) % stride)
-    spectra = Spectra(basis, factors.aliased_coefficients(basis.conj().T, shape, offsets), shape)
-    norms = spectra.norms()
+def _roughness(problem: Convolution, name: str) -> float:
+    """The size of the upper half of the spectrum along a variable, relative to the lowest waves.
 
-    # The second sampling takes random combinations of what the basis leaves out, and what it holds.
-    count = min(PROBES, len(basis))
-    inside = complex_gaussian(rng, count, basis.shape[1]) if len(basis) > 1 else np.ones((1, 1))
-    outside = complex_gaussian(rng, count, len(basis))
-    rows = np.vstack([outside - outside @ basis @ basis.conj().T, inside @ basis.conj().T])
-    probes = factors.aliased_coefficients(rows, shape, second_offsets)
-
-    chances = (norms + 1e-300) / (norms + 1e-300).sum()
-    picks = np.append(0, rng.choice(len(norms), _EXACT_COEFFICIENTS, p=chances))
-    indices = zip(shape, np.unravel_index(picks, shape), strict=True)
-    exact = factors.exact_coefficients(rows, [signed_frequencies(n)[k] for n, k in indices])
-    missed = float(_probed_norms(exact - probes[:, picks]).max())
-
-    probes[count:] -= inside @ spectra.arrays
-    errors = np.array([_probed_norms(probes[:count]), _probed_norms(probes[count:])])
-    if max(strides) == 1:
-        return _Sampled(spectra, errors, 0.0, 0.0)
-    square_in_basis = factors.norm**2 - float(errors[0] @ errors[0]) / PROBE_MARGIN**2
-    return _Sampled(spectra, errors, missed, abs(float(norms @ norms) - square_in_basis))
+    It is taken on random lines of the first operand, times the number of digits as a tie-breaker.
+    """
+    source, rng = in_numpy(problem.first), np.random.default_rng(0)
+    grid, length = source.grid, source.grid.variables[name].length
+    high = [int(length * share) for share in rng.uniform(0.25, 0.75, _PROBING_LINES)]
+    factors = plane_waves(grid, name, [*high, *(k % 2 for k in range(_PROBING_LINES))])
+    for other in grid.variables.values():
+        if other.name != name:
+            points = [int(other.length * share) for share in rng.random(_PROBING_LINES)]
+            factors |= unit_vectors(grid, other.name, 2 * points)
+    upper, lowest = np.linalg.norm(sums_with_products(source, factors).reshape(2, -1), axis=1)
+    return float(min(upper / (lowest or math.inf), 1.0) * math.log(length))
 
 
-def _probed_norms(probes: NDArray[np.complex128]) -> NDArray[np.float64]:
-    """Probable bounds on the norms of vectors, from a column of random combinations of each."""
-    return PROBE_MARGIN * np.sqrt((abs(probes) ** 2).mean(axis=0))
+def _random_places(
+    operands: Sequence[Operand], count: int, rng: np.random.Generator
+) -> dict[str, list[int]]:
+    """Uniformly random positions, or frequencies, of every variable."""
+    variables = {n: v for operand in operands for n, v in operand.source.grid.variables.items()}
+    return {name: [int(v.length * u) for u in rng.random(count)] for name, v in variables.items()}
 
 
-def _error_bounds(f: _Sampled, g: _Sampled) -> NDArray[np.float64]:
-    """The errors of r, with axes (from the bases or from the coarse grid, largest or rms)."""
-    bounds = np.zeros((2, 2))
-    root = math.sqrt(len(f.spectra.basis))
-    for operand, other in ((f, g.spectra), (g, f.spectra)):
-        peaks = other.peaks()
-        bounds[:, 0] += operand.errors @ other.norms()
-        bounds[:, 1] += np.linalg.norm(operand.errors * peaks, axis=1) / root
-        # A narrow feature between the samples adds a copy of the other operand.
-        bounds[1] += operand.missed * np.array([other.largest_norm(), np.linalg.norm(peaks) / root])
-    # With such a feature in both, it adds a narrow peak.
-    peak = math.sqrt(f.missed_square * g.missed_square)
-    bounds[1] += peak * np.array([1, min(f.spectra.shape) ** -0.5])
-    return bounds
+def _require_decay(f: Operand, g: Operand, band: Shape, rtol: float) -> None:
+    """Decline at once if exact coefficients just beyond the largest `band` are far too large.
+
+    No value of the result exceeds the product of the operands' norms.
+    """
+    rng, names = np.random.default_rng(0), f.roles.sampled
+    axes = [(n, size) for n, size in zip(names, band, strict=True) if size < f.length(n)]
+    if not axes:
+        return
+    places = _random_places([f, g], _PROBING_LINES, rng)
+    for name, size in zip(names, band, strict=True):  # On the axes, and between them.
+        is_zero = np.arange(_PROBING_LINES) % 2
+        places[name] = np.where(is_zero, 0, rng.integers(-size, size, _PROBING_LINES)).tolist()
+    for k in range(_PROBING_LINES):
+        name, size = axes[k // 2 % len(axes)]
+        places[name][k] = int(rng.integers(size // 2, size))
+    a, b = (abs(operand.exact_coefficients(places)) / operand.norm for operand in (f, g))
+    if max(a.max(), b.max()) > _TIGHTENING * rtol or np.median(a * b) * math.prod(band) > rtol:
+        raise RouteDeclined(f"the spectra have not decayed within {band} frequencies")
+
+
+def _allowed_per_rtol(sizes: NormArray, target: Target) -> NormArray:
+    """The three errors that an rtol of 1 allows a result of these `sizes`."""
+    slack = np.array([1, MEAN_SLACK, 1] if target.pointwise else [1e100, 1e100, 1])
+    return np.maximum(slack * np.where(slack > MEAN_SLACK, sizes[2], sizes), np.finfo(float).tiny)
+
+
+def _checked_product(
+    f: Operand, g: Operand, bands: Sequence[Shape], target: Target, max_entries: float
+) -> tuple[Product, NormArray, float]:
+    """The first `_product` whose checked error is within its share of the tolerance."""
+    for aim in (target.rtol, target.rtol / _TIGHTENING):
+        product, sizes, error = _product(f, g, bands, target, aim, max_entries)
+        if error <= (_ALIASING_SHARE + _SHELL_SHARE) * target.rtol:
+            return product, sizes, error
+        del product
+    raise RouteDeclined("the exact coefficients or norms show more than the samples do")
+
+
+def _product(
+    first: Operand,
+    kernel: Operand,
+    bands: Sequence[Shape],
+    target: Target,
+    aim: float,
+    max_entries: float,
+) -> tuple[Product, NormArray, float]:
+    """The spectra of the result for the rtol `aim`, its norms, and its checked error as an rtol."""
+    f, g = map(Slices, (first, kernel), fitted_bases(first, kernel, bands, aim))
+    offset = kernel.offset(first.roles.leading)
+    basis, weights = convolved_basis(f.basis, g.basis, offset, _BASIS_SHARE * aim)
+    aliasing, lowest = _find_bands(f, g, basis, weights, bands, target, aim, max_entries)
+    bands = bands[: max(*f.levels, *g.levels) + 1]
+    unit = _allowed_per_rtol(sizes_of(basis, lowest, bands[0]), target)
+    product = multiply_shells(f, g, basis, weights, lowest, bands, _SHELL_SHARE * aim * unit)
+
+    small = max([bands[0], *(band for band in bands if math.prod(band) <= _CHECKED_POINTS)])
+    sizes = sizes_of(basis, on_band(product.spectra, small), small)
+    unit = _allowed_per_rtol(sizes, target)
+    estimate = float((basis.norms(aliasing + product.dropped) / unit).max())
+    check = float((_checked_errors(f, g, product, small) / unit).max())
+    counts = [np.bincount(slices.levels).tolist() for slices in (f, g)]
+    message = "a convolution on %s has %s slices on its levels, the error %.1e and the check %.1e"
+    _log.info(message, bands[-1], counts, estimate, check)
+    return product, sizes, max(estimate, check)
+
+
+def _find_bands(
+    f: Slices,
+    g: Slices,
+    basis: Basis,
+    weights: NDArray[Any],
+    bands: Sequence[Shape],
+    target: Target,
+    aim: float,
+    max_entries: float,
+) -> tuple[NDArray[np.float64], NDArray[Any]]:
+    """Refine the slices until their aliasing is allowed.
+
+    Returns its bound at each node of the result, and the `first_band_product`.
+    """
+    rng, closed = np.random.default_rng(1), np.zeros((2, len(basis)))
+    for level, band in enumerate(bands):
+        is_single = aim >= _MIN_SINGLE_RTOL and math.prod(band) > _MAX_SMALL_POINTS
+        dtype = np.dtype(np.complex64 if is_single else complex)
+        each = [math.prod(slices.operand.components) * math.prod(band) for slices in (f, g)]
+        entries = len(f.open) * each[0] + len(g.open) * each[1]
+        # Beside the spectra and their deviations, one slice is being written and transformed.
+        if entries > max_entries or memory_shortage(2 * dtype.itemsize * entries + 32 * max(each)):
+            break
+        for slices in (f, g):
+            slices.refine(level, band, dtype)
+        errors = np.vstack(  # With axes (open slice, largest or rms error, node of the result).
+            [
+                np.einsum("lab,kab->akl", abs(weights[:, f.open]), f.errors_times(g, rng)),
+                np.einsum("lab,kba->bkl", abs(weights[:, :, g.open]), g.errors_times(f, rng)),
+            ]
+        )
+        f.deviations = g.deviations = np.zeros(0)
+        lowest = first_band_product(f, g, weights, bands[0])
+        unit = _allowed_per_rtol(sizes_of(basis, lowest, bands[0]), target)
+        total = (basis.norms(closed + errors.sum(axis=0)) / unit).max()
+        if total <= _ALIASING_SHARE * aim:
+            return closed + errors.sum(axis=0), lowest
+        unit /= 1 + min(total, _TIGHTENING)  # The aliasing may have raised the sizes.
+        spent = (basis.norms(closed) / unit).max()
+        limit = spent + _LEVEL_SHARE * max(_ALIASING_SHARE * aim - spent, 0.0)
+        stays = np.ones(len(errors), bool)
+        for k in np.argsort([(basis.norms(error) / unit).max() for error in errors]):
+            if (basis.norms(closed + errors[k]) / unit).max() <= limit:
+                closed, stays[k] = closed + errors[k], False
+        if not stays.any():
+            return closed, lowest
+        f.open, g.open = f.open[stays[: len(f.open)]], g.open[stays[len(f.open) :]]
+    raise RouteDeclined(f"the coefficients on {band} points are too many, or still too few")
+
+
+def _checked_errors(f: Slices, g: Slices, product: Product, band: Shape) -> NormArray:
+    """The three errors of the `product`, from exact coefficients on a small `band` and exact norms.
+
+    The frequencies q are drawn with chances that follow the moduli of the products, and the sums
+    over them are Horvitz-Thompson estimates. A random frequency in n gives the 2-norm over n. No
+    coefficient of the error exceeds its 1-norm, so some low frequencies in n bound that from below.
+    """
+    rng, roles = np.random.default_rng(2), f.operand.roles
+    stacks = [on_band(spectra, band) for spectra in (f.spectra, g.spectra, product.spectra)]
+    *stacks, result = (np.broadcast_to(s, (len(s), *stacks[2].shape[1:])) for s in stacks)
+    amplitudes = [
+        np.sqrt(np.tensordot(slices.basis.two_norms**2, abs(stack) ** 2, 1))
+        for slices, stack in zip((f, g), stacks, strict=True)
+    ]
+    moduli = amplitudes[0] * amplitudes[1] + np.finfo(float).tiny
+    chances = np.minimum(_EXACT_COEFFICIENTS * moduli / moduli.sum(), 1.0)
+    picks = np.argwhere(rng.random(chances.shape) < chances)
+    count, top = len(picks), np.unravel_index(moduli.argmax(), moduli.shape)
+    at = tuple(np.vstack([picks, *[top] * _PROBING_LINES]).T)
+    places = _random_places([f.operand, g.operand], len(at[0]), rng)
+    for name, index in zip((*roles.components, *roles.sampled), at, strict=True):
+        places[name] = index.tolist()
+    for name, size in zip(roles.sampled, band, strict=True):
+        places[name] = [frequencies(size)[k] for k in places[name]]
+    waves, phases = [], np.ones(1)
+    if roles.leading:
+        length, t = f.operand.length(roles.leading), places[roles.leading]
+        t[count:] = [int(length ** (k / _PROBING_LINES)) - 1 for k in range(_PROBING_LINES)]
+        waves = list(plane_waves(f.operand.source.grid, roles.leading, t).values())
+        offset = g.operand.offset(roles.leading)
+        phases = np.exp(2j * np.pi * np.array([k * offset % length / length for k in t]))
+
+    def coefficients(basis: Basis, stack: NDArray[Any]) -> NDArray[Any]:
+        return (overlaps(basis.cores, waves, len(at[0])) * stack[:, *at].T).sum(axis=1)
+
+    a, b = f.operand.exact_coefficients(places), g.operand.exact_coefficients(places)
+    of_first = abs(a - coefficients(f.basis, stacks[0])) * amplitudes[1][at]
+    of_kernel = abs(b - phases * coefficients(g.basis, stacks[1])) * amplitudes[0][at]
+    of_result = abs(a * b - coefficients(product.basis, result))
+    components = moduli.size // math.prod(band)
+    largest = ((of_first + of_kernel) / chances[at])[:count].sum() / components
+    two_norm = math.sqrt((of_result**2 / chances[at])[:count].sum() / components)
+
+    # A narrow feature in both operands makes a narrow peak, which only their norms show.
+    peak = math.sqrt(f.missing_square(product.bands)) * math.sqrt(g.missing_square(product.bands))
+    peak_norm = peak / math.sqrt(min(product.bands[-1]))
+    return np.array([max(largest, peak), of_result.max() / components, max(two_norm, peak_norm)])
+
+
+def _patches(
+    grid: DigitGrid, roles: Roles, product: Product, allowed: NormArray
+) -> tuple[DigitGrid, list[Patch], float]:
+    """A layout with n first, the `product` on it, and the share of the `allowed` errors it has."""
+    regions = regions_of(product, allowed, _REGION_SHARE)
+    leading = grid.digits_of(roles.leading) if roles.leading else []
+    sites = grid.without([roles.leading] if roles.leading else []).sites
+    rest = DigitGrid([grid.variables[name] for name in (*roles.components, *roles.sampled)], sites)
+    rest = layout_for(rest, {region.band for region in regions})
+    patches, spent = [], max(region.spent for region in regions)
+    for region in (region for region in regions if len(region.mixer)):
+        limits = (1 - region.spent) * region.allowed
+        tiles = upsampled_patches(rest, spectra_on(product, region), region.band, limits)
+        for (fixed, (link, *cores)), share in tiles:
+            spent = max(spent, region.spent + (1 - region.spent) * share)
+            head = [*region.cores[:-1], *(core @ link[0] for core in region.cores[-1:])]
+            if not head:
+                head, cores = [fuse([link, *cores[:1]])], cores[1:]
+            prefix = dict(zip(leading, region.prefix, strict=False))
+            patches.append(Patch(Projector({**prefix, **fixed}), [*head, *cores]))
+    return grid.with_sites((*((digit,) for digit in leading), *rest.sites)), patches, spent

@@ -45,7 +45,7 @@ from ..contraction.products import contract
 from ..exact import in_numpy, rename
 from ..fourier.sampling import MAX_ARRAY_POINTS
 from ..operands import as_patched_tt, promoted, restore_result_scale, silent_if_zero
-from .by_band import convolve_by_band, leading_variable
+from .by_band import convolve_by_band
 from .by_transforms import convolve_by_transforms, is_faster_in_serial
 from .problem import Convolution, KernelPosition, allowed_errors, kernel_position
 
@@ -103,8 +103,8 @@ def _routes(problem: Convolution, target: Target) -> list[Route[Result]]:
     is_large = math.prod(problem.grid.shape) > _OVERHEAD_IN_POINTS
     if 2 ** len(problem.positions) * math.prod(joined_bonds) <= _MAX_THIN_BOND:
         band_cost = transforms_cost = math.inf
-    elif is_large and leading_variable(problem.first.grid):
-        band_cost = 0.0  # A few vectors stand for that variable, so this beats even the FFT.
+    elif is_large and len(problem.positions) > 1:
+        band_cost = 0.0  # A few slices stand for one variable, so this beats even the FFT.
     padded = sum(not problem.is_circular(name) for name in problem.positions)
     points = max(math.prod(problem.grid.shape) * 2**padded, math.prod(problem.kernel.grid.shape))
     transforms = partial(convolve_by_transforms, problem, target)

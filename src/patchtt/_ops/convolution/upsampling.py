@@ -1,118 +1,166 @@
-"""A train on a fine grid for a band-limited function, by piecewise Chebyshev interpolation.
+"""Patches on a fine grid for band-limited functions, by piecewise Chebyshev interpolation.
 
 The first sites of the chain choose a *cell*, which spans up to some tens of the shortest waves. A
 wave whose phase grows by 2 t across a cell is interpolated on n Chebyshev nodes with an error below
 4 (t / 2)^n / n!. Summed over the coefficients, this gives the number of nodes for each variable.
 
-The values at the nodes of all cells are one dense table, whose pointwise truncation gives the
-coarse sites. Each fine site interpolates from the nodes of a cell to those of its parts. The error
-is that of the polynomials plus that of the truncation.
+The amplitudes of short waves are small, so that the values at some of these nodes give the others.
+Those values, in all cells, are a dense table, which is cut into tiles. Each tile becomes a patch by
+a sweep of interpolative decompositions from the left. On the coarse sites it chooses cells, and on
+the fine ones it interpolates from the nodes of each chosen cell to those of its parts. The patch is
+then compared with the polynomials in every cell, at as many random points as the band has.
 """
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from ..._budget.target import Target
-from ..._grid.chain import free_digits
-from ..._grid.digit_grid import Digit, DigitGrid, subgrid
+from ..._grid.chain import chain_of
+from ..._grid.digit_grid import Digit, DigitGrid, build_sites, digit_direction
+from ..._grid.projector import Projector
 from ..._grid.variables import Integers
-from ..._interpolative.truncate import DenseOracle, truncate_dense
-from ..._linalg.backend import frobenius_norm
 from ..._linalg.chebyshev import chebyshev_nodes, from_nodes, refinement_core
-from ..._linalg.norms import LARGEST, RMS, NormArray
+from ..._linalg.dense import real_matmul
+from ..._linalg.norms import LARGEST, RMS, norms_of_values
+from ..._linalg.prrlu import NUMERICAL_RANK, Cutoff, prrlu
+from ..._patches.patch import Patch
 from ..._patches.values import reorder_digits
-from ..._tt.cores import fuse, zeros
+from ..._tt.cores import fuse, mirrored
+from ..._tt.evaluate import left_products
 from ..._tt.reorder import permute_within
-from ..._tt.rounding import RoundingBudget, leading_rows, tt_svd
 from ..._util.memory import memory_shortage
 from ..._util.routes import RouteDeclined
-from ..fourier.sampling import MAX_ARRAY_POINTS
-from .problem import allowed_errors, as_rtol
-from .spectra import Shape, Spectra, signed_frequencies
+from .bands import Shape, centre, frequencies
 
 # The coarse points along a cell, by the number of interpolated variables; 4 for more. Wide cells
 # need fewer nodes for each point, but the nodes of all variables multiply.
 _CELL_WIDTH = {1: 32, 2: 32, 3: 8}
-_MAX_CELL_NODES = 2**13  # The fine sites decompose matrices with this many columns.
-_POLYNOMIAL_SHARE = 0.2  # Of the tolerance.
-_NEGLIGIBLE_SHARE = 1e-2  # For each step on the fine sites, which is meant to be exact.
-_BETWEEN_NODES = 1.5  # An error between the nodes is seldom more times that at the nodes.
-_SVD_PEAK_OVER_RMS = 60  # An SVD errs at the kinks, by about this many times its rms error.
+_MAX_CELL_NODES = 2**15  # The fine sites decompose matrices with this many columns.
+_TILE_ENTRIES = 2**21  # Smaller tiles have lower ranks, but each has fine sites of its own.
+_MAX_PADDING = 16  # A layout may ask for this many times more cells than the band has points.
+_POLYNOMIAL_SHARE = 0.2  # Of the tolerance, in two equal parts: the polynomials, and their nodes.
+_WAVES_PER_CELL = 256  # So many frequencies stand for all when nodes are chosen.
+_BETWEEN_POINTS = 2  # An error between the checked points is seldom more times that on them.
+_FIRST_THRESHOLD = 1 / 16  # Of the allowed error, since those of the bonds add up and overshoot.
+_PEAK_OVER_RMS = 3  # The largest error of a sweep is at least this many times its rms error.
+_MAX_SWEEPS = 4
 
 
-def cell_sites(grid: DigitGrid, shape: Shape) -> int | None:
-    """The number of first sites that choose a cell, for a band of some `shape`.
+class _Axis(NamedTuple):
+    """How the cells divide one variable, and where in them its functions are tabulated."""
 
-    None if the layout divides one variable beyond its band before another has small enough cells.
+    cells: int
+    #: The sum of the moduli of the coefficients at each frequency.
+    amplitudes: NDArray[np.float64]
+    #: The tabulated nodes, as fractions of a cell.
+    places: NDArray[np.float64]
+    #: With axes (Chebyshev node, tabulated node).
+    expansion: NDArray[Any]
+
+
+def layout_for(grid: DigitGrid, bands: Collection[Shape]) -> DigitGrid:
+    """The `grid` if its layout suits these `bands` of its last variables, or else a fused one.
+
+    It does not if it divides one variable far beyond its band before another has small cells.
     """
-    is_coarse = [n < length for n, length in zip(shape, grid.shape, strict=True)]
+
+    def suits(band: Shape) -> bool:
+        counts = _counts(grid, band)
+        cells = _cell_counts(grid, _cell_sites(grid, counts))
+        return math.prod(map(max, cells, counts)) <= _MAX_PADDING * math.prod(counts)
+
+    if all(digit_direction(grid, name) > 0 for name in grid.names) and all(map(suits, bands)):
+        return grid
+    variables, smallest = grid.variables.values(), _counts(grid, min(bands))
+    whole = [v for v, count in zip(variables, smallest, strict=True) if count == v.length]
+    fused = build_sites("fused", [v for v in variables if v not in whole])
+    return grid.with_sites((*((d,) for v in whole for d in grid.digits_of(v.name)), *fused))
+
+
+def _counts(grid: DigitGrid, band: Shape) -> Shape:
+    """The coarse points of every variable. Those before the `band`'s keep all their points."""
+    return *grid.shape[: -len(band)], *band
+
+
+def _cell_sites(grid: DigitGrid, counts: Shape) -> int:
+    """The number of first sites that choose a cell, for these `counts` of coarse points."""
+    is_coarse = [n < length for n, length in zip(counts, grid.shape, strict=True)]
     widths = [_CELL_WIDTH.get(sum(is_coarse), 4) if coarse else 1 for coarse in is_coarse]
-    for cut in range(len(grid.sites) + 1):
-        axes = list(zip(_cell_counts(grid, cut), widths, shape, strict=True))
+    for cut in range(len(grid.sites)):
+        axes = zip(_cell_counts(grid, cut), widths, counts, strict=True)
         if all(cells * width >= n for cells, width, n in axes):
-            return cut if all(cells <= n for cells, _, n in axes) else None
-    return None
+            return cut
+    return len(grid.sites)
 
 
-def upsampled_train(
-    whole: DigitGrid, leading: str | None, spectra: Spectra, sizes: NormArray, target: Target
-) -> tuple[list[NDArray[Any]], float]:
-    """The cores of a function on the `whole` grid, and their error as an rtol of the `sizes`.
+def upsampled_patches(
+    grid: DigitGrid, spectra: NDArray[Any], band: Shape, allowed: NDArray[np.float64]
+) -> Iterator[tuple[Patch, float]]:
+    """Patches for several functions, each with the share of the `allowed` errors that it has.
 
-    The shape of the `spectra` must have `cell_sites`.
+    The `spectra` have an axis for the functions, and one for each variable of the `grid`, whose
+    layout must suit the `band`. Each patch has one more site in front, which chooses the function.
+    The errors are 2-norms over the functions: the largest, and the root mean square.
     """
-    basis, arrays, shape = spectra
-    grid = whole.without([leading] if leading else [])
-    cut = cell_sites(grid, shape)
-    assert cut is not None
-    cells = _cell_counts(grid, cut)
-    largest, rms = allowed_errors(sizes, target)
-    per_axis = _POLYNOMIAL_SHARE * min(largest, rms * math.sqrt(len(basis))) / len(shape)
-    norms = spectra.norms().reshape(shape)
-    amplitudes = [np.moveaxis(norms, k, 0).reshape(n, -1).sum(axis=1) for k, n in enumerate(shape)]
-    nodes = [
-        1 if count == length else _node_count(amplitude, count, per_axis)
-        for amplitude, count, length in zip(amplitudes, cells, grid.shape, strict=True)
-    ]
-    cell_nodes = math.prod(nodes)
-    entries = len(arrays) * math.prod(cells) * cell_nodes
-    if entries > MAX_ARRAY_POINTS or cell_nodes > _MAX_CELL_NODES or memory_shortage(64 * entries):
+    cut, count = _cell_sites(grid, spectra.shape[1:]), len(spectra)
+    skipped = len(grid.names) - len(band)
+    norms = np.sqrt(reduce(np.add, (abs(row) ** 2 for row in spectra)))
+    norms = norms.reshape(-1, *band).max(axis=0)
+    amplitudes = [np.zeros(1)] * skipped
+    amplitudes += [norms.sum(axis=tuple({*range(len(band))} - {k})) for k in range(len(band))]
+    del norms
+    per_axis = _POLYNOMIAL_SHARE / 2 * allowed.min() / len(band)
+    triples = zip(amplitudes, _cell_counts(grid, cut), grid.shape, strict=True)
+    axes = [_axis(*triple, per_axis) for triple in triples]
+    nodes = [len(axis.places) for axis in axes]
+    growth = max(a.cells * len(a.places) / n for a, n in zip(axes, spectra.shape[1:], strict=True))
+    is_wide = math.prod(len(axis.expansion) for axis in axes) > _MAX_CELL_NODES
+    if is_wide or memory_shortage(growth * spectra.nbytes):
         raise RouteDeclined("the table of values at the Chebyshev nodes is too large")
-    table = np.array([_values_at_nodes(grid, cut, row.reshape(shape), nodes) for row in arrays])
 
-    # The basis magnifies the table's largest and rms error by these factors.
-    gains = float(abs(basis).sum(axis=1).max()), math.sqrt(basis.shape[1] / len(basis))
-    margin = _BETWEEN_NODES if cell_nodes > 1 else 1.0
-    largest, rms = (1 - _POLYNOMIAL_SHARE) / margin * np.array([min(largest, 1e300), rms]) / gains
-    limits = np.array([largest, rms, min(rms, largest / _SVD_PEAK_OVER_RMS)])
-    dims = [len(table), *grid.site_dims[:cut], cell_nodes]
-    fitted = truncate_dense(DenseOracle(table.ravel(), dims), lambda _: limits, math.inf)
-    del table
-    assert fitted is not None  # No bond passes that cap.
-    error = as_rtol(margin * fitted.error[[LARGEST, RMS]] * gains, sizes, target)
-    if not fitted.cores:
-        return zeros(whole.site_dims, complex), error
-    if cell_nodes > 1:
-        error += _POLYNOMIAL_SHARE * target.rtol
+    dims = grid.site_dims[:cut]
+    sizes = (count * math.prod(dims[k:]) * math.prod(nodes) for k in range(cut))
+    depth = sum(size > _TILE_ENTRIES for size in sizes)  # The first sites that choose a tile.
+    fixed, tiles = [d for site in grid.sites[:depth] for d in site], _cell_counts(grid, depth)
+    limits = (1 - _POLYNOMIAL_SHARE) * allowed
+    for corner, values in _tiles(spectra, list(zip(axes, tiles, strict=True)), skipped):
+        table = _in_order_of_sites(grid, grid.sites[depth:cut], values, nodes)
+        cores, share = _fitted(grid, cut, table.reshape(count, *dims[depth:], -1), axes, limits)
+        numbers = dict(zip(grid.names, zip(corner, tiles, grid.shape, strict=True), strict=True))
+        starts = {name: number * (length // n) for name, (number, n, length) in numbers.items()}
+        region = Projector({d: starts[d[0]] // grid.weight(d) % grid.radix(d) for d in fixed})
+        yield Patch(region, cores), _POLYNOMIAL_SHARE + (1 - _POLYNOMIAL_SHARE) * share
 
-    def nodes_after(digit: Digit) -> int:
-        axis = grid.names.index(digit[0])
-        parts = grid.shape[axis] // grid.weight(digit)
-        return _node_count(amplitudes[axis], parts, _NEGLIGIBLE_SHARE * per_axis)
 
-    first, *coarse, last = fitted.cores
-    rtol = _NEGLIGIBLE_SHARE * min(largest, rms) / fitted.sizes[LARGEST]
-    cores = coarse + _fine_cores(grid, cut, last.reshape(-1, *nodes), nodes_after, rtol)
-    cores[-2:] = [fuse(cores[-2:])]
-    *head, link = _leading_cores(whole, leading, basis @ first[0])
-    return [*head, fuse([link.reshape(len(link), 1, -1), cores[0]]), *cores[1:]], error
+def _axis(amplitudes: NDArray[np.float64], cells: int, length: int, allowed: float) -> _Axis:
+    """The fewest Chebyshev nodes that give the others, by a pivoted QR of the weighted waves."""
+    if cells == length:
+        return _Axis(cells, amplitudes, np.zeros(1), np.ones((1, 1)))
+    places = chebyshev_nodes(_node_count(amplitudes, cells, allowed))
+    starts = np.arange(0, len(amplitudes), max(len(amplitudes) // _WAVES_PER_CELL, 1))
+    q = starts - len(amplitudes) // 2
+    # Both signs of each wave count, which makes the weights real.
+    angles, weights = 2 * np.pi * np.outer(q / cells, places), np.add.reduceat(amplitudes, starts)
+    weights = np.maximum(weights, np.roll(weights, -1))[:, None]
+    waves = np.array([weights * np.cos(angles), weights * np.sin(angles)])
+    triangle, order = scipy.linalg.qr(waves.reshape(-1, len(places)), mode="r", pivoting=True)
+    expansion, rank = np.eye(len(places))[:, order], len(places)
+    for fewer in range(min(rank, len(triangle)) - 1, 0, -1):
+        trial = np.empty((len(places), fewer))
+        head = triangle[:fewer]
+        if abs(head[-1, fewer - 1]) <= NUMERICAL_RANK.rtol * abs(head[0, 0]):
+            continue
+        trial[order] = scipy.linalg.solve_triangular(head[:, :fewer], head).T
+        if np.hypot(*(waves - waves[:, :, order[:fewer]] @ trial.T)).sum(axis=0).max() > allowed:
+            break
+        expansion, rank = trial, fewer
+    return _Axis(cells, amplitudes, places[order[:rank]], expansion)
 
 
 def _cell_counts(grid: DigitGrid, cut: int) -> list[int]:
@@ -123,7 +171,7 @@ def _cell_counts(grid: DigitGrid, cut: int) -> list[int]:
 
 def _node_count(amplitudes: NDArray[np.float64], cells: int, allowed: float) -> int:
     """The nodes per cell that interpolate waves of these `amplitudes` with an `allowed` error."""
-    t = np.pi * abs(signed_frequencies(len(amplitudes))) / cells
+    t = np.pi * abs(np.arange(len(amplitudes)) - len(amplitudes) // 2) / cells
     bounds = np.full(len(amplitudes), 4.0)
     for count in itertools.count(1):
         bounds = bounds * t / (2 * count)
@@ -132,69 +180,163 @@ def _node_count(amplitudes: NDArray[np.float64], cells: int, allowed: float) -> 
     return count
 
 
-def _values_at_nodes(
-    grid: DigitGrid, cut: int, spectrum: NDArray[Any], nodes: Sequence[int]
-) -> NDArray[Any]:
-    """A Fourier series at the nodes of all cells, flat over the first sites and then the nodes.
+def _tiles(
+    values: NDArray[Any], axes: Sequence[tuple[_Axis, int]], skipped: int
+) -> Iterator[tuple[tuple[int, ...], NDArray[Any]]]:
+    """The number of each tile along each axis, and the values of some Fourier series at its nodes.
+
+    The `axes` are the last of `values`, and come with their numbers of tiles. Each becomes one axis
+    for cells and one for nodes. The first `skipped` hold values already. Each strip of tiles goes
+    on alone, so that the whole table never exists.
+    """
+    if not axes:
+        yield (), values
+        return
+    (axis, tiles), place = axes[0], values.ndim - len(axes)
+    values = (
+        np.expand_dims(values, place + 1) if skipped > 0 else _values_at_nodes(values, place, axis)
+    )
+    for number, strip in enumerate(np.split(values, tiles, place)):
+        for corner, tile in _tiles(strip, axes[1:], skipped - 1):
+            yield (number, *corner), tile
+
+
+def _values_at_nodes(spectra: NDArray[Any], place: int, axis: _Axis) -> NDArray[Any]:
+    """Fourier series along the `axis` at some `place`, on the tabulated nodes of all its cells.
 
     Frequencies that are equal modulo the number of cells are summed for each node. An inverse FFT
     of those sums then gives that node's value in every cell.
     """
-    values = spectrum
-    for cells, count, length in zip(_cell_counts(grid, cut), nodes, grid.shape, strict=True):
-        # Each turn removes the first axis, and appends one for the cells and one for their nodes.
-        frequencies = signed_frequencies(len(values)).reshape(-1, cells).T
-        places = chebyshev_nodes(count) / cells if cells < length else np.zeros(1)
-        waves = np.exp(2j * np.pi * frequencies[:, None, :] * places[:, None])
-        sums = waves @ values.reshape(-1, cells, values[0].size).swapaxes(0, 1)
-        sums = scipy.fft.ifft(sums, axis=0, norm="forward", overwrite_x=True)
-        values = sums.transpose(2, 0, 1).reshape(*values.shape[1:], cells, count)
-    coarse = [digit for site in grid.sites[:cut] for digit in site]
-    variables, order, node_digits = list(grid.variables.values()), [], []
+    before, (count, *after), cells = spectra.shape[:place], spectra.shape[place:], axis.cells
+    values = spectra.reshape(math.prod(before), count, -1).transpose(0, 2, 1)
+    if count < cells:
+        values, band = np.zeros((*values.shape[:2], cells), complex), values
+        centre(values, (count,))[...] = band
+    q = np.array(frequencies(values.shape[2])).reshape(-1, cells).T
+    waves = np.exp(2j * np.pi * q[:, None, :] * axis.places[:, None] / cells)
+    # The axes become (frequency modulo the cells, other frequencies, all other axes).
+    folded = values.reshape(*values.shape[:2], -1, cells).transpose(3, 2, 0, 1)
+    classes = folded.reshape(cells, q.shape[1], -1)
+    sums = np.empty((cells, len(axis.places), classes.shape[2]), complex)
+    for number, residue in enumerate(q[:, 0] % cells):
+        np.matmul(waves[number], classes[number], out=sums[residue])
+    sums = scipy.fft.ifft(sums, axis=0, norm="forward", overwrite_x=True)
+    return np.moveaxis(sums.reshape(cells, -1, *before, *after), (0, 1), (place, place + 1))
+
+
+def _in_order_of_sites(
+    grid: DigitGrid, sites: Sequence[Sequence[Digit]], values: NDArray[Any], nodes: Sequence[int]
+) -> NDArray[Any]:
+    """The `values` of a tile, flat over the functions, some `sites`, and then the nodes."""
+    coarse = [digit for site in sites for digit in site]
+    variables = [*grid.variables.values(), Integers("\0", (len(values),))]
+    order, node_digits = [("\0", 0)], []
     for name, count in zip(grid.names, nodes, strict=True):
         variables.append(Integers(f"\0{name}", (count,)))
         node_digits.append((f"\0{name}", 0))
         order += [*sorted(digit for digit in coarse if digit[0] == name), node_digits[-1]]
-    return reorder_digits(DigitGrid(variables, ()), values, order, coarse + node_digits)
+    return reorder_digits(DigitGrid(variables, ()), values, order, order[:1] + coarse + node_digits)
+
+
+def _fitted(
+    grid: DigitGrid, cut: int, table: NDArray[Any], axes: Sequence[_Axis], allowed: NDArray[Any]
+) -> tuple[list[NDArray[Any]], float]:
+    """The cores of a tile, and the share of the `allowed` errors that they have.
+
+    The `table` has an axis for the functions, one for each coarse site, and one for the nodes.
+    """
+    matrix, rng = table.reshape(-1, table.shape[-1]), np.random.default_rng(0)
+    exact = matrix.reshape(-1, *(len(axis.places) for axis in axes))
+    points = []  # For each variable, stratified random positions within a cell.
+    for axis, length in zip(axes, grid.shape, strict=True):
+        width, count = length // axis.cells, len(axis.places)
+        points.append([int(width * u) for u in (np.arange(count) + rng.random(count)) / count])
+        weights = (
+            from_nodes(len(axis.expansion), [x / width for x in points[-1]]).T @ axis.expansion
+        )
+        exact = _along_first_node_axis(weights, exact)
+    chain = chain_of(grid, [digit for site in grid.sites[:cut] for digit in site])
+    mesh = np.meshgrid(*(np.array(each, object) for each in points), indexing="ij")
+    indices = chain.indices(chain.coding.at([positions.ravel() for positions in mesh]))
+
+    threshold = _FIRST_THRESHOLD * min(allowed[0], _PEAK_OVER_RMS * allowed[1]) / len(table) ** 0.5
+    for _ in range(_MAX_SWEEPS):
+        stop = Cutoff(NUMERICAL_RANK.rtol, threshold)
+        coarse, rows = _coarse_cores(table, stop)
+        values = matrix[rows].reshape(len(rows), *(len(axis.places) for axis in axes))
+        for axis in axes:
+            values = _along_first_node_axis(axis.expansion, values)
+        *fine, last = _fine_cores(grid, cut, values, axes, stop)
+        right = left_products(
+            mirrored([*fine, last]), np.vstack([0 * indices[:1], indices[::-1]])[: len(fine) + 1]
+        )
+        residual = fuse(coarse)[0] @ right.T
+        residual -= exact.reshape(residual.shape)
+        moduli = np.linalg.norm(residual.reshape(len(table), -1), axis=0)
+        errors = norms_of_values(moduli)[[LARGEST, RMS]] * (_BETWEEN_POINTS if fine else 1, 1)
+        if (share := float((errors / allowed).max())) <= 1:
+            cores = [*coarse, *fine]
+            return [*cores[:-1], fuse([cores[-1], last])], share
+        threshold /= 2 * share
+    raise RouteDeclined("the tolerance is near the rounding errors of the table")
+
+
+def _along_first_node_axis(weights: NDArray[np.float64], values: NDArray[Any]) -> NDArray[Any]:
+    """Apply some `weights` to the second axis of `values`, which then becomes the last."""
+    flat = np.moveaxis(values, 1, 0).reshape(values.shape[1], -1)
+    return np.moveaxis(
+        real_matmul(weights, flat).reshape(-1, len(values), *values.shape[2:]), 0, -1
+    )
+
+
+def _decomposed(block: NDArray[Any], stop: Cutoff) -> tuple[NDArray[Any], NDArray[np.int64]]:
+    """The weights and the rows of an interpolative decomposition. A zero block keeps one row."""
+    decomposition = prrlu(block, stop)
+    if not decomposition.rank:
+        return np.zeros((len(block), 1), block.dtype), np.zeros(1, np.int64)
+    return decomposition.weights(), decomposition.rows
+
+
+def _coarse_cores(table: NDArray[Any], stop: Cutoff) -> tuple[list[NDArray[Any]], NDArray[Any]]:
+    """The cores for all axes of a `table` but the nodes, and the flat numbers of the chosen cells.
+
+    One decomposition of the whole table chooses the nodes that span it, and the sweep reads these.
+    """
+    matrix = table.reshape(-1, table.shape[-1])
+    spanning = matrix[:, np.union1d(prrlu(matrix, stop).columns, [0])]
+    cores, rows, count = [], np.zeros(1, np.int64), 1
+    for dim in table.shape[:-1]:
+        rows, count = (rows[:, None] * dim + np.arange(dim)).ravel(), count * dim
+        weights, chosen = _decomposed(spanning.reshape(count, -1)[rows], stop)
+        cores.append(weights.reshape(-1, dim, len(chosen)))
+        rows = rows[chosen]
+    return cores, rows
 
 
 def _fine_cores(
-    grid: DigitGrid, cut: int, values: NDArray[Any], needed: Callable[[Digit], int], rtol: float
+    grid: DigitGrid, cut: int, values: NDArray[Any], axes: Sequence[_Axis], stop: Cutoff
 ) -> list[NDArray[Any]]:
-    """The cores behind the `cut`, from `values` with axes (bond, nodes of each variable).
+    """The cores behind the `cut`, from `values` with axes (cell, Chebyshev nodes of each variable).
 
-    `needed` gives the nodes that a cell needs once a digit has divided it. The last core has
-    no site: it evaluates the polynomials at the start of the finest cell.
+    The last core has no site: it evaluates the polynomials at the start of the finest cell.
     """
     cores = []
     for site in grid.sites[cut:]:
         # A variable's digits run from the coarsest, but need not do so within a site.
         bond, digits = len(values), sorted(site)
         for digit in digits:
-            axis = grid.names.index(digit[0]) + 1
-            count = values.shape[axis]
-            core = refinement_core(count, grid.radix(digit), min(count, needed(digit)))
-            parts = np.moveaxis(np.tensordot(values, core, (axis, 0)), (-2, -1), (1, axis + 1))
-            values = parts.reshape(-1, *parts.shape[2:])
+            k = grid.names.index(digit[0])
+            count, parts = values.shape[k + 1], grid.shape[k] // grid.weight(digit)
+            needed = _node_count(axes[k].amplitudes, parts, stop.atol / len(axes))
+            core = refinement_core(count, grid.radix(digit), min(count, needed))
+            values = np.moveaxis(np.tensordot(values, core, (k + 1, 0)), (-2, -1), (1, k + 2))
+            values = values.reshape(-1, *values.shape[2:])
         nodes = values.shape[1:]
         block = values.reshape(bond, -1, math.prod(nodes))
         block = permute_within(block, list(map(grid.radix, digits)), list(map(digits.index, site)))
         matrix = block.reshape(len(values), -1)
-        norm = frobenius_norm(matrix)
-        kept, rows = leading_rows(matrix, RoundingBudget(rtol * norm, 2.0**-50 * norm), 1.0)
-        scales = np.linalg.norm(kept, axis=0)  # The singular values move on to the next site.
-        scales[scales == 0] = 1
-        cores.append((kept / scales).reshape(bond, -1, len(rows)))
-        values = (scales[:, None] * rows).reshape(-1, *nodes)
+        weights, rows = _decomposed(matrix, stop)
+        cores.append(weights.reshape(bond, -1, len(rows)))
+        values = matrix[rows].reshape(-1, *nodes)
     starts: list[Any] = [from_nodes(count, [0.0]) for count in values.shape[1:]]
     return [*cores, (values.reshape(len(values), -1) @ reduce(np.kron, starts))[:, :, None]]
-
-
-def _leading_cores(grid: DigitGrid, leading: str | None, matrix: NDArray[Any]) -> list[Any]:
-    """The TT-SVD of a `matrix` (position, bond): the `leading` sites, and a core for the bond."""
-    if leading is None:
-        return [matrix[:, :, None]]
-    line = subgrid(grid, [leading])
-    rows = reorder_digits(line, np.arange(len(matrix)), line.digits_of(leading), free_digits(line))
-    budget = RoundingBudget(0.0, 2.0**-52 * frobenius_norm(matrix))
-    return tt_svd(matrix[rows].ravel(), [*line.site_dims, matrix.shape[1]], budget, math.inf) or []

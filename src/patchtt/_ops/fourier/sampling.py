@@ -20,7 +20,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from ..._grid.chain import chain_of
 from ..._grid.digit_grid import Digit, DigitGrid
@@ -32,7 +32,7 @@ MAX_ARRAY_POINTS = 2**27  # A complex array of this size takes 2 GiB, and a rout
 
 
 def coarse_samples(
-    grid: DigitGrid, patches: Sequence[Patch], fine: Mapping[Digit, int]
+    grid: DigitGrid, patches: Sequence[Patch], fine: Mapping[Digit, int], dtype: DTypeLike = complex
 ) -> NDArray[Any]:
     """The values where the `fine` digits are fixed, as a complex array over the variables."""
     variables = []
@@ -42,7 +42,7 @@ def coarse_samples(
     parts = (restrict(grid, patch, fine) for patch in patches if compatible(patch.projector, fine))
     zeros = dict.fromkeys(fine, 0)
     coarse = [Patch(Projector({**region, **zeros}), cores) for region, cores in parts]
-    return patches_to_dense(DigitGrid(variables, grid.sites), coarse, np.zeros(1, complex))
+    return patches_to_dense(DigitGrid(variables, grid.sites), coarse, np.zeros(1, dtype))
 
 
 def overlaps_with_products(
