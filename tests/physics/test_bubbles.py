@@ -1,3 +1,4 @@
+import itertools
 import logging
 
 import numpy as np
@@ -234,3 +235,12 @@ def test_the_reports_are_those_of_one_operation(pointwise):
         assert chi.rtol == 1e-3
         assert frobenius_error(chi.to_dense(), of_stored) <= chi.report.error * 1.001 <= 1e-3
         assert frobenius_error(of_stored, by_sum(exact)) <= 3 * chi.report.inherited_error < 0.1
+
+
+def test_the_report_has_the_time_of_the_whole_call(monkeypatch):
+    """On a clock that advances by one second each time it is read."""
+    G, clock = matsubara_green(16, bits=2), itertools.count()
+    with monkeypatch.context() as patch:
+        patch.setattr("time.perf_counter", lambda: float(next(clock)))
+        chi = matsubara_bubble(G, beta=5)
+    assert chi.report.seconds == next(clock) - 1

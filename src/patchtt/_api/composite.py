@@ -5,9 +5,11 @@ inherited errors. The functions here then give the result those of the user's ow
 """
 
 import math
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TypeAlias
+from functools import wraps
+from typing import ParamSpec, TypeAlias
 
 import numpy as np
 
@@ -18,11 +20,37 @@ from .._ops.inherited import Effect, inner_steps
 from .._ops.operands import held_by
 from .collection import PatchCollection
 
-__all__ = ["Gradients", "by_gradients", "inner_steps", "log_norms", "of_correlation", "of_stages"]
+__all__ = [
+    "Gradients",
+    "by_gradients",
+    "inner_steps",
+    "log_norms",
+    "of_correlation",
+    "of_stages",
+    "of_transform",
+    "timed",
+]
 
 #: From the positions of one value of a result, it gives the `log_norms` of that value's gradient
 #: with respect to each operand.
 Gradients: TypeAlias = Callable[..., Mapping[str, NormArray]]
+
+
+_Arguments = ParamSpec("_Arguments")
+
+
+def timed(call: Callable[_Arguments, PatchCollection]) -> Callable[_Arguments, PatchCollection]:
+    """The `call` with its whole time in its result's report, in place of that of its last step."""
+
+    @wraps(call)
+    def timed_call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> PatchCollection:
+        start = time.perf_counter()
+        result = call(*arguments, **options)
+        value = result._tt
+        report = replace(value.report, seconds=time.perf_counter() - start)
+        return result._moved(replace(value, report=report))
+
+    return timed_call
 
 
 def of_stages(result: PatchCollection, rtol: float, error: float) -> PatchCollection:
@@ -45,6 +73,11 @@ def of_correlation(result: PatchCollection, name: str, source: PatchCollection) 
     )
     both = effect._replace(name=name, error=2 * effect.error)
     return result._moved(inherited.with_effects(value, [both]))
+
+
+def of_transform(result: PatchCollection, source: PatchCollection) -> PatchCollection:
+    """The `result` with its inherited error, if it transforms the `source`'s last variable."""
+    return result._moved(inherited.transformed(result._tt, source._tt, source.grid.names[-1:]))
 
 
 def log_norms(F: PatchCollection) -> NormArray:

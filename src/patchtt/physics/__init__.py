@@ -3,6 +3,7 @@
 from ._atom import hubbard_atom
 from ._bethe_salpeter import bethe_salpeter, solve_bethe_salpeter
 from ._bubbles import matsubara_bubble, retarded_bubble
+from ._imaginary_time import to_imaginary_time, to_matsubara
 
 __all__ = [
     "bethe_salpeter",
@@ -10,4 +11,6 @@ __all__ = [
     "matsubara_bubble",
     "retarded_bubble",
     "solve_bethe_salpeter",
+    "to_imaginary_time",
+    "to_matsubara",
 ]

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import AccuracyWarning, Grid, PatchCollection, add, contract, multiply, operators, solve
-from .._api.composite import by_gradients, inner_steps, log_norms
+from .._api.composite import by_gradients, inner_steps, log_norms, timed
 from ._arguments import Cap, Options, checked_options, real_number
 from ._dense import dense_or_trains, dense_vertex
 from ._stages import Sensitivity, Stages, largest_modulus
@@ -28,6 +28,7 @@ _RTOL_OF_GRADIENTS = 0.01  # Only their norms are needed.
 _EPS_PER_BIT = 2  # The rounding errors of a train grow with its length.
 
 
+@timed
 def bethe_salpeter(
     gamma: PatchCollection,
     chi0: PatchCollection,
@@ -89,6 +90,7 @@ def bethe_salpeter(
     return _named(by_gradients(side, operands, gradients, term=gamma), names)
 
 
+@timed
 def solve_bethe_salpeter(
     gamma: PatchCollection,
     chi0: PatchCollection,

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from .. import Grid, Interval, Nodes, PatchCollection, add, convolve, interpolate, multiply
-from .._api.composite import inner_steps, of_correlation
+from .._api.composite import inner_steps, of_correlation, timed
 from ._arguments import Cap, Options, checked_options, real_number
 from ._dense import dense_or_trains, dense_retarded_sum
 from ._stages import Sensitivity, Stages, largest_modulus
@@ -24,6 +24,7 @@ _FERMI_RTOL = 1e-13  # The Fermi function is cheap, and gets no share.
 _PILOT_COMPRESSION = 0.01  # The pilot run takes a Green's function of this accuracy.
 
 
+@timed
 def matsubara_bubble(
     G: PatchCollection,
     *,
@@ -39,7 +40,8 @@ def matsubara_bubble(
     """The bubble ``chi(q, m) = sum over k, n of G(k, n) G(k + q, n + m) / (V beta)``.
 
     V is the number of momenta. Both sums wrap around, with no change of sign. For M frequencies,
-    that leaves chi above the Lindhard function by about ``beta / (pi**2 M)``.
+    that leaves chi above the Lindhard function by about ``beta / (pi**2 M)``. The cost hardly
+    depends on M, so a box of 2**30 frequencies removes that error.
 
     Parameters
     ----------
@@ -77,6 +79,7 @@ def matsubara_bubble(
     return _on_transfers(chi / (volume * beta), G.grid, range(-count // 2, count // 2))
 
 
+@timed
 def retarded_bubble(
     GR: PatchCollection,
     *,
