@@ -32,6 +32,8 @@ class Pace(NamedTuple):
     length: float = 0.0
     #: The length that the last step could have had.
     ideal: float = 0.0
+    #: The most by which the length may grow after the next step.
+    growth: float = math.inf
     #: The number of accepted steps, and the longest of them.
     steps: float = 0
     longest: float = 0.0

@@ -58,7 +58,7 @@ _SHADOW_ORDER = 3
 _SHADOW_SLACK = 4  # Its substeps are truncated this much more loosely.
 _CARRIED_RTOL = 1e-3  # Of its old difference, which is truncated again in each step.
 _SUSPECT_GROWTH = 1.1  # If a step magnifies that difference more, Phi is checked for stability:
-_MAX_DISAGREEMENT = 0.5  # its two highest orders must agree on the difference within this share.
+_MAX_DISAGREEMENT = 0.2  # its two highest orders must agree on the difference within this share.
 _UNSTABLE_CUT = 0.5  # Of the step, if they do not.
 
 # The length of a step.
@@ -66,6 +66,7 @@ _FIRST_STEP = 1 / 16  # Of the duration, unless the explicit terms ask for less.
 _FIRST_CHANGE = 0.5  # They may change the state this much in the first step.
 _SAFETY = 0.9  # It makes rejections rare.
 _MAX_GROWTH = 4.0
+_RECOVERY = 1.1  # The growth just after a rejection. It then returns to the most in a few steps.
 _MAX_CUT = 0.1
 _REPEATED_CUT = 0.3  # After a third rejection the error is evidently not of the method's order.
 _MAX_TREND = 0.6  # The most that a step is cut because those before it were.
@@ -155,7 +156,7 @@ class Stepper:
         if pace.crawling > _MAX_CRAWLING:
             raise Collapse(pace.length)
         start = self._start or self._start_from(now.time, now.state)
-        wanted, growth = pace.length or self._first_length(start), _MAX_GROWTH
+        wanted, growth = pace.length or self._first_length(start), min(pace.growth, _MAX_GROWTH)
         for rejections in range(_MAX_REJECTIONS):
             # The rest is divided evenly, so that no tiny step is left over.
             count = math.ceil((output - now.time) / (_STRETCH * wanted))
@@ -170,7 +171,7 @@ class Stepper:
                 if trial.excess <= 1:
                     # A step that an output has cut short says little about the next.
                     ideal = min(length * factor, max(length * growth, wanted))
-                    return self._accepted(progress, trial, ideal, output)
+                    return self._accepted(progress, trial, ideal, growth, output)
                 if not now.state.patches and progress.guide.time <= now.time:
                     progress = progress._replace(guide=Snapshot(time, trial.end.state))
             except _Unstable:
@@ -178,7 +179,7 @@ class Stepper:
             except (StepTooLong, NotFinite, OverflowError):
                 factor = 0.0
             wanted = length * max(min(factor, _REPEATED_CUT if rejections > 1 else 1.0), _MAX_CUT)
-            growth = 1.0
+            growth = 1.0 if pace.steps else growth
         raise Collapse(wanted)
 
     def _start_from(self, time: float, state: PatchedTT) -> Start:
@@ -262,7 +263,7 @@ class Stepper:
                 raise _Unstable
         return carried
 
-    def _accepted(self, progress: Progress, trial: _Trial, ideal: float, output: float) -> Progress:
+    def _accepted(self, progress: Progress, trial: _Trial, ideal: float, growth: float, output: float) -> Progress:
         """The progress after a `trial`, for which the `ideal` length would have been enough.
 
         If that is shrinking, the next step expects it to go on, as in Gustafsson's controller.
@@ -273,6 +274,7 @@ class Stepper:
         pace = pace._replace(
             length=ideal * min(max(ideal / (pace.ideal or ideal), _MAX_TREND), 1.0),
             ideal=ideal,
+            growth=_RECOVERY * growth**2,
             steps=pace.steps + 1,
             longest=max(pace.longest, length),
             crawling=pace.crawling + 1 if crawls else 0,
