@@ -150,6 +150,15 @@ def written_out(cores):
 
 
 @pytest.mark.parametrize("ends", ENDS)
+def test_a_resolvent_whose_velocity_dominates(ends):
+    second, first = 900 * stencil(30, (1, -2, 1), ends), 30 * stencil(30, WEIGHTS["centered"], ends)
+    for shift, (c, v) in itertools.product([3.0, 2 - 40j, 1e6], [(0.0, 3.0), (0.01, -3.0)]):
+        exact = np.linalg.inv(shift * np.eye(30) - c * second - v * first)
+        got = written_out(resolvent(Stencil((3, 5, 2), 1 / 30, ends, c, v), shift))
+        assert abs(got - exact).max() < 1e-11 * abs(exact).max()
+
+
+@pytest.mark.parametrize("ends", ENDS)
 def test_resolvent_and_exponential_in_closed_form(ends):
     second, first = 900 * stencil(30, (1, -2, 1), ends), 30 * stencil(30, WEIGHTS["centered"], ends)
     shifts = [3.0, -500.0, 2 - 40j, 1e25] + [0.0] * ("zero" in ends)

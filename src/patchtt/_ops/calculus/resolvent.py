@@ -93,23 +93,41 @@ class _Solutions:
         logs = sorted(map(scipy.special.log1p, map(complex, steps)), key=np.real)
         if logs[0].real < -1:  # 1 + w has lost digits, but z1 z2 = lower / upper.
             logs[0] = np.log(complex(self.lower / self.upper)) - logs[1]
+        # Where the velocity dominates, one root is near -1. Its logarithm, with i pi in it, would
+        # lose a digit for each three bits. So that of its negative is kept, and the sign apart.
+        self.signs = [1.0, 1.0]
+        if abs(stencil.diffusivity) < abs(stencil.velocity) * stencil.step / 4:
+            ratio = 2 * stencil.diffusivity / (stencil.velocity * stencil.step)
+            k = int(np.argmax(np.abs(np.imag(logs))))
+            logs[k], self.signs[k] = complex(-2 * np.arctanh(ratio) - logs[1 - k]), -1.0
         self.log_small, self.log_large = logs
 
+    def small(self, k: Any) -> Any:
+        """z1^k."""
+        return np.exp(self.log_small * k) * self.signs[0] ** k
+
+    def large(self, k: Any) -> Any:
+        """z2^k."""
+        return np.exp(self.log_large * k) * self.signs[1] ** k
+
     def e(self, k: Any) -> Any:
-        return -np.expm1((self.log_small - self.log_large) * k)
+        sign = math.prod(self.signs) ** k
+        return (1 - sign) - sign * np.expm1((self.log_small - self.log_large) * k)
 
     def shapes(self, k: Any, ghost: Any, *, transposed: bool = False) -> NDArray[Any]:
         """phi_0 and phi_1, or the psi, on a new last axis. `ghost` is M."""
-        small, large = self.log_small, self.log_large
-        small, large = (-large, -small) if transposed else (small, large)
-        both = np.exp(small * k) * self.e(ghost - k), np.exp(large * (k - ghost)) * self.e(k)
+        if transposed:
+            both = self.large(-k) * self.e(ghost - k), self.small(ghost - k) * self.e(k)
+        else:
+            both = self.small(k) * self.e(ghost - k), self.large(k - ghost) * self.e(k)
         return np.stack(both, axis=-1) / np.expand_dims(self.e(ghost), -1)
 
     def green(self, row: Any, column: Any, ghost: Any, is_below: Any) -> NDArray[Any]:
         """G by its formula for below the diagonal where `is_below`, and else by that for above."""
         low, high = np.where(is_below, column, row), np.where(is_below, row, column)
         decay = np.exp(np.where(is_below, self.log_small, self.log_large) * (row - column))
-        wronskian = self.upper * np.exp(self.log_large) * self.e(1)
+        decay = decay * np.where(is_below, *self.signs) ** (row - column)
+        wronskian = self.upper * self.large(1.0) * self.e(1)
         return np.asarray(decay * self.e(low) / self.e(ghost) * self.e(ghost - high) / wronskian)
 
     def end_conditions(self, length: int, ends: Ends) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -121,10 +139,11 @@ class _Solutions:
         ghost = length + 1.0
         first, last = self.shapes(np.array([1.0, length]), ghost)
         common = np.exp((self.log_small - self.log_large) * length) * self.e(1)
+        common *= math.prod(self.signs) ** (length % 2)
         # These are 1 - phi_0(1) and 1 - phi_1(n), of the order of the spacing.
         drops = [
-            (common - np.expm1(log) * self.e(length)) / self.e(ghost)
-            for log in (self.log_small, -self.log_large)
+            (common - (sign * np.expm1(log) + (sign - 1)) * self.e(length)) / self.e(ghost)
+            for log, sign in zip((self.log_small, -self.log_large), self.signs, strict=True)
         ]
         sources = np.diag([1 / self.upper, 1 / self.lower])
         conditions = np.array([[drops[0], -first[1]], [-last[0], drops[1]]])
@@ -146,20 +165,22 @@ def resolvent(stencil: Stencil, shift: complex, end: int | None = None) -> Digit
     """
     solutions, radices = _Solutions(stencil, shift), stencil.radices
     matrix = np.linalg.solve(*solutions.end_conditions(math.prod(radices), stencil.ends))
-    # On a single point, G and the shape functions are numbers.
-    phi, psi = (solutions.shapes(1.0, 2.0, transposed=flag) for flag in (False, True))
+    # The last digit has the values themselves, since a cell of one point can be nearly singular.
+    points, ghost = np.arange(1.0, radices[-1] + 1), radices[-1] + 1.0
+    phi, psi = (solutions.shapes(points, ghost, transposed=flag) for flag in (False, True))
     if end is None:
         cores = _by_digit(_green_cores, solutions, radices)
         start = np.append(1, matrix)
-        finish = np.append(solutions.green(1.0, 1.0, 2.0, True), np.outer(phi, psi))
+        green = solutions.green(points[:, None], points, ghost, points[:, None] >= points)
+        last = np.stack([green, *(np.outer(a, b) for a in phi.T for b in psi.T)])
     else:
         cores = _by_digit(_shape_cores, solutions, radices)
         length = math.prod(radices)
         start = matrix @ solutions.shapes((1.0, length)[end], length + 1.0, transposed=True)
         start[end] += 1 / (solutions.lower, solutions.upper)[end]
-        finish = phi
+        last = np.stack([np.diag(a) for a in phi.T])
+    cores[-1] = last[..., None]
     cores[0] = np.tensordot(start, cores[0], 1)[None]
-    cores[-1] = (cores[-1] @ finish)[..., None]
     is_real = not any(np.iscomplex([shift, stencil.diffusivity, stencil.velocity]))
     return [core.real.copy() for core in cores] if is_real else cores
 
