@@ -122,6 +122,26 @@ def test_a_wall_that_is_suddenly_heated():
     assert len(steps) < 15
 
 
+@slow
+@pytest.mark.parametrize("scheme", ["centered", "backward"])
+def test_advection_without_diffusion(scheme):
+    grid, x = ptt.Grid({"x": (-5, 5)}, bits=40), random_points(-5, 5, 40)
+    u0 = ptt.interpolate(lambda x: np.exp(-x * x), grid)
+    u = ptt.evolve(-derivative(grid, "x", scheme=scheme, boundary="wrap"), u0, 0.3, rtol=1e-4)
+    assert_within(u, u(x), np.exp(-((x - 0.3) ** 2)), 1e-4)
+
+
+@slow
+def test_a_wave_whose_tail_meets_the_wall():
+    """The tail is 4e-6 there, and no step can follow the jump that this makes."""
+    grid, x = ptt.Grid({"x": (-5, 5)}, bits=30), random_points(-2, 2, 30)
+    A, psi0 = 0.5j * laplacian(grid), ptt.interpolate(lambda x: np.exp(-x * x / 2), grid)
+    psi = ptt.evolve(A, psi0, 0.2, rtol=1e-5)
+    assert_within(psi, psi(x), np.exp(-x * x / (2 + 0.4j)) / np.sqrt(1 + 0.2j), 1e-5)
+    with pytest.raises(ptt.ConvergenceError, match="4e-06 of the initial state"):
+        ptt.evolve(A, psi0, 0.2, rtol=1e-6)
+
+
 def test_the_default_tolerance_is_that_of_the_operands():
     grid = ptt.Grid({"x": (0, 1)}, bits=20)
     u0 = ptt.interpolate(lambda x: np.sin(2 * np.pi * x), grid)

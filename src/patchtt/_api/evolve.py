@@ -200,10 +200,8 @@ def evolve(
             operator = with_terms(exact.in_numpy(matrix), matrix.terms)
             values = {key: plain(value) for key, value in ends.items()}
             accurately = arithmetic.at(truncation_for(least_error(target.rtol)))
-            splitting = split_operator(accurately, operator, rows, values, later[-1])
-        oscillates = splitting.implicit and splitting.implicit.oscillates
-        roughness = min(source.known_error, 1.0) if oscillates else 0.0
-        problem = Problem(arithmetic, splitting, forcing, initial, roughness, later)
+            splitting = split_operator(accurately, operator, rows, initial, values, later[-1])
+        problem = Problem(arithmetic, splitting, forcing, initial, source.known_error, later)
         watch = (lambda step: callback(step.time, shown(step))) if callback else None
         with execution.holding_checkpoint(lambda: _description(problem, operands, list(ends))):
             outcome = Evolution(problem, watch).run(execution.checkpoint, execution.progbar)

@@ -147,10 +147,9 @@ def error_estimate(chains: Sequence[Chain]) -> Combination:
     return Combination([low - high for low, high in zip(lower, weights, strict=True)], terms)
 
 
-def damping_defect(start: Start, chains: Sequence[Chain]) -> Combination:
-    """The part of the initial state that is too fast for all chains."""
-    weights = extrapolation_weights(SUBSTEPS[: len(chains)])
-    return Combination([-1.0, *weights], [start.state, *(chain.first for chain in chains)])
+def damping_defect(state: PatchedTT, firsts: Sequence[PatchedTT]) -> Combination:
+    """The part of a `state` that is too fast for all chains, from their first substeps."""
+    return Combination([-1.0, *extrapolation_weights(SUBSTEPS)], [state, *firsts])
 
 
 def forcing_defect(start: Start, end: Start, chains: Sequence[Chain]) -> Combination:

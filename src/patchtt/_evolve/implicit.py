@@ -16,6 +16,7 @@ import numpy as np
 from .._budget.target import Target
 from .._grid.digit_grid import DigitGrid, subgrid
 from .._grid.projector import Projector, intersection
+from .._linalg.extended_precision import EPS
 from .._ops import exact, linear
 from .._ops.calculus import operators
 from .._ops.calculus.resolvent import Stencil, magnification, resolvent
@@ -53,7 +54,7 @@ class ImplicitPart(Protocol):
 
 
 class Block(NamedTuple):
-    """The constant terms of the operator at one point of the variables that label fields."""
+    """The constant terms of A at one point of the variables that label fields, and those of -A."""
 
     positions: Mapping[str, int]
     region: Projector
@@ -150,12 +151,19 @@ class Resolvents:
         return exactly.sum([1] * len(lifts), lifts), exactly.sum(rates, lifts)
 
 
+def with_two_neighbours(stencil: Stencil) -> Stencil:
+    """The closed form needs both weights, so a one-sided stencil gains a rounding error."""
+    if all(stencil.neighbours):
+        return stencil
+    return stencil._replace(diffusivity=stencil.diffusivity * (1 + 8 * EPS))
+
+
 def has_resolvent(stencil: Stencil, shift: complex) -> bool:
     """Whether the closed form keeps enough digits."""
     with np.errstate(all="ignore"):
         try:
             return magnification(stencil, shift) < MAX_MAGNIFICATION
-        except (ZeroDivisionError, np.linalg.LinAlgError):  # A one-sided stencil has a single root.
+        except np.linalg.LinAlgError:
             return False
 
 

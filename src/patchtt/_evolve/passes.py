@@ -27,12 +27,13 @@ from .progress import (
     store_progress,
     store_snapshot,
 )
-from .steps import Collapse, Problem, Stepper, damped_size, least_error
+from .steps import Collapse, Problem, Stepper, damped_size, least_error, roughness
 
 _log = logging.getLogger("patchtt.evolve")
 
 _LEAST_TOLERANCE = 1e-11  # Of a pass. Below it, rounding errors would decide the steps.
 _LOST = 0.1  # A shadow this far off no longer measures a small error.
+_NOISE_EXCESS = 10  # The jumps in a train are up to this many times its reported error.
 _RUNAWAY = 10  # A state runs away if it grows, in steps that have become this much shorter.
 _MARGIN = 4  # A new pass aims this far below the user's tolerance.
 _MAX_TIGHTENING = 1e3  # From one pass to the next.
@@ -52,8 +53,7 @@ class Evolution:
 
     def __init__(self, problem: Problem, callback: Callable[[Snapshot], object] | None) -> None:
         self._problem, self._callback = problem, callback
-        # No step can follow the noise of the initial state.
-        self._rtol = max(problem.arithmetic.target.rtol, problem.roughness)
+        self._rtol, self._roughness = problem.arithmetic.target.rtol, 0.0
         self._outputs: list[Snapshot] = []
         #: The steps that the callback has not seen, since their errors may be too large.
         self._waiting: list[Snapshot] = []
@@ -65,6 +65,10 @@ class Evolution:
     def run(self, checkpoint: Checkpoint | None, progbar: bool) -> Outcome:
         """Step until the last time, from the `checkpoint` if it has a step."""
         times = self._problem.times
+        try:
+            self._measure_roughness()
+        except Stopped as reason:
+            return self._failed(str(reason))
         if checkpoint:
             self._resume(checkpoint)
         with progress_bar(progbar, times[-1], _BAR_FORMAT) as bar:
@@ -88,6 +92,17 @@ class Evolution:
                     bar.update(time - bar.n)
         return Outcome(self._outputs)
 
+    def _measure_roughness(self) -> None:
+        """Loosen the tolerance to the noise of the initial state, and stop if it is rougher."""
+        self._roughness = roughness(self._problem)
+        if self._roughness > max(self._rtol, _NOISE_EXCESS * self._problem.initial_error):
+            raise Stopped(
+                f"{min(self._roughness, 1):.1g} of the initial state oscillates too fast for any "
+                "step. It has a jump or a kink, or does not fit the boundaries. Smooth it, widen "
+                "the domain, or loosen rtol beyond that."
+            )
+        self._rtol = max(self._rtol, self._roughness)
+
     def _resume(self, checkpoint: Checkpoint) -> None:
         grid, times = self._problem.arithmetic.grid, self._problem.times
         for number in range(len(times)):
@@ -102,7 +117,7 @@ class Evolution:
         before = self._progress
         least = least_error(before.pace.tolerance, before.pace.steps)
         if self._stepper is None or self._stepper.least != least:
-            self._stepper = Stepper(self._problem, least)
+            self._stepper = Stepper(self._problem, least, self._roughness)
         pace, now, *_ = self._progress = self._stepper.step(before, output)
         grows = now.state.sizes.logs[RMS] > before.now.state.sizes.logs[RMS]
         self._runs_away = grows and _RUNAWAY * pace.length < pace.longest
@@ -169,7 +184,7 @@ class Evolution:
         return (
             f"the step has collapsed to {length:.1g}. The solution may be singular there, or f may "
             "be stiff or noisy. Move stiff linear terms into A, and give the calls in f the rtol "
-            "of its argument. A wave also needs a smooth initial state that fits the boundaries."
+            "of its argument."
         )
 
     def _failed(self, reason: str) -> Outcome:

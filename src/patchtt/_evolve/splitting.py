@@ -23,7 +23,9 @@ from .._linalg.extended_precision import EPS
 from .._linalg.norms import MEAN, RMS
 from .._ops import exact, linear
 from .._ops.calculus import operators
+from .._ops.contraction.products import contract
 from .._ops.integrals import sum_variables
+from .._ops.scalars import normalize
 from .._patches.patch import primed
 from .._patches.patched_tt import PatchedTT
 from .._patches.terms import FIRST_DIFFERENCES, Term, Terms, scaled_terms
@@ -32,7 +34,15 @@ from .._solve.equation import column
 from .._solve.split import split_terms
 from .._util.routes import Route, RouteDeclined, take_cheapest_route
 from .arithmetic import StateArithmetic, plain
-from .implicit import Block, BoundaryValues, ImplicitPart, LinearSolves, Resolvents, has_resolvent
+from .implicit import (
+    Block,
+    BoundaryValues,
+    ImplicitPart,
+    LinearSolves,
+    Resolvents,
+    has_resolvent,
+    with_two_neighbours,
+)
 
 _CACHED_FACTORS = 8  # Those of all substeps of one step.
 _MAX_FIELDS = 64  # Each has a patch in every resolvent.
@@ -44,18 +54,26 @@ _MAX_STIFFNESS = 1000
 class ExplicitPart:
     """A potential, or a matrix whose columns are named by `column`, that a step applies.
 
-    `unit` is the identity in the same form, and `rate` is the typical modulus of an eigenvalue.
+    `unit` is the identity in the same form, and `rate` is the typical modulus of an eigenvalue. A
+    `centre` of the spectrum is treated exponentially, so that a state's mean energy costs no steps.
     """
 
     def __init__(
-        self, arithmetic: StateArithmetic, part: PatchedTT, unit: PatchedTT, rate: float
+        self,
+        arithmetic: StateArithmetic,
+        part: PatchedTT,
+        unit: PatchedTT,
+        rate: float,
+        centre: complex = 0.0,
     ) -> None:
         self.rate, self._is_matrix = rate, part.grid != arithmetic.grid
         exactly = arithmetic.target._replace(rtol=0.0, max_bond="auto")
 
         @lru_cache(_CACHED_FACTORS)
         def factor(h: float) -> PatchedTT:
-            return plain(linear.add([unit, exact.times(part, h)], exactly))
+            scale = np.exp(h * centre).item()
+            terms = [exact.times(unit, scale * (1 - h * centre)), exact.times(part, scale * h)]
+            return plain(linear.add(terms, exactly))
 
         self._factor = factor
 
@@ -76,6 +94,7 @@ def split_operator(
     arithmetic: StateArithmetic,
     matrix: PatchedTT,
     rows: Sequence[str],
+    initial: PatchedTT,
     values: BoundaryValues,
     duration: float,
 ) -> Splitting:
@@ -109,13 +128,25 @@ def split_operator(
         rate = _mild_rate(entries.sizes.logs[RMS] + log_columns / 2, duration)
         unit = plain(operators.identity(subgrid(matrix.grid, rows)))
         unit = exact.rename(unit, {primed(name): column(name) for name in rows})
-        return Splitting(None, ExplicitPart(arithmetic, entries, unit, rate))
+        centre = _rayleigh_quotient(arithmetic, entries, initial)
+        return Splitting(None, ExplicitPart(arithmetic, entries, unit, rate, centre))
 
     def by_solves() -> Splitting:
         return Splitting(LinearSolves(matrix, rows, values))
 
     routes = {"resolvents": by_resolvents, "explicit": explicitly, "solve": by_solves}
     return take_cheapest_route("evolve", list(itertools.starmap(Route, routes.items())))
+
+
+def _rayleigh_quotient(arithmetic: StateArithmetic, matrix: PatchedTT, state: PatchedTT) -> complex:
+    """That of a `state`, or 0 if it is zero."""
+    if not state.patches:
+        return 0.0
+    unit = normalize(state)
+    image = arithmetic.apply(matrix, unit)
+    return np.asarray(
+        contract(exact.conjugate(unit), image, unit.grid.names, arithmetic.target)
+    ).item()
 
 
 def _mild_rate(log_rate: float, duration: float) -> float:
@@ -169,6 +200,7 @@ def _blocks(grid: DigitGrid, terms: Terms[PatchedTT]) -> list[Block]:
             digits |= {(name, k): int(value) for k, value in enumerate(values)}
         constant = tuple(_at(term, positions) for term in terms)
         split = split_terms(grid, scaled_terms(constant, -1))
+        split.stencils.update({n: with_two_neighbours(s) for n, s in split.stencils.items()})
         blocks.append(Block(positions, Projector(digits), constant, split))
     return blocks
 

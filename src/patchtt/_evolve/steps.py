@@ -28,6 +28,7 @@ from .arithmetic import ROUGH_RTOL, StateArithmetic, StepTooLong, Stopped
 from .extrapolation import (
     NOISE_GAIN,
     ORDER,
+    SUBSTEPS,
     Chain,
     Combination,
     EulerMethod,
@@ -49,9 +50,9 @@ _NOISE_SHARE = 0.5  # Of that least error, for the truncations of the substeps.
 _LEAST_TRUNCATION = 1e-14  # No truncation is more accurate.
 _MAX_NONLINEAR_ERROR = 0.01  # f may make more of a larger error before diffusion has damped it.
 _NEGLIGIBLE_ERROR = 0.01  # Of its limit. Such an error is not worth damping.
-_ROUGHNESS_SHARE = 0.1  # Of the initial state's own error, the part that an estimate can show.
-_ROUGHNESS_DECAY = 0.8  # In each step, since the steps damp that error.
-_ROUGHNESS_EXCESS = 3  # The jumps in a train are up to this many times its error.
+_ROUGHNESS_SHARE = 0.1  # Of the initial state's `roughness`, the part that an estimate can show.
+_ROUGHNESS_EXCESS = 2  # A defect in a longer step can show this multiple of it.
+_ROUGHNESS_DECAY = 0.8  # In each step, since the steps damp it.
 
 # The shadow.
 _SHADOW_ORDER = 3
@@ -86,8 +87,8 @@ class Problem(NamedTuple):
     splitting: Splitting
     forcing: Forcing | None
     initial: PatchedTT
-    #: The error of the initial state, if the equation carries its finest modes along undamped.
-    roughness: float
+    #: The relative error that the initial state brings along.
+    initial_error: float
     #: Ascending and positive.
     times: Sequence[float]
 
@@ -127,6 +128,23 @@ def damped_size(
     return arithmetic.relative(error, state)
 
 
+def roughness(problem: Problem) -> float:
+    """The size of those modes of the initial state that turn too fast for any affordable step.
+
+    They come from its noise, from jumps and from a mismatch with the boundary values. The steps
+    damp them, so they are lost.
+    """
+    implicit, initial = problem.splitting.implicit, problem.initial
+    if not (implicit and implicit.oscillates):
+        return 0.0
+    arithmetic = problem.arithmetic.at(truncation_for(least_error(problem.arithmetic.target.rtol)))
+    length = problem.times[0] / _MAX_STEPS
+    firsts = [implicit.step(arithmetic, length / count, initial) for count in SUBSTEPS]
+    defect = arithmetic.sum(*damping_defect(initial, firsts))
+    state = initial if initial.patches else defect
+    return damped_size(problem, defect, state, problem.times[0], arithmetic.target.rtol)
+
+
 class _Trial(NamedTuple):
     """A step that may yet be rejected."""
 
@@ -139,10 +157,10 @@ class _Trial(NamedTuple):
 
 
 class Stepper:
-    """Takes the steps of a `problem` that have the same `least` error."""
+    """Takes the steps of a `problem` that have the same `least` error, given its `roughness`."""
 
-    def __init__(self, problem: Problem, least: float) -> None:
-        self._problem, self.least = problem, least
+    def __init__(self, problem: Problem, least: float, roughness: float) -> None:
+        self._problem, self.least, self._roughness = problem, least, roughness
         self._substeps = problem.arithmetic.at(truncation_for(least))
         self._noise = NOISE_GAIN * self._substeps.target.rtol
         self._states = problem.arithmetic.at(self._noise / 2)
@@ -197,7 +215,8 @@ class Stepper:
         """The step from a `start` to a `time`, with its estimate and its defects."""
         problem, pace, length = self._problem, progress.pace, time - start.time
         allowed = max(pace.tolerance * length / problem.times[-1], self._noise / _NOISE_SHARE)
-        allowed += _ROUGHNESS_SHARE * problem.roughness * _ROUGHNESS_DECAY**pace.steps
+        rough = self._roughness * _ROUGHNESS_DECAY**pace.steps
+        allowed += _ROUGHNESS_SHARE * rough
         method = self._method.fastest(start, length)
         chains = method.chains(start, length, ORDER)
         state = self._states.sum(*extrapolated(chains))
@@ -211,8 +230,8 @@ class Stepper:
         estimate, excess = measured(error_estimate(chains), allowed)
         end, implicit = Start(time, state, None), problem.splitting.implicit
         if excess <= 1 and implicit and implicit.oscillates:
-            limit = allowed + _ROUGHNESS_EXCESS * problem.roughness
-            excess = max(excess, measured(damping_defect(start, chains), limit)[1])
+            defect = damping_defect(start.state, [chain.first for chain in chains])
+            excess = max(excess, measured(defect, allowed + _ROUGHNESS_EXCESS * rough)[1])
         if excess <= 1 and problem.forcing:
             end = self._start_from(time, state)
             excess = max(excess, measured(forcing_defect(start, end, chains), allowed)[1])
@@ -263,7 +282,9 @@ class Stepper:
                 raise _Unstable
         return carried
 
-    def _accepted(self, progress: Progress, trial: _Trial, ideal: float, growth: float, output: float) -> Progress:
+    def _accepted(
+        self, progress: Progress, trial: _Trial, ideal: float, growth: float, output: float
+    ) -> Progress:
         """The progress after a `trial`, for which the `ideal` length would have been enough.
 
         If that is shrinking, the next step expects it to go on, as in Gustafsson's controller.
@@ -282,6 +303,7 @@ class Stepper:
         error, shadow = math.inf, self._next_shadow(progress, trial)
         if shadow:
             error = arithmetic.relative(arithmetic.distance(shadow, end.state), end.state)
+        error = max(error, self._roughness)
         gain = max(error / max(pace.tolerance, self._noise), 1.0)
         now = Snapshot(end.time, end.state, max(error, self._states.target.rtol), gain)
         self._start = end
