@@ -81,10 +81,12 @@ class EulerMethod(NamedTuple):
     #: Whether the truncations are SVDs, whatever the contract. f still keeps the contract.
     by_svd: bool = False
 
-    @property
-    def _truncating(self) -> StateArithmetic:
-        rtol = self.arithmetic.target.rtol
-        return self.arithmetic.by_svd().at(rtol / _SVD_MARGIN) if self.by_svd else self.arithmetic
+    def truncating(self, rtol: float | None = None) -> StateArithmetic:
+        """The arithmetic for substeps and their combinations, by default at their tolerance."""
+        rtol = rtol or self.arithmetic.target.rtol
+        if self.by_svd:
+            return self.arithmetic.by_svd().at(rtol / _SVD_MARGIN)
+        return self.arithmetic.at(rtol)
 
     def start(self, time: float, state: PatchedTT) -> Start:
         """Evaluate f."""
@@ -95,7 +97,7 @@ class EulerMethod(NamedTuple):
 
     def substep(self, start: Start, h: float) -> PatchedTT:
         """The state after one substep."""
-        truncating, state = self._truncating, start.state
+        truncating, state = self.truncating(), start.state
         if explicit := self.splitting.explicit:
             state = explicit.step(truncating, h, state)
         if start.force:

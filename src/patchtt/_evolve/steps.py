@@ -219,13 +219,13 @@ class Stepper:
         allowed += _ROUGHNESS_SHARE * rough
         method = self._method.fastest(start, length)
         chains = method.chains(start, length, ORDER)
-        state = self._states.sum(*extrapolated(chains))
+        state = self._states.sum([1], [method.truncating().sum(*extrapolated(chains))])
         references = [start.state, state]
         if time < progress.guide.time:
             references.append(progress.guide.state)
 
         def measured(combination: Combination, limit: float) -> tuple[PatchedTT, float]:
-            return self._measured(combination, limit, references, output - time)
+            return self._measured(method, combination, limit, references, output - time)
 
         estimate, excess = measured(error_estimate(chains), allowed)
         end, implicit = Start(time, state, None), problem.splitting.implicit
@@ -238,18 +238,23 @@ class Stepper:
         return _Trial(method, chains, end, estimate, excess)
 
     def _measured(
-        self, combination: Combination, limit: float, states: Sequence[PatchedTT], time_left: float
+        self,
+        method: EulerMethod,
+        combination: Combination,
+        limit: float,
+        states: Sequence[PatchedTT],
+        time_left: float,
     ) -> tuple[PatchedTT, float]:
         """An error, and what counts of it over its `limit`, relative to the `states`."""
         problem, rtol = self._problem, ROUGH_RTOL
-        error = problem.arithmetic.at(rtol).sum(*combination)
+        error = method.truncating(rtol).sum(*combination)
         size, implicit = problem.arithmetic.relative(error, *states), problem.splitting.implicit
         is_damped = implicit and implicit.damps and time_left
         if not (is_damped and _NEGLIGIBLE_ERROR * limit < size < math.inf):
             return error, size / limit
         if size > limit:  # What damping leaves must not be the error of this truncation.
             rtol = max(rtol * limit / size, _LEAST_TRUNCATION)
-            error = problem.arithmetic.at(rtol).sum(*combination)
+            error = method.truncating(rtol).sum(*combination)
         left = min(size, damped_size(problem, error, states[-1], time_left, rtol))
         return error, max(left / limit, size / _MAX_NONLINEAR_ERROR if problem.forcing else 0)
 
@@ -272,7 +277,9 @@ class Stepper:
         def change_in(combine: Callable[[Sequence[Chain]], Combination], rtol: float) -> PatchedTT:
             weights, terms = combine(chains)
             unperturbed = combine(trial.chains[:_SHADOW_ORDER]).terms
-            return looser.at(rtol).sum([*weights, *(-w for w in weights)], [*terms, *unperturbed])
+            return method.truncating(rtol).sum(
+                [*weights, *(-w for w in weights)], [*terms, *unperturbed]
+            )
 
         carried = change_in(extrapolated, _CARRIED_RTOL)
         size = looser.relative(carried, now.state)
