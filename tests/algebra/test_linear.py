@@ -87,6 +87,16 @@ def test_a_small_difference_is_resolved(G):
     assert frobenius_error(difference.to_dense(), tiny.to_dense()) < 1e-5
 
 
+def test_a_long_sum_of_patched_terms_that_nearly_cancel():
+    grid, x = ptt.Grid({"x": (0, 1)}, bits=14), np.arange(2**14) / 2**14
+    wave = ptt.interpolate(lambda x: np.sin(40 * x * x), grid, max_bond=4)
+    terms = [(k * wave).compress(rtol=1e-2, pointwise=False, max_bond=3) for k in (1, 2, 4, -8)]
+    rest = np.exp(x) * 1e-5 - sum(term.to_dense() for term in terms)
+    terms.append(ptt.from_dense(rest, grid, rtol=1e-12))
+    total = sum(terms[1:], terms[0])
+    assert abs(total.to_dense() / np.exp(x) - 1e-5).max() < 1e-6
+
+
 def test_zero_plus_a_train_keeps_its_bond():
     F = ptt.from_quimb(qtn.MPS_rand_state(12, 10, dtype=complex, seed=0))
     assert (0 * F + F).max_bond() == (F + F).max_bond() == sum([F, F, F]).max_bond() == 10

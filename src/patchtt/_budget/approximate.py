@@ -213,11 +213,11 @@ def _refine_and_merge(
 
     known = [account.approximation for account in accounts.values()]
     diagnostics = [each.diagnostic for each in known if each.diagnostic]
+    true_size = size if estimate is not None and estimate.exceeds(size) else None
     if not patches:  # It is zero, or has sunk below its rounding errors, or rtol let all of it go.
-        return Result([], 1.0 if error else 0.0, None, usages(), diagnostics), None
+        return Result([], 1.0 if error else 0.0, None, usages(), diagnostics), true_size or None
     floor = Norms.of_disjoint(each.floor for each in known)
     relative_error = truncation.relative(error.maximum(floor), size)
-    true_size = size if estimate is not None and estimate.exceeds(size) else None
     inverse_norm = max(each.inverse_norm for each in known)
     return Result(patches, relative_error, None, usages(), diagnostics, inverse_norm), true_size
 
