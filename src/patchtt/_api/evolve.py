@@ -127,7 +127,9 @@ def evolve(
     rtol : float, optional
         The error of each returned state, relative to that state. By default it is the looser
         tolerance of `A` and `u0`, or 1e-8 if both are exact.
-    pointwise, max_bond, max_params, max_patches, executor
+    max_bond : int, "auto" or None
+        With a number, the state after each step is split into patches of at most that bond.
+    pointwise, max_params, max_patches, executor
         As for `contract`. They apply to each sum and product within a step.
     progbar : bool
         Show the time reached, the step and the size of the state.
@@ -174,7 +176,8 @@ def evolve(
         raise TypeError("no gradient passes through evolve: detach the cores of A and u0 first")
     execution = target.execution
     silent = execution._replace(progbar=False, checkpoint=None)
-    arithmetic = StateArithmetic(source.grid, target._replace(execution=silent))
+    inner = target._replace(execution=silent, max_bond=target.max_bond and "auto")
+    arithmetic = StateArithmetic(source.grid, inner)
     later = sorted({moment for moment in wanted if moment})
     initial = plain(like)
 
@@ -201,7 +204,9 @@ def evolve(
             values = {key: plain(value) for key, value in ends.items()}
             accurately = arithmetic.at(truncation_for(least_error(target.rtol)))
             splitting = split_operator(accurately, operator, rows, initial, values, later[-1])
-        problem = Problem(arithmetic, splitting, forcing, initial, source.known_error, later)
+        problem = Problem(
+            arithmetic, splitting, forcing, initial, source.known_error, later, target.max_bond
+        )
         watch = (lambda step: callback(step.time, shown(step))) if callback else None
         with execution.holding_checkpoint(lambda: _description(problem, operands, list(ends))):
             outcome = Evolution(problem, watch).run(execution.checkpoint, execution.progbar)
@@ -335,7 +340,7 @@ def _description(
         "times": list(problem.times),
         "rtol": target.rtol,
         "contract": "pointwise" if target.pointwise else "Frobenius",
-        "max_bond": target.max_bond,
+        "max_bond": problem.max_bond,
         "operands": list(map(operand_digest, operands)),
         "ends": list(map(list, ends)),
         "f": list(map(operand_digest, forces)),

@@ -65,18 +65,14 @@ class StateArithmetic(NamedTuple):
         Its rows are cut along the patches of the `state`, so the refinement starts from those.
         """
         columns = {n: column(n) for n in self.grid.names if column(n) in matrix.grid.names}
-        if len(state.patches) > 1:
-            regions = [patch.projector for patch in state.patches]
-            rows = [Projector((d, r[d]) for d in r if d[0] in columns) for r in regions]
-            patches = [
-                restrict(matrix.grid, patch, tile)
-                for tile in _tiles(matrix.grid, build_tree(matrix.grid, rows), Projector())
-                for patch in matrix.patches
-                if compatible(patch.projector, tile)
-            ]
-            matrix = with_patches(matrix, patches)
+        regions = (patch.projector for patch in state.patches)
+        matrix = _cut(matrix, [Projector((d, r[d]) for d in r if d[0] in columns) for r in regions])
         renamed = exact.rename(state, columns)
         return self.as_state(contract(matrix, renamed, list(columns.values()), self.target))
+
+    def retiled(self, state: PatchedTT, earlier: PatchedTT) -> PatchedTT:
+        """The truncated `state`, whose refinement starts from the patches of an `earlier` one."""
+        return self.sum([1], [_cut(state, [patch.projector for patch in earlier.patches])])
 
     def as_state(self, result: PatchedTT) -> PatchedTT:
         """A `result` in numpy on the grid, constant along the variables that it lacks."""
@@ -105,6 +101,20 @@ class StateArithmetic(NamedTuple):
 
 #: The tolerance of a function of which only the size counts.
 ROUGH_RTOL = 0.03
+
+
+def _cut(source: PatchedTT, regions: Sequence[Projector]) -> PatchedTT:
+    """The same values, in patches that cross no border of some `regions`."""
+    if len(regions) < 2:
+        return source
+    grid = source.grid
+    patches = [
+        restrict(grid, patch, tile)
+        for tile in _tiles(grid, build_tree(grid, regions), Projector())
+        for patch in source.patches
+        if compatible(patch.projector, tile)
+    ]
+    return with_patches(source, patches)
 
 
 def _tiles(grid: DigitGrid, tree: Tree, region: Projector) -> Iterator[Projector]:

@@ -22,6 +22,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from .._grid.split_order import BondCap
 from .._patches.patched_tt import PatchedTT
 from .._util.errors import NotFinite
 from .arithmetic import ROUGH_RTOL, StateArithmetic, StepTooLong, Stopped
@@ -91,6 +92,8 @@ class Problem(NamedTuple):
     initial_error: float
     #: Ascending and positive.
     times: Sequence[float]
+    #: The user's cap on the bonds. It holds for the state after each step, and not within one.
+    max_bond: BondCap
 
 
 class Collapse(Stopped):
@@ -146,11 +149,14 @@ def roughness(problem: Problem) -> float:
 
 
 class _Trial(NamedTuple):
-    """A step that may yet be rejected."""
+    """A step to some `time`, which may yet be rejected."""
 
+    time: float
     method: EulerMethod
     chains: Sequence[Chain]
-    end: Start
+    state: PatchedTT
+    #: The start of the next step, if f has been evaluated there.
+    end: Start | None
     #: The estimated error as a function, and the largest of it and the defects over their limits.
     estimate: PatchedTT
     excess: float
@@ -164,6 +170,8 @@ class Stepper:
         self._substeps = problem.arithmetic.at(truncation_for(least))
         self._noise = NOISE_GAIN * self._substeps.target.rtol
         self._states = problem.arithmetic.at(self._noise / 2)
+        capped = self._states.target._replace(max_bond=problem.max_bond)
+        self._capped = self._states._replace(target=capped)
         self._method = EulerMethod(self._substeps, problem.splitting, problem.forcing)
         #: The end of the last step, where f is known already.
         self._start: Start | None = None
@@ -191,7 +199,7 @@ class Stepper:
                     ideal = min(length * factor, max(length * growth, wanted))
                     return self._accepted(progress, trial, ideal, growth, output)
                 if not now.state.patches and progress.guide.time <= now.time:
-                    progress = progress._replace(guide=Snapshot(time, trial.end.state))
+                    progress = progress._replace(guide=Snapshot(time, trial.state))
             except _Unstable:
                 factor = _UNSTABLE_CUT
             except (StepTooLong, NotFinite, OverflowError):
@@ -202,6 +210,8 @@ class Stepper:
 
     def _start_from(self, time: float, state: PatchedTT) -> Start:
         """f at the beginning of a step. Its error nearly cancels between the chains."""
+        if len(state.patches) > 1:  # Small patches merge now, and not once in each chain.
+            state = self._substeps.sum([1], [state])
         return self._method._replace(arithmetic=self._states).start(time, state)
 
     def _first_length(self, start: Start) -> float:
@@ -219,7 +229,8 @@ class Stepper:
         allowed += _ROUGHNESS_SHARE * rough
         method = self._method.fastest(start, length)
         chains = method.chains(start, length, ORDER)
-        state = self._states.sum([1], [method.truncating().sum(*extrapolated(chains))])
+        state = method.truncating().sum(*extrapolated(chains))
+        state = self._capped.retiled(state, progress.now.state)
         references = [start.state, state]
         if time < progress.guide.time:
             references.append(progress.guide.state)
@@ -228,14 +239,14 @@ class Stepper:
             return self._measured(method, combination, limit, references, output - time)
 
         estimate, excess = measured(error_estimate(chains), allowed)
-        end, implicit = Start(time, state, None), problem.splitting.implicit
+        end, implicit = None, problem.splitting.implicit
         if excess <= 1 and implicit and implicit.oscillates:
             defect = damping_defect(start.state, [chain.first for chain in chains])
             excess = max(excess, measured(defect, allowed + _ROUGHNESS_EXCESS * rough)[1])
         if excess <= 1 and problem.forcing:
             end = self._start_from(time, state)
             excess = max(excess, measured(forcing_defect(start, end, chains), allowed)[1])
-        return _Trial(method, chains, end, estimate, excess)
+        return _Trial(time, method, chains, state, end, estimate, excess)
 
     def _measured(
         self,
@@ -263,7 +274,7 @@ class Stepper:
         pace, now, shadow, *_ = progress
         if not shadow:
             return None
-        terms = [trial.end.state, trial.estimate]
+        terms = [trial.state, trial.estimate]
         if pace.steps:
             terms.append(self._carried(now, shadow, trial))
         return self._states.sum([1.0] * len(terms), terms)
@@ -271,7 +282,7 @@ class Stepper:
     def _carried(self, now: Snapshot, shadow: PatchedTT, trial: _Trial) -> PatchedTT:
         """Phi(shadow) - Phi(state). It raises `_Unstable` if the step is too long for Phi."""
         looser = self._substeps.at(_SHADOW_SLACK * self._substeps.target.rtol)
-        method, length = trial.method._replace(arithmetic=looser), trial.end.time - now.time
+        method, length = trial.method._replace(arithmetic=looser), trial.time - now.time
         chains = method.chains(self._start_from(now.time, shadow), length, _SHADOW_ORDER)
 
         def change_in(combine: Callable[[Sequence[Chain]], Combination], rtol: float) -> PatchedTT:
@@ -296,9 +307,9 @@ class Stepper:
 
         If that is shrinking, the next step expects it to go on, as in Gustafsson's controller.
         """
-        pace, arithmetic, end = progress.pace, self._problem.arithmetic, trial.end
-        length = end.time - progress.now.time
-        crawls = length < min((output - end.time) / _MAX_STEPS, end.time / _SLOW_START)
+        pace, arithmetic = progress.pace, self._problem.arithmetic
+        length = trial.time - progress.now.time
+        crawls = length < min((output - trial.time) / _MAX_STEPS, trial.time / _SLOW_START)
         pace = pace._replace(
             length=ideal * min(max(ideal / (pace.ideal or ideal), _MAX_TREND), 1.0),
             ideal=ideal,
@@ -309,10 +320,10 @@ class Stepper:
         )
         error, shadow = math.inf, self._next_shadow(progress, trial)
         if shadow:
-            error = arithmetic.relative(arithmetic.distance(shadow, end.state), end.state)
+            error = arithmetic.relative(arithmetic.distance(shadow, trial.state), trial.state)
         error = max(error, self._roughness)
         gain = max(error / max(pace.tolerance, self._noise), 1.0)
-        now = Snapshot(end.time, end.state, max(error, self._states.target.rtol), gain)
-        self._start = end
+        now = Snapshot(trial.time, trial.state, max(error, self._states.target.rtol), gain)
+        self._start = trial.end
         is_good = now.error <= math.sqrt(arithmetic.target.rtol) and now.time > progress.good.time
         return Progress(pace, now, shadow, now if is_good else progress.good, progress.guide)
