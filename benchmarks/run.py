@@ -13,6 +13,7 @@ import arrays
 import calculus
 import chains
 import eigenvalues
+import evolution
 import formulas
 import habits
 import interpolation
@@ -54,6 +55,7 @@ LARGE = {
     "fine-poisson": solving.fine_poisson,
     "hydrogen": eigenvalues.hydrogen,
     "arrays": arrays.against_arrays,
+    "evolve": evolution.against_peers,
     "paper": applications.paper,
     "sparse-ir": applications.against_sparse_ir,
     "vertices-quimb": applications.vertices_by_quimb,
@@ -78,6 +80,7 @@ CHOICES = {
     "inverse": matrices.inverse,
     "patched": applications.patched,
     "solve-patches": solving.patches,
+    "evolve-patches": evolution.patches,
     "parallel": parallel.parallel,
     "start": operations.start,
 }
