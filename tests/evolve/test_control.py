@@ -110,6 +110,17 @@ def test_a_stiff_f_collapses_the_step(u0):
         ptt.evolve(None, u0, 1.0, f=lambda t, u: 1e9 * (1 - u), rtol=1e-2)
 
 
+@pytest.mark.slow
+def test_errors_that_grow_beyond_control(u0, monkeypatch):
+    """Any departure from the solution exp(-t) u0 grows as exp(30 t)."""
+    monkeypatch.setattr("patchtt._evolve.passes._LEAST_TOLERANCE", 1e-3)  # This saves passes.
+    with pytest.raises(ptt.ConvergenceError, match="chaotic or unstable") as caught:
+        ptt.evolve(None, u0, 2.0, f=lambda t, u: 30 * u - 31 * np.exp(-t) * u0, rtol=1e-2)
+    reached, good = times_in(caught.value)
+    assert 0.2 < good < reached < 1
+    assert abs(caught.value.partial(0) * np.exp(good) - 1) < 0.1
+
+
 def test_a_size_limit():
     u0 = ptt.interpolate(np.exp, FINE)
     ripple = ptt.interpolate(lambda x: np.sin(30 * x * x), FINE)

@@ -15,10 +15,10 @@ slow = pytest.mark.slow
 
 
 def assert_within(u, values, exact, rtol):
-    """The tolerance holds, and the report is not far below the truth."""
+    """The tolerance holds, and the report is not below the truth."""
     error = abs(values - exact).max() / abs(exact).max()
     assert error <= rtol
-    assert error / 2 - u.report.inherited_error <= u.report.error <= rtol
+    assert error - u.report.inherited_error <= u.report.error <= rtol
 
 
 def random_points(lower, upper, bits):
@@ -228,8 +228,7 @@ def test_a_spin_chain():
     psi = ptt.evolve(-1j * H, psi0, 1.0, rtol=1e-4)
     exact = expm_multiply(-1j * qu.ham_heis(10, sparse=True), np.ravel(psi0.to_dense()))
     error = np.linalg.norm(np.ravel(psi.to_mps().to_dense()) - exact)
-    assert error / 2 <= psi.report.error <= 1e-4
-    assert error <= 1e-4
+    assert error <= psi.report.error <= 1e-4
 
 
 @slow

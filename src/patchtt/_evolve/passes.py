@@ -1,6 +1,6 @@
 """The whole evolution, which is repeated until its returned states are accurate enough.
 
-A *pass* steps from time 0 at one tolerance, which at first is the user's. If the shadow (see
+A *pass* steps from time 0 at one tolerance, which at first is near the user's. If the shadow (see
 `steps.py`) is too far from a state that is to be returned, or is so far that it no longer measures
 a small error, a new pass begins at a tighter tolerance. States that have been returned stay.
 
@@ -32,6 +32,7 @@ from .steps import Collapse, Problem, Stepper, damped_size, least_error, roughne
 _log = logging.getLogger("patchtt.evolve")
 
 _LEAST_TOLERANCE = 1e-11  # Of a pass. Below it, rounding errors would decide the steps.
+_FIRST_SHARE = 0.6  # Of the user's. It is enough for an equation that does not magnify errors.
 _LOST = 0.1  # A shadow this far off no longer measures a small error.
 _NOISE_EXCESS = 10  # The jumps in a train are up to this many times its reported error.
 _RUNAWAY = 10  # A state runs away if it grows, in steps that have become this much shorter.
@@ -59,7 +60,10 @@ class Evolution:
         self._waiting: list[Snapshot] = []
         self._stepper: Stepper | None = None
         self._runs_away = False
-        first, pace = Snapshot(0.0, problem.initial), Pace(max(self._rtol, _LEAST_TOLERANCE))
+        first, pace = (
+            Snapshot(0.0, problem.initial),
+            Pace(max(_FIRST_SHARE * self._rtol, _LEAST_TOLERANCE)),
+        )
         self._progress = Progress(pace, first, first.state, first, first)
 
     def run(self, checkpoint: Checkpoint | None, progbar: bool) -> Outcome:

@@ -26,7 +26,7 @@ class Snapshot(NamedTuple):
 class Pace(NamedTuple):
     """The numbers that steer the next step."""
 
-    #: The tolerance of this pass, which is below the user's after a restart.
+    #: The tolerance of this pass, which each restart tightens.
     tolerance: float
     #: The length to try. It is 0 before the first step, which has to guess it.
     length: float = 0.0

@@ -48,7 +48,10 @@ _CACHED_FACTORS = 8  # Those of all substeps of one step.
 _MAX_FIELDS = 64  # Each has a patch in every resolvent.
 # The typical size of an explicit term times the duration. A few tens of steps with linear solves
 # cost as much as the explicit ones that stability would then take.
-_MAX_STIFFNESS = 1000
+_MAX_STIFFNESS = 300
+# A wave needs short steps anyway. Its potential is stiff only if it is on average this many times
+# higher than where the wave is.
+_MAX_CONTRAST = 50
 
 
 class ExplicitPart:
@@ -116,7 +119,10 @@ def split_operator(
             return Splitting(resolvents)
         functions = [arithmetic.as_state(plain(c)) for _, _, c in potentials if c]
         potential = arithmetic.at(0.0).sum([term.factor for term in potentials], functions)
-        rate = _mild_rate(potential.sizes.logs[MEAN], duration)
+        rate = math.exp(potential.sizes.logs[MEAN])
+        is_wave = all(not term.factor.real for term in potentials)
+        if not (is_wave and rate <= _MAX_CONTRAST * _felt_size(arithmetic, potential, initial)):
+            _require_mild(rate, duration)
         unit = exact.ones_like(potential)
         return Splitting(resolvents, ExplicitPart(arithmetic, potential, unit, rate))
 
@@ -125,7 +131,8 @@ def split_operator(
             raise RouteDeclined("there are boundary values")
         entries = plain(matrix)
         log_columns = sum(math.log(grid.variables[name].length) for name in rows)
-        rate = _mild_rate(entries.sizes.logs[RMS] + log_columns / 2, duration)
+        rate = math.exp(entries.sizes.logs[RMS] + log_columns / 2)
+        _require_mild(rate, duration)
         unit = plain(operators.identity(subgrid(matrix.grid, rows)))
         unit = exact.rename(unit, {primed(name): column(name) for name in rows})
         centre = _rayleigh_quotient(arithmetic, entries, initial)
@@ -144,16 +151,20 @@ def _rayleigh_quotient(arithmetic: StateArithmetic, matrix: PatchedTT, state: Pa
         return 0.0
     unit = normalize(state)
     image = arithmetic.apply(matrix, unit)
-    return np.asarray(
-        contract(exact.conjugate(unit), image, unit.grid.names, arithmetic.target)
-    ).item()
+    overlap = contract(exact.conjugate(unit), image, unit.grid.names, arithmetic.target)
+    return np.asarray(overlap).item()
 
 
-def _mild_rate(log_rate: float, duration: float) -> float:
-    """The rate of an explicit part from its logarithm. It declines one that is stiff."""
-    if log_rate + math.log(duration) > math.log(_MAX_STIFFNESS):
+def _felt_size(arithmetic: StateArithmetic, potential: PatchedTT, state: PatchedTT) -> float:
+    """The root-mean-square size of a `potential` where a `state` is."""
+    if not state.patches:
+        return 0.0
+    return math.exp(arithmetic.product(potential, state).sizes.logs[RMS] - state.sizes.logs[RMS])
+
+
+def _require_mild(rate: float, duration: float) -> None:
+    if rate * duration > _MAX_STIFFNESS:
         raise RouteDeclined("the explicit part would be stiff")
-    return math.exp(log_rate)
 
 
 def _check_well_posed(

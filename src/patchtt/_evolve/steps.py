@@ -10,7 +10,7 @@ What the equation does to the errors is measured by a *shadow*, which is the sta
 estimated error. Each step adds its own estimate to the shadow, and carries the old difference along
 by a method Phi of lower order:
 
-    shadow  ->  new state + estimate + Phi(shadow) - Phi(state).
+    shadow  ->  new state + 2 estimate + Phi(shadow) - Phi(state).
 
 Phi(state) is made of the step's first chains. The shadow is truncated more loosely, so it also
 shows what truncations and an inexact f do. A step in which Phi is unstable is rejected, so stiff
@@ -23,6 +23,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from .._grid.split_order import BondCap
+from .._ops import exact
 from .._patches.patched_tt import PatchedTT
 from .._util.errors import NotFinite
 from .arithmetic import ROUGH_RTOL, StateArithmetic, StepTooLong, Stopped
@@ -56,12 +57,15 @@ _ROUGHNESS_EXCESS = 2  # A defect in a longer step can show this multiple of it.
 _ROUGHNESS_DECAY = 0.8  # In each step, since the steps damp it.
 
 # The shadow.
+# In a long step the order 5 is hardly better than the order 4, so the estimate counts this often.
+_ESTIMATE_MARGIN = 2.0
 _SHADOW_ORDER = 3
 _SHADOW_SLACK = 4  # Its substeps are truncated this much more loosely.
 _CARRIED_RTOL = 1e-3  # Of its old difference, which is truncated again in each step.
 _SUSPECT_GROWTH = 1.1  # If a step magnifies that difference more, Phi is checked for stability:
 _MAX_DISAGREEMENT = 0.2  # its two highest orders must agree on the difference within this share.
-_UNSTABLE_CUT = 0.5  # Of the step, if they do not.
+_MAX_ERROR_GROWTH = 4  # In one step. Phi would fall short of a faster growth.
+_UNSTABLE_CUT = 0.5  # Of a step that fails either test.
 
 # The length of a step.
 _FIRST_STEP = 1 / 16  # Of the duration, unless the explicit terms ask for less.
@@ -101,7 +105,7 @@ class Collapse(Stopped):
 
 
 class _Unstable(Exception):
-    """A step magnifies the shadow's difference, although the equation does not."""
+    """A step is too long to carry the shadow's difference along."""
 
 
 def least_error(tolerance: float, steps: float = 0) -> float:
@@ -274,7 +278,7 @@ class Stepper:
         pace, now, shadow, *_ = progress
         if not shadow:
             return None
-        terms = [trial.state, trial.estimate]
+        terms = [trial.state, exact.times(trial.estimate, _ESTIMATE_MARGIN)]
         if pace.steps:
             terms.append(self._carried(now, shadow, trial))
         return self._states.sum([1.0] * len(terms), terms)
@@ -294,7 +298,9 @@ class Stepper:
 
         carried = change_in(extrapolated, _CARRIED_RTOL)
         size = looser.relative(carried, now.state)
-        if _SUSPECT_GROWTH * now.error + self._noise < size < math.inf:
+        if now.state.patches and size > _SUSPECT_GROWTH * now.error + self._noise:
+            if size > _MAX_ERROR_GROWTH * now.error + self._noise:
+                raise _Unstable
             disagreement = looser.relative(change_in(error_estimate, ROUGH_RTOL), now.state)
             if disagreement > _MAX_DISAGREEMENT * size:
                 raise _Unstable
@@ -322,7 +328,7 @@ class Stepper:
         if shadow:
             error = arithmetic.relative(arithmetic.distance(shadow, trial.state), trial.state)
         error = max(error, self._roughness)
-        gain = max(error / max(pace.tolerance, self._noise), 1.0)
+        gain = max(error / _ESTIMATE_MARGIN / max(pace.tolerance, self._noise), 1.0)
         now = Snapshot(trial.time, trial.state, max(error, self._states.target.rtol), gain)
         self._start = trial.end
         is_good = now.error <= math.sqrt(arithmetic.target.rtol) and now.time > progress.good.time
