@@ -104,9 +104,9 @@ def oscillator_runs():
     H = diagonal(ptt.interpolate(lambda x: x * x / 2, grid)) - laplacian(grid) / 2
     psi = ptt.interpolate(lambda x: coherent_state(x, 0), grid)
     ptt.evolve(-1j * H, psi, 0.01, rtol=1e-3)  # Compilation is left out.
-    for rtol in (1e-6, 1e-5):
+    for rtol in (1e-6, 1.5e-5):
         job = functools.partial(ptt.evolve, -1j * H, psi, 1.0, rtol=rtol)
-        yield f"rtol={rtol:.0e}", measure(job, sampled_error(coherent_state, 1))
+        yield f"rtol={rtol:.1e}", measure(job, sampled_error(coherent_state, 1))
     runs = [by_seemps(steps, cutoff) for steps in (360, 400) for cutoff in (1e-13, 1e-14, 1e-15)]
     yield (
         "seemps, 10 bits",
