@@ -2,6 +2,7 @@
 
 import functools
 import runpy
+import time
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,8 @@ import patchtt as ptt
 from patchtt.operators import diagonal, laplacian
 
 H2_PLUS = -1.10263421  # The electronic energy at a distance of 2 Bohr radii, in Hartree.
+
+in_cpu_time = functools.partial(measure, clock=time.process_time)
 
 
 def oscillator_on(bits):
@@ -34,7 +37,7 @@ def oscillator():
             for sweeps in (4, 10, 20):
                 jobs[f"seemps, {sweeps} sweeps"] = functools.partial(by_seemps, matrix, sweeps)
         for name, job in jobs.items():
-            run = measure(job, lambda found, e=exact: f"{abs(found - e).max():.0e}", timeout=60)
+            run = in_cpu_time(job, lambda found, e=exact: f"{abs(found - e).max():.0e}", timeout=60)
             table.row(bits, k, name, run, run.value)
 
 
@@ -57,6 +60,6 @@ def hydrogen():
         def levels(nuclei=nuclei, reach=reach, bits=bits, rtol=rtol, k=len(exact)):  # noqa: B008
             return ptt.eigsh(example["molecule"](nuclei, reach, bits, rtol / 10), k, rtol=rtol)[0]
 
-        run = measure(levels, lambda found, e=exact: ", ".join(f"{x:.0e}" for x in found - e))
+        run = in_cpu_time(levels, lambda found, e=exact: ", ".join(f"{x:.0e}" for x in found - e))
         grid = f"3 x {bits} bits on (-{reach}, {reach})"
         table.row(name, grid, rtol, run, f"{run.peak_gb:.1f} GB", run.value)

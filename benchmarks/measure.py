@@ -33,7 +33,7 @@ class Run(NamedTuple):
         return f"{self.seconds:.3g} s" if self.finished else f"> {self.seconds:.3g} s"
 
 
-def measure(job, inspect=lambda result: None, *, repeats=1, timeout=600.0):
+def measure(job, inspect=lambda result: None, *, repeats=1, timeout=600.0, clock=time.perf_counter):
     """The median time of `job()`, the process's peak memory, and `inspect` of the result.
 
     The child is forked, so it inherits compiled kernels. `inspect` is not timed.
@@ -43,13 +43,13 @@ def measure(job, inspect=lambda result: None, *, repeats=1, timeout=600.0):
         cap_memory()
         times = []
         for _ in range(repeats):
-            start = time.perf_counter()
+            start = clock()
             try:
                 result = computed(job())
             except MemoryError:
-                pipe.send(Run(time.perf_counter() - start, False, value="out of memory"))
+                pipe.send(Run(clock() - start, False, value="out of memory"))
                 return
-            times.append(time.perf_counter() - start)
+            times.append(clock() - start)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         pipe.send(Run(sorted(times)[len(times) // 2], True, peak))
         pipe.send(inspect(result))

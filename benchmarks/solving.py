@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import runpy
+import time
 from pathlib import Path
 
 import numpy as np
@@ -179,7 +180,9 @@ def fine_poisson():
             )
 
         A, b = -operators.laplacian(grid), ptt.add(*parts, rtol=1e-9)
-        run = measure(functools.partial(ptt.solve, A, b, rtol=1e-6), inspect)
+        run = measure(
+            functools.partial(ptt.solve, A, b, rtol=1e-6), inspect, clock=time.process_time
+        )
         table.row(
             f"{count} x {bits}",
             layout,
