@@ -161,6 +161,15 @@ def test_inner_levels_of_a_negative_operator():
     np.testing.assert_allclose(values, -(np.pi**2) * np.array([25, 16]), rtol=1e-8)
 
 
+@pytest.mark.parametrize("bits", [14, pytest.param(26, marks=slow)])
+def test_levels_that_change_sign_from_point_to_point(bits):
+    """The square of a centered difference does not couple even and odd points."""
+    grid = ptt.Grid({"x": (-8, 8)}, bits=bits)
+    D, V = derivative(grid, "x"), ptt.interpolate(lambda x: x * x / 2, grid, rtol=1e-12)
+    values, _ = ptt.eigsh(diagonal(V) - D.apply(D) / 2, k=3)
+    np.testing.assert_allclose(values, [0.5, 0.5, 1.5], rtol=1e-6)
+
+
 def test_an_operator_from_a_file(tmp_path):
     hamiltonian(lambda x: x * x / 2, ptt.Grid({"x": (-8, 8)}, bits=40)).save(tmp_path / "H.h5")
     assert ptt.eigsh(ptt.load(tmp_path / "H.h5"))[0] == pytest.approx([0.5], rel=1e-8)
@@ -247,6 +256,11 @@ def test_a_failure_has_the_best_levels():
 def test_bad_arguments(options, error, message):
     with pytest.raises(error, match=message):
         ptt.eigsh(laplacian(ptt.Grid({"x": (0, 1)}, bits=4)), **options)
+
+
+def test_a_forgotten_minus_sign():
+    with pytest.raises(ValueError, match="pass -A"):
+        ptt.eigsh(laplacian(ptt.Grid({"x": (0, 1)}, bits=30)))
 
 
 def test_a_function_is_no_operator():

@@ -231,6 +231,18 @@ def test_what_is_out_of_reach_is_refused(kind):
         ptt.solve(A, 1)
 
 
+def test_a_derivative_with_forgotten_ends_warns():
+    grid = ptt.Grid({"x": (0, 1)}, bits=6)
+    with pytest.warns(UserWarning, match="same boundary"):
+        ptt.solve(derivative(grid, "x") - laplacian(grid, boundary=("zero", "reflect")), 1)
+
+
+def test_an_equation_of_first_order():
+    grid = ptt.Grid({"x": (0, 1)}, bits=40)
+    A = derivative(grid, "x", scheme="backward") + identity(grid)
+    assert_close(ptt.solve(A, 0, boundary_values={"x": (1, 0)}), lambda x: np.exp(-x), 1e-8)
+
+
 @pytest.mark.parametrize(
     "A, values, message",
     [

@@ -54,6 +54,7 @@ _SHIFT_GROWTH = 8  # A shift that does not reach below the spectrum grows by thi
 
 _START_BOND = 6  # The random part of the first bases has this many directions beyond the block's.
 _LAYER_RATIO = 4  # Each boundary layer in them is this many times thinner than the one before.
+_MAX_STAGGERED = 3  # The variables that get alternating signs. Each doubles the first bases.
 _MIN_LAYERED_LENGTH = 2**7  # The sweeps find all scales of a shorter variable by themselves.
 
 # The vectors carry weights that make 1 the size of what a bond may discard.
@@ -138,7 +139,11 @@ def _sweep_to_convergence(
     guesses: Sequence[Cores],
     report: Callable[[float], None],
 ) -> _Block:
-    """The block. It declines if too many levels lie below `sigma`."""
+    """The block. It declines if too many levels lie below `sigma`.
+
+    Each pass of the loop sets the accuracy of one sweep, runs it, estimates the error of each level
+    from how far its value has dropped, and then stops, goes on, or enlarges the block.
+    """
     size, sites = wanted.k + GUARDS, len(operator.cores)
     solver = _LocalEigensolver(wanted)
     start = _start(operator, guesses, size)
@@ -151,6 +156,7 @@ def _sweep_to_convergence(
             statistics = sweeps.sweep(_TOLERANCES, last_site=0)
             errors = gains = np.full(len(solver.values), math.inf)
             misses.clear()
+        # The errors that this sweep aims at, and the precision that its products need for them.
         values, gross = solver.values, statistics.gross_norm
         window = wanted.windows(values)[wanted.among(values).stop - 1]
         aims = np.maximum(
@@ -175,12 +181,14 @@ def _sweep_to_convergence(
         allowed = operator.known_error * size_of_values + operator.eps * gross + rounding.max()
         require_hermitian(solver.asymmetry, size_of_values, allowed / (size_of_values or 1.0))
 
+        # If each sweep leaves the share `rate` of the error, a geometric series gives what is left.
+        # A residual r also shows that a value is too high by at least |r|^2 / |A|.
         with np.errstate(invalid="ignore", divide="ignore"):
             rate = np.nan_to_num(np.sqrt(solver.gains / gains), nan=0.0).clip(*_RATES)
         gains = solver.gains
         margin = _MARGIN * np.maximum(rate / (1 - rate), 1)
-        proven = (statistics.residual[FROBENIUS] / solver.weights) ** 2 / (gross or 1.0)
-        errors = np.maximum(margin * gains, proven / sites) + solver.unsolved
+        from_residual = (statistics.residual[FROBENIUS] / solver.weights) ** 2 / (gross or 1.0)
+        errors = np.maximum(margin * gains, from_residual / sites) + solver.unsolved
         # A site leaves a vector as it is once its value is good enough, so that error counts too.
         windows = np.maximum(wanted.windows(values), window or math.inf)
         vector_errors = np.sqrt(margin**2 * solver.moves + solver.unsolved / windows)
@@ -227,24 +235,40 @@ def _sweep_to_convergence(
 
 
 def _start(operator: SweepOperator, guesses: Sequence[Cores], size: int) -> Cores:
-    """A train whose bases hold the `guesses`, random functions, and smooth ones of all widths."""
+    """A train whose bases hold the `guesses`, random functions, and smooth ones of all widths.
+
+    Sweeps on a stiff matrix cannot get from a smooth function to one that changes sign from point
+    to point, which may lie as low. So each smooth function also comes with those signs.
+    """
     grid, rng = operator.grid, np.random.default_rng(0)
     bonds = [1, *[size + _START_BOND] * (len(grid.sites) - 1), 1]
     shapes = zip(bonds, grid.site_dims, bonds[1:], strict=False)
-    functions = [
-        *guesses,
-        [rng.normal(size=shape) / math.sqrt(shape[0] * shape[1]) for shape in shapes],
-    ]
+    random = [rng.normal(size=shape) / math.sqrt(shape[0] * shape[1]) for shape in shapes]
     lengths = {n: v.length for n, v in grid.variables.items() if v.length >= _MIN_LAYERED_LENGTH}
-    functions.append(boundary_layer(chain_of(grid), {}, 0, is_upper=False))
+    smooth = [boundary_layer(chain_of(grid), {}, 0, is_upper=False)]
     if lengths and max_bond(as_vector(operator.cores)) > 1:
         for k in range(math.ceil(math.log(min(max(lengths.values()), 2**52), _LAYER_RATIO))):
-            functions += [
+            smooth += [
                 boundary_layer(chain_of(grid), lengths, _LAYER_RATIO**k, is_upper=up)
                 for up in (False, True)
             ]
+        for name in list(lengths)[:_MAX_STAGGERED]:
+            smooth += [_staggered(grid, function, name) for function in smooth]
+    functions = [*guesses, random, *smooth]
     dtype = np.result_type(operator.cores[0], *(function[0] for function in functions))
     return [core.astype(dtype) for core in add(functions)]
+
+
+def _staggered(grid: DigitGrid, cores: Cores, name: str) -> Cores:
+    """A function times (-1)^n, where n is the index of the variable `name`."""
+    result = []
+    for core, site in zip(cores, grid.sites, strict=True):
+        signs: Dense = np.ones(1)
+        for digit in site:
+            sign = -1 if digit[0] == name and grid.weight(digit) % 2 else 1
+            signs = np.kron(signs, sign ** np.arange(grid.radix(digit)))
+        result.append(core * signs[:, None])
+    return result
 
 
 def _folded(

@@ -32,15 +32,13 @@ from .._util.display import progress_bar
 from .._util.routes import Route, RouteDeclined, take_cheapest_route
 from .dense import by_lapack
 from .dmrg import SweepOperator, by_sweeps
-from .elements import by_elements
+from .elements import MAX_SWEPT_LENGTH, by_elements
 from .levels import Levels, Wanted, require_hermitian
 
-# LAPACK goes before the elements up to the first size, and before the sweeps up to the second. Up
-# to the third, it takes over from sweeps that fail, and from those for many or for inner levels.
-_DENSE_SIZES = (2**8, 2**11, 2**13)
+_DENSE_BEFORE_ELEMENTS = 2**8  # Up to this number of points, LAPACK is the fastest route.
+_DENSE_BEFORE_SWEEPS = 2**11  # Up to this, it is faster than sweeps.
+_MAX_DENSE = 2**13  # Up to this, it takes over from sweeps that fail or would be slow.
 _MAX_SWEPT_LEVELS = 32  # For more, LAPACK is faster wherever it can hold the matrix.
-# Where the elements fail, sweeps are tried only if no variable has more points than this.
-_MAX_SWEPT_LENGTH = 2**12
 _LEAST_ERROR = 1e-12  # An operator counts as Hermitian to this, however exact it claims to be.
 _BAR_FORMAT = "{l_bar}{bar}| {elapsed}"
 
@@ -110,18 +108,16 @@ def eigsh(
             return converged(by_elements(grid, outline.terms, wanted, known_error(), report))
 
         def sweeps() -> Levels:
-            if failed and outline.terms and max(grid.shape) > _MAX_SWEPT_LENGTH:
+            if failed and outline.terms and max(grid.shape) > MAX_SWEPT_LENGTH:
                 raise RouteDeclined("the operator is too stiff")
-            if size <= _DENSE_SIZES[0] and wanted.k > size // 4:
+            if size <= _DENSE_BEFORE_ELEMENTS and wanted.k > size // 4:
                 raise RouteDeclined("the block would fill the space")
             matrix = _for_sweeps(operator(), grid, known_error(), eps)
             trains = [train for guess in guesses for train in _joined(in_numpy(guess), grid)]
             return converged(by_sweeps(matrix, wanted, trains, report))
 
-        is_hard_to_sweep = wanted.sigma is not None or wanted.k > _MAX_SWEPT_LEVELS
-        dense_costs = 0.0, 2.0, 2.0 if is_hard_to_sweep else 4.0, math.inf
         routes = [
-            Route("dense", dense, dense_costs[sum(size > limit for limit in _DENSE_SIZES)]),
+            Route("dense", dense, _dense_cost(size, wanted)),
             Route("elements", elements, 1.0),
             Route("sweeps", sweeps, 3.0),
         ]
@@ -150,6 +146,16 @@ def eigsh(
     return levels, vectors
 
 
+def _dense_cost(size: int, wanted: Wanted) -> float:
+    """The place of LAPACK in the order of routes, where the elements have 1 and the sweeps 3."""
+    if size <= _DENSE_BEFORE_ELEMENTS:
+        return 0.0
+    if size > _MAX_DENSE:
+        return math.inf
+    is_hard_to_sweep = wanted.sigma is not None or wanted.k > _MAX_SWEPT_LEVELS
+    return 2.0 if size <= _DENSE_BEFORE_SWEEPS or is_hard_to_sweep else 4.0
+
+
 def _joined(source: PatchedTT, grid: DigitGrid) -> list[Cores]:
     """A function as one train in the layout of a `grid`, or as none if it is zero."""
     moved = relayout_patches(source.grid, source.readable, grid, pointwise=True)
@@ -171,7 +177,7 @@ def _for_sweeps(
 
 
 def _normalised(cores: Cores) -> Cores:
-    """With norm 1, and with the phase that makes its sum, or else a large entry, positive."""
+    """With norm 1, and with the phase that makes one of its large entries positive."""
     vector = np.ones(1)
     for core in cores:  # Follow the largest weight to a point.
         rows = np.tensordot(vector, core, 1)

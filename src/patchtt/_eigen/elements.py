@@ -39,6 +39,8 @@ _MAX_LINE = 1600  # The most trial functions in one variable, whose modes take a
 _MAX_NODES = 2**25  # Of all meshes together. A few arrays of this size are held at once.
 _MAX_BLOCK_ENTRIES = 2**25  # LOBPCG holds about twelve arrays of the size of the block.
 _ROOM = 3  # A basis has at least this many functions for each level of the block.
+#: Sweeps take over from the elements only if no variable has more points than this.
+MAX_SWEPT_LENGTH = 2**12
 
 _MARGIN = 3  # The safety factor of the estimates. At a kink, the bubbles see half of the error.
 _MARKED_SHARE = 0.03  # Cells with less of the worst one's error wait, as that may be their cause.
@@ -98,6 +100,11 @@ def by_elements(
         return Levels(
             -found.values[::-1], vectors, found.errors[::-1], found.gaps[::-1], found.failure
         )
+    if signs == {1} and max(grid.shape) > MAX_SWEPT_LENGTH:
+        raise ValueError(
+            "the lowest levels of this operator change sign from point to point, since a Laplacian "
+            "is negative. For its smooth modes, pass -A, or a sigma near them."
+        )
     if signs != {-1}:
         raise RouteDeclined("the lowest levels oscillate from point to point")
 
@@ -124,7 +131,11 @@ def by_elements(
 def _refine(
     form: WeakForm, meshes: Sequence[Mesh], wanted: Wanted, report: Callable[[float], None]
 ) -> tuple[_Round, str]:
-    """The last round, and what would be the cause if its errors are too large."""
+    """The last round, and what has ended the refinement.
+
+    The caller shows that cause only if the errors are too large. Once no cell is worth splitting,
+    only rounding can have made them so.
+    """
     rng = np.random.default_rng(0)
     size, are_wells_searched = wanted.k + GUARDS, False
     last: _Round | None = None

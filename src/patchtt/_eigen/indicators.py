@@ -100,6 +100,10 @@ def hidden_wells(
     A box matters if the potential may fall below that energy in it. Its unresolved part counts
     with the deepest level that it could bind, by Keller's inequality in the L2 norm. A side of such
     a box is too long if the potential varies along it by much more than its kinetic energy.
+
+    In d < 4 variables, that inequality bounds the depth by a constant times |V|^(4 / (4 - d)). In a
+    box where V has the root mean square v and the kinetic energy is u, that bound is
+    v (v / u)^(d / (4 - d)).
     """
     count = len(meshes)
     sides = [_along(unit, axis, count) for axis, unit in enumerate(units)]

@@ -83,7 +83,11 @@ class Wanted(NamedTuple):
         return self.rtol * np.maximum(abs(values[self.among(values)]), self.gaps(values))
 
     def goals(self, values: Dense) -> Dense:
-        """The error of each value at which the wanted values and vectors are accurate enough."""
+        """The error of each value at which the wanted values and vectors are accurate enough.
+
+        A guard at a distance d with the error e mixes into a wanted vector, whose error is rtol
+        times the window w, by sqrt(e rtol w) / d. That stays below sqrt(rtol) if e < d^2 / w.
+        """
         chosen, windows = self.among(values), self.windows(values)
         window = windows[chosen.stop - 1]
         distances = np.maximum(values[chosen.start] - values, values - values[chosen.stop - 1])
@@ -108,6 +112,7 @@ def require_hermitian(asymmetry: float, size: float, known_error: float) -> None
     if asymmetry > _ASYMMETRY_MARGIN * known_error * size:
         raise ValueError(
             "eigsh needs a Hermitian operator, but A differs from its adjoint by "
-            f"{asymmetry / size:.1g} of its size. If that is only an error of A, pass "
-            "(A + A.H) / 2."
+            f"{asymmetry / size:.1g} of its size. A coefficient belongs inside a second "
+            "difference, as in diffusion(a), and a first difference needs the factor 1j. If the "
+            "cause is only the truncation of A, pass (A + A.H) / 2."
         )

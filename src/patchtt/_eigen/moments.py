@@ -195,7 +195,11 @@ class _Run:
     def _across(
         self, site: int, moments: Dense, grams: Dense, group: Sequence[Sequence[int]]
     ) -> tuple[Dense, Dense]:
-        """The arrays left of a `site`, from those right of it. Its free digits are averaged."""
+        """The arrays left of a `site`, from those right of it. Its free digits are averaged.
+
+        `moments` has the axes (bond, degree in each variable, bond after the run), and `grams` has
+        (later box, bond, bond). A free digit adds a leading axis, which the core then sums.
+        """
         box = [cells[numbers[0]] for cells, numbers in zip(self._cells, group, strict=True)]
         core = self._cores[site][self._index(site, box)]
         for axis, k in reversed(self._sites[site]):

@@ -6,6 +6,7 @@ itself, and at a "reflect" end it is the outward derivative times the spacing. T
 then gain each term's weight of the ghost times the offset, which moves to the right-hand side.
 """
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from .._patches.patched_tt import PatchedTT, with_patches
 from .._patches.terms import FIRST_DIFFERENCES, Terms
 from .._tt.cores import Cores, add, scaled
 from .._tt.matrices import as_diagonal, matrix_times_vector
+from .._util.errors import warn
 from .._util.routes import RouteDeclined
 from .split import common_ends
 
@@ -59,6 +61,22 @@ def edges_of(
         if value.patches:
             edges.append(Edge(name, end, exact.times(value, 1.0 if kind == "zero" else step)))
     return edges
+
+
+def warn_of_forgotten_ends(terms: Terms[PatchedTT]) -> None:
+    """Warn if a first difference has a "zero" end where a second difference has another kind."""
+    differences = [term.difference for term in terms if term.difference]
+    for first, second in itertools.permutations(differences, 2):
+        weights = FIRST_DIFFERENCES.get(first.scheme)
+        if weights and second.scheme not in FIRST_DIFFERENCES and first.name == second.name:
+            ends = zip(weights[::2], first.ends, second.ends, strict=True)
+            if any(weight and kind == "zero" != other for weight, kind, other in ends):
+                return warn(
+                    f"a derivative in {first.name!r} has the ends {first.ends}, but a second "
+                    f"difference has {second.ends}. That changes the condition at an end: give "
+                    "both the same boundary=..., unless it is meant.",
+                    UserWarning,
+                )
 
 
 def ghost_weights(grid: DigitGrid, terms: Terms[PatchedTT], edge: Edge) -> Terms[PatchedTT]:

@@ -39,11 +39,11 @@ from .sparse import solve_sparse, sparse_cost
 from .split import SplitOperator, split_terms
 from .trains import Inexact, TrainArithmetic
 
-# The bits of the longest variable beyond which the sweeps on a stencil's cores are slower than the
-# routes here, for one variable and for several, with constant coefficients and with others.
-_SWEPT_BITS = {(True, True): 0, (True, False): 26, (False, True): 14, (False, False): 20}
-# The most bits on which those sweeps solve Poisson's equation, for one variable and for several.
-_MAX_SWEPT_BITS = 33, 22
+# Beyond these bits, sweeps on a stencil's cores are slower than the routes here.
+_SWEPT_BITS_ON_LINE = 26  # With constant coefficients they are always slower there.
+_SWEPT_BITS_CONSTANT, _SWEPT_BITS_VARYING = 14, 20  # In several variables.
+# The most bits on which those sweeps solve Poisson's equation at all.
+_MAX_BITS_ON_LINE, _MAX_BITS = 33, 22
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,10 @@ class DifferentialSystem:
     @property
     def is_stiff(self) -> bool:
         """Whether the routes that apply no stencil come before the sweeps."""
-        return max(self._bits, default=0) > _SWEPT_BITS[len(self._bits) == 1, self.is_constant]
+        if len(self._bits) == 1:
+            return self.is_constant or self._bits[0] > _SWEPT_BITS_ON_LINE
+        swept = _SWEPT_BITS_CONSTANT if self.is_constant else _SWEPT_BITS_VARYING
+        return max(self._bits, default=0) > swept
 
     @property
     def limit_of_sweeps(self) -> int | None:
@@ -82,7 +85,8 @@ class DifferentialSystem:
         Its stiffness is the size of all terms on the shortest wave over that on the longest, which
         is about 4^bits for a Laplacian, and less for a short implicit step.
         """
-        limit, shortest, longest = _MAX_SWEPT_BITS[len(self._bits) > 1], 0.0, 0.0
+        limit = _MAX_BITS if len(self._bits) > 1 else _MAX_BITS_ON_LINE
+        shortest = longest = 0.0
         if max(self._bits, default=0) <= limit:
             return None
         for factor, difference, coefficient in self.terms:

@@ -13,7 +13,13 @@ are constants: the value at the lower ghost, and the flux through the lower end.
 that each F equals its own mean, which leaves two conditions free for the two ends. Those are
 stated through four numbers that are integrals too: the two means, and the sums that carry u and the
 flux to the upper end. Every entry is then bounded as h goes to 0, so AMEn sweeps solve for u and g
-together, on any number of bits. The two fields are the two values of a further site.
+together, on any number of bits. The two fields are the two values of a further site. With the
+vector q of those four numbers, the two equations k = 0, 1 read
+
+    F_k - mean(F_k) + C[k] q = c[k],
+
+where C q = c are the conditions at the ends. The mean of an equation gives its condition, and the
+rest says that F_k is constant.
 
 An equation with a coefficient in front of its second difference is first divided by that.
 """
@@ -124,6 +130,7 @@ def solve_by_integrals(
     assert x.cores is not None  # The pilot's solution was not zero.
     cores = request.truncation.gauged(_field(x.cores, 0))
     error = x.error * halved + coefficients.a_error * max(x.inverse_norm, 1.0) * size
+    # b enters the system through one running sum, times the unit of the flux.
     inverse_norm = x.inverse_norm * longest * scale / line.typical(coefficients.a)
     inverse_norm *= line.typical(coefficients.multiplier) or 1.0
     return x._replace(cores=cores, error=error, size=size, inverse_norm=inverse_norm)

@@ -110,7 +110,12 @@ class GreenOperator:
         self.norm = 1 / self._slowest_rate
 
     def solve(self, sources: Sequence[Source], allowed: Allowance) -> tuple[Inexact, Norms]:
-        """The solution for the sum of some `sources`, and its size."""
+        """The solution for the sum of some `sources`, and its size.
+
+        The first pass allows a thousandth of the bound |A^-1| |b|, and each further one a
+        thousandth of the last. Once the norms of the result, less its error, give a close lower
+        bound on those of x, that bound sets the error of the final pass.
+        """
         sizes = [self._trains.size(source.cores) for source in sources]
         rough_error = _ROUGH_RTOL * sum(map(self._solution_bound, sources, sizes), ZERO)
         while True:
@@ -178,8 +183,8 @@ class GreenOperator:
             part = self._trains.along(name, matrix, Inexact(cores), each)
             if not edge:  # The entries of the resolvent are at most about norm / width.
                 width = math.sqrt(abs(stencil.diffusivity) * self.norm)
-                gross = self.norm * self._smoothed(size, {name: width})
-                part = Inexact(part.cores, part.error + self._rounding * gross)
+                bound = self.norm * self._smoothed(size, {name: width})
+                part = Inexact(part.cores, part.error + self._rounding * bound)
             parts.append(part)
         return self._trains.pairwise_sum(parts, each)
 
@@ -202,7 +207,7 @@ class GreenOperator:
             for k in list(needed):
                 # No later term is larger than its weight times the source, and the weights fall
                 # at least geometrically.
-                rest = weight / -math.expm1(-step) * self._gross(sources[k], sizes[k], 0.0)
+                rest = weight / -math.expm1(-step) * self._diffused_size(sources[k], sizes[k], 0.0)
                 if rest * len(sources) <= allowed:
                     lost += rest
                     needed.remove(k)
@@ -216,13 +221,13 @@ class GreenOperator:
         """The term of each of some `sources` at one node, with the error `each` for each step."""
         # Each exponential is divided by the decay of its lowest mode, so that it has the norm 1.
         weight *= np.exp(-time * self._lowest).item()
-        grosses = [abs(weight) * self._gross(*pair, abs(time)) for pair in sources]
-        rtols = [_SHARE_OF_MATRIX * each.smallest_ratio(gross) for gross in grosses]
+        bounds = [abs(weight) * self._diffused_size(*pair, abs(time)) for pair in sources]
+        rtols = [_SHARE_OF_MATRIX * each.smallest_ratio(bound) for bound in bounds]
         rtol = min(max(min(rtols, default=1.0), LEAST_RATIONAL_ERROR), _ROUGH_RTOL)
         matrices: dict[tuple[Stencil, int | None], DigitCores] = {}
-        for (source, _), gross in zip(sources, grosses, strict=True):
-            if gross <= each:
-                yield Inexact(None, gross)
+        for (source, _), bound in zip(sources, bounds, strict=True):
+            if bound <= each:
+                yield Inexact(None, bound)
                 continue
             term = Inexact(source.cores).times(weight)
             # The variable of an edge comes first, since only its matrix makes the term small.
@@ -234,9 +239,9 @@ class GreenOperator:
                     shift = -stencil.eigenvalue(0)
                     matrices[key] = exponential(stencil, time, rtol, key[1], shift=shift)
                 term = self._trains.along(name, matrices[key], term, (1 - _SHARE_OF_MATRIX) * each)
-            yield Inexact(term.cores, term.error + rtol * len(self._stencils) * gross)
+            yield Inexact(term.cores, term.error + rtol * len(self._stencils) * bound)
 
-    def _gross(self, source: Source, size: Norms, time: float) -> Norms:
+    def _diffused_size(self, source: Source, size: Norms, time: float) -> Norms:
         """About the size of a `source` after it diffuses for some `time`, if nothing cancels."""
         widths = {n: math.sqrt(time * abs(each.diffusivity)) for n, each in self._stencils.items()}
         if source.edge is None:
@@ -249,7 +254,11 @@ class GreenOperator:
         return height * size * Norms.of_copies(cells / length)
 
     def _smoothed(self, size: Norms, widths: Mapping[str, float]) -> Norms:
-        """The `size` of a function's modulus after averaging over these `widths` by variable."""
+        """The `size` of a function's modulus after averaging over these `widths` by variable.
+
+        An average keeps the mean. Its largest value is at most the whole integral over the volume
+        of the window, and its mean square at most the largest value times the mean.
+        """
         if not self._trains.truncation.pointwise:
             return size
         largest = size.mean

@@ -27,7 +27,7 @@ from .._patches.patch import Patch, widen
 from .._patches.patched_tt import PatchedTT, with_patches
 from .._patches.scale import factor_out_scale, restore_scale
 from .._patches.terms import Terms, scaled_terms
-from .boundary import Edge, edges_of, with_edge_sources
+from .boundary import Edge, edges_of, warn_of_forgotten_ends, with_edge_sources
 from .convergence import Failure
 from .differential import DifferentialSystem
 from .equation import Equation, column
@@ -57,6 +57,7 @@ def solve(
     final = joint_grid(rhs.grid, rows)
     equation = Equation(final.with_sites(joint_grid(rows, rhs.grid).sites), matrix.grid, solved)
     edges = edges_of(equation.grid, matrix.terms, boundary_values)
+    warn_of_forgotten_ends(matrix.terms)
     rtol = max(target.rtol, float(np.finfo(like.dtype).eps))  # No more digits can be stored.
     eps = float(np.finfo(matrix.dtype).eps)
     accuracy = Accuracy(rtol, eps, rounding_level(target.rtol, eps), target.limits)

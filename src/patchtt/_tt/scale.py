@@ -7,12 +7,13 @@ spares most trains both steps.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._linalg.backend import Array, array_like, checked_finite, dtype_of, known_values
+from .._linalg.dense import SMALL_ENTRIES
 from .._linalg.norms import max_modulus
 from . import stacks
 from .cores import Cores, scaled
@@ -85,13 +86,18 @@ def looks_balanced(cores: Cores, limit: int) -> bool:
 
     This can only err towards False, unless the entries within one core are far apart.
     """
-    bound = 0.0
-    for core in map(known_values, cores):
-        if core is None:
-            return True
-        largest = max_modulus(core.reshape(len(core), -1))
-        bound += abs(math.log2(largest or 1.0)) + math.log2(len(core) * core.shape[1] ** 0.5)
-    return bound <= limit
+    known = list(map(known_values, cores))
+    if any(core is None for core in known):
+        return True
+    arrays = cast(list[NDArray[Any]], known)
+    sizes = [core.size for core in arrays]
+    if sum(sizes) <= SMALL_ENTRIES:  # One pass over all cores spares a call for each.
+        starts = np.cumsum([0, *sizes[:-1]])
+        largest = np.maximum.reduceat(abs(np.concatenate(arrays, axis=None)), starts)
+    else:
+        largest = np.array([max_modulus(core.reshape(len(core), -1)) for core in arrays])
+    terms = [len(core) * core.shape[1] ** 0.5 for core in arrays]
+    return bool(abs(np.log2(largest + (largest == 0))).sum() + np.log2(terms).sum() <= limit)
 
 
 def all_look_balanced(trains: Sequence[Cores], limit: int) -> bool:
