@@ -148,6 +148,7 @@ def test_diffusion_backwards_in_time_is_refused(A):
     [
         ({"times": -1}, ValueError, "not negative"),
         ({"times": [1, np.nan]}, ValueError, "finite"),
+        ({"rtol": 0}, ValueError, "positive"),
         ({"times": 1j}, TypeError, "imaginary time"),
         ({"u0": np.ones(16)}, TypeError, "u0 must be"),
         ({"A": np.eye(16)}, TypeError, "A must be"),

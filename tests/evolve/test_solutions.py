@@ -7,6 +7,7 @@ import quimb.tensor as qtn
 from helpers import force_route
 from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import expm_multiply
+from scipy.special import erf
 
 import patchtt as ptt
 from patchtt.operators import derivative, diagonal, diffusion, identity, laplacian
@@ -239,6 +240,17 @@ def test_a_diffusivity_that_varies_on_a_stiff_grid():
     u = ptt.evolve(A, u0, 0.05, rtol=1e-3)
     rates, modes = np.linalg.eigh(matrix_of(A))
     assert_within(u, u.to_dense(), modes * np.exp(0.05 * rates) @ modes.T @ u0.to_dense(), 1e-3)
+
+
+@slow
+def test_a_jump_that_drifts_and_diffuses():
+    """The diffusivity varies in form only, so the solution is a sum of two error functions."""
+    grid = ptt.Grid({"x": (-1, 1)}, bits=14)
+    A = diffusion(ptt.interpolate(np.ones_like, grid)) - derivative(grid, "x")
+    u = ptt.evolve(A, ptt.interpolate(lambda x: 1.0 * (abs(x) < 0.25), grid), 0.01, rtol=1e-2)
+    x = random_points(-1, 1, 14)
+    exact = (erf((x + 0.24) / 0.2) - erf((x - 0.26) / 0.2)) / 2
+    assert abs(u(x) - exact).max() < 2e-3
 
 
 @slow

@@ -144,8 +144,11 @@ def evolve(
     Raises
     ------
     ConvergenceError
-        If the solution blows up, the step collapses, errors grow beyond all control, or a state
-        passes a size limit. It names the time reached, and its `partial` is the last good state.
+        If the solution blows up, the step collapses, errors grow beyond all control, a state
+        passes a size limit, or a wave starts with a jump. It names the time reached, and its
+        `partial` is the last good state.
+    ValueError
+        If `A` diffuses backwards in time.
 
     Examples
     --------
@@ -169,9 +172,12 @@ def evolve(
     ends = checked_boundary_values(boundary_values, rows, known)
     operands = [*known, *ends.values()]
     like = promoted(operands)[0]
-    rtol = max(each.rtol for each in operands) or USUAL_RTOL if rtol is None else rtol
+    if rtol is None:
+        rtol = max(each.rtol for each in operands) or USUAL_RTOL
     settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor, checkpoint
     target = options.target(operands, *settings)
+    if not target.rtol:
+        raise ValueError("rtol must be positive, since no evolution is exact")
     if target.tracked:
         raise TypeError("no gradient passes through evolve: detach the cores of A and u0 first")
     execution = target.execution

@@ -212,8 +212,8 @@ class LinearSolves:
         self._identity = operators.identity(subgrid(matrix.grid, rows))
         is_real = matrix.dtype.kind != "c"
         schemes = {term.difference.scheme for term in matrix.terms if term.difference}
-        self.damps = is_real and bool(matrix.terms) and schemes <= {SECOND, FLUX}
-        self.oscillates = not self.damps
+        self.damps = is_real and bool(schemes & {SECOND, FLUX})
+        self.oscillates = not (self.damps and schemes <= {SECOND, FLUX})
 
     def _inverse(
         self, arithmetic: StateArithmetic, h: float, values: BoundaryValues
