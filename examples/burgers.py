@@ -8,7 +8,7 @@ import numpy as np
 
 import patchtt as ptt
 
-VISCOSITY, DRIFT, TIMES, RTOL = 0.03, 0.5, [0.0, 0.15, 0.3, 0.5], 1e-2
+VISCOSITY, DRIFT, TIMES, RTOL = 0.04, 0.5, [0.0, 0.15, 0.3, 0.45], 1e-2
 
 
 def cole_hopf(x, t):
@@ -19,7 +19,7 @@ def cole_hopf(x, t):
     return DRIFT - np.average(np.sin(np.pi * y), axis=1, weights=weights)
 
 
-grid = ptt.Grid({"x": (-1, 1)}, bits=16)
+grid = ptt.Grid({"x": (-1, 1)}, bits=12)
 states = ptt.evolve(
     VISCOSITY * ptt.operators.laplacian(grid, boundary="wrap"),
     ptt.interpolate(lambda x: DRIFT - np.sin(np.pi * x), grid),
@@ -29,7 +29,7 @@ states = ptt.evolve(
     max_bond=4,
 )
 
-x = grid.coords("x")[::64]
+x = grid.coords("x")[::4]
 figure, panels = plt.subplots(2, len(TIMES), figsize=(13, 5), sharex=True, layout="constrained")
 for time, u, (upper, lower) in zip(TIMES, states, panels.T, strict=True):
     exact = cole_hopf(x, time) if time else DRIFT - np.sin(np.pi * x)
