@@ -69,6 +69,15 @@ def test_an_error_that_no_sweep_mends_ends_the_single_sweep_early():
     assert function.evaluations < 4e6  # Sweeping on until the bonds fill up takes 11 million.
 
 
+@pytest.mark.slow
+def test_noise_on_a_pivot_ends_an_attempt():
+    grid = ptt.Grid({"x": ptt.Interval(-4, 4, points="middle")}, bits=30)
+    gamma = ptt.interpolate(scipy.special.gamma, grid)
+    result, points = ptt.elementwise(np.reciprocal, gamma), np.arange(0, 2**30, 100_003)
+    assert abs(result.at(points) - 1 / gamma.at(points)).max() < 1e-8 * 4.1
+    assert result.report.evaluations < 3e7  # Storing the noise up to the cap takes 90 million.
+
+
 @pytest.mark.parametrize("pointwise", [True, False])
 def test_one_threshold_serves_a_moderate_peak(log, pointwise):
     grid = ptt.Grid({"x": (0, 1)}, bits=23)

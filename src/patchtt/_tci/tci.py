@@ -21,11 +21,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._grid.chain import Chain
 from .._grid.codes import Codes, first_occurrences
 from .._linalg.prrlu import PivotThreshold
 from .._sampling.points import QuasiRandomPoints
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
-from .._search.ascent import errors_of_zero
+from .._search.ascent import PointErrors, errors_of_zero
 from .._search.global_pivots import MISSED_FEATURE, SEARCH_MARGIN, GlobalPivotFinder
 from .._tt.cores import CachedCores, Cores, max_bond, to_dense
 from .sweep import SweepResult, SweepStart, TCILimits, dense_sweep, tci_sweep
@@ -45,7 +46,8 @@ _MIN_NEW_PIVOTS = 16  # A search adds this many global pivots, or as many as the
 _MAX_FEATURE_POINTS = 2**12  # The newest are kept.
 _GROWTH = 1.02  # A train has grown if it has this many times the parameters of any before.
 _SLIGHT_EXCESS = 4  # An error below this many tolerances is no sign of a missed feature.
-_PATIENCE = 6  # An attempt ends after this many sweeps without growth of the train.
+_PATIENCE = 6  # An attempt ends after this many sweeps without growth of the train,
+_MAX_STUCK_SWEEPS = 4  # or after this many in which a global pivot keeps the largest error.
 
 
 class TCIStatus(enum.Enum):
@@ -139,7 +141,7 @@ def tci(
     spread = QuasiRandomPoints(chain, np.random.default_rng(cache.seed) if cache else rng)
     path, start = range(len(chain.dims)), _first_start(sampler, known, likely)
     dense = sampler.every() if chain.size <= dense_size else None
-    most_params, sweeps, idle_sweeps = 0, 0, 0
+    most_params, sweeps, idle_sweeps, stuck_sweeps, last_error = 0, 0, 0, 0, math.inf
     while True:
         if dense is None:
             sweep = tci_sweep(sampler, path, start, spread, goal.threshold, limits)
@@ -175,7 +177,14 @@ def tci(
             return TCIResult(TCIStatus.IMPRECISE, None, error, seen, sweep)
         idle_sweeps, most_params = (0, sweep.params) if grew else (idle_sweeps + 1, most_params)
         sweeps += 1
-        if idle_sweeps == _PATIENCE or sweeps >= limits.max_sweeps:
+        # A train is exact on its pivots. An error that stays on one is the noise of the samples.
+        is_stuck = dense is None and error > last_error / 2 and _is_pivot(chain, errors, start)
+        stuck_sweeps, last_error = (stuck_sweeps + 1 if is_stuck else 0), error
+        if (
+            idle_sweeps == _PATIENCE
+            or stuck_sweeps == _MAX_STUCK_SWEEPS
+            or sweeps >= limits.max_sweeps
+        ):
             return TCIResult(TCIStatus.STALLED, None, error, seen, sweep)
         # A slight excess after a two-site sweep is no missed feature, but a threshold too loose.
         is_slight = bool(start.earlier) and error < _SLIGHT_EXCESS * goal.allowed
@@ -200,6 +209,12 @@ def tci(
         known = known.take(first_occurrences(known.codes))
         start = SweepStart(sweep.pivots, np.unique(global_pivots, axis=1), on_features)
         path = path[::-1] if sweep.pivots else range(len(chain.dims))
+
+
+def _is_pivot(chain: Chain, errors: PointErrors, start: SweepStart) -> bool:
+    """Whether the point of the largest error was among the global pivots at the sweep's `start`."""
+    worst = chain.indices(errors.worst(1).samples.codes)
+    return bool((start.global_pivots == worst).all(axis=0).any())
 
 
 def recheck(
