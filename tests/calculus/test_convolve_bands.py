@@ -62,6 +62,14 @@ def test_an_operand_that_is_no_more_accurate_than_the_result():
 
 
 @pytest.mark.slow
+def test_wide_bands_of_values_beyond_single_precision():
+    grid = ptt.Grid({"x": ZONE}, bits=20)
+    F = ptt.interpolate(lambda x: 1e-30 / (1 - 0.9998 * np.exp(1j * x)), grid)
+    exact = scipy.fft.ifft(scipy.fft.fft(F.to_dense()) ** 2)
+    assert_contract(ptt.convolve(F, F, rtol=1e-4), exact, 1e-4)
+
+
+@pytest.mark.slow
 def test_orbital_indices():
     def of_orbitals(a, b, k, n):
         return (1 + a + 2j * b) * green(40, 0.2 * a - 0.3 * b)(k, n)

@@ -34,8 +34,7 @@ from ..._grid.projector import Projector
 from ..._linalg.norms import MEAN_SLACK, NormArray
 from ..._patches.patch import Patch
 from ..._patches.patched_tt import with_patches
-from ..._tt.cores import fuse, real_part, scaled
-from ..._tt.scale import times_power_of_two
+from ..._tt.cores import fuse, real_part
 from ..._util.memory import memory_shortage
 from ..._util.routes import RouteDeclined
 from ..exact import in_numpy
@@ -52,9 +51,9 @@ from .upsampling import layout_for, upsampled_patches
 _log = logging.getLogger("patchtt")
 
 # Shares of the tolerance. The final compression gets what they leave.
-_ALIASING_SHARE = 0.45  # The bands of the operands. A further level would cost most of all.
+_ALIASING_SHARE = 0.55  # The bands of the operands. A further level would cost most of all.
 _SHELL_SHARE = 0.05  # The shells that are left out of the result.
-_PATCH_SHARE = 0.25  # The patches of the result.
+_PATCH_SHARE = 0.3  # The patches of the result.
 _REGION_SHARE = 0.25  # Of that last share, for the band and the rank of each region.
 _LEVEL_SHARE = 0.1  # Of what is left for the bands, for the slices that end before the last level.
 _BASIS_SHARE = 0.01  # For each digit of the result's basis, whose errors add up.
@@ -93,11 +92,11 @@ def convolve_by_band(problem: Convolution, target: Target, max_entries: float) -
     allowed = _PATCH_SHARE * target.rtol * _allowed_per_rtol(sizes, target)
     layout, patches, spent = _patches(grid, roles, product, allowed)
     del product
-    count = math.prod(variable.length for variable in variables)  # This may exceed a float.
-    power = count.bit_length() - 1
+    # So far, the operands had the norm 1, and the sums over x were means.
+    log_scale = sum(map(math.log, (f.norm, g.norm, *(variable.length for variable in variables))))
     for k, (region, cores) in enumerate(patches):
         cores = cores if first.dtype.kind == "c" else real_part(cores)
-        patches[k] = Patch(region, times_power_of_two(scaled(cores, count / 2**power), power))
+        patches[k] = Patch(region, [core * math.exp(log_scale / len(cores)) for core in cores])
     ledger = ErrorLedger(target.rtol, error + spent * _PATCH_SHARE * target.rtol)
     rough = with_patches(in_numpy(first), patches, grid=layout)
     result = relayout(rough, grid, target._replace(rtol=ledger.remaining))
@@ -155,7 +154,7 @@ def _random_places(
 def _require_decay(f: Operand, g: Operand, band: Shape, rtol: float) -> None:
     """Decline at once if exact coefficients just beyond the largest `band` are far too large.
 
-    No value of the result exceeds the product of the operands' norms.
+    No value of the result exceeds 1, the product of the operands' norms.
     """
     rng, names = np.random.default_rng(0), f.roles.sampled
     axes = [(n, size) for n, size in zip(names, band, strict=True) if size < f.length(n)]
@@ -168,7 +167,7 @@ def _require_decay(f: Operand, g: Operand, band: Shape, rtol: float) -> None:
     for k in range(_PROBING_LINES):
         name, size = axes[k // 2 % len(axes)]
         places[name][k] = int(rng.integers(size // 2, size))
-    a, b = (abs(operand.exact_coefficients(places)) / operand.norm for operand in (f, g))
+    a, b = (abs(operand.exact_coefficients(places)) for operand in (f, g))
     if max(a.max(), b.max()) > _TIGHTENING * rtol or np.median(a * b) * math.prod(band) > rtol:
         raise RouteDeclined(f"the spectra have not decayed within {band} frequencies")
 
@@ -239,21 +238,23 @@ def _find_bands(
         dtype = np.dtype(np.complex64 if is_single else complex)
         each = [math.prod(slices.operand.components) * math.prod(band) for slices in (f, g)]
         entries = len(f.open) * each[0] + len(g.open) * each[1]
-        # Beside the spectra and their deviations, one slice is being written and transformed.
-        if entries > max_entries or memory_shortage(2 * dtype.itemsize * entries + 32 * max(each)):
+        # Beside the spectra, there are a few temporary arrays for one deviation.
+        if entries > max_entries or memory_shortage(dtype.itemsize * (entries + 4 * max(each))):
             break
         for slices in (f, g):
             slices.refine(level, band, dtype)
         errors = np.vstack(  # With axes (open slice, largest or rms error, node of the result).
             [
-                np.einsum("lab,kab->akl", abs(weights[:, f.open]), f.errors_times(g, rng)),
-                np.einsum("lab,kba->bkl", abs(weights[:, :, g.open]), g.errors_times(f, rng)),
+                np.einsum("lab,kab->akl", abs(weights[:, f.open]), f.errors_times(g, band, rng)),
+                np.einsum("lab,kba->bkl", abs(weights[:, :, g.open]), g.errors_times(f, band, rng)),
             ]
         )
-        f.deviations = g.deviations = np.zeros(0)
         lowest = first_band_product(f, g, weights, bands[0])
         unit = _allowed_per_rtol(sizes_of(basis, lowest, bands[0]), target)
         total = (basis.norms(closed + errors.sum(axis=0)) / unit).max()
+        _log.debug(
+            "a convolution on %s has the aliasing %.1e in %d slices", band, total, len(errors)
+        )
         if total <= _ALIASING_SHARE * aim:
             return closed + errors.sum(axis=0), lowest
         unit /= 1 + min(total, _TIGHTENING)  # The aliasing may have raised the sizes.

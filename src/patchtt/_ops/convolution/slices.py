@@ -10,7 +10,7 @@ the means is, for u = q / M and N >> M,
 The plain means, with t = 0, give the slice's spectrum. They read every point, and they suppress the
 truncation errors of the operand's fine digits, which samples would alias to low frequencies. A
 second filter, with a small t, changes each alias by about t / u of itself. So the difference of the
-two times |u| / t, the *deviation*, shows the aliasing at each frequency. The operand may have any
+two over that ratio, the *deviation*, shows the aliasing at each frequency. The operand may have any
 layout.
 """
 
@@ -18,7 +18,7 @@ import math
 import operator
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,10 +31,11 @@ from ..._grid.projector import Projector, compatible, without_variables
 from ..._linalg.dense import IN_CACHE_ENTRIES
 from ..._patches.layout import relayout_patches
 from ..._patches.patch import Patch, gross_norm, remove_digits, restrict, widen
-from ..._patches.patched_tt import PatchedTT
+from ..._patches.patched_tt import PatchedTT, with_patches
 from ..._patches.values import reorder_digits
 from ..._tt.cores import Cores, absorb_unit_sites, exact_train, fuse, scaled, to_dense
 from ..._util import threads
+from ..._util.routes import RouteDeclined
 from ..fourier.sampling import coarse_samples, overlaps_with_products
 from .bands import (
     Shape,
@@ -51,6 +52,7 @@ from .basis import Basis, Term
 
 _TILT = 0.25  # The t of the second filter. Its response is still 0.3 at the edge of the band.
 _MAX_WRITTEN_POINTS = 2**22  # The exact train of so many values has a bond of 2,048.
+_BATCH_ENTRIES = 2**24  # The deviations that exist at one time, unless one alone has more.
 _PEAK_MARGIN = 2  # The largest error may lie between the coarse points, or have other phases.
 
 
@@ -123,7 +125,7 @@ class Operand:
     """A `source` with numpy cores, which is read at positions that are ahead by the `offsets`."""
 
     def __init__(self, source: PatchedTT, roles: Roles, offsets: Mapping[str, int]) -> None:
-        self.source, self.roles, self._offsets = source, roles, offsets
+        self.roles, self._offsets = roles, offsets
         self._leading = source.grid.digits_of(roles.leading) if roles.leading else []
         variables = source.grid.variables
         names = [name for name in (*roles.components, *roles.sampled) if name in variables]
@@ -135,6 +137,12 @@ class Operand:
         self.components = tuple(variables[n].length if n in names else 1 for n in roles.components)
         #: The 2-norm over n and the components of the root mean square over x.
         self.norm = gross_norm(source.patches) / sqrt_count(math.prod(self._lengths))
+        if not self.norm:
+            raise RouteDeclined("an operand vanishes")
+        #: The given source over its `norm`, so that spectra are in the range of single precision.
+        self.source = with_patches(
+            source, [Patch(p, scaled(cores, 1 / self.norm)) for p, cores in source.patches]
+        )
 
     def length(self, name: str) -> int:
         """The number of points of a variable."""
@@ -233,11 +241,14 @@ class Operand:
         return list(band) == self._lengths
 
     def deviation_gains(self, band: Shape) -> NDArray[np.float32]:
-        """|u| / t on a `band`, over the variables that it does not hold in full."""
-        squares = [
-            (np.array(frequencies(count), np.float32) / (count * _TILT) * (count < length)) ** 2
-            for count, length in zip(band, self._lengths, strict=True)
-        ]
+        """The nearest alias over its change by the second filter, at each frequency of a `band`.
+
+        The ratios of the variables that the band does not hold in full are added in quadrature.
+        """
+        squares = []
+        for count, length in zip(band, self._lengths, strict=True):
+            u = np.array(frequencies(count), np.float32) / count
+            squares.append((u * (1 - abs(u) + _TILT * np.sign(u)) / _TILT * (count < length)) ** 2)
         return np.sqrt(reduce(np.add.outer, squares))
 
     def exact_coefficients(self, places: Mapping[str, Sequence[int]]) -> NDArray[Any]:
@@ -267,24 +278,27 @@ class Slices:
         self._patches = list(map(operand.slice_at, basis.nodes))
         self.spectra = [np.zeros(0)] * len(basis)
         self.levels = np.zeros(len(basis), np.int64)
-        #: The numbers of the open slices, and their deviations.
+        #: The numbers of the open slices.
         self.open = np.arange(len(basis))
-        self.deviations: NDArray[Any] = np.zeros(0)
 
     def refine(self, level: int, band: Shape, dtype: DTypeLike) -> None:
         """Compute the open slices on the `band` of a new `level`."""
-        operand, gains = self.operand, self.operand.deviation_gains(band)
-        self.deviations = np.zeros((len(self.open), *operand.components, *band), dtype)
-        for number, deviation in zip(self.open, self.deviations, strict=True):
-            spectrum_by = partial(operand.aliased_spectrum, self._patches[number], band)
-            self.spectra[number], self.levels[number] = spectrum_by(0.0, dtype), level
-            if not operand.is_whole(band):
-                np.subtract(spectrum_by(_TILT, dtype), self.spectra[number], out=deviation)
-                deviation *= gains
+        for number in self.open:
+            self.spectra[number] = self.operand.aliased_spectrum(
+                self._patches[number], band, 0.0, dtype
+            )
+        self.levels[self.open] = level
+
+    def _deviation(self, number: int, band: Shape) -> NDArray[Any]:
+        spectrum = self.spectra[number]
+        tilted = self.operand.aliased_spectrum(self._patches[number], band, _TILT, spectrum.dtype)
+        tilted -= spectrum
+        tilted *= self.operand.deviation_gains(band)
+        return tilted
 
     def missing_square(self, bands: Sequence[Shape]) -> float:
-        """By how much the operand's exact squared norm differs from that of the spectra."""
-        missing = self.operand.norm**2
+        """By how much the squared norm of the spectra differs from 1, that of the operand."""
+        missing = 1.0
         for level in range(self.levels.max() + 1):
             numbers = np.flatnonzero(self.levels >= level)
             spectra, gram = [self.spectra[k] for k in numbers], self.basis.gram[numbers][:, numbers]
@@ -293,37 +307,33 @@ class Slices:
                 missing -= (gram.T * inner_products(gathered(spectra, box))).sum().real
         return abs(missing)
 
-    def errors_times(self, other: "Slices", rng: np.random.Generator) -> NDArray[np.float64]:
+    def errors_times(
+        self, other: "Slices", band: Shape, rng: np.random.Generator
+    ) -> NDArray[np.float64]:
         """The errors of the convolution over x of each open slice with each slice of the `other`.
 
         The axes are (largest or rms error, open slice, other slice). With the deviation d and the
         other's spectrum g, the second is the 2-norm of d g. The first is at most its 1-norm, but is
         far lower unless the phases agree. By how much is measured on a random combination of the g.
-        The product of two deviations stands for the frequencies beyond the band, and counts fully.
         """
         errors = np.zeros((2, len(self.open), len(other.spectra)))
-        if not self.deviations.any():
+        if not len(self.open) or self.operand.is_whole(band):
             return errors
-        band = self.deviations.shape[-len(self.operand.roles.sampled) :]
-        mixture = np.zeros((*other.operand.components, *band), self.deviations.dtype)
+        example = self.spectra[self.open[0]]
+        mixture = np.zeros((*other.operand.components, *band), example.dtype)
         for spectrum, norm in zip(other.spectra, other.basis.two_norms, strict=True):
             phase = complex(norm * np.exp(2j * np.pi * rng.random()))
             centre(mixture, spectrum.shape[-len(band) :])[...] += phase * spectrum
-        coherences = np.array([_coherence(d * mixture, len(band)) for d in self.deviations])
-        del mixture
-        for level in np.unique(other.levels):
-            numbers = np.flatnonzero(other.levels == level)
-            one_norms, two_norms = _pair_norms(
-                self.deviations, [other.spectra[k] for k in numbers], len(band)
-            )
-            errors[:, :, numbers] = (
-                np.maximum(coherences[:, None] * one_norms, two_norms),
-                two_norms,
-            )
-        if len(other.open):  # The other operand counts the second half.
-            errors[:, :, other.open] += (
-                _pair_norms(self.deviations, other.deviations, len(band)) / 2
-            )
+        step = max(_BATCH_ENTRIES // example.size, 1)
+        for batch in (slice(start, start + step) for start in range(0, len(self.open), step)):
+            deviations = [self._deviation(number, band) for number in self.open[batch]]
+            coherences = np.array([[_coherence(d * mixture, len(band))] for d in deviations])
+            for level in np.unique(other.levels):
+                numbers = np.flatnonzero(other.levels == level)
+                spectra = [other.spectra[k] for k in numbers]
+                one_norms, two_norms = _pair_norms(deviations, spectra, len(band))
+                errors[:, batch, numbers] = np.maximum(coherences * one_norms, two_norms), two_norms
+            del deviations
         return errors
 
 
@@ -336,9 +346,10 @@ def _coherence(spectrum: NDArray[Any], count: int) -> float:
     return min(_PEAK_MARGIN * largest / (one_norm or 1.0), 1.0)
 
 
-def _pair_norms(first: NDArray[Any], second: Iterable[NDArray[Any]], count: int) -> NDArray[Any]:
+def _pair_norms(
+    first: Sequence[NDArray[Any]], second: Sequence[NDArray[Any]], count: int
+) -> NDArray[Any]:
     """The `product_norms` of spectra over `count` variables, on the band of the `second`."""
-    second = list(second)
     band, sums = second[0].shape[-count:], np.zeros(())
     points = IN_CACHE_ENTRIES * math.prod(band) // (len(first) + len(second)) // second[0].size
     for box in shell([band], 0, points):

@@ -40,14 +40,14 @@ from .bands import Shape, centre, frequencies
 
 # The coarse points along a cell, by the number of interpolated variables; 4 for more. Wide cells
 # need fewer nodes for each point, but the nodes of all variables multiply.
-_CELL_WIDTH = {1: 32, 2: 32, 3: 8}
+_CELL_WIDTH = {1: 32, 2: 16, 3: 8}
 _MAX_CELL_NODES = 2**15  # The fine sites decompose matrices with this many columns.
-_TILE_ENTRIES = 2**21  # Smaller tiles have lower ranks, but each has fine sites of its own.
+_TILE_ENTRIES = 2**19  # Smaller tiles have lower ranks, but each has fine sites of its own.
 _MAX_PADDING = 16  # A layout may ask for this many times more cells than the band has points.
 _POLYNOMIAL_SHARE = 0.2  # Of the tolerance, in two equal parts: the polynomials, and their nodes.
 _WAVES_PER_CELL = 256  # So many frequencies stand for all when nodes are chosen.
 _BETWEEN_POINTS = 2  # An error between the checked points is seldom more times that on them.
-_FIRST_THRESHOLD = 1 / 16  # Of the allowed error, since those of the bonds add up and overshoot.
+_FIRST_THRESHOLD = 1 / 8  # Of the allowed error, since those of the bonds add up and overshoot.
 _PEAK_OVER_RMS = 3  # The largest error of a sweep is at least this many times its rms error.
 _MAX_SWEEPS = 4
 
