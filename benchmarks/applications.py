@@ -1,7 +1,13 @@
 """The three applications of Grosso et al., at their sizes and against their peers."""
 
 import functools
+import importlib.machinery
+import itertools
 import tempfile
+import time
+import types
+from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import quimb.tensor as qtn
@@ -9,7 +15,7 @@ import references as ref
 import scipy.fft
 import sparse_ir
 from functions import bubble_factors
-from measure import Table, measure
+from measure import Run, Table, computed, measure
 from operations import Runner
 from products import best_of_quimb, ratio
 
@@ -32,12 +38,6 @@ def sample_positions(k_bits, largest_m):
     return x, y, m
 
 
-def matsubara_error(chi):
-    x, y, m = sample_positions(13, 4095)
-    points = zip(x * np.pi / 4096, y * np.pi / 4096, m, strict=True)
-    return largest_error(chi.at(x, y, m + 4096), [ref.matsubara_sum(13, 1, *at) for at in points])
-
-
 def retarded_error(chi):
     x, y, m = sample_positions(8, 1024)
     exact = [ref.retarded_sum(8, 12, 0.3, *at) for at in zip(x, y, m, strict=True)]
@@ -54,7 +54,6 @@ def vertex_error(side):
 def paper():
     """From operands in files, with default options."""
     cases = [
-        ("Matsubara G", "Matsubara bubble", 1e-5, matsubara_error),
         ("retarded G", "real-frequency bubble", 1e-3, retarded_error),
         ("atom", "Bethe-Salpeter equation", 1e-7, vertex_error),
     ]
@@ -69,45 +68,93 @@ def paper():
             table.row(name, *ours, found)
 
 
-def by_sparse_ir(beta, count, rtol):
-    """The static bubble on count^2 momenta. Its coefficients give any other frequency too."""
-    bases = sparse_ir.FiniteTempBasisSet(beta, 10.0, rtol / 10)
+def by_sparse_ir(bases, count):
+    """The bubble's coefficients in the bosonic basis, on count^2 momenta."""
     k = 2 * np.pi * np.arange(count) / count
-    frequencies = 1j * np.pi / beta * bases.smpl_wn_f.sampling_points[:, None]
+    frequencies = 1j * np.pi / bases.beta * bases.smpl_wn_f.sampling_points[:, None]
     G = 1 / (frequencies - ref.band(k[:, None], k, 1).ravel())
     g = bases.smpl_tau_f.evaluate(bases.smpl_wn_f.fit(G, axis=0).real.copy(), axis=0)
     g = scipy.fft.rfft2(g.reshape(-1, count, count), norm="forward").real
     # The times are symmetric about beta / 2, and the lattice about the origin.
     chi = scipy.fft.irfft2(-g * g[::-1], norm="forward").reshape(len(g), -1)
-    return (bases.basis_b.uhat(0).real @ bases.smpl_tau_b.fit(chi, axis=0)).reshape(count, count)
+    return bases.smpl_tau_b.fit(chi, axis=0).reshape(-1, count, count)
 
 
-def against_sparse_ir(rtol=1e-5):
-    """On the fewest momenta that meet the tolerance, against Lindhard's sum on twice as many."""
-    table = Table(
-        "The Matsubara bubble by sparse-ir",
-        "beta",
-        "momenta",
-        "time",
-        "peak memory",
-        "error / rtol",
-    )
-    for beta, counts in ((100.0, (256, 512, 1024)), (400.0, (2048, 4096)), (800.0, (4096,))):
-        for count in counts:
-            x, y, _ = sample_positions(count.bit_length() - 1, 1)
+def bubbles_at(table, beta, momentum_bits, frequency_bits, counts, rtol=1e-5):
+    """Our bubble from a stored G, and that of sparse-ir on each of some `counts` of momenta."""
+    x, y, m = np.array(
+        [(0, 0, 0), (32, 21, 0), (32, 32, 0), (11, 11, 0), (3, 20, 1), (32, 32, 3)]
+    ).T
+    qx, qy, half = x * np.pi / 32, y * np.pi / 32, 2 ** (frequency_bits - 1)
+    exact = [ref.lindhard(beta, *point) for point in zip(qx, qy, m, strict=True)]
 
-            def error(chi, x=x, y=y, beta=beta, count=count):
-                exact = [
-                    ref.static_lindhard(beta, 2 * count, 2 * a, 2 * b)
-                    for a, b in zip(x, y, strict=True)
-                ]
-                return largest_error(chi[x, y], exact) / rtol
+    def row(name, preparation, run):
+        cells = f"{run.peak_gb:.1f} GB", f"{run.value / rtol:.2f}" if run.finished else run.value
+        table.row(beta, name, preparation, run, *cells)
 
-            run = measure(functools.partial(by_sparse_ir, beta, count, rtol), error)
-            found = f"{run.value:.2g}" if run.finished else run.value
-            table.row(beta, f"{count}^2", run, f"{run.peak_gb:.1f} GB", found)
-            if not run.finished or run.value <= 1:
-                break
+    def our_error(chi):
+        return largest_error(chi(qx, qy, m) - beta / (2 * half * np.pi**2), exact)
+
+    axes = {"kx": (0, 2 * np.pi), "ky": (0, 2 * np.pi), "n": range(-half, half)}
+    grid = ptt.Grid(axes, bits=momentum_bits, layout=["n", ("kx", "ky")])
+    with tempfile.TemporaryDirectory() as folder:
+        path, green = f"{folder}/G.h5", ref.matsubara_green(1, beta)
+        stored = measure(
+            lambda: ptt.interpolate(green, grid, rtol=rtol / 100),
+            lambda G: G.save(path),
+            timeout=3600,
+        )
+        ours = measure(
+            lambda: physics.matsubara_bubble(ptt.load(path), beta=beta, rtol=rtol),
+            our_error,
+            timeout=3600,
+        )
+    row(f"patchtt, 2 x {momentum_bits} + {frequency_bits} bits", stored, ours)
+
+    start = time.process_time()
+    bases = sparse_ir.FiniteTempBasisSet(float(beta), 10.0, rtol / 10)
+    preparation, at_m = Run(time.process_time() - start), bases.basis_b.uhat(2 * m)
+    for count in counts:
+
+        def their_error(chi, step=count // 64):
+            return largest_error((at_m * chi[:, x * step, y * step]).sum(axis=0), exact)
+
+        run = measure(functools.partial(by_sparse_ir, bases, count), their_error)
+        row(f"sparse-ir, {count}^2 momenta", preparation, run)
+
+
+def against_sparse_ir():
+    """The preparation is the interpolation of G for us, and the basis for sparse-ir."""
+    columns = "beta", "code", "preparation", "bubble", "peak memory", "error / rtol"
+    table = Table("The Matsubara bubble against sparse-ir", *columns)
+    bubbles_at(table, 100, 13, 13, (512, 1024))
+    bubbles_at(table, 400, 15, 30, (2048, 4096))
+    bubbles_at(table, 1000, 16, 30, ())
+
+
+def hubbard_loop(beta=100.0, iterations=3):
+    """The first iterations of examples/hubbard.py, with the share of each of its steps."""
+    path = Path(__file__).parents[1] / "examples" / "hubbard.py"
+    example = importlib.machinery.SourceFileLoader("hubbard", str(path))
+    steps, seconds = ("dyson", "occupation", "bubble", "self_energy", "mix"), Counter()
+    module = types.ModuleType(example.name)
+    example.exec_module(module)
+
+    def timed(step, *arguments):
+        start = time.process_time()
+        result = computed(step(*arguments))
+        seconds[step.__name__] += time.process_time() - start
+        return result
+
+    for name in steps:
+        setattr(module, name, functools.partial(timed, getattr(module, name)))
+    model = {"U": 3.0, "beta": beta, "density": 0.8, "mixing": 0.8, "rtol": 1e-4}
+    table = Table(f"The Hubbard loop at beta = {beta:g}", "iteration", "time", *steps, "density")
+    loop = module.iterations(module.lattice(12, 20), **model)
+    for count, (*_, density, _) in enumerate(itertools.islice(loop, iterations), 1):
+        shares = (f"{seconds[name] / seconds.total():.0%}" for name in steps)
+        table.row(count, Run(seconds.total()), *shares, f"{density:.3f}")
+        seconds.clear()
 
 
 def vertex_factors(bits, rtol, cap):

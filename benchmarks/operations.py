@@ -52,9 +52,6 @@ def lattice_green(name, axis, digits, bits, f, **options):
 
 OPERANDS = {
     "G": lambda: ptt.interpolate(green, zone(15), rtol=1e-5),
-    "Matsubara G": lambda: lattice_green(
-        "n", range(-4096, 4096), range(13), 13, ref.matsubara_green(1), rtol=1e-7
-    ),
     "retarded G": lambda: lattice_green(
         "w", (-16, 16), range(12)[::-1], 8, ref.retarded_green(0.3), rtol=1e-5, max_bond=None
     ),
@@ -65,7 +62,6 @@ OPERANDS = {
 CALLS = {
     "Dyson step": lambda F: ptt.elementwise(dyson, F),
     "interpolating it": lambda F: ptt.interpolate(lambda *k: dyson(green(*k)), F.grid, rtol=1e-5),
-    "Matsubara bubble": lambda G: ptt.physics.matsubara_bubble(G, beta=ref.BETA, rtol=1e-5),
     "real-frequency bubble": lambda G: ptt.physics.retarded_bubble(G, beta=ref.BETA, rtol=1e-3),
     "Bethe-Salpeter equation": lambda *own: ptt.physics.bethe_salpeter(*own, beta=1),
 }

@@ -3,55 +3,37 @@
 import numba
 import numpy as np
 import scipy.fft
-from scipy.special import expit, psi
+from scipy.special import expit
 
 from patchtt.physics._atom import Atom
 
 BETA, WINDOW = 100.0, 16.0
 ATOM = Atom(U=3.0, beta=1.0, sign=1)
-# At this temperature, a mean over so many momenta per axis is that over any more to 1e-8.
-_MOMENTA = 1400
 
 
 def band(kx, ky, mu):
     return -2 * np.cos(kx) - 2 * np.cos(ky) - mu
 
 
-def matsubara_green(mu):
-    return lambda kx, ky, n: 1 / (1j * (2 * n + 1) * np.pi / BETA - band(kx, ky, mu))
+def matsubara_green(mu, beta=BETA):
+    return lambda kx, ky, n: 1 / (1j * (2 * n + 1) * np.pi / beta - band(kx, ky, mu))
 
 
 def retarded_green(delta):
     return lambda kx, ky, w: 1 / (w - band(kx, ky, 1.0) + 1j * delta)
 
 
-def matsubara_sum(bits, mu, qx, qy, m):
-    """At m >= 0. The sum over frequencies is split into partial fractions, which are digammas."""
-    half, count = 2 ** (bits - 1), min(2**bits, _MOMENTA)
-    k = 2 * np.pi * np.arange(count) / count
-    first, second = band(k[:, None], k, mu), band(k[:, None] + qx, k + qy, mu)
-    nudge = 1e-6 * (abs(first - second) < 1e-6)
-    first, second = first - nudge, second + nudge
-
-    def green_sum(energy, start, stop):
-        z = 0.5 + 1j * BETA * energy / (2 * np.pi)
-        return BETA / (2j * np.pi) * (psi(stop + z) - psi(start + z))
-
-    total = 0
-    for start, stop, shift in ((-half, half - m, m), (half - m, half, m - 2 * half)):
-        terms = green_sum(first, start, stop) - green_sum(second, start + shift, stop + shift)
-        total += (terms / (2j * np.pi * shift / BETA + first - second)).mean()
-    return total / BETA
-
-
-def static_lindhard(beta, count, x, y):
-    """Over all frequencies, at the momentum of the positions x and y among count^2."""
-    k = 2 * np.pi * np.arange(count) / count
-    first = band(k[:, None], k, 1.0)
-    own, gap = expit(-beta * first), first - np.roll(first, (-x, -y), (0, 1))
-    is_level = abs(gap) < 1e-9
-    terms = (own - np.roll(own, (-x, -y), (0, 1))) / np.where(is_level, 1, gap)
-    return np.where(is_level, -beta * own * (1 - own), terms).mean()
+def lindhard(beta, qx, qy, m):
+    """The bubble over all frequencies at mu = 1. The mean over momenta is right to about 1e-8."""
+    count = 12 * int(beta)
+    k, total = 2 * np.pi * np.arange(count) / count, 0
+    for kx in np.array_split(k[:, None], count // 16):
+        first, second = band(kx, k, 1.0), band(kx + qx, k + qy, 1.0)
+        own, gap = expit(-beta * first), first - second + (2j * np.pi * m / beta if m else 0)
+        is_level = abs(gap) < 1e-9
+        terms = (own - expit(-beta * second)) / np.where(is_level, 1, gap)
+        total += np.where(is_level, -beta * own * (1 - own), terms).sum()
+    return total / count**2
 
 
 def retarded_sum(k_bits, w_bits, delta, x, y, m):

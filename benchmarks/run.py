@@ -58,6 +58,7 @@ LARGE = {
     "evolve": evolution.against_peers,
     "paper": applications.paper,
     "sparse-ir": applications.against_sparse_ir,
+    "hubbard": applications.hubbard_loop,
     "vertices-quimb": applications.vertices_by_quimb,
 }
 #: True errors, against exact values.

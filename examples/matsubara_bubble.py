@@ -8,7 +8,7 @@ import numpy as np
 import patchtt as ptt
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--paper", action="store_true", help="the size of Grosso et al.: minutes")
+parser.add_argument("--paper", action="store_true", help="the size of Grosso et al.: a minute")
 parser.add_argument("--mu", type=float, default=1.0, help="the chemical potential")
 parser.add_argument("--picture", default="matsubara_bubble.png", help="the file to draw in")
 options = parser.parse_args()
