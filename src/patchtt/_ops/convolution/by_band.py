@@ -15,8 +15,8 @@ is allowed, where d and e are the deviations of f and of g.
 
 An independent check follows, which shares neither the coarse grids nor the bases. It compares with
 Fourier coefficients that are summed over every point of the operands, and with their exact norms,
-which also see what lies beyond the bands. If it fails, the route starts once more with a tighter
-aim, and then declines. Norms are sums over n and means over the other variables.
+which also see what lies beyond the bands. If it fails, the route starts again with a tighter aim,
+and at last declines. Norms are sums over n and means over the other variables.
 """
 
 import logging
@@ -62,7 +62,8 @@ _MIN_RTOL = 1e-11  # Below this, the smallest shares would be rounding errors.
 _MIN_SINGLE_RTOL = 3e-6  # From here on, the large spectra are held in single precision.
 _MAX_SMALL_POINTS = 2**16  # A spectrum with more coefficients counts as large.
 _CHECKED_POINTS = 2**12  # The final sizes and the check read a band of at most this size.
-_TIGHTENING = 30  # The second attempt aims this many times lower.
+_ATTEMPTS = 3
+_TIGHTENING = 30  # An attempt aims at most this many times lower than the one before.
 _EXACT_COEFFICIENTS = 32  # A narrow feature shows in nearly all of them.
 _PROBING_LINES = 8  # The random lines along a variable that show how rough it is.
 _MIN_ROUGHNESS = 1e-4  # Below this, it is better sampled.
@@ -182,11 +183,14 @@ def _checked_product(
     f: Operand, g: Operand, bands: Sequence[Shape], target: Target, max_entries: float
 ) -> tuple[Product, NormArray, float]:
     """The first `_product` whose checked error is within its share of the tolerance."""
-    for aim in (target.rtol, target.rtol / _TIGHTENING):
+    aim, allowed = target.rtol, (_ALIASING_SHARE + _SHELL_SHARE) * target.rtol
+    for _ in range(_ATTEMPTS):
         product, sizes, error = _product(f, g, bands, target, aim, max_entries)
-        if error <= (_ALIASING_SHARE + _SHELL_SHARE) * target.rtol:
+        if error <= allowed:
             return product, sizes, error
         del product
+        # A needlessly low aim would make the bases hold the operands' truncation errors.
+        aim *= max(allowed / error / 2, 1 / _TIGHTENING)
     raise RouteDeclined("the exact coefficients or norms show more than the samples do")
 
 
