@@ -126,7 +126,7 @@ def test_a_size_limit():
     ripple = ptt.interpolate(lambda x: np.sin(30 * x * x), FINE)
     with pytest.raises(ptt.ConvergenceError, match="max_params") as caught:
         ptt.evolve(None, u0, 1.0, f=lambda t, u: (t > 0.05) * ripple, rtol=1e-2, max_params=200)
-    assert times_in(caught.value) == [0, 0]
+    assert max(times_in(caught.value)) <= 0.05
     assert np.isclose(caught.value.partial(0.5), np.exp(0.5))
 
 
@@ -164,3 +164,32 @@ def test_diffusion_backwards_in_time_is_refused(A):
 def test_bad_arguments(u0, changes, error, message):
     with pytest.raises(error, match=message):
         ptt.evolve(**{"A": laplacian(LINE), "u0": u0, "times": 0.1} | changes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "pulse, gain",
+    [
+        (lambda t: 10.0 * (4.6 < t < 4.7), 1),
+        (lambda t: t / 10 + np.exp(-(((t - 4.6) / 0.02) ** 2)) / 0.02, 5 + np.pi**0.5),
+    ],
+)
+def test_a_short_pulse_is_not_stepped_over(pulse, gain):
+    one = ptt.from_dense(np.ones(4), ptt.Grid({"n": range(4)}))
+    u = ptt.evolve(None, one, 10, f=lambda t, u: pulse(t), rtol=1e-4)
+    assert u(0) == pytest.approx(1 + gain, rel=1e-4)
+
+
+@pytest.mark.parametrize("f", [lambda a, t, u: a * t * (1 - t), lambda a, t, u: 1 + a * u])
+def test_a_checkpoint_tells_apart_what_agrees_at_the_start(f, tmp_path):
+    zero = ptt.from_dense(np.zeros(4), ptt.Grid({"n": range(4)}))
+    ptt.evolve(None, zero, 1, f=lambda t, u: f(1, t, u), rtol=1e-2, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="checkpoint"):
+        ptt.evolve(None, zero, 1, f=lambda t, u: f(2, t, u), rtol=1e-2, checkpoint=tmp_path)
+
+
+def test_one_field_that_diffuses_backwards_is_refused():
+    fields, ring = ptt.Grid({"field": range(2)}), ptt.Grid({"x": (0, 1)}, bits=20)
+    A = ptt.from_dense(np.array([0.1, -0.01]), fields) * laplacian(ring, boundary="wrap")
+    with pytest.raises(ValueError, match="ill-posed"):
+        ptt.evolve(A, ptt.coordinate(fields, "field") + ptt.coordinate(ring, "x"), 0.1)

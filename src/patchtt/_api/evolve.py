@@ -1,9 +1,11 @@
 """`evolve`, which checks its arguments and stands between the user's functions and _evolve/."""
 
+import itertools
 import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, overload
 
@@ -15,6 +17,7 @@ from .._evolve.arithmetic import StateArithmetic, Stopped, plain
 from .._evolve.extrapolation import Forcing
 from .._evolve.passes import Evolution
 from .._evolve.progress import Snapshot
+from .._evolve.pulses import Survey, reads_the_time, survey
 from .._evolve.splitting import Splitting, split_operator
 from .._evolve.steps import Problem, least_error, truncation_for
 from .._formula.compute import value_of
@@ -31,7 +34,7 @@ from .._patches.patch import primed, row_variables
 from .._patches.patched_tt import PatchedTT, Report, with_terms
 from .._quimb import convert
 from .._solve.equation import column, matched
-from .._util.errors import AccuracyWarning, ConvergenceError
+from .._util.errors import AccuracyWarning, ConvergenceError, NotFinite
 from .._util.files import PathLike
 from .._util.threads import public_call
 from . import options
@@ -118,7 +121,8 @@ def evolve(
     f : callable, optional
         ``f(t, u)`` returns a collection on some or all of the variables of `u`, or a number. It is
         called at trial states too, and should depend on nothing else. A formula is computed as
-        accurately as the step needs. Any other call in it should be given ``rtol=u.rtol``.
+        accurately as the step needs. Other calls in it that take an `rtol` should get `u.rtol`.
+        A pulse shorter than 1/256 of the duration needs a time on it among the `times`.
     boundary_values : mapping, optional
         As for `solve`. They hold at all times after 0.
     callback : callable, optional
@@ -210,11 +214,15 @@ def evolve(
             values = {key: plain(value) for key, value in ends.items()}
             accurately = arithmetic.at(truncation_for(least_error(target.rtol)))
             splitting = split_operator(accurately, operator, rows, initial, values, later[-1])
-        problem = Problem(
-            arithmetic, splitting, forcing, initial, source.known_error, later, target.max_bond
-        )
+        pulses = Survey()
+        if forcing and reads_the_time(lambda moment: forcing(moment, initial, target.rtol)):
+            pulses = survey(forcing, initial, later[-1], target.rtol)
+        error, cap = source.known_error, target.max_bond
+        problem = Problem(arithmetic, splitting, forcing, initial, error, later, cap, pulses.stops)
         watch = (lambda step: callback(step.time, shown(step))) if callback else None
-        with execution.holding_checkpoint(lambda: _description(problem, operands, list(ends))):
+        with execution.holding_checkpoint(
+            lambda: _description(problem, operands, list(ends), pulses)
+        ):
             outcome = Evolution(problem, watch).run(execution.checkpoint, execution.progbar)
         if outcome.failure:
             shown(outcome.snapshots[0], outcome.failure)  # This raises.
@@ -280,7 +288,8 @@ def _operands(A: Any, u0: Any) -> tuple[PatchedTT, PatchedTT | None, list[str]]:
     except ValueError as error:
         raise ValueError(
             f"A must be a square operator on variables of u0, but it has {operator.grid.names} "
-            f"of the shape {operator.grid.shape}, and u0 has {state.grid.names}"
+            f"of the shape {operator.grid.shape}, and u0 has {state.grid.names}. For a "
+            "potential V, pass operators.diagonal(V)"
         ) from error
     acting = matrix.grid.without(list(map(column, rows)))
     if missing := [name for name in acting.names if name not in state.grid.names]:
@@ -311,6 +320,9 @@ def _forcing(
                     )
         except ConvergenceError as error:
             raise Stopped(f"a call in f {error}") from None
+        except Exception as error:
+            error.add_note(f"This arose in f, at t = {float(moment):.10g}.")
+            raise
         if not set(value.grid.names) <= set(state.grid.names):
             raise ValueError(
                 f"f returned a function of {value.grid.names}, but u0 has {state.grid.names}"
@@ -334,12 +346,20 @@ def _at_tolerance(formula: Formula, rtol: float) -> Formula:
 
 
 def _description(
-    problem: Problem, operands: Sequence[PatchedTT], ends: Sequence[tuple[str, int]]
+    problem: Problem, operands: Sequence[PatchedTT], ends: Sequence[tuple[str, int]], pulses: Survey
 ) -> dict[str, Any]:
-    """What a checkpoint recognises the call by. f is known by two of its values at u0."""
-    target = problem.arithmetic.target
-    moments = (0.0, problem.times[-1]) if problem.forcing else ()
-    forces = [problem.forcing(t, problem.initial, target.rtol) for t in moments if problem.forcing]
+    """What a checkpoint recognises the call by.
+
+    f is known by the survey of its `pulses`, and by its values at u0 and at one other state, since
+    u0 may be zero or an equilibrium.
+    """
+    arithmetic, forces = problem.arithmetic, []
+    target, initial = arithmetic.target, problem.initial
+    if problem.forcing:
+        other = arithmetic.sum([0.7, 0.2], [initial, exact.ones_like(initial)])
+        for moment, state in itertools.product((0.0, problem.times[-1]), (initial, other)):
+            with suppress(NotFinite, OverflowError, Stopped):
+                forces.append(problem.forcing(moment, state, target.rtol))
     return {
         "operation": "evolve",
         "grids": [describe_grid(operand.grid) for operand in operands],
@@ -350,4 +370,5 @@ def _description(
         "operands": list(map(operand_digest, operands)),
         "ends": list(map(list, ends)),
         "f": list(map(operand_digest, forces)),
+        "pulses": [*pulses.stops, pulses.mean],
     }

@@ -146,7 +146,7 @@ class Resolvents:
                 lift = _solved(matrix, zero, None, values, arithmetic.target)
                 patches = [Patch(intersection(p, block.region), c) for p, c in lift.patches]
             lifts.append(PatchedTT(self._grid, patches, lift.dtype if patches else np.dtype(float)))
-            rates.append(rate - block.split.shift)
+            rates.append(rate - block.split.shift)  # The split is that of -S.
         exactly = arithmetic.at(0.0)
         return exactly.sum([1] * len(lifts), lifts), exactly.sum(rates, lifts)
 

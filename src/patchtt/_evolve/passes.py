@@ -80,7 +80,7 @@ class Evolution:
                 output, before = times[len(self._outputs)], self._progress.now.time
                 try:
                     self._step(output)
-                    if self._has_failed(output):
+                    if self._review_error(output):
                         self._restart()
                         continue
                 except Collapse as collapse:
@@ -126,8 +126,11 @@ class Evolution:
         grows = now.state.sizes.logs[RMS] > before.now.state.sizes.logs[RMS]
         self._runs_away = grows and _RUNAWAY * pace.length < pace.longest
 
-    def _has_failed(self, output: float) -> bool:
-        """Whether a new pass is needed. It raises `Stopped` if none could do better."""
+    def _review_error(self, output: float) -> bool:
+        """Act on the error of the latest step, and return whether a new pass is needed.
+
+        Near a blow-up it gives up the shadow. It raises `Stopped` if no pass could do better.
+        """
         problem, (pace, now, shadow, _, guide) = self._problem, self._progress
         is_lost = now.error > _LOST
         if is_lost and shadow:

@@ -110,6 +110,8 @@ def split_operator(
     def by_resolvents() -> Splitting:
         potentials = [term for term in terms if term.coefficient and not term.difference]
         blocks = _blocks(grid, tuple(term for term in terms if term not in potentials))
+        for block in blocks:  # The mean over the fields can hide one that is ill-posed.
+            _check_well_posed(arithmetic, block.terms, duration)
         stencils = [each for block in blocks for each in block.split.stencils.values()]
         moving = [each for each in stencils if each.diffusivity or each.velocity]
         if not moving or not all(has_resolvent(each, 1 / duration) for each in moving):

@@ -12,6 +12,9 @@ by a method Phi of lower order:
 
     shadow  ->  new state + 2 estimate + Phi(shadow) - Phi(state).
 
+This integrates the error equation beside the solution, as the global error estimates for ordinary
+differential equations do, with a difference of two solutions in place of the Jacobian.
+
 Phi(state) is made of the step's first chains. The shadow is truncated more loosely, so it also
 shows what truncations and an inexact f do. A step in which Phi is unstable is rejected, so stiff
 explicit terms limit the step before they spoil either the state or its error.
@@ -98,6 +101,8 @@ class Problem(NamedTuple):
     times: Sequence[float]
     #: The user's cap on the bonds. It holds for the state after each step, and not within one.
     max_bond: BondCap
+    #: Further times at which a step has to end, because f has a pulse there.
+    stops: Sequence[float] = ()
 
 
 class Collapse(Stopped):
@@ -181,16 +186,22 @@ class Stepper:
         self._start: Start | None = None
 
     def step(self, progress: Progress, output: float) -> Progress:
-        """One accepted step towards the `output` time."""
+        """One accepted step towards the `output` time.
+
+        This is the elementary controller: a trial whose estimate is `excess` times its limit could
+        have had `factor` times its length. A rejected trial is repeated at that `wanted` length. An
+        accepted one proposes it as the `ideal` next length, but grows by at most `growth`.
+        """
         pace, now = progress.pace, progress.now
         if pace.crawling > _MAX_CRAWLING:
             raise Collapse(pace.length)
         start = self._start or self._start_from(now.time, now.state)
         wanted, growth = pace.length or self._first_length(start), min(pace.growth, _MAX_GROWTH)
+        end = min([output, *(stop for stop in self._problem.stops if stop > now.time)])
         for rejections in range(_MAX_REJECTIONS):
             # The rest is divided evenly, so that no tiny step is left over.
-            count = math.ceil((output - now.time) / (_STRETCH * wanted))
-            time = output if count == 1 else now.time + (output - now.time) / count
+            count = math.ceil((end - now.time) / (_STRETCH * wanted))
+            time = end if count == 1 else now.time + (end - now.time) / count
             if not (length := time - now.time):
                 break
             try:
@@ -226,7 +237,11 @@ class Stepper:
         return max(min(length, _FIRST_CHANGE / rate), length / _MAX_STEPS) if rate else length
 
     def _trial(self, progress: Progress, start: Start, time: float, output: float) -> _Trial:
-        """The step from a `start` to a `time`, with its estimate and its defects."""
+        """The step from a `start` to a `time`, with its estimate and its defects.
+
+        Each of them may be max(tolerance * length / duration, least error) of the state, plus what
+        is left of the initial state's roughness.
+        """
         problem, pace, length = self._problem, progress.pace, time - start.time
         allowed = max(pace.tolerance * length / problem.times[-1], self._noise / _NOISE_SHARE)
         rough = self._roughness * _ROUGHNESS_DECAY**pace.steps
@@ -319,7 +334,7 @@ class Stepper:
         pace = pace._replace(
             length=ideal * min(max(ideal / (pace.ideal or ideal), _MAX_TREND), 1.0),
             ideal=ideal,
-            growth=_RECOVERY * growth**2,
+            growth=_RECOVERY * growth**2,  # From 1 after a rejection: 1.1, 1.3, 1.9, and the most.
             steps=pace.steps + 1,
             longest=max(pace.longest, length),
             crawling=pace.crawling + 1 if crawls else 0,
@@ -328,6 +343,7 @@ class Stepper:
         if shadow:
             error = arithmetic.relative(arithmetic.distance(shadow, trial.state), trial.state)
         error = max(error, self._roughness)
+        # If nothing magnified them, the errors of the steps would add up to the tolerance.
         gain = max(error / _ESTIMATE_MARGIN / max(pace.tolerance, self._noise), 1.0)
         now = Snapshot(trial.time, trial.state, max(error, self._states.target.rtol), gain)
         self._start = trial.end

@@ -1,0 +1,68 @@
+"""Short pulses in f, over which a long step could pass without ever sampling them.
+
+If f depends on the time, its norm at the initial state is sampled at evenly spaced times. A pulse
+or a jump shows as a peak in the second differences. Steps have to end on such a peak and on its two
+neighbours, so that their own estimates of the error see it.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._linalg.norms import RMS
+from .._patches.patched_tt import PatchedTT
+from .._util.errors import NotFinite
+from .arithmetic import Stopped
+from .extrapolation import Forcing
+
+_SAMPLES = 256  # The documentation promises this number.
+_PROMINENCE = 4  # A peak is this many times above the median, which that of a wave never is.
+_NOISE = 10  # Truncations can change a second difference by this many times their tolerance.
+
+
+class Survey(NamedTuple):
+    """What the samples of f show."""
+
+    #: The times at which a step has to end, in ascending order.
+    stops: tuple[float, ...] = ()
+    #: The mean of the sampled norms, by which a checkpoint tells one pulse from another.
+    mean: float = 0.0
+
+
+class _WatchedTime(Fraction):
+    """A number that notes whether it has been read. Any arithmetic could bypass a float's notes."""
+
+    is_read = False
+
+    def __getattribute__(self, name: str) -> Any:
+        if name != "is_read":
+            self.is_read = True
+        return super().__getattribute__(name)
+
+
+def reads_the_time(call: Callable[[Any], object]) -> bool:
+    """Whether a `call` of f does anything with the time that it is given."""
+    time = _WatchedTime(0)
+    try:
+        call(time)
+    except Exception:  # Most of numpy refuses such a number. Other errors come again in a step.
+        return True
+    return time.is_read
+
+
+def survey(forcing: Forcing, initial: PatchedTT, duration: float, rtol: float) -> Survey:
+    """Sample the `forcing` at the `initial` state over a `duration`, to the tolerance `rtol`."""
+    times, norms = (np.arange(_SAMPLES) + 0.5) * (duration / _SAMPLES), np.zeros(_SAMPLES)
+    for number, time in enumerate(times.tolist()):
+        with suppress(NotFinite, OverflowError, Stopped):  # The steps report it if they get there.
+            norms[number] = math.exp(forcing(time, initial, rtol).sizes.logs[RMS])
+    bends = abs(np.diff(np.pad(norms, 1, "reflect", reflect_type="odd"), 2))
+    least = max(_PROMINENCE * np.median(bends), _NOISE * rtol * norms.max())
+    padded = np.pad(bends, 1)
+    is_peak = (bends > least) & (bends > padded[:-2]) & (bends >= padded[2:])
+    is_stop = np.convolve(is_peak, np.ones(3), "same") > 0
+    return Survey(tuple(times[is_stop].tolist()), float(norms.mean()))
