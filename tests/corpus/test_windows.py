@@ -100,6 +100,7 @@ def test_a_shell_in_four_short_variables():
     assert abs(ptt.elementwise(fn, B).to_dense() - fn(B.to_dense())).max() <= 1e-8
 
 
+@pytest.mark.slow
 def test_scattered_points_among_too_many_to_sample_warn():
     with pytest.warns(UserWarning, match="scattered points"):
         ptt.elementwise(lambda r: 1.0 * (abs(r - 0.01) < 2e-6), bowl((14, 13), "fused"))

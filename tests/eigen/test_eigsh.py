@@ -258,6 +258,11 @@ def test_bad_arguments(options, error, message):
         ptt.eigsh(laplacian(ptt.Grid({"x": (0, 1)}, bits=4)), **options)
 
 
+def test_a_size_limit():
+    with pytest.raises(ptt.ConvergenceError, match="max_params"):
+        ptt.eigsh(qtn.MPO_ham_heis(8), max_params=50)
+
+
 def test_a_forgotten_minus_sign():
     with pytest.raises(ValueError, match="pass -A"):
         ptt.eigsh(laplacian(ptt.Grid({"x": (0, 1)}, bits=30)))

@@ -14,6 +14,7 @@ from .._eigen.levels import Wanted
 from .._grid.digit_grid import DigitGrid, joint_grid
 from .._grid.split_order import BondCap
 from .._ops import linear, quimb_objects
+from .._patches.patch import total_params
 from .._patches.patched_tt import PatchedTT
 from .._quimb import convert
 from .._util.checks import tolerance, whole_number
@@ -34,6 +35,8 @@ def eigsh(
     rtol: float = 1e-8,
     pointwise: bool | None = None,
     max_bond: BondCap = "auto",
+    max_params: int | None = None,
+    max_patches: int | None = None,
     progbar: bool = False,
     executor: Workers = None,
 ) -> tuple[NDArray[np.float64], list[PatchCollection]]:
@@ -60,6 +63,8 @@ def eigsh(
         Whether later operations on the vectors bound their own errors at every point.
     max_bond : int, None or "auto"
         A vector is one train, unless a number is given: it is then split into patches of that bond.
+    max_params, max_patches : int, optional
+        The size of a vector at which to give up.
     progbar : bool
         Show the share of the digits that has been reached.
     executor : int, concurrent.futures.Executor or distributed.Client, optional
@@ -105,9 +110,8 @@ def eigsh(
         raise ValueError(f"k is {k}, but A has only {math.prod(grid.shape)} eigenvalues")
     if not 0 < wanted.rtol < 1:
         raise ValueError(f"rtol must lie between 0 and 1, got {rtol!r}")
-    target = options.target(
-        [outline], 0.0, bool(options.flag(pointwise)), max_bond, executor=executor
-    )
+    settings = 0.0, bool(options.flag(pointwise)), max_bond, max_params, max_patches
+    target = options.target([outline], *settings, executor=executor)
     if target.tracked:
         raise TypeError("no gradient passes through eigsh: detach the cores of A first")
     given = [] if x0 is None else x0 if isinstance(x0, list | tuple) else [x0]
@@ -118,7 +122,10 @@ def eigsh(
     )
     vectors = []
     for number, vector in enumerate(found):
-        if isinstance(target.max_bond, int):
+        if (
+            isinstance(target.max_bond, int)
+            or total_params(vector.patches) > target.limits.max_params
+        ):
             vector = replace(
                 vector, patches=PatchCollection._wrap(linear.compress(vector, target))._tt.patches
             )
