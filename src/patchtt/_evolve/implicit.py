@@ -29,13 +29,15 @@ from .._solve.split import SplitOperator
 from .._tt.cores import scaled
 from .arithmetic import StateArithmetic, StepTooLong, Stopped, plain
 
-#: By name and end, 0 for the lower one.
+#: The values by the name of a variable and its end, which is 0 for the lower and 1 for the upper.
 BoundaryValues: TypeAlias = Mapping[tuple[str, int], PatchedTT]
 
-MAX_MAGNIFICATION = 1e4  # Of rounding errors, by the cores of a resolvent.
+MAX_MAGNIFICATION = 1e4  # A resolvent whose cores magnify rounding errors more is not used.
 _CACHED_RESOLVENTS = 32  # Those of all substeps of one step, in a few variables.
-_DAMPING_STEPS = 2  # One leaves kinks, which keep too much of an error that is much narrower.
-_SOLVE_EXCESS = 100  # A solve that misses its tolerance by less is as good as rounding allows.
+# The implicit Euler steps by which `damped` imitates diffusion. The kernel of a single step has a
+# kink, and so leaves too much of a narrow error.
+_DAMPING_STEPS = 2
+_SOLVE_EXCESS = 100  # A miss of the tolerance by up to this factor is put down to rounding.
 
 
 class ImplicitPart(Protocol):
@@ -54,19 +56,26 @@ class ImplicitPart(Protocol):
 
 
 class Block(NamedTuple):
-    """The constant terms of A at one point of the variables that label fields, and those of -A."""
+    """One diagonal block of S: the constant terms for one field of a system of equations."""
 
+    #: The point of the variables that label the fields, and the same point in digits.
     positions: Mapping[str, int]
     region: Projector
     terms: Terms[PatchedTT]
+    #: The shift and the stencils of -S, which is the sign that `resolvent` takes.
     split: SplitOperator
 
 
 class Resolvents:
     """Constant coefficients on a `grid`, which may differ between the `blocks` of some fields.
 
-    Boundary values are lifted: with a function w that has them and for which S w = r w + shift w,
-    a step acts on u - w, whose boundary values are zero. The rate r is 0 unless that is singular.
+    Boundary values are lifted. With D the differences in S, the *lift* w has those values and
+    solves D w = r w. The rate r is 0 if some end is of the kind "zero". Otherwise D is singular,
+    and r is 1 / `duration`. Since u - w has zero boundary values, a step is
+
+        u -> w + (1 - h S)^-1 (u - w + h S w),
+
+    in which S w is a multiple of w in each block.
     """
 
     def __init__(
@@ -102,7 +111,10 @@ class Resolvents:
         return error
 
     def _new_matrix(self, name: str, h: float, only_damping: bool) -> PatchedTT:
-        """The factor of one variable, with a patch for each block. The first has the shift."""
+        """The factor of (1 - h S)^-1 for one variable, with a patch for each block.
+
+        The first variable's factor has the shift. `only_damping` keeps only the real diffusivity.
+        """
         line = subgrid(self._grid, [name])
         rows = subgrid(self._grid, [name, *self._blocks[0].positions])
         sites = [(*s, *((column(n), k) for n, k in s if n == name)) for s in rows.sites]
@@ -168,6 +180,7 @@ def has_resolvent(stencil: Stencil, shift: complex) -> bool:
 
 
 def _within(positions: Mapping[str, int], value: PatchedTT) -> dict[str, int]:
+    """The `positions` of those variables that a boundary `value` has."""
     return {name: position for name, position in positions.items() if name in value.grid.names}
 
 

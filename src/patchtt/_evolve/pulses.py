@@ -2,7 +2,8 @@
 
 If f depends on the time, its norm at the initial state is sampled at evenly spaced times. A pulse
 or a jump shows as a peak in the second differences. Steps have to end on such a peak and on its two
-neighbours, so that their own estimates of the error see it.
+neighbours, so that their own estimates of the error see it. A pulse that falls between the samples,
+or that leaves the norm unchanged, is not found.
 """
 
 import math
@@ -20,7 +21,7 @@ from .arithmetic import Stopped
 from .extrapolation import Forcing
 
 _SAMPLES = 256  # The documentation promises this number.
-_PROMINENCE = 4  # A peak is this many times above the median, which that of a wave never is.
+_PROMINENCE = 4  # A peak has this many times the median second difference. A sine has under 2.
 _NOISE = 10  # Truncations can change a second difference by this many times their tolerance.
 
 
@@ -34,7 +35,10 @@ class Survey(NamedTuple):
 
 
 class _WatchedTime(Fraction):
-    """A number that notes whether it has been read. Any arithmetic could bypass a float's notes."""
+    """A number that notes whether it has been read.
+
+    It is a `Fraction`, since compiled code reads a subclass of float without any attribute access.
+    """
 
     is_read = False
 
@@ -60,9 +64,13 @@ def survey(forcing: Forcing, initial: PatchedTT, duration: float, rtol: float) -
     for number, time in enumerate(times.tolist()):
         with suppress(NotFinite, OverflowError, Stopped):  # The steps report it if they get there.
             norms[number] = math.exp(forcing(time, initial, rtol).sizes.logs[RMS])
-    bends = abs(np.diff(np.pad(norms, 1, "reflect", reflect_type="odd"), 2))
-    least = max(_PROMINENCE * np.median(bends), _NOISE * rtol * norms.max())
-    padded = np.pad(bends, 1)
-    is_peak = (bends > least) & (bends > padded[:-2]) & (bends >= padded[2:])
+    second_differences = abs(np.diff(np.pad(norms, 1, "reflect", reflect_type="odd"), 2))
+    threshold = max(_PROMINENCE * np.median(second_differences), _NOISE * rtol * norms.max())
+    padded = np.pad(second_differences, 1)
+    is_peak = (
+        (second_differences > threshold)
+        & (second_differences > padded[:-2])
+        & (second_differences >= padded[2:])
+    )
     is_stop = np.convolve(is_peak, np.ones(3), "same") > 0
     return Survey(tuple(times[is_stop].tolist()), float(norms.mean()))

@@ -87,6 +87,7 @@ def _naming(formula: Formula, node: Node) -> str:
 
 
 def _by_cheapest_route(formula: Formula, target: Target) -> PatchedTT:
+    """The value by either route. A node is *hard* if no kernel can compute it or take it."""
     hard = [node for node, entry in formula.table.items() if not is_polynomial(entry)]
     under_hard = set().union(*(nodes_under(formula.table, node) for node in hard))
     entries = {node: total_params(leaf.value.patches) for node, leaf in formula.leaves.items()}

@@ -133,7 +133,10 @@ class Formula:
         return {node: entry for node, entry in self.table.items() if isinstance(entry, Step)}
 
     def part(self, node: Node) -> "Formula":
-        """The formula that ends at a `node`. It has results if a collection holds it."""
+        """The formula that ends at a `node`.
+
+        If a collection holds that formula, it is the same object, with its cached values.
+        """
         part, held = Formula(self.table, node), node.formula()
         return held if held and held.leaves.keys() == part.leaves.keys() else part
 

@@ -41,9 +41,11 @@ class Size(NamedTuple):
 #: The manual promises 32 steps. Calls such as `numpy.round` take up to three of ours.
 USUAL_LIMITS = Size(leaves=6, steps=96)
 HARD_LIMITS = Size(leaves=32, steps=512)
-_HARMLESS_LOSS = 100
+_HARMLESS_LOSS = 100  # Storing a step may cost two digits of its small values.
 _RECENT_STEPS = 32  # A step that has this many after it has shown what is done with its errors.
-_STRIDE = 24  # Storing has to remove this many steps. If none can, it is tried as many steps later.
+# A cut that is made to save steps has to remove this many. If none does, the next try comes as many
+# steps later.
+_STRIDE = 24
 _NEARLY_AS_GOOD = 4  # A magnification within this factor of the least is accepted too.
 
 
@@ -97,7 +99,7 @@ def _has_grown(formula: Formula) -> bool:
 
 
 class _Cut(NamedTuple):
-    """Steps to store together, and the size of the formula afterwards."""
+    """Steps to store together, which cuts the graph there, and the size of the formula left."""
 
     nodes: list[Node]
     left: Size

@@ -26,7 +26,7 @@ from .graph import Formula, Leaf, Node, Step
 from .polynomial import is_linear, is_polynomial, linear_combination
 from .values import FormulaFunction
 
-_NONE = np.full(3, -np.inf)
+_LOG_ZERO = np.full(3, -np.inf)  # The logarithms of the three norms of zero.
 
 
 class _Bound(NamedTuple):
@@ -132,19 +132,22 @@ def _scaled(bound: _Bound, log_factor: float) -> _Bound:
 
 
 def _sum(terms: Sequence[_Bound]) -> _Bound:
-    size, errors = _NONE, dict[Node, NormArray]()
+    size, errors = _LOG_ZERO, dict[Node, NormArray]()
     for term in terms:
         size = np.logaddexp(size, term.size)
-        errors |= {n: np.logaddexp(errors.get(n, _NONE), e) for n, e in term.errors.items()}
+        errors |= {n: np.logaddexp(errors.get(n, _LOG_ZERO), e) for n, e in term.errors.items()}
     return _Bound(size, errors)
 
 
 def _product(first: _Bound, second: _Bound) -> _Bound:
+    """The bound on a product, to first order in the errors of its factors."""
+
     def times(a: NormArray, b: NormArray) -> NormArray:
+        """Hoelder's inequality |A B| <= min(|A| max|B|, max|A| |B|), in logarithms."""
         return np.minimum(a + b[LARGEST], a[LARGEST] + b)
 
     parts = [
-        _Bound(_NONE, {leaf: times(error, other.size) for leaf, error in factor.errors.items()})
+        _Bound(_LOG_ZERO, {leaf: times(error, other.size) for leaf, error in factor.errors.items()})
         for factor, other in ((first, second), (second, first))
     ]
     return _Bound(times(first.size, second.size), _sum(parts).errors)

@@ -39,7 +39,7 @@ _LEAST_RTOL = {32: 2.0**-20, 64: LEAST_SAMPLED_RTOL}
 _MAX_INNER_RESULTS = 5
 _MAX_TRACKED_INNER_RESULTS = 96  # Exact kernels give the better gradient.
 _MAX_FACTOR = 1e100  # Larger factors are not collected, since their products could overflow.
-_MAX_MAGNIFICATION = 1000  # Of the rounding errors of its factors, by a product.
+_MAX_MAGNIFICATION = 1000  # A product that magnifies its factors' rounding errors more declines.
 
 #: The factor of each function that scales its operand, from the number that it is given.
 _FACTORS: dict[Any, Callable[..., Any]] = {
@@ -152,7 +152,7 @@ def by_kernels(formula: Formula, target: Target, other: Callable[..., PatchedTT]
     """The value of a formula whose last steps are polynomial.
 
     It makes the passes of the module's docstring, until the bound is within the `target`'s rtol.
-    ``other(part, target)`` computes a part that is a mask, or whose last step is not.
+    ``other(part, target)`` computes a part whose last node fails `is_polynomial`.
     """
     least = min(_LEAST_RTOL[np.finfo(formula.like.dtype).bits], target.rtol)
     inner_rtol = (1 - _LAST_SHARE) * target.rtol

@@ -19,7 +19,7 @@ from .graph import Formula, Node
 from .ties import LeafError, RunningError, changes_of
 from .values import FormulaFunction
 
-_POINTS = 256
+_POINTS = 256  # The random points on which every node is evaluated.
 _TRIAL_ERROR = 1e-8  # Relative to the largest modulus. Its effect gives the slopes of a step.
 
 

@@ -22,9 +22,8 @@ from .._ops.operands import NEARLY_EXACT
 from .graph import Argument, Leaf, Node, Step, values_of
 
 _EPS = float(np.finfo(float).eps)
-# The rounding error of a train's values, relative to the largest: that of evaluating it, and the
-# most that its cores may have taken from the steps that made them.
-_EVALUATION_IN_EPS, _STORED_IN_EPS = 8, 64
+_EVALUATION_IN_EPS = 8  # The rounding error of evaluating a train, relative to its largest value.
+_STORED_IN_EPS = 64  # The most that its cores may have taken from the steps that made them.
 _ERROR_MARGIN = 4  # The reported error is what a search has found, and ties need a bound.
 _MAX_ROUNDING = 1e-6  # No more is assumed, so that large whole numbers stay distinct.
 
@@ -70,7 +69,12 @@ def domain_of(step: Step) -> tuple[float, float] | None:
 
 
 def errors_of(leaf: Leaf) -> tuple[LeafError, LeafError]:
-    """The rounding error of a leaf's values, and their error by its tolerance."""
+    """The rounding error of a leaf's values, and their error by its tolerance.
+
+    The first decides ties, and the second domains. The first is relative to a *typical* size: the
+    largest value, or less under a tall peak, or 0 if no terms cancel in the train. In the last two
+    cases, an error relative to each value is added.
+    """
     if leaf.is_mask:
         return LeafError(), LeafError()
     value, eps = leaf.value, float(np.finfo(leaf.value.dtype).eps)

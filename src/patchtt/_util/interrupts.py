@@ -87,6 +87,7 @@ def signals_kept_from_kernels() -> Iterator[None]:
 
 
 def _handle_outside_kernels(handler: Callable[..., Any], number: int, frame: Any) -> Any:
+    """Call the `handler`, or defer the signal if the `frame` is one that a kernel has called."""
     if not (frame and frame.f_globals.get("__name__", "").startswith(_CALLED_BY_KERNELS)):
         return handler(number, frame)
     # The signal is sent again when Python discards this object. Had this function sent it, it

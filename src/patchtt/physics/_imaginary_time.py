@@ -8,13 +8,17 @@ tail back into the box. The Euler-Maclaurin formula says by how much:
 
     h sum_j exp(i nu tau_j) G(tau_j) = G(i nu) + h sum_p d_p w^(p)(i nu h).
 
-Here w(z) = 1 / z - 1 / (exp(z) - 1), and d_p is the jump of the Taylor coefficient p of G in the
-variable tau / h. One-sided polynomials through a few times on each side give d = E G.
+Here w(z) = 1 / z - 1 / (exp(z) - 1), w^(p) is its derivative of order p, and d_p is the jump of the
+Taylor coefficient p of G in the variable tau / h. The *box* is the M lowest frequencies. One-sided
+polynomials through a few times on each side of the jump give d = E G, for a small matrix E.
 
 `to_matsubara` subtracts the last sum from the DFT. `to_imaginary_time` solves the same equation
 for G(tau). If g and U_p are the plain transforms of G(i nu) and of h w^(p), then G = g + U d, and
 so d = (1 - E U)^-1 E g. The two calls are therefore exact inverses, whatever the data. In each,
-the result is a plain transform plus a correction that is a sum of a few products.
+the result is a plain transform plus a correction that is a sum of a few products: the jumps d_p,
+which depend on the other variables, times *profiles*, which depend on the last variable alone.
+
+The source is Eckhoff, Math. Comp. 64, 671.
 """
 
 import math
@@ -90,8 +94,9 @@ def to_imaginary_time(
         )
     with inner_steps():
         profiles = box.to_times(box.folded_tails(G), {"rtol": _PROFILE_RTOL, "max_bond": None})
+        # These are U at the ends, with axes (time, p), and (1 - E U)^-1 E, with axes (p, time).
         at_ends = profiles.at(box.ends[:, None], np.arange(box.orders))
-        weights = np.linalg.solve(np.eye(box.orders) - box.jumps @ at_ends, box.jumps)
+        weights = np.linalg.solve(np.eye(box.orders) - box.jump_matrix @ at_ends, box.jump_matrix)
         # An error of the plain transform at the ends enters the correction too.
         gain = float(abs(at_ends @ weights).sum(axis=1).max()) + 1
         first = options | {"rtol": _SHARES[0] * options["rtol"] / gain, "progbar": progbar}
@@ -135,7 +140,9 @@ def to_matsubara(
         times = G.relabel(**{box.name: box.indices})
         first = options | {"rtol": _SHARES[0] * options["rtol"], "progbar": progbar}
         plain = box.to_frequencies(times, first)
-        result = box.corrected(plain, 1.0, times, -box.jumps, box.folded_tails(plain), options)
+        result = box.corrected(
+            plain, 1.0, times, -box.jump_matrix, box.folded_tails(plain), options
+        )
     return of_transform(result.rename(**{box.name: "n"}), G)
 
 
@@ -165,8 +172,8 @@ class _Box:
         self.ends = np.array([*range(self.orders), *range(count - self.orders, count)])
         after, before = (np.vander(x, increasing=True) for x in (steps, steps - self.orders))
         sign = 1 if bosonic else -1
-        #: The matrix E, which takes the values at the `ends` to the jumps.
-        self.jumps = np.hstack([np.linalg.inv(after), -sign * np.linalg.inv(before)])
+        #: The matrix E, with axes (p, time), which takes the values at the `ends` to the jumps.
+        self.jump_matrix = np.hstack([np.linalg.inv(after), -sign * np.linalg.inv(before)])
 
     def to_times(self, F: PatchCollection, options: Options) -> PatchCollection:
         """The sum of exp(-i nu tau) F / beta over the box."""
@@ -193,7 +200,10 @@ class _Box:
         return self._interpolated(tails, like)
 
     def _interpolated(self, f: Callable[[Array, Array], Array], like: PatchCollection) -> Any:
-        """`f` of n and p, with the digits of n as in `like`. It may be confined to the `ends`."""
+        """The train of `f(n, p)`, with the digits of n as in `like`.
+
+        The `ends` are pivots, since `f` may vanish everywhere else.
+        """
         axes = {self.name: self.indices}
         digits = [[(self.name, k)] for k in range(self._count.bit_length() - 1)]
         if like.isel(**dict.fromkeys(like.grid.names[:-1], 0)).grid != Grid(axes):
@@ -235,6 +245,7 @@ class _Box:
         # Jumps that are small beside the function may be mere noise, and need few digits.
         inner = options | {"rtol": _ROUGH_RTOL, "max_bond": "auto"}
         jumps = contract(times, stencil, over=self.name, **inner)
+        # This factor turns a relative error of the jumps into one relative to `plain`.
         weight = self.orders * ratio(jumps, profiles, over=plain)
         allowed = [min(share * rtol / (weight or 1.0), _ROUGH_RTOL) for share in _SHARES]
         jumps = contract(times, stencil, over=self.name, **inner | {"rtol": allowed[1]})

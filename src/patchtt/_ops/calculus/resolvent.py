@@ -46,9 +46,10 @@ from ..._tt.rounding import NOISE_IN_EPS, left_orthogonal, truncate_orthogonal
 from .banded import DigitCores
 
 _EPS = float(np.finfo(float).eps)
-_LEAST_DECAY = 1e-20  # Over the whole line. It changes no digit, and keeps z1 and z2 apart.
+# A double root z1 = z2 = 1 is split by this decay over the whole line, which changes no digit.
+_LEAST_DECAY = 1e-20
 _SAMPLES = 600  # Of exp(-x) on the real axis. A ray on which it oscillates gets more.
-_MIDDLE_OF_RAY = 9  # Half of the samples lie before the decay by e to this power.
+_MIDDLE_OF_RAY = 9  # Half of the samples lie where the modulus is above exp(-_MIDDLE_OF_RAY).
 #: Partial fractions in doubles get no closer to exp(-x).
 LEAST_RATIONAL_ERROR = 1e-14
 
@@ -79,7 +80,11 @@ class Stencil(NamedTuple):
 
 
 class _Solutions:
-    """The solutions of (s + L) u = 0 for a `stencil` and a `shift` s, as in the module's text."""
+    """The solutions of (s + L) u = 0 for a `stencil` and a `shift` s, as in the module's text.
+
+    The stencil's row is -lower u[m - 1] + (lower + upper) u[m] - upper u[m + 1]. The roots are held
+    as z1 = signs[0] exp(log_small) and z2 = signs[1] exp(log_large).
+    """
 
     def __init__(self, stencil: Stencil, shift: complex) -> None:
         self.lower, self.upper = stencil.neighbours
@@ -93,8 +98,8 @@ class _Solutions:
         logs = sorted(map(scipy.special.log1p, map(complex, steps)), key=np.real)
         if logs[0].real < -1:  # 1 + w has lost digits, but z1 z2 = lower / upper.
             logs[0] = np.log(complex(self.lower / self.upper)) - logs[1]
-        # Where the velocity dominates, one root is near -1. Its logarithm, with i pi in it, would
-        # lose a digit for each three bits. So that of its negative is kept, and the sign apart.
+        # At a cell Peclet number above 4, one root is near -1. Its logarithm, with i pi in it,
+        # would lose a digit for each three bits. So that of its negative is kept, and a sign.
         self.signs = [1.0, 1.0]
         if abs(stencil.diffusivity) < abs(stencil.velocity) * stencil.step / 4:
             ratio = 2 * stencil.diffusivity / (stencil.velocity * stencil.step)
@@ -111,6 +116,7 @@ class _Solutions:
         return np.exp(self.log_large * k) * self.signs[1] ** k
 
     def e(self, k: Any) -> Any:
+        """E(k) = 1 - (z1 / z2)^k, without cancellation where the roots are close."""
         sign = math.prod(self.signs) ** k
         return (1 - sign) - sign * np.expm1((self.log_small - self.log_large) * k)
 
@@ -199,7 +205,11 @@ def _by_digit(build: Any, solutions: _Solutions, radices: Sequence[int]) -> Digi
 
 
 def _green_cores(solutions: _Solutions, places: NDArray[Any], ghost: NDArray[Any]) -> NDArray[Any]:
-    """Cores whose bond indices stand for G and the four products of shape functions."""
+    """Cores whose bond indices stand for G and the four products of shape functions.
+
+    The axes are (digit, left bond, row, column, right bond). The bond index 0 is G, and
+    1 + 2 a + b is phi_a psi_b. `places` is as in `_by_digit`, and `ghost` is M of each large cell.
+    """
     count, radix, _ = places.shape
     phi, psi = (solutions.shapes(places, ghost, transposed=flag) for flag in (False, True))
     cores = np.zeros((count, 5, radix, radix, 5), complex)
@@ -215,7 +225,7 @@ def _green_cores(solutions: _Solutions, places: NDArray[Any], ghost: NDArray[Any
 
 
 def _shape_cores(solutions: _Solutions, places: NDArray[Any], ghost: NDArray[Any]) -> NDArray[Any]:
-    """Diagonal cores whose bond indices stand for phi_0 and phi_1."""
+    """Diagonal cores whose bond indices stand for phi_0 and phi_1, on axes as in `_green_cores`."""
     return np.einsum("nica,ij->naijc", solutions.shapes(places, ghost), np.eye(places.shape[1]))
 
 
@@ -239,8 +249,8 @@ def exponential(
 ) -> DigitCores:
     """exp(-time (shift + L)) for a stencil without velocity, to about `rtol` in the 2-norm.
 
-    The product of `time` and the diffusivity must have a positive real part. `end` is as for
-    `resolvent`.
+    The error is relative to the decay of the lowest mode. The product of `time` and the
+    diffusivity must have a positive real part. `end` is as for `resolvent`.
     """
     rate, unit = complex(time * stencil.diffusivity), stencil._replace(diffusivity=1.0)
     lowest, angle = abs(unit.eigenvalue(0)), round(cmath.phase(rate), 14)
@@ -284,6 +294,6 @@ def _partial_fractions(angle: float, digits: int) -> tuple[NDArray[Any], NDArray
 
 
 def _least_squares(matrix: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
-    """With one step of iterative refinement."""
+    """The least-squares solution, with one step of iterative refinement."""
     solution = np.linalg.lstsq(matrix, values, rcond=_EPS)[0]
     return np.asarray(solution + np.linalg.lstsq(matrix, values - matrix @ solution, rcond=_EPS)[0])

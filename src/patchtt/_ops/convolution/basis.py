@@ -32,10 +32,10 @@ from ..._tt.rounding import next_gram
 from ..._util.routes import RouteDeclined
 from ..._util.threads import cached_property
 
-SKETCH_COLUMNS = 256  # The rows of an ID are reduced to this many random combinations,
-_MAX_NODES = 192  # which show no rank that is much above this.
-_REGION_SHARE = 1 / 32  # A region of the quadrature rule holds at most this much of the modulus.
-_POINTS_PER_REGION = 4
+SKETCH_COLUMNS = 256  # Each row of an ID is reduced to this many random combinations of entries.
+_MAX_NODES = 192  # A sketch with `SKETCH_COLUMNS` columns cannot show a much higher rank.
+_REGION_SHARE = 1 / 32  # A region of the quadrature rule holds at most this share of the `mass`.
+_POINTS_PER_REGION = 4  # The function is nearly flat on a region, so few random points suffice.
 _RELATIVE_SLACK = 10  # The mean error has a slack of 100, most of which terms that cancel may use.
 
 Prefix: TypeAlias = tuple[int, ...]
@@ -52,12 +52,17 @@ class Term(NamedTuple):
 
 
 class Basis:
-    """The cardinal functions of some `nodes`. The `columns` are typical values at these nodes."""
+    """The cardinal functions P_a of some `nodes`, as `cores` whose last bond is a.
+
+    The `columns`, with axes (a, column), are a sketch of the slices at the nodes. The *typical
+    function* sum_a P_a(n) columns[a] thus shows for which n the expanded function is large.
+    """
 
     def __init__(self, cores: Cores, nodes: Sequence[Prefix], columns: NDArray[Any]) -> None:
         self.cores, self.nodes = cores, nodes
         self.radices = [core.shape[1] for core in cores]
-        #: For each bond, the matrix that takes a left vector to one of the norm of all its values.
+        #: For each bond, a matrix R such that |v R| is the 2-norm of the typical function behind a
+        #: prefix with the left vector v.
         self.metrics = [qr_triangle(columns.T).T]
         for core in reversed(cores):
             rows = (core @ self.metrics[0]).reshape(len(core), -1)
@@ -238,17 +243,20 @@ def _nested_id(
     """The sweep from the left: the cores of the cardinal functions, the nodes, and their states.
 
     ``extend(states, site)`` gives the states of the prefixes with each value of one more digit,
-    and for each a row of random combinations of its values.
+    and for each a row of random combinations of its values. The ID is a column-pivoted QR of the
+    transposed rows. Each row is first divided by the error that it may have at an `rtol` of 1: the
+    lesser of its share of the 2-norm and of a multiple of its own size.
     """
     cores, nodes, gram = [], list[Prefix]([()]), np.ones((1, 1))
     for site, radix in enumerate(radices):
         states, block = extend(states, site)
         norms = np.linalg.norm(block, axis=1)
-        roots = np.sqrt(gram.diagonal().real).repeat(radix)  # Of the number that each stands for.
-        peak = (norms * roots).max() or 1.0
+        # The 2-norm of a cardinal function is the root of the number of prefixes it stands for.
+        cardinal_norms = np.sqrt(gram.diagonal().real).repeat(radix)
+        peak = (norms * cardinal_norms).max() or 1.0
         # Even if all prefixes were as low as this, they would not count in the 1-norm.
         floor = peak / math.prod(radices[: site + 1]) / math.prod(radices[site + 1 :]) ** 0.5
-        scales = np.minimum(peak / roots, _RELATIVE_SLACK * np.maximum(norms, floor))
+        scales = np.minimum(peak / cardinal_norms, _RELATIVE_SLACK * np.maximum(norms, floor))
         scales = np.maximum(scales, norms.max() * np.finfo(float).eps / rtol)
         triangle, order = scipy.linalg.qr((block / scales[:, None]).T, mode="r", pivoting=True)
         rank = int((abs(triangle.diagonal()) > rtol).sum())

@@ -11,12 +11,15 @@ The bands come from the data. All slices start on a small one, and double it unt
 
     max |error of r_l| <= sum_ab |C_lab| sum_q (|d_a(q)| |g_b(q)| + |f_a(q)| |e_b(q)|)
 
-is allowed, where d and e are the deviations of f and of g.
+is allowed. Here f_a, g_b and r_l are the spectra of the operands and of the result at their nodes,
+q runs over the frequencies of x, and C_lab is the convolution of two cardinal functions at the node
+l. The *deviations* d_a and e_b estimate the aliasing errors of f_a and g_b (`slices`).
 
 An independent check follows, which shares neither the coarse grids nor the bases. It compares with
 Fourier coefficients that are summed over every point of the operands, and with their exact norms,
-which also see what lies beyond the bands. If it fails, the route starts again with a tighter aim,
-and at last declines. Norms are sums over n and means over the other variables.
+which also see what lies beyond the bands. If it fails, the route starts again with a tighter
+working tolerance, its *aim*, and at last declines. The three norms are the largest modulus, the
+1-norm and the 2-norm, with sums over n and means over the other variables.
 """
 
 import logging
@@ -62,11 +65,13 @@ _MIN_RTOL = 1e-11  # Below this, the smallest shares would be rounding errors.
 _MIN_SINGLE_RTOL = 3e-6  # From here on, the large spectra are held in single precision.
 _MAX_SMALL_POINTS = 2**16  # A spectrum with more coefficients counts as large.
 _CHECKED_POINTS = 2**12  # The final sizes and the check read a band of at most this size.
-_ATTEMPTS = 3
-_TIGHTENING = 30  # An attempt aims at most this many times lower than the one before.
+_ATTEMPTS = 3  # After so many failed checks, the route declines.
+# An attempt aims at most this many times lower than the one before. The same factor is the margin
+# of `_require_decay`, and limits how far aliasing is assumed to have raised the result's norms.
+_TIGHTENING = 30
 _EXACT_COEFFICIENTS = 32  # A narrow feature shows in nearly all of them.
-_PROBING_LINES = 8  # The random lines along a variable that show how rough it is.
-_MIN_ROUGHNESS = 1e-4  # Below this, it is better sampled.
+_PROBES = 8  # The exact coefficients in each probe of roughness, decay or low frequencies.
+_MIN_ROUGHNESS = 1e-4  # A variable with a lower `_roughness` is better sampled than made leading.
 
 
 def convolve_by_band(problem: Convolution, target: Target, max_entries: float) -> Result:
@@ -106,7 +111,7 @@ def convolve_by_band(problem: Convolution, target: Target, max_entries: float) -
 
 
 def _roles(problem: Convolution) -> Roles:
-    """The roles of the variables. The leading one is that along which an operand is roughest.
+    """The roles of the variables. The first operand is roughest along the leading one.
 
     If all are smooth, it is one that has the first sites to itself, since the result then stays in
     its layout. A single summed variable is always sampled.
@@ -130,15 +135,16 @@ def _roles(problem: Convolution) -> Roles:
 def _roughness(problem: Convolution, name: str) -> float:
     """The size of the upper half of the spectrum along a variable, relative to the lowest waves.
 
-    It is taken on random lines of the first operand, times the number of digits as a tie-breaker.
+    It is taken on random lines of the first operand and capped at 1. A factor log(length) then
+    breaks ties in favour of long variables.
     """
     source, rng = in_numpy(problem.first), np.random.default_rng(0)
     grid, length = source.grid, source.grid.variables[name].length
-    high = [int(length * share) for share in rng.uniform(0.25, 0.75, _PROBING_LINES)]
-    factors = plane_waves(grid, name, [*high, *(k % 2 for k in range(_PROBING_LINES))])
+    high = [int(length * share) for share in rng.uniform(0.25, 0.75, _PROBES)]
+    factors = plane_waves(grid, name, [*high, *(k % 2 for k in range(_PROBES))])
     for other in grid.variables.values():
         if other.name != name:
-            points = [int(other.length * share) for share in rng.random(_PROBING_LINES)]
+            points = [int(other.length * share) for share in rng.random(_PROBES)]
             factors |= unit_vectors(grid, other.name, 2 * points)
     upper, lowest = np.linalg.norm(sums_with_products(source, factors).reshape(2, -1), axis=1)
     return float(min(upper / (lowest or math.inf), 1.0) * math.log(length))
@@ -155,17 +161,18 @@ def _random_places(
 def _require_decay(f: Operand, g: Operand, band: Shape, rtol: float) -> None:
     """Decline at once if exact coefficients just beyond the largest `band` are far too large.
 
-    No value of the result exceeds 1, the product of the operands' norms.
+    No value of the result exceeds 1, the product of the operands' norms, so the coefficients can
+    be compared with `rtol` itself.
     """
     rng, names = np.random.default_rng(0), f.roles.sampled
     axes = [(n, size) for n, size in zip(names, band, strict=True) if size < f.length(n)]
     if not axes:
         return
-    places = _random_places([f, g], _PROBING_LINES, rng)
+    places = _random_places([f, g], _PROBES, rng)
     for name, size in zip(names, band, strict=True):  # On the axes, and between them.
-        is_zero = np.arange(_PROBING_LINES) % 2
-        places[name] = np.where(is_zero, 0, rng.integers(-size, size, _PROBING_LINES)).tolist()
-    for k in range(_PROBING_LINES):
+        is_zero = np.arange(_PROBES) % 2
+        places[name] = np.where(is_zero, 0, rng.integers(-size, size, _PROBES)).tolist()
+    for k in range(_PROBES):
         name, size = axes[k // 2 % len(axes)]
         places[name][k] = int(rng.integers(size // 2, size))
     a, b = (abs(operand.exact_coefficients(places)) for operand in (f, g))
@@ -174,7 +181,10 @@ def _require_decay(f: Operand, g: Operand, band: Shape, rtol: float) -> None:
 
 
 def _allowed_per_rtol(sizes: NormArray, target: Target) -> NormArray:
-    """The three errors that an rtol of 1 allows a result of these `sizes`."""
+    """The three errors that an rtol of 1 allows a result of these `sizes`.
+
+    Without the pointwise bound, the first two are 1e100 times the 2-norm, and so limit nothing.
+    """
     slack = np.array([1, MEAN_SLACK, 1] if target.pointwise else [1e100, 1e100, 1])
     return np.maximum(slack * np.where(slack > MEAN_SLACK, sizes[2], sizes), np.finfo(float).tiny)
 
@@ -234,7 +244,9 @@ def _find_bands(
 ) -> tuple[NDArray[np.float64], NDArray[Any]]:
     """Refine the slices until their aliasing is allowed.
 
-    Returns its bound at each node of the result, and the `first_band_product`.
+    After each level, the slices with the least errors are *closed*: they keep their band, and
+    their errors stay in the total. Returns the bound on the aliasing, with axes (largest or rms
+    error, node of the result), and the `first_band_product`.
     """
     rng, closed = np.random.default_rng(1), np.zeros((2, len(basis)))
     for level, band in enumerate(bands):
@@ -291,8 +303,9 @@ def _checked_errors(f: Slices, g: Slices, product: Product, band: Shape) -> Norm
     moduli = amplitudes[0] * amplitudes[1] + np.finfo(float).tiny
     chances = np.minimum(_EXACT_COEFFICIENTS * moduli / moduli.sum(), 1.0)
     picks = np.argwhere(rng.random(chances.shape) < chances)
+    # The `count` random picks are followed by the largest product, at low frequencies in n.
     count, top = len(picks), np.unravel_index(moduli.argmax(), moduli.shape)
-    at = tuple(np.vstack([picks, *[top] * _PROBING_LINES]).T)
+    at = tuple(np.vstack([picks, *[top] * _PROBES]).T)
     places = _random_places([f.operand, g.operand], len(at[0]), rng)
     for name, index in zip((*roles.components, *roles.sampled), at, strict=True):
         places[name] = index.tolist()
@@ -301,7 +314,7 @@ def _checked_errors(f: Slices, g: Slices, product: Product, band: Shape) -> Norm
     waves, phases = [], np.ones(1)
     if roles.leading:
         length, t = f.operand.length(roles.leading), places[roles.leading]
-        t[count:] = [int(length ** (k / _PROBING_LINES)) - 1 for k in range(_PROBING_LINES)]
+        t[count:] = [int(length ** (k / _PROBES)) - 1 for k in range(_PROBES)]
         waves = list(plane_waves(f.operand.source.grid, roles.leading, t).values())
         offset = g.operand.offset(roles.leading)
         phases = np.exp(2j * np.pi * np.array([k * offset % length / length for k in t]))
@@ -317,7 +330,8 @@ def _checked_errors(f: Slices, g: Slices, product: Product, band: Shape) -> Norm
     largest = ((of_first + of_kernel) / chances[at])[:count].sum() / components
     two_norm = math.sqrt((of_result**2 / chances[at])[:count].sum() / components)
 
-    # A narrow feature in both operands makes a narrow peak, which only their norms show.
+    # A narrow feature in both operands makes a narrow peak, which only their norms show. By
+    # Cauchy-Schwarz, its height is at most the product of the norms that the spectra miss.
     peak = math.sqrt(f.missing_square(product.bands)) * math.sqrt(g.missing_square(product.bands))
     peak_norm = peak / math.sqrt(min(product.bands[-1]))
     return np.array([max(largest, peak), of_result.max() / components, max(two_norm, peak_norm)])
@@ -336,6 +350,7 @@ def _patches(
     for region in (region for region in regions if len(region.mixer)):
         limits = (1 - region.spent) * region.allowed
         tiles = upsampled_patches(rest, spectra_on(product, region), region.band, limits)
+        # The core `link` chooses the function of n, and is contracted with the region's train.
         for (fixed, (link, *cores)), share in tiles:
             spent = max(spent, region.spent + (1 - region.spent) * share)
             head = [*region.cores[:-1], *(core @ link[0] for core in region.cores[-1:])]

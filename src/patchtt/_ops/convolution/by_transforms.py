@@ -83,7 +83,7 @@ def convolve_by_transforms(problem: Convolution, target: Target, *, in_serial: b
     min_rtol = _MIN_RTOL_IN_EPS * np.finfo(problem.first.dtype).eps
     real_share = is_real * (_REAL_SHARE_IF_MOVED if in_serial else _REAL_SHARE)
     stages = target._replace(rtol=target.rtol * (1 - real_share - in_serial * _RETURN_SHARE))
-    rtols = np.full((2, 3), _PILOT_RTOL)
+    rtols = np.full((2, 3), _PILOT_RTOL)  # With axes (largest or rms error, stage).
     for count in range(5):  # The pilot and one more pass suffice, unless the result nearly cancels.
         pass_target = stages if count else stages._replace(truncation=SVDTruncation())
         result, sizes, gains, errors = _run_pass(problem, periods, rtols, pass_target, in_serial)
@@ -149,7 +149,7 @@ def _run_pass(
     F, G = (transform(_padded(f, periods), names, forward, inverse=False) for f in operands)
     first_stage.charge(max(F.report.error, G.report.error))
     G = modulate(G, {name: Fraction(problem.positions[name].offset) for name in names})
-    mean_slack = rtols[0, 1] / rtols[1, 1]
+    mean_slack = rtols[0, 1] / rtols[1, 1]  # The mean error of P bounds the largest of r.
     product = forward._replace(rtol=product_rtol)
     if target.pointwise:
         product = forward._replace(rtol=rtols[1, 1], truncation=_MeanTruncation(mean_slack))
@@ -159,6 +159,7 @@ def _run_pass(
     failure = F.failure or G.failure or P.failure or padded.failure
     result = with_patches(result, result.patches, failure=failure)
 
+    # The gains are the factors of e in the table of the module's docstring.
     root = sqrt_count(math.prod(periods.values()))
     f_norm, g_norm, r_norm = (total_norm(stage.patches) / root for stage in (F, G, P))
     sizes = norms_on_grid(result)

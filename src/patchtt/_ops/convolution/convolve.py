@@ -50,7 +50,7 @@ from .by_transforms import convolve_by_transforms, is_faster_in_serial
 from .problem import Convolution, KernelPosition, allowed_errors, kernel_position
 
 _OVERHEAD_IN_POINTS = 2**20  # Any work on trains costs as much as an array of this size.
-_MAX_THIN_BOND = 1000  # Up to this bond of T f, the Toeplitz matrix beats three transforms.
+_MAX_TOEPLITZ_BOND = 1000  # Up to this bond of the exact T f, "toeplitz" beats three transforms.
 _MIN_ERROR_OVER_NOISE = 100  # Nearer to the rounding errors, those would be taken for structure.
 
 
@@ -90,8 +90,10 @@ def _routes(problem: Convolution, target: Target) -> list[Route[Result]]:
     """The routes, with costs in points of an array.
 
     Trains cost a point for each entry times its bond. The four routes on trains share this
-    estimate, and so run in the order of the list. The band route gives up once its arrays pass
-    the estimate, even if it is forced: for a function with no band, they would grow for minutes.
+    estimate, and so run in the order of the list. There are two exceptions. If the exact T f has a
+    small bond, "toeplitz" is the only one of the four. Otherwise "band" comes first of all on a
+    large grid with several summed variables. It gives up once its arrays pass the estimate, even
+    if it is forced: for a function with no band, they would grow for minutes.
     """
     trains = [[patch.cores for patch in f.patches] for f in (problem.first, problem.kernel)]
     cost = _OVERHEAD_IN_POINTS + sum(num_params(t) * max_bond(t) for t in trains[0] + trains[1])
@@ -101,7 +103,7 @@ def _routes(problem: Convolution, target: Target) -> list[Route[Result]]:
     band_cost = transforms_cost = float(cost)
     joined_bonds = (math.hypot(*map(max_bond, operand)) for operand in trains)
     is_large = math.prod(problem.grid.shape) > _OVERHEAD_IN_POINTS
-    if 2 ** len(problem.positions) * math.prod(joined_bonds) <= _MAX_THIN_BOND:
+    if 2 ** len(problem.positions) * math.prod(joined_bonds) <= _MAX_TOEPLITZ_BOND:
         band_cost = transforms_cost = math.inf
     elif is_large and len(problem.positions) > 1:
         band_cost = 0.0  # A few slices stand for one variable, so this beats even the FFT.

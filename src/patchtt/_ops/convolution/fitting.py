@@ -30,7 +30,7 @@ def fitted_bases(f: Operand, g: Operand, bands: Sequence[Shape], rtol: float) ->
     """The bases of `f` and `g` for a convolution within `rtol`, from the first of some `bands`."""
     rng = np.random.default_rng(0)
     first, second = (_Means(operand, bands[0], rng) for operand in (f, g))
-    return [_fitted(a, b, bands, rtol, rng) for a, b in ((first, second), (second, first))]
+    return [_fitted_basis(a, b, bands, rtol, rng) for a, b in ((first, second), (second, first))]
 
 
 class _Means:
@@ -60,7 +60,7 @@ class _Means:
         return self._norms(self._coefficients - interpolated)
 
 
-def _fitted(
+def _fitted_basis(
     means: _Means, other: _Means, bands: Sequence[Shape], rtol: float, rng: np.random.Generator
 ) -> Basis:
     """The first basis that holds the `means`, or else the last. The route's check then decides."""
@@ -84,7 +84,10 @@ def _fitted(
 def _mixer(
     weights: NDArray[np.float64], components: Shape, rng: np.random.Generator
 ) -> NDArray[Any]:
-    """A matrix that takes samples to random sums of their spectrum, with `weights` and without."""
+    """A matrix that takes samples to random sums of their spectrum, with `weights` and without.
+
+    Its axes are (flat sample, column), with the two sets of columns that `basis_of_terms` takes.
+    """
     signs = rng.choice([-1.0, 1.0], (*components, *weights.shape, SKETCH_COLUMNS))
     both = np.concatenate([signs * scipy.fft.ifftshift(weights)[..., None], signs], axis=-1)
     axes = range(len(components), both.ndim - 1)

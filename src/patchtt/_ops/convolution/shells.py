@@ -2,7 +2,9 @@
 
 At the nodes m_l of its basis, the result has the spectra
 
-    r_l(q) = sum_ab C_lab f_a(q) g_b(q).
+    r_l(q) = sum_ab C_lab f_a(q) g_b(q),
+
+where f_a and g_b are the operands' spectra at their nodes, and C_lab = C_ab(m_l) as in `basis`.
 
 On a shell, only the slices whose bands reach it take part, and only the r_l that are not negligible
 there are computed. Far out, these are very few. The result is then cut along n into regions, each
@@ -55,7 +57,7 @@ class Product(NamedTuple):
     bands: Sequence[Shape]
     #: For each level, a matrix H such that |v H| is the 2-norm of sum_l v_l r_l on its shell.
     shell_factors: list[NDArray[Any]]
-    #: For each node, bounds on the largest and the rms error from the shells that are left out.
+    #: Bounds on what the shells that are left out cost, with axes (largest or rms error, node).
     dropped: NDArray[np.float64]
 
 
@@ -175,7 +177,7 @@ class Region(NamedTuple):
     prefix: Prefix
     #: The train of those functions, with an open last bond. It has no core for a single position.
     cores: Cores
-    #: The weights of the product's spectra in those of the region.
+    #: The weights of the product's spectra in the region's, with axes (function of n, node).
     mixer: NDArray[Any]
     band: Shape
     #: What its error may be, as a 2-norm over n: at any x, and in the root mean square over x.
@@ -235,7 +237,9 @@ def _truncated(
 ) -> Region:
     """A region with the least band and the fewest functions that spend the `share` of `allowed`.
 
-    On a shell of k frequencies, the sum of the moduli is at most sqrt(k) times the 2-norm.
+    On a shell of k frequencies, the sum of the moduli is at most sqrt(k) times the 2-norm. So a
+    shell's *gain* turns its 2-norm into a share of the stricter of the two `allowed` errors. The
+    outer shells are dropped within half of the `share`, and an SVD of the others spends the rest.
     """
     bands = product.bands
     counts = np.diff([0, *map(math.prod, bands)])

@@ -1,8 +1,9 @@
 """One operand of the band route: its slices at the nodes of a basis, each on its own band.
 
 A band of M frequencies divides the N points of a variable into M cells. A slice is averaged over
-each cell with the weights exp(-2 pi i t x M / N). These are a product over the fine digits, so a
-mean costs no more than a single value. After a division by the response of this filter, the DFT of
+the positions x within each cell with the weights exp(-2 pi i t x M / N), where t is the *tilt*.
+These are a product over the fine digits, so a mean costs no more than a single value. Let c_q be
+the Fourier coefficients of the slice. After a division by the response of this filter, the DFT of
 the means is, for u = q / M and N >> M,
 
     c'_q = c_q + sum_{l != 0} c_{q + l M} (u - t) / (u - t + l).
@@ -243,7 +244,8 @@ class Operand:
     def deviation_gains(self, band: Shape) -> NDArray[np.float32]:
         """The nearest alias over its change by the second filter, at each frequency of a `band`.
 
-        The ratios of the variables that the band does not hold in full are added in quadrature.
+        With l = -sign(u) in the module's formula, that is u (1 - |u| + t sign(u)) / t. The ratios
+        of the variables that the band does not hold in full are added in quadrature.
         """
         squares = []
         for count, length in zip(band, self._lengths, strict=True):
@@ -290,6 +292,7 @@ class Slices:
         self.levels[self.open] = level
 
     def _deviation(self, number: int, band: Shape) -> NDArray[Any]:
+        """The estimate of the aliasing error in an open slice, at each frequency of its `band`."""
         spectrum = self.spectra[number]
         tilted = self.operand.aliased_spectrum(self._patches[number], band, _TILT, spectrum.dtype)
         tilted -= spectrum
@@ -338,7 +341,10 @@ class Slices:
 
 
 def _coherence(spectrum: NDArray[Any], count: int) -> float:
-    """The largest modulus of a function of `count` variables over the 1-norm of its `spectrum`."""
+    """The largest modulus of a function of `count` variables over the 1-norm of its `spectrum`.
+
+    The ratio is raised by `_PEAK_MARGIN`, up to 1. The `spectrum` may be overwritten.
+    """
     axes = tuple(range(-count, 0))
     one_norm = float(abs(spectrum).sum(axis=axes).max())
     options = {"norm": "forward", "overwrite_x": True, "workers": threads.available_threads()}

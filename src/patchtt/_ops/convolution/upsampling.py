@@ -45,11 +45,11 @@ _MAX_CELL_NODES = 2**15  # The fine sites decompose matrices with this many colu
 _TILE_ENTRIES = 2**19  # Smaller tiles have lower ranks, but each has fine sites of its own.
 _MAX_PADDING = 16  # A layout may ask for this many times more cells than the band has points.
 _POLYNOMIAL_SHARE = 0.2  # Of the tolerance, in two equal parts: the polynomials, and their nodes.
-_WAVES_PER_CELL = 256  # So many frequencies stand for all when nodes are chosen.
-_BETWEEN_POINTS = 2  # An error between the checked points is seldom more times that on them.
+_SAMPLED_WAVES = 256  # About so many frequencies stand for a whole axis when nodes are chosen.
+_PEAK_MARGIN = 2  # The largest error is seldom over twice that on the checked points.
 _FIRST_THRESHOLD = 1 / 8  # Of the allowed error, since those of the bonds add up and overshoot.
 _PEAK_OVER_RMS = 3  # The largest error of a sweep is at least this many times its rms error.
-_MAX_SWEEPS = 4
+_MAX_SWEEPS = 4  # If so many ever lower thresholds fail, rounding errors are taken to be the cause.
 
 
 class _Axis(NamedTuple):
@@ -131,7 +131,9 @@ def upsampled_patches(
     limits = (1 - _POLYNOMIAL_SHARE) * allowed
     for corner, values in _tiles(spectra, list(zip(axes, tiles, strict=True)), skipped):
         table = _in_order_of_sites(grid, grid.sites[depth:cut], values, nodes)
-        cores, share = _fitted(grid, cut, table.reshape(count, *dims[depth:], -1), axes, limits)
+        cores, share = _fitted_tile(
+            grid, cut, table.reshape(count, *dims[depth:], -1), axes, limits
+        )
         numbers = dict(zip(grid.names, zip(corner, tiles, grid.shape, strict=True), strict=True))
         starts = {name: number * (length // n) for name, (number, n, length) in numbers.items()}
         region = Projector({d: starts[d[0]] // grid.weight(d) % grid.radix(d) for d in fixed})
@@ -143,7 +145,7 @@ def _axis(amplitudes: NDArray[np.float64], cells: int, length: int, allowed: flo
     if cells == length:
         return _Axis(cells, amplitudes, np.zeros(1), np.ones((1, 1)))
     places = chebyshev_nodes(_node_count(amplitudes, cells, allowed))
-    starts = np.arange(0, len(amplitudes), max(len(amplitudes) // _WAVES_PER_CELL, 1))
+    starts = np.arange(0, len(amplitudes), max(len(amplitudes) // _SAMPLED_WAVES, 1))
     q = starts - len(amplitudes) // 2
     # Both signs of each wave count, which makes the weights real.
     angles, weights = 2 * np.pi * np.outer(q / cells, places), np.add.reduceat(amplitudes, starts)
@@ -170,7 +172,10 @@ def _cell_counts(grid: DigitGrid, cut: int) -> list[int]:
 
 
 def _node_count(amplitudes: NDArray[np.float64], cells: int, allowed: float) -> int:
-    """The nodes per cell that interpolate waves of these `amplitudes` with an `allowed` error."""
+    """The nodes per cell that interpolate waves of these `amplitudes` with an `allowed` error.
+
+    Each wave counts with the bound 4 (t / 2)^n / n! of the module's docstring, but at most with 4.
+    """
     t = np.pi * abs(np.arange(len(amplitudes)) - len(amplitudes) // 2) / cells
     bounds = np.full(len(amplitudes), 4.0)
     for count in itertools.count(1):
@@ -238,7 +243,7 @@ def _in_order_of_sites(
     return reorder_digits(DigitGrid(variables, ()), values, order, order[:1] + coarse + node_digits)
 
 
-def _fitted(
+def _fitted_tile(
     grid: DigitGrid, cut: int, table: NDArray[Any], axes: Sequence[_Axis], allowed: NDArray[Any]
 ) -> tuple[list[NDArray[Any]], float]:
     """The cores of a tile, and the share of the `allowed` errors that they have.
@@ -273,7 +278,7 @@ def _fitted(
         residual = fuse(coarse)[0] @ right.T
         residual -= exact.reshape(residual.shape)
         moduli = np.linalg.norm(residual.reshape(len(table), -1), axis=0)
-        errors = norms_of_values(moduli)[[LARGEST, RMS]] * (_BETWEEN_POINTS if fine else 1, 1)
+        errors = norms_of_values(moduli)[[LARGEST, RMS]] * (_PEAK_MARGIN if fine else 1, 1)
         if (share := float((errors / allowed).max())) <= 1:
             cores = [*coarse, *fine]
             return [*cores[:-1], fuse([cores[-1], last])], share
