@@ -170,7 +170,7 @@ def test_bad_arguments(u0, changes, error, message):
 @pytest.mark.parametrize(
     "pulse, gain",
     [
-        (lambda t: 10.0 * (4.6 < t < 4.7), 1),
+        (lambda t: -1.0 if 4.6 < t < 4.7 else 1.0, 9.8),
         (lambda t: t / 10 + np.exp(-(((t - 4.6) / 0.02) ** 2)) / 0.02, 5 + np.pi**0.5),
     ],
 )

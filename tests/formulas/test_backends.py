@@ -61,6 +61,15 @@ def test_jax_differentiates_a_formula(jax, is_compiled):
     assert found == pytest.approx(derivatives(E.to_dense(), 300), rel=1e-6)
 
 
+def test_a_difference_that_cancels_keeps_its_gradient(jax):
+    F = E.to("jax")
+
+    def total(shift):
+        return (np.exp(F + shift) - np.exp(F + 1e-15)).sum()
+
+    assert jax.grad(total)(0.0) == pytest.approx(np.exp(E.to_dense()).sum(), rel=1e-6)
+
+
 def test_a_long_formula_with_a_jump_under_jit(jax):
     def loop(F, beta):
         total = F * beta

@@ -216,7 +216,7 @@ def evolve(
             splitting = split_operator(accurately, operator, rows, initial, values, later[-1])
         pulses = Survey()
         if forcing and reads_the_time(lambda moment: forcing(moment, initial, target.rtol)):
-            pulses = survey(forcing, initial, later[-1], target.rtol)
+            pulses = survey(arithmetic, forcing, initial, later[-1])
         error, cap = source.known_error, target.max_bond
         problem = Problem(arithmetic, splitting, forcing, initial, error, later, cap, pulses.stops)
         watch = (lambda step: callback(step.time, shown(step))) if callback else None

@@ -1,12 +1,13 @@
 """Short pulses in f, over which a long step could pass without ever sampling them.
 
-If f depends on the time, its norm at the initial state is sampled at evenly spaced times. A pulse
-or a jump shows as a peak in the second differences. Steps have to end on such a peak and on its two
-neighbours, so that their own estimates of the error see it. A pulse that falls between the samples,
-or that leaves the norm unchanged, is not found.
+If f depends on the time, it is sampled at the initial state and at evenly spaced times. A pulse or
+a jump shows as a peak in the norms of the second differences. Steps have to end on such a peak and
+on its two neighbours, so that their own estimates of the error see it. A pulse that falls between
+the samples is not found.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from fractions import Fraction
@@ -17,7 +18,7 @@ import numpy as np
 from .._linalg.norms import RMS
 from .._patches.patched_tt import PatchedTT
 from .._util.errors import NotFinite
-from .arithmetic import Stopped
+from .arithmetic import ROUGH_RTOL, StateArithmetic, Stopped
 from .extrapolation import Forcing
 
 _SAMPLES = 256  # The documentation promises this number.
@@ -58,19 +59,21 @@ def reads_the_time(call: Callable[[Any], object]) -> bool:
     return time.is_read
 
 
-def survey(forcing: Forcing, initial: PatchedTT, duration: float, rtol: float) -> Survey:
-    """Sample the `forcing` at the `initial` state over a `duration`, to the tolerance `rtol`."""
-    times, norms = (np.arange(_SAMPLES) + 0.5) * (duration / _SAMPLES), np.zeros(_SAMPLES)
+def survey(
+    arithmetic: StateArithmetic, forcing: Forcing, initial: PatchedTT, duration: float
+) -> Survey:
+    """Sample the `forcing` at the `initial` state over a `duration`, to the `arithmetic`'s rtol."""
+    times, rtol = (np.arange(_SAMPLES) + 0.5) * (duration / _SAMPLES), arithmetic.target.rtol
+    rough, latest = arithmetic.by_svd().at(ROUGH_RTOL), deque[PatchedTT](maxlen=3)
+    norms, differences = np.zeros((2, _SAMPLES))
     for number, time in enumerate(times.tolist()):
         with suppress(NotFinite, OverflowError, Stopped):  # The steps report it if they get there.
-            norms[number] = math.exp(forcing(time, initial, rtol).sizes.logs[RMS])
-    second_differences = abs(np.diff(np.pad(norms, 1, "reflect", reflect_type="odd"), 2))
-    threshold = max(_PROMINENCE * np.median(second_differences), _NOISE * rtol * norms.max())
-    padded = np.pad(second_differences, 1)
-    is_peak = (
-        (second_differences > threshold)
-        & (second_differences > padded[:-2])
-        & (second_differences >= padded[2:])
-    )
+            latest.append(arithmetic.as_state(forcing(time, initial, rtol)))
+            norms[number] = math.exp(latest[-1].sizes.logs[RMS])
+            if len(latest) == 3:
+                differences[number - 1] = math.exp(rough.sum([1, -2, 1], latest).sizes.logs[RMS])
+    threshold = max(_PROMINENCE * np.median(differences), _NOISE * rtol * norms.max())
+    padded = np.pad(differences, 1)
+    is_peak = (differences > threshold) & (differences > padded[:-2]) & (differences >= padded[2:])
     is_stop = np.convolve(is_peak, np.ones(3), "same") > 0
     return Survey(tuple(times[is_stop].tolist()), float(norms.mean()))

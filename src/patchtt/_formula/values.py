@@ -130,9 +130,13 @@ class FormulaFunction:
                 for a in step.arguments
             ]
             result = _on_backend(step, arguments, arrays[0])
-            # Where a tie or a domain has moved an argument, the first pass has the right value.
+            # The value is always that of the first pass. The gradient is cut where a tie or a
+            # domain has moved an argument, which shows as a difference. A sum may just cancel.
             agrees = abs(result - values[node]) <= _AGREEMENT * abs(values[node])
-            tracked[node] = ar.do("where", agrees, result, values[node])
+            if step.function in (np.add, np.subtract):
+                agrees = ar.do("isfinite", result)
+            change = result - detached(result)
+            tracked[node] = ar.do("where", agrees, values[node] + change, values[node])
         return tracked[self.root]
 
     def _where_steps_count(self, values: Mapping[Node, Array]) -> dict[Node, Array]:

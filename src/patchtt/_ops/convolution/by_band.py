@@ -301,7 +301,8 @@ def _checked_errors(f: Slices, g: Slices, product: Product, band: Shape) -> Norm
         for slices, stack in zip((f, g), stacks, strict=True)
     ]
     moduli = amplitudes[0] * amplitudes[1] + np.finfo(float).tiny
-    chances = np.minimum(_EXACT_COEFFICIENTS * moduli / moduli.sum(), 1.0)
+    components = moduli.size // math.prod(band)  # The largest error is estimated for each.
+    chances = np.minimum(_EXACT_COEFFICIENTS * math.sqrt(components) * moduli / moduli.sum(), 1.0)
     picks = np.argwhere(rng.random(chances.shape) < chances)
     # The `count` random picks are followed by the largest product, at low frequencies in n.
     count, top = len(picks), np.unravel_index(moduli.argmax(), moduli.shape)
@@ -326,8 +327,8 @@ def _checked_errors(f: Slices, g: Slices, product: Product, band: Shape) -> Norm
     of_first = abs(a - coefficients(f.basis, stacks[0])) * amplitudes[1][at]
     of_kernel = abs(b - phases * coefficients(g.basis, stacks[1])) * amplitudes[0][at]
     of_result = abs(a * b - coefficients(product.basis, result))
-    components = moduli.size // math.prod(band)
-    largest = ((of_first + of_kernel) / chances[at])[:count].sum() / components
+    component = np.ravel_multi_index(at, moduli.shape)[:count] // math.prod(band)
+    largest = np.bincount(component, ((of_first + of_kernel) / chances[at])[:count], 1).max()
     two_norm = math.sqrt((of_result**2 / chances[at])[:count].sum() / components)
 
     # A narrow feature in both operands makes a narrow peak, which only their norms show. By
