@@ -69,7 +69,7 @@ def test_degenerate_levels_of_a_square(layout):
     assert abs(vectors[0](0.25, 0.5)) * 2**30 == pytest.approx(2**0.5, rel=1e-4)
 
 
-@pytest.mark.parametrize("route", ["dense", "elements", "sweeps"])
+@pytest.mark.parametrize("route", ["dense", "elements", "sparse", "sweeps"])
 @pytest.mark.parametrize("sigma", [None, 9.0])
 def test_a_double_well_by_each_route(route, sigma):
     """Its lowest two levels are 1e-4 apart."""
@@ -84,7 +84,7 @@ def test_a_double_well_by_each_route(route, sigma):
     assert_levels(found, matrix, 3, sigma)
 
 
-@pytest.mark.parametrize("route", ["elements", pytest.param("sweeps", marks=slow)])
+@pytest.mark.parametrize("route", ["elements", "sparse", pytest.param("sweeps", marks=slow)])
 def test_a_potential_that_does_not_separate(route):
     grid, x = ptt.Grid({"x": (-4, 4), "y": (-4, 4)}, bits=5), np.arange(32) / 4 - 4
 
@@ -127,6 +127,27 @@ def test_a_narrow_well_beside_a_wide_one_in_two_variables():
     )
     values, _ = ptt.eigsh(H, rtol=1e-5)
     assert values[0] == pytest.approx(level / width**2 + 6.5, rel=1e-5)
+
+
+@slow
+def test_a_round_drum():
+    grid, x = ptt.Grid({"x": (-1, 1), "y": (-1, 1)}, bits=8), np.arange(256) / 128 - 1
+    wall = 1e6 * (np.hypot(x[:, None], x) > 0.9)
+    matrix = sparse.diags_array(wall.ravel()) - kronecker_sum([second_difference(256, 1 / 128)] * 2)
+    exact, modes = scipy.sparse.linalg.eigsh(
+        matrix.tocsc(), 5, sigma=0, v0=np.cos(np.arange(2**16))
+    )
+    values, vectors = ptt.eigsh(diagonal(ptt.from_dense(wall, grid)) - laplacian(grid), k=3)
+    np.testing.assert_allclose(values, exact[:3], rtol=1e-8)
+    assert abs(vectors[0].to_dense().ravel() @ modes[:, 0]) == pytest.approx(1, abs=1e-8)
+
+
+@pytest.mark.parametrize("boundary", ["wrap", "reflect"])
+def test_a_level_of_zero_on_a_sparse_matrix(boundary):
+    grid, ends = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=5), (boundary, boundary)
+    with force_route("eigsh", "sparse"):
+        found = ptt.eigsh(-laplacian(grid, boundary=boundary), k=6)
+    assert_levels(found, -kronecker_sum([second_difference(32, 1 / 32, ends)] * 2), 6)
 
 
 def test_a_varying_diffusivity():

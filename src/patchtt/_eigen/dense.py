@@ -32,13 +32,15 @@ def by_lapack(operator: PatchedTT, grid: DigitGrid, wanted: Wanted, known_error:
     block = block[: max(chosen.stop + GUARDS, distinct + 1)]
     gaps = wanted.gaps(block)
     failure = wanted.verdict(block, np.full(wanted.k, error), error / gaps, _AT_ROUNDING)
-    trains = [_as_train(grid, vector) for vector in vectors.T[chosen]]
+    trains = [as_train(grid, vector) for vector in vectors.T[chosen]]
     return Levels(values[chosen], trains, error / gaps, gaps, failure)
 
 
-def _as_train(grid: DigitGrid, vector: Dense) -> Cores:
+def as_train(grid: DigitGrid, vector: Dense, allowed: float = 0.0) -> Cores:
+    """A `vector` of all points, first variable slowest, as a train within an `allowed` error."""
     by_variable = [digit for name in grid.names for digit in grid.digits_of(name)]
     values = reorder_digits(grid, vector, by_variable, [d for site in grid.sites for d in site])
-    cores = tt_svd(values.ravel(), grid.site_dims, RoundingBudget(0.0, NOISE_IN_EPS * EPS), np.inf)
+    budget = RoundingBudget(allowed, NOISE_IN_EPS * EPS)
+    cores = tt_svd(values.ravel(), grid.site_dims, budget, np.inf)
     assert cores is not None  # No bond passes that cap.
     return cores

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -24,20 +24,23 @@ from .._patches.layout import relayout_patches
 from .._patches.patch import Patch, primed
 from .._patches.patched_tt import Care, PatchedTT, Report, with_patches
 from .._refine.loop import NO_LIMITS
+from .._solve.sparse import sparse_cost
 from .._solve.system import TTSystem
 from .._tt.cores import Cores, scaled, zeros
 from .._tt.matrices import as_matrices
 from .._tt.rounding import norm
 from .._util.display import progress_bar
-from .._util.routes import Route, RouteDeclined, take_cheapest_route
+from .._util.routes import Route, RouteDeclined, is_forced, take_cheapest_route
 from .dense import by_lapack
 from .dmrg import SweepOperator, by_sweeps
 from .elements import MAX_SWEPT_LENGTH, by_elements
 from .levels import Levels, Wanted, require_hermitian
+from .sparse import by_sparse_lu
 
 _DENSE_BEFORE_ELEMENTS = 2**8  # Up to this number of points, LAPACK is the fastest route.
 _DENSE_BEFORE_SWEEPS = 2**11  # Up to this, it is faster than sweeps.
 _MAX_DENSE = 2**13  # Up to this, it takes over from sweeps that fail or would be slow.
+_COST_PER_NODE = 1.5e5  # That of the elements, in the multiplications of `sparse_cost`.
 _MAX_SWEPT_LEVELS = 32  # For more, LAPACK is faster wherever it can hold the matrix.
 _LEAST_ERROR = 1e-12  # An operator counts as Hermitian to this, however exact it claims to be.
 _BAR_FORMAT = "{l_bar}{bar}| {elapsed}"
@@ -104,8 +107,12 @@ def eigsh(
         def dense() -> Levels:
             return converged(by_lapack(operator(), grid, wanted, known_error()))
 
-        def elements() -> Levels:
-            return converged(by_elements(grid, outline.terms, wanted, known_error(), report))
+        def elements(max_nodes: float) -> Levels:
+            terms = outline.terms
+            return converged(by_elements(grid, terms, wanted, known_error(), report, max_nodes))
+
+        def sparse() -> Levels:
+            return converged(by_sparse_lu(grid, outline.terms, wanted, known_error()))
 
         def sweeps() -> Levels:
             if failed and outline.terms and max(grid.shape) > MAX_SWEPT_LENGTH:
@@ -116,9 +123,16 @@ def eigsh(
             trains = [train for guess in guesses for train in _joined(in_numpy(guess), grid)]
             return converged(by_sweeps(matrix, wanted, trains, report))
 
+        # In one variable, or for diagonal terms alone, the other routes never lack a low rank.
+        differentiated = {term.difference.name for term in outline.terms if term.difference}
+        cost = sparse_cost(grid.shape) if len(differentiated) > 1 else math.inf
+        is_sparse = cost < math.inf
+        max_nodes = math.inf if is_forced("eigsh", "elements") else cost / _COST_PER_NODE
         routes = [
             Route("dense", dense, _dense_cost(size, wanted)),
-            Route("elements", elements, 1.0),
+            Route("elements", partial(elements, max_nodes), 1.0),
+            Route("sparse", sparse, 1.5 if is_sparse else math.inf),
+            Route("elements", partial(elements, math.inf), 1.6 if is_sparse else math.inf),
             Route("sweeps", sweeps, 3.0),
         ]
         try:

@@ -27,7 +27,7 @@ from .._util.routes import RouteDeclined
 from .galerkin import GalerkinMatrix, WeakForm, diagonal, mean_field, mode_products
 from .indicators import hidden_wells, value_errors
 from .levels import GUARDS, Levels, Wanted
-from .lobpcg import RitzBlock, lobpcg
+from .lobpcg import MAX_BLOCK_ENTRIES, RitzBlock, lobpcg
 from .mesh import Basis, Mesh
 from .trains import to_train
 
@@ -37,7 +37,6 @@ _log = logging.getLogger("patchtt")
 _DEGREES = (8, 8, 6, 4)
 _MAX_LINE = 1600  # The most trial functions in one variable, whose modes take an SVD.
 _MAX_NODES = 2**25  # Of all meshes together. A few arrays of this size are held at once.
-_MAX_BLOCK_ENTRIES = 2**25  # LOBPCG holds about twelve arrays of the size of the block.
 _ROOM = 3  # A basis has at least this many functions for each level of the block.
 #: Sweeps take over from the elements only if no variable has more points than this.
 MAX_SWEPT_LENGTH = 2**12
@@ -82,11 +81,12 @@ def by_elements(
     wanted: Wanted,
     known_error: float,
     report: Callable[[float], None],
+    max_nodes: float = math.inf,
 ) -> Levels:
     """The `wanted` levels of an operator with these `terms`, whose relative error is known.
 
-    It declines unless each variable has a second difference, all of one sign. `report` is called
-    after each round with the error in units of the goal.
+    It declines unless each variable has a second difference, all of one sign, and once the meshes
+    have `max_nodes`. `report` is called after each round with the error in units of the goal.
     """
     stencils = split_terms(grid, terms).stencils
     diffusing = [t for t in terms if t.difference and t.difference.scheme in (SECOND, FLUX)]
@@ -95,7 +95,7 @@ def by_elements(
         raise RouteDeclined("a variable has no second difference")
     if signs == {1} and wanted.sigma is not None:
         mirrored = wanted._replace(sigma=-wanted.sigma)
-        found = by_elements(grid, scaled_terms(terms, -1), mirrored, known_error, report)
+        found = by_elements(grid, scaled_terms(terms, -1), mirrored, known_error, report, max_nodes)
         vectors = found.vectors[::-1]
         return Levels(
             -found.values[::-1], vectors, found.errors[::-1], found.gaps[::-1], found.failure
@@ -111,7 +111,7 @@ def by_elements(
     degree = _DEGREES[min(len(grid.names), len(_DEGREES)) - 1]
     meshes = [Mesh(s.radices, abs(s.step), s.ends, degree) for s in stencils.values()]
     form = WeakForm(terms, {name: stencil.ends for name, stencil in stencils.items()}, known_error)
-    last, cause = _refine(form, meshes, wanted, report)
+    last, cause = _refine(form, meshes, wanted, report, max_nodes)
 
     values, chosen = last.block.values, wanted.among(last.block.values)
     # A more accurate train costs little in one or two variables, and has smaller jumps.
@@ -129,7 +129,11 @@ def by_elements(
 
 
 def _refine(
-    form: WeakForm, meshes: Sequence[Mesh], wanted: Wanted, report: Callable[[float], None]
+    form: WeakForm,
+    meshes: Sequence[Mesh],
+    wanted: Wanted,
+    report: Callable[[float], None],
+    max_nodes: float,
 ) -> tuple[_Round, str]:
     """The last round, and what has ended the refinement.
 
@@ -141,6 +145,8 @@ def _refine(
     last: _Round | None = None
     while True:
         meshes = _with_room(meshes, size)
+        if math.prod(int(mesh.starts[-1]) for mesh in meshes) > max_nodes:
+            raise RouteDeclined("all points of the grid are cheaper than such a mesh")
         if not _fits(meshes, size):
             if last is None:
                 raise RouteDeclined("the first mesh is too large")
@@ -292,7 +298,7 @@ def _fits(meshes: Sequence[Mesh], size: int) -> bool:
     return (
         max(dimensions) <= _MAX_LINE
         and math.prod(int(mesh.starts[-1]) for mesh in meshes) <= _MAX_NODES
-        and math.prod(dimensions) * size <= _MAX_BLOCK_ENTRIES
+        and math.prod(dimensions) * size <= MAX_BLOCK_ENTRIES
     )
 
 

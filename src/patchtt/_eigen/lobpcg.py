@@ -16,9 +16,9 @@ import scipy.linalg
 
 from .._linalg.extended_precision import EPS, Dense
 
-_GRADE = (
-    1e-4  # Eigenvalues below this share of a matrix's norm are computed again without the rest.
-)
+#: The iteration holds about twelve arrays of the size of the block, so callers keep it below this.
+MAX_BLOCK_ENTRIES = 2**25
+_GRADE = 1e-4  # Eigenvalues below this share of a matrix's norm are computed again by themselves.
 _NOISE = 100 * EPS  # A value may drop by this share of the block's scale through rounding alone.
 _DEPENDENT = 1e-13  # A unit vector is dropped if the square of what it adds to a span is smaller.
 

@@ -21,9 +21,7 @@ from .._budget.target import Target
 from .._budget.truncation import Approximation, Request
 from .._grid.digit_grid import DigitGrid, digit_direction, subgrid
 from .._grid.projector import Projector
-from .._linalg.extended_precision import Dense
 from .._ops.exact import in_numpy
-from .._ops.operands import on_joint_grid
 from .._ops.scalars import norm
 from .._patches.patched_tt import PatchedTT, dense_values
 from .._patches.terms import FIRST_DIFFERENCES, Terms
@@ -170,15 +168,10 @@ class DifferentialSystem:
         """The route "sparse"."""
         grid, rows = self.grid, subgrid(self.grid, self.solved)
         names = [*rows.names, *(name for name in grid.names if name not in rows.names)]
-
-        def values_of(function: PatchedTT) -> Dense:
-            zero = PatchedTT(rows, [], np.dtype(float))
-            return np.ravel(dense_values(on_joint_grid([zero, function], self.target)[1]))
-
         b = dense_values(in_numpy(self.whole_rhs))
         b = b.transpose(list(map(self.whole_rhs.grid.names.index, names)))
         x, errors, inverse_norm = solve_sparse(
-            rows, self.terms, values_of, b.reshape(math.prod(rows.shape), -1)
+            rows, self.terms, b.reshape(math.prod(rows.shape), -1)
         )
         by_name = [digit for name in names for digit in grid.digits_of(name)]
         by_site = [digit for site in grid.sites for digit in site]

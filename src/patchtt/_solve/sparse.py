@@ -6,7 +6,7 @@ plus the rounding errors of the entries.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -15,7 +15,8 @@ import scipy
 
 from .._grid.digit_grid import DigitGrid
 from .._linalg.extended_precision import EPS, Dense
-from .._patches.patched_tt import PatchedTT
+from .._ops.exact import in_numpy
+from .._patches.patched_tt import PatchedTT, dense_values
 from .._patches.terms import FIRST_DIFFERENCES, FLUX, Ends, Term, Terms
 from .._util.memory import memory_shortage
 from .._util.routes import RouteDeclined
@@ -49,23 +50,33 @@ def sparse_cost(lengths: Sequence[int]) -> float:
     return _COST_PER_POINT * math.prod(lengths) + _COST_PER_SEPARATOR * cubes * cut**3
 
 
+def sparse_matrices(grid: DigitGrid, terms: Terms[PatchedTT]) -> tuple[Any, Any]:
+    """The sum of the `terms` on all points of a `grid`, and the sum of their moduli."""
+    parts = [_matrix_of(grid, term) for term in terms]
+    return sum(parts[1:], parts[0]), sum(map(abs, parts[1:]), abs(parts[0]))
+
+
+def sparse_lu(grid: DigitGrid, matrix: Any) -> Any:
+    """SuperLU's factors of a `matrix` on a `grid`. It declines if they are singular or huge."""
+    if shortage := memory_shortage(_BYTES_PER_FILL * _fill(grid.shape)):
+        raise RouteDeclined(f"its factors need {shortage}")
+    try:
+        # The pattern is symmetric, and the diagonal nearly always makes a good pivot.
+        return scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+    except RuntimeError as error:
+        raise RouteDeclined(str(error)) from None
+
+
 def solve_sparse(
-    grid: DigitGrid, terms: Terms[PatchedTT], values_of: Callable[[PatchedTT], Dense], rhs: Dense
+    grid: DigitGrid, terms: Terms[PatchedTT], rhs: Dense
 ) -> tuple[Dense, Dense, float]:
     """x and its errors, with a row for each point of the `grid` like `rhs`, and about |A^-1|.
 
-    `values_of` gives a coefficient on all those points. A singular system is declined.
+    A singular system is declined.
     """
-    if shortage := memory_shortage(_BYTES_PER_FILL * _fill(grid.shape)):
-        raise RouteDeclined(f"its factors need {shortage}")
-    parts = [_matrix_of(grid, term, values_of) for term in terms]
-    matrix, gross = sum(parts[1:], parts[0]), sum(map(abs, parts[1:]), abs(parts[0]))
-    matrix = matrix.astype(np.result_type(matrix.dtype, rhs)).tocsc()
-    try:
-        # The pattern is symmetric, and the diagonal nearly always makes a good pivot.
-        factors = scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
-    except RuntimeError as error:
-        raise RouteDeclined(str(error)) from None
+    matrix, gross = sparse_matrices(grid, terms)
+    matrix = matrix.astype(np.result_type(matrix.dtype, rhs))
+    factors = sparse_lu(grid, matrix)
     x = factors.solve(rhs.astype(matrix.dtype))
     x += factors.solve(rhs - matrix @ x)
     # Rounding is the same all along a diagonal, so it acts as a potential and does not average out.
@@ -79,11 +90,20 @@ def solve_sparse(
     return x, errors, inverse_norm
 
 
-def _matrix_of(
-    grid: DigitGrid, term: Term[PatchedTT], values_of: Callable[[PatchedTT], Dense]
-) -> Any:
+def _values_on(grid: DigitGrid, function: PatchedTT) -> Dense:
+    """The values of a `function` of some of the variables, on all points of a `grid`."""
+    names = function.grid.names
+    values = dense_values(in_numpy(function))
+    values = values.transpose([names.index(name) for name in grid.names if name in names])
+    lacking = tuple(axis for axis, name in enumerate(grid.names) if name not in names)
+    return np.broadcast_to(np.expand_dims(values, lacking), grid.shape).ravel()
+
+
+def _matrix_of(grid: DigitGrid, term: Term[PatchedTT]) -> Any:
     factor, difference, coefficient = term
-    values = values_of(coefficient) if coefficient else np.ones(math.prod(grid.shape))
+    values = np.ones(math.prod(grid.shape))
+    if coefficient:
+        values = values * _values_on(grid, coefficient)
     if not difference:
         return scipy.sparse.diags_array(factor * values).tocsr()
     name, scheme, ends = difference
