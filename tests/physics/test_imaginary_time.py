@@ -93,6 +93,7 @@ def test_a_continuous_spectrum_against_sparse_ir(bosonic):
 
 
 @pytest.mark.parametrize(("bits", "pointwise"), [(1, True), (2, False), (6, True)])
+@pytest.mark.filterwarnings("ignore:the result is wrong near tau")
 def test_the_tolerance_and_the_inverse_hold_for_any_data(bits, pointwise):
     values = np.random.default_rng(bits).normal(size=(3, 2**bits))
     G = ptt.from_dense(values, ptt.Grid({"a": range(3), "n": box(bits)}), rtol=0)
@@ -125,3 +126,19 @@ def test_bad_input(call, axes, options, error, message):
     grid = ptt.Grid(axes, bits=2)
     with pytest.raises(error, match=message):
         call(ptt.from_dense(np.ones(grid.shape), grid), beta=1, **options)
+
+
+@pytest.mark.parametrize("kind", ["bubble", "constant"])
+def test_a_function_without_a_tail_warns(kind):
+    grid = ptt.Grid({"k": range(2), "n": range(-512, 512)})
+    G = ptt.interpolate(lambda k, n: 1 / (1j * (2 * n + 1) * np.pi / 4 - 0.3 - k), grid)
+    F = ptt.physics.matsubara_bubble(G, beta=4) if kind == "bubble" else G.isel(k=0) + 1e-3
+    with pytest.warns(ptt.AccuracyWarning, match="wrong near tau = 0"):
+        result = to_imaginary_time(F, beta=4, bosonic=kind == "bubble")
+    assert result.report.inherited_error > 0.1
+
+
+def test_a_bubble_warns_of_a_frequency_that_is_not_last():
+    G = ptt.from_dense(np.ones((8, 4)), ptt.Grid({"n": range(-4, 4), "k": (0, 2 * np.pi)}, bits=2))
+    with pytest.warns(UserWarning, match="Put the frequency last"):
+        ptt.physics.matsubara_bubble(G, beta=1)

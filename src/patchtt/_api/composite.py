@@ -18,6 +18,7 @@ from .._linalg.norms import LARGEST, MEAN, RMS, NormArray
 from .._ops import inherited
 from .._ops.inherited import Effect, inner_steps
 from .._ops.operands import held_by
+from .._util.errors import warn
 from .collection import PatchCollection
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "of_stages",
     "of_transform",
     "timed",
+    "with_warning",
 ]
 
 #: From the positions of one value of a result, it gives the `log_norms` of that value's gradient
@@ -78,6 +80,14 @@ def of_correlation(result: PatchCollection, name: str, source: PatchCollection) 
 def of_transform(result: PatchCollection, source: PatchCollection) -> PatchCollection:
     """The `result` with its inherited error, if it transforms the `source`'s last variable."""
     return result._moved(inherited.transformed(result._tt, source._tt, source.grid.names[-1:]))
+
+
+def with_warning(result: PatchCollection, error: float, message: str) -> PatchCollection:
+    """The `result` with at least this inherited `error`, of which the `message` warns."""
+    value = result._tt
+    report = replace(value.report, inherited_error=max(error, value.report.inherited_error))
+    warn(message)
+    return result._moved(replace(value, report=report))
 
 
 def log_norms(F: PatchCollection) -> NormArray:

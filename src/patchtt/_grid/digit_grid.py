@@ -382,7 +382,10 @@ def checked_digit(entry: Any, counts: Mapping[str, int], where: str) -> Digit:
 def checked_name(name: Any, names: Iterable[str], where: str) -> str:
     """Return `name` if it is among the `names`. An error says `where` the user gave it."""
     if not isinstance(name, str) or name not in names:
-        raise ValueError(f"{where} names the unknown variable {name!r}; the grid has {list(names)}")
+        hint = ". Pass each name by itself" if isinstance(name, list | tuple) else ""
+        raise ValueError(
+            f"{where} names the unknown variable {name!r}; the grid has {list(names)}{hint}"
+        )
     return str(name)
 
 

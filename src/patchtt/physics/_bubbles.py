@@ -5,6 +5,7 @@ bubble is such a correlation plus its mirrored conjugate, and has a route on den
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -41,7 +42,8 @@ def matsubara_bubble(
 
     V is the number of momenta. Both sums wrap around, with no change of sign. For M frequencies,
     that leaves chi above the Lindhard function by about ``beta / (pi**2 M)``. The cost hardly
-    depends on M, so a box of 2**30 frequencies removes that error.
+    depends on M, so a box of 2**30 frequencies removes that error at each low frequency. Its sum
+    over all frequencies stays, so take a sum rule or an equal-time value from G in imaginary time.
 
     Parameters
     ----------
@@ -73,6 +75,7 @@ def matsubara_bubble(
         {"G": G}, rtol, pointwise, max_bond, max_params, max_patches, executor
     )
     volume, count = _checked_sizes(G)
+    _warn_if_misplaced(G)
     with inner_steps():
         chi = _correlation(G, G, options | {"progbar": progbar})
     chi = of_correlation(chi, "G", G)
@@ -136,6 +139,22 @@ def retarded_bubble(
         chi = dense_or_trains(on_arrays, on_trains, [GR], options["rtol"])
     mean_of_terms = of_correlation(chi / 2, "GR", GR)
     return _on_transfers(mean_of_terms * (-2 * step / (np.pi * volume)), GR.grid, window)
+
+
+def _warn_if_misplaced(G: PatchCollection) -> None:
+    """Warn if the last variable is evidently not the Matsubara frequency."""
+    *others, last = G.grid.names
+    boxes = [
+        n
+        for n, count in zip(G.grid.names, G.shape, strict=True)
+        if G.grid.axes[n] == range(-count // 2, count // 2)
+    ]
+    if last == "tau" or (last not in boxes and set(boxes) & set(others)):
+        warnings.warn(
+            f"matsubara_bubble takes the last variable, {last!r}, as the frequency, and the others "
+            "as momenta. Put the frequency last with transpose. For orbital indices, use convolve.",
+            stacklevel=3,
+        )
 
 
 def _checked_sizes(G: PatchCollection) -> tuple[int, int]:

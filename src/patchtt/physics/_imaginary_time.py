@@ -30,14 +30,16 @@ import numpy as np
 import scipy
 from numpy.polynomial.polynomial import polyder, polyval
 
-from .. import Grid, PatchCollection, add, contract, fft, ifft, interpolate, multiply
-from .._api.composite import inner_steps, log_norms, of_stages, of_transform, timed
+from .. import Grid, PatchCollection, add, contract, fft, from_dense, ifft, interpolate, multiply
+from .._api.composite import inner_steps, log_norms, of_stages, of_transform, timed, with_warning
 from ._arguments import Cap, Options, checked_options, real_number
 from ._dense import Array
 
 _ORDERS = 3  # The terms of the tail, and the times on each side. More would magnify the noise.
 _SERIES_TERMS = 30  # Each term of w's series is a quarter of the one before, at the box's edge.
 _PROFILE_RTOL = 1e-13  # Functions of the last variable alone are cheap, and get no share.
+_SPIKE_ORDER = 6  # The difference at tau = 0 that shows a spike. A resolved G(tau) has none.
+_MAX_SPIKE = 1e-3  # Relative to the result. A lower one may be just the rest of the tail.
 _ROUGH_RTOL = 0.1  # A first estimate of the jumps gives only their size.
 # Of the tolerance: for the plain transform, the jumps, the correction, and the sum.
 _SHARES = (0.5, 0.1, 0.1, 0.3)
@@ -67,7 +69,8 @@ def to_imaginary_time(
     ----------
     G : PatchCollection
         Its last variable is the index n on ``range(-M // 2, M // 2)``, for a power of two M. It
-        must decay with n, so subtract any constant, such as a Hartree term.
+        must decay with n, so subtract any constant, such as a Hartree term. There is a warning if
+        it has no such tail, as the result of a convolution over the box has not.
     beta : float
         The inverse temperature.
     bosonic : bool
@@ -102,7 +105,33 @@ def to_imaginary_time(
         first = options | {"rtol": _SHARES[0] * options["rtol"] / gain, "progbar": progbar}
         plain = box.to_times(G, first)
         result = box.corrected(plain, gain, plain, weights, profiles, options)
-    return of_transform(result.relabel(**{box.name: (0.0, beta)}).rename(**{box.name: "tau"}), G)
+        result = result.relabel(**{box.name: (0.0, beta)}).rename(**{box.name: "tau"})
+        spike = _spike_at_zero(result)
+    result = of_transform(result, G)
+    if spike <= max(_MAX_SPIKE, math.sqrt(options["rtol"])):
+        return result
+    return with_warning(
+        result,
+        min(spike, 1.0),
+        "the result is wrong near tau = 0 and tau = beta, since G does not follow a tail in powers "
+        "of 1 / nu up to the edge of its box. The box may be too small, or G may hold a constant. "
+        "A bubble or another convolution over the box never has such a tail: for its values in "
+        "imaginary time, multiply those of its factors.",
+    )
+
+
+def _spike_at_zero(G: PatchCollection) -> float:
+    """A high difference of the first values in tau, relative to the largest value of `G`."""
+    if G.shape[-1] <= 2 * _SPIKE_ORDER or not len(G):
+        return 0.0
+    steps = range(1 << _SPIKE_ORDER.bit_length())  # A power of two of points is an exact slice.
+    weights = np.array([(-1.0) ** j * math.comb(_SPIKE_ORDER, j) for j in steps])
+    stencil = from_dense(weights, Grid({"tau": steps}), rtol=0).astype(G.dtype).to(G.backend)
+    first = G.isel(tau=slice(len(steps))).relabel(tau=steps)
+    difference = contract(first, stencil, over="tau", rtol=_ROUGH_RTOL)
+    if len(G.shape) == 1:
+        return float(abs(difference)) / math.exp(log_norms(G)[0])
+    return math.exp(log_norms(difference)[0] - log_norms(G)[0])
 
 
 @timed
@@ -134,7 +163,7 @@ def to_matsubara(
     if not isinstance(axis, tuple) or axis[0] or not math.isclose(axis[1], beta, rel_tol=1e-12):
         raise ValueError(
             f"the last axis, {box.name!r}, must be the interval (0, {beta:g}) with points='left', "
-            f"got {axis}: use transpose or relabel"
+            f"got {axis}: check beta, or put the time last with transpose"
         )
     with inner_steps():
         times = G.relabel(**{box.name: box.indices})
@@ -206,6 +235,7 @@ class _Box:
         """
         axes = {self.name: self.indices}
         digits = [[(self.name, k)] for k in range(self._count.bit_length() - 1)]
+        # The grid of that variable alone is the default one only if its coarse digits come first.
         if like.isel(**dict.fromkeys(like.grid.names[:-1], 0)).grid != Grid(axes):
             digits.reverse()  # A transform leaves them so. Any other order costs some swaps later.
         axes[self._order_name] = range(self.orders)
@@ -227,6 +257,7 @@ class _Box:
         The jumps are the `weights` times the values of the function of `times` at the `ends`. The
         error of `plain` counts `gain` times.
         """
+        # Of the three norms, the Frobenius contract has only the last.
         rtol, norms = options["rtol"], slice(None) if options["pointwise"] else slice(2, None)
 
         def stencils(n: Array, p: Array) -> Array:
