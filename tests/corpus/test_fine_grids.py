@@ -9,7 +9,7 @@ import pytest
 import scipy.fft
 
 import patchtt as ptt
-from patchtt.operators import diagonal, identity, laplacian
+from patchtt.operators import derivative, diagonal, identity, laplacian
 
 slow = pytest.mark.slow
 
@@ -24,7 +24,7 @@ def parabola_error(u):
     return 8 * abs(u.at(m) - (m + 1) * (length - m) / (2 * length**2)).max()
 
 
-@pytest.mark.parametrize("bits", [15, pytest.param(32, marks=slow)])
+@pytest.mark.parametrize("bits", [15, 50])
 def test_poisson_keeps_its_digits(bits):
     grid = ptt.Grid({"x": (0, 1)}, bits=bits)
     assert parabola_error(ptt.solve(-laplacian(grid), constant(grid))) < 1e-8
@@ -43,8 +43,10 @@ def test_a_rounded_laplacian_has_lost_them():
 @pytest.mark.parametrize(("names", "bits"), [("x", 50), ("xy", 26)])
 def test_too_many_bits(names, bits):
     grid = ptt.Grid(dict.fromkeys(names, (0, 1)), bits=bits, layout="serial")
+    differences = [derivative(grid, name, scheme="backward") for name in names]
+    first, *others = (D.H.apply(D) for D in differences)  # A product does not know its terms.
     with pytest.raises(ptt.ConvergenceError, match="ill-conditioned"):
-        ptt.solve(laplacian(grid), constant(grid))
+        ptt.solve(sum(others, first), constant(grid))
 
 
 @pytest.mark.parametrize("layout", ["serial", pytest.param("fused", marks=slow)])
