@@ -154,13 +154,13 @@ def test_lapack_takes_over_from_costly_sweeps(caplog, sites, weight):
 
 
 @pytest.mark.parametrize(
-    ("is_definite", "inverse_norm", "sweeps"), [(True, 1e4, 3), (False, 2, 3), (False, 1e4, 5)]
+    ("is_definite", "inverse_norm", "sweeps"), [(True, 1e4, 3), (False, 2, 3), (False, 1e4, 6)]
 )
 def test_small_changes_need_confirming_on_an_indefinite_system(is_definite, inverse_norm, sweeps):
     """The changes have been below the goal since the second sweep, and so has the residual."""
     history, goal = convergence._History(is_multiscale=False, is_restart=False), np.full(2, 1e-8)
     is_met = []
-    for change in (1, 2e-9, 2e-9, 1e-9, 1e-9):
+    for change in (1, 2e-9, 2e-9, 1e-9, 1e-9, 1e-9):
         statistics = SweepStatistics(
             0, inverse_norm, 1, np.ones(2), np.full(2, change), np.full(2, 1e-9)
         )

@@ -72,7 +72,7 @@ _UNLOCKED_SWEEPS = 3  # Fresh bases hold every scale for this many sweeps.
 _MAX_MULTISCALE_CONDITION = 1e13  # Beyond it, they lock too firmly to trust any estimate.
 
 # If A is not definite, an estimate near the goal is doubted by these factors in successive sweeps.
-_DOUBTS = (100, 10, 1)
+_DOUBTS = (100, 100, 10, 1)
 
 _MAX_SWEEPS = 80  # In one run.
 _STALL_SWEEPS = 4  # A run has stalled if this many sweeps together do not halve the error.
@@ -425,6 +425,7 @@ class _History:
         self._unlocked_sweeps = _UNLOCKED_SWEEPS if is_restart else 0
         self._changes: list[NormPair] = []
         self._tightened_at = 0
+        self._inverse_norm = 0.0  # The largest that any sweep has seen.
 
     @property
     def is_confirming(self) -> bool:
@@ -442,6 +443,7 @@ class _History:
         """
         previous_change = self._changes[-1] if self._changes else statistics.change
         self._changes.append(statistics.change)
+        self._inverse_norm = max(self._inverse_norm, statistics.inverse_norm)
         self.is_stiff = self._is_multiscale and statistics.condition > _STIFF_CONDITION
         rate = self._rate()
         if self.is_stiff:
@@ -459,8 +461,11 @@ class _History:
             has_digits = error[FROBENIUS] < NO_DIGIT * statistics.size[FROBENIUS]
             self._tighten_if_stuck(1.0 if is_definite or not has_digits else statistics.condition)
             return error
-        bound = statistics.residual * statistics.inverse_norm
-        doubt = _DOUBTS[min(self._doubted_sweeps, len(_DOUBTS) - 1)]
+        bound = statistics.residual * self._inverse_norm
+        doubt: float = _DOUBTS[min(self._doubted_sweeps, len(_DOUBTS) - 1)]
+        if doubt > 1 and statistics.inverse_norm:
+            # Bases that have lost a resonance understate the change as they do the inverse.
+            doubt *= self._inverse_norm / statistics.inverse_norm
         self._doubted_sweeps += 1
         self._tighten(1 / np.clip(_MARGIN * (bound / goal).max(), 1, _DOUBTS[0]))
         return np.clip(bound, error, doubt * error)
