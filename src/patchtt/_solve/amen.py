@@ -87,8 +87,10 @@ class AMEnSweeps(Generic[_Solver]):
             frame = self._frames[-1]
             weights = self._rng.normal(size=core.shape[2])
             tests = self._sketch_basis(np.zeros((len(frame.sketch.rhs.high) * core.shape[1], 0)), 2)
-            own = solver.right_hand_side(site, core, is_basis=True)
-            self._frames.append(frame.advanced(own, core, solver.slices, tests, weights, NO_ROWS))
+            with_rhs = solver.right_hand_side(site, core, is_basis=True)
+            self._frames.append(
+                frame.advanced(with_rhs, core, solver.slices, tests, weights, NO_ROWS)
+            )
         self._cores = mirrored(cores)
 
     @property

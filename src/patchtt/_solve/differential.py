@@ -21,8 +21,8 @@ from .._budget.target import Target
 from .._budget.truncation import Approximation, Request
 from .._grid.digit_grid import DigitGrid, digit_direction, subgrid
 from .._grid.projector import Projector
+from .._linalg.norms import RMS
 from .._ops.exact import in_numpy
-from .._ops.scalars import norm
 from .._patches.patched_tt import PatchedTT, dense_values
 from .._patches.terms import FIRST_DIFFERENCES, Terms
 from .._patches.values import reorder_digits
@@ -90,8 +90,7 @@ class DifferentialSystem:
         for factor, difference, coefficient in self.terms:
             size = abs(factor)
             if coefficient:
-                points = math.prod(coefficient.grid.shape)
-                size *= float(norm(in_numpy(coefficient))) / math.sqrt(points)
+                size *= math.exp(in_numpy(coefficient).sizes.logs[RMS])
             if difference:
                 variable = self.grid.variables[difference.name]
                 order = 1 if difference.scheme in FIRST_DIFFERENCES else 2

@@ -34,6 +34,7 @@ from .._linalg.extended_precision import Dense
 from .._ops.linear import serial_bond_cap, swap_digits
 from .._patches.patch import Patch
 from .._tt.cores import Cores, add, scaled
+from .._tt.matrices import as_diagonal, as_vector
 from .._util.routes import RouteDeclined
 from .system import TTSystem
 
@@ -69,7 +70,7 @@ def solve_in_serial_layout(
         terms, potential_error = list(stencils), ZERO
         if potential:
             moved, potential_error = to_serial(potential, for_potential, PointwiseTruncation(), cap)
-            terms.append([_on_diagonal(core) for core in moved])
+            terms.append(as_vector(as_diagonal(moved)))
         rhs, rhs_error = to_serial(system.rhs, for_rhs, truncation, rhs_cap)
         pairs = zip(add(terms), serial.site_dims, strict=True)
         matrix = [core.reshape(len(core), dim, dim, -1) for core, dim in pairs]
@@ -122,12 +123,6 @@ def _moved(
 ) -> tuple[Cores, Norms]:
     patch, error = swap_digits(old, Patch(Projector(), cores), new, allowed, truncation, cap)
     return patch.cores, error
-
-
-def _on_diagonal(core: Dense) -> Dense:
-    """The core of a diagonal matrix, with its row and column as one index."""
-    left, dim, right = core.shape
-    return (core[:, :, None] * np.eye(dim)[:, :, None]).reshape(left, -1, right)
 
 
 def _stencils_and_potential(

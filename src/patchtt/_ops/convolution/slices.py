@@ -234,7 +234,9 @@ class Operand:
             within_cell = tuple(map(patch.projector.get, weights))
             layers[within_cell].append(_filtered(self._grid, patch, weights))
         fine = dict.fromkeys(weights, 0)
-        arrays = (coarse_samples(self._grid, own, fine, dtype) for own in layers.values() or [[]])
+        arrays = (
+            coarse_samples(self._grid, layer, fine, dtype) for layer in layers.values() or [[]]
+        )
         return self._spectrum(reduce(operator.iadd, arrays).reshape(*self.components, *band), tilt)
 
     def is_whole(self, band: Shape) -> bool:
