@@ -25,6 +25,9 @@ def wave():
         (1e-107, lambda F: F**3),
         (1e-150, lambda F: ptt.elementwise(lambda u: u * u * u, F)),
         (1e-107, lambda F: ptt.elementwise(lambda u: u * u * u, F)),
+        (1e-160, lambda F: ptt.elementwise(np.sqrt, 1e-160 * F)),
+        (1e-170, lambda F: ptt.elementwise(lambda u: np.outer(u * u, [1, 2]), F, outputs="a")),
+        (1e-160, lambda F: ptt.elementwise(lambda u: np.outer(u, [1, 2]), 1e-160 * F, outputs="a")),
     ],
 )
 def test_values_that_are_lost_give_a_warning(wave, scale, call):

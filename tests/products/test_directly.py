@@ -10,7 +10,7 @@ from helpers import assert_contract, green
 
 import patchtt as ptt
 from patchtt._grid.projector import Projector
-from patchtt._ops.elementwise.gentle import is_gentle
+from patchtt._ops.elementwise.features import is_gentle
 from patchtt._ops.elementwise.probe import Probe
 from patchtt._ops.elementwise.tci import UniformTCI, _error_bounds, single_sweep_tci
 from patchtt._sampling.function import UserFunction

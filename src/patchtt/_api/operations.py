@@ -16,7 +16,7 @@ from .._ops.convolution.convolve import convolve as convolution
 from .._ops.elementwise import arrays, function
 from .._ops.elementwise.inverse import inverse as inverse_at_each_point
 from .._ops.fourier import transform
-from .._patches.patched_tt import PatchedTT
+from .._patches.patched_tt import PatchedTT, have_values
 from .._util.files import PathLike
 from .._util.threads import public_call
 from . import options
@@ -42,7 +42,7 @@ def add(
     By default, `rtol` is the mean of the operands' tolerances, weighted by their sizes.
     """
     first, second = terms = checked_operands([F, G])
-    if rtol is None and first.rtol != second.rtol and all(t.sizes.are_known for t in terms):
+    if rtol is None and first.rtol != second.rtol and have_values(*terms):
         norm = LARGEST if first.pointwise or second.pointwise else RMS
         rtol = linear.rtol_of_sum([t.rtol for t in terms], [t.sizes.logs[norm] for t in terms])
     settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor

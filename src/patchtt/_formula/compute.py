@@ -25,7 +25,7 @@ from .._ops import exact
 from .._ops.elementwise.function import elementwise
 from .._ops.operands import on_joint_grid
 from .._patches.patch import total_params
-from .._patches.patched_tt import PatchedTT, on_host, values_at
+from .._patches.patched_tt import PatchedTT, have_values, on_host, values_at
 from .._refine.loop import SizeLimits
 from .._util.errors import NotFinite
 from .._util.routes import Route, RouteDeclined, take_cheapest_route
@@ -129,7 +129,7 @@ def _by_interpolation(formula: Formula, target: Target, names: Sequence[str] | N
         # Every point counts, and any tolerance far below 1 gives the same ranks.
         rtol = math.sqrt(np.finfo(like.dtype).eps)
         target = target._replace(rtol=rtol, truncation=PointwiseTruncation())
-        if target.tracked and formula.has_known_values:  # A mask has no gradient.
+        if target.tracked and have_values(*leaves):  # A mask has no gradient.
             leaves = formula.with_cores(detached).stored_values
             target = target._replace(tracked=False)
     zero = replace(like, dtype=np.finfo(like.dtype).dtype)

@@ -145,11 +145,6 @@ class Formula:
         """The cores of all leaves."""
         return [core for value in self.stored_values for p in value.patches for core in p.cores]
 
-    @property
-    def has_known_values(self) -> bool:
-        """False while jax traces a leaf without values, as under ``jax.jit``."""
-        return all(value.sizes.are_known for value in self.stored_values)
-
     def with_cores(self, change: Callable[[Array], Array]) -> "Formula":
         """The same steps, under new nodes, on leaves whose cores are copied by `change`."""
         new = {node: Node() for node in self.table}

@@ -21,7 +21,7 @@ from .._ops.elementwise.inherited import effects_on
 from .._ops.elementwise.probe import Probe
 from .._ops.inherited import Effect
 from .._ops.operands import on_joint_grid, rounding_warning
-from .._patches.patched_tt import PatchedTT
+from .._patches.patched_tt import PatchedTT, have_values
 from .graph import Formula, Leaf, Node, Step
 from .polynomial import is_linear, is_polynomial, linear_combination
 from .values import FormulaFunction
@@ -61,7 +61,7 @@ def of_formula(
     The kernels' warning of rounding errors is dropped if cancellation in a sum explains it.
     """
     leaves = formula.stored_values
-    if result.failure or not all(each.sizes.are_known for each in (*leaves, result)):
+    if result.failure or not have_values(result, *leaves):
         return result
     if not result.warning and not inherited.has_inherited(result, leaves):
         return result

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from .._grid.chain import chain_of
 from .._grid.codes import points_on
 from .._ops.exact import in_numpy
+from .._patches.patched_tt import have_values
 from .._patches.values import patch_values_at
 from .._sampling.points import uniform_points
 from .._util.threads import cached_property
@@ -82,9 +83,9 @@ class Sensitivity:
 
 
 def _leaves_on_some_points(formula: Formula) -> list[NDArray[Any]]:
-    if not formula.has_known_values:
-        return [np.ones(1) for _ in formula.leaves]
     grid, leaves = formula.like.grid, formula.stored_values
+    if not have_values(*leaves):
+        return [np.ones(1) for _ in leaves]
     codes = uniform_points(chain_of(grid), _POINTS, np.random.default_rng(0))
     codes = np.hstack([codes, *(points_on(grid, v.grid, v.sizes.tops[:, :1]) for v in leaves)])
     arrays = []

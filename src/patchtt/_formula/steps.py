@@ -17,7 +17,7 @@ from .._linalg.norms import LARGEST, RMS
 from .._ops.contraction.products import form_of_product
 from .._ops.linear import check_terms, rtol_of_sum, with_unprimed_rows
 from .._ops.operands import joint_zero, promoted
-from .._patches.patched_tt import Care, PatchedTT
+from .._patches.patched_tt import Care, PatchedTT, have_values
 from .._patches.terms import Terms, scaled_terms, summed_terms
 from .._util.errors import user_place
 from .graph import Formula, Leaf, Node, Step
@@ -100,9 +100,8 @@ def _with_tolerances(step: Step, operands: Sequence[Formula]) -> Step:
     rtol = asked_rtol = max(asked)
     if is_linear(step):
         rtol = max(rtols)
-        if len(set(zip(rtols, asked, strict=True))) > 1 and all(
-            x.has_known_values for x in operands
-        ):
+        do_differ = len(set(zip(rtols, asked, strict=True))) > 1
+        if do_differ and all(have_values(*x.stored_values) for x in operands):
             sizes = [_log_size(x, LARGEST if step.like.pointwise else RMS) for x in operands]
             rtol = rtol_of_sum(rtols, sizes)
             asked_rtol = rtol_of_sum(asked, sizes) if all(asked) else asked_rtol

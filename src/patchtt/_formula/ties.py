@@ -78,7 +78,7 @@ def errors_of(leaf: Leaf) -> tuple[LeafError, LeafError]:
     if leaf.is_mask:
         return LeafError(), LeafError()
     value, eps = leaf.value, float(np.finfo(leaf.value.dtype).eps)
-    norms, relative = np.exp(np.minimum(value.sizes.logs, 700.0)), _STORED_IN_EPS * eps
+    norms, relative = value.sizes.norms, _STORED_IN_EPS * eps
     tolerance = LeafError(max(relative, 2 * value.rtol) * norms[LARGEST])
     typical = norms[LARGEST]
     if value.pointwise:

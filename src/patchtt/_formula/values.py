@@ -26,6 +26,7 @@ from .._linalg.backend import (
     to_numpy,
     with_precision_of,
 )
+from .._patches.patched_tt import have_values
 from .graph import Formula, Node, Step, values_of
 from .ties import RunningError, domain_of, errors_of, has_jump, in_domain, on_jumps
 
@@ -52,7 +53,7 @@ class FormulaFunction:
         self._masks = {node for node, leaf in leaves.items() if leaf.is_mask}
         self._real = {node for node, leaf in leaves.items() if leaf.value.dtype.kind != "c"}
         is_needed = any(has_jump(step) or domain_of(step) for step in self.steps.values())
-        is_needed = is_needed and formula.has_known_values
+        is_needed = is_needed and have_values(*formula.stored_values)
         errors = {n: errors_of(leaf) for n, leaf in leaves.items()} if is_needed else {}
         self._rounding = {node: rounding for node, (rounding, _) in errors.items()}
         self._tolerance = {node: tolerance for node, (_, tolerance) in errors.items()}

@@ -24,7 +24,7 @@ from .._linalg.backend import Array, detached
 from .._linalg.extended_precision import EPS, UNIT_ROUNDOFFS
 from .._linalg.norms import RMS
 from .._patches.patch import Patch
-from .._patches.patched_tt import PatchedTT, with_patches
+from .._patches.patched_tt import PatchedTT, have_values, with_patches
 from .._util.errors import warn
 from .._util.threads import cached_property
 from .contraction import products
@@ -53,7 +53,7 @@ def expectation(operator: PatchedTT, state: PatchedTT, target: Target) -> Any:
         if image.failure:
             return image
         value = products.contract(image, conjugate(state), state.grid.names, target)
-        if not all(each.sizes.are_known for each in (operator, state)):
+        if not have_values(operator, state):
             return value
         is_precise = is_precise or products.has_cancelled(image)
     if is_precise:

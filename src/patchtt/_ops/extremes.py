@@ -53,7 +53,7 @@ def check_positive(source: PatchedTT, what: str) -> None:
         plain = with_patches(plain, real, dtype=np.dtype(float))
     lowest = highest_point(plain, -1)
     value = float(values_at(plain, lowest, ()))
-    if value < -max(source.known_error, NEARLY_EXACT) * math.exp(source.sizes.logs[LARGEST]):
+    if value < -max(source.known_error, NEARLY_EXACT) * source.sizes.norms[LARGEST]:
         place = coding_of(source.grid).describe(lowest)
         raise ValueError(f"{what} must be positive, but it is {value:.3g} at {place}")
 

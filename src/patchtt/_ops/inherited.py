@@ -28,7 +28,7 @@ from .._grid.codes import coding_of, points_on
 from .._grid.digit_grid import joint_grid
 from .._grid.variables import Listed, Variable
 from .._linalg.norms import LARGEST, MEAN, MEAN_SLACK, RMS, NormArray
-from .._patches.patched_tt import PatchedTT, values_at
+from .._patches.patched_tt import PatchedTT, have_values, values_at
 from .._sampling.points import uniform_points
 from .._tt.cores import max_bond
 from .._util.threads import cached_property
@@ -97,7 +97,7 @@ def has_inherited(result: Any, operands: Sequence[PatchedTT]) -> bool:
         and not _is_inner.get()
         and not result.failure
         and any(operand.patches and operand.known_error for operand in operands)
-        and all(each.sizes.are_known for each in (*operands, result))
+        and have_values(result, *operands)
     )
 
 

@@ -25,7 +25,7 @@ import numpy as np
 
 from .._linalg.norms import LARGEST, MEAN, RMS
 from .._patches.patch import primed, row_variables
-from .._patches.patched_tt import OperatorError, PatchedTT, Report
+from .._patches.patched_tt import OperatorError, PatchedTT, Report, have_values
 from .._tt.cores import max_bond
 from .exact import in_numpy
 from .inherited import Effect, log_count, log_errors, ratio, relative_to, with_effects
@@ -39,13 +39,10 @@ def errors_of(source: PatchedTT) -> OperatorError:
     return source.operator_error if source.care else OperatorError(reported=source.known_error)
 
 
-def has_errors(result: PatchedTT, *operands: PatchedTT) -> bool:
-    """Whether some operand has an error, and all have values to estimate its effect from."""
-    return (
-        not result.failure
-        and any(each.patches and (each.known_error or any(errors_of(each))) for each in operands)
-        and all(each.sizes.are_known for each in (result, *operands))
-    )
+def _has_errors(result: PatchedTT, *operands: PatchedTT) -> bool:
+    """Whether some operand has an error of either kind, and the `result` can be measured."""
+    inexact = (each.patches and (each.known_error or any(errors_of(each))) for each in operands)
+    return not result.failure and any(inexact) and have_values(result, *operands)
 
 
 def log_added_error(operator: PatchedTT, columns: Collection[str]) -> float:
@@ -83,7 +80,7 @@ def _columns(source: PatchedTT) -> list[str]:
 
 def with_errors_of_terms(result: PatchedTT, terms: Sequence[PatchedTT]) -> PatchedTT:
     """A sum with the errors of its `terms`, each on its own grid, if it is an operator."""
-    if not result.care or not has_errors(result, *terms):
+    if not result.care or not _has_errors(result, *terms):
         return result
     columns = {name for term in terms for name in _columns(term)}
     added = [log_added_error(term, columns) for term in terms]
@@ -92,7 +89,7 @@ def with_errors_of_terms(result: PatchedTT, terms: Sequence[PatchedTT]) -> Patch
 
 def with_errors_of_factors(result: PatchedTT, first: PatchedTT, second: PatchedTT) -> PatchedTT:
     """A product with the errors of its two factors, if it is an operator."""
-    if not result.care or not has_errors(result, first, second):
+    if not result.care or not _has_errors(result, first, second):
         return result
     added, relative = [], errors_of(first).relative + errors_of(second).relative
     for factor, other in ((first, second), (second, first)):
@@ -123,7 +120,7 @@ def applied(
     result: PatchedTT, operator: PatchedTT, operand: PatchedTT, columns: Collection[str]
 ) -> PatchedTT:
     """The product of an `operator` that has a `Care` and an `operand`, with its inherited error."""
-    if not has_errors(result, operator, operand):
+    if not _has_errors(result, operator, operand):
         return result
     if result.care:  # It keeps its errors for the call that uses it.
         rows = _columns(result)
@@ -155,7 +152,7 @@ def solved_for(
     boundary_values: Sequence[PatchedTT],
 ) -> PatchedTT:
     """The solution of A x = b with its inherited error. A boundary value hands on its own."""
-    if not x.patches or not has_errors(x, A, b, *boundary_values):
+    if not x.patches or not _has_errors(x, A, b, *boundary_values):
         return x
     size = x.sizes.logs[LARGEST if x.pointwise else RMS]
     of_b = max(ratio(log_inverse_norm + log_errors(b)[MEAN], size), b.known_error)

@@ -282,6 +282,12 @@ def _with_dtype(patch: Patch, dtype: np.dtype[Any]) -> Patch:
     return Patch(patch.projector, tuple(cast(core, dtype) for core in patch.cores))
 
 
+def have_values(*sources: PatchedTT) -> bool:
+    """Whether the entries of all cores are known, which they are not under ``jax.jit``."""
+    patches = (patch for source in sources if source.backend != "numpy" for patch in source.patches)
+    return all(known_values(core) is not None for patch in patches for core in patch.cores)
+
+
 def on_host(source: PatchedTT) -> PatchedTT:
     """The value with numpy's cores in place of jax's, if all have values and are on the CPU."""
     cores = (core for patch in source.patches for core in patch.cores)

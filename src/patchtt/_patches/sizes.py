@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from .._grid.chain import chain_of
 from .._grid.codes import Codes, coding_of
 from .._grid.digit_grid import DigitGrid
-from .._linalg.backend import known_values
 from .._linalg.norms import LARGEST, NormArray
 from .._sampling.oracle import in_double
 from .._tt.sizes import log_sizes
@@ -18,7 +17,8 @@ from .._util.threads import cached_property
 from .patch import Patch
 from .scale import balanced
 
-_MAX_TOPS = 64
+_MAX_TOPS = 64  # Each is a point at which other operations sample, so their number is bounded.
+_MAX_LOG = 700.0  # Its exponential is a double, with some room for factors.
 
 
 class Sizes:
@@ -41,12 +41,6 @@ class Sizes:
             for a, b in zip(patches, self._patches, strict=True)
         )
 
-    @property
-    def are_known(self) -> bool:
-        """False while jax traces a core without values, as under ``jax.jit``."""
-        cores = (core for patch in self._patches for core in patch.cores)
-        return all(type(core) is np.ndarray or known_values(core) is not None for core in cores)
-
     @cached_property
     def _of_patches(self) -> list[tuple[NormArray, NDArray[np.int64]]]:
         plain = [Patch(projector, in_double(cores)) for projector, cores in self._patches]
@@ -64,6 +58,11 @@ class Sizes:
             row[:] = logs * (1, 1, 2) + (0, log_share, log_share)
         mean, square = np.logaddexp.reduce(table[:, 1:])
         return np.array([table[:, LARGEST].max(), mean, square / 2])
+
+    @property
+    def norms(self) -> NormArray:
+        """The three norms themselves, as far as doubles can hold them."""
+        return np.exp(np.minimum(self.logs, _MAX_LOG))
 
     @cached_property
     def tops(self) -> Codes:

@@ -4,6 +4,7 @@ They are found as for any element-wise function, on the labels alone. The functi
 its summary, which takes each entry as an argument and returns one combination of the outputs.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -55,6 +56,7 @@ class ArrayProbe(Probe):
         double = np.result_type(dtype, float)
         super().__init__(function.summary, [PatchedTT(labels, each, double) for each in guides])
         self.eps = float(np.finfo(dtype).eps)
+        self.arguments_per_operand = list(map(math.prod, arrays.shapes))
 
     def arguments(self, codes: Codes) -> list[NDArray[Any]]:
         return self._entries(self._trains, codes)

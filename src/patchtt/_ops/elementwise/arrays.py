@@ -2,9 +2,8 @@
 
 The variables `inputs` are the axes of the arrays that `fn` takes, and the `outputs` those of the
 array that it returns. All other variables are *labels*. A first call shows the shape of the result,
-and so its grid. An `ArrayProbe` finds the function's features and its noise. The operands' patches
-then cut the labels into regions, each of which is an `ArrayProblem`. If there are no labels, the
-first call is the only one.
+and so its grid. The rest is an `ElementwiseFit`, with an `ArrayProbe` and with an `ArrayProblem` on
+each region of the labels. If there are no labels, the first call is the only one.
 """
 
 import math
@@ -35,26 +34,24 @@ from ..._linalg.backend import (
     transpose,
     with_precision_of,
 )
-from ..._patches.patched_tt import PatchedTT, dense_values, off_host, with_patches
+from ..._patches.patched_tt import PatchedTT, dense_values, have_values, off_host, with_patches
 from ..._sampling.of_arrays import ArrayFunction, Signature, located
 from ..._sampling.points import uniform_points
 from ..exact import select
 from ..inherited import operand_names
 from ..linear import from_values
-from ..operands import NO_DIGIT, as_patched_tt, promoted
+from ..operands import NO_DIGIT, promoted
 from .array_probe import ArrayProbe, with_outputs_at
 from .array_problem import ArrayOperands, ArrayProblem, guide
-from .features import Features, find_features
-from .function import have_values, on_numpy, on_regions, with_warning
-from .inherited import with_inherited
-from .noise import Noise, measure_noise
-from .problem import OnSubgridFeature, result_type
-from .underflow import flushed_to_zero
+from .features import Features
+from .function import ElementwiseFit
+from .noise import Noise
+from .problem import OnSubgridFeature
 
 SINGULAR = "the matrix is singular, or is so up to its rounding errors,"
 _MAX_ENTRIES = 2**24  # The arrays at the first points may hold this many numbers together,
 _FIRST_POINTS = 2**12  # and no cross interpolation gets by with fewer points than this.
-_PROBES = 2  # The points of the first call.
+_FIRST_CALL_POINTS = 2  # Enough to tell the axis of the points from the others.
 _MAX_UNSPLIT_OUTPUTS = 64  # More of them may alone make a bond too large for a sweep.
 
 
@@ -94,60 +91,35 @@ def of_arrays(
     if like.host and not is_ours:
         fn = like.host.as_numpy_function(fn, like.dtype)
 
-    grid, zero = like.grid, operands[0].array([0])
-    arrays = ArrayOperands([(op.grid, op.readable) for op in operands], inputs, labels, zero)
-    signature = Signature(arrays.shapes, shape)
-    function = ArrayFunction(on_numpy(fn, zero), signature)
-    probe, features, noise = None, Features.none(labels), Noise()
-    if have_values(operands):
-        probed = ArrayFunction(fn, signature) if is_ours else function  # A tape sees only numpy.
+    grid = like.grid
+    target = target._replace(order=_split_order(grid, outputs, target))
+    fit = ElementwiseFit(fn, operands, target, start, is_ours=is_ours)
+    patches = [(operand.grid, operand.readable) for operand in fit.operands]
+    arrays = ArrayOperands(patches, inputs, labels, operands[0].array([0]))
+    signature, features = Signature(arrays.shapes, shape), Features.none(grid)
+    if have_values(*operands):
+        probed = ArrayFunction(fit.fn if is_ours else fit.numpy_fn, signature)
         probe = ArrayProbe(probed, arrays, like.dtype)
-        if not is_ours:
-            probe.check_points_are_independent()
-        noise, features = measure_noise(probe, find_features(probe), target.rtol)
-        _refuse_singular_point(probe, features, noise)
-    if noise.is_everything and not target.tracked:
-        fn = flushed_to_zero(fn, math.inf)
-        function = ArrayFunction(on_numpy(fn, zero), signature)
-    if is_ours:
-        features = features._replace(is_exhaustive=True)
-    of_labels, features = features, with_outputs_at(features, grid, outputs)
+        probe.evaluations += _FIRST_CALL_POINTS
+        fit.examine(probe)
+        _refuse_singular_point(probe, fit.features, fit.noise)
+        if is_ours:
+            fit.features = fit.features._replace(is_exhaustive=True)
+        features = with_outputs_at(fit.features, grid, outputs)
 
     def problem_on(
-        region: Projector, numbers: Sequence[int], fork: ArrayFunction, policy: OnSubgridFeature
+        region: Projector, numbers: Sequence[int], function: ArrayFunction, policy: OnSubgridFeature
     ) -> ArrayProblem:
-        trains, inside = arrays.on(region, numbers), features.within(grid, region)
+        trains = arrays.on(region, numbers)
         guides = [guide(grid, region, outputs, cores) for cores in trains]
-        return ArrayProblem(
-            grid,
-            region,
-            guides,
-            fn,
-            fork,
-            is_ours,
-            policy,
-            trains,
-            outputs,
-            is_ours,
-            features=inside,
+        problem = ArrayProblem(
+            grid, region, guides, fit.fn, function, is_ours, policy, trains, outputs, is_ours
         )
+        return replace(problem, features=features.within(grid, region))
 
-    aim = noise.aim(target, float(np.finfo(like.dtype).eps))
-    aim = aim._replace(order=_split_order(grid, outputs, target))
-    result, called, omission = on_regions(
-        grid, arrays.projectors, problem_on, function, aim, features
-    )
-    result = result._replace(error=max(result.error, noise.relative(pointwise=target.pointwise)))
-    dtype = result_type(like.dtype, called)
-    mapped = as_patched_tt(like, result, operands, target, start, dtype=dtype)
-    report = replace(mapped.report, evaluations=_PROBES + called.evaluations)
-    mapped = replace(mapped, report=report)
-    if not probe:
-        return mapped
     named = dict(zip(operand_names(len(operands)), operands, strict=True))
-    entries = list(map(math.prod, arrays.shapes))
-    mapped = with_warning(mapped, omission, probe, noise)
-    return with_inherited(mapped, probe, of_labels, named, entries)
+    function = ArrayFunction(fit.numpy_fn, signature)
+    return fit.result(like, arrays.projectors, problem_on, function, named)
 
 
 def _refuse_singular_point(probe: ArrayProbe, features: Features, noise: Noise) -> None:
@@ -191,8 +163,8 @@ def _first_call(
     """What `fn` returns for a few points of the `labels`, or for the only one if there are none."""
     points: list[Codes | None] = [None]
     if labels.names:
-        codes = uniform_points(chain_of(labels), _PROBES, np.random.default_rng(0))
-        points = list(np.hsplit(codes, _PROBES))
+        codes = uniform_points(chain_of(labels), _FIRST_CALL_POINTS, np.random.default_rng(0))
+        points = list(np.hsplit(codes, _FIRST_CALL_POINTS))
     arguments = [
         concatenate([_array_at(operand, inputs, labels, point) for point in points], 0)
         for operand in operands

@@ -2,6 +2,9 @@
 
 They are the zeros of its switches (`_search/switches.py`). The search runs once on the whole grid,
 and each region then takes the points that lie in it as seeds of its cross interpolation.
+
+A function is *gentle* if it makes no features at all. It is then spared the searches for summits
+and level sets, which serve functions that compare or cut off their arguments.
 """
 
 import math
@@ -15,13 +18,15 @@ from ..._grid.chain import chain_of
 from ..._grid.codes import Codes, coding_of
 from ..._grid.digit_grid import DigitGrid
 from ..._grid.projector import Projector
+from ..._linalg.norms import LARGEST
+from ..._sampling.tape import Tape
 from ..._search.newton import Positions
 from ..._search.switches import SwitchSearch
 from ..._tt.cores import num_params
 from .probe import Probe
 
-#: On a grid of up to this many points every value is computed, and any noise can be stored.
-SMALL_GRID = 2**14
+#: On a region of up to this many points every value is computed, and any noise can be stored.
+FEW_POINTS = 2**14
 _ZEROS_TIMES_PARAMS = 2**25  # Points of large trains are costly, so fewer zeros are followed.
 _MIN_ZEROS, _MAX_ZEROS = 256, 4096
 _NEIGHBOURS_PER_ZERO = 8  # Of the most zeros. Beyond that, a random sample of them is kept.
@@ -29,6 +34,12 @@ _TESTED_ZEROS = 32  # For a window between grid points.
 _TIE_IN_EPS = 256  # Values that are closer, relative to the largest, may differ only by rounding.
 _QUIET = 1e-3  # Beside a thin window, the function changes by less than this share of its height.
 _JUMP = 1e-2  # An operand that changes by more of its size in one step skips the values between.
+
+_BOX_SIZE = 3  # Times each operand's largest modulus, which is known only roughly.
+_LINES, _POINTS_PER_LINE = 16, 128  # Through that box.
+# Differences of a high order show what no switch does, such as a conversion to integers.
+_ORDER = 12
+_SMOOTH = 1e-6  # On each line they stay below this share of the largest modulus.
 
 
 class Features(NamedTuple):
@@ -66,7 +77,7 @@ class Features(NamedTuple):
 def find_features(probe: Probe) -> Features:
     """Search the switches that the `probe` has recorded, unless all of them are harmless."""
     grid, steps = probe.grid, probe.typical_steps
-    if math.prod(grid.shape) <= SMALL_GRID:
+    if math.prod(grid.shape) <= FEW_POINTS:
         return Features.none(grid, is_exhaustive=True)
     numbers = [
         number
@@ -140,3 +151,31 @@ def _opens_between(
     is_lone = _QUIET * heights > abs(np.diff(on_five_grid_points)).sum(axis=2)  # Those are flat.
     is_tall = heights > _TIE_IN_EPS * probe.eps * abs(probe.typical_results).max()
     return bool((is_lone & is_tall & (abs(beside[..., 0]) < 1) & (step < _JUMP)).any())
+
+
+def is_gentle(probe: Probe) -> bool:
+    """Whether the `probe`'s function is abrupt nowhere, and so has only its operands' features.
+
+    For ``exp(F)`` that depends on how large F gets, perhaps only on a peak that no random point
+    meets. So the function is tried along some lines through a box that holds all values of its
+    operands.
+    """
+    if not _are_harmless(probe.typical_steps):
+        return False
+    rng, arguments = np.random.default_rng(0), []
+    with np.errstate(all="ignore"):
+        for operand in probe.operands:
+            real, imaginary = rng.uniform(-1, 1, (2, 2, _LINES))
+            starts, stops = real + 1j * imaginary if operand.dtype.kind == "c" else real
+            size = _BOX_SIZE * operand.sizes.norms[LARGEST]
+            arguments.append(size * np.linspace(starts, stops, _POINTS_PER_LINE, axis=1).ravel())
+        results, steps = probe.call(arguments)
+        lines = results.reshape(_LINES, _POINTS_PER_LINE)
+        roughness = abs(np.diff(lines, _ORDER)).max(axis=1)
+        is_smooth = (roughness <= _SMOOTH * abs(lines).max(axis=1)).all()
+        return bool(is_smooth and np.isfinite(lines).all() and _are_harmless(steps))
+
+
+def _are_harmless(steps: Tape) -> bool:
+    """Whether all steps are known, and none was abrupt at the points that it has seen."""
+    return steps.is_complete and all((abs(s.values) <= s.harmless).all() for s in steps.switches)

@@ -12,8 +12,7 @@ crosses another kind of jump, or leaves the function's domain.
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -24,8 +23,8 @@ from ..._grid.digit_grid import DigitGrid
 from ..._linalg.norms import LARGEST, RMS
 from ..._patches.patched_tt import PatchedTT, with_patches
 from ..extremes import feature_points
-from ..inherited import MEAN_EXCESS, Effect, LocalError, has_inherited, ratio, with_effects
-from .features import SMALL_GRID, Features
+from ..inherited import MEAN_EXCESS, Effect, LocalError, ratio
+from .features import FEW_POINTS, Features
 from .probe import Probe
 
 _POINTS_OF_A_KIND = 512
@@ -33,30 +32,12 @@ _LADDERS = 4  # For each operand.
 _SEARCHED_PATCHES = 16  # Of the result. Their pivots stand in for features that were not sought.
 
 
-def with_inherited(
-    result: PatchedTT,
-    probe: Probe,
-    features: Features,
-    operands: Mapping[str, PatchedTT],
-    entries: Sequence[int] | None = None,
-) -> PatchedTT:
-    """The `result` with the `effects_on` it, and with the probe's calls among its evaluations."""
-    if has_inherited(result, list(operands.values())):
-        result = with_effects(result, effects_on(result, probe, features, operands, entries))
-    evaluations = result.report.evaluations + probe.evaluations
-    return replace(result, report=replace(result.report, evaluations=evaluations))
-
-
 def effects_on(
-    result: PatchedTT,
-    probe: Probe,
-    features: Features,
-    operands: Mapping[str, PatchedTT],
-    entries: Sequence[int] | None = None,
+    result: PatchedTT, probe: Probe, features: Features, operands: Mapping[str, PatchedTT]
 ) -> list[Effect]:
     """The effect of each of the `operands`, which are given by name, on a function's `result`.
 
-    `entries` has the number of the probe's arguments that belong to each, by default one.
+    The `probe` calls that function, and the `features` are those that it makes.
     """
     grid, rng = probe.grid, np.random.default_rng(0)
     local = {name: LocalError(op) for name, op in operands.items() if op.patches and op.known_error}
@@ -65,7 +46,7 @@ def effects_on(
     is_zero = features.distances == 0
     parts += [features.codes[:, is_zero], features.codes[:, ~is_zero]]
     # A small grid has had no search for features, since the fit sees all of its points.
-    if not features.is_exhaustive or math.prod(grid.shape) <= SMALL_GRID:
+    if not features.is_exhaustive or math.prod(grid.shape) <= FEW_POINTS:
         some = result.patches[:: len(result.patches) // _SEARCHED_PATCHES + 1]
         parts.append(points_on(grid, result.grid, feature_points(with_patches(result, some))))
     special = np.hstack([part[:, :: part.shape[1] // _POINTS_OF_A_KIND + 1] for part in parts])
@@ -75,11 +56,11 @@ def effects_on(
     pairs = zip(probe.typical, probe.arguments(special), strict=True)
     arguments = [np.append(random[:count], others) for random, others in pairs]
     positions = dict(zip(grid.names, coding_of(grid).positions(codes), strict=True))
-    owners = np.repeat(list(operands), entries or 1).tolist()
+    owners = np.repeat(list(operands), probe.arguments_per_operand).tolist()
 
     effects = []
     for name, error in local.items():
-        size = math.exp(min(operands[name].sizes.logs[LARGEST], 700.0))
+        size = operands[name].sizes.norms[LARGEST]
         moves = [
             size * error.at(positions, abs(values) / size) * _directions(values, rng)
             if owner == name

@@ -20,14 +20,13 @@ from ..._grid.codes import Codes
 from ..._grid.digit_grid import DigitGrid
 from ..._grid.projector import Projector, overlay
 from ..._linalg.backend import Array, backend_of, eps_of, known_values
-from ..._patches.patched_tt import PatchedTT
+from ..._patches.patched_tt import PatchedTT, have_values
 from ..._sampling.oracle import in_double
 from ..._search.singular import least_regular
 from ..._tt.cores import Cores
 from ..exact import in_numpy
 from .array_problem import ArrayOperands
 from .arrays import SINGULAR, check_size, of_arrays
-from .function import have_values
 
 _ROUNDING_IN_EPS = 16  # The rounding errors of the entries, relative to the largest matrix.
 
@@ -99,7 +98,7 @@ def inverse(source: PatchedTT, rows: Sequence[str], columns: Sequence[str], targ
 
 def _regularities(source: PatchedTT, inputs: Sequence[str], labels: DigitGrid) -> list[Regularity]:
     """That of each region, as far as the cores have values. A singular matrix is an error."""
-    if not labels.names or not have_values([source]):
+    if not labels.names or not have_values(source):
         return []
     plain, eps = in_numpy(source), float(np.finfo(source.dtype).eps)
     arrays = ArrayOperands([(plain.grid, plain.readable)], inputs, labels, plain.array([0]))

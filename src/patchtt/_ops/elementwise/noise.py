@@ -20,7 +20,7 @@ from ..._grid.codes import Codes
 from ..._linalg.backend import frobenius_norm
 from ..._linalg.norms import MEAN_SLACK
 from ..._sampling.tape import is_rounded
-from .features import SMALL_GRID, Features
+from .features import FEW_POINTS, Features
 from .probe import Probe
 
 _ABOVE_NOISE = 30  # A fit takes pivots down to about this factor below its tolerance.
@@ -77,7 +77,7 @@ def measure_noise(probe: Probe, features: Features, rtol: float) -> tuple[Noise,
 
     moduli, noise, jumps = changes_at(probe.random_points, probe.typical)
     has_ties = bool((jumps > _MIN_TIE_JUMP * moduli.max()).any())
-    if math.prod(probe.grid.shape) <= SMALL_GRID:
+    if math.prod(probe.grid.shape) <= FEW_POINTS:
         return Noise(has_ties=has_ties), features
     # On random points the noise is widespread, and a fit needs room for the worst of it.
     everywhere, mean = noise.max(), _ratio(noise.mean(), moduli.mean())

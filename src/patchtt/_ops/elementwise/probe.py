@@ -1,8 +1,8 @@
 """A function of some collections at single points, with a record of its steps.
 
 Before any region is fitted, a `Probe` shows where the function makes narrow features
-(`features.py`), how much noise it makes (`noise.py`), and whether it underflows (`underflow.py`).
-Afterwards it shows what the function makes of its operands' errors (`inherited.py`).
+(`features.py`), and how much noise it makes (`noise.py`). Afterwards it shows what the function
+makes of its operands' errors (`inherited.py`).
 """
 
 from collections.abc import Callable, Sequence
@@ -24,7 +24,7 @@ from ..exact import in_numpy
 from ..extremes import extreme_points, feature_points
 
 _RANDOM_POINTS = 1024
-_FEW_POINTS = 16  # These get a second call of their own.
+_REPEATED_POINTS = 16  # These get a second call of their own.
 _SAME = 1e-3  # Relative to the values. Rounding does not change all of those points by this much.
 _LEVEL_WIDTH = 2.0**-36  # Of the largest modulus. Values that are closer differ only by rounding.
 _MIN_LEVEL_GAP = 1e-4  # Of the largest modulus.
@@ -39,6 +39,8 @@ class Probe:
         #: The rounding unit of the operands as they were given.
         self.eps = float(np.finfo(operands[0].dtype).eps)
         self.operands = list(map(in_numpy, operands))
+        #: The number of arguments that `fn` gets from each operand.
+        self.arguments_per_operand = [1] * len(operands)
         #: The number of points that `fn` has received.
         self.evaluations = 0
         self.random_points = uniform_points(
@@ -89,8 +91,8 @@ class Probe:
 
     def check_points_are_independent(self) -> None:
         """Raise if the function's values change when it gets fewer points at once."""
-        alone = self.call([values[:_FEW_POINTS] for values in self.typical])[0]
-        together = self.typical_results[:_FEW_POINTS]
+        alone = self.call([values[:_REPEATED_POINTS] for values in self.typical])[0]
+        together = self.typical_results[:_REPEATED_POINTS]
         with np.errstate(all="ignore"):
             differs = abs(alone - together) > _SAME * np.maximum(abs(alone), abs(together))
         if differs.all():

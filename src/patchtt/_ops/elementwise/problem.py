@@ -56,7 +56,7 @@ from ..._tt.product import as_product
 from ..._tt.rounding import left_orthogonal
 from ..._util.routes import Route, RouteDeclined, take_cheapest_route
 from ..._util.threads import cached_property
-from .features import Features
+from .features import FEW_POINTS, Features
 from .tci import (
     PointwiseMethod,
     UniformTCI,
@@ -66,8 +66,7 @@ from .tci import (
     weighted_tci,
 )
 
-_SMALL_REGION = 2**14  # A region of this many points is always computed from all its values,
-_MAX_DENSE_REGION = 2**24  # and one up to this size if pivoting would cost more.
+_MAX_DENSE_REGION = 2**24  # Up to this size, all values are computed if pivoting would cost more.
 _CONCENTRATED = 1000  # The ratio of largest modulus to RMS at which one threshold asks too much.
 # In the Frobenius norm, a point of a concentrated result may be off by this many times rtol times
 # the largest modulus. Such an error fits the bound on 1% of the peak, and sweeps see a wider one.
@@ -105,7 +104,7 @@ class ElementwiseProblem(ExplicitProblem):
         if self.on_subgrid_feature is OnSubgridFeature.SAMPLE_ALL:
             return self._by_all_values(request) if self._num_points <= TILE_POINTS else None
         pivoting_cost = sum(num_params(cores) * max_bond(cores) for cores in self.trains)
-        is_small = self._num_points <= min(max(pivoting_cost, _SMALL_REGION), _MAX_DENSE_REGION)
+        is_small = self._num_points <= min(max(pivoting_cost, FEW_POINTS), _MAX_DENSE_REGION)
         if self._floor == math.inf and not is_small:
             return None  # Two samples of one point may differ, so only all values at once serve.
         routes = [
@@ -258,7 +257,7 @@ class ElementwiseProblem(ExplicitProblem):
         )
 
     def estimate(self, truncation: Truncation) -> Norms:
-        if self._num_points <= _SMALL_REGION:
+        if self._num_points <= FEW_POINTS:
             return self._dense().estimate(truncation)
         if truncation.pointwise:
             return self._weight.to_grid(self._rough_norms)
@@ -269,7 +268,7 @@ class ElementwiseProblem(ExplicitProblem):
     def rough_size(self, *, may_sample: bool) -> RoughSize | None:
         if not may_sample:
             return None
-        if self._num_points <= _SMALL_REGION:
+        if self._num_points <= FEW_POINTS:
             seen = self.estimate(PointwiseTruncation())
         else:
             seen = self._weight.to_grid(self._tci.sampled_norms)
