@@ -39,10 +39,10 @@ from .._util.checks import tolerance
 from .._util.files import PathLike, as_path
 from .._util.routes import Route, take_cheapest_route
 from .._util.threads import public_call
-from . import autoray_backend, options
+from . import options
 from .methods.export import Export
 from .methods.linear_algebra import LinearAlgebra
-from .methods.numpy_calls import NumpyCalls
+from .methods.numpy_calls import NumpyCalls, register_with_autoray
 from .methods.reading import Reading
 from .methods.transforming import Transforming
 from .options import Train, Workers
@@ -87,7 +87,7 @@ class PatchCollection(Reading, LinearAlgebra, Transforming, Export, NumpyCalls):
         self._tt = replace(on_host(tt), pointwise=options.flag(pointwise))
 
 
-autoray_backend.register(PatchCollection)
+register_with_autoray(PatchCollection)
 
 
 def from_quimb(tn: Train, grid: Grid | None = None, *, pointwise: bool = False) -> PatchCollection:

@@ -1,12 +1,12 @@
 """Sums, products, element-wise functions, inverses, transforms and convolutions, with options."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._formula.inherited import of_step
-from .._formula.masks import with_exact_masks
 from .._grid.digit_grid import checked_names
 from .._grid.split_order import BondCap
 from .._linalg.norms import LARGEST, RMS
@@ -209,12 +209,19 @@ def elementwise(
     sources = checked_operands(operands)
     settings = rtol, pointwise, max_bond, max_params, max_patches, progbar, executor
     target = options.target(sources, *settings)
-    fn = with_exact_masks(fn, [isinstance(F, PatchCollection) and F._is_mask for F in operands])
+    if any(are_masks := [isinstance(F, PatchCollection) and F._is_mask for F in operands]):
+        fn = partial(_on_exact_masks, fn, are_masks)
     inputs, outputs = options.name_list(inputs, "inputs"), options.name_list(outputs, "outputs")
     if inputs or outputs:
         return PatchCollection._wrap(arrays.of_arrays(fn, sources, inputs, outputs, target))
     names = inherited.operand_names(len(sources))
     return PatchCollection._wrap(function.elementwise(fn, sources, target, names))
+
+
+def _on_exact_masks(fn: Callable[..., Any], are_masks: Sequence[bool], *arguments: Any) -> Any:
+    """Call `fn` with exactly 0 or 1 for each mask, whose train is that only up to rounding."""
+    pairs = zip(arguments, are_masks, strict=True)
+    return fn(*((v.real > 0.5) + 0 * v.real if is_mask else v for v, is_mask in pairs))
 
 
 @public_call

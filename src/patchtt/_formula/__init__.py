@@ -15,5 +15,4 @@ its intermediates have been computed before.
 - `inherited.py` finds what the errors of the leaves do to the result.
 - `sensitivity.py` estimates what errors do within a formula.
 - `history.py` keeps the formula of a long loop bounded, by storing some of its older steps.
-- `masks.py` reads the results of comparisons exactly.
 """

@@ -9,7 +9,7 @@ any element-wise function.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,21 +19,12 @@ from .._ops import inherited
 from .._ops.elementwise.features import find_features
 from .._ops.elementwise.inherited import effects_on
 from .._ops.elementwise.probe import Probe
-from .._ops.inherited import Effect
+from .._ops.inherited import Effect, log_product
 from .._ops.operands import on_joint_grid, rounding_warning
 from .._patches.patched_tt import PatchedTT, have_values
 from .graph import Formula, Leaf, Node, Step
 from .polynomial import is_linear, is_polynomial, linear_combination
 from .values import FormulaFunction
-
-_LOG_ZERO = np.full(3, -np.inf)  # The logarithms of the three norms of zero.
-
-
-class _Bound(NamedTuple):
-    """The logarithms of bounds on the three norms of a node, and of its error from each leaf."""
-
-    size: NormArray
-    errors: dict[Node, NormArray]
 
 
 def leaf_names(formula: Formula) -> list[str]:
@@ -91,63 +82,39 @@ def _rounding(result: PatchedTT, cancellation: float) -> str | None:
 def _by_norms(
     formula: Formula, result: PatchedTT, names: Sequence[str]
 ) -> tuple[list[Effect], float]:
-    """The effect of each leaf on a polynomial, and the factor by which its last sum cancels."""
-    known: dict[Node | None, _Bound] = {None: _Bound(np.zeros(3), {})}
-    for node, entry in formula.table.items():
-        if isinstance(entry, Leaf):
-            known[node] = _Bound(entry.value.sizes.logs, {node: inherited.log_errors(entry.value)})
-            continue
-        if is_linear(entry):
-            terms = [
-                _scaled(known[term.node], math.log(abs(coefficient)))
-                for term, coefficient in linear_combination(formula.part(node)).items()
-            ]
-        elif entry.function in (np.real, np.imag):  # Either is a sum with the conjugate.
-            terms = [known[entry.operands[0]]]
-        else:
-            terms = [_product(known[entry.operands[0]], known[entry.operands[-1]])]
-        known[node] = _sum(terms)
+    """The effect of each leaf on a polynomial, and the factor by which its last sum cancels.
+
+    Each node gets a table of bounds on the logarithms of three norms. The first row is for its
+    values, and each further row for its error from one leaf, to first order.
+    """
+    zero = np.full((1 + len(names), 3), -np.inf)
+    bounds: dict[Node | None, NormArray] = {None: np.vstack([np.zeros(3), zero[1:]])}
+    for row, (node, leaf) in enumerate(formula.leaves.items(), 1):
+        bounds[node] = zero.copy()
+        bounds[node][[0, row]] = leaf.value.sizes.logs, inherited.log_errors(leaf.value)
+    for node, step in formula.steps.items():
+        if is_linear(step):
+            coefficients = linear_combination(formula.part(node)).items()
+            terms = [bounds[term.node] + math.log(abs(factor)) for term, factor in coefficients]
+        elif step.function in (np.real, np.imag):  # Either is a sum with the conjugate.
+            terms = [bounds[step.operands[0]]]
+        else:  # The error of A B is e(A) B + A e(B).
+            a, b = bounds[step.operands[0]], bounds[step.operands[-1]]
+            terms = [log_product(a, b[0]), np.vstack([zero[0], log_product(a[0], b[1:])])]
+        bounds[node] = np.logaddexp.reduce([zero, *terms])
     # Cancellation shows only against terms whose sizes are known, and not merely bounded. Those are
     # the leaves of a linear combination, or the one leaf of a real or imaginary part.
     steps = list(formula.steps.values())
     is_part = len(steps) == 1 and steps[0].function in (np.real, np.imag)
     norm, largest_term = LARGEST if result.pointwise else RMS, -math.inf
     if is_part or all(map(is_linear, steps)):
-        largest_term = max((term.size[norm] for term in terms), default=-math.inf)
+        largest_term = max((term[0, norm] for term in terms), default=-math.inf)
     size = result.sizes.logs[norm]
     cancellation = max(inherited.ratio(largest_term, size), 1.0)
     if largest_term > size == -math.inf:
         cancellation = math.inf
-    errors = known[formula.root].errors
+    leaves = zip(names, formula.stored_values, bounds[formula.root][1:], strict=True)
     return [
-        Effect(name, leaf.value, inherited.relative_to(result, errors[node]), cancellation)
-        for name, (node, leaf) in zip(names, formula.leaves.items(), strict=True)
-        if node in errors
+        Effect(name, leaf, inherited.relative_to(result, errors), cancellation)
+        for name, leaf, errors in leaves
     ], cancellation
-
-
-def _scaled(bound: _Bound, log_factor: float) -> _Bound:
-    errors = {leaf: error + log_factor for leaf, error in bound.errors.items()}
-    return _Bound(bound.size + log_factor, errors)
-
-
-def _sum(terms: Sequence[_Bound]) -> _Bound:
-    size, errors = _LOG_ZERO, dict[Node, NormArray]()
-    for term in terms:
-        size = np.logaddexp(size, term.size)
-        errors |= {n: np.logaddexp(errors.get(n, _LOG_ZERO), e) for n, e in term.errors.items()}
-    return _Bound(size, errors)
-
-
-def _product(first: _Bound, second: _Bound) -> _Bound:
-    """The bound on a product, to first order in the errors of its factors."""
-
-    def times(a: NormArray, b: NormArray) -> NormArray:
-        """Hoelder's inequality |A B| <= min(|A| max|B|, max|A| |B|), in logarithms."""
-        return np.minimum(a + b[LARGEST], a[LARGEST] + b)
-
-    parts = [
-        _Bound(_LOG_ZERO, {leaf: times(error, other.size) for leaf, error in factor.errors.items()})
-        for factor, other in ((first, second), (second, first))
-    ]
-    return _Bound(times(first.size, second.size), _sum(parts).errors)

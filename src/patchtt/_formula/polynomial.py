@@ -26,6 +26,7 @@ from .._interpolative.sampled import LEAST_SAMPLED_RTOL
 from .._linalg.norms import LARGEST, MEAN_SLACK, RMS, NormArray
 from .._ops import exact, linear
 from .._ops.contraction.products import contract
+from .._ops.inherited import log_product
 from .._ops.operands import on_joint_grid, rounding_warning
 from .._patches.patched_tt import PatchedTT
 from .._util.routes import RouteDeclined
@@ -276,7 +277,7 @@ class _Pass:
         """The logarithms of the norms of the error of `inexact`, times a `factor`."""
         error, size = inexact.log_error, factor.log_size
         if self.target.pointwise:
-            return np.minimum(error + size[LARGEST], error[LARGEST] + size)
+            return log_product(error, size)
         # The error may all sit where the factor is largest. In the last pass it is rounding, which
         # is spread out, and that worst case would only raise false alarms for quantum states.
         return error + size[RMS if self.is_last else LARGEST]

@@ -214,6 +214,14 @@ def ratio(log_error: float, log_size: float) -> float:
     return math.exp(min(log_error - log_size, 100.0))
 
 
+def log_product(a: NormArray, b: NormArray) -> NormArray:
+    """Hölder's bound |A B| <= min(|A| max|B|, max|A| |B|), from and as logarithms of the norms.
+
+    Either argument may have a row for each of several functions.
+    """
+    return np.minimum(a + b[..., LARGEST, None], a[..., LARGEST, None] + b)
+
+
 def has_no_cancellation(source: PatchedTT) -> bool:
     """Whether each value is one product, or a sum of positive ones, and so has all its digits."""
     return all(

@@ -4,7 +4,9 @@ They are computed as a value and a power of two, so that only the final number c
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import reduce
 from typing import Any
 
 import autoray as ar
@@ -17,9 +19,12 @@ from .._linalg.norms import NormArray
 from .._patches.patch import Patch, any_tracked, total_norm
 from .._patches.patched_tt import PatchedTT, with_patches
 from .._patches.scale import as_number, factor_out_scale
-from .._tt.cores import scaled
+from .._tt.cores import Cores, scaled
 from .._tt.rounding import squared_norm, stable_norm
 from .._tt.scale import times_power_of_two
+from .exact import in_numpy
+
+_MAX_ROUNDED_COUNT = 2**40  # A sum in double precision is right to well under 1/2 up to here.
 
 
 def norm(source: PatchedTT) -> Any:
@@ -89,6 +94,25 @@ def number_like(value: complex, exponent: int, like: PatchedTT) -> Any:
     """Python's ``value * 2**exponent`` in the type and backend of `like`."""
     double = np.complex128(value) if like.dtype.kind == "c" else np.float64(value.real)
     return like.shown(like.array(as_number(double, exponent, like.dtype, "the result"))[()])
+
+
+def count_points(mask: PatchedTT) -> int:
+    """The number of points at which a mask is 1.
+
+    A large count is summed in rational arithmetic. Cross interpolation gives a mask cores of small
+    whole numbers, so that is exact. Other cores leave it right to about 14 digits.
+    """
+    return sum(_count_on_patch(patch.cores) for patch in in_numpy(mask).patches)
+
+
+def _count_on_patch(cores: Cores) -> int:
+    def total(as_numbers: Callable[[Any], Any]) -> Any:
+        return reduce(np.matmul, (as_numbers(core).sum(axis=1) for core in cores))[0, 0]
+
+    with np.errstate(all="ignore"):
+        count = total(np.asarray)
+    is_accurate = abs(count) <= _MAX_ROUNDED_COUNT
+    return round(float(count) if is_accurate else Fraction(total(np.frompyfunc(Fraction, 1, 1))))
 
 
 def norms_on_grid(source: PatchedTT) -> NormArray:

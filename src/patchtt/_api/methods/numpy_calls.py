@@ -1,7 +1,7 @@
 """numpy's protocols `__array__`, `__array_ufunc__` and `__array_function__`.
 
-A ufunc adds a step to a formula. A function in the table at the end of this file does so too, or
-calls the matching method. Everything else gets the dense array.
+A ufunc adds a step to a formula. A function in the table near the end of this file does so too, or
+calls the matching method. Everything else gets the dense array. autoray takes the same way.
 """
 
 import inspect
@@ -11,12 +11,14 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import autoray as ar
 import numpy as np
+from autoray.autoray import register_module_alias
 from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import NDArray
 
-from ..._formula.masks import count_points
 from ..._linalg.backend import read_only, to_numpy
+from ..._ops.scalars import count_points
 from ..._util.threads import public_methods
 from .arithmetic import Arithmetic
 from .base import Base
@@ -221,3 +223,17 @@ _METHODS: dict[Any, Callable[..., Any]] = {
     np.cumsum: _cumsum,
     np.transpose: lambda a, axes=None: a.transpose(*(() if axes is None else _names(a, axes))),
 }
+
+
+def register_with_autoray(cls: type) -> None:
+    """Make `autoray.do` call numpy's functions on the instances of the collection's class.
+
+    The backend has a name of its own, so that neither we nor quimb take a collection for an array.
+    """
+    backend = "patchtt"
+    ar.register_backend(cls, backend)
+    register_module_alias(f"{backend}.scipy", "scipy")  # The first alias that matches is used.
+    register_module_alias(backend, "numpy")
+    # For these, autoray does not simply call the function of that name in numpy.
+    for function in ("to_numpy", "complex", "linalg.svd", "linalg.expm"):
+        ar.register_function(backend, function, partial(ar.do, function, like="numpy"))
