@@ -4,12 +4,15 @@ from helpers import dtypes, random_array, rngs
 from hypothesis import given
 from hypothesis import strategies as st
 
+from patchtt._interpolative.columns import row_basis
+from patchtt._linalg.floats import as_floats
 from patchtt._linalg.prrlu import (
     Cutoff,
+    InterpolativeDecomposition,
     NormBounds,
     PivotThreshold,
     Side,
-    down_to_noise,
+    eliminate,
     least_squares,
     prrlu,
 )
@@ -26,7 +29,7 @@ def test_finds_the_rank(rng, dtype, rank, scale):
     before = block.copy()
     basis = prrlu(block, flat(1e-11, block), 100)
     assert len(basis.rows) == rank
-    for weights in (basis.weights(), basis.weights(basis.refit())):
+    for weights in (basis.weights(), basis.refitted_weights()):
         assert abs(weights @ block[basis.rows] - block).max() < 1e-11 * abs(block).max()
     np.testing.assert_array_equal(block, before)
 
@@ -79,14 +82,14 @@ def test_panels_find_the_rank_of_a_block_whose_columns_repeat(sign):
     assert len(basis.rows) == 150
     assert abs(basis.lower).max() < 10
     assert (
-        abs(basis.weights(basis.refit()) @ block[basis.rows] - block).max()
-        < 1e-12 * abs(block).max()
+        abs(basis.refitted_weights() @ block[basis.rows] - block).max() < 1e-12 * abs(block).max()
     )
 
 
-def mean_square_bound(block, rms):
+def to_mean_square(block, rms):
     rows, columns = (Side(np.zeros(n), np.full((2, n), 1 / n)) for n in block.shape)
-    return NormBounds(np.array([np.inf, np.inf, rms]), rows, columns, abs(block).max())
+    bounds = NormBounds(np.array([np.inf, np.inf, rms]), rows, columns, abs(block).max())
+    return InterpolativeDecomposition(eliminate(*as_floats(block), bounds, np.inf))
 
 
 @pytest.mark.parametrize("shape", [(90, 70), (1100, 500)])
@@ -95,7 +98,7 @@ def mean_square_bound(block, rms):
 def test_the_factors_are_in_the_units_of_the_block(shape, scale, by_norms):
     x, y = (np.linspace(0, 1, n) for n in shape)
     block, level = scale * np.sinc(60 * (x[:, None] - y)), 1e-4 * abs(scale)
-    basis = prrlu(block, mean_square_bound(block, level) if by_norms else Cutoff(atol=level))
+    basis = to_mean_square(block, level) if by_norms else prrlu(block, Cutoff(atol=level))
     assert basis.converged
     assert 50 < basis.rank < 70
     left = (block - basis.lower @ basis.upper()) / abs(scale)
@@ -109,7 +112,7 @@ def test_a_refit_solves_the_least_squares_problem(dtype):
     block = random_array(np.random.default_rng(0), (40, 30), dtype)
     basis = prrlu(block, Cutoff(), 10)
     best = block @ np.linalg.pinv(block[basis.rows])
-    np.testing.assert_allclose(basis.weights(basis.refit()), best, atol=1e-7)
+    np.testing.assert_allclose(basis.refitted_weights(), best, atol=1e-7)
 
 
 def test_least_squares_weigh_the_columns():
@@ -124,4 +127,4 @@ def test_least_squares_weigh_the_columns():
 def test_a_faint_row_is_noise_only_beside_its_own_entries():
     block = np.array([[1.0, 2.0, 3.0], [2.0, 4.0, 6.0], [1e-40, 0.0, 1e-40]])
     assert prrlu(block, Cutoff(rtol=1e-15)).rank == 1
-    assert prrlu(block, down_to_noise(block, 1e-15)).rank == 2
+    assert len(row_basis(block, np.zeros((2, 3)))[0]) == 2

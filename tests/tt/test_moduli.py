@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from patchtt._linalg.norms import (
     excess,
     max_moduli,
-    max_modulus,
     row_max_moduli,
     top_k,
     weighted_norms,
@@ -29,7 +28,7 @@ def test_sizes_at_any_scale(height, width, phase, scale, order):
     plain *= 10.0 ** rng.integers(-12, 1, (height, 1)) * (rng.random((height, 1)) < 0.8)
     matrix, moduli = np.array(scale * plain, order=order), abs(plain)
     np.testing.assert_allclose(row_max_moduli(matrix) / scale, moduli.max(axis=1), rtol=1e-14)
-    np.testing.assert_allclose(max_modulus(matrix) / scale, moduli.max(), rtol=1e-14)
+    np.testing.assert_allclose(max_moduli(matrix)[2] / scale, moduli.max(), rtol=1e-14)
     down, along = rng.random((2, height)), rng.random((2, width))
     exact = moduli.max(), down[0] @ moduli @ along[0], (down[1] @ moduli**2 @ along[1]) ** 0.5
     np.testing.assert_allclose(weighted_norms(matrix, down, along) / scale, exact, rtol=1e-13)

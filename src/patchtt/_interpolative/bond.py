@@ -51,6 +51,7 @@ from .._linalg.prrlu import (
     least_squares,
     normalized_rows,
     power_of_two_scale,
+    schur_complement,
     weights_of_floats,
 )
 from .._util.jit import as_variable, exact_kernel, interpreted, kernel, subroutine
@@ -220,7 +221,7 @@ def cut_bond(bond: Bond, allowed: NormArray, gain: NormArray, most: NormArray, c
 
     If the error passes `most`, the bond is cut again with the gain that it has shown.
     """
-    parts, width, cuts = bond.parts, bond.values.shape[1], 0
+    parts, cuts = bond.parts, 0
     down, along = bond.rows.volumes, bond.columns.volumes
     while True:
         aim = _ratios(allowed, gain)
@@ -228,7 +229,7 @@ def cut_bond(bond: Bond, allowed: NormArray, gain: NormArray, most: NormArray, c
         basis = eliminate(bond.values, parts, bounds, cap)
         if not basis.converged:
             return Cut(basis.rows, basis.lower, basis.matrix, allowed, gain, basis.converged)
-        residual = _residual(basis, width)
+        residual = schur_complement(basis)
         estimate = weighted_norms_of_floats(residual, parts, down, along)
         error, shown = estimate[:STEPWISE_RMS], gain
         if excess(estimate, allowed) > _NEGLIGIBLE:
@@ -267,7 +268,7 @@ def _refitted(
         refitted, parts, bond.rows.volumes, bond.columns.volumes
     )
     if is_below(bond, refitted, new_estimate, residual, estimate, allowed):
-        _add_change(basis, change, parts, sizes)
+        _add_change(basis, change, sizes)
         residual, estimate = refitted, new_estimate
     return residual, _measured(bond, residual, estimate)
 
@@ -379,20 +380,9 @@ def _next_volumes(weights: Floats, parts: int, volumes: Floats, gram: Floats) ->
 
 
 @exact_kernel
-def _residual(basis: Elimination, width: int) -> Floats:
-    """The Schur complement in the units of the block, with zeros in the pivot rows."""
-    residual = np.empty((len(basis.matrix), width))
-    copy_scaled(basis.matrix, 1 / basis.unit, residual)
-    for row in basis.rows:
-        for j in range(width):
-            residual[row, j] = 0.0
-    return residual
-
-
-@exact_kernel
-def _add_change(basis: Elimination, change: Floats, parts: int, sizes: Floats) -> None:
+def _add_change(basis: Elimination, change: Floats, sizes: Floats) -> None:
     """Add to the lower factor a `change` that was fitted to its upper rows over their `sizes`."""
-    lower = basis.lower
+    lower, parts = basis.lower, basis.parts
     for i in range(len(change)):
         for j in range(change.shape[1]):
             lower[i, j] += change[i, j] * basis.unit / sizes[j >> (parts - 1)]

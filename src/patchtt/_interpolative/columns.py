@@ -21,7 +21,6 @@ from .._linalg.norms import MEAN_SLACK, max_moduli, max_moduli_of_floats, row_ma
 from .._linalg.prrlu import (
     MAX_MULTIPLIER,
     Cutoff,
-    Elimination,
     NormBounds,
     Side,
     eliminate,
@@ -120,10 +119,7 @@ def spanning_columns(train: TrainOracle) -> Sequence[Columns[Environment]]:
     for site in range(len(train.dims) - 1, 0, -1):
         later = result[-1]
         candidates = train.extend(later.suffixes, site, left=False)
-        floats, parts = as_floats(candidates)
-        balanced, bounds = _balanced(floats, parts, later.cardinal.volumes(train.dims[site]))
-        rows, weights = _rows_and_weights(eliminate(balanced, parts, bounds, math.inf), parts)
-        weights = as_numbers(weights, parts)
+        rows, weights = row_basis(candidates, later.cardinal.volumes(train.dims[site]))
         result.append(Columns(candidates[rows], later.cardinal.after(weights), rows, weights))
     return result[::-1]
 
@@ -151,8 +147,7 @@ def _span(train: PackedTrain, max_bond: int) -> PackedColumns:
         if site:
             candidates = extended(suffixes, train, site, False)
             volumes = divided(moments.volumes, train.dims[site])
-            balanced, bounds = _balanced(candidates, parts, volumes)
-            rows, weights = _rows_and_weights(eliminate(balanced, parts, bounds, math.inf), parts)
+            rows, weights = _row_basis_of_floats(candidates, parts, volumes)
             suffixes = take_rows(candidates, rows, candidates.shape[1])
             moments = next_moments(weights, parts, moments)
             for k in range(len(rows)):
@@ -160,9 +155,21 @@ def _span(train: PackedTrain, max_bond: int) -> PackedColumns:
     return result
 
 
+def row_basis(matrix: NDArray[Any], volumes: Floats) -> tuple[Numbers, NDArray[Any]]:
+    """Some rows of a matrix, and weights with ``matrix == weights @ matrix[rows]`` up to rounding.
+
+    Each row is reproduced relative to its own size, and the scale of a column, which depends on the
+    gauge, does not count. Rows of large `volumes` are preferred. Of zeros, the first row is kept.
+    """
+    floats, parts = as_floats(matrix)
+    rows, weights = _row_basis_of_floats(floats, parts, volumes)
+    return rows, as_numbers(weights, parts)
+
+
 @subroutine
-def _rows_and_weights(basis: Elimination, parts: int) -> tuple[Numbers, Floats]:
-    """The pivots of an elimination and their weights, as from `_or_first_row`."""
+def _row_basis_of_floats(floats: Floats, parts: int, volumes: Floats) -> tuple[Numbers, Floats]:
+    balanced, bounds = _balanced(floats, parts, volumes)
+    basis = eliminate(balanced, parts, bounds, math.inf)
     rows, lower = basis.rows, basis.lower
     if not len(rows):
         rows, lower = np.zeros(1, np.int64), np.zeros((len(lower), parts))
@@ -171,10 +178,7 @@ def _rows_and_weights(basis: Elimination, parts: int) -> tuple[Numbers, Floats]:
 
 @exact_kernel
 def _balanced(candidates: Floats, parts: int, volumes: Floats) -> tuple[Floats, NormBounds]:
-    """The `candidates` with each bond index scaled to a largest modulus of 1, and a stopping rule.
-
-    The weight of an index in a gauge then does not count. The rule is that of `down_to_noise`.
-    """
+    """The columns scaled to a largest modulus of 1, and the rule that leaves each row's noise."""
     factors = max_moduli_of_floats(candidates, parts)[1]
     for j in range(len(factors)):
         factors[j] = 1 / factors[j] if factors[j] >= 1e-290 else 1.0  # More could overflow.
@@ -186,6 +190,25 @@ def _balanced(candidates: Floats, parts: int, volumes: Floats) -> tuple[Floats, 
         column_floors[j] = largest  # Only the rows' floors bind.
     columns = Side(column_floors, np.zeros((2, len(column_floors))))
     return balanced, NormBounds(np.zeros(3), Side(row_floors, volumes), columns, largest)
+
+
+class _RowDecomposition(NamedTuple):
+    """An interpolative decomposition F ~ W F[I] of the features of some candidates."""
+
+    rows: Numbers
+    weights: NDArray[Any]
+
+    def interpolate(self, features: NDArray[Any]) -> NDArray[Any]:
+        """The matrix W F[I] for some `features` F."""
+        return self.weights @ features.take(self.rows, axis=0)
+
+    def followed_by(self, later: "_RowDecomposition") -> "_RowDecomposition":
+        """The decomposition that also has the rows J of a `later` one of its residual R.
+
+        From R = F - W F[I] and R ~ V R[J] follows F ~ (W - V W[J]) F[I] + V F[J].
+        """
+        weights = np.hstack([self.weights - later.interpolate(self.weights), later.weights])
+        return _RowDecomposition(np.concatenate([self.rows, later.rows]), weights)
 
 
 def sampled_columns(
@@ -206,8 +229,8 @@ def sampled_columns(
             rows, weights, others = np.arange(len(candidates)), np.eye(len(candidates)), None
         else:
             volumes = later.cardinal.volumes(oracle.dims[site])
-            rows, weights = _feature_pivots(oracle, candidates, site, volumes, count, rng)
-            rows, weights = _filled_up(rows, weights, seed_rows, count, rng)
+            pivots = _feature_pivots(oracle, candidates, site, volumes, count, rng)
+            rows, weights = _filled_up(pivots, seed_rows, count, rng)
             others = _others(oracle, candidates, site, rows, weights, rng)
         cardinal = later.cardinal.after(weights)
         result.append(Columns(oracle.take(candidates, rows), cardinal, rows, weights, others))
@@ -222,52 +245,46 @@ def _feature_pivots(
     volumes: NDArray[np.float64],
     count: int,
     rng: np.random.Generator,
-) -> tuple[NDArray[np.int64], NDArray[Any]]:
+) -> _RowDecomposition:
     """About `count` of the `candidates` that nearly span the function, and interpolation weights.
 
     The function's unfolding is too large to decompose. Its *features* are a random sketch of it: a
     matrix F with a row for each candidate and a few columns. We build an interpolative
-    decomposition F ~ W F[I], and return the rows I and the weights W. It grows in blocks, as in an
-    adaptive randomised range finder:
-
-    1. The first rows span the operands of a product, so that none of their structure is lost.
-    2. A fresh sketch F of the product itself leaves the residual R = F - W F[I]. Pivoting on that
-       gives R ~ V R[J], so F ~ (W - V W[J]) F[I] + V F[J], and the rows J join I.
-    3. What is left of R could hide a faint feature from every later check. So step 2 is repeated
-       while that is above the oracle's `coverage`, up to its number of `cheap_columns`.
+    decomposition F ~ W F[I] in blocks of rows, as an adaptive randomised range finder would. Each
+    block comes from a fresh sketch, which thereby also tests the blocks before it.
 
     The candidates start at `site`, and have these `volumes`.
     """
-    rows, weights = np.zeros(0, np.int64), np.zeros((len(candidates), 0))
+    # The first block spans the operands of a product, so that none of their structure is lost.
+    found = _RowDecomposition(np.zeros(0, np.int64), np.zeros((len(candidates), 0)))
     if oracle.resolution < 1 and (features := oracle.operand_features(candidates, site, rng)).size:
         basis = prrlu(features, Cutoff(rtol=oracle.resolution))
-        rows, weights = basis.rows, basis.weights()
+        found = _RowDecomposition(basis.rows, basis.weights())
 
-    block_size = max(count - len(rows), math.ceil(_MIN_RESULT_PIVOTS * len(rows)))
-    max_rows = max(oracle.cheap_columns, len(rows) + block_size)
+    # The next block is for the product itself, and fills up to `count`.
+    block_size = max(count - len(found.rows), math.ceil(_MIN_RESULT_PIVOTS * len(found.rows)))
+    max_rows = max(oracle.cheap_columns, len(found.rows) + block_size)
     while True:
         features = oracle.features(candidates, site, block_size + _OVERSAMPLING, rng)
         sizes, _, largest = max_moduli(features)
-        residual = features - weights @ features.take(rows, axis=0)
-        new_rows, new_weights = _by_size_and_volume(residual, sizes, volumes, block_size)
-        weights = np.concatenate(
-            [weights - new_weights @ weights.take(new_rows, axis=0), new_weights], 1
-        )
-        rows = np.concatenate([rows, new_rows])
+        residual = features - found.interpolate(features)
+        block = _by_size_and_volume(residual, sizes, volumes, block_size)
+        found = found.followed_by(block)
 
-        is_spanned = len(new_rows) < block_size  # The residual has run out of rank.
-        if is_spanned or len(rows) >= max_rows or oracle.coverage == math.inf:
-            break
-        _, _, unresolved = max_moduli(residual, new_weights @ residual.take(new_rows, axis=0))
+        # What is left could hide a faint feature from every later check. So further blocks follow
+        # while it is above the oracle's `coverage`, as long as columns are cheap.
+        has_run_out_of_rank = len(block.rows) < block_size
+        if has_run_out_of_rank or len(found.rows) >= max_rows or oracle.coverage == math.inf:
+            return found
+        _, _, unresolved = max_moduli(residual, block.interpolate(residual))
         if unresolved <= oracle.coverage * largest:
-            break
-        block_size = min(max(block_size, len(rows) // 3), max_rows - len(rows))
-    return _or_first_row(rows, weights)
+            return found
+        block_size = min(max(block_size, len(found.rows) // 3), max_rows - len(found.rows))
 
 
 def _by_size_and_volume(
     residual: NDArray[Any], sizes: NDArray[np.float64], volumes: NDArray[np.float64], count: int
-) -> tuple[NDArray[np.int64], NDArray[Any]]:
+) -> _RowDecomposition:
     """Up to `count` pivots, and weights, for the `residual` of features with rows of `sizes`.
 
     A first prrLU takes the largest entries. A second goes on with each row scaled by its
@@ -285,27 +302,18 @@ def _by_size_and_volume(
     is_large[second.rows] = False
     multipliers[is_large] = 0
     rows = np.concatenate([first.rows, second.rows])
-    return rows, interpolation_weights(rows, np.concatenate([first.lower, multipliers], 1))
-
-
-def _or_first_row(
-    rows: NDArray[np.int64], weights: NDArray[Any]
-) -> tuple[NDArray[np.int64], NDArray[Any]]:
-    """A function that is zero has no pivots, but its bond still needs a column."""
-    return (rows, weights) if len(rows) else (np.zeros(1, np.int64), np.eye(len(weights), 1))
+    lower = np.hstack([first.lower, multipliers])
+    return _RowDecomposition(rows, interpolation_weights(rows, lower))
 
 
 def _filled_up(
-    rows: NDArray[np.int64],
-    weights: NDArray[Any],
-    seed_rows: NDArray[np.int64],
-    count: int,
-    rng: np.random.Generator,
-) -> tuple[NDArray[np.int64], NDArray[Any]]:
-    """Add the `seed_rows` to the pivots, and random rows up to `count`, each just for itself.
+    pivots: _RowDecomposition, seed_rows: Numbers, count: int, rng: np.random.Generator
+) -> _RowDecomposition:
+    """Add the `seed_rows` to the `pivots`, and random rows up to `count`, each just for itself.
 
     Where the features ran out of rank, random suffixes may still show something new.
     """
+    rows, weights = pivots
     is_free = np.ones(len(weights), bool)
     is_free[rows] = False
     added = set(seed_rows[is_free[seed_rows]].tolist())
@@ -315,7 +323,7 @@ def _filled_up(
         rows = np.concatenate([rows, sorted(added)])
         weights = np.hstack([weights, np.zeros((len(weights), len(added)))])
     weights[rows] = np.eye(len(rows))
-    return rows, weights
+    return _RowDecomposition(rows, weights)
 
 
 def _others(

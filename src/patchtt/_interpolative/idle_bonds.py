@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._linalg.prrlu import down_to_noise, prrlu
-from .._sampling.oracle import NOISE, TrainOracle
+from .._sampling.oracle import TrainOracle
 from .._tt.cores import Cores
 from .._util.jit import kernel
-from .columns import ACCUMULATED_NOISE, spanning_columns
+from .columns import ACCUMULATED_NOISE, row_basis, spanning_columns
 from .sweep import truncation_sweep
 
 
@@ -77,13 +76,13 @@ def _eliminate_blocks(
         numbers = np.flatnonzero(cell_labels == label).tolist()
         cells = [(number // len(groups), groups[number % len(groups)]) for number in numbers]
         parts = [core[rows[:, None], index, g.old] @ g.coefficients for index, g in cells]
-        kept, weights = _column_basis(np.hstack(parts))
-        if len(weights):
-            new = slice(rank, rank + len(weights))
+        if (block := np.hstack(parts)).any():
+            kept, weights = row_basis(block.T, np.zeros((2, block.shape[1])))
+            new = slice(rank, rank + len(kept))
             rank = new.stop
-            new_groups.append(_Group(rows, new, kept))
+            new_groups.append(_Group(rows, new, block[:, kept]))
             ends = np.cumsum([part.shape[1] for part in parts[:-1]], dtype=int)
-            for (index, group), piece in zip(cells, np.hsplit(weights, ends), strict=True):
+            for (index, group), piece in zip(cells, np.hsplit(weights.T, ends), strict=True):
                 pieces.append(((new, index, group.new), piece))
     result = np.zeros((rank, core.shape[1], groups[-1].new.stop), core.dtype)
     for place, piece in pieces:
@@ -112,13 +111,3 @@ def _root(labels: NDArray[np.int64], k: int) -> int:
         labels[k] = labels[labels[k]]
         k = labels[k]
     return k
-
-
-def _column_basis(block: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Some columns of a block, and the weights that give all columns from them."""
-    if block.shape[1] == 1 and block.any():
-        return block, np.ones((1, 1))
-    # A row counts the same however small it is in this gauge.
-    scaled = np.multiply(block.T, 1 / np.maximum(abs(block).max(axis=1), 1e-290), order="C")
-    basis = prrlu(scaled, down_to_noise(scaled, 4 * NOISE))
-    return block[:, basis.rows], basis.weights().T

@@ -15,12 +15,11 @@ from numpy.typing import NDArray
 
 from .._linalg.dense import svd
 from .._linalg.norms import NormArray, weighted_norms
-from .._linalg.prrlu import down_to_noise, prrlu
 from .._sampling.oracle import TrainOracle
 from .._tt.cores import Cores, fuse, mirrored
 from .._tt.reorder import fuse_swapped, inversions, split_site_exactly
 from .bond import CHAIN_END, CardinalWeights
-from .columns import ACCUMULATED_NOISE, importance, spanning_columns
+from .columns import ACCUMULATED_NOISE, importance, row_basis, spanning_columns
 
 _OVERSHOOT = 4  # The error of a swap is about this factor above its residual at the pivots.
 
@@ -102,5 +101,5 @@ def _split(
     rank = max(int((s > ACCUMULATED_NOISE * s[0]).sum()), 1)
     if allowed.all():
         rank = bisect.bisect_left(range(rank), True, 1, key=lambda k: all(error(k) <= allowed))
-    basis = prrlu(u[:, :rank], down_to_noise(u[:, :rank], 0.0, row_volumes))
-    return basis.weights(), u[basis.rows, :rank] @ vh[:rank], error(rank)
+    rows, weights = row_basis(u[:, :rank], row_volumes)
+    return weights, u[rows, :rank] @ vh[:rank], error(rank)

@@ -27,7 +27,7 @@ _SLICE_LENGTH = 512  # It has about this many rows or columns at least, to keep 
 _QR_COPIES = 3  # The arrays of its size that a QR holds at once, LAPACK's workspace included.
 _SVD_COPIES = 7  # The same for the SVD of a nearly square matrix.
 # Up to this size, the overhead of a call counts, and it does not matter if the call holds the GIL.
-SMALL_ENTRIES = 2**12
+_SMALL_ENTRIES = 2**12
 _LAPACK = {
     "d": (lapack.dgeqrf, lapack.dorgqr, lapack.dgesdd),
     "D": (lapack.zgeqrf, lapack.zungqr, lapack.zgesdd),
@@ -116,7 +116,7 @@ def left_singular(matrix: Array) -> tuple[Array, Array]:
 
 def _goes_to_lapack(matrix: Array) -> bool:
     is_double = isinstance(matrix, np.ndarray) and matrix.dtype.char in _LAPACK
-    return is_double and 0 < matrix.size <= SMALL_ENTRIES
+    return is_double and 0 < matrix.size <= _SMALL_ENTRIES
 
 
 def _upper_triangle(packed: NDArray[Any]) -> NDArray[Any]:

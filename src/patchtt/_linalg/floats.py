@@ -176,7 +176,7 @@ def divide_by_gram(matrix: Floats, gram: Floats, parts: int) -> bool:
 
 
 @exact_kernel
-def copy_scaled(source: NDArray[Any], factor: float, target: NDArray[Any]) -> None:
+def copy_scaled(source: Floats, factor: float, target: Floats) -> None:
     """Write ``factor * source`` to `target`, cutting the rows or padding them with zeros."""
     width = min(source.shape[1], target.shape[1])
     for i in range(len(source)):

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._util.jit import exact_kernel, kernel
-from .dense import IN_CACHE_ENTRIES, SMALL_ENTRIES, map_row_slices
+from .dense import IN_CACHE_ENTRIES, map_row_slices
 from .floats import as_floats
 
 LARGEST, MEAN, RMS = range(3)  # The places of the norms in a `NormArray`.
@@ -106,14 +106,6 @@ def excess(sizes: NDArray[Any], allowed: NDArray[Any]) -> float:
         if math.isnan(ratio) or ratio > largest:
             largest = ratio
     return largest
-
-
-def max_modulus(matrix: NDArray[Any]) -> float:
-    """The largest modulus in a matrix."""
-    if 0 < matrix.size <= SMALL_ENTRIES:
-        moduli = abs(matrix)
-        return moduli.item(moduli.argmax())  # This takes a third of the time of `max`.
-    return max_moduli(matrix.T if matrix.flags.f_contiguous else matrix)[2]
 
 
 def row_max_moduli(matrix: NDArray[Any]) -> NDArray[np.float64]:

@@ -4,18 +4,16 @@ Gaussian elimination with pivoting, stopped after r pivots, writes a block as A 
 is the Schur complement. The pivot rows I then give all rows: A = W A[I] + S with W = L L[I]^-1.
 This is the matrix cross interpolation on which tensor cross interpolation (TCI) is built.
 
-`prrlu` is the entry point, and `eliminate` is its form for kernels. The stopping rule also decides
-how pivots are chosen:
+There are two entry points, whose stopping rules also decide how pivots are chosen:
 
-- Under a `Cutoff` or a `PivotThreshold`, it stops once no entry of S is above a level. The pivot
-  is the largest entry of the longest row, which takes one pass over the block for each pivot.
-- Under `NormBounds`, it stops once S is small in three weighted norms. An entry counts as noise
-  only beside the entries of its own row and column, so a background keeps its digits beside a
-  peak of any height.
+- `prrlu` takes a `Cutoff` or a `PivotThreshold`, and stops once no entry of S is above a level. The
+  pivot is the largest entry of the longest row, which takes one pass over the block for each pivot.
+- `eliminate` takes `NormBounds`, and stops once S is small in three weighted norms. An entry counts
+  as noise only beside the entries of its own row and column, so a background keeps its digits
+  beside a peak of any height. It works on matrices of floats, so that kernels can call it.
 
-The file holds the stopping rules, the result, the entry points, the elimination under each rule,
-the Schur update that both share, the variant by panels for large blocks, and the weights W with
-their refit.
+The file holds the stopping rules, the result, the elimination under each rule, the Schur update
+that both share, the variant by panels for large blocks, and the weights W with their refit.
 """
 
 import math
@@ -27,7 +25,6 @@ from numpy.typing import NDArray
 
 from .._util.jit import as_variable, exact_kernel, fast_subroutine, in_kernels, kernel, subroutine
 from .._util.threads import even_slices, parallel_map, run_beside
-from .dense import SMALL_ENTRIES, map_row_slices
 from .floats import (
     ADJOINT,
     PLAIN,
@@ -41,7 +38,7 @@ from .floats import (
     product,
     take_rows,
 )
-from .norms import LARGEST, MEAN, NormArray, fill_moduli, max_moduli, max_modulus
+from .norms import LARGEST, MEAN, NormArray, fill_moduli, max_moduli
 
 #: Candidates this close to the best count as equal, and the first is taken. Otherwise rounding
 #: would break the ties of a symmetric function, and a mere change of scale would change ranks.
@@ -108,17 +105,22 @@ class NormBounds(NamedTuple):
     scale: float
 
 
-def down_to_noise(block: NDArray[Any], noise: float, volumes: Floats | None = None) -> NormBounds:
-    """The rule that leaves of each row of `block` only `noise` times its largest modulus.
+class Elimination(NamedTuple):
+    """The state of a prrLU as kernels hold it, with matrices of floats (see `floats.py`)."""
 
-    Rows of large `volumes`, as in `Side`, are preferred as pivots.
-    """
-    height, width = block.shape
-    sizes, _, largest = max_moduli(block)
-    rows = Side(noise * sizes, np.zeros((2, height)) if volumes is None else volumes)
-    columns = Side(np.empty(width), np.zeros((2, width)))
-    columns.floors.fill(largest)  # Only the rows' floors bind.
-    return NormBounds(np.zeros(3), rows, columns, largest)
+    #: The block times `unit`, in padded rows. Pivot rows turn into U, and the others into S.
+    matrix: Floats
+    unit: float
+    #: The floats in one entry, and in one row of the block.
+    parts: int
+    width: int
+    #: The factor L is its first columns.
+    lower: Floats
+    #: The places of the pivots. Until the elimination stops, they have room for the largest rank.
+    rows: Numbers
+    columns: Numbers
+    #: False if the largest rank allowed was reached before the stopping rule was met.
+    converged: bool
 
 
 class InterpolativeDecomposition:
@@ -128,132 +130,59 @@ class InterpolativeDecomposition:
     `converged` is False if the elimination reached `max_rank` before its stopping rule was met.
     """
 
-    def __init__(self, work: "_Workspace", rank: int, converged: bool, width: int, unit: float):
-        self.rank, self.converged = rank, converged
-        self.rows, self.columns = work.rows[:rank], work.columns[:rank]
-        self.lower = work.lower[:, :rank]
-        # Most callers need neither `upper` nor `residual`, so these are unpacked only on demand.
-        self._matrix, self._width, self._unit = work.matrix, width, unit
-        self._work = work
-
-    def for_kernels(self) -> "Elimination":
-        """The same arrays, without a copy."""
-        matrix, lower, *_ = self._work.for_kernels()
-        return Elimination(matrix, self._unit, lower, self.rows, self.converged)
+    def __init__(self, state: Elimination) -> None:
+        self._state = state
+        self.rank, self.converged = len(state.rows), state.converged
+        self.rows, self.columns = state.rows, state.columns
+        self.lower = as_numbers(state.lower, state.parts)[:, : self.rank]
 
     def pivots(self) -> NDArray[Any]:
         """The value of each pivot at the time it was chosen."""
-        return self._matrix[self.rows, self.columns] * (1 / self._unit)
+        return self.upper()[np.arange(self.rank), self.columns]
 
     def upper(self) -> NDArray[Any]:
         """The upper factor, with axes (pivot, column)."""
-        return self._matrix[self.rows, : self._width] * (1 / self._unit)
+        matrix, unit, parts, width, *_ = self._state
+        return as_numbers(matrix[self.rows, :width] * (1 / unit), parts)
 
     def residual(self) -> NDArray[Any]:
         """The Schur complement, as a new array shaped like the block. Its pivot rows are zero."""
-        residual = np.empty((len(self._matrix), self._width), self._matrix.dtype)
-        _copy_in_slices(self._matrix, 1 / self._unit, residual)
-        residual[self.rows] = 0
-        return residual
+        return as_numbers(schur_complement(self._state), self._state.parts)
 
-    def weights(self, correction: NDArray[Any] | None = None) -> NDArray[Any]:
-        """The matrix W with ``block ~ W @ block[rows]``, after a `correction` from `refit`."""
-        lower = self.lower if correction is None else self.lower + correction
-        return interpolation_weights(self.rows, lower)
+    def weights(self) -> NDArray[Any]:
+        """The matrix W with ``block ~ W @ block[rows]``, which is exact on the pivot columns."""
+        return interpolation_weights(self.rows, self.lower)
 
-    def refit(self) -> NDArray[Any]:
-        """The correction C of `lower` that minimises ``residual - C @ upper`` by least squares."""
-        matrix, parts = as_floats(self._matrix)
+    def refitted_weights(self) -> NDArray[Any]:
+        """The matrix W that fits all columns of the block, by `least_squares`."""
+        matrix, _, parts, width, *_ = self._state
         is_other = np.ones(len(matrix), bool)
         is_other[self.rows] = False
-        residual = matrix[is_other, : self._width * parts]
-        upper, sizes = normalized_rows(matrix, parts, self.rows, self._width * parts)
-        correction = np.zeros(self.lower.shape, self.lower.dtype)
-        correction[is_other] = (
-            as_numbers(least_squares(residual, upper, upper, parts), parts) / sizes
-        )
-        return correction
+        upper, sizes = normalized_rows(matrix, parts, self.rows, width)
+        change = least_squares(matrix[is_other, :width], upper, upper, parts)
+        lower = self.lower.copy()
+        lower[is_other] += as_numbers(change, parts) / sizes
+        return interpolation_weights(self.rows, lower)
 
 
-class Elimination(NamedTuple):
-    """An `InterpolativeDecomposition` as kernels hold it, with matrices of floats."""
-
-    #: The block times `unit`, in padded rows. Pivot rows have turned into U, and the others into S.
-    matrix: Floats
-    unit: float
-    #: The factor L is its first columns.
-    lower: Floats
-    rows: Numbers
-    converged: bool
-
-
-class _Workspace(NamedTuple):
-    """The arrays that an elimination fills in place."""
-
-    #: The scaled and padded block. Pivot rows turn into U, and the others into S.
-    matrix: NDArray[Any]
-    #: These three have room for the largest rank allowed.
-    lower: NDArray[Any]
-    rows: Numbers
-    columns: Numbers
-
-    @classmethod
-    def around(cls, matrix: NDArray[Any], room: int) -> "_Workspace":
-        lower = np.zeros((len(matrix), room), matrix.dtype)
-        return cls(matrix, lower, np.empty(room, np.int64), np.empty(room, np.int64))
-
-    def for_kernels(self) -> tuple[Floats, Floats, Numbers, Numbers, int]:
-        """The fields with both matrices viewed as floats, and the `parts` that make one entry.
-
-        Compilers vectorise loops over floats, but not complex arithmetic.
-        """
-        if self.matrix.itemsize == 8:
-            return *self, 1
-        return self.matrix.view(float), self.lower.view(float), self.rows, self.columns, 2
-
-
-def prrlu(
-    block: NDArray[Any], stop: Cutoff | PivotThreshold | NormBounds, max_rank: float = math.inf
-) -> InterpolativeDecomposition:
-    """Eliminate until the rule `stop` is met, or until there are `max_rank` pivots.
-
-    `block` is a finite float64 or complex128 matrix. It is not changed.
-    """
-    height, width = block.shape
-    scale = max_modulus(block) if isinstance(stop, Cutoff) else stop.scale
-    unit = power_of_two_scale(scale)
-    room = int(min(height, width, max_rank))
-    work = _Workspace.around(_padded_copy(block, unit), room)
-    if isinstance(stop, NormBounds):
-        rank, converged = _eliminate_to_bounds(work, stop, unit)
-    else:
-        if isinstance(stop, Cutoff):
-            level = max(stop.rtol * scale, stop.atol)
-            stop = PivotThreshold(level, level, 1, scale)
-        rank, converged = _eliminate_to_threshold(work, stop, unit)
-    is_full = room == min(height, width)  # Whatever a full rank leaves is rounding.
-    return InterpolativeDecomposition(work, rank, converged or is_full, width, unit)
-
-
-def _eliminate_at_once(
-    floats: Floats, parts: int, bounds: NormBounds, max_rank: float
-) -> Elimination:
-    (height, width), unit = floats.shape, power_of_two_scale(bounds.scale)
-    full_rank = min(height, width // parts)
-    room = int(min(full_rank, max_rank))
+@exact_kernel
+def start_elimination(floats: Floats, parts: int, scale: float, max_rank: float) -> Elimination:
+    """The state before the first pivot, for a block of `floats` whose moduli reach `scale`."""
+    (height, width), unit = floats.shape, power_of_two_scale(scale)
+    room = int(min(height, width // parts, max_rank))
     matrix = np.empty((height, width + -width % _ROW_PADDING))
     copy_scaled(floats, unit, matrix)
-    lower = np.zeros((height, room * parts))
     rows, columns = np.empty(room, np.int64), np.empty(room, np.int64)
-    rank = as_variable(0)
-    rank, converged = _bounds_loop(matrix, lower, rows, columns, parts, rank, bounds, unit)
-    return Elimination(matrix, unit, lower, rows[:rank], converged or room == full_rank)
+    lower = np.zeros((height, room * parts))
+    return Elimination(matrix, unit, parts, width, lower, rows, columns, room == 0)
 
 
-@in_kernels(_eliminate_at_once)
-def eliminate(floats: Floats, parts: int, bounds: NormBounds, max_rank: float) -> Elimination:
-    """`prrlu` under `NormBounds`, for a block of floats. Within a kernel it takes no panels."""
-    return prrlu(as_numbers(floats, parts), bounds, max_rank).for_kernels()
+@fast_subroutine
+def _stopped(state: Elimination, rank: int, converged: bool) -> Elimination:
+    """The result after `rank` pivots. Whatever a full rank leaves is rounding, and so converged."""
+    matrix, unit, parts, width, lower, rows, columns, _ = state
+    converged = converged or rank == min(len(matrix), width // parts)
+    return Elimination(matrix, unit, parts, width, lower, rows[:rank], columns[:rank], converged)
 
 
 @subroutine
@@ -262,71 +191,58 @@ def power_of_two_scale(scale: float) -> float:
     return math.ldexp(1.0, -min(max(math.frexp(scale)[1], -1000), 1023))
 
 
-def _padded_copy(block: NDArray[Any], unit: float) -> NDArray[Any]:
-    """``unit * block``, with columns of zeros that make each row fill whole cache lines.
+@exact_kernel
+def schur_complement(state: Elimination) -> Floats:
+    """What an elimination has left, in the units of the block and with zeros in the pivot rows."""
+    residual = np.empty((len(state.matrix), state.width))
+    copy_scaled(state.matrix, 1 / state.unit, residual)
+    for row in state.rows:
+        for j in range(state.width):
+            residual[row, j] = 0.0
+    return residual
 
-    The rows of a large block also start on such a line.
+
+def prrlu(
+    block: NDArray[Any], stop: Cutoff | PivotThreshold, max_rank: float = math.inf
+) -> InterpolativeDecomposition:
+    """Eliminate until the rule `stop` is met, or until there are `max_rank` pivots.
+
+    `block` is a finite float64 or complex128 matrix. It is not changed.
     """
-    (height, width), parts = block.shape, block.itemsize // 8
-    padded = width + -width % (_ROW_PADDING // parts)
-    if height * padded <= SMALL_ENTRIES // 2:
-        matrix = np.empty((height, padded), block.dtype)
-    else:
-        memory = np.empty(height * padded * parts + 8)
-        start = _floats_to_cache_line(memory)
-        matrix = memory[start : len(memory) - 8 + start].view(block.dtype).reshape(height, padded)
-    _copy_in_slices(block, unit, matrix)
-    return matrix
+    floats, parts = as_floats(block)
+    if isinstance(stop, Cutoff):
+        scale = max_moduli(as_numbers(floats, parts))[2]
+        level = max(stop.rtol * scale, stop.atol)
+        stop = PivotThreshold(level, level, 1, scale)
+    state = start_elimination(floats, parts, float(stop.scale), float(max_rank))
+    return InterpolativeDecomposition(_eliminate_to_threshold(state, stop))
 
 
-@kernel
-def _floats_to_cache_line(memory: Floats) -> int:
-    """How many floats to skip for a start at which no vector spans two cache lines."""
-    return (64 - memory.ctypes.data % 64) % 64 // 8
-
-
-def _copy_in_slices(source: NDArray[Any], factor: float, target: NDArray[Any]) -> None:
-    """Write ``factor * source`` to `target`, cutting the rows or padding them with zeros."""
-    if target.size <= SMALL_ENTRIES:
-        copy_scaled(source, factor, target)
-    else:
-        map_row_slices(lambda part: copy_scaled(source[part], factor, target[part]), target)
-
-
-def _eliminate_to_threshold(
-    work: _Workspace, threshold: PivotThreshold, unit: float
-) -> tuple[int, bool]:
-    """The rank, and whether it met the threshold. The matrix is the block times `unit`."""
-    low, high = min(threshold.low * unit, 2.0), min(threshold.high * unit, 1e100)
+def _eliminate_to_threshold(state: Elimination, threshold: PivotThreshold) -> Elimination:
+    """Take a `state` from its start to the `threshold`, at first by panels if it is large."""
+    low, high = min(threshold.low * state.unit, 2.0), min(threshold.high * state.unit, 1e100)
     rank = 0
-    if work.matrix.nbytes > _CACHE_BYTES and len(work.rows) > _PANEL_ROWS:
-        rank = _eliminate_panels(work, PivotThreshold(low, high, threshold.ramp, 1.0))
-    return _threshold_loop(*work.for_kernels(), rank, low, high, threshold.ramp)
+    if state.matrix.nbytes > _CACHE_BYTES and len(state.rows) > _PANEL_ROWS:
+        rank = _eliminate_panels(state, PivotThreshold(low, high, threshold.ramp, 1.0))
+    return threshold_loop(state, rank, low, high, threshold.ramp)
 
 
 @kernel
-def _threshold_loop(
-    matrix: Floats,
-    lower: Floats,
-    rows: Numbers,
-    columns: Numbers,
-    parts: int,
-    rank: int,
-    low: float,
-    high: float,
-    ramp: int,
-) -> tuple[int, bool]:
-    """Go on from `rank` pivots, one at a time, under a `PivotThreshold`."""
+def threshold_loop(
+    state: Elimination, rank: int, low: float, high: float, ramp: int
+) -> Elimination:
+    """Go on from `rank` pivots, one at a time, to a `PivotThreshold` in the units of the state."""
+    matrix, _, parts, _, lower, rows, columns, _ = state
     no_volumes = np.zeros((3, 0))
-    state = _start_loop(matrix, rows[:rank], no_volumes, no_volumes)
-    lengths = state[1][0]
+    loop = _start_loop(matrix, rows[:rank], no_volumes, no_volumes)
+    lengths = loop[1][0]
     while True:
         level = max(low, high * min(1.0, rank / ramp))
         row, column = _pivot_above(matrix, lengths, parts, level)
         if row < 0 or rank == len(rows):
-            return rank, row < 0
+            return _stopped(state, rank, row < 0)
         rows[rank], columns[rank] = row, column // parts
-        _schur_update(matrix, lower, parts, rank, row, column, state, no_volumes, no_volumes, 1e150)
+        _schur_update(matrix, lower, parts, rank, row, column, loop, no_volumes, no_volumes, 1e150)
         rank += 1
 
 
@@ -353,30 +269,33 @@ def _pivot_above(matrix: Floats, lengths: Floats, parts: int, level: float) -> t
     return -1, -1
 
 
-def _eliminate_to_bounds(work: _Workspace, bounds: NormBounds, unit: float) -> tuple[int, bool]:
-    """The rank, and whether it met the bounds. The matrix is the block times `unit`."""
-    rank = 0
-    if 2 * work.matrix.nbytes > _CACHE_BYTES:  # The quicker rule finds the first pivots.
+def _eliminate_at_once(
+    floats: Floats, parts: int, bounds: NormBounds, max_rank: float
+) -> Elimination:
+    state = start_elimination(floats, parts, bounds.scale, max_rank)
+    return _bounds_loop(state, as_variable(0), bounds)
+
+
+@in_kernels(_eliminate_at_once)
+def eliminate(floats: Floats, parts: int, bounds: NormBounds, max_rank: float) -> Elimination:
+    """Eliminate in a block of `floats` until it keeps the `bounds`, or has `max_rank` pivots.
+
+    Outside of kernels, the quicker rule of `prrlu` finds the first pivots of a large block.
+    """
+    state, rank = start_elimination(floats, parts, bounds.scale, max_rank), 0
+    if 2 * state.matrix.nbytes > _CACHE_BYTES:
         level = max(bounds.allowed[LARGEST], bounds.rows.floors.max())
-        threshold = PivotThreshold(level, level, 1, bounds.scale)
-        rank, converged = _eliminate_to_threshold(work, threshold, unit)
-        if not converged:
-            return rank, False
-    return _bounds_loop(*work.for_kernels(), rank, bounds, unit)
+        first = _eliminate_to_threshold(state, PivotThreshold(level, level, 1, bounds.scale))
+        if not first.converged:
+            return first
+        rank = len(first.rows)
+    return _bounds_loop(state, rank, bounds)
 
 
 @kernel
-def _bounds_loop(
-    matrix: Floats,
-    lower: Floats,
-    rows: Numbers,
-    columns: Numbers,
-    parts: int,
-    rank: int,
-    bounds: NormBounds,
-    unit: float,
-) -> tuple[int, bool]:
-    """Go on from `rank` pivots, one at a time. The matrix is the block times `unit`."""
+def _bounds_loop(state: Elimination, rank: int, bounds: NormBounds) -> Elimination:
+    """Go on from `rank` pivots, one at a time, to the `bounds`."""
+    matrix, unit, parts, _, lower, rows, columns, _ = state
     allowed = _scaled_allowance(bounds.allowed, bounds.scale, unit)
     row_table = _side_table(bounds.rows, unit, 1, len(matrix))
     column_table = _side_table(bounds.columns, unit, parts, matrix.shape[1])
@@ -386,8 +305,8 @@ def _bounds_loop(
         if column_table[2, j]:
             volumes = column_table
             break
-    state = _start_loop(matrix, rows[:rank], row_table, volumes)
-    is_open, sums, _ = state
+    loop = _start_loop(matrix, rows[:rank], row_table, volumes)
+    is_open, sums, _ = loop
     norm = row = column = 0
     while True:
         # The norm that last needed a pivot goes first, since ruling one out takes a pass.
@@ -399,14 +318,14 @@ def _bounds_loop(
                 break
             norm = (norm + 2) % 3
         if row < 0 or rank == len(rows):
-            return rank, row < 0
+            return _stopped(state, rank, row < 0)
         floor = column_table[0, column]
         row = _stable_pivot_row(
             matrix, parts, row, column, is_open, sums[norm], row_table, floor, allowed, norm
         )
         rows[rank], columns[rank] = row, column // parts
         largest = 1.01 * MAX_MULTIPLIER  # A row that would need more has digits enough.
-        _schur_update(matrix, lower, parts, rank, row, column, state, row_table, volumes, largest)
+        _schur_update(matrix, lower, parts, rank, row, column, loop, row_table, volumes, largest)
         rank += 1
 
 
@@ -537,8 +456,7 @@ def _start_loop(
                 mean += column_table[1, j] * abs(matrix[i, j])
                 square += column_table[2, j] * matrix[i, j] ** 2
             sums[1, i], sums[2, i] = row_table[1, i] * mean, row_table[2, i] * square
-    memory = np.zeros(2 * width + 8)
-    return is_open, sums, memory[_floats_to_cache_line(memory) :]
+    return is_open, sums, np.zeros((2, width))
 
 
 @fast_subroutine
@@ -549,7 +467,7 @@ def _schur_update(
     rank: int,
     row: int,
     column: int,
-    state: _LoopState,
+    loop: _LoopState,
     row_table: Floats,
     column_table: Floats,
     max_multiplier: float,
@@ -561,8 +479,8 @@ def _schur_update(
     `max_multiplier` stays as it is.
     """
     height, width = matrix.shape
-    is_open, sums, scratch = state
-    upper, turned = scratch[:width], scratch[width : 2 * width]  # The pivot row, and i times it.
+    is_open, sums, scratch = loop
+    upper, turned = scratch[0], scratch[1]  # The pivot row, and i times it.
     for j in range(width):
         upper[j] = matrix[row, j]
     if parts == 2:
@@ -613,14 +531,15 @@ class _Panel(NamedTuple):
     upper: NDArray[Any]
 
 
-def _eliminate_panels(work: _Workspace, threshold: PivotThreshold) -> int:
+def _eliminate_panels(state: Elimination, threshold: PivotThreshold) -> int:
     """Find the first pivots of a large block, with one matrix product per panel; their number.
 
     A panel's rows are the pivots of a narrow random sketch of the block. The sketch is updated
     apart from the block, so that one thread can choose the next rows while the others subtract
     the last panel.
     """
-    matrix, rng = work.matrix, np.random.default_rng(0)
+    matrix, lower = as_numbers(state.matrix, state.parts), as_numbers(state.lower, state.parts)
+    rng = np.random.default_rng(0)
     slices = even_slices(len(matrix), matrix.nbytes // _SLICE_BYTES)
     # Plain signs would cancel the equal columns of a symmetric function.
     factors = rng.choice([-1.0, 1.0], matrix.shape[1]) * rng.uniform(0.5, 1, matrix.shape[1])
@@ -628,10 +547,10 @@ def _eliminate_panels(work: _Workspace, threshold: PivotThreshold) -> int:
 
     def subtract(panel: _Panel, place: slice, part: slice) -> None:
         matrix[part] -= panel.lower[part] @ panel.upper
-        work.lower[part, place] = panel.lower[part]
+        lower[part, place] = panel.lower[part]
 
     def next_rows(panel: _Panel, rank: int) -> Numbers:
-        if len(panel.rows) < _PANEL_ROWS // 4 or rank + _PANEL_ROWS >= len(work.rows):
+        if len(panel.rows) < _PANEL_ROWS // 4 or rank + _PANEL_ROWS >= len(state.rows):
             return panel.rows[:0]
         sketch[:] -= panel.lower @ _sketch_of(panel.upper, factors)
         sketch[panel.rows] = 0
@@ -642,7 +561,7 @@ def _eliminate_panels(work: _Workspace, threshold: PivotThreshold) -> int:
     while len(rows) and (panel := _panel_among(matrix, rows, threshold)):
         place = slice(rank, rank + len(panel.rows))
         rank = place.stop
-        work.rows[place], work.columns[place] = panel.rows, panel.columns
+        state.rows[place], state.columns[place] = panel.rows, panel.columns
         threshold = threshold._replace(low=threshold.at(rank))
         updates = [partial(subtract, panel, place, part) for part in slices]
         rows = run_beside(partial(next_rows, panel, rank), updates)
@@ -672,13 +591,10 @@ def _leading_rows(sketch: NDArray[Any]) -> Numbers:
 
 def _panel_among(matrix: NDArray[Any], rows: Numbers, threshold: PivotThreshold) -> _Panel | None:
     """The pivots among some rows of the matrix, or None if there is none."""
-    work = _Workspace.around(matrix[rows], len(rows))
-    rank, _ = _threshold_loop(*work.for_kernels(), 0, *threshold[:3])
-    if not rank:
+    basis = prrlu(matrix[rows], threshold)
+    if not (rank := basis.rank):
         return None
-    chosen, columns = work.rows[:rank], work.columns[:rank]
-    upper = work.matrix[chosen]
-    pivots = upper[np.arange(rank), columns]
+    chosen, columns, upper, pivots = basis.rows, basis.columns, basis.upper(), basis.pivots()
     triangle = upper[:, columns] / pivots[:, None]
     inverse, parts = as_floats(np.eye(rank, dtype=matrix.dtype))
     divide_by_unit_lower(inverse, as_floats(triangle.T)[0], parts)
@@ -696,7 +612,7 @@ def _panel_among(matrix: NDArray[Any], rows: Numbers, threshold: PivotThreshold)
     if not count:
         return None
     rows, lower = rows[chosen[:count]], lower[:, :count]
-    lower[rows] = work.lower[chosen[:count], :count]
+    lower[rows] = basis.lower[chosen[:count], :count]
     return _Panel(rows, columns[:count], lower, upper[:count])
 
 

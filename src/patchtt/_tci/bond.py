@@ -164,7 +164,7 @@ def interpolation_weights(basis: InterpolativeDecomposition) -> NDArray[Any]:
     Where it pays, it is fitted to all sampled columns by least squares, not only to the pivots.
     """
     is_worth_a_fit = _MIN_REFIT_RANK <= basis.rank < len(basis.lower)
-    return basis.weights(basis.refit() if is_worth_a_fit else None)
+    return basis.refitted_weights() if is_worth_a_fit else basis.weights()
 
 
 class _LazyMatrix:

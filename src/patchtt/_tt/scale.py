@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._linalg.backend import Array, array_like, checked_finite, dtype_of, known_values
-from .._linalg.dense import SMALL_ENTRIES
-from .._linalg.norms import max_modulus
+from .._linalg.dense import IN_CACHE_ENTRIES
+from .._linalg.norms import max_moduli
 from . import stacks
 from .cores import Cores, scaled
 from .rounding import next_gram
@@ -91,11 +91,11 @@ def looks_balanced(cores: Cores, limit: int) -> bool:
         return True
     arrays = cast(list[NDArray[Any]], known)
     sizes = [core.size for core in arrays]
-    if sum(sizes) <= SMALL_ENTRIES:  # One pass over all cores spares a call for each.
+    if sum(sizes) <= IN_CACHE_ENTRIES:  # One pass over all cores spares a call for each.
         starts = np.cumsum([0, *sizes[:-1]])
         largest = np.maximum.reduceat(abs(np.concatenate(arrays, axis=None)), starts)
     else:
-        largest = np.array([max_modulus(core.reshape(len(core), -1)) for core in arrays])
+        largest = np.array([max_moduli(core.reshape(len(core), -1))[2] for core in arrays])
     terms = [len(core) * core.shape[1] ** 0.5 for core in arrays]
     return bool(abs(np.log2(largest + (largest == 0))).sum() + np.log2(terms).sum() <= limit)
 
