@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from .._linalg.dense import svd
 from .._linalg.norms import NormArray, weighted_norms
 from .._sampling.oracle import TrainOracle
-from .._tt.cores import Cores, fuse, mirrored
-from .._tt.reorder import fuse_swapped, inversions, split_site_exactly
+from .._tt.cores import Cores, fuse
+from .._tt.reorder import bubble_sort, fuse_swapped, inversions, split_sites_exactly
 from .bond import CHAIN_END, CardinalWeights
 from .columns import ACCUMULATED_NOISE, importance, row_basis, spanning_columns
 
@@ -36,20 +36,17 @@ def reorder_pointwise(
     `dims` lists the sizes of the indices that make up each site of `cores`. `on_swap` is told the
     bond that each step leaves, and may raise.
     """
-    sites = zip(cores, dims, strict=True)
-    cores = [part for core, sizes in sites for part in split_site_exactly(core, sizes)]
-    cores, rights = _in_gauge(cores)
-    keys, is_mirrored = list(keys), False
-    swaps = inversions(keys)
+    cores, rights = _in_gauge(split_sites_exactly(cores, dims))
+    count = max(inversions(keys), 1)
     # The errors of different swaps add as squares, but their means simply add.
-    per_swap = allowed / (_OVERSHOOT * np.array([swaps**0.5, swaps, swaps**0.5]).clip(min=1))
+    per_swap = allowed / (_OVERSHOOT * np.array([count**0.5, count, count**0.5]))
     errors = [np.zeros(3)]
-    while True:
+
+    def sweep(cores: list[NDArray[Any]], swaps: list[bool]) -> None:
         lefts = [CHAIN_END]
-        for site in range(len(cores) - 1):
+        for site, is_swap in enumerate(swaps):
             first, second = cores[site : site + 2]
-            if keys[site] > keys[site + 1]:
-                keys[site], keys[site + 1] = keys[site + 1], keys[site]
+            if is_swap:
                 pair, dim, share = fuse_swapped(first, second), second.shape[1], per_swap
             else:
                 pair, dim, share = fuse([first, second]), first.shape[1], np.zeros(3)
@@ -59,12 +56,11 @@ def reorder_pointwise(
             lefts.append(lefts[-1].after(weights))
             errors.append(error)
             on_swap(len(values))
-        cores, keys, rights = mirrored(cores), [-key for key in reversed(keys)], lefts[::-1]
-        is_mirrored = not is_mirrored
-        if keys == sorted(keys):
-            largest, mean, rms = np.transpose(errors)
-            total = np.array([math.hypot(*largest), mean.sum(), math.hypot(*rms)])
-            return mirrored(cores) if is_mirrored else cores, _OVERSHOOT * total
+        rights[:] = lefts[::-1]
+
+    cores = bubble_sort(cores, keys, sweep)
+    largest, mean, rms = np.transpose(errors)
+    return cores, _OVERSHOOT * np.array([math.hypot(*largest), mean.sum(), math.hypot(*rms)])
 
 
 def _in_gauge(cores: Cores) -> tuple[list[NDArray[Any]], list[CardinalWeights]]:

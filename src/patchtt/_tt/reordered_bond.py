@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from .._linalg.prrlu import Cutoff, prrlu
 from .cores import Cores, max_bond, to_dense
 from .index_sets import IndexedTrain, nested_pivots
-from .reorder import split_site_exactly
+from .reorder import split_sites_exactly
 
 _WINDOW_POINTS = 2**16
 _LARGE_PIVOTS = Cutoff(rtol=1e-3)  # Hardly any tolerance would drop these.
@@ -37,8 +37,7 @@ def reordered_bonds(
     The `cores` are numpy doubles. The other arguments are those of `reorder`.
     """
     least_rank = _ABOVE_OWN_BOND * max_bond(cores)
-    sites = zip(cores, dims, strict=True)
-    cores = [part for core, sizes in sites for part in split_site_exactly(core, sizes)]
+    cores = split_sites_exactly(cores, dims)
     sizes = [core.shape[1] for core in cores]
     cuts = (np.less(keys, key) for key in sorted(set(keys)))
     is_row = max(cuts, key=lambda side: np.count_nonzero(np.diff(side)))
