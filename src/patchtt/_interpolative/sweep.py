@@ -41,13 +41,13 @@ from .._tt.packed import (
     store,
     unpack_cores,
 )
+from .._tt.sizes import resampling_factors
 from .._util.jit import exact_kernel, subroutine
 from .bond import CHAIN_END, Block, CardinalWeights, Cut, Moments, bond_of, cut_bond, next_moments
 from .columns import Columns, PackedColumns, SmallTrainColumns
 
 _TOLERATED_EXCESS = 1.25  # A bond may take this multiple of its share, which saves a second cut.
 _SUSPECTS = 6  # The rows of each bond from which the search for the largest error starts.
-_PARTICLES = 32  # The prefixes that survive each site, on average, when the mean is sampled.
 _ADDED_COLUMNS = 32  # A cut that fails on other suffixes takes in this many, then twice as many.
 _STALE = 1.1  # The allowed error is asked for again once a norm has changed by this factor.
 
@@ -330,22 +330,13 @@ def _sampled_mean(oracle: BlockOracle[SetT], columns: Sequence[Columns[SetT]]) -
     for site, (dim, right) in enumerate(zip(oracle.dims, columns, strict=True)):
         prefixes, weights = oracle.extend(prefixes, site, left=True), np.tile(weights / dim, dim)
         means = weights * (abs(oracle.values(prefixes, right.suffixes)) @ right.cardinal.means)
-        if not means.any():
+        if site == len(columns) - 1:
             break
-        if site < len(columns) - 1 and len(weights) > _PARTICLES:  # Systematic resampling.
-            chances = _survival_chances(means)
-            marks = np.floor(np.cumsum(chances) + rng.random())
-            kept = np.flatnonzero(np.diff(marks, prepend=0))
-            prefixes, weights = oracle.take(prefixes, kept), weights[kept] / chances[kept]
+        factors = resampling_factors(means, rng.random())
+        if not len(kept := np.flatnonzero(factors)):
+            break
+        prefixes, weights = oracle.take(prefixes, kept), weights[kept] * factors[kept]
     return float(means.sum())
-
-
-def _survival_chances(means: NDArray[Any]) -> NDArray[Any]:
-    """In proportion to the means but at most 1, such that they sum to `_PARTICLES`."""
-    falling = np.sort(means)[::-1]
-    levels = np.cumsum(falling[::-1])[::-1][:_PARTICLES] / np.arange(_PARTICLES, 0, -1)
-    level = levels[np.argmax(falling[:_PARTICLES] <= levels)]
-    return np.minimum(means, level) / level if level else 1.0 * (means > 0)
 
 
 def _new_ledger(dims: Sequence[int], columns: Sequence[Columns[SetT]]) -> _Ledger:

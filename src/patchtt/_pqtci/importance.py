@@ -25,13 +25,13 @@ from .._search.ascent import PointErrors
 from .._search.leverage import orthonormal, squared_lengths
 from .._tt.cores import Cores, zeros
 from .._tt.evaluate import advance
+from .._tt.sizes import GOLDEN_RATIO
 
 # The number of new points from each density.
 _UNIFORM_POINTS = 256
 _LEVERAGE_POINTS = 512
 _ANCHOR_POINTS = 256
 _ANCHORS = 8  # For each integrand, taken far apart among the cube of this many largest values.
-_GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread the depths of any number of cells evenly.
 _SLICES = 1024  # The range of a variable is cut into about this many slices.
 _PEAK_SLICES = 8  # A peak is confined to this many of them.
 _PEAK_SHARE = 0.4  # This share of the tall points must lie in those slices.
@@ -72,7 +72,7 @@ def importance_sample(
     # Each point starts out uniform, and then has its first `depths` sites replaced.
     count = _LEVERAGE_POINTS + (_ANCHOR_POINTS if known else 0)
     indices = chain.indices(uniform_points(chain, count, rng))
-    positions = rng.integers(length) + _GOLDEN_RATIO * length * np.arange(count)
+    positions = rng.integers(length) + GOLDEN_RATIO * length * np.arange(count)
     depths = 1 + positions.astype(int) % length
     basis = orthonormal(cores or zeros(chain.dims))
     _draw_by_leverage(basis, indices[:, :_LEVERAGE_POINTS], depths[:_LEVERAGE_POINTS], rng)

@@ -1,8 +1,8 @@
 """The largest, the mean and the root-mean-square modulus of a train, by three quick sweeps.
 
 1. A sweep from the right keeps a few suffixes at each bond whose values span those of all, chosen
-   by Gram-Schmidt with pivoting. They touch every feature of the train. The sweep also forms the
-   Gram matrices of the right parts, and the last of these is the mean square.
+   by prrLU. They touch every feature of the train. The sweep also forms the Gram matrices of the
+   right parts, and the last of these is the mean square.
 2. A beam search from the left keeps the prefixes that are highest on those suffixes.
 3. Sequential Monte Carlo over prefixes gives the mean. A prefix survives with a chance in
    proportion to the root mean square behind it (the resampling of Fearnhead and Clifford).
@@ -29,7 +29,8 @@ from .._linalg.floats import (
     take_rows,
 )
 from .._linalg.norms import NormArray, max_moduli_of_floats, top_k
-from .._util.jit import exact_kernel, fast_subroutine, subroutine
+from .._linalg.prrlu import NUMERICAL_RANK, start_elimination, threshold_loop
+from .._util.jit import as_variable, exact_kernel, subroutine
 from .packed import (
     Packed,
     PackedTrain,
@@ -41,11 +42,12 @@ from .packed import (
     store,
 )
 
-_MAX_SUFFIXES = 256  # This bounds the time for the largest bonds.
-_TINY = 1e-300
-_BEAM_WIDTH = 8
-_PARTICLES = 32
-_GOLDEN = 0.6180339887498949  # Its multiples stand in for random offsets.
+#: Its multiples, modulo 1, are spread evenly however many there are.
+GOLDEN_RATIO = (5**0.5 - 1) / 2
+_MAX_SUFFIXES = 256.0  # This bounds the time for the largest bonds.
+_TINY = 1e-300  # Dividing by less could overflow.
+_BEAM_WIDTH = 8  # The suffixes touch every feature, so a narrow beam suffices.
+_PARTICLES = 32  # The prefixes that survive each site, on average, when a mean is sampled.
 
 
 def log_sizes(cores: Sequence[NDArray[Any]]) -> tuple[NormArray, NDArray[np.int64]]:
@@ -96,7 +98,9 @@ def _sweep_from_right(train: PackedTrain, suffixes: Packed, grams: Packed) -> tu
         copy_scaled(gram, 1 / trace, gram)
         log_scale += math.log(largest)
         log_square += math.log(trace / dim)
-        chosen = take_rows(candidates, _spanning_rows(candidates, parts), candidates.shape[1])
+        state, noise = start_elimination(candidates, parts, 1.0, _MAX_SUFFIXES), NUMERICAL_RANK.rtol
+        rows = threshold_loop(state, as_variable(0), noise, noise, as_variable(1)).rows
+        chosen = take_rows(candidates, rows, candidates.shape[1])
     return log_scale, log_square
 
 
@@ -122,7 +126,7 @@ def _sweep_from_left(
         shape = len(particles) * dim, width
         particles = product(particles, PLAIN, core, PLAIN, parts).reshape(shape)
         images = product(particles, PLAIN, matrix_at(grams, site), PLAIN, parts)
-        particles = particles[: _resample(particles, images, dim, site * _GOLDEN % 1)]
+        particles = particles[: _resample(particles, images, dim, site * GOLDEN_RATIO % 1)]
     prefix, mean = 0, 0.0
     for site in range(len(top) - 1, -1, -1):
         prefix, top[site] = divmod(choices[site, prefix], train.dims[site])
@@ -151,34 +155,6 @@ def _regauge(
                     before[i, index * suffixes.shape[1] + j] *= relative
 
 
-@fast_subroutine
-def _spanning_rows(matrix: Floats, parts: int) -> Numbers:
-    """As many rows as the `matrix` has columns, each the farthest from the span of those before."""
-    height, width = matrix.shape
-    rest, units = np.empty((height, width)), np.zeros((2, width))
-    copy_scaled(matrix, 1.0, rest)
-    chosen = np.empty(min(height, width // parts, _MAX_SUFFIXES), np.int64)
-    for k in range(len(chosen)):
-        best, longest = 0, -1.0
-        for i in range(height):
-            real = imaginary = square = 0.0
-            for j in range(width):
-                real += units[0, j] * rest[i, j]
-                imaginary += units[1, j] * rest[i, j]
-            for j in range(width):
-                rest[i, j] = entry = rest[i, j] - real * units[0, j] - imaginary * units[1, j]
-                square += entry * entry
-            if square > longest:
-                best, longest = i, square
-        # The units are the direction of the best row and, if it is complex, i times that.
-        chosen[k], factor = best, 1 / math.sqrt(longest + _TINY)
-        for j in range(width):
-            units[0, j] = factor * rest[best, j]
-            if parts == 2:
-                units[1, j ^ 1] = -units[0, j] if j % 2 else units[0, j]
-    return chosen
-
-
 @subroutine
 def _resample(particles: Floats, images: Floats, dim: int, offset: float) -> int:
     """Move the surviving `particles` to the front, and return their number.
@@ -192,7 +168,22 @@ def _resample(particles: Floats, images: Floats, dim: int, offset: float) -> int
         for j in range(particles.shape[1]):
             square += particles[i, j] * images[i, j]
         sizes[i] = math.sqrt(abs(square))
-    # Those above a level all survive, and the others share the remaining places.
+    factors, count = resampling_factors(sizes, offset), 0
+    for i in range(len(sizes)):
+        if factors[i]:
+            for j in range(particles.shape[1]):
+                particles[count, j] = particles[i, j] * (factors[i] / dim)
+            count += 1
+    return count
+
+
+@exact_kernel
+def resampling_factors(sizes: Floats, offset: float) -> Floats:
+    """For particles of these `sizes`, 0 if one is dropped, and else the factor on its weight.
+
+    About `_PARTICLES` survive: all above some level, and the others with a chance in proportion to
+    their size. They are picked by systematic sampling, from an `offset` in [0, 1).
+    """
     level, above = math.inf, -1
     while True:
         count, rest = 0, 0.0
@@ -201,12 +192,10 @@ def _resample(particles: Floats, images: Floats, dim: int, offset: float) -> int
         if count <= above or count >= _PARTICLES:
             break
         level, above = rest / (_PARTICLES - count), count
-    count = 0
+    factors = np.empty(len(sizes))
     for i in range(len(sizes)):
         chance = sizes[i] / max(sizes[i], level, _TINY)
-        offset += chance
+        offset, factors[i] = offset + chance, 0.0
         if chance and offset >= 1:
-            for j in range(particles.shape[1]):
-                particles[count, j] = particles[i, j] * (1 / (chance * dim))
-            count, offset = count + 1, offset - 1
-    return count
+            offset, factors[i] = offset - 1, 1 / chance
+    return factors
