@@ -111,22 +111,8 @@ def triangular_factor(cores: Cores) -> Array:
 
 def gram_norm(cores: Cores) -> Array:
     """The norm by matrix products alone: quick, but blind to cancellation."""
-    if isinstance(cores[0], np.ndarray) and (unscaled := _unscaled_norm(cores)):
-        return unscaled
     square, logarithm = squared_norm(cores)
     return abs(square) ** 0.5 * ar.do("exp", logarithm)
-
-
-def _unscaled_norm(cores: Cores) -> Array | None:
-    """The norm without rescaling, or None unless every Gram matrix is well within range."""
-    gram = np.ones((1, 1), cores[0].dtype)
-    smallest = float(np.finfo(gram.dtype).tiny) ** 0.5
-    with np.errstate(all="ignore"):
-        for core in cores:
-            gram = next_gram(gram, core)
-            if not smallest < np.vdot(gram, gram).real < 1 / smallest:
-                return None
-    return abs(gram[0, 0].real) ** 0.5
 
 
 def next_gram(gram: Array, core: Array) -> Array:
