@@ -29,10 +29,10 @@ from ..._grid.projector import (
 from ..._patches.layout import relayout_patches
 from ..._patches.patch import Patch, restrict, widen
 from ..._patches.patched_tt import PatchedTT, with_patches
-from ..._tt.cores import Cores, max_bond
+from ..._tt.cores import max_bond
 from ..._tt.product import multiply_out
 from ..._util.threads import cached_property
-from ..contraction.plan import ContractionPlan, PatchPair
+from ..contraction.plan import ContractionPlan, PatchPair, without_dead_states
 from ..contraction.products import contract
 from ..exact import rename
 from ..operands import silent_if_zero
@@ -164,7 +164,7 @@ class Application:
         if not compatible(region, patch_region):
             return None
         projector, cores = restrict(joint, self._train, intersection(region, patch_region))
-        if not (cores := _without_dead_states(cores)):
+        if not (cores := without_dead_states(cores)):
             return None
         # An input digit that takes only one value, as along the face of a patch, is fixed too.
         fixed = {}
@@ -228,18 +228,6 @@ class Application:
                 if finer := [d for d in steps if 0 < steps[d] <= grid.weight(digit) * row.ratio]:
                     result[digit].append(max(finer, key=steps.__getitem__))
         return result
-
-
-def _without_dead_states(cores: Cores) -> list[NDArray[Any]]:
-    """The cores with only the bond indices on nonzero paths from end to end; empty if none is."""
-    live = [np.ones(1, bool)]
-    for core in cores:
-        live.append(core[live[-1]].any(axis=(0, 1)))
-    for site in reversed(range(len(cores))):
-        live[site] = live[site] & cores[site][:, :, live[site + 1]].any(axis=(1, 2))
-    if not live[0].any():
-        return []
-    return [core[live[site]][:, :, live[site + 1]] for site, core in enumerate(cores)]
 
 
 def _spans_meet(first: tuple[int, int], second: tuple[int, int], period: int | None) -> bool:

@@ -90,15 +90,27 @@ def three_point_stencil(radices: Sequence[int], weights: Sequence[float], ends: 
     return _comparison(radices, ends, accepted.__getitem__).cores()
 
 
-def running_sum(radices: Sequence[int], *, is_inclusive: bool) -> DigitCores:
-    """The matrix with ones below its diagonal, and on it if it `is_inclusive`."""
+def lower_triangle(radices: Sequence[int], diagonal: float) -> DigitCores:
+    """The matrix with ones below its `diagonal`, which takes running sums.
+
+    The automaton's state says whether the column has fallen below the row.
+    """
+    _require_operator_memory(100, max(radices))
+    while_equal = {
+        radix: [(np.eye(radix, dtype=bool), False, 1), (np.tri(radix, k=-1, dtype=bool), True, 1)]
+        for radix in set(radices)
+    }
 
     def moves(site: int, is_below: bool) -> Sequence[Move[bool]]:
-        lower, diagonal = np.tri(radices[site], k=-1, dtype=bool), np.eye(radices[site], dtype=bool)
-        return [(..., True, 1)] if is_below else [(lower, True, 1), (diagonal, False, 1)]
+        return [(..., True, 1)] if is_below else while_equal[radices[site]]
 
     shapes = [(radix, radix) for radix in radices]
-    return Automaton(shapes, {False: 1}, moves, lambda is_below: is_below or is_inclusive).cores()
+    return Automaton(shapes, {False: 1}, moves, lambda below: 1 if below else diagonal).cores()
+
+
+def running_sum(radices: Sequence[int], *, is_inclusive: bool) -> DigitCores:
+    """The matrix with ones below its diagonal, and on it if it `is_inclusive`."""
+    return lower_triangle(radices, float(is_inclusive))
 
 
 def _require_operator_memory(bytes_per_entry: int, size: int) -> None:

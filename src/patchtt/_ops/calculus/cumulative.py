@@ -27,17 +27,15 @@ from ..._patches.patched_tt import PatchedTT, with_patches
 from ..._patches.scale import factor_out_scale
 from ..._patches.values import sum_over
 from ..._refine.schedule import Execution
-from ..._tt.automaton import Automaton, Move
 from ..._tt.cores import scaled
 from ..._tt.scale import times_power_of_two
-from ..._util.memory import require_memory
 from ..contraction.products import contract
 from ..exact import select, times
 from ..integrals import on_all_sites, train_of_values
 from ..linear import add_up
 from ..operands import as_patched_tt, restore_result_scale
 from .application import Application
-from .banded import DigitCores, operator_along, with_ordered_digits
+from .banded import lower_triangle, operator_along, with_ordered_digits
 
 _Prefix: TypeAlias = tuple[int, ...]
 """The values of a variable's leading digits."""
@@ -93,7 +91,7 @@ def _running_terms(
     The value at the current point counts with the weight `diagonal`.
     """
     grid = source.grid
-    cores = _lower_triangle(grid.variables[name].radices, diagonal)
+    cores = lower_triangle(grid.variables[name].radices, diagonal)
     operator = operator_along(grid, grid, name, cores, AffineRow({name: 1}))
     product = Application(operator, source, pointwise=rounding.pointwise)
     digits = grid.digits_of(name)
@@ -105,21 +103,6 @@ def _running_terms(
             pieces.append((piece, number))
     offsets = _Offsets(source, name, prefixes, rounding)
     return [*product.multiplied(pieces), *offsets.terms((), initial)]
-
-
-def _lower_triangle(radices: Sequence[int], diagonal: float) -> DigitCores:
-    """Ones below the `diagonal`. The state says whether the column has fallen below the row."""
-    require_memory(100 * max(radices) ** 2, f"an operator on a digit of {max(radices)} values")
-    while_equal = {
-        radix: [(np.eye(radix, dtype=bool), False, 1), (np.tri(radix, k=-1, dtype=bool), True, 1)]
-        for radix in set(radices)
-    }
-
-    def moves(site: int, is_below: bool) -> Sequence[Move[bool]]:
-        return [(..., True, 1)] if is_below else while_equal[radices[site]]
-
-    shapes = [(radix, radix) for radix in radices]
-    return Automaton(shapes, {False: 1}, moves, lambda below: 1 if below else diagonal).cores()
 
 
 class _Offsets:

@@ -33,7 +33,10 @@ _TIGHTEST_RTOL = 1e-14  # No function is known better in double precision.
 def differentiate(
     source: PatchedTT, name: str, stencil: Stencil, target: Target, *, is_rtol_given: bool
 ) -> PatchedTT:
-    """The derivative along `name`. It is truncated at its noise, or at an `rtol` that is given."""
+    """The derivative along `name`, whose order and ends the central `stencil` states.
+
+    It is truncated at its noise. If `is_rtol_given`, it may also spend the `target`'s tolerance.
+    """
     start = time.perf_counter()
     source.grid.variables[name].lattice("differentiate")
     if stencil.length <= stencil.order and not stencil.periodic:

@@ -1,7 +1,7 @@
-"""Values of a patched train on short lines along one variable, and where such lines tell most.
+"""Values of a patched train on short lines along one variable, and where to put such lines.
 
 High differences on a line show how smooth the train is there, and how noisy. Two kinds of points
-touch all that a train holds. Its pivots lie on its features. Its jumps lie at the faces between
+show all that a train holds. Its pivots lie on its features. Its jumps lie at the faces between
 cells, and each face is the middle of the cell one size larger. The values in any cell are a linear
 combination of those in the pivots' cells of that size. So if a train jumps in the middle of some
 cell, it also does in the middle of a pivot's cell, and only those middles have to be looked at.
@@ -41,9 +41,9 @@ class Lines:
         #: The row of `Points` that has this variable, and its number of points.
         self.axis, self.length = self.grid.names.index(name), self.grid.variables[name].length
         self._integer = np.int64 if max(self.grid.shape) < 2**62 else object
-        self._telling: dict[Projector, Points] = {}
+        self._samples: dict[Projector, Points] = {}
         self._scale = 1.0
-        self._scale = float(abs(self.values_at(self.telling_points(Projector()))).max()) or 1.0
+        self._scale = float(abs(self.values_at(self.sample_points(Projector()))).max()) or 1.0
 
     def values_at(self, points: Points) -> NDArray[Any]:
         """The values at some `points`, whose second axis may be several."""
@@ -56,7 +56,8 @@ class Lines:
         """For each point and each of the `strides`, the values on `width` points that far apart.
 
         Returns them with axes (point, stride, place on the line), and the place of each point. That
-        is the given `place`, unless the line has had to move inwards from an end.
+        is the given `place`, unless the line has had to move inwards from an end. A `periodic` line
+        wraps around instead.
         """
         steps, positions = np.array(strides, self._integer), points[self.axis][:, None]
         places = np.full((points.shape[1], len(strides)), place)
@@ -74,17 +75,17 @@ class Lines:
         first, last = np.array(spans, self._integer).T
         return first[:, None], last[:, None]
 
-    def telling_points(self, region: Projector) -> Points:
+    def sample_points(self, region: Projector) -> Points:
         """The pivots and corners of all patches in a `region`, some middles, and random points."""
-        if region not in self._telling:
+        if region not in self._samples:
             coding, rng = coding_of(self.grid), np.random.default_rng(0)
             drawn = uniform_points(chain_of(self.grid, region), _RANDOM_POINTS, rng)
             parts = [drawn + coding.origin(region)]
             parts += map(self._points_of_patch, patches_within(self._source, region))
             codes = np.hstack(parts)
             positions = coding.positions(codes[:, first_occurrences(codes)])
-            self._telling[region] = np.array([each.astype(self._integer) for each in positions])
-        return self._telling[region]
+            self._samples[region] = np.array([each.astype(self._integer) for each in positions])
+        return self._samples[region]
 
     def _points_of_patch(self, patch: Patch) -> Codes:
         """The corners and pivots of a patch, and where the pivots' cells are cut in two."""

@@ -107,9 +107,9 @@ def diffusion(source: PatchedTT, ends: Mapping[str, Ends], target: Target) -> Pa
     trains = []
     for name in grid.names:
         a = scaled(patch.cores, _per_step(grid, name, 2) / 2)
-        own = as_diagonal(a)
+        times_a = as_diagonal(a)
         stencil = as_matrices(_stencil(grid, name, (1, -1, 1), ends[name]))
-        trains += [matrix_product(own, stencil), matrix_product(stencil, own)]
+        trains += [matrix_product(times_a, stencil), matrix_product(stencil, times_a)]
         ends_of_a = ends[name] if "wrap" in ends[name] else ("reflect", "reflect")
         for weights in ((0, 0, -1), (-1, 0, 0)):
             shift = as_matrices(_stencil(grid, name, weights, ends_of_a))

@@ -111,7 +111,7 @@ def _interpolation_error(source: PatchedTT, new: Variable) -> float:
     if not source.patches or offset.denominator == stride.denominator == 1:
         return 0.0
     lines = Lines(source, new.name)
-    points = lines.telling_points(Projector())
+    points = lines.sample_points(Projector())
     ends = points[:, np.linspace(0, points.shape[1] - 1, _END_LINES).astype(int)]
     middles = [Fraction(1, 2), old.length - Fraction(3, 2)]
     cells = [int(position) + Fraction(1, 2) for position in points[lines.axis]]

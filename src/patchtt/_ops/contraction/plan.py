@@ -26,7 +26,7 @@ from ..._grid.projector import (
 from ..._linalg.backend import Array, array_like
 from ..._patches.patch import Patch, gross_norms, restrict
 from ..._patches.values import reorder_digits
-from ..._tt.cores import to_dense
+from ..._tt.cores import Cores, to_dense
 from ..._tt.product import ImplicitProduct, Slot
 
 _ROLES = _ELEMENTWISE, _FIRST_ONLY, _SUMMED, _SECOND_ONLY = range(4)  # These are e, p, s and q.
@@ -145,6 +145,22 @@ class ContractionPlan:
         for digit in digits:
             sizes[self._roles[digit[0]]] *= self._joint.radix(digit)
         return sizes
+
+
+def without_dead_states(cores: Cores) -> list[Array]:
+    """A sparse train with only the bond indices that lie on a nonzero path from end to end.
+
+    Most indices of an operator drop out like this once it is cut down to one pair of regions. The
+    result is empty if no path is left, as for a stencil between two regions that do not touch.
+    """
+    live = [np.ones(1, bool)]
+    for core in cores:
+        live.append(core[live[-1]].any(axis=(0, 1)))
+    if not live[-1].any():
+        return []
+    for site in reversed(range(len(cores))):
+        live[site] = live[site] & cores[site][:, :, live[site + 1]].any(axis=(1, 2))
+    return [core[live[site]][:, :, live[site + 1]] for site, core in enumerate(cores)]
 
 
 def _with_indices(core: Array, *dims: int) -> Array:

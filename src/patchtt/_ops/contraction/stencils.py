@@ -16,7 +16,7 @@ faces of patches, so the terms of neighbours are added before anything is rounde
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +46,7 @@ from ..._tt.product import ImplicitProduct, Slot, factor_bonds
 from ..._tt.sketch import RandomProbe
 from ..._util.threads import cached_property
 from ..exact import in_numpy
-from .plan import ContractionPlan, PatchPair
+from .plan import ContractionPlan, PatchPair, without_dead_states
 
 _WHOLE = Projector()
 
@@ -141,9 +141,10 @@ class StencilProduct:
         """The result, cut along the patches of both factors."""
         plan, pairs = self.plan, []
         for pair in plan.compatible_pairs(self._firsts, self._seconds, with_norms=False):
-            first = widen(plan.first, pair.first, _WHOLE).cores
-            second = widen(plan.second, pair.second, _WHOLE).cores
-            pairs.append(_Pair(first, second).inside(plan, pair.projector))
+            first = widen(plan.first, pair.first, _WHOLE)
+            second = widen(plan.second, pair.second, _WHOLE)
+            pairs += _masked_pairs(plan, [PatchPair(first, second)], pair.projector)
+        # A patch of the second factor is felt around the rows that lie beside its columns.
         cuts = [
             Projector(
                 ((row, k), value)
@@ -153,10 +154,10 @@ class StencilProduct:
             for patch in self._seconds
         ]
         cuts += [plan.output_region(PatchPair(patch, Patch(_WHOLE, ()))) for patch in self._firsts]
-        return list(self._cut(_WHOLE, [pair for pair in pairs if pair], cuts))
+        return list(self._cut(_WHOLE, pairs, cuts))
 
     def _cut(
-        self, region: Projector, pairs: Sequence["_Pair"], cuts: Sequence[Projector]
+        self, region: Projector, pairs: Sequence[PatchPair], cuts: Sequence[Projector]
     ) -> Iterator[_Part]:
         """The parts of a `region`, split on the digit that most `cuts` fix until none is left."""
         cuts = [cut for cut in cuts if compatible(cut, region)]
@@ -164,49 +165,30 @@ class StencilProduct:
         if len(pairs) > 1 and votes:
             ((digit, _),) = votes.most_common(1)
             for part in split(self.plan.result, region, [digit]):
-                inside = (pair.inside(self.plan, part) for pair in pairs)
-                yield from self._cut(part, [pair for pair in inside if pair], cuts)
+                yield from self._cut(part, _masked_pairs(self.plan, pairs, part), cuts)
         elif pairs:
-            whole = (PatchPair(Patch(_WHOLE, a), Patch(_WHOLE, b)) for a, b in pairs)
-            yield _Part(region, list(map(self.plan.implicit_product, whole)))
+            yield _Part(region, list(map(self.plan.implicit_product, pairs)))
 
 
-class _Pair(NamedTuple):
-    """A patch of each factor, on the whole chain."""
+def _masked_pairs(
+    plan: ContractionPlan, pairs: Iterable[PatchPair], region: Projector
+) -> list[PatchPair]:
+    """Some `pairs` on the whole chain with zeros outside a `region`, less those that vanish."""
 
-    first: Cores
-    second: Cores
+    def masked(grid: DigitGrid, patch: Patch) -> Patch:
+        fixed = Projector((d, value) for d, value in region.items() if d in grid.site_of)
+        if not fixed:
+            return patch
+        ones = [np.ones((1, dim, 1)) for dim in chain_of(grid, fixed).dims]
+        masks = widen(grid, Patch(fixed, ones), _WHOLE).cores
+        return Patch(_WHOLE, without_dead_states(list(map(np.multiply, patch.cores, masks))))
 
-    def inside(self, plan: ContractionPlan, region: Projector) -> "_Pair | None":
-        """With zeros outside a `region`, or None if that leaves nothing."""
-        first = _masked(plan.first, self.first, region)
-        second = first and _masked(plan.second, self.second, region)
-        return _Pair(first, second) if first and second else None
-
-
-def _masked(grid: DigitGrid, cores: Cores, region: Projector) -> Cores | None:
-    """A train with zeros outside a `region`, and without the bond indices that no path then takes.
-
-    It is None if no path is left, as for a stencil between two regions that do not touch.
-    """
-    region = Projector((digit, value) for digit, value in region.items() if digit in grid.site_of)
-    if not region:
-        return cores
-    ones = [np.ones((1, dim, 1)) for dim in chain_of(grid, region).dims]
-    masks = widen(grid, Patch(region, ones), _WHOLE).cores
-    reached, alive = [], np.ones(1, bool)
-    for core, mask in zip(cores, masks, strict=True):
-        core = core[alive] * mask
-        alive = core.any(axis=(0, 1))
-        if not alive.any():
-            return None
-        reached.append(core[:, :, alive])
     result = []
-    for core in reversed(reached):
-        core = core[:, :, alive]
-        alive = core.any(axis=(1, 2))
-        result.append(core[alive])
-    return result[::-1]
+    for pair in pairs:
+        first = masked(plan.first, pair.first)
+        if first.cores and (second := masked(plan.second, pair.second)).cores:
+            result.append(PatchPair(first, second))
+    return result
 
 
 def _in_layout(source: PatchedTT, grid: DigitGrid) -> tuple[list[Patch], int]:
