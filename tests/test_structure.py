@@ -45,7 +45,7 @@ def test_only_its_own_module_reaches_into_a_grid():
 
 
 def test_physics_uses_only_public_names_and_plumbing():
-    plumbing = "_api.composite", "_util.routes", "_util.compass"
+    plumbing = "_api.composite", "_util.routes"
     for path in Path(ptt.physics.__file__).parent.glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             is_from_package = isinstance(node, ast.ImportFrom) and node.level == 2

@@ -1,12 +1,14 @@
-"""Checks of the arguments that the applications share."""
+"""The types and the checks of the arguments that the applications share."""
 
 import math
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import PatchCollection, from_dense
 
+Array: TypeAlias = NDArray[Any]
 Cap: TypeAlias = int | Literal["auto"] | None
 #: Keywords that `contract`, `add` and `from_dense` all take.
 Options: TypeAlias = dict[str, Any]

@@ -14,8 +14,7 @@ import numpy as np
 import scipy
 
 from .. import Grid, PatchCollection, interpolate
-from ._arguments import Cap, Options, real_number
-from ._dense import Array
+from ._arguments import Array, Cap, Options, real_number
 
 _SIGNS = {"density": 1, "magnetic": -1}
 _MAX_BITS = 50  # Frequencies must stay exact in float64.

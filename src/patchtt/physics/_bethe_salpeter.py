@@ -245,7 +245,7 @@ def _diagonal(matrix: PatchCollection) -> PatchCollection | None:
         rest = add(matrix, -diagonal, rtol=0.5, pointwise=True)
         noise = _EPS_PER_BIT * matrix.shape[0].bit_length() * np.finfo(matrix.dtype).eps
         if len(rest) and (
-            rest.report.error <= 0.5 or _largest_part(rest) > noise * largest_modulus(matrix)
+            rest.report.error <= 0.5 or largest_modulus(rest) > noise * largest_modulus(matrix)
         ):
             return None
         return diagonal.sum("j")
@@ -256,9 +256,3 @@ def _identity(like: PatchCollection, row: str, column: str) -> PatchCollection:
     grid = like.isel(**{name: 0 for name in like.grid.names if name != row}).grid
     real = operators.identity(grid).compress().astype(np.finfo(like.dtype).dtype)
     return _named(real, [row, column]).to(like.backend)
-
-
-def _largest_part(F: PatchCollection) -> float:
-    """The largest real or imaginary part. F's pivots find a stray entry that no sample would."""
-    parts = (F.real, F.imag) if F.dtype.kind == "c" else (F,)
-    return float(max(max(part.max(), -part.min()) for part in parts))

@@ -8,17 +8,13 @@ at any scale, and measure what a cancellation leaves.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeAlias
 
 import numpy as np
 import scipy
-from numpy.typing import NDArray
 
 from .. import PatchCollection, from_dense
 from .._util.routes import Route, RouteDeclined, take_cheapest_route
-from ._arguments import Options
-
-Array: TypeAlias = NDArray[Any]
+from ._arguments import Array, Options
 
 _FIXED_COST_OF_TRAINS = 2**20  # Any calculation on trains costs as much as this many points.
 _MIN_RTOL_IN_EPS = 10_000  # A tighter tolerance would take the arrays' rounding for structure.

@@ -32,8 +32,8 @@ from numpy.polynomial.polynomial import polyder, polyval
 
 from .. import Grid, PatchCollection, add, contract, fft, from_dense, ifft, interpolate, multiply
 from .._api.composite import inner_steps, log_norms, of_stages, of_transform, timed, with_warning
-from ._arguments import Cap, Options, checked_options, real_number
-from ._dense import Array
+from ._arguments import Array, Cap, Options, checked_options, real_number
+from ._stages import largest_modulus
 
 _ORDERS = 3  # The terms of the tail, and the times on each side. More would magnify the noise.
 _SERIES_TERMS = 30  # Each term of w's series is a quarter of the one before, at the box's edge.
@@ -130,7 +130,7 @@ def _spike_at_zero(G: PatchCollection) -> float:
     first = G.isel(tau=slice(len(steps))).relabel(tau=steps)
     difference = contract(first, stencil, over="tau", rtol=_ROUGH_RTOL)
     if len(G.shape) == 1:
-        return float(abs(difference)) / math.exp(log_norms(G)[0])
+        return float(abs(difference)) / largest_modulus(G)
     return math.exp(log_norms(difference)[0] - log_norms(G)[0])
 
 

@@ -3,11 +3,11 @@
 Later stages magnify the errors of earlier ones, and greatly so where terms cancel. Each calculation
 therefore reports its `Sensitivity`: a first-order bound on the result's error in terms of the
 stages' tolerances. `Stages.run_within` takes that from a rough pilot run, and tightens the
-tolerances until the bound is met. Pointwise bounds use `largest_modulus`.
+tolerances until the bound is met.
 """
 
 import logging
-import random
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,15 +17,12 @@ import numpy as np
 from tqdm import tqdm
 
 from .. import PatchCollection
-from .._api.composite import of_stages
-from .._util.compass import compass_search
+from .._api.composite import log_norms, of_stages
 
 _log = logging.getLogger("patchtt.physics")
 
 _PILOT_RTOL = 0.03  # Sizes are needed to about one digit.
 _SAFETY = 0.8  # Leaves room for the sensitivity to come out larger than in the run before.
-_SAMPLES = 3000  # The search for the largest modulus starts from this many random points.
-_CLIMBERS = 8  # The best of them are improved by compass search.
 
 
 class Sensitivity(NamedTuple):
@@ -98,21 +95,5 @@ class Stages:
 
 
 def largest_modulus(F: PatchCollection) -> float:
-    """A lower bound on max |F|, by compass search.
-
-    It starts at all distances from the middle and the ends of each axis, which is where functions
-    of frequencies have their peaks.
-    """
-    F, shape, rng = F.to("numpy"), F.shape, random.Random(0)
-
-    def random_position(length: int) -> int:
-        reach = 2 ** min(rng.randrange(-2, 3 * length.bit_length() // 2), length.bit_length())
-        return rng.choice([0, length // 2]) + (rng.randint(-reach, reach) if reach >= 1 else 0)
-
-    dtype = np.int64 if max(shape) < 2**61 else object
-    lengths = np.array(shape, dtype)[:, None]
-    points = np.array([[random_position(n) for _ in range(_SAMPLES)] for n in shape], dtype)
-    points %= lengths
-    points = points[:, np.argsort(-abs(F.at(*points)))[:_CLIMBERS]]
-    peaks = compass_search(lambda x: abs(F.at(*x)), list(points), shape, wraps=True)
-    return float(abs(F.at(*peaks)).max())
+    """A lower bound on max |F|, from a search that touches all features of its trains."""
+    return math.exp(log_norms(F)[0])
