@@ -28,6 +28,7 @@ from numpy.typing import NDArray
 
 from ..._budget.ledger import ErrorLedger
 from ..._budget.norms import Norms
+from ..._budget.problem import estimate_pointwise
 from ..._budget.target import Result, Target
 from ..._budget.truncation import PointwiseTruncation, SVDTruncation
 from ..._grid.chain import sqrt_count
@@ -40,12 +41,10 @@ from ..._grid.digit_grid import (
 )
 from ..._grid.projector import Projector, compatible
 from ..._grid.variables import Integers
-from ..._interpolative.sampled import estimate_norms
 from ..._linalg.norms import LARGEST, RMS, NormArray
 from ..._patches.layout import relayout_patches
 from ..._patches.patch import Patch, restrict, total_norm
 from ..._patches.patched_tt import PatchedTT, with_patches
-from ..._sampling.oracle import TrainOracle, in_double
 from ..._util.routes import RouteDeclined
 from ..contraction.products import contract
 from ..fourier.transform import transform
@@ -55,6 +54,7 @@ from ..shifts import modulate
 from .problem import Convolution, allowed_errors, as_rtol
 
 _PILOT_RTOL = 0.02  # The gains are needed to a digit or two.
+_MAX_PASSES = 5  # The pilot and one more suffice, unless the result nearly cancels.
 _STAGE_SHARES = np.array([0.4, 0.3, 0.3])  # Of the allowed errors, for the three stages.
 _SAFETY = 0.7  # A pass aims below the allowed errors, since its gains will differ a little.
 _REAL_SHARE = 0.3  # Of the tolerance, for the real part of the result if the operands are real.
@@ -75,7 +75,10 @@ def is_faster_in_serial(problem: Convolution) -> bool:
 
 
 def convolve_by_transforms(problem: Convolution, target: Target, *, in_serial: bool) -> Result:
-    """The convolution, if it sums over all variables, and these can be padded to powers of two."""
+    """The convolution, if it sums over all variables, and these can be padded to powers of two.
+
+    With `in_serial`, the transforms are taken in the serial layout.
+    """
     if not problem.sums_all:
         raise RouteDeclined("some variable is not summed over")
     periods = {name: _period(problem, name) for name in problem.positions}
@@ -84,7 +87,7 @@ def convolve_by_transforms(problem: Convolution, target: Target, *, in_serial: b
     real_share = is_real * (_REAL_SHARE_IF_MOVED if in_serial else _REAL_SHARE)
     stages = target._replace(rtol=target.rtol * (1 - real_share - in_serial * _RETURN_SHARE))
     rtols = np.full((2, 3), _PILOT_RTOL)  # With axes (largest or rms error, stage).
-    for count in range(5):  # The pilot and one more pass suffice, unless the result nearly cancels.
+    for count in range(_MAX_PASSES):
         pass_target = stages if count else stages._replace(truncation=SVDTruncation())
         result, sizes, gains, errors = _run_pass(problem, periods, rtols, pass_target, in_serial)
         if result.failure:
@@ -165,7 +168,8 @@ def _run_pass(
     sizes = norms_on_grid(result)
     padded_sizes = sizes if result.grid.shape == padded.grid.shape else norms_on_grid(padded)
     largest = [2 * f_norm * g_norm, f_norm * g_norm, padded_sizes[LARGEST]]
-    from_factors = (f_norm * _largest_modulus(G) + g_norm * _largest_modulus(F)) / root
+    f_peak, g_peak = (estimate_pointwise(each.grid, each.patches).largest for each in (F, G))
+    from_factors = (f_norm * g_peak + g_norm * f_peak) / root
     rms = np.array([min(from_factors, largest[0]), r_norm / root, padded_sizes[RMS]])
     rms *= root / sqrt_count(math.prod(result.grid.shape))  # All error may lie in the result.
     reported = np.array([first_stage.total, P.report.error, padded.report.error])
@@ -188,11 +192,6 @@ class _MeanTruncation(PointwiseTruncation):
 
     def __init__(self, mean_slack: float) -> None:
         self.slack = Norms(max(mean_slack, 100.0), mean_slack, 1.0)
-
-
-def _largest_modulus(source: PatchedTT) -> float:
-    oracles = (TrainOracle(in_double(patch.cores)) for patch in source.patches)
-    return max((estimate_norms(oracle)[LARGEST] for oracle in oracles), default=0.0)
 
 
 def _padded(source: PatchedTT, periods: Mapping[str, int]) -> PatchedTT:

@@ -45,7 +45,7 @@ from ..contraction.products import contract
 from ..exact import in_numpy, rename
 from ..fourier.sampling import MAX_ARRAY_POINTS
 from ..operands import as_patched_tt, promoted, restore_result_scale, silent_if_zero
-from .by_band import convolve_by_band
+from .band.route import convolve_by_band
 from .by_transforms import convolve_by_transforms, is_faster_in_serial
 from .problem import Convolution, KernelPosition, allowed_errors, kernel_position
 
@@ -89,31 +89,31 @@ def _without_scale(source: PatchedTT) -> tuple[PatchedTT, int]:
 def _routes(problem: Convolution, target: Target) -> list[Route[Result]]:
     """The routes, with costs in points of an array.
 
-    Trains cost a point for each entry times its bond. The four routes on trains share this
-    estimate, and so run in the order of the list. There are two exceptions. If the exact T f has a
-    small bond, "toeplitz" is the only one of the four. Otherwise "band" comes first of all on a
-    large grid with several summed variables. It gives up once its arrays pass the estimate, even
-    if it is forced: for a function with no band, they would grow for minutes.
+    Trains cost a point for each entry times its bond. The routes on trains share this estimate, and
+    so run in the order of the list.
     """
     trains = [[patch.cores for patch in f.patches] for f in (problem.first, problem.kernel)]
     cost = _OVERHEAD_IN_POINTS + sum(num_params(t) * max_bond(t) for t in trains[0] + trains[1])
     toeplitz = Route("toeplitz", partial(_convolve_by_toeplitz, problem, target), cost)
     if target.tracked:
         return [toeplitz]
-    band_cost = transforms_cost = float(cost)
-    joined_bonds = (math.hypot(*map(max_bond, operand)) for operand in trains)
-    is_large = math.prod(problem.grid.shape) > _OVERHEAD_IN_POINTS
-    if 2 ** len(problem.positions) * math.prod(joined_bonds) <= _MAX_TOEPLITZ_BOND:
-        band_cost = transforms_cost = math.inf
-    elif is_large and len(problem.positions) > 1:
-        band_cost = 0.0  # A few slices stand for one variable, so this beats even the FFT.
+
     padded = sum(not problem.is_circular(name) for name in problem.positions)
     points = max(math.prod(problem.grid.shape) * 2**padded, math.prod(problem.kernel.grid.shape))
-    transforms = partial(convolve_by_transforms, problem, target)
+    dense = Route("dense", partial(_convolve_by_fft, problem, target, points), points)
+
+    joined_bonds = (math.hypot(*map(max_bond, operand)) for operand in trains)
+    is_toeplitz_small = 2 ** len(problem.positions) * math.prod(joined_bonds) <= _MAX_TOEPLITZ_BOND
+    transforms_cost = band_cost = math.inf if is_toeplitz_small else cost
+    is_large = math.prod(problem.grid.shape) > _OVERHEAD_IN_POINTS
+    if is_large and len(problem.positions) > 1 and not is_toeplitz_small:
+        band_cost = 0.0  # A few slices stand for one variable, so this beats even the FFT.
     serial_cost = transforms_cost if is_faster_in_serial(problem) else math.inf
+    transforms = partial(convolve_by_transforms, problem, target)
     return [
-        Route("dense", partial(_convolve_by_fft, problem, target, points), points),
-        Route("band", partial(convolve_by_band, problem, target, cost), band_cost),
+        dense,
+        # Without a limit on its arrays, it would refine a function that has no band for minutes.
+        Route("band", partial(convolve_by_band, problem, target, max_entries=cost), band_cost),
         Route("serial", partial(transforms, in_serial=True), serial_cost),
         Route("transforms", partial(transforms, in_serial=False), transforms_cost),
         toeplitz,

@@ -31,11 +31,10 @@ from ..._tt.evaluate import evaluate
 from ..._tt.index_sets import train_pivots
 from ..._util.threads import cached_property, parallel_map
 from .operator import bits_of
-from .sampling import overlaps_with_products
+from .sampling import sums_with_products
 
 _POINTS = 512  # The random frequencies of one check.
 _CLIMBERS = 8  # The points that an ascent moves, and the indices that each tries in one step.
-_MIN_THREAD_POINTS = 64  # Sums at fewer points are not worth threads.
 _LARGEST_MARGIN = 1.5  # The search finds only most of the largest error.
 _MAX_OTHER_POINTS = 64  # Among more, random points would miss a feature in the other variables.
 
@@ -161,12 +160,7 @@ class ExactTransform:
         """The transform at some points, as a mean over the transformed variables and not a sum."""
         grid = self.source.grid
         factors = _plane_waves(grid, self.names, codes, self.inverse)
-        overlaps = partial(overlaps_with_products, grid, factors=factors)
-        is_large = codes.shape[1] >= _MIN_THREAD_POINTS and worth_threads(self.patches)
-        total = np.zeros(codes.shape[1], complex)
-        for inside, part in parallel_map(overlaps, self.patches, worthwhile=is_large):
-            total[inside] += part[0]
-        return total
+        return sums_with_products(grid, self.patches, factors)
 
 
 def _scaled_in_double(source: PatchedTT) -> tuple[list[Patch], int]:

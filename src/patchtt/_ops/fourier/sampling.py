@@ -10,13 +10,14 @@ For a random offset the aliases l != 0 have random phases, so that
 
     E |c'_q - c_q|^2 = sum_{l != 0} |c_{q + l M}|^2.
 
-`overlaps_with_products` gives single coefficients exactly, since a plane wave is a product of one
+`sums_with_products` gives single coefficients exactly, since a plane wave is a product of one
 factor for each digit. Each costs about as much as evaluating every patch at one point.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,12 @@ from numpy.typing import DTypeLike, NDArray
 from ..._grid.chain import chain_of
 from ..._grid.digit_grid import Digit, DigitGrid
 from ..._grid.projector import Projector, compatible
-from ..._patches.patch import Patch, restrict
+from ..._patches.patch import Patch, restrict, worth_threads
 from ..._patches.values import patches_to_dense
+from ..._util.threads import parallel_map
 
 MAX_ARRAY_POINTS = 2**27  # A complex array of this size takes 2 GiB, and a route holds several.
+_MIN_THREAD_PRODUCTS = 64  # Fewer sums are not worth threads.
 
 
 def coarse_samples(
@@ -45,14 +48,41 @@ def coarse_samples(
     return patches_to_dense(DigitGrid(variables, grid.sites), coarse, np.zeros(1, dtype))
 
 
-def overlaps_with_products(
+def plane_waves(grid: DigitGrid, name: str, q: Sequence[int]) -> dict[Digit, NDArray[Any]]:
+    """exp(-2 pi i q x / length) for several q, as a factor (value, q) for each digit of x."""
+    length, waves = grid.variables[name].length, {}
+    for digit in grid.digits_of(name):
+        weight = grid.weight(digit)
+        turns = [int(k) * weight % length / length for k in q]  # Exact for integers of any size.
+        waves[digit] = np.exp(-2j * np.pi * np.outer(np.arange(grid.radix(digit)), turns))
+    return waves
+
+
+def unit_vectors(grid: DigitGrid, name: str, x: Sequence[int]) -> dict[Digit, NDArray[Any]]:
+    """The functions that are 1 at one of the positions `x`, in the form of `plane_waves`."""
+    digits = ((d, grid.weight(d), grid.radix(d)) for d in grid.digits_of(name))
+    return {d: np.eye(radix)[:, [int(k) // step % radix for k in x]] for d, step, radix in digits}
+
+
+def sums_with_products(
+    grid: DigitGrid, patches: Sequence[Patch], factors: Mapping[Digit, NDArray[Any]]
+) -> NDArray[Any]:
+    """The sums over the `grid` of some `patches` times each of several products over the digits.
+
+    `factors` has an array with axes (value, product) for each digit.
+    """
+    total = np.zeros(next(iter(factors.values())).shape[1], complex)
+    is_large = len(total) >= _MIN_THREAD_PRODUCTS and worth_threads(patches)
+    sums_on = partial(_sums_on_patch, grid, factors=factors)
+    for inside, sums in parallel_map(sums_on, patches, worthwhile=is_large):
+        total[inside] += sums
+    return total
+
+
+def _sums_on_patch(
     grid: DigitGrid, patch: Patch, factors: Mapping[Digit, NDArray[Any]]
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
-    """The sums of a patch times each of several functions that are products over the digits.
-
-    `factors` has an array (value, function) for each digit. Returns the numbers of the functions
-    that do not vanish on the patch's region, and their sums with axes (first bond, function).
-    """
+    """The numbers of the products that do not vanish on a patch's region, and their sums there."""
     projector, cores = patch
     ones = np.ones(next(iter(factors.values())).shape[1])
     weights = math.prod((factors[digit][value] for digit, value in projector.items()), start=ones)
@@ -63,4 +93,4 @@ def overlaps_with_products(
             factor = factors[digit] if is_everywhere else factors[digit].take(inside, axis=1)
             vectors = (factor[:, None] * vectors).reshape(len(factor) * len(vectors), len(inside))
         vectors = core.reshape(len(core), -1) @ vectors
-    return inside, vectors
+    return inside, vectors[0]

@@ -1,22 +1,23 @@
 """Fourier coefficients on nested bands, and the shells between these.
 
 A *band* is a box of the lowest frequencies q of the variables x, as many as a coarse grid has
-points. The coefficients on it are a *spectrum*. That is an array with an axis for each *component*
-variable, which is not transformed, and then one for each variable x, with q = 0 in the middle. So
-a smaller band is a view of the `centre`. The bands of a convolution double from *level* to level,
-and the *shell* of a level is what its band has more than the one before.
+points. The coefficients on it are a *spectrum*. That is an array with an axis for each component,
+and then one for each variable x, with q = 0 in the middle. So a smaller band is a view of the
+`centre`. The bands of a convolution double from *level* to level, and the *shell* of a level
+consists of the frequencies that the level before lacks.
 """
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
-from ..._grid.variables import Variable
+from ...._grid.variables import Variable
+from ...._linalg.dense import IN_CACHE_ENTRIES
 
+PEAK_MARGIN = 2  # The largest error is seldom over twice that on the points of a coarse grid.
 _FIRST_POINTS = 2**9  # A smaller band would save no time, and could not show the rank of a basis.
 
 Shape: TypeAlias = tuple[int, ...]
@@ -48,7 +49,7 @@ def frequencies(count: int) -> range:
     return range(-(count // 2), count - count // 2)
 
 
-def part(spectrum: NDArray[Any], box: Box) -> NDArray[Any]:
+def _on_box(spectrum: NDArray[Any], box: Box) -> NDArray[Any]:
     """The view of a `spectrum` on a `box` within its band."""
     pairs = zip(box, spectrum.shape[spectrum.ndim - len(box) :], strict=True)
     index: list[Any] = [slice(q.start + n // 2, q.stop + n // 2) for q, n in pairs]
@@ -57,7 +58,7 @@ def part(spectrum: NDArray[Any], box: Box) -> NDArray[Any]:
 
 def centre(spectrum: NDArray[Any], band: Shape) -> NDArray[Any]:
     """The view of a `spectrum` on a smaller `band`."""
-    return part(spectrum, tuple(map(frequencies, band)))
+    return _on_box(spectrum, tuple(map(frequencies, band)))
 
 
 def on_band(spectra: Sequence[NDArray[Any]], band: Shape) -> NDArray[Any]:
@@ -69,7 +70,23 @@ def on_band(spectra: Sequence[NDArray[Any]], band: Shape) -> NDArray[Any]:
     return stack
 
 
-def shell(bands: Sequence[Shape], level: int, max_points: int) -> Iterator[Box]:
+def shell_blocks(
+    bands: Sequence[Shape], level: int, *groups: Sequence[NDArray[Any]]
+) -> Iterator[tuple[Box, list[NDArray[Any]]]]:
+    """Go through the shell of a `level` in boxes that fit the cache, and read some spectra there.
+
+    With each box comes a *block* for each of the `groups` of spectra. It is in double precision,
+    and has the axes (*components, spectrum, q).
+    """
+    count = len(bands[0])
+    components = np.broadcast_shapes(*(group[0].shape[:-count] for group in groups))
+    points = IN_CACHE_ENTRIES // sum(map(len, groups)) // math.prod(components)
+    for box in _shell(bands, level, max(points, 1)):
+        stacks = (np.array([_on_box(each, box) for each in group], complex) for group in groups)
+        yield box, [np.moveaxis(s.reshape(*s.shape[:-count], -1), 0, -2) for s in stacks]
+
+
+def _shell(bands: Sequence[Shape], level: int, max_points: int) -> Iterator[Box]:
     """Disjoint boxes of at most `max_points` frequencies that cover the shell of a `level`."""
     outer = tuple(map(frequencies, bands[level]))
     if not level:
@@ -85,22 +102,16 @@ def shell(bands: Sequence[Shape], level: int, max_points: int) -> Iterator[Box]:
 def _pieces(box: Box, max_points: int) -> Iterator[Box]:
     """Cut a `box` along its first axes, so that the pieces have long rows in memory."""
     first, *rest = box
-    step = max(max_points, 1) // math.prod(map(len, rest))
+    step = max_points // math.prod(map(len, rest))
     for start in range(0, len(first), max(step, 1)):
         for piece in [rest] if step else _pieces(tuple(rest), max_points):
             yield first[start : start + max(step, 1)], *piece
 
 
-def gathered(spectra: Collection[NDArray[Any]], box: Box) -> NDArray[Any]:
-    """Some `spectra` on a `box`, in double precision, with axes (*components, spectrum, q)."""
-    block = np.array([part(spectrum, box) for spectrum in spectra], complex)
-    return np.moveaxis(block.reshape(*block.shape[: -len(box)], -1), 0, -2)
-
-
 def scatter(block: NDArray[Any], spectra: Iterable[NDArray[Any]], box: Box) -> None:
-    """Write a `block` of the form that `gathered` gives into some `spectra`."""
+    """Write a `block` as from `shell_blocks` into the `box` of some `spectra`."""
     for spectrum, values in zip(spectra, np.moveaxis(block, -2, 0), strict=True):
-        part(spectrum, box)[...] = values.reshape(*values.shape[:-1], *map(len, box))
+        _on_box(spectrum, box)[...] = values.reshape(*values.shape[:-1], *map(len, box))
 
 
 def inner_products(block: NDArray[Any]) -> NDArray[Any]:
@@ -108,27 +119,21 @@ def inner_products(block: NDArray[Any]) -> NDArray[Any]:
     return (block @ block.conj().swapaxes(-1, -2)).sum(axis=tuple(range(block.ndim - 2)))
 
 
-def product_sums(a: NDArray[Any], b: NDArray[Any]) -> NDArray[np.float64]:
-    """The sums over q of |a b| and |a b|^2 for all pairs, with axes (sum, *components, a, b)."""
-    a, b = abs(a), abs(b).swapaxes(-1, -2)
-    return np.array([a @ b, np.square(a) @ np.square(b)])
+def product_norms(
+    bands: Sequence[Shape],
+    level: int,
+    first: Sequence[NDArray[Any]],
+    second: Sequence[NDArray[Any]],
+) -> NDArray[np.float64]:
+    """The 1-norms and 2-norms of the products of two groups of spectra, on the shell of a `level`.
 
-
-def product_norms(sums: NDArray[np.float64]) -> NDArray[np.float64]:
-    """From `product_sums`, the largest 1-norm and the rms 2-norm over the components."""
-    moduli, squares = sums.reshape(2, -1, *sums.shape[-2:])
+    They bound the largest modulus of the convolutions over x, and give their root mean square.
+    Over the components, the first is therefore a maximum and the second a root mean square. The
+    axes are (norm, first, second).
+    """
+    sums = np.zeros(())
+    for _, blocks in shell_blocks(bands, level, first, second):
+        a, b = abs(blocks[0]), abs(blocks[1]).swapaxes(-1, -2)
+        sums = sums + np.array([a @ b, np.square(a) @ np.square(b)])
+    moduli, squares = sums.reshape(2, -1, len(first), len(second))
     return np.array([moduli.max(axis=0), np.sqrt(squares.mean(axis=0))])
-
-
-def spectrum_of(
-    samples: NDArray[Any], factors: Sequence[NDArray[Any]], workers: int
-) -> NDArray[Any]:
-    """The spectrum of some `samples`, which are overwritten, times `factors` along its axes."""
-    axes = range(-len(factors), 0)
-    unordered = scipy.fft.fftn(
-        samples, axes=axes, norm="forward", overwrite_x=True, workers=workers
-    )
-    spectrum = scipy.fft.fftshift(unordered, axes)
-    for axis, factor in zip(axes, factors, strict=True):
-        spectrum *= factor.astype(spectrum.dtype).reshape(-1, *[1] * (-1 - axis))
-    return spectrum

@@ -23,18 +23,18 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from ..._linalg.backend import frobenius_norm
-from ..._linalg.dense import qr, qr_triangle, real_matmul
-from ..._linalg.norms import NormArray
-from ..._tt.cores import Cores, extend_prefixes
-from ..._tt.evaluate import left_products
-from ..._tt.rounding import next_gram
-from ..._util.routes import RouteDeclined
-from ..._util.threads import cached_property
+from ...._linalg.backend import frobenius_norm
+from ...._linalg.dense import qr, qr_triangle, real_matmul
+from ...._linalg.norms import NormArray
+from ...._tt.cores import Cores, extend_prefixes
+from ...._tt.evaluate import left_products
+from ...._tt.rounding import next_gram
+from ...._util.routes import RouteDeclined
+from ...._util.threads import cached_property
 
 SKETCH_COLUMNS = 256  # Each row of an ID is reduced to this many random combinations of entries.
 _MAX_NODES = 192  # A sketch with `SKETCH_COLUMNS` columns cannot show a much higher rank.
-_REGION_SHARE = 1 / 32  # A region of the quadrature rule holds at most this share of the `mass`.
+_MAX_MASS_SHARE = 1 / 32  # A region of the quadrature rule has at most this share of the `mass`.
 _POINTS_PER_REGION = 4  # The function is nearly flat on a region, so few random points suffice.
 _RELATIVE_SLACK = 10  # The mean error has a slack of 100, most of which terms that cancel may use.
 
@@ -90,17 +90,18 @@ class Basis:
         weights, values = self.quadrature
         return np.maximum(weights @ abs(values), self.two_norms)
 
-    def norms(self, errors: NDArray[np.float64]) -> NormArray:
-        """The three norms of an error, as sums over n and means over x.
+    def relative(self, errors: NDArray[np.float64], allowed: NormArray) -> float:
+        """The largest ratio of the three norms of an error to the `allowed` ones.
 
         The two rows of `errors` have its largest modulus and its root mean square at each node. As
         always in an interpolative gauge, the cardinal functions count as nearly orthogonal.
         """
         largest, rms = errors
-        return np.array([largest.max(), self.one_norms @ rms, frobenius_norm(self.two_norms * rms)])
+        norms = [largest.max(), self.one_norms @ rms, frobenius_norm(self.two_norms * rms)]
+        return float((norms / allowed).max())
 
     def allowances(self, allowed: NormArray) -> NDArray[np.float64]:
-        """The errors at the nodes that have equal shares of the `allowed` `norms`."""
+        """The errors at the nodes that have equal shares of the `allowed` norms."""
         largest, one_norm, two_norm = allowed / (1, len(self), math.sqrt(len(self)))
         rms = np.minimum(one_norm / self.one_norms, two_norm / self.two_norms)
         return np.array([np.full(len(self), largest), rms])
@@ -133,7 +134,7 @@ class Basis:
         """
         masses: dict[Prefix, float] = {(): self.mass(())}
         heap: list[tuple[float, Prefix]] = [(-masses[()], ())]
-        while heap and -heap[0][0] > _REGION_SHARE * sum(masses.values()):
+        while heap and -heap[0][0] > _MAX_MASS_SHARE * sum(masses.values()):
             prefix = heapq.heappop(heap)[1]
             for child in self.children(prefix):
                 masses.pop(prefix, None)

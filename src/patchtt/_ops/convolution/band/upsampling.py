@@ -4,11 +4,10 @@ The first sites of the chain choose a *cell*, which spans up to some tens of the
 wave whose phase grows by 2 t across a cell is interpolated on n Chebyshev nodes with an error below
 4 (t / 2)^n / n!. Summed over the coefficients, this gives the number of nodes for each variable.
 
-The amplitudes of short waves are small, so that the values at some of these nodes give the others.
-Those values, in all cells, are a dense table, which is cut into tiles. Each tile becomes a patch by
-a sweep of interpolative decompositions from the left. On the coarse sites it chooses cells, and on
-the fine ones it interpolates from the nodes of each chosen cell to those of its parts. The patch is
-then compared with the polynomials in every cell, at as many random points as the band has.
+The values at these nodes, in all cells, are a dense table, which is cut into *tiles*. Each tile
+becomes a patch by a sweep of interpolative decompositions from the left. On the coarse sites it
+chooses cells, and on the fine ones it interpolates from the nodes of each chosen cell to those of
+its parts. The patch is then compared with the polynomials at random points in every cell.
 """
 
 import itertools
@@ -21,22 +20,22 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from ..._grid.chain import chain_of
-from ..._grid.digit_grid import Digit, DigitGrid, build_sites, digit_direction
-from ..._grid.projector import Projector
-from ..._grid.variables import Integers
-from ..._linalg.chebyshev import chebyshev_nodes, from_nodes, refinement_core
-from ..._linalg.dense import real_matmul
-from ..._linalg.norms import LARGEST, RMS, norms_of_values
-from ..._linalg.prrlu import NUMERICAL_RANK, Cutoff, prrlu
-from ..._patches.patch import Patch
-from ..._patches.values import reorder_digits
-from ..._tt.cores import fuse, mirrored
-from ..._tt.evaluate import left_products
-from ..._tt.reorder import permute_within
-from ..._util.memory import memory_shortage
-from ..._util.routes import RouteDeclined
-from .bands import Shape, centre, frequencies
+from ...._grid.chain import chain_of
+from ...._grid.digit_grid import Digit, DigitGrid, build_sites, digit_direction
+from ...._grid.projector import Projector
+from ...._grid.variables import Integers
+from ...._linalg.chebyshev import chebyshev_nodes, from_nodes, refinement_core
+from ...._linalg.dense import real_matmul
+from ...._linalg.norms import LARGEST, RMS, norms_of_values
+from ...._linalg.prrlu import NUMERICAL_RANK, Cutoff, prrlu
+from ...._patches.patch import Patch
+from ...._patches.values import reorder_digits
+from ...._tt.cores import fuse, mirrored
+from ...._tt.evaluate import left_products
+from ...._tt.reorder import permute_within
+from ...._util.memory import memory_shortage
+from ...._util.routes import RouteDeclined
+from .spectra import PEAK_MARGIN, Shape, centre, frequencies
 
 # The coarse points along a cell, by the number of interpolated variables; 4 for more. Wide cells
 # need fewer nodes for each point, but the nodes of all variables multiply.
@@ -44,12 +43,12 @@ _CELL_WIDTH = {1: 32, 2: 16, 3: 8}
 _MAX_CELL_NODES = 2**15  # The fine sites decompose matrices with this many columns.
 _TILE_ENTRIES = 2**19  # Smaller tiles have lower ranks, but each has fine sites of its own.
 _MAX_PADDING = 16  # A layout may ask for this many times more cells than the band has points.
-_POLYNOMIAL_SHARE = 0.2  # Of the tolerance, in two equal parts: the polynomials, and their nodes.
-_SAMPLED_WAVES = 256  # About so many frequencies stand for a whole axis when nodes are chosen.
-_PEAK_MARGIN = 2  # The largest error is seldom over twice that on the checked points.
+_POLYNOMIAL_SHARE = 0.2  # Of the allowed error. The decompositions get the rest.
 _FIRST_THRESHOLD = 1 / 8  # Of the allowed error, since those of the bonds add up and overshoot.
 _PEAK_OVER_RMS = 3  # The largest error of a sweep is at least this many times its rms error.
-_MAX_SWEEPS = 4  # If so many ever lower thresholds fail, rounding errors are taken to be the cause.
+_MAX_SWEEPS = (
+    4  # If this many ever lower thresholds fail, rounding errors are taken to be the cause.
+)
 
 
 class _Axis(NamedTuple):
@@ -58,10 +57,8 @@ class _Axis(NamedTuple):
     cells: int
     #: The sum of the moduli of the coefficients at each frequency.
     amplitudes: NDArray[np.float64]
-    #: The tabulated nodes, as fractions of a cell.
-    places: NDArray[np.float64]
-    #: With axes (Chebyshev node, tabulated node).
-    expansion: NDArray[Any]
+    #: The Chebyshev nodes, as fractions of a cell. A cell of one point has the single node 0.
+    nodes: NDArray[np.float64]
 
 
 def layout_for(grid: DigitGrid, bands: Collection[Shape]) -> DigitGrid:
@@ -88,6 +85,12 @@ def _counts(grid: DigitGrid, band: Shape) -> Shape:
     return *grid.shape[: -len(band)], *band
 
 
+def _cell_counts(grid: DigitGrid, cut: int) -> list[int]:
+    """The number of cells into which the first `cut` sites divide each variable."""
+    digits = [digit for site in grid.sites[:cut] for digit in site]
+    return [math.prod(grid.radix(d) for d in digits if d[0] == name) for name in grid.names]
+
+
 def _cell_sites(grid: DigitGrid, counts: Shape) -> int:
     """The number of first sites that choose a cell, for these `counts` of coarse points."""
     is_coarse = [n < length for n, length in zip(counts, grid.shape, strict=True)]
@@ -109,19 +112,10 @@ def upsampled_patches(
     The errors are 2-norms over the functions: the largest, and the root mean square.
     """
     cut, count = _cell_sites(grid, spectra.shape[1:]), len(spectra)
-    skipped = len(grid.names) - len(band)
-    norms = np.sqrt(reduce(np.add, (abs(row) ** 2 for row in spectra)))
-    norms = norms.reshape(-1, *band).max(axis=0)
-    amplitudes = [np.zeros(1)] * skipped
-    amplitudes += [norms.sum(axis=tuple({*range(len(band))} - {k})) for k in range(len(band))]
-    del norms
-    per_axis = _POLYNOMIAL_SHARE / 2 * allowed.min() / len(band)
-    triples = zip(amplitudes, _cell_counts(grid, cut), grid.shape, strict=True)
-    axes = [_axis(*triple, per_axis) for triple in triples]
-    nodes = [len(axis.places) for axis in axes]
-    growth = max(a.cells * len(a.places) / n for a, n in zip(axes, spectra.shape[1:], strict=True))
-    is_wide = math.prod(len(axis.expansion) for axis in axes) > _MAX_CELL_NODES
-    if is_wide or memory_shortage(growth * spectra.nbytes):
+    axes = _axes(grid, cut, spectra, band, _POLYNOMIAL_SHARE * allowed.min())
+    nodes = [len(axis.nodes) for axis in axes]
+    growth = max(a.cells * len(a.nodes) / n for a, n in zip(axes, spectra.shape[1:], strict=True))
+    if math.prod(nodes) > _MAX_CELL_NODES or memory_shortage(growth * spectra.nbytes):
         raise RouteDeclined("the table of values at the Chebyshev nodes is too large")
 
     dims = grid.site_dims[:cut]
@@ -129,7 +123,8 @@ def upsampled_patches(
     depth = sum(size > _TILE_ENTRIES for size in sizes)  # The first sites that choose a tile.
     fixed, tiles = [d for site in grid.sites[:depth] for d in site], _cell_counts(grid, depth)
     limits = (1 - _POLYNOMIAL_SHARE) * allowed
-    for corner, values in _tiles(spectra, list(zip(axes, tiles, strict=True)), skipped):
+    components = len(grid.names) - len(band)
+    for corner, values in _tiles(spectra, list(zip(axes, tiles, strict=True)), components):
         table = _in_order_of_sites(grid, grid.sites[depth:cut], values, nodes)
         cores, share = _fitted_tile(
             grid, cut, table.reshape(count, *dims[depth:], -1), axes, limits
@@ -140,35 +135,23 @@ def upsampled_patches(
         yield Patch(region, cores), _POLYNOMIAL_SHARE + (1 - _POLYNOMIAL_SHARE) * share
 
 
-def _axis(amplitudes: NDArray[np.float64], cells: int, length: int, allowed: float) -> _Axis:
-    """The fewest Chebyshev nodes that give the others, by a pivoted QR of the weighted waves."""
-    if cells == length:
-        return _Axis(cells, amplitudes, np.zeros(1), np.ones((1, 1)))
-    places = chebyshev_nodes(_node_count(amplitudes, cells, allowed))
-    starts = np.arange(0, len(amplitudes), max(len(amplitudes) // _SAMPLED_WAVES, 1))
-    q = starts - len(amplitudes) // 2
-    # Both signs of each wave count, which makes the weights real.
-    angles, weights = 2 * np.pi * np.outer(q / cells, places), np.add.reduceat(amplitudes, starts)
-    weights = np.maximum(weights, np.roll(weights, -1))[:, None]
-    waves = np.array([weights * np.cos(angles), weights * np.sin(angles)])
-    triangle, order = scipy.linalg.qr(waves.reshape(-1, len(places)), mode="r", pivoting=True)
-    expansion, rank = np.eye(len(places))[:, order], len(places)
-    for fewer in range(min(rank, len(triangle)) - 1, 0, -1):
-        trial = np.empty((len(places), fewer))
-        head = triangle[:fewer]
-        if abs(head[-1, fewer - 1]) <= NUMERICAL_RANK.rtol * abs(head[0, 0]):
-            continue
-        trial[order] = scipy.linalg.solve_triangular(head[:, :fewer], head).T
-        if np.hypot(*(waves - waves[:, :, order[:fewer]] @ trial.T)).sum(axis=0).max() > allowed:
-            break
-        expansion, rank = trial, fewer
-    return _Axis(cells, amplitudes, places[order[:rank]], expansion)
-
-
-def _cell_counts(grid: DigitGrid, cut: int) -> list[int]:
-    """The number of cells into which the first `cut` sites divide each variable."""
-    digits = [digit for site in grid.sites[:cut] for digit in site]
-    return [math.prod(grid.radix(d) for d in digits if d[0] == name) for name in grid.names]
+def _axes(
+    grid: DigitGrid, cut: int, spectra: NDArray[Any], band: Shape, allowed: float
+) -> list[_Axis]:
+    """The cells that the first `cut` sites make, with the nodes that leave an `allowed` error."""
+    norms = np.sqrt(reduce(np.add, (abs(row) ** 2 for row in spectra)))
+    norms = norms.reshape(-1, *band).max(axis=0)
+    amplitudes = [np.zeros(1)] * (len(grid.names) - len(band))
+    amplitudes += [norms.sum(axis=tuple({*range(len(band))} - {k})) for k in range(len(band))]
+    axes = []
+    for of_waves, cells, length in zip(
+        amplitudes, _cell_counts(grid, cut), grid.shape, strict=True
+    ):
+        nodes = np.zeros(1)
+        if cells < length:
+            nodes = chebyshev_nodes(_node_count(of_waves, cells, allowed / len(band)))
+        axes.append(_Axis(cells, of_waves, nodes))
+    return axes
 
 
 def _node_count(amplitudes: NDArray[np.float64], cells: int, allowed: float) -> int:
@@ -186,47 +169,48 @@ def _node_count(amplitudes: NDArray[np.float64], cells: int, allowed: float) -> 
 
 
 def _tiles(
-    values: NDArray[Any], axes: Sequence[tuple[_Axis, int]], skipped: int
+    values: NDArray[Any], axes: Sequence[tuple[_Axis, int]], components: int
 ) -> Iterator[tuple[tuple[int, ...], NDArray[Any]]]:
     """The number of each tile along each axis, and the values of some Fourier series at its nodes.
 
     The `axes` are the last of `values`, and come with their numbers of tiles. Each becomes one axis
-    for cells and one for nodes. The first `skipped` hold values already. Each strip of tiles goes
-    on alone, so that the whole table never exists.
+    for cells and one for nodes. The first few are `components`, and hold values already. Each strip
+    of tiles goes on alone, so that the whole table never exists.
     """
     if not axes:
         yield (), values
         return
-    (axis, tiles), place = axes[0], values.ndim - len(axes)
-    values = (
-        np.expand_dims(values, place + 1) if skipped > 0 else _values_at_nodes(values, place, axis)
-    )
-    for number, strip in enumerate(np.split(values, tiles, place)):
-        for corner, tile in _tiles(strip, axes[1:], skipped - 1):
+    (axis, tiles), position = axes[0], values.ndim - len(axes)
+    if components > 0:
+        values = np.expand_dims(values, position + 1)
+    else:
+        values = _values_at_nodes(values, position, axis)
+    for number, strip in enumerate(np.split(values, tiles, position)):
+        for corner, tile in _tiles(strip, axes[1:], components - 1):
             yield (number, *corner), tile
 
 
-def _values_at_nodes(spectra: NDArray[Any], place: int, axis: _Axis) -> NDArray[Any]:
-    """Fourier series along the `axis` at some `place`, on the tabulated nodes of all its cells.
+def _values_at_nodes(spectra: NDArray[Any], position: int, axis: _Axis) -> NDArray[Any]:
+    """Fourier series along the `axis` at some `position`, on the nodes of all its cells.
 
     Frequencies that are equal modulo the number of cells are summed for each node. An inverse FFT
     of those sums then gives that node's value in every cell.
     """
-    before, (count, *after), cells = spectra.shape[:place], spectra.shape[place:], axis.cells
+    before, (count, *after), cells = spectra.shape[:position], spectra.shape[position:], axis.cells
     values = spectra.reshape(math.prod(before), count, -1).transpose(0, 2, 1)
     if count < cells:
         values, band = np.zeros((*values.shape[:2], cells), complex), values
         centre(values, (count,))[...] = band
     q = np.array(frequencies(values.shape[2])).reshape(-1, cells).T
-    waves = np.exp(2j * np.pi * q[:, None, :] * axis.places[:, None] / cells)
+    waves = np.exp(2j * np.pi * q[:, None, :] * axis.nodes[:, None] / cells)
     # The axes become (frequency modulo the cells, other frequencies, all other axes).
     folded = values.reshape(*values.shape[:2], -1, cells).transpose(3, 2, 0, 1)
     classes = folded.reshape(cells, q.shape[1], -1)
-    sums = np.empty((cells, len(axis.places), classes.shape[2]), complex)
+    sums = np.empty((cells, len(axis.nodes), classes.shape[2]), complex)
     for number, residue in enumerate(q[:, 0] % cells):
         np.matmul(waves[number], classes[number], out=sums[residue])
     sums = scipy.fft.ifft(sums, axis=0, norm="forward", overwrite_x=True)
-    return np.moveaxis(sums.reshape(cells, -1, *before, *after), (0, 1), (place, place + 1))
+    return np.moveaxis(sums.reshape(cells, -1, *before, *after), (0, 1), (position, position + 1))
 
 
 def _in_order_of_sites(
@@ -251,14 +235,12 @@ def _fitted_tile(
     The `table` has an axis for the functions, one for each coarse site, and one for the nodes.
     """
     matrix, rng = table.reshape(-1, table.shape[-1]), np.random.default_rng(0)
-    exact = matrix.reshape(-1, *(len(axis.places) for axis in axes))
+    exact = matrix.reshape(-1, *(len(axis.nodes) for axis in axes))
     points = []  # For each variable, stratified random positions within a cell.
     for axis, length in zip(axes, grid.shape, strict=True):
-        width, count = length // axis.cells, len(axis.places)
+        width, count = length // axis.cells, len(axis.nodes)
         points.append([int(width * u) for u in (np.arange(count) + rng.random(count)) / count])
-        weights = (
-            from_nodes(len(axis.expansion), [x / width for x in points[-1]]).T @ axis.expansion
-        )
+        weights = from_nodes(count, [x / width for x in points[-1]]).T
         exact = _along_first_node_axis(weights, exact)
     chain = chain_of(grid, [digit for site in grid.sites[:cut] for digit in site])
     mesh = np.meshgrid(*(np.array(each, object) for each in points), indexing="ij")
@@ -268,17 +250,15 @@ def _fitted_tile(
     for _ in range(_MAX_SWEEPS):
         stop = Cutoff(NUMERICAL_RANK.rtol, threshold)
         coarse, rows = _coarse_cores(table, stop)
-        values = matrix[rows].reshape(len(rows), *(len(axis.places) for axis in axes))
-        for axis in axes:
-            values = _along_first_node_axis(axis.expansion, values)
+        values = matrix[rows].reshape(len(rows), *(len(axis.nodes) for axis in axes))
         *fine, last = _fine_cores(grid, cut, values, axes, stop)
-        right = left_products(
-            mirrored([*fine, last]), np.vstack([0 * indices[:1], indices[::-1]])[: len(fine) + 1]
-        )
+        # The fine cores at the random points, from the right. The `last` has only the index 0.
+        from_right = np.vstack([0 * indices[:1], indices[::-1]])[: len(fine) + 1]
+        right = left_products(mirrored([*fine, last]), from_right)
         residual = fuse(coarse)[0] @ right.T
         residual -= exact.reshape(residual.shape)
         moduli = np.linalg.norm(residual.reshape(len(table), -1), axis=0)
-        errors = norms_of_values(moduli)[[LARGEST, RMS]] * (_PEAK_MARGIN if fine else 1, 1)
+        errors = norms_of_values(moduli)[[LARGEST, RMS]] * (PEAK_MARGIN if fine else 1, 1)
         if (share := float((errors / allowed).max())) <= 1:
             cores = [*coarse, *fine]
             return [*cores[:-1], fuse([cores[-1], last])], share
