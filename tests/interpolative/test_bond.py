@@ -8,7 +8,7 @@ from helpers import random_array
 from threadpoolctl import threadpool_limits
 
 from patchtt._interpolative.bond import Block, CardinalWeights, cut_bond, is_below
-from patchtt._linalg.floats import as_numbers
+from patchtt._linalg.floats import as_floats, as_numbers
 from patchtt._linalg.norms import RMS, weighted_norms, weighted_norms_of_floats
 from patchtt._util.jit import interpreted
 from patchtt._util.threads import managed_blas
@@ -16,17 +16,16 @@ from patchtt._util.threads import managed_blas
 
 def volume_of(functions):
     """The columns are cardinal functions, and the rows their points."""
-    return CardinalWeights(
-        abs(functions).mean(axis=0), functions.conj().T @ functions / len(functions)
-    )
+    volumes = np.array([np.mean(abs(functions) ** power, axis=0) for power in (1, 2)])
+    return CardinalWeights(volumes, *as_floats(functions.conj().T @ functions / len(functions)))
 
 
 def points(count):
-    return CardinalWeights(np.full(count, 1 / count), None)
+    return CardinalWeights.of_points(count)
 
 
 def points_on_the_left(count):
-    return CardinalWeights(np.full(count, 1 / count), np.eye(count) / count)
+    return CardinalWeights(np.full((2, count), 1 / count), np.eye(count) / count, 1)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

@@ -66,57 +66,41 @@ _MAX_CUTS = 3  # A bond is cut at most this often, each time with the gain that 
 _Step = TypeVar("_Step", bound=Callable[..., Any])
 
 
-class Moments(NamedTuple):
-    """`CardinalWeights` as the steps take them. The Gram matrix is floats, and empty for None."""
+class CardinalWeights(NamedTuple):
+    """The moments of the cardinal functions on one side of a bond, over the points of that side."""
 
+    #: Two rows: an estimate of the mean modulus of each function, and its mean square.
     volumes: Floats
+    #: The mean of conj(u_i) u_k, as floats. It is empty if each function is 1 at a single point and
+    #: otherwise 0.
     gram: Floats
-
-
-class CardinalWeights:
-    """Averages of the cardinal functions on one side of a bond, over the points of that side.
-
-    `means` estimates the mean modulus of each function. `gram` is the mean of conj(u_i) u_k, or
-    None if each function is 1 at a single point and otherwise 0. The `volumes` follow from these.
-    """
-
-    def __init__(self, means: Floats, gram: Any, volumes: Floats | None = None) -> None:
-        self.means, self.gram, self._volumes = means, gram, volumes
-        #: The floats in one entry of the Gram matrix.
-        self.parts = 2 if gram is not None and gram.dtype.kind == "c" else 1
+    parts: int
 
     @classmethod
-    def of(cls, moments: Moments, parts: int) -> "CardinalWeights":
-        """The inverse of `moments`."""
-        return cls(moments.volumes[0], as_numbers(moments.gram, parts), moments.volumes)
+    def of_points(cls, count: int) -> "CardinalWeights":
+        """Those of a side on which each of its `count` points is a pivot."""
+        return cls(np.broadcast_to(1 / count, (2, count)), np.empty((0, 0)), 1)
 
-    def moments(self, parts: int) -> Moments:
-        """For a block with this many `parts`. A real one sees only the real part of `gram`."""
-        gram = np.empty((0, 0)) if self.gram is None else self.gram
-        if isinstance(gram, np.ndarray):
-            gram = as_floats(gram if parts == 2 else gram.real, parts)[0]
-        return Moments(self.volumes(), gram)
+    @property
+    def means(self) -> Floats:
+        return self.volumes[0]
 
-    def volumes(self, dim: int = 1) -> Floats:
-        """The mean moduli and the mean squares, as two rows, of each (index, pivot).
-
-        The index belongs to one more site of size `dim`, which divides each pivot's volume.
-        """
-        volumes = self._volumes
-        if volumes is None:
-            squares = self.means if self.gram is None else abs(self.gram.diagonal().real)
-            volumes = np.array([self.means, squares])
-        return volumes if dim == 1 else divided(volumes, dim)
+    def with_parts(self, parts: int) -> "CardinalWeights":
+        """The same for a block with this many `parts`. A real one sees the real part of `gram`."""
+        volumes, gram = np.require(self.volumes, requirements="CW"), self.gram
+        if parts != self.parts and isinstance(gram, np.ndarray):
+            gram = as_floats(as_numbers(gram, self.parts).real, parts)[0]
+        return CardinalWeights(volumes, gram, parts)
 
     def after(self, weights: NDArray[Any]) -> "CardinalWeights":
         """Those of the next bond, for a core of `weights` with axes ((index, pivot), new pivot)."""
         floats, parts = as_floats(weights, self.parts)
-        step = next_moments if weights.size <= IN_CACHE_ENTRIES else interpreted(next_moments)
-        return self.of(step(floats, parts, self.moments(parts)), parts)
+        step = next_cardinal if weights.size <= IN_CACHE_ENTRIES else interpreted(next_cardinal)
+        return step(self if parts == self.parts else self.with_parts(parts), floats)
 
 
 #: At an end of the chain there is one empty pivot, whose cardinal function is 1.
-CHAIN_END = CardinalWeights(np.ones(1), np.ones((1, 1)), np.ones((2, 1)))
+CHAIN_END = CardinalWeights(np.ones((2, 1)), np.ones((1, 1)), 1)
 
 
 class Bond(NamedTuple):
@@ -126,7 +110,7 @@ class Bond(NamedTuple):
     parts: int
     rows: Side
     columns: Side
-    #: The Gram matrices of `Moments`. Only the right one may be empty.
+    #: The Gram matrices of the `CardinalWeights`. Only the right one may be empty.
     left_gram: Floats
     right_gram: Floats
     #: The `weighted_norms_of_floats` of the values, and of their rounding errors.
@@ -163,9 +147,9 @@ class Block:
     ) -> None:
         self.values, self.noise, self.left, self.right = values, noise, left, right
         floats, self.parts = as_floats(values, left.parts)
-        moments = left.moments(self.parts), right.moments(self.parts)
-        self._is_compiled = values.size <= IN_CACHE_ENTRIES and type(moments[1].gram) is np.ndarray
-        self.bond = self._step(bond_of)(floats, self.parts, as_floats(noise)[0], *moments)
+        left, right = left.with_parts(self.parts), right.with_parts(self.parts)
+        self._is_compiled = values.size <= IN_CACHE_ENTRIES and type(right.gram) is np.ndarray
+        self.bond = self._step(bond_of)(floats, as_floats(noise)[0], left, right)
         checked_finite(self.bond.noise_sizes.item(LARGEST), values)
 
     def _step(self, step: _Step) -> _Step:
@@ -173,9 +157,9 @@ class Block:
 
     def with_columns(self, values: NDArray[Any], noise: NDArray[Any]) -> "Block":
         """The block with more columns. They have no volume, so only their largest error counts."""
-        means, gram = self.right.means, self.right.gram
-        added = (0, values.shape[1])
-        right = CardinalWeights(np.pad(means, added), None if gram is None else np.pad(gram, added))
+        (volumes, gram, parts), count = self.right, values.shape[1]
+        volumes = np.pad(volumes, ((0, 0), (0, count)))
+        right = CardinalWeights(volumes, np.pad(gram, ((0, count), (0, parts * count))), parts)
         values, noise = np.hstack([self.values, values]), np.hstack([self.noise, noise])
         return Block(values, noise, self.left, right)
 
@@ -192,21 +176,22 @@ class Block:
 
 
 @exact_kernel
-def next_moments(weights: Floats, parts: int, moments: Moments) -> Moments:
+def next_cardinal(cardinal: CardinalWeights, weights: Floats) -> CardinalWeights:
     """The moments after a core of `weights` W, which has axes ((index, pivot), new pivot).
 
     The new cardinal functions are u'_j(x, s) = sum_k u_k(x) W[s, k, j]. Their Gram matrix is
     therefore the mean over the index s of W[s]^H G W[s].
     """
-    gram = product(weights, ADJOINT, blockwise_product(moments.gram, weights, parts), PLAIN, parts)
-    copy_scaled(gram, len(moments.gram) / len(weights), gram)
-    return Moments(_next_volumes(weights, parts, moments.volumes, gram), gram)
+    volumes, old_gram, parts = cardinal
+    gram = product(weights, ADJOINT, blockwise_product(old_gram, weights, parts), PLAIN, parts)
+    copy_scaled(gram, len(old_gram) / len(weights), gram)
+    return CardinalWeights(_next_volumes(weights, parts, volumes, gram), gram, parts)
 
 
 @exact_kernel
-def bond_of(values: Floats, parts: int, noise: Floats, left: Moments, right: Moments) -> Bond:
+def bond_of(values: Floats, noise: Floats, left: CardinalWeights, right: CardinalWeights) -> Bond:
     """The floors, the volumes and the rough norms of a block of `values` with this `noise`."""
-    real = as_variable(1)
+    parts, real = left.parts, as_variable(1)
     row_floors, column_floors, _ = max_moduli_of_floats(noise, real)
     down, along = divided(left.volumes, len(values) // len(left.gram)), right.volumes
     sizes = weighted_norms_of_floats(values, parts, down, along)
@@ -345,7 +330,7 @@ def scaled_columns(floats: Floats, parts: int, factors: Floats) -> Floats:
 
 @exact_kernel
 def divided(volumes: Floats, dim: int) -> Floats:
-    """`dim` copies of the `volumes`, each a `dim`-th as large."""
+    """The volumes of the pairs (index, pivot), for a site whose `dim` indices share each pivot."""
     count = volumes.shape[1]
     result = np.empty((2, dim * count))
     for index in range(dim):

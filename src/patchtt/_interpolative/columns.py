@@ -43,7 +43,7 @@ from .._tt.packed import (
     store,
 )
 from .._util.jit import exact_kernel, subroutine
-from .bond import CHAIN_END, CardinalWeights, Moments, divided, next_moments, scaled_columns
+from .bond import CHAIN_END, CardinalWeights, divided, next_cardinal, scaled_columns
 
 #: The rounding error of a value after a function of it, or after many pivots, swaps or shifts.
 ACCUMULATED_NOISE = 16 * NOISE
@@ -104,7 +104,7 @@ class SmallTrainColumns(Sequence[Columns[Environment]]):
             suffixes, volumes, gram, weights = (matrix_at(p, site) for p in self.packed[:4])
             self._unpacked[site] = Columns(
                 as_numbers(suffixes, parts),
-                CardinalWeights.of(Moments(volumes, gram), parts),
+                CardinalWeights(volumes, gram, parts),
                 self.packed.rows[site, : len(suffixes)],
                 as_numbers(weights, parts),
             )
@@ -119,7 +119,7 @@ def spanning_columns(train: TrainOracle) -> Sequence[Columns[Environment]]:
     for site in range(len(train.dims) - 1, 0, -1):
         later = result[-1]
         candidates = train.extend(later.suffixes, site, left=False)
-        rows, weights = row_basis(candidates, later.cardinal.volumes(train.dims[site]))
+        rows, weights = row_basis(candidates, divided(later.cardinal.volumes, train.dims[site]))
         result.append(Columns(candidates[rows], later.cardinal.after(weights), rows, weights))
     return result[::-1]
 
@@ -137,19 +137,19 @@ def _span(train: PackedTrain, max_bond: int) -> PackedColumns:
         np.zeros((num_sites, max_bond), np.int64),
     )
     suffixes = weights = empty_product(parts)
-    moments = Moments(np.empty((2, 1)), empty_product(parts))
-    moments.volumes[0, 0] = moments.volumes[1, 0] = 1.0
+    cardinal = CardinalWeights(np.empty((2, 1)), empty_product(parts), parts)
+    cardinal.volumes[0, 0] = cardinal.volumes[1, 0] = 1.0
     for site in range(num_sites - 1, -1, -1):
         store(result.suffixes, site, suffixes)
-        store(result.volumes, site, moments.volumes)
-        store(result.grams, site, moments.gram)
+        store(result.volumes, site, cardinal.volumes)
+        store(result.grams, site, cardinal.gram)
         store(result.weights, site, weights)
         if site:
             candidates = extended(suffixes, train, site, False)
-            volumes = divided(moments.volumes, train.dims[site])
+            volumes = divided(cardinal.volumes, train.dims[site])
             rows, weights = _row_basis_of_floats(candidates, parts, volumes)
             suffixes = take_rows(candidates, rows, candidates.shape[1])
-            moments = next_moments(weights, parts, moments)
+            cardinal = next_cardinal(cardinal, weights)
             for k in range(len(rows)):
                 result.rows[site - 1, k] = rows[k]
     return result
@@ -228,7 +228,7 @@ def sampled_columns(
         if len(candidates) <= count:
             rows, weights, others = np.arange(len(candidates)), np.eye(len(candidates)), None
         else:
-            volumes = later.cardinal.volumes(oracle.dims[site])
+            volumes = divided(later.cardinal.volumes, oracle.dims[site])
             pivots = _feature_pivots(oracle, candidates, site, volumes, count, rng)
             rows, weights = _filled_up(pivots, seed_rows, count, rng)
             others = _others(oracle, candidates, site, rows, weights, rng)

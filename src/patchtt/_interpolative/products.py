@@ -254,6 +254,6 @@ def _pivot_prefixes(cores: Cores) -> list[NDArray[Any]]:
         suffixes = train.extend(suffixes, site, left=False)
         moduli = abs(pivots.suffixes @ suffixes.T)
         suffixes = suffixes.take(np.bincount(moduli.argmax(axis=1)).nonzero()[0], axis=0)
-        scale = importance(row_max_moduli(moduli), pivots.cardinal.volumes())
+        scale = importance(row_max_moduli(moduli), pivots.cardinal.volumes)
         result.append(pivots.suffixes * scale[:, None])
     return result[::-1]

@@ -18,7 +18,7 @@ from .._linalg.norms import NormArray, weighted_norms
 from .._sampling.oracle import TrainOracle
 from .._tt.cores import Cores, fuse
 from .._tt.reorder import bubble_sort, fuse_swapped, inversions, split_sites_exactly
-from .bond import CHAIN_END, CardinalWeights
+from .bond import CHAIN_END, CardinalWeights, divided
 from .columns import ACCUMULATED_NOISE, importance, row_basis, spanning_columns
 
 _OVERSHOOT = 4  # The error of a swap is about this factor above its residual at the pivots.
@@ -84,7 +84,8 @@ def _split(
     elimination would be noise of high rank for the swaps that follow.
     """
     values = pair.reshape(len(pair), dim, -1).swapaxes(0, 1).reshape(dim * len(pair), -1)
-    row_volumes, column_volumes = left.volumes(dim), right.volumes(pair.shape[1] // dim)
+    row_volumes = divided(left.volumes, dim)
+    column_volumes = divided(right.volumes, pair.shape[1] // dim)
     moduli = abs(values)
     by_row = importance(moduli.max(axis=1), row_volumes)[:, None]
     by_column = importance(moduli.max(axis=0), column_volumes)

@@ -43,7 +43,7 @@ from .._tt.packed import (
 )
 from .._tt.sizes import resampling_factors
 from .._util.jit import exact_kernel, subroutine
-from .bond import CHAIN_END, Block, CardinalWeights, Cut, Moments, bond_of, cut_bond, next_moments
+from .bond import CHAIN_END, Block, CardinalWeights, Cut, bond_of, cut_bond, next_cardinal
 from .columns import Columns, PackedColumns, SmallTrainColumns
 
 _TOLERATED_EXCESS = 1.25  # A bond may take this multiple of its share, which saves a second cut.
@@ -190,7 +190,7 @@ def _cut_small_train(
     cores = empty_pack(last, len(train.cores.entries))
     suspects = PackedSuspects(*(empty_pack(last, _SUSPECTS * train.total_bond) for _ in range(2)))
     noise = np.array([oracle.noise, *oracle.hidden_noise])
-    site, kept, left = 0, empty_product(train.parts), CHAIN_END.moments(train.parts)
+    site, kept, left = 0, empty_product(train.parts), CHAIN_END.with_parts(train.parts)
     while True:
         site, kept, left, largest = _cut_bonds(
             train, columns.packed, noise, ledger, cores, suspects, site, kept, left
@@ -200,7 +200,7 @@ def _cut_small_train(
             break
         ledger.ask(allowed)
     unpacked = unpack_cores(cores, oracle.dims[:site], train.parts)
-    return unpacked, suspects, as_numbers(kept, train.parts), CardinalWeights.of(left, train.parts)
+    return unpacked, suspects, as_numbers(kept, train.parts), left
 
 
 @exact_kernel
@@ -213,8 +213,8 @@ def _cut_bonds(
     suspects: PackedSuspects,
     site: int,
     kept: Floats,
-    left: Moments,
-) -> tuple[int, Floats, Moments, float]:
+    left: CardinalWeights,
+) -> tuple[int, Floats, CardinalWeights, float]:
     """The loop of `truncation_sweep` as a kernel, from `site` on. It fills `cores` and `suspects`.
 
     It stops at the last site, if no prefix is left, if the allowed error has to be asked for again,
@@ -224,8 +224,10 @@ def _cut_bonds(
     while site < len(train.dims) - 1:
         rows, suffixes = extended(kept, train, site, True), matrix_at(columns.suffixes, site)
         values = product(rows, PLAIN, suffixes, TRANSPOSED, parts)
-        right = Moments(matrix_at(columns.volumes, site), matrix_at(columns.grams, site))
-        bond = bond_of(values, parts, _noise(rows, suffixes, values, parts, noise), left, right)
+        right = CardinalWeights(
+            matrix_at(columns.volumes, site), matrix_at(columns.grams, site), parts
+        )
+        bond = bond_of(values, _noise(rows, suffixes, values, parts, noise), left, right)
         largest = bond.noise_sizes[LARGEST]
         if not largest < math.inf or _observe(ledger, site, bond.rough_sizes, bond.noise_sizes):
             break
@@ -239,7 +241,7 @@ def _cut_bonds(
         store(suspects.exact, site, take_rows(rows, worst, rows.shape[1]))
         store(suspects.fitted, site, take_rows(cut.weights, worst, cut.weights.shape[1]))
         _store_core(cores, site, cut.weights, train.dims[site])
-        site, left = site + 1, next_moments(cut.weights, parts, left)
+        site, left = site + 1, next_cardinal(left, cut.weights)
     return site, kept, left, largest
 
 
@@ -312,7 +314,7 @@ def with_sampled_mean(
     """
     largest, mean, rms = sizes
     # No mean is below rms^2 / largest. If even that is loose enough, its bound never binds.
-    if largest <= MEAN_SLACK * rms or columns[0].cardinal.gram is None:
+    if largest <= MEAN_SLACK * rms or not len(columns[0].cardinal.gram):
         return sizes
     # The sampled mean is lowered for safety, since a high one would allow too much error.
     sampled = max(0.8 * _sampled_mean(oracle, columns), rms / largest * rms)

@@ -199,8 +199,7 @@ def truncate_dense(table: DenseOracle, allowed: AllowedError, cap: float) -> Poi
                 return PointwiseFit(cores, sizes, error, floor, True)
             rms = error[RMS] * 0.7 * (goal / np.maximum(error, 1e-300)).min()
     counts = [math.prod(table.dims[site + 1 :]) for site in range(len(table.dims))]
-    points = [CardinalWeights(np.broadcast_to(1 / count, count), None) for count in counts]
-    columns = [Columns(values[:0], cardinal) for cardinal in points]
+    columns = [Columns(values[:0], CardinalWeights.of_points(count)) for count in counts]
     return sweep_until_allowed(
         table, columns, allowed, cap, lambda swept: error_on_every_point(table, swept.cores)
     )

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._linalg.dense import map_row_slices
+from .._linalg.floats import as_numbers
 from .._sampling.oracle import Environment, EnvironmentOracle, TrainOracle
 from .._tt.cores import Cores, max_bond
 from .._util.threads import cached_property, even_slices, parallel_map
@@ -75,12 +76,13 @@ class UnionOracle(EnvironmentOracle):
         later_offsets = [0] * len(by_train)
         for site in reversed(range(len(labels))):
             first_column: dict[Hashable, int] = {}
-            means, grams, rows, count = [], [], [], 0
+            volumes, grams, rows, count = [], [], [], 0
             for label, columns, offset in zip(labels[site], by_train, later_offsets, strict=True):
                 if label not in first_column:
                     first_column[label] = count
-                    means.append(columns[site].cardinal.means)
-                    grams.append((count, count, columns[site].cardinal.gram))
+                    cardinal = columns[site].cardinal
+                    volumes.append(cardinal.volumes)
+                    grams.append((count, count, as_numbers(cardinal.gram, cardinal.parts)))
                     index, later = np.divmod(columns[site].rows, len(columns[site + 1].suffixes))
                     rows.append(index * len(result[-1].suffixes) + offset + later)
                     count += len(columns[site].suffixes)
@@ -89,7 +91,7 @@ class UnionOracle(EnvironmentOracle):
             blocks = zip(offsets, starts, (c[site].suffixes for c in by_train), strict=False)
             suffixes: Any = _BlockSparse(list(blocks), (count, starts[-1]))
             gram: Any = _BlockSparse(grams, (count, count))
-            cardinal = CardinalWeights(np.concatenate(means), gram)
+            cardinal = CardinalWeights(np.hstack(volumes), gram, gram.dtype.itemsize // 8)
             result.append(Columns(suffixes, cardinal, np.concatenate(rows)))
             later_offsets = offsets
         return result[::-1]
@@ -135,6 +137,3 @@ class _BlockSparse:
     @cached_property
     def T(self) -> "_BlockSparse":
         return _BlockSparse([(j.start, i.start, b.T) for i, j, b in self._blocks], self.shape[::-1])
-
-    def diagonal(self) -> NDArray[Any]:
-        return np.concatenate([block.diagonal() for _, _, block in self._blocks])
