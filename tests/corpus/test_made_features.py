@@ -44,6 +44,7 @@ def assert_right(fn, operands, centres, bound, **options):
         (lambda x: 1 + np.exp(-(((x - 0.3) / 1e-7) ** 2)), 0.3),
         (lambda x: 1 + np.exp(-(((x - 0.3) / (3 * STEP)) ** 2)), 0.3),
         (lambda x: x + np.exp(-(((x - 0.3) * (x - 0.300001) / 1e-16) ** 2)), [0.3, 0.300001]),
+        (lambda x: 1 + (abs((x - 0.3) * (x - 0.300033)) < 1e-4 * STEP), [0.3, 0.300033]),
         (lambda x: scipy.special.erf(1e11 * (x - 0.3)) - scipy.special.erf(1e10 * (x - 0.3)), 0.3),
         (lambda x: (x > 0.3) & (x < 0.3 + 3 * STEP), 0.3),
         (lambda x: abs(x - 0.3) < 2 * STEP, 0.3),

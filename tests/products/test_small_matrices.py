@@ -308,6 +308,18 @@ def test_a_dirac_point_in_a_narrow_valley():
         ptt.inv(ptt.interpolate(cone, grid, outputs=AB, rtol=1e-13), "a", "b")
 
 
+def test_a_singular_matrix_among_many_short_variables():
+    rng = np.random.default_rng(0)
+    state, terms = rng.integers(2, size=14), random_array(rng, (14, 2, 2), complex)
+
+    def matrix(*spins):
+        return np.diag([0, 30]) + np.tensordot(np.transpose(spins) - state, terms, 1)
+
+    grid = ptt.Grid({f"s{k}": range(2) for k in range(14)}, layout="serial")
+    with pytest.raises(np.linalg.LinAlgError, match=f"singular.*s13={state[13]}$"):
+        ptt.inv(ptt.interpolate(matrix, grid, outputs=AB, rtol=1e-13), "a", "b")
+
+
 def test_an_error_of_numpy_gives_its_point():
     array = np.eye(2) * np.ones((16, 1, 1))
     array[11, 1, 1] = -1

@@ -8,6 +8,7 @@ minima of its own.
 Such a search crawls in a narrow valley between the axes. So it also tries Gauss-Newton steps, which
 make U^H A V vanish for the last k singular vectors U and V. With k = 1 that is the step to a simple
 zero, and with k = 2 to a Dirac point. The derivatives are differences of the compass points.
+Newton's method on the squared singular value (`newton.py`) would stop short of many such points.
 """
 
 from typing import Any, NamedTuple
