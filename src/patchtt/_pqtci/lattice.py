@@ -20,7 +20,7 @@ from .._grid.codes import all_pairs
 from .._grid.digit_grid import Digit, DigitGrid
 from .._grid.projector import Projector
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
-from .._search.ascent import PointErrors, argmax_of_rows, concatenate_errors, coordinate_ascent
+from .._search.ascent import PointErrors, concatenate_errors, coordinate_ascent, worst_of_each_row
 from .._tt.cores import Cores, cheapest_unfolding
 
 _POINTS = 2**19  # A cheap function takes some 10 ms for these.
@@ -83,11 +83,8 @@ class Lattice:
         step, parts = max(_BLOCK_VALUES // prefixes.shape[1], 1), []
         for first in range(0, suffixes.shape[1], step):
             batch = slice(first, first + step)
-            values = sampler.block(suffixes[:, batch], prefixes)
-            sizes = abs(values - right[:, batch].T @ left.T)
-            each, worst = np.arange(len(sizes)), argmax_of_rows(sizes)
-            samples = Samples(suffixes[:, batch] + prefixes[:, worst], values[each, worst])
-            parts.append(PointErrors(samples, sizes[each, worst]))
+            fitted = right[:, batch].T @ left.T
+            parts.append(worst_of_each_row(sampler, suffixes[:, batch], prefixes, fitted))
         return concatenate_errors(parts)
 
     def _indices_of_site(self, digits: Sequence[Digit]) -> NDArray[np.int64]:

@@ -21,7 +21,7 @@ from .._linalg.norms import MEAN_MARGIN, MEAN_SLACK
 from .._refine.loop import SizeLimits
 from .._refine.schedule import Task
 from .._sampling.sampler import Samples
-from .._search.ascent import PointErrors, concatenate_errors, errors_at, errors_of_zero
+from .._search.ascent import concatenate_errors, errors_at, errors_of_zero
 from .._search.lines import FeatureTrace, can_follow, has_lines, is_error_ridge
 from .._tt.cores import zeros
 from . import messages
@@ -136,18 +136,13 @@ def _estimate_means(tiling: Tiling, leaf: Leaf, uniform: Samples) -> _LeafMeans:
         return _LeafMeans(local.mean, report.error)  # No mean exceeds the largest error.
     sampler = tiling.sampler_on(report.projector)
     cores = patch.cores if patch else None
-
-    def errors(samples: Samples) -> PointErrors:
-        return errors_at(sampler.chain, cores, samples) if cores else errors_of_zero(samples)
-
     seen = sampler.to_local(report.seen)
     rng = tiling.interpolator.rng_for(report.projector)
-    weighted = importance_sample(
-        sampler, cores, [errors_of_zero(seen), errors(seen)], sampler.to_local(uniform), rng
-    )
+    integrands = [errors_of_zero(seen), errors_at(sampler.chain, cores, seen)]
+    weighted = importance_sample(sampler, cores, integrands, sampler.to_local(uniform), rng)
     tiling.update_scale(sampler.scale, sampler.peak)
-    samples = weighted.samples
-    return _LeafMeans(weighted.mean(abs(samples.values)), weighted.mean(errors(samples).sizes))
+    samples, errors = errors_at(sampler.chain, cores, weighted.samples)
+    return _LeafMeans(weighted.mean(abs(samples.values)), weighted.mean(errors))
 
 
 def _exceeds_share(leaf: Leaf, means: _LeafMeans, budget: MeanErrorBudget) -> bool:

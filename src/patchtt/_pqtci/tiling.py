@@ -268,10 +268,8 @@ class Tiling:
         grid, regions = self.interpolator.grid, list(self.leaves)
         for number, points in locate(grid, regions, build_tree(grid, regions), samples.codes):
             region = regions[number]
-            if patch := self.leaves[region].patch:
-                yield region, errors_at(chain_of(grid, region), patch.cores, samples.take(points))
-            else:
-                yield region, errors_of_zero(samples.take(points))
+            cores = patch.cores if (patch := self.leaves[region].patch) else None
+            yield region, errors_at(chain_of(grid, region), cores, samples.take(points))
 
     def redo_leaves(self, tasks: Sequence[PatchTask], limits: SizeLimits) -> Failure | None:
         """Make some leaves again within `limits`. If that fails, keep the old ones, and say why."""

@@ -65,9 +65,10 @@ class PointErrors(NamedTuple):
         return indices[:, np.unique(chosen)]
 
 
-def errors_at(chain: Chain, cores: Cores, samples: Samples) -> PointErrors:
-    """The errors of the train `cores` at some samples, which are in local codes."""
-    return PointErrors(samples, abs(evaluate(cores, chain.indices(samples.codes)) - samples.values))
+def errors_at(chain: Chain, cores: Cores | None, samples: Samples) -> PointErrors:
+    """The errors at some samples, in local codes, of the train `cores`. None stands for zero."""
+    fitted = evaluate(cores, chain.indices(samples.codes)) if cores else 0.0
+    return PointErrors(samples, abs(fitted - samples.values))
 
 
 def errors_of_zero(samples: Samples) -> PointErrors:
@@ -87,18 +88,27 @@ def concatenate_errors(parts: list[PointErrors]) -> PointErrors:
 
 
 def worst_columns(
-    rows: Codes, columns: Codes, values: NDArray[Any], fitted: NDArray[Any] | None = None
+    rows: Codes, columns: Codes, values: NDArray[Any], fitted: NDArray[Any]
 ) -> PointErrors:
     """The worst point in each of the few worst columns of a block of `values`.
 
-    `fitted` holds a train's values on the block, and is overwritten. Without it the train is zero.
+    `fitted` holds a train's values on the block, and is overwritten.
     """
-    if fitted is not None:
-        fitted = fitted.astype(np.result_type(values, fitted), copy=False)
-    j = top_k(max_moduli(values, fitted)[1], _CLIMBERS)  # This leaves the residual in `fitted`.
-    sizes = abs((values if fitted is None else fitted).take(j, axis=1))
+    residual = fitted.astype(np.result_type(values, fitted), copy=False)
+    j = top_k(max_moduli(values, residual)[1], _CLIMBERS)  # This subtracts in place.
+    sizes = abs(residual.take(j, axis=1))
     i = sizes.argmax(axis=0)
     return PointErrors(Samples(rows[:, i] + columns[:, j], values[i, j]), sizes.max(axis=0))
+
+
+def worst_of_each_row(
+    sampler: Sampler, rows: Codes, columns: Codes, fitted: NDArray[Any]
+) -> PointErrors:
+    """Sample a block, on which a train has the values `fitted`, and keep each row's worst point."""
+    values = sampler.block(rows, columns)
+    sizes = abs(values - fitted)
+    each, best = np.arange(len(sizes)), argmax_of_rows(sizes)
+    return PointErrors(Samples(rows + columns[:, best], values[each, best]), sizes[each, best])
 
 
 def argmax_of_rows(sizes: NDArray[np.float64]) -> NDArray[np.int64]:

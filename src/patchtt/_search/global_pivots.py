@@ -30,10 +30,9 @@ from .ascent import (
     no_errors,
     thrift_of,
 )
-from .edges import samples_at_edges
 from .faces import past_faces
 from .lines import FeatureTrace, can_follow, has_lines
-from .sharpness import Sharpness, sharpness
+from .sharpness import Sharpness, samples_at_edges, sharpness
 from .spins import can_flip, errors_near_extremes
 from .walks import fresh_count, fresh_points
 

@@ -22,17 +22,17 @@ from numpy.typing import NDArray
 
 from .._grid.chain import Chain, Indices
 from .._grid.codes import Codes, all_pairs, first_occurrences
-from .._sampling.sampler import Sampler, Samples
+from .._sampling.sampler import Sampler
 from .._tt.cores import Cores, fuse, num_params
 from .._tt.evaluate import left_products
 from .._tt.index_sets import IndexedTrain, nested_pivots
 from .ascent import (
     PointErrors,
-    argmax_of_rows,
     concatenate_errors,
     no_errors,
     thrift_of,
     worst_columns,
+    worst_of_each_row,
 )
 from .faces import cell_widths
 from .leverage import cells_at_exits, cells_of_high_leverage, orthonormal
@@ -186,12 +186,8 @@ class _Tiles:
         step, parts = _BLOCK_POINTS // self.points.shape[1], [no_errors(self._sampler)]
         for first in range(0, len(order), step):
             batch = order[first : first + step]
-            values = self._sampler.block(tiles[:, batch], self.points)
-            left = left_products(self._first_cores, prefixes.take(batch, axis=1))
-            sizes = abs(values - left @ self._tail)
-            each, best = np.arange(len(batch)), argmax_of_rows(sizes)
-            samples = Samples(tiles[:, batch] + self.points[:, best], values[each, best])
-            parts.append(PointErrors(samples, sizes[each, best]))
+            fitted = left_products(self._first_cores, prefixes.take(batch, axis=1)) @ self._tail
+            parts.append(worst_of_each_row(self._sampler, tiles[:, batch], self.points, fitted))
         return concatenate_errors(parts)
 
     def neighbours(

@@ -1,12 +1,18 @@
-"""Edge detection by finite differences: whether a function has a kink, a jump or a thin ridge.
+"""Edge detection by finite differences: where a function has a kink, a jump or a thin ridge.
 
 Beside a pole, errors fall off slowly, and an ascent leads up to them. Beside a *sharp* feature the
-function is smooth, so only the costly search in `lines.py` finds them. This test decides whether
-that search runs.
+function is smooth, so only the costly search in `lines.py` finds them. `sharpness` decides
+whether that search runs.
 
 We sample short *cuts* of equally spaced points through the pivots, along each variable and at each
 scale. A cut shows a sharp feature if its high differences are large in one stretch and negligible
 in another. For a function of trains we also ask whether the feature is only one of theirs.
+
+In one variable a feature is a point, and a train that puts it a little to one side is wrong only
+on the few points in between. The train's own structure does not lead there reliably, so
+`samples_at_edges`, at the end of the file, reads the function alone. It scans the region at a
+coarse spacing, and then zooms in on each peak of the fourth differences. These shrink with the
+spacing as h^4 where the function is smooth, but only as h at a kink, and not at all at a jump.
 """
 
 import math
@@ -23,7 +29,7 @@ from numpy.typing import NDArray
 from .._grid.chain import Chain
 from .._grid.codes import Codes
 from .._sampling.points import uniform_in_cells
-from .._sampling.sampler import Sampler
+from .._sampling.sampler import Sampler, Samples
 
 POINTS_PER_CUT = 16  # Enough for a feature and a quiet stretch beside it.
 _CUTS_PER_SCALE = 8  # Each goes through another pivot.
@@ -34,6 +40,12 @@ _ORDER = 4  # The order of the differences,
 _FINEST_ORDER = 6  # and a higher one that removes a background which the grid barely resolves.
 # Places between two grid points. They reach past both, so that a feature has quiet on either side.
 _SUBSTEPS = np.linspace(-0.75, 1.75, 2 * POINTS_PER_CUT)
+
+_ZOOM = 4  # The spacing falls by this factor in each step of a zoom.
+# The largest difference is within one spacing of its edge, so the next window holds that edge.
+_WINDOW = np.arange(-2 * _ZOOM, 2 * _ZOOM + 1)
+_SCANNED_PER_EDGE = 256  # Few edges then lie so close together that they show as one.
+_MAX_POSITIONS = 2**50  # A fraction of the region tells no more positions apart.
 
 
 class Sharpness(Enum):
@@ -181,3 +193,34 @@ def _stay_on_faces(sampler: Sampler, cuts: _Cuts, found: NDArray[np.bool_], allo
     codes[words, each] = on_face[words, each, None] + np.arange(-POINTS_PER_CUT, POINTS_PER_CUT)
     runs = _values_on(sampler, codes).reshape(-1, POINTS_PER_CUT)
     return not (_has_quiet_stretch(runs, allowed) | _ends_abruptly(runs, allowed)).any()
+
+
+def samples_at_edges(sampler: Sampler, count: int, allowed: float) -> Samples:
+    """The points around up to `count` edges, in a region with only one variable of many points.
+
+    Differences below the `allowed` error are taken for a smooth function.
+    """
+    chain = sampler.chain
+    length = min(chain.size, _MAX_POSITIONS)
+
+    def sample(positions: NDArray[np.int64]) -> tuple[Samples, NDArray[np.float64]]:
+        """The samples at some rows of positions, and the differences along each row."""
+        fractions = (positions.clip(0, length - 1).ravel() + 0.5) / length
+        for_all_variables = np.tile(fractions, (len(chain.grid.names), 1))
+        samples = sampler.points(chain.at_fractions(for_all_variables, 0, len(chain.dims)))
+        return samples, abs(np.diff(samples.values.reshape(positions.shape) / 2**_ORDER, _ORDER))
+
+    spacing = 1
+    while _ZOOM * spacing * _SCANNED_PER_EDGE * count <= length:
+        spacing *= _ZOOM
+    positions = np.arange(-_ORDER * spacing, length + _ORDER * spacing, spacing)
+    samples, differences = sample(positions)
+    before, middle, after = differences[:-2], differences[1:-1], differences[2:]
+    peaks = np.flatnonzero((middle >= before) & (middle > after) & (middle > allowed / 2**_ORDER))
+    highest = peaks[np.argsort(-middle[peaks], kind="stable")[:count]]
+    centres = positions[highest + 1 + _ORDER // 2]
+    while spacing > 1 and len(centres):
+        spacing //= _ZOOM
+        samples, differences = sample(centres[:, None] + spacing * _WINDOW)
+        centres = centres + spacing * _WINDOW[differences.argmax(axis=1) + _ORDER // 2]
+    return samples

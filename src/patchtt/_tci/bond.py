@@ -158,7 +158,7 @@ def rook_search(bond: Bond) -> BondMatrix | None:
         chosen = np.concatenate([chosen, new])
 
 
-def interpolation_weights(basis: InterpolativeDecomposition) -> NDArray[Any]:
+def core_weights(basis: InterpolativeDecomposition) -> NDArray[Any]:
     """The matrix that gives all rows from the pivot rows, which is TCI's T P^-1 and our core.
 
     Where it pays, it is fitted to all sampled columns by least squares, not only to the pivots.
@@ -221,5 +221,5 @@ def _columns_with_new_pivots(
     tests = np.argsort(-row_errors, kind="stable")[:count]
     residual = matrix.get(tests, others)
     if basis.rank:
-        residual = residual - interpolation_weights(basis)[tests] @ matrix.get(basis.rows, others)
+        residual = residual - core_weights(basis)[tests] @ matrix.get(basis.rows, others)
     return others[prrlu(residual, Cutoff(atol=threshold.at(basis.rank))).columns]

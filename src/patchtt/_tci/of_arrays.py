@@ -29,7 +29,7 @@ from .._search.level_sets import level_set_candidates
 from .._tt.cores import CachedCores, Cores, mirrored
 from .._tt.evaluate import left_products
 from .._util.threads import cached_property
-from .of_trains import TrainSampler
+from .of_trains import TrainSampler, bond_between
 
 _BATCH_ENTRIES = 2**18  # The most numbers that one call of the function takes and returns.
 
@@ -148,21 +148,18 @@ class ArraySampler(TrainSampler):
 
         With a bond between the rows and the columns, they take one product for each operand.
         """
-        row_sites, column_sites = (np.flatnonzero(side.any(axis=1)) for side in (rows, columns))
-        if len(row_sites) and len(column_sites):
-            if row_sites[0] > column_sites[-1]:
-                transposed = self._entries(columns, rows)
-                return lambda i, j: transposed(j, i).swapaxes(0, 1)
-            if row_sites[-1] < column_sites[0]:
-                cut = int(column_sites[0])
-                factors = [
-                    (
-                        _prefix_matrices(cores[:cut], rows[:cut]),
-                        left_products(mirrored(cores)[:-cut], columns[cut:][::-1]),
-                    )
-                    for cores in self._arrays
-                ]
-                return lambda i, j: np.concatenate([b[j] @ a[i].mT for a, b in factors], axis=2)
+        if bond_between(columns, rows):
+            transposed = self._entries(columns, rows)
+            return lambda i, j: transposed(j, i).swapaxes(0, 1)
+        if cut := bond_between(rows, columns):
+            factors = [
+                (
+                    _prefix_matrices(cores[:cut], rows[:cut]),
+                    left_products(mirrored(cores)[:-cut], columns[cut:][::-1]),
+                )
+                for cores in self._arrays
+            ]
+            return lambda i, j: np.concatenate([b[j] @ a[i].mT for a, b in factors], axis=2)
 
         def point_by_point(i: slice, j: slice) -> NDArray[Any]:
             indices = all_pairs(rows[:, i], columns[:, j])[::-1]

@@ -130,17 +130,14 @@ class TrainSampler(Sampler):
 
     def _blocks(self, rows: Indices, columns: Indices) -> list[NDArray[Any]]:
         """Each train's values. With a bond between rows and columns, they take one product."""
-        row_sites, column_sites = (np.flatnonzero(side.any(axis=1)) for side in (rows, columns))
-        if len(row_sites) and len(column_sites):
-            if row_sites[0] > column_sites[-1]:
-                return [block.T for block in self._blocks(columns, rows)]
-            if row_sites[-1] < column_sites[0]:
-                cut = int(column_sites[0])
-                return [
-                    left_products(cores[:cut], rows[:cut])
-                    @ left_products(mirrored(cores)[:-cut], columns[cut:][::-1]).T
-                    for cores in self.trains
-                ]
+        if bond_between(columns, rows):
+            return [block.T for block in self._blocks(columns, rows)]
+        if cut := bond_between(rows, columns):
+            return [
+                left_products(cores[:cut], rows[:cut])
+                @ left_products(mirrored(cores)[:-cut], columns[cut:][::-1]).T
+                for cores in self.trains
+            ]
         indices = all_pairs(rows, columns)
         return [evaluate(cores, indices).reshape(rows.shape[1], -1) for cores in self.trains]
 
@@ -157,6 +154,12 @@ class TrainSampler(Sampler):
 
     def _remedy(self) -> str:
         return ""  # The advice for a value that is not finite is about `interpolate`.
+
+
+def bond_between(prefixes: Indices, suffixes: Indices) -> int:
+    """The number of sites before a bond that parts two sets of partial points; 0 if none does."""
+    before, after = (np.flatnonzero(side.any(axis=1)) for side in (prefixes, suffixes))
+    return int(after[0]) if len(before) and len(after) and before[-1] < after[0] else 0
 
 
 def _copies(arrays: Sequence[NDArray[Any]], batch: slice) -> list[NDArray[Any]]:

@@ -25,7 +25,7 @@ from .._linalg.prrlu import InterpolativeDecomposition, PivotThreshold, prrlu
 from .._sampling.points import QuasiRandomPoints
 from .._sampling.sampler import Sampler, Samples
 from .._tt.cores import mirrored, zeros
-from .bond import Bond, BondMatrix, full_search, interpolation_weights, rook_search
+from .bond import Bond, BondMatrix, core_weights, full_search, rook_search
 
 MAX_ROUNDS = 256  # The most rounds of random points in one search for global pivots.
 _MAX_TWO_SITE_DIM = 16  # A larger site would make too many two-site columns.
@@ -139,7 +139,7 @@ def tci_sweep(
         if not basis.rank:
             return SweepResult(zeros(chain.dims), {}, seen, 0)
         if len(feature_rows) or likely:
-            factors.append(weights := interpolation_weights(basis))
+            factors.append(weights := core_weights(basis))
             feature_rows = abs(weights[feature_rows]).argmax(axis=1)
         else:  # The weights wait, since such a sweep may well reach a limit and not need them.
             factors.append(basis)
@@ -149,7 +149,7 @@ def tci_sweep(
 
     cores = []
     for factor, rank in zip(factors, ranks[:-1], strict=True):
-        weights = factor if isinstance(factor, np.ndarray) else interpolation_weights(factor)
+        weights = factor if isinstance(factor, np.ndarray) else core_weights(factor)
         cores.append(weights.reshape(rank, -1, weights.shape[1]))
     cores.append(sampler.block(prefixes, chain.tables[path[-1]])[:, :, None])
     dtype = np.result_type(*cores)
@@ -196,7 +196,7 @@ def dense_sweep(
         if not basis.rank:
             return SweepResult(zeros(chain.dims), {}, {}, 0)
         seen[site + 1] = matrix.pivot_samples()
-        cores.append(interpolation_weights(basis).reshape(len(rest), dim, -1))
+        cores.append(core_weights(basis).reshape(len(rest), dim, -1))
         prefixes, rest = rows[:, basis.rows], values[basis.rows]
         ranks.append(basis.rank)
         params += basis.lower.size
