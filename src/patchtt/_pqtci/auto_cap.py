@@ -1,4 +1,4 @@
-"""The automatic bond cap, which follows the bonds that a sweep has found so far.
+"""Automatic bond caps, which follow the bonds that a sweep has found so far.
 
 The paper leaves the cap chi_p to the user, and shows that too low a cap causes overpatching. A
 split divides the bonds at coarse scales among the children, but each child repeats the bonds at
@@ -10,7 +10,8 @@ For example, let a smooth function need a bond of 60, and each site halve two va
 rising, as they do along a curve, and the region is split. But if a small part of the region also
 needs a bond near 95, then the features are everywhere, no split would lower it, and it may rise.
 
-`AutoCap` applies this rule during a sweep. The last functions serve the merging of siblings.
+`AutoCap` applies this rule during a sweep, and the functions after it serve the merging of siblings.
+The file ends with `OneTrainCap`, for an interpolation that may not split.
 """
 
 import math
@@ -23,9 +24,12 @@ from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector, intersection, volume_fraction
 from .._grid.split_order import SplitOrder, next_digits
 from .._linalg.prrlu import PivotThreshold, prrlu
+from .._refine.forecast import SAMPLE_SIZE, Sample, Subject, find_excess
+from .._refine.loop import NO_LIMITS
 from .._sampling.points import QuasiRandomPoints, uniform_points
 from .._sampling.sampler import Sampler
 from .._tt.cores import Cores, num_params
+from .._util.threads import cached_property
 
 MAX_AUTO_BOND = 512  # Beyond it a region is always split: time and memory outgrow the parameters.
 PART_RATIO = 16  # The part of a region that is compared with the whole is this many times smaller.
@@ -78,34 +82,47 @@ class AutoCap:
     def _part_needs_same_bonds(self, bonds: Sequence[int]) -> bool:
         """Whether a split would only copy large fine cores into every child.
 
-        That is so for a sum of many plane waves, of which every part of the region holds all. Along
-        a curve it is not, since a part holds only its own piece. We tell the two apart on one small
-        random part, by estimating some of the bonds that the sweep has not reached yet. Let r be
-        the last of the `bonds` so far. There are two conditions:
+        We look ahead of the sweep, at the bonds of the whole region and of one small random part.
+        From the present bond to the fine end of the chain, they might be:
 
-        1. The part's fine cores are costly, compared with the cores of bond r that a split shrinks.
-        2. They are no smaller than those of the whole region, so the split would not shrink them.
+                          whole                     part
+            plane waves   128 131 131 64 16 4       128 131 131 64 16 4
+            a curve        95 130  80 40 16 4        30  40  35 25 12 4
 
-        The estimates rest on random rows, which stand for all rows if r is nearly the number of
-        prefixes. A lower r is a sign of local features, which such rows miss. The first condition
-        is then stricter: the part's bonds have to be large over a long stretch of sites.
+        Every part holds all the waves, so each child would repeat the cores of the whole. It holds
+        only its own piece of the curve, and there a split pays. The last few bonds are alike in
+        both cases. So we compare at the first bond, from the fine end, behind which the cores are
+        costly enough to matter.
         """
-        whole, part = self.sampler, self._random_part()
+        whole, part, present = self.sampler, self._random_part(), bonds[-1]
         if part is None:
             return False
-        num_prefixes = math.prod(whole.chain.dims[: len(bonds) - 1])
-        is_full_rank = bonds[-1] >= _NEARLY_FULL * min(num_prefixes, 2**30)
-        if not is_full_rank and not self._stays_large(part, bonds):
+        # Bonds are estimated from random rows. If the rank is below the number of prefixes, there
+        # may be local features, which such rows miss, and we ask for more evidence.
+        num_prefixes = math.prod(whole.dims[: len(bonds) - 1])
+        may_be_local = present < _NEARLY_FULL * min(num_prefixes, 2**30)
+        if may_be_local and not self._stays_large(part, bonds):
             return False
-        fine_bonds = self._costly_fine_bonds(part, bonds[-1], accept_steep=is_full_rank)
-        if fine_bonds is None:
-            return False
-        if len(fine_bonds) == 1:  # The last site alone needs a bond near r.
+
+        # The bonds of the part from its fine end, until its cores outweigh one scale of ours.
+        fine_bonds, large = [1], int(_PLATEAU_SHARE * present)
+        costly = _indices_per_scale(whole.chain.grid) * present**2
+        while _params_between(part.dims[::-1], fine_bonds) < costly:
+            site = len(part.dims) - len(fine_bonds)
+            if math.prod(part.dims[:site]) <= large:  # Too few prefixes are left for a large bond.
+                return False
+            bond = self._estimate_bond(part, site, min(fine_bonds[-1] * part.dims[site], large))
+            if bond > large:  # They rise so steeply that they are large before they are costly.
+                if may_be_local:
+                    return False
+                break
+            fine_bonds.append(bond)
+        if len(fine_bonds) == 1:  # The last site alone needs a large bond.
             return True
-        # The second condition, at the coarsest bond that was estimated.
-        site = whole.chain.sites.index(part.chain.sites[1 - len(fine_bonds)])
-        whole_bond = self._estimate_bond(whole, site, math.ceil(fine_bonds[-1] / _SHARE_OF_WHOLE))
-        return _SHARE_OF_WHOLE * whole_bond <= fine_bonds[-1]
+
+        same_site = whole.chain.sites.index(part.chain.sites[1 - len(fine_bonds)])
+        highest = fine_bonds[-1] / _SHARE_OF_WHOLE
+        return self._estimate_bond(whole, same_site, math.ceil(highest)) <= highest
 
     def _stays_large(self, part: Sampler, bonds: Sequence[int]) -> bool:
         """Whether the `part` still has a large bond, 2/3 of the way from the sweep to the end."""
@@ -113,28 +130,6 @@ class AutoCap:
         site = max(len(part.dims) - 1 - sites_ahead // 3, 0)
         least = int(_LONG_STRETCH_SHARE * bonds[-1])
         return self._estimate_bond(part, site, least) > least
-
-    def _costly_fine_bonds(
-        self, part: Sampler, bond: int, *, accept_steep: bool
-    ) -> list[int] | None:
-        """The bonds of the `part` from its fine end, starting with 1, until their cores are costly.
-
-        They are costly once they hold as many parameters as one scale of cores with this `bond`.
-        The result is None if the chain ends before that. If the bonds rise so steeply that they
-        come near `bond` first, the result has those before, or is None unless we `accept_steep`.
-        """
-        dims, plateau = part.dims, int(_PLATEAU_SHARE * bond)
-        params_of_scale = _indices_per_scale(part.chain.grid) * bond**2
-        fine_bonds = [1]
-        while _params_between(dims[::-1], fine_bonds) < params_of_scale:
-            site = len(dims) - len(fine_bonds)
-            if math.prod(dims[:site]) <= plateau:  # Too few prefixes are left for a large bond.
-                return None
-            rank = self._estimate_bond(part, site, min(fine_bonds[-1] * dims[site], plateau))
-            if rank > plateau:
-                return fine_bonds if accept_steep else None
-            fine_bonds.append(rank)
-        return fine_bonds
 
     def _random_part(self) -> Sampler | None:
         """A sampler on a random descendant of the region; None if it has none small enough."""
@@ -209,3 +204,37 @@ def _indices_per_scale(grid: DigitGrid) -> int:
 def _params_between(dims: Sequence[int], bonds: Sequence[int]) -> int:
     """The parameters of the leading cores of a train, as far as its `bonds` are known."""
     return sum(left * dim * right for left, dim, right in zip(bonds, dims, bonds[1:], strict=False))
+
+
+@dataclass
+class OneTrainCap:
+    """A cap on the bonds of one train, which holds only if even patches would be far too large.
+
+    One train has no splits after which the refinement loop would ask for a forecast, and a sweep
+    would take minutes to reach a block of `max_params` entries. So the sweep asks for one itself.
+    A forecast cannot tell bonds that keep growing from ones that level off above its own cap. So
+    the sweep may still go up to the highest level at which a train would keep `max_params`.
+    """
+
+    subject: Subject
+    dims: Sequence[int]
+    max_params: int
+    _is_capped: bool = False
+
+    def __call__(self, bonds: Sequence[int], is_later_sweep: bool) -> int:
+        """The cap on the next bond, given the `bonds` of this sweep so far, which start with 1."""
+        highest_level = max(math.isqrt(self.max_params // sum(self.dims)), MAX_AUTO_BOND)
+        may_pass = len(bonds) > 1 and bonds[-1] ** 2 > highest_level * bonds[-2]
+        self._is_capped = may_pass and self._excess is not None
+        return highest_level if self._is_capped else NO_LIMITS.max_params
+
+    @property
+    def cause(self) -> str | None:
+        """Why the last bond was capped, if it was."""
+        return self._excess if self._is_capped else None
+
+    @cached_property
+    def _excess(self) -> str | None:
+        sample = Sample([self.subject] * SAMPLE_SIZE, 1.0, 1.0)
+        limits = self.max_params, NO_LIMITS.max_patches
+        return find_excess(sample, limits, np.random.default_rng(0))

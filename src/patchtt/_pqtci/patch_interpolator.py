@@ -35,13 +35,13 @@ from .auto_cap import (
     MAX_AUTO_BOND,
     PART_RATIO,
     AutoCap,
+    OneTrainCap,
     cap_by_params,
     fine_scale_bond,
     typical_cap,
 )
 from .greedy_order import greedy_split
 from .importance import digit_towards_peak, importance_sample
-from .one_train import OneTrainCap
 from .orbits import Orbits
 from .survey import allowed_change, spot_check_samples
 from .tasks import (
