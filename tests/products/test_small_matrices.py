@@ -310,7 +310,7 @@ def test_a_dirac_point_in_a_narrow_valley():
 
 def test_a_singular_matrix_among_many_short_variables():
     rng = np.random.default_rng(0)
-    state, terms = rng.integers(2, size=14), random_array(rng, (14, 2, 2), complex)
+    state, terms = rng.integers(2, size=14), rng.normal(size=(14, 2, 2, 2)) @ [1, 1j]
 
     def matrix(*spins):
         return np.diag([0, 30]) + np.tensordot(np.transpose(spins) - state, terms, 1)

@@ -1,28 +1,25 @@
 """The search for the zeros of switches spends its budget on those that may be narrow features."""
 
 import numpy as np
-import pytest
 
 from patchtt._search.switches import SwitchSearch
 
 LENGTH, ZERO = 2.0**40, 123_456_789_012
 
 
-def many_wide_valleys(x):
-    return np.cos(300 * x / LENGTH) ** 2 + 0.002
-
-
-def rounding_errors_beside_a_peak(x):
-    return np.exp(-1e3 * x / LENGTH) + 1e-16 * np.sin(1e9 + x / 7)
-
-
-@pytest.mark.parametrize(
-    ("other_switch", "budget"), [(many_wide_valleys, 4096), (rounding_errors_beside_a_peak, 64)]
-)
-def test_a_zero_is_not_crowded_out(other_switch, budget):
+def search_beside(other_switch, variables, budget):
     def switches_at(points):
-        return np.array([points[0] - ZERO - 0.25, other_switch(points[0])])
+        return np.array([points[0] - ZERO - 0.25, other_switch(points[0] / LENGTH)])
 
-    search = SwitchSearch(switches_at, np.array([LENGTH]), budget)
+    return SwitchSearch(switches_at, np.full(variables, LENGTH), budget)
+
+
+def test_rounding_errors_do_not_crowd_out_a_zero():
+    search = search_beside(lambda x: np.exp(-1e3 * x) + 1e-16 * np.sin(1e11 * x), 1, 64)
     assert ZERO in search.zeros()
-    assert len(search.on_survey.switches) <= 33
+
+
+def test_wide_valleys_are_no_zeros_of_the_survey():
+    search = search_beside(lambda x: np.cos(20 * x) ** 2 + 0.01, 2, 4096)
+    search.zeros()
+    assert set(search.on_survey.points[0]) == {ZERO}

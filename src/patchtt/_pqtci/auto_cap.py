@@ -10,8 +10,8 @@ For example, let a smooth function need a bond of 60, and each site halve two va
 rising, as they do along a curve, and the region is split. But if a small part of the region also
 needs a bond near 95, then the features are everywhere, no split would lower it, and it may rise.
 
-`AutoCap` applies this rule during a sweep, and the functions after it serve the merging of siblings.
-The file ends with `OneTrainCap`, for an interpolation that may not split.
+`AutoCap` applies this rule during a sweep, and the functions after it serve the merging of
+siblings. The file ends with `OneTrainCap`, for an interpolation that may not split.
 """
 
 import math
