@@ -87,7 +87,7 @@ class CardinalWeights(NamedTuple):
 
     def with_parts(self, parts: int) -> "CardinalWeights":
         """The same for a block with this many `parts`. A real one sees the real part of `gram`."""
-        volumes, gram = np.require(self.volumes, requirements="CW"), self.gram
+        volumes, gram = np.require(self.volumes, requirements=["C", "W"]), self.gram
         if parts != self.parts and isinstance(gram, np.ndarray):
             gram = as_floats(as_numbers(gram, self.parts).real, parts)[0]
         return CardinalWeights(volumes, gram, parts)
