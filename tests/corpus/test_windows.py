@@ -198,3 +198,25 @@ def test_a_shallow_window_on_a_concentrated_peak_counts_in_the_frobenius_norm(le
     exact = fn(F.at(points))
     error = ptt.elementwise(fn, F, rtol=rtol, pointwise=False).at(points) - exact
     assert np.linalg.norm(error) <= rtol * np.linalg.norm(exact)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("height", [1e-4, 1e-5, 1e-7])
+def test_a_low_island_beside_a_concentrated_peak_counts_in_the_frobenius_norm(height):
+    """The island is far below the tolerance of the peak, but has millions of times its points."""
+    length, centre = 2**50, int(0.13 * 2**50)
+    grid = ptt.Grid({"i": range(length)})
+    peak = ptt.interpolate(
+        lambda i: np.exp(-(((i - centre) / 1e3) ** 2) / 2), grid, pivots=[centre]
+    )
+    wave = ptt.interpolate(lambda i: np.cos(30 * (i / length - 0.41)), grid, rtol=1e-13)
+    operands = peak, wave, ptt.coordinate(grid, "i") / length
+
+    def fn(p, w, x):
+        return p + height * np.maximum(1 + 1e8 * (w - 1), 0) * np.exp(-1600 * (x - 0.415) ** 2)
+
+    result = ptt.elementwise(hiding_its_steps(fn), *operands, rtol=1e-4, pointwise=False)
+    step = 10**7
+    points = int(0.41 * length) + step * np.arange(-1000, 1000)
+    error = result.at(points) - fn(*(F.at(points) for F in operands))
+    assert np.linalg.norm(error) * step**0.5 <= 1e-4 * result.norm()

@@ -128,6 +128,28 @@ def test_a_small_grid_is_sampled_in_full_if_the_weighted_tci_fails(log):
 
 
 @pytest.mark.slow
+def test_uniform_tci_splits_off_a_peak_whose_rounding_would_drown_the_background():
+    length, centre = 2**50, int(0.13 * 2**50)
+    F = ptt.interpolate(
+        lambda i: (
+            1e6 * np.exp(-(((i - centre) / 4) ** 2) / 2) + 1e-6 * (2 + np.sin(9 * i / length))
+        ),
+        ptt.Grid({"i": range(length)}),
+        rtol=1e-13,
+        pivots=[centre],
+    )
+
+    def fn(v):
+        return v * np.exp(-1e-7 * v)
+
+    with close_route("elementwise", "weighted TCI"):
+        result = ptt.elementwise(fn, F, rtol=1e-10, pointwise=False)
+    points = np.random.default_rng(0).integers(length, size=500)
+    errors = result.at(points) - fn(F.at(points))
+    assert np.sqrt(np.mean(errors**2) * length) < 1e-10 * result.norm()
+
+
+@pytest.mark.slow
 def test_a_patched_dyson_step_on_every_point(log):
     grid = ptt.Grid(dict.fromkeys(("kx", "ky"), (-np.pi, np.pi)), bits={"kx": 12, "ky": 11})
     G = ptt.interpolate(green(0.3), grid, rtol=1e-3, max_bond=12)

@@ -331,11 +331,26 @@ class _Checker:
 
 
 def lacks_a_peak(uniform: UniformTCI, fit: PointwiseFit, allowed: RegionAllowance) -> bool:
-    """Whether a `fit` has lost over half the value at an extremum of the operands.
+    """Whether a `fit` in the Frobenius norm has lost a peak at an extremum of the operands.
 
-    Such a peak may have been too narrow to count in the Frobenius norm, but also never seen.
+    No sweep may have seen such a peak, so its width is unknown. A tall one always counts. A low one
+    counts if it is still there at a random point of a cell around it that is so large that the peak
+    would break the bound by filling it.
     """
-    chain, summits = uniform.sampler.chain, uniform.sampler.threshold_candidates
-    errors = errors_at(chain, fit.cores or zeros(chain.dims), summits).sizes
-    rtol = allowed(fit.sizes)[RMS] / (fit.sizes[RMS] or 1.0)
-    return bool((errors > np.maximum(abs(summits.values) / 2, rtol * fit.sizes[LARGEST])).any())
+    sampler, summits = uniform.sampler, uniform.sampler.threshold_candidates
+    chain, allowed_rms = sampler.chain, allowed(fit.sizes)[RMS]
+    cores = fit.cores or zeros(chain.dims)
+    errors = errors_at(chain, cores, summits).sizes
+    is_lost = errors > np.maximum(abs(summits.values) / 2, allowed_rms)
+    if not len(heights := errors[is_lost]):
+        return False
+    if heights.max() > allowed_rms / (fit.sizes[RMS] or 1.0) * fit.sizes[LARGEST]:
+        return True
+    # A cell fixes the first sites, as long as its share of the region stays large enough.
+    dims, indices = np.array(chain.dims)[:, None], chain.indices(summits.codes[:, is_lost])
+    is_fixed = np.cumprod(1 / dims, axis=0) > (2 * allowed_rms / heights) ** 2
+    indices = np.where(
+        is_fixed, indices, np.random.default_rng(0).integers(dims, size=indices.shape)
+    )
+    nearby = errors_at(chain, cores, sampler.points(chain.codes(indices))).sizes
+    return bool((nearby > heights / 2).any())
