@@ -10,7 +10,6 @@ estimates of norms, the shares of the bonds in the allowed error, and the check 
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -109,8 +108,13 @@ class _Ledger(NamedTuple):
     claims: Floats
 
     def ask(self, allowed: AllowedError) -> None:
+        """Find out the `total` error that is allowed for the present `sizes`."""
         self.asked[:] = self.sizes
         self.total[:] = allowed(self.sizes.copy())
+
+    def dropped(self) -> TruncationSweep:
+        """The result of a sweep that keeps nothing, so that the whole function is its error."""
+        return TruncationSweep(None, self.sizes, np.maximum(self.spent, self.sizes), self.floor, [])
 
 
 def truncation_sweep(
@@ -123,57 +127,52 @@ def truncation_sweep(
 
     Returns None as soon as a bond passes the `cap`, and raises `TooFewColumns`.
     """
-    kept: Any = oracle.empty(left=True)
-    left, site, last = CHAIN_END, 0, len(columns) - 1
-    ledger = _new_ledger(oracle.dims, columns)
-    cores: list[NDArray[Any]] = []
-    suspects: Any = []
-    while len(kept):
-        dim, right = oracle.dims[site], columns[site]
-        rows = oracle.extend(kept, site, left=True)
-        values, noise = _values_and_noise(oracle, rows, right.suffixes)
-        block = Block(values, noise, left, right.cardinal)
+    ledger, last = _new_ledger(oracle.dims, columns), len(columns) - 1
+
+    def block_at(site: int, kept: Any, left: CardinalWeights) -> tuple[SetT, Block]:
+        """The rows at a site, and their block of values, of which the ledger takes note."""
+        rows, right = oracle.extend(kept, site, left=True), columns[site]
+        block = Block(*_values_and_noise(oracle, rows, right.suffixes), left, right.cardinal)
         if site == 0:  # Nothing has been discarded yet, so this bond shows the whole function.
             ledger.sizes[:] = with_sampled_mean(oracle, columns, block.sizes())
             ledger.ask(allowed)
-        is_stale = _observe(ledger, site, block.bond.rough_sizes, block.bond.noise_sizes)
-        if site == last:
-            if (abs(values) <= noise).all() or (site == 0 and (ledger.sizes <= ledger.total).all()):
-                break
-            cores.append(values.reshape(dim, -1, 1).swapaxes(0, 1))
-            dtype = np.result_type(*{core.dtype for core in cores})
-            cores = [np.ascontiguousarray(core, dtype) for core in cores]
-            # The columns may have overrated the root mean square. That of the train is exact.
-            ledger.sizes[RMS] = min(ledger.sizes[RMS], block.sizes()[RMS] or np.inf)
-            return TruncationSweep(cores, ledger.sizes, ledger.spent, ledger.floor, suspects)
-        if is_stale:
+        if _observe(ledger, site, block.bond.rough_sizes, block.bond.noise_sizes) and site < last:
             ledger.ask(allowed)
-        if isinstance(columns, SmallTrainColumns) and cap == math.inf:
-            cores, suspects, kept, left = _cut_small_train(oracle, columns, ledger, allowed)
-            site = last
-            continue
+        return rows, block
 
-        share, most = _share(ledger, site)
-        cutter = partial(Block.cut, allowed=share, gain=ledger.gain, most=most, cap=cap)
-        if right.others is None:
-            cut = cutter(block)
-        else:
-            limit = max(_TOLERATED_EXCESS * share[LARGEST], ledger.floor[LARGEST])
-            cut = _checked_cut(oracle, rows, right.others, block, cutter, limit)
-        if cut is None:
+    cores: list[NDArray[Any]] = []
+    suspects: Any = []
+    rows, block = block_at(0, oracle.empty(left=True), CHAIN_END)
+    if isinstance(columns, SmallTrainColumns) and cap == math.inf and last:
+        # One kernel does the work of the loop below, which halves the time of a small sum.
+        cores, suspects, kept, left = _cut_small_train(oracle, columns, ledger, allowed)
+        if not len(kept):
+            return ledger.dropped()
+        rows, block = block_at(last, kept, left)
+    for site in range(len(cores), last):
+        right = columns[site]
+        if (cut := _checked_cut(oracle, rows, right.others, block, ledger, site, cap)) is None:
             return None
         _spend(ledger, cut.error, cut.gain)
         if right.are_too_few_for(rank := len(cut.rows)):
             raise TooFewColumns([*(core.shape[2] for core in cores), rank])
-        kept, site = oracle.take(rows, cut.rows), site + 1
-        if rank:
-            weights = as_numbers(cut.weights, block.parts)
-            worst, where = _largest_residuals(cut.residual, block.parts, len(right.cardinal.means))
-            suspects.append(Suspects(oracle.take(rows, worst), weights.take(worst, axis=0), where))
-            cores.append(weights.reshape(dim, -1, rank).swapaxes(0, 1))
-            left = left.after(weights)
-    error = np.maximum(ledger.spent, ledger.sizes)
-    return TruncationSweep(None, ledger.sizes, error, ledger.floor, [])
+        if not rank:
+            return ledger.dropped()
+        weights = as_numbers(cut.weights, block.parts)
+        worst, where = _largest_residuals(cut.residual, block.parts, len(right.cardinal.means))
+        suspects.append(Suspects(oracle.take(rows, worst), weights.take(worst, axis=0), where))
+        cores.append(weights.reshape(oracle.dims[site], -1, rank).swapaxes(0, 1))
+        rows, block = block_at(site + 1, oracle.take(rows, cut.rows), block.left.after(weights))
+
+    is_noise = (abs(block.values) <= block.noise).all()
+    if is_noise or (not last and (ledger.sizes <= ledger.total).all()):
+        return ledger.dropped()
+    cores.append(block.values.reshape(oracle.dims[last], -1, 1).swapaxes(0, 1))
+    dtype = np.result_type(*{core.dtype for core in cores})
+    cores = [np.ascontiguousarray(core, dtype) for core in cores]
+    # The columns may have overrated the root mean square. That of the train is exact.
+    ledger.sizes[RMS] = min(ledger.sizes[RMS], block.sizes()[RMS] or np.inf)
+    return TruncationSweep(cores, ledger.sizes, ledger.spent, ledger.floor, suspects)
 
 
 def _cut_small_train(
@@ -416,15 +415,24 @@ def _spend(ledger: _Ledger, error: NormArray, gain: NormArray) -> None:
 def _checked_cut(
     oracle: TruncationOracle[SetT],
     rows: SetT,
-    others: SetT,
+    others: SetT | None,
     block: Block,
-    cutter: Callable[[Block], Cut | None],
-    limit: float,
+    ledger: _Ledger,
+    site: int,
+    cap: float,
 ) -> Cut | None:
-    """A cut whose error counts the `others` too. Those with errors over `limit` join the block."""
+    """The cut of the `block` after a `site` within its share, or None if that passes the `cap`.
+
+    If the columns are a sample, its error also counts the `others` at the block's `rows`. Those on
+    which it is too large join the block, which is then cut again.
+    """
+    share, most = _share(ledger, site)
+    if others is None:
+        return block.cut(share, ledger.gain, most, cap)
     values = oracle.values(rows, others)
+    limit = max(_TOLERATED_EXCESS * share[LARGEST], ledger.floor[LARGEST])
     for count in (_ADDED_COLUMNS, 2 * _ADDED_COLUMNS, 4 * _ADDED_COLUMNS, 0):
-        if (cut := cutter(block)) is None:
+        if (cut := block.cut(share, ledger.gain, most, cap)) is None:
             return None
         weights = as_numbers(cut.weights, block.parts)
         _, errors, largest = max_moduli(values, weights @ values.take(cut.rows, axis=0))
