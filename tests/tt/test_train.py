@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from patchtt._linalg.dense import qr, qr_triangle, svd
 from patchtt._search.walks import walk
-from patchtt._tt.cores import CachedCores, add, fuse, max_bond, to_dense
+from patchtt._tt.cores import add, fuse, max_bond, to_dense
 from patchtt._tt.evaluate import evaluate, left_products
 from patchtt._tt.rounding import norm, truncate
 
@@ -41,7 +41,7 @@ def test_evaluate(rng, dims, bond, dtype, count):
 @pytest.mark.parametrize("dtype", [np.float32, complex])
 def test_many_points_on_a_long_train_keep_their_type(dims, dtype):
     rng = np.random.default_rng(0)
-    cores = CachedCores(core.astype(dtype) for core in random_train(rng, dims, 24, dtype))
+    cores = [core.astype(dtype) for core in random_train(rng, dims, 24, dtype)]
     exact = dense(cores)
     for count in (300, 9000, 20_000):
         indices = np.array([rng.integers(dim, size=count) for dim in dims])

@@ -18,7 +18,7 @@ from .._grid.codes import Codes
 from .._linalg.norms import max_moduli, top_k
 from .._linalg.prrlu import TIE
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
-from .._tt.cores import Cores, mirrored
+from .._tt.cores import Cores
 from .._tt.evaluate import WindowEvaluator, evaluate
 
 _CLIMBERS = 16  # This many of the worst points climb.
@@ -135,7 +135,7 @@ def coordinate_ascent(
     codes, windows = chain.codes(indices), _windows(chain.dims, shifted)
     # A function of trains gets their values from the same evaluators as the train in question.
     trains = [*sampler.trains, cores] if cores else sampler.trains
-    evaluators = [WindowEvaluator(train, mirrored(train), indices, windows) for train in trains]
+    evaluators = [WindowEvaluator(train, indices, windows) for train in trains]
     for window in windows:
         for site in window:
             codes -= chain.tables[site].take(indices[site], axis=1)

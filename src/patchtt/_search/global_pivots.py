@@ -19,7 +19,7 @@ import numpy as np
 
 from .._grid.codes import Codes
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
-from .._tt.cores import CachedCores, Cores, max_bond
+from .._tt.cores import Cores, max_bond
 from .._tt.index_sets import pivot_points
 from .._util.threads import cached_property
 from .ascent import (
@@ -132,7 +132,6 @@ class GlobalPivotFinder:
         The `known` samples are in local codes. `pivots` are those of the sweep that made the train,
         by the number of sites before their bond.
         """
-        cores = cores if isinstance(cores, CachedCores) else CachedCores(cores)
         sampler, pivots = self._sampler, pivots or {}
         self._detect_sharpness(cores, pivots, allowed)
         search = Search(

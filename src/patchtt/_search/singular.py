@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from .._grid.chain import Chain
 from .._grid.codes import Codes
 from .._sampling.points import kronecker_points
-from .._tt.cores import CachedCores, Cores, mirrored
+from .._tt.cores import Cores, mirrored
 from .._tt.evaluate import left_products
 
 _STARTING_POINTS = 1024  # The search starts from the lowest of these,
@@ -46,7 +46,7 @@ def least_regular(chain: Chain, matrix: Cores, size: int) -> LeastRegular:
 
     Points are the centres of grid cells as fractions of the region, with the variable last.
     """
-    turned, lengths = CachedCores(mirrored(matrix)), np.minimum(chain.lengths, _MAX_LENGTH)
+    turned, lengths = mirrored(matrix), np.minimum(chain.lengths, _MAX_LENGTH)
     variables = len(lengths)
 
     def centred(points: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from .._grid.chain import Chain
 from .._grid.codes import Codes, all_pairs
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
-from .._tt.cores import Cores, mirrored, num_params
+from .._tt.cores import Cores, num_params
 from .._tt.evaluate import WindowEvaluator
 from .ascent import PointErrors, concatenate_errors, no_errors, thrift_of
 from .sharpness import POINTS_PER_CUT
@@ -113,7 +113,7 @@ def _is_extreme(samples: Samples, count: int) -> NDArray[np.bool_]:
 def _flipped(chain: Chain, cores: Cores, codes: Codes) -> tuple[Codes, NDArray[Any]]:
     """The points that differ from some others on one short site, and the train's values there."""
     indices, windows = chain.indices(codes), [range(k, k + 1) for k in range(len(cores))]
-    evaluator = WindowEvaluator(cores, mirrored(cores), indices, windows)
+    evaluator = WindowEvaluator(cores, indices, windows)
     points, values = [], []
     for site, (table, index) in enumerate(zip(chain.tables, indices, strict=True)):
         block = evaluator.values()

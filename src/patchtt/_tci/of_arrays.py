@@ -26,7 +26,7 @@ from .._sampling.oracle import in_double
 from .._sampling.sampler import BATCH, Sampler, Samples
 from .._search.extrema import broad_summits, local_extrema
 from .._search.level_sets import level_set_candidates
-from .._tt.cores import CachedCores, Cores, mirrored
+from .._tt.cores import Cores, mirrored
 from .._tt.evaluate import left_products
 from .._util.threads import cached_property
 from .of_trains import TrainSampler, bond_between
@@ -55,7 +55,8 @@ class ArraySampler(TrainSampler):
         is_smooth: bool,
     ) -> None:
         super().__init__(function, grid, region, guides)
-        self._arrays = [CachedCores(in_double(cores)) for cores in arrays]
+        self._arrays = [in_double(cores) for cores in arrays]
+        self._mirrored_arrays = [mirrored(cores) for cores in self._arrays]
         self._is_smooth = is_smooth
         #: The function's summary as a scalar function of a train for each entry, on the labels.
         self.summary = TrainSampler(
@@ -155,15 +156,17 @@ class ArraySampler(TrainSampler):
             factors = [
                 (
                     _prefix_matrices(cores[:cut], rows[:cut]),
-                    left_products(mirrored(cores)[:-cut], columns[cut:][::-1]),
+                    left_products(turned[:-cut], columns[cut:][::-1]),
                 )
-                for cores in self._arrays
+                for cores, turned in zip(self._arrays, self._mirrored_arrays, strict=True)
             ]
             return lambda i, j: np.concatenate([b[j] @ a[i].mT for a, b in factors], axis=2)
 
         def point_by_point(i: slice, j: slice) -> NDArray[Any]:
             indices = all_pairs(rows[:, i], columns[:, j])[::-1]
-            entries = np.hstack([left_products(mirrored(cores), indices) for cores in self._arrays])
+            entries = np.hstack(
+                [left_products(turned, indices) for turned in self._mirrored_arrays]
+            )
             return entries.reshape(rows[:, i].shape[1], -1, entries.shape[1])
 
         return point_by_point

@@ -28,7 +28,7 @@ from .._sampling.sampler import BATCH, Sampler, Samples
 from .._search.crossings import JointPivots
 from .._search.extrema import broad_summits, local_extrema
 from .._search.level_sets import between_values, level_set_candidates
-from .._tt.cores import CachedCores, Cores, mirrored, to_dense
+from .._tt.cores import Cores, mirrored, to_dense
 from .._tt.evaluate import evaluate, left_products
 from .._tt.rounding import WORST_ROUNDING_IN_EPS
 from .._util.threads import cached_property
@@ -46,7 +46,7 @@ class TrainSampler(Sampler):
     def __init__(
         self, function: UserFunction, grid: DigitGrid, region: Projector, trains: Sequence[Cores]
     ) -> None:
-        doubles = [CachedCores(in_double(cores)) for cores in trains]
+        doubles = [in_double(cores) for cores in trains]
         super().__init__(function, grid, region, trains=doubles)
         #: Whether a window that is too thin to follow raises `SubgridFeature`.
         self.raises_on_subgrid_feature = False
@@ -135,7 +135,7 @@ class TrainSampler(Sampler):
         if cut := bond_between(rows, columns):
             return [
                 left_products(cores[:cut], rows[:cut])
-                @ left_products(mirrored(cores)[:-cut], columns[cut:][::-1]).T
+                @ left_products(mirrored(cores[cut:]), columns[cut:][::-1]).T
                 for cores in self.trains
             ]
         indices = all_pairs(rows, columns)

@@ -28,7 +28,7 @@ from .._sampling.points import QuasiRandomPoints
 from .._sampling.sampler import Sampler, Samples, concatenate_samples
 from .._search.ascent import PointErrors, errors_of_zero
 from .._search.global_pivots import MISSED_FEATURE, SEARCH_MARGIN, GlobalPivotFinder
-from .._tt.cores import CachedCores, Cores, max_bond, to_dense
+from .._tt.cores import Cores, max_bond, to_dense
 from .sweep import SweepResult, SweepStart, TCILimits, dense_sweep, tci_sweep
 
 #: The most points that are visited one by one. The documentation promises this number.
@@ -107,8 +107,8 @@ class TCIResult:
     """The result of one interpolation."""
 
     status: TCIStatus
-    #: The train if converged, unless it is zero. It keeps what the checks have computed from it.
-    cores: CachedCores | None
+    #: The train if converged, unless it is zero.
+    cores: Cores | None
     #: The largest error found.
     error: float
     #: Points that a later attempt on this region should be checked against.
@@ -156,7 +156,7 @@ def tci(
         spent += (finder.rounds - 1) * _SAMPLES_PER_ROUND
         if dense is None and chain.size <= min(2 * spent, LARGEST_DENSE):
             dense = sampler.every()
-        train, across = CachedCores(sweep.cores), None
+        train, across = sweep.cores, None
         pivots = {bond: samples.codes for bond, samples in sweep.seen.items()}
         if dense is None:
             errors, passed, across = finder(train, seen, goal.allowed, pivots)

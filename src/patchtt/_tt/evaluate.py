@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from .._linalg.backend import Array, concatenate, transpose
 from .._util.jit import kernel
-from .cores import Cores, extend_prefixes, fuse
+from .cores import Cores, extend_prefixes, fuse, mirrored
 
 _CHUNK_ENTRIES = 2**17  # The vectors in flight stay in cache if they have this many entries.
 _MAX_TABLE_ENTRIES = 2**23  # This limits the memory of a tabulated end.
@@ -233,15 +233,12 @@ def _grow_tree(indices: NDArray[np.int64], dim: int) -> tuple[NDArray[np.int64],
 class WindowEvaluator:
     """A numpy train's values at points that move in one window of sites after another.
 
-    The `windows` cover the chain in order, and `turned` is the mirrored train. For each window in
-    turn, call `values` and then `choose`. The products on both sides of the window are kept, so
-    the whole sweep passes over the chain only twice.
+    The `windows` cover the chain in order. For each in turn, call `values` and then `choose`. The
+    products on both sides of the window are kept, so the sweep passes over the chain only twice.
     """
 
-    def __init__(
-        self, cores: Cores, turned: Cores, indices: NDArray[np.int64], windows: Sequence[range]
-    ) -> None:
-        self._cores = cores
+    def __init__(self, cores: Cores, indices: NDArray[np.int64], windows: Sequence[range]) -> None:
+        self._cores, turned = cores, mirrored(cores)
         self._left = right = np.ones((indices.shape[1], 1), cores[0].dtype)
         #: The windows to come, from the last, each with the products beyond it as (point, bond).
         self._ahead: list[tuple[range, NDArray[Any]]] = []
