@@ -73,6 +73,16 @@ def test_growth_that_ends_at_a_finer_scale_is_not_refused_under_a_tight_limit(f,
     assert_identical(ptt.interpolate(f, square(24), **options, **limits), whole)
 
 
+@pytest.mark.slow
+def test_large_bonds_that_level_off_in_every_part_are_not_refused():
+    table = np.random.default_rng(0).normal(size=(32, 100))
+
+    def f(i):  # Each of 32 stretches is a sum of 65 to 96 plane waves.
+        return table[i >> 25, i % (65 + (i >> 25))]
+
+    assert len(ptt.interpolate(f, ptt.Grid({"i": range(2**30)}), rtol=1e-2, max_params=10**7)) > 16
+
+
 @pytest.mark.parametrize("options", [{"max_bond": 24}, {"max_bond": None, "max_params": 10**7}])
 def test_the_calls_of_a_forecast_are_counted(options):
     calls = []

@@ -24,7 +24,7 @@ from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector, intersection, volume_fraction
 from .._grid.split_order import SplitOrder, next_digits
 from .._linalg.prrlu import PivotThreshold, prrlu
-from .._refine.forecast import SAMPLE_SIZE, Sample, Subject, find_excess
+from .._refine.forecast import SAMPLE_SIZE, RegionSample, Subject, find_excess
 from .._refine.loop import NO_LIMITS
 from .._sampling.points import QuasiRandomPoints, uniform_points
 from .._sampling.sampler import Sampler
@@ -235,6 +235,6 @@ class OneTrainCap:
 
     @cached_property
     def _excess(self) -> str | None:
-        sample = Sample([self.subject] * SAMPLE_SIZE, 1.0, 1.0)
+        sample = RegionSample([self.subject] * SAMPLE_SIZE, 1.0, 1.0)
         limits = self.max_params, NO_LIMITS.max_patches
         return find_excess(sample, limits, np.random.default_rng(0))

@@ -96,7 +96,7 @@ class Lattice:
 
 
 def _counts_of_digits(grid: DigitGrid, names: Sequence[str], points: float) -> dict[Digit, int]:
-    """How many values each digit of the variables `names` takes, in a lattice of so many `points`.
+    """How many values each digit of the variables `names` takes, for a given number of `points`.
 
     We halve the spacing of the variable in which it is widest, until there are enough points or the
     grid has no more. A digit of a large radix thus takes only some of its values.

@@ -37,7 +37,7 @@ from .._sampling.sampler import BYTES_PER_SAMPLE, Sampler
 from .._tci.tci import Tolerance
 from .._util.memory import available_memory
 
-#: The regions in a `Sample`.
+#: The regions in a `RegionSample`.
 SAMPLE_SIZE = 8
 _SMALL_CAPS = (32, 64)  # These are tried before the cap of the refinement.
 _TRIES = 2  # Sweeps for each cap, since one may lose the curve.
@@ -80,7 +80,7 @@ class Size(NamedTuple):
     has_full_rank: bool = False
 
 
-class Sample(NamedTuple):
+class RegionSample(NamedTuple):
     """Some regions that refinement has had to split, drawn at random from all such regions."""
 
     subjects: Sequence[Subject]
@@ -90,7 +90,9 @@ class Sample(NamedTuple):
     likely_weight: float
 
 
-def find_excess(sample: Sample, limits: tuple[int, int], rng: np.random.Generator) -> str | None:
+def find_excess(
+    sample: RegionSample, limits: tuple[int, int], rng: np.random.Generator
+) -> str | None:
     """Why the regions cannot keep the `limits` on parameters and patches, if that is all but sure.
 
     Each cap takes another region and another path, and all of them have to show an excess.
@@ -141,7 +143,9 @@ def find_excess(sample: Sample, limits: tuple[int, int], rng: np.random.Generato
     return f"{cause}. About {bits} bits for each variable would fit" if bits else cause
 
 
-def _bits_that_fit(sample: Sample, load: Callable[[Size], float], rng: np.random.Generator) -> int:
+def _bits_that_fit(
+    sample: RegionSample, load: Callable[[Size], float], rng: np.random.Generator
+) -> int:
     """The most bits for each variable at which the `load` stays well below 1; 0 if none do."""
     grid = sample.subjects[0].sampler_on(sample.subjects[0].region).chain.grid
 

@@ -22,7 +22,7 @@ from .._grid.digit_grid import DigitGrid
 from .._grid.projector import volume_fraction
 from .._util.display import progress_bar
 from .._util.memory import memory_shortage
-from .forecast import SAMPLE_SIZE, Sample, Subject, find_excess
+from .forecast import SAMPLE_SIZE, RegionSample, Subject, find_excess
 from .schedule import Approximator, Execution, InheritedT, Job, Outcome, ReportT, Schedule, Task
 
 _FIRST_LOOK_AHEAD = 8  # Open regions at the first look ahead. Each doubling brings another.
@@ -180,7 +180,7 @@ def _check_forecast(
     drawn = rng.choice(len(parents), SAMPLE_SIZE, p=shares / weight)
     if subjects := [subject for k in drawn if (subject := forecasts.subject(parents[k].task))]:
         weight *= len(subjects) / SAMPLE_SIZE
-        if excess := find_excess(Sample(subjects, weight, weight / tried_share), limits, rng):
+        if excess := find_excess(RegionSample(subjects, weight, weight / tried_share), limits, rng):
             raise TooLarge(excess)
 
 
