@@ -7,10 +7,9 @@ import scipy.sparse.linalg
 from helpers import assert_contract, digit_grid
 
 import patchtt as ptt
-from patchtt._grid.digit_grid import serial_grid
-from patchtt._solve.serial import _stencils_and_potential
-from patchtt._tt.cores import add, to_dense
-from patchtt._util.routes import RouteDeclined, close_route
+from patchtt._solve.constant_part import constant_operator
+from patchtt._tt.cores import to_dense
+from patchtt._util.routes import close_route
 from patchtt.operators import diagonal, identity, laplacian
 
 
@@ -26,12 +25,6 @@ def second_difference(length):
 
 def source(x, y):
     return np.exp(-((x - 50) ** 2 + (y - 70) ** 2) / 400) + x * y / 1e4
-
-
-def matrix_cores(A):
-    (patch,) = A._tt.patches
-    dims = [round(core.shape[1] ** 0.5) for core in patch.cores]
-    return [core.reshape(len(core), n, n, -1) for core, n in zip(patch.cores, dims, strict=True)]
 
 
 @pytest.mark.parametrize(
@@ -57,28 +50,31 @@ def test_the_tolerance_holds_for_all_steps_together(layout, length, shift, point
     assert_contract(x, exact, 1e-5)
 
 
-@pytest.mark.parametrize("layout", ["fused", "interleaved"])
 @pytest.mark.parametrize("boundary", ["zero", "reflect", "wrap"])
-def test_stencils_move_without_rounding(layout, boundary):
+def test_stencils_move_without_rounding(boundary):
     axes = {"x": (0, 0.7), "y": (0, 1.3)}
-    A = laplacian(ptt.Grid(axes, bits=3, layout=layout), boundary=boundary) * 0.3
-    grid = digit_grid(axes, bits=3, layout=layout)
-    stencils, potential = _stencils_and_potential(grid, matrix_cores(A))
-    assert potential is None and len(stencils[0]) == len(serial_grid(grid, "xy").sites)
-    moved = to_dense(add(stencils)).reshape((2,) * 12)
+    A = laplacian(ptt.Grid(axes, bits=3, layout="fused"), boundary=boundary) * 0.3
+    serial = digit_grid(axes, bits=3, layout="serial")
+    (patch,) = constant_operator(serial, A._tt.terms).patches
+    moved = to_dense(patch.cores).reshape((2,) * 12)
     moved = moved.transpose(*range(0, 12, 2), *range(1, 12, 2)).reshape(A.shape)
     assert moved == pytest.approx(A.to_dense(), rel=1e-15, abs=0)
-    for cores in stencils:  # Their entries cancel exactly if they differ by powers of two.
-        mantissas = abs(np.frexp(to_dense(cores))[0])
+    for term in A._tt.terms:  # The entries of each cancel exactly if they differ by powers of two.
+        (patch,) = constant_operator(serial, (term,)).patches
+        mantissas = abs(np.frexp(to_dense(patch.cores))[0])
         assert len(set(mantissas[mantissas > 0])) == 1
 
 
-def test_a_coefficient_of_a_stencil_stays_in_its_layout():
-    axes = {"x": range(8), "y": range(8)}
-    grid = ptt.Grid(axes)
-    A = ptt.interpolate(lambda x, y: 1 / (1 + x + y), grid) * laplacian(grid)
-    with pytest.raises(RouteDeclined, match="could not be moved exactly"):
-        _stencils_and_potential(digit_grid(axes), matrix_cores(A))
+def test_a_coefficient_of_a_stencil_stays_in_its_layout(caplog):
+    grid = ptt.Grid({"x": range(128), "y": range(128)})
+    a = ptt.interpolate(lambda x, y: 1 + (x + y) / 200, grid)
+    A, b = diagonal(a) @ laplacian(grid), ptt.interpolate(source, grid)
+    with caplog.at_level("DEBUG", "patchtt.routes"):
+        x = ptt.solve(A, b, rtol=1e-3)
+    stencil = sparse.kronsum(second_difference(128), second_difference(128))
+    exact = scipy.sparse.linalg.spsolve(stencil.tocsc(), (b.to_dense() / a.to_dense()).ravel())
+    assert "solve: route amen ran" in caplog.messages
+    assert_contract(x, exact.reshape(b.shape), 1e-3)
 
 
 def test_a_well_conditioned_system_stays_in_its_layout(caplog):

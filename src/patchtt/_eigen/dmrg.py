@@ -19,13 +19,19 @@ import numpy as np
 from .._grid.chain import chain_of
 from .._grid.digit_grid import DigitGrid
 from .._linalg.extended_precision import EPS, MAX_SLICES, UNIT_ROUNDOFFS, Dense
-from .._solve.amen import AMEnSweeps
+from .._solve.amen import (
+    LAYER_RATIO,
+    MAX_SWEEPS,
+    AMEnSweeps,
+    boundary_layer,
+    has_stalled,
+    multiscale_lengths,
+)
 from .._solve.interfaces import FROBENIUS, Environment, Frame, SweepStatistics, SweepTolerances
 from .._solve.local import LocalMatrix
-from .._solve.problem import boundary_layer
-from .._solve.system import Site, TTSystem
+from .._solve.system import Site, TTSystem, mirrored_matrix, plus_identity
 from .._tt.cores import Cores, add, max_bond, mirrored, scaled
-from .._tt.matrices import MatrixCores, as_matrices, as_vector, matrix_product
+from .._tt.matrices import MatrixCores, as_vector, matrix_product
 from .._tt.rounding import norm, truncate
 from .._util.routes import RouteDeclined
 from .levels import GUARDS, Levels, Wanted, require_hermitian
@@ -33,7 +39,6 @@ from .lobpcg import lobpcg, orthonormal
 
 _log = logging.getLogger("patchtt")
 
-_MAX_SWEEPS = 80
 _STALL_SWEEPS = 8  # The sweeps have stalled if this many together do not halve the error.
 _MAX_CORE_ENTRIES = 2**22  # Of a whole block. A sweep would take many minutes beyond that.
 _MAX_LEVELS_BELOW = 24  # With more levels below sigma than this, folding is cheaper.
@@ -53,9 +58,7 @@ _LEAST_SHIFT = 8 * EPS  # Relative to a matrix's terms, this keeps it definite i
 _SHIFT_GROWTH = 8  # A shift that does not reach below the spectrum grows by this factor.
 
 _START_BOND = 6  # The random part of the first bases has this many directions beyond the block's.
-_LAYER_RATIO = 4  # Each boundary layer in them is this many times thinner than the one before.
 _MAX_STAGGERED = 3  # The variables that get alternating signs. Each doubles the first bases.
-_MIN_LAYERED_LENGTH = 2**7  # The sweeps find all scales of a shorter variable by themselves.
 
 # The vectors carry weights that make 1 the size of what a bond may discard.
 _TOLERANCES = SweepTolerances(np.array([1.0, math.inf]), math.inf, np.zeros(2))
@@ -150,7 +153,7 @@ def _sweep_to_convergence(
     sweeps = AMEnSweeps(TTSystem(operator.cores, start), start, solver, pointwise=False)
     misses: list[float] = []
     tightening, slices = 1.0, MAX_SLICES
-    for number in range(_MAX_SWEEPS):
+    for number in range(MAX_SWEEPS):
         if size > len(solver.values):
             sweeps.widen(size)
             statistics = sweeps.sweep(_TOLERANCES, last_site=0)
@@ -227,7 +230,7 @@ def _sweep_to_convergence(
             break
         if max(core.size for core in cores) * len(values) > _MAX_CORE_ENTRIES:
             return block._replace(cause=_TOO_LARGE, errors=np.maximum(block.errors, 2 * goals))
-        if min(misses[-_STALL_SWEEPS:]) > min(misses[:-_STALL_SWEEPS], default=math.inf) / 2:
+        if has_stalled(misses, _STALL_SWEEPS):
             break
         if len(misses) > 1 and miss > misses[-2] / 2 and miss < 1 / _SHARE_OF_ERROR:
             tightening *= _TIGHTENING
@@ -244,13 +247,12 @@ def _start(operator: SweepOperator, guesses: Sequence[Cores], size: int) -> Core
     bonds = [1, *[size + _START_BOND] * (len(grid.sites) - 1), 1]
     shapes = zip(bonds, grid.site_dims, bonds[1:], strict=False)
     random = [rng.normal(size=shape) / math.sqrt(shape[0] * shape[1]) for shape in shapes]
-    lengths = {n: v.length for n, v in grid.variables.items() if v.length >= _MIN_LAYERED_LENGTH}
-    smooth = [boundary_layer(chain_of(grid), {}, 0, is_upper=False)]
+    chain, lengths = chain_of(grid), multiscale_lengths(grid, grid.names)
+    smooth = [boundary_layer(chain, {}, 0)]
     if lengths and max_bond(as_vector(operator.cores)) > 1:
-        for k in range(math.ceil(math.log(min(max(lengths.values()), 2**52), _LAYER_RATIO))):
+        for k in range(math.ceil(math.log(min(max(lengths.values()), 1 / EPS), LAYER_RATIO))):
             smooth += [
-                boundary_layer(chain_of(grid), lengths, _LAYER_RATIO**k, is_upper=up)
-                for up in (False, True)
+                boundary_layer(chain, lengths, LAYER_RATIO**k, is_upper=up) for up in (False, True)
             ]
         for name in list(lengths)[:_MAX_STAGGERED]:
             smooth += [_staggered(grid, function, name) for function in smooth]
@@ -282,8 +284,7 @@ def _folded(
     Those at equal distances on both sides are then told apart by the Rayleigh-Ritz method for A.
     """
     assert wanted.sigma is not None
-    identity = [np.eye(dim).reshape(1, -1, 1) for dim in operator.grid.site_dims]
-    shifted = as_matrices(add([as_vector(operator.cores), scaled(identity, -wanted.sigma)]))
+    shifted = plus_identity(operator.cores, -wanted.sigma)
     square = operator._replace(cores=matrix_product(shifted, shifted), eps=max(operator.eps, EPS))
     lowest = Wanted(wanted.k, None, _FOLDED_SHARE * wanted.rtol)
     folded = _sweep_to_convergence(square, lowest, guesses, report)
@@ -312,7 +313,7 @@ def _folded(
 def _projected(matrix: MatrixCores, block: Cores) -> Dense:
     """The `matrix` between the vectors of a `block`."""
     if len(block[0]) > 1:
-        matrix, block = [core.swapaxes(0, 3) for core in reversed(matrix)], mirrored(block)
+        matrix, block = mirrored_matrix(matrix), mirrored(block)
     interface = Frame.at_end(pointwise=False).galerkin
     for site, core in zip(matrix, block, strict=True):
         interface = interface.extended(Site(site, core), core, MAX_SLICES)

@@ -8,7 +8,6 @@ from functools import cache, partial
 
 import numpy as np
 
-from .._budget.target import Target
 from .._grid.digit_grid import DigitGrid, subgrid
 from .._grid.projector import Projector
 from .._linalg.extended_precision import EPS
@@ -17,15 +16,13 @@ from .._ops.calculus.operators import square_grid
 from .._ops.contraction.products import rows_and_columns
 from .._ops.exact import in_numpy, like_source, rename
 from .._ops.inherited import Effect, log_errors, ratio, with_effects
-from .._ops.linear import as_one_train
 from .._ops.operands import held_by, stored_error
 from .._ops.operator_errors import errors_of, log_added_error
-from .._patches.layout import relayout_patches
 from .._patches.patch import Patch, primed
-from .._patches.patched_tt import Care, PatchedTT, Report, with_patches
-from .._refine.loop import NO_LIMITS
+from .._patches.patched_tt import Care, PatchedTT, Report
 from .._solve.sparse import sparse_cost
 from .._solve.system import TTSystem
+from .._solve.trains import one_train
 from .._tt.cores import Cores, scaled, zeros
 from .._tt.matrices import as_matrices
 from .._tt.rounding import norm
@@ -37,8 +34,8 @@ from .elements import MAX_SWEPT_LENGTH, by_elements
 from .levels import Levels, Wanted, require_hermitian
 from .sparse import by_sparse_lu
 
-_DENSE_BEFORE_ELEMENTS = 2**8  # Up to this number of points, LAPACK is the fastest route.
-_DENSE_BEFORE_SWEEPS = 2**11  # Up to this, it is faster than sweeps.
+_COST_OF_ELEMENTS = 2**8  # Up to this number of points, LAPACK is the fastest route.
+_COST_OF_SWEEPS = 2**11  # Up to this, it is faster than sweeps.
 _MAX_DENSE = 2**13  # Up to this, it takes over from sweeps that fail or would be slow.
 _COST_PER_NODE = 1.5e5  # That of the elements, in the multiplications of `sparse_cost`.
 _MAX_SWEPT_LEVELS = 32  # For more, LAPACK is faster wherever it can hold the matrix.
@@ -117,23 +114,25 @@ def eigsh(
         def sweeps() -> Levels:
             if failed and outline.terms and max(grid.shape) > MAX_SWEPT_LENGTH:
                 raise RouteDeclined("the operator is too stiff")
-            if size <= _DENSE_BEFORE_ELEMENTS and wanted.k > size // 4:
+            if size <= _COST_OF_ELEMENTS and wanted.k > size // 4:
                 raise RouteDeclined("the block would fill the space")
             matrix = _for_sweeps(operator(), grid, known_error(), eps)
-            trains = [train for guess in guesses for train in _joined(in_numpy(guess), grid)]
+            trains = [train for guess in guesses if (train := one_train(guess, grid))]
             return converged(by_sweeps(matrix, wanted, trains, report))
 
         # In one variable, or for diagonal terms alone, the other routes never lack a low rank.
         differentiated = {term.difference.name for term in outline.terms if term.difference}
         cost = sparse_cost(grid.shape) if len(differentiated) > 1 else math.inf
-        is_sparse = cost < math.inf
         max_nodes = math.inf if is_forced("eigsh", "elements") else cost / _COST_PER_NODE
+        # The cost of a route is given as the number of points on which LAPACK takes as long.
+        is_hard_to_sweep = wanted.sigma is not None or wanted.k > _MAX_SWEPT_LEVELS
+        sparse_place = _COST_OF_ELEMENTS if cost < math.inf else math.inf
         routes = [
-            Route("dense", dense, _dense_cost(size, wanted)),
-            Route("elements", partial(elements, max_nodes), 1.0),
-            Route("sparse", sparse, 1.5 if is_sparse else math.inf),
-            Route("elements", partial(elements, math.inf), 1.6 if is_sparse else math.inf),
-            Route("sweeps", sweeps, 3.0),
+            Route("dense", dense, size if size <= _MAX_DENSE else math.inf),
+            Route("elements", partial(elements, max_nodes), _COST_OF_ELEMENTS),
+            Route("sparse", sparse, sparse_place),
+            Route("elements", partial(elements, math.inf), sparse_place),  # If "sparse" declines.
+            Route("sweeps", sweeps, _MAX_DENSE if is_hard_to_sweep else _COST_OF_SWEEPS),
         ]
         try:
             levels = take_cheapest_route("eigsh", routes)
@@ -160,30 +159,12 @@ def eigsh(
     return levels, vectors
 
 
-def _dense_cost(size: int, wanted: Wanted) -> float:
-    """The place of LAPACK in the order of routes, where the elements have 1 and the sweeps 3."""
-    if size <= _DENSE_BEFORE_ELEMENTS:
-        return 0.0
-    if size > _MAX_DENSE:
-        return math.inf
-    is_hard_to_sweep = wanted.sigma is not None or wanted.k > _MAX_SWEPT_LEVELS
-    return 2.0 if size <= _DENSE_BEFORE_SWEEPS or is_hard_to_sweep else 4.0
-
-
-def _joined(source: PatchedTT, grid: DigitGrid) -> list[Cores]:
-    """A function as one train in the layout of a `grid`, or as none if it is zero."""
-    moved = relayout_patches(source.grid, source.readable, grid, pointwise=True)
-    whole = with_patches(source, moved, grid=source.grid.with_sites(grid.sites))
-    return [patch.cores for patch in as_one_train(whole, Target(0.0, None, NO_LIMITS)).patches]
-
-
 def _for_sweeps(
     operator: PatchedTT, grid: DigitGrid, known_error: float, eps: float
 ) -> SweepOperator:
     """The `operator`, whose columns are primed, as one train that has been found Hermitian."""
     square = square_grid(grid)
-    (cores,) = _joined(operator, square) or [zeros(square.site_dims)]
-    matrix = as_matrices(cores)
+    matrix = as_matrices(one_train(operator, square) or zeros(square.site_dims))
     require_hermitian(TTSystem(matrix, []).asymmetry, 1.0, known_error)
     return SweepOperator(
         grid, matrix, known_error, 0.0 if operator.care is Care.EXACT and eps < 4 * EPS else eps

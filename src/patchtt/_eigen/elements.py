@@ -22,7 +22,7 @@ from .._grid.digit_grid import DigitGrid
 from .._linalg.extended_precision import EPS, Dense
 from .._patches.patched_tt import PatchedTT
 from .._patches.terms import FLUX, SECOND, Terms, scaled_terms
-from .._solve.split import split_terms
+from .._solve.constant_part import constant_part
 from .._util.routes import RouteDeclined
 from .galerkin import GalerkinMatrix, WeakForm, diagonal, mean_field, mode_products
 from .indicators import hidden_wells, value_errors
@@ -88,7 +88,7 @@ def by_elements(
     It declines unless each variable has a second difference, all of one sign, and once the meshes
     have `max_nodes`. `report` is called after each round with the error in units of the goal.
     """
-    stencils = split_terms(grid, terms).stencils
+    stencils = constant_part(grid, terms).stencils
     diffusing = [t for t in terms if t.difference and t.difference.scheme in (SECOND, FLUX)]
     signs = {np.sign(term.factor.real) for term in diffusing}
     if {term.difference and term.difference.name for term in diffusing} != set(grid.names):

@@ -22,10 +22,10 @@ from .._ops.calculus import operators
 from .._ops.calculus.resolvent import Stencil, magnification, resolvent
 from .._patches.patch import Patch, primed
 from .._patches.patched_tt import PatchedTT, with_terms
-from .._patches.terms import FLUX, SECOND, Terms
+from .._patches.terms import FLUX, SECOND, Term, Terms
+from .._solve.constant_part import ConstantPart, constant_operator
 from .._solve.equation import column, matched
 from .._solve.solve import solve
-from .._solve.split import SplitOperator
 from .._tt.cores import scaled
 from .arithmetic import StateArithmetic, StepTooLong, Stopped, plain
 
@@ -63,7 +63,7 @@ class Block(NamedTuple):
     region: Projector
     terms: Terms[PatchedTT]
     #: The shift and the stencils of -S, which is the sign that `resolvent` takes.
-    split: SplitOperator
+    split: ConstantPart
 
 
 class Resolvents:
@@ -153,7 +153,8 @@ class Resolvents:
             rate = 0.0 if is_regular else 1 / self._duration
             patches = []
             if values:
-                matrix = _operator_of(subgrid(grid, stencils), block.terms, rate, arithmetic.target)
+                differences = (term for term in block.terms if term.difference)
+                matrix = constant_operator(subgrid(grid, stencils), (Term(-rate), *differences))
                 zero = PatchedTT(grid, [], np.dtype(float), pointwise=True)
                 lift = _solved(matrix, zero, None, values, arithmetic.target)
                 patches = [Patch(intersection(p, block.region), c) for p, c in lift.patches]
@@ -182,22 +183,6 @@ def has_resolvent(stencil: Stencil, shift: complex) -> bool:
 def _within(positions: Mapping[str, int], value: PatchedTT) -> dict[str, int]:
     """The `positions` of those variables that a boundary `value` has."""
     return {name: position for name, position in positions.items() if name in value.grid.names}
-
-
-def _operator_of(
-    grid: DigitGrid, terms: Terms[PatchedTT], rate: float, target: Target
-) -> PatchedTT:
-    """The differences among some constant `terms`, minus the `rate`."""
-    parts = [exact.times(operators.identity(grid), -rate)]
-    for factor, difference, _ in terms:
-        if difference and difference.scheme == SECOND:
-            name, _, ends = difference
-            parts.append(
-                exact.times(operators.laplacian(subgrid(grid, [name]), {name: ends}), factor)
-            )
-        elif difference:
-            parts.append(exact.times(operators.derivative(grid, difference), factor))
-    return linear.add(parts, target._replace(max_bond="auto"))
 
 
 def _solved(

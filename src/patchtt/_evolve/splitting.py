@@ -28,10 +28,10 @@ from .._ops.integrals import sum_variables
 from .._ops.scalars import normalize
 from .._patches.patch import primed
 from .._patches.patched_tt import PatchedTT
-from .._patches.terms import FIRST_DIFFERENCES, Term, Terms, scaled_terms
+from .._patches.terms import Term, Terms, scaled_terms
 from .._solve.boundary import edges_of
+from .._solve.constant_part import constant_part, weights
 from .._solve.equation import column
-from .._solve.split import split_terms
 from .._util.routes import Route, RouteDeclined, take_cheapest_route
 from .arithmetic import StateArithmetic, plain
 from .implicit import (
@@ -179,10 +179,8 @@ def _check_well_posed(
     grid, rates = arithmetic.grid, defaultdict[str, float](float)
     for factor, difference, coefficient in terms:
         if difference:
-            step = float(grid.variables[difference.name].lattice("a finite difference").step)
-            weights = FIRST_DIFFERENCES.get(difference.scheme)
-            # This is the eigenvalue of the finest mode, whose sign alternates.
-            finest = 2 * weights[1] / step if weights else -4 / step**2
+            before, itself, after = weights(grid, difference)
+            finest = itself - before - after  # The eigenvalue of the mode whose sign alternates.
             if coefficient:
                 names = coefficient.grid.names
                 factor *= sum_variables(plain(coefficient), names, arithmetic.target, "mean")
@@ -212,7 +210,7 @@ def _blocks(grid: DigitGrid, terms: Terms[PatchedTT]) -> list[Block]:
             values = np.unravel_index(position, grid.variables[name].radices)
             digits |= {(name, k): int(value) for k, value in enumerate(values)}
         constant = tuple(_at(term, positions) for term in terms)
-        split = split_terms(grid, scaled_terms(constant, -1))
+        split = constant_part(grid, scaled_terms(constant, -1))
         split.stencils.update({n: with_two_neighbours(s) for n, s in split.stencils.items()})
         blocks.append(Block(positions, Projector(digits), constant, split))
     return blocks

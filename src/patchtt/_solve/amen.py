@@ -7,14 +7,18 @@ residual enrichment. In a pointwise solve, the enrichment includes spikes at the
 the worst residual, since a narrow feature has no weight in the residual's norm.
 
 The same sweeps serve a block of eigenvectors. These share all cores but the one being solved for,
-whose right bond also counts them (Dolgov, Khoromskij, Oseledets and Savostyanov).
+whose right bond also counts them (Dolgov, Khoromskij, Oseledets and Savostyanov). The
+file ends with what both uses share around the sweeps: their first bases, and the test for a stall.
 """
 
 import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from .._grid.chain import Chain
+from .._grid.digit_grid import DigitGrid
 from .._linalg.dense import svd
 from .._linalg.extended_precision import Dense
 from .._tt.cores import Cores, mirrored
@@ -29,7 +33,11 @@ from .interfaces import (
     SweepTolerances,
 )
 from .local import CORE_NOISE
-from .system import Site, TTSystem
+from .system import Site, TTSystem, mirrored_matrix
+
+MAX_SWEEPS = 80  # In one run.
+LAYER_RATIO = 4  # Each boundary layer in the first bases is this many times thinner than the last.
+MIN_MULTISCALE_LENGTH = 2**7  # The sweeps find all scales of a shorter variable by themselves.
 
 _SPARE_DIRECTIONS = 2  # A bond keeps these beyond what the solution needs.
 _GROWTH = 0.25  # A bond that has none to spare grows by this fraction.
@@ -76,8 +84,7 @@ class AMEnSweeps(Generic[_Solver]):
         self.solver = solver
         self._width = 1  # The number of vectors.
         self._sites = list(map(Site, system.matrix, system.rhs))
-        matrix = [np.ascontiguousarray(core.swapaxes(0, 3)) for core in reversed(system.matrix)]
-        self._mirrored_sites = list(map(Site, matrix, mirrored(system.rhs)))
+        self._mirrored_sites = list(map(Site, mirrored_matrix(system.matrix), mirrored(system.rhs)))
         self._is_mirrored = False
         self._inverse_norm = 0.0
         self._rng = np.random.default_rng(0)
@@ -248,3 +255,38 @@ def _pivot_rows(matrix: Dense, count: int, threshold: float) -> Dense:
         rows.append(row)
         matrix = matrix - np.outer(matrix[:, column] / matrix[row, column], matrix[row])
     return np.array(rows, np.int64)
+
+
+def multiscale_lengths(grid: DigitGrid, names: Iterable[str]) -> dict[str, int]:
+    """The lengths of those `names` that are so long that the first bases must hold their scales.
+
+    At a bond between two variables, a sweep improves the scales that the bases have and finds only
+    the next one. A `boundary_layer` of each width supplies the others.
+    """
+    lengths = {name: grid.variables[name].length for name in names}
+    return {name: length for name, length in lengths.items() if length >= MIN_MULTISCALE_LENGTH}
+
+
+def boundary_layer(
+    chain: Chain, lengths: Mapping[str, int], rate: float, *, is_upper: bool = False
+) -> Cores:
+    """exp(-rate * d) on a `chain` with norm 1, where d is the distance from a corner.
+
+    The distance is the sum over the variables in `lengths`, each in units of its length. The corner
+    is that of their first points, or if it `is_upper` that of their last.
+    """
+    cores = []
+    for digits in chain.digits:
+        exponent = np.zeros(1)
+        for digit in digits:
+            step = rate * chain.grid.weight(digit) / lengths.get(digit[0], math.inf)
+            distances = step * np.arange(chain.grid.radix(digit))
+            exponent = np.add.outer(exponent, distances[::-1] if is_upper else distances).ravel()
+        values = np.exp(-exponent) * (exponent < 40)  # The rest is below rounding.
+        cores.append((values / np.linalg.norm(values)).reshape(1, -1, 1))
+    return cores
+
+
+def has_stalled(errors: Sequence[float], sweeps: int) -> bool:
+    """Whether the last `sweeps` together have failed to halve the least of the earlier `errors`."""
+    return min(errors[-sweeps:]) > min(errors[:-sweeps], default=math.inf) / 2

@@ -8,23 +8,21 @@ then gain each term's weight of the ghost times the offset, which moves to the r
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
-from .._budget.target import Target
 from .._grid.digit_grid import DigitGrid
 from .._grid.projector import Projector
 from .._ops import exact
-from .._ops.linear import as_one_train
-from .._ops.operands import on_joint_grid
 from .._patches.patch import Patch, restrict, widen
 from .._patches.patched_tt import PatchedTT, with_patches
 from .._patches.terms import FIRST_DIFFERENCES, Terms
+from .._refine.loop import SizeLimits
 from .._tt.cores import Cores, add, scaled
 from .._tt.matrices import as_diagonal, matrix_times_vector
 from .._util.errors import warn
 from .._util.routes import RouteDeclined
-from .split import common_ends
+from .constant_part import common_ends, spacing, terms_in, weights
+from .trains import one_train
 
 
 class Edge(NamedTuple):
@@ -48,18 +46,17 @@ def edges_of(
         )
     edges = []
     for (name, end), value in values.items():
-        own = tuple(term for term in terms if term.difference and term.difference.name == name)
-        if not own:
+        if not (along := terms_in(name, terms)):
             raise ValueError(f"boundary_values names {name!r}, but no term differentiates it")
         try:
-            kind = common_ends(name, own)[end]
+            kind = common_ends(name, along)[end]
         except RouteDeclined as reason:
             raise ValueError(f"{reason}: give them all the same boundary=...") from None
         if kind == "wrap":
             raise ValueError(f"{name!r} wraps around, so it has no boundary values")
-        step = float(grid.variables[name].lattice("a boundary value").step)
         if value.patches:
-            edges.append(Edge(name, end, exact.times(value, 1.0 if kind == "zero" else step)))
+            offset = exact.times(value, 1.0 if kind == "zero" else spacing(grid, name))
+            edges.append(Edge(name, end, offset))
     return edges
 
 
@@ -67,9 +64,9 @@ def warn_of_forgotten_ends(terms: Terms[PatchedTT]) -> None:
     """Warn if a first difference has a "zero" end where a second difference has another kind."""
     differences = [term.difference for term in terms if term.difference]
     for first, second in itertools.permutations(differences, 2):
-        weights = FIRST_DIFFERENCES.get(first.scheme)
-        if weights and second.scheme not in FIRST_DIFFERENCES and first.name == second.name:
-            ends = zip(weights[::2], first.ends, second.ends, strict=True)
+        row = FIRST_DIFFERENCES.get(first.scheme)
+        if row and second.scheme not in FIRST_DIFFERENCES and first.name == second.name:
+            ends = zip(row[::2], first.ends, second.ends, strict=True)
             if any(weight and kind == "zero" != other for weight, kind, other in ends):
                 return warn(
                     f"a derivative in {first.name!r} has the ends {first.ends}, but a second "
@@ -79,51 +76,42 @@ def warn_of_forgotten_ends(terms: Terms[PatchedTT]) -> None:
                 )
 
 
-def ghost_weights(grid: DigitGrid, terms: Terms[PatchedTT], edge: Edge) -> Terms[PatchedTT]:
-    """The terms that reach the ghost of an `edge`, each with that weight in its factor."""
-    step = float(grid.variables[edge.name].lattice("a boundary value").step)
-    weighted = []
-    for term in terms:
-        if term.difference and term.difference.name == edge.name:
-            first = FIRST_DIFFERENCES.get(term.difference.scheme)
-            weight = first[2 * edge.end] / step if first else 1 / step**2
-            weighted.append(term._replace(factor=term.factor * weight))
-    return tuple(term for term in weighted if term.factor)
-
-
 def with_edge_sources(
-    rhs: PatchedTT, grid: DigitGrid, terms: Terms[PatchedTT], edges: Sequence[Edge], target: Target
+    rhs: PatchedTT,
+    grid: DigitGrid,
+    terms: Terms[PatchedTT],
+    edges: Sequence[Edge],
+    limits: SizeLimits,
 ) -> PatchedTT:
     """The right-hand side on a `grid` that has all variables, plus the sources of the `edges`.
 
     The sources can be 1e24 times the rest, so each keeps separate bond indices in one exact train.
+    The `limits` hold for joining the patches of each function.
     """
-    zero = replace(rhs, grid=grid, patches=[])
-    trains = [*filter(None, [as_train(rhs, zero, target)])]
+    trains = [interior] if (interior := one_train(rhs, grid, limits)) else []
     for edge in edges:
-        trains += _sources(zero, terms, edge, target)
-    return with_patches(zero, [Patch(Projector(), add(trains))] if trains else [])
+        trains += _sources(grid, terms, edge, limits)
+    return with_patches(rhs, [Patch(Projector(), add(trains))] if trains else [], grid=grid)
 
 
 def _sources(
-    zero: PatchedTT, terms: Terms[PatchedTT], edge: Edge, target: Target
+    grid: DigitGrid, terms: Terms[PatchedTT], edge: Edge, limits: SizeLimits
 ) -> Iterator[Cores]:
-    grid = zero.grid
+    """For each of the `terms` that reads the ghost of an `edge`, what it moves to the right."""
     face = Projector((d, edge.end * (grid.radix(d) - 1)) for d in grid.digits_of(edge.name))
-    offset = as_train(edge.offset, zero, target)
+
+    def on_face(function: PatchedTT) -> Cores | None:
+        cores = one_train(function, grid, limits)
+        return cores and restrict(grid, Patch(Projector(), cores), face).cores
+
+    offset = on_face(edge.offset)
     assert offset is not None  # An edge whose value is zero is left out.
-    for factor, _, coefficient in ghost_weights(grid, terms, edge):
-        source = restrict(grid, Patch(Projector(), offset), face).cores
+    for factor, difference, coefficient in terms_in(edge.name, terms):
+        assert difference is not None
+        weight, source = factor * weights(grid, difference)[2 * edge.end], offset
         if coefficient:
-            if (train := as_train(coefficient, zero, target)) is None:
+            if (values := on_face(coefficient)) is None:
                 continue
-            on_face = restrict(grid, Patch(Projector(), train), face).cores
-            source = matrix_times_vector(as_diagonal(on_face), source)
-        yield widen(grid, Patch(face, scaled(source, -factor)), Projector()).cores
-
-
-def as_train(source: PatchedTT, zero: PatchedTT, target: Target) -> Cores | None:
-    """A function as one numpy train with the grid and the type of `zero`. None if it is zero."""
-    plain = as_one_train(exact.in_numpy(source), target)
-    patches = on_joint_grid([exact.in_numpy(zero), plain], target)[1].patches
-    return patches[0].cores if patches else None
+            source = matrix_times_vector(as_diagonal(values), offset)
+        if weight:
+            yield widen(grid, Patch(face, scaled(source, -weight)), Projector()).cores

@@ -40,7 +40,7 @@ from .._linalg.norms import LARGEST, RMS
 from .._ops.operands import NO_DIGIT
 from .._sampling.oracle import TrainOracle
 from .._tt.cores import Cores, add, max_bond, scaled
-from .amen import AMEnSweeps
+from .amen import MAX_SWEEPS, AMEnSweeps, has_stalled
 from .interfaces import FROBENIUS, PEAK, NormPair, SweepStatistics, SweepTolerances
 from .local import MAX_CONDITION, LocalSolver
 from .system import TRIAL_SAFETY_FACTOR, TTSystem, perturbed
@@ -74,7 +74,6 @@ _MAX_MULTISCALE_CONDITION = 1e13  # Beyond it, they lock too firmly to trust any
 # If A is not definite, an estimate near the goal is doubted by these factors in successive sweeps.
 _DOUBTS = (100, 100, 10, 1)
 
-_MAX_SWEEPS = 80  # In one run.
 _STALL_SWEEPS = 4  # A run has stalled if this many sweeps together do not halve the error.
 _MAX_FUTILE_RESTARTS = 2  # The solve gives up after this many restarts that do not halve it.
 _NOISE_MARGIN = 1000  # An error within this factor of the estimated rounding may be due to it.
@@ -105,20 +104,20 @@ class Failure(Enum):
     SINGULAR = (
         "the system is singular, or so ill-conditioned that no digit of x is left. Fix what it "
         "leaves free, as with a boundary value or a small multiple of the identity, or use fewer "
-        "bits"
+        "bits."
     )
     ILL_CONDITIONED = (
         "the system is nearly singular, and its conditioning has eaten the digits of x. Loosen "
         "rtol, or use fewer bits. A stencil loses far fewer if it comes from ptt.operators and is "
-        "never compressed"
+        "never compressed."
     )
     NOISY_PEAKS = (
         "x has features so narrow that rounding errors hide their values. Loosen rtol, use fewer "
-        "bits, or pass pointwise=False"
+        "bits, or pass pointwise=False."
     )
     STALLED = (
         "the sweeps have stalled. The system may be nearly singular, or x may have no low rank in "
-        "this layout. Loosen rtol, try another layout, or pass a good x0"
+        "this layout. Loosen rtol, try another layout, or pass a good x0."
     )
 
 
@@ -355,7 +354,7 @@ def _sweep_from(
     solver = sweeps.solver
     best, best_number = Solution(sweeps.solution, np.zeros(2), np.zeros(2)), 0
     history = _History(is_multiscale=problem.is_multiscale, is_restart=restarts > 0)
-    for number in range(_MAX_SWEEPS):
+    for number in range(MAX_SWEEPS):
         statistics = sweeps.sweep(tolerances)
         if not solver.can_solve(statistics):
             return best._replace(failure=Failure.SINGULAR), True
@@ -489,7 +488,7 @@ class _History:
         is_in_doubt = 0 < self._doubted_sweeps < len(_DOUBTS)
         if is_in_doubt or len(self.misses) - self._tightened_at <= _STALL_SWEEPS:
             return False
-        return min(self.misses[-_STALL_SWEEPS:]) > min(self.misses[:-_STALL_SWEEPS]) / 2
+        return has_stalled(self.misses, _STALL_SWEEPS)
 
     def _tighten_if_stuck(self, gain: float) -> None:
         """Truncate more tightly if the error has stopped halving.

@@ -12,6 +12,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .._budget.problem import DenseProblem
+from .._budget.truncation import Approximation, Request
 from .._grid.codes import coding_of
 from .._grid.digit_grid import DigitGrid, subgrid
 from .._grid.projector import Projector
@@ -21,8 +23,9 @@ from .._patches.patch import Patch
 from .._patches.values import patches_to_dense, reorder_digits
 from .equation import Equation, column
 from .local import lu_inverse
-from .system import ROUNDING_BOUND_FACTOR, TRIAL_SAFETY_FACTOR, perturbed
+from .system import TRIAL_SAFETY_FACTOR, perturbed
 
+_ROUNDING_BOUND = 4  # Rounding moves x by at most this multiple of eps times the condition number.
 _PROBES = 4  # The number of random right-hand sides.
 _PERTURBATION = 1024  # In units of eps: enough to stand out from the rounding of the arrays.
 _SINGULAR_SENSITIVITY = 0.03  # A system is singular if rounding moves a solution by this share.
@@ -61,7 +64,7 @@ def solve_dense(
     # Noise of one size in every entry of every system acts as a random right-hand side.
     scales = abs(a).max(axis=(1, 2))
     gains = abs(probed).max(axis=2, keepdims=True) * scales.max()
-    errors = ROUNDING_BOUND_FACTOR * eps * gains * np.linalg.norm(x, axis=1, keepdims=True)
+    errors = _ROUNDING_BOUND * eps * gains * np.linalg.norm(x, axis=1, keepdims=True)
 
     if errors.max() > 0.01 * rtol * abs(x).mean() or eps * gains.max() > _SINGULAR_SENSITIVITY**2:
         trial = [
@@ -79,9 +82,7 @@ def solve_dense(
             of_entries = (perturbed(block, _PERTURBATION * EPS, 2 * EPS) - block) / _PERTURBATION
             of_solve = b[systems, rows] - block @ x[systems] + of_lu @ x[systems]
             of_matrix = (of_cores + of_entries) @ x[systems]
-            residual[systems, rows] = (
-                ROUNDING_BOUND_FACTOR * of_solve + TRIAL_SAFETY_FACTOR * of_matrix
-            )
+            residual[systems, rows] = _ROUNDING_BOUND * of_solve + TRIAL_SAFETY_FACTOR * of_matrix
             of_probes[systems, rows] = (of_cores + of_lu) @ probed[systems]
         measured, probes_moved, _ = _solve_both(inverse, residual, of_probes)
         # A null vector need not show in x, but the solutions for the probes contain it.
@@ -107,6 +108,22 @@ def solve_dense(
     x, errors = (reorder_digits(grid, array, stacked, chained) for array in (x, errors))
     worst = int(np.where(is_singular, math.inf, _norms(gains)).argmax())
     return x, errors, inverse_norm, _labels_of_system(equation, region, worst)
+
+
+def compressed(
+    grid: DigitGrid,
+    region: Projector,
+    x: Dense,
+    errors: Dense,
+    inverse_norm: float,
+    request: Request,
+) -> Approximation:
+    """A solution `x` on all points of a `region` as a train, within what its `errors` leave."""
+    error, size = (request.truncation.size_of_values(grid, region, v) for v in (errors, x))
+    rest = request.after_spending(error)._replace(cap=math.inf)
+    train = DenseProblem(grid, region, x).approximate(rest)
+    assert train is not None  # No bond passes that cap.
+    return train._replace(error=train.error + error, size=size, inverse_norm=inverse_norm)
 
 
 def _labels_of_system(equation: Equation, region: Projector, number: int) -> str:

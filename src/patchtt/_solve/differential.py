@@ -6,18 +6,15 @@ Sweeps on the cores of a stencil lose two digits for every three bits. These rou
 - "integral" takes any coefficients in one variable (`first_order.py`).
 - "preconditioned" takes a potential in several variables (`preconditioned.py`).
 
-"sparse" is for the opposite case of a coarse grid without low rank (`sparse.py`).
+Two more serve coarser grids. "serial" runs the sweeps in the layout in which they are fastest
+(`serial.py`), and "sparse" needs no low rank at all (`sparse.py`).
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from .._budget.norms import ZERO, Norms
-from .._budget.problem import DenseProblem
-from .._budget.target import Target
 from .._budget.truncation import Approximation, Request
 from .._grid.digit_grid import DigitGrid, digit_direction, subgrid
 from .._grid.projector import Projector
@@ -26,22 +23,27 @@ from .._ops.exact import in_numpy
 from .._patches.patched_tt import PatchedTT, dense_values
 from .._patches.terms import FIRST_DIFFERENCES, Terms
 from .._patches.values import reorder_digits
+from .._refine.loop import SizeLimits
 from .._tt.cores import Cores, scaled
 from .._util.routes import RouteDeclined
 from .._util.threads import cached_property
-from .boundary import Edge, as_train
-from .first_order import Sweeps, solve_by_integrals, value_at_end
+from .boundary import Edge
+from .constant_part import ConstantPart, constant_part, spacing
+from .dense import compressed
+from .first_order import solve_by_integrals, value_at_end
 from .green import GreenOperator, Source
 from .preconditioned import solve_with_potential
+from .serial import solve_in_serial_layout
 from .sparse import solve_sparse, sparse_cost
-from .split import SplitOperator, split_terms
-from .trains import Inexact, TrainArithmetic
+from .system import Sweeps
+from .trains import Inexact, TrainArithmetic, one_train
 
 # Beyond these bits, sweeps on a stencil's cores are slower than the routes here.
 _SWEPT_BITS_ON_LINE = 26  # With constant coefficients they are always slower there.
 _SWEPT_BITS_CONSTANT, _SWEPT_BITS_VARYING = 14, 20  # In several variables.
 # The most bits on which those sweeps solve Poisson's equation at all.
 _MAX_BITS_ON_LINE, _MAX_BITS = 33, 22
+_MIN_STIFFNESS_TO_MOVE = 64  # Below it, a few quick sweeps serve in any layout.
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,7 @@ class DifferentialSystem:
     rhs: PatchedTT
     edges: Sequence[Edge]
     whole_rhs: PatchedTT
-    #: It has the limits and the contract for joining patches.
-    target: Target
+    limits: SizeLimits
 
     @cached_property
     def _bits(self) -> list[float]:
@@ -78,26 +79,29 @@ class DifferentialSystem:
 
     @property
     def limit_of_sweeps(self) -> int | None:
-        """The most bits that sweeps on a stencil's cores reach, if this system is stiffer.
-
-        Its stiffness is the size of all terms on the shortest wave over that on the longest, which
-        is about 4^bits for a Laplacian, and less for a short implicit step.
-        """
+        """The most bits that sweeps on a stencil's cores reach, if this system is stiffer."""
         limit = _MAX_BITS if len(self._bits) > 1 else _MAX_BITS_ON_LINE
+        is_beyond = max(self._bits, default=0) > limit and self._stiffness > 4**limit
+        return limit if is_beyond else None
+
+    @cached_property
+    def _stiffness(self) -> float:
+        """The size of all terms on the shortest wave, over that on the longest.
+
+        It is about 4^bits for a Laplacian, and less for a short implicit step.
+        """
         shortest = longest = 0.0
-        if max(self._bits, default=0) <= limit:
-            return None
         for factor, difference, coefficient in self.terms:
-            size = abs(factor)
+            size, waves = abs(factor), 1.0
             if coefficient:
                 size *= math.exp(in_numpy(coefficient).sizes.logs[RMS])
             if difference:
-                variable = self.grid.variables[difference.name]
                 order = 1 if difference.scheme in FIRST_DIFFERENCES else 2
-                size *= abs(math.pi / float(variable.lattice("a finite difference").step)) ** order
+                size *= abs(math.pi / spacing(self.grid, difference.name)) ** order
+                waves = self.grid.variables[difference.name].length ** order
             shortest += size
-            longest += size / variable.length**order if difference else size
-        return limit if shortest > 4**limit * longest else None
+            longest += size / waves
+        return shortest / longest if longest else 1.0
 
     @cached_property
     def sparse_cost(self) -> float:
@@ -107,17 +111,24 @@ class DifferentialSystem:
         return sparse_cost(subgrid(self.grid, self.solved).shape) * math.sqrt(columns)
 
     @cached_property
-    def _split(self) -> SplitOperator:
-        split = split_terms(self.grid, self.terms)
+    def _split(self) -> ConstantPart:
+        split = constant_part(self.grid, self.terms)
         if not all(digit_direction(self.grid, name) for name in split.stencils):
             raise RouteDeclined("the digits of a variable are not in order")
         return split
 
     def _arithmetic(self, request: Request) -> TrainArithmetic:
-        return TrainArithmetic(self.grid, request.truncation, self.target.limits.max_params)
+        return TrainArithmetic(self.grid, request.truncation, self.limits.max_params)
 
     def _train(self, function: PatchedTT) -> Cores | None:
-        return as_train(function, PatchedTT(self.grid, [], np.dtype(float)), self.target)
+        return one_train(function, self.grid, self.limits)
+
+    def _potential(self, trains: TrainArithmetic) -> Cores | None:
+        """The sum of the potentials. It declines if other terms have coefficients too."""
+        if any(term.coefficient and term.difference for term in self.terms):
+            raise RouteDeclined("a difference has a varying coefficient")
+        parts = [Inexact(self._train(V)).times(factor) for factor, _, V in self.terms if V]
+        return trains.pairwise_sum(parts, ZERO).cores
 
     @cached_property
     def _sources(self) -> list[Source]:
@@ -139,14 +150,9 @@ class DifferentialSystem:
 
     def by_preconditioning(self, request: Request) -> Approximation:
         """The route "preconditioned"."""
-        shift, stencils, potentials, varying = self._split
-        if varying:
-            raise RouteDeclined("a difference has a varying coefficient")
-        trains = self._arithmetic(request)
-        parts = [Inexact(self._train(V)).times(factor) for factor, _, V in potentials if V]
-        potential = parts[0] if len(parts) == 1 else trains.pairwise_sum(parts, ZERO)
+        (shift, stencils), trains = self._split, self._arithmetic(request)
         x, size, inverse_norm = solve_with_potential(
-            trains, shift, stencils, potential.cores, self._sources, request.allowed
+            trains, shift, stencils, self._potential(trains), self._sources, request.allowed
         )
         return self._result(x, size, inverse_norm, request)
 
@@ -163,6 +169,15 @@ class DifferentialSystem:
         )
         return x._replace(cores=x.cores and [core.astype(self.rhs.dtype) for core in x.cores])
 
+    def by_serial_sweeps(self, request: Request, sweeps: Sweeps) -> Approximation:
+        """The route "serial"."""
+        if self._stiffness < _MIN_STIFFNESS_TO_MOVE:
+            raise RouteDeclined("the matrix is not stiff")
+        potential, rhs = self._potential(self._arithmetic(request)), self._train(self.whole_rhs)
+        assert rhs is not None  # A zero right-hand side needs no route.
+        constant = tuple(term for term in self.terms if not term.coefficient)
+        return solve_in_serial_layout(self.grid, constant, potential, rhs, request, sweeps)
+
     def by_sparse_lu(self, request: Request) -> Approximation:
         """The route "sparse"."""
         grid, rows = self.grid, subgrid(self.grid, self.solved)
@@ -175,11 +190,7 @@ class DifferentialSystem:
         by_name = [digit for name in names for digit in grid.digits_of(name)]
         by_site = [digit for site in grid.sites for digit in site]
         x, errors = (reorder_digits(grid, array, by_name, by_site) for array in (x, errors))
-        error, size = (request.truncation.size_of_values(grid, Projector(), v) for v in (errors, x))
-        rest = request.after_spending(error)._replace(cap=math.inf)
-        train = DenseProblem(grid, Projector(), x).approximate(rest)
-        assert train is not None  # No bond passes that cap.
-        return train._replace(error=train.error + error, size=size, inverse_norm=inverse_norm)
+        return compressed(grid, Projector(), x, errors, inverse_norm, request)
 
     def _result(
         self, x: Inexact, size: Norms, inverse_norm: float, request: Request

@@ -49,14 +49,11 @@ from .._tt.matrices import (
     matrix_times_vector,
 )
 from .._util.routes import RouteDeclined
-from .system import TTSystem
+from .constant_part import spacing
+from .system import PILOT_RTOL, Sweeps, TTSystem
 from .trains import Inexact, TrainArithmetic
 
-#: Solves a system on a grid from a guess.
-Sweeps = Callable[[DigitGrid, TTSystem, Cores | None, Request], Approximation]
-
 _FIELD = "\0field"
-_PILOT_RTOL = 1e-2  # The sizes of u and g are needed to a digit or two.
 _MAX_IMBALANCE = 30  # The pilot is repeated while one field is this much larger than the other.
 _MAX_PILOTS = 4
 _RECIPROCAL_RTOL = 1e-13  # Near rounding, since its error is magnified like that of a coefficient.
@@ -113,7 +110,7 @@ def solve_by_integrals(
     longest = max(line.length / math.hypot(1, line.length * math.sqrt(rate)), line.step)
     scale, guess = longest, None
     for _ in range(_MAX_PILOTS):
-        x = solve(scale, guess, request._replace(allowed=lambda size: _PILOT_RTOL * slack * size))
+        x = solve(scale, guess, request._replace(allowed=lambda size: PILOT_RTOL * slack * size))
         if x.diagnostic or not x.cores:
             return x._replace(cores=x.cores and _field(x.cores, 0))
         size, of_slope = (trains.size(_field(x.cores, field)) for field in range(2))
@@ -147,9 +144,9 @@ class _Line:
     def __init__(self, trains: TrainArithmetic, sweeps: Sweeps) -> None:
         self._trains, self._sweeps = trains._replace(truncation=PointwiseTruncation()), sweeps
         ((self._name, self._variable),) = trains.grid.variables.items()
-        self.step = float(self._variable.lattice("a finite difference").step)
+        self.step = spacing(trains.grid, self._name)
         self.length = self.step * self._variable.length
-        self._ones = [np.ones((1, dim, 1)) for dim in trains.grid.site_dims]
+        self._ones = trains.ones()
 
     def typical(self, cores: Cores | None) -> float:
         """The mean modulus of a function."""

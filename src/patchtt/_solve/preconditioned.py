@@ -26,12 +26,12 @@ from .._ops.calculus.resolvent import Stencil
 from .._tt.cores import Cores, add, scaled
 from .._util.routes import RouteDeclined
 from .green import GreenOperator, Source
+from .system import PILOT_RTOL
 from .trains import Inexact, TrainArithmetic
 
 _MAX_STEPS = 40
 _TRIAL_STEPS = 8  # After so many steps, their rate tells whether the rest can suffice.
 _DIRECTION_RTOL = 1e-3  # No step would gain more than this factor anyway.
-_ROUGH_RTOL = 1e-2  # For the pilot solve, which finds the sizes of x and of the inverse of K.
 _EXPECTED_STEPS = 20  # Each step may have this small a part of the error that all of them share.
 _PEAK_GAIN = 2  # The inverse of K may magnify errors this much more than its estimate tells.
 
@@ -44,13 +44,16 @@ def solve_with_potential(
     sources: Sequence[Source],
     allowed: Allowance,
 ) -> tuple[Inexact, Norms, float]:
-    """The solution of (shift + stencils + potential) x = sources, its size, and about |A^-1|."""
+    """The solution of (shift + stencils + potential) x = sources, its size, and about |A^-1|.
+
+    A pilot solve finds the sizes of x and of the inverse of K, which set the goal of the residual.
+    """
     equation = _SecondKind(trains, shift, stencils, potential)
     green, sizes = equation.green, [trains.size(source.cores) for source in sources]
-    rhs, size = green.solve(sources, lambda size: _ROUGH_RTOL**2 * size)
+    rhs, size = green.solve(sources, lambda size: PILOT_RTOL**2 * size)
     if not rhs.cores:
         return rhs, size, green.norm
-    x, gain = equation.solve(rhs, _ROUGH_RTOL * size)
+    x, gain = equation.solve(rhs, PILOT_RTOL * size)
     size = trains.size(x.cores)
     goal = allowed(size) / (_PEAK_GAIN * gain)
     rhs = green.apply(sources, sizes, goal / 4, (goal / 4).smallest_ratio(trains.size(rhs.cores)))
@@ -69,7 +72,7 @@ class _SecondKind:
         potential: Cores | None,
     ) -> None:
         self._trains = trains
-        ones = [np.ones((1, dim, 1)) for dim in trains.grid.site_dims]
+        ones = trains.ones()
         mean = shift + (_mean_product(ones, potential) if potential else 0.0)
         self.green, reference = _preconditioner(trains, mean, stencils)
         self._rest = add([scaled(ones, shift - reference), *([potential] if potential else [])])
@@ -120,7 +123,7 @@ class _SecondKind:
             size = trains.size(product.cores)
             # G W is at most about 1 where the method converges at all.
             bound = (green.norm * size).minimum(trains.size(direction) * (_PEAK_GAIN * ONES))
-            rtol = min((allowed / 2).smallest_ratio(bound), _ROUGH_RTOL)
+            rtol = min((allowed / 2).smallest_ratio(bound), PILOT_RTOL)
             smoothed = green.apply([Source(product.cores)], [size], allowed / 2, rtol)
         total = trains.sum([Inexact(direction), smoothed], allowed / 4)
         return Inexact(total.cores, total.error + green.norm * product.error)

@@ -4,22 +4,23 @@
 interpolates the solutions of tiny systems that are too many for that. "amen" first joins the
 region's patches into single trains, which is far faster than iterating over patches, and sweeps
 over those. The cost of sweeps is known only as they go, so they count their multiplications and
-give way to a direct solver where that proves cheaper. "serial" runs them in another layout. An
-operator that knows its terms also has the routes of `differential.py`. A region
-that is better solved in parts is split on the variables that label its systems or right-hand sides.
+give way to a direct solver where that proves cheaper. An operator that knows its terms also has the
+routes of `differential.py`. A region that is better solved in parts is split on the variables that
+label its systems or right-hand sides.
 """
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._budget.approximate import approximate
 from .._budget.norms import ZERO, Norms, RegionWeight
-from .._budget.problem import DenseProblem, KernelFailure, RegionProblem, SumProblem
+from .._budget.problem import KernelFailure, RegionProblem, SumProblem
 from .._budget.target import Target
 from .._budget.truncation import Approximation, PointwiseTruncation, Request, Truncation
 from .._grid.chain import Chain, chain_of, sqrt_count
@@ -35,16 +36,17 @@ from .._patches.patch import Patch, on_diagonal, restrict, widen
 from .._refine.loop import NO_LIMITS, SizeLimits
 from .._sampling.oracle import TrainOracle
 from .._tt.cores import Cores, max_bond, num_params
+from .._tt.matrices import as_matrices
 from .._tt.rounding import norm, truncate
 from .._util.memory import MAX_DENSE_ENTRIES
 from .._util.routes import Route, RouteDeclined, is_forced, take_cheapest_route
 from .._util.threads import cached_property
+from .amen import LAYER_RATIO, MIN_MULTISCALE_LENGTH, boundary_layer, multiscale_lengths
 from .convergence import OVERDRAFT, Failure, SweepProblem, solve_by_amen
-from .dense import solve_dense
+from .dense import compressed, solve_dense
 from .differential import DifferentialSystem
 from .equation import Equation, column
 from .interfaces import FROBENIUS, PEAK, NormPair
-from .serial import solve_in_serial_layout
 from .small_systems import MAX_UNKNOWNS, NOISE_FACTOR, small_systems
 from .system import TTSystem
 
@@ -60,10 +62,7 @@ _MAX_LABEL_RADIX = 16  # A labelling digit with more values is split before any 
 _MIN_BOND_FOR_SPLIT = 100  # From this bond of x on, the sweeps check whether a split would pay.
 
 _RHS_RTOL = 1e-2  # The first bases need only the outline of the right-hand side.
-_WIDTH_RATIO = 4  # Each boundary layer is this many times thinner than the one before.
-_MIN_MULTISCALE_LENGTH = 2**7  # The sweeps find all scales of a shorter variable by themselves.
-
-_SINGULAR = f"{Failure.SINGULAR.value}."
+_UNLIMITED = sys.float_info.max  # The cost of the last resort, which are sweeps without a budget.
 
 
 class Accuracy(NamedTuple):
@@ -126,97 +125,81 @@ class LinearSystemProblem(RegionProblem):
         if not self.rhs:
             return Approximation(None)
         if not self.matrix:
-            return Approximation(None, diagnostic=_SINGULAR)
+            return Approximation(None, diagnostic=Failure.SINGULAR.value)
         if self._splits_arrays():
             return None
-        if self.differential and (limit := self.differential.limit_of_sweeps):
-            return self._on_fine_grid(request, limit)
-        systems, unknowns, _ = self.equation.counts(self.projector)
-        are_tiny = systems > 1 and unknowns <= MAX_UNKNOWNS and not self._is_dense_cheaper
-        # The costs only give the order. From a region that is too large for one call of LAPACK, it
-        # is a split that takes over.
-        is_open = not self._is_dense_cheaper and self._dense_entries <= MAX_DENSE_ENTRIES / 2
-        dense_cost = 0.0 if self._is_dense_cheaper else 2.0 if is_open else math.inf
-        sparse_cost = self.differential.sparse_cost if self.differential else math.inf
-        direct_cost = min(self._dense_cost if is_open else math.inf, sparse_cost)
-        budget = math.inf if is_forced("solve", "amen") else _SWEEPS_SHARE * direct_cost
-        grid = self.equation.grid
-        has_labels = len(grid.names) > len(self.equation.solved)
-        may_move = not has_labels and has_alternating_digits(grid, _MIN_MULTISCALE_LENGTH)
-        declined: list[Approximation] = []
-        routes: list[Route[Approximation | None]] = [
-            Route("dense", partial(self._by_lapack, request, declined), dense_cost),
-            Route(
-                "elementwise", partial(self._point_by_point, request), 0 if are_tiny else math.inf
-            ),
-            *self._routes_by_terms(request, declined),
-            Route(
-                "serial", partial(self._in_serial_layout, request), 0.8 if may_move else math.inf
-            ),
-            Route(
-                "amen",
-                partial(self._by_amen, request, budget),
-                1.0 if direct_cost < math.inf else math.inf,
-            ),
-            Route("amen", partial(self._by_amen, request, math.inf), 3.0),
-        ]
+        limit = self.differential and self.differential.limit_of_sweeps
+        inaccurate: list[Approximation] = []
         try:
-            x = take_cheapest_route("solve", routes)
-        except RouteDeclined:
-            return None
-        if not (declined and x and x.diagnostic):
-            return x
-        is_worse = x.diagnostic == _SINGULAR or x.error.exceeds(declined[0].error)
-        return declined[0] if is_worse else x
-
-    def _on_fine_grid(self, request: Request, limit: int) -> Approximation:
-        """The solution of an equation that is beyond the sweeps' `limit` of bits, or a refusal."""
-        declined: list[Approximation] = []
-        try:
-            return take_cheapest_route("solve", self._routes_by_terms(request, declined))
+            x = take_cheapest_route("solve", self._routes(request, inaccurate, not limit))
         except RouteDeclined as refusal:
+            if not limit:
+                return None
             advice = f"Such an equation can have at most {limit} bits for each variable."
-            refused = Approximation(None, diagnostic=f"{refusal.last_reason}. {advice}")
-            return declined[0] if declined else refused
-
-    def _routes_by_terms(
-        self, request: Request, declined: list[Approximation]
-    ) -> list[Route[Approximation]]:
-        """Those of `differential.py`. One that has too few digits adds its x to `declined`."""
-        if not (system := self.differential):
-            return []
-
-        def checked(solve: Callable[[Request], Approximation]) -> Approximation:
-            if declined and solve == system.by_preconditioning:  # It rounds as "green" does.
-                raise RouteDeclined("rounding errors pass the allowance")
-            x = solve(request)
-            failure = self._failure(
-                request, x.error, x.size, x.inverse_norm, Failure.ILL_CONDITIONED
-            )
-            x = x._replace(diagnostic=_message(failure))
-            if failure and x.inverse_norm < math.inf:
-                declined.append(x._replace(diagnostic=_message(Failure.ILL_CONDITIONED)))
-                raise RouteDeclined("rounding errors pass the allowance")
+            x = Approximation(None, diagnostic=f"{refusal.last_reason}. {advice}")
+            return inaccurate[0] if inaccurate else x
+        if not (inaccurate and x and x.diagnostic):
             return x
+        is_worse = x.diagnostic == Failure.SINGULAR.value or x.error.exceeds(inaccurate[0].error)
+        return inaccurate[0] if is_worse else x
 
-        stiff = 0.5 if system.is_stiff else math.inf
-        sparse = 0.7 if system.sparse_cost < self._sweeps_cost else 1.5
-        by_integrals = partial(system.by_integrals, sweeps=self._sweep)
-        is_line = len(self.equation.grid.names) == 1
-        return [
-            Route("green", partial(checked, system.by_green), stiff),
-            Route("integral", partial(checked, by_integrals), stiff if is_line else math.inf),
-            Route(
-                "preconditioned",
-                partial(checked, system.by_preconditioning),
-                math.inf if is_line else stiff,
-            ),
-            Route(
-                "sparse",
-                partial(checked, system.by_sparse_lu),
-                sparse if system.sparse_cost < math.inf else math.inf,
-            ),
-        ]
+    def _routes(
+        self, request: Request, inaccurate: list[Approximation], may_sweep: bool
+    ) -> list[Route[Approximation | None]]:
+        """The routes that are open, with their costs in multiplications.
+
+        All that work on trains count as costing what sweeps do at a low rank, so they are tried in
+        the order in which they are listed. A direct solver that has too few digits adds its result
+        to `inaccurate` and declines, since the sweeps' extended precision may do better.
+        """
+        equation, by_terms, low_rank = self.equation, self.differential, self._sweeps_cost
+        systems, unknowns, _ = equation.counts(self.projector)
+        routes: list[Route[Approximation | None]] = []
+
+        def offer(name: str, run: Callable[..., Any], cost: float, is_open: bool = True) -> None:
+            routes.append(Route(name, partial(run, request), cost if is_open else math.inf))
+
+        def direct(solve: Callable[[Request], Approximation], may_decline: bool = True) -> Any:
+            return partial(self._judged, solve, inaccurate if may_decline else None)
+
+        # From a region that is too large for one call of LAPACK, it is a split that takes over.
+        fits = self._is_dense_cheaper or self._dense_entries <= MAX_DENSE_ENTRIES / 2
+        dense_cost = self._dense_cost if fits else math.inf
+        next_cost = math.inf if self._is_dense_cheaper else dense_cost  # Of what follows the sweeps.
+        may_retry = self._matrix_bond <= _MAX_BOND_FOR_RETRY
+        offer("dense", direct(self._by_lapack, may_retry), dense_cost)
+        are_tiny = systems > 1 and unknowns <= MAX_UNKNOWNS and not self._is_dense_cheaper
+        offer("elementwise", self._point_by_point, 0.0, are_tiny)
+        if by_terms:
+            is_line, is_stiff = len(equation.grid.names) == 1, by_terms.is_stiff
+            by_integrals = partial(by_terms.by_integrals, sweeps=self._sweep)
+            offer("green", direct(by_terms.by_green), low_rank, is_stiff)
+            offer("integral", direct(by_integrals), low_rank, is_stiff and is_line)
+            by_gcr = partial(self._by_preconditioning, by_terms, inaccurate)
+            offer("preconditioned", direct(by_gcr), low_rank, is_stiff and not is_line)
+            offer("sparse", direct(by_terms.by_sparse_lu), max(by_terms.sparse_cost, low_rank))
+            next_cost = min(next_cost, by_terms.sparse_cost)
+            alternates = has_alternating_digits(equation.grid, MIN_MULTISCALE_LENGTH)
+            may_move = may_sweep and alternates and not equation.rhs_labels
+            offer("serial", partial(self._in_serial_layout, by_terms), low_rank, may_move)
+        budget = math.inf if is_forced("solve", "amen") else _SWEEPS_SHARE * next_cost
+        offer("amen", partial(self._by_amen, budget), low_rank, may_sweep and budget < math.inf)
+        offer("amen", partial(self._by_amen, math.inf), _UNLIMITED, may_sweep)
+        return routes
+
+    def _judged(
+        self,
+        solve: Callable[[Request], Approximation],
+        inaccurate: list[Approximation] | None,
+        request: Request,
+    ) -> Approximation:
+        """The result of a direct solver with its failure. See `_routes` for `inaccurate`."""
+        x = solve(request)
+        failure = self._failure(request, x.error, x.size, x.inverse_norm, Failure.ILL_CONDITIONED)
+        if failure and x.inverse_norm < math.inf and inaccurate is not None:
+            inaccurate.append(x._replace(diagnostic=Failure.ILL_CONDITIONED.value))
+            raise RouteDeclined("rounding errors pass the allowance")
+        return x._replace(diagnostic=failure and (x.diagnostic or failure.value))
 
     @cached_property
     def _matrix_bond(self) -> float:
@@ -258,34 +241,27 @@ class LinearSystemProblem(RegionProblem):
         is_large = self._dense_entries > _MAX_ENTRIES_PER_TASK
         return is_large and (systems > 1 or columns > unknowns) and self._is_dense_cheaper
 
-    def _by_lapack(self, request: Request, declined: list[Approximation]) -> Approximation:
-        """The dense route. It declines if the sweeps' extended precision should do better.
-
-        Its result is then added to `declined`, in case they do worse.
-        """
+    def _by_lapack(self, request: Request) -> Approximation:
         grid, region, accuracy = self.equation.grid, self.projector, self.accuracy
         x, errors, inverse_norm, worst = solve_dense(
             self.equation, region, self.matrix, self.rhs, accuracy.eps, accuracy.rtol
         )
-        error = request.truncation.size_of_values(grid, region, errors)
-        size = request.truncation.size_of_values(grid, region, x)
-        failure = self._failure(request, error, size, inverse_norm, Failure.ILL_CONDITIONED)
-        rest = request.after_spending(error)._replace(cap=math.inf)
-        train = DenseProblem(grid, region, x).approximate(rest)
-        assert train is not None  # No bond passes that cap.
-        diagnostic = _message(failure)
-        if failure is Failure.SINGULAR and self.equation.system_labels:
+        train = compressed(grid, region, x, errors, inverse_norm, request)
+        if inverse_norm == math.inf and self.equation.system_labels:
             diagnostic = _singular(f"the matrix is nearest to singular at {worst}")
-        train = train._replace(
-            error=train.error + error, diagnostic=diagnostic, inverse_norm=inverse_norm
-        )
-        if failure is Failure.ILL_CONDITIONED and self._matrix_bond <= _MAX_BOND_FOR_RETRY:
-            declined.append(train)
-            raise RouteDeclined("doubles have too few digits")
+            return train._replace(diagnostic=diagnostic)
         return train
 
+    @staticmethod
+    def _by_preconditioning(
+        system: DifferentialSystem, inaccurate: Sequence[Approximation], request: Request
+    ) -> Approximation:
+        if inaccurate:  # Its preconditioner has the same rounding errors as the route "green".
+            raise RouteDeclined("rounding errors pass the allowance")
+        return system.by_preconditioning(request)
+
     def _point_by_point(self, request: Request) -> Approximation | None:
-        """The route for many tiny systems. It declines as the dense route does."""
+        """The route for many tiny systems. It declines if doubles have too few digits."""
         eps, rtol = self.accuracy.eps, self.accuracy.rtol
         problem, found = small_systems(self.equation, self.projector, self.matrix, self.rhs, eps)
         if found.singular:
@@ -301,7 +277,7 @@ class LinearSystemProblem(RegionProblem):
             return Approximation(None, diagnostic=_singular(str(error)))
         return x and x._replace(inverse_norm=found.inverse_norm)
 
-    def _by_amen(self, request: Request, budget: float) -> Approximation:
+    def _by_amen(self, budget: float, request: Request) -> Approximation:
         """The route by sweeps. It declines if the parts of the region are cheaper to solve.
 
         With a finite `budget` of multiplications, it also declines if it would pass that or stalls.
@@ -313,17 +289,14 @@ class LinearSystemProblem(RegionProblem):
         if rhs is None:
             return Approximation(None)
         if matrix is None:
-            return Approximation(None, diagnostic=_SINGULAR)
+            return Approximation(None, diagnostic=Failure.SINGULAR.value)
         guess = _joined(grid, self.projector, self.guess)
         system = TTSystem(matrix, rhs)
         return self._sweep(grid, system, guess, request._replace(cap=math.inf), budget)
 
-    def _in_serial_layout(self, request: Request) -> Approximation:
+    def _in_serial_layout(self, system: DifferentialSystem, request: Request) -> Approximation:
         """The route by sweeps in another layout. It leaves every failure to those in this one."""
-        matrix, rhs = self._trains
-        if matrix is None or rhs is None:
-            raise RouteDeclined("an operand is zero")
-        x = solve_in_serial_layout(self.equation.grid, TTSystem(matrix, rhs), request, self._sweep)
+        x = system.by_serial_sweeps(request, self._sweep)
         if self._failure(request, x.error, x.size, x.inverse_norm, Failure.STALLED):
             raise RouteDeclined("its steps together have too much error")
         return x
@@ -370,8 +343,7 @@ class LinearSystemProblem(RegionProblem):
                 raise RouteDeclined(f"a bond of x passes {request.cap}")
             self._check_iterate(self._next_labels, cores, goal)
 
-        lengths = {name: grid.variables[name].length for name in self.equation.solved}
-        long_variables = {name: n for name, n in lengths.items() if n >= _MIN_MULTISCALE_LENGTH}
+        long_variables = multiscale_lengths(grid, self.equation.solved)
         x = solve_by_amen(
             SweepProblem(
                 system,
@@ -395,7 +367,7 @@ class LinearSystemProblem(RegionProblem):
         failure = self._failure(request, error, size, inverse_norm, x.failure or Failure.STALLED)
         if failure is Failure.STALLED and budget < math.inf:
             raise RouteDeclined("the sweeps have stalled")
-        cores, diagnostic = truncation.gauged(x.cores), _message(failure)
+        cores, diagnostic = truncation.gauged(x.cores), failure and failure.value
         return Approximation(cores, error, size, diagnostic=diagnostic, inverse_norm=inverse_norm)
 
     def _check_iterate(self, digits: Sequence[Digit], cores: Cores, goal: NormPair) -> None:
@@ -429,13 +401,9 @@ class LinearSystemProblem(RegionProblem):
         return Failure.SINGULAR if is_only_noise else cause
 
 
-def _message(failure: Failure | None) -> str | None:
-    return f"{failure.value}." if failure else None
-
-
 def _singular(where: str) -> str:
     """The failure of a labelled system, with a sentence on `where` that is."""
-    return f"{_SINGULAR} {where[0].upper()}{where[1:]}."
+    return f"{Failure.SINGULAR.value} {where[0].upper()}{where[1:]}."
 
 
 def _matrix_train(
@@ -452,8 +420,7 @@ def _matrix_train(
     patch = widen(labelled, Patch(inside, cores), region, grid)
     labels = [*equation.system_labels, *equation.rhs_labels]
     patch = on_diagonal(square, patch, labelled, labels, column)
-    dims = chain_of(equation.grid, region).dims
-    return [core.reshape(len(core), n, n, -1) for core, n in zip(patch.cores, dims, strict=True)]
+    return as_matrices(patch.cores)
 
 
 def _joined(grid: DigitGrid, region: Projector, patches: Sequence[Patch]) -> Cores | None:
@@ -485,31 +452,16 @@ def _starting_functions(
 ) -> list[Cores]:
     """What the bases of a first sweep hold: an outline of `rhs`, a constant, and boundary layers.
 
-    At a bond between two variables, a sweep improves the scales that the bases have and finds only
-    the next one. So if several variables are long, with these `lengths`, layers of all widths
-    supply the others. At first they alternate between two opposite corners. After some `restarts`
-    they lie in both, and steps of the golden ratio put their widths between all earlier ones.
+    The layers are for several long variables, which have these `lengths`. At first they alternate
+    between two opposite corners. After some `restarts` they lie in both, and steps of the golden
+    ratio put their widths between all earlier ones.
     """
     outline = truncate(rhs, _RHS_RTOL * norm(rhs), 0.0).cores
     functions: list[Cores] = [outline] if outline else []
-    functions.append(boundary_layer(chain, {}, 0, is_upper=False))
+    functions.append(boundary_layer(chain, {}, 0))
     if len(lengths) > 1:
-        for k in range(math.ceil(math.log(max(lengths.values()), _WIDTH_RATIO))):
-            rate = _WIDTH_RATIO ** (k + restarts * 0.618 % 1)
+        for k in range(math.ceil(math.log(max(lengths.values()), LAYER_RATIO))):
+            rate = LAYER_RATIO ** (k + restarts * 0.618 % 1)
             corners = (False, True) if restarts else (k % 2 == 1,)
             functions += [boundary_layer(chain, lengths, rate, is_upper=up) for up in corners]
     return functions
-
-
-def boundary_layer(chain: Chain, lengths: dict[str, int], rate: float, *, is_upper: bool) -> Cores:
-    """exp(-rate * d), normalised, where d sums the distances from a corner over the `lengths`."""
-    cores = []
-    for digits in chain.digits:
-        exponent = np.zeros(1)
-        for digit in digits:
-            step = rate * chain.grid.weight(digit) / lengths.get(digit[0], math.inf)
-            distances = step * np.arange(chain.grid.radix(digit))
-            exponent = np.add.outer(exponent, distances[::-1] if is_upper else distances).ravel()
-        values = np.exp(-exponent) * (exponent < 40)  # The rest is below rounding.
-        cores.append((values / np.linalg.norm(values)).reshape(1, -1, 1))
-    return cores

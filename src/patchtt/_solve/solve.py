@@ -97,7 +97,7 @@ def _solve_in_layout(
     """The solution on the equation's grid and log |A^-1|, from A, b and perhaps a guess."""
     start, grid = time.perf_counter(), equation.grid
     matrix, interior, *guesses = operands
-    rhs = with_edge_sources(interior, grid, terms, edges, target) if edges else interior
+    rhs = with_edge_sources(interior, grid, terms, edges, target.limits) if edges else interior
     a, a_exponent = factor_out_scale(matrix.grid, matrix.patches)
     b, b_exponent = factor_out_scale(rhs.grid, rhs.patches)
     exponent = b_exponent - a_exponent
@@ -115,7 +115,7 @@ def _solve_in_layout(
             _times_power_of_two(interior, -b_exponent),
             [edge._replace(offset=_times_power_of_two(edge.offset, -exponent)) for edge in edges],
             with_patches(rhs, b, grid=grid),
-            target,
+            target.limits,
         )
 
     def problem_on(region: Projector, numbers: Sequence[int]) -> LinearSystemProblem:

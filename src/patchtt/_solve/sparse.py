@@ -17,9 +17,10 @@ from .._grid.digit_grid import DigitGrid
 from .._linalg.extended_precision import EPS, Dense
 from .._ops.exact import in_numpy
 from .._patches.patched_tt import PatchedTT, dense_values
-from .._patches.terms import FIRST_DIFFERENCES, FLUX, Ends, Term, Terms
+from .._patches.terms import FLUX, Ends, Term, Terms
 from .._util.memory import memory_shortage
 from .._util.routes import RouteDeclined
+from .constant_part import spacing, weights
 
 _MAX_FILL = 2**28  # The entries of the factors, which take 3 GB if they are real.
 # Empirical, for nested dissection with a separator of m points.
@@ -107,7 +108,6 @@ def _matrix_of(grid: DigitGrid, term: Term[PatchedTT]) -> Any:
     if not difference:
         return scipy.sparse.diags_array(factor * values).tocsr()
     name, scheme, ends = difference
-    step = float(grid.variables[name].lattice("a finite difference").step)
 
     def neighbours(ends: Ends) -> list[Any]:
         """The matrices that read the point before, the point itself, and the point after."""
@@ -120,9 +120,10 @@ def _matrix_of(grid: DigitGrid, term: Term[PatchedTT]) -> Any:
     if scheme == FLUX:
         of_a = neighbours(ends if "wrap" in ends else ("reflect", "reflect"))[::2]
         faces = [scipy.sparse.diags_array((values + shift @ values) / 2) for shift in of_a]
-        return factor / step**2 * (faces[0] @ (before - itself) + faces[1] @ (after - itself))
-    weights = FIRST_DIFFERENCES.get(scheme) or np.array([1, -2, 1]) / step
-    stencil = sum(weight / step * shift for weight, shift in zip(weights, shifts, strict=True))
+        fluxes = faces[0] @ (before - itself) + faces[1] @ (after - itself)
+        return factor / spacing(grid, name) ** 2 * fluxes
+    pairs = zip(weights(grid, difference), shifts, strict=True)
+    stencil = sum(weight * shift for weight, shift in pairs)
     return scipy.sparse.diags_array(factor * values) @ stencil
 
 

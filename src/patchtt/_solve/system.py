@@ -4,20 +4,23 @@ The cores of A are never rounded or orthogonalised, so that the terms of a stenc
 exactly. `perturbed` imitates any rounding that they have suffered before, to measure its effect.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._budget.truncation import Approximation, Request
+from .._grid.digit_grid import DigitGrid
 from .._linalg.extended_precision import Dense
 from .._tt.cores import Cores, add, scaled
 from .._tt.matrices import MatrixCores, as_matrices, as_vector, matrix_product, matrix_times_vector
 from .._tt.rounding import norm
 from .._util.threads import cached_property
 
-#: Rounded cores move a solution by at most this multiple of eps times the condition number.
-ROUNDING_BOUND_FACTOR = 4
-#: The true effect of their rounding can be this many times what one `perturbed` trial shows.
+#: A pilot solve finds the sizes that set the tolerances of the real one, to a digit or two.
+PILOT_RTOL = 1e-2
+#: The true effect of the cores' rounding can be this many times what one `perturbed` trial shows.
 TRIAL_SAFETY_FACTOR = 200
 _MAX_ASYMMETRY = 1e-13  # A matrix that is relatively this close to its adjoint is Hermitian.
 _EXACT_TRAILING_ZEROS = 12  # A mantissa that ends in this many zeros has not been rounded.
@@ -63,14 +66,26 @@ class TTSystem:
         trace = np.ones(1)
         for core in self.matrix:
             trace = trace @ core.trace(axis1=1, axis2=2) / core.shape[1]
-        dims = [core.shape[1] for core in self.rhs]
-        identity = [np.eye(dim).reshape(1, -1, 1) for dim in dims]
-        cores = add([as_vector(self.matrix), scaled(identity, shift * (np.sign(trace[0]) or 1))])
-        return TTSystem(as_matrices(cores), self.rhs)
+        return TTSystem(plus_identity(self.matrix, shift * (np.sign(trace[0]) or 1)), self.rhs)
 
     def residual(self, x: Cores) -> list[Dense]:
         """b - A x as an untruncated train."""
         return add([self.rhs, scaled(matrix_times_vector(self.matrix, x), -1)])
+
+
+#: Solves a system on a grid from a guess, and declines once a bond of x passes the request's cap.
+Sweeps: TypeAlias = Callable[[DigitGrid, TTSystem, Cores | None, Request], Approximation]
+
+
+def plus_identity(matrix: MatrixCores, factor: complex) -> list[Dense]:
+    """A `matrix` plus a `factor` times the identity, with one more index on each bond."""
+    identity = [np.eye(core.shape[1]).reshape(1, -1, 1) for core in matrix]
+    return as_matrices(add([as_vector(matrix), scaled(identity, factor)]))
+
+
+def mirrored_matrix(matrix: MatrixCores) -> list[Dense]:
+    """The same matrix, read from its other end."""
+    return [np.ascontiguousarray(core.swapaxes(0, 3)) for core in reversed(matrix)]
 
 
 def perturbed(array: Dense, size: float, eps: float) -> Dense:

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._budget.norms import ZERO, Norms
 from .._budget.problem import SumProblem
+from .._budget.target import Target
 from .._budget.truncation import Approximation, Request, Truncation
 from .._grid.affine import AffineRow
 from .._grid.digit_grid import DigitGrid, subgrid
@@ -22,16 +23,29 @@ from .._ops.calculus.application import input_name
 from .._ops.calculus.banded import DigitCores, operator_along
 from .._ops.contraction.plan import ContractionPlan
 from .._ops.contraction.problem import ContractionProblem
-from .._ops.exact import rename
+from .._ops.exact import in_numpy, rename
+from .._ops.linear import as_one_train
 from .._patches.layout import relayout_patches
-from .._patches.patch import Patch
-from .._patches.patched_tt import PatchedTT
+from .._patches.patch import Patch, widen
+from .._patches.patched_tt import PatchedTT, with_patches
+from .._refine.loop import NO_LIMITS, SizeLimits
 from .._tt.cores import Cores, num_params, scaled
 from .._util.routes import RouteDeclined
 
 _WHOLE = Projector()
 # A sum may lose this share of the mean error of its terms, so that no bond fills with their noise.
 _SHARE_OF_NOISE = 0.25
+
+
+def one_train(function: PatchedTT, grid: DigitGrid, limits: SizeLimits = NO_LIMITS) -> Cores | None:
+    """A `function` as one numpy train on a `grid`, or None if it is zero. Only rounding is lost.
+
+    It is constant along the variables that it lacks. The `limits` hold for joining its patches.
+    """
+    plain, layout = in_numpy(function), subgrid(grid, function.grid.names)
+    moved = relayout_patches(plain.grid, plain.readable, layout, pointwise=True)
+    joined = as_one_train(with_patches(plain, moved, grid=layout), Target(0.0, None, limits))
+    return widen(grid, joined.patches[0], _WHOLE, layout).cores if joined.patches else None
 
 
 class Inexact(NamedTuple):
@@ -50,6 +64,10 @@ class TrainArithmetic(NamedTuple):
     grid: DigitGrid
     truncation: Truncation
     max_params: int
+
+    def ones(self) -> Cores:
+        """The constant 1."""
+        return [np.ones((1, dim, 1)) for dim in self.grid.site_dims]
 
     def size(self, cores: Cores | None) -> Norms:
         """The norms of a train."""
