@@ -16,10 +16,9 @@ from .._budget.target import Target
 from .._evolve.arithmetic import StateArithmetic, Stopped, plain
 from .._evolve.extrapolation import Forcing
 from .._evolve.passes import Evolution
-from .._evolve.progress import Snapshot
 from .._evolve.pulses import Survey, reads_the_time, survey
 from .._evolve.splitting import Splitting, split_operator
-from .._evolve.steps import Problem, least_error, truncation_for
+from .._evolve.steps import Problem, Snapshot, least_error, truncation_for
 from .._formula.compute import value_of
 from .._formula.graph import Formula, Step
 from .._grid.digit_grid import joint_grid

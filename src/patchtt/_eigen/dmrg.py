@@ -63,6 +63,7 @@ _MAX_STAGGERED = 3  # The variables that get alternating signs. Each doubles the
 # The vectors carry weights that make 1 the size of what a bond may discard.
 _TOLERANCES = SweepTolerances(np.array([1.0, math.inf]), math.inf, np.zeros(2))
 
+_SWEEP_FORMAT = "sweep %d: %d levels, bond %d, %.2g times the goal"
 _STALLED = (
     "the sweeps have stalled. The eigenvectors may have no low rank in this layout, or the levels "
     "may lie too densely. Loosen rtol, try another layout, or pass a good x0"
@@ -147,78 +148,39 @@ def _sweep_to_convergence(
     Each pass of the loop sets the accuracy of one sweep, runs it, estimates the error of each level
     from how far its value has dropped, and then stops, goes on, or enlarges the block.
     """
-    size, sites = wanted.k + GUARDS, len(operator.cores)
-    solver = _LocalEigensolver(wanted)
+    size, solver = wanted.k + GUARDS, _LocalEigensolver(wanted)
     start = _start(operator, guesses, size)
     sweeps = AMEnSweeps(TTSystem(operator.cores, start), start, solver, pointwise=False)
-    misses: list[float] = []
-    tightening, slices = 1.0, MAX_SLICES
+    misses: list[float] = []  # The error after each sweep of this block, in units of the goal.
+    tightening = 1.0
     for number in range(MAX_SWEEPS):
         if size > len(solver.values):
             sweeps.widen(size)
             statistics = sweeps.sweep(_TOLERANCES, last_site=0)
-            errors = gains = np.full(len(solver.values), math.inf)
+            errors = np.full(len(solver.values), math.inf)
             misses.clear()
-        # The errors that this sweep aims at, and the precision that its products need for them.
-        values, gross = solver.values, statistics.gross_norm
-        window = wanted.windows(values)[wanted.among(values).stop - 1]
-        aims = np.maximum(
-            tightening * wanted.goals(values), _SHARE_OF_ERROR * np.minimum(errors, window)
-        )
-        aims = np.maximum(aims, UNIT_ROUNDOFFS[MAX_SLICES] * gross)
-        enough = (
-            s
-            for s in range(MAX_SLICES)
-            if UNIT_ROUNDOFFS[s] * gross < EPS**0.25 * window * wanted.rtol
-        )
-        slices, solver.slices = solver.slices, next(enough, MAX_SLICES)
-        solver.begin_sweep(aims / sites, gross)
-
+        aims = tightening * wanted.goals(solver.values)
+        solver.begin_sweep(aims, errors, statistics.gross_norm, len(operator.cores))
         statistics = sweeps.sweep(_TOLERANCES)
-        values, gross = solver.values, statistics.gross_norm
-        chosen, goals = wanted.among(values), wanted.goals(values)
-        size_of_values = abs(values).max() + values[-1] - values[0]
-        rounding = _ROUNDING * (
-            UNIT_ROUNDOFFS[min(slices, solver.slices)] * gross + EPS * abs(values)
-        )
-        allowed = operator.known_error * size_of_values + operator.eps * gross + rounding.max()
-        require_hermitian(solver.asymmetry, size_of_values, allowed / (size_of_values or 1.0))
 
-        # If each sweep leaves the share `rate` of the error, a geometric series gives what is left.
-        # A residual r also shows that a value is too high by at least |r|^2 / |A|.
-        with np.errstate(invalid="ignore", divide="ignore"):
-            rate = np.nan_to_num(np.sqrt(solver.gains / gains), nan=0.0).clip(*_RATES)
-        gains = solver.gains
-        margin = _MARGIN * np.maximum(rate / (1 - rate), 1)
-        from_residual = (statistics.residual[FROBENIUS] / solver.weights) ** 2 / (gross or 1.0)
-        errors = np.maximum(margin * gains, from_residual / sites) + solver.unsolved
-        # A site leaves a vector as it is once its value is good enough, so that error counts too.
-        windows = np.maximum(wanted.windows(values), window or math.inf)
-        vector_errors = np.sqrt(margin**2 * solver.moves + solver.unsolved / windows)
+        values, cores = solver.values, sweeps.solution
+        errors, vector_errors, rounding = solver.estimates(statistics, len(cores))
+        spread = abs(values).max() + values[-1] - values[0]
+        known = operator.known_error * spread + operator.eps * statistics.gross_norm
+        require_hermitian(solver.asymmetry, spread, (known + rounding.max()) / (spread or 1.0))
+        chosen, goals = wanted.among(values), wanted.goals(values)
         goals[chosen] = wanted.tolerances(values)
         miss = max(
             (errors / np.maximum(goals / 2, rounding)).max(),
             (vector_errors[chosen] ** 2).max() / wanted.rtol * 2,
         )
-        cores = sweeps.solution
-        _log.debug(
-            "sweep %d: %d levels, bond %d, %.2g times the goal",
-            number,
-            len(values),
-            max_bond(cores[:-1] or cores),
-            miss,
-        )
+        misses.append(miss)
+        _log.debug(_SWEEP_FORMAT, number, len(values), max_bond(cores[:-1] or cores), miss)
         report(miss)
 
         cause = _AT_ROUNDING if (rounding > errors)[chosen].all() else _STALLED
-        block = _Block(
-            values,
-            _combination(cores, np.diag(1 / solver.weights)),
-            errors + rounding,
-            vector_errors,
-            cause,
-        )
-        misses.append(miss)
+        unweighted = _combination(cores, np.diag(1 / solver.weights))
+        block = _Block(values, unweighted, errors + rounding, vector_errors, cause)
         # Only values that have settled show how many levels the block needs.
         if len(misses) > 1 and (errors < np.maximum(values[-1] - values[0], goals))[:-1].all():
             size = max(size, wanted.block_size(values))
@@ -232,7 +194,7 @@ def _sweep_to_convergence(
             return block._replace(cause=_TOO_LARGE, errors=np.maximum(block.errors, 2 * goals))
         if has_stalled(misses, _STALL_SWEEPS):
             break
-        if len(misses) > 1 and miss > misses[-2] / 2 and miss < 1 / _SHARE_OF_ERROR:
+        if len(misses) > 1 and misses[-2] / 2 < miss < 1 / _SHARE_OF_ERROR:
             tightening *= _TIGHTENING
     return block
 
@@ -325,23 +287,57 @@ class _LocalEigensolver:
     """Finds the lowest eigenvectors of each local matrix, and notes what a sweep has changed."""
 
     def __init__(self, wanted: Wanted) -> None:
+        #: The precision of products, as for `ozaki_product`.
         self.slices = MAX_SLICES
         self.values = np.zeros(0)
         #: The norm of each vector in the block.
         self.weights = np.zeros(0)
-        #: For each level, how far its value has dropped, and the square of how far it has moved.
-        self.gains = self.moves = np.zeros(0)
-        #: The largest error of each value that a local iteration has left.
-        self.unsolved = np.zeros(0)
         #: That of the last local matrix between the vectors.
         self.asymmetry = 0.0
-        self._wanted, self._aims = wanted, np.zeros(0)
+        self._wanted, self._least_slices, self._window = wanted, MAX_SLICES, 0.0
+        self._reset(np.zeros(0), 0.0)
 
-    def begin_sweep(self, aims: Dense, gross_norm: float) -> None:
-        """Let each site of the next sweep leave the errors `aims` in the values."""
+    def _reset(self, aims: Dense, gross_norm: float) -> None:
+        """Let each site leave the errors `aims` in the values, and clear the sweep's records."""
         self._aims = aims
         self.weights = np.sqrt(np.maximum(gross_norm / aims, 1 / _SHARE_OF_ERROR))
-        self.gains, self.moves, self.unsolved = np.zeros((3, len(aims)))
+        # For each level: how far its value has dropped in this sweep, the square of how far its
+        # vector has moved, and the largest error that a local iteration has left.
+        self._drops, self._moves, self._unsolved = np.zeros((3, len(aims)))
+
+    def begin_sweep(self, goals: Dense, errors: Dense, gross_norm: float, sites: int) -> None:
+        """Set the accuracy and the precision of a sweep over some `sites`.
+
+        It aims at the `goals` for the errors of the values, or at a share of their present `errors`
+        if that is more. Those are infinite for a new block. `gross_norm` is the matrix's.
+        """
+        self._earlier_drops = np.where(np.isinf(errors), math.inf, self._drops)
+        window = self._window = self._wanted.top_window(self.values)
+        aims = np.maximum(goals, _SHARE_OF_ERROR * np.minimum(errors, window))
+        self._reset(np.maximum(aims, UNIT_ROUNDOFFS[MAX_SLICES] * gross_norm) / sites, gross_norm)
+        harmless = EPS**0.25 * window * self._wanted.rtol
+        enough = (s for s in range(MAX_SLICES) if UNIT_ROUNDOFFS[s] * gross_norm < harmless)
+        # The interfaces on one side still have the precision of the sweep before.
+        earlier, self.slices = self.slices, next(enough, MAX_SLICES)
+        self._least_slices = min(earlier, self.slices)
+
+    def estimates(self, statistics: SweepStatistics, sites: int) -> tuple[Dense, Dense, Dense]:
+        """After a sweep, the errors of the values and of the vectors, and the values' rounding.
+
+        If each sweep leaves the share `rate` of the error, a geometric series gives what is left.
+        A residual r also shows that a value is too high by at least |r|^2 / |A|.
+        """
+        gross = statistics.gross_norm
+        with np.errstate(invalid="ignore", divide="ignore"):
+            rate = np.nan_to_num(np.sqrt(self._drops / self._earlier_drops), nan=0.0).clip(*_RATES)
+        margin = _MARGIN * np.maximum(rate / (1 - rate), 1)
+        from_residual = (statistics.residual[FROBENIUS] / self.weights) ** 2 / (gross or 1.0)
+        errors = np.maximum(margin * self._drops, from_residual / sites) + self._unsolved
+        # A site leaves a vector as it is once its value is good enough, so that error counts too.
+        windows = np.maximum(self._wanted.windows(self.values), self._window or math.inf)
+        vector_errors = np.sqrt(margin**2 * self._moves + self._unsolved / windows)
+        rounding = UNIT_ROUNDOFFS[self._least_slices] * gross + EPS * abs(self.values)
+        return errors, vector_errors, _ROUNDING * rounding
 
     def can_solve(self, statistics: SweepStatistics) -> bool:
         return True
@@ -375,7 +371,7 @@ class _LocalEigensolver:
             start = more.astype(core.dtype) if len(more) == size else np.vstack([start, more])
             block = lobpcg(multiply, lambda r, _: r, start, count, lambda values: 0 * values, 0)
             start, self.values = block.vectors, block.values
-            self.begin_sweep(np.full(count, math.inf), 0.0)
+            self._reset(np.full(count, math.inf), 0.0)
         start = orthonormal(start, start[:0])
         precondition, iterations = self._preconditioner(
             matrix, start.reshape(count, *shape), is_mirrored
@@ -384,9 +380,9 @@ class _LocalEigensolver:
 
         outside = block.vectors - (block.vectors @ start.conj().T) @ start
         self.values, self.asymmetry = block.values, abs(block.matrix - block.matrix.conj().T).max()
-        self.gains += np.maximum(block.first_values - block.values, 0)
-        self.moves += np.linalg.norm(outside, axis=1) ** 2
-        self.unsolved = np.maximum(self.unsolved, block.errors)
+        self._drops += np.maximum(block.first_values - block.values, 0)
+        self._moves += np.linalg.norm(outside, axis=1) ** 2
+        self._unsolved = np.maximum(self._unsolved, block.errors)
         weighted = (self.weights[:, None] * block.vectors).reshape(count, *shape)
         return np.moveaxis(weighted, 0, 2).reshape(core.shape) - core
 
@@ -395,8 +391,7 @@ class _LocalEigensolver:
     ) -> tuple[Callable[[Dense, Dense], Dense], int]:
         """An approximate inverse of the `matrix` minus a shift, and the iterations worth making."""
         values, gross = self.values, matrix.gross_norm
-        window = self._wanted.windows(values)[self._wanted.among(values).stop - 1]
-        window = max(window, UNIT_ROUNDOFFS[MAX_SLICES] * gross) or 1.0
+        window = max(self._wanted.top_window(values), UNIT_ROUNDOFFS[MAX_SLICES] * gross) or 1.0
         affordable = matrix.affordable_iterations() / len(cores)
         if gross < _PLAIN_CONDITION * window and affordable > _PLAIN_ITERATIONS:
             return lambda residuals, _: residuals / window, _PLAIN_ITERATIONS

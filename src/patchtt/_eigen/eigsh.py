@@ -28,11 +28,10 @@ from .._tt.matrices import as_matrices
 from .._tt.rounding import norm
 from .._util.display import progress_bar
 from .._util.routes import Route, RouteDeclined, is_forced, take_cheapest_route
-from .dense import by_lapack
+from .all_points import by_lapack, by_sparse_lu
 from .dmrg import SweepOperator, by_sweeps
 from .elements import MAX_SWEPT_LENGTH, by_elements
 from .levels import Levels, Wanted, require_hermitian
-from .sparse import by_sparse_lu
 
 _COST_OF_ELEMENTS = 2**8  # Up to this number of points, LAPACK is the fastest route.
 _COST_OF_SWEEPS = 2**11  # Up to this, it is faster than sweeps.

@@ -24,11 +24,11 @@ from .._patches.patched_tt import PatchedTT
 from .._patches.terms import FLUX, SECOND, Terms, scaled_terms
 from .._solve.constant_part import constant_part
 from .._util.routes import RouteDeclined
-from .galerkin import GalerkinMatrix, WeakForm, diagonal, mean_field, mode_products
+from .galerkin import GalerkinMatrix, WeakForm, diagonal, mean_field
 from .indicators import hidden_wells, value_errors
 from .levels import GUARDS, Levels, Wanted
 from .lobpcg import MAX_BLOCK_ENTRIES, RitzBlock, lobpcg
-from .mesh import Basis, Mesh
+from .mesh import Basis, Mesh, mode_products
 from .trains import to_train
 
 _log = logging.getLogger("patchtt")
@@ -257,8 +257,7 @@ class _Discretisation:
             return np.array([self._matrix.times(row.reshape(shape)).ravel() for row in rows])
 
         def precondition(residuals: Dense, values: Dense) -> Dense:
-            windows = wanted.windows(values)
-            least = np.maximum(windows, windows[wanted.among(values).stop - 1])[:, None]
+            least = np.maximum(wanted.windows(values), wanted.top_window(values))[:, None]
             return residuals / np.maximum(self.energies.ravel() - values[:, None], least)
 
         def goals(values: Dense) -> Dense:

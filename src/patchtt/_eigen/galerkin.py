@@ -8,7 +8,6 @@ on the eigenvalues of the finite-difference matrix itself, on any number of bits
 A function is a tensor of coefficients, with an axis for the `Basis` of each variable.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple, TypeAlias, cast
 
@@ -27,7 +26,7 @@ from .._patches.terms import FIRST_DIFFERENCES, SECOND, Ends, Terms, with_coeffi
 from .._refine.loop import NO_LIMITS
 from .._util.routes import RouteDeclined
 from .levels import require_hermitian
-from .mesh import Basis, Mesh
+from .mesh import Basis, Mesh, mode_products
 from .moments import project
 
 _VARIATION_RTOL = 0.1  # Only the size of a coefficient's variation is needed.
@@ -194,20 +193,6 @@ def _with_summed_potentials(integrals: Sequence[Integral]) -> list[Integral]:
         else:
             result.append(new)
     return result
-
-
-def mode_products(tensor: Dense, matrices: Sequence[Dense | None]) -> Dense:
-    """The `tensor` times a matrix along each axis. None stands for the identity."""
-    for axis, matrix in enumerate(matrices):
-        if matrix is None:
-            continue
-        before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
-        if after:
-            tensor = matrix @ tensor.reshape(math.prod(before), -1, math.prod(after))
-        else:
-            tensor = tensor.reshape(math.prod(before), -1) @ matrix.T
-        tensor = tensor.reshape(*before, len(matrix), *after)
-    return tensor
 
 
 class GalerkinMatrix:

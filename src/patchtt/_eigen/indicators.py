@@ -14,9 +14,8 @@ from functools import reduce
 import numpy as np
 
 from .._linalg.extended_precision import Dense
-from .galerkin import GalerkinMatrix, Integral, Kind, diagonal, mode_products
-from .mesh import Basis, Mesh
-from .moments import box_sums
+from .galerkin import GalerkinMatrix, Integral, Kind, diagonal
+from .mesh import Basis, Mesh, box_sums, mode_products
 
 # A unit here is the kinetic energy of a cell: the diffusivity over its squared width.
 _MAX_UNRESOLVED = 2  # In units, a little less than a square well in three variables needs to bind.

@@ -71,6 +71,10 @@ class Wanted(NamedTuple):
         """The distance of each level from the top of the block, or the resolution of its value."""
         return np.maximum(values[-1] - values, math.sqrt(self.rtol) * abs(values))
 
+    def top_window(self, values: Dense) -> float:
+        """The window of the highest wanted level. Nothing outside the block is nearer to them."""
+        return float(self.windows(values)[self.among(values).stop - 1])
+
     def gaps(self, values: Dense) -> Dense:
         """The distance of each wanted level from the nearest one that is distinct from it."""
         chosen = self.among(values)
@@ -88,8 +92,7 @@ class Wanted(NamedTuple):
         A guard at a distance d with the error e mixes into a wanted vector, whose error is rtol
         times the window w, by sqrt(e rtol w) / d. That stays below sqrt(rtol) if e < d^2 / w.
         """
-        chosen, windows = self.among(values), self.windows(values)
-        window = windows[chosen.stop - 1]
+        chosen, windows, window = self.among(values), self.windows(values), self.top_window(values)
         distances = np.maximum(values[chosen.start] - values, values - values[chosen.stop - 1])
         unmixed = distances * np.minimum(distances / (window or math.inf), 1)
         goals = np.maximum(_GUARD_SHARE * unmixed, self.rtol * window)

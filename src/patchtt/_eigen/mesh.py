@@ -8,9 +8,13 @@ the roots of their weights. The mean of a product over the variable is then a sc
 
 The trial functions are continuous: hats between the first points of the cells, and *bubbles*, whose
 first differences are Gram's polynomials. Their slopes are thus known without any cancellation.
+
+In several variables a function is a tensor with an axis for each, and a *box* is a product of
+cells. The last two functions act on such tensors.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
@@ -42,7 +46,7 @@ def _recurrence(points: int, count: int) -> Dense:
 
 
 def gram_polynomials(points: int, count: int, t: Dense) -> Dense:
-    """The first `count` polynomials of a cell of so many `points`, along a new last axis."""
+    """At `t`, along a new last axis, the first `count` polynomials of a cell of some `points`."""
     b, rows = _recurrence(points, count), [0 * t, 1 + 0 * t]
     for k in range(1, count):
         rows.append((t * rows[-1] - b[k - 1] * rows[-2]) / b[k])
@@ -242,3 +246,30 @@ class Mesh:
         entry = (self.ends[0] == "zero") / (self.spacing * math.sqrt(self.points[0]))
         faces = np.vstack([*slopes, entry * coefficients[0]])
         return Basis(np.vstack(values) * self.root_weights[:, None], faces)
+
+
+def mode_products(tensor: Dense, matrices: Sequence[Dense | None]) -> Dense:
+    """The `tensor` times a matrix along each axis. None stands for the identity."""
+    for axis, matrix in enumerate(matrices):
+        if matrix is None:
+            continue
+        before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
+        if after:
+            tensor = matrix @ tensor.reshape(math.prod(before), -1, math.prod(after))
+        else:
+            tensor = tensor.reshape(math.prod(before), -1) @ matrix.T
+        tensor = tensor.reshape(*before, len(matrix), *after)
+    return tensor
+
+
+def box_sums(
+    array: Dense, meshes: Sequence[Mesh], function: np.ufunc = np.add, skipped: int = -1
+) -> Dense:
+    """The reduction of an `array` at the nodes over each box.
+
+    The axis `skipped`, and those of length 1, stay as they are.
+    """
+    for axis, mesh in reversed(list(enumerate(meshes))):
+        if array.shape[axis] > 1 and axis != skipped:
+            array = function.reduceat(array, mesh.starts[:-1], axis)
+    return array

@@ -1,6 +1,6 @@
 """The exact projection of a patched function on the polynomials of a product of meshes.
 
-A *box* is a product of cells, one of each variable. The function's moments on a box are contracted
+The function's moments on each box, which is a product of one cell of each variable, are contracted
 from the finest digit to the coarsest, by the two-scale relation of Gram's polynomials. No value is
 sampled, so a well that is one point wide counts in full. The mean square goes along, and shows how
 much of the function the polynomials do not resolve.
@@ -23,7 +23,7 @@ from .._linalg.extended_precision import EPS, Dense
 from .._patches.patch import widen
 from .._patches.patched_tt import PatchedTT
 from .._tt.cores import Cores
-from .mesh import Cell, Mesh
+from .mesh import Cell, Mesh, box_sums
 
 _NOISE = 400 * EPS  # A mean square is known to this share of its terms.
 _TAIL = 2  # The highest degrees, an even and an odd one, show what is not resolved.
@@ -73,19 +73,6 @@ def project(function: PatchedTT, meshes: Mapping[str, Mesh], names: Sequence[str
     return Projection(
         moments, {name: rest * share for name, share in zip(names, shares, strict=True)}
     )
-
-
-def box_sums(
-    array: Dense, meshes: Sequence[Mesh], function: np.ufunc = np.add, skipped: int = -1
-) -> Dense:
-    """The reduction of an `array` at the nodes over each box.
-
-    The axis `skipped`, and those of length 1, stay as they are.
-    """
-    for axis, mesh in reversed(list(enumerate(meshes))):
-        if array.shape[axis] > 1 and axis != skipped:
-            array = function.reduceat(array, mesh.starts[:-1], axis)
-    return array
 
 
 def _cells_within(name: str, mesh: Mesh, region: Projector) -> list[int]:

@@ -18,8 +18,7 @@ from .._patches.layout import relayout_patches
 from .._patches.patch import Patch
 from .._tt.cores import Cores
 from .._tt.rounding import NOISE_IN_EPS, RoundingBudget, truncate
-from .galerkin import mode_products
-from .mesh import Basis, Mesh
+from .mesh import Basis, Mesh, mode_products
 
 _NOISE = 2 * NOISE_IN_EPS * EPS
 _LINE_SHARE = 0.1  # The share of the error for each of the two truncations in one variable.

@@ -4,6 +4,5 @@ From the outside in, `passes` repeats the evolution until the returned states ar
 `steps` chooses the length of each step and follows the error, and `extrapolation` takes one step.
 `splitting` decides which part of A that step treats implicitly, by one of the two methods in
 `implicit`. Each sum and product (`arithmetic`) runs the refinement loop, so ranks and patches
-follow the solution. `pulses` finds the times that no step may pass over, and `progress` is what a
-checkpoint keeps.
+follow the solution. `pulses` finds the times that no step may pass over.
 """

@@ -19,6 +19,9 @@ from .._patches.patch import restrict
 from .._patches.patched_tt import Care, PatchedTT, Report, with_patches
 from .._solve.equation import column
 
+#: The tolerance of a function of which only the size counts.
+ROUGH_RTOL = 0.03
+
 
 class Stopped(Exception):
     """The evolution cannot go on. The message says why, and what to try."""
@@ -99,10 +102,6 @@ class StateArithmetic(NamedTuple):
         return self.at(ROUGH_RTOL).sum([1, -1], [state, other])
 
 
-#: The tolerance of a function of which only the size counts.
-ROUGH_RTOL = 0.03
-
-
 def _cut(source: PatchedTT, regions: Sequence[Projector]) -> PatchedTT:
     """The same values, in patches that cross no border of some `regions`."""
     if len(regions) < 2:
@@ -125,8 +124,3 @@ def _tiles(grid: DigitGrid, tree: Tree, region: Projector) -> Iterator[Projector
     for value in range(grid.radix(tree.digit)):
         part = intersection(region, {tree.digit: value})
         yield from _tiles(grid, tree.children.get(value, ()), part)
-
-
-def extrapolation_weights(counts: Sequence[int]) -> list[float]:
-    """Those of the values at h = 1 / count in their interpolating polynomial at h = 0."""
-    return [math.prod(n / (n - other) for other in counts if other != n) for n in counts]

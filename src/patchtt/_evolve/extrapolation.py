@@ -28,7 +28,7 @@ from typing import NamedTuple, TypeAlias
 
 from .._patches.patch import gross_norm
 from .._patches.patched_tt import PatchedTT
-from .arithmetic import StateArithmetic, StepTooLong, extrapolation_weights
+from .arithmetic import StateArithmetic, StepTooLong
 from .splitting import Splitting
 
 #: f(t, u) to a relative tolerance.
@@ -37,9 +37,16 @@ Forcing: TypeAlias = Callable[[float, PatchedTT, float], PatchedTT]
 #: Bulirsch's sequence. Its weights magnify truncation errors far less than those of 1, 2, 3, 4, 5.
 SUBSTEPS = (1, 2, 3, 4, 6)
 ORDER = len(SUBSTEPS)
+
+
+def _extrapolation_weights(counts: Sequence[int]) -> list[float]:
+    """Those of the values at h = 1 / count in their interpolating polynomial at h = 0."""
+    return [math.prod(n / (n - other) for other in counts if other != n) for n in counts]
+
+
 #: The factor by which a step magnifies independent errors of its substeps.
 NOISE_GAIN = math.hypot(
-    *(w * math.sqrt(n) for w, n in zip(extrapolation_weights(SUBSTEPS), SUBSTEPS, strict=True))
+    *(w * math.sqrt(n) for w, n in zip(_extrapolation_weights(SUBSTEPS), SUBSTEPS, strict=True))
 )
 
 _FORCE_SLACK = 4  # f counts times h, so it can be this much less accurate than a state.
@@ -138,27 +145,27 @@ class EulerMethod(NamedTuple):
 
 def extrapolated(chains: Sequence[Chain]) -> Combination:
     """The state at the end of the step."""
-    weights = extrapolation_weights(SUBSTEPS[: len(chains)])
+    weights = _extrapolation_weights(SUBSTEPS[: len(chains)])
     return Combination(weights, [chain.last for chain in chains])
 
 
 def error_estimate(chains: Sequence[Chain]) -> Combination:
     """The result of one order less, minus the `extrapolated` one."""
     weights, terms = extrapolated(chains)
-    lower = [0.0, *extrapolation_weights(SUBSTEPS[1 : len(chains)])]
+    lower = [0.0, *_extrapolation_weights(SUBSTEPS[1 : len(chains)])]
     return Combination([low - high for low, high in zip(lower, weights, strict=True)], terms)
 
 
 def damping_defect(state: PatchedTT, firsts: Sequence[PatchedTT]) -> Combination:
     """The part of a `state` that is too fast for all chains, from their first substeps."""
-    return Combination([-1.0, *extrapolation_weights(SUBSTEPS)], [state, *firsts])
+    return Combination([-1.0, *_extrapolation_weights(SUBSTEPS)], [state, *firsts])
 
 
 def forcing_defect(start: Start, end: Start, chains: Sequence[Chain]) -> Combination:
     """What a jump of f within one substep of either end of the step would add."""
     counts = SUBSTEPS[1 : len(chains)]
     h = (end.time - start.time) / counts[-1]
-    weights = [h * weight for weight in extrapolation_weights(counts) for _ in range(2)]
+    weights = [h * weight for weight in _extrapolation_weights(counts) for _ in range(2)]
     forces = [force for chain in chains for force in chain.forces]
     ends = [point.force for point in (start, end) if point.force]
     return Combination([-h, -h, *weights], [*ends, *forces])

@@ -6,6 +6,8 @@ a small error, a new pass begins at a tighter tolerance. States that have been r
 
 Near a blow-up every pass loses its shadow. So while the state grows and the steps shrink, the pass
 goes on without one, until either the growth ends or the step collapses.
+
+A checkpoint keeps the returned states and the `Progress` after the last step, as at the file's end.
 """
 
 import logging
@@ -13,21 +15,27 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from .._grid.digit_grid import DigitGrid
 from .._linalg.norms import RMS
+from .._patches.packing import ARRAY_NAMES, Arrays, pack, unpack
 from .._patches.patch import total_params
+from .._patches.patched_tt import PatchedTT
 from .._refine.checkpoint import Checkpoint
 from .._util.display import progress_bar
 from .arithmetic import Stopped
-from .progress import (
+from .steps import (
+    Collapse,
     Pace,
+    Problem,
     Progress,
     Snapshot,
-    load_progress,
-    load_snapshot,
-    store_progress,
-    store_snapshot,
+    Stepper,
+    damped_size,
+    least_error,
+    roughness,
 )
-from .steps import Collapse, Problem, Stepper, damped_size, least_error, roughness
 
 _log = logging.getLogger("patchtt.evolve")
 
@@ -40,6 +48,9 @@ _MARGIN = 4  # A new pass aims this far below the user's tolerance.
 _MAX_TIGHTENING = 1e3  # From one pass to the next.
 
 _BAR_FORMAT = "t = {n:.4g} of {total:.4g} |{bar}| {elapsed}{postfix}"
+
+# In a checkpoint, the names of the four states of a `Progress`.
+_PREFIXES = "now ", "shadow ", "good ", "guide "
 
 
 class Outcome(NamedTuple):
@@ -110,10 +121,10 @@ class Evolution:
     def _resume(self, checkpoint: Checkpoint) -> None:
         grid, times = self._problem.arithmetic.grid, self._problem.times
         for number in range(len(times)):
-            if not (snapshot := load_snapshot(checkpoint, f"state-{number}", grid)):
+            if not (arrays := checkpoint.load_note(f"state-{number}")):
                 break
-            self._outputs.append(snapshot)
-        progress, missing = load_progress(checkpoint, grid), times[len(self._outputs) :]
+            self._outputs.append(_unpacked("", arrays, grid))
+        progress, missing = _load_progress(checkpoint, grid), times[len(self._outputs) :]
         if progress and missing and progress.now.time < missing[0]:
             self._progress = progress
 
@@ -174,10 +185,10 @@ class Evolution:
                 self._progress = self._progress._replace(pace=pace._replace(shown=now.time))
         if now.time == output:
             if checkpoint:
-                store_snapshot(checkpoint, f"state-{len(self._outputs)}", now)
+                checkpoint.store_note(f"state-{len(self._outputs)}", _packed("", now))
             self._outputs.append(now)
         if checkpoint:
-            store_progress(checkpoint, self._progress)
+            _store_progress(checkpoint, self._progress)
 
     def _show_waiting(self, until: float) -> None:
         for snapshot in self._waiting:
@@ -199,3 +210,35 @@ class Evolution:
         self._show_waiting(good.time)
         partial = f"The partial result is the state at t = {good.time:.10g}."
         return Outcome([good], f"at t = {reached:.10g}, {reason} {partial}")
+
+
+def _store_progress(checkpoint: Checkpoint, progress: Progress) -> None:
+    """Replace the record of the last step."""
+    pace, now, shadow, good, guide = progress
+    arrays = {"pace": np.array(pace)}
+    snapshots = now, now._replace(state=shadow or now.state), good, guide
+    for prefix, snapshot in zip(_PREFIXES, snapshots, strict=True):
+        arrays |= _packed(prefix, snapshot)
+    checkpoint.store_note("step", arrays)
+
+
+def _load_progress(checkpoint: Checkpoint, grid: DigitGrid) -> Progress | None:
+    """None if it is missing or damaged."""
+    if not (arrays := checkpoint.load_note("step")):
+        return None
+    now, shadow, good, guide = (_unpacked(prefix, arrays, grid) for prefix in _PREFIXES)
+    known = shadow.state if now.error < math.inf else None
+    return Progress(Pace(*arrays["pace"].tolist()), now, known, good, guide)
+
+
+def _packed(prefix: str, snapshot: Snapshot) -> dict[str, np.ndarray]:
+    time, state, error, gain = snapshot
+    arrays = pack(state.grid, state.patches)
+    arrays |= {"cores": arrays["cores"].astype(state.dtype), "facts": np.array([time, error, gain])}
+    return {f"state {prefix}{name}": array for name, array in arrays.items()}
+
+
+def _unpacked(prefix: str, arrays: Arrays, grid: DigitGrid) -> Snapshot:
+    named = {name: arrays[f"state {prefix}{name}"] for name in (*ARRAY_NAMES, "facts")}
+    time, error, gain = named["facts"].tolist()
+    return Snapshot(time, PatchedTT(grid, unpack(grid, named), named["cores"].dtype), error, gain)

@@ -44,7 +44,6 @@ from .extrapolation import (
     extrapolated,
     forcing_defect,
 )
-from .progress import Progress, Snapshot
 from .splitting import Splitting
 
 _log = logging.getLogger("patchtt.evolve")
@@ -82,7 +81,7 @@ _MAX_TREND = 0.6  # The most that a step is cut because those before it were.
 _STRETCH = 1.05  # A step may be this much longer if that saves one.
 
 # Failure.
-_MAX_STEPS = 1e6  # A step crawls if so many would not reach the next returned state,
+_MAX_STEPS = 1e6  # A step crawls if this many would not reach the next returned state,
 _SLOW_START = 20  # and if the time so far is this many steps, unlike after a rough start.
 _MAX_CRAWLING = 30  # A jump in f takes fewer such steps.
 _MAX_REJECTIONS = 40  # In a row. The step is then at least 1e20 times shorter.
@@ -105,6 +104,49 @@ class Problem(NamedTuple):
     stops: Sequence[float] = ()
 
 
+class Snapshot(NamedTuple):
+    """A state, with its estimated relative error."""
+
+    time: float
+    state: PatchedTT
+    error: float = 0.0
+    #: The factor by which the equation has magnified the errors of the steps, if it has.
+    gain: float = 1.0
+
+
+class Pace(NamedTuple):
+    """The numbers that steer the next step."""
+
+    #: The tolerance of this pass, which each restart tightens.
+    tolerance: float
+    #: The length to try. It is 0 before the first step, which has to guess it.
+    length: float = 0.0
+    #: The length that the last step could have had.
+    ideal: float = 0.0
+    #: The most by which the length may grow after the next step.
+    growth: float = math.inf
+    #: The number of accepted steps, and the longest of them.
+    steps: float = 0
+    longest: float = 0.0
+    #: How many of the last steps in a row were too short ever to reach the end.
+    crawling: float = 0
+    #: The latest time that the callback has seen, in any pass.
+    shown: float = -math.inf
+
+
+class Progress(NamedTuple):
+    """The evolution after an accepted step."""
+
+    pace: Pace
+    now: Snapshot
+    #: The state plus its estimated error, or None if that is unknown.
+    shadow: PatchedTT | None
+    #: The last state that had at least half of its digits.
+    good: Snapshot
+    #: A rough later state. Until its time, errors count relative to it.
+    guide: Snapshot
+
+
 class Collapse(Stopped):
     """No step of a useful length is accurate enough."""
 
@@ -114,7 +156,7 @@ class _Unstable(Exception):
 
 
 def least_error(tolerance: float, steps: float = 0) -> float:
-    """What a step may add after so many `steps`, however short it is.
+    """What a step may add after some number of `steps`, however short it is.
 
     It halves whenever their number has doubled, so that its sum grows only as a logarithm.
     """

@@ -30,7 +30,7 @@ _PROBES = 4  # The number of random right-hand sides.
 _PERTURBATION = 1024  # In units of eps: enough to stand out from the rounding of the arrays.
 _SINGULAR_SENSITIVITY = 0.03  # A system is singular if rounding moves a solution by this share.
 _MIN_SIZE_FOR_KEPT_LU = 200  # Smaller systems are quicker to factorise again, all in one call.
-_BLOCK_ENTRIES = 2**16  # Imitated rounding errors are made for so many entries at a time.
+_BLOCK_ENTRIES = 2**16  # Imitated rounding errors are made for this many entries at a time.
 _MAX_MODULUS = 1e150  # The square of a larger entry of a solution would soon overflow.
 
 

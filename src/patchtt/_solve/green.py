@@ -249,7 +249,7 @@ class GreenOperator:
         name, end = source.edge
         stencil = self._stencils[name]
         cells = min(max(widths[name] / stencil.step, 1.0), length := math.prod(stencil.radices))
-        # The source spreads over so many cells, and a "zero" end absorbs most of it.
+        # The source spreads over this many cells, and a "zero" end absorbs most of it.
         height = cells ** -(2 if stencil.ends[end] == "zero" else 1)
         return height * size * Norms.of_copies(cells / length)
 

@@ -184,7 +184,7 @@ class LocalMatrix:
         return LocalMatrix(left, core, right, is_hermitian=self._is_hermitian)
 
     def multiplier(self, slices: int) -> Callable[[Dense], Dense]:
-        """A function that multiplies flat cores, the rows of a matrix, with so many `slices`."""
+        """A function that multiplies flat cores, given as rows, at a precision of `slices`."""
         if not slices:
             arrays = self._left.high, self._core, self._right.high
             contract = _contraction(*(array.shape for array in arrays), self._shape)

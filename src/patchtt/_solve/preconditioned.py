@@ -30,7 +30,7 @@ from .system import PILOT_RTOL
 from .trains import Inexact, TrainArithmetic
 
 _MAX_STEPS = 40
-_TRIAL_STEPS = 8  # After so many steps, their rate tells whether the rest can suffice.
+_TRIAL_STEPS = 8  # After this many steps, their rate tells whether the rest can suffice.
 _DIRECTION_RTOL = 1e-3  # No step would gain more than this factor anyway.
 _EXPECTED_STEPS = 20  # Each step may have this small a part of the error that all of them share.
 _PEAK_GAIN = 2  # The inverse of K may magnify errors this much more than its estimate tells.

@@ -165,7 +165,8 @@ class LinearSystemProblem(RegionProblem):
         # From a region that is too large for one call of LAPACK, it is a split that takes over.
         fits = self._is_dense_cheaper or self._dense_entries <= MAX_DENSE_ENTRIES / 2
         dense_cost = self._dense_cost if fits else math.inf
-        next_cost = math.inf if self._is_dense_cheaper else dense_cost  # Of what follows the sweeps.
+        # That of the direct solver which would take over from the sweeps.
+        next_cost = math.inf if self._is_dense_cheaper else dense_cost
         may_retry = self._matrix_bond <= _MAX_BOND_FOR_RETRY
         offer("dense", direct(self._by_lapack, may_retry), dense_cost)
         are_tiny = systems > 1 and unknowns <= MAX_UNKNOWNS and not self._is_dense_cheaper

@@ -1,8 +1,9 @@
-"""The sparse route: an operator's terms as a sparse matrix, for a coarse grid without low rank.
+"""The two routes that hold vectors on all points of the grid.
 
-LOBPCG runs on all points, as for a drum with a round wall. Its preconditioner is the LU
-decomposition of A - s, where s is Gershgorin's lower bound on the spectrum. Unlike Lanczos' method,
-a block finds every copy of a degenerate level.
+"dense" writes a small operator out, for LAPACK. "sparse" makes a sparse matrix of an operator's
+terms, for a coarse grid without low rank, such as a drum with a round wall. LOBPCG then runs with
+the LU decomposition of A - s as its preconditioner, where s is Gershgorin's lower bound on the
+spectrum. Unlike Lanczos' method, a block finds every copy of a degenerate level.
 """
 
 import math
@@ -12,19 +13,46 @@ import scipy
 
 from .._grid.digit_grid import DigitGrid
 from .._linalg.extended_precision import EPS, Dense
+from .._patches.patch import primed
 from .._patches.patched_tt import PatchedTT
 from .._patches.terms import Terms
+from .._patches.values import patches_to_dense, reorder_digits
 from .._solve.sparse import sparse_lu, sparse_matrices
+from .._tt.cores import Cores
+from .._tt.rounding import NOISE_IN_EPS, RoundingBudget, tt_svd
 from .._util.routes import RouteDeclined
-from .dense import as_train
 from .levels import GUARDS, Levels, Wanted, require_hermitian
 from .lobpcg import MAX_BLOCK_ENTRIES, lobpcg
+
+_DENSE_ROUNDING = 8 * EPS  # The error of a value, relative to the norm of the matrix.
+_DISTINCT = 1000  # Values further apart than this many errors are certainly not equal.
+_AT_ROUNDING = "the levels are below the rounding errors of the largest one. Loosen rtol"
 
 _MAX_ITERATIONS = 200
 _ITERATION_SHARE = 0.01  # The share of a value's error at which LOBPCG aims.
 _MARGIN = 3  # The safety factor of its estimates.
-_ROUNDING = 2 * EPS  # The error of a value, relative to the terms of A where its vector is.
+_SPARSE_ROUNDING = 2 * EPS  # The error of a value, relative to the terms of A where its vector is.
 _STALLED = "the iteration has stalled, or rounding errors hide the levels. Loosen rtol"
+
+
+def by_lapack(operator: PatchedTT, grid: DigitGrid, wanted: Wanted, known_error: float) -> Levels:
+    """The `wanted` levels of an `operator` with the rows of a `grid`, and primed columns."""
+    entries = patches_to_dense(operator.grid, operator.readable, np.zeros(1, operator.dtype))
+    axes = [operator.grid.names.index(name) for name in (*grid.names, *map(primed, grid.names))]
+    matrix = entries.transpose(axes).reshape(np.prod(grid.shape), -1)
+    require_hermitian(abs(matrix - matrix.conj().T).max(), abs(matrix).max(), known_error)
+    values, vectors = np.linalg.eigh((matrix + matrix.conj().T) / 2)
+
+    size = abs(values).max() or 1.0
+    chosen, error = wanted.among(values), _DENSE_ROUNDING * size
+    # The block ends on a distinct level. Above the highest there is none, so one is made up.
+    block = np.append(values, values[-1] + 3 * size + 2 * abs(wanted.sigma or 0))
+    distinct = int(np.searchsorted(block, values[chosen.stop - 1] + _DISTINCT * error))
+    block = block[: max(chosen.stop + GUARDS, distinct + 1)]
+    gaps = wanted.gaps(block)
+    failure = wanted.verdict(block, np.full(wanted.k, error), error / gaps, _AT_ROUNDING)
+    trains = [_as_train(grid, vector) for vector in vectors.T[chosen]]
+    return Levels(values[chosen], trains, error / gaps, gaps, failure)
 
 
 def by_sparse_lu(
@@ -46,7 +74,7 @@ def by_sparse_lu(
         return factors.solve(residuals.T).T * (1 + (values - shift) / windows)[:, None]
 
     def rounding(vectors: Dense) -> Dense:
-        return _ROUNDING * abs(vectors) ** 2 @ row_sums
+        return _SPARSE_ROUNDING * abs(vectors) ** 2 @ row_sums
 
     rng, size = np.random.default_rng(0), wanted.k + GUARDS
     vectors = np.zeros((0, points), matrix.dtype)
@@ -70,5 +98,15 @@ def by_sparse_lu(
     dropped = np.sqrt(wanted.goals(values)[chosen] / row_sums.max()) / 2
     errors = np.sqrt(unsolved / wanted.windows(values)[chosen] + dropped**2) + noise / gaps
     failure = wanted.verdict(values, unsolved + noise, errors, _STALLED)
-    trains = [as_train(grid, *pair) for pair in zip(vectors[chosen], dropped, strict=True)]
+    trains = [_as_train(grid, *pair) for pair in zip(vectors[chosen], dropped, strict=True)]
     return Levels(values[chosen], trains, errors, gaps, failure)
+
+
+def _as_train(grid: DigitGrid, vector: Dense, allowed: float = 0.0) -> Cores:
+    """A `vector` of all points, first variable slowest, as a train within an `allowed` error."""
+    by_variable = [digit for name in grid.names for digit in grid.digits_of(name)]
+    values = reorder_digits(grid, vector, by_variable, [d for site in grid.sites for d in site])
+    budget = RoundingBudget(allowed, NOISE_IN_EPS * EPS)
+    cores = tt_svd(values.ravel(), grid.site_dims, budget, np.inf)
+    assert cores is not None  # No bond passes that cap.
+    return cores
