@@ -68,7 +68,7 @@ def test_stencils_move_without_rounding(boundary):
 def test_a_coefficient_of_a_stencil_stays_in_its_layout(caplog):
     grid = ptt.Grid({"x": range(128), "y": range(128)})
     a = ptt.interpolate(lambda x, y: 1 + (x + y) / 200, grid)
-    A, b = diagonal(a) @ laplacian(grid), ptt.interpolate(source, grid)
+    A, b = a * laplacian(grid), ptt.interpolate(source, grid)
     with caplog.at_level("DEBUG", "patchtt.routes"):
         x = ptt.solve(A, b, rtol=1e-3)
     stencil = sparse.kronsum(second_difference(128), second_difference(128))

@@ -73,18 +73,15 @@ _UNSTABLE_CUT = 0.5  # Of a step that fails either test.
 _FIRST_STEP = 1 / 16  # Of the duration, unless the explicit terms ask for less.
 _FIRST_CHANGE = 0.5  # They may change the state this much in the first step.
 _SAFETY = 0.9  # It makes rejections rare.
-_MAX_GROWTH = 4.0
-_RECOVERY = 1.1  # The growth just after a rejection. It then returns to the most in a few steps.
-_MAX_CUT = 0.1
-_REPEATED_CUT = 0.3  # After a third rejection the error is evidently not of the method's order.
+_MAX_GROWTH = 4.0  # From one step to the next, unless it was rejected at first.
+_MAX_CUT = 0.1  # A rejected step keeps at least this share of its length.
 _MAX_TREND = 0.6  # The most that a step is cut because those before it were.
-_STRETCH = 1.05  # A step may be this much longer if that saves one.
 
 # Failure.
 _MAX_STEPS = 1e6  # A step crawls if this many would not reach the next returned state,
 _SLOW_START = 20  # and if the time so far is this many steps, unlike after a rough start.
 _MAX_CRAWLING = 30  # A jump in f takes fewer such steps.
-_MAX_REJECTIONS = 40  # In a row. The step is then at least 1e20 times shorter.
+_MAX_REJECTIONS = 30  # In a row. The step is then at least 1e20 times shorter.
 
 
 class Problem(NamedTuple):
@@ -123,8 +120,6 @@ class Pace(NamedTuple):
     length: float = 0.0
     #: The length that the last step could have had.
     ideal: float = 0.0
-    #: The most by which the length may grow after the next step.
-    growth: float = math.inf
     #: The number of accepted steps, and the longest of them.
     steps: float = 0
     longest: float = 0.0
@@ -231,18 +226,18 @@ class Stepper:
         """One accepted step towards the `output` time.
 
         This is the elementary controller: a trial whose estimate is `excess` times its limit could
-        have had `factor` times its length. A rejected trial is repeated at that `wanted` length. An
-        accepted one proposes it as the `ideal` next length, but grows by at most `growth`.
+        have had `factor` times its length. A rejected trial is repeated at that `wanted` length, and
+        an accepted one proposes it as the `ideal` next length.
         """
         pace, now = progress.pace, progress.now
         if pace.crawling > _MAX_CRAWLING:
             raise Collapse(pace.length)
         start = self._start or self._start_from(now.time, now.state)
-        wanted, growth = pace.length or self._first_length(start), min(pace.growth, _MAX_GROWTH)
+        wanted, growth = pace.length or self._first_length(start), _MAX_GROWTH
         end = min([output, *(stop for stop in self._problem.stops if stop > now.time)])
         for rejections in range(_MAX_REJECTIONS):
             # The rest is divided evenly, so that no tiny step is left over.
-            count = math.ceil((end - now.time) / (_STRETCH * wanted))
+            count = math.ceil((end - now.time) / wanted)
             time = end if count == 1 else now.time + (end - now.time) / count
             if not (length := time - now.time):
                 break
@@ -254,14 +249,15 @@ class Stepper:
                 if trial.excess <= 1:
                     # A step that an output has cut short says little about the next.
                     ideal = min(length * factor, max(length * growth, wanted))
-                    return self._accepted(progress, trial, ideal, growth, output)
+                    return self._accepted(progress, trial, ideal, output)
                 if not now.state.patches and progress.guide.time <= now.time:
                     progress = progress._replace(guide=Snapshot(time, trial.state))
             except _Unstable:
                 factor = _UNSTABLE_CUT
             except (StepTooLong, NotFinite, OverflowError):
                 factor = 0.0
-            wanted = length * max(min(factor, _REPEATED_CUT if rejections > 1 else 1.0), _MAX_CUT)
+            # Repeated rejections show an error of lower order, so each cuts deeper.
+            wanted = length * max(min(factor, 1 / (1 + rejections)), _MAX_CUT)
             growth = 1.0 if pace.steps else growth
         raise Collapse(wanted)
 
@@ -363,9 +359,7 @@ class Stepper:
                 raise _Unstable
         return carried
 
-    def _accepted(
-        self, progress: Progress, trial: _Trial, ideal: float, growth: float, output: float
-    ) -> Progress:
+    def _accepted(self, progress: Progress, trial: _Trial, ideal: float, output: float) -> Progress:
         """The progress after a `trial`, for which the `ideal` length would have been enough.
 
         If that is shrinking, the next step expects it to go on, as in Gustafsson's controller.
@@ -376,7 +370,6 @@ class Stepper:
         pace = pace._replace(
             length=ideal * min(max(ideal / (pace.ideal or ideal), _MAX_TREND), 1.0),
             ideal=ideal,
-            growth=_RECOVERY * growth**2,  # From 1 after a rejection: 1.1, 1.3, 1.9, and the most.
             steps=pace.steps + 1,
             longest=max(pace.longest, length),
             crawling=pace.crawling + 1 if crawls else 0,

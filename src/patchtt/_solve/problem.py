@@ -199,7 +199,7 @@ class LinearSystemProblem(RegionProblem):
         failure = self._failure(request, x.error, x.size, x.inverse_norm, Failure.ILL_CONDITIONED)
         if failure and x.inverse_norm < math.inf and inaccurate is not None:
             inaccurate.append(x._replace(diagnostic=Failure.ILL_CONDITIONED.value))
-            raise RouteDeclined("rounding errors pass the allowance")
+            raise RouteDeclined("doubles have too few digits")
         return x._replace(diagnostic=failure and (x.diagnostic or failure.value))
 
     @cached_property
@@ -258,7 +258,7 @@ class LinearSystemProblem(RegionProblem):
         system: DifferentialSystem, inaccurate: Sequence[Approximation], request: Request
     ) -> Approximation:
         if inaccurate:  # Its preconditioner has the same rounding errors as the route "green".
-            raise RouteDeclined("rounding errors pass the allowance")
+            raise RouteDeclined("doubles have too few digits")
         return system.by_preconditioning(request)
 
     def _point_by_point(self, request: Request) -> Approximation | None:
