@@ -10,7 +10,7 @@ import scipy.special
 from stencils import ENDS, kronecker_sum, mode, second_difference
 
 import patchtt as ptt
-from patchtt._util.routes import force_route
+from patchtt._util.routes import close_route, force_route
 from patchtt.operators import derivative, diagonal, diffusion, identity, laplacian
 
 slow = pytest.mark.slow
@@ -157,6 +157,33 @@ def test_a_varying_diffusivity():
     np.testing.assert_allclose(values, 0.25 + (np.pi * np.arange(1, 4)) ** 2, rtol=1e-8)
 
 
+def test_a_diffusivity_that_jumps_inside_a_cell():
+    grid, a = ptt.Grid({"x": (0, 1)}, bits=10), np.where(np.arange(1024) < 341, 1.0, 100.0)
+    A = -diffusion(ptt.from_dense(a, grid))
+    with force_route("eigsh", "elements"):
+        assert_levels(ptt.eigsh(A, k=2), A.to_dense(), 2)
+
+
+def test_a_variable_without_kinetic_energy():
+    grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits={"x": 5, "y": 4})
+    x, y = (ptt.coordinate(grid, name) for name in "xy")
+    H = diagonal(50 * x * y + y) - laplacian(ptt.Grid({"x": (0, 1)}, bits=5))
+    assert_levels(ptt.eigsh(H, k=2), H.to_dense().reshape(512, 512), 2)
+
+
+@pytest.mark.parametrize("kind", ["reflecting end", "varying current", "coefficient in front"])
+def test_terms_that_only_look_hermitian_are_refused(kind):
+    grid = ptt.Grid({"x": (0, 1)}, bits=9)
+    a, boundary = 1 + ptt.coordinate(grid, "x"), "reflect" if kind == "reflecting end" else "zero"
+    current, kinetic = (
+        1j * derivative(grid, "x", boundary=boundary),
+        -laplacian(grid, boundary=boundary),
+    )
+    H = {"varying current": a * current + kinetic, "coefficient in front": a * kinetic}
+    with pytest.raises(ValueError, match="Hermitian"):
+        ptt.eigsh(H.get(kind, current + kinetic))
+
+
 def test_a_flux_through_a_ring():
     grid, flux = ptt.Grid({"x": (0, 2 * np.pi)}, bits=32), 0.3
     H = -laplacian(grid, boundary="wrap") + 2j * flux * derivative(grid, "x", boundary="wrap")
@@ -202,6 +229,48 @@ def test_a_spin_chain_with_its_triplet():
     assert_levels((values, vectors), np.asarray(qu.ham_heis(10)), 4)
     state = vectors[0].to_mps()
     assert state.H @ qtn.MPO_ham_heis(10).apply(state) == pytest.approx(values[0])
+
+
+def disordered_chain(spins, disorder):
+    """A Heisenberg chain in random fields, whose levels are all localised."""
+    builder = qtn.SpinHam1D(S=1 / 2)
+    for axis in "XYZ":
+        builder += 1, axis, axis
+    for site, field in enumerate(np.random.default_rng(3).uniform(-disorder, disorder, spins)):
+        builder[site] += field, "Z"
+    return builder.build_mpo(spins)
+
+
+@slow
+@pytest.mark.parametrize("level", [30, -30])
+def test_localised_levels_inside_the_spectrum(level):
+    H = disordered_chain(10, 30)
+    matrix = np.asarray(H.to_dense())
+    sigma = np.linalg.eigvalsh(matrix)[level] + 0.01
+    with close_route("eigsh", "dense"):
+        assert_levels(ptt.eigsh(H, k=2, sigma=sigma, rtol=1e-6), matrix, 2, sigma, 1e-6)
+
+
+@pytest.mark.parametrize("k", [1, pytest.param(4, marks=slow)])
+def test_a_ferromagnet_in_random_fields_leaves_its_local_minima(k):
+    """The exact levels come from the lowest energies of each prefix, by its last spin."""
+    fields, builder = np.random.default_rng(0).uniform(-1, 1, 24), qtn.SpinHam1D(S=1 / 2)
+    builder += -1, "Z", "Z"
+    lowest = {0: np.zeros(1)}
+    for site, field in enumerate(fields):
+        builder[site] += field, "Z"
+        lowest = {
+            spin: np.sort([e + spin * (field - last) for last in lowest for e in lowest[last]])[:k]
+            for spin in (0.5, -0.5)
+        }
+    exact = np.sort(np.concatenate(list(lowest.values())))[:k]
+    np.testing.assert_allclose(ptt.eigsh(builder.build_mpo(24), k=k)[0], exact, rtol=1e-8)
+
+
+@slow
+def test_the_middle_of_a_large_spectrum_is_refused():
+    with pytest.raises(ptt.ConvergenceError, match="between sigma and the end"):
+        ptt.eigsh(disordered_chain(14, 30), k=2, sigma=0.3, rtol=1e-4)
 
 
 @slow

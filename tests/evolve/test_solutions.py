@@ -243,6 +243,27 @@ def test_a_diffusivity_that_varies_on_a_stiff_grid():
 
 
 @slow
+@pytest.mark.parametrize("factor", [-1, -1j])
+def test_a_wall_that_is_too_high_to_be_explicit(factor):
+    wall = diagonal(on_line(lambda x: 1e5 * (x >= 0.75)))
+    A = factor * (wall - 0.01 * laplacian(LINE))
+    levels, modes = np.linalg.eigh(matrix_of(A) / factor)
+    u0 = ptt.from_dense(modes[:, 0] + modes[:, 1], LINE, rtol=1e-12)
+    u = ptt.evolve(A, u0, 0.5, rtol=1e-3)
+    assert_within(u, u.to_dense(), modes[:, :2] @ np.exp(0.5 * factor * levels[:2]), 1e-3)
+
+
+@slow
+@pytest.mark.parametrize("varies", [False, True])
+def test_boundary_values_with_a_drift(varies):
+    velocity, sources = on_line(lambda x: 1 + x) if varies else 1, np.zeros(32)
+    A = 0.1 * laplacian(LINE) - velocity * derivative(LINE, "x")
+    sources[0], u0 = 0.1 * 32**2 + 16, on_line(lambda x: 1 - x)
+    u = ptt.evolve(A, u0, 0.1, boundary_values={"x": (1, 0)}, rtol=1e-3)
+    assert_within(u, u.to_dense(), by_scipy(A, u0, 0.1, lambda t, u: sources), 1e-3)
+
+
+@slow
 def test_a_jump_that_drifts_and_diffuses():
     """The diffusivity varies in form only, so the solution is a sum of two error functions."""
     grid = ptt.Grid({"x": (-1, 1)}, bits=14)

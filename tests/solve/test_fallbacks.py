@@ -48,11 +48,12 @@ def test_a_shift_at_which_a_cell_resonates(routes):
 
 @slow
 def test_a_slope_that_is_far_larger_than_the_solution():
-    """The flux is constant, so u rises by a half within a layer that is 2^-30 wide."""
-    width = 2.0**-30
-    a = ptt.interpolate(lambda x: np.where(x < width, 1e-3, 1.0), LINE, pivots=[0])
-    u = ptt.solve(diffusion(a), 1, boundary_values={"x": (0, 0)}, rtol=1e-8)
-    assert u(0.5) == pytest.approx(-1 / 8 - 1e3 * width / 4, rel=1e-6)
+    """A first pilot solve sees only the slope of this boundary layer."""
+    width = 2.0**-32
+    A = width**2 * diffusion(exactly(lambda x: 1 + x)) - width * derivative(LINE, "x")
+    u = ptt.solve(A, 0, boundary_values={"x": (0, 1)}, rtol=1e-6)
+    steps, ratio = np.arange(1, 2000, 50), (1 - 2**-10) / (1 + 2**-10)
+    np.testing.assert_allclose(u(1 - steps * 2.0**-40), ratio**steps, rtol=0, atol=1e-6)
 
 
 @slow

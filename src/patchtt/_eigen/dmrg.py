@@ -5,8 +5,9 @@ orthogonal. Each is weighted by the accuracy that it needs, and the guards then 
 bonds. With b = value * x, the residual and its enrichment are those of a linear system.
 
 As in `solve`, the error is estimated from what the sweeps still change, extrapolated as a geometric
-series. Levels near `sigma` are reached by growing the block from below. If there are too many
-below, they are the lowest levels of the folded operator (A - sigma)^2 instead.
+series. Levels near `sigma` are reached by growing the block from the nearer end of the spectrum.
+Sweeps on the folded operator (A - sigma)^2 would be faster, but they settle on any localised level
+near sigma, and nothing shows that a nearer one was missed.
 """
 
 import logging
@@ -27,13 +28,12 @@ from .._solve.amen import (
     has_stalled,
     multiscale_lengths,
 )
-from .._solve.interfaces import FROBENIUS, Environment, Frame, SweepStatistics, SweepTolerances
+from .._solve.interfaces import FROBENIUS, Environment, SweepStatistics, SweepTolerances
 from .._solve.local import LocalMatrix
-from .._solve.system import Site, TTSystem, mirrored_matrix, plus_identity
+from .._solve.system import Site, TTSystem, mean_diagonal
 from .._tt.cores import Cores, add, max_bond, mirrored, scaled
-from .._tt.matrices import MatrixCores, as_vector, matrix_product
+from .._tt.matrices import MatrixCores, as_vector
 from .._tt.rounding import norm, truncate
-from .._util.routes import RouteDeclined
 from .levels import GUARDS, Levels, Wanted, require_hermitian
 from .lobpcg import lobpcg, orthonormal
 
@@ -41,8 +41,7 @@ _log = logging.getLogger("patchtt")
 
 _STALL_SWEEPS = 8  # The sweeps have stalled if this many together do not halve the error.
 _MAX_CORE_ENTRIES = 2**22  # Of a whole block. A sweep would take many minutes beyond that.
-_MAX_LEVELS_BELOW = 24  # With more levels below sigma than this, folding is cheaper.
-_FOLDED_SHARE = 0.03  # The tolerance for the folded operator, relative to that for A.
+_MAX_BLOCK = 128  # The most levels to which a block grows on its way to sigma.
 _MARGIN = 2  # The safety factor of the estimates.
 _RATES = (0.1, 0.9)  # The least and the most of its error that a sweep is taken to leave.
 _SHARE_OF_ERROR = 0.01  # Far from the goal, a sweep aims at this share of the error.
@@ -57,7 +56,8 @@ _MAX_ITERATIONS = 40  # The same with a preconditioner.
 _LEAST_SHIFT = 8 * EPS  # Relative to a matrix's terms, this keeps it definite in doubles.
 _SHIFT_GROWTH = 8  # A shift that does not reach below the spectrum grows by this factor.
 
-_START_BOND = 6  # The random part of the first bases has this many directions beyond the block's.
+_RANDOM_BOND = 10  # The random directions in the first bases, which break every symmetry.
+_EXTRA_LOW_STATES = 32  # Those bases hold this many more low states than the block has vectors.
 _MAX_STAGGERED = 3  # The variables that get alternating signs. Each doubles the first bases.
 
 # The vectors carry weights that make 1 the size of what a bond may discard.
@@ -71,6 +71,10 @@ _STALLED = (
 _TOO_LARGE = (
     "the eigenvectors have no low rank in this layout. Loosen rtol, ask for fewer levels, or try "
     "another layout"
+)
+_FAR_FROM_SIGMA = (
+    "more than {} levels lie between sigma and the end of the spectrum. The sweeps have to find "
+    "them all to know which are nearest. Move sigma towards an end, or use fewer sites"
 )
 _AT_ROUNDING = (
     "the entries of A cancel to their rounding errors. Loosen rtol or use fewer bits. A sum of "
@@ -111,10 +115,10 @@ def by_sweeps(
 
     `report` is called after each sweep with the error in units of the goal.
     """
-    try:
-        block = _sweep_to_convergence(operator, wanted, guesses, report)
-    except RouteDeclined:
-        block = _folded(operator, wanted, guesses, report)
+    if wanted.sigma is not None and wanted.sigma > mean_diagonal(operator.cores).real:
+        negated = operator._replace(cores=scaled(operator.cores, -1))
+        return by_sweeps(negated, wanted.negated(), guesses, report).negated()
+    block = _sweep_to_convergence(operator, wanted, guesses, report)
     chosen, vectors = wanted.among(block.values), []
     errors = block.vector_errors[chosen].copy()
     for number, weights in enumerate(np.eye(len(block.values))[chosen]):
@@ -127,6 +131,8 @@ def by_sweeps(
         vectors.append(vector)
         errors[number] += lost
     failure = wanted.verdict(block.values, block.errors[chosen], errors, block.cause)
+    if wanted.sigma is not None and chosen.stop == len(block.values):
+        failure, errors = _FAR_FROM_SIGMA.format(chosen.stop), np.ones(wanted.k)
     return Levels(block.values[chosen], vectors, errors, wanted.gaps(block.values), failure)
 
 
@@ -143,22 +149,26 @@ def _sweep_to_convergence(
     guesses: Sequence[Cores],
     report: Callable[[float], None],
 ) -> _Block:
-    """The block. It declines if too many levels lie below `sigma`.
+    """The block of the lowest levels, up to the `wanted` ones if it gets that far.
 
     Each pass of the loop sets the accuracy of one sweep, runs it, estimates the error of each level
     from how far its value has dropped, and then stops, goes on, or enlarges the block.
     """
-    size, solver = wanted.k + GUARDS, _LocalEigensolver(wanted)
-    start = _start(operator, guesses, size)
-    sweeps = AMEnSweeps(TTSystem(operator.cores, start), start, solver, pointwise=False)
-    misses: list[float] = []  # The error after each sweep of this block, in units of the goal.
-    tightening = 1.0
+    size, values, tightening = wanted.k + GUARDS, np.zeros(0), 1.0
     for number in range(MAX_SWEEPS):
-        if size > len(solver.values):
+        if size > len(values):  # A larger block needs fresh bases, which hold its further levels.
+            solver, start = _LocalEigensolver(wanted), _start(operator, guesses, size)
+            sweeps = AMEnSweeps(TTSystem(operator.cores, start), start, solver, pointwise=False)
             sweeps.widen(size)
             statistics = sweeps.sweep(_TOLERANCES, last_site=0)
-            errors = np.full(len(solver.values), math.inf)
-            misses.clear()
+            values, errors = solver.values, np.full(len(solver.values), math.inf)
+            misses: list[float] = []  # The error after each sweep, in units of the goal.
+            # Ritz values are upper bounds, so this many levels certainly lie below sigma.
+            if wanted.sigma is not None and values[-1] < wanted.sigma:
+                if size > _MAX_BLOCK:
+                    return _Block(values, sweeps.solution, errors, np.ones(size), _STALLED)
+                size = max(wanted.block_size(values), size + 1)
+                continue
         aims = tightening * wanted.goals(solver.values)
         solver.begin_sweep(aims, errors, statistics.gross_norm, len(operator.cores))
         statistics = sweeps.sweep(_TOLERANCES)
@@ -184,14 +194,14 @@ def _sweep_to_convergence(
         # Only values that have settled show how many levels the block needs.
         if len(misses) > 1 and (errors < np.maximum(values[-1] - values[0], goals))[:-1].all():
             size = max(size, wanted.block_size(values))
-        if chosen.start > _MAX_LEVELS_BELOW:
-            raise RouteDeclined("too many levels lie below sigma")
-        if size > len(values):
-            continue
-        if miss <= 1 and len(misses) > 1:
+        if miss <= 1 and len(misses) > 1 and size == len(values):
             break
-        if max(core.size for core in cores) * len(values) > _MAX_CORE_ENTRIES:
+        if max(core.size for core in cores) * size > _MAX_CORE_ENTRIES:
             return block._replace(cause=_TOO_LARGE, errors=np.maximum(block.errors, 2 * goals))
+        if size > len(values):
+            if size > _MAX_BLOCK + wanted.k and chosen.stop == len(values):
+                break
+            continue
         if has_stalled(misses, _STALL_SWEEPS):
             break
         if len(misses) > 1 and misses[-2] / 2 < miss < 1 / _SHARE_OF_ERROR:
@@ -200,13 +210,13 @@ def _sweep_to_convergence(
 
 
 def _start(operator: SweepOperator, guesses: Sequence[Cores], size: int) -> Cores:
-    """A train whose bases hold the `guesses`, random functions, and smooth ones of all widths.
+    """A train whose bases hold the `guesses`, random and smooth functions, and low states.
 
     Sweeps on a stiff matrix cannot get from a smooth function to one that changes sign from point
     to point, which may lie as low. So each smooth function also comes with those signs.
     """
     grid, rng = operator.grid, np.random.default_rng(0)
-    bonds = [1, *[size + _START_BOND] * (len(grid.sites) - 1), 1]
+    bonds = [1, *[_RANDOM_BOND] * (len(grid.sites) - 1), 1]
     shapes = zip(bonds, grid.site_dims, bonds[1:], strict=False)
     random = [rng.normal(size=shape) / math.sqrt(shape[0] * shape[1]) for shape in shapes]
     chain, lengths = chain_of(grid), multiscale_lengths(grid, grid.names)
@@ -218,9 +228,28 @@ def _start(operator: SweepOperator, guesses: Sequence[Cores], size: int) -> Core
             ]
         for name in list(lengths)[:_MAX_STAGGERED]:
             smooth += [_staggered(grid, function, name) for function in smooth]
-    functions = [*guesses, random, *smooth]
+    functions = [*guesses, random, _low_states(operator.cores, size + _EXTRA_LOW_STATES), *smooth]
     dtype = np.result_type(operator.cores[0], *(function[0] for function in functions))
     return [core.astype(dtype) for core in add(functions)]
+
+
+def _low_states(matrix: MatrixCores, count: int) -> Cores:
+    """A train whose basis right of each bond holds the `count` lowest states of those sites.
+
+    This is Wilson's numerical renormalisation group, with the mean over all sites further left.
+    Sweeps alone cannot turn a whole domain of spins over, and would rest in a local minimum.
+    """
+    means = [np.ones(1)]
+    for core in matrix[:-1]:
+        means.append(means[-1] @ core.trace(axis1=1, axis2=2) / core.shape[1])
+    cores, projected = [], np.ones((1, 1, 1))  # Its axes are (bond, state, state).
+    for core, mean in zip(reversed(matrix), reversed(means), strict=True):
+        extended = np.tensordot(core, projected, 1).swapaxes(2, 3)
+        extended = extended.reshape(len(core), core.shape[1] * projected.shape[1], -1)
+        states = np.linalg.eigh(np.tensordot(mean, extended, 1))[1][:, :count]
+        projected = states.conj().T @ extended @ states
+        cores.append(states.T.reshape(states.shape[1], core.shape[1], -1))
+    return [cores[-1][:1], *reversed(cores[:-1])]
 
 
 def _staggered(grid: DigitGrid, cores: Cores, name: str) -> Cores:
@@ -233,54 +262,6 @@ def _staggered(grid: DigitGrid, cores: Cores, name: str) -> Cores:
             signs = np.kron(signs, sign ** np.arange(grid.radix(digit)))
         result.append(core * signs[:, None])
     return result
-
-
-def _folded(
-    operator: SweepOperator,
-    wanted: Wanted,
-    guesses: Sequence[Cores],
-    report: Callable[[float], None],
-) -> _Block:
-    """The levels nearest `sigma`, from the lowest of (A - sigma)^2.
-
-    Those at equal distances on both sides are then told apart by the Rayleigh-Ritz method for A.
-    """
-    assert wanted.sigma is not None
-    shifted = plus_identity(operator.cores, -wanted.sigma)
-    square = operator._replace(cores=matrix_product(shifted, shifted), eps=max(operator.eps, EPS))
-    lowest = Wanted(wanted.k, None, _FOLDED_SHARE * wanted.rtol)
-    folded = _sweep_to_convergence(square, lowest, guesses, report)
-
-    squares, windows = folded.values, lowest.windows(folded.values)
-    ties = squares - squares[wanted.k - 1] <= math.sqrt(lowest.rtol) * windows[wanted.k - 1]
-    count = int(np.count_nonzero(ties))
-    offsets, rotation = np.linalg.eigh(_projected(shifted, folded.cores)[:count, :count])
-    variances = abs(abs(rotation.T) ** 2 @ squares[:count] - offsets**2)
-    reach = math.sqrt(max(squares[-1], squares[count - 1] + windows[count - 1], 0))
-    errors = np.maximum(variances, folded.errors[:count].max()) / np.maximum(
-        reach - abs(offsets), EPS * reach
-    )
-    # The block ends with a zero vector, which stands for the nearest level outside.
-    mixing = np.zeros((count + 1, len(squares)), rotation.dtype)
-    mixing[:count, :count] = rotation.T
-    return _Block(
-        wanted.sigma + np.append(offsets, reach),
-        _combination(folded.cores, mixing),
-        np.append(errors, 0),
-        np.full(count + 1, folded.vector_errors[:count].max()),
-        folded.cause,
-    )
-
-
-def _projected(matrix: MatrixCores, block: Cores) -> Dense:
-    """The `matrix` between the vectors of a `block`."""
-    if len(block[0]) > 1:
-        matrix, block = mirrored_matrix(matrix), mirrored(block)
-    interface = Frame.at_end(pointwise=False).galerkin
-    for site, core in zip(matrix, block, strict=True):
-        interface = interface.extended(Site(site, core), core, MAX_SLICES)
-        interface = interface.projected(core.reshape(-1, core.shape[2]), MAX_SLICES)
-    return interface.matrix.high[:, 0]
 
 
 class _LocalEigensolver:

@@ -94,12 +94,8 @@ def by_elements(
     if {term.difference and term.difference.name for term in diffusing} != set(grid.names):
         raise RouteDeclined("a variable has no second difference")
     if signs == {1} and wanted.sigma is not None:
-        mirrored = wanted._replace(sigma=-wanted.sigma)
-        found = by_elements(grid, scaled_terms(terms, -1), mirrored, known_error, report, max_nodes)
-        vectors = found.vectors[::-1]
-        return Levels(
-            -found.values[::-1], vectors, found.errors[::-1], found.gaps[::-1], found.failure
-        )
+        terms = scaled_terms(terms, -1)
+        return by_elements(grid, terms, wanted.negated(), known_error, report, max_nodes).negated()
     if signs == {1} and max(grid.shape) > MAX_SWEPT_LENGTH:
         raise ValueError(
             "the lowest levels of this operator change sign from point to point, since a Laplacian "

@@ -37,6 +37,11 @@ class Levels(NamedTuple):
     #: Why they miss the tolerance, if they do.
     failure: str | None = None
 
+    def negated(self) -> "Levels":
+        """The same levels as those of minus the operator."""
+        values, vectors, errors, gaps, failure = self
+        return Levels(-values[::-1], vectors[::-1], errors[::-1], gaps[::-1], failure)
+
 
 class Wanted(NamedTuple):
     """The `k` lowest levels or those nearest `sigma`, to the tolerance `rtol`."""
@@ -44,6 +49,11 @@ class Wanted(NamedTuple):
     k: int
     sigma: float | None
     rtol: float
+
+    def negated(self) -> "Wanted":
+        """The same levels of minus the operator, which only a `sigma` can name."""
+        assert self.sigma is not None
+        return self._replace(sigma=-self.sigma)
 
     def among(self, values: Dense) -> slice:
         """The wanted ones of some `values`."""

@@ -226,8 +226,8 @@ class Stepper:
         """One accepted step towards the `output` time.
 
         This is the elementary controller: a trial whose estimate is `excess` times its limit could
-        have had `factor` times its length. A rejected trial is repeated at that `wanted` length, and
-        an accepted one proposes it as the `ideal` next length.
+        have had `factor` times its length. A rejected trial is repeated at that `wanted` length,
+        and an accepted one proposes it as the `ideal` next length.
         """
         pace, now = progress.pace, progress.now
         if pace.crawling > _MAX_CRAWLING:

@@ -33,7 +33,7 @@ from .interfaces import (
     SweepTolerances,
 )
 from .local import CORE_NOISE
-from .system import Site, TTSystem, mirrored_matrix
+from .system import Site, TTSystem
 
 MAX_SWEEPS = 80  # In one run.
 LAYER_RATIO = 4  # Each boundary layer in the first bases is this many times thinner than the last.
@@ -84,7 +84,8 @@ class AMEnSweeps(Generic[_Solver]):
         self.solver = solver
         self._width = 1  # The number of vectors.
         self._sites = list(map(Site, system.matrix, system.rhs))
-        self._mirrored_sites = list(map(Site, mirrored_matrix(system.matrix), mirrored(system.rhs)))
+        matrix = [np.ascontiguousarray(core.swapaxes(0, 3)) for core in reversed(system.matrix)]
+        self._mirrored_sites = list(map(Site, matrix, mirrored(system.rhs)))
         self._is_mirrored = False
         self._inverse_norm = 0.0
         self._rng = np.random.default_rng(0)
@@ -108,11 +109,10 @@ class AMEnSweeps(Generic[_Solver]):
         return mirrored(cores) if self._is_mirrored else cores
 
     def widen(self, width: int) -> None:
-        """Add zero vectors to the block, up to this `width` or as many as the first site holds."""
-        _, dim, columns = self._cores[0].shape
-        rank = columns // self._width
+        """Make a block of the start and zero vectors, of a `width` that the first site can hold."""
+        _, dim, rank = self._cores[0].shape
         self._width = min(width, dim * rank)
-        self._cores[0] = np.pad(self._cores[0], ((0, 0), (0, 0), (0, self._width * rank - columns)))
+        self._cores[0] = np.pad(self._cores[0], ((0, 0), (0, 0), (0, (self._width - 1) * rank)))
 
     def sweep(self, tolerances: SweepTolerances, last_site: float = math.inf) -> SweepStatistics:
         """Improve each core in turn.

@@ -146,9 +146,9 @@ class SweepProblem(NamedTuple):
     guess: Cores | None
     #: Gives the error that an iterate with certain norms may have.
     allowed_error: Callable[[Cores, NormPair], NormPair]
-    #: Is called with each iterate that misses its goal, that goal, and the multiplications that
-    #: its sweep took. It may raise, to end the sweeps.
-    check_iterate: Callable[[Cores, NormPair, float], None]
+    #: Is called with each iterate that misses its goal, and the multiplications that its sweep
+    #: took. It may raise, to end the sweeps.
+    check_iterate: Callable[[Cores, float], None]
     pointwise: bool
     #: The relative rounding error of the matrix's cores.
     eps: float
@@ -385,7 +385,7 @@ def _sweep_from(
             return best, True
         if may_lower_precision and _slices_needed(_CONDITION_MARGIN * condition, rtol) == 0:
             solver.slices = 0
-        problem.check_iterate(cores, goal, statistics.cost)
+        problem.check_iterate(cores, statistics.cost)
         tighter_goal = 0.5**restarts * history.tightening * goal
         tolerances = _tolerances_for(tighter_goal, size, statistics.change)
         tolerances = tolerances._replace(weighs_energy=history.is_stiff)

@@ -5,7 +5,7 @@ interpolates the solutions of tiny systems that are too many for that. "amen" fi
 region's patches into single trains, which is far faster than iterating over patches, and sweeps
 over those. The cost of sweeps is known only as they go, so they count their multiplications and
 give way to a direct solver where that proves cheaper. An operator that knows its terms also has the
-routes of `differential.py`. A region that is better solved in parts is split on the variables that
+routes of `differential.py`. A region whose arrays would be too large is split on the variables that
 label its systems or right-hand sides.
 """
 
@@ -23,10 +23,10 @@ from .._budget.norms import ZERO, Norms, RegionWeight
 from .._budget.problem import KernelFailure, RegionProblem, SumProblem
 from .._budget.target import Target
 from .._budget.truncation import Approximation, PointwiseTruncation, Request, Truncation
-from .._grid.chain import Chain, chain_of, sqrt_count
-from .._grid.digit_grid import Digit, DigitGrid, has_alternating_digits, subgrid
-from .._grid.projector import Projector, compatible, split, without_variables
-from .._grid.split_order import SplitOrder, next_digits
+from .._grid.chain import Chain, chain_of, free_digits, sqrt_count
+from .._grid.digit_grid import DigitGrid, has_alternating_digits, subgrid
+from .._grid.projector import Projector, compatible, without_variables
+from .._grid.split_order import SplitOrder
 from .._interpolative.sampled import estimate_norms
 from .._linalg.extended_precision import Dense
 from .._linalg.norms import LARGEST, MEAN, MEAN_SLACK, RMS, NormArray
@@ -58,8 +58,8 @@ _PRODUCTS_PER_SITE = 200  # How often those sweeps apply a site's local matrix.
 _SWEEPS_SHARE = 0.5  # Sweeps give way to LAPACK before they pass this share of its cost.
 _MAX_COST_GROWTH = 4  # From one sweep to the next, as their bonds grow.
 _MAX_BOND_FOR_RETRY = 32  # Sweeps for more digits than LAPACK gave are too slow beyond this bond.
-_MAX_LABEL_RADIX = 16  # A labelling digit with more values is split before any sweep.
-_MIN_BOND_FOR_SPLIT = 100  # From this bond of x on, the sweeps check whether a split would pay.
+# A labelling digit with more values is split before any sweep, as A's core would have their square.
+_MAX_LABEL_RADIX = 16
 
 _RHS_RTOL = 1e-2  # The first bases need only the outline of the right-hand side.
 _UNLIMITED = sys.float_info.max  # The cost of the last resort, which are sweeps without a budget.
@@ -279,19 +279,21 @@ class LinearSystemProblem(RegionProblem):
         return x and x._replace(inverse_norm=found.inverse_norm)
 
     def _by_amen(self, budget: float, request: Request) -> Approximation:
-        """The route by sweeps. It declines if the parts of the region are cheaper to solve.
+        """The route by sweeps.
 
-        With a finite `budget` of multiplications, it also declines if it would pass that or stalls.
+        With a finite `budget` of multiplications, it declines if it would pass that or stalls.
         """
-        grid = self.equation.grid
-        if any(grid.radix(digit) > _MAX_LABEL_RADIX for digit in self._next_labels):
+        grid, region = self.equation.grid, self.projector
+        labels = (d for d in free_digits(grid, region) if d[0] not in self.equation.solved)
+        if any(grid.radix(digit) > _MAX_LABEL_RADIX for digit in labels):
             raise RouteDeclined("a labelling digit has many values")
-        matrix, rhs = self._trains
+        matrix = _matrix_train(self.equation, region, self.matrix)
+        rhs = _joined(grid, region, self.rhs)
         if rhs is None:
             return Approximation(None)
         if matrix is None:
             return Approximation(None, diagnostic=Failure.SINGULAR.value)
-        guess = _joined(grid, self.projector, self.guess)
+        guess = _joined(grid, region, self.guess)
         system = TTSystem(matrix, rhs)
         return self._sweep(grid, system, guess, request._replace(cap=math.inf), budget)
 
@@ -301,18 +303,6 @@ class LinearSystemProblem(RegionProblem):
         if self._failure(request, x.error, x.size, x.inverse_norm, Failure.STALLED):
             raise RouteDeclined("its steps together have too much error")
         return x
-
-    @cached_property
-    def _next_labels(self) -> list[Digit]:
-        """The labelling digits that a split would fix."""
-        following = next_digits(label_order(self.equation), self.equation.grid, self.projector)
-        return [digit for digit in following if digit[0] not in self.equation.solved]
-
-    @cached_property
-    def _trains(self) -> tuple[list[Dense] | None, Cores | None]:
-        """A and b as single trains, each None if it is zero."""
-        matrix = _matrix_train(self.equation, self.projector, self.matrix)
-        return matrix, _joined(self.equation.grid, self.projector, self.rhs)
 
     def _sweep(
         self,
@@ -335,14 +325,18 @@ class LinearSystemProblem(RegionProblem):
 
         costs: list[float] = []
 
-        def check_iterate(cores: Cores, goal: NormPair, cost: float) -> None:
+        def check_iterate(cores: Cores, cost: float) -> None:
             growth = min(cost / costs[-1], _MAX_COST_GROWTH) if costs and costs[-1] else 1.0
             costs.append(cost)
             if sum(costs) + growth * cost > budget:
                 raise RouteDeclined("the sweeps would cost more than a direct solver")
             if max_bond(cores) > request.cap:
                 raise RouteDeclined(f"a bond of x passes {request.cap}")
-            self._check_iterate(self._next_labels, cores, goal)
+            if num_params(cores) > (limit := self.accuracy.limits.max_params):
+                raise KernelFailure(
+                    f"x needs more than max_params={limit:,} entries. Loosen rtol, try another "
+                    "layout, or raise that limit."
+                )
 
         long_variables = multiscale_lengths(grid, self.equation.solved)
         x = solve_by_amen(
@@ -370,24 +364,6 @@ class LinearSystemProblem(RegionProblem):
             raise RouteDeclined("the sweeps have stalled")
         cores, diagnostic = truncation.gauged(x.cores), failure and failure.value
         return Approximation(cores, error, size, diagnostic=diagnostic, inverse_norm=inverse_norm)
-
-    def _check_iterate(self, digits: Sequence[Digit], cores: Cores, goal: NormPair) -> None:
-        """End the sweeps if an iterate is too large, or if a split on `digits` would pay."""
-        grid, limit = self.equation.grid, self.accuracy.limits.max_params
-        if num_params(cores) > limit:
-            raise KernelFailure(
-                f"x needs more than max_params={limit:,} entries. Loosen rtol, try another "
-                "layout, or raise that limit."
-            )
-
-        def cost(region: Projector) -> int:
-            part = restrict(grid, Patch(self.projector, cores), region)
-            truncated = truncate(part.cores, goal[FROBENIUS], 0.0).cores
-            return max_bond(truncated) ** 3 if truncated else 0
-
-        may_split = bool(digits) and max_bond(cores) >= _MIN_BOND_FOR_SPLIT
-        if may_split and sum(map(cost, split(grid, self.projector, digits))) < cost(self.projector):
-            raise RouteDeclined("the parts of the region have much smaller bonds")
 
     def _failure(
         self, request: Request, error: Norms, size: Norms, inverse_norm: float, cause: Failure

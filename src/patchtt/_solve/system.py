@@ -63,10 +63,10 @@ class TTSystem:
 
     def shifted(self, shift: float) -> "TTSystem":
         """With `shift` times the identity added to A, in the direction of A's trace."""
-        trace = np.ones(1)
-        for core in self.matrix:
-            trace = trace @ core.trace(axis1=1, axis2=2) / core.shape[1]
-        return TTSystem(plus_identity(self.matrix, shift * (np.sign(trace[0]) or 1)), self.rhs)
+        factor = shift * (np.sign(mean_diagonal(self.matrix)) or 1)
+        identity = [np.eye(core.shape[1]).reshape(1, -1, 1) for core in self.matrix]
+        cores = add([as_vector(self.matrix), scaled(identity, factor)])
+        return TTSystem(as_matrices(cores), self.rhs)
 
     def residual(self, x: Cores) -> list[Dense]:
         """b - A x as an untruncated train."""
@@ -77,15 +77,12 @@ class TTSystem:
 Sweeps: TypeAlias = Callable[[DigitGrid, TTSystem, Cores | None, Request], Approximation]
 
 
-def plus_identity(matrix: MatrixCores, factor: complex) -> list[Dense]:
-    """A `matrix` plus a `factor` times the identity, with one more index on each bond."""
-    identity = [np.eye(core.shape[1]).reshape(1, -1, 1) for core in matrix]
-    return as_matrices(add([as_vector(matrix), scaled(identity, factor)]))
-
-
-def mirrored_matrix(matrix: MatrixCores) -> list[Dense]:
-    """The same matrix, read from its other end."""
-    return [np.ascontiguousarray(core.swapaxes(0, 3)) for core in reversed(matrix)]
+def mean_diagonal(matrix: MatrixCores) -> complex:
+    """The trace of a `matrix` over its number of rows, which is the mean of its eigenvalues."""
+    mean = np.ones(1)
+    for core in matrix:
+        mean = mean @ core.trace(axis1=1, axis2=2) / core.shape[1]
+    return mean.item()
 
 
 def perturbed(array: Dense, size: float, eps: float) -> Dense:
