@@ -303,7 +303,7 @@ class DenseProblem(ExplicitProblem):
 
 
 @dataclass(frozen=True)
-class TileProblem(ExplicitProblem):
+class TileProblem(RegionProblem):
     """A `DenseProblem` from a view of a large array, which is copied only when its turn comes."""
 
     grid: DigitGrid
@@ -327,12 +327,6 @@ class TileProblem(ExplicitProblem):
 
     def largest_core_size(self) -> int:
         return self.box.size
-
-    def untruncated(self) -> Cores:
-        return self._copied().untruncated()
-
-    def formula(self) -> LocalFormula:
-        return self._copied().formula()
 
     @cached_property
     def _pointwise_norms(self) -> Norms:

@@ -46,7 +46,6 @@ _RECENT_STEPS = 32  # A step that has this many after it has shown what is done 
 # A cut that is made to save steps has to remove this many. If none does, the next try comes as many
 # steps later.
 _STRIDE = 24
-_NEARLY_AS_GOOD = 4  # A magnification within this factor of the least is accepted too.
 
 
 def bounded(formula: Formula, stored: Callable[[Formula], PatchedTT]) -> Formula:
@@ -68,9 +67,7 @@ def bounded(formula: Formula, stored: Callable[[Formula], PatchedTT]) -> Formula
         if is_sum or Sensitivity(part).losses[node] <= _HARMLESS_LOSS:
             formula = storing([node])
     if Size.of(formula).exceeds(USUAL_LIMITS) and _has_grown(formula):
-        while Size.of(formula).exceeds(USUAL_LIMITS):
-            if not (nodes := _steps_to_store(formula, Sensitivity(formula))):
-                break
+        while Size.of(formula).exceeds(USUAL_LIMITS) and (nodes := _steps_to_store(formula)):
             formula = storing(nodes)
     return formula
 
@@ -107,9 +104,9 @@ class _Cut(NamedTuple):
     is_linear: bool
 
 
-def _steps_to_store(formula: Formula, sensitivity: Sensitivity) -> Collection[Node]:
+def _steps_to_store(formula: Formula) -> Collection[Node]:
     """The best cut that shortens the formula. There is none if each would lose too much."""
-    size = Size.of(formula)
+    size, sensitivity = Size.of(formula), Sensitivity(formula)
     is_forced = size.exceeds(HARD_LIMITS)
     limits = HARD_LIMITS if is_forced else USUAL_LIMITS
     max_loss = math.inf if is_forced else _HARMLESS_LOSS
@@ -128,8 +125,7 @@ def _steps_to_store(formula: Formula, sensitivity: Sensitivity) -> Collection[No
     # Steps to come may yet magnify the error of a recent step, unless it is a mere sum of leaves.
     # Of the other cuts the latest leaves the least. If there are none, the oldest is the safest.
     cuts = [c for c in reversed(cuts) if c.is_linear or c.left.steps >= _RECENT_STEPS] or cuts
-    acceptable = _NEARLY_AS_GOOD * min(map(harm, cuts))
-    return min((cut.nodes for cut in cuts if harm(cut) <= acceptable), key=len)
+    return min(cuts, key=lambda cut: (harm(cut), len(cut.nodes))).nodes
 
 
 def _cuts(formula: Formula, storable: set[Node]) -> list[_Cut]:

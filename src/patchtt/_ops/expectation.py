@@ -47,7 +47,8 @@ def expectation(operator: PatchedTT, state: PatchedTT, target: Target) -> Any:
     """
     operator, state = promoted([operator, state])
     form = _QuadraticForm(operator, state)
-    value, is_precise = None, bool(operator.care)
+    value: Any = None
+    is_precise = bool(operator.care)
     if target.tracked or not operator.care:
         image = products.apply(operator, state, target)
         if image.failure:
@@ -59,17 +60,14 @@ def expectation(operator: PatchedTT, state: PatchedTT, target: Target) -> Any:
     if is_precise:
         precise = number_like(*form.value, state)
         # Any gradient is that of the product in doubles.
-        value = (
-            precise if value is None or not target.tracked else value - detached(value) + precise
-        )
+        value = value - detached(value) + precise if target.tracked else precise
     # The operators of spins have no large entries, and often annihilate a state by design.
     may_be_stencil = operator.care or operator.pointwise or state.pointwise
     if may_be_stencil and operator.patches and state.patches:
         is_in_doubles = target.tracked or not is_precise
-        if doubt := form.doubt(
-            EPS if is_in_doubles else UNIT_ROUNDOFFS[-1], is_tracked=target.tracked
-        ):
-            warn(doubt)
+        unit = EPS if is_in_doubles else UNIT_ROUNDOFFS[-1]
+        if message := form.warning(unit, is_tracked=target.tracked):
+            warn(message)
     return value
 
 
@@ -100,7 +98,7 @@ class _QuadraticForm:
         """As a number and the exponent of a power of two."""
         return self._product.overlap(self._bra)
 
-    def doubt(self, unit: float, *, is_tracked: bool) -> str | None:
+    def warning(self, unit: float, *, is_tracked: bool) -> str | None:
         """A warning if half of the digits are gone, for a computation with this rounding `unit`."""
         operator, state, product = self._operator, self._state, self._product
         log_state = float(log_norm(in_numpy(state)))

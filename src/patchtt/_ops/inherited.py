@@ -42,11 +42,11 @@ MERE_ROUNDING = 1e-13
 MEAN_EXCESS = 40
 # An SVD leaves errors whose largest is some times their share of the largest value.
 _LARGEST_EXCESS = 4
-_MAX_ANCHORS = 256
+_MAX_ANCHORS = 256  # Points on tall peaks. Each point of interest is compared with all of them.
 #: Few entries of a factor count if its largest is this many times its RMS.
 SPARSE = 30
 _COHERENCE = 30  # In a long sum, the errors of an SVD add up to this factor more than noise does.
-_GROSS_POINTS = 1024
+_PRODUCT_POINTS = 1024  # Random points, for the mean modulus of the product of two factors.
 _MARGIN = 10  # The advice in a warning aims this far below the level of the warning.
 
 _is_inner = ContextVar("is_inner", default=False)
@@ -467,8 +467,8 @@ def log_count(source: PatchedTT, names: Collection[str]) -> float:
 def _log_mean_product(first: PatchedTT, second: PatchedTT) -> float:
     """The logarithm of the mean modulus of the product, on random points of all variables."""
     grid = joint_grid(first.grid, second.grid)
-    codes = uniform_points(chain_of(grid), _GROSS_POINTS, np.random.default_rng(0))
-    product, log_scale = np.ones(_GROSS_POINTS), 0.0
+    codes = uniform_points(chain_of(grid), _PRODUCT_POINTS, np.random.default_rng(0))
+    product, log_scale = np.ones(_PRODUCT_POINTS), 0.0
     for factor in (first, second):
         rescaled = rescaled_in_numpy(factor)
         points = points_on(factor.grid, grid, codes)

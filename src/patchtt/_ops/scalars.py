@@ -12,8 +12,6 @@ from typing import Any
 import autoray as ar
 import numpy as np
 
-from .._budget.problem import estimate_pointwise
-from .._grid.chain import sqrt_count
 from .._linalg.backend import Array, cast, concatenate, detached, known_values
 from .._linalg.norms import NormArray
 from .._patches.patch import Patch, any_tracked, total_norm
@@ -116,7 +114,5 @@ def _count_on_patch(cores: Cores) -> int:
 
 
 def norms_on_grid(source: PatchedTT) -> NormArray:
-    """The largest and the mean modulus as a quick search finds them, and the root mean square."""
-    rms = total_norm(source.patches) / sqrt_count(math.prod(source.grid.shape))
-    sizes = estimate_pointwise(source.grid, source.patches)
-    return np.array([max(sizes.largest, rms), min(sizes.mean, rms), rms])
+    """The largest, the mean and the root-mean-square modulus, as `Sizes` estimates them."""
+    return source.sizes.norms

@@ -212,15 +212,16 @@ class PatchedTT:
     sizes: Sizes = field(default=None, repr=False)  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
-        patches = self.patches
-        if self.terms and self.sizes and not self.sizes.are_of(self.grid, patches):
+        # `replace` hands on the `sizes` of the original, which tell whether its patches changed.
+        patches, before = self.patches, self.sizes
+        if self.terms and before and not before.are_of(self.grid, patches):
             object.__setattr__(self, "terms", ())
-        if not (self.sizes and self.sizes.patches is patches and _has_dtype(patches, self.dtype)):
+        if not (before and before.patches is patches and _has_dtype(patches, self.dtype)):
             patches = tuple(_with_dtype(patch, self.dtype) for patch in patches)
-        if not (self.sizes and self.sizes.are_of(self.grid, patches)):
-            if self.sizes:
-                object.__setattr__(self, "error_shares", ())
+        if not (before and before.are_of(self.grid, patches)):
             object.__setattr__(self, "sizes", Sizes(self.grid, patches))
+            if before:
+                object.__setattr__(self, "error_shares", ())
         object.__setattr__(self, "patches", patches)
         if patches:
             object.__setattr__(self, "device", device_of(patches[0].cores[0]))

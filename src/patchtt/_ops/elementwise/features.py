@@ -28,7 +28,7 @@ from .probe import Probe
 #: On a region of up to this many points every value is computed, and any noise can be stored.
 FEW_POINTS = 2**14
 _ZEROS_TIMES_PARAMS = 2**25  # Points of large trains are costly, so fewer zeros are followed.
-_MIN_ZEROS, _MAX_ZEROS = 256, 4096
+_MIN_ZEROS, _MAX_ZEROS = 256, 4096  # The limits on their number, whatever the trains.
 _NEIGHBOURS_PER_ZERO = 8  # Of the most zeros. Beyond that, a random sample of them is kept.
 _TESTED_ZEROS = 32  # For a window between grid points.
 _TIE_IN_EPS = 256  # Values that are closer, relative to the largest, may differ only by rounding.

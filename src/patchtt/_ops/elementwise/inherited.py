@@ -27,7 +27,7 @@ from ..inherited import MEAN_EXCESS, Effect, LocalError, ratio
 from .features import FEW_POINTS, Features
 from .probe import Probe
 
-_POINTS_OF_A_KIND = 512
+_POINTS_OF_A_KIND = 512  # The most from each kind of points in the docstring.
 _LADDERS = 4  # For each operand.
 _SEARCHED_PATCHES = 16  # Of the result. Their pivots stand in for features that were not sought.
 

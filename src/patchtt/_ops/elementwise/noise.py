@@ -31,7 +31,7 @@ _SMALL, _LARGE = 4, 64
 _MIN_GROWTH = 1.5  # Of a change between those two. That of a square root at 0 is 3.
 # The noise of exact operands' steps is the same in every call, so a fit can store it on few points:
 _STORABLE_DISTANCE = 64  # those within this many grid steps of a feature.
-_MAX_AIM = 0.5
+_MAX_AIM = 0.5  # With a tolerance of 1, the fit could be zero.
 _MISSED_PEAK = 4  # A value this many times above all samples is on a peak that they have missed.
 _MIN_TIE_JUMP = 1e-3  # Of the function's largest modulus.
 

@@ -23,7 +23,7 @@ from ..._util.threads import cached_property, user_blas_threads
 from ..exact import in_numpy
 from ..extremes import extreme_points, feature_points
 
-_RANDOM_POINTS = 1024
+_RANDOM_POINTS = 1024  # They show what holds on more than some tenths of a percent of the grid.
 _REPEATED_POINTS = 16  # These get a second call of their own.
 _SAME = 1e-3  # Relative to the values. Rounding does not change all of those points by this much.
 _LEVEL_WIDTH = 2.0**-36  # Of the largest modulus. Values that are closer differ only by rounding.

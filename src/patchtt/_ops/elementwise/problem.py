@@ -95,6 +95,7 @@ class ElementwiseProblem(ExplicitProblem):
     fn: Callable[..., Array]
     #: The same for numpy samples, with a record of its calls.
     function: UserFunction
+    #: Whether `fn` may be called from several threads at once. That of a user is not.
     is_thread_safe: bool
     on_subgrid_feature: OnSubgridFeature
     #: The points of the region on and around the narrow features that `fn` makes.
@@ -166,12 +167,10 @@ class ElementwiseProblem(ExplicitProblem):
         """
         if not (self._is_concentrated or self._has_noisy_feature(request)):
             raise RouteDeclined("one threshold suits all points")
-        root_of_points = sqrt_count(self._num_points)
 
         def allowed(sizes: NormArray) -> NormArray:
-            limit = request.allowed_norm(sizes[RMS] * root_of_points)
-            rms = limit / root_of_points
-            share = _MAX_POINT_EXCESS * rms / (sizes[RMS] or 1.0)
+            rms = self._allowed_rms(request, sizes)
+            limit, share = rms * self._root_of_points, _MAX_POINT_EXCESS * rms / (sizes[RMS] or 1.0)
             return np.array([min(limit, max(share * sizes[LARGEST], self._floor)), limit, rms])
 
         fit = weighted_tci(self._tci, allowed, request.cap)
@@ -183,28 +182,29 @@ class ElementwiseProblem(ExplicitProblem):
         """`single_sweep_tci`, with the Frobenius bound as one on the root mean square."""
         if self._is_concentrated or self._has_noisy_feature(request):
             raise RouteDeclined("one threshold does not suit all points")
-        root_of_points = sqrt_count(self._num_points)
 
         def allowed(sizes: NormArray) -> NormArray:
-            rms = request.allowed_norm(sizes[RMS] * root_of_points) / root_of_points
-            return rms * np.array([_MAX_POINT_TO_RMS, 1, 1])
+            return self._allowed_rms(request, sizes) * np.array([_MAX_POINT_TO_RMS, 1, 1])
 
-        rough_rms = self._tci.rough_norm / root_of_points
+        rough_rms = self._tci.rough_norm / self._root_of_points
         fit = single_sweep_tci(self._tci, allowed, request.cap, rough_rms)
         return None if fit is None else self._in_norm(fit)
 
+    def _allowed_rms(self, request: Request, sizes: NormArray) -> float:
+        """The Frobenius bound as one on the RMS error of a result that has these `sizes`."""
+        return request.allowed_norm(sizes[RMS] * self._root_of_points) / self._root_of_points
+
     def _in_norm(self, fit: PointwiseFit) -> Approximation:
         """A `fit` as the SVD takes it: left-orthogonal, and with its error in the 2-norm."""
-        root_of_points = sqrt_count(self._num_points)
         cores = left_orthogonal(like_operands(fit.cores, self._like)) if fit.cores else None
-        floor = Norms(l2=root_of_points * fit.floor[RMS] / 2)
-        return Approximation(cores, Norms(l2=root_of_points * fit.error[RMS]), floor=floor)
+        error, floor = (Norms(l2=self._root_of_points * n[RMS]) for n in (fit.error, fit.floor / 2))
+        return Approximation(cores, error, floor=floor)
 
     def _uniform_in_norm(self, request: Request) -> Approximation | None:
         """TCI with the tolerance at which errors on all points would just use up the allowance."""
         if self._has_noisy_feature(request):
             return None
-        tci, root_of_points = self._tci, sqrt_count(self._num_points)
+        tci, root_of_points = self._tci, self._root_of_points
         norm = tci.rough_norm
         allowed = request.allowed_norm(norm)
         rounding_of_peak = tci.noise * tci.largest * root_of_points
@@ -222,10 +222,8 @@ class ElementwiseProblem(ExplicitProblem):
         """Whether the noise on a feature is above the RMS error that the Frobenius bound allows."""
         if not self._floor:
             return False
-        root_of_points = sqrt_count(self._num_points)
-        norm = float(self._rough_norms[RMS]) * root_of_points
         rounding = self._tci.noise * self._tci.largest
-        return self._floor > max(request.allowed_norm(norm) / root_of_points, rounding)
+        return self._floor > max(self._allowed_rms(request, self._rough_norms), rounding)
 
     @property
     def _floor(self) -> float:
@@ -262,7 +260,7 @@ class ElementwiseProblem(ExplicitProblem):
         if truncation.pointwise:
             return self._weight.to_grid(self._rough_norms)
         if self._is_concentrated:
-            return Norms(l2=float(self._rough_norms[RMS]) * sqrt_count(self._num_points))
+            return Norms(l2=float(self._rough_norms[RMS]) * self._root_of_points)
         return Norms(l2=self._tci.rough_norm)
 
     def rough_size(self, *, may_sample: bool) -> RoughSize | None:
@@ -295,6 +293,7 @@ class ElementwiseProblem(ExplicitProblem):
 
     @cached_property
     def _tci(self) -> UniformTCI:
+        """It holds the samples of the region, which all routes share."""
         features = self.features or Features.none(self.grid)
         arguments = self.function, self.grid, self.projector, self.trains, features.codes
         floor = max(self._floor, features.widespread_floor)
@@ -319,6 +318,11 @@ class ElementwiseProblem(ExplicitProblem):
     @property
     def _num_points(self) -> int:
         return chain_of(self.grid, self.projector).size
+
+    @property
+    def _root_of_points(self) -> float:
+        """The Frobenius norm of a function on the region, over its root mean square."""
+        return sqrt_count(self._num_points)
 
     @property
     def _weight(self) -> RegionWeight:

@@ -51,11 +51,11 @@ from ..._util.threads import cached_property
 _TYPICAL_POINTS = 512  # Random points that no sweep is told of.
 _MAX_SEED_POINTS = 768  # For each operand.
 _SURVEY_POINTS_PER_EFFORT = 64  # Random points of the whole grid, for features that fn makes.
-_MIN_EFFORT = 4
+_MIN_EFFORT = 4  # The effort of a search for errors is its number of rounds.
 _EFFORT_TIMES_PARAMS = 2**22  # Points of large trains are costly, so these get shorter searches.
 # Values of a train carry the rounding errors of a product of many matrices.
 _NOISE_IN_EPS = {np.dtype(np.float64): 256, np.dtype(np.float32): 16}
-_MAX_BLOCK_ENTRIES = 2**26
+_MAX_BLOCK_ENTRIES = 2**26  # A larger block of complex samples would take more than 1 GiB.
 _SMALL_BOND = 48  # Up to here, bonds may well multiply, and spare columns cost little.
 _MAX_BOND_GROWTH = 3  # Over the operands' bond or a small one. Beyond it, the region is split.
 _POINTS_PER_SAMPLE = 4  # A region with no more points per sample so far is sampled in full.
@@ -78,6 +78,7 @@ RegionAllowance: TypeAlias = Callable[[NormArray], NormArray]
 """The three norms that an error may have over the region, as a function of those of the result."""
 
 PointwiseMethod: TypeAlias = Callable[["UniformTCI", RegionAllowance, float], PointwiseFit | None]
+"""`single_sweep_tci` or `weighted_tci`. The last argument is the bond at which to give up."""
 
 
 class UniformTCI:
@@ -85,7 +86,8 @@ class UniformTCI:
 
     `features` are points of the region, as codes of the whole grid, at which the function itself
     may make a narrow feature. A tolerance below its `floor` would make a fit store its noise. If
-    the function `is_product`, it is large only where each factor is.
+    the function `is_product`, it is large only where each factor is. `make_sampler` takes the first
+    four arguments, and differs from the default for a function of small arrays.
     """
 
     def __init__(
