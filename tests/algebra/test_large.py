@@ -214,6 +214,14 @@ def test_many_small_patches_of_all_sizes(dtype, rtol):
         assert_contract(ptt.multiply(F, H, rtol=rtol, max_bond=cap), first * second, rtol, cap)
 
 
+@pytest.mark.parametrize("pointwise", [False, True])
+def test_a_sum_of_large_patches_is_joined_into_one_train(pointwise):
+    F, H = (green(delta, 8, rtol=1e-6, max_bond=30) for delta in (0.2, 0.3))
+    total = ptt.add(F, H, max_bond=None, pointwise=pointwise)
+    assert len(F) > 2
+    assert_contract(total, F.to_dense() + H.to_dense(), 1e-6, None)
+
+
 def blas_threads():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 

@@ -314,6 +314,11 @@ def test_a_root_and_a_jump_that_touch_an_extremum():
     np.testing.assert_allclose(np.floor(2 * F)(POINTS), np.floor(2 * F(POINTS)), atol=1e-8)
 
 
+def test_a_fractional_power_of_values_that_are_negative_within_their_tolerance():
+    F = ptt.interpolate(lambda x: np.sin(3 * x) - 1e-9, ptt.Grid({"x": (0, 1)}, bits=10))
+    assert max_error((F**1.5).to_dense(), F.to_dense().clip(0) ** 1.5) < 1e-8
+
+
 def bands(count):
     grid = ptt.Grid({"k": (-np.pi, np.pi)}, bits=12)
     return [

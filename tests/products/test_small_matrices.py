@@ -296,6 +296,12 @@ def test_a_singular_matrix_gives_its_point(position, bits):
         ptt.solve(A, ptt.from_dense([1.0, 2, 3]).rename(x0="a"), rows="a", cols="b")
 
 
+def test_a_single_matrix_that_is_singular_to_rounding():
+    matrix = ptt.from_dense(np.diag([1, 2e-15]), rtol=0, max_bond=None)
+    with pytest.raises(np.linalg.LinAlgError, match="rounding errors"):
+        ptt.inv(matrix, "x0", "x1")
+
+
 def test_a_dirac_point_in_a_narrow_valley():
     x0, y0 = 345_678_901 / 2**30, 765_432_109 / 2**30
 
