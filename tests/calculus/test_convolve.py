@@ -163,6 +163,15 @@ def test_the_band_misses_nothing(extra):
     assert R(x) == pytest.approx(exact, abs=1e-5)
 
 
+def test_the_band_declines_a_narrow_peak_at_once(caplog):
+    width = 2.0**-24
+    F = gaussian(0.5, width)
+    with force_route("convolve", "band"), caplog.at_level("DEBUG", "patchtt.routes"):
+        R = ptt.convolve(F, F, rtol=1e-5)
+    assert "route band declined, since the spectra have not decayed" in caplog.text
+    assert R(-1) == pytest.approx(2**39 * width * np.sqrt(np.pi / 2), rel=1e-5)
+
+
 def test_the_log_names_the_route_and_why_one_declined(caplog):
     caplog.set_level("DEBUG", "patchtt.routes")
     F = ptt.from_dense([0.0, 1, 0, 2])

@@ -92,3 +92,22 @@ def test_a_box_of_2_to_the_30_frequencies_gives_the_lindhard_function():
     terms = (expit(-50 * first) - expit(-50 * second)) / (2j * np.pi * m / 50 + first - second)
     exact = terms.mean(axis=1)
     assert chi.at(x, m + 2**29)[:, 0] == pytest.approx(exact, abs=1e-6 * abs(exact).max())
+
+
+@pytest.mark.slow
+def test_a_fermi_surface_between_the_first_samples():
+    """The first basis misses it, and the first product fails its check."""
+    beta, half = 5000, 2**19
+    grid = ptt.Grid({"k": ZONE, "n": range(-half, half)}, bits=24, layout=["n", "k"])
+    G = ptt.interpolate(
+        lambda k, n: 1 / (1j * (2 * n + 1) * np.pi / beta + 2 * np.cos(k) + 1), grid, rtol=1e-7
+    )
+    chi = ptt.physics.matsubara_bubble(G, beta=beta, rtol=1e-4)
+    x = np.array([2**24 // 3, 2**24 // 3, 2**24 // 3 + 5000, 12345, 2**23, 2**22])[:, None]
+    m = np.array([0, 1, 0, 2, 0, 40])[:, None]
+    k = (np.arange(2**17) + 0.3) * np.pi / 2**16
+    first, second = (-2 * np.cos(k + q) - 1 for q in (0, x * np.pi / 2**23))
+    occupations = expit(-beta * first) - expit(-beta * second)
+    exact = (occupations / (2j * np.pi * m / beta + first - second)).mean(axis=1)
+    found = chi.at(x, m + half)[:, 0] - beta / (2 * half * np.pi**2)
+    assert found == pytest.approx(exact, abs=1e-4 * abs(exact).max())

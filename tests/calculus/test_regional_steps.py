@@ -143,6 +143,29 @@ def test_equal_peaks_of_which_only_one_has_pivots():
     assert D([0.1, 0.6, 0.9]) == pytest.approx(np.exp([0.1, 0.6, 0.9]), rel=1e-5)
 
 
+@slow
+def test_a_peak_that_is_found_after_the_region_beside_it_is_done():
+    centres = [0.6245725601838306, 0.5063858288023829, 0.28405259706180414, 0.31251019096946936]
+    centres += [0.06623433117086769, 0.09376261120908119, 0.032795134676685524]
+    width = 2.748774109016337e-06
+    F = ptt.interpolate(
+        lambda x: np.sin(3 * x) + np.exp(-(((x[..., None] - centres) / width) ** 2)).sum(axis=-1),
+        ptt.Grid({"x": (0, 1)}, bits=30),
+        pivots=centres,
+    )
+    x = np.concatenate([at_distances(centre, 3e-3, 30) for centre in centres])
+    x = x[abs(x[:, None] - centres).min(axis=1) > 3e-3]
+    assert F.differentiate("x")(x) == pytest.approx(3 * np.cos(3 * x), abs=1e-5)
+
+
+def test_a_kink_in_one_patch_leaves_the_background_some_digits():
+    F = ptt.interpolate(lambda x: np.sin(3 * x) + abs(x - 0.3), ptt.Grid({"x": (0, 1)}, bits=30))
+    with pytest.warns(ptt.AccuracyWarning, match="kink"):
+        D = F.differentiate("x", max_patches=1)
+    x = at_distances(0.3, 1e-2, 30)
+    assert D(x) == pytest.approx(3 * np.cos(3 * x) + np.sign(x - 0.3), abs=1.5e-4)
+
+
 FEATURES = {
     "across": lambda x, y: (front(x, 0.3, 1e-4), front(x, 0.3, 1e-4, 2)),
     "along": lambda x, y: (x**2 * front(y, 0.6, 1e-4), 2 * front(y, 0.6, 1e-4)),

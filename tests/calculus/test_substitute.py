@@ -124,6 +124,22 @@ def test_deep_patches_as_a_band_of_two_variables():
 
 
 @pytest.mark.slow
+def test_many_small_patches_are_joined_before_they_become_thin_bands():
+    """Taken one by one, they would need minutes."""
+    F = ptt.interpolate(
+        lambda x: np.cos(9 * x) + np.sin(3e4 * x) * np.exp(-(((x - 0.3) / 1e-3) ** 2)),
+        ptt.Grid({"x": (0, 1)}, bits=24),
+        rtol=1e-9,
+        max_bond=4,
+        pivots=[0.3],
+    )
+    grid = ptt.Grid({"k": (0, 1), "q": (0, 1)}, bits=24)
+    R = F.substitute(lambda k, q: (k + q,), grid, boundary="wrap", rtol=1e-5)
+    x = np.rint((0.3 + 1e-3 * np.linspace(-3, 3, 40)) * 2**24) / 2**24
+    assert R(x + 0.375, 0.625) == pytest.approx(F(x), abs=2e-5)
+
+
+@pytest.mark.slow
 def test_a_slice_whose_digits_do_not_line_up():
     grid = ptt.Grid({"n": range(2**40)})
     F = ptt.interpolate(lambda n: 1 + 1 / (1 + (n - 7e8) ** 2 / 100), grid, pivots=[7 * 10**8])

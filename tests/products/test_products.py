@@ -450,3 +450,20 @@ def test_a_sketch_of_many_columns_spends_the_whole_allowance(G, log):
     square = ptt.multiply(G, G, rtol=1e-4, method="sketch", pointwise=False)
     assert_contract(square, G.to_dense() ** 2, 1e-4)
     assert log.messages == ["contract: route final sketch ran"]
+
+
+def test_pairs_that_are_left_out_count_in_the_error():
+    x = np.linspace(-1, 1, 64, endpoint=False)
+    array = np.exp(-30 * (x[:, None] ** 2 + x**2)) * np.cos(20 * np.hypot(x[:, None] - 2, x))
+    A = ptt.from_dense(array, rtol=1e-13, max_bond=6, pointwise=False)
+    product = ptt.contract(A, A.rename(x0="y"), over="x1", rtol=1e-3)
+    assert frobenius_error(product.to_dense(), array @ array.T) <= product.report.error <= 1e-3
+
+
+def test_single_precision_where_only_one_factor_needs_the_range_of_double():
+    huge = ptt.Grid(dict.fromkeys("xyz", (0, 1)), bits=45)
+    F = ptt.interpolate(lambda x, y, z: np.exp(x - y + z), huge).astype(np.float32)
+    G = ptt.interpolate(np.cos, ptt.Grid({"x": (0, 1)}, bits=45)).astype(np.float32)
+    product = ptt.multiply(F, G, rtol=1e-4)
+    assert product.dtype == np.float32
+    assert product(0.5, 0.25, 0.75) == pytest.approx(np.e * np.cos(0.5), rel=1e-3)

@@ -1,17 +1,16 @@
 """The substitution R(p) = F(A p + b) of an affine map of positions.
 
-The operation "substitute" has five routes:
+The operation "substitute" tries these routes in order:
 
-- "in_turn" shifts or mirrors one variable after another, since their carries would multiply;
-- "operator" applies the map as a matrix product operator whose states are carries (affine.py);
-- "dense" reads the source at every point of a small target, and patches that array;
-- "other_layout" applies the operator in a layout of the target that needs fewer carries, and then
-  changes the layout;
-- "interpolation" runs pQTCI on the source's values.
+1. "in_turn" shifts or mirrors one variable after another, since their carries would multiply.
+2. "operator" applies the map as a matrix product operator whose states are carries (affine.py).
+3. "dense" reads the source at every point of a small target, and patches that array.
+4. "other_layout" applies the operator in a layout of the target that needs fewer carries, and then
+   changes the layout.
+5. "interpolation" runs pQTCI on the source's values.
 
-"in_turn" goes first at large bonds, and then an operator with few states. Any other operator comes
-just before the interpolation. The file has the entry points, then the routes that apply an
-operator, and then those that read values.
+An operator with many states waits until after the fourth. The file has the entry points, then the
+routes that apply an operator, and then those that read values.
 """
 
 import math
@@ -49,8 +48,10 @@ from .affine import FEW_STATES, layout_by_weight, operator_for
 from .application import Application, GridOperator
 
 _MAX_REGIONS_PER_PATCH = 32  # If an operator would make more, the patches are joined first.
+_SPARE_PATCHES = 8  # They are added to that count, since a few hundred regions cost little.
 _MAX_EXACT_BOND = 1500  # A product that is to be exact is multiplied out up to this bond.
-_MIN_BOND_IN_TURN = 32  # At smaller bonds, one product is quicker than several.
+_MIN_BOND_IN_TURN = 32  # At smaller bonds, one product is quicker than several,
+_MAX_SKETCHED_STATES = 8  # and so it is in the Frobenius norm for an operator of up to this bond.
 _EARLY_SHARE = 0.2  # Of rtol. The last step would store the noise of looser earlier ones.
 _TIGHTEST_RTOL = 1e-12  # An interpolation cannot be exact, so this stands for an rtol of 0.
 
@@ -87,11 +88,16 @@ def substitute(
         return then_relayout(first, grid, target)
 
     values, pivots = partial(_mapped_values, grid, rows), partial(_preimages, source, grid, rows)
-    in_turn = partial(_in_turn, source, grid, rows, target)
+    states = _num_states(operator)
     is_large = any(max_bond(patch.cores) >= _MIN_BOND_IN_TURN for patch in source.patches)
-    routes = [  # The costs only rank them.
-        Route("in_turn", in_turn, 0 if is_large else math.inf),
-        Route("operator", by_operator, 0 if _num_states(operator) <= FEW_STATES else 3),
+    pays_in_turn = is_large and (target.pointwise or states > _MAX_SKETCHED_STATES)
+    routes = [  # The costs only rank them. Those of the `sampling_routes` are 1 and 4.
+        Route(
+            "in_turn",
+            partial(_in_turn, source, grid, rows, target),
+            0 if pays_in_turn else math.inf,
+        ),
+        Route("operator", by_operator, 0 if states <= FEW_STATES else 3),
         Route("other_layout", in_other_layout, 2),
         *sampling_routes(source, grid, values, pivots, target),
     ]
@@ -164,9 +170,9 @@ def _num_states(operator: GridOperator | None) -> float:
 def _apply(
     operator: GridOperator, source: PatchedTT, target: Target, prefer_exact: bool
 ) -> PatchedTT:
-    """The product of the operator with the source. `prefer_exact` is as for `substitute`."""
+    """The product of the `operator` with the `source`. `prefer_exact` is as for `substitute`."""
     product = Application(operator, source, pointwise=target.pointwise)
-    max_regions = _MAX_REGIONS_PER_PATCH * (len(source.patches) + 8)
+    max_regions = _MAX_REGIONS_PER_PATCH * (len(source.patches) + _SPARE_PATCHES)
     if not target.tracked and product.has_more_regions_than(max_regions):
         # This happens in G(k + q), where a small patch is a long thin band of the target.
         joined = compress(source, target._replace(rtol=0.0, max_bond=None))
@@ -196,7 +202,10 @@ def then_relayout(first: PatchedTT, grid: DigitGrid, target: Target) -> PatchedT
 def sampling_routes(
     source: PatchedTT, grid: DigitGrid, values: ValuesAt, pivots: Pivots, target: Target
 ) -> list[Route[PatchedTT]]:
-    """The routes "dense" and "interpolation", to the function on `grid` that has these `values`."""
+    """The routes "dense" and "interpolation" to a function on `grid` that is made of the `source`.
+
+    `values` computes it at some positions, and `pivots` gives the positions of its features.
+    """
 
     def at_every_point() -> PatchedTT:
         positions = np.indices(grid.shape).reshape(len(grid.shape), -1)

@@ -78,30 +78,34 @@ class ContractionProblem(RegionProduct, MultilinearProblem):
         return result._replace(noise=max(result.noise, self.hidden_noise(norm)))
 
     def _routes(self, request: Request) -> list[Route[Approximation | None]]:
-        """The kernels that `method` allows for this product."""
-        costs = _estimated_costs(self) if self.method == "auto" else {}
-        allowed: dict[str, Callable[..., Approximation | None]] = {}
+        """The kernels that suit this product, and that `method` allows."""
+        is_auto, is_summed = self.method == "auto", bool(self.plan.summed)
+        suitable: dict[str, Callable[..., Approximation | None]] = {}
         if self.method not in METHODS:
-            allowed["quimb"] = partial(kernels.by_quimb, method=self.method)
-        if self.method in ("auto", "cross") and not self.pointwise and not self.plan.summed:
-            allowed["cross"] = kernels.cross
+            suitable["quimb"] = partial(kernels.by_quimb, method=self.method)
+        if self.method in ("auto", "cross") and not self.pointwise and not is_summed:
+            suitable["cross"] = kernels.cross
+
+        # Unless the user insists on "dense", a general kernel takes what the others decline.
         if self.method == "dense":
-            allowed["dense"] = kernels.dense
+            suitable["dense"] = kernels.dense
         elif self.pointwise:
-            allowed["pivoted"] = kernels.pivoted
+            suitable["pivoted"] = kernels.pivoted
         else:
             if request.whole and max(self.columns) >= _MIN_FINAL_SKETCH_COLUMNS:
-                allowed["final sketch"] = partial(kernels.final_sketch, whole=request.whole)
-            allowed["sketch"] = kernels.sketch
-        if self.method == "auto":
-            allowed |= {"exact": kernels.exact, "dense": kernels.dense}
-            has_elementwise_index = any(e > 1 for e, *_ in self.index_sizes)
-            if self.plan.summed and not has_elementwise_index and not self.pointwise:
-                next_best = min(costs[name] for name in allowed)
-                allowed["ladder"] = partial(kernels.ladder, max_work=next_best)
+                suitable["final sketch"] = partial(kernels.final_sketch, whole=request.whole)
+            suitable["sketch"] = kernels.sketch
+
+        costs = _estimated_costs(self) if is_auto else {}
+        if is_auto:
+            suitable |= {"exact": kernels.exact, "dense": kernels.dense}
+            is_matrix_product = is_summed and all(e == 1 for e, *_ in self.index_sizes)
+            if is_matrix_product and not self.pointwise:
+                next_best = min(costs[name] for name in suitable)
+                suitable["ladder"] = partial(kernels.ladder, max_work=next_best)
         return [
             Route(name, partial(kernel, self, request), costs.get(name, 0.0))
-            for name, kernel in allowed.items()
+            for name, kernel in suitable.items()
         ]
 
     def restricted(self, projector: Projector) -> Self:

@@ -53,12 +53,16 @@ _OPERATOR_SHARE = 0.05  # Of a step's tolerance, for its operator.
 _JOIN_SHARE = 0.4  # Of a step's tolerance. A join is cheap beside a product, and can be tighter.
 _MIN_SVD_SHARE = 0.02  # Where the SVD needs a smaller share of the tolerance, pivoting is cheaper.
 _TOTAL_OVER_SINGLE = 6  # The steps discard over this many times the norm of any one dropped wave.
+_MAX_TRIES = 4  # Of pointwise truncation. Each is at least ten times tighter than the one before.
 
 
 def transform(
     source: PatchedTT, names: Sequence[str], target: Target, *, inverse: bool
 ) -> PatchedTT:
-    """The Fourier transform over the variables `names`. Position q holds the frequency q."""
+    """The Fourier transform over the variables `names`, or its `inverse`.
+
+    Position q of the result holds the frequency q.
+    """
     start = time.perf_counter()
     for name in names:
         length = source.grid.variables[name].length
@@ -76,18 +80,23 @@ def transform(
 
     exact = ExactTransform(operand, names, inverse)
 
-    def dense() -> tuple[PatchedTT, float]:
-        max_cost = math.inf if is_forced("fft", "dense") else _cost_of_trains(operand, names)
-        try:
-            return transform_by_fft(exact, target, max_cost / _COST_PER_POINT)
-        except MemoryError as shortage:  # Trains need far less.
-            raise RouteDeclined(f"the memory ran out ({shortage})") from None
-
-    trains = partial(_transform_by_trains, exact, target)
-    result, error = take_cheapest_route("fft", [Route("dense", dense), Route("trains", trains)])
+    routes = [
+        Route("dense", partial(_transform_by_array, exact, target)),
+        Route("trains", partial(_transform_by_trains, exact, target)),
+    ]
+    result, error = take_cheapest_route("fft", routes)
     outcome = Result(result.patches, error, result.failure)
     changes = {"rtol": target.rtol, "form": source.form, "spectral": source.spectral ^ set(names)}
     return as_patched_tt(result, outcome, [source], target, start, **changes)
+
+
+def _transform_by_array(exact: ExactTransform, target: Target) -> tuple[PatchedTT, float]:
+    """The route "dense", on an array that costs less than the route "trains" would."""
+    cost = math.inf if is_forced("fft", "dense") else _cost_of_trains(exact.source, exact.names)
+    try:
+        return transform_by_fft(exact, target, cost / _COST_PER_POINT)
+    except MemoryError as shortage:  # Trains need far less.
+        raise RouteDeclined(f"the memory ran out ({shortage})") from None
 
 
 def _cost_of_trains(source: PatchedTT, names: Sequence[str]) -> float:
@@ -107,32 +116,51 @@ def _cost_of_trains(source: PatchedTT, names: Sequence[str]) -> float:
 
 def _transform_by_trains(exact: ExactTransform, target: Target) -> tuple[PatchedTT, float]:
     """The route "trains": an approximation of the `exact` transform, and its relative error."""
-    source, names, inverse = exact.source, exact.names, exact.inverse
     if not target.pointwise or target.tracked:
-        return _in_steps(source, names, target, inverse)
+        return _in_steps(exact, target)
     over_norm, over_largest = exact.peak_ratios(enough=1 / _TOTAL_OVER_SINGLE)
-
-    # If a few frequencies hold most of the Frobenius norm, that bounds the largest error too. The
-    # SVD then goes first, since it leaves far fewer entries.
-    rtol = target.rtol * min(_TOTAL_OVER_SINGLE * over_norm, 1.0)
-    for _ in range(2):  # The first try measures the error, by which the second is corrected.
-        if rtol <= _MIN_SVD_SHARE * target.rtol or not exact.sees_other_variables:
-            break
-        by_svd = target._replace(rtol=rtol, truncation=SVDTruncation())
-        result, error = _in_steps(source, names, by_svd, inverse)
-        if result.failure:
-            return result, math.inf
-        measured = exact.error_of(result, search_below=target.rtol)
-        if measured.pointwise <= target.rtol:
-            return result, max(error, measured.pointwise)
-        rtol = rtol * target.rtol / measured.pointwise / 2
-
+    if target.rtol and exact.sees_other_variables:
+        by_svd = _pointwise_by_svd(exact, target, min(_TOTAL_OVER_SINGLE * over_norm, 1.0))
+        if by_svd:
+            return by_svd
     # A faint wave that an early step dropped would be a peak that no sample finds.
     tightening = min(_TOTAL_OVER_SINGLE * max(over_norm, over_largest / 2), 1.0)
+    return _pointwise_by_pivoting(exact, target, tightening)
+
+
+def _pointwise_by_svd(
+    exact: ExactTransform, target: Target, share: float
+) -> tuple[PatchedTT, float] | None:
+    """The transform by SVDs at a `share` of the tolerance, if exact sums find it right everywhere.
+
+    If a few frequencies hold most of the Frobenius norm, that norm bounds the largest error too.
+    The SVD then leaves far fewer entries than pivoting does.
+    """
+    for _ in range(2):  # The first try measures the error, by which the second is corrected.
+        if share <= _MIN_SVD_SHARE:
+            break
+        by_svd = target._replace(rtol=share * target.rtol, truncation=SVDTruncation())
+        result, error = _in_steps(exact, by_svd)
+        if result.failure:
+            return result, math.inf
+        measured = exact.error_of(result, search_below=target.rtol).pointwise
+        if measured <= target.rtol:
+            return result, max(error, measured)
+        share *= target.rtol / measured / 2
+    return None
+
+
+def _pointwise_by_pivoting(
+    exact: ExactTransform, target: Target, tightening: float
+) -> tuple[PatchedTT, float]:
+    """The transform by pointwise truncations, with more `tightening` until exact sums confirm it.
+
+    If rounding errors keep it from the tolerance, the best try stands, with its measured error.
+    """
     target = target._replace(truncation=_AboveRoundingOfSums())
-    best, least_measured = (source, math.inf), math.inf
-    for _ in range(4):  # Each try is at least ten times tighter than the one before.
-        result, error = _in_steps(source, names, target, inverse, tightening)
+    best, least_measured = (exact.source, math.inf), math.inf
+    for _ in range(_MAX_TRIES):
+        result, error = _in_steps(exact, target, tightening)
         if result.failure:
             return result, math.inf
         measured = exact.error_of(result)
@@ -141,7 +169,7 @@ def _transform_by_trains(exact: ExactTransform, target: Target) -> tuple[Patched
         has_stalled = measured.pointwise > least_measured / 2
         if not least_measured < measured.pointwise:
             best, least_measured = (result, max(error, measured.above_rounding)), measured.pointwise
-        if has_stalled or tightening * target.rtol < np.finfo(source.dtype).eps:
+        if has_stalled or tightening * target.rtol < np.finfo(result.dtype).eps:
             break
         tightening *= min(target.rtol / measured.pointwise / 4, 0.1)
     return best
@@ -157,14 +185,14 @@ class _AboveRoundingOfSums(PointwiseTruncation):
 
 
 def _in_steps(
-    source: PatchedTT, names: Sequence[str], target: Target, inverse: bool, tightening: float = 1.0
+    exact: ExactTransform, target: Target, tightening: float = 1.0
 ) -> tuple[PatchedTT, float]:
     """The transform, one variable after another, and the total relative error of the steps.
 
     All but the last truncation take only `tightening` times their share of the tolerance.
     Variables that no patch fixes go first, while the patches are still apart.
     """
-    result, pending = source, list(names)
+    result, pending = exact.source, list(exact.names)
     ledger = ErrorLedger(target.rtol)
     intermediate = target._replace(max_bond="auto")
     while pending and not result.failure:
@@ -181,7 +209,8 @@ def _in_steps(
             step = intermediate._replace(rtol=tightening * share)
             if not pending:
                 step = target._replace(rtol=share)
-            result = _apply_qft(result, name, step, tightening * _OPERATOR_SHARE * share, inverse)
+            operator_rtol = tightening * _OPERATOR_SHARE * share
+            result = _apply_qft(result, name, step, operator_rtol, exact.inverse)
         ledger.charge(result.report.error)
     grid = coarse_first(result.grid)
     patches = relayout_patches(result.grid, result.patches, grid, pointwise=result.pointwise)

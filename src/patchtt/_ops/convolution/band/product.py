@@ -9,10 +9,10 @@ If d_a and e_b are the aliasing errors of f_a and g_b, as their deviations estim
 
     max over x of the error of r_l <= sum_ab |C_lab| sum_q (|d_a(q)| |g_b(q)| + |f_a(q)| |e_b(q)|).
 
-`SliceProduct.refine` starts all slices on the smallest band, and doubles the bands of those that
-count in this bound until it is small enough. `SliceProduct.multiply` then goes through the shells.
-On each, only the slices whose bands reach it take part, and only the r_l that are not negligible
-there are computed. Far out, these are very few.
+`SliceProduct` starts all slices on the smallest band, and doubles the bands of those that count in
+this bound until it is small enough. It then multiplies them shell by shell. On each, only the
+slices whose bands reach it take part, and only the r_l that are not negligible there are computed.
+Far out, these are very few.
 
 Errors *at the nodes* are arrays with the axes (largest or rms error over x, node). `Basis.relative`
 turns them into an rtol.
@@ -71,8 +71,8 @@ class Product(NamedTuple):
     bands: Sequence[Shape]
     #: For each level, a matrix H such that |v H| is the 2-norm of sum_l v_l r_l on its shell.
     shell_factors: list[NDArray[Any]]
-    #: Bounds on the errors at the nodes from the shells that are left out.
-    dropped: NDArray[np.float64]
+    #: Bounds on the errors at the nodes, from the aliasing and from the shells that are left out.
+    errors: NDArray[np.float64]
 
 
 class Slices:
@@ -175,11 +175,18 @@ class SliceProduct:
             self.f.basis, self.g.basis, offset, _BASIS_SHARE * rtol
         )
 
-    def refine(self, max_entries: float) -> NDArray[np.float64]:
-        """Refine the slices until their aliasing is allowed, and return its errors at the nodes.
+    def compute(self, max_entries: float) -> Product:
+        """The product, unless the open slices of a level would have over `max_entries` numbers."""
+        aliasing, on_first_band = self._refine(max_entries)
+        product = self._multiply(on_first_band)
+        return product._replace(errors=aliasing + product.errors)
+
+    def _refine(self, max_entries: float) -> tuple[NDArray[np.float64], NDArray[Any]]:
+        """Refine the slices until their aliasing is allowed.
 
         After each level, the slices with the least errors are *closed*: they keep their band, and
-        their errors stay in the total. It declines if the open ones need over `max_entries`.
+        their errors stay in the total. Returns that total at the nodes, and the product on the
+        first band. This gives the result's norms, which change as the aliasing falls.
         """
         f, g, basis, allowed = self.f, self.g, self._basis, ALIASING_SHARE * self._rtol
         rng, closed = np.random.default_rng(1), np.zeros((2, len(basis)))
@@ -194,17 +201,14 @@ class SliceProduct:
             for slices in (f, g):
                 slices.refine(level, band, dtype)
             errors = self._errors_of_open_slices(band, rng)
-            # The first band gives the result's norms, which change as the aliasing falls.
-            self._on_first_band = self._multiply_first_band()
-            self._unit = allowed_per_rtol(
-                basis, self._on_first_band, self._bands[0], self._pointwise
-            )
-            total = basis.relative(closed + errors.sum(axis=0), self._unit)
+            on_first_band = self._multiply_first_band()
+            unit = self._allowed_per_rtol(on_first_band)
+            total = basis.relative(closed + errors.sum(axis=0), unit)
             message = "a convolution on %s has the aliasing %.1e in %d slices"
             _log.debug(message, band, total, len(errors))
             if total <= allowed:
-                return closed + errors.sum(axis=0)
-            unit = self._unit / (1 + min(total, _MAX_INFLATION))
+                return closed + errors.sum(axis=0), on_first_band
+            unit /= 1 + min(total, _MAX_INFLATION)
             spent = basis.relative(closed, unit)
             limit = spent + _CLOSING_SHARE * max(allowed - spent, 0.0)
             stays = np.ones(len(errors), bool)
@@ -212,7 +216,7 @@ class SliceProduct:
                 if basis.relative(closed + errors[k], unit) <= limit:
                     closed, stays[k] = closed + errors[k], False
             if not stays.any():
-                return closed
+                return closed, on_first_band
             f.open, g.open = f.open[stays[: len(f.open)]], g.open[stays[len(f.open) :]]
         raise RouteDeclined(f"the coefficients on {band} points are too many, or still too few")
 
@@ -230,11 +234,17 @@ class SliceProduct:
             scatter(_combine(self._weights, *blocks), result, box)
         return result
 
-    def multiply(self) -> Product:
-        """The product of the slices that `refine` has left, from the outermost shell inwards."""
-        basis, first = self._basis, self._on_first_band
+    def _allowed_per_rtol(self, on_first_band: NDArray[Any]) -> NormArray:
+        return allowed_per_rtol(self._basis, on_first_band, self._bands[0], self._pointwise)
+
+    def _multiply(self, first: NDArray[Any]) -> Product:
+        """The product of the refined slices, from the outermost shell to that on the `first` band.
+
+        Its errors are those of the shells that are left out.
+        """
+        basis = self._basis
         bands = self._bands[: max(*self.f.levels, *self.g.levels) + 1]
-        allowances = basis.allowances(SHELL_SHARE * self._rtol * self._unit)
+        allowances = basis.allowances(SHELL_SHARE * self._rtol * self._allowed_per_rtol(first))
         dropped = np.zeros((2, len(basis)))
         spectra: dict[int, NDArray[Any]] = {}  # Those that reach beyond the first band.
         factors = [qr_triangle(first.reshape(len(first), -1).T).T]

@@ -166,13 +166,12 @@ def _checked_product(
     working_rtol, allowed = target.rtol, (ALIASING_SHARE + SHELL_SHARE) * target.rtol
     for _ in range(_MAX_ATTEMPTS):
         slices = SliceProduct(first, kernel, bands, working_rtol, target.pointwise)
-        aliasing = slices.refine(max_entries)
-        product = slices.multiply()
+        product = slices.compute(max_entries)
         small = max([bands[0], *(b for b in product.bands if math.prod(b) <= _CHECKED_POINTS)])
         unit = allowed_per_rtol(
             product.basis, on_band(product.spectra, small), small, target.pointwise
         )
-        estimate = product.basis.relative(aliasing + product.dropped, unit)
+        estimate = product.basis.relative(product.errors, unit)
         check = float((_checked_errors(slices.f, slices.g, product, small) / unit).max())
         counts = [np.bincount(each.levels).tolist() for each in (slices.f, slices.g)]
         message = "a convolution on %s has %s slices per level, the error %.1e and the check %.1e"
