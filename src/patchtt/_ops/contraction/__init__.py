@@ -21,6 +21,9 @@ The differences from the paper are these:
   does not use in its examples. The error of a kernel is measured, and counts towards that budget.
 - The cap is `max_bond`. By default there is none, and a region is split only if its kernel would
   need too much memory or cannot meet the tolerance.
+- Under the Frobenius contract, pairs whose norms are negligible are left out.
 - A kernel gives up only well above the cap. If it finishes, and its train is still too large, the
   parts of the region are cut from that train instead of being multiplied again.
+
+`stencils.py` repeats a product in extended precision, if the entries of an operator have cancelled.
 """

@@ -89,6 +89,7 @@ _COVERAGE = 0.1  # The same for the features of the result.
 _PIVOTED_SAFETY = 1.4  # In place of `_SAFETY`, since the probe is only a second opinion there.
 _SPREAD_OUT = 100  # Random points check a product whose peak is within this factor of its RMS.
 
+_MAX_QUIMB_TRIES = 8  # Each doubles the bond, or makes the cutoff at least ten times smaller.
 _SVD_TO_POINTWISE = 0.05  # An SVD's relative error is some ten times larger at its worst point.
 
 
@@ -412,7 +413,7 @@ def by_quimb(product: RegionProduct, request: Request, method: str) -> Approxima
     allowed = request.allowed_norm(norm)
     cutoff = allowed / (norm or 1.0) / _SAFETY / math.sqrt(len(product.dims))
     bond, error = max(product.columns), math.inf
-    for _ in range(8):
+    for _ in range(_MAX_QUIMB_TRIES):
         bond = int(min(bond, request.cap))
         trains = [compress_pair(term, method, bond, cutoff) for term in product.terms]
         cores = left_orthogonal(add(trains))

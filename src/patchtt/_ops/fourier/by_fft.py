@@ -65,6 +65,8 @@ _MIN_LINES = 4  # These are enough to steer the search.
 _MAX_LINES = 48  # These measure the band that it ends on, unless they have over 2^_MAX_BITS points.
 _MIN_THREAD_POINTS = 2**10  # A patch with fewer points on the lines is not worth a thread.
 _PROBE_MARGIN = 1.6  # The estimate of T is seldom too low by more than this factor.
+_PROBE_EXCESS = 1.3  # With that margin in it, the error may pass the bands' share by this factor.
+_UNLUCKY_LINES = 5  # A feature that this many lines should meet is missed with a chance of 1%.
 
 
 class _Band(NamedTuple):
@@ -80,7 +82,7 @@ class _Band(NamedTuple):
 def transform_by_fft(
     exact: ExactTransform, target: Target, max_points: float
 ) -> tuple[PatchedTT, float]:
-    """The transform and its relative error, from an array of at most `max_points` samples."""
+    """The `exact` transform to the `target`, from at most `max_points` samples, and its error."""
     source, names, inverse = exact.source, exact.names, exact.inverse
     if source.backend != "numpy" or not source.patches:
         raise RouteDeclined("the operand is zero, or has no numpy cores")
@@ -164,10 +166,9 @@ def _find_bands(exact: ExactTransform, target: Target, max_points: float) -> dic
             # is spread over many frequencies.
             missed = math.sqrt(max(error**2 - band.in_norm**2, 0.0) / 2)
             if other_points == 1:
-                missed *= math.sqrt(min(5 / _line_count(band.bits), 1.0))
+                missed *= math.sqrt(min(_UNLUCKY_LINES / _line_count(band.bits), 1.0))
             bands[name] = _Band(band.bits, max(error, band.in_norm), max(band.largest, missed))
-    # The probe's error includes a margin, and may therefore pass the share a little.
-    is_within = math.hypot(*(band.in_norm for band in bands.values())) <= 1.3 * in_norm
+    is_within = math.hypot(*(band.in_norm for band in bands.values())) <= _PROBE_EXCESS * in_norm
     if not is_within or any(band.largest > largest for band in bands.values()):
         raise RouteDeclined("the operand has a feature between the samples")
     return bands

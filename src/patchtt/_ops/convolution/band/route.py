@@ -59,6 +59,8 @@ def convolve_by_band(problem: Convolution, target: Target, max_entries: float) -
         raise RouteDeclined("the operands have no numpy cores")
     if not all(map(problem.is_circular, positions)):
         raise RouteDeclined("the sum is not circular in every variable")
+    if any(first.grid.variables[n].radices != kernel.grid.variables[n].radices for n in positions):
+        raise RouteDeclined("the operands differ in their digits")
     if target.rtol < _MIN_RTOL:
         raise RouteDeclined("the tolerance is near the rounding errors of the arrays")
     grid = problem.grid
@@ -81,8 +83,8 @@ def convolve_by_band(problem: Convolution, target: Target, max_entries: float) -
         cores = cores if first.dtype.kind == "c" else real_part(cores)
         patches[k] = Patch(region, [core * math.exp(log_scale / len(cores)) for core in cores])
     ledger = ErrorLedger(target.rtol, error + spent * _PATCH_SHARE * target.rtol)
-    rough = with_patches(in_numpy(first), patches, grid=layout)
-    result = relayout(rough, grid, target._replace(rtol=ledger.remaining))
+    unmoved = with_patches(in_numpy(first), patches, grid=layout)
+    result = relayout(unmoved, grid, target._replace(rtol=ledger.remaining))
     ledger.charge(result.report.error)
     return Result(result.patches, ledger.total, result.failure)
 
@@ -95,9 +97,6 @@ def _roles(problem: Convolution) -> Roles:
     """
     grid, leading = problem.grid, None
     summed = [name for name in grid.names if name in problem.positions]
-    radices = ({f.grid.variables[n].radices for f in problem[:2]} for n in summed)
-    if any(len(each) > 1 for each in radices) and len(summed) > 1:
-        raise RouteDeclined("the operands differ in their digits")
     if len(summed) > 1:
         roughness = {name: _roughness(problem, name) for name in summed}
         leading = max(summed, key=roughness.__getitem__)
@@ -123,9 +122,8 @@ def _roughness(problem: Convolution, name: str) -> float:
         if other.name != name:
             points = [int(other.length * share) for share in rng.random(PROBES)]
             factors |= unit_vectors(grid, other.name, 2 * points)
-    upper, lowest = np.linalg.norm(
-        sums_with_products(grid, source.patches, factors).reshape(2, -1), axis=1
-    )
+    sums = sums_with_products(grid, source.patches, factors)
+    upper, lowest = np.linalg.norm(sums.reshape(2, -1), axis=1)
     return float(min(upper / (lowest or math.inf), 1.0) * math.log(length))
 
 
@@ -144,15 +142,15 @@ def _require_decay(f: Operand, g: Operand, band: Shape, rtol: float) -> None:
     be compared with `rtol` itself.
     """
     rng, names = np.random.default_rng(0), f.roles.sampled
-    axes = [(n, size) for n, size in zip(names, band, strict=True) if size < f.length(n)]
-    if not axes:
+    aliased = [(n, size) for n, size in zip(names, band, strict=True) if size < f.length(n)]
+    if not aliased:
         return
     indices = _random_indices([f, g], PROBES, rng)
     for name, size in zip(names, band, strict=True):  # On the axes, and between them.
         is_zero = np.arange(PROBES) % 2
         indices[name] = np.where(is_zero, 0, rng.integers(-size, size, PROBES)).tolist()
-    for k in range(PROBES):
-        name, size = axes[k // 2 % len(axes)]
+    for k in range(PROBES):  # In one variable, each frequency lies outside the band.
+        name, size = aliased[k // 2 % len(aliased)]
         indices[name][k] = int(rng.integers(size // 2, size))
     a, b = (abs(operand.exact_coefficients(indices)) for operand in (f, g))
     if max(a.max(), b.max()) > _DECAY_MARGIN * rtol or np.median(a * b) * math.prod(band) > rtol:

@@ -129,8 +129,8 @@ def upsampled_patches(
         cores, share = _fitted_tile(
             grid, cut, table.reshape(count, *dims[depth:], -1), axes, limits
         )
-        numbers = dict(zip(grid.names, zip(corner, tiles, grid.shape, strict=True), strict=True))
-        starts = {name: number * (length // n) for name, (number, n, length) in numbers.items()}
+        ranges = zip(grid.names, corner, tiles, grid.shape, strict=True)
+        starts = {name: number * (length // n) for name, number, n, length in ranges}
         region = Projector({d: starts[d[0]] // grid.weight(d) % grid.radix(d) for d in fixed})
         yield Patch(region, cores), _POLYNOMIAL_SHARE + (1 - _POLYNOMIAL_SHARE) * share
 
@@ -143,10 +143,8 @@ def _axes(
     norms = norms.reshape(-1, *band).max(axis=0)
     amplitudes = [np.zeros(1)] * (len(grid.names) - len(band))
     amplitudes += [norms.sum(axis=tuple({*range(len(band))} - {k})) for k in range(len(band))]
-    axes = []
-    for of_waves, cells, length in zip(
-        amplitudes, _cell_counts(grid, cut), grid.shape, strict=True
-    ):
+    axes, counts = [], _cell_counts(grid, cut)
+    for of_waves, cells, length in zip(amplitudes, counts, grid.shape, strict=True):
         nodes = np.zeros(1)
         if cells < length:
             nodes = chebyshev_nodes(_node_count(of_waves, cells, allowed / len(band)))
@@ -216,7 +214,10 @@ def _values_at_nodes(spectra: NDArray[Any], position: int, axis: _Axis) -> NDArr
 def _in_order_of_sites(
     grid: DigitGrid, sites: Sequence[Sequence[Digit]], values: NDArray[Any], nodes: Sequence[int]
 ) -> NDArray[Any]:
-    """The `values` of a tile, flat over the functions, some `sites`, and then the nodes."""
+    """The `values` of a tile, flat over the functions, some `sites`, and then the nodes.
+
+    For `reorder_digits`, the function and the node of each variable pose as further digits.
+    """
     coarse = [digit for site in sites for digit in site]
     variables = [*grid.variables.values(), Integers("\0", (len(values),))]
     order, node_digits = [("\0", 0)], []
