@@ -129,6 +129,36 @@ def test_a_narrow_well_beside_a_wide_one_in_two_variables():
     assert values[0] == pytest.approx(level / width**2 + 6.5, rel=1e-5)
 
 
+def test_a_well_that_the_lowest_modes_do_not_reach():
+    """Those of the oscillator are exp(-90) there, so the well only gains its height."""
+    grid, width = ptt.Grid({"x": (-8, 8), "y": (-8, 8)}, bits=20, layout="serial"), 0.02
+
+    def well(x, y):
+        return -1.5 * np.exp(-((x - 7) ** 2 + (y + 6.5) ** 2) / width**2) / width**2
+
+    narrow = diagonal(ptt.interpolate(well, grid, rtol=1e-9, pivots=[(7, -6.5)]))
+    alone = ptt.eigsh(narrow - laplacian(grid) / 2, rtol=1e-4)[0]
+    H = hamiltonian(lambda x, y: 2 * (x * x + y * y), grid) + narrow
+    assert ptt.eigsh(H, rtol=1e-4)[0] == pytest.approx(alone + 2 * (7**2 + 6.5**2), rel=1e-3)
+
+
+def test_small_levels_beside_a_very_deep_one():
+    """Above the level of a narrow square well lies that of the box, with a tiny phase shift."""
+    grid, width = ptt.Grid({"x": (-4, 4)}, bits=40), 2.0**-16
+
+    def mismatch(energy):
+        """The Wronskian of the solutions from the two walls, at the right edge of the well."""
+        k, q = np.sqrt(2 * energy), np.sqrt(2 * (energy + width**-2))
+        value, slope, c, s = np.sin(4 * k), k * np.cos(4 * k), np.cos(q * width), np.sin(q * width)
+        value, slope = value * c + slope * s / q, slope * c - value * q * s
+        return value * k * np.cos(k * (4 - width)) + slope * np.sin(k * (4 - width))
+
+    H = hamiltonian(lambda x: ((x >= 0) & (x < width)) / -(width**2), grid, pivots=[0])
+    values, _ = ptt.eigsh(H, k=3, rtol=1e-9)
+    for value in values[1:]:
+        assert mismatch(value * (1 - 1e-8)) * mismatch(value * (1 + 1e-8)) < 0
+
+
 @slow
 def test_a_round_drum():
     grid, x = ptt.Grid({"x": (-1, 1), "y": (-1, 1)}, bits=8), np.arange(256) / 128 - 1
@@ -229,6 +259,12 @@ def test_a_spin_chain_with_its_triplet():
     assert_levels((values, vectors), np.asarray(qu.ham_heis(10)), 4)
     state = vectors[0].to_mps()
     assert state.H @ qtn.MPO_ham_heis(10).apply(state) == pytest.approx(values[0])
+
+
+@slow
+def test_sweeps_that_hover_near_the_goal_truncate_more_tightly():
+    values, _ = ptt.eigsh(qtn.MPO_ham_heis(20), k=2, rtol=1e-7)
+    np.testing.assert_allclose(values, [-8.6824733344, -8.5023786980], rtol=1e-7)
 
 
 def disordered_chain(spins, disorder):

@@ -232,6 +232,15 @@ def test_a_spin_chain():
     assert error <= psi.report.error <= 1e-4
 
 
+def test_the_mean_energy_of_a_state_costs_no_steps():
+    H, psi0 = qtn.MPO_ham_heis(6, bz=5.0), qtn.MPS_computational_state("000010")
+    steps = []
+    psi = ptt.evolve(-1j * H, psi0, 1.0, rtol=1e-4, callback=lambda t, u: steps.append(t))
+    exact = expm_multiply(-1j * np.asarray(H.to_dense()), np.ravel(psi0.to_dense()))
+    assert np.linalg.norm(np.ravel(psi.to_mps().to_dense()) - exact) <= 1e-4
+    assert len(steps) < 10
+
+
 @slow
 def test_a_diffusivity_that_varies_on_a_stiff_grid():
     grid = ptt.Grid({"x": (0, 1)}, bits=8)

@@ -49,7 +49,6 @@ _TIGHTENING = 0.1  # The factor on that aim once a sweep no longer halves the er
 _ROUNDING = 10  # The rounding error of a value, in unit roundoffs of the matrix's terms.
 _VECTOR_SHARE = 0.1  # The share of a vector's error for taking it out of the block.
 
-_MAX_WHOLE_SIZE = 1500  # Up to this size, new vectors come from the whole local matrix.
 _PLAIN_CONDITION = 3e3  # Up to this, LOBPCG is faster without a preconditioner.
 _PLAIN_ITERATIONS = 10  # At each site. The next sites gain more than further ones would.
 _MAX_ITERATIONS = 40  # The same with a preconditioner.
@@ -347,9 +346,8 @@ class _LocalEigensolver:
         count, size = core.shape[2] // shape[2], math.prod(shape)
         start = np.moveaxis(core.reshape(*shape[:2], count, -1), 2, 0).reshape(count, size)
         multiply = matrix.multiplier(self.slices)
-        if count > len(self.values):  # The block has grown.
-            more = np.eye(size) if size <= _MAX_WHOLE_SIZE else rng.normal(size=(count, size))
-            start = more.astype(core.dtype) if len(more) == size else np.vstack([start, more])
+        if not len(self.values):  # At the very first site, the block comes from the whole matrix.
+            start = np.eye(size, dtype=core.dtype)
             block = lobpcg(multiply, lambda r, _: r, start, count, lambda values: 0 * values, 0)
             start, self.values = block.vectors, block.values
             self._reset(np.full(count, math.inf), 0.0)

@@ -53,9 +53,7 @@ _PLANNED_STEPS = 100  # However short a step is, it has this part of the toleran
 _NOISE_SHARE = 0.5  # Of that least error, for the truncations of the substeps.
 _LEAST_TRUNCATION = 1e-14  # No truncation is more accurate.
 _MAX_NONLINEAR_ERROR = 0.01  # f may make more of a larger error before diffusion has damped it.
-_NEGLIGIBLE_ERROR = 0.01  # Of its limit. Such an error is not worth damping.
-_ROUGHNESS_SHARE = 0.1  # Of the initial state's `roughness`, the part that an estimate can show.
-_ROUGHNESS_EXCESS = 2  # A defect in a longer step can show this multiple of it.
+_ROUGHNESS_EXCESS = 2  # The damping defect can show this multiple of the initial `roughness`.
 _ROUGHNESS_DECAY = 0.8  # In each step, since the steps damp it.
 
 # The shadow.
@@ -277,13 +275,12 @@ class Stepper:
     def _trial(self, progress: Progress, start: Start, time: float, output: float) -> _Trial:
         """The step from a `start` to a `time`, with its estimate and its defects.
 
-        Each of them may be max(tolerance * length / duration, least error) of the state, plus what
-        is left of the initial state's roughness.
+        Each of them may be max(tolerance * length / duration, least error) of the state. The damping
+        defect may also have what is left of the initial state's roughness.
         """
         problem, pace, length = self._problem, progress.pace, time - start.time
         allowed = max(pace.tolerance * length / problem.times[-1], self._noise / _NOISE_SHARE)
         rough = self._roughness * _ROUGHNESS_DECAY**pace.steps
-        allowed += _ROUGHNESS_SHARE * rough
         method = self._method.fastest(start, length)
         chains = method.chains(start, length, ORDER)
         state = method.truncating().sum(*extrapolated(chains))
@@ -318,7 +315,7 @@ class Stepper:
         error = method.truncating(rtol).sum(*combination)
         size, implicit = problem.arithmetic.relative(error, *states), problem.splitting.implicit
         is_damped = implicit and implicit.damps and time_left
-        if not (is_damped and _NEGLIGIBLE_ERROR * limit < size < math.inf):
+        if not (is_damped and 0 < size < math.inf):
             return error, size / limit
         if size > limit:  # What damping leaves must not be the error of this truncation.
             rtol = max(rtol * limit / size, _LEAST_TRUNCATION)

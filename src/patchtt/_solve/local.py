@@ -40,7 +40,6 @@ _MIN_ITERATIONS = 10  # With time for fewer, iterations are not worth a try.
 _MAX_ITERATIONS = 3000  # Where no direct solve could take over.
 _KRYLOV_DIMENSION = 60  # GCROT restarts after this many iterations.
 _MIN_KRYLOV_RTOL = 1e-13  # Iterations in doubles get no further.
-_MIN_SIZE_FOR_BLOCKS = 150  # A smaller matrix is quicker to factorise whole.
 _MAX_DIRECT_SIZE = 6000  # Such a complex matrix takes 0.6 GB.
 _MAX_RUMP_SIZE = 2500  # Products in extended precision hold many matrices of this size.
 _ITERATION_OVERHEAD = 1.5e6  # What one iteration costs beside its products, in multiplications.
@@ -161,13 +160,9 @@ class LocalMatrix:
     ) -> None:
         self._left, self._core, self._right = left, core, right
         self._is_hermitian = is_hermitian
-        dim = core.shape[1]
-        self._shape = len(left.high), dim, len(right.high)
+        self._shape = len(left.high), core.shape[1], len(right.high)
         self._size = math.prod(self._shape)
-        # On a site that only labels systems, the matrix has one diagonal block for each index.
-        is_diagonal = not core[:, ~np.eye(dim, dtype=bool)].any()
-        self._blocks = dim if is_diagonal and self._size > _MIN_SIZE_FOR_BLOCKS else 1
-        self.fits_in_memory = self._size <= _MAX_DIRECT_SIZE * self._blocks
+        self.fits_in_memory = self._size <= _MAX_DIRECT_SIZE
 
     def mirrored(self) -> "LocalMatrix":
         core = self._core.swapaxes(0, 3)
@@ -228,9 +223,8 @@ class LocalMatrix:
     def direct_cost(self) -> float:
         """That of writing the matrix out and factorising it, in multiplications."""
         bond = max(self._core.shape[0], self._core.shape[3])
-        block = self._size / self._blocks
-        factorising = block / (6 if self._is_hermitian else 3)
-        cost = float(self._size * block * (factorising + bond + _COST_PER_ENTRY))
+        factorising = self._size / (6 if self._is_hermitian else 3)
+        cost = float(self._size**2 * (factorising + bond + _COST_PER_ENTRY))
         return 3 * cost if self._core.dtype.kind == "c" else cost
 
     def affordable_iterations(self) -> int:
@@ -241,17 +235,6 @@ class LocalMatrix:
 
     def solve(self, rhs: Dense, slices: int, rng: np.random.Generator) -> LocalSolution:
         """Solve directly for `rhs`, which is shaped like a core and has a precision of `slices`."""
-        if self._blocks > 1:
-            parts = []
-            for k in range(self._blocks):
-                core = self._core[:, [k]][:, :, [k]]
-                block = LocalMatrix(self._left, core, self._right, is_hermitian=self._is_hermitian)
-                parts.append(block.solve(rhs[:, [k]], slices, rng))
-            return LocalSolution(
-                np.concatenate([part.correction for part in parts], axis=1),
-                max(part.inverse_norm for part in parts),
-                is_definite=all(part.is_definite for part in parts),
-            )
         cholesky = self.definite_inverse() if self._is_hermitian else None
         solution = _solve_and_probe(cholesky or lu_inverse(self._to_dense()), rhs, rng)
         is_beyond_doubles = solution.inverse_norm * self.gross_norm > MAX_CONDITION[1]

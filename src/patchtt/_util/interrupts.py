@@ -18,8 +18,9 @@ from typing import Any
 
 _import_lock = threading.RLock()
 
-# The signals whose handlers commonly raise: Ctrl-C, the end of a batch job, and a timeout.
-_RAISING = [number for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGALRM")]
+# The signals whose handlers may raise: Ctrl-C, the timers, and those that end a batch job.
+_RAISING_NAMES = "INT", "ALRM", "VTALRM", "PROF", "TERM", "HUP", "USR1", "USR2", "XCPU"
+_RAISING = [number for number in signal.Signals if number.name[3:] in _RAISING_NAMES]
 # The modules of the Python functions that numba calls to make arrays and named tuples.
 _CALLED_BY_KERNELS = ("numba.core.serialize", "namedtuple_")
 
