@@ -30,7 +30,7 @@ def retarded(G):
 
 
 def bethe_salpeter(*operands):
-    gamma, chi0, full = (np.ascontiguousarray(np.moveaxis(own, 2, 0)) for own in operands)
+    gamma, chi0, full = (np.ascontiguousarray(np.moveaxis(array, 2, 0)) for array in operands)
     dressed = chi0.diagonal(axis1=1, axis2=2)[:, :, None] * full
     return np.moveaxis(gamma - gamma @ dressed, 0, 2)
 

@@ -68,4 +68,6 @@ def derivatives():
             repeats=3,
         )
         least, theirs = by_seemps(F, order, error)
-        table.row(width, order, ours, *(f"{own:.0e}" for own in ours.value), theirs, f"{least:.0e}")
+        table.row(
+            width, order, ours, *(f"{error:.0e}" for error in ours.value), theirs, f"{least:.0e}"
+        )

@@ -105,7 +105,9 @@ def genz():
         for name, (f, exact) in genz_families(count).items():
             cells = []
             for method in (ours, by_teneva, by_sobol):
-                run = measure(functools.partial(method, f, count), lambda own: own, timeout=120)
+                run = measure(
+                    functools.partial(method, f, count), lambda result: result, timeout=120
+                )
                 value, calls = run.value if run.finished else (np.nan, np.nan)
                 cells.append(
                     f"{run.seconds:.2g} s, {calls / 1e3:.0f}k, {abs(value / exact - 1):.0e}"

@@ -152,9 +152,9 @@ def matrix():
             all(b.get(digit, value) == value for digit, value in a.items())
             for a, b in itertools.product(A.projectors, B.projectors)
         )
-        count, own = mine.value
+        count, our_error = mine.value
         sizes = f"{len(A)}, {len(B)}", pairs, count
-        table.row(name, *sizes, mine, f"{own / RTOL:.2f}", ratio(theirs, mine))
+        table.row(name, *sizes, mine, f"{our_error / RTOL:.2f}", ratio(theirs, mine))
     print(f"\nquimb: {theirs} ({theirs.value}).")
 
 

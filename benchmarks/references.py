@@ -29,10 +29,10 @@ def lindhard(beta, qx, qy, m):
     k, total = 2 * np.pi * np.arange(count) / count, 0
     for kx in np.array_split(k[:, None], count // 16):
         first, second = band(kx, k, 1.0), band(kx + qx, k + qy, 1.0)
-        own, gap = expit(-beta * first), first - second + (2j * np.pi * m / beta if m else 0)
+        occupied, gap = expit(-beta * first), first - second + (2j * np.pi * m / beta if m else 0)
         is_level = abs(gap) < 1e-9
-        terms = (own - expit(-beta * second)) / np.where(is_level, 1, gap)
-        total += np.where(is_level, -beta * own * (1 - own), terms).sum()
+        terms = (occupied - expit(-beta * second)) / np.where(is_level, 1, gap)
+        total += np.where(is_level, -beta * occupied * (1 - occupied), terms).sum()
     return total / count**2
 
 
@@ -52,9 +52,9 @@ def _spectral_sum(energies, frequencies, fermi, delta):
     real = imag = 0.0
     for k in range(len(energies[0])):
         for j in range(len(fermi)):
-            own = frequencies[0][j] - energies[0][k]
+            detuning = frequencies[0][j] - energies[0][k]
             a, b = frequencies[1][j] - energies[1][k], frequencies[2][j] - energies[2][k]
-            weight = fermi[j] * delta / np.pi / (own * own + delta * delta)
+            weight = fermi[j] * delta / np.pi / (detuning * detuning + delta * delta)
             over_a, over_b = weight / (a * a + delta * delta), weight / (b * b + delta * delta)
             real += a * over_a + b * over_b
             imag += delta * (over_b - over_a)

@@ -41,7 +41,7 @@ def _summary(title, bounds, trials):
         kinds[kind].append(run)
         print(f"seed {seed}, {kind}: {run.value} in {run}", file=sys.stderr, flush=True)
     table = Table(title, "kind", "cases", "no success reported", "wrong", *bounds, "median time")
-    for kind, runs in [*kinds.items(), ("all", [run for own in kinds.values() for run in own])]:
+    for kind, runs in [*kinds.items(), ("all", [run for group in kinds.values() for run in group])]:
         errors = np.array([run.value for run in runs if run.value is not None])
         errors = errors.reshape(-1, len(bounds))
         counts = len(runs), len(runs) - len(errors), (errors > 1).any(axis=1).sum()

@@ -67,14 +67,14 @@ def reference(name, bits):
     t, numbers = np.arange(length) / length, np.arange(1, length + 1)
     energies = (2 * length * np.sin(numbers * np.pi / (2 * length + 2))) ** 2
     waves = sines(1.0 * (places[:, None] == numbers - 1))
-    f, g = (sines(own(t)) for own in SOURCES[source])
+    f, g = (sines(factor(t)) for factor in SOURCES[source])
     values = sum(
         (waves * f)[:, part] @ (1 / np.add.outer(energies[part], energies) @ (waves * g).T)
         for part in np.split(np.arange(length), length // MODES)
     )
     if terms:
         modes, sums = sines(np.eye(MODES, length)), np.add.outer(*[energies[:MODES]] * 2)
-        pairs = [[(modes * own(t)) @ modes.T for own in pair] for pair in terms]
+        pairs = [[(modes * factor(t)) @ modes.T for factor in pair] for pair in terms]
         plain, size = np.outer(f[:MODES], g[:MODES]) / sums, MODES**2
         step = scipy.sparse.linalg.LinearOperator(
             (size, size),
@@ -95,7 +95,7 @@ def by_scipy(name, bits):
     line = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(len(t),) * 2) * 4**bits
     potential = sum((np.outer(f(t), g(t)) for f, g in terms), np.zeros((len(t),) * 2))
     matrix = sparse.kronsum(line, line) + sparse.diags_array(potential.ravel())
-    rhs = np.outer(*(own(t) for own in SOURCES[source]))
+    rhs = np.outer(*(factor(t) for factor in SOURCES[source]))
     solution = scipy.sparse.linalg.spsolve(matrix.tocsc(), rhs.ravel(), "MMD_AT_PLUS_A")
     return solution.reshape(rhs.shape)
 
@@ -229,17 +229,19 @@ def against_seemps():
         (20, 1e-28, 1e-7, 12),
     ]
     for name in list(PROBLEMS)[:2]:
-        own = {rtol: ours(name, 15, "serial", rtol, 3) for rtol in np.logspace(-3, -8, 11)}
+        by_rtol = {rtol: ours(name, 15, "serial", rtol, 3) for rtol in np.logspace(-3, -8, 11)}
         operands, least = equation(name, 15, "serial"), np.inf
         runs = [(by_seemps(name, *operands, *setting), setting) for setting in settings]
         for run, setting in sorted(runs, key=lambda pair: pair[0].seconds):
             if run.finished and run.value < least:
                 least = run.value
-                rtol = max((k for k in own if own[k].value[0] <= least), default=min(own))
+                rtol = max(
+                    (k for k in by_rtol if by_rtol[k].value[0] <= least), default=min(by_rtol)
+                )
                 match = (
-                    own[rtol],
-                    f"{own[rtol].value[0]:.0e}",
-                    f"{run.seconds / own[rtol].seconds:.1f}",
+                    by_rtol[rtol],
+                    f"{by_rtol[rtol].value[0]:.0e}",
+                    f"{run.seconds / by_rtol[rtol].seconds:.1f}",
                 )
                 table.row(name, setting, run, f"{least:.0e}", f"{rtol:.0e}", *match)
 
@@ -268,15 +270,15 @@ def gmres(K, b, rtol):
     basis, columns = [(b / b.norm()).compress(rtol=rtol / 10)], np.zeros((41, 40))
     for k in range(40):
         new = basis[-1] + K.apply(basis[-1])
-        for j, own in enumerate(basis):
-            columns[j, k] = new.overlap(own)
-            new = new - columns[j, k] * own
+        for j, vector in enumerate(basis):
+            columns[j, k] = new.overlap(vector)
+            new = new - columns[j, k] * vector
         columns[k + 1, k] = new.norm()
         weights, square, *_ = np.linalg.lstsq(columns[: k + 2, : k + 1], np.eye(k + 2)[0])
         if square[0] < rtol**2:
             break
         basis.append(new / columns[k + 1, k])
-    return b.norm() * sum(weight * own for weight, own in zip(weights, basis, strict=False))
+    return b.norm() * sum(weight * vector for weight, vector in zip(weights, basis, strict=False))
 
 
 def numpy_loop(gamma, chi0, frequencies):
@@ -300,8 +302,8 @@ def bethe_salpeter():
 
         run = measure(functools.partial(physics.solve_bethe_salpeter, gamma, chi0, beta=1), inspect)
         loop = measure(lambda g=gamma, c=chi0: list(numpy_loop(g, c, range(g.shape[2]))))
-        own = f"{run.peak_gb:.2f} GB", f"{run.value[0] / 1e6:.2f}M", f"{run.value[1]:.2f}"
-        table.row(bits, run, *own, loop, f"{loop.peak_gb:.2f} GB")
+        cells = f"{run.peak_gb:.2f} GB", f"{run.value[0] / 1e6:.2f}M", f"{run.value[1]:.2f}"
+        table.row(bits, run, *cells, loop, f"{loop.peak_gb:.2f} GB")
 
 
 def thermal_by_quimb(example, spins, bond, method):

@@ -53,12 +53,12 @@ def from_others(vertex):
 )
 bubble = chi0.substitute(lambda *w: w, box)
 full = gamma = 0
-for own, weights, paired in ((full_d, (1, 0, 0, 0), (1, 1)), (full_m, (0, 1, 0, 0), (-3, 1))):
-    full += by_channel(*weights) * own.substitute(lambda *w: w, box)
-    full += by_channel(0, 0, *paired) * own.substitute(pair, box) / 2
-for own, weights, odd in ((gamma_d, (1, 0, 1, 0), (1, 0)), (gamma_m, (0, 1, 0, -1), (0, 1))):
-    gamma += by_channel(*weights) * own
-    gamma += by_channel(0, 0, *odd) * own.substitute(lambda n, k, m: (n, -1 - k - m, m))
+for vertex, weights, paired in ((full_d, (1, 0, 0, 0), (1, 1)), (full_m, (0, 1, 0, 0), (-3, 1))):
+    full += by_channel(*weights) * vertex.substitute(lambda *w: w, box)
+    full += by_channel(0, 0, *paired) * vertex.substitute(pair, box) / 2
+for vertex, weights, odd in ((gamma_d, (1, 0, 1, 0), (1, 0)), (gamma_m, (0, 1, 0, -1), (0, 1))):
+    gamma += by_channel(*weights) * vertex
+    gamma += by_channel(0, 0, *odd) * vertex.substitute(lambda n, k, m: (n, -1 - k - m, m))
 irreducible = gamma.substitute(lambda *p: p, full.grid) + from_others(gamma) - 2 * full
 
 # Phi = weight Gamma chi0 F, so F solves (1 - weight Gamma chi0) F = Gamma in each channel.

@@ -116,16 +116,18 @@ def operand_pairs(draw, rtol=0.0, same_variables=False):
     second = draw(st.permutations(first) if same_variables else subsets)
     result = []
     for names in (first, second):
-        own = {name: axes[name] for name in names}
-        result.append(draw(collections(ptt.Grid(own, layout=draw(layouts(own))), rtol)))
+        chosen = {name: axes[name] for name in names}
+        result.append(draw(collections(ptt.Grid(chosen, layout=draw(layouts(chosen))), rtol)))
     return result
 
 
 def dense_on(collection, names):
     """The values with one axis for each of `names`; of length 1 where the collection lacks it."""
-    own = collection.grid.names
-    dense = np.asarray(collection.to_dense()).transpose([own.index(n) for n in names if n in own])
-    return np.expand_dims(dense, [k for k, name in enumerate(names) if name not in own])
+    present = collection.grid.names
+    dense = np.asarray(collection.to_dense()).transpose(
+        [present.index(n) for n in names if n in present]
+    )
+    return np.expand_dims(dense, [k for k, name in enumerate(names) if name not in present])
 
 
 def ladder_first():

@@ -39,12 +39,12 @@ def public_objects():
         found |= {f"{prefix}.{name}": getattr(module, name) for name in module.__all__}
     found["Report"] = type(ptt.from_dense([1]).report)
     for name, value in list(found.items()):
-        for own in dir(value) if inspect.isclass(value) else ():
-            member = inspect.getattr_static(value, own)
-            special = own.endswith("__") or own == "_repr_html_"
+        for attribute in dir(value) if inspect.isclass(value) else ():
+            member = inspect.getattr_static(value, attribute)
+            special = attribute.endswith("__") or attribute == "_repr_html_"
             ours = inspect.isfunction(member) or isinstance(member, property)
-            if ours and (special or not own.startswith("_")) and own not in NOT_OURS:
-                found[f"{name}.{own}"] = member
+            if ours and (special or not attribute.startswith("_")) and attribute not in NOT_OURS:
+                found[f"{name}.{attribute}"] = member
         if dataclasses.is_dataclass(value):
             found |= {f"{name}.{field.name}": None for field in dataclasses.fields(value)}
     return found

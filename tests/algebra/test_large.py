@@ -52,7 +52,7 @@ def test_a_transform_on_fewer_bits_of_a_huge_grid():
         result = ptt.fft(F * 1e-40, rtol=1e-5) * 1e40
     k, root = np.arange(-2000, 2000), np.sqrt(1.001**2 - 1)
     exact = 2.0**70 * (1.001 - root) ** abs(k) / root
-    assert max_error(result.at([int(own) % 2**70 for own in k]), exact) < 1e-5
+    assert max_error(result.at([int(index) % 2**70 for index in k]), exact) < 1e-5
 
 
 def test_forcing_the_dense_route_passes_its_cost_estimate(caplog):
@@ -123,9 +123,9 @@ def test_a_faint_wave_on_one_line_of_a_partial_transform():
 def test_a_large_sketch_reports_within_its_tolerance(rtol):
     rng = np.random.default_rng(0)
     F, H = (ptt.from_quimb(qtn.MPS_rand_state(16, 90)) for _ in range(2))
-    for own in (F, H):
-        shapes = [core.shape for core in own.get_params()[0]]
-        own.set_params([[rng.normal(size=n) * 0.8 ** np.arange(n[2]) for n in shapes]])
+    for operand in (F, H):
+        shapes = [core.shape for core in operand.get_params()[0]]
+        operand.set_params([[rng.normal(size=n) * 0.8 ** np.arange(n[2]) for n in shapes]])
     result = ptt.multiply(F, H, rtol=rtol, method="sketch")
     assert_contract(result, F.to_dense() * H.to_dense(), rtol)
 
@@ -207,7 +207,7 @@ def test_many_small_patches_of_all_sizes(dtype, rtol):
     first, second = (heights / (rng.uniform(0.05, 1, (2, 96, 1)) + x)).astype(dtype)
     second[:9] = -first[:9]
     grid = ptt.Grid({"n": range(96), "x": range(64)}, layout="serial")
-    F, H = (ptt.from_dense(own, grid, rtol=1e-6, max_bond=3) for own in (first, second))
+    F, H = (ptt.from_dense(array, grid, rtol=1e-6, max_bond=3) for array in (first, second))
     first, second = F.to_dense().astype(complex), H.to_dense()
     for cap in ("auto", 3):
         assert_contract(ptt.add(F, H, rtol=rtol, max_bond=cap), first + second, rtol, cap)

@@ -25,7 +25,7 @@ def test_the_patches_stay_and_the_report_holds(F, bond, pointwise):
     assert set(cut.projectors) <= set(F.projectors)
     assert (cut.max_bond() <= bond, cut.pointwise, cut.rtol) == (True, pointwise, F.rtol)
     if len(F):
-        errors = [own(cut.to_dense(), F.to_dense()) for own in (frobenius_error, max_error)]
+        errors = [measure(cut.to_dense(), F.to_dense()) for measure in (frobenius_error, max_error)]
         assert max(errors[: 1 + pointwise]) <= 1.001 * cut.report.error + 1e-13
         assert F.max_bond() > bond or max(errors) < 1e-12
 

@@ -186,9 +186,9 @@ def test_pack_and_unpack_with_numpy():
     params, skeleton = qtn.pack(F)
     G = qtn.unpack([[2 * cores[0], *cores[1:]] for cores in params], skeleton)
     np.testing.assert_allclose(G.to_dense(), 2 * F.to_dense())
-    own = [[core.copy() for core in cores] for cores in params]
-    H = qtn.unpack(own, skeleton)
-    own[0][0] *= 2
+    moved = [[core.copy() for core in cores] for cores in params]
+    H = qtn.unpack(moved, skeleton)
+    moved[0][0] *= 2
     np.testing.assert_array_equal(H.to_dense(), F.to_dense())
     with pytest.raises(ValueError, match="shapes"):
         qtn.unpack(params[1:], skeleton)
@@ -215,7 +215,7 @@ def test_a_peak_survives_on_the_backend(backend):
 
 
 def test_jax_compiles_nothing_for_arrays_with_values(jax, caplog):
-    F, G = (own.to("jax") for own in operands(float))
+    F, G = (operand.to("jax") for operand in operands(float))
     with jax.log_compiles():
         result = pickle.loads(pickle.dumps((F * G + 1).roll(x=1) / (G**3 + 9)))
         assert isinstance(result(1, 2), jax.Array)
@@ -227,21 +227,21 @@ def test_values_under_jit_and_vmap(jax):
     grid = ptt.Grid({"x": (0, 1), "y": (0, 1)}, bits=4)
     F = ptt.interpolate(lambda x, y: (x < 0.5) / (1 + x + y * y), grid, max_bond=2, rtol=1e-2)
     x, y = np.random.default_rng(0).random((2, 5))
-    own = F.to("jax")
-    np.testing.assert_allclose(jax.jit(own)(x, y[:, None]), F(x, y[:, None]))
-    np.testing.assert_allclose(jax.vmap(lambda x: own(y=y, x=x))(x), F(x[:, None], y))
+    on_jax = F.to("jax")
+    np.testing.assert_allclose(jax.jit(on_jax)(x, y[:, None]), F(x, y[:, None]))
+    np.testing.assert_allclose(jax.vmap(lambda x: on_jax(y=y, x=x))(x), F(x[:, None], y))
     np.testing.assert_allclose(
-        jax.jit(jax.vmap(own.at))(np.arange(9), np.arange(9)), F.at(range(9), range(9))
+        jax.jit(jax.vmap(on_jax.at))(np.arange(9), np.arange(9)), F.at(range(9), range(9))
     )
-    assert jax.jit(lambda c: (c * own).sum() + own(0.1, 0.2))(2.0) == pytest.approx(
+    assert jax.jit(lambda c: (c * on_jax).sum() + on_jax(0.1, 0.2))(2.0) == pytest.approx(
         2 * F.sum() + F(0.1, 0.2)
     )
 
-    params, skeleton = qtn.pack(own)
+    params, skeleton = qtn.pack(on_jax)
     loss = jax.value_and_grad(lambda p, x, y: qtn.unpack(p, skeleton)(x, y).sum())
     value, slopes = jax.jit(loss)(params, x, y)
     # The values are linear in the first core of each patch.
-    linear = sum((own[0] * slope[0]).sum() for own, slope in zip(params, slopes, strict=True))
+    linear = sum((cores[0] * slope[0]).sum() for cores, slope in zip(params, slopes, strict=True))
     assert (value, linear) == pytest.approx((F(x, y).sum(),) * 2)
 
 

@@ -74,12 +74,12 @@ def test_bfloat16_and_the_negative_bit(tmp_path):
         F.set_params(ar.tree_map(lambda core: (-1j * core).conj().imag, F.get_params()))
         F.save(tmp_path / "F.h5")
         assert F.dtype == np.float32
-        for own in (
+        for derived in (
             F + 0,
             ptt.load(tmp_path / "F.h5"),
-            ptt.interpolate(lambda x, y, own=array: own[x, y], F.grid, rtol=1e-5),
+            ptt.interpolate(lambda x, y, derived=array: derived[x, y], F.grid, rtol=1e-5),
         ):
-            np.testing.assert_allclose(own.to("numpy").to_dense(), values, atol=1e-3)
+            np.testing.assert_allclose(derived.to("numpy").to_dense(), values, atol=1e-3)
     with pytest.raises(ValueError, match="dtype must be one of"):
         F.astype(torch.bfloat16)
 

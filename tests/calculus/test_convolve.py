@@ -25,13 +25,13 @@ def only(route):
 
 def direct(F, G, names, kinds):
     """On the variables x, y and z, of which an operand may lack those that are not summed."""
-    f, g = (dense_on(own, "xyz") for own in (F, G))
+    f, g = (dense_on(operand, "xyz") for operand in (F, G))
     total, axes = 0, ["xyz".index(name) for name in names]
     for source in np.ndindex(*(f.shape[axis] for axis in axes)):
         weight, kernel = f, g
         for axis, name, kind, s in zip(axes, names, kinds, source, strict=True):
-            x, own = F.grid.coords(name), G.grid.axes[name]
-            turns, places = np.divmod((x - x[s] - own.start) // own.step, len(own))
+            x, of_g = F.grid.coords(name), G.grid.axes[name]
+            turns, places = np.divmod((x - x[s] - of_g.start) // of_g.step, len(of_g))
             signs = {"zero": turns == 0, "wrap": 1 + 0 * turns, "antiperiodic": 1 - turns % 2 * 2}[
                 kind
             ]

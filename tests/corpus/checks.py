@@ -75,8 +75,8 @@ def assert_contract(result, exact, rtol, max_bond="auto", floor=2e-12):
 def assert_identical(F, G):
     """The same grid, patches and entries, bit for bit."""
     assert (F.grid, F.dtype, F.projectors) == (G.grid, G.dtype, G.projectors)
-    for own, other in zip(F.get_params(), G.get_params(), strict=True):
-        for a, b in zip(own, other, strict=True):
+    for cores, other in zip(F.get_params(), G.get_params(), strict=True):
+        for a, b in zip(cores, other, strict=True):
             np.testing.assert_array_equal(a, b, strict=True)
 
 

@@ -32,11 +32,11 @@ class Line(NamedTuple):
         for k, solve in enumerate(self.solved):
             others = [_positions(n, rng) for j, n in enumerate(shape) if j != k]
             count = min(map(len, others))
-            others = [rng.permutation(own)[:count] for own in others]
+            others = [rng.permutation(values)[:count] for values in others]
             with np.errstate(invalid="ignore"):
                 branches = np.atleast_2d(solve(*others))
-            for own in np.nan_to_num(branches, nan=-9):
-                band = (np.clip(own, -9, shape[k] + 9).astype(np.int64) + _BAND[:, None]).ravel()
+            for branch in np.nan_to_num(branches, nan=-9):
+                band = (np.clip(branch, -9, shape[k] + 9).astype(np.int64) + _BAND[:, None]).ravel()
                 points = [np.tile(other, len(_BAND)) for other in others]
                 parts.append(np.insert(points, k, band, axis=0)[:, (band >= 0) & (band < shape[k])])
         return np.hstack(parts)

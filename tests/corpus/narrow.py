@@ -61,9 +61,9 @@ def random_scene(rng, names, bits, count=2, dtype=float):
 def points_near(centres, bits, rng, count=3000):
     """Positions in cubes of every size around the centres, and the weight of each in a mean."""
     centres, halves = np.array(centres).T, 2 ** np.arange(bits + 1) // 2
-    own = centres[:, rng.integers(centres.shape[1], size=count)]
+    chosen = centres[:, rng.integers(centres.shape[1], size=count)]
     half = rng.choice(halves, count)
-    points = (own + rng.integers(-half, np.maximum(half, 1), own.shape)) % 2**bits
+    points = (chosen + rng.integers(-half, np.maximum(half, 1), chosen.shape)) % 2**bits
     steps = (points[:, :, None] - centres[:, None] + 2 ** (bits - 1)) % 2**bits - 2 ** (bits - 1)
     density = sum(
         ((-h <= steps) & (steps < max(h, 1))).all(axis=0).mean(axis=1)
@@ -132,13 +132,13 @@ def errors_of_operations(seed):
     found["to_mps"] = errors(state.at(*points), values[0], weights)
     if len(names) == 2:
         x = points[0, :40]
-        sums = np.array([F.isel(x=own).sum() for own in x])
+        sums = np.array([F.isel(x=position).sum() for position in x])
         found["partial sum"] = errors(F.sum("y").at(x), sums) * (1, 0, 0)
     if len(names) == 2 and bits <= 30:
         H = G.rename(x="z")
         products = np.array([F.isel(x=a) @ H.isel(z=b) for a, b in zip(x, x[::-1], strict=True)])
         found["matrix product"] = errors((F @ H).at(x, x[::-1]), products) * (1, 0, 0)
-    return {name: own / rtol for name, own in found.items()}
+    return {name: error / rtol for name, error in found.items()}
 
 
 def error_near_a_peak(bits, offsets, width, **options):

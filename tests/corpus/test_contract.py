@@ -75,7 +75,7 @@ def test_a_matrix_product_of_faint_lines_and_peaks(seed):
     index, factors = np.indices(shape), []
     for names, layout in (("xyz", "fused"), ("xwz", "interleaved")):
         array = np.cos(np.tensordot(3 * rng.normal(size=3) / shape, index, 1))
-        squares = sum((own - rng.integers(n)) ** 2 for own, n in zip(index, shape, strict=True))
+        squares = sum((i - rng.integers(n)) ** 2 for i, n in zip(index, shape, strict=True))
         for feature in (index[0] == index[1] + 2, squares == 0, (1 + squares) ** -2.0):
             array += 10 ** rng.uniform(-4, 3) * feature
         grid = ptt.Grid(dict(zip(names, map(range, shape), strict=True)), layout=layout)

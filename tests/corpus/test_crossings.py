@@ -46,7 +46,7 @@ def test_ridges_of_two_operands(seed, layout, fn, count):
     )
     centres = rng.integers(LENGTH, size=(2, count))
     heights = rng.uniform(0.2, 0.45, (2, count)) * rng.choice([-1, 1], (2, count))
-    F, G = (ridges(grid, *own, 2.0) for own in zip("xy", centres, heights, strict=True))
+    F, G = (ridges(grid, *line, 2.0) for line in zip("xy", centres, heights, strict=True))
     assert_right_around(fn(F, G), lambda *p: fn(F.at(*p), G.at(*p)), centres, 2.0, rng)
 
 
@@ -56,7 +56,7 @@ def test_a_crossing_whose_neighbour_in_its_cell_shows_nothing():
         rng.integers(LENGTH, size=(2, 3)),
         [[-0.22, 0.35, -0.38], [0.25, -0.21, -0.27]],
     )
-    F, G = (ridges(grid, *own, 3.0) for own in zip("xy", centres, heights, strict=True))
+    F, G = (ridges(grid, *line, 3.0) for line in zip("xy", centres, heights, strict=True))
     assert_right_around(
         np.maximum(F, G), lambda *p: np.maximum(F.at(*p), G.at(*p)), centres, 3.0, rng
     )
@@ -69,7 +69,7 @@ def test_a_function_that_is_flat_but_where_three_planes_meet(layout, background)
     centre = 123457, 987001, 500003
     planes = [ridges(grid, name, [c], [0.3], 0.01) for name, c in zip("xyz", centre, strict=True)]
     for fn, operands in (
-        (lambda *own: background + 1.0 * (sum(own) > 3.8), planes),
+        (lambda *line: background + 1.0 * (sum(line) > 3.8), planes),
         (lambda total: background + 1.0 * (total > 3.8), [sum(planes)]),
     ):
         result = ptt.elementwise(fn, *operands)
@@ -112,9 +112,9 @@ def test_every_corner_of_six_planes():
         ptt.Grid(dict.fromkeys("xyz", range(4096))),
         [[3430, 1071], [447, 1222], [1694, 3335]],
     )
-    planes = [ridges(grid, *own, [0.4, 0.4], 0.01) for own in zip("xyz", centres, strict=True)]
+    planes = [ridges(grid, *plane, [0.4, 0.4], 0.01) for plane in zip("xyz", centres, strict=True)]
     corners = np.transpose(list(itertools.product(*centres)))
-    least = ptt.elementwise(lambda *own: np.min(own, axis=0), *planes)
+    least = ptt.elementwise(lambda *plane: np.min(plane, axis=0), *planes)
     np.testing.assert_allclose(least.at(*corners), 1.4, rtol=1e-5)
     np.testing.assert_allclose(np.maximum(sum(planes), 4).at(*corners), 4.2, rtol=1e-5)
 

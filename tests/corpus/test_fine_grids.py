@@ -236,8 +236,10 @@ def test_sweeps_that_creep_are_not_taken_to_have_converged():
     times, places = np.exp(np.arange(-42, 4, 0.5)), np.arange(100, length, 400)
     energies = (2 * length * np.sin(np.pi * np.arange(length // 2 + 1) / length)) ** 2
     along_x, along_y = (
-        np.array([np.fft.irfft(own * np.exp(-np.minimum(t * energies, 80)))[places] for t in times])
-        for own in (np.fft.rfft(F.to_dense()) for F in sides)
+        np.array(
+            [np.fft.irfft(spectrum * np.exp(-np.minimum(t * energies, 80)))[places] for t in times]
+        )
+        for spectrum in (np.fft.rfft(F.to_dense()) for F in sides)
     )
     exact = (along_x.T * times * np.exp(-times) / 2) @ along_y
     assert np.linalg.norm(u.at(places[:, None], places) - exact) < rtol * np.linalg.norm(exact)

@@ -236,11 +236,11 @@ def power_law(power):
     """Each of 60 octaves is a patch with its own accuracy. The far ones hold much of the mean."""
     grid, patches = ptt.Grid({"k": range(2**60)}), []
     for octave in range(1, 60):
-        own = ptt.interpolate(
+        direct = ptt.interpolate(
             lambda k, n=octave: (2.0**n + k) ** -power, ptt.Grid({"k": range(2**octave)})
         )
         coarse = [np.eye(2)[digit][None, :, None] for digit in [0] * (59 - octave) + [1]]
-        arrays = [core.transpose(0, 2, 1) for core in (*coarse, *own.get_params()[0])]
+        arrays = [core.transpose(0, 2, 1) for core in (*coarse, *direct.get_params()[0])]
         patches.append(qtn.MatrixProductState([arrays[0][0], *arrays[1:-1], arrays[-1][:, 0]]))
         for site in range(60 - octave):
             patches[-1].add_tag(f"PATCH:k[{site}]={int(site == 59 - octave)}")

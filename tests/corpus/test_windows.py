@@ -62,7 +62,7 @@ def test_a_window_that_few_passages_show_is_found_on_all(bits, steps, frequency)
     result = ptt.elementwise(hiding_its_steps(lambda v: abs(v - 0.3) < 10 * steps / 2**bits), F)
     x = np.linspace(0, 1, 100)
     crossings = np.flatnonzero(np.diff(wave(x) > 0.3))
-    roots = [brentq(lambda own: wave(own) - 0.3, x[k], x[k + 1]) for k in crossings]
+    roots = [brentq(lambda t: wave(t) - 0.3, x[k], x[k + 1]) for k in crossings]
     assert len(roots) == 7
     np.testing.assert_allclose(result(roots), 1)
 
@@ -92,7 +92,7 @@ def test_a_shell_of_scattered_points(layout, pointwise, fn):
 
 def test_a_shell_in_four_short_variables():
     grid = ptt.Grid(dict.fromkeys("abcd", (0, 6)), bits={"a": 6, "b": 6, "c": 6, "d": 5})
-    B = ptt.interpolate(lambda *k: sum(np.cos(own + n) for n, own in enumerate(k)), grid)
+    B = ptt.interpolate(lambda *k: sum(np.cos(kn + n) for n, kn in enumerate(k)), grid)
 
     def fn(v):
         return 1.0 * (abs(v - 3.1) < 1e-4)

@@ -108,7 +108,7 @@ def test_ctrl_c_inside_hdf5_ends_the_save(tmp_path, monkeypatch, save):
 def test_the_file_is_synced_and_then_its_new_name(tmp_path, monkeypatch, save):
     path, synced = tmp_path / "f.h5", []
     monkeypatch.setattr(
-        os, "fsync", lambda own: synced.append((os.fstat(own).st_ino, path.exists()))
+        os, "fsync", lambda descriptor: synced.append((os.fstat(descriptor).st_ino, path.exists()))
     )
     save(path)
     assert synced == [(path.stat().st_ino, False), (tmp_path.stat().st_ino, True)]
@@ -203,10 +203,12 @@ def test_writers_of_one_file_take_turns(tmp_path):
     """
     path = tmp_path / "f.h5"
     with contextlib.ExitStack() as stack:
-        own = [stack.enter_context(started(script, path, n, stdin=subprocess.PIPE)) for n in "ab"]
-        for child in own:
+        writers = [
+            stack.enter_context(started(script, path, n, stdin=subprocess.PIPE)) for n in "ab"
+        ]
+        for child in writers:
             child.stdout.readline()
-        for child in own:
+        for child in writers:
             child.stdin.close()
         with ThreadPoolExecutor(3) as pool:
             list(pool.map(lambda k: ptt.save_itensors(PSI, path, f"c{k}"), range(4)))

@@ -15,8 +15,8 @@ def tensor_group(parent, name, indices, values, storage="storage", type_=None):
         fields = {"id": np.uint64(2**63 + id_), "dim": dim, "plev": plev, "tags/tags": tags}
         group.create_group(f"inds/index_{k}").update(fields)
     group[f"{storage}/data"] = values.T.ravel()
-    own = "Dense{ComplexF64}" if values.dtype.kind == "c" else "Dense{Float64}"
-    group[storage].attrs["type"] = type_ or own
+    storage_type = "Dense{ComplexF64}" if values.dtype.kind == "c" else "Dense{Float64}"
+    group[storage].attrs["type"] = type_ or storage_type
 
 
 def chain_file(path, kind, tensors, **options):
@@ -125,18 +125,20 @@ def test_what_cannot_be_read_or_written(tmp_path):
 
 def as_blocks(group, values, sizes, type_, rng):
     """Rewrite a tensor with some of its blocks, in any order. Gives the values that are left."""
-    edges, kept, data, offsets = [np.cumsum([0, *own]) for own in sizes], 0 * values, [], []
+    edges, kept, data, offsets = [np.cumsum([0, *lengths]) for lengths in sizes], 0 * values, [], []
     blocks = list(np.ndindex(*map(len, sizes)))
     for block in rng.permutation(blocks)[: 2 * len(blocks) // 3 + 1]:
-        where = tuple(slice(own[k], own[k + 1]) for own, k in zip(edges, block, strict=True))
+        where = tuple(
+            slice(bounds[k], bounds[k + 1]) for bounds, k in zip(edges, block, strict=True)
+        )
         offsets += [*(block + 1), len(data)]
         data += list(values[where].T.ravel())
         kept[where] = values[where]
     del group["storage/data"]
     group["storage"].update({"data": np.array(data), "offsets": offsets, "ndims": values.ndim})
     group["storage"].attrs["type"] = type_
-    for k, own in enumerate(sizes, 1):
-        group[f"inds/index_{k}/space/dims"] = own
+    for k, lengths in enumerate(sizes, 1):
+        group[f"inds/index_{k}/space/dims"] = lengths
     return kept
 
 
@@ -211,8 +213,8 @@ def test_a_chain_at_any_depth_beside_links(tmp_path):
     with h5py.File(path, "r+") as file:
         file["runs/1/loop"], file["last"] = file["runs"], h5py.SoftLink(f"/{name}")
         file["away"] = h5py.ExternalLink("other.h5", "/")
-    for own in (None, name, "/last"):
-        np.testing.assert_allclose(ptt.load_itensors(path, own).to_dense(), psi.to_dense())
+    for group_name in (None, name, "/last"):
+        np.testing.assert_allclose(ptt.load_itensors(path, group_name).to_dense(), psi.to_dense())
     with pytest.raises(ValueError, match="another file"):
         ptt.save_itensors(psi, path, "away/psi")
 

@@ -30,8 +30,8 @@ AXES = [
 @st.composite
 def on_any_axes(draw):
     chosen = draw(st.lists(st.sampled_from(AXES), min_size=1, max_size=3))
-    axes = {name: own[0] for name, own in zip("xyz", chosen, strict=False)}
-    counted = {name: range(len(own[1])) for name, own in zip("xyz", chosen, strict=False)}
+    axes = {name: axis[0] for name, axis in zip("xyz", chosen, strict=False)}
+    counted = {name: range(len(axis[1])) for name, axis in zip("xyz", chosen, strict=False)}
     grid = ptt.Grid(axes, bits=3, layout=draw(layouts(counted)))
     return random_collection(grid, draw(rngs), draw(st.sampled_from([float, complex]))), chosen
 
@@ -41,7 +41,7 @@ def on_any_axes(draw):
 def test_values_slices_and_integrals(case):
     F, chosen = case
     dense, close = F.to_dense(), {"abs": 1e-10 * (1 + F.norm())}
-    assert F(*np.ix_(*(own[1] + 0.0 for own in chosen))) == pytest.approx(dense, **close)
+    assert F(*np.ix_(*(axis[1] + 0.0 for axis in chosen))) == pytest.approx(dense, **close)
     integral = dense
     for axis, (name, (_, points, weights)) in enumerate(zip("xyz", chosen, strict=False)):
         assert F.grid.coords(name) == pytest.approx(points, abs=1e-15)
@@ -70,7 +70,7 @@ def test_slices_keep_their_coordinates_also_in_files(tmp_path_factory, case, sta
 
 def test_a_left_interval_is_the_pair():
     assert ptt.Grid({"x": ptt.Interval(0, 1)}, bits=4) == ptt.Grid({"x": (0, 1)}, bits=4)
-    grid = ptt.Grid({name: own[0] for name, own in zip("abcdef", AXES, strict=True)}, bits=3)
+    grid = ptt.Grid({name: axis[0] for name, axis in zip("abcdef", AXES, strict=True)}, bits=3)
     assert ptt.Grid(grid.axes, bits=3) == grid
 
 

@@ -43,8 +43,8 @@ def test_a_small_grid_is_drawn_point_by_point(F):
 
     bonds = np.full(F.grid.shape, np.nan)
     for patch in F:
-        own = ptt.PatchCollection([patch], F.grid)
-        bonds[own.to_dense() != 0] = own.max_bond()
+        single = ptt.PatchCollection([patch], F.grid)
+        bonds[single.to_dense() != 0] = single.max_bond()
     bonds = bonds[..., bonds.shape[2] // 2] if bonds.ndim == 3 else bonds
     tiling = F.plot_patches(ax=axes()).images[0].get_array().filled(np.nan)
     np.testing.assert_array_equal(tiling.T.reshape(bonds.shape), bonds)

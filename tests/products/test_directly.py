@@ -163,7 +163,7 @@ def test_a_patched_dyson_step_on_every_point(log):
 
 def test_the_operands_pivots_show_a_spike_that_a_train_lacks():
     spike = Feature("spike", (5**17,), 1.0, 0.25)
-    whole, plain = (Scene("x", 40, np.ones((1, 1)), own) for own in ([spike], []))
+    whole, plain = (Scene("x", 40, np.ones((1, 1)), spikes) for spikes in ([spike], []))
     grid = ptt.Grid({"x": range(2**40)})
     F = whole.interpolated(1e-9, max_bond=None)._tt
     (lacking,) = ptt.interpolate(lambda x: 3 * plain(x), grid, rtol=1e-9)._tt.patches

@@ -166,12 +166,12 @@ def test_the_caller_takes_the_jobs_that_no_thread_has():
     with CallerAssistedPool(2) as pool:
         first = pool.submit(lambda: begun.set() or released.wait(60))
         begun.wait(60)
-        own, failing = pool.submit(threading.get_ident), pool.submit(divmod, 1, 0)
+        ident, failing = pool.submit(threading.get_ident), pool.submit(divmod, 1, 0)
         withdrawn = pool.submit(pytest.fail)
         withdrawn.cancel()
         assert [pool.run_next_job() for _ in range(4)] == [True, True, True, False]
         released.set()
-    assert first.result() and own.result() == threading.get_ident()
+    assert first.result() and ident.result() == threading.get_ident()
     assert isinstance(failing.exception(), ZeroDivisionError)
 
 

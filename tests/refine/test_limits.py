@@ -50,9 +50,9 @@ def test_each_call_keeps_each_limit(name, limit, size):
 def test_whatever_takes_a_cap_takes_the_limits():
     for owner in (ptt, physics, ptt.PatchCollection):
         for name, call in inspect.getmembers(owner, inspect.isfunction):
-            own = inspect.signature(call).parameters
-            if "max_bond" in own and name != "truncate":
-                assert {"max_params", "max_patches"} <= set(own), name
+            parameters = inspect.signature(call).parameters
+            if "max_bond" in parameters and name != "truncate":
+                assert {"max_params", "max_patches"} <= set(parameters), name
 
 
 def test_a_limit_that_is_just_met_changes_nothing(attempts):

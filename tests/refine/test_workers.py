@@ -138,6 +138,13 @@ ENDLESS = """
 """
 
 
+def command_of(process):
+    """It is empty for a short-lived child that has ended meanwhile."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return " ".join(process.cmdline())
+    return ""
+
+
 def wait_for_end(processes):
     for process in processes:
         with contextlib.suppress(psutil.NoSuchProcess):
@@ -173,7 +180,7 @@ def test_no_worker_outlives_its_parent(when):
         parent = psutil.Process(child.pid)
         if when == "working":
             child.stdout.readline()
-        while not any("LokyProcess" in " ".join(own.cmdline()) for own in parent.children()):
+        while not any("LokyProcess" in command_of(each) for each in parent.children()):
             time.sleep(0.005)
         family = parent.children()
         child.kill()

@@ -85,11 +85,11 @@ def test_systems_and_sides_in_any_layout(data, rng, dtype, pointwise, cap):
     A = random_collection(ptt.Grid(axes, layout=data.draw(layouts(axes))), rng, dtype)
     a = A.to_dense() / (2 * len(n) * abs(A.to_dense()).max() or 1) + np.eye(len(n))
     A = ptt.from_dense(a, A.grid, rtol=1e-13, max_bond=data.draw(st.sampled_from([None, 4])))
-    own = {"t": t, "i": n} | data.draw(st.sampled_from([{}, {"s": s}]))
-    b = random_collection(ptt.Grid(own, layout=data.draw(layouts(own))), rng)
+    rhs_axes = {"t": t, "i": n} | data.draw(st.sampled_from([{}, {"s": s}]))
+    b = random_collection(ptt.Grid(rhs_axes, layout=data.draw(layouts(rhs_axes))), rng)
     x = ptt.solve(A, b, rows="i", cols=["j"], rtol=1e-5, pointwise=pointwise, max_bond=cap)
     assert x.grid.names == ("t", "i", "s")
-    assert "s" not in own or x.grid == b.grid
+    assert "s" not in rhs_axes or x.grid == b.grid
     exact = np.linalg.solve(A.to_dense(), b.to_dense().reshape(len(t), len(n), -1).T).T
     assert_contract(x, exact, 1e-5, cap)
 
@@ -236,7 +236,7 @@ def test_a_truncated_operator_that_the_system_magnifies():
 
 def test_zero_and_single_precision():
     assert len(ptt.solve(L, 0 * bump())) == 0
-    A, b = (own.astype("float32") for own in (ONE + diagonal(X), bump()))
+    A, b = (operand.astype("float32") for operand in (ONE + diagonal(X), bump()))
     x = ptt.solve(A, b, rtol=1e-4)
     assert x.dtype == np.float32
     assert_contract(x, b.to_dense() / (1 + GRID.coords("x")), 1e-4)

@@ -61,7 +61,7 @@ def test_weights_give_the_lower_factor_back(rank):
 def test_the_tops_of_a_difference_with_columns_far_apart(shape, first, second):
     rng = np.random.default_rng(0)
     scales = 10.0 ** rng.choice([0, -160, -250], shape[1])
-    matrix, spare = (own * scales * rng.normal(size=shape) for own in (first, second))
+    matrix, spare = (factor * scales * rng.normal(size=shape) for factor in (first, second))
     difference = matrix - spare
     rows, columns, largest = max_moduli(matrix, spare)
     np.testing.assert_array_equal(spare, difference)

@@ -275,8 +275,8 @@ class Stepper:
     def _trial(self, progress: Progress, start: Start, time: float, output: float) -> _Trial:
         """The step from a `start` to a `time`, with its estimate and its defects.
 
-        Each of them may be max(tolerance * length / duration, least error) of the state. The damping
-        defect may also have what is left of the initial state's roughness.
+        Each of them may be max(tolerance * length / duration, least error) of the state. The
+        damping defect may also have what is left of the initial state's roughness.
         """
         problem, pace, length = self._problem, progress.pace, time - start.time
         allowed = max(pace.tolerance * length / problem.times[-1], self._noise / _NOISE_SHARE)

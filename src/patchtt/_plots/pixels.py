@@ -26,12 +26,12 @@ from .._grid.projector import Projector
 from .._grid.variables import Variable
 from .._linalg.backend import to_numpy
 from .._patches.patched_tt import PatchedTT, values_at
-from .._util.compass import compass_search
 
 # The budget of points for a line and for an image. Random samples and copies of peaks each get it.
 _MAX_POINTS = {1: 2**16, 2: 2**20}
 _MAX_MULTIPLICATIONS = 2**32  # Lowers that budget for trains with large bonds.
 _MAX_SAMPLES_PER_PIXEL = 64  # The envelope of an oscillation is smooth by then.
+_MAX_COMPASS_ROUNDS = 12  # A climb that has not ended by then stops where it is.
 _MAX_ASCENTS = 48  # An ascent costs two values per fine digit and step, so few pivots start one.
 _VISIBLE_SHARE = 0.004  # Of an image's range of values. This is one of a colour map's 256 levels.
 # A patch that is not connected is outlined piece by piece, as far as the eye can follow.
@@ -273,7 +273,7 @@ class Pixels:
             highest.setdefault(tuple(x[k] for x in corners), k)
         chosen = list(highest.values())[:_MAX_ASCENTS]
         starts, base = [x[chosen] for x in points], background[chosen, None]
-        peaks = compass_search(lambda x: abs(self._evaluate(x) - base), starts, widths, wraps=False)
+        peaks = _compass_search(lambda x: abs(self._evaluate(x) - base), starts, widths)
         self._record_copies(peaks, widths, budget)
         self._record([span.clip(x) for span, x in zip(spans, peaks, strict=True)])
 
@@ -299,3 +299,31 @@ def _cell_width(span: Span) -> int:
         if width < pixel_width:
             width *= radix
     return width
+
+
+def _compass_search(
+    height: Callable[[list[NDArray[Any]]], NDArray[Any]],
+    points: list[NDArray[Any]],
+    widths: Sequence[int],
+) -> list[NDArray[Any]]:
+    """Move the `points` uphill, each within its cell of a lattice with these `widths`.
+
+    Each point tries a step of every power of two along every axis, and takes the best. It thus
+    reaches the top of a peak of any width in a few rounds. `height` gets positions with axes
+    (point, move). A step that would leave a cell stops at its face.
+    """
+    moves = [[0] * len(widths)]  # The first move is to stay.
+    for axis, width in enumerate(widths):
+        lengths = (sign * 2**k for k in range(width.bit_length() - 1) for sign in (1, -1))
+        moves += [[length if k == axis else 0 for k in range(len(widths))] for length in lengths]
+    for _ in range(_MAX_COMPASS_ROUNDS):
+        trials = []
+        for x, width, steps in zip(points, widths, zip(*moves, strict=True), strict=True):
+            offsets = x[:, None] % width
+            inside = (offsets + np.array(steps, x.dtype)).clip(0, width - 1)
+            trials.append(x[:, None] - offsets + inside)
+        best = height(trials).argmax(axis=1)
+        if not best.any():
+            break
+        points = [x[np.arange(len(best)), best] for x in trials]
+    return points

@@ -12,19 +12,10 @@ import numpy as np
 
 from .._linalg.backend import Array, array_like, concatenate, contiguous, dtype_of, transpose
 from .._util.memory import require_memory
-from .._util.threads import cached_property
 
 Cores: TypeAlias = Sequence[Array]
 
 _WRITE_COST = 100  # Writing one entry to memory takes as long as this many multiplications.
-
-
-class CachedCores(tuple[Array, ...]):
-    """Cores that are `mirrored` only once, however often that is asked for."""
-
-    @cached_property
-    def mirror(self) -> list[Array]:
-        return mirrored(list(self))
 
 
 def num_params(cores: Cores) -> int:
@@ -49,8 +40,6 @@ def scaled(cores: Cores, factor: Any) -> tuple[Array, ...]:
 
 def mirrored(cores: Cores) -> list[Array]:
     """The same train, read from its other end."""
-    if isinstance(cores, CachedCores):
-        return list(cores.mirror)
     return [contiguous(transpose(core, (2, 1, 0))) for core in reversed(cores)]
 
 

@@ -22,7 +22,7 @@ from ..._patches.values import locate
 from ..._sampling.of_arrays import ArrayFunction
 from ..._sampling.oracle import in_double
 from ..._tci.of_arrays import entries_at
-from ..._tt.cores import CachedCores, Cores, perturbed
+from ..._tt.cores import Cores, perturbed
 from .array_problem import ArrayOperands, guide
 from .features import Features
 from .probe import Probe
@@ -44,7 +44,7 @@ class ArrayProbe(Probe):
         self._tree = build_tree(labels, self._regions)
         #: For each region, the array-valued train of each operand.
         self._trains: list[Sequence[Cores]] = [
-            [CachedCores(in_double(cores)) for cores in arrays.on(*piece)] for piece in pieces
+            [in_double(cores) for cores in arrays.on(*piece)] for piece in pieces
         ]
         guides = [
             [
