@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import patchtt as ptt
-from patchtt._ops.calculus.resolvent import Stencil, exponential, resolvent
+from patchtt._ops.calculus.resolvent import ConstantStencil, exponential, resolvent
 from patchtt.operators import derivative, diagonal, diffusion, identity, laplacian
 
 ENDS = [*itertools.product(["zero", "reflect"], repeat=2), ("wrap", "wrap")]
@@ -154,7 +154,7 @@ def test_a_resolvent_whose_velocity_dominates(ends):
     second, first = 900 * stencil(30, (1, -2, 1), ends), 30 * stencil(30, WEIGHTS["centered"], ends)
     for shift, (c, v) in itertools.product([3.0, 2 - 40j, 1e6], [(0.0, 3.0), (0.01, -3.0)]):
         exact = np.linalg.inv(shift * np.eye(30) - c * second - v * first)
-        got = written_out(resolvent(Stencil((3, 5, 2), 1 / 30, ends, c, v), shift))
+        got = written_out(resolvent(ConstantStencil((3, 5, 2), 1 / 30, ends, c, v), shift))
         assert abs(got - exact).max() < 1e-11 * abs(exact).max()
 
 
@@ -164,12 +164,12 @@ def test_resolvent_and_exponential_in_closed_form(ends):
     shifts = [3.0, -500.0, 2 - 40j, 1e25] + [0.0] * ("zero" in ends)
     for shift, (c, v) in itertools.product(shifts, [(1.0, 0.0), (2j, 0.0), (1.0, 3.0)]):
         exact = np.linalg.inv(shift * np.eye(30) - c * second - v * first)
-        L = Stencil((3, 2, 5), 1 / 30, ends, c, v)
+        L = ConstantStencil((3, 2, 5), 1 / 30, ends, c, v)
         assert abs(written_out(resolvent(L, shift)) - exact).max() < 1e-11 * abs(exact).max()
         column = np.diag(written_out(resolvent(L, shift, 1)))
         assert abs(column - exact[:, -1]).max() < 1e-11 * abs(exact[:, -1]).max()
     values, vectors = np.linalg.eigh(second)
     for time in (1e-4, 1.0, 0.01 + 0.01j):
         exact = vectors * np.exp(time * values) @ vectors.T
-        got = written_out(exponential(Stencil((3, 2, 5), 1 / 30, ends, 1.0), time, 1e-12))
+        got = written_out(exponential(ConstantStencil((3, 2, 5), 1 / 30, ends, 1.0), time, 1e-12))
         assert np.linalg.norm(got - exact, 2) < 3e-12 * np.linalg.norm(exact, 2)

@@ -19,7 +19,7 @@ from .._grid.projector import Projector, intersection
 from .._linalg.extended_precision import EPS
 from .._ops import exact, linear
 from .._ops.calculus import operators
-from .._ops.calculus.resolvent import Stencil, magnification, resolvent
+from .._ops.calculus.resolvent import ConstantStencil, magnification, resolvent
 from .._patches.patch import Patch, primed
 from .._patches.patched_tt import PatchedTT, with_terms
 from .._patches.terms import FLUX, SECOND, Term, Terms
@@ -164,14 +164,14 @@ class Resolvents:
         return exactly.sum([1] * len(lifts), lifts), exactly.sum(rates, lifts)
 
 
-def with_two_neighbours(stencil: Stencil) -> Stencil:
+def with_two_neighbours(stencil: ConstantStencil) -> ConstantStencil:
     """The closed form needs both weights, so a one-sided stencil gains a rounding error."""
     if all(stencil.neighbours):
         return stencil
     return stencil._replace(diffusivity=stencil.diffusivity * (1 + 8 * EPS))
 
 
-def has_resolvent(stencil: Stencil, shift: complex) -> bool:
+def has_resolvent(stencil: ConstantStencil, shift: complex) -> bool:
     """Whether the closed form keeps enough digits."""
     with np.errstate(all="ignore"):
         try:

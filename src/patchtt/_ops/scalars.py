@@ -13,7 +13,6 @@ import autoray as ar
 import numpy as np
 
 from .._linalg.backend import Array, cast, concatenate, detached, known_values
-from .._linalg.norms import NormArray
 from .._patches.patch import Patch, any_tracked, total_norm
 from .._patches.patched_tt import PatchedTT, with_patches
 from .._patches.scale import as_number, factor_out_scale
@@ -111,8 +110,3 @@ def _count_on_patch(cores: Cores) -> int:
         count = total(np.asarray)
     is_accurate = abs(count) <= _MAX_ROUNDED_COUNT
     return round(float(count) if is_accurate else Fraction(total(np.frompyfunc(Fraction, 1, 1))))
-
-
-def norms_on_grid(source: PatchedTT) -> NormArray:
-    """The largest, the mean and the root-mean-square modulus, as `Sizes` estimates them."""
-    return source.sizes.norms

@@ -1,8 +1,8 @@
 """The part of a differential operator that has constant coefficients.
 
-It is a shift plus one `Stencil` for each variable. Its inverse and its exponential are known
-(`_ops/calculus/resolvent.py`), so it can be solved directly and can precondition the rest.
-The file also gives the weights of a single difference, and the matrix of some constant terms.
+It is a shift plus one stencil for each variable. Its inverse and its exponential are known
+(`_ops/calculus/resolvent.py`), so it can be solved directly and can precondition the rest. The file
+also gives the weights of a single difference, and the matrix of some constant terms.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from .._budget.target import Target
 from .._grid.digit_grid import DigitGrid, subgrid
 from .._ops import exact, linear
 from .._ops.calculus import operators
-from .._ops.calculus.resolvent import Stencil
+from .._ops.calculus.resolvent import ConstantStencil
 from .._patches.patched_tt import PatchedTT
 from .._patches.terms import FIRST_DIFFERENCES, SECOND, Difference, Ends, Terms
 from .._refine.loop import NO_LIMITS
@@ -24,7 +24,7 @@ class ConstantPart(NamedTuple):
     shift: complex
     #: One for each variable that any term differentiates, with the ends that all of those have. It
     #: is zero if they all have coefficients. Note its sign: minus a Laplacian has diffusivity 1.
-    stencils: dict[str, Stencil]
+    stencils: dict[str, ConstantStencil]
 
 
 def constant_part(grid: DigitGrid, terms: Terms[PatchedTT]) -> ConstantPart:
@@ -74,7 +74,7 @@ def constant_operator(grid: DigitGrid, terms: Terms[PatchedTT]) -> PatchedTT:
     return linear.add(parts, Target(0.0, "auto", NO_LIMITS))
 
 
-def _stencil(grid: DigitGrid, name: str, terms: Terms[PatchedTT]) -> Stencil:
+def _stencil(grid: DigitGrid, name: str, terms: Terms[PatchedTT]) -> ConstantStencil:
     """The sum of those `terms`, all differences in `name`, that have no coefficient."""
     variable, step = grid.variables[name], spacing(grid, name)
     diffusivity: complex = 0.0
@@ -87,7 +87,7 @@ def _stencil(grid: DigitGrid, name: str, terms: Terms[PatchedTT]) -> Stencil:
         else:
             velocity -= factor
             diffusivity += factor * step * FIRST_DIFFERENCES[difference.scheme][1] / 2
-    return Stencil(variable.radices, step, common_ends(name, terms), diffusivity, velocity)
+    return ConstantStencil(variable.radices, step, common_ends(name, terms), diffusivity, velocity)
 
 
 def common_ends(name: str, terms: Terms[PatchedTT]) -> Ends:

@@ -35,7 +35,7 @@ from .._budget.truncation import Approximation, PointwiseTruncation, Request
 from .._grid.digit_grid import DigitGrid
 from .._grid.variables import Integers
 from .._linalg.extended_precision import Dense
-from .._ops.calculus.banded import running_sum, three_point_stencil
+from .._ops.calculus.banded import lower_triangle, three_point_stencil
 from .._ops.calculus.operators import matrix_along
 from .._patches.patched_tt import PatchedTT
 from .._patches.terms import FIRST_DIFFERENCES, FLUX, SECOND, Ends, Terms
@@ -237,8 +237,8 @@ class _Line:
         radices, unit = self._variable.radices, scale / self.typical(a)
         identity = as_diagonal(self._ones)
         inclusive, exclusive = (
-            scaled(self._matrix(running_sum(radices, is_inclusive=flag)), self.step)
-            for flag in (True, False)
+            scaled(self._matrix(lower_triangle(radices, diagonal)), self.step)
+            for diagonal in (1.0, 0.0)
         )
         # The mean as a matrix, which makes a constant function of a number.
         mean = [np.full((1, dim, dim, 1), 1 / dim) for dim in self._trains.grid.site_dims]

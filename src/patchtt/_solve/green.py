@@ -29,7 +29,7 @@ from .._linalg.norms import LARGEST, MEAN
 from .._ops.calculus.banded import DigitCores
 from .._ops.calculus.resolvent import (
     LEAST_RATIONAL_ERROR,
-    Stencil,
+    ConstantStencil,
     exponential,
     magnification,
     resolvent,
@@ -64,7 +64,7 @@ class GreenOperator:
     """The inverse of a `shift` plus `stencils` by name. It declines those that it cannot invert."""
 
     def __init__(
-        self, trains: TrainArithmetic, shift: complex, stencils: Mapping[str, Stencil]
+        self, trains: TrainArithmetic, shift: complex, stencils: Mapping[str, ConstantStencil]
     ) -> None:
         self._trains, self._shift, self._stencils = trains, shift, stencils
         if any(
@@ -224,7 +224,7 @@ class GreenOperator:
         bounds = [abs(weight) * self._diffused_size(*pair, abs(time)) for pair in sources]
         rtols = [_SHARE_OF_MATRIX * each.smallest_ratio(bound) for bound in bounds]
         rtol = min(max(min(rtols, default=1.0), LEAST_RATIONAL_ERROR), _ROUGH_RTOL)
-        matrices: dict[tuple[Stencil, int | None], DigitCores] = {}
+        matrices: dict[tuple[ConstantStencil, int | None], DigitCores] = {}
         for (source, _), bound in zip(sources, bounds, strict=True):
             if bound <= each:
                 yield Inexact(None, bound)

@@ -22,7 +22,7 @@ import scipy
 
 from .._budget.norms import ONES, ZERO, Allowance, Norms
 from .._linalg.extended_precision import Dense
-from .._ops.calculus.resolvent import Stencil
+from .._ops.calculus.resolvent import ConstantStencil
 from .._tt.cores import Cores, add, scaled
 from .._util.routes import RouteDeclined
 from .green import GreenOperator, Source
@@ -39,7 +39,7 @@ _PEAK_GAIN = 2  # The inverse of K may magnify errors this much more than its es
 def solve_with_potential(
     trains: TrainArithmetic,
     shift: complex,
-    stencils: Mapping[str, Stencil],
+    stencils: Mapping[str, ConstantStencil],
     potential: Cores | None,
     sources: Sequence[Source],
     allowed: Allowance,
@@ -68,7 +68,7 @@ class _SecondKind:
         self,
         trains: TrainArithmetic,
         shift: complex,
-        stencils: Mapping[str, Stencil],
+        stencils: Mapping[str, ConstantStencil],
         potential: Cores | None,
     ) -> None:
         self._trains = trains
@@ -130,7 +130,7 @@ class _SecondKind:
 
 
 def _preconditioner(
-    trains: TrainArithmetic, mean: complex, stencils: Mapping[str, Stencil]
+    trains: TrainArithmetic, mean: complex, stencils: Mapping[str, ConstantStencil]
 ) -> tuple[GreenOperator, complex]:
     """G and its shift. That is the `mean` of A's diagonal terms, turned to make P definite."""
     first = next(iter(stencils.values()))

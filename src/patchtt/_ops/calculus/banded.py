@@ -108,11 +108,6 @@ def lower_triangle(radices: Sequence[int], diagonal: float) -> DigitCores:
     return Automaton(shapes, {False: 1}, moves, lambda below: 1 if below else diagonal).cores()
 
 
-def running_sum(radices: Sequence[int], *, is_inclusive: bool) -> DigitCores:
-    """The matrix with ones below its diagonal, and on it if it `is_inclusive`."""
-    return lower_triangle(radices, float(is_inclusive))
-
-
 def _require_operator_memory(bytes_per_entry: int, size: int) -> None:
     what = f"an operator on a digit of {size} values"
     require_memory(bytes_per_entry * size**2, what, "use small primes")

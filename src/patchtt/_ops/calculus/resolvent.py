@@ -54,7 +54,7 @@ _MIDDLE_OF_RAY = 9  # Half of the samples lie where the modulus is above exp(-_M
 LEAST_RATIONAL_ERROR = 1e-14
 
 
-class Stencil(NamedTuple):
+class ConstantStencil(NamedTuple):
     """L = -(diffusivity d2/dx2 + velocity d/dx) on one variable, with centred differences.
 
     A forward or backward difference is a centred one plus or minus half a step of diffusivity.
@@ -86,7 +86,7 @@ class _Solutions:
     as z1 = signs[0] exp(log_small) and z2 = signs[1] exp(log_large).
     """
 
-    def __init__(self, stencil: Stencil, shift: complex) -> None:
+    def __init__(self, stencil: ConstantStencil, shift: complex) -> None:
         self.lower, self.upper = stencil.neighbours
         drift = stencil.velocity / stencil.step
         # With z = 1 + w, the roots solve upper w^2 + (drift - s) w - s = 0, where nothing cancels.
@@ -163,7 +163,7 @@ class _Solutions:
         return conditions / scales, sources / scales
 
 
-def resolvent(stencil: Stencil, shift: complex, end: int | None = None) -> DigitCores:
+def resolvent(stencil: ConstantStencil, shift: complex, end: int | None = None) -> DigitCores:
     """The inverse of shift + L, with a bond of 5. A singular one raises `LinAlgError`.
 
     Given an `end`, 0 for the lower and 1 for the upper, it is instead the diagonal matrix of the
@@ -229,7 +229,7 @@ def _shape_cores(solutions: _Solutions, places: NDArray[Any], ghost: NDArray[Any
     return np.einsum("nica,ij->naijc", solutions.shapes(places, ghost), np.eye(places.shape[1]))
 
 
-def magnification(stencil: Stencil, shift: complex) -> float:
+def magnification(stencil: ConstantStencil, shift: complex) -> float:
     """The factor by which the `resolvent` magnifies rounding errors.
 
     It is near 1 unless minus the `shift` is near an eigenvalue, of the whole line or of a cell.
@@ -245,7 +245,12 @@ def magnification(stencil: Stencil, shift: complex) -> float:
 
 
 def exponential(
-    stencil: Stencil, time: complex, rtol: float, end: int | None = None, *, shift: complex = 0.0
+    stencil: ConstantStencil,
+    time: complex,
+    rtol: float,
+    end: int | None = None,
+    *,
+    shift: complex = 0.0,
 ) -> DigitCores:
     """exp(-time (shift + L)) for a stencil without velocity, to about `rtol` in the 2-norm.
 
@@ -273,8 +278,8 @@ def exponential(
 def _partial_fractions(angle: float, digits: int) -> tuple[NDArray[Any], NDArray[Any]]:
     """The z_j and r_j for which sum_j r_j / (z_j + x) is exp(-x e^(i angle)) for all x >= 0.
 
-    It has about so many `digits`. For an angle of 0 only one of each conjugate pair is listed, and
-    the approximation is the real part of the sum.
+    It is right to about these `digits`. For an angle of 0 only one of each conjugate pair is
+    listed, and the approximation is the real part of the sum.
     """
     # AAA locates poles to an absolute error, so it works in a variable y that lies in (-1, 1).
     middle = _MIDDLE_OF_RAY / math.cos(angle)

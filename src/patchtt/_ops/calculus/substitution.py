@@ -43,7 +43,6 @@ from ..exact import in_numpy, like_source
 from ..extremes import feature_points
 from ..linear import compress, from_values, relayout
 from ..operands import with_ledger
-from ..scalars import norms_on_grid
 from .affine import FEW_STATES, layout_by_weight, operator_for
 from .application import Application, GridOperator
 
@@ -151,7 +150,7 @@ def _in_turn(
     if last.failure or not last.patches:
         raise RouteDeclined("the last step leaves nothing")
     if not rows[name].beyond:  # The first error is relative to values that may have left the grid.
-        ratios = norms_on_grid(first) / norms_on_grid(last)
+        ratios = first.sizes.norms / last.sizes.norms
         first_error *= max(ratios.max() if target.pointwise else ratios[RMS], 1.0)
     ledger.charge(first_error)
     ledger.charge(last.report.error)

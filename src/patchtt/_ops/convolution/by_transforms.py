@@ -49,7 +49,6 @@ from ..._util.routes import RouteDeclined
 from ..contraction.products import contract
 from ..fourier.transform import transform
 from ..linear import real, relayout, serial_bond_cap
-from ..scalars import norms_on_grid
 from ..shifts import modulate
 from .problem import Convolution, allowed_errors, as_rtol
 
@@ -165,8 +164,8 @@ def _run_pass(
     # The gains are the factors of e in the table of the module's docstring.
     root = sqrt_count(math.prod(periods.values()))
     f_norm, g_norm, r_norm = (total_norm(stage.patches) / root for stage in (F, G, P))
-    sizes = norms_on_grid(result)
-    padded_sizes = sizes if result.grid.shape == padded.grid.shape else norms_on_grid(padded)
+    sizes = result.sizes.norms
+    padded_sizes = sizes if result.grid.shape == padded.grid.shape else padded.sizes.norms
     largest = [2 * f_norm * g_norm, f_norm * g_norm, padded_sizes[LARGEST]]
     f_peak, g_peak = (estimate_pointwise(each.grid, each.patches).largest for each in (F, G))
     from_factors = (f_norm * g_peak + g_norm * f_peak) / root
