@@ -15,6 +15,7 @@ from .._grid.chain import Chain, chain_of
 from .._grid.digit_grid import Digit, DigitGrid
 from .._grid.projector import Projector, intersection
 from .._linalg.backend import Array, array_like, checked_finite, detached, is_tracked
+from .._tt import stacks
 from .._tt.cores import Cores, absorb_unit_sites, max_bond, num_params
 from .._tt.rounding import gram_norm, norm
 from .._util.memory import require_memory
@@ -165,8 +166,16 @@ def gross_norm(patches: Sequence[Patch]) -> float:
 
 
 def gross_norms(patches: Sequence[Patch]) -> list[float]:
-    """The `gross_norm` of each patch."""
-    return parallel_map(lambda p: gross_norm([p]), patches, worthwhile=worth_threads(patches))
+    """The `gross_norm` of each patch. They have been through `factor_out_scale`."""
+    known: dict[int, float] = {}
+    for numbers in stacks.groups([patch.cores] for patch in patches):
+        norms = stacks.norms(stacks.stacked([patches[number].cores for number in numbers]))
+        known.update(zip(numbers, norms.tolist(), strict=True))
+    return parallel_map(
+        lambda number: known.get(number) or gross_norm([patches[number]]),
+        range(len(patches)),
+        worthwhile=len(known) < len(patches) and worth_threads(patches),
+    )
 
 
 def any_tracked(patches: Iterable[Patch]) -> bool:

@@ -22,7 +22,8 @@ from .._linalg.prrlu import NUMERICAL_RANK, Cutoff, power_of_two_scale, prrlu
 from .._sampling.oracle import TrainOracle
 from .._sampling.sampler import Sampler, Samples
 from .._tt.cores import Cores
-from .._tt.index_sets import MultiIndices, balanced_products, nested_index_sets, nested_pivots
+from .._tt.index_sets import MultiIndices, balanced_products, nested_index_sets, spanning_rows
+from .._util.jit import kernel
 from .ascent import worst_columns
 
 _FEW_CANDIDATES = 16  # Up to this number, keeping all costs less than choosing.
@@ -32,6 +33,7 @@ _OVERSAMPLING = 2  # Random products beyond the number of pivots that are taken 
 _MAX_FACTORS = 4  # A product of k factors shows where k ridges meet.
 _PRODUCT_WEIGHT = 1e-5  # Products are scaled down, so that the trains get their pivots first.
 _NEGLIGIBLE = 4e-10  # After that scaling, this share of a product is at the level of rounding.
+_IDENTITY_ATOL = 1e-12  # The rounding errors of the unit rows of an interpolative gauge.
 
 
 class _Bond(NamedTuple):
@@ -56,10 +58,10 @@ class JointPivots:
         self._rng, self._may_hide = np.random.default_rng(0), may_hide
         variables = len(sampler.chain.grid.names)
         self._factors = min(max(len(sampler.trains), variables, 2), _MAX_FACTORS)
-        spanning = nested_pivots(sampler, left=True)
+        spanning = _spanning_prefix_products(sampler)
 
         def choose_suffixes(site: int, candidates: MultiIndices) -> NDArray[np.int64]:
-            return self._choose(candidates, spanning[site - 1].products)
+            return self._choose(candidates, spanning[site - 1])
 
         def choose_prefixes(site: int, candidates: MultiIndices) -> NDArray[np.int64]:
             return self._choose(candidates, self.rights[site].products)
@@ -94,20 +96,24 @@ class JointPivots:
         """
         if len(candidates) <= _FEW_CANDIDATES:
             return np.arange(len(candidates))
-        linear = balanced_products(candidates)
-        bond = linear.shape[1]
+        near = candidates.products
+        # Pivots that the gauge shows need no elimination, and interpolate the products at once.
+        given = _gauge_pivots(near)
+        linear = near[0][:, :0] if len(given) else balanced_products(candidates)
+        bond = linear.shape[1] + len(given)
         if self._may_hide:
             count, rtol = max(_SMALL_BOND, bond), 1e-6
         else:
             count, rtol = (16, 1e-4) if bond <= _SMALL_BOND else (8, 3e-2)
-        terms = list(map(self._terms, candidates.products, far))
+        terms = list(map(self._terms, near, far))
         cutoff = Cutoff(atol=_NEGLIGIBLE * _PRODUCT_WEIGHT)
         while True:
-            block = np.hstack([linear, self._random_products(terms, count + _OVERSAMPLING)])
-            lu = prrlu(block.T, cutoff, bond + count)  # Few long rows are quickest.
-            rows = np.sort(lu.columns)
+            block = self._random_products(terms, count + _OVERSAMPLING)
+            block = block - near[0] @ block[given] if len(given) else np.hstack([linear, block])
+            lu = prrlu(block.T, cutoff, linear.shape[1] + count)  # Few long rows are quickest.
+            rows = np.union1d(given, lu.columns)
             # The last pivot among the products shows what more of them would leave.
-            pivots = abs(lu.pivots())[lu.rows >= bond]
+            pivots = abs(lu.pivots())[lu.rows >= linear.shape[1]]
             is_resolved = len(pivots) < count or pivots[count - 1] <= rtol * _PRODUCT_WEIGHT
             if is_resolved or len(rows) == len(block) or count >= _MAX_PRODUCTS:
                 return rows
@@ -136,6 +142,43 @@ class JointPivots:
             sums = sums + _rescale(first @ real_matmul(weights, second).T, 1.0)
         factors = sums.reshape(-1, self._factors, count).swapaxes(0, 1)
         return _rescale(reduce(np.multiply, factors), _PRODUCT_WEIGHT)
+
+
+def _spanning_prefix_products(sampler: Sampler) -> list[list[NDArray[Any]]]:
+    """For each bond, the partial products of each train at prefixes that span all trains."""
+    sites = list(zip(*sampler.trains, strict=True))[:-1]
+    unfoldings = ([core.reshape(-1, core.shape[2]) for core in cores] for cores in sites)
+    if all(len(_gauge_pivots(matrices)) for matrices in unfoldings):
+        return [[np.eye(core.shape[2])] for (core,) in sites]
+
+    def choose(_: int, candidates: MultiIndices) -> NDArray[np.int64]:
+        given = _gauge_pivots(candidates.products)
+        return given if len(given) else spanning_rows(candidates)
+
+    return [nested.members.products for nested in nested_index_sets(sampler, choose, left=True)]
+
+
+def _gauge_pivots(products: list[NDArray[Any]]) -> NDArray[np.int64]:
+    """The pivots of a single train in an interpolative gauge, and otherwise an empty array."""
+    return _identity_rows(products[0]) if len(products) == 1 else np.zeros(0, np.int64)
+
+
+@kernel
+def _identity_rows(block: NDArray[Any]) -> NDArray[np.int64]:
+    """The numbers of rows that together make an identity matrix, or none if there are no such."""
+    rows = np.full(block.shape[1], -1, np.int64)
+    for i in range(len(block)):
+        column = -1  # Of the row's only entry, if that is 1.
+        for j in range(block.shape[1]):
+            entry = block[i, j]
+            if abs(entry.real) + abs(entry.imag) > _IDENTITY_ATOL:
+                if column >= 0 or abs(entry.real - 1) + abs(entry.imag) > _IDENTITY_ATOL:
+                    column = -1
+                    break
+                column = j
+        if column >= 0 and rows[column] < 0:
+            rows[column] = i
+    return rows if rows.min() >= 0 else rows[:0]
 
 
 def _rescale(block: NDArray[Any], size: float) -> NDArray[Any]:

@@ -30,11 +30,11 @@ from .._search.extrema import broad_summits, local_extrema
 from .._search.level_sets import between_values, level_set_candidates
 from .._tt.cores import Cores, mirrored, to_dense
 from .._tt.evaluate import evaluate, left_products
-from .._tt.rounding import WORST_ROUNDING_IN_EPS
 from .._util.threads import cached_property
 
 _PROBES = 64  # Random points, of which each pair is tested for a flat stretch of the function.
 _FLAT_SLOPE = 1e-8  # In units of the largest value and the largest argument.
+_NOISE_IN_EPS = 1000  # A lower window, relative to the largest value, may be a rounding error.
 
 
 class TrainSampler(Sampler):
@@ -75,7 +75,7 @@ class TrainSampler(Sampler):
     @property
     def tolerated_window(self) -> float:
         """The height up to which a window that is too thin to follow raises nothing."""
-        noise = WORST_ROUNDING_IN_EPS * float(self.function.precision.eps) * self.scale
+        noise = _NOISE_IN_EPS * float(self.function.precision.eps) * self.scale
         return noise if self.raises_on_subgrid_feature else math.inf
 
     def between(self, lines: Codes, places: NDArray[np.float64]) -> NDArray[Any] | None:

@@ -1,7 +1,7 @@
 """TT rounding and TT-SVD with a known Frobenius error (Oseledets, SIAM J. Sci. Comput. 33, 2295).
 
 Both truncate an SVD at each bond, in a gauge where the errors of the bonds are orthogonal and add
-as squares. A `RoundingBudget` chooses the ranks and keeps that sum. A large numpy array is first
+as squares. A `RoundingBudget` chooses the ranks and keeps that sum. Large numpy matrices are first
 reduced by an adaptive randomised range finder.
 
 The file has four parts: norms, the rounding of a train (`truncate`), the rounding of a sum of
@@ -36,6 +36,7 @@ WORST_ROUNDING_IN_EPS = 1000  # What a long computation, such as a user's or qui
 PROBE_MARGIN = 1.5  # A norm that is estimated from random vectors is overstated by this factor.
 _FINDER_BLOCK = 32  # The range finder draws at least this many random vectors at a time.
 _FINDER_SHARE = 0.4  # It may spend this share of the error, and the SVDs spend the rest.
+_FINDER_MIN_SIDE = 512  # It is faster than one SVD only if both sides of a matrix are this long.
 _FINDER_MIN_ENTRIES = 2**16  # It is faster than the many SVDs of a TT-SVD from this size on.
 
 
@@ -110,8 +111,22 @@ def triangular_factor(cores: Cores) -> Array:
 
 def gram_norm(cores: Cores) -> Array:
     """The norm by matrix products alone: quick, but blind to cancellation."""
+    if isinstance(cores[0], np.ndarray) and (unscaled := _unscaled_norm(cores)):
+        return unscaled
     square, logarithm = squared_norm(cores)
     return abs(square) ** 0.5 * ar.do("exp", logarithm)
+
+
+def _unscaled_norm(cores: Cores) -> Array | None:
+    """The norm without rescaling, or None unless every Gram matrix is well within range."""
+    gram = np.ones((1, 1), cores[0].dtype)
+    smallest = float(np.finfo(gram.dtype).tiny) ** 0.5
+    with np.errstate(all="ignore"):
+        for core in cores:
+            gram = next_gram(gram, core)
+            if not smallest < np.vdot(gram, gram).real < 1 / smallest:
+                return None
+    return abs(gram[0, 0].real) ** 0.5
 
 
 def next_gram(gram: Array, core: Array) -> Array:
@@ -201,14 +216,28 @@ def join_orthogonal(
             blocks[first] = block if first == number else blocks[first] + block
         rows = concatenate(list(blocks.values()), 0)
         if site:
-            v, s = left_singular(rows.T)
-            v = v[:, : budget.rank(s, sizes[site] / sum(sizes[1 : site + 1]))]
-            weights, rows = matmul(rows, v.conj()), v.T
+            weights, rows = leading_rows(rows, budget, sizes[site] / sum(sizes[1 : site + 1]))
             carries = {}
             for number, block in blocks.items():
                 carries[number], weights = weights[: len(block)], weights[len(block) :]
         result.append(rows.reshape(len(rows), dim, -1))
     return result[::-1]
+
+
+def leading_rows(matrix: Array, budget: RoundingBudget, share: float) -> tuple[Array, Array]:
+    """A truncated SVD as coefficients times orthonormal rows, for a `share` of the budget."""
+    rows = None
+    if isinstance(matrix, np.ndarray) and min(matrix.shape) >= _FINDER_MIN_SIDE:
+        part = budget.part(share)
+        found, error = _find_row_space(matrix, part, budget.noise, 0.7 * min(matrix.shape))
+        if error is not None:
+            share *= 1 - min(error / (part or 1.0), 1.0) ** 2
+            budget.charge(error)
+            rows = found
+            matrix = matmul(matrix, rows.conj().T)
+    v, s = left_singular(matrix.T)
+    v = v[:, : budget.rank(s, share)]
+    return matmul(matrix, v.conj()), v.T if rows is None else matmul(v.T, rows)
 
 
 def tt_svd(
