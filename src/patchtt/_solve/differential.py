@@ -38,7 +38,7 @@ from .sparse import solve_sparse, sparse_cost
 from .system import Sweeps
 from .trains import Inexact, TrainArithmetic, one_train
 
-# Beyond these bits, sweeps on a stencil's cores are slower than the routes here.
+# Beyond these bits, sweeps on a stencil's cores can be slower than the routes here.
 _SWEPT_BITS_ON_LINE = 26  # With constant coefficients they are always slower there.
 _SWEPT_BITS_CONSTANT, _SWEPT_BITS_VARYING = 14, 20  # In several variables.
 # The most bits on which those sweeps solve Poisson's equation at all.
@@ -71,11 +71,16 @@ class DifferentialSystem:
 
     @property
     def is_stiff(self) -> bool:
-        """Whether the routes that apply no stencil come before the sweeps."""
+        """Whether the routes that apply no stencil are open."""
         if len(self._bits) == 1:
             return self.is_constant or self._bits[0] > _SWEPT_BITS_ON_LINE
         swept = _SWEPT_BITS_CONSTANT if self.is_constant else _SWEPT_BITS_VARYING
         return max(self._bits, default=0) > swept
+
+    @property
+    def suits_sweeps(self) -> bool:
+        """Whether a system in several variables is coarse enough for a try by sweeps."""
+        return len(self._bits) > 1 and max(self._bits) <= _SWEPT_BITS_VARYING
 
     @property
     def limit_of_sweeps(self) -> int | None:

@@ -55,7 +55,8 @@ _MAX_ENTRIES_IN_ALL = 2**34  # Of all tasks together.
 _COMPRESSION_COST = 3000  # Multiplications to compress one entry of a dense solution.
 _SITE_COST = 10**8  # Multiplications for all sweeps over one site, at low rank.
 _PRODUCTS_PER_SITE = 200  # How often those sweeps apply a site's local matrix.
-_SWEEPS_SHARE = 0.5  # Sweeps give way to LAPACK before they pass this share of its cost.
+_GREEN_COST = 8  # That of the Green's operator in several variables, over that of such sweeps.
+_SWEEPS_SHARE = 0.5  # Sweeps give way to a direct solver before they pass this share of its cost.
 _MAX_COST_GROWTH = 4  # From one sweep to the next, as their bonds grow.
 _MAX_BOND_FOR_RETRY = 32  # Sweeps for more digits than LAPACK gave are too slow beyond this bond.
 # A labelling digit with more values is split before any sweep, as A's core would have their square.
@@ -138,6 +139,7 @@ class LinearSystemProblem(RegionProblem):
             advice = f"Such an equation can have at most {limit} bits for each variable."
             x = Approximation(None, diagnostic=f"{refusal.last_reason}. {advice}")
             return inaccurate[0] if inaccurate else x
+        # If the sweeps have failed too, the better of the two failures is the partial result.
         if not (inaccurate and x and x.diagnostic):
             return x
         is_worse = x.diagnostic == Failure.SINGULAR.value or x.error.exceeds(inaccurate[0].error)
@@ -165,8 +167,8 @@ class LinearSystemProblem(RegionProblem):
         # From a region that is too large for one call of LAPACK, it is a split that takes over.
         fits = self._is_dense_cheaper or self._dense_entries <= MAX_DENSE_ENTRIES / 2
         dense_cost = self._dense_cost if fits else math.inf
-        # That of the direct solver which would take over from the sweeps.
-        next_cost = math.inf if self._is_dense_cheaper else dense_cost
+        # That of the cheapest route after the sweeps. Their first try may spend a share of it.
+        takeover_cost = math.inf if self._is_dense_cheaper else dense_cost
         may_retry = self._matrix_bond <= _MAX_BOND_FOR_RETRY
         offer("dense", direct(self._by_lapack, may_retry), dense_cost)
         are_tiny = systems > 1 and unknowns <= MAX_UNKNOWNS and not self._is_dense_cheaper
@@ -174,16 +176,20 @@ class LinearSystemProblem(RegionProblem):
         if by_terms:
             is_line, is_stiff = len(equation.grid.names) == 1, by_terms.is_stiff
             by_integrals = partial(by_terms.by_integrals, sweeps=self._sweep)
-            offer("green", direct(by_terms.by_green), low_rank, is_stiff)
-            offer("integral", direct(by_integrals), low_rank, is_stiff and is_line)
+            # Where sweeps can still cope, they are several times faster for a smooth solution.
+            green_cost = low_rank * (_GREEN_COST if by_terms.suits_sweeps else 1)
+            green_cost = green_cost if is_stiff else math.inf
+            offer("green", direct(by_terms.by_green), green_cost)
+            offer("integral", direct(by_integrals), green_cost, is_line)
             by_gcr = partial(self._by_preconditioning, by_terms, inaccurate)
-            offer("preconditioned", direct(by_gcr), low_rank, is_stiff and not is_line)
+            offer("preconditioned", direct(by_gcr), green_cost, not is_line)
             offer("sparse", direct(by_terms.by_sparse_lu), max(by_terms.sparse_cost, low_rank))
-            next_cost = min(next_cost, by_terms.sparse_cost)
+            takeover_cost = min(takeover_cost, by_terms.sparse_cost, green_cost)
             alternates = has_alternating_digits(equation.grid, MIN_MULTISCALE_LENGTH)
             may_move = may_sweep and alternates and not equation.rhs_labels
-            offer("serial", partial(self._in_serial_layout, by_terms), low_rank, may_move)
-        budget = math.inf if is_forced("solve", "amen") else _SWEEPS_SHARE * next_cost
+            moved = partial(self._in_serial_layout, by_terms, _SWEEPS_SHARE * green_cost)
+            offer("serial", moved, low_rank, may_move)
+        budget = math.inf if is_forced("solve", "amen") else _SWEEPS_SHARE * takeover_cost
         offer("amen", partial(self._by_amen, budget), low_rank, may_sweep and budget < math.inf)
         offer("amen", partial(self._by_amen, math.inf), _UNLIMITED, may_sweep)
         return routes
@@ -281,7 +287,7 @@ class LinearSystemProblem(RegionProblem):
     def _by_amen(self, budget: float, request: Request) -> Approximation:
         """The route by sweeps.
 
-        With a finite `budget` of multiplications, it declines if it would pass that or stalls.
+        With a finite `budget` of multiplications, it declines if it would pass that or fails.
         """
         grid, region = self.equation.grid, self.projector
         labels = (d for d in free_digits(grid, region) if d[0] not in self.equation.solved)
@@ -297,9 +303,11 @@ class LinearSystemProblem(RegionProblem):
         system = TTSystem(matrix, rhs)
         return self._sweep(grid, system, guess, request._replace(cap=math.inf), budget)
 
-    def _in_serial_layout(self, system: DifferentialSystem, request: Request) -> Approximation:
+    def _in_serial_layout(
+        self, system: DifferentialSystem, budget: float, request: Request
+    ) -> Approximation:
         """The route by sweeps in another layout. It leaves every failure to those in this one."""
-        x = system.by_serial_sweeps(request, self._sweep)
+        x = system.by_serial_sweeps(request, partial(self._sweep, budget=budget))
         if self._failure(request, x.error, x.size, x.inverse_norm, Failure.STALLED):
             raise RouteDeclined("its steps together have too much error")
         return x
@@ -360,15 +368,19 @@ class LinearSystemProblem(RegionProblem):
         error = error.minimum(truncation.slack * size)  # More would only say that no digit is left.
         inverse_norm = math.inf if x.failure is Failure.SINGULAR else x.inverse_norm
         failure = self._failure(request, error, size, inverse_norm, x.failure or Failure.STALLED)
-        if failure is Failure.STALLED and budget < math.inf:
-            raise RouteDeclined("the sweeps have stalled")
+        if failure and budget < math.inf:
+            raise RouteDeclined("the sweeps have failed")
         cores, diagnostic = truncation.gauged(x.cores), failure and failure.value
         return Approximation(cores, error, size, diagnostic=diagnostic, inverse_norm=inverse_norm)
 
     def _failure(
         self, request: Request, error: Norms, size: Norms, inverse_norm: float, cause: Failure
     ) -> Failure | None:
-        """None if the `error` is acceptable, and otherwise its `cause`, or that A is singular."""
+        """None if the `error` is acceptable, and otherwise its `cause`, or that A is singular.
+
+        It is acceptable within the region's whole allowance, which is `OVERDRAFT` times what the
+        request aims at, or if rounding alone explains it.
+        """
         if inverse_norm == math.inf:
             return Failure.SINGULAR
         rounding = self.accuracy.rounding * request.truncation.slack * size
