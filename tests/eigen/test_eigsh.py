@@ -328,6 +328,15 @@ def test_a_kernel_without_terms():
 
 
 @slow
+def test_a_level_of_a_kernel_that_lies_below_the_mean_of_all():
+    """By Mehler's formula the levels fall geometrically, and all but a few dozen are nearly 0."""
+    grid = ptt.Grid({"x": (-8, 8), "y": (-8, 8)}, bits=14)
+    K = ptt.interpolate(lambda x, y: np.exp(-x * x - y * y - 3 * (x - y) ** 2), grid, rtol=1e-12)
+    level = np.sqrt(np.pi / (4 + 7**0.5)) * (3 / (4 + 7**0.5)) ** 12
+    assert ptt.eigsh(K / 2**10, sigma=5e-5, rtol=1e-4)[0] == pytest.approx([level], rel=1e-4)
+
+
+@slow
 def test_hydrogen():
     grid = ptt.Grid(dict.fromkeys("xyz", (-12, 12)), bits=12)
     offset = 12 / 2**12  # The nucleus lies between the points.

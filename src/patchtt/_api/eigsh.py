@@ -53,7 +53,8 @@ def eigsh(
     k : int
         The number of eigenvalues.
     sigma : float, optional
-        Find the eigenvalues nearest to this instead. The cost grows with the number below it.
+        Find the eigenvalues nearest to this instead. The cost grows with the number of levels
+        between it and the nearer end of the spectrum.
     x0 : PatchCollection or MatrixProductState, or a sequence of them, optional
         Guesses, which save sweeps of DMRG if they are good. The other methods need none.
     rtol : float

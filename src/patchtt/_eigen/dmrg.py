@@ -30,7 +30,7 @@ from .._solve.amen import (
 )
 from .._solve.interfaces import FROBENIUS, Environment, SweepStatistics, SweepTolerances
 from .._solve.local import LocalMatrix
-from .._solve.system import Site, TTSystem, mean_diagonal
+from .._solve.system import Site, TTSystem
 from .._tt.cores import Cores, add, max_bond, mirrored, scaled
 from .._tt.matrices import MatrixCores, as_vector
 from .._tt.rounding import norm, truncate
@@ -72,8 +72,8 @@ _TOO_LARGE = (
     "another layout"
 )
 _FAR_FROM_SIGMA = (
-    "more than {} levels lie between sigma and the end of the spectrum. The sweeps have to find "
-    "them all to know which are nearest. Move sigma towards an end, or use fewer sites"
+    "too many levels lie between sigma and the end of the spectrum. The sweeps have to find them "
+    "all to know which are nearest. Move sigma towards an end, or use fewer sites"
 )
 _AT_ROUNDING = (
     "the entries of A cancel to their rounding errors. Loosen rtol or use fewer bits. A sum of "
@@ -114,15 +114,32 @@ def by_sweeps(
 
     `report` is called after each sweep with the error in units of the goal.
     """
-    if wanted.sigma is not None and wanted.sigma > mean_diagonal(operator.cores).real:
+    if wanted.sigma is not None:
         negated = operator._replace(cores=scaled(operator.cores, -1))
-        return by_sweeps(negated, wanted.negated(), guesses, report).negated()
+        if _levels_below(negated, -wanted.sigma) < _levels_below(operator, wanted.sigma):
+            return _from_below(negated, wanted.negated(), guesses, report).negated()
+    return _from_below(operator, wanted, guesses, report)
+
+
+def _levels_below(operator: SweepOperator, sigma: float) -> int:
+    """A quick lower bound on the number of levels below `sigma`, as far as a block could reach."""
+    return int(np.count_nonzero(_low_states(operator.cores, _MAX_BLOCK // 2)[1] < sigma))
+
+
+def _from_below(
+    operator: SweepOperator,
+    wanted: Wanted,
+    guesses: Sequence[Cores],
+    report: Callable[[float], None],
+) -> Levels:
+    """The `wanted` levels, taken out of a block that holds all lower ones too."""
     block = _sweep_to_convergence(operator, wanted, guesses, report)
     chosen, vectors = wanted.among(block.values), []
     errors = block.vector_errors[chosen].copy()
     for number, weights in enumerate(np.eye(len(block.values))[chosen]):
         cores = _combination(block.cores, weights)
-        # For a stiff matrix the bases are kept whole, since a staircase would have a huge energy.
+        # Only the square of its error may be cut. For a stiff matrix, a larger cut would leave a
+        # staircase, which has a huge energy.
         vector, lost = truncate(
             scaled(cores, 1 / norm(cores)), _VECTOR_SHARE * errors[number] ** 2, 4 * EPS
         )
@@ -131,7 +148,7 @@ def by_sweeps(
         errors[number] += lost
     failure = wanted.verdict(block.values, block.errors[chosen], errors, block.cause)
     if wanted.sigma is not None and chosen.stop == len(block.values):
-        failure, errors = _FAR_FROM_SIGMA.format(chosen.stop), np.ones(wanted.k)
+        failure, errors = f"{_FAR_FROM_SIGMA}.", np.ones(wanted.k)
     return Levels(block.values[chosen], vectors, errors, wanted.gaps(block.values), failure)
 
 
@@ -165,7 +182,7 @@ def _sweep_to_convergence(
             # Ritz values are upper bounds, so this many levels certainly lie below sigma.
             if wanted.sigma is not None and values[-1] < wanted.sigma:
                 if size > _MAX_BLOCK:
-                    return _Block(values, sweeps.solution, errors, np.ones(size), _STALLED)
+                    return _Block(values, sweeps.solution, errors, np.ones(size), _FAR_FROM_SIGMA)
                 size = max(wanted.block_size(values), size + 1)
                 continue
         aims = tightening * wanted.goals(solver.values)
@@ -193,6 +210,7 @@ def _sweep_to_convergence(
         # Only values that have settled show how many levels the block needs.
         if len(misses) > 1 and (errors < np.maximum(values[-1] - values[0], goals))[:-1].all():
             size = max(size, wanted.block_size(values))
+        # The sweeps end once they converge, outgrow their limits or stall.
         if miss <= 1 and len(misses) > 1 and size == len(values):
             break
         if max(core.size for core in cores) * size > _MAX_CORE_ENTRIES:
@@ -227,16 +245,22 @@ def _start(operator: SweepOperator, guesses: Sequence[Cores], size: int) -> Core
             ]
         for name in list(lengths)[:_MAX_STAGGERED]:
             smooth += [_staggered(grid, function, name) for function in smooth]
-    functions = [*guesses, random, _low_states(operator.cores, size + _EXTRA_LOW_STATES), *smooth]
+    functions = [
+        *guesses,
+        random,
+        _low_states(operator.cores, size + _EXTRA_LOW_STATES)[0],
+        *smooth,
+    ]
     dtype = np.result_type(operator.cores[0], *(function[0] for function in functions))
     return [core.astype(dtype) for core in add(functions)]
 
 
-def _low_states(matrix: MatrixCores, count: int) -> Cores:
+def _low_states(matrix: MatrixCores, count: int) -> tuple[Cores, Dense]:
     """A train whose basis right of each bond holds the `count` lowest states of those sites.
 
     This is Wilson's numerical renormalisation group, with the mean over all sites further left.
-    Sweeps alone cannot turn a whole domain of spins over, and would rest in a local minimum.
+    Sweeps alone cannot turn a whole domain of spins over, and would rest in a local minimum. The
+    second result has the Ritz values of the whole chain in those bases.
     """
     means = [np.ones(1)]
     for core in matrix[:-1]:
@@ -245,10 +269,11 @@ def _low_states(matrix: MatrixCores, count: int) -> Cores:
     for core, mean in zip(reversed(matrix), reversed(means), strict=True):
         extended = np.tensordot(core, projected, 1).swapaxes(2, 3)
         extended = extended.reshape(len(core), core.shape[1] * projected.shape[1], -1)
-        states = np.linalg.eigh(np.tensordot(mean, extended, 1))[1][:, :count]
+        values, states = np.linalg.eigh(np.tensordot(mean, extended, 1))
+        states = states[:, :count]
         projected = states.conj().T @ extended @ states
         cores.append(states.T.reshape(states.shape[1], core.shape[1], -1))
-    return [cores[-1][:1], *reversed(cores[:-1])]
+    return [cores[-1][:1], *reversed(cores[:-1])], values
 
 
 def _staggered(grid: DigitGrid, cores: Cores, name: str) -> Cores:
@@ -270,7 +295,8 @@ class _LocalEigensolver:
         #: The precision of products, as for `ozaki_product`.
         self.slices = MAX_SLICES
         self.values = np.zeros(0)
-        #: The norm of each vector in the block.
+        #: The norm of each vector in the block, root(|A| / aim). A truncation by 1 then changes its
+        #: energy by at most the aim.
         self.weights = np.zeros(0)
         #: That of the last local matrix between the vectors.
         self.asymmetry = 0.0
@@ -295,6 +321,7 @@ class _LocalEigensolver:
         window = self._window = self._wanted.top_window(self.values)
         aims = np.maximum(goals, _SHARE_OF_ERROR * np.minimum(errors, window))
         self._reset(np.maximum(aims, UNIT_ROUNDOFFS[MAX_SLICES] * gross_norm) / sites, gross_norm)
+        # Rounding stays about four digits below the error that the values may have.
         harmless = EPS**0.25 * window * self._wanted.rtol
         enough = (s for s in range(MAX_SLICES) if UNIT_ROUNDOFFS[s] * gross_norm < harmless)
         # The interfaces on one side still have the precision of the sweep before.

@@ -220,6 +220,7 @@ def prrlu(
 
 def _eliminate_to_threshold(state: Elimination, threshold: PivotThreshold) -> Elimination:
     """Take a `state` from its start to the `threshold`, at first by panels if it is large."""
+    # The entries are at most 1 in these units. Any higher level acts alike, and could overflow.
     low, high = min(threshold.low * state.unit, 2.0), min(threshold.high * state.unit, 1e100)
     rank = 0
     if state.matrix.nbytes > _CACHE_BYTES and len(state.rows) > _PANEL_ROWS:
@@ -248,9 +249,9 @@ def threshold_loop(
 
 @fast_subroutine
 def _pivot_above(matrix: Floats, lengths: Floats, parts: int, level: float) -> tuple[int, int]:
-    """The largest entry of the longest row that has one above `level`; row -1 if none has.
+    """The largest entry of the longest row, or else of the first that has one above `level`.
 
-    `lengths` are the squared lengths of the rows.
+    The row is -1 if none has. `lengths` are the squared lengths of the rows.
     """
     longest = 0.0
     for i in range(len(lengths)):
@@ -316,7 +317,7 @@ def _bounds_loop(state: Elimination, rank: int, bounds: NormBounds) -> Eliminati
             )
             if row >= 0:
                 break
-            norm = (norm + 2) % 3
+            norm = (norm + 2) % 3  # The largest error, then the root mean square, then the mean.
         if row < 0 or rank == len(rows):
             return _stopped(state, rank, row < 0)
         floor = column_table[0, column]

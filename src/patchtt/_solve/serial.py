@@ -37,7 +37,8 @@ from .system import PILOT_RTOL, Sweeps, TTSystem
 _PILOT_OPERAND_RTOL = 1e-4  # For the operands of the pilot, whose errors the inverse may magnify.
 _RHS_CAP_FACTOR = 3  # The sweeps' cost is only linear in the bond of b, which may thus be larger.
 
-# Multiples of the kernel's allowance, which is a third of the whole.
+# Multiples of `Request.allowed`. That is a third of the user's tolerance, so they may add up to
+# more than 1, and the final truncation gets what they leave.
 _SWEEPS_SHARE = 0.5
 _OPERANDS_SHARE = 0.9
 _RETURN_SHARE = 0.9
@@ -87,7 +88,7 @@ def solve_in_serial_layout(
     allowed = each * request.allowed(pilot.size)
     x = solve(
         allowed,
-        Norms(allowed.smallest_ratio(pilot.size), math.inf, math.inf),
+        Norms(largest=allowed.smallest_ratio(pilot.size), mean=math.inf, l2=math.inf),
         pilot.cores,
         request._replace(allowed=lambda size: _SWEEPS_SHARE * request.allowed(size)),
         _RHS_CAP_FACTOR * cap,

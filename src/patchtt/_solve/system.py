@@ -63,7 +63,10 @@ class TTSystem:
 
     def shifted(self, shift: float) -> "TTSystem":
         """With `shift` times the identity added to A, in the direction of A's trace."""
-        factor = shift * (np.sign(mean_diagonal(self.matrix)) or 1)
+        trace = np.ones(1)
+        for core in self.matrix:
+            trace = trace @ core.trace(axis1=1, axis2=2) / core.shape[1]
+        factor = shift * (np.sign(trace[0]) or 1)
         identity = [np.eye(core.shape[1]).reshape(1, -1, 1) for core in self.matrix]
         cores = add([as_vector(self.matrix), scaled(identity, factor)])
         return TTSystem(as_matrices(cores), self.rhs)
@@ -75,14 +78,6 @@ class TTSystem:
 
 #: Solves a system on a grid from a guess, and declines once a bond of x passes the request's cap.
 Sweeps: TypeAlias = Callable[[DigitGrid, TTSystem, Cores | None, Request], Approximation]
-
-
-def mean_diagonal(matrix: MatrixCores) -> complex:
-    """The trace of a `matrix` over its number of rows, which is the mean of its eigenvalues."""
-    mean = np.ones(1)
-    for core in matrix:
-        mean = mean @ core.trace(axis1=1, axis2=2) / core.shape[1]
-    return mean.item()
 
 
 def perturbed(array: Dense, size: float, eps: float) -> Dense:
