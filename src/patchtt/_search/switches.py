@@ -17,6 +17,7 @@ Points are positions, held as floats with axes (variable, ...).
 """
 
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -31,10 +32,12 @@ _MIN_LINES, _MAX_LINES = 16, 64  # on a number of lines that follows the budget.
 _POINTS_PER_ZERO = 4  # With fewer on a line, the survey is likely to have missed some zeros.
 _SUBDIVISIONS = 16
 _MAX_ZOOMS = 24  # Each gains at least three bits.
-_WIDE = 2.0**-13  # Of a variable. Any sampling finds a valley whose flat floor is wider than this.
+_WIDE = 2.0**-13  # Of a variable. Any sampling finds a valley whose flat floor is wider than this,
+_MAX_WIDE_MINIMA = 8  # so only a few such minima are kept, in case that they are isolated.
 _FAINT = 1e-12  # Of a switch's largest modulus. Zeros among smaller values may be rounding errors,
 _MAX_FAINT_ZEROS = 32  # and so only a few of those are followed.
 _ZEROS_PER_CURVE = 8  # In several variables, fewer zeros by this factor suffice: they form curves.
+_MAX_CORNER_VARIABLES = 4  # A point has too many diagonal neighbours in more variables.
 
 
 class Zeros(NamedTuple):
@@ -102,10 +105,20 @@ class SwitchSearch:
         return nearest.swapaxes(1, 2)
 
     def neighbours(self, centres: Positions) -> tuple[Positions, NDArray[np.float64]]:
-        """Points along each variable at all scales below the survey's, and their distances."""
+        """Points around the `centres` at all scales below the survey's, and their distances.
+
+        The diagonal neighbours are among them, since each may lie in another cell.
+        """
         rays = self._rays(centres)
-        distances = abs(rays - centres[:, :, None, None]).max(axis=0)
-        return rays.reshape(len(rays), -1), distances.ravel()
+        corners = np.zeros((len(centres), 0))
+        if 1 < len(self._long) <= _MAX_CORNER_VARIABLES:
+            corners = np.zeros((len(centres), 2 ** len(self._long)))
+            corners[self._long] = np.transpose(list(product((-1, 1), repeat=len(self._long))))
+        diagonal = self._on_grid(centres[:, :, None] + corners[:, None])
+        along_rays = rays.reshape(*centres.shape, rays.shape[2] * rays.shape[3])
+        points = np.concatenate([along_rays, diagonal], axis=2)
+        distances = abs(points - centres[:, :, None]).max(axis=0)
+        return points.reshape(len(points), -1), distances.ravel()
 
     def _values(self, points: Positions) -> NDArray[np.float64]:
         """The switches, with the axes of the `points` after the first."""
@@ -238,7 +251,9 @@ class SwitchSearch:
     ) -> tuple[Positions, NDArray[np.bool_]]:
         """The ends of a descent, and whether each is in a minimum too sharp for the survey."""
         ends, radii = descend(heights_at, starts, self._last, self._long, self._spacing)
-        return ends, radii < FLAT * self._spacing
+        is_sharp = radii < FLAT * self._spacing
+        is_sharp[np.flatnonzero(is_sharp & (radii > _WIDE))[_MAX_WIDE_MINIMA:]] = False
+        return ends, is_sharp
 
 
 def _minima_of_modulus(
